@@ -1,0 +1,224 @@
+"""The settings of a fit, checked; from keyword arguments, flags or a file."""
+
+import difflib
+import math
+import tomllib
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from torchtide.data.text import read_text
+from torchtide.errors import MAX_DELAYS, InputError, shorten
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Each field is a config key, a keyword of `fit` and a flag. docs/reference.md explains them."""
+
+    # What to read.
+    data: tuple[str, ...] = ()
+    time: tuple[str, ...] = ()
+    dt: float | None = None
+    states: tuple[str, ...] = ()
+    inputs: tuple[str, ...] = ()
+    record: str | None = None
+    where: dict[str, str] = field(default_factory=dict)
+    sheet: str | None = None
+    encoding: str | None = None
+    decimal: str | None = None
+    date_order: str | None = None
+    missing: tuple[str, ...] = ()
+    # What to look for.
+    terms: tuple[Any, ...] = ()
+    delay_range: tuple[float, float] | None = None
+    max_delays: int = 1
+    delays: tuple[float, ...] = ()
+    require: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    forbid: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    constants: dict[str, tuple[float, float]] = field(default_factory=dict)
+    scale: str = "auto"
+    holdout: float | None = None
+    # How to run.
+    method: str = "auto"
+    seed: int = 0
+    device: str | None = None
+    chains: int = 4
+    sweeps: int | None = None
+    draws: int = 1000
+    memory_mb: float = 256.0
+    out: str | None = None
+    overwrite: bool = False
+    # The paper's method alone.
+    cutoff: float | None = None
+    max_correlation: float | None = None
+    shrink_window: bool = True
+
+    def as_plain(self) -> dict[str, Any]:
+        """For a config file: only lists, mappings, numbers and text."""
+
+        def plain(value: Any) -> Any:
+            if isinstance(value, dict):
+                return {key: plain(item) for key, item in value.items()}
+            return [plain(item) for item in value] if isinstance(value, tuple) else value
+
+        values = {f.name: getattr(self, f.name) for f in fields(self) if f.name not in ("out", "overwrite")}
+        return {name: plain(value) for name, value in values.items() if value not in (None, (), {})}
+
+
+def _listed(value: Any) -> list[Any]:
+    value = value.tolist() if hasattr(value, "tolist") else value
+    return list(value) if isinstance(value, list | tuple | range) else [value]
+
+
+def _text(value: Any) -> str:
+    if not isinstance(value, str | int | float | Path):
+        raise ValueError("text")
+    return str(value).strip()
+
+
+def _texts(value: Any) -> tuple[str, ...]:
+    return tuple(map(_text, _listed(value)))
+
+
+def _number(low: float, high: float, wanted: str) -> Callable[[Any], float]:
+    def convert(value: Any) -> float:
+        try:
+            number = float(value)
+        except (TypeError, ValueError, OverflowError):
+            number = math.nan
+        if not low <= number <= high or isinstance(value, bool):
+            raise ValueError(wanted)
+        return number
+
+    return convert
+
+
+def _whole(low: int, high: int) -> Callable[[Any], int]:
+    def convert(value: Any) -> int:
+        wanted = f"a whole number from {low} to {high}"
+        number = _number(low, high, wanted)(value)
+        if not number.is_integer():
+            raise ValueError(wanted)
+        return int(value) if str(value).isdigit() else int(number)
+
+    return convert
+
+
+def _choice(*options: str) -> Callable[[Any], str]:
+    def convert(value: Any) -> str:
+        if not isinstance(value, str) or value.strip() not in options:
+            raise ValueError(" or ".join(map(repr, options)))
+        return value.strip()
+
+    return convert
+
+
+def _flag(value: Any) -> bool:
+    if str(value).lower() not in ("true", "false", "yes", "no"):
+        raise ValueError("true or false")
+    return str(value).lower() in ("true", "yes")
+
+
+def _interval(least: float) -> Callable[[Any], tuple[float, float]]:
+    def convert(value: Any) -> tuple[float, float]:
+        wanted = f"two {'positive' if least else 'non-negative'} numbers, the lower first"
+        ends = [*map(_number(least, 1e150, wanted), _listed(value))]
+        if len(ends) != 2 or ends[0] > ends[1] or ends[1] == 0 or (least and ends[0] == ends[1]):
+            raise ValueError(wanted)
+        return ends[0], ends[1]
+
+    return convert
+
+
+def _mapping(convert: Callable[[Any], Any]) -> Callable[[Any], dict[str, Any]]:
+    def convert_all(value: Any) -> dict[str, Any]:
+        if not isinstance(value, Mapping):
+            raise ValueError("a mapping from names to values")
+        return {str(key): convert(item) for key, item in value.items()}
+
+    return convert_all
+
+
+def _rules(value: Any) -> dict[str, tuple[str, ...]]:
+    return _mapping(_texts)(value if isinstance(value, Mapping) else {"": value})
+
+
+_positive = _number(1e-150, 1e150, "a positive number")
+_CONVERTERS: dict[str, Callable[[Any], Any]] = {
+    **dict.fromkeys(("data", "time", "states", "inputs", "missing"), _texts),
+    **dict.fromkeys(("record", "sheet", "encoding", "device", "out"), _text),
+    **dict.fromkeys(("dt", "memory_mb", "cutoff"), _positive),
+    **dict.fromkeys(("overwrite", "shrink_window"), _flag),
+    **dict.fromkeys(("require", "forbid"), _rules),
+    "where": _mapping(_text),
+    "decimal": _choice(".", ","),
+    "date_order": _choice("dmy", "mdy"),
+    "terms": lambda value: tuple(str(term) if isinstance(term, int | float) else term for term in _listed(value)),
+    "delay_range": _interval(0),
+    "max_delays": _whole(0, MAX_DELAYS),
+    "delays": lambda value: tuple(sorted(set(map(_positive, _listed(value))))),
+    "constants": _mapping(_interval(1e-150)),
+    "scale": _choice("auto", "linear", "log"),
+    "holdout": _number(0.01, 0.9, "a share of the record from 0.01 to 0.9"),
+    "method": _choice("auto", "paper"),
+    "seed": _whole(0, 2**63),
+    "chains": _whole(1, 256),
+    "sweeps": _whole(16, 100_000),
+    "draws": _whole(20, 100_000),
+    "max_correlation": _number(0.5, 1, "a number from 0.5 to 1"),
+}
+
+
+def make_settings(values: Mapping[str, Any]) -> Settings:
+    converted = {}
+    for key, value in values.items():
+        name = str(key).strip().replace("-", "_")
+        if name not in _CONVERTERS:
+            close = difflib.get_close_matches(name.lower(), list(_CONVERTERS), 1)
+            raise InputError(f"There is no setting {shorten(key)}" + (f": did you mean {close[0]}?" if close else "."))
+        if value is None or (isinstance(value, str) and value in ("", "null", "~")):
+            continue
+        try:
+            converted[name] = _CONVERTERS[name](str(value) if name == "device" else value)
+        except ValueError as error:
+            raise InputError(f"The setting {name} must be {error}, not {shorten(value)}.") from None
+    low, high = converted.get("delay_range", (0, 1))
+    if low == high:  # a range of one value is a known delay
+        converted.setdefault("delays", (converted.pop("delay_range")[0],))
+    known = len(converted.get("delays", ()))
+    if known > MAX_DELAYS:
+        raise InputError(f"There are more known delays than the limit of {MAX_DELAYS}.")
+    converted["max_delays"] = max(converted.get("max_delays", 1), known)
+    return Settings(**converted)
+
+
+class _TextLoader(yaml.BaseLoader):
+    """Keeps every value as text, so that a column named `y` or `no` is not read as a truth value."""
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> Any:
+        keys = [key.value for key, _ in node.value if isinstance(key.value, str)]
+        for key in {key for key in keys if keys.count(key) > 1}:
+            raise InputError(f"The config file sets {shorten(key)} twice.")
+        return super().construct_mapping(node, deep)
+
+
+def read_config(path: str | Path) -> dict[str, Any]:
+    """A YAML, JSON or TOML file. Data files are looked for beside it first."""
+    path = Path(path)
+    text = read_text(path)[0].replace("\u00a0", " ")
+    try:
+        values = tomllib.loads(text) if path.suffix == ".toml" else yaml.load(text.expandtabs(4), _TextLoader)
+    except (yaml.YAMLError, tomllib.TOMLDecodeError, RecursionError) as error:
+        mark = getattr(error, "problem_mark", None)
+        cause = f"line {mark.line + 1}: {getattr(error, 'problem', '')}" if mark else str(error).splitlines()[0]
+        raise InputError(f"The config file {path} is malformed ({cause}).") from None
+    if not isinstance(values or {}, dict):
+        raise InputError(f"The config file {path} must hold lines of the form key: value.")
+    values = {key.strip().replace("-", "_"): value for key, value in (values or {}).items()}
+    if values.get("data"):
+        names = make_settings({"data": values["data"]}).data
+        values["data"] = [str(path.parent / name) if (path.parent / name).exists() else name for name in names]
+    return values

@@ -1,0 +1,95 @@
+"""Checked measurements, as the methods take them."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchtide.errors import MAX_ROWS, MAX_STATES, MIN_SAMPLES, InputError
+
+
+@dataclass(frozen=True)
+class Record:
+    """One run of the system, sorted by time. NaN marks a value that was not measured."""
+
+    times: Tensor  # (samples,)
+    states: Tensor  # (samples, states)
+    inputs: Tensor  # (samples, inputs)
+
+    @property
+    def span(self) -> float:
+        return float(self.times[-1] - self.times[0])
+
+    def rows(self, keep: Tensor | slice) -> "Record":
+        return Record(self.times[keep], self.states[keep], self.inputs[keep])
+
+
+@dataclass(frozen=True)
+class Dataset:
+    records: tuple[Record, ...]
+    states: tuple[str, ...]
+    inputs: tuple[str, ...] = ()
+    labels: dict[str, str] = field(default_factory=dict)  # name in terms -> heading in the file
+    time_label: str = "t"
+    notes: tuple[str, ...] = ()  # what was read, and what was left out
+
+    @cached_property
+    def step(self) -> float:
+        """The usual time between samples."""
+        gaps = torch.cat([record.times.diff() for record in self.records])
+        gaps = gaps[gaps > 0]
+        return float(gaps[gaps < 5 * gaps.mean()].mean() if gaps.std() > 0.2 * gaps.mean() else gaps.median())
+
+    @property
+    def longest_span(self) -> float:
+        return max(record.span for record in self.records)
+
+    @property
+    def row_count(self) -> int:
+        return sum(len(record.times) for record in self.records)
+
+    @property
+    def like(self) -> Tensor:
+        """A tensor with the dtype and device of the data."""
+        return self.records[0].times
+
+
+def tidy(record: Record) -> Record:
+    """Drop rows with no time or no value, and sort by time."""
+    record = record.rows(~record.times.isnan() & ~torch.cat([record.states, record.inputs], 1).isnan().all(1))
+    return record.rows(record.times.argsort(stable=True))
+
+
+def check(data: Dataset) -> Dataset:
+    """Refuse data that no fit can use."""
+    if not data.states:
+        raise InputError("The data have no state column: name one with --states.")
+    if len(data.states) + len(data.inputs) > MAX_STATES:
+        raise InputError(f"The data have more than the limit of {MAX_STATES} columns: choose some with --states.")
+    if data.row_count > MAX_ROWS:
+        raise InputError(f"The data have {data.row_count:,} rows, more than the limit of {MAX_ROWS:,}.")
+    if data.row_count < MIN_SAMPLES:
+        raise InputError(f"The data have too few samples: {data.row_count}, where a fit needs {MIN_SAMPLES}.")
+    for number, record in enumerate(data.records, 1):
+        if record.times.isinf().any():
+            raise InputError("The time column holds an infinite value.")
+        if len(record.times) < 2 or record.span <= 0:
+            raise InputError(f"Record {number} has fewer than two different times.")
+        for name, missing in zip(data.inputs, record.inputs.isnan().all(0).tolist(), strict=True):
+            if missing:
+                raise InputError(f"The input {name} has no value in record {number}.")
+    times = torch.cat([record.times for record in data.records])
+    table = torch.cat([torch.cat([record.states, record.inputs], 1) for record in data.records])
+    for name, column in zip(data.states + data.inputs, table.T, strict=True):
+        values = column[~column.isnan()]
+        if (huge := column.abs() > 1e100).any():
+            raise InputError(
+                f"Column {name} is infinite or above 1e100 at time {float(times[huge][0]):g}: "
+                "empty that cell if it was not measured."
+            )
+        if name in data.states and len(values) < MIN_SAMPLES:
+            raise InputError(f"Column {name} has too few samples: {len(values)}, where a fit needs {MIN_SAMPLES}.")
+        if name in data.states and values.std() <= 1e-13 * values.abs().max() + 1e-100:
+            raise InputError(f"Column {name} is constant, so it has no dynamics: leave it out with --states.")
+    return data

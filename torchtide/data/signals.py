@@ -1,0 +1,87 @@
+"""Sampled signals as functions of time."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+
+def _segment(times: Tensor, at: Tensor) -> Tensor:
+    return (torch.searchsorted(times, at.contiguous(), right=True) - 1).clamp(0, len(times) - 2)
+
+
+def interpolate(times: Tensor, values: Tensor, at: Tensor) -> Tensor:
+    """Linear between samples, constant outside them."""
+    if len(times) == 1:
+        return values[0].expand(at.shape)
+    left = _segment(times, at)
+    share = ((at - times[left]) / (times[left + 1] - times[left])).nan_to_num(0).clamp(0, 1)
+    return torch.lerp(values[left], values[left + 1], share)
+
+
+@dataclass(frozen=True)
+class Signal:
+    """Held from each sample to the next, or a cubic through them. Constant outside its times."""
+
+    times: Tensor  # (samples,), strictly rising, at least two
+    values: Tensor  # (samples,)
+    held: bool
+
+    def __call__(self, at: Tensor, width: Tensor | float = 0.0) -> Tensor:
+        """A held signal is averaged over `width`, which makes its steps continuous in a delay."""
+        if not self.held:
+            return self._cubic(at)[0]
+        if isinstance(width, float) and width == 0:
+            return self.values[self._holding(at)]
+        return (self._integral(at + width / 2) - self._integral(at - width / 2)) / width
+
+    def slope(self, at: Tensor, width: float) -> Tensor:
+        if self.held:
+            return (self(at + width / 2) - self(at - width / 2)) / width
+        return self._cubic(at)[1] * ((at > self.times[0]) & (at < self.times[-1]))
+
+    @cached_property
+    def _areas(self) -> Tensor:
+        return pad((self.values[:-1] * self.times.diff()).cumsum(0), (1, 0))
+
+    @cached_property
+    def _slopes(self) -> Tensor:
+        return torch.gradient(self.values, spacing=(self.times,))[0]
+
+    def _holding(self, at: Tensor) -> Tensor:
+        return (torch.searchsorted(self.times, at.contiguous(), right=True) - 1).clamp_min(0)
+
+    def _integral(self, at: Tensor) -> Tensor:
+        left = self._holding(at)
+        return self._areas[left] + self.values[left] * (at - self.times[left])
+
+    def _cubic(self, at: Tensor) -> tuple[Tensor, Tensor]:
+        left = _segment(self.times, at)
+        width = self.times[left + 1] - self.times[left]
+        s = ((at - self.times[left]) / width).clamp(0, 1)
+        start, end = self._slopes[left] * width, self._slopes[left + 1] * width
+        rise = self.values[left + 1] - self.values[left]
+        square, cube = 3 * rise - 2 * start - end, start + end - 2 * rise
+        return self.values[left] + s * (start + s * (square + s * cube)), (start + s * (2 * square + 3 * s * cube)) / width
+
+
+def looks_held(values: Tensor) -> bool:
+    """Whether a signal is a sequence of settings, and not a smooth one read with coarse resolution."""
+    jumps = values.diff()
+    moves = jumps[jumps != 0]
+    if len(values.unique()) <= 5:
+        return True
+    return len(moves) < 0.7 * len(jumps) and bool(moves.square().mean().sqrt() > 0.15 * values.std())
+
+
+def from_samples(times: Tensor, values: Tensor, held: bool | None = None) -> Signal:
+    """Empty cells are skipped. Of several values at one time the last counts: that is how steps are logged."""
+    times, values = times[~values.isnan()], values[~values.isnan()]
+    last = pad(times.diff() > 0, (0, 1), value=True)
+    kept_times, kept = times[last], values[last]
+    if values[0] != kept[0] or len(kept) == 1:  # the level before a step at the very start
+        before = kept_times[:1] - 1e-9 * (float(times[-1] - times[0]) or 1e9)
+        kept_times, kept = torch.cat([before, kept_times]), torch.cat([values[:1], kept])
+    return Signal(kept_times, kept, looks_held(values) if held is None else held)

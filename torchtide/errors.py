@@ -1,0 +1,22 @@
+"""The one exception that users are meant to see, and the limits that raise it."""
+
+MAX_ROWS = 5_000_000
+MAX_STATES = 30
+MAX_TERMS = 500
+MAX_DELAYS = 3
+MAX_TERM_LENGTH = 500
+MAX_TERM_DEPTH = 30
+MAX_FORECAST_POINTS = 1_000_000
+MAX_STEPS = 2_000_000
+MAX_FILE_BYTES = 1 << 30
+MIN_SAMPLES = 12
+
+
+class InputError(ValueError):
+    """Bad data or settings. The message is one sentence that names the cause."""
+
+
+def shorten(text: object, width: int = 60) -> str:
+    """Quote a user's text on one line, for a message."""
+    text = str(text)
+    return repr(text if len(text) <= width else text[: width - 3] + "...")

@@ -1,0 +1,64 @@
+"""Measured inputs as functions of time, with their noise taken out where that can be done safely."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchtide.data.records import Record
+from torchtide.data.signals import Signal, from_samples, looks_held
+from torchtide.methods.auto.observations import sample_stencil
+from torchtide.methods.auto.smooth import smooth
+
+_NOISE_RANGE = (0.01, 0.5)  # of the input's spread; above it, the "noise" is more likely the excitation itself
+
+
+def input_signals(records: Sequence[Record], sample_step: float) -> list[list[Signal]]:
+    """[record][input]."""
+    columns = []
+    for values in torch.cat([record.inputs for record in records]).T:
+        values, held = _denoise(records, values, sample_step)
+        parts = values.split([len(record.times) for record in records])
+        columns.append([from_samples(r.times, part, held) for r, part in zip(records, parts, strict=True)])
+    return [[column[index] for column in columns] for index in range(len(records))]
+
+
+def _denoise(records: Sequence[Record], values: Tensor, sample_step: float) -> tuple[Tensor, bool]:
+    seen = values.isfinite()
+    known, count = values[seen], int(seen.sum())
+    if looks_held(known) or count < 30:
+        return values, looks_held(known)
+    fitted = smooth(records, values, sample_step, "linear")
+    curve = fitted.scale.restore(sample_stencil(fitted.grid, records)(fitted.fit.model.path))[:, 0]
+    noise = 1.4826 * float(known.diff().abs().median()) / math.sqrt(2)
+    levels, segments = _segment(known, noise)
+    if segments < count / 4 and (known - levels).std() < 1.15 * noise < _NOISE_RANGE[1] * known.std():
+        as_steps = count * math.log(float((known - levels).square().mean()) + 1e-300) + 3 * segments * math.log(count)
+        as_curve = count * math.log(float((known - curve[seen]).square().mean()) + 1e-300)
+        dof = float(fitted.fit.fitted_dof)
+        if as_steps < as_curve + dof * math.log(count) or dof > 0.7 * count:
+            return values.masked_scatter(seen, levels), True
+    noisy = _NOISE_RANGE[0] < math.exp(float(fitted.fit.model.log_noise)) < _NOISE_RANGE[1]
+    return curve if noisy else values, False
+
+
+def _segment(values: Tensor, noise: float) -> tuple[Tensor, int]:
+    """Piecewise constant levels by binary segmentation, splitting all segments of a round at once."""
+    count, sums = len(values), pad((values - values.mean()).cumsum(0), (1, 0))
+    places = torch.arange(count, device=values.device)
+    is_start = (places == 0) | pad(values.diff().abs() > 5 * math.sqrt(2) * noise, (1, 0))
+    for _ in range(60):
+        segment = is_start.cumsum(0) - 1
+        edges = pad(places[is_start], (0, 1), value=count)
+        low, high = edges[segment], edges[segment + 1]
+        means = (sums[high] - sums[low]) / (high - low)
+        excess = sums[:-1] - sums[low] - means * (places - low)
+        gain = excess.square() * (high - low) / ((places - low) * (high - places)).clamp_min(1)
+        best = gain.new_zeros(len(edges)).scatter_reduce(0, segment, gain, "amax")[segment]
+        splits = (gain == best) & (gain > 3 * math.log(count) * noise**2) & ~is_start
+        if not splits.any():
+            break
+        is_start = is_start | splits
+    return means + values.mean(), len(edges) - 1

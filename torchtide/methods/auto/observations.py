@@ -1,0 +1,75 @@
+"""The measurement model y = B z + noise, on the scale where the noise is even."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchtide.data.records import Record
+from torchtide.methods.auto.grid import POINTS, Grid, Stencil
+
+
+@dataclass(frozen=True)
+class Scale:
+    """z = (T(x) - centre) / spread for each state, where T(x) is x or log(x + offset)."""
+
+    centre: Tensor
+    spread: Tensor
+    is_log: Tensor
+    offset: Tensor
+
+    @cached_property
+    def any_log(self) -> bool:
+        return bool(self.is_log.any())
+
+    def standardise(self, x: Tensor) -> Tensor:
+        return (torch.where(self.is_log, (x + self.offset).log(), x) - self.centre) / self.spread
+
+    def restore(self, z: Tensor) -> Tensor:
+        level = torch.addcmul(self.centre, z, self.spread)
+        return torch.where(self.is_log, level.exp() - self.offset, level) if self.any_log else level
+
+    def gain(self, x: Tensor) -> Tensor:
+        """dx/dz."""
+        return self.spread * torch.where(self.is_log, x + self.offset, 1.0) if self.any_log else self.spread
+
+
+def sample_stencil(grid: Grid, records: Sequence[Record]) -> Stencil:
+    """B, for the rows of all records."""
+    first = grid.starts.repeat_interleave(grid.starts.new_tensor([len(r.times) for r in records]))
+    return grid.centred(first, torch.cat([r.times - r.times[0] for r in records]) / grid.step)
+
+
+class Observations:
+    """B'B, B'y and y'y for each state. After this, nothing costs anything in the number of samples."""
+
+    def __init__(self, grid: Grid, stencil: Stencil, values: Tensor) -> None:
+        seen = values.isfinite()
+        values, states = torch.where(seen, values, 0.0), values.shape[1]
+        self.count, self.energy = seen.sum(0, dtype=values.dtype), values.square().sum(0)
+        self.moment = values.new_zeros(grid.size, states)
+        self.band = values.new_zeros(grid.size, POINTS, states)  # B'B[j, j - POINTS + 1 + k]
+        for k in range(POINTS):
+            nodes, weight = stencil.index[:, k], stencil.weights[:, k, None] * seen
+            self.moment.index_add_(0, nodes, weight * values)
+            self.band[:, POINTS - 1 - k :].index_add_(0, nodes, stencil.weights[:, : k + 1, None] * weight[:, None])
+        above = [pad(self.band[k:, POINTS - 1 - k], (0, 0, 0, k)) for k in range(1, POINTS)]
+        self._full = torch.cat([self.band.mT, torch.stack(above, -1)], -1)[..., None]
+
+    def times(self, paths: Tensor) -> Tensor:
+        """B'B paths, for paths of shape (nodes, states, columns)."""
+        windows = pad(paths, (0, 0, 0, 0, POINTS - 1, POINTS - 1)).unfold(0, 2 * POINTS - 1, 1)
+        return (windows @ self._full)[..., 0]
+
+    def misfit(self, path: Tensor) -> tuple[Tensor, Tensor]:
+        """With e = y - B z: e'e for each state, and B'e."""
+        pull = self.moment - self.times(path[..., None])[..., 0]
+        return (self.energy - (path * (self.moment + pull)).sum(0)).clamp_min(0), pull
+
+
+def noise_in_user_units(scale: Scale, log_noise: Tensor, path: Tensor) -> Tensor:
+    """(states,): the noise's standard deviation; on the log scale, its root mean square along the path."""
+    return log_noise.exp() * scale.gain(scale.restore(path)).expand(path.shape).square().mean(0).sqrt()

@@ -1,0 +1,140 @@
+"""Gauss-Newton on the path and the parameters of one equation, ending in its Laplace evidence."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchtide.methods.auto.flow import Flow
+from torchtide.methods.auto.model import Model, Problem
+from torchtide.methods.auto.parameters import Parameters
+from torchtide.methods.auto.system import System
+from torchtide.methods.auto.variances import apply_change, variance_step
+
+EXACT_DOF = 6.0  # a forcing that fits fewer numbers than this is within chance of none
+_MAX_ITERATIONS = 30
+_HOPELESS = 15.0  # nats behind the leader, beyond what further steps could make up
+
+
+@dataclass(frozen=True)
+class Fit:
+    model: Model
+    log_evidence: float  # includes the prior of the structure
+    covariance: Tensor  # of the standardised parameters
+    forcing_dof: float  # of the state with the most
+    fitted_dof: Tensor  # (states,)
+    settled: bool
+
+    @property
+    def exact(self) -> bool:
+        return self.forcing_dof < EXACT_DOF
+
+
+@dataclass(frozen=True)
+class _Point:
+    flow: Flow
+    white: Tensor  # (nodes, states)
+    misfit: tuple[Tensor, Tensor]
+    cost: float  # minus the log joint density, without its normalising constants
+
+
+def _evaluate(system: System, flow: Flow, standard: Tensor, misfit: tuple[Tensor, Tensor] | None = None) -> _Point:
+    white = system.whiten(flow.residual[..., None])[..., 0]
+    misfit = misfit or system.problem.observations.misfit(flow.model.path)
+    cost = float(white.square().sum() + misfit[0] @ system.noise_precision + standard @ standard) / 2
+    return _Point(flow, white, misfit, cost if math.isfinite(cost) else math.inf)
+
+
+def _line_search(
+    system: System, parameters: Parameters, start: _Point, step: Tensor, shift: Tensor, tilt: Tensor, predicted: Tensor
+) -> tuple[_Point, float]:
+    """The first of the shrinking steps that lowers the cost, and its share of the full step."""
+    share = parameters.trusted_share(step)
+    for attempt in range(6):
+        path, standard = system.model.path + share * shift, parameters.standard + share * step
+        bar = start.cost + share * float(tilt @ step) + 1e-3
+        point = _evaluate(system, Flow(system.problem, parameters.moved(share * step, path)), standard)
+        if bar < point.cost < math.inf and attempt < 3:
+            # With little forcing, a good step still leaves the equation at second order: pull it back.
+            excess = (point.white - torch.lerp(start.white, predicted, share))[..., None]
+            path = path - system.solve(excess, torch.zeros_like(excess))[0][..., 0]
+            point = _evaluate(system, Flow(system.problem, parameters.moved(share * step, path)), standard)
+        if point.cost <= bar:
+            return point, share
+        share /= 3
+    return start, 0.0
+
+
+def _newton(precision: Tensor, gradient: Tensor, held: list[int]) -> Tensor:
+    if held:
+        precision, gradient = precision.clone(), gradient.clone()
+        precision[held], gradient[held] = 0, 0
+        precision[held, held] = 1
+    return torch.linalg.solve_ex(precision, gradient).result
+
+
+def refine(
+    problem: Problem, model: Model, rival: float = -math.inf, tolerance: float = 0.03, hold_parameters: bool = False
+) -> Fit | None:
+    """Climb from `model` until the evidence settles, or clearly cannot reach `rival`. None if it breaks down."""
+    flow, misfit, best = Flow(problem, model), None, None
+    caution, last_change = model.path.new_ones(len(model.log_noise), 4), model.path.new_zeros(())
+    previous, log_occam, shrinking, stalls = -math.inf, 0.0, True, 0
+    for iteration in range(_MAX_ITERATIONS):
+        if model.weights and shrinking:
+            model = replace(model, rounding=flow.rounding())
+        flow.model = model
+        system, parameters = System(flow), Parameters(problem, model)
+        here = _evaluate(system, flow, parameters.standard, misfit)
+        if not math.isfinite(here.cost + system.factor.log_det):
+            break
+        columns = system.whiten(parameters.columns(flow))
+        count = columns.shape[-1]
+        mix = columns.new_zeros(system.states, count + 1)
+        mix[:, -1] = 1
+        projection = system.project(torch.cat([columns, here.white[..., None]], -1), here.misfit, mix)
+        precision = projection.gram[:-1, :-1] + torch.eye(count, dtype=mix.dtype, device=mix.device)
+        root, failed = torch.linalg.cholesky_ex(precision)
+        if failed or not projection.gram.isfinite().all():
+            break
+        forcing_dof = float(system.forcing_dof.max())
+        tilt = torch.zeros_like(parameters.standard)
+        if forcing_dof > EXACT_DOF and not hold_parameters:
+            tilt = parameters.volume_gradient(system)
+        gradient = tilt - projection.gram[:-1, -1] - parameters.standard
+        step = torch.zeros_like(gradient) if hold_parameters else _newton(precision, gradient, [])
+        if blocked := parameters.blocked(step):
+            step = _newton(precision, gradient, blocked)
+        prior_cost = float(parameters.standard.square().sum()) / 2
+        path_gain = max(here.cost - prior_cost - float(projection.gram[-1, -1]) / 2, 0.0)
+        promise = path_gain + float(gradient @ step) / 2
+
+        full = torch.cat([step, step.new_ones(1)])
+        shift, predicted = -(projection.shifts @ full), projection.left @ full
+        point, share = _line_search(system, parameters, here, step, shift, tilt, predicted)
+        change, gain = torch.zeros_like(caution), 0.0
+        if share > 0.9 or promise < 3 or iteration % 3 == 2:
+            white = predicted if share == 1 else point.white
+            variances = variance_step(system, white, point.flow.residual, point.misfit, columns, caution)
+            change, gain, log_occam = variances.change, variances.gain, variances.log_occam
+            caution = torch.where(change * last_change < -1e-3, caution / 2, (caution * 1.3).clamp_max(1))
+            last_change = change
+
+        memory_cost = float(model.forcing.memory.square().sum()) / (2 * problem.memory_sd**2)
+        evidence = system.log_volume() - here.cost - float(root.diagonal().log().sum())
+        evidence += problem.log_prior(model.weights) + log_occam - memory_cost
+        outlook = evidence + (promise if share == 1 and point.cost < here.cost - promise / 2 else 0.0)
+        stalls = stalls + 1 if share < 0.2 or abs(evidence - previous) < tolerance else 0
+        settled = promise + gain < tolerance or (stalls >= 2 and promise + gain < 1)
+        if settled or best is None or evidence > best.log_evidence:
+            best = Fit(model, evidence, torch.cholesky_inverse(root), forcing_dof, system.fitted_dof, settled)
+        hope = outlook + 8 * gain + 2 * promise + 2 * max(outlook - previous, 0.0) + _HOPELESS
+        if settled or stalls >= 4 or hope < rival:
+            break
+        previous, shrinking = evidence, iteration < 2 or float(change[:, 1].min()) < -0.7
+        flow, misfit, model = point.flow, point.misfit, apply_change(point.flow.model, change)
+        if model.lead and (needed := problem.grid.rows_without_past(model.delays)) > model.lead:
+            model = replace(model, lead=needed)
+            flow = Flow(problem, model)
+    return best

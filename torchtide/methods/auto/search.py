@@ -1,0 +1,202 @@
+"""Which equations get an exact fit: the scan's peaks, then whatever each fit suggests."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+
+from torchtide.methods.auto.linearised import Linearised, Structure
+from torchtide.methods.auto.model import Model, Problem
+from torchtide.methods.auto.propose import propose
+from torchtide.methods.auto.refine import Fit, refine
+from torchtide.methods.auto.scan import Scanner, Start, loosen
+from torchtide.methods.auto.weak_delay import weak_delay_starts
+
+_PEAKS = 8
+_CLIMB_STEPS = 8
+_IN_REACH = 12.0  # nats behind the leader, within which a fit is worth more work
+
+
+def same_delays(problem: Problem, first: tuple[float, ...], second: tuple[float, ...]) -> bool:
+    near = 0.5 * problem.window * problem.grid.step
+    return len(first) == len(second) and all(abs(a - b) <= near for a, b in zip(sorted(first), sorted(second), strict=True))
+
+
+class Search:
+    """`fits` holds the best fit of each equation tried: its terms, its delays' mode and its kind of past."""
+
+    def __init__(self, problem: Problem, budget_bytes: float, report: Callable[[Fit], None]) -> None:
+        self.problem, self.budget, self.report = problem, budget_bytes, report
+        self.fits: list[Fit] = []
+        self.scanner = Scanner(problem, problem.smooth.path, budget_bytes)
+        idle = refine(problem, problem.smooth, tolerance=0.2)
+        self.idle_evidence = idle.log_evidence if idle else -math.inf
+        if idle and not problem.library.required:
+            self.fits.append(idle)
+        self._tried: list[Model] = []
+        self._climbed: set[int] = set()
+        self._coloured = False
+
+    @property
+    def leader(self) -> Fit:
+        return max(self.fits, key=lambda fit: fit.log_evidence)
+
+    @property
+    def _bar(self) -> float:
+        return self.leader.log_evidence if self.fits else -math.inf
+
+    def same_equation(self, first: Model, second: Model) -> bool:
+        if len(first.weights) != len(second.weights) or not same_delays(self.problem, first.delays, second.delays):
+            return False
+        return set(self.problem.by_length(first).values()) == set(self.problem.by_length(second).values())
+
+    def _same(self, first: Model, second: Model) -> bool:
+        alike = (first.lead == 0) == (second.lead == 0) and first.coloured == second.coloured
+        return alike and self.same_equation(first, second)
+
+    def fit(self, model: Model, again: bool = False, patient: bool = False) -> Fit | None:
+        """Refine a model, unless that was done before. A `patient` fit is finished even if it trails."""
+        if not again and any(self._same(model, tried) for tried in self._tried):
+            return next((fit for fit in self.fits if self._same(model, fit.model)), None)
+        if not self.problem.library.required <= model.weights.keys():
+            return None
+        self._tried.append(model)
+        fit = refine(self.problem, model, -math.inf if patient else self._bar)
+        if fit is None or self._delays_collide(fit.model):
+            return None
+        self._tried.append(fit.model)
+        twin = next((other for other in self.fits if self._same(fit.model, other.model)), None)
+        if twin and twin.log_evidence >= fit.log_evidence - 0.01:
+            return twin
+        self.fits = [other for other in self.fits if other is not twin] + [fit]
+        self.report(fit)
+        return fit
+
+    def _delays_collide(self, model: Model) -> bool:
+        """Two delays this close are one delay and its derivative."""
+        ordered = sorted(model.delays)
+        unknown = set(ordered) - set(self.problem.known_delays)
+        return bool(unknown) and any(b - a < self.problem.grid.step / 2 for a, b in zip(ordered, ordered[1:], strict=False))
+
+    def climb(self, fit: Fit | None) -> Fit | None:
+        """Change terms for as long as the evidence rises and the leader is within reach."""
+        for _ in range(_CLIMB_STEPS):
+            if fit is None or id(fit.model) in self._climbed:
+                break
+            self._climbed.add(id(fit.model))
+            linear = Linearised(self.problem, fit, variants=fit.log_evidence > self._bar - _IN_REACH)
+            better = None
+            for structure, predicted in list(propose(linear).items())[:3]:
+                # With a term missing, the forcing is large, and the gain of adding it is underrated.
+                gain = predicted - fit.log_evidence
+                if gain < 0.3 or predicted + (0 if fit.exact else 3 * gain) < self._bar - _IN_REACH:
+                    break
+                trial = self.fit(self.moved(linear, structure))
+                if trial and trial.log_evidence > fit.log_evidence:
+                    better = trial
+                    break
+            if better is None:
+                break
+            fit = better
+        return fit
+
+    def moved(self, linear: Linearised, structure: Structure) -> Model:
+        """A start for the exact fit of a structure that `linear` suggests."""
+        model, parent = linear.model(structure), linear.fit.model
+        if parent.lead and len(model.delays) < len(parent.delays):  # it can use more of the record now
+            model = replace(model, lead=self.problem.grid.rows_without_past(model.delays))
+        elif linear.is_faithful(structure) and len(set(structure) ^ set(linear.anchor)) <= 2:
+            return model
+        # After a long jump, tight forcing would pin the fit to a poor guess.
+        loose = loosen(self.problem, model, model.coloured)
+        return loose if (loose.forcing.variance() > 4 * model.forcing.variance()).any() else model
+
+    def other_past(self, fit: Fit) -> Fit | None:
+        model = fit.model
+        if not model.delays:
+            return None
+        lead = 0 if model.lead else self.problem.grid.rows_without_past(model.delays)
+        model = replace(model, lead=lead)
+        return self.fit(model if lead else loosen(self.problem, model, model.coloured))
+
+    def _starts(self, scanner: Scanner) -> list[Start]:
+        """Peaks for one delay, then for each further delay beside the best of those."""
+        problem, most = self.problem, self.problem.library.delay_count
+        starts = scanner.at((), True)[:1]
+        level = [scanner.at(problem.known_delays, past)[0] for past in (False, True)] if problem.known_delays else []
+        starts += level
+        for count in range(len(problem.known_delays) + 1, most + 1):
+            found: list[Start] = []
+            for fixed in list(dict.fromkeys(start.delays for start in level))[:3] or [()]:
+                found += scanner.scan(fixed, _PEAKS if count == 1 else 3)
+            if count > 1 and found:
+                found.sort(key=lambda start: -start.score)
+                if not problem.known_delays:  # the first delay was found without the others: look again
+                    found = sorted(found + scanner.scan(found[0].delays[1:], 2), key=lambda start: -start.score)
+                found = [s for i, s in enumerate(found) if not any(same_delays(problem, s.delays, o.delays) for o in found[:i])]
+            level = found[: _PEAKS if count == 1 else 4]
+            starts += level
+        return sorted(starts, key=lambda start: -start.score)
+
+    def _visit(self, starts: list[Start], scanner: Scanner) -> None:
+        """Fit the starts, then change terms from the best fit down."""
+        fits = []
+        for start in starts:
+            # Beside an exact equation, only one that explains the smooth path nearly as well has a chance.
+            if self.fits and self.leader.exact and self.leader.model.weights and start.score < 0.6 * starts[0].score - 10 and start.delays:
+                continue
+            fit = self.fit(scanner.model(start, self._coloured))
+            if fit and not fit.exact and not fit.model.lead and fit.log_evidence > self._bar - 3 * _IN_REACH:
+                fits.append(self.other_past(fit))  # a wrong past must not be patched with terms
+            fits.append(fit)
+        for fit in sorted(filter(None, fits), key=lambda fit: -fit.log_evidence):
+            self.climb(fit)
+
+    def _try_constants(self) -> None:
+        """Give each term with unknown constants a fit of its own: a grid of them is too coarse to judge by."""
+        model, library = self.leader.model, self.problem.library
+        scanner = Scanner(self.problem, model.path, self.budget)
+        starts = [
+            scanner.at(model.delays, model.lead == 0, (state, term))[0]
+            for term in dict.fromkeys(term for term, variant in scanner.columns(len(model.delays)) if variant)
+            for state in range(len(library.states))
+            if (state, term) not in library.forbidden
+        ]
+        for start in sorted(starts, key=lambda start: -start.score)[:8]:
+            self.climb(self.fit(scanner.model(start, self._coloured and not self.leader.exact)))
+
+    def _polish(self) -> None:
+        self._try_constants()
+        for _ in range(3):
+            leader = self.leader
+            self.climb(self.other_past(leader))
+            self.climb(self.leader)
+            if self.leader is leader:
+                break
+
+    def run(self) -> None:
+        starts = self._starts(self.scanner)
+        self._visit(starts, self.scanner)
+        if self.fits:
+            self._polish()
+        if not (self.fits and self.leader.exact):
+            # Real forcing is smooth. Unless that is modelled, a short delay would pass for it.
+            self._coloured = True
+            for fit in sorted(self.fits, key=lambda fit: -fit.log_evidence)[:3]:
+                self.climb(fit if fit.model.coloured else self.fit(loosen(self.problem, fit.model, True)))
+            self._visit(starts, self.scanner)
+            if not self.fits:
+                return
+            self._polish()
+        for _ in range(self.problem.library.delay_count):
+            leader = self.leader
+            for model in weak_delay_starts(self.problem, leader, self.scanner.candidate_delays()):
+                self.climb(self.fit(model))
+            if self.leader is leader:
+                break
+            self._polish()
+        if self._coloured and self.leader.exact:  # with no forcing, there is no memory to pay for
+            for fit in [fit for fit in self.fits if fit.model.coloured and fit.log_evidence > self._bar - _IN_REACH]:
+                white = replace(fit.model.forcing, memory=torch.zeros_like(fit.model.forcing.memory))
+                self.climb(self.fit(replace(fit.model, forcing=white, coloured=False)))

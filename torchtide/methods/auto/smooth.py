@@ -1,0 +1,151 @@
+"""A first path for one column: the empty equation, with its noise and forcing chosen by evidence.
+
+The same fit picks the spacing of the nodes, the outliers, and the linear or the log scale.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchtide.data.records import Record
+from torchtide.data.signals import interpolate
+from torchtide.errors import InputError
+from torchtide.methods.auto.forcing import Forcing
+from torchtide.methods.auto.grid import Grid, Stencil
+from torchtide.methods.auto.model import Model, Problem
+from torchtide.methods.auto.observations import Observations, Scale, sample_stencil
+from torchtide.methods.auto.refine import Fit, refine
+from torchtide.methods.auto.variances import MIN_LOG_NOISE
+from torchtide.methods.spectrum import whittaker
+from torchtide.terms.library import Library
+
+NODES_PER_DOF = 3.3
+_LOG_SCALE_MARGIN = 5.0  # nats by which the log scale must win
+_OUTLIER_COST = math.log(100)  # one sample in a hundred, a priori
+
+
+@dataclass(frozen=True)
+class Smooth:
+    grid: Grid
+    scale: Scale
+    fit: Fit
+    outliers: Tensor  # (samples,)
+    log_evidence: float  # of the values in the user's units
+
+
+def _local_median(values: Tensor) -> Tensor:
+    return pad(values[None], (2, 2), mode="reflect")[0].unfold(0, 5, 1).median(1).values if len(values) > 2 else values
+
+
+def wild_values(values: Tensor) -> Tensor:
+    """Lone values so far out that they would wreck even the first estimate of the scale."""
+    seen = values.isfinite()
+    ordered = values[seen].sort().values
+    width = ordered[int(0.97 * (len(ordered) - 1))] - ordered[math.ceil(0.03 * (len(ordered) - 1))]
+    far = (values[seen] - _local_median(values[seen])).abs() > 5 * width
+    return torch.zeros_like(seen).masked_scatter_(seen, far & (width > 0))
+
+
+def guess_dof(values: Tensor) -> float:
+    """The degrees of freedom of the signal in a column, as if it were evenly sampled."""
+    return whittaker(values[values.isfinite() & ~wild_values(values)])[1]
+
+
+def make_scale(values: Tensor, log: bool) -> Scale:
+    seen = values[values.isfinite()]
+    # Counts of zero get half the smallest count.
+    offset = seen[seen > 0].min() / 2 if log and seen.min() <= 0 else seen.new_zeros(())
+    levels = (seen + offset).log() if log else seen
+    return Scale(levels.mean()[None], levels.std()[None], seen.new_full((1,), log, dtype=torch.bool), offset[None])
+
+
+def _first_model(grid: Grid, records: Sequence[Record], values: Tensor) -> Model:
+    seen = values.isfinite()
+    rough = whittaker(values[seen])[0] if seen.sum() > 3 else values.nan_to_num(0)
+    seen = seen if seen.sum() > 3 else torch.ones_like(seen)
+    places = torch.cat([first + (r.times - r.times[0]) / grid.step for first, r in zip(grid.starts, records, strict=True)])
+    path = interpolate(places[seen], rough, grid.nodes.to(values.dtype))[:, None]
+    log_noise = (values[seen].nan_to_num(0) - rough).std().clamp_min(0.01).log()[None]
+    forcing = Forcing((0.3 * motion(grid, path).sqrt()).log(), values.new_tensor([[1.2, -0.5]]))
+    return Model(path, log_noise, forcing, torch.zeros_like(path), coloured=True)
+
+
+def motion(grid: Grid, path: Tensor) -> Tensor:
+    """The mean squared increment of each state; never less than a slow drift over the whole record."""
+    return path.diff(dim=0)[grid.local[1:] > 0].square().mean(0).clamp_min((0.3 / grid.size) ** 2)
+
+
+def _find_outliers(values: Tensor, fitted: Tensor, dof_share: float) -> Tensor:
+    seen = values.isfinite()
+    errors = (values - fitted)[seen]
+    if not len(errors):
+        return seen
+    # A value that the fit left out is further from the path than one that it was drawn to.
+    spread = 1.4826 * errors.abs().median() / math.sqrt(max(1 - dof_share, 0.05))
+    bar = (spread * max(4.5, math.sqrt(2 * math.log(len(errors))) + 0.8)).clamp_min(0.1)
+    lone = (errors.abs() > bar) & ((errors - _local_median(errors)).abs() > 0.75 * bar)
+    return torch.zeros_like(seen).masked_scatter_(seen, lone)
+
+
+def smooth_on(
+    records: Sequence[Record], values: Tensor, grid: Grid, scale: Scale, outliers: Tensor, start: Model | None = None
+) -> Smooth:
+    """Fit `values`, the rows of all records, on one grid and scale; refit while the outliers change."""
+    stencil: Stencil = sample_stencil(grid, records)
+    standard = scale.standardise(values)
+    model = _first_model(grid, records, standard.masked_fill(outliers, torch.nan))
+    model = replace(start, path=model.path, rounding=model.rounding) if start else model
+    for attempt in range(4):
+        observations = Observations(grid, stencil, standard.masked_fill(outliers, torch.nan)[:, None])
+        problem = Problem(grid, scale, observations, model, motion(grid, model.path), Library(("x",), (), (), {}), memory_sd=2.5)
+        fit = refine(problem, model, tolerance=0.2)
+        if fit is None:
+            raise InputError("No smooth path fits the data: check the time column and the values.")
+        found = _find_outliers(standard, stencil(fit.model.path)[:, 0], float(fit.fitted_dof / observations.count))
+        if attempt == 3 or torch.equal(found, outliers):
+            break
+        outliers, model = found, fit.model
+    used = values[values.isfinite() & ~outliers]
+    jacobian = float(scale.gain(used).expand(used.shape).log().sum()) + len(used) * math.log(2 * math.pi) / 2
+    cost = int(outliers.sum()) * (_OUTLIER_COST + math.log(float(used.max() - used.min()) or 1.0)) if len(used) else 0
+    return Smooth(grid, scale, fit, outliers, fit.log_evidence - jacobian - cost)
+
+
+def step_for(records: Sequence[Record], dof: float, sample_step: float) -> float:
+    """The spacing of nodes for a signal with `dof` degrees of freedom: a whole number of samples where that is few."""
+    spans = sorted(record.span for record in records)
+    step = min(sum(spans) / max(NODES_PER_DOF * dof, 60), spans[len(spans) // 2] / 6)
+    return sample_step * max(round(step / sample_step), 1) if step < 4 * sample_step else step
+
+
+def smooth(records: Sequence[Record], values: Tensor, sample_step: float, scale_choice: str) -> Smooth:
+    """`scale_choice` is auto, linear or log."""
+    wild = wild_values(values)
+    tame = values.masked_fill(wild, torch.nan)
+    scale = make_scale(tame, scale_choice == "log")
+    grid = Grid(records, step_for(records, guess_dof(scale.standardise(tame)), sample_step))
+    best = smooth_on(records, values, grid, scale, wild)
+    clean = max(best.fit.model.log_noise, best.fit.model.forcing.log_sd - 2) < MIN_LOG_NOISE + 1
+    if scale_choice == "auto" and not clean and _may_be_log(values.masked_fill(best.outliers, torch.nan)):
+        # Only an outlier can be negative here; the log scale cannot take it.
+        negative = values < 0
+        log_scale = make_scale(tame.masked_fill(negative, torch.nan), True)
+        rival = smooth_on(records, values.masked_fill(negative, torch.nan), grid, log_scale, wild & ~negative)
+        cost = int(negative.sum()) * (_OUTLIER_COST + math.log(4 * float(scale.spread)))
+        if rival.log_evidence - cost > best.log_evidence + _LOG_SCALE_MARGIN:
+            best, values = rival, values.masked_fill(negative, torch.nan)
+    for _ in range(3):
+        step = step_for(records, float(best.fit.fitted_dof), sample_step)
+        if 0.8 < step / best.grid.step < 1.25:
+            break
+        best = smooth_on(records, values, Grid(records, step), best.scale, best.outliers)
+    return best
+
+
+def _may_be_log(values: Tensor) -> bool:
+    seen = values[values.isfinite()]
+    return bool(seen.min() >= 0 and seen.max() > 2 * seen.min() and (seen == 0).sum() < 0.3 * len(seen))

@@ -1,0 +1,70 @@
+"""Long data are searched on one stretch. The others then add their Gram matrices, in linear time and fixed memory."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+
+from torchtide.data.records import Dataset, Record
+from torchtide.methods.auto.linearised import Linearised
+from torchtide.methods.auto.model import Problem
+from torchtide.methods.auto.refine import Fit, refine
+from torchtide.methods.auto.scan import loosen
+from torchtide.methods.auto.smooth import guess_dof, step_for
+
+_NODES = 1500
+_DELAYS_PER_STRETCH = 8
+
+
+@dataclass(frozen=True)
+class Stretch:
+    records: list[Record]
+    numbers: list[int]  # which record of the data each is part of
+    whole: bool  # whether all of them start where their record does
+
+    def liveliness(self) -> float:
+        """How much the least active state moves."""
+        values = torch.cat([record.states for record in self.records])
+        spread = (values - values.nanmedian(0).values).abs().nanmedian(0).values.nan_to_num(0)
+        return float((spread + 1e-300).log().mean())
+
+
+def split(data: Dataset, longest_delay: float) -> list[Stretch]:
+    columns = torch.cat([record.states for record in data.records]).T
+    step = step_for(data.records, max(map(guess_dof, columns)), data.step)
+    length = max(_NODES * step, _DELAYS_PER_STRETCH * longest_delay)
+    if sum(record.span for record in data.records) < 2 * length:
+        return [Stretch(list(data.records), list(range(len(data.records))), True)]
+    stretches: list[Stretch] = []
+    filled = math.inf
+    for number, record in enumerate(data.records):
+        parts = max(round(record.span / length), 1)
+        index = ((record.times - record.times[0]) / record.span * parts).long().clamp_max(parts - 1)
+        sizes = index.unique_consecutive(return_counts=True)[1].tolist()
+        start = 0
+        for size in sizes:
+            part, start = record.rows(slice(start, start + size)), start + size
+            if parts > 1 and (part.span <= 0 or part.inputs.isnan().all(0).any()):
+                continue
+            if filled >= 0.7 * length:
+                stretches.append(Stretch([], [], True))
+                filled = 0
+            last = stretches[-1]
+            stretches[-1] = Stretch([*last.records, part], [*last.numbers, number], last.whole and start == size)
+            filled += part.span
+    return stretches
+
+
+def choose_main(stretches: list[Stretch]) -> int:
+    """The first stretch that is about as lively as any."""
+    scores = [stretch.liveliness() for stretch in stretches]
+    return next(index for index, score in enumerate(scores) if score >= max(scores) - 0.5)
+
+
+def carry_over(fit: Fit, problem: Problem, stretch: Stretch) -> Linearised | None:
+    """Fit the path of another stretch under the same parameters."""
+    smooth, model = problem.smooth, fit.model
+    lead = model.lead if stretch.whole else problem.grid.rows_without_past(model.delays)
+    start = loosen(problem, replace(model, path=smooth.path, rounding=smooth.rounding, lead=lead), model.coloured)
+    carried = refine(problem, start, tolerance=0.3, hold_parameters=True)
+    return Linearised(problem, carried) if carried else None

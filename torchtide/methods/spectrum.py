@@ -1,0 +1,46 @@
+"""Filters for evenly sampled series, applied in the frequency domain."""
+
+import math
+
+import torch
+from torch import Tensor
+
+
+def _spectrum(values: Tensor) -> tuple[Tensor, Tensor]:
+    """Of the series followed by its mirror image, which has no jump at the ends; and its frequencies."""
+    spectrum = torch.fft.rfft(torch.cat([values, values.flip(0)]), dim=0)
+    return spectrum, torch.linspace(0, math.pi, len(spectrum), dtype=values.dtype, device=values.device)
+
+
+def whittaker(values: Tensor) -> tuple[Tensor, float]:
+    """Smooth by a penalty on third differences, chosen by generalised cross-validation.
+
+    Returns the smooth series and its degrees of freedom.
+    """
+    count = len(values)
+    spectrum, frequencies = _spectrum(values)
+    power, roughness = spectrum.abs().square()[:count], (2 * (frequencies / 2).sin()) ** 6
+    best = (math.inf, 1.0, float(count))
+    cutoff = 2.5
+    while cutoff > 2 / count:
+        removed = 1 - 1 / (1 + roughness[:count] / cutoff**6)
+        spare = float(removed.sum())
+        # Counting each degree of freedom a little more than once curbs the criterion's undersmoothing.
+        score = float(power @ removed.square()) / max(spare - 0.2 * min(count - spare, spare), 1e-9) ** 2
+        best = min(best, (score, cutoff, count - spare))
+        cutoff /= 1.25
+    return torch.fft.irfft(spectrum / (1 + roughness / best[1] ** 6), 2 * count)[:count], best[2]
+
+
+def butterworth(values: Tensor, cutoff: float, order: int = 4) -> Tensor:
+    """A Butterworth low-pass run forwards and backwards. `cutoff` is a fraction of the Nyquist frequency.
+
+    The series is extended by point reflection about its ends, which keeps its slope there.
+    """
+    count = len(values)
+    line = torch.lerp(values[0], values[-1], torch.linspace(0, 1, count, dtype=values.dtype, device=values.device))
+    rest = values - line
+    spectrum = torch.fft.rfft(torch.cat([rest, -rest.flip(0)[1:-1]]))
+    half_angles = torch.linspace(0, math.pi / 2, count, dtype=values.dtype, device=values.device)
+    response = 1 / (1 + (half_angles.tan() / math.tan(cutoff * math.pi / 2)) ** (2 * order))
+    return line + torch.fft.irfft(spectrum * response, 2 * count - 2)[:count]

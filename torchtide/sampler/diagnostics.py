@@ -1,0 +1,39 @@
+"""Split R-hat and effective sample size (Gelman et al., Bayesian Data Analysis, chapter 11)."""
+
+import torch
+from torch import Tensor
+
+RHAT_LIMIT = 1.1
+
+
+def _split(draws: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Half chains, the variance within them and the pooled variance. `draws` is (sweeps, chains, quantities)."""
+    half = len(draws) // 2
+    halves = torch.cat([draws[:half], draws[half : 2 * half]], 1)
+    halves = halves - halves[0, 0]  # a quantity that never moves is then exactly zero
+    within = halves.var(0).mean(0)
+    return halves, within, within * (half - 1) / half + halves.mean(0).var(0)
+
+
+def split_rhat(draws: Tensor) -> Tensor:
+    _, within, pooled = _split(draws)
+    return (pooled / within).sqrt().nan_to_num(1.0).clamp_max(1e6)
+
+
+def effective_sample_size(draws: Tensor) -> Tensor:
+    """Autocorrelations are summed in pairs until a pair turns negative (Geyer's rule)."""
+    halves, within, pooled = _split(draws)
+    length, count = halves.shape[0], halves.shape[0] * halves.shape[1]
+    power = torch.fft.rfft(halves - halves.mean(0), 2 * length, 0).abs().square()
+    covariance = torch.fft.irfft(power, 2 * length, 0)[: length - length % 2].mean(1) / length
+    pairs = (1 - (within - covariance) / pooled).unflatten(0, (-1, 2)).sum(1)
+    time = 2 * (pairs * (pairs > 0).cumprod(0)).sum(0) - 1
+    return count / time.nan_to_num(1.0).clamp_min(1.0)
+
+
+def diagnose(*traces: Tensor) -> dict[str, float]:
+    """The worst of each figure over all the quantities."""
+    return {
+        "rhat": max(float(split_rhat(trace).max()) for trace in traces),
+        "ess": min(float(effective_sample_size(trace).min()) for trace in traces),
+    }

@@ -1,0 +1,26 @@
+"""Random draws from an explicit generator, with the dtype and device of a given tensor."""
+
+import torch
+from torch import Generator, Tensor
+
+
+def seeded(seed: int, like: Tensor) -> Generator:
+    return torch.Generator(like.device).manual_seed(seed)
+
+
+def uniform(rng: Generator, like: Tensor, *shape: int) -> Tensor:
+    return like.new_empty(shape or like.shape).uniform_(generator=rng)
+
+
+def normal(rng: Generator, like: Tensor, *shape: int) -> Tensor:
+    return like.new_empty(shape or like.shape).normal_(generator=rng)
+
+
+def gamma(rng: Generator, shape: Tensor) -> Tensor:
+    # torch.distributions.Gamma calls the same function, but only with the global generator.
+    return torch._standard_gamma(shape, generator=rng)
+
+
+def categorical(rng: Generator, log_weights: Tensor) -> Tensor:
+    """One index along the last axis, by the Gumbel maximum."""
+    return (log_weights - (-uniform(rng, log_weights).log()).log()).argmax(-1)

@@ -1,0 +1,135 @@
+"""Values and first derivatives of terms, on tensors of any shape."""
+
+import operator
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchtide.errors import InputError
+from torchtide.terms.tree import Node, Variable
+
+Key = Variable | str  # a variable, or the name of a constant
+Value = Any  # a tensor, or a float where a part of the term is a plain number
+Functions = Mapping[str, Callable[..., Tensor]]
+
+_SLOPES: dict[str, Callable[[Tensor, Tensor], Tensor]] = {  # from the argument and the value
+    "sin": lambda a, _: a.cos(),
+    "cos": lambda a, _: -a.sin(),
+    "tan": lambda _, v: 1 + v * v,
+    "exp": lambda _, v: v,
+    "log": lambda a, _: 1 / a,
+    "sqrt": lambda _, v: 0.5 / v,
+    "abs": lambda a, _: a.sign(),
+    "tanh": lambda _, v: 1 - v * v,
+    "sinh": lambda a, _: a.cosh(),
+    "cosh": lambda a, _: a.sinh(),
+    "atan": lambda a, _: 1 / (1 + a * a),
+    "sign": lambda a, _: torch.zeros_like(a),
+}
+_ARITHMETIC = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}
+_TINY = 1e-300
+
+
+def _whole_power(base: Tensor, exponent: int) -> Tensor:
+    """By repeated squaring, which is many times faster than `pow`."""
+    if not 3 < exponent <= 64:
+        return base if exponent == 1 else base**exponent
+    half = _whole_power(base, exponent // 2)
+    return half * half * base if exponent % 2 else half * half
+
+
+def _is_whole(exponent: Value) -> bool:
+    return isinstance(exponent, float) and abs(exponent) < 1e6 and exponent.is_integer()
+
+
+class Evaluator:
+    """Evaluates terms at one set of values, sharing common parts between them."""
+
+    def __init__(self, values: Mapping[Any, Value], like: Tensor, functions: Functions) -> None:
+        self._values, self._like, self._functions = values, like, functions
+        self._known: dict[Node, Value] = {}
+        self._known_slopes: dict[Node, dict[Key, Value]] = {}
+
+    def column(self, node: Node) -> Tensor:
+        """The term's value, broadcast to the shape of `like`."""
+        return self._tensor(self.value(node)).expand(self._like.shape)
+
+    def value(self, node: Node) -> Value:
+        if node.op == "number":
+            return node.number
+        if node.op == "variable":
+            return self._values[node.name, node.slot]
+        if node.op == "constant":
+            return self._values[node.name]
+        if (known := self._known.get(node)) is None:
+            known = self._known[node] = self._apply(node, [self.value(a) for a in node.args])
+        return known
+
+    def slopes(self, node: Node) -> dict[Key, Value]:
+        """The derivative with respect to each variable and constant in the term."""
+        if not node.args:
+            return {} if node.op == "number" else {node.name if node.op == "constant" else (node.name, node.slot): 1.0}
+        if node not in self._known_slopes:
+            total: dict[Key, Value] = {}
+            for position, arg in enumerate(node.args):
+                if inner := self.slopes(arg):
+                    outer = self._partial(node, position)
+                    for key, slope in inner.items():
+                        part = outer if isinstance(slope, float) and slope == 1 else outer * slope
+                        total[key] = total[key] + part if key in total else part
+            self._known_slopes[node] = total
+        return self._known_slopes[node]
+
+    def _tensor(self, value: Value) -> Tensor:
+        return value if isinstance(value, Tensor) else self._like.new_full((), value)
+
+    def _apply(self, node: Node, args: list[Value]) -> Value:
+        if node.op == "neg":
+            return -args[0]
+        if node.op == "call":
+            return getattr(torch, node.name)(self._tensor(args[0]))
+        if node.op == "custom":
+            if node.name not in self._functions:
+                raise InputError(
+                    f"The term {node.name} is Python code, which a run folder does not store: "
+                    f"pass it again with torchtide.load(folder, functions={{'{node.name}': ...}})."
+                )
+            return self._functions[node.name](*torch.broadcast_tensors(*map(self._tensor, args)))
+        left, right = args
+        if node.op == "**":
+            if _is_whole(right) and node.args[1].op != "constant":
+                return _whole_power(self._tensor(left), int(right))
+            # A path that grazes zero from noise must not turn a Hill term into NaN.
+            return (self._tensor(left).clamp_min(_TINY).log() * right).exp()
+        if node.op == "/" and not isinstance(right, Tensor):
+            left = self._tensor(left)  # division by zero gives inf, not an exception
+        return _ARITHMETIC[node.op](left, right)
+
+    def _partial(self, node: Node, position: int) -> Value:
+        args = [self.value(a) for a in node.args]
+        match node.op:
+            case "+":
+                return 1.0
+            case "-" | "neg":
+                return 1.0 if node.op == "-" and position == 0 else -1.0
+            case "*":
+                return args[1 - position]
+            case "/":
+                return 1 / self._tensor(args[1]) if position == 0 else -self.value(node) / args[1]
+            case "call":
+                return _SLOPES[node.name](self._tensor(args[0]), self.value(node))
+            case "**":
+                base = self._tensor(args[0])
+                if position == 1:
+                    return self.value(node) * base.clamp_min(_TINY).log()
+                if _is_whole(args[1]) and node.args[1].op != "constant":
+                    return args[1] * _whole_power(base, int(args[1]) - 1)
+                return torch.where(base > _TINY, args[1] * self.value(node) / base, 0.0)
+        with torch.inference_mode(False), torch.enable_grad():
+            leaves = [a.detach().clone().requires_grad_() for a in torch.broadcast_tensors(*map(self._tensor, args))]
+            total = self._functions[node.name](*leaves).sum()
+            if not total.requires_grad:
+                raise InputError(f"The term {node.name} must be differentiable by torch in its arguments.")
+            return torch.autograd.grad(total, leaves[position], materialize_grads=True)[0]

@@ -1,0 +1,116 @@
+"""The candidate terms of one fit, offered at every delay, with the user's prior knowledge."""
+
+import itertools
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from torch import Tensor
+
+from torchtide.errors import MAX_TERMS, InputError, shorten
+from torchtide.terms import tree
+from torchtide.terms.custom import CustomTerm, Pointwise, describe
+from torchtide.terms.evaluate import Functions
+from torchtide.terms.families import Families
+from torchtide.terms.parse import parse
+from torchtide.terms.tree import Node
+
+TermLike = str | CustomTerm | Callable[..., Tensor]
+Entry = tuple[int, int]  # state and term
+
+
+@dataclass(frozen=True)
+class Library:
+    states: tuple[str, ...]
+    inputs: tuple[str, ...]
+    terms: tuple[Node, ...]
+    functions: Functions
+    required: frozenset[Entry] = frozenset()
+    forbidden: frozenset[Entry] = frozenset()
+
+    @cached_property
+    def names(self) -> list[str]:
+        return [tree.spell(term) for term in self.terms]
+
+    @cached_property
+    def slots(self) -> list[list[int]]:
+        return [tree.slots(term) for term in self.terms]
+
+    @cached_property
+    def constants(self) -> list[list[str]]:
+        return [tree.constants(term) for term in self.terms]
+
+    @cached_property
+    def constant_names(self) -> list[str]:
+        return list(dict.fromkeys(name for names in self.constants for name in names))
+
+    @property
+    def delay_count(self) -> int:
+        return max((slot for slots in self.slots for slot in slots), default=0)
+
+    def moved(self, term: int, mapping: dict[int, int]) -> int:
+        """The same term at other delays."""
+        return self.terms.index(tree.move_slots(self.terms[term], mapping))
+
+    def without(self, terms: set[int]) -> "Library":
+        """Forbid terms in every equation; they keep their place, so that results still list them."""
+        return replace(self, forbidden=self.forbidden | set(itertools.product(range(len(self.states)), terms)))
+
+
+def build_library(
+    terms: Sequence[TermLike],
+    states: Sequence[str],
+    inputs: Sequence[str],
+    max_delays: int,
+    require: Mapping[str, Sequence[str]],
+    forbid: Mapping[str, Sequence[str]],
+) -> Library:
+    columns = [*states, *inputs]
+    families = Families(states, inputs, " ".join(t for t in terms if isinstance(t, str)))
+    texts: list[str] = []
+    functions: dict[str, Pointwise] = {}
+    for term in terms:
+        if isinstance(term, str):
+            texts += families.expand(term.strip()) if term.strip().startswith("@") else [term]
+            continue
+        if not isinstance(term, CustomTerm) and not callable(term):
+            raise InputError(f"A term must be text, a function or a module, not {shorten(term)}.")
+        custom = term if isinstance(term, CustomTerm) else describe(term, columns, len(functions) + 1)
+        taken = custom.name in functions and functions[custom.name].function is not custom.function
+        if taken or custom.name in (*columns, *tree.FUNCTIONS) or not custom.name.isidentifier():
+            raise InputError(f"The custom term {shorten(custom.name)} needs a name of its own, like a Python name.")
+        functions[custom.name] = Pointwise(custom.name, custom.function)
+        texts.append(custom.text)
+    if len(set(texts)) > MAX_TERMS:
+        raise InputError(f"The library has more than the limit of {MAX_TERMS} terms.")
+
+    def read(text: str) -> Node:
+        node = parse(text, columns, functions)
+        if max(tree.slots(node), default=0) > max(max_delays, 1):
+            raise InputError(f"The term {shorten(text)} needs --max-delays {max(tree.slots(node))}.")
+        return node
+
+    def read_rules(rules: Mapping[str, Sequence[str]]) -> list[tuple[int, Node]]:
+        for state in rules.keys() - set(states):
+            raise InputError(f"There is no state {shorten(state)} to require or forbid a term in.")
+        return [(states.index(state), read(text)) for state, listed in rules.items() for text in listed]
+
+    required, forbidden = read_rules(require), read_rules(forbid)
+    given = [*map(read, texts), *(node for _, node in required)]
+    nodes = list(dict.fromkeys(offer for node in given for offer in _offers(node, max_delays)))
+    if not nodes:
+        raise InputError("The library has no terms.")
+    for _, node in required + forbidden:
+        if node not in nodes:
+            raise InputError(f"The term {tree.spell(node)} is required or forbidden, but is not in the library.")
+    musts = frozenset((state, nodes.index(node)) for state, node in required)
+    bans = frozenset((state, nodes.index(offer)) for state, node in forbidden for offer in _offers(node, max_delays))
+    for state, index in musts & bans:
+        raise InputError(f"The term {tree.spell(nodes[index])} is both required and forbidden for {states[state]}.")
+    return Library(tuple(states), tuple(inputs), tuple(nodes), functions, musts, bans)
+
+
+def _offers(node: Node, max_delays: int) -> list[Node]:
+    own = tree.slots(node)
+    choices = itertools.permutations(range(1, max_delays + 1), len(own))
+    return [tree.move_slots(node, dict(zip(own, choice, strict=True))) for choice in choices]

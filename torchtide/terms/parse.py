@@ -1,0 +1,100 @@
+"""Text to tree. Python's parser reads the syntax; nothing is ever run."""
+
+import ast
+import math
+import re
+import warnings
+from collections.abc import Collection
+
+from torchtide.errors import MAX_DELAYS, MAX_TERM_DEPTH, MAX_TERM_LENGTH, InputError, shorten
+from torchtide.terms.tree import FUNCTIONS, Node, constants, variables
+
+_OPERATORS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "**"}
+DELAYED = re.compile(r"(.+)_tau([2-9]?)")
+
+
+def parse(text: str, columns: Collection[str], custom: Collection[str] = ()) -> Node:
+    """Read one term over `columns`. Other names inside a nonlinear part are unknown constants."""
+    if len(text) > MAX_TERM_LENGTH:
+        raise InputError(f"The term {shorten(text)} is longer than the limit of {MAX_TERM_LENGTH} characters.")
+    try:
+        if "#" in text:
+            raise SyntaxError
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            syntax = ast.parse(text.strip().replace("^", "**"), mode="eval").body
+    except (SyntaxError, ValueError, RecursionError, MemoryError):
+        raise InputError(f"The term {shorten(text)} is malformed: write it like sin(x_tau) or x*y**2.") from None
+    try:
+        node = _convert(syntax, columns, custom, 0)
+        _check_constants(node, columns)
+    except InputError as error:
+        raise InputError(f"The term {shorten(text)} {error}.") from None
+    return node
+
+
+def _convert(syntax: ast.expr, columns: Collection[str], custom: Collection[str], depth: int) -> Node:
+    if depth > MAX_TERM_DEPTH:
+        raise InputError(f"is nested deeper than the limit of {MAX_TERM_DEPTH} levels")
+
+    def inner(*parts: ast.expr) -> tuple[Node, ...]:
+        return tuple(_convert(part, columns, custom, depth + 1) for part in parts)
+
+    match syntax:
+        case ast.Constant(value=int(value) | float(value)) if not isinstance(value, bool):
+            if value > 1e300:
+                raise InputError("holds a number that is too large")
+            return Node("number", number=float(value))
+        case ast.Name(id=name):
+            return _name(name, columns)
+        case ast.UnaryOp(op=ast.USub(), operand=operand):
+            return Node("neg", inner(operand))
+        case ast.UnaryOp(op=ast.UAdd(), operand=operand):
+            return inner(operand)[0]
+        case ast.BinOp(left=left, op=op, right=right) if type(op) in _OPERATORS:
+            return Node(_OPERATORS[type(op)], inner(left, right))
+        case ast.Call(func=ast.Name(id=name), args=[_, *_] as args, keywords=[]):
+            if name in custom:
+                return Node("custom", inner(*args), name)
+            if name not in FUNCTIONS:
+                raise InputError(f"calls {shorten(name)}, which is not one of {', '.join(FUNCTIONS)}")
+            if len(args) != 1:
+                raise InputError(f"gives {name} more than one argument")
+            return Node("call", inner(*args), name)
+    raise InputError("may hold only numbers, columns, + - * / ** and functions such as sin")
+
+
+def _name(name: str, columns: Collection[str]) -> Node:
+    if name in columns:
+        return Node("variable", name=name)
+    if name == "pi":
+        return Node("number", number=math.pi)
+    if delayed := DELAYED.fullmatch(name):
+        slot = int(delayed[2] or 1)
+        if delayed[1] not in columns:
+            raise InputError(_unknown(delayed[1], columns))
+        if slot > MAX_DELAYS:
+            raise InputError(f"uses more than the limit of {MAX_DELAYS} delays")
+        return Node("variable", name=delayed[1], slot=slot)
+    if name in FUNCTIONS or name.startswith("_") or re.fullmatch(r"t|tau\d?", name) or "_tau" in name:
+        raise InputError(_unknown(name, columns))
+    return Node("constant", name=name)
+
+
+def _check_constants(node: Node, columns: Collection[str]) -> None:
+    """A name that only scales or shifts the term cannot be told from a weight: it is a mistyped column."""
+    if not variables(node):
+        if names := constants(node):
+            raise InputError(_unknown(names[0], columns))
+    elif node.op in ("+", "-", "neg", "*"):
+        for arg in node.args:
+            _check_constants(arg, columns)
+    elif node.op == "/":
+        if not variables(node.args[1]):
+            _check_constants(node.args[1], columns)
+        if node.args[0].op == "constant":
+            raise InputError(_unknown(node.args[0].name, columns))
+
+
+def _unknown(name: str, columns: Collection[str]) -> str:
+    return f"uses the unknown column {shorten(name)} (the columns are {', '.join(columns)})"

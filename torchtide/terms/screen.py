@@ -1,0 +1,141 @@
+"""What the data say about terms before any fit: which can be evaluated, and how large constants are."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchtide.errors import InputError
+from torchtide.terms import tree
+from torchtide.terms.evaluate import Evaluator
+from torchtide.terms.library import Library
+from torchtide.terms.tree import Node
+
+
+@dataclass(frozen=True)
+class ConstantPrior:
+    """A normal prior on the logarithm of a positive constant, and the values that a search starts from."""
+
+    centre: float
+    sd: float
+    starts: tuple[float, ...]
+
+
+def probe_values(columns: Mapping[str, Tensor], delay_count: int) -> dict[Any, Tensor]:
+    """The columns beside shifted copies of themselves, which stand in for any delay."""
+    return {
+        (name, slot): torch.cat([column.roll(slot * (len(column) * part // 23)) for part in (0, 1, 3, 7)])
+        for name, column in columns.items()
+        for slot in range(delay_count + 1)
+    }
+
+
+def constant_priors(
+    library: Library, probe: dict[Any, Tensor], ranges: Mapping[str, tuple[float, float]]
+) -> dict[str, ConstantPrior]:
+    """Centre each constant where it balances what it is added to, or brings an argument to size one."""
+    for name in ranges.keys() - set(library.constant_names):
+        raise InputError(f"A range is given for the constant {name}, but no term has it.")
+    priors = {}
+    for name, (low, high) in ranges.items():
+        centre, sd = math.log(low * high) / 2, math.log(high / low) / 4
+        priors[name] = ConstantPrior(centre, sd, tuple(centre + sd * k for k in (-1.6, -0.8, 0, 0.8, 1.6)))
+    nodes = [node for term in library.terms for node in tree.walk(term)]
+    for node in nodes:
+        if node.op == "**" and not tree.variables(node.args[1]):
+            for name in tree.constants(node.args[1]):
+                priors.setdefault(name, ConstantPrior(math.log(4), 1.0, tuple(map(math.log, (2, 4, 8, 14)))))
+    thinned: dict[Any, Any] = {key: column[:: 1 + len(column) // 200] for key, column in probe.items()}
+    for term, names in zip(library.terms, library.constants, strict=True):
+        for name in names:
+            if name not in priors:
+                others = {n: math.exp(priors[n].centre) if n in priors else 1.0 for n in names}
+                centre = _balance(term, name, thinned | others, library)
+                periodic = any(n.name in ("sin", "cos") and name in tree.constants(n) for n in tree.walk(term))
+                offsets = [0.25 * k for k in range(-7, 3)] if periodic else [-1.5, -0.9, -0.4, 0, 0.4, 1.0]
+                priors[name] = ConstantPrior(centre, 1.2, tuple(centre + offset for offset in offsets))
+    return priors
+
+
+def _balance(term: Node, name: str, values: dict[Any, Any], library: Library) -> float:
+    part, partner = term, None
+    for node in tree.walk(term):  # outermost first, so the innermost match stays
+        for position, arg in enumerate(node.args):
+            if name in tree.constants(arg) and tree.variables(node):
+                if node.op in ("+", "-"):
+                    part, partner = arg, node.args[1 - position]
+                elif tree.variables(arg) and node.op in ("call", "custom", "**"):
+                    part, partner = arg, None
+    like = next(v for v in values.values() if isinstance(v, Tensor))
+    centre = 0.0
+    for reach in (80.0, 1.0, 0.0125, 0.00016):
+        logs = centre + torch.linspace(-reach, reach, 161, dtype=like.dtype, device=like.device)
+        evaluator = Evaluator(values | {name: logs.exp()[:, None]}, like.expand(len(logs), -1), library.functions)
+        size = evaluator.column(part).abs().mean(1)
+        target = evaluator.column(partner).abs().mean(1) if partner else 1.0
+        centre = float(logs[(size / target).log().abs().nan_to_num(math.inf).argmin()])
+    return centre
+
+
+def unusable_terms(library: Library, probes: list[dict[Any, Any]]) -> dict[int, str]:
+    """Why each bad term is bad. `probes` holds the path first, then the path moved by its uncertainty."""
+    like = next(iter(probes[0].values()))
+    evaluators = [Evaluator(probe, like, library.functions) for probe in probes]
+
+    def everywhere(node: Node) -> Tensor:
+        return torch.stack([evaluator.column(node) for evaluator in evaluators])
+
+    reasons = {}
+    for index, term in enumerate(library.terms):
+        values = everywhere(term)
+        for node in tree.walk(term):
+            if (divisor := _divisor(node, evaluators[0])) is not None:
+                below = everywhere(divisor)
+                if below.min() <= 0 <= below.max():
+                    reasons[index] = "a pole in or near the data's range"
+            if node.op == "**" and not _whole_exponent(node, evaluators[0]):
+                base = evaluators[0].column(node.args[0])
+                if base.min() < -0.1 * base.max():
+                    reasons[index] = "a fractional power of negative values"
+        if not values.abs().max() < 1e100:
+            reasons.setdefault(index, "no finite value on part of the data's range")
+        elif values[0].abs().max() < 1e-100:
+            reasons[index] = "the value zero on all of the data"
+    return reasons
+
+
+def _whole_exponent(node: Node, evaluator: Evaluator) -> bool:
+    exponent = evaluator.value(node.args[1])
+    return isinstance(exponent, float) and exponent.is_integer() and not tree.constants(node.args[1])
+
+
+def _divisor(node: Node, evaluator: Evaluator) -> Node | None:
+    """The expression whose zeros are the poles of `node`."""
+    divisor = None
+    if node.op == "/":
+        divisor = node.args[1]
+    elif node.op == "**" and evaluator.column(node.args[1]).max() < 0:
+        divisor = node.args[0]
+    elif node.op == "call" and node.name == "tan":
+        divisor = node._replace(name="cos")
+    while divisor and (divisor.op == "**" or divisor.name == "abs"):
+        divisor = divisor.args[0]
+    return divisor
+
+
+def set_aside(library: Library, reasons: dict[int, str]) -> tuple[Library, list[str]]:
+    """Forbid the unusable terms, with one warning for each kind of trouble."""
+    for _, term in library.required:
+        if term in reasons:
+            raise InputError(f"The required term {library.names[term]} has {reasons[term]}.")
+    if len(reasons) == len(library.terms):
+        raise InputError(f"No term can be evaluated on the data: {library.names[0]} has {reasons[0]}.")
+    warnings = [
+        f"Set aside {', '.join(library.names[k] for k, r in reasons.items() if r == reason)}: {reason}. "
+        "If the equation needs such a term, rescale the data or rewrite the term."
+        for reason in dict.fromkeys(reasons.values())
+    ]
+    return library.without(set(reasons)), warnings
