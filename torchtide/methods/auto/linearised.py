@@ -88,12 +88,13 @@ class Linearised:
         flow, problem = self.system.flow, self.problem
         columns = flow.residual.new_zeros(*flow.residual.shape, len(self.candidates))
         tilt = columns.new_zeros(len(self.candidates))
+        use_tilt = self.fit.settled and not self.fit.exact  # away from the optimum it has no bound
         for index, candidate in enumerate(self.candidates):
             state, node = candidate.entry[0], problem.library.terms[candidate.entry[1]]
             constants = {name: math.exp(value) for name, value in candidate.variant.items()}
             evaluator = flow.evaluator_with(constants) if constants else flow.evaluator
             columns[:, state, index] = flow.weight_column(state, node, evaluator)
-            if not self.fit.exact:
+            if use_tilt:
                 tilt[index] = self.system.volume_by_weight(state, node, evaluator)
         slab = columns.new_tensor([problem.slab[state][term] for state, term in (c.entry for c in self.candidates)])
         return (columns * slab).nan_to_num_(0, 0, 0), (tilt * slab).nan_to_num_(0, 0, 0)

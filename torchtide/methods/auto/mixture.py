@@ -11,7 +11,8 @@ from torchtide.methods.auto.linearised import Linearised, Structure
 from torchtide.methods.auto.model import Model
 from torchtide.methods.auto.propose import propose
 from torchtide.methods.auto.refine import Fit, refine
-from torchtide.methods.auto.search import Search, same_delays
+from torchtide.methods.auto.search import Search
+from torchtide.methods.auto.starts import same_delays
 from torchtide.methods.outcome import Component, Monitor, Trace
 
 _NEGLIGIBLE = 9.0  # nats behind the leader

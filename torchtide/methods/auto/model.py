@@ -41,6 +41,7 @@ class Problem:
     scale: Scale
     observations: Observations
     smooth: Model  # the empty equation, fitted
+    smooth_dof: Tensor  # (states,)
     motion: Tensor  # (states,): mean squared increment of the smooth path
     library: Library
     signals: Sequence[Sequence[Signal]] = ()  # [record][input]

@@ -30,7 +30,6 @@ class Smoothed:
     records: Sequence[Record]
     problem: Problem
     outliers: Tensor  # (samples, states)
-    fitted_dof: Tensor  # (states,)
 
 
 def _state_scale(scale: Scale, state: int) -> Scale:
@@ -82,12 +81,13 @@ def _join(data: Dataset, records: Sequence[Record], parts: list[Smooth]) -> Smoo
         scale,
         Observations(grid, sample_stencil(grid, records), values),
         model,
+        dof,
         motion(grid, path),
         Library(data.states, data.inputs, (), {}),
         input_signals(records, data.step),
         window=min(max(round(grid.size / max(float(dof.max()), 1)), 1), 4),
     )
-    return Smoothed(records, problem, outliers, dof)
+    return Smoothed(records, problem, outliers)
 
 
 def attach_library(
@@ -95,7 +95,7 @@ def attach_library(
 ) -> tuple[Problem, list[str]]:
     """Set aside the terms that cannot be evaluated, and give weights and constants their priors."""
     problem, grid = smoothed.problem, smoothed.problem.grid
-    margin = 2 * problem.smooth.log_noise.exp() * (smoothed.fitted_dof / problem.observations.count).sqrt()
+    margin = 2 * problem.smooth.log_noise.exp() * (problem.smooth_dof / problem.observations.count).sqrt()
     inputs = [u[:, 0] for u in problem.inputs_at(grid.first, grid.local[:, None].to(margin.dtype), 0.0)]
     probes = []
     for side in (0, -1, 1):

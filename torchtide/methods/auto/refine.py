@@ -12,7 +12,8 @@ from torchtide.methods.auto.parameters import Parameters
 from torchtide.methods.auto.system import System
 from torchtide.methods.auto.variances import apply_change, variance_step
 
-EXACT_DOF = 6.0  # a forcing that fits fewer numbers than this is within chance of none
+_EXACT_DOF = 6.0  # a forcing that fits fewer numbers than this is within chance of none
+_EXACT_SHARE = 1e-5  # of the motion; less is the error of a solver
 _MAX_ITERATIONS = 30
 _HOPELESS = 15.0  # nats behind the leader, beyond what further steps could make up
 
@@ -22,13 +23,13 @@ class Fit:
     model: Model
     log_evidence: float  # includes the prior of the structure
     covariance: Tensor  # of the standardised parameters
-    forcing_dof: float  # of the state with the most
+    forced: Tensor  # (states,): whether the data demand any forcing
     fitted_dof: Tensor  # (states,)
     settled: bool
 
     @property
     def exact(self) -> bool:
-        return self.forcing_dof < EXACT_DOF
+        return not self.forced.any()
 
 
 @dataclass(frozen=True)
@@ -98,9 +99,9 @@ def refine(
         root, failed = torch.linalg.cholesky_ex(precision)
         if failed or not projection.gram.isfinite().all():
             break
-        forcing_dof = float(system.forcing_dof.max())
+        forced = (system.forcing_dof > _EXACT_DOF) & (model.forcing.variance() > _EXACT_SHARE * problem.motion)
         tilt = torch.zeros_like(parameters.standard)
-        if forcing_dof > EXACT_DOF and not hold_parameters:
+        if forced.any() and not hold_parameters:
             tilt = parameters.volume_gradient(system)
         gradient = tilt - projection.gram[:-1, -1] - parameters.standard
         step = torch.zeros_like(gradient) if hold_parameters else _newton(precision, gradient, [])
@@ -128,7 +129,7 @@ def refine(
         stalls = stalls + 1 if share < 0.2 or abs(evidence - previous) < tolerance else 0
         settled = promise + gain < tolerance or (stalls >= 2 and promise + gain < 1)
         if settled or best is None or evidence > best.log_evidence:
-            best = Fit(model, evidence, torch.cholesky_inverse(root), forcing_dof, system.fitted_dof, settled)
+            best = Fit(model, evidence, torch.cholesky_inverse(root), forced, system.fitted_dof, settled)
         hope = outlook + 8 * gain + 2 * promise + 2 * max(outlook - previous, 0.0) + _HOPELESS
         if settled or stalls >= 4 or hope < rival:
             break

@@ -14,7 +14,7 @@ from torchtide.methods.auto.linearised import Linearised
 from torchtide.methods.auto.mixture import Member, Mixture
 from torchtide.methods.auto.observations import noise_in_user_units
 from torchtide.methods.auto.propose import propose
-from torchtide.methods.auto.refine import EXACT_DOF, Fit
+from torchtide.methods.auto.refine import Fit
 from torchtide.methods.auto.search import Search
 from torchtide.methods.outcome import Monitor, Outcome, Path, Trace
 from torchtide.methods.ranges import default_range
@@ -42,9 +42,7 @@ class _Gathered:
         numbers = grid.record.new_tensor(stretch.numbers)
         self.paths[index] = [numbers[grid.record], times, mean, variance.clamp_min(0).sqrt() * problem.scale.gain(mean)]
         self.noise.append(noise_in_user_units(problem.scale, model.log_noise, model.path))
-        # Forcing that the data do not demand is no evidence of a missing term.
-        demanded = linear.system.forcing_dof > EXACT_DOF
-        self.unexplained.append((model.forcing.variance() / problem.motion).clamp_max(1) * demanded)
+        self.unexplained.append((model.forcing.variance() / problem.motion).clamp_max(1) * linear.fit.forced)
         rows, states = smoothed.outliers.nonzero().T
         record = numbers.repeat_interleave(numbers.new_tensor([len(r.times) for r in stretch.records]))
         sample_times = torch.cat([r.times for r in stretch.records])

@@ -37,6 +37,7 @@ class Start:
     delays: tuple[float, ...]
     constant_past: bool
     columns: list[list[Column]]  # for each state
+    coverage: float = 1.0  # share of the rows that the score is from
 
 
 @dataclass(frozen=True)
@@ -164,7 +165,9 @@ class Scanner:
 
     def _start(self, scores: _Scores, delays: Tensor, columns: list[Column], index: tuple[int, int, int]) -> Start:
         picks = [[columns[c] for c in row if c >= 0] for row in scores.chosen[index].tolist()]
-        return Start(float(scores.score[index[0], index[1], 1]), tuple(delays[index[0]].tolist()), index[1] == 1, picks)
+        own = tuple(delays[index[0]].tolist())
+        coverage = 1.0 if index[1] else float((self.begin * self.problem.grid.step >= max(own, default=0)).double().mean())
+        return Start(float(scores.score[index[0], index[1], 1]), own, index[1] == 1, picks, coverage)
 
     def at(self, delays: tuple[float, ...], constant_past: bool, favourite: tuple[int, int] | None = None) -> list[Start]:
         """The thrifty and the generous equation at given delays. `favourite` is an entry that must be in."""

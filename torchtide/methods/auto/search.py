@@ -5,22 +5,26 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 
 from torchtide.methods.auto.linearised import Linearised, Structure
 from torchtide.methods.auto.model import Model, Problem
 from torchtide.methods.auto.propose import propose
 from torchtide.methods.auto.refine import Fit, refine
 from torchtide.methods.auto.scan import Scanner, Start, loosen
+from torchtide.methods.auto.starts import find_starts, same_delays
 from torchtide.methods.auto.weak_delay import weak_delay_starts
 
-_PEAKS = 8
+_SCAN_REACH = 40.0
 _CLIMB_STEPS = 8
 _IN_REACH = 12.0  # nats behind the leader, within which a fit is worth more work
 
 
-def same_delays(problem: Problem, first: tuple[float, ...], second: tuple[float, ...]) -> bool:
-    near = 0.5 * problem.window * problem.grid.step
-    return len(first) == len(second) and all(abs(a - b) <= near for a, b in zip(sorted(first), sorted(second), strict=True))
+def misses_signal(problem: Problem, fit: Fit) -> Tensor:
+    """(states,): whether a fit calls noise what the smoother saw as signal, as with a misshapen cycle."""
+    count, dof = problem.observations.count, problem.smooth_dof
+    spread = (dof / (2 * count * (count - dof).clamp_min(1))).sqrt()
+    return (fit.model.log_noise - problem.smooth.log_noise > 4 * spread + 0.002) & (dof < 0.4 * count)
 
 
 class Search:
@@ -46,6 +50,11 @@ class Search:
     def _bar(self) -> float:
         return self.leader.log_evidence if self.fits else -math.inf
 
+    @property
+    def _complete(self) -> bool:
+        """Whether the leader leaves nothing but noise."""
+        return bool(self.fits) and self.leader.exact and not misses_signal(self.problem, self.leader).any()
+
     def same_equation(self, first: Model, second: Model) -> bool:
         if len(first.weights) != len(second.weights) or not same_delays(self.problem, first.delays, second.delays):
             return False
@@ -67,7 +76,7 @@ class Search:
             return None
         self._tried.append(fit.model)
         twin = next((other for other in self.fits if self._same(fit.model, other.model)), None)
-        if twin and twin.log_evidence >= fit.log_evidence - 0.01:
+        if twin and twin.log_evidence >= fit.log_evidence - 0.01 + 0.5 * (fit.settled > twin.settled):
             return twin
         self.fits = [other for other in self.fits if other is not twin] + [fit]
         self.report(fit)
@@ -85,15 +94,18 @@ class Search:
             if fit is None or id(fit.model) in self._climbed:
                 break
             self._climbed.add(id(fit.model))
-            linear = Linearised(self.problem, fit, variants=fit.log_evidence > self._bar - _IN_REACH)
+            near = fit.log_evidence > self._bar - _IN_REACH
+            if near and not fit.settled:
+                fit = self.fit(fit.model, again=True, patient=True) or fit
+            linear = Linearised(self.problem, fit, variants=near)
             better = None
-            for structure, predicted in list(propose(linear).items())[:3]:
+            for structure, predicted in list(propose(linear).items())[: 3 if near else 1]:
                 # With a term missing, the forcing is large, and the gain of adding it is underrated.
                 gain = predicted - fit.log_evidence
                 if gain < 0.3 or predicted + (0 if fit.exact else 3 * gain) < self._bar - _IN_REACH:
                     break
                 trial = self.fit(self.moved(linear, structure))
-                if trial and trial.log_evidence > fit.log_evidence:
+                if trial and trial.log_evidence > fit.log_evidence + (0 if near else 0.2 * (self._bar - fit.log_evidence)):
                     better = trial
                     break
             if better is None:
@@ -120,38 +132,20 @@ class Search:
         model = replace(model, lead=lead)
         return self.fit(model if lead else loosen(self.problem, model, model.coloured))
 
-    def _starts(self, scanner: Scanner) -> list[Start]:
-        """Peaks for one delay, then for each further delay beside the best of those."""
-        problem, most = self.problem, self.problem.library.delay_count
-        starts = scanner.at((), True)[:1]
-        level = [scanner.at(problem.known_delays, past)[0] for past in (False, True)] if problem.known_delays else []
-        starts += level
-        for count in range(len(problem.known_delays) + 1, most + 1):
-            found: list[Start] = []
-            for fixed in list(dict.fromkeys(start.delays for start in level))[:3] or [()]:
-                found += scanner.scan(fixed, _PEAKS if count == 1 else 3)
-            if count > 1 and found:
-                found.sort(key=lambda start: -start.score)
-                if not problem.known_delays:  # the first delay was found without the others: look again
-                    found = sorted(found + scanner.scan(found[0].delays[1:], 2), key=lambda start: -start.score)
-                found = [s for i, s in enumerate(found) if not any(same_delays(problem, s.delays, o.delays) for o in found[:i])]
-            level = found[: _PEAKS if count == 1 else 4]
-            starts += level
-        return sorted(starts, key=lambda start: -start.score)
-
     def _visit(self, starts: list[Start], scanner: Scanner) -> None:
         """Fit the starts, then change terms from the best fit down."""
         fits = []
         for start in starts:
-            # Beside an exact equation, only one that explains the smooth path nearly as well has a chance.
-            if self.fits and self.leader.exact and self.leader.model.weights and start.score < 0.6 * starts[0].score - 10 and start.delays:
+            # Beside a complete equation, only one that explains the smooth path nearly as well has a chance.
+            if self._complete and start.delays and start.score < start.coverage * starts[0].score - _SCAN_REACH:
                 continue
             fit = self.fit(scanner.model(start, self._coloured))
             if fit and not fit.exact and not fit.model.lead and fit.log_evidence > self._bar - 3 * _IN_REACH:
                 fits.append(self.other_past(fit))  # a wrong past must not be patched with terms
             fits.append(fit)
-        for fit in sorted(filter(None, fits), key=lambda fit: -fit.log_evidence):
-            self.climb(fit)
+        for rank, fit in enumerate(sorted(filter(None, fits), key=lambda fit: -fit.log_evidence)):
+            if rank < (2 if self._complete else 6) or fit.log_evidence > self._bar - 3 * _IN_REACH or not fit.model.delays:
+                self.climb(fit)
 
     def _try_constants(self) -> None:
         """Give each term with unknown constants a fit of its own: a grid of them is too coarse to judge by."""
@@ -176,16 +170,19 @@ class Search:
                 break
 
     def run(self) -> None:
-        starts = self._starts(self.scanner)
+        starts = find_starts(self.scanner)
         self._visit(starts, self.scanner)
         if self.fits:
             self._polish()
-        if not (self.fits and self.leader.exact):
+        if not self._complete:
             # Real forcing is smooth. Unless that is modelled, a short delay would pass for it.
             self._coloured = True
             for fit in sorted(self.fits, key=lambda fit: -fit.log_evidence)[:3]:
                 self.climb(fit if fit.model.coloured else self.fit(loosen(self.problem, fit.model, True)))
             self._visit(starts, self.scanner)
+            if self.fits and not self._complete and self.leader.model.weights:  # its path is better than the smoother's
+                scanner = Scanner(self.problem, self.leader.model.path, self.budget)
+                self._visit(find_starts(scanner)[:5], scanner)
             if not self.fits:
                 return
             self._polish()

@@ -23,7 +23,6 @@ from torchtide.methods.auto.variances import MIN_LOG_NOISE
 from torchtide.methods.spectrum import whittaker
 from torchtide.terms.library import Library
 
-NODES_PER_DOF = 3.3
 _LOG_SCALE_MARGIN = 5.0  # nats by which the log scale must win
 _OUTLIER_COST = math.log(100)  # one sample in a hundred, a priori
 
@@ -50,9 +49,11 @@ def wild_values(values: Tensor) -> Tensor:
     return torch.zeros_like(seen).masked_scatter_(seen, far & (width > 0))
 
 
-def guess_dof(values: Tensor) -> float:
-    """The degrees of freedom of the signal in a column, as if it were evenly sampled."""
-    return whittaker(values[values.isfinite() & ~wild_values(values)])[1]
+def guess_step(records: Sequence[Record], values: Tensor, sample_step: float) -> float:
+    """A first spacing of nodes, from a quick smoother that takes the samples to be even."""
+    values = values[values.isfinite() & ~wild_values(values)]
+    curve, dof = whittaker(values)
+    return step_for(records, dof, float(((values - curve).std() / values.std()).nan_to_num(1).clamp_min(1e-9).log()), sample_step)
 
 
 def make_scale(values: Tensor, log: bool) -> Scale:
@@ -101,7 +102,7 @@ def smooth_on(
     model = replace(start, path=model.path, rounding=model.rounding) if start else model
     for attempt in range(4):
         observations = Observations(grid, stencil, standard.masked_fill(outliers, torch.nan)[:, None])
-        problem = Problem(grid, scale, observations, model, motion(grid, model.path), Library(("x",), (), (), {}), memory_sd=2.5)
+        problem = Problem(grid, scale, observations, model, observations.count, motion(grid, model.path), Library(("x",), (), (), {}), memory_sd=2.5)
         fit = refine(problem, model, tolerance=0.2)
         if fit is None:
             raise InputError("No smooth path fits the data: check the time column and the values.")
@@ -115,10 +116,14 @@ def smooth_on(
     return Smooth(grid, scale, fit, outliers, fit.log_evidence - jacobian - cost)
 
 
-def step_for(records: Sequence[Record], dof: float, sample_step: float) -> float:
-    """The spacing of nodes for a signal with `dof` degrees of freedom: a whole number of samples where that is few."""
+def step_for(records: Sequence[Record], dof: float, log_noise: float, sample_step: float) -> float:
+    """The spacing of nodes for a signal with `dof` degrees of freedom: a whole number of samples where that is few.
+
+    Noise hides detail that the dynamics still need. Without noise, the degrees of freedom count it all.
+    """
+    nodes_per_dof = min(max(1.5 + 0.45 * (log_noise - MIN_LOG_NOISE), 1.5), 3.3)
     spans = sorted(record.span for record in records)
-    step = min(sum(spans) / max(NODES_PER_DOF * dof, 60), spans[len(spans) // 2] / 6)
+    step = min(sum(spans) / max(nodes_per_dof * dof, 60), spans[len(spans) // 2] / 6)
     return sample_step * max(round(step / sample_step), 1) if step < 4 * sample_step else step
 
 
@@ -127,7 +132,7 @@ def smooth(records: Sequence[Record], values: Tensor, sample_step: float, scale_
     wild = wild_values(values)
     tame = values.masked_fill(wild, torch.nan)
     scale = make_scale(tame, scale_choice == "log")
-    grid = Grid(records, step_for(records, guess_dof(scale.standardise(tame)), sample_step))
+    grid = Grid(records, guess_step(records, scale.standardise(tame), sample_step))
     best = smooth_on(records, values, grid, scale, wild)
     clean = max(best.fit.model.log_noise, best.fit.model.forcing.log_sd - 2) < MIN_LOG_NOISE + 1
     if scale_choice == "auto" and not clean and _may_be_log(values.masked_fill(best.outliers, torch.nan)):
@@ -139,7 +144,7 @@ def smooth(records: Sequence[Record], values: Tensor, sample_step: float, scale_
         if rival.log_evidence - cost > best.log_evidence + _LOG_SCALE_MARGIN:
             best, values = rival, values.masked_fill(negative, torch.nan)
     for _ in range(3):
-        step = step_for(records, float(best.fit.fitted_dof), sample_step)
+        step = step_for(records, float(best.fit.fitted_dof), float(best.fit.model.log_noise), sample_step)
         if 0.8 < step / best.grid.step < 1.25:
             break
         best = smooth_on(records, values, Grid(records, step), best.scale, best.outliers)

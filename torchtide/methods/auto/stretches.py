@@ -10,7 +10,7 @@ from torchtide.methods.auto.linearised import Linearised
 from torchtide.methods.auto.model import Problem
 from torchtide.methods.auto.refine import Fit, refine
 from torchtide.methods.auto.scan import loosen
-from torchtide.methods.auto.smooth import guess_dof, step_for
+from torchtide.methods.auto.smooth import guess_step
 
 _NODES = 1500
 _DELAYS_PER_STRETCH = 8
@@ -31,7 +31,7 @@ class Stretch:
 
 def split(data: Dataset, longest_delay: float) -> list[Stretch]:
     columns = torch.cat([record.states for record in data.records]).T
-    step = step_for(data.records, max(map(guess_dof, columns)), data.step)
+    step = min(guess_step(data.records, column, data.step) for column in columns)
     length = max(_NODES * step, _DELAYS_PER_STRETCH * longest_delay)
     if sum(record.span for record in data.records) < 2 * length:
         return [Stretch(list(data.records), list(range(len(data.records))), True)]
