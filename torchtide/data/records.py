@@ -33,6 +33,7 @@ class Dataset:
     labels: dict[str, str] = field(default_factory=dict)  # name in terms -> heading in the file
     time_label: str = "t"
     notes: tuple[str, ...] = ()  # what was read, and what was left out
+    dates: tuple[float, float] | None = None  # for dates: the origin and the unit of time, in seconds
 
     @cached_property
     def step(self) -> float:

@@ -72,6 +72,8 @@ class Outcome:
     diagnostics: dict[str, float]
     warnings: list[str]
     outliers: list[tuple[int, float, int]] = field(default_factory=list)  # record, time, state
+    misshapen: list[str] = field(default_factory=list)  # states whose residuals still hold signal
+    median_model: bool = False  # select every term with a probability above one half, as the paper does
 
 
 class Monitor:

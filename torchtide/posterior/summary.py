@@ -54,18 +54,18 @@ def _quantile(parts: Sequence[tuple[float, Normal]], level: float) -> float:
     z = NormalDist().inv_cdf(level)
     low, high = min(m + z * s for _, (m, s) in parts), max(m + z * s for _, (m, s) in parts)
     target = level * sum(p for p, _ in parts)
-    for _ in range(45 if high > low else 0):
+    for _ in range(30 if high > low else 0):
         middle = (low + high) / 2
         below = sum(p * (0.5 * math.erfc((m - middle) / (s * math.sqrt(2))) if s else middle >= m) for p, (m, s) in parts)
         low, high = (middle, high) if below < target else (low, middle)
     return (low + high) / 2
 
 
-def describe(parts: Sequence[tuple[float, Normal]]) -> dict[str, Any]:
-    """A mixture of normals. Mean and sd are of the first part's mode, never of two; the interval spans them all."""
+def describe(parts: Sequence[tuple[float, Normal]], pool: bool = False) -> dict[str, Any]:
+    """A mixture of normals. Mean and sd are of the first part's mode, unless `pool`; the interval spans all."""
     parts = [(max(p, 1e-300), normal) for p, normal in parts]
     parts = [part for part in parts if part[0] > 1e-5 * parts[0][0]]
-    near = [(p, normal) for p, normal in parts if _close(normal, parts[0][1])]
+    near = [(p, normal) for p, normal in parts if pool or _close(normal, parts[0][1])]
     total = sum(p for p, _ in near)
     mean = parts[0][1][0] + sum(p / total * (m - parts[0][1][0]) for p, (m, _) in near)
     sd = math.sqrt(sum(p / total * (s * s + (m - mean) ** 2) for p, (m, s) in near))
@@ -96,6 +96,12 @@ def summarise(outcome: Outcome) -> dict[str, Any]:
     library, equations = outcome.library, rank_equations(outcome)
     ordered = [component for equation in equations for component in equation.components]
     leader = ordered[0]
+    selected = set(leader.weights)
+    if outcome.median_model:
+        entries = {entry for component in ordered for entry in component.weights}
+        selected = {entry for entry in entries if sum(c.probability for c in ordered if entry in c.weights) > 0.5}
+        delayed = any(library.slots[term] for _, term in selected)
+        leader = next((c for c in ordered if bool(c.delays) == delayed), leader)
     in_mode = [c for c in ordered if same_mode(c, leader, outcome.delay_resolution)]
     delays = {}
     for slot, (mean, _) in enumerate(leader.delays):
@@ -111,9 +117,9 @@ def summarise(outcome: Outcome) -> dict[str, Any]:
     def row(entry: Entry) -> dict[str, Any]:
         having = [c for c in ordered if entry in c.weights]
         pip = min(sum(c.probability for c in having), 1.0)
-        cells = {"term": library.names[entry[1]], "pip": float(pip), "selected": entry in leader.weights}
+        cells = {"term": library.names[entry[1]], "pip": float(pip), "selected": entry in selected}
         local = [c for c in having if same_mode(c, having[0], outcome.delay_resolution)]
-        cells |= describe([(c.probability, c.weights[entry]) for c in local]) if having else _NEVER
+        cells |= describe([(c.probability, c.weights[entry]) for c in local], outcome.median_model) if having else _NEVER
         if cells["selected"] and library.constants[entry[1]]:
             values = {name: float(f"{constant['mean']:.10g}") for name, constant in constants.items()}
             cells["fitted"] = tree.spell(tree.fill_constants(library.terms[entry[1]], values))

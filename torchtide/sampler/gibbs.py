@@ -20,12 +20,10 @@ class State:
     log_odds: Tensor  # (chains, equations): log(p0 / (1 - p0))
 
 
-def sweep(
-    rng: Generator, problem: Regression, prior: Prior, state: State, move_delay: bool = True, joint: bool = False
-) -> tuple[State, Tensor | None]:
+def sweep(rng: Generator, problem: Regression, prior: Prior, state: State, joint: bool = False) -> tuple[State, Tensor | None]:
     """Update everything once. Also returns the delay's log conditional probabilities, if it moved."""
     log_probability = None
-    if move_delay and len(problem.gram) > 1:
+    if len(problem.gram) > 1:
         state, log_probability = draw_delay(rng, problem, prior, state, joint)
     local = problem.at(state.delay)
     conditional = draw_terms(rng, local, prior, state, draw_swap(rng, local, prior, state))

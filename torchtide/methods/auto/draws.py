@@ -9,6 +9,8 @@ from torchtide.methods.auto.mixture import Member
 from torchtide.methods.outcome import Draws
 from torchtide.sampler import random
 
+_NEGLIGIBLE_FORCING = 1e-6  # of the motion
+
 
 def draw_mixture(rng: Generator, members: list[Member], probabilities: Tensor, count: int, ends: dict[int, Linearised]) -> Draws:
     """`ends` maps a member's linearised model to the one of the last stretch, where they differ."""
@@ -60,7 +62,7 @@ def _draw(rng: Generator, linear: Linearised, end: Linearised, values: Tensor) -
         constants,
         (model.log_noise.exp() * scale.spread).expand(count, -1),
         scale.restore(model.path[-nodes:] + moves),
-        (model.forcing.log_sd.exp() * rate).expand(count, -1),
+        (model.forcing.log_sd.exp() * rate * (model.forcing.variance() > _NEGLIGIBLE_FORCING * problem.motion)).expand(count, -1),
         model.forcing.coefficients().expand(count, -1, -1),
         torch.stack(last, -1) * rate[:, None],
     )

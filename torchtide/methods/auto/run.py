@@ -15,7 +15,7 @@ from torchtide.methods.auto.mixture import Member, Mixture
 from torchtide.methods.auto.observations import noise_in_user_units
 from torchtide.methods.auto.propose import propose
 from torchtide.methods.auto.refine import Fit
-from torchtide.methods.auto.search import Search
+from torchtide.methods.auto.search import Search, misses_signal
 from torchtide.methods.outcome import Monitor, Outcome, Path, Trace
 from torchtide.methods.ranges import default_range
 from torchtide.sampler.diagnostics import diagnose
@@ -138,4 +138,5 @@ def run(data: Dataset, library: Library, settings: Settings, rng: Generator, mon
         | {"log_evidence": lead.fit.log_evidence - search.idle_evidence, "equations_fitted": len(search.fits)},
         warnings,
         sorted(gathered.outliers),
+        [state for state, missed in zip(data.states, misses_signal(problem, lead.fit).tolist(), strict=True) if missed],
     )

@@ -1,0 +1,5 @@
+import sys
+
+from torchtide.cli import main
+
+sys.exit(main())

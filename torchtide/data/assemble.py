@@ -1,0 +1,163 @@
+"""From tables to a checked dataset: choose the columns, part the records, and say what was read."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from torchtide.config import Settings
+from torchtide.data.cells import Floats
+from torchtide.data.names import is_index_label, is_time_label
+from torchtide.data.records import Dataset, Record, check, tidy
+from torchtide.data.table import Column, Table, without_sentinels
+from torchtide.data.timing import Clock, find_time, is_counter, is_even, numbers, read_time
+from torchtide.errors import InputError, shorten
+
+
+def _keys(column: Column) -> np.ndarray:
+    return np.array(column.cells) if column.values is None else column.values
+
+
+def _filter_rows(table: Table, where: dict[str, str]) -> Table:
+    for name, wanted in where.items():
+        keys = _keys(table.find(name))
+        try:
+            keep = keys == (float(wanted) if keys.dtype.kind == "f" else wanted)
+        except ValueError:
+            keep = np.zeros(len(keys), bool)
+        if not keep.any():
+            raise InputError(f"No row of {table.source} has {name} = {shorten(wanted)}.")
+        columns = [
+            replace(c, values=None if c.values is None else c.values[keep], cells=[c.cells[i] for i in np.flatnonzero(keep)] if c.cells else ())
+            for c in table.columns
+        ]
+        table = replace(table, columns=columns, notes=[*table.notes, f"Kept the rows with {name} = {wanted}."])
+    return table
+
+
+def _why_not_a_state(column: Column, table: Table, has_time: bool) -> str:
+    if column.values is None:
+        return "dates" if column.is_moment else "text"
+    seen = column.values[~np.isnan(column.values)]
+    if column.fault:
+        return ""
+    if not len(seen):
+        return "empty"
+    if seen.min() == seen.max():
+        return "constant"
+    if is_counter(column) or (table.has_header and is_index_label(column.label) and is_even(column) and np.all(seen == seen.round())):
+        return "a row index"
+    return "another time" if has_time and is_time_label(column.label) and is_even(column) else ""
+
+
+def _default_states(table: Table, taken: set[str], has_time: bool, notes: list[str]) -> list[Column]:
+    reasons = {c.name: _why_not_a_state(c, table, has_time) for c in table.columns if c.name not in taken}
+    states = [c for c in table.columns if reasons.get(c.name) == ""]
+    if not states:  # then say what is wrong with the likeliest
+        return [c for c in table.columns if reasons.get(c.name) == "constant"][:1]
+    left_out = [f"{name} ({reason})" for name, reason in reasons.items() if reason and (reason != "empty" or table.find(name).label)]
+    notes += [f"Left out: {', '.join(left_out)}."] if left_out else []
+    return states
+
+
+def _refuse_stacked(table: Table, times: Floats, values: Floats, time_names: set[str]) -> None:
+    """Sorting several series into one would be a silent misreading."""
+    known = ~np.isnan(times)
+    distinct = np.unique(np.nan_to_num(np.column_stack([times, values])[known]), axis=0) if np.any(np.diff(times[known]) <= 0) else times[known, None]
+    falls = np.flatnonzero(np.diff(times[known]) < 0) + 1
+    runs = [run for run in np.split(times[known], falls) if len(run) >= 5]
+    overlap = [np.mean((b >= a[0]) & (b <= a[-1])) for a, b in zip(runs, runs[1:], strict=False)]
+    restarts = len(falls) < 0.2 * len(times) and max(overlap, default=0) > 0.3 and len(distinct) > 0.9 * known.sum()
+    if not restarts and len(np.unique(distinct[:, 0])) > 0.7 * len(distinct):
+        return
+    for column in table.columns:
+        labels, codes = np.unique(_keys(column)[known], return_inverse=True)
+        if column.name not in time_names and 1 < len(labels) <= len(codes) / 5:
+            parted = len(np.unique(np.column_stack([codes, times[known]]), axis=0)) > 0.98 * len(codes)
+            if parted and (not restarts or np.all(codes[falls] != codes[falls - 1])):
+                example = f"{labels[-1]:g}" if labels.dtype.kind == "f" else labels[-1]
+                raise InputError(
+                    f"{table.source} stacks several series: give --record {column.name} to fit them together, "
+                    f"or --where {column.name}={example} to fit one."
+                )
+    if restarts:
+        raise InputError(f"The time in {table.source} starts over, as if several series were stacked: name a column that tells them apart with --record, or split the file.")
+
+
+def _drop_repeats(rows: Floats, notes: list[str]) -> Floats:
+    timeless = np.isnan(rows[:, 0])
+    notes += [f"Left out {timeless.sum()} row(s) with no time."] if timeless.any() else []
+    rows = rows[~timeless]
+    if np.all(np.diff(rows[:, 0]) > 0):
+        return rows
+    notes += ["Sorted the rows by time."] if np.any(np.diff(rows[:, 0]) < 0) else []
+    first = np.sort(np.unique(np.nan_to_num(rows, nan=-1e300), axis=0, return_index=True)[1])
+    notes += [f"Left out {len(rows) - len(first)} row(s) that repeat another."] if len(first) < len(rows) else []
+    shared = len(first) - len(np.unique(rows[:, 0]))
+    notes += [f"{shared} row(s) share a time with another; each counts as a measurement."] if shared else []
+    return rows[first]
+
+
+def assemble(tables: Sequence[Table], settings: Settings, device: torch.device) -> Dataset:
+    notes: list[str] = []
+    records, chosen, time_label, dates = [], list[Column](), "t", None
+    known: Clock | None = None
+    for table in tables:
+        table = _filter_rows(table, settings.where)
+        notes += table.notes
+        time_columns = find_time(table, settings)
+        time_names = {column.name for column in time_columns}
+        inputs = [table.find(name) for name in settings.inputs]
+        group = table.find(settings.record) if settings.record else None
+        taken = time_names | {c.name for c in [*inputs, *map(table.find, settings.where), *([group] if group else [])]}
+        wanted = [column.name for column in chosen[: len(chosen) - len(inputs)]] or settings.states
+        states = [table.find(name) for name in wanted] or _default_states(table, taken, bool(time_columns), notes)
+        if not states:
+            raise InputError(f"{table.source} has no column of numbers to fit: name one with --states.")
+        names = [*time_names, *(column.name for column in states + inputs)]
+        for name in {name for name in names if names.count(name) > 1}:
+            raise InputError(f"Column {name} is chosen twice: a column is the time, a state or an input.")
+        chosen, series = chosen or states + inputs, []
+        for column in states + inputs:
+            values, codes = without_sentinels(numbers(column, table.source))
+            notes += [f"Took {code:g} in column {column.name} to mean a missing value." for code in codes]
+            series.append(values)
+        values = np.column_stack(series)
+        if time_columns and not settings.dt:
+            times, time_label, dates = read_time(table, time_columns, settings, None)
+            if dates and known and dates.unit != known.unit:
+                times, dates = times * dates.unit / known.unit, replace(dates, unit=known.unit)
+            known = dates
+            if not group:
+                _refuse_stacked(table, times, values, time_names)
+        else:
+            times = np.arange(len(values), dtype=np.float64)
+            notes += [f"Left out {', '.join(sorted(time_names))}: --dt sets the time."] if time_columns else []
+            notes += [] if settings.dt else ["Found no time column, so delays count rows: give --time or --dt for your own units."]
+        codes = np.unique(_keys(group), return_inverse=True, return_index=True) if group else None
+        for code in np.argsort(codes[1]) if codes else [0]:
+            own = codes[2] == code if codes else slice(None)
+            own_times = times[own] if time_columns and not settings.dt else np.arange(len(times[own])) * (settings.dt or 1.0)
+            rows = torch.as_tensor(_drop_repeats(np.column_stack([own_times, values[own]]), notes), device=device)
+            records.append(tidy(Record(rows[:, 0], rows[:, 1 : 1 + len(states)], rows[:, 1 + len(states) :])))
+    # `t` is the time column of every table that torchtide writes.
+    names = ["t_" if column.name == "t" else column.name for column in chosen]
+    count = len(names) - len(settings.inputs)
+    labels = {name: column.label or name for name, column in zip(names, chosen, strict=True)}
+    data = Dataset(tuple(records), tuple(names[:count]), tuple(names[count:]), labels, time_label, dates=known and (known.origin, known.unit))
+    return describe(check(data), ", ".join(table.source for table in tables), notes)
+
+
+def describe(data: Dataset, source: str, notes: Sequence[str] = ()) -> Dataset:
+    """Put what was read at the head of the notes."""
+
+    def listed(names: Sequence[str]) -> str:
+        return ", ".join(n if data.labels.get(n, n) == n else f"{n} ({shorten(data.labels[n])})" for n in names)
+
+    parts = [f"time {data.time_label}, step {data.step:.6g}", f"states {listed(data.states)}"]
+    parts += [f"inputs {listed(data.inputs)}"] if data.inputs else []
+    empty = sum(int(record.states.isnan().sum()) for record in data.records)
+    parts += [f"{empty} empty cell(s)"] if empty else []
+    records = f" in {len(data.records)} records" if len(data.records) > 1 else ""
+    return replace(data, notes=(f"Read {data.row_count} rows{records} from {source}: {'; '.join(parts)}.", *dict.fromkeys(notes)))

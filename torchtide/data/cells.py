@@ -1,0 +1,72 @@
+"""Cells of text to numbers, in any of the ways that people and spreadsheets spell them."""
+
+import re
+from collections.abc import Collection, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+
+MISSING = frozenset(
+    {"", "na", "n/a", "n.a.", "n.a", "nan", "-nan", "nat", "null", "none", "nil", "missing", "nd", "n.d.", "<na>", "\\n", "k.a."}
+    | {"-", "--", "---", "\u2013", "\u2014", "?", ".", "*", "#n/a", "#na", "#nv", "#value!", "#div/0!", "#num!", "#ref!", "#null!"}
+)
+_TIDY = str.maketrans({"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u2019": "'", "\u200b": ""})
+_PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eEdD][+-]?\d+)?|[+-]?inf(inity)?", re.IGNORECASE)
+_NUMBER = re.compile(r"[+-]?(\d{1,3}([ '.,]\d{3})+|\d*)([.,]\d*)?([eEdD][+-]?\d+)?")
+_GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
+
+
+def tidy(cell: str) -> str:
+    """Without padding, typographic signs, or the marks that make a spreadsheet keep a cell as text."""
+    cell = cell.translate(_TIDY).strip()
+    if cell.startswith('="') and cell.endswith('"'):
+        cell = cell[2:-1]
+    cell = cell.strip("'\"\u201c\u201d\u2018").strip()
+    return "-" + cell[1:-1] if re.fullmatch(r"\([\d.,]+\)", cell) else cell
+
+
+def is_number(cell: str) -> bool:
+    cell = cell.removesuffix("%").strip()
+    return bool(_PLAIN.fullmatch(cell) or (_NUMBER.fullmatch(cell) and re.match(r"[+-]?[.,]?\d", cell)))
+
+
+def plain_numbers(cells: Sequence[str]) -> Floats | None:
+    """The fast way, for a column in which every cell is a number as programs write them."""
+    try:
+        values = np.array(cells, dtype=np.float64)
+    except ValueError:
+        return None
+    return None if "_" in "".join(cells) else values
+
+
+def decimal_marks(cells: Sequence[str]) -> set[str]:
+    """The marks that the cells prove to be decimal. `1,234` proves nothing."""
+    marks = set()
+    for cell in cells:
+        present = [mark for mark in ".," if mark in cell]
+        if not present or not is_number(cell):
+            continue
+        mark = max(present, key=cell.rindex)
+        if cell.count(mark) > 1:
+            marks.add("." if mark == "," else ",")
+        elif len(present) == 2 or not _GROUPED[mark].fullmatch(cell.removesuffix("%").strip()):
+            marks.add(mark)
+    return marks
+
+
+def to_number(cell: str, decimal: str, missing: Collection[str]) -> float | None:
+    """NaN for a missing value, None for text."""
+    if cell.lower() in MISSING or cell in missing:
+        return np.nan
+    if not is_number(cell):
+        return None
+    grouping = "," if decimal == "." else "."
+    whole, _, fraction = cell.removesuffix("%").strip().partition(decimal)
+    if grouping in fraction or (grouping in whole and not _GROUPED[grouping].fullmatch(whole)):
+        return None
+    try:
+        return float(re.sub("[dD]", "e", re.sub(r"[ '.,]", "", whole) + ("." + fraction if fraction else "")))
+    except ValueError:
+        return None

@@ -1,0 +1,196 @@
+"""Files and frames as tables of typed columns."""
+
+import io
+import warnings
+import zipfile
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from torchtide.data import cells, clock
+from torchtide.data.cells import Floats
+from torchtide.data.layout import Layout, Row, find_table, split_text
+from torchtide.data.names import make_names
+from torchtide.data.text import read_bytes, read_text
+from torchtide.errors import MAX_FILE_BYTES, MAX_ROWS, InputError, shorten
+
+if TYPE_CHECKING:
+    from torchtide.config import Settings
+
+_MAX_COLUMNS = 1000
+_SENTINELS = (-999.0, -9999.0, -99999.0, -99.99, -99.9, -999.9, -999.99, 9999.0, 99999.0)
+
+
+@dataclass(frozen=True)
+class Column:
+    label: str
+    values: Floats | None  # None for text and dates
+    cells: Sequence[str] = ()
+    is_moment: bool = False
+    fault: str = ""  # why the column cannot be used; it matters only if it is chosen
+    name: str = ""
+
+
+@dataclass(frozen=True)
+class Table:
+    source: str
+    columns: list[Column]
+    has_header: bool
+    notes: list[str]
+
+    def find(self, wanted: str) -> Column:
+        """By name, by heading, by heading in any case, or by position as c1, c2, ..."""
+        for key in (lambda c: c.name, lambda c: c.label, lambda c: c.label.lower()):
+            for column in self.columns:
+                if key(column) in (wanted, wanted.strip()) or key(column) == wanted.lower() == column.label.lower():
+                    return column
+        for column in self.columns:
+            if column.name.lower() == make_names([wanted])[0].lower() or wanted == f"c{self.position(column) + 1}":
+                return column
+        names = ", ".join(column.name for column in self.columns[:30])
+        raise InputError(f"There is no column {shorten(wanted)} in {self.source} (its columns are {names}).")
+
+    def position(self, column: Column) -> int:
+        return [c.name for c in self.columns].index(column.name)
+
+
+def _make_table(source: str, columns: list[Column], has_header: bool, notes: list[str]) -> Table:
+    if len(columns) > _MAX_COLUMNS:
+        raise InputError(f"{source} has more than the limit of {_MAX_COLUMNS} columns: put one sample in each row.")
+    names = make_names([column.label for column in columns])
+    return Table(source, [replace(column, name=name) for column, name in zip(columns, names, strict=True)], has_header, notes)
+
+
+def _type_column(label: str, raw: Sequence[str], lines: Sequence[int], proven: set[str], settings: "Settings") -> Column:
+    """`proven` holds the decimal marks that the file as a whole has shown."""
+    if "," not in proven and settings.decimal != "," and not settings.missing and (values := cells.plain_numbers(raw)) is not None:
+        if proven or not any("." in cell for cell in raw[:2000]) or all("." in cell for cell in raw[:2000]):
+            return Column(label, values, raw)
+    texts = [cells.tidy(cell) for cell in raw]
+    present = [cell for cell in texts[:: 1 + len(texts) // 2000] if cell.lower() not in cells.MISSING and cell not in settings.missing]
+    if sum(map(clock.is_moment, present)) > len(present) / 2:
+        return Column(label, None, texts, is_moment=True)
+    if sum(map(cells.is_number, present)) < len(present) / 2:
+        return Column(label, None, texts)
+    marks = {settings.decimal} if settings.decimal else cells.decimal_marks(present) or proven
+    if len(marks) != 1:
+        doubtful = [c for c in present if "," in c or ("." in c and c.endswith("0") and any("." not in o for o in present[:200]))]
+        if doubtful and (not marks or not cells.decimal_marks(present)):
+            fault = f"holds {shorten(doubtful[0])}, which could have a decimal or a thousands mark: give --decimal . or --decimal ,"
+            return Column(label, np.zeros(len(texts)), texts, fault=fault)
+        marks = {"," if sum("," in c for c in present) > sum("." in c for c in present) else "."}
+    decimal = next(iter(marks))
+    numbers = [cells.to_number(cell, decimal, settings.missing) for cell in texts]
+    bad = next((index for index, number in enumerate(numbers) if number is None), None)
+    fault = "" if bad is None else f"holds {shorten(texts[bad])} in line {lines[bad]}, which is not a number: correct it, or name it with --missing"
+    return Column(label, np.array(numbers, dtype=np.float64), texts, fault=fault)
+
+
+def _from_layout(source: str, layout: Layout, settings: "Settings", notes: list[str]) -> Table:
+    if len(layout.lines) > MAX_ROWS:
+        raise InputError(f"{source} has more than the limit of {MAX_ROWS:,} rows.")
+    if len(layout.columns) > _MAX_COLUMNS:
+        raise InputError(f"{source} has more than the limit of {_MAX_COLUMNS} columns: put one sample in each row.")
+    labels = layout.header or [f"c{number}" for number in range(1, len(layout.columns) + 1)]
+    proven = cells.decimal_marks([cells.tidy(cell) for raw in layout.columns for cell in raw[:: 1 + len(raw) // 300]])
+    columns = [_type_column(label, raw, layout.lines, proven, settings) for label, raw in zip(labels, layout.columns, strict=True)]
+    return _make_table(source, columns, layout.header is not None, notes + layout.notes)
+
+
+def without_sentinels(values: Floats) -> tuple[Floats, list[float]]:
+    """Codes such as -999 are missing values, if they lie far outside everything else."""
+    coded = np.isin(values, _SENTINELS)
+    rest = values[~coded & np.isfinite(values)]
+    if not coded.any() or len(rest) < 2:
+        return values, []
+    width = rest.max() - rest.min()
+    far = coded & ((values < rest.min() - width) | (values > rest.max() + 3 * width))
+    return np.where(far, np.nan, values), np.unique(values[far]).tolist()
+
+
+def from_columns(source: str, columns: Mapping[Any, Any], settings: "Settings", has_header: bool = True) -> Table:
+    """From a mapping of one-dimensional arrays, which a pandas frame is too."""
+    typed, index = [], getattr(columns, "index", None)
+    items = list(columns.items())
+    if index is not None and type(index).__name__ != "RangeIndex" and index.nlevels == 1 and index.name not in columns:
+        items.insert(0, (index.name or ("index" if index.dtype.kind in "iuO" else "time"), index))
+    for label, given in items:
+        array = np.asarray(given.detach().cpu() if hasattr(given, "detach") else given)
+        if array.ndim != 1 or (typed and len(array) != len(typed[0].cells if typed[0].values is None else typed[0].values)):
+            raise InputError(f"Column {shorten(label)} of {source} must be one row of values, as long as the others.")
+        if array.dtype.kind in "biuf":
+            typed.append(Column(str(label), array.astype(np.float64)))
+        elif array.dtype.kind == "m":
+            typed.append(Column(str(label), array / np.timedelta64(1, "s")))
+        else:
+            typed.append(_type_column(str(label), [str(value) for value in array], range(1, len(array) + 1), {"."}, settings))
+    return _make_table(source, typed, has_header, [])
+
+
+def _numpy_table(path: Path, raw: bytes, settings: "Settings") -> Table:
+    try:
+        loaded = np.load(io.BytesIO(raw), allow_pickle=False)
+        arrays = {"": loaded} if isinstance(loaded, np.ndarray) else dict(loaded)
+    except (ValueError, OSError, EOFError, MemoryError, zipfile.BadZipFile) as error:
+        raise InputError(f"The file {path} is not a NumPy file of plain numbers ({str(error).split('.')[0]}).") from None
+    columns: dict[str, Any] = {}
+    for key, array in arrays.items():
+        if array.dtype.names:
+            columns |= {name: array[name] for name in array.dtype.names}
+        elif array.ndim in (1, 2):
+            matrix = array[None] if array.ndim == 1 else min(array, array.T, key=len)
+            if len(matrix) > _MAX_COLUMNS:
+                raise InputError(f"{path.name} has more than the limit of {_MAX_COLUMNS} columns.")
+            unnamed = not key or key.startswith("arr_")
+            for number, column in enumerate(matrix, 1):
+                columns[f"c{len(columns) + 1}" if unnamed else key if len(matrix) == 1 else f"{key}{number}"] = column
+    if not columns:
+        raise InputError(f"The file {path} holds no array with one or two axes.")
+    return from_columns(path.name, columns, settings, has_header="c1" not in columns)
+
+
+def _sheet_rows(path: Path, raw: bytes, sheet: str | None) -> tuple[list[Row], list[str]]:
+    import openpyxl
+
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
+            sheets = {
+                page.title: [(n, ["" if v is None else str(v) for v in row]) for n, row in enumerate(page.iter_rows(values_only=True), 1)]
+                for page in book.worksheets
+                if sheet in (None, page.title)
+            }
+    except Exception as error:  # openpyxl raises many kinds for a damaged file
+        raise InputError(f"The file {path} is not a readable xlsx workbook ({type(error).__name__}).") from None
+    tables = [name for name, rows in sheets.items() if sum(any(map(cells.is_number, row)) for _, row in rows[:200]) > 5] or list(sheets)[:1]
+    if len(tables) != 1:
+        raise InputError(f"Choose a sheet of {path.name} with --sheet: it has {', '.join(map(shorten, tables or book.sheetnames))}.")
+    return sheets[tables[0]], [f"Read the sheet {shorten(tables[0])}."]
+
+
+def read_table(path: str | Path, settings: "Settings") -> Table:
+    path = Path(path)
+    raw = read_bytes(path)
+    parts = zipfile.ZipFile(io.BytesIO(raw)).infolist() if raw.startswith(b"PK") and _is_archive(raw) else []
+    if sum(part.file_size for part in parts) > MAX_FILE_BYTES:
+        raise InputError(f"The file {path} unpacks to more than the limit of {MAX_FILE_BYTES >> 20} MB.")
+    if raw.startswith(b"\x93NUMPY") or any(part.filename.endswith(".npy") for part in parts):
+        return _numpy_table(path, raw, settings)
+    rows, notes = _sheet_rows(path, raw, settings.sheet) if parts else (None, [])
+    text, notes = read_text(path, settings.encoding) if rows is None else ("", notes)
+    try:
+        layout = find_table(split_text(text, settings.decimal) if rows is None else rows)
+    except InputError as error:
+        raise InputError(f"The file {path} {error}.") from None
+    return _from_layout(path.name, layout, settings, notes)
+
+
+def _is_archive(raw: bytes) -> bool:
+    try:
+        return bool(zipfile.ZipFile(io.BytesIO(raw)).infolist())
+    except (zipfile.BadZipFile, ValueError, NotImplementedError):
+        return False

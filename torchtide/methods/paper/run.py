@@ -1,0 +1,102 @@
+"""BayTiDe as published (Chowdhury and Chakraborty), from records to an outcome."""
+
+import math
+
+import torch
+from torch import Generator, Tensor
+
+from torchtide.config import Settings
+from torchtide.data.records import Dataset
+from torchtide.data.signals import from_samples
+from torchtide.methods.outcome import Component, Draws, Monitor, Normal, Outcome, Path, Trace
+from torchtide.methods.paper.regression import Reduced, reduce_data
+from torchtide.methods.paper.schedule import Sweeps, paper_prior, run_schedule
+from torchtide.sampler import random
+from torchtide.sampler.diagnostics import diagnose
+from torchtide.terms.library import Library
+
+SWEEPS = 2000
+_CAVEAT = (
+    "The paper's method treats filtered data as exact, so on noisy data it picks too many terms and "
+    "its intervals are too narrow. Use --method auto for intervals that cover."
+)
+
+
+def prior_log_odds(library: Library, like: Tensor) -> Tensor:
+    odds = like.new_zeros(len(library.states), len(library.terms))
+    for entries, value in ((library.required, math.inf), (library.forbidden, -math.inf)):
+        for entry in entries:
+            odds[entry] = value
+    return odds
+
+
+def run(data: Dataset, library: Library, settings: Settings, rng: Generator, monitor: Monitor) -> Outcome:
+    monitor.stage("filtering")
+    reduced = reduce_data(data, library, settings)
+    library, sweeps = reduced.library, settings.sweeps or SWEEPS
+
+    def in_user_units(part: Sweeps) -> Trace:
+        delays = reduced.delays[part.delay][..., None][..., : library.delay_count]
+        return Trace(delays, part.weights * reduced.unit, part.noise.sqrt() * reduced.rate_scale)
+
+    monitor.stage("sampling", sweeps)
+    prior = paper_prior(prior_log_odds(library, data.like))
+    drawn = run_schedule(
+        rng, reduced.regression, prior, settings.chains, sweeps, settings.shrink_window,
+        lambda first, part: monitor.sampled(first, in_user_units(part), library),
+    )  # fmt: skip
+    trace, estimating, held = in_user_units(drawn), slice(sweeps // 4, sweeps // 2), slice(sweeps // 2, None)
+    delay = _delay_mode(drawn.delay[estimating].flatten(), reduced.delays, data.step)
+    weights, filtered = trace.weights[held].flatten(0, 1), torch.cat(reduced.filtered)
+    noise = (torch.cat([record.states for record in data.records]) - filtered).std(0)
+    numbers = torch.repeat_interleave(drawn.delay.new_tensor([len(part) for part in reduced.filtered]))
+    times, linear = torch.cat([record.times for record in data.records]), torch.zeros_like(noise)
+    last = data.records[-1]
+    return Outcome(
+        library,
+        _components(weights, delay, library),
+        _draws(rng, weights, delay, noise, reduced, data.step, settings.draws),
+        Path(data.step, numbers, times, filtered, torch.zeros_like(filtered), linear.bool(), linear),
+        trace,
+        [from_samples(last.times, column) for column in last.inputs.T],
+        (float(reduced.delays[0]), float(reduced.delays[-1])),
+        data.step,
+        noise.tolist(),
+        drawn.noise[held].mean((0, 1)).clamp_max(1).tolist(),
+        diagnose(reduced.delays[drawn.delay[estimating]][..., None], trace.weights[held].flatten(2), trace.noise[held]),
+        [*reduced.warnings, _CAVEAT],
+        median_model=True,
+    )
+
+
+def _delay_mode(indices: Tensor, delays: Tensor, step: float) -> Normal:
+    """Mean and sd over the unbroken run of visited delays around the commonest; the grid adds its own cell."""
+    counts = indices.bincount(minlength=len(delays)).to(delays.dtype)
+    runs = (counts == 0).cumsum(0)
+    mass = counts * (runs == runs[counts.argmax()])
+    mean = float(mass @ delays / mass.sum())
+    return mean, math.sqrt(float(mass @ (delays - mean).square() / mass.sum()) + step**2 / 12)
+
+
+def _components(weights: Tensor, delay: Normal, library: Library) -> list[Component]:
+    structures, which, counts = (weights != 0).flatten(1).unique(dim=0, return_inverse=True, return_counts=True)
+    flat = weights.flatten(1)
+    means = flat.new_zeros(structures.shape).index_add_(0, which, flat) / counts[:, None]
+    squares = flat.new_zeros(structures.shape).index_add_(0, which, (flat - means[which]).square())
+    # A structure seen once or twice borrows the spread within all structures.
+    pooled = squares.sum(0) / ((counts[:, None] - 1) * structures).sum(0).clamp_min(1)
+    sds = ((squares + pooled) / counts[:, None]).sqrt()
+    components = []
+    for row, mean, sd, count in zip(structures.tolist(), means.tolist(), sds.tolist(), counts.tolist(), strict=True):
+        own = {divmod(k, len(library.terms)): (mean[k], sd[k]) for k, inside in enumerate(row) if inside}
+        delayed = any(library.slots[term] for _, term in own)
+        components.append(Component(count / len(weights), own, (delay,) if delayed else ()))
+    return components
+
+
+def _draws(rng: Generator, weights: Tensor, delay: Normal, noise: Tensor, reduced: Reduced, step: float, count: int) -> Draws:
+    picked = weights[torch.randint(len(weights), (count,), generator=rng, device=weights.device)]
+    delays = (delay[0] + delay[1] * random.normal(rng, weights, count, reduced.library.delay_count)).clamp_min(step / 2)
+    tail = reduced.filtered[-1][-(math.ceil((delay[0] + 5 * delay[1]) / step) + 6) :]
+    none = noise.new_zeros(count, len(noise), 2)
+    return Draws(picked, delays, noise.new_zeros(count, 0), noise.expand(count, -1), tail.expand(count, -1, -1), none[..., 0], none, none)

@@ -1,0 +1,55 @@
+"""The warnings of a result: what is doubtful, and what to do about it."""
+
+import math
+from typing import Any
+
+from torchtide.posterior.text import equation_text
+from torchtide.sampler.diagnostics import RHAT_LIMIT
+
+_SURE = 0.9
+_MUCH_UNEXPLAINED = 1e-3  # share of the squared rate of change
+_MANY_TERMS = 6
+
+
+def warnings_for(result: dict[str, Any], misshapen: list[str]) -> list[str]:
+    """`misshapen` names the states whose residuals still hold signal."""
+    selected = {state: [row["term"] for row in rows if row["selected"]] for state, rows in result["equations"].items()}
+    warnings = []
+    for state, terms in selected.items():
+        share = result["unexplained"][state]
+        if set(terms) <= {"1"}:
+            warnings.append(
+                f"Nothing in the library explains the changes of {state} better than noise does: they stay unexplained. "
+                "Try other terms, a wider delay range, or a longer record."
+            )
+        elif share > _MUCH_UNEXPLAINED or state in misshapen:
+            amount = f"about {math.sqrt(share):.0%} of its rate of change" if share > _MUCH_UNEXPLAINED else "the residuals still hold a pattern"
+            warnings.append(
+                f"The equation for {state} leaves much unexplained ({amount}). That is usual for real data, but a term, an input "
+                "or a delay may be missing: read the terms as a description, and try a wider library or --max-delays 2."
+            )
+        elif len(terms) >= _MANY_TERMS:
+            warnings.append(
+                f"The equation for {state} needs {len(terms)} terms, which may together imitate one that is not in the library "
+                "and so leave the mechanism unexplained. Try other families of terms."
+            )
+    leader, *rivals = result["alternatives"]
+    if leader["probability"] < _SURE:
+        named = "; ".join(f"{equation_text(rival)} ({rival['probability']:.0%})" for rival in rivals[:2])
+        warnings.append(
+            f"The data do not decide on one equation: the leading one has probability {leader['probability']:.0%}"
+            + (f", and rivals are {named}" if named else "")
+            + ". More data, a record with a transient, or a smaller library would help."
+        )
+    low, high = result["delay_range"]
+    for name, delay in result["delays"].items():
+        if low < high and delay["sd"] > 0 and (delay["lo"] <= low * (1 + 1e-9) or delay["hi"] >= high * (1 - 1e-9)):
+            warnings.append(f"The delay {name} reaches an end of the range searched ({low:.4g} to {high:.4g}) and may lie beyond it. Widen --delay-range.")
+    if outliers := result["outliers"]:
+        several = result["data"]["records"] > 1
+        named = ", ".join(f"{o['state']} at {o['time']:.10g}" + (f" in record {o['record']}" if several else "") for o in outliers[:8])
+        more = ", and more in result.json" if len(outliers) > 8 else ""
+        warnings.append(f"Left out {len(outliers)} outlier(s): {named}{more}. Check those measurements.")
+    if (rhat := result["diagnostics"].get("rhat", 1.0)) > RHAT_LIMIT:
+        warnings.append(f"The sampler's chains disagree (R-hat {rhat:.3g}), so probabilities are rough. Raise --sweeps, or remove near-duplicate terms.")
+    return warnings

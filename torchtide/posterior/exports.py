@@ -1,0 +1,157 @@
+"""A result in the forms of other tools: SymPy, LaTeX, MathML and ArviZ."""
+
+import html
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from torchtide.errors import InputError
+from torchtide.posterior.run import Run
+from torchtide.terms import tree
+from torchtide.terms.tree import Node
+
+_OPERATORS: dict[str, Callable[..., Any]] = {
+    "+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv, "**": operator.pow, "neg": operator.neg,
+}  # fmt: skip
+
+
+def _expression(node: Node, variable: Callable[[Node], Any]) -> Any:
+    import sympy
+
+    args = [_expression(arg, variable) for arg in node.args]
+    if node.op == "number":
+        return sympy.Integer(node.number) if node.number.is_integer() and node.number < 1e4 else sympy.Float(node.number)
+    if node.op in ("variable", "constant"):
+        return variable(node)
+    if node.op == "call":
+        return getattr(sympy, "Abs" if node.name == "abs" else node.name)(*args)
+    return sympy.Function(node.name)(*args) if node.op == "custom" else _OPERATORS[node.op](*args)
+
+
+def to_sympy(run: Run) -> dict[str, Any]:
+    import sympy
+
+    def variable(node: Node) -> Any:
+        if node.op == "constant":
+            return sympy.Float(run.result["constants"][node.name]["mean"])
+        return sympy.Symbol(tree.variable_name(node.name, node.slot))
+
+    rates = dict.fromkeys(run.data.states, sympy.Integer(0))
+    for (state, term), row in run.selected().items():
+        rates[run.data.states[state]] += row["mean"] * _expression(run.library.terms[term], variable)
+    return rates
+
+
+class _Latex:
+    times = r"\,"
+
+    def name(self, text: str) -> str:
+        return text if len(text) == 1 else r"\mathrm{" + text.replace("_", r"\_") + "}"
+
+    def number(self, text: str) -> str:
+        return text
+
+    def sign(self, text: str) -> str:
+        return {"*": r" \cdot ", "x": r" \times "}.get(text, f" {text} ")
+
+    def tau(self, slot: int) -> str:
+        return r"\tau" + (f"_{slot}" if slot > 1 else "")
+
+    def brackets(self, inner: str) -> str:
+        return rf"\left({inner}\right)"
+
+    def fraction(self, top: str, bottom: str) -> str:
+        return rf"\frac{{{top}}}{{{bottom}}}"
+
+    def power(self, base: str, exponent: str) -> str:
+        return f"{{{base}}}^{{{exponent}}}"
+
+
+class _MathML(_Latex):
+    times = '<mspace width="0.2em"/>'
+
+    def name(self, text: str) -> str:
+        return f"<mi>{html.escape(text)}</mi>"
+
+    def number(self, text: str) -> str:
+        return f"<mn>{text.replace('-', '&minus;')}</mn>"
+
+    def sign(self, text: str) -> str:
+        return f"<mo>{ {'*': '&middot;', '-': '&minus;', 'x': '&times;'}.get(text, text) }</mo>"
+
+    def tau(self, slot: int) -> str:
+        return f"<msub><mi>&tau;</mi><mn>{slot}</mn></msub>" if slot > 1 else "<mi>&tau;</mi>"
+
+    def brackets(self, inner: str) -> str:
+        return f"<mrow><mo>(</mo>{inner}<mo>)</mo></mrow>"
+
+    def fraction(self, top: str, bottom: str) -> str:
+        return f"<mfrac><mrow>{top}</mrow><mrow>{bottom}</mrow></mfrac>"
+
+    def power(self, base: str, exponent: str) -> str:
+        return f"<msup><mrow>{base}</mrow><mrow>{exponent}</mrow></msup>"
+
+
+def _number(value: float, style: _Latex, digits: int = 4) -> str:
+    mantissa, _, exponent = f"{value:.{digits}g}".partition("e")
+    return style.number(mantissa) + (style.sign("x") + style.power(style.number("10"), style.number(str(int(exponent)))) if exponent else "")
+
+
+def _typeset(node: Node, style: _Latex, bracket: tuple[str, ...] = ()) -> str:
+    """`bracket` lists the operators that need brackets in this place."""
+    sums = ("+", "-", "neg")
+    match node.op:
+        case "number":
+            text = _number(node.number, style, 10)
+        case "constant":
+            text = style.name(node.name)
+        case "variable":
+            text = style.name(node.name) + (style.brackets(style.name("t") + style.sign("-") + style.tau(node.slot)) if node.slot else "")
+        case "call" | "custom":
+            text = style.name(node.name) + style.brackets(style.sign(",").join(_typeset(arg, style) for arg in node.args))
+        case "neg":
+            text = style.sign("-") + _typeset(node.args[0], style, sums)
+        case "/":
+            text = style.fraction(*(_typeset(arg, style) for arg in node.args))
+        case "**":
+            text = style.power(_typeset(node.args[0], style, (*sums, "*", "/", "**")), _typeset(node.args[1], style))
+        case _:
+            left = _typeset(node.args[0], style, sums if node.op == "*" else ())
+            text = left + style.sign(node.op) + _typeset(node.args[1], style, ("neg",) if node.op == "+" else sums)
+    return style.brackets(text) if node.op in bracket else text
+
+
+def _lines(run: Run, style: _Latex) -> list[tuple[str, str]]:
+    lines = []
+    for state, name in enumerate(run.data.states):
+        right = ""
+        for (own, term), row in run.selected().items():
+            if own == state:
+                right += (style.sign("-") if row["mean"] < 0 else style.sign("+") if right else "") + _number(abs(row["mean"]), style)
+                right += "" if row["term"] == "1" else style.times + _typeset(run.library.terms[term], style, ("+", "-", "neg"))
+        lines.append((style.fraction(style.name("d") + style.name(name), style.name("d") + style.name("t")), right or style.number("0")))
+    lines += [(style.tau(slot), _number(row["mean"], style, 5)) for slot, row in enumerate(run.result["delays"].values(), 1)]
+    return lines + [(style.name(name), _number(row["mean"], style)) for name, row in run.result["constants"].items()]
+
+
+def to_latex(run: Run) -> str:
+    body = " \\\\\n".join(f"{left} &= {right.strip()}" for left, right in _lines(run, _Latex()))
+    return f"\\begin{{aligned}}\n{body}\n\\end{{aligned}}"
+
+
+def to_mathml(run: Run) -> str:
+    return "\n".join(f'<math display="block">{left}<mo>=</mo>{right}</math>' for left, right in _lines(run, _MathML()))
+
+
+def to_arviz(run: Run) -> Any:
+    try:
+        import arviz
+    except ImportError:
+        raise InputError("This export needs ArviZ: pip install arviz.") from None
+    draws, library = run.draws, run.library
+    groups = {"weight": draws.weights, "noise": draws.noise}
+    groups |= {tree.delay_name(slot): values for slot, values in enumerate(draws.delays.T, 1)}
+    groups |= {name: draws.constants[:, library.constant_names.index(name)] for name in run.result["constants"]}
+    posterior = {name: values.cpu().numpy()[None] for name, values in groups.items()}
+    layout = {"coords": {"state": list(library.states), "term": library.names}, "dims": {"weight": ["state", "term"], "noise": ["state"]}}
+    return arviz.from_dict(posterior, **layout) if arviz.__version__.startswith("0.") else arviz.from_dict({"posterior": posterior}, **layout)

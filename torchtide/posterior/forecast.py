@@ -1,0 +1,119 @@
+"""Forecasts: rollouts of posterior draws, reduced to a median and bands."""
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchtide.data.sources import as_tensor
+from torchtide.errors import MAX_FORECAST_POINTS, InputError
+from torchtide.posterior.drive import inputs_of
+from torchtide.posterior.rollout import Rollout
+from torchtide.posterior.run import Run
+from torchtide.posterior.store import write_files
+from torchtide.sampler import random
+
+MAX_CELLS = 100_000_000  # times x draws x states
+_BLOWN_UP = 1e12  # times the size of the data
+_UNINFORMATIVE = 0.8  # of the range that the state keeps to anyway
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """`median`, `lo` and `hi` are (times, states), for the state without measurement noise.
+
+    A draw that blows up stays in `paths` as an infinity, so it widens the band and never vanishes.
+    """
+
+    states: tuple[str, ...]
+    times: Tensor
+    median: Tensor
+    lo: Tensor
+    hi: Tensor
+    measured_lo: Tensor | None  # the band of a new measurement, if it was asked for
+    measured_hi: Tensor | None
+    paths: Tensor  # (times, draws, states)
+    blown_up: int
+    informative_until: float | None  # None if the band is still informative at the last time
+    warnings: list[str]
+
+    def __repr__(self) -> str:
+        first, last, count = float(self.times[0]), float(self.times[-1]), self.paths.shape[1]
+        reach = "all the way" if self.informative_until is None else f"until t = {self.informative_until:.6g}"
+        head = f"Forecast from t = {first:.6g} to {last:.6g}: informative {reach}; {self.blown_up} of {count} draws blew up."
+        return "\n".join([head, *(f"Warning: {warning}" for warning in self.warnings)])
+
+    def to_csv(self, path: str | Path | None = None) -> str:
+        """The table as text, written to `path` if one is given."""
+        bands = {"": self.median, "_lo": self.lo, "_hi": self.hi, "_measured_lo": self.measured_lo, "_measured_hi": self.measured_hi}
+        columns = {"t": self.times}
+        for index, state in enumerate(self.states):
+            columns |= {state + suffix: band[:, index] for suffix, band in bands.items() if band is not None}
+        return write_csv(columns, path)
+
+
+def write_csv(columns: dict[str, Tensor], path: str | Path | None) -> str:
+    """Headings are Python names, so no spreadsheet takes one for a formula."""
+    rows = torch.stack(list(columns.values()), 1).tolist()
+    text = "\n".join([",".join(columns), *(",".join(f"{value:.14g}" for value in row) for row in rows), ""])
+    if path is not None:
+        target = Path(path)
+        try:
+            if target.exists() and not target.is_file():  # a pipe or a device cannot be replaced by renaming
+                target.write_text(text)
+                return text
+            target.parent.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise InputError(f"{target} cannot be written: {error.strerror}.") from None
+        write_files(target.parent, {target.name: text.encode()})
+    return text
+
+
+def _quantiles(paths: Tensor, levels: list[float]) -> list[Tensor]:
+    count, rows = paths.shape[1], paths.transpose(1, 2).contiguous()
+    ranks = [(math.ceil if level >= 0.5 else math.floor)(level * (count + 1) - 1e-9 * (1 if level >= 0.5 else -1)) for level in levels]
+    return [rows.kthvalue(min(max(rank, 1), count), -1).values for rank in ranks]
+
+
+def _mark_blow_ups(run: Run, paths: Tensor) -> tuple[Tensor, int]:
+    bound = _BLOWN_UP * (run.path.mean.abs().amax(0) + paths[0].nan_to_num(0, 0, 0).abs().amax(0))
+    lost = ~(paths.abs() < bound).all(-1)
+    if not lost.any():
+        return paths, 0
+    lost = lost.cummax(0).values
+    last = paths[((~lost).sum(0) - 1).clamp_min(0), torch.arange(paths.shape[1], device=paths.device)]
+    direction = torch.where(last >= run.path.mean.mean(0), math.inf, -math.inf).to(paths.dtype)
+    return torch.where(lost[..., None], direction, paths), int(lost[-1].sum())
+
+
+def predict(run: Run, times: Any, history: Any, inputs: Any, draws: int | None, level: float, measurement: bool, seed: int) -> Forecast:
+    times = as_tensor(times, "The times", run.data.like.device).flatten()
+    count = len(run.draws.weights) if draws is None else draws
+    if not len(times) or not times.isfinite().all() or not (times.diff() > 0).all():
+        raise InputError("The times of a forecast must be finite and strictly rising.")
+    if not 0 < level < 1 or count < 1:
+        raise InputError("A forecast needs a level between 0 and 1, and at least one draw.")
+    if len(times) > MAX_FORECAST_POINTS or len(times) * count * len(run.data.states) > MAX_CELLS:
+        raise InputError(f"The forecast is past the limit of {MAX_FORECAST_POINTS:,} times or {MAX_CELLS:,} values: use a longer step or fewer draws.")
+    earliest = 0.0 if history is not None else float(run.data.records[-1].times[0])
+    if times[0] < earliest:
+        raise InputError(f"The forecast cannot begin before time {earliest:g}, where the {'record' if history is None else 'rollout'} does.")
+    functions, warnings = inputs_of(run, inputs, history is None, float(times[-1]))
+    rng = random.seeded(seed, times)
+    with torch.no_grad():
+        paths, blown_up = _mark_blow_ups(run, Rollout(run, history, functions)(rng, times, count))
+    lo, median, hi = _quantiles(paths, [(1 - level) / 2, 0.5, (1 + level) / 2])
+    measured: list[Any] = [None, None]
+    if measurement:
+        noise = run.draws.noise[torch.arange(count, device=times.device) % len(run.draws.noise)] * random.normal(rng, paths)
+        noisy = torch.where(run.path.is_log, (paths + run.path.offset) * noise.exp() - run.path.offset, paths + noise)
+        measured = _quantiles(noisy, [(1 - level) / 2, (1 + level) / 2])
+    if blown_up:
+        warnings.append(f"{blown_up} of {count} draws blew up; they count as infinite. The equation may not hold this far from the data.")
+    usual_lo, usual_hi = _quantiles(run.path.mean[None], [(1 - level) / 2, (1 + level) / 2])
+    vague = ~(hi - lo < _UNINFORMATIVE * (usual_hi - usual_lo)).all(1)
+    horizon = float(times[vague][0]) if vague.any() else None
+    return Forecast(run.data.states, times, median, lo, hi, measured[0], measured[1], paths, blown_up, horizon, warnings)

@@ -1,0 +1,142 @@
+"""Run folders: result.json, config.yaml and plain arrays. Nothing in one is pickled."""
+
+import io
+import itertools
+import json
+import os
+import re
+import zipfile
+from collections.abc import Callable, Mapping
+from dataclasses import fields
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+import yaml
+from torch import Tensor
+
+from torchtide.data.records import Dataset, Record
+from torchtide.data.signals import Signal
+from torchtide.errors import InputError
+from torchtide.methods import outcome
+from torchtide.posterior.run import Run
+from torchtide.posterior.summary import FORMAT
+from torchtide.terms.custom import Pointwise
+from torchtide.terms.library import Library
+from torchtide.terms.parse import parse
+
+
+def new_folder(stem: str) -> Path:
+    """A folder under runs/ that nobody else has."""
+    name = re.sub(r"[^\w.-]+", "_", stem)[:60] + datetime.now().strftime("-%Y%m%d-%H%M%S")
+    for number in itertools.count(1):
+        folder = Path("runs", name if number == 1 else f"{name}-{number}")
+        try:
+            folder.mkdir(parents=True)
+        except FileExistsError:
+            continue
+        except OSError as error:
+            raise InputError(f"The folder {folder} cannot be made: {error.strerror}; choose one with --out.") from None
+        break
+    return folder
+
+
+def claim(folder: Path, overwrite: bool) -> None:
+    """Make sure that writing a run here destroys nothing. What an interrupted run left may be reused."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        names = [path.name for path in folder.iterdir()]
+    except OSError as error:
+        raise InputError(f"The folder {folder} cannot be made: {error.strerror}.") from None
+    if not os.access(folder, os.W_OK):
+        raise InputError(f"The folder {folder} is not writable.")
+    if "result.json" in names and not overwrite:
+        raise InputError(f"The folder {folder} already holds a run: choose another, or give --overwrite.")
+    clashes = [name for name in names if name in ("config.yaml", "report.html", "data.npz", "draws.npz")]
+    if clashes and not overwrite and not any(name.endswith(".part") for name in names):
+        raise InputError(f"The folder {folder} already holds {clashes[0]}: choose another, or give --overwrite.")
+
+
+def write_files(folder: Path, files: Mapping[str, bytes]) -> None:
+    """Write all under other names, then rename them in order, so that an interruption leaves no half file."""
+    parts = {name: folder / f".{name}.{os.getpid()}.part" for name in files}
+    try:
+        for name, content in files.items():
+            parts[name].write_bytes(content)
+        if "result.json" in files:  # it marks a whole run, so an old one must not vouch for new arrays
+            (folder / "result.json").unlink(missing_ok=True)
+        for name, part in parts.items():
+            part.replace(folder / name)
+    except OSError as error:
+        for part in parts.values():
+            part.unlink(missing_ok=True)
+        raise InputError(f"{folder / name} cannot be written: {error.strerror}.") from None
+
+
+def _pack(groups: Mapping[str, Any]) -> bytes:
+    arrays: dict[str, Any] = {}
+    for prefix, group in groups.items():
+        for field in fields(group):
+            value = getattr(group, field.name)
+            arrays[prefix + field.name] = value.cpu().numpy() if isinstance(value, Tensor) else np.array(value)
+    buffer = io.BytesIO()
+    np.savez_compressed(buffer, **arrays)
+    return buffer.getvalue()
+
+
+def save(run: Run, folder: Path, overwrite: bool, report: str | None) -> None:
+    claim(folder, overwrite)
+    data = {f"record{i}.": record for i, record in enumerate(run.data.records)} | {"path.": run.path}
+    data |= {f"input{i}.": signal for i, signal in enumerate(run.signals)} | ({"held_out.": run.held_out} if run.held_out else {})
+    files = {
+        "draws.npz": _pack({"": run.draws, "trace.": run.trace}),
+        "data.npz": _pack(data),
+        "config.yaml": yaml.safe_dump(run.config, sort_keys=False, allow_unicode=True).encode(),
+        **({"report.html": report.encode()} if report else {}),
+        "result.json": (json.dumps(run.result, indent=1, allow_nan=False) + "\n").encode(),
+    }
+    write_files(folder, files)
+
+
+def load(folder: Path, device: torch.device, functions: Mapping[str, Callable[..., Tensor]]) -> Run:
+    folder = folder.parent if folder.name == "result.json" else folder
+    if not (folder / "result.json").is_file():
+        cause = "has no result.json, so its fit did not finish" if folder.is_dir() else "does not exist"
+        raise InputError(f"The run folder {folder} {cause}.")
+    try:
+        result = json.loads((folder / "result.json").read_bytes())
+        if result["format"] > FORMAT:
+            raise InputError(f"The run {folder} has format {result['format']}, which needs a newer torchtide.")
+        with np.load(folder / "draws.npz", allow_pickle=False) as draws, np.load(folder / "data.npz", allow_pickle=False) as data:
+            arrays = {**draws, **data}
+        return _unpack(result, yaml.safe_load((folder / "config.yaml").read_bytes()), arrays, device, functions)
+    except InputError:
+        raise
+    except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, yaml.YAMLError) as error:
+        raise InputError(f"The run folder {folder} is damaged ({type(error).__name__}: {str(error).splitlines()[0]}).") from None
+
+
+def _unpack(
+    result: dict[str, Any], config: dict[str, Any], arrays: dict[str, Any], device: torch.device, functions: Mapping[str, Callable[..., Tensor]]
+) -> Run:
+    def group(kind: Any, prefix: str) -> Any:
+        values = (arrays[prefix + field.name] for field in fields(kind))
+        return kind(*(torch.as_tensor(value, device=device) if value.ndim else value.item() for value in values))
+
+    read, states, inputs = result["data"], tuple(result["states"]), tuple(result["inputs"])
+    records = tuple(group(Record, f"record{i}.") for i in range(read["records"]))
+    data = Dataset(records, states, inputs, read["labels"], read["time"], tuple(read["notes"]), read["dates"] and tuple(read["dates"]))
+    terms = tuple(parse(row["term"], states + inputs, result["custom_terms"]) for row in result["equations"][states[0]])
+    return Run(
+        result,
+        config,
+        data,
+        Library(states, inputs, terms, {name: Pointwise(name, function) for name, function in functions.items()}),
+        group(outcome.Draws, ""),
+        group(outcome.Path, "path."),
+        group(outcome.Trace, "trace."),
+        [group(Signal, f"input{i}.") for i in range(len(inputs))],
+        group(Record, "held_out.") if "held_out.times" in arrays else None,
+    )

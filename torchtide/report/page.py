@@ -1,0 +1,111 @@
+"""The HTML report: one file with no script and no link to anything else."""
+
+import base64
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from html import escape
+from typing import Any
+
+from torchtide.posterior import text
+from torchtide.posterior.exports import to_mathml
+from torchtide.posterior.run import Run
+
+_STYLE = """
+body{font:16px/1.55 system-ui,sans-serif;color:#1d2129;background:#fff;max-width:60rem;margin:2rem auto;padding:0 1rem}
+h1{font-size:1.7rem;margin-bottom:.2rem}h2{font-size:1.2rem;margin:2.2rem 0 .3rem}
+p,li{max-width:48rem;overflow-wrap:anywhere}.hint{color:#555c66;margin-top:0}img{max-width:100%}
+.equation{background:#f3f6fa;border-radius:8px;padding:.6rem 1rem;overflow-x:auto}math{font-size:1.25rem;margin:.7rem 0}
+.warnings{background:#fff6e8;border-left:4px solid #d9730d;padding:.6rem 1rem .6rem 2rem}.warnings li{margin:.3rem 0}
+.scroll{overflow-x:auto}table{border-collapse:collapse;font-variant-numeric:tabular-nums}
+th,td{text-align:left;padding:.3rem 1.4rem .3rem 0;border-bottom:1px solid #dfe3e8;vertical-align:top}
+"""
+_CAPTIONS = {
+    "fit": ("Data and fitted path", "The line is the best estimate of the true state behind the noisy samples. Of a very long record, the start is shown."),
+    "delay": ("The delay", "One narrow peak means that the delay is well determined. Several peaks mean that several delays fit."),
+    "inclusion": ("Which terms belong", "Near 1, the data demand the term. Near 0, they do without it. In between, they cannot tell."),
+    "weights": ("How large the weights are", "The plausible values of each weight. The shaded part holds 95% of them."),
+    "residuals": ("What is left over", "Data minus fitted path. It should look like even noise, with most bars inside the grey band."),
+    "forecast": ("Forecast", "If the equation holds, the true state lies in the band 95 times in 100. Inputs that are not known stay at their last values."),
+    "phase": ("Phase portrait", "The shape of the motion: a loop is a cycle, a spiral dies out, and a tangle may be chaos."),
+}  # fmt: skip
+
+
+def _table(head: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    def line(cells: Sequence[str], tag: str) -> str:
+        return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+
+    return f'<div class="scroll"><table>{line(head, "th")}{"".join(line(row, "td") for row in rows)}</table></div>'
+
+
+def _list(items: Iterable[str], kind: str = "") -> str:
+    return f'<ul class="{kind}">' + "".join(f"<li>{escape(item)}</li>" for item in items) + "</ul>"
+
+
+def _percent(probability: float) -> str:
+    return "over 99%" if probability > 0.99 else "under 1%" if probability < 0.01 else f"{probability:.0%}"
+
+
+def _verdict(result: Mapping[str, Any]) -> str:
+    parts = [
+        f"The delay {name} is {text.rounded(row['mean'], row['sd'])}" + (f", very likely from {text.interval(row)}." if row["sd"] else ", as given.")
+        for name, row in result["delays"].items()
+    ] or ["The leading equation has no delay."]
+    chance = _percent(result["alternatives"][0]["probability"])
+    return " ".join([*parts, f"Among the equations that the candidate terms can make, the leading one has a probability of {chance}."])
+
+
+def summary(run: Run) -> str:
+    """The equation, its numbers and the warnings. Notebooks show this much."""
+    result = run.result
+    rows = [
+        [name, text.rounded(row["mean"], row["sd"]), text.interval(row), _percent(row["probability"]) if "probability" in row else ""]
+        for name, row in (result["delays"] | result["constants"]).items()
+    ]
+    rows += [
+        [f"weight of {row['term']} in d{run.data.states[state]}/dt", text.rounded(row["mean"], row["sd"]), text.interval(row), _percent(row["pip"])]
+        for (state, _), row in run.selected().items()
+    ]
+    rows += [[f"measurement noise of {state} (sd)", f"{sd:.3g}", "", ""] for state, sd in result["noise"].items()]
+    parts = [f'<div class="equation">{to_mathml(run)}</div>', f"<p>{escape(_verdict(result))}</p>"]
+    parts.append(_table(["", "estimate", "95% interval", "probability"], rows))
+    parts += [_list(map(text.process_line, result["process"]))] if result["process"] else []
+    parts += ["<h2>Warnings</h2>", _list(result["warnings"], "warnings")] if result["warnings"] else []
+    return "\n".join(parts)
+
+
+def _section(title: str, hint: str, body: str) -> str:
+    return f'<h2>{title}</h2><p class="hint">{hint}</p>{body}'
+
+
+def _holdout(holdout: Mapping[str, Any]) -> str:
+    rows = [
+        [state, *(f"{math.inf if e is None else e:.3g}" for e in score["rmse"].values()), f"{score['coverage']:.0%}"]
+        for state, score in holdout["states"].items()
+    ]
+    hint = "Root-mean-square error on data that the fit never saw; lower is better. The band should cover about 95%."
+    return _section("Test on held-out data", hint, _table(["", *text.BASELINES.values(), "band covers"], rows))
+
+
+def page(run: Run, images: Mapping[str, bytes | str]) -> str:
+    result, parts = run.result, [summary(run)]
+    for name, image in images.items():
+        title, hint = _CAPTIONS[name]
+        shown = f'<img alt="{title}" src="data:image/png;base64,{base64.b64encode(image).decode()}">' if isinstance(image, bytes) else f"<p>{escape(image)}</p>"
+        parts.append(_section(title, hint, shown))
+        if name == "weights":
+            rivals = [[_percent(a["probability"]), text.equation_text(a)] for a in result["alternatives"]]
+            hint = "Other equations that fit, most probable first. x_tau means x, one delay earlier."
+            parts.append(_section("Rival equations", hint if len(rivals) > 1 else "No other equation comes close.", _table(["probability", "equation"], rivals)))
+        if name == "forecast" and result["holdout"]:
+            parts.append(_holdout(result["holdout"]))
+    low, high = result["delay_range"]
+    facts = [*run.data.notes, result["library_note"] or f"Candidate terms: {', '.join(run.library.names)}."]
+    facts += [f"{state} was fitted on the log scale: its noise grows with its level." for state, scale in result["scale"].items() if scale == "log"]
+    facts.append(f"Delays from {low:.4g} to {high:.4g} were searched, by the method {result['method']} with seed {result['seed']}.")
+    parts.append(f"<h2>What was read and tried</h2>{_list(facts)}")
+    title = escape("Delay equation for " + ", ".join(run.data.labels.get(state, state) for state in run.data.states))
+    return (
+        '<!doctype html><html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width,initial-scale=1">'
+        """<meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">"""
+        f"<title>{title}</title><style>{_STYLE}</style></head><body><h1>{title}</h1>\n" + "\n".join(parts) + "\n</body></html>\n"
+    )

@@ -1,0 +1,46 @@
+"""A progress bar for terminals, and a way to tell several monitors at once."""
+
+from collections.abc import Sequence
+
+from tqdm import tqdm
+
+from torchtide.methods.outcome import Monitor, Trace
+from torchtide.terms.library import Library
+
+
+class Progress(Monitor):
+    def __init__(self) -> None:
+        self._bar: tqdm | None = None
+
+    def stage(self, name: str, steps: int | None = None) -> None:
+        self.close()
+        self._bar = tqdm(desc=name, total=steps, unit=" sweeps" if steps else " fits", leave=False)
+
+    def fitted(self, log_evidence: float, delays: Sequence[float], size: int) -> None:
+        if self._bar is not None and not self._bar.total:
+            self._bar.update()
+
+    def sampled(self, first_sweep: int, trace: Trace, library: Library) -> None:
+        if self._bar is not None:
+            self._bar.update(len(trace.weights))
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+
+class Monitors(Monitor):
+    def __init__(self, monitors: Sequence[Monitor]) -> None:
+        self._monitors = monitors
+
+    def stage(self, name: str, steps: int | None = None) -> None:
+        for monitor in self._monitors:
+            monitor.stage(name, steps)
+
+    def fitted(self, log_evidence: float, delays: Sequence[float], size: int) -> None:
+        for monitor in self._monitors:
+            monitor.fitted(log_evidence, delays, size)
+
+    def sampled(self, first_sweep: int, trace: Trace, library: Library) -> None:
+        for monitor in self._monitors:
+            monitor.sampled(first_sweep, trace, library)

@@ -1,0 +1,143 @@
+"""The posterior that users hold."""
+
+import copy
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from torch import Tensor
+
+from torchtide.data.sources import choose_device
+from torchtide.posterior import exports, store, text
+from torchtide.posterior.forecast import Forecast, predict
+from torchtide.posterior.module import DelayEquation
+from torchtide.posterior.run import Run
+from torchtide.report import page
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Posterior:
+    """What `fit` and `load` return. Print it for the equation, the delay and their intervals."""
+
+    def __init__(self, run: Run) -> None:
+        self._run = run
+
+    def __repr__(self) -> str:
+        return text.describe(self._run.result)
+
+    def _repr_html_(self) -> str:
+        return page.summary(self._run)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The content of result.json."""
+        return copy.deepcopy(self._run.result)
+
+    @property
+    def states(self) -> list[str]:
+        return list(self._run.data.states)
+
+    @property
+    def terms(self) -> list[str]:
+        """All candidates, in the order of the last axis of `draws["weights"]`."""
+        return list(self._run.library.names)
+
+    @property
+    def delays(self) -> dict[str, dict[str, float]]:
+        """Mean, sd and 95% interval of each delay, as in result.json."""
+        return copy.deepcopy(self._run.result["delays"])
+
+    @property
+    def equations(self) -> dict[str, list[dict[str, Any]]]:
+        """For each state, a row for every candidate term, as in result.json."""
+        return copy.deepcopy(self._run.result["equations"])
+
+    @property
+    def warnings(self) -> list[str]:
+        return list(self._run.result["warnings"])
+
+    @property
+    def draws(self) -> dict[str, Tensor]:
+        """Joint draws: weights (draws, states, terms), delays (draws, delays), and each constant by name."""
+        draws = self._run.draws
+        constants = dict(zip(self._run.library.constant_names, draws.constants.T, strict=True))
+        return {name: values.clone() for name, values in (constants | {"weights": draws.weights, "delays": draws.delays}).items()}
+
+    def predict(
+        self,
+        times: Any,
+        history: Any = None,
+        *,
+        inputs: Any = None,
+        draws: int | None = None,
+        level: float = 0.95,
+        measurement: bool = False,
+        seed: int = 0,
+    ) -> Forecast:
+        """Roll out the posterior draws as one batch.
+
+        Without `history` the forecast goes on from the end of the (last) record, on its clock. With one it
+        starts at t = 0: a number, a value for each state, a mapping, a function of t, or (times, values).
+        `inputs` is a file, a frame, or a mapping from each input to a number, a function or (times, values).
+        `measurement` adds the band of a new measurement.
+        """
+        return predict(self._run, times, history, inputs, draws, level, measurement, seed)
+
+    def to_module(self) -> DelayEquation:
+        """The selected equation as a module: `module(times, history)` is differentiable in weights and delays."""
+        return DelayEquation(self._run)
+
+    def to_sympy(self) -> dict[str, Any]:
+        """Each state's right-hand side, over symbols such as x and x_tau."""
+        return exports.to_sympy(self._run)
+
+    def to_latex(self) -> str:
+        return exports.to_latex(self._run)
+
+    def to_table(self) -> list[dict[str, Any]]:
+        """A row for each state and candidate term, ready for `pandas.DataFrame` or `csv.DictWriter`."""
+        keys = ("term", "pip", "selected", "mean", "sd", "lo", "hi")
+        return [{"state": state} | {key: row[key] for key in keys} for state, rows in self.equations.items() for row in rows]
+
+    def to_arviz(self) -> Any:
+        """The draws as one chain for ArviZ, which must be installed."""
+        return exports.to_arviz(self._run)
+
+    def _plot(self, name: str, *args: Any) -> "Figure":
+        from torchtide.report import figures  # Matplotlib is slow to import
+
+        return getattr(figures, name)(self._run, *args)
+
+    def plot_fit(self) -> "Figure":
+        return self._plot("fit")
+
+    def plot_delay(self) -> "Figure":
+        return self._plot("delay")
+
+    def plot_inclusion(self) -> "Figure":
+        return self._plot("inclusion")
+
+    def plot_weights(self) -> "Figure":
+        return self._plot("weights")
+
+    def plot_residuals(self) -> "Figure":
+        return self._plot("residuals")
+
+    def plot_forecast(self, forecast: Forecast | None = None) -> "Figure":
+        return self._plot("forecast", forecast)
+
+    def plot_phase(self) -> "Figure":
+        return self._plot("phase")
+
+    def save(self, folder: str | Path, *, overwrite: bool = False) -> None:
+        """Write a run folder with its report. Custom terms are stored by name only: give them to `load` again."""
+        from torchtide.report import figures
+
+        store.claim(Path(folder), overwrite)
+        store.save(self._run, Path(folder), overwrite, page.page(self._run, figures.render_all(self._run)))
+
+
+def load(folder: str | Path, *, device: Any = "cpu", functions: Mapping[str, Callable[..., Tensor]] | None = None) -> Posterior:
+    """Open a run folder. `functions` supplies custom terms by name; forecasts need them."""
+    return Posterior(store.load(Path(folder), choose_device(str(device)), functions or {}))
