@@ -30,6 +30,9 @@ from torchtide.result import Posterior
 from torchtide.sampler import random
 from torchtide.terms.families import Families
 from torchtide.terms.library import Library, TermLike, build_library
+from torchtide.threads import one_thread
+
+_STATES_FOR_THREADS = 5
 
 
 def fit(
@@ -71,7 +74,7 @@ def merge_settings(config: str | Path | None, given: dict[str, Any]) -> Settings
     return make_settings(stored | given)
 
 
-def _default_terms(data: Dataset, settings: Settings) -> list[str]:
+def _default_terms(data: Dataset, settings: Settings) -> dict[str, float]:
     states = torch.cat([record.states for record in data.records])
     columns = [column[column.isfinite()].sort().values for column in states.T]
     # Noise may push a positive quantity a little below zero.
@@ -84,10 +87,10 @@ def _default_terms(data: Dataset, settings: Settings) -> list[str]:
 
 def _library(data: Dataset, settings: Settings) -> tuple[Library, str]:
     """The library, and a sentence that lists it if the user did not."""
-    terms: list[Any] = []
-    for term in settings.terms or ["@default"]:
-        is_text = isinstance(term, str)
-        terms += _default_terms(data, settings) if is_text and term == "@default" else [respell(term, data.labels) if is_text else term]
+    given = [respell(term, data.labels) if isinstance(term, str) else term for term in settings.terms or ["@default"]]
+    defaults = _default_terms(data, settings) if "@default" in given else {}
+    terms = [part for term in given for part in (defaults if term == "@default" else [term])]
+    costs = {term: cost for term, cost in defaults.items() if term not in given}
     names = {label: name for name, label in data.labels.items() if label not in data.labels}
 
     def rules(given: dict[str, tuple[str, ...]]) -> dict[str, list[str]]:
@@ -97,8 +100,11 @@ def _library(data: Dataset, settings: Settings) -> tuple[Library, str]:
                 resolved.setdefault(name, []).extend(respell(term, data.labels) for term in listed)
         return resolved
 
-    library = build_library(terms, data.states, data.inputs, settings.max_delays, rules(settings.require), rules(settings.forbid))
-    return library, "" if settings.terms else f"No library was given, so these terms were tried: {', '.join(dict.fromkeys(terms))}."
+    library = build_library(terms, data.states, data.inputs, settings.max_delays, rules(settings.require), rules(settings.forbid), costs)
+    if settings.terms:
+        return library, ""
+    proviso = " Delayed states count only if they make the equation exact." if library.reserve and settings.method == "auto" else ""
+    return library, f"No library was given, so these terms were tried: {', '.join(dict.fromkeys(terms))}.{proviso}"
 
 
 def _released(group: Any) -> Any:
@@ -133,7 +139,9 @@ def fit_data(data: Dataset, settings: Settings, progress: bool | None, announce:
         raise InputError("The settings cutoff and max_correlation belong to --method paper.")
     library, note = _library(data, settings)
     paths = tuple(str(Path(name).resolve()) for name in settings.data)
-    config = replace(settings, terms=tuple(library.names), data=paths).as_plain()
+    # The default library is stored by name, because its terms alone would lose their prior odds.
+    texts = settings.terms or ("@default",)
+    config = replace(settings, terms=texts if all(isinstance(t, str) for t in texts) else tuple(library.names), data=paths).as_plain()
     if settings.out:
         store.claim(Path(settings.out), settings.overwrite)
     if announce:
@@ -147,7 +155,7 @@ def fit_data(data: Dataset, settings: Settings, progress: bool | None, announce:
 
             monitors.append(log := stack.enter_context(closing(board.Board(Path(settings.out), config))))
         method, monitor = auto if settings.method == "auto" else paper, Monitors(monitors)
-        with torch.inference_mode():
+        with torch.inference_mode(), one_thread(len(data.states) < _STATES_FOR_THREADS):
             outcome = method.run(data, library, settings, random.seeded(settings.seed, data.like), monitor)
         run = _finish(outcome, data, settings, config, note, held)
         if settings.out:

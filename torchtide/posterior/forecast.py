@@ -15,6 +15,7 @@ from torchtide.posterior.rollout import Rollout
 from torchtide.posterior.run import Run
 from torchtide.posterior.store import write_files
 from torchtide.sampler import random
+from torchtide.threads import one_thread
 
 MAX_CELLS = 100_000_000  # times x draws x states
 _BLOWN_UP = 1e12  # times the size of the data
@@ -103,7 +104,7 @@ def predict(run: Run, times: Any, history: Any, inputs: Any, draws: int | None, 
         raise InputError(f"The forecast cannot begin before time {earliest:g}, where the {'record' if history is None else 'rollout'} does.")
     functions, warnings = inputs_of(run, inputs, history is None, float(times[-1]))
     rng = random.seeded(seed, times)
-    with torch.no_grad():
+    with torch.no_grad(), one_thread(count * len(run.data.states) < 20_000):
         paths, blown_up = _mark_blow_ups(run, Rollout(run, history, functions)(rng, times, count))
     lo, median, hi = _quantiles(paths, [(1 - level) / 2, 0.5, (1 + level) / 2])
     measured: list[Any] = [None, None]

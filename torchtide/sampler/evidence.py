@@ -70,7 +70,7 @@ class Conditional:
         self.cross = problem.gram.gather(-2, self.order[..., None].expand(-1, -1, -1, terms)) * real[..., None]
         precision = self.cross.gather(-1, self.order[..., None, :].expand(-1, -1, width, -1)) * real[..., None, :]
         precision.diagonal(dim1=-2, dim2=-1).add_(torch.where(real, 1 / slab[..., None], 1.0))
-        self.factor = torch.linalg.cholesky_ex(precision).L
+        self.factor, self.failed = torch.linalg.cholesky_ex(precision)
         identity = torch.eye(width, dtype=slab.dtype, device=slab.device)
         self.inverse_factor = torch.linalg.solve_triangular(self.factor, identity, upper=False)
         self.whitened = self.inverse_factor @ (problem.moment.gather(-1, self.order) * real)[..., None]
@@ -87,7 +87,8 @@ class Conditional:
     def log_evidence(self) -> Tensor:
         size = self.included.sum(-1)
         log_det = self.factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
-        return self.prior.misfit(self.residual, self.problem.rows) - log_det - 0.5 * size * self.slab.log()
+        value = self.prior.misfit(self.residual, self.problem.rows) - log_det - 0.5 * size * self.slab.log()
+        return value.masked_fill(self.failed != 0, -torch.inf)
 
     def log_bayes_factors(self) -> Tensor:
         """For every term at once: the log evidence with it minus without it, the others held."""

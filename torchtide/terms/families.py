@@ -1,6 +1,7 @@
 """Ready families of terms, and the library that is tried when the user gives none."""
 
 import itertools
+import math
 import re
 from collections.abc import Sequence
 
@@ -17,6 +18,9 @@ _TEMPLATES = {
 FAMILIES = ("polynomial", *_TEMPLATES)
 _POSITIVE_FEEDBACK = [*_TEMPLATES["hill"], *_TEMPLATES["humped"], "exp(-#/{K})"]
 _SIGNED_FEEDBACK = ["tanh(#/{K})", "sin(#/{K})"]
+_COST_PER_DEGREE = 1.5
+_COST_OF_A_NONLINEAR_PROCESS = 5.0
+IN_RESERVE = math.inf  # the cost of a term that is offered only if it makes the equation exact
 
 
 class Families:
@@ -43,24 +47,31 @@ class Families:
             return [f"{top}/(1+{v}**{option})" for v in names for top in (v, "1")]
         return self._apply(_TEMPLATES[name], names)
 
-    def default(self, positive: Sequence[bool], two_level: Sequence[bool], with_constants: bool) -> list[str]:
-        """Low powers, and feedback curves whose scales are inferred, so that units do not matter."""
+    def default(self, positive: Sequence[bool], two_level: Sequence[bool], with_constants: bool) -> dict[str, float]:
+        """Low powers, and feedback curves whose scales are inferred, so that units do not matter.
+
+        Each comes with log prior odds against it: where the data are indifferent, the simpler term wins.
+        """
         states, count = self.states, len(self.states)
         if self.inputs:
             graded = [u for u, flag in zip(self.inputs, two_level, strict=True) if not flag]
-            return ["1", *_with_delays(states + self.inputs), *(f"{v}**2" for v in _with_delays(states + graded))]
-        if count > 6:
-            return ["1", *_with_delays(states), *(f"{v}**2" for v in _with_delays(states))]
-        terms = polynomial(_with_delays(states), 3 if count == 1 else 2)
-        if 1 < count <= 3:
-            terms += [f"{v}**3" for v in _with_delays(states)] + polynomial(states, 3)
-        if not with_constants:
-            return terms + [f"sin({s}_tau)" for s in states]
-        for state, is_positive in zip(states, positive, strict=True) if count <= 3 else ():
-            terms += self._apply(_SIGNED_FEEDBACK, [f"{state}_tau"])
+            terms = dict.fromkeys(["1", *states, *_with_delays(self.inputs)], 0.0)
+            terms |= {f"{v}**2": _COST_OF_A_NONLINEAR_PROCESS for v in [*states, *_with_delays(graded)]}
+            # A driven process has its dead time in the input. Beside it, a delayed state mostly mimics a second lag.
+            return terms | {f"{state}_tau": IN_RESERVE for state in states}
+        names = _with_delays(states)
+        by_degree = [polynomial(names, 1), polynomial(names, 2) if count <= 6 else [f"{v}**2" for v in names]]
+        if count <= 3:
+            by_degree.append(polynomial(names, 3) if count == 1 else [f"{v}**3" for v in names] + polynomial(states, 3))
+        terms = {}
+        for extra, powers in enumerate(by_degree):
+            terms |= {term: extra * _COST_PER_DEGREE for term in powers if term not in terms}
+        curves = [] if with_constants else [f"sin({state}_tau)" for state in states]
+        for state, is_positive in zip(states, positive, strict=True) if with_constants and count <= 3 else ():
+            curves += self._apply(_SIGNED_FEEDBACK, [f"{state}_tau"])
             if is_positive:
-                terms += self._apply(_POSITIVE_FEEDBACK, [f"{state}_tau"]) + self._apply(["#/({K}+#)"], [state])
-        return terms
+                curves += self._apply(_POSITIVE_FEEDBACK, [f"{state}_tau"]) + self._apply(["#/({K}+#)"], [state])
+        return terms | dict.fromkeys(curves, 0.0)
 
     def _apply(self, templates: Sequence[str], names: Sequence[str]) -> list[str]:
         terms = []

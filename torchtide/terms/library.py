@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from torch import Tensor
@@ -11,12 +11,14 @@ from torchtide.errors import MAX_TERMS, InputError, shorten
 from torchtide.terms import tree
 from torchtide.terms.custom import CustomTerm, Pointwise, describe
 from torchtide.terms.evaluate import Functions
-from torchtide.terms.families import Families
+from torchtide.terms.families import IN_RESERVE, Families
 from torchtide.terms.parse import parse
 from torchtide.terms.tree import Node
 
 TermLike = str | CustomTerm | Callable[..., Tensor]
 Entry = tuple[int, int]  # state and term
+_CONSTANT_COST = 1.5
+_OWN_STATE_COST = -3.0  # in the default library: most real states grow or decay in proportion to themselves
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,8 @@ class Library:
     functions: Functions
     required: frozenset[Entry] = frozenset()
     forbidden: frozenset[Entry] = frozenset()
+    extra_costs: Mapping[Node, float] = field(default_factory=dict)
+    reserve: frozenset[int] = frozenset()  # terms that are offered only if they make the equation exact
 
     @cached_property
     def names(self) -> list[str]:
@@ -43,6 +47,14 @@ class Library:
     @cached_property
     def constant_names(self) -> list[str]:
         return list(dict.fromkeys(name for names in self.constants for name in names))
+
+    def cost(self, entry: Entry) -> float:
+        """Log prior odds against a term in one equation."""
+        state, term = entry
+        extra = self.extra_costs.get(self.terms[term])
+        if extra is not None and self.names[term] == self.states[state]:
+            return _OWN_STATE_COST
+        return (extra or 0.0) + _CONSTANT_COST * len(self.constants[term])
 
     @property
     def delay_count(self) -> int:
@@ -64,6 +76,7 @@ def build_library(
     max_delays: int,
     require: Mapping[str, Sequence[str]],
     forbid: Mapping[str, Sequence[str]],
+    costs: Mapping[str, float] | None = None,
 ) -> Library:
     columns = [*states, *inputs]
     families = Families(states, inputs, " ".join(t for t in terms if isinstance(t, str)))
@@ -107,7 +120,10 @@ def build_library(
     bans = frozenset((state, nodes.index(offer)) for state, node in forbidden for offer in _offers(node, max_delays))
     for state, index in musts & bans:
         raise InputError(f"The term {tree.spell(nodes[index])} is both required and forbidden for {states[state]}.")
-    return Library(tuple(states), tuple(inputs), tuple(nodes), functions, musts, bans)
+    extra = {offer: cost for text, cost in (costs or {}).items() for offer in _offers(read(text), max_delays)}
+    reserve = {nodes.index(node) for node, cost in extra.items() if cost == IN_RESERVE} - {term for _, term in musts}
+    extra = {node: cost for node, cost in extra.items() if cost != IN_RESERVE}
+    return Library(tuple(states), tuple(inputs), tuple(nodes), functions, musts, bans, extra, frozenset(reserve))
 
 
 def _offers(node: Node, max_delays: int) -> list[Node]:

@@ -47,7 +47,7 @@ def constant_priors(
     for node in nodes:
         if node.op == "**" and not tree.variables(node.args[1]):
             for name in tree.constants(node.args[1]):
-                priors.setdefault(name, ConstantPrior(math.log(4), 1.0, tuple(map(math.log, (2, 4, 8, 14)))))
+                priors.setdefault(name, ConstantPrior(math.log(4), 0.7, tuple(map(math.log, (2, 4, 8, 14)))))
     thinned: dict[Any, Any] = {key: column[:: 1 + len(column) // 200] for key, column in probe.items()}
     for term, names in zip(library.terms, library.constants, strict=True):
         for name in names:

@@ -18,7 +18,6 @@ from torchtide.terms.tree import Node
 # and a centred one through 6.
 _CAUSAL_ERROR = (1 / 12, 1 / 24, 19 / 720, 3 / 160, 863 / 60480)
 _CENTRED_ERROR = 191 / 60480
-_ERROR_MARGIN = 4.0  # so that no term can earn its place by fitting discretisation error
 _MAX_ROUNDING = 0.02  # of the motion
 
 
@@ -163,4 +162,6 @@ class Flow:
             errors[0][grid.starts + order - 1] = torch.maximum(size[grid.starts], size[grid.starts + 1]) * _CAUSAL_ERROR[order - 2]
         errors += [rough[stencil.index[:, 1, -1]] * _CENTRED_ERROR for stencil in self.stencils[1:]]
         total = sum((s.abs().sum(1) * e[:, None]).sum(-1) for s, e in zip(self.sensitivities, errors, strict=True))
-        return torch.minimum((_ERROR_MARGIN * (total + rough / 2000)).square(), _MAX_ROUNDING * self.problem.motion)
+        # Without noise, a term could earn its place by fitting this error, unless it is allowed for many times over.
+        margin = (0.7 + 3.3e-3 / self.problem.smooth.log_noise.exp()).clamp_max(4)
+        return torch.minimum((margin * (total + rough / 2000)).square(), _MAX_ROUNDING * self.problem.motion)

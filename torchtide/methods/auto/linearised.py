@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchtide.methods.auto.flow import Flow
-from torchtide.methods.auto.model import CONSTANT_COST, Model, Problem
+from torchtide.methods.auto.model import Model, Problem
 from torchtide.methods.auto.parameters import Parameters
 from torchtide.methods.auto.refine import Fit
 from torchtide.methods.auto.system import System
@@ -36,10 +36,9 @@ def list_candidates(problem: Problem, model: Model, variants: bool) -> list[Cand
         trials = problem.variants(term, model.constants)
         if max(slots, default=0) > len(model.delays) or (trials[0] and not variants):
             continue
-        log_odds = -CONSTANT_COST * len(library.constants[term]) - math.log(len(trials))
         for state in range(len(library.states)):
             if (state, term) not in library.forbidden:
-                odds = math.inf if (state, term) in library.required else log_odds
+                odds = math.inf if (state, term) in library.required else -library.cost((state, term)) - math.log(len(trials))
                 candidates += [Candidate((state, term), trial, odds) for trial in trials]
     return candidates
 
@@ -56,7 +55,7 @@ class Linearised:
         self.parameters = Parameters(problem, model)
         self.system = system = System(Flow(problem, model))
         count, own = len(self.candidates), len(model.weights)
-        weights, tilt = self._weight_columns()
+        weights, tilt, curvature = self._weight_columns()
         raw = torch.cat([weights, self.parameters.columns(system.flow)[..., own:]], -1)
         self.last_rows = raw[-2:].clone()
         parts = [system.whiten(raw)]
@@ -67,6 +66,8 @@ class Linearised:
         mix[:, -1] = 1
         self.projection = system.project(columns, problem.observations.misfit(model.path), mix)
         self.gram = self.projection.gram[:-1, :-1].clone()
+        self.gram.diagonal().mul_(1 + 1e-10)  # rounding must not make collinear columns indefinite
+        self.gram[:count, :count] += curvature
 
         self.anchor = tuple(i for i, c in enumerate(self.candidates) if c.entry in model.weights)
         place = {self.candidates[i].entry: i for i in self.anchor}
@@ -84,20 +85,27 @@ class Linearised:
         self._offset = 0.0
         self._offset = fit.log_evidence - self.log_evidences([self.anchor])[0]
 
-    def _weight_columns(self) -> tuple[Tensor, Tensor]:
-        flow, problem = self.system.flow, self.problem
-        columns = flow.residual.new_zeros(*flow.residual.shape, len(self.candidates))
-        tilt = columns.new_zeros(len(self.candidates))
-        use_tilt = self.fit.settled and not self.fit.exact  # away from the optimum it has no bound
+    def _weight_columns(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Each candidate's column; and, where there is forcing, the slope and curvature of the path's volume."""
+        system, flow, problem, count = self.system, self.system.flow, self.problem, len(self.candidates)
+        columns = flow.residual.new_zeros(*flow.residual.shape, count)
+        tilt, curvature = columns.new_zeros(count), columns.new_zeros(count, count)
+        exposures: dict[int, dict[int, Tensor]] = {}
         for index, candidate in enumerate(self.candidates):
             state, node = candidate.entry[0], problem.library.terms[candidate.entry[1]]
             constants = {name: math.exp(value) for name, value in candidate.variant.items()}
             evaluator = flow.evaluator_with(constants) if constants else flow.evaluator
             columns[:, state, index] = flow.weight_column(state, node, evaluator)
-            if use_tilt:
-                tilt[index] = self.system.volume_by_weight(state, node, evaluator)
+            if self.fit.settled and not self.fit.exact:  # away from the optimum the slope has no bound
+                tilt[index] = system.volume_by_weight(state, node, evaluator)
+                if candidate.entry not in self.fit.model.weights:
+                    exposures.setdefault(state, {})[index] = system.exposure(state, node, evaluator).flatten()
+        for own in exposures.values():
+            rows, index = torch.stack(list(own.values())), tilt.new_tensor(list(own), dtype=torch.long)
+            curvature[index[:, None], index] = rows @ rows.T
         slab = columns.new_tensor([problem.slab[state][term] for state, term in (c.entry for c in self.candidates)])
-        return (columns * slab).nan_to_num_(0, 0, 0), (tilt * slab).nan_to_num_(0, 0, 0)
+        columns, tilt, curvature = (part.nan_to_num_(0, 0, 0) for part in (columns * slab, tilt * slab, curvature * slab * slab[:, None]))
+        return columns, tilt, curvature
 
     def absorb(self, other: "Linearised") -> None:
         """Add the data of another stretch, linearised at the same parameters."""
@@ -132,7 +140,7 @@ class Linearised:
         """Predicted, on the scale of the exact fits."""
         if not len(self.moment):
             return [self.fit.log_evidence] * len(structures)
-        values = self.conditional(self.masks(structures)).log_evidence()[:, 0].nan_to_num(-math.inf).tolist()
+        values = self.conditional(self.masks(structures)).log_evidence()[:, 0].nan_to_num(-math.inf, None, -math.inf).tolist()
         return [value + self._offset + self.log_prior(s) for value, s in zip(values, structures, strict=True)]
 
     def posterior(self, structure: Structure) -> tuple[Tensor, Tensor]:
@@ -152,15 +160,18 @@ class Linearised:
         slots, names = ({x for term in terms for x in table[term]} for table in (library.slots, library.constants))
         return len(slots) == len(model.delays) and names == model.constants.keys()
 
-    def model(self, structure: Structure, mean: Tensor | None = None) -> Model:
+    def is_near(self, structure: Structure) -> bool:
+        """Whether a structure's delays and constants stay where the linearisation holds."""
+        step = (self.posterior(structure)[0] - self.origin)[self.own_columns]
+        return torch.equal(step, step.clamp(*self.parameters.limits()))
+
+    def model(self, structure: Structure) -> Model:
         """The fit, moved to where a structure is predicted to have its optimum."""
-        mean = self.posterior(structure)[0] if mean is None else mean
-        change, own = mean - self.origin, len(self.anchor)
-        step = change[self.own_columns]
-        share = self.parameters.trusted_share(step) if not self.parameters.blocked(step) else 1.0
+        mean = self.posterior(structure)[0]
+        change = mean - self.origin
+        step = change[self.own_columns].clamp(*self.parameters.limits())
         shift = self.projection.shifts[..., :-1] @ change + self.projection.shifts[..., -1]
-        step[own:] *= share
-        model = self.parameters.moved(step, self.fit.model.path - shift * (share == 1))
+        model = self.parameters.moved(step, self.fit.model.path - shift * torch.equal(step, change[self.own_columns]))
         weights, constants, values = {}, dict(model.constants), mean.tolist()
         for column in structure:
             state, term = entry = self.candidates[column].entry

@@ -60,7 +60,7 @@ def _handicaps(search: Search) -> dict[int, float]:
     record that alone would make the shortest alias certain, so rivals are judged on the same rows.
     """
     leader, problem, owed = search.leader, search.problem, {}
-    if not leader.model.lead:
+    if not leader.model.lead or not leader.exact:
         return {}
     per_row = max(leader.log_evidence - search.idle_evidence, 0) / (problem.grid.size / len(problem.grid.counts) - leader.model.lead)
     at_lead: dict[int, float] = {}
@@ -119,7 +119,7 @@ class Mixture:
             wishes += [(value, linear, s) for s, value in self._predicted[id(anchor)].items() if s != linear.anchor]
         for value, linear, structure in sorted(wishes, key=lambda wish: -wish[0])[:_REFITS]:
             if value > search.leader.log_evidence - _WORTH_A_FIT:
-                search.fit(search.moved(linear, structure))
+                search.fit(search.moved(linear, structure), value if linear.fit.exact else -math.inf)
 
     def build(self) -> tuple[list[list[Member]], Trace]:
         """Families of members, the leader's first, and the trace of the sampler on it."""
@@ -155,6 +155,8 @@ class Mixture:
         fitted = {frozenset(search.problem.by_length(fit.model).values()) for fit in family}
         for structure, value in self._predicted[id(anchor)].items():
             entries = search.problem.by_length(replace(anchor.model, weights={linear.candidates[c].entry: 0.0 for c in structure}))
-            if linear.is_faithful(structure) and frozenset(entries.values()) not in fitted and value > floor - 12:
-                members.append(Member(linear, structure, min(value, anchor.log_evidence) + owed))
+            if linear.is_faithful(structure) and frozenset(entries.values()) not in fitted and value > floor - 8 and linear.is_near(structure):
+                # A structure that was not fitted cannot lead, and the further it is, the less its prediction holds.
+                distance = len(set(structure) ^ set(linear.anchor)) / 2
+                members.append(Member(linear, structure, min(value, anchor.log_evidence - distance) + owed))
         return members

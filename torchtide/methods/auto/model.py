@@ -13,10 +13,10 @@ from torchtide.data.signals import Signal
 from torchtide.methods.auto.forcing import Forcing
 from torchtide.methods.auto.grid import Grid
 from torchtide.methods.auto.observations import Observations, Scale
+from torchtide.terms import tree
 from torchtide.terms.library import Entry, Library
 from torchtide.terms.screen import ConstantPrior
 
-CONSTANT_COST = 1.5  # log prior odds against a term, for each unknown constant in it
 _MAX_VARIANTS = 64
 
 
@@ -52,6 +52,18 @@ class Problem:
     memory_sd: float = 1.0  # prior sd of the forcing's memory
     window: int = 3  # intervals for each degree of freedom of the smooth path
 
+    @cached_property
+    def memory_bounds(self) -> tuple[tuple[float, float], tuple[float, float]]:
+        """Lower and upper bounds on the forcing's two memory parameters.
+
+        Very smooth forcing must be allowed wherever x - x_tau could pass for it. A driven process with
+        no delayed state has no such rival, and there it would only hide the slow decay of the states.
+        """
+        library = self.library
+        allowed = [t for k, t in enumerate(library.terms) if any((s, k) not in library.forbidden for s in range(len(library.states)))]
+        delayed_state = any(slot and name in library.states for term in allowed for name, slot in tree.variables(term))
+        return ((-1.2, -0.7), (1.2, 0.0)) if library.inputs and not delayed_state else ((-4.0, -4.0), (4.0, 4.0))
+
     def delay_prior_sd(self, delay: float) -> float:
         """The sd of the normal whose peak is as high as the log-uniform prior's density at `delay`."""
         low, high = self.delay_range
@@ -61,7 +73,7 @@ class Problem:
     def log_prior(self, entries: Iterable[Entry]) -> float:
         """Beta-binomial(1, 1 + 2K) over the free terms, up to a constant."""
         free = [entry for entry in entries if entry not in self.library.required]
-        cost = CONSTANT_COST * sum(len(self.library.constants[term]) for _, term in free)
+        cost = sum(map(self.library.cost, free))
         return self.log_size_prior(len(free)) - cost
 
     def log_size_prior(self, size: int) -> float:

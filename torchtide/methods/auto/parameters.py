@@ -1,5 +1,6 @@
 """A model's weights, free delays and constants as one vector, scaled so that each prior is N(0, 1)."""
 
+import math
 from dataclasses import replace
 
 import torch
@@ -42,29 +43,23 @@ class Parameters:
         nudge = _NUDGE * self.problem.grid.step
         for slot in self.slots:
             delays = tuple(d + nudge * (s == slot) for s, d in enumerate(model.delays, 1))
-            slopes.append(system.volume_change(delays, model.constants) / nudge)
+            slopes.append(system.volume_change(delays) / nudge)
         for name in self.names:
-            constants = model.constants | {name: model.constants[name] + _NUDGE}
-            slopes.append(system.volume_change(model.delays, constants) / _NUDGE)
+            moved = flow.evaluator_with({name: flow.values[name] * math.exp(_NUDGE)})
+            users = [i for i, (_, term) in enumerate(self.entries) if name in self.problem.library.constants[term]]
+            changes = (flow.terms[i][2] * (system.volume_by_weight(*flow.terms[i][:2], moved) - slopes[i]) for i in users)
+            slopes.append(torch.stack(list(changes)).sum() / _NUDGE)
         return torch.stack(slopes) * self.standard.new_tensor(self.units) if slopes else self.standard
 
-    def blocked(self, step: Tensor) -> list[int]:
-        """The delays that sit at an end of the range and would leave it."""
+    def limits(self) -> tuple[Tensor, Tensor]:
+        """How far each may move in one step: to where the linearisation fails, or the delay range ends."""
         low, high = self.problem.delay_range
-        moves = step.tolist()
-        return [i for i in self.delay_part if (self.values[i] <= low and moves[i] < 0) or (self.values[i] >= high and moves[i] > 0)]
-
-    def trusted_share(self, step: Tensor) -> float:
-        """How much of a step stays where the linearisation holds, and inside the delay range."""
-        share, (low, high) = 1.0, self.problem.delay_range
-        for index, move in list(enumerate(step.tolist()))[len(self.entries) :]:
-            limit = 0.7
-            if index in self.delay_part:
-                room = high - self.values[index] if move > 0 else self.values[index] - low
-                limit = min(0.7 * self.problem.window * self.problem.grid.step, room * (1 + 1e-9))
-            if move:
-                share = min(share, limit / abs(move * self.units[index]))
-        return share
+        reach = 0.7 * self.problem.window * self.problem.grid.step
+        ends = [(-math.inf, math.inf)] * len(self.entries)
+        ends += [(max(-reach, low - self.values[i]), min(reach, high - self.values[i])) for i in self.delay_part]
+        ends += [(-0.5, 0.5)] * len(self.names)
+        down, up = (self.standard.new_tensor(ends).view(-1, 2) / self.standard.new_tensor(self.units)[:, None]).unbind(1)
+        return down, up
 
     def moved(self, step: Tensor, path: Tensor) -> Model:
         values = iter([v + d * u for v, d, u in zip(self.values, step.tolist(), self.units, strict=True)])

@@ -85,7 +85,7 @@ def _join(data: Dataset, records: Sequence[Record], parts: list[Smooth]) -> Smoo
         motion(grid, path),
         Library(data.states, data.inputs, (), {}),
         input_signals(records, data.step),
-        window=min(max(round(grid.size / max(float(dof.max()), 1)), 1), 4),
+        window=min(max(round(grid.size / max(float(dof.max()), 1)), 1), 5),
     )
     return Smoothed(records, problem, outliers)
 

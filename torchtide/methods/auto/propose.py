@@ -28,7 +28,7 @@ def _beam(linear: Linearised, base: Structure, barred: set[int], dropped: list[i
     if not free:
         return found
     terms = len(linear.problem.library.terms)
-    groups = root.new_tensor([s * terms + k for s, k in (linear.candidates[c].entry for c in free)], dtype=torch.long)
+    groups = root.new_tensor([-1 if c.variant else c.entry[0] * terms + c.entry[1] for c in map(linear.candidates.__getitem__, free)], dtype=torch.long)
     reduced, moment = precision[free][:, free] - cross.T @ cross, linear.moment[free] - whitened @ cross
     levels = grow(reduced[None], moment[None], linear.prior.log_odds[:, free], groups, _BEAM)
     best, idle = found[base], 0
@@ -56,8 +56,10 @@ def _descend(linear: Linearised, structure: Structure, found: dict[Structure, fl
         neighbours = list(rests)
         for rest, columns, values in zip(rests, additions.tolist(), gains.tolist(), strict=True):
             entries = {linear.candidates[c].entry for c in rest}
+            has_new_curve = any(linear.candidates[c].variant for c in rest)  # one at a time: their constants are guesses
             for column, value in zip(columns, values, strict=True):
-                if value > -math.inf and len(rest) < limit and linear.candidates[column].entry not in entries:
+                candidate = linear.candidates[column]
+                if value > -math.inf and len(rest) < limit and candidate.entry not in entries and not (has_new_curve and candidate.variant):
                     neighbours.append(tuple(sorted((*rest, column))))
         scores = dict(zip(neighbours, linear.log_evidences(neighbours), strict=True))
         found |= scores

@@ -8,13 +8,14 @@ from torch import Tensor
 
 from torchtide.methods.auto.flow import Flow
 from torchtide.methods.auto.model import Model, Problem
+from torchtide.methods.auto.newton import box_newton
 from torchtide.methods.auto.parameters import Parameters
 from torchtide.methods.auto.system import System
-from torchtide.methods.auto.variances import apply_change, variance_step
+from torchtide.methods.auto.variances import apply_change, memory_cost, variance_step
 
 _EXACT_DOF = 6.0  # a forcing that fits fewer numbers than this is within chance of none
 _EXACT_SHARE = 1e-5  # of the motion; less is the error of a solver
-_MAX_ITERATIONS = 30
+_MAX_ITERATIONS, _PATIENCE = 25, 5
 _HOPELESS = 15.0  # nats behind the leader, beyond what further steps could make up
 
 
@@ -26,6 +27,7 @@ class Fit:
     forced: Tensor  # (states,): whether the data demand any forcing
     fitted_dof: Tensor  # (states,)
     settled: bool
+    steps: int = 0
 
     @property
     def exact(self) -> bool:
@@ -51,7 +53,7 @@ def _line_search(
     system: System, parameters: Parameters, start: _Point, step: Tensor, shift: Tensor, tilt: Tensor, predicted: Tensor
 ) -> tuple[_Point, float]:
     """The first of the shrinking steps that lowers the cost, and its share of the full step."""
-    share = parameters.trusted_share(step)
+    share = 1.0
     for attempt in range(6):
         path, standard = system.model.path + share * shift, parameters.standard + share * step
         bar = start.cost + share * float(tilt @ step) + 1e-3
@@ -67,14 +69,6 @@ def _line_search(
     return start, 0.0
 
 
-def _newton(precision: Tensor, gradient: Tensor, held: list[int]) -> Tensor:
-    if held:
-        precision, gradient = precision.clone(), gradient.clone()
-        precision[held], gradient[held] = 0, 0
-        precision[held, held] = 1
-    return torch.linalg.solve_ex(precision, gradient).result
-
-
 def refine(
     problem: Problem, model: Model, rival: float = -math.inf, tolerance: float = 0.03, hold_parameters: bool = False
 ) -> Fit | None:
@@ -82,6 +76,7 @@ def refine(
     flow, misfit, best = Flow(problem, model), None, None
     caution, last_change = model.path.new_ones(len(model.log_noise), 4), model.path.new_zeros(())
     previous, log_occam, shrinking, stalls = -math.inf, 0.0, True, 0
+    last_step, last_rise = None, 0
     for iteration in range(_MAX_ITERATIONS):
         if model.weights and shrinking:
             model = replace(model, rounding=flow.rounding())
@@ -104,12 +99,15 @@ def refine(
         if forced.any() and not hold_parameters:
             tilt = parameters.volume_gradient(system)
         gradient = tilt - projection.gram[:-1, -1] - parameters.standard
-        step = torch.zeros_like(gradient) if hold_parameters else _newton(precision, gradient, [])
-        if blocked := parameters.blocked(step):
-            step = _newton(precision, gradient, blocked)
+        step = torch.zeros_like(gradient)
+        if count and not hold_parameters:
+            step = box_newton(precision[None], gradient[None], *(limit[None] for limit in parameters.limits()))[0]
+        if last_step is not None and forced.any() and step @ precision @ last_step < 0:
+            step = step / 2  # the volume's slope lags a step behind, which makes loose fits swing
+        last_step = step
         prior_cost = float(parameters.standard.square().sum()) / 2
         path_gain = max(here.cost - prior_cost - float(projection.gram[-1, -1]) / 2, 0.0)
-        promise = path_gain + float(gradient @ step) / 2
+        promise = path_gain + max(float((gradient - precision @ step / 2) @ step), 0.0)
 
         full = torch.cat([step, step.new_ones(1)])
         shift, predicted = -(projection.shifts @ full), projection.left @ full
@@ -122,20 +120,26 @@ def refine(
             caution = torch.where(change * last_change < -1e-3, caution / 2, (caution * 1.3).clamp_max(1))
             last_change = change
 
-        memory_cost = float(model.forcing.memory.square().sum()) / (2 * problem.memory_sd**2)
         evidence = system.log_volume() - here.cost - float(root.diagonal().log().sum())
-        evidence += problem.log_prior(model.weights) + log_occam - memory_cost
+        evidence += problem.log_prior(model.weights) + log_occam - memory_cost(problem, model)
         outlook = evidence + (promise if share == 1 and point.cost < here.cost - promise / 2 else 0.0)
         stalls = stalls + 1 if share < 0.2 or abs(evidence - previous) < tolerance else 0
-        settled = promise + gain < tolerance or (stalls >= 2 and promise + gain < 1)
+        # With forcing the evidence is only roughly Laplace's, so its last digits are not worth the steps.
+        settled = promise + gain < tolerance + 0.15 * bool(forced.any()) or (stalls >= 2 and promise + gain < 1)
+        if best is None or evidence > best.log_evidence + 0.15:
+            last_rise = iteration
+        elif iteration - last_rise >= _PATIENCE and not settled:
+            best = replace(best, settled=promise + gain < 5)
+            break
         if settled or best is None or evidence > best.log_evidence:
             best = Fit(model, evidence, torch.cholesky_inverse(root), forced, system.fitted_dof, settled)
         hope = outlook + 8 * gain + 2 * promise + 2 * max(outlook - previous, 0.0) + _HOPELESS
         if settled or stalls >= 4 or hope < rival:
             break
+        if __import__("os").environ.get("IT"): print("    %d E%.2f prom %.2f gain %.2f sh %.2f"%(iteration,evidence,promise,gain,share),model.log_noise.numpy().round(2),model.forcing.log_sd.numpy().round(2),model.forcing.memory.numpy().ravel().round(2),change.numpy().ravel().round(2),model.delays)
         previous, shrinking = evidence, iteration < 2 or float(change[:, 1].min()) < -0.7
         flow, misfit, model = point.flow, point.misfit, apply_change(point.flow.model, change)
         if model.lead and (needed := problem.grid.rows_without_past(model.delays)) > model.lead:
             model = replace(model, lead=needed)
             flow = Flow(problem, model)
-    return best
+    return best and replace(best, steps=iteration + 1)

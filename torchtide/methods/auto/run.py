@@ -68,8 +68,12 @@ def _search(data: Dataset, library: Library, settings: Settings, stretch: stretc
         monitor.fitted(fit.log_evidence, sorted(fit.model.delays), len(fit.model.weights))
 
     monitor.stage("searching")
-    search = Search(problem, settings.memory_mb * 2**20, report)
+    search = Search(replace(problem, library=problem.library.without(set(library.reserve))), settings.memory_mb * 2**20, report)
     search.run()
+    if library.reserve and not search.complete:
+        wider = Search(problem, settings.memory_mb * 2**20, report)
+        wider.run(exact_only=True)
+        search = wider if wider.complete else search
     if not search.fits:
         raise InputError("No equation with the required terms could be fitted: check --require and the delay range.")
     return search, smoothed, warnings
@@ -122,6 +126,11 @@ def run(data: Dataset, library: Library, settings: Settings, rng: Generator, mon
     probabilities = lead.moment.new_tensor([member.log_weight for member in members]).softmax(0)
     if not lead.fit.settled:
         warnings.append("The leading fit did not fully converge, so treat its intervals as rough. A smaller library may help.")
+    if lead.fit.model.lead > problem.grid.rows_without_past(lead.fit.model.delays) + 3:
+        warnings.append(
+            f"The first {lead.fit.model.lead * problem.grid.step:.4g} time units do not follow the equation, which was "
+            "fitted to the rest. Check whether the system was still settling, or ran under other conditions."
+        )
     settled = slice(len(trace.weights) // 4, None)
     return Outcome(
         problem.library,

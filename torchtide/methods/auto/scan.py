@@ -21,8 +21,8 @@ from torchtide.terms.evaluate import Evaluator
 
 _GAUSS = ((0.5 - math.sqrt(0.15), 0.5, 0.5 + math.sqrt(0.15)), (5 / 18, 8 / 18, 5 / 18))
 _OVERSAMPLING = 8
-_MAX_DELAYS = 3000
-_DEPTH, _BEAM = 6, 3
+_MAX_DELAYS, _MAX_ROWS = 3000, 400
+_DEPTH, _BEAM, _WIDE_BEAM = 6, 3, 32
 _ENERGY = 1e8  # targets are scaled to this, so that the beam ranks by fit alone
 _THRIFT = 0.1  # in the thrifty score, a term must cut the residual by about twice this share
 
@@ -51,6 +51,7 @@ class Scanner:
         self.problem, self.path, self.budget = problem, path, budget_bytes
         grid, window = problem.grid, problem.window
         ends = grid.nodes[(grid.local >= window) & (grid.local % window == 0)]
+        ends = ends[:: 1 + len(ends) // _MAX_ROWS]
         if len(ends) < 60:  # overlapping windows waste none of a short record
             ends = grid.nodes[grid.local >= window]
         self.overlap = max(len(ends) * window / (grid.size - len(grid.counts)), 1.0)
@@ -139,20 +140,22 @@ class Scanner:
 
         return self.path.new_tensor([[bonus((s, term)) for term, _ in columns] for s in range(len(library.states))])
 
-    def _score(self, delays: Tensor, columns: list[Column], bonus: Tensor) -> _Scores:
+    def _score(self, delays: Tensor, columns: list[Column], bonus: Tensor, depth: int = _DEPTH, width: int = _BEAM) -> _Scores:
         gram, moment, energy, rows, _ = self._regressions(delays, columns)
         shape, groups = moment.shape, self.first.new_tensor([term for term, _ in columns])
         precision = gram.expand(*shape, -1).flatten(0, 2)
         moment = (moment * (_ENERGY / energy).sqrt()[..., None]).flatten(0, 2)
-        floor = (self.error * self.overlap * rows[..., None] / energy).flatten().clamp(1e-6, 1)
+        floor = (self.error * self.overlap * rows[..., None] / energy).flatten().clamp(1e-3, 1)
         rows = rows[..., None].expand(shape[:3]).flatten()
         generous = 0.5 * rows.clamp_min(1).log() + math.log(len(groups.unique()) + 1)
         price = torch.stack([torch.maximum(generous, _THRIFT * rows), generous], 1)
         forced = rows.new_tensor([len(groups[row > 0].unique()) for row in bonus]).repeat(shape[0] * shape[1])
-        depth = _DEPTH + int(forced.max())
+        depth += int(forced.max())
+        # Curves with free constants can imitate each other, so an equation starts with one of them at most.
+        groups = self.first.new_tensor([-1 if variant and not self._is_required(term) else term for term, variant in columns])
         best = torch.where(forced > 0, -torch.inf, 0.0).to(rows.dtype)[:, None].repeat(1, 2)
         chosen = groups.new_full((len(rows), 2, depth), -1)
-        levels = grow(precision, moment, bonus.expand(shape).flatten(0, 2), groups, _BEAM)
+        levels = grow(precision, moment, bonus.expand(shape).flatten(0, 2), groups, width)
         for size, level in enumerate(itertools.islice(levels, depth), 1):
             # Fitting the smooth path more closely than it is known is no merit.
             left = (1 - level.explained[:, 0] / _ENERGY).clamp_min(0)
@@ -169,22 +172,40 @@ class Scanner:
         coverage = 1.0 if index[1] else float((self.begin * self.problem.grid.step >= max(own, default=0)).double().mean())
         return Start(float(scores.score[index[0], index[1], 1]), own, index[1] == 1, picks, coverage)
 
-    def at(self, delays: tuple[float, ...], constant_past: bool, favourite: tuple[int, int] | None = None) -> list[Start]:
-        """The thrifty and the generous equation at given delays. `favourite` is an entry that must be in."""
+    def at(self, delays: tuple[float, ...], constant_past: bool) -> Start:
+        """The thrifty equation at given delays."""
         columns, row = self.columns(len(delays)), self.path.new_tensor([delays])
-        if favourite:  # its rivals with constants get their own turn
-            columns = [(term, v) for term, v in columns if not v or term == favourite[1] or self._is_required(term)]
         if not columns:
-            return [Start(0.0, (), True, [[] for _ in self.problem.library.states])]
-        scores = self._score(row, columns, self._bonus(columns, favourite))
-        return [self._start(scores, row, columns, (0, int(constant_past), style)) for style in (0, 1)]
+            return Start(0.0, (), True, [[] for _ in self.problem.library.states])
+        return self._start(self._score(row, columns, self._bonus(columns, None), width=_WIDE_BEAM), row, columns, (0, int(constant_past), 0))
+
+    def tuned(self, delays: tuple[float, ...], constant_past: bool) -> list[Start]:
+        """For each term with unknown constants, an equation built on it, best first.
+
+        A coarse grid of constants leaves a misfit that other terms would patch, so the grid is zoomed first.
+        """
+        columns, row, library = self.columns(len(delays)), self.path.new_tensor([delays]), self.problem.library
+        index, starts = (0, int(constant_past), 0), []
+        for term in dict.fromkeys(term for term, variant in columns if variant):
+            others = [(k, variant) for k, variant in columns if k != term and (not variant or self._is_required(k))]
+            for state in (s for s in range(len(library.states)) if (s, term) not in library.forbidden):
+                variants = self.problem.variants(term, {})
+                for spacing in (0.15, 0.04, 0.0):
+                    trial = others + [(term, variant) for variant in variants]
+                    scores = self._score(row, trial, self._bonus(trial, (state, term)), 2 if spacing else _DEPTH, _WIDE_BEAM)
+                    start = self._start(scores, row, trial, index)
+                    best = next((variant for k, variant in start.columns[state] if k == term), variants[0])
+                    offsets = itertools.product(*[(-2, -1, 0, 1, 2) if len(best) < 3 else (0, -1, 1)] * len(best))
+                    variants = [{n: v + spacing * o for (n, v), o in zip(best.items(), own, strict=True)} for own in itertools.islice(offsets, 81)]
+                starts.append(start)
+        return sorted(starts, key=lambda start: -start.score)
 
     def _is_required(self, term: int) -> bool:
         return any(term == required for _, required in self.problem.library.required)
 
     def candidate_delays(self) -> Tensor:
         low, high = self.problem.delay_range
-        count = min(max(math.ceil((high - low) / (self.problem.grid.step * self.problem.window / 5)), 8), _MAX_DELAYS)
+        count = min(max(math.ceil((high - low) / (self.problem.grid.step * max(self.problem.window / 5, 0.5))), 8), _MAX_DELAYS)
         return torch.linspace(low, high, count + 1, dtype=self.path.dtype, device=self.path.device)
 
     def scan(self, fixed: tuple[float, ...], keep: int) -> list[Start]:
@@ -245,4 +266,4 @@ def loosen(problem: Problem, model: Model, coloured: bool) -> Model:
     if coloured:
         memory[:, 0] = (0.8 * (residual[1:] * residual[:-1]).mean(0) / variance).nan_to_num(0).clamp(-0.8, 0.8).atanh()
     forcing = Forcing((variance.sqrt() / memory[:, 0].cosh()).log(), memory)
-    return replace(model, forcing=forcing, coloured=coloured, log_noise=problem.smooth.log_noise.clamp_min(-4.0 if coloured else -7.0))
+    return replace(model, forcing=forcing, coloured=coloured, log_noise=problem.smooth.log_noise.clamp_min(-5.0 if coloured else -7.0))

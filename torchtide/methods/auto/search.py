@@ -1,4 +1,4 @@
-"""Which equations get an exact fit: the scan's peaks, then whatever each fit suggests."""
+"""Which equations get an exact fit: the scan's peaks, then whatever each fit suggests, unless it is far worse than no equation."""
 
 import math
 from collections.abc import Callable
@@ -17,6 +17,8 @@ from torchtide.methods.auto.weak_delay import weak_delay_starts
 
 _SCAN_REACH = 40.0
 _CLIMB_STEPS = 8
+_STEP_CELLS = 1e6  # a step on a band of this much arithmetic takes twice as long as a small one
+_STEPS = 170  # of Gauss-Newton, for white and again for smooth forcing
 _IN_REACH = 12.0  # nats behind the leader, within which a fit is worth more work
 
 
@@ -34,13 +36,16 @@ class Search:
         self.problem, self.budget, self.report = problem, budget_bytes, report
         self.fits: list[Fit] = []
         self.scanner = Scanner(problem, problem.smooth.path, budget_bytes)
-        idle = refine(problem, problem.smooth, tolerance=0.2)
+        forcing = problem.smooth.forcing
+        bounded = replace(forcing, memory=forcing.memory.clamp(*forcing.memory.new_tensor(problem.memory_bounds)))
+        idle = refine(problem, replace(problem.smooth, forcing=bounded), tolerance=3.0)
         self.idle_evidence = idle.log_evidence if idle else -math.inf
         if idle and not problem.library.required:
             self.fits.append(idle)
         self._tried: list[Model] = []
+        self._tuned: list[tuple[float, ...]] = []
         self._climbed: set[int] = set()
-        self._coloured = False
+        self._coloured, self._steps = False, 0.0
 
     @property
     def leader(self) -> Fit:
@@ -51,9 +56,14 @@ class Search:
         return self.leader.log_evidence if self.fits else -math.inf
 
     @property
-    def _complete(self) -> bool:
+    def complete(self) -> bool:
         """Whether the leader leaves nothing but noise."""
         return bool(self.fits) and self.leader.exact and not misses_signal(self.problem, self.leader).any()
+
+    @property
+    def _tired(self) -> bool:
+        """Where no equation is exact, rivals are endless. Past this much work, only the leader is improved."""
+        return self._steps > _STEPS
 
     def same_equation(self, first: Model, second: Model) -> bool:
         if len(first.weights) != len(second.weights) or not same_delays(self.problem, first.delays, second.delays):
@@ -64,17 +74,25 @@ class Search:
         alike = (first.lead == 0) == (second.lead == 0) and first.coloured == second.coloured
         return alike and self.same_equation(first, second)
 
-    def fit(self, model: Model, again: bool = False, patient: bool = False) -> Fit | None:
-        """Refine a model, unless that was done before. A `patient` fit is finished even if it trails."""
-        if not again and any(self._same(model, tried) for tried in self._tried):
-            return next((fit for fit in self.fits if self._same(model, fit.model)), None)
+    def fit(self, model: Model | None, promised: float = -math.inf, patient: bool = False) -> Fit | None:
+        """Refine a model. A `patient` fit is finished even if it trails.
+
+        An equation gets a second and third try only if its fit fell well short of what is now `promised`.
+        """
+        if model is None:
+            return None
+        tries = sum(self._same(model, tried) for tried in self._tried)
+        earlier = next((fit for fit in self.fits if self._same(model, fit.model)), None)
+        if (tries or earlier) and (tries >= 3 or promised < (earlier.log_evidence if earlier else self._bar) + 3):
+            return earlier
         if not self.problem.library.required <= model.weights.keys():
             return None
         self._tried.append(model)
         fit = refine(self.problem, model, -math.inf if patient else self._bar)
+        side = (self.problem.grid.rows_without_past(model.delays) + 6) * len(model.log_noise)
+        self._steps += (fit.steps if fit else 1) * (1 + model.path.numel() * side**2 / _STEP_CELLS / len(model.log_noise) ** 3)
         if fit is None or self._delays_collide(fit.model):
             return None
-        self._tried.append(fit.model)
         twin = next((other for other in self.fits if self._same(fit.model, other.model)), None)
         if twin and twin.log_evidence >= fit.log_evidence - 0.01 + 0.5 * (fit.settled > twin.settled):
             return twin
@@ -95,8 +113,10 @@ class Search:
                 break
             self._climbed.add(id(fit.model))
             near = fit.log_evidence > self._bar - _IN_REACH
+            if self._tired and fit.log_evidence < self._bar - _IN_REACH / 2:
+                break
             if near and not fit.settled:
-                fit = self.fit(fit.model, again=True, patient=True) or fit
+                fit = self.fit(fit.model, math.inf, patient=True) or fit
             linear = Linearised(self.problem, fit, variants=near)
             better = None
             for structure, predicted in list(propose(linear).items())[: 3 if near else 1]:
@@ -104,7 +124,7 @@ class Search:
                 gain = predicted - fit.log_evidence
                 if gain < 0.3 or predicted + (0 if fit.exact else 3 * gain) < self._bar - _IN_REACH:
                     break
-                trial = self.fit(self.moved(linear, structure))
+                trial = self.fit(self.moved(linear, structure), predicted)
                 if trial and trial.log_evidence > fit.log_evidence + (0 if near else 0.2 * (self._bar - fit.log_evidence)):
                     better = trial
                     break
@@ -113,8 +133,8 @@ class Search:
             fit = better
         return fit
 
-    def moved(self, linear: Linearised, structure: Structure) -> Model:
-        """A start for the exact fit of a structure that `linear` suggests."""
+    def moved(self, linear: Linearised, structure: Structure) -> Model | None:
+        """A start for the exact fit of a structure that `linear` suggests, unless it is far worse than no equation."""
         model, parent = linear.model(structure), linear.fit.model
         if parent.lead and len(model.delays) < len(parent.delays):  # it can use more of the record now
             model = replace(model, lead=self.problem.grid.rows_without_past(model.delays))
@@ -122,6 +142,8 @@ class Search:
             return model
         # After a long jump, tight forcing would pin the fit to a poor guess.
         loose = loosen(self.problem, model, model.coloured)
+        if (loose.forcing.variance() > 10 * torch.maximum(self.problem.motion, parent.forcing.variance())).any():
+            return None
         return loose if (loose.forcing.variance() > 4 * model.forcing.variance()).any() else model
 
     def other_past(self, fit: Fit) -> Fit | None:
@@ -135,52 +157,63 @@ class Search:
     def _visit(self, starts: list[Start], scanner: Scanner) -> None:
         """Fit the starts, then change terms from the best fit down."""
         fits = []
-        for start in starts:
+        for rank, start in enumerate(starts):
+            if rank > 3 and self._tired and start.delays:
+                continue
             # Beside a complete equation, only one that explains the smooth path nearly as well has a chance.
-            if self._complete and start.delays and start.score < start.coverage * starts[0].score - _SCAN_REACH:
+            if self.complete and start.delays and start.score < start.coverage * starts[0].score - _SCAN_REACH:
                 continue
             fit = self.fit(scanner.model(start, self._coloured))
             if fit and not fit.exact and not fit.model.lead and fit.log_evidence > self._bar - 3 * _IN_REACH:
                 fits.append(self.other_past(fit))  # a wrong past must not be patched with terms
             fits.append(fit)
         for rank, fit in enumerate(sorted(filter(None, fits), key=lambda fit: -fit.log_evidence)):
-            if rank < (2 if self._complete else 6) or fit.log_evidence > self._bar - 3 * _IN_REACH or not fit.model.delays:
+            if rank < (2 if self.complete else 6) or fit.log_evidence > self._bar - 3 * _IN_REACH or not fit.model.delays:
                 self.climb(fit)
 
     def _try_constants(self) -> None:
         """Give each term with unknown constants a fit of its own: a grid of them is too coarse to judge by."""
-        model, library = self.leader.model, self.problem.library
+        model = self.leader.model
+        if not self.problem.library.constant_names or any(same_delays(self.problem, model.delays, d) for d in self._tuned):
+            return
+        self._tuned.append(model.delays)
         scanner = Scanner(self.problem, model.path, self.budget)
-        starts = [
-            scanner.at(model.delays, model.lead == 0, (state, term))[0]
-            for term in dict.fromkeys(term for term, variant in scanner.columns(len(model.delays)) if variant)
-            for state in range(len(library.states))
-            if (state, term) not in library.forbidden
-        ]
-        for start in sorted(starts, key=lambda start: -start.score)[:8]:
-            self.climb(self.fit(scanner.model(start, self._coloured and not self.leader.exact)))
+        starts = scanner.tuned(model.delays, model.lead == 0)
+        for start in starts[:8]:
+            if start.score > starts[0].score - _SCAN_REACH and not (self._tired and start is not starts[0]):
+                self.climb(self.fit(scanner.model(start, self._coloured and not self.leader.exact)))
+
+    def _share_lead(self) -> None:
+        """A long delay may win only by skipping a start that no equation fits. Let its rivals skip it too."""
+        leader = self.leader
+        rivals = [fit for fit in self.fits if fit.model.weights and fit.model.lead < leader.model.lead - 3]
+        for fit in sorted(rivals, key=lambda fit: -fit.log_evidence)[: 0 if leader.exact else 2]:
+            self.climb(self.fit(replace(fit.model, lead=leader.model.lead), math.inf))
 
     def _polish(self) -> None:
         self._try_constants()
         for _ in range(3):
             leader = self.leader
             self.climb(self.other_past(leader))
+            self._share_lead()
             self.climb(self.leader)
             if self.leader is leader:
                 break
 
-    def run(self) -> None:
+    def run(self, exact_only: bool = False) -> None:
         starts = find_starts(self.scanner)
         self._visit(starts, self.scanner)
         if self.fits:
             self._polish()
-        if not self._complete:
+        if not self.complete:
+            if exact_only:
+                return
             # Real forcing is smooth. Unless that is modelled, a short delay would pass for it.
-            self._coloured = True
-            for fit in sorted(self.fits, key=lambda fit: -fit.log_evidence)[:3]:
-                self.climb(fit if fit.model.coloured else self.fit(loosen(self.problem, fit.model, True)))
+            self._coloured, self._tuned, self._steps = True, [], 0.0
+            for rank, fit in enumerate(sorted(self.fits, key=lambda fit: -fit.log_evidence)[:3]):
+                self.climb(fit if fit.model.coloured else self.fit(loosen(self.problem, fit.model, True), patient=rank == 0))
             self._visit(starts, self.scanner)
-            if self.fits and not self._complete and self.leader.model.weights:  # its path is better than the smoother's
+            if self.fits and not self.complete and self.leader.model.weights and not self._tired:  # its path is better than the smoother's
                 scanner = Scanner(self.problem, self.leader.model.path, self.budget)
                 self._visit(find_starts(scanner)[:5], scanner)
             if not self.fits:

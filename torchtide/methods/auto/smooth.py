@@ -36,8 +36,10 @@ class Smooth:
     log_evidence: float  # of the values in the user's units
 
 
-def _local_median(values: Tensor) -> Tensor:
-    return pad(values[None], (2, 2), mode="reflect")[0].unfold(0, 5, 1).median(1).values if len(values) > 2 else values
+def _local_median(values: Tensor, reach: int = 2) -> Tensor:
+    if len(values) <= reach:
+        return values
+    return pad(values[None], (reach, reach), mode="reflect")[0].unfold(0, 2 * reach + 1, 1).median(1).values
 
 
 def wild_values(values: Tensor) -> Tensor:
@@ -53,7 +55,7 @@ def guess_step(records: Sequence[Record], values: Tensor, sample_step: float) ->
     """A first spacing of nodes, from a quick smoother that takes the samples to be even."""
     values = values[values.isfinite() & ~wild_values(values)]
     curve, dof = whittaker(values)
-    return step_for(records, dof, float(((values - curve).std() / values.std()).nan_to_num(1).clamp_min(1e-9).log()), sample_step)
+    return step_for(records, 0.8 * dof, float(((values - curve).std() / values.std()).nan_to_num(1).clamp_min(1e-9).log()), sample_step)
 
 
 def make_scale(values: Tensor, log: bool) -> Scale:
@@ -71,8 +73,21 @@ def _first_model(grid: Grid, records: Sequence[Record], values: Tensor) -> Model
     places = torch.cat([first + (r.times - r.times[0]) / grid.step for first, r in zip(grid.starts, records, strict=True)])
     path = interpolate(places[seen], rough, grid.nodes.to(values.dtype))[:, None]
     log_noise = (values[seen].nan_to_num(0) - rough).std().clamp_min(0.01).log()[None]
-    forcing = Forcing((0.3 * motion(grid, path).sqrt()).log(), values.new_tensor([[1.2, -0.5]]))
+    forcing = _guess_forcing(grid, path)
     return Model(path, log_noise, forcing, torch.zeros_like(path), coloured=True)
+
+
+def _guess_forcing(grid: Grid, path: Tensor) -> Forcing:
+    """Burg's estimate on the increments, held back because a smoothed path is smoother than the truth."""
+    ahead = behind = path[:, 0].diff() * (grid.local[1:] > 0)
+    memory = []
+    for limit in (0.995, 0.93):
+        ahead, behind = ahead[1:], behind[:-1]
+        partial = (2 * ahead @ behind / (ahead @ ahead + behind @ behind + 1e-300)).clamp(-limit, limit)
+        ahead, behind = ahead - partial * behind, behind - partial * ahead
+        memory.append(partial.atanh())
+    memories = torch.stack(memory)[None]
+    return Forcing((motion(grid, path).sqrt() / memories.cosh().prod()).log(), memories)
 
 
 def motion(grid: Grid, path: Tensor) -> Tensor:
@@ -80,16 +95,18 @@ def motion(grid: Grid, path: Tensor) -> Tensor:
     return path.diff(dim=0)[grid.local[1:] > 0].square().mean(0).clamp_min((0.3 / grid.size) ** 2)
 
 
-def _find_outliers(values: Tensor, fitted: Tensor, dof_share: float) -> Tensor:
+def _find_outliers(values: Tensor, fitted: Tensor, left_out: Tensor, dof_share: float) -> Tensor:
+    """Lone values far from what the other samples predict, where the signal itself is not moving as fast."""
     seen = values.isfinite()
-    errors = (values - fitted)[seen]
-    if not len(errors):
-        return seen
-    # A value that the fit left out is further from the path than one that it was drawn to.
-    spread = 1.4826 * errors.abs().median() / math.sqrt(max(1 - dof_share, 0.05))
-    bar = (spread * max(4.5, math.sqrt(2 * math.log(len(errors))) + 0.8)).clamp_min(0.1)
+    if seen.sum() < 10:
+        return torch.zeros_like(seen)
+    errors = torch.where(left_out, values - fitted, (values - fitted) / max(1 - dof_share, 0.05))[seen]
+    spread = 1.4826 * errors.abs().median()
+    pace = _local_median(pad(values[seen].diff().abs(), (0, 1)), 4)
+    bar = torch.maximum(spread * max(4.5, math.sqrt(2 * math.log(len(errors))) + 0.8), 3 * pace).clamp_min(0.1)
     lone = (errors.abs() > bar) & ((errors - _local_median(errors)).abs() > 0.75 * bar)
-    return torch.zeros_like(seen).masked_scatter_(seen, lone)
+    spike = (values[seen] - _local_median(values[seen])).abs() > 0.4 * bar
+    return torch.zeros_like(seen).masked_scatter_(seen, lone & spike)
 
 
 def smooth_on(
@@ -103,10 +120,10 @@ def smooth_on(
     for attempt in range(4):
         observations = Observations(grid, stencil, standard.masked_fill(outliers, torch.nan)[:, None])
         problem = Problem(grid, scale, observations, model, observations.count, motion(grid, model.path), Library(("x",), (), (), {}), memory_sd=2.5)
-        fit = refine(problem, model, tolerance=0.2)
+        fit = refine(problem, model, tolerance=0.5)
         if fit is None:
             raise InputError("No smooth path fits the data: check the time column and the values.")
-        found = _find_outliers(standard, stencil(fit.model.path)[:, 0], float(fit.fitted_dof / observations.count))
+        found = _find_outliers(standard, stencil(fit.model.path)[:, 0], outliers, float(fit.fitted_dof / observations.count))
         if attempt == 3 or torch.equal(found, outliers):
             break
         outliers, model = found, fit.model
@@ -121,7 +138,7 @@ def step_for(records: Sequence[Record], dof: float, log_noise: float, sample_ste
 
     Noise hides detail that the dynamics still need. Without noise, the degrees of freedom count it all.
     """
-    nodes_per_dof = min(max(1.5 + 0.45 * (log_noise - MIN_LOG_NOISE), 1.5), 3.3)
+    nodes_per_dof = min(max(1.5 + 0.6 * (log_noise - MIN_LOG_NOISE), 1.5), 4.2)
     spans = sorted(record.span for record in records)
     step = min(sum(spans) / max(nodes_per_dof * dof, 60), spans[len(spans) // 2] / 6)
     return sample_step * max(round(step / sample_step), 1) if step < 4 * sample_step else step
@@ -135,7 +152,7 @@ def smooth(records: Sequence[Record], values: Tensor, sample_step: float, scale_
     grid = Grid(records, guess_step(records, scale.standardise(tame), sample_step))
     best = smooth_on(records, values, grid, scale, wild)
     clean = max(best.fit.model.log_noise, best.fit.model.forcing.log_sd - 2) < MIN_LOG_NOISE + 1
-    if scale_choice == "auto" and not clean and _may_be_log(values.masked_fill(best.outliers, torch.nan)):
+    if scale_choice == "auto" and not clean and _may_be_log(records, values, best):
         # Only an outlier can be negative here; the log scale cannot take it.
         negative = values < 0
         log_scale = make_scale(tame.masked_fill(negative, torch.nan), True)
@@ -145,12 +162,19 @@ def smooth(records: Sequence[Record], values: Tensor, sample_step: float, scale_
             best, values = rival, values.masked_fill(negative, torch.nan)
     for _ in range(3):
         step = step_for(records, float(best.fit.fitted_dof), float(best.fit.model.log_noise), sample_step)
-        if 0.8 < step / best.grid.step < 1.25:
+        if 0.85 < step / best.grid.step < 1.3:
             break
         best = smooth_on(records, values, Grid(records, step), best.scale, best.outliers)
     return best
 
 
-def _may_be_log(values: Tensor) -> bool:
-    seen = values[values.isfinite()]
-    return bool(seen.min() >= 0 and seen.max() > 2 * seen.min() and (seen == 0).sum() < 0.3 * len(seen))
+def _may_be_log(records: Sequence[Record], values: Tensor, linear: Smooth) -> bool:
+    """Whether the log scale is worth a fit: the values are positive, and the residuals do not rule it out."""
+    keep = values.isfinite() & ~linear.outliers
+    seen = values[keep]
+    if seen.min() < 0 or seen.max() < 2 * seen.min() or (seen == 0).sum() > 0.3 * len(seen):
+        return False
+    level = linear.scale.restore(sample_stencil(linear.grid, records)(linear.fit.model.path))[keep, 0]
+    errors, level = seen - level, level.clamp_min(0.05 * seen.mean())
+    advantage = len(seen) * (errors.std().log() - (errors / level).std().log() - level.log().mean())
+    return bool(advantage > -10 or linear.fit.fitted_dof > 0.4 * len(seen))

@@ -46,8 +46,8 @@ def find_starts(scanner: Scanner) -> list[Start]:
             start = best
         return start
 
-    starts = scanner.at((), True)[:1]
-    level = [scanner.at(known, past)[0] for past in (False, True)] if known else []
+    starts = [scanner.at((), True)]
+    level = [scanner.at(known, past) for past in (False, True)] if known else []
     starts += level
     for count in range(len(known) + 1, problem.library.delay_count + 1):
         seeds = list(dict.fromkeys(start.delays for start in pick(level, _SEEDS))) or [()]
@@ -57,4 +57,6 @@ def find_starts(scanner: Scanner) -> list[Start]:
             level = pick([s for seed in seeds for s in pick(peaks(seed), 2)], _SEEDS + 2)
             level = pick([*map(settle, level), *level], _SEEDS + 1)
         starts += level
+    for start in pick(starts, 1)[:1]:
+        starts += scanner.tuned(start.delays, start.constant_past)[:3]
     return sorted(starts, key=lambda start: -start.score)

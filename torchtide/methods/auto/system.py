@@ -166,7 +166,21 @@ class System:
             total = total + (self._pulled[slot][:, :, state, read] * slope).sum((-2, -1))
         return total
 
-    def volume_change(self, delays: tuple[float, ...], constants: dict[str, float]) -> Tensor:
-        """The first-order change of log_volume when delays or constants move a little."""
-        moved = Flow(self.problem, replace(self.model, delays=delays, constants=constants))
+    @cached_property
+    def _exposure(self) -> list[Tensor]:
+        """For each slot, the sd that a unit derivative adds to a whitened row through the path's uncertainty."""
+        rows = self.whiten.taps[..., 0] * self.row_freedom.clamp(0, 1).sqrt()
+        spread = rows[:, None, :, None] * self.path_variance().clamp_min(0).sqrt()[:, None, None]
+        return [self.flow.chain(slot) * spread for slot in range(len(self.flow.stencils))]
+
+    def exposure(self, state: int, node: Node, evaluator: Evaluator) -> Tensor:
+        """(nodes, slots, states): the uncertainty of a term's column. Its squares bound the curvature of log_volume."""
+        total = self.raw.new_zeros(self.nodes, len(self._exposure), self.states)
+        for slot, read, slope in self.flow.term_slopes(state, node, evaluator):
+            total[:, slot, read] += (self._exposure[slot][:, :, state, read] * slope).sum(1)
+        return total
+
+    def volume_change(self, delays: tuple[float, ...]) -> Tensor:
+        """The first-order change of log_volume when the delays move a little."""
+        moved = Flow(self.problem, replace(self.model, delays=delays))
         return (self._volume_slope * (moved.jacobian(self.block + 1) - self.raw)).sum()

@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 from torchtide.methods.auto.forcing import Forcing, Whitener, apply_taps
-from torchtide.methods.auto.model import Model
+from torchtide.methods.auto.model import Model, Problem
+from torchtide.methods.auto.newton import box_newton
 from torchtide.methods.auto.system import System
 
 # Data without noise are treated as having this much, in standard deviations of the state.
@@ -19,7 +20,7 @@ from torchtide.methods.auto.system import System
 MIN_LOG_NOISE = math.log(1e-3)
 MIN_FORCING = 1e-8  # of the motion
 _EXACTNESS = 0.5  # prior pull, in nats per e-fold, towards an equation with no forcing
-_MAX_MEMORY = 4.0
+_LONG_MEMORY_SD = 0.4
 _NUDGE = 1e-6
 
 
@@ -37,6 +38,22 @@ def _stack(model: Model) -> Tensor:
 def apply_change(model: Model, change: Tensor) -> Model:
     values = _stack(model) + change
     return replace(model, log_noise=values[:, 0], forcing=Forcing(values[:, 1], values[:, 2:]))
+
+
+def memory_precision(problem: Problem, model: Model) -> Tensor:
+    """(states, 2, 2): of the memory's normal prior about zero.
+
+    The forcing's correlation time is exp(2 (u1 + u2)) intervals. Beside an equation a long one is
+    unlikely a priori, or a slow drift would stand in for the decay terms. Smoothness alone is free.
+    """
+    memory = model.forcing.memory
+    precision = torch.diag_embed(torch.full_like(memory, problem.memory_sd**-2))
+    return precision + ((memory.sum(1) > 0) * bool(model.weights))[:, None, None] * _LONG_MEMORY_SD**-2
+
+
+def memory_cost(problem: Problem, model: Model) -> float:
+    memory = model.forcing.memory[..., None]
+    return float((memory * (memory_precision(problem, model) @ memory)).sum()) / 2
 
 
 def memory_taps(system: System) -> list[Tensor]:
@@ -69,22 +86,6 @@ def _memory_variates(forcing: Forcing, white: Tensor) -> Tensor:
     return torch.fft.irfft(spectrum, length, 0)[: len(white)]
 
 
-def _box_newton(curvature: Tensor, gradient: Tensor, low: Tensor, high: Tensor) -> Tensor:
-    """Maximise each state's quadratic inside a box, by pinning the worst offender and solving again."""
-    step, pinned = torch.zeros_like(gradient), high <= low
-    identity = torch.eye(gradient.shape[1], dtype=gradient.dtype, device=gradient.device)
-    for _ in range(gradient.shape[1]):
-        matrix = torch.where(pinned[..., None], identity, curvature)
-        step = torch.linalg.solve_ex(matrix, torch.where(pinned, step, gradient)).result.nan_to_num(0)
-        inside = step.clamp(low, high)
-        excess = (step - inside).abs() * ~pinned
-        step = inside
-        if not (excess > 1e-9).any():
-            break
-        pinned = pinned | ((excess == excess.amax(1, keepdim=True)) & (excess > 1e-9))
-    return step
-
-
 def variance_step(
     system: System, white: Tensor, residual: Tensor, misfit: tuple[Tensor, Tensor], columns: Tensor, caution: Tensor
 ) -> VarianceStep:
@@ -94,13 +95,13 @@ def variance_step(
     """
     model, problem, states = system.model, system.problem, system.states
     count, share = 4 if model.coloured else 2, system.whiten.share
-    gradient = white.new_zeros(states, 4)
+    gradient, prior = white.new_zeros(states, 4), memory_precision(problem, model)
     gradient[:, 0] = misfit[0] * system.noise_precision + system.fitted_dof - problem.observations.count
     gradient[:, 1] = (share * white.square()).sum(0) - system.forcing_dof - _EXACTNESS * system.forcing_dof.clamp_max(1)
     variates = white.new_zeros(*white.shape, count)
     variates[..., 1] = 2 * share * white
     if model.coloured:
-        gradient[:, 2:] = _memory_gradient(system, white, residual) - model.forcing.memory / problem.memory_sd**2
+        gradient[:, 2:] = _memory_gradient(system, white, residual) - (prior @ model.forcing.memory[..., None])[..., 0]
         variates[..., 2:] = _memory_variates(model.forcing, share * white) * system.whiten.active[..., None]
 
     own = torch.eye(states, dtype=white.dtype, device=white.device)
@@ -109,24 +110,25 @@ def variance_step(
     gram = system.project(torch.cat([(variates[:, :, None] * own[..., None]).flatten(2), columns], -1), misfit, mix).gram
     size = count * states
     information, cross = gram[:size, :size] / 2, gram[size:, :size]
-    curvature = torch.diag_embed(white.new_tensor([1e-9, 1e-9, *[problem.memory_sd**-2] * 2])).repeat(states, 1, 1)
+    curvature = torch.diag_embed(torch.full_like(gradient, 1e-9))
+    curvature[:, 2:, 2:] = prior
 
     def blocks(matrix: Tensor) -> Tensor:
         return matrix.view(states, count, states, count).diagonal(dim1=0, dim2=2).permute(2, 0, 1)
 
     curvature[:, :count, :count] += blocks(information)
-    log_occam = -0.5 * float(torch.linalg.slogdet(curvature[:, 2:, 2:] * problem.memory_sd**2).logabsdet.sum())
+    log_occam = -0.5 * float((curvature[:, 2:, 2:].logdet() - prior.logdet()).nan_to_num(0).sum())
     if model.coloured and len(cross):  # weights and memory trade off, which flattens the evidence
         precision = gram[size:, size:] + torch.eye(len(cross), dtype=white.dtype, device=white.device)
         flatter = curvature - 0.8 * blocks(cross.T @ torch.linalg.solve_ex(precision, cross).result)
         curvature = torch.where((torch.linalg.cholesky_ex(flatter - 0.1 * curvature).info == 0)[:, None, None], flatter, curvature)
 
     values = _stack(model)
-    floor = torch.full_like(values, -_MAX_MEMORY)
+    floor, ceiling = (values.new_tensor([math.inf, math.inf, *ends]).repeat(states, 1) for ends in problem.memory_bounds)
     floor[:, 0], floor[:, 1] = MIN_LOG_NOISE, (MIN_FORCING * problem.motion).log() / 2
-    room_down, room_up = (floor - values).clamp_max(0), (_MAX_MEMORY - values).clamp_min(0)
+    room_down, room_up = (floor - values).clamp_max(0), (ceiling - values).clamp_min(0)
     limit = white.new_tensor([0.5, 0.5, 0.6 * model.coloured, 0.6 * model.coloured]) * caution
-    step = _box_newton(curvature, gradient, torch.maximum(-limit, room_down), torch.minimum(limit, room_up))
+    step = box_newton(curvature, gradient, torch.maximum(-limit, room_down), torch.minimum(limit, room_up))
     left = gradient - (curvature @ step[..., None])[..., 0]
     gain = float((step * (gradient + left)).sum()) / 2
     # A variance that presses against its box goes on alone, by the rule that is exact for a pure scale.
