@@ -7,10 +7,22 @@ from functools import cache
 from typing import Any
 
 import torch
+from harness import (
+    Score,
+    clean_record,
+    fit_system,
+    in_parallel,
+    mean,
+    noisy_record,
+    print_head,
+    print_machine,
+    print_row,
+    score,
+    timed,
+)
 from torch import Tensor
 
 import torchtide
-from harness import Score, clean_record, fit_system, in_parallel, mean, noisy_record, print_head, print_machine, print_row, score, timed
 from torchtide.sampler.random import normal, seeded, uniform
 from torchtide.systems import SYSTEMS, System, add_noise
 
@@ -73,18 +85,28 @@ def _records(system: System, histories: Tensor, samples: int, seed: int) -> tupl
 
 def ten_short_records(seed: int) -> Case:
     system = SYSTEMS["hutchinson"]
-    return system, *_records(system, 0.1 + 2 * uniform(_rng(seed), system.times(), 10, 1), 151, seed), {"delay_range": (0.2, 2)}
+    return (
+        system,
+        *_records(system, 0.1 + 2 * uniform(_rng(seed), system.times(), 10, 1), 151, seed),
+        {"delay_range": (0.2, 2)},
+    )
 
 
 def hundred_snippets(seed: int) -> Case:
     system = SYSTEMS["no-delay"]
-    return system, *_records(system, 0.5 + 6 * uniform(_rng(seed), system.times(), 100, 2), 20, seed), {"delay_range": None}
+    return (
+        system,
+        *_records(system, 0.5 + 6 * uniform(_rng(seed), system.times(), 100, 2), 20, seed),
+        {"delay_range": None},
+    )
 
 
 @cache
 def _hill_system() -> System:
     hill = "x_tau/(1+(x_tau/K)**n)"
-    return replace(GLASS, equations={"x": {"x": -0.1, hill: 0.2}}, terms=["1", "x", "x_tau", "x**2", "x_tau**2", "x*x_tau", hill])
+    return replace(
+        GLASS, equations={"x": {"x": -0.1, hill: 0.2}}, terms=["1", "x", "x_tau", "x**2", "x_tau**2", "x*x_tau", hill]
+    )
 
 
 def unknown_constants(seed: int) -> Case:
@@ -138,12 +160,21 @@ def null_trial(name: str, seed: int) -> tuple[bool, bool]:
         posterior = torchtide.fit(None, states, terms=SYSTEMS["ikeda"].terms, seed=seed, progress=False)
     else:
         system, missing = SYSTEMS[name.split()[0]], name.split()[-1]
-        posterior = fit_system(system, *noisy_record(name.split()[0], NOISE, seed)[:2], terms=[t for t in system.terms if t != missing])
-    return any("_tau" in row["term"] and row["pip"] > 0.9 for row in posterior.to_table()), any("unexplained" in w for w in posterior.warnings)
+        posterior = fit_system(
+            system, *noisy_record(name.split()[0], NOISE, seed)[:2], terms=[t for t in system.terms if t != missing]
+        )
+    return any("_tau" in row["term"] and row["pip"] > 0.9 for row in posterior.to_table()), any(
+        "unexplained" in w for w in posterior.warnings
+    )
 
 
 def main() -> None:
-    nulls = [*NULLS, "mackey-glass without x_tau/(1+x_tau**10)", "ikeda without sin(x_tau)", "hutchinson without x*x_tau"]
+    nulls = [
+        *NULLS,
+        "mackey-glass without x_tau/(1+x_tau**10)",
+        "ikeda without sin(x_tau)",
+        "hutchinson without x*x_tau",
+    ]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cases", nargs="+", default=[*CASES, *nulls], choices=[*CASES, *nulls], metavar="CASE")
     parser.add_argument("--seeds", type=int, default=20)
@@ -153,12 +184,24 @@ def main() -> None:
     print_machine()
     if names := [name for name in args.cases if name in CASES]:
         print_head("record", "exact", "wrong, no warning", "coverage", "seconds")
-        for name, scores in zip(names, in_parallel(trial, [[(n, s) for s in range(args.seeds)] for n in names], args.jobs), strict=True):
+        for name, scores in zip(
+            names, in_parallel(trial, [[(n, s) for s in range(args.seeds)] for n in names], args.jobs), strict=True
+        ):
             exact, silent = sum(s.exact for s in scores), sum(not s.exact and not s.flagged for s in scores)
-            print_row(name, f"{exact}/{len(scores)}", silent, mean(c for s in scores for c in s.covered), mean(s.seconds for s in scores))
+            print_row(
+                name,
+                f"{exact}/{len(scores)}",
+                silent,
+                mean(c for s in scores for c in s.covered),
+                mean(s.seconds for s in scores),
+            )
     if names := [name for name in args.cases if name in nulls]:
         print_head("data", "a delayed term above 0.9", "warned of what is unexplained")
-        for name, answers in zip(names, in_parallel(null_trial, [[(n, s) for s in range(args.null_seeds)] for n in names], args.jobs), strict=True):
+        for name, answers in zip(
+            names,
+            in_parallel(null_trial, [[(n, s) for s in range(args.null_seeds)] for n in names], args.jobs),
+            strict=True,
+        ):
             print_row(name, *(f"{sum(column)}/{len(answers)}" for column in zip(*answers, strict=True)))
 
 

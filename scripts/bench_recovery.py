@@ -1,17 +1,33 @@
 """Exact recoveries, error against the Cramer-Rao bound, coverage and time, by system and noise level."""
 
 import argparse
-from dataclasses import asdict
 import json
+from dataclasses import asdict
 from pathlib import Path
 
-from harness import SINGLE_DELAY_SYSTEMS, Score, cramer_rao, fit_system, in_parallel, mean, noisy_record, print_head, print_machine, print_row, score, timed
+from harness import (
+    SINGLE_DELAY_SYSTEMS,
+    Score,
+    cramer_rao,
+    fit_system,
+    in_parallel,
+    mean,
+    noisy_record,
+    print_head,
+    print_machine,
+    print_row,
+    score,
+    timed,
+)
+
 from torchtide.systems import SYSTEMS
 
 
 def trial(name: str, noise: float, seed: int, method: str = "auto") -> Score:
     times, states, inputs = noisy_record(name, noise, seed)
-    posterior, seconds = timed(lambda: fit_system(SYSTEMS[name], times, states, inputs=inputs or None, seed=seed, method=method))
+    posterior, seconds = timed(
+        lambda: fit_system(SYSTEMS[name], times, states, inputs=inputs or None, seed=seed, method=method)
+    )
     return score(SYSTEMS[name], posterior.to_dict(), seconds)
 
 
@@ -26,7 +42,9 @@ def main() -> None:
     cases = [(name, noise) for name in args.systems for noise in args.noise]
     groups = [[(name, noise, seed) for seed in range(args.seeds if noise else 1)] for name, noise in cases]
     print_machine()
-    print_head("system", "noise", "exact", "wrong, no warning", "error", "error / bound", "coverage", "seconds", "longest")
+    print_head(
+        "system", "noise", "exact", "wrong, no warning", "error", "error / bound", "coverage", "seconds", "longest"
+    )
     noisy: list[Score] = []
     trials = {}
     for (name, noise), scores in zip(cases, in_parallel(trial, groups, args.jobs), strict=True):

@@ -9,7 +9,8 @@ import resource
 from collections.abc import Callable
 from dataclasses import replace
 
-from harness import fit_system, noisy_record, print_head, print_machine, print_row, timed
+from harness import fit_system, print_head, print_machine, print_row, timed, warm_up
+
 from torchtide.systems import SYSTEMS, System, add_noise
 
 GLASS = SYSTEMS["mackey-glass"]
@@ -19,8 +20,12 @@ def ring(count: int) -> System:
     """Each state is driven by the delayed sine of its neighbour; six candidates for each state."""
     names = [f"x{k + 1}" for k in range(count)]
     equations = {name: {name: -1 - 0.03 * k, f"sin({names[k - 1]}_tau)": 4 + 0.2 * k} for k, name in enumerate(names)}
-    terms = [shape.replace("v", v) for name in names for v in (name, f"{name}_tau") for shape in ("v", "v**2", "sin(v)")]
-    return System(equations, (1.3,), tuple(0.3 + 0.37 * k for k in range(count)), 50, 0.025, terms, (0.2, 5), warm_up=10)
+    terms = [
+        shape.replace("v", v) for name in names for v in (name, f"{name}_tau") for shape in ("v", "v**2", "sin(v)")
+    ]
+    return System(
+        equations, (1.3,), tuple(0.3 + 0.37 * k for k in range(count)), 50, 0.025, terms, (0.2, 5), warm_up=10
+    )
 
 
 def _more_terms(count: int) -> System:
@@ -44,12 +49,14 @@ def _peak_megabytes() -> float:
 def simulate(axis: str, size: int) -> tuple[object, object]:
     system = AXES[axis][1](size)
     times = system.times()
-    coarse = replace(system, dt=max(system.dt, 0.5)) if system.delays[0] > 10 else system  # the step of the solver alone
+    coarse = (
+        replace(system, dt=1.0) if system.delays[0] > 10 else system
+    )  # the step of the solver alone
     return times.numpy(), add_noise(coarse.solve(times + system.warm_up), 0.15, 0).numpy()
 
 
 def trial(axis: str, size: int, times: object, states: object) -> tuple[bool, float, float, float]:
-    fit_system(SYSTEMS["sprott"], *(part[:400] for part in noisy_record("sprott", 0.1, 0)[:2]))
+    warm_up()
     system, before = AXES[axis][1](size), _peak_megabytes()
     posterior, seconds = timed(lambda: fit_system(system, times, states))
     return system.is_recovered(posterior.to_dict()), seconds, _peak_megabytes() - before, _peak_megabytes()

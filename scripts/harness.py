@@ -40,12 +40,20 @@ def timed(work: Callable[[], Any]) -> tuple[Any, float]:
     return work(), time.perf_counter() - start
 
 
+def warm_up() -> None:
+    """A small fit, which pays for the imports."""
+    times = torch.linspace(0, 10, 100, dtype=torch.float64)
+    torchtide.fit(times, add_noise((-times / 5).exp(), 0.05, 0), terms=["x", "x_tau"], progress=False)
+
+
 def _start_worker() -> None:
     torch.set_num_threads(1)
-    fit_system(SYSTEMS["sprott"], *(part[:400] for part in noisy_record("sprott", 0.1, 0)[:2]))  # pays for the imports
+    warm_up()
 
 
-def in_parallel(work: Callable[..., Any], groups: Sequence[Sequence[tuple[Any, ...]]], jobs: int) -> Iterator[list[Any]]:
+def in_parallel(
+    work: Callable[..., Any], groups: Sequence[Sequence[tuple[Any, ...]]], jobs: int
+) -> Iterator[list[Any]]:
     """The results of each group of argument tuples, as they finish. Every worker has one thread."""
     with multiprocessing.get_context("spawn").Pool(jobs, _start_worker) as pool:
         pending = [pool.starmap_async(work, group, 1) for group in groups]
@@ -65,8 +73,12 @@ class Score:
 
 def score(system: System, result: dict[str, Any], seconds: float) -> Score:
     exact = system.is_recovered(result)
-    rows = [(row, system.equations[state].get(row["term"])) for state, own in result["equations"].items() for row in own]
-    truths = [(row, true) for row, true in rows if true is not None] + list(zip(result["delays"].values(), system.delays, strict=False))
+    rows = [
+        (row, system.equations[state].get(row["term"])) for state, own in result["equations"].items() for row in own
+    ]
+    truths = [(row, true) for row, true in rows if true is not None] + list(
+        zip(result["delays"].values(), system.delays, strict=False)
+    )
     return Score(
         exact,
         system.weight_error(result),
@@ -95,7 +107,9 @@ def cramer_rao(name: str) -> float:
     weights = [weight for terms in system.equations.values() for weight in terms.values()]
     truth = times.new_tensor([*weights, *system.delays, *system.history])
     nudges = torch.diag(1e-7 * truth.abs().clamp_min(0.1))
-    varied, delays, history = torch.cat([truth + nudges, truth - nudges]).split([len(weights), len(system.delays), clean.shape[1]], 1)
+    varied, delays, history = torch.cat([truth + nudges, truth - nudges]).split(
+        [len(weights), len(system.delays), clean.shape[1]], 1
+    )
     paths = torchtide.ddeint(system.rates(times, list(varied.T)), history, times, list(delays.T), step=system.dt)
     up, down = (paths / clean.std(0)).transpose(0, 1).flatten(1).chunk(2)
     slopes = (up - down) / (2 * nudges.diagonal()[:, None])
@@ -112,4 +126,6 @@ def print_row(*cells: Any) -> None:
 
 
 def print_machine() -> None:
-    print(f"{platform.machine()}, {multiprocessing.cpu_count()} cores, torch {torch.__version__}, torchtide {torchtide.__version__}")
+    print(
+        f"{platform.machine()}, {multiprocessing.cpu_count()} cores, torch {torch.__version__}, torchtide {torchtide.__version__}"
+    )

@@ -57,7 +57,9 @@ def fit(
     `out=FOLDER` the fit logs to TensorBoard there and saves itself. `progress` shows a bar; by
     default it does on a terminal.
     """
-    named = isinstance(inputs, str) or (isinstance(inputs, list | tuple) and all(isinstance(name, str) for name in inputs))
+    named = isinstance(inputs, str) or (
+        isinstance(inputs, list | tuple) and all(isinstance(name, str) for name in inputs)
+    )
     given = settings | {"terms": terms, "delay_range": delay_range, "seed": seed, "inputs": inputs if named else None}
     if x is None and isinstance(t, str | Path):
         t, given["data"] = None, [t]
@@ -81,7 +83,9 @@ def _default_terms(data: Dataset, settings: Settings) -> dict[str, float]:
     positive = [bool(c[len(c) // 50] > -0.25 * c[-1 - len(c) // 50]) for c in columns]
     levels = [len(column[column.isfinite()].unique()) for column in torch.cat([r.inputs for r in data.records]).T]
     varying = [name for name, count in zip(data.inputs, levels, strict=True) if count > 1]
-    families = Families(data.states, varying, " ".join([*data.inputs, *(t for t in settings.terms if isinstance(t, str))]))
+    families = Families(
+        data.states, varying, " ".join([*data.inputs, *(t for t in settings.terms if isinstance(t, str))])
+    )
     return families.default(positive, [count <= 2 for count in levels if count > 1], settings.method == "auto")
 
 
@@ -100,10 +104,16 @@ def _library(data: Dataset, settings: Settings) -> tuple[Library, str]:
                 resolved.setdefault(name, []).extend(respell(term, data.labels) for term in listed)
         return resolved
 
-    library = build_library(terms, data.states, data.inputs, settings.max_delays, rules(settings.require), rules(settings.forbid), costs)
+    library = build_library(
+        terms, data.states, data.inputs, settings.max_delays, rules(settings.require), rules(settings.forbid), costs
+    )
     if settings.terms:
         return library, ""
-    proviso = " Delayed states count only if they make the equation exact." if library.reserve and settings.method == "auto" else ""
+    proviso = (
+        " Delayed states count only if they make the equation exact."
+        if library.reserve and settings.method == "auto"
+        else ""
+    )
     return library, f"No library was given, so these terms were tried: {', '.join(dict.fromkeys(terms))}.{proviso}"
 
 
@@ -113,7 +123,9 @@ def _released(group: Any) -> Any:
     return replace(group, **{name: value.clone() for name, value in values.items() if isinstance(value, Tensor)})
 
 
-def _finish(outcome: Outcome, data: Dataset, settings: Settings, config: dict[str, Any], note: str, held: Record | None) -> Run:
+def _finish(
+    outcome: Outcome, data: Dataset, settings: Settings, config: dict[str, Any], note: str, held: Record | None
+) -> Run:
     result = summarise(outcome) | {
         "method": settings.method,
         "seed": settings.seed,
@@ -125,13 +137,25 @@ def _finish(outcome: Outcome, data: Dataset, settings: Settings, config: dict[st
     result["warnings"] = warnings_for(result, outcome.misshapen) + outcome.warnings
     config = config | {"delay_range": list(outcome.delay_range)}
     parts = (_released(part) for part in (outcome.draws, outcome.path, outcome.trace))
-    run = Run(result, config, data, outcome.library, next(parts), next(parts), next(parts), [*map(_released, outcome.signals)], held)
+    run = Run(
+        result,
+        config,
+        data,
+        outcome.library,
+        next(parts),
+        next(parts),
+        next(parts),
+        [*map(_released, outcome.signals)],
+        held,
+    )
     result["process"] = first_order_models(run)
     result["holdout"] = holdout.score(run, held) if held else None
     return run
 
 
-def fit_data(data: Dataset, settings: Settings, progress: bool | None, announce: Callable[[Sequence[str]], None] | None = None) -> Posterior:
+def fit_data(
+    data: Dataset, settings: Settings, progress: bool | None, announce: Callable[[Sequence[str]], None] | None = None
+) -> Posterior:
     """`announce` hears what was read, once the settings have passed their checks."""
     data, held = holdout.split_off(data, settings.holdout) if settings.holdout else (data, None)
     check_delays(data, settings.delay_range, settings.delays)
@@ -141,7 +165,9 @@ def fit_data(data: Dataset, settings: Settings, progress: bool | None, announce:
     paths = tuple(str(Path(name).resolve()) for name in settings.data)
     # The default library is stored by name, because its terms alone would lose their prior odds.
     texts = settings.terms or ("@default",)
-    config = replace(settings, terms=texts if all(isinstance(t, str) for t in texts) else tuple(library.names), data=paths).as_plain()
+    config = replace(
+        settings, terms=texts if all(isinstance(t, str) for t in texts) else tuple(library.names), data=paths
+    ).as_plain()
     if settings.out:
         store.claim(Path(settings.out), settings.overwrite)
     if announce:

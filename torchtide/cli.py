@@ -18,7 +18,9 @@ class _Parser(argparse.ArgumentParser):
 
 def _add_fit(commands: argparse._SubParsersAction) -> None:
     fit = commands.add_parser("fit", allow_abbrev=False, help="find the equation and its delay in one or more records")
-    fit.add_argument("data", nargs="*", metavar="DATA", help="CSV or other text tables, xlsx, npy or npz: records of one system")
+    fit.add_argument(
+        "data", nargs="*", metavar="DATA", help="CSV or other text tables, xlsx, npy or npz: records of one system"
+    )
     fit.add_argument("--config", metavar="FILE", help="settings in YAML, JSON or TOML; flags override it")
     add = fit.add_argument_group("what to read").add_argument
     add("--time", nargs="+", metavar="COL", help="the time column; or year and month; or date and clock time")
@@ -33,15 +35,33 @@ def _add_fit(commands: argparse._SubParsersAction) -> None:
     add("--encoding", metavar="NAME", help="the code page of a file that is not Unicode")
     add("--sheet", metavar="NAME", help="the sheet of a workbook")
     add = fit.add_argument_group("what to look for").add_argument
-    add("--terms", nargs="+", action="extend", metavar="TERM", help="candidates such as x 'sin(x_tau)', or families such as @polynomial:3")
+    add(
+        "--terms",
+        nargs="+",
+        action="extend",
+        metavar="TERM",
+        help="candidates such as x 'sin(x_tau)', or families such as @polynomial:3",
+    )
     add("--delay-range", nargs=2, metavar=("LO", "HI"), help="in the units of the time column")
     add("--max-delays", metavar="K", help="at most this many delays, 0 to 3 (default 1)")
     add("--delays", nargs="+", metavar="TAU", help="delays that are known")
     add("--require", nargs="+", action="extend", metavar="[STATE:]TERM", help="terms that must be in")
     add("--forbid", nargs="+", action="extend", metavar="[STATE:]TERM", help="terms that must be out")
-    add("--constants", nargs="+", action="extend", metavar="NAME=LO:HI", help="plausible ranges for constants inside terms")
+    add(
+        "--constants",
+        nargs="+",
+        action="extend",
+        metavar="NAME=LO:HI",
+        help="plausible ranges for constants inside terms",
+    )
     add("--scale", metavar="auto|linear|log", help="log is for noise that grows with the level")
-    add("--holdout", nargs="?", const="0.2", metavar="SHARE", help="leave out the end (default 0.2) and test the forecast on it")
+    add(
+        "--holdout",
+        nargs="?",
+        const="0.2",
+        metavar="SHARE",
+        help="leave out the end (default 0.2) and test the forecast on it",
+    )
     add = fit.add_argument_group("how to run").add_argument
     add("--method", metavar="auto|paper", help="auto (default), or BayTiDe as published")
     add("--seed", metavar="N")
@@ -67,7 +87,12 @@ def build_parser() -> argparse.ArgumentParser:
     add = commands.add_parser("predict", allow_abbrev=False, help="forecast from a run folder").add_argument
     add("run", metavar="RUN")
     add("--until", required=True, type=float, metavar="T", help="the last time of the forecast")
-    add("--history", nargs="+", metavar="STATE=VALUE", help="start at t = 0 from this constant history, not from the record's end")
+    add(
+        "--history",
+        nargs="+",
+        metavar="STATE=VALUE",
+        help="start at t = 0 from this constant history, not from the record's end",
+    )
     add("--dt", type=float, help="the time between rows (default: that of the data)")
     add("--inputs", metavar="FILE", help="a table with the time and the future inputs")
     add("--measurement", action="store_true", help="add the band of a new measurement")
@@ -76,16 +101,22 @@ def build_parser() -> argparse.ArgumentParser:
     add("--device", default="cpu", metavar="DEV")
     add("--out", metavar="FILE.csv", help="default: standard output")
 
-    add = commands.add_parser("simulate", allow_abbrev=False, help="write a noisy record of an example system").add_argument
+    add = commands.add_parser(
+        "simulate", allow_abbrev=False, help="write a noisy record of an example system"
+    ).add_argument
     add("system", metavar="SYSTEM", help="such as mackey-glass; an unknown name lists them all")
     add("--noise", type=float, default=0.15, help="as a fraction of each state's standard deviation (default 0.15)")
     add("--seed", type=int, default=0, metavar="N")
     add("--out", metavar="FILE.csv", help="default: standard output")
 
-    add = commands.add_parser("demo", allow_abbrev=False, help="simulate Mackey-Glass with noise, and find it again").add_argument
+    add = commands.add_parser(
+        "demo", allow_abbrev=False, help="simulate Mackey-Glass with noise, and find it again"
+    ).add_argument
     add("--out", metavar="DIR", help="the run folder (default: a new one under runs/)")
 
-    add = commands.add_parser("sweep", allow_abbrev=False, help="many fits from one config; resumes, and runs under torchrun").add_argument
+    add = commands.add_parser(
+        "sweep", allow_abbrev=False, help="many fits from one config; resumes, and runs under torchrun"
+    ).add_argument
     add("config", metavar="CONFIG")
     add("--out", metavar="DIR", help="default: runs/ and the config's name")
     return parser

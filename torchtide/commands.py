@@ -80,15 +80,23 @@ def predict(
         raise InputError(f"--history takes a number for each state, not {shorten(' '.join(history or ()))}.") from None
     start, step = 0.0 if levels else loaded.end, loaded.data.step if dt is None else dt
     if not until > start or not 0 < step < math.inf:
-        raise InputError(f"--until must be later than {start:.10g}, where the forecast starts, and --dt must be positive.")
+        raise InputError(
+            f"--until must be later than {start:.10g}, where the forecast starts, and --dt must be positive."
+        )
     if (until - start) / step > MAX_FORECAST_POINTS:
-        raise InputError(f"The forecast has more than the limit of {MAX_FORECAST_POINTS:,} rows: lower --until or raise --dt.")
+        raise InputError(
+            f"The forecast has more than the limit of {MAX_FORECAST_POINTS:,} rows: lower --until or raise --dt."
+        )
     like = loaded.data.like
-    times = start + step * torch.arange(math.ceil((until - start) / step - 1e-6) + 1, dtype=like.dtype, device=like.device)
+    times = start + step * torch.arange(
+        math.ceil((until - start) / step - 1e-6) + 1, dtype=like.dtype, device=like.device
+    )
     times[-1] = until
     if draws is None:
         draws = max(min(len(loaded.draws.weights), forecast.MAX_CELLS // (len(times) * len(loaded.data.states))), 100)
-    result = forecast.predict(loaded, times, levels, inputs, draws, 0.95, measurement, make_settings({"seed": seed}).seed)
+    result = forecast.predict(
+        loaded, times, levels, inputs, draws, 0.95, measurement, make_settings({"seed": seed}).seed
+    )
     table = result.to_csv(out)
     print(result, file=sys.stdout if out else sys.stderr)
     print(f"Saved in {out}\n" if out else table, end="")
@@ -107,7 +115,9 @@ def simulate(system: str, noise: float, seed: int, out: str | None) -> None:
 def demo(out: str | None) -> None:
     system = find_system("mackey-glass-20")
     times, clean, _ = system.clean_record()
-    print(f"Simulated dx/dt = {text.right_side(system.equations['x'])} with tau = {system.delays[0]}, and added 15% noise.")
+    print(
+        f"Simulated dx/dt = {text.right_side(system.equations['x'])} with tau = {system.delays[0]}, and added 15% noise."
+    )
     settings = make_settings({"terms": system.terms, "delay_range": system.delay_range, "out": out})
     _fit_and_print(load_data(times, add_noise(clean, 0.15, 0), None, settings), settings, "demo")
 

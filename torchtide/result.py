@@ -62,7 +62,10 @@ class Posterior:
         """Joint draws: weights (draws, states, terms), delays (draws, delays), and each constant by name."""
         draws = self._run.draws
         constants = dict(zip(self._run.library.constant_names, draws.constants.T, strict=True))
-        return {name: values.clone() for name, values in (constants | {"weights": draws.weights, "delays": draws.delays}).items()}
+        return {
+            name: values.clone()
+            for name, values in (constants | {"weights": draws.weights, "delays": draws.delays}).items()
+        }
 
     def predict(
         self,
@@ -98,7 +101,9 @@ class Posterior:
     def to_table(self) -> list[dict[str, Any]]:
         """A row for each state and candidate term, ready for `pandas.DataFrame` or `csv.DictWriter`."""
         keys = ("term", "pip", "selected", "mean", "sd", "lo", "hi")
-        return [{"state": state} | {key: row[key] for key in keys} for state, rows in self.equations.items() for row in rows]
+        return [
+            {"state": state} | {key: row[key] for key in keys} for state, rows in self.equations.items() for row in rows
+        ]
 
     def to_arviz(self) -> Any:
         """The draws as one chain for ArviZ, which must be installed."""
@@ -138,6 +143,8 @@ class Posterior:
         store.save(self._run, Path(folder), overwrite, page.page(self._run, figures.render_all(self._run)))
 
 
-def load(folder: str | Path, *, device: Any = "cpu", functions: Mapping[str, Callable[..., Tensor]] | None = None) -> Posterior:
+def load(
+    folder: str | Path, *, device: Any = "cpu", functions: Mapping[str, Callable[..., Tensor]] | None = None
+) -> Posterior:
     """Open a run folder. `functions` supplies custom terms by name; forecasts need them."""
     return Posterior(store.load(Path(folder), choose_device(str(device)), functions or {}))

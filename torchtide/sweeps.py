@@ -47,10 +47,15 @@ def _jobs(plan: Any, base: Path) -> list[Job]:
         if not seeds or min(seeds[0], *noises) < 0 or len(seeds) * len(noises) > _MAX_JOBS:
             raise ValueError
     except (TypeError, ValueError, OverflowError):
-        raise InputError(f"In a sweep, seeds is a count or a list of whole numbers and noise a list of levels, for 1 to {_MAX_JOBS:,} jobs.") from None
+        raise InputError(
+            f"In a sweep, seeds is a count or a list of whole numbers and noise a list of levels, for 1 to {_MAX_JOBS:,} jobs."
+        ) from None
     if "systems" in plan:
         names = [str(name) for name in lists["systems"] if find_system(str(name))]
-        return [Job(f"{name}-noise{noise:g}-seed{seed}", seed, None, name, noise) for name, noise, seed in itertools.product(names, noises, seeds)]
+        return [
+            Job(f"{name}-noise{noise:g}-seed{seed}", seed, None, name, noise)
+            for name, noise, seed in itertools.product(names, noises, seeds)
+        ]
     files: list[Path] = []
     for pattern in map(str, lists["files"]):
         places = [Path(root, pattern) for root in (base, "")]
@@ -60,7 +65,11 @@ def _jobs(plan: Any, base: Path) -> list[Job]:
         files += [Path(match).resolve() for match in matches if Path(match).is_file()]
     files = list(dict.fromkeys(files))
     root = os.path.commonpath([file.parent for file in files]) if files else ""
-    return [Job(f"{'__'.join(file.relative_to(root).parts)}-seed{seed}", seed, str(file)) for file in files for seed in seeds]
+    return [
+        Job(f"{'__'.join(file.relative_to(root).parts)}-seed{seed}", seed, str(file))
+        for file in files
+        for seed in seeds
+    ]
 
 
 @cache
@@ -87,8 +96,18 @@ def _row(job: Job, folder: Path) -> dict[str, Any]:
         return {"job": job.name, "status": f"failed: {failed.read_text()}" if failed.exists() else "pending"}
     result = json.loads((folder / "result.json").read_bytes())
     delay = result["delays"].get("tau", {})
-    row = {"job": job.name, "status": "done", "equation": "; ".join(text.equation_lines(result)), "warnings": len(result["warnings"])}
-    row |= {"probability": result["alternatives"][0]["probability"], "tau": delay.get("mean"), "tau_lo": delay.get("lo"), "tau_hi": delay.get("hi")}
+    row = {
+        "job": job.name,
+        "status": "done",
+        "equation": "; ".join(text.equation_lines(result)),
+        "warnings": len(result["warnings"]),
+    }
+    row |= {
+        "probability": result["alternatives"][0]["probability"],
+        "tau": delay.get("mean"),
+        "tau_lo": delay.get("lo"),
+        "tau_hi": delay.get("hi"),
+    }
     if job.system:
         system: System = find_system(job.system)
         row |= {"exact": system.is_recovered(result), "error": system.weight_error(result)}
@@ -101,7 +120,9 @@ def _write_summary(jobs: list[Job], out: Path) -> int:
     writer = csv.DictWriter(buffer, _COLUMNS, lineterminator="\n")
     writer.writeheader()
     # A file's name is the user's text: a spreadsheet must not run it as a formula.
-    writer.writerows(row | {"job": f"'{row['job']}" if row["job"].lstrip()[:1] in "=+-@" else row["job"]} for row in rows)
+    writer.writerows(
+        row | {"job": f"'{row['job']}" if row["job"].lstrip()[:1] in "=+-@" else row["job"]} for row in rows
+    )
     store.write_files(out, {"summary.csv": buffer.getvalue().encode()})
     return sum(row["status"] == "pending" for row in rows)
 
@@ -134,4 +155,6 @@ def run_sweep(config: Path, out: Path) -> None:
 
 
 def _pending(jobs: list[Job], out: Path) -> int:
-    return sum(not (out / job.name / "result.json").exists() and not (out / job.name / "error.txt").exists() for job in jobs)
+    return sum(
+        not (out / job.name / "result.json").exists() and not (out / job.name / "error.txt").exists() for job in jobs
+    )

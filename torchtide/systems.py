@@ -41,11 +41,17 @@ class System:
         """(times, states), without noise. `times` count from the end of the constant history."""
         padded = times if times[0] == 0 else torch.cat([times.new_zeros(1), times])
         step = min([self.dt, *(delay / 40 for delay in self.delays)])
-        return ddeint(self.rates(times), times.new_tensor(history or self.history), padded, self.delays, step=step)[-len(times) :]
+        return ddeint(self.rates(times), times.new_tensor(history or self.history), padded, self.delays, step=step)[
+            -len(times) :
+        ]
 
     def clean_record(self) -> tuple[Tensor, Tensor, dict[str, Tensor]]:
         times = self.times()
-        return times, self.solve(times + self.warm_up), {name: u(times + self.warm_up) for name, u in self.inputs.items()}
+        return (
+            times,
+            self.solve(times + self.warm_up),
+            {name: u(times + self.warm_up) for name, u in self.inputs.items()},
+        )
 
     def is_recovered(self, result: Mapping[str, Any]) -> bool:
         """Whether a result has exactly the true terms, and each delay to within 3%."""
@@ -56,8 +62,17 @@ class System:
 
     def weight_error(self, result: Mapping[str, Any]) -> float:
         """The mean squared error over the true weights; a term that was not selected counts as zero."""
-        found = {(state, row["term"]): row["mean"] for state, rows in result["equations"].items() for row in rows if row["selected"]}
-        errors = [found.get((state, term), 0.0) - true for state, terms in self.equations.items() for term, true in terms.items()]
+        found = {
+            (state, row["term"]): row["mean"]
+            for state, rows in result["equations"].items()
+            for row in rows
+            if row["selected"]
+        }
+        errors = [
+            found.get((state, term), 0.0) - true
+            for state, terms in self.equations.items()
+            for term, true in terms.items()
+        ]
         return sum(error**2 for error in errors) / len(errors)
 
 

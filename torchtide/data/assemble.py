@@ -29,7 +29,11 @@ def _filter_rows(table: Table, where: dict[str, str]) -> Table:
         if not keep.any():
             raise InputError(f"No row of {table.source} has {name} = {shorten(wanted)}.")
         columns = [
-            replace(c, values=None if c.values is None else c.values[keep], cells=[c.cells[i] for i in np.flatnonzero(keep)] if c.cells else ())
+            replace(
+                c,
+                values=None if c.values is None else c.values[keep],
+                cells=[c.cells[i] for i in np.flatnonzero(keep)] if c.cells else (),
+            )
             for c in table.columns
         ]
         table = replace(table, columns=columns, notes=[*table.notes, f"Kept the rows with {name} = {wanted}."])
@@ -46,7 +50,9 @@ def _why_not_a_state(column: Column, table: Table, has_time: bool) -> str:
         return "empty"
     if seen.min() == seen.max():
         return "constant"
-    if is_counter(column) or (table.has_header and is_index_label(column.label) and is_even(column) and np.all(seen == seen.round())):
+    if is_counter(column) or (
+        table.has_header and is_index_label(column.label) and is_even(column) and np.all(seen == seen.round())
+    ):
         return "a row index"
     return "another time" if has_time and is_time_label(column.label) and is_even(column) else ""
 
@@ -56,7 +62,11 @@ def _default_states(table: Table, taken: set[str], has_time: bool, notes: list[s
     states = [c for c in table.columns if reasons.get(c.name) == ""]
     if not states:  # then say what is wrong with the likeliest
         return [c for c in table.columns if reasons.get(c.name) == "constant"][:1]
-    left_out = [f"{name} ({reason})" for name, reason in reasons.items() if reason and (reason != "empty" or table.find(name).label)]
+    left_out = [
+        f"{name} ({reason})"
+        for name, reason in reasons.items()
+        if reason and (reason != "empty" or table.find(name).label)
+    ]
     notes += [f"Left out: {', '.join(left_out)}."] if left_out else []
     return states
 
@@ -64,7 +74,11 @@ def _default_states(table: Table, taken: set[str], has_time: bool, notes: list[s
 def _refuse_stacked(table: Table, times: Floats, values: Floats, time_names: set[str]) -> None:
     """Sorting several series into one would be a silent misreading."""
     known = ~np.isnan(times)
-    distinct = np.unique(np.nan_to_num(np.column_stack([times, values])[known]), axis=0) if np.any(np.diff(times[known]) <= 0) else times[known, None]
+    distinct = (
+        np.unique(np.nan_to_num(np.column_stack([times, values])[known]), axis=0)
+        if np.any(np.diff(times[known]) <= 0)
+        else times[known, None]
+    )
     falls = np.flatnonzero(np.diff(times[known]) < 0) + 1
     runs = [run for run in np.split(times[known], falls) if len(run) >= 5]
     overlap = [np.mean((b >= a[0]) & (b <= a[-1])) for a, b in zip(runs, runs[1:], strict=False)]
@@ -82,7 +96,9 @@ def _refuse_stacked(table: Table, times: Floats, values: Floats, time_names: set
                     f"or --where {column.name}={example} to fit one."
                 )
     if restarts:
-        raise InputError(f"The time in {table.source} starts over, as if several series were stacked: name a column that tells them apart with --record, or split the file.")
+        raise InputError(
+            f"The time in {table.source} starts over, as if several series were stacked: name a column that tells them apart with --record, or split the file."
+        )
 
 
 def _drop_repeats(rows: Floats, notes: list[str]) -> Floats:
@@ -134,18 +150,31 @@ def assemble(tables: Sequence[Table], settings: Settings, device: torch.device) 
         else:
             times = np.arange(len(values), dtype=np.float64)
             notes += [f"Left out {', '.join(sorted(time_names))}: --dt sets the time."] if time_columns else []
-            notes += [] if settings.dt else ["Found no time column, so delays count rows: give --time or --dt for your own units."]
+            notes += (
+                []
+                if settings.dt
+                else ["Found no time column, so delays count rows: give --time or --dt for your own units."]
+            )
         codes = np.unique(_keys(group), return_inverse=True, return_index=True) if group else None
         for code in np.argsort(codes[1]) if codes else [0]:
             own = codes[2] == code if codes else slice(None)
-            own_times = times[own] if time_columns and not settings.dt else np.arange(len(times[own])) * (settings.dt or 1.0)
+            own_times = (
+                times[own] if time_columns and not settings.dt else np.arange(len(times[own])) * (settings.dt or 1.0)
+            )
             rows = torch.as_tensor(_drop_repeats(np.column_stack([own_times, values[own]]), notes), device=device)
             records.append(tidy(Record(rows[:, 0], rows[:, 1 : 1 + len(states)], rows[:, 1 + len(states) :])))
     # `t` is the time column of every table that torchtide writes.
     names = ["t_" if column.name == "t" else column.name for column in chosen]
     count = len(names) - len(settings.inputs)
     labels = {name: column.label or name for name, column in zip(names, chosen, strict=True)}
-    data = Dataset(tuple(records), tuple(names[:count]), tuple(names[count:]), labels, time_label, dates=known and (known.origin, known.unit))
+    data = Dataset(
+        tuple(records),
+        tuple(names[:count]),
+        tuple(names[count:]),
+        labels,
+        time_label,
+        dates=known and (known.origin, known.unit),
+    )
     return describe(check(data), ", ".join(table.source for table in tables), notes)
 
 
@@ -160,4 +189,6 @@ def describe(data: Dataset, source: str, notes: Sequence[str] = ()) -> Dataset:
     empty = sum(int(record.states.isnan().sum()) for record in data.records)
     parts += [f"{empty} empty cell(s)"] if empty else []
     records = f" in {len(data.records)} records" if len(data.records) > 1 else ""
-    return replace(data, notes=(f"Read {data.row_count} rows{records} from {source}: {'; '.join(parts)}.", *dict.fromkeys(notes)))
+    return replace(
+        data, notes=(f"Read {data.row_count} rows{records} from {source}: {'; '.join(parts)}.", *dict.fromkeys(notes))
+    )

@@ -9,10 +9,47 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 
 MISSING = frozenset(
-    {"", "na", "n/a", "n.a.", "n.a", "nan", "-nan", "nat", "null", "none", "nil", "missing", "nd", "n.d.", "<na>", "\\n", "k.a."}
-    | {"-", "--", "---", "\u2013", "\u2014", "?", ".", "*", "#n/a", "#na", "#nv", "#value!", "#div/0!", "#num!", "#ref!", "#null!"}
+    {
+        "",
+        "na",
+        "n/a",
+        "n.a.",
+        "n.a",
+        "nan",
+        "-nan",
+        "nat",
+        "null",
+        "none",
+        "nil",
+        "missing",
+        "nd",
+        "n.d.",
+        "<na>",
+        "\\n",
+        "k.a.",
+    }
+    | {
+        "-",
+        "--",
+        "---",
+        "\u2013",
+        "\u2014",
+        "?",
+        ".",
+        "*",
+        "#n/a",
+        "#na",
+        "#nv",
+        "#value!",
+        "#div/0!",
+        "#num!",
+        "#ref!",
+        "#null!",
+    }
 )
-_TIDY = str.maketrans({"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u2019": "'", "\u200b": ""})
+_TIDY = str.maketrans(
+    {"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u2019": "'", "\u200b": ""}
+)
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eEdD][+-]?\d+)?|[+-]?inf(inity)?", re.IGNORECASE)
 _NUMBER = re.compile(r"[+-]?(\d{1,3}([ '.,]\d{3})+|\d*)([.,]\d*)?([eEdD][+-]?\d+)?")
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}

@@ -37,7 +37,11 @@ def _clock_seconds(cells: Sequence[str]) -> Floats:
     for index, m in enumerate(found):
         if m:
             first = int(m[1]) % 12 + 12 * (m[5].lower() == "pm") if m[5] else int(m[1])
-            total = 60 * first + int(m[2]) if from_minutes and m[3] is None else 3600 * first + 60 * int(m[2]) + int(m[3] or 0)
+            total = (
+                60 * first + int(m[2])
+                if from_minutes and m[3] is None
+                else 3600 * first + 60 * int(m[2]) + int(m[3] or 0)
+            )
             seconds[index] = total + float((m[4] or "0").replace(",", "."))
     known = ~np.isnan(seconds)
     steps = np.diff(seconds[known], prepend=seconds[known][0])
@@ -50,12 +54,16 @@ def _day_first(cells: Sequence[str], order: str | None, label: str) -> bool:
     found = [m for cell in cells if (m := _NUMERIC_DATE.match(cell))]
     day_first, month_first = any(int(m[1]) > 12 for m in found), any(int(m[3]) > 12 for m in found)
     if (day_first or order == "dmy") and (month_first or order == "mdy"):
-        raise InputError(f"The dates in column {label} do not all have day and month in one order, or in that of --date-order.")
+        raise InputError(
+            f"The dates in column {label} do not all have day and month in one order, or in that of --date-order."
+        )
     if order or day_first or month_first or len({m[0] for m in found}) <= 1:
         return order == "dmy" or day_first
     if found[0][2] == ".":
         return True
-    raise InputError(f"The date {shorten(found[-1][0])} in column {label} is ambiguous: give --date-order dmy or --date-order mdy.")
+    raise InputError(
+        f"The date {shorten(found[-1][0])} in column {label} is ambiguous: give --date-order dmy or --date-order mdy."
+    )
 
 
 def to_seconds(cells: Sequence[str], order: str | None, label: str) -> Floats:
@@ -72,7 +80,9 @@ def to_seconds(cells: Sequence[str], order: str | None, label: str) -> Floats:
             except ValueError:
                 with warnings.catch_warnings():
                     warnings.simplefilter("ignore")
-                    moment = parser.parse(cell, datetime(2000, 1, 1), dayfirst=day_first and bool(_NUMERIC_DATE.match(cell)))
+                    moment = parser.parse(
+                        cell, default=datetime(2000, 1, 1), dayfirst=day_first and bool(_NUMERIC_DATE.match(cell))
+                    )
             seconds[index] = (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
         except (ValueError, OverflowError):
             raise InputError(f"Column {label} holds {shorten(cell)}, which is not a valid date.") from None

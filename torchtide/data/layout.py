@@ -66,7 +66,9 @@ def _choose_delimiter(lines: list[str], decimal: str | None) -> str:
     best = max(("\t", ";", "|", ",", " ", ""), key=merit)
     if best in (",", " ") and merit("") >= merit(best) - 0.1 * len(sample):
         # 0,5 or 1 234 or a date with its time: one cell, unless the header says two.
-        named = [line for line in body[: len(body) // 3] if _is_text(line) and not any(map(_is_value, line.split(best)))]
+        named = [
+            line for line in body[: len(body) // 3] if _is_text(line) and not any(map(_is_value, line.split(best)))
+        ]
         if named:
             return best if best in named[-1].strip() else ""
         return "" if decimal == best else best
@@ -79,7 +81,9 @@ def split_text(text: str, decimal: str | None) -> list[Row]:
     declared = re.fullmatch(r'"?sep=(.)"?[,;]*', lines[0].strip(" "), re.IGNORECASE)
     try:
         delimiter = declared[1] if declared else _choose_delimiter(lines, decimal)
-        numbers = [n for n, line in enumerate(lines, 1) if line.strip() and not _is_comment(line) and not (declared and n == 1)]
+        numbers = [
+            n for n, line in enumerate(lines, 1) if line.strip() and not _is_comment(line) and not (declared and n == 1)
+        ]
         kept = [lines[n - 1] for n in numbers]
         if "#" in text:
             kept = [line if '"' in line else re.sub(r"\s+#\s.*", "", line) for line in kept]
@@ -90,8 +94,17 @@ def split_text(text: str, decimal: str | None) -> list[Row]:
         if rows and any(map(_is_value, rows[0][1])):
             above = [line for line in lines[: rows[0][0] - 1] if line.strip() and _is_comment(line)][-1:]
             for line in above:
-                names = next(iter(_split([line.strip() if line.strip()[1:2] == delimiter != " " else line.lstrip("#%/ ")], delimiter)), [])
-                if len(names) == len(rows[0][1]) and all(len(name.split()) <= 3 and not _is_value(name) for name in names):
+                names = next(
+                    iter(
+                        _split(
+                            [line.strip() if line.strip()[1:2] == delimiter != " " else line.lstrip("#%/ ")], delimiter
+                        )
+                    ),
+                    [],
+                )
+                if len(names) == len(rows[0][1]) and all(
+                    len(name.split()) <= 3 and not _is_value(name) for name in names
+                ):
                     rows.insert(0, (0, names))
     except (csv.Error, TypeError, ValueError) as error:
         raise InputError(f"is not a readable table ({error})") from None
@@ -108,16 +121,37 @@ def _find_header(above: list[Row], valued: list[int], width: int) -> tuple[list[
     for row in rows:
         if len(row) > width and any(row[width:]):  # spaces part `Temp (C)`
             row[:] = re.findall(r"\S+(?: [(\[][^)\]]*[)\]])?", " ".join(row))
-        elif len(row) == width - 1 and width > 1 and len(valued) > len(row) - 1 and 0 in valued and width - 1 in valued and all(row) and width > 2:
+        elif (
+            len(row) == width - 1
+            and width > 1
+            and len(valued) > len(row) - 1
+            and 0 in valued
+            and width - 1 in valued
+            and all(row)
+            and width > 2
+        ):
             row.insert(0, "")  # R writes no heading over the row names
-    fitting = [row for row in rows if not any(row[width:]) and sum(bool(row[c]) for c in valued if c < len(row)) >= max(len(valued) - 1, min(len(valued), 2) - (not row[0]))]
+    fitting = [
+        row
+        for row in rows
+        if not any(row[width:])
+        and sum(bool(row[c]) for c in valued if c < len(row))
+        >= max(len(valued) - 1, min(len(valued), 2) - (not row[0]))
+    ]
     if not fitting:
         if rows and _filled(rows[-1]) > width > 1 and any(map(is_time_label, rows[-1])):
-            raise InputError(f"has {_filled(rows[-1])} names in its header but {width} cells in its rows: separate the columns by commas or tabs")
+            raise InputError(
+                f"has {_filled(rows[-1])} names in its header but {width} cells in its rows: separate the columns by commas or tabs"
+            )
         return None, 0
     if len(fitting) > 1:
         names, last = fitting[-2:]
-        if all(map(_UNIT.fullmatch, last)) or (any(map(is_time_label, names)) and all(names) and not any(map(is_time_label, last)) and not any(map(_is_value, names))):
+        if all(map(_UNIT.fullmatch, last)) or (
+            any(map(is_time_label, names))
+            and all(names)
+            and not any(map(is_time_label, last))
+            and not any(map(_is_value, names))
+        ):
             return names, 2
     return fitting[-1], 1
 
@@ -128,7 +162,10 @@ def find_table(rows: list[Row]) -> Layout:
     if not sample:
         raise InputError("holds no rows of numbers")
     width = Counter(map(len, sample)).most_common(1)[0][0]
-    counts = [Counter("value" if _is_value(r[c]) else "text" if _is_text(r[c]) else "" for r in sample if c < len(r)) for c in range(width)]
+    counts = [
+        Counter("value" if _is_value(r[c]) else "text" if _is_text(r[c]) else "" for r in sample if c < len(r))
+        for c in range(width)
+    ]
     valued = [c for c in range(width) if counts[c]["value"] > counts[c]["text"]]
 
     def is_data(row: list[str]) -> bool:
@@ -138,7 +175,9 @@ def find_table(rows: list[Row]) -> Layout:
     start = next((i for i in range(len(rows)) if all(is_data(row) for _, row in rows[i : i + 3])), len(rows))
     while start and is_data(rows[start - 1][1]) and len(rows[start - 1][1]) >= width:
         start -= 1
-    first_data = next((i for i in range(start) if is_data(rows[i][1]) and i and any(map(is_time_label, rows[i - 1][1]))), start)
+    first_data = next(
+        (i for i in range(start) if is_data(rows[i][1]) and i and any(map(is_time_label, rows[i - 1][1]))), start
+    )
     start = first_data if _filled(rows[min(first_data, len(rows) - 1)][1]) > 1 else start
     if start < len(rows) and [cell.strip() for cell in rows[start][1]] == ["", *map(str, range(width - 1))]:
         start += 1  # pandas numbers its columns
@@ -148,15 +187,21 @@ def find_table(rows: list[Row]) -> Layout:
     if end <= start:
         raise InputError("holds no rows of numbers")
     header, taken = _find_header(rows[:start], valued, width)
-    notes = [f"Skipped {start - taken} line(s) above the table."] * (start > taken) + ["Skipped a row of units."] * (taken == 2)
-    notes += [f"Skipped {len(rows) - end} line(s) below the table, from line {rows[end][0]}."] if end < len(rows) else []
+    notes = [f"Skipped {start - taken} line(s) above the table."] * (start > taken) + ["Skipped a row of units."] * (
+        taken == 2
+    )
+    notes += (
+        [f"Skipped {len(rows) - end} line(s) below the table, from line {rows[end][0]}."] if end < len(rows) else []
+    )
     repeats = [row for _, row in rows[start - taken : start]]
     body = [row for row in rows[start:end] if row[1] not in repeats]
     width = max(width, len(header or ()))
     for line, row in body:
         if len(row) != width:
             if _filled(row[width:]):
-                raise InputError(f"has {len(row)} cells in line {line} ({shorten(' '.join(row))}), where the other lines have {width}")
+                raise InputError(
+                    f"has {len(row)} cells in line {line} ({shorten(' '.join(row))}), where the other lines have {width}"
+                )
             row[:] = (row + [""] * width)[:width]
     header = (header + [""] * width)[:width] if header else None
     return Layout(header, [line for line, _ in body], list(zip(*(row for _, row in body), strict=True)), notes)

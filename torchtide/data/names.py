@@ -39,7 +39,12 @@ def make_names(labels: Sequence[str]) -> list[str]:
         name = (stem if stems.count(stem) == 1 else _word(label))[:60] or f"c{number}"
         name = name if name.isidentifier() else f"c{name}"
         derived = re.fullmatch(r"(.+)_(tau\d?|lo|hi)", name)
-        if keyword.iskeyword(name) or name in (*FUNCTIONS, "pi") or re.fullmatch(r"tau\d?", name) or (derived and derived[1] in stems):
+        if (
+            keyword.iskeyword(name)
+            or name in (*FUNCTIONS, "pi")
+            or re.fullmatch(r"tau\d?", name)
+            or (derived and derived[1] in stems)
+        ):
             name += "_"
         names.append(next(n for n in (name, *(f"{name}_{k}" for k in range(2, len(labels) + 3))) if n not in names))
     return names

@@ -64,7 +64,9 @@ class Signal:
         start, end = self._slopes[left] * width, self._slopes[left + 1] * width
         rise = self.values[left + 1] - self.values[left]
         square, cube = 3 * rise - 2 * start - end, start + end - 2 * rise
-        return self.values[left] + s * (start + s * (square + s * cube)), (start + s * (2 * square + 3 * s * cube)) / width
+        return self.values[left] + s * (start + s * (square + s * cube)), (
+            start + s * (2 * square + 3 * s * cube)
+        ) / width
 
 
 def looks_held(values: Tensor) -> bool:

@@ -21,7 +21,11 @@ def _is_table(value: Any) -> bool:
 
 
 def as_table(value: Any, settings: Settings) -> Table:
-    return read_table(os.fspath(value), settings) if isinstance(value, str | os.PathLike) else from_columns("the table", value, settings)
+    return (
+        read_table(os.fspath(value), settings)
+        if isinstance(value, str | os.PathLike)
+        else from_columns("the table", value, settings)
+    )
 
 
 def _is_records(value: Any) -> bool:
@@ -63,14 +67,20 @@ def _matrix(value: Any, what: str, device: torch.device) -> tuple[Tensor, list[s
         return torch.stack(columns, 1), [str(label) for label, _ in value.items()]
     matrix = as_tensor(value, what, device)
     if matrix.dim() not in (1, 2):
-        raise InputError(f"{what} must have the shape (samples,) or (samples, columns); pass several records as a list.")
+        raise InputError(
+            f"{what} must have the shape (samples,) or (samples, columns); pass several records as a list."
+        )
     return (matrix[:, None] if matrix.dim() == 1 else matrix), []
 
 
 def _labels(given: Sequence[str], found: list[str], count: int, letters: str) -> list[str]:
     if given and len(given) != count:
         raise InputError(f"There are {len(given)} names ({', '.join(given)}) for {count} column(s).")
-    return list(given) or found or (list(letters[:count]) if count <= len(letters) else [f"{letters[0]}{k + 1}" for k in range(count)])
+    return (
+        list(given)
+        or found
+        or (list(letters[:count]) if count <= len(letters) else [f"{letters[0]}{k + 1}" for k in range(count)])
+    )
 
 
 def _from_arrays(t: Any, x: Any, u: Any, settings: Settings, device: torch.device) -> Dataset:
@@ -90,7 +100,9 @@ def _from_arrays(t: Any, x: Any, u: Any, settings: Settings, device: torch.devic
         clock = count * (settings.dt or 1.0) if own_times is None else as_tensor(own_times, "t", device)
         clock = clock[:, 0] if clock.dim() == 2 and clock.shape[1] == 1 else clock
         if clock.shape != count.shape or len(drive) != len(values):
-            raise InputError(f"t has the shape {tuple(clock.shape)} and x has {tuple(values.shape)}: x and any inputs need one row for each time.")
+            raise InputError(
+                f"t has the shape {tuple(clock.shape)} and x has {tuple(values.shape)}: x and any inputs need one row for each time."
+            )
         state_labels = _labels(state_labels or settings.states, found, values.shape[1], "xyz")
         input_labels = _labels(input_labels or settings.inputs, driving, drive.shape[1], "u")
         records.append(tidy(Record(clock, values, drive)))

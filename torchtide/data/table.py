@@ -61,23 +61,40 @@ def _make_table(source: str, columns: list[Column], has_header: bool, notes: lis
     if len(columns) > _MAX_COLUMNS:
         raise InputError(f"{source} has more than the limit of {_MAX_COLUMNS} columns: put one sample in each row.")
     names = make_names([column.label for column in columns])
-    return Table(source, [replace(column, name=name) for column, name in zip(columns, names, strict=True)], has_header, notes)
+    return Table(
+        source, [replace(column, name=name) for column, name in zip(columns, names, strict=True)], has_header, notes
+    )
 
 
-def _type_column(label: str, raw: Sequence[str], lines: Sequence[int], proven: set[str], settings: "Settings") -> Column:
+def _type_column(
+    label: str, raw: Sequence[str], lines: Sequence[int], proven: set[str], settings: "Settings"
+) -> Column:
     """`proven` holds the decimal marks that the file as a whole has shown."""
-    if "," not in proven and settings.decimal != "," and not settings.missing and (values := cells.plain_numbers(raw)) is not None:
+    if (
+        "," not in proven
+        and settings.decimal != ","
+        and not settings.missing
+        and (values := cells.plain_numbers(raw)) is not None
+    ):
         if proven or not any("." in cell for cell in raw[:2000]) or all("." in cell for cell in raw[:2000]):
             return Column(label, values, raw)
     texts = [cells.tidy(cell) for cell in raw]
-    present = [cell for cell in texts[:: 1 + len(texts) // 2000] if cell.lower() not in cells.MISSING and cell not in settings.missing]
+    present = [
+        cell
+        for cell in texts[:: 1 + len(texts) // 2000]
+        if cell.lower() not in cells.MISSING and cell not in settings.missing
+    ]
     if sum(map(clock.is_moment, present)) > len(present) / 2:
         return Column(label, None, texts, is_moment=True)
     if sum(map(cells.is_number, present)) < len(present) / 2:
         return Column(label, None, texts)
     marks = {settings.decimal} if settings.decimal else cells.decimal_marks(present) or proven
     if len(marks) != 1:
-        doubtful = [c for c in present if "," in c or ("." in c and c.endswith("0") and any("." not in o for o in present[:200]))]
+        doubtful = [
+            c
+            for c in present
+            if "," in c or ("." in c and c.endswith("0") and any("." not in o for o in present[:200]))
+        ]
         if doubtful and (not marks or not cells.decimal_marks(present)):
             fault = f"holds {shorten(doubtful[0])}, which could have a decimal or a thousands mark: give --decimal . or --decimal ,"
             return Column(label, np.zeros(len(texts)), texts, fault=fault)
@@ -85,7 +102,11 @@ def _type_column(label: str, raw: Sequence[str], lines: Sequence[int], proven: s
     decimal = next(iter(marks))
     numbers = [cells.to_number(cell, decimal, settings.missing) for cell in texts]
     bad = next((index for index, number in enumerate(numbers) if number is None), None)
-    fault = "" if bad is None else f"holds {shorten(texts[bad])} in line {lines[bad]}, which is not a number: correct it, or name it with --missing"
+    fault = (
+        ""
+        if bad is None
+        else f"holds {shorten(texts[bad])} in line {lines[bad]}, which is not a number: correct it, or name it with --missing"
+    )
     return Column(label, np.array(numbers, dtype=np.float64), texts, fault=fault)
 
 
@@ -96,7 +117,10 @@ def _from_layout(source: str, layout: Layout, settings: "Settings", notes: list[
         raise InputError(f"{source} has more than the limit of {_MAX_COLUMNS} columns: put one sample in each row.")
     labels = layout.header or [f"c{number}" for number in range(1, len(layout.columns) + 1)]
     proven = cells.decimal_marks([cells.tidy(cell) for raw in layout.columns for cell in raw[:: 1 + len(raw) // 300]])
-    columns = [_type_column(label, raw, layout.lines, proven, settings) for label, raw in zip(labels, layout.columns, strict=True)]
+    columns = [
+        _type_column(label, raw, layout.lines, proven, settings)
+        for label, raw in zip(labels, layout.columns, strict=True)
+    ]
     return _make_table(source, columns, layout.header is not None, notes + layout.notes)
 
 
@@ -119,14 +143,18 @@ def from_columns(source: str, columns: Mapping[Any, Any], settings: "Settings", 
         items.insert(0, (index.name or ("index" if index.dtype.kind in "iuO" else "time"), index))
     for label, given in items:
         array = np.asarray(given.detach().cpu() if hasattr(given, "detach") else given)
-        if array.ndim != 1 or (typed and len(array) != len(typed[0].cells if typed[0].values is None else typed[0].values)):
+        if array.ndim != 1 or (
+            typed and len(array) != len(typed[0].cells if typed[0].values is None else typed[0].values)
+        ):
             raise InputError(f"Column {shorten(label)} of {source} must be one row of values, as long as the others.")
         if array.dtype.kind in "biuf":
             typed.append(Column(str(label), array.astype(np.float64)))
         elif array.dtype.kind == "m":
             typed.append(Column(str(label), array / np.timedelta64(1, "s")))
         else:
-            typed.append(_type_column(str(label), [str(value) for value in array], range(1, len(array) + 1), {"."}, settings))
+            typed.append(
+                _type_column(str(label), [str(value) for value in array], range(1, len(array) + 1), {"."}, settings)
+            )
     return _make_table(source, typed, has_header, [])
 
 
@@ -135,7 +163,9 @@ def _numpy_table(path: Path, raw: bytes, settings: "Settings") -> Table:
         loaded = np.load(io.BytesIO(raw), allow_pickle=False)
         arrays = {"": loaded} if isinstance(loaded, np.ndarray) else dict(loaded)
     except (ValueError, OSError, EOFError, MemoryError, zipfile.BadZipFile) as error:
-        raise InputError(f"The file {path} is not a NumPy file of plain numbers ({str(error).split('.')[0]}).") from None
+        raise InputError(
+            f"The file {path} is not a NumPy file of plain numbers ({str(error).split('.')[0]})."
+        ) from None
     columns: dict[str, Any] = {}
     for key, array in arrays.items():
         if array.dtype.names:
@@ -160,15 +190,22 @@ def _sheet_rows(path: Path, raw: bytes, sheet: str | None) -> tuple[list[Row], l
             warnings.simplefilter("ignore")
             book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
             sheets = {
-                page.title: [(n, ["" if v is None else str(v) for v in row]) for n, row in enumerate(page.iter_rows(values_only=True), 1)]
+                page.title: [
+                    (n, ["" if v is None else str(v) for v in row])
+                    for n, row in enumerate(page.iter_rows(values_only=True), 1)
+                ]
                 for page in book.worksheets
                 if sheet in (None, page.title)
             }
     except Exception as error:  # openpyxl raises many kinds for a damaged file
         raise InputError(f"The file {path} is not a readable xlsx workbook ({type(error).__name__}).") from None
-    tables = [name for name, rows in sheets.items() if sum(any(map(cells.is_number, row)) for _, row in rows[:200]) > 5] or list(sheets)[:1]
+    tables = [
+        name for name, rows in sheets.items() if sum(any(map(cells.is_number, row)) for _, row in rows[:200]) > 5
+    ] or list(sheets)[:1]
     if len(tables) != 1:
-        raise InputError(f"Choose a sheet of {path.name} with --sheet: it has {', '.join(map(shorten, tables or book.sheetnames))}.")
+        raise InputError(
+            f"Choose a sheet of {path.name} with --sheet: it has {', '.join(map(shorten, tables or book.sheetnames))}."
+        )
     return sheets[tables[0]], [f"Read the sheet {shorten(tables[0])}."]
 
 

@@ -26,9 +26,13 @@ class Clock:
 
 def numbers(column: Column, source: str) -> Floats:
     if column.values is None:
-        raise InputError(f"Column {column.name} of {source} holds {'dates' if column.is_moment else 'text'}, not numbers.")
+        raise InputError(
+            f"Column {column.name} of {source} holds {'dates' if column.is_moment else 'text'}, not numbers."
+        )
     if column.fault:
-        raise InputError(f"Column {column.name} of {source} {column.fault}" + ("" if column.fault.endswith(",") else "."))
+        raise InputError(
+            f"Column {column.name} of {source} {column.fault}" + ("" if column.fault.endswith(",") else ".")
+        )
     return column.values
 
 
@@ -58,12 +62,26 @@ def find_time(table: Table, settings: Settings) -> list[Column]:
     if settings.time:
         return [table.find(name) for name in settings.time]
     taken = {table.find(name).name for name in (*settings.states, *settings.inputs, *filter(None, [settings.record]))}
-    free = [c for c in table.columns if c.name not in taken and (c.is_moment or (c.values is not None and np.isfinite(c.values).any()))]
-    named = [c for c in free if is_time_label(c.label) and c.values is not None and (c.fault or np.nanmax(c.values) > np.nanmin(c.values))]
+    free = [
+        c
+        for c in table.columns
+        if c.name not in taken and (c.is_moment or (c.values is not None and np.isfinite(c.values).any()))
+    ]
+    named = [
+        c
+        for c in free
+        if is_time_label(c.label) and c.values is not None and (c.fault or np.nanmax(c.values) > np.nanmin(c.values))
+    ]
     moments = [c for c in free if c.is_moment and len(set(c.cells)) > 1]
     for column in named:
-        if _YEAR.fullmatch(column.name) and (month := next((c for c in free if _MONTH.fullmatch(c.name)), None)) and not settings.dt:
-            raise InputError(f"The time in {table.source} is split over two columns: give --time {column.name} {month.name}.")
+        if (
+            _YEAR.fullmatch(column.name)
+            and (month := next((c for c in free if _MONTH.fullmatch(c.name)), None))
+            and not settings.dt
+        ):
+            raise InputError(
+                f"The time in {table.source} is split over two columns: give --time {column.name} {month.name}."
+            )
     if named and not (moments and not _rises(named[0]) and not is_even(named[0])):
         return [next((c for c in named if _rises(c) or is_even(c)), named[0])]
     if moments:
@@ -76,10 +94,14 @@ def find_time(table: Table, settings: Settings) -> list[Column]:
         return [free[1]]
     leading = [c for c in free if not (table.has_header and is_index_label(c.label))][:1] + free[:1]
     unlabelled = not table.has_header and not settings.dt
-    return [c for c in leading if is_even(c) or (_rises(c) and (unlabelled or c.label == "T" or is_index_label(c.label)))][:1]
+    return [
+        c for c in leading if is_even(c) or (_rises(c) and (unlabelled or c.label == "T" or is_index_label(c.label)))
+    ][:1]
 
 
-def read_time(table: Table, columns: list[Column], settings: Settings, known: Clock | None) -> tuple[Floats, str, Clock | None]:
+def read_time(
+    table: Table, columns: list[Column], settings: Settings, known: Clock | None
+) -> tuple[Floats, str, Clock | None]:
     """The times, their label, and how dates were converted, which `known` fixes."""
     label = " ".join(column.label or column.name for column in columns)
     if all(column.is_moment for column in columns):
@@ -89,15 +111,22 @@ def read_time(table: Table, columns: list[Column], settings: Settings, known: Cl
         if len(parts) == 1:
             return parts[0], label, known
         if len(parts) > 3 or not np.isin(parts[1][~np.isnan(parts[1])], range(1, 13)).all():
-            raise InputError("Several time columns must be year and month, year, month and day, or a date and a clock time.")
+            raise InputError(
+                "Several time columns must be year and month, year, month and day, or a date and a clock time."
+            )
         if len(parts) == 2:
             return parts[0] + (parts[1] - 1) / 12, "years", known
-        texts = ["" if not np.isfinite(row).all() else "{:04.0f}-{:02.0f}-{:02.0f}".format(*row) for row in zip(*parts, strict=True)]
+        texts = [
+            "" if not np.isfinite(row).all() else "{:04.0f}-{:02.0f}-{:02.0f}".format(*row)
+            for row in zip(*parts, strict=True)
+        ]
     seconds = clock.to_seconds(texts, settings.date_order, label)
     for text, value in zip(texts, seconds, strict=True):
         if np.isnan(value) and not all(part.lower() in MISSING for part in text.split()):
             raise InputError(f"Column {label} of {table.source} holds {shorten(text)}, which is not a date or a time.")
     gaps = np.diff(np.unique(seconds[~np.isnan(seconds)]))
-    known = known or Clock(float(np.nanmin(seconds)), clock.DAY if len(gaps) and np.median(gaps) > 0.9 * clock.DAY else 1.0)
+    known = known or Clock(
+        float(np.nanmin(seconds)), clock.DAY if len(gaps) and np.median(gaps) > 0.9 * clock.DAY else 1.0
+    )
     unit = "days" if known.unit == clock.DAY else "seconds"
     return np.round(seconds - known.origin, 6) / known.unit, f"{unit} from {texts[int(np.nanargmin(seconds))]}", known

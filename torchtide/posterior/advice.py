@@ -23,7 +23,11 @@ def warnings_for(result: dict[str, Any], misshapen: list[str]) -> list[str]:
                 "Try other terms, a wider delay range, or a longer record."
             )
         elif share > _MUCH_UNEXPLAINED or state in misshapen:
-            amount = f"about {math.sqrt(share):.0%} of its rate of change" if share > _MUCH_UNEXPLAINED else "the residuals still hold a pattern"
+            amount = (
+                f"about {math.sqrt(share):.0%} of its rate of change"
+                if share > _MUCH_UNEXPLAINED
+                else "the residuals still hold a pattern"
+            )
             warnings.append(
                 f"The equation for {state} leaves much unexplained ({amount}). That is usual for real data, but a term, an input "
                 "or a delay may be missing: read the terms as a description, and try a wider library or --max-delays 2."
@@ -44,12 +48,18 @@ def warnings_for(result: dict[str, Any], misshapen: list[str]) -> list[str]:
     low, high = result["delay_range"]
     for name, delay in result["delays"].items():
         if low < high and delay["sd"] > 0 and (delay["lo"] <= low * (1 + 1e-9) or delay["hi"] >= high * (1 - 1e-9)):
-            warnings.append(f"The delay {name} reaches an end of the range searched ({low:.4g} to {high:.4g}) and may lie beyond it. Widen --delay-range.")
+            warnings.append(
+                f"The delay {name} reaches an end of the range searched ({low:.4g} to {high:.4g}) and may lie beyond it. Widen --delay-range."
+            )
     if outliers := result["outliers"]:
         several = result["data"]["records"] > 1
-        named = ", ".join(f"{o['state']} at {o['time']:.10g}" + (f" in record {o['record']}" if several else "") for o in outliers[:8])
+        named = ", ".join(
+            f"{o['state']} at {o['time']:.10g}" + (f" in record {o['record']}" if several else "") for o in outliers[:8]
+        )
         more = ", and more in result.json" if len(outliers) > 8 else ""
         warnings.append(f"Left out {len(outliers)} outlier(s): {named}{more}. Check those measurements.")
     if (rhat := result["diagnostics"].get("rhat", 1.0)) > RHAT_LIMIT:
-        warnings.append(f"The sampler's chains disagree (R-hat {rhat:.3g}), so probabilities are rough. Raise --sweeps, or remove near-duplicate terms.")
+        warnings.append(
+            f"The sampler's chains disagree (R-hat {rhat:.3g}), so probabilities are rough. Raise --sweeps, or remove near-duplicate terms."
+        )
     return warnings

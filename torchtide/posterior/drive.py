@@ -32,7 +32,11 @@ def history_of(run: Run, history: Any, count: int) -> Any:
 
     def state(value: Any) -> Tensor:
         value = as_tensor(value, "The history", like.device)
-        if value.shape[-1:] not in ((), (1,), (states,)) or value.shape[:-1] not in ((), (1,), (count,)) or not value.isfinite().all():
+        if (
+            value.shape[-1:] not in ((), (1,), (states,))
+            or value.shape[:-1] not in ((), (1,), (count,))
+            or not value.isfinite().all()
+        ):
             raise InputError(f"The history needs one finite value for each of {', '.join(run.data.states)}.")
         return value.expand(count, states)
 
@@ -45,11 +49,16 @@ def history_of(run: Run, history: Any, count: int) -> Any:
 
 def _from_table(run: Run, source: Any) -> dict[str, Any]:
     table = as_table(source, Settings())
-    columns = {name: table.find(name if name in [c.name for c in table.columns] else run.data.labels[name]) for name in run.data.inputs}
+    columns = {
+        name: table.find(name if name in [c.name for c in table.columns] else run.data.labels[name])
+        for name in run.data.inputs
+    }
     time = find_time(table, Settings(inputs=tuple(column.name for column in columns.values())))
     if not time:
         raise InputError(f"{table.source} needs a time column, named t or time.")
-    times = read_time(table, time, Settings(date_order=run.config.get("date_order")), run.data.dates and Clock(*run.data.dates))[0]
+    times = read_time(
+        table, time, Settings(date_order=run.config.get("date_order")), run.data.dates and Clock(*run.data.dates)
+    )[0]
     return {name: (times, numbers(column, table.source)) for name, column in columns.items()}
 
 
@@ -100,7 +109,9 @@ def inputs_of(run: Run, given: Any, continuing: bool, until: float) -> tuple[dic
     for name, value, recorded in zip(names, _by_name(run, given, names, "input"), run.signals, strict=True):
         future = _as_input(value, name, recorded)
         if isinstance(future, Signal) and float(future.times[-1]) < until - run.data.step:
-            warnings.append(f"The input {name} ends at time {float(future.times[-1]):g} and is held from there. Extend it if it goes on changing.")
+            warnings.append(
+                f"The input {name} ends at time {float(future.times[-1]):g} and is held from there. Extend it if it goes on changing."
+            )
         begins = max(run.end, float(future.times[0])) if isinstance(future, Signal) else run.end
         functions[name] = _joined(recorded, future, begins) if continuing else future
     return functions, warnings

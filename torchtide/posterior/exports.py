@@ -20,7 +20,9 @@ def _expression(node: Node, variable: Callable[[Node], Any]) -> Any:
 
     args = [_expression(arg, variable) for arg in node.args]
     if node.op == "number":
-        return sympy.Integer(node.number) if node.number.is_integer() and node.number < 1e4 else sympy.Float(node.number)
+        return (
+            sympy.Integer(node.number) if node.number.is_integer() and node.number < 1e4 else sympy.Float(node.number)
+        )
     if node.op in ("variable", "constant"):
         return variable(node)
     if node.op == "call":
@@ -94,7 +96,9 @@ class _MathML(_Latex):
 
 def _number(value: float, style: _Latex, digits: int = 4) -> str:
     mantissa, _, exponent = f"{value:.{digits}g}".partition("e")
-    return style.number(mantissa) + (style.sign("x") + style.power(style.number("10"), style.number(str(int(exponent)))) if exponent else "")
+    return style.number(mantissa) + (
+        style.sign("x") + style.power(style.number("10"), style.number(str(int(exponent)))) if exponent else ""
+    )
 
 
 def _typeset(node: Node, style: _Latex, bracket: tuple[str, ...] = ()) -> str:
@@ -106,9 +110,13 @@ def _typeset(node: Node, style: _Latex, bracket: tuple[str, ...] = ()) -> str:
         case "constant":
             text = style.name(node.name)
         case "variable":
-            text = style.name(node.name) + (style.brackets(style.name("t") + style.sign("-") + style.tau(node.slot)) if node.slot else "")
+            text = style.name(node.name) + (
+                style.brackets(style.name("t") + style.sign("-") + style.tau(node.slot)) if node.slot else ""
+            )
         case "call" | "custom":
-            text = style.name(node.name) + style.brackets(style.sign(",").join(_typeset(arg, style) for arg in node.args))
+            text = style.name(node.name) + style.brackets(
+                style.sign(",").join(_typeset(arg, style) for arg in node.args)
+            )
         case "neg":
             text = style.sign("-") + _typeset(node.args[0], style, sums)
         case "/":
@@ -127,10 +135,23 @@ def _lines(run: Run, style: _Latex) -> list[tuple[str, str]]:
         right = ""
         for (own, term), row in run.selected().items():
             if own == state:
-                right += (style.sign("-") if row["mean"] < 0 else style.sign("+") if right else "") + _number(abs(row["mean"]), style)
-                right += "" if row["term"] == "1" else style.times + _typeset(run.library.terms[term], style, ("+", "-", "neg"))
-        lines.append((style.fraction(style.name("d") + style.name(name), style.name("d") + style.name("t")), right or style.number("0")))
-    lines += [(style.tau(slot), _number(row["mean"], style, 5)) for slot, row in enumerate(run.result["delays"].values(), 1)]
+                right += (style.sign("-") if row["mean"] < 0 else style.sign("+") if right else "") + _number(
+                    abs(row["mean"]), style
+                )
+                right += (
+                    ""
+                    if row["term"] == "1"
+                    else style.times + _typeset(run.library.terms[term], style, ("+", "-", "neg"))
+                )
+        lines.append(
+            (
+                style.fraction(style.name("d") + style.name(name), style.name("d") + style.name("t")),
+                right or style.number("0"),
+            )
+        )
+    lines += [
+        (style.tau(slot), _number(row["mean"], style, 5)) for slot, row in enumerate(run.result["delays"].values(), 1)
+    ]
     return lines + [(style.name(name), _number(row["mean"], style)) for name, row in run.result["constants"].items()]
 
 
@@ -153,5 +174,12 @@ def to_arviz(run: Run) -> Any:
     groups |= {tree.delay_name(slot): values for slot, values in enumerate(draws.delays.T, 1)}
     groups |= {name: draws.constants[:, library.constant_names.index(name)] for name in run.result["constants"]}
     posterior = {name: values.cpu().numpy()[None] for name, values in groups.items()}
-    layout = {"coords": {"state": list(library.states), "term": library.names}, "dims": {"weight": ["state", "term"], "noise": ["state"]}}
-    return arviz.from_dict(posterior, **layout) if arviz.__version__.startswith("0.") else arviz.from_dict({"posterior": posterior}, **layout)
+    layout = {
+        "coords": {"state": list(library.states), "term": library.names},
+        "dims": {"weight": ["state", "term"], "noise": ["state"]},
+    }
+    return (
+        arviz.from_dict(posterior, **layout)
+        if arviz.__version__.startswith("0.")
+        else arviz.from_dict({"posterior": posterior}, **layout)
+    )

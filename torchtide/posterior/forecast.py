@@ -49,7 +49,13 @@ class Forecast:
 
     def to_csv(self, path: str | Path | None = None) -> str:
         """The table as text, written to `path` if one is given."""
-        bands = {"": self.median, "_lo": self.lo, "_hi": self.hi, "_measured_lo": self.measured_lo, "_measured_hi": self.measured_hi}
+        bands = {
+            "": self.median,
+            "_lo": self.lo,
+            "_hi": self.hi,
+            "_measured_lo": self.measured_lo,
+            "_measured_hi": self.measured_hi,
+        }
         columns = {"t": self.times}
         for index, state in enumerate(self.states):
             columns |= {state + suffix: band[:, index] for suffix, band in bands.items() if band is not None}
@@ -75,7 +81,10 @@ def write_csv(columns: dict[str, Tensor], path: str | Path | None) -> str:
 
 def _quantiles(paths: Tensor, levels: list[float]) -> list[Tensor]:
     count, rows = paths.shape[1], paths.transpose(1, 2).contiguous()
-    ranks = [(math.ceil if level >= 0.5 else math.floor)(level * (count + 1) - 1e-9 * (1 if level >= 0.5 else -1)) for level in levels]
+    ranks = [
+        (math.ceil if level >= 0.5 else math.floor)(level * (count + 1) - 1e-9 * (1 if level >= 0.5 else -1))
+        for level in levels
+    ]
     return [rows.kthvalue(min(max(rank, 1), count), -1).values for rank in ranks]
 
 
@@ -90,7 +99,9 @@ def _mark_blow_ups(run: Run, paths: Tensor) -> tuple[Tensor, int]:
     return torch.where(lost[..., None], direction, paths), int(lost[-1].sum())
 
 
-def predict(run: Run, times: Any, history: Any, inputs: Any, draws: int | None, level: float, measurement: bool, seed: int) -> Forecast:
+def predict(
+    run: Run, times: Any, history: Any, inputs: Any, draws: int | None, level: float, measurement: bool, seed: int
+) -> Forecast:
     times = as_tensor(times, "The times", run.data.like.device).flatten()
     count = len(run.draws.weights) if draws is None else draws
     if not len(times) or not times.isfinite().all() or not (times.diff() > 0).all():
@@ -98,10 +109,14 @@ def predict(run: Run, times: Any, history: Any, inputs: Any, draws: int | None, 
     if not 0 < level < 1 or count < 1:
         raise InputError("A forecast needs a level between 0 and 1, and at least one draw.")
     if len(times) > MAX_FORECAST_POINTS or len(times) * count * len(run.data.states) > MAX_CELLS:
-        raise InputError(f"The forecast is past the limit of {MAX_FORECAST_POINTS:,} times or {MAX_CELLS:,} values: use a longer step or fewer draws.")
+        raise InputError(
+            f"The forecast is past the limit of {MAX_FORECAST_POINTS:,} times or {MAX_CELLS:,} values: use a longer step or fewer draws."
+        )
     earliest = 0.0 if history is not None else float(run.data.records[-1].times[0])
     if times[0] < earliest:
-        raise InputError(f"The forecast cannot begin before time {earliest:g}, where the {'record' if history is None else 'rollout'} does.")
+        raise InputError(
+            f"The forecast cannot begin before time {earliest:g}, where the {'record' if history is None else 'rollout'} does."
+        )
     functions, warnings = inputs_of(run, inputs, history is None, float(times[-1]))
     rng = random.seeded(seed, times)
     with torch.no_grad(), one_thread(count * len(run.data.states) < 20_000):
@@ -109,12 +124,18 @@ def predict(run: Run, times: Any, history: Any, inputs: Any, draws: int | None, 
     lo, median, hi = _quantiles(paths, [(1 - level) / 2, 0.5, (1 + level) / 2])
     measured: list[Any] = [None, None]
     if measurement:
-        noise = run.draws.noise[torch.arange(count, device=times.device) % len(run.draws.noise)] * random.normal(rng, paths)
+        noise = run.draws.noise[torch.arange(count, device=times.device) % len(run.draws.noise)] * random.normal(
+            rng, paths
+        )
         noisy = torch.where(run.path.is_log, (paths + run.path.offset) * noise.exp() - run.path.offset, paths + noise)
         measured = _quantiles(noisy, [(1 - level) / 2, (1 + level) / 2])
     if blown_up:
-        warnings.append(f"{blown_up} of {count} draws blew up; they count as infinite. The equation may not hold this far from the data.")
+        warnings.append(
+            f"{blown_up} of {count} draws blew up; they count as infinite. The equation may not hold this far from the data."
+        )
     usual_lo, usual_hi = _quantiles(run.path.mean[None], [(1 - level) / 2, (1 + level) / 2])
     vague = ~(hi - lo < _UNINFORMATIVE * (usual_hi - usual_lo)).all(1)
     horizon = float(times[vague][0]) if vague.any() else None
-    return Forecast(run.data.states, times, median, lo, hi, measured[0], measured[1], paths, blown_up, horizon, warnings)
+    return Forecast(
+        run.data.states, times, median, lo, hi, measured[0], measured[1], paths, blown_up, horizon, warnings
+    )

@@ -61,5 +61,8 @@ def score(run: Run, held: Record) -> dict[str, Any]:
         }
         errors = {name: float((guess - truth).square().mean().sqrt()) for name, guess in guesses.items()}
         inside = (forecast.measured_lo[seen, index] <= truth) & (truth <= forecast.measured_hi[seen, index])
-        scores[state] = {"rmse": {n: e if math.isfinite(e) else None for n, e in errors.items()}, "coverage": float(inside.sum() / max(len(inside), 1))}
+        scores[state] = {
+            "rmse": {n: e if math.isfinite(e) else None for n, e in errors.items()},
+            "coverage": float(inside.sum() / max(len(inside), 1)),
+        }
     return {"from": float(held.times[0]), "rows": len(held.times), "states": scores}

@@ -30,14 +30,18 @@ class DelayEquation(nn.Module):
         self.weights = nn.Parameter(like.new_tensor([row["mean"] for row in selected.values()]))
         self.delays = nn.Parameter(like.new_tensor([delay["mean"] for delay in result["delays"].values()]))
         if self.constant_names:
-            self.constants = nn.Parameter(like.new_tensor([constant["mean"] for constant in result["constants"].values()]))
+            self.constants = nn.Parameter(
+                like.new_tensor([constant["mean"] for constant in result["constants"].values()])
+            )
         inner = {name: getattr(wrapped, "function", None) for name, wrapped in run.library.functions.items()}
         self.networks = nn.ModuleDict({name: net for name, net in inner.items() if isinstance(net, nn.Module)})
 
     def _rates(self, inputs: Mapping[str, Input] | None) -> Rates:
         constants = dict(zip(self.constant_names, self.constants, strict=True)) if self.constant_names else {}
         weights = dict(zip(self._entries, self.weights, strict=True))
-        return Rates(self._library, weights, constants, list(self.delays.clamp_min(0)), self.inputs | dict(inputs or {}))
+        return Rates(
+            self._library, weights, constants, list(self.delays.clamp_min(0)), self.inputs | dict(inputs or {})
+        )
 
     def rate(self, t: Tensor, x: Tensor, past: Tensor) -> Tensor:
         """dx/dt, in the form that `ddeint` takes; the last axis of x is the states."""

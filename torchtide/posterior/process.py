@@ -31,15 +31,21 @@ def first_order_models(run: Run) -> list[dict[str, Any]]:
             own = [term for term, node in terms.items() if node.name == source]
             if not own:
                 continue
-            delay = run.result["delays"].get(tree.delay_name(terms[own[0]].slot), dict.fromkeys(("mean", "lo", "hi"), 0.0))
+            delay = run.result["delays"].get(
+                tree.delay_name(terms[own[0]].slot), dict.fromkeys(("mean", "lo", "hi"), 0.0)
+            )
             models.append(
                 {
                     "state": name,
                     "input": source,
                     "gain": _interval(weights[:, own].sum(1) / decay),
                     # With delayed feedback, or an input at two delays, no single number describes the lag.
-                    "time_constant": None if any(terms[term].slot for term in feedback) else _interval(torch.reciprocal(decay)),
-                    "dead_time": None if len(own) > 1 else {"value": delay["mean"], "lo": delay["lo"], "hi": delay["hi"]},
+                    "time_constant": None
+                    if any(terms[term].slot for term in feedback)
+                    else _interval(torch.reciprocal(decay)),
+                    "dead_time": None
+                    if len(own) > 1
+                    else {"value": delay["mean"], "lo": delay["lo"], "hi": delay["hi"]},
                 }
             )
     return models

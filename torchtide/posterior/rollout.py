@@ -46,7 +46,9 @@ class Rollout:
         delays = delays[:, : int(delays.isfinite().any(0).sum())]
         lags = list(delays.nan_to_num(max(float(delays.nan_to_num(0).sum(1).max()), path.step)).unbind(1))
         constants = dict(zip(run.library.constant_names, draws.constants[which].nan_to_num(1).unbind(1), strict=True))
-        rates = Rates(run.library, {(s, k): weights[:, s, k].contiguous() for s, k in entries}, constants, lags, self.inputs)
+        rates = Rates(
+            run.library, {(s, k): weights[:, s, k].contiguous() for s, k in entries}, constants, lags, self.inputs
+        )
         rows, any_log = torch.arange(len(which), device=which.device), bool(path.is_log.any())
 
         def forced(t: Tensor, x: Tensor, past: Tensor) -> Tensor:
@@ -62,12 +64,21 @@ class Rollout:
         step, like = self.run.path.step, self.run.data.like
         shared = not isinstance(self.history, Tensor) or self.history.dim() < 2
         which = torch.arange(min(count, _TRIAL_DRAWS) if shared else count, device=like.device)
-        times = self.start + torch.linspace(0, min(until - self.start, _TRIAL_STEPS * step), 25, dtype=like.dtype, device=like.device)
+        times = self.start + torch.linspace(
+            0, min(until - self.start, _TRIAL_STEPS * step), 25, dtype=like.dtype, device=like.device
+        )
         floor, coarse = 1e-5 * self.run.path.mean.std(0), self._solve(which, times, step, None)
         for _ in range(_MAX_HALVINGS):
             fine = self._solve(which, times, step / 2, None)
             spread = (fine - fine.nanmedian(1, True).values).abs().nanmedian(1).values.nan_to_num(0, 0, 0).mean(0)
-            error = (coarse - fine).abs().nan_to_num(math.inf).median(1).values[fine.median(1).values.isfinite().all(1)].mean(0)
+            error = (
+                (coarse - fine)
+                .abs()
+                .nan_to_num(math.inf)
+                .median(1)
+                .values[fine.median(1).values.isfinite().all(1)]
+                .mean(0)
+            )
             if (error <= _STEP_ERROR * spread + floor).all() and coarse.isfinite().sum() >= fine.isfinite().sum():
                 break
             step, coarse = step / 2, fine
@@ -80,7 +91,9 @@ class Rollout:
         if not sd.any():
             return None
         warm_up = 0 if self.history is None else 100
-        shocks = random.normal(rng, sd, warm_up + math.ceil((until - self.start) / self.run.path.step) + 1, *sd.shape) * sd
+        shocks = (
+            random.normal(rng, sd, warm_up + math.ceil((until - self.start) / self.run.path.step) + 1, *sd.shape) * sd
+        )
         latest, earlier = (draws.forcing_last[which] * (self.history is None) * (sd > 0)[..., None]).unbind(-1)
         for shock in shocks:
             latest, earlier = shock.addcmul_(first, latest).addcmul_(second, earlier), latest
@@ -90,7 +103,10 @@ class Rollout:
         """Inside the record, the fitted path with its uncertainty."""
         path = self.run.path
         last = path.record == path.record[-1]
-        mean, sd = (torch.stack([interpolate(path.times[last], c, times) for c in part[last].T], 1) for part in (path.mean, path.sd))
+        mean, sd = (
+            torch.stack([interpolate(path.times[last], c, times) for c in part[last].T], 1)
+            for part in (path.mean, path.sd)
+        )
         return mean[:, None] + sd[:, None] * random.normal(rng, mean, len(which), mean.shape[1])
 
     def __call__(self, rng: Generator, times: Tensor, count: int) -> Tensor:
@@ -98,7 +114,9 @@ class Rollout:
         until = float(times[-1])
         if (until - self.start) / self.run.path.step > MAX_STEPS / 20:
             limit = self.start + self.run.path.step * MAX_STEPS / 20
-            raise InputError(f"The forecast is longer than the limit of {MAX_STEPS // 20:,} steps, which reaches time {limit:.6g}.")
+            raise InputError(
+                f"The forecast is longer than the limit of {MAX_STEPS // 20:,} steps, which reaches time {limit:.6g}."
+            )
         which = torch.arange(count, device=times.device) % len(self.run.draws.weights)
         early = int((times < self.start).sum())
         parts = [self._before_start(rng, which, times[:early])] if early else []

@@ -89,7 +89,9 @@ def _pack(groups: Mapping[str, Any]) -> bytes:
 def save(run: Run, folder: Path, overwrite: bool, report: str | None) -> None:
     claim(folder, overwrite)
     data = {f"record{i}.": record for i, record in enumerate(run.data.records)} | {"path.": run.path}
-    data |= {f"input{i}.": signal for i, signal in enumerate(run.signals)} | ({"held_out.": run.held_out} if run.held_out else {})
+    data |= {f"input{i}.": signal for i, signal in enumerate(run.signals)} | (
+        {"held_out.": run.held_out} if run.held_out else {}
+    )
     files = {
         "draws.npz": _pack({"": run.draws, "trace.": run.trace}),
         "data.npz": _pack(data),
@@ -109,17 +111,26 @@ def load(folder: Path, device: torch.device, functions: Mapping[str, Callable[..
         result = json.loads((folder / "result.json").read_bytes())
         if result["format"] > FORMAT:
             raise InputError(f"The run {folder} has format {result['format']}, which needs a newer torchtide.")
-        with np.load(folder / "draws.npz", allow_pickle=False) as draws, np.load(folder / "data.npz", allow_pickle=False) as data:
+        with (
+            np.load(folder / "draws.npz", allow_pickle=False) as draws,
+            np.load(folder / "data.npz", allow_pickle=False) as data,
+        ):
             arrays = {**draws, **data}
         return _unpack(result, yaml.safe_load((folder / "config.yaml").read_bytes()), arrays, device, functions)
     except InputError:
         raise
     except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, yaml.YAMLError) as error:
-        raise InputError(f"The run folder {folder} is damaged ({type(error).__name__}: {str(error).splitlines()[0]}).") from None
+        raise InputError(
+            f"The run folder {folder} is damaged ({type(error).__name__}: {str(error).splitlines()[0]})."
+        ) from None
 
 
 def _unpack(
-    result: dict[str, Any], config: dict[str, Any], arrays: dict[str, Any], device: torch.device, functions: Mapping[str, Callable[..., Tensor]]
+    result: dict[str, Any],
+    config: dict[str, Any],
+    arrays: dict[str, Any],
+    device: torch.device,
+    functions: Mapping[str, Callable[..., Tensor]],
 ) -> Run:
     def group(kind: Any, prefix: str) -> Any:
         values = (arrays[prefix + field.name] for field in fields(kind))
@@ -127,7 +138,15 @@ def _unpack(
 
     read, states, inputs = result["data"], tuple(result["states"]), tuple(result["inputs"])
     records = tuple(group(Record, f"record{i}.") for i in range(read["records"]))
-    data = Dataset(records, states, inputs, read["labels"], read["time"], tuple(read["notes"]), read["dates"] and tuple(read["dates"]))
+    data = Dataset(
+        records,
+        states,
+        inputs,
+        read["labels"],
+        read["time"],
+        tuple(read["notes"]),
+        read["dates"] and tuple(read["dates"]),
+    )
     terms = tuple(parse(row["term"], states + inputs, result["custom_terms"]) for row in result["equations"][states[0]])
     return Run(
         result,

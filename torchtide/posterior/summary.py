@@ -35,7 +35,10 @@ def same_mode(first: Component, second: Component, resolution: float) -> bool:
     if len(first.delays) != len(second.delays):
         return False
     # Wide neighbours overlap by chance, so a mode also has a greatest width.
-    return all(_close(a, b, 1e-6 * resolution) and abs(a[0] - b[0]) <= 3 * resolution for a, b in zip(first.delays, second.delays, strict=True))
+    return all(
+        _close(a, b, 1e-6 * resolution) and abs(a[0] - b[0]) <= 3 * resolution
+        for a, b in zip(first.delays, second.delays, strict=True)
+    )
 
 
 def rank_equations(outcome: Outcome) -> list[Equation]:
@@ -56,7 +59,9 @@ def _quantile(parts: Sequence[tuple[float, Normal]], level: float) -> float:
     target = level * sum(p for p, _ in parts)
     for _ in range(30 if high > low else 0):
         middle = (low + high) / 2
-        below = sum(p * (0.5 * math.erfc((m - middle) / (s * math.sqrt(2))) if s else middle >= m) for p, (m, s) in parts)
+        below = sum(
+            p * (0.5 * math.erfc((m - middle) / (s * math.sqrt(2))) if s else middle >= m) for p, (m, s) in parts
+        )
         low, high = (middle, high) if below < target else (low, middle)
     return (low + high) / 2
 
@@ -85,7 +90,9 @@ def _alternative(equation: Equation, library: Library) -> dict[str, Any]:
         "delays": {tree.delay_name(slot): mean for slot, (mean, _) in enumerate(best.delays, 1)},
         "constants": {name: math.exp(mean) for name, (mean, _) in best.log_constants.items()},
         "equations": {
-            state: {library.names[term]: mean for (own, term), (mean, _) in sorted(best.weights.items()) if own == index}
+            state: {
+                library.names[term]: mean for (own, term), (mean, _) in sorted(best.weights.items()) if own == index
+            }
             for index, state in enumerate(library.states)
         },
     }
@@ -119,7 +126,9 @@ def summarise(outcome: Outcome) -> dict[str, Any]:
         pip = min(sum(c.probability for c in having), 1.0)
         cells = {"term": library.names[entry[1]], "pip": float(pip), "selected": entry in selected}
         local = [c for c in having if same_mode(c, having[0], outcome.delay_resolution)]
-        cells |= describe([(c.probability, c.weights[entry]) for c in local], outcome.median_model) if having else _NEVER
+        cells |= (
+            describe([(c.probability, c.weights[entry]) for c in local], outcome.median_model) if having else _NEVER
+        )
         if cells["selected"] and library.constants[entry[1]]:
             values = {name: float(f"{constant['mean']:.10g}") for name, constant in constants.items()}
             cells["fitted"] = tree.spell(tree.fill_constants(library.terms[entry[1]], values))
@@ -134,7 +143,9 @@ def summarise(outcome: Outcome) -> dict[str, Any]:
         "constants": constants,
         "equations": {s: [row((i, term)) for term in range(len(library.terms))] for i, s in enumerate(library.states)},
         "noise": dict(zip(library.states, outcome.noise, strict=True)),
-        "scale": {s: "log" if log else "linear" for s, log in zip(library.states, outcome.path.is_log.tolist(), strict=True)},
+        "scale": {
+            s: "log" if log else "linear" for s, log in zip(library.states, outcome.path.is_log.tolist(), strict=True)
+        },
         "unexplained": dict(zip(library.states, outcome.unexplained, strict=True)),
         "probability_of_delay": min(sum((c.probability for c in ordered if c.delays), 0.0), 1.0),
         "alternatives": [_alternative(equation, library) for equation in listed],

@@ -5,7 +5,6 @@ import textwrap
 from collections.abc import Mapping
 from typing import Any
 
-
 BASELINES = {"model": "this model", "last_value": "last value", "mean": "mean", "last_cycle": "last cycle repeated"}
 
 
@@ -27,7 +26,13 @@ def _product(weight: float, term: str) -> str:
     for before, character in zip(" " + term, term, strict=False):
         depth += (character == "(") - (character == ")")
         bare |= depth == 0 and character in "+-" and before not in "*/"
-    return f"{weight:.4g}*({term})" if bare else f"{weight:.4g}{term[1:]}" if term.startswith("1/") else f"{weight:.4g}*{term}"
+    return (
+        f"{weight:.4g}*({term})"
+        if bare
+        else f"{weight:.4g}{term[1:]}"
+        if term.startswith("1/")
+        else f"{weight:.4g}*{term}"
+    )
 
 
 def right_side(weights: Mapping[str, float]) -> str:
@@ -36,7 +41,12 @@ def right_side(weights: Mapping[str, float]) -> str:
 
 def equation_text(alternative: Mapping[str, Any]) -> str:
     parts = [f"d{state}/dt = {right_side(weights)}" for state, weights in alternative["equations"].items()]
-    return ", ".join([*parts, *(f"{name} = {value:.4g}" for name, value in (alternative["delays"] | alternative["constants"]).items())])
+    return ", ".join(
+        [
+            *parts,
+            *(f"{name} = {value:.4g}" for name, value in (alternative["delays"] | alternative["constants"]).items()),
+        ]
+    )
 
 
 def equation_lines(result: Mapping[str, Any]) -> list[str]:
@@ -57,30 +67,57 @@ def process_line(model: Mapping[str, Any]) -> str:
 
 def _table(rows: list[list[str]]) -> list[str]:
     widths = [max(len(row[column]) for row in rows) for column in range(len(rows[0]))]
-    return ["  " + "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip() for row in rows]
+    return [
+        "  " + "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip() for row in rows
+    ]
 
 
 def describe(result: Mapping[str, Any]) -> str:
     lines = [*equation_lines(result), ""]
     rows = [["", "estimate", "95% interval", "probability"]]
     for name, row in (result["delays"] | result["constants"]).items():
-        rows.append([name, rounded(row["mean"], row["sd"]), interval(row), f"{row['probability']:.3f}" if "probability" in row else ""])
+        rows.append(
+            [
+                name,
+                rounded(row["mean"], row["sd"]),
+                interval(row),
+                f"{row['probability']:.3f}" if "probability" in row else "",
+            ]
+        )
     for state, terms in result["equations"].items():
         for row in terms:
             if row["selected"] or row["pip"] >= 0.2:
-                name = (f"{state}: " if len(result["states"]) > 1 else "") + row["term"] + ("" if row["selected"] else "  (not selected)")
+                name = (
+                    (f"{state}: " if len(result["states"]) > 1 else "")
+                    + row["term"]
+                    + ("" if row["selected"] else "  (not selected)")
+                )
                 rows.append([name, rounded(row["mean"], row["sd"]), interval(row), f"{row['pip']:.3f}"])
     lines += [*_table(rows), ""] if len(rows) > 1 else []
     if not result["delays"]:
         lines.append(f"No delay (probability {1 - result['probability_of_delay']:.3f}).")
-    scales = {state: " (grows with the level: fitted on the log scale)" if scale == "log" else "" for state, scale in result["scale"].items()}
+    scales = {
+        state: " (grows with the level: fitted on the log scale)" if scale == "log" else ""
+        for state, scale in result["scale"].items()
+    }
     lines.append("Noise sd: " + ", ".join(f"{state} {sd:.3g}{scales[state]}" for state, sd in result["noise"].items()))
     lines += map(process_line, result["process"])
     if result["alternatives"][0]["probability"] < 0.95:
-        lines += ["Leading equations:", *(f"  {a['probability']:.3f}  {equation_text(a)}" for a in result["alternatives"][:4])]
+        lines += [
+            "Leading equations:",
+            *(f"  {a['probability']:.3f}  {equation_text(a)}" for a in result["alternatives"][:4]),
+        ]
     for state, score in (result.get("holdout") or {"states": {}})["states"].items():
-        errors = ", ".join(f"{BASELINES[name]} {math.inf if error is None else error:.3g}" for name, error in score["rmse"].items())
+        errors = ", ".join(
+            f"{BASELINES[name]} {math.inf if error is None else error:.3g}" for name, error in score["rmse"].items()
+        )
         lines.append(f"Held-out {state}: RMS error of {errors}; the 95% band covers {score['coverage']:.0%}.")
-    notes = [*([result["library_note"]] if result["library_note"] else []), *(f"Warning: {w}" for w in result["warnings"])]
-    lines += [textwrap.fill(note, 100, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False) for note in notes]
+    notes = [
+        *([result["library_note"]] if result["library_note"] else []),
+        *(f"Warning: {w}" for w in result["warnings"]),
+    ]
+    lines += [
+        textwrap.fill(note, 100, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False)
+        for note in notes
+    ]
     return "\n".join(lines)

@@ -32,7 +32,9 @@ def _tag(library: Library, state: int, term: int) -> str:
 class Board(Monitor):
     def __init__(self, folder: Path, config: Mapping[str, Any]) -> None:
         self._writer = SummaryWriter(str(folder), flush_secs=2, max_queue=1000)
-        self._writer.add_text("settings", _verbatim(yaml.safe_dump(dict(config), sort_keys=False, allow_unicode=True)), 0)
+        self._writer.add_text(
+            "settings", _verbatim(yaml.safe_dump(dict(config), sort_keys=False, allow_unicode=True)), 0
+        )
         self._fits, self._stride, self._start, self._sweeps = 0, 1, 0, 0
         self._watched: dict[tuple[int, int], None] = {}
 
@@ -53,8 +55,12 @@ class Board(Monitor):
             self._watched[state, term] = None
         series = {"model_size": (trace.weights != 0).sum((2, 3))}
         series |= {f"delay/{delay_name(slot)}": values for slot, values in enumerate(trace.delays.unbind(-1), 1)}
-        series |= {f"noise/{state}": values for state, values in zip(library.states, trace.noise.unbind(-1), strict=True)}
-        series |= {f"weights/{_tag(library, *entry)}": trace.weights[:, :, entry[0], entry[1]] for entry in self._watched}
+        series |= {
+            f"noise/{state}": values for state, values in zip(library.states, trace.noise.unbind(-1), strict=True)
+        }
+        series |= {
+            f"weights/{_tag(library, *entry)}": trace.weights[:, :, entry[0], entry[1]] for entry in self._watched
+        }
         first, skip = self._start + first_sweep, -first_sweep % self._stride
         for tag, values in series.items():
             for row, chains in enumerate(values[skip :: self._stride, :_MAX_CHAINS].tolist()):
@@ -62,7 +68,9 @@ class Board(Monitor):
                     self._writer.add_scalar(f"{tag}/chain_{chain}", value, first + skip + row * self._stride)
         self._sweeps = first + len(trace.weights)
         for entry in self._watched:
-            self._writer.add_scalar(f"inclusion_while_sampling/{_tag(library, *entry)}", float(share[entry]), self._sweeps)
+            self._writer.add_scalar(
+                f"inclusion_while_sampling/{_tag(library, *entry)}", float(share[entry]), self._sweeps
+            )
         self._writer.flush()
 
     def finish(self, run: Run, images: Mapping[str, bytes | str]) -> None:
@@ -72,7 +80,9 @@ class Board(Monitor):
             for term, row in enumerate(rows):
                 writer.add_scalar(f"inclusion/{_tag(run.library, state, term)}", row["pip"], step)
         samples = {f"delay_posterior/{delay_name(slot)}": values for slot, values in enumerate(run.draws.delays.T, 1)}
-        samples |= {f"weight_posterior/{_tag(run.library, *e)}": run.draws.weights[:, e[0], e[1]] for e in run.selected()}
+        samples |= {
+            f"weight_posterior/{_tag(run.library, *e)}": run.draws.weights[:, e[0], e[1]] for e in run.selected()
+        }
         for tag, values in samples.items():
             if len(values := values[values.isfinite() & (values != 0)]):
                 writer.add_histogram(tag, values.cpu(), step, bins=40)  # type: ignore[arg-type]

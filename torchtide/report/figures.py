@@ -40,7 +40,9 @@ def _panels(rows: int, columns: int = 1, height: float = 2.6, width: float = 9.0
 
 
 def _states(run: Run) -> list[tuple[int, str]]:
-    return [(index, _plain(run.data.labels.get(name, name))) for index, name in enumerate(run.data.states[:_MAX_PANELS])]
+    return [
+        (index, _plain(run.data.labels.get(name, name))) for index, name in enumerate(run.data.states[:_MAX_PANELS])
+    ]
 
 
 def _shown(run: Run) -> list[tuple[Record, Tensor]]:
@@ -59,7 +61,9 @@ def _thin(record: Record) -> Record:
 
 
 def _dots(axis: Any, times: Tensor, values: Tensor, colour: str, label: str | None) -> None:
-    axis.plot(_np(times), _np(values), ".", ms=2.5 if len(times) > 400 else 5, color=colour, alpha=0.6, label=label, mew=0)
+    axis.plot(
+        _np(times), _np(values), ".", ms=2.5 if len(times) > 400 else 5, color=colour, alpha=0.6, label=label, mew=0
+    )
 
 
 def _legend(axis: Any) -> None:
@@ -70,7 +74,11 @@ def fit(run: Run) -> Figure:
     figure, axes = _panels(len(_states(run)))
     for (index, label), axis in zip(_states(run), axes[:, 0], strict=True):
         for number, (record, nodes) in enumerate(_shown(run)):
-            times, mean, sd = _np(run.path.times[nodes]), _np(run.path.mean[nodes, index]), _np(run.path.sd[nodes, index])
+            times, mean, sd = (
+                _np(run.path.times[nodes]),
+                _np(run.path.mean[nodes, index]),
+                _np(run.path.sd[nodes, index]),
+            )
             _dots(axis, _thin(record).times, _thin(record).states[:, index], _GREY, None if number else "data")
             axis.fill_between(times, mean - 1.96 * sd, mean + 1.96 * sd, color=_INK, alpha=0.25, lw=0)
             axis.plot(times, mean, color=_INK, lw=1.2, label=None if number else "fitted path")
@@ -87,31 +95,51 @@ def delay(run: Run) -> Figure:
     low, high = min([low, *delays[delays.isfinite()].tolist()]), max([high, *delays[delays.isfinite()].tolist()])
     for slot, (values, colour) in enumerate(zip(delays.T, (_INK, _ACCENT, _GREY), strict=False), 1):
         values = values[values.isfinite()]
-        whole.hist(_np(values), 80, (low - 0.02 * high, 1.02 * high), weights=[1 / len(delays)] * len(values), color=colour, histtype="stepfilled")
+        whole.hist(
+            _np(values),
+            80,
+            (low - 0.02 * high, 1.02 * high),
+            weights=[1 / len(delays)] * len(values),
+            color=colour,
+            histtype="stepfilled",
+        )
         if (row := run.result["delays"].get(delay_name(slot))) and row["sd"] > 0 and slot == 1:
             window = (row["mean"] - 4.5 * row["sd"], row["mean"] + 4.5 * row["sd"])
-            near.hist(_np(values), 36, window, weights=[1 / len(delays)] * len(values), color=colour, histtype="stepfilled")
+            near.hist(
+                _np(values), 36, window, weights=[1 / len(delays)] * len(values), color=colour, histtype="stepfilled"
+            )
             near.axvspan(row["lo"], row["hi"], color=_INK, alpha=0.12, lw=0)
             near.ticklabel_format(useOffset=False)
             near.locator_params(axis="x", nbins=5)
             near.set(title="close-up of tau, with its 95% interval", xlabel="delay")
     if not near.get_title():
         near.axis("off")
-        near.text(0.5, 0.5, "The delay was given." if run.result["delays"] else "The leading equation has no delay.", ha="center")
+        near.text(
+            0.5,
+            0.5,
+            "The delay was given." if run.result["delays"] else "The leading equation has no delay.",
+            ha="center",
+        )
     whole.set(title="the whole range searched", xlabel="delay", ylabel="probability", ylim=(0, 1))
     return figure
 
 
 def _term_rows(run: Run) -> list[tuple[str, dict[str, Any]]]:
     several = len(run.data.states) > 1
-    rows = [(f"{s}: {row['term']}" if several else row["term"], row) for s, own in run.result["equations"].items() for row in own]
+    rows = [
+        (f"{s}: {row['term']}" if several else row["term"], row)
+        for s, own in run.result["equations"].items()
+        for row in own
+    ]
     return sorted(rows, key=lambda item: -item[1]["pip"])
 
 
 def inclusion(run: Run) -> Figure:
     rows = _term_rows(run)[: max(_MAX_BARS, len(run.selected()) + 4)]
     figure, axes = _panels(1, height=0.7 + 0.22 * len(rows))
-    axes[0, 0].barh(range(len(rows)), [row["pip"] for _, row in rows], color=[_INK if row["selected"] else _GREY for _, row in rows])
+    axes[0, 0].barh(
+        range(len(rows)), [row["pip"] for _, row in rows], color=[_INK if row["selected"] else _GREY for _, row in rows]
+    )
     axes[0, 0].set_yticks(range(len(rows)), [_plain(name) for name, _ in rows])
     axes[0, 0].set(xlim=(0, 1), ylim=(len(rows) - 0.4, -0.6), xlabel="probability that the term is in the equation")
     return figure
@@ -127,7 +155,9 @@ def weights(run: Run) -> Figure:
         axes[0, 0].text(0.5, 0.5, "No term was selected.", ha="center")
     for ((state, term), row), axis in zip(chosen, axes.flat, strict=False):
         values, reach = run.draws.weights[:, state, term], max(0.6 * (row["hi"] - row["lo"]), 1e-9 * abs(row["mean"]))
-        axis.hist(_np(values[values != 0]), 30, (row["lo"] - reach, row["hi"] + reach), color=_INK, histtype="stepfilled")
+        axis.hist(
+            _np(values[values != 0]), 30, (row["lo"] - reach, row["hi"] + reach), color=_INK, histtype="stepfilled"
+        )
         axis.axvspan(row["lo"], row["hi"], color=_INK, alpha=0.12, lw=0)
         axis.set_title(_plain(f"{row['term']} in d{run.data.states[state]}/dt"), fontsize=10)
         axis.set_yticks([])
@@ -141,7 +171,9 @@ def residuals(run: Run) -> Figure:
     for (index, label), (over_time, by_lag) in zip(_states(run), axes, strict=True):
         parts = []
         for record, nodes in _shown(run):
-            errors = record.states[:, index] - Signal(run.path.times[nodes], run.path.mean[nodes, index], False)(record.times)
+            errors = record.states[:, index] - Signal(run.path.times[nodes], run.path.mean[nodes, index], False)(
+                record.times
+            )
             stride = 1 + len(errors) // _MAX_POINTS
             _dots(over_time, record.times[::stride], errors[::stride], _GREY, None)
             parts.append(errors[errors.isfinite()])
@@ -197,7 +229,9 @@ def phase(run: Run) -> Figure:
             axis.plot(_np(path(fine)), _np(Signal(times, run.path.mean[nodes, 1], False)(fine)), color=_INK, lw=0.9)
         else:
             fine, later = fine[fine >= times[0] + lag], record.rows(record.times >= times[0] + lag)
-            _dots(axis, later.states[:, 0], interpolate(record.times, record.states[:, 0], later.times - lag), _GREY, None)
+            _dots(
+                axis, later.states[:, 0], interpolate(record.times, record.states[:, 0], later.times - lag), _GREY, None
+            )
             axis.plot(_np(path(fine)), _np(path(fine - lag)), color=_INK, lw=0.9)
     axis.set(xlabel=labels[0][1], ylabel=labels[1][1] if len(labels) > 1 else f"{labels[0][1]}, {lag:.4g} earlier")
     return figure

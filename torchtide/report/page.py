@@ -47,22 +47,38 @@ def _percent(probability: float) -> str:
 
 def _verdict(result: Mapping[str, Any]) -> str:
     parts = [
-        f"The delay {name} is {text.rounded(row['mean'], row['sd'])}" + (f", very likely from {text.interval(row)}." if row["sd"] else ", as given.")
+        f"The delay {name} is {text.rounded(row['mean'], row['sd'])}"
+        + (f", very likely from {text.interval(row)}." if row["sd"] else ", as given.")
         for name, row in result["delays"].items()
     ] or ["The leading equation has no delay."]
     chance = _percent(result["alternatives"][0]["probability"])
-    return " ".join([*parts, f"Among the equations that the candidate terms can make, the leading one has a probability of {chance}."])
+    return " ".join(
+        [
+            *parts,
+            f"Among the equations that the candidate terms can make, the leading one has a probability of {chance}.",
+        ]
+    )
 
 
 def summary(run: Run) -> str:
     """The equation, its numbers and the warnings. Notebooks show this much."""
     result = run.result
     rows = [
-        [name, text.rounded(row["mean"], row["sd"]), text.interval(row), _percent(row["probability"]) if "probability" in row else ""]
+        [
+            name,
+            text.rounded(row["mean"], row["sd"]),
+            text.interval(row),
+            _percent(row["probability"]) if "probability" in row else "",
+        ]
         for name, row in (result["delays"] | result["constants"]).items()
     ]
     rows += [
-        [f"weight of {row['term']} in d{run.data.states[state]}/dt", text.rounded(row["mean"], row["sd"]), text.interval(row), _percent(row["pip"])]
+        [
+            f"weight of {row['term']} in d{run.data.states[state]}/dt",
+            text.rounded(row["mean"], row["sd"]),
+            text.interval(row),
+            _percent(row["pip"]),
+        ]
         for (state, _), row in run.selected().items()
     ]
     rows += [[f"measurement noise of {state} (sd)", f"{sd:.3g}", "", ""] for state, sd in result["noise"].items()]
@@ -90,22 +106,40 @@ def page(run: Run, images: Mapping[str, bytes | str]) -> str:
     result, parts = run.result, [summary(run)]
     for name, image in images.items():
         title, hint = _CAPTIONS[name]
-        shown = f'<img alt="{title}" src="data:image/png;base64,{base64.b64encode(image).decode()}">' if isinstance(image, bytes) else f"<p>{escape(image)}</p>"
+        shown = (
+            f'<img alt="{title}" src="data:image/png;base64,{base64.b64encode(image).decode()}">'
+            if isinstance(image, bytes)
+            else f"<p>{escape(image)}</p>"
+        )
         parts.append(_section(title, hint, shown))
         if name == "weights":
             rivals = [[_percent(a["probability"]), text.equation_text(a)] for a in result["alternatives"]]
             hint = "Other equations that fit, most probable first. x_tau means x, one delay earlier."
-            parts.append(_section("Rival equations", hint if len(rivals) > 1 else "No other equation comes close.", _table(["probability", "equation"], rivals)))
+            parts.append(
+                _section(
+                    "Rival equations",
+                    hint if len(rivals) > 1 else "No other equation comes close.",
+                    _table(["probability", "equation"], rivals),
+                )
+            )
         if name == "forecast" and result["holdout"]:
             parts.append(_holdout(result["holdout"]))
     low, high = result["delay_range"]
     facts = [*run.data.notes, result["library_note"] or f"Candidate terms: {', '.join(run.library.names)}."]
-    facts += [f"{state} was fitted on the log scale: its noise grows with its level." for state, scale in result["scale"].items() if scale == "log"]
-    facts.append(f"Delays from {low:.4g} to {high:.4g} were searched, by the method {result['method']} with seed {result['seed']}.")
+    facts += [
+        f"{state} was fitted on the log scale: its noise grows with its level."
+        for state, scale in result["scale"].items()
+        if scale == "log"
+    ]
+    facts.append(
+        f"Delays from {low:.4g} to {high:.4g} were searched, by the method {result['method']} with seed {result['seed']}."
+    )
     parts.append(f"<h2>What was read and tried</h2>{_list(facts)}")
     title = escape("Delay equation for " + ", ".join(run.data.labels.get(state, state) for state in run.data.states))
     return (
         '<!doctype html><html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width,initial-scale=1">'
         """<meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">"""
-        f"<title>{title}</title><style>{_STYLE}</style></head><body><h1>{title}</h1>\n" + "\n".join(parts) + "\n</body></html>\n"
+        f"<title>{title}</title><style>{_STYLE}</style></head><body><h1>{title}</h1>\n"
+        + "\n".join(parts)
+        + "\n</body></html>\n"
     )

@@ -32,7 +32,9 @@ def grow(precision: Tensor, moment: Tensor, bonus: Tensor, groups: Tensor, width
     for _ in range(terms):
         pivot = torch.maximum(pivot, floor)
         gain = score_vector.square() / pivot
-        totals = (score[..., None] + 0.5 * (gain - pivot.log()) + bonus).flatten(1).nan_to_num(-torch.inf, None, -torch.inf)
+        totals = (
+            (score[..., None] + 0.5 * (gain - pivot.log()) + bonus).flatten(1).nan_to_num(-torch.inf, None, -torch.inf)
+        )
         best, index = totals.topk(min(3 * width, totals.shape[1]))
         # The same set reached in another order has the same score.
         repeated = (best[:, :-1] - best[:, 1:]) < 1e-7 + 1e-11 * best[:, 1:].abs()

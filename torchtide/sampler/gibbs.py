@@ -20,7 +20,9 @@ class State:
     log_odds: Tensor  # (chains, equations): log(p0 / (1 - p0))
 
 
-def sweep(rng: Generator, problem: Regression, prior: Prior, state: State, joint: bool = False) -> tuple[State, Tensor | None]:
+def sweep(
+    rng: Generator, problem: Regression, prior: Prior, state: State, joint: bool = False
+) -> tuple[State, Tensor | None]:
     """Update everything once. Also returns the delay's log conditional probabilities, if it moved."""
     log_probability = None
     if len(problem.gram) > 1:
@@ -47,7 +49,9 @@ def draw_delay(rng: Generator, problem: Regression, prior: Prior, state: State, 
         proposal = _random_swap(rng, prior, included)
         proposed = state.delay_log_prior + log_evidence_of_delays(problem, prior, proposal, state.slab)
         offsets = prior.log_odds.nan_to_num(0, 0, 0)
-        ratio = proposed.logsumexp(-1) - log_weight.logsumexp(-1) + (offsets * proposal - offsets * included).sum((1, 2))
+        ratio = (
+            proposed.logsumexp(-1) - log_weight.logsumexp(-1) + (offsets * proposal - offsets * included).sum((1, 2))
+        )
         accept = random.uniform(rng, ratio).log() < ratio
         included = torch.where(accept[:, None, None], proposal, included)
         log_weight = torch.where(accept[:, None], proposed, log_weight)

@@ -18,6 +18,7 @@ _DEGREE = 12
 _MAX_SPANS = 200_000
 _MAX_PASSES = 10
 _LONG_SPAN = 3.0  # in shortest delays: only a span this long repays iterating on its own past
+_GENTLE_BEND = 2e-3  # third against first coefficient of a sine over half a radian
 _RUNAWAY = 50.0  # growth within one span beyond which the rate is capped and the span refused
 _BLOWN_UP = 1e100
 
@@ -78,29 +79,51 @@ class _Solver:
             if any_early:
                 past = torch.where(early, equation.history(asked.clamp_max(equation.start)), past)
             past = past.transpose(0, 1).contiguous()
-            value = width[:, None] * equation.rate(time, state, torch.where(self.zero, state, past) if any_zero else past)
+            value = width[:, None] * equation.rate(
+                time, state, torch.where(self.zero, state, past) if any_zero else past
+            )
             tame = value.abs() <= cap
             runaway.logical_or_(~tame.all(1, True) & (width[:, None] > 0))
             return torch.where(tame & ~runaway, value, 0.0)
 
-        options = {"norm": lambda error: error.abs().max(), "first_step": 0.25, "step_t": self.shares[-1:], "dtype": x.dtype}
-        path = odeint(rate, x, self.shares, rtol=self.rtol / 10, atol=self.atol / 10, method=self.method, options=options)
+        options = {
+            "norm": lambda error: error.abs().max(),
+            "first_step": 0.25,
+            "step_t": self.shares[-1:],
+            "dtype": x.dtype,
+        }
+        path = odeint(
+            rate, x, self.shares, rtol=self.rtol / 10, atol=self.atol / 10, method=self.method, options=options
+        )
         return path.transpose(0, 1), runaway[:, 0]
 
-    def attempt(self, pieces: _Pieces, x: Tensor, now: Tensor, width: Tensor, overlaps: bool) -> tuple[Tensor, Tensor, Tensor]:
+    def attempt(
+        self, pieces: _Pieces, x: Tensor, now: Tensor, width: Tensor, overlaps: bool
+    ) -> tuple[Tensor, Tensor, Tensor]:
         """The end state, the series, and each member's error in tolerances."""
-        path = x[:, None].expand(-1, _DEGREE + 1, -1)
+        path, before = x[:, None].expand(-1, _DEGREE + 1, -1), x.new_tensor(torch.inf)
         for _ in range(_MAX_PASSES):
             guess = path
-            path, runaway = self.span(pieces.extended(now + width, self.to_series @ guess) if overlaps else pieces, x, now, width)
+            path, runaway = self.span(
+                pieces.extended(now + width, self.to_series @ guess) if overlaps else pieces, x, now, width
+            )
             tolerance = self.atol + self.rtol * path.detach().abs().amin(1)
             tolerance = torch.maximum(tolerance, 0.05 * self.rtol * path.detach().abs().amax(1))
             change = ((path - guess).detach().abs().amax(1) / tolerance).amax(1) * overlaps
-            if not (change > 1).any():
+            if not ((change > 1) & (change < before / 2)).any():  # each member has settled, or will not
                 break
+            before = change
         series = self.to_series @ path
         error = torch.maximum((series[:, -2:].detach().abs().sum(1) / tolerance).amax(1), change)
         return path[:, -1], series, error.nan_to_num(1e6).masked_fill(runaway, 1e6)
+
+
+def _next_wish(wish: Tensor, width: Tensor, error: Tensor, series: Tensor, shortest: Tensor) -> Tensor:
+    """The next span's length. It outgrows the shortest delay only where the solution is nearly straight."""
+    growth = torch.where(error < 0.2, 1.5, (0.8 * error ** (-1 / 6)).clamp(0.2, 1.0))
+    wanted = torch.where(growth >= 1, torch.maximum(wish, width), width) * growth
+    bend = series[:, 3].abs().amax(1) / (series[:, 1:3].abs().sum(1).amax(1) + 1e-30)
+    return torch.minimum(wanted, torch.maximum(shortest, width * (_GENTLE_BEND / bend).sqrt().nan_to_num(1).clamp_max(8)))
 
 
 def solve_adaptive(equation: Equation, times: Tensor, method: str, rtol: float, atol: float) -> Tensor:
@@ -118,20 +141,23 @@ def solve_adaptive(equation: Equation, times: Tensor, method: str, rtol: float, 
     edges, series = [now, now], [recent.series[:, 0]]
     while (moving := alive & (equation.end - now > least)).any():
         if len(series) > _MAX_SPANS:
-            raise InputError(f"The integration needs more than the limit of {_MAX_SPANS:,} spans: loosen rtol or shorten it.")
+            raise InputError(
+                f"The integration needs more than the limit of {_MAX_SPANS:,} spans: loosen rtol or shorten it."
+            )
         reach = torch.where(wish > _LONG_SPAN * shortest, wish, torch.minimum(wish, shortest))
         gap = (stops - now[:, None]).masked_fill(stops - now[:, None] <= least, 2 * length).amin(1)
         width = torch.where(gap <= reach * (1 + 1e-4), gap, reach) * moving
         after, piece, error = solver.attempt(recent, x, now, width, bool((width > shortest * (1 + 1e-9)).any()))
         accept = moving & (error <= 1)
         x, now = torch.where(accept[:, None], after, x), torch.where(accept, now + width, now)
-        growth = torch.where(error < 0.2, 1.5, (0.8 * error ** (-1 / 6)).clamp(0.2, 1.0))
-        wish = torch.where(accept & (growth >= 1), torch.maximum(wish, width.detach()) * growth, width.detach() * growth).clamp_max(length)
+        wish = torch.where(moving, _next_wish(wish, width.detach(), error, piece.detach(), shortest), wish).clamp_max(length)
         alive = alive & ~(moving & ((wish < least) | (x.abs().amax(1) > _BLOWN_UP)))
         if accept.any():
             edges.append(now)
             series.append(torch.where(accept[:, None, None], piece, 0.0))
-            recent = recent.extended(now, series[-1]).since(torch.where(moving, now.detach() - longest, torch.inf).clamp_max(now.detach()))
+            recent = recent.extended(now, series[-1]).since(
+                torch.where(moving, now.detach() - longest, torch.inf).clamp_max(now.detach())
+            )
     values = _Pieces(torch.stack(edges, 1), torch.stack(series, 1))(times[1:].expand(len(x), -1))
     values = values.masked_fill((~alive[:, None] & (times[1:] > now[:, None]))[..., None], torch.nan)
     return torch.cat([equation.initial()[:, None], values], 1)

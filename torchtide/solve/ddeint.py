@@ -74,5 +74,7 @@ def ddeint(
         from torchtide.solve.adaptive import solve_adaptive  # torchdiffeq takes most of a second to import
 
         floor = 100 * torch.finfo(past.dtype).eps
-        path = solve_adaptive(equation, grid, method, max(rtol, floor), atol if rtol >= floor else max(atol, floor / 100))
+        path = solve_adaptive(
+            equation, grid, method, max(rtol, floor), atol if rtol >= floor else max(atol, floor / 100)
+        )
     return path.transpose(0, 1).reshape(len(grid), *past.shape)

@@ -4,7 +4,6 @@ import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from torchtide.solve.history import History
@@ -35,7 +34,9 @@ class Equation:
         count = self.delays.shape[1]
         sums: list[list[int]] = []
         for size in range(1, depth + 1):
-            more = [[c.count(i) for i in range(count)] for c in itertools.combinations_with_replacement(range(count), size)]
+            more = [
+                [c.count(i) for i in range(count)] for c in itertools.combinations_with_replacement(range(count), size)
+            ]
             if sums and len(sums) + len(more) > _MAX_KINKS:
                 break
             sums += more

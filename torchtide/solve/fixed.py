@@ -20,7 +20,9 @@ def _mesh(equation: Equation, step: float) -> Tensor:
     """(members, nodes). It depends smoothly on the delays, so gradients see the kinks move."""
     span = float((equation.end - equation.start).detach())
     if span / step > MAX_STEPS:
-        raise InputError(f"The integration needs more than the limit of {MAX_STEPS:,} steps: shorten it or lengthen the step.")
+        raise InputError(
+            f"The integration needs more than the limit of {MAX_STEPS:,} steps: shorten it or lengthen the step."
+        )
     even = torch.arange(math.ceil(span / step - 1e-9) + 1, dtype=equation.start.dtype, device=equation.start.device)
     even = equation.start + step * even
     kinks = equation.kinks(3).clamp_max(even[-1])
@@ -71,14 +73,18 @@ def _look_back(equation: Equation, steps: _Steps | None, times: Tensor) -> Tenso
     return values.view(*times.shape, equation.delays.shape[1], values.shape[-1]).permute(1, 2, 3, 0, 4).contiguous()
 
 
-def _advance(equation: Equation, x: Tensor, nodes: Tensor, steps: _Steps | None, zero: Tensor | None) -> tuple[Tensor, Tensor]:
+def _advance(
+    equation: Equation, x: Tensor, nodes: Tensor, steps: _Steps | None, zero: Tensor | None
+) -> tuple[Tensor, Tensor]:
     """Step through `nodes`; returns the last state and the cubics. Where a delay is `zero`, the past is the stage."""
     times, widths = _stage_times(nodes), nodes.diff()[..., None]
     pasts = _look_back(equation, steps, times).flatten(0, 1).unbind()
     stages = times.flatten(1).T.contiguous().unbind()
 
     def rate(stage: int, state: Tensor) -> Tensor:
-        return equation.rate(stages[stage], state, pasts[stage] if zero is None else torch.where(zero, state, pasts[stage]))
+        return equation.rate(
+            stages[stage], state, pasts[stage] if zero is None else torch.where(zero, state, pasts[stage])
+        )
 
     states, first, last = [x], [], []
     for index, width in enumerate(widths.transpose(0, 1).contiguous()):
@@ -119,7 +125,9 @@ def solve_fixed(equation: Equation, times: Tensor, step: float) -> Tensor:
             for _ in range(_OVERLAP_PASSES):
                 after, cubics = _advance(equation, x, nodes, _Steps(mesh, first, torch.cat([kept, cubics], 1)), zero)
         x, steps, done = after, _Steps(mesh, first, torch.cat([kept, cubics], 1)), done + cubics.shape[1]
-        ready = len(times) if done == total else int(torch.searchsorted(times.detach(), plain[:, done].min(), right=True))
+        ready = (
+            len(times) if done == total else int(torch.searchsorted(times.detach(), plain[:, done].min(), right=True))
+        )
         if ready > written:
             outputs.append(steps(times[written:ready].expand(len(x), -1)))
             written = ready

@@ -23,7 +23,9 @@ class History:
         if isinstance(history, tuple) and len(history) == 2 and all(getattr(part, "ndim", 0) for part in history):
             times, values = (torch.as_tensor(part, device=start.device) for part in history)
             if times.dim() != 1 or len(times) != len(values) or len(times) < 2 or not (times.diff() > 0).all():
-                raise InputError("A sampled history is (times, values), with two or more rising times and a value for each.")
+                raise InputError(
+                    "A sampled history is (times, values), with two or more rising times and a value for each."
+                )
             first = values[-1]
             self._samples = times, values
         else:
@@ -56,7 +58,9 @@ class History:
             # A function written for one time may fail on many, or quietly do something else.
             try:
                 together = self._flat(function(times.reshape(self.time_shape)))
-                self._takes_batches = all(torch.allclose(together[m], self._flat(function(times[m]))[m]) for m in (0, -1))
+                self._takes_batches = all(
+                    torch.allclose(together[m], self._flat(function(times[m]))[m]) for m in (0, -1)
+                )
             except (RuntimeError, TypeError, ValueError):
                 self._takes_batches = False
         if self._takes_batches:

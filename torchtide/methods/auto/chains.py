@@ -18,7 +18,9 @@ def run_chains(
     included = linear.masks(starts[chain % len(starts)] for chain in range(chains))
     ones, problem = linear.moment.new_ones(chains, 1), linear.regression(1)
     log_odds = gibbs.draw_log_odds(rng, linear.prior, included)
-    state = gibbs.State(ones.new_zeros(chains, dtype=torch.long), ones, included, included * 0.0 * ones[..., None], ones, ones, log_odds)
+    state = gibbs.State(
+        ones.new_zeros(chains, dtype=torch.long), ones, included, included * 0.0 * ones[..., None], ones, ones, log_odds
+    )
     masks, parts = [], []
     for first in range(0, sweeps, _REPORT_EVERY):
         values = []
@@ -30,7 +32,9 @@ def run_chains(
         parts.append(_trace(rng, linear, torch.stack(values)))
         monitor.sampled(first, parts[-1], linear.problem.library)
     visited = {tuple(c for c, inside in enumerate(row) if inside) for row in torch.cat(masks).tolist()}
-    return visited, Trace(*(torch.cat([getattr(part, name) for part in parts]) for name in ("delays", "weights", "noise")))
+    return visited, Trace(
+        *(torch.cat([getattr(part, name) for part in parts]) for name in ("delays", "weights", "noise"))
+    )
 
 
 def _trace(rng: Generator, linear: Linearised, values: Tensor) -> Trace:

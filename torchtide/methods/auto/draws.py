@@ -12,10 +12,16 @@ from torchtide.sampler import random
 _NEGLIGIBLE_FORCING = 1e-6  # of the motion
 
 
-def draw_mixture(rng: Generator, members: list[Member], probabilities: Tensor, count: int, ends: dict[int, Linearised]) -> Draws:
+def draw_mixture(
+    rng: Generator, members: list[Member], probabilities: Tensor, count: int, ends: dict[int, Linearised]
+) -> Draws:
     """`ends` maps a member's linearised model to the one of the last stretch, where they differ."""
     # Systematic sampling gives each member its share of the draws to within one.
-    edges = (probabilities.cumsum(0) / probabilities.sum() * count + random.uniform(rng, probabilities, 1)).floor().clamp_max(count)
+    edges = (
+        (probabilities.cumsum(0) / probabilities.sum() * count + random.uniform(rng, probabilities, 1))
+        .floor()
+        .clamp_max(count)
+    )
     edges[-1] = count
     groups: dict[int, tuple[Linearised, list[Tensor]]] = {}
     for member, share in zip(members, pad(edges, (1, 0)).diff().long().tolist(), strict=True):
@@ -54,7 +60,9 @@ def _draw(rng: Generator, linear: Linearised, end: Linearised, values: Tensor) -
     for back in (1, 2):
         width = min(nodes - back + 1, system.block + 1)
         by_path = torch.einsum("swt,dwt->ds", system.raw[-back, :, -width:], moves[:, : nodes - back + 1][:, -width:])
-        last.append(system.flow.residual[-back] + by_path + change[:, : end.last_rows.shape[-1]] @ end.last_rows[-back].T)
+        last.append(
+            system.flow.residual[-back] + by_path + change[:, : end.last_rows.shape[-1]] @ end.last_rows[-back].T
+        )
     rate = scale.spread / grid.step
     return Draws(
         weights,
@@ -62,7 +70,9 @@ def _draw(rng: Generator, linear: Linearised, end: Linearised, values: Tensor) -
         constants,
         (model.log_noise.exp() * scale.spread).expand(count, -1),
         scale.restore(model.path[-nodes:] + moves),
-        (model.forcing.log_sd.exp() * rate * (model.forcing.variance() > _NEGLIGIBLE_FORCING * problem.motion)).expand(count, -1),
+        (model.forcing.log_sd.exp() * rate * (model.forcing.variance() > _NEGLIGIBLE_FORCING * problem.motion)).expand(
+            count, -1
+        ),
         model.forcing.coefficients().expand(count, -1, -1),
         torch.stack(last, -1) * rate[:, None],
     )

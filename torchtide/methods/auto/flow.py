@@ -50,7 +50,9 @@ class Flow:
         # A held input is averaged over each half of the interval, which integrates its steps exactly.
         halves = grid.local[:, None] - grid.points.new_tensor([0.75, 0.25])
         found = {
-            kind: self.problem.inputs_at(grid.first, (halves if kind else grid.points) - delay / grid.step, grid.step / 2, slope)
+            kind: self.problem.inputs_at(
+                grid.first, (halves if kind else grid.points) - delay / grid.step, grid.step / 2, slope
+            )
             for kind in set(held)
         }
         return [found[kind][index] for index, kind in enumerate(held)]
@@ -159,7 +161,9 @@ class Flow:
         errors = [rough * _CAUSAL_ERROR[-1]]
         for order in range(2, POINTS):
             size = path.diff(n=order, dim=0).abs()
-            errors[0][grid.starts + order - 1] = torch.maximum(size[grid.starts], size[grid.starts + 1]) * _CAUSAL_ERROR[order - 2]
+            errors[0][grid.starts + order - 1] = (
+                torch.maximum(size[grid.starts], size[grid.starts + 1]) * _CAUSAL_ERROR[order - 2]
+            )
         errors += [rough[stencil.index[:, 1, -1]] * _CENTRED_ERROR for stencil in self.stencils[1:]]
         total = sum((s.abs().sum(1) * e[:, None]).sum(-1) for s, e in zip(self.sensitivities, errors, strict=True))
         # Without noise, a term could earn its place by fitting this error, unless it is allowed for many times over.

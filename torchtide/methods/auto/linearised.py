@@ -38,7 +38,11 @@ def list_candidates(problem: Problem, model: Model, variants: bool) -> list[Cand
             continue
         for state in range(len(library.states)):
             if (state, term) not in library.forbidden:
-                odds = math.inf if (state, term) in library.required else -library.cost((state, term)) - math.log(len(trials))
+                odds = (
+                    math.inf
+                    if (state, term) in library.required
+                    else -library.cost((state, term)) - math.log(len(trials))
+                )
                 candidates += [Candidate((state, term), trial, odds) for trial in trials]
     return candidates
 
@@ -71,7 +75,10 @@ class Linearised:
 
         self.anchor = tuple(i for i, c in enumerate(self.candidates) if c.entry in model.weights)
         place = {self.candidates[i].entry: i for i in self.anchor}
-        self.own_columns = [*map(place.__getitem__, model.weights), *range(count, count + len(self.parameters.units) - own)]
+        self.own_columns = [
+            *map(place.__getitem__, model.weights),
+            *range(count, count + len(self.parameters.units) - own),
+        ]
         self.origin = columns.new_zeros(size)
         self.origin[self.own_columns] = self.parameters.standard
         slope = -self.projection.gram[:-1, -1]
@@ -104,7 +111,9 @@ class Linearised:
             rows, index = torch.stack(list(own.values())), tilt.new_tensor(list(own), dtype=torch.long)
             curvature[index[:, None], index] = rows @ rows.T
         slab = columns.new_tensor([problem.slab[state][term] for state, term in (c.entry for c in self.candidates)])
-        columns, tilt, curvature = (part.nan_to_num_(0, 0, 0) for part in (columns * slab, tilt * slab, curvature * slab * slab[:, None]))
+        columns, tilt, curvature = (
+            part.nan_to_num_(0, 0, 0) for part in (columns * slab, tilt * slab, curvature * slab * slab[:, None])
+        )
         return columns, tilt, curvature
 
     def absorb(self, other: "Linearised") -> None:
@@ -140,7 +149,12 @@ class Linearised:
         """Predicted, on the scale of the exact fits."""
         if not len(self.moment):
             return [self.fit.log_evidence] * len(structures)
-        values = self.conditional(self.masks(structures)).log_evidence()[:, 0].nan_to_num(-math.inf, None, -math.inf).tolist()
+        values = (
+            self.conditional(self.masks(structures))
+            .log_evidence()[:, 0]
+            .nan_to_num(-math.inf, None, -math.inf)
+            .tolist()
+        )
         return [value + self._offset + self.log_prior(s) for value, s in zip(values, structures, strict=True)]
 
     def posterior(self, structure: Structure) -> tuple[Tensor, Tensor]:
@@ -186,7 +200,9 @@ class Linearised:
         renamed = problem.by_length(replace(model, weights={c.entry: 0.0 for c in self.candidates}))
         places = [state * len(library.terms) + term for state, term in (renamed[c.entry] for c in self.candidates)]
         weights = values.new_zeros(*values.shape[:-1], len(library.states) * len(library.terms))
-        weights[..., places] = values[..., :count] * values.new_tensor([problem.slab[s][k] for s, k in (c.entry for c in self.candidates)])
+        weights[..., places] = values[..., :count] * values.new_tensor(
+            [problem.slab[s][k] for s, k in (c.entry for c in self.candidates)]
+        )
         moves = (values - self.origin)[..., self.own_columns[own:]] * values.new_tensor(parameters.units[own:])
         others, free = values.new_tensor(parameters.values[own:]) + moves, len(parameters.slots)
         delays = values.new_tensor(model.delays).expand(*values.shape[:-1], -1).clone()

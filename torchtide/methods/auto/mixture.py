@@ -38,7 +38,9 @@ class Member:
             torch.stack([centre, (moved - centre).square().sum(0).sqrt()], -1).tolist()
             for centre, moved in zip(centres, shifted, strict=True)
         )
-        entries = linear.problem.by_length(replace(linear.fit.model, weights={linear.candidates[c].entry: 0.0 for c in self.structure}))
+        entries = linear.problem.by_length(
+            replace(linear.fit.model, weights={linear.candidates[c].entry: 0.0 for c in self.structure})
+        )
         return Component(
             probability,
             {(state, term): tuple(weights[state][term]) for state, term in entries.values()},
@@ -49,7 +51,11 @@ class Member:
 
 def _same_family(search: Search, first: Model, second: Model) -> bool:
     """Whether one linearisation serves both."""
-    alike = (first.lead == 0, first.coloured, first.constants.keys()) == (second.lead == 0, second.coloured, second.constants.keys())
+    alike = (first.lead == 0, first.coloured, first.constants.keys()) == (
+        second.lead == 0,
+        second.coloured,
+        second.constants.keys(),
+    )
     return alike and same_delays(search.problem, first.delays, second.delays)
 
 
@@ -62,7 +68,9 @@ def _handicaps(search: Search) -> dict[int, float]:
     leader, problem, owed = search.leader, search.problem, {}
     if not leader.model.lead or not leader.exact:
         return {}
-    per_row = max(leader.log_evidence - search.idle_evidence, 0) / (problem.grid.size / len(problem.grid.counts) - leader.model.lead)
+    per_row = max(leader.log_evidence - search.idle_evidence, 0) / (
+        problem.grid.size / len(problem.grid.counts) - leader.model.lead
+    )
     at_lead: dict[int, float] = {}
     for fit in sorted(search.fits, key=lambda fit: -fit.log_evidence):
         extra = fit.model.lead - leader.model.lead
@@ -136,7 +144,9 @@ class Mixture:
             search.climb(search.leader)
         else:
             self._predicted[id(search.leader)] = propose(self.linearised(search.leader))
-            trace = self.sample(self.linearised(search.leader), self._predicted[id(search.leader)], self.monitor, self.sweeps)
+            trace = self.sample(
+                self.linearised(search.leader), self._predicted[id(search.leader)], self.monitor, self.sweeps
+            )
         owed = _handicaps(search)
         return [self._members(family, owed.get(id(family[0]), 0.0)) for family in self._families(owed)], trace
 
@@ -154,8 +164,15 @@ class Mixture:
         ]
         fitted = {frozenset(search.problem.by_length(fit.model).values()) for fit in family}
         for structure, value in self._predicted[id(anchor)].items():
-            entries = search.problem.by_length(replace(anchor.model, weights={linear.candidates[c].entry: 0.0 for c in structure}))
-            if linear.is_faithful(structure) and frozenset(entries.values()) not in fitted and value > floor - 8 and linear.is_near(structure):
+            entries = search.problem.by_length(
+                replace(anchor.model, weights={linear.candidates[c].entry: 0.0 for c in structure})
+            )
+            if (
+                linear.is_faithful(structure)
+                and frozenset(entries.values()) not in fitted
+                and value > floor - 8
+                and linear.is_near(structure)
+            ):
                 # A structure that was not fitted cannot lead, and the further it is, the less its prediction holds.
                 distance = len(set(structure) ^ set(linear.anchor)) / 2
                 members.append(Member(linear, structure, min(value, anchor.log_evidence - distance) + owed))

@@ -60,7 +60,11 @@ class Problem:
         no delayed state has no such rival, and there it would only hide the slow decay of the states.
         """
         library = self.library
-        allowed = [t for k, t in enumerate(library.terms) if any((s, k) not in library.forbidden for s in range(len(library.states)))]
+        allowed = [
+            t
+            for k, t in enumerate(library.terms)
+            if any((s, k) not in library.forbidden for s in range(len(library.states)))
+        ]
         delayed_state = any(slot and name in library.states for term in allowed for name, slot in tree.variables(term))
         return ((-1.2, -0.7), (1.2, 0.0)) if library.inputs and not delayed_state else ((-4.0, -4.0), (4.0, 4.0))
 
@@ -77,7 +81,9 @@ class Problem:
         return self.log_size_prior(len(free)) - cost
 
     def log_size_prior(self, size: int) -> float:
-        return math.lgamma(1 + size) + math.lgamma(1 + 3 * self.free_count - size) - math.lgamma(1 + 3 * self.free_count)
+        return (
+            math.lgamma(1 + size) + math.lgamma(1 + 3 * self.free_count - size) - math.lgamma(1 + 3 * self.free_count)
+        )
 
     @cached_property
     def free_count(self) -> int:

@@ -24,7 +24,9 @@ class Parameters:
         self.units += [*map(problem.delay_prior_sd, delays), *(prior.sd for prior in priors)]
         self.values = [*model.weights.values(), *delays, *model.constants.values()]
         centres = [0.0] * len(self.entries) + delays + [prior.centre for prior in priors]
-        self.standard = model.path.new_tensor([(v - c) / u for v, c, u in zip(self.values, centres, self.units, strict=True)])
+        self.standard = model.path.new_tensor(
+            [(v - c) / u for v, c, u in zip(self.values, centres, self.units, strict=True)]
+        )
         self.delay_part = range(len(self.entries), len(self.entries) + len(self.slots))
 
     def columns(self, flow: Flow) -> Tensor:
@@ -47,7 +49,9 @@ class Parameters:
         for name in self.names:
             moved = flow.evaluator_with({name: flow.values[name] * math.exp(_NUDGE)})
             users = [i for i, (_, term) in enumerate(self.entries) if name in self.problem.library.constants[term]]
-            changes = (flow.terms[i][2] * (system.volume_by_weight(*flow.terms[i][:2], moved) - slopes[i]) for i in users)
+            changes = (
+                flow.terms[i][2] * (system.volume_by_weight(*flow.terms[i][:2], moved) - slopes[i]) for i in users
+            )
             slopes.append(torch.stack(list(changes)).sum() / _NUDGE)
         return torch.stack(slopes) * self.standard.new_tensor(self.units) if slopes else self.standard
 
@@ -58,13 +62,17 @@ class Parameters:
         ends = [(-math.inf, math.inf)] * len(self.entries)
         ends += [(max(-reach, low - self.values[i]), min(reach, high - self.values[i])) for i in self.delay_part]
         ends += [(-0.5, 0.5)] * len(self.names)
-        down, up = (self.standard.new_tensor(ends).view(-1, 2) / self.standard.new_tensor(self.units)[:, None]).unbind(1)
+        down, up = (self.standard.new_tensor(ends).view(-1, 2) / self.standard.new_tensor(self.units)[:, None]).unbind(
+            1
+        )
         return down, up
 
     def moved(self, step: Tensor, path: Tensor) -> Model:
         values = iter([v + d * u for v, d, u in zip(self.values, step.tolist(), self.units, strict=True)])
         weights = {entry: next(values) for entry in self.entries}
         low, high = self.problem.delay_range
-        delays = [min(max(next(values), low), high) if s in self.slots else d for s, d in enumerate(self.model.delays, 1)]
+        delays = [
+            min(max(next(values), low), high) if s in self.slots else d for s, d in enumerate(self.model.delays, 1)
+        ]
         constants = {name: min(max(next(values), -600.0), 600.0) for name in self.names}
         return replace(self.model, path=path, weights=weights, delays=tuple(delays), constants=constants)

@@ -62,7 +62,9 @@ def smooth_like(data: Dataset, records: Sequence[Record], other: Problem, step: 
         scale = _state_scale(other.scale, state)
         parts.append(smooth_on(records, column, grid, scale, wild, start if step == other.grid.step else None))
     joined = _join(data, records, parts)
-    fixed = {name: getattr(other, name) for name in ("library", "slab", "constant_priors", "delay_range", "known_delays")}
+    fixed = {
+        name: getattr(other, name) for name in ("library", "slab", "constant_priors", "delay_range", "known_delays")
+    }
     return replace(joined, problem=replace(joined.problem, **fixed))
 
 
@@ -100,7 +102,9 @@ def attach_library(
     probes = []
     for side in (0, -1, 1):
         columns = [*problem.scale.restore(problem.smooth.path + side * margin).T, *inputs]
-        probes.append(screen.probe_values(dict(zip(library.states + library.inputs, columns, strict=True)), library.delay_count))
+        probes.append(
+            screen.probe_values(dict(zip(library.states + library.inputs, columns, strict=True)), library.delay_count)
+        )
     priors = screen.constant_priors(library, probes[0], ranges)
     centres: dict[Any, Any] = {name: math.exp(prior.centre) for name, prior in priors.items()}
     probes = [probe | centres for probe in probes]

@@ -21,14 +21,19 @@ def _beam(linear: Linearised, base: Structure, barred: set[int], dropped: list[i
     free = [c for c in range(count) if c not in barred and linear.candidates[c].entry not in taken]
     precision = linear.gram + torch.eye(size, dtype=linear.gram.dtype, device=linear.gram.device)
     root = torch.linalg.cholesky_ex(precision[given][:, given]).L
-    solved = torch.linalg.solve_triangular(root, torch.cat([precision[given][:, free], linear.moment[given, None]], 1), upper=False)
+    solved = torch.linalg.solve_triangular(
+        root, torch.cat([precision[given][:, free], linear.moment[given, None]], 1), upper=False
+    )
     cross, whitened = solved[:, :-1], solved[:, -1]
     start = float(whitened.square().sum() / 2 - root.diagonal().log().sum())
     found = {base: start + linear.log_prior(base)}
     if not free:
         return found
     terms = len(linear.problem.library.terms)
-    groups = root.new_tensor([-1 if c.variant else c.entry[0] * terms + c.entry[1] for c in map(linear.candidates.__getitem__, free)], dtype=torch.long)
+    groups = root.new_tensor(
+        [-1 if c.variant else c.entry[0] * terms + c.entry[1] for c in map(linear.candidates.__getitem__, free)],
+        dtype=torch.long,
+    )
     reduced, moment = precision[free][:, free] - cross.T @ cross, linear.moment[free] - whitened @ cross
     levels = grow(reduced[None], moment[None], linear.prior.log_odds[:, free], groups, _BEAM)
     best, idle = found[base], 0
@@ -56,10 +61,17 @@ def _descend(linear: Linearised, structure: Structure, found: dict[Structure, fl
         neighbours = list(rests)
         for rest, columns, values in zip(rests, additions.tolist(), gains.tolist(), strict=True):
             entries = {linear.candidates[c].entry for c in rest}
-            has_new_curve = any(linear.candidates[c].variant for c in rest)  # one at a time: their constants are guesses
+            has_new_curve = any(
+                linear.candidates[c].variant for c in rest
+            )  # one at a time: their constants are guesses
             for column, value in zip(columns, values, strict=True):
                 candidate = linear.candidates[column]
-                if value > -math.inf and len(rest) < limit and candidate.entry not in entries and not (has_new_curve and candidate.variant):
+                if (
+                    value > -math.inf
+                    and len(rest) < limit
+                    and candidate.entry not in entries
+                    and not (has_new_curve and candidate.variant)
+                ):
                     neighbours.append(tuple(sorted((*rest, column))))
         scores = dict(zip(neighbours, linear.log_evidences(neighbours), strict=True))
         found |= scores
@@ -93,7 +105,10 @@ def propose(linear: Linearised) -> dict[Structure, float]:
     # A structure without one of the delays, or without the constants, must also go without their columns.
     library, parameters, count = problem.library, linear.parameters, len(candidates)
     removals = [
-        ({c for c in range(count) if slot in library.slots[candidates[c].entry[1]]}, [count + i for i, s in enumerate(parameters.slots) if s == slot])
+        (
+            {c for c in range(count) if slot in library.slots[candidates[c].entry[1]]},
+            [count + i for i, s in enumerate(parameters.slots) if s == slot],
+        )
         for slot in range(1, len(linear.fit.model.delays) + 1)
     ]
     for index, name in enumerate(parameters.names):
@@ -107,7 +122,11 @@ def propose(linear: Linearised) -> dict[Structure, float]:
     for barred, dropped in removals:
         if not barred & set(required):
             scores = {}
-            for base in {required, tuple(sorted({*required, *intercepts})), tuple(c for c in linear.anchor if c not in barred)}:
+            for base in {
+                required,
+                tuple(sorted({*required, *intercepts})),
+                tuple(c for c in linear.anchor if c not in barred),
+            }:
                 scores |= _beam(linear, base, barred, dropped)
             faithful |= {s: scores[s] - anchor_score + linear.fit.log_evidence for s in _best(scores, 2)}
     return {structure: faithful[structure] for structure in _best(faithful, 200)}

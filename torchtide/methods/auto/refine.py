@@ -136,7 +136,6 @@ def refine(
         hope = outlook + 8 * gain + 2 * promise + 2 * max(outlook - previous, 0.0) + _HOPELESS
         if settled or stalls >= 4 or hope < rival:
             break
-        if __import__("os").environ.get("IT"): print("    %d E%.2f prom %.2f gain %.2f sh %.2f"%(iteration,evidence,promise,gain,share),model.log_noise.numpy().round(2),model.forcing.log_sd.numpy().round(2),model.forcing.memory.numpy().ravel().round(2),change.numpy().ravel().round(2),model.delays)
         previous, shrinking = evidence, iteration < 2 or float(change[:, 1].min()) < -0.7
         flow, misfit, model = point.flow, point.misfit, apply_change(point.flow.model, change)
         if model.lead and (needed := problem.grid.rows_without_past(model.delays)) > model.lead:

@@ -49,14 +49,20 @@ class _Gathered:
         self.outliers += zip(record[rows].tolist(), sample_times[rows].tolist(), states.tolist(), strict=True)
 
     def path(self, linear: Linearised) -> Path:
-        record, times, mean, sd = (torch.cat(parts) for parts in zip(*(self.paths[i] for i in sorted(self.paths)), strict=True))
+        record, times, mean, sd = (
+            torch.cat(parts) for parts in zip(*(self.paths[i] for i in sorted(self.paths)), strict=True)
+        )
         # A stretch's last node may lie beyond the first of the next.
         keep = torch.nn.functional.pad((times.diff() > 0) | (record.diff() > 0), (0, 1), value=True)
         scale = linear.problem.scale
-        return Path(linear.problem.grid.step, record[keep], times[keep], mean[keep], sd[keep], scale.is_log, scale.offset)
+        return Path(
+            linear.problem.grid.step, record[keep], times[keep], mean[keep], sd[keep], scale.is_log, scale.offset
+        )
 
 
-def _search(data: Dataset, library: Library, settings: Settings, stretch: stretches.Stretch, monitor: Monitor) -> tuple[Search, prepare.Smoothed, list[str]]:
+def _search(
+    data: Dataset, library: Library, settings: Settings, stretch: stretches.Stretch, monitor: Monitor
+) -> tuple[Search, prepare.Smoothed, list[str]]:
     monitor.stage("smoothing")
     smoothed = prepare.smooth_states(data, stretch.records, settings.scale)
     problem, warnings = prepare.attach_library(smoothed, library, settings.constants)
@@ -68,7 +74,9 @@ def _search(data: Dataset, library: Library, settings: Settings, stretch: stretc
         monitor.fitted(fit.log_evidence, sorted(fit.model.delays), len(fit.model.weights))
 
     monitor.stage("searching")
-    search = Search(replace(problem, library=problem.library.without(set(library.reserve))), settings.memory_mb * 2**20, report)
+    search = Search(
+        replace(problem, library=problem.library.without(set(library.reserve))), settings.memory_mb * 2**20, report
+    )
     search.run()
     if library.reserve and not search.complete:
         wider = Search(problem, settings.memory_mb * 2**20, report)
@@ -94,7 +102,9 @@ def run(data: Dataset, library: Library, settings: Settings, rng: Generator, mon
     main = stretches.choose_main(parts)
     search, smoothed, warnings = _search(data, library, settings, parts[main], monitor)
     problem = search.problem
-    mixture = Mixture(search, rng, settings.chains, settings.sweeps or SWEEPS, monitor if len(parts) == 1 else Monitor())
+    mixture = Mixture(
+        search, rng, settings.chains, settings.sweeps or SWEEPS, monitor if len(parts) == 1 else Monitor()
+    )
     families, trace = mixture.build()
     lead = families[0][0].linear
     gathered, ends = _Gathered(), {}
@@ -113,19 +123,25 @@ def run(data: Dataset, library: Library, settings: Settings, rng: Generator, mon
                 carried = stretches.carry_over(linear.fit, other.problem, stretch)
                 if carried is None:
                     start = float(stretch.records[0].times[0])
-                    raise InputError(f"The equation cannot be evaluated on the data after time {start:g}: fit that part alone.")
+                    raise InputError(
+                        f"The equation cannot be evaluated on the data after time {start:g}: fit that part alone."
+                    )
                 linear.absorb(carried)
                 ends[id(linear)] = carried if index > main else linear
                 if linear is lead:
                     gathered.add(index, stretch, other, carried)
         monitor.stage("sampling", mixture.sweeps)
-        weighed = [_reweigh(mixture, family, mass, monitor if family is families[0] else Monitor()) for family, mass in kept]
+        weighed = [
+            _reweigh(mixture, family, mass, monitor if family is families[0] else Monitor()) for family, mass in kept
+        ]
         families, trace = [family for family, _ in weighed], weighed[0][1]
 
     members = [member for family in families for member in family]
     probabilities = lead.moment.new_tensor([member.log_weight for member in members]).softmax(0)
     if not lead.fit.settled:
-        warnings.append("The leading fit did not fully converge, so treat its intervals as rough. A smaller library may help.")
+        warnings.append(
+            "The leading fit did not fully converge, so treat its intervals as rough. A smaller library may help."
+        )
     if lead.fit.model.lead > problem.grid.rows_without_past(lead.fit.model.delays) + 3:
         warnings.append(
             f"The first {lead.fit.model.lead * problem.grid.step:.4g} time units do not follow the equation, which was "

@@ -127,7 +127,13 @@ class Scanner:
         norms = gram.diagonal(dim1=-2, dim2=-1).sqrt().clamp_min(1e-150)
         gram /= norms[..., None] * norms[..., None, :]
         gram.diagonal(dim1=-2, dim2=-1).fill_(1 + 1e-10)
-        return gram, moment / norms, (rows @ self.targets.square().T).clamp_min(1e-300), rows.sum(-1) / self.overlap, norms
+        return (
+            gram,
+            moment / norms,
+            (rows @ self.targets.square().T).clamp_min(1e-300),
+            rows.sum(-1) / self.overlap,
+            norms,
+        )
 
     def _bonus(self, columns: list[Column], favourite: tuple[int, int] | None) -> Tensor:
         """(states, columns). The intercept goes in first: far from zero, no other term helps without it."""
@@ -136,11 +142,15 @@ class Scanner:
         def bonus(entry: tuple[int, int]) -> float:
             if entry in library.forbidden:
                 return -math.inf
-            return 10 * _ENERGY * (entry in library.required or entry == favourite or entry[1] == self.problem.intercept)
+            return (
+                10 * _ENERGY * (entry in library.required or entry == favourite or entry[1] == self.problem.intercept)
+            )
 
         return self.path.new_tensor([[bonus((s, term)) for term, _ in columns] for s in range(len(library.states))])
 
-    def _score(self, delays: Tensor, columns: list[Column], bonus: Tensor, depth: int = _DEPTH, width: int = _BEAM) -> _Scores:
+    def _score(
+        self, delays: Tensor, columns: list[Column], bonus: Tensor, depth: int = _DEPTH, width: int = _BEAM
+    ) -> _Scores:
         gram, moment, energy, rows, _ = self._regressions(delays, columns)
         shape, groups = moment.shape, self.first.new_tensor([term for term, _ in columns])
         precision = gram.expand(*shape, -1).flatten(0, 2)
@@ -152,7 +162,9 @@ class Scanner:
         forced = rows.new_tensor([len(groups[row > 0].unique()) for row in bonus]).repeat(shape[0] * shape[1])
         depth += int(forced.max())
         # Curves with free constants can imitate each other, so an equation starts with one of them at most.
-        groups = self.first.new_tensor([-1 if variant and not self._is_required(term) else term for term, variant in columns])
+        groups = self.first.new_tensor(
+            [-1 if variant and not self._is_required(term) else term for term, variant in columns]
+        )
         best = torch.where(forced > 0, -torch.inf, 0.0).to(rows.dtype)[:, None].repeat(1, 2)
         chosen = groups.new_full((len(rows), 2, depth), -1)
         levels = grow(precision, moment, bonus.expand(shape).flatten(0, 2), groups, width)
@@ -169,7 +181,9 @@ class Scanner:
     def _start(self, scores: _Scores, delays: Tensor, columns: list[Column], index: tuple[int, int, int]) -> Start:
         picks = [[columns[c] for c in row if c >= 0] for row in scores.chosen[index].tolist()]
         own = tuple(delays[index[0]].tolist())
-        coverage = 1.0 if index[1] else float((self.begin * self.problem.grid.step >= max(own, default=0)).double().mean())
+        coverage = (
+            1.0 if index[1] else float((self.begin * self.problem.grid.step >= max(own, default=0)).double().mean())
+        )
         return Start(float(scores.score[index[0], index[1], 1]), own, index[1] == 1, picks, coverage)
 
     def at(self, delays: tuple[float, ...], constant_past: bool) -> Start:
@@ -177,7 +191,12 @@ class Scanner:
         columns, row = self.columns(len(delays)), self.path.new_tensor([delays])
         if not columns:
             return Start(0.0, (), True, [[] for _ in self.problem.library.states])
-        return self._start(self._score(row, columns, self._bonus(columns, None), width=_WIDE_BEAM), row, columns, (0, int(constant_past), 0))
+        return self._start(
+            self._score(row, columns, self._bonus(columns, None), width=_WIDE_BEAM),
+            row,
+            columns,
+            (0, int(constant_past), 0),
+        )
 
     def tuned(self, delays: tuple[float, ...], constant_past: bool) -> list[Start]:
         """For each term with unknown constants, an equation built on it, best first.
@@ -192,11 +211,16 @@ class Scanner:
                 variants = self.problem.variants(term, {})
                 for spacing in (0.15, 0.04, 0.0):
                     trial = others + [(term, variant) for variant in variants]
-                    scores = self._score(row, trial, self._bonus(trial, (state, term)), 2 if spacing else _DEPTH, _WIDE_BEAM)
+                    scores = self._score(
+                        row, trial, self._bonus(trial, (state, term)), 2 if spacing else _DEPTH, _WIDE_BEAM
+                    )
                     start = self._start(scores, row, trial, index)
                     best = next((variant for k, variant in start.columns[state] if k == term), variants[0])
                     offsets = itertools.product(*[(-2, -1, 0, 1, 2) if len(best) < 3 else (0, -1, 1)] * len(best))
-                    variants = [{n: v + spacing * o for (n, v), o in zip(best.items(), own, strict=True)} for own in itertools.islice(offsets, 81)]
+                    variants = [
+                        {n: v + spacing * o for (n, v), o in zip(best.items(), own, strict=True)}
+                        for own in itertools.islice(offsets, 81)
+                    ]
                 starts.append(start)
         return sorted(starts, key=lambda start: -start.score)
 
@@ -205,7 +229,9 @@ class Scanner:
 
     def candidate_delays(self) -> Tensor:
         low, high = self.problem.delay_range
-        count = min(max(math.ceil((high - low) / (self.problem.grid.step * max(self.problem.window / 5, 0.5))), 8), _MAX_DELAYS)
+        count = min(
+            max(math.ceil((high - low) / (self.problem.grid.step * max(self.problem.window / 5, 0.5))), 8), _MAX_DELAYS
+        )
         return torch.linspace(low, high, count + 1, dtype=self.path.dtype, device=self.path.device)
 
     def scan(self, fixed: tuple[float, ...], keep: int) -> list[Start]:
@@ -266,4 +292,9 @@ def loosen(problem: Problem, model: Model, coloured: bool) -> Model:
     if coloured:
         memory[:, 0] = (0.8 * (residual[1:] * residual[:-1]).mean(0) / variance).nan_to_num(0).clamp(-0.8, 0.8).atanh()
     forcing = Forcing((variance.sqrt() / memory[:, 0].cosh()).log(), memory)
-    return replace(model, forcing=forcing, coloured=coloured, log_noise=problem.smooth.log_noise.clamp_min(-5.0 if coloured else -7.0))
+    return replace(
+        model,
+        forcing=forcing,
+        coloured=coloured,
+        log_noise=problem.smooth.log_noise.clamp_min(-5.0 if coloured else -7.0),
+    )

@@ -90,7 +90,9 @@ class Search:
         self._tried.append(model)
         fit = refine(self.problem, model, -math.inf if patient else self._bar)
         side = (self.problem.grid.rows_without_past(model.delays) + 6) * len(model.log_noise)
-        self._steps += (fit.steps if fit else 1) * (1 + model.path.numel() * side**2 / _STEP_CELLS / len(model.log_noise) ** 3)
+        self._steps += (fit.steps if fit else 1) * (
+            1 + model.path.numel() * side**2 / _STEP_CELLS / len(model.log_noise) ** 3
+        )
         if fit is None or self._delays_collide(fit.model):
             return None
         twin = next((other for other in self.fits if self._same(fit.model, other.model)), None)
@@ -104,7 +106,9 @@ class Search:
         """Two delays this close are one delay and its derivative."""
         ordered = sorted(model.delays)
         unknown = set(ordered) - set(self.problem.known_delays)
-        return bool(unknown) and any(b - a < self.problem.grid.step / 2 for a, b in zip(ordered, ordered[1:], strict=False))
+        return bool(unknown) and any(
+            b - a < self.problem.grid.step / 2 for a, b in zip(ordered, ordered[1:], strict=False)
+        )
 
     def climb(self, fit: Fit | None) -> Fit | None:
         """Change terms for as long as the evidence rises and the leader is within reach."""
@@ -125,7 +129,9 @@ class Search:
                 if gain < 0.3 or predicted + (0 if fit.exact else 3 * gain) < self._bar - _IN_REACH:
                     break
                 trial = self.fit(self.moved(linear, structure), predicted)
-                if trial and trial.log_evidence > fit.log_evidence + (0 if near else 0.2 * (self._bar - fit.log_evidence)):
+                if trial and trial.log_evidence > fit.log_evidence + (
+                    0 if near else 0.2 * (self._bar - fit.log_evidence)
+                ):
                     better = trial
                     break
             if better is None:
@@ -168,13 +174,19 @@ class Search:
                 fits.append(self.other_past(fit))  # a wrong past must not be patched with terms
             fits.append(fit)
         for rank, fit in enumerate(sorted(filter(None, fits), key=lambda fit: -fit.log_evidence)):
-            if rank < (2 if self.complete else 6) or fit.log_evidence > self._bar - 3 * _IN_REACH or not fit.model.delays:
+            if (
+                rank < (2 if self.complete else 6)
+                or fit.log_evidence > self._bar - 3 * _IN_REACH
+                or not fit.model.delays
+            ):
                 self.climb(fit)
 
     def _try_constants(self) -> None:
         """Give each term with unknown constants a fit of its own: a grid of them is too coarse to judge by."""
         model = self.leader.model
-        if not self.problem.library.constant_names or any(same_delays(self.problem, model.delays, d) for d in self._tuned):
+        if not self.problem.library.constant_names or any(
+            same_delays(self.problem, model.delays, d) for d in self._tuned
+        ):
             return
         self._tuned.append(model.delays)
         scanner = Scanner(self.problem, model.path, self.budget)
@@ -211,9 +223,13 @@ class Search:
             # Real forcing is smooth. Unless that is modelled, a short delay would pass for it.
             self._coloured, self._tuned, self._steps = True, [], 0.0
             for rank, fit in enumerate(sorted(self.fits, key=lambda fit: -fit.log_evidence)[:3]):
-                self.climb(fit if fit.model.coloured else self.fit(loosen(self.problem, fit.model, True), patient=rank == 0))
+                self.climb(
+                    fit if fit.model.coloured else self.fit(loosen(self.problem, fit.model, True), patient=rank == 0)
+                )
             self._visit(starts, self.scanner)
-            if self.fits and not self.complete and self.leader.model.weights and not self._tired:  # its path is better than the smoother's
+            if (
+                self.fits and not self.complete and self.leader.model.weights and not self._tired
+            ):  # its path is better than the smoother's
                 scanner = Scanner(self.problem, self.leader.model.path, self.budget)
                 self._visit(find_starts(scanner)[:5], scanner)
             if not self.fits:

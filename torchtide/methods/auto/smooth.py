@@ -55,7 +55,12 @@ def guess_step(records: Sequence[Record], values: Tensor, sample_step: float) ->
     """A first spacing of nodes, from a quick smoother that takes the samples to be even."""
     values = values[values.isfinite() & ~wild_values(values)]
     curve, dof = whittaker(values)
-    return step_for(records, 0.8 * dof, float(((values - curve).std() / values.std()).nan_to_num(1).clamp_min(1e-9).log()), sample_step)
+    return step_for(
+        records,
+        0.8 * dof,
+        float(((values - curve).std() / values.std()).nan_to_num(1).clamp_min(1e-9).log()),
+        sample_step,
+    )
 
 
 def make_scale(values: Tensor, log: bool) -> Scale:
@@ -70,7 +75,9 @@ def _first_model(grid: Grid, records: Sequence[Record], values: Tensor) -> Model
     seen = values.isfinite()
     rough = whittaker(values[seen])[0] if seen.sum() > 3 else values.nan_to_num(0)
     seen = seen if seen.sum() > 3 else torch.ones_like(seen)
-    places = torch.cat([first + (r.times - r.times[0]) / grid.step for first, r in zip(grid.starts, records, strict=True)])
+    places = torch.cat(
+        [first + (r.times - r.times[0]) / grid.step for first, r in zip(grid.starts, records, strict=True)]
+    )
     path = interpolate(places[seen], rough, grid.nodes.to(values.dtype))[:, None]
     log_noise = (values[seen].nan_to_num(0) - rough).std().clamp_min(0.01).log()[None]
     forcing = _guess_forcing(grid, path)
@@ -119,11 +126,22 @@ def smooth_on(
     model = replace(start, path=model.path, rounding=model.rounding) if start else model
     for attempt in range(4):
         observations = Observations(grid, stencil, standard.masked_fill(outliers, torch.nan)[:, None])
-        problem = Problem(grid, scale, observations, model, observations.count, motion(grid, model.path), Library(("x",), (), (), {}), memory_sd=2.5)
+        problem = Problem(
+            grid,
+            scale,
+            observations,
+            model,
+            observations.count,
+            motion(grid, model.path),
+            Library(("x",), (), (), {}),
+            memory_sd=2.5,
+        )
         fit = refine(problem, model, tolerance=0.5)
         if fit is None:
             raise InputError("No smooth path fits the data: check the time column and the values.")
-        found = _find_outliers(standard, stencil(fit.model.path)[:, 0], outliers, float(fit.fitted_dof / observations.count))
+        found = _find_outliers(
+            standard, stencil(fit.model.path)[:, 0], outliers, float(fit.fitted_dof / observations.count)
+        )
         if attempt == 3 or torch.equal(found, outliers):
             break
         outliers, model = found, fit.model

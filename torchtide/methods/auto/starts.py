@@ -11,7 +11,9 @@ _SEEDS = 4  # sets of delays beside which one more is sought
 
 def same_delays(problem: Problem, first: tuple[float, ...], second: tuple[float, ...]) -> bool:
     near = 0.5 * problem.window * problem.grid.step
-    return len(first) == len(second) and all(abs(a - b) <= near for a, b in zip(sorted(first), sorted(second), strict=True))
+    return len(first) == len(second) and all(
+        abs(a - b) <= near for a, b in zip(sorted(first), sorted(second), strict=True)
+    )
 
 
 def _distinct(problem: Problem, starts: list[Start]) -> list[Start]:

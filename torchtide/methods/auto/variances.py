@@ -107,7 +107,9 @@ def variance_step(
     own = torch.eye(states, dtype=white.dtype, device=white.device)
     mix = white.new_zeros(states, count * states + columns.shape[-1])
     mix[:, : count * states : count] = 2 * own
-    gram = system.project(torch.cat([(variates[:, :, None] * own[..., None]).flatten(2), columns], -1), misfit, mix).gram
+    gram = system.project(
+        torch.cat([(variates[:, :, None] * own[..., None]).flatten(2), columns], -1), misfit, mix
+    ).gram
     size = count * states
     information, cross = gram[:size, :size] / 2, gram[size:, :size]
     curvature = torch.diag_embed(torch.full_like(gradient, 1e-9))
@@ -121,10 +123,14 @@ def variance_step(
     if model.coloured and len(cross):  # weights and memory trade off, which flattens the evidence
         precision = gram[size:, size:] + torch.eye(len(cross), dtype=white.dtype, device=white.device)
         flatter = curvature - 0.8 * blocks(cross.T @ torch.linalg.solve_ex(precision, cross).result)
-        curvature = torch.where((torch.linalg.cholesky_ex(flatter - 0.1 * curvature).info == 0)[:, None, None], flatter, curvature)
+        curvature = torch.where(
+            (torch.linalg.cholesky_ex(flatter - 0.1 * curvature).info == 0)[:, None, None], flatter, curvature
+        )
 
     values = _stack(model)
-    floor, ceiling = (values.new_tensor([math.inf, math.inf, *ends]).repeat(states, 1) for ends in problem.memory_bounds)
+    floor, ceiling = (
+        values.new_tensor([math.inf, math.inf, *ends]).repeat(states, 1) for ends in problem.memory_bounds
+    )
     floor[:, 0], floor[:, 1] = MIN_LOG_NOISE, (MIN_FORCING * problem.motion).log() / 2
     room_down, room_up = (floor - values).clamp_max(0), (ceiling - values).clamp_min(0)
     limit = white.new_tensor([0.5, 0.5, 0.6 * model.coloured, 0.6 * model.coloured]) * caution
@@ -137,7 +143,9 @@ def variance_step(
     if not model.coloured:
         step[:, :2] = scaled.clamp(-1.6 * caution[:, :2], caution[:, :2])
     else:
-        step[:, :2] = torch.where(step[:, :2] <= -limit[:, :2], torch.minimum(scaled.clamp_min(-caution[:, :2]), step[:, :2]), step[:, :2])
+        step[:, :2] = torch.where(
+            step[:, :2] <= -limit[:, :2], torch.minimum(scaled.clamp_min(-caution[:, :2]), step[:, :2]), step[:, :2]
+        )
     return VarianceStep(torch.maximum(step, room_down), gain, log_occam)
 
 

@@ -49,13 +49,19 @@ def weak_delay_starts(problem: Problem, fit: Fit, delays: Tensor) -> list[Model]
         position = grid.points - part[:, None, None] / grid.step
         levels = problem.scale.restore(grid.centred(grid.first[:, None], position.clamp_min(0))(model.path))
         found = [*levels.unbind(-1), *problem.inputs_at(grid.first, position, grid.step / 2)]
-        values: dict[Any, Any] = {(name, slot): v for name, v in zip(library.states + library.inputs, found, strict=True)}
+        values: dict[Any, Any] = {
+            (name, slot): v for name, v in zip(library.states + library.inputs, found, strict=True)
+        }
         evaluator = flow.evaluator_with(values)
         columns = own.new_zeros(*model.path.shape, len(part), len(entries))
         for index, (state, term) in enumerate(entries):
-            columns[:, state, :, index] = (evaluator.value(library.terms[term]) * flow.point_weights[..., state]).sum(-1).T
+            columns[:, state, :, index] = (
+                (evaluator.value(library.terms[term]) * flow.point_weights[..., state]).sum(-1).T
+            )
         columns = system.whiten((columns * slab).nan_to_num_(0, 0, 0).flatten(2))
-        gram = system.project(torch.cat([own, columns], -1), misfit, torch.nn.functional.pad(mix, (0, columns.shape[-1]))).gram
+        gram = system.project(
+            torch.cat([own, columns], -1), misfit, torch.nn.functional.pad(mix, (0, columns.shape[-1]))
+        ).gram
         cross = gram[: size - 1, size:]
         pivot = (gram.diagonal()[size:] - (cross * (fit.covariance @ cross)).sum(0)).clamp_min(0) + 1
         score = -gram[size - 1, size:]

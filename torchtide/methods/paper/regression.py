@@ -95,15 +95,31 @@ def reduce_data(data: Dataset, library: Library, settings: Settings) -> Reduced:
         values: dict[Any, Tensor] = {(name, 0): column[rows[chosen]] for name, column in columns.items()}
         values |= {(name, 1): column.take(index) for name, column in columns.items()}
         evaluator = Evaluator(values, table.new_empty(()).expand(index.shape), library.functions)
-        return torch.stack([evaluator.column(term) for term in library.terms], 1).nan_to_num_(0, 0, 0).clamp_(-1e100, 1e100)
+        return (
+            torch.stack([evaluator.column(term) for term in library.terms], 1)
+            .nan_to_num_(0, 0, 0)
+            .clamp_(-1e100, 1e100)
+        )
 
-    gram, moment = reduce_libraries(library_at, lags, rates / rate_scale, len(library.terms), settings.memory_mb * 2**20)
+    gram, moment = reduce_libraries(
+        library_at, lags, rates / rate_scale, len(library.terms), settings.memory_mb * 2**20
+    )
     size = (gram.diagonal(dim1=1, dim2=2).mean(0) / len(rows)).sqrt().clamp_min(1e-150)
     gram = (gram / size / size[:, None])[:, None].expand(-1, len(data.states), -1, -1)
     regression = Regression(gram, moment / size, (rates / rate_scale).square().sum(0), len(rows))
     if settings.max_correlation:
-        library, warnings = _prune(library, library_at(lags[len(lags) // 2, None], slice(None))[0], settings.max_correlation, warnings)
-    return Reduced(library, regression, lags.to(states.dtype) * data.step, rate_scale[:, None] / size, rate_scale, filtered, warnings)
+        library, warnings = _prune(
+            library, library_at(lags[len(lags) // 2, None], slice(None))[0], settings.max_correlation, warnings
+        )
+    return Reduced(
+        library,
+        regression,
+        lags.to(states.dtype) * data.step,
+        rate_scale[:, None] / size,
+        rate_scale,
+        filtered,
+        warnings,
+    )
 
 
 def _prune(library: Library, columns: Tensor, limit: float, warnings: list[str]) -> tuple[Library, list[str]]:
@@ -114,5 +130,7 @@ def _prune(library: Library, columns: Tensor, limit: float, warnings: list[str])
         if term not in required and any(close[term][other] and other not in dropped for other in range(term)):
             dropped.add(term)
     names = ", ".join(library.names[term] for term in sorted(dropped))
-    note = [f"Set aside {names}: correlated above {limit:g} with an earlier term. Raise --max-correlation to keep them."]
+    note = [
+        f"Set aside {names}: correlated above {limit:g} with an earlier term. Raise --max-correlation to keep them."
+    ]
     return library.without(dropped), warnings + (note if dropped else [])

@@ -36,11 +36,25 @@ def initial_state(rng: Generator, problem: Regression, prior: Prior, chains: int
     included = ((weights.abs() >= 0.01 * weights.abs().amax(-1, True)) & allowed) | (prior.log_odds == torch.inf)
     noise = (problem.energy - (weights * local.moment).sum(-1)).clamp_min(1e-12) / problem.rows
     flat = noise.new_zeros(chains, len(problem.gram))
-    return gibbs.State(delay, flat, included, weights * included, noise, torch.full_like(noise, 0.5), torch.full_like(noise, math.log(0.1 / 0.9)))
+    return gibbs.State(
+        delay,
+        flat,
+        included,
+        weights * included,
+        noise,
+        torch.full_like(noise, 0.5),
+        torch.full_like(noise, math.log(0.1 / 0.9)),
+    )
 
 
 def run_schedule(
-    rng: Generator, problem: Regression, prior: Prior, chains: int, sweeps: int, shrink: bool, report: Callable[[int, Sweeps], None]
+    rng: Generator,
+    problem: Regression,
+    prior: Prior,
+    chains: int,
+    sweeps: int,
+    shrink: bool,
+    report: Callable[[int, Sweeps], None],
 ) -> Sweeps:
     """A quarter of burn-in, a quarter to estimate the delay, and half with the delay held at its mode."""
     state = initial_state(rng, problem, prior, chains)
@@ -58,7 +72,9 @@ def run_schedule(
         kept.append((window[state.delay], state.weights, state.noise))
         if shrink and log_probability is not None and not (alive := log_probability.amax(0) > _LOG_NEGLIGIBLE).all():
             window, current = window[alive], current.at(alive)
-            state = replace(state, delay=(alive.cumsum(0) - 1)[state.delay], delay_log_prior=state.delay_log_prior[:, alive])
+            state = replace(
+                state, delay=(alive.cumsum(0) - 1)[state.delay], delay_log_prior=state.delay_log_prior[:, alive]
+            )
         if (sweep + 1) % _REPORT_EVERY == 0 or sweep + 1 == sweeps:
             first = sweep - sweep % _REPORT_EVERY
             report(first, stack(first))

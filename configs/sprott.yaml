@@ -1,0 +1,22 @@
+# The sprott study of the BayTiDe paper, with no term pruned from its library.
+#   torchtide simulate sprott --out sprott.csv
+#   torchtide fit sprott.csv --config configs/sprott.yaml
+# Add --method paper for the published recipe.
+delay_range: [1, 50]
+seed: 0
+terms:
+  - x
+  - x**2
+  - sin(x)
+  - cos(x)
+  - exp(-x)
+  - 1/x
+  - 1/x**2
+  - x_tau
+  - x_tau**2
+  - sin(x_tau)
+  - cos(x_tau)
+  - exp(-x_tau)
+  - 1/x_tau
+  - 1/x_tau**2
+  - x*x_tau

@@ -1,0 +1,62 @@
+"""A surrogate trains on batches of posterior rollouts.
+
+The network maps a stretch of the past to the state one time unit later. The plain alternative is the
+same network trained on the noisy record. Both are tested on true paths from histories that neither saw.
+"""
+
+from collections.abc import Callable
+
+import torch
+from neural import arguments, network, rms
+from torch import Tensor
+from torch.utils.tensorboard import SummaryWriter
+
+import torchtide
+from torchtide.systems import SYSTEMS, add_noise
+
+PAST, AHEAD, STRIDE = 11, 10, 10  # points 0.1 apart, from samples 0.01 apart
+
+
+def examples(paths: Tensor) -> Tensor:
+    """From paths (times, count) that are 0.1 apart, rows of the past followed by the target."""
+    windows = paths.unfold(0, PAST + AHEAD, 1).flatten(0, 1)
+    return torch.cat([windows[:, :PAST], windows[:, -1:]], 1) - 2
+
+
+def main() -> None:
+    args, system = arguments(__doc__, "neural-surrogate", 2000), SYSTEMS["exponential"]
+    times, clean, _ = system.clean_record()
+    noisy = add_noise(clean, 0.15, args.seed)
+    posterior = torchtide.fit(times, noisy, terms=system.terms, delay_range=system.delay_range, seed=args.seed)
+    print(posterior)
+    coarse = times[:1000:STRIDE]
+
+    def rollouts(batch: int) -> Tensor:
+        histories = 0.5 + 2.5 * torch.rand(128, 1, dtype=times.dtype)
+        return examples(posterior.predict(coarse, histories, draws=128, seed=batch).paths[..., 0])
+
+    record = examples(noisy[:-1].view(-1, STRIDE))
+    sources: dict[str, Callable[[int], Tensor]] = {"noisy record": lambda _: record, "posterior rollouts": rollouts}
+    test = examples(torch.cat([system.solve(coarse, [history]) for history in (0.6, 1.4, 2.2, 2.9)], 1))
+    with SummaryWriter(str(args.out)) as log:
+        for name, source in sources.items():
+            net = network(PAST, 64)
+            optimizer = torch.optim.Adam(net.parameters(), 5e-3)
+            schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, args.steps)
+            for step in range(args.steps):
+                if step % 200 == 0:
+                    pool = source(step)
+                batch = pool[torch.randint(len(pool), (256,))]
+                optimizer.zero_grad()
+                loss = (net(batch[:, :-1]) - batch[:, -1:]).square().mean()
+                loss.backward()
+                optimizer.step()
+                schedule.step()
+                log.add_scalar(f"loss/{name}", loss.item(), step)
+            error = rms(net(test[:, :-1]) - test[:, -1:])
+            log.add_scalar(f"test_error/{name}", error, args.steps)
+            print(f"trained on the {name}: RMS error {error:.4f}")
+
+
+if __name__ == "__main__":
+    main()

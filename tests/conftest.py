@@ -1,0 +1,34 @@
+import pytest
+import torch
+from helpers import record, sparse_library
+from hypothesis import settings
+
+import torchtide
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=200)
+settings.load_profile("seeded")
+torch.set_num_threads(1)
+
+
+@pytest.fixture(scope="session")
+def exponential():
+    return torchtide.fit(*record("exponential")[:2], **sparse_library("exponential"))
+
+
+@pytest.fixture(scope="session")
+def driven():
+    times, states, inputs = record("dead-time")
+    return torchtide.fit(times, states, inputs=inputs, delay_range=(0.3, 10))
+
+
+@pytest.fixture
+def run_cli(capsys, tmp_path, monkeypatch):
+    from torchtide.cli import main
+
+    monkeypatch.chdir(tmp_path)
+
+    def run(*words):
+        code = main([str(word) for word in words])
+        return code, *capsys.readouterr()
+
+    return run

@@ -1,0 +1,109 @@
+import json
+import re
+from pathlib import Path
+
+import pytest
+import sympy
+import torch
+from helpers import ROOT, record, selected, sparse_library
+from scipy import stats
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import torchtide
+from torchtide import InputError
+from torchtide.posterior.summary import describe
+
+HOSTILE = '=cmd|<script>alert(1)</script> $\\frac$ "x"'
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder, (times, states, _) = tmp_path_factory.mktemp("run"), record("exponential")
+    terms = [re.sub(r"\bx", "cmd_script_alert_script_frac_x", term) for term in sparse_library("exponential")["terms"]]
+    torchtide.fit({"t": times, HOSTILE: states[:, 0]}, terms=terms, delay_range=(0.5, 2), out=folder)
+    return folder
+
+
+def test_a_run_loads_whole(driven, tmp_path):
+    driven.save(tmp_path / "a")
+    loaded = torchtide.load(tmp_path / "a")
+    assert loaded.to_dict() == driven.to_dict() and str(loaded) == str(driven)
+    assert torch.equal(loaded.predict([101.0, 105.0]).paths, driven.predict([101.0, 105.0]).paths)
+
+
+def test_a_stored_run_of_format_1_still_opens():
+    posterior = torchtide.load(ROOT / "tests" / "stored" / "format1")
+    assert posterior.delays["tau"]["mean"] == pytest.approx(2.3, abs=0.1)
+    assert posterior.predict([0.0, 40.0], 0.0, inputs={"u": 1.0}).median[-1] == pytest.approx(3, rel=0.1)
+
+
+def test_result_json_is_strict_and_follows_the_interface(folder):
+    result = json.loads((folder / "result.json").read_text(), parse_constant=pytest.fail)
+    assert result["format"] == 1 and {"states", "delays", "equations", "noise", "warnings"} <= result.keys()
+    for row in result["equations"][result["states"][0]]:
+        assert {"term", "pip", "selected", "mean", "sd", "lo", "hi"} <= row.keys() and sympy.sympify(
+            row["term"]
+        ).free_symbols
+
+
+def test_a_run_is_not_overwritten_by_accident(exponential, folder):
+    before = (folder / "result.json").read_bytes()
+    with pytest.raises(InputError, match="already holds a run"):
+        exponential.save(folder)
+    assert (folder / "result.json").read_bytes() == before
+
+
+def test_an_interrupted_save_leaves_no_result_and_can_be_repeated(exponential, tmp_path, monkeypatch):
+    rename = Path.replace
+
+    def interrupted(self, target):
+        if target.name == "config.yaml":
+            raise KeyboardInterrupt
+        return rename(self, target)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Path, "replace", interrupted)
+        exponential.save(tmp_path)
+    with pytest.raises(InputError, match="did not finish"):
+        torchtide.load(tmp_path)
+    exponential.save(tmp_path)
+    assert torchtide.load(tmp_path).delays == exponential.delays
+
+
+def test_tensorboard_gets_traces_histograms_figures_and_text(folder):
+    tags = EventAccumulator(str(folder)).Reload().Tags()
+    assert {"delay/tau/chain_3", "model_size/chain_0"} <= set(tags["scalars"])
+    assert {"weights", "noise", "inclusion"} <= {tag.split("/")[0] for tag in tags["scalars"]}
+    assert "delay_posterior/tau" in tags["histograms"] and len(tags["images"]) == 7
+    assert {"equation/text_summary", "settings/text_summary"} <= set(tags["tensors"])
+
+
+def test_the_report_is_self_contained_and_a_heading_stays_text(folder):
+    page = (folder / "report.html").read_text()
+    assert (
+        page.count("data:image/png") == 7
+        and "<math" in page
+        and "http" not in re.sub(r'src="data[^"]*"|http-equiv', "", page)
+    )
+    assert "<script" not in page and "&lt;script&gt;" in page
+    assert torchtide.load(folder).predict([21.0]).to_csv().startswith("t,cmd_")
+
+
+def test_exports_say_what_the_result_says(exponential):
+    weights = {term: row["mean"] for term, row in selected(exponential).items()}
+    assert (
+        sympy.simplify(exponential.to_sympy()["x"] - sum(w * sympy.sympify(term) for term, w in weights.items())) == 0
+    )
+    assert r"\mathrm{exp}\left( - x\left(t - \tau\right)\right)" in exponential.to_latex()
+    assert float(exponential.to_arviz().posterior["weight"].sel(term="x").mean()) == pytest.approx(
+        weights["x"], rel=1e-3
+    )
+    assert "<math" in exponential._repr_html_() and exponential.plot_fit().axes[0].get_ylabel() == "x"
+
+
+def test_a_summary_never_averages_two_modes_but_its_interval_spans_both():
+    row = describe([(0.6, (1.0, 0.1)), (0.4, (5.0, 0.1))])
+    assert (row["mean"], row["sd"]) == pytest.approx((1, 0.1))
+    assert (row["lo"], row["hi"]) == pytest.approx(
+        (stats.norm(1, 0.1).ppf(0.025 / 0.6), stats.norm(5, 0.1).isf(0.025 / 0.4))
+    )
