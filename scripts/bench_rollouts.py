@@ -96,7 +96,7 @@ def with_ddeint(sets: Any, step: float) -> Any:
 # name -> solver, settings from coarse to fine, and how many sets it is timed on
 SOLVERS: dict[str, tuple[Solver, Sequence[float], int]] = {
     "torchtide": (ours, (2.5, 1.25, 1, 0.625, 0.5, 0.25), 1000),
-    "jitcdde": (with_jitcdde, (1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8), 200),
+    "jitcdde": (with_jitcdde, (1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 5e-8, 2e-8, 1e-8), 200),
     "torchdde": (with_torchdde, (1, 0.5), 1000),
     "ddeint": (with_ddeint, (1, 0.25), 1),
 }

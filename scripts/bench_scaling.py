@@ -49,9 +49,7 @@ def _peak_megabytes() -> float:
 def simulate(axis: str, size: int) -> tuple[object, object]:
     system = AXES[axis][1](size)
     times = system.times()
-    coarse = (
-        replace(system, dt=1.0) if system.delays[0] > 10 else system
-    )  # the step of the solver alone
+    coarse = replace(system, dt=1.0) if system.delays[0] > 10 else system  # the step of the solver alone
     return times.numpy(), add_noise(coarse.solve(times + system.warm_up), 0.15, 0).numpy()
 
 

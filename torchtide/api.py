@@ -18,6 +18,7 @@ from torchtide.errors import InputError
 from torchtide.methods.auto import run as auto
 from torchtide.methods.outcome import Monitor, Outcome
 from torchtide.methods.paper import run as paper
+from torchtide.methods.paper.regression import check_suitable
 from torchtide.methods.ranges import check_delays
 from torchtide.posterior import holdout, store
 from torchtide.posterior.advice import warnings_for
@@ -162,6 +163,8 @@ def fit_data(
     if settings.method == "auto" and (settings.cutoff or settings.max_correlation):
         raise InputError("The settings cutoff and max_correlation belong to --method paper.")
     library, note = _library(data, settings)
+    if settings.method == "paper":
+        check_suitable(data, library, settings)
     paths = tuple(str(Path(name).resolve()) for name in settings.data)
     # The default library is stored by name, because its terms alone would lose their prior odds.
     texts = settings.terms or ("@default",)

@@ -12,6 +12,7 @@ from torchtide.sampler import random
 from torchtide.solve.ddeint import ddeint
 from torchtide.terms.library import build_library
 from torchtide.terms.rates import Rates
+from torchtide.threads import one_thread
 
 
 @dataclass(frozen=True)
@@ -41,9 +42,9 @@ class System:
         """(times, states), without noise. `times` count from the end of the constant history."""
         padded = times if times[0] == 0 else torch.cat([times.new_zeros(1), times])
         step = min([self.dt, *(delay / 40 for delay in self.delays)])
-        return ddeint(self.rates(times), times.new_tensor(history or self.history), padded, self.delays, step=step)[
-            -len(times) :
-        ]
+        with torch.inference_mode(), one_thread():
+            path = ddeint(self.rates(times), times.new_tensor(history or self.history), padded, self.delays, step=step)
+        return path[-len(times) :].clone()
 
     def clean_record(self) -> tuple[Tensor, Tensor, dict[str, Tensor]]:
         times = self.times()

@@ -31,8 +31,8 @@ def test_the_band_of_a_measurement_adds_the_noise(exponential):
 
 
 def test_a_chaotic_forecast_says_when_it_stops_being_informative():
-    posterior = torchtide.fit(*record("ikeda")[:2], **sparse_library("ikeda"))
-    assert 65 < posterior.predict(grid(60, 200, 300), draws=200).informative_until < 200
+    posterior = torchtide.fit(*record("mackey-glass-20")[:2], **sparse_library("mackey-glass-20"))
+    assert 1100 < posterior.predict(grid(1000, 2500, 300), draws=100).informative_until < 2500
 
 
 def test_unexplained_forcing_widens_the_band_as_theory_says():

@@ -61,7 +61,8 @@ def tidy(cell: str) -> str:
     if cell.startswith('="') and cell.endswith('"'):
         cell = cell[2:-1]
     cell = cell.strip("'\"\u201c\u201d\u2018").strip()
-    return "-" + cell[1:-1] if re.fullmatch(r"\([\d.,]+\)", cell) else cell
+    accounting = re.fullmatch(r"\(([\d.,]+)\)|(\d[\d.,]*(?:[eE][+-]?\d+)?)-", cell)  # (1.5) and 1.5- are negative
+    return "-" + (accounting[1] or accounting[2]) if accounting else cell
 
 
 def is_number(cell: str) -> bool:

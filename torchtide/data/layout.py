@@ -181,6 +181,10 @@ def find_table(rows: list[Row]) -> Layout:
     start = first_data if _filled(rows[min(first_data, len(rows) - 1)][1]) > 1 else start
     if start < len(rows) and [cell.strip() for cell in rows[start][1]] == ["", *map(str, range(width - 1))]:
         start += 1  # pandas numbers its columns
+    # A row of numbers with one spoilt cell, right under the header, is data and not a second header.
+    if 2 <= start < len(rows) and any(map(_is_value, rows[start - 1][1])) and len(rows[start - 1][1]) == width:
+        names = rows[start - 2][1]
+        start -= len(names) == width and all(map(_is_text, names))
     end = len(rows)
     while end > start and not is_data(rows[end - 1][1]):
         end -= 1

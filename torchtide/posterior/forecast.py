@@ -26,7 +26,7 @@ _UNINFORMATIVE = 0.8  # of the range that the state keeps to anyway
 class Forecast:
     """`median`, `lo` and `hi` are (times, states), for the state without measurement noise.
 
-    A draw that blows up stays in `paths` as an infinity, so it widens the band and never vanishes.
+    A draw that blows up stays in `paths` as NaN. It counts against both ends of the band, so it never vanishes.
     """
 
     states: tuple[str, ...]
@@ -79,24 +79,18 @@ def write_csv(columns: dict[str, Tensor], path: str | Path | None) -> str:
     return text
 
 
-def _quantiles(paths: Tensor, levels: list[float]) -> list[Tensor]:
-    count, rows = paths.shape[1], paths.transpose(1, 2).contiguous()
-    ranks = [
-        (math.ceil if level >= 0.5 else math.floor)(level * (count + 1) - 1e-9 * (1 if level >= 0.5 else -1))
-        for level in levels
-    ]
-    return [rows.kthvalue(min(max(rank, 1), count), -1).values for rank in ranks]
+def _band(paths: Tensor, level: float) -> tuple[Tensor, Tensor]:
+    rows, rank = paths.transpose(1, 2), max(math.floor((1 - level) / 2 * (paths.shape[1] + 1)), 1)
+    lo = rows.nan_to_num(-math.inf).contiguous().topk(rank, largest=False, sorted=False).values.amax(-1)
+    return lo, rows.nan_to_num(math.inf).contiguous().topk(rank, sorted=False).values.amin(-1)
 
 
 def _mark_blow_ups(run: Run, paths: Tensor) -> tuple[Tensor, int]:
     bound = _BLOWN_UP * (run.path.mean.abs().amax(0) + paths[0].nan_to_num(0, 0, 0).abs().amax(0))
     lost = ~(paths.abs() < bound).all(-1)
-    if not lost.any():
-        return paths, 0
-    lost = lost.cummax(0).values
-    last = paths[((~lost).sum(0) - 1).clamp_min(0), torch.arange(paths.shape[1], device=paths.device)]
-    direction = torch.where(last >= run.path.mean.mean(0), math.inf, -math.inf).to(paths.dtype)
-    return torch.where(lost[..., None], direction, paths), int(lost[-1].sum())
+    if lost.any():
+        lost = lost.cummax(0).values
+    return paths.masked_fill(lost[..., None], torch.nan), int(lost[-1].sum())
 
 
 def predict(
@@ -119,21 +113,23 @@ def predict(
         )
     functions, warnings = inputs_of(run, inputs, history is None, float(times[-1]))
     rng = random.seeded(seed, times)
-    with torch.no_grad(), one_thread(count * len(run.data.states) < 20_000):
-        paths, blown_up = _mark_blow_ups(run, Rollout(run, history, functions)(rng, times, count))
-    lo, median, hi = _quantiles(paths, [(1 - level) / 2, 0.5, (1 + level) / 2])
-    measured: list[Any] = [None, None]
+    with one_thread(count * len(run.data.states) < 20_000):
+        with torch.inference_mode():
+            paths = Rollout(run, history, functions)(rng, times, count)
+        paths, blown_up = _mark_blow_ups(run, paths)
+        (lo, hi), median = _band(paths, level), paths.transpose(1, 2).contiguous().nanmedian(-1).values
+    measured: tuple[Any, Any] = None, None
     if measurement:
         noise = run.draws.noise[torch.arange(count, device=times.device) % len(run.draws.noise)] * random.normal(
             rng, paths
         )
         noisy = torch.where(run.path.is_log, (paths + run.path.offset) * noise.exp() - run.path.offset, paths + noise)
-        measured = _quantiles(noisy, [(1 - level) / 2, (1 + level) / 2])
+        measured = _band(noisy, level)
     if blown_up:
         warnings.append(
-            f"{blown_up} of {count} draws blew up; they count as infinite. The equation may not hold this far from the data."
+            f"{blown_up} of {count} draws blew up; they widen the band. The equation may not hold this far from the data."
         )
-    usual_lo, usual_hi = _quantiles(run.path.mean[None], [(1 - level) / 2, (1 + level) / 2])
+    usual_lo, usual_hi = _band(run.path.mean[None], level)
     vague = ~(hi - lo < _UNINFORMATIVE * (usual_hi - usual_lo)).all(1)
     horizon = float(times[vague][0]) if vague.any() else None
     return Forecast(

@@ -1,7 +1,7 @@
 """Solves the equations of many posterior draws as one batch."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -15,8 +15,9 @@ from torchtide.sampler import random
 from torchtide.solve.ddeint import ddeint
 from torchtide.terms.rates import Input, Rates
 
-_TRIAL_DRAWS, _TRIAL_STEPS, _MAX_HALVINGS = 16, 100, 6
-_STEP_ERROR = 0.02  # of the spread between draws
+_TRIAL_DRAWS, _TRIAL_STEPS, _MAX_HALVINGS = 16, 100, 5
+_INPUT_SAMPLES, _MAX_INPUT_SAMPLES = 64, 4_000_000  # for each step of the path, and in all
+_STEP_ERROR = 0.05  # of the spread between draws
 
 
 def path_end(run: Run) -> float:
@@ -99,6 +100,22 @@ class Rollout:
             latest, earlier = shock.addcmul_(first, latest).addcmul_(second, earlier), latest
         return shocks[warm_up:]
 
+    def _tabulated(self, function: Input, until: float) -> Input:
+        """An input sampled once on a fine grid, because the solver asks for it at every stage."""
+        like, step = self.run.data.like, self.run.path.step
+        first = self.start - float(self.run.draws.delays.nan_to_num(0).sum(1).max()) - step
+        count = min(math.ceil((until - first) / step + 2) * _INPUT_SAMPLES, _MAX_INPUT_SAMPLES)
+        spacing = (until + 2 * step - first) / count
+        table = function(first + spacing * torch.arange(count + 1, dtype=like.dtype, device=like.device)).contiguous()
+        rises = table.diff()
+
+        def look_up(t: Tensor) -> Tensor:
+            place = ((t - first) / spacing).clamp(0, count - 1)
+            index = place.long()
+            return table.take(index).addcmul(rises.take(index), place.frac())
+
+        return look_up
+
     def _before_start(self, rng: Generator, which: Tensor, times: Tensor) -> Tensor:
         """Inside the record, the fitted path with its uncertainty."""
         path = self.run.path
@@ -123,6 +140,7 @@ class Rollout:
         if early < len(times):
             later = times[early:]
             grid = later if later[0] == self.start else torch.cat([later.new_tensor([self.start]), later])
-            step = self._choose_step(count, until) if until > self.start else self.run.path.step
-            parts.append(self._solve(which, grid, step, self._forcing(rng, which, until))[-len(later) :])
+            quick = replace(self, inputs={name: self._tabulated(u, until) for name, u in self.inputs.items()})
+            step = quick._choose_step(count, until) if until > self.start else self.run.path.step
+            parts.append(quick._solve(which, grid, step, self._forcing(rng, which, until))[-len(later) :])
         return torch.cat(parts) if len(parts) > 1 else parts[0]

@@ -123,7 +123,9 @@ def _next_wish(wish: Tensor, width: Tensor, error: Tensor, series: Tensor, short
     growth = torch.where(error < 0.2, 1.5, (0.8 * error ** (-1 / 6)).clamp(0.2, 1.0))
     wanted = torch.where(growth >= 1, torch.maximum(wish, width), width) * growth
     bend = series[:, 3].abs().amax(1) / (series[:, 1:3].abs().sum(1).amax(1) + 1e-30)
-    return torch.minimum(wanted, torch.maximum(shortest, width * (_GENTLE_BEND / bend).sqrt().nan_to_num(1).clamp_max(8)))
+    return torch.minimum(
+        wanted, torch.maximum(shortest, width * (_GENTLE_BEND / bend).sqrt().nan_to_num(1).clamp_max(8))
+    )
 
 
 def solve_adaptive(equation: Equation, times: Tensor, method: str, rtol: float, atol: float) -> Tensor:
@@ -150,7 +152,9 @@ def solve_adaptive(equation: Equation, times: Tensor, method: str, rtol: float, 
         after, piece, error = solver.attempt(recent, x, now, width, bool((width > shortest * (1 + 1e-9)).any()))
         accept = moving & (error <= 1)
         x, now = torch.where(accept[:, None], after, x), torch.where(accept, now + width, now)
-        wish = torch.where(moving, _next_wish(wish, width.detach(), error, piece.detach(), shortest), wish).clamp_max(length)
+        wish = torch.where(moving, _next_wish(wish, width.detach(), error, piece.detach(), shortest), wish).clamp_max(
+            length
+        )
         alive = alive & ~(moving & ((wish < least) | (x.abs().amax(1) > _BLOWN_UP)))
         if accept.any():
             edges.append(now)

@@ -64,7 +64,7 @@ def ddeint(
     while batch and batch[-1] == 1:
         batch = batch[:-1]
     past = History(history, grid[0], batch)
-    grid = grid.to(past.dtype)
+    grid = grid.to(past.dtype).contiguous()
     equation = Equation(f, past, stacked.to(past.dtype).reshape(past.members, len(parts)), grid[0], grid[-1])
     if len(grid) == 1:
         path = equation.initial()[:, None]

@@ -26,6 +26,8 @@ class Equation:
     def rate(self, t: Tensor, x: Tensor, past: Tensor) -> Tensor:
         """`t` is (members,), `x` is (members, features) and `past` is (delays, members, features)."""
         shape = self.history.shape
+        if x.shape == shape:  # the usual batch of states needs no reshaping
+            return self.f(t.view(self.history.time_shape), x, past).expand(shape)
         value = self.f(t.view(self.history.time_shape), x.view(shape), past.view(len(past), *shape))
         return value.expand(shape).reshape(x.shape)
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchtide.errors import InputError
-from torchtide.terms.tree import Node, Variable
+from torchtide.terms.tree import Node, Variable, variables
 
 Key = Variable | str  # a variable, or the name of a constant
 Value = Any  # a tensor, or a float where a part of the term is a plain number
@@ -44,6 +44,47 @@ def _is_whole(exponent: Value) -> bool:
     return isinstance(exponent, float) and abs(exponent) < 1e6 and exponent.is_integer()
 
 
+def _as_tensor(value: Value, like: Tensor) -> Tensor:
+    return value if isinstance(value, Tensor) else like.new_full((), value)
+
+
+def _apply(node: Node, args: list[Value], like: Tensor, functions: Functions) -> Value:
+    if node.op == "neg":
+        return -args[0]
+    if node.op == "call":
+        return getattr(torch, node.name)(_as_tensor(args[0], like))
+    if node.op == "custom":
+        if node.name not in functions:
+            raise InputError(
+                f"The term {node.name} is Python code, which a run folder does not store: "
+                f"pass it again with torchtide.load(folder, functions={{'{node.name}': ...}})."
+            )
+        return functions[node.name](*torch.broadcast_tensors(*(_as_tensor(arg, like) for arg in args)))
+    left, right = args
+    if node.op == "**":
+        if _is_whole(right) and node.args[1].op != "constant":
+            return _whole_power(_as_tensor(left, like), int(right))
+        # A path that grazes zero from noise must not turn a Hill term into NaN.
+        return (_as_tensor(left, like).clamp_min(_TINY).log() * right).exp()
+    if node.op == "/" and not isinstance(right, Tensor):
+        left = _as_tensor(left, like)  # division by zero gives inf, not an exception
+    return _ARITHMETIC[node.op](left, right)
+
+
+def compile_term(node: Node, functions: Functions) -> Callable[[Mapping[Any, Value], Tensor], Value]:
+    """The term as a function of its values and a tensor to take the device from. For integrators, which call it often."""
+    if node.op == "number":
+        return lambda values, like: node.number
+    if not node.args:
+        key = node.name if node.op == "constant" else (node.name, node.slot)
+        return lambda values, like: values[key]
+    parts = [compile_term(arg, functions) for arg in node.args]
+    if node.op in _ARITHMETIC and variables(node):
+        combine, (left, right) = _ARITHMETIC[node.op], parts
+        return lambda values, like: combine(left(values, like), right(values, like))
+    return lambda values, like: _apply(node, [part(values, like) for part in parts], like, functions)
+
+
 class Evaluator:
     """Evaluates terms at one set of values, sharing common parts between them."""
 
@@ -64,7 +105,7 @@ class Evaluator:
         if node.op == "constant":
             return self._values[node.name]
         if (known := self._known.get(node)) is None:
-            known = self._known[node] = self._apply(node, [self.value(a) for a in node.args])
+            known = self._known[node] = _apply(node, [self.value(a) for a in node.args], self._like, self._functions)
         return known
 
     def slopes(self, node: Node) -> dict[Key, Value]:
@@ -83,29 +124,7 @@ class Evaluator:
         return self._known_slopes[node]
 
     def _tensor(self, value: Value) -> Tensor:
-        return value if isinstance(value, Tensor) else self._like.new_full((), value)
-
-    def _apply(self, node: Node, args: list[Value]) -> Value:
-        if node.op == "neg":
-            return -args[0]
-        if node.op == "call":
-            return getattr(torch, node.name)(self._tensor(args[0]))
-        if node.op == "custom":
-            if node.name not in self._functions:
-                raise InputError(
-                    f"The term {node.name} is Python code, which a run folder does not store: "
-                    f"pass it again with torchtide.load(folder, functions={{'{node.name}': ...}})."
-                )
-            return self._functions[node.name](*torch.broadcast_tensors(*map(self._tensor, args)))
-        left, right = args
-        if node.op == "**":
-            if _is_whole(right) and node.args[1].op != "constant":
-                return _whole_power(self._tensor(left), int(right))
-            # A path that grazes zero from noise must not turn a Hill term into NaN.
-            return (self._tensor(left).clamp_min(_TINY).log() * right).exp()
-        if node.op == "/" and not isinstance(right, Tensor):
-            left = self._tensor(left)  # division by zero gives inf, not an exception
-        return _ARITHMETIC[node.op](left, right)
+        return _as_tensor(value, self._like)
 
     def _partial(self, node: Node, position: int) -> Value:
         args = [self.value(a) for a in node.args]

@@ -17,6 +17,7 @@ _TEMPLATES = {
 }
 FAMILIES = ("polynomial", *_TEMPLATES)
 _POSITIVE_FEEDBACK = [*_TEMPLATES["hill"], *_TEMPLATES["humped"], "exp(-#/{K})"]
+_FIXED_FEEDBACK = ["sin(#)", "#/(1+#**2)", "#/(1+#**4)", "#/(1+#**8)"]  # for a method that cannot infer constants
 _SIGNED_FEEDBACK = ["tanh(#/{K})", "sin(#/{K})"]
 _COST_PER_DEGREE = 1.5
 _COST_OF_A_NONLINEAR_PROCESS = 5.0
@@ -66,7 +67,7 @@ class Families:
         terms = {}
         for extra, powers in enumerate(by_degree):
             terms |= {term: extra * _COST_PER_DEGREE for term in powers if term not in terms}
-        curves = [] if with_constants else [f"sin({state}_tau)" for state in states]
+        curves = [] if with_constants else self._apply(_FIXED_FEEDBACK, [f"{state}_tau" for state in states[:3]])
         for state, is_positive in zip(states, positive, strict=True) if with_constants and count <= 3 else ():
             curves += self._apply(_SIGNED_FEEDBACK, [f"{state}_tau"])
             if is_positive:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchtide.terms import tree
-from torchtide.terms.evaluate import Evaluator
+from torchtide.terms.evaluate import compile_term
 from torchtide.terms.library import Entry, Library
 
 Input = Callable[[Tensor], Tensor]
@@ -28,12 +28,18 @@ class Rates:
         delays: Sequence[Any],
         inputs: Mapping[str, Input],
     ) -> None:
-        self.library, self.constants, self.inputs = library, dict(constants), inputs
+        self.constants, self.inputs = dict(constants), inputs
         self.lags = [0.0, *delays]
-        self.terms: list[list[tuple[tree.Node, Tensor, Tensor | None]]] = [[] for _ in library.states]
+        self.terms: list[list[tuple[Callable[..., Any], Tensor, Tensor | None]]] = [[] for _ in library.states]
         for (state, term), weight in weights.items():
             absent = weight == 0
-            self.terms[state].append((library.terms[term], weight, absent if weight.dim() and absent.any() else None))
+            self.terms[state].append(
+                (
+                    compile_term(library.terms[term], library.functions),
+                    weight,
+                    absent if weight.dim() and absent.any() else None,
+                )
+            )
         used = dict.fromkeys(variable for _, term in weights for variable in tree.variables(library.terms[term]))
         self.state_reads = [(key, library.states.index(key[0])) for key in used if key[0] in library.states]
         self.input_reads = [key for key in used if key[0] in library.inputs]
@@ -41,17 +47,17 @@ class Rates:
     def __call__(self, t: Tensor, x: Tensor, past: Tensor) -> Tensor:
         values: dict[Any, Any] = dict(self.constants)
         for key, column in self.state_reads:
-            values[key] = past[key[1] - 1, ..., column] if key[1] else x[..., column]
+            values[key] = (past.select(0, key[1] - 1) if key[1] else x).select(-1, column)
         for name, slot in self.input_reads:
             values[name, slot] = self.inputs[name]((t[..., 0] if t.dim() else t) - self.lags[slot])
-        evaluator, rates = Evaluator(values, x, self.library.functions), []
+        rates = []
         for terms in self.terms:
             total = None
-            for node, weight, absent in terms:
-                part = weight * evaluator.value(node)
+            for term, weight, absent in terms:
+                part = weight * term(values, x)
                 part = part if absent is None else part.masked_fill(absent, 0.0)
                 total = part if total is None else total + part
             rates.append(x.new_zeros(()) if total is None else total)
         if len(rates) == 1 and rates[0].shape == x.shape[:-1]:
-            return rates[0][..., None]
+            return rates[0].unsqueeze(-1)
         return torch.stack([rate.expand(x.shape[:-1]) for rate in rates], -1)

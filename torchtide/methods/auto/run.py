@@ -21,7 +21,7 @@ from torchtide.methods.ranges import default_range
 from torchtide.sampler.diagnostics import diagnose
 from torchtide.terms.library import Library
 
-SWEEPS = 120
+SWEEPS = 100
 
 
 class _Gathered:

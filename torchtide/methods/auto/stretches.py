@@ -6,11 +6,13 @@ from dataclasses import dataclass, replace
 import torch
 
 from torchtide.data.records import Dataset, Record
+from torchtide.methods.auto.flow import Flow
 from torchtide.methods.auto.linearised import Linearised
-from torchtide.methods.auto.model import Problem
+from torchtide.methods.auto.model import Model, Problem
 from torchtide.methods.auto.refine import Fit, refine
 from torchtide.methods.auto.scan import loosen
 from torchtide.methods.auto.smooth import guess_step
+from torchtide.methods.auto.system import System
 
 _NODES = 1500
 _DELAYS_PER_STRETCH = 8
@@ -61,10 +63,31 @@ def choose_main(stretches: list[Stretch]) -> int:
     return next(index for index, score in enumerate(scores) if score >= max(scores) - 0.5)
 
 
+def _step_path(problem: Problem, model: Model) -> Model:
+    """One Gauss-Newton step on the path alone."""
+    flow = Flow(problem, model)
+    flow.model = model = replace(model, rounding=flow.rounding())
+    system = System(flow)
+    pull = problem.observations.misfit(model.path)[1] * system.noise_precision
+    shift = system.solve(system.whiten(flow.residual[..., None]), pull[..., None])[0][..., 0]
+    return replace(model, path=model.path - shift) if shift.abs().max() < 1 else model
+
+
 def carry_over(fit: Fit, problem: Problem, stretch: Stretch) -> Linearised | None:
     """Fit the path of another stretch under the same parameters."""
     smooth, model = problem.smooth, fit.model
     lead = model.lead if stretch.whole else problem.grid.rows_without_past(model.delays)
-    start = loosen(problem, replace(model, path=smooth.path, rounding=smooth.rounding, lead=lead), model.coloured)
-    carried = refine(problem, start, tolerance=0.3, hold_parameters=True)
+    start = loose = loosen(
+        problem, replace(model, path=smooth.path, rounding=smooth.rounding, lead=lead), model.coloured
+    )
+    # The forcing is known already, so the path is led down to it without estimating anything on the way.
+    for share in (0.0, 0.4, 0.8) if fit.exact else ():
+        log_sd = torch.lerp(start.forcing.log_sd, model.forcing.log_sd, share)
+        tight = _step_path(problem, replace(start, forcing=replace(start.forcing, log_sd=log_sd)))
+        start = replace(start, path=tight.path)
+    if fit.exact:
+        start = replace(start, forcing=model.forcing)
+    carried = refine(problem, start, tolerance=1.0, hold_parameters=True)
+    if fit.exact and not (carried and carried.settled):  # this stretch is not so exact: start loose after all
+        carried = refine(problem, loose, tolerance=1.0, hold_parameters=True)
     return Linearised(problem, carried) if carried else None

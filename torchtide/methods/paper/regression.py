@@ -1,7 +1,9 @@
 """The paper's data reduction: filter, differentiate, and evaluate the library at every delay on the sample grid."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -27,6 +29,7 @@ class Reduced:
 
     library: Library
     regression: Regression
+    narrowed: Callable[[Tensor], Regression]  # for some of the delays, on all the rows that those allow
     delays: Tensor  # (delays,)
     unit: Tensor  # (states, terms)
     rate_scale: Tensor  # (states,)
@@ -70,7 +73,6 @@ def _lags(data: Dataset, settings: Settings) -> Tensor:
 
 
 def reduce_data(data: Dataset, library: Library, settings: Settings) -> Reduced:
-    check_suitable(data, library, settings)
     filtered = [_low_pass(record, data.step, settings.cutoff) for record in data.records]
     states = torch.cat(filtered)
     table = torch.cat([states, torch.cat([record.inputs for record in data.records])], 1)
@@ -81,45 +83,58 @@ def reduce_data(data: Dataset, library: Library, settings: Settings) -> Reduced:
     if len(lags) * len(library.terms) ** 2 * len(data.states) > _MAX_GRAM_CELLS:
         raise InputError(f"{len(lags):,} candidate delays are too many for the paper's method: narrow --delay-range.")
 
-    # Every delay is judged on the same rows: those that have a past for the longest.
     place = torch.cat([torch.arange(len(part), device=lags.device) for part in filtered])
     left = torch.cat([torch.arange(len(part), device=lags.device).flip(0) for part in filtered])
-    rows = ((place >= max(int(lags[-1]), 2)) & (left >= 2)).nonzero()[:, 0]
-    if len(rows) < 8:
-        raise InputError("The delay range leaves too few samples that have a past: give a shorter range.")
-    rates = (8 * (states[rows + 1] - states[rows - 1]) - states[rows + 2] + states[rows - 2]) / (12 * data.step)
-    rate_scale = rates.square().mean(0).sqrt().clamp_min(1e-150)
-
-    def library_at(part: Tensor, chosen: slice) -> Tensor:
-        index = rows[chosen] - part[:, None]
-        values: dict[Any, Tensor] = {(name, 0): column[rows[chosen]] for name, column in columns.items()}
-        values |= {(name, 1): column.take(index) for name, column in columns.items()}
-        evaluator = Evaluator(values, table.new_empty(()).expand(index.shape), library.functions)
-        return (
-            torch.stack([evaluator.column(term) for term in library.terms], 1)
-            .nan_to_num_(0, 0, 0)
-            .clamp_(-1e100, 1e100)
-        )
-
-    gram, moment = reduce_libraries(
-        library_at, lags, rates / rate_scale, len(library.terms), settings.memory_mb * 2**20
-    )
-    size = (gram.diagonal(dim1=1, dim2=2).mean(0) / len(rows)).sqrt().clamp_min(1e-150)
-    gram = (gram / size / size[:, None])[:, None].expand(-1, len(data.states), -1, -1)
-    regression = Regression(gram, moment / size, (rates / rate_scale).square().sum(0), len(rows))
+    edge = max(min(map(len, filtered)) // 50, 2)  # the filter and the stencil need samples on both sides
+    rates = (8 * (states.roll(-1, 0) - states.roll(1, 0)) - states.roll(-2, 0) + states.roll(2, 0)) / (12 * data.step)
+    inner = (place >= edge) & (left >= edge)
+    rate_scale = rates[inner].square().mean(0).sqrt().clamp_min(1e-150)
+    evaluator = Evaluator(probe, next(iter(probe.values())), library.functions)
+    probed = torch.stack([evaluator.column(term) for term in library.terms]).nan_to_num(1, 1, 1).clamp(-1e100, 1e100)
+    size = probed.square().mean(1).sqrt().clamp_min(1e-150)
     if settings.max_correlation:
-        library, warnings = _prune(
-            library, library_at(lags[len(lags) // 2, None], slice(None))[0], settings.max_correlation, warnings
+        library, warnings = _prune(library, probed, settings.max_correlation, warnings)
+
+    def regression(window: Tensor, from_rest: bool) -> Regression:
+        """All delays are judged on the same rows: every row if the past is constant, else those with a past for all."""
+        rows = (inner if from_rest else inner & (place >= lags[window].max())).nonzero()[:, 0]
+        if len(rows) < 8:
+            raise InputError("The delay range leaves too few samples that have a past: give a shorter range.")
+
+        def library_at(part: Tensor, chosen: slice) -> Tensor:
+            index = rows[chosen] - torch.minimum(part[:, None], place[rows[chosen]])
+            values: dict[Any, Tensor] = {(name, 0): column[rows[chosen]] for name, column in columns.items()}
+            values |= {(name, 1): column.take(index) for name, column in columns.items()}
+            evaluator = Evaluator(values, table.new_empty(()).expand(index.shape), library.functions)
+            stacked = torch.stack([evaluator.column(term) for term in library.terms], 1)
+            return stacked.nan_to_num_(0, 0, 0).clamp_(-1e100, 1e100).div_(size[:, None])
+
+        targets = rates[rows] / rate_scale
+        gram, moment = reduce_libraries(library_at, lags[window], targets, len(size), settings.memory_mb * 2**20)
+        return Regression(
+            gram[:, None].expand(-1, len(data.states), -1, -1), moment, targets.square().sum(0), len(rows)
         )
+
+    # A record may or may not start from rest. Take the reading under which the library explains more.
+    whole = {rest: regression(torch.arange(len(lags), device=lags.device), rest) for rest in (False, True)}
+    from_rest = min(whole, key=lambda rest: _least_unexplained(whole[rest]))
+    delays = lags.to(states.dtype) * data.step
     return Reduced(
         library,
-        regression,
-        lags.to(states.dtype) * data.step,
+        whole[from_rest],
+        partial(regression, from_rest=from_rest),
+        delays,
         rate_scale[:, None] / size,
         rate_scale,
         filtered,
         warnings,
     )
+
+
+def _least_unexplained(problem: Regression) -> float:
+    ridge = torch.diag_embed(torch.full_like(problem.moment[:1], 1e-6 * problem.rows))
+    explained = (torch.linalg.solve_ex(problem.gram + ridge, problem.moment).result * problem.moment).sum(-1)
+    return float((1 - explained / problem.energy).mean(1).nan_to_num(1).min())
 
 
 def _prune(library: Library, columns: Tensor, limit: float, warnings: list[str]) -> tuple[Library, list[str]]:

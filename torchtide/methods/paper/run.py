@@ -42,7 +42,7 @@ def run(data: Dataset, library: Library, settings: Settings, rng: Generator, mon
     monitor.stage("sampling", sweeps)
     prior = paper_prior(prior_log_odds(library, data.like))
     drawn = run_schedule(
-        rng, reduced.regression, prior, settings.chains, sweeps, settings.shrink_window,
+        rng, reduced, prior, settings.chains, sweeps, settings.shrink_window,
         lambda first, part: monitor.sampled(first, in_user_units(part), library),
     )  # fmt: skip
     trace, estimating, held = in_user_units(drawn), slice(sweeps // 4, sweeps // 2), slice(sweeps // 2, None)

@@ -7,8 +7,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Generator, Tensor
 
+from torchtide.methods.paper.regression import Reduced
 from torchtide.sampler import gibbs, random
-from torchtide.sampler.evidence import Prior, Regression
+from torchtide.sampler.evidence import Prior, Regression, log_evidence_of_delays
 
 _LOG_NEGLIGIBLE = math.log(1e-100)
 _JOINT_EVERY = 10
@@ -27,8 +28,9 @@ def paper_prior(log_odds: Tensor) -> Prior:
 
 
 def initial_state(rng: Generator, problem: Regression, prior: Prior, chains: int) -> gibbs.State:
-    """Least squares at a delay drawn from the uniform prior, less the weights under 1% of the largest."""
-    delay = random.categorical(rng, problem.energy.new_zeros(chains, len(problem.gram)))
+    """Least squares, less the weights under 1% of the largest, at a delay drawn under the whole library."""
+    everything, slab = (prior.log_odds > -torch.inf)[None], torch.full_like(problem.energy, problem.rows)[None]
+    delay = random.categorical(rng, log_evidence_of_delays(problem, prior, everything, slab).expand(chains, -1))
     local, allowed = problem.at(delay), prior.log_odds > -torch.inf
     ridge = torch.diag_embed(torch.ones_like(local.moment)) * 1e-9 * problem.rows
     gram = local.gram * (allowed[:, :, None] & allowed[:, None, :]) + ridge
@@ -49,7 +51,7 @@ def initial_state(rng: Generator, problem: Regression, prior: Prior, chains: int
 
 def run_schedule(
     rng: Generator,
-    problem: Regression,
+    reduced: Reduced,
     prior: Prior,
     chains: int,
     sweeps: int,
@@ -57,9 +59,8 @@ def run_schedule(
     report: Callable[[int, Sweeps], None],
 ) -> Sweeps:
     """A quarter of burn-in, a quarter to estimate the delay, and half with the delay held at its mode."""
-    state = initial_state(rng, problem, prior, chains)
-    window = torch.arange(len(problem.gram), device=state.delay.device)
-    current, kept = problem, []
+    window, current = torch.arange(len(reduced.delays), device=reduced.delays.device), reduced.regression
+    state, kept = initial_state(rng, current, prior, chains), list[tuple[Tensor, Tensor, Tensor]]()
 
     def stack(first: int) -> Sweeps:
         return Sweeps(*(torch.stack(parts) for parts in zip(*kept[first:], strict=True)))
@@ -67,7 +68,7 @@ def run_schedule(
     for sweep in range(sweeps):
         if sweep == sweeps // 2:
             window = stack(sweeps // 4).delay.flatten().bincount().argmax()[None]
-            current, state = problem.at(window), replace(state, delay=torch.zeros_like(state.delay))
+            current, state = reduced.narrowed(window), replace(state, delay=torch.zeros_like(state.delay))
         state, log_probability = gibbs.sweep(rng, current, prior, state, joint=sweep % _JOINT_EVERY == 1)
         kept.append((window[state.delay], state.weights, state.noise))
         if shrink and log_probability is not None and not (alive := log_probability.amax(0) > _LOG_NEGLIGIBLE).all():
