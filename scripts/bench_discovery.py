@@ -100,7 +100,7 @@ def with_true_delay(name: str, noise: float, seeds: int) -> dict[Tuning, list[tu
     """Each variant under its best tuning."""
     warnings.simplefilter("ignore")
     records = [[part.numpy() for part in noisy_record(name, noise, seed)[:2]] for seed in range(seeds)]
-    best = {}
+    best: dict[Tuning, list[tuple[bool, float]]] = {}
 
     @cache
     def problems(variant: str, smoothing: float) -> list[tuple[Any, Any]]:

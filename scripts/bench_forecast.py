@@ -67,7 +67,8 @@ def attractor(seeds: int) -> None:
         fitted.append(portrait_distance(truth, posterior.predict(times, draws=1, seed=seed).paths[:, 0, 0], lag))
         true.append(portrait_distance(truth, system.solve(times, [0.3 + 0.11 * seed])[:, 0], lag))
     print(
-        f"\nAttractor distance over {seeds} runs: a posterior draw {mean(fitted):.4f}, a second true run {mean(true):.4f}."
+        f"\nAttractor distance over {seeds} runs: a posterior draw "
+        f"{mean(fitted):.4f}, a second true run {mean(true):.4f}."
     )
 
 
@@ -91,7 +92,8 @@ def main() -> None:
             print_row(name, start, mean(t[start][0] for t in trials), f"{median(t[start][1] for t in trials):.2%}")
     if holds:
         print(
-            f"\nMackey-Glass from its true history: the median rollout holds to t = {median(h[0] for h in holds):.0f} in the median seed."
+            "\nMackey-Glass from its true history: the median rollout holds to t "
+            f"= {median(h[0] for h in holds):.0f} in the median seed."
         )
         print(f"1,000 draws over 1,000 time units, with their quantiles: {median(h[1] for h in holds):.2f} s.")
     if args.attractor_runs:

@@ -50,10 +50,16 @@ def main() -> None:
     for (name, noise), scores in zip(cases, in_parallel(trial, groups, args.jobs), strict=True):
         error = mean(s.error for s in scores if s.exact)
         print_row(
-            name, f"{noise:.0%}", f"{sum(s.exact for s in scores)}/{len(scores)}", sum(not s.exact and not s.flagged for s in scores),
-            error, error / (cramer_rao(name) * noise**2 or float("nan")), mean(c for s in scores for c in s.covered),
-            mean(s.seconds for s in scores), max(s.seconds for s in scores),
-        )  # fmt: skip
+            name,
+            f"{noise:.0%}",
+            f"{sum(s.exact for s in scores)}/{len(scores)}",
+            sum(not s.exact and not s.flagged for s in scores),
+            error,
+            error / (cramer_rao(name) * noise**2 or float("nan")),
+            mean(c for s in scores for c in s.covered),
+            mean(s.seconds for s in scores),
+            max(s.seconds for s in scores),
+        )
         noisy += scores if noise else []
         trials[f"{name} {noise:g}"] = [asdict(s) for s in scores]
     confident = [true for s in noisy for true in s.confident]

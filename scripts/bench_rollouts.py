@@ -1,5 +1,6 @@
-"""Mackey-Glass rollouts beside jitcdde, torchdde and ddeint, at equal accuracy. Needs the extra `peers` and a C compiler.
+"""Mackey-Glass rollouts beside jitcdde, torchdde and ddeint, at equal accuracy.
 
+Needs the extra `peers` and a C compiler.
 Each solver runs at its cheapest setting whose largest error over 1,000 time units is under the target, or
 at its finest if none is. Solvers that take one parameter set at a time are timed on a few and scaled.
 """
@@ -116,7 +117,8 @@ def main() -> None:
             compiling = timed(_compiled)[1]
         agreement = np.abs(with_jitcdde(sets[:1], 1e-11) - reference[:1]).max()
         print(
-            f"jitcdde takes {compiling:.2f} s to compile, which the table leaves out. At 1e-11 it meets the reference to {agreement:.1g}."
+            f"jitcdde takes {compiling:.2f} s to compile, which the table leaves "
+            f"out. At 1e-11 it meets the reference to {agreement:.1g}."
         )
     print_head("solver", "setting", "error", "1 set, s", "1,000 sets, s", "against torchtide")
     base = None

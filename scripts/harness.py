@@ -31,7 +31,11 @@ def noisy_record(name: str, noise: float, seed: int) -> tuple[Tensor, Tensor, di
 
 def fit_system(system: System, times: Any, states: Any, **settings: Any) -> torchtide.Posterior:
     """Default settings, with the system's unpruned library and its delay range."""
-    given = {"terms": system.terms, "delay_range": system.delay_range, "max_delays": max(len(system.delays), 1)}
+    given: dict[str, Any] = {
+        "terms": system.terms,
+        "delay_range": system.delay_range,
+        "max_delays": max(len(system.delays), 1),
+    }
     return torchtide.fit(times, states, states=list(system.equations), progress=False, **(given | settings))
 
 
@@ -127,5 +131,6 @@ def print_row(*cells: Any) -> None:
 
 def print_machine() -> None:
     print(
-        f"{platform.machine()}, {multiprocessing.cpu_count()} cores, torch {torch.__version__}, torchtide {torchtide.__version__}"
+        f"{platform.machine()}, {multiprocessing.cpu_count()} cores, torch "
+        f"{torch.__version__}, torchtide {torchtide.__version__}"
     )

@@ -31,11 +31,11 @@ PUBLISHED = {
     "mackey-glass": (2e-6, 2e-6, 5.8e-5, 6.9e-4),
 }
 # The rollouts that the paper shows: from which history, and until when.
-ROLLOUTS = {
-    "exponential": (-1.0, 20),
-    "sprott": (-6.0, 100),
-    "mackey-glass": (0.1, 1000),
-    "mackey-glass-20": (0.1, 10_000),
+ROLLOUTS: dict[str, tuple[list[float], float]] = {
+    "exponential": ([-1.0], 20),
+    "sprott": ([-6.0], 100),
+    "mackey-glass": ([0.1], 1000),
+    "mackey-glass-20": ([0.1], 10_000),
     "linear": ([10.0, 6.0], 20),
 }
 
@@ -48,7 +48,7 @@ def draw_study(name: str, method: str, folder: Path) -> str:
     ahead = times[:2001] * (end / times[:2001][-1])
     forecast, truth = (
         posterior.predict(ahead, history, draws=200),
-        system.solve(ahead, history if isinstance(history, list) else [history]),
+        system.solve(ahead, history),
     )
     figure = posterior.plot_forecast(forecast)
     for axis, column in zip(figure.axes, truth.T, strict=True):

@@ -57,7 +57,7 @@ def fit(config: str | None, **flags: Any) -> None:
     flags |= {
         "data": flags["data"] or None,
         "where": _pairs(flags["where"], "--where", "COL=VALUE"),
-        "constants": ranges and {name: ends.split(":") for name, ends in ranges.items()},
+        "constants": {name: ends.split(":") for name, ends in ranges.items()} if ranges else None,
         "require": _rules(flags["require"]),
         "forbid": _rules(flags["forbid"]),
     }
@@ -75,7 +75,7 @@ def predict(
         history = [f"{loaded.data.states[0]}={history[0]}"]
     given = _pairs(history, "--history", "STATE=VALUE")
     try:
-        levels = given and {state: float(value) for state, value in given.items()}
+        levels = {state: float(value) for state, value in given.items()} if given else None
     except ValueError:
         raise InputError(f"--history takes a number for each state, not {shorten(' '.join(history or ()))}.") from None
     start, step = 0.0 if levels else loaded.end, loaded.data.step if dt is None else dt
@@ -116,7 +116,8 @@ def demo(out: str | None) -> None:
     system = find_system("mackey-glass-20")
     times, clean, _ = system.clean_record()
     print(
-        f"Simulated dx/dt = {text.right_side(system.equations['x'])} with tau = {system.delays[0]}, and added 15% noise."
+        f"Simulated dx/dt = {text.right_side(system.equations['x'])} "
+        f"with tau = {system.delays[0]}, and added 15% noise."
     )
     settings = make_settings({"terms": system.terms, "delay_range": system.delay_range, "out": out})
     _fit_and_print(load_data(times, add_noise(clean, 0.15, 0), None, settings), settings, "demo")

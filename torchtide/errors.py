@@ -3,6 +3,8 @@
 MAX_ROWS = 5_000_000
 MAX_STATES = 30
 MAX_TERMS = 500
+MAX_WEIGHTS = 6000
+MAX_BAND = 4000  # steps of the path in the longest delay, times states
 MAX_DELAYS = 3
 MAX_TERM_LENGTH = 500
 MAX_TERM_DEPTH = 30

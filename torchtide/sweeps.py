@@ -48,7 +48,8 @@ def _jobs(plan: Any, base: Path) -> list[Job]:
             raise ValueError
     except (TypeError, ValueError, OverflowError):
         raise InputError(
-            f"In a sweep, seeds is a count or a list of whole numbers and noise a list of levels, for 1 to {_MAX_JOBS:,} jobs."
+            "In a sweep, seeds is a count or a list of whole numbers and "
+            f"noise a list of levels, for 1 to {_MAX_JOBS:,} jobs."
         ) from None
     if "systems" in plan:
         names = [str(name) for name in lists["systems"] if find_system(str(name))]

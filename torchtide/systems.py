@@ -113,7 +113,8 @@ SYSTEMS: Mapping[str, System] = {
         _each(_WAVES + " exp(-v) exp(v) 1/v 1/v**2", more="x*x_tau"), (0.2, 10),
     ),
     "sprott": System(
-        {"x": {"sin(x_tau)": 1}}, (3,), (0.1,), 100, 0.05, _each(_WAVES + " exp(-v) 1/v 1/v**2", more="x*x_tau"), (1, 50)
+        {"x": {"sin(x_tau)": 1}}, (3,), (0.1,), 100, 0.05,
+        _each(_WAVES + " exp(-v) 1/v 1/v**2", more="x*x_tau"), (1, 50),
     ),
     "mackey-glass": _mackey_glass(40, 0.2),
     "mackey-glass-20": _mackey_glass(20, 0.5),
@@ -122,7 +123,8 @@ SYSTEMS: Mapping[str, System] = {
         _each(_WAVES + " exp(-v) exp(v)", "x y", "x*x_tau y*y_tau"), (0.2, 10),
     ),
     "ikeda": System(
-        {"x": {"x": -1, "sin(x_tau)": 6}}, (1.59,), (0.3,), 60, 0.025, _each(_WAVES, more="1 x*x_tau"), (0.2, 8), warm_up=30
+        {"x": {"x": -1, "sin(x_tau)": 6}}, (1.59,), (0.3,), 60, 0.025,
+        _each(_WAVES, more="1 x*x_tau"), (0.2, 8), warm_up=30,
     ),
     "hutchinson": System({"x": {"x": 1.8, "x*x_tau": -1.8}}, (1.013,), (0.1,), 30, 0.02, _CUBIC, (0.2, 6)),
     "no-delay": System(

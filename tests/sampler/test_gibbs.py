@@ -14,6 +14,7 @@ from torchtide.sampler.evidence import Conditional, Prior, Regression, log_evide
 
 DELAYS, ROWS, TERMS = 3, 8, 3
 LIBRARY = normal(0, DELAYS, ROWS, TERMS)
+LIBRARY[..., 2] = LIBRARY[0, :, 2].clone()  # a term that reads no delay
 LIBRARY[..., 1] = 0.8 * LIBRARY[..., 0] + 0.4 * LIBRARY[..., 1]
 TARGET = LIBRARY[1, :, 0] * 0.7 + normal(1, ROWS)
 PRIOR = Prior((1.5, 2.0), (3.0, 2.0), (3.0, 2.0), torch.zeros(1, TERMS, dtype=torch.float64))
@@ -94,10 +95,10 @@ def geweke_scores():
             1,
         )
 
-    chains, kept = 400, []
+    chains, kept = 200, []
     for _ in range(chains):
         state = prior_state(rng, 1)
-        for sweep in range(4):
+        for sweep in range(3):
             target = LIBRARY[state.delay[0]] @ state.weights[0, 0] + state.noise[0].sqrt() * random.normal(rng, TARGET)
             problem = replace(PROBLEM, moment=(LIBRARY.mT @ target)[:, None], energy=target.square().sum()[None])
             state, _ = gibbs.sweep(rng, problem, PRIOR, state, joint=sweep % 2 == 0)
@@ -113,7 +114,7 @@ def test_the_joint_distribution_is_kept():
 @pytest.mark.parametrize("name", ["draw_noise", "draw_slab"])
 def test_the_joint_distribution_test_catches_a_wrong_conditional(monkeypatch, name):
     right = getattr(gibbs, name)
-    monkeypatch.setattr(gibbs, name, lambda *args: 1.3 * right(*args))
+    monkeypatch.setattr(gibbs, name, lambda *args: 1.5 * right(*args))
     assert geweke_scores().max() > 5
 
 

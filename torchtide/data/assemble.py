@@ -32,7 +32,7 @@ def _filter_rows(table: Table, where: dict[str, str]) -> Table:
             replace(
                 c,
                 values=None if c.values is None else c.values[keep],
-                cells=[c.cells[i] for i in np.flatnonzero(keep)] if c.cells else (),
+                cells=[c.cells[i] for i in np.flatnonzero(keep).tolist()] if c.cells else (),
             )
             for c in table.columns
         ]
@@ -97,7 +97,8 @@ def _refuse_stacked(table: Table, times: Floats, values: Floats, time_names: set
                 )
     if restarts:
         raise InputError(
-            f"The time in {table.source} starts over, as if several series were stacked: name a column that tells them apart with --record, or split the file."
+            f"The time in {table.source} starts over, as if several series were stacked: name "
+            "a column that tells them apart with --record, or split the file."
         )
 
 
@@ -113,6 +114,17 @@ def _drop_repeats(rows: Floats, notes: list[str]) -> Floats:
     shared = len(first) - len(np.unique(rows[:, 0]))
     notes += [f"{shared} row(s) share a time with another; each counts as a measurement."] if shared else []
     return rows[first]
+
+
+def _record_rows(group: Column | None, count: int) -> list[np.ndarray]:
+    """The rows of each record, in the order in which the records first appear."""
+    if group is None:
+        return [np.arange(count)]
+    _, first, codes, sizes = np.unique(_keys(group), return_index=True, return_inverse=True, return_counts=True)
+    if len(sizes) > count / 2:
+        raise InputError(f"Column {group.name} differs in nearly every row, so it cannot tell records apart.")
+    parts = np.split(np.argsort(codes, kind="stable"), np.cumsum(sizes)[:-1])
+    return [parts[index] for index in np.argsort(first)]
 
 
 def assemble(tables: Sequence[Table], settings: Settings, device: torch.device) -> Dataset:
@@ -155,9 +167,7 @@ def assemble(tables: Sequence[Table], settings: Settings, device: torch.device) 
                 if settings.dt
                 else ["Found no time column, so delays count rows: give --time or --dt for your own units."]
             )
-        codes = np.unique(_keys(group), return_inverse=True, return_index=True) if group else None
-        for code in np.argsort(codes[1]) if codes else [0]:
-            own = codes[2] == code if codes else slice(None)
+        for own in _record_rows(group, len(values)):
             own_times = (
                 times[own] if time_columns and not settings.dt else np.arange(len(times[own])) * (settings.dt or 1.0)
             )
@@ -173,7 +183,7 @@ def assemble(tables: Sequence[Table], settings: Settings, device: torch.device) 
         tuple(names[count:]),
         labels,
         time_label,
-        dates=known and (known.origin, known.unit),
+        dates=(known.origin, known.unit) if known else None,
     )
     return describe(check(data), ", ".join(table.source for table in tables), notes)
 

@@ -16,7 +16,8 @@ _CLOCK = re.compile(r"(\d{1,4}):(\d\d)(?::(\d\d))?([.,]\d+)?\s*([ap]m)?", re.IGN
 _NUMERIC_DATE = re.compile(r"(\d\d?)([/.-])(\d\d?)\2(\d{4}|\d\d)(?![\d.]\d*\.?\d)")
 _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _DATE = re.compile(
-    rf"\d{{4}}([/.-])\d\d?\1\d\d?|\d{{4}}-\d\d$|\d\d?/\d{{4}}$|\d{{8}}T\d+|([a-z]+,? )?(\d\d?(st|nd|rd|th|\.)?[ -])?{_MONTH}[ .,-]+\d",
+    rf"\d{{4}}([/.-])\d\d?\1\d\d?|\d{{4}}-\d\d$|\d\d?/\d{{4}}$|\d{{8}}T\d+"
+    rf"|([a-z]+,? )?(\d\d?(st|nd|rd|th|\.)?[ -])?{_MONTH}[ .,-]+\d",
     re.IGNORECASE,
 )
 

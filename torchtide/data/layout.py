@@ -141,7 +141,8 @@ def _find_header(above: list[Row], valued: list[int], width: int) -> tuple[list[
     if not fitting:
         if rows and _filled(rows[-1]) > width > 1 and any(map(is_time_label, rows[-1])):
             raise InputError(
-                f"has {_filled(rows[-1])} names in its header but {width} cells in its rows: separate the columns by commas or tabs"
+                f"has {_filled(rows[-1])} names in its header but {width} cells "
+                "in its rows: separate the columns by commas or tabs"
             )
         return None, 0
     if len(fitting) > 1:
@@ -204,7 +205,8 @@ def find_table(rows: list[Row]) -> Layout:
         if len(row) != width:
             if _filled(row[width:]):
                 raise InputError(
-                    f"has {len(row)} cells in line {line} ({shorten(' '.join(row))}), where the other lines have {width}"
+                    f"has {len(row)} cells in line {line} ({shorten(' '.join(row))}), "
+                    f"where the other lines have {width}"
                 )
             row[:] = (row + [""] * width)[:width]
     header = (header + [""] * width)[:width] if header else None

@@ -101,7 +101,8 @@ def _from_arrays(t: Any, x: Any, u: Any, settings: Settings, device: torch.devic
         clock = clock[:, 0] if clock.dim() == 2 and clock.shape[1] == 1 else clock
         if clock.shape != count.shape or len(drive) != len(values):
             raise InputError(
-                f"t has the shape {tuple(clock.shape)} and x has {tuple(values.shape)}: x and any inputs need one row for each time."
+                f"t has the shape {tuple(clock.shape)} and x has {tuple(values.shape)}: "
+                "x and any inputs need one row for each time."
             )
         state_labels = _labels(state_labels or settings.states, found, values.shape[1], "xyz")
         input_labels = _labels(input_labels or settings.inputs, driving, drive.shape[1], "u")

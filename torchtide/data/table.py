@@ -70,14 +70,10 @@ def _type_column(
     label: str, raw: Sequence[str], lines: Sequence[int], proven: set[str], settings: "Settings"
 ) -> Column:
     """`proven` holds the decimal marks that the file as a whole has shown."""
-    if (
-        "," not in proven
-        and settings.decimal != ","
-        and not settings.missing
-        and (values := cells.plain_numbers(raw)) is not None
-    ):
-        if proven or not any("." in cell for cell in raw[:2000]) or all("." in cell for cell in raw[:2000]):
-            return Column(label, values, raw)
+    plain = "," not in proven and settings.decimal != "," and not settings.missing
+    dots = {"." in cell for cell in raw[:2000]}  # 950 beside 1.200 may be a thousands mark
+    if plain and (proven or len(dots) == 1) and (values := cells.plain_numbers(raw)) is not None:
+        return Column(label, values, raw)
     texts = [cells.tidy(cell) for cell in raw]
     present = [
         cell
@@ -96,7 +92,10 @@ def _type_column(
             if "," in c or ("." in c and c.endswith("0") and any("." not in o for o in present[:200]))
         ]
         if doubtful and (not marks or not cells.decimal_marks(present)):
-            fault = f"holds {shorten(doubtful[0])}, which could have a decimal or a thousands mark: give --decimal . or --decimal ,"
+            fault = (
+                f"holds {shorten(doubtful[0])}, which could have a decimal or "
+                "a thousands mark: give --decimal . or --decimal ,"
+            )
             return Column(label, np.zeros(len(texts)), texts, fault=fault)
         marks = {"," if sum("," in c for c in present) > sum("." in c for c in present) else "."}
     decimal = next(iter(marks))
@@ -105,7 +104,10 @@ def _type_column(
     fault = (
         ""
         if bad is None
-        else f"holds {shorten(texts[bad])} in line {lines[bad]}, which is not a number: correct it, or name it with --missing"
+        else (
+            f"holds {shorten(texts[bad])} in line {lines[bad]}, which is "
+            "not a number: correct it, or name it with --missing"
+        )
     )
     return Column(label, np.array(numbers, dtype=np.float64), texts, fault=fault)
 
@@ -137,7 +139,7 @@ def without_sentinels(values: Floats) -> tuple[Floats, list[float]]:
 
 def from_columns(source: str, columns: Mapping[Any, Any], settings: "Settings", has_header: bool = True) -> Table:
     """From a mapping of one-dimensional arrays, which a pandas frame is too."""
-    typed, index = [], getattr(columns, "index", None)
+    typed, index = list[Column](), getattr(columns, "index", None)
     items = list(columns.items())
     if index is not None and type(index).__name__ != "RangeIndex" and index.nlevels == 1 and index.name not in columns:
         items.insert(0, (index.name or ("index" if index.dtype.kind in "iuO" else "time"), index))

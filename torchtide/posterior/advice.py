@@ -19,7 +19,8 @@ def warnings_for(result: dict[str, Any], misshapen: list[str]) -> list[str]:
         share = result["unexplained"][state]
         if set(terms) <= {"1"}:
             warnings.append(
-                f"Nothing in the library explains the changes of {state} better than noise does: they stay unexplained. "
+                f"Nothing in the library explains the changes of {state} "
+                "better than noise does: they stay unexplained. "
                 "Try other terms, a wider delay range, or a longer record."
             )
         elif share > _MUCH_UNEXPLAINED or state in misshapen:
@@ -29,12 +30,14 @@ def warnings_for(result: dict[str, Any], misshapen: list[str]) -> list[str]:
                 else "the residuals still hold a pattern"
             )
             warnings.append(
-                f"The equation for {state} leaves much unexplained ({amount}). That is usual for real data, but a term, an input "
+                f"The equation for {state} leaves much unexplained ({amount}). "
+                "That is usual for real data, but a term, an input "
                 "or a delay may be missing: read the terms as a description, and try a wider library or --max-delays 2."
             )
         elif len(terms) >= _MANY_TERMS:
             warnings.append(
-                f"The equation for {state} needs {len(terms)} terms, which may together imitate one that is not in the library "
+                f"The equation for {state} needs {len(terms)} terms, which may "
+                "together imitate one that is not in the library "
                 "and so leave the mechanism unexplained. Try other families of terms."
             )
     leader, *rivals = result["alternatives"]
@@ -49,7 +52,8 @@ def warnings_for(result: dict[str, Any], misshapen: list[str]) -> list[str]:
     for name, delay in result["delays"].items():
         if low < high and delay["sd"] > 0 and (delay["lo"] <= low * (1 + 1e-9) or delay["hi"] >= high * (1 - 1e-9)):
             warnings.append(
-                f"The delay {name} reaches an end of the range searched ({low:.4g} to {high:.4g}) and may lie beyond it. Widen --delay-range."
+                f"The delay {name} reaches an end of the range searched ({low:.4g} to "
+                f"{high:.4g}) and may lie beyond it. Widen --delay-range."
             )
     if outliers := result["outliers"]:
         several = result["data"]["records"] > 1
@@ -60,6 +64,7 @@ def warnings_for(result: dict[str, Any], misshapen: list[str]) -> list[str]:
         warnings.append(f"Left out {len(outliers)} outlier(s): {named}{more}. Check those measurements.")
     if (rhat := result["diagnostics"].get("rhat", 1.0)) > RHAT_LIMIT:
         warnings.append(
-            f"The sampler's chains disagree (R-hat {rhat:.3g}), so probabilities are rough. Raise --sweeps, or remove near-duplicate terms."
+            f"The sampler's chains disagree (R-hat {rhat:.3g}), so probabilities "
+            "are rough. Raise --sweeps, or remove near-duplicate terms."
         )
     return warnings

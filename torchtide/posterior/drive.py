@@ -96,7 +96,10 @@ def inputs_of(run: Run, given: Any, continuing: bool, until: float) -> tuple[dic
     if given is None:
         if names and not continuing:
             raise InputError(f"A forecast from a new history needs the inputs {', '.join(names)}: give --inputs FILE.")
-        note = f"No future inputs were given, so {', '.join(names)} stay at their last values. Give --inputs FILE to change that."
+        note = (
+            f"No future inputs were given, so {', '.join(names)} stay at "
+            "their last values. Give --inputs FILE to change that."
+        )
         return dict(zip(names, run.signals, strict=True)), [note] if names and until > run.end else []
     if not names:
         raise InputError("This run has no inputs.")
@@ -110,7 +113,8 @@ def inputs_of(run: Run, given: Any, continuing: bool, until: float) -> tuple[dic
         future = _as_input(value, name, recorded)
         if isinstance(future, Signal) and float(future.times[-1]) < until - run.data.step:
             warnings.append(
-                f"The input {name} ends at time {float(future.times[-1]):g} and is held from there. Extend it if it goes on changing."
+                f"The input {name} ends at time {float(future.times[-1]):g} and "
+                "is held from there. Extend it if it goes on changing."
             )
         begins = max(run.end, float(future.times[0])) if isinstance(future, Signal) else run.end
         functions[name] = _joined(recorded, future, begins) if continuing else future

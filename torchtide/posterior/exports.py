@@ -11,8 +11,13 @@ from torchtide.terms import tree
 from torchtide.terms.tree import Node
 
 _OPERATORS: dict[str, Callable[..., Any]] = {
-    "+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv, "**": operator.pow, "neg": operator.neg,
-}  # fmt: skip
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "/": operator.truediv,
+    "**": operator.pow,
+    "neg": operator.neg,
+}
 
 
 def _expression(node: Node, variable: Callable[[Node], Any]) -> Any:
@@ -174,7 +179,7 @@ def to_arviz(run: Run) -> Any:
     groups |= {tree.delay_name(slot): values for slot, values in enumerate(draws.delays.T, 1)}
     groups |= {name: draws.constants[:, library.constant_names.index(name)] for name in run.result["constants"]}
     posterior = {name: values.cpu().numpy()[None] for name, values in groups.items()}
-    layout = {
+    layout: dict[str, Any] = {
         "coords": {"state": list(library.states), "term": library.names},
         "dims": {"weight": ["state", "term"], "noise": ["state"]},
     }

@@ -44,7 +44,10 @@ class Forecast:
     def __repr__(self) -> str:
         first, last, count = float(self.times[0]), float(self.times[-1]), self.paths.shape[1]
         reach = "all the way" if self.informative_until is None else f"until t = {self.informative_until:.6g}"
-        head = f"Forecast from t = {first:.6g} to {last:.6g}: informative {reach}; {self.blown_up} of {count} draws blew up."
+        head = (
+            f"Forecast from t = {first:.6g} to {last:.6g}: informative "
+            f"{reach}; {self.blown_up} of {count} draws blew up."
+        )
         return "\n".join([head, *(f"Warning: {warning}" for warning in self.warnings)])
 
     def to_csv(self, path: str | Path | None = None) -> str:
@@ -104,12 +107,14 @@ def predict(
         raise InputError("A forecast needs a level between 0 and 1, and at least one draw.")
     if len(times) > MAX_FORECAST_POINTS or len(times) * count * len(run.data.states) > MAX_CELLS:
         raise InputError(
-            f"The forecast is past the limit of {MAX_FORECAST_POINTS:,} times or {MAX_CELLS:,} values: use a longer step or fewer draws."
+            f"The forecast is past the limit of {MAX_FORECAST_POINTS:,} times or "
+            f"{MAX_CELLS:,} values: use a longer step or fewer draws."
         )
     earliest = 0.0 if history is not None else float(run.data.records[-1].times[0])
     if times[0] < earliest:
         raise InputError(
-            f"The forecast cannot begin before time {earliest:g}, where the {'record' if history is None else 'rollout'} does."
+            f"The forecast cannot begin before time {earliest:g}, where the "
+            f"{'record' if history is None else 'rollout'} does."
         )
     functions, warnings = inputs_of(run, inputs, history is None, float(times[-1]))
     rng = random.seeded(seed, times)
@@ -127,7 +132,8 @@ def predict(
         measured = _band(noisy, level)
     if blown_up:
         warnings.append(
-            f"{blown_up} of {count} draws blew up; they widen the band. The equation may not hold this far from the data."
+            f"{blown_up} of {count} draws blew up; they widen the band. "
+            "The equation may not hold this far from the data."
         )
     usual_lo, usual_hi = _band(run.path.mean[None], level)
     vague = ~(hi - lo < _UNINFORMATIVE * (usual_hi - usual_lo)).all(1)

@@ -86,7 +86,7 @@ class Rollout:
         return max(step, (until - self.start) / (0.99 * MAX_STEPS))
 
     def _forcing(self, rng: Generator, which: Tensor, until: float) -> Tensor | None:
-        """(intervals, draws, states): what the equation leaves unexplained goes on as the AR process that was fitted."""
+        """(intervals, draws, states): what is unexplained goes on as the AR process that was fitted."""
         draws = self.run.draws
         sd, (first, second) = draws.forcing_sd[which], draws.forcing_memory[which].unbind(-1)
         if not sd.any():

@@ -88,7 +88,7 @@ def _pack(groups: Mapping[str, Any]) -> bytes:
 
 def save(run: Run, folder: Path, overwrite: bool, report: str | None) -> None:
     claim(folder, overwrite)
-    data = {f"record{i}.": record for i, record in enumerate(run.data.records)} | {"path.": run.path}
+    data: dict[str, Any] = {f"record{i}.": record for i, record in enumerate(run.data.records)} | {"path.": run.path}
     data |= {f"input{i}.": signal for i, signal in enumerate(run.signals)} | (
         {"held_out.": run.held_out} if run.held_out else {}
     )

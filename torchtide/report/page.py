@@ -20,13 +20,19 @@ p,li{max-width:48rem;overflow-wrap:anywhere}.hint{color:#555c66;margin-top:0}img
 th,td{text-align:left;padding:.3rem 1.4rem .3rem 0;border-bottom:1px solid #dfe3e8;vertical-align:top}
 """
 _CAPTIONS = {
-    "fit": ("Data and fitted path", "The line is the best estimate of the true state behind the noisy samples. Of a very long record, the start is shown."),
-    "delay": ("The delay", "One narrow peak means that the delay is well determined. Several peaks mean that several delays fit."),
-    "inclusion": ("Which terms belong", "Near 1, the data demand the term. Near 0, they do without it. In between, they cannot tell."),
+    "fit": ("Data and fitted path", ("The line is the best estimate of the true state behind the noisy "
+                                    "samples. Of a very long record, the start is shown.")),
+    "delay": ("The delay", ("One narrow peak means that the delay is well determined. "
+                           "Several peaks mean that several delays fit.")),
+    "inclusion": ("Which terms belong", ("Near 1, the data demand the term. Near 0, they do "
+                                        "without it. In between, they cannot tell.")),
     "weights": ("How large the weights are", "The plausible values of each weight. The shaded part holds 95% of them."),
-    "residuals": ("What is left over", "Data minus fitted path. It should look like even noise, with most bars inside the grey band."),
-    "forecast": ("Forecast", "If the equation holds, the true state lies in the band 95 times in 100. Inputs that are not known stay at their last values."),
-    "phase": ("Phase portrait", "The shape of the motion: a loop is a cycle, a spiral dies out, and a tangle may be chaos."),
+    "residuals": ("What is left over", ("Data minus fitted path. It should look like even "
+                                       "noise, with most bars inside the grey band.")),
+    "forecast": ("Forecast", ("If the equation holds, the true state lies in the band 95 times in "
+                             "100. Inputs that are not known stay at their last values.")),
+    "phase": ("Phase portrait", ("The shape of the motion: a loop is a cycle, a "
+                                "spiral dies out, and a tangle may be chaos.")),
 }  # fmt: skip
 
 
@@ -132,13 +138,16 @@ def page(run: Run, images: Mapping[str, bytes | str]) -> str:
         if scale == "log"
     ]
     facts.append(
-        f"Delays from {low:.4g} to {high:.4g} were searched, by the method {result['method']} with seed {result['seed']}."
+        f"Delays from {low:.4g} to {high:.4g} were searched, by the "
+        f"method {result['method']} with seed {result['seed']}."
     )
     parts.append(f"<h2>What was read and tried</h2>{_list(facts)}")
     title = escape("Delay equation for " + ", ".join(run.data.labels.get(state, state) for state in run.data.states))
     return (
-        '<!doctype html><html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width,initial-scale=1">'
-        """<meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">"""
+        '<!doctype html><html lang="en"><head><meta charset="utf-8"><meta '
+        'name="viewport" content="width=device-width,initial-scale=1">'
+        """<meta http-equiv="Content-Security-Policy" """
+        """content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">"""
         f"<title>{title}</title><style>{_STYLE}</style></head><body><h1>{title}</h1>\n"
         + "\n".join(parts)
         + "\n</body></html>\n"

@@ -12,6 +12,7 @@ from functools import cached_property
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,12 @@ class Regression:
 
     def at(self, delays: Tensor) -> "Regression":
         return Regression(self.gram[delays], self.moment[delays], self.energy, self.rows)
+
+    @cached_property
+    def steady(self) -> Tensor:
+        """(terms,): which columns are the same at every delay."""
+        signature = torch.cat([self.moment, self.gram.diagonal(dim1=-2, dim2=-1)], 1)
+        return torch.isclose(signature, signature[:1], rtol=1e-12, atol=0).all(0).all(0)
 
     @cached_property
     def bordered(self) -> Tensor:
@@ -103,24 +110,34 @@ class Conditional:
         return self.prior.misfit(without - gain, rows) - self.prior.misfit(without, rows) - 0.5 * (pivot * slab).log()
 
 
-def log_evidence_of_delays(problem: Regression, prior: Prior, included: Tensor, slab: Tensor) -> Tensor:
-    """(chains, delays), from one Cholesky factorisation over chains x equations x delays.
+def _block(problem: Regression, rows: tuple[Tensor, Tensor], columns: tuple[Tensor, Tensor]) -> Tensor:
+    """(chains, equations, rows, columns, delays) of the bordered Gram matrices; zero in the padding."""
+    side = problem.moment.shape[-1] + 1
+    cells = rows[0][..., :, None] * side + columns[0][..., None, :]
+    cells += torch.arange(cells.shape[1], device=cells.device)[:, None, None] * side**2
+    block = problem.bordered.flatten(0, 1).index_select(0, cells.flatten()).view(*cells.shape, -1)
+    real = rows[1][..., :, None] & columns[1][..., None, :]
+    return block if real.all() else block.mul_(real[..., None])
 
-    The matrix is bordered with y, so the factor's last pivot is the square root of S.
+
+def log_evidence_of_delays(problem: Regression, prior: Prior, included: Tensor, slab: Tensor) -> Tensor:
+    """(chains, delays), from one batched Cholesky factorisation over chains x equations x delays.
+
+    Terms that read no delay are factored once and eliminated. What remains is bordered with y,
+    so the last pivot of its factor is the square root of S.
     """
-    terms = included.shape[-1]
-    order, real = gather_included(included)
-    order = torch.nn.functional.pad(order, (0, 1), value=terms)
-    ridge = torch.nn.functional.pad(torch.where(real, 1 / slab[..., None], 1.0), (0, 1))
-    real = torch.nn.functional.pad(real, (0, 1), value=True)
-    cells = order[..., :, None] * (terms + 1) + order[..., None, :]
-    cells += torch.arange(included.shape[1], device=cells.device)[:, None, None] * (terms + 1) ** 2
-    matrices = problem.bordered.flatten(0, 1).index_select(0, cells.flatten()).view(*cells.shape, -1)
-    if not real.all():
-        matrices *= (real[..., :, None] & real[..., None, :])[..., None]
-    matrices.diagonal(dim1=2, dim2=3).add_(ridge[:, :, None])
-    factor, failed = torch.linalg.cholesky_ex(matrices.permute(0, 1, 4, 3, 2))
+    local = problem.at(included.new_zeros(len(included), dtype=torch.long))
+    steady = Conditional(local, prior, included & problem.steady, slab)
+    order, real = gather_included(included & ~problem.steady)
+    moving = pad(order, (0, 1), value=included.shape[-1]), pad(real, (0, 1), value=True)
+    matrices = _block(problem, moving, moving)
+    matrices.diagonal(dim1=2, dim2=3).add_(pad(torch.where(real, 1 / slab[..., None], 1.0), (0, 1))[:, :, None])
+    cross = _block(problem, gather_included(steady.included), moving)
+    for row in (steady.inverse_factor @ cross.flatten(3)).view(cross.shape).unbind(2):
+        matrices.addcmul_(row[:, :, :, None], row[:, :, None], value=-1)
+    factor, failed = torch.linalg.cholesky_ex(matrices.permute(0, 1, 4, 2, 3).contiguous())
     pivots = factor.diagonal(dim1=-2, dim2=-1)
     residual = torch.where(failed == 0, pivots[..., -1].square(), 0.0)  # a perfect fit can round below zero
-    occam = pivots[..., :-1].log().sum(-1) + 0.5 * (included.sum(-1) * slab.log())[..., None]
+    shared = steady.factor.diagonal(dim1=-2, dim2=-1).log().sum(-1) + 0.5 * included.sum(-1) * slab.log()
+    occam = pivots[..., :-1].log().sum(-1) + shared[..., None]
     return (prior.misfit(residual, problem.rows) - occam).sum(1).nan_to_num(-torch.inf)

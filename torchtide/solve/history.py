@@ -26,7 +26,7 @@ class History:
                 raise InputError(
                     "A sampled history is (times, values), with two or more rising times and a value for each."
                 )
-            first = values[-1]
+            first: Any = values[-1]
             self._samples = times, values
         else:
             first = self._function(start) if self._function else history

@@ -72,7 +72,7 @@ def _apply(node: Node, args: list[Value], like: Tensor, functions: Functions) ->
 
 
 def compile_term(node: Node, functions: Functions) -> Callable[[Mapping[Any, Value], Tensor], Value]:
-    """The term as a function of its values and a tensor to take the device from. For integrators, which call it often."""
+    """For integrators, which call a term often: a function of the values, and of a tensor that gives the device."""
     if node.op == "number":
         return lambda values, like: node.number
     if not node.args:

@@ -7,7 +7,7 @@ from functools import cached_property
 
 from torch import Tensor
 
-from torchtide.errors import MAX_TERMS, InputError, shorten
+from torchtide.errors import MAX_TERMS, MAX_WEIGHTS, InputError, shorten
 from torchtide.terms import tree
 from torchtide.terms.custom import CustomTerm, Pointwise, describe
 from torchtide.terms.evaluate import Functions
@@ -111,6 +111,8 @@ def build_library(
     required, forbidden = read_rules(require), read_rules(forbid)
     given = [*map(read, texts), *(node for _, node in required)]
     nodes = list(dict.fromkeys(offer for node in given for offer in _offers(node, max_delays)))
+    if len(nodes) * len(states) > MAX_WEIGHTS:
+        raise InputError(f"The equations have more than the limit of {MAX_WEIGHTS:,} candidate weights in all.")
     if not nodes:
         raise InputError("The library has no terms.")
     for _, node in required + forbidden:

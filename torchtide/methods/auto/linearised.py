@@ -108,8 +108,8 @@ class Linearised:
                 if candidate.entry not in self.fit.model.weights:
                     exposures.setdefault(state, {})[index] = system.exposure(state, node, evaluator).flatten()
         for own in exposures.values():
-            rows, index = torch.stack(list(own.values())), tilt.new_tensor(list(own), dtype=torch.long)
-            curvature[index[:, None], index] = rows @ rows.T
+            rows, places = torch.stack(list(own.values())), tilt.new_tensor(list(own), dtype=torch.long)
+            curvature[places[:, None], places] = rows @ rows.T
         slab = columns.new_tensor([problem.slab[state][term] for state, term in (c.entry for c in self.candidates)])
         columns, tilt, curvature = (
             part.nan_to_num_(0, 0, 0) for part in (columns * slab, tilt * slab, curvature * slab * slab[:, None])

@@ -121,7 +121,7 @@ def propose(linear: Linearised) -> dict[Structure, float]:
         anchor_score = _beam(linear, linear.anchor, set(range(count)), [])[linear.anchor]
     for barred, dropped in removals:
         if not barred & set(required):
-            scores = {}
+            scores: dict[Structure, float] = {}
             for base in {
                 required,
                 tuple(sorted({*required, *intercepts})),

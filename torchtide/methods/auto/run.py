@@ -7,7 +7,7 @@ from torch import Generator, Tensor
 
 from torchtide.config import Settings
 from torchtide.data.records import Dataset
-from torchtide.errors import InputError
+from torchtide.errors import MAX_BAND, InputError
 from torchtide.methods.auto import prepare, stretches
 from torchtide.methods.auto.draws import draw_mixture
 from torchtide.methods.auto.linearised import Linearised
@@ -68,6 +68,13 @@ def _search(
     problem, warnings = prepare.attach_library(smoothed, library, settings.constants)
     part = replace(data, records=tuple(stretch.records))
     delay_range = settings.delay_range or default_range(part, problem.grid.step)
+    longest = MAX_BAND * problem.grid.step / len(data.states)
+    if not settings.delay_range:
+        delay_range = delay_range[0], min(delay_range[1], longest / 4)
+    if max(delay_range[1], *settings.delays, 0) > longest:
+        raise InputError(
+            f"These data move too fast for delays beyond the limit of {longest:.4g}: give a shorter range."
+        )
     problem = replace(problem, delay_range=delay_range, known_delays=settings.delays)
 
     def report(fit: Fit) -> None:

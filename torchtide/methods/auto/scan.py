@@ -265,7 +265,7 @@ class Scanner:
     def model(self, start: Start, coloured: bool) -> Model:
         """Least-squares weights for a start, on this path, with as much forcing as they leave."""
         problem, smooth = self.problem, self.problem.smooth
-        weights, constants = {}, {}
+        weights, constants = {}, dict[str, float]()
         for state, columns in enumerate(start.columns):
             if not columns:
                 continue

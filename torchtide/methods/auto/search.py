@@ -1,4 +1,4 @@
-"""Which equations get an exact fit: the scan's peaks, then whatever each fit suggests, unless it is far worse than no equation."""
+"""Which equations get an exact fit: the scan's peaks, then whatever each fit suggests."""
 
 import math
 from collections.abc import Callable

@@ -136,9 +136,9 @@ def smooth_on(
             Library(("x",), (), (), {}),
             memory_sd=2.5,
         )
-        fit = refine(problem, model, tolerance=0.5)
-        if fit is None:
+        if (refined := refine(problem, model, tolerance=0.5)) is None:
             raise InputError("No smooth path fits the data: check the time column and the values.")
+        fit = refined
         found = _find_outliers(
             standard, stencil(fit.model.path)[:, 0], outliers, float(fit.fitted_dof / observations.count)
         )

@@ -27,7 +27,7 @@ def find_starts(scanner: Scanner) -> list[Start]:
     short = max(1.2 * problem.window * problem.grid.step, problem.delay_range[0])
 
     def is_short(start: Start) -> bool:
-        """x - x_tau at a short delay is a finite difference. It fits any smooth path, and must not crowd out the rest."""
+        """x - x_tau at a short delay is a finite difference, which fits any smooth path and crowds out the rest."""
         return any(delay <= short for delay in start.delays if delay not in known)
 
     def pick(starts: list[Start], count: int) -> list[Start]:
