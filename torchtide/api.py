@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchtide.config import Settings, make_settings, read_config
 from torchtide.data.names import respell
-from torchtide.data.records import Dataset, Record
+from torchtide.data.records import Dataset, Record, split_at_voids
 from torchtide.data.sources import load_data
 from torchtide.errors import InputError
 from torchtide.methods.auto import run as auto
@@ -136,7 +136,7 @@ def _finish(
                  "dates": data.dates and list(data.dates), "labels": data.labels, "notes": list(data.notes)},
     }  # fmt: skip
     result["warnings"] = warnings_for(result, outcome.misshapen) + outcome.warnings
-    config = config | {"delay_range": list(outcome.delay_range)}
+    config = config | ({"delay_range": list(outcome.delay_range)} if outcome.library.delay_count else {})
     parts = (_released(part) for part in (outcome.draws, outcome.path, outcome.trace))
     run = Run(
         result,
@@ -158,6 +158,7 @@ def fit_data(
     data: Dataset, settings: Settings, progress: bool | None, announce: Callable[[Sequence[str]], None] | None = None
 ) -> Posterior:
     """`announce` hears what was read, once the settings have passed their checks."""
+    data = split_at_voids(data)
     data, held = holdout.split_off(data, settings.holdout) if settings.holdout else (data, None)
     check_delays(data, settings.delay_range, settings.delays)
     if settings.method == "auto" and (settings.cutoff or settings.max_correlation):

@@ -53,6 +53,8 @@ def _fit_and_print(data: Dataset, settings: Settings, stem: str) -> None:
 
 
 def fit(config: str | None, **flags: Any) -> None:
+    while len(flags["time"] or ()) > 1 and Path(flags["time"][-1]).is_file():  # as in: fit --time t data.csv
+        flags["data"].insert(0, flags["time"].pop())
     ranges = _pairs(flags["constants"], "--constants", "NAME=LO:HI")
     flags |= {
         "data": flags["data"] or None,

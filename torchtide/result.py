@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Mapping
+from contextlib import closing
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -137,10 +138,16 @@ class Posterior:
 
     def save(self, folder: str | Path, *, overwrite: bool = False) -> None:
         """Write a run folder with its report. Custom terms are stored by name only: give them to `load` again."""
-        from torchtide.report import figures
+        from torchtide.report import board, figures
 
+        run = self._run
         store.claim(Path(folder), overwrite)
-        store.save(self._run, Path(folder), overwrite, page.page(self._run, figures.render_all(self._run)))
+        images = figures.render_all(run)
+        store.save(run, Path(folder), overwrite, page.page(run, images))
+        with closing(board.Board(Path(folder), run.config)) as log:
+            log.stage("sampling", len(run.trace.weights))
+            log.sampled(0, run.trace, run.library)
+            log.finish(run, images)
 
 
 def load(

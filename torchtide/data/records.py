@@ -1,6 +1,6 @@
 """Checked measurements, as the methods take them."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import torch
@@ -94,3 +94,24 @@ def check(data: Dataset) -> Dataset:
         if name in data.states and values.std() <= 1e-13 * values.abs().max() + 1e-100:
             raise InputError(f"Column {name} is constant, so it has no dynamics: leave it out with --states.")
     return data
+
+
+def split_at_voids(data: Dataset) -> Dataset:
+    """No path can be carried across a gap that is most of the record, so each side becomes a record."""
+    records, waiting, notes = [], list(data.records), []
+    while waiting:
+        record = waiting.pop(0)
+        gaps = record.times.diff()
+        if len(gaps) < MIN_SAMPLES or gaps.max() < max(record.span / 2, 200 * float(gaps[gaps > 0].median())):
+            records.append(record)
+            continue
+        cut = int(gaps.argmax()) + 1
+        sides = [record.rows(slice(cut)), record.rows(slice(cut, None))]
+        usable = [side for side in sides if side.span > 0 and side.inputs.isfinite().any(0).all()]
+        outcome = "split the record there" if len(usable) == 2 else "left out the stray time"
+        notes.append(
+            f"Found no sample between times {float(sides[0].times[-1]):.10g} "
+            f"and {float(sides[1].times[0]):.10g}, and {outcome}."
+        )
+        waiting = usable + waiting
+    return check(replace(data, records=tuple(records), notes=(*data.notes, *notes))) if notes else data

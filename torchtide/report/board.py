@@ -31,6 +31,7 @@ def _tag(library: Library, state: int, term: int) -> str:
 
 class Board(Monitor):
     def __init__(self, folder: Path, config: Mapping[str, Any]) -> None:
+        self._stale = list(folder.glob("events.out.tfevents.*"))  # of the run that this one replaces
         self._writer = SummaryWriter(str(folder), flush_secs=2, max_queue=1000)
         self._writer.add_text(
             "settings", _verbatim(yaml.safe_dump(dict(config), sort_keys=False, allow_unicode=True)), 0
@@ -75,6 +76,8 @@ class Board(Monitor):
 
     def finish(self, run: Run, images: Mapping[str, bytes | str]) -> None:
         writer, step = self._writer, self._sweeps
+        for path in self._stale:
+            path.unlink(missing_ok=True)
         writer.add_text("equation", _verbatim(text.describe(run.result)), step)
         for state, rows in enumerate(run.result["equations"].values()):
             for term, row in enumerate(rows):

@@ -44,7 +44,7 @@ class Search:
             self.fits.append(idle)
         self._tried: list[Model] = []
         self._tuned: list[tuple[float, ...]] = []
-        self._climbed: set[int] = set()
+        self._climbed: list[Model] = []
         self._coloured, self._steps = False, 0.0
 
     @property
@@ -113,9 +113,9 @@ class Search:
     def climb(self, fit: Fit | None) -> Fit | None:
         """Change terms for as long as the evidence rises and the leader is within reach."""
         for _ in range(_CLIMB_STEPS):
-            if fit is None or id(fit.model) in self._climbed:
+            if fit is None or any(fit.model is model for model in self._climbed):
                 break
-            self._climbed.add(id(fit.model))
+            self._climbed.append(fit.model)
             near = fit.log_evidence > self._bar - _IN_REACH
             if self._tired and fit.log_evidence < self._bar - _IN_REACH / 2:
                 break
