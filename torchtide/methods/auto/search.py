@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchtide.methods.auto.linearised import Linearised, Structure
 from torchtide.methods.auto.model import Model, Problem
+from torchtide.methods.auto.parameters import Parameters
 from torchtide.methods.auto.propose import propose
 from torchtide.methods.auto.refine import Fit, refine
 from torchtide.methods.auto.scan import Scanner, Start, loosen
@@ -17,6 +18,7 @@ from torchtide.methods.auto.weak_delay import weak_delay_starts
 
 _SCAN_REACH = 40.0
 _CLIMB_STEPS = 8
+_VAGUE_DELAY_COST = 5.0  # in full within two standard deviations of zero, and gone at four
 _STEP_CELLS = 1e6  # a step on a band of this much arithmetic takes twice as long as a small one
 _STEPS = 170  # of Gauss-Newton, for white and again for smooth forcing
 _IN_REACH = 12.0  # nats behind the leader, within which a fit is worth more work
@@ -95,12 +97,24 @@ class Search:
         )
         if fit is None or self._delays_collide(fit.model):
             return None
+        fit = replace(fit, log_evidence=fit.log_evidence - self._vagueness(fit))
         twin = next((other for other in self.fits if self._same(fit.model, other.model)), None)
         if twin and twin.log_evidence >= fit.log_evidence - 0.01 + 0.5 * (fit.settled > twin.settled):
             return twin
         self.fits = [other for other in self.fits if other is not twin] + [fit]
         self.report(fit)
         return fit
+
+    def _vagueness(self, fit: Fit) -> float:
+        """A price for each delay that cannot be told from zero.
+
+        Such an equation is the undelayed one in disguise, and its many disguises would outvote the plain one.
+        """
+        parameters, variances = Parameters(self.problem, fit.model), fit.covariance.diagonal().tolist()
+        clarities = [
+            parameters.values[i] / (parameters.units[i] * math.sqrt(variances[i])) for i in parameters.delay_part
+        ]
+        return sum(_VAGUE_DELAY_COST * min(max(2 - clarity / 2, 0), 1) for clarity in clarities)
 
     def _delays_collide(self, model: Model) -> bool:
         """Two delays this close are one delay and its derivative."""

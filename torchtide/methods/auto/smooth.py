@@ -51,16 +51,32 @@ def wild_values(values: Tensor) -> Tensor:
     return torch.zeros_like(seen).masked_scatter_(seen, far & (width > 0))
 
 
+def _quick_smooth(records: Sequence[Record], values: Tensor) -> tuple[Tensor, float]:
+    """A curve through the values that are not NaN, as if they were evenly spaced, and its degrees of freedom."""
+    seen = values.isfinite()
+    if len(records) == 1:
+        return whittaker(values[seen])
+    # Without each record's own straight line, the joins between records would pass for fast motion.
+    owner = torch.repeat_interleave(seen.new_tensor([len(r.times) for r in records], dtype=torch.long))[seen]
+    values, times = values[seen], torch.cat([r.times - r.times[0] for r in records])[seen]
+
+    def average(series: Tensor) -> Tensor:
+        return (series.new_zeros(len(records)).index_add_(0, owner, series) / owner.bincount(minlength=len(records)))[
+            owner
+        ]
+
+    times = times - average(times)
+    lines = average(values) + times * (average(times * values) / average(times.square())).nan_to_num(0, 0, 0)
+    curve, dof = whittaker(values - lines)
+    return lines + curve, dof + len(records)
+
+
 def guess_step(records: Sequence[Record], values: Tensor, sample_step: float) -> float:
-    """A first spacing of nodes, from a quick smoother that takes the samples to be even."""
-    values = values[values.isfinite() & ~wild_values(values)]
-    curve, dof = whittaker(values)
-    return step_for(
-        records,
-        0.8 * dof,
-        float(((values - curve).std() / values.std()).nan_to_num(1).clamp_min(1e-9).log()),
-        sample_step,
-    )
+    """A first spacing of nodes."""
+    values = values.masked_fill(wild_values(values), torch.nan)
+    (curve, dof), seen = _quick_smooth(records, values), values[values.isfinite()]
+    log_noise = ((seen - curve).std() / seen.std()).nan_to_num(1).clamp_min(1e-9).log()
+    return step_for(records, 0.8 * dof, float(log_noise), sample_step)
 
 
 def make_scale(values: Tensor, log: bool) -> Scale:
@@ -73,7 +89,7 @@ def make_scale(values: Tensor, log: bool) -> Scale:
 
 def _first_model(grid: Grid, records: Sequence[Record], values: Tensor) -> Model:
     seen = values.isfinite()
-    rough = whittaker(values[seen])[0] if seen.sum() > 3 else values.nan_to_num(0)
+    rough = _quick_smooth(records, values)[0] if seen.sum() > 3 else values.nan_to_num(0)
     seen = seen if seen.sum() > 3 else torch.ones_like(seen)
     places = torch.cat(
         [first + (r.times - r.times[0]) / grid.step for first, r in zip(grid.starts, records, strict=True)]
@@ -86,10 +102,11 @@ def _first_model(grid: Grid, records: Sequence[Record], values: Tensor) -> Model
 
 def _guess_forcing(grid: Grid, path: Tensor) -> Forcing:
     """Burg's estimate on the increments, held back because a smoothed path is smoother than the truth."""
-    ahead = behind = path[:, 0].diff() * (grid.local[1:] > 0)
+    ahead = behind = pad(path[:, 0].diff(), (1, 0))
     memory = []
-    for limit in (0.995, 0.93):
-        ahead, behind = ahead[1:], behind[:-1]
+    for lag, limit in enumerate((0.995, 0.93), 1):
+        inside = (grid.local > lag) & (grid.local < grid.count - 1)
+        ahead, behind = ahead * inside, behind.roll(1) * inside
         partial = (2 * ahead @ behind / (ahead @ ahead + behind @ behind + 1e-300)).clamp(-limit, limit)
         ahead, behind = ahead - partial * behind, behind - partial * ahead
         memory.append(partial.atanh())
