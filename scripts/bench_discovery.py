@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 import pysindy
 import sympy
+
 from bench_recovery import trial as our_trial
 from harness import (
     PAPER_SYSTEMS,
@@ -28,7 +29,6 @@ from harness import (
     print_row,
     timed,
 )
-
 from torchtide.systems import SYSTEMS
 
 SMOOTHING = {"plain": (0.04, 0.1, 0.25), "weak": (0.25, 0.6, 1.5)}  # window lengths, in true delays

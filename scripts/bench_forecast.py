@@ -4,6 +4,8 @@ import argparse
 from statistics import median
 
 import torch
+from torch import Tensor
+
 from harness import (
     PAPER_SYSTEMS,
     clean_record,
@@ -16,8 +18,6 @@ from harness import (
     print_row,
     timed,
 )
-from torch import Tensor
-
 from torchtide.systems import SYSTEMS
 
 UNSEEN = {"exponential": -1.0, "sprott": -6.0}

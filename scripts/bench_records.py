@@ -7,6 +7,9 @@ from functools import cache
 from typing import Any
 
 import torch
+from torch import Tensor
+
+import torchtide
 from harness import (
     Score,
     clean_record,
@@ -20,9 +23,6 @@ from harness import (
     score,
     timed,
 )
-from torch import Tensor
-
-import torchtide
 from torchtide.sampler.random import normal, seeded, uniform
 from torchtide.systems import SYSTEMS, System, add_noise
 

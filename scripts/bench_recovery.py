@@ -19,7 +19,6 @@ from harness import (
     score,
     timed,
 )
-
 from torchtide.systems import SYSTEMS
 
 

@@ -15,9 +15,9 @@ from typing import Any
 
 import numpy as np
 import torch
-from harness import print_head, print_machine, print_row, timed
 
 import torchtide
+from harness import print_head, print_machine, print_row, timed
 
 END, HISTORY, TARGET = 1000, 0.1, 1e-3
 TIMES = np.arange(0.0, END + 1, 5.0)

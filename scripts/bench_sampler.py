@@ -7,9 +7,9 @@ import argparse
 from dataclasses import replace
 
 import torch
-from harness import noisy_record, print_head, print_machine, print_row, timed
 from torch import Tensor
 
+from harness import noisy_record, print_head, print_machine, print_row, timed
 from torchtide.config import make_settings
 from torchtide.data.sources import load_data
 from torchtide.methods.paper.regression import reduce_data

@@ -10,7 +10,6 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from harness import fit_system, print_head, print_machine, print_row, timed, warm_up
-
 from torchtide.systems import SYSTEMS, System, add_noise
 
 GLASS = SYSTEMS["mackey-glass"]

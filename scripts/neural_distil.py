@@ -5,10 +5,10 @@ says which equation the network has learned. The plain alternative is to fit the
 """
 
 import torch
-from neural import arguments, network
 from torch.utils.tensorboard import SummaryWriter
 
 import torchtide
+from neural import arguments, network
 from torchtide.systems import SYSTEMS, add_noise
 
 PAST, STRIDE = 26, 2  # the network sees 26 points, one time unit apart

@@ -8,11 +8,11 @@ discovered equation alone, trained in the same way. Both are tested on a record 
 import copy
 
 import torch
-from neural import arguments, network, rms
 from torch import Tensor, nn
 from torch.utils.tensorboard import SummaryWriter
 
 import torchtide
+from neural import arguments, network, rms
 from torchtide.systems import SYSTEMS, add_noise
 
 PAST, AHEAD = 50, 40  # samples of history, and of prediction

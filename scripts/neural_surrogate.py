@@ -7,11 +7,11 @@ same network trained on the noisy record. Both are tested on true paths from his
 from collections.abc import Callable
 
 import torch
-from neural import arguments, network, rms
 from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
 
 import torchtide
+from neural import arguments, network, rms
 from torchtide.systems import SYSTEMS, add_noise
 
 PAST, AHEAD, STRIDE = 11, 10, 10  # points 0.1 apart, from samples 0.01 apart

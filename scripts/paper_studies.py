@@ -21,7 +21,6 @@ from harness import (
     print_machine,
     print_row,
 )
-
 from torchtide.systems import SYSTEMS
 
 NOISES = (0.05, 0.1, 0.15, 0.2)

@@ -1,9 +1,9 @@
 import pytest
 import torch
-from helpers import record, sparse_library
 from hypothesis import settings
 
 import torchtide
+from helpers import record, sparse_library
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=200)
 settings.load_profile("seeded")

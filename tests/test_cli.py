@@ -4,8 +4,8 @@ import subprocess
 import sys
 
 import pytest
-from helpers import ROOT
 
+from helpers import ROOT
 from torchtide.config import make_settings, read_config
 from torchtide.systems import SYSTEMS
 

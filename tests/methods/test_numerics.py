@@ -3,9 +3,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from helpers import grid, normal, record, tensor
 from scipy import signal, stats
 
+from helpers import grid, normal, record, tensor
 from torchtide.config import Settings
 from torchtide.data.sources import load_data
 from torchtide.methods.auto import prepare

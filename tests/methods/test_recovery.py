@@ -1,10 +1,10 @@
 import pytest
 import torch
+
+import torchtide
 from bench_records import CASES, null_trial
 from harness import cramer_rao, fit_system
 from helpers import clean, full_library, grid, near, normal, record, selected, sparse_library
-
-import torchtide
 from torchtide.systems import SYSTEMS, add_noise
 
 

@@ -2,10 +2,10 @@ from dataclasses import replace
 
 import pytest
 import torch
-from helpers import clean, grid, near, normal, record, selected, sparse_library
 from torch import nn
 
 import torchtide
+from helpers import clean, grid, near, normal, record, selected, sparse_library
 from torchtide import InputError
 from torchtide.systems import SYSTEMS
 

@@ -5,11 +5,11 @@ from pathlib import Path
 import pytest
 import sympy
 import torch
-from helpers import ROOT, record, selected, sparse_library
 from scipy import stats
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchtide
+from helpers import ROOT, record, selected, sparse_library
 from torchtide import InputError
 from torchtide.posterior.summary import describe
 

@@ -5,9 +5,9 @@ import arviz
 import numpy as np
 import pytest
 import torch
-from helpers import normal, tensor
 from scipy import special, stats
 
+from helpers import normal, tensor
 from torchtide.sampler import diagnostics, gibbs, random
 from torchtide.sampler.beam import grow
 from torchtide.sampler.evidence import Conditional, Prior, Regression, log_evidence_of_delays

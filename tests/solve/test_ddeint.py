@@ -3,8 +3,8 @@ import math
 import numpy as np
 import pytest
 import torch
-from helpers import clean, grid, normal, scipy_solution, tensor
 
+from helpers import clean, grid, normal, scipy_solution, tensor
 from torchtide import InputError, ddeint
 
 SOLVERS = [{"step": 0.02}, {"rtol": 1e-9, "atol": 1e-11}]

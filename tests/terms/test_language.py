@@ -3,10 +3,10 @@ import contextlib
 import pytest
 import sympy
 import torch
-from helpers import grid
 from hypothesis import given
 from hypothesis import strategies as st
 
+from helpers import grid
 from torchtide import InputError
 from torchtide.terms.evaluate import Evaluator
 from torchtide.terms.families import FAMILIES

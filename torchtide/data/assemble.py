@@ -65,7 +65,7 @@ def _default_states(table: Table, taken: set[str], has_time: bool, notes: list[s
     left_out = [
         f"{name} ({reason})"
         for name, reason in reasons.items()
-        if reason and (reason != "empty" or table.find(name).label)
+        if reason and (reason != "empty" or (table.has_header and table.find(name).label))
     ]
     notes += [f"Left out: {', '.join(left_out)}."] if left_out else []
     return states
@@ -157,6 +157,8 @@ def assemble(tables: Sequence[Table], settings: Settings, device: torch.device) 
             if dates and known and dates.unit != known.unit:
                 times, dates = times * dates.unit / known.unit, replace(dates, unit=known.unit)
             known = dates
+            if np.isinf(times).any():
+                raise InputError(f"The time column of {table.source} holds an infinite value.")
             if not group:
                 _refuse_stacked(table, times, values, time_names)
         else:

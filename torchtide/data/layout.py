@@ -200,6 +200,8 @@ def find_table(rows: list[Row]) -> Layout:
     )
     repeats = [row for _, row in rows[start - taken : start]]
     body = [row for row in rows[start:end] if row[1] not in repeats]
+    if not body:
+        raise InputError("holds no rows of numbers")
     width = max(width, len(header or ()))
     for line, row in body:
         if len(row) != width:

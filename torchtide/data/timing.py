@@ -38,7 +38,9 @@ def numbers(column: Column, source: str) -> Floats:
 
 def is_counter(column: Column) -> bool:
     values = column.values
-    return values is not None and len(values) > 2 and values[0] in (0, 1) and bool(np.all(np.diff(values) == 1))
+    if values is None or len(values) < 3 or values[0] not in (0, 1):
+        return False
+    return np.array_equal(values, values[0] + np.arange(len(values)))
 
 
 def is_even(column: Column) -> bool:

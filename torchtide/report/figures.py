@@ -17,7 +17,7 @@ from torchtide.posterior.holdout import forecast_held_out
 from torchtide.posterior.run import Run
 from torchtide.terms.tree import delay_name
 
-_INK, _GREY, _ACCENT = "#1f5fa8", "#9aa0a6", "#d9730d"
+_INK, _GREY, _ACCENT = "#1f5fa8", "#7d848c", "#d9730d"
 _MAX_POINTS, _MAX_PANELS, _MAX_BARS = 6000, 6, 14
 
 
@@ -62,7 +62,7 @@ def _thin(record: Record) -> Record:
 
 def _dots(axis: Any, times: Tensor, values: Tensor, colour: str, label: str | None) -> None:
     axis.plot(
-        _np(times), _np(values), ".", ms=2.5 if len(times) > 400 else 5, color=colour, alpha=0.6, label=label, mew=0
+        _np(times), _np(values), ".", ms=3 if len(times) > 400 else 5, color=colour, alpha=0.6, label=label, mew=0
     )
 
 
@@ -98,7 +98,7 @@ def delay(run: Run) -> Figure:
         whole.hist(
             _np(values),
             80,
-            (low - 0.02 * high, 1.02 * high),
+            range=(low - 0.02 * high, 1.02 * high),
             weights=[1 / len(delays)] * len(values),
             color=colour,
             histtype="stepfilled",
@@ -106,7 +106,12 @@ def delay(run: Run) -> Figure:
         if (row := run.result["delays"].get(delay_name(slot))) and row["sd"] > 0 and slot == 1:
             window = (row["mean"] - 4.5 * row["sd"], row["mean"] + 4.5 * row["sd"])
             near.hist(
-                _np(values), 36, window, weights=[1 / len(delays)] * len(values), color=colour, histtype="stepfilled"
+                _np(values),
+                36,
+                range=window,
+                weights=[1 / len(delays)] * len(values),
+                color=colour,
+                histtype="stepfilled",
             )
             near.axvspan(row["lo"], row["hi"], color=_INK, alpha=0.12, lw=0)
             near.ticklabel_format(useOffset=False)
@@ -156,7 +161,11 @@ def weights(run: Run) -> Figure:
     for ((state, term), row), axis in zip(chosen, axes.flat, strict=False):
         values, reach = run.draws.weights[:, state, term], max(0.6 * (row["hi"] - row["lo"]), 1e-9 * abs(row["mean"]))
         axis.hist(
-            _np(values[values != 0]), 30, (row["lo"] - reach, row["hi"] + reach), color=_INK, histtype="stepfilled"
+            _np(values[values != 0]),
+            30,
+            range=(row["lo"] - reach, row["hi"] + reach),
+            color=_INK,
+            histtype="stepfilled",
         )
         axis.axvspan(row["lo"], row["hi"], color=_INK, alpha=0.12, lw=0)
         axis.set_title(_plain(f"{row['term']} in d{run.data.states[state]}/dt"), fontsize=10)

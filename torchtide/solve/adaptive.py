@@ -9,10 +9,12 @@ import math
 
 import torch
 from torch import Tensor
-from torchdiffeq import odeint
 
 from torchtide.errors import InputError
 from torchtide.solve.equation import Equation
+
+with torch.device("cpu"):  # it builds its tableaus on the default device when it is imported
+    from torchdiffeq import odeint
 
 _DEGREE = 12
 _MAX_SPANS = 200_000
