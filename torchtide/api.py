@@ -137,15 +137,15 @@ def _finish(
     }  # fmt: skip
     result["warnings"] = warnings_for(result, outcome.misshapen) + outcome.warnings
     config = config | ({"delay_range": list(outcome.delay_range)} if outcome.library.delay_count else {})
-    parts = (_released(part) for part in (outcome.draws, outcome.path, outcome.trace))
+    draws, path, trace = map(_released, (outcome.draws, outcome.path, outcome.trace))
     run = Run(
         result,
         config,
         data,
         outcome.library,
-        next(parts),
-        next(parts),
-        next(parts),
+        draws,
+        path,
+        trace,
         [*map(_released, outcome.signals)],
         held,
     )

@@ -123,7 +123,6 @@ def _find_header(above: list[Row], valued: list[int], width: int) -> tuple[list[
             row[:] = re.findall(r"\S+(?: [(\[][^)\]]*[)\]])?", " ".join(row))
         elif (
             len(row) == width - 1
-            and width > 1
             and len(valued) > len(row) - 1
             and 0 in valued
             and width - 1 in valued

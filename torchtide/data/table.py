@@ -214,7 +214,7 @@ def _sheet_rows(path: Path, raw: bytes, sheet: str | None) -> tuple[list[Row], l
 def read_table(path: str | Path, settings: "Settings") -> Table:
     path = Path(path)
     raw = read_bytes(path)
-    parts = zipfile.ZipFile(io.BytesIO(raw)).infolist() if raw.startswith(b"PK") and _is_archive(raw) else []
+    parts = _archive_parts(raw)
     if sum(part.file_size for part in parts) > MAX_FILE_BYTES:
         raise InputError(f"The file {path} unpacks to more than the limit of {MAX_FILE_BYTES >> 20} MB.")
     if raw.startswith(b"\x93NUMPY") or any(part.filename.endswith(".npy") for part in parts):
@@ -228,8 +228,9 @@ def read_table(path: str | Path, settings: "Settings") -> Table:
     return _from_layout(path.name, layout, settings, notes)
 
 
-def _is_archive(raw: bytes) -> bool:
+def _archive_parts(raw: bytes) -> list[zipfile.ZipInfo]:
+    """Empty for anything but a zip archive."""
     try:
-        return bool(zipfile.ZipFile(io.BytesIO(raw)).infolist())
+        return zipfile.ZipFile(io.BytesIO(raw)).infolist() if raw.startswith(b"PK") else []
     except (zipfile.BadZipFile, ValueError, NotImplementedError):
-        return False
+        return []

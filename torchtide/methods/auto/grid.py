@@ -66,9 +66,6 @@ class Grid:
         start = torch.minimum((position.long() - 2).clamp_min(0), self.count[first] - POINTS)
         return Stencil((first + start)[..., None] + self._offsets, self._powers(position - start) @ self._table[POINTS])
 
-    def at_times(self, record: int, times: Tensor) -> Stencil:
-        return self.centred(self.starts[record].expand(times.shape), (times - self.origins[record]) / self.step)
-
     def times(self, record: int) -> Tensor:
         return self.origins[record] + self.step * self.nodes[: self.counts[record]].to(self.like.dtype)
 
