@@ -167,7 +167,11 @@ def run(data: Dataset, library: Library, settings: Settings, rng: Generator, mon
         torch.stack(gathered.noise).square().mean(0).sqrt().tolist(),
         torch.stack(gathered.unexplained).mean(0).tolist(),
         diagnose(torch.cat([trace.delays, trace.weights.flatten(2)], -1)[settled])
-        | {"log_evidence": lead.fit.log_evidence - search.idle_evidence, "equations_fitted": len(search.fits)},
+        | {
+            "log_evidence": lead.fit.log_evidence - search.idle_evidence,
+            "equations_fitted": len(search.fits),
+            "delays_scanned": search.scanner.delays_scanned,
+        },
         warnings,
         sorted(gathered.outliers),
         [state for state, missed in zip(data.states, misses_signal(problem, lead.fit).tolist(), strict=True) if missed],

@@ -49,6 +49,7 @@ class _Scores:
 class Scanner:
     def __init__(self, problem: Problem, path: Tensor, budget_bytes: float) -> None:
         self.problem, self.path, self.budget = problem, path, budget_bytes
+        self.delays_scanned = 0
         grid, window = problem.grid, problem.window
         ends = grid.nodes[(grid.local >= window) & (grid.local % window == 0)]
         ends = ends[:: 1 + len(ends) // _MAX_ROWS]
@@ -237,6 +238,7 @@ class Scanner:
     def scan(self, fixed: tuple[float, ...], keep: int) -> list[Start]:
         """Starts at the best peaks of one more delay beside `fixed`."""
         candidates, columns = self.candidate_delays(), self.columns(len(fixed) + 1)
+        self.delays_scanned = len(candidates)
         delays = torch.cat([candidates.new_tensor(fixed).expand(len(candidates), -1), candidates[:, None]], 1)
         cells = len(columns) * len(self.targets) * len(columns) + len(columns) * len(self.points) // 2
         bonus = self._bonus(columns, None)
