@@ -8,7 +8,6 @@ from torch import Tensor
 
 from harness import (
     PAPER_SYSTEMS,
-    clean_record,
     fit_system,
     in_parallel,
     mean,
@@ -28,7 +27,7 @@ def _band(lo: Tensor, hi: Tensor, truth: Tensor, extent: Tensor) -> tuple[float,
 
 
 def trial(name: str, seed: int) -> dict[str, tuple[float, ...]]:
-    system, (times, clean, _) = SYSTEMS[name], clean_record(name)
+    system, (times, clean, _) = SYSTEMS[name], SYSTEMS[name].clean_record()
     posterior, extent = (
         fit_system(system, *noisy_record(name, 0.15, seed)[:2], seed=seed),
         clean.amax(0) - clean.amin(0),

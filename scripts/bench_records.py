@@ -12,7 +12,6 @@ from torch import Tensor
 import torchtide
 from harness import (
     Score,
-    clean_record,
     fit_system,
     in_parallel,
     mean,
@@ -73,7 +72,7 @@ def outliers(seed: int) -> Case:
 
 
 def growing_noise(seed: int) -> Case:
-    times, clean, _ = clean_record("blowflies")
+    times, clean, _ = SYSTEMS["blowflies"].clean_record()
     return SYSTEMS["blowflies"], times, clean * (NOISE * normal(_rng(seed), clean)).exp(), {}
 
 

@@ -1,7 +1,6 @@
 """Records and checks that many tests share."""
 
 import bisect
-from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -25,7 +24,6 @@ def normal(seed, *shape):
     return torch.randn(shape, dtype=torch.float64, generator=torch.Generator().manual_seed(seed))
 
 
-@cache
 def clean(name):
     return SYSTEMS[name].clean_record()
 

@@ -11,7 +11,6 @@ import itertools
 import json
 import os
 from dataclasses import dataclass, replace
-from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -73,17 +72,12 @@ def _jobs(plan: Any, base: Path) -> list[Job]:
     ]
 
 
-@cache
-def _clean_record(name: str) -> Any:
-    return find_system(name).clean_record()
-
-
 def _run_job(job: Job, values: dict[str, Any], folder: Path) -> None:
     values = values | {"seed": job.seed, "out": str(folder), "overwrite": True}
     if job.system:
-        system, (times, clean, inputs) = find_system(job.system), _clean_record(job.system)
-        defaults = {"terms": system.terms, "delay_range": system.delay_range, "max_delays": max(len(system.delays), 1)}
-        settings = make_settings(defaults | values | {"states": list(system.equations)})
+        system = find_system(job.system)
+        times, clean, inputs = system.clean_record()
+        settings = make_settings(system.fit_settings() | values | {"states": list(system.equations)})
         data = load_data(times, add_noise(clean, job.noise, job.seed), inputs or None, settings)
     else:
         settings = replace(make_settings(values), data=(str(job.file),))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -46,13 +47,22 @@ class System:
             path = ddeint(self.rates(times), times.new_tensor(history or self.history), padded, self.delays, step=step)
         return path[-len(times) :].clone()
 
+    @cached_property
+    def _clean_states(self) -> Tensor:
+        return self.solve(self.times() + self.warm_up)
+
     def clean_record(self) -> tuple[Tensor, Tensor, dict[str, Tensor]]:
         times = self.times()
-        return (
-            times,
-            self.solve(times + self.warm_up),
-            {name: u(times + self.warm_up) for name, u in self.inputs.items()},
-        )
+        return times, self._clean_states.clone(), {name: u(times + self.warm_up) for name, u in self.inputs.items()}
+
+    def fit_settings(self) -> dict[str, Any]:
+        """The unpruned library and the wide delay range; all else is left at its default."""
+        return {
+            "terms": self.terms,
+            "delay_range": self.delay_range,
+            "max_delays": max(len(self.delays), 1),
+            "states": list(self.equations),
+        }
 
     def is_recovered(self, result: Mapping[str, Any]) -> bool:
         """Whether a result has exactly the true terms, and each delay to within 3%."""
