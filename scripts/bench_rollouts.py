@@ -89,9 +89,7 @@ def with_ddeint(sets: Any, step: float) -> Any:
         return gain * x(t - delay) / (1 + x(t - delay) ** 10) - decay * x(t)
 
     times = np.arange(0, END + step / 2, step)
-    return np.array(
-        [ddeint.ddeint(rate, lambda t: np.array([HISTORY]), times, tuple(row))[:: round(5 / step), 0] for row in sets]
-    )
+    return np.array([ddeint.ddeint(rate, lambda t: HISTORY, times, tuple(row))[:: round(5 / step), 0] for row in sets])
 
 
 # name -> solver, settings from coarse to fine, and how many sets it is timed on

@@ -1,11 +1,16 @@
 """What the benchmarks share: records, a pool of workers, the Cramer-Rao bound and Markdown tables."""
 
+import argparse
+import hashlib
 import multiprocessing
+import os
+import pickle
 import platform
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
+from pathlib import Path
 from statistics import fmean
 from typing import Any
 
@@ -15,28 +20,18 @@ from torch import Tensor
 import torchtide
 from torchtide.systems import SYSTEMS, System, add_noise
 
+NOISES = (0.05, 0.1, 0.15, 0.2)
 PAPER_SYSTEMS = list(SYSTEMS)[:5]
 SINGLE_DELAY_SYSTEMS = [name for name, system in SYSTEMS.items() if len(system.delays) < 2 and not system.inputs]
 
 
-@cache
-def clean_record(name: str) -> tuple[Tensor, Tensor, dict[str, Tensor]]:
-    return SYSTEMS[name].clean_record()
-
-
 def noisy_record(name: str, noise: float, seed: int) -> tuple[Tensor, Tensor, dict[str, Tensor]]:
-    times, clean, inputs = clean_record(name)
+    times, clean, inputs = SYSTEMS[name].clean_record()
     return times, add_noise(clean, noise, seed), inputs
 
 
 def fit_system(system: System, times: Any, states: Any, **settings: Any) -> torchtide.Posterior:
-    """Default settings, with the system's unpruned library and its delay range."""
-    given: dict[str, Any] = {
-        "terms": system.terms,
-        "delay_range": system.delay_range,
-        "max_delays": max(len(system.delays), 1),
-    }
-    return torchtide.fit(times, states, states=list(system.equations), progress=False, **(given | settings))
+    return torchtide.fit(times, states, progress=False, **(system.fit_settings() | settings))
 
 
 def timed(work: Callable[[], Any]) -> tuple[Any, float]:
@@ -55,12 +50,34 @@ def _start_worker() -> None:
     warm_up()
 
 
+def add_pool_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--jobs", type=int, default=1, help="processes, each with one thread")
+    parser.add_argument(
+        "--keep",
+        type=Path,
+        metavar="FOLDER",
+        help="keep each trial there and never repeat it, so a long run resumes. Empty it when the code changes.",
+    )
+
+
+def _kept(work: Callable[..., Any], folder: Path | None, *arguments: Any) -> Any:
+    if folder is None:
+        return work(*arguments)
+    file = folder / f"{work.__name__}-{hashlib.sha256(repr(arguments).encode()).hexdigest()[:16]}"
+    if not file.exists():
+        folder.mkdir(parents=True, exist_ok=True)
+        draft = folder / f"draft-{os.getpid()}"
+        draft.write_bytes(pickle.dumps(work(*arguments)))
+        draft.replace(file)
+    return pickle.loads(file.read_bytes())
+
+
 def in_parallel(
-    work: Callable[..., Any], groups: Sequence[Sequence[tuple[Any, ...]]], jobs: int
+    work: Callable[..., Any], groups: Sequence[Sequence[tuple[Any, ...]]], jobs: int, keep: Path | None = None
 ) -> Iterator[list[Any]]:
     """The results of each group of argument tuples, as they finish. Every worker has one thread."""
     with multiprocessing.get_context("spawn").Pool(jobs, _start_worker) as pool:
-        pending = [pool.starmap_async(work, group, 1) for group in groups]
+        pending = [pool.starmap_async(partial(_kept, work, keep), group, 1) for group in groups]
         for results in pending:
             yield results.get()
 
@@ -73,6 +90,7 @@ class Score:
     confident: list[bool]  # for each term with a probability above 0.95: whether it is true
     flagged: bool  # whether a warning doubts the equation
     seconds: float
+    delays_scanned: int
 
 
 def score(system: System, result: dict[str, Any], seconds: float) -> Score:
@@ -90,7 +108,16 @@ def score(system: System, result: dict[str, Any], seconds: float) -> Score:
         [true is not None for row, true in rows if row["pip"] > 0.95],
         any("unexplained" in warning or "do not decide" in warning for warning in result["warnings"]),
         seconds,
+        result["diagnostics"].get("delays_scanned", 0),
     )
+
+
+def recovery_trial(name: str, noise: float, seed: int, method: str) -> Score:
+    times, states, inputs = noisy_record(name, noise, seed)
+    posterior, seconds = timed(
+        lambda: fit_system(SYSTEMS[name], times, states, inputs=inputs or None, seed=seed, method=method)
+    )
+    return score(SYSTEMS[name], posterior.to_dict(), seconds)
 
 
 def mean(values: Iterable[float]) -> float:
@@ -105,7 +132,7 @@ def cramer_rao(name: str) -> float:
     Sensitivities to the weights, the delays and the constant history are central differences.
     It is NaN for a record that starts mid-flight, whose past is not a few numbers.
     """
-    system, (times, clean, _) = SYSTEMS[name], clean_record(name)
+    system, (times, clean, _) = SYSTEMS[name], SYSTEMS[name].clean_record()
     if system.warm_up:
         return float("nan")
     weights = [weight for terms in system.equations.values() for weight in terms.values()]

@@ -9,9 +9,10 @@ import itertools
 from pathlib import Path
 from statistics import median
 
-from bench_recovery import trial
 from harness import (
+    NOISES,
     PAPER_SYSTEMS,
+    add_pool_options,
     cramer_rao,
     fit_system,
     in_parallel,
@@ -20,10 +21,10 @@ from harness import (
     print_head,
     print_machine,
     print_row,
+    recovery_trial,
 )
 from torchtide.systems import SYSTEMS
 
-NOISES = (0.05, 0.1, 0.15, 0.2)
 PUBLISHED = {
     "exponential": (3.7e-5, 2e-4, 7.1e-4, 1e-3),
     "sprott": (1.6e-7, 1.6e-7, 1.6e-7, 2e-3),
@@ -69,7 +70,7 @@ def main() -> None:
     parser.add_argument("--systems", nargs="+", default=PAPER_SYSTEMS, choices=PAPER_SYSTEMS)
     parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("--paper-seeds", type=int, default=3)
-    parser.add_argument("--jobs", type=int, default=1)
+    add_pool_options(parser)
     parser.add_argument("--out", type=Path, default=Path("runs/paper"))
     args = parser.parse_args()
     cases = list(itertools.product([name for name in args.systems if name in PUBLISHED], NOISES))
@@ -79,7 +80,7 @@ def main() -> None:
     ]
     print_machine()
     print_head("system", "noise", "published", "`paper`, median", "`auto`, mean", "bound", "published reached")
-    for (name, noise), scores in zip(cases, in_parallel(trial, groups, args.jobs), strict=True):
+    for (name, noise), scores in zip(cases, in_parallel(recovery_trial, groups, args.jobs, args.keep), strict=True):
         published, bound = PUBLISHED[name][NOISES.index(noise)], cramer_rao(name) * noise**2
         ours = mean(s.error for s in scores[args.paper_seeds :])
         verdict = "yes" if ours <= published else "no: it is below the bound" if published < bound else "no"

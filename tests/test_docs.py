@@ -85,7 +85,7 @@ def test_a_script_runs(name, monkeypatch, tmp_path, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", [name, *words.split()])
     monkeypatch.setattr(
-        script, "in_parallel", lambda work, groups, _: ([work(*a) for a in g] for g in groups), raising=False
+        script, "in_parallel", lambda work, groups, *_: ([work(*a) for a in g] for g in groups), raising=False
     )
     with contextlib.suppress(SystemExit):
         script.main()
