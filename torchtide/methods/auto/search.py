@@ -21,14 +21,18 @@ _CLIMB_STEPS = 8
 _VAGUE_DELAY_COST = 5.0  # in full within two standard deviations of zero, and gone at four
 _STEP_CELLS = 1e6  # a step on a band of this much arithmetic takes twice as long as a small one
 _STEPS = 170  # of Gauss-Newton, for white and again for smooth forcing
+_AS_GOOD = 3.0  # nats
 _IN_REACH = 12.0  # nats behind the leader, within which a fit is worth more work
 
 
 def misses_signal(problem: Problem, fit: Fit) -> Tensor:
     """(states,): whether a fit calls noise what the smoother saw as signal, as with a misshapen cycle."""
     count, dof = problem.observations.count, problem.smooth_dof
-    spread = (dof / (2 * count * (count - dof).clamp_min(1))).sqrt()
-    return (fit.model.log_noise - problem.smooth.log_noise > 4 * spread + 0.002) & (dof < 0.4 * count)
+    share = dof / (count - dof).clamp_min(1)
+    spread = (share / (2 * count)).sqrt()
+    # On a signal smoother than its prior, a smoother of order m takes up to share / 4m off the log noise. Ours has 3.
+    allowance = 4 * spread + share / 12 + 0.002
+    return (fit.model.log_noise - problem.smooth.log_noise > allowance) & (dof < 0.4 * count)
 
 
 class Search:
@@ -59,8 +63,14 @@ class Search:
 
     @property
     def complete(self) -> bool:
-        """Whether the leader leaves nothing but noise."""
-        return bool(self.fits) and self.leader.exact and not misses_signal(self.problem, self.leader).any()
+        """Whether the leading equation leaves nothing but noise, in its best fit or in one that is as good."""
+        return any(
+            fit.exact
+            and fit.log_evidence > self._bar - _AS_GOOD
+            and self.same_equation(fit.model, self.leader.model)
+            and not misses_signal(self.problem, fit).any()
+            for fit in self.fits
+        )
 
     @property
     def _tired(self) -> bool:
@@ -79,13 +89,14 @@ class Search:
     def fit(self, model: Model | None, promised: float = -math.inf, patient: bool = False) -> Fit | None:
         """Refine a model. A `patient` fit is finished even if it trails.
 
-        An equation gets a second and third try only if its fit fell well short of what is now `promised`.
+        An equation gets a second and third try only from a new start, if its fit fell well short of `promised`.
         """
         if model is None:
             return None
-        tries = sum(self._same(model, tried) for tried in self._tried)
+        tries = [tried for tried in self._tried if self._same(model, tried)]
         earlier = next((fit for fit in self.fits if self._same(model, fit.model)), None)
-        if (tries or earlier) and (tries >= 3 or promised < (earlier.log_evidence if earlier else self._bar) + 3):
+        spent = len(tries) >= 3 or (promised < math.inf and any(tried.weights == model.weights for tried in tries))
+        if (tries or earlier) and (spent or promised < (earlier.log_evidence if earlier else self._bar) + _AS_GOOD):
             return earlier
         if not self.problem.library.required <= model.weights.keys():
             return None
@@ -240,10 +251,10 @@ class Search:
                 self.climb(
                     fit if fit.model.coloured else self.fit(loosen(self.problem, fit.model, True), patient=rank == 0)
                 )
-            self._visit(starts, self.scanner)
-            if (
-                self.fits and not self.complete and self.leader.model.weights and not self._tired
-            ):  # its path is better than the smoother's
+            if not self.complete:
+                self._visit(starts, self.scanner)
+            if self.fits and not self.complete and self.leader.model.weights and not self._tired:
+                # The leader's path is better than the smoother's.
                 scanner = Scanner(self.problem, self.leader.model.path, self.budget)
                 self._visit(find_starts(scanner)[:5], scanner)
             if not self.fits:
