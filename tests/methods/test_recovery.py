@@ -67,6 +67,17 @@ def test_a_missing_term_is_warned_of():
     assert null_trial("ikeda without sin(x_tau)", 0)[1]
 
 
+@pytest.mark.parametrize("seed", [3, 5])
+def test_the_true_equation_at_low_noise_leaves_nothing_unexplained(seed):
+    posterior = fit_system(SYSTEMS["mackey-glass-20"], *record("mackey-glass-20", 0.01, seed)[:2])
+    assert not any("unexplained" in warning for warning in posterior.warnings)
+
+
+@pytest.mark.parametrize("seed", [0, 4])
+def test_two_delays_are_found_where_each_alone_points_to_an_alias(seed):
+    assert_recovered(SYSTEMS["two-delays"], fit_system(SYSTEMS["two-delays"], *record("two-delays", 0.2, seed)[:2]))
+
+
 def test_the_aliases_of_a_periodic_record_are_all_kept_and_never_averaged():
     times = grid(0, 120, 1500)
     states = add_noise(clean_cycle(times), 0.05, 0)

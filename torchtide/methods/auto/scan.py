@@ -6,6 +6,7 @@ where the exact fits start.
 
 import itertools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -235,34 +236,29 @@ class Scanner:
         )
         return torch.linspace(low, high, count + 1, dtype=self.path.dtype, device=self.path.device)
 
-    def scan(self, fixed: tuple[float, ...], keep: int) -> list[Start]:
-        """Starts at the best peaks of one more delay beside `fixed`."""
-        candidates, columns = self.candidate_delays(), self.columns(len(fixed) + 1)
-        self.delays_scanned = len(candidates)
-        delays = torch.cat([candidates.new_tensor(fixed).expand(len(candidates), -1), candidates[:, None]], 1)
+    def survey(self, fixed: tuple[float, ...], free: Tensor) -> tuple[Tensor, Callable[[int, int, int], Start]]:
+        """Scores of rows of `free` delays beside `fixed`, and the start at an index of them.
+
+        A score counts only if its equation uses each free delay, and no two delays coincide.
+        """
+        if free.shape[1] == 1:
+            self.delays_scanned = len(free)
+        delays = torch.cat([free.new_tensor(fixed).expand(len(free), -1), free], 1)
+        columns = self.columns(delays.shape[1])
         cells = len(columns) * len(self.targets) * len(columns) + len(columns) * len(self.points) // 2
         bonus = self._bonus(columns, None)
         parts = [self._score(part, columns, bonus) for part in delays.split(chunk_size(cells, self.budget, self.path))]
         scores = _Scores(torch.cat([p.score for p in parts]), torch.cat([p.chosen for p in parts]))
-        is_new = [len(fixed) + 1 in self.problem.library.slots[term] for term, _ in columns]
-        uses_delay = self.first.new_tensor([*is_new, False], dtype=torch.bool)[scores.chosen].flatten(3).any(-1)
-        for delay in fixed:
-            uses_delay &= ((candidates - delay).abs() > self.problem.grid.step)[:, None, None]
-        score = scores.score.masked_fill(~uses_delay, -torch.inf)
-        edged = torch.nn.functional.pad(score, (0, 0, 0, 0, 1, 1), value=-torch.inf)
-        peaks = score.masked_fill((score < edged[:-2]) | (score <= edged[2:]), -torch.inf)
-        ranked = []
-        for style in (0, 1):  # the two styles take turns
-            values, order = peaks[..., style].flatten().sort(descending=True)
-            ranked.append([(i // 2, i % 2, style) for i in order[values.isfinite()][: 4 * keep].tolist()])
-        starts: list[Start] = []
-        for index in filter(None, itertools.chain(*itertools.zip_longest(*ranked))):
-            thrifty = (index[0], index[1], 0)
-            start = self._start(scores, delays, columns, thrifty if uses_delay[thrifty] else index)
-            near = 0.6 * self.problem.window * self.problem.grid.step
-            if len(starts) < keep and all(abs(start.delays[-1] - other.delays[-1]) > near for other in starts):
-                starts.append(start)
-        return starts
+        counts = torch.ones_like(scores.score, dtype=torch.bool)
+        for slot in range(len(fixed), delays.shape[1]):
+            has_slot = [slot + 1 in self.problem.library.slots[term] for term, _ in columns]
+            counts &= counts.new_tensor([*has_slot, False])[scores.chosen].flatten(3).any(-1)
+            counts &= ((delays[:, :slot] - delays[:, slot, None]).abs() > self.problem.grid.step).all(1)[:, None, None]
+
+        def start(row: int, past: int, style: int) -> Start:
+            return self._start(scores, delays, columns, (row, past, 0 if counts[row, past, 0] else style))
+
+        return scores.score.masked_fill(~counts, -torch.inf), start
 
     def model(self, start: Start, coloured: bool) -> Model:
         """Least-squares weights for a start, on this path, with as much forcing as they leave."""

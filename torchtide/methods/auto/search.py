@@ -13,7 +13,7 @@ from torchtide.methods.auto.parameters import Parameters
 from torchtide.methods.auto.propose import propose
 from torchtide.methods.auto.refine import Fit, refine
 from torchtide.methods.auto.scan import Scanner, Start, loosen
-from torchtide.methods.auto.starts import find_starts, same_delays
+from torchtide.methods.auto.starts import find_starts, is_short, same_delays
 from torchtide.methods.auto.weak_delay import weak_delay_starts
 
 _SCAN_REACH = 40.0
@@ -188,11 +188,12 @@ class Search:
     def _visit(self, starts: list[Start], scanner: Scanner) -> None:
         """Fit the starts, then change terms from the best fit down."""
         fits = []
+        top = next((start for start in starts if not is_short(self.problem, start)), starts[0]).score
         for rank, start in enumerate(starts):
             if rank > 3 and self._tired and start.delays:
                 continue
             # Beside a complete equation, only one that explains the smooth path nearly as well has a chance.
-            if self.complete and start.delays and start.score < start.coverage * starts[0].score - _SCAN_REACH:
+            if self.complete and start.delays and start.score < start.coverage * top - _SCAN_REACH:
                 continue
             fit = self.fit(scanner.model(start, self._coloured))
             if fit and not fit.exact and not fit.model.lead and fit.log_evidence > self._bar - 3 * _IN_REACH:
@@ -231,7 +232,9 @@ class Search:
         self._try_constants()
         for _ in range(3):
             leader = self.leader
-            self.climb(self.other_past(leader))
+            other = self.climb(self.other_past(leader))
+            if other and not self.same_equation(other.model, leader.model):  # found in spite of its past, perhaps
+                self.climb(self.other_past(other))
             self._share_lead()
             self.climb(self.leader)
             if self.leader is leader:
