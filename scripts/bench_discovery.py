@@ -5,7 +5,7 @@ Needs the extra `peers`. See peer_sindy.py for how PySINDy is tuned, and bench_s
 
 import argparse
 import itertools
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 from harness import (
@@ -36,6 +36,10 @@ def _cell(results: Sequence[Any]) -> str:
     return f"{_exact(results)}, {_error(results):.1e}"
 
 
+def _verdict(own: Sequence[Any], rivals: Collection[Sequence[Any]]) -> str:
+    return "yes" if _exact(own) >= max(map(_exact, rivals)) and _error(own) < min(map(_error, rivals)) else "no"
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--systems", nargs="+", default=list(SYSTEMS), choices=SYSTEMS)
@@ -57,8 +61,14 @@ def main() -> None:
     for (name, noise), own in ours.items():
         rivals = peers[name, noise].values()
         ratio = min(map(_error, rivals)) / _error(own)
-        ahead = _exact(own) >= max(map(_exact, rivals)) and ratio > 1
-        print_row(name, f"{noise:.0%}", _cell(own), *map(_cell, rivals), ratio, "yes" if ahead else "no")
+        print_row(name, f"{noise:.0%}", _cell(own), *map(_cell, rivals), ratio, _verdict(own, rivals))
+
+    behind = [case for case in cases if _verdict(ours[case], peers[case].values()) == "no"]
+    told = [[(*case, seed, "auto", True) for seed in range(args.seeds)] for case in behind]
+    print("\nWhere torchtide is not ahead, it is given the true delay too.")
+    print_head("system", "noise", "torchtide, given the delay", "ahead")
+    for (name, noise), own in zip(behind, in_parallel(recovery_trial, told, *pool), strict=True):
+        print_row(name, f"{noise:.0%}", _cell(own), _verdict(own, peers[name, noise].values()))
 
     searched = [c for c in cases if c[1] == args.grid_noise and len(SYSTEMS[c[0]].delays) == 1 and args.grid_seeds]
     groups = [[(*c, list(peers[c]), [s.delays_scanned for s in ours[c][: args.grid_seeds]])] for c in searched]

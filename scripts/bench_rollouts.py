@@ -114,10 +114,7 @@ def main() -> None:
         with contextlib.redirect_stdout(io.StringIO()):
             compiling = timed(_compiled)[1]
         agreement = np.abs(with_jitcdde(sets[:1], 1e-11) - reference[:1]).max()
-        print(
-            f"jitcdde takes {compiling:.2f} s to compile, which the table leaves "
-            f"out. At 1e-11 it meets the reference to {agreement:.1g}."
-        )
+        print(f"At a tolerance of 1e-11, jitcdde meets the reference to {agreement:.1g}.")
     print_head("solver", "setting", "error", "1 set, s", "1,000 sets, s", "against torchtide")
     base = None
     for name in args.solvers:
@@ -131,6 +128,9 @@ def main() -> None:
         many = (one if count == 1 else timed(lambda: solver(sets[:count], setting))[1]) * 1000 / count  # noqa: B023
         base = base or many
         print_row(name, f"{setting:g}", error, one, many, many / base)
+        if name == "jitcdde":
+            one, many = one + compiling, many + compiling
+            print_row("jitcdde and its compilation", f"{setting:g}", error, one, many, many / base)
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ import resource
 from collections.abc import Callable
 from dataclasses import replace
 
-from harness import fit_system, print_head, print_machine, print_row, timed, warm_up
+from harness import Score, fit_system, print_head, print_machine, print_row, score, timed, warm_up
 from torchtide.systems import SYSTEMS, System, add_noise
 
 GLASS = SYSTEMS["mackey-glass"]
@@ -52,11 +52,11 @@ def simulate(axis: str, size: int) -> tuple[object, object]:
     return times.numpy(), add_noise(coarse.solve(times + system.warm_up), 0.15, 0).numpy()
 
 
-def trial(axis: str, size: int, times: object, states: object) -> tuple[bool, float, float, float]:
+def trial(axis: str, size: int, times: object, states: object) -> tuple[Score, float, float]:
     warm_up()
     system, before = AXES[axis][1](size), _peak_megabytes()
     posterior, seconds = timed(lambda: fit_system(system, times, states))
-    return system.is_recovered(posterior.to_dict()), seconds, _peak_megabytes() - before, _peak_megabytes()
+    return score(system, posterior.to_dict(), seconds), _peak_megabytes() - before, _peak_megabytes()
 
 
 def main() -> None:
@@ -65,14 +65,15 @@ def main() -> None:
     parser.add_argument("--points", type=int, default=3, help="how many sizes of each axis to run")
     args = parser.parse_args()
     print_machine()
-    print_head("axis", "size", "exact", "seconds", "time / first", "MB added", "peak MB")
+    print_head("axis", "size", "delays", "exact", "seconds", "time / first", "MB added", "peak MB")
     for axis in args.axes:
         first = 0.0
         for size in AXES[axis][0][: args.points]:
             with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
-                exact, seconds, added, peak = pool.apply(trial, (axis, size, *pool.apply(simulate, (axis, size))))
-            first = first or seconds
-            print_row(axis, f"{size:,}", "yes" if exact else "no", seconds, seconds / first, round(added), round(peak))
+                own, added, peak = pool.apply(trial, (axis, size, *pool.apply(simulate, (axis, size))))
+            first = first or own.seconds
+            cost = own.seconds, own.seconds / first, round(added), round(peak)
+            print_row(axis, f"{size:,}", own.delays_scanned, "yes" if own.exact else "no", *cost)
 
 
 if __name__ == "__main__":

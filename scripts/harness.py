@@ -112,12 +112,12 @@ def score(system: System, result: dict[str, Any], seconds: float) -> Score:
     )
 
 
-def recovery_trial(name: str, noise: float, seed: int, method: str) -> Score:
+def recovery_trial(name: str, noise: float, seed: int, method: str, told_delays: bool = False) -> Score:
     times, states, inputs = noisy_record(name, noise, seed)
-    posterior, seconds = timed(
-        lambda: fit_system(SYSTEMS[name], times, states, inputs=inputs or None, seed=seed, method=method)
-    )
-    return score(SYSTEMS[name], posterior.to_dict(), seconds)
+    system = SYSTEMS[name]
+    settings = {"inputs": inputs or None, "seed": seed, "method": method, "delays": system.delays * told_delays}
+    posterior, seconds = timed(lambda: fit_system(system, times, states, **settings))
+    return score(system, posterior.to_dict(), seconds)
 
 
 def mean(values: Iterable[float]) -> float:
