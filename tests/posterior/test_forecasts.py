@@ -122,3 +122,9 @@ def test_a_function_or_a_network_can_be_a_term_and_a_saved_run_asks_for_it(tmp_p
         torchtide.load(tmp_path).predict([21.0])
     loaded = torchtide.load(tmp_path, functions={"feedback": feedback, "net2": net})
     assert torch.equal(loaded.predict([21.0]).median, posterior.predict([21.0]).median)
+
+
+def test_a_sure_forecast_is_drawn_whole_beyond_the_range_of_the_data(exponential):
+    forecast = exponential.predict(grid(0, 5, 101), history=-1.0, draws=50)
+    drawn = next(line for line in exponential.plot_forecast(forecast).axes[0].lines if "median" in line.get_label())
+    assert forecast.median.max() > 15 and drawn.get_ydata().tolist() == forecast.median[:, 0].tolist()

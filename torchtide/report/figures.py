@@ -206,17 +206,20 @@ def forecast(run: Run, given: Forecast | None = None) -> Figure:
         times = run.end + torch.linspace(0, ahead, 300, dtype=record.times.dtype, device=record.times.device)
         given = predict(run, times, None, None, min(300, len(run.draws.weights)), 0.95, False, 0)
     figure, axes = _panels(len(_states(run)))
+    informative = given.times <= (torch.inf if given.informative_until is None else given.informative_until)
     recent = _thin(record.rows(record.times > run.end - 1.5 * (given.times[-1] - given.times[0])))
     for (index, label), axis in zip(_states(run), axes[:, 0], strict=True):
         if given.times[0] >= run.end:
             _dots(axis, recent.times, recent.states[:, index], _GREY, "data")
         if measured is not None:
             _dots(axis, given.times, measured[:, index], _ACCENT, "held out")
-        usual = torch.cat([run.path.mean[:, index], given.median[:1, index]])
+        median = given.median[:, index]
+        usual = torch.cat([run.path.mean[:, index], median[informative & median.isfinite()]])
         low, high = float(2 * usual.min() - usual.max()), float(2 * usual.max() - usual.min())
-        lo, median, hi = (_np(band[:, index].clamp(low, high)) for band in (given.lo, given.median, given.hi))
+        lo, hi = (_np(band[:, index].clamp(low, high)) for band in (given.lo, given.hi))
+        median = median.masked_fill((median < low) | (median > high), torch.nan)  # a clamp would draw a false plateau
         axis.fill_between(_np(given.times), lo, hi, color=_INK, alpha=0.25, lw=0, label="band")
-        axis.plot(_np(given.times), median, color=_INK, lw=1.2, label="median forecast")
+        axis.plot(_np(given.times), _np(median), color=_INK, lw=1.2, label="median forecast")
         if given.informative_until is not None:
             axis.axvline(given.informative_until, color=_ACCENT, ls=":", label="no longer informative")
         axis.set_ylabel(label)
