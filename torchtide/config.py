@@ -10,7 +10,7 @@ from typing import Any
 
 import yaml
 
-from torchtide.data.text import read_text
+from torchtide.data.text import decode, read_bytes
 from torchtide.errors import MAX_DELAYS, InputError, shorten
 
 
@@ -208,7 +208,7 @@ class _TextLoader(yaml.BaseLoader):
 def read_config(path: str | Path) -> dict[str, Any]:
     """A YAML, JSON or TOML file. Data files are looked for beside it first."""
     path = Path(path)
-    text = read_text(path)[0].replace("\u00a0", " ")
+    text = decode(path, read_bytes(path))[0].replace("\u00a0", " ")
     try:
         values = tomllib.loads(text) if path.suffix == ".toml" else yaml.load(text.expandtabs(4), _TextLoader)
     except (yaml.YAMLError, tomllib.TOMLDecodeError, RecursionError) as error:

@@ -14,7 +14,7 @@ from torchtide.data import cells, clock
 from torchtide.data.cells import Floats
 from torchtide.data.layout import Layout, Row, find_table, split_text
 from torchtide.data.names import make_names
-from torchtide.data.text import read_bytes, read_text
+from torchtide.data.text import decode, read_bytes
 from torchtide.errors import MAX_FILE_BYTES, MAX_ROWS, InputError, shorten
 
 if TYPE_CHECKING:
@@ -220,7 +220,7 @@ def read_table(path: str | Path, settings: "Settings") -> Table:
     if raw.startswith(b"\x93NUMPY") or any(part.filename.endswith(".npy") for part in parts):
         return _numpy_table(path, raw, settings)
     rows, notes = _sheet_rows(path, raw, settings.sheet) if parts else (None, [])
-    text, notes = read_text(path, settings.encoding) if rows is None else ("", notes)
+    text, notes = decode(path, raw, settings.encoding) if rows is None else ("", notes)
     try:
         layout = find_table(split_text(text, settings.decimal) if rows is None else rows)
     except InputError as error:

@@ -35,9 +35,9 @@ def _guess_encoding(raw: bytes) -> str:
     return "utf-8"
 
 
-def read_text(path: Path, encoding: str | None = None) -> tuple[str, list[str]]:
+def decode(path: Path, raw: bytes, encoding: str | None = None) -> tuple[str, list[str]]:
     """The text with \\n line endings, and a note if the code page was a guess."""
-    raw, notes = read_bytes(path), []
+    notes = []
     try:
         text = raw.decode(encoding or _guess_encoding(raw))
     except LookupError:

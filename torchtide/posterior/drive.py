@@ -12,6 +12,7 @@ from torchtide.data.sources import as_table, as_tensor
 from torchtide.data.timing import Clock, find_time, numbers, read_time
 from torchtide.errors import InputError, shorten
 from torchtide.posterior.run import Run
+from torchtide.solve.history import is_sampled
 from torchtide.terms.rates import Input
 
 
@@ -42,7 +43,7 @@ def history_of(run: Run, history: Any, count: int) -> Any:
 
     if callable(history):
         return lambda t: state(history(t))
-    if isinstance(history, tuple) and len(history) == 2 and all(getattr(part, "ndim", 0) for part in history):
+    if is_sampled(history):
         return as_tensor(history[0], "The history", like.device), torch.stack([state(row) for row in history[1]])
     return state(_by_name(run, history, run.data.states, "state") if isinstance(history, Mapping) else history)
 

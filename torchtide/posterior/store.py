@@ -86,7 +86,7 @@ def _pack(groups: Mapping[str, Any]) -> bytes:
     return buffer.getvalue()
 
 
-def save(run: Run, folder: Path, overwrite: bool, report: str | None) -> None:
+def save(run: Run, folder: Path, overwrite: bool, report: str) -> None:
     claim(folder, overwrite)
     data: dict[str, Any] = {f"record{i}.": record for i, record in enumerate(run.data.records)} | {"path.": run.path}
     data |= {f"input{i}.": signal for i, signal in enumerate(run.signals)} | (
@@ -96,7 +96,7 @@ def save(run: Run, folder: Path, overwrite: bool, report: str | None) -> None:
         "draws.npz": _pack({"": run.draws, "trace.": run.trace}),
         "data.npz": _pack(data),
         "config.yaml": yaml.safe_dump(run.config, sort_keys=False, allow_unicode=True).encode(),
-        **({"report.html": report.encode()} if report else {}),
+        "report.html": report.encode(),
         "result.json": (json.dumps(run.result, indent=1, allow_nan=False) + "\n").encode(),
     }
     write_files(folder, files)

@@ -1,7 +1,7 @@
 """The state before the start: a constant, a function of time, or samples."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeGuard
 
 import torch
 from torch import Tensor
@@ -9,6 +9,11 @@ from torch import Tensor
 from torchtide.errors import InputError
 
 HistoryLike = Tensor | float | Callable[[Tensor], Any] | tuple[Tensor, Tensor]
+
+
+def is_sampled(history: Any) -> TypeGuard[tuple[Tensor, Tensor]]:
+    """Whether a history is (times, values), and not a constant for two states."""
+    return isinstance(history, tuple) and len(history) == 2 and all(getattr(part, "ndim", 0) for part in history)
 
 
 class History:
@@ -20,7 +25,7 @@ class History:
     def __init__(self, history: HistoryLike, start: Tensor, batch: torch.Size) -> None:
         self._function = history if callable(history) else None
         self._samples = None
-        if isinstance(history, tuple) and len(history) == 2 and all(getattr(part, "ndim", 0) for part in history):
+        if is_sampled(history):
             times, values = (torch.as_tensor(part, device=start.device) for part in history)
             if times.dim() != 1 or len(times) != len(values) or len(times) < 2 or not (times.diff() > 0).all():
                 raise InputError(
@@ -33,7 +38,7 @@ class History:
         plain = not hasattr(first, "dtype")
         first = torch.as_tensor(first, device=start.device, dtype=start.dtype if plain else None)
         self.dtype = first.dtype if first.is_floating_point() else start.dtype
-        self.batch, self.members = batch, batch.numel()
+        self.members = batch.numel()
         self.shape = first.shape if first.shape[: len(batch)] == batch else batch + first.shape
         self.time_shape = (*batch, *[1] * (len(self.shape) - len(batch))) if batch else ()
         self._constant = self._flat(first)

@@ -197,7 +197,7 @@ class Linearised:
         """From (..., columns) to weights (..., states, terms), delays shortest first, and log constants."""
         problem, model, parameters = self.problem, self.fit.model, self.parameters
         library, count, own = problem.library, len(self.candidates), len(self.anchor)
-        renamed = problem.by_length(replace(model, weights={c.entry: 0.0 for c in self.candidates}))
+        renamed = problem.by_length(model, (c.entry for c in self.candidates))
         places = [state * len(library.terms) + term for state, term in (renamed[c.entry] for c in self.candidates)]
         weights = values.new_zeros(*values.shape[:-1], len(library.states) * len(library.terms))
         weights[..., places] = values[..., :count] * values.new_tensor(

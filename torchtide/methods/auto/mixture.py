@@ -38,9 +38,7 @@ class Member:
             torch.stack([centre, (moved - centre).square().sum(0).sqrt()], -1).tolist()
             for centre, moved in zip(centres, shifted, strict=True)
         )
-        entries = linear.problem.by_length(
-            replace(linear.fit.model, weights={linear.candidates[c].entry: 0.0 for c in self.structure})
-        )
+        entries = linear.problem.by_length(linear.fit.model, (linear.candidates[c].entry for c in self.structure))
         return Component(
             probability,
             {(state, term): tuple(weights[state][term]) for state, term in entries.values()},
@@ -164,9 +162,7 @@ class Mixture:
         ]
         fitted = {frozenset(search.problem.by_length(fit.model).values()) for fit in family}
         for structure, value in self._predicted[id(anchor)].items():
-            entries = search.problem.by_length(
-                replace(anchor.model, weights={linear.candidates[c].entry: 0.0 for c in structure})
-            )
+            entries = search.problem.by_length(anchor.model, (linear.candidates[c].entry for c in structure))
             if (
                 linear.is_faithful(structure)
                 and frozenset(entries.values()) not in fitted

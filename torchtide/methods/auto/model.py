@@ -124,8 +124,9 @@ class Problem:
             constants={name: value for name, value in sorted(model.constants.items()) if name in names},
         )
 
-    def by_length(self, model: Model) -> dict[Entry, Entry]:
-        """Each entry as it is called when the delays are named shortest first."""
+    def by_length(self, model: Model, entries: Iterable[Entry] | None = None) -> dict[Entry, Entry]:
+        """Each entry, by default of the model, as it is called when the model's delays are named shortest first."""
         order = sorted(range(len(model.delays)), key=model.delays.__getitem__)
         mapping = {slot + 1: rank + 1 for rank, slot in enumerate(order)}
-        return {(state, term): (state, self.library.moved(term, mapping)) for state, term in model.weights}
+        entries = model.weights if entries is None else entries
+        return {(state, term): (state, self.library.moved(term, mapping)) for state, term in entries}
