@@ -40,16 +40,32 @@ ROLLOUTS: dict[str, tuple[list[float], float]] = {
 }
 
 
+# The authors chose these by hand. Here they are chosen by the truth, on short runs.
+CUTOFF_PERIODS, CORRELATIONS = (12, 18, 27, 40, 60, 90), (0.999, 0.99, 0.95)  # the periods are in samples
+
+
+def paper_errors(name: str, noise: float, seeds: int) -> tuple[float, float]:
+    """The median error of `--method paper`: with its defaults, and with its best filter and pruning."""
+    system, records = SYSTEMS[name], [noisy_record(name, noise, seed)[:2] for seed in range(seeds)]
+
+    def error(**settings: float) -> float:
+        fits = (fit_system(system, *record, method="paper", **settings) for record in records)
+        return median(system.weight_error(fit.to_dict()) for fit in fits)
+
+    choices = [
+        {"cutoff": 1 / (period * system.dt), "max_correlation": limit}
+        for period, limit in itertools.product(CUTOFF_PERIODS, CORRELATIONS)
+    ]
+    return error(), error(**min(choices, key=lambda choice: error(sweeps=120, **choice)))
+
+
 def draw_study(name: str, method: str, folder: Path) -> str:
     """A run folder with its report, and the paper's rollout beside the truth."""
     system, (history, end) = SYSTEMS[name], ROLLOUTS[name]
     times, states, _ = noisy_record(name, 0.2 if name == "linear" else 0.15, 0)
     posterior = fit_system(system, times, states, method=method, out=folder, overwrite=True)
     ahead = times[:2001] * (end / times[:2001][-1])
-    forecast, truth = (
-        posterior.predict(ahead, history, draws=200),
-        system.solve(ahead, history),
-    )
+    forecast, truth = posterior.predict(ahead, history, draws=200), system.solve(ahead, history)
     figure = posterior.plot_forecast(forecast)
     for axis, column in zip(figure.axes, truth.T, strict=True):
         if name == "mackey-glass-20":  # too long to follow, so the attractors are compared
@@ -68,25 +84,22 @@ def draw_study(name: str, method: str, folder: Path) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--systems", nargs="+", default=PAPER_SYSTEMS, choices=PAPER_SYSTEMS)
-    parser.add_argument("--seeds", type=int, default=10)
+    parser.add_argument("--seeds", type=int, default=20)
     parser.add_argument("--paper-seeds", type=int, default=3)
     add_pool_options(parser)
     parser.add_argument("--out", type=Path, default=Path("runs/paper"))
     args = parser.parse_args()
     cases = list(itertools.product([name for name in args.systems if name in PUBLISHED], NOISES))
-    groups = [
-        [(*c, s, "paper") for s in range(args.paper_seeds)] + [(*c, s, "auto") for s in range(args.seeds)]
-        for c in cases
-    ]
+    pool = args.jobs, args.keep
     print_machine()
-    print_head("system", "noise", "published", "`paper`, median", "`auto`, mean", "bound", "published reached")
-    for (name, noise), scores in zip(cases, in_parallel(recovery_trial, groups, args.jobs, args.keep), strict=True):
+    papers = next(in_parallel(paper_errors, [[(*case, args.paper_seeds) for case in cases]], *pool))
+    groups = [[(*case, seed, "auto") for seed in range(args.seeds)] for case in cases]
+    print_head("system", "noise", "published", "`paper`", "`paper`, tuned", "`auto`", "bound", "`auto` reaches it")
+    for (name, noise), paper, scores in zip(cases, papers, in_parallel(recovery_trial, groups, *pool), strict=True):
         published, bound = PUBLISHED[name][NOISES.index(noise)], cramer_rao(name) * noise**2
-        ours = mean(s.error for s in scores[args.paper_seeds :])
+        ours = mean(s.error for s in scores)
         verdict = "yes" if ours <= published else "no: it is below the bound" if published < bound else "no"
-        print_row(
-            name, f"{noise:.0%}", published, median(s.error for s in scores[: args.paper_seeds]), ours, bound, verdict
-        )
+        print_row(name, f"{noise:.0%}", published, *paper, ours, bound, verdict)
     studies = [(name, method, args.out / f"{name}-{method}") for name in args.systems for method in ("auto", "paper")]
     print("", *next(in_parallel(draw_study, [studies], args.jobs)), sep="\n")
 

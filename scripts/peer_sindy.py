@@ -23,7 +23,7 @@ from torchtide.systems import SYSTEMS
 SMOOTHING, WINDOWS = (9, 21, 41, 71), (20, 40, 80, 160)
 THRESHOLDS = (0.1, 0.3, 0.6)  # in smallest true weights
 RIDGES = (1e-7, 1e-4, 1e-2)  # in sums of squared targets
-PRICES = (1, 4, 16)  # of a term in the choice of the delay, in units of the BIC
+PRICES = (1, 4, 16, 64, 256, 1024)  # of a term in the choice of the delay, in units of the BIC
 # The weak form gets many test functions for accuracy, and PySINDy's default while it is timed.
 TEST_FUNCTIONS, TIMED_TEST_FUNCTIONS = 2000, 100
 
