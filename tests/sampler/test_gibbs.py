@@ -1,7 +1,6 @@
 import itertools
 from dataclasses import replace
 
-import arviz
 import numpy as np
 import pytest
 import torch
@@ -127,6 +126,8 @@ def test_required_terms_stay_in_and_forbidden_ones_out():
 
 
 def test_diagnostics_agree_with_arviz_and_see_a_stray_chain():
+    import arviz  # its first import of a day writes a file, which fails if all workers do so at once
+
     draws = normal(0, 2000, 4, 1)
     for step in range(1, len(draws)):
         draws[step] += 0.8 * draws[step - 1]
