@@ -1,6 +1,7 @@
 """The batched sampler against the same algorithm with a plain loop over delays and terms.
 
-Both search 1,000 delays in every sweep, with no window shrinking. The loop is timed on a few sweeps and scaled.
+Both search 1,000 delays in every sweep, with no window shrinking, on one thread as a fit does.
+The loop is timed on a few sweeps and scaled.
 """
 
 import argparse
@@ -19,6 +20,7 @@ from torchtide.sampler import gibbs, random
 from torchtide.sampler.evidence import Conditional, Prior, Regression, log_evidence_of_delays
 from torchtide.systems import SYSTEMS
 from torchtide.terms.library import build_library
+from torchtide.threads import one_thread
 
 
 def loop_evidence(problem: Regression, prior: Prior, delay: int, included: Tensor, slab: Tensor) -> Tensor:
@@ -78,6 +80,7 @@ def main() -> None:
 
 
 @torch.inference_mode()
+@one_thread()
 def compare(name: str, problem: Regression, prior: Prior, chains: int, sweeps: int, loop_sweeps: int) -> None:
     rng = random.seeded(0, problem.energy)
 

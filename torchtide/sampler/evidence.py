@@ -72,42 +72,51 @@ class Conditional:
 
     def __init__(self, problem: Regression, prior: Prior, included: Tensor, slab: Tensor) -> None:
         self.problem, self.prior, self.included, self.slab = problem, prior, included, slab
-        self.order, real = gather_included(included)
-        terms, width = included.shape[-1], self.order.shape[-1]
-        self.cross = problem.gram.gather(-2, self.order[..., None].expand(-1, -1, -1, terms)) * real[..., None]
-        precision = self.cross.gather(-1, self.order[..., None, :].expand(-1, -1, width, -1)) * real[..., None, :]
-        precision.diagonal(dim1=-2, dim2=-1).add_(torch.where(real, 1 / slab[..., None], 1.0))
+        self.order, self.real = order, real = gather_included(included)
+        self.ridge = slab.reciprocal()[..., None]
+        terms, width = included.shape[-1], order.shape[-1]
+        self.cross = problem.gram.gather(-2, order[..., None].expand(-1, -1, -1, terms)) * real[..., None]
+        precision = self.cross.gather(-1, order[..., None, :].expand(-1, -1, width, -1)) * real[..., None, :]
+        precision.diagonal(dim1=-2, dim2=-1).add_(torch.where(real, self.ridge, 1.0))
         self.factor, self.failed = torch.linalg.cholesky_ex(precision)
         identity = torch.eye(width, dtype=slab.dtype, device=slab.device)
         self.inverse_factor = torch.linalg.solve_triangular(self.factor, identity, upper=False)
-        self.whitened = self.inverse_factor @ (problem.moment.gather(-1, self.order) * real)[..., None]
-        self.residual = problem.energy - self.whitened.square().sum((-2, -1))
 
-    def spread(self, values: Tensor) -> Tensor:
-        """From the gathered layout back to (chains, equations, terms)."""
-        return torch.zeros_like(self.problem.moment).scatter_(-1, self.order, values) * self.included
+    @cached_property
+    def whitened(self) -> Tensor:
+        """(chains, equations, width, 1): C^-1 L'y."""
+        return self.inverse_factor @ (self.problem.moment.gather(-1, self.order) * self.real)[..., None]
+
+    @cached_property
+    def residual(self) -> Tensor:
+        return self.problem.energy - self.whitened.square().sum((-2, -1))
 
     def weights(self, shock: Tensor | float = 0.0) -> Tensor:
-        """The posterior mean, plus C^-T shock."""
-        return self.spread((self.inverse_factor.mT @ (self.whitened + shock))[..., 0])
+        """(chains, equations, terms): the posterior mean, plus C^-T shock."""
+        gathered = (self.inverse_factor.mT @ (self.whitened + shock))[..., 0]
+        return torch.zeros_like(self.problem.moment).scatter_(-1, self.order, gathered) * self.included
+
+    def log_occam(self) -> Tensor:
+        """The price of the included terms: (r/2) log slab + sum(log diag C)."""
+        log_det = self.factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+        return log_det.addcmul_(self.included.sum(-1), self.slab.log(), value=0.5)
 
     def log_evidence(self) -> Tensor:
-        size = self.included.sum(-1)
-        log_det = self.factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
-        value = self.prior.misfit(self.residual, self.problem.rows) - log_det - 0.5 * size * self.slab.log()
+        value = self.prior.misfit(self.residual, self.problem.rows) - self.log_occam()
         return value.masked_fill(self.failed != 0, -torch.inf)
 
     def log_bayes_factors(self) -> Tensor:
         """For every term at once: the log evidence with it minus without it, the others held."""
-        slab, residual = self.slab[..., None], self.residual[..., None]
-        projected = self.inverse_factor @ self.cross
-        pivot = (self.problem.gram.diagonal(dim1=-2, dim2=-1) - projected.square().sum(-2)).clamp_min(0) + 1 / slab
-        score = self.problem.moment - (self.whitened.mT @ projected)[..., 0, :]
-        pivot = torch.where(self.included, 1 / self.spread(self.inverse_factor.square().sum(-2)), pivot)
-        gain = torch.where(self.included, self.weights().square() * pivot, score.square() / pivot)
-        without = residual + gain * self.included
-        rows = self.problem.rows
-        return self.prior.misfit(without - gain, rows) - self.prior.misfit(without, rows) - 0.5 * (pivot * slab).log()
+        # An absent term brings its own column. For an included one, a unit column reads off P^-1 and its weight.
+        units = self.order[..., None] == torch.arange(self.included.shape[-1], device=self.order.device)
+        projected = self.inverse_factor @ torch.where(self.included[..., None, :], units, self.cross)
+        length, along = projected.square().sum(-2), (self.whitened * projected).sum(-2)
+        spare = (self.problem.gram.diagonal(dim1=-2, dim2=-1) - length).clamp_min_(0).add_(self.ridge)
+        pivot = torch.where(self.included, length.reciprocal(), spare)
+        gain = torch.where(self.included, along * pivot, self.problem.moment - along).square_().div_(pivot)
+        without = self.residual[..., None].addcmul(gain, self.included)
+        inside, outside = self.prior.misfit(torch.stack([without - gain, without]), self.problem.rows).unbind()
+        return (inside - outside).sub_((pivot / self.ridge).log_(), alpha=0.5)
 
 
 def _block(problem: Regression, rows: tuple[Tensor, Tensor], columns: tuple[Tensor, Tensor]) -> Tensor:
@@ -131,13 +140,14 @@ def log_evidence_of_delays(problem: Regression, prior: Prior, included: Tensor, 
     order, real = gather_included(included & ~problem.steady)
     moving = pad(order, (0, 1), value=included.shape[-1]), pad(real, (0, 1), value=True)
     matrices = _block(problem, moving, moving)
-    matrices.diagonal(dim1=2, dim2=3).add_(pad(torch.where(real, 1 / slab[..., None], 1.0), (0, 1))[:, :, None])
-    cross = _block(problem, gather_included(steady.included), moving)
-    for row in (steady.inverse_factor @ cross.flatten(3)).view(cross.shape).unbind(2):
-        matrices.addcmul_(row[:, :, :, None], row[:, :, None], value=-1)
-    factor, failed = torch.linalg.cholesky_ex(matrices.permute(0, 1, 4, 2, 3).contiguous())
-    pivots = factor.diagonal(dim1=-2, dim2=-1)
-    residual = torch.where(failed == 0, pivots[..., -1].square(), 0.0)  # a perfect fit can round below zero
-    shared = steady.factor.diagonal(dim1=-2, dim2=-1).log().sum(-1) + 0.5 * included.sum(-1) * slab.log()
-    occam = pivots[..., :-1].log().sum(-1) + shared[..., None]
+    matrices.diagonal(dim1=2, dim2=3).add_(pad(torch.where(real, steady.ridge, 1.0), (0, 1))[:, :, None])
+    cross = _block(problem, (steady.order, steady.real), moving)
+    cross = (steady.inverse_factor @ cross.flatten(3)).view(cross.shape)
+    for column, row in zip(cross[:, :, :, :, None].unbind(2), cross[:, :, :, None].unbind(2), strict=True):
+        matrices.addcmul_(column, row, value=-1)
+    factor, failed = torch.linalg.cholesky_ex(matrices.permute(0, 1, 4, 2, 3), upper=True)
+    pivots = factor.diagonal(dim1=-2, dim2=-1).mT.contiguous()
+    residual = torch.where(failed == 0, pivots[:, :, -1].square(), 0.0)  # a perfect fit can round below zero
+    shared = steady.log_occam().addcmul_(real.sum(-1), slab.log(), value=0.5)
+    occam = pivots[:, :, :-1].log().sum(2) + shared[..., None]
     return (prior.misfit(residual, problem.rows) - occam).sum(1).nan_to_num(-torch.inf)
