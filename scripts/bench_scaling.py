@@ -1,13 +1,13 @@
 """Time and memory of a default fit against samples, record length, delays, terms and states.
 
-Every case runs in a fresh process. Memory is its peak, less what the imports and a tiny fit took.
+Every case runs in a fresh process. Memory is its peak, less what the imports and a tiny fit took. It needs Linux.
 """
 
 import argparse
 import multiprocessing
-import resource
 from collections.abc import Callable
 from dataclasses import replace
+from pathlib import Path
 
 from harness import Score, fit_system, print_head, print_machine, print_row, score, timed, warm_up
 from torchtide.systems import SYSTEMS, System, add_noise
@@ -42,7 +42,8 @@ AXES: dict[str, tuple[list[int], Callable[[int], System]]] = {
 
 
 def _peak_megabytes() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    """Not from getrusage, whose peak a new process inherits from its parent."""
+    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1024
 
 
 def simulate(axis: str, size: int) -> tuple[object, object]:
