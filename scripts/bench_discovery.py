@@ -11,6 +11,7 @@ from typing import Any
 from harness import (
     NOISES,
     add_pool_options,
+    cramer_rao,
     in_parallel,
     mean,
     print_head,
@@ -65,10 +66,11 @@ def main() -> None:
 
     behind = [case for case in cases if _verdict(ours[case], peers[case].values()) == "no"]
     told = [[(*case, seed, "auto", True) for seed in range(args.seeds)] for case in behind]
-    print("\nWhere torchtide is not ahead, it is given the true delay too.")
-    print_head("system", "noise", "torchtide, given the delay", "ahead")
+    print("\nWhere torchtide is not ahead, it is given the true delay too. The bound is for an unknown delay.")
+    print_head("system", "noise", "bound", "torchtide, given the delay", "ahead")
     for (name, noise), own in zip(behind, in_parallel(recovery_trial, told, *pool), strict=True):
-        print_row(name, f"{noise:.0%}", _cell(own), _verdict(own, peers[name, noise].values()))
+        verdict = _verdict(own, peers[name, noise].values())
+        print_row(name, f"{noise:.0%}", f"{cramer_rao(name) * noise**2:.1e}", _cell(own), verdict)
 
     searched = [c for c in cases if c[1] == args.grid_noise and len(SYSTEMS[c[0]].delays) == 1 and args.grid_seeds]
     groups = [[(*c, list(peers[c]), [s.delays_scanned for s in ours[c][: args.grid_seeds]])] for c in searched]

@@ -8,7 +8,7 @@ import pickle
 import platform
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from pathlib import Path
 from statistics import fmean
@@ -130,18 +130,21 @@ def cramer_rao(name: str) -> float:
     """The least mean squared error of the weights at 100% noise, for an unbiased estimator that knows the terms.
 
     Sensitivities to the weights, the delays and the constant history are central differences.
-    It is NaN for a record that starts mid-flight, whose past is not a few numbers.
+    It is NaN for a record that starts mid-flight and reads its own past, which is then not a few numbers.
     """
     system, (times, clean, _) = SYSTEMS[name], SYSTEMS[name].clean_record()
-    if system.warm_up:
+    texts = " ".join(term for terms in system.equations.values() for term in terms)
+    if system.warm_up and any(f"{state}_tau" in texts for state in system.equations):
         return float("nan")
+    times = times + system.warm_up
     weights = [weight for terms in system.equations.values() for weight in terms.values()]
-    truth = times.new_tensor([*weights, *system.delays, *system.history])
+    truth = times.new_tensor([*weights, *system.delays, *clean[0].tolist()])
     nudges = torch.diag(1e-7 * truth.abs().clamp_min(0.1))
     varied, delays, history = torch.cat([truth + nudges, truth - nudges]).split(
         [len(weights), len(system.delays), clean.shape[1]], 1
     )
-    paths = torchtide.ddeint(system.rates(times, list(varied.T)), history, times, list(delays.T), step=system.dt)
+    rates = replace(system, delays=tuple(delays.T)).rates(times, list(varied.T))  # inputs are read at these delays
+    paths = torchtide.ddeint(rates, history, times, list(delays.T), step=system.dt)
     up, down = (paths / clean.std(0)).transpose(0, 1).flatten(1).chunk(2)
     slopes = (up - down) / (2 * nudges.diagonal()[:, None])
     return float(torch.linalg.inv(slopes @ slopes.T).diagonal()[: len(weights)].mean())
