@@ -76,6 +76,8 @@ def in_parallel(
     work: Callable[..., Any], groups: Sequence[Sequence[tuple[Any, ...]]], jobs: int, keep: Path | None = None
 ) -> Iterator[list[Any]]:
     """The results of each group of argument tuples, as they finish. Every worker has one thread."""
+    # The workers inherit these. Without them, the threads of NumPy and SciPy fight over the cores.
+    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
     with multiprocessing.get_context("spawn").Pool(jobs, _start_worker) as pool:
         pending = [pool.starmap_async(partial(_kept, work, keep), group, 1) for group in groups]
         for results in pending:
