@@ -40,30 +40,40 @@ ROLLOUTS: dict[str, tuple[list[float], float]] = {
 }
 
 
-# The authors chose these by hand. Here they are chosen by the truth, on short runs.
+# The authors chose these by hand. Here they are chosen by the truth.
 CUTOFF_PERIODS, CORRELATIONS = (12, 18, 27, 40, 60, 90), (0.999, 0.99, 0.95)  # the periods are in samples
+SHORT_RUN, FINALISTS = 120, 3
+
+
+def paper_error(name: str, noise: float, seeds: int, **settings: float) -> float:
+    """The median error of `--method paper`."""
+    system, records = SYSTEMS[name], [noisy_record(name, noise, seed)[:2] for seed in range(seeds)]
+    fits = (fit_system(system, *record, method="paper", **settings) for record in records)
+    return median(system.weight_error(fit.to_dict()) for fit in fits)
+
+
+def tune_paper(name: str, noise: float, seeds: int) -> tuple[float, dict[str, float]]:
+    """The least error, and its settings. A short run may sit at another delay, so it only picks the finalists."""
+    choices = [
+        {"cutoff": 1 / (period * SYSTEMS[name].dt), "max_correlation": limit}
+        for period, limit in itertools.product(CUTOFF_PERIODS, CORRELATIONS)
+    ]
+    choices.sort(key=lambda choice: paper_error(name, noise, seeds, sweeps=SHORT_RUN, **choice))
+    finals = [(paper_error(name, noise, seeds, **choice), choice) for choice in choices[:FINALISTS]]
+    return min(finals, key=lambda final: final[0])
 
 
 def paper_errors(name: str, noise: float, seeds: int) -> tuple[float, float]:
-    """The median error of `--method paper`: with its defaults, and with its best filter and pruning."""
-    system, records = SYSTEMS[name], [noisy_record(name, noise, seed)[:2] for seed in range(seeds)]
-
-    def error(**settings: float) -> float:
-        fits = (fit_system(system, *record, method="paper", **settings) for record in records)
-        return median(system.weight_error(fit.to_dict()) for fit in fits)
-
-    choices = [
-        {"cutoff": 1 / (period * system.dt), "max_correlation": limit}
-        for period, limit in itertools.product(CUTOFF_PERIODS, CORRELATIONS)
-    ]
-    return error(), error(**min(choices, key=lambda choice: error(sweeps=120, **choice)))
+    return paper_error(name, noise, seeds), tune_paper(name, noise, seeds)[0]
 
 
 def draw_study(name: str, method: str, folder: Path) -> str:
     """A run folder with its report, and the paper's rollout beside the truth."""
     system, (history, end) = SYSTEMS[name], ROLLOUTS[name]
-    times, states, _ = noisy_record(name, 0.2 if name == "linear" else 0.15, 0)
-    posterior = fit_system(system, times, states, method=method, out=folder, overwrite=True)
+    noise = 0.2 if name == "linear" else 0.15
+    times, states, _ = noisy_record(name, noise, 0)
+    tuned = tune_paper(name, noise, 1)[1] if method == "paper" else {}
+    posterior = fit_system(system, times, states, method=method, out=folder, overwrite=True, **tuned)
     ahead = times[:2001] * (end / times[:2001][-1])
     forecast, truth = posterior.predict(ahead, history, draws=200), system.solve(ahead, history)
     figure = posterior.plot_forecast(forecast)
