@@ -135,8 +135,7 @@ def cramer_rao(name: str) -> float:
     It is NaN for a record that starts mid-flight and reads its own past, which is then not a few numbers.
     """
     system, (times, clean, _) = SYSTEMS[name], SYSTEMS[name].clean_record()
-    texts = " ".join(term for terms in system.equations.values() for term in terms)
-    if system.warm_up and any(f"{state}_tau" in texts for state in system.equations):
+    if system.warm_up and any(slot for (_, slot), _ in system.rates(times).state_reads):
         return float("nan")
     times = times + system.warm_up
     weights = [weight for terms in system.equations.values() for weight in terms.values()]
