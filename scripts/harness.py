@@ -7,6 +7,7 @@ import os
 import pickle
 import platform
 import time
+import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
@@ -66,7 +67,7 @@ def _kept(work: Callable[..., Any], folder: Path | None, *arguments: Any) -> Any
     file = folder / f"{work.__name__}-{hashlib.sha256(repr(arguments).encode()).hexdigest()[:16]}"
     if not file.exists():
         folder.mkdir(parents=True, exist_ok=True)
-        draft = folder / f"draft-{os.getpid()}"
+        draft = folder / f"draft-{uuid.uuid4().hex}"
         draft.write_bytes(pickle.dumps(work(*arguments)))
         draft.replace(file)
     return pickle.loads(file.read_bytes())

@@ -3,6 +3,7 @@ import json
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 
 from helpers import ROOT
@@ -77,7 +78,9 @@ def test_a_sweep_runs_in_two_processes_and_resumes(run_cli, data, tmp_path):
     (tmp_path / "in").mkdir()
     for name in ("a.csv", "=b.csv"):
         (tmp_path / "in" / name).write_text((tmp_path / data).read_text())
-    (tmp_path / "in/c.csv").write_text("nothing")
+    np.savez_compressed(tmp_path / "in/c.npz", x=np.arange(500.0))
+    whole = (tmp_path / "in/c.npz").read_bytes()
+    (tmp_path / "in/c.npz").write_bytes(whole[:60] + b"\xff" * 40 + whole[100:])
     (tmp_path / "s.yaml").write_text("terms: [x, exp(-x_tau)]\nsweep:\n  files: [in]\n")
     launch = [
         sys.executable,
@@ -97,10 +100,21 @@ def test_a_sweep_runs_in_two_processes_and_resumes(run_cli, data, tmp_path):
     assert [(row["job"], row["status"][:6]) for row in rows] == [
         ("'=b.csv-seed0", "done"),
         ("a.csv-seed0", "done"),
-        ("c.csv-seed0", "failed"),
+        ("c.npz-seed0", "failed"),
     ]
     (tmp_path / "o/a.csv-seed0/result.json").unlink()
     printed = run_cli("sweep", "s.yaml", "--out", "o")[1]
     assert (
         "a.csv-seed0: done" in printed and "b.csv" not in printed and (tmp_path / "o/summary.csv").read_text() == first
     )
+
+
+def test_an_unforeseen_error_fails_one_job_alone(run_cli, tmp_path, monkeypatch):
+    def fit_data(data, settings, progress):
+        raise RuntimeError(f"seed {settings.seed}\nran out of memory")
+
+    monkeypatch.setattr("torchtide.sweeps.fit_data", fit_data)
+    (tmp_path / "s.yaml").write_text("sweep: {systems: [sprott], seeds: 2}")
+    assert run_cli("sweep", "s.yaml", "--out", "o")[0] == 0
+    statuses = [row["status"] for row in csv.DictReader((tmp_path / "o/summary.csv").read_text().splitlines())]
+    assert statuses == [f"failed: RuntimeError: seed {seed} ran out of memory" for seed in (0, 1)]

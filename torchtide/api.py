@@ -14,7 +14,7 @@ from torchtide.config import Settings, make_settings, read_config
 from torchtide.data.names import respell
 from torchtide.data.records import Dataset, Record, split_at_voids
 from torchtide.data.sources import load_data
-from torchtide.errors import InputError
+from torchtide.errors import Caution, InputError
 from torchtide.methods.auto import run as auto
 from torchtide.methods.outcome import Monitor, Outcome
 from torchtide.methods.paper import run as paper
@@ -136,6 +136,7 @@ def _finish(
                  "dates": data.dates and list(data.dates), "labels": data.labels, "notes": list(data.notes)},
     }  # fmt: skip
     result["warnings"] = warnings_for(result, outcome.misshapen) + outcome.warnings
+    result["warnings"] += [str(note) for note in data.notes if isinstance(note, Caution)]
     config = config | ({"delay_range": list(outcome.delay_range)} if outcome.library.delay_count else {})
     draws, path, trace = map(_released, (outcome.draws, outcome.path, outcome.trace))
     run = Run(

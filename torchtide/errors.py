@@ -18,6 +18,10 @@ class InputError(ValueError):
     """Bad data or settings. The message is one sentence that names the cause."""
 
 
+class Caution(str):
+    """A note on what was read that also belongs among the result's warnings, because data went unused."""
+
+
 def shorten(text: object, width: int = 60) -> str:
     """Quote a user's text on one line, for a message."""
     text = str(text)

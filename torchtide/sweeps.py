@@ -139,8 +139,9 @@ def run_sweep(config: Path, out: Path) -> None:
             store.claim(folder, overwrite=True)
             (folder / "error.txt").unlink(missing_ok=True)
             _run_job(job, values, folder)
-        except InputError as error:
-            store.write_files(folder, {"error.txt": str(error).encode()})
+        except Exception as error:  # whatever it is, the other jobs go on
+            cause = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+            store.write_files(folder, {"error.txt": " ".join(cause.split()).encode(errors="replace")})
         print(f"{job.name}: {_row(job, folder)['status']}", flush=True)
     # Another process may finish while this one writes, and its table must not be replaced by an older one.
     pending = _write_summary(jobs, out)

@@ -12,7 +12,7 @@ from torchtide.data.names import is_index_label, is_time_label
 from torchtide.data.records import Dataset, Record, check, tidy
 from torchtide.data.table import Column, Table, without_sentinels
 from torchtide.data.timing import Clock, find_time, is_counter, is_even, numbers, read_time
-from torchtide.errors import InputError, shorten
+from torchtide.errors import Caution, InputError, shorten
 
 
 def _keys(column: Column) -> np.ndarray:
@@ -42,7 +42,7 @@ def _filter_rows(table: Table, where: dict[str, str]) -> Table:
 
 def _why_not_a_state(column: Column, table: Table, has_time: bool) -> str:
     if column.values is None:
-        return "dates" if column.is_moment else "text"
+        return "dates" if column.is_moment else "several units" if column.fault else "text"
     seen = column.values[~np.isnan(column.values)]
     if column.fault:
         return ""
@@ -104,16 +104,26 @@ def _refuse_stacked(table: Table, times: Floats, values: Floats, time_names: set
 
 def _drop_repeats(rows: Floats, notes: list[str]) -> Floats:
     timeless = np.isnan(rows[:, 0])
-    notes += [f"Left out {timeless.sum()} row(s) with no time."] if timeless.any() else []
+    notes += [Caution(f"Left out {timeless.sum()} row(s) with no time.")] if timeless.any() else []
     rows = rows[~timeless]
     if np.all(np.diff(rows[:, 0]) > 0):
         return rows
     notes += ["Sorted the rows by time."] if np.any(np.diff(rows[:, 0]) < 0) else []
     first = np.sort(np.unique(np.nan_to_num(rows, nan=-1e300), axis=0, return_index=True)[1])
-    notes += [f"Left out {len(rows) - len(first)} row(s) that repeat another."] if len(first) < len(rows) else []
+    notes += [Caution(f"Left out {len(rows) - len(first)} row(s) that repeat another.")] * (len(first) < len(rows))
     shared = len(first) - len(np.unique(rows[:, 0]))
     notes += [f"{shared} row(s) share a time with another; each counts as a measurement."] if shared else []
     return rows[first]
+
+
+def _no_time_note(table: Table) -> str:
+    for column in table.columns:
+        if column.is_moment or is_time_label(column.label):
+            return Caution(
+                f"Column {column.name} looks like time but could not be read as such, so delays count rows. "
+                f"Give --time {column.name} to see why, or --dt for the time between rows."
+            )
+    return "Found no time column, so delays count rows: give --time or --dt for your own units."
 
 
 def _record_rows(group: Column | None, count: int) -> list[np.ndarray]:
@@ -129,7 +139,7 @@ def _record_rows(group: Column | None, count: int) -> list[np.ndarray]:
 
 def assemble(tables: Sequence[Table], settings: Settings, device: torch.device) -> Dataset:
     notes: list[str] = []
-    records, chosen, time_label, dates = [], list[Column](), "t", None
+    records, chosen, time_label = [], list[Column](), "t"
     known: Clock | None = None
     for table in tables:
         table = _filter_rows(table, settings.where)
@@ -153,10 +163,7 @@ def assemble(tables: Sequence[Table], settings: Settings, device: torch.device) 
             series.append(values)
         values = np.column_stack(series)
         if time_columns and not settings.dt:
-            times, time_label, dates = read_time(table, time_columns, settings, None)
-            if dates and known and dates.unit != known.unit:
-                times, dates = times * dates.unit / known.unit, replace(dates, unit=known.unit)
-            known = dates
+            times, time_label, known = read_time(table, time_columns, settings, known, own_origin=True)
             if np.isinf(times).any():
                 raise InputError(f"The time column of {table.source} holds an infinite value.")
             if not group:
@@ -164,11 +171,7 @@ def assemble(tables: Sequence[Table], settings: Settings, device: torch.device) 
         else:
             times = np.arange(len(values), dtype=np.float64)
             notes += [f"Left out {', '.join(sorted(time_names))}: --dt sets the time."] if time_columns else []
-            notes += (
-                []
-                if settings.dt
-                else ["Found no time column, so delays count rows: give --time or --dt for your own units."]
-            )
+            notes += [] if settings.dt else [_no_time_note(table)]
         for own in _record_rows(group, len(values)):
             own_times = (
                 times[own] if time_columns and not settings.dt else np.arange(len(times[own])) * (settings.dt or 1.0)

@@ -52,6 +52,10 @@ _TIDY = str.maketrans(
 )
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eEdD][+-]?\d+)?|[+-]?inf(inity)?", re.IGNORECASE)
 _NUMBER = re.compile(r"[+-]?(\d{1,3}([ '.,]\d{3})+|\d*)([.,]\d*)?([eEdD][+-]?\d+)?")
+_WITH_UNIT = re.compile(
+    r"(?P<sign>[+-]?)(?P<before>(?:[A-Z]{1,2})?[$€£¥₹₩₽]|(?:USD|EUR|GBP|CHF|JPY) ?)? ?(?P<number>[+-]?[\d.,][\d.,' ]*?"
+    r"(?:[eE][+-]?\d+)?) ?(?P<after>(?:[^\W\d_]|[$€£¥₹₩₽°‰/])(?:[^\W\d]|[°/·^ ]){0,11}[23]?)?"
+)
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
 
 
@@ -61,13 +65,27 @@ def tidy(cell: str) -> str:
     if cell.startswith('="') and cell.endswith('"'):
         cell = cell[2:-1]
     cell = cell.strip("'\"\u201c\u201d\u2018").strip()
-    accounting = re.fullmatch(r"\(([\d.,]+)\)|(\d[\d.,]*(?:[eE][+-]?\d+)?)-", cell)  # (1.5) and 1.5- are negative
+    accounting = re.fullmatch(
+        r"\(([$€£¥]?[\d.,]+)\)|(\d[\d.,]*(?:[eE][+-]?\d+)?)-", cell
+    )  # (1.5) and 1.5- are negative
     return "-" + (accounting[1] or accounting[2]) if accounting else cell
 
 
 def is_number(cell: str) -> bool:
     cell = cell.removesuffix("%").strip()
     return bool(_PLAIN.fullmatch(cell) or (_NUMBER.fullmatch(cell) and re.match(r"[+-]?[.,]?\d", cell)))
+
+
+def split_unit(cell: str) -> tuple[str, str]:
+    """The number, and its currency sign or unit. Any other cell comes back whole, with no unit."""
+    found = None if len(cell) > 60 or is_number(cell) else _WITH_UNIT.fullmatch(cell)
+    if not found or not is_number(number := found["sign"] + found["number"].strip()):
+        return cell, ""
+    return number, ((found["before"] or "") + (found["after"] or "")).strip()
+
+
+def is_quantity(cell: str) -> bool:
+    return is_number(split_unit(cell)[0])
 
 
 def plain_numbers(cells: Sequence[str]) -> Floats | None:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from torchtide.data import cells
 from torchtide.data.clock import is_moment
 from torchtide.data.names import is_time_label
-from torchtide.errors import InputError, shorten
+from torchtide.errors import Caution, InputError, shorten
 
 Row = tuple[int, list[str]]  # line number and cells
 _COMMENTS = ("#", "%", "//")
@@ -30,7 +30,7 @@ class Layout:
 
 def _is_value(cell: str) -> bool:
     cell = cells.tidy(cell)
-    return cells.is_number(cell) or is_moment(cell)
+    return cells.is_quantity(cell) or is_moment(cell)
 
 
 def _is_text(cell: str) -> bool:
@@ -156,6 +156,16 @@ def _find_header(above: list[Row], valued: list[int], width: int) -> tuple[list[
     return fitting[-1], 1
 
 
+def _skipped(rows: list[Row], side: str) -> list[str]:
+    if not rows:
+        return []
+    note = f"Skipped {len(rows)} line(s) {side} the table, from line {rows[0][0]}"
+    for line, row in rows:
+        if 2 * sum(map(_is_value, row)) >= _filled(row):
+            return [Caution(f"{note}, though line {line} holds numbers. If it is data, write it like the other rows.")]
+    return [f"{note}."]
+
+
 def find_table(rows: list[Row]) -> Layout:
     rows = [row for row in rows if "".join(row[1]).strip()]
     sample = [row for _, row in rows[len(rows) // 3 :: 1 + len(rows) // 300] if any(map(_is_value, row))]
@@ -191,12 +201,8 @@ def find_table(rows: list[Row]) -> Layout:
     if end <= start:
         raise InputError("holds no rows of numbers")
     header, taken = _find_header(rows[:start], valued, width)
-    notes = [f"Skipped {start - taken} line(s) above the table."] * (start > taken) + ["Skipped a row of units."] * (
-        taken == 2
-    )
-    notes += (
-        [f"Skipped {len(rows) - end} line(s) below the table, from line {rows[end][0]}."] if end < len(rows) else []
-    )
+    notes = _skipped(rows[: start - taken], "above") + ["Skipped a row of units."] * (taken == 2)
+    notes += _skipped(rows[end:], "below")
     repeats = [row for _, row in rows[start - taken : start]]
     body = [row for row in rows[start:end] if row[1] not in repeats]
     if not body:

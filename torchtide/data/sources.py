@@ -13,7 +13,7 @@ from torchtide.data.assemble import assemble, describe
 from torchtide.data.names import make_names
 from torchtide.data.records import Dataset, Record, check, tidy
 from torchtide.data.table import Table, from_columns, read_table
-from torchtide.errors import InputError, shorten
+from torchtide.errors import Caution, InputError, shorten
 
 
 def _is_table(value: Any) -> bool:
@@ -37,6 +37,8 @@ def choose_device(name: str | None, *given: Any) -> torch.device:
     if name is None:
         flat = [part for value in given for part in (value if _is_records(value) else [value])]
         return next((value.device for value in flat if isinstance(value, Tensor)), torch.device("cpu"))
+    if name == "cuda" and "LOCAL_RANK" in os.environ:  # torchrun gives each process of a machine its own GPU
+        name = f"cuda:{int(os.environ['LOCAL_RANK']) % max(torch.cuda.device_count(), 1)}"
     try:
         float(torch.zeros((), dtype=torch.float64, device=name))
     except (RuntimeError, AssertionError, TypeError, ImportError):
@@ -90,6 +92,7 @@ def _from_arrays(t: Any, x: Any, u: Any, settings: Settings, device: torch.devic
     if len(times) != len(states) or len(inputs) != len(states):
         raise InputError("Times, states and inputs must be lists with one entry for each record.")
     records, state_labels, input_labels = [], list[str](), list[str]()
+    timeless = 0
     for own_times, own_states, own_inputs in zip(times, states, inputs, strict=True):
         values, found = _matrix(own_states, "x", device)
         if found and (settings.states or state_labels) and set(settings.states or state_labels) <= set(found):
@@ -107,10 +110,11 @@ def _from_arrays(t: Any, x: Any, u: Any, settings: Settings, device: torch.devic
         state_labels = _labels(state_labels or settings.states, found, values.shape[1], "xyz")
         input_labels = _labels(input_labels or settings.inputs, driving, drive.shape[1], "u")
         records.append(tidy(Record(clock, values, drive)))
+        timeless += int((clock.isnan() & values.isfinite().any(1)).sum())
     names = make_names(["t", *state_labels, *input_labels])[1:]
     labels = dict(zip(names, state_labels + input_labels, strict=True))
     data = Dataset(tuple(records), tuple(names[: len(state_labels)]), tuple(names[len(state_labels) :]), labels)
-    return describe(check(data), "arrays")
+    return describe(check(data), "arrays", [Caution(f"Left out {timeless} row(s) with no time.")] * bool(timeless))
 
 
 def load_data(t: Any, x: Any, input_values: Any, settings: Settings) -> Dataset:

@@ -1,7 +1,6 @@
 """Files and frames as tables of typed columns."""
 
 import io
-import warnings
 import zipfile
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -12,9 +11,10 @@ import numpy as np
 
 from torchtide.data import cells, clock
 from torchtide.data.cells import Floats
-from torchtide.data.layout import Layout, Row, find_table, split_text
+from torchtide.data.layout import Layout, find_table, split_text
 from torchtide.data.names import make_names
 from torchtide.data.text import decode, read_bytes
+from torchtide.data.workbook import Sheet, read_sheet
 from torchtide.errors import MAX_FILE_BYTES, MAX_ROWS, InputError, shorten
 
 if TYPE_CHECKING:
@@ -66,6 +66,11 @@ def _make_table(source: str, columns: list[Column], has_header: bool, notes: lis
     )
 
 
+def _without(unit: str, cell: str) -> str:
+    number, own = cells.split_unit(cell)
+    return number if own == unit else cell
+
+
 def _type_column(
     label: str, raw: Sequence[str], lines: Sequence[int], proven: set[str], settings: "Settings"
 ) -> Column:
@@ -82,8 +87,14 @@ def _type_column(
     ]
     if sum(map(clock.is_moment, present)) > len(present) / 2:
         return Column(label, None, texts, is_moment=True)
-    if sum(map(cells.is_number, present)) < len(present) / 2:
+    if len({unit for _, unit in map(cells.split_unit, present) if unit}) == 1:
+        unit = next(unit for _, unit in map(cells.split_unit, present) if unit)
+        if sum(cells.split_unit(cell)[1] == unit for cell in present) > len(present) / 2:
+            present, texts = ([_without(unit, cell) for cell in part] for part in (present, texts))
+    if sum(map(cells.is_quantity, present)) < len(present) / 2:
         return Column(label, None, texts)
+    if sum(map(cells.is_number, present)) < len(present) / 2:  # labels such as 1a and 2b, or a mixture of units
+        return Column(label, None, texts, fault="holds numbers in several units")
     marks = {settings.decimal} if settings.decimal else cells.decimal_marks(present) or proven
     if len(marks) != 1:
         doubtful = [
@@ -118,7 +129,8 @@ def _from_layout(source: str, layout: Layout, settings: "Settings", notes: list[
     if len(layout.columns) > _MAX_COLUMNS:
         raise InputError(f"{source} has more than the limit of {_MAX_COLUMNS} columns: put one sample in each row.")
     labels = layout.header or [f"c{number}" for number in range(1, len(layout.columns) + 1)]
-    proven = cells.decimal_marks([cells.tidy(cell) for raw in layout.columns for cell in raw[:: 1 + len(raw) // 300]])
+    sample = [cells.tidy(cell) for raw in layout.columns for cell in raw[:: 1 + len(raw) // 300]]
+    proven = cells.decimal_marks([cells.split_unit(cell)[0] for cell in sample])
     columns = [
         _type_column(label, raw, layout.lines, proven, settings)
         for label, raw in zip(labels, layout.columns, strict=True)
@@ -164,7 +176,7 @@ def _numpy_table(path: Path, raw: bytes, settings: "Settings") -> Table:
     try:
         loaded = np.load(io.BytesIO(raw), allow_pickle=False)
         arrays = {"": loaded} if isinstance(loaded, np.ndarray) else dict(loaded)
-    except (ValueError, OSError, EOFError, MemoryError, zipfile.BadZipFile) as error:
+    except Exception as error:  # NumPy, zipfile and zlib each raise several kinds for a damaged file
         raise InputError(
             f"The file {path} is not a NumPy file of plain numbers ({str(error).split('.')[0]})."
         ) from None
@@ -184,31 +196,16 @@ def _numpy_table(path: Path, raw: bytes, settings: "Settings") -> Table:
     return from_columns(path.name, columns, settings, has_header="c1" not in columns)
 
 
-def _sheet_rows(path: Path, raw: bytes, sheet: str | None) -> tuple[list[Row], list[str]]:
-    import openpyxl
-
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
-            sheets = {
-                page.title: [
-                    (n, ["" if v is None else str(v) for v in row])
-                    for n, row in enumerate(page.iter_rows(values_only=True), 1)
-                ]
-                for page in book.worksheets
-                if sheet in (None, page.title)
-            }
-    except Exception as error:  # openpyxl raises many kinds for a damaged file
-        raise InputError(f"The file {path} is not a readable xlsx workbook ({type(error).__name__}).") from None
-    tables = [
-        name for name, rows in sheets.items() if sum(any(map(cells.is_number, row)) for _, row in rows[:200]) > 5
-    ] or list(sheets)[:1]
-    if len(tables) != 1:
-        raise InputError(
-            f"Choose a sheet of {path.name} with --sheet: it has {', '.join(map(shorten, tables or book.sheetnames))}."
-        )
-    return sheets[tables[0]], [f"Read the sheet {shorten(tables[0])}."]
+def _flag_formulas(table: Table, sheet: Sheet, lines: Sequence[int]) -> Table:
+    columns, inside = list(table.columns), set(lines)
+    for line, index in sorted(sheet.formulas, reverse=True):
+        if line in inside and index < len(columns):
+            fault = (
+                f"holds formulas with no stored value, first in line {line}: "
+                "open the workbook in a spreadsheet program and save it, or paste them as values"
+            )
+            columns[index] = Column(columns[index].label, np.zeros(len(lines)), fault=fault, name=columns[index].name)
+    return replace(table, columns=columns)
 
 
 def read_table(path: str | Path, settings: "Settings") -> Table:
@@ -219,13 +216,14 @@ def read_table(path: str | Path, settings: "Settings") -> Table:
         raise InputError(f"The file {path} unpacks to more than the limit of {MAX_FILE_BYTES >> 20} MB.")
     if raw.startswith(b"\x93NUMPY") or any(part.filename.endswith(".npy") for part in parts):
         return _numpy_table(path, raw, settings)
-    rows, notes = _sheet_rows(path, raw, settings.sheet) if parts else (None, [])
-    text, notes = decode(path, raw, settings.encoding) if rows is None else ("", notes)
+    sheet = read_sheet(path, raw, settings.sheet) if parts else None
+    text, notes = ("", [f"Read the sheet {shorten(sheet.name)}."]) if sheet else decode(path, raw, settings.encoding)
     try:
-        layout = find_table(split_text(text, settings.decimal) if rows is None else rows)
+        layout = find_table(sheet.rows if sheet else split_text(text, settings.decimal))
     except InputError as error:
         raise InputError(f"The file {path} {error}.") from None
-    return _from_layout(path.name, layout, settings, notes)
+    table = _from_layout(path.name, layout, settings, notes)
+    return _flag_formulas(table, sheet, layout.lines) if sheet else table
 
 
 def _archive_parts(raw: bytes) -> list[zipfile.ZipInfo]:

@@ -26,9 +26,8 @@ class Clock:
 
 def numbers(column: Column, source: str) -> Floats:
     if column.values is None:
-        raise InputError(
-            f"Column {column.name} of {source} holds {'dates' if column.is_moment else 'text'}, not numbers."
-        )
+        held = column.fault or f"holds {'dates' if column.is_moment else 'text'}, not numbers"
+        raise InputError(f"Column {column.name} of {source} {held}.")
     if column.fault:
         raise InputError(
             f"Column {column.name} of {source} {column.fault}" + ("" if column.fault.endswith(",") else ".")
@@ -102,9 +101,9 @@ def find_time(table: Table, settings: Settings) -> list[Column]:
 
 
 def read_time(
-    table: Table, columns: list[Column], settings: Settings, known: Clock | None
+    table: Table, columns: list[Column], settings: Settings, known: Clock | None, own_origin: bool = False
 ) -> tuple[Floats, str, Clock | None]:
-    """The times, their label, and how dates were converted, which `known` fixes."""
+    """The times, their label, and how dates were converted, which `known` fixes but for an `own_origin`."""
     label = " ".join(column.label or column.name for column in columns)
     if all(column.is_moment for column in columns):
         texts = [" ".join(parts) for parts in zip(*(column.cells for column in columns), strict=True)]
@@ -127,8 +126,8 @@ def read_time(
         if np.isnan(value) and not all(part.lower() in MISSING for part in text.split()):
             raise InputError(f"Column {label} of {table.source} holds {shorten(text)}, which is not a date or a time.")
     gaps = np.diff(np.unique(seconds[~np.isnan(seconds)]))
-    known = known or Clock(
-        float(np.nanmin(seconds)), clock.DAY if len(gaps) and np.median(gaps) > 0.9 * clock.DAY else 1.0
-    )
+    if known is None or own_origin:
+        natural = clock.DAY if len(gaps) and np.median(gaps) > 0.9 * clock.DAY else 1.0
+        known = Clock(float(np.nanmin(seconds)), known.unit if known else natural)
     unit = "days" if known.unit == clock.DAY else "seconds"
     return np.round(seconds - known.origin, 6) / known.unit, f"{unit} from {texts[int(np.nanargmin(seconds))]}", known

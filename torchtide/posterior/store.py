@@ -5,7 +5,9 @@ import itertools
 import json
 import os
 import re
+import uuid
 import zipfile
+import zlib
 from collections.abc import Callable, Mapping
 from dataclasses import fields
 from datetime import datetime
@@ -61,7 +63,7 @@ def claim(folder: Path, overwrite: bool) -> None:
 
 def write_files(folder: Path, files: Mapping[str, bytes]) -> None:
     """Write all under other names, then rename them in order, so that an interruption leaves no half file."""
-    parts = {name: folder / f".{name}.{os.getpid()}.part" for name in files}
+    parts = {name: folder / f".{name}.{uuid.uuid4().hex}.part" for name in files}
     try:
         for name, content in files.items():
             parts[name].write_bytes(content)
@@ -119,7 +121,16 @@ def load(folder: Path, device: torch.device, functions: Mapping[str, Callable[..
         return _unpack(result, yaml.safe_load((folder / "config.yaml").read_bytes()), arrays, device, functions)
     except InputError:
         raise
-    except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, yaml.YAMLError) as error:
+    except (
+        OSError,
+        ValueError,
+        KeyError,
+        TypeError,
+        EOFError,
+        zipfile.BadZipFile,
+        zlib.error,
+        yaml.YAMLError,
+    ) as error:
         raise InputError(
             f"The run folder {folder} is damaged ({type(error).__name__}: {str(error).splitlines()[0]})."
         ) from None

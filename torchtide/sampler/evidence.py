@@ -59,9 +59,9 @@ class Prior:
 
 def gather_included(included: Tensor) -> tuple[Tensor, Tensor]:
     """Indices of the included terms, padded to one width, and which of them are real."""
-    real, order = included.sort(dim=-1, descending=True, stable=True)
+    real, order = included.view(torch.uint8).sort(dim=-1, descending=True, stable=True)  # CUDA sorts no bool in 2.4
     width = max(int(included.sum(-1).max()), 1)
-    return order[..., :width], real[..., :width]
+    return order[..., :width], real[..., :width].view(torch.bool)
 
 
 class Conditional:
