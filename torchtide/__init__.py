@@ -10,10 +10,11 @@ if TYPE_CHECKING:
     from torchtide.posterior.forecast import Forecast
     from torchtide.result import Posterior, load
     from torchtide.solve.ddeint import ddeint
+    from torchtide.solve.spread import Spread
     from torchtide.terms.custom import CustomTerm
 
 __version__ = "0.1.0"
-__all__ = ["CustomTerm", "Forecast", "InputError", "Posterior", "ddeint", "fit", "load"]
+__all__ = ["CustomTerm", "Forecast", "InputError", "Posterior", "Spread", "ddeint", "fit", "load"]
 
 # Imported on first use, so that `torchtide --help` does not wait for torch.
 _HOMES = {
@@ -22,6 +23,7 @@ _HOMES = {
     "Posterior": "result",
     "Forecast": "posterior.forecast",
     "ddeint": "solve.ddeint",
+    "Spread": "solve.spread",
     "CustomTerm": "terms.custom",
 }
 

@@ -1,5 +1,6 @@
 """The public integrator."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -7,39 +8,86 @@ import torch
 from torch import Tensor
 
 from torchtide.errors import InputError, shorten
-from torchtide.solve.equation import Equation, Rate
+from torchtide.solve.equation import Delay, Equation, Rate
 from torchtide.solve.fixed import solve_fixed
 from torchtide.solve.history import History, HistoryLike
+from torchtide.solve.spread import Gamma, Spread
 
 _ADAPTIVE = ("dopri5", "dopri8", "bosh3", "fehlberg2", "adaptive_heun")
+
+
+def _numbers(value: Any, like: Tensor) -> Tensor:
+    try:
+        numbers = torch.as_tensor(value, dtype=like.dtype, device=like.device)
+    except (TypeError, ValueError, RuntimeError):
+        raise InputError(f"A delay must be a number, a tensor, a function or a Spread, not {shorten(value)}.") from None
+    if not (numbers.isfinite() & (numbers >= 0)).all():
+        raise InputError("Delays and their spreads must be finite and not negative.")
+    while numbers.dim() and numbers.shape[-1] == 1:
+        numbers = numbers[..., 0]
+    return numbers
+
+
+def make_equation(
+    f: Rate, history: HistoryLike, times: Tensor, delays: list[Any], jumps: Any, quick: bool = False
+) -> Equation:
+    """A member is one combination of delays."""
+    parts = [
+        [_numbers(v, times) for v in ((d.mean, d.sd) if isinstance(d, Spread) else () if callable(d) else (d,))]
+        for d in delays
+    ]
+    try:
+        batch = torch.broadcast_shapes(*(part.shape for own in parts for part in own))
+        past = History(history, times[0], batch)
+        if functions := list(filter(callable, delays)):
+            x = past(times[:1].expand(past.members, 1)).reshape(past.shape)
+            t = times[0].to(past.dtype).expand(past.time_shape)
+            values = [torch.as_tensor(function(t, x)).detach() for function in functions]
+            shapes = [_numbers(value.masked_fill(value > -1e-6, 0), times).shape for value in values]
+            batch = torch.broadcast_shapes(batch, *shapes)
+            past = History(history, times[0], batch)
+    except RuntimeError as error:
+        raise InputError(
+            f"The delays must be numbers, or tensors of one shape that begins the state's ({error})."
+        ) from None
+    flat = [[part.expand(batch).reshape(-1) for part in own] for own in parts]
+    kinds: list[Delay] = [
+        d if not own else own[0] if len(own) == 1 else Gamma(own[0], own[1], quick)
+        for d, own in zip(delays, flat, strict=True)
+    ]
+    steps = torch.as_tensor([] if jumps is None else jumps, dtype=times.dtype, device=times.device)
+    steps = torch.atleast_1d(steps) - times[0]
+    return Equation(f, past, kinds, times[0], float((times[-1] - times[0]).detach()), steps)
 
 
 def ddeint(
     f: Rate,
     history: HistoryLike,
     times: Tensor | Sequence[float],
-    delays: Tensor | float | Sequence[Any],
+    delays: Any,
     *,
     method: str | None = None,
     rtol: float = 1e-7,
-    atol: float = 1e-9,
+    atol: float | None = None,
     step: float | None = None,
-    options: dict[str, float] | None = None,
+    jump_t: Tensor | Sequence[float] | None = None,
+    options: dict[str, Any] | None = None,
 ) -> Tensor:
     """Solve dx/dt = f(t, x, past), where past[i] is x(t - delays[i]), from times[0].
 
     `history` is the state up to times[0]: a tensor, a function of t, or samples (times, values).
-    Each delay is a number, or a tensor whose shape begins the shape of x: then every member of the
-    batch has its own, and `t` is a tensor that broadcasts against x. Delays may be zero.
+    Each delay is a number, a function delay(t, x), a `Spread`, or a tensor whose shape begins the shape of x:
+    then every member of the batch has its own, and `t` is a tensor that broadcasts against x. Delays may be zero.
 
-    `method` is an adaptive solver of torchdiffeq ("dopri5" by default), or "rk4" with a fixed `step`,
-    which is much faster for large batches. `options={"step_size": h}` means `step=h`, as in odeint.
+    `method` names an adaptive method of torchdiffeq ("dopri5" by default), or "rk4" with a fixed `step`, which is
+    faster for large batches. Without `atol` the error is relative, however small a state becomes. `jump_t` lists
+    times at which `f` jumps. `options` takes "step_size" and "jump_t", as in odeint.
 
     Returns (len(times), *x.shape), differentiable in the delays, the history and whatever `f` uses.
     A member that blows up is not finite from there on; the others are unaffected.
     """
     options = dict(options or {})
-    step = options.pop("step_size", step)
+    step, jump_t = options.pop("step_size", step), options.pop("jump_t", jump_t)
     method = method or ("dopri5" if step is None else "rk4")
     if options:
         raise InputError(f"ddeint has no option {shorten(next(iter(options)))}.")
@@ -47,34 +95,27 @@ def ddeint(
         raise InputError(f"The method must be rk4 or one of {', '.join(_ADAPTIVE)}, not {shorten(method)}.")
     if step is not None and (method != "rk4" or not step > 0):
         raise InputError("A step must be positive, and belongs to method='rk4'.")
-    parts = list(delays) if isinstance(delays, list | tuple) or getattr(delays, "ndim", 0) else [delays]  # type: ignore[arg-type]
+    if not (rtol >= 0 and (atol or 0) >= 0):
+        raise InputError("The tolerances rtol and atol must not be negative.")
+    parts = list(delays) if isinstance(delays, list | tuple) or getattr(delays, "ndim", False) else [delays]
     given = [history, *(history if isinstance(history, tuple) else ()), times, *parts]
     device = next((value.device for value in given if isinstance(value, Tensor)), None)
     grid = torch.as_tensor(times, dtype=torch.float64, device=device)
     if grid.dim() != 1 or not len(grid) or not grid.isfinite().all() or not (grid.diff() > 0).all():
         raise InputError("The times must be one row of finite, strictly rising numbers.")
-    try:
-        lags = torch.broadcast_tensors(*(torch.as_tensor(part, dtype=grid.dtype, device=grid.device) for part in parts))
-    except RuntimeError:
-        raise InputError("The delays must be numbers, or tensors of one shape.") from None
-    stacked = torch.stack(list(lags), -1) if parts else grid.new_zeros(0)
-    if not (stacked.isfinite() & (stacked >= 0)).all():
-        raise InputError("Delays must be finite and not negative.")
-    batch = stacked.shape[:-1]
-    while batch and batch[-1] == 1:
-        batch = batch[:-1]
-    past = History(history, grid[0], batch)
-    grid = grid.to(past.dtype).contiguous()
-    equation = Equation(f, past, stacked.to(past.dtype).reshape(past.members, len(parts)), grid[0], grid[-1])
+    equation, elapsed = make_equation(f, history, grid, parts, jump_t), grid - grid[0]
+    if equation.jumps.dim() > 1 or not equation.jumps.isfinite().all():
+        raise InputError("jump_t must be one row of finite times.")
     if len(grid) == 1:
         path = equation.initial()[:, None]
     elif method == "rk4":
-        path = solve_fixed(equation, grid, float(step or grid.detach().diff().mean()))
+        path, unstable = solve_fixed(equation, elapsed, float(step or grid.detach().diff().mean()))
+        if unstable:
+            warnings.warn(
+                "The step is too long for how fast a state decays, so the path is wrong: shorten it.", RuntimeWarning, 2
+            )
     else:
         from torchtide.solve.adaptive import solve_adaptive  # torchdiffeq takes most of a second to import
 
-        floor = 100 * torch.finfo(past.dtype).eps
-        path = solve_adaptive(
-            equation, grid, method, max(rtol, floor), atol if rtol >= floor else max(atol, floor / 100)
-        )
-    return path.transpose(0, 1).reshape(len(grid), *past.shape)
+        path = solve_adaptive(equation, elapsed, method, rtol, atol)
+    return path.transpose(0, 1).reshape(len(grid), *equation.history.shape)

@@ -5,89 +5,65 @@ already known before the run, so it is looked up for all of them at once.
 """
 
 import math
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from torchtide.errors import MAX_STEPS, InputError
-from torchtide.solve.equation import Equation
+from torchtide.solve.equation import Equation, Stages
+from torchtide.solve.pieces import Pieces
 
-_OVERLAP_PASSES = 4  # each pass over a step that reads its own past gains one order
-_RUN_CELLS = 1 << 17
+_OVERLAP_PASSES = 3  # over a step that reads its own past, from a straight line: each gains one order
+_RUN_CELLS = 1 << 15
+_STABLE = 2.785  # the largest decay rate, times the step, that the method damps
 
 
-def _mesh(equation: Equation, step: float) -> Tensor:
+@dataclass(frozen=True)
+class Affine:
+    """Stages whose rate is `drive + slope * x`, (stages, *shape) each. A whole step is then one such map too."""
+
+    drive: Tensor
+    slope: Tensor
+
+    def __call__(self, stage: int, x: Tensor) -> Tensor:
+        return self.drive[stage].addcmul(self.slope[stage], x)
+
+
+def _mesh(equation: Equation, step: float, depth: int) -> Tensor:
     """(members, nodes). It depends smoothly on the delays, so gradients see the kinks move."""
-    span = float((equation.end - equation.start).detach())
-    if span / step > MAX_STEPS:
+    if equation.length / step > MAX_STEPS:
         raise InputError(
             f"The integration needs more than the limit of {MAX_STEPS:,} steps: shorten it or lengthen the step."
         )
-    even = torch.arange(math.ceil(span / step - 1e-9) + 1, dtype=equation.start.dtype, device=equation.start.device)
-    even = equation.start + step * even
-    kinks = equation.kinks(3).clamp_max(even[-1])
+    even = step * torch.arange(
+        math.ceil(equation.length / step - 1e-9) + 1, dtype=torch.float64, device=equation.start.device
+    )
+    kinks = equation.kinks(depth).clamp(even[0], even[-1])
     return torch.cat([even.expand(len(kinks), -1), kinks], 1).sort(stable=True).values
 
 
-class _Steps:
-    """The latest steps: their end nodes, and the cubic of each as (members, steps, 4, features)."""
-
-    def __init__(self, mesh: Tensor, first: int, cubics: Tensor) -> None:
-        self.first, self.cubics = first, cubics
-        self.nodes = mesh[:, first : first + cubics.shape[1] + 1].contiguous()
-
-    def __call__(self, times: Tensor) -> Tensor:
-        members, count = self.cubics.shape[:2]
-        index = (torch.searchsorted(self.nodes.detach(), times.detach().contiguous()) - 1).clamp_(0, count - 1)
-        left = self.nodes.gather(1, index)
-        width = self.nodes.gather(1, index + 1) - left
-        share = ((times - left) / torch.where(width > 0, width, 1.0)).clamp(0, 1)[..., None]
-        flat = index + torch.arange(members, device=index.device)[:, None] * count
-        a, b, c, d = self.cubics.flatten(0, 1).index_select(0, flat.flatten()).view(*index.shape, 4, -1).unbind(2)
-        return a.addcmul(share, b.addcmul(share, c.addcmul(share, d)))
+def _affine_steps(rate: Affine, x: Tensor, widths: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    (b1, b2, b4), (a1, a2, a4) = (part.unflatten(0, (-1, 3)).unbind(1) for part in (rate.drive, rate.slope))
+    ha2, ha4 = a2 * (widths / 2), a4 * widths
+    p2, q2 = a2.addcmul(ha2, a1), b2.addcmul(ha2, b1)
+    p3, q3 = a2.addcmul(ha2, p2), b2.addcmul(ha2, q2)
+    p4, q4 = a4.addcmul(ha4, p3), b4.addcmul(ha4, q3)
+    sixth = widths / 6
+    gains, shifts = (a1 + p4).add(p2 + p3, alpha=2) * sixth + 1, (b1 + q4).add(q2 + q3, alpha=2) * sixth
+    states = [x]
+    for gain, shift in zip(gains.unbind(), shifts.unbind(), strict=True):
+        states.append(shift.addcmul(gain, states[-1]))
+    path = torch.stack(states)
+    return path, b1.addcmul(a1, path[:-1]), q4.addcmul(p4, path[:-1]), -ha4
 
 
-def _cubics(states: Tensor, first: Tensor, last: Tensor, widths: Tensor) -> Tensor:
-    """From the state at the nodes, and the first and last stage of each step."""
-    rise, start, end = states.diff(dim=1), first * widths, last * widths
-    cube = start + end - 2 * rise
-    return torch.stack([states[:, :-1], start, rise - start - cube, cube], 2)
-
-
-def _stage_times(nodes: Tensor) -> Tensor:
-    """(members, steps, 3). The ends lie a hair inside the step, on its own side of any jump."""
-    hair = torch.finfo(nodes.dtype).eps ** 0.65
-    return torch.lerp(nodes[:, :-1, None], nodes[:, 1:, None], nodes.new_tensor([hair, 0.5, 1 - hair]))
-
-
-def _look_back(equation: Equation, steps: _Steps | None, times: Tensor) -> Tensor:
-    """The past for stage `times`, as (steps, 3, delays, members, features)."""
-    asked = (times[..., None] - equation.delays[:, None, None]).flatten(1)
-    before = asked <= equation.start
-    if steps is None or before.all():
-        values = equation.history(asked.clamp_max(equation.start))
-    else:
-        values = steps(asked)
-        if before.any():
-            values = torch.where(before[..., None], equation.history(asked.clamp_max(equation.start)), values)
-    return values.view(*times.shape, equation.delays.shape[1], values.shape[-1]).permute(1, 2, 3, 0, 4).contiguous()
-
-
-def _advance(
-    equation: Equation, x: Tensor, nodes: Tensor, steps: _Steps | None, zero: Tensor | None
-) -> tuple[Tensor, Tensor]:
-    """Step through `nodes`; returns the last state and the cubics. Where a delay is `zero`, the past is the stage."""
-    times, widths = _stage_times(nodes), nodes.diff()[..., None]
-    pasts = _look_back(equation, steps, times).flatten(0, 1).unbind()
-    stages = times.flatten(1).T.contiguous().unbind()
-
-    def rate(stage: int, state: Tensor) -> Tensor:
-        return equation.rate(
-            stages[stage], state, pasts[stage] if zero is None else torch.where(zero, state, pasts[stage])
-        )
-
-    states, first, last = [x], [], []
-    for index, width in enumerate(widths.transpose(0, 1).contiguous()):
+def _steps(rate: Stages, x: Tensor, widths: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The states, the first and last stage of each step, and a decay rate times the step."""
+    if isinstance(rate, Affine):
+        return _affine_steps(rate, x, widths)
+    states, first, last, widest = [x], [], [], int(widths.reshape(len(widths), -1).amin(1).argmax())
+    for index, width in enumerate(widths.unbind()):
         k1 = rate(3 * index, x)
         k2 = rate(3 * index + 1, x.addcmul(width, k1, value=0.5))
         k3 = rate(3 * index + 1, x.addcmul(width, k2, value=0.5))
@@ -96,39 +72,74 @@ def _advance(
         states.append(x)
         first.append(k1)
         last.append(k4)
-    return x, _cubics(torch.stack(states, 1), torch.stack(first, 1), torch.stack(last, 1), widths)
+        if index == widest:
+            probed = k1.detach(), k2.detach(), k3.detach()
+    path = torch.stack(states)
+    if k1.shape != x.shape:
+        first, last = ([k.expand(x.shape) for k in stages] for stages in (first, last))
+    before, after = probed[1] - probed[0], probed[2] - probed[1]
+    decay = -2 * (before * after).sum() / (before * before + (1e-6 * probed[0]).square() + 1e-30).sum()
+    return path, torch.stack(first), torch.stack(last), decay
 
 
-def solve_fixed(equation: Equation, times: Tensor, step: float) -> Tensor:
-    """(members, times, features). A member that blows up turns to NaN and costs the others nothing."""
-    mesh, x, delays = _mesh(equation, step), equation.initial(), equation.delays.detach()
-    plain, total = mesh.detach(), mesh.shape[1] - 1
-    zero = (delays == 0).T[..., None] if (delays == 0).any() else None
-    padded = torch.nn.functional.pad(delays, (0, 1))
-    shortest, longest = padded.masked_fill(padded == 0, torch.inf).amin(1, True), padded.amax(1, True)
-    most = max(_RUN_CELLS // (x.numel() * max(delays.shape[1], 1)), 1)
-    steps, done, written, outputs = None, 0, 1, [x[:, None]]
+class _Run:
+    """Some consecutive steps of every member."""
+
+    def __init__(self, equation: Equation, nodes: Tensor) -> None:
+        self.equation, self.lefts, widths = equation, nodes[:, :-1].contiguous(), nodes.diff()
+        self.scales = torch.where(widths > 0, widths, 1.0).reciprocal()
+        # The ends lie a hair inside the step, on its own side of any jump.
+        self.times = (
+            self.lefts[..., None].addcmul(widths[..., None], nodes.new_tensor([1e-10, 0.5, 1 - 1e-10])).flatten(1)
+        )
+        self.told = equation.clock(self.times, nodes.new_tensor([1, 0, -1]).repeat(widths.shape[1]))
+        self.widths = widths.T.to(equation.history.dtype).reshape(
+            -1, *equation.history.time_shape or [1] * len(equation.history.shape)
+        )
+
+    def take(self, x: Tensor, pieces: Pieces | None) -> tuple[Tensor, Tensor, Pieces, Tensor]:
+        """The last state, the last rate, the run's pieces, and how stiff its end was."""
+        path, first, last, decay = _steps(self.equation.stages(pieces, self.times, self.told), x, self.widths)
+        rise, start, end = path.diff(dim=0), first * self.widths, last * self.widths
+        cube = (start + end).sub(rise, alpha=2)
+        return path[-1], last[-1], self.pieces(path[:-1], start, rise - start - cube, cube), decay
+
+    def pieces(self, *powers: Tensor) -> Pieces:
+        flat = [power.reshape(len(power), len(self.lefts), -1).transpose(0, 1) for power in powers]
+        return Pieces(self.lefts, self.scales, torch.stack(flat, 2))
+
+
+def solve_fixed(equation: Equation, times: Tensor, step: float, quick: bool = False) -> tuple[Tensor, bool]:
+    """(members, times, features), and whether a step was too long to be stable.
+
+    A member that blows up turns to NaN and costs the others nothing. `quick` gives up an order of accuracy.
+    """
+    mesh, x = _mesh(equation, step, 2 if quick else 3), equation.initial().reshape(equation.history.shape)
+    plain, total, members = mesh.detach(), mesh.shape[1] - 1, len(mesh)
+    shortest, rate = equation.shortest[:, None] * (1 + 1e-9), torch.zeros_like(x)
+    most = max(_RUN_CELLS // (x.numel() * max(len(equation.delays), 1)), 8)
+    passes = _OVERLAP_PASSES if not quick else 2 if equation.constant.shape[1] or equation.varying else 1
+    pieces, done, written, outputs, decays = None, 0, 1, [x.reshape(members, 1, -1)], []
     while done < total:
-        ahead = plain[:, done + 1 : done + 1 + most]
-        count = int((ahead - plain[:, done, None] <= shortest * (1 + 1e-9)).all(0).sum())
-        nodes = mesh[:, done : done + max(count, 1) + 1]
-        # Keep the steps that the longest delay, or an output still to come, can reach.
-        first, kept = done, x.new_zeros(len(x), 0, 4, x.shape[1])
-        if steps is not None:
-            oldest = torch.minimum(plain[:, done, None] - longest, times[min(written, len(times) - 1)].detach())
-            drop = max(int((steps.nodes.detach() < oldest).sum(1).min()) - 1, 0)
-            first, kept = steps.first + drop, steps.cubics[:, drop:]
+        count = int((plain[:, done + 1 : done + 1 + most] - plain[:, done, None] <= shortest).all(0).sum())
+        run, drop = _Run(equation, mesh[:, done : done + max(count, 1) + 1]), 0
+        if pieces is not None:  # keep the steps that the longest delay, or an output still to come, can reach
+            oldest = torch.minimum(plain[:, done] - equation.longest, times[min(written, len(times) - 1)].detach())
+            drop = max(int((pieces.lefts.detach() < oldest[:, None]).sum(1).min()) - 1, 0)
         if count:
-            after, cubics = _advance(equation, x, nodes, steps, zero)
+            x, rate, new, decay = run.take(x, pieces)
         else:
-            after, cubics = x, torch.nn.functional.pad(x[:, None, None], (0, 0, 0, 3))
-            for _ in range(_OVERLAP_PASSES):
-                after, cubics = _advance(equation, x, nodes, _Steps(mesh, first, torch.cat([kept, cubics], 1)), zero)
-        x, steps, done = after, _Steps(mesh, first, torch.cat([kept, cubics], 1)), done + cubics.shape[1]
+            new, start = run.pieces(x[None], rate * run.widths, 0 * x[None], 0 * x[None]), x
+            for _ in range(passes + (pieces is None)):
+                x, rate, new, decay = run.take(start, pieces.joined(new, drop) if pieces else new)
+        pieces, done = pieces.joined(new, drop) if pieces else new, done + max(count, 1)
+        decays.append(decay.detach().nan_to_num(0, 0, 0).max())
+        if equation.varying and not quick:
+            equation.check_delays(plain[:, done], x)
         ready = (
             len(times) if done == total else int(torch.searchsorted(times.detach(), plain[:, done].min(), right=True))
         )
         if ready > written:
-            outputs.append(steps(times[written:ready].expand(len(x), -1)))
+            outputs.append(pieces(times[written:ready].expand(members, -1)))
             written = ready
-    return torch.cat(outputs, 1)
+    return torch.cat(outputs, 1), bool(torch.stack(decays).max() > _STABLE)

@@ -42,10 +42,11 @@ class History:
         self.shape = first.shape if first.shape[: len(batch)] == batch else batch + first.shape
         self.time_shape = (*batch, *[1] * (len(self.shape) - len(batch))) if batch else ()
         self._constant = self._flat(first)
+        self.is_constant = self._function is None and self._samples is None
         self._takes_batches: bool | None = None if batch else True
         if self._samples:
             times, values = self._samples
-            self._samples = times.to(self.dtype).contiguous(), torch.stack([self._flat(v) for v in values], 1)
+            self._samples = times.to(start.dtype).contiguous(), torch.stack([self._flat(v) for v in values], 1)
 
     def _flat(self, value: Any) -> Tensor:
         device = value.device if isinstance(value, Tensor) else self._constant.device
@@ -53,9 +54,9 @@ class History:
 
     def __call__(self, times: Tensor) -> Tensor:
         if self._samples:
-            return _lagrange(*self._samples, times)
+            return lagrange(*self._samples, times)
         if self._function:
-            return torch.stack([self._call(self._function, column) for column in times.unbind(1)], 1)
+            return torch.stack([self._call(self._function, column) for column in times.to(self.dtype).unbind(1)], 1)
         return self._constant[:, None].expand(-1, times.shape[1], -1)
 
     def _call(self, function: Callable[[Tensor], Any], times: Tensor) -> Tensor:
@@ -75,7 +76,7 @@ class History:
         return torch.stack([self._flat(function(time))[member] for member, time in enumerate(times)])
 
 
-def _lagrange(knots: Tensor, values: Tensor, times: Tensor) -> Tensor:
+def lagrange(knots: Tensor, values: Tensor, times: Tensor) -> Tensor:
     """Through the six nearest samples; constant outside them. `values` is (members, knots, features)."""
     order = min(6, len(knots))
     times = times.clamp(knots[0], knots[-1])
@@ -87,5 +88,5 @@ def _lagrange(knots: Tensor, values: Tensor, times: Tensor) -> Tensor:
         weight = torch.ones_like(times)
         for other in near[:k] + near[k + 1 :]:
             weight = weight * (times - other) / (knot - other)
-        total = total + weight[..., None] * values[rows, first + k]
+        total = total + weight[..., None].to(values.dtype) * values[rows, first + k]
     return total

@@ -1,0 +1,185 @@
+"""An equation's right-hand side, in the form that `ddeint` calls.
+
+Each rate is split once into factors that read the present state and factors that do not. The solvers know
+the past and the inputs for many stages at a time, so the second kind is evaluated for all of them together.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import lru_cache
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchtide.solve.equation import Stages
+from torchtide.solve.fixed import Affine
+from torchtide.solve.spread import Spread, gamma_nodes
+from torchtide.terms import tree
+from torchtide.terms.evaluate import Evaluator, compile_term
+from torchtide.terms.library import Entry, Library
+from torchtide.terms.tree import ONE, Node
+
+Input = Callable[[Tensor], Tensor]
+_MAX_PARTS = 8  # a product of sums is not multiplied out beyond this
+
+
+def _product(first: Node, second: Node) -> Node:
+    return second if first == ONE else first if second == ONE else Node("*", (first, second))
+
+
+@lru_cache(maxsize=4096)
+def split(node: Node, states: tuple[str, ...]) -> tuple[tuple[Node, Node], ...]:
+    """A term as a sum of products, each of a factor that reads no present state and a factor that does (or 1)."""
+    if not any(name in states and not slot for name, slot in tree.variables(node)):
+        return ((node, ONE),)
+    parts = [split(arg, states) for arg in node.args]
+    if node.op in ("+", "-", "neg"):
+        signed = parts[-1] if node.op == "+" else tuple((Node("neg", (known,)), live) for known, live in parts[-1])
+        return (*(parts[0] if node.op != "neg" else ()), *signed)
+    if node.op == "*" and len(parts[0]) * len(parts[1]) <= _MAX_PARTS:
+        return tuple((_product(a, c), _product(b, d)) for a, b in parts[0] for c, d in parts[1])
+    if node.op == "/":
+        (known, live), *more = parts[1]
+        if not more and live == ONE:
+            return tuple((Node("/", (a, known)), b) for a, b in parts[0])
+        return tuple((a, Node("/", (b, node.args[1]))) for a, b in parts[0])
+    return ((ONE, node),)
+
+
+def _without(factor: Node, node: Node) -> Node | None:
+    """The node over `factor`, if it is a multiple of it."""
+    if node == factor:
+        return ONE
+    if node.op == "**" and node.args[0] == factor and node.args[1].op == "number" and node.args[1].number > 1:
+        return node._replace(args=(factor, Node("number", number=node.args[1].number - 1)))
+    for side in (0, 1) if node.op == "*" else (0,) if node.op == "/" else ():
+        if (rest := _without(factor, node.args[side])) is not None:
+            return _product(rest, node.args[1 - side]) if node.op == "*" else Node("/", (rest, node.args[1]))
+    return None
+
+
+def proportional_states(library: Library, entries: Sequence[Entry]) -> list[bool]:
+    """Which states have a rate that is a multiple of themselves. They keep their sign, however small they become."""
+    parts = [
+        [live for s, k in entries if s == state for _, live in split(library.terms[k], library.states)]
+        for state in range(len(library.states))
+    ]
+    return [
+        bool(own) and all(_without(Node("variable", name=name), live) is not None for live in own)
+        for name, own in zip(library.states, parts, strict=True)
+    ]
+
+
+class Rates:
+    """Weights, constants and delays are numbers, or tensors that broadcast against one state of the batch.
+
+    A term is evaluated only where its weight is not zero, so that a term with no finite value cannot spoil
+    the members that do not have it. `delays` are those of the terms' slots; `state_delays` is what `ddeint`
+    must be given if `compact`. The states marked in `logs` must be proportional, and are solved for as logarithms.
+    """
+
+    def __init__(
+        self,
+        library: Library,
+        weights: Mapping[Entry, Any],
+        constants: Mapping[str, Any],
+        delays: Sequence[Any],
+        inputs: Mapping[str, Input],
+        logs: Sequence[bool] = (),
+        compact: bool = False,
+    ) -> None:
+        self.library, self.constants, self.inputs, self.lags = library, dict(constants), inputs, [0.0, *delays]
+        self.logs = list(logs) or [False] * len(library.states)
+        # For each state and each factor that reads the present: the weights and other factors that multiply it.
+        self.parts: list[dict[Node, list[tuple[Any, Node, Tensor | None]]]] = [{} for _ in library.states]
+        for (state, term), weight in weights.items():
+            absent = weight == 0 if getattr(weight, "ndim", 0) and (weight == 0).any() else None
+            for known, live in split(library.terms[term], library.states):
+                live = (
+                    (_without(Node("variable", name=library.states[state]), live) or ONE) if self.logs[state] else live
+                )
+                self.parts[state].setdefault(live, []).append((weight, known, absent))
+        read = dict.fromkeys(variable for _, term in weights for variable in library.variables[term])
+        self.state_reads = [(key, library.states.index(key[0])) for key in read if key[0] in library.states]
+        self.outside_reads = [key for key in read if key[0] not in library.states]
+        self.slots = (
+            sorted({slot for (_, slot), _ in self.state_reads if slot}) if compact else list(range(1, len(self.lags)))
+        )
+        self.state_delays = [self.lags[slot] for slot in self.slots]
+        self._live = [[(live, compile_term(live, library.functions)) for live in own] for own in self.parts]
+        self._mixed = {
+            key
+            for own in self.parts
+            for live in own
+            for key in tree.variables(live)
+            if key[1] or key[0] not in library.states
+        }
+
+    def _level(self, values: Tensor, state: int) -> Tensor:
+        return values.select(-1, state).exp() if self.logs[state] else values.select(-1, state)
+
+    def _outside(self, name: str, slot: int, t: Tensor, x: Tensor | None) -> Tensor:
+        lag = self.lags[slot]
+        if isinstance(lag, Spread):
+            delays, shares = gamma_nodes(
+                *(torch.as_tensor(v, dtype=t.dtype, device=t.device) for v in (lag.mean, lag.sd))
+            )
+            return (self.inputs[name](t[..., None] - delays) * shares).sum(-1)
+        return t if name == tree.TIME else self.inputs[name](t - (lag(t[..., None], x) if callable(lag) else lag))
+
+    def _known(self, t: Tensor, past: Tensor, x: Tensor | None) -> tuple[dict[Any, Any], list[list[Any]]]:
+        """The variables that are not the present state, and the whole multiplier of each live factor."""
+        values: dict[Any, Any] = dict(self.constants)
+        values |= {key: self._level(past[self.slots.index(key[1])], s) for key, s in self.state_reads if key[1]}
+        values |= {key: self._outside(*key, t, x) for key in self.outside_reads}
+        evaluator = Evaluator(values, past, self.library.functions)
+
+        def multiplier(own: list[tuple[Any, Node, Tensor | None]]) -> Any:
+            total: Any = None
+            for weight, known, absent in own:
+                part = weight if known == ONE else weight * evaluator.value(known)
+                part = part if absent is None or known == ONE else part.masked_fill(absent, 0.0)
+                total = part if total is None else total + part
+            return total if isinstance(total, Tensor) else past.new_full((), total)
+
+        return values, [[*map(multiplier, own.values())] for own in self.parts]
+
+    def _combine(self, values: dict[Any, Any], multipliers: Sequence[Sequence[Tensor]], x: Tensor) -> Tensor:
+        values.update((key, self._level(x, state)) for key, state in self.state_reads if not key[1])
+        rates = []
+        for own, factors, parts in zip(multipliers, self._live, self.parts, strict=True):
+            total = None
+            for multiplier, (live, function) in zip(own, factors, strict=True):
+                value = None if live is ONE or live == ONE else function(values, x)
+                if value is not None and live.args and parts[live][0][2] is not None:
+                    value = value.masked_fill(multiplier == 0, 0.0)
+                if value is None:
+                    total = multiplier if total is None else total + multiplier
+                else:
+                    total = multiplier * value if total is None else total.addcmul(multiplier, value)
+            total = x.new_zeros(()) if total is None else total
+            rates.append(total if total.shape == x.shape[:-1] else total.expand(x.shape[:-1]))
+        return rates[0].unsqueeze(-1) if len(rates) == 1 else torch.stack(rates, -1)
+
+    def __call__(self, t: Tensor, x: Tensor, past: Tensor) -> Tensor:
+        return self._combine(*self._known(t[..., 0] if t.dim() else t, past, x), x)
+
+    def staged(self, times: Tensor, pasts: Tensor) -> Stages:
+        """For `times` (stages, *shape of t) and `pasts` (stages, delays, *shape of x)."""
+        if any(callable(self.lags[slot]) for _, slot in self.outside_reads):
+            return lambda stage, x: self(times[stage], x, pasts[stage])
+        shape = (len(pasts), *pasts.shape[2:-1])
+        t = times[..., 0] if times.dim() > 1 else times.view(-1, *[1] * (len(shape) - 1))
+        values, multipliers = self._known(t, pasts.transpose(0, 1), None)
+        own = Node("variable", name=self.library.states[0])
+        if len(self.parts) == 1 and self.parts[0].keys() <= ({ONE} if self.logs[0] else {ONE, own}):
+            found = dict(zip(self.parts[0], multipliers[0], strict=True))
+            return Affine(*(found.get(live, pasts.new_zeros(())).expand(shape)[..., None] for live in (ONE, own)))
+        each = [[m.expand(shape).unbind() for m in row] for row in multipliers]
+        mixed = {key: values[key].expand(shape).unbind() for key in self._mixed}
+
+        def rate(stage: int, x: Tensor) -> Tensor:
+            values.update((key, column[stage]) for key, column in mixed.items())
+            return self._combine(values, [[m[stage] for m in row] for row in each], x)
+
+        return rate
