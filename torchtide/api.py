@@ -12,17 +12,18 @@ from torch import Tensor
 
 from torchtide.config import Settings, make_settings, read_config
 from torchtide.data.names import respell
-from torchtide.data.records import Dataset, Record, split_at_voids
+from torchtide.data.records import Dataset, Record, split_at_voids, with_first_steps
 from torchtide.data.sources import load_data
-from torchtide.errors import Caution, InputError
+from torchtide.engine.outcome import Monitor, Outcome
+from torchtide.errors import MAX_DELAYS, Caution, InputError
 from torchtide.methods.auto import run as auto
-from torchtide.methods.outcome import Monitor, Outcome
 from torchtide.methods.paper import run as paper
 from torchtide.methods.paper.regression import check_suitable
 from torchtide.methods.ranges import check_delays
 from torchtide.posterior import holdout, store
-from torchtide.posterior.advice import warnings_for
-from torchtide.posterior.process import first_order_models
+from torchtide.posterior.advice import single_sines, warnings_for
+from torchtide.posterior.drift import measure_drift
+from torchtide.posterior.process import process_models
 from torchtide.posterior.run import Run
 from torchtide.posterior.summary import summarise
 from torchtide.report import page
@@ -106,16 +107,17 @@ def _library(data: Dataset, settings: Settings) -> tuple[Library, str]:
         return resolved
 
     library = build_library(
-        terms, data.states, data.inputs, settings.max_delays, rules(settings.require), rules(settings.forbid), costs
+        terms,
+        data.states,
+        data.inputs,
+        settings.max_delays or 0,
+        rules(settings.require),
+        rules(settings.forbid),
+        costs,
     )
     if settings.terms:
         return library, ""
-    proviso = (
-        " Delayed states count only if they make the equation exact."
-        if library.reserve and settings.method == "auto"
-        else ""
-    )
-    return library, f"No library was given, so these terms were tried: {', '.join(dict.fromkeys(terms))}.{proviso}"
+    return library, f"No library was given, so these terms were tried: {', '.join(dict.fromkeys(terms))}."
 
 
 def _released(group: Any) -> Any:
@@ -127,31 +129,32 @@ def _released(group: Any) -> Any:
 def _finish(
     outcome: Outcome, data: Dataset, settings: Settings, config: dict[str, Any], note: str, held: Record | None
 ) -> Run:
-    result = summarise(outcome) | {
+    result: dict[str, Any] = summarise(outcome, single_sines(data)) | {
         "method": settings.method,
         "seed": settings.seed,
         "library_note": note,
-        "custom_terms": list(outcome.library.functions),
+        "custom_terms": list(outcome.model.library.functions),
         "data": {"rows": data.row_count, "records": len(data.records), "step": data.step, "time": data.time_label,
                  "dates": data.dates and list(data.dates), "labels": data.labels, "notes": list(data.notes)},
     }  # fmt: skip
     result["warnings"] = warnings_for(result, outcome.misshapen) + outcome.warnings
     result["warnings"] += [str(note) for note in data.notes if isinstance(note, Caution)]
-    config = config | ({"delay_range": list(outcome.delay_range)} if outcome.library.delay_count else {})
+    config = config | ({"delay_range": list(outcome.delay_range)} if outcome.model.library.delay_count else {})
     draws, path, trace = map(_released, (outcome.draws, outcome.path, outcome.trace))
     run = Run(
         result,
         config,
         data,
-        outcome.library,
+        outcome.model,
         draws,
         path,
         trace,
         [*map(_released, outcome.signals)],
         held,
     )
-    result["process"] = first_order_models(run)
-    result["holdout"] = holdout.score(run, held) if held else None
+    result["process"] = process_models(run)
+    result["drift"] = measure_drift(run)
+    result["holdout"] = holdout.score(run, held, *holdout.forecast_held_out(run, held)) if held else None
     return run
 
 
@@ -159,11 +162,14 @@ def fit_data(
     data: Dataset, settings: Settings, progress: bool | None, announce: Callable[[Sequence[str]], None] | None = None
 ) -> Posterior:
     """`announce` hears what was read, once the settings have passed their checks."""
-    data = split_at_voids(data)
+    data = with_first_steps(split_at_voids(data))
     data, held = holdout.split_off(data, settings.holdout) if settings.holdout else (data, None)
     check_delays(data, settings.delay_range, settings.delays)
     if settings.method == "auto" and (settings.cutoff or settings.max_correlation):
         raise InputError("The settings cutoff and max_correlation belong to --method paper.")
+    if settings.max_delays is None:
+        several = settings.method == "auto" and not settings.terms
+        settings = replace(settings, max_delays=min(max(len(data.inputs), 1), MAX_DELAYS) if several else 1)
     library, note = _library(data, settings)
     if settings.method == "paper":
         check_suitable(data, library, settings)

@@ -10,6 +10,8 @@ from typing import NoReturn
 from torchtide import __version__
 from torchtide.errors import InputError
 
+_RIVALS = "second-order, spread, seasons, trend, counts"
+
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
@@ -43,7 +45,7 @@ def _add_fit(commands: argparse._SubParsersAction) -> None:
         help="candidates such as x 'sin(x_tau)', or families such as @polynomial:3",
     )
     add("--delay-range", nargs=2, metavar=("LO", "HI"), help="in the units of the time column")
-    add("--max-delays", metavar="K", help="at most this many delays, 0 to 3 (default 1)")
+    add("--max-delays", metavar="K", help="at most this many delays, 0 to 3 (default 1, or one for each input)")
     add("--delays", nargs="+", metavar="TAU", help="delays that are known")
     add("--require", nargs="+", action="extend", metavar="[STATE:]TERM", help="terms that must be in")
     add("--forbid", nargs="+", action="extend", metavar="[STATE:]TERM", help="terms that must be out")
@@ -54,6 +56,9 @@ def _add_fit(commands: argparse._SubParsersAction) -> None:
         metavar="NAME=LO:HI",
         help="plausible ranges for constants inside terms",
     )
+    add("--consider", nargs="+", action="extend", metavar="RIVAL", help=f"weigh these beside your own terms: {_RIVALS}")
+    add("--ignore", nargs="+", action="extend", metavar="RIVAL", help="do not weigh these beside the default terms")
+    add("--model", metavar="FILE", help="fit this model of your own, and search for no other")
     add("--scale", metavar="auto|linear|log", help="log is for noise that grows with the level")
     add(
         "--holdout",

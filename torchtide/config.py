@@ -13,6 +13,8 @@ import yaml
 from torchtide.data.text import decode, read_bytes
 from torchtide.errors import MAX_DELAYS, InputError, shorten
 
+RIVALS = ("second-order", "spread", "seasons", "trend", "counts")
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -34,12 +36,15 @@ class Settings:
     # What to look for.
     terms: tuple[Any, ...] = ()
     delay_range: tuple[float, float] | None = None
-    max_delays: int = 1
+    max_delays: int | None = None  # one; or with the default terms, one for each input
     delays: tuple[float, ...] = ()
     require: dict[str, tuple[str, ...]] = field(default_factory=dict)
     forbid: dict[str, tuple[str, ...]] = field(default_factory=dict)
     constants: dict[str, tuple[float, float]] = field(default_factory=dict)
     scale: str = "auto"
+    consider: tuple[str, ...] = ()
+    ignore: tuple[str, ...] = ()
+    model: Any = None  # a file, or its content
     holdout: float | None = None
     # How to run.
     method: str = "auto"
@@ -55,6 +60,10 @@ class Settings:
     cutoff: float | None = None
     max_correlation: float | None = None
     shrink_window: bool = True
+
+    def weighs(self, rival: str) -> bool:
+        """Rivals join the default terms. To terms that the user has given, they are added only on request."""
+        return rival not in self.ignore and (rival in self.consider or self.terms in ((), ("@default",)))
 
     def as_plain(self) -> dict[str, Any]:
         """For a config file: only lists, mappings, numbers and text."""
@@ -153,6 +162,8 @@ _CONVERTERS: dict[str, Callable[[Any], Any]] = {
     **dict.fromkeys(("dt", "memory_mb", "cutoff"), _positive),
     **dict.fromkeys(("overwrite", "shrink_window"), _flag),
     **dict.fromkeys(("require", "forbid"), _rules),
+    **dict.fromkeys(("consider", "ignore"), lambda value: tuple(map(_choice(*RIVALS), _listed(value)))),
+    "model": lambda value: dict(value) if isinstance(value, Mapping) else _text(value),
     "where": _mapping(_text),
     "decimal": _choice(".", ","),
     "date_order": _choice("dmy", "mdy"),
@@ -191,7 +202,10 @@ def make_settings(values: Mapping[str, Any]) -> Settings:
     known = len(converted.get("delays", ()))
     if known > MAX_DELAYS:
         raise InputError(f"There are more known delays than the limit of {MAX_DELAYS}.")
-    converted["max_delays"] = max(converted.get("max_delays", 1), known)
+    if known:
+        converted["max_delays"] = max(converted.get("max_delays", 1), known)
+    for rival in set(converted.get("consider", ())) & set(converted.get("ignore", ())):
+        raise InputError(f"The rival {rival} is both to be considered and to be ignored.")
     return Settings(**converted)
 
 

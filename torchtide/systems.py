@@ -11,8 +11,8 @@ from torch import Tensor
 from torchtide.errors import InputError, shorten
 from torchtide.sampler import random
 from torchtide.solve.ddeint import ddeint
+from torchtide.solve.rates import Rates
 from torchtide.terms.library import build_library
-from torchtide.terms.rates import Rates
 from torchtide.threads import one_thread
 
 

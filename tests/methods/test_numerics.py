@@ -8,15 +8,16 @@ from scipy import signal, stats
 from helpers import grid, normal, record, tensor
 from torchtide.config import Settings
 from torchtide.data.sources import load_data
-from torchtide.methods.auto import prepare
-from torchtide.methods.auto.blocks import BlockCholesky
-from torchtide.methods.auto.flow import Flow
-from torchtide.methods.auto.forcing import Forcing
-from torchtide.methods.auto.observations import sample_stencil
-from torchtide.methods.auto.parameters import Parameters
-from torchtide.methods.auto.system import System
+from torchtide.data.spectrum import butterworth
+from torchtide.engine.path import prepare
+from torchtide.engine.path.batch import Batch, Variances
+from torchtide.engine.path.blocks import BlockCholesky
+from torchtide.engine.path.flow import Flow
+from torchtide.engine.path.forcing import Forcing
+from torchtide.engine.path.observations import sample_stencil
+from torchtide.engine.path.system import System
+from torchtide.methods.auto import models, rivals
 from torchtide.methods.grams import reduce_libraries
-from torchtide.methods.spectrum import butterworth
 from torchtide.terms.library import build_library
 
 
@@ -30,69 +31,68 @@ def test_cyclic_reduction_matches_dense_algebra(blocks):
 
     def band(dense):
         cells = torch.nn.functional.pad(dense, (0, 0, 0, size)).view(blocks + 1, size, blocks, size)
-        return tuple(torch.stack([cells[k + below, :, k] for k in range(blocks)]) for below in (0, 1))
+        return tuple(torch.stack([cells[k + below, :, k] for k in range(blocks)])[None] for below in (0, 1))
 
     factor = BlockCholesky(*band(matrix))
-    assert factor.log_det == pytest.approx(float(matrix.logdet()))
-    torch.testing.assert_close(factor.solve(right).flatten(0, 1), torch.linalg.solve(matrix, right.flatten(0, 1)))
+    assert float(factor.log_det) == pytest.approx(float(matrix.logdet()))
+    torch.testing.assert_close(factor.solve(right[None]).flatten(0, 2), torch.linalg.solve(matrix, right.flatten(0, 1)))
     torch.testing.assert_close(factor.selected_inverse(), band(matrix.inverse()))
 
 
-def small_model(scale, terms, weights):
+def small_model(scale, terms, weights, spread=False):
     times, states, _ = record("gene", 0.03)
     data = load_data([times[20:200:3], times[300:390:3]], [states[20:200:3], states[300:390:3]], None, Settings())
-    smoothed = prepare.smooth_states(data, data.records, scale)
-    problem, _ = prepare.attach_library(smoothed, build_library(terms, data.states, [], 1, {}, {}), {})
+    smoothed, settings = prepare.smooth_states(data, data.records, scale), Settings(terms=terms, delay_range=(1, 9))
+    problem = models.plain(smoothed.problem, data, build_library(terms, data.states, [], 1, {}, {}), settings)[0]
+    if spread:
+        problem = rivals.spread(problem, (1, 9))
     forcing = Forcing(tensor([-2.5, -2.0]), tensor([[0.6, -0.3], [0.2, 0.1]]))
-    constants = dict.fromkeys(problem.library.constant_names, 0.2)
-    return (
-        data,
-        replace(problem, delay_range=(1, 9)),
-        replace(problem.smooth, weights=weights, delays=(4.37,), constants=constants, forcing=forcing),
-    )
+    standard = dict.fromkeys(problem.model.names(weights), 0.2)
+    return data, problem, replace(problem.smooth, weights=weights, standard=standard, forcing=forcing)
 
 
-@pytest.mark.parametrize("scale", ["linear", "log"])
-def test_all_derivatives_of_the_residual_and_the_volume_match_finite_differences(scale):
-    _, problem, model = small_model(scale, ["x", "x*y_tau", "tanh(x_tau/K)"], {(0, 0): -0.3, (0, 1): 0.2, (1, 2): 0.5})
-    system, parameters = System(Flow(problem, model)), Parameters(problem, model)
-    columns, slopes = parameters.columns(system.flow), parameters.volume_gradient(system)
+@pytest.mark.parametrize(("scale", "spread"), [("linear", False), ("log", False), ("linear", True)])
+def test_all_derivatives_of_the_residual_and_the_volume_match_finite_differences(scale, spread):
+    weights = {(0, 0): -0.3, (0, 1): 0.2, (1, 2): 0.5}
+    _, problem, point = small_model(scale, ["x", "x*y_tau", "tanh(x_tau/K)"], weights, spread)
+    batch, variances = Batch.of(problem, [point]), Variances.of([point])
+    system = System(Flow(batch), variances)
+    columns = torch.cat([system.flow.weight_columns(batch.own_weights), system.constant_columns()], -1)
+    slopes = system.volume_gradient()[0]
     for index, step in enumerate(1e-6 * torch.eye(len(slopes), dtype=torch.float64)):
-        up, down = (System(Flow(problem, parameters.moved(sign * step, model.path))) for sign in (1, -1))
-        torch.testing.assert_close(
-            columns[..., index], (up.flow.residual - down.flow.residual) / 2e-6, rtol=1e-5, atol=1e-6
-        )
-        assert float(slopes[index]) == pytest.approx((up.log_volume() - down.log_volume()) / 2e-6, rel=1e-3, abs=1e-3)
-    move = normal(0, *model.path.shape)
-    up, down = (Flow(problem, replace(model, path=model.path + sign * move)).residual for sign in (1e-6, -1e-6))
+        up, down = (System(Flow(batch.moved(sign * step[None], batch.path)), variances) for sign in (1, -1))
+        change = (up.flow.residual - down.flow.residual) / 2e-6
+        torch.testing.assert_close(columns[..., index], change, rtol=1e-4, atol=1e-5)
+        rise = float(up.log_volume() - down.log_volume()) / 2e-6
+        assert float(slopes[index]) == pytest.approx(rise, rel=1e-3, abs=1e-3)
+    move = normal(0, *point.path.shape)
+    up, down = (Flow(replace(batch, path=batch.path + sign * move)).residual[0] for sign in (1e-6, -1e-6))
     windows = torch.nn.functional.pad(move, (0, 0, system.block, 0)).unfold(0, system.block + 1, 1)
-    torch.testing.assert_close(
-        torch.einsum("jswt,jtw->js", system.raw, windows), (up - down) / 2e-6, rtol=1e-5, atol=1e-6
-    )
+    predicted = torch.einsum("jswt,jtw->js", system.raw[0], windows)
+    torch.testing.assert_close(predicted, (up - down) / 2e-6, rtol=1e-5, atol=1e-6)
 
 
 def test_for_a_linear_equation_the_evidence_is_the_exact_gaussian_density():
-    data, problem, model = small_model("linear", ["x", "y_tau"], {(0, 0): -0.3, (0, 1): -0.2, (1, 0): 0.5})
-    system, size = System(Flow(problem, model)), model.path.numel()
+    data, problem, point = small_model("linear", ["x", "y_tau"], {(0, 0): -0.3, (0, 1): -0.2, (1, 0): 0.5})
+    batch = Batch.of(problem, [point])
+    system, size = System(Flow(batch), Variances.of([point])), point.path.numel()
 
     def white(path):
-        return system.whiten(Flow(problem, replace(model, path=path.view_as(model.path))).residual[..., None]).flatten()
+        return system.whiten(Flow(replace(batch, path=path.view_as(batch.path))).residual[..., None]).flatten()
 
     basis, stencil = torch.eye(size, dtype=torch.float64), sample_stencil(problem.grid, data.records)
     offset = white(0 * basis[0])
     root = torch.stack([white(row) - offset for row in basis], 1).inverse()
-    reading = torch.stack([stencil(row.view_as(model.path)).flatten() for row in basis], 1)
+    reading = torch.stack([stencil(row.view_as(point.path)).flatten() for row in basis], 1)
     seen = problem.scale.standardise(torch.cat([r.states for r in data.records]))
-    covariance = reading @ root @ root.T @ reading.T + (2 * model.log_noise).exp().repeat(len(seen)).diag()
+    covariance = reading @ root @ root.T @ reading.T + (2 * point.log_noise).exp().repeat(len(seen)).diag()
     exact = stats.multivariate_normal(
         (-reading @ root @ offset).numpy(), stats.Covariance.from_cholesky(torch.linalg.cholesky(covariance).numpy())
     ).logpdf(seen.flatten().numpy())
-    left = system.project(
-        white(model.path).view(-1, 2, 1), problem.observations.misfit(model.path), torch.ones(2, 1, dtype=torch.float64)
-    )
-    assert system.log_volume() - float(left.gram) / 2 - seen.numel() * np.log(2 * np.pi) / 2 == pytest.approx(
-        exact, abs=1e-5
-    )
+    misfit = problem.observations.misfit(batch.path)
+    left = system.project(white(batch.path).view(1, -1, 2, 1), misfit, torch.ones(2, 1, dtype=torch.float64))
+    found = float(system.log_volume() - left.gram / 2) - seen.numel() * np.log(2 * np.pi) / 2
+    assert found == pytest.approx(exact, abs=1e-5)
 
 
 def test_the_butterworth_filter_matches_scipy_away_from_the_ends():

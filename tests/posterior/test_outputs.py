@@ -11,6 +11,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import torchtide
 from helpers import ROOT, record, selected, sparse_library
 from torchtide import InputError
+from torchtide.engine.outcome import Bell
 from torchtide.posterior.summary import describe
 
 HOSTILE = '=cmd|<script>alert(1)</script> $\\frac$ "x"'
@@ -39,7 +40,7 @@ def test_a_stored_run_of_format_1_still_opens():
 
 def test_result_json_is_strict_and_follows_the_interface(folder):
     result = json.loads((folder / "result.json").read_text(), parse_constant=pytest.fail)
-    assert result["format"] == 1 and {"states", "delays", "equations", "noise", "warnings"} <= result.keys()
+    assert result["format"] == 2 and {"states", "delays", "equations", "noise", "warnings"} <= result.keys()
     for row in result["equations"][result["states"][0]]:
         assert {"term", "pip", "selected", "mean", "sd", "lo", "hi"} <= row.keys() and sympy.sympify(
             row["term"]
@@ -102,7 +103,7 @@ def test_exports_say_what_the_result_says(exponential):
 
 
 def test_a_summary_never_averages_two_modes_but_its_interval_spans_both():
-    row = describe([(0.6, (1.0, 0.1)), (0.4, (5.0, 0.1))])
+    row = describe([(0.6, Bell(1.0, 0.1, 0.1)), (0.4, Bell(5.0, 0.1, 0.1))])
     assert (row["mean"], row["sd"]) == pytest.approx((1, 0.1))
     assert (row["lo"], row["hi"]) == pytest.approx(
         (stats.norm(1, 0.1).ppf(0.025 / 0.6), stats.norm(5, 0.1).isf(0.025 / 0.4))

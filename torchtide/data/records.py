@@ -6,7 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchtide.errors import MAX_ROWS, MAX_STATES, MIN_SAMPLES, InputError
+from torchtide.errors import MAX_ROWS, MAX_STATES, MIN_SAMPLES, Caution, InputError
 
 
 @dataclass(frozen=True)
@@ -115,3 +115,21 @@ def split_at_voids(data: Dataset) -> Dataset:
         )
         waiting = usable + waiting
     return check(replace(data, records=tuple(records), notes=(*data.notes, *notes))) if notes else data
+
+
+def with_first_steps(data: Dataset) -> Dataset:
+    """An input that never changes in a single record can only have been switched on at its start."""
+    record, low = data.records[0], data.records[0].inputs.nan_to_num(torch.inf).amin(0)
+    steady = (low == record.inputs.nan_to_num(-torch.inf).amax(0)) & (low != 0)
+    if len(data.records) > 1 or not steady.any():
+        return data
+    inputs = torch.cat([record.inputs[:1].masked_fill(steady, 0.0), torch.where(steady, low, record.inputs)])
+    before = Record(
+        torch.cat([record.times[:1], record.times]), torch.cat([record.states[:1] * torch.nan, record.states]), inputs
+    )
+    notes = [
+        Caution(f"The input {name} is constant, so it was read as a step from 0 to {level:g} at the first row.")
+        for name, level, flag in zip(data.inputs, low.tolist(), steady.tolist(), strict=True)
+        if flag
+    ]
+    return replace(data, records=(before,), notes=(*data.notes, *notes))

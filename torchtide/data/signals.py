@@ -32,15 +32,10 @@ class Signal:
     def __call__(self, at: Tensor, width: Tensor | float = 0.0) -> Tensor:
         """A held signal is averaged over `width`, which makes its steps continuous in a delay."""
         if not self.held:
-            return self._cubic(at)[0]
+            return self._cubic(at)
         if isinstance(width, float) and width == 0:
             return self.values[self._holding(at)]
         return (self._integral(at + width / 2) - self._integral(at - width / 2)) / width
-
-    def slope(self, at: Tensor, width: float) -> Tensor:
-        if self.held:
-            return (self(at + width / 2) - self(at - width / 2)) / width
-        return self._cubic(at)[1] * ((at > self.times[0]) & (at < self.times[-1]))
 
     @cached_property
     def _areas(self) -> Tensor:
@@ -57,16 +52,14 @@ class Signal:
         left = self._holding(at)
         return self._areas[left] + self.values[left] * (at - self.times[left])
 
-    def _cubic(self, at: Tensor) -> tuple[Tensor, Tensor]:
+    def _cubic(self, at: Tensor) -> Tensor:
         left = _segment(self.times, at)
         width = self.times[left + 1] - self.times[left]
         s = ((at - self.times[left]) / width).clamp(0, 1)
         start, end = self._slopes[left] * width, self._slopes[left + 1] * width
         rise = self.values[left + 1] - self.values[left]
         square, cube = 3 * rise - 2 * start - end, start + end - 2 * rise
-        return self.values[left] + s * (start + s * (square + s * cube)), (
-            start + s * (2 * square + 3 * s * cube)
-        ) / width
+        return self.values[left] + s * (start + s * (square + s * cube))
 
 
 def looks_held(values: Tensor) -> bool:

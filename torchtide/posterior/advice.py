@@ -3,20 +3,36 @@
 import math
 from typing import Any
 
+import torch
+
+from torchtide.data.records import Dataset
+from torchtide.posterior.explanations import NO_MECHANISM
 from torchtide.posterior.text import equation_text
-from torchtide.sampler.diagnostics import RHAT_LIMIT
 
 _SURE = 0.9
 _MUCH_UNEXPLAINED = 1e-3  # share of the squared rate of change
 _MANY_TERMS = 6
+_FEW_SAMPLES = 25
+_ONE_LINE = 0.995  # of the power
 
 
 def warnings_for(result: dict[str, Any], misshapen: list[str]) -> list[str]:
     """`misshapen` names the states whose residuals still hold signal."""
     selected = {state: [row["term"] for row in rows if row["selected"]] for state, rows in result["equations"].items()}
     warnings = []
+    if result["explanation"] == NO_MECHANISM and any(set(terms) - {"1"} for terms in selected.values()):
+        warnings.append(
+            "The record is a steady cycle, or the response to one sine. Many equations give that, with a delay or "
+            "without, so the data do not decide among them and cannot show a delay, a gain or a time constant. "
+            "A record with a transient, a step or several frequencies could."
+        )
+    if result["data"]["rows"] < _FEW_SAMPLES:
+        warnings.append(
+            f"With {result['data']['rows']} rows the data show little: a term that is missing from the equation is not "
+            "ruled out, and the intervals are rough."
+        )
     for state, terms in selected.items():
-        share = result["unexplained"][state]
+        share = result["unexplained"].get(state, 0.0)
         if set(terms) <= {"1"}:
             warnings.append(
                 f"Nothing in the library explains the changes of {state} "
@@ -50,7 +66,11 @@ def warnings_for(result: dict[str, Any], misshapen: list[str]) -> list[str]:
         )
     low, high = result["delay_range"]
     for name, delay in result["delays"].items():
-        if low < high and delay["sd"] > 0 and (delay["lo"] <= low * (1 + 1e-9) or delay["hi"] >= high * (1 - 1e-9)):
+        if (
+            low < high
+            and delay["sd"] > 0
+            and min(delay["lo"] - low, high - delay["hi"]) < 0.5 * delay["sd"] + 1e-3 * delay["mean"]
+        ):
             warnings.append(
                 f"The delay {name} reaches an end of the range searched ({low:.4g} to "
                 f"{high:.4g}) and may lie beyond it. Widen --delay-range."
@@ -62,9 +82,19 @@ def warnings_for(result: dict[str, Any], misshapen: list[str]) -> list[str]:
         )
         more = ", and more in result.json" if len(outliers) > 8 else ""
         warnings.append(f"Left out {len(outliers)} outlier(s): {named}{more}. Check those measurements.")
-    if (rhat := result["diagnostics"].get("rhat", 1.0)) > RHAT_LIMIT:
-        warnings.append(
-            f"The sampler's chains disagree (R-hat {rhat:.3g}), so probabilities "
-            "are rough. Raise --sweeps, or remove near-duplicate terms."
-        )
     return warnings
+
+
+def single_sines(data: Dataset) -> list[str]:
+    """The inputs that are one sine, to within a few percent."""
+    record, names = data.records[0], []
+    for name, values in zip(data.inputs, record.inputs.T, strict=True) if len(data.records) == 1 else ():
+        values = values[values.isfinite()]
+        power = (
+            torch.fft.rfft((values - values.mean()) * torch.hann_window(len(values), device=values.device))
+            .abs()
+            .square()
+        )
+        peak = int(power.argmax())
+        names += [name] * bool(peak > 2 and power[peak - 2 : peak + 3].sum() > _ONE_LINE * power.sum())
+    return names

@@ -13,7 +13,7 @@ from torchtide.data.timing import Clock, find_time, numbers, read_time
 from torchtide.errors import InputError, shorten
 from torchtide.posterior.run import Run
 from torchtide.solve.history import is_sampled
-from torchtide.terms.rates import Input
+from torchtide.solve.rates import Input
 
 
 def _by_name(run: Run, given: Mapping[str, Any], names: tuple[str, ...], what: str) -> list[Any]:
@@ -29,23 +29,32 @@ def _by_name(run: Run, given: Mapping[str, Any], names: tuple[str, ...], what: s
 
 def history_of(run: Run, history: Any, count: int) -> Any:
     """A history for `ddeint` whose state has the shape (count, states)."""
-    like, states = run.data.like, len(run.data.states)
+    like, states = run.data.like, len(run.library.states)
+
+    # The hidden derivatives of a discovery may be left out: then the state starts from rest.
+    names = run.library.states if run.is_given else run.data.states
 
     def state(value: Any) -> Tensor:
         value = as_tensor(value, "The history", like.device)
+        if len(names) < states and value.shape[-1:] in ((), (1,), (len(names),)):
+            value = torch.nn.functional.pad(value.expand(*value.shape[:-1], len(names)), (0, states - len(names)))
         if (
             value.shape[-1:] not in ((), (1,), (states,))
             or value.shape[:-1] not in ((), (1,), (count,))
             or not value.isfinite().all()
         ):
-            raise InputError(f"The history needs one finite value for each of {', '.join(run.data.states)}.")
+            raise InputError(f"The history needs one finite value for each of {', '.join(names)}.")
         return value.expand(count, states)
 
     if callable(history):
         return lambda t: state(history(t))
     if is_sampled(history):
         return as_tensor(history[0], "The history", like.device), torch.stack([state(row) for row in history[1]])
-    return state(_by_name(run, history, run.data.states, "state") if isinstance(history, Mapping) else history)
+    if isinstance(history, Mapping):
+        history = _by_name(
+            run, history, run.library.states if history.keys() & {*run.library.hidden} else names, "state"
+        )
+    return state(history)
 
 
 def _from_table(run: Run, source: Any) -> dict[str, Any]:

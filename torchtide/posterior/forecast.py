@@ -1,7 +1,7 @@
 """Forecasts: rollouts of posterior draws, reduced to a median and bands."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchtide.data.sources import as_tensor
 from torchtide.errors import MAX_FORECAST_POINTS, InputError
+from torchtide.posterior.drift import add_drift, measurements
 from torchtide.posterior.drive import inputs_of
 from torchtide.posterior.rollout import Rollout
 from torchtide.posterior.run import Run
@@ -40,6 +41,7 @@ class Forecast:
     blown_up: int
     informative_until: float | None  # None if the band is still informative at the last time
     warnings: list[str]
+    hidden: dict[str, dict[str, Tensor]] = field(default_factory=dict)  # `median`, `lo`, `hi` and `paths` of each
 
     def __repr__(self) -> str:
         first, last, count = float(self.times[0]), float(self.times[-1]), self.paths.shape[1]
@@ -88,8 +90,13 @@ def _band(paths: Tensor, level: float) -> tuple[Tensor, Tensor]:
     return lo, rows.nan_to_num(math.inf).contiguous().topk(rank, sorted=False).values.amin(-1)
 
 
+def _summary(paths: Tensor, level: float) -> tuple[Tensor, Tensor, Tensor]:
+    return paths.transpose(1, 2).contiguous().nanmedian(-1).values, *_band(paths, level)
+
+
 def _mark_blow_ups(run: Run, paths: Tensor) -> tuple[Tensor, int]:
-    bound = _BLOWN_UP * (run.path.mean.abs().amax(0) + paths[0].nan_to_num(0, 0, 0).abs().amax(0))
+    bound = _BLOWN_UP * (run.path.mean.abs().amax(0) + paths[0].nan_to_num(0, 0, 0).abs().amax(0) + 1e-300)
+    bound = bound.masked_fill(~run.path.mean.any(0), torch.inf)  # a hidden state that only rivals have
     lost = ~(paths.abs() < bound).all(-1)
     if lost.any():
         lost = lost.cummax(0).values
@@ -117,27 +124,29 @@ def predict(
             f"{'record' if history is None else 'rollout'} does."
         )
     functions, warnings = inputs_of(run, inputs, history is None, float(times[-1]))
-    rng = random.seeded(seed, times)
-    with one_thread(count * len(run.data.states) < 20_000):
+    rng, columns = random.seeded(seed, times), len(run.data.states)
+    with one_thread(count * columns < 20_000):
         with torch.inference_mode():
             paths = Rollout(run, history, functions)(rng, times, count)
         paths, blown_up = _mark_blow_ups(run, paths)
-        (lo, hi), median = _band(paths, level), paths.transpose(1, 2).contiguous().nanmedian(-1).values
-    measured: tuple[Any, Any] = None, None
-    if measurement:
-        noise = run.draws.noise[torch.arange(count, device=times.device) % len(run.draws.noise)] * random.normal(
-            rng, paths
-        )
-        noisy = torch.where(run.path.is_log, (paths + run.path.offset) * noise.exp() - run.path.offset, paths + noise)
-        measured = _band(noisy, level)
+        paths, unseen = paths[..., :columns], paths[..., columns:]
+        paths = add_drift(rng, run, times, paths, history is None)
+        median, lo, hi = _summary(paths, level)
+    hidden = {
+        name: dict(zip(("median", "lo", "hi"), (part[:, 0] for part in _summary(own[..., None], level)), strict=True))
+        | {"paths": own}
+        for name, own in zip(run.library.hidden, unseen.unbind(-1), strict=True)
+        if name in run.result["hidden"]
+    }
+    measured: tuple[Any, Any] = _band(measurements(rng, run, paths), level) if measurement else (None, None)
     if blown_up:
         warnings.append(
             f"{blown_up} of {count} draws blew up; they widen the band. "
             "The equation may not hold this far from the data."
         )
-    usual_lo, usual_hi = _band(run.path.mean[None], level)
+    usual_lo, usual_hi = _band(run.path.mean[None, :, :columns], level)
     vague = ~(hi - lo < _UNINFORMATIVE * (usual_hi - usual_lo)).all(1)
     horizon = float(times[vague][0]) if vague.any() else None
     return Forecast(
-        run.data.states, times, median, lo, hi, measured[0], measured[1], paths, blown_up, horizon, warnings
+        run.data.states, times, median, lo, hi, measured[0], measured[1], paths, blown_up, horizon, warnings, hidden
     )

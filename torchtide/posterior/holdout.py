@@ -45,8 +45,7 @@ def _repeat_cycle(times: Tensor, path: Tensor, ahead: Tensor) -> Tensor:
     return interpolate(times, path, times[-1] - period + (ahead - times[-1]) % period)
 
 
-def score(run: Run, held: Record) -> dict[str, Any]:
-    forecast, measured = forecast_held_out(run, held)
+def score(run: Run, held: Record, forecast: Forecast, measured: Tensor) -> dict[str, Any]:
     assert forecast.measured_lo is not None and forecast.measured_hi is not None
     record, last, scores = run.data.records[-1], run.path.record == run.path.record[-1], {}
     for index, state in enumerate(run.data.states):
@@ -61,8 +60,10 @@ def score(run: Run, held: Record) -> dict[str, Any]:
         }
         errors = {name: float((guess - truth).square().mean().sqrt()) for name, guess in guesses.items()}
         inside = (forecast.measured_lo[seen, index] <= truth) & (truth <= forecast.measured_hi[seen, index])
+        width = float((forecast.measured_hi - forecast.measured_lo)[seen, index].mean())
         scores[state] = {
             "rmse": {n: e if math.isfinite(e) else None for n, e in errors.items()},
             "coverage": float(inside.sum() / max(len(inside), 1)),
+            "width": width if math.isfinite(width) else None,
         }
     return {"from": float(held.times[0]), "rows": len(held.times), "states": scores}

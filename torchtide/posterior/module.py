@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torchtide.errors import InputError
 from torchtide.posterior.run import Run
 from torchtide.solve.ddeint import ddeint
-from torchtide.terms.rates import Input, Rates
+from torchtide.solve.rates import Input, Rates
 
 
 class DelayEquation(nn.Module):

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -9,20 +10,18 @@ from torch import Generator, Tensor
 
 from torchtide.data.signals import interpolate
 from torchtide.errors import MAX_STEPS, InputError
+from torchtide.model.rollout import read_columns, roll_out
 from torchtide.posterior.drive import history_of
 from torchtide.posterior.run import Run
 from torchtide.sampler import random
-from torchtide.solve.ddeint import ddeint
-from torchtide.terms.rates import Input, Rates
+from torchtide.solve.history import History
+from torchtide.solve.rates import Input
+from torchtide.terms.library import Entry, Library
+from torchtide.terms.tree import Node
 
 _TRIAL_DRAWS, _TRIAL_STEPS, _MAX_HALVINGS = 16, 100, 5
 _INPUT_SAMPLES, _MAX_INPUT_SAMPLES = 64, 4_000_000  # for each step of the path, and in all
 _STEP_ERROR = 0.05  # of the spread between draws
-
-
-def path_end(run: Run) -> float:
-    """The last node of the fitted path, where a forecast from the record takes over."""
-    return float(run.path.times[-1])
 
 
 @dataclass(frozen=True)
@@ -30,57 +29,75 @@ class Rollout:
     run: Run
     history: Any  # None goes on from the record
     inputs: dict[str, Input]
+    origin: float | None = None  # with a history, where it ends if not at zero
 
     @property
     def start(self) -> float:
-        return path_end(self.run) if self.history is None else 0.0
+        """From the record, a forecast takes over at the last node of the fitted path."""
+        return float(self.run.path.times[-1]) if self.history is None else self.origin or 0.0
 
-    def _tail(self, which: Tensor) -> tuple[Tensor, Tensor]:
+    def _past(self, which: Tensor) -> Any:
+        if self.history is not None:
+            return history_of(self.run, self.history, len(which))
         tail = self.run.draws.tail[which].transpose(0, 1)
         back = torch.arange(1 - len(tail), 1, dtype=tail.dtype, device=tail.device)
         return self.start + back * self.run.path.step, tail
 
+    def _forced(self, weights: dict[Entry, Any], forcing: Tensor) -> tuple[Library, dict[str, Input]]:
+        """The forcing of each state joins as one more term and input. On the log scale it is relative."""
+        library, path, inputs = self.run.library, self.run.path, dict(self.inputs)
+        rows, terms = torch.arange(forcing.shape[1], device=forcing.device), list(library.terms)
+
+        def held(values: Tensor, t: Tensor) -> Tensor:
+            return values[((t - self.start) / path.step).long().clamp(0, len(values) - 1), rows]
+
+        for state in forcing.flatten(0, 1).any(0).nonzero()[:, 0].tolist():
+            name, level = f"forcing of {library.states[state]}", Node("variable", name=library.states[state])
+            level = (
+                Node("+", (level, Node("number", number=float(path.offset[state])))) if path.offset[state] else level
+            )
+            weights[state, len(terms)], push = 1.0, Node("variable", name=name)
+            terms.append(Node("*", (push, level)) if path.is_log[state] else push)
+            inputs[name] = partial(held, forcing[..., state])
+        return replace(library, terms=tuple(terms)), inputs
+
     def _solve(self, which: Tensor, times: Tensor, step: float, forcing: Tensor | None) -> Tensor:
-        run, draws, path = self.run, self.run.draws, self.run.path
-        weights, delays = draws.weights[which], draws.delays[which]
-        entries = (weights != 0).any(0).nonzero().tolist()
-        delays = delays[:, : int(delays.isfinite().any(0).sum())]
-        lags = list(delays.nan_to_num(max(float(delays.nan_to_num(0).sum(1).max()), path.step)).unbind(1))
-        constants = dict(zip(run.library.constant_names, draws.constants[which].nan_to_num(1).unbind(1), strict=True))
-        rates = Rates(
-            run.library, {(s, k): weights[:, s, k].contiguous() for s, k in entries}, constants, lags, self.inputs
-        )
-        rows, any_log = torch.arange(len(which), device=which.device), bool(path.is_log.any())
+        """(times, draws, columns): the measured ones, then the hidden states."""
+        run, spread = self.run, self.run.draws.spreads[which].any(1)
+        if spread.any() and not spread.all() and not _per_draw(self.history):  # a spread would slow the others down
+            rows = [spread.nonzero()[:, 0], (~spread).nonzero()[:, 0]]
+            parts = [self._solve(which[own], times, step, None if forcing is None else forcing[:, own]) for own in rows]
+            return torch.cat(parts, 1)[:, torch.cat(rows).argsort()]
+        weights, constants, delays = run.equations(which, self.inputs)
+        library, inputs = (run.library, self.inputs) if forcing is None else self._forced(weights, forcing)
+        past = self._past(which)
 
-        def forced(t: Tensor, x: Tensor, past: Tensor) -> Tensor:
-            assert forcing is not None
-            push = forcing[((t.reshape(-1) - self.start) / path.step).long().clamp(0, len(forcing) - 1), rows]
-            return rates(t, x, past) + (torch.where(path.is_log, push * (x + path.offset), push) if any_log else push)
+        def solve(at: Tensor) -> Tensor:
+            return roll_out(library, weights, constants, delays, inputs, past, at, step, quick=bool(spread.any()))
 
-        history = self._tail(which) if self.history is None else history_of(run, self.history, len(which))
-        return ddeint(rates if forcing is None else forced, history, times, lags, step=step)
+        path, dense = solve(times), None
+        if run.model.reads_past_states:
+            first = -math.ceil(float(run.draws.delays.nan_to_num(0).max()) / step) - 1
+            knots = self.start + step * torch.arange(first, (float(times[-1]) - self.start) / step + 3).to(times)
+            before = History(past, times[0], torch.Size())(knots[None, :-first])[0].view(-first, *path.shape[1:])
+            dense = knots, torch.cat([before, solve(knots[-first:])])
+        hidden = path[..., [library.states.index(name) for name in library.hidden]]
+        return torch.cat([read_columns(run.model, times, path, constants, delays, inputs, dense), hidden], -1)
 
     def _choose_step(self, count: int, until: float) -> float:
         """Halve the fit's own step until the solver's error is small beside the spread of a few draws."""
         step, like = self.run.path.step, self.run.data.like
-        shared = not isinstance(self.history, Tensor) or self.history.dim() < 2
-        which = torch.arange(min(count, _TRIAL_DRAWS) if shared else count, device=like.device)
-        times = self.start + torch.linspace(
-            0, min(until - self.start, _TRIAL_STEPS * step), 25, dtype=like.dtype, device=like.device
-        )
+        which = torch.arange(count if _per_draw(self.history) else min(count, _TRIAL_DRAWS), device=like.device)
+        which, reach = which % len(self.run.draws.weights), min(until - self.start, _TRIAL_STEPS * step)
+        times = self.start + torch.linspace(0, reach, 25, dtype=like.dtype, device=like.device)
         floor, coarse = 1e-5 * self.run.path.mean.std(0), self._solve(which, times, step, None)
         for _ in range(_MAX_HALVINGS):
             fine = self._solve(which, times, step / 2, None)
             spread = (fine - fine.nanmedian(1, True).values).abs().nanmedian(1).values.nan_to_num(0, 0, 0).mean(0)
-            error = (
-                (coarse - fine)
-                .abs()
-                .nan_to_num(math.inf)
-                .median(1)
-                .values[fine.median(1).values.isfinite().all(1)]
-                .mean(0)
-            )
-            if (error <= _STEP_ERROR * spread + floor).all() and coarse.isfinite().sum() >= fine.isfinite().sum():
+            error = (coarse - fine).abs().nan_to_num(math.inf).median(1).values[fine.median(1).values.isfinite().all(1)]
+            if (
+                error.mean(0) <= _STEP_ERROR * spread + floor
+            ).all() and coarse.isfinite().sum() >= fine.isfinite().sum():
                 break
             step, coarse = step / 2, fine
         return max(step, (until - self.start) / (0.99 * MAX_STEPS))
@@ -102,8 +119,10 @@ class Rollout:
 
     def _tabulated(self, function: Input, until: float) -> Input:
         """An input sampled once on a fine grid, because the solver asks for it at every stage."""
-        like, step = self.run.data.like, self.run.path.step
-        first = self.start - float(self.run.draws.delays.nan_to_num(0).sum(1).max()) - step
+        like, step, draws = self.run.data.like, self.run.path.step, self.run.draws
+        if self.run.model.has_varying_delay:  # there is no telling how far back it will be read
+            return function
+        first = self.start - float((draws.delays.nan_to_num(0) + 8 * draws.spreads).sum(1).max()) - step
         count = min(math.ceil((until - first) / step + 2) * _INPUT_SAMPLES, _MAX_INPUT_SAMPLES)
         spacing = (until + 2 * step - first) / count
         table = function(first + spacing * torch.arange(count + 1, dtype=like.dtype, device=like.device)).contiguous()
@@ -126,8 +145,8 @@ class Rollout:
         )
         return mean[:, None] + sd[:, None] * random.normal(rng, mean, len(which), mean.shape[1])
 
-    def __call__(self, rng: Generator, times: Tensor, count: int) -> Tensor:
-        """(times, draws, states)."""
+    def __call__(self, rng: Generator, times: Tensor, count: int, forced: bool = True) -> Tensor:
+        """(times, draws, columns): the measured ones, then the hidden states."""
         until = float(times[-1])
         if (until - self.start) / self.run.path.step > MAX_STEPS / 20:
             limit = self.start + self.run.path.step * MAX_STEPS / 20
@@ -142,5 +161,11 @@ class Rollout:
             grid = later if later[0] == self.start else torch.cat([later.new_tensor([self.start]), later])
             quick = replace(self, inputs={name: self._tabulated(u, until) for name, u in self.inputs.items()})
             step = quick._choose_step(count, until) if until > self.start else self.run.path.step
-            parts.append(quick._solve(which, grid, step, self._forcing(rng, which, until))[-len(later) :])
+            parts.append(
+                quick._solve(which, grid, step, self._forcing(rng, which, until) if forced else None)[-len(later) :]
+            )
         return torch.cat(parts) if len(parts) > 1 else parts[0]
+
+
+def _per_draw(history: Any) -> bool:
+    return isinstance(history, Tensor) and history.dim() >= 2

@@ -1,12 +1,19 @@
 """Everything that a finished fit consists of."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from torch import Tensor
+
 from torchtide.data.records import Dataset, Record
 from torchtide.data.signals import Signal
-from torchtide.methods.outcome import Draws, Path, Trace
+from torchtide.engine.outcome import Draws, Path, Trace
+from torchtide.model.model import Model
+from torchtide.model.rollout import delay_of
+from torchtide.solve.rates import Input
+from torchtide.solve.spread import Spread
+from torchtide.terms import tree
 from torchtide.terms.library import Entry, Library
 
 
@@ -15,7 +22,7 @@ class Run:
     result: dict[str, Any]  # the content of result.json
     config: dict[str, Any]
     data: Dataset
-    library: Library
+    model: Model
     draws: Draws
     path: Path
     trace: Trace
@@ -23,13 +30,42 @@ class Run:
     held_out: Record | None = None
 
     @property
+    def library(self) -> Library:
+        return self.model.library
+
+    @property
     def end(self) -> float:
         return float(self.data.records[-1].times[-1])
 
+    @property
+    def is_given(self) -> bool:
+        """Whether the model is the user's own, not a discovery."""
+        return "model" in self.result
+
     def selected(self) -> dict[Entry, dict[str, Any]]:
         return {
-            (state, term): row
-            for state, rows in enumerate(self.result["equations"].values())
-            for term, row in enumerate(rows)
+            (self.library.states.index(state), self.library.names.index(row["term"])): row
+            for state, rows in self.result["equations"].items()
+            for row in rows
             if row["selected"]
         }
+
+    def equations(
+        self, which: Tensor, inputs: Mapping[str, Input]
+    ) -> tuple[dict[Entry, Any], dict[str, Tensor], list[Any]]:
+        """The weights, constants and delays of some draws, as `Rates` takes them."""
+        draws, model = self.draws, self.model
+        weights, delays, spreads = draws.weights[which], draws.delays[which], draws.spreads[which]
+        entries = (weights != 0).any(0).nonzero().tolist()
+        constants = dict(zip(model.constant_names, draws.constants[which].nan_to_num(1).unbind(1), strict=True))
+        # A draw that lacks a delay may have any; a long one does not shorten the solver's runs.
+        delays = delays.nan_to_num(max(float(delays.nan_to_num(0).sum(1).max()), self.path.step))
+        lags = [
+            delay_of(lag, self.library, constants, inputs, mean)
+            if tree.variables(lag.mean)
+            else Spread(mean, sd)
+            if sd.any()
+            else mean
+            for lag, mean, sd in zip(model.lags, delays.unbind(1), spreads.unbind(1), strict=True)
+        ]
+        return {(s, k): weights[:, s, k].contiguous() for s, k in entries}, constants, lags

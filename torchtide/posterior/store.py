@@ -21,8 +21,9 @@ from torch import Tensor
 
 from torchtide.data.records import Dataset, Record
 from torchtide.data.signals import Signal
+from torchtide.engine import outcome
 from torchtide.errors import InputError
-from torchtide.methods import outcome
+from torchtide.model.model import Model
 from torchtide.posterior.run import Run
 from torchtide.posterior.summary import FORMAT
 from torchtide.terms.custom import Pointwise
@@ -136,6 +137,14 @@ def load(folder: Path, device: torch.device, functions: Mapping[str, Callable[..
         ) from None
 
 
+def _upgrade(result: dict[str, Any], arrays: dict[str, Any]) -> None:
+    """Format 1 had measured states, fixed delays and Gaussian noise alone."""
+    arrays["spreads"] = np.zeros_like(arrays["delays"])
+    laws = {state: "lognormal" if scale == "log" else "normal" for state, scale in result["scale"].items()}
+    result |= {"format": FORMAT, "hidden": [], "library_states": result["states"], "noise_law": laws}
+    result |= {"delay_profile": None, "explanation": None, "explanations": {}, "steady_states": None}
+
+
 def _unpack(
     result: dict[str, Any],
     config: dict[str, Any],
@@ -147,6 +156,8 @@ def _unpack(
         values = (arrays[prefix + field.name] for field in fields(kind))
         return kind(*(torch.as_tensor(value, device=device) if value.ndim else value.item() for value in values))
 
+    if result["format"] == 1:
+        _upgrade(result, arrays)
     read, states, inputs = result["data"], tuple(result["states"]), tuple(result["inputs"])
     records = tuple(group(Record, f"record{i}.") for i in range(read["records"]))
     data = Dataset(
@@ -158,12 +169,15 @@ def _unpack(
         tuple(read["notes"]),
         read["dates"] and tuple(read["dates"]),
     )
-    terms = tuple(parse(row["term"], states + inputs, result["custom_terms"]) for row in result["equations"][states[0]])
+    every, columns = tuple(result["library_states"]), tuple(result["library_states"]) + inputs
+    terms = tuple(parse(row["term"], columns, result["custom_terms"]) for row in result["equations"][states[0]])
+    wrapped = {name: Pointwise(name, function) for name, function in functions.items()}
+    library = Library(every, inputs, terms, wrapped, hidden=every[len(states) :])
     return Run(
         result,
         config,
         data,
-        Library(states, inputs, terms, {name: Pointwise(name, function) for name, function in functions.items()}),
+        Model.measuring(library, list(result["noise_law"].values())),
         group(outcome.Draws, ""),
         group(outcome.Path, "path."),
         group(outcome.Trace, "trace."),

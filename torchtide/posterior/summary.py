@@ -6,11 +6,12 @@ from dataclasses import dataclass
 from statistics import NormalDist
 from typing import Any
 
-from torchtide.methods.outcome import Component, Normal, Outcome
+from torchtide.engine.outcome import Bell, Component, Outcome
+from torchtide.posterior.explanations import explanations, kind_of
 from torchtide.terms import tree
 from torchtide.terms.library import Entry, Library
 
-FORMAT = 1
+FORMAT = 2
 _MAX_ALTERNATIVES = 8
 _APART = 4.0  # joint standard deviations between two modes
 _NEVER = dict.fromkeys(("mean", "sd", "lo", "hi"))
@@ -27,8 +28,8 @@ class Equation:
         return min(sum(component.probability for component in self.components), 1.0)
 
 
-def _close(first: Normal, second: Normal, slack: float = 0.0) -> bool:
-    return abs(first[0] - second[0]) <= _APART * math.hypot(first[1], second[1]) + slack
+def _close(first: Bell, second: Bell, slack: float = 0.0) -> bool:
+    return abs(first.centre - second.centre) <= _APART * math.hypot(first.sd, second.sd) + slack
 
 
 def same_mode(first: Component, second: Component, resolution: float) -> bool:
@@ -53,54 +54,54 @@ def rank_equations(outcome: Outcome) -> list[Equation]:
     return sorted((equation for group in groups.values() for equation in group), key=lambda e: -e.probability)
 
 
-def _quantile(parts: Sequence[tuple[float, Normal]], level: float) -> float:
+def _quantile(parts: Sequence[tuple[float, Bell]], level: float) -> float:
     z = NormalDist().inv_cdf(level)
-    low, high = min(m + z * s for _, (m, s) in parts), max(m + z * s for _, (m, s) in parts)
-    target = level * sum(p for p, _ in parts)
-    for _ in range(30 if high > low else 0):
+    ends = [bell.centre + z * (bell.above if z > 0 else bell.below) for _, bell in parts]
+    low, high, target = min(ends), max(ends), level * sum(p for p, _ in parts)
+
+    def share_below(bell: Bell, value: float) -> float:
+        sd = bell.above if value > bell.centre else bell.below
+        return 0.5 * math.erfc((bell.centre - value) / (sd * math.sqrt(2))) if sd else value >= bell.centre
+
+    for _ in range(24 if high > low else 0):
         middle = (low + high) / 2
-        below = sum(
-            p * (0.5 * math.erfc((m - middle) / (s * math.sqrt(2))) if s else middle >= m) for p, (m, s) in parts
+        low, high = (
+            (middle, high) if sum(p * share_below(bell, middle) for p, bell in parts) < target else (low, middle)
         )
-        low, high = (middle, high) if below < target else (low, middle)
     return (low + high) / 2
 
 
-def describe(parts: Sequence[tuple[float, Normal]], pool: bool = False) -> dict[str, Any]:
-    """A mixture of normals. Mean and sd are of the first part's mode, unless `pool`; the interval spans all."""
-    parts = [(max(p, 1e-300), normal) for p, normal in parts]
-    parts = [part for part in parts if part[0] > 1e-5 * parts[0][0]]
-    near = [(p, normal) for p, normal in parts if pool or _close(normal, parts[0][1])]
+def describe(parts: Sequence[tuple[float, Bell]], pool: bool = False) -> dict[str, Any]:
+    """A mixture. The mean is the first part's, unless `pool`; the sd is of its mode, and the interval spans all."""
+    parts = [(max(p, 1e-300), bell) for p, bell in parts]
+    parts = [part for part in parts if part[0] > 1e-4 * parts[0][0]]
+    near = [(p, bell) for p, bell in parts if pool or _close(bell, parts[0][1])]
     total = sum(p for p, _ in near)
-    mean = parts[0][1][0] + sum(p / total * (m - parts[0][1][0]) for p, (m, _) in near)
-    sd = math.sqrt(sum(p / total * (s * s + (m - mean) ** 2) for p, (m, s) in near))
-    return {"mean": mean, "sd": sd, "lo": _quantile(parts, 0.025), "hi": _quantile(parts, 0.975)}
-
-
-def _describe_constant(parts: Sequence[tuple[float, Normal]]) -> dict[str, float]:
-    logs = describe(parts)
-    value = math.exp(logs["mean"])
-    return {"mean": value, "sd": value * logs["sd"], "lo": math.exp(logs["lo"]), "hi": math.exp(min(logs["hi"], 700))}
+    mean = sum(p / total * bell.centre for p, bell in near) if pool else parts[0][1].centre
+    sd = math.sqrt(sum(p / total * (bell.sd**2 + (bell.centre - mean) ** 2) for p, bell in near))
+    return {"mean": mean, "sd": sd, "lo": min(_quantile(parts, 0.025), mean), "hi": max(_quantile(parts, 0.975), mean)}
 
 
 def _alternative(equation: Equation, library: Library) -> dict[str, Any]:
     best = equation.components[0]
     return {
         "probability": equation.probability,
-        "delays": {tree.delay_name(slot): mean for slot, (mean, _) in enumerate(best.delays, 1)},
-        "constants": {name: math.exp(mean) for name, (mean, _) in best.log_constants.items()},
+        "delays": {tree.delay_name(slot): bell.centre for slot, bell in enumerate(best.delays, 1)},
+        "spreads": {tree.delay_name(slot): bell.centre for slot, bell in enumerate(best.spreads, 1)},
+        "constants": {name: bell.centre for name, bell in best.constants.items()},
         "equations": {
             state: {
-                library.names[term]: mean for (own, term), (mean, _) in sorted(best.weights.items()) if own == index
+                library.names[term]: bell.centre for (own, term), bell in sorted(best.weights.items()) if own == index
             }
             for index, state in enumerate(library.states)
+            if state not in library.hidden or any(own == index for own, _ in best.weights)
         },
     }
 
 
-def summarise(outcome: Outcome) -> dict[str, Any]:
+def summarise(outcome: Outcome, mute_inputs: Sequence[str] = ()) -> dict[str, Any]:
     """The selected terms are those of the most probable equation, so they always belong together."""
-    library, equations = outcome.library, rank_equations(outcome)
+    library, equations = outcome.model.library, rank_equations(outcome)
     ordered = [component for equation in equations for component in equation.components]
     leader = ordered[0]
     selected = set(leader.weights)
@@ -111,14 +112,16 @@ def summarise(outcome: Outcome) -> dict[str, Any]:
         leader = next((c for c in ordered if bool(c.delays) == delayed), leader)
     in_mode = [c for c in ordered if same_mode(c, leader, outcome.delay_resolution)]
     delays = {}
-    for slot, (mean, _) in enumerate(leader.delays):
+    for slot, (mean, _, _) in enumerate(leader.delays):
         delay = describe([(c.probability, c.delays[slot]) for c in in_mode])
         if outcome.delay_range[0] <= mean <= outcome.delay_range[1]:
             delay.update(lo=max(delay["lo"], outcome.delay_range[0]), hi=min(delay["hi"], outcome.delay_range[1]))
+        if leader.spreads:
+            delay["spread"] = describe([(c.probability, c.spreads[slot]) for c in in_mode if c.spreads])
         delays[tree.delay_name(slot + 1)] = delay | {"probability": min(sum(c.probability for c in in_mode), 1.0)}
     constants = {
-        name: _describe_constant([(c.probability, c.log_constants[name]) for c in in_mode if name in c.log_constants])
-        for name in leader.log_constants
+        name: describe([(c.probability, c.constants[name]) for c in in_mode if name in c.constants])
+        for name in leader.constants
     }
 
     def row(entry: Entry) -> dict[str, Any]:
@@ -134,21 +137,33 @@ def summarise(outcome: Outcome) -> dict[str, Any]:
             cells["fitted"] = tree.spell(tree.fill_constants(library.terms[entry[1]], values))
         return cells
 
+    measured, totals = library.measured, explanations(ordered, [kind_of(c, library, mute_inputs) for c in ordered])
+    states = [s for i, s in enumerate(library.states) if s in measured or any(own == i for own, _ in leader.weights)]
     listed = [e for e in equations[:_MAX_ALTERNATIVES] if e is equations[0] or e.probability >= 0.005]
     return {
         "format": FORMAT,
-        "states": list(library.states),
+        "states": list(measured),
+        "hidden": [state for state in states if state not in measured],
         "inputs": list(library.inputs),
         "delays": delays,
         "constants": constants,
-        "equations": {s: [row((i, term)) for term in range(len(library.terms))] for i, s in enumerate(library.states)},
-        "noise": dict(zip(library.states, outcome.noise, strict=True)),
-        "scale": {
-            s: "log" if log else "linear" for s, log in zip(library.states, outcome.path.is_log.tolist(), strict=True)
+        "equations": {
+            s: [row((i, term)) for term in range(len(library.terms))]
+            for i, s in enumerate(library.states)
+            if s in states
         },
-        "unexplained": dict(zip(library.states, outcome.unexplained, strict=True)),
-        "probability_of_delay": min(sum((c.probability for c in ordered if c.delays), 0.0), 1.0),
+        "noise_law": {reading.column: reading.law for reading in outcome.model.readings},
+        "noise": dict(zip(measured, outcome.noise, strict=True)),
+        "scale": {
+            s: "log" if log else "linear" for s, log in zip(measured, outcome.path.is_log.tolist(), strict=False)
+        },
+        "unexplained": dict(zip(states, outcome.unexplained, strict=False)),
+        "probability_of_delay": totals[1] if library.delay_count else 0.0,
+        "explanation": kind_of(leader, library, mute_inputs),
+        "explanations": totals[0],
+        "library_states": list(library.states),
         "alternatives": [_alternative(equation, library) for equation in listed],
+        "delay_profile": outcome.profile,
         "delay_range": list(outcome.delay_range),
         "outliers": [{"record": r + 1, "time": t, "state": library.states[s]} for r, t, s in outcome.outliers],
         "diagnostics": {name: value for name, value in outcome.diagnostics.items() if math.isfinite(value)},

@@ -10,7 +10,7 @@ import yaml
 from matplotlib.image import imread
 from torch.utils.tensorboard import SummaryWriter
 
-from torchtide.methods.outcome import Monitor, Trace
+from torchtide.engine.outcome import Monitor, Trace
 from torchtide.posterior import text
 from torchtide.posterior.run import Run
 from torchtide.terms.library import Library
@@ -57,7 +57,7 @@ class Board(Monitor):
         series = {"model_size": (trace.weights != 0).sum((2, 3))}
         series |= {f"delay/{delay_name(slot)}": values for slot, values in enumerate(trace.delays.unbind(-1), 1)}
         series |= {
-            f"noise/{state}": values for state, values in zip(library.states, trace.noise.unbind(-1), strict=True)
+            f"noise/{state}": values for state, values in zip(library.measured, trace.noise.unbind(-1), strict=True)
         }
         series |= {
             f"weights/{_tag(library, *entry)}": trace.weights[:, :, entry[0], entry[1]] for entry in self._watched

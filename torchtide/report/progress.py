@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from tqdm import tqdm
 
-from torchtide.methods.outcome import Monitor, Trace
+from torchtide.engine.outcome import Monitor, Trace
 from torchtide.terms.library import Library
 
 

@@ -20,6 +20,14 @@ class State:
     log_odds: Tensor  # (chains, equations): log(p0 / (1 - p0))
 
 
+def start_from(rng: Generator, prior: Prior, delay: Tensor, included: Tensor) -> State:
+    """For a prior that holds the noise and the slab at one."""
+    ones = prior.log_odds.new_ones(included.shape[:2])
+    return State(
+        delay, ones[:, :1], included, included * 0.0 * ones[..., None], ones, ones, draw_log_odds(rng, prior, included)
+    )
+
+
 def sweep(
     rng: Generator, problem: Regression, prior: Prior, state: State, joint: bool = False
 ) -> tuple[State, Tensor | None]:

@@ -24,3 +24,10 @@ def gamma(rng: Generator, shape: Tensor) -> Tensor:
 def categorical(rng: Generator, log_weights: Tensor) -> Tensor:
     """One index along the last axis, by the Gumbel maximum."""
     return (log_weights - (-uniform(rng, log_weights).log()).log()).argmax(-1)
+
+
+def shares(rng: Generator, probabilities: Tensor, count: int) -> list[int]:
+    """How many of `count` draws each outcome gets. Systematic sampling is right to within one."""
+    edges = (probabilities.cumsum(0) / probabilities.sum() * count + uniform(rng, probabilities, 1)).floor()
+    edges[-1] = count
+    return edges.clamp_max(count).diff(prepend=edges.new_zeros(1)).long().tolist()

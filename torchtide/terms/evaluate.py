@@ -10,7 +10,6 @@ from torch import Tensor
 from torchtide.errors import InputError
 from torchtide.terms.tree import Node, Variable, variables
 
-Key = Variable | str  # a variable, or the name of a constant
 Value = Any  # a tensor, or a float where a part of the term is a plain number
 Functions = Mapping[str, Callable[..., Tensor]]
 
@@ -85,13 +84,20 @@ def compile_term(node: Node, functions: Functions) -> Callable[[Mapping[Any, Val
     return lambda values, like: _apply(node, [part(values, like) for part in parts], like, functions)
 
 
+def number_of(node: Node, constants: Mapping[str, float]) -> float:
+    """The value of an expression that has no variable."""
+    if node.op == "constant":
+        return constants[node.name]
+    return float(Evaluator(constants, torch.zeros((), dtype=torch.float64, device="cpu"), {}).column(node))
+
+
 class Evaluator:
     """Evaluates terms at one set of values, sharing common parts between them."""
 
     def __init__(self, values: Mapping[Any, Value], like: Tensor, functions: Functions) -> None:
         self._values, self._like, self._functions = values, like, functions
         self._known: dict[Node, Value] = {}
-        self._known_slopes: dict[Node, dict[Key, Value]] = {}
+        self._known_slopes: dict[Node, dict[Variable, Value]] = {}
 
     def column(self, node: Node) -> Tensor:
         """The term's value, broadcast to the shape of `like`."""
@@ -108,12 +114,12 @@ class Evaluator:
             known = self._known[node] = _apply(node, [self.value(a) for a in node.args], self._like, self._functions)
         return known
 
-    def slopes(self, node: Node) -> dict[Key, Value]:
-        """The derivative with respect to each variable and constant in the term."""
+    def slopes(self, node: Node) -> dict[Variable, Value]:
+        """The derivative with respect to each variable in the term."""
         if not node.args:
-            return {} if node.op == "number" else {node.name if node.op == "constant" else (node.name, node.slot): 1.0}
+            return {(node.name, node.slot): 1.0} if node.op == "variable" else {}
         if node not in self._known_slopes:
-            total: dict[Key, Value] = {}
+            total: dict[Variable, Value] = {}
             for position, arg in enumerate(node.args):
                 if inner := self.slopes(arg):
                     outer = self._partial(node, position)

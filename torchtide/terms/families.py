@@ -1,7 +1,6 @@
 """Ready families of terms, and the library that is tried when the user gives none."""
 
 import itertools
-import math
 import re
 from collections.abc import Sequence
 
@@ -19,9 +18,10 @@ FAMILIES = ("polynomial", *_TEMPLATES)
 _POSITIVE_FEEDBACK = [*_TEMPLATES["hill"], *_TEMPLATES["humped"], "exp(-#/{K})"]
 _FIXED_FEEDBACK = ["sin(#)", "#/(1+#**2)", "#/(1+#**4)", "#/(1+#**8)"]  # for a method that cannot infer constants
 _SIGNED_FEEDBACK = ["tanh(#/{K})", "sin(#/{K})"]
+_SATURATING = ["#/({K}+#)"]
 _COST_PER_DEGREE = 1.5
 _COST_OF_A_NONLINEAR_PROCESS = 5.0
-IN_RESERVE = math.inf  # the cost of a term that is offered only if it makes the equation exact
+_COST_OF_FEEDBACK_IN_A_PROCESS = 3.0
 
 
 class Families:
@@ -59,7 +59,7 @@ class Families:
             terms = dict.fromkeys(["1", *states, *_with_delays(self.inputs)], 0.0)
             terms |= {f"{v}**2": _COST_OF_A_NONLINEAR_PROCESS for v in [*states, *_with_delays(graded)]}
             # A driven process has its dead time in the input. Beside it, a delayed state mostly mimics a second lag.
-            return terms | {f"{state}_tau": IN_RESERVE for state in states}
+            return terms | {f"{state}_tau": _COST_OF_FEEDBACK_IN_A_PROCESS for state in states}
         names = _with_delays(states)
         by_degree = [polynomial(names, 1), polynomial(names, 2) if count <= 6 else [f"{v}**2" for v in names]]
         if count <= 3:
@@ -67,12 +67,35 @@ class Families:
         terms = {}
         for extra, powers in enumerate(by_degree):
             terms |= {term: extra * _COST_PER_DEGREE for term in powers if term not in terms}
-        curves = [] if with_constants else self._apply(_FIXED_FEEDBACK, [f"{state}_tau" for state in states[:3]])
+        curves = [] if with_constants else self._apply(_FIXED_FEEDBACK, _with_delays(states[:3]))
         for state, is_positive in zip(states, positive, strict=True) if with_constants and count <= 3 else ():
             curves += self._apply(_SIGNED_FEEDBACK, [f"{state}_tau"])
             if is_positive:
-                curves += self._apply(_POSITIVE_FEEDBACK, [f"{state}_tau"]) + self._apply(["#/({K}+#)"], [state])
+                curves += self._apply(_POSITIVE_FEEDBACK, [f"{state}_tau"]) + self._apply(_SATURATING, [state])
+        # Whatever a delayed state may do, a present one may too. Else a delay would stand in for a missing curve.
+        for state, is_positive in zip(states, positive, strict=True) if with_constants and count <= 3 else ():
+            curves += self._apply(_SIGNED_FEEDBACK + _POSITIVE_FEEDBACK * is_positive, [state])
+            for other in [other for other in states if other != state and is_positive]:
+                terms |= dict.fromkeys(self._apply([f"{other}*{_SATURATING[0]}"], [state]), _COST_PER_DEGREE)
+                terms[f"{other}/{state}"] = _COST_PER_DEGREE
         return terms | dict.fromkeys(curves, 0.0)
+
+    def second_order(self, derivatives: Sequence[str], positive: Sequence[bool]) -> dict[str, float]:
+        """Terms for the rates of the states' `derivatives`: those of plants and of the classic oscillators."""
+        terms = dict.fromkeys(["1", *self.states, *derivatives, *_with_delays(self.inputs)], 0.0)
+        bent = _COST_OF_A_NONLINEAR_PROCESS if self.inputs else _COST_PER_DEGREE
+        for x, speed, is_positive in zip(self.states, derivatives, positive, strict=True):
+            terms |= {f"{x}_tau": _COST_OF_FEEDBACK_IN_A_PROCESS * bool(self.inputs), f"{x}**2": bent, f"{x}**3": bent}
+            if not self.inputs:
+                # The last makes an oscillator of the logarithm.
+                terms |= dict.fromkeys(
+                    [f"{x}*{speed}", f"{x}**2*{speed}", f"{speed}**3", *[f"{speed}**2/{x}"] * is_positive], bent
+                )
+                curves = self._apply(["sin(#/{K})"], [x]) + self._apply(
+                    [_TEMPLATES["hill"][1] if is_positive else _SIGNED_FEEDBACK[0]], [f"{x}_tau"]
+                )
+                terms |= dict.fromkeys(curves, 0.0)
+        return terms | {f"{u}_tau**2": bent for u in self.inputs}
 
     def _apply(self, templates: Sequence[str], names: Sequence[str]) -> list[str]:
         terms = []

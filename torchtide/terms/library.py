@@ -11,7 +11,7 @@ from torchtide.errors import MAX_TERMS, MAX_WEIGHTS, InputError, shorten
 from torchtide.terms import tree
 from torchtide.terms.custom import CustomTerm, Pointwise, describe
 from torchtide.terms.evaluate import Functions
-from torchtide.terms.families import IN_RESERVE, Families
+from torchtide.terms.families import Families
 from torchtide.terms.parse import parse
 from torchtide.terms.tree import Node
 
@@ -30,15 +30,50 @@ class Library:
     required: frozenset[Entry] = frozenset()
     forbidden: frozenset[Entry] = frozenset()
     extra_costs: Mapping[Node, float] = field(default_factory=dict)
-    reserve: frozenset[int] = frozenset()  # terms that are offered only if they make the equation exact
+    fixed: frozenset[Entry] = frozenset()  # always in, with the weight one
+    hidden: tuple[str, ...] = ()  # the states that no column measures
 
     @cached_property
     def names(self) -> list[str]:
         return [tree.spell(term) for term in self.terms]
 
     @cached_property
+    def index(self) -> dict[Node, int]:
+        return {term: index for index, term in enumerate(self.terms)}
+
+    @property
+    def measured(self) -> tuple[str, ...]:
+        return tuple(state for state in self.states if state not in self.hidden)
+
+    @cached_property
     def slots(self) -> list[list[int]]:
         return [tree.slots(term) for term in self.terms]
+
+    @cached_property
+    def variables(self) -> list[list[tree.Variable]]:
+        return [tree.variables(term) for term in self.terms]
+
+    @cached_property
+    def state_slots(self) -> set[int]:
+        """The delays at which some term reads a state."""
+        return {
+            slot for _, k in {*self.allowed, *self.fixed} for name, slot in self.variables[k] if name in self.states
+        }
+
+    @cached_property
+    def allowed(self) -> list[Entry]:
+        """The weights that may be inferred, in an order that does not depend on how the terms were listed."""
+        terms = sorted(range(len(self.terms)), key=lambda k: (len(self.names[k]), self.names[k]))
+        entries = itertools.product(range(len(self.states)), terms)
+        return [entry for entry in entries if entry not in self.forbidden and entry not in self.fixed]
+
+    @cached_property
+    def defined(self) -> list[int]:
+        """The states whose rate is another, hidden state: they follow it exactly."""
+        lone = [
+            s for s, k in self.fixed if self.names[k] in self.hidden and sum(own == s for own, _ in self.fixed) == 1
+        ]
+        return sorted(set(lone) - {state for state, _ in self.allowed})
 
     @cached_property
     def constants(self) -> list[list[str]]:
@@ -52,9 +87,12 @@ class Library:
         """Log prior odds against a term in one equation."""
         state, term = entry
         extra = self.extra_costs.get(self.terms[term])
-        if extra is not None and self.names[term] == self.states[state]:
+        if extra is not None and self.names[term] in (self.states[state], *self._integrals(state)):
             return _OWN_STATE_COST
         return (extra or 0.0) + _CONSTANT_COST * len(self.constants[term])
+
+    def _integrals(self, state: int) -> list[str]:
+        return [self.states[own] for own, term in self.fixed if self.names[term] == self.states[state]]
 
     @property
     def delay_count(self) -> int:
@@ -62,7 +100,7 @@ class Library:
 
     def moved(self, term: int, mapping: dict[int, int]) -> int:
         """The same term at other delays."""
-        return self.terms.index(tree.move_slots(self.terms[term], mapping))
+        return self.index[tree.move_slots(self.terms[term], mapping)]
 
     def without(self, terms: set[int]) -> "Library":
         """Forbid terms in every equation; they keep their place, so that results still list them."""
@@ -123,9 +161,7 @@ def build_library(
     for state, index in musts & bans:
         raise InputError(f"The term {tree.spell(nodes[index])} is both required and forbidden for {states[state]}.")
     extra = {offer: cost for text, cost in (costs or {}).items() for offer in _offers(read(text), max_delays)}
-    reserve = {nodes.index(node) for node, cost in extra.items() if cost == IN_RESERVE} - {term for _, term in musts}
-    extra = {node: cost for node, cost in extra.items() if cost != IN_RESERVE}
-    return Library(tuple(states), tuple(inputs), tuple(nodes), functions, musts, bans, extra, frozenset(reserve))
+    return Library(tuple(states), tuple(inputs), tuple(nodes), functions, musts, bans, extra)
 
 
 def _offers(node: Node, max_delays: int) -> list[Node]:

@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Collection
 
 from torchtide.errors import MAX_DELAYS, MAX_TERM_DEPTH, MAX_TERM_LENGTH, InputError, shorten
-from torchtide.terms.tree import FUNCTIONS, Node, constants, variables
+from torchtide.terms.tree import FUNCTIONS, TIME, Node, constants, variables
 
 _OPERATORS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "**"}
 DELAYED = re.compile(r"(.+)_tau([2-9]?)")
@@ -65,7 +65,7 @@ def _convert(syntax: ast.expr, columns: Collection[str], custom: Collection[str]
 
 
 def _name(name: str, columns: Collection[str]) -> Node:
-    if name in columns:
+    if name in columns or name == TIME:
         return Node("variable", name=name)
     if name == "pi":
         return Node("number", number=math.pi)
@@ -76,7 +76,7 @@ def _name(name: str, columns: Collection[str]) -> Node:
         if slot > MAX_DELAYS:
             raise InputError(f"uses more than the limit of {MAX_DELAYS} delays")
         return Node("variable", name=delayed[1], slot=slot)
-    if name in FUNCTIONS or name.startswith("_") or re.fullmatch(r"t|tau\d?", name) or "_tau" in name:
+    if name in FUNCTIONS or name.startswith("_") or re.fullmatch(r"tau\d?", name) or "_tau" in name:
         raise InputError(_unknown(name, columns))
     return Node("constant", name=name)
 

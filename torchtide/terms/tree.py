@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 Variable = tuple[str, int]  # column and slot: 0 is now, 1 is tau, 2 is tau2
+TIME = "t"  # a variable of every term; a column of that name is called t_
 FUNCTIONS = ("sin", "cos", "tan", "exp", "log", "sqrt", "abs", "tanh", "sinh", "cosh", "atan", "sign")
 
 
@@ -15,6 +16,9 @@ class Node(NamedTuple):
     name: str = ""
     slot: int = 0
     number: float = 0.0
+
+
+ONE = Node("number", number=1.0)
 
 
 def walk(node: Node) -> Iterator[Node]:

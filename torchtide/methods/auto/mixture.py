@@ -1,175 +1,163 @@
-"""The posterior as a mixture over equations and delay modes, weighted by their evidence."""
+"""The posterior as a mixture over kinds of model, equations, delay modes and pasts, weighted by their evidence."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Generator
 
-from torchtide.methods.auto.chains import run_chains
-from torchtide.methods.auto.linearised import Linearised, Structure
-from torchtide.methods.auto.model import Model
-from torchtide.methods.auto.propose import propose
-from torchtide.methods.auto.refine import Fit, refine
+from torchtide.engine.outcome import Component, Draws
+from torchtide.engine.path.draws import draw_columns, draw_ends
+from torchtide.engine.path.linearised import Linearised, Structure
+from torchtide.engine.path.refine import Fit, refine
+from torchtide.methods.auto.pool import AS_GOOD, Pool, same_delays
 from torchtide.methods.auto.search import Search
-from torchtide.methods.auto.starts import same_delays
-from torchtide.methods.outcome import Component, Monitor, Trace
+from torchtide.sampler import random
+from torchtide.terms.library import Library
 
-_NEGLIGIBLE = 9.0  # nats behind the leader
-_WORTH_A_FIT = 4.0
-_REFITS = 5  # in each round
-_MAX_FAMILIES = 8
+NEGLIGIBLE = 8.0  # nats behind the leader
+_MAX_FITS, _MAX_EXPANDED = 24, 5
+_ALIASES = 4
 
 
 @dataclass(frozen=True)
-class Member:
-    """One structure, described by a linearised model that has its delays and constants."""
+class Family:
+    """Structures that one linearised model describes, with their log weights."""
 
     linear: Linearised
-    structure: Structure
-    log_weight: float
+    members: dict[Structure, float]
 
-    def component(self, probability: float) -> Component:
-        linear = self.linear
-        mean, root = linear.posterior(self.structure)
-        centres = linear.in_user_units(mean)
-        shifted = linear.in_user_units(mean + root.T)
-        weights, delays, constants = (
-            torch.stack([centre, (moved - centre).square().sum(0).sqrt()], -1).tolist()
-            for centre, moved in zip(centres, shifted, strict=True)
-        )
-        entries = linear.problem.by_length(linear.fit.model, (linear.candidates[c].entry for c in self.structure))
-        return Component(
-            probability,
-            {(state, term): tuple(weights[state][term]) for state, term in entries.values()},
-            tuple(map(tuple, delays)),
-            dict(zip(linear.parameters.names, map(tuple, constants), strict=True)),
-        )
+    @property
+    def log_mass(self) -> float:
+        return float(self.linear.moment.new_tensor(list(self.members.values())).logsumexp(0))
 
 
-def _same_family(search: Search, first: Model, second: Model) -> bool:
-    """Whether one linearisation serves both."""
-    alike = (first.lead == 0, first.coloured, first.constants.keys()) == (
-        second.lead == 0,
-        second.coloured,
-        second.constants.keys(),
-    )
-    return alike and same_delays(search.problem, first.delays, second.delays)
+def weigh_aliases(search: Search) -> None:
+    """On a steady cycle, a delay plus a period fits as well, but leaves more of the record to the prior of the past.
 
-
-def _handicaps(search: Search) -> dict[int, float]:
-    """What each fit's evidence is owed for using less of the record than the leader.
-
-    A longer delay with a free past leaves more of the record to the broad prior. On a periodic
-    record that alone would make the shortest alias certain, so rivals are judged on the same rows.
+    That prior is far too broad for a record that already follows its equation, and alone it would make the shortest
+    alias certain. So it is trained on the rows that the longer delay cannot judge (a partial Bayes factor).
     """
-    leader, problem, owed = search.leader, search.problem, {}
-    if not leader.model.lead or not leader.exact:
-        return {}
-    per_row = max(leader.log_evidence - search.idle_evidence, 0) / (
-        problem.grid.size / len(problem.grid.counts) - leader.model.lead
-    )
-    at_lead: dict[int, float] = {}
-    for fit in sorted(search.fits, key=lambda fit: -fit.log_evidence):
-        extra = fit.model.lead - leader.model.lead
-        if extra < 2 or fit.log_evidence + 1.5 * per_row * extra + _NEGLIGIBLE < leader.log_evidence:
-            continue
-        if not fit.settled:
-            finished = refine(problem, fit.model, leader.log_evidence - 1.5 * per_row * extra)
-            owed[id(fit)] = max(finished.log_evidence - fit.log_evidence, 0) if finished else 0.0
-        if fit.model.lead not in at_lead and len(at_lead) < 6:
-            shortened = refine(problem, replace(leader.model, lead=fit.model.lead))
-            at_lead[fit.model.lead] = shortened.log_evidence if shortened else leader.log_evidence
-        credit = leader.log_evidence - at_lead.get(fit.model.lead, leader.log_evidence)
-        # Equal footing can make a tie, but the leader did explain more, so it is never overtaken.
-        owed[id(fit)] = min(owed.get(id(fit), 0.0) + max(credit, 0), leader.log_evidence - fit.log_evidence - 0.1)
-    return owed
-
-
-class Mixture:
-    def __init__(self, search: Search, rng: Generator, chains: int, sweeps: int, monitor: Monitor) -> None:
-        self.search, self.rng, self.chains, self.sweeps, self.monitor = search, rng, chains, sweeps, monitor
-        self._linear: dict[int, tuple[Fit, Linearised]] = {}
-        self._predicted: dict[int, dict[Structure, float]] = {}
-
-    def linearised(self, fit: Fit) -> Linearised:
-        if id(fit) not in self._linear:
-            self._linear[id(fit)] = fit, Linearised(self.search.problem, fit)
-        return self._linear[id(fit)][1]
-
-    def sample(self, linear: Linearised, known: dict[Structure, float], monitor: Monitor, sweeps: int) -> Trace:
-        """Add what the sampler visits to `known`."""
-        starts = [s for s in known if linear.is_faithful(s)][: self.chains] or [linear.anchor]
-        visited, trace = run_chains(self.rng, linear, starts, self.chains, sweeps, monitor)
-        fresh = sorted(s for s in visited - known.keys() if linear.is_faithful(s))
-        if fresh:
-            known.update(zip(fresh, linear.log_evidences(fresh), strict=True))
-        return trace
-
-    def _families(self, owed: dict[int, float]) -> list[list[Fit]]:
-        families: list[list[Fit]] = []
-        for fit in sorted(self.search.fits, key=lambda fit: -fit.log_evidence - owed.get(id(fit), 0.0)):
-            family = next((f for f in families if _same_family(self.search, f[0].model, fit.model)), None)
-            if family is not None:
-                family.append(fit)
-            elif fit.log_evidence + owed.get(id(fit), 0.0) > self.search.leader.log_evidence - _NEGLIGIBLE:
-                families.append([fit])
-        return families[:_MAX_FAMILIES]
-
-    def _refit_leading(self, families: list[list[Fit]]) -> None:
-        search, wishes = self.search, []
-        for anchor, *_ in families:
-            linear = self.linearised(anchor)
-            if id(anchor) not in self._predicted:
-                self._predicted[id(anchor)] = propose(linear)
-            wishes += [(value, linear, s) for s, value in self._predicted[id(anchor)].items() if s != linear.anchor]
-        for value, linear, structure in sorted(wishes, key=lambda wish: -wish[0])[:_REFITS]:
-            if value > search.leader.log_evidence - _WORTH_A_FIT:
-                search.fit(search.moved(linear, structure), value if linear.fit.exact else -math.inf)
-
-    def build(self) -> tuple[list[list[Member]], Trace]:
-        """Families of members, the leader's first, and the trace of the sampler on it."""
-        search = self.search
-        for _ in range(4):
-            leader = search.leader
-            self._refit_leading(self._families({}))
-            if search.leader is leader:
-                self.monitor.stage("sampling", self.sweeps)
-                trace = self.sample(self.linearised(leader), self._predicted[id(leader)], self.monitor, self.sweeps)
-                self._refit_leading([[leader]])
-                if search.leader is leader:
-                    break
-            search.climb(search.leader)
-        else:
-            self._predicted[id(search.leader)] = propose(self.linearised(search.leader))
-            trace = self.sample(
-                self.linearised(search.leader), self._predicted[id(search.leader)], self.monitor, self.sweeps
+    pool, problem, survey = search.pool, search.problem, search.survey
+    leader = pool.leader
+    if (
+        leader.problem is not problem
+        or not survey
+        or not leader.point.lead
+        or not leader.exact
+        or len(leader.delays) != 1
+    ):
+        return
+    aliases = survey.aliases(leader.point, _ALIASES)
+    shortened = [replace(leader.point, lead=point.lead, skip=point.lead) for point in aliases]
+    fits = refine(problem, aliases + shortened, steps=8, tolerance=0.2)
+    for alias, short in zip(fits, fits[len(aliases) :], strict=False):
+        if alias and short and alias.exact and alias.log_evidence > short.log_evidence - NEGLIGIBLE:
+            # The leader did explain those rows too, so an alias can tie with it but not pass it.
+            pool.add(
+                replace(alias, log_evidence=leader.log_evidence + min(alias.log_evidence - short.log_evidence, -0.1))
             )
-        owed = _handicaps(search)
-        return [self._members(family, owed.get(id(family[0]), 0.0)) for family in self._families(owed)], trace
 
-    def _members(self, family: list[Fit], owed: float) -> list[Member]:
-        anchor, search = family[0], self.search
-        linear = self.linearised(anchor)
-        if id(anchor) not in self._predicted:
-            self._predicted[id(anchor)] = propose(linear)
-        owed -= math.log(2) * bool(anchor.model.delays)  # each kind of past has half of the prior
-        floor = search.leader.log_evidence - _NEGLIGIBLE - owed
-        members = [
-            Member(self.linearised(fit), self.linearised(fit).anchor, fit.log_evidence + owed)
-            for fit in family
-            if fit is anchor or fit.log_evidence > floor
-        ]
-        fitted = {frozenset(search.problem.by_length(fit.model).values()) for fit in family}
-        for structure, value in self._predicted[id(anchor)].items():
-            entries = search.problem.by_length(anchor.model, (linear.candidates[c].entry for c in structure))
-            if (
-                linear.is_faithful(structure)
-                and frozenset(entries.values()) not in fitted
-                and value > floor - 8
-                and linear.is_near(structure)
-            ):
-                # A structure that was not fitted cannot lead, and the further it is, the less its prediction holds.
-                distance = len(set(structure) ^ set(linear.anchor)) / 2
-                members.append(Member(linear, structure, min(value, anchor.log_evidence - distance) + owed))
-        return members
+
+def log_weight(fit: Fit) -> float:
+    """Each kind of past has half of the prior."""
+    return fit.log_evidence - math.log(2) * bool(fit.delays)
+
+
+def families(pool: Pool, searches: Sequence[Search]) -> list[Family]:
+    """The leader's first. The best fit at each delay also stands for the structures that were only predicted."""
+    floor, found, expanded = pool.bar - NEGLIGIBLE, list[Family](), list[Fit]()
+    for fit in [fit for fit in pool.fits if fit.log_evidence > floor][:_MAX_FITS]:
+        delays, search = [*fit.delays.values()], next(s for s in searches if s.problem is fit.problem)
+        kin = any(
+            other.problem is fit.problem
+            and (other.point.lead > 0, other.point.standard.keys()) == (fit.point.lead > 0, fit.point.standard.keys())
+            and same_delays(fit.problem, delays, [*other.delays.values()])
+            for other in expanded
+        )
+        if kin or len(expanded) == _MAX_EXPANDED or (found and fit.log_evidence < floor + AS_GOOD):
+            linear = Linearised(fit, rivals=False)
+            found.append(Family(linear, {linear.anchor: log_weight(fit)}))
+        else:
+            expanded.append(fit)
+            linear, predicted = search.expansion(fit)
+            found.append(with_predicted(pool, Family(linear, {linear.anchor: log_weight(fit)}), predicted, fit))
+    return found
+
+
+def with_predicted(pool: Pool, family: Family, predicted: dict[Structure, float], fit: Fit) -> Family:
+    linear, members, floor = family.linear, dict(family.members), pool.bar - 2 * NEGLIGIBLE
+    fresh = [s for s, value in predicted.items() if s not in members and value > floor and linear.is_faithful(s)]
+    for structure, (point, near) in zip(fresh, linear.points(fresh) if fresh else (), strict=True):
+        earlier = pool.earlier(fit.problem, point)
+        if near and point.weights and (earlier is None or earlier.log_evidence <= pool.bar - NEGLIGIBLE):
+            # A prediction holds less the further it reaches, so what was not fitted cannot lead.
+            most = earlier.log_evidence if earlier else fit.log_evidence - len({*structure} ^ {*linear.anchor}) / 2
+            members[structure] = min(predicted[structure], most) + log_weight(fit) - fit.log_evidence
+    return Family(linear, members)
+
+
+def library_of(mixture: Sequence[Family], base: Library) -> Library:
+    """The user's terms, and those of other kinds of model that are in the mixture."""
+    states, terms, hidden = base.states, dict.fromkeys(base.terms), base.hidden
+    for family in mixture:
+        own = family.linear.problem.library
+        states, hidden = max((states, hidden), (own.states, own.hidden), key=lambda pair: len(pair[0]))
+        entries = {entry for structure in family.members for entry in family.linear.entries(structure)}
+        renamed = family.linear.problem.by_length(family.linear.fit.point, entries).values()
+        terms |= dict.fromkeys(own.terms[term] for term in sorted({term for _, term in {*renamed, *own.fixed}}))
+    return replace(base, states=states, terms=tuple(terms), hidden=hidden)
+
+
+def components(mixture: Sequence[Family], library: Library) -> list[Component]:
+    total = float(mixture[0].linear.moment.new_tensor([family.log_mass for family in mixture]).logsumexp(0))
+    return [
+        component
+        for family in mixture
+        for component in family.linear.components(
+            list(family.members), [math.exp(value - total) for value in family.members.values()], library
+        )
+    ]
+
+
+def draw(rng: Generator, mixture: Sequence[Family], count: int, library: Library, ends: dict[int, Linearised]) -> Draws:
+    """`ends` maps a family's linearised model to the one of the last stretch, where they differ."""
+    like = mixture[0].linear.moment
+    counts = iter(
+        random.shares(rng, like.new_tensor([v for f in mixture for v in f.members.values()]).softmax(0), count)
+    )
+    parts = []
+    for family in mixture:
+        if own := {structure: share for structure in family.members if (share := next(counts))}:
+            values = draw_columns(rng, family.linear, list(own), list(own.values()))
+            parts.append(
+                draw_ends(
+                    rng,
+                    family.linear,
+                    ends.get(id(family.linear), family.linear),
+                    values,
+                    library,
+                    library.constant_names,
+                )
+            )
+    return Draws.joined(parts, torch.randperm(count, generator=rng, device=like.device))
+
+
+def delay_profile(search: Search, idle: float) -> dict[str, list[float]]:
+    """At each candidate delay, the best evidence against the empty equation: of a fit there, else from the survey."""
+    if search.profile is None:
+        return {"delays": [], "log_evidence": []}
+    delays, scores = search.profile
+    fits = [fit for fit in search.pool.fits if fit.delays]
+    best = fits[0].log_evidence if fits else search.pool.bar - NEGLIGIBLE
+    values = (scores - scores.max()).clamp_min(-1e9) + best
+    exact = torch.full_like(values, -math.inf)
+    for fit in fits:
+        for delay in fit.delays.values():
+            nearest, around = (delays - delay).abs().argmin(), (delays - delay).abs() <= search.problem.resolution
+            slope = (scores - scores[nearest]).nan_to_num(0).clamp(-1e9, 0)
+            around[nearest] = True
+            exact = torch.where(around, torch.maximum(exact, fit.log_evidence + slope), exact)
+    values = torch.where(exact.isfinite(), exact, values.clamp_max(best - AS_GOOD))
+    return {"delays": delays.tolist(), "log_evidence": (values - idle).tolist()}

@@ -1,276 +1,264 @@
-"""Which equations get an exact fit: the scan's peaks, then whatever each fit suggests."""
+"""Which equations get an exact fit: those of a survey, then whatever each good fit suggests."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Iterable
 from dataclasses import replace
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
-from torchtide.methods.auto.linearised import Linearised, Structure
-from torchtide.methods.auto.model import Model, Problem
-from torchtide.methods.auto.parameters import Parameters
-from torchtide.methods.auto.propose import propose
-from torchtide.methods.auto.refine import Fit, refine
-from torchtide.methods.auto.scan import Scanner, Start, loosen
-from torchtide.methods.auto.starts import find_starts, is_short, same_delays
-from torchtide.methods.auto.weak_delay import weak_delay_starts
+from torchtide.engine.path.linearised import Linearised, Structure
+from torchtide.engine.path.problem import Point, Problem
+from torchtide.engine.path.refine import Fit, member_cost, refine
+from torchtide.engine.path.starts import loosen, regressor_error
+from torchtide.methods.auto.neighbours import neighbours
+from torchtide.methods.auto.pool import Pool, same_delays, same_equation
+from torchtide.methods.auto.survey import Proposal, Survey
 
-_SCAN_REACH = 40.0
-_CLIMB_STEPS = 8
-_VAGUE_DELAY_COST = 5.0  # in full within two standard deviations of zero, and gone at four
-_STEP_CELLS = 1e6  # a step on a band of this much arithmetic takes twice as long as a small one
-_STEPS = 170  # of Gauss-Newton, for white and again for smooth forcing
-_AS_GOOD = 3.0  # nats
-_IN_REACH = 12.0  # nats behind the leader, within which a fit is worth more work
+IN_REACH = 12.0  # nats behind the leader, within which a fit is worth more work
+_WORTH_A_FIT = 5.0  # and within which a predicted one is
+_SURVEY_REACH = 25.0  # of a survey's rough scores
+_DOUBT_PER_TERM = 6.0  # nats: a long equation may only imitate a short one, which the search has yet to reach
+_PEAKS = 10
+_SCREENED, _SCREEN_STEPS, _REFINED = 56, 2, 8  # proposals that take a few cheap steps, and those that go on
+_PARENTS, _CHILDREN = 6, 3  # fits whose neighbours are tried in one round, and how many of each
+_ROUNDS, _SURVEYS, _POLISHED = 10, 3, 3
+_ROUGH = 0.3  # nats to which a fit is climbed while the leader may still change
+# A survey's forcing, in regressor errors. The smoother also rounds off what is sharp, which that error leaves out.
+_SMOOTHER_ERROR, _LEADER_ERROR = 5.0, 0.5
+_PARENT_REACH = 25.0  # nats behind a complete equation within which other delays are still climbed
+_BUDGET, _BUDGET_STEPS = 1e6, 300  # of one stage: a fixed amount of work, and steps of the leader's size
+_EXPANSION_WORK, _SURVEY_WORK = 15e3, 1e5
+_SCREEN_WORK = 1e5  # in one step of a screen: large records need, and get, fewer starts
 
 
-def misses_signal(problem: Problem, fit: Fit) -> Tensor:
-    """(states,): whether a fit calls noise what the smoother saw as signal, as with a misshapen cycle."""
-    count, dof = problem.observations.count, problem.smooth_dof
-    share = dof / (count - dof).clamp_min(1)
-    spread = (share / (2 * count)).sqrt()
-    # On a signal smoother than its prior, a smoother of order m takes up to share / 4m off the log noise. Ours has 3.
-    allowance = 4 * spread + share / 12 + 0.002
-    return (fit.model.log_noise - problem.smooth.log_noise > allowance) & (dof < 0.4 * count)
+def _extends(problem: Problem, longer: Point, point: Point) -> bool:
+    """Whether it only adds terms to a point, whose linearised model will then predict it well."""
+    alike = (longer.lead > 0) == (point.lead > 0) and longer.weights.keys() >= point.weights.keys()
+    return alike and same_delays(problem, [*problem.delays(longer).values()], [*problem.delays(point).values()])
 
 
 class Search:
-    """`fits` holds the best fit of each equation tried: its terms, its delays' mode and its kind of past."""
+    """Searches one model. Several searches may share a pool, and so a leader."""
 
-    def __init__(self, problem: Problem, budget_bytes: float, report: Callable[[Fit], None]) -> None:
-        self.problem, self.budget, self.report = problem, budget_bytes, report
-        self.fits: list[Fit] = []
-        self.scanner = Scanner(problem, problem.smooth.path, budget_bytes)
-        forcing = problem.smooth.forcing
-        bounded = replace(forcing, memory=forcing.memory.clamp(*forcing.memory.new_tensor(problem.memory_bounds)))
-        idle = refine(problem, replace(problem.smooth, forcing=bounded), tolerance=3.0)
-        self.idle_evidence = idle.log_evidence if idle else -math.inf
-        if idle and not problem.library.required:
-            self.fits.append(idle)
-        self._tried: list[Model] = []
-        self._tuned: list[tuple[float, ...]] = []
-        self._climbed: list[Model] = []
-        self._coloured, self._steps = False, 0.0
+    def __init__(self, problem: Problem, pool: Pool, rng: Generator, budget_bytes: float) -> None:
+        self.problem, self.pool, self.rng, self.memory = problem, pool, rng, budget_bytes
+        self.coloured = False
+        self.profile: tuple[Tensor, Tensor] | None = None  # delays, and the last survey's scores at them
+        self.survey: Survey | None = None
+        self._expanded: dict[int, tuple[Point, Linearised, dict[Structure, float]]] = {}
+        self._began = pool.work.spent
 
     @property
-    def leader(self) -> Fit:
-        return max(self.fits, key=lambda fit: fit.log_evidence)
+    def fits(self) -> list[Fit]:
+        return [fit for fit in self.pool.fits if fit.problem is self.problem]
 
     @property
-    def _bar(self) -> float:
-        return self.leader.log_evidence if self.fits else -math.inf
-
-    @property
-    def complete(self) -> bool:
-        """Whether the leading equation leaves nothing but noise, in its best fit or in one that is as good."""
-        return any(
-            fit.exact
-            and fit.log_evidence > self._bar - _AS_GOOD
-            and self.same_equation(fit.model, self.leader.model)
-            and not misses_signal(self.problem, fit).any()
-            for fit in self.fits
-        )
-
-    @property
-    def _tired(self) -> bool:
+    def out_of_budget(self) -> bool:
         """Where no equation is exact, rivals are endless. Past this much work, only the leader is improved."""
-        return self._steps > _STEPS
+        size = member_cost(self.problem, next(iter(self.fits)).point if self.fits else self.problem.smooth)
+        return self.pool.work.spent - self._began > _BUDGET + _BUDGET_STEPS * size
 
-    def same_equation(self, first: Model, second: Model) -> bool:
-        if len(first.weights) != len(second.weights) or not same_delays(self.problem, first.delays, second.delays):
-            return False
-        return set(self.problem.by_length(first).values()) == set(self.problem.by_length(second).values())
+    def _grids(self, survey: Survey, reference: Point) -> list[tuple[dict[int, Tensor], list[int]]]:
+        """Rows of delays to survey, and the slots that vary in them. Each delay is sought beside the others."""
+        model, held = self.problem.model, self.problem.delays(reference)
+        slots = range(1, self.problem.library.delay_count + 1)
+        known = {s: prior.value(0) for s in slots if not (prior := model.priors[model.lags[s - 1].name]).width}
+        held, free = held | known, [slot for slot in slots if slot not in known]
+        unused, grids = [slot for slot in free if slot not in held], []
+        for slot in [slot for slot in free if slot in held] + unused[:1]:
+            axis = survey.delay_grid(slot)
+            grids.append(({s: torch.full_like(axis, d) for s, d in held.items()} | {slot: axis}, [slot]))
+        # On a nearly periodic record, the best single delay can be an alias that belongs to no good pair.
+        if len(unused) > 1 and not reference.weights and (pairs := survey.pairs((unused[0], unused[1]), held)):
+            grids.append((pairs, unused[:2]))
+        return grids + [({s: reference.path.new_tensor([d]) for s, d in known.items()}, [])] * bool(known)
 
-    def _same(self, first: Model, second: Model) -> bool:
-        alike = (first.lead == 0) == (second.lead == 0) and first.coloured == second.coloured
-        return alike and self.same_equation(first, second)
+    def explore(self, fit: Fit | None) -> None:
+        """Survey the whole range from the path of a fit, or at first from the smoother's."""
+        problem, reference = self.problem, fit.point if fit else self.problem.smooth
+        forcing = regressor_error(problem) * (_LEADER_ERROR if fit else _SMOOTHER_ERROR)
+        if fit:
+            forcing = forcing + reference.forcing.variance() * forcing.new_tensor(fit.forced)
+        self.survey = survey = Survey(problem, reference, forcing, self.memory)
+        self.pool.work.spent += _SURVEY_WORK
+        proposals = []
+        for rows, slots in self._grids(survey, reference):
+            if slots:
+                scores = survey.scores(rows)
+                if len(slots) == 1 and (len(rows) <= max(len(problem.delays(reference)), 1) or not self.profile):
+                    self.profile = rows[slots[0]], scores.amax(1)
+                peaks = survey.peaks(rows, scores, _PEAKS)
+                rows = survey.sharpen({slot: values[peaks] for slot, values in rows.items()}, slots) if peaks else {}
+            proposals += survey.propose(self.rng, rows) if rows else []
+        self._screen(proposals + survey.propose(self.rng, {}))
 
-    def fit(self, model: Model | None, promised: float = -math.inf, patient: bool = False) -> Fit | None:
-        """Refine a model. A `patient` fit is finished even if it trails.
+    def _spread_out(self, scored: Iterable[tuple[float, Point]], count: int, reach: float) -> list[Point]:
+        """The best, where each that shares its delays with better ones counts for less. One is always undelayed."""
+        ranked, families = list[tuple[float, float, Point]](), list[tuple[list[float], bool]]()
+        for score, point in sorted(scored, key=lambda pair: -pair[0]):
+            delays = [*self.problem.delays(point).values()]
+            before = sum(free == (point.lead > 0) and same_delays(self.problem, delays, d) for d, free in families)
+            families.append((delays, point.lead > 0))
+            if not ranked or score > ranked[0][1] - reach or not (delays or before):
+                ranked.append((score - before if delays or before else math.inf, score, point))
+        return [point for _, _, point in sorted(ranked, key=lambda row: -row[0])[:count]]
 
-        An equation gets a second and third try only from a new start, if its fit fell well short of `promised`.
-        """
-        if model is None:
-            return None
-        tries = [tried for tried in self._tried if self._same(model, tried)]
-        earlier = next((fit for fit in self.fits if self._same(model, fit.model)), None)
-        spent = len(tries) >= 3 or (promised < math.inf and any(tried.weights == model.weights for tried in tries))
-        if (tries or earlier) and (spent or promised < (earlier.log_evidence if earlier else self._bar) + _AS_GOOD):
-            return earlier
-        if not self.problem.library.required <= model.weights.keys():
-            return None
-        self._tried.append(model)
-        fit = refine(self.problem, model, -math.inf if patient else self._bar)
-        side = (self.problem.grid.rows_without_past(model.delays) + 6) * len(model.log_noise)
-        self._steps += (fit.steps if fit else 1) * (
-            1 + model.path.numel() * side**2 / _STEP_CELLS / len(model.log_noise) ** 3
-        )
-        if fit is None or self._delays_collide(fit.model):
-            return None
-        fit = replace(fit, log_evidence=fit.log_evidence - self._vagueness(fit))
-        twin = next((other for other in self.fits if self._same(fit.model, other.model)), None)
-        if twin and twin.log_evidence >= fit.log_evidence - 0.01 + 0.5 * (fit.settled > twin.settled):
-            return twin
-        self.fits = [other for other in self.fits if other is not twin] + [fit]
-        self.report(fit)
-        return fit
-
-    def _vagueness(self, fit: Fit) -> float:
-        """A price for each delay that cannot be told from zero.
-
-        Such an equation is the undelayed one in disguise, and its many disguises would outvote the plain one.
-        """
-        parameters, variances = Parameters(self.problem, fit.model), fit.covariance.diagonal().tolist()
-        clarities = [
-            parameters.values[i] / (parameters.units[i] * math.sqrt(variances[i])) for i in parameters.delay_part
+    def _screen(self, proposals: list[Proposal]) -> None:
+        """Many take a few steps with the survey's variances, and the better ones are then refined."""
+        bar, reach = self.pool.bar, IN_REACH if self.pool.complete else _SURVEY_REACH
+        distinct, ranked = Pool(lambda fit: None), sorted(proposals, key=lambda proposal: -proposal.score)
+        fresh = [(p.score, p.point) for p in ranked if p.point.weights and distinct.admit(self.problem, p.point)]
+        if self.pool.complete and self.pool.leader.problem is self.problem and fresh:
+            floor, leader = fresh[0][0] - reach, self.pool.leader.point
+            fresh = [(s, p) for s, p in fresh if s > floor and not _extends(self.problem, p, leader)]
+        # A survey from a better path may rank highly what an earlier start failed to reach.
+        size = member_cost(self.problem, fresh[0][1]) if fresh else 1.0
+        reach = max(reach, _DOUBT_PER_TERM * len(fresh[0][1].weights)) if fresh else reach
+        points = [
+            point
+            for point in self._spread_out(fresh, min(max(int(_SCREEN_WORK / size), 5), _SCREENED), reach)
+            if self.pool.admit(self.problem, replace(point, coloured=self.coloured), bar - _WORTH_A_FIT)
         ]
-        return sum(_VAGUE_DELAY_COST * min(max(2 - clarity / 2, 0), 1) for clarity in clarities)
-
-    def _delays_collide(self, model: Model) -> bool:
-        """Two delays this close are one delay and its derivative."""
-        ordered = sorted(model.delays)
-        unknown = set(ordered) - set(self.problem.known_delays)
-        return bool(unknown) and any(
-            b - a < self.problem.grid.step / 2 for a, b in zip(ordered, ordered[1:], strict=False)
+        screened = refine(
+            self.problem, points, -math.inf, work=self.pool.work, hold_variances=True, steps=_SCREEN_STEPS
+        )
+        for fit in filter(None, screened):
+            distinct.add(fit)
+        fits = distinct.fits
+        lean = [
+            fit
+            for rank, fit in enumerate(fits)
+            if not any(_extends(self.problem, fit.point, better.point) for better in fits[:rank])
+        ]
+        reach = max(reach, _DOUBT_PER_TERM * len(fits[0].point.weights)) if fits else reach
+        best = self._spread_out(((fit.log_evidence, fit.point) for fit in lean), _REFINED, reach)
+        self.pool.fit(
+            self.problem, [loosen(self.problem, point, True) if self.coloured else point for point in best], _ROUGH
         )
 
-    def climb(self, fit: Fit | None) -> Fit | None:
-        """Change terms for as long as the evidence rises and the leader is within reach."""
-        for _ in range(_CLIMB_STEPS):
-            if fit is None or any(fit.model is model for model in self._climbed):
-                break
-            self._climbed.append(fit.model)
-            near = fit.log_evidence > self._bar - _IN_REACH
-            if self._tired and fit.log_evidence < self._bar - _IN_REACH / 2:
-                break
-            if near and not fit.settled:
-                fit = self.fit(fit.model, math.inf, patient=True) or fit
-            linear = Linearised(self.problem, fit, variants=near)
-            better = None
-            for structure, predicted in list(propose(linear).items())[: 3 if near else 1]:
-                # With a term missing, the forcing is large, and the gain of adding it is underrated.
-                gain = predicted - fit.log_evidence
-                if gain < 0.3 or predicted + (0 if fit.exact else 3 * gain) < self._bar - _IN_REACH:
-                    break
-                trial = self.fit(self.moved(linear, structure), predicted)
-                if trial and trial.log_evidence > fit.log_evidence + (
-                    0 if near else 0.2 * (self._bar - fit.log_evidence)
-                ):
-                    better = trial
-                    break
-            if better is None:
-                break
-            fit = better
-        return fit
+    def expansion(self, fit: Fit) -> tuple[Linearised, dict[Structure, float]]:
+        if id(fit.point) not in self._expanded:
+            linear = Linearised(fit)
+            self._expanded[id(fit.point)] = fit.point, linear, neighbours(linear)
+            self.pool.work.spent += _EXPANSION_WORK
+        return self._expanded[id(fit.point)][1:]
 
-    def moved(self, linear: Linearised, structure: Structure) -> Model | None:
-        """A start for the exact fit of a structure that `linear` suggests, unless it is far worse than no equation."""
-        model, parent = linear.model(structure), linear.fit.model
-        if parent.lead and len(model.delays) < len(parent.delays):  # it can use more of the record now
-            model = replace(model, lead=self.problem.grid.rows_without_past(model.delays))
-        elif linear.is_faithful(structure) and len(set(structure) ^ set(linear.anchor)) <= 2:
-            return model
-        # After a long jump, tight forcing would pin the fit to a poor guess.
-        loose = loosen(self.problem, model, model.coloured)
-        if (loose.forcing.variance() > 10 * torch.maximum(self.problem.motion, parent.forcing.variance())).any():
-            return None
-        return loose if (loose.forcing.variance() > 4 * model.forcing.variance()).any() else model
+    def _parents(self) -> list[Fit]:
+        """The best fit at each delay, as far as it is new and within reach."""
+        fits, families = self.fits, list[list[float]]()
+        doubt = _DOUBT_PER_TERM * len(fits[0].point.weights) if fits else 0.0
+        floor, parents = self.pool.bar - max(_PARENT_REACH * (1 if self.pool.complete else 1.5), doubt), list[Fit]()
+        for fit in fits[:1] + [fit for fit in fits[1:] if fit.log_evidence > floor and not self.out_of_budget]:
+            delays = [*fit.delays.values()]
+            if fit.point.weights and not any(same_delays(self.problem, delays, other) for other in families):
+                families.append(delays)
+                parents += [fit] * (id(fit.point) not in self._expanded)
+        return parents[:_PARENTS]
 
-    def other_past(self, fit: Fit) -> Fit | None:
-        model = fit.model
-        if not model.delays:
-            return None
-        lead = 0 if model.lead else self.problem.grid.rows_without_past(model.delays)
-        model = replace(model, lead=lead)
-        return self.fit(model if lead else loosen(self.problem, model, model.coloured))
+    def _children(self, fit: Fit, count: int, floor: float) -> list[Point]:
+        """New starts among the structures that are predicted to pass `floor`; and the other past."""
+        problem, (linear, predicted) = self.problem, self.expansion(fit)
+        wanted = [structure for structure, value in predicted.items() if structure != linear.anchor and value > floor]
+        children: list[Point] = []
+        for structure, (point, near) in zip(wanted, linear.points(wanted[: 4 * count]) if wanted else (), strict=False):
+            promised = predicted[structure] if fit.exact else -math.inf
+            if len(children) < count and point.weights and self.pool.admit(problem, point, promised):
+                close = near and linear.is_faithful(structure) and len({*structure} ^ {*linear.anchor}) <= 2
+                children.append(point if close else loosen(problem, point, point.coloured, gently=True))
+        if (
+            fit.delays and fit.log_evidence > self.pool.bar - 2 * IN_REACH
+        ):  # a wrong past must not be patched with terms
+            other = problem.with_equation(fit.point, fit.point.weights, fit.point.standard, not fit.point.lead)
+            if self.pool.admit(problem, other):
+                children.append(other if other.lead else loosen(problem, other, other.coloured, gently=True))
+        return children
 
-    def _visit(self, starts: list[Start], scanner: Scanner) -> None:
-        """Fit the starts, then change terms from the best fit down."""
-        fits = []
-        top = next((start for start in starts if not is_short(self.problem, start)), starts[0]).score
-        for rank, start in enumerate(starts):
-            if rank > 3 and self._tired and start.delays:
-                continue
-            # Beside a complete equation, only one that explains the smooth path nearly as well has a chance.
-            if self.complete and start.delays and start.score < start.coverage * top - _SCAN_REACH:
-                continue
-            fit = self.fit(scanner.model(start, self._coloured))
-            if fit and not fit.exact and not fit.model.lead and fit.log_evidence > self._bar - 3 * _IN_REACH:
-                fits.append(self.other_past(fit))  # a wrong past must not be patched with terms
-            fits.append(fit)
-        for rank, fit in enumerate(sorted(filter(None, fits), key=lambda fit: -fit.log_evidence)):
-            if (
-                rank < (2 if self.complete else 6)
-                or fit.log_evidence > self._bar - 3 * _IN_REACH
-                or not fit.model.delays
-            ):
-                self.climb(fit)
-
-    def _try_constants(self) -> None:
-        """Give each term with unknown constants a fit of its own: a grid of them is too coarse to judge by."""
-        model = self.leader.model
-        if not self.problem.library.constant_names or any(
-            same_delays(self.problem, model.delays, d) for d in self._tuned
-        ):
-            return
-        self._tuned.append(model.delays)
-        scanner = Scanner(self.problem, model.path, self.budget)
-        starts = scanner.tuned(model.delays, model.lead == 0)
-        for start in starts[:8]:
-            if start.score > starts[0].score - _SCAN_REACH and not (self._tired and start is not starts[0]):
-                self.climb(self.fit(scanner.model(start, self._coloured and not self.leader.exact)))
-
-    def _share_lead(self) -> None:
+    def _sharing_the_lead(self) -> list[Point]:
         """A long delay may win only by skipping a start that no equation fits. Let its rivals skip it too."""
-        leader = self.leader
-        rivals = [fit for fit in self.fits if fit.model.weights and fit.model.lead < leader.model.lead - 3]
-        for fit in sorted(rivals, key=lambda fit: -fit.log_evidence)[: 0 if leader.exact else 2]:
-            self.climb(self.fit(replace(fit.model, lead=leader.model.lead), math.inf))
+        leader = self.pool.leader
+        rivals = [f.point for f in self.fits if f.point.weights and f.point.lead < leader.point.lead - 3]
+        skipping = [replace(point, lead=leader.point.lead, skip=leader.point.lead) for point in rivals[:2]]
+        return [] if leader.exact else [point for point in skipping if self.pool.admit(self.problem, point)]
 
-    def _polish(self) -> None:
-        self._try_constants()
-        for _ in range(3):
-            leader = self.leader
-            other = self.climb(self.other_past(leader))
-            if other and not self.same_equation(other.model, leader.model):  # found in spite of its past, perhaps
-                self.climb(self.other_past(other))
-            self._share_lead()
-            self.climb(self.leader)
-            if self.leader is leader:
-                break
+    def climb(self) -> None:
+        """At each delay, change terms for as long as the evidence rises."""
+        for _ in range(_ROUNDS):
+            points = self._sharing_the_lead() if self.fits else []
+            for fit in self._parents():
+                # The further behind a fit is, the more a step must promise.
+                points += self._children(fit, _CHILDREN, fit.log_evidence + (self.pool.bar - fit.log_evidence) / 10 - 1)
+            if not points and not self._parents():
+                return
+            self.pool.fit(self.problem, points, _ROUGH)
 
-    def run(self, exact_only: bool = False) -> None:
-        starts = find_starts(self.scanner)
-        self._visit(starts, self.scanner)
-        if self.fits:
-            self._polish()
-        if not self.complete:
-            if exact_only:
+    def polish(self) -> None:
+        """Finish the fits that will carry weight, and fit the rivals that they predict."""
+        for _ in range(_ROUNDS):
+            leader, floor = self.pool.leader, self.pool.bar - _WORTH_A_FIT
+            near = [fit for fit in self.fits if fit.log_evidence > floor and fit.point.weights]
+            points = [fit.point for fit in near[:_REFINED] if not fit.finished]
+            points += [
+                p
+                for rank, fit in enumerate(near[:_POLISHED])
+                for p in self._children(fit, 2 * _CHILDREN if rank else 3 * _CHILDREN, floor)
+            ]
+            self.pool.fit(self.problem, points)
+            if self.pool.bar < leader.log_evidence + 1:
                 return
-            # Real forcing is smooth. Unless that is modelled, a short delay would pass for it.
-            self._coloured, self._tuned, self._steps = True, [], 0.0
-            for rank, fit in enumerate(sorted(self.fits, key=lambda fit: -fit.log_evidence)[:3]):
-                self.climb(
-                    fit if fit.model.coloured else self.fit(loosen(self.problem, fit.model, True), patient=rank == 0)
-                )
-            if not self.complete:
-                self._visit(starts, self.scanner)
-            if self.fits and not self.complete and self.leader.model.weights and not self._tired:
-                # The leader's path is better than the smoother's.
-                scanner = Scanner(self.problem, self.leader.model.path, self.budget)
-                self._visit(find_starts(scanner)[:5], scanner)
-            if not self.fits:
+            self.climb()
+
+    def _survey_until_steady(self) -> None:
+        """A better equation gives a better path, and that a better survey."""
+        for _ in range(_SURVEYS + self.problem.library.delay_count - 1):
+            leader = next((fit for fit in self.fits if fit.point.weights), None)
+            if leader is None or leader.log_evidence < self.pool.bar - 3 * IN_REACH:
                 return
-            self._polish()
-        for _ in range(self.problem.library.delay_count):
-            leader = self.leader
-            for model in weak_delay_starts(self.problem, leader, self.scanner.candidate_delays()):
-                self.climb(self.fit(model))
-            if self.leader is leader:
-                break
-            self._polish()
-        if self._coloured and self.leader.exact:  # with no forcing, there is no memory to pay for
-            for fit in [fit for fit in self.fits if fit.model.coloured and fit.log_evidence > self._bar - _IN_REACH]:
-                white = replace(fit.model.forcing, memory=torch.zeros_like(fit.model.forcing.memory))
-                self.climb(self.fit(replace(fit.model, forcing=white, coloured=False)))
+            self.explore(leader)
+            self.climb()
+            best = self.fits[0]
+            if best.log_evidence < leader.log_evidence + 1 or same_equation(best, leader) or self.out_of_budget:
+                return
+
+    def _decisive(self) -> bool:
+        """Whether one delay is sought, and the first survey saw nothing near a complete equation but its own peak."""
+        if (
+            not self.profile
+            or not self.pool.complete
+            or len(self.pool.leader.delays) != self.problem.library.delay_count
+        ):
+            return False
+        (delays, scores), (delay, *others) = self.profile, self.pool.leader.delays.values()
+        away = (delays - delay).abs() > 3 * self.problem.resolution
+        return not others and bool(away.any()) and bool(scores[away].max() < scores.max() - 2 * _SURVEY_REACH)
+
+    def run(self) -> None:
+        """With white forcing."""
+        self._began = self.pool.work.spent
+        if self.problem.library.allowed:
+            self.explore(None)
+            self.climb()
+            if not self._decisive():
+                self._survey_until_steady()
+
+    def start_from(self, points: list[Point]) -> None:
+        """Without a survey, for a model that differs little from one that has been searched."""
+        self._began = self.pool.work.spent
+        self.pool.fit(self.problem, [point for point in points if self.pool.admit(self.problem, point)], _ROUGH)
+        self.climb()
+
+    def colour(self) -> None:
+        """Real forcing is smooth. Unless that is modelled, a short delay would pass for it."""
+        self.coloured, self._began = True, self.pool.work.spent
+        white = [(fit.log_evidence, fit.point) for fit in self.fits if fit.point.weights and not fit.point.coloured]
+        points = [loosen(self.problem, point, True) for point in self._spread_out(white, _REFINED, math.inf)]
+        self.pool.fit(self.problem, [point for point in points if self.pool.admit(self.problem, point)])
+        self.climb()
+        if not self.pool.complete and not self.out_of_budget:
+            self._survey_until_steady()
+        # With no forcing, there is no memory to pay for.
+        exact = [
+            f.point for f in self.fits if f.point.coloured and f.exact and f.log_evidence > self.pool.bar - IN_REACH
+        ]
+        plain = [replace(p, forcing=replace(p.forcing, memory=0 * p.forcing.memory), coloured=False) for p in exact]
+        self.pool.fit(self.problem, [point for point in plain if point.weights])

@@ -11,14 +11,15 @@ from torch import Tensor
 
 from torchtide.config import Settings
 from torchtide.data.records import Dataset, Record
+from torchtide.data.spectrum import butterworth, whittaker
 from torchtide.errors import InputError
 from torchtide.methods.grams import reduce_libraries
 from torchtide.methods.ranges import default_range
-from torchtide.methods.spectrum import butterworth, whittaker
+from torchtide.model import screen
 from torchtide.sampler.evidence import Regression
-from torchtide.terms import screen
 from torchtide.terms.evaluate import Evaluator
 from torchtide.terms.library import Library
+from torchtide.terms.tree import TIME
 
 _MAX_GRAM_CELLS = 1e8
 
@@ -77,7 +78,8 @@ def reduce_data(data: Dataset, library: Library, settings: Settings) -> Reduced:
     states = torch.cat(filtered)
     table = torch.cat([states, torch.cat([record.inputs for record in data.records])], 1)
     columns = dict(zip(data.states + data.inputs, table.T.contiguous(), strict=True))
-    probe = screen.probe_values(columns, 1)
+    columns[TIME] = torch.cat([record.times for record in data.records])
+    probe = screen.probe_values(columns, 1, [len(part) for part in filtered])
     library, warnings = screen.set_aside(library, screen.unusable_terms(library, [probe]))
     lags = _lags(data, settings) if library.delay_count else _lags(data, settings)[:1] * 0
     if len(lags) * len(library.terms) ** 2 * len(data.states) > _MAX_GRAM_CELLS:

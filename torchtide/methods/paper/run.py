@@ -8,9 +8,10 @@ from torch import Generator, Tensor
 from torchtide.config import Settings
 from torchtide.data.records import Dataset
 from torchtide.data.signals import from_samples
-from torchtide.methods.outcome import Component, Draws, Monitor, Normal, Outcome, Path, Trace
+from torchtide.engine.outcome import Bell, Component, Draws, Monitor, Outcome, Path, Trace
 from torchtide.methods.paper.regression import Reduced, reduce_data
 from torchtide.methods.paper.schedule import Sweeps, paper_prior, run_schedule
+from torchtide.model.model import Model
 from torchtide.sampler import random
 from torchtide.sampler.diagnostics import diagnose
 from torchtide.terms.library import Library
@@ -53,7 +54,7 @@ def run(data: Dataset, library: Library, settings: Settings, rng: Generator, mon
     times, linear = torch.cat([record.times for record in data.records]), torch.zeros_like(noise)
     last = data.records[-1]
     return Outcome(
-        library,
+        Model.measuring(library, ["normal"] * len(data.states)),
         _components(weights, delay, library),
         _draws(rng, weights, delay, noise, reduced, data.step, settings.draws),
         Path(data.step, numbers, times, filtered, torch.zeros_like(filtered), linear.bool(), linear),
@@ -69,16 +70,17 @@ def run(data: Dataset, library: Library, settings: Settings, rng: Generator, mon
     )
 
 
-def _delay_mode(indices: Tensor, delays: Tensor, step: float) -> Normal:
+def _delay_mode(indices: Tensor, delays: Tensor, step: float) -> Bell:
     """Mean and sd over the unbroken run of visited delays around the commonest; the grid adds its own cell."""
     counts = indices.bincount(minlength=len(delays)).to(delays.dtype)
     runs = (counts == 0).cumsum(0)
     mass = counts * (runs == runs[counts.argmax()])
     mean = float(mass @ delays / mass.sum())
-    return mean, math.sqrt(float(mass @ (delays - mean).square() / mass.sum()) + step**2 / 12)
+    sd = math.sqrt(float(mass @ (delays - mean).square() / mass.sum()) + step**2 / 12)
+    return Bell(mean, sd, sd)
 
 
-def _components(weights: Tensor, delay: Normal, library: Library) -> list[Component]:
+def _components(weights: Tensor, delay: Bell, library: Library) -> list[Component]:
     structures, which, counts = (weights != 0).flatten(1).unique(dim=0, return_inverse=True, return_counts=True)
     flat = weights.flatten(1)
     means = flat.new_zeros(structures.shape).index_add_(0, which, flat) / counts[:, None]
@@ -88,14 +90,14 @@ def _components(weights: Tensor, delay: Normal, library: Library) -> list[Compon
     sds = ((squares + pooled) / counts[:, None]).sqrt()
     components = []
     for row, mean, sd, count in zip(structures.tolist(), means.tolist(), sds.tolist(), counts.tolist(), strict=True):
-        own = {divmod(k, len(library.terms)): (mean[k], sd[k]) for k, inside in enumerate(row) if inside}
+        own = {divmod(k, len(library.terms)): Bell(mean[k], sd[k], sd[k]) for k, inside in enumerate(row) if inside}
         delayed = any(library.slots[term] for _, term in own)
         components.append(Component(count / len(weights), own, (delay,) if delayed else ()))
     return components
 
 
 def _draws(
-    rng: Generator, weights: Tensor, delay: Normal, noise: Tensor, reduced: Reduced, step: float, count: int
+    rng: Generator, weights: Tensor, delay: Bell, noise: Tensor, reduced: Reduced, step: float, count: int
 ) -> Draws:
     picked = weights[torch.randint(len(weights), (count,), generator=rng, device=weights.device)]
     delays = (delay[0] + delay[1] * random.normal(rng, weights, count, reduced.library.delay_count)).clamp_min(step / 2)
@@ -110,4 +112,5 @@ def _draws(
         none[..., 0],
         none,
         none,
+        torch.zeros_like(delays),
     )

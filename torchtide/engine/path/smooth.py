@@ -13,14 +13,17 @@ from torch.nn.functional import pad
 
 from torchtide.data.records import Record
 from torchtide.data.signals import interpolate
+from torchtide.data.spectrum import whittaker
+from torchtide.engine.path.counts import Working, working_values
+from torchtide.engine.path.forcing import Forcing
+from torchtide.engine.path.grid import Grid, Stencil
+from torchtide.engine.path.observations import Observations, Scale, noise_in_user_units, sample_stencil
+from torchtide.engine.path.problem import MIN_LOG_NOISE, Point, Problem
+from torchtide.engine.path.refine import Fit, refine
 from torchtide.errors import InputError
-from torchtide.methods.auto.forcing import Forcing
-from torchtide.methods.auto.grid import Grid, Stencil
-from torchtide.methods.auto.model import Model, Problem
-from torchtide.methods.auto.observations import Observations, Scale, sample_stencil
-from torchtide.methods.auto.refine import Fit, refine
-from torchtide.methods.auto.variances import MIN_LOG_NOISE
-from torchtide.methods.spectrum import whittaker
+from torchtide.model import noise
+from torchtide.model.model import Model
+from torchtide.model.priors import log_noise_volume
 from torchtide.terms.library import Library
 
 _LOG_SCALE_MARGIN = 5.0  # nats by which the log scale must win
@@ -33,7 +36,12 @@ class Smooth:
     scale: Scale
     fit: Fit
     outliers: Tensor  # (samples,)
-    log_evidence: float  # of the values in the user's units
+    log_constant: float  # what turns an evidence into the log density of the values in the user's units
+    counts: Working | None = None
+
+    @property
+    def log_evidence(self) -> float:
+        return self.fit.log_evidence + self.log_constant
 
 
 def _local_median(values: Tensor, reach: int = 2) -> Tensor:
@@ -87,7 +95,7 @@ def make_scale(values: Tensor, log: bool) -> Scale:
     return Scale(levels.mean()[None], levels.std()[None], seen.new_full((1,), log, dtype=torch.bool), offset[None])
 
 
-def _first_model(grid: Grid, records: Sequence[Record], values: Tensor) -> Model:
+def _first_point(grid: Grid, records: Sequence[Record], values: Tensor) -> Point:
     seen = values.isfinite()
     rough = _quick_smooth(records, values)[0] if seen.sum() > 3 else values.nan_to_num(0)
     seen = seen if seen.sum() > 3 else torch.ones_like(seen)
@@ -96,11 +104,11 @@ def _first_model(grid: Grid, records: Sequence[Record], values: Tensor) -> Model
     )
     path = interpolate(places[seen], rough, grid.nodes.to(values.dtype))[:, None]
     log_noise = (values[seen].nan_to_num(0) - rough).std().clamp_min(0.01).log()[None]
-    forcing = _guess_forcing(grid, path)
-    return Model(path, log_noise, forcing, torch.zeros_like(path), coloured=True)
+    forcing = guess_forcing(grid, path)
+    return Point(path, log_noise, forcing, torch.zeros_like(path), coloured=True)
 
 
-def _guess_forcing(grid: Grid, path: Tensor) -> Forcing:
+def guess_forcing(grid: Grid, path: Tensor) -> Forcing:
     """Burg's estimate on the increments, held back because a smoothed path is smoother than the truth."""
     ahead = behind = pad(path[:, 0].diff(), (1, 0))
     memory = []
@@ -134,38 +142,38 @@ def _find_outliers(values: Tensor, fitted: Tensor, left_out: Tensor, dof_share: 
 
 
 def smooth_on(
-    records: Sequence[Record], values: Tensor, grid: Grid, scale: Scale, outliers: Tensor, start: Model | None = None
+    records: Sequence[Record], values: Tensor, grid: Grid, scale: Scale, outliers: Tensor, start: Point | None = None
 ) -> Smooth:
     """Fit `values`, the rows of all records, on one grid and scale; refit while the outliers change."""
     stencil: Stencil = sample_stencil(grid, records)
     standard = scale.standardise(values)
-    model = _first_model(grid, records, standard.masked_fill(outliers, torch.nan))
-    model = replace(start, path=model.path, rounding=model.rounding) if start else model
+    point = _first_point(grid, records, standard.masked_fill(outliers, torch.nan))
+    point = replace(start, path=point.path, rounding=point.rounding) if start else point
     for attempt in range(4):
         observations = Observations(grid, stencil, standard.masked_fill(outliers, torch.nan)[:, None])
         problem = Problem(
             grid,
             scale,
             observations,
-            model,
+            point,
             observations.count,
-            motion(grid, model.path),
-            Library(("x",), (), (), {}),
+            motion(grid, point.path),
+            Model(Library(("x",), (), (), {})),
             memory_sd=2.5,
         )
-        if (refined := refine(problem, model, tolerance=0.5)) is None:
+        if (refined := refine(problem, [point], tolerance=0.5)[0]) is None:
             raise InputError("No smooth path fits the data: check the time column and the values.")
         fit = refined
         found = _find_outliers(
-            standard, stencil(fit.model.path)[:, 0], outliers, float(fit.fitted_dof / observations.count)
+            standard, stencil(fit.point.path)[:, 0], outliers, float(fit.fitted_dof / observations.count)
         )
         if attempt == 3 or torch.equal(found, outliers):
             break
-        outliers, model = found, fit.model
+        outliers, point = found, fit.point
     used = values[values.isfinite() & ~outliers]
     jacobian = float(scale.gain(used).expand(used.shape).log().sum()) + len(used) * math.log(2 * math.pi) / 2
     cost = int(outliers.sum()) * (_OUTLIER_COST + math.log(float(used.max() - used.min()) or 1.0)) if len(used) else 0
-    return Smooth(grid, scale, fit, outliers, fit.log_evidence - jacobian - cost)
+    return Smooth(grid, scale, fit, outliers, log_noise_volume(len(used)) - jacobian - cost)
 
 
 def step_for(records: Sequence[Record], dof: float, log_noise: float, sample_step: float) -> float:
@@ -186,7 +194,7 @@ def smooth(records: Sequence[Record], values: Tensor, sample_step: float, scale_
     scale = make_scale(tame, scale_choice == "log")
     grid = Grid(records, guess_step(records, scale.standardise(tame), sample_step))
     best = smooth_on(records, values, grid, scale, wild)
-    clean = max(best.fit.model.log_noise, best.fit.model.forcing.log_sd - 2) < MIN_LOG_NOISE + 1
+    clean = max(best.fit.point.log_noise, best.fit.point.forcing.log_sd - 2) < MIN_LOG_NOISE + 1
     if scale_choice == "auto" and not clean and _may_be_log(records, values, best):
         # Only an outlier can be negative here; the log scale cannot take it.
         negative = values < 0
@@ -196,11 +204,46 @@ def smooth(records: Sequence[Record], values: Tensor, sample_step: float, scale_
         if rival.log_evidence - cost > best.log_evidence + _LOG_SCALE_MARGIN:
             best, values = rival, values.masked_fill(negative, torch.nan)
     for _ in range(3):
-        step = step_for(records, float(best.fit.fitted_dof), float(best.fit.model.log_noise), sample_step)
+        step = step_for(records, float(best.fit.fitted_dof), float(best.fit.point.log_noise), sample_step)
         if 0.85 < step / best.grid.step < 1.3:
             break
         best = smooth_on(records, values, Grid(records, step), best.scale, best.outliers)
     return best
+
+
+def as_counts(records: Sequence[Record], values: Tensor, other: Smooth) -> Smooth:
+    """Under a count likelihood, starting from another fit of the same column."""
+    grid, stencil, part = other.grid, sample_stencil(other.grid, records), other
+    level = other.scale.restore(other.fit.point.path).clamp_min(0.3).log()
+    scale = Scale(level.mean(0), level.std(0).clamp_min(0.01), torch.ones_like(other.scale.is_log), 0 * level[0])
+    path, values = (level - scale.centre) / scale.spread, values.masked_fill(other.outliers, torch.nan)
+    point = replace(other.fit.point, path=path, forcing=guess_forcing(grid, path))
+    for _ in range(3):
+        working = working_values(values, scale.restore(stencil(point.path))[:, 0], float(part.fit.fitted_dof))
+        observations = Observations(
+            grid, stencil, (working.logs[:, None] - scale.centre) / scale.spread, working.weights[:, None]
+        )
+        problem = replace(
+            other.fit.problem, scale=scale, observations=observations, smooth=point, motion=motion(grid, point.path)
+        )
+        if (fit := refine(problem, [point], tolerance=0.5)[0]) is None:
+            return other
+        count, lost = float(observations.count), int(other.outliers.sum())
+        constant = (
+            working.log_constant
+            - count * float((scale.spread * math.sqrt(2 * math.pi)).log())
+            + log_noise_volume(int(count))
+        )
+        constant -= lost * (_OUTLIER_COST + math.log(float(values.nan_to_num(0).max()) + 1))
+        point, part = fit.point, Smooth(grid, scale, fit, other.outliers, constant, working)
+    return part
+
+
+def may_be_counts(values: Tensor, best: Smooth) -> bool:
+    """Whole numbers whose noise is not far below Poisson's, as that of rounded readings is."""
+    seen = values[values.isfinite()]
+    sd = noise_in_user_units(best.scale, best.fit.point.log_noise, best.fit.point.path)
+    return noise.suits("poisson", seen) and bool(sd.square() > 0.3 * seen.mean())
 
 
 def _may_be_log(records: Sequence[Record], values: Tensor, linear: Smooth) -> bool:
@@ -209,7 +252,7 @@ def _may_be_log(records: Sequence[Record], values: Tensor, linear: Smooth) -> bo
     seen = values[keep]
     if seen.min() < 0 or seen.max() < 2 * seen.min() or (seen == 0).sum() > 0.3 * len(seen):
         return False
-    level = linear.scale.restore(sample_stencil(linear.grid, records)(linear.fit.model.path))[keep, 0]
+    level = linear.scale.restore(sample_stencil(linear.grid, records)(linear.fit.point.path))[keep, 0]
     errors, level = seen - level, level.clamp_min(0.05 * seen.mean())
     advantage = len(seen) * (errors.std().log() - (errors / level).std().log() - level.log().mean())
     return bool(advantage > -10 or linear.fit.fitted_dof > 0.4 * len(seen))

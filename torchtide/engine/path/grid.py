@@ -1,12 +1,13 @@
 """Evenly spaced nodes that carry the unknown path of all records, and interpolation between them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchtide.data.records import Record
 
@@ -51,10 +52,12 @@ class Grid:
         self.first, self.count = self.starts[self.record], counts[self.record]  # of each node's record
         self.local = self.nodes - self.first
         self._offsets = torch.arange(POINTS, device=self.like.device)
-        self._head = (self.local < POINTS - 1).nonzero()[:, 0]
         self._table = _lagrange_table(self.like.device)
         # Two Gauss points in each interval, in steps from the start of the record.
-        self.points = self.local[:, None] - 0.5 + self.like.new_tensor([-0.5, 0.5]) / math.sqrt(3)
+        self._gauss = self.like.new_tensor([-0.5, 0.5]) / math.sqrt(3) - 0.5
+        self.points = self.local[:, None] + self._gauss
+        self.halves = self.local[:, None] - self.like.new_tensor([0.75, 0.25])
+        self.longest_span = step * max(self.counts)
 
     def _powers(self, offset: Tensor) -> Tensor:
         powers = (offset - _CENTRE)[..., None].repeat_interleave(POINTS, -1)
@@ -69,25 +72,32 @@ class Grid:
     def times(self, record: int) -> Tensor:
         return self.origins[record] + self.step * self.nodes[: self.counts[record]].to(self.like.dtype)
 
-    def causal(self, delay: float, slope: bool = False) -> Stencil:
-        """The path (or its slope per step) `delay` before each Gauss point; constant before the record.
+    def kernel(self, delays: Tensor, shares: Tensor | None = None) -> Tensor:
+        """(members, nodes, 2, width): weights of the last nodes that give the path before each Gauss point.
 
-        Row j reads no node after j, so the Jacobian of the dynamics is triangular and its
-        determinant is exact and cheap.
+        `delays` is (members, parts), and the parts are mixed by `shares`. The path is constant before the record.
+        Row j reads no node after j, so the Jacobian of the dynamics is triangular and its determinant exact and cheap.
         """
-        position = (self.points - delay / self.step).clamp_min(0)
-        start = torch.minimum(position.long() - 2, self.local[:, None] + 1 - POINTS).clamp_min(0)
-        powers = self._powers(position - start)
-        if slope:
-            powers = powers.roll(1, -1) * self._offsets * (position > 0)[..., None]
-        weights = powers @ self._table[POINTS]
-        weights[self._head] = powers[self._head] @ self._table[self.local[self._head] + 1]
-        index = torch.minimum((self.first[:, None] + start)[..., None] + self._offsets, self.nodes[:, None, None])
-        return Stencil(index, weights)
+        steps = (delays / self.step).clamp_max(max(self.counts))
+        width = max(math.ceil(float(steps.max())) + 4, POINTS)
+        rows = torch.arange(width + 1, device=delays.device)[:, None]  # all later rows are like the last
+        position = (rows + self._gauss - steps[..., None, None]).clamp_min_(0)
+        start = torch.minimum(position.long() - 2, rows + 1 - POINTS).clamp_min_(0)
+        weights = self._powers(position - start) @ self._table[(rows[:, 0] + 1).clamp_max(POINTS)]
+        weights = weights if shares is None else weights * shares[..., None, None, None]
+        columns = ((start - rows + width - 1)[..., None] + self._offsets).clamp_(0, width - 1)
+        head = weights.new_zeros(len(delays), width + 1, 2, width)
+        head.scatter_add_(3, *(part.permute(0, 2, 3, 1, 4).flatten(3) for part in (columns, weights)))
+        return head.index_select(1, self.local.clamp_max(width))
 
     @cached_property
-    def now(self) -> Stencil:
-        return self.causal(0.0)
+    def now(self) -> Tensor:
+        return self.kernel(self.like.new_zeros(1, 1))
 
-    def rows_without_past(self, delays: Sequence[float]) -> int:
+    def rows_without_past(self, delays: Iterable[float]) -> int:
         return math.ceil(max(delays, default=0.0) / self.step - 1e-6)
+
+
+def windows(path: Tensor, width: int) -> Tensor:
+    """(members, nodes, width, states): the nodes up to each one."""
+    return pad(path, (0, 0, width - 1, 0)).unfold(1, width, 1).mT

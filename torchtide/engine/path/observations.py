@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchtide.data.records import Record
-from torchtide.methods.auto.grid import POINTS, Grid, Stencil
+from torchtide.engine.path.grid import POINTS, Grid, Stencil
 
 
 @dataclass(frozen=True)
@@ -46,28 +46,40 @@ def sample_stencil(grid: Grid, records: Sequence[Record]) -> Stencil:
 class Observations:
     """B'B, B'y and y'y for each state. After this, nothing costs anything in the number of samples."""
 
-    def __init__(self, grid: Grid, stencil: Stencil, values: Tensor) -> None:
-        seen = values.isfinite()
+    def __init__(self, grid: Grid, stencil: Stencil, values: Tensor, weights: Tensor | float = 1.0) -> None:
+        self.stencil, self.values, self.weights, seen = stencil, values, weights, values.isfinite()
         values, states = torch.where(seen, values, 0.0), values.shape[1]
-        self.count, self.energy = seen.sum(0, dtype=values.dtype), values.square().sum(0)
+        self.count, self.energy = seen.sum(0, dtype=values.dtype), (weights * values.square()).sum(0)
         self.moment = values.new_zeros(grid.size, states)
         self.band = values.new_zeros(grid.size, POINTS, states)  # B'B[j, j - POINTS + 1 + k]
         for k in range(POINTS):
-            nodes, weight = stencil.index[:, k], stencil.weights[:, k, None] * seen
+            nodes, weight = stencil.index[:, k], stencil.weights[:, k, None] * seen * weights
             self.moment.index_add_(0, nodes, weight * values)
             self.band[:, POINTS - 1 - k :].index_add_(0, nodes, stencil.weights[:, : k + 1, None] * weight[:, None])
         above = [pad(self.band[k:, POINTS - 1 - k], (0, 0, 0, k)) for k in range(1, POINTS)]
-        self._full = torch.cat([self.band.mT, torch.stack(above, -1)], -1)[..., None]
+        full = [*self.band.unbind(1), *above]
+        # Samples that lie on nodes fill the main diagonal alone.
+        self._diagonals = {
+            k: part[..., None] for k, part in enumerate(full) if k == POINTS - 1 or part.abs().max() > 1e-11
+        }
+        self._full = torch.stack(full, -1)
 
     def times(self, paths: Tensor) -> Tensor:
-        """B'B paths, for paths of shape (nodes, states, columns)."""
-        windows = pad(paths, (0, 0, 0, 0, POINTS - 1, POINTS - 1)).unfold(0, 2 * POINTS - 1, 1)
-        return (windows @ self._full)[..., 0]
+        """B'B paths, for paths of shape (members, nodes, states, columns)."""
+        if len(self._diagonals) == 1:
+            return paths * self._diagonals[POINTS - 1]
+        padded = pad(paths, (0, 0, 0, 0, POINTS - 1, POINTS - 1))
+        if paths.shape[-1] == 1:
+            return (padded[..., 0].unfold(1, 2 * POINTS - 1, 1) * self._full).sum(-1, keepdim=True)
+        total = torch.zeros_like(paths)
+        for offset, diagonal in self._diagonals.items():
+            total.addcmul_(padded.narrow(1, offset, paths.shape[1]), diagonal)
+        return total
 
     def misfit(self, path: Tensor) -> tuple[Tensor, Tensor]:
-        """With e = y - B z: e'e for each state, and B'e."""
+        """With e = y - B z: e'e as (members, states), and B'e."""
         pull = self.moment - self.times(path[..., None])[..., 0]
-        return (self.energy - (path * (self.moment + pull)).sum(0)).clamp_min(0), pull
+        return (self.energy - (path * (self.moment + pull)).sum(1)).clamp_min(0), pull
 
 
 def noise_in_user_units(scale: Scale, log_noise: Tensor, path: Tensor) -> Tensor:

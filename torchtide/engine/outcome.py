@@ -1,14 +1,35 @@
 """What a method takes and what it hands back. Nothing here knows of files or terminals."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from torchtide.data.signals import Signal
+from torchtide.model.model import FIRST_ORDER, Model
 from torchtide.terms.library import Entry, Library
 
-Normal = tuple[float, float]  # mean and standard deviation
+Z95 = 1.959964
+
+
+class Bell(NamedTuple):
+    """A normal density that may be wider on one side of its median than on the other."""
+
+    centre: float
+    below: float
+    above: float
+
+    @staticmethod
+    def through(function: Callable[[float], float], mean: float, sd: float) -> "Bell":
+        """With the median and the central 95% of a rising function of a normal variable."""
+        low, centre, high = (function(mean + side * Z95 * sd) for side in (-1, 0, 1))
+        return Bell(centre, (centre - low) / Z95, (high - centre) / Z95)
+
+    @property
+    def sd(self) -> float:
+        return (self.below + self.above) / 2
 
 
 @dataclass(frozen=True)
@@ -16,9 +37,11 @@ class Component:
     """One equation at one mode of its delays, which are named shortest first."""
 
     probability: float
-    weights: dict[Entry, Normal]
-    delays: tuple[Normal, ...]
-    log_constants: dict[str, Normal] = field(default_factory=dict)
+    weights: dict[Entry, Bell]
+    delays: tuple[Bell, ...]
+    constants: dict[str, Bell] = field(default_factory=dict)
+    spreads: tuple[Bell, ...] = ()  # of the delays, if they are spread
+    kind: str = FIRST_ORDER
 
 
 @dataclass(frozen=True)
@@ -33,6 +56,14 @@ class Draws:
     forcing_sd: Tensor  # (draws, states): of the innovations of the unexplained rate
     forcing_memory: Tensor  # (draws, states, 2): its AR coefficients
     forcing_last: Tensor  # (draws, states, 2): its last two values, latest first
+    spreads: Tensor  # (draws, delays): the sd of each delay's gamma density; zero for a fixed delay
+
+    @staticmethod
+    def joined(parts: Sequence["Draws"], order: Tensor) -> "Draws":
+        nodes = max(part.tail.shape[1] for part in parts)
+        fields = {name: [getattr(part, name) for part in parts] for name in Draws.__dataclass_fields__}
+        fields["tail"] = [torch.cat([t[:, :1].expand(-1, nodes - t.shape[1], -1), t], 1) for t in fields["tail"]]
+        return Draws(**{name: torch.cat(values)[order] for name, values in fields.items()})
 
 
 @dataclass(frozen=True)
@@ -59,7 +90,7 @@ class Trace:
 
 @dataclass(frozen=True)
 class Outcome:
-    library: Library
+    model: Model
     components: list[Component]
     draws: Draws
     path: Path
@@ -74,6 +105,8 @@ class Outcome:
     outliers: list[tuple[int, float, int]] = field(default_factory=list)  # record, time, state
     misshapen: list[str] = field(default_factory=list)  # states whose residuals still hold signal
     median_model: bool = False  # select every term with a probability above one half, as the paper does
+    profile: dict[str, list[float]] | None = None  # `delays`, and the best `log_evidence` at each
+    extras: dict[str, Any] = field(default_factory=dict)  # further keys of the result
 
 
 class Monitor:

@@ -5,15 +5,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchtide.methods.auto.grid import Grid
+from torchtide.engine.path.grid import Grid
 
 _START_SD = 3.0  # of a record's first node, in standard deviations of the data
 
 
 @dataclass(frozen=True)
 class Forcing:
-    log_sd: Tensor  # (states,): of the innovations
-    memory: Tensor  # (states, 2): atanh of the partial autocorrelations, so any value is stationary
+    log_sd: Tensor  # (..., states): of the innovations
+    memory: Tensor  # (..., states, 2): atanh of the partial autocorrelations, so any value is stationary
 
     def coefficients(self) -> Tensor:
         """(states, 2): r[j] = a1 r[j - 1] + a2 r[j - 2] + innovation."""
@@ -24,12 +24,12 @@ class Forcing:
         return (2 * self.log_sd).exp() * self.memory.cosh().square().prod(-1)
 
     def predictors(self) -> Tensor:
-        """(3, states, 3): innovation variance and two filter taps, given no, one or two earlier rows."""
+        """(..., 3, states, 3): innovation variance and two filter taps, given no, one or two earlier rows."""
         first, second = self.memory.tanh().unbind(-1)
         steady, zero = (2 * self.log_sd).exp(), torch.zeros_like(first)
         after_one = steady / (1 - second.square())
         cells = [after_one / (1 - first.square()), zero, zero, after_one, -first, zero]
-        return torch.stack([*cells, steady, first * (second - 1), -second], -1).view(-1, 3, 3).transpose(0, 1)
+        return torch.stack([*cells, steady, first * (second - 1), -second], -1).unflatten(-1, (3, 3)).transpose(-3, -2)
 
 
 class Whitener:
@@ -40,27 +40,30 @@ class Whitener:
     for the error of the discretisation.
     """
 
-    def __init__(self, grid: Grid, lead: int, idle: Forcing, forcing: Forcing, rounding: Tensor) -> None:
-        self.active = (grid.local > lead)[:, None]
-        kind = torch.where(self.active[:, 0], 3 + (grid.local - lead).clamp_max(3), grid.local.clamp_max(3))
-        start = rounding.new_tensor([_START_SD**2, 0, 0]).expand(1, rounding.shape[1], 3)
-        rows = torch.cat([start, idle.predictors(), forcing.predictors()])[kind]
+    def __init__(self, grid: Grid, lead: Tensor, idle: Forcing, forcing: Forcing, rounding: Tensor) -> None:
+        local, (members, states) = grid.local[:, None], lead.shape
+        since = local - lead[:, None]
+        self.active = since > 0
+        kind = torch.where(self.active, 3 + since.clamp_max(3), local.clamp_max(3))
+        start = rounding.new_tensor([_START_SD**2, 0, 0]).expand(1, states, 3)
+        table = torch.cat([torch.cat([start, idle.predictors()]).expand(members, -1, -1, -1), forcing.predictors()], 1)
+        rows = table.gather(1, kind[..., None].expand(-1, -1, -1, 3))
         variance = rows[..., 0] + rounding * self.active
         self.share = rows[..., 0] / variance * self.active  # of each row's variance that is forcing
         rows[..., 0] = 1
-        self.taps = rows * variance.rsqrt()[..., None]  # (nodes, states, 3)
-        self.lags = (1, 2) if lead or forcing.memory.any() else ()
+        self.taps = rows * variance.rsqrt()[..., None]  # (members, nodes, states, 3)
+        self.lags = (1, 2) if lead.any() or forcing.memory.any() else ()
 
-    def __call__(self, columns: Tensor) -> Tensor:
-        return apply_taps(self.taps, columns, self.lags)
+    def __call__(self, columns: Tensor, members: Tensor | slice = slice(None)) -> Tensor:
+        return apply_taps(self.taps[members], columns, self.lags)
 
     def log_det(self) -> Tensor:
-        return self.taps[..., 0].log().sum()
+        return self.taps[..., 0].log().sum((1, 2))
 
 
 def apply_taps(taps: Tensor, columns: Tensor, lags: tuple[int, ...] = (1, 2)) -> Tensor:
-    """Filter (nodes, states, columns) along the nodes."""
+    """Filter (members, nodes, states, columns) along the nodes."""
     out = taps[..., :1] * columns
     for lag in lags:
-        out[lag:].addcmul_(taps[lag:, :, lag, None], columns[:-lag])
+        out[:, lag:].addcmul_(taps[:, lag:, :, lag, None], columns[:, :-lag])
     return out

@@ -7,8 +7,8 @@ from torch import Tensor
 def box_newton(curvature: Tensor, gradient: Tensor, low: Tensor, high: Tensor) -> Tensor:
     """Maximise a batch of quadratics inside a box, by pinning the worst offender and solving again."""
     step, pinned = torch.zeros_like(gradient), high <= low
-    identity = torch.eye(gradient.shape[1], dtype=gradient.dtype, device=gradient.device)
-    for _ in range(gradient.shape[1]):
+    identity = torch.eye(gradient.shape[-1], dtype=gradient.dtype, device=gradient.device)
+    for _ in range(gradient.shape[-1]):
         matrix = torch.where(pinned[..., None], identity, curvature)
         step = torch.linalg.solve_ex(matrix, torch.where(pinned, step, gradient)).result.nan_to_num(0)
         inside = step.clamp(low, high)
@@ -16,5 +16,5 @@ def box_newton(curvature: Tensor, gradient: Tensor, low: Tensor, high: Tensor) -
         step = inside
         if not (excess > 0).any():
             break
-        pinned = pinned | ((excess == excess.amax(1, keepdim=True)) & (excess > 0))
+        pinned = pinned | ((excess == excess.amax(-1, keepdim=True)) & (excess > 0))
     return step

@@ -1,62 +1,69 @@
 """What the data say about terms before any fit: which can be evaluated, and how large constants are."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchtide.errors import InputError
+from torchtide.model.priors import Prior
 from torchtide.terms import tree
 from torchtide.terms.evaluate import Evaluator
-from torchtide.terms.library import Library
+from torchtide.terms.library import Entry, Library
 from torchtide.terms.tree import Node
 
-
-@dataclass(frozen=True)
-class ConstantPrior:
-    """A normal prior on the logarithm of a positive constant, and the values that a search starts from."""
-
-    centre: float
-    sd: float
-    starts: tuple[float, ...]
+_SCALE_SD = 1.2  # of the logarithm of a constant
+_SAME = 1e-13  # one minus the cosine of two columns that differ by rounding alone
 
 
-def probe_values(columns: Mapping[str, Tensor], delay_count: int) -> dict[Any, Tensor]:
-    """The columns beside shifted copies of themselves, which stand in for any delay."""
+def probe_values(
+    columns: Mapping[str, Tensor], delay_count: int, counts: Sequence[int], before: Mapping[str, Tensor] | None = None
+) -> dict[Any, Tensor]:
+    """The columns beside copies that are shifted within each record, which stand in for any delay.
+
+    `counts` are the rows of each record. `before` holds the level of an input before its record.
+    """
+
+    def shifted(name: str, part: float) -> Tensor:
+        pieces = [own.roll(int(len(own) * part)) for own in columns[name].split(list(counts))]
+        if part and before and name in before:
+            for piece, level in zip(pieces, before[name].split(list(counts)), strict=True):
+                piece[0] = level[0]
+        return torch.cat(pieces)
+
     return {
-        (name, slot): torch.cat([column.roll(slot * (len(column) * part // 23)) for part in (0, 1, 3, 7)])
-        for name, column in columns.items()
+        (name, slot): torch.cat([shifted(name, slot * part / 23) for part in (0, 1, 3, 7)])
+        for name in columns
         for slot in range(delay_count + 1)
     }
 
 
 def constant_priors(
-    library: Library, probe: dict[Any, Tensor], ranges: Mapping[str, tuple[float, float]]
-) -> dict[str, ConstantPrior]:
-    """Centre each constant where it balances what it is added to, or brings an argument to size one."""
+    library: Library, probe: dict[Any, Tensor], ranges: Mapping[str, tuple[float, float]], given: Mapping[str, Prior]
+) -> dict[str, Prior]:
+    """Log-normal, centred where a constant balances what it is added to, or brings an argument to size one."""
     for name in ranges.keys() - set(library.constant_names):
         raise InputError(f"A range is given for the constant {name}, but no term has it.")
-    priors = {}
+    priors = dict(given)
     for name, (low, high) in ranges.items():
-        centre, sd = math.log(low * high) / 2, math.log(high / low) / 4
-        priors[name] = ConstantPrior(centre, sd, tuple(centre + sd * k for k in (-1.6, -0.8, 0, 0.8, 1.6)))
+        priors[name] = Prior(math.log(low * high) / 2, math.log(high / low) / 4, True, starts=(-1.6, -0.8, 0, 0.8, 1.6))
     nodes = [node for term in library.terms for node in tree.walk(term)]
     for node in nodes:
         if node.op == "**" and not tree.variables(node.args[1]):
             for name in tree.constants(node.args[1]):
-                priors.setdefault(name, ConstantPrior(math.log(4), 0.7, tuple(map(math.log, (2, 4, 8, 14)))))
+                priors.setdefault(name, Prior(math.log(4), 0.7, True, starts=(-1, 0, 1, 1.8)))
     thinned: dict[Any, Any] = {key: column[:: 1 + len(column) // 200] for key, column in probe.items()}
     for term, names in zip(library.terms, library.constants, strict=True):
         for name in names:
             if name not in priors:
-                others = {n: math.exp(priors[n].centre) if n in priors else 1.0 for n in names}
+                others = {n: priors[n].value(0) if n in priors else 1.0 for n in names}
                 centre = _balance(term, name, thinned | others, library)
                 periodic = any(n.name in ("sin", "cos") and name in tree.constants(n) for n in tree.walk(term))
                 offsets = [0.25 * k for k in range(-7, 3)] if periodic else [-1.5, -0.9, -0.4, 0, 0.4, 1.0]
-                priors[name] = ConstantPrior(centre, 1.2, tuple(centre + offset for offset in offsets))
+                priors[name] = Prior(centre, _SCALE_SD, True, starts=tuple(offset / _SCALE_SD for offset in offsets))
     return priors
 
 
@@ -139,3 +146,24 @@ def set_aside(library: Library, reasons: dict[int, str]) -> tuple[Library, list[
         for reason in dict.fromkeys(reasons.values())
     ]
     return library.without(set(reasons)), warnings
+
+
+def merge_twins(library: Library, probe: dict[Any, Any]) -> tuple[Library, list[str]]:
+    """Terms that are multiples of each other on the data are one term. The simplest of them stays."""
+    evaluator = Evaluator(probe, next(iter(probe.values())), library.functions)
+    plain = [k for k in dict.fromkeys(term for _, term in library.allowed) if not library.constants[k]]
+    plain.sort(key=lambda k: (len(library.slots[k]), len(library.variables[k])))
+    if len(plain) < 2:
+        return library, []
+    columns = torch.stack([evaluator.column(library.terms[term]) for term in plain])
+    columns = torch.nn.functional.normalize(columns / columns.abs().amax(1, True), dim=1)
+    same, twins = ((columns @ columns.T).abs() > 1 - _SAME).tril(-1).nonzero().tolist(), dict[Entry, int]()
+    for later, earlier in same:
+        for state in range(len(library.states)):
+            entry, kept = (state, plain[later]), (state, plain[earlier])
+            if kept not in library.forbidden and entry not in library.required | library.forbidden:
+                twins.setdefault(entry, kept[1])
+    pairs = dict.fromkeys(f"{library.names[term]} as {library.names[kept]}" for (_, term), kept in twins.items())
+    listed = ", ".join(list(pairs)[:8]) + ", and so on" * (len(pairs) > 8)
+    note = f"Some terms are the same on these data, so each pair counts as one: {listed}."
+    return replace(library, forbidden=library.forbidden | twins.keys()), [note] * bool(twins)

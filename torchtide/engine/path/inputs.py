@@ -9,8 +9,8 @@ from torch.nn.functional import pad
 
 from torchtide.data.records import Record
 from torchtide.data.signals import Signal, from_samples, looks_held
-from torchtide.methods.auto.observations import sample_stencil
-from torchtide.methods.auto.smooth import smooth
+from torchtide.engine.path.observations import sample_stencil
+from torchtide.engine.path.smooth import smooth
 
 _NOISE_RANGE = (0.01, 0.5)  # of the input's spread; above it, the "noise" is more likely the excitation itself
 
@@ -31,7 +31,7 @@ def _denoise(records: Sequence[Record], values: Tensor, sample_step: float) -> t
     if looks_held(known) or count < 30:
         return values, looks_held(known)
     fitted = smooth(records, values, sample_step, "linear")
-    curve = fitted.scale.restore(sample_stencil(fitted.grid, records)(fitted.fit.model.path))[:, 0]
+    curve = fitted.scale.restore(sample_stencil(fitted.grid, records)(fitted.fit.point.path))[:, 0]
     noise = 1.4826 * float(known.diff().abs().median()) / math.sqrt(2)
     levels, segments = _segment(known, noise)
     if segments < count / 4 and (known - levels).std() < 1.15 * noise < _NOISE_RANGE[1] * known.std():
@@ -40,7 +40,7 @@ def _denoise(records: Sequence[Record], values: Tensor, sample_step: float) -> t
         dof = float(fitted.fit.fitted_dof)
         if as_steps < as_curve + dof * math.log(count) or dof > 0.7 * count:
             return values.masked_scatter(seen, levels), True
-    noisy = _NOISE_RANGE[0] < math.exp(float(fitted.fit.model.log_noise)) < _NOISE_RANGE[1]
+    noisy = _NOISE_RANGE[0] < math.exp(float(fitted.fit.point.log_noise)) < _NOISE_RANGE[1]
     return curve if noisy else values, False
 
 

@@ -1,0 +1,75 @@
+"""Joint draws of parameters and of the path's end, from which forecasts go on."""
+
+import torch
+from torch import Generator, Tensor
+from torch.nn.functional import pad
+
+from torchtide.engine.outcome import Draws, Path
+from torchtide.engine.path.linearised import Linearised, Structure
+from torchtide.sampler import random
+from torchtide.terms.library import Library
+
+_NEGLIGIBLE_FORCING = 1e-6  # of the motion
+
+
+def draw_columns(rng: Generator, linear: Linearised, structures: list[Structure], counts: list[int]) -> Tensor:
+    """(draws, columns), in pairs that mirror each other."""
+    parts = []
+    for mean, root, count in zip(*linear.posteriors(structures), counts, strict=True):
+        shocks = random.normal(rng, mean, count, root.shape[1])
+        shocks[count - count // 2 :] = -shocks[: count // 2]
+        parts.append(mean + shocks @ root.T)
+    return torch.cat(parts)
+
+
+def draw_ends(
+    rng: Generator, linear: Linearised, end: Linearised, values: Tensor, library: Library, constant_names: list[str]
+) -> Draws:
+    """`end` is the same equation on the last stretch of the data. States that it lacks are zero."""
+    problem, count = end.problem, len(values)
+    point, system, grid, scale = end.fit.point, end.system, problem.grid, problem.scale
+    weights, delays, spreads, named = linear.in_user_units(values, library)
+    missing = values.new_full((count,), torch.nan)
+    constants = torch.stack([missing, *(named.get(name, missing) for name in constant_names)], 1)[:, 1:]
+
+    nodes = min(system.block + 1, grid.counts[-1])
+    stop = (grid.size - (system.blocks - 2) * system.block) * system.states
+    window = slice(stop - nodes * system.states, stop)
+    variances, axes = torch.linalg.eigh(system.covariance[0, -1, window, window])
+    scatter = (random.normal(rng, values, count, len(axes)) * variances.clamp_min(0).sqrt()) @ axes.T
+    change = pad(values - linear.origin, (0, 1), value=1.0)
+    moves = scatter.view(count, nodes, -1) - torch.einsum("nsc,dc->dns", end.shifts[-nodes:], change)
+
+    # The forcing on the last two intervals follows from the drawn path and parameters.
+    last = []
+    for back in (1, 2):
+        width = min(nodes - back + 1, system.block + 1)
+        by_path = torch.einsum(
+            "swt,dwt->ds", system.raw[0, -back, :, -width:], moves[:, : nodes - back + 1][:, -width:]
+        )
+        by_parameters = change[:, : end.last_rows.shape[-1]] @ end.last_rows[-back].T
+        last.append(system.flow.residual[0, -back] + by_path + by_parameters)
+    rate, lacking = scale.spread / grid.step, len(library.states) - system.states
+    forcing = point.forcing.log_sd.exp() * rate * (point.forcing.variance() > _NEGLIGIBLE_FORCING * problem.motion)
+    unused = (0, library.delay_count - delays.shape[1])
+    return Draws(
+        weights,
+        pad(delays, unused, value=torch.nan),
+        constants,
+        pad(point.log_noise.exp() * scale.spread, (0, lacking))[: len(library.measured)].expand(count, -1),
+        pad(scale.restore(point.path[-nodes:] + moves), (0, lacking)),
+        pad(forcing, (0, lacking)).expand(count, -1),
+        pad(point.forcing.coefficients(), (0, 0, 0, lacking)).expand(count, -1, -1),
+        pad(torch.stack(last, -1) * rate[:, None], (0, 0, 0, lacking)),
+        pad(spreads, unused),
+    )
+
+
+def fitted_path(linear: Linearised, numbers: list[int]) -> Path:
+    """With the uncertainty of the parameters. `numbers` says which record of the data each of the grid's is."""
+    problem, grid, root = linear.problem, linear.problem.grid, linear.posteriors([linear.anchor])[1][0]
+    variance = linear.system.path_variance()[0] + (linear.shifts[..., :-1] @ root).square().sum(-1)
+    mean, scale = problem.scale.restore(linear.fit.point.path), problem.scale
+    times = torch.cat([grid.times(record) for record in range(len(grid.counts))])
+    records = grid.record.new_tensor(numbers)[grid.record]
+    return Path(grid.step, records, times, mean, variance.sqrt() * scale.gain(mean), scale.is_log, scale.offset)

@@ -1,0 +1,189 @@
+"""The residual of a batch of equations on every interval, r[j] = z[j] - z[j - 1] - integral of the rate."""
+
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import max_pool1d, pad
+
+from torchtide.engine.path.batch import Batch
+from torchtide.engine.path.grid import POINTS, windows
+from torchtide.solve.spread import gamma_nodes
+from torchtide.terms import tree
+from torchtide.terms.evaluate import Evaluator, Value
+
+# Error constants of integrating a causal interpolant through 2, 3, ... 6 nodes (Adams-Moulton),
+# and a centred one through 6.
+_CAUSAL_ERROR = (1 / 12, 1 / 24, 19 / 720, 3 / 160, 863 / 60480)
+_CENTRED_ERROR = 191 / 60480
+_MAX_ROUNDING = 0.02  # of the motion
+_HUGE = 1e100  # stands for a value that is not finite, so that it spoils only the members that have the term
+
+
+class Flow:
+    """Tensors at the Gauss points have the shape (members, nodes, 2, ...). Slot 0 is the present."""
+
+    def __init__(self, batch: Batch) -> None:
+        self.batch, self.problem = batch, batch.problem
+        grid, library, path = self.problem.grid, self.problem.library, batch.path
+        self.nodes = [library.terms[term] for term in batch.layout.terms]
+        self.shape = (*path.shape[:2], 2)
+        self.quadrature = (grid.local[:, None] > batch.lead[:, None]).to(path.dtype)[:, :, None] * (-grid.step / 2)
+        self.values: dict[Any, Value] = dict(batch.constants)
+        self.evaluator = Evaluator(self.values, path.new_empty(()).expand(self.shape), library.functions)
+        self.kernels: dict[int, Tensor] = {}  # (members, nodes, 2, width): weights of the nodes up to each row's own
+        self.gains: dict[int, Tensor] = {}  # d(level)/d(what the kernel reads)
+        self.node_gains: dict[int, Tensor] = {}  # d(what it reads)/dz, where that is not z
+        self.delays: dict[int, Tensor] = {}  # (members,)
+        read = {variable for term in batch.layout.terms for variable in library.variables[term]}
+        for slot in sorted({0} | {slot for _, slot in read}):
+            self._look_back(slot, {name for name, own in read if own == slot})
+        self.point_weights = self.quadrature / self.gains[0]  # what a rate at each Gauss point adds to the residual
+        self.columns = self._stacked([self.evaluator.value(node) for node in self.nodes])
+        self.rates = self._weighed(self.columns, batch.weights)
+        steps = path - path.roll(1, 1) * (grid.local > 0)[:, None]
+        self.residual = steps + (self.rates * self.point_weights).sum(2) if self.nodes else steps
+
+    def _look_back(self, slot: int, names: set[str]) -> None:
+        problem, grid, path, library = self.problem, self.problem.grid, self.batch.path, self.problem.library
+        delays, shares, lag = path.new_zeros(1, 1), None, problem.model.lags[slot - 1] if slot else None
+        if lag:
+            delays = self._number(lag.mean)
+            self.delays[slot] = delays[:, 0]
+            if lag.spread:
+                delays, shares = gamma_nodes(delays[:, 0], self._number(lag.spread)[:, 0])
+        if not slot or names & set(library.states):
+            kernel = self.kernels[slot] = grid.kernel(delays, shares) if slot else grid.now
+            if shares is not None and problem.scale.any_log:  # the mean of the state, not of its logarithm
+                levels = problem.scale.restore(path)
+                self.node_gains[slot] = windows(problem.scale.gain(levels), kernel.shape[-1])
+                level = kernel @ windows(levels, kernel.shape[-1])
+                self.gains[slot] = torch.ones_like(problem.scale.spread)
+            else:
+                level = (
+                    problem.scale.restore(kernel @ windows(path, kernel.shape[-1])) if self.nodes else path[:, :, None]
+                )
+                self.gains[slot] = problem.scale.gain(level)
+            self.values.update(((name, slot), own) for name, own in zip(library.states, level.unbind(-1), strict=True))
+        for name in names - set(library.states):
+            # A held input is averaged over each half of the interval, which integrates its steps exactly.
+            held = name != tree.TIME and problem.signals[0][library.inputs.index(name)].held
+            position = (grid.halves if held else grid.points) - delays[..., None, None] / grid.step
+            found = problem.outside_at(grid.first, position, grid.step / 2, name)
+            self.values[name, slot] = found[:, 0] if shares is None else (found * shares[..., None, None]).sum(1)
+
+    def _number(self, node: tree.Node) -> Tensor:
+        """(members, 1): an expression in constants alone."""
+        value = torch.as_tensor(self.evaluator.value(node), dtype=self.batch.path.dtype, device=self.batch.path.device)
+        return value.reshape(-1, 1).expand(self.shape[0], 1).nan_to_num(0).clamp(0, self.problem.grid.longest_span)
+
+    def _stacked(self, values: list[Value]) -> Tensor:
+        """(members, values, nodes x 2)."""
+        stack = self.batch.path.new_empty(self.shape[0], len(values), *self.shape[1:])
+        for row, value in zip(stack.unbind(1), values, strict=True):
+            row.copy_(value) if isinstance(value, Tensor) else row.fill_(value)
+        return stack.flatten(2).nan_to_num_(_HUGE, _HUGE, -_HUGE)
+
+    def _weighed(self, stack: Tensor, weights: Tensor) -> Tensor:
+        return (stack.mT @ weights.mT).view(*self.shape, weights.shape[1])
+
+    def weight_columns(self, cells: Tensor) -> Tensor:
+        """(members, nodes, states, cells): dr/d(standard weight)."""
+        layout, states = self.batch.layout, self.batch.path.shape[2]
+        if not cells.shape[1]:
+            return self.residual.new_zeros(*self.residual.shape, 0)
+        terms = cells % len(self.nodes)
+        values = self.columns.gather(1, terms[..., None].expand(-1, -1, self.columns.shape[2])).unflatten(2, (-1, 2))
+        inside = cells < layout.weight_count
+        units = layout.slab.flatten()[cells * inside] * inside
+        rows = (cells[:, None] // len(self.nodes) == torch.arange(states, device=cells.device)[:, None]) * units[
+            :, None
+        ]
+        if self.point_weights.shape[2] == 1:
+            return (
+                (values[..., 0] + values[..., 1]).mT[:, :, None] * self.point_weights[:, :, 0, :, None] * rows[:, None]
+            )
+        return (self.point_weights.mT @ values.permute(0, 2, 3, 1)) * rows[:, None]
+
+    @cached_property
+    def slopes(self) -> dict[tuple[int, int], tuple[list[int], Tensor]]:
+        """For each slot and state that is read: the terms that read it, and their derivatives in the user's units."""
+        found: dict[tuple[int, int], dict[int, Value]] = {}
+        states = self.problem.library.states
+        for index, node in enumerate(self.nodes):
+            for key, slope in self.evaluator.slopes(node).items():
+                if key[0] in states:
+                    found.setdefault((key[1], states.index(key[0])), {})[index] = slope
+        return {key: (list(own), self._stacked(list(own.values()))) for key, own in found.items()}
+
+    def chain(self, slot: int) -> Tensor:
+        """(members, nodes, 2, equation, state read): from a derivative in the user's units to dr/dz."""
+        return self.point_weights[..., None] * self.gains[slot][..., None, :]
+
+    @cached_property
+    def log_slope(self) -> Tensor:
+        """On the log scale a rate is divided by its own state: the derivative that this adds for a unit rate."""
+        scale = self.problem.scale
+        return -scale.spread * scale.is_log / self.gains[0]
+
+    @cached_property
+    def sensitivities(self) -> dict[int, Tensor]:
+        """For each slot, dr/dz at the Gauss points: (members, nodes, 2, equation, state read)."""
+        states = self.batch.path.shape[2]
+        total = {slot: self.residual.new_zeros(*self.shape, states, states) for slot in self.kernels}
+        for (slot, read), (terms, slopes) in self.slopes.items():
+            total[slot][..., read] = self._weighed(slopes, self.batch.weights[..., terms])
+        if self.problem.scale.any_log:
+            total[0].diagonal(dim1=3, dim2=4).addcmul_(self.rates, self.log_slope)
+        return {slot: slope.mul_(self.chain(slot)) for slot, slope in total.items()}
+
+    @property
+    def reach(self) -> int:
+        """How many nodes back a whitened row can read."""
+        return max(kernel.shape[-1] for kernel in self.kernels.values()) + 1
+
+    def jacobian(self, width: int) -> Tensor:
+        """dr/dz as a band (members, nodes, equation, width, state read), whose last column is the row's own node."""
+        members, nodes, states = self.batch.path.shape
+        band = self.residual.new_zeros(members, nodes, states, width, states)
+        band[:, :, :, -1].diagonal(dim1=2, dim2=3).fill_(1)
+        band[:, :, :, -2].diagonal(dim1=2, dim2=3).sub_((self.problem.grid.local > 0)[:, None].to(band.dtype))
+        for slot, sensitivity in self.sensitivities.items() if self.nodes else ():
+            kernel = self.kernels[slot]
+            for point in range(2):
+                weights = kernel[:, :, point, None, :, None]
+                weights = weights * self.node_gains[slot][:, :, None] if slot in self.node_gains else weights
+                band[:, :, :, -kernel.shape[-1] :].addcmul_(sensitivity[:, :, point, :, None], weights)
+        return band
+
+    def pull_back(self, band: Tensor) -> dict[int, Tensor]:
+        """For each slot, the derivative of sum(band * jacobian) with respect to its sensitivities."""
+        pulled = {}
+        for slot, kernel in self.kernels.items():
+            cells = band[:, :, :, -kernel.shape[-1] :]
+            cells = cells * self.node_gains[slot][:, :, None] if slot in self.node_gains else cells
+            pulled[slot] = (kernel @ cells.transpose(2, 3).flatten(3)).unflatten(3, (cells.shape[2], -1))
+        return pulled
+
+    def rounding(self) -> Tensor:
+        """(members, nodes, states): a generous variance for each row's discretisation error, from high differences."""
+        grid, path = self.problem.grid, self.batch.path
+        differences = [path.diff(dim=1)]
+        for _ in range(POINTS - 1):
+            differences.append(differences[-1].diff(dim=1))
+        window = grid.first + torch.minimum((grid.local - POINTS).clamp_min(0), grid.count - POINTS - 1)
+        rough = max_pool1d(differences[-1].abs()[:, window].mT, 3, 1, 1).mT
+        errors = {0: rough * _CAUSAL_ERROR[-1]}
+        for order in range(2, POINTS):
+            size = differences[order - 1][:, torch.stack([grid.starts, grid.starts + 1])].abs().amax(1)
+            errors[0][:, grid.starts + order - 1] = size * _CAUSAL_ERROR[order - 2]
+        for slot in self.kernels.keys() - {0}:
+            back = (self.delays[slot] / grid.step).long()[:, None] - 2
+            read = grid.first + (grid.local - back.clamp_min(0)).clamp_min(0)
+            errors[slot] = rough.gather(1, read[..., None].expand_as(rough)) * _CENTRED_ERROR
+        total = sum((s.abs().sum(2) * errors[slot][:, :, None]).sum(-1) for slot, s in self.sensitivities.items())
+        # Without noise, a term could earn its place by fitting this error, unless it is allowed for many times over.
+        margin = (0.7 + 3.3e-3 / self.problem.smooth.log_noise.exp()).clamp_max(4)
+        allowed = torch.minimum((margin * (total + rough / 2000)).square(), _MAX_ROUNDING * self.problem.motion)
+        return allowed.nan_to_num_(0) * pad(self.batch.weights, (0, 1)).any(2)[:, None]

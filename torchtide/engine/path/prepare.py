@@ -1,0 +1,155 @@
+"""From records to a `Problem`: one grid for all states, their scales and outliers."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchtide.data.records import Dataset, Record
+from torchtide.engine.path.counts import Working
+from torchtide.engine.path.forcing import Forcing
+from torchtide.engine.path.grid import Grid
+from torchtide.engine.path.inputs import input_signals
+from torchtide.engine.path.observations import Observations, Scale, sample_stencil
+from torchtide.engine.path.problem import Point, Problem
+from torchtide.engine.path.smooth import (
+    Smooth,
+    as_counts,
+    guess_forcing,
+    may_be_counts,
+    motion,
+    smooth,
+    smooth_on,
+    wild_values,
+)
+from torchtide.errors import InputError
+from torchtide.model.model import Model
+from torchtide.terms.library import Library
+
+
+@dataclass(frozen=True)
+class Smoothed:
+    """Records with their smooth path. `problem` still lacks a library."""
+
+    records: Sequence[Record]
+    problem: Problem
+    outliers: Tensor  # (samples, states)
+    log_constant: float  # what turns an evidence into the log density of the measurements, in their own units
+    counts: Sequence[Working | None]  # for each state that is read as counts
+
+    @property
+    def laws(self) -> list[str]:
+        pairs = zip(self.counts, self.problem.scale.is_log.tolist(), strict=True)
+        return [counts.law if counts else "lognormal" if log else "normal" for counts, log in pairs]
+
+
+def _state_scale(scale: Scale, state: int) -> Scale:
+    return Scale(*(field[state : state + 1] for field in (scale.centre, scale.spread, scale.is_log, scale.offset)))
+
+
+def smooth_states(
+    data: Dataset, records: Sequence[Record], scale_choice: str | Sequence[str], counts: bool = False
+) -> Smoothed:
+    """Choose each state's scale and outliers, and put all states on the finest grid that any needs."""
+    values = torch.cat([record.states for record in records])
+    choices = [scale_choice] * len(data.states) if isinstance(scale_choice, str) else scale_choice
+    for name, column, choice in zip(data.states, values.T, choices, strict=True):
+        if choice == "log" and (column < 0).any():
+            raise InputError(f"Column {name} has negative values, so it cannot be fitted on the log scale.")
+    parts = [smooth(records, column, data.step, choice) for column, choice in zip(values.T, choices, strict=True)]
+    grid = min((part.grid for part in parts), key=lambda grid: grid.step)
+    parts = [
+        part if part.grid.step == grid.step else smooth_on(records, column, grid, part.scale, part.outliers)
+        for part, column in zip(parts, values.T, strict=True)
+    ]
+    for state, (part, column) in enumerate(zip(parts, values.T, strict=True)):
+        if counts and choices[state] != "linear" and may_be_counts(column, part):
+            parts[state] = max(part, as_counts(records, column, part), key=lambda own: own.log_evidence)
+    return _join(data, records, parts)
+
+
+def smooth_like(data: Dataset, records: Sequence[Record], other: Problem, step: float) -> Smoothed:
+    """Smooth on the scales of `other`, with nodes `step` apart."""
+    grid, parts = Grid(records, step), []
+    for state, column in enumerate(torch.cat([record.states for record in records]).T):
+        own, smooth_model = slice(state, state + 1), other.smooth
+        forcing = Forcing(smooth_model.forcing.log_sd[own], smooth_model.forcing.memory[own])
+        start = replace(smooth_model, log_noise=smooth_model.log_noise[own], forcing=forcing)
+        wild = wild_values(column) if column.isfinite().sum() > 3 else column.isinf()
+        scale = _state_scale(other.scale, state)
+        parts.append(smooth_on(records, column, grid, scale, wild, start if step == other.grid.step else None))
+    return _join(data, records, parts)
+
+
+def _join(data: Dataset, records: Sequence[Record], parts: list[Smooth]) -> Smoothed:
+    def join(field: Callable[[Smooth], Tensor], axis: int = 0) -> Tensor:
+        return torch.cat([field(part) for part in parts], axis)
+
+    grid, path = parts[0].grid, join(lambda p: p.fit.point.path, 1)
+    scale = Scale(*(torch.cat([getattr(p.scale, f) for p in parts]) for f in ("centre", "spread", "is_log", "offset")))
+    forcing = Forcing(join(lambda p: p.fit.point.forcing.log_sd), join(lambda p: p.fit.point.forcing.memory))
+    point = Point(path, join(lambda p: p.fit.point.log_noise), forcing, torch.zeros_like(path), coloured=True)
+    outliers, dof = join(lambda p: p.outliers[:, None], 1), join(lambda p: p.fit.fitted_dof)
+    values = join(lambda p: p.fit.problem.observations.values, 1)
+    weights = join(lambda p: p.fit.problem.observations.weights * torch.ones_like(values[:, :1]), 1)
+    problem = Problem(
+        grid,
+        scale,
+        Observations(grid, sample_stencil(grid, records), values, weights),
+        point,
+        dof,
+        motion(grid, path),
+        Model(Library(data.states, data.inputs, (), {})),
+        input_signals(records, data.step),
+        window=min(max(round(grid.size / max(float(dof.max()), 1)), 1), 5),
+    )
+    return Smoothed(
+        records, problem, outliers, sum(part.log_constant for part in parts), [part.counts for part in parts]
+    )
+
+
+def with_hidden(problem: Problem, levels: Tensor, log: Sequence[bool], dof: Tensor) -> Problem:
+    """More states, which no column measures. `levels` (nodes, hidden) is a first guess of them, in the user's units."""
+    grid, smooth, old, count = problem.grid, problem.smooth, problem.observations, levels.shape[1]
+    is_log = levels.new_tensor(log, dtype=torch.bool)
+    levels = torch.where(is_log, levels.log(), levels)
+    own = Scale(
+        levels.mean(0), levels.std(0).maximum(1e-3 * levels.abs().mean(0)).clamp_min(1e-100), is_log, 0 * levels[0]
+    )
+    scale = Scale(
+        *(
+            torch.cat([getattr(part, f) for part in (problem.scale, own)])
+            for f in ("centre", "spread", "is_log", "offset")
+        )
+    )
+    path = torch.cat([smooth.path, (levels - own.centre) / own.spread], 1)
+    guesses = [smooth.forcing, *(guess_forcing(grid, column[:, None]) for column in path.T[-count:])]
+    forcing = Forcing(torch.cat([guess.log_sd for guess in guesses]), torch.cat([guess.memory for guess in guesses]))
+    point = Point(
+        path, pad(smooth.log_noise, (0, count), value=float(smooth.log_noise.max())), forcing, 0 * path, coloured=True
+    )
+    weights = pad(old.weights * torch.ones_like(old.values), (0, count))
+    observations = Observations(grid, old.stencil, pad(old.values, (0, count), value=torch.nan), weights)
+    return replace(
+        problem,
+        scale=scale,
+        observations=observations,
+        smooth=point,
+        smooth_dof=torch.cat([problem.smooth_dof, dof]),
+        motion=motion(grid, path),
+    )
+
+
+def with_derivatives(problem: Problem) -> Problem:
+    grid, levels = problem.grid, problem.scale.restore(problem.smooth.path)
+    slopes = torch.cat(
+        [torch.gradient(part, spacing=grid.step, dim=0, edge_order=2)[0] for part in levels.split(grid.counts)]
+    )
+    return with_hidden(problem, slopes, [False] * levels.shape[1], problem.smooth_dof)
+
+
+def as_model(problem: Problem, other: Problem) -> Problem:
+    """Freshly smoothed records, under the model of `other`."""
+    return replace(with_derivatives(problem) if other.library.hidden else problem, model=other.model)

@@ -1,0 +1,138 @@
+"""What stays fixed while a model is fitted (`Problem`), and one point of that fit (`Point`)."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchtide.data.signals import Signal
+from torchtide.engine.path.forcing import Forcing
+from torchtide.engine.path.grid import Grid
+from torchtide.engine.path.observations import Observations, Scale
+from torchtide.model.model import Model
+from torchtide.terms import tree
+from torchtide.terms.evaluate import number_of
+from torchtide.terms.library import Entry, Library
+
+MIN_FORCING = 1e-8  # of the motion
+# Data without noise are treated as having this much, in standard deviations of the state.
+# Below it, the errors of whatever solver made the data would pass for terms.
+MIN_LOG_NOISE = math.log(1e-3)
+
+
+@dataclass(frozen=True)
+class Point:
+    """An equation with its parameters, and the path that goes with it."""
+
+    path: Tensor  # (nodes, states), standardised
+    log_noise: Tensor  # (states,)
+    forcing: Forcing
+    rounding: Tensor  # (nodes, states): variance allowed for discretisation error
+    weights: dict[Entry, float] = field(default_factory=dict)  # in the user's units
+    standard: dict[str, float] = field(default_factory=dict)  # of its delays and constants: see model/priors.py
+    lead: int = 0  # intervals at a record's start where a delayed equation is not applied; 0 is a constant past
+    skip: int = 0  # the least lead, however short the delays become
+    coloured: bool = False  # whether the forcing's memory is inferred
+
+
+@dataclass(frozen=True)
+class Problem:
+    grid: Grid
+    scale: Scale
+    observations: Observations
+    smooth: Point  # the empty equation, fitted
+    smooth_dof: Tensor  # (states,)
+    motion: Tensor  # (states,): mean squared increment of the smooth path
+    model: Model
+    signals: Sequence[Sequence[Signal]] = ()  # [record][input]
+    memory_sd: float = 1.0  # prior sd of the forcing's memory
+    window: int = 3  # intervals for each degree of freedom of the smooth path
+
+    @property
+    def library(self) -> Library:
+        return self.model.library
+
+    @property
+    def resolution(self) -> float:
+        """Delays closer than this belong to one mode."""
+        return 0.5 * self.window * self.grid.step
+
+    @cached_property
+    def variance_bounds(self) -> tuple[Tensor, Tensor]:
+        """(states, 4) twice: of log noise, log forcing and the two parameters of its memory.
+
+        Very smooth forcing must be allowed wherever x - x_tau could pass for it. A driven process
+        would only have the slow decay of its states hidden by it. A definition such as x' = x_dot has none.
+        """
+        library, least = self.library, (MIN_FORCING * self.motion).log() / 2
+        ends = ((-1.2, -0.7), (1.2, 0.0)) if library.inputs else ((-4.0, -4.0), (4.0, 4.0))
+        floor, ceiling = (least.new_tensor([math.inf, math.inf, *end]).repeat(len(least), 1) for end in ends)
+        floor[:, 0], floor[:, 1] = MIN_LOG_NOISE, least
+        floor[library.defined, 2:] = ceiling[library.defined, 2:] = 0
+        ceiling[library.defined, 1] = least[library.defined]
+        return floor, ceiling
+
+    def bounded(self, forcing: Forcing) -> Forcing:
+        floor, ceiling = self.variance_bounds
+        return Forcing(
+            forcing.log_sd.clamp(floor[:, 1], ceiling[:, 1]), forcing.memory.clamp(floor[:, 2:], ceiling[:, 2:])
+        )
+
+    def outside_at(self, first: Tensor, position: Tensor, width: Tensor | float, name: str) -> Tensor:
+        """An input, or the time, at `position` steps into a record. `first` is its first node, along axis -2."""
+        grid = self.grid
+        sizes = torch.bincount(grid.record[first], minlength=len(grid.counts)).tolist()
+        times = [o + part * grid.step for o, part in zip(grid.origins, position.split(sizes, -2), strict=True)]
+        if name != tree.TIME:
+            column = self.library.inputs.index(name)
+            times = [own[column](t, width) for own, t in zip(self.signals, times, strict=True)]
+        return torch.cat(times, -2)
+
+    def delays(self, point: Point) -> dict[int, float]:
+        """By slot; of a spread delay, its mean."""
+        model = self.model
+        values = {name: model.priors[name].value(standard) for name, standard in point.standard.items()}
+        slots = model.slots([*point.weights, *self.library.fixed])
+        return {slot: number_of(model.lags[slot - 1].mean, values) for slot in slots}
+
+    def with_equation(
+        self, point: Point, weights: Mapping[Entry, float], standard: Mapping[str, float], free_past: bool
+    ) -> Point:
+        """A point with just the constants that its terms use, and the lead that its delays need."""
+        own = {name: standard.get(name, 0.0) for name in self.model.names(weights)}
+        point = replace(point, weights=dict(sorted(weights.items())), standard=own)
+        needed = self.grid.rows_without_past(self.delays(point).values())
+        return replace(point, lead=max(needed, point.skip) * free_past, skip=point.skip * free_past)
+
+    def delayed_states(self, entries: Iterable[Entry]) -> set[int]:
+        return {state for state, term in [*entries, *self.library.fixed] if self.library.slots[term]}
+
+    def leads(self, point: Point) -> list[int]:
+        """For each state. An equation that reads no past holds from the first row on."""
+        delayed = self.delayed_states(point.weights) if point.lead else set()
+        return [
+            point.lead if s in delayed else point.skip * (s not in self.library.defined)
+            for s in range(len(self.motion))
+        ]
+
+    @cached_property
+    def doubted_noise(self) -> Tensor:
+        """(states,): the log noise that fits start from. A smoother that runs through every sample cannot see it."""
+        path = self.smooth.path.diff(n=6, dim=0)[self.grid.local[6:] >= 6]
+        return torch.maximum(self.smooth.log_noise, (path.square().mean(0) / math.comb(12, 6)).log() / 2)
+
+    @cached_property
+    def idle_price(self) -> Tensor:
+        """(states,): about what the empty equation pays for one interval, at two nats for a degree of freedom."""
+        return 2 * self.smooth_dof / self.grid.size
+
+    def by_length(self, point: Point, entries: Iterable[Entry]) -> dict[Entry, Entry]:
+        """Each entry as it is called when the point's delays are named shortest first."""
+        delays = self.delays(point)
+        mapping = {slot: rank for rank, slot in enumerate(sorted(delays, key=delays.__getitem__), 1)}
+        if all(slot == rank for slot, rank in mapping.items()):
+            return {entry: entry for entry in entries}
+        return {(state, term): (state, self.library.moved(term, mapping)) for state, term in entries}

@@ -1,0 +1,138 @@
+"""Many equations climb to their Laplace evidence together. Those that fall behind are left where they are."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+from torch import Tensor
+
+from torchtide.engine.path.problem import Point, Problem
+from torchtide.engine.path.step import Pace, Report, take_step
+
+_MAX_STEPS, _PATIENCE = 25, 5
+_HOPELESS = 6.0  # nats behind the leader, beyond what further steps could make up
+_FORCED_TOLERANCE = 0.15  # with forcing the evidence is only roughly Laplace's, so its last digits are not worth steps
+_SMALLEST_FIELD = 6  # halving stops here
+_LEAD_FOLLOWS = 8  # steps during which the lead may shrink with the delay; after that it could swing for ever
+_BATCH_COST = 7000.0  # of a step, whatever its size, in the units of `member_cost`
+_BATCH_CELLS = 300_000  # nodes x states x side of all members; more only misses the processor's cache
+
+
+@dataclass(frozen=True)
+class Fit:
+    problem: Problem
+    point: Point
+    log_evidence: float  # includes the prior of the terms
+    forced: list[bool]  # for each state, whether the data demand any forcing
+    fitted_dof: Tensor  # (states,)
+    settled: bool
+    finished: bool = False  # whether it was climbed as far as it would go
+
+    @property
+    def exact(self) -> bool:
+        return not any(self.forced)
+
+    @property
+    def delays(self) -> dict[int, float]:
+        return self.problem.delays(self.point)
+
+
+@dataclass
+class Work:
+    """Counts arithmetic, roughly in microseconds of one core, so that budgets do not depend on the machine."""
+
+    spent: float = 0.0
+
+
+def _side(problem: Problem, point: Point) -> int:
+    reach = 3 if any(lag.spread for lag in problem.model.lags) else 1
+    delays = [reach * delay for slot, delay in problem.delays(point).items() if slot in problem.library.state_slots]
+    return (problem.grid.rows_without_past(delays) + 7) * len(point.log_noise)
+
+
+def member_cost(problem: Problem, point: Point) -> float:
+    return point.path.numel() * (2 + _side(problem, point) ** 2 / 370)
+
+
+class _Climb:
+    def __init__(self, problem: Problem, point: Point, tolerance: float) -> None:
+        self.problem, self.point, self.tolerance, self.pace = problem, point, tolerance, Pace()
+        self.log_prior = problem.model.log_prior(point.weights)
+        self.best: Fit | None = None
+        self.evidence = self.outlook = self.hope = -math.inf
+        self.stalls, self.last_rise, self.done = 0, 0, False
+
+    def note(self, report: Report) -> None:
+        evidence, previous, number = report.log_evidence + self.log_prior, self.evidence, self.pace.number
+        if evidence == -math.inf:
+            self.done = True
+            return
+        open_gain = report.promise + report.gain
+        self.stalls = self.stalls + 1 if report.share < 0.2 or abs(evidence - previous) < self.tolerance else 0
+        near = open_gain < self.tolerance + _FORCED_TOLERANCE * any(report.forced)
+        settled = near or (self.stalls >= 2 and open_gain < 1)
+        if self.best is None or evidence > self.best.log_evidence + _FORCED_TOLERANCE:
+            self.last_rise = number
+        if self.best is None or evidence > self.best.log_evidence - settled:
+            self.best = Fit(self.problem, report.point, evidence, report.forced, report.fitted_dof, settled)
+        self.done = settled or self.stalls >= 4 or number - self.last_rise >= _PATIENCE or number + 1 >= _MAX_STEPS
+        if self.done:
+            self.best = replace(self.best, settled=open_gain < 5, finished=True)
+        self.evidence, self.outlook = evidence, evidence + report.promise * (1.0 if report.kept else report.share / 2)
+        self.hope = self.outlook + 8 * report.gain + report.promise + 2 * max(self.outlook - previous, 0.0)
+        self.outlook += 2 * report.gain
+        self.point, self.pace = report.after, report.pace
+        if self.point.lead:
+            needed = max(
+                self.problem.grid.rows_without_past(self.problem.delays(self.point).values()), self.point.skip, 1
+            )
+            if needed > self.point.lead or (needed < self.point.lead and number < _LEAD_FOLLOWS and not self.done):
+                self.point = replace(self.point, lead=needed)
+
+
+def _groups(problem: Problem, climbs: list[_Climb]) -> Iterator[list[_Climb]]:
+    """A batch is as wide as its longest delay, so short ones go apart where that saves more than a batch costs."""
+    for coloured in (False, True):
+        costed = [(member_cost(problem, c.point), c) for c in climbs if c.point.coloured == coloured]
+        costed.sort(key=lambda pair: -pair[0])
+        while costed:
+            widest, point = costed[0][0], costed[0][1].point
+            room = max(_BATCH_CELLS // (point.path.numel() * _side(problem, point)), 1)
+            savings = [(widest - cost) * (len(costed) - index) for index, (cost, _) in enumerate(costed[: room + 1])]
+            size = savings.index(max(savings)) if max(savings) > _BATCH_COST else room
+            yield [climb for _, climb in costed[:size]]
+            costed = costed[size:]
+
+
+def refine(
+    problem: Problem,
+    points: Sequence[Point],
+    rival: float | None = None,
+    *,
+    work: Work | None = None,
+    tolerance: float = 0.03,
+    hold_parameters: bool = False,
+    hold_variances: bool = False,
+    steps: int = _MAX_STEPS,
+) -> list[Fit | None]:
+    """The fit of each point; None where it breaks down.
+
+    With a `rival` evidence it is a race: whoever cannot reach that or the best of the batch stops, and so does
+    the worse half of the rest at every other step. If `steps` run out, a fit is where the last of them led.
+    """
+    climbs = running = [_Climb(problem, point, tolerance) for point in points]
+    for number in range(steps):
+        for group in _groups(problem, running):
+            arguments = [c.point for c in group], [c.pace for c in group], hold_parameters, hold_variances
+            if work:
+                work.spent += (_BATCH_COST + len(group) * member_cost(problem, group[0].point)) / (1 + hold_variances)
+            for climb, report in zip(group, take_step(problem, *arguments), strict=True):
+                climb.note(report)
+        running = [climb for climb in running if not climb.done]
+        if rival is not None:
+            rival = max([rival, *(climb.evidence for climb in climbs)])
+            running = sorted((c for c in running if c.hope + _HOPELESS > rival), key=lambda climb: -climb.outlook)
+            running = running[: max(len(running) // 2, _SMALLEST_FIELD) if number % 2 and number > 1 else None]
+    for climb in running:
+        climb.best = climb.best and replace(climb.best, point=climb.point, log_evidence=climb.outlook)
+    return [climb.best for climb in climbs]

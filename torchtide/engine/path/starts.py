@@ -1,0 +1,37 @@
+"""Variances with which a fit can start from a poor guess."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchtide.engine.path.batch import Batch
+from torchtide.engine.path.flow import Flow
+from torchtide.engine.path.forcing import Forcing
+from torchtide.engine.path.problem import Point, Problem
+
+
+def regressor_error(problem: Problem) -> Tensor:
+    """(states,): the forcing that the smooth path's own error puts on the true equation, as a variance.
+
+    That error is the noise of one node's worth of samples, and a rate changes by about its own size over the path's.
+    """
+    count = problem.observations.count
+    error = (2 * problem.doubted_noise).exp() * problem.grid.size / count.clamp_min(1)
+    return problem.motion * torch.where(count > 0, error, error[count > 0].max()).clamp(1e-5, 1)
+
+
+def loosen(problem: Problem, point: Point, coloured: bool, gently: bool = False) -> Point:
+    """Give a point the forcing that its residual shows. Done `gently`, it is never tightened, and keeps its memory."""
+    residual = Flow(Batch.of(problem, [point])).residual[0, problem.grid.local > point.lead]
+    variance = residual.square().mean(0).nan_to_num(1, 1).clamp_min(1e-5 * problem.motion)
+    if gently:
+        wanted = torch.minimum(variance, torch.maximum(10 * regressor_error(problem), variance / 100))
+        rise = (wanted / point.forcing.variance()).clamp_min(1).log() / 2
+        return replace(point, forcing=problem.bounded(replace(point.forcing, log_sd=point.forcing.log_sd + rise)))
+    memory = torch.zeros_like(point.forcing.memory)
+    if coloured:
+        memory[:, 0] = (0.8 * (residual[1:] * residual[:-1]).mean(0) / variance).nan_to_num(0).clamp(-0.8, 0.8).atanh()
+    forcing = problem.bounded(Forcing((variance.sqrt() / memory[:, 0].cosh()).log(), memory))
+    log_noise = problem.doubted_noise.clamp_min(-5.0 if coloured else -7.0)
+    return replace(point, forcing=forcing, coloured=coloured, log_noise=log_noise)

@@ -1,0 +1,168 @@
+"""One Gauss-Newton step on the paths and parameters of a batch, and the Laplace evidence where it began."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import torch
+from torch import Tensor
+
+from torchtide.engine.path.batch import Batch, Variances
+from torchtide.engine.path.flow import Flow
+from torchtide.engine.path.newton import box_newton
+from torchtide.engine.path.problem import Point, Problem
+from torchtide.engine.path.system import System
+from torchtide.engine.path.variances import variance_step
+
+_EXACT_DOF = 6.0  # a forcing that fits fewer numbers than this is within chance of none
+_EXACT_SHARE = 1e-5  # of the motion; less is the error of a solver
+_SHARES = (1.0, 1 / 3, 1 / 9, 1 / 40)  # of the step, tried in turn
+_NEAR_OPTIMUM = 3.0  # nats; further off, a failed step says nothing of the variances
+
+
+@dataclass(frozen=True)
+class Pace:
+    """What a member remembers of its last step, to damp swings."""
+
+    number: int = 0
+    caution: Tensor | None = None  # (states, 4)
+    change: Tensor | None = None  # of the variances
+    step: dict[int, float] = field(default_factory=dict)  # by place: weights from the front, constants from the back
+    tightening: bool = True  # whether the forcing is still falling fast, so that rounding must be judged again
+
+
+@dataclass(frozen=True)
+class Report:
+    point: Point  # where the evidence is that of
+    log_evidence: float  # without the prior of the terms; -inf if the step broke down
+    promise: float  # what the step on path and parameters was to gain
+    kept: bool  # whether it gained about that
+    gain: float  # what the step on the variances promises
+    share: float  # of the step, that could be taken
+    forced: list[bool]  # for each state, whether the data demand any forcing
+    fitted_dof: Tensor  # (states,)
+    after: Point
+    pace: Pace
+
+
+@dataclass
+class _Place:
+    vector: Tensor
+    path: Tensor
+    residual: Tensor
+    white: Tensor
+    energy: Tensor
+    pull: Tensor
+    cost: Tensor  # (members,): minus the log joint density, without its normalising constants
+
+    @staticmethod
+    def of(system: System, flow: Flow, rows: Tensor | slice = slice(None)) -> "_Place":
+        batch, white = flow.batch, system.whiten(flow.residual[..., None], rows)[..., 0]
+        energy, pull = system.problem.observations.misfit(batch.path)
+        cost = (
+            white.square().sum((1, 2)) + (energy * system.noise_precision[rows]).sum(1) + batch.vector.square().sum(1)
+        )
+        return _Place(
+            batch.vector, batch.path, flow.residual, white, energy, pull, (cost / 2).nan_to_num(math.inf, math.inf)
+        )
+
+    def updated(self, rows: Tensor, trial: "_Place", accepted: Tensor) -> "_Place":
+        if len(rows) == len(self.cost) and accepted.all():
+            return trial
+        places = rows[accepted]
+        return _Place(*(old.index_copy(0, places, getattr(trial, name)[accepted]) for name, old in vars(self).items()))
+
+
+def _line_search(
+    system: System, start: _Place, step: Tensor, shift: Tensor, tilt: Tensor, predicted: Tensor, sound: Tensor
+) -> tuple[_Place, Tensor]:
+    """For each member the first of the shrinking steps that lowers the cost, and its share of the full step."""
+    best, shares, rows = start, torch.zeros_like(start.cost), sound.nonzero()[:, 0]
+    for share in _SHARES:
+        bar = start.cost + share * (tilt * step).sum(1) + 1e-3
+        path = start.path.add(shift, alpha=share)
+        for corrected in (False, True):
+            if not len(rows):
+                return best, shares
+            trial = _Place.of(system, Flow(system.batch.moved(share * step, path).take(rows)), rows)
+            accepted = trial.cost <= bar[rows]
+            best, shares[rows[accepted]] = best.updated(rows, trial, accepted), share
+            if not corrected and not accepted.all():
+                # With little forcing, a good step still leaves the equation at second order: pull it back.
+                excess = torch.zeros_like(predicted)
+                excess[rows] = (trial.white - torch.lerp(start.white[rows], predicted[rows], share)).nan_to_num(0, 0, 0)
+                path = path - system.shifts(excess[..., None])[..., 0]
+            rows = rows[~accepted]
+    return best, shares
+
+
+def take_step(
+    problem: Problem, points: Sequence[Point], paces: Sequence[Pace], hold_parameters: bool, hold_variances: bool
+) -> list[Report]:
+    """All points have white forcing, or all coloured."""
+    batch, variances = Batch.of(problem, points), Variances.of(points)
+    flow, like = Flow(batch), batch.path
+    if flow.nodes and any(pace.tightening for pace in paces):
+        again = like.new_tensor([pace.tightening for pace in paces], dtype=torch.bool)[:, None, None]
+        variances = replace(variances, rounding=torch.where(again, flow.rounding(), variances.rounding))
+        points = variances.applied(points)
+    system = System(flow, variances)
+    here = _Place.of(system, flow)
+    columns = system.whiten(torch.cat([flow.weight_columns(batch.own_weights), system.constant_columns()], -1))
+    projection = system.with_residual(columns, here.white, (here.energy, here.pull))
+    count, weights = columns.shape[-1], batch.own_weights.shape[1]
+    precision = projection.gram[:, :-1, :-1] + torch.eye(count, dtype=like.dtype, device=like.device)
+    root, failed = torch.linalg.cholesky_ex(precision)
+    evidence = system.log_volume() - here.cost - root.diagonal(dim1=1, dim2=2).log().sum(1)
+    sound = evidence.isfinite() & (failed == 0) & projection.gram.isfinite().all(1).all(1)
+
+    forced, fitted_dof = torch.zeros_like(here.energy, dtype=torch.bool), here.energy * 0
+    if not hold_variances:
+        forced = (system.forcing_dof > _EXACT_DOF) & (variances.forcing.variance() > _EXACT_SHARE * problem.motion)
+        fitted_dof = system.fitted_dof
+    tilt = step = torch.zeros_like(batch.standard)
+    loose, moves = forced.any(1, True), bool(count) and not hold_parameters
+    if moves and loose.any():
+        tilt = torch.where(loose, system.volume_gradient().nan_to_num(0, 0, 0), 0.0)
+    gradient = tilt - projection.gram[:, :-1, -1] - batch.standard
+    places = [*range(weights), *range(-1, weights - count - 1, -1)]
+    if moves:
+        step = box_newton(precision, gradient, *batch.limits())
+        last = like.new_tensor([[pace.step.get(place, 0.0) for place in places] for pace in paces])
+        # The volume's slope lags a step behind, which makes loose fits swing.
+        step = torch.where(loose & ((step[:, None] @ precision @ last[..., None])[:, 0] < 0), step / 2, step)
+    path_gain = (here.cost - batch.standard.square().sum(1) / 2 - projection.gram[:, -1, -1] / 2).clamp_min(0)
+    promise = path_gain + ((gradient - (precision @ step[..., None])[..., 0] / 2) * step).sum(1).clamp_min(0)
+    full = torch.cat([step, step.new_ones(len(step), 1)], 1)[:, None, None]
+    shift, predicted = -(projection.shifts * full).sum(-1), (projection.left * full).sum(-1)
+    there, shares = _line_search(system, here, step, shift, tilt, predicted, sound)
+
+    fresh = torch.ones_like(variances.values[0])
+    caution = torch.stack([fresh if pace.caution is None else pace.caution for pace in paces])
+    change = before = torch.stack([0 * fresh if pace.change is None else pace.change for pace in paces])
+    gain, applied = torch.zeros_like(promise), variances
+    if not hold_variances:
+        white = torch.where((shares == 1)[:, None, None], predicted, there.white)
+        update = variance_step(system, white, there.residual, (there.energy, there.pull), columns, caution)
+        due = (shares > 0.9) | (promise < _NEAR_OPTIMUM) | shares.new_tensor([p.number % 3 == 2 for p in paces]).bool()
+        change, gain, evidence = update.change * due[:, None, None], update.gain * due, evidence + update.log_prior
+        caution = torch.where(change * before < -1e-3, caution / 2, (caution * 1.3).clamp_max(1))
+        applied = replace(variances, values=variances.values + change)
+    after = applied.applied(replace(batch, vector=there.vector, path=there.path).points(points))
+    falling = (change[..., 1].amin(1) < -0.7).tolist()
+    paced = [
+        Pace(pace.number + 1, own, moved, dict(zip(places, row, strict=True)), pace.number < 2 or fast)
+        for pace, own, moved, row, fast in zip(paces, caution, change, step.tolist(), falling, strict=True)
+    ]
+    kept = (shares == 1) & (there.cost < here.cost - promise / 2)
+    numbers = (
+        evidence.masked_fill(~sound, -math.inf).nan_to_num(-math.inf, -math.inf, -math.inf),
+        promise,
+        kept,
+        gain,
+        shares,
+        forced,
+    )
+    return [
+        Report(*row) for row in zip(points, *(part.tolist() for part in numbers), fitted_dof, after, paced, strict=True)
+    ]

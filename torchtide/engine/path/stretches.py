@@ -1,0 +1,146 @@
+"""Long data are searched on one stretch. The others then add their Gram matrices, in linear time and fixed memory."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchtide.data.records import Dataset, Record
+from torchtide.engine.outcome import Path
+from torchtide.engine.path.draws import fitted_path
+from torchtide.engine.path.linearised import Linearised
+from torchtide.engine.path.observations import noise_in_user_units
+from torchtide.engine.path.prepare import Smoothed, as_model, smooth_like
+from torchtide.engine.path.problem import Problem
+from torchtide.engine.path.refine import Fit, refine
+from torchtide.engine.path.smooth import guess_step
+from torchtide.engine.path.starts import loosen
+from torchtide.errors import InputError
+
+_NODES = 1500
+_DELAYS_PER_STRETCH = 8
+
+
+@dataclass(frozen=True)
+class Stretch:
+    records: list[Record]
+    numbers: list[int]  # which record of the data each is part of
+    whole: bool  # whether all of them start where their record does
+
+    def liveliness(self) -> float:
+        """How much the least active state moves."""
+        values = torch.cat([record.states for record in self.records])
+        spread = (values - values.nanmedian(0).values).abs().nanmedian(0).values.nan_to_num(0)
+        return float((spread + 1e-300).log().mean())
+
+
+def split(data: Dataset, longest_delay: float) -> list[Stretch]:
+    columns = torch.cat([record.states for record in data.records]).T
+    step = min(guess_step(data.records, column, data.step) for column in columns)
+    length = max(_NODES * step, _DELAYS_PER_STRETCH * longest_delay)
+    if sum(record.span for record in data.records) < 2 * length:
+        return [Stretch(list(data.records), list(range(len(data.records))), True)]
+    stretches: list[Stretch] = []
+    filled = math.inf
+    for number, record in enumerate(data.records):
+        parts = max(round(record.span / length), 1)
+        index = ((record.times - record.times[0]) / record.span * parts).long().clamp_max(parts - 1)
+        sizes = index.unique_consecutive(return_counts=True)[1].tolist()
+        start = 0
+        for size in sizes:
+            part, start = record.rows(slice(start, start + size)), start + size
+            if parts > 1 and (part.span <= 0 or part.inputs.isnan().all(0).any()):
+                continue
+            if filled >= 0.7 * length:
+                stretches.append(Stretch([], [], True))
+                filled = 0
+            last = stretches[-1]
+            stretches[-1] = Stretch([*last.records, part], [*last.numbers, number], last.whole and start == size)
+            filled += part.span
+    return stretches
+
+
+def _carry_over(fit: Fit, problem: Problem, stretch: Stretch) -> Fit | None:
+    """Fit the path of another stretch under the same parameters."""
+    smooth, point = problem.smooth, fit.point
+    lead = point.lead if stretch.whole else problem.grid.rows_without_past(fit.delays.values())
+    start = loose = loosen(
+        problem, replace(point, path=smooth.path, rounding=smooth.rounding, lead=lead), point.coloured
+    )
+    # The forcing is known already, so the path is led down to it without estimating anything on the way.
+    for share in (0.0, 0.4, 0.8) if fit.exact else ():
+        log_sd = torch.lerp(loose.forcing.log_sd, point.forcing.log_sd, share)
+        tight = replace(start, forcing=replace(loose.forcing, log_sd=log_sd))
+        (stepped,) = refine(problem, [tight], hold_parameters=True, hold_variances=True, steps=1)
+        start = replace(stepped.point if stepped else start, forcing=point.forcing)
+    (carried,) = refine(problem, [start], tolerance=1.0, hold_parameters=True)
+    if fit.exact and not (carried and carried.settled):  # this stretch is not so exact: start loose after all
+        (carried,) = refine(problem, [loose], tolerance=1.0, hold_parameters=True)
+    return carried
+
+
+class Stretches:
+    """The stretches of the data, and what is kept of each: its path under the leading equation, and its variances."""
+
+    def __init__(self, data: Dataset, longest_delay: float) -> None:
+        self.data, self.all = data, split(data, longest_delay)
+        scores = [stretch.liveliness() for stretch in self.all]
+        self.main = next(s for s, score in zip(self.all, scores, strict=True) if score >= max(scores) - 0.5)
+        self.ends: dict[int, Linearised] = {}  # by the id of a linearised model: the same on the last stretch
+        self.outliers: list[tuple[int, float, int]] = []
+        self.log_density = 0.0  # of the other stretches, given the leading equation
+        self._paths: dict[int, Path] = {}
+        self._noise: list[Tensor] = []
+        self._unexplained: list[Tensor] = []
+
+    def gather(self, stretch: Stretch, smoothed: Smoothed, linear: Linearised) -> None:
+        problem, point = linear.problem, linear.fit.point
+        self._paths[id(stretch)] = fitted_path(linear, stretch.numbers)
+        self._noise.append(noise_in_user_units(problem.scale, point.log_noise, point.path))
+        shares = (point.forcing.variance() / problem.motion).clamp_max(1)
+        self._unexplained.append(shares * shares.new_tensor(linear.fit.forced))
+        rows, states = smoothed.outliers.nonzero().T
+        record = rows.new_tensor(stretch.numbers).repeat_interleave(
+            rows.new_tensor([len(r.times) for r in stretch.records])
+        )
+        times = torch.cat([r.times for r in stretch.records])
+        self.outliers += zip(record[rows].tolist(), times[rows].tolist(), states.tolist(), strict=True)
+
+    def add_others(self, plain: Problem, linears: list[Linearised]) -> None:
+        """Each linearised model absorbs all stretches but the main one. The first is the leader."""
+        for stretch in (stretch for stretch in self.all if stretch is not self.main):
+            other = smooth_like(self.data, stretch.records, plain, plain.grid.step)
+            for linear in linears:
+                problem = as_model(other.problem, linear.problem)
+                if (fit := _carry_over(linear.fit, problem, stretch)) is None:
+                    start = float(stretch.records[0].times[0])
+                    raise InputError(
+                        f"The equation cannot be evaluated on the data after time {start:g}: fit that part alone."
+                    )
+                linear.absorb(carried := Linearised(fit, linear.rivals))
+                if stretch is self.all[-1]:
+                    self.ends[id(linear)] = carried
+                if linear is linears[0]:
+                    self.gather(stretch, other, carried)
+                    self.log_density += carried.log_likelihood() + other.log_constant
+
+    def path(self, states: int) -> Path:
+        """With zeros for the states that the leading equation lacks."""
+        parts = [self._paths[id(stretch)] for stretch in self.all]
+        record, times, mean, sd = (
+            torch.cat([getattr(p, name) for p in parts]) for name in ("record", "times", "mean", "sd")
+        )
+        # A stretch's last node may lie beyond the first of the next.
+        keep = pad((times.diff() > 0) | (record.diff() > 0), (0, 1), value=True)
+        wide = (
+            pad(part, (0, states - mean.shape[1])) for part in (mean[keep], sd[keep], parts[0].is_log, parts[0].offset)
+        )
+        return Path(parts[0].step, record[keep], times[keep], *wide)
+
+    def noise(self) -> list[float]:
+        return torch.stack(self._noise).square().mean(0).sqrt().tolist()
+
+    def unexplained(self) -> list[float]:
+        return torch.stack(self._unexplained).mean(0).tolist()

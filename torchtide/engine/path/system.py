@@ -1,0 +1,218 @@
+"""A batch of equations, linearised in their paths: H = B'B / sigma^2 + J'J, and what integrating the path out gives."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchtide.engine.path.batch import Variances
+from torchtide.engine.path.blocks import BlockCholesky, pair_matrices
+from torchtide.engine.path.flow import Flow
+from torchtide.engine.path.grid import POINTS
+
+_MIN_SIDE = 12  # smaller blocks only add levels to the reduction
+_NUDGE = 1e-6  # of a constant, in prior standard deviations
+
+
+@dataclass(frozen=True)
+class Projection:
+    """Columns after the path has taken up what it can of them."""
+
+    shifts: Tensor  # (members, nodes, states, columns): X = H^-1 J'A
+    left: Tensor  # (members, nodes, states, columns): A - J X
+    gram: Tensor  # (members, columns, columns)
+
+
+def _previous(blocks: Tensor) -> Tensor:
+    return pad(blocks[:, :-1], (0, 0, 0, 0, 1, 0))
+
+
+class System:
+    """A banded matrix is stored as panels: block row k, in the columns of blocks k - 1 and k."""
+
+    def __init__(self, flow: Flow, variances: Variances) -> None:
+        problem, batch = flow.problem, flow.batch
+        self.flow, self.problem, self.batch, self.variances = flow, problem, batch, variances
+        self.members, self.nodes, self.states = batch.path.shape
+        self.block = max(flow.reach + 1, _MIN_SIDE // self.states)  # a nudged delay may read one node further
+        self.blocks, self.side = -(-self.nodes // self.block), self.block * self.states
+        self.whiten = variances.whitener(batch)
+        self.noise_precision = (-2 * variances.log_noise).exp()
+        self.raw = flow.jacobian(self.block + 1)
+        self.band = self.raw * self.whiten.taps[..., :1, None]
+        for lag in self.whiten.lags:
+            taps = self.whiten.taps[:, lag:, :, lag, None, None]
+            self.band[:, lag:, :, :-lag].addcmul_(taps, self.raw[:, :-lag, :, lag:])
+        self.panels = self._to_panels(self.band)
+        left, right = self.panels[..., : self.side], self.panels[..., self.side :]
+        hessian = right.mT @ self.panels
+        hessian[:, :-1, :, self.side :] += (left.mT @ left)[:, 1:]
+        measured = pad(problem.observations.band * self.noise_precision[:, None, None], (0, 0, 0, 0, 0, self._spare))
+        self._own_state(hessian).add_(measured.unflatten(1, (self.blocks, self.block)))
+        self.factor = BlockCholesky(hessian[..., self.side :], pad(hessian[:, 1:, :, : self.side], (0, 0, 0, 0, 0, 1)))
+
+    @property
+    def _spare(self) -> int:
+        return self.blocks * self.block - self.nodes
+
+    def _band_view(self, panels: Tensor) -> Tensor:
+        states, row = self.states, 2 * self.side
+        shape = (self.members, self.blocks, self.block, states, self.block + 1, states)
+        return panels.as_strided(shape, (panels.stride(0), panels.stride(1), states * row + states, row, states, 1))
+
+    def _own_state(self, panels: Tensor) -> Tensor:
+        """The cells where B'B lives: (members, blocks, block, POINTS, states)."""
+        return self._band_view(panels)[..., -POINTS:, :].diagonal(dim1=3, dim2=5)
+
+    def _to_panels(self, band: Tensor) -> Tensor:
+        panels = band.new_zeros(self.members, self.blocks, self.side, 2 * self.side)
+        view, whole = self._band_view(panels), (self.blocks - 1) * self.block
+        view[:, :-1] = band[:, :whole].unflatten(1, (self.blocks - 1, self.block))
+        view[:, -1, : self.nodes - whole] = band[:, whole:]
+        view[:, -1, self.nodes - whole :, :, -1].diagonal(dim1=2, dim2=3).fill_(1)
+        return panels
+
+    def _to_blocks(self, columns: Tensor) -> Tensor:
+        return pad(columns, (0, 0, 0, 0, 0, self._spare)).reshape(self.members, self.blocks, self.side, -1)
+
+    def _to_nodes(self, blocks: Tensor) -> Tensor:
+        return blocks.view(self.members, self.blocks * self.block, self.states, -1)[:, : self.nodes]
+
+    def shifts(self, columns: Tensor, extra: Tensor | None = None) -> Tensor:
+        """X = H^-1 (J' columns - extra)."""
+        spread = self.panels.mT @ self._to_blocks(columns)
+        right = spread[:, :, self.side :] if extra is None else spread[:, :, self.side :] - self._to_blocks(extra)
+        right[:, :-1] += spread[:, 1:, : self.side]
+        return self._to_nodes(self.factor.solve(right))
+
+    def times_jacobian(self, shifts: Tensor) -> Tensor:
+        blocks = self._to_blocks(shifts)
+        return self._to_nodes(self.panels @ torch.cat([_previous(blocks), blocks], 2))
+
+    def project(self, columns: Tensor, misfit: tuple[Tensor, Tensor], mix: Tensor) -> Projection:
+        """The Gram matrix of whitened `columns` with the path integrated out.
+
+        In the rows of the measurements, column c holds mix[s, c] times the residual of state s,
+        whose `misfit` is given. The sum of squares is formed after the subtraction: that stays
+        accurate when the forcing is tiny, where A'A - A'J H^-1 J'A would not.
+        """
+        energy, pull = misfit
+        pulls = (pull * self.noise_precision[:, None])[..., None] * mix
+        shifts = self.shifts(columns, pulls)
+        left = columns - self.times_jacobian(shifts)
+        seen = self.problem.observations.times(shifts).mul_(self.noise_precision[:, None, :, None]).add_(pulls, alpha=2)
+        gram = left.flatten(1, 2).mT @ left.flatten(1, 2) + shifts.flatten(1, 2).mT @ seen.flatten(1, 2)
+        gram += mix.T @ (mix * (energy * self.noise_precision)[..., None])
+        return Projection(shifts, left, (gram + gram.mT) / 2)
+
+    def with_residual(self, columns: Tensor, white: Tensor, misfit: tuple[Tensor, Tensor]) -> Projection:
+        """`project`, with the whitened residual as the last column."""
+        mix = columns.new_zeros(self.states, columns.shape[-1] + 1)
+        mix[:, -1] = 1
+        return self.project(torch.cat([columns, white[..., None]], -1), misfit, mix)
+
+    @cached_property
+    def _nudged(self) -> Flow:
+        """The batch once for each of a member's constants, with that one moved a little."""
+        count, first = self.batch.own_names.shape[1], self.batch.own_weights.shape[1]
+        rows = torch.arange(self.members * count, device=self.raw.device)
+        many = self.batch.take(rows // count)
+        step = torch.zeros_like(many.standard).scatter_(1, first + rows[:, None] % count, _NUDGE)
+        return Flow(many.moved(step, many.path))
+
+    def constant_columns(self) -> Tensor:
+        """(members, nodes, states, constants): dr/d(standard value) of each member's own delays and constants."""
+        if not self.batch.own_names.shape[1]:
+            return self.raw.new_zeros(*self.batch.path.shape, 0)
+        moved = self._nudged.residual.unflatten(0, (self.members, -1)).permute(0, 2, 3, 1)
+        return (moved - self.flow.residual[..., None]) / _NUDGE
+
+    def log_volume(self) -> Tensor:
+        """The normalising constants of data and path, and the volume of the path's posterior."""
+        own = self.raw[:, :, :, -1]
+        jacobian = own[..., 0, 0].abs().log() if self.states == 1 else torch.linalg.slogdet(own).logabsdet
+        noise = self.variances.log_noise @ self.problem.observations.count
+        return jacobian.sum(1) + self.whiten.log_det() - noise - self.factor.log_det / 2
+
+    @cached_property
+    def covariance(self) -> Tensor:
+        """H^-1 on the nodes of each panel: (members, blocks, 2 side, 2 side)."""
+        diagonal, below = self.factor.selected_inverse()
+        return pair_matrices(_previous(diagonal), _previous(below), diagonal)
+
+    def path_variance(self) -> Tensor:
+        diagonal = self.covariance.diagonal(dim1=2, dim2=3)[..., self.side :]
+        return diagonal.reshape(self.members, -1, self.states)[:, : self.nodes].clamp_min(0)
+
+    @cached_property
+    def leverage(self) -> Tensor:
+        """J H^-1, on the band of J."""
+        return self._band_view(self.panels @ self.covariance).flatten(1, 2)[:, : self.nodes]
+
+    @cached_property
+    def fitted_dof(self) -> Tensor:
+        """(members, states): the degrees of freedom that the path takes from the measurements."""
+        cells = self._own_state(self.covariance[:, :, self.side :]).flatten(1, 2)[:, : self.nodes]
+        products = (cells * self.problem.observations.band).sum(1)
+        return (2 * products.sum(1) - products[:, -1]) * self.noise_precision
+
+    @cached_property
+    def row_freedom(self) -> Tensor:
+        """(members, nodes, states): the share of each row's variance that the data, not the prior, determine."""
+        return 1 - (self.leverage * self.band).sum((3, 4))
+
+    @cached_property
+    def forcing_dof(self) -> Tensor:
+        """(members, states): how many numbers the forcing really fits. Near zero, the equation is exact."""
+        return (self.row_freedom * self.whiten.share).sum(1).clamp_min(0)
+
+    @cached_property
+    def _volume_slope(self) -> Tensor:
+        """d(log_volume)/d(raw Jacobian), as a band."""
+        taps = self.whiten.taps
+        slope = -self.leverage * taps[..., :1, None]
+        for lag in self.whiten.lags:
+            slope[:, :-lag, :, lag:].addcmul_(
+                taps[:, lag:, :, lag, None, None], self.leverage[:, lag:, :, :-lag], value=-1
+            )
+        own = self.raw[:, :, :, -1]
+        slope[:, :, :, -1] += 1 / own if self.states == 1 else torch.linalg.inv_ex(own).inverse.mT
+        return slope
+
+    def volume_by_weights(self) -> Tensor:
+        """(members, cells of the vector): d(log_volume)/d(standard weight), for every term of the layout.
+
+        Gauss-Newton alone ignores it, which biases fits with large forcing.
+        """
+        flow, layout = self.flow, self.batch.layout
+        pulled = {slot: (p * flow.chain(slot)).flatten(1, 2) for slot, p in flow.pull_back(self._volume_slope).items()}
+        total = self.raw.new_zeros(self.members, len(layout.terms), self.states)
+        for (slot, read), (terms, slopes) in flow.slopes.items():
+            total[:, terms] += slopes @ pulled[slot][..., read]
+        if self.problem.scale.any_log:
+            total += flow.columns @ (pulled[0].diagonal(dim1=2, dim2=3) * flow.log_slope.flatten(1, 2))
+        return pad((total.mT * layout.slab).flatten(1), (0, len(layout.names) + 1))
+
+    def volume_gradient(self) -> Tensor:
+        """(members, parameters)."""
+        by_weights = self.volume_by_weights().gather(1, self.batch.own_weights)
+        if not self.batch.own_names.shape[1]:
+            return by_weights
+        moved = self._nudged.jacobian(self.block + 1).unflatten(0, (self.members, -1)).sub_(self.raw[:, None])
+        return torch.cat(
+            [by_weights, (moved.flatten(2) @ self._volume_slope.flatten(1)[..., None])[..., 0] / _NUDGE], 1
+        )
+
+    def volume_curvature(self) -> Tensor:
+        """(states, terms, terms) of the first member: a bound, from what the path's uncertainty does to each column."""
+        flow, terms = self.flow, len(self.batch.layout.terms)
+        rows = self.whiten.taps[0, ..., 0] * self.row_freedom[0].clamp(0, 1).sqrt()
+        spread, total = self.path_variance()[0].sqrt(), self.raw.new_zeros(self.states, terms, terms)
+        for (slot, read), (own, slopes) in flow.slopes.items():
+            unit = flow.chain(slot)[0, ..., read] * (rows * spread[:, read, None])[:, None]
+            exposure = self.raw.new_zeros(self.states, terms, self.nodes)
+            exposure[:, own] = (slopes[0].unflatten(1, (-1, 2)) * unit.permute(2, 0, 1)[:, None]).sum(-1)
+            total += exposure @ exposure.mT
+        return total * self.batch.layout.slab[:, None] * self.batch.layout.slab[..., None]

@@ -1,0 +1,146 @@
+"""Newton steps on the evidence for the noise, the forcing and its memory.
+
+The gradient is exact, from the band of H^-1. The curvature is the average information of
+Gilmour, Thompson and Cullis (1995), which costs one more solve.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchtide.engine.path.forcing import Forcing, apply_taps
+from torchtide.engine.path.newton import box_newton
+from torchtide.engine.path.system import System
+
+_FORCING_RANGE = 5.0  # e-folds over which the log-uniform prior of a forcing that shows at all is spread
+_LONG_MEMORY_SD = 0.4
+_NUDGE = 1e-6
+
+
+@dataclass(frozen=True)
+class VarianceStep:
+    change: Tensor  # (members, states, 4): log noise, log forcing, two of memory
+    gain: Tensor  # (members,): the rise of the log evidence that it promises
+    log_prior: Tensor  # (members,): the prior of the forcing and its memory, times the volume of their posterior
+
+
+def memory_precision(system: System) -> Tensor:
+    """(members, states, 2, 2): of the memory's normal prior about zero.
+
+    The forcing's correlation time is exp(2 (u1 + u2)) intervals. Beside an equation a long one is
+    unlikely a priori, or a slow drift would stand in for the decay terms. Smoothness alone is free.
+    """
+    memory, has_terms = system.variances.forcing.memory, system.batch.weights.flatten(1).any(1)
+    precision = torch.diag_embed(torch.full_like(memory, system.problem.memory_sd**-2))
+    return precision + ((memory.sum(-1) > 0) & has_terms[:, None])[..., None, None] * _LONG_MEMORY_SD**-2
+
+
+def memory_taps(system: System) -> list[Tensor]:
+    """The derivative of the whitening taps by each of the two memory parameters."""
+    variances = system.variances
+    nudges = _NUDGE * torch.eye(4, dtype=system.raw.dtype, device=system.raw.device)[2:]
+    moved = (replace(variances, values=variances.values + nudge).whitener(system.batch) for nudge in nudges)
+    return [(whitener.taps - system.whiten.taps) / _NUDGE for whitener in moved]
+
+
+def _memory_gradient(system: System, white: Tensor, residual: Tensor) -> Tensor:
+    traces = torch.zeros_like(system.whiten.taps)
+    traces[..., 0] = (system.leverage * system.raw).sum((3, 4)) + white * residual - 1 / system.whiten.taps[..., 0]
+    for lag in (1, 2):
+        products = (system.leverage[:, lag:, :, :-lag] * system.raw[:, :-lag, :, lag:]).sum((3, 4))
+        traces[:, lag:, :, lag] = products + white[:, lag:] * residual[:, :-lag]
+    return torch.stack([-(taps * traces).sum((1, 3)) for taps in memory_taps(system)], -1)
+
+
+def _memory_variates(forcing: Forcing, white: Tensor) -> Tensor:
+    """(members, nodes, states, 2): the innovations, filtered by d log(spectrum) / d(memory)."""
+    length = 1 << (white.shape[1] + 32).bit_length()
+    turn = torch.exp(-2j * math.pi * torch.fft.rfftfreq(length, dtype=white.dtype, device=white.device))[:, None]
+    first, second = forcing.memory[:, None].tanh().unbind(-1)
+    response = 1 - first * (1 - second) * turn - second * turn**2
+    slopes = torch.stack([(1 - first**2) * (1 - second) * turn, (1 - second**2) * (turn - first) * turn], -1)
+    spectrum = torch.fft.rfft(white, length, 1)[..., None] * 2 * (slopes / response[..., None]).real
+    return torch.fft.irfft(spectrum, length, 1)[:, : white.shape[1]]
+
+
+def _curvature(system: System, white: Tensor, misfit: tuple[Tensor, Tensor], columns: Tensor) -> tuple[Tensor, Tensor]:
+    """(members, states, 4, 4) twice: with the parameters held, and with them free to follow."""
+    states, coloured, share = system.states, system.variances.coloured, system.whiten.share
+    count = 4 if coloured else 2
+    variates, size = white.new_zeros(*white.shape, count), count * states
+    variates[..., 1] = 2 * share * white
+    if coloured:
+        variates[..., 2:] = _memory_variates(system.variances.forcing, share * white) * system.whiten.active[..., None]
+    columns = columns if coloured else columns[..., :0]
+    own = torch.eye(states, dtype=white.dtype, device=white.device)
+    mix = white.new_zeros(states, size + columns.shape[-1])
+    mix[:, :size:count] = 2 * own
+    gram = system.project(
+        torch.cat([(variates[..., None, :] * own[..., None]).flatten(3), columns], -1), misfit, mix
+    ).gram
+
+    def blocks(matrix: Tensor) -> Tensor:
+        return matrix.reshape(-1, states, count, states, count).diagonal(dim1=1, dim2=3).permute(0, 3, 1, 2)
+
+    held = torch.diag_embed(torch.full_like(system.variances.values, 1e-9))
+    held[..., 2:, 2:] = memory_precision(system)
+    held[..., :count, :count] += blocks(gram[:, :size, :size]) / 2
+    if not columns.shape[-1]:
+        return held, held
+    # Weights and memory trade off, which flattens the evidence.
+    cross, precision = gram[:, size:, :size], gram[:, size:, size:]
+    precision.diagonal(dim1=1, dim2=2).add_(1)
+    flatter = held - 0.8 * blocks(cross.mT @ torch.linalg.solve_ex(precision, cross).result)
+    return held, torch.where((torch.linalg.cholesky_ex(flatter - 0.1 * held).info == 0)[..., None, None], flatter, held)
+
+
+def variance_step(
+    system: System, white: Tensor, residual: Tensor, misfit: tuple[Tensor, Tensor], columns: Tensor, caution: Tensor
+) -> VarianceStep:
+    """`white`, `residual` and `misfit` belong to the path after its Gauss-Newton step.
+
+    `columns` are those of the parameters, which will move too. `caution` scales each step down.
+    """
+    problem, values, coloured, dof = (
+        system.problem,
+        system.variances.values,
+        system.variances.coloured,
+        system.forcing_dof,
+    )
+    # A forcing's posterior is about 1/sqrt(dof) e-folds wide; one that fits nothing keeps the prior's whole mass.
+    narrowing = dof * _FORCING_RANGE**2 / (2 * math.pi)
+    gradient, log_prior = torch.zeros_like(values), -0.5 * narrowing.log1p().sum(1)
+    gradient[..., 0] = misfit[0] * system.noise_precision + system.fitted_dof - problem.observations.count
+    gradient[..., 1] = (system.whiten.share * white.square()).sum(1) - dof - 0.5 * narrowing / (1 + narrowing)
+    held, curvature = _curvature(system, white, misfit, columns)
+    if coloured:
+        prior = memory_precision(system)
+        pull = (prior @ values[..., 2:, None])[..., 0]
+        gradient[..., 2:] = _memory_gradient(system, white, residual) - pull
+        occam = (held[..., 2:, 2:].logdet() - prior.logdet()).nan_to_num(0)
+        log_prior -= 0.5 * (occam + (pull * values[..., 2:]).sum(-1)).sum(1)
+
+    floor, ceiling = problem.variance_bounds
+    room_down, room_up = (floor - values).clamp_max(0), (ceiling - values).clamp_min(0)
+    limit = white.new_tensor([0.5, 0.5, 0.6 * coloured, 0.6 * coloured]) * caution
+    step = box_newton(curvature, gradient, torch.maximum(-limit, room_down), torch.minimum(limit, room_up))
+    left = gradient - (curvature @ step[..., None])[..., 0]
+    gain = (step * (gradient + left)).sum((1, 2)) / 2
+    # A variance that presses against its box goes on alone, by the rule that is exact for a pure scale.
+    wanted = (step + left / curvature.diagonal(dim1=2, dim2=3) * (step.abs() >= limit))[..., :2]
+    scaled, own, care = -0.5 * (1 - 2 * wanted.clamp_max(0.45)).log(), step[..., :2], caution[..., :2]
+    if coloured:
+        step[..., :2] = torch.where(own <= -limit[..., :2], torch.minimum(scaled.clamp_min(-care), own), own)
+    else:
+        step[..., :2] = scaled.clamp(-1.6 * care, care)
+    return VarianceStep(step.nan_to_num(0).clamp(room_down, room_up), gain.nan_to_num(0), log_prior)
+
+
+def memory_columns(system: System) -> Tensor:
+    """(members, nodes, states, 2 states): d(whitened residual)/d(memory), in units of its prior."""
+    residual = system.flow.residual[..., None]
+    columns = torch.cat([apply_taps(taps, residual) for taps in memory_taps(system)], -1) * system.problem.memory_sd
+    own = torch.eye(system.states, dtype=residual.dtype, device=residual.device)
+    return (columns[..., None, :] * own[..., None]).flatten(3)

@@ -1,0 +1,113 @@
+"""The equations that have been fitted: the best fit of each, at each mode of its delays and each kind of past."""
+
+import math
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import replace
+
+from torch import Tensor
+
+from torchtide.engine.path.problem import Point, Problem
+from torchtide.engine.path.refine import Fit, Work, refine
+
+AS_GOOD = 3.0  # nats
+_MAX_TRIES = 3  # of one equation, from different starts
+
+
+def misses_signal(fit: Fit) -> Tensor:
+    """(states,): whether a fit calls noise what the smoother saw as signal, as with a misshapen cycle."""
+    problem = fit.problem
+    count, dof = problem.observations.count, problem.smooth_dof
+    share = dof / (count - dof).clamp_min(1)
+    spread = (share / (2 * count)).sqrt()
+    # On a signal smoother than its prior, a smoother of order m takes up to share / 4m off the log noise. Ours has 3.
+    allowance = 4 * spread + share / 12 + 0.002
+    return (fit.point.log_noise - problem.smooth.log_noise > allowance) & (dof < 0.4 * count)
+
+
+def equation_of(problem: Problem, point: Point) -> Hashable:
+    return problem.model.kind, frozenset(problem.by_length(point, point.weights).values())
+
+
+def same_delays(problem: Problem, first: Sequence[float], second: Sequence[float]) -> bool:
+    pairs = zip(sorted(first), sorted(second), strict=False)
+    return len(first) == len(second) and all(abs(a - b) <= problem.resolution for a, b in pairs)
+
+
+def same_equation(first: Fit, second: Fit) -> bool:
+    alike = equation_of(first.problem, first.point) == equation_of(second.problem, second.point)
+    return alike and same_delays(first.problem, [*first.delays.values()], [*second.delays.values()])
+
+
+class Pool:
+    def __init__(self, report: Callable[[Fit], None]) -> None:
+        self.report, self.work = report, Work()
+        self._fits: dict[Hashable, list[Fit]] = {}
+        self._tried: dict[Hashable, list[list[float]]] = {}
+
+    @property
+    def fits(self) -> list[Fit]:
+        """Best first."""
+        return sorted((fit for own in self._fits.values() for fit in own), key=lambda fit: -fit.log_evidence)
+
+    @property
+    def leader(self) -> Fit:
+        return self.fits[0]
+
+    @property
+    def bar(self) -> float:
+        return max((fit.log_evidence for own in self._fits.values() for fit in own), default=-math.inf)
+
+    @property
+    def complete(self) -> bool:
+        """Whether an equation as good as the leader leaves nothing but noise."""
+        bar = self.bar - AS_GOOD
+        return any(
+            f.exact and f.point.weights and not misses_signal(f).any() for f in self.fits if f.log_evidence > bar
+        )
+
+    @staticmethod
+    def _key(problem: Problem, point: Point) -> Hashable:
+        return equation_of(problem, point), point.lead > 0
+
+    def earlier(self, problem: Problem, point: Point) -> Fit | None:
+        delays, fits = [*problem.delays(point).values()], self._fits.get(self._key(problem, point), ())
+        return next((fit for fit in fits if same_delays(problem, delays, [*fit.delays.values()])), None)
+
+    def admit(self, problem: Problem, point: Point, promised: float = -math.inf) -> bool:
+        """Note a start, unless it has been tried. An equation is tried again if its fit fell short of `promised`."""
+        delays = [*problem.delays(point).values()]
+        tries = self._tried.setdefault((self._key(problem, point), point.coloured, point.skip), [])
+        count = sum(same_delays(problem, delays, other) for other in tries)
+        earlier = self.earlier(problem, point)
+        if count or (earlier and (earlier.point.coloured, earlier.point.skip) == (point.coloured, point.skip)):
+            reached = earlier.log_evidence if earlier else self.bar - AS_GOOD
+            if count >= _MAX_TRIES or promised < reached + (1 if earlier and not earlier.finished else AS_GOOD):
+                return False
+        tries.append(delays)
+        return problem.model.admits(point.weights)
+
+    def fit(self, problem: Problem, points: Sequence[Point], tolerance: float = 0.03) -> list[Fit]:
+        fits = refine(problem, points, self.bar, work=self.work, tolerance=tolerance)
+        return [self.add(fit) for fit in fits if fit and not self._collides(fit)]
+
+    def add(self, fit: Fit) -> Fit:
+        """Returns the fit that now stands for its equation."""
+        own, twin = self._fits.setdefault(self._key(fit.problem, fit.point), []), self.earlier(fit.problem, fit.point)
+        if twin and twin.log_evidence >= fit.log_evidence + 0.5 * (fit.finished > twin.finished) - 0.01:
+            own[:] = [other for other in own if other is not twin]
+            own.append(twin := twin if twin.finished or not fit.finished else replace(twin, finished=True))
+            return twin
+        own[:] = [*(other for other in own if other is not twin), fit]
+        self.report(fit)
+        return fit
+
+    @staticmethod
+    def _collides(fit: Fit) -> bool:
+        """Two delays this close that read one variable are one delay and its derivative."""
+        library, model, delays = fit.problem.library, fit.problem.model, fit.delays
+        reads = {variable for _, term in fit.point.weights for variable in library.variables[term] if variable[1]}
+        return any(
+            name == other and a < b and abs(delays[a] - delays[b]) < fit.problem.grid.step / 2
+            and any(model.priors[model.lags[slot - 1].name].width for slot in (a, b))
+            for name, a in reads for other, b in reads
+        )  # fmt: skip

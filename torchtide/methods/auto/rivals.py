@@ -1,0 +1,70 @@
+"""What passes for a delay: further models of the same data, which the one evidence weighs beside the plain one."""
+
+import math
+from dataclasses import replace
+
+import torch
+
+from torchtide.engine.path.prepare import with_derivatives
+from torchtide.engine.path.problem import Point, Problem
+from torchtide.engine.path.refine import Fit
+from torchtide.methods.auto.models import with_library
+from torchtide.model.model import SECOND_ORDER, SPREAD, Lag
+from torchtide.model.priors import Prior
+from torchtide.terms.families import Families
+from torchtide.terms.library import Library, build_library
+
+_MOST_STATES = 2  # for which second order is tried
+_SPREAD_ODDS = -1.0  # log prior odds of a spread delay against a fixed one
+_SPREADS = (0.15, 0.4)  # of the delay: where its fits start
+
+
+def derivative_name(state: str, taken: tuple[str, ...]) -> str:
+    return next(name for name in (state + "_dot" + "_" * k for k in range(len(taken) + 1)) if name not in taken)
+
+
+def second_order(problem: Problem) -> Problem | None:
+    """Each measured state follows a hidden derivative, which has the equation."""
+    plain = problem.library
+    if len(plain.states) > _MOST_STATES or plain.required:
+        return None
+    hidden = tuple(derivative_name(state, plain.states + plain.inputs) for state in plain.states)
+    positive = (problem.scale.restore(problem.smooth.path).amin(0) > 0).tolist()
+    costs = Families(plain.states, plain.inputs, " ".join(plain.names)).second_order(hidden, positive)
+    states, count = plain.states + hidden, len(hidden)
+    library = build_library(list(costs), states, plain.inputs, plain.delay_count, {}, {}, costs)
+    # What the user has forbidden for a state is forbidden for its derivative.
+    barred = {
+        (state + count, library.index[plain.terms[k]])
+        for state, k in plain.forbidden
+        if plain.terms[k] in library.index
+    }
+    barred |= {(state, term) for state in range(count) for term in range(len(library.terms))}
+    fixed = frozenset((state, library.names.index(name)) for state, name in enumerate(hidden))
+    library = replace(library, forbidden=frozenset(barred), fixed=fixed, hidden=hidden)
+    delays = {lag.name: problem.model.priors[lag.name] for lag in problem.model.lags}
+    wider = with_derivatives(replace(problem, model=replace(problem.model, library=library, kind=SECOND_ORDER)))
+    return with_library(wider, library, {}, delays)[0]
+
+
+def spread(problem: Problem, delay_range: tuple[float, float]) -> Problem | None:
+    """The same terms, with the past averaged under a gamma density. In a driven process that is just a further lag."""
+    library: Library = problem.library
+    if library.inputs or library.delay_count != 1:
+        return None
+    lag = Lag.named(problem.model.lags[0].name, spread=True)
+    prior = Prior.between(problem.grid.step / 2, max(delay_range[1] / 2, 2 * problem.grid.step))
+    priors = {**problem.model.priors, lag.constants[1]: prior}
+    return replace(
+        problem, model=replace(problem.model, lags=(lag,), priors=priors, kind=SPREAD, log_odds=_SPREAD_ODDS)
+    )
+
+
+def spread_starts(problem: Problem, fit: Fit) -> list[Point]:
+    name, (delay,) = problem.model.lags[0].constants[1], fit.delays.values()
+    least = math.log(0.03) + problem.motion.log() / 2  # forcing enough to leave the fixed delay's optimum
+    loose = replace(
+        fit.point, forcing=replace(fit.point.forcing, log_sd=torch.maximum(fit.point.forcing.log_sd, least))
+    )
+    standards = ({name: problem.model.priors[name].standard(share * delay)} for share in _SPREADS)
+    return [problem.with_equation(loose, loose.weights, loose.standard | own, loose.lead > 0) for own in standards]

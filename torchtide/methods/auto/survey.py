@@ -1,0 +1,297 @@
+"""Proposals from the whole range of delays: a beam at each, then tempered Gibbs chains over delay and terms."""
+
+import itertools
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Generator, Tensor
+
+from torchtide.engine.path.forcing import Forcing
+from torchtide.engine.path.problem import Point, Problem
+from torchtide.methods.auto.scan import Column, Scan, Table
+from torchtide.methods.grams import chunk_size
+from torchtide.sampler import gibbs
+from torchtide.sampler.beam import grow
+from torchtide.sampler.evidence import Conditional, Prior, Regression
+
+_MAX_DELAYS, _MAX_PAIRED = 1500, 90  # on the grid of one delay, and on each axis of the grid of two
+_DEPTH = 5  # terms in one equation; more come later, one at a time
+_FEW_VARIANTS, _ALL_VARIANTS = 5, 48  # of a term's constants: over all delays, and at the best
+_ZOOM = (0.0, -0.2, 0.2, -0.4, 0.4)  # of the grid's spacing
+_REACH = 25.0  # nats behind the best, within which a score may still hide the best fit
+_RIVAL_REACH = 7.0  # and within which another equation at the same delay is worth a fit
+_HEAT, _SWEEPS = 2.0, 5
+_MILD = 2.5  # a temperature up to this changes the scale of the scores, but hardly the choice of terms
+_MUST = 1e6  # the bonus that puts a term first
+
+
+@dataclass(frozen=True)
+class Proposal:
+    score: float
+    point: Point
+
+
+@dataclass(frozen=True)
+class _Found:
+    """The best sets of each size. Scores are log evidences, up to a constant, of one state's regression."""
+
+    score: Tensor  # (cells, states, sets)
+    chosen: Tensor  # (cells, states, sets, depth), padded with -1
+
+
+class Survey:
+    def __init__(self, problem: Problem, reference: Point, forcing: Tensor, budget_bytes: float) -> None:
+        self.problem, self.scan, self.budget = problem, Scan(problem, reference, forcing), budget_bytes
+        self.temperature = forcing.new_ones(len(self.scan.states))  # above one where no equation fits to the noise
+        self._tempered = False
+
+    def delay_grid(self, slot: int) -> Tensor:
+        problem, path = self.problem, self.scan.bare.path
+        prior = problem.model.priors[problem.model.lags[slot - 1].name]
+        low, high = prior.value(-4), prior.value(4)
+        spacing = problem.grid.step * max(problem.window / 5, 0.5)
+        count = min(max(math.ceil((high - low) / spacing), 16), _MAX_DELAYS) if prior.width else 0
+        return torch.linspace(low, high, count + 1, dtype=path.dtype, device=path.device)
+
+    def _columns(self, slots: Iterable[int], variants: int) -> list[Column]:
+        model, library = self.problem.model, self.problem.library
+        terms = [k for k in dict.fromkeys(term for _, term in library.allowed) if {*library.slots[k]} <= {*slots}]
+        return [(term, variant) for term in terms for variant in model.variants(term, variants)]
+
+    def _odds(self, columns: list[Column]) -> Tensor:
+        """(states, columns). A term's variants share its prior."""
+        library, terms = self.problem.library, [term for term, _ in columns]
+
+        def odds(entry: tuple[int, int]) -> float:
+            if entry in library.required or entry in library.forbidden:
+                return math.inf if entry in library.required else -math.inf
+            return -library.cost(entry)
+
+        return self.temperature.new_tensor([[odds((state, term)) for term in terms] for state in self.scan.states])
+
+    def _delayed(self, columns: list[Column]) -> Tensor:
+        """(columns + 1,): which read the past. The last stands for padding."""
+        return self.scan.first.new_tensor([*(bool(self.problem.library.slots[k]) for k, _ in columns), False]).bool()
+
+    def _price(self, slots: int) -> float:
+        """Of a term, in a sparse equation."""
+        return math.log(max(self.problem.model.free_count(slots) / len(self.scan.states) / 2, 2))
+
+    def _cooled(self, table: Table) -> Table:
+        heat = self.temperature
+        return Table(table.gram / heat[:, None, None], table.moment / heat[:, None], table.energy / heat, table.fee)
+
+    def _search(
+        self, table: Table, columns: list[Column], slots: int, width: int, first: Tensor | None = None
+    ) -> _Found:
+        """`first` is (cells, states, columns): terms that go in before all others."""
+        library, (cells, states, count) = self.problem.library, table.moment.shape
+        odds = self._odds(columns).expand(cells, -1, -1)
+        early = (odds == math.inf) if first is None else (odds == math.inf) | first
+        bonus = (odds.nan_to_num(0, 0, -math.inf) + _MUST * early).flatten(0, 1)
+        # Curves with free constants can imitate each other, so an equation starts with one of them at most.
+        required = {term for _, term in library.required}
+        rivalling = [k for k in {k for k, _ in columns} - required if sum(k == other for other, _ in columns) > 1]
+        groups = self.scan.first.new_tensor([-1 if term in rivalling else term for term, _ in columns])
+        musts = table.fee.new_tensor([sum(s == state for s, _ in library.required) for state in self.scan.states])
+        musts = (musts + (0 if first is None else first.any(-1))).expand(cells, -1).flatten()[:, None]
+        precision = (table.gram + torch.eye(count, dtype=bonus.dtype, device=bonus.device)).flatten(0, 1)
+        depth = min(_DEPTH + int(musts.max()), count)
+        scores, chosen = (
+            [torch.zeros_like(musts).masked_fill(musts > 0, -math.inf)],
+            [groups.new_full((len(bonus), 1, depth), -1)],
+        )
+        for size, level in enumerate(
+            itertools.islice(grow(precision, table.moment.flatten(0, 1), bonus, groups, width), depth), 1
+        ):
+            score = level.score - _MUST * musts - self._price(slots) * (size - musts)
+            scores.append(score.masked_fill(size < musts, -math.inf))
+            chosen.append(torch.nn.functional.pad(level.chosen, (0, depth - size), value=-1))
+        score = torch.cat(scores, 1).view(cells, states, -1) - table.energy[..., None] / 2
+        sets = torch.cat(chosen, 1).view(cells, states, -1, depth)
+        return _Found(score - table.fee[..., None] * self._delayed(columns)[sets].any(-1), sets)
+
+    def _best(self, found: _Found, columns: list[Column], slots: Iterable[int]) -> tuple[Tensor, Tensor]:
+        """The best score (cells,) and each state's set, among equations that read every one of `slots`."""
+        (score, picks), library = found.score.max(-1), self.problem.library
+        for slot in slots:
+            reads = picks.new_tensor([*(slot in library.slots[term] for term, _ in columns), False], dtype=torch.bool)
+            reading, which = found.score.masked_fill(~reads[found.chosen].any(-1), -math.inf).max(-1)
+            forced = torch.zeros_like(picks, dtype=torch.bool).scatter_(1, (reading - score).argmax(1, True), True)
+            score, picks = torch.where(forced, reading, score), torch.where(forced, which, picks)
+        return score.sum(1), picks
+
+    def scores(self, delays: Mapping[int, Tensor], width: int = 6) -> Tensor:
+        """(rows of delays, 2): of the best equation with a free and with a constant past."""
+        columns, rows = self._columns(delays, _FEW_VARIANTS), len(next(iter(delays.values())))
+        size = chunk_size(
+            len(columns) * len(self.scan.states) * (len(columns) + len(self.scan.points)), self.budget, self.temperature
+        )
+        parts = []
+        for first in range(0, rows, size):
+            table = self.scan.table({slot: own[first : first + size] for slot, own in delays.items()}, columns)
+            parts.append(self._best(self._search(self._cooled(table), columns, len(delays), width), columns, delays)[0])
+        scores = torch.cat(parts).view(rows, 2).nan_to_num(-math.inf, None, -math.inf)
+        if not self._tempered:
+            best = scores.amax(1).topk(min(rows, 3)).indices
+            self._temper({slot: own[best] for slot, own in delays.items()}, columns)
+            mild = self.temperature.max() < _MILD
+            return scores / self.temperature.mean() if mild else self.scores(delays, width)
+        return scores
+
+    def _temper(self, delays: Mapping[int, Tensor], columns: list[Column]) -> None:
+        """Scale each state's noise to what the best equation leaves."""
+        table = self.scan.table(dict(delays), columns)
+        left = -2 * self._search(replace(table, fee=0 * table.fee), columns, len(delays), 1).score.amax(-1)
+        best = (left.clamp_min(1).log().sum(1) * len(self.scan.points) / 2 + table.fee.sum(1)).argmin()
+        self.temperature, self._tempered = (left[best] / len(self.scan.points)).nan_to_num(1, 1).clamp_min(1), True
+
+    def peaks(self, delays: Mapping[int, Tensor], scores: Tensor, count: int, reach: float = _REACH) -> list[int]:
+        """The best rows that lie apart, from each other and in their own delays."""
+        rows, apart = torch.stack(list(delays.values()), 1), self.problem.resolution
+        best = scores.amax(1)
+        for first, second in itertools.combinations(rows.T, 2):
+            best = best.masked_fill((first - second).abs() < self.problem.grid.step, -math.inf)
+        top, kept = float(best.max()), list[int]()
+        while len(kept) < count and best.max() > top - reach - (math.inf if len(kept) < 2 else 0):
+            kept.append(int(best.argmax()))
+            best = best.masked_fill((rows - rows[kept[-1]]).abs().amax(1) < apart, -math.inf)
+        return kept
+
+    def pairs(self, slots: tuple[int, int], held: Mapping[int, float]) -> dict[int, Tensor]:
+        """The grid of two delays; empty if it would be too coarse to find them."""
+        axis = self.delay_grid(slots[0])
+        if len(axis) > 2 * _MAX_PAIRED:
+            return {}
+        axis = axis[:: math.ceil(len(axis) / _MAX_PAIRED)]
+        both = dict(zip(slots, axis[torch.triu_indices(len(axis), len(axis), 1, device=axis.device)], strict=True))
+        return both | {slot: torch.full_like(both[slots[0]], delay) for slot, delay in held.items()}
+
+    def sharpen(self, delays: dict[int, Tensor], slots: Iterable[int]) -> dict[int, Tensor]:
+        """Each row, moved to the best of a finer grid around it."""
+        for slot in slots:
+            axis = self.delay_grid(slot)
+            if len(axis) > 1:
+                fine = {own: values.repeat_interleave(len(_ZOOM)) for own, values in delays.items()}
+                fine[slot] = (
+                    (delays[slot][:, None] + (axis[1] - axis[0]) * axis.new_tensor(_ZOOM))
+                    .flatten()
+                    .clamp(axis[0], axis[-1])
+                )
+                best = self.scores(fine).amax(1).view(-1, len(_ZOOM)).argmax(1, True)
+                delays = {own: values.view(-1, len(_ZOOM)).gather(1, best)[:, 0] for own, values in fine.items()}
+        return delays
+
+    def propose(self, rng: Generator, delays: dict[int, Tensor]) -> list[Proposal]:
+        """At each row of delays and each past: the best equation, its near rivals, and what the chains visit."""
+        if not (columns := self._columns(delays, _ALL_VARIANTS)):
+            return []
+        if not self._tempered:
+            self._temper(delays, columns)
+        table = self._cooled(self.scan.table(delays, columns))
+        found = self._search(table, columns, len(delays), 24)
+        picks, cells = self._best(found, columns, delays)[1], torch.arange(len(table.fee), device=table.fee.device)
+        masks = torch.zeros_like(found.score, dtype=torch.bool)[..., None].repeat(1, 1, 1, len(columns) + 1)
+        masks = masks.scatter_(3, found.chosen % (len(columns) + 1), True)[..., :-1]
+        best = masks.gather(2, picks[..., None, None].expand(-1, -1, 1, len(columns)))[:, :, 0]
+        sets = [(cells, best)]
+        # Near rivals differ from the best in one state.
+        behind = (found.score - found.score.gather(2, picks[..., None])).scatter(2, picks[..., None], -math.inf)
+        for index in behind.flatten(1).topk(min(2 + len(self.scan.states), behind[0].numel())).indices.T:
+            state, rival = index // behind.shape[2], best.clone()
+            rival[cells, state] = masks.flatten(1, 2)[cells, index]
+            near = behind.flatten(1)[cells, index] > -_RIVAL_REACH
+            sets.append((cells[near], rival[near]))
+        top = int((found.score.gather(2, picks[..., None]).sum((1, 2))).argmax())
+        sets += self._on_each_curve(table, columns, len(delays), top) + self._chains(
+            rng, table, columns, best, len(delays)
+        )
+        return self._proposals(table, columns, delays, *map(torch.cat, zip(*sets, strict=True)))
+
+    def aliases(self, point: Point, count: int) -> list[Point]:
+        """The point at those longer delays where its own terms fit the rest of the record about as well."""
+        problem, ((slot, delay),) = self.problem, self.problem.delays(point).items()
+        axis, library = self.delay_grid(slot), problem.library
+        columns = [
+            (k, {name: point.standard[name] for name in library.constants[k]})
+            for k in dict.fromkeys(k for _, k in point.weights)
+        ]
+        if len(axis) == 1:
+            return []
+        axis = torch.cat([axis.new_tensor([delay]), axis[axis > delay + 2 * problem.resolution]])
+        table = self._cooled(self.scan.table({slot: axis}, columns))
+        table = replace(table, fee=0 * table.fee)
+        masks = axis.new_tensor([[(s, k) in point.weights for k, _ in columns] for s in self.scan.states]).bool()
+        cells = 2 * torch.arange(len(axis), device=axis.device)
+        found = self._proposals(table, columns, {slot: axis}, cells, masks.expand(len(axis), -1, -1))
+        scores = [p.score for p in found]
+        peaks = [
+            i
+            for i in range(2, len(found) - 1)
+            if scores[i - 1] < scores[i] >= max(scores[i + 1], scores[0] - 2 * _REACH)
+        ]
+        return [found[index].point for index in peaks[:count]]
+
+    def _on_each_curve(self, table: Table, columns: list[Column], slots: int, cell: int) -> list[tuple[Tensor, Tensor]]:
+        """An equation built on each term with constants: their grid is too coarse to choose among the terms."""
+        terms, odds = self.scan.first.new_tensor([term for term, _ in columns]), self._odds(columns)
+        curves = [(s, k) for k in dict.fromkeys(k for k, variant in columns if variant) for s in range(len(odds))]
+        curves = [(s, k) for s, k in curves if odds[s, terms == k].isfinite().all()]
+        if not curves:
+            return []
+        first, cells = odds.new_zeros(len(curves), *odds.shape, dtype=torch.bool), terms.new_full((len(curves),), cell)
+        for row, (state, term) in zip(first, curves, strict=True):
+            row[state] = terms == term
+        found = self._search(Table(*(part[cells] for part in vars(table).values())), columns, slots, 4, first)
+        chosen = found.chosen.gather(2, found.score.argmax(2)[..., None, None].expand(-1, -1, 1, found.chosen.shape[3]))
+        masks = first.new_zeros(*first.shape[:2], len(columns) + 1).scatter_(
+            2, chosen[:, :, 0] % (len(columns) + 1), True
+        )
+        return [(cells, masks[..., :-1])]
+
+    def _chains(
+        self, rng: Generator, table: Table, columns: list[Column], start: Tensor, slots: int
+    ) -> list[tuple[Tensor, Tensor]]:
+        """One chain from each cell, moving over delay and terms together. Constants stay where the beam put them."""
+        movable = start.new_tensor([not variant for _, variant in columns])
+        if not slots or not movable.any():
+            return []
+        energy, kept = table.energy.amax(0), (movable | start.flatten(0, 1).any(0)).nonzero()[:, 0]
+        hot = Regression(
+            table.gram[..., kept[:, None], kept] / _HEAT, table.moment[..., kept] / _HEAT, energy / _HEAT, 0
+        )
+        prior = Prior((1.0, len(kept) / 2), None, None, self._odds(columns)[:, kept])
+        offsets = (((energy - table.energy) / 2 - table.fee).sum(1) / _HEAT).expand(len(start), -1)
+        state, visits = gibbs.start_from(rng, prior, torch.arange(len(start), device=kept.device), start[..., kept]), []
+        for _ in range(_SWEEPS):
+            state, _ = gibbs.sweep(rng, hot, prior, replace(state, delay_log_prior=offsets))
+            visits.append((state.delay, torch.zeros_like(start).index_copy_(2, kept, state.included)))
+        return visits
+
+    def _proposals(
+        self, table: Table, columns: list[Column], delays: dict[int, Tensor], cells: Tensor, masks: Tensor
+    ) -> list[Proposal]:
+        problem, model, bare, states = self.problem, self.problem.model, self.scan.bare, self.scan.states
+        local = Regression(table.gram[cells], table.moment[cells], table.energy[cells], 0)
+        conditional = Conditional(local, Prior((1, 1), None, None, table.fee), masks, torch.ones_like(local.energy))
+        fees = table.fee[cells] * (masks & self._delayed(columns)[:-1]).any(-1)
+        scores, means = (conditional.log_evidence() - fees).sum(1).tolist(), conditional.weights().tolist()
+        log_sd = bare.forcing.log_sd.index_add(0, cells.new_tensor(states), (self.temperature / 2).log() / 2)
+        start, listed = (
+            replace(bare, forcing=Forcing(log_sd, bare.forcing.memory)),
+            {s: own.tolist() for s, own in delays.items()},
+        )
+        proposals = []
+        for cell, score, mean, mask in zip(cells.tolist(), scores, means, masks.tolist(), strict=True):
+            names = {model.lags[slot - 1].name: own[cell // 2] for slot, own in listed.items()}
+            standard, weights, count = {name: model.priors[name].standard(d) for name, d in names.items()}, {}, 0
+            for state, row, inside in zip(states, mean, mask, strict=True):
+                for (term, variant), weight in itertools.compress(zip(columns, row, strict=True), inside):
+                    weights[state, term], count = weight * model.slab[state][term], count + 1
+                    standard |= variant
+            if math.isfinite(score) and count == len(weights):
+                point = problem.with_equation(start, weights, standard, cell % 2 == 0)
+                proposals.append(Proposal(score + model.log_prior(weights), point))
+        return proposals

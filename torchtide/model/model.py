@@ -1,0 +1,146 @@
+"""What a model is: states and their rates, delays, and priors. A discovery's model leaves open which terms are in."""
+
+import itertools
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+from torchtide.model.priors import Prior
+from torchtide.terms import tree
+from torchtide.terms.library import Entry, Library
+from torchtide.terms.tree import Node
+
+FIRST_ORDER, SECOND_ORDER, SPREAD, GIVEN = "first order", "second order", "spread", "given"
+_USUAL_SIZE = 2  # terms that an equation is expected to have
+
+
+@dataclass(frozen=True)
+class Lag:
+    """A delay, as expressions. With a `spread`, the past is averaged under the gamma density of that mean and sd."""
+
+    name: str
+    mean: Node
+    spread: Node | None = None
+
+    @staticmethod
+    def named(name: str, spread: bool = False) -> "Lag":
+        """A delay that is a parameter itself."""
+        return Lag(name, Node("constant", name=name), Node("constant", name=f"spread of {name}") if spread else None)
+
+    @cached_property
+    def constants(self) -> list[str]:
+        return list(dict.fromkeys(name for node in (self.mean, self.spread) if node for name in tree.constants(node)))
+
+
+@dataclass(frozen=True)
+class Reading:
+    column: str
+    mean: Node
+    law: str  # one of noise.LAWS; empty while the evidence is still to choose
+
+
+@dataclass(frozen=True)
+class Model:
+    library: Library
+    priors: Mapping[str, Prior] = field(default_factory=dict)  # of every constant, the delays' among them
+    lags: tuple[Lag, ...] = ()  # slot 1 is the first
+    slab: Sequence[Sequence[float]] = ()  # [state][term]: prior sd of a weight
+    kind: str = FIRST_ORDER
+    log_odds: float = 0.0  # of this kind of model, against a plain first-order one
+    constant_costs: Mapping[str, float] = field(default_factory=dict)  # log prior odds against using a constant at all
+    readings: tuple[Reading, ...] = ()  # what each column measures
+
+    @staticmethod
+    def measuring(library: Library, laws: Sequence[str]) -> "Model":
+        """A discovered model: each measured state is a column."""
+        lags = tuple(Lag.named(tree.delay_name(slot)) for slot in range(1, library.delay_count + 1))
+        readings = (Reading(s, Node("variable", name=s), law) for s, law in zip(library.measured, laws, strict=True))
+        return Model(library, lags=lags, readings=tuple(readings))
+
+    @cached_property
+    def constant_names(self) -> list[str]:
+        """Those of which a result keeps draws."""
+        return list(self.priors) if self.kind == GIVEN else self.library.constant_names
+
+    @property
+    def reads_past_states(self) -> bool:
+        """Whether a column does."""
+        return any(slot and name in self.library.states for r in self.readings for name, slot in tree.variables(r.mean))
+
+    @property
+    def has_varying_delay(self) -> bool:
+        return any(tree.variables(lag.mean) for lag in self.lags)
+
+    def admits(self, entries: Iterable[Entry]) -> bool:
+        """An equation with no delay to spread is the plain model's."""
+        entries = set(entries)
+        return self.library.required <= entries and (self.kind != SPREAD or bool(self.slots(entries)))
+
+    def slots(self, entries: Iterable[Entry]) -> list[int]:
+        """The delays that an equation reads."""
+        return sorted({slot for _, term in entries for slot in self.library.slots[term]})
+
+    def names(self, entries: Iterable[Entry]) -> list[str]:
+        """The constants of an equation's delays and terms."""
+        entries = [*entries, *self.library.fixed]
+        own = [name for slot in self.slots(entries) for name in self.lags[slot - 1].constants]
+        return list(dict.fromkeys([*own, *(name for _, term in entries for name in self.library.constants[term])]))
+
+    def variants(self, term: int, limit: int) -> list[dict[str, float]]:
+        """At most `limit` standard trial values for the constants of a term."""
+        names = self.library.constants[term]
+        trials = list(itertools.islice(itertools.product(*(self.priors[name].starts for name in names)), 20_000))
+        # The golden ratio spreads a few picks over every axis of the grid.
+        picks = (
+            range(len(trials))
+            if len(trials) <= limit
+            else [(0.5 + 0.618034 * k) % 1 * len(trials) for k in range(limit)]
+        )
+        return [dict(zip(names, trials[index], strict=True)) for index in sorted(set(map(int, picks)))]
+
+    @cached_property
+    def _costs(self) -> list[list[float]]:
+        """For each number of delays, the costs of the terms that are then free to be in or out."""
+        library = self.library
+        free = [entry for entry in library.allowed if entry not in library.required]
+        return [
+            [library.cost(entry) for entry in free if max(library.slots[entry[1]], default=0) <= count]
+            for count in range(library.delay_count + 1)
+        ]
+
+    def free_count(self, delay_count: int) -> int:
+        return len(self._costs[delay_count])
+
+    def inclusion(self, delay_count: int) -> tuple[float, float]:
+        """The beta prior of the share of terms that are in.
+
+        An undelayed equation is priced among the undelayed terms alone. Otherwise its many spellings with a
+        delay too short to matter would outvote it.
+        """
+        return 1.0, max(self.free_count(delay_count) / (_USUAL_SIZE * len(self.library.measured)), 1.0)
+
+    def log_size_prior(self, size: int, delay_count: int) -> float:
+        """Of one set of that size, against the empty set."""
+        places = self.inclusion(delay_count)[1] + max(self.free_count(delay_count), size)
+        return math.lgamma(1 + size) + math.lgamma(places - size) - math.lgamma(places)
+
+    def log_prior(self, entries: Iterable[Entry]) -> float:
+        entries = list(entries)
+        free = [entry for entry in entries if entry not in self.library.required]
+        size = self.log_size_prior(len(free), len(self.slots(entries)))
+        costs = sum(self.constant_costs.get(name, 0.0) for name in self.names(entries)) if self.constant_costs else 0
+        return self.log_odds + size - sum(map(self.library.cost, free)) - costs
+
+    @cached_property
+    def log_prior_total(self) -> float:
+        """The sum of the prior over all equations, by the elementary symmetric polynomials of the terms' odds."""
+        total, fewer = 0.0, [0.0]
+        for count, costs in enumerate(self._costs):
+            sums = [1.0] + [0.0] * min(len(costs), 40)
+            for odds in (math.exp(-cost) for cost in costs):
+                sums[1:] = [own + odds * smaller for own, smaller in zip(sums[1:], sums, strict=False)]
+            pairs = itertools.zip_longest(sums, fewer, fillvalue=0.0)
+            total += sum((own - old) * math.exp(self.log_size_prior(k, count)) for k, (own, old) in enumerate(pairs))
+            fewer = sums
+        return self.log_odds + math.log(total)

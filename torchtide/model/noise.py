@@ -1,0 +1,60 @@
+"""The laws by which a measurement scatters around its mean. Each has one scale, which is zero for Poisson counts."""
+
+import math
+
+import torch
+from torch import Generator, Tensor
+
+from torchtide.sampler import random
+
+LAWS = ("normal", "lognormal", "student", "poisson", "negative-binomial")
+COUNTS = LAWS[3:]
+_STUDENT_DOF = 4.0
+_LEAST_MEAN = 1e-12  # of a count or a log-normal value; a path below it is wrong but still comparable
+
+
+def suits(law: str, values: Tensor) -> bool:
+    """Whether the law can give these values."""
+    if law in COUNTS:
+        return bool(((values >= 0) & (values == values.round())).all())
+    return law != "lognormal" or bool((values > 0).all())
+
+
+def log_density(law: str, values: Tensor, mean: Tensor, scale: Tensor) -> Tensor:
+    """The scale is an sd, an sd of the logarithm, Student's scale, or the excess coefficient of variation of counts."""
+    if law == "normal":
+        return -0.5 * ((values - mean) / scale).square() - scale.log() - 0.5 * math.log(2 * math.pi)
+    if law == "student":
+        constant = (
+            math.lgamma((_STUDENT_DOF + 1) / 2) - math.lgamma(_STUDENT_DOF / 2) - math.log(_STUDENT_DOF * math.pi) / 2
+        )
+        return (
+            constant
+            - scale.log()
+            - (_STUDENT_DOF + 1) / 2 * (((values - mean) / scale).square() / _STUDENT_DOF).log1p()
+        )
+    if law == "lognormal":
+        return log_density("normal", values.log(), mean.clamp_min(1e-300).log(), scale) - values.log()
+    mean = mean.clamp_min(_LEAST_MEAN)
+    if law == "poisson":
+        return values * mean.log() - mean - (values + 1).lgamma()
+    size = scale.clamp_min(1e-4) ** -2
+    choices = (values + size).lgamma() - size.lgamma() - (values + 1).lgamma()
+    return choices + values * (mean / size).log() - (values + size) * (mean / size).log1p()
+
+
+def variance(law: str, mean: Tensor, scale: Tensor) -> Tensor:
+    if law in COUNTS:
+        return mean.clamp_min(0) + (mean * scale).square()
+    return (scale * mean if law == "lognormal" else scale.expand_as(mean)).square() * (2 if law == "student" else 1)
+
+
+def sample(rng: Generator, law: str, mean: Tensor, scale: Tensor) -> Tensor:
+    if law in COUNTS:
+        size = (scale.clamp_min(1e-4) ** -2).expand_as(mean).contiguous()
+        rate = (mean.clamp_min(0) * random.gamma(rng, size) / size).nan_to_num(0).clamp_max(1e15)
+        return torch.poisson(rate, rng).masked_fill(mean.isnan(), torch.nan)
+    shocks = scale * random.normal(rng, mean)
+    if law == "student":
+        shocks *= (_STUDENT_DOF / 2 / random.gamma(rng, torch.full_like(mean, _STUDENT_DOF / 2))).sqrt()
+    return mean * shocks.exp() if law == "lognormal" else mean + shocks

@@ -1,0 +1,59 @@
+"""Priors as changes of variable: every parameter is a function of a standard normal, so no step can leave its prior."""
+
+import math
+from dataclasses import dataclass
+from statistics import NormalDist
+from typing import Any
+
+from torch import Tensor
+
+EDGE = 6.0  # standard deviations beyond which a prior is taken to hold nothing
+
+
+@dataclass(frozen=True)
+class Prior:
+    """The value, or log(value + shift), is centre + width * u. If `bounded`, u is squeezed into (-1, 1) evenly."""
+
+    centre: float
+    width: float  # zero for a known value
+    log: bool = False
+    bounded: bool = False
+    shift: float = 0.0
+    starts: tuple[float, ...] = (0.0,)  # standard values that a search tries
+
+    @staticmethod
+    def between(low: float, high: float, shift: float = 0.0) -> "Prior":
+        """Log-uniform if `low + shift` is positive, else uniform."""
+        if low + shift <= 0:
+            return Prior((low + high) / 2, (high - low) / 2, bounded=True)
+        first, last = math.log(low + shift), math.log(high + shift)
+        return Prior((first + last) / 2, (last - first) / 2, True, True, shift)
+
+    def value(self, standard: Any) -> Any:
+        """Of a number or a tensor."""
+        tensor = isinstance(standard, Tensor)
+        standard = standard.clamp(-EDGE, EDGE) if tensor else min(max(standard, -EDGE), EDGE)
+        if self.bounded:
+            standard = (standard * 0.5**0.5).erf() if tensor else math.erf(standard * 0.5**0.5)
+        level = standard * self.width + self.centre
+        return (level.exp() if tensor else math.exp(level)) - self.shift if self.log else level
+
+    def standard(self, value: float) -> float:
+        """The inverse of `value`. A value at or past a bound comes to lie just inside it."""
+        if not self.width:
+            return 0.0
+        level = ((math.log(max(value + self.shift, 1e-300)) if self.log else value) - self.centre) / self.width
+        return NormalDist().inv_cdf(min(max((level + 1) / 2, 1e-4), 1 - 1e-4)) if self.bounded else level
+
+    def slope(self, standard: float) -> float:
+        """d(value)/d(standard)."""
+        squeeze = 2 * NormalDist().pdf(standard) if self.bounded else 1.0
+        return self.width * squeeze * (self.value(standard) + self.shift if self.log else 1.0)
+
+
+NOISE_RANGE = (1e-3, 3.0)  # of a noise's log-uniform sd, in standard deviations of its column
+
+
+def log_noise_volume(count: int) -> float:
+    """The share of that prior that `count` samples leave: their log sd is known to 1/sqrt(2 count)."""
+    return math.log(math.sqrt(math.pi / max(count, 1)) / math.log(NOISE_RANGE[1] / NOISE_RANGE[0]))

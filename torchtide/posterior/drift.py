@@ -1,0 +1,78 @@
+"""What an equation misses over long spans, found by forecasting inside the record, and the noise of a measurement.
+
+The fitted forcing describes errors from one step to the next. A level that wanders slowly hardly shows there.
+"""
+
+import math
+from typing import Any
+
+import torch
+from torch import Generator, Tensor
+
+from torchtide.model import noise
+from torchtide.posterior.rollout import Rollout
+from torchtide.posterior.run import Run
+from torchtide.sampler import random
+
+_ORIGINS = (0.0, 0.33, 0.66)  # shares of the record from which it is forecast
+_DRAWS, _TIMES, _MAX_NODES = 60, 150, 1500
+_UNSEEN = 1.5  # errors on the fitted record understate those beyond it: the equation has taken up the slowest part
+
+
+def free_run(rng: Generator, run: Run, share: float, count: int, forced: bool) -> tuple[Tensor, Tensor]:
+    """Times, and (times, draws, states): the last record forecast from its own fitted path, that far into it."""
+    nodes = (run.path.record == run.path.record[-1]).nonzero()[:, 0][-_MAX_NODES:]
+    times, path = run.path.times[nodes], run.path.mean[nodes]
+    reach = max([row["mean"] for row in run.result["delays"].values()], default=0.0)
+    first = min(max(math.ceil(reach / run.path.step) + 1, int(share * len(nodes))), len(nodes) - 2)
+    inputs: dict[str, Any] = dict(zip(run.data.inputs, run.signals, strict=True))
+    rollout = Rollout(run, (times[: first + 1], path[: first + 1]), inputs, float(times[first]))
+    return times[first:], rollout(rng, times[first:], count, forced)[..., : len(run.data.states)]
+
+
+def measure_drift(run: Run) -> dict[str, dict[str, float]]:
+    """For each state whose forecasts inside the record miss by more than their spread: that excess, and its time."""
+    if not run.draws.forcing_sd.any() or not any(run.result["unexplained"].values()) or run.is_given:
+        return {}
+    rng, columns, errors, spreads = random.seeded(0, run.data.like), len(run.data.states), [], []
+    log, offset = run.path.is_log[:columns], run.path.offset[:columns]
+
+    def even(values: Tensor) -> Tensor:
+        return torch.where(log, (values + offset).clamp_min(1e-300).log(), values)
+
+    for share in _ORIGINS:
+        times, paths = free_run(rng, run, share, _DRAWS, True)
+        low, middle, high = even(paths).nanquantile(times.new_tensor([0.16, 0.5, 0.84]), 1)
+        errors.append((even(run.path.mean[-len(times) :, :columns]) - middle).square().nanmean(0))
+        spreads.append(((high - low) / 2).square().nanmean(0))
+    excess = (
+        (_UNSEEN**2 * torch.stack(errors).amax(0) - torch.stack(spreads).mean(0))
+        .nan_to_num(0, 0, 0)
+        .clamp_min(0)
+        .sqrt()
+    )
+    excess = torch.minimum(excess, even(run.path.mean[:, :columns]).std(0))
+    time = min(run.data.records[-1].span, _MAX_NODES * run.path.step) / 6
+    return {state: {"sd": sd, "time": time} for state, sd in zip(run.data.states, excess.tolist(), strict=True) if sd}
+
+
+def add_drift(rng: Generator, run: Run, times: Tensor, paths: Tensor, continuing: bool) -> Tensor:
+    """Each draw gets an offset that grows from zero like an Ornstein-Uhlenbeck process. Pairs of draws mirror it."""
+    ahead, paths = (times - (run.end if continuing else 0.0)).clamp_min(0)[:, None], paths.clone()
+    for state, drift in run.result.get("drift", {}).items():
+        column, half = run.data.states.index(state), random.normal(rng, paths, (paths.shape[1] + 1) // 2)
+        shift = (
+            drift["sd"] * (-(-2 * ahead / drift["time"]).expm1()).sqrt() * torch.cat([half, -half])[: paths.shape[1]]
+        )
+        level, offset = paths[..., column], run.path.offset[column]
+        paths[..., column] = (level + offset) * shift.exp() - offset if run.path.is_log[column] else level + shift
+    return paths
+
+
+def measurements(rng: Generator, run: Run, paths: Tensor) -> Tensor:
+    """New measurements of `paths`, (times, draws, columns)."""
+    scales = run.draws.noise[torch.arange(paths.shape[1], device=paths.device) % len(run.draws.noise)]
+    columns = zip(run.model.readings, paths.unbind(-1), scales.unbind(-1), run.path.offset, strict=False)
+    return torch.stack(
+        [noise.sample(rng, r.law, mean + offset, scale) - offset for r, mean, scale, offset in columns], -1
+    )
