@@ -8,18 +8,19 @@ from torchtide.errors import InputError
 if TYPE_CHECKING:
     from torchtide.api import fit
     from torchtide.posterior.forecast import Forecast
-    from torchtide.result import Posterior, load
+    from torchtide.result import Posterior, compare, load
     from torchtide.solve.ddeint import ddeint
     from torchtide.solve.spread import Spread
     from torchtide.terms.custom import CustomTerm
 
 __version__ = "0.1.0"
-__all__ = ["CustomTerm", "Forecast", "InputError", "Posterior", "Spread", "ddeint", "fit", "load"]
+__all__ = ["CustomTerm", "Forecast", "InputError", "Posterior", "Spread", "compare", "ddeint", "fit", "load"]
 
 # Imported on first use, so that `torchtide --help` does not wait for torch.
 _HOMES = {
     "fit": "api",
     "load": "result",
+    "compare": "result",
     "Posterior": "result",
     "Forecast": "posterior.forecast",
     "ddeint": "solve.ddeint",

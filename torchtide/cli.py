@@ -5,12 +5,13 @@ import os
 import re
 import sys
 from collections.abc import Sequence
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from torchtide import __version__
 from torchtide.errors import InputError
 
 _RIVALS = "second-order, spread, seasons, trend, counts"
+_SET: dict[str, Any] = {"dest": "values", "nargs": "+", "action": "extend", "metavar": "NAME=VALUE"}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -100,6 +101,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     add("--dt", type=float, help="the time between rows (default: that of the data)")
     add("--inputs", metavar="FILE", help="a table with the time and the future inputs")
+    add("--set", **_SET, help="what if: replace delays, parameters or constants in every draw")
     add("--measurement", action="store_true", help="add the band of a new measurement")
     add("--draws", type=int, metavar="N")
     add("--seed", type=int, default=0, metavar="N")
@@ -107,12 +109,19 @@ def build_parser() -> argparse.ArgumentParser:
     add("--out", metavar="FILE.csv", help="default: standard output")
 
     add = commands.add_parser(
-        "simulate", allow_abbrev=False, help="write a noisy record of an example system"
+        "simulate", allow_abbrev=False, help="write a record of an example system or a model file"
     ).add_argument
-    add("system", metavar="SYSTEM", help="such as mackey-glass; an unknown name lists them all")
-    add("--noise", type=float, default=0.15, help="as a fraction of each state's standard deviation (default 0.15)")
+    add("system", metavar="SYSTEM", help="a model file, or a name such as mackey-glass; an unknown name lists them all")
+    add("--noise", type=float, help="as a fraction of each state's sd (default 0.15; for a model file, none)")
+    add("--until", type=float, metavar="T", help="for a model file: the last time")
+    add("--dt", type=float, help="the time between rows (default: 200 steps)")
+    add("--set", **_SET, help="its unknown parameters; a state's name sets its history")
+    add("--inputs", metavar="FILE", help="a table with the time and its inputs")
     add("--seed", type=int, default=0, metavar="N")
     add("--out", metavar="FILE.csv", help="default: standard output")
+
+    add = commands.add_parser("compare", allow_abbrev=False, help="weigh runs on the same data").add_argument
+    add("runs", nargs="+", metavar="RUN")
 
     add = commands.add_parser(
         "demo", allow_abbrev=False, help="simulate Mackey-Glass with noise, and find it again"

@@ -9,15 +9,23 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from torch import Tensor
 
-from torchtide import sweeps
-from torchtide.api import fit_data, merge_settings
-from torchtide.config import Settings, make_settings
+from torchtide import result, sweeps
+from torchtide.api import fit_data
+from torchtide.config import Settings, make_settings, merge_settings
 from torchtide.data.records import Dataset
+from torchtide.data.signals import from_samples
 from torchtide.data.sources import choose_device, load_data
 from torchtide.errors import MAX_FORECAST_POINTS, InputError, shorten
+from torchtide.model.file import parse_model
+from torchtide.model.simulate import simulate_model
 from torchtide.posterior import forecast, store, text
-from torchtide.systems import add_noise, find_system
+from torchtide.posterior.what_if import numbers_for, with_values
+from torchtide.sampler import random
+from torchtide.systems import SYSTEMS, add_noise, find_system
+
+_ROWS = 200  # steps of a simulated model file, unless --dt says otherwise
 
 
 def _pairs(words: Sequence[str] | None, flag: str, form: str) -> dict[str, str] | None:
@@ -25,14 +33,6 @@ def _pairs(words: Sequence[str] | None, flag: str, form: str) -> dict[str, str] 
         if "=" not in word:
             raise InputError(f"{flag} takes {form}, not {shorten(word)}.")
     return {word.rpartition("=")[0].strip(): word.rpartition("=")[2] for word in words} if words else None
-
-
-def _rules(words: Sequence[str] | None) -> dict[str, list[str]] | None:
-    rules: dict[str, list[str]] = {}
-    for word in words or ():
-        state, _, term = word.rpartition(":")
-        rules.setdefault(state.strip(), []).append(term)
-    return rules or None
 
 
 @contextmanager
@@ -60,19 +60,27 @@ def fit(config: str | None, **flags: Any) -> None:
         "data": flags["data"] or None,
         "where": _pairs(flags["where"], "--where", "COL=VALUE"),
         "constants": {name: ends.split(":") for name, ends in ranges.items()} if ranges else None,
-        "require": _rules(flags["require"]),
-        "forbid": _rules(flags["forbid"]),
     }
     settings = merge_settings(config, flags)
     data = load_data(None, None, None, settings)
     _fit_and_print(data, settings, Path(settings.data[0]).stem)
 
 
+def _times(start: float, until: float, step: float, like: Tensor) -> Tensor:
+    if not until > start or not 0 < step < math.inf:
+        raise InputError(f"--until must be later than {start:.10g}, where the rows start, and --dt must be positive.")
+    if (until - start) / step > MAX_FORECAST_POINTS:
+        raise InputError(f"That is more than the limit of {MAX_FORECAST_POINTS:,} rows: lower --until or raise --dt.")
+    times = start + step * torch.arange(math.ceil((until - start) / step - 1e-6) + 1).to(like)
+    times[-1] = until
+    return times
+
+
 def predict(
     run: str, until: float, history: list[str] | None, dt: float | None, inputs: str | None,
-    measurement: bool, draws: int | None, seed: int, device: str, out: str | None,
+    measurement: bool, draws: int | None, seed: int, device: str, out: str | None, values: list[str] | None,
 ) -> None:  # fmt: skip
-    loaded = store.load(Path(run), choose_device(device), {})
+    loaded = with_values(store.load(Path(run), choose_device(device), {}), _pairs(values, "--set", "NAME=VALUE") or {})
     if history and len(history) == len(loaded.data.states) == 1 and "=" not in history[0]:
         history = [f"{loaded.data.states[0]}={history[0]}"]
     given = _pairs(history, "--history", "STATE=VALUE")
@@ -80,38 +88,56 @@ def predict(
         levels = {state: float(value) for state, value in given.items()} if given else None
     except ValueError:
         raise InputError(f"--history takes a number for each state, not {shorten(' '.join(history or ()))}.") from None
-    start, step = 0.0 if levels else loaded.end, loaded.data.step if dt is None else dt
-    if not until > start or not 0 < step < math.inf:
-        raise InputError(
-            f"--until must be later than {start:.10g}, where the forecast starts, and --dt must be positive."
-        )
-    if (until - start) / step > MAX_FORECAST_POINTS:
-        raise InputError(
-            f"The forecast has more than the limit of {MAX_FORECAST_POINTS:,} rows: lower --until or raise --dt."
-        )
-    like = loaded.data.like
-    times = start + step * torch.arange(
-        math.ceil((until - start) / step - 1e-6) + 1, dtype=like.dtype, device=like.device
-    )
-    times[-1] = until
+    times = _times(0.0 if levels else loaded.end, until, loaded.data.step if dt is None else dt, loaded.data.like)
     if draws is None:
         draws = max(min(len(loaded.draws.weights), forecast.MAX_CELLS // (len(times) * len(loaded.data.states))), 100)
-    result = forecast.predict(
+    ahead = forecast.predict(
         loaded, times, levels, inputs, draws, 0.95, measurement, make_settings({"seed": seed}).seed
     )
-    table = result.to_csv(out)
-    print(result, file=sys.stdout if out else sys.stderr)
+    table = ahead.to_csv(out)
+    print(ahead, file=sys.stdout if out else sys.stderr)
     print(f"Saved in {out}\n" if out else table, end="")
 
 
-def simulate(system: str, noise: float, seed: int, out: str | None) -> None:
-    if not 0 <= noise < math.inf:
+def _simulate_file(
+    name: str, times: Tensor, values: list[str] | None, inputs: str | None, noise: float, seed: int
+) -> dict[str, Tensor]:
+    table = load_data(None, None, None, make_settings({"data": inputs})) if inputs else None
+    file = parse_model(make_settings({"model": name}).model or {}, table.states if table else ())
+    drive = {u: from_samples(table.like, table.column(u)) for u in sorted(file.inputs) if table}
+    delays = [node.name for lag in file.lags for node in (lag.mean, lag.spread) if node]
+    known = [*(name for name in file.constants if " " not in name), *file.rates]
+    numbers = numbers_for(_pairs(values, "--set", "NAME=VALUE") or {}, known, delays)
+    columns, notes = simulate_model(random.seeded(seed, times), file, numbers, drive, times, noise)
+    print(*notes, sep="\n", end="\n" * bool(notes), file=sys.stderr)
+    return {"t": times, **columns, **{name: signal(times) for name, signal in drive.items()}}
+
+
+def simulate(
+    system: str, noise: float | None, seed: int, out: str | None,
+    until: float | None, dt: float | None, values: list[str] | None, inputs: str | None,
+) -> None:  # fmt: skip
+    if not 0 <= (noise or 0) < math.inf:
         raise InputError(f"--noise must be zero or a positive number, not {noise:g}.")
-    chosen = find_system(system)
-    times, clean, inputs = chosen.clean_record()
-    noisy = add_noise(clean, noise, make_settings({"seed": seed}).seed)
-    table = forecast.write_csv({"t": times, **dict(zip(chosen.equations, noisy.T, strict=True)), **inputs}, out)
+    seed = make_settings({"seed": seed}).seed
+    if system not in SYSTEMS and (Path(system).suffix or Path(system).is_file()):
+        if until is None:
+            raise InputError("To simulate a model file, say for how long with --until.")
+        times = _times(0.0, until, until / _ROWS if dt is None else dt, torch.zeros((), dtype=torch.float64))
+        columns = _simulate_file(system, times, values, inputs, noise or 0.0, seed)
+    else:
+        chosen = find_system(system)
+        if until or dt or values or inputs:
+            raise InputError("--until, --dt, --set and --inputs belong to a model file, not to an example system.")
+        times, clean, drive = chosen.clean_record()
+        noisy = add_noise(clean, 0.15 if noise is None else noise, seed)
+        columns = {"t": times, **dict(zip(chosen.equations, noisy.T, strict=True)), **drive}
+    table = forecast.write_csv(columns, out)
     print(f"Saved {len(times)} rows in {out}\n" if out else table, end="")
+
+
+def compare(runs: list[str]) -> None:
+    print(result.compare(*runs))
 
 
 def demo(out: str | None) -> None:

@@ -1,7 +1,9 @@
 """The settings of a fit, checked; from keyword arguments, flags or a file."""
 
+import contextlib
 import difflib
 import math
+import os
 import tomllib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
@@ -10,10 +12,13 @@ from typing import Any
 
 import yaml
 
-from torchtide.data.text import decode, read_bytes
-from torchtide.errors import MAX_DELAYS, InputError, shorten
+from torchtide.errors import MAX_DELAYS, MAX_ENTRIES, InputError, shorten
+from torchtide.textfiles import decode, read_bytes
 
 RIVALS = ("second-order", "spread", "seasons", "trend", "counts")
+_OF_A_SEARCH = {"terms", "delay_range", "max_delays", "delays", "require", "forbid", "constants", "scale", "consider",
+                "ignore", "method"}  # fmt: skip
+_OF_THE_PAPER = {"cutoff", "max_correlation"}
 
 
 @dataclass(frozen=True)
@@ -44,7 +49,7 @@ class Settings:
     scale: str = "auto"
     consider: tuple[str, ...] = ()
     ignore: tuple[str, ...] = ()
-    model: Any = None  # a file, or its content
+    model: dict[str, Any] | None = None  # the content of a model file
     holdout: float | None = None
     # How to run.
     method: str = "auto"
@@ -152,7 +157,28 @@ def _mapping(convert: Callable[[Any], Any]) -> Callable[[Any], dict[str, Any]]:
 
 
 def _rules(value: Any) -> dict[str, tuple[str, ...]]:
-    return _mapping(_texts)(value if isinstance(value, Mapping) else {"": value})
+    """A mapping from states to terms, or a list of `term` and `state:term`. The state "" is every state."""
+    if isinstance(value, Mapping):
+        return _mapping(_texts)(value)
+    pairs = [word.rpartition(":")[::2] for word in _texts(value)]
+    return {own.strip(): tuple(term for state, term in pairs if state.strip() == own.strip()) for own, _ in pairs}
+
+
+def _plain_model(value: Any, depth: int = 0) -> Any:
+    """Only mappings, lists, numbers and text, so that it can be stored. model/file.py judges what it says."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, Mapping | list | tuple) and (
+        depth > 3 or len(value) > (MAX_ENTRIES if depth < 2 else MAX_ENTRIES // 5)
+    ):
+        raise InputError(f"The model is nested too deep, or has a section past the limit of {MAX_ENTRIES} entries.")
+    if isinstance(value, Mapping):
+        return {str(key).strip(): _plain_model(item, depth + 1) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain_model(item, depth + 1 + (depth > 1)) for item in value]
+    with contextlib.suppress(TypeError, ValueError, OverflowError):
+        if not isinstance(value, bool) and math.isfinite(number := float(value)):
+            return int(number) if number.is_integer() and abs(number) < 1e15 else number
+    return None if value in (None, "", "null", "~") else str(value)
 
 
 _positive = _number(1e-150, 1e150, "a positive number")
@@ -163,7 +189,7 @@ _CONVERTERS: dict[str, Callable[[Any], Any]] = {
     **dict.fromkeys(("overwrite", "shrink_window"), _flag),
     **dict.fromkeys(("require", "forbid"), _rules),
     **dict.fromkeys(("consider", "ignore"), lambda value: tuple(map(_choice(*RIVALS), _listed(value)))),
-    "model": lambda value: dict(value) if isinstance(value, Mapping) else _text(value),
+    "model": lambda value: _plain_model(value if isinstance(value, Mapping) else _read(_text(value), "model file")),
     "where": _mapping(_text),
     "decimal": _choice(".", ","),
     "date_order": _choice("dmy", "mdy"),
@@ -194,6 +220,8 @@ def make_settings(values: Mapping[str, Any]) -> Settings:
             continue
         try:
             converted[name] = _CONVERTERS[name](str(value) if name == "device" else value)
+        except InputError:
+            raise
         except ValueError as error:
             raise InputError(f"The setting {name} must be {error}, not {shorten(value)}.") from None
     low, high = converted.get("delay_range", (0, 1))
@@ -206,7 +234,24 @@ def make_settings(values: Mapping[str, Any]) -> Settings:
         converted["max_delays"] = max(converted.get("max_delays", 1), known)
     for rival in set(converted.get("consider", ())) & set(converted.get("ignore", ())):
         raise InputError(f"The rival {rival} is both to be considered and to be ignored.")
+    if "model" in converted:
+        for name in _OF_A_SEARCH & {name for name, value in converted.items() if value not in ((), {}, "auto")}:
+            raise InputError(f"The setting {name} belongs to a discovery: with --model, the model file says it all.")
+    if converted.get("method") != "paper":
+        for name in _OF_THE_PAPER & {name for name, value in converted.items() if value}:
+            raise InputError(f"The setting {name} belongs to --method paper.")
     return Settings(**converted)
+
+
+def merge_settings(config: str | Path | None, given: dict[str, Any]) -> Settings:
+    """What is given overrides the file; `time` and `dt` override each other."""
+    given = {name: value for name, value in given.items() if value is not None}
+    stored = read_config(config) if config else {}
+    if given.keys() & {"time", "dt"}:
+        stored = {name: value for name, value in stored.items() if name not in ("time", "dt")}
+    if "model" in given:  # a discovery's config, with its edited model.yaml
+        stored = {name: value for name, value in stored.items() if name not in _OF_A_SEARCH}
+    return make_settings(stored | given)
 
 
 class _TextLoader(yaml.BaseLoader):
@@ -215,12 +260,12 @@ class _TextLoader(yaml.BaseLoader):
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> Any:
         keys = [key.value for key, _ in node.value if isinstance(key.value, str)]
         for key in {key for key in keys if keys.count(key) > 1}:
-            raise InputError(f"The config file sets {shorten(key)} twice.")
+            raise InputError(f"The file sets {shorten(key)} twice.")
         return super().construct_mapping(node, deep)
 
 
-def read_config(path: str | Path) -> dict[str, Any]:
-    """A YAML, JSON or TOML file. Data files are looked for beside it first."""
+def _read(path: str | Path, what: str) -> dict[str, Any]:
+    """A YAML, JSON or TOML file."""
     path = Path(path)
     text = decode(path, read_bytes(path))[0].replace("\u00a0", " ")
     try:
@@ -228,11 +273,21 @@ def read_config(path: str | Path) -> dict[str, Any]:
     except (yaml.YAMLError, tomllib.TOMLDecodeError, RecursionError) as error:
         mark = getattr(error, "problem_mark", None)
         cause = f"line {mark.line + 1}: {getattr(error, 'problem', '')}" if mark else str(error).splitlines()[0]
-        raise InputError(f"The config file {path} is malformed ({cause}).") from None
+        raise InputError(f"The {what} {path} is malformed ({cause}).") from None
     if not isinstance(values or {}, dict):
-        raise InputError(f"The config file {path} must hold lines of the form key: value.")
-    values = {key.strip().replace("-", "_"): value for key, value in (values or {}).items()}
+        raise InputError(f"The {what} {path} must hold lines of the form key: value.")
+    return {key.strip().replace("-", "_"): value for key, value in (values or {}).items()}
+
+
+def read_config(path: str | Path) -> dict[str, Any]:
+    """The files that it names are looked for beside it first."""
+    values, folder = _read(path, "config file"), Path(path).parent
+
+    def found(name: str) -> str:
+        return str(folder / name) if os.path.exists(folder / name) else name
+
     if values.get("data"):
-        names = make_settings({"data": values["data"]}).data
-        values["data"] = [str(path.parent / name) if (path.parent / name).exists() else name for name in names]
+        values["data"] = [*map(found, make_settings({"data": values["data"]}).data)]
+    if values.get("model") and isinstance(values["model"], str):
+        values["model"] = found(values["model"])
     return values

@@ -1,5 +1,9 @@
 """The one exception that users are meant to see, and the limits that raise it."""
 
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
 MAX_ROWS = 5_000_000
 MAX_STATES = 30
 MAX_TERMS = 500
@@ -11,7 +15,9 @@ MAX_TERM_DEPTH = 30
 MAX_FORECAST_POINTS = 1_000_000
 MAX_STEPS = 2_000_000
 MAX_FILE_BYTES = 1 << 30
-MIN_SAMPLES = 12
+MIN_SAMPLES = 8  # for a discovery
+MAX_UNKNOWNS = 60  # of a model file
+MAX_ENTRIES = 200  # in one of its sections
 
 
 class InputError(ValueError):
@@ -26,3 +32,13 @@ def shorten(text: object, width: int = 60) -> str:
     """Quote a user's text on one line, for a message."""
     text = str(text)
     return repr(text if len(text) <= width else text[: width - 3] + "...")
+
+
+@contextmanager
+def survives(what: str, tell: Callable[[str], None] = warnings.warn) -> Iterator[None]:
+    """Around a figure, an export or a log: whatever goes wrong there must not cost a finished fit."""
+    try:
+        yield
+    except Exception as error:
+        cause = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+        tell(f"{what} could not be made ({' '.join(cause.split()).rstrip('.')}).")

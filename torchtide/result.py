@@ -9,11 +9,15 @@ from typing import TYPE_CHECKING, Any
 from torch import Tensor
 
 from torchtide.data.sources import choose_device
+from torchtide.errors import InputError, shorten
 from torchtide.posterior import exports, store, text
+from torchtide.posterior.comparison import Comparison, compare_runs
 from torchtide.posterior.forecast import Forecast, predict
 from torchtide.posterior.module import DelayEquation
 from torchtide.posterior.run import Run
+from torchtide.posterior.what_if import with_values
 from torchtide.report import page
+from torchtide.report.progress import Monitors
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -50,6 +54,11 @@ class Posterior:
         return copy.deepcopy(self._run.result["delays"])
 
     @property
+    def parameters(self) -> dict[str, dict[str, float]]:
+        """Of a model file: the same for each unknown parameter."""
+        return copy.deepcopy(self._run.result["parameters"])
+
+    @property
     def equations(self) -> dict[str, list[dict[str, Any]]]:
         """For each state, a row for every candidate term, as in result.json."""
         return copy.deepcopy(self._run.result["equations"])
@@ -62,7 +71,7 @@ class Posterior:
     def draws(self) -> dict[str, Tensor]:
         """Joint draws: weights (draws, states, terms), delays (draws, delays), and each constant by name."""
         draws = self._run.draws
-        constants = dict(zip(self._run.library.constant_names, draws.constants.T, strict=True))
+        constants = dict(zip(self._run.model.constant_names, draws.constants.T, strict=True))
         return {
             name: values.clone()
             for name, values in (constants | {"weights": draws.weights, "delays": draws.delays}).items()
@@ -78,15 +87,16 @@ class Posterior:
         level: float = 0.95,
         measurement: bool = False,
         seed: int = 0,
+        set: Mapping[str, float] | None = None,
     ) -> Forecast:
         """Roll out the posterior draws as one batch.
 
         Without `history` the forecast goes on from the end of the (last) record, on its clock. With one it
         starts at t = 0: a number, a value for each state, a mapping, a function of t, or (times, values).
         `inputs` is a file, a frame, or a mapping from each input to a number, a function or (times, values).
-        `measurement` adds the band of a new measurement.
+        `measurement` adds the band of a new measurement. `set` replaces delays, parameters or constants in every draw.
         """
-        return predict(self._run, times, history, inputs, draws, level, measurement, seed)
+        return predict(with_values(self._run, set or {}), times, history, inputs, draws, level, measurement, seed)
 
     def to_module(self) -> DelayEquation:
         """The selected equation as a module: `module(times, history)` is differentiable in weights and delays."""
@@ -113,7 +123,7 @@ class Posterior:
     def _plot(self, name: str, *args: Any) -> "Figure":
         from torchtide.report import figures  # Matplotlib is slow to import
 
-        return getattr(figures, name)(self._run, *args)
+        return figures.FIGURES[name].draw(self._run, *args)
 
     def plot_fit(self) -> "Figure":
         return self._plot("fit")
@@ -136,18 +146,19 @@ class Posterior:
     def plot_phase(self) -> "Figure":
         return self._plot("phase")
 
+    def plot_priors(self) -> "Figure":
+        return self._plot("priors")
+
     def save(self, folder: str | Path, *, overwrite: bool = False) -> None:
         """Write a run folder with its report. Custom terms are stored by name only: give them to `load` again."""
-        from torchtide.report import board, figures
+        from torchtide.report.folder import RunFolder
 
-        run = self._run
         store.claim(Path(folder), overwrite)
-        images = figures.render_all(run)
-        store.save(run, Path(folder), overwrite, page.page(run, images))
-        with closing(board.Board(Path(folder), run.config)) as log:
-            log.stage("sampling", len(run.trace.weights))
-            log.sampled(0, run.trace, run.library)
-            log.finish(run, images)
+        with closing(RunFolder(Path(folder))) as target:
+            log = Monitors([target])
+            log.stage("sampling", len(self._run.trace.weights))
+            log.sampled(0, self._run.trace, self._run.library)
+            target.write(self._run, overwrite)
 
 
 def load(
@@ -155,3 +166,14 @@ def load(
 ) -> Posterior:
     """Open a run folder. `functions` supplies custom terms by name; forecasts need them."""
     return Posterior(store.load(Path(folder), choose_device(str(device)), functions or {}))
+
+
+def compare(*posteriors: Posterior | str | Path) -> Comparison:
+    """Weigh runs on the same data by their marginal likelihoods. Each is a posterior or a run folder."""
+    if len(posteriors) == 1 and isinstance(posteriors[0], list | tuple):
+        return compare(*posteriors[0])
+    for own in posteriors:
+        if not isinstance(own, Posterior | str | Path):
+            raise InputError(f"Only posteriors and run folders can be compared, not {shorten(own)}.")
+    names = [f"run {k}" if isinstance(own, Posterior) else str(own) for k, own in enumerate(posteriors, 1)]
+    return compare_runs(names, [(own if isinstance(own, Posterior) else load(own))._run for own in posteriors])

@@ -1,5 +1,6 @@
 """Checked measurements, as the methods take them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -55,6 +56,18 @@ class Dataset:
         """A tensor with the dtype and device of the data."""
         return self.records[0].times
 
+    def column(self, name: str) -> Tensor:
+        """Of all records, one after another."""
+        index = (self.states + self.inputs).index(name)
+        return torch.cat([torch.cat([record.states, record.inputs], 1)[:, index] for record in self.records])
+
+    def with_roles(self, states: Sequence[str], inputs: Sequence[str]) -> "Dataset":
+        """Only these columns."""
+        places, count = [(self.states + self.inputs).index(name) for name in (*states, *inputs)], len(states)
+        tables = (torch.cat([record.states, record.inputs], 1)[:, places] for record in self.records)
+        records = (Record(r.times, t[:, :count], t[:, count:]) for r, t in zip(self.records, tables, strict=True))
+        return replace(self, records=tuple(map(tidy, records)), states=tuple(states), inputs=tuple(inputs))
+
 
 def tidy(record: Record) -> Record:
     """Drop rows with no time or no value, and sort by time."""
@@ -70,8 +83,8 @@ def check(data: Dataset) -> Dataset:
         raise InputError(f"The data have more than the limit of {MAX_STATES} columns: choose some with --states.")
     if data.row_count > MAX_ROWS:
         raise InputError(f"The data have {data.row_count:,} rows, more than the limit of {MAX_ROWS:,}.")
-    if data.row_count < MIN_SAMPLES:
-        raise InputError(f"The data have too few samples: {data.row_count}, where a fit needs {MIN_SAMPLES}.")
+    if data.row_count < 3:
+        raise _too_few("The data have", data.row_count)
     for number, record in enumerate(data.records, 1):
         if record.times.isinf().any():
             raise InputError("The time column holds an infinite value.")
@@ -83,17 +96,29 @@ def check(data: Dataset) -> Dataset:
     times = torch.cat([record.times for record in data.records])
     table = torch.cat([torch.cat([record.states, record.inputs], 1) for record in data.records])
     for name, column in zip(data.states + data.inputs, table.T, strict=True):
-        values = column[~column.isnan()]
         if (huge := column.abs() > 1e100).any():
             raise InputError(
                 f"Column {name} is infinite or above 1e100 at time {float(times[huge][0]):g}: "
                 "empty that cell if it was not measured."
             )
-        if name in data.states and len(values) < MIN_SAMPLES:
-            raise InputError(f"Column {name} has too few samples: {len(values)}, where a fit needs {MIN_SAMPLES}.")
-        if name in data.states and values.std() <= 1e-13 * values.abs().max() + 1e-100:
-            raise InputError(f"Column {name} is constant, so it has no dynamics: leave it out with --states.")
     return data
+
+
+def _too_few(what: str, count: int) -> InputError:
+    return InputError(
+        f"{what} too few samples: {count}, where a discovery needs {MIN_SAMPLES}, "
+        "and a model of your own two more than its unknowns."
+    )
+
+
+def check_states(data: Dataset, least: int) -> None:
+    """Once the roles of the columns are settled: each state must move, and have `least` samples."""
+    for name in data.states:
+        values = (column := data.column(name))[~column.isnan()]
+        if len(values) < least:
+            raise _too_few(f"Column {name} has", len(values))
+        if values.std() <= 1e-13 * values.abs().max() + 1e-100:
+            raise InputError(f"Column {name} is constant, so it has no dynamics: leave it out with --states.")
 
 
 def split_at_voids(data: Dataset) -> Dataset:
@@ -133,3 +158,14 @@ def with_first_steps(data: Dataset) -> Dataset:
         if flag
     ]
     return replace(data, records=(before,), notes=(*data.notes, *notes))
+
+
+def hold_out(data: Dataset, share: float) -> tuple[Dataset, Record]:
+    """The last `share` of the last record is held out."""
+    last = data.records[-1]
+    early = last.times <= last.times[-1] - share * last.span
+    held = last.rows(~early)
+    if not held.states.isfinite().any(0).all():
+        raise InputError("The held-out part has no sample of some state: raise --holdout.")
+    note = f"Held out the last {len(held.times)} rows, from time {float(held.times[0]):g}."
+    return check(replace(data, records=(*data.records[:-1], last.rows(early)), notes=(*data.notes, note))), held

@@ -13,9 +13,9 @@ from torchtide.data import cells, clock
 from torchtide.data.cells import Floats
 from torchtide.data.layout import Layout, find_table, split_text
 from torchtide.data.names import make_names
-from torchtide.data.text import decode, read_bytes
 from torchtide.data.workbook import Sheet, read_sheet
 from torchtide.errors import MAX_FILE_BYTES, MAX_ROWS, InputError, shorten
+from torchtide.textfiles import decode, read_bytes
 
 if TYPE_CHECKING:
     from torchtide.config import Settings

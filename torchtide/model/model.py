@@ -5,6 +5,7 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 from torchtide.model.priors import Prior
 from torchtide.terms import tree
@@ -13,6 +14,11 @@ from torchtide.terms.tree import Node
 
 FIRST_ORDER, SECOND_ORDER, SPREAD, GIVEN = "first order", "second order", "spread", "given"
 _USUAL_SIZE = 2  # terms that an equation is expected to have
+HISTORY = "history of "  # begins the name of a constant that describes a state's past
+
+
+def record_name(name: str, record: int) -> str:
+    return f"{name}[{record + 1}]"
 
 
 @dataclass(frozen=True)
@@ -50,23 +56,28 @@ class Model:
     log_odds: float = 0.0  # of this kind of model, against a plain first-order one
     constant_costs: Mapping[str, float] = field(default_factory=dict)  # log prior odds against using a constant at all
     readings: tuple[Reading, ...] = ()  # what each column measures
+    history: tuple[tuple[Node, ...], ...] = ()  # of a given model's states: a level, and for a free past its waves
+    per_record: tuple[str, ...] = ()  # constants that have a prior for each record, under `record_name`
 
     @staticmethod
     def measuring(library: Library, laws: Sequence[str]) -> "Model":
         """A discovered model: each measured state is a column."""
-        lags = tuple(Lag.named(tree.delay_name(slot)) for slot in range(1, library.delay_count + 1))
+        lags = tuple(Lag.named(name) for name in library.delay_names)
         readings = (Reading(s, Node("variable", name=s), law) for s, law in zip(library.measured, laws, strict=True))
         return Model(library, lags=lags, readings=tuple(readings))
+
+    def in_record(self, constants: Mapping[str, Any], record: int) -> dict[str, Any]:
+        """With the values of one record under their plain names."""
+        return {**constants, **{name: constants[record_name(name, record)] for name in self.per_record}}
+
+    @cached_property
+    def unknowns(self) -> list[str]:
+        return [name for name, prior in self.priors.items() if prior.width]
 
     @cached_property
     def constant_names(self) -> list[str]:
         """Those of which a result keeps draws."""
         return list(self.priors) if self.kind == GIVEN else self.library.constant_names
-
-    @property
-    def reads_past_states(self) -> bool:
-        """Whether a column does."""
-        return any(slot and name in self.library.states for r in self.readings for name, slot in tree.variables(r.mean))
 
     @property
     def has_varying_delay(self) -> bool:

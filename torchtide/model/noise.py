@@ -9,7 +9,7 @@ from torchtide.sampler import random
 
 LAWS = ("normal", "lognormal", "student", "poisson", "negative-binomial")
 COUNTS = LAWS[3:]
-_STUDENT_DOF = 4.0
+STUDENT_DOF = 4.0
 _LEAST_MEAN = 1e-12  # of a count or a log-normal value; a path below it is wrong but still comparable
 
 
@@ -26,12 +26,10 @@ def log_density(law: str, values: Tensor, mean: Tensor, scale: Tensor) -> Tensor
         return -0.5 * ((values - mean) / scale).square() - scale.log() - 0.5 * math.log(2 * math.pi)
     if law == "student":
         constant = (
-            math.lgamma((_STUDENT_DOF + 1) / 2) - math.lgamma(_STUDENT_DOF / 2) - math.log(_STUDENT_DOF * math.pi) / 2
+            math.lgamma((STUDENT_DOF + 1) / 2) - math.lgamma(STUDENT_DOF / 2) - math.log(STUDENT_DOF * math.pi) / 2
         )
         return (
-            constant
-            - scale.log()
-            - (_STUDENT_DOF + 1) / 2 * (((values - mean) / scale).square() / _STUDENT_DOF).log1p()
+            constant - scale.log() - (STUDENT_DOF + 1) / 2 * (((values - mean) / scale).square() / STUDENT_DOF).log1p()
         )
     if law == "lognormal":
         return log_density("normal", values.log(), mean.clamp_min(1e-300).log(), scale) - values.log()
@@ -41,6 +39,11 @@ def log_density(law: str, values: Tensor, mean: Tensor, scale: Tensor) -> Tensor
     size = scale.clamp_min(1e-4) ** -2
     choices = (values + size).lgamma() - size.lgamma() - (values + 1).lgamma()
     return choices + values * (mean / size).log() - (values + size) * (mean / size).log1p()
+
+
+def student_weights(squares: Tensor) -> Tensor:
+    """How much each of these squared standard errors counts, beside a Gaussian one."""
+    return (STUDENT_DOF + 1) / (STUDENT_DOF + squares)
 
 
 def variance(law: str, mean: Tensor, scale: Tensor) -> Tensor:
@@ -56,5 +59,5 @@ def sample(rng: Generator, law: str, mean: Tensor, scale: Tensor) -> Tensor:
         return torch.poisson(rate, rng).masked_fill(mean.isnan(), torch.nan)
     shocks = scale * random.normal(rng, mean)
     if law == "student":
-        shocks *= (_STUDENT_DOF / 2 / random.gamma(rng, torch.full_like(mean, _STUDENT_DOF / 2))).sqrt()
+        shocks *= (STUDENT_DOF / 2 / random.gamma(rng, torch.full_like(mean, STUDENT_DOF / 2))).sqrt()
     return mean * shocks.exp() if law == "lognormal" else mean + shocks

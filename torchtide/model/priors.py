@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from statistics import NormalDist
 from typing import Any
 
+import torch
 from torch import Tensor
 
 EDGE = 6.0  # standard deviations beyond which a prior is taken to hold nothing
@@ -20,6 +21,7 @@ class Prior:
     bounded: bool = False
     shift: float = 0.0
     starts: tuple[float, ...] = (0.0,)  # standard values that a search tries
+    signed: bool = False  # the value is exp(centre) sinh(width * u): any sign, and any size around that one
 
     @staticmethod
     def between(low: float, high: float, shift: float = 0.0) -> "Prior":
@@ -35,18 +37,44 @@ class Prior:
         standard = standard.clamp(-EDGE, EDGE) if tensor else min(max(standard, -EDGE), EDGE)
         if self.bounded:
             standard = (standard * 0.5**0.5).erf() if tensor else math.erf(standard * 0.5**0.5)
-        level = standard * self.width + self.centre
-        return (level.exp() if tensor else math.exp(level)) - self.shift if self.log else level
+        return self.at(standard)
+
+    def at(self, place: Any) -> Any:
+        """The value at a place, which is the standard value after any squeeze."""
+        functions = torch if isinstance(place, Tensor) else math
+        if self.signed:
+            return math.exp(self.centre) * functions.sinh(place * self.width)
+        level = place * self.width + self.centre
+        return functions.exp(level) - self.shift if self.log else level
+
+    def place(self, values: Tensor) -> Tensor:
+        """The inverse of `at`."""
+        if self.signed:
+            return (values / math.exp(self.centre)).asinh() / self.width
+        return (((values + self.shift).log() if self.log else values) - self.centre) / self.width
+
+    def __str__(self) -> str:
+        if not self.width:
+            return f"{self.value(0):.4g}, known"
+        if self.bounded:
+            return f"{'log-uniform' if self.log else 'uniform'} from {self.at(-1):.4g} to {self.at(1):.4g}"
+        if self.signed:
+            return f"either sign, 95% within {self.at(1.96):.3g} of zero"
+        return f"{'lognormal' if self.log else 'normal'}, 95% from {self.at(-1.96):.4g} to {self.at(1.96):.4g}"
 
     def standard(self, value: float) -> float:
         """The inverse of `value`. A value at or past a bound comes to lie just inside it."""
         if not self.width:
             return 0.0
+        if self.signed:
+            return math.asinh(value / math.exp(self.centre)) / self.width
         level = ((math.log(max(value + self.shift, 1e-300)) if self.log else value) - self.centre) / self.width
         return NormalDist().inv_cdf(min(max((level + 1) / 2, 1e-4), 1 - 1e-4)) if self.bounded else level
 
     def slope(self, standard: float) -> float:
         """d(value)/d(standard)."""
+        if self.signed:
+            return math.exp(self.centre) * self.width * math.cosh(self.width * standard)
         squeeze = 2 * NormalDist().pdf(standard) if self.bounded else 1.0
         return self.width * squeeze * (self.value(standard) + self.shift if self.log else 1.0)
 

@@ -1,6 +1,9 @@
 """A model's equations solved for a batch of parameters, and what its columns then read."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -9,12 +12,13 @@ from torch import Tensor
 from torchtide.model.model import Lag, Model
 from torchtide.solve.ddeint import make_equation
 from torchtide.solve.fixed import solve_fixed
-from torchtide.solve.history import is_sampled, lagrange
+from torchtide.solve.history import History, is_sampled, lagrange
 from torchtide.solve.rates import Input, Rates, proportional_states
 from torchtide.solve.spread import Spread
 from torchtide.terms import tree
 from torchtide.terms.evaluate import Evaluator
 from torchtide.terms.library import Entry, Library
+from torchtide.terms.tree import Node
 
 
 def delay_of(
@@ -72,26 +76,82 @@ def roll_out(
     return torch.where(which, path.exp(), path) if any(logs) else path
 
 
-def read_columns(
-    model: Model,
-    times: Tensor,
-    path: Tensor,
-    constants: Mapping[str, Tensor],
-    delays: Sequence[Any],
-    inputs: Mapping[str, Input],
-    dense: tuple[Tensor, Tensor] | None = None,
-) -> Tensor:
-    """(times, members, columns): each column's mean. A column that reads a past state needs the `dense` path."""
-    library, now = model.library, times[:, None]
-    values: dict[Any, Any] = dict(constants)
-    for name, slot in {variable for reading in model.readings for variable in tree.variables(reading.mean)}:
-        then = now - delays[slot - 1] if slot else now
-        if name not in library.states:
-            values[name, slot] = then if name == tree.TIME else inputs[name](then)
-        elif slot and dense:
-            knots, states = dense[0], dense[1][..., library.states.index(name)].T[..., None]
-            values[name, slot] = lagrange(knots, states, then.expand(path.shape[:2]).T)[..., 0].T
-        else:
-            values[name, slot] = path[..., library.states.index(name)]
-    evaluator = Evaluator(values, path[..., 0], library.functions)
-    return torch.stack([evaluator.column(reading.mean) for reading in model.readings], -1)
+@dataclass(frozen=True)
+class Simulation:
+    """A batch of one model's parameters, with what drives it."""
+
+    model: Model
+    weights: Mapping[Entry, Any]
+    constants: Mapping[str, Tensor]
+    delays: Sequence[Any]
+    inputs: Mapping[str, Input]
+    history: Any  # as for `ddeint`, of the shape (members, states)
+    jumps: Tensor | None = None
+
+    @staticmethod
+    def of_given(
+        model: Model, constants: Mapping[str, Tensor], inputs: Mapping[str, Input], start: float, like: Tensor
+    ) -> "Simulation":
+        """From the model's own history, which ends at `start`. `like` has the shape of each constant."""
+        delays = [delay_of(lag, model.library, constants, inputs, like) for lag in model.lags]
+        evaluator = Evaluator(constants, like, {})
+        level = torch.stack([evaluator.column(own[0]) for own in model.history], 1)
+        simulation = Simulation(model, dict.fromkeys(model.library.fixed, 1.0), constants, delays, inputs, level)
+        if all(len(own) == 1 for own in model.history):
+            return simulation
+        count = max(map(len, model.history))
+        nodes = [[*own[1:], *[Node("number")] * (count - len(own))] for own in model.history]
+        waves = torch.stack([torch.stack([evaluator.column(node) for node in own], 1) for own in nodes], 1)
+        reach = simulation.lengths(like.new_tensor([start]), level[None])[0].amax(1).clamp_min(1e-100)
+        turns = math.pi * torch.arange(1, count).to(like) / reach[:, None, None]
+        return replace(
+            simulation, history=lambda t: level + (waves * ((turns * (start - t)[..., None]).cos() - 1)).sum(-1)
+        )
+
+    def lengths(self, times: Tensor, path: Tensor) -> Tensor:
+        """(times, members, delays): each delay along a path; of a spread one, its mean."""
+        now, like = times[:, None, None].expand(*path.shape[:2], 1), path[..., 0]
+        own = (d.mean if isinstance(d, Spread) else d(now, path) if callable(d) else d for d in self.delays)
+        return torch.stack([like, *(value + torch.zeros_like(like) for value in own)], -1)[..., 1:]
+
+    def states(self, times: Tensor, start: float, step: float, quick: bool = False) -> Tensor:
+        """(times, members, states). The times do not fall, and may begin before the `start`."""
+        early, origin = int((times < start).sum()), times.new_tensor([start])
+        arguments = self.weights, self.constants, self.delays, self.inputs, self.history
+        later = times[early:] if early < len(times) and times[early] == start else torch.cat([origin, times[early:]])
+        path = roll_out(self.model.library, *arguments, later, step, self.jumps, quick)[
+            len(later) + early - len(times) :
+        ]
+        if not early:
+            return path
+        before = History(self.history, origin[0], torch.Size())(times[None, :early])[0]
+        return torch.cat([before.view(early, *path.shape[1:]), path])
+
+    def read(self, times: Tensor, path: Tensor, start: float, step: float, solve: Callable[[Tensor], Tensor]) -> Tensor:
+        """(times, ..., columns): each column's mean along a path. `solve` gives the path at other times."""
+        library, like, values = self.model.library, path[..., 0], dict[Any, Any](self.constants)
+        now = times.view(-1, *[1] * (like.dim() - 1))
+        for name, slot in {variable for reading in self.model.readings for variable in tree.variables(reading.mean)}:
+            then = now - self.delays[slot - 1] if slot else now
+            if name not in library.states:
+                values[name, slot] = then if name == tree.TIME else self.inputs[name](then)
+            elif slot:
+                state, at = library.states.index(name), then.expand(like.shape).reshape(len(times), -1).T
+                knots = start + step * torch.arange(max(float(times[-1]) - start, 0) / step + 3).to(times)
+                later = lagrange(knots, solve(knots)[..., state].reshape(len(knots), -1).T[..., None], at)[..., 0]
+                earlier = History(self.history, knots[0], like.shape[1:])(at.clamp_max(start))[..., state]
+                values[name, slot] = torch.where(at > start, later, earlier).T.reshape(like.shape)
+            else:
+                values[name, slot] = path[..., library.states.index(name)]
+        evaluator = Evaluator(values, like, library.functions)
+        return torch.stack([evaluator.column(reading.mean) for reading in self.model.readings], -1)
+
+    def __call__(self, times: Tensor, start: float, step: float, quick: bool = False) -> tuple[Tensor, Tensor]:
+        """(times, members, columns) and (times, members, states): each column's mean, and the states."""
+        solve = partial(self.states, start=start, step=step, quick=quick)
+        path = solve(times)
+        return self.read(times, path, start, step, solve), path
+
+    def shown(self, columns: Tensor, path: Tensor) -> Tensor:
+        """The columns, then the hidden states."""
+        return torch.cat([columns, path[..., len(self.model.library.measured) :]], -1)

@@ -16,8 +16,7 @@ _FEW_SAMPLES = 25
 _ONE_LINE = 0.995  # of the power
 
 
-def warnings_for(result: dict[str, Any], misshapen: list[str]) -> list[str]:
-    """`misshapen` names the states whose residuals still hold signal."""
+def _of_a_discovery(result: dict[str, Any], misshapen: list[str]) -> list[str]:
     selected = {state: [row["term"] for row in rows if row["selected"]] for state, rows in result["equations"].items()}
     warnings = []
     if result["explanation"] == NO_MECHANISM and any(set(terms) - {"1"} for terms in selected.values()):
@@ -75,6 +74,14 @@ def warnings_for(result: dict[str, Any], misshapen: list[str]) -> list[str]:
                 f"The delay {name} reaches an end of the range searched ({low:.4g} to "
                 f"{high:.4g}) and may lie beyond it. Widen --delay-range."
             )
+    return warnings
+
+
+def warnings_for(result: dict[str, Any], misshapen: list[str]) -> list[str]:
+    """`misshapen` names the states whose residuals still hold signal."""
+    warnings = [] if result["model"] else _of_a_discovery(result, misshapen)
+    if result["model"] and len(modes := result["alternatives"]) > 1 and modes[0]["probability"] < _SURE:
+        warnings.append(f"The posterior has {len(modes)} separate modes, and the data do not decide among them.")
     if outliers := result["outliers"]:
         several = result["data"]["records"] > 1
         named = ", ".join(

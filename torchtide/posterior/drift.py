@@ -19,10 +19,16 @@ _DRAWS, _TIMES, _MAX_NODES = 60, 150, 1500
 _UNSEEN = 1.5  # errors on the fitted record understate those beyond it: the equation has taken up the slowest part
 
 
-def free_run(rng: Generator, run: Run, share: float, count: int, forced: bool) -> tuple[Tensor, Tensor]:
-    """Times, and (times, draws, states): the last record forecast from its own fitted path, that far into it."""
-    nodes = (run.path.record == run.path.record[-1]).nonzero()[:, 0][-_MAX_NODES:]
-    times, path = run.path.times[nodes], run.path.mean[nodes]
+def free_run(
+    rng: Generator, run: Run, share: float, count: int, forced: bool, early: bool = False
+) -> tuple[Tensor, Tensor]:
+    """Times, and (times, draws, states): the last record forecast from its own fitted path, that far into it.
+
+    Of a long record it takes the end, or if `early` the start.
+    """
+    nodes = (run.path.record == run.path.record[-1]).nonzero()[:, 0]
+    nodes = nodes[:_MAX_NODES] if early else nodes[-_MAX_NODES:]
+    times, path = run.path.times[nodes], run.state_path[nodes]
     reach = max([row["mean"] for row in run.result["delays"].values()], default=0.0)
     first = min(max(math.ceil(reach / run.path.step) + 1, int(share * len(nodes))), len(nodes) - 2)
     inputs: dict[str, Any] = dict(zip(run.data.inputs, run.signals, strict=True))

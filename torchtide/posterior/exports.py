@@ -38,19 +38,25 @@ def _expression(node: Node, variable: Callable[[Node], Any]) -> Any:
 def to_sympy(run: Run) -> dict[str, Any]:
     import sympy
 
+    known = run.result["delays"] | run.result["constants"]
+
     def variable(node: Node) -> Any:
-        if node.op == "constant":
-            return sympy.Float(run.result["constants"][node.name]["mean"])
+        if node.op == "constant" and node.name in known:
+            return sympy.Float(known[node.name]["mean"])
         return sympy.Symbol(tree.variable_name(node.name, node.slot))
 
-    rates = dict.fromkeys(run.data.states, sympy.Integer(0))
+    library, rates = run.library, dict.fromkeys(run.result["equations"], sympy.Integer(0))
     for (state, term), row in run.selected().items():
-        rates[run.data.states[state]] += row["mean"] * _expression(run.library.terms[term], variable)
+        weight = 1 if row["mean"] == 1 else row["mean"]
+        rates[library.states[state]] += weight * _expression(library.named(library.terms[term]), variable)
     return rates
 
 
 class _Latex:
     times = r"\,"
+
+    def __init__(self, delays: list[str]) -> None:
+        self.suffixes = [name.removeprefix("tau").lstrip("_") for name in delays]
 
     def name(self, text: str) -> str:
         return text if len(text) == 1 else r"\mathrm{" + text.replace("_", r"\_") + "}"
@@ -61,8 +67,10 @@ class _Latex:
     def sign(self, text: str) -> str:
         return {"*": r" \cdot ", "x": r" \times "}.get(text, f" {text} ")
 
-    def tau(self, slot: int) -> str:
-        return r"\tau" + (f"_{slot}" if slot > 1 else "")
+    def tau(self, suffix: str) -> str:
+        return r"\tau" + (
+            f"_{suffix}" if suffix.isdigit() and len(suffix) == 1 else f"_{{{self.name(suffix)}}}" * bool(suffix)
+        )
 
     def brackets(self, inner: str) -> str:
         return rf"\left({inner}\right)"
@@ -86,8 +94,8 @@ class _MathML(_Latex):
     def sign(self, text: str) -> str:
         return f"<mo>{ {'*': '&middot;', '-': '&minus;', 'x': '&times;'}.get(text, text) }</mo>"
 
-    def tau(self, slot: int) -> str:
-        return f"<msub><mi>&tau;</mi><mn>{slot}</mn></msub>" if slot > 1 else "<mi>&tau;</mi>"
+    def tau(self, suffix: str) -> str:
+        return f"<msub><mi>&tau;</mi><mn>{html.escape(suffix)}</mn></msub>" if suffix else "<mi>&tau;</mi>"
 
     def brackets(self, inner: str) -> str:
         return f"<mrow><mo>(</mo>{inner}<mo>)</mo></mrow>"
@@ -116,7 +124,9 @@ def _typeset(node: Node, style: _Latex, bracket: tuple[str, ...] = ()) -> str:
             text = style.name(node.name)
         case "variable":
             text = style.name(node.name) + (
-                style.brackets(style.name("t") + style.sign("-") + style.tau(node.slot)) if node.slot else ""
+                style.brackets(style.name("t") + style.sign("-") + style.tau(style.suffixes[node.slot - 1]))
+                if node.slot
+                else ""
             )
         case "call" | "custom":
             text = style.name(node.name) + style.brackets(
@@ -134,39 +144,38 @@ def _typeset(node: Node, style: _Latex, bracket: tuple[str, ...] = ()) -> str:
     return style.brackets(text) if node.op in bracket else text
 
 
+def _summand(node: Node, weight: float, style: _Latex) -> str:
+    if node == tree.ONE:
+        return _number(abs(weight), style)
+    if weight == 1:
+        return _typeset(node, style)
+    return _number(abs(weight), style) + style.times + _typeset(node, style, ("+", "-", "neg"))
+
+
 def _lines(run: Run, style: _Latex) -> list[tuple[str, str]]:
-    lines = []
-    for state, name in enumerate(run.data.states):
-        right = ""
-        for (own, term), row in run.selected().items():
-            if own == state:
-                right += (style.sign("-") if row["mean"] < 0 else style.sign("+") if right else "") + _number(
-                    abs(row["mean"]), style
-                )
-                right += (
-                    ""
-                    if row["term"] == "1"
-                    else style.times + _typeset(run.library.terms[term], style, ("+", "-", "neg"))
-                )
-        lines.append(
-            (
-                style.fraction(style.name("d") + style.name(name), style.name("d") + style.name("t")),
-                right or style.number("0"),
-            )
-        )
-    lines += [
-        (style.tau(slot), _number(row["mean"], style, 5)) for slot, row in enumerate(run.result["delays"].values(), 1)
+    rates, d = dict.fromkeys(run.result["equations"], ""), style.name("d")
+    for (state, term), row in run.selected().items():
+        name = run.library.states[state]
+        sign = style.sign("-") if row["mean"] < 0 else style.sign("+") if rates[name] else ""
+        rates[name] += sign + _summand(run.library.terms[term], row["mean"], style)
+    lines = [
+        (style.fraction(d + style.name(s), d + style.name("t")), own or style.number("0")) for s, own in rates.items()
     ]
+    delays = zip(style.suffixes, run.result["delays"].values(), strict=False)
+    lines += [(style.tau(suffix), _number(row["mean"], style, 5)) for suffix, row in delays]
     return lines + [(style.name(name), _number(row["mean"], style)) for name, row in run.result["constants"].items()]
 
 
 def to_latex(run: Run) -> str:
-    body = " \\\\\n".join(f"{left} &= {right.strip()}" for left, right in _lines(run, _Latex()))
+    body = " \\\\\n".join(f"{left} &= {right.strip()}" for left, right in _lines(run, _Latex(run.library.delay_names)))
     return f"\\begin{{aligned}}\n{body}\n\\end{{aligned}}"
 
 
 def to_mathml(run: Run) -> str:
-    return "\n".join(f'<math display="block">{left}<mo>=</mo>{right}</math>' for left, right in _lines(run, _MathML()))
+    return "\n".join(
+        f'<math display="block">{left}<mo>=</mo>{right}</math>'
+        for left, right in _lines(run, _MathML(run.library.delay_names))
+    )
 
 
 def to_arviz(run: Run) -> Any:
@@ -174,14 +183,19 @@ def to_arviz(run: Run) -> Any:
         import arviz
     except ImportError:
         raise InputError("This export needs ArviZ: pip install arviz.") from None
-    draws, library = run.draws, run.library
-    groups = {"weight": draws.weights, "noise": draws.noise}
-    groups |= {tree.delay_name(slot): values for slot, values in enumerate(draws.delays.T, 1)}
-    groups |= {name: draws.constants[:, library.constant_names.index(name)] for name in run.result["constants"]}
+    draws, library, names = run.draws, run.library, run.model.constant_names
+    groups = {"noise": draws.noise} | ({} if run.is_given else {"weight": draws.weights})
+    groups |= dict(zip(library.delay_names, draws.delays.T, strict=True))
+    groups |= {f"spread of {n}": own for n, own in zip(library.delay_names, draws.spreads.T, strict=True) if own.any()}
+    for name in run.model.unknowns if run.is_given else run.result["constants"]:
+        # A constant must not take the name of an array or an axis.
+        own = name + "_" * (name in ("noise", "weight", "state", "column", "term", "chain", "draw"))
+        groups[own] = draws.constants[:, names.index(name)]
     posterior = {name: values.cpu().numpy()[None] for name, values in groups.items()}
+    axis = "state" if run.data.states == library.states else "column"
     layout: dict[str, Any] = {
-        "coords": {"state": list(library.states), "term": library.names},
-        "dims": {"weight": ["state", "term"], "noise": ["state"]},
+        "coords": {"state": list(library.states), "term": library.names, axis: list(run.data.states)},
+        "dims": {"weight": ["state", "term"], "noise": [axis]},
     }
     return (
         arviz.from_dict(posterior, **layout)

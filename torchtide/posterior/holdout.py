@@ -1,34 +1,23 @@
 """A forecast of data that the fit never saw, beside naive ones."""
 
 import math
-from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchtide.data.records import Dataset, Record, check
 from torchtide.data.signals import interpolate
-from torchtide.errors import InputError
 from torchtide.posterior.forecast import MAX_CELLS, Forecast, predict
-from torchtide.posterior.run import Run
+from torchtide.posterior.run import Run, once_per_run
 
 _MAX_POINTS = 5000
 
 
-def split_off(data: Dataset, share: float) -> tuple[Dataset, Record]:
-    """The last `share` of the last record is held out."""
-    last = data.records[-1]
-    early = last.times <= last.times[-1] - share * last.span
-    held = last.rows(~early)
-    if not held.states.isfinite().any(0).all():
-        raise InputError("The held-out part has no sample of some state: raise --holdout.")
-    note = f"Held out the last {len(held.times)} rows, from time {float(held.times[0]):g}."
-    return check(replace(data, records=(*data.records[:-1], last.rows(early)), notes=(*data.notes, note))), held
-
-
-def forecast_held_out(run: Run, held: Record) -> tuple[Forecast, Tensor]:
+@once_per_run
+def forecast_held_out(run: Run) -> tuple[Forecast, Tensor]:
     """The forecast, and the measurements at its times."""
+    held = run.held_out
+    assert held is not None
     held = held.rows(torch.nn.functional.pad(held.times.diff() > 0, (0, 1), value=True))
     inputs = {name: (held.times, values) for name, values in zip(run.data.inputs, held.inputs.T, strict=True)}
     held = held.rows(slice(None, None, 1 + len(held.times) // _MAX_POINTS))
@@ -45,7 +34,10 @@ def _repeat_cycle(times: Tensor, path: Tensor, ahead: Tensor) -> Tensor:
     return interpolate(times, path, times[-1] - period + (ahead - times[-1]) % period)
 
 
-def score(run: Run, held: Record, forecast: Forecast, measured: Tensor) -> dict[str, Any]:
+def score(run: Run) -> dict[str, Any] | None:
+    if (held := run.held_out) is None:
+        return None
+    forecast, measured = forecast_held_out(run)
     assert forecast.measured_lo is not None and forecast.measured_hi is not None
     record, last, scores = run.data.records[-1], run.path.record == run.path.record[-1], {}
     for index, state in enumerate(run.data.states):

@@ -1,61 +1,129 @@
 """The selected equation as a trainable module."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchtide.errors import InputError
+from torchtide.model.model import HISTORY, Lag
+from torchtide.model.rollout import Simulation, delay_of
+from torchtide.posterior import text
 from torchtide.posterior.run import Run
 from torchtide.solve.ddeint import ddeint
+from torchtide.solve.history import is_sampled
 from torchtide.solve.rates import Input, Rates
+from torchtide.terms import tree
+from torchtide.terms.evaluate import Evaluator
 
 
 class DelayEquation(nn.Module):
-    """Parameters start at their posterior means.
+    """Parameters start at their estimates.
 
-    `weights` follows `terms`, a list of (state, term); `delays` is tau, tau2, ...; `constants` follows
+    `weights` follows `terms`, a list of (state, term); `delays` follows `delay_names`; `constants` follows
     `constant_names`. `inputs` maps each input to a function of time, at first the recorded signal.
     """
 
     def __init__(self, run: Run) -> None:
         super().__init__()
-        like, result, selected = run.data.like, run.result, run.selected()
-        self._library, self._entries = run.library, list(selected)
-        self.states, self.constant_names = list(run.data.states), list(result["constants"])
-        self.terms = [(self.states[state], row["term"]) for (state, _), row in selected.items()]
+        like, result, model, selected = run.data.like, run.result, run.model, run.selected()
+        self.states, self.hidden = list(run.data.states), list(result["hidden"])
+        values = {name: row["mean"] for name, row in (result["constants"] | result["delays"]).items()}
+        if run.is_given:
+            medians = dict(zip(model.constant_names, run.draws.constants.median(0).values.tolist(), strict=True))
+            values = model.in_record(medians | values, len(run.data.records) - 1)
+            free = {name.partition("[")[0] for name in model.unknowns if not name.startswith(HISTORY)}
+        else:
+            spreads = {
+                f"spread of {n}": row["spread"]["mean"] for n, row in result["delays"].items() if "spread" in row
+            }
+            lags = tuple(Lag.named(name, f"spread of {name}" in spreads) for name in result["delays"])
+            library = replace(run.library, states=tuple(result["equations"]), hidden=tuple(self.hidden))
+            model, values = replace(model, library=library, lags=lags), values | spreads
+            free = set(values)
+        self._model, self._known = model, values
+        self._fixed = {entry: 1.0 for entry, row in selected.items() if not row["sd"] and row["mean"] == 1}
+        selected = {entry: row for entry, row in selected.items() if entry not in self._fixed}
+        self._entries = list(selected)
+        self.terms = [(model.library.states[state], row["term"]) for (state, _), row in selected.items()]
+        self.delay_names = [lag.name for lag in model.lags if lag.mean.name == lag.name and lag.name in free]
+        self.constant_names = [name for name in values if name in free and name not in self.delay_names]
         self.step = run.path.step / 2
         self.inputs: dict[str, Input] = dict(zip(run.data.inputs, run.signals, strict=True))
         self.weights = nn.Parameter(like.new_tensor([row["mean"] for row in selected.values()]))
-        self.delays = nn.Parameter(like.new_tensor([delay["mean"] for delay in result["delays"].values()]))
+        self.delays = nn.Parameter(like.new_tensor([values[name] for name in self.delay_names]))
         if self.constant_names:
-            self.constants = nn.Parameter(
-                like.new_tensor([constant["mean"] for constant in result["constants"].values()])
-            )
+            self.constants = nn.Parameter(like.new_tensor([values[name] for name in self.constant_names]))
         inner = {name: getattr(wrapped, "function", None) for name, wrapped in run.library.functions.items()}
         self.networks = nn.ModuleDict({name: net for name, net in inner.items() if isinstance(net, nn.Module)})
 
+    def _weights(self) -> dict[Any, Any]:
+        return self._fixed | dict(zip(self._entries, self.weights, strict=True))
+
+    def _trained(self) -> dict[str, Tensor]:
+        constants = self.constants if self.constant_names else ()
+        return dict(zip(self.delay_names + self.constant_names, [*self.delays, *constants], strict=True))
+
+    def extra_repr(self) -> str:
+        library, lines = self._model.library, []
+        weights = self._fixed | dict(zip(self._entries, self.weights.tolist(), strict=True))
+        for index, state in enumerate(library.states):
+            own = {library.names[term]: weight for (owner, term), weight in weights.items() if owner == index}
+            lines.append(f"d{state}/dt = {text.right_side(own)}")
+        return "\n".join([*lines, *(f"{name} = {value.item():.5g}" for name, value in self._trained().items())])
+
     def _rates(self, inputs: Mapping[str, Input] | None) -> Rates:
-        constants = dict(zip(self.constant_names, self.constants, strict=True)) if self.constant_names else {}
-        weights = dict(zip(self._entries, self.weights, strict=True))
-        return Rates(
-            self._library, weights, constants, list(self.delays.clamp_min(0)), self.inputs | dict(inputs or {})
-        )
+        library, like, inputs = self._model.library, self.weights.new_zeros(()), self.inputs | dict(inputs or {})
+        values = {name: like + value for name, value in self._known.items()} | self._trained()
+        delays = [delay_of(lag, library, values, inputs, like) for lag in self._model.lags]
+        return Rates(library, self._weights(), values, delays, inputs)
 
     def rate(self, t: Tensor, x: Tensor, past: Tensor) -> Tensor:
-        """dx/dt, in the form that `ddeint` takes; the last axis of x is the states."""
+        """dx/dt, in the form that `ddeint` takes. The last axis of x is the measured states, then the hidden ones."""
         return self._rates(None)(t, x, past)
 
-    def forward(self, times: Any, history: Any, inputs: Mapping[str, Input] | None = None, **solver: Any) -> Tensor:
-        """The path from times[0], as (times, ..., states). `solver` goes to `ddeint`; the default is rk4."""
-        like = self.weights
-        if isinstance(history, Mapping):
-            history = [history[state] for state in self.states]
-        if not callable(history) and not isinstance(history, tuple):
-            history = torch.as_tensor(history, dtype=like.dtype, device=like.device)
-            history = history.expand(len(self.states)) if history.dim() == 0 else history
-            if history.shape[-1] != len(self.states):
-                raise InputError(f"The last axis of the history must hold the states {', '.join(self.states)}.")
-        times = torch.as_tensor(times, dtype=like.dtype, device=like.device)
-        return ddeint(self._rates(inputs), history, times, self.delays.clamp_min(0), **(solver or {"step": self.step}))
+    def _history(self, history: Any, rates: Rates) -> Any:
+        """Hidden states that are left out start from the model's history, or from rest."""
+        library, like = self._model.library, self.weights
+        levels = [own[0] for own in self._model.history] or [tree.Node("number")] * len(library.states)
+
+        def usual(state: int) -> Tensor:
+            if not {*tree.constants(levels[state])} <= rates.constants.keys():
+                raise InputError(f"The history needs a value for {library.states[state]}.")
+            return Evaluator(rates.constants, like.new_zeros(()), {}).column(levels[state])
+
+        def whole(value: Any) -> Tensor:
+            value = torch.as_tensor(value, dtype=like.dtype, device=like.device)
+            value = value.expand(len(library.measured) or len(library.states)) if value.dim() == 0 else value
+            if value.shape[-1] not in (len(library.measured), len(library.states)):
+                raise InputError(f"The last axis of the history must hold the states {', '.join(library.states)}.")
+            rest = (usual(s).expand(*value.shape[:-1], 1) for s in range(value.shape[-1], len(library.states)))
+            return torch.cat([value, *rest], -1)
+
+        if history is None or isinstance(history, Mapping):
+            if history is None and not self._model.history:
+                raise InputError("A discovered equation needs a history.")
+            given = history or {}
+            return torch.stack(
+                [like.new_zeros(()) + given[n] if n in given else usual(s) for s, n in enumerate(library.states)]
+            )
+        if is_sampled(history):
+            return (history[0], whole(history[1])) if self.hidden else history
+        if callable(history):
+            return (lambda t: whole(history(t))) if self.hidden else history
+        return whole(history)
+
+    def forward(
+        self, times: Any, history: Any = None, inputs: Mapping[str, Input] | None = None, **solver: Any
+    ) -> Tensor:
+        """The measured columns from times[0]: (times, ..., columns). `solver` goes to `ddeint`; the default is rk4."""
+        like, rates = self.weights, self._rates(inputs)
+        times, history = torch.as_tensor(times, dtype=like.dtype, device=like.device), self._history(history, rates)
+
+        def solve(at: Tensor) -> Tensor:
+            return ddeint(rates, history, at, rates.state_delays, **(solver or {"step": self.step}))
+
+        simulation = Simulation(self._model, {}, rates.constants, rates.lags[1:], rates.inputs, history)
+        return simulation.read(times, solve(times), float(times[0]), self.step, solve)

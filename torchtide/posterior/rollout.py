@@ -10,11 +10,10 @@ from torch import Generator, Tensor
 
 from torchtide.data.signals import interpolate
 from torchtide.errors import MAX_STEPS, InputError
-from torchtide.model.rollout import read_columns, roll_out
+from torchtide.model.rollout import Simulation
 from torchtide.posterior.drive import history_of
 from torchtide.posterior.run import Run
 from torchtide.sampler import random
-from torchtide.solve.history import History
 from torchtide.solve.rates import Input
 from torchtide.terms.library import Entry, Library
 from torchtide.terms.tree import Node
@@ -70,19 +69,9 @@ class Rollout:
             return torch.cat(parts, 1)[:, torch.cat(rows).argsort()]
         weights, constants, delays = run.equations(which, self.inputs)
         library, inputs = (run.library, self.inputs) if forcing is None else self._forced(weights, forcing)
-        past = self._past(which)
-
-        def solve(at: Tensor) -> Tensor:
-            return roll_out(library, weights, constants, delays, inputs, past, at, step, quick=bool(spread.any()))
-
-        path, dense = solve(times), None
-        if run.model.reads_past_states:
-            first = -math.ceil(float(run.draws.delays.nan_to_num(0).max()) / step) - 1
-            knots = self.start + step * torch.arange(first, (float(times[-1]) - self.start) / step + 3).to(times)
-            before = History(past, times[0], torch.Size())(knots[None, :-first])[0].view(-first, *path.shape[1:])
-            dense = knots, torch.cat([before, solve(knots[-first:])])
-        hidden = path[..., [library.states.index(name) for name in library.hidden]]
-        return torch.cat([read_columns(run.model, times, path, constants, delays, inputs, dense), hidden], -1)
+        model = replace(run.model, library=library)
+        simulation = Simulation(model, weights, constants, delays, inputs, self._past(which))
+        return simulation.shown(*simulation(times, self.start, step, quick=bool(spread.any())))
 
     def _choose_step(self, count: int, until: float) -> float:
         """Halve the fit's own step until the solver's error is small beside the spread of a few draws."""
@@ -158,12 +147,9 @@ class Rollout:
         parts = [self._before_start(rng, which, times[:early])] if early else []
         if early < len(times):
             later = times[early:]
-            grid = later if later[0] == self.start else torch.cat([later.new_tensor([self.start]), later])
             quick = replace(self, inputs={name: self._tabulated(u, until) for name, u in self.inputs.items()})
             step = quick._choose_step(count, until) if until > self.start else self.run.path.step
-            parts.append(
-                quick._solve(which, grid, step, self._forcing(rng, which, until) if forced else None)[-len(later) :]
-            )
+            parts.append(quick._solve(which, later, step, self._forcing(rng, which, until) if forced else None))
         return torch.cat(parts) if len(parts) > 1 else parts[0]
 
 

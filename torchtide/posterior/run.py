@@ -1,20 +1,21 @@
 """Everything that a finished fit consists of."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
 
 from torch import Tensor
 
 from torchtide.data.records import Dataset, Record
 from torchtide.data.signals import Signal
 from torchtide.engine.outcome import Draws, Path, Trace
-from torchtide.model.model import Model
+from torchtide.model.model import GIVEN, Model
 from torchtide.model.rollout import delay_of
 from torchtide.solve.rates import Input
 from torchtide.solve.spread import Spread
-from torchtide.terms import tree
 from torchtide.terms.library import Entry, Library
+
+_Value = TypeVar("_Value")
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,7 @@ class Run:
     trace: Trace
     signals: Sequence[Signal]
     held_out: Record | None = None
+    memo: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
 
     @property
     def library(self) -> Library:
@@ -40,7 +42,18 @@ class Run:
     @property
     def is_given(self) -> bool:
         """Whether the model is the user's own, not a discovery."""
-        return "model" in self.result
+        return self.model.kind == GIVEN
+
+    @property
+    def shown(self) -> tuple[str, ...]:
+        """The names of the columns of the path."""
+        return self.data.states + self.library.hidden
+
+    @property
+    def state_path(self) -> Tensor:
+        """(nodes, states): the fitted path of the library's states."""
+        measured = [self.data.states.index(state) for state in self.library.measured]
+        return self.path.mean[:, [*measured, *range(len(self.data.states), len(self.shown))]]
 
     def selected(self) -> dict[Entry, dict[str, Any]]:
         return {
@@ -58,14 +71,16 @@ class Run:
         weights, delays, spreads = draws.weights[which], draws.delays[which], draws.spreads[which]
         entries = (weights != 0).any(0).nonzero().tolist()
         constants = dict(zip(model.constant_names, draws.constants[which].nan_to_num(1).unbind(1), strict=True))
+        if self.is_given:
+            constants = model.in_record(constants, len(self.data.records) - 1)
+            lags = [delay_of(lag, self.library, constants, inputs, weights[:, 0, 0]) for lag in model.lags]
+            return dict.fromkeys(self.library.fixed, 1.0), constants, lags
         # A draw that lacks a delay may have any; a long one does not shorten the solver's runs.
         delays = delays.nan_to_num(max(float(delays.nan_to_num(0).sum(1).max()), self.path.step))
-        lags = [
-            delay_of(lag, self.library, constants, inputs, mean)
-            if tree.variables(lag.mean)
-            else Spread(mean, sd)
-            if sd.any()
-            else mean
-            for lag, mean, sd in zip(model.lags, delays.unbind(1), spreads.unbind(1), strict=True)
-        ]
+        lags = [Spread(mean, sd) if sd.any() else mean for mean, sd in zip(delays.T, spreads.T, strict=True)]
         return {(s, k): weights[:, s, k].contiguous() for s, k in entries}, constants, lags
+
+
+def once_per_run(work: Callable[[Run], _Value]) -> Callable[[Run], _Value]:
+    """For what both the result and a figure need."""
+    return lambda run: run.memo[work] if work in run.memo else run.memo.setdefault(work, work(run))

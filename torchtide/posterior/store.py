@@ -9,7 +9,7 @@ import uuid
 import zipfile
 import zlib
 from collections.abc import Callable, Mapping
-from dataclasses import fields
+from dataclasses import fields, replace
 from datetime import datetime
 from pathlib import Path
 from typing import Any
@@ -23,7 +23,10 @@ from torchtide.data.records import Dataset, Record
 from torchtide.data.signals import Signal
 from torchtide.engine import outcome
 from torchtide.errors import InputError
+from torchtide.model.file import parse_model
+from torchtide.model.given import assemble_model
 from torchtide.model.model import Model
+from torchtide.model.priors import Prior
 from torchtide.posterior.run import Run
 from torchtide.posterior.summary import FORMAT
 from torchtide.terms.custom import Pointwise
@@ -57,7 +60,7 @@ def claim(folder: Path, overwrite: bool) -> None:
         raise InputError(f"The folder {folder} is not writable.")
     if "result.json" in names and not overwrite:
         raise InputError(f"The folder {folder} already holds a run: choose another, or give --overwrite.")
-    clashes = [name for name in names if name in ("config.yaml", "report.html", "data.npz", "draws.npz")]
+    clashes = [name for name in names if name in ("config.yaml", "model.yaml", "report.html", "data.npz", "draws.npz")]
     if clashes and not overwrite and not any(name.endswith(".part") for name in names):
         raise InputError(f"The folder {folder} already holds {clashes[0]}: choose another, or give --overwrite.")
 
@@ -89,7 +92,17 @@ def _pack(groups: Mapping[str, Any]) -> bytes:
     return buffer.getvalue()
 
 
-def save(run: Run, folder: Path, overwrite: bool, report: str) -> None:
+def _placed(config: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """With its data files named from the folder, so that both can move together."""
+    try:
+        return config | {
+            key: [os.path.relpath(name, folder.resolve()) for name in config[key]] for key in config.keys() & {"data"}
+        }
+    except ValueError:  # on another drive
+        return config
+
+
+def save(run: Run, folder: Path, overwrite: bool, extras: Mapping[str, bytes]) -> None:
     claim(folder, overwrite)
     data: dict[str, Any] = {f"record{i}.": record for i, record in enumerate(run.data.records)} | {"path.": run.path}
     data |= {f"input{i}.": signal for i, signal in enumerate(run.signals)} | (
@@ -98,8 +111,8 @@ def save(run: Run, folder: Path, overwrite: bool, report: str) -> None:
     files = {
         "draws.npz": _pack({"": run.draws, "trace.": run.trace}),
         "data.npz": _pack(data),
-        "config.yaml": yaml.safe_dump(run.config, sort_keys=False, allow_unicode=True).encode(),
-        "report.html": report.encode(),
+        "config.yaml": yaml.safe_dump(_placed(run.config, folder), sort_keys=False, allow_unicode=True).encode(),
+        **extras,
         "result.json": (json.dumps(run.result, indent=1, allow_nan=False) + "\n").encode(),
     }
     write_files(folder, files)
@@ -119,7 +132,10 @@ def load(folder: Path, device: torch.device, functions: Mapping[str, Callable[..
             np.load(folder / "data.npz", allow_pickle=False) as data,
         ):
             arrays = {**draws, **data}
-        return _unpack(result, yaml.safe_load((folder / "config.yaml").read_bytes()), arrays, device, functions)
+        config = yaml.safe_load((folder / "config.yaml").read_bytes())
+        if "data" in config:
+            config["data"] = [os.path.normpath(folder.resolve() / name) for name in config["data"]]
+        return _unpack(result, config, arrays, device, functions)
     except InputError:
         raise
     except (
@@ -143,6 +159,23 @@ def _upgrade(result: dict[str, Any], arrays: dict[str, Any]) -> None:
     laws = {state: "lognormal" if scale == "log" else "normal" for state, scale in result["scale"].items()}
     result |= {"format": FORMAT, "hidden": [], "library_states": result["states"], "noise_law": laws}
     result |= {"delay_profile": None, "explanation": None, "explanations": {}, "steady_states": None}
+    result |= {"model": None, "parameters": {}, "drift": {}}
+
+
+def _model(result: dict[str, Any], functions: Mapping[str, Callable[..., Tensor]]) -> Model:
+    states, inputs, laws = tuple(result["states"]), tuple(result["inputs"]), list(result["noise_law"].values())
+    if result["model"]:
+        model = assemble_model(parse_model(result["model"], states + inputs), states, inputs)
+        return replace(
+            model,
+            priors={name: Prior(**own) for name, own in result["priors"].items()},
+            per_record=tuple(result["per_record"]),
+            readings=tuple(replace(reading, law=law) for reading, law in zip(model.readings, laws, strict=True)),
+        )
+    every = tuple(result["library_states"])
+    terms = tuple(parse(row["term"], every + inputs, result["custom_terms"]) for row in result["equations"][states[0]])
+    wrapped = {name: Pointwise(name, function) for name, function in functions.items()}
+    return Model.measuring(Library(every, inputs, terms, wrapped, hidden=every[len(states) :]), laws)
 
 
 def _unpack(
@@ -169,15 +202,11 @@ def _unpack(
         tuple(read["notes"]),
         read["dates"] and tuple(read["dates"]),
     )
-    every, columns = tuple(result["library_states"]), tuple(result["library_states"]) + inputs
-    terms = tuple(parse(row["term"], columns, result["custom_terms"]) for row in result["equations"][states[0]])
-    wrapped = {name: Pointwise(name, function) for name, function in functions.items()}
-    library = Library(every, inputs, terms, wrapped, hidden=every[len(states) :])
     return Run(
         result,
         config,
         data,
-        Model.measuring(library, list(result["noise_law"].values())),
+        _model(result, functions),
         group(outcome.Draws, ""),
         group(outcome.Path, "path."),
         group(outcome.Trace, "trace."),

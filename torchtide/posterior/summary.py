@@ -7,6 +7,7 @@ from statistics import NormalDist
 from typing import Any
 
 from torchtide.engine.outcome import Bell, Component, Outcome
+from torchtide.model.model import GIVEN
 from torchtide.posterior.explanations import explanations, kind_of
 from torchtide.terms import tree
 from torchtide.terms.library import Entry, Library
@@ -37,7 +38,7 @@ def same_mode(first: Component, second: Component, resolution: float) -> bool:
         return False
     # Wide neighbours overlap by chance, so a mode also has a greatest width.
     return all(
-        _close(a, b, 1e-6 * resolution) and abs(a[0] - b[0]) <= 3 * resolution
+        _close(a, b, 1e-6 * min(resolution, a.centre)) and abs(a[0] - b[0]) <= 3 * resolution
         for a, b in zip(first.delays, second.delays, strict=True)
     )
 
@@ -47,7 +48,7 @@ def rank_equations(outcome: Outcome) -> list[Equation]:
     for component in sorted(outcome.components, key=lambda c: -c.probability):
         group = groups.setdefault(frozenset(component.weights), [])
         twin = next((e for e in group if same_mode(e.components[0], component, outcome.delay_resolution)), None)
-        if twin:
+        if twin and component.kind != GIVEN:  # each component of a given model is a mode of its own
             twin.components.append(component)
         else:
             group.append(Equation([component]))
@@ -86,9 +87,11 @@ def _alternative(equation: Equation, library: Library) -> dict[str, Any]:
     best = equation.components[0]
     return {
         "probability": equation.probability,
-        "delays": {tree.delay_name(slot): bell.centre for slot, bell in enumerate(best.delays, 1)},
-        "spreads": {tree.delay_name(slot): bell.centre for slot, bell in enumerate(best.spreads, 1)},
-        "constants": {name: bell.centre for name, bell in best.constants.items()},
+        "delays": {name: bell.centre for name, bell in zip(library.delay_names, best.delays, strict=False)},
+        "spreads": {
+            name: bell.centre for name, bell in zip(library.delay_names, best.spreads, strict=False) if bell.centre
+        },
+        "constants": {name: bell.centre for name, bell in best.constants.items() if name not in library.delay_names},
         "equations": {
             state: {
                 library.names[term]: bell.centre for (own, term), bell in sorted(best.weights.items()) if own == index
@@ -116,9 +119,9 @@ def summarise(outcome: Outcome, mute_inputs: Sequence[str] = ()) -> dict[str, An
         delay = describe([(c.probability, c.delays[slot]) for c in in_mode])
         if outcome.delay_range[0] <= mean <= outcome.delay_range[1]:
             delay.update(lo=max(delay["lo"], outcome.delay_range[0]), hi=min(delay["hi"], outcome.delay_range[1]))
-        if leader.spreads:
+        if leader.spreads and leader.spreads[slot].centre:
             delay["spread"] = describe([(c.probability, c.spreads[slot]) for c in in_mode if c.spreads])
-        delays[tree.delay_name(slot + 1)] = delay | {"probability": min(sum(c.probability for c in in_mode), 1.0)}
+        delays[library.delay_names[slot]] = delay | {"probability": min(sum(c.probability for c in in_mode), 1.0)}
     constants = {
         name: describe([(c.probability, c.constants[name]) for c in in_mode if name in c.constants])
         for name in leader.constants
@@ -132,34 +135,34 @@ def summarise(outcome: Outcome, mute_inputs: Sequence[str] = ()) -> dict[str, An
         cells |= (
             describe([(c.probability, c.weights[entry]) for c in local], outcome.median_model) if having else _NEVER
         )
-        if cells["selected"] and library.constants[entry[1]]:
+        if cells["selected"] and library.constants[entry[1]] and constants.keys() >= {*library.constants[entry[1]]}:
             values = {name: float(f"{constant['mean']:.10g}") for name, constant in constants.items()}
-            cells["fitted"] = tree.spell(tree.fill_constants(library.terms[entry[1]], values))
+            cells["fitted"] = tree.spell(library.named(tree.fill_constants(library.terms[entry[1]], values)))
         return cells
 
-    measured, totals = library.measured, explanations(ordered, [kind_of(c, library, mute_inputs) for c in ordered])
+    kinds = [kind_of(component, library, mute_inputs) for component in ordered]
+    measured, totals = library.measured, explanations(ordered, kinds)
     states = [s for i, s in enumerate(library.states) if s in measured or any(own == i for own, _ in leader.weights)]
+    columns, given = [reading.column for reading in outcome.model.readings], outcome.model.kind == GIVEN
     listed = [e for e in equations[:_MAX_ALTERNATIVES] if e is equations[0] or e.probability >= 0.005]
     return {
         "format": FORMAT,
-        "states": list(measured),
+        "states": columns,
         "hidden": [state for state in states if state not in measured],
         "inputs": list(library.inputs),
         "delays": delays,
         "constants": constants,
         "equations": {
-            s: [row((i, term)) for term in range(len(library.terms))]
+            s: [row((i, term)) for term in range(len(library.terms)) if not given or (i, term) in library.fixed]
             for i, s in enumerate(library.states)
             if s in states
         },
         "noise_law": {reading.column: reading.law for reading in outcome.model.readings},
-        "noise": dict(zip(measured, outcome.noise, strict=True)),
-        "scale": {
-            s: "log" if log else "linear" for s, log in zip(measured, outcome.path.is_log.tolist(), strict=False)
-        },
+        "noise": dict(zip(columns, outcome.noise, strict=True)),
+        "scale": {s: "log" if log else "linear" for s, log in zip(columns, outcome.path.is_log.tolist(), strict=False)},
         "unexplained": dict(zip(states, outcome.unexplained, strict=False)),
         "probability_of_delay": totals[1] if library.delay_count else 0.0,
-        "explanation": kind_of(leader, library, mute_inputs),
+        "explanation": kinds[ordered.index(leader)],
         "explanations": totals[0],
         "library_states": list(library.states),
         "alternatives": [_alternative(equation, library) for equation in listed],

@@ -5,6 +5,8 @@ import textwrap
 from collections.abc import Mapping
 from typing import Any
 
+from torchtide.posterior.explanations import NO_MECHANISM
+
 BASELINES = {"model": "this model", "last_value": "last value", "mean": "mean", "last_cycle": "last cycle repeated"}
 
 
@@ -12,27 +14,31 @@ def rounded(value: float, sd: float) -> str:
     """With the digits that its uncertainty supports."""
     digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(sd)) + 2 if value and sd > 0 else 6
     whole = math.floor(math.log10(abs(value))) + 1 if 1 <= abs(value) < 1e6 else 0
-    return f"{value:.{max(min(digits, 8), 2, whole)}g}"
+    return f"{value:.{max(min(digits, 15), 2, whole)}g}"
 
 
 def interval(row: Mapping[str, Any]) -> str:
-    return f"{rounded(row['lo'], row['sd'])} to {rounded(row['hi'], row['sd'])}"
+    """With enough digits for its ends to differ."""
+    sd = min(row.get("sd") or math.inf, (row["hi"] - row["lo"]) / 3)
+    return f"{rounded(row['lo'], sd)} to {rounded(row['hi'], sd)}"
+
+
+def with_interval(value: float, row: Mapping[str, Any]) -> str:
+    return (
+        f"{rounded(value, (row['hi'] - row['lo']) / 4)} ({interval(row)})" if row["hi"] > row["lo"] else f"{value:.6g}"
+    )
 
 
 def _product(weight: float, term: str) -> str:
-    if term == "1":
-        return f"{weight:.4g}"
+    if term == "1" or weight == 1:
+        return f"{weight:.4g}" if term == "1" else term
     depth, bare = 0, term.startswith("-")
     for before, character in zip(" " + term, term, strict=False):
         depth += (character == "(") - (character == ")")
         bare |= depth == 0 and character in "+-" and before not in "*/"
-    return (
-        f"{weight:.4g}*({term})"
-        if bare
-        else f"{weight:.4g}{term[1:]}"
-        if term.startswith("1/")
-        else f"{weight:.4g}*{term}"
-    )
+    if bare:
+        return f"{weight:.4g}*({term})"
+    return f"{weight:.4g}{term[1:]}" if term.startswith("1/") else f"{weight:.4g}*{term}"
 
 
 def right_side(weights: Mapping[str, float]) -> str:
@@ -40,13 +46,10 @@ def right_side(weights: Mapping[str, float]) -> str:
 
 
 def equation_text(alternative: Mapping[str, Any]) -> str:
+    spreads = {f"spread of {name}": value for name, value in alternative.get("spreads", {}).items()}
+    values = alternative["delays"] | spreads | alternative["constants"]
     parts = [f"d{state}/dt = {right_side(weights)}" for state, weights in alternative["equations"].items()]
-    return ", ".join(
-        [
-            *parts,
-            *(f"{name} = {value:.4g}" for name, value in (alternative["delays"] | alternative["constants"]).items()),
-        ]
-    )
+    return ", ".join([*parts, *(f"{name} = {value:.4g}" for name, value in values.items() if ", wave" not in name)])
 
 
 def equation_lines(result: Mapping[str, Any]) -> list[str]:
@@ -58,66 +61,83 @@ def equation_lines(result: Mapping[str, Any]) -> list[str]:
 
 def process_line(model: Mapping[str, Any]) -> str:
     parts = [
-        f"{key.replace('_', ' ')} {part['value']:.4g} ({part['lo']:.4g} to {part['hi']:.4g})"
-        for key in ("gain", "time_constant", "dead_time")
-        if (part := model[key])
+        f"{key.replace('_', ' ')} {with_interval(own['value'], own)}"
+        for key, own in model.items()
+        if isinstance(own, dict)
     ]
     return f"{model['input']} -> {model['state']}: {', '.join(parts)}"
 
 
-def _table(rows: list[list[str]]) -> list[str]:
+def table(rows: list[list[str]]) -> list[str]:
     widths = [max(len(row[column]) for row in rows) for column in range(len(rows[0]))]
     return [
         "  " + "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip() for row in rows
     ]
 
 
-def describe(result: Mapping[str, Any]) -> str:
-    lines = [*equation_lines(result), ""]
-    rows = [["", "estimate", "95% interval", "probability"]]
-    for name, row in (result["delays"] | result["constants"]).items():
-        rows.append(
-            [
-                name,
-                rounded(row["mean"], row["sd"]),
-                interval(row),
-                f"{row['probability']:.3f}" if "probability" in row else "",
-            ]
-        )
+def estimates(result: Mapping[str, Any]) -> list[tuple[str, Mapping[str, Any], float | None]]:
+    """The name, estimate and probability of everything that was inferred."""
+    rows: list[tuple[str, Mapping[str, Any], float | None]] = []
+    for name, row in result["delays"].items():
+        rows += [
+            (name, row, row["probability"]),
+            *([(f"spread of {name}", row["spread"], None)] if "spread" in row else []),
+        ]
+    if result["model"]:
+        named = result["parameters"] | {f"history of {state}": row for state, row in result["history"].items()}
+        return rows + [(name, row, None) for name, row in named.items() if name not in result["delays"] and row["sd"]]
+    rows += [(name, row, None) for name, row in result["constants"].items()]
     for state, terms in result["equations"].items():
         for row in terms:
-            if row["selected"] or row["pip"] >= 0.2:
-                name = (
-                    (f"{state}: " if len(result["states"]) > 1 else "")
-                    + row["term"]
-                    + ("" if row["selected"] else "  (not selected)")
-                )
-                rows.append([name, rounded(row["mean"], row["sd"]), interval(row), f"{row['pip']:.3f}"])
-    lines += [*_table(rows), ""] if len(rows) > 1 else []
-    if not result["delays"]:
-        lines.append(f"No delay (probability {1 - result['probability_of_delay']:.3f}).")
-    scales = {
-        state: " (grows with the level: fitted on the log scale)" if scale == "log" else ""
-        for state, scale in result["scale"].items()
-    }
-    lines.append("Noise sd: " + ", ".join(f"{state} {sd:.3g}{scales[state]}" for state, sd in result["noise"].items()))
-    lines += map(process_line, result["process"])
+            if (row["selected"] or row["pip"] >= 0.2) and (row["sd"] or row["mean"] != 1):
+                name = f"{state}: {row['term']}" if len(result["equations"]) > 1 else row["term"]
+                rows.append((name if row["selected"] else f"{name}  (not selected)", row, row["pip"]))
+    return rows
+
+
+def verdict(result: Mapping[str, Any]) -> str:
+    """What kind of explanation leads, and what that says of a delay."""
+    kind, chance = result["explanation"], result["probability_of_delay"]
+    if result["model"]:
+        return f"Log marginal likelihood: {result['diagnostics']['log_marginal']:.1f}."
+    if kind == NO_MECHANISM:
+        return "The data do not tell whether there is a delay: no mechanism explains them better than none."
+    named = f"Leading explanation: {kind}. " if kind else ""
+    if result["delays"]:
+        return f"{named}The probability of a delay is {chance:.3f}."
+    return (
+        f"{named}No delay (probability {1 - chance:.3f})."
+        if chance < 0.5
+        else f"{named}But a delay has probability {chance:.3f}."
+    )
+
+
+def noise_lines(result: Mapping[str, Any]) -> list[str]:
+    laws = {"normal": "", "lognormal": " (grows with the level: fitted on the log scale)"}
+    return [
+        f"{state} {sd:.3g}{laws.get(law := result['noise_law'][state], f' ({law})')}"
+        for state, sd in result["noise"].items()
+    ]
+
+
+def describe(result: Mapping[str, Any]) -> str:
+    lines = [*equation_lines(result), ""]
+    rows = [
+        [name, rounded(row["mean"], row["sd"]), interval(row), "" if p is None else f"{p:.3f}"]
+        for name, row, p in estimates(result)
+    ]
+    lines += [*table([["", "estimate", "95% interval", "probability"], *rows]), ""] if rows else []
+    lines += [verdict(result), "Noise sd: " + ", ".join(noise_lines(result)), *map(process_line, result["process"])]
     if result["alternatives"][0]["probability"] < 0.95:
-        lines += [
-            "Leading equations:",
-            *(f"  {a['probability']:.3f}  {equation_text(a)}" for a in result["alternatives"][:4]),
-        ]
-    for state, score in (result.get("holdout") or {"states": {}})["states"].items():
-        errors = ", ".join(
+        lines.append("Leading modes:" if result["model"] else "Leading equations:")
+        lines += [f"  {rival['probability']:.3f}  {equation_text(rival)}" for rival in result["alternatives"][:4]]
+    for state, score in (result["holdout"] or {"states": {}})["states"].items():
+        errors = (
             f"{BASELINES[name]} {math.inf if error is None else error:.3g}" for name, error in score["rmse"].items()
         )
-        lines.append(f"Held-out {state}: RMS error of {errors}; the 95% band covers {score['coverage']:.0%}.")
-    notes = [
-        *([result["library_note"]] if result["library_note"] else []),
-        *(f"Warning: {w}" for w in result["warnings"]),
-    ]
-    lines += [
-        textwrap.fill(note, 100, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False)
-        for note in notes
-    ]
-    return "\n".join(lines)
+        lines.append(
+            f"Held-out {state}: RMS error of {', '.join(errors)}; the 95% band covers {score['coverage']:.0%}."
+        )
+    notes = [result["library_note"], *(f"Warning: {warning}" for warning in result["warnings"])]
+    wrapper = textwrap.TextWrapper(100, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False)
+    return "\n".join(lines + [wrapper.fill(note) for note in notes if note])

@@ -4,7 +4,6 @@ import io
 import textwrap
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import yaml
 from matplotlib.image import imread
@@ -13,6 +12,7 @@ from torch.utils.tensorboard import SummaryWriter
 from torchtide.engine.outcome import Monitor, Trace
 from torchtide.posterior import text
 from torchtide.posterior.run import Run
+from torchtide.report.canvas import histogram_edges
 from torchtide.terms.library import Library
 from torchtide.terms.tree import delay_name
 
@@ -30,12 +30,9 @@ def _tag(library: Library, state: int, term: int) -> str:
 
 
 class Board(Monitor):
-    def __init__(self, folder: Path, config: Mapping[str, Any]) -> None:
+    def __init__(self, folder: Path) -> None:
         self._stale = list(folder.glob("events.out.tfevents.*"))  # of the run that this one replaces
         self._writer = SummaryWriter(str(folder), flush_secs=2, max_queue=1000)
-        self._writer.add_text(
-            "settings", _verbatim(yaml.safe_dump(dict(config), sort_keys=False, allow_unicode=True)), 0
-        )
         self._fits, self._stride, self._start, self._sweeps = 0, 1, 0, 0
         self._watched: dict[tuple[int, int], None] = {}
 
@@ -55,10 +52,10 @@ class Board(Monitor):
         for state, term in (share > 0.2).nonzero().tolist()[: _MAX_WEIGHTS - len(self._watched)]:
             self._watched[state, term] = None
         series = {"model_size": (trace.weights != 0).sum((2, 3))}
-        series |= {f"delay/{delay_name(slot)}": values for slot, values in enumerate(trace.delays.unbind(-1), 1)}
         series |= {
-            f"noise/{state}": values for state, values in zip(library.measured, trace.noise.unbind(-1), strict=True)
+            f"delay/{name}": own for name, own in zip(library.delay_names, trace.delays.unbind(-1), strict=False)
         }
+        series |= {f"noise/{name}": own for name, own in zip(library.measured, trace.noise.unbind(-1), strict=False)}
         series |= {
             f"weights/{_tag(library, *entry)}": trace.weights[:, :, entry[0], entry[1]] for entry in self._watched
         }
@@ -79,16 +76,26 @@ class Board(Monitor):
         for path in self._stale:
             path.unlink(missing_ok=True)
         writer.add_text("equation", _verbatim(text.describe(run.result)), step)
-        for state, rows in enumerate(run.result["equations"].values()):
-            for term, row in enumerate(rows):
-                writer.add_scalar(f"inclusion/{_tag(run.library, state, term)}", row["pip"], step)
-        samples = {f"delay_posterior/{delay_name(slot)}": values for slot, values in enumerate(run.draws.delays.T, 1)}
-        samples |= {
-            f"weight_posterior/{_tag(run.library, *e)}": run.draws.weights[:, e[0], e[1]] for e in run.selected()
+        writer.add_text("settings", _verbatim(yaml.safe_dump(run.config, sort_keys=False, allow_unicode=True)), 0)
+        library, draws = run.library, run.draws
+        samples = {
+            f"delay_posterior/{name}": own for name, own in zip(library.delay_names, draws.delays.T, strict=True)
         }
+        if run.is_given:
+            constants = dict(zip(run.model.constant_names, draws.constants.T, strict=True))
+            samples |= {f"parameter_posterior/{name}": constants[name] for name in run.model.unknowns}
+        else:
+            samples |= {f"weight_posterior/{_tag(library, *e)}": draws.weights[:, e[0], e[1]] for e in run.selected()}
+            for state, rows in enumerate(run.result["equations"].values()):
+                for term, row in enumerate(rows):
+                    writer.add_scalar(f"inclusion/{_tag(library, state, term)}", row["pip"], step)
         for tag, values in samples.items():
-            if len(values := values[values.isfinite() & (values != 0)]):
-                writer.add_histogram(tag, values.cpu(), step, bins=40)  # type: ignore[arg-type]
+            if len(values := values[values.isfinite() & (values != 0)].cpu()):
+                writer.add_histogram(tag, values, step, bins=histogram_edges(values))  # type: ignore[arg-type]
+        profile = run.result["delay_profile"] or {}
+        for name, column in profile.items():  # a step is a candidate delay
+            for number, value in enumerate(column):
+                writer.add_scalar(f"delay_profile/{name}", value, number)
         for name, value in run.result["diagnostics"].items():
             writer.add_scalar(f"diagnostics/{name}", value, step)
         for name, image in images.items():

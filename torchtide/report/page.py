@@ -20,8 +20,9 @@ p,li{max-width:48rem;overflow-wrap:anywhere}.hint{color:#555c66;margin-top:0}img
 th,td{text-align:left;padding:.3rem 1.4rem .3rem 0;border-bottom:1px solid #dfe3e8;vertical-align:top}
 """
 _CAPTIONS = {
-    "fit": ("Data and fitted path", ("The line is the best estimate of the true state behind the noisy "
-                                    "samples. Of a very long record, the start is shown.")),
+    "fit": ("Data and fitted path", ("Blue is the best estimate of the true state. It may hug the data whatever the "
+                                    "equation; orange is the equation left to itself. Of a long record, the start.")),
+    "priors": ("Priors and posteriors", "Grey is what was assumed, blue what the data leave of it."),
     "delay": ("The delay", ("One narrow peak means that the delay is well determined. "
                            "Several peaks mean that several delays fit.")),
     "inclusion": ("Which terms belong", ("Near 1, the data demand the term. Near 0, they do "
@@ -56,41 +57,24 @@ def _verdict(result: Mapping[str, Any]) -> str:
         f"The delay {name} is {text.rounded(row['mean'], row['sd'])}"
         + (f", very likely from {text.interval(row)}." if row["sd"] else ", as given.")
         for name, row in result["delays"].items()
-    ] or ["The leading equation has no delay."]
+    ]
     chance = _percent(result["alternatives"][0]["probability"])
-    return " ".join(
-        [
-            *parts,
-            f"Among the equations that the candidate terms can make, the leading one has a probability of {chance}.",
-        ]
-    )
+    among = f"Among the equations that the candidate terms can make, the leading one has a probability of {chance}."
+    return " ".join([*parts, text.verdict(result), *[among] * (not result["model"])])
 
 
 def summary(run: Run) -> str:
     """The equation, its numbers and the warnings. Notebooks show this much."""
     result = run.result
     rows = [
-        [
-            name,
-            text.rounded(row["mean"], row["sd"]),
-            text.interval(row),
-            _percent(row["probability"]) if "probability" in row else "",
-        ]
-        for name, row in (result["delays"] | result["constants"]).items()
+        [name, text.rounded(row["mean"], row["sd"]), text.interval(row), "" if chance is None else _percent(chance)]
+        for name, row, chance in text.estimates(result)
     ]
-    rows += [
-        [
-            f"weight of {row['term']} in d{run.data.states[state]}/dt",
-            text.rounded(row["mean"], row["sd"]),
-            text.interval(row),
-            _percent(row["pip"]),
-        ]
-        for (state, _), row in run.selected().items()
-    ]
-    rows += [[f"measurement noise of {state} (sd)", f"{sd:.3g}", "", ""] for state, sd in result["noise"].items()]
     parts = [f'<div class="equation">{to_mathml(run)}</div>', f"<p>{escape(_verdict(result))}</p>"]
     parts.append(_table(["", "estimate", "95% interval", "probability"], rows))
-    parts += [_list(map(text.process_line, result["process"]))] if result["process"] else []
+    parts.append(
+        _list([f"Noise sd: {', '.join(text.noise_lines(result))}", *map(text.process_line, result["process"])])
+    )
     parts += ["<h2>Warnings</h2>", _list(result["warnings"], "warnings")] if result["warnings"] else []
     return "\n".join(parts)
 
@@ -108,8 +92,40 @@ def _holdout(holdout: Mapping[str, Any]) -> str:
     return _section("Test on held-out data", hint, _table(["", *text.BASELINES.values(), "band covers"], rows))
 
 
+def _rivals(result: Mapping[str, Any]) -> str:
+    rivals = [[_percent(a["probability"]), text.equation_text(a)] for a in result["alternatives"]]
+    hint = "What else fits, most probable first. x_tau means x, one delay earlier."
+    title = "Modes" if result["model"] else "Rival equations"
+    return _section(
+        title, hint if len(rivals) > 1 else "Nothing else comes close.", _table(["probability", "equation"], rivals)
+    )
+
+
+def _explanations(result: Mapping[str, Any]) -> str:
+    rows = [[kind, _percent(chance)] for kind, chance in result["explanations"].items()]
+    rows += [
+        [kind, "under 1%"] for kind in result.get("weighed", ()) if not any(row[0].startswith(kind) for row in rows)
+    ]
+    hint = "A second lag, seasons or a steady cycle can each pass for a delay. These were weighed by the same evidence."
+    return _section("Is it a delay?", hint, _table(["explanation", "probability"], rows))
+
+
+def _facts(run: Run) -> list[str]:
+    result, (low, high) = run.result, run.result["delay_range"]
+    if run.is_given:
+        priors = [f"{name}: {prior}." for name, prior in run.model.priors.items() if ", wave" not in name]
+        return [*run.data.notes, *priors, f"Fitted by the engine {result['engine']}, with seed {result['seed']}."]
+    return [
+        *run.data.notes,
+        result["library_note"] or f"Candidate terms: {', '.join(run.library.names)}.",
+        f"Delays from {low:.4g} to {high:.4g} were searched, by "
+        f"the method {result['method']} with seed {result['seed']}.",
+    ]
+
+
 def page(run: Run, images: Mapping[str, bytes | str]) -> str:
     result, parts = run.result, [summary(run)]
+    parts += [_explanations(result)] if result["explanations"] and not run.is_given else []
     for name, image in images.items():
         title, hint = _CAPTIONS[name]
         shown = (
@@ -118,30 +134,9 @@ def page(run: Run, images: Mapping[str, bytes | str]) -> str:
             else f"<p>{escape(image)}</p>"
         )
         parts.append(_section(title, hint, shown))
-        if name == "weights":
-            rivals = [[_percent(a["probability"]), text.equation_text(a)] for a in result["alternatives"]]
-            hint = "Other equations that fit, most probable first. x_tau means x, one delay earlier."
-            parts.append(
-                _section(
-                    "Rival equations",
-                    hint if len(rivals) > 1 else "No other equation comes close.",
-                    _table(["probability", "equation"], rivals),
-                )
-            )
-        if name == "forecast" and result["holdout"]:
-            parts.append(_holdout(result["holdout"]))
-    low, high = result["delay_range"]
-    facts = [*run.data.notes, result["library_note"] or f"Candidate terms: {', '.join(run.library.names)}."]
-    facts += [
-        f"{state} was fitted on the log scale: its noise grows with its level."
-        for state, scale in result["scale"].items()
-        if scale == "log"
-    ]
-    facts.append(
-        f"Delays from {low:.4g} to {high:.4g} were searched, by the "
-        f"method {result['method']} with seed {result['seed']}."
-    )
-    parts.append(f"<h2>What was read and tried</h2>{_list(facts)}")
+        parts += [_rivals(result)] if name in ("weights", "priors") else []
+        parts += [_holdout(result["holdout"])] if name == "forecast" and result["holdout"] else []
+    parts.append(f"<h2>What was read and tried</h2>{_list(_facts(run))}")
     title = escape("Delay equation for " + ", ".join(run.data.labels.get(state, state) for state in run.data.states))
     return (
         '<!doctype html><html lang="en"><head><meta charset="utf-8"><meta '

@@ -1,10 +1,11 @@
 """A progress bar for terminals, and a way to tell several monitors at once."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from tqdm import tqdm
 
 from torchtide.engine.outcome import Monitor, Trace
+from torchtide.errors import survives
 from torchtide.terms.library import Library
 
 
@@ -30,17 +31,23 @@ class Progress(Monitor):
 
 
 class Monitors(Monitor):
+    """One that fails is dropped, with a warning."""
+
     def __init__(self, monitors: Sequence[Monitor]) -> None:
-        self._monitors = monitors
+        self._monitors = list(monitors)
+
+    def _tell(self, news: Callable[[Monitor], None]) -> None:
+        listening, self._monitors = self._monitors, []
+        for monitor in listening:
+            with survives("The log of the fit"):
+                news(monitor)
+                self._monitors.append(monitor)
 
     def stage(self, name: str, steps: int | None = None) -> None:
-        for monitor in self._monitors:
-            monitor.stage(name, steps)
+        self._tell(lambda monitor: monitor.stage(name, steps))
 
     def fitted(self, log_evidence: float, delays: Sequence[float], size: int) -> None:
-        for monitor in self._monitors:
-            monitor.fitted(log_evidence, delays, size)
+        self._tell(lambda monitor: monitor.fitted(log_evidence, delays, size))
 
     def sampled(self, first_sweep: int, trace: Trace, library: Library) -> None:
-        for monitor in self._monitors:
-            monitor.sampled(first_sweep, trace, library)
+        self._tell(lambda monitor: monitor.sampled(first_sweep, trace, library))

@@ -32,10 +32,20 @@ class Library:
     extra_costs: Mapping[Node, float] = field(default_factory=dict)
     fixed: frozenset[Entry] = frozenset()  # always in, with the weight one
     hidden: tuple[str, ...] = ()  # the states that no column measures
+    own_delay_names: tuple[str, ...] = ()  # of a model file, by slot
 
     @cached_property
     def names(self) -> list[str]:
-        return [tree.spell(term) for term in self.terms]
+        return [tree.spell(self.named(term)) for term in self.terms]
+
+    def named(self, node: Node) -> Node:
+        """With each delayed variable under its full name, such as x_tau."""
+        names = self.own_delay_names
+        return tree.rewrite(node, lambda n: Node(n.op, name=f"{n.name}_{names[n.slot - 1]}") if n.slot and names else n)
+
+    @property
+    def delay_names(self) -> list[str]:
+        return list(self.own_delay_names or map(tree.delay_name, range(1, self.delay_count + 1)))
 
     @cached_property
     def index(self) -> dict[Node, int]:
@@ -96,7 +106,7 @@ class Library:
 
     @property
     def delay_count(self) -> int:
-        return max((slot for slots in self.slots for slot in slots), default=0)
+        return len(self.own_delay_names) or max((slot for slots in self.slots for slot in slots), default=0)
 
     def moved(self, term: int, mapping: dict[int, int]) -> int:
         """The same term at other delays."""

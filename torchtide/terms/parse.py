@@ -4,41 +4,47 @@ import ast
 import math
 import re
 import warnings
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 
 from torchtide.errors import MAX_DELAYS, MAX_TERM_DEPTH, MAX_TERM_LENGTH, InputError, shorten
 from torchtide.terms.tree import FUNCTIONS, TIME, Node, constants, variables
 
 _OPERATORS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "**"}
+_LAMBDA = "_lambda_"  # a common name for a rate, but a keyword of Python
 DELAYED = re.compile(r"(.+)_tau([2-9]?)")
 
 
 def parse(text: str, columns: Collection[str], custom: Collection[str] = ()) -> Node:
     """Read one term over `columns`. Other names inside a nonlinear part are unknown constants."""
-    if len(text) > MAX_TERM_LENGTH:
-        raise InputError(f"The term {shorten(text)} is longer than the limit of {MAX_TERM_LENGTH} characters.")
     try:
-        if "#" in text:
-            raise SyntaxError
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            syntax = ast.parse(text.strip().replace("^", "**"), mode="eval").body
-    except (SyntaxError, ValueError, RecursionError, MemoryError):
-        raise InputError(f"The term {shorten(text)} is malformed: write it like sin(x_tau) or x*y**2.") from None
-    try:
-        node = _convert(syntax, columns, custom, 0)
+        node = parse_expression(text, lambda name: _name(name, columns), custom)
         _check_constants(node, columns)
     except InputError as error:
         raise InputError(f"The term {shorten(text)} {error}.") from None
     return node
 
 
-def _convert(syntax: ast.expr, columns: Collection[str], custom: Collection[str], depth: int) -> Node:
+def parse_expression(text: str, resolve: Callable[[str], Node], custom: Collection[str] = ()) -> Node:
+    """`resolve` says what a name is. The message of an error is the end of a sentence about the text."""
+    if len(text) > MAX_TERM_LENGTH:
+        raise InputError(f"is longer than the limit of {MAX_TERM_LENGTH} characters")
+    try:
+        if "#" in text:
+            raise SyntaxError
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            syntax = ast.parse(re.sub(r"\blambda\b", _LAMBDA, text.strip().replace("^", "**")), mode="eval").body
+    except (SyntaxError, ValueError, RecursionError, MemoryError):
+        raise InputError("is malformed: write it like sin(x_tau) or x*y**2") from None
+    return _convert(syntax, resolve, custom, 0)
+
+
+def _convert(syntax: ast.expr, resolve: Callable[[str], Node], custom: Collection[str], depth: int) -> Node:
     if depth > MAX_TERM_DEPTH:
         raise InputError(f"is nested deeper than the limit of {MAX_TERM_DEPTH} levels")
 
     def inner(*parts: ast.expr) -> tuple[Node, ...]:
-        return tuple(_convert(part, columns, custom, depth + 1) for part in parts)
+        return tuple(_convert(part, resolve, custom, depth + 1) for part in parts)
 
     match syntax:
         case ast.Constant(value=int(value) | float(value)) if not isinstance(value, bool):
@@ -46,7 +52,7 @@ def _convert(syntax: ast.expr, columns: Collection[str], custom: Collection[str]
                 raise InputError("holds a number that is too large")
             return Node("number", number=float(value))
         case ast.Name(id=name):
-            return _name(name, columns)
+            return resolve("lambda" if name == _LAMBDA else name)
         case ast.UnaryOp(op=ast.USub(), operand=operand):
             return Node("neg", inner(operand))
         case ast.UnaryOp(op=ast.UAdd(), operand=operand):

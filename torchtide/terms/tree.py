@@ -1,5 +1,6 @@
 """A term as a tree, and its spelling."""
 
+import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -66,7 +67,7 @@ _BINDING = {"+": 1, "-": 1, "*": 2, "/": 2, "neg": 3, "**": 4}
 def spell(node: Node, context: int = 0) -> str:
     """Python syntax with no spaces; `context` is how tightly the surroundings bind."""
     if node.op == "number":
-        return repr(node.number).removesuffix(".0")
+        return "pi" if node.number == math.pi else repr(node.number).removesuffix(".0")
     if not node.args:
         return variable_name(node.name, node.slot)
     if node.op in ("call", "custom"):

@@ -177,8 +177,8 @@ class Linearised:
         return [(s, library.index.get(own.terms[k], -1)) for s, k in map(renamed.__getitem__, self.candidates)]
 
     def _lags(self) -> list[tuple[Node, Node | None]]:
-        lags, delays = self.problem.model.lags, self.fit.delays
-        return [(lags[slot - 1].mean, lags[slot - 1].spread) for slot in sorted(delays, key=delays.__getitem__)]
+        lags = self.problem.model.lags
+        return [(lags[slot - 1].mean, lags[slot - 1].spread) for slot in self.problem.slots_by_name(self.fit.point)]
 
     def in_user_units(self, values: Tensor, library: Library) -> tuple[Tensor, Tensor, Tensor, dict[str, Tensor]]:
         """From (..., columns) to weights (..., states, terms), delays and their spreads (..., delays), constants."""

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchtide.data.records import Dataset, Record
+from torchtide.engine.outcome import Draws
 from torchtide.engine.path.counts import Working
 from torchtide.engine.path.forcing import Forcing
 from torchtide.engine.path.grid import Grid
@@ -44,6 +45,12 @@ class Smoothed:
         pairs = zip(self.counts, self.problem.scale.is_log.tolist(), strict=True)
         return [counts.law if counts else "lognormal" if log else "normal" for counts, log in pairs]
 
+    def with_count_noise(self, draws: Draws) -> Draws:
+        """The noise of counts is stated as their excess over Poisson's."""
+        for state, counts in enumerate(self.counts):
+            draws.noise[:, state] = counts.excess if counts else draws.noise[:, state]
+        return draws
+
 
 def _state_scale(scale: Scale, state: int) -> Scale:
     return Scale(*(field[state : state + 1] for field in (scale.centre, scale.spread, scale.is_log, scale.offset)))
@@ -58,14 +65,17 @@ def smooth_states(
     for name, column, choice in zip(data.states, values.T, choices, strict=True):
         if choice == "log" and (column < 0).any():
             raise InputError(f"Column {name} has negative values, so it cannot be fitted on the log scale.")
-    parts = [smooth(records, column, data.step, choice) for column, choice in zip(values.T, choices, strict=True)]
+    first = ("auto" if choice == "counts" else choice for choice in choices)
+    parts = [smooth(records, column, data.step, choice) for column, choice in zip(values.T, first, strict=True)]
     grid = min((part.grid for part in parts), key=lambda grid: grid.step)
     parts = [
         part if part.grid.step == grid.step else smooth_on(records, column, grid, part.scale, part.outliers)
         for part, column in zip(parts, values.T, strict=True)
     ]
     for state, (part, column) in enumerate(zip(parts, values.T, strict=True)):
-        if counts and choices[state] != "linear" and may_be_counts(column, part):
+        if choices[state] == "counts":
+            parts[state] = as_counts(records, column, part)
+        elif counts and choices[state] == "auto" and may_be_counts(column, part):
             parts[state] = max(part, as_counts(records, column, part), key=lambda own: own.log_evidence)
     return _join(data, records, parts)
 

@@ -12,7 +12,7 @@ from torchtide.data.signals import Signal
 from torchtide.engine.path.forcing import Forcing
 from torchtide.engine.path.grid import Grid
 from torchtide.engine.path.observations import Observations, Scale
-from torchtide.model.model import Model
+from torchtide.model.model import GIVEN, Model
 from torchtide.terms import tree
 from torchtide.terms.evaluate import number_of
 from torchtide.terms.library import Entry, Library
@@ -129,10 +129,14 @@ class Problem:
         """(states,): about what the empty equation pays for one interval, at two nats for a degree of freedom."""
         return 2 * self.smooth_dof / self.grid.size
 
+    def slots_by_name(self, point: Point) -> list[int]:
+        """A discovery names its delays shortest first. A given model has named its own."""
+        delays = self.delays(point)
+        return list(delays) if self.model.kind == GIVEN else sorted(delays, key=delays.__getitem__)
+
     def by_length(self, point: Point, entries: Iterable[Entry]) -> dict[Entry, Entry]:
         """Each entry as it is called when the point's delays are named shortest first."""
-        delays = self.delays(point)
-        mapping = {slot: rank for rank, slot in enumerate(sorted(delays, key=delays.__getitem__), 1)}
+        mapping = {slot: rank for rank, slot in enumerate(self.slots_by_name(point), 1)}
         if all(slot == rank for slot, rank in mapping.items()):
             return {entry: entry for entry in entries}
         return {(state, term): (state, self.library.moved(term, mapping)) for state, term in entries}

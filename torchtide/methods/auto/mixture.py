@@ -121,8 +121,18 @@ def components(mixture: Sequence[Family], library: Library) -> list[Component]:
     ]
 
 
-def draw(rng: Generator, mixture: Sequence[Family], count: int, library: Library, ends: dict[int, Linearised]) -> Draws:
-    """`ends` maps a family's linearised model to the one of the last stretch, where they differ."""
+def draw(
+    rng: Generator,
+    mixture: Sequence[Family],
+    count: int,
+    library: Library,
+    ends: dict[int, Linearised],
+    names: list[str],
+) -> Draws:
+    """`ends` maps a family's linearised model to the one of the last stretch, where they differ.
+
+    `names` are those of the constants to keep.
+    """
     like = mixture[0].linear.moment
     counts = iter(
         random.shares(rng, like.new_tensor([v for f in mixture for v in f.members.values()]).softmax(0), count)
@@ -131,16 +141,8 @@ def draw(rng: Generator, mixture: Sequence[Family], count: int, library: Library
     for family in mixture:
         if own := {structure: share for structure in family.members if (share := next(counts))}:
             values = draw_columns(rng, family.linear, list(own), list(own.values()))
-            parts.append(
-                draw_ends(
-                    rng,
-                    family.linear,
-                    ends.get(id(family.linear), family.linear),
-                    values,
-                    library,
-                    library.constant_names,
-                )
-            )
+            end = ends.get(id(family.linear), family.linear)
+            parts.append(draw_ends(rng, family.linear, end, values, library, names))
     return Draws.joined(parts, torch.randperm(count, generator=rng, device=like.device))
 
 

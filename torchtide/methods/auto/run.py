@@ -19,11 +19,13 @@ from torchtide.methods.auto.mixture import Family
 from torchtide.methods.auto.neighbours import neighbours
 from torchtide.methods.auto.pool import Pool, misses_signal
 from torchtide.methods.auto.search import Search
-from torchtide.model.model import Model
+from torchtide.model.model import FIRST_ORDER, SECOND_ORDER, SPREAD, Model
 from torchtide.sampler.diagnostics import diagnose
 from torchtide.terms.library import Library
 
 SWEEPS = 60
+KINDS = {order: [f"{order} with a delay", f"{order} with no delay"] for order in (FIRST_ORDER, SECOND_ORDER)}
+KINDS[SPREAD] = [f"{FIRST_ORDER} with a spread delay"]
 _SPREAD_REACH = 30.0  # nats that spreading a delay might make up
 _CARRIED_REACH, _CARRIED = 3.0, 4  # families that the rest of a long record is added to: nats behind, and how many
 
@@ -130,13 +132,11 @@ def run(data: Dataset, library: Library, settings: Settings, rng: Generator, mon
     mass = float(data.like.new_tensor([family.log_mass for family in families]).logsumexp(0))
     prior = float(data.like.new_tensor([search.problem.model.log_prior_total for search in searches]).logsumexp(0))
     profile = mixture.delay_profile(searches[0], idle)
-    draws = mixture.draw(rng, families, settings.draws, library, parts.ends)
-    for state, counts in enumerate(smoothed.counts):
-        draws.noise[:, state] = counts.excess if counts else draws.noise[:, state]
+    draws = mixture.draw(rng, families, settings.draws, library, parts.ends, library.constant_names)
     return Outcome(
         Model.measuring(library, smoothed.laws),
         mixture.components(families, library),
-        draws,
+        smoothed.with_count_noise(draws),
         parts.path(len(library.states)),
         trace,
         parts.ends.get(id(lead), lead).problem.signals[-1],
@@ -155,4 +155,8 @@ def run(data: Dataset, library: Library, settings: Settings, rng: Generator, mon
         sorted(parts.outliers),
         [state for state, missed in zip(data.states, misses_signal(lead.fit).tolist(), strict=False) if missed],
         profile=profile,
+        extras={
+            "free_past": lead.fit.point.lead > 0,
+            "weighed": [kind for search in searches for kind in KINDS[search.problem.model.kind]],
+        },
     )

@@ -1,0 +1,119 @@
+"""The modes of a posterior: many draws from the prior, then damped Fisher scoring from the best, all in one batch."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Generator, Tensor
+
+from torchtide.engine.outcome import Monitor
+from torchtide.engine.rollouts.target import Target
+from torchtide.model.model import HISTORY
+from torchtide.model.priors import EDGE
+from torchtide.sampler import random
+
+_DRAWS, _STARTS, _MAX_STEPS = 3000, 64, 50
+_NUDGE = 1e-6
+_LONGEST_STEP = 1.0  # in prior standard deviations
+_SETTLED = 0.02  # nats that a further step promises
+_HOPELESS = 15.0  # nats behind the leader, after what the next steps promise
+_SAME_MODE = 2.0  # posterior standard deviations
+_THINNING = 6  # steps after which the worse half of those still climbing stops
+
+
+@dataclass
+class Modes:
+    """Points in standard coordinates, where the prior is N(0, I)."""
+
+    standard: Tensor  # (modes, unknowns)
+    log_posterior: Tensor  # (modes,)
+    gradient: Tensor  # (modes, unknowns)
+    information: Tensor  # (modes, unknowns, unknowns): of the data alone
+    laws: Tensor  # (modes, columns)
+
+    def take(self, rows: Tensor) -> "Modes":
+        return Modes(*(part[rows] for part in vars(self).values()))
+
+    @property
+    def precision(self) -> Tensor:
+        return self.information + torch.eye(self.standard.shape[1]).to(self.standard)
+
+    @property
+    def log_mass(self) -> Tensor:
+        return (self.log_posterior - self.precision.logdet() / 2).nan_to_num(-math.inf, -math.inf, -math.inf)
+
+    def repeats(self) -> Tensor:
+        """(modes,): which lie within the posterior of a better one."""
+        apart = self.standard[None] - self.standard[:, None]
+        near = ((apart @ self.precision) * apart).sum(-1) < _SAME_MODE**2
+        rank = self.log_posterior.argsort(descending=True, stable=True).argsort()
+        return (near & (rank[:, None] < rank)).any(0)
+
+
+def _evaluate(target: Target, standard: Tensor) -> Modes:
+    count, size = standard.shape
+    nudged = standard[:, None] + _NUDGE * torch.eye(size + 1).to(standard)[:, 1:]
+    total, gradient = -standard.square().sum(1) / 2, -standard
+    information, laws = standard.new_zeros(count, size, size), list[Tensor]()
+    for likelihood, means in zip(target.likelihoods, target.means(target.places(nudged.flatten(0, 1))), strict=True):
+        means = means.unflatten(0, (count, size + 1))
+        scored = likelihood.score(means[:, 0])
+        slopes = ((means[:, 1:] - means[:, :1]) * scored.root[:, None] / _NUDGE).nan_to_num(0, 0, 0).clamp(-1e12, 1e12)
+        gradient = gradient + (slopes @ scored.residual.nan_to_num(0, 0, 0)[..., None])[..., 0]
+        total, information, laws = total + scored.log_likelihood, information + slopes @ slopes.mT, [*laws, scored.law]
+    information.diagonal(dim1=1, dim2=2).mul_(1 + 1e-12)
+    return Modes(standard, total, gradient, information, torch.stack(laws, 1))
+
+
+def _step(here: Modes, damping: Tensor) -> tuple[Tensor, Tensor]:
+    """The step, and the gain that it promises."""
+    ridge = torch.diag_embed(damping[:, None].expand_as(here.gradient))
+    step = torch.linalg.solve_ex(here.precision + ridge, here.gradient).result.nan_to_num(0, 0, 0)
+    step = step * (_LONGEST_STEP / step.norm(dim=1, keepdim=True)).clamp_max(1)
+    return step, ((here.gradient - (here.precision @ step[..., None])[..., 0] / 2) * step).sum(1)
+
+
+def climb(target: Target, starts: Tensor, monitor: Monitor, reach: float = _HOPELESS) -> Modes:
+    """The distinct modes that the starts lead to, by falling mass. Those more than `reach` nats behind are left out."""
+    here = _evaluate(target, starts)
+    damping, running = 1e-2 * here.gradient.norm(dim=1), here.log_posterior.isfinite()
+    for number in range(1, _MAX_STEPS + 1):
+        steps, promise = _step(here, damping)
+        outlook = here.log_posterior + 4 * promise
+        running &= (promise > _SETTLED) & ~here.repeats()
+        if number > _THINNING:
+            running &= outlook + _HOPELESS > here.log_posterior.max()
+        if number % _THINNING == 0 and running.sum() > 8:
+            running &= outlook >= outlook[running].median()
+        if not len(rows := running.nonzero()[:, 0]):
+            break
+        trial = _evaluate(target, (here.standard + steps)[rows].clamp(-EDGE + 1, EDGE - 1))
+        share = ((trial.log_posterior - here.log_posterior[rows]) / promise[rows]).nan_to_num(-1)
+        # After a failure, enough damping to halve the step.
+        halving = (here.gradient * steps).sum(1)[rows] / steps[rows].square().sum(1)
+        damping[rows] = torch.where(share > 0.25, damping[rows] / 5, 2 * damping[rows] + halving)
+        for name, part in vars(here).items():
+            part[rows[share > 0]] = getattr(trial, name)[share > 0]
+        monitor.fitted(float(here.log_posterior.max()), [], starts.shape[1])
+    here = here.take(~here.repeats() & (here.log_mass > here.log_mass.max() - reach))
+    return here.take(here.log_mass.argsort(descending=True))
+
+
+def prior_starts(rng: Generator, target: Target, effort: int = 1) -> Tensor:
+    """The best of many draws. Each part of the first delay's range keeps some, since its modes are narrow."""
+    model = target.model
+    draws = random.normal(rng, target.data.like, effort * _DRAWS, len(model.unknowns))
+    measured = [HISTORY + state for state in model.library.measured]
+    for index, name in enumerate(model.unknowns):  # a history's wide prior is centred on its first measurement
+        if not model.priors[name].bounded and (name.partition("[")[0] in measured or ", wave" in name):
+            draws[:, index] *= 0.1
+    delays = [name for lag in model.lags for name in lag.constants if name in model.unknowns]
+    if delays:  # short delays slow a batch down, so they go together
+        draws = draws[draws[:, model.unknowns.index(delays[0])].argsort()]
+    scores = target.log_likelihood(target.places(draws)) - draws.square().sum(1) / 2
+    parts = effort * _STARTS // 8
+    scattered = (
+        scores.view(parts, -1).topk(4).indices
+        + len(scores) // parts * torch.arange(parts, device=scores.device)[:, None]
+    )
+    return draws[scores.index_fill(0, scattered.flatten(), math.inf).topk(effort * _STARTS).indices]

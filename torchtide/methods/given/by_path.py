@@ -1,0 +1,125 @@
+"""A given model fitted with a latent path, which can follow chaos, many cycles and random forcing.
+
+Its starts come from rollouts that are pulled toward the smoothed data, so that no error can grow in them.
+"""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Generator, Tensor
+
+from torchtide.data.records import Dataset, Record
+from torchtide.data.signals import Signal
+from torchtide.engine.outcome import Monitor
+from torchtide.engine.path import prepare, stretches
+from torchtide.engine.path.linearised import Linearised
+from torchtide.engine.path.problem import Point, Problem
+from torchtide.engine.path.starts import loosen
+from torchtide.engine.rollouts.modes import climb, prior_starts
+from torchtide.engine.rollouts.target import Target
+from torchtide.errors import MAX_BAND
+from torchtide.methods.auto import mixture
+from torchtide.methods.auto.pool import Pool, misses_signal
+from torchtide.methods.given.fitted import Fitted
+from torchtide.model.model import HISTORY, Model
+from torchtide.terms.tree import Node
+
+_SCALES = {"": "auto", "normal": "linear", "student": "linear", "lognormal": "log"}
+_PULLED_NODES, _STARTS = 500, 6
+
+
+def suits(model: Model) -> bool:
+    """Whether each column is a state as it is, and the parameters and delays are the same throughout."""
+    direct = len(model.library.measured) == len(model.readings) and not model.has_varying_delay
+    return direct and all(name.startswith(HISTORY) for name in model.per_record)
+
+
+def _pulled(target: Target, problem: Problem) -> Target:
+    """The model with a pull toward the smooth path, which also stands for its data."""
+    model, grid, library = target.model, problem.grid, target.model.library
+    levels, time = problem.scale.restore(problem.smooth.path).split(grid.counts), problem.window * grid.step
+    terms, entries, guides = list(library.terms), set(library.fixed), [f"guide of {s}" for s in library.measured]
+    for index, (state, guide) in enumerate(zip(library.measured, guides, strict=True)):
+        gap = Node("-", (Node("variable", name=guide), Node("variable", name=state)))
+        entries.add((index, len(terms)))
+        terms.append(Node("/", (gap, Node("number", number=2 * time))))
+    records, inputs = [], []
+    for number, own in enumerate(levels):
+        times, rows = grid.times(number), slice(0, _PULLED_NODES, problem.window)
+        records.append(Record(times[rows], own[rows], own[rows, :0]))
+        inputs.append(
+            {**target.inputs[number], **{g: Signal(times, c, False) for g, c in zip(guides, own.T, strict=True)}}
+        )
+    readings = tuple(replace(reading, law="student") for reading in model.readings)
+    model = replace(model, library=replace(library, terms=tuple(terms), fixed=frozenset(entries)), readings=readings)
+    return Target(
+        model, Dataset(tuple(records), library.measured), inputs, min(max(time / 2, grid.step), 2 * target.step)
+    )
+
+
+def _starts(pulled: Target, model: Model, problem: Problem, standard: Tensor) -> tuple[Problem, list[Point]]:
+    grid, count, places = problem.grid, len(model.library.measured), pulled.places(standard)
+    records = range(len(grid.counts))
+    hidden = torch.cat(
+        [pulled.simulation(places, k).states(grid.times(k), grid.origins[k], pulled.step, True) for k in records]
+    )
+    hidden = hidden[..., count:].nan_to_num(0, 0, 0)
+    if hidden.shape[-1]:
+        logs = (hidden > 0).all(0).all(0) & (hidden[:, 0].amax(0) > 30 * hidden[:, 0].amin(0))
+        problem = prepare.with_hidden(problem, hidden[:, 0], logs.tolist(), problem.smooth_dof.max().expand(len(logs)))
+    problem, points = replace(problem, model=model), []
+    levels = problem.scale.restore(problem.smooth.path)[:, :count]
+    for row, own in zip(standard.tolist(), hidden.unbind(1), strict=True):
+        start = replace(problem.smooth, path=problem.scale.standardise(torch.cat([levels, own], 1)))
+        for free_past in (True, False) if model.lags else (False,):
+            point = problem.with_equation(start, {}, dict(zip(model.unknowns, row, strict=True)), free_past)
+            if grid.rows_without_past(problem.delays(point).values()) * len(model.library.states) <= MAX_BAND:
+                points.append(loosen(problem, point, False))
+    return problem, points
+
+
+def posterior(rng: Generator, target: Target, count: int, monitor: Monitor) -> Fitted | None:
+    model, data = target.model, target.data
+    parts, laws = stretches.Stretches(data, math.inf), [reading.law for reading in model.readings]
+    smoothed = prepare.smooth_states(data, data.records, [_SCALES.get(law, "counts") for law in laws], counts=True)
+    pulled = _pulled(target, smoothed.problem)
+    modes = climb(pulled, prior_starts(rng, pulled), monitor, math.inf)
+    if not len(modes.standard):
+        return None
+    problem, points = _starts(pulled, model, smoothed.problem, modes.standard[:_STARTS])
+    pool = Pool(lambda fit: monitor.fitted(fit.log_evidence, list(fit.delays.values()), len(model.unknowns)))
+    pool.fit(problem, points)
+    pool.fit(problem, [loosen(problem, fit.point, True) for fit in pool.fits if not pool.leader.exact])
+    pool.fit(problem, [fit.point for fit in pool.fits[:_STARTS] if not fit.finished])
+    if not pool.fits:
+        return None
+    near = [fit for fit in pool.fits if fit.log_evidence > pool.bar - mixture.NEGLIGIBLE]
+    families = [mixture.Family(Linearised(fit, rivals=False), {(): mixture.log_weight(fit)}) for fit in near]
+    parts.gather(parts.main, smoothed, families[0].linear)
+    # The path's start takes the place of the history.
+    used = model.names(())
+    priors = {name: prior for name, prior in model.priors.items() if name in used}
+    readings = tuple(replace(reading, law=law) for reading, law in zip(model.readings, smoothed.laws, strict=True))
+    draws = mixture.draw(rng, families, count, model.library, {}, list(priors))
+    mass = float(data.like.new_tensor([family.log_mass for family in families]).logsumexp(0))
+    missed = [state for state, flag in zip(data.states, misses_signal(pool.leader).tolist(), strict=False) if flag]
+    unexplained, states = parts.unexplained(), model.library.states
+    misfits = [f"the residuals of {state} hold a pattern" for state in missed]
+    misfits += [
+        f"about {math.sqrt(share):.0%} of the rate of change of {state} is left to random forcing"
+        for state, share in zip(states, unexplained, strict=True)
+        if share > 1e-3
+    ]
+    return Fitted(
+        "path",
+        replace(model, priors=priors, readings=readings, per_record=()),
+        smoothed.with_count_noise(draws),
+        parts.path(len(states)),
+        problem.signals[-1],
+        parts.noise()[: len(data.states)],
+        unexplained,
+        {"log_marginal": mass + smoothed.log_constant},
+        misfits,
+        outliers=sorted(parts.outliers),
+    )

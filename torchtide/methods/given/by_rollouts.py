@@ -1,0 +1,140 @@
+"""A given model fitted as an exact equation: its solutions are compared with the measurements."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from scipy.stats import chi2
+from torch import Generator, Tensor
+
+from torchtide.engine.outcome import Z95, Draws, Monitor, Path
+from torchtide.engine.rollouts import importance
+from torchtide.engine.rollouts.modes import Modes, climb
+from torchtide.engine.rollouts.target import Target
+from torchtide.errors import InputError
+from torchtide.methods.given.fitted import Fitted
+from torchtide.model import noise
+from torchtide.sampler import random
+from torchtide.solve.spread import Spread
+
+_STEP_ERROR = 0.3  # of the noise: the solver's error over all measurements together
+_MAX_HALVINGS = 5
+_PATTERN = 3.0  # standard errors of the residuals' autocorrelation, beyond which they hold a pattern
+_CHANCE = 1e-3  # of counts that scatter as much as they do
+_PATH_DRAWS, _PATH_NODES = 400, 200
+
+
+@dataclass(frozen=True)
+class Found:
+    target: Target
+    modes: Modes
+
+    @property
+    def log_mass(self) -> float:
+        return float(self.modes.log_mass.logsumexp(0)) if len(self.modes.standard) else -math.inf
+
+    @property
+    def laws(self) -> list[str]:
+        return [own.laws[law] for own, law in zip(self.target.likelihoods, self.modes.laws[0].tolist(), strict=True)]
+
+    def misfits(self) -> list[str]:
+        """What is wrong with the residuals of the best mode."""
+        target, causes = self.target, []
+        if not len(self.modes.standard):
+            return ["no solution was finite"]
+        means = target.means(target.places(self.modes.standard[:1]))
+        for name, likelihood, law, mean in zip(target.data.states, target.likelihoods, self.laws, means, strict=True):
+            errors, count = likelihood.score(mean).residual[0], likelihood.count
+            correlation = float(errors[1:] @ errors[:-1] / (errors @ errors + 1e-300))
+            left = (likelihood.values - mean[0]).square().mean() / likelihood.values.var()
+            if correlation * math.sqrt(count) > _PATTERN and left > 1e-5:
+                causes.append(f"the residuals of {name} hold a pattern (autocorrelation {correlation:.2f})")
+            elif law == "poisson" and chi2.sf(float(errors @ errors), count) < _CHANCE:
+                causes.append(f"{name} scatters more than Poisson counts do")
+            elif left > 0.5:
+                causes.append(f"it explains only {max(1 - float(left), 0):.0%} of the variance of {name}")
+        return causes
+
+
+def settle(target: Target, starts: Tensor, monitor: Monitor) -> Found:
+    """Climb, and halve the solver's step until its error no longer matters at the best mode."""
+    modes = climb(target, starts, monitor)
+    for _ in range(_MAX_HALVINGS if len(modes.standard) else 0):
+        finer, best = replace(target, step=target.step / 2), target.places(modes.standard[:1])
+        columns = zip(target.likelihoods, target.means(best), finer.means(best), strict=True)
+        # An error that the parameters take up shifts them by at most its length, in posterior standard deviations.
+        if torch.cat([own.score(a).root * (a - b) for own, a, b in columns], 1).norm() < _STEP_ERROR:
+            break
+        if not len((again := climb(finer, modes.standard, monitor)).standard):
+            break
+        target, modes = finer, again
+    return Found(target, modes)
+
+
+def _path(target: Target, places: Tensor, step: float) -> Path:
+    parts = []
+    for number, record in enumerate(target.data.records):
+        times = record.times[0] + step * torch.arange(math.ceil(record.span / step - 1e-6) + 1).to(places)
+        simulation = target.simulation(places, number)
+        values = simulation.shown(*simulation(times, float(times[0]), target.step, True))
+        low, middle, high = values.nanquantile(places.new_tensor([0.025, 0.5, 0.975]), 1).nan_to_num(0, 0, 0)
+        parts.append((torch.full_like(times, number, dtype=torch.long), times, middle, (high - low) / (2 * Z95)))
+    record_of, times, mean, sd = map(torch.cat, zip(*parts, strict=True))
+    return Path(
+        step, record_of, times, mean, sd, torch.zeros_like(mean[0], dtype=torch.bool), torch.zeros_like(mean[0])
+    )
+
+
+def _draws(target: Target, places: Tensor, scales: Tensor, step: float) -> Draws:
+    record, library = target.data.records[-1], target.model.library
+    simulation = target.simulation(places, len(target.data.records) - 1)
+    zero, start = places.new_zeros(len(places)), float(record.times[0])
+    spreads = torch.stack([zero, *(d.sd + zero if isinstance(d, Spread) else zero for d in simulation.delays)], 1)[
+        :, 1:
+    ]
+    times = torch.linspace(start, float(record.times[-1]), 50 if target.model.has_varying_delay else 1).to(places)
+    lengths = simulation.lengths(times, simulation.states(times, start, target.step, True)).nan_to_num(0, 0, 0)
+    reach = float(torch.nn.functional.pad(lengths.amax(0) + 8 * spreads, (0, 1)).max())
+    reach = min(reach * (2 if target.model.has_varying_delay else 1), 2 * record.span)
+    back = record.times[-1] - step * torch.arange(math.ceil(reach / step) + 6).flip(0).to(places)
+    weights = places.new_zeros(len(places), len(library.states), len(library.terms))
+    for state, term in library.fixed:
+        weights[:, state, term] = 1
+    none = places.new_zeros(len(places), len(library.states), 2)
+    constants = torch.stack([zero, *target.constants(places).values()], 1)[:, 1:]
+    tail = simulation.states(back, start, target.step, True).transpose(0, 1)
+    return Draws(weights, lengths.mean(0), constants, scales, tail, none[..., 0], none, none, spreads)
+
+
+def posterior(rng: Generator, found: Found, count: int, monitor: Monitor) -> Fitted:
+    target, warnings = found.target, []
+    sample = importance.sample(rng, target, found.modes, found.laws, monitor) if found.log_mass > -math.inf else None
+    if sample is None or not math.isfinite(sample.log_marginal):
+        raise InputError(
+            "No values within the priors give a finite solution over the record: check the equations and the ranges."
+        )
+    if (effective := importance.effective_size(sample.log_weights)) < importance.ENOUGH / 5:
+        warnings.append(
+            f"The posterior has an awkward shape, and only {effective:.0f} draws are effective, so treat the "
+            "intervals as rough. Fix a parameter, or narrow a prior."
+        )
+    copies = sample.log_weights.new_tensor(random.shares(rng, sample.log_weights.softmax(0), count), dtype=torch.long)
+    rows = torch.repeat_interleave(copies)[torch.randperm(count, generator=rng, device=copies.device)]
+    span = target.data.records[-1].span
+    step = span / math.ceil(span / min(target.step, target.data.longest_span / _PATH_NODES))
+    places, scales = sample.places[rows], sample.scales[rows]
+    columns = list(zip(target.likelihoods, found.laws, target.means(places[:1]), scales.median(0).values, strict=True))
+    readings = tuple(replace(r, law=law) for r, law in zip(target.model.readings, found.laws, strict=True))
+    odds = sum(likelihood.log_odds[likelihood.laws.index(law)] for likelihood, law, _, _ in columns)
+    return Fitted(
+        "rollouts",
+        replace(target.model, readings=readings),
+        _draws(target, places, scales, step),
+        _path(target, places[:_PATH_DRAWS], step),
+        list(target.inputs[-1].values()),
+        [float(noise.variance(law, mean, scale).mean().sqrt()) for _, law, mean, scale in columns],
+        [0.0] * len(target.model.library.states),
+        {"log_marginal": sample.log_marginal + odds, "ess": effective},
+        found.misfits(),
+        warnings,
+    )

@@ -1,0 +1,27 @@
+"""What either engine makes of a given model."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from torchtide.data.signals import Signal
+from torchtide.engine.outcome import Draws, Path
+from torchtide.model.model import Model
+
+
+@dataclass(frozen=True)
+class Fitted:
+    engine: str
+    model: Model  # with a law for every column
+    draws: Draws
+    path: Path
+    signals: Sequence[Signal]
+    noise: list[float]
+    unexplained: list[float]
+    diagnostics: dict[str, float]
+    misfits: list[str]  # why the model does not fit, if it does not
+    warnings: list[str] = field(default_factory=list)
+    outliers: list[tuple[int, float, int]] = field(default_factory=list)
+
+    @property
+    def log_marginal(self) -> float:
+        return self.diagnostics["log_marginal"]

@@ -1,0 +1,115 @@
+"""A model of the user's own, from records to an outcome. The evidence chooses the engine."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Generator, Tensor
+
+from torchtide.config import Settings
+from torchtide.data.records import Dataset
+from torchtide.engine.outcome import Z95, Bell, Component, Draws, Monitor, Outcome, Trace
+from torchtide.engine.path.inputs import input_signals
+from torchtide.engine.path.smooth import guess_step
+from torchtide.engine.rollouts.modes import prior_starts
+from torchtide.engine.rollouts.target import Target
+from torchtide.errors import MIN_SAMPLES
+from torchtide.methods.given import by_path, by_rollouts
+from torchtide.methods.given.fitted import Fitted
+from torchtide.model.model import GIVEN, Model
+
+_LEAST_DRAWS = 2000  # behind the intervals, however few are kept
+_LEAST_STEPS = 45  # of a rollout over the longest record
+_LONG_RECORD = 250  # steps; beyond them a rollout seldom keeps in phase from a random start
+_SMALLEST_MODE = 0.005
+
+
+def _target(model: Model, data: Dataset) -> Target:
+    columns = [data.column(name) for name in data.states]
+    steps = [2 * guess_step(data.records, own, data.step) for own in columns if own.isfinite().sum() >= MIN_SAMPLES]
+    inputs = [dict(zip(data.inputs, own, strict=True)) for own in input_signals(data.records, data.step)]
+    return Target(model, data, inputs, min([*steps, data.longest_span / _LEAST_STEPS]))
+
+
+def _fit(rng: Generator, target: Target, count: int, monitor: Monitor) -> Fitted:
+    data, latent = target.data, None
+    path_suits = by_path.suits(target.model) and all(own.count >= 2 * MIN_SAMPLES for own in target.likelihoods)
+    if path_first := path_suits and data.longest_span > _LONG_RECORD * target.step:
+        monitor.stage("fitting a path")
+        if latent := by_path.posterior(rng, target, count, monitor):
+            return latent
+    monitor.stage("searching the priors")
+    found = by_rollouts.settle(target, prior_starts(rng, target), monitor)
+    if found.misfits() and path_suits and not path_first:
+        monitor.stage("fitting a path")
+        latent = by_path.posterior(rng, target, count, monitor)
+    if found.misfits() and (latent is None or not any(latent.unexplained)):  # the search may be at fault
+        monitor.stage("searching again")
+        finer = replace(target, step=target.step / 2)
+        found = max(found, by_rollouts.settle(finer, prior_starts(rng, finer, 3), monitor), key=lambda f: f.log_mass)
+    if latent and latent.log_marginal > found.log_mass:
+        return latent
+    monitor.stage("sampling")
+    return by_rollouts.posterior(rng, found, count, monitor)
+
+
+def _modes(places: Tensor, rows: Tensor) -> list[Tensor]:
+    """The rows of each mode: draws part wherever a gap in one parameter is wider than the spread on both sides."""
+    least = max(int(_SMALLEST_MODE * len(places)), 2)
+    for values in places[rows].T if len(rows) > 2 * least else ():
+        ordered, order = values.sort()
+        cut = int(ordered.diff()[least - 1 : len(rows) - least].argmax()) + least
+        low, high = ordered[:cut], ordered[cut:]
+        if high[0] - low[-1] > 1.5 * (low.std() + high.std()) and min(len(low.unique()), len(high.unique())) > 2:
+            return _modes(places, rows[order[:cut]]) + _modes(places, rows[order[cut:]])
+    return [rows]
+
+
+def _bells(values: Tensor) -> list[Bell]:
+    ends = values.quantile(values.new_tensor([0.025, 0.5, 0.975]), 0).T.tolist() if values.shape[1] else []
+    return [Bell(middle, (middle - low) / Z95, (high - middle) / Z95) for low, middle, high in ends]
+
+
+def _components(model: Model, draws: Draws) -> list[Component]:
+    names, weights, found = model.constant_names, dict.fromkeys(model.library.fixed, Bell(1.0, 0.0, 0.0)), []
+    places = [model.priors[name].place(draws.constants[:, names.index(name)]) for name in model.unknowns]
+    rows = torch.arange(len(draws.weights), device=draws.weights.device)
+    for own in _modes(torch.stack(places, 1), rows) if places else [rows]:
+        constants = dict(zip(names, _bells(draws.constants[own]), strict=True))
+        spreads = tuple(_bells(draws.spreads[own])) if draws.spreads.any() else ()
+        found.append(
+            Component(len(own) / len(rows), weights, tuple(_bells(draws.delays[own])), constants, spreads, GIVEN)
+        )
+    return found
+
+
+def run(data: Dataset, model: Model, settings: Settings, rng: Generator, monitor: Monitor) -> Outcome:
+    fitted = _fit(rng, _target(model, data), max(settings.draws, _LEAST_DRAWS), monitor)
+    draws = Draws(*(part[: settings.draws] for part in vars(fitted.draws).values()))
+    trace = Trace(draws.delays[:, None], draws.weights.new_zeros(len(draws.noise), 1, 0, 0), draws.noise[:, None])
+    monitor.stage("sampling", len(draws.noise))
+    monitor.sampled(0, trace, model.library)
+    priors = [model.priors[lag.mean.name] for lag in model.lags if lag.mean.name in model.priors]
+    ends = [max(prior.value(end), 0.0) for prior in priors for end in (-4, 4)]
+    ends += [float(draws.delays.min()), float(draws.delays.max())] if model.lags else [0.0]
+    warnings = [
+        f"The model does not fit well: {'; '.join(fitted.misfits)}. A term, a state or an input may be missing, "
+        "or a prior too narrow."
+        + (" The intervals allow for the forcing." if any(fitted.unexplained) else " The intervals are too narrow.")
+    ] * bool(fitted.misfits)
+    return Outcome(
+        fitted.model,
+        _components(fitted.model, fitted.draws),
+        draws,
+        fitted.path,
+        trace,
+        fitted.signals,
+        (min(ends), max(ends)),
+        math.inf,
+        fitted.noise,
+        fitted.unexplained,
+        fitted.diagnostics,
+        warnings + fitted.warnings,
+        fitted.outliers,
+        extras={"engine": fitted.engine},
+    )

@@ -1,0 +1,54 @@
+"""Everything that can refuse a fit, done before the fit: the roles of the columns, the hold-out, the model."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+from torch import Generator
+
+from torchtide.config import Settings
+from torchtide.data.records import Dataset, Record, check_states, hold_out, split_at_voids, with_first_steps
+from torchtide.engine.outcome import Monitor, Outcome
+from torchtide.errors import MIN_SAMPLES
+from torchtide.methods.auto import run as auto
+from torchtide.methods.given import run as given
+from torchtide.methods.library import delay_count, library_for
+from torchtide.methods.paper import run as paper
+from torchtide.methods.paper.regression import check_suitable
+from torchtide.methods.ranges import check_delays
+from torchtide.model.given import choose_columns, given_model
+from torchtide.model.model import HISTORY
+
+
+@dataclass(frozen=True)
+class Plan:
+    data: Dataset
+    held_out: Record | None
+    settings: Settings  # as they are stored
+    note: str  # what was chosen for the user
+    run: Callable[[Generator, Monitor], Outcome]
+
+
+def make_plan(data: Dataset, settings: Settings) -> Plan:
+    file, data = choose_columns(settings.model, data) if settings.model is not None else (None, data)
+    data = with_first_steps(split_at_voids(data))
+    data, held = hold_out(data, settings.holdout) if settings.holdout else (data, None)
+    check_states(data, 2 if file else MIN_SAMPLES)
+    if file:
+        model = given_model(file, data)
+        wide = [
+            f"{name}: {prior}"
+            for name, prior in model.priors.items()
+            if name.partition("[")[0] not in file.priors and not name.startswith(HISTORY)
+        ]
+        note = f"These were left out, and got wide priors from the scales of the data. {'; '.join(wide)}." * bool(wide)
+        return Plan(data, held, settings, note, partial(given.run, data, model, settings))
+    check_delays(data, settings.delay_range, settings.delays)
+    library, note = library_for(data, settings)
+    if settings.method == "paper":
+        check_suitable(data, library, settings)
+    # The default library is stored by name, because its terms alone would lose their prior odds.
+    terms = settings.terms if all(isinstance(term, str) for term in settings.terms) else tuple(library.names)
+    stored = replace(settings, terms=terms or ("@default",), max_delays=delay_count(data, settings))
+    method = paper if settings.method == "paper" else auto
+    return Plan(data, held, stored, note, partial(method.run, data, library, settings))

@@ -1,0 +1,48 @@
+"""From a method's outcome to a finished run: its summary, its warnings, and what is derived from its draws."""
+
+from dataclasses import fields, replace
+from typing import Any
+
+from torch import Tensor
+
+from torchtide.engine.outcome import Outcome
+from torchtide.errors import Caution, survives
+from torchtide.methods.plan import Plan
+from torchtide.posterior import holdout, parameters
+from torchtide.posterior.advice import single_sines, warnings_for
+from torchtide.posterior.drift import measure_drift
+from torchtide.posterior.process import process_models
+from torchtide.posterior.run import Run
+from torchtide.posterior.summary import summarise
+
+
+def _released(group: Any) -> Any:
+    """A copy whose tensors can enter autograd, which those made in inference mode cannot."""
+    values = {field.name: getattr(group, field.name) for field in fields(group)}
+    return replace(group, **{name: value.clone() for name, value in values.items() if isinstance(value, Tensor)})
+
+
+def finish(plan: Plan, outcome: Outcome) -> Run:
+    data, settings, config = plan.data, plan.settings, plan.settings.as_plain()
+    result: dict[str, Any] = summarise(outcome, single_sines(data)) | outcome.extras | {
+        "method": settings.method,
+        "seed": settings.seed,
+        "library_note": plan.note,
+        "custom_terms": list(outcome.model.library.functions),
+        "data": {"rows": data.row_count, "records": len(data.records), "step": data.step, "time": data.time_label,
+                 "dates": data.dates and list(data.dates), "labels": data.labels, "notes": list(data.notes)},
+        "model": settings.model, "parameters": {}, "process": [], "drift": {}, "holdout": None, "steady_states": None,
+    }  # fmt: skip
+    draws, path, trace, *signals = map(_released, (outcome.draws, outcome.path, outcome.trace, *outcome.signals))
+    run = Run(result, config, data, outcome.model, draws, path, trace, signals, plan.held_out)
+    if run.is_given:
+        result |= parameters.summary(run)
+    elif run.library.delay_count:
+        config["delay_range"] = list(outcome.delay_range)
+    advice = parameters.doubts(run) if run.is_given else []
+    cautions = [str(note) for note in data.notes if isinstance(note, Caution)]
+    result["warnings"] = warnings_for(result, outcome.misshapen) + outcome.warnings + advice + cautions
+    for key, derive in {"process": process_models, "drift": measure_drift, "holdout": holdout.score}.items():
+        with survives(f"The part {key} of the result", result["warnings"].append):
+            result[key] = derive(run)
+    return run

@@ -1,0 +1,70 @@
+"""A run's equation as a model file, to be edited and fitted again."""
+
+import itertools
+from typing import Any
+
+import yaml
+
+from torchtide.model.file import FREE
+from torchtide.posterior.run import Run
+from torchtide.terms import tree
+from torchtide.terms.tree import ONE, Node
+
+_WEIGHT_RANGE, _CONSTANT_RANGE = 10.0, 4.0  # factors on each side of an estimate
+_PERIOD_RANGE = 10.0  # sds; a period has a mode for every cycle that it gains or loses over the record
+_HEAD = "# The leading equation, with wide ranges around its estimates. Edit it, and fit it with --model.\n"
+
+
+def _ends(low: float, high: float, digits: int = 3) -> list[float]:
+    return [float(f"{end:.{digits}g}") for end in (low, high)]
+
+
+def _discovered(run: Run) -> dict[str, Any]:
+    library, result, parameters = run.library, run.result, dict[str, Any]()
+    taken = {*library.states, *run.data.labels, *library.constant_names}
+    fresh = (name for k in itertools.count(1) if (name := f"w{k}") not in taken)
+    rates, timed = dict.fromkeys(result["equations"], ""), set[str]()
+    for (state, term), row in run.selected().items():
+        node, size = library.terms[term], abs(row["mean"])
+        if row["sd"] or size != 1:
+            parameters[name := next(fresh)] = _ends(size / _WEIGHT_RANGE, size * _WEIGHT_RANGE)
+            node = Node("constant", name=name) if node == ONE else Node("*", (Node("constant", name=name), node))
+        rates[library.states[state]] += f" {'-' if row['mean'] < 0 else '+'} {tree.spell(node)}"
+        timed |= set(library.constants[term]) if (tree.TIME, 0) in library.variables[term] else set()
+    for name, row in result["constants"].items():
+        factor = 1 + _PERIOD_RANGE * row["sd"] / row["mean"] if name in timed else _CONSTANT_RANGE
+        parameters[name] = _ends(row["mean"] / factor, row["mean"] * factor, 10 if name in timed else 3)
+    content = {
+        "equations": {s: text.removeprefix(" +").strip() or 0 for s, text in rates.items()},
+        "parameters": parameters,
+    }
+    for name, row in result["delays"].items():
+        spread = row.get("spread")
+        ends = _ends(row["lo"] / 2, row["hi"] * 1.5) if row["sd"] else row["mean"]
+        if spread:
+            content.setdefault("delays", {})[name] = {
+                "mean": f"mean_of_{name[3:] or 1}",
+                "spread": f"sd_of_{name[3:] or 1}",
+            }
+            parameters[f"sd_of_{name[3:] or 1}"] = _ends(spread["lo"] / _CONSTANT_RANGE, spread["hi"] * _CONSTANT_RANGE)
+        parameters[f"mean_of_{name[3:] or 1}" if spread else name] = ends
+    delayed = {name for _, term in run.selected() for name, slot in library.variables[term] if slot}
+    if result.get("free_past", True) and (free := [state for state in rates if state in delayed]):
+        content["history"] = dict.fromkeys(free, FREE)
+    # A log scale with an offset takes zeros, which the lognormal law does not.
+    laws = zip(result["noise_law"].items(), run.path.offset.tolist(), strict=False)
+    return content | {"observe": {column: {} if offset else {"noise": law} for (column, law), offset in laws}}
+
+
+class _Dumper(yaml.SafeDumper):
+    """One line for each name: a range stands in brackets."""
+
+    def represent_sequence(self, tag: str, sequence: Any, flow_style: bool | None = None) -> yaml.SequenceNode:
+        return super().represent_sequence(tag, sequence, True)
+
+
+def model_file(run: Run) -> str:
+    text = yaml.dump(
+        run.result["model"] or _discovered(run), Dumper=_Dumper, sort_keys=False, allow_unicode=True, width=10_000
+    )
+    return text if run.is_given else _HEAD + text

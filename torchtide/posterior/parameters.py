@@ -1,0 +1,75 @@
+"""The parameters of a given model, and what the data leave open about them."""
+
+from dataclasses import asdict
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchtide.model.model import HISTORY
+from torchtide.posterior.run import Run
+
+_NOT_NARROWED = 0.7  # of the prior's sd
+_LOOSE, _TIED = 0.2, 0.15  # its sd over the prior's; and its sd with the others known, over that
+_PRESSING = 0.15  # sds between an interval's end and a bound; a normal density cut one sd from its peak has 0.1
+_FAR_OUT = 3.0  # sds of a normal prior
+
+
+def summary(run: Run) -> dict[str, Any]:
+    """Keys of the result. Its `constants` come with every name, and keep those that the equations read."""
+    model, estimates = run.model, run.result["constants"]
+    shown = [name for name in estimates if not name.startswith(HISTORY)]
+    return {
+        "constants": {name: estimates[name] for name in shown if name not in run.library.delay_names},
+        "parameters": {name: estimates[name] for name in shown if name in model.unknowns},
+        "history": {
+            n.removeprefix(HISTORY): row for n, row in estimates.items() if n not in shown and ", wave" not in n
+        },
+        "priors": {name: {k: v for k, v in asdict(p).items() if k != "starts"} for name, p in model.priors.items()},
+        "per_record": list(model.per_record),
+    }
+
+
+def draws_of(run: Run, name: str) -> Tensor:
+    return run.draws.constants[:, run.model.constant_names.index(name)]
+
+
+def _tied(columns: Tensor) -> Tensor:
+    """(unknowns,): which are far better known once the others are."""
+    correlation = torch.corrcoef(columns).nan_to_num(0).view(len(columns), -1)
+    return torch.linalg.inv(correlation + 1e-9 * torch.eye(len(columns)).to(columns)).diagonal() > _TIED**-2
+
+
+def doubts(run: Run) -> list[str]:
+    names, priors = [name for name in run.model.unknowns if ", wave" not in name], run.model.priors
+    if not names:
+        return []
+    values = torch.stack([draws_of(run, name) for name in names])
+    places = torch.stack([priors[name].place(own) for name, own in zip(names, values, strict=True)])
+    # A product is straight in the logarithms, and a sum in the values.
+    rows = zip(names, places, (_tied(places) | _tied(values)).tolist(), strict=True)
+    wide, tied, warnings = [], [], []
+    for name, own, is_tied in rows:
+        prior, sd = priors[name], float(own.std())
+        low, middle, high = own.quantile(own.new_tensor([0.025, 0.5, 0.975])).tolist()
+        share = sd * (3**0.5 if prior.bounded else 1)
+        if is_tied and share > _LOOSE:
+            tied.append(name)
+        elif share > _NOT_NARROWED:
+            wide.append(name)
+        elif prior.bounded and min(low + 1, 1 - high) < _PRESSING * sd:
+            side, end = ("lower", -1) if low + 1 < 1 - high else ("upper", 1)
+            warnings.append(
+                f"{name} presses on its {side} bound, {prior.at(end):.4g}: widen its range if it can lie beyond."
+            )
+        elif not prior.bounded and abs(middle) > _FAR_OUT:
+            warnings.append(f"{name} lies far out in its prior ({prior}), which holds it back: check that prior.")
+    wide += tied * (len(tied) == 1)
+    if len(tied) > 1:
+        warnings.append(
+            f"{', '.join(tied)} are known only in combination: their priors bound each alone. "
+            "Fix one of them, or measure another state."
+        )
+    if wide:
+        warnings.append(f"The data did not narrow {', '.join(wide)}: the estimate mostly repeats the prior.")
+    return warnings

@@ -1,0 +1,109 @@
+"""Figures of what was inferred: delays, terms, weights and parameters."""
+
+import math
+from typing import Any
+
+import torch
+from matplotlib.figure import Figure
+
+from torchtide.posterior.parameters import draws_of
+from torchtide.posterior.run import Run
+from torchtide.report.canvas import ACCENT, GREY, INK, array, histogram_edges, panels, plain, shares
+
+_MAX_BARS, _MAX_PANELS = 14, 12
+
+
+def delay(run: Run) -> Figure:
+    profile = run.result["delay_profile"] or {"delays": []}
+    figure, axes = panels(1, 2 + (len(profile["delays"]) > 1))
+    whole, near, delays = axes[0, 0], axes[0, -1], run.draws.delays
+    edges = histogram_edges(torch.cat([delays.new_tensor(run.result["delay_range"]), delays[delays.isfinite()]]), 80)
+    for values, colour in zip(delays.T, (INK, ACCENT, GREY), strict=False):
+        shares(whole, values.nan_to_num(-1), edges, colour)
+    whole.set(title="the whole range searched", xlabel="delay", ylabel="probability", ylim=(0, 1))
+    if len(profile["delays"]) > 1:
+        best = max(profile["log_evidence"])
+        axes[0, 1].plot(profile["delays"], [value - best for value in profile["log_evidence"]], color=INK, lw=1)
+        axes[0, 1].set_yscale("symlog", linthresh=10)
+        axes[0, 1].set(title="the best equation at each delay", xlabel="delay", ylabel="log evidence, below the best")
+    name, row = next(iter(run.result["delays"].items()), ("", None))
+    if row and row["sd"] > 0:
+        shares(
+            near, delays[:, 0].nan_to_num(-1), histogram_edges(row["mean"] + row["sd"] * delays.new_tensor([-4.5, 4.5]))
+        )
+        near.axvspan(row["lo"], row["hi"], color=INK, alpha=0.12, lw=0)
+        near.ticklabel_format(useOffset=False)
+        near.locator_params(axis="x", nbins=4)
+        near.set(title=plain(f"{name}, and its 95% interval"), xlabel="delay")
+    else:
+        near.axis("off")
+        near.text(0.5, 0.5, "The delay was given." if row else "The leading equation has no delay.", ha="center")
+    return figure
+
+
+def _small_panels(count: int, nothing: str) -> tuple[Figure, Any]:
+    columns = min(max(count, 1), 3)
+    figure, axes = panels(max(-(-count // columns), 1), columns, height=1.8)
+    for axis in axes.flat[count:]:
+        axis.axis("off")
+    if not count:
+        axes[0, 0].text(0.5, 0.5, nothing, ha="center")
+    return figure, axes.flat
+
+
+def _term_rows(run: Run) -> list[tuple[str, dict[str, Any]]]:
+    several = len(run.result["equations"]) > 1
+    rows = [
+        (f"{s}: {row['term']}" if several else row["term"], row)
+        for s, own in run.result["equations"].items()
+        for row in own
+    ]
+    return sorted(rows, key=lambda item: -item[1]["pip"])
+
+
+def inclusion(run: Run) -> Figure:
+    rows = _term_rows(run)[: max(_MAX_BARS, len(run.selected()) + 4)]
+    figure, axes = panels(1, height=0.7 + 0.22 * len(rows))
+    axes[0, 0].barh(
+        range(len(rows)), [row["pip"] for _, row in rows], color=[INK if row["selected"] else GREY for _, row in rows]
+    )
+    axes[0, 0].set_yticks(range(len(rows)), [plain(name) for name, _ in rows])
+    axes[0, 0].set(xlim=(0, 1), ylim=(len(rows) - 0.4, -0.6), xlabel="probability that the term is in the equation")
+    return figure
+
+
+def weights(run: Run) -> Figure:
+    chosen = [(entry, row) for entry, row in run.selected().items() if row["sd"]][:_MAX_PANELS]
+    figure, axes = _small_panels(len(chosen), "No weight was inferred.")
+    for ((state, term), row), axis in zip(chosen, axes, strict=False):
+        values, reach = run.draws.weights[:, state, term], 0.6 * (row["hi"] - row["lo"])
+        shares(
+            axis,
+            values.masked_fill(values == 0, math.inf).nan_to_num(),
+            histogram_edges(values.new_tensor([row["lo"] - reach, row["hi"] + reach]), 30),
+        )
+        axis.axvspan(row["lo"], row["hi"], color=INK, alpha=0.12, lw=0)
+        axis.set_title(plain(f"{row['term']} in d{run.library.states[state]}/dt"), fontsize=10)
+        axis.set_yticks([])
+        axis.ticklabel_format(axis="x", useOffset=False)
+        axis.locator_params(axis="x", nbins=3)
+    return figure
+
+
+def priors(run: Run) -> Figure:
+    """On the scale on which each prior is flat or normal. Prior and posterior are drawn to the same height."""
+    names = [name for name in run.model.unknowns if ", wave" not in name][: 2 * _MAX_PANELS]
+    figure, axes = _small_panels(len(names), "Only a model file has parameters with priors of their own.")
+    for name, axis in zip(names, axes, strict=False):
+        prior = run.model.priors[name]
+        places = prior.place(draws_of(run, name))
+        reach = 1.0 if prior.bounded else max(3.0, float(places.abs().max()))
+        edges = torch.linspace(-reach, reach, 81).to(places)
+        counts = places.histc(80, -reach, reach)
+        density = torch.ones_like(edges) if prior.bounded else (-edges.square() / 2).exp()
+        axis.fill_between(array(edges), array(density), color=GREY, alpha=0.3, lw=0, label="prior")
+        axis.stairs(array(counts / counts.max()), array(edges), fill=True, color=INK, label="posterior")
+        axis.set_xticks([-reach, 0, reach], [f"{prior.at(place):.3g}" for place in (-reach, 0.0, reach)])
+        axis.set_yticks([])
+        axis.set_title(plain(name), fontsize=10)
+    return figure
