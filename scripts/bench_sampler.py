@@ -15,7 +15,8 @@ from torchtide.config import make_settings
 from torchtide.data.sources import load_data
 from torchtide.methods.paper.regression import reduce_data
 from torchtide.methods.paper.run import prior_log_odds
-from torchtide.methods.paper.schedule import initial_state, paper_prior
+from torchtide.methods.paper.schedule import paper_prior
+from torchtide.methods.paper.starts import Sparse
 from torchtide.sampler import gibbs, random
 from torchtide.sampler.evidence import Conditional, Prior, Regression, log_evidence_of_delays
 from torchtide.systems import SYSTEMS
@@ -85,7 +86,7 @@ def compare(name: str, problem: Regression, prior: Prior, chains: int, sweeps: i
     rng = random.seeded(0, problem.energy)
 
     def batched() -> gibbs.State:
-        state = initial_state(rng, problem, prior, chains)
+        state = Sparse.of(problem, prior).start(rng, chains)
         for _ in range(sweeps):
             state, _ = gibbs.sweep(rng, problem, prior, state)
         return state

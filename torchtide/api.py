@@ -77,10 +77,10 @@ def fit_data(
             from torchtide.report.folder import RunFolder  # slow to import, and a fit in memory does not need it
 
             monitors.append(folder := stack.enter_context(closing(RunFolder(Path(settings.out)))))
-        with torch.inference_mode(), one_thread(len(data.states) < _STATES_FOR_THREADS):
-            outcome = plan.run(random.seeded(settings.seed, data.like), monitor := Monitors(monitors))
-
-        run = finish(plan, outcome)
+        with one_thread(len(data.states) < _STATES_FOR_THREADS):
+            with torch.inference_mode():
+                outcome = plan.run(random.seeded(settings.seed, data.like), monitor := Monitors(monitors))
+            run = finish(plan, outcome)
         if settings.out:
             monitor.stage("writing the report")
             folder.write(run, settings.overwrite)

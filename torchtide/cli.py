@@ -69,7 +69,7 @@ def _add_fit(commands: argparse._SubParsersAction) -> None:
         help="leave out the end (default 0.2) and test the forecast on it",
     )
     add = fit.add_argument_group("how to run").add_argument
-    add("--method", metavar="auto|paper", help="auto (default), or BayTiDe as published")
+    add("--method", metavar="auto|paper", help="auto (default), or BayTiDe")
     add("--seed", metavar="N")
     add("--device", metavar="DEV", help="a torch device (default cpu)")
     add("--out", metavar="DIR", help="the run folder (default: a new one under runs/)")
@@ -79,7 +79,11 @@ def _add_fit(commands: argparse._SubParsersAction) -> None:
     add("--draws", metavar="N", help="posterior draws to keep (default 1000)")
     add("--memory-mb", metavar="MB", help="budget for the libraries of candidate delays (default 256)")
     add = fit.add_argument_group("the paper's method").add_argument
-    add("--cutoff", metavar="FREQ", help="of the low-pass filter, in cycles per unit of time")
+    add("--cutoff", metavar="FREQ", help="of the filter on the states, in cycles per unit of time")
+    add("--band", metavar="FREQ", help="the cutoff of the filter that the library and the derivative share")
+    add("--filter-order", metavar="N", help="of the Butterworth filters (default 4; the authors use 2)")
+    add("--stencil", metavar="3|5|7", help="points of the derivative (default 5; the authors use 7)")
+    add("--as-published", nargs="?", const="true", metavar="true|false", help="no shared filter, and every row")
     add("--max-correlation", metavar="R", help="drop candidates that are more correlated than this")
     add("--shrink-window", metavar="true|false", help="drop delays that become impossible (default true)")
 

@@ -18,7 +18,7 @@ from torchtide.textfiles import decode, read_bytes
 RIVALS = ("second-order", "spread", "seasons", "trend", "counts")
 _OF_A_SEARCH = {"terms", "delay_range", "max_delays", "delays", "require", "forbid", "constants", "scale", "consider",
                 "ignore", "method"}  # fmt: skip
-_OF_THE_PAPER = {"cutoff", "max_correlation"}
+_OF_THE_PAPER = {"cutoff", "band", "filter_order", "stencil", "as_published", "max_correlation"}
 
 
 @dataclass(frozen=True)
@@ -63,6 +63,10 @@ class Settings:
     overwrite: bool = False
     # The paper's method alone.
     cutoff: float | None = None
+    band: float | None = None
+    filter_order: int | None = None
+    stencil: int | None = None
+    as_published: bool | None = None
     max_correlation: float | None = None
     shrink_window: bool = True
 
@@ -185,8 +189,8 @@ _positive = _number(1e-150, 1e150, "a positive number")
 _CONVERTERS: dict[str, Callable[[Any], Any]] = {
     **dict.fromkeys(("data", "time", "states", "inputs", "missing"), _texts),
     **dict.fromkeys(("record", "sheet", "encoding", "device", "out"), _text),
-    **dict.fromkeys(("dt", "memory_mb", "cutoff"), _positive),
-    **dict.fromkeys(("overwrite", "shrink_window"), _flag),
+    **dict.fromkeys(("dt", "memory_mb", "cutoff", "band"), _positive),
+    **dict.fromkeys(("overwrite", "shrink_window", "as_published"), _flag),
     **dict.fromkeys(("require", "forbid"), _rules),
     **dict.fromkeys(("consider", "ignore"), lambda value: tuple(map(_choice(*RIVALS), _listed(value)))),
     "model": lambda value: _plain_model(value if isinstance(value, Mapping) else _read(_text(value), "model file")),
@@ -205,6 +209,8 @@ _CONVERTERS: dict[str, Callable[[Any], Any]] = {
     "chains": _whole(1, 256),
     "sweeps": _whole(16, 100_000),
     "draws": _whole(20, 100_000),
+    "filter_order": _whole(1, 10),
+    "stencil": lambda value: int(_choice("3", "5", "7")(str(value))),
     "max_correlation": _number(0.5, 1, "a number from 0.5 to 1"),
 }
 

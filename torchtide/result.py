@@ -120,6 +120,16 @@ class Posterior:
         """The draws as one chain for ArviZ, which must be installed."""
         return exports.to_arviz(self._run)
 
+    def to_control(self, order: int = 16) -> Any:
+        """The plant as a python-control system, in deviations from the steady state nearest to the data.
+
+        Each delay is the Pade approximant with a denominator of this order, and a numerator of one less.
+        Without inputs, a push on each state's rate takes their place.
+        """
+        from torchtide.posterior.control import to_control
+
+        return to_control(self._run, order)
+
     def _plot(self, name: str, *args: Any) -> "Figure":
         from torchtide.report import figures  # Matplotlib is slow to import
 
@@ -145,6 +155,9 @@ class Posterior:
 
     def plot_phase(self) -> "Figure":
         return self._plot("phase")
+
+    def plot_stability(self) -> "Figure":
+        return self._plot("stability")
 
     def plot_priors(self) -> "Figure":
         return self._plot("priors")

@@ -1,6 +1,7 @@
 """The libraries of all candidate delays, reduced to Gram matrices in chunks under a memory budget."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,21 +16,19 @@ def chunk_size(cells_per_delay: int, budget_bytes: float, like: Tensor) -> int:
 
 
 def reduce_libraries(
-    library_at: Callable[[Tensor, slice], Tensor], delays: Tensor, targets: Tensor, terms: int, budget_bytes: float
+    library_at: Callable[[Tensor, Tensor], Tensor], delays: Tensor, pieces: Sequence[tuple[Tensor, Tensor]], size: int
 ) -> tuple[Tensor, Tensor]:
-    """L'L as (delays, terms, terms) and L'y as (delays, targets, terms).
+    """L'L as (delays, terms, terms) and L'y as (delays, targets, terms), `size` delays at a time.
 
-    `library_at(delays, rows)` returns (delays, terms, rows); `targets` is (rows, targets).
+    Each piece is some rows and their targets; `library_at(delays, rows)` returns (delays, terms, as many as those).
     """
-    gram = targets.new_zeros(len(delays), terms, terms)
-    moment = targets.new_zeros(len(delays), targets.shape[1], terms)
-    row_chunk = min(chunk_size(terms, budget_bytes, targets), len(targets))
-    delay_chunk = chunk_size(terms * row_chunk, budget_bytes, targets)
-    for first_row in range(0, len(targets), row_chunk):
-        rows = slice(first_row, first_row + row_chunk)
-        for first in range(0, len(delays), delay_chunk):
-            part = slice(first, first + delay_chunk)
-            library = library_at(delays[part], rows)
-            gram[part] += library @ library.mT
-            moment[part] += torch.matmul(library, targets[rows]).mT
-    return gram, moment
+    grams, moments = [], []
+    for part in delays.split(size):
+        gram: Any = 0
+        moment: Any = 0
+        for rows, targets in pieces:
+            library = library_at(part, rows)
+            gram, moment = gram + library @ library.mT, moment + (library @ targets).mT
+        grams.append(gram)
+        moments.append(moment)
+    return torch.cat(grams), torch.cat(moments)

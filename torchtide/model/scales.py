@@ -90,4 +90,4 @@ class Scales:
         size = self.size(name.removeprefix(HISTORY))
         if name in self._positive:
             return Prior(math.log(size), math.log(FACTOR), log=True)
-        return Prior(math.log(size / 3), math.log(FACTOR), signed=True)
+        return Prior(math.log(size / 2), 1.3 * math.log(FACTOR), signed=True)

@@ -1,5 +1,6 @@
 """From a method's outcome to a finished run: its summary, its warnings, and what is derived from its draws."""
 
+from collections.abc import Callable
 from dataclasses import fields, replace
 from typing import Any
 
@@ -8,12 +9,20 @@ from torch import Tensor
 from torchtide.engine.outcome import Outcome
 from torchtide.errors import Caution, survives
 from torchtide.methods.plan import Plan
-from torchtide.posterior import holdout, parameters
+from torchtide.posterior import holdout, parameters, stability
 from torchtide.posterior.advice import single_sines, warnings_for
 from torchtide.posterior.drift import measure_drift
 from torchtide.posterior.process import process_models
 from torchtide.posterior.run import Run
 from torchtide.posterior.summary import summarise
+
+_DERIVED: dict[str, Callable[[Run], Any]] = {
+    "process": process_models,
+    "steady_states": stability.steady_states,
+    "steady_note": stability.steady_note,
+    "drift": measure_drift,
+    "holdout": holdout.score,
+}
 
 
 def _released(group: Any) -> Any:
@@ -42,7 +51,7 @@ def finish(plan: Plan, outcome: Outcome) -> Run:
     advice = parameters.doubts(run) if run.is_given else []
     cautions = [str(note) for note in data.notes if isinstance(note, Caution)]
     result["warnings"] = warnings_for(result, outcome.misshapen) + outcome.warnings + advice + cautions
-    for key, derive in {"process": process_models, "drift": measure_drift, "holdout": holdout.score}.items():
+    for key, derive in _DERIVED.items():
         with survives(f"The part {key} of the result", result["warnings"].append):
             result[key] = derive(run)
     return run

@@ -120,6 +120,36 @@ def noise_lines(result: Mapping[str, Any]) -> list[str]:
     ]
 
 
+def _steady_state(entry: Mapping[str, Any], result: Mapping[str, Any]) -> str:
+    shown = {name: row for name, row in entry["state"].items() if row and (name in result["states"] or result["model"])}
+    where = ", ".join(f"{name} = {row['mean']:.4g}" for name, row in shown.items())
+    chance, period, critical = entry["probability_stable"], entry["period"], entry["critical_delay"]
+    if not entry["growth_rate"] or entry["growth_rate"]["lo"] == entry["growth_rate"]["hi"] == 0:
+        sentence = f"The level {where} is neutral"
+    elif 0.05 < chance < 0.95:
+        sentence = f"The level {where} may be stable (probability {chance:.2f})"
+    else:
+        sentence = f"The level {where} is {'stable' if chance > 0.5 else 'unstable'}"
+    sentence += f", and swings about it have the period {with_interval(period['mean'], period)}." if period else "."
+    if not critical:
+        return sentence
+    name, delay = next(iter(result["delays"].items()))
+    limit, stable = with_interval(critical["mean"], critical), entry["growth_rate"]["mean"] < 0
+    if stable and delay["mean"] > critical["mean"]:
+        return f"{sentence} Its stability first changes at {name} = {limit}, and yours is {delay['mean']:.4g}."
+    side = "just over" if delay["mean"] < critical["mean"] else "under"
+    other = "unstable" if stable else "stable"
+    return f"{sentence} It would be {other} with {name} {side} {limit}, and yours is {delay['mean']:.4g}."
+
+
+def stability_lines(result: Mapping[str, Any]) -> list[str]:
+    """Of the two steady states nearest to the data."""
+    if result["explanation"] == NO_MECHANISM:
+        return []
+    lines = [_steady_state(entry, result) for entry in (result["steady_states"] or [])[:2]]
+    return lines + [note for note in [result.get("steady_note")] if note]
+
+
 def describe(result: Mapping[str, Any]) -> str:
     lines = [*equation_lines(result), ""]
     rows = [
@@ -138,6 +168,10 @@ def describe(result: Mapping[str, Any]) -> str:
         lines.append(
             f"Held-out {state}: RMS error of {', '.join(errors)}; the 95% band covers {score['coverage']:.0%}."
         )
-    notes = [result["library_note"], *(f"Warning: {warning}" for warning in result["warnings"])]
+    notes = [
+        *stability_lines(result),
+        result["library_note"],
+        *(f"Warning: {warning}" for warning in result["warnings"]),
+    ]
     wrapper = textwrap.TextWrapper(100, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False)
     return "\n".join(lines + [wrapper.fill(note) for note in notes if note])

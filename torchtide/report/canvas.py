@@ -41,7 +41,9 @@ def histogram_edges(values: Tensor, count: int = 40) -> Any:
     """Bins that differ even where all values are the same, however large."""
     margin = 1e-9 * float(values.abs().max()) or 0.5
     return array(
-        torch.linspace(float(values.min()) - margin, float(values.max()) + margin, count + 1, dtype=torch.float64)
+        torch.linspace(
+            float(values.min()) - margin, float(values.max()) + margin, count + 1, dtype=torch.float64, device="cpu"
+        )
     )
 
 

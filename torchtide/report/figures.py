@@ -24,6 +24,7 @@ FIGURES = {
     "priors": Kind(marginals.priors, lambda run: run.is_given),
     "inclusion": Kind(marginals.inclusion, lambda run: not run.is_given),
     "weights": Kind(marginals.weights, lambda run: not run.is_given),
+    "stability": Kind(marginals.stability, lambda run: bool(run.result["delays"] and run.result["steady_states"])),
     "residuals": Kind(paths.residuals),
     "forecast": Kind(paths.forecast),
     "phase": Kind(paths.phase),

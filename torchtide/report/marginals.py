@@ -7,8 +7,10 @@ import torch
 from matplotlib.figure import Figure
 
 from torchtide.posterior.parameters import draws_of
+from torchtide.posterior.roots import growth_by_delay
 from torchtide.posterior.run import Run
-from torchtide.report.canvas import ACCENT, GREY, INK, array, histogram_edges, panels, plain, shares
+from torchtide.posterior.stability import linear_models
+from torchtide.report.canvas import ACCENT, GREY, INK, array, histogram_edges, legend, panels, plain, shares
 
 _MAX_BARS, _MAX_PANELS = 14, 12
 
@@ -106,4 +108,26 @@ def priors(run: Run) -> Figure:
         axis.set_xticks([-reach, 0, reach], [f"{prior.at(place):.3g}" for place in (-reach, 0.0, reach)])
         axis.set_yticks([])
         axis.set_title(plain(name), fontsize=10)
+    return figure
+
+
+def stability(run: Run) -> Figure:
+    """Of the steady state nearest to the data."""
+    figure, axes = panels(1)
+    axis, models = axes[0, 0], linear_models(run)
+    if not models or not run.result["delays"]:
+        axis.axis("off")
+        axis.text(0.5, 0.5, "The equation has no delay, or no steady state near the data.", ha="center")
+        return figure
+    name, row = next(iter(run.result["delays"].items()))
+    critical = ((run.result["steady_states"] or [{}])[0].get("critical_delay") or row)["mean"]
+    delays = torch.linspace(0.01, 1.5, 30).to(run.data.like) * (max(row["mean"], critical) or run.path.step)
+    growth = growth_by_delay(models[0][1].take(slice(40)), delays).real
+    axis.fill_between(array(delays), array(growth.amin(0)), array(growth.amax(0)), color=INK, alpha=0.25, lw=0)
+    axis.plot(array(delays), array(growth[0]), color=INK, lw=1.2, label="growth rate, and its band")
+    axis.axhline(0, color=GREY, lw=1)
+    axis.axvline(row["mean"], color=ACCENT, ls=":", label="the fitted delay")
+    level = ", ".join(f"{value:.4g}" for value in models[0][0][0].tolist())
+    axis.set(xlabel=plain(name), ylabel=plain(f"at the level {level}"))
+    legend(axis)
     return figure

@@ -22,6 +22,7 @@ th,td{text-align:left;padding:.3rem 1.4rem .3rem 0;border-bottom:1px solid #dfe3
 _CAPTIONS = {
     "fit": ("Data and fitted path", ("Blue is the best estimate of the true state. It may hug the data whatever the "
                                     "equation; orange is the equation left to itself. Of a long record, the start.")),
+    "stability": ("Stability and the delay", "Where the growth rate is above zero, small swings about the level grow."),
     "priors": ("Priors and posteriors", "Grey is what was assumed, blue what the data leave of it."),
     "delay": ("The delay", ("One narrow peak means that the delay is well determined. "
                            "Several peaks mean that several delays fit.")),
@@ -75,6 +76,7 @@ def summary(run: Run) -> str:
     parts.append(
         _list([f"Noise sd: {', '.join(text.noise_lines(result))}", *map(text.process_line, result["process"])])
     )
+    parts += [f"<p>{escape(' '.join(lines))}</p>"] if (lines := text.stability_lines(result)) else []
     parts += ["<h2>Warnings</h2>", _list(result["warnings"], "warnings")] if result["warnings"] else []
     return "\n".join(parts)
 

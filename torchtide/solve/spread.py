@@ -9,7 +9,7 @@ from torch import Tensor
 
 _EVEN_NODES = 20
 _EVEN_REACH = 4.0  # standard deviations
-_CAREFUL, _QUICK = (64, 6.5), (14, 3.8)  # Gauss nodes, and the standard deviations that they span
+_CAREFUL, _QUICK = (64, 6.5), (14, 4.6)  # Gauss nodes, and the standard deviations that they span
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from torchtide.model.priors import EDGE
 from torchtide.sampler import random
 
 ENOUGH = 500  # effective draws
-_BATCH, _MAX_ROUNDS, _MAX_MODES, _CLUSTERS = 1200, 14, 12, 6
+_BATCH, _MAX_ROUNDS, _MAX_MODES, _CLUSTERS = 900, 18, 12, 6
 _DOF = 6.0
 _PER_UNKNOWN = 12  # effective draws that a refit of the mixture needs; weights are flattened until it has them
 

@@ -12,7 +12,7 @@ from torchtide.model.model import HISTORY
 from torchtide.model.priors import EDGE
 from torchtide.sampler import random
 
-_DRAWS, _STARTS, _MAX_STEPS = 3000, 64, 50
+_DRAWS, _STARTS, _MAX_STEPS = 2000, 64, 50
 _NUDGE = 1e-6
 _LONGEST_STEP = 1.0  # in prior standard deviations
 _SETTLED = 0.02  # nats that a further step promises
@@ -82,7 +82,7 @@ def climb(target: Target, starts: Tensor, monitor: Monitor, reach: float = _HOPE
         outlook = here.log_posterior + 4 * promise
         running &= (promise > _SETTLED) & ~here.repeats()
         if number > _THINNING:
-            running &= outlook + _HOPELESS > here.log_posterior.max()
+            running &= outlook + reach > here.log_posterior.max()
         if number % _THINNING == 0 and running.sum() > 8:
             running &= outlook >= outlook[running].median()
         if not len(rows := running.nonzero()[:, 0]):
@@ -107,6 +107,8 @@ def prior_starts(rng: Generator, target: Target, effort: int = 1) -> Tensor:
     for index, name in enumerate(model.unknowns):  # a history's wide prior is centred on its first measurement
         if not model.priors[name].bounded and (name.partition("[")[0] in measured or ", wave" in name):
             draws[:, index] *= 0.1
+        if model.priors[name].signed:  # people mostly write the sign into the equation
+            draws[len(draws) // 4 :, index].abs_()
     delays = [name for lag in model.lags for name in lag.constants if name in model.unknowns]
     if delays:  # short delays slow a batch down, so they go together
         draws = draws[draws[:, model.unknowns.index(delays[0])].argsort()]

@@ -26,7 +26,7 @@ from torchtide.model.model import HISTORY, Model
 from torchtide.terms.tree import Node
 
 _SCALES = {"": "auto", "normal": "linear", "student": "linear", "lognormal": "log"}
-_PULLED_NODES, _STARTS = 500, 6
+_PULLED_NODES, _STARTS = 500, 8
 
 
 def suits(model: Model) -> bool:
@@ -58,6 +58,15 @@ def _pulled(target: Target, problem: Problem) -> Target:
     )
 
 
+def _varied(pulled: Target, modes: Tensor) -> Tensor:
+    """The best modes, and first the best at each length of delay: a very short one can follow any guide."""
+    places, start = pulled.places(modes), pulled.data.records[0].times[:1]
+    simulation = pulled.simulation(places, 0)
+    lengths = simulation.lengths(start, simulation.states(start, float(start), pulled.step))[0]
+    octaves = [tuple(row) for row in lengths.clamp_min(pulled.step).log2().round().tolist()]
+    return modes[sorted(range(len(modes)), key=lambda row: octaves[:row].count(octaves[row]))[:_STARTS]]
+
+
 def _starts(pulled: Target, model: Model, problem: Problem, standard: Tensor) -> tuple[Problem, list[Point]]:
     grid, count, places = problem.grid, len(model.library.measured), pulled.places(standard)
     records = range(len(grid.counts))
@@ -87,7 +96,7 @@ def posterior(rng: Generator, target: Target, count: int, monitor: Monitor) -> F
     modes = climb(pulled, prior_starts(rng, pulled), monitor, math.inf)
     if not len(modes.standard):
         return None
-    problem, points = _starts(pulled, model, smoothed.problem, modes.standard[:_STARTS])
+    problem, points = _starts(pulled, model, smoothed.problem, _varied(pulled, modes.standard))
     pool = Pool(lambda fit: monitor.fitted(fit.log_evidence, list(fit.delays.values()), len(model.unknowns)))
     pool.fit(problem, points)
     pool.fit(problem, [loosen(problem, fit.point, True) for fit in pool.fits if not pool.leader.exact])

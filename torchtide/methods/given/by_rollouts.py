@@ -102,7 +102,9 @@ def _draws(target: Target, places: Tensor, scales: Tensor, step: float) -> Draws
         weights[:, state, term] = 1
     none = places.new_zeros(len(places), len(library.states), 2)
     constants = torch.stack([zero, *target.constants(places).values()], 1)[:, 1:]
-    tail = simulation.states(back, start, target.step, True).transpose(0, 1)
+    distinct, copies = places.unique(dim=0, return_inverse=True) if places.shape[1] else (places, slice(None))
+    ends = target.simulation(distinct, len(target.data.records) - 1).states(back, start, target.step, True)
+    tail = ends.transpose(0, 1)[copies]
     return Draws(weights, lengths.mean(0), constants, scales, tail, none[..., 0], none, none, spreads)
 
 

@@ -1,38 +1,47 @@
 """The paper's data reduction: filter, differentiate, and evaluate the library at every delay on the sample grid."""
 
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchtide.config import Settings
-from torchtide.data.records import Dataset, Record
-from torchtide.data.spectrum import butterworth, whittaker
+from torchtide.data.records import Dataset
 from torchtide.errors import InputError
-from torchtide.methods.grams import reduce_libraries
+from torchtide.methods.grams import chunk_size, reduce_libraries
+from torchtide.methods.paper.filters import make_filters
 from torchtide.methods.ranges import default_range
 from torchtide.model import screen
+from torchtide.sampler.beam import grow
 from torchtide.sampler.evidence import Regression
 from torchtide.terms.evaluate import Evaluator
 from torchtide.terms.library import Library
 from torchtide.terms.tree import TIME
 
 _MAX_GRAM_CELLS = 1e8
+_PROPORTION = 100.0
+_LEAST_ROWS, _FEW_TERMS = 10, 4
+_CHANCE = 2.0  # standard errors of a log variance
 
 
 @dataclass(frozen=True)
 class Reduced:
-    """Columns and targets have a root mean square of one; a weight in the user's units is theta * unit."""
+    """Targets and the median column have a root mean square of one; a weight in the user's units is theta * unit.
+
+    One more column follows the terms, and is always in: it marks the rows that read a constant past, whose level
+    is known only from one noisy sample.
+    """
 
     library: Library
     regression: Regression
     narrowed: Callable[[Tensor], Regression]  # for some of the delays, on all the rows that those allow
     delays: Tensor  # (delays,)
     unit: Tensor  # (states, terms)
+    slopes: Tensor  # (states, terms, 2): the mean derivative of each term by the state, now and delayed
     rate_scale: Tensor  # (states,)
     filtered: list[Tensor]  # for each record, (samples, states)
     warnings: list[str]
@@ -50,19 +59,10 @@ def check_suitable(data: Dataset, library: Library, settings: Settings) -> None:
         needs = "evenly spaced samples, eight or more in each record"
     elif settings.scale == "log":
         needs = "the linear scale"
-    elif settings.cutoff and settings.cutoff * data.step > 0.5:
+    elif max(settings.cutoff or 0, settings.band or 0) * data.step > 0.5:
         needs = f"a cutoff of at most {0.5 / data.step:g}, half the sampling rate"
     if needs:
         raise InputError(f"The paper's method needs {needs}; --method auto has no such limit.")
-
-
-def _low_pass(record: Record, step: float, cutoff: float | None) -> Tensor:
-    """By default the pass band holds as many degrees of freedom as cross-validation finds in the signal."""
-    columns = []
-    for values in record.states.T:
-        share = 2 * cutoff * step if cutoff else 1.2 * whittaker(values)[1] / len(values)
-        columns.append(butterworth(values, share) if share < 0.8 else values)
-    return torch.stack(columns, 1)
 
 
 def _lags(data: Dataset, settings: Settings) -> Tensor:
@@ -74,7 +74,8 @@ def _lags(data: Dataset, settings: Settings) -> Tensor:
 
 
 def reduce_data(data: Dataset, library: Library, settings: Settings) -> Reduced:
-    filtered = [_low_pass(record, data.step, settings.cutoff) for record in data.records]
+    filters = make_filters(data, settings)
+    filtered, rates = filters.states, filters.rates
     states = torch.cat(filtered)
     table = torch.cat([states, torch.cat([record.inputs for record in data.records])], 1)
     columns = dict(zip(data.states + data.inputs, table.T.contiguous(), strict=True))
@@ -87,56 +88,77 @@ def reduce_data(data: Dataset, library: Library, settings: Settings) -> Reduced:
 
     place = torch.cat([torch.arange(len(part), device=lags.device) for part in filtered])
     left = torch.cat([torch.arange(len(part), device=lags.device).flip(0) for part in filtered])
-    edge = max(min(map(len, filtered)) // 50, 2)  # the filter and the stencil need samples on both sides
-    rates = (8 * (states.roll(-1, 0) - states.roll(1, 0)) - states.roll(-2, 0) + states.roll(2, 0)) / (12 * data.step)
+    edge = max(
+        min(map(len, filtered)) // 50 * (filters.stride == 1), 3
+    )  # the filter and the stencil need samples on both sides
     inner = (place >= edge) & (left >= edge)
     rate_scale = rates[inner].square().mean(0).sqrt().clamp_min(1e-150)
     evaluator = Evaluator(probe, next(iter(probe.values())), library.functions)
     probed = torch.stack([evaluator.column(term) for term in library.terms]).nan_to_num(1, 1, 1).clamp(-1e100, 1e100)
-    size = probed.square().mean(1).sqrt().clamp_min(1e-150)
+    own = probed.square().mean(1).sqrt().clamp_min(1e-150)
+    # The paper's slab is one for all weights, in their own units. Only a column far out of proportion is rescaled.
+    size = own.median().expand_as(own).clamp(own / _PROPORTION, own * _PROPORTION)
     if settings.max_correlation:
         library, warnings = _prune(library, probed, settings.max_correlation, warnings)
 
     def regression(window: Tensor, from_rest: bool) -> Regression:
         """All delays are judged on the same rows: every row if the past is constant, else those with a past for all."""
         rows = (inner if from_rest else inner & (place >= lags[window].max())).nonzero()[:, 0]
-        if len(rows) < 8:
-            raise InputError("The delay range leaves too few samples that have a past: give a shorter range.")
 
-        def library_at(part: Tensor, chosen: slice) -> Tensor:
-            index = rows[chosen] - torch.minimum(part[:, None], place[rows[chosen]])
-            values: dict[Any, Tensor] = {(name, 0): column[rows[chosen]] for name, column in columns.items()}
+        def library_at(part: Tensor, own: Tensor) -> Tensor:
+            index = own - torch.minimum(part[:, None], place[own])
+            values: dict[Any, Tensor] = {(name, 0): column[own] for name, column in columns.items()}
             values |= {(name, 1): column.take(index) for name, column in columns.items()}
             evaluator = Evaluator(values, table.new_empty(()).expand(index.shape), library.functions)
-            stacked = torch.stack([evaluator.column(term) for term in library.terms], 1)
-            return stacked.nan_to_num_(0, 0, 0).clamp_(-1e100, 1e100).div_(size[:, None])
+            unknown = ((place[own] < part[:, None]) & from_rest & (filters.stride > 1)).to(table.dtype)
+            stacked = torch.stack([*(evaluator.column(term) for term in library.terms), unknown], 1).nan_to_num_(
+                0, 0, 0
+            )
+            stacked[:, :-1] /= size[:, None]
+            return filters.shared(stacked.clamp_(-1e100, 1e100))
 
-        targets = rates[rows] / rate_scale
-        gram, moment = reduce_libraries(library_at, lags[window], targets, len(size), settings.memory_mb * 2**20)
-        return Regression(
-            gram[:, None].expand(-1, len(data.states), -1, -1), moment, targets.square().sum(0), len(rows)
+        budget, breaks = settings.memory_mb * 2**20, (rows.diff() > 1).nonzero()[:, 0] + 1
+        length = max(chunk_size(len(size), budget, table), 10 * len(filters.kernel))
+        runs = [part for own in rows.tensor_split(breaks.tolist()) for part in own.split(length)]
+        pieces = [(own, filters.shared((rates[own] / rate_scale).T).T) for own in runs]
+        together, targets = (
+            chunk_size(len(size) * max(map(len, runs)), budget, table),
+            torch.cat([y for _, y in pieces]),
+        )
+        gram, moment = reduce_libraries(library_at, lags[window], pieces, together)
+        grams = gram[:, None].expand(-1, len(data.states), -1, -1)
+        return Regression(grams, moment, targets.square().sum(0), len(targets))
+
+    def best_reading(window: Tensor) -> Regression:
+        """A record may or may not start from rest. That gives more rows, so it counts unless they fit worse."""
+        at_rest = regression(window, True)
+        if (inner & (place >= lags[window].max())).sum() < _LEAST_ROWS * filters.stride:
+            return at_rest
+        free = regression(window, False)
+        return (
+            at_rest if (_noise(at_rest) < _noise(free) * math.exp(_CHANCE * math.sqrt(2 / free.rows))).all() else free
         )
 
-    # A record may or may not start from rest. Take the reading under which the library explains more.
-    whole = {rest: regression(torch.arange(len(lags), device=lags.device), rest) for rest in (False, True)}
-    from_rest = min(whole, key=lambda rest: _least_unexplained(whole[rest]))
-    delays = lags.to(states.dtype) * data.step
+    whole, delays = best_reading(torch.arange(len(lags), device=lags.device)), lags.to(states.dtype) * data.step
+    by_term = [evaluator.slopes(term) for term in library.terms]
+    means = [
+        [[float((table.new_zeros(()) + own.get((s, slot), 0.0)).mean()) for slot in (0, 1)] for own in by_term]
+        for s in data.states
+    ]
+    slopes = table.new_tensor(means).nan_to_num(0, 0, 0)
     return Reduced(
-        library,
-        whole[from_rest],
-        partial(regression, from_rest=from_rest),
-        delays,
-        rate_scale[:, None] / size,
-        rate_scale,
-        filtered,
-        warnings,
+        library, whole, best_reading, delays, rate_scale[:, None] / size, slopes, rate_scale, filtered, warnings
     )
 
 
-def _least_unexplained(problem: Regression) -> float:
-    ridge = torch.diag_embed(torch.full_like(problem.moment[:1], 1e-6 * problem.rows))
-    explained = (torch.linalg.solve_ex(problem.gram + ridge, problem.moment).result * problem.moment).sum(-1)
-    return float((1 - explained / problem.energy).mean(1).nan_to_num(1).min())
+def _noise(problem: Regression) -> Tensor:
+    """(equations,): the residual variance under the best few terms at the best delay."""
+    count, equations, terms = problem.moment.shape
+    precision = problem.gram.flatten(0, 1) + 1e-9 * problem.rows * torch.eye(terms).to(problem.gram)
+    moment, groups = problem.moment.flatten(0, 1), torch.arange(terms, device=precision.device)
+    *_, level = itertools.islice(grow(precision, 1e3 * moment, torch.zeros_like(moment), groups, 3), _FEW_TERMS)
+    explained = level.explained[:, 0].view(count, equations).nan_to_num(0) / 1e6
+    return (problem.energy - explained.amax(0)) / max(problem.rows - _FEW_TERMS - 1, 1)
 
 
 def _prune(library: Library, columns: Tensor, limit: float, warnings: list[str]) -> tuple[Library, list[str]]:

@@ -1,6 +1,7 @@
-"""BayTiDe as published (Chowdhury and Chakraborty), from records to an outcome."""
+"""BayTiDe (Chowdhury and Chakraborty), from records to an outcome."""
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Generator, Tensor
@@ -14,17 +15,20 @@ from torchtide.methods.paper.schedule import Sweeps, paper_prior, run_schedule
 from torchtide.model.model import Model
 from torchtide.sampler import random
 from torchtide.sampler.diagnostics import diagnose
+from torchtide.sampler.evidence import Conditional, Prior
 from torchtide.terms.library import Library
 
 SWEEPS = 2000
 _CAVEAT = (
-    "The paper's method treats filtered data as exact, so on noisy data it picks too many terms and "
-    "its intervals are too narrow. Use --method auto for intervals that cover."
+    "As published, the method counts correlated rows as independent, so on noisy data it picks too many terms and "
+    "its intervals are too narrow. Leave out --as-published to mend that."
 )
+_CLEAR = 0.2
 
 
 def prior_log_odds(library: Library, like: Tensor) -> Tensor:
-    odds = like.new_zeros(len(library.states), len(library.terms))
+    odds = like.new_zeros(len(library.states), len(library.terms) + 1)
+    odds[:, -1] = math.inf
     for entries, value in ((library.required, math.inf), (library.forbidden, -math.inf)):
         for entry in entries:
             odds[entry] = value
@@ -38,24 +42,34 @@ def run(data: Dataset, library: Library, settings: Settings, rng: Generator, mon
 
     def in_user_units(part: Sweeps) -> Trace:
         delays = reduced.delays[part.delay][..., None][..., : library.delay_count]
-        return Trace(delays, part.weights * reduced.unit, part.noise.sqrt() * reduced.rate_scale)
+        return Trace(delays, part.weights[..., :-1] * reduced.unit, part.noise.sqrt() * reduced.rate_scale)
 
     monitor.stage("sampling", sweeps)
     prior = paper_prior(prior_log_odds(library, data.like))
-    drawn = run_schedule(
-        rng, reduced, prior, settings.chains, sweeps, settings.shrink_window,
-        lambda first, part: monitor.sampled(first, in_user_units(part), library),
-    )  # fmt: skip
+    drawn, tied = run_schedule(
+        rng, reduced, prior, settings, sweeps, lambda first, part: monitor.sampled(first, in_user_units(part), library)
+    )
     trace, estimating, held = in_user_units(drawn), slice(sweeps // 4, sweeps // 2), slice(sweeps // 2, None)
     delay = _delay_mode(drawn.delay[estimating].flatten(), reduced.delays, data.step)
     weights, filtered = trace.weights[held].flatten(0, 1), torch.cat(reduced.filtered)
     noise = (torch.cat([record.states for record in data.records]) - filtered).std(0)
     numbers = torch.repeat_interleave(drawn.delay.new_tensor([len(part) for part in reduced.filtered]))
     times, linear = torch.cat([record.times for record in data.records]), torch.zeros_like(noise)
-    last = data.records[-1]
+    last, components = data.records[-1], _components(weights, delay, library)
+    diagnostics = diagnose(
+        reduced.delays[drawn.delay[estimating]][..., None], trace.weights[held].flatten(2), trace.noise[held]
+    )
+    warnings = reduced.warnings + [_CAVEAT] * bool(settings.as_published) + _disagreement(trace.weights[held], library)
+    if tied and (leader := max(components, key=lambda c: c.probability)).delays:
+        components = _with_aliases(components, leader, tied, reduced, prior)
+        longer = ", ".join(f"{value:.4g}" for value in reduced.delays[tied].tolist())
+        warnings.append(
+            f"The record is nearly periodic, so delays of {longer} fit as well. The shortest leads, and forecasts "
+            "use it alone. --method auto can also use how the record begins."
+        )
     return Outcome(
         Model.measuring(library, ["normal"] * len(data.states)),
-        _components(weights, delay, library),
+        components,
         _draws(rng, weights, delay, noise, reduced, data.step, settings.draws),
         Path(data.step, numbers, times, filtered, torch.zeros_like(filtered), linear.bool(), linear),
         trace,
@@ -64,10 +78,43 @@ def run(data: Dataset, library: Library, settings: Settings, rng: Generator, mon
         data.step,
         noise.tolist(),
         drawn.noise[held].mean((0, 1)).clamp_max(1).tolist(),
-        diagnose(reduced.delays[drawn.delay[estimating]][..., None], trace.weights[held].flatten(2), trace.noise[held]),
-        [*reduced.warnings, _CAVEAT],
+        diagnostics,
+        warnings,
         median_model=True,
     )
+
+
+def _disagreement(weights: Tensor, library: Library) -> list[str]:
+    """A warning if the chains, each on its own, would clearly select different terms."""
+    shares = (weights != 0).to(weights.dtype).mean(0)
+    split = ((shares.amax(0) > 1 - _CLEAR) & (shares.amin(0) < _CLEAR)).any(0).nonzero()[:, 0].tolist()
+    return [
+        f"The chains disagree on {', '.join(library.names[term] for term in split)}, which look alike on these data. "
+        "Remove those that you do not believe in, or use --method auto, which weighs such rivals exactly."
+    ] * bool(split)
+
+
+def _with_aliases(
+    components: list[Component], leader: Component, tied: list[int], reduced: Reduced, prior: Prior
+) -> list[Component]:
+    """The data cannot tell them apart, so they share the probability as a log-uniform prior does."""
+    ((shortest, sd, _),), local = leader.delays, reduced.regression.at(reduced.delays.new_tensor(tied).long())
+    included = (prior.log_odds == math.inf).repeat(len(tied), 1, 1)
+    for state, term in leader.weights:
+        included[:, state, term] = True
+    slab = torch.full_like(local.moment[..., 0], 10.0 * local.rows)
+    weights = (Conditional(local, prior, included, slab).weights()[..., :-1] * reduced.unit).tolist()
+    others = [
+        Component(
+            shortest / delay,
+            {(s, k): bell._replace(centre=own[s][k]) for (s, k), bell in leader.weights.items()},
+            (Bell(delay, sd, sd),),
+        )
+        for delay, own in zip(reduced.delays[tied].tolist(), weights, strict=True)
+    ]
+    others = [replace(other, probability=other.probability * leader.probability) for other in others]
+    total = sum(component.probability for component in components + others)
+    return [replace(component, probability=component.probability / total) for component in components + others]
 
 
 def _delay_mode(indices: Tensor, delays: Tensor, step: float) -> Bell:

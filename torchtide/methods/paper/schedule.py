@@ -7,12 +7,15 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Generator, Tensor
 
+from torchtide.config import Settings
 from torchtide.methods.paper.regression import Reduced
-from torchtide.sampler import gibbs, random
-from torchtide.sampler.evidence import Prior, Regression, log_evidence_of_delays
+from torchtide.methods.paper.starts import Sparse, aliases, least_squares_start
+from torchtide.sampler import gibbs
+from torchtide.sampler.evidence import Prior, Regression
 
 _LOG_NEGLIGIBLE = math.log(1e-100)
 _JOINT_EVERY = 10
+_WINDOW = 0.4  # of the leading delay, on each side of it
 _REPORT_EVERY = 50
 
 
@@ -27,40 +30,41 @@ def paper_prior(log_odds: Tensor) -> Prior:
     return Prior(inclusion=(0.1, 0.1), slab=(0.1, 0.1), noise=(1e-4, 1e-4), log_odds=log_odds)
 
 
-def initial_state(rng: Generator, problem: Regression, prior: Prior, chains: int) -> gibbs.State:
-    """Least squares, less the weights under 1% of the largest, at a delay drawn under the whole library."""
-    everything, slab = (prior.log_odds > -torch.inf)[None], torch.full_like(problem.energy, problem.rows)[None]
-    delay = random.categorical(rng, log_evidence_of_delays(problem, prior, everything, slab).expand(chains, -1))
-    local, allowed = problem.at(delay), prior.log_odds > -torch.inf
-    ridge = torch.diag_embed(torch.ones_like(local.moment)) * 1e-9 * problem.rows
-    gram = local.gram * (allowed[:, :, None] & allowed[:, None, :]) + ridge
-    weights = torch.linalg.solve_ex(gram, local.moment * allowed).result
-    included = ((weights.abs() >= 0.01 * weights.abs().amax(-1, True)) & allowed) | (prior.log_odds == torch.inf)
-    noise = (problem.energy - (weights * local.moment).sum(-1)).clamp_min(1e-12) / problem.rows
-    flat = noise.new_zeros(chains, len(problem.gram))
-    return gibbs.State(
-        delay,
-        flat,
-        included,
-        weights * included,
-        noise,
-        torch.full_like(noise, 0.5),
-        torch.full_like(noise, math.log(0.1 / 0.9)),
-    )
+def _opening(
+    rng: Generator, reduced: Reduced, prior: Prior, chains: int
+) -> tuple[Tensor, Regression, gibbs.State, list[int]]:
+    """The window, its regression, the start, and the aliases that tie. The window is about the shortest of those."""
+    sparse, delays = Sparse.of(reduced.regression, prior), reduced.delays
+    allowed = ~sparse.differences(reduced)
+    best = int(sparse.score.masked_fill(~allowed, -math.inf).argmax())
+    slab = torch.full_like(reduced.regression.energy, 10.0 * reduced.regression.rows)
+    tied = aliases(reduced.regression, prior, sparse.included[best], slab, allowed)
+    reach = min([_WINDOW * float(delays[tied[0]]), *(float(delays[k] - delays[tied[0]]) / 2 for k in tied[1:2])])
+    window = (((delays - delays[tied[0]]).abs() <= reach) & allowed).nonzero()[:, 0]
+    current = reduced.narrowed(window)
+    return window, current, Sparse.of(current, prior).start(rng, chains), tied
 
 
 def run_schedule(
     rng: Generator,
     reduced: Reduced,
     prior: Prior,
-    chains: int,
+    settings: Settings,
     sweeps: int,
-    shrink: bool,
     report: Callable[[int, Sweeps], None],
-) -> Sweeps:
-    """A quarter of burn-in, a quarter to estimate the delay, and half with the delay held at its mode."""
+) -> tuple[Sweeps, list[int]]:
+    """A quarter of burn-in, a quarter to estimate the delay, and half with the delay held at its mode.
+
+    Also returns the longer delays that tie with it.
+    """
     window, current = torch.arange(len(reduced.delays), device=reduced.delays.device), reduced.regression
-    state, kept = initial_state(rng, current, prior, chains), list[tuple[Tensor, Tensor, Tensor]]()
+    kept, shrink, tied = list[tuple[Tensor, Tensor, Tensor]](), settings.shrink_window, list[int]()
+    if settings.as_published:
+        state = least_squares_start(rng, current, prior, settings.chains)
+    elif shrink:
+        window, current, state, tied = _opening(rng, reduced, prior, settings.chains)
+    else:
+        state = Sparse.of(current, prior).start(rng, settings.chains)
 
     def stack(first: int) -> Sweeps:
         return Sweeps(*(torch.stack(parts) for parts in zip(*kept[first:], strict=True)))
@@ -79,4 +83,4 @@ def run_schedule(
         if (sweep + 1) % _REPORT_EVERY == 0 or sweep + 1 == sweeps:
             first = sweep - sweep % _REPORT_EVERY
             report(first, stack(first))
-    return stack(0)
+    return stack(0), tied[1:]
