@@ -113,6 +113,7 @@ def summarise(outcome: Outcome, mute_inputs: Sequence[str] = ()) -> dict[str, An
         selected = {entry for entry in entries if sum(c.probability for c in ordered if entry in c.weights) > 0.5}
         delayed = any(library.slots[term] for _, term in selected)
         leader = next((c for c in ordered if bool(c.delays) == delayed), leader)
+    pooled = selected != set(leader.weights)  # no one equation then has the selected terms
     in_mode = [c for c in ordered if same_mode(c, leader, outcome.delay_resolution)]
     delays = {}
     for slot, (mean, _, _) in enumerate(leader.delays):
@@ -133,7 +134,7 @@ def summarise(outcome: Outcome, mute_inputs: Sequence[str] = ()) -> dict[str, An
         cells = {"term": library.names[entry[1]], "pip": float(pip), "selected": entry in selected}
         local = [c for c in having if same_mode(c, having[0], outcome.delay_resolution)]
         cells |= (
-            describe([(c.probability, c.weights[entry]) for c in local], outcome.median_model) if having else _NEVER
+            describe([(c.probability, c.weights[entry]) for c in local], pooled) if having else _NEVER
         )
         if cells["selected"] and library.constants[entry[1]] and constants.keys() >= {*library.constants[entry[1]]}:
             values = {name: float(f"{constant['mean']:.10g}") for name, constant in constants.items()}

@@ -13,7 +13,7 @@ from torchtide.data.spectrum import butterworth, whittaker
 
 _STENCILS = {3: (1 / 2,), 5: (8 / 12, -1 / 12), 7: (45 / 60, -9 / 60, 1 / 60)}
 # Default cutoffs, in units of the band in which cross-validation finds the signal.
-_PUBLISHED_CUTOFF, _LIGHT_CUTOFF, _BAND = 1.2, 1.4, 1.6
+_PUBLISHED_CUTOFF, _LIGHT_CUTOFF, _BAND = 1.2, 1.3, 1.4
 _REACH = 1.5  # periods of its cutoff that the shared filter reads on each side
 _LEAST_ROWS = 40  # that thinning leaves, if there are as many
 
