@@ -71,6 +71,11 @@ class Model:
         return {**constants, **{name: constants[record_name(name, record)] for name in self.per_record}}
 
     @cached_property
+    def seasonal(self) -> set[int]:
+        """The terms that were added for seasons."""
+        return {term for term, names in enumerate(self.library.constants) if self.constant_costs.keys() & names}
+
+    @cached_property
     def unknowns(self) -> list[str]:
         return [name for name, prior in self.priors.items() if prior.width]
 

@@ -133,9 +133,7 @@ def summarise(outcome: Outcome, mute_inputs: Sequence[str] = ()) -> dict[str, An
         pip = min(sum(c.probability for c in having), 1.0)
         cells = {"term": library.names[entry[1]], "pip": float(pip), "selected": entry in selected}
         local = [c for c in having if same_mode(c, having[0], outcome.delay_resolution)]
-        cells |= (
-            describe([(c.probability, c.weights[entry]) for c in local], pooled) if having else _NEVER
-        )
+        cells |= describe([(c.probability, c.weights[entry]) for c in local], pooled) if having else _NEVER
         if cells["selected"] and library.constants[entry[1]] and constants.keys() >= {*library.constants[entry[1]]}:
             values = {name: float(f"{constant['mean']:.10g}") for name, constant in constants.items()}
             cells["fitted"] = tree.spell(library.named(tree.fill_constants(library.terms[entry[1]], values)))

@@ -20,6 +20,7 @@ _WORTH_A_FIT = 5.0  # and within which a predicted one is
 _SURVEY_REACH = 25.0  # of a survey's rough scores
 _DOUBT_PER_TERM = 6.0  # nats: a long equation may only imitate a short one, which the search has yet to reach
 _PEAKS = 10
+_SHORT = 1.2  # radians of the motion: over less, x - x_tau is mostly the derivative
 _SCREENED, _SCREEN_STEPS, _REFINED = 56, 2, 8  # proposals that take a few cheap steps, and those that go on
 _PARENTS, _CHILDREN = 6, 3  # fits whose neighbours are tried in one round, and how many of each
 _ROUNDS, _SURVEYS, _POLISHED = 10, 3, 3
@@ -74,13 +75,29 @@ class Search:
             grids.append((pairs, unused[:2]))
         return grids + [({s: reference.path.new_tensor([d]) for s, d in known.items()}, [])] * bool(known)
 
-    def explore(self, fit: Fit | None) -> None:
-        """Survey the whole range from the path of a fit, or at first from the smoother's."""
+    def explore(self, fit: Fit | None, timed: bool = False) -> None:
+        """Survey the whole range from the path of a fit, or at first from the smoother's.
+
+        On a fixed path, (x - x_tau) / tau explains any slow motion, and would hide every longer delay. So if a short
+        delay leads and no equation is exact, the longer ones get a survey of their own.
+        """
         problem, reference = self.problem, fit.point if fit else self.problem.smooth
         forcing = regressor_error(problem) * (_LEADER_ERROR if fit else _SMOOTHER_ERROR)
         if fit:
             forcing = forcing + reference.forcing.variance() * forcing.new_tensor(fit.forced)
-        self.survey = survey = Survey(problem, reference, forcing, self.memory)
+        timed = timed or any(term in problem.model.seasonal for _, term in reference.weights)
+        self._survey(Survey(problem, reference, forcing, self.memory, 0.0, timed), reference)
+        if self.profile and problem.library.state_slots and not self.pool.complete:
+            (delays, scores), measured = self.profile, len(problem.library.measured)
+            short = _SHORT * problem.grid.step / float(problem.motion[:measured].min().sqrt())
+            if delays[scores.argmax()] < short < delays[-1]:
+                self._survey(Survey(problem, reference, forcing, self.memory, short, timed), reference)
+                longer, own = self.profile
+                below = delays < longer[0]
+                self.profile = torch.cat([delays[below], longer]), torch.cat([scores[below].clamp_max(own[0]), own])
+
+    def _survey(self, survey: Survey, reference: Point) -> None:
+        problem, self.survey = self.problem, survey
         self.pool.work.spent += _SURVEY_WORK
         proposals = []
         for rows, slots in self._grids(survey, reference):
@@ -91,7 +108,7 @@ class Search:
                 peaks = survey.peaks(rows, scores, _PEAKS)
                 rows = survey.sharpen({slot: values[peaks] for slot, values in rows.items()}, slots) if peaks else {}
             proposals += survey.propose(self.rng, rows) if rows else []
-        self._screen(proposals + survey.propose(self.rng, {}))
+        self._screen(proposals + ([] if survey.least else survey.propose(self.rng, {})))
 
     def _spread_out(self, scored: Iterable[tuple[float, Point]], count: int, reach: float) -> list[Point]:
         """The best, where each that shares its delays with better ones counts for less. One is always undelayed."""
@@ -239,6 +256,17 @@ class Search:
             self.explore(None)
             self.climb()
             if not self._decisive():
+                self._survey_until_steady()
+        # Sines can follow any cycle at any delay, so they are surveyed only now.
+        if self.problem.model.seasonal:
+            if self.pool.complete and self.survey:
+                self.survey.timed = True
+                self._screen(self.survey.propose(self.rng, {}))
+                self.survey.timed = False
+            else:
+                self.explore(None, timed=True)
+            self.climb()
+            if any(term in self.problem.model.seasonal for _, term in self.pool.leader.point.weights):
                 self._survey_until_steady()
 
     def start_from(self, points: list[Point]) -> None:

@@ -4,12 +4,14 @@ import itertools
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Generator, Tensor
 
 from torchtide.engine.path.forcing import Forcing
 from torchtide.engine.path.problem import Point, Problem
+from torchtide.methods.auto.curves import Tuned, Tuner
 from torchtide.methods.auto.scan import Column, Scan, Table
 from torchtide.methods.grams import chunk_size
 from torchtide.sampler import gibbs
@@ -22,6 +24,7 @@ _FEW_VARIANTS, _ALL_VARIANTS = 5, 48  # of a term's constants: over all delays, 
 _ZOOM = (0.0, -0.2, 0.2, -0.4, 0.4)  # of the grid's spacing
 _REACH = 25.0  # nats behind the best, within which a score may still hide the best fit
 _RIVAL_REACH = 7.0  # and within which another equation at the same delay is worth a fit
+_TUNED = 24  # curves that each get an equation of their own
 _HEAT, _SWEEPS = 2.0, 5
 _MILD = 2.5  # a temperature up to this changes the scale of the scores, but hardly the choice of terms
 _MUST = 1e6  # the bonus that puts a term first
@@ -42,7 +45,17 @@ class _Found:
 
 
 class Survey:
-    def __init__(self, problem: Problem, reference: Point, forcing: Tensor, budget_bytes: float) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        reference: Point,
+        forcing: Tensor,
+        budget_bytes: float,
+        least: float = 0.0,
+        timed: bool = True,
+    ) -> None:
+        """Delays under `least` are left out, and unless `timed` so are the seasons that a search adds."""
+        self.least, self.timed = least, timed
         self.problem, self.scan, self.budget = problem, Scan(problem, reference, forcing), budget_bytes
         self.temperature = forcing.new_ones(len(self.scan.states))  # above one where no equation fits to the noise
         self._tempered = False
@@ -51,6 +64,7 @@ class Survey:
         problem, path = self.problem, self.scan.bare.path
         prior = problem.model.priors[problem.model.lags[slot - 1].name]
         low, high = prior.value(-4), prior.value(4)
+        low = max(low, self.least) if self.least < high else low
         spacing = problem.grid.step * max(problem.window / 5, 0.5)
         count = min(max(math.ceil((high - low) / spacing), 16), _MAX_DELAYS) if prior.width else 0
         return torch.linspace(low, high, count + 1, dtype=path.dtype, device=path.device)
@@ -58,6 +72,7 @@ class Survey:
     def _columns(self, slots: Iterable[int], variants: int) -> list[Column]:
         model, library = self.problem.model, self.problem.library
         terms = [k for k in dict.fromkeys(term for _, term in library.allowed) if {*library.slots[k]} <= {*slots}]
+        terms = [term for term in terms if self.timed or term not in model.seasonal]
         return [(term, variant) for term in terms for variant in model.variants(term, variants)]
 
     def _odds(self, columns: list[Column]) -> Tensor:
@@ -190,6 +205,7 @@ class Survey:
             return []
         if not self._tempered:
             self._temper(delays, columns)
+        columns, tuned = self._tuned(delays, columns)
         table = self._cooled(self.scan.table(delays, columns))
         found = self._search(table, columns, len(delays), 24)
         picks, cells = self._best(found, columns, delays)[1], torch.arange(len(table.fee), device=table.fee.device)
@@ -204,10 +220,8 @@ class Survey:
             rival[cells, state] = masks.flatten(1, 2)[cells, index]
             near = behind.flatten(1)[cells, index] > -_RIVAL_REACH
             sets.append((cells[near], rival[near]))
-        top = int((found.score.gather(2, picks[..., None]).sum((1, 2))).argmax())
-        sets += self._on_each_curve(table, columns, len(delays), top) + self._chains(
-            rng, table, columns, best, len(delays)
-        )
+        sets += self._on_each_curve(table, columns, len(delays), tuned)
+        sets += self._chains(rng, table, columns, best, len(delays))
         return self._proposals(table, columns, delays, *map(torch.cat, zip(*sets, strict=True)))
 
     def aliases(self, point: Point, count: int) -> list[Point]:
@@ -234,16 +248,40 @@ class Survey:
         ]
         return [found[index].point for index in peaks[:count]]
 
-    def _on_each_curve(self, table: Table, columns: list[Column], slots: int, cell: int) -> list[tuple[Tensor, Tensor]]:
-        """An equation built on each term with constants: their grid is too coarse to choose among the terms."""
-        terms, odds = self.scan.first.new_tensor([term for term, _ in columns]), self._odds(columns)
-        curves = [(s, k) for k in dict.fromkeys(k for k, variant in columns if variant) for s in range(len(odds))]
-        curves = [(s, k) for s, k in curves if odds[s, terms == k].isfinite().all()]
+    def _tuned(self, delays: dict[int, Tensor], columns: list[Column]) -> tuple[list[Column], list[Tuned]]:
+        """The columns with only the best constants of each curve, and the leading curves."""
+        plain, curves = ([column for column in columns if bool(column[1]) == kind] for kind in (False, True))
         if not curves:
+            return columns, []
+
+        def table(rows: slice, own: list[Column]) -> Table:
+            return self._cooled(self.scan.table({slot: values[rows] for slot, values in delays.items()}, own))
+
+        whole = table(slice(None), plain or curves[:1])
+        without = self._search(whole, plain or curves[:1], len(delays), 2).score.amax(-1)
+        without = without.maximum(-whole.energy / 2).unflatten(0, (-1, 2)).amax(1)
+        widths = {name: prior.width for name, prior in self.problem.model.priors.items()}
+        found = Tuner(table, lambda own: self._odds(own) - self._price(len(delays)), plain, widths).tune(
+            curves, without
+        )
+        # Terms that share a constant, as a sine and its cosine do, must be offered at the same values of it.
+        constants, kept = self.problem.library.constants, dict[Any, Column]()
+        for rank, (_, _, _, (term, variant)) in enumerate(found):
+            if rank < _TUNED or sum(term == other for other, _ in kept) < 2:
+                twins = {other for other, _ in curves if constants[other] == constants[term]}
+                kept |= {(other, tuple(variant.values())): (other, variant) for other in sorted(twins)}
+        return plain + list(kept.values()), found[:_TUNED]
+
+    def _on_each_curve(
+        self, table: Table, columns: list[Column], slots: int, tuned: list[Tuned]
+    ) -> list[tuple[Tensor, Tensor]]:
+        """An equation built on each leading curve, with each past."""
+        if not tuned:
             return []
-        first, cells = odds.new_zeros(len(curves), *odds.shape, dtype=torch.bool), terms.new_full((len(curves),), cell)
-        for row, (state, term) in zip(first, curves, strict=True):
-            row[state] = terms == term
+        cells = self.scan.first.new_tensor([2 * own.row + past for own in tuned for past in (0, 1)])
+        first = torch.zeros_like(table.moment[cells], dtype=torch.bool)
+        for pair, own in zip(first.split(2), tuned, strict=True):
+            pair[:, own.state, columns.index(own.column)] = True
         found = self._search(Table(*(part[cells] for part in vars(table).values())), columns, slots, 4, first)
         chosen = found.chosen.gather(2, found.score.argmax(2)[..., None, None].expand(-1, -1, 1, found.chosen.shape[3]))
         masks = first.new_zeros(*first.shape[:2], len(columns) + 1).scatter_(

@@ -1,0 +1,86 @@
+"""The constants of a survey's curves. A grid of them is too coarse to choose among curves, so each is zoomed in on."""
+
+import itertools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchtide.methods.auto.scan import Column, Table
+from torchtide.sampler.beam import grow
+
+_COMPANIONS, _WIDTH = 3, 2  # terms without constants that join a curve, and the beam that picks them
+_ZOOMS = (0.2, 0.1, 0.05)  # steps in the logarithm of a constant
+_ROWS, _CURVES = 3, 4  # rows of delays that are zoomed in on, and curves in each
+_FIRST = 1e6
+
+
+class Tuned(NamedTuple):
+    gain: float  # over the best equation of its row that has no curve
+    row: int
+    state: int  # among those of the survey
+    column: Column
+
+
+class Tuner:
+    """`table` gives the Gram matrices of some rows of delays, and `odds` those of columns, less the price of a term."""
+
+    def __init__(
+        self,
+        table: Callable[[slice, list[Column]], Table],
+        odds: Callable[[list[Column]], Tensor],
+        plain: list[Column],
+        widths: dict[str, float],
+    ) -> None:
+        self.table, self.odds, self.plain, self.widths = table, odds, plain, widths
+
+    def _scores(self, rows: slice, curves: list[Column]) -> Tensor:
+        """(rows, states, curves): the best equation on each curve, under the better past."""
+        table, count = self.table(rows, self.plain + curves), len(self.plain)
+        index = torch.arange(count + 1, device=table.fee.device).repeat(len(curves), 1)
+        index[:, -1] += torch.arange(len(curves), device=index.device)
+        precision = table.gram[..., index[..., None], index[:, None]] + torch.eye(count + 1).to(table.gram)
+        odds = self.odds(self.plain + curves)[:, index].nan_to_num(0, 20, -math.inf)
+        odds[..., -1] += _FIRST
+        bonus, groups = odds.expand(len(table.fee), -1, -1, -1).flatten(0, 2), index[0]
+        levels = grow(precision.flatten(0, 2), table.moment[..., index].flatten(0, 2), bonus, groups, _WIDTH)
+        best = torch.stack([level.score[:, 0] for level in itertools.islice(levels, _COMPANIONS + 1)]).amax(0)
+        best = best.view(*table.fee.shape, -1) - _FIRST - (table.energy / 2 + table.fee)[..., None]
+        return best.masked_fill(~odds[..., -1].isfinite(), -math.inf).unflatten(0, (-1, 2)).amax(1)
+
+    def _around(self, column: Column, step: float) -> list[Column]:
+        term, variant = column
+        moves = itertools.islice(itertools.product((0, -step, step), repeat=len(variant)), 27)
+        # A narrow prior, such as a period's, takes its steps in its own standard deviations.
+        return [
+            (term, {n: u + move / max(self.widths[n], 0.3) for (n, u), move in zip(variant.items(), own, strict=True)})
+            for own in moves
+        ]
+
+    def tune(self, curves: list[Column], without: Tensor) -> list[Tuned]:
+        """The best constants of each curve in each row and state, best first. `without` is (rows, states)."""
+        scores, found = self._scores(slice(None), curves), list[Tuned]()
+        gains, others = scores - without[..., None], without.sum(1).tolist()
+        for term in dict.fromkeys(term for term, _ in curves):
+            own = [index for index, (other, _) in enumerate(curves) if other == term]
+            values, picks = (part.tolist() for part in gains[..., own].max(-1))
+            found += [
+                Tuned(gain, row, state, curves[own[picks[row][state]]])
+                for row, by_state in enumerate(values)
+                for state, gain in enumerate(by_state)
+                if math.isfinite(gain)
+            ]
+        found.sort(key=lambda tuned: -tuned.gain - others[tuned.row])
+        for row in list(dict.fromkeys(tuned.row for tuned in found))[:_ROWS]:
+            places = [place for place, tuned in enumerate(found) if tuned.row == row][: _CURVES * without.shape[1]]
+            for step in _ZOOMS:
+                trials = [self._around(found[place].column, step) for place in places]
+                gains = self._scores(slice(row, row + 1), [*itertools.chain(*trials)])[0] - without[row, :, None]
+                for place, own_trials, own_gains in zip(
+                    places, trials, gains.split([*map(len, trials)], 1), strict=True
+                ):
+                    gain, pick = own_gains[found[place].state].max(0)
+                    found[place] = found[place]._replace(gain=float(gain), column=own_trials[int(pick)])
+        return sorted(found, key=lambda tuned: -tuned.gain - others[tuned.row])
