@@ -51,12 +51,11 @@ class Rollout:
             return values[((t - self.start) / path.step).long().clamp(0, len(values) - 1), rows]
 
         for state in forcing.flatten(0, 1).any(0).nonzero()[:, 0].tolist():
-            name, level = f"forcing of {library.states[state]}", Node("variable", name=library.states[state])
-            level = (
-                Node("+", (level, Node("number", number=float(path.offset[state])))) if path.offset[state] else level
-            )
+            own = state if self.run.is_given else state % len(library.measured)  # a derivative goes with its state
+            name, level = f"forcing of {library.states[state]}", Node("variable", name=library.states[own])
+            level = Node("+", (level, Node("number", number=float(path.offset[own])))) if path.offset[own] else level
             weights[state, len(terms)], push = 1.0, Node("variable", name=name)
-            terms.append(Node("*", (push, level)) if path.is_log[state] else push)
+            terms.append(Node("*", (push, level)) if path.is_log[own] else push)
             inputs[name] = partial(held, forcing[..., state])
         return replace(library, terms=tuple(terms)), inputs
 

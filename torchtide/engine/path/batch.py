@@ -174,7 +174,10 @@ class Variances:
         return Forcing(self.values[..., 1], self.values[..., 2:])
 
     def whitener(self, batch: Batch) -> Whitener:
-        return Whitener(batch.problem.grid, batch.lead, batch.problem.smooth.forcing, self.forcing, self.rounding)
+        problem = batch.problem
+        return Whitener(
+            problem.grid, batch.lead, problem.smooth.forcing, self.forcing, self.rounding, problem.forcing_unit
+        )
 
     def applied(self, points: Sequence[Point]) -> list[Point]:
         rows = zip(points, self.log_noise, self.forcing.log_sd, self.forcing.memory, self.rounding, strict=True)

@@ -50,6 +50,11 @@ def draw_ends(
         by_parameters = change[:, : end.last_rows.shape[-1]] @ end.last_rows[-back].T
         last.append(system.flow.residual[0, -back] + by_path + by_parameters)
     rate, lacking = scale.spread / grid.step, len(library.states) - system.states
+    last_rate = rate
+    if problem.forcing_unit is not None:  # a derivative's forcing is stated relative to its state
+        level = (scale.restore(point.path[-2]) + scale.offset).where(scale.is_log, 1.0)[: len(library.measured)]
+        last_rate = rate / pad(level, (len(level), 0), value=1.0)
+        rate = last_rate * problem.forcing_unit[-1]
     forcing = point.forcing.log_sd.exp() * rate * (point.forcing.variance() > _NEGLIGIBLE_FORCING * problem.motion)
     unused = (0, library.delay_count - delays.shape[1])
     return Draws(
@@ -60,7 +65,7 @@ def draw_ends(
         pad(scale.restore(point.path[-nodes:] + moves), (0, lacking)),
         pad(forcing, (0, lacking)).expand(count, -1),
         pad(point.forcing.coefficients(), (0, 0, 0, lacking)).expand(count, -1, -1),
-        pad(torch.stack(last, -1) * rate[:, None], (0, 0, 0, lacking)),
+        pad(torch.stack(last, -1) * last_rate[:, None], (0, 0, 0, lacking)),
         pad(spreads, unused),
     )
 

@@ -37,10 +37,12 @@ class Whitener:
 
     A record's first row is the prior of its first node. The next `lead` rows follow `idle`, the
     forcing of the empty equation. The rest follow `forcing`, plus `rounding`: the variance allowed
-    for the error of the discretisation.
+    for the error of the discretisation. `unit` is the size of each row's forcing beside the others.
     """
 
-    def __init__(self, grid: Grid, lead: Tensor, idle: Forcing, forcing: Forcing, rounding: Tensor) -> None:
+    def __init__(
+        self, grid: Grid, lead: Tensor, idle: Forcing, forcing: Forcing, rounding: Tensor, unit: Tensor | None
+    ) -> None:
         local, (members, states) = grid.local[:, None], lead.shape
         since = local - lead[:, None]
         self.active = since > 0
@@ -48,6 +50,8 @@ class Whitener:
         start = rounding.new_tensor([_START_SD**2, 0, 0]).expand(1, states, 3)
         table = torch.cat([torch.cat([start, idle.predictors()]).expand(members, -1, -1, -1), forcing.predictors()], 1)
         rows = table.gather(1, kind[..., None].expand(-1, -1, -1, 3))
+        if unit is not None:
+            rows[..., 0] *= unit.square()
         variance = rows[..., 0] + rounding * self.active
         self.share = rows[..., 0] / variance * self.active  # of each row's variance that is forcing
         rows[..., 0] = 1

@@ -157,7 +157,14 @@ def with_derivatives(problem: Problem) -> Problem:
     slopes = torch.cat(
         [torch.gradient(part, spacing=grid.step, dim=0, edge_order=2)[0] for part in levels.split(grid.counts)]
     )
-    return with_hidden(problem, slopes, [False] * levels.shape[1], problem.smooth_dof)
+    wider = with_hidden(problem, slopes, [False] * levels.shape[1], problem.smooth_dof)
+    if not problem.scale.any_log:
+        return wider
+    # On the log scale the forcing of a first-order equation is relative. So it must be here, or the evidence would
+    # choose between two laws of forcing, and not between two mechanisms.
+    unit = problem.scale.gain(levels)[grid.nodes - (grid.local > 0).long()]
+    unit = (unit / unit.square().mean(0).sqrt()).masked_fill(grid.local[:, None] == 0, 1)
+    return replace(wider, forcing_unit=torch.cat([torch.ones_like(unit), unit], 1))
 
 
 def as_model(problem: Problem, other: Problem) -> Problem:

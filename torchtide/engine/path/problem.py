@@ -49,6 +49,7 @@ class Problem:
     model: Model
     signals: Sequence[Sequence[Signal]] = ()  # [record][input]
     memory_sd: float = 1.0  # prior sd of the forcing's memory
+    forcing_unit: Tensor | None = None  # (nodes, states): where the forcing of a derivative grows with its state
     window: int = 3  # intervals for each degree of freedom of the smooth path
 
     @property

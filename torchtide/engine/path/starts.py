@@ -10,6 +10,8 @@ from torchtide.engine.path.flow import Flow
 from torchtide.engine.path.forcing import Forcing
 from torchtide.engine.path.problem import Point, Problem
 
+_DIFFERENCE = 0.4  # the slope of a rate by its own state, times the delay; it is 1 in a finite difference
+
 
 def regressor_error(problem: Problem) -> Tensor:
     """(states,): the forcing that the smooth path's own error puts on the true equation, as a variance.
@@ -35,3 +37,11 @@ def loosen(problem: Problem, point: Point, coloured: bool, gently: bool = False)
     forcing = problem.bounded(Forcing((variance.sqrt() / memory[:, 0].cosh()).log(), memory))
     log_noise = problem.doubted_noise.clamp_min(-5.0 if coloured else -7.0)
     return replace(point, forcing=forcing, coloured=coloured, log_noise=log_noise)
+
+
+def is_difference(problem: Problem, point: Point, short: float) -> bool:
+    """Whether an equation mostly says that x - x_tau is tau times the derivative, at a delay under `short`."""
+    flow = Flow(Batch.of(problem, [point]))
+    delays = [delay for slot, delay in problem.delays(point).items() if slot in flow.kernels and delay < short]
+    slopes = -flow.sensitivities[0][0].sum(1).diagonal(dim1=1, dim2=2)[problem.grid.local > point.lead].mean(0)
+    return any(float(slopes.max()) * delay / problem.grid.step > _DIFFERENCE for delay in delays)

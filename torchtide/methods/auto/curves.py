@@ -13,7 +13,7 @@ from torchtide.sampler.beam import grow
 
 _COMPANIONS, _WIDTH = 3, 2  # terms without constants that join a curve, and the beam that picks them
 _ZOOMS = (0.2, 0.1, 0.05)  # steps in the logarithm of a constant
-_ROWS, _CURVES = 3, 4  # rows of delays that are zoomed in on, and curves in each
+_ROWS, _CURVES = 3, 24  # rows of delays that are zoomed in on, and curves in the best of them
 _FIRST = 1e6
 
 
@@ -37,7 +37,10 @@ class Tuner:
         self.table, self.odds, self.plain, self.widths = table, odds, plain, widths
 
     def _scores(self, rows: slice, curves: list[Column]) -> Tensor:
-        """(rows, states, curves): the best equation on each curve, under the better past."""
+        """(rows, 2 states, curves): the best equation on each curve, under the better past.
+
+        Each state comes first with one companion, then with several, which can make up for the wrong constants.
+        """
         table, count = self.table(rows, self.plain + curves), len(self.plain)
         index = torch.arange(count + 1, device=table.fee.device).repeat(len(curves), 1)
         index[:, -1] += torch.arange(len(curves), device=index.device)
@@ -46,9 +49,10 @@ class Tuner:
         odds[..., -1] += _FIRST
         bonus, groups = odds.expand(len(table.fee), -1, -1, -1).flatten(0, 2), index[0]
         levels = grow(precision.flatten(0, 2), table.moment[..., index].flatten(0, 2), bonus, groups, _WIDTH)
-        best = torch.stack([level.score[:, 0] for level in itertools.islice(levels, _COMPANIONS + 1)]).amax(0)
-        best = best.view(*table.fee.shape, -1) - _FIRST - (table.energy / 2 + table.fee)[..., None]
-        return best.masked_fill(~odds[..., -1].isfinite(), -math.inf).unflatten(0, (-1, 2)).amax(1)
+        best = torch.stack([level.score[:, 0] for level in itertools.islice(levels, _COMPANIONS + 1)])
+        best = best.view(len(best), *table.fee.shape, -1) - _FIRST - (table.energy / 2 + table.fee)[..., None]
+        best = best.masked_fill(~odds[..., -1].isfinite(), -math.inf)
+        return torch.cat([best[:2].amax(0), best.amax(0)], 1).unflatten(0, (-1, 2)).amax(1)
 
     def _around(self, column: Column, step: float) -> list[Column]:
         term, variant = column
@@ -62,7 +66,8 @@ class Tuner:
     def tune(self, curves: list[Column], without: Tensor) -> list[Tuned]:
         """The best constants of each curve in each row and state, best first. `without` is (rows, states)."""
         scores, found = self._scores(slice(None), curves), list[Tuned]()
-        gains, others = scores - without[..., None], without.sum(1).tolist()
+        states, others, without = without.shape[1], without.sum(1).tolist(), without.repeat(1, 2)
+        gains = scores - without[..., None]
         for term in dict.fromkeys(term for term, _ in curves):
             own = [index for index, (other, _) in enumerate(curves) if other == term]
             values, picks = (part.tolist() for part in gains[..., own].max(-1))
@@ -73,8 +78,8 @@ class Tuner:
                 if math.isfinite(gain)
             ]
         found.sort(key=lambda tuned: -tuned.gain - others[tuned.row])
-        for row in list(dict.fromkeys(tuned.row for tuned in found))[:_ROWS]:
-            places = [place for place, tuned in enumerate(found) if tuned.row == row][: _CURVES * without.shape[1]]
+        for rank, row in enumerate(list(dict.fromkeys(tuned.row for tuned in found))[:_ROWS]):
+            places = [place for place, tuned in enumerate(found) if tuned.row == row][: _CURVES // (1 + 3 * rank)]
             for step in _ZOOMS:
                 trials = [self._around(found[place].column, step) for place in places]
                 gains = self._scores(slice(row, row + 1), [*itertools.chain(*trials)])[0] - without[row, :, None]
@@ -83,4 +88,8 @@ class Tuner:
                 ):
                     gain, pick = own_gains[found[place].state].max(0)
                     found[place] = found[place]._replace(gain=float(gain), column=own_trials[int(pick)])
-        return sorted(found, key=lambda tuned: -tuned.gain - others[tuned.row])
+        found.sort(key=lambda tuned: -tuned.gain - others[tuned.row])
+        # Of one curve in one place, only the better start is kept.
+        best = {(tuned.row, tuned.state % states, tuned.column[0]): tuned for tuned in reversed(found)}
+        kept = {*map(id, best.values())}
+        return [tuned._replace(state=tuned.state % states) for tuned in found if id(tuned) in kept]

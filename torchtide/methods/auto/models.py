@@ -25,6 +25,7 @@ from torchtide.terms.library import Library
 
 _SLAB_WIDTH = 3.0  # a term may be this many times as large as the rate of change itself
 _WIDEST_RANGE = 0.6  # of the longest record
+_MANY_RADIANS = 20.0  # of the motion; a range that holds more reaches far enough for any feedback
 _WORTH_WIDENING = 10.0  # nats by which a survey beyond the default range must beat one inside it
 
 
@@ -100,7 +101,9 @@ def plain(
     low, high = settings.delay_range or default_range(data, problem.grid.step)
     if not settings.delay_range:
         high, widest = min(high, longest / 4), min(_WIDEST_RANGE * data.longest_span, longest / 4, 3 * high)
-        if library.delay_count and problem.library.allowed and not settings.delays and widest > 1.1 * high:
+        few_cycles = high * float(problem.motion.min().sqrt()) / problem.grid.step < _MANY_RADIANS
+        sought = library.delay_count and problem.library.allowed and not settings.delays
+        if sought and widest > 1.1 * high and (few_cycles or library.inputs):
             beyond = _reaches_further(_with_delays(problem, (), (low, widest)), high, settings.memory_mb * 2**20)
             high = min(1.5 * beyond, widest) if beyond else high
     return _with_delays(problem, settings.delays, (low, high)), (low, high), warnings

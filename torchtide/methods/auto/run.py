@@ -17,7 +17,7 @@ from torchtide.methods.auto import mixture, models, rivals
 from torchtide.methods.auto.chains import run_chains
 from torchtide.methods.auto.mixture import Family
 from torchtide.methods.auto.neighbours import neighbours
-from torchtide.methods.auto.pool import Pool, misses_signal
+from torchtide.methods.auto.pool import AS_GOOD, Pool, misses_signal
 from torchtide.methods.auto.search import Search
 from torchtide.model.model import FIRST_ORDER, SECOND_ORDER, SPREAD, Model
 from torchtide.sampler.diagnostics import diagnose
@@ -48,19 +48,25 @@ def _search(
         return searches[-1]
 
     begin(problem).run()
+    searches[0].try_shorter()
     # An exact equation with no delay leaves nothing for a rival to explain.
     if (
         settings.weighs("second-order")
         and not (pool.complete and not pool.leader.delays)
         and (own := rivals.second_order(problem))
     ):
-        begin(own).run()
+        second = begin(own)
+        if pool.complete and not problem.library.inputs:
+            second.without_delay()
+        if not pool.complete or problem.library.inputs or any(f.log_evidence > pool.bar - AS_GOOD for f in second.fits):
+            second.run()
     for search in searches:
         if not pool.complete:
             search.colour()
     delayed = [fit for fit in searches[0].fits if fit.delays and fit.log_evidence > pool.bar - _SPREAD_REACH]
     if settings.weighs("spread") and delayed and (own := rivals.spread(problem, delay_range)):
-        begin(own).start_from([point for fit in delayed[:3] for point in rivals.spread_starts(own, fit)])
+        starts = [rivals.spread_starts(own, fit) for fit in delayed[: 1 if pool.complete and delayed[0].exact else 3]]
+        begin(own).start_from([point for own_starts in starts for point in own_starts])
     if not pool.fits:
         raise InputError("No equation with the required terms could be fitted: check --require and the delay range.")
     for search in searches:

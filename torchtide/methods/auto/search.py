@@ -10,7 +10,7 @@ from torch import Generator, Tensor
 from torchtide.engine.path.linearised import Linearised, Structure
 from torchtide.engine.path.problem import Point, Problem
 from torchtide.engine.path.refine import Fit, member_cost, refine
-from torchtide.engine.path.starts import loosen, regressor_error
+from torchtide.engine.path.starts import is_difference, loosen, regressor_error
 from torchtide.methods.auto.neighbours import neighbours
 from torchtide.methods.auto.pool import Pool, same_delays, same_equation
 from torchtide.methods.auto.survey import Proposal, Survey
@@ -48,7 +48,7 @@ class Search:
         self.profile: tuple[Tensor, Tensor] | None = None  # delays, and the last survey's scores at them
         self.survey: Survey | None = None
         self._expanded: dict[int, tuple[Point, Linearised, dict[Structure, float]]] = {}
-        self._began = pool.work.spent
+        self._began, self._least = pool.work.spent, 0.0
 
     @property
     def fits(self) -> list[Fit]:
@@ -75,40 +75,57 @@ class Search:
             grids.append((pairs, unused[:2]))
         return grids + [({s: reference.path.new_tensor([d]) for s, d in known.items()}, [])] * bool(known)
 
-    def explore(self, fit: Fit | None, timed: bool = False) -> None:
-        """Survey the whole range from the path of a fit, or at first from the smoother's.
-
-        On a fixed path, (x - x_tau) / tau explains any slow motion, and would hide every longer delay. So if a short
-        delay leads and no equation is exact, the longer ones get a survey of their own.
-        """
+    def _survey_from(self, fit: Fit | None, least: float = 0.0, timed: bool = False) -> Survey:
         problem, reference = self.problem, fit.point if fit else self.problem.smooth
         forcing = regressor_error(problem) * (_LEADER_ERROR if fit else _SMOOTHER_ERROR)
         if fit:
             forcing = forcing + reference.forcing.variance() * forcing.new_tensor(fit.forced)
         timed = timed or any(term in problem.model.seasonal for _, term in reference.weights)
-        self._survey(Survey(problem, reference, forcing, self.memory, 0.0, timed), reference)
-        if self.profile and problem.library.state_slots and not self.pool.complete:
-            (delays, scores), measured = self.profile, len(problem.library.measured)
-            short = _SHORT * problem.grid.step / float(problem.motion[:measured].min().sqrt())
-            if delays[scores.argmax()] < short < delays[-1]:
-                self._survey(Survey(problem, reference, forcing, self.memory, short, timed), reference)
-                longer, own = self.profile
-                below = delays < longer[0]
-                self.profile = torch.cat([delays[below], longer]), torch.cat([scores[below].clamp_max(own[0]), own])
+        self.survey = Survey(problem, reference, forcing, self.memory, least, timed)
+        return self.survey
 
-    def _survey(self, survey: Survey, reference: Point) -> None:
-        problem, self.survey = self.problem, survey
+    def explore(self, fit: Fit | None, timed: bool = False) -> None:
+        """Survey the whole range from the path of a fit, or at first from the smoother's.
+
+        On a fixed path, (x - x_tau) / tau explains any slow motion, and would hide every longer delay. Where such a
+        difference leads, the longer delays get a survey of their own, which comes first from then on.
+        """
+        problem, reference = self.problem, fit.point if fit else self.problem.smooth
+        if self._least:
+            survey = self._survey_from(fit, self._least, timed)
+            self._screen(self._proposals(survey, reference) + survey.propose(self.rng, {}))
+            return
+        proposals = self._proposals(survey := self._survey_from(fit, 0.0, timed), reference)
+        short = _SHORT * problem.grid.step / float(problem.motion[: len(problem.library.measured)].min().sqrt())
+        best = max(proposals, key=lambda proposal: proposal.score, default=None)
+        if best and self.profile and short < self.profile[0][-1] and is_difference(problem, best.point, short):
+            (delays, scores), self._least = self.profile, short
+            self.explore(fit, timed)
+            longer, own = self.profile
+            below = delays < longer[0]
+            self.profile = torch.cat([delays[below], longer]), torch.cat([scores[below].clamp_max(own[0]), own])
+            if not self.pool.complete:
+                self._screen(proposals)
+        else:
+            self._screen(proposals + survey.propose(self.rng, {}))
+
+    def _proposals(self, survey: Survey, reference: Point) -> list[Proposal]:
         self.pool.work.spent += _SURVEY_WORK
-        proposals = []
+        proposals, used = [], len(self.problem.delays(reference))
         for rows, slots in self._grids(survey, reference):
             if slots:
                 scores = survey.scores(rows)
-                if len(slots) == 1 and (len(rows) <= max(len(problem.delays(reference)), 1) or not self.profile):
+                if len(slots) == 1 and (len(rows) <= max(used, 1) or not self.profile):
                     self.profile = rows[slots[0]], scores.amax(1)
                 peaks = survey.peaks(rows, scores, _PEAKS)
                 rows = survey.sharpen({slot: values[peaks] for slot, values in rows.items()}, slots) if peaks else {}
             proposals += survey.propose(self.rng, rows) if rows else []
-        self._screen(proposals + ([] if survey.least else survey.propose(self.rng, {})))
+        return proposals
+
+    def without_delay(self) -> None:
+        """Only the equations that have no delay: a cheap test of a model."""
+        self._screen(self._survey_from(None).propose(self.rng, {}))
+        self.climb()
 
     def _spread_out(self, scored: Iterable[tuple[float, Point]], count: int, reach: float) -> list[Point]:
         """The best, where each that shares its delays with better ones counts for less. One is always undelayed."""
@@ -268,6 +285,16 @@ class Search:
             self.climb()
             if any(term in self.problem.model.seasonal for _, term in self.pool.leader.point.weights):
                 self._survey_until_steady()
+
+    def try_shorter(self) -> None:
+        """On a cycle, the best delayed equation may be an alias of one with a shorter delay."""
+        best = next((fit for fit in self.fits if fit.delays), None)
+        if best and self.survey and len(best.delays) == 1 and best.log_evidence > self.pool.bar - IN_REACH:
+            points = self.survey.aliases(best.point, _CHILDREN, longer=False)
+            self.pool.fit(
+                self.problem, [point for point in points if self.pool.admit(self.problem, point, math.inf)], _ROUGH
+            )
+            self.climb()
 
     def start_from(self, points: list[Point]) -> None:
         """Without a survey, for a model that differs little from one that has been searched."""

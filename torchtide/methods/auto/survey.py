@@ -156,10 +156,10 @@ class Survey:
             return scores / self.temperature.mean() if mild else self.scores(delays, width)
         return scores
 
-    def _temper(self, delays: Mapping[int, Tensor], columns: list[Column]) -> None:
+    def _temper(self, delays: Mapping[int, Tensor], columns: list[Column], width: int = 1) -> None:
         """Scale each state's noise to what the best equation leaves."""
         table = self.scan.table(dict(delays), columns)
-        left = -2 * self._search(replace(table, fee=0 * table.fee), columns, len(delays), 1).score.amax(-1)
+        left = -2 * self._search(replace(table, fee=0 * table.fee), columns, len(delays), width).score.amax(-1)
         best = (left.clamp_min(1).log().sum(1) * len(self.scan.points) / 2 + table.fee.sum(1)).argmin()
         self.temperature, self._tempered = (left[best] / len(self.scan.points)).nan_to_num(1, 1).clamp_min(1), True
 
@@ -206,6 +206,10 @@ class Survey:
         if not self._tempered:
             self._temper(delays, columns)
         columns, tuned = self._tuned(delays, columns)
+        if tuned and self.temperature.max() > 1:  # with the right constants, less may be left
+            before = self.temperature
+            self._temper(delays, columns, 4)
+            self.temperature = self.temperature.minimum(before)
         table = self._cooled(self.scan.table(delays, columns))
         found = self._search(table, columns, len(delays), 24)
         picks, cells = self._best(found, columns, delays)[1], torch.arange(len(table.fee), device=table.fee.device)
@@ -224,8 +228,8 @@ class Survey:
         sets += self._chains(rng, table, columns, best, len(delays))
         return self._proposals(table, columns, delays, *map(torch.cat, zip(*sets, strict=True)))
 
-    def aliases(self, point: Point, count: int) -> list[Point]:
-        """The point at those longer delays where its own terms fit the rest of the record about as well."""
+    def aliases(self, point: Point, count: int, longer: bool = True) -> list[Point]:
+        """The point at those longer, or shorter, delays where its own terms fit the rest of the record about as well."""
         problem, ((slot, delay),) = self.problem, self.problem.delays(point).items()
         axis, library = self.delay_grid(slot), problem.library
         columns = [
@@ -234,7 +238,9 @@ class Survey:
         ]
         if len(axis) == 1:
             return []
-        axis = torch.cat([axis.new_tensor([delay]), axis[axis > delay + 2 * problem.resolution]])
+        axis = torch.cat(
+            [axis.new_tensor([delay]), axis[(axis - delay) * (1 if longer else -1) > 2 * problem.resolution]]
+        )
         table = self._cooled(self.scan.table({slot: axis}, columns))
         table = replace(table, fee=0 * table.fee)
         masks = axis.new_tensor([[(s, k) in point.weights for k, _ in columns] for s in self.scan.states]).bool()
