@@ -16,6 +16,7 @@ from torchtide.sampler import random
 
 _ORIGINS = (0.0, 0.33, 0.66)  # shares of the record from which it is forecast
 _DRAWS, _TIMES, _MAX_NODES = 60, 150, 1500
+_DRIFT_DOF = 3.0  # a record holds only a few independent looks at its drift, so its size is Student's
 _UNSEEN = 1.5  # errors on the fitted record understate those beyond it: the equation has taken up the slowest part
 
 
@@ -38,10 +39,14 @@ def free_run(
 
 def measure_drift(run: Run) -> dict[str, dict[str, float]]:
     """For each state whose forecasts inside the record miss by more than their spread: that excess, and its time."""
-    if not run.draws.forcing_sd.any() or not any(run.result["unexplained"].values()) or run.is_given:
+    forced = run.draws.forcing_sd.any() and any(run.result["unexplained"].values())
+    if not (forced or run.result.get("noise_memory")) or run.is_given:
         return {}
     rng, columns, errors, spreads = random.seeded(0, run.data.like), len(run.data.states), [], []
     log, offset = run.path.is_log[:columns], run.path.offset[:columns]
+
+    # Slow noise has taken up drift too. Its sd is on the same scale as the errors.
+    wander = run.draws.noise.median(0).values.square() * run.result.get("noise_memory", 0.0) ** 10
 
     def even(values: Tensor) -> Tensor:
         return torch.where(log, (values + offset).clamp_min(1e-300).log(), values)
@@ -49,7 +54,7 @@ def measure_drift(run: Run) -> dict[str, dict[str, float]]:
     for share in _ORIGINS:
         times, paths = free_run(rng, run, share, _DRAWS, True)
         low, middle, high = even(paths).nanquantile(times.new_tensor([0.16, 0.5, 0.84]), 1)
-        errors.append((even(run.path.mean[-len(times) :, :columns]) - middle).square().nanmean(0))
+        errors.append((even(run.path.mean[-len(times) :, :columns]) - middle).square().nanmean(0) + wander)
         spreads.append(((high - low) / 2).square().nanmean(0))
     excess = (
         (_UNSEEN**2 * torch.stack(errors).amax(0) - torch.stack(spreads).mean(0))
@@ -67,6 +72,7 @@ def add_drift(rng: Generator, run: Run, times: Tensor, paths: Tensor, continuing
     ahead, paths = (times - (run.end if continuing else 0.0)).clamp_min(0)[:, None], paths.clone()
     for state, drift in run.result.get("drift", {}).items():
         column, half = run.data.states.index(state), random.normal(rng, paths, (paths.shape[1] + 1) // 2)
+        half = half * (_DRIFT_DOF / 2 / random.gamma(rng, torch.full_like(half, _DRIFT_DOF / 2))).sqrt()
         shift = (
             drift["sd"] * (-(-2 * ahead / drift["time"]).expm1()).sqrt() * torch.cat([half, -half])[: paths.shape[1]]
         )

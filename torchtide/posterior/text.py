@@ -113,9 +113,12 @@ def verdict(result: Mapping[str, Any]) -> str:
 
 
 def noise_lines(result: Mapping[str, Any]) -> list[str]:
+    memory = (
+        f" (correlated {result['noise_memory']:g} from one sample to the next)" if result.get("noise_memory") else ""
+    )
     laws = {"normal": "", "lognormal": " (grows with the level: fitted on the log scale)"}
     return [
-        f"{state} {sd:.3g}{laws.get(law := result['noise_law'][state], f' ({law})')}"
+        f"{state} {sd:.3g}{laws.get(law := result['noise_law'][state], f' ({law})')}{memory}"
         for state, sd in result["noise"].items()
     ]
 

@@ -67,7 +67,11 @@ class Grid:
     def centred(self, first: Tensor, position: Tensor) -> Stencil:
         """Interpolation at `position` steps into the records that begin at the nodes `first`."""
         start = torch.minimum((position.long() - 2).clamp_min(0), self.count[first] - POINTS)
-        return Stencil((first + start)[..., None] + self._offsets, self._powers(position - start) @ self._table[POINTS])
+        return Stencil((first + start)[..., None] + self._offsets, self.weights_at(position - start))
+
+    def weights_at(self, offset: Tensor) -> Tensor:
+        """Of a stencil's nodes, for a place `offset` steps after the first of them."""
+        return self._powers(offset) @ self._table[POINTS]
 
     def times(self, record: int) -> Tensor:
         return self.origins[record] + self.step * self.nodes[: self.counts[record]].to(self.like.dtype)

@@ -43,11 +43,30 @@ def sample_stencil(grid: Grid, records: Sequence[Record]) -> Stencil:
     return grid.centred(first, torch.cat([r.times - r.times[0] for r in records]) / grid.step)
 
 
+def _innovations(grid: Grid, stencil: Stencil, values: Tensor, memory: float) -> tuple[Stencil, Tensor, float]:
+    """Each row less what the one before predicts of its noise, which leaves independent noise of the same sd."""
+    places, first = (stencil.weights * stencil.index).sum(1), stencil.index[:, 0]
+    gaps, seen = places - places.roll(1), values.isfinite()
+    linked = (gaps > 1e-6) & (gaps < 1.5) & (grid.record[first] == grid.record[first].roll(1))
+    linked &= (seen == seen.roll(1, 0)).all(1)
+    share = (memory ** (gaps / gaps[linked].median()).clamp_min(0.1)).where(linked, 0.0)[:, None]
+    gain = (1 - share.square()).rsqrt()
+    before = grid.weights_at((places.roll(1) - first).where(linked, 0.0))
+    rows = (values - share * values.roll(1, 0).nan_to_num(0)) * gain
+    return Stencil(stencil.index, (stencil.weights - share * before) * gain), rows, float((gain.log() * seen).sum())
+
+
 class Observations:
     """B'B, B'y and y'y for each state. After this, nothing costs anything in the number of samples."""
 
-    def __init__(self, grid: Grid, stencil: Stencil, values: Tensor, weights: Tensor | float = 1.0) -> None:
-        self.stencil, self.values, self.weights, seen = stencil, values, weights, values.isfinite()
+    def __init__(
+        self, grid: Grid, stencil: Stencil, values: Tensor, weights: Tensor | float = 1.0, memory: float = 0.0
+    ) -> None:
+        """`memory` is the correlation of the noise over the usual time between samples."""
+        self.stencil, self.values, self.weights, self.memory, seen = stencil, values, weights, memory, values.isfinite()
+        self.log_jacobian = 0.0
+        if memory:
+            stencil, values, self.log_jacobian = _innovations(grid, stencil, values, memory)
         values, states = torch.where(seen, values, 0.0), values.shape[1]
         self.count, self.energy = seen.sum(0, dtype=values.dtype), (weights * values.square()).sum(0)
         self.moment = values.new_zeros(grid.size, states)

@@ -167,6 +167,15 @@ def with_derivatives(problem: Problem) -> Problem:
     return replace(wider, forcing_unit=torch.cat([torch.ones_like(unit), unit], 1))
 
 
+def with_slow_sensor(problem: Problem, memory: float) -> Problem:
+    """With noise that is correlated by `memory` from one sample to the next."""
+    old = problem.observations
+    if memory == old.memory:
+        return problem
+    return replace(problem, observations=Observations(problem.grid, old.stencil, old.values, old.weights, memory))
+
+
 def as_model(problem: Problem, other: Problem) -> Problem:
     """Freshly smoothed records, under the model of `other`."""
-    return replace(with_derivatives(problem) if other.library.hidden else problem, model=other.model)
+    problem = with_derivatives(problem) if other.library.hidden else problem
+    return replace(with_slow_sensor(problem, other.observations.memory), model=other.model)

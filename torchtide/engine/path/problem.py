@@ -62,6 +62,11 @@ class Problem:
         return 0.5 * self.window * self.grid.step
 
     @cached_property
+    def radian(self) -> float:
+        """The time in which the slowest measured state turns through one radian."""
+        return self.grid.step / float(self.motion[: len(self.library.measured)].min().sqrt())
+
+    @cached_property
     def variance_bounds(self) -> tuple[Tensor, Tensor]:
         """(states, 4) twice: of log noise, log forcing and the two parameters of its memory.
 
@@ -73,6 +78,8 @@ class Problem:
         floor, ceiling = (least.new_tensor([math.inf, math.inf, *end]).repeat(len(least), 1) for end in ends)
         floor[:, 0], floor[:, 1] = MIN_LOG_NOISE, least
         floor[library.defined, 2:] = ceiling[library.defined, 2:] = 0
+        if library.defined:  # the derivative takes the place of one order of memory, so all kinds are equally supple
+            floor[:, 3] = ceiling[:, 3] = 0
         ceiling[library.defined, 1] = least[library.defined]
         return floor, ceiling
 

@@ -133,7 +133,7 @@ class System:
         """The normalising constants of data and path, and the volume of the path's posterior."""
         own = self.raw[:, :, :, -1]
         jacobian = own[..., 0, 0].abs().log() if self.states == 1 else torch.linalg.slogdet(own).logabsdet
-        noise = self.variances.log_noise @ self.problem.observations.count
+        noise = self.variances.log_noise @ self.problem.observations.count - self.problem.observations.log_jacobian
         return jacobian.sum(1) + self.whiten.log_det() - noise - self.factor.log_det / 2
 
     @cached_property

@@ -101,7 +101,7 @@ def plain(
     low, high = settings.delay_range or default_range(data, problem.grid.step)
     if not settings.delay_range:
         high, widest = min(high, longest / 4), min(_WIDEST_RANGE * data.longest_span, longest / 4, 3 * high)
-        few_cycles = high * float(problem.motion.min().sqrt()) / problem.grid.step < _MANY_RADIANS
+        few_cycles = high < _MANY_RADIANS * problem.radian
         sought = library.delay_count and problem.library.allowed and not settings.delays
         if sought and widest > 1.1 * high and (few_cycles or library.inputs):
             beyond = _reaches_further(_with_delays(problem, (), (low, widest)), high, settings.memory_mb * 2**20)

@@ -10,6 +10,8 @@ from torchtide.engine.path.problem import Point, Problem
 from torchtide.engine.path.refine import Fit, Work, refine
 
 AS_GOOD = 3.0  # nats
+SHORT = 1.2  # radians of the motion: over less, x - x_tau is mostly the derivative
+_CANCELLING = 0.3
 _MAX_TRIES = 3  # of one equation, from different starts
 
 
@@ -24,8 +26,21 @@ def misses_signal(fit: Fit) -> Tensor:
     return (fit.point.log_noise - problem.smooth.log_noise > allowance) & (dof < 0.4 * count)
 
 
+def _smooths_forcing(fit: Fit) -> bool:
+    """Whether a state and its recent past nearly cancel. Under forcing that is a derivative, and no delay."""
+    library, weights = fit.problem.library, fit.point.weights
+    linear = {
+        (s, node.name, node.slot): w for (s, k), w in weights.items() if (node := library.terms[k]).op == "variable"
+    }
+    return not fit.exact and any(
+        slot and name in library.states and fit.delays[slot] < SHORT * fit.problem.radian
+        and abs(weight + linear.get((state, name, 0), 0.0)) < _CANCELLING * abs(weight)
+        for (state, name, slot), weight in linear.items()
+    )  # fmt: skip
+
+
 def equation_of(problem: Problem, point: Point) -> Hashable:
-    return problem.model.kind, frozenset(problem.by_length(point, point.weights).values())
+    return problem.model.kind, problem.observations.memory, frozenset(problem.by_length(point, point.weights).values())
 
 
 def same_delays(problem: Problem, first: Sequence[float], second: Sequence[float]) -> bool:
@@ -88,7 +103,7 @@ class Pool:
 
     def fit(self, problem: Problem, points: Sequence[Point], tolerance: float = 0.03) -> list[Fit]:
         fits = refine(problem, points, self.bar, work=self.work, tolerance=tolerance)
-        return [self.add(fit) for fit in fits if fit and not self._collides(fit)]
+        return [self.add(fit) for fit in fits if fit and not self._collides(fit) and not _smooths_forcing(fit)]
 
     def add(self, fit: Fit) -> Fit:
         """Returns the fit that now stands for its equation."""

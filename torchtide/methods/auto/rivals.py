@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import torch
 
-from torchtide.engine.path.prepare import with_derivatives
+from torchtide.engine.path.prepare import with_derivatives, with_slow_sensor
 from torchtide.engine.path.problem import Point, Problem
-from torchtide.engine.path.refine import Fit
+from torchtide.engine.path.refine import Fit, Work, refine
 from torchtide.methods.auto.models import with_library
 from torchtide.model.model import SECOND_ORDER, SPREAD, Lag
 from torchtide.model.priors import Prior
@@ -16,6 +16,9 @@ from torchtide.terms.library import Library, build_library
 
 _MOST_STATES = 2  # for which second order is tried
 _SPREAD_ODDS = -1.0  # log prior odds of a spread delay against a fixed one
+_SLOW_SENSOR_ODDS = -3.0  # and of correlated noise, at one of these correlations
+_MOST_SLOW_NOISE = 0.35  # of a state's sd; slow noise that is larger is part of the process, and forcing describes it
+_MEMORIES = (0.5, 0.7, 0.85, 0.93, 0.97, 0.99)
 _SPREADS = (0.15, 0.4)  # of the delay: where its fits start
 
 
@@ -56,7 +59,10 @@ def spread(problem: Problem, delay_range: tuple[float, float]) -> Problem | None
     prior = Prior.between(problem.grid.step / 2, max(delay_range[1] / 2, 2 * problem.grid.step))
     priors = {**problem.model.priors, lag.constants[1]: prior}
     return replace(
-        problem, model=replace(problem.model, lags=(lag,), priors=priors, kind=SPREAD, log_odds=_SPREAD_ODDS)
+        problem,
+        model=replace(
+            problem.model, lags=(lag,), priors=priors, kind=SPREAD, log_odds=problem.model.log_odds + _SPREAD_ODDS
+        ),
     )
 
 
@@ -68,3 +74,27 @@ def spread_starts(problem: Problem, fit: Fit) -> list[Point]:
     )
     standards = ({name: problem.model.priors[name].standard(share * delay)} for share in _SPREADS)
     return [problem.with_equation(loose, loose.weights, loose.standard | own, loose.lead > 0) for own in standards]
+
+
+def slow_sensor(leader: Fit, work: Work) -> tuple[Problem, Fit] | None:
+    """The leader's model with correlated noise, at the correlation that suits the leader best; and that fit."""
+    problem, best, count = leader.problem, None, len(leader.problem.library.measured)
+    model = replace(problem.model, log_odds=problem.model.log_odds + _SLOW_SENSOR_ODDS)
+    for memory in _MEMORIES:
+        own, last = replace(with_slow_sensor(problem, memory), model=model), best.point if best else leader.point
+        # Noise takes over from the forcing, and would never grow again from near zero.
+        start = replace(last, log_noise=last.log_noise.maximum(problem.doubted_noise) + 0.4)
+        (fit,) = refine(own, [start], work=work, tolerance=0.5, steps=10)
+        if fit and fit.point.log_noise[:count].exp().max() > _MOST_SLOW_NOISE:
+            break
+        if fit and (best is None or fit.log_evidence > best.log_evidence):
+            best = fit
+        else:
+            break
+    if best is None or best.log_evidence < leader.log_evidence:
+        return None
+    noise = torch.cat([best.point.log_noise[:count], problem.smooth.log_noise[count:]])
+    # A survey needs a smooth path under this noise. The fit's own is the best there is.
+    smooth = replace(problem.smooth, path=best.point.path, log_noise=noise)
+    own = replace(best.problem, smooth=smooth)
+    return own, replace(best, problem=own)

@@ -48,6 +48,8 @@ def _search(
         return searches[-1]
 
     begin(problem).run()
+    if not pool.complete:
+        searches[0].try_linear()
     searches[0].try_shorter()
     # An exact equation with no delay leaves nothing for a rival to explain.
     if (
@@ -63,8 +65,16 @@ def _search(
     for search in searches:
         if not pool.complete:
             search.colour()
-    delayed = [fit for fit in searches[0].fits if fit.delays and fit.log_evidence > pool.bar - _SPREAD_REACH]
-    if settings.weighs("spread") and delayed and (own := rivals.spread(problem, delay_range)):
+    plain = searches[0]
+    if settings.weighs("slow-sensor") and not pool.complete and pool.fits and pool.leader.point.weights:
+        others = [fit.point for fit in pool.fits[1:4] if fit.problem is pool.leader.problem]
+        if found := rivals.slow_sensor(pool.leader, pool.work):
+            slow, fit = begin(found[0]), pool.add(found[1])
+            slow.start_from([replace(point, log_noise=fit.point.log_noise) for point in others])
+            slow.bleach()
+            plain = plain if slow.problem.library.hidden else slow
+    delayed = [fit for fit in plain.fits if fit.delays and fit.log_evidence > pool.bar - _SPREAD_REACH]
+    if settings.weighs("spread") and delayed and (own := rivals.spread(plain.problem, delay_range)):
         starts = [rivals.spread_starts(own, fit) for fit in delayed[: 1 if pool.complete and delayed[0].exact else 3]]
         begin(own).start_from([point for own_starts in starts for point in own_starts])
     if not pool.fits:
@@ -163,6 +173,7 @@ def run(data: Dataset, library: Library, settings: Settings, rng: Generator, mon
         profile=profile,
         extras={
             "free_past": lead.fit.point.lead > 0,
+            "noise_memory": lead.problem.observations.memory,
             "weighed": [kind for search in searches for kind in KINDS[search.problem.model.kind]],
         },
     )

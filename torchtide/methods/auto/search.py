@@ -12,7 +12,7 @@ from torchtide.engine.path.problem import Point, Problem
 from torchtide.engine.path.refine import Fit, member_cost, refine
 from torchtide.engine.path.starts import is_difference, loosen, regressor_error
 from torchtide.methods.auto.neighbours import neighbours
-from torchtide.methods.auto.pool import Pool, same_delays, same_equation
+from torchtide.methods.auto.pool import SHORT, Pool, same_delays, same_equation
 from torchtide.methods.auto.survey import Proposal, Survey
 
 IN_REACH = 12.0  # nats behind the leader, within which a fit is worth more work
@@ -20,7 +20,8 @@ _WORTH_A_FIT = 5.0  # and within which a predicted one is
 _SURVEY_REACH = 25.0  # of a survey's rough scores
 _DOUBT_PER_TERM = 6.0  # nats: a long equation may only imitate a short one, which the search has yet to reach
 _PEAKS = 10
-_SHORT = 1.2  # radians of the motion: over less, x - x_tau is mostly the derivative
+_PALE = 0.4  # memory under which forcing may as well be white
+_LADDER, _LADDER_STEPS = (1.3, 2.0, 3.0), 5  # radians of the motion; steps before they must race
 _SCREENED, _SCREEN_STEPS, _REFINED = 56, 2, 8  # proposals that take a few cheap steps, and those that go on
 _PARENTS, _CHILDREN = 6, 3  # fits whose neighbours are tried in one round, and how many of each
 _ROUNDS, _SURVEYS, _POLISHED = 10, 3, 3
@@ -48,7 +49,7 @@ class Search:
         self.profile: tuple[Tensor, Tensor] | None = None  # delays, and the last survey's scores at them
         self.survey: Survey | None = None
         self._expanded: dict[int, tuple[Point, Linearised, dict[Structure, float]]] = {}
-        self._began, self._least = pool.work.spent, 0.0
+        self._began = pool.work.spent
 
     @property
     def fits(self) -> list[Fit]:
@@ -88,19 +89,15 @@ class Search:
         """Survey the whole range from the path of a fit, or at first from the smoother's.
 
         On a fixed path, (x - x_tau) / tau explains any slow motion, and would hide every longer delay. Where such a
-        difference leads, the longer delays get a survey of their own, which comes first from then on.
+        difference leads, the longer delays get a survey of their own.
         """
         problem, reference = self.problem, fit.point if fit else self.problem.smooth
-        if self._least:
-            survey = self._survey_from(fit, self._least, timed)
-            self._screen(self._proposals(survey, reference) + survey.propose(self.rng, {}))
-            return
         proposals = self._proposals(survey := self._survey_from(fit, 0.0, timed), reference)
-        short = _SHORT * problem.grid.step / float(problem.motion[: len(problem.library.measured)].min().sqrt())
+        short = SHORT * problem.radian
         best = max(proposals, key=lambda proposal: proposal.score, default=None)
         if best and self.profile and short < self.profile[0][-1] and is_difference(problem, best.point, short):
-            (delays, scores), self._least = self.profile, short
-            self.explore(fit, timed)
+            (delays, scores), survey = self.profile, self._survey_from(fit, short, timed)
+            self._screen(self._proposals(survey, reference) + survey.propose(self.rng, {}))
             longer, own = self.profile
             below = delays < longer[0]
             self.profile = torch.cat([delays[below], longer]), torch.cat([scores[below].clamp_max(own[0]), own])
@@ -289,12 +286,35 @@ class Search:
     def try_shorter(self) -> None:
         """On a cycle, the best delayed equation may be an alias of one with a shorter delay."""
         best = next((fit for fit in self.fits if fit.delays), None)
-        if best and self.survey and len(best.delays) == 1 and best.log_evidence > self.pool.bar - IN_REACH:
-            points = self.survey.aliases(best.point, _CHILDREN, longer=False)
+        if best and len(best.delays) == 1 and best.point.lead and best.log_evidence > self.pool.bar - IN_REACH:
+            # The fit's own path follows no equation where the long delay has no past, so the smoother's must serve.
+            survey = Survey(
+                self.problem, self.problem.smooth, regressor_error(self.problem) * _SMOOTHER_ERROR, self.memory
+            )
+            points = survey.aliases(best.point, _CHILDREN, longer=False)
             self.pool.fit(
                 self.problem, [point for point in points if self.pool.admit(self.problem, point, math.inf)], _ROUGH
             )
             self.climb()
+
+    def try_linear(self) -> None:
+        """Under strong forcing a survey leans to short delays. So plain feedback is fitted at a ladder of them."""
+        problem, library = self.problem, self.problem.library
+        entries = {
+            (state, term)
+            for state, term in library.allowed
+            if library.names[term] in ("1", library.states[state], f"{library.states[state]}_tau")
+        }
+        if library.inputs or not problem.model.slots(entries) or not (prior := problem.model.priors["tau"]).width:
+            return
+        weights, start = dict.fromkeys(entries | library.required, 0.0), problem.smooth
+        points = [
+            problem.with_equation(start, weights, {"tau": prior.standard(problem.radian * k)}, True) for k in _LADDER
+        ]
+        points = [replace(loosen(problem, point, False), log_noise=start.log_noise - 1) for point in points]
+        fits = filter(None, refine(problem, points, work=self.pool.work, steps=_LADDER_STEPS, tolerance=_ROUGH))
+        for fit in self.pool.fit(problem, [fit.point for fit in fits], _ROUGH)[: len(_LADDER)]:
+            self.pool.fit(problem, self._children(fit, 2, fit.log_evidence), _ROUGH)
 
     def start_from(self, points: list[Point]) -> None:
         """Without a survey, for a model that differs little from one that has been searched."""
@@ -311,9 +331,11 @@ class Search:
         self.climb()
         if not self.pool.complete and not self.out_of_budget:
             self._survey_until_steady()
-        # With no forcing, there is no memory to pay for.
-        exact = [
-            f.point for f in self.fits if f.point.coloured and f.exact and f.log_evidence > self.pool.bar - IN_REACH
-        ]
-        plain = [replace(p, forcing=replace(p.forcing, memory=0 * p.forcing.memory), coloured=False) for p in exact]
-        self.pool.fit(self.problem, [point for point in plain if point.weights])
+        self.bleach()
+
+    def bleach(self) -> None:
+        """Where the forcing is none, or white after all, there is no memory to pay for."""
+        near = [fit for fit in self.fits if fit.point.coloured and fit.log_evidence > self.pool.bar - IN_REACH]
+        pale = [fit.point for fit in near if fit.exact or fit.point.forcing.memory.abs().max() < _PALE]
+        white = [replace(p, forcing=replace(p.forcing, memory=0 * p.forcing.memory), coloured=False) for p in pale]
+        self.pool.fit(self.problem, [point for point in white[:_REFINED] if point.weights])

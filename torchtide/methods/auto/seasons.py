@@ -12,7 +12,7 @@ from torchtide.terms.library import Library
 from torchtide.terms.parse import parse
 
 _PADDING = 8
-_LINES, _HARMONICS = 2, 3  # the strongest line gets its harmonics too
+_LINES, _HARMONICS = 3, 3  # the strongest line gets those harmonics that are no lines themselves
 _LEAST_CYCLES = 3.0  # in the record; anything slower is a trend
 _NEIGHBOURHOOD = 12  # independent frequencies on each side, whose median is a line's background
 _TREND_COST = 2.0
@@ -36,14 +36,11 @@ def spectral_lines(path: Tensor) -> list[float]:
     lines = list[float]()
     for index in (power * peaks).topk(min(12, len(power))).indices.tolist():
         background = power[(cycles - cycles[index]).abs() < _NEIGHBOURHOOD].median()
-        own, known = (
-            float(cycles[index]),
-            [k * line for line in lines[:1] for k in range(1, _HARMONICS + 1)] + lines[1:],
-        )
+        own = float(cycles[index])
         if (
             peaks[index]
             and power[index] > 1.5 * math.log(count) * background
-            and all(abs(own - k) > 1.2 for k in known)
+            and all(abs(own - k) > 1.2 for k in lines)
         ):
             lines.append(own)
     return lines[:_LINES]
@@ -61,11 +58,21 @@ def with_seasons(problem: Problem, library: Library, periodic: bool, trend: bool
         for k in range(1, 99)
         if (name := f"period{k if k > 1 else ''}") not in {*library.states, *library.inputs, *library.constant_names}
     )
-    for rank, cycles in enumerate(spectral_lines(problem.smooth.path[grid.record == longest]) if periodic else ()):
+    lines = spectral_lines(problem.smooth.path[grid.record == longest]) if periodic else []
+    # Where noise and forcing are relative, a season is too: it changes a rate of growth.
+    factors = [
+        "",
+        *(f"{state}*" for state, log in zip(library.states, problem.scale.is_log.tolist(), strict=True) if log),
+    ]
+    for rank, cycles in enumerate(lines):
         priors[name := next(names)] = Prior(math.log(span / cycles), 0.3 / cycles, log=True)
-        for harmonic in range(1, 2 if rank else min(_HARMONICS, int(grid.counts[longest] / cycles / 4)) + 1):
+        most = 1 if rank else min(_HARMONICS, int(grid.counts[longest] / cycles / 4))
+        for harmonic in [
+            k for k in range(1, most + 1) if k == 1 or all(abs(k * cycles - other) > 1.2 for other in lines)
+        ]:
+            waves = (f"{f}{wave}({2 * harmonic}*pi*{time}/{name})" for f in factors for wave in ("sin", "cos"))
             # A constant costs each of its terms; here the pair is one wave, and the period has a price of its own.
-            texts |= {f"{wave}({2 * harmonic}*pi*{time}/{name})": -2.5 + (harmonic > 1) for wave in ("sin", "cos")}
+            texts |= dict.fromkeys(waves, -2.5 + (harmonic > 1))
     texts |= {time: _TREND_COST} if trend else {}
     costs = {parse(text, library.states): cost for text, cost in texts.items()}
     terms = tuple(dict.fromkeys([*library.terms, *costs]))

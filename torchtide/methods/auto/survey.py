@@ -229,7 +229,7 @@ class Survey:
         return self._proposals(table, columns, delays, *map(torch.cat, zip(*sets, strict=True)))
 
     def aliases(self, point: Point, count: int, longer: bool = True) -> list[Point]:
-        """The point at those longer, or shorter, delays where its own terms fit the rest of the record about as well."""
+        """The point at those longer, or shorter, delays where its own terms fit about as well."""
         problem, ((slot, delay),) = self.problem, self.problem.delays(point).items()
         axis, library = self.delay_grid(slot), problem.library
         columns = [
