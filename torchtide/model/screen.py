@@ -16,6 +16,9 @@ from torchtide.terms.library import Entry, Library
 from torchtide.terms.tree import Node
 
 _SCALE_SD = 1.2  # of the logarithm of a constant
+_EXPONENT = Prior(math.log(4), 0.7, True, starts=(-1, 0, 1, 1.8))
+# A steeper curve is a switch, which the nodes of a path cannot resolve. One who expects that will give the term.
+_DEFAULT_EXPONENT = replace(Prior.between(0.8, 16), starts=(-0.5, 0.1, 0.75, 1.4))
 _SAME = 1e-13  # one minus the cosine of two columns that differ by rounding alone
 
 
@@ -50,11 +53,10 @@ def constant_priors(
     priors = dict(given)
     for name, (low, high) in ranges.items():
         priors[name] = Prior(math.log(low * high) / 2, math.log(high / low) / 4, True, starts=(-1.6, -0.8, 0, 0.8, 1.6))
-    nodes = [node for term in library.terms for node in tree.walk(term)]
-    for node in nodes:
+    for term, node in ((term, node) for term in library.terms for node in tree.walk(term)):
         if node.op == "**" and not tree.variables(node.args[1]):
             for name in tree.constants(node.args[1]):
-                priors.setdefault(name, Prior(math.log(4), 0.7, True, starts=(-1, 0, 1, 1.8)))
+                priors.setdefault(name, _DEFAULT_EXPONENT if term in library.extra_costs else _EXPONENT)
     thinned: dict[Any, Any] = {key: column[:: 1 + len(column) // 200] for key, column in probe.items()}
     for term, names in zip(library.terms, library.constants, strict=True):
         for name in names:

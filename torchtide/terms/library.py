@@ -71,6 +71,12 @@ class Library:
         }
 
     @cached_property
+    def plant_feedback(self) -> set[int]:
+        """The default terms that read the past of a driven state."""
+        offered = (self.index[term] for term in self.extra_costs if self.inputs and term in self.index)
+        return {k for k in offered if any(slot and name in self.states for name, slot in self.variables[k])}
+
+    @cached_property
     def allowed(self) -> list[Entry]:
         """The weights that may be inferred, in an order that does not depend on how the terms were listed."""
         terms = sorted(range(len(self.terms)), key=lambda k: (len(self.names[k]), self.names[k]))

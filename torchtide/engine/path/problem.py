@@ -17,6 +17,7 @@ from torchtide.terms import tree
 from torchtide.terms.evaluate import number_of
 from torchtide.terms.library import Entry, Library
 
+SHORT = 1.2  # radians of the motion: over less, x - x_tau is mostly the derivative
 MIN_FORCING = 1e-8  # of the motion
 # Data without noise are treated as having this much, in standard deviations of the state.
 # Below it, the errors of whatever solver made the data would pass for terms.
@@ -74,11 +75,11 @@ class Problem:
         would only have the slow decay of its states hidden by it. A definition such as x' = x_dot has none.
         """
         library, least = self.library, (MIN_FORCING * self.motion).log() / 2
-        ends = ((-1.2, -0.7), (1.2, 0.0)) if library.inputs else ((-4.0, -4.0), (4.0, 4.0))
+        ends = ((-1.2, -2.5), (2.5, 0.0)) if library.inputs else ((-4.0, -4.0), (4.0, 4.0))
         floor, ceiling = (least.new_tensor([math.inf, math.inf, *end]).repeat(len(least), 1) for end in ends)
         floor[:, 0], floor[:, 1] = MIN_LOG_NOISE, least
         floor[library.defined, 2:] = ceiling[library.defined, 2:] = 0
-        if library.defined:  # the derivative takes the place of one order of memory, so all kinds are equally supple
+        if library.defined and not library.inputs:  # the derivative takes one order of memory: all kinds are as supple
             floor[:, 3] = ceiling[:, 3] = 0
         ceiling[library.defined, 1] = least[library.defined]
         return floor, ceiling

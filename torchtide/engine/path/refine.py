@@ -33,6 +33,11 @@ class Fit:
         return not any(self.forced)
 
     @property
+    def leaves_only_noise(self) -> bool:
+        """Independent noise, that is: slow noise can hide as much as forcing can."""
+        return self.exact and not self.problem.observations.memory
+
+    @property
     def delays(self) -> dict[int, float]:
         return self.problem.delays(self.point)
 

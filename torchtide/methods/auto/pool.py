@@ -6,11 +6,11 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from torchtide.engine.path.problem import Point, Problem
+from torchtide.engine.path.problem import SHORT, Point, Problem
 from torchtide.engine.path.refine import Fit, Work, refine
+from torchtide.terms.tree import Node
 
 AS_GOOD = 3.0  # nats
-SHORT = 1.2  # radians of the motion: over less, x - x_tau is mostly the derivative
 _CANCELLING = 0.3
 _MAX_TRIES = 3  # of one equation, from different starts
 
@@ -26,15 +26,24 @@ def misses_signal(fit: Fit) -> Tensor:
     return (fit.point.log_noise - problem.smooth.log_noise > allowance) & (dof < 0.4 * count)
 
 
-def _smooths_forcing(fit: Fit) -> bool:
-    """Whether a state and its recent past nearly cancel. Under forcing that is a derivative, and no delay."""
-    library, weights = fit.problem.library, fit.point.weights
+def imitates_a_lag(problem: Problem, point: Point) -> bool:
+    """Whether a state's recent past stands for a derivative: under forcing, that shows no delay.
+
+    It does where it nearly cancels the present state. In a driven process, whose forcing may not be as smooth as it
+    likes, it does whenever the term is not the user's own.
+    """
+    library, delays = problem.library, problem.delays(point)
     linear = {
-        (s, node.name, node.slot): w for (s, k), w in weights.items() if (node := library.terms[k]).op == "variable"
+        (s, node.name, node.slot): w
+        for (s, k), w in point.weights.items()
+        if (node := library.terms[k]).op == "variable"
     }
-    return not fit.exact and any(
-        slot and name in library.states and fit.delays[slot] < SHORT * fit.problem.radian
-        and abs(weight + linear.get((state, name, 0), 0.0)) < _CANCELLING * abs(weight)
+    return any(
+        slot and name in library.states and delays[slot] < SHORT * problem.radian
+        and (
+            abs(weight + linear.get((state, name, 0), 0.0)) < _CANCELLING * abs(weight)
+            or library.index[Node("variable", name=name, slot=slot)] in library.plant_feedback
+        )
         for (state, name, slot), weight in linear.items()
     )  # fmt: skip
 
@@ -103,7 +112,8 @@ class Pool:
 
     def fit(self, problem: Problem, points: Sequence[Point], tolerance: float = 0.03) -> list[Fit]:
         fits = refine(problem, points, self.bar, work=self.work, tolerance=tolerance)
-        return [self.add(fit) for fit in fits if fit and not self._collides(fit) and not _smooths_forcing(fit)]
+        sound = (fit for fit in fits if fit and (fit.leaves_only_noise or not imitates_a_lag(problem, fit.point)))
+        return [self.add(fit) for fit in sound if not self._collides(fit)]
 
     def add(self, fit: Fit) -> Fit:
         """Returns the fit that now stands for its equation."""

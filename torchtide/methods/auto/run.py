@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import torch
-from torch import Generator
+from torch import Generator, Tensor
 
 from torchtide.config import Settings
 from torchtide.data.records import Dataset
@@ -66,7 +66,8 @@ def _search(
         if not pool.complete:
             search.colour()
     plain = searches[0]
-    if settings.weighs("slow-sensor") and not pool.complete and pool.fits and pool.leader.point.weights:
+    counted = isinstance(weights := problem.observations.weights, Tensor) and bool((weights != 1).any())
+    if settings.weighs("slow-sensor") and not counted and not pool.complete and pool.fits and pool.leader.point.weights:
         others = [fit.point for fit in pool.fits[1:4] if fit.problem is pool.leader.problem]
         if found := rivals.slow_sensor(pool.leader, pool.work):
             slow, fit = begin(found[0]), pool.add(found[1])

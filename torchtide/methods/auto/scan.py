@@ -14,7 +14,7 @@ from torch import Tensor
 from torchtide.engine.path.batch import Batch, Variances
 from torchtide.engine.path.flow import Flow
 from torchtide.engine.path.forcing import Forcing
-from torchtide.engine.path.problem import Point, Problem
+from torchtide.engine.path.problem import SHORT, Point, Problem
 from torchtide.engine.path.system import System
 from torchtide.terms.evaluate import Evaluator
 
@@ -118,6 +118,10 @@ class Scan:
         """`delays` holds a value for each row, by slot."""
         longest = torch.stack(list(delays.values())).amax(0) if delays else self.points.new_zeros(1)
         design, slab = self._design(delays, columns, len(longest)), self.problem.model.slab
+        library = self.problem.library
+        for index, (term, _) in enumerate(columns):
+            if term in library.plant_feedback:  # at a short delay it would only imitate a second lag
+                design[:, :, index] *= (delays[library.slots[term][0]] > SHORT * self.problem.radian)[:, None, None]
         units = design.new_tensor([[slab[state][term] for term, _ in columns] for state in self.states])
         units = units if self.problem.scale.any_log else units / self.gain[0, 0, :, None]
         rows = torch.cat(

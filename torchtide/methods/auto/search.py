@@ -8,11 +8,11 @@ import torch
 from torch import Generator, Tensor
 
 from torchtide.engine.path.linearised import Linearised, Structure
-from torchtide.engine.path.problem import Point, Problem
+from torchtide.engine.path.problem import SHORT, Point, Problem
 from torchtide.engine.path.refine import Fit, member_cost, refine
 from torchtide.engine.path.starts import is_difference, loosen, regressor_error
 from torchtide.methods.auto.neighbours import neighbours
-from torchtide.methods.auto.pool import SHORT, Pool, same_delays, same_equation
+from torchtide.methods.auto.pool import Pool, imitates_a_lag, same_delays, same_equation
 from torchtide.methods.auto.survey import Proposal, Survey
 
 IN_REACH = 12.0  # nats behind the leader, within which a fit is worth more work
@@ -192,7 +192,9 @@ class Search:
         problem, (linear, predicted) = self.problem, self.expansion(fit)
         wanted = [structure for structure, value in predicted.items() if structure != linear.anchor and value > floor]
         children: list[Point] = []
-        for structure, (point, near) in zip(wanted, linear.points(wanted[: 4 * count]) if wanted else (), strict=False):
+        for structure, (point, near) in zip(wanted, linear.points(wanted[: 6 * count]) if wanted else (), strict=False):
+            if not fit.leaves_only_noise and structure != wanted[0] and imitates_a_lag(problem, point):
+                continue
             promised = predicted[structure] if fit.exact else -math.inf
             if len(children) < count and point.weights and self.pool.admit(problem, point, promised):
                 close = near and linear.is_faithful(structure) and len({*structure} ^ {*linear.anchor}) <= 2
