@@ -53,7 +53,7 @@ def constant_priors(
     priors = dict(given)
     for name, (low, high) in ranges.items():
         priors[name] = Prior(math.log(low * high) / 2, math.log(high / low) / 4, True, starts=(-1.6, -0.8, 0, 0.8, 1.6))
-    for term, node in ((term, node) for term in library.terms for node in tree.walk(term)):
+    for term, node in [(own, node) for own in library.terms for node in tree.walk(own)]:
         if node.op == "**" and not tree.variables(node.args[1]):
             for name in tree.constants(node.args[1]):
                 priors.setdefault(name, _DEFAULT_EXPONENT if term in library.extra_costs else _EXPONENT)

@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 from torch import Generator, Tensor
-
+from torch.nn.functional import pad
 from torchtide.data.signals import interpolate
 from torchtide.errors import MAX_STEPS, InputError
 from torchtide.model.rollout import Simulation
@@ -21,6 +21,30 @@ from torchtide.terms.tree import Node
 _TRIAL_DRAWS, _TRIAL_STEPS, _MAX_HALVINGS = 16, 100, 5
 _INPUT_SAMPLES, _MAX_INPUT_SAMPLES = 64, 4_000_000  # for each step of the path, and in all
 _STEP_ERROR = 0.05  # of the spread between draws
+
+
+@dataclass(frozen=True)
+class _Table:
+    """An input on an even grid; of a held one, its integral.
+
+    Each draw's dead time puts the jumps of a held input elsewhere. Averaged over one step of the solver, they have
+    their exact effect wherever they fall.
+    """
+
+    first: float
+    spacing: float
+    values: Tensor
+    held: bool
+    width: float = 0.0
+
+    def _read(self, t: Tensor) -> Tensor:
+        place = ((t - self.first) / self.spacing).clamp(0, len(self.values) - 2)
+        return torch.lerp(self.values.take(index := place.long()), self.values.take(index + 1), place.frac())
+
+    def __call__(self, t: Tensor) -> Tensor:
+        if not self.held:
+            return self._read(t)
+        return (self._read(t + self.width / 2) - self._read(t - self.width / 2)) / self.width
 
 
 @dataclass(frozen=True)
@@ -44,7 +68,7 @@ class Rollout:
 
     def _forced(self, weights: dict[Entry, Any], forcing: Tensor) -> tuple[Library, dict[str, Input]]:
         """The forcing of each state joins as one more term and input. On the log scale it is relative."""
-        library, path, inputs = self.run.library, self.run.path, dict(self.inputs)
+        library, path, inputs = self.run.library, self.run.path, dict[str, Input]()
         rows, terms = torch.arange(forcing.shape[1], device=forcing.device), list(library.terms)
 
         def held(values: Tensor, t: Tensor) -> Tensor:
@@ -66,10 +90,11 @@ class Rollout:
             rows = [spread.nonzero()[:, 0], (~spread).nonzero()[:, 0]]
             parts = [self._solve(which[own], times, step, None if forcing is None else forcing[:, own]) for own in rows]
             return torch.cat(parts, 1)[:, torch.cat(rows).argsort()]
-        weights, constants, delays = run.equations(which, self.inputs)
-        library, inputs = (run.library, self.inputs) if forcing is None else self._forced(weights, forcing)
+        inputs = {name: replace(u, width=step) if isinstance(u, _Table) else u for name, u in self.inputs.items()}
+        weights, constants, delays = run.equations(which, inputs)
+        library, pushes = (run.library, {}) if forcing is None else self._forced(weights, forcing)
         model = replace(run.model, library=library)
-        simulation = Simulation(model, weights, constants, delays, inputs, self._past(which))
+        simulation = Simulation(model, weights, constants, delays, inputs | pushes, self._past(which))
         return simulation.shown(*simulation(times, self.start, step, quick=bool(spread.any())))
 
     def _choose_step(self, count: int, until: float) -> float:
@@ -105,7 +130,7 @@ class Rollout:
             latest, earlier = shock.addcmul_(first, latest).addcmul_(second, earlier), latest
         return shocks[warm_up:]
 
-    def _tabulated(self, function: Input, until: float) -> Input:
+    def _tabulated(self, function: Input, until: float, held: bool) -> Input:
         """An input sampled once on a fine grid, because the solver asks for it at every stage."""
         like, step, draws = self.run.data.like, self.run.path.step, self.run.draws
         if self.run.model.has_varying_delay:  # there is no telling how far back it will be read
@@ -113,15 +138,8 @@ class Rollout:
         first = self.start - float((draws.delays.nan_to_num(0) + 8 * draws.spreads).sum(1).max()) - step
         count = min(math.ceil((until - first) / step + 2) * _INPUT_SAMPLES, _MAX_INPUT_SAMPLES)
         spacing = (until + 2 * step - first) / count
-        table = function(first + spacing * torch.arange(count + 1, dtype=like.dtype, device=like.device)).contiguous()
-        rises = table.diff()
-
-        def look_up(t: Tensor) -> Tensor:
-            place = ((t - first) / spacing).clamp(0, count - 1)
-            index = place.long()
-            return table.take(index).addcmul(rises.take(index), place.frac())
-
-        return look_up
+        values = function(first + spacing * (torch.arange(count + 1).to(like) + 0.5 * held)).contiguous()
+        return _Table(first, spacing, pad(values.cumsum(0) * spacing, (1, 0)) if held else values, held)
 
     def _before_start(self, rng: Generator, which: Tensor, times: Tensor) -> Tensor:
         """Inside the record, the fitted path with its uncertainty."""
@@ -146,7 +164,8 @@ class Rollout:
         parts = [self._before_start(rng, which, times[:early])] if early else []
         if early < len(times):
             later = times[early:]
-            quick = replace(self, inputs={name: self._tabulated(u, until) for name, u in self.inputs.items()})
+            pairs = zip(self.inputs.items(), self.run.signals, strict=True)
+            quick = replace(self, inputs={name: self._tabulated(u, until, own.held) for (name, u), own in pairs})
             step = quick._choose_step(count, until) if until > self.start else self.run.path.step
             parts.append(quick._solve(which, later, step, self._forcing(rng, which, until) if forced else None))
         return torch.cat(parts) if len(parts) > 1 else parts[0]

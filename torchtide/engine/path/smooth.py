@@ -27,6 +27,7 @@ from torchtide.model.priors import log_noise_volume
 from torchtide.terms.library import Library
 
 _LOG_SCALE_MARGIN = 5.0  # nats by which the log scale must win
+_MOST_TURN = 0.4  # radians of the motion between two nodes: some 16 nodes in a cycle
 _OUTLIER_COST = math.log(100)  # one sample in a hundred, a priori
 
 
@@ -176,14 +177,17 @@ def smooth_on(
     return Smooth(grid, scale, fit, outliers, log_noise_volume(len(used)) - jacobian - cost)
 
 
-def step_for(records: Sequence[Record], dof: float, log_noise: float, sample_step: float) -> float:
+def step_for(
+    records: Sequence[Record], dof: float, log_noise: float, sample_step: float, radian: float = math.inf
+) -> float:
     """The spacing of nodes for a signal with `dof` degrees of freedom: a whole number of samples where that is few.
 
     Noise hides detail that the dynamics still need. Without noise, the degrees of freedom count it all.
+    A steady cycle has few of them however fast it is, so the time of one `radian` sets a limit too.
     """
     nodes_per_dof = min(max(1.5 + 0.6 * (log_noise - MIN_LOG_NOISE), 1.5), 4.2)
     spans = sorted(record.span for record in records)
-    step = min(sum(spans) / max(nodes_per_dof * dof, 60), spans[len(spans) // 2] / 6)
+    step = min(sum(spans) / max(nodes_per_dof * dof, 60), spans[len(spans) // 2] / 6, _MOST_TURN * radian)
     return sample_step * max(round(step / sample_step), 1) if step < 4 * sample_step else step
 
 
@@ -204,7 +208,9 @@ def smooth(records: Sequence[Record], values: Tensor, sample_step: float, scale_
         if rival.log_evidence - cost > best.log_evidence + _LOG_SCALE_MARGIN:
             best, values = rival, values.masked_fill(negative, torch.nan)
     for _ in range(3):
-        step = step_for(records, float(best.fit.fitted_dof), float(best.fit.point.log_noise), sample_step)
+        point = best.fit.point
+        radian = best.grid.step * float(point.path.std() / motion(best.grid, point.path).sqrt())
+        step = step_for(records, float(best.fit.fitted_dof), float(point.log_noise), sample_step, radian)
         if 0.85 < step / best.grid.step < 1.3:
             break
         best = smooth_on(records, values, Grid(records, step), best.scale, best.outliers)

@@ -333,8 +333,9 @@ class Survey:
             standard, weights, count = {name: model.priors[name].standard(d) for name, d in names.items()}, {}, 0
             for state, row, inside in zip(states, mean, mask, strict=True):
                 for (term, variant), weight in itertools.compress(zip(columns, row, strict=True), inside):
-                    weights[state, term], count = weight * model.slab[state][term], count + 1
-                    standard |= variant
+                    if weight or (state, term) in model.library.required:  # a chain may take in a blank column
+                        weights[state, term], count = weight * model.slab[state][term], count + 1
+                        standard |= variant
             if math.isfinite(score) and count == len(weights):
                 point = problem.with_equation(start, weights, standard, cell % 2 == 0)
                 proposals.append(Proposal(score + model.log_prior(weights), point))
