@@ -3,9 +3,6 @@
 import math
 from typing import Any
 
-import torch
-
-from torchtide.data.records import Dataset
 from torchtide.posterior.explanations import NO_MECHANISM
 from torchtide.posterior.text import equation_text
 
@@ -13,7 +10,6 @@ _SURE = 0.9
 _MUCH_UNEXPLAINED = 1e-3  # share of the squared rate of change
 _MANY_TERMS = 6
 _FEW_SAMPLES = 25
-_ONE_LINE = 0.995  # of the power
 
 
 def _of_a_discovery(result: dict[str, Any], misshapen: list[str]) -> list[str]:
@@ -21,9 +17,9 @@ def _of_a_discovery(result: dict[str, Any], misshapen: list[str]) -> list[str]:
     warnings = []
     if result["explanation"] == NO_MECHANISM and any(set(terms) - {"1"} for terms in selected.values()):
         warnings.append(
-            "The record is a steady cycle, or the response to one sine. Many equations give that, with a delay or "
-            "without, so the data do not decide among them and cannot show a delay, a gain or a time constant. "
-            "A record with a transient, a step or several frequencies could."
+            "The record is a single swing, a steady cycle, or the response to one sine. Many equations give that, "
+            "with a delay or without, so the data do not decide among them and cannot show a delay, a gain or a time "
+            "constant. Several swings with a transient, a step, or several frequencies could."
         )
     if result["data"]["rows"] < _FEW_SAMPLES:
         warnings.append(
@@ -90,18 +86,3 @@ def warnings_for(result: dict[str, Any], misshapen: list[str]) -> list[str]:
         more = ", and more in result.json" if len(outliers) > 8 else ""
         warnings.append(f"Left out {len(outliers)} outlier(s): {named}{more}. Check those measurements.")
     return warnings
-
-
-def single_sines(data: Dataset) -> list[str]:
-    """The inputs that are one sine, to within a few percent."""
-    record, names = data.records[0], []
-    for name, values in zip(data.inputs, record.inputs.T, strict=True) if len(data.records) == 1 else ():
-        values = values[values.isfinite()]
-        power = (
-            torch.fft.rfft((values - values.mean()) * torch.hann_window(len(values), device=values.device))
-            .abs()
-            .square()
-        )
-        peak = int(power.argmax())
-        names += [name] * bool(peak > 2 and power[peak - 2 : peak + 3].sum() > _ONE_LINE * power.sum())
-    return names

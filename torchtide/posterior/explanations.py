@@ -1,30 +1,61 @@
 """Is it a delay? The kinds of explanation in a mixture, in plain words."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
-from torchtide.engine.outcome import Component
+import torch
+
+from torchtide.data.records import Dataset
+from torchtide.engine.outcome import Component, Path
 from torchtide.model.model import GIVEN, SECOND_ORDER
 from torchtide.terms import tree
 from torchtide.terms.library import Library
 
 NO_MECHANISM = "no mechanism"
 PRIOR_OF_A_DELAY = 0.5  # what is left where the data say nothing
+_ONE_LINE = 0.995  # of the power
 
 
-def kind_of(component: Component, library: Library, mute_inputs: Sequence[str] = ()) -> str:
-    """`mute_inputs` are single sines: a response to one is a gain and a phase, which any mechanism can give."""
+@dataclass(frozen=True)
+class Mute:
+    """What makes a record fit any mechanism."""
+
+    inputs: Sequence[str] = ()  # single sines: a response to one is only a gain and a phase
+    one_swing: bool = False  # a hidden state can give one pulse any shape, and so could a delay
+
+    @staticmethod
+    def of(data: Dataset, path: Path) -> "Mute":
+        above = path.mean[:, : len(data.states)] > path.mean[:, : len(data.states)].mean(0)
+        undriven = len(data.records) == 1 and not data.inputs
+        return Mute(_single_sines(data), undriven and int(above.diff(dim=0).sum(0).max()) <= 2)
+
+
+def _single_sines(data: Dataset) -> list[str]:
+    """The inputs that are one sine, to within a few percent."""
+    record, names = data.records[0], []
+    for name, values in zip(data.inputs, record.inputs.T, strict=True) if len(data.records) == 1 else ():
+        values = values[values.isfinite()]
+        tapered = (values - values.mean()) * torch.hann_window(len(values), device=values.device)
+        peak = int((power := torch.fft.rfft(tapered).abs().square()).argmax())
+        names += [name] * bool(peak > 2 and power[peak - 2 : peak + 3].sum() > _ONE_LINE * power.sum())
+    return names
+
+
+def kind_of(component: Component, library: Library, mute: Mute) -> str:
     if component.kind == GIVEN:
         return "the given model"
+    if component.kind == SECOND_ORDER and mute.one_swing:
+        return NO_MECHANISM
     terms = [(library.states[state], library.terms[term], library.variables[term]) for state, term in component.weights]
     read = {name for _, _, variables in terms for name, _ in variables}
     waves = any(node.name in ("sin", "cos") and variables == [(tree.TIME, 0)] for _, node, variables in terms)
     # A lag behind a wave is still a wave.
     passive = all(
-        {name for name, _ in variables} <= {tree.TIME, *mute_inputs}
-        or (node.op == "variable" and node.name in library.states and (not node.slot or read & {*mute_inputs}))
+        {name for name, _ in variables} <= {tree.TIME, *mute.inputs}
+        or (node.op == "variable" and node.name in library.states and (not node.slot or read & {*mute.inputs}))
         for _, node, variables in terms
     )
-    if not read - {tree.TIME} or (passive and (waves or read & {*mute_inputs})):
+    if not read - {tree.TIME} or (passive and (waves or read & {*mute.inputs})):
         return NO_MECHANISM
     count = len(component.delays)
     delay = "a spread delay" if component.spreads else {0: "no delay", 1: "a delay"}.get(count, f"{count} delays")

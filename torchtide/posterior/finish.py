@@ -10,8 +10,9 @@ from torchtide.engine.outcome import Outcome
 from torchtide.errors import Caution, survives
 from torchtide.methods.plan import Plan
 from torchtide.posterior import holdout, parameters, stability
-from torchtide.posterior.advice import single_sines, warnings_for
+from torchtide.posterior.advice import warnings_for
 from torchtide.posterior.drift import measure_drift
+from torchtide.posterior.explanations import Mute
 from torchtide.posterior.process import process_models
 from torchtide.posterior.run import Run
 from torchtide.posterior.summary import summarise
@@ -33,7 +34,7 @@ def _released(group: Any) -> Any:
 
 def finish(plan: Plan, outcome: Outcome) -> Run:
     data, settings, config = plan.data, plan.settings, plan.settings.as_plain()
-    result: dict[str, Any] = summarise(outcome, single_sines(data)) | outcome.extras | {
+    result: dict[str, Any] = summarise(outcome, Mute.of(data, outcome.path)) | outcome.extras | {
         "method": settings.method,
         "seed": settings.seed,
         "library_note": plan.note,

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Generator, Tensor
 from torch.nn.functional import pad
+
 from torchtide.data.signals import interpolate
 from torchtide.errors import MAX_STEPS, InputError
 from torchtide.model.rollout import Simulation

@@ -8,7 +8,7 @@ from typing import Any
 
 from torchtide.engine.outcome import Bell, Component, Outcome
 from torchtide.model.model import GIVEN
-from torchtide.posterior.explanations import explanations, kind_of
+from torchtide.posterior.explanations import Mute, explanations, kind_of
 from torchtide.terms import tree
 from torchtide.terms.library import Entry, Library
 
@@ -102,7 +102,7 @@ def _alternative(equation: Equation, library: Library) -> dict[str, Any]:
     }
 
 
-def summarise(outcome: Outcome, mute_inputs: Sequence[str] = ()) -> dict[str, Any]:
+def summarise(outcome: Outcome, mute: Mute) -> dict[str, Any]:
     """The selected terms are those of the most probable equation, so they always belong together."""
     library, equations = outcome.model.library, rank_equations(outcome)
     ordered = [component for equation in equations for component in equation.components]
@@ -139,7 +139,7 @@ def summarise(outcome: Outcome, mute_inputs: Sequence[str] = ()) -> dict[str, An
             cells["fitted"] = tree.spell(library.named(tree.fill_constants(library.terms[entry[1]], values)))
         return cells
 
-    kinds = [kind_of(component, library, mute_inputs) for component in ordered]
+    kinds = [kind_of(component, library, mute) for component in ordered]
     measured, totals = library.measured, explanations(ordered, kinds)
     states = [s for i, s in enumerate(library.states) if s in measured or any(own == i for own, _ in leader.weights)]
     columns, given = [reading.column for reading in outcome.model.readings], outcome.model.kind == GIVEN

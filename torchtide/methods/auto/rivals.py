@@ -20,6 +20,7 @@ _SLOW_SENSOR_ODDS = -3.0  # and of correlated noise, at one of these correlation
 _MOST_SLOW_NOISE = 0.35  # of a state's sd; slow noise that is larger is part of the process, and forcing describes it
 _MEMORIES = (0.5, 0.7, 0.85, 0.93, 0.97, 0.99)
 _SPREADS = (0.15, 0.4)  # of the delay: where its fits start
+_WIDE = 0.1  # of the delay
 
 
 def derivative_name(state: str, taken: tuple[str, ...]) -> str:
@@ -74,6 +75,12 @@ def spread_starts(problem: Problem, fit: Fit) -> list[Point]:
     )
     standards = ({name: problem.model.priors[name].standard(share * delay)} for share in _SPREADS)
     return [problem.with_equation(loose, loose.weights, loose.standard | own, loose.lead > 0) for own in standards]
+
+
+def is_wide(fit: Fit) -> bool:
+    """Whether a spread delay has kept a spread that matters, or has shrunk toward a fixed one."""
+    name, (delay,) = fit.problem.model.lags[0].constants[1], fit.delays.values()
+    return fit.problem.model.priors[name].value(fit.point.standard[name]) > _WIDE * delay
 
 
 def slow_sensor(leader: Fit, work: Work) -> tuple[Problem, Fit] | None:

@@ -1,24 +1,22 @@
 """The default method, from records to an outcome."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import torch
-from torch import Generator, Tensor
+from torch import Generator
 
 from torchtide.config import Settings
 from torchtide.data.records import Dataset
 from torchtide.engine.outcome import Monitor, Outcome
 from torchtide.engine.path import prepare, stretches
 from torchtide.engine.path.problem import Problem
-from torchtide.engine.path.refine import Fit, refine
-from torchtide.errors import InputError
-from torchtide.methods.auto import mixture, models, rivals
+from torchtide.engine.path.refine import Fit
+from torchtide.methods.auto import mixture, models
 from torchtide.methods.auto.chains import run_chains
+from torchtide.methods.auto.contest import search_all
 from torchtide.methods.auto.mixture import Family
 from torchtide.methods.auto.neighbours import neighbours
-from torchtide.methods.auto.pool import AS_GOOD, Pool, misses_signal
-from torchtide.methods.auto.search import Search
+from torchtide.methods.auto.pool import misses_signal
 from torchtide.model.model import FIRST_ORDER, SECOND_ORDER, SPREAD, Model
 from torchtide.sampler.diagnostics import diagnose
 from torchtide.terms.library import Library
@@ -26,64 +24,7 @@ from torchtide.terms.library import Library
 SWEEPS = 60
 KINDS = {order: [f"{order} with a delay", f"{order} with no delay"] for order in (FIRST_ORDER, SECOND_ORDER)}
 KINDS[SPREAD] = [f"{FIRST_ORDER} with a spread delay"]
-_SPREAD_REACH = 30.0  # nats that spreading a delay might make up
 _CARRIED_REACH, _CARRIED = 3.0, 4  # families that the rest of a long record is added to: nats behind, and how many
-
-
-def _search(
-    problem: Problem,
-    delay_range: tuple[float, float],
-    settings: Settings,
-    rng: Generator,
-    report: Callable[[Fit], None],
-) -> tuple[list[Search], float]:
-    """The searches of each kind of model, the plain one first, and the evidence of the empty equation."""
-    pool, searches = Pool(report), list[Search]()
-    (idle,) = refine(problem, [replace(problem.smooth, forcing=problem.bounded(problem.smooth.forcing))], tolerance=1.0)
-    if idle and not problem.library.required:
-        pool.add(idle)
-
-    def begin(own: Problem) -> Search:
-        searches.append(Search(own, pool, rng, settings.memory_mb * 2**20))
-        return searches[-1]
-
-    begin(problem).run()
-    if not pool.complete:
-        searches[0].try_linear()
-    searches[0].try_shorter()
-    # An exact equation with no delay leaves nothing for a rival to explain.
-    if (
-        settings.weighs("second-order")
-        and not (pool.complete and not pool.leader.delays)
-        and (own := rivals.second_order(problem))
-    ):
-        second = begin(own)
-        if pool.complete and not problem.library.inputs:
-            second.without_delay()
-        if not pool.complete or problem.library.inputs or any(f.log_evidence > pool.bar - AS_GOOD for f in second.fits):
-            second.run()
-    for search in searches:
-        if not pool.complete:
-            search.colour()
-    plain = searches[0]
-    counted = isinstance(weights := problem.observations.weights, Tensor) and bool((weights != 1).any())
-    if settings.weighs("slow-sensor") and not counted and not pool.complete and pool.fits and pool.leader.point.weights:
-        others = [fit.point for fit in pool.fits[1:4] if fit.problem is pool.leader.problem]
-        if found := rivals.slow_sensor(pool.leader, pool.work):
-            slow, fit = begin(found[0]), pool.add(found[1])
-            slow.start_from([replace(point, log_noise=fit.point.log_noise) for point in others])
-            slow.bleach()
-            plain = plain if slow.problem.library.hidden else slow
-    delayed = [fit for fit in plain.fits if fit.delays and fit.log_evidence > pool.bar - _SPREAD_REACH]
-    if settings.weighs("spread") and delayed and (own := rivals.spread(plain.problem, delay_range)):
-        starts = [rivals.spread_starts(own, fit) for fit in delayed[: 1 if pool.complete and delayed[0].exact else 3]]
-        begin(own).start_from([point for own_starts in starts for point in own_starts])
-    if not pool.fits:
-        raise InputError("No equation with the required terms could be fitted: check --require and the delay range.")
-    for search in searches:
-        search.polish()
-    mixture.weigh_aliases(searches[0])
-    return searches, idle.log_evidence if idle else pool.bar
 
 
 def _with_all_data(families: list[Family], parts: stretches.Stretches, plain: Problem) -> list[Family]:
@@ -124,7 +65,7 @@ def run(data: Dataset, library: Library, settings: Settings, rng: Generator, mon
     )
 
     monitor.stage("searching")
-    searches, idle = _search(
+    searches, idle = search_all(
         problem,
         delay_range,
         settings,
