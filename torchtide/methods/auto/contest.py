@@ -87,7 +87,10 @@ def search_all(
         if not pool.complete:
             search.colour()
     slow = contest.slow_sensor()
-    spread = contest.spread(slow if slow and not slow.problem.library.hidden else plain, delay_range)
+    first = slow if slow and not slow.problem.library.hidden else plain
+    spread = contest.spread(first, delay_range)
+    if pool.fits and pool.leader.delays and pool.leader.problem.library is first.problem.library:
+        first.start_from(rivals.plainer_starts(first.problem, pool.leader))
     # A second lag acts much like a spread of the delay. Where the data allow the one, they may hide the other.
     if postponed and any(fit.log_evidence > pool.bar - 2 * AS_GOOD and rivals.is_wide(fit) for fit in spread):
         postponed.run()

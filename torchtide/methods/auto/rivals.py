@@ -1,18 +1,21 @@
 """What passes for a delay: further models of the same data, which the one evidence weighs beside the plain one."""
 
 import math
+from collections import defaultdict
 from dataclasses import replace
 
 import torch
 
 from torchtide.engine.path.prepare import with_derivatives, with_slow_sensor
-from torchtide.engine.path.problem import Point, Problem
+from torchtide.engine.path.problem import SHORT, Point, Problem
 from torchtide.engine.path.refine import Fit, Work, refine
+from torchtide.engine.path.starts import loosen
 from torchtide.methods.auto.models import with_library
 from torchtide.model.model import SECOND_ORDER, SPREAD, Lag
 from torchtide.model.priors import Prior
+from torchtide.terms import tree
 from torchtide.terms.families import Families
-from torchtide.terms.library import Library, build_library
+from torchtide.terms.library import Entry, Library, build_library
 
 _MOST_STATES = 2  # for which second order is tried
 _SPREAD_ODDS = -1.0  # log prior odds of a spread delay against a fixed one
@@ -75,6 +78,19 @@ def spread_starts(problem: Problem, fit: Fit) -> list[Point]:
     )
     standards = ({name: problem.model.priors[name].standard(share * delay)} for share in _SPREADS)
     return [problem.with_equation(loose, loose.weights, loose.standard | own, loose.lead > 0) for own in standards]
+
+
+def plainer_starts(plain: Problem, fit: Fit) -> list[Point]:
+    """A fit's equation with a fixed delay; and if that is short, with none. A delay must beat both."""
+    library, point, undelayed = plain.library, fit.point, defaultdict[Entry, float](float)
+    for (state, term), weight in point.weights.items():
+        now = library.index.get(tree.move_slots(library.terms[term], dict.fromkeys(fit.delays, 0)))
+        if now is not None and (state, now) not in library.forbidden:
+            undelayed[state, now] += weight
+    twins = [point.weights] * (fit.problem is not plain)
+    twins += [dict(undelayed)] * bool(undelayed and max(fit.delays.values()) < SHORT * plain.radian)
+    starts = (plain.with_equation(point, weights, point.standard, point.lead > 0) for weights in twins)
+    return [loosen(plain, start, start.coloured, gently=True) for start in starts]
 
 
 def is_wide(fit: Fit) -> bool:

@@ -101,7 +101,7 @@ class Search:
             longer, own = self.profile
             below = delays < longer[0]
             self.profile = torch.cat([delays[below], longer]), torch.cat([scores[below].clamp_max(own[0]), own])
-            if not self.pool.complete:
+            if not self._decisive():
                 self._screen(proposals)
         else:
             self._screen(proposals + survey.propose(self.rng, {}))
