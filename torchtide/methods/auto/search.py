@@ -10,10 +10,10 @@ from torch import Generator, Tensor
 from torchtide.engine.path.linearised import Linearised, Structure
 from torchtide.engine.path.problem import SHORT, Point, Problem
 from torchtide.engine.path.refine import Fit, member_cost, refine
-from torchtide.engine.path.starts import is_difference, loosen, regressor_error
+from torchtide.engine.path.starts import loosen, regressor_error
 from torchtide.methods.auto.neighbours import neighbours
 from torchtide.methods.auto.pool import Pool, imitates_a_lag, same_delays, same_equation
-from torchtide.methods.auto.survey import Proposal, Survey
+from torchtide.methods.auto.survey import Proposal, Scanned, Survey
 
 IN_REACH = 12.0  # nats behind the leader, within which a fit is worth more work
 _WORTH_A_FIT = 5.0  # and within which a predicted one is
@@ -91,32 +91,34 @@ class Search:
         On a fixed path, (x - x_tau) / tau explains any slow motion, and would hide every longer delay. Where such a
         difference leads, the longer delays get a survey of their own.
         """
-        problem, reference = self.problem, fit.point if fit else self.problem.smooth
-        proposals = self._proposals(survey := self._survey_from(fit, 0.0, timed), reference)
-        short = SHORT * problem.radian
-        best = max(proposals, key=lambda proposal: proposal.score, default=None)
-        if best and self.profile and short < self.profile[0][-1] and is_difference(problem, best.point, short):
-            (delays, scores), survey = self.profile, self._survey_from(fit, short, timed)
-            self._screen(self._proposals(survey, reference) + survey.propose(self.rng, {}))
-            longer, own = self.profile
-            below = delays < longer[0]
+        reference, short = fit.point if fit else self.problem.smooth, SHORT * self.problem.radian
+        scanned = self._scan(survey := self._survey_from(fit, 0.0, timed), reference)
+        if self.profile and short < self.profile[0][-1] and survey.leads_with_a_difference(scanned, short):
+            (delays, scores), beyond = self.profile, self._survey_from(fit, short, timed)
+            further = self._scan(beyond, reference)
+            (longer, own), below = self.profile, delays < self.profile[0][0]
             self.profile = torch.cat([delays[below], longer]), torch.cat([scores[below].clamp_max(own[0]), own])
+            self._screen(self._proposals(beyond, further) + beyond.propose(self.rng, {}))
             if not self._decisive():
-                self._screen(proposals)
+                self._screen(self._proposals(survey, scanned))
         else:
-            self._screen(proposals + survey.propose(self.rng, {}))
+            self._screen(self._proposals(survey, scanned) + survey.propose(self.rng, {}))
 
-    def _proposals(self, survey: Survey, reference: Point) -> list[Proposal]:
+    def _scan(self, survey: Survey, reference: Point) -> list[Scanned]:
         self.pool.work.spent += _SURVEY_WORK
-        proposals, used = [], len(self.problem.delays(reference))
+        scanned, used = [], len(self.problem.delays(reference))
         for rows, slots in self._grids(survey, reference):
-            if slots:
-                scores = survey.scores(rows)
-                if len(slots) == 1 and (len(rows) <= max(used, 1) or not self.profile):
-                    self.profile = rows[slots[0]], scores.amax(1)
-                peaks = survey.peaks(rows, scores, _PEAKS)
-                rows = survey.sharpen({slot: values[peaks] for slot, values in rows.items()}, slots) if peaks else {}
-            proposals += survey.propose(self.rng, rows) if rows else []
+            scanned.append(Scanned(rows, slots, survey.scores(rows) if slots else reference.path.new_zeros(1, 2)))
+            if len(slots) == 1 and (len(rows) <= max(used, 1) or not self.profile):
+                self.profile = rows[slots[0]], scanned[-1].scores.amax(1)
+        return scanned
+
+    def _proposals(self, survey: Survey, scanned: list[Scanned]) -> list[Proposal]:
+        proposals = []
+        for rows, slots, scores in scanned:
+            if peaks := survey.peaks(rows, scores, _PEAKS) if slots else [0]:
+                best = survey.sharpen({slot: values[peaks] for slot, values in rows.items()}, slots)
+                proposals += survey.propose(self.rng, best)
         return proposals
 
     def without_delay(self) -> None:
@@ -137,8 +139,11 @@ class Search:
 
     def _screen(self, proposals: list[Proposal]) -> None:
         """Many take a few steps with the survey's variances, and the better ones are then refined."""
-        bar, reach = self.pool.bar, IN_REACH if self.pool.complete else _SURVEY_REACH
         distinct, ranked = Pool(lambda fit: None), sorted(proposals, key=lambda proposal: -proposal.score)
+        first = [proposal for proposal in ranked if proposal.point.weights.keys() == ranked[0].point.weights.keys()]
+        if len(first) < len(ranked) and not self.pool.complete and self._stands_out(self.problem.delays(first[0].point)):
+            self._screen(first)  # if that leaves only noise, few others are worth their steps
+        bar, reach = self.pool.bar, IN_REACH if self.pool.complete else _SURVEY_REACH
         fresh = [(p.score, p.point) for p in ranked if p.point.weights and distinct.admit(self.problem, p.point)]
         if self.pool.complete and self.pool.leader.problem is self.problem and fresh:
             floor, leader = fresh[0][0] - reach, self.pool.leader.point
@@ -253,17 +258,16 @@ class Search:
             if best.log_evidence < leader.log_evidence + 1 or same_equation(best, leader) or self.out_of_budget:
                 return
 
-    def _decisive(self) -> bool:
-        """Whether one delay is sought, and the first survey saw nothing near a complete equation but its own peak."""
-        if (
-            not self.profile
-            or not self.pool.complete
-            or len(self.pool.leader.delays) != self.problem.library.delay_count
-        ):
+    def _stands_out(self, delays: dict[int, float]) -> bool:
+        """Whether one delay is sought, and the survey saw nothing near the peak at this one."""
+        if not self.profile or not len(delays) == self.problem.library.delay_count == 1:
             return False
-        (delays, scores), (delay, *others) = self.profile, self.pool.leader.delays.values()
-        away = (delays - delay).abs() > 3 * self.problem.resolution
-        return not others and bool(away.any()) and bool(scores[away].max() < scores.max() - 2 * _SURVEY_REACH)
+        (axis, scores), (delay,) = self.profile, delays.values()
+        away = (axis - delay).abs() > 3 * self.problem.resolution
+        return bool(away.any()) and bool(scores[away].max() < scores.max() - 2 * _SURVEY_REACH)
+
+    def _decisive(self) -> bool:
+        return self.pool.complete and self._stands_out(self.pool.leader.delays)
 
     def run(self) -> None:
         """With white forcing."""

@@ -4,13 +4,14 @@ import itertools
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Generator, Tensor
 
 from torchtide.engine.path.forcing import Forcing
 from torchtide.engine.path.problem import Point, Problem
+from torchtide.engine.path.starts import is_difference
 from torchtide.methods.auto.curves import Tuned, Tuner
 from torchtide.methods.auto.scan import Column, Scan, Table
 from torchtide.methods.grams import chunk_size
@@ -36,12 +37,23 @@ class Proposal:
     point: Point
 
 
+class Scanned(NamedTuple):
+    rows: dict[int, Tensor]  # of delays, by slot
+    slots: list[int]  # that vary among the rows
+    scores: Tensor  # (rows, 2)
+
+
 @dataclass(frozen=True)
 class _Found:
     """The best sets of each size. Scores are log evidences, up to a constant, of one state's regression."""
 
     score: Tensor  # (cells, states, sets)
     chosen: Tensor  # (cells, states, sets, depth), padded with -1
+
+
+def _picked(values: Tensor, picks: Tensor) -> Tensor:
+    """Of (cells, states, sets, last), one set for each cell and state."""
+    return values.gather(2, picks[..., None, None].expand(-1, -1, 1, values.shape[3]))[:, :, 0]
 
 
 class Survey:
@@ -163,6 +175,24 @@ class Survey:
         best = (left.clamp_min(1).log().sum(1) * len(self.scan.points) / 2 + table.fee.sum(1)).argmin()
         self.temperature, self._tempered = (left[best] / len(self.scan.points)).nan_to_num(1, 1).clamp_min(1), True
 
+    def leads_with_a_difference(self, scanned: list[Scanned], short: float) -> bool:
+        rows, _, scores = max(scanned, key=lambda own: float(own.scores.max()))
+        delays = {slot: values[scores.amax(1).argmax(0, True)] for slot, values in rows.items()}
+        if min(map(float, delays.values())) >= short:
+            return False
+        columns = self._columns(delays, _FEW_VARIANTS)
+        table = self._cooled(self.scan.table(delays, columns))
+        masks, picks = self._masks(self._search(table, columns, len(delays), 6), columns, delays)
+        found = self._proposals(table, columns, delays, torch.arange(2, device=picks.device), _picked(masks, picks))
+        return any(is_difference(self.problem, proposal.point, short) for proposal in found)
+
+    def _masks(self, found: _Found, columns: list[Column], slots: Iterable[int]) -> tuple[Tensor, Tensor]:
+        """Every set as a mask (cells, states, sets, columns), and the best set of each state."""
+        masks = torch.zeros_like(found.score, dtype=torch.bool)[..., None].repeat(1, 1, 1, len(columns) + 1)
+        return masks.scatter_(3, found.chosen % (len(columns) + 1), True)[..., :-1], self._best(found, columns, slots)[
+            1
+        ]
+
     def peaks(self, delays: Mapping[int, Tensor], scores: Tensor, count: int, reach: float = _REACH) -> list[int]:
         """The best rows that lie apart, from each other and in their own delays."""
         rows, apart = torch.stack(list(delays.values()), 1), self.problem.resolution
@@ -212,10 +242,8 @@ class Survey:
             self.temperature = self.temperature.minimum(before)
         table = self._cooled(self.scan.table(delays, columns))
         found = self._search(table, columns, len(delays), 24)
-        picks, cells = self._best(found, columns, delays)[1], torch.arange(len(table.fee), device=table.fee.device)
-        masks = torch.zeros_like(found.score, dtype=torch.bool)[..., None].repeat(1, 1, 1, len(columns) + 1)
-        masks = masks.scatter_(3, found.chosen % (len(columns) + 1), True)[..., :-1]
-        best = masks.gather(2, picks[..., None, None].expand(-1, -1, 1, len(columns)))[:, :, 0]
+        masks, picks = self._masks(found, columns, delays)
+        cells, best = torch.arange(len(picks), device=picks.device), _picked(masks, picks)
         sets = [(cells, best)]
         # Near rivals differ from the best in one state.
         behind = (found.score - found.score.gather(2, picks[..., None])).scatter(2, picks[..., None], -math.inf)
@@ -289,11 +317,7 @@ class Survey:
         for pair, own in zip(first.split(2), tuned, strict=True):
             pair[:, own.state, columns.index(own.column)] = True
         found = self._search(Table(*(part[cells] for part in vars(table).values())), columns, slots, 4, first)
-        chosen = found.chosen.gather(2, found.score.argmax(2)[..., None, None].expand(-1, -1, 1, found.chosen.shape[3]))
-        masks = first.new_zeros(*first.shape[:2], len(columns) + 1).scatter_(
-            2, chosen[:, :, 0] % (len(columns) + 1), True
-        )
-        return [(cells, masks[..., :-1])]
+        return [(cells, _picked(*self._masks(found, columns, ())))]
 
     def _chains(
         self, rng: Generator, table: Table, columns: list[Column], start: Tensor, slots: int
