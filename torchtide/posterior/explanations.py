@@ -52,10 +52,10 @@ def kind_of(component: Component, library: Library, mute: Mute) -> str:
     # A lag behind a wave is still a wave.
     passive = all(
         {name for name, _ in variables} <= {tree.TIME, *mute.inputs}
-        or (node.op == "variable" and node.name in library.states and (not node.slot or read & {*mute.inputs}))
+        or (node.op == "variable" and node.name in library.states and (not node.slot or mute.inputs))
         for _, node, variables in terms
     )
-    if not read - {tree.TIME} or (passive and (waves or read & {*mute.inputs})):
+    if not read - {tree.TIME} or (passive and (waves or mute.inputs)):
         return NO_MECHANISM
     count = len(component.delays)
     delay = "a spread delay" if component.spreads else {0: "no delay", 1: "a delay"}.get(count, f"{count} delays")

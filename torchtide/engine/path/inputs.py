@@ -32,7 +32,8 @@ def _denoise(records: Sequence[Record], values: Tensor, sample_step: float) -> t
         return values, looks_held(known)
     fitted = smooth(records, values, sample_step, "linear")
     curve = fitted.scale.restore(sample_stencil(fitted.grid, records)(fitted.fit.point.path))[:, 0]
-    noise = 1.4826 * float(known.diff().abs().median()) / math.sqrt(2)
+    # Between steps both differences show only noise. On a smooth curve the first shows its slope too.
+    noise = 1.4826 * min(float(known.diff(n=n).abs().median()) / math.comb(2 * n, n) ** 0.5 for n in (1, 3))
     levels, segments = _segment(known, noise)
     if segments < count / 4 and (known - levels).std() < 1.15 * noise < _NOISE_RANGE[1] * known.std():
         as_steps = count * math.log(float((known - levels).square().mean()) + 1e-300) + 3 * segments * math.log(count)

@@ -141,7 +141,11 @@ class Search:
         """Many take a few steps with the survey's variances, and the better ones are then refined."""
         distinct, ranked = Pool(lambda fit: None), sorted(proposals, key=lambda proposal: -proposal.score)
         first = [proposal for proposal in ranked if proposal.point.weights.keys() == ranked[0].point.weights.keys()]
-        if len(first) < len(ranked) and not self.pool.complete and self._stands_out(self.problem.delays(first[0].point)):
+        if (
+            len(first) < len(ranked)
+            and not self.pool.complete
+            and self._stands_out(self.problem.delays(first[0].point))
+        ):
             self._screen(first)  # if that leaves only noise, few others are worth their steps
         bar, reach = self.pool.bar, IN_REACH if self.pool.complete else _SURVEY_REACH
         fresh = [(p.score, p.point) for p in ranked if p.point.weights and distinct.admit(self.problem, p.point)]

@@ -138,7 +138,13 @@ class Survey:
             chosen.append(torch.nn.functional.pad(level.chosen, (0, depth - size), value=-1))
         score = torch.cat(scores, 1).view(cells, states, -1) - table.energy[..., None] / 2
         sets = torch.cat(chosen, 1).view(cells, states, -1, depth)
-        return _Found(score - table.fee[..., None] * self._delayed(columns)[sets].any(-1), sets)
+        # An equation that reads no past must explain every row, as it does in the cell with a constant past.
+        delayed, whole = self._delayed(columns)[sets].any(-1), torch.arange(cells, device=sets.device) | 1
+        both = (
+            (score - table.fee[..., None]).masked_fill(~delayed, -math.inf),
+            score.masked_fill(delayed, -math.inf)[whole],
+        )
+        return _Found(torch.cat(both, 2), torch.cat([sets, sets[whole]], 2))
 
     def _best(self, found: _Found, columns: list[Column], slots: Iterable[int]) -> tuple[Tensor, Tensor]:
         """The best score (cells,) and each state's set, among equations that read every one of `slots`."""
@@ -342,18 +348,18 @@ class Survey:
         self, table: Table, columns: list[Column], delays: dict[int, Tensor], cells: Tensor, masks: Tensor
     ) -> list[Proposal]:
         problem, model, bare, states = self.problem, self.problem.model, self.scan.bare, self.scan.states
-        local = Regression(table.gram[cells], table.moment[cells], table.energy[cells], 0)
+        own = cells[:, None] | ~(masks & self._delayed(columns)[:-1]).any(-1), torch.arange(len(states)).to(cells)
+        local = Regression(table.gram[own], table.moment[own], table.energy[own], 0)
         conditional = Conditional(local, Prior((1, 1), None, None, table.fee), masks, torch.ones_like(local.energy))
-        fees = table.fee[cells] * (masks & self._delayed(columns)[:-1]).any(-1)
-        scores, means = (conditional.log_evidence() - fees).sum(1).tolist(), conditional.weights().tolist()
+        scores, means = (conditional.log_evidence() - table.fee[own]).sum(1).tolist(), conditional.weights().tolist()
         log_sd = bare.forcing.log_sd.index_add(0, cells.new_tensor(states), (self.temperature / 2).log() / 2)
         start, listed = (
             replace(bare, forcing=Forcing(log_sd, bare.forcing.memory)),
-            {s: own.tolist() for s, own in delays.items()},
+            {slot: values.tolist() for slot, values in delays.items()},
         )
         proposals = []
         for cell, score, mean, mask in zip(cells.tolist(), scores, means, masks.tolist(), strict=True):
-            names = {model.lags[slot - 1].name: own[cell // 2] for slot, own in listed.items()}
+            names = {model.lags[slot - 1].name: values[cell // 2] for slot, values in listed.items()}
             standard, weights, count = {name: model.priors[name].standard(d) for name, d in names.items()}, {}, 0
             for state, row, inside in zip(states, mean, mask, strict=True):
                 for (term, variant), weight in itertools.compress(zip(columns, row, strict=True), inside):
