@@ -38,6 +38,12 @@ class Signal:
         return (self._integral(at + width / 2) - self._integral(at - width / 2)) / width
 
     @cached_property
+    def first_step(self) -> float:
+        """The size of a step that was made at the very start, which tells what came before; else zero."""
+        at_once = self.times[1] - self.times[0] < 1e-8 * (self.times[-1] - self.times[0])
+        return float((self.values[1] - self.values[0]) * at_once)
+
+    @cached_property
     def _areas(self) -> Tensor:
         return pad((self.values[:-1] * self.times.diff()).cumsum(0), (1, 0))
 

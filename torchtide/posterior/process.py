@@ -6,7 +6,10 @@ import torch
 from torch import Tensor
 
 from torchtide.posterior.run import Run
+from torchtide.sampler import random
 from torchtide.terms import tree
+
+_FEW_DRAWS = 5
 
 
 def _interval(values: Tensor) -> dict[str, float]:
@@ -29,6 +32,21 @@ def _dynamics(stiffness: Tensor, friction: Tensor | None) -> dict[str, Any]:
     }
 
 
+def _is_step_test(run: Run) -> bool:
+    """Whether the only input makes one step, at the very start. The equation cannot tell it from a constant term."""
+    (signal, *others), alone = run.signals, len(run.data.records) == 1
+    return alone and not others and bool(signal.first_step) and bool((signal.values[1:] == signal.values[1]).all())
+
+
+def _first_rate(run: Run, terms: dict[int, tree.Node], weights: Tensor) -> Tensor:
+    """(draws,): the rate that the step adds, if the process was at rest before it."""
+    shocks = random.normal(random.seeded(0, weights), weights, len(weights), len(run.data.states))
+    starts = run.path.mean[0, : shocks.shape[1]] + run.path.sd[0, : shocks.shape[1]] * shocks
+    levels = dict(zip(run.data.states, starts.T, strict=True)) | {run.data.inputs[0]: run.signals[0].values[1]}
+    parts = (weights[:, k] * (1.0 if node == tree.ONE else levels.get(node.name, 0.0)) for k, node in terms.items())
+    return torch.stack(list(parts)).sum(0)
+
+
 def process_models(run: Run) -> list[dict[str, Any]]:
     """One entry for each input of each linear, decaying equation. Other states count as held still."""
     library, selected, models = run.library, run.selected(), []
@@ -44,23 +62,35 @@ def process_models(run: Run) -> list[dict[str, Any]]:
         ):
             continue
         weights = run.draws.weights[:, row]
-        weights = weights[(weights[:, list(terms)] != 0).all(1)]
+        inside = (weights[:, list(terms)] != 0).all(1)
+        exact = inside & ((weights != 0).sum(1) == len(terms))
+        weights = weights[exact if exact.sum() >= _FEW_DRAWS else inside]
         reading = {
             source: [k for k, node in terms.items() if node.name == source]
             for source in (name, derivative, *library.inputs)
         }
         stiffness = -weights[:, reading[name]].sum(1)
-        if len(stiffness) < 5 or not reading[name] or stiffness.median() <= 0:
+        if len(stiffness) < _FEW_DRAWS or not reading[name] or stiffness.median() <= 0:
             continue
         dynamics = _dynamics(stiffness, -weights[:, reading[derivative]].sum(1) if derivative else None)
         if any(terms[term].slot for term in reading[name]):  # with delayed feedback no such number describes the lag
             dynamics = {"time_constant": None}
-        for source in filter(reading.__getitem__, library.inputs):
-            own = reading[source]
-            delay = run.result["delays"].get(
-                tree.delay_name(terms[own[0]].slot), dict.fromkeys(("mean", "lo", "hi"), 0.0)
-            )
+        for source, signal in zip(library.inputs, run.signals, strict=True):
+            own, push = reading[source], weights[:, reading[source]].sum(1)
+            if _is_step_test(run) and (own or len(run.data.states) == 1):
+                push = _first_rate(run, terms, weights) / signal.first_step
+            elif not own:
+                continue
+            slot = terms[own[0]].slot if own else 0
+            delay = run.result["delays"].get(tree.delay_name(slot), dict.fromkeys(("mean", "lo", "hi"), 0.0))
             dead_time = None if len(own) > 1 else {"value": delay["mean"], "lo": delay["lo"], "hi": delay["hi"]}
-            gain = _interval(weights[:, own].sum(1) / stiffness)
-            models.append({"state": name, "input": source, "gain": gain, **dynamics, "dead_time": dead_time})
+            models.append(
+                {
+                    "state": name,
+                    "input": source,
+                    "gain": _interval(push / stiffness),
+                    **dynamics,
+                    "dead_time": dead_time,
+                }
+            )
     return models

@@ -113,7 +113,12 @@ class Problem:
         """A point with just the constants that its terms use, and the lead that its delays need."""
         own = {name: standard.get(name, 0.0) for name in self.model.names(weights)}
         point = replace(point, weights=dict(sorted(weights.items())), standard=own)
-        needed = self.grid.rows_without_past(self.delays(point).values())
+        needed, library = self.grid.rows_without_past(self.delays(point).values()), self.library
+        if len(self.signals) == 1 and any(signal.first_step for signal in self.signals[0]):  # the inputs' past is known
+            terms = [term for _, term in (*weights, *library.fixed)]
+            free_past &= any(
+                slot and name in library.states for term in terms for name, slot in library.variables[term]
+            )
         return replace(point, lead=max(needed, point.skip) * free_past, skip=point.skip * free_past)
 
     def delayed_states(self, entries: Iterable[Entry]) -> set[int]:
