@@ -17,7 +17,7 @@ from torchtide.sampler import random
 _ORIGINS = (0.0, 0.33, 0.66)  # shares of the record from which it is forecast
 _DRAWS, _TIMES, _MAX_NODES = 60, 150, 1500
 _DRIFT_DOF = 3.0  # a record holds only a few independent looks at its drift, so its size is Student's
-_UNSEEN = 1.5  # errors on the fitted record understate those beyond it: the equation has taken up the slowest part
+_UNSEEN = 1.5  # errors on the fitted record understate those beyond it: the inputs have taken up the slowest part
 
 
 def free_run(
@@ -56,12 +56,8 @@ def measure_drift(run: Run) -> dict[str, dict[str, float]]:
         low, middle, high = even(paths).nanquantile(times.new_tensor([0.16, 0.5, 0.84]), 1)
         errors.append((even(run.path.mean[-len(times) :, :columns]) - middle).square().nanmean(0) + wander)
         spreads.append(((high - low) / 2).square().nanmean(0))
-    excess = (
-        (_UNSEEN**2 * torch.stack(errors).amax(0) - torch.stack(spreads).mean(0))
-        .nan_to_num(0, 0, 0)
-        .clamp_min(0)
-        .sqrt()
-    )
+    worst, usual = torch.stack(errors).amax(0), torch.stack(spreads).mean(0)
+    excess = ((_UNSEEN**2 if run.data.inputs else 1) * worst - usual).nan_to_num(0, 0, 0).clamp_min(0).sqrt()
     excess = torch.minimum(excess, even(run.path.mean[:, :columns]).std(0))
     time = min(run.data.records[-1].span, _MAX_NODES * run.path.step) / 6
     return {state: {"sd": sd, "time": time} for state, sd in zip(run.data.states, excess.tolist(), strict=True) if sd}

@@ -6,10 +6,10 @@ from dataclasses import replace
 from torch import Generator, Tensor
 
 from torchtide.config import Settings
-from torchtide.engine.path.problem import Problem
+from torchtide.engine.path.problem import MIN_LOG_NOISE, Problem
 from torchtide.engine.path.refine import Fit, refine
 from torchtide.errors import InputError
-from torchtide.methods.auto import mixture, rivals
+from torchtide.methods.auto import mixture, rivals, standard
 from torchtide.methods.auto.pool import AS_GOOD, Pool
 from torchtide.methods.auto.search import Search
 
@@ -43,9 +43,10 @@ class _Contest:
         return None
 
     def slow_sensor(self) -> Search | None:
-        pool, weights = self.pool, self.searches[0].problem.observations.weights
-        counted = isinstance(weights, Tensor) and bool((weights != 1).any())
-        if not self.settings.weighs("slow-sensor") or counted or pool.complete or not pool.fits:
+        pool, plain = self.pool, self.searches[0].problem
+        counted = isinstance(weights := plain.observations.weights, Tensor) and bool((weights != 1).any())
+        clean = bool(plain.smooth.log_noise.min() < MIN_LOG_NOISE + 0.01)  # it would only get under that floor
+        if not self.settings.weighs("slow-sensor") or counted or clean or pool.complete or not pool.fits:
             return None
         others = [fit.point for fit in pool.fits[1:4] if fit.problem is pool.leader.problem]
         if not pool.leader.point.weights or not (found := rivals.slow_sensor(pool.leader, pool.work)):
@@ -74,18 +75,23 @@ def search_all(
 ) -> tuple[list[Search], float]:
     """The searches of each kind of model, the plain one first, and the evidence of the empty equation."""
     contest = _Contest(settings, rng, report)
-    pool, plain = contest.pool, contest.begin(problem)
     (idle,) = refine(problem, [replace(problem.smooth, forcing=problem.bounded(problem.smooth.forcing))], tolerance=1.0)
+    if idle and problem.library.inputs:  # rows that an equation skips must not get a suppler forcing than its own
+        problem = replace(problem, smooth=replace(problem.smooth, forcing=idle.point.forcing))
+        idle = replace(idle, problem=problem)
+    pool, plain = contest.pool, contest.begin(problem)
     if idle and not problem.library.required:
         pool.add(idle)
     plain.run()
     if not pool.complete:
-        plain.try_linear()
+        plain.try_standard(standard.linear_feedback(problem))
     plain.try_shorter()
     postponed = contest.second_order(problem)
     for search in contest.searches:
         if not pool.complete:
             search.colour()
+    if not pool.complete and (delayed := next((fit for fit in plain.fits if fit.delays), None)):
+        plain.try_standard(standard.decay_and_curve(delayed))
     slow = contest.slow_sensor()
     first = slow if slow and not slow.problem.library.hidden else plain
     spread = contest.spread(first, delay_range)

@@ -81,7 +81,8 @@ def _reaches_further(wide: Problem, usual: float, budget_bytes: float) -> float 
     survey = Survey(wide, wide.smooth, regressor_error(wide), budget_bytes)
     delays: Tensor = survey.delay_grid(1)
     delays = delays[:: math.ceil(len(delays) / 100)]
-    scores = survey.scores({1: delays}, width=1).amax(1)
+    # A free past lets a long delay skip the start of the record. A late response must explain that too.
+    scores = survey.scores({1: delays}, width=1)[:, bool(wide.library.inputs) :].amax(1)
     inside = float(scores[delays <= usual].max())
     return float(delays[scores.argmax()]) if scores.max() > inside + _WORTH_WIDENING else None
 

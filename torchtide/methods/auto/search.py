@@ -21,7 +21,7 @@ _SURVEY_REACH = 25.0  # of a survey's rough scores
 _DOUBT_PER_TERM = 6.0  # nats: a long equation may only imitate a short one, which the search has yet to reach
 _PEAKS = 10
 _PALE = 0.4  # memory under which forcing may as well be white
-_LADDER, _LADDER_STEPS = (1.3, 2.0, 3.0), 5  # radians of the motion; steps before they must race
+_HEAD_START = 5  # steps
 _SCREENED, _SCREEN_STEPS, _REFINED = 56, 2, 8  # proposals that take a few cheap steps, and those that go on
 _PARENTS, _CHILDREN = 6, 3  # fits whose neighbours are tried in one round, and how many of each
 _ROUNDS, _SURVEYS, _POLISHED = 10, 3, 3
@@ -307,24 +307,11 @@ class Search:
             )
             self.climb()
 
-    def try_linear(self) -> None:
-        """Under strong forcing a survey leans to short delays. So plain feedback is fitted at a ladder of them."""
-        problem, library = self.problem, self.problem.library
-        entries = {
-            (state, term)
-            for state, term in library.allowed
-            if library.names[term] in ("1", library.states[state], f"{library.states[state]}_tau")
-        }
-        if library.inputs or not problem.model.slots(entries) or not (prior := problem.model.priors["tau"]).width:
-            return
-        weights, start = dict.fromkeys(entries | library.required, 0.0), problem.smooth
-        points = [
-            problem.with_equation(start, weights, {"tau": prior.standard(problem.radian * k)}, True) for k in _LADDER
-        ]
-        points = [replace(loosen(problem, point, False), log_noise=start.log_noise - 1) for point in points]
-        fits = filter(None, refine(problem, points, work=self.pool.work, steps=_LADDER_STEPS, tolerance=_ROUGH))
-        for fit in self.pool.fit(problem, [fit.point for fit in fits], _ROUGH)[: len(_LADDER)]:
-            self.pool.fit(problem, self._children(fit, 2, fit.log_evidence), _ROUGH)
+    def try_standard(self, points: list[Point]) -> None:
+        """Starts that no survey has vouched for take some steps before they must race."""
+        fits = filter(None, refine(self.problem, points, work=self.pool.work, steps=_HEAD_START, tolerance=_ROUGH))
+        for fit in self.pool.fit(self.problem, [fit.point for fit in fits], _ROUGH)[:_CHILDREN]:
+            self.pool.fit(self.problem, self._children(fit, 2, fit.log_evidence), _ROUGH)
 
     def start_from(self, points: list[Point]) -> None:
         """Without a survey, for a model that differs little from one that has been searched."""
