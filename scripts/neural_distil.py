@@ -8,7 +8,7 @@ import torch
 from torch.utils.tensorboard import SummaryWriter
 
 import torchtide
-from neural import arguments, network
+from neural import arguments, network, train
 from torchtide.systems import SYSTEMS, add_noise
 
 PAST, STRIDE = 26, 2  # the network sees 26 points, one time unit apart
@@ -20,17 +20,13 @@ def main() -> None:
     noisy = add_noise(clean, 0.01, args.seed)
     windows = noisy[:-1].view(-1, STRIDE).unfold(0, PAST + 1, 1).flatten(0, 1) - 0.9
     net = network(PAST, 48)
-    optimizer = torch.optim.Adam(net.parameters(), 1e-2)
-    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, args.steps)
+
+    def loss(step: int) -> torch.Tensor:
+        batch = windows[torch.randint(len(windows), (256,))]
+        return (batch[:, -2] + 0.1 * net(3 * batch[:, :-1])[:, 0] - batch[:, -1]).square().mean()
+
     with SummaryWriter(str(args.out)) as log:
-        for step in range(args.steps):
-            batch = windows[torch.randint(len(windows), (256,))]
-            optimizer.zero_grad()
-            loss = (batch[:, -2] + 0.1 * net(3 * batch[:, :-1])[:, 0] - batch[:, -1]).square().mean()
-            loss.backward()
-            optimizer.step()
-            schedule.step()
-            log.add_scalar("loss", loss.item(), step)
+        train([{"params": net.parameters(), "lr": 1e-2}], loss, args.steps, log)
         output = windows[-1, 1:]
         with torch.no_grad():
             for _ in range(600):

@@ -6,13 +6,14 @@ discovered equation alone, trained in the same way. Both are tested on a record 
 """
 
 import copy
+from functools import partial
 
 import torch
 from torch import Tensor, nn
 from torch.utils.tensorboard import SummaryWriter
 
 import torchtide
-from neural import arguments, network, rms
+from neural import arguments, network, rms, train
 from torchtide.systems import SYSTEMS, add_noise
 
 PAST, AHEAD = 50, 40  # samples of history, and of prediction
@@ -44,24 +45,20 @@ def main() -> None:
     noisy = add_noise(clean, 0.02, args.seed)
     posterior = torchtide.fit(times, noisy, terms=["1", "x", "x_tau", "x_tau**2"], delay_range=(10, 24), seed=args.seed)
     print(posterior)
-    train, test = windows_of(noisy), windows_of(system.solve(times + 200, [0.7]))
+    seen, test = windows_of(noisy), windows_of(system.solve(times + 200, [0.7]))
     models = {
         "equation alone": Hybrid(posterior.to_module(), None),
         "equation and network": Hybrid(posterior.to_module(), network(2)),
     }
+
+    def loss(model: Hybrid, step: int) -> Tensor:
+        return (model(seen, system.dt) - seen[PAST:]).square().mean()
+
     with SummaryWriter(str(args.out)) as log:
         for name, model in models.items():
-            groups = [{"params": model.equation.parameters(), "lr": 1e-3}]
+            groups: list[dict[str, object]] = [{"params": model.equation.parameters(), "lr": 1e-3}]
             groups += [{"params": model.extra.parameters(), "lr": 1e-2}] if model.extra else []
-            optimizer = torch.optim.Adam(groups)
-            schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, args.steps)
-            for step in range(args.steps):
-                optimizer.zero_grad()
-                loss = (model(train, system.dt) - train[PAST:]).square().mean()
-                loss.backward()
-                optimizer.step()
-                schedule.step()
-                log.add_scalar(f"loss/{name}", loss.item(), step)
+            train(groups, partial(loss, model), args.steps, log, f"loss/{name}")
             error = rms(model(test, system.dt) - test[PAST:])
             log.add_scalar(f"test_error/{name}", error, args.steps)
             print(f"{name}: RMS error {error:.4f} over 20 time units of an unseen record")

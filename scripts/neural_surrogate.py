@@ -5,13 +5,14 @@ same network trained on the noisy record. Both are tested on true paths from his
 """
 
 from collections.abc import Callable
+from functools import lru_cache
 
 import torch
 from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
 
 import torchtide
-from neural import arguments, network, rms
+from neural import arguments, network, rms, train
 from torchtide.systems import SYSTEMS, add_noise
 
 PAST, AHEAD, STRIDE = 11, 10, 10  # points 0.1 apart, from samples 0.01 apart
@@ -21,6 +22,18 @@ def examples(paths: Tensor) -> Tensor:
     """From paths (times, count) that are 0.1 apart, rows of the past followed by the target."""
     windows = paths.unfold(0, PAST + AHEAD, 1).flatten(0, 1)
     return torch.cat([windows[:, :PAST], windows[:, -1:]], 1) - 2
+
+
+def loss_on(source: Callable[[int], Tensor], net: torch.nn.Module) -> Callable[[int], Tensor]:
+    """On batches from a pool of examples, which `source` renews every 200 steps."""
+    pool_at = lru_cache(1)(source)
+
+    def loss(step: int) -> Tensor:
+        pool = pool_at(step - step % 200)
+        batch = pool[torch.randint(len(pool), (256,))]
+        return (net(batch[:, :-1]) - batch[:, -1:]).square().mean()
+
+    return loss
 
 
 def main() -> None:
@@ -41,18 +54,7 @@ def main() -> None:
     with SummaryWriter(str(args.out)) as log:
         for name, source in sources.items():
             net = network(PAST, 64)
-            optimizer = torch.optim.Adam(net.parameters(), 5e-3)
-            schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, args.steps)
-            for step in range(args.steps):
-                if step % 200 == 0:
-                    pool = source(step)
-                batch = pool[torch.randint(len(pool), (256,))]
-                optimizer.zero_grad()
-                loss = (net(batch[:, :-1]) - batch[:, -1:]).square().mean()
-                loss.backward()
-                optimizer.step()
-                schedule.step()
-                log.add_scalar(f"loss/{name}", loss.item(), step)
+            train([{"params": net.parameters(), "lr": 5e-3}], loss_on(source, net), args.steps, log, f"loss/{name}")
             error = rms(net(test[:, :-1]) - test[:, -1:])
             log.add_scalar(f"test_error/{name}", error, args.steps)
             print(f"trained on the {name}: RMS error {error:.4f}")

@@ -14,10 +14,10 @@ from torchtide.posterior.rollout import Rollout
 from torchtide.posterior.run import Run
 from torchtide.sampler import random
 
-_ORIGINS = (0.0, 0.33, 0.66)  # shares of the record from which it is forecast
+_ORIGINS = (0.33, 0.66)  # shares of the record from which it is forecast
 _DRAWS, _TIMES, _MAX_NODES = 60, 150, 1500
 _DRIFT_DOF = 3.0  # a record holds only a few independent looks at its drift, so its size is Student's
-_UNSEEN = 1.5  # errors on the fitted record understate those beyond it: the inputs have taken up the slowest part
+_UNSEEN = 2.0  # errors on the fitted record understate those beyond it: the equation has taken up the slowest part
 
 
 def free_run(
@@ -33,20 +33,17 @@ def free_run(
     reach = max([row["mean"] for row in run.result["delays"].values()], default=0.0)
     first = min(max(math.ceil(reach / run.path.step) + 1, int(share * len(nodes))), len(nodes) - 2)
     inputs: dict[str, Any] = dict(zip(run.data.inputs, run.signals, strict=True))
-    rollout = Rollout(run, (times[: first + 1], path[: first + 1]), inputs, float(times[first]))
+    rollout = Rollout(run, (times[: first + 1], path[: first + 1]), inputs, float(times[first]), rough=True)
     return times[first:], rollout(rng, times[first:], count, forced)[..., : len(run.data.states)]
 
 
 def measure_drift(run: Run) -> dict[str, dict[str, float]]:
     """For each state whose forecasts inside the record miss by more than their spread: that excess, and its time."""
     forced = run.draws.forcing_sd.any() and any(run.result["unexplained"].values())
-    if not (forced or run.result.get("noise_memory")) or run.is_given:
+    if not forced or run.is_given:
         return {}
     rng, columns, errors, spreads = random.seeded(0, run.data.like), len(run.data.states), [], []
     log, offset = run.path.is_log[:columns], run.path.offset[:columns]
-
-    # Slow noise has taken up drift too. Its sd is on the same scale as the errors.
-    wander = run.draws.noise.median(0).values.square() * run.result.get("noise_memory", 0.0) ** 10
 
     def even(values: Tensor) -> Tensor:
         return torch.where(log, (values + offset).clamp_min(1e-300).log(), values)
@@ -54,10 +51,10 @@ def measure_drift(run: Run) -> dict[str, dict[str, float]]:
     for share in _ORIGINS:
         times, paths = free_run(rng, run, share, _DRAWS, True)
         low, middle, high = even(paths).nanquantile(times.new_tensor([0.16, 0.5, 0.84]), 1)
-        errors.append((even(run.path.mean[-len(times) :, :columns]) - middle).square().nanmean(0) + wander)
+        errors.append((even(run.path.mean[-len(times) :, :columns]) - middle).square().nanmean(0))
         spreads.append(((high - low) / 2).square().nanmean(0))
     worst, usual = torch.stack(errors).amax(0), torch.stack(spreads).mean(0)
-    excess = ((_UNSEEN**2 if run.data.inputs else 1) * worst - usual).nan_to_num(0, 0, 0).clamp_min(0).sqrt()
+    excess = _UNSEEN * (worst - usual).nan_to_num(0, 0, 0).clamp_min(0).sqrt()
     excess = torch.minimum(excess, even(run.path.mean[:, :columns]).std(0))
     time = min(run.data.records[-1].span, _MAX_NODES * run.path.step) / 6
     return {state: {"sd": sd, "time": time} for state, sd in zip(run.data.states, excess.tolist(), strict=True) if sd}

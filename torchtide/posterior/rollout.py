@@ -54,6 +54,7 @@ class Rollout:
     history: Any  # None goes on from the record
     inputs: dict[str, Input]
     origin: float | None = None  # with a history, where it ends if not at zero
+    rough: bool = False  # whether the fit's own step will do
 
     @property
     def start(self) -> float:
@@ -167,7 +168,7 @@ class Rollout:
             later = times[early:]
             pairs = zip(self.inputs.items(), self.run.signals, strict=True)
             quick = replace(self, inputs={name: self._tabulated(u, until, own.held) for (name, u), own in pairs})
-            step = quick._choose_step(count, until) if until > self.start else self.run.path.step
+            step = quick._choose_step(count, until) if until > self.start and not self.rough else self.run.path.step
             parts.append(quick._solve(which, later, step, self._forcing(rng, which, until) if forced else None))
         return torch.cat(parts) if len(parts) > 1 else parts[0]
 
