@@ -51,8 +51,8 @@ def bound(samples: int) -> Any:
 
 
 def with_scipy(times: Any, values: Any, seconds: float, seed: int) -> Any:
-    low, high = np.log([*RANGES.values(), [values[0] / 8, values[0] * 8]]).T
-    rng, stop, fits = np.random.default_rng(seed), time.perf_counter() + seconds, []
+    low, high = np.log(np.array([*RANGES.values(), [values[0] / 8, values[0] * 8]])).T
+    rng, stop, fits = np.random.default_rng(seed), time.perf_counter() + seconds, list[Any]()
     while not fits or time.perf_counter() < stop:
         start = np.r_[rng.uniform(low, high)[:3], math.log(values[0])]
         fits.append(

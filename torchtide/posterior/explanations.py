@@ -55,7 +55,13 @@ def kind_of(component: Component, library: Library, mute: Mute) -> str:
         or (node.op == "variable" and node.name in library.states and (not node.slot or mute.inputs))
         for _, node, variables in terms
     )
-    if not read - {tree.TIME} or (passive and (waves or mute.inputs)):
+    # So is a spring with no friction.
+    spring = (
+        component.kind == SECOND_ORDER
+        and len(library.measured) == 1
+        and [*library.hidden] == [node.name for _, node, _ in terms if node.name in library.hidden]
+    )
+    if not read - {tree.TIME} or (passive and (waves or spring or mute.inputs)):
         return NO_MECHANISM
     count = len(component.delays)
     delay = "a spread delay" if component.spreads else {0: "no delay", 1: "a delay"}.get(count, f"{count} delays")

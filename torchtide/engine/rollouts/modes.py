@@ -18,6 +18,7 @@ _LONGEST_STEP = 1.0  # in prior standard deviations
 _SETTLED = 0.02  # nats that a further step promises
 _HOPELESS = 15.0  # nats behind the leader, after what the next steps promise
 _SAME_MODE = 2.0  # posterior standard deviations
+_SAME_START = 0.3  # prior standard deviations; a poor fit has so wide a posterior that it would swallow all others
 _THINNING = 6  # steps after which the worse half of those still climbing stops
 
 
@@ -42,10 +43,11 @@ class Modes:
     def log_mass(self) -> Tensor:
         return (self.log_posterior - self.precision.logdet() / 2).nan_to_num(-math.inf, -math.inf, -math.inf)
 
-    def repeats(self) -> Tensor:
-        """(modes,): which lie within the posterior of a better one."""
+    def repeats(self, reach: float = math.inf) -> Tensor:
+        """(modes,): which lie within the posterior of a better one, and within `reach` of it in the prior's sds."""
         apart = self.standard[None] - self.standard[:, None]
         near = ((apart @ self.precision) * apart).sum(-1) < _SAME_MODE**2
+        near &= apart.norm(dim=-1) < reach
         rank = self.log_posterior.argsort(descending=True, stable=True).argsort()
         return (near & (rank[:, None] < rank)).any(0)
 
@@ -77,21 +79,27 @@ def climb(target: Target, starts: Tensor, monitor: Monitor, reach: float = _HOPE
     """The distinct modes that the starts lead to, by falling mass. Those more than `reach` nats behind are left out."""
     here = _evaluate(target, starts)
     damping, running = 1e-2 * here.gradient.norm(dim=1), here.log_posterior.isfinite()
+    aside, astray = starts.clone(), torch.zeros_like(running)
     for number in range(1, _MAX_STEPS + 1):
         steps, promise = _step(here, damping)
         outlook = here.log_posterior + 4 * promise
-        running &= (promise > _SETTLED) & ~here.repeats()
+        running &= (promise > _SETTLED) & ~here.repeats(_SAME_START)
         if number > _THINNING:
             running &= outlook + reach > here.log_posterior.max()
         if number % _THINNING == 0 and running.sum() > 8:
             running &= outlook >= outlook[running].median()
         if not len(rows := running.nonzero()[:, 0]):
             break
-        trial = _evaluate(target, (here.standard + steps)[rows].clamp(-EDGE + 1, EDGE - 1))
+        # In a curved valley a long step lands on the side. One more step from there, and it may be a good one.
+        places = torch.where(astray[:, None], aside, here.standard + steps)
+        trial = _evaluate(target, places[rows].clamp(-EDGE + 1, EDGE - 1))
         share = ((trial.log_posterior - here.log_posterior[rows]) / promise[rows]).nan_to_num(-1)
+        again = (share <= 0) & ~astray[rows] & trial.log_posterior.isfinite() & (number > _THINNING // 2)
+        aside[rows], astray[rows] = trial.standard + _step(trial, damping[rows])[0], again
         # After a failure, enough damping to halve the step.
         halving = (here.gradient * steps).sum(1)[rows] / steps[rows].square().sum(1)
-        damping[rows] = torch.where(share > 0.25, damping[rows] / 5, 2 * damping[rows] + halving)
+        raised = torch.where(astray[rows], damping[rows], 2 * damping[rows] + halving)
+        damping[rows] = torch.where(share > 0.25, damping[rows] / 5, raised)
         for name, part in vars(here).items():
             part[rows[share > 0]] = getattr(trial, name)[share > 0]
         monitor.fitted(float(here.log_posterior.max()), [], starts.shape[1])

@@ -39,8 +39,13 @@ class _Contest:
             search.without_delay()
             if not any(fit.log_evidence > pool.bar - AS_GOOD for fit in search.fits):
                 return search
-        search.run()
+        self.finish_second_order(search)
         return None
+
+    def finish_second_order(self, search: Search) -> None:
+        search.run()
+        if self.pool.complete and (delayed := next((fit for fit in self.searches[0].fits if fit.delays), None)):
+            search.try_standard(standard.behind_a_second_lag(search.problem, delayed))
 
     def slow_sensor(self) -> Search | None:
         pool, plain = self.pool, self.searches[0].problem
@@ -91,7 +96,7 @@ def search_all(
         if not pool.complete:
             search.colour()
     if not pool.complete and (delayed := next((fit for fit in plain.fits if fit.delays), None)):
-        plain.try_standard(standard.decay_and_curve(delayed))
+        plain.try_standard(standard.decay_and_curve(problem, delayed.point))
     slow = contest.slow_sensor()
     first = slow if slow and not slow.problem.library.hidden else plain
     spread = contest.spread(first, delay_range)
@@ -99,7 +104,7 @@ def search_all(
         first.start_from(rivals.plainer_starts(first.problem, pool.leader))
     # A second lag acts much like a spread of the delay. Where the data allow the one, they may hide the other.
     if postponed and any(fit.log_evidence > pool.bar - 2 * AS_GOOD and rivals.is_wide(fit) for fit in spread):
-        postponed.run()
+        contest.finish_second_order(postponed)
     if not pool.fits:
         raise InputError("No equation with the required terms could be fitted: check --require and the delay range.")
     for search in contest.searches:

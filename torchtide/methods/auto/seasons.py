@@ -15,7 +15,7 @@ _PADDING = 8
 _LINES, _HARMONICS = 3, 3  # the strongest line gets those harmonics that are no lines themselves
 _LEAST_CYCLES = 3.0  # in the record; anything slower is a trend
 _NEIGHBOURHOOD = 12  # independent frequencies on each side, whose median is a line's background
-_TREND_COST = 2.0
+_SEASON_COST, _TREND_COST = 3.0, 2.0  # log prior odds against them: most cycles are not driven from outside
 
 
 @dataclass(frozen=True)
@@ -77,4 +77,6 @@ def with_seasons(problem: Problem, library: Library, periodic: bool, trend: bool
     costs = {parse(text, library.states): cost for text, cost in texts.items()}
     terms = tuple(dict.fromkeys([*library.terms, *costs]))
     wider = replace(library, terms=terms, extra_costs={**costs, **library.extra_costs})
-    return Seasons(wider, priors, dict.fromkeys(priors, math.log(float(problem.smooth_dof.max()) / 2 + 1)))
+    return Seasons(
+        wider, priors, dict.fromkeys(priors, _SEASON_COST + math.log(float(problem.smooth_dof.max()) / 2 + 1))
+    )
