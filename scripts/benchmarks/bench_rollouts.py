@@ -1,6 +1,7 @@
 """Mackey-Glass rollouts beside jitcdde, torchdde and ddeint, at equal accuracy.
 
 Needs the extra `peers` and a C compiler.
+torchtide runs three ways: with fixed steps on parsed terms or on a Python function, and adaptively on that function.
 Each solver runs at its cheapest setting whose largest error over 1,000 time units is under the target, or
 at its finest if none is. Solvers that take one parameter set at a time are timed on a few and scaled.
 """
@@ -10,6 +11,7 @@ import contextlib
 import io
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
@@ -18,13 +20,15 @@ import torch
 
 import torchtide
 from harness import print_head, print_machine, print_row, timed
+from torchtide.systems import SYSTEMS
 
 END, HISTORY, TARGET = 1000, 0.1, 1e-3
+STEPS = (2.5, 1.25, 1, 0.625, 0.5, 0.25)
 TIMES = np.arange(0.0, END + 1, 5.0)
 Solver = Callable[[Any, float], Any]  # (sets, 3) of decay, gain and delay; a setting -> (sets, times)
 
 
-def ours(sets: Any, step: float) -> Any:
+def ours(sets: Any, step: float | None, **solver: Any) -> Any:
     decay, gain, delay = torch.as_tensor(sets).T.contiguous()
 
     def rate(t: torch.Tensor, x: torch.Tensor, past: torch.Tensor) -> torch.Tensor:
@@ -34,8 +38,21 @@ def ours(sets: Any, step: float) -> Any:
 
     with torch.inference_mode():
         return torchtide.ddeint(
-            rate, torch.full_like(decay, HISTORY), torch.as_tensor(TIMES), [delay], step=step
+            rate, torch.full_like(decay, HISTORY), torch.as_tensor(TIMES), [delay], step=step, **solver
         ).T.numpy()
+
+
+def ours_from_terms(sets: Any, step: float) -> Any:
+    """As forecasts and fits of a model file solve it: the terms are known, as they are to jitcdde."""
+    decay, gain, delay = torch.as_tensor(sets).T.contiguous()
+    with torch.inference_mode():
+        rates = replace(SYSTEMS["mackey-glass"], delays=(delay,)).rates(decay, [-decay, gain])
+        start = torch.full_like(decay, HISTORY)[:, None]
+        return torchtide.ddeint(rates, start, torch.as_tensor(TIMES), [delay], step=step)[..., 0].T.numpy()
+
+
+def ours_adaptive(sets: Any, tolerance: float) -> Any:
+    return ours(sets, None, rtol=tolerance, atol=tolerance / 100)
 
 
 @cache
@@ -94,11 +111,17 @@ def with_ddeint(sets: Any, step: float) -> Any:
 
 # name -> solver, settings from coarse to fine, and how many sets it is timed on
 SOLVERS: dict[str, tuple[Solver, Sequence[float], int]] = {
-    "torchtide": (ours, (2.5, 1.25, 1, 0.625, 0.5, 0.25), 1000),
+    "terms": (ours_from_terms, STEPS, 1000),
+    "function": (ours, STEPS, 1000),
+    "adaptive": (ours_adaptive, (1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8), 1000),
     "jitcdde": (with_jitcdde, (1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 5e-8, 2e-8, 1e-8), 200),
     "torchdde": (with_torchdde, (1, 0.5), 1000),
     "ddeint": (with_ddeint, (1, 0.25), 1),
 }
+
+
+def _best_time(solver: Solver, sets: Any, setting: float) -> float:
+    return min(timed(lambda: solver(sets, setting))[1] for _ in range(3))
 
 
 def main() -> None:
@@ -115,17 +138,17 @@ def main() -> None:
             compiling = timed(_compiled)[1]
         agreement = np.abs(with_jitcdde(sets[:1], 1e-11) - reference[:1]).max()
         print(f"At a tolerance of 1e-11, jitcdde meets the reference to {agreement:.1g}.")
-    print_head("solver", "setting", "error", "1 set, s", "1,000 sets, s", "against torchtide")
+    print_head("solver", "setting", "error", "1 set, s", "1,000 sets, s", "against the first")
     base = None
     for name in args.solvers:
         solver, settings, count = SOLVERS[name]
-        checked = 9 if name in ("torchtide", "jitcdde") else 1
+        checked = 1 if name in ("torchdde", "ddeint") else 9
         for setting in settings:
             error = float(np.median(np.abs(solver(sets[:checked], setting) - reference[:checked]).max(1)))
             if error < TARGET:
                 break
-        one = timed(lambda: solver(sets[:1], setting))[1]  # noqa: B023
-        many = (one if count == 1 else timed(lambda: solver(sets[:count], setting))[1]) * 1000 / count  # noqa: B023
+        one = _best_time(solver, sets[:1], setting)
+        many = (one if count == 1 else _best_time(solver, sets[:count], setting)) * 1000 / count
         base = base or many
         print_row(name, f"{setting:g}", error, one, many, many / base)
         if name == "jitcdde":

@@ -39,8 +39,13 @@ def _mesh(equation: Equation, step: float, depth: int) -> Tensor:
     even = step * torch.arange(
         math.ceil(equation.length / step - 1e-9) + 1, dtype=torch.float64, device=equation.start.device
     )
-    kinks = equation.kinks(depth).clamp(even[0], even[-1])
-    return torch.cat([even.expand(len(kinks), -1), kinks], 1).sort(stable=True).values
+    kinks = equation.kinks(depth).clamp(even[0], even[-1]).sort().values
+    # Both parts are in order, so merging them is far cheaper than sorting.
+    places = torch.searchsorted(even, kinks.detach().contiguous(), right=True) + torch.arange(
+        kinks.shape[1], device=even.device
+    )
+    is_even = places.new_ones(len(kinks), len(even) + kinks.shape[1], dtype=torch.bool).scatter_(1, places, False)
+    return even.new_empty(is_even.shape).masked_scatter_(is_even, even.repeat(len(kinks))).scatter(1, places, kinks)
 
 
 def _affine_steps(rate: Affine, x: Tensor, widths: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:

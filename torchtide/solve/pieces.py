@@ -16,14 +16,12 @@ class Pieces:
         """(members, times) -> (members, times, features)."""
         members, count = self.lefts.shape
         index = torch.searchsorted(self.lefts.detach(), times.detach().contiguous()).sub_(1).clamp_min_(0)
-        if members > 1:
-            index += torch.arange(0, members * count, count, device=index.device)[:, None]
-        index = index.view(-1)
-        share = (times.reshape(-1) - self.lefts.view(-1).index_select(0, index)) * self.scales.view(-1).index_select(
-            0, index
+        share = (
+            ((times - self.lefts.gather(1, index)) * self.scales.gather(1, index)).to(self.powers.dtype).reshape(-1, 1)
         )
-        share = share.to(self.powers.dtype)[:, None]
-        *lower, value = self.powers.flatten(0, 1).index_select(0, index).unbind(1)
+        if members > 1:
+            index = index + torch.arange(0, members * count, count, device=index.device)[:, None]
+        *lower, value = self.powers.flatten(0, 1).index_select(0, index.view(-1)).unbind(1)
         for coefficient in reversed(lower):
             value = coefficient.addcmul(share, value)
         return value.view(members, -1, self.powers.shape[-1])
