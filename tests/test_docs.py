@@ -59,7 +59,7 @@ def test_the_examples_of_a_page_run(page, run_cli, tmp_path):
 def test_what_a_page_links_to_exists(page):
     text = page.read_text()
     assert all((page.parent / target).exists() for target in re.findall(r"\]\(([^)#]+)", text))
-    assert all((ROOT / script).exists() for script in re.findall(r"scripts/\w+\.\w+", text))
+    assert all((ROOT / script).exists() for script in re.findall(r"scripts/[\w/]+\.\w+", text))
 
 
 SMALLEST = {
@@ -69,12 +69,13 @@ SMALLEST = {
     "bench_recovery": ("--systems mackey-glass --noise 0.1 --seeds 1", "1/1"),
     "bench_records": ("--cases dead-time --seeds 1", "1/1"),
     "bench_forecast": ("--systems exponential --seeds 1 --attractor-runs 0", "history -1"),
+    "bench_given": ("--samples 31 --seeds 1", "| 31 |"),
     "bench_sampler": ("--sweeps 3 --loop-sweeps 1", "mackey-glass"),
 }
 
 
 @pytest.mark.parametrize(
-    "name", sorted(path.stem for path in (ROOT / "scripts").glob("*.py") if "def main" in path.read_text())
+    "name", sorted(path.stem for path in (ROOT / "scripts").rglob("*.py") if "def main" in path.read_text())
 )
 def test_a_script_runs(name, monkeypatch, tmp_path, capsys):
     """The scripts that take minutes at any size only have their imports and flags checked."""

@@ -101,13 +101,14 @@ def test_the_butterworth_filter_matches_scipy_away_from_the_ends():
     np.testing.assert_allclose(butterworth(values, 0.1)[200:-200], theirs[200:-200], atol=1e-8)
 
 
-def test_gram_matrices_do_not_depend_on_the_memory_budget_which_is_kept():
+def test_gram_matrices_are_summed_over_pieces_a_few_delays_at_a_time():
     library, targets, sizes = normal(0, 9, 4, 50), normal(1, 50, 2), []
 
     def library_at(delays, rows):
-        sizes.append(library[delays][..., rows].numel() * 8)
+        sizes.append(len(delays))
         return library[delays][..., rows]
 
-    gram, moment = reduce_libraries(library_at, torch.arange(9), targets, 4, 4000)
+    pieces = [(rows, targets[rows]) for rows in torch.arange(50).split(20)]
+    gram, moment = reduce_libraries(library_at, torch.arange(9), pieces, 2)
     torch.testing.assert_close((gram, moment), (library @ library.mT, (library @ targets).mT))
-    assert max(sizes) <= 4000
+    assert max(sizes) == 2

@@ -140,6 +140,18 @@ def test_the_papers_method_finds_the_delay_and_the_weights_of_clean_data():
     assert selected(posterior)["exp(-x_tau)"]["mean"] == pytest.approx(10, rel=0.01)
 
 
+@pytest.mark.parametrize("name", ["exponential", "sprott", "linear"])
+def test_the_papers_method_picks_just_the_true_terms_from_noisy_data(name):
+    posterior = fit_system(SYSTEMS[name], *record(name, 0.1)[:2], method="paper", sweeps=200)
+    assert SYSTEMS[name].is_recovered(posterior.to_dict()), str(posterior)
+
+
+def test_the_recipe_as_published_can_be_run_and_warns():
+    settings = {"method": "paper", "sweeps": 40, "as_published": True, "filter_order": 2, "stencil": 7}
+    posterior = torchtide.fit(*record("exponential", 0.02)[:2], **settings, **sparse_library("exponential"))
+    assert posterior.delays["tau"]["mean"] == pytest.approx(1, abs=0.03) and "As published" in posterior.warnings[0]
+
+
 def test_the_papers_method_can_prune_correlated_terms():
     posterior = torchtide.fit(
         *record("sprott", 0.02)[:2],

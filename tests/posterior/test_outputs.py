@@ -38,6 +38,37 @@ def test_a_stored_run_of_format_1_still_opens():
     assert posterior.predict([0.0, 40.0], 0.0, inputs={"u": 1.0}).median[-1] == pytest.approx(3, rel=0.1)
 
 
+def test_a_stored_run_of_format_2_still_opens():
+    posterior = torchtide.load(ROOT / "tests" / "stored" / "format2")
+    assert posterior.to_dict()["hidden"] == ["y"] and posterior.parameters["k"]["mean"] == pytest.approx(0.5, rel=0.1)
+    assert float(posterior.predict([0.0, 60.0], [0.0, 0.0]).median[-1]) == pytest.approx(2, rel=0.1)
+
+
+def test_a_run_and_its_data_can_move_together(run_cli, tmp_path):
+    run_cli("simulate", "sprott", "--out", "a/d.csv")
+    assert run_cli("fit", "a/d.csv", "--terms", "sin(x_tau)", "--out", "a/run")[0] == 0
+    (tmp_path / "a").rename(tmp_path / "b")
+    assert run_cli("fit", "--config", "b/run/config.yaml", "--out", "again")[0] == 0
+
+
+def test_awkward_names_and_sizes_cost_no_export(tmp_path):
+    times, states, _ = record("exponential")
+    terms = ["x/(1+x/state)", "exp(-x_tau/noise)"]
+    settings = {"terms": terms, "require": [f"x:{term}" for term in terms], "delays": [3e14], "out": tmp_path}
+    posterior = torchtide.fit(3e14 * times, states, **settings)
+    assert {"noise", "noise_", "state_"} <= set(posterior.to_arviz().posterior) and "dx/dt" in repr(
+        posterior.to_module()
+    )
+    assert not any("could not be made" in warning for warning in posterior.warnings)
+
+
+def test_a_figure_that_fails_does_not_cost_the_fit(exponential, tmp_path, monkeypatch):
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: 1 / 0)
+    with pytest.warns(UserWarning, match="could not be made"):
+        exponential.save(tmp_path)
+    assert torchtide.load(tmp_path).delays == exponential.delays
+
+
 def test_result_json_is_strict_and_follows_the_interface(folder):
     result = json.loads((folder / "result.json").read_text(), parse_constant=pytest.fail)
     assert result["format"] == 2 and {"states", "delays", "equations", "noise", "warnings"} <= result.keys()

@@ -148,3 +148,16 @@ def test_prepared_expressions_give_the_path_of_the_plain_function_in_either_coor
     if proportional:
         logs = ddeint(Rates(library, entries, {}, [0.8], {}, [True]), start.log(), times, [0.8], step=0.02)
         torch.testing.assert_close(logs.exp(), truth, rtol=1e-6, atol=0)
+
+
+def test_problems_c1_and_c2_whose_delays_depend_on_the_state():
+    """The values are jitcdde's, at a tolerance of 1e-11."""
+
+    def second(t, x, past):
+        late = past[0][0]
+        return torch.stack([-2 * late, (late.abs() - x[0].abs()) / (1 + late.abs())])
+
+    path = ddeint(lambda t, x, past: -2 * past[0] * (1 - x**2), tensor(0.5), [0, 10, 20], [lambda t, x: 1 + x.abs()])
+    assert path[1:].tolist() == pytest.approx([-0.99632938, 0.52470767], abs=1e-5)
+    path = ddeint(second, tensor([1, 0.5]), [0, 10], [lambda t, x: x[1]])
+    assert path[1].tolist() == pytest.approx([-0.22849306, 0.65049418], abs=1e-5)

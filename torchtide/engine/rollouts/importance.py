@@ -16,8 +16,9 @@ from torchtide.engine.rollouts.target import Target
 from torchtide.model.priors import EDGE
 from torchtide.sampler import random
 
-ENOUGH = 500  # effective draws
+ENOUGH = 1500  # effective draws
 _BATCH, _MAX_ROUNDS, _MAX_MODES, _CLUSTERS = 900, 18, 12, 6
+_STEADY, _FLATTENING = 1.02, 0.75
 _DOF = 6.0
 _PER_UNKNOWN = 12  # effective draws that a refit of the mixture needs; weights are flattened until it has them
 
@@ -31,6 +32,11 @@ class Sample:
     @property
     def log_marginal(self) -> float:
         return float(self.log_weights.logsumexp(0)) - math.log(len(self.log_weights))
+
+    @property
+    def spread(self) -> Tensor:
+        weights = self.log_weights.softmax(0)
+        return (weights @ (self.places - weights @ self.places).square()).sqrt()
 
 
 def effective_size(log_weights: Tensor) -> float:
@@ -103,6 +109,7 @@ def sample(rng: Generator, target: Target, modes: Modes, laws: list[str], monito
     size, like = modes.standard.shape[1], modes.standard
     mixtures = [_at_modes(target, modes)] if size else []
     places, scales, joint = like.new_zeros(0, size), like.new_zeros(0, len(laws)), like.new_zeros(0)
+    spread = like.new_zeros(size)
     for _ in range(_MAX_ROUNDS):
         new = mixtures[-1].draw(rng, _BATCH) if size else like.new_zeros(_BATCH, 0)
         inside = (new.abs() < torch.where(target.bounded, 1.0, EDGE)).all(1)
@@ -118,7 +125,12 @@ def sample(rng: Generator, target: Target, modes: Modes, laws: list[str], monito
         proposed = torch.cat([mixture.log_parts(places) for mixture in mixtures]).logsumexp(0) - math.log(len(mixtures))
         found = Sample(places, scales, (joint - proposed).nan_to_num(-math.inf, None, -math.inf))
         monitor.fitted(found.log_marginal, [], size)
-        if effective_size(found.log_weights) >= ENOUGH or not found.log_weights.isfinite().any():
+        # Weights look even until a tail is first reached, so the spread must have stopped growing too.
+        before, spread = spread, found.spread
+        settled = effective_size(found.log_weights) >= ENOUGH and bool((spread < _STEADY * before).all())
+        if settled or not found.log_weights.isfinite().any():
             break
-        mixtures.append(_refitted(rng, mixtures[0], places, found.log_weights))
+        # Every other mixture follows a flattened posterior, whose parts reach further along a curved ridge.
+        flattening = min(_FLATTENING, 1.5 / math.sqrt(size)) * (len(mixtures) % 2)
+        mixtures.append(_refitted(rng, mixtures[0], places, found.log_weights - flattening * joint.nan_to_num(0, 0, 0)))
     return found

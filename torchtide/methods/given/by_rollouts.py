@@ -21,6 +21,7 @@ _STEP_ERROR = 0.3  # of the noise: the solver's error over all measurements toge
 _MAX_HALVINGS = 5
 _PATTERN = 3.0  # standard errors of the residuals' autocorrelation, beyond which they hold a pattern
 _CHANCE = 1e-3  # of counts that scatter as much as they do
+_FEW_DRAWS = 100  # effective ones
 _PATH_DRAWS, _PATH_NODES = 400, 200
 
 
@@ -115,7 +116,7 @@ def posterior(rng: Generator, found: Found, count: int, monitor: Monitor) -> Fit
         raise InputError(
             "No values within the priors give a finite solution over the record: check the equations and the ranges."
         )
-    if (effective := importance.effective_size(sample.log_weights)) < importance.ENOUGH / 5:
+    if (effective := importance.effective_size(sample.log_weights)) < _FEW_DRAWS:
         warnings.append(
             f"The posterior has an awkward shape, and only {effective:.0f} draws are effective, so treat the "
             "intervals as rough. Fix a parameter, or narrow a prior."
