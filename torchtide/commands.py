@@ -71,7 +71,9 @@ def _times(start: float, until: float, step: float, like: Tensor) -> Tensor:
         raise InputError(f"--until must be later than {start:.10g}, where the rows start, and --dt must be positive.")
     if (until - start) / step > MAX_FORECAST_POINTS:
         raise InputError(f"That is more than the limit of {MAX_FORECAST_POINTS:,} rows: lower --until or raise --dt.")
-    times = start + step * torch.arange(math.ceil((until - start) / step - 1e-6) + 1).to(like)
+    times = start + step * torch.arange(
+        math.ceil((until - start) / step - 1e-6) + 1, dtype=like.dtype, device=like.device
+    )
     times[-1] = until
     return times
 

@@ -9,6 +9,7 @@ import torch
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
+import torchtide
 from torchtide import InputError
 from torchtide.config import make_settings
 from torchtide.data.names import make_names
@@ -123,8 +124,6 @@ DATED = with_times(f"{k % 10 + 1:02}/{k // 10 + 1:02}/2020" for k in range(20))
         (CLEAN.replace(f",{VALUES[4, 1]},", ",broken,"), "'broken' in line 6"),
         (CLEAN.replace(f",{VALUES[4, 1]},", ",inf,"), "infinite"),
         (CLEAN.replace(ROWS[5], ROWS[5] + ",7"), "4 cells in line 7"),
-        ("\n".join(["t,x,y", *ROWS[:5]]), "too few samples"),
-        ("t,x\n" + "\n".join(f"{k},3" for k in range(20)), "constant"),
         ("", "no rows"),
         (numpy_file(np.save, np.array([{}], dtype=object)), "plain numbers"),
     ],
@@ -132,6 +131,19 @@ DATED = with_times(f"{k % 10 + 1:02}/{k // 10 + 1:02}/2020" for k in range(20))
 def test_an_ambiguous_or_bad_table_is_refused_with_its_cause(read, content, cause):
     with pytest.raises(InputError, match=cause):
         read(content)
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        ("\n".join(["t,x,y", *ROWS[:5]]), "too few samples"),
+        ("t,x\n" + "\n".join(f"{k},3" for k in range(20)), "constant"),
+    ],
+)
+def test_a_table_that_holds_too_little_is_refused_with_its_cause(tmp_path, content, cause):
+    (tmp_path / "d.csv").write_text(content)
+    with pytest.raises(InputError, match=cause):
+        torchtide.fit(tmp_path / "d.csv")
 
 
 def test_the_flags_that_messages_name_do_help(read):

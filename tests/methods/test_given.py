@@ -74,7 +74,7 @@ def test_hidden_states_are_fitted_through_counts_and_forecast(tmp_path):
     assert forecast.measured_lo.min() >= 0 and not forecast.measured_hi.frac().any()
     np.testing.assert_allclose(posterior.to_module()(times).detach()[:, 0], path[:, 1] / 2, atol=4)
     assert {"b", "tau"} <= set(posterior.to_arviz().posterior) and not posterior.warnings
-    assert "prior" in (tmp_path / "report.html").read_text()
+    assert "Priors" in (tmp_path / "report.html").read_text()
 
 
 @pytest.mark.parametrize(

@@ -149,7 +149,7 @@ def test_the_papers_method_picks_just_the_true_terms_from_noisy_data(name):
 def test_the_recipe_as_published_can_be_run_and_warns():
     settings = {"method": "paper", "sweeps": 40, "as_published": True, "filter_order": 2, "stencil": 7}
     posterior = torchtide.fit(*record("exponential", 0.02)[:2], **settings, **sparse_library("exponential"))
-    assert posterior.delays["tau"]["mean"] == pytest.approx(1, abs=0.03) and "As published" in posterior.warnings[0]
+    assert posterior.delays["tau"]["mean"] == pytest.approx(1, abs=0.03) and "As published" in str(posterior)
 
 
 def test_the_papers_method_can_prune_correlated_terms():

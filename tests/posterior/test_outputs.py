@@ -64,8 +64,8 @@ def test_awkward_names_and_sizes_cost_no_export(tmp_path):
 
 def test_a_figure_that_fails_does_not_cost_the_fit(exponential, tmp_path, monkeypatch):
     monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: 1 / 0)
-    with pytest.warns(UserWarning, match="could not be made"):
-        exponential.save(tmp_path)
+    exponential.save(tmp_path)
+    assert "could not be made" in (tmp_path / "report.html").read_text()
     assert torchtide.load(tmp_path).delays == exponential.delays
 
 
@@ -106,14 +106,14 @@ def test_tensorboard_gets_traces_histograms_figures_and_text(folder):
     tags = EventAccumulator(str(folder)).Reload().Tags()
     assert {"delay/tau/chain_3", "model_size/chain_0"} <= set(tags["scalars"])
     assert {"weights", "noise", "inclusion"} <= {tag.split("/")[0] for tag in tags["scalars"]}
-    assert "delay_posterior/tau" in tags["histograms"] and len(tags["images"]) == 7
+    assert "delay_posterior/tau" in tags["histograms"] and len(tags["images"]) == 8
     assert {"equation/text_summary", "settings/text_summary"} <= set(tags["tensors"])
 
 
 def test_the_report_is_self_contained_and_a_heading_stays_text(folder):
     page = (folder / "report.html").read_text()
     assert (
-        page.count("data:image/png") == 7
+        page.count("data:image/png") == 8
         and "<math" in page
         and "http" not in re.sub(r'src="data[^"]*"|http-equiv', "", page)
     )

@@ -14,6 +14,7 @@ from torchtide.terms.tree import Node
 
 FIRST_ORDER, SECOND_ORDER, SPREAD, GIVEN = "first order", "second order", "spread", "given"
 _USUAL_SIZE = 2  # terms that an equation is expected to have
+_LEAST_SPARSITY = 3.0  # even in a tiny library, one term is likelier than two that look alike
 HISTORY = "history of "  # begins the name of a constant that describes a state's past
 
 
@@ -134,7 +135,7 @@ class Model:
         An undelayed equation is priced among the undelayed terms alone. Otherwise its many spellings with a
         delay too short to matter would outvote it.
         """
-        return 1.0, max(self.free_count(delay_count) / (_USUAL_SIZE * len(self.library.measured)), 1.0)
+        return 1.0, max(self.free_count(delay_count) / (_USUAL_SIZE * len(self.library.measured)), _LEAST_SPARSITY)
 
     def log_size_prior(self, size: int, delay_count: int) -> float:
         """Of one set of that size, against the empty set."""

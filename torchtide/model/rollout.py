@@ -38,7 +38,7 @@ def delay_of(
             values[name, 0] = (
                 x[..., library.states.index(name)] if is_state else now if name == tree.TIME else inputs[name](now)
             )
-        return Evaluator(values, like, {}).column(lag.mean).nan_to_num(0, 0, 0).clamp_min(0)
+        return Evaluator(values, x[..., 0], {}).column(lag.mean).nan_to_num(0, 0, 0).clamp_min(0)
 
     return delay
 
@@ -103,7 +103,7 @@ class Simulation:
         nodes = [[*own[1:], *[Node("number")] * (count - len(own))] for own in model.history]
         waves = torch.stack([torch.stack([evaluator.column(node) for node in own], 1) for own in nodes], 1)
         reach = simulation.lengths(like.new_tensor([start]), level[None])[0].amax(1).clamp_min(1e-100)
-        turns = math.pi * torch.arange(1, count).to(like) / reach[:, None, None]
+        turns = math.pi * torch.arange(1, count, dtype=like.dtype, device=like.device) / reach[:, None, None]
         return replace(
             simulation, history=lambda t: level + (waves * ((turns * (start - t)[..., None]).cos() - 1)).sum(-1)
         )
@@ -137,7 +137,9 @@ class Simulation:
                 values[name, slot] = then if name == tree.TIME else self.inputs[name](then)
             elif slot:
                 state, at = library.states.index(name), then.expand(like.shape).reshape(len(times), -1).T
-                knots = start + step * torch.arange(max(float(times[-1]) - start, 0) / step + 3).to(times)
+                knots = start + step * torch.arange(
+                    max(float(times[-1]) - start, 0) / step + 3, dtype=times.dtype, device=times.device
+                )
                 later = lagrange(knots, solve(knots)[..., state].reshape(len(knots), -1).T[..., None], at)[..., 0]
                 earlier = History(self.history, knots[0], like.shape[1:])(at.clamp_max(start))[..., state]
                 values[name, slot] = torch.where(at > start, later, earlier).T.reshape(like.shape)

@@ -56,7 +56,11 @@ class Equation:
         self.inputs = {name: run.data.column(name).nanmean() for name in run.data.inputs}
         self.timed = any((tree.TIME, 0) in self.library.variables[term] for _, term in selected)
         # The golden ratio keeps these times from falling in step with any period.
-        shares = (0.618034 * torch.arange(_TIMES).to(path)) % 1 if self.timed else path.new_zeros(1)
+        shares = (
+            (0.618034 * torch.arange(_TIMES, dtype=path.dtype, device=path.device)) % 1
+            if self.timed
+            else path.new_zeros(1)
+        )
         self.times = run.path.times[0] + shares * (run.path.times[-1] - run.path.times[0])
 
     def _leading(self, entries: list[Entry]) -> Tensor:
@@ -105,7 +109,7 @@ class Equation:
             matrix, rates = matrix / scale[..., None], (rates / scale).nan_to_num(1e6, 1e6, -1e6).clamp(-1e6, 1e6)
             if (solved := rates.abs().amax(1) < _SOLVED).all():
                 break
-            ridge = 1e-14 * torch.eye(len(self.states)).to(levels)
+            ridge = 1e-14 * torch.eye(len(self.states), dtype=levels.dtype, device=levels.device)
             step = torch.linalg.solve_ex(matrix.mT @ matrix + ridge, (matrix.mT @ rates[..., None])[..., 0]).result
             levels = (
                 levels - self.size * step.nan_to_num(0) / step.abs().amax(1, True).nan_to_num(1).clamp_min(0.3) * 0.3
@@ -115,7 +119,7 @@ class Equation:
     def steady_levels(self) -> tuple[list[Tensor], bool]:
         """Those of the estimates in or near the range of the data, nearest first; and whether there is a continuum."""
         path, low, high = self.path, self.path.amin(0) - _NEAR * self.size, self.path.amax(0) + _NEAR * self.size
-        line = torch.lerp(low, high, torch.linspace(0, 1, _STARTS // 2).to(path)[:, None])
+        line = torch.lerp(low, high, torch.linspace(0, 1, _STARTS // 2, dtype=path.dtype, device=path.device)[:, None])
         starts = torch.cat([path.mean(0, True), path[:: len(path) // (_STARTS // 2) + 1], line, 0 * path[:1]])
         levels, solved, singular = self.settle(starts, torch.zeros_like(starts[:, 0], dtype=torch.long))
         solved &= ((levels >= low) & (levels <= high)).all(1)

@@ -37,7 +37,12 @@ def draws_of(run: Run, name: str) -> Tensor:
 def _tied(columns: Tensor) -> Tensor:
     """(unknowns,): which are far better known once the others are."""
     correlation = torch.corrcoef(columns).nan_to_num(0).view(len(columns), -1)
-    return torch.linalg.inv(correlation + 1e-9 * torch.eye(len(columns)).to(columns)).diagonal() > _TIED**-2
+    return (
+        torch.linalg.inv(
+            correlation + 1e-9 * torch.eye(len(columns), dtype=columns.dtype, device=columns.device)
+        ).diagonal()
+        > _TIED**-2
+    )
 
 
 def doubts(run: Run) -> list[str]:

@@ -140,7 +140,9 @@ class Rollout:
         first = self.start - float((draws.delays.nan_to_num(0) + 8 * draws.spreads).sum(1).max()) - step
         count = min(math.ceil((until - first) / step + 2) * _INPUT_SAMPLES, _MAX_INPUT_SAMPLES)
         spacing = (until + 2 * step - first) / count
-        values = function(first + spacing * (torch.arange(count + 1).to(like) + 0.5 * held)).contiguous()
+        values = function(
+            first + spacing * (torch.arange(count + 1, dtype=like.dtype, device=like.device) + 0.5 * held)
+        ).contiguous()
         return _Table(first, spacing, pad(values.cumsum(0) * spacing, (1, 0)) if held else values, held)
 
     def _before_start(self, rng: Generator, which: Tensor, times: Tensor) -> Tensor:

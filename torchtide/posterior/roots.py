@@ -37,15 +37,19 @@ def _eigenvalues(linear: Linear) -> Tensor:
         delays, shares = gamma_nodes(linear.delays.clamp_min(1e-100), linear.spreads)
     reach = delays.flatten(1).amax(1).maximum(1e-3 / fastest(linear).clamp_min(1e-100))
     count = min(_LEAST_NODES + int(0.35 * float((fastest(linear) * reach).max())), _MOST_NODES)
-    nodes = (math.pi * torch.arange(count + 1).to(reach) / count).cos()  # 1 is now, and -1 the longest delay
-    weights = (-1.0) ** torch.arange(count + 1).to(reach)
+    nodes = (
+        math.pi * torch.arange(count + 1, dtype=reach.dtype, device=reach.device) / count
+    ).cos()  # 1 is now, and -1 the longest delay
+    weights = (-1.0) ** torch.arange(count + 1, dtype=reach.dtype, device=reach.device)
     weights[[0, -1]] /= 2
     derivative = weights / weights[:, None] / (nodes[:, None] - nodes).fill_diagonal_(math.inf)
     derivative -= torch.diag(derivative.sum(1))
     apart = (1 - 2 * delays / reach[:, None, None])[..., None] - nodes
     readings = weights / apart.masked_fill(apart.abs() < 1e-14, 1e-14)
     readings = (readings / readings.sum(-1, True) * shares[..., None]).sum(2)
-    matrix = torch.kron(derivative, torch.eye(states).to(reach)) * (2 / reach)[:, None, None]
+    matrix = (
+        torch.kron(derivative, torch.eye(states, dtype=reach.dtype, device=reach.device)) * (2 / reach)[:, None, None]
+    )
     matrix[:, :states] = torch.einsum("mkn,mkij->minj", readings, linear.slopes).reshape(members, states, -1)
     return torch.linalg.eigvals(matrix.nan_to_num(0, 0, 0))
 
@@ -93,7 +97,7 @@ def _crossing(linear: Linear, frequency: Tensor, delay: Tensor) -> Tensor:
         linear.take(torch.arange(3 * count, device=delay.device) % count),
         torch.stack([frequency, delay]).log(),
     )
-    logs, nudges = logs.expand(count, 2), 1e-7 * torch.eye(3).to(delay)[:, None, 1:]
+    logs, nudges = logs.expand(count, 2), 1e-7 * torch.eye(3, dtype=delay.dtype, device=delay.device)[:, None, 1:]
     for _ in range(2 * _NEWTON_STEPS):
         frequencies, delays = (logs + nudges).exp().flatten(0, 1).T
         value, by_frequency, by_delay = _determinant(thrice.at_delay(delays), 1j * frequencies[:, None]).view(3, count)
@@ -115,7 +119,9 @@ def critical_delays(linear: Linear) -> Tensor | None:
     if linear.delays.shape[1] < 2 or not centre.slopes[:, 1].any() or torch.linalg.det(-centre.slopes.sum(1)) <= 0:
         return None
     least, most, count = _SCAN
-    grid = torch.linspace(math.log(least), math.log(most), count).to(linear.delays).exp() / fastest(centre)
+    grid = torch.linspace(
+        math.log(least), math.log(most), count, dtype=linear.delays.dtype, device=linear.delays.device
+    ).exp() / fastest(centre)
     grid[0], roots = grid[0] / 100, linear.delays.new_zeros(0, dtype=torch.complex128)
     for part in grid.split(_SCAN_CHUNK):
         roots = torch.cat([roots, growth_by_delay(centre, part)[0]])

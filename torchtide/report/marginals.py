@@ -100,7 +100,7 @@ def priors(run: Run) -> Figure:
         prior = run.model.priors[name]
         places = prior.place(draws_of(run, name))
         reach = 1.0 if prior.bounded else max(3.0, float(places.abs().max()))
-        edges = torch.linspace(-reach, reach, 81).to(places)
+        edges = torch.linspace(-reach, reach, 81, dtype=places.dtype, device=places.device)
         counts = places.histc(80, -reach, reach)
         density = torch.ones_like(edges) if prior.bounded else (-edges.square() / 2).exp()
         axis.fill_between(array(edges), array(density), color=GREY, alpha=0.3, lw=0, label="prior")
@@ -121,7 +121,9 @@ def stability(run: Run) -> Figure:
         return figure
     name, row = next(iter(run.result["delays"].items()))
     critical = ((run.result["steady_states"] or [{}])[0].get("critical_delay") or row)["mean"]
-    delays = torch.linspace(0.01, 1.5, 30).to(run.data.like) * (max(row["mean"], critical) or run.path.step)
+    delays = torch.linspace(0.01, 1.5, 30, dtype=run.data.like.dtype, device=run.data.like.device) * (
+        max(row["mean"], critical) or run.path.step
+    )
     growth = growth_by_delay(models[0][1].take(slice(40)), delays).real
     axis.fill_between(array(delays), array(growth.amin(0)), array(growth.amax(0)), color=INK, alpha=0.25, lw=0)
     axis.plot(array(delays), array(growth[0]), color=INK, lw=1.2, label="growth rate, and its band")

@@ -90,6 +90,8 @@ class Likelihood:
         reach = (_REACH * information.rsqrt()).nan_to_num(math.inf)
         first, last = (scale.log() - reach).clamp_min(low), (scale.log() + reach).clamp_max(high)
         cell = (last - first) / _NODES
-        totals = self._total(law, means, (first + cell * (torch.arange(_NODES).to(means) + 0.5)).exp())
+        totals = self._total(
+            law, means, (first + cell * (torch.arange(_NODES, dtype=means.dtype, device=means.device) + 0.5)).exp()
+        )
         drawn = first + cell * (random.categorical(rng, totals)[:, None] + random.uniform(rng, cell))
         return totals.logsumexp(1) + (cell[:, 0] / (high - low)).log(), drawn[:, 0].exp()

@@ -37,7 +37,9 @@ class Modes:
 
     @property
     def precision(self) -> Tensor:
-        return self.information + torch.eye(self.standard.shape[1]).to(self.standard)
+        return self.information + torch.eye(
+            self.standard.shape[1], dtype=self.standard.dtype, device=self.standard.device
+        )
 
     @property
     def log_mass(self) -> Tensor:
@@ -54,7 +56,7 @@ class Modes:
 
 def _evaluate(target: Target, standard: Tensor) -> Modes:
     count, size = standard.shape
-    nudged = standard[:, None] + _NUDGE * torch.eye(size + 1).to(standard)[:, 1:]
+    nudged = standard[:, None] + _NUDGE * torch.eye(size + 1, dtype=standard.dtype, device=standard.device)[:, 1:]
     total, gradient = -standard.square().sum(1) / 2, -standard
     information, laws = standard.new_zeros(count, size, size), list[Tensor]()
     for likelihood, means in zip(target.likelihoods, target.means(target.places(nudged.flatten(0, 1))), strict=True):

@@ -44,7 +44,9 @@ class Tuner:
         table, count = self.table(rows, self.plain + curves), len(self.plain)
         index = torch.arange(count + 1, device=table.fee.device).repeat(len(curves), 1)
         index[:, -1] += torch.arange(len(curves), device=index.device)
-        precision = table.gram[..., index[..., None], index[:, None]] + torch.eye(count + 1).to(table.gram)
+        precision = table.gram[..., index[..., None], index[:, None]] + torch.eye(
+            count + 1, dtype=table.gram.dtype, device=table.gram.device
+        )
         odds = self.odds(self.plain + curves)[:, index].nan_to_num(0, 20, -math.inf)
         odds[..., -1] += _FIRST
         bonus, groups = odds.expand(len(table.fee), -1, -1, -1).flatten(0, 2), index[0]

@@ -348,7 +348,10 @@ class Survey:
         self, table: Table, columns: list[Column], delays: dict[int, Tensor], cells: Tensor, masks: Tensor
     ) -> list[Proposal]:
         problem, model, bare, states = self.problem, self.problem.model, self.scan.bare, self.scan.states
-        own = cells[:, None] | ~(masks & self._delayed(columns)[:-1]).any(-1), torch.arange(len(states)).to(cells)
+        own = (
+            cells[:, None] | ~(masks & self._delayed(columns)[:-1]).any(-1),
+            torch.arange(len(states), dtype=cells.dtype, device=cells.device),
+        )
         local = Regression(table.gram[own], table.moment[own], table.energy[own], 0)
         conditional = Conditional(local, Prior((1, 1), None, None, table.fee), masks, torch.ones_like(local.energy))
         scores, means = (conditional.log_evidence() - table.fee[own]).sum(1).tolist(), conditional.weights().tolist()

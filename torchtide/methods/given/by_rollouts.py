@@ -75,7 +75,9 @@ def settle(target: Target, starts: Tensor, monitor: Monitor) -> Found:
 def _path(target: Target, places: Tensor, step: float) -> Path:
     parts = []
     for number, record in enumerate(target.data.records):
-        times = record.times[0] + step * torch.arange(math.ceil(record.span / step - 1e-6) + 1).to(places)
+        times = record.times[0] + step * torch.arange(
+            math.ceil(record.span / step - 1e-6) + 1, dtype=places.dtype, device=places.device
+        )
         simulation = target.simulation(places, number)
         values = simulation.shown(*simulation(times, float(times[0]), target.step, True))
         low, middle, high = values.nanquantile(places.new_tensor([0.025, 0.5, 0.975]), 1).nan_to_num(0, 0, 0)
@@ -93,11 +95,17 @@ def _draws(target: Target, places: Tensor, scales: Tensor, step: float) -> Draws
     spreads = torch.stack([zero, *(d.sd + zero if isinstance(d, Spread) else zero for d in simulation.delays)], 1)[
         :, 1:
     ]
-    times = torch.linspace(start, float(record.times[-1]), 50 if target.model.has_varying_delay else 1).to(places)
+    times = torch.linspace(
+        start,
+        float(record.times[-1]),
+        50 if target.model.has_varying_delay else 1,
+        dtype=places.dtype,
+        device=places.device,
+    )
     lengths = simulation.lengths(times, simulation.states(times, start, target.step, True)).nan_to_num(0, 0, 0)
     reach = float(torch.nn.functional.pad(lengths.amax(0) + 8 * spreads, (0, 1)).max())
     reach = min(reach * (2 if target.model.has_varying_delay else 1), 2 * record.span)
-    back = record.times[-1] - step * torch.arange(math.ceil(reach / step) + 6).flip(0).to(places)
+    back = record.times[-1] - step * torch.arange(math.ceil(reach / step) + 5, -1, -1, dtype=places.dtype, device=places.device)
     weights = places.new_zeros(len(places), len(library.states), len(library.terms))
     for state, term in library.fixed:
         weights[:, state, term] = 1

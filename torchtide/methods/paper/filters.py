@@ -14,6 +14,7 @@ from torchtide.data.spectrum import butterworth, whittaker
 _STENCILS = {3: (1 / 2,), 5: (8 / 12, -1 / 12), 7: (45 / 60, -9 / 60, 1 / 60)}
 # Default cutoffs, in units of the band in which cross-validation finds the signal.
 _PUBLISHED_CUTOFF, _LIGHT_CUTOFF, _BAND = 1.2, 1.3, 1.4
+_WORTH_FILTERING = 0.6  # of half the sampling rate; a higher cutoff removes little noise, and rings at the ends
 _REACH = 1.5  # periods of its cutoff that the shared filter reads on each side
 _LEAST_ROWS = 40  # that thinning leaves, if there are as many
 
@@ -29,7 +30,7 @@ class Filters:
         """Filter and thin consecutive rows, along the last axis. Any linear filter keeps the equation true."""
         if len(self.kernel) == 1:
             return values
-        places = torch.arange(values.shape[-1]).to(values)
+        places = torch.arange(values.shape[-1], dtype=values.dtype, device=values.device)
         ramp = (2 * torch.minimum(places, places.flip(0)) / self.stride).clamp_max(1)
         values = values * (ramp * math.pi / 2).sin().square()  # an abrupt end would let the derivative's noise in
         # Only the kept rows are computed: each is a sum over a few blocks of `stride` samples.
@@ -47,7 +48,7 @@ def make_filters(data: Dataset, settings: Settings) -> Filters:
     for record, own in zip(data.records, signal, strict=True):
         shares = [2 * settings.cutoff * data.step if settings.cutoff else factor * share for share in own]
         columns = zip(record.states.T, shares, strict=True)
-        states.append(torch.stack([butterworth(c, share, order) if share < 0.8 else c for c, share in columns], 1))
+        states.append(torch.stack([butterworth(c, share, order) if share < _WORTH_FILTERING else c for c, share in columns], 1))
     whole, taps = torch.cat(states), enumerate(_STENCILS[settings.stencil or 5], 1)
     rates = torch.stack([tap * (whole.roll(-k, 0) - whole.roll(k, 0)) for k, tap in taps]).sum(0) / data.step
     usual = max(_BAND * min(map(max, zip(*signal, strict=True))), _LEAST_ROWS / data.row_count)

@@ -126,6 +126,7 @@ def reduce_data(data: Dataset, library: Library, settings: Settings) -> Reduced:
             torch.cat([y for _, y in pieces]),
         )
         gram, moment = reduce_libraries(library_at, lags[window], pieces, together)
+        gram.diagonal(dim1=1, dim2=2).mul_(1 + 1e-10)  # rounding must not make collinear columns indefinite
         grams = gram[:, None].expand(-1, len(data.states), -1, -1)
         return Regression(grams, moment, targets.square().sum(0), len(targets))
 
@@ -154,7 +155,9 @@ def reduce_data(data: Dataset, library: Library, settings: Settings) -> Reduced:
 def _noise(problem: Regression) -> Tensor:
     """(equations,): the residual variance under the best few terms at the best delay."""
     count, equations, terms = problem.moment.shape
-    precision = problem.gram.flatten(0, 1) + 1e-9 * problem.rows * torch.eye(terms).to(problem.gram)
+    precision = problem.gram.flatten(0, 1) + 1e-9 * problem.rows * torch.eye(
+        terms, dtype=problem.gram.dtype, device=problem.gram.device
+    )
     moment, groups = problem.moment.flatten(0, 1), torch.arange(terms, device=precision.device)
     *_, level = itertools.islice(grow(precision, 1e3 * moment, torch.zeros_like(moment), groups, 3), _FEW_TERMS)
     explained = level.explained[:, 0].view(count, equations).nan_to_num(0) / 1e6

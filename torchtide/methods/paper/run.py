@@ -12,6 +12,7 @@ from torchtide.data.signals import from_samples
 from torchtide.engine.outcome import Bell, Component, Draws, Monitor, Outcome, Path, Trace
 from torchtide.methods.paper.regression import Reduced, reduce_data
 from torchtide.methods.paper.schedule import Sweeps, paper_prior, run_schedule
+from torchtide.methods.paper.starts import wide_slab
 from torchtide.model.model import Model
 from torchtide.sampler import random
 from torchtide.sampler.diagnostics import diagnose
@@ -102,7 +103,7 @@ def _with_aliases(
     included = (prior.log_odds == math.inf).repeat(len(tied), 1, 1)
     for state, term in leader.weights:
         included[:, state, term] = True
-    slab = torch.full_like(local.moment[..., 0], 10.0 * local.rows)
+    slab = torch.full_like(local.moment[..., 0], wide_slab(local))
     weights = (Conditional(local, prior, included, slab).weights()[..., :-1] * reduced.unit).tolist()
     others = [
         Component(

@@ -9,7 +9,7 @@ from torch import Generator, Tensor
 
 from torchtide.config import Settings
 from torchtide.methods.paper.regression import Reduced
-from torchtide.methods.paper.starts import Sparse, aliases, least_squares_start
+from torchtide.methods.paper.starts import Sparse, aliases, least_squares_start, wide_slab
 from torchtide.sampler import gibbs
 from torchtide.sampler.evidence import Prior, Regression
 
@@ -37,7 +37,7 @@ def _opening(
     sparse, delays = Sparse.of(reduced.regression, prior), reduced.delays
     allowed = ~sparse.differences(reduced)
     best = int(sparse.score.masked_fill(~allowed, -math.inf).argmax())
-    slab = torch.full_like(reduced.regression.energy, 10.0 * reduced.regression.rows)
+    slab = torch.full_like(reduced.regression.energy, wide_slab(reduced.regression))
     tied = aliases(reduced.regression, prior, sparse.included[best], slab, allowed)
     reach = min([_WINDOW * float(delays[tied[0]]), *(float(delays[k] - delays[tied[0]]) / 2 for k in tied[1:2])])
     window = (((delays - delays[tied[0]]).abs() <= reach) & allowed).nonzero()[:, 0]

@@ -14,6 +14,7 @@ from torchtide.sampler.evidence import Conditional, Prior, Regression, log_evide
 
 _DEPTH, _WIDTH = 6, 8
 _MUST = 1e6
+_CLEAN = 1e-7  # of the targets' variance: the error of the stencil
 _TIE = 2.0  # times the root of the rows: how far chance alone moves the log evidence between two aliases
 _DIFFERENCE = 0.7  # how near to 1/tau and -1/tau the slopes by x and x_tau are, in a finite difference
 
@@ -36,6 +37,18 @@ def _state(problem: Regression, delay: Tensor, included: Tensor, weights: Tensor
     return gibbs.State(delay, flat, included, weights, noise, slab * ones, math.log(0.1 / 0.9) * ones)
 
 
+def _least_noise(problem: Regression) -> Tensor:
+    """(delays, equations): the variance that the whole library leaves."""
+    ridge = torch.diag_embed(torch.ones_like(problem.moment)) * 1e-9 * problem.rows
+    explained = (torch.linalg.solve_ex(problem.gram + ridge, problem.moment).result * problem.moment).sum(-1)
+    return (problem.energy - explained).clamp_min(_CLEAN * problem.energy) / problem.rows
+
+
+def wide_slab(problem: Regression) -> float:
+    """A slab is in units of the noise. Under this one, weights of the targets' size cost little, however clean."""
+    return 10 * max(problem.rows, float((problem.energy / problem.rows / _least_noise(problem).amin(0)).median()))
+
+
 @dataclass(frozen=True)
 class Sparse:
     """At each delay, the best small set of terms by a beam, under a slab as wide as the data can bear."""
@@ -47,16 +60,15 @@ class Sparse:
 
     @staticmethod
     def of(problem: Regression, prior: Prior) -> "Sparse":
-        (count, equations, terms), slab = problem.moment.shape, 10.0 * problem.rows
-        precision = (problem.gram + torch.eye(terms).to(problem.gram) / slab).flatten(0, 1)
+        (count, equations, terms), slab = problem.moment.shape, wide_slab(problem)
+        precision = (
+            problem.gram + torch.eye(terms, dtype=problem.gram.dtype, device=problem.gram.device) / slab
+        ).flatten(0, 1)
         odds, energy = prior.log_odds.repeat(count, 1), problem.energy.repeat(count)[:, None]
         required, groups = (odds == math.inf).sum(1), torch.arange(terms, device=odds.device)
         best, included = torch.full_like(odds[:, 0], -math.inf), odds == math.inf
         # The beam ranks by a known noise. That of the whole library is the nearest guess.
-        least = (
-            energy[:, 0]
-            - (torch.linalg.solve_ex(precision, moment := problem.moment.flatten(0, 1)).result * moment).sum(1)
-        ).clamp_min(1e-9 * energy[:, 0]) / problem.rows
+        least, moment = _least_noise(problem).flatten(), problem.moment.flatten(0, 1)
         levels = grow(precision, moment / least[:, None].sqrt(), odds.nan_to_num(0, _MUST, -math.inf), groups, _WIDTH)
         for size, level in enumerate(itertools.islice(levels, _DEPTH + int(required.max())), 1):
             score = prior.misfit(energy[:, 0] - level.explained[:, 0] * least, problem.rows)
