@@ -2,14 +2,18 @@
 
 Published figures are from Table 1 of Chowdhury and Chakraborty, "A Bayesian Approach for Discovering
 Time-Delayed Differential Equation from Data". They pruned their libraries and tuned their filter by hand.
+Here the libraries are whole, and every setting is the default.
 """
 
 import argparse
 import itertools
+import sys
 from pathlib import Path
 from statistics import median
 
-from harness import (
+sys.path.insert(0, str(Path(__file__).parent / "benchmarks"))
+
+from harness import (  # noqa: E402
     NOISES,
     PAPER_SYSTEMS,
     add_pool_options,
@@ -23,7 +27,7 @@ from harness import (
     print_row,
     recovery_trial,
 )
-from torchtide.systems import SYSTEMS
+from torchtide.systems import SYSTEMS  # noqa: E402
 
 PUBLISHED = {
     "exponential": (3.7e-5, 2e-4, 7.1e-4, 1e-3),
@@ -40,40 +44,12 @@ ROLLOUTS: dict[str, tuple[list[float], float]] = {
 }
 
 
-# The authors chose these by hand. Here they are chosen by the truth.
-CUTOFF_PERIODS, CORRELATIONS = (12, 18, 27, 40, 60, 90), (0.999, 0.99, 0.95)  # the periods are in samples
-SHORT_RUN, FINALISTS = 120, 3
-
-
-def paper_error(name: str, noise: float, seeds: int, **settings: float) -> float:
-    """The median error of `--method paper`."""
-    system, records = SYSTEMS[name], [noisy_record(name, noise, seed)[:2] for seed in range(seeds)]
-    fits = (fit_system(system, *record, method="paper", **settings) for record in records)
-    return median(system.weight_error(fit.to_dict()) for fit in fits)
-
-
-def tune_paper(name: str, noise: float, seeds: int) -> tuple[float, dict[str, float]]:
-    """The least error, and its settings. A short run may sit at another delay, so it only picks the finalists."""
-    choices = [
-        {"cutoff": 1 / (period * SYSTEMS[name].dt), "max_correlation": limit}
-        for period, limit in itertools.product(CUTOFF_PERIODS, CORRELATIONS)
-    ]
-    choices.sort(key=lambda choice: paper_error(name, noise, seeds, sweeps=SHORT_RUN, **choice))
-    finals = [(paper_error(name, noise, seeds, **choice), choice) for choice in choices[:FINALISTS]]
-    return min(finals, key=lambda final: final[0])
-
-
-def paper_errors(name: str, noise: float, seeds: int) -> tuple[float, float]:
-    return paper_error(name, noise, seeds), tune_paper(name, noise, seeds)[0]
-
-
 def draw_study(name: str, method: str, folder: Path) -> str:
     """A run folder with its report, and the paper's rollout beside the truth."""
     system, (history, end) = SYSTEMS[name], ROLLOUTS[name]
     noise = 0.2 if name == "linear" else 0.15
     times, states, _ = noisy_record(name, noise, 0)
-    tuned = tune_paper(name, noise, 1)[1] if method == "paper" else {}
-    posterior = fit_system(system, times, states, method=method, out=folder, overwrite=True, **tuned)
+    posterior = fit_system(system, times, states, method=method, out=folder, overwrite=True)
     ahead = times[:2001] * (end / times[:2001][-1])
     forecast, truth = posterior.predict(ahead, history, draws=200), system.solve(ahead, history)
     figure = posterior.plot_forecast(forecast)
@@ -95,21 +71,19 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--systems", nargs="+", default=PAPER_SYSTEMS, choices=PAPER_SYSTEMS)
     parser.add_argument("--seeds", type=int, default=20)
-    parser.add_argument("--paper-seeds", type=int, default=3)
     add_pool_options(parser)
     parser.add_argument("--out", type=Path, default=Path("runs/paper"))
     args = parser.parse_args()
-    cases = list(itertools.product([name for name in args.systems if name in PUBLISHED], NOISES))
-    pool = args.jobs, args.keep
+    cases = list(itertools.product(args.systems, NOISES)) * bool(args.seeds)
+    groups = [[(*case, seed, method) for seed in range(args.seeds)] for case in cases for method in ("paper", "auto")]
     print_machine()
-    papers = next(in_parallel(paper_errors, [[(*case, args.paper_seeds) for case in cases]], *pool))
-    groups = [[(*case, seed, "auto") for seed in range(args.seeds)] for case in cases]
-    print_head("system", "noise", "published", "`paper`", "`paper`, tuned", "`auto`", "bound", "`auto` reaches it")
-    for (name, noise), paper, scores in zip(cases, papers, in_parallel(recovery_trial, groups, *pool), strict=True):
-        published, bound = PUBLISHED[name][NOISES.index(noise)], cramer_rao(name) * noise**2
-        ours = mean(s.error for s in scores)
-        verdict = "yes" if ours <= published else "no: it is below the bound" if published < bound else "no"
-        print_row(name, f"{noise:.0%}", published, *paper, ours, bound, verdict)
+    print_head("system", "noise", "`paper`: exact", "coverage", "median error", "published", "`auto`: median", "bound")
+    results = in_parallel(recovery_trial, groups, args.jobs, args.keep)
+    for (name, noise), paper, auto in zip(cases, results, results, strict=False):
+        published = PUBLISHED[name][NOISES.index(noise)] if name in PUBLISHED else "-"
+        quality = f"{sum(s.exact for s in paper)}/{len(paper)}", mean(c for s in paper for c in s.covered)
+        errors = median(s.error for s in paper), published, median(s.error for s in auto)
+        print_row(name, f"{noise:.0%}", *quality, *errors, cramer_rao(name) * noise**2)
     studies = [(name, method, args.out / f"{name}-{method}") for name in args.systems for method in ("auto", "paper")]
     print("", *next(in_parallel(draw_study, [studies], args.jobs)), sep="\n")
 

@@ -105,7 +105,9 @@ def _draws(target: Target, places: Tensor, scales: Tensor, step: float) -> Draws
     lengths = simulation.lengths(times, simulation.states(times, start, target.step, True)).nan_to_num(0, 0, 0)
     reach = float(torch.nn.functional.pad(lengths.amax(0) + 8 * spreads, (0, 1)).max())
     reach = min(reach * (2 if target.model.has_varying_delay else 1), 2 * record.span)
-    back = record.times[-1] - step * torch.arange(math.ceil(reach / step) + 5, -1, -1, dtype=places.dtype, device=places.device)
+    back = record.times[-1] - step * torch.arange(
+        math.ceil(reach / step) + 5, -1, -1, dtype=places.dtype, device=places.device
+    )
     weights = places.new_zeros(len(places), len(library.states), len(library.terms))
     for state, term in library.fixed:
         weights[:, state, term] = 1

@@ -13,7 +13,7 @@ from torchtide.data.spectrum import butterworth, whittaker
 
 _STENCILS = {3: (1 / 2,), 5: (8 / 12, -1 / 12), 7: (45 / 60, -9 / 60, 1 / 60)}
 # Default cutoffs, in units of the band in which cross-validation finds the signal.
-_PUBLISHED_CUTOFF, _LIGHT_CUTOFF, _BAND = 1.2, 1.3, 1.4
+_PUBLISHED_CUTOFF, _LIGHT_CUTOFF, _BAND, _NARROW_BAND = 1.2, 1.3, 1.4, 0.5
 _WORTH_FILTERING = 0.6  # of half the sampling rate; a higher cutoff removes little noise, and rings at the ends
 _REACH = 1.5  # periods of its cutoff that the shared filter reads on each side
 _LEAST_ROWS = 40  # that thinning leaves, if there are as many
@@ -41,20 +41,32 @@ class Filters:
         return torch.stack([blocks[..., k : k + count, k] for k in range(len(taps))]).sum(0)
 
 
-def make_filters(data: Dataset, settings: Settings) -> Filters:
-    """Cutoffs are handled as shares of half the sampling rate."""
+def _shared_filter(states: list[Tensor], rates: Tensor, band: float, order: int) -> Filters:
+    if band >= 0.8:
+        return Filters(states, rates, rates.new_ones(1), 1)
+    reach = min(math.ceil(2 * _REACH / band), len(rates))
+    pulse = rates.new_zeros(8 * reach + 1).index_fill_(0, rates.new_tensor([4 * reach]).long(), 1.0)
+    return Filters(states, rates, butterworth(pulse, band, order)[3 * reach : 5 * reach + 1], max(round(1 / band), 1))
+
+
+def make_filters(data: Dataset, settings: Settings) -> tuple[Filters, Filters]:
+    """One for choosing terms and delay, and one for their weights. Cutoffs are shares of half the sampling rate.
+
+    Terms differ most in their harmonics, but there the derivative is also noisiest. So weights get a narrower band.
+    """
     order, signal = settings.filter_order or 4, [[whittaker(c)[1] / len(c) for c in r.states.T] for r in data.records]
     factor, states = _PUBLISHED_CUTOFF if settings.as_published else _LIGHT_CUTOFF, []
     for record, own in zip(data.records, signal, strict=True):
         shares = [2 * settings.cutoff * data.step if settings.cutoff else factor * share for share in own]
         columns = zip(record.states.T, shares, strict=True)
-        states.append(torch.stack([butterworth(c, share, order) if share < _WORTH_FILTERING else c for c, share in columns], 1))
+        states.append(
+            torch.stack([butterworth(c, share, order) if share < _WORTH_FILTERING else c for c, share in columns], 1)
+        )
     whole, taps = torch.cat(states), enumerate(_STENCILS[settings.stencil or 5], 1)
     rates = torch.stack([tap * (whole.roll(-k, 0) - whole.roll(k, 0)) for k, tap in taps]).sum(0) / data.step
-    usual = max(_BAND * min(map(max, zip(*signal, strict=True))), _LEAST_ROWS / data.row_count)
-    band = 2 * settings.band * data.step if settings.band else usual
-    if settings.as_published or band >= 0.8:
-        return Filters(states, rates, whole.new_ones(1), 1)
-    reach = min(math.ceil(2 * _REACH / band), data.row_count)
-    pulse = whole.new_zeros(8 * reach + 1).index_fill_(0, whole.new_tensor([4 * reach]).long(), 1.0)
-    return Filters(states, rates, butterworth(pulse, band, order)[3 * reach : 5 * reach + 1], max(round(1 / band), 1))
+    if settings.as_published or settings.band:
+        band = 2 * settings.band * data.step if settings.band and not settings.as_published else 1.0
+        return (only := _shared_filter(states, rates, band, order)), only
+    widest, least = min(map(max, zip(*signal, strict=True))), _LEAST_ROWS / data.row_count
+    wide, narrow = (_shared_filter(states, rates, max(own * widest, least), order) for own in (_BAND, _NARROW_BAND))
+    return wide, narrow

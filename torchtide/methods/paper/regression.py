@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -13,7 +14,7 @@ from torchtide.config import Settings
 from torchtide.data.records import Dataset
 from torchtide.errors import InputError
 from torchtide.methods.grams import chunk_size, reduce_libraries
-from torchtide.methods.paper.filters import make_filters
+from torchtide.methods.paper.filters import Filters, make_filters
 from torchtide.methods.ranges import default_range
 from torchtide.model import screen
 from torchtide.sampler.beam import grow
@@ -39,6 +40,7 @@ class Reduced:
     library: Library
     regression: Regression
     narrowed: Callable[[Tensor], Regression]  # for some of the delays, on all the rows that those allow
+    for_weights: Callable[[Tensor], Regression] | None  # the same under a narrower filter
     delays: Tensor  # (delays,)
     unit: Tensor  # (states, terms)
     slopes: Tensor  # (states, terms, 2): the mean derivative of each term by the state, now and delayed
@@ -74,7 +76,7 @@ def _lags(data: Dataset, settings: Settings) -> Tensor:
 
 
 def reduce_data(data: Dataset, library: Library, settings: Settings) -> Reduced:
-    filters = make_filters(data, settings)
+    filters, narrow = make_filters(data, settings)
     filtered, rates = filters.states, filters.rates
     states = torch.cat(filtered)
     table = torch.cat([states, torch.cat([record.inputs for record in data.records])], 1)
@@ -101,7 +103,7 @@ def reduce_data(data: Dataset, library: Library, settings: Settings) -> Reduced:
     if settings.max_correlation:
         library, warnings = _prune(library, probed, settings.max_correlation, warnings)
 
-    def regression(window: Tensor, from_rest: bool) -> Regression:
+    def regression(window: Tensor, from_rest: bool, filters: Filters) -> Regression:
         """All delays are judged on the same rows: every row if the past is constant, else those with a past for all."""
         rows = (inner if from_rest else inner & (place >= lags[window].max())).nonzero()[:, 0]
 
@@ -130,15 +132,14 @@ def reduce_data(data: Dataset, library: Library, settings: Settings) -> Reduced:
         grams = gram[:, None].expand(-1, len(data.states), -1, -1)
         return Regression(grams, moment, targets.square().sum(0), len(targets))
 
-    def best_reading(window: Tensor) -> Regression:
+    def best_reading(window: Tensor, narrowly: bool = False) -> Regression:
         """A record may or may not start from rest. That gives more rows, so it counts unless they fit worse."""
-        at_rest = regression(window, True)
-        if (inner & (place >= lags[window].max())).sum() < _LEAST_ROWS * filters.stride:
-            return at_rest
-        free = regression(window, False)
-        return (
-            at_rest if (_noise(at_rest) < _noise(free) * math.exp(_CHANCE * math.sqrt(2 / free.rows))).all() else free
-        )
+        best, from_rest = regression(window, True, filters), True
+        if (inner & (place >= lags[window].max())).sum() >= _LEAST_ROWS * filters.stride:
+            free = regression(window, False, filters)
+            from_rest = bool((_noise(best) < _noise(free) * math.exp(_CHANCE * math.sqrt(2 / free.rows))).all())
+            best = best if from_rest else free
+        return regression(window, from_rest, narrow) if narrowly else best
 
     whole, delays = best_reading(torch.arange(len(lags), device=lags.device)), lags.to(states.dtype) * data.step
     by_term = [evaluator.slopes(term) for term in library.terms]
@@ -147,9 +148,8 @@ def reduce_data(data: Dataset, library: Library, settings: Settings) -> Reduced:
         for s in data.states
     ]
     slopes = table.new_tensor(means).nan_to_num(0, 0, 0)
-    return Reduced(
-        library, whole, best_reading, delays, rate_scale[:, None] / size, slopes, rate_scale, filtered, warnings
-    )
+    again, unit = None if narrow is filters else partial(best_reading, narrowly=True), rate_scale[:, None] / size
+    return Reduced(library, whole, best_reading, again, delays, unit, slopes, rate_scale, filtered, warnings)
 
 
 def _noise(problem: Regression) -> Tensor:

@@ -51,7 +51,7 @@ def run(data: Dataset, library: Library, settings: Settings, rng: Generator, mon
         rng, reduced, prior, settings, sweeps, lambda first, part: monitor.sampled(first, in_user_units(part), library)
     )
     trace, estimating, held = in_user_units(drawn), slice(sweeps // 4, sweeps // 2), slice(sweeps // 2, None)
-    delay = _delay_mode(drawn.delay[estimating].flatten(), reduced.delays, data.step)
+    delay = _delay_mode(drawn.delay[held if reduced.for_weights else estimating].flatten(), reduced.delays, data.step)
     weights, filtered = trace.weights[held].flatten(0, 1), torch.cat(reduced.filtered)
     noise = (torch.cat([record.states for record in data.records]) - filtered).std(0)
     numbers = torch.repeat_interleave(drawn.delay.new_tensor([len(part) for part in reduced.filtered]))

@@ -10,12 +10,13 @@ from torch import Generator, Tensor
 from torchtide.config import Settings
 from torchtide.methods.paper.regression import Reduced
 from torchtide.methods.paper.starts import Sparse, aliases, least_squares_start, wide_slab
-from torchtide.sampler import gibbs
-from torchtide.sampler.evidence import Prior, Regression
+from torchtide.sampler import gibbs, random
+from torchtide.sampler.evidence import Conditional, Prior, Regression, log_evidence_of_delays
 
 _LOG_NEGLIGIBLE = math.log(1e-100)
 _JOINT_EVERY = 10
 _WINDOW = 0.4  # of the leading delay, on each side of it
+_NEAR = 0.04  # and in the narrow band
 _REPORT_EVERY = 50
 
 
@@ -43,6 +44,18 @@ def _opening(
     window = (((delays - delays[tied[0]]).abs() <= reach) & allowed).nonzero()[:, 0]
     current = reduced.narrowed(window)
     return window, current, Sparse.of(current, prior).start(rng, chains), tied
+
+
+def _redraw(rng: Generator, problem: Regression, prior: Prior, window: Tensor, held: Sweeps) -> None:
+    """In place: the delay within `window` and then the weights, given each sweep's terms."""
+    included = held.weights.flatten(0, 1) != 0
+    slab = problem.energy.new_full(included.shape[:2], wide_slab(problem))
+    delay = random.categorical(rng, log_evidence_of_delays(problem, prior, included, slab))
+    conditional = Conditional(problem.at(delay), prior, included, slab)
+    held.weights.view_as(included).copy_(
+        gibbs.draw_weights(rng, conditional, gibbs.draw_noise(rng, prior, conditional))
+    )
+    held.delay.view_as(delay).copy_(window[delay])
 
 
 def run_schedule(
@@ -83,4 +96,11 @@ def run_schedule(
         if (sweep + 1) % _REPORT_EVERY == 0 or sweep + 1 == sweeps:
             first = sweep - sweep % _REPORT_EVERY
             report(first, stack(first))
-    return stack(0), tied[1:]
+    drawn = stack(0)
+    if reduced.for_weights:
+        near = (reduced.delays - reduced.delays[window]).abs() <= _NEAR * reduced.delays[window]
+        near = near.nonzero()[:, 0]
+        _redraw(
+            rng, reduced.for_weights(near), prior, near, Sweeps(*(own[sweeps // 2 :] for own in vars(drawn).values()))
+        )
+    return drawn, tied[1:]
