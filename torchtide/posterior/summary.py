@@ -15,6 +15,7 @@ from torchtide.terms.library import Entry, Library
 FORMAT = 2
 _MAX_ALTERNATIVES = 8
 _APART = 4.0  # joint standard deviations between two modes
+_SAME_DELAY = 0.2  # rival equations shift a delay a little, and its interval must span them
 _NEVER = dict.fromkeys(("mean", "sd", "lo", "hi"))
 
 
@@ -33,12 +34,13 @@ def _close(first: Bell, second: Bell, slack: float = 0.0) -> bool:
     return abs(first.centre - second.centre) <= _APART * math.hypot(first.sd, second.sd) + slack
 
 
-def same_mode(first: Component, second: Component, resolution: float) -> bool:
+def same_mode(first: Component, second: Component, resolution: float, share: float = 1e-6) -> bool:
+    """Their delays may differ by chance, and by this `share` of themselves."""
     if len(first.delays) != len(second.delays):
         return False
     # Wide neighbours overlap by chance, so a mode also has a greatest width.
     return all(
-        _close(a, b, 1e-6 * min(resolution, a.centre)) and abs(a[0] - b[0]) <= 3 * resolution
+        _close(a, b, min(resolution, share * a.centre)) and abs(a[0] - b[0]) <= 3 * resolution
         for a, b in zip(first.delays, second.delays, strict=True)
     )
 
@@ -114,7 +116,8 @@ def summarise(outcome: Outcome, mute: Mute) -> dict[str, Any]:
         delayed = any(library.slots[term] for _, term in selected)
         leader = next((c for c in ordered if bool(c.delays) == delayed), leader)
     pooled = selected != set(leader.weights)  # no one equation then has the selected terms
-    in_mode = [c for c in ordered if same_mode(c, leader, outcome.delay_resolution)]
+    share = 1e-6 if leader.kind == GIVEN else _SAME_DELAY
+    in_mode = [c for c in ordered if same_mode(c, leader, outcome.delay_resolution, share)]
     delays = {}
     for slot, (mean, _, _) in enumerate(leader.delays):
         delay = describe([(c.probability, c.delays[slot]) for c in in_mode])

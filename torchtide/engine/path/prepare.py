@@ -29,6 +29,8 @@ from torchtide.errors import InputError
 from torchtide.model.model import Model
 from torchtide.terms.library import Library
 
+_COUNT_ODDS = 3.0  # log prior odds that whole numbers with about Poisson's scatter are counts
+
 
 @dataclass(frozen=True)
 class Smoothed:
@@ -76,7 +78,8 @@ def smooth_states(
         if choices[state] == "counts":
             parts[state] = as_counts(records, column, part)
         elif counts and choices[state] == "auto" and may_be_counts(column, part):
-            parts[state] = max(part, as_counts(records, column, part), key=lambda own: own.log_evidence)
+            counted = as_counts(records, column, part)
+            parts[state] = counted if counted.log_evidence + _COUNT_ODDS > part.log_evidence else part
     return _join(data, records, parts)
 
 

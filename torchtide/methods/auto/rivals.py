@@ -18,8 +18,8 @@ from torchtide.terms.families import Families
 from torchtide.terms.library import Entry, Library, build_library
 
 _MOST_STATES = 2  # for which second order is tried
-# A plant's second lag gets the odds of a state's own decay, and a fast one fits any dead time. This takes them back.
-_SECOND_LAG_ODDS = -3.0
+# A hidden derivative gets the good odds of a state's own decay a second time. This takes most of them back.
+_SECOND_ORDER_ODDS = -2.5
 _SPREAD_ODDS = -1.0  # log prior odds of a spread delay against a fixed one
 _SLOW_SENSOR_ODDS = -3.0  # and of correlated noise, at one of these correlations
 _MOST_SLOW_NOISE = 0.35  # of a state's sd; slow noise that is larger is part of the process, and forcing describes it
@@ -52,7 +52,7 @@ def second_order(problem: Problem) -> Problem | None:
     fixed = frozenset((state, library.names.index(name)) for state, name in enumerate(hidden))
     library = replace(library, forbidden=frozenset(barred), fixed=fixed, hidden=hidden)
     delays = {lag.name: problem.model.priors[lag.name] for lag in problem.model.lags}
-    model = replace(problem.model, library=library, kind=SECOND_ORDER, log_odds=_SECOND_LAG_ODDS * bool(plain.inputs))
+    model = replace(problem.model, library=library, kind=SECOND_ORDER, log_odds=_SECOND_ORDER_ODDS)
     wider = with_derivatives(replace(problem, model=model))
     return with_library(wider, library, {}, delays)[0]
 

@@ -19,7 +19,7 @@ IN_REACH = 12.0  # nats behind the leader, within which a fit is worth more work
 _WORTH_A_FIT = 5.0  # and within which a predicted one is
 _SURVEY_REACH = 25.0  # of a survey's rough scores
 _DOUBT_PER_TERM = 6.0  # nats: a long equation may only imitate a short one, which the search has yet to reach
-_PEAKS = 10
+_PEAKS = 14
 _PALE = 0.4  # memory under which forcing may as well be white
 _HEAD_START = 5  # steps
 _SCREENED, _SCREEN_STEPS, _REFINED = 56, 2, 8  # proposals that take a few cheap steps, and those that go on
@@ -27,7 +27,7 @@ _PARENTS, _CHILDREN = 6, 3  # fits whose neighbours are tried in one round, and 
 _ROUNDS, _SURVEYS, _POLISHED = 10, 3, 3
 _ROUGH = 0.3  # nats to which a fit is climbed while the leader may still change
 # A survey's forcing, in regressor errors. The smoother also rounds off what is sharp, which that error leaves out.
-_SMOOTHER_ERROR, _LEADER_ERROR = 5.0, 0.5
+_SMOOTHER_ERROR, _LEADER_ERROR = 5.0, 0.25
 _PARENT_REACH = 25.0  # nats behind a complete equation within which other delays are still climbed
 _BUDGET, _BUDGET_STEPS = 1e6, 300  # of one stage: a fixed amount of work, and steps of the leader's size
 _EXPANSION_WORK, _SURVEY_WORK = 15e3, 1e5

@@ -201,7 +201,7 @@ class Survey:
 
     def peaks(self, delays: Mapping[int, Tensor], scores: Tensor, count: int, reach: float = _REACH) -> list[int]:
         """The best rows that lie apart, from each other and in their own delays."""
-        rows, apart = torch.stack(list(delays.values()), 1), self.problem.resolution
+        rows, apart = torch.stack(list(delays.values()), 1), self.problem.resolution / 2
         best = scores.amax(1)
         for first, second in itertools.combinations(rows.T, 2):
             best = best.masked_fill((first - second).abs() < self.problem.grid.step, -math.inf)
