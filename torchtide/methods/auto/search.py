@@ -1,7 +1,6 @@
 """Which equations get an exact fit: those of a survey, then whatever each good fit suggests."""
 
 import math
-from collections.abc import Iterable
 from dataclasses import replace
 
 import torch
@@ -13,31 +12,29 @@ from torchtide.engine.path.refine import Fit, member_cost, refine
 from torchtide.engine.path.starts import loosen, regressor_error
 from torchtide.methods.auto.neighbours import neighbours
 from torchtide.methods.auto.pool import Pool, imitates_a_lag, same_delays, same_equation
-from torchtide.methods.auto.survey import Proposal, Scanned, Survey
+from torchtide.methods.auto.screening import (
+    DOUBT_PER_TERM,
+    IN_REACH,
+    REFINED,
+    ROUGH,
+    SURVEY_REACH,
+    WORTH_A_FIT,
+    screen,
+    spread_out,
+)
+from torchtide.methods.auto.selection import Proposal
+from torchtide.methods.auto.survey import Scanned, Survey
 
-IN_REACH = 12.0  # nats behind the leader, within which a fit is worth more work
-_WORTH_A_FIT = 5.0  # and within which a predicted one is
-_SURVEY_REACH = 25.0  # of a survey's rough scores
-_DOUBT_PER_TERM = 6.0  # nats: a long equation may only imitate a short one, which the search has yet to reach
 _PEAKS = 14
 _PALE = 0.4  # memory under which forcing may as well be white
 _HEAD_START = 5  # steps
-_SCREENED, _SCREEN_STEPS, _REFINED = 56, 2, 8  # proposals that take a few cheap steps, and those that go on
 _PARENTS, _CHILDREN = 6, 3  # fits whose neighbours are tried in one round, and how many of each
 _ROUNDS, _SURVEYS, _POLISHED = 10, 3, 3
-_ROUGH = 0.3  # nats to which a fit is climbed while the leader may still change
 # A survey's forcing, in regressor errors. The smoother also rounds off what is sharp, which that error leaves out.
 _SMOOTHER_ERROR, _LEADER_ERROR = 5.0, 0.25
 _PARENT_REACH = 25.0  # nats behind a complete equation within which other delays are still climbed
 _BUDGET, _BUDGET_STEPS = 1e6, 300  # of one stage: a fixed amount of work, and steps of the leader's size
 _EXPANSION_WORK, _SURVEY_WORK = 15e3, 1e5
-_SCREEN_WORK = 1e5  # in one step of a screen: large records need, and get, fewer starts
-
-
-def _extends(problem: Problem, longer: Point, point: Point) -> bool:
-    """Whether it only adds terms to a point, whose linearised model will then predict it well."""
-    alike = (longer.lead > 0) == (point.lead > 0) and longer.weights.keys() >= point.weights.keys()
-    return alike and same_delays(problem, [*problem.delays(longer).values()], [*problem.delays(point).values()])
 
 
 class Search:
@@ -126,56 +123,18 @@ class Search:
         self._screen(self._survey_from(None).propose(self.rng, {}))
         self.climb()
 
-    def _spread_out(self, scored: Iterable[tuple[float, Point]], count: int, reach: float) -> list[Point]:
-        """The best, where each that shares its delays with better ones counts for less. One is always undelayed."""
-        ranked, families = list[tuple[float, float, Point]](), list[tuple[list[float], bool]]()
-        for score, point in sorted(scored, key=lambda pair: -pair[0]):
-            delays = [*self.problem.delays(point).values()]
-            before = sum(free == (point.lead > 0) and same_delays(self.problem, delays, d) for d, free in families)
-            families.append((delays, point.lead > 0))
-            if not ranked or score > ranked[0][1] - reach or not (delays or before):
-                ranked.append((score - before if delays or before else math.inf, score, point))
-        return [point for _, _, point in sorted(ranked, key=lambda row: -row[0])[:count]]
-
     def _screen(self, proposals: list[Proposal]) -> None:
-        """Many take a few steps with the survey's variances, and the better ones are then refined."""
-        distinct, ranked = Pool(lambda fit: None), sorted(proposals, key=lambda proposal: -proposal.score)
+        ranked = sorted(proposals, key=lambda proposal: -proposal.score)
         first = [proposal for proposal in ranked if proposal.point.weights.keys() == ranked[0].point.weights.keys()]
         if (
             len(first) < len(ranked)
             and not self.pool.complete
             and self._stands_out(self.problem.delays(first[0].point))
         ):
-            self._screen(first)  # if that leaves only noise, few others are worth their steps
-        bar, reach = self.pool.bar, IN_REACH if self.pool.complete else _SURVEY_REACH
-        fresh = [(p.score, p.point) for p in ranked if p.point.weights and distinct.admit(self.problem, p.point)]
-        if self.pool.complete and self.pool.leader.problem is self.problem and fresh:
-            floor, leader = fresh[0][0] - reach, self.pool.leader.point
-            fresh = [(s, p) for s, p in fresh if s > floor and not _extends(self.problem, p, leader)]
-        # A survey from a better path may rank highly what an earlier start failed to reach.
-        size = member_cost(self.problem, fresh[0][1]) if fresh else 1.0
-        reach = max(reach, _DOUBT_PER_TERM * len(fresh[0][1].weights)) if fresh else reach
-        points = [
-            point
-            for point in self._spread_out(fresh, min(max(int(_SCREEN_WORK / size), 5), _SCREENED), reach)
-            if self.pool.admit(self.problem, replace(point, coloured=self.coloured), bar - _WORTH_A_FIT)
-        ]
-        screened = refine(
-            self.problem, points, -math.inf, work=self.pool.work, hold_variances=True, steps=_SCREEN_STEPS
-        )
-        for fit in filter(None, screened):
-            distinct.add(fit)
-        fits = distinct.fits
-        lean = [
-            fit
-            for rank, fit in enumerate(fits)
-            if not any(_extends(self.problem, fit.point, better.point) for better in fits[:rank])
-        ]
-        reach = max(reach, _DOUBT_PER_TERM * len(fits[0].point.weights)) if fits else reach
-        best = self._spread_out(((fit.log_evidence, fit.point) for fit in lean), _REFINED, reach)
-        self.pool.fit(
-            self.problem, [loosen(self.problem, point, True) if self.coloured else point for point in best], _ROUGH
-        )
+            screen(
+                self.problem, self.pool, first, self.coloured
+            )  # if that leaves only noise, few others are worth a step
+        screen(self.problem, self.pool, ranked, self.coloured)
 
     def expansion(self, fit: Fit) -> tuple[Linearised, dict[Structure, float]]:
         if id(fit.point) not in self._expanded:
@@ -187,7 +146,7 @@ class Search:
     def _parents(self) -> list[Fit]:
         """The best fit at each delay, as far as it is new and within reach."""
         fits, families = self.fits, list[list[float]]()
-        doubt = _DOUBT_PER_TERM * len(fits[0].point.weights) if fits else 0.0
+        doubt = DOUBT_PER_TERM * len(fits[0].point.weights) if fits else 0.0
         floor, parents = self.pool.bar - max(_PARENT_REACH * (1 if self.pool.complete else 1.5), doubt), list[Fit]()
         for fit in fits[:1] + [fit for fit in fits[1:] if fit.log_evidence > floor and not self.out_of_budget]:
             delays = [*fit.delays.values()]
@@ -232,14 +191,14 @@ class Search:
                 points += self._children(fit, _CHILDREN, fit.log_evidence + (self.pool.bar - fit.log_evidence) / 10 - 1)
             if not points and not self._parents():
                 return
-            self.pool.fit(self.problem, points, _ROUGH)
+            self.pool.fit(self.problem, points, ROUGH)
 
     def polish(self) -> None:
         """Finish the fits that will carry weight, and fit the rivals that they predict."""
         for _ in range(_ROUNDS):
-            leader, floor = self.pool.leader, self.pool.bar - _WORTH_A_FIT
+            leader, floor = self.pool.leader, self.pool.bar - WORTH_A_FIT
             near = [fit for fit in self.fits if fit.log_evidence > floor and fit.point.weights]
-            points = [fit.point for fit in near[:_REFINED] if not fit.finished]
+            points = [fit.point for fit in near[:REFINED] if not fit.finished]
             points += [
                 p
                 for rank, fit in enumerate(near[:_POLISHED])
@@ -268,7 +227,7 @@ class Search:
             return False
         (axis, scores), (delay,) = self.profile, delays.values()
         away = (axis - delay).abs() > 3 * self.problem.resolution
-        return bool(away.any()) and bool(scores[away].max() < scores.max() - 2 * _SURVEY_REACH)
+        return bool(away.any()) and bool(scores[away].max() < scores.max() - 2 * SURVEY_REACH)
 
     def _decisive(self) -> bool:
         return self.pool.complete and self._stands_out(self.pool.leader.delays)
@@ -284,9 +243,9 @@ class Search:
         # Sines can follow any cycle at any delay, so they are surveyed only now.
         if self.problem.model.seasonal:
             if self.pool.complete and self.survey:
-                self.survey.timed = True
+                self.survey.select.timed = True
                 self._screen(self.survey.propose(self.rng, {}))
-                self.survey.timed = False
+                self.survey.select.timed = False
             else:
                 self.explore(None, timed=True)
             self.climb()
@@ -303,27 +262,27 @@ class Search:
             )
             points = survey.aliases(best.point, _CHILDREN, longer=False)
             self.pool.fit(
-                self.problem, [point for point in points if self.pool.admit(self.problem, point, math.inf)], _ROUGH
+                self.problem, [point for point in points if self.pool.admit(self.problem, point, math.inf)], ROUGH
             )
             self.climb()
 
     def try_standard(self, points: list[Point]) -> None:
         """Starts that no survey has vouched for take some steps before they must race."""
-        fits = filter(None, refine(self.problem, points, work=self.pool.work, steps=_HEAD_START, tolerance=_ROUGH))
-        for fit in self.pool.fit(self.problem, [fit.point for fit in fits], _ROUGH)[:_CHILDREN]:
-            self.pool.fit(self.problem, self._children(fit, 2, fit.log_evidence), _ROUGH)
+        fits = filter(None, refine(self.problem, points, work=self.pool.work, steps=_HEAD_START, tolerance=ROUGH))
+        for fit in self.pool.fit(self.problem, [fit.point for fit in fits], ROUGH)[:_CHILDREN]:
+            self.pool.fit(self.problem, self._children(fit, 2, fit.log_evidence), ROUGH)
 
     def start_from(self, points: list[Point]) -> None:
         """Without a survey, for a model that differs little from one that has been searched."""
         self._began = self.pool.work.spent
-        self.pool.fit(self.problem, [point for point in points if self.pool.admit(self.problem, point)], _ROUGH)
+        self.pool.fit(self.problem, [point for point in points if self.pool.admit(self.problem, point)], ROUGH)
         self.climb()
 
     def colour(self) -> None:
         """Real forcing is smooth. Unless that is modelled, a short delay would pass for it."""
         self.coloured, self._began = True, self.pool.work.spent
         white = [(fit.log_evidence, fit.point) for fit in self.fits if fit.point.weights and not fit.point.coloured]
-        points = [loosen(self.problem, point, True) for point in self._spread_out(white, _REFINED, math.inf)]
+        points = [loosen(self.problem, point, True) for point in spread_out(self.problem, white, REFINED, math.inf)]
         self.pool.fit(self.problem, [point for point in points if self.pool.admit(self.problem, point)])
         self.climb()
         if not self.pool.complete and not self.out_of_budget:
@@ -335,4 +294,4 @@ class Search:
         near = [fit for fit in self.fits if fit.point.coloured and fit.log_evidence > self.pool.bar - IN_REACH]
         pale = [fit.point for fit in near if fit.exact or fit.point.forcing.memory.abs().max() < _PALE]
         white = [replace(p, forcing=replace(p.forcing, memory=0 * p.forcing.memory), coloured=False) for p in pale]
-        self.pool.fit(self.problem, [point for point in white[:_REFINED] if point.weights])
+        self.pool.fit(self.problem, [point for point in white[:REFINED] if point.weights])
