@@ -13,7 +13,7 @@ from torchtide.terms import tree
 from torchtide.terms.library import Entry, Library
 
 FORMAT = 2
-_MAX_ALTERNATIVES = 8
+_MAX_ALTERNATIVES = 24
 _APART = 4.0  # joint standard deviations between two modes
 _SAME_DELAY = 0.2  # rival equations shift a delay a little, and its interval must span them
 _NEVER = dict.fromkeys(("mean", "sd", "lo", "hi"))
