@@ -182,6 +182,12 @@ class Flow:
             back = (self.delays[slot] / grid.step).long()[:, None] - 2
             read = grid.first + (grid.local - back.clamp_min(0)).clamp_min(0)
             errors[slot] = rough.gather(1, read[..., None].expand_as(rough)) * _CENTRED_ERROR
+            # With uneven times, the state may have left its constant past a moment before the first sample. All the
+            # rows that read that past share this error, so each is allowed the root of their number times as much.
+            if jitter := self.problem.observations.jitter:
+                rows = (self.delays[slot] / grid.step)[:, None, None]
+                moved = differences[0][:, grid.first].abs() * jitter
+                errors[slot] = errors[slot] + 2 * moved * rows.sqrt() * (grid.local[:, None] <= rows)
         total = sum((s.abs().sum(2) * errors[slot][:, :, None]).sum(-1) for slot, s in self.sensitivities.items())
         # Without noise, a term could earn its place by fitting this error, unless it is allowed for many times over.
         margin = (0.7 + 3.3e-3 / self.problem.smooth.log_noise.exp()).clamp_max(4)

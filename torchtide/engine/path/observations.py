@@ -83,6 +83,13 @@ class Observations:
         }
         self._full = torch.stack(full, -1)
 
+    @cached_property
+    def jitter(self) -> float:
+        """By how many nodes the time between samples usually varies; zero for even times, even with some gaps."""
+        gaps = (self.stencil.weights * self.stencil.index).sum(1).diff()
+        usual = 2 * float((gaps - gaps.median()).abs().median())
+        return usual if usual > 1e-6 else 0.0
+
     def times(self, paths: Tensor) -> Tensor:
         """B'B paths, for paths of shape (members, nodes, states, columns)."""
         if len(self._diagonals) == 1:
