@@ -119,6 +119,14 @@ def test_a_delay_may_change_with_an_input():
     assert [posterior.parameters[name]["mean"] for name in ("k", "volume")] == pytest.approx([1, 2.5], rel=0.03)
 
 
+def test_a_dead_time_behind_steps_is_found_between_the_samples():
+    times = np.arange(80.0)
+    y = 3 * -np.expm1(-(times - 14.4).clip(0) / 6) + np.expm1(-(times - 44.4).clip(0) / 6) + 0.03 * noise(0, 80)
+    model = decay({"gain": [0.1, 10], "lag": [1, 50], "tau": [0.5, 30]}, "(gain*u_tau - x)/lag", history={"x": 0})
+    posterior = torchtide.fit({"t": times, "x": y, "u": 3.0 * (times >= 10) - (times >= 40)}, model=model)
+    assert near(posterior.delays["tau"], 4.4) and near(posterior.parameters["lag"], 6)
+
+
 def test_a_chaotic_record_is_fitted_by_its_path():
     ranges = {"b": [0.05, 1], "g": [0.02, 0.5], "n": [2, 20], "tau": [5, 50]}
     model = {"equations": {"x": "b*x_tau/(1 + x_tau**n) - g*x"}, "parameters": ranges}

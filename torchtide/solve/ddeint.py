@@ -31,13 +31,15 @@ def _numbers(value: Any, like: Tensor) -> Tensor:
 def make_equation(
     f: Rate, history: HistoryLike, times: Tensor, delays: list[Any], jumps: Any, quick: bool = False
 ) -> Equation:
-    """A member is one combination of delays."""
+    """A member is one combination of delays and jumps."""
     parts = [
         [_numbers(v, times) for v in ((d.mean, d.sd) if isinstance(d, Spread) else () if callable(d) else (d,))]
         for d in delays
     ]
+    steps = torch.as_tensor([] if jumps is None else jumps, dtype=times.dtype, device=times.device)
+    steps = torch.atleast_1d(steps) - times[0]
     try:
-        batch = torch.broadcast_shapes(*(part.shape for own in parts for part in own))
+        batch = torch.broadcast_shapes(steps.shape[:-1], *(part.shape for own in parts for part in own))
         past = History(history, times[0], batch)
         if functions := list(filter(callable, delays)):
             x = past(times[:1].expand(past.members, 1)).reshape(past.shape)
@@ -55,8 +57,6 @@ def make_equation(
         d if not own else own[0] if len(own) == 1 else Gamma(own[0], own[1], quick)
         for d, own in zip(delays, flat, strict=True)
     ]
-    steps = torch.as_tensor([] if jumps is None else jumps, dtype=times.dtype, device=times.device)
-    steps = torch.atleast_1d(steps) - times[0]
     return Equation(f, past, kinds, times[0], float((times[-1] - times[0]).detach()), steps)
 
 
