@@ -14,6 +14,7 @@ from torchtide.terms.tree import Node
 
 FIRST_ORDER, SECOND_ORDER, SPREAD, GIVEN = "first order", "second order", "spread", "given"
 _USUAL_SIZE = 2  # terms that an equation is expected to have
+_SECOND_PATH_COST = 3.0  # most inputs have one dead time; a second reading of one mostly imitates a further lag
 _LEAST_SPARSITY = 3.0  # even in a tiny library, one term is likelier than two that look alike
 HISTORY = "history of "  # begins the name of a constant that describes a state's past
 
@@ -147,7 +148,22 @@ class Model:
         free = [entry for entry in entries if entry not in self.library.required]
         size = self.log_size_prior(len(free), len(self.slots(entries)))
         costs = sum(self.constant_costs.get(name, 0.0) for name in self.names(entries)) if self.constant_costs else 0
-        return self.log_odds + size - sum(map(self.library.cost, free)) - costs
+        return (
+            self.log_odds
+            + size
+            - sum(map(self.library.cost, free))
+            - costs
+            - _SECOND_PATH_COST * self._extra_paths(free)
+        )
+
+    def _extra_paths(self, entries: Iterable[Entry]) -> int:
+        """How often an input reaches one state again, at another delay. Only the default terms count."""
+        library = self.library
+        terms = [(state, library.terms[k]) for state, k in entries if library.inputs]
+        reads = [
+            (state, node.name) for state, node in terms if node.name in library.inputs and node in library.extra_costs
+        ]
+        return len(reads) - len(set(reads))
 
     @cached_property
     def log_prior_total(self) -> float:

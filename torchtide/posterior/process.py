@@ -10,6 +10,7 @@ from torchtide.sampler import random
 from torchtide.terms import tree
 
 _FEW_DRAWS = 5
+_MAIN_PATH = 0.8  # of an input's weights, for its delay to be the dead time
 
 
 def _interval(values: Tensor) -> dict[str, float]:
@@ -81,9 +82,11 @@ def process_models(run: Run) -> list[dict[str, Any]]:
                 push = _first_rate(run, terms, weights) / signal.first_step
             elif not own:
                 continue
-            slot = terms[own[0]].slot if own else 0
+            sizes = weights[:, own].median(0).values.abs()
+            slot = terms[own[int(sizes.argmax())]].slot if own else 0
             delay = run.result["delays"].get(tree.delay_name(slot), dict.fromkeys(("mean", "lo", "hi"), 0.0))
-            dead_time = None if len(own) > 1 else {"value": delay["mean"], "lo": delay["lo"], "hi": delay["hi"]}
+            single = not own or sizes.max() > _MAIN_PATH * sizes.sum()
+            dead_time = {"value": delay["mean"], "lo": delay["lo"], "hi": delay["hi"]} if single else None
             models.append(
                 {
                     "state": name,

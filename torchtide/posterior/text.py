@@ -85,7 +85,8 @@ def estimates(result: Mapping[str, Any]) -> list[tuple[str, Mapping[str, Any], f
         ]
     if result["model"]:
         named = result["parameters"] | {f"history of {state}": row for state, row in result["history"].items()}
-        return rows + [(name, row, None) for name, row in named.items() if name not in result["delays"] and row["sd"]]
+        rows += [(name, row, None) for name, row in named.items() if name not in result["delays"]]
+        return [row for row in rows if row[1]["sd"]]
     rows += [(name, row, None) for name, row in result["constants"].items()]
     for state, terms in result["equations"].items():
         for row in terms:

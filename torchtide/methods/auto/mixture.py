@@ -11,7 +11,7 @@ from torchtide.engine.outcome import Component, Draws
 from torchtide.engine.path.draws import draw_columns, draw_ends
 from torchtide.engine.path.linearised import Linearised, Structure
 from torchtide.engine.path.refine import Fit, refine
-from torchtide.methods.auto.pool import AS_GOOD, Pool, same_delays
+from torchtide.methods.auto.pool import AS_GOOD, Pool, imitates_a_lag, same_delays
 from torchtide.methods.auto.search import Search
 from torchtide.sampler import random
 from torchtide.terms.library import Library
@@ -91,6 +91,7 @@ def with_predicted(pool: Pool, family: Family, predicted: dict[Structure, float]
     fresh = [s for s, value in predicted.items() if s not in members and value > floor and linear.is_faithful(s)]
     for structure, (point, near) in zip(fresh, linear.points(fresh) if fresh else (), strict=True):
         earlier = pool.earlier(fit.problem, point)
+        near = near and (fit.leaves_only_noise or not imitates_a_lag(fit.problem, point))
         if near and point.weights and (earlier is None or earlier.log_evidence <= pool.bar - NEGLIGIBLE):
             # A prediction holds less the further it reaches, so what was not fitted cannot lead.
             most = earlier.log_evidence if earlier else fit.log_evidence - len({*structure} ^ {*linear.anchor}) / 2
