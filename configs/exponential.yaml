@@ -1,7 +1,7 @@
 # The exponential study of the BayTiDe paper, with no term pruned from its library.
 #   torchtide simulate exponential --out exponential.csv
 #   torchtide fit exponential.csv --config configs/exponential.yaml
-# Add --method paper for the published recipe.
+# Add --method paper for the method of that paper.
 delay_range: [0.2, 10]
 seed: 0
 terms:

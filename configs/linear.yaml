@@ -1,7 +1,7 @@
 # The linear study of the BayTiDe paper, with no term pruned from its library.
 #   torchtide simulate linear --out linear.csv
 #   torchtide fit linear.csv --config configs/linear.yaml
-# Add --method paper for the published recipe.
+# Add --method paper for the method of that paper.
 delay_range: [0.2, 10]
 seed: 0
 terms:

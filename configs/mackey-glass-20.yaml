@@ -1,7 +1,7 @@
 # The mackey-glass-20 study of the BayTiDe paper, with no term pruned from its library.
 #   torchtide simulate mackey-glass-20 --out mackey-glass-20.csv
 #   torchtide fit mackey-glass-20.csv --config configs/mackey-glass-20.yaml
-# Add --method paper for the published recipe.
+# Add --method paper for the method of that paper.
 delay_range: [4, 200]
 seed: 0
 terms:

@@ -1,7 +1,7 @@
 # The mackey-glass study of the BayTiDe paper, with no term pruned from its library.
 #   torchtide simulate mackey-glass --out mackey-glass.csv
 #   torchtide fit mackey-glass.csv --config configs/mackey-glass.yaml
-# Add --method paper for the published recipe.
+# Add --method paper for the method of that paper.
 delay_range: [4, 200]
 seed: 0
 terms:

@@ -1,7 +1,7 @@
 # The sprott study of the BayTiDe paper, with no term pruned from its library.
 #   torchtide simulate sprott --out sprott.csv
 #   torchtide fit sprott.csv --config configs/sprott.yaml
-# Add --method paper for the published recipe.
+# Add --method paper for the method of that paper.
 delay_range: [1, 50]
 seed: 0
 terms:

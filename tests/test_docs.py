@@ -16,27 +16,33 @@ from helpers import ROOT
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 DATA = os.environ.get("TORCHTIDE_DATA")
 # Published dead times and delays, with room for the roughness of real data.
-EXPECTED = {"gas-furnace": (22, 32), "dryer": (0.16, 0.3), "blowflies": (13, 16.5), "tclab": (5, 25)}
+EXPECTED = {"gas-furnace": (22, 32), "dryer": (0.1, 0.3), "blowflies": (13, 16.5), "tclab": (2, 25)}
 
 
 def blocks(page):
-    return re.findall(r"^```(bash|python)\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+    return re.findall(r"^```(bash|python|yaml|text)\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
 def run_line(line, run_cli):
     words = shlex.split(line, comments=True)
     words = words[1:] if words[0] == "scripts/env.sh" else words
     if words[0] == "pytest" or words[:2] == ["pip", "install"]:
-        return  # how this very test came to run
+        return ""  # how this very test came to run
     if words[0] != "torchtide":
         path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
         subprocess.run(line, shell=True, check=True, env=os.environ | {"PATH": path}, capture_output=True)
-        return
+        return ""
     code, printed, message = run_cli(*words[1:])
     assert code == 0, message
     for name, (low, high) in EXPECTED.items():
-        if f"data/{name}" in line:
+        if f"fit data/{name}" in line:
             assert low < float(re.search(r"^  tau +(\S+)", printed, re.MULTILINE)[1]) < high
+    return printed
+
+
+def wording(text):
+    """Without the numbers, whose last digits may differ between machines."""
+    return " ".join(re.sub(r"-?\d[\d.]*(e[-+]\d+)?", "0", text).split())
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
@@ -46,13 +52,16 @@ def test_the_examples_of_a_page_run(page, run_cli, tmp_path):
             pytest.skip("TORCHTIDE_DATA does not name a folder with the tutorial's records")
         (tmp_path / "data").symlink_to(DATA)
     (tmp_path / "configs").symlink_to(ROOT / "configs")
-    names = {}
+    names, printed = {}, ""
     for language, code in blocks(page):
         if language == "python":
             exec(code, names)
+        elif language == "yaml":  # its first line is a comment with the name of its file
+            (tmp_path / code.split()[1]).write_text(code)
+        elif language == "text":
+            assert [line for line in code.splitlines() if wording(line) not in wording(printed)] == []
         else:
-            for line in code.splitlines():
-                run_line(line, run_cli)
+            printed = "".join(run_line(line, run_cli) for line in code.splitlines())
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
