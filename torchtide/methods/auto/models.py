@@ -25,6 +25,8 @@ from torchtide.terms.library import Library
 
 _SLAB_WIDTH = 3.0  # a term may be this many times as large as the rate of change itself
 _WIDEST_RANGE = 0.6  # of the longest record
+# In samples, where the motion is so fast that each is a node. A shorter feedback would only fit the error of that grid.
+_LEAST_FEEDBACK = 1.5
 _MANY_RADIANS = 20.0  # of the motion; a range that holds more reaches far enough for any feedback
 _WORTH_WIDENING = 10.0  # nats by which a survey beyond the default range must beat one inside it
 
@@ -101,6 +103,8 @@ def plain(
         )
     low, high = settings.delay_range or default_range(data, problem.grid.step)
     if not settings.delay_range:
+        if not library.inputs and problem.grid.step < 1.01 * data.step:
+            low = min(_LEAST_FEEDBACK * data.step, high / 2)
         high, widest = min(high, longest / 4), min(_WIDEST_RANGE * data.longest_span, longest / 4, 3 * high)
         few_cycles = high < _MANY_RADIANS * problem.radian
         sought = library.delay_count and problem.library.allowed and not settings.delays
