@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, replace
 
 import torch
-from scipy.stats import chi2
+from scipy.special import chdtrc
 from torch import Generator, Tensor
 
 from torchtide.engine.outcome import Z95, Draws, Monitor, Path
@@ -50,7 +50,7 @@ class Found:
             left = (likelihood.values - mean[0]).square().mean() / likelihood.values.var()
             if correlation * math.sqrt(count) > _PATTERN and left > 1e-5:
                 causes.append(f"the residuals of {name} hold a pattern (autocorrelation {correlation:.2f})")
-            elif law == "poisson" and chi2.sf(float(errors @ errors), count) < _CHANCE:
+            elif law == "poisson" and chdtrc(count, float(errors @ errors)) < _CHANCE:
                 causes.append(f"{name} scatters more than Poisson counts do")
             elif left > 0.5:
                 causes.append(f"it explains only {max(1 - float(left), 0):.0%} of the variance of {name}")
