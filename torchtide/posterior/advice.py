@@ -19,7 +19,8 @@ def _of_a_discovery(result: dict[str, Any], misshapen: list[str]) -> list[str]:
         warnings.append(
             "The record is a single swing, a steady cycle, or the response to one sine. Many equations give that, "
             "with a delay or without, so the data do not decide among them and cannot show a delay, a gain or a time "
-            "constant. Several swings with a transient, a step, or several frequencies could."
+            "constant: the mechanism stays unexplained. Several swings with a transient, a step, or several "
+            "frequencies could show it."
         )
     if result["data"]["rows"] < _FEW_SAMPLES:
         warnings.append(

@@ -13,6 +13,7 @@ from torchtide.terms.library import Library
 
 NO_MECHANISM = "no mechanism"
 PRIOR_OF_A_DELAY = 0.5  # what is left where the data say nothing
+_FAST, _BALANCED = 20.0, 0.05  # decay times in one delay; and how near to equal the two weights are
 _ONE_LINE = 0.995  # of the power
 
 
@@ -41,10 +42,22 @@ def _single_sines(data: Dataset) -> list[str]:
     return names
 
 
+def _only_repeats(component: Component, library: Library) -> bool:
+    """Whether a fast x' = -a (x - x_tau), or with a plus, just says that the record repeats, or does so upside down."""
+    own = {
+        library.terms[k].slot: bell.centre
+        for (s, k), bell in component.weights.items()
+        if library.terms[k].op == "variable" and library.terms[k].name == library.states[s]
+    }
+    if len(library.measured) > 1 or len(component.delays) != 1 or own.keys() != {0, 1}:
+        return False
+    return -own[0] * component.delays[0].centre > _FAST and abs(abs(own[1] / own[0]) - 1) < _BALANCED
+
+
 def kind_of(component: Component, library: Library, mute: Mute) -> str:
     if component.kind == GIVEN:
         return "the given model"
-    if component.kind == SECOND_ORDER and mute.one_swing:
+    if (component.kind == SECOND_ORDER and mute.one_swing) or _only_repeats(component, library):
         return NO_MECHANISM
     terms = [(library.states[state], library.terms[term], library.variables[term]) for state, term in component.weights]
     read = {name for _, _, variables in terms for name, _ in variables}

@@ -46,7 +46,7 @@ def _least_noise(problem: Regression) -> Tensor:
 
 def wide_slab(problem: Regression) -> float:
     """A slab is in units of the noise. Under this one, weights of the targets' size cost little, however clean."""
-    return 10 * max(problem.rows, float((problem.energy / problem.rows / _least_noise(problem).amin(0)).median()))
+    return 10 * max(problem.rows, 1 / float(_least_noise(problem).amin(0).median()))
 
 
 @dataclass(frozen=True)
