@@ -3,6 +3,7 @@
 import io
 import itertools
 import json
+import math
 import os
 import re
 import uuid
@@ -33,6 +34,8 @@ from torchtide.terms.custom import Pointwise
 from torchtide.terms.library import Library
 from torchtide.terms.parse import parse
 
+_OUR_PART = re.compile(r"\..+\.[0-9a-f]{32}\.part")  # what `write_files` leaves if it is interrupted
+
 
 def new_folder(stem: str) -> Path:
     """A folder under runs/ that nobody else has."""
@@ -61,7 +64,7 @@ def claim(folder: Path, overwrite: bool) -> None:
     if "result.json" in names and not overwrite:
         raise InputError(f"The folder {folder} already holds a run: choose another, or give --overwrite.")
     clashes = [name for name in names if name in ("config.yaml", "model.yaml", "report.html", "data.npz", "draws.npz")]
-    if clashes and not overwrite and not any(name.endswith(".part") for name in names):
+    if clashes and not overwrite and not any(map(_OUR_PART.fullmatch, names)):
         raise InputError(f"The folder {folder} already holds {clashes[0]}: choose another, or give --overwrite.")
 
 
@@ -102,6 +105,15 @@ def _placed(config: dict[str, Any], folder: Path) -> dict[str, Any]:
         return config
 
 
+def _finite(value: Any) -> Any:
+    """JSON has no infinity and no NaN, so they are stored as null."""
+    if isinstance(value, Mapping):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [*map(_finite, value)]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
 def save(run: Run, folder: Path, overwrite: bool, extras: Mapping[str, bytes]) -> None:
     claim(folder, overwrite)
     data: dict[str, Any] = {f"record{i}.": record for i, record in enumerate(run.data.records)} | {"path.": run.path}
@@ -113,7 +125,7 @@ def save(run: Run, folder: Path, overwrite: bool, extras: Mapping[str, bytes]) -
         "data.npz": _pack(data),
         "config.yaml": yaml.safe_dump(_placed(run.config, folder), sort_keys=False, allow_unicode=True).encode(),
         **extras,
-        "result.json": (json.dumps(run.result, indent=1, allow_nan=False) + "\n").encode(),
+        "result.json": (json.dumps(_finite(run.result), indent=1, allow_nan=False) + "\n").encode(),
     }
     write_files(folder, files)
 

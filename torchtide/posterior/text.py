@@ -10,8 +10,15 @@ from torchtide.posterior.explanations import NO_MECHANISM
 BASELINES = {"model": "this model", "last_value": "last value", "mean": "mean", "last_cycle": "last cycle repeated"}
 
 
+def _known(value: float | None) -> bool:
+    """A stored run has null for what was not finite."""
+    return value is not None and math.isfinite(value)
+
+
 def rounded(value: float, sd: float) -> str:
     """With the digits that its uncertainty supports."""
+    if not _known(value) or not _known(sd):
+        return f"{value:.3g}" if _known(value) else "unknown"
     digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(sd)) + 2 if value and sd > 0 else 6
     whole = math.floor(math.log10(abs(value))) + 1 if 1 <= abs(value) < 1e6 else 0
     return f"{value:.{max(min(digits, 15), 2, whole)}g}"
@@ -19,11 +26,15 @@ def rounded(value: float, sd: float) -> str:
 
 def interval(row: Mapping[str, Any]) -> str:
     """With enough digits for its ends to differ."""
+    if not _known(row["lo"]) or not _known(row["hi"]):
+        return "no finite interval"
     sd = min(row.get("sd") or math.inf, (row["hi"] - row["lo"]) / 3)
     return f"{rounded(row['lo'], sd)} to {rounded(row['hi'], sd)}"
 
 
 def with_interval(value: float, row: Mapping[str, Any]) -> str:
+    if not _known(row["lo"]) or not _known(row["hi"]):
+        return f"{rounded(value, math.inf)} ({interval(row)})"
     return (
         f"{rounded(value, (row['hi'] - row['lo']) / 4)} ({interval(row)})" if row["hi"] > row["lo"] else f"{value:.6g}"
     )

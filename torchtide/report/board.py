@@ -18,6 +18,7 @@ from torchtide.terms.tree import delay_name
 
 _POINTS = 100  # of each trace; all sweeps are in draws.npz
 _MAX_CHAINS, _MAX_WEIGHTS = 8, 24
+_SUFFIX = ".torchtide"  # marks our event files, the only ones that a later run may remove
 
 
 def _verbatim(content: str) -> str:
@@ -31,8 +32,8 @@ def _tag(library: Library, state: int, term: int) -> str:
 
 class Board(Monitor):
     def __init__(self, folder: Path) -> None:
-        self._stale = list(folder.glob("events.out.tfevents.*"))  # of the run that this one replaces
-        self._writer = SummaryWriter(str(folder), flush_secs=2, max_queue=1000)
+        self._stale = list(folder.glob(f"events.out.tfevents.*{_SUFFIX}"))  # of the run that this one replaces
+        self._writer = SummaryWriter(str(folder), flush_secs=2, max_queue=1000, filename_suffix=_SUFFIX)
         self._fits, self._stride, self._start, self._sweeps = 0, 1, 0, 0
         self._watched: dict[tuple[int, int], None] = {}
 
