@@ -7,7 +7,7 @@ from torchtide.errors import InputError
 
 if TYPE_CHECKING:
     from torchtide.api import fit
-    from torchtide.posterior.forecast import Forecast
+    from torchtide.forecast.bands import Forecast
     from torchtide.result import Posterior, compare, load
     from torchtide.solve.ddeint import ddeint
     from torchtide.solve.spread import Spread
@@ -22,7 +22,7 @@ _HOMES = {
     "load": "result",
     "compare": "result",
     "Posterior": "result",
-    "Forecast": "posterior.forecast",
+    "Forecast": "forecast.bands",
     "ddeint": "solve.ddeint",
     "Spread": "solve.spread",
     "CustomTerm": "terms.custom",

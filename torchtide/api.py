@@ -13,9 +13,9 @@ from torchtide.config import Settings, merge_settings
 from torchtide.data.records import Dataset
 from torchtide.data.sources import load_data
 from torchtide.engine.outcome import Monitor
+from torchtide.finish import finish
 from torchtide.methods.plan import make_plan
 from torchtide.posterior import store
-from torchtide.posterior.finish import finish
 from torchtide.report.progress import Monitors, Progress
 from torchtide.result import Posterior
 from torchtide.sampler import random

@@ -10,7 +10,7 @@ from typing import Any, NoReturn
 from torchtide import __version__
 from torchtide.errors import InputError
 
-_RIVALS = "second-order, spread, seasons, trend, counts, slow-sensor"
+_RIVALS = "second-order, spread, seasons, trend, counts, slow-sensor, memory, curves, drift"
 _SET: dict[str, Any] = {"dest": "values", "nargs": "+", "action": "extend", "metavar": "NAME=VALUE"}
 
 

@@ -18,10 +18,11 @@ from torchtide.data.records import Dataset
 from torchtide.data.signals import from_samples
 from torchtide.data.sources import choose_device, load_data
 from torchtide.errors import MAX_FORECAST_POINTS, InputError, shorten
+from torchtide.forecast import bands
+from torchtide.forecast.what_if import numbers_for, with_values
 from torchtide.model.file import parse_model
 from torchtide.model.simulate import simulate_model
-from torchtide.posterior import forecast, store, text
-from torchtide.posterior.what_if import numbers_for, with_values
+from torchtide.posterior import spelling, store
 from torchtide.sampler import random
 from torchtide.systems import SYSTEMS, add_noise, find_system
 
@@ -92,10 +93,8 @@ def predict(
         raise InputError(f"--history takes a number for each state, not {shorten(' '.join(history or ()))}.") from None
     times = _times(0.0 if levels else loaded.end, until, loaded.data.step if dt is None else dt, loaded.data.like)
     if draws is None:
-        draws = max(min(len(loaded.draws.weights), forecast.MAX_CELLS // (len(times) * len(loaded.data.states))), 100)
-    ahead = forecast.predict(
-        loaded, times, levels, inputs, draws, 0.95, measurement, make_settings({"seed": seed}).seed
-    )
+        draws = max(min(len(loaded.draws.weights), bands.MAX_CELLS // (len(times) * len(loaded.data.states))), 100)
+    ahead = bands.predict(loaded, times, levels, inputs, draws, 0.95, measurement, make_settings({"seed": seed}).seed)
     table = ahead.to_csv(out)
     print(ahead, file=sys.stdout if out else sys.stderr)
     print(f"Saved in {out}\n" if out else table, end="")
@@ -134,7 +133,7 @@ def simulate(
         times, clean, drive = chosen.clean_record()
         noisy = add_noise(clean, 0.15 if noise is None else noise, seed)
         columns = {"t": times, **dict(zip(chosen.equations, noisy.T, strict=True)), **drive}
-    table = forecast.write_csv(columns, out)
+    table = bands.write_csv(columns, out)
     print(f"Saved {len(times)} rows in {out}\n" if out else table, end="")
 
 
@@ -146,7 +145,7 @@ def demo(out: str | None) -> None:
     system = find_system("mackey-glass-20")
     times, clean, _ = system.clean_record()
     print(
-        f"Simulated dx/dt = {text.right_side(system.equations['x'])} "
+        f"Simulated dx/dt = {spelling.right_side(system.equations['x'])} "
         f"with tau = {system.delays[0]}, and added 15% noise."
     )
     settings = make_settings({"terms": system.terms, "delay_range": system.delay_range, "out": out})

@@ -15,7 +15,7 @@ import yaml
 from torchtide.errors import MAX_DELAYS, MAX_ENTRIES, InputError, shorten
 from torchtide.textfiles import decode, read_bytes
 
-RIVALS = ("second-order", "spread", "seasons", "trend", "counts", "slow-sensor")
+RIVALS = ("second-order", "spread", "seasons", "trend", "counts", "slow-sensor", "memory", "curves", "drift")
 _OF_A_SEARCH = {"terms", "delay_range", "max_delays", "delays", "require", "forbid", "constants", "scale", "consider",
                 "ignore", "method"}  # fmt: skip
 _OF_THE_PAPER = {"cutoff", "band", "filter_order", "stencil", "as_published", "max_correlation"}

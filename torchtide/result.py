@@ -8,15 +8,16 @@ from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
+from torchtide.analysis import curves
+from torchtide.analysis.comparison import Comparison, compare_runs
 from torchtide.data.sources import choose_device
 from torchtide.errors import InputError, shorten
-from torchtide.posterior import exports, store, text
-from torchtide.posterior.comparison import Comparison, compare_runs
-from torchtide.posterior.forecast import Forecast, predict
-from torchtide.posterior.module import DelayEquation
+from torchtide.forecast.bands import Forecast, predict
+from torchtide.forecast.module import DelayEquation
+from torchtide.forecast.what_if import with_values
+from torchtide.posterior import store
 from torchtide.posterior.run import Run
-from torchtide.posterior.what_if import with_values
-from torchtide.report import page
+from torchtide.report import exports, page, text
 from torchtide.report.progress import Monitors
 
 if TYPE_CHECKING:
@@ -77,6 +78,11 @@ class Posterior:
             for name, values in (constants | {"weights": draws.weights, "delays": draws.delays}).items()
         }
 
+    @property
+    def functions(self) -> dict[str, Callable[[Any], Tensor]]:
+        """Each unknown function: from (points,) or (points, arguments) to its draws there, (draws, points)."""
+        return curves.functions(self._run)
+
     def predict(
         self,
         times: Any,
@@ -126,7 +132,7 @@ class Posterior:
         Each delay is the Pade approximant with a denominator of this order, and a numerator of one less.
         Without inputs, a push on each state's rate takes their place.
         """
-        from torchtide.posterior.control import to_control
+        from torchtide.analysis.control import to_control
 
         return to_control(self._run, order)
 
@@ -158,6 +164,9 @@ class Posterior:
 
     def plot_stability(self) -> "Figure":
         return self._plot("stability")
+
+    def plot_curves(self) -> "Figure":
+        return self._plot("curves")
 
     def plot_priors(self) -> "Figure":
         return self._plot("priors")

@@ -18,7 +18,7 @@ from torchtide.api import fit_data
 from torchtide.config import make_settings, read_config
 from torchtide.data.sources import load_data
 from torchtide.errors import InputError, shorten
-from torchtide.posterior import store, text
+from torchtide.posterior import spelling, store
 from torchtide.systems import System, add_noise, find_system
 
 _MAX_JOBS = 100_000
@@ -94,7 +94,7 @@ def _row(job: Job, folder: Path) -> dict[str, Any]:
     row = {
         "job": job.name,
         "status": "done",
-        "equation": "; ".join(text.equation_lines(result)),
+        "equation": "; ".join(spelling.equation_lines(result)),
         "warnings": len(result["warnings"]),
     }
     row |= {

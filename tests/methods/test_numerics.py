@@ -16,8 +16,10 @@ from torchtide.engine.path.flow import Flow
 from torchtide.engine.path.forcing import Forcing
 from torchtide.engine.path.observations import sample_stencil
 from torchtide.engine.path.system import System
-from torchtide.methods.auto import models, rivals
+from torchtide.methods.auto import models
+from torchtide.methods.auto.forms import Forms
 from torchtide.methods.grams import reduce_libraries
+from torchtide.model.form import Form
 from torchtide.terms.library import build_library
 
 
@@ -44,8 +46,7 @@ def small_model(scale, terms, weights, spread=False):
     data = load_data([times[20:200:3], times[300:390:3]], [states[20:200:3], states[300:390:3]], None, Settings())
     smoothed, settings = prepare.smooth_states(data, data.records, scale), Settings(terms=terms, delay_range=(1, 9))
     problem = models.plain(smoothed.problem, data, build_library(terms, data.states, [], 1, {}, {}), settings)[0]
-    if spread:
-        problem = rivals.spread(problem, (1, 9))
+    problem = Forms(data, smoothed, problem, 9)[Form(spread=spread)]
     forcing = Forcing(tensor([-2.5, -2.0]), tensor([[0.6, -0.3], [0.2, 0.1]]))
     standard = dict.fromkeys(problem.model.names(weights), 0.2)
     return data, problem, replace(problem.smooth, weights=weights, standard=standard, forcing=forcing)

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from torchtide.data.signals import Signal
-from torchtide.model.model import FIRST_ORDER, Model
+from torchtide.model.form import Form
+from torchtide.model.model import DISCOVERED, Model
 from torchtide.terms.library import Entry, Library
 
 Z95 = 1.959964
@@ -27,6 +28,11 @@ class Bell(NamedTuple):
         low, centre, high = (function(mean + side * Z95 * sd) for side in (-1, 0, 1))
         return Bell(centre, (centre - low) / Z95, (high - centre) / Z95)
 
+    @staticmethod
+    def around(centre: float, draws: Tensor) -> "Bell":
+        low, high = draws.quantile(draws.new_tensor([0.025, 0.975])).tolist()
+        return Bell(centre, max(centre - low, 0) / Z95, max(high - centre, 0) / Z95)
+
     @property
     def sd(self) -> float:
         return (self.below + self.above) / 2
@@ -41,7 +47,17 @@ class Component:
     delays: tuple[Bell, ...]
     constants: dict[str, Bell] = field(default_factory=dict)
     spreads: tuple[Bell, ...] = ()  # of the delays, if they are spread
-    kind: str = FIRST_ORDER
+    kind: str = DISCOVERED
+    form: Form = field(default_factory=Form)
+    exact: bool = True  # whether it needs no forcing
+
+
+class Rival(NamedTuple):
+    """The best fit of some kind, however improbable."""
+
+    component: Component
+    library: Library
+    log_evidence: float
 
 
 @dataclass(frozen=True)
@@ -57,6 +73,7 @@ class Draws:
     forcing_memory: Tensor  # (draws, states, 2): its AR coefficients
     forcing_last: Tensor  # (draws, states, 2): its last two values, latest first
     spreads: Tensor  # (draws, delays): the sd of each delay's gamma density; zero for a fixed delay
+    coefficients: Tensor  # (draws, coefficients): of the library's unknown functions in turn; zero where one is out
 
     @staticmethod
     def joined(parts: Sequence["Draws"], order: Tensor) -> "Draws":
@@ -77,6 +94,7 @@ class Path:
     sd: Tensor  # (nodes, states)
     is_log: Tensor  # (states,)
     offset: Tensor  # (states,): the log scale is log(x + offset)
+    distortion: Tensor  # (nodes, states): what a sensor adds to its state; `mean` includes it
 
 
 @dataclass(frozen=True)
@@ -86,6 +104,15 @@ class Trace:
     delays: Tensor  # (sweeps, chains, delays)
     weights: Tensor  # (sweeps, chains, states, terms)
     noise: Tensor  # (sweeps, chains, states)
+
+    @staticmethod
+    def of(draws: Draws, weights: bool = True) -> "Trace":
+        """Independent draws, as one chain."""
+        return Trace(
+            draws.delays[:, None],
+            draws.weights[:, None, : None if weights else 0, : None if weights else 0],
+            draws.noise[:, None],
+        )
 
 
 @dataclass(frozen=True)
@@ -106,6 +133,8 @@ class Outcome:
     misshapen: list[str] = field(default_factory=list)  # states whose residuals still hold signal
     median_model: bool = False  # select every term with a probability above one half, as the paper does
     profile: dict[str, list[float]] | None = None  # `delays`, and the best `log_evidence` at each
+    rivals: list[Rival] = field(default_factory=list)  # best first
+    weighed: list[tuple[Form, int]] = field(default_factory=list)  # each form that was fitted, with so many delays
     extras: dict[str, Any] = field(default_factory=dict)  # further keys of the result
 
 

@@ -7,12 +7,13 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+from torchtide.model.form import BASELINE, Form, role_of
 from torchtide.model.priors import Prior
 from torchtide.terms import tree
 from torchtide.terms.library import Entry, Library
 from torchtide.terms.tree import Node
 
-FIRST_ORDER, SECOND_ORDER, SPREAD, GIVEN = "first order", "second order", "spread", "given"
+DISCOVERED, GIVEN = "discovered", "given"
 _USUAL_SIZE = 2  # terms that an equation is expected to have
 _SECOND_PATH_COST = 3.0  # most inputs have one dead time; a second reading of one mostly imitates a further lag
 _LEAST_SPARSITY = 3.0  # even in a tiny library, one term is likelier than two that look alike
@@ -48,14 +49,32 @@ class Reading:
     law: str  # one of noise.LAWS; empty while the evidence is still to choose
 
 
+def bend_of(state: str) -> Node:
+    return Node("unknown", (tree.variable(state),), f"bend({state})")
+
+
+def shown(library: Library, state: str, bent: bool | None = None) -> Node:
+    """What a discovery's column shows of its state: that, its sensor's bend and its baseline."""
+    mean, role = tree.variable(state), (BASELINE, library.measured.index(state))
+    parts = [bend_of(state)] * (bend_of(state).name in library.functions if bent is None else bent)
+    parts += [
+        Node("*", (Node("constant", name=d.name), tree.variable(d.input))) for d in library.direct if d.column == state
+    ]
+    for part in parts + [tree.variable(own) for own in library.hidden if role_of(own, library.measured) == role]:
+        mean = Node("+", (mean, part))
+    return mean
+
+
 @dataclass(frozen=True)
 class Model:
     library: Library
     priors: Mapping[str, Prior] = field(default_factory=dict)  # of every constant, the delays' among them
     lags: tuple[Lag, ...] = ()  # slot 1 is the first
     slab: Sequence[Sequence[float]] = ()  # [state][term]: prior sd of a weight
-    kind: str = FIRST_ORDER
-    log_odds: float = 0.0  # of this kind of model, against a plain first-order one
+    kind: str = DISCOVERED
+    amplitudes: Mapping[str, float] = field(default_factory=dict)  # the usual scale of each unknown function's prior
+    form: Form = field(default_factory=Form)  # of a discovery
+    log_offset: float = 0.0  # puts the evidence on the scale of the plain model's, if this reads the data otherwise
     constant_costs: Mapping[str, float] = field(default_factory=dict)  # log prior odds against using a constant at all
     readings: tuple[Reading, ...] = ()  # what each column measures
     history: tuple[tuple[Node, ...], ...] = ()  # of a given model's states: a level, and for a free past its waves
@@ -65,7 +84,7 @@ class Model:
     def measuring(library: Library, laws: Sequence[str]) -> "Model":
         """A discovered model: each measured state is a column."""
         lags = tuple(Lag.named(name) for name in library.delay_names)
-        readings = (Reading(s, Node("variable", name=s), law) for s, law in zip(library.measured, laws, strict=True))
+        readings = (Reading(s, shown(library, s), law) for s, law in zip(library.measured, laws, strict=True))
         return Model(library, lags=lags, readings=tuple(readings))
 
     def in_record(self, constants: Mapping[str, Any], record: int) -> dict[str, Any]:
@@ -86,23 +105,41 @@ class Model:
         """Those of which a result keeps draws."""
         return list(self.priors) if self.kind == GIVEN else self.library.constant_names
 
+    @cached_property
+    def unknown_functions(self) -> list[str]:
+        """Those that every equation of this model has."""
+        nodes = [
+            *(self.library.terms[term] for _, term in sorted(self.library.fixed)),
+            *(r.mean for r in self.readings),
+        ]
+        return list(dict.fromkeys(name for node in nodes for name in tree.unknowns(node)))
+
+    @cached_property
+    def reads_states(self) -> bool:
+        """Whether each column is its state as it is."""
+        return all(r.mean == Node("variable", name=s) for r, s in zip(self.readings, self.library.states, strict=False))
+
     @property
     def has_varying_delay(self) -> bool:
         return any(tree.variables(lag.mean) for lag in self.lags)
 
     def admits(self, entries: Iterable[Entry]) -> bool:
-        """An equation with no delay to spread is the plain model's."""
-        entries = set(entries)
-        return self.library.required <= entries and (self.kind != SPREAD or bool(self.slots(entries)))
+        """An equation with no delay to spread, or that reads no filter, is a simpler form's."""
+        entries, library = set(entries), self.library
+        read = {name for _, term in entries for name, _ in library.variables[term]}
+        if self.form.filters and not self.form.smooth and library.filters[-1] not in read:
+            return False
+        return library.required <= entries and (not self.form.spread or bool(self.slots(entries)))
 
     def slots(self, entries: Iterable[Entry]) -> list[int]:
         """The delays that an equation reads."""
-        return sorted({slot for _, term in entries for slot in self.library.slots[term]})
+        return sorted({slot for _, term in (*entries, *self.library.fixed) for slot in self.library.slots[term]})
 
     def names(self, entries: Iterable[Entry]) -> list[str]:
         """The constants of an equation's delays and terms."""
         entries = [*entries, *self.library.fixed]
         own = [name for slot in self.slots(entries) for name in self.lags[slot - 1].constants]
+        own += [name for reading in self.readings for name in tree.constants(reading.mean)]
         return list(dict.fromkeys([*own, *(name for _, term in entries for name in self.library.constants[term])]))
 
     def variants(self, term: int, limit: int) -> list[dict[str, float]]:
@@ -149,7 +186,8 @@ class Model:
         size = self.log_size_prior(len(free), len(self.slots(entries)))
         costs = sum(self.constant_costs.get(name, 0.0) for name in self.names(entries)) if self.constant_costs else 0
         return (
-            self.log_odds
+            self.form.log_odds
+            + self.log_offset
             + size
             - sum(map(self.library.cost, free))
             - costs
@@ -176,4 +214,4 @@ class Model:
             pairs = itertools.zip_longest(sums, fewer, fillvalue=0.0)
             total += sum((own - old) * math.exp(self.log_size_prior(k, count)) for k, (own, old) in enumerate(pairs))
             fewer = sums
-        return self.log_odds + math.log(total)
+        return self.form.log_odds + math.log(total)

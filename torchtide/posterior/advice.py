@@ -1,15 +1,71 @@
 """The warnings of a result: what is doubtful, and what to do about it."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 from torchtide.posterior.explanations import NO_MECHANISM
-from torchtide.posterior.text import equation_text
+from torchtide.posterior.summary import SURE
 
-_SURE = 0.9
 _MUCH_UNEXPLAINED = 1e-3  # share of the squared rate of change
+_MOSTLY_UNEXPLAINED, _LITTLE_GAIN = 0.25, 0.1  # half of the rate; and nats for each sample, a tenth off its error
+_MISSES = 0.8  # the coverage of a 95% band, under which chance is no excuse even for correlated errors
+_CLEARLY = 1.05
 _MANY_TERMS = 6
 _FEW_SAMPLES = 25
+
+
+def explains_little(result: Mapping[str, Any]) -> bool:
+    """Whether a discovery is hardly better than the equation with no terms."""
+    gain = result["diagnostics"].get("log_evidence", math.inf) / result["data"]["rows"]
+    forced = max(result["unexplained"].values(), default=0.0) > _MOSTLY_UNEXPLAINED
+    return result["explanation"] == NO_MECHANISM or (forced and gain < _LITTLE_GAIN and not result["model"])
+
+
+def _of_an_equation(result: Mapping[str, Any], state: str, terms: list[str], misshapen: bool) -> list[str]:
+    share = result["unexplained"].get(state, 0.0)
+    amount = f"about {math.sqrt(share):.0%} of its {'swings' if result['is_plant'] else 'rate of change'}"
+    if set(terms) <= {"1"}:
+        return [
+            f"Nothing in the library explains the changes of {state} better than noise does: they stay unexplained. "
+            "Try other terms, a wider delay range, or a longer record."
+        ]
+    if share > _MOSTLY_UNEXPLAINED and explains_little(result):
+        return [
+            f"The fit of {state} is poor: it leaves {amount} unexplained, and is little better than smooth noise. "
+            "Do not rely on its terms; an input may be missing."
+        ]
+    if share > _MUCH_UNEXPLAINED and result["is_plant"]:
+        return [f"A disturbance moves {state} too: {amount} stay unexplained, and the intervals allow for that."]
+    if share > _MUCH_UNEXPLAINED:
+        return [
+            f"The equation for {state} leaves {amount} unexplained. That may be random forcing, which the intervals "
+            "allow for, or a missing term, input or delay."
+        ]
+    if misshapen:
+        return [f"The residuals of {state} still hold an unexplained pattern: try a wider library or --max-delays 2."]
+    if len(terms) >= _MANY_TERMS and not result["is_plant"]:
+        return [
+            f"The equation for {state} needs {len(terms)} terms, which may together imitate one that is not in the "
+            "library and so leave the mechanism unexplained. Try other families of terms."
+        ]
+    return []
+
+
+def of_the_holdout(holdout: Mapping[str, Any] | None, ranges: Mapping[str, float]) -> list[str]:
+    """`ranges` are those of the fitted measurements."""
+    warnings = []
+    for state, score in holdout["states"].items() if holdout else ():
+        errors = {name: math.inf if error is None else error for name, error in score["rmse"].items()}
+        if score["coverage"] < _MISSES:
+            warnings.append(
+                f"The band of {state} covers only {score['coverage']:.0%} of the held-out data: it is too narrow."
+            )
+        if score["width"] is None or score["width"] > ranges[state]:
+            warnings.append(f"The band of {state} is wider than the range of its record, so it says little.")
+        if errors["model"] > _CLEARLY * errors[best := min(errors, key=errors.__getitem__)]:
+            warnings.append(f"The forecast of {state} loses to a naive one, the {best.replace('_', ' ')}.")
+    return warnings
 
 
 def _of_a_discovery(result: dict[str, Any], misshapen: list[str]) -> list[str]:
@@ -28,44 +84,20 @@ def _of_a_discovery(result: dict[str, Any], misshapen: list[str]) -> list[str]:
             "ruled out, and the intervals are rough."
         )
     for state, terms in selected.items():
-        share = result["unexplained"].get(state, 0.0)
-        if set(terms) <= {"1"}:
-            warnings.append(
-                f"Nothing in the library explains the changes of {state} "
-                "better than noise does: they stay unexplained. "
-                "Try other terms, a wider delay range, or a longer record."
-            )
-        elif share > _MUCH_UNEXPLAINED or state in misshapen:
-            amount = (
-                f"about {math.sqrt(share):.0%} of its rate of change"
-                if share > _MUCH_UNEXPLAINED
-                else "the residuals still hold a pattern"
-            )
-            warnings.append(
-                f"The equation for {state} leaves much unexplained ({amount}). "
-                "That is usual for real data, but a term, an input "
-                "or a delay may be missing: read the terms as a description, and try a wider library or --max-delays 2."
-            )
-        elif len(terms) >= _MANY_TERMS:
-            warnings.append(
-                f"The equation for {state} needs {len(terms)} terms, which may "
-                "together imitate one that is not in the library "
-                "and so leave the mechanism unexplained. Try other families of terms."
-            )
-    leader, *rivals = result["alternatives"]
-    if leader["probability"] < _SURE:
-        named = "; ".join(f"{equation_text(rival)} ({rival['probability']:.0%})" for rival in rivals[:2])
+        warnings += _of_an_equation(result, state, terms, state in misshapen)
+    leader = result["alternatives"][0]
+    if leader["probability"] < SURE and result["has_formula"] and not result["is_plant"]:
         warnings.append(
-            f"The data do not decide on one equation: the leading one has probability {leader['probability']:.0%}"
-            + (f", and rivals are {named}" if named else "")
-            + ". More data, a record with a transient, or a smaller library would help."
+            f"The data do not decide on one equation: the leading one has probability {leader['probability']:.0%}. "
+            "More data, a record with a transient, or a smaller library would help."
         )
     low, high = result["delay_range"]
     for name, delay in result["delays"].items():
         if (
             low < high
             and delay["sd"] > 0
-            and min(delay["lo"] - low, high - delay["hi"]) < 0.5 * delay["sd"] + 1e-3 * delay["mean"]
+            and min(delay["lo"] - low if low else math.inf, high - delay["hi"])
+            < 0.5 * delay["sd"] + 1e-3 * delay["mean"]
         ):
             warnings.append(
                 f"The delay {name} reaches an end of the range searched ({low:.4g} to "
@@ -77,7 +109,7 @@ def _of_a_discovery(result: dict[str, Any], misshapen: list[str]) -> list[str]:
 def warnings_for(result: dict[str, Any], misshapen: list[str]) -> list[str]:
     """`misshapen` names the states whose residuals still hold signal."""
     warnings = [] if result["model"] else _of_a_discovery(result, misshapen)
-    if result["model"] and len(modes := result["alternatives"]) > 1 and modes[0]["probability"] < _SURE:
+    if result["model"] and len(modes := result["alternatives"]) > 1 and modes[0]["probability"] < SURE:
         warnings.append(f"The posterior has {len(modes)} separate modes, and the data do not decide among them.")
     if outliers := result["outliers"]:
         several = result["data"]["records"] > 1

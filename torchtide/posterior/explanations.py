@@ -7,28 +7,39 @@ import torch
 
 from torchtide.data.records import Dataset
 from torchtide.engine.outcome import Component, Path
-from torchtide.model.model import GIVEN, SECOND_ORDER
+from torchtide.model.form import Form
+from torchtide.model.model import GIVEN
 from torchtide.terms import tree
 from torchtide.terms.library import Library
 
 NO_MECHANISM = "no mechanism"
 PRIOR_OF_A_DELAY = 0.5  # what is left where the data say nothing
+_ORDERS = ("first", "second", "third", "fourth", "fifth", "sixth", "seventh")
+_WORDS = {
+    "curves": "a free curve",
+    "anticipation": "a sensor that lags",
+    "integrator": "an integrator",
+    "zeros": "a zero",
+    "valve": "a bent valve",
+    "bend": "a bent sensor",
+    "baseline": "a drifting baseline",
+}
 _FAST, _BALANCED = 20.0, 0.05  # decay times in one delay; and how near to equal the two weights are
 _ONE_LINE = 0.995  # of the power
 
 
 @dataclass(frozen=True)
-class Mute:
-    """What makes a record fit any mechanism."""
+class Excitation:
+    """Where it is as poor as this, a record fits any mechanism."""
 
     inputs: Sequence[str] = ()  # single sines: a response to one is only a gain and a phase
     one_swing: bool = False  # a hidden state can give one pulse any shape, and so could a delay
 
     @staticmethod
-    def of(data: Dataset, path: Path) -> "Mute":
+    def of(data: Dataset, path: Path) -> "Excitation":
         above = path.mean[:, : len(data.states)] > path.mean[:, : len(data.states)].mean(0)
         undriven = len(data.records) == 1 and not data.inputs
-        return Mute(_single_sines(data), undriven and int(above.diff(dim=0).sum(0).max()) <= 2)
+        return Excitation(_single_sines(data), undriven and int(above.diff(dim=0).sum(0).max()) <= 2)
 
 
 def _single_sines(data: Dataset) -> list[str]:
@@ -54,34 +65,35 @@ def _only_repeats(component: Component, library: Library) -> bool:
     return -own[0] * component.delays[0].centre > _FAST and abs(abs(own[1] / own[0]) - 1) < _BALANCED
 
 
-def kind_of(component: Component, library: Library, mute: Mute) -> str:
+def words(form: Form, delays: int, forcing: str = "") -> str:
+    delay = "a spread delay" if form.spread else {0: "no delay", 1: "a delay"}.get(delays, f"{delays} delays")
+    order = f"a smooth rate of {form.order} states" if form.smooth else f"{_ORDERS[form.order - 1]} order"
+    parts = [forcing] * bool(forcing) + [text for part, text in _WORDS.items() if getattr(form, part)]
+    return ", ".join([f"{order} with {delay}", *parts[:-1], *(f"and {text}" for text in parts[-1:])])
+
+
+def kind_of(component: Component, library: Library, excitation: Excitation) -> str:
+    """A model that describes the record by the clock, or as one swing or wave, holds with a delay or without."""
     if component.kind == GIVEN:
         return "the given model"
-    if (component.kind == SECOND_ORDER and mute.one_swing) or _only_repeats(component, library):
+    form, terms = component.form, [(library.terms[term], library.variables[term]) for _, term in component.weights]
+    if ((form.order > 1 or not form.has_formula) and excitation.one_swing) or _only_repeats(component, library):
         return NO_MECHANISM
-    terms = [(library.states[state], library.terms[term], library.variables[term]) for state, term in component.weights]
-    read = {name for _, _, variables in terms for name, _ in variables}
-    waves = any(node.name in ("sin", "cos") and variables == [(tree.TIME, 0)] for _, node, variables in terms)
+    read = {name for _, variables in terms for name, _ in variables}
+    parts = (part for node, _ in terms for part in tree.walk(node))
+    waves = any(part.name in ("sin", "cos") and tree.variables(part) == [(tree.TIME, 0)] for part in parts)
     # A lag behind a wave is still a wave.
     passive = all(
-        {name for name, _ in variables} <= {tree.TIME, *mute.inputs}
-        or (node.op == "variable" and node.name in library.states and (not node.slot or mute.inputs))
-        for _, node, variables in terms
+        {name for name, _ in variables} <= {tree.TIME, *excitation.inputs}
+        or (node.op == "variable" and node.name in library.states and (not node.slot or excitation.inputs))
+        for node, variables in terms
     )
-    # So is a spring with no friction.
-    spring = (
-        component.kind == SECOND_ORDER
-        and len(library.measured) == 1
-        and [*library.hidden] == [node.name for _, node, _ in terms if node.name in library.hidden]
-    )
-    if not read - {tree.TIME} or (passive and (waves or spring or mute.inputs)):
+    # So is a spring with no friction, unless something keeps kicking it.
+    linear = [node.name for node, _ in terms if node.name in library.hidden]
+    spring = form.derivatives == len(library.measured) == len(linear) == 1 and component.exact
+    if not read - {tree.TIME} or (passive and (waves or spring or excitation.inputs)):
         return NO_MECHANISM
-    count = len(component.delays)
-    delay = "a spread delay" if component.spreads else {0: "no delay", 1: "a delay"}.get(count, f"{count} delays")
-    order = SECOND_ORDER if component.kind == SECOND_ORDER else "first order"
-    return f"{order} with {delay}" + (
-        ", and periodic forcing" if waves else ", and a trend" if tree.TIME in read else ""
-    )
+    return words(form, len(component.delays), "periodic forcing" if waves else "a trend" if tree.TIME in read else "")
 
 
 def explanations(components: Sequence[Component], kinds: Sequence[str]) -> tuple[dict[str, float], float]:

@@ -13,7 +13,9 @@ from torchtide.model.model import GIVEN, Model
 from torchtide.model.rollout import delay_of
 from torchtide.solve.rates import Input
 from torchtide.solve.spread import Spread
+from torchtide.terms.evaluate import find_function
 from torchtide.terms.library import Entry, Library
+from torchtide.terms.unknown import Unknown
 
 _Value = TypeVar("_Value")
 
@@ -29,6 +31,7 @@ class Run:
     trace: Trace
     signals: Sequence[Signal]
     held_out: Record | None = None
+    altered: bool = False  # whether values were set, to ask what if
     memo: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
 
     @property
@@ -53,7 +56,7 @@ class Run:
     def state_path(self) -> Tensor:
         """(nodes, states): the fitted path of the library's states."""
         measured = [self.data.states.index(state) for state in self.library.measured]
-        return self.path.mean[:, [*measured, *range(len(self.data.states), len(self.shown))]]
+        return (self.path.mean - self.path.distortion)[:, [*measured, *range(len(self.data.states), len(self.shown))]]
 
     def selected(self) -> dict[Entry, dict[str, Any]]:
         return {
@@ -63,6 +66,16 @@ class Run:
             if row["selected"]
         }
 
+    def coefficients(self, which: Tensor | slice) -> dict[str, Tensor]:
+        """(draws, size) for each unknown function."""
+        sizes: dict[str, int] = self.result["functions"]
+        return (
+            dict(zip(sizes, self.draws.coefficients[which].split([*sizes.values()], 1), strict=True)) if sizes else {}
+        )
+
+    def function(self, name: str) -> Unknown:
+        return find_function(self.library.functions, name)
+
     def equations(
         self, which: Tensor, inputs: Mapping[str, Input]
     ) -> tuple[dict[Entry, Any], dict[str, Tensor], list[Any]]:
@@ -71,6 +84,7 @@ class Run:
         weights, delays, spreads = draws.weights[which], draws.delays[which], draws.spreads[which]
         entries = (weights != 0).any(0).nonzero().tolist()
         constants = dict(zip(model.constant_names, draws.constants[which].nan_to_num(1).unbind(1), strict=True))
+        constants |= self.coefficients(which)
         if self.is_given:
             constants = model.in_record(constants, len(self.data.records) - 1)
             lags = [delay_of(lag, self.library, constants, inputs, weights[:, 0, 0]) for lag in model.lags]

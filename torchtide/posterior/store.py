@@ -30,9 +30,11 @@ from torchtide.model.model import Model
 from torchtide.model.priors import Prior
 from torchtide.posterior.run import Run
 from torchtide.posterior.summary import FORMAT
+from torchtide.posterior.verdict import verdict_of
 from torchtide.terms.custom import Pointwise
-from torchtide.terms.library import Library
+from torchtide.terms.library import Direct, Library
 from torchtide.terms.parse import parse
+from torchtide.terms.unknown import Curve
 
 _OUR_PART = re.compile(r"\..+\.[0-9a-f]{32}\.part")  # what `write_files` leaves if it is interrupted
 
@@ -120,8 +122,10 @@ def save(run: Run, folder: Path, overwrite: bool, extras: Mapping[str, bytes]) -
     data |= {f"input{i}.": signal for i, signal in enumerate(run.signals)} | (
         {"held_out.": run.held_out} if run.held_out else {}
     )
+    functions = enumerate(map(run.library.functions.get, run.result["functions"]))
+    curves = {f"function{i}.": own for i, own in functions if isinstance(own, Curve)}
     files = {
-        "draws.npz": _pack({"": run.draws, "trace.": run.trace}),
+        "draws.npz": _pack({"": run.draws, "trace.": run.trace} | curves),
         "data.npz": _pack(data),
         "config.yaml": yaml.safe_dump(_placed(run.config, folder), sort_keys=False, allow_unicode=True).encode(),
         **extras,
@@ -165,16 +169,24 @@ def load(folder: Path, device: torch.device, functions: Mapping[str, Callable[..
         ) from None
 
 
-def _upgrade(result: dict[str, Any], arrays: dict[str, Any]) -> None:
+def _from_format_1(result: dict[str, Any], arrays: dict[str, Any]) -> None:
     """Format 1 had measured states, fixed delays and Gaussian noise alone."""
     arrays["spreads"] = np.zeros_like(arrays["delays"])
     laws = {state: "lognormal" if scale == "log" else "normal" for state, scale in result["scale"].items()}
-    result |= {"format": FORMAT, "hidden": [], "library_states": result["states"], "noise_law": laws}
+    result |= {"format": 2, "hidden": [], "library_states": result["states"], "noise_law": laws}
     result |= {"delay_profile": None, "explanation": None, "explanations": {}, "steady_states": None}
     result |= {"model": None, "parameters": {}, "drift": {}}
 
 
-def _model(result: dict[str, Any], functions: Mapping[str, Callable[..., Tensor]]) -> Model:
+def _from_format_2(result: dict[str, Any], arrays: dict[str, Any]) -> None:
+    """Format 2 had no unknown functions, no sensor but the plain one, and no verdict."""
+    arrays["coefficients"], arrays["path.distortion"] = arrays["delays"][:, :0], np.zeros_like(arrays["path.mean"])
+    result |= {"format": 3, "functions": {}, "curves": {}, "has_formula": True, "description": None}
+    result |= {"is_plant": False, "orders": {}, "direct": []}
+    result |= {"verdict": verdict_of(result["probability_of_delay"]), "verdict_note": ""}
+
+
+def _model(result: dict[str, Any], functions: Mapping[str, Any]) -> Model:
     states, inputs, laws = tuple(result["states"]), tuple(result["inputs"]), list(result["noise_law"].values())
     if result["model"]:
         model = assemble_model(parse_model(result["model"], states + inputs), states, inputs)
@@ -186,8 +198,8 @@ def _model(result: dict[str, Any], functions: Mapping[str, Callable[..., Tensor]
         )
     every = tuple(result["library_states"])
     terms = tuple(parse(row["term"], every + inputs, result["custom_terms"]) for row in result["equations"][states[0]])
-    wrapped = {name: Pointwise(name, function) for name, function in functions.items()}
-    return Model.measuring(Library(every, inputs, terms, wrapped, hidden=every[len(states) :]), laws)
+    direct = tuple(Direct(*own) for own in result["direct"])
+    return Model.measuring(Library(every, inputs, terms, functions, hidden=every[len(states) :], direct=direct), laws)
 
 
 def _unpack(
@@ -201,8 +213,11 @@ def _unpack(
         values = (arrays[prefix + field.name] for field in fields(kind))
         return kind(*(torch.as_tensor(value, device=device) if value.ndim else value.item() for value in values))
 
-    if result["format"] == 1:
-        _upgrade(result, arrays)
+    for upgrade in (_from_format_1, _from_format_2)[result["format"] - 1 :]:
+        upgrade(result, arrays)
+    known: dict[str, Any] = {name: Pointwise(name, function) for name, function in functions.items()}
+    stored = ((name, f"function{i}.") for i, name in enumerate(result["functions"]))
+    known |= {name: group(Curve, prefix) for name, prefix in stored if prefix + "knots" in arrays}
     read, states, inputs = result["data"], tuple(result["states"]), tuple(result["inputs"])
     records = tuple(group(Record, f"record{i}.") for i in range(read["records"]))
     data = Dataset(
@@ -218,7 +233,7 @@ def _unpack(
         result,
         config,
         data,
-        _model(result, functions),
+        _model(result, known),
         group(outcome.Draws, ""),
         group(outcome.Path, "path."),
         group(outcome.Trace, "trace."),

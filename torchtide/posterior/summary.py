@@ -8,14 +8,15 @@ from typing import Any
 
 from torchtide.engine.outcome import Bell, Component, Outcome
 from torchtide.model.model import GIVEN
-from torchtide.posterior.explanations import Mute, explanations, kind_of
+from torchtide.posterior.explanations import Excitation, explanations, kind_of, words
 from torchtide.terms import tree
 from torchtide.terms.library import Entry, Library
 
-FORMAT = 2
+FORMAT = 3
+SURE = 0.9  # a probability above this is stated as a finding
 _MAX_ALTERNATIVES = 24
 _APART = 4.0  # joint standard deviations between two modes
-_SAME_DELAY = 0.2  # rival equations shift a delay a little, and its interval must span them
+_SAME_DELAY = 0.25  # a lag more or less shifts a delay by up to this share, and its interval must span such rivals
 _NEVER = dict.fromkeys(("mean", "sd", "lo", "hi"))
 
 
@@ -40,7 +41,7 @@ def same_mode(first: Component, second: Component, resolution: float, share: flo
         return False
     # Wide neighbours overlap by chance, so a mode also has a greatest width.
     return all(
-        _close(a, b, min(resolution, share * a.centre)) and abs(a[0] - b[0]) <= 3 * resolution
+        _close(a, b, share * b.centre) and abs(a.centre - b.centre) <= max(3 * resolution, share * b.centre)
         for a, b in zip(first.delays, second.delays, strict=True)
     )
 
@@ -85,10 +86,8 @@ def describe(parts: Sequence[tuple[float, Bell]], pool: bool = False) -> dict[st
     return {"mean": mean, "sd": sd, "lo": min(_quantile(parts, 0.025), mean), "hi": max(_quantile(parts, 0.975), mean)}
 
 
-def _alternative(equation: Equation, library: Library) -> dict[str, Any]:
-    best = equation.components[0]
+def alternative(best: Component, library: Library) -> dict[str, Any]:
     return {
-        "probability": equation.probability,
         "delays": {name: bell.centre for name, bell in zip(library.delay_names, best.delays, strict=False)},
         "spreads": {
             name: bell.centre for name, bell in zip(library.delay_names, best.spreads, strict=False) if bell.centre
@@ -104,9 +103,13 @@ def _alternative(equation: Equation, library: Library) -> dict[str, Any]:
     }
 
 
-def summarise(outcome: Outcome, mute: Mute) -> dict[str, Any]:
+def summarise(outcome: Outcome, excitation: Excitation) -> dict[str, Any]:
     """The selected terms are those of the most probable equation, so they always belong together."""
     library, equations = outcome.model.library, rank_equations(outcome)
+    for side in (False, True):  # many small rivals together may outweigh the most probable one of the other side
+        own = [equation for equation in equations if bool(equation.components[0].delays) == side]
+        if sum(equation.probability for equation in own) > SURE:
+            equations.sort(key=lambda equation: equation is not own[0])
     ordered = [component for equation in equations for component in equation.components]
     leader = ordered[0]
     selected = set(leader.weights)
@@ -142,7 +145,7 @@ def summarise(outcome: Outcome, mute: Mute) -> dict[str, Any]:
             cells["fitted"] = tree.spell(library.named(tree.fill_constants(library.terms[entry[1]], values)))
         return cells
 
-    kinds = [kind_of(component, library, mute) for component in ordered]
+    kinds = [kind_of(component, library, excitation) for component in ordered]
     measured, totals = library.measured, explanations(ordered, kinds)
     states = [s for i, s in enumerate(library.states) if s in measured or any(own == i for own, _ in leader.weights)]
     columns, given = [reading.column for reading in outcome.model.readings], outcome.model.kind == GIVEN
@@ -162,12 +165,19 @@ def summarise(outcome: Outcome, mute: Mute) -> dict[str, Any]:
         "noise_law": {reading.column: reading.law for reading in outcome.model.readings},
         "noise": dict(zip(columns, outcome.noise, strict=True)),
         "scale": {s: "log" if log else "linear" for s, log in zip(columns, outcome.path.is_log.tolist(), strict=False)},
-        "unexplained": dict(zip(states, outcome.unexplained, strict=False)),
+        "unexplained": {s: share for s, share in zip(library.states, outcome.unexplained, strict=True) if s in states},
         "probability_of_delay": totals[1] if library.delay_count else 0.0,
         "explanation": kinds[ordered.index(leader)],
         "explanations": totals[0],
+        "weighed": list(dict.fromkeys(words(form, count) for form, count in outcome.weighed)),
+        "orders": {
+            str(order): min(sum(c.probability for c in ordered if c.form.order == order), 1.0)
+            for order in sorted({component.form.order for component in ordered})
+        },
+        "is_plant": leader.form.plant,
+        "has_formula": leader.form.has_formula,
         "library_states": list(library.states),
-        "alternatives": [_alternative(equation, library) for equation in listed],
+        "alternatives": [{"probability": e.probability} | alternative(e.components[0], library) for e in listed],
         "delay_profile": outcome.profile,
         "delay_range": list(outcome.delay_range),
         "outliers": [{"record": r + 1, "time": t, "state": library.states[s]} for r, t, s in outcome.outliers],

@@ -10,8 +10,8 @@ from matplotlib.image import imread
 from torch.utils.tensorboard import SummaryWriter
 
 from torchtide.engine.outcome import Monitor, Trace
-from torchtide.posterior import text
 from torchtide.posterior.run import Run
+from torchtide.report import text
 from torchtide.report.canvas import histogram_edges
 from torchtide.terms.library import Library
 from torchtide.terms.tree import delay_name

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from matplotlib.figure import Figure
 
 from torchtide.errors import survives
+from torchtide.posterior.advice import explains_little
 from torchtide.posterior.run import Run
 from torchtide.report import marginals, paths
 
@@ -20,11 +21,15 @@ class Kind(NamedTuple):
 
 FIGURES = {
     "fit": Kind(paths.fit),
-    "delay": Kind(marginals.delay, lambda run: bool(run.model.lags) or not run.is_given),
+    "delay": Kind(marginals.delay, lambda run: bool(run.result["delays"])),
+    "curves": Kind(marginals.curves, lambda run: bool(run.result["curves"])),
     "priors": Kind(marginals.priors, lambda run: run.is_given),
     "inclusion": Kind(marginals.inclusion, lambda run: not run.is_given),
-    "weights": Kind(marginals.weights, lambda run: not run.is_given),
-    "stability": Kind(marginals.stability, lambda run: bool(run.result["delays"] and run.result["steady_states"])),
+    "weights": Kind(marginals.weights, lambda run: any(row["sd"] for row in run.selected().values())),
+    "stability": Kind(
+        marginals.stability,
+        lambda run: bool(run.result["delays"] and run.result["steady_states"]) and not explains_little(run.result),
+    ),
     "residuals": Kind(paths.residuals),
     "forecast": Kind(paths.forecast),
     "phase": Kind(paths.phase),

@@ -4,10 +4,10 @@ from pathlib import Path
 
 from torchtide.errors import survives
 from torchtide.posterior import store
-from torchtide.posterior.model_file import model_file
 from torchtide.posterior.run import Run
 from torchtide.report import figures, page
 from torchtide.report.board import Board
+from torchtide.report.model_file import model_file
 
 
 class RunFolder(Board):

@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from matplotlib.figure import Figure
 
+from torchtide.analysis.roots import growth_by_delay
+from torchtide.analysis.stability import linear_models
 from torchtide.posterior.parameters import draws_of
-from torchtide.posterior.roots import growth_by_delay
 from torchtide.posterior.run import Run
-from torchtide.posterior.stability import linear_models
 from torchtide.report.canvas import ACCENT, GREY, INK, array, histogram_edges, legend, panels, plain, shares
 
 _MAX_BARS, _MAX_PANELS = 14, 12
@@ -43,14 +43,23 @@ def delay(run: Run) -> Figure:
     return figure
 
 
-def _small_panels(count: int, nothing: str) -> tuple[Figure, Any]:
+def _small_panels(count: int, nothing: str, height: float = 1.8) -> tuple[Figure, Any]:
     columns = min(max(count, 1), 3)
-    figure, axes = panels(max(-(-count // columns), 1), columns, height=1.8)
+    figure, axes = panels(max(-(-count // columns), 1), columns, height=height)
     for axis in axes.flat[count:]:
         axis.axis("off")
     if not count:
         axes[0, 0].text(0.5, 0.5, nothing, ha="center")
     return figure, axes.flat
+
+
+def curves(run: Run) -> Figure:
+    figure, axes = _small_panels(len(run.result["curves"]), "The leading model has no free curve.", 2.8)
+    for (name, band), axis in zip(run.result["curves"].items(), axes, strict=False):
+        axis.fill_between(band["at"], band["lo"], band["hi"], color=INK, alpha=0.25, lw=0)
+        axis.plot(band["at"], band["mean"], color=INK, lw=1.2)
+        axis.set(xlabel=plain(band.get("argument", "")), ylabel=plain(name))
+    return figure
 
 
 def _term_rows(run: Run) -> list[tuple[str, dict[str, Any]]]:

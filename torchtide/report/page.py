@@ -6,9 +6,10 @@ from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 from typing import Any
 
-from torchtide.posterior import text
-from torchtide.posterior.exports import to_mathml
+from torchtide.posterior import spelling
 from torchtide.posterior.run import Run
+from torchtide.report import text
+from torchtide.report.exports import to_mathml
 
 _STYLE = """
 body{font:16px/1.55 system-ui,sans-serif;color:#1d2129;background:#fff;max-width:60rem;margin:2rem auto;padding:0 1rem}
@@ -23,6 +24,7 @@ _CAPTIONS = {
     "fit": ("Data and fitted path", ("Blue is the best estimate of the true state. It may hug the data whatever the "
                                     "equation; orange is the equation left to itself. Of a long record, the start.")),
     "stability": ("Stability and the delay", "Where the growth rate is above zero, small swings about the level grow."),
+    "curves": ("The unknown functions", "Each over the range that the record visits, with its 95% band."),
     "priors": ("Priors and posteriors", "Grey is what was assumed, blue what the data leave of it."),
     "delay": ("The delay", ("One narrow peak means that the delay is well determined. "
                            "Several peaks mean that several delays fit.")),
@@ -55,23 +57,30 @@ def _percent(probability: float) -> str:
 
 def _verdict(result: Mapping[str, Any]) -> str:
     parts = [
-        f"The delay {name} is {text.rounded(row['mean'], row['sd'])}"
-        + (f", very likely from {text.interval(row)}." if row["sd"] else ", as given.")
+        f"The delay {name} is {spelling.rounded(row['mean'], row['sd'])}"
+        + (f", very likely from {spelling.interval(row)}." if row["sd"] else ", as given.")
         for name, row in result["delays"].items()
     ]
     chance = _percent(result["alternatives"][0]["probability"])
     among = f"Among the equations that the candidate terms can make, the leading one has a probability of {chance}."
-    return " ".join([*parts, text.verdict(result), *[among] * (not result["model"])])
+    return " ".join([*parts, *[among] * (not result["model"]), text.description(result)])
 
 
 def summary(run: Run) -> str:
     """The equation, its numbers and the warnings. Notebooks show this much."""
     result = run.result
     rows = [
-        [name, text.rounded(row["mean"], row["sd"]), text.interval(row), "" if chance is None else _percent(chance)]
+        [
+            name,
+            spelling.rounded(row["mean"], row["sd"]),
+            spelling.interval(row),
+            "" if chance is None else _percent(chance),
+        ]
         for name, row, chance in text.estimates(result)
     ]
-    parts = [f'<div class="equation">{to_mathml(run)}</div>', f"<p>{escape(_verdict(result))}</p>"]
+    answer, *note = map(escape, text.verdict(result))
+    parts = [f"<p><strong>{answer}</strong> {' '.join(note)}</p>"]
+    parts += [f'<div class="equation">{to_mathml(run)}</div>', f"<p>{escape(_verdict(result))}</p>"]
     parts.append(_table(["", "estimate", "95% interval", "probability"], rows))
     parts.append(
         _list([f"Noise sd: {', '.join(text.noise_lines(result))}", *map(text.process_line, result["process"])])
@@ -87,15 +96,22 @@ def _section(title: str, hint: str, body: str) -> str:
 
 def _holdout(holdout: Mapping[str, Any]) -> str:
     rows = [
-        [state, *(f"{math.inf if e is None else e:.3g}" for e in score["rmse"].values()), f"{score['coverage']:.0%}"]
+        [
+            state,
+            *(f"{math.inf if e is None else e:.3g}" for e in score["rmse"].values()),
+            f"{score['coverage']:.0%}",
+            f"{math.inf if score['width'] is None else score['width']:.3g}",
+        ]
         for state, score in holdout["states"].items()
     ]
     hint = "Root-mean-square error on data that the fit never saw; lower is better. The band should cover about 95%."
-    return _section("Test on held-out data", hint, _table(["", *text.BASELINES.values(), "band covers"], rows))
+    return _section(
+        "Test on held-out data", hint, _table(["", *text.BASELINES.values(), "band covers", "its width"], rows)
+    )
 
 
 def _rivals(result: Mapping[str, Any]) -> str:
-    rivals = [[_percent(a["probability"]), text.equation_text(a)] for a in result["alternatives"]]
+    rivals = [[_percent(a["probability"]), spelling.equation_text(a)] for a in result["alternatives"]]
     hint = "What else fits, most probable first. x_tau means x, one delay earlier."
     title = "Modes" if result["model"] else "Rival equations"
     return _section(
@@ -105,10 +121,8 @@ def _rivals(result: Mapping[str, Any]) -> str:
 
 def _explanations(result: Mapping[str, Any]) -> str:
     rows = [[kind, _percent(chance)] for kind, chance in result["explanations"].items()]
-    rows += [
-        [kind, "under 1%"] for kind in result.get("weighed", ()) if not any(row[0].startswith(kind) for row in rows)
-    ]
-    hint = "A second lag, seasons or a steady cycle can each pass for a delay. These were weighed by the same evidence."
+    rows += [[kind, "under 1%"] for kind in result.get("weighed", ()) if kind not in result["explanations"]]
+    hint = "Hidden states, a bent sensor or seasons can each pass for a delay. These were weighed by the same evidence."
     return _section("Is it a delay?", hint, _table(["explanation", "probability"], rows))
 
 

@@ -10,9 +10,9 @@ from torch import Tensor
 from torchtide.data.records import Record
 from torchtide.data.signals import Signal, interpolate
 from torchtide.errors import InputError
-from torchtide.posterior.drift import free_run
-from torchtide.posterior.forecast import Forecast, predict
-from torchtide.posterior.holdout import forecast_held_out
+from torchtide.forecast.bands import Forecast, predict
+from torchtide.forecast.drift import free_run
+from torchtide.forecast.holdout import forecast_held_out
 from torchtide.posterior.run import Run
 from torchtide.report.canvas import ACCENT, GREY, INK, array, dots, legend, panels, plain
 from torchtide.sampler import random

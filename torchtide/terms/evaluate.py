@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from torchtide.errors import InputError
-from torchtide.terms.tree import Node, Variable, variables
+from torchtide.terms.tree import Node, Variable, unknowns, variables
 
 Value = Any  # a tensor, or a float where a part of the term is a plain number
-Functions = Mapping[str, Callable[..., Tensor]]
+Functions = Mapping[str, Any]  # a callable for a custom term, an `Unknown` for an unknown function
 
 _SLOPES: dict[str, Callable[[Tensor, Tensor], Tensor]] = {  # from the argument and the value
     "sin": lambda a, _: a.cos(),
@@ -47,18 +47,29 @@ def _as_tensor(value: Value, like: Tensor) -> Tensor:
     return value if isinstance(value, Tensor) else like.new_full((), value)
 
 
-def _apply(node: Node, args: list[Value], like: Tensor, functions: Functions) -> Value:
+def find_function(functions: Functions, name: str) -> Any:
+    if name not in functions:
+        raise InputError(
+            f"The term {name} is Python code, which a run folder does not store: "
+            f"pass it again with torchtide.load(folder, functions={{'{name}': ...}})."
+        )
+    return functions[name]
+
+
+def _together(args: list[Value], like: Tensor) -> list[Tensor]:
+    return list(torch.broadcast_tensors(*(_as_tensor(arg, like) for arg in args)))
+
+
+def _apply(node: Node, args: list[Value], like: Tensor, functions: Functions, values: Mapping[Any, Value]) -> Value:
     if node.op == "neg":
         return -args[0]
     if node.op == "call":
         return getattr(torch, node.name)(_as_tensor(args[0], like))
-    if node.op == "custom":
-        if node.name not in functions:
-            raise InputError(
-                f"The term {node.name} is Python code, which a run folder does not store: "
-                f"pass it again with torchtide.load(folder, functions={{'{node.name}': ...}})."
-            )
-        return functions[node.name](*torch.broadcast_tensors(*(_as_tensor(arg, like) for arg in args)))
+    if node.op in ("custom", "unknown"):
+        function = find_function(functions, node.name)
+        if node.op == "unknown":  # its coefficients go by its name
+            return function.value(values[node.name], _together(args, like))
+        return function(*_together(args, like))
     left, right = args
     if node.op == "**":
         if _is_whole(right) and node.args[1].op != "constant":
@@ -81,7 +92,7 @@ def compile_term(node: Node, functions: Functions) -> Callable[[Mapping[Any, Val
     if node.op in _ARITHMETIC and variables(node):
         combine, (left, right) = _ARITHMETIC[node.op], parts
         return lambda values, like: combine(left(values, like), right(values, like))
-    return lambda values, like: _apply(node, [part(values, like) for part in parts], like, functions)
+    return lambda values, like: _apply(node, [part(values, like) for part in parts], like, functions, values)
 
 
 def number_of(node: Node, constants: Mapping[str, float]) -> float:
@@ -98,6 +109,7 @@ class Evaluator:
         self._values, self._like, self._functions = values, like, functions
         self._known: dict[Node, Value] = {}
         self._known_slopes: dict[Node, dict[Variable, Value]] = {}
+        self._gradients: dict[Node, Tensor] = {}
 
     def column(self, node: Node) -> Tensor:
         """The term's value, broadcast to the shape of `like`."""
@@ -111,7 +123,8 @@ class Evaluator:
         if node.op == "constant":
             return self._values[node.name]
         if (known := self._known.get(node)) is None:
-            known = self._known[node] = _apply(node, [self.value(a) for a in node.args], self._like, self._functions)
+            args = [self.value(a) for a in node.args]
+            known = self._known[node] = _apply(node, args, self._like, self._functions, self._values)
         return known
 
     def slopes(self, node: Node) -> dict[Variable, Value]:
@@ -129,6 +142,17 @@ class Evaluator:
             self._known_slopes[node] = total
         return self._known_slopes[node]
 
+    def by_coefficients(self, node: Node, name: str) -> Value:
+        """(..., size): the derivative by the coefficients of an unknown function that the term has."""
+        total: Value = 0.0
+        if node.op == "unknown" and node.name == name:
+            args = _together([self.value(a) for a in node.args], self._like)
+            total = self._functions[name].columns(self._values[name], args)
+        for position, arg in enumerate(node.args):
+            if name in unknowns(arg):
+                total = total + self._tensor(self._partial(node, position))[..., None] * self.by_coefficients(arg, name)
+        return total
+
     def _tensor(self, value: Value) -> Tensor:
         return _as_tensor(value, self._like)
 
@@ -145,6 +169,11 @@ class Evaluator:
                 return 1 / self._tensor(args[1]) if position == 0 else -self.value(node) / args[1]
             case "call":
                 return _SLOPES[node.name](self._tensor(args[0]), self.value(node))
+            case "unknown":
+                if node not in self._gradients:
+                    function, coefficients = self._functions[node.name], self._values[node.name]
+                    self._gradients[node] = function.slopes(coefficients, _together(args, self._like))
+                return self._gradients[node][..., position]
             case "**":
                 base = self._tensor(args[0])
                 if position == 1:
@@ -153,7 +182,7 @@ class Evaluator:
                     return args[1] * _whole_power(base, int(args[1]) - 1)
                 return torch.where(base > _TINY, args[1] * self.value(node) / base, 0.0)
         with torch.inference_mode(False), torch.enable_grad():
-            leaves = [a.detach().clone().requires_grad_() for a in torch.broadcast_tensors(*map(self._tensor, args))]
+            leaves = [a.detach().clone().requires_grad_() for a in _together(args, self._like)]
             total = self._functions[node.name](*leaves).sum()
             if not total.requires_grad:
                 raise InputError(f"The term {node.name} must be differentiable by torch in its arguments.")

@@ -20,6 +20,7 @@ _FIXED_FEEDBACK = ["sin(#)", "#/(1+#**2)", "#/(1+#**4)", "#/(1+#**8)"]  # for a 
 _SIGNED_FEEDBACK = ["tanh(#/{K})", "sin(#/{K})"]
 _SATURATING = ["#/({K}+#)"]
 _COST_PER_DEGREE = 1.5
+_COST_OF_A_LEVEL = -2.0  # few swings are about zero, and a delayed term must not stand in for their level
 _COST_OF_A_NONLINEAR_PROCESS = 5.0
 _COST_OF_FEEDBACK_IN_A_PROCESS = 3.0
 
@@ -58,6 +59,8 @@ class Families:
             graded = [u for u, flag in zip(self.inputs, two_level, strict=True) if not flag]
             terms = dict.fromkeys(["1", *states, *_with_delays(self.inputs)], 0.0)
             terms |= {f"{v}**2": _COST_OF_A_NONLINEAR_PROCESS for v in [*states, *_with_delays(graded)]}
+            # A follower steers by a difference, and is late in both of its parts.
+            terms |= {f"{u}_tau-{x}_tau": _COST_OF_FEEDBACK_IN_A_PROCESS for x in states for u in graded}
             # A driven process has its dead time in the input. Beside it, a delayed state mostly mimics a second lag.
             return terms | {f"{state}_tau": _COST_OF_FEEDBACK_IN_A_PROCESS for state in states}
         names = _with_delays(states)
@@ -78,11 +81,15 @@ class Families:
             for other in [other for other in states if other != state and is_positive]:
                 terms |= dict.fromkeys(self._apply([f"{other}*{_SATURATING[0]}"], [state]), _COST_PER_DEGREE)
                 terms[f"{other}/{state}"] = _COST_PER_DEGREE
-        return terms | dict.fromkeys(curves, 0.0)
+        free = [f"curve({v})" for v in names] if with_constants and count <= 3 else []
+        return terms | dict.fromkeys(curves + free, 0.0)
+
+    def linear(self) -> dict[str, float]:
+        return dict.fromkeys(_with_delays(self.states + self.inputs), 0.0)
 
     def second_order(self, derivatives: Sequence[str], positive: Sequence[bool]) -> dict[str, float]:
         """Terms for the rates of the states' `derivatives`: those of plants and of the classic oscillators."""
-        terms = dict.fromkeys(["1", *self.states, *derivatives, *_with_delays(self.inputs)], 0.0)
+        terms = dict.fromkeys([*self.states, *derivatives, *_with_delays(self.inputs)], 0.0) | {"1": _COST_OF_A_LEVEL}
         bent = _COST_OF_A_NONLINEAR_PROCESS if self.inputs else _COST_PER_DEGREE
         for x, speed, is_positive in zip(self.states, derivatives, positive, strict=True):
             terms |= {f"{x}_tau": _COST_OF_FEEDBACK_IN_A_PROCESS * bool(self.inputs), f"{x}**2": bent, f"{x}**3": bent}

@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -14,11 +15,24 @@ from torchtide.terms.evaluate import Functions
 from torchtide.terms.families import Families
 from torchtide.terms.parse import parse
 from torchtide.terms.tree import Node
+from torchtide.terms.unknown import Unknown
 
 TermLike = str | CustomTerm | Callable[..., Tensor]
 Entry = tuple[int, int]  # state and term
 _CONSTANT_COST = 1.5
 _OWN_STATE_COST = -3.0  # in the default library: most real states grow or decay in proportion to themselves
+
+
+class Direct(NamedTuple):
+    """An input that shows in a column at once, as a force does in an acceleration."""
+
+    column: str
+    input: str
+
+    @property
+    def name(self) -> str:
+        """Of the constant that is its gain."""
+        return f"direct_{self.input}_{self.column}"
 
 
 @dataclass(frozen=True)
@@ -33,6 +47,9 @@ class Library:
     fixed: frozenset[Entry] = frozenset()  # always in, with the weight one
     hidden: tuple[str, ...] = ()  # the states that no column measures
     own_delay_names: tuple[str, ...] = ()  # of a model file, by slot
+    filters: tuple[str, ...] = ()  # hidden states that only filter another, so that nothing forces them
+    baselines: tuple[str, ...] = ()  # hidden states that only wander
+    direct: tuple[Direct, ...] = ()
 
     @cached_property
     def names(self) -> list[str]:
@@ -72,8 +89,8 @@ class Library:
 
     @cached_property
     def plant_feedback(self) -> set[int]:
-        """The default terms that read the past of a driven state."""
-        offered = (self.index[term] for term in self.extra_costs if self.inputs and term in self.index)
+        """The default terms that are the past of a driven state."""
+        offered = (self.index[t] for t in self.extra_costs if self.inputs and t in self.index and not t.args)
         return {k for k in offered if any(slot and name in self.states for name, slot in self.variables[k])}
 
     @cached_property
@@ -85,11 +102,20 @@ class Library:
 
     @cached_property
     def defined(self) -> list[int]:
-        """The states whose rate is another, hidden state: they follow it exactly."""
+        """The states that follow their equation exactly: filters, and those whose rate is another, hidden state."""
         lone = [
             s for s, k in self.fixed if self.names[k] in self.hidden and sum(own == s for own, _ in self.fixed) == 1
         ]
-        return sorted(set(lone) - {state for state, _ in self.allowed})
+        return sorted(set(lone) - {state for state, _ in self.allowed} | {*map(self.states.index, self.filters)})
+
+    @property
+    def unknowns(self) -> dict[str, int]:
+        """The unknown functions, and how many coefficients each has."""
+        return {name: own.size for name, own in self.functions.items() if isinstance(own, Unknown)}
+
+    @cached_property
+    def baseline_states(self) -> list[int]:
+        return [*map(self.states.index, self.baselines)]
 
     @cached_property
     def constants(self) -> list[list[str]]:
@@ -97,7 +123,7 @@ class Library:
 
     @cached_property
     def constant_names(self) -> list[str]:
-        return list(dict.fromkeys(name for names in self.constants for name in names))
+        return list(dict.fromkeys(name for names in self.constants for name in names)) + [d.name for d in self.direct]
 
     def cost(self, entry: Entry) -> float:
         """Log prior odds against a term in one equation."""

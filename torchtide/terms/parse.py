@@ -7,11 +7,18 @@ import warnings
 from collections.abc import Callable, Collection
 
 from torchtide.errors import MAX_DELAYS, MAX_TERM_DEPTH, MAX_TERM_LENGTH, InputError, shorten
-from torchtide.terms.tree import FUNCTIONS, TIME, Node, constants, variables
+from torchtide.terms.tree import FUNCTIONS, TIME, Node, constants, move_slots, slots, spell, variables
 
 _OPERATORS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "**"}
 _LAMBDA = "_lambda_"  # a common name for a rate, but a keyword of Python
 DELAYED = re.compile(r"(.+)_tau([2-9]?)")
+_CURVE = re.compile(r"curve\d*")
+
+
+def curve(name: str, *args: Node) -> Node:
+    """One function of these arguments, at whichever delay they are read."""
+    node = Node("unknown", args, name)
+    return node._replace(name=spell(move_slots(node, dict.fromkeys(slots(node), 1))))
 
 
 def parse(text: str, columns: Collection[str], custom: Collection[str] = ()) -> Node:
@@ -62,6 +69,8 @@ def _convert(syntax: ast.expr, resolve: Callable[[str], Node], custom: Collectio
         case ast.Call(func=ast.Name(id=name), args=[_, *_] as args, keywords=[]):
             if name in custom:
                 return Node("custom", inner(*args), name)
+            if _CURVE.fullmatch(name):
+                return curve(name, *inner(*args))
             if name not in FUNCTIONS:
                 raise InputError(f"calls {shorten(name)}, which is not one of {', '.join(FUNCTIONS)}")
             if len(args) != 1:

@@ -7,10 +7,14 @@ from typing import NamedTuple
 Variable = tuple[str, int]  # column and slot: 0 is now, 1 is tau, 2 is tau2
 TIME = "t"  # a variable of every term; a column of that name is called t_
 FUNCTIONS = ("sin", "cos", "tan", "exp", "log", "sqrt", "abs", "tanh", "sinh", "cosh", "atan", "sign")
+CALLS = ("call", "custom", "unknown")
 
 
 class Node(NamedTuple):
-    """`op` is number, variable, constant, call, custom, neg, or a binary operator's symbol."""
+    """`op` is number, variable, constant, call, custom, unknown, neg, or a binary operator's symbol.
+
+    The name of an unknown function may go on after a bracket, as `curve(x)` does, to tell it from `curve(x_tau)`.
+    """
 
     op: str
     args: tuple["Node", ...] = ()
@@ -20,6 +24,10 @@ class Node(NamedTuple):
 
 
 ONE = Node("number", number=1.0)
+
+
+def variable(name: str, slot: int = 0) -> Node:
+    return Node("variable", name=name, slot=slot)
 
 
 def walk(node: Node) -> Iterator[Node]:
@@ -34,6 +42,15 @@ def variables(node: Node) -> list[Variable]:
 
 def constants(node: Node) -> list[str]:
     return list(dict.fromkeys(n.name for n in walk(node) if n.op == "constant"))
+
+
+def unknowns(node: Node) -> list[str]:
+    return list(dict.fromkeys(n.name for n in walk(node) if n.op == "unknown"))
+
+
+def called(node: Node) -> str:
+    """A function's name as it is written."""
+    return node.name.partition("(")[0]
 
 
 def slots(node: Node) -> list[int]:
@@ -70,8 +87,8 @@ def spell(node: Node, context: int = 0) -> str:
         return "pi" if node.number == math.pi else repr(node.number).removesuffix(".0")
     if not node.args:
         return variable_name(node.name, node.slot)
-    if node.op in ("call", "custom"):
-        return f"{node.name}({','.join(spell(a) for a in node.args)})"
+    if node.op in CALLS:
+        return f"{called(node)}({','.join(spell(a) for a in node.args)})"
     binding = _BINDING[node.op]
     if node.op == "neg":
         text = "-" + spell(node.args[0], binding)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchtide.engine.path.forcing import Forcing, Whitener
-from torchtide.engine.path.problem import Point, Problem
+from torchtide.engine.path.problem import Coefficients, Point, Problem
 from torchtide.model.priors import EDGE
 
 _LONGEST_STEP = 1.0  # of a constant, in prior standard deviations
@@ -19,7 +19,8 @@ _LONGEST_DELAY_STEP = 1.4  # in resolutions; further off, the delayed path is no
 
 @dataclass(frozen=True)
 class Layout:
-    """A parameter vector holds a weight for each state and each of `terms`, then `names`, then a spare cell.
+    """A parameter vector holds a weight for each state and each of `terms`, then `names`, then the coefficients of
+    `functions`, then a spare cell.
 
     All are in units in which their prior is N(0, 1).
     """
@@ -28,14 +29,19 @@ class Layout:
     names: list[str]
     slab: Tensor  # (states, terms)
     fixed: Tensor  # (states, terms): one where a weight is not inferred
+    functions: dict[str, int]  # how many coefficients each has
 
     @property
     def weight_count(self) -> int:
         return self.slab.numel()
 
     @property
-    def spare(self) -> int:
+    def first_coefficient(self) -> int:
         return self.weight_count + len(self.names)
+
+    @property
+    def spare(self) -> int:
+        return self.first_coefficient + sum(self.functions.values())
 
 
 @dataclass(frozen=True)
@@ -47,6 +53,7 @@ class Batch:
     own_names: Tensor  # (members, most constants)
     path: Tensor  # (members, nodes, states)
     lead: Tensor  # (members, states)
+    log_scales: Tensor  # (members, functions): of the priors of their coefficients
 
     @staticmethod
     def of(problem: Problem, points: Sequence[Point], more_terms: Sequence[int] = ()) -> "Batch":
@@ -55,9 +62,8 @@ class Batch:
         terms = sorted({term for _, term in entries} | set(more_terms))
         names = sorted({name for point in points for name in point.standard})
         slab = like.new_tensor([[model.slab[s][k] for k in terms] for s in states])
-        layout = Layout(
-            terms, names, slab, like.new_tensor([[(s, k) in model.library.fixed for k in terms] for s in states])
-        )
+        fixed = like.new_tensor([[(s, k) in model.library.fixed for k in terms] for s in states])
+        layout = Layout(terms, names, slab, fixed, {name: len(own.values) for name, own in points[0].functions.items()})
         place = {term: index for index, term in enumerate(terms)}
         vectors, weights, constants = [[0.0] * (layout.spare + 1) for _ in points], [], []
         for vector, point in zip(vectors, points, strict=True):
@@ -78,12 +84,17 @@ class Batch:
             torch.stack([p.path for p in points]),
             like.new_tensor([*map(problem.leads, points)], dtype=torch.long),
         )
-        return Batch(problem, layout, like.new_tensor(vectors), padded(weights), padded(constants), path, lead)
+        cells, functions = like.new_tensor(vectors), [[*point.functions.values()] for point in points]
+        for row, parts in zip(cells, functions, strict=True) if layout.functions else ():
+            row[layout.first_coefficient : -1] = torch.cat([values / math.exp(scale) for values, scale in parts])
+        log_scales = like.new_tensor([[part.log_scale for part in parts] for parts in functions])
+        return Batch(problem, layout, cells, padded(weights), padded(constants), path, lead, log_scales)
 
     @cached_property
     def own(self) -> Tensor:
         """(members, parameters)."""
-        return torch.cat([self.own_weights, self.own_names], 1)
+        shared = torch.arange(self.layout.first_coefficient, self.layout.spare, device=self.vector.device)
+        return torch.cat([self.own_weights, self.own_names, shared.expand(len(self.vector), -1)], 1)
 
     @cached_property
     def standard(self) -> Tensor:
@@ -98,12 +109,21 @@ class Batch:
 
     @cached_property
     def constants(self) -> dict[str, Tensor]:
-        """Each as (members, 1, 1)."""
-        priors, columns = self.problem.model.priors, self.vector[:, self.layout.weight_count : -1, None, None]
-        return {name: priors[name].value(u) for name, u in zip(self.layout.names, columns.unbind(1), strict=True)}
+        """Each as (members, 1, 1); the coefficients of a function as (members, 1, 1, size)."""
+        layout, priors = self.layout, self.problem.model.priors
+        columns = self.vector[:, layout.weight_count : layout.first_coefficient, None, None]
+        named = {name: priors[name].value(u) for name, u in zip(layout.names, columns.unbind(1), strict=True)}
+        return named | {name: values[:, None, None] for name, values in self.coefficients(self.vector[:, :-1]).items()}
+
+    def coefficients(self, cells: Tensor) -> dict[str, Tensor]:
+        """From the standard values that end the last axis of `cells`."""
+        sizes = list(self.layout.functions.values())
+        parts = cells.split([cells.shape[-1] - sum(sizes), *sizes], -1)[1:]
+        scales = self.log_scales.exp().T[..., None]
+        return {name: part * scale for name, part, scale in zip(self.layout.functions, parts, scales, strict=True)}
 
     def take(self, rows: Tensor) -> "Batch":
-        parts = (self.vector, self.own_weights, self.own_names, self.path, self.lead)
+        parts = (self.vector, self.own_weights, self.own_names, self.path, self.lead, self.log_scales)
         return Batch(self.problem, self.layout, *(part.index_select(0, rows) for part in parts))
 
     def moved(self, step: Tensor, path: Tensor) -> "Batch":
@@ -125,18 +145,19 @@ class Batch:
             return min(_LONGEST_LOG_STEP / prior.width if prior.log else math.inf, _LONGEST_STEP)
 
         count = self.own_weights.shape[1]
-        named = self.standard[:, count:]
+        named, shared = self.vector.gather(1, self.own_names), self.layout.spare - self.layout.first_coefficient
         rows = zip(self.own_names.tolist(), named.tolist(), strict=True)
         most = named.new_tensor([[*map(reach, *row)] for row in rows])
         ends = torch.maximum(-most, 0.01 - EDGE - named), torch.minimum(most, EDGE - 0.01 - named)
         down, up = (
-            torch.nn.functional.pad(end, (count, 0), value=v)
+            torch.nn.functional.pad(end, (count, shared), value=v)
             for end, v in zip(ends, (-math.inf, math.inf), strict=True)
         )
         return down, up
 
-    def points(self, like: Sequence[Point]) -> list[Point]:
-        """The points that the batch was made of, where it has moved them."""
+    def points(self, like: Sequence[Point], log_scales: Tensor) -> list[Point]:
+        """The points that the batch was made of, where it has moved them, under new priors of their functions."""
+        functions, scales = self.coefficients(self.vector[:, :-1]), log_scales.tolist() if self.layout.functions else []
         layout, place = self.layout, {term: index for index, term in enumerate(self.layout.terms)}
         rows = zip(like, self.weights.tolist(), self.vector[:, layout.weight_count :].tolist(), self.path, strict=True)
         return [
@@ -145,8 +166,9 @@ class Batch:
                 path=path,
                 weights={(s, k): weights[s][place[k]] for s, k in point.weights},
                 standard={name: named[layout.names.index(name)] for name in point.standard},
+                functions={n: Coefficients(own[row], scales[row][k]) for k, (n, own) in enumerate(functions.items())},
             )
-            for point, weights, named, path in rows
+            for row, (point, weights, named, path) in enumerate(rows)
         ]
 
 

@@ -32,6 +32,7 @@ def draw_ends(
     missing = values.new_full((count,), torch.nan)
     constants = torch.stack([missing, *(named.get(name, missing) for name in constant_names)], 1)[:, 1:]
 
+    constants[:, [constant_names.index(own.name) for own in library.direct]] = 0
     nodes = min(system.block + 1, grid.counts[-1])
     stop = (grid.size - (system.blocks - 2) * system.block) * system.states
     window = slice(stop - nodes * system.states, stop)
@@ -49,32 +50,52 @@ def draw_ends(
         )
         by_parameters = change[:, : end.last_rows.shape[-1]] @ end.last_rows[-back].T
         last.append(system.flow.residual[0, -back] + by_path + by_parameters)
-    rate, lacking = scale.spread / grid.step, len(library.states) - system.states
-    last_rate = rate
+    own, states = problem.library, [*map(library.states.index, problem.library.states)]
+
+    def placed(part: Tensor, axis: int = -1) -> Tensor:
+        shape = list(part.shape)
+        shape[axis] = len(library.states)
+        return part.new_zeros(shape).index_copy_(axis, values.new_tensor(states, dtype=torch.long), part)
+
+    last_rate = rate = scale.spread / grid.step
     if problem.forcing_unit is not None:  # a derivative's forcing is stated relative to its state
-        level = (scale.restore(point.path[-2]) + scale.offset).where(scale.is_log, 1.0)[: len(library.measured)]
-        last_rate = rate / pad(level, (len(level), 0), value=1.0)
+        level = (scale.restore(point.path[-2]) + scale.offset).where(scale.is_log, 1.0)[: len(own.measured)]
+        before = problem.model.form.derivatives * len(level)
+        last_rate = rate / pad(level, (before, len(states) - before - len(level)), value=1.0)
         rate = last_rate * problem.forcing_unit[-1]
     forcing = point.forcing.log_sd.exp() * rate * (point.forcing.variance() > _NEGLIGIBLE_FORCING * problem.motion)
-    unused = (0, library.delay_count - delays.shape[1])
+    forcing[own.defined] = 0
+    unused, found = (
+        (0, library.delay_count - delays.shape[1]),
+        linear.batch.coefficients(values[:, : linear.parameter_count]),
+    )
     return Draws(
         weights,
         pad(delays, unused, value=torch.nan),
         constants,
-        pad(point.log_noise.exp() * scale.spread, (0, lacking))[: len(library.measured)].expand(count, -1),
-        pad(scale.restore(point.path[-nodes:] + moves), (0, lacking)),
-        pad(forcing, (0, lacking)).expand(count, -1),
-        pad(point.forcing.coefficients(), (0, 0, 0, lacking)).expand(count, -1, -1),
-        pad(torch.stack(last, -1) * last_rate[:, None], (0, 0, 0, lacking)),
+        (point.log_noise.exp() * scale.spread * noise_factors(rng, linear, count))[:, : len(library.measured)],
+        placed(scale.restore(point.path[-nodes:] + moves)),
+        placed(forcing).expand(count, -1),
+        placed(point.forcing.coefficients(), 0).expand(count, -1, -1),
+        placed(torch.stack(last, -1) * last_rate[:, None], 1),
         pad(spreads, unused),
+        torch.cat([values[:, :0], *(found.get(n, values.new_zeros(count, k)) for n, k in library.unknowns.items())], 1),
     )
+
+
+def noise_factors(rng: Generator, linear: Linearised, *shape: int) -> Tensor:
+    """(*shape, states): given the path's degrees of freedom, the noise variance is scaled inverse chi-squared."""
+    half = ((linear.problem.observations.count - linear.fit.fitted_dof).clamp_min(2) / 2).expand(*shape, -1)
+    return (half / random.gamma(rng, half)).sqrt()
 
 
 def fitted_path(linear: Linearised, numbers: list[int]) -> Path:
     """With the uncertainty of the parameters. `numbers` says which record of the data each of the grid's is."""
     problem, grid, root = linear.problem, linear.problem.grid, linear.posteriors([linear.anchor])[1][0]
-    variance = linear.system.path_variance()[0] + (linear.shifts[..., :-1] @ root).square().sum(-1)
-    mean, scale = problem.scale.restore(linear.fit.point.path), problem.scale
+    variance = linear.system.path_variance(shown=True)[0] + (linear.moved[..., :-1] @ root).square().sum(-1)
+    scale = problem.scale
+    mean, states = scale.restore(linear.system.flow.measured[0]), scale.restore(linear.fit.point.path)
     times = torch.cat([grid.times(record) for record in range(len(grid.counts))])
     records = grid.record.new_tensor(numbers)[grid.record]
-    return Path(grid.step, records, times, mean, variance.sqrt() * scale.gain(mean), scale.is_log, scale.offset)
+    sd = variance.sqrt() * scale.gain(mean)
+    return Path(grid.step, records, times, mean, sd, scale.is_log, scale.offset, mean - states)

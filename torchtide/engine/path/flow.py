@@ -9,6 +9,7 @@ from torch.nn.functional import max_pool1d, pad
 
 from torchtide.engine.path.batch import Batch
 from torchtide.engine.path.grid import POINTS, windows
+from torchtide.engine.path.sensor import Sensor
 from torchtide.solve.spread import gamma_nodes
 from torchtide.terms import tree
 from torchtide.terms.evaluate import Evaluator, Value
@@ -44,6 +45,8 @@ class Flow:
         self.rates = self._weighed(self.columns, batch.weights)
         steps = path - path.roll(1, 1) * (grid.local > 0)[:, None]
         self.residual = steps + (self.rates * self.point_weights).sum(2) if self.nodes else steps
+        self.sensor = None if self.problem.model.reads_states else Sensor(batch)
+        self.measured = self.sensor.values if self.sensor else path  # what the columns show at the nodes
 
     def _look_back(self, slot: int, names: set[str]) -> None:
         problem, grid, path, library = self.problem, self.problem.grid, self.batch.path, self.problem.library
@@ -105,6 +108,18 @@ class Flow:
                 (values[..., 0] + values[..., 1]).mT[:, :, None] * self.point_weights[:, :, 0, :, None] * rows[:, None]
             )
         return (self.point_weights.mT @ values.permute(0, 2, 3, 1)) * rows[:, None]
+
+    def coefficient_columns(self) -> list[Tensor]:
+        """(members, nodes, states, size) for each unknown function: dr/d(standard coefficient)."""
+        layout, found = self.batch.layout, []
+        for (name, size), log_scale in zip(layout.functions.items(), self.batch.log_scales.T, strict=True):
+            total = self.residual.new_zeros(*self.residual.shape, size)
+            for state, term in self.problem.library.fixed:
+                if name in tree.unknowns(node := self.problem.library.terms[term]):
+                    columns = self.evaluator.by_coefficients(node, name)
+                    total[:, :, state] += (self.point_weights[..., state, None] * columns).sum(2)
+            found.append(total * log_scale.exp()[:, None, None, None])
+        return found
 
     @cached_property
     def slopes(self) -> dict[tuple[int, int], tuple[list[int], Tensor]]:

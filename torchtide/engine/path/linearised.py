@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchtide.engine.outcome import Bell, Component
+from torchtide.engine.path.bagging import by_block
 from torchtide.engine.path.batch import Batch, Variances
 from torchtide.engine.path.flow import Flow
 from torchtide.engine.path.problem import Point
@@ -27,7 +28,7 @@ Structure = tuple[int, ...]  # columns, rising
 
 
 class Linearised:
-    """Columns are the candidate weights, then the fit's free delays and constants, then its memory.
+    """Columns are the candidate weights, then the fit's free delays, constants and coefficients, then its memory.
 
     All are in units of their priors. The columns after the weights are always included.
     Without `rivals`, the only candidates are the fit's own terms.
@@ -54,14 +55,20 @@ class Linearised:
         self.last_rows = raw[0, -2:].clone()
         columns = torch.cat([system.whiten(raw), *([memory_columns(system)] if point.coloured else [])], -1)
         white = system.whiten(system.flow.residual[..., None])[..., 0]
-        projection = system.with_residual(columns, white, self.problem.observations.misfit(batch.path))
+        misfit = self.problem.observations.misfit(system.flow.measured)
+        projection = system.with_residual(columns, white, misfit, columns.shape[-1] - raw.shape[-1])
         self.shifts, self.gram, slope = projection.shifts[0], projection.gram[0, :-1, :-1], -projection.gram[0, :-1, -1]
+        left, pulls = projection.left[0], (misfit[1] * system.noise_precision[:, None])[0, ..., None]
+        self._scores = by_block(self.problem, (left * left[..., -1:] + projection.moved[0] * pulls).sum(1)[:, :-1])
+        self.moved = projection.moved[0]
+        self.widening = 1.0  # of the posterior's sds
         self.gram.diagonal().mul_(1 + 1e-10)  # rounding must not make collinear columns indefinite
         self.anchor = tuple(index for index, entry in enumerate(self.candidates) if entry in point.weights)
         if fit.settled and not fit.exact and count:  # away from the optimum the volume's slope has no bound
             self._add_volume(cells[0], slope)
 
-        self.own_columns = [*map(self.candidates.index, point.weights), *range(count, count + len(self.names))]
+        self.parameter_count = raw.shape[-1]  # the memory follows
+        self.own_columns = [*map(self.candidates.index, point.weights), *range(count, self.parameter_count)]
         self.origin = torch.zeros_like(slope)
         self.origin[self.own_columns] = batch.standard[0]
         self.slope_before_balance = slope.clone()
@@ -75,7 +82,7 @@ class Linearised:
 
     def _balanced(self, slope: Tensor) -> Tensor:
         """The slope as it is at the optimum, which the fit is taken to be. There the priors balance its own part."""
-        own = [*self.own_columns, *range(len(self.candidates) + len(self.names), len(slope))]
+        own = [*self.own_columns, *range(self.parameter_count, len(slope))]
         precision = self.gram[own][:, own] + torch.eye(len(own), dtype=slope.dtype, device=slope.device)
         slope = slope - self.gram[:, own] @ torch.linalg.solve_ex(precision, (slope - self.origin)[own]).result
         slope[own] = self.origin[own]
@@ -95,11 +102,19 @@ class Linearised:
         self.gram[: len(cells), : len(cells)] += curvature * ((state[:, None] == state) & absent[:, None] & absent)
         slope[: len(cells)] += self.system.volume_by_weights()[0, cells].nan_to_num(0, 0, 0)
 
+    def widen(self) -> None:
+        """Add the scatter of the estimates between blocks of the record: of the delays, or failing those of all."""
+        root, count = self.posteriors([self.anchor])[1][0], len(self.candidates)
+        lags = {lag.mean.name for lag in self.problem.model.lags}
+        rows = [count + k for k, name in enumerate(self.names) if name in lags] or self.own_columns
+        ratios = (self._scores @ root @ root[rows].T).square().sum(0) / root[rows].square().sum(1)
+        self.widening = math.sqrt(self.widening**2 + float(ratios.mean().nan_to_num(0, 0)))
+
     def absorb(self, other: "Linearised") -> None:
         """Add the data of another stretch, linearised at the same parameters."""
         self.gram += other.gram
         self.moment += other.gram @ other.origin + other.slope_before_balance
-        memory = slice(len(self.candidates) + len(self.names), None)
+        memory = slice(self.parameter_count, None)
         self.moment[memory] -= other.slope_before_balance[memory]
         self._offset += self.fit.log_evidence - self.log_evidences([self.anchor])[0]
 
@@ -145,7 +160,9 @@ class Linearised:
         conditional = self.conditional(masks)
         inverse = conditional.inverse_factor[:, 0].mT * conditional.real[:, 0, None]
         root = inverse.new_zeros(*masks[:, 0].shape, inverse.shape[-1])
-        return conditional.weights()[:, 0], root.scatter_(1, conditional.order.mT.expand_as(inverse), inverse)
+        return conditional.weights()[:, 0], root.scatter_(
+            1, conditional.order.mT.expand_as(inverse), inverse * self.widening
+        )
 
     def is_faithful(self, structure: Structure) -> bool:
         """Whether a structure has just this fit's delays and constants, so that its prediction can stand."""
@@ -159,22 +176,24 @@ class Linearised:
         near = (steps == changes[:, named]).all(1)
         paths = point.path - (self.shifts[..., :-1] @ changes.T + self.shifts[..., -1:]).mul(near).permute(2, 0, 1)
         found = []
-        for structure, mean, step, path, close in zip(
-            structures, means.tolist(), steps.tolist(), paths, near.tolist(), strict=True
+        functions = self.batch.coefficients(means[:, : self.parameter_count])
+        for row, (structure, mean, step, path, close) in enumerate(
+            zip(structures, means.tolist(), steps.tolist(), paths, near.tolist(), strict=True)
         ):
             weights = {
                 (s, k): mean[c] * slab[s][k] for c, (s, k) in zip(structure, self.entries(structure), strict=True)
             }
-            standard = point.standard | {n: point.standard[n] + move for n, move in zip(self.names, step, strict=True)}
-            found.append(
-                (self.problem.with_equation(replace(point, path=path), weights, standard, point.lead > 0), close)
-            )
+            standard = point.standard | {n: point.standard[n] + move for n, move in zip(self.names, step, strict=False)}
+            own = {name: old._replace(values=functions[name][row]) for name, old in point.functions.items()}
+            start = replace(point, path=path, functions=own)
+            found.append((self.problem.with_equation(start, weights, standard, point.lead > 0), close))
         return found
 
-    def places(self, library: Library) -> list[Entry]:
-        """Where each candidate stands in the library of a result, whose delays are named shortest first."""
-        own, renamed = self.problem.library, self.problem.by_length(self.fit.point, self.candidates)
-        return [(s, library.index.get(own.terms[k], -1)) for s, k in map(renamed.__getitem__, self.candidates)]
+    def places(self, library: Library, fixed: bool = False) -> list[Entry]:
+        """Where each candidate, or fixed term, stands in a result's library, whose delays are named shortest first."""
+        own = self.problem.library
+        renamed = self.problem.by_length(self.fit.point, own.fixed if fixed else self.candidates).values()
+        return [(library.states.index(own.states[s]), library.index.get(own.terms[k], -1)) for s, k in renamed]
 
     def _lags(self) -> list[tuple[Node, Node | None]]:
         lags = self.problem.model.lags
@@ -182,15 +201,15 @@ class Linearised:
 
     def in_user_units(self, values: Tensor, library: Library) -> tuple[Tensor, Tensor, Tensor, dict[str, Tensor]]:
         """From (..., columns) to weights (..., states, terms), delays and their spreads (..., delays), constants."""
-        model, own, count, like = self.problem.model, self.problem.library, len(self.candidates), values.sum(-1)
+        model, count, like = self.problem.model, len(self.candidates), values.sum(-1)
         weights = values.new_zeros(*like.shape, len(library.states), len(library.terms) + 1)
         if count:
             states, terms = zip(*self.places(library), strict=True)
             weights[..., states, terms] = values[..., :count] * values.new_tensor(
                 [model.slab[s][k] for s, k in self.candidates]
             )
-        for state, term in own.fixed:
-            weights[..., state, library.index[own.terms[term]]] = 1
+        for state, term in self.places(library, fixed=True):
+            weights[..., state, term] = 1
         free = dict(zip(self.names, values[..., count:].unbind(-1), strict=False))
         constants = {name: model.priors[name].value(free.get(name, 0 * like)) for name in self.fit.point.standard}
         evaluator = Evaluator(constants, like, {})
@@ -201,7 +220,7 @@ class Linearised:
     def components(self, structures: list[Structure], probabilities: list[float], library: Library) -> list[Component]:
         model, own, count, places = self.problem.model, self.problem.library, len(self.candidates), self.places(library)
         means, roots = self.posteriors(structures)
-        fixed = {(state, library.index[own.terms[term]]): Bell(1.0, 0.0, 0.0) for state, term in own.fixed}
+        fixed = dict.fromkeys(self.places(library, fixed=True), Bell(1.0, 0.0, 0.0))
         lags, found = self._lags(), []
         rows = zip(structures, probabilities, means.tolist(), roots.norm(dim=-1).tolist(), strict=True)
         for structure, probability, mean, sd in rows:
@@ -221,5 +240,6 @@ class Linearised:
                 for part in (0, 1)
             )
             constants = {name: bell for name, bell in named.items() if name in own.constant_names}
-            found.append(Component(probability, weights | fixed, delays, constants, spreads, model.kind))
+            kind = model.kind, model.form, self.fit.exact
+            found.append(Component(probability, weights | fixed, delays, constants, spreads, *kind))
         return found

@@ -68,6 +68,7 @@ class Observations:
         if memory:
             stencil, values, self.log_jacobian = _innovations(grid, stencil, values, memory)
         values, states = torch.where(seen, values, 0.0), values.shape[1]
+        self._rows = stencil, values, seen * weights
         self.count, self.energy = seen.sum(0, dtype=values.dtype), (weights * values.square()).sum(0)
         self.moment = values.new_zeros(grid.size, states)
         self.band = values.new_zeros(grid.size, POINTS, states)  # B'B[j, j - POINTS + 1 + k]
@@ -101,6 +102,12 @@ class Observations:
         for offset, diagonal in self._diagonals.items():
             total.addcmul_(padded.narrow(1, offset, paths.shape[1]), diagonal)
         return total
+
+    def squared_errors(self, path: Tensor) -> Tensor:
+        """(nodes, states): those of the samples, each at its nearest node."""
+        stencil, values, weights = self._rows
+        nodes = stencil.index.gather(1, stencil.weights.abs().argmax(1, True))[:, 0]
+        return torch.zeros_like(path).index_add_(0, nodes, (values - stencil(path)).square() * weights)
 
     def misfit(self, path: Tensor) -> tuple[Tensor, Tensor]:
         """With e = y - B z: e'e as (members, states), and B'e."""

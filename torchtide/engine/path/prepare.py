@@ -1,11 +1,12 @@
 """From records to a `Problem`: one grid for all states, their scales and outliers."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import conv1d, pad
 
 from torchtide.data.records import Dataset, Record
 from torchtide.engine.outcome import Draws
@@ -19,6 +20,7 @@ from torchtide.engine.path.smooth import (
     Smooth,
     as_counts,
     guess_forcing,
+    make_scale,
     may_be_counts,
     motion,
     smooth,
@@ -26,9 +28,12 @@ from torchtide.engine.path.smooth import (
     wild_values,
 )
 from torchtide.errors import InputError
+from torchtide.model.form import Form
 from torchtide.model.model import Model
 from torchtide.terms.library import Library
 
+_BASELINE_START = 0.1  # of its state's sd
+_LOG_RANGE = 2.0  # over a smaller ratio of the largest value to the least, the two scales hardly differ
 _COUNT_ODDS = 3.0  # log prior odds that whole numbers with about Poisson's scatter are counts
 
 
@@ -41,6 +46,8 @@ class Smoothed:
     outliers: Tensor  # (samples, states)
     log_constant: float  # what turns an evidence into the log density of the measurements, in their own units
     counts: Sequence[Working | None]  # for each state that is read as counts
+
+    outlier_cost: float  # what `log_constant` pays for the outliers
 
     @property
     def laws(self) -> list[str]:
@@ -118,9 +125,8 @@ def _join(data: Dataset, records: Sequence[Record], parts: list[Smooth]) -> Smoo
         input_signals(records, data.step),
         window=min(max(round(grid.size / max(float(dof.max()), 1)), 1), 5),
     )
-    return Smoothed(
-        records, problem, outliers, sum(part.log_constant for part in parts), [part.counts for part in parts]
-    )
+    constant, cost = sum(part.log_constant for part in parts), sum(part.outlier_cost for part in parts)
+    return Smoothed(records, problem, outliers, constant, [part.counts for part in parts], cost)
 
 
 def with_hidden(problem: Problem, levels: Tensor, log: Sequence[bool], dof: Tensor) -> Problem:
@@ -155,19 +161,50 @@ def with_hidden(problem: Problem, levels: Tensor, log: Sequence[bool], dof: Tens
     )
 
 
-def with_derivatives(problem: Problem) -> Problem:
+def _lagged(levels: Tensor, steps: float) -> Tensor:
+    """(nodes, states) behind a first-order lag of this many steps, from rest."""
+    back = torch.arange(min(math.ceil(12 * steps) + 2, len(levels)), dtype=levels.dtype, device=levels.device)
+    kernel = (-back / steps).exp() * (1 - 0.5 * (back == 0))
+    padded = pad(levels.T[:, None], (len(back) - 1, 0), mode="replicate")
+    return conv1d(padded, (kernel / kernel.sum()).flip(0)[None, None])[:, 0].T
+
+
+def hidden_levels(grid: Grid, levels: Tensor, form: Form) -> Tensor:
+    """(nodes, hidden): the derivatives, filters and baselines that go with the measured `levels`."""
+    parts, slopes, lagged = [levels[:, :0]], levels.split(grid.counts), levels.split(grid.counts)
+    for _ in range(form.derivatives):
+        slopes = tuple(torch.gradient(part, spacing=grid.step, dim=0, edge_order=2)[0] for part in slopes)
+        parts.append(torch.cat(slopes))
+    for _ in range(form.filters):
+        lagged = tuple(_lagged(part, form.filter_time / grid.step) for part in lagged)
+        parts.append(torch.cat(lagged))
+    return torch.cat(parts + [0 * levels] * form.baseline, 1)
+
+
+def with_parts(problem: Problem, form: Form) -> Problem:
+    """A problem of measured states alone, with the hidden states and the noise of a form."""
     grid, levels = problem.grid, problem.scale.restore(problem.smooth.path)
-    slopes = torch.cat(
-        [torch.gradient(part, spacing=grid.step, dim=0, edge_order=2)[0] for part in levels.split(grid.counts)]
-    )
-    wider = with_hidden(problem, slopes, [False] * levels.shape[1], problem.smooth_dof)
-    if not problem.scale.any_log:
-        return wider
-    # On the log scale the forcing of a first-order equation is relative. So it must be here, or the evidence would
-    # choose between two laws of forcing, and not between two mechanisms.
-    unit = problem.scale.gain(levels)[grid.nodes - (grid.local > 0).long()]
-    unit = (unit / unit.square().mean(0).sqrt()).masked_fill(grid.local[:, None] == 0, 1)
-    return replace(wider, forcing_unit=torch.cat([torch.ones_like(unit), unit], 1))
+    hidden, count = hidden_levels(grid, levels, form), levels.shape[1]
+    if not hidden.shape[1]:
+        return with_slow_sensor(problem, form.noise_memory)
+    if form.baseline:  # only to give it a scale
+        hidden[:, -count:] = _BASELINE_START * (levels - levels.mean(0))
+    wider = with_hidden(problem, hidden, [False] * hidden.shape[1], problem.smooth_dof.repeat(hidden.shape[1] // count))
+    if form.baseline:
+        smooth = wider.smooth
+        smooth.path[:, -count:], smooth.forcing.memory[-count:] = 0, levels.new_tensor([1.5, 0.0])
+        smooth.forcing.log_sd[-count:] = wider.motion[-count:].log() / 2
+    if form.derivatives and problem.scale.any_log:
+        # On the log scale the forcing of a first-order equation is relative. So it must be here, or the evidence would
+        # choose between two laws of forcing, and not between two mechanisms.
+        gain, unit = (
+            problem.scale.gain(levels)[grid.nodes - (grid.local > 0).long()],
+            torch.ones_like(wider.smooth.path),
+        )
+        last = slice(form.derivatives * count, (form.derivatives + 1) * count)
+        unit[:, last] = (gain / gain.square().mean(0).sqrt()).masked_fill(grid.local[:, None] == 0, 1)
+        wider = replace(wider, forcing_unit=unit)
+    return with_slow_sensor(wider, form.noise_memory)
 
 
 def with_slow_sensor(problem: Problem, memory: float) -> Problem:
@@ -180,5 +217,20 @@ def with_slow_sensor(problem: Problem, memory: float) -> Problem:
 
 def as_model(problem: Problem, other: Problem) -> Problem:
     """Freshly smoothed records, under the model of `other`."""
-    problem = with_derivatives(problem) if other.library.hidden else problem
-    return replace(with_slow_sensor(problem, other.observations.memory), model=other.model)
+    return replace(with_parts(problem, other.model.form), model=other.model)
+
+
+def on_other_scale(data: Dataset, smoothed: Smoothed) -> Smoothed | None:
+    """With the log scale and the linear one exchanged, in each column that allows both; None if none does."""
+    problem, values = smoothed.problem, torch.cat([record.states for record in smoothed.records])
+    kept = values.masked_fill(smoothed.outliers, torch.nan)
+    free = kept.nan_to_num(math.inf).amin(0) > 0
+    free &= kept.nan_to_num(0).amax(0) > _LOG_RANGE * kept.nan_to_num(math.inf).amin(0)
+    logs = (problem.scale.is_log ^ free).tolist()
+    if any(smoothed.counts) or logs == problem.scale.is_log.tolist():
+        return None
+    columns = zip(values.T, kept.T, logs, smoothed.outliers.T, strict=True)
+    parts = [
+        smooth_on(smoothed.records, own, problem.grid, make_scale(tame, log), out) for own, tame, log, out in columns
+    ]
+    return _join(data, smoothed.records, parts)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,10 +19,18 @@ from torchtide.terms.evaluate import number_of
 from torchtide.terms.library import Entry, Library
 
 SHORT = 1.2  # radians of the motion: over less, x - x_tau is mostly the derivative
+_BASELINE_MEMORY = (0.0, 2.5)  # from a random walk to a smooth drift; it never swings
 MIN_FORCING = 1e-8  # of the motion
 # Data without noise are treated as having this much, in standard deviations of the state.
 # Below it, the errors of whatever solver made the data would pass for terms.
 MIN_LOG_NOISE = math.log(1e-3)
+
+
+class Coefficients(NamedTuple):
+    """Of an unknown function."""
+
+    values: Tensor  # (size,)
+    log_scale: float  # of their prior
 
 
 @dataclass(frozen=True)
@@ -37,6 +46,7 @@ class Point:
     lead: int = 0  # intervals at a record's start where a delayed equation is not applied; 0 is a constant past
     skip: int = 0  # the least lead, however short the delays become
     coloured: bool = False  # whether the forcing's memory is inferred
+    functions: dict[str, Coefficients] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -68,6 +78,17 @@ class Problem:
         return self.grid.step / float(self.motion[: len(self.library.measured)].min().sqrt())
 
     @cached_property
+    def levels(self) -> Tensor:
+        """(nodes, states): the smooth path, in the user's units."""
+        return self.scale.restore(self.smooth.path)
+
+    @cached_property
+    def speed(self) -> Tensor:
+        """(states,): the root mean square of each rate, in the user's units."""
+        gain = self.scale.gain(self.levels).expand(self.levels.shape).square().mean(0).sqrt()
+        return gain * self.motion.sqrt() / self.grid.step
+
+    @cached_property
     def variance_bounds(self) -> tuple[Tensor, Tensor]:
         """(states, 4) twice: of log noise, log forcing and the two parameters of its memory.
 
@@ -79,8 +100,12 @@ class Problem:
         floor, ceiling = (least.new_tensor([math.inf, math.inf, *end]).repeat(len(least), 1) for end in ends)
         floor[:, 0], floor[:, 1] = MIN_LOG_NOISE, least
         floor[library.defined, 2:] = ceiling[library.defined, 2:] = 0
-        if library.defined and not library.inputs:  # the derivative takes one order of memory: all kinds are as supple
-            floor[:, 3] = ceiling[:, 3] = 0
+        if len(library.defined) > len(library.filters) and not library.inputs:
+            floor[:, 3] = ceiling[:, 3] = 0  # a derivative takes one order of memory, so that all kinds are as supple
+        for state in library.baseline_states:
+            floor[state, 2:], ceiling[state, 2:] = least.new_tensor(
+                [[_BASELINE_MEMORY[0], 0], [_BASELINE_MEMORY[1], 0]]
+            )
         ceiling[library.defined, 1] = least[library.defined]
         return floor, ceiling
 
@@ -104,7 +129,7 @@ class Problem:
         """By slot; of a spread delay, its mean."""
         model = self.model
         values = {name: model.priors[name].value(standard) for name, standard in point.standard.items()}
-        slots = model.slots([*point.weights, *self.library.fixed])
+        slots = model.slots(point.weights)
         return {slot: number_of(model.lags[slot - 1].mean, values) for slot in slots}
 
     def with_equation(
@@ -112,7 +137,14 @@ class Problem:
     ) -> Point:
         """A point with just the constants that its terms use, and the lead that its delays need."""
         own = {name: standard.get(name, 0.0) for name in self.model.names(weights)}
-        point = replace(point, weights=dict(sorted(weights.items())), standard=own)
+        functions = {
+            name: point.functions.get(name)
+            or Coefficients(
+                point.path.new_zeros(self.library.functions[name].size), math.log(self.model.amplitudes[name])
+            )
+            for name in self.model.unknown_functions
+        }
+        point = replace(point, weights=dict(sorted(weights.items())), standard=own, functions=functions)
         needed, library = self.grid.rows_without_past(self.delays(point).values()), self.library
         if len(self.signals) == 1 and any(signal.first_step for signal in self.signals[0]):  # the inputs' past is known
             terms = [term for _, term in (*weights, *library.fixed)]

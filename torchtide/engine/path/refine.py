@@ -3,11 +3,13 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 from torch import Tensor
 
 from torchtide.engine.path.problem import Point, Problem
 from torchtide.engine.path.step import Pace, Report, take_step
+from torchtide.model.form import Form
 
 _MAX_STEPS, _PATIENCE = 25, 5
 _HOPELESS = 6.0  # nats behind the leader, beyond what further steps could make up
@@ -18,7 +20,7 @@ _BATCH_COST = 7000.0  # of a step, whatever its size, in the units of `member_co
 _BATCH_CELLS = 300_000  # nodes x states x side of all members; more only misses the processor's cache
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Fit:
     problem: Problem
     point: Point
@@ -37,9 +39,17 @@ class Fit:
         """Independent noise, that is: slow noise can hide as much as forcing can."""
         return self.exact and not self.problem.observations.memory
 
-    @property
+    @cached_property
     def delays(self) -> dict[int, float]:
         return self.problem.delays(self.point)
+
+    @property
+    def lengths(self) -> list[float]:
+        return sorted(self.delays.values())
+
+    @property
+    def form(self) -> Form:
+        return self.problem.model.form
 
 
 @dataclass
@@ -56,7 +66,8 @@ def _side(problem: Problem, point: Point) -> int:
 
 
 def member_cost(problem: Problem, point: Point) -> float:
-    return point.path.numel() * (2 + _side(problem, point) ** 2 / 370)
+    side, coefficients = _side(problem, point), sum(len(own.values) for own in point.functions.values())
+    return point.path.numel() * (2 + side**2 / 370 + coefficients * (side + 40) / 500)
 
 
 class _Climb:
@@ -64,7 +75,7 @@ class _Climb:
         self.problem, self.point, self.tolerance, self.pace = problem, point, tolerance, Pace()
         self.log_prior = problem.model.log_prior(point.weights)
         self.best: Fit | None = None
-        self.evidence = self.outlook = self.hope = -math.inf
+        self.evidence = self.outlook = self.hope = self.highest = -math.inf
         self.stalls, self.last_rise, self.done = 0, 0, False
 
     def note(self, report: Report) -> None:
@@ -76,8 +87,10 @@ class _Climb:
         self.stalls = self.stalls + 1 if report.share < 0.2 or abs(evidence - previous) < self.tolerance else 0
         near = open_gain < self.tolerance + _FORCED_TOLERANCE * any(report.forced)
         settled = near or (self.stalls >= 2 and open_gain < 1)
-        if self.best is None or evidence > self.best.log_evidence + _FORCED_TOLERANCE:
+        reached = evidence + report.promise * report.kept  # while the forcing tightens, each step leaves the equation
+        if reached > self.highest + _FORCED_TOLERANCE or not self.best or evidence > self.best.log_evidence + 1:
             self.last_rise = number
+        self.highest = max(self.highest, reached)
         if self.best is None or evidence > self.best.log_evidence - settled:
             self.best = Fit(self.problem, report.point, evidence, report.forced, report.fitted_dof, settled)
         self.done = settled or self.stalls >= 4 or number - self.last_rise >= _PATIENCE or number + 1 >= _MAX_STEPS

@@ -38,6 +38,7 @@ class Smooth:
     fit: Fit
     outliers: Tensor  # (samples,)
     log_constant: float  # what turns an evidence into the log density of the values in the user's units
+    outlier_cost: float  # which that includes
     counts: Working | None = None
 
     @property
@@ -174,7 +175,7 @@ def smooth_on(
     used = values[values.isfinite() & ~outliers]
     jacobian = float(scale.gain(used).expand(used.shape).log().sum()) + len(used) * math.log(2 * math.pi) / 2
     cost = int(outliers.sum()) * (_OUTLIER_COST + math.log(float(used.max() - used.min()) or 1.0)) if len(used) else 0
-    return Smooth(grid, scale, fit, outliers, log_noise_volume(len(used)) - jacobian - cost)
+    return Smooth(grid, scale, fit, outliers, log_noise_volume(len(used)) - jacobian - cost, cost)
 
 
 def step_for(
@@ -240,8 +241,8 @@ def as_counts(records: Sequence[Record], values: Tensor, other: Smooth) -> Smoot
             - count * float((scale.spread * math.sqrt(2 * math.pi)).log())
             + log_noise_volume(int(count))
         )
-        constant -= lost * (_OUTLIER_COST + math.log(float(values.nan_to_num(0).max()) + 1))
-        point, part = fit.point, Smooth(grid, scale, fit, other.outliers, constant, working)
+        cost = lost * (_OUTLIER_COST + math.log(float(values.nan_to_num(0).max()) + 1))
+        point, part = fit.point, Smooth(grid, scale, fit, other.outliers, constant - cost, cost, working)
     return part
 
 

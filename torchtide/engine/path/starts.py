@@ -30,11 +30,14 @@ def loosen(problem: Problem, point: Point, coloured: bool, gently: bool = False)
     if gently:
         wanted = torch.minimum(variance, torch.maximum(10 * regressor_error(problem), variance / 100))
         rise = (wanted / point.forcing.variance()).clamp_min(1).log() / 2
+        rise[problem.library.baseline_states] = 0
         return replace(point, forcing=problem.bounded(replace(point.forcing, log_sd=point.forcing.log_sd + rise)))
     memory = torch.zeros_like(point.forcing.memory)
     if coloured:
         memory[:, 0] = (0.8 * (residual[1:] * residual[:-1]).mean(0) / variance).nan_to_num(0).clamp(-0.8, 0.8).atanh()
-    forcing = problem.bounded(Forcing((variance.sqrt() / memory[:, 0].cosh()).log(), memory))
+    log_sd, kept = (variance.sqrt() / memory[:, 0].cosh()).log(), problem.library.baseline_states
+    log_sd[kept], memory[kept] = point.forcing.log_sd[kept], point.forcing.memory[kept]
+    forcing = problem.bounded(Forcing(log_sd, memory))
     log_noise = problem.doubted_noise.clamp_min(-5.0 if coloured else -7.0)
     return replace(point, forcing=forcing, coloured=coloured, log_noise=log_noise)
 

@@ -12,7 +12,7 @@ from torchtide.engine.path.flow import Flow
 from torchtide.engine.path.newton import box_newton
 from torchtide.engine.path.problem import Point, Problem
 from torchtide.engine.path.system import System
-from torchtide.engine.path.variances import variance_step
+from torchtide.engine.path.variances import scale_step, variance_step
 
 _EXACT_DOF = 6.0  # a forcing that fits fewer numbers than this is within chance of none
 _EXACT_SHARE = 1e-5  # of the motion; less is the error of a solver
@@ -58,7 +58,7 @@ class _Place:
     @staticmethod
     def of(system: System, flow: Flow, rows: Tensor | slice = slice(None)) -> "_Place":
         batch, white = flow.batch, system.whiten(flow.residual[..., None], rows)[..., 0]
-        energy, pull = system.problem.observations.misfit(batch.path)
+        energy, pull = system.problem.observations.misfit(flow.measured)
         cost = (
             white.square().sum((1, 2)) + (energy * system.noise_precision[rows]).sum(1) + batch.vector.square().sum(1)
         )
@@ -148,7 +148,12 @@ def take_step(
         change, gain, evidence = update.change * due[:, None, None], update.gain * due, evidence + update.log_prior
         caution = torch.where(change * before < -1e-3, caution / 2, (caution * 1.3).clamp_max(1))
         applied = replace(variances, values=variances.values + change)
-    after = applied.applied(replace(batch, vector=there.vector, path=there.path).points(points))
+    log_scales = batch.log_scales
+    if batch.layout.functions and not hold_variances and not hold_parameters:
+        update = scale_step(batch, root, there.vector.gather(1, batch.own))
+        log_scales = log_scales + update.change * due[:, None]
+        gain, evidence = gain + update.gain * due, evidence + update.log_prior
+    after = applied.applied(replace(batch, vector=there.vector, path=there.path).points(points, log_scales))
     falling = (change[..., 1].amin(1) < -0.7).tolist()
     paced = [
         Pace(pace.number + 1, own, moved, dict(zip(places, row, strict=True)), pace.number < 2 or fast)

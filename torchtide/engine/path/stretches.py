@@ -1,7 +1,9 @@
 """Long data are searched on one stretch. The others then add their Gram matrices, in linear time and fixed memory."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -9,9 +11,8 @@ from torch.nn.functional import pad
 
 from torchtide.data.records import Dataset, Record
 from torchtide.engine.outcome import Path
-from torchtide.engine.path.draws import fitted_path
+from torchtide.engine.path.family import Family
 from torchtide.engine.path.linearised import Linearised
-from torchtide.engine.path.observations import noise_in_user_units
 from torchtide.engine.path.prepare import Smoothed, as_model, smooth_like
 from torchtide.engine.path.problem import Problem
 from torchtide.engine.path.refine import Fit, refine
@@ -81,6 +82,23 @@ def _carry_over(fit: Fit, problem: Problem, stretch: Stretch) -> Fit | None:
     return carried
 
 
+class Traced(Protocol):
+    """A fit, as far as it describes the record."""
+
+    @property
+    def states(self) -> tuple[str, ...]: ...
+
+    @property
+    def noise(self) -> Tensor:
+        """(measured states,): its sd, in the user's units."""
+
+    @property
+    def unexplained(self) -> dict[str, float]:
+        """The share of each state's squared rate of change."""
+
+    def path(self, numbers: list[int]) -> Path: ...
+
+
 class Stretches:
     """The stretches of the data, and what is kept of each: its path under the leading equation, and its variances."""
 
@@ -91,16 +109,19 @@ class Stretches:
         self.ends: dict[int, Linearised] = {}  # by the id of a linearised model: the same on the last stretch
         self.outliers: list[tuple[int, float, int]] = []
         self.log_density = 0.0  # of the other stretches, given the leading equation
-        self._paths: dict[int, Path] = {}
+        self._paths: dict[int, list[tuple[tuple[str, ...], Path]]] = {}  # by the id of a stretch
         self._noise: list[Tensor] = []
-        self._unexplained: list[Tensor] = []
+        self._unexplained: list[dict[str, float]] = []
 
-    def gather(self, stretch: Stretch, smoothed: Smoothed, linear: Linearised) -> None:
-        problem, point = linear.problem, linear.fit.point
-        self._paths[id(stretch)] = fitted_path(linear, stretch.numbers)
-        self._noise.append(noise_in_user_units(problem.scale, point.log_noise, point.path))
-        shares = (point.forcing.variance() / problem.motion).clamp_max(1)
-        self._unexplained.append(shares * shares.new_tensor(linear.fit.forced))
+    def gather(self, stretch: Stretch, smoothed: Smoothed, fits: Sequence[Traced]) -> None:
+        """The first is the leader. The others give the paths of the hidden states that it lacks."""
+        paths, states = list[tuple[tuple[str, ...], Path]](), set[str]()
+        for fit in fits:
+            paths += [] if states >= {*fit.states} else [(fit.states, fit.path(stretch.numbers))]
+            states |= {*fit.states}
+        self._paths[id(stretch)] = paths
+        self._noise.append(fits[0].noise)
+        self._unexplained.append(fits[0].unexplained)
         rows, states = smoothed.outliers.nonzero().T
         record = rows.new_tensor(stretch.numbers).repeat_interleave(
             rows.new_tensor([len(r.times) for r in stretch.records])
@@ -111,7 +132,7 @@ class Stretches:
     def add_others(self, plain: Problem, linears: list[Linearised]) -> None:
         """Each linearised model absorbs all stretches but the main one. The first is the leader."""
         for stretch in (stretch for stretch in self.all if stretch is not self.main):
-            other = smooth_like(self.data, stretch.records, plain, plain.grid.step)
+            other, here = smooth_like(self.data, stretch.records, plain, plain.grid.step), []
             for linear in linears:
                 problem = as_model(other.problem, linear.problem)
                 if (fit := _carry_over(linear.fit, problem, stretch)) is None:
@@ -122,25 +143,28 @@ class Stretches:
                 linear.absorb(carried := Linearised(fit, linear.rivals))
                 if stretch is self.all[-1]:
                     self.ends[id(linear)] = carried
-                if linear is linears[0]:
-                    self.gather(stretch, other, carried)
-                    self.log_density += carried.log_likelihood() + other.log_constant
+                here.append(Family(carried, {}))
+            self.gather(stretch, other, here)
+            self.log_density += here[0].linear.log_likelihood() + other.log_constant
 
-    def path(self, states: int) -> Path:
-        """With zeros for the states that the leading equation lacks."""
+    def path(self, states: tuple[str, ...]) -> Path:
         parts = [self._paths[id(stretch)] for stretch in self.all]
-        record, times, mean, sd = (
-            torch.cat([getattr(p, name) for p in parts]) for name in ("record", "times", "mean", "sd")
-        )
+
+        def columns(own: list[tuple[tuple[str, ...], Path]], field: str) -> Tensor:
+            found = {n: getattr(path, field)[..., k] for names, path in reversed(own) for k, n in enumerate(names)}
+            return torch.stack([found.get(name, torch.zeros_like(found[states[0]])) for name in states], -1)
+
+        record, times = (torch.cat([getattr(own[0][1], field) for own in parts]) for field in ("record", "times"))
         # A stretch's last node may lie beyond the first of the next.
         keep = pad((times.diff() > 0) | (record.diff() > 0), (0, 1), value=True)
-        wide = (
-            pad(part, (0, states - mean.shape[1])) for part in (mean[keep], sd[keep], parts[0].is_log, parts[0].offset)
+        mean, sd, distortion = (
+            torch.cat([columns(own, f) for own in parts])[keep] for f in ("mean", "sd", "distortion")
         )
-        return Path(parts[0].step, record[keep], times[keep], *wide)
+        scale = columns(parts[0], "is_log"), columns(parts[0], "offset")
+        return Path(parts[0][0][1].step, record[keep], times[keep], mean, sd, *scale, distortion)
 
     def noise(self) -> list[float]:
         return torch.stack(self._noise).square().mean(0).sqrt().tolist()
 
-    def unexplained(self) -> list[float]:
-        return torch.stack(self._unexplained).mean(0).tolist()
+    def unexplained(self, states: tuple[str, ...]) -> list[float]:
+        return [sum(own.get(name, 0.0) for own in self._unexplained) / len(self._unexplained) for name in states]

@@ -11,6 +11,8 @@ from torchtide.engine.path.batch import Variances
 from torchtide.engine.path.blocks import BlockCholesky, pair_matrices
 from torchtide.engine.path.flow import Flow
 from torchtide.engine.path.grid import POINTS
+from torchtide.terms import tree
+from torchtide.terms.evaluate import Evaluator
 
 _MIN_SIDE = 12  # smaller blocks only add levels to the reduction
 _NUDGE = 1e-6  # of a constant, in prior standard deviations
@@ -22,6 +24,7 @@ class Projection:
 
     shifts: Tensor  # (members, nodes, states, columns): X = H^-1 J'A
     left: Tensor  # (members, nodes, states, columns): A - J X
+    moved: Tensor  # (members, nodes, states, columns): by how much less the sensors then show
     gram: Tensor  # (members, columns, columns)
 
 
@@ -49,8 +52,12 @@ class System:
         left, right = self.panels[..., : self.side], self.panels[..., self.side :]
         hessian = right.mT @ self.panels
         hessian[:, :-1, :, self.side :] += (left.mT @ left)[:, 1:]
-        measured = pad(problem.observations.band * self.noise_precision[:, None, None], (0, 0, 0, 0, 0, self._spare))
-        self._own_state(hessian).add_(measured.unflatten(1, (self.blocks, self.block)))
+        if flow.sensor:
+            cells = pad(flow.sensor.band(self.noise_precision), (0, 0, 0, 0, 0, 0, 0, self._spare))
+            self._band_view(hessian)[..., -POINTS:, :] += cells.unflatten(1, (self.blocks, self.block))
+        else:
+            cells = pad(problem.observations.band * self.noise_precision[:, None, None], (0, 0, 0, 0, 0, self._spare))
+            self._own_state(hessian).add_(cells.unflatten(1, (self.blocks, self.block)))
         self.factor = BlockCholesky(hessian[..., self.side :], pad(hessian[:, 1:, :, : self.side], (0, 0, 0, 0, 0, 1)))
 
     @property
@@ -91,27 +98,36 @@ class System:
         blocks = self._to_blocks(shifts)
         return self._to_nodes(self.panels @ torch.cat([_previous(blocks), blocks], 2))
 
-    def project(self, columns: Tensor, misfit: tuple[Tensor, Tensor], mix: Tensor) -> Projection:
+    def project(self, columns: Tensor, misfit: tuple[Tensor, Tensor], mix: Tensor, after: int | None) -> Projection:
         """The Gram matrix of whitened `columns` with the path integrated out.
 
         In the rows of the measurements, column c holds mix[s, c] times the residual of state s,
         whose `misfit` is given. The sum of squares is formed after the subtraction: that stays
         accurate when the forcing is tiny, where A'A - A'J H^-1 J'A would not.
+        The constants and coefficients, which may move a sensor too, are followed by `after` more columns.
         """
         energy, pull = misfit
         pulls = (pull * self.noise_precision[:, None])[..., None] * mix
-        shifts = self.shifts(columns, pulls)
-        left = columns - self.times_jacobian(shifts)
-        seen = self.problem.observations.times(shifts).mul_(self.noise_precision[:, None, :, None]).add_(pulls, alpha=2)
-        gram = left.flatten(1, 2).mT @ left.flatten(1, 2) + shifts.flatten(1, 2).mT @ seen.flatten(1, 2)
+        times, precision = self.problem.observations.times, self.noise_precision[:, None, :, None]
+        if sensor := self.flow.sensor:
+            own = pulls[..., :0] if after is None else self._sensor_columns
+            own = pad(own, (columns.shape[-1] - own.shape[-1] - (after or 0), after or 0))
+            shifts = self.shifts(columns, sensor.slopes.mT @ (pulls - times(own) * precision))
+            moved = sensor.slopes @ shifts - own
+        else:
+            moved = shifts = self.shifts(columns, pulls)
+        left, seen = columns - self.times_jacobian(shifts), times(moved).mul_(precision).add_(pulls, alpha=2)
+        gram = left.flatten(1, 2).mT @ left.flatten(1, 2) + moved.flatten(1, 2).mT @ seen.flatten(1, 2)
         gram += mix.T @ (mix * (energy * self.noise_precision)[..., None])
-        return Projection(shifts, left, (gram + gram.mT) / 2)
+        return Projection(shifts, left, moved, (gram + gram.mT) / 2)
 
-    def with_residual(self, columns: Tensor, white: Tensor, misfit: tuple[Tensor, Tensor]) -> Projection:
+    def with_residual(
+        self, columns: Tensor, white: Tensor, misfit: tuple[Tensor, Tensor], after: int = 0
+    ) -> Projection:
         """`project`, with the whitened residual as the last column."""
         mix = columns.new_zeros(self.states, columns.shape[-1] + 1)
         mix[:, -1] = 1
-        return self.project(torch.cat([columns, white[..., None]], -1), misfit, mix)
+        return self.project(torch.cat([columns, white[..., None]], -1), misfit, mix, after + 1)
 
     @cached_property
     def _nudged(self) -> Flow:
@@ -123,11 +139,19 @@ class System:
         return Flow(many.moved(step, many.path))
 
     def constant_columns(self) -> Tensor:
-        """(members, nodes, states, constants): dr/d(standard value) of each member's own delays and constants."""
+        """(members, nodes, states, parameters): dr/d(standard value) of delays, constants and coefficients."""
+        return torch.cat([self._by_constants("residual"), *self.flow.coefficient_columns()], -1)
+
+    def _by_constants(self, field: str) -> Tensor:
         if not self.batch.own_names.shape[1]:
             return self.raw.new_zeros(*self.batch.path.shape, 0)
-        moved = self._nudged.residual.unflatten(0, (self.members, -1)).permute(0, 2, 3, 1)
-        return (moved - self.flow.residual[..., None]) / _NUDGE
+        moved = getattr(self._nudged, field).unflatten(0, (self.members, -1)).permute(0, 2, 3, 1)
+        return (moved - getattr(self.flow, field)[..., None]) / _NUDGE
+
+    @cached_property
+    def _sensor_columns(self) -> Tensor:
+        assert self.flow.sensor
+        return torch.cat([self._by_constants("measured"), *self.flow.sensor.coefficient_columns()], -1)
 
     def log_volume(self) -> Tensor:
         """The normalising constants of data and path, and the volume of the path's posterior."""
@@ -142,7 +166,11 @@ class System:
         diagonal, below = self.factor.selected_inverse()
         return pair_matrices(_previous(diagonal), _previous(below), diagonal)
 
-    def path_variance(self) -> Tensor:
+    def path_variance(self, shown: bool = False) -> Tensor:
+        """(members, nodes, states): of the states, or of what the sensors show."""
+        if shown and (sensor := self.flow.sensor):
+            own = self._band_view(self.covariance[:, :, self.side :])[..., -1, :].flatten(1, 2)[:, : self.nodes]
+            return ((sensor.slopes @ own) * sensor.slopes).sum(-1).clamp_min(0)
         diagonal = self.covariance.diagonal(dim1=2, dim2=3)[..., self.side :]
         return diagonal.reshape(self.members, -1, self.states)[:, : self.nodes].clamp_min(0)
 
@@ -152,8 +180,16 @@ class System:
         return self._band_view(self.panels @ self.covariance).flatten(1, 2)[:, : self.nodes]
 
     @cached_property
+    def _sensor_leverage(self) -> Tensor:
+        assert self.flow.sensor
+        cells = self._band_view(self.covariance[:, :, self.side :])[..., -POINTS:, :].flatten(1, 2)[:, : self.nodes]
+        return self.flow.sensor.leverage(cells, self.noise_precision)
+
+    @cached_property
     def fitted_dof(self) -> Tensor:
         """(members, states): the degrees of freedom that the path takes from the measurements."""
+        if sensor := self.flow.sensor:
+            return (self._sensor_leverage * sensor.slopes).sum((1, 3))
         cells = self._own_state(self.covariance[:, :, self.side :]).flatten(1, 2)[:, : self.nodes]
         products = (cells * self.problem.observations.band).sum(1)
         return (2 * products.sum(1) - products[:, -1]) * self.noise_precision
@@ -181,29 +217,63 @@ class System:
         slope[:, :, :, -1] += 1 / own if self.states == 1 else torch.linalg.inv_ex(own).inverse.mT
         return slope
 
+    @cached_property
+    def _pulled(self) -> dict[int, Tensor]:
+        """For each slot, (members, nodes, 2, equation, state read): d(log_volume)/d(a rate's slope)."""
+        return {slot: own * self.flow.chain(slot) for slot, own in self.flow.pull_back(self._volume_slope).items()}
+
+    def _volume_by_coefficients(self) -> Tensor:
+        """(members, coefficients), through the slopes that the unknown functions give to rates and sensors."""
+        flow, library = self.flow, self.problem.library
+        parts = []  # what is evaluated, where, the volume's slope by its slopes, and by its value
+        for state, term in library.fixed:
+            if tree.unknowns(library.terms[term]):
+                by_slope = {
+                    (n, k): own[..., state, s] for k, own in self._pulled.items() for s, n in enumerate(library.states)
+                }
+                by_value = (self._pulled[0][..., state, state] * flow.log_slope[..., state]).nan_to_num(0)
+                parts.append((library.terms[term], flow.values, by_slope, by_value))
+        parts += flow.sensor.volume_parts(self._sensor_leverage) if flow.sensor else []
+        with torch.inference_mode(False), torch.enable_grad():
+            leaves = {name: flow.values[name].clone().requires_grad_() for name in self.batch.layout.functions}
+            total = sum(0 * leaf.sum() for leaf in leaves.values())
+            for node, values, by_slope, by_value in parts:
+                own = {key: values[key].clone() for key in (*tree.variables(node), *tree.constants(node))}
+                evaluator = Evaluator(own | leaves, by_value.clone(), library.functions)
+                slopes = (by_slope[key].clone() * s for key, s in evaluator.slopes(node).items() if key in by_slope)
+                total = total + sum(part.sum() for part in slopes)
+                total = (
+                    total + (by_value.clone() * evaluator.value(node)).sum() if self.problem.scale.any_log else total
+                )
+            found = torch.autograd.grad(total, list(leaves.values()))  # type: ignore[arg-type]
+        return torch.cat(
+            [own[:, 0, 0] * scale[:, None] for own, scale in zip(found, self.batch.log_scales.exp().T, strict=True)], 1
+        )
+
     def volume_by_weights(self) -> Tensor:
         """(members, cells of the vector): d(log_volume)/d(standard weight), for every term of the layout.
 
         Gauss-Newton alone ignores it, which biases fits with large forcing.
         """
         flow, layout = self.flow, self.batch.layout
-        pulled = {slot: (p * flow.chain(slot)).flatten(1, 2) for slot, p in flow.pull_back(self._volume_slope).items()}
+        pulled = {slot: own.flatten(1, 2) for slot, own in self._pulled.items()}
         total = self.raw.new_zeros(self.members, len(layout.terms), self.states)
         for (slot, read), (terms, slopes) in flow.slopes.items():
             total[:, terms] += slopes @ pulled[slot][..., read]
         if self.problem.scale.any_log:
             total += flow.columns @ (pulled[0].diagonal(dim1=2, dim2=3) * flow.log_slope.flatten(1, 2))
-        return pad((total.mT * layout.slab).flatten(1), (0, len(layout.names) + 1))
+        return pad((total.mT * layout.slab).flatten(1), (0, layout.spare - layout.weight_count + 1))
 
     def volume_gradient(self) -> Tensor:
         """(members, parameters)."""
-        by_weights = self.volume_by_weights().gather(1, self.batch.own_weights)
-        if not self.batch.own_names.shape[1]:
-            return by_weights
-        moved = self._nudged.jacobian(self.block + 1).unflatten(0, (self.members, -1)).sub_(self.raw[:, None])
-        return torch.cat(
-            [by_weights, (moved.flatten(2) @ self._volume_slope.flatten(1)[..., None])[..., 0] / _NUDGE], 1
-        )
+        parts = [self.volume_by_weights().gather(1, self.batch.own_weights)]
+        if self.batch.own_names.shape[1]:
+            moved = self._nudged.jacobian(self.block + 1).unflatten(0, (self.members, -1)).sub_(self.raw[:, None])
+            parts.append((moved.flatten(2) @ self._volume_slope.flatten(1)[..., None])[..., 0] / _NUDGE)
+            if self.flow.sensor and self._nudged.sensor:
+                moved = self._nudged.sensor.slopes.unflatten(0, (self.members, -1)) - self.flow.sensor.slopes[:, None]
+                parts[-1] -= (moved * self._sensor_leverage[:, None]).sum((2, 3, 4)) / _NUDGE
+        return torch.cat(parts + [self._volume_by_coefficients()] if self.batch.layout.functions else parts, 1)
 
     def volume_curvature(self) -> Tensor:
         """(states, terms, terms) of the first member: a bound, from what the path's uncertainty does to each column."""

@@ -10,12 +10,14 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchtide.engine.path.batch import Batch
 from torchtide.engine.path.forcing import Forcing, apply_taps
 from torchtide.engine.path.newton import box_newton
 from torchtide.engine.path.system import System
 
 _FORCING_RANGE = 5.0  # e-folds over which the log-uniform prior of a forcing that shows at all is spread
 _LONG_MEMORY_SD = 0.4
+_SCALE_SD = 1.5  # e-folds by which an unknown function may be larger or smaller than its first guess
 _NUDGE = 1e-6
 
 
@@ -32,9 +34,11 @@ def memory_precision(system: System) -> Tensor:
     The forcing's correlation time is exp(2 (u1 + u2)) intervals. Beside an equation a long one is
     unlikely a priori, or a slow drift would stand in for the decay terms. Smoothness alone is free.
     """
-    memory, has_terms = system.variances.forcing.memory, system.batch.weights.flatten(1).any(1)
+    library, memory = system.problem.library, system.variances.forcing.memory
+    has_terms = system.batch.weights.flatten(1).any(1)[:, None].repeat(1, system.states)
+    has_terms[:, library.baseline_states] = False
     precision = torch.diag_embed(torch.full_like(memory, system.problem.memory_sd**-2))
-    return precision + ((memory.sum(-1) > 0) & has_terms[:, None])[..., None, None] * _LONG_MEMORY_SD**-2
+    return precision + ((memory.sum(-1) > 0) & has_terms)[..., None, None] * _LONG_MEMORY_SD**-2
 
 
 def memory_taps(system: System) -> list[Tensor]:
@@ -78,7 +82,10 @@ def _curvature(system: System, white: Tensor, misfit: tuple[Tensor, Tensor], col
     mix = white.new_zeros(states, size + columns.shape[-1])
     mix[:, :size:count] = 2 * own
     gram = system.project(
-        torch.cat([(variates[..., None, :] * own[..., None]).flatten(3), columns], -1), misfit, mix
+        torch.cat([(variates[..., None, :] * own[..., None]).flatten(3), columns], -1),
+        misfit,
+        mix,
+        0 if coloured else None,
     ).gram
 
     def blocks(matrix: Tensor) -> Tensor:
@@ -136,6 +143,25 @@ def variance_step(
     else:
         step[..., :2] = scaled.clamp(-1.6 * care, care)
     return VarianceStep(step.nan_to_num(0).clamp(room_down, room_up), gain.nan_to_num(0), log_prior)
+
+
+def scale_step(batch: Batch, root: Tensor, after: Tensor) -> VarianceStep:
+    """For the scale of each unknown function's prior, by MacKay's rule.
+
+    `root` is the Cholesky factor of the parameters' precision, and `after` their standard values after the step.
+    """
+    sizes, usual = list(batch.layout.functions.values()), batch.problem.model.amplitudes
+    log_scales = batch.log_scales - root.new_tensor([math.log(usual[name]) for name in batch.layout.functions])
+    identity = torch.eye(root.shape[-1], dtype=root.dtype, device=root.device)
+    variances = torch.linalg.solve_triangular(root, identity, upper=False).square().sum(1)
+    energy, dof = (
+        torch.stack([part.sum(1) for part in cells[:, -sum(sizes) :].split(sizes, 1)], 1)
+        for cells in (after.square(), 1 - variances)
+    )
+    gradient, curvature = energy - dof - log_scales / _SCALE_SD**2, energy + dof + _SCALE_SD**-2
+    log_prior = -((log_scales / _SCALE_SD).square() + (dof.clamp_min(0) * _SCALE_SD**2).log1p()).sum(1) / 2
+    change = (gradient / curvature).nan_to_num(0).clamp(-1, 1)
+    return VarianceStep(change, (change * gradient).sum(1).nan_to_num(0) / 2, log_prior)
 
 
 def memory_columns(system: System) -> Tensor:

@@ -4,9 +4,10 @@ import torch
 from torch import Generator, Tensor
 
 from torchtide.engine.outcome import Monitor, Trace
+from torchtide.engine.path.draws import noise_factors
 from torchtide.engine.path.linearised import Linearised, Structure
 from torchtide.engine.path.observations import noise_in_user_units
-from torchtide.sampler import gibbs, random
+from torchtide.sampler import gibbs
 from torchtide.terms.library import Library
 
 _REPORT_EVERY = 50
@@ -35,7 +36,7 @@ def run_chains(
 def trace_of(rng: Generator, linear: Linearised, values: Tensor, library: Library) -> Trace:
     weights, delays, _, _ = linear.in_user_units(values, library)
     problem, point = linear.problem, linear.fit.point
-    # Given the path's degrees of freedom, the noise variance has a scaled inverse chi-squared posterior.
-    shape = ((problem.observations.count - linear.fit.fitted_dof).clamp_min(2) / 2).expand(*values.shape[:2], -1)
-    noise = noise_in_user_units(problem.scale, point.log_noise, point.path) * (shape / random.gamma(rng, shape)).sqrt()
+    noise = noise_in_user_units(problem.scale, point.log_noise, point.path) * noise_factors(
+        rng, linear, *values.shape[:2]
+    )
     return Trace(delays, weights, noise[..., : len(library.measured)])

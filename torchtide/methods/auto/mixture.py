@@ -1,166 +1,159 @@
-"""The posterior as a mixture over kinds of model, equations, delay modes and pasts, weighted by their evidence."""
+"""The posterior as a mixture over forms, equations, delay modes and pasts, weighted by their evidence."""
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import torch
-from torch import Generator
 
-from torchtide.engine.outcome import Component, Draws
-from torchtide.engine.path.draws import draw_columns, draw_ends
+from torchtide.engine.outcome import Rival
+from torchtide.engine.path.bagging import bagged, squared_errors
+from torchtide.engine.path.family import NEGLIGIBLE, Family, Member, log_weight
 from torchtide.engine.path.linearised import Linearised, Structure
+from torchtide.engine.path.pool import AS_GOOD, imitates_a_lag, same_delays
 from torchtide.engine.path.refine import Fit, refine
-from torchtide.methods.auto.pool import AS_GOOD, Pool, imitates_a_lag, same_delays
+from torchtide.engine.plant.family import PlantFamily
+from torchtide.engine.plant.fit import PlantFit
+from torchtide.methods.auto.moves.surveys import survey_of
 from torchtide.methods.auto.search import Search
-from torchtide.sampler import random
 from torchtide.terms.library import Library
 
-NEGLIGIBLE = 8.0  # nats behind the leader
 _MAX_FITS, _MAX_EXPANDED = 24, 5
+_MOST_EDITS = 2  # terms by which a structure may differ from a fit, for its prediction to be trusted
 _ALIASES = 4
 
 
-@dataclass(frozen=True)
-class Family:
-    """Structures that one linearised model describes, with their log weights."""
-
-    linear: Linearised
-    members: dict[Structure, float]
-
-    @property
-    def log_mass(self) -> float:
-        return float(self.linear.moment.new_tensor(list(self.members.values())).logsumexp(0))
-
-
-def weigh_aliases(search: Search) -> None:
+def _aliases(search: Search, leader: Fit) -> dict[Fit, float]:
     """On a steady cycle, a delay plus a period fits as well, but leaves more of the record to the prior of the past.
 
     That prior is far too broad for a record that already follows its equation, and alone it would make the shortest
-    alias certain. So it is trained on the rows that the longer delay cannot judge (a partial Bayes factor).
+    alias certain. So the two are compared on the rows that both can judge (a partial Bayes factor).
     """
-    pool, problem, survey = search.pool, search.problem, search.survey
-    leader = pool.leader
     if (
-        leader.problem is not problem
-        or not survey
+        leader.problem is not search.empty.problem
         or not leader.point.lead
         or not leader.exact
         or len(leader.delays) != 1
     ):
-        return
-    aliases = survey.aliases(leader.point, _ALIASES)
+        return {}
+    aliases = survey_of(search, leader.problem, leader).aliases(leader.point, _ALIASES)
     shortened = [replace(leader.point, lead=point.lead, skip=point.lead) for point in aliases]
-    fits = refine(problem, aliases + shortened, steps=8, tolerance=0.2)
-    for alias, short in zip(fits, fits[len(aliases) :], strict=False):
-        if alias and short and alias.exact and alias.log_evidence > short.log_evidence - NEGLIGIBLE:
-            # The leader did explain those rows too, so an alias can tie with it but not pass it.
-            pool.add(
-                replace(alias, log_evidence=leader.log_evidence + min(alias.log_evidence - short.log_evidence, -0.1))
-            )
+    fits = refine(leader.problem, aliases + shortened, steps=8, tolerance=0.2)
+    pairs = [(alias, short) for alias, short in zip(fits, fits[len(aliases) :], strict=False) if alias and short]
+    # The leader explains the skipped rows too, so an alias can tie with it but not pass it.
+    return {a: log_weight(leader) + min(a.log_evidence - b.log_evidence, -0.1) for a, b in pairs if a.exact}
 
 
-def log_weight(fit: Fit) -> float:
-    """Each kind of past has half of the prior."""
-    return fit.log_evidence - math.log(2) * bool(fit.delays)
+def weigh(search: Search, fits: list[Fit], plants: list[PlantFit]) -> dict[Fit | PlantFit, float]:
+    """The log posterior weight of each fit that has any, best first. Nothing after this changes one."""
+    sides = [next((fit for fit in fits if bool(fit.delays) == side), fits[0]) for side in (False, True) if fits]
+    found: dict[Fit | PlantFit, float] = {fit: log_weight(fit) for fit in [*fits[: 2 * _MAX_FITS], *sides]}
+    found |= {plant: plant.log_evidence for plant in plants[: 2 * _MAX_FITS]}
+    found.update(_aliases(search, fits[0]).items() if fits else ())
+    ranked, problem = sorted(found, key=lambda fit: -found[fit]), search.empty.problem
+    if not (search.pool.complete or (isinstance(ranked[0], PlantFit) and ranked[0].exact)):
+        values = problem.motion.new_tensor([found[fit] for fit in ranked])
+        errors = [squared_errors(f) if isinstance(f, Fit) else f.squared_errors(problem.grid) for f in ranked]
+        values = bagged(search.rng, problem, torch.stack(errors), values) + values.logsumexp(0)
+        found = dict(zip(ranked, values.tolist(), strict=True))
+    ranked.sort(key=lambda fit: -found[fit])
+    return {fit: found[fit] for fit in ranked[:_MAX_FITS] if found[fit] > found[ranked[0]] - NEGLIGIBLE}
 
 
-def families(pool: Pool, searches: Sequence[Search]) -> list[Family]:
+def families(search: Search, weights: dict[Fit | PlantFit, float]) -> list[Family | PlantFamily]:
     """The leader's first. The best fit at each delay also stands for the structures that were only predicted."""
-    floor, found, expanded = pool.bar - NEGLIGIBLE, list[Family](), list[Fit]()
-    for fit in [fit for fit in pool.fits if fit.log_evidence > floor][:_MAX_FITS]:
-        delays, search = [*fit.delays.values()], next(s for s in searches if s.problem is fit.problem)
+    floor, found, expanded = max(weights.values()) - NEGLIGIBLE, list[Family | PlantFamily](), list[Fit]()
+    for fit, weight in weights.items():
+        if isinstance(fit, PlantFit):  # each takes a sample of its own, which a share of one draw is not worth
+            found += [PlantFamily(fit, weight, search.empty.problem.grid, search.rng)] * (weight > floor + AS_GOOD)
+            continue
         kin = any(
             other.problem is fit.problem
             and (other.point.lead > 0, other.point.standard.keys()) == (fit.point.lead > 0, fit.point.standard.keys())
-            and same_delays(fit.problem, delays, [*other.delays.values()])
+            and same_delays(fit.problem, fit.lengths, other.lengths)
             for other in expanded
         )
-        if kin or len(expanded) == _MAX_EXPANDED or (found and fit.log_evidence < floor + AS_GOOD):
-            linear = Linearised(fit, rivals=False)
-            found.append(Family(linear, {linear.anchor: log_weight(fit)}))
+        if kin or len(expanded) == _MAX_EXPANDED or fit.form.smooth or (found and weight < floor + AS_GOOD):
+            linear, predicted = Linearised(fit, rivals=False), dict[Structure, float]()
         else:
             expanded.append(fit)
             linear, predicted = search.expansion(fit)
-            found.append(with_predicted(pool, Family(linear, {linear.anchor: log_weight(fit)}), predicted, fit))
+        found.append(with_predicted(search, Family(linear, {linear.anchor: weight}), predicted))
+        if not search.pool.complete:
+            linear.widen()
     return found
 
 
-def with_predicted(pool: Pool, family: Family, predicted: dict[Structure, float], fit: Fit) -> Family:
-    linear, members, floor = family.linear, dict(family.members), pool.bar - 2 * NEGLIGIBLE
-    fresh = [s for s, value in predicted.items() if s not in members and value > floor and linear.is_faithful(s)]
+def with_predicted(search: Search, family: Family, predicted: dict[Structure, float]) -> Family:
+    """And the structures that have no fit of their own, and lie so near that their prediction holds."""
+    linear, members, fit = family.linear, dict(family.members), family.linear.fit
+    fresh = [
+        structure
+        for structure, value in predicted.items()
+        if structure not in members and linear.is_faithful(structure)
+        if fit.log_evidence - 2 * NEGLIGIBLE < value < fit.log_evidence
+        if len({*structure} ^ {*linear.anchor}) <= _MOST_EDITS
+    ]
     for structure, (point, near) in zip(fresh, linear.points(fresh) if fresh else (), strict=True):
-        earlier = pool.earlier(fit.problem, point)
         near = near and (fit.leaves_only_noise or not imitates_a_lag(fit.problem, point))
-        if near and point.weights and (earlier is None or earlier.log_evidence <= pool.bar - NEGLIGIBLE):
-            # A prediction holds less the further it reaches, so what was not fitted cannot lead.
-            most = earlier.log_evidence if earlier else fit.log_evidence - len({*structure} ^ {*linear.anchor}) / 2
-            members[structure] = min(predicted[structure], most) + log_weight(fit) - fit.log_evidence
+        if (
+            near
+            and point.weights
+            and fit.problem.model.admits(point.weights)
+            and not search.pool.earlier(fit.problem, point)
+        ):
+            members[structure] = members[linear.anchor] + predicted[structure] - fit.log_evidence
     return Family(linear, members)
 
 
-def library_of(mixture: Sequence[Family], base: Library) -> Library:
-    """The user's terms, and those of other kinds of model that are in the mixture."""
-    states, terms, hidden = base.states, dict.fromkeys(base.terms), base.hidden
-    for family in mixture:
-        own = family.linear.problem.library
-        states, hidden = max((states, hidden), (own.states, own.hidden), key=lambda pair: len(pair[0]))
-        entries = {entry for structure in family.members for entry in family.linear.entries(structure)}
-        renamed = family.linear.problem.by_length(family.linear.fit.point, entries).values()
-        terms |= dict.fromkeys(own.terms[term] for term in sorted({term for _, term in {*renamed, *own.fixed}}))
-    return replace(base, states=states, terms=tuple(terms), hidden=hidden)
-
-
-def components(mixture: Sequence[Family], library: Library) -> list[Component]:
-    total = float(mixture[0].linear.moment.new_tensor([family.log_mass for family in mixture]).logsumexp(0))
-    return [
-        component
-        for family in mixture
-        for component in family.linear.components(
-            list(family.members), [math.exp(value - total) for value in family.members.values()], library
+def library_of(mixture: Sequence[Member], base: Library) -> Library:
+    """The user's terms, and the states, terms and functions of the other forms that are in the mixture."""
+    hidden, terms = dict.fromkeys(base.hidden), dict.fromkeys(base.terms)
+    functions = {name: own for name, own in base.functions.items() if name not in base.unknowns}
+    for own in (member.used() for member in mixture):
+        hidden, terms, functions = (
+            hidden | dict.fromkeys(own.hidden),
+            terms | dict.fromkeys(own.terms),
+            {**functions, **own.functions},
         )
-    ]
+    direct = tuple(dict.fromkeys(own for member in mixture for own in member.used().direct))
+    states = (*base.measured, *hidden)
+    return replace(base, states=states, terms=tuple(terms), hidden=tuple(hidden), functions=functions, direct=direct)
 
 
-def draw(
-    rng: Generator,
-    mixture: Sequence[Family],
-    count: int,
-    library: Library,
-    ends: dict[int, Linearised],
-    names: list[str],
-) -> Draws:
-    """`ends` maps a family's linearised model to the one of the last stretch, where they differ.
-
-    `names` are those of the constants to keep.
-    """
-    like = mixture[0].linear.moment
-    counts = iter(
-        random.shares(rng, like.new_tensor([v for f in mixture for v in f.members.values()]).softmax(0), count)
+def rivals(search: Search, fits: list[Fit], plants: list[PlantFit]) -> list[Rival]:
+    """On each side the best fit, and the best that has a formula."""
+    ranked: list[Fit | PlantFit] = sorted(
+        [*(f for f in fits if f.point.weights), *plants], key=lambda f: -f.log_evidence
     )
-    parts = []
-    for family in mixture:
-        if own := {structure: share for structure in family.members if (share := next(counts))}:
-            values = draw_columns(rng, family.linear, list(own), list(own.values()))
-            end = ends.get(id(family.linear), family.linear)
-            parts.append(draw_ends(rng, family.linear, end, values, library, names))
-    return Draws.joined(parts, torch.randperm(count, generator=rng, device=like.device))
+    best = {(bool(fit.lengths), formula): fit for fit in reversed(ranked) for formula in (False, fit.form.has_formula)}
+    found = []
+    for fit in (fit for fit in ranked if fit in best.values()):
+        if isinstance(fit, Fit):
+            member: Member = Family(linear := Linearised(fit, rivals=False), {linear.anchor: 0.0})
+        else:
+            member = PlantFamily(fit, 0.0, search.empty.problem.grid, search.rng)
+        library = library_of([member], search.empty.problem.library)
+        found.append(Rival(member.components(library, 0.0)[0], library, fit.log_evidence))
+    return found
 
 
-def delay_profile(search: Search, idle: float) -> dict[str, list[float]]:
+def delay_profile(search: Search) -> dict[str, list[float]]:
     """At each candidate delay, the best evidence against the empty equation: of a fit there, else from the survey."""
-    if search.profile is None:
+    if search.profile is None or not search.profile[1].isfinite().any():
         return {"delays": [], "log_evidence": []}
-    delays, scores = search.profile
-    fits = [fit for fit in search.pool.fits if fit.delays]
+    (delays, scores), fits = (
+        search.profile,
+        sorted((f for f in [*search.pool.fits, *search.plants] if f.lengths), key=lambda f: -f.log_evidence),
+    )
     best = fits[0].log_evidence if fits else search.pool.bar - NEGLIGIBLE
     values = (scores - scores.max()).clamp_min(-1e9) + best
     exact = torch.full_like(values, -math.inf)
     for fit in fits:
-        for delay in fit.delays.values():
-            nearest, around = (delays - delay).abs().argmin(), (delays - delay).abs() <= search.problem.resolution
+        for delay in fit.lengths:
+            nearest, around = (delays - delay).abs().argmin(), (delays - delay).abs() <= search.empty.problem.resolution
             slope = (scores - scores[nearest]).nan_to_num(0).clamp(-1e9, 0)
             around[nearest] = True
             exact = torch.where(around, torch.maximum(exact, fit.log_evidence + slope), exact)
     values = torch.where(exact.isfinite(), exact, values.clamp_max(best - AS_GOOD))
-    return {"delays": delays.tolist(), "log_evidence": (values - idle).tolist()}
+    return {"delays": delays.tolist(), "log_evidence": (values - search.empty.log_evidence).tolist()}

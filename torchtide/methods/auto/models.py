@@ -22,6 +22,7 @@ from torchtide.model.priors import Prior
 from torchtide.terms import tree
 from torchtide.terms.evaluate import Evaluator
 from torchtide.terms.library import Library
+from torchtide.terms.unknown import Curve
 
 _SLAB_WIDTH = 3.0  # a term may be this many times as large as the rate of change itself
 _WIDEST_RANGE = 0.6  # of the longest record
@@ -46,7 +47,6 @@ def probes(problem: Problem, library: Library) -> list[dict[Any, Any]]:
 def _slab_widths(problem: Problem, library: Library, probe: dict[Any, Any]) -> list[list[float]]:
     path = problem.scale.restore(problem.smooth.path)
     gain = problem.scale.gain(path).expand(path.shape).square().mean(0).sqrt()
-    speed = gain * problem.motion.sqrt() / problem.grid.step
     evaluator = Evaluator(probe, probe[tree.TIME, 0], library.functions)
     columns = torch.stack([evaluator.column(term) for term in library.terms]).nan_to_num(1, 1, 1)
     size = columns.square().mean(1).sqrt()
@@ -54,7 +54,7 @@ def _slab_widths(problem: Problem, library: Library, probe: dict[Any, Any]) -> l
     offset = float((path.mean(0).abs() / path.std(0).clamp_min(1e-3 * gain)).max())
     spread = torch.maximum(columns.std(1), size / max(10.0, 2 * offset)).clamp(1e-150, 1e150)
     leeway = spread.new_tensor([2.0 if tree.constants(term) else 1.0 for term in library.terms])
-    return (_SLAB_WIDTH * speed[:, None] * leeway / spread).tolist()
+    return (_SLAB_WIDTH * problem.speed[:, None] * leeway / spread).tolist()
 
 
 def with_library(
@@ -63,7 +63,14 @@ def with_library(
     """Set aside the terms that cannot be evaluated or repeat another, and give weights and constants their priors."""
     along = probes(problem, library)
     priors = screen.constant_priors(library, along[0], ranges, given)
-    along = [probe | {name: prior.value(0) for name, prior in priors.items()} for probe in along]
+    values = {name: prior.value(0) for name, prior in priors.items()}
+    functions: Any = library.functions  # one mapping for all forms, so that a name is the same function in each
+    at_centre = Evaluator(along[0] | values, along[0][tree.TIME, 0], functions)
+    for node in (node for term in library.terms for node in reversed([*tree.walk(term)]) if node.op == "unknown"):
+        if node.name not in functions:
+            functions[node.name] = Curve.over(torch.stack([*map(at_centre.column, node.args)], 1)[: problem.grid.size])
+        values[node.name] = problem.motion.new_ones(functions[node.name].size)
+    along = [probe | values for probe in along]
     library, warnings = screen.set_aside(library, screen.unusable_terms(library, along))
     library, twins = screen.merge_twins(library, along[0])
     model = replace(problem.model, library=library, priors=priors, slab=_slab_widths(problem, library, along[0]))
@@ -71,9 +78,12 @@ def with_library(
 
 
 def _with_delays(problem: Problem, known: tuple[float, ...], delay_range: tuple[float, float]) -> Problem:
-    """The first slots hold the known delays. The others are log-uniform, with a density that is finite at zero."""
+    """The first slots hold the known delays. The others are log-uniform, with a density that is finite at zero.
+
+    A dead time may be far shorter than the motion is slow, but is no likelier to be: there its density is even.
+    """
     lags = tuple(Lag.named(tree.delay_name(slot)) for slot in range(1, problem.library.delay_count + 1))
-    free = Prior.between(*delay_range, shift=problem.grid.step / 4)
+    free = Prior.between(*delay_range, shift=problem.radian if problem.library.inputs else problem.grid.step / 4)
     priors = {lag.name: Prior(known[k], 0.0) if k < len(known) else free for k, lag in enumerate(lags)}
     return replace(problem, model=replace(problem.model, lags=lags, priors={**problem.model.priors, **priors}))
 
@@ -93,6 +103,9 @@ def plain(
     problem: Problem, data: Dataset, library: Library, settings: Settings
 ) -> tuple[Problem, tuple[float, float], list[str]]:
     """The first-order model, the range of its delays, and warnings."""
+    free = {term for term, node in enumerate(library.terms) if tree.unknowns(node)}  # they join as parts of a form
+    required = frozenset(entry for entry in library.required if entry[1] not in free)
+    library = replace(library.without(free), required=required, functions=dict(library.functions))
     seasons = with_seasons(problem, library, settings.weighs("seasons"), settings.weighs("trend"))
     problem = replace(problem, model=Model(seasons.library, constant_costs=seasons.costs))
     problem, warnings = with_library(problem, seasons.library, settings.constants, seasons.priors)
@@ -103,11 +116,17 @@ def plain(
         )
     low, high = settings.delay_range or default_range(data, problem.grid.step)
     if not settings.delay_range:
-        if not library.inputs and problem.grid.step < 1.01 * data.step:
+        if library.inputs:  # the samples after an input's change show even a fraction of one step
+            low = 0.0
+        elif problem.grid.step < 1.01 * data.step:
             low = min(_LEAST_FEEDBACK * data.step, high / 2)
         high, widest = min(high, longest / 4), min(_WIDEST_RANGE * data.longest_span, longest / 4, 3 * high)
         few_cycles = high < _MANY_RADIANS * problem.radian
-        sought = library.delay_count and problem.library.allowed and not settings.delays
+        sought = (
+            library.delay_count
+            and any(problem.library.slots[k] for _, k in problem.library.allowed)
+            and not settings.delays
+        )
         if sought and widest > 1.1 * high and (few_cycles or library.inputs):
             beyond = _reaches_further(_with_delays(problem, (), (low, widest)), high, settings.memory_mb * 2**20)
             high = min(1.5 * beyond, widest) if beyond else high

@@ -1,42 +1,51 @@
 """The default method, from records to an outcome."""
 
+import itertools
+from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
+from scipy.special import logsumexp
 from torch import Generator
 
 from torchtide.config import Settings
 from torchtide.data.records import Dataset
-from torchtide.engine.outcome import Monitor, Outcome
-from torchtide.engine.path import prepare, stretches
+from torchtide.engine.outcome import Monitor, Outcome, Trace
+from torchtide.engine.path import family, prepare, stretches
+from torchtide.engine.path.family import Family, Member
+from torchtide.engine.path.pool import Pool, misses_signal
 from torchtide.engine.path.problem import Problem
 from torchtide.engine.path.refine import Fit
+from torchtide.engine.plant.family import PlantFamily
+from torchtide.engine.plant.fit import PlantFit
+from torchtide.errors import InputError
 from torchtide.methods.auto import mixture, models
 from torchtide.methods.auto.chains import run_chains
-from torchtide.methods.auto.contest import search_all
-from torchtide.methods.auto.mixture import Family
+from torchtide.methods.auto.forms import Forms
+from torchtide.methods.auto.moves import MOVES
 from torchtide.methods.auto.neighbours import neighbours
-from torchtide.methods.auto.pool import misses_signal
-from torchtide.model.model import FIRST_ORDER, SECOND_ORDER, SPREAD, Model
+from torchtide.methods.auto.search import Search
+from torchtide.model.form import Form
+from torchtide.model.model import Model
 from torchtide.sampler.diagnostics import diagnose
+from torchtide.terms import tree
 from torchtide.terms.library import Library
 
 SWEEPS = 60
-KINDS = {order: [f"{order} with a delay", f"{order} with no delay"] for order in (FIRST_ORDER, SECOND_ORDER)}
-KINDS[SPREAD] = [f"{FIRST_ORDER} with a spread delay"]
 _CARRIED_REACH, _CARRIED = 3.0, 4  # families that the rest of a long record is added to: nats behind, and how many
 
 
-def _with_all_data(families: list[Family], parts: stretches.Stretches, plain: Problem) -> list[Family]:
+def _with_all_data(families: Sequence[Member], parts: stretches.Stretches, plain: Problem) -> list[Family]:
     """The leading families, once the other stretches have joined their linearised models. Their masses stay."""
-    leading = [f for f in families if f.linear.rivals and f.log_mass > families[0].log_mass - _CARRIED_REACH][:_CARRIED]
-    parts.add_others(plain, [family.linear for family in leading])
-    kept = []
-    for family in leading:
-        linear = family.linear
+    floor = families[0].log_mass - _CARRIED_REACH
+    leading, kept = [f for f in families if isinstance(f, Family) and f.log_mass > floor][:_CARRIED], []
+    parts.add_others(plain, [own.linear for own in leading])
+    for own in leading:
+        linear = own.linear
         known = {s: value for s, value in neighbours(linear).items() if linear.is_faithful(s)} or {linear.anchor: 0.0}
-        shift, best = family.log_mass - Family(linear, known).log_mass, max(known.values())
-        kept.append(Family(linear, {s: v + shift for s, v in known.items() if v > best - 2 * mixture.NEGLIGIBLE}))
+        shift, best = own.log_mass - Family(linear, known).log_mass, max(known.values())
+        members = {s: v + shift for s, v in known.items() if v > best - 2 * family.NEGLIGIBLE}
+        kept.append(Family(linear, members, parts.ends.get(id(linear))))
     return kept
 
 
@@ -54,68 +63,97 @@ def _warnings(fit: Fit) -> list[str]:
     return warnings
 
 
+def _search(forms: Forms, library: Library, settings: Settings, rng: Generator, monitor: Monitor) -> Search:
+    pool = Pool(lambda fit: monitor.fitted(fit.log_evidence, fit.lengths, len(fit.point.weights)))
+    free = [(s, k) for s, k in library.allowed if tree.unknowns(library.terms[k])]
+    offered = [
+        (s, k) for s, k in free if "curves" not in settings.ignore or library.terms[k] not in library.extra_costs
+    ]
+    search = Search(forms, offered, pool, settings, rng)
+    if not library.required:
+        pool.add(search.empty)
+    search.run(MOVES)
+    return search
+
+
+def _on_one_scale(search: Search, library: Library) -> tuple[list[Fit], list[PlantFit]]:
+    """The fits that have the required curves, and can share a mixture: a run has one scale, which is the leader's."""
+    required = {(s, library.terms[k]) for s, k in library.required if tree.unknowns(library.terms[k])}
+    if not (fits := [fit for fit in search.pool.fits if fit.form.curves >= required]):
+        raise InputError("No equation with the required terms could be fitted: check --require and the delay range.")
+    normal = ["normal"] * len(library.states)
+    laws = normal if search.pool.outside > fits[0].log_evidence else search.forms.smoothed(fits[0].form).laws
+    return [fit for fit in fits if search.forms.smoothed(fit.form).laws == laws], search.plants * (laws == normal)
+
+
+def _sample(search: Search, lead: Family, library: Library, monitor: Monitor, single: bool) -> tuple[Family, Trace]:
+    """Gibbs chains on the leader's linearised model. The equations that they visit join its family."""
+    settings, places = search.settings, lead.linear.places(library)
+    monitor.stage("sampling", sweeps := settings.sweeps or SWEEPS)
+    starts = ([*lead.members] * settings.chains)[: settings.chains]
+    visited, trace = run_chains(search.rng, lead.linear, starts, sweeps, library, monitor)
+    if single and (fresh := sorted(s for s in visited if all(places[column][1] >= 0 for column in s))):
+        lead = mixture.with_predicted(search, lead, dict(zip(fresh, lead.linear.log_evidences(fresh), strict=True)))
+    return lead, trace
+
+
 def run(data: Dataset, library: Library, settings: Settings, rng: Generator, monitor: Monitor) -> Outcome:
     monitor.stage("smoothing")
     parts = stretches.Stretches(data, max([*(settings.delay_range or ()), *settings.delays], default=0.0))
-    smoothed = prepare.smooth_states(
-        data, parts.main.records, settings.scale, settings.weighs("counts") and len(parts.all) == 1
-    )
-    problem, delay_range, warnings = models.plain(
-        smoothed.problem, replace(data, records=tuple(parts.main.records)), library, settings
-    )
+    single, main = len(parts.all) == 1, replace(data, records=tuple(parts.main.records))
+    first = prepare.smooth_states(data, main.records, settings.scale, settings.weighs("counts") and single)
+    problem, delay_range, warnings = models.plain(first.problem, main, library, settings)
 
     monitor.stage("searching")
-    searches, idle = search_all(
-        problem,
-        delay_range,
-        settings,
-        rng,
-        lambda fit: monitor.fitted(fit.log_evidence, sorted(fit.delays.values()), len(fit.point.weights)),
-    )
-    pool = searches[0].pool
-    families = mixture.families(pool, searches)
-    lead, single = families[0].linear, len(parts.all) == 1
-    parts.gather(parts.main, smoothed, lead)
+    search = _search(Forms(data, first, problem, delay_range[1]), library, settings, rng, monitor)
+    fits, plants = _on_one_scale(search, library)
+    families = mixture.families(search, weights := mixture.weigh(search, fits, plants))
+    leader, smoothed = next(iter(weights)), search.forms.smoothed(fits[0].form if fits else Form())
+    parts.gather(parts.main, smoothed, families)
     if not single:
         monitor.stage("adding the other stretches")
-        families = _with_all_data(families, parts, problem)
+        families = [*_with_all_data(families, parts, smoothed.problem)]
 
-    monitor.stage("sampling", sweeps := settings.sweeps or SWEEPS)
-    starts, library = [*families[0].members] * settings.chains, mixture.library_of(families, problem.library)
-    visited, trace = run_chains(rng, lead, starts[: settings.chains], sweeps, library, monitor)
-    places, settled = lead.places(library), slice(len(trace.weights) // 4, None)
-    if single and (fresh := sorted(s for s in visited if all(places[column][1] >= 0 for column in s))):
-        predicted = dict(zip(fresh, lead.log_evidences(fresh), strict=True))
-        families[0] = mixture.with_predicted(pool, families[0], predicted, lead.fit)
-    mass = float(data.like.new_tensor([family.log_mass for family in families]).logsumexp(0))
-    prior = float(data.like.new_tensor([search.problem.model.log_prior_total for search in searches]).logsumexp(0))
-    profile = mixture.delay_profile(searches[0], idle)
-    draws = mixture.draw(rng, families, settings.draws, library, parts.ends, library.constant_names)
+    library, trace, signals = mixture.library_of(families, problem.library), None, problem.signals[-1]
+    if isinstance(families[0], Family):
+        families[0], trace = _sample(search, families[0], library, monitor, single)
+        signals = (families[0].end or families[0].linear).problem.signals[-1]
+    draws = family.draw(rng, families, settings.draws, library, library.constant_names)
+    if trace is None:
+        monitor.stage("sampling", settings.draws)
+        monitor.sampled(0, trace := Trace.of(draws), library)
+
+    totals = {fit.form: fit.problem.model.log_prior_total for fit in [search.empty, *search.pool.fits]}
+    prior = float(logsumexp([*totals.values(), *(plant.form.log_odds for plant in search.plants)]))
+    profile, latent = mixture.delay_profile(search), leader if isinstance(leader, Fit) else None
+    every: list[Fit | PlantFit] = [*(fit for fit in search.pool.fits if fit.point.weights), *search.plants]
     return Outcome(
-        Model.measuring(library, smoothed.laws),
-        mixture.components(families, library),
-        smoothed.with_count_noise(draws),
-        parts.path(len(library.states)),
+        Model.measuring(library, smoothed.laws if fits else ["normal"] * len(data.states)),
+        family.components(families, library),
+        smoothed.with_count_noise(draws) if fits else draws,
+        parts.path(library.states),
         trace,
-        parts.ends.get(id(lead), lead).problem.signals[-1],
+        signals,
         delay_range,
         problem.resolution,
-        parts.noise()[: len(data.states)],
-        parts.unexplained(),
-        diagnose(torch.cat([trace.delays, trace.weights.flatten(2)], -1)[settled])
+        parts.noise(),
+        parts.unexplained(library.states),
+        diagnose(torch.cat([trace.delays, trace.weights.flatten(2)], -1)[len(trace.weights) // 4 :].nan_to_num(0))
         | {
-            "log_evidence": lead.fit.log_evidence - idle,
-            "log_marginal": mass - prior + smoothed.log_constant + parts.log_density,
-            "equations_fitted": len(pool.fits),
+            "log_evidence": leader.log_evidence - search.empty.log_evidence,
+            "log_marginal": family.log_mass(families) - prior + first.log_constant + parts.log_density,
+            "equations_fitted": len(search.pool.fits) + len(search.plants),
             "delays_scanned": len(profile["delays"]),
         },
-        warnings + _warnings(lead.fit),
+        warnings + (_warnings(latent) if latent else []),
         sorted(parts.outliers),
-        [state for state, missed in zip(data.states, misses_signal(lead.fit).tolist(), strict=False) if missed],
+        [*itertools.compress(data.states, misses_signal(latent).tolist())] if latent else [],
         profile=profile,
+        rivals=mixture.rivals(search, fits, plants),
         extras={
-            "free_past": lead.fit.point.lead > 0,
-            "noise_memory": lead.problem.observations.memory,
-            "weighed": [kind for search in searches for kind in KINDS[search.problem.model.kind]],
+            "free_past": latent.point.lead > 0 if latent else leader.form.free_start,
+            "noise_memory": leader.form.noise_memory,
+            "drift": families[0].drift() if isinstance(families[0], PlantFamily) else {},
         },
+        weighed=list(dict.fromkeys((fit.form, len(fit.lengths)) for fit in every)),
     )

@@ -4,17 +4,16 @@ import math
 from collections.abc import Iterable
 from dataclasses import replace
 
+from torchtide.engine.path.pool import Pool, same_delays
 from torchtide.engine.path.problem import Point, Problem
 from torchtide.engine.path.refine import member_cost, refine
 from torchtide.engine.path.starts import loosen
-from torchtide.methods.auto.pool import Pool, same_delays
 from torchtide.methods.auto.selection import Proposal
 
 IN_REACH = 12.0  # nats behind the leader, within which a fit is worth more work
 WORTH_A_FIT = 5.0  # and within which a predicted one is
 SURVEY_REACH = 25.0  # of a survey's rough scores
 DOUBT_PER_TERM = 6.0  # nats: a long equation may only imitate a short one, which the search has yet to reach
-ROUGH = 0.3  # nats to which a fit is climbed while the leader may still change
 _SCREENED, _STEPS, REFINED = 56, 2, 8  # proposals that take the cheap steps, how many steps, and those that go on
 _WORK = 1e5  # in one of those steps: large records need, and get, fewer starts
 
@@ -25,7 +24,7 @@ def _extends(problem: Problem, longer: Point, point: Point) -> bool:
     return alike and same_delays(problem, [*problem.delays(longer).values()], [*problem.delays(point).values()])
 
 
-def spread_out(problem: Problem, scored: Iterable[tuple[float, Point]], count: int, reach: float) -> list[Point]:
+def _spread_out(problem: Problem, scored: Iterable[tuple[float, Point]], count: int, reach: float) -> list[Point]:
     """The best, where each that shares its delays with better ones counts for less. One is always undelayed."""
     ranked, families = list[tuple[float, float, Point]](), list[tuple[list[float], bool]]()
     for score, point in sorted(scored, key=lambda pair: -pair[0]):
@@ -37,23 +36,23 @@ def spread_out(problem: Problem, scored: Iterable[tuple[float, Point]], count: i
     return [point for _, _, point in sorted(ranked, key=lambda row: -row[0])[:count]]
 
 
-def screen(problem: Problem, pool: Pool, ranked: list[Proposal], coloured: bool) -> None:
+def screen(problem: Problem, pool: Pool, ranked: list[Proposal], coloured: bool) -> list[Point]:
     """`ranked` is best first. The cheap steps keep the survey's variances."""
     bar, reach, distinct = pool.bar, IN_REACH if pool.complete else SURVEY_REACH, Pool(lambda fit: None)
     fresh = [(p.score, p.point) for p in ranked if p.point.weights and distinct.admit(problem, p.point)]
     if pool.complete and pool.leader.problem is problem and fresh:
         fresh = [(s, p) for s, p in fresh if s > fresh[0][0] - reach and not _extends(problem, p, pool.leader.point)]
     if not fresh:
-        return
+        return []
     count = min(max(int(_WORK / member_cost(problem, fresh[0][1])), 5), _SCREENED)
     reach = max(reach, DOUBT_PER_TERM * len(fresh[0][1].weights))
     # A survey from a better path may rank highly what an earlier start failed to reach.
-    points = spread_out(problem, fresh, count, reach)
+    points = _spread_out(problem, fresh, count, reach)
     points = [point for point in points if pool.admit(problem, replace(point, coloured=coloured), bar - WORTH_A_FIT)]
     for fit in filter(None, refine(problem, points, -math.inf, work=pool.work, hold_variances=True, steps=_STEPS)):
         distinct.add(fit)
     fits = distinct.fits
     lean = [f for k, f in enumerate(fits) if not any(_extends(problem, f.point, better.point) for better in fits[:k])]
     reach = max(reach, DOUBT_PER_TERM * len(fits[0].point.weights)) if fits else reach
-    best = spread_out(problem, ((fit.log_evidence, fit.point) for fit in lean), REFINED, reach)
-    pool.fit(problem, [loosen(problem, point, True) if coloured else point for point in best], ROUGH)
+    best = _spread_out(problem, ((fit.log_evidence, fit.point) for fit in lean), REFINED, reach)
+    return [loosen(problem, point, True) if coloured else point for point in best]

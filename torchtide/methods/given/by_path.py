@@ -12,15 +12,14 @@ from torch import Generator, Tensor
 from torchtide.data.records import Dataset, Record
 from torchtide.data.signals import Signal
 from torchtide.engine.outcome import Monitor
-from torchtide.engine.path import prepare, stretches
+from torchtide.engine.path import family, prepare, stretches
 from torchtide.engine.path.linearised import Linearised
+from torchtide.engine.path.pool import Pool, misses_signal
 from torchtide.engine.path.problem import Point, Problem
 from torchtide.engine.path.starts import loosen
 from torchtide.engine.rollouts.modes import climb, prior_starts
 from torchtide.engine.rollouts.target import Target
 from torchtide.errors import MAX_BAND
-from torchtide.methods.auto import mixture
-from torchtide.methods.auto.pool import Pool, misses_signal
 from torchtide.methods.given.fitted import Fitted
 from torchtide.model.model import HISTORY, Model
 from torchtide.terms.tree import Node
@@ -103,17 +102,17 @@ def posterior(rng: Generator, target: Target, count: int, monitor: Monitor) -> F
     pool.fit(problem, [fit.point for fit in pool.fits[:_STARTS] if not fit.finished])
     if not pool.fits:
         return None
-    near = [fit for fit in pool.fits if fit.log_evidence > pool.bar - mixture.NEGLIGIBLE]
-    families = [mixture.Family(Linearised(fit, rivals=False), {(): mixture.log_weight(fit)}) for fit in near]
-    parts.gather(parts.main, smoothed, families[0].linear)
+    near = [fit for fit in pool.fits if fit.log_evidence > pool.bar - family.NEGLIGIBLE]
+    families = [family.Family(Linearised(fit, rivals=False), {(): family.log_weight(fit)}) for fit in near]
+    parts.gather(parts.main, smoothed, families[:1])
     # The path's start takes the place of the history.
     used = model.names(())
     priors = {name: prior for name, prior in model.priors.items() if name in used}
     readings = tuple(replace(reading, law=law) for reading, law in zip(model.readings, smoothed.laws, strict=True))
-    draws = mixture.draw(rng, families, count, model.library, {}, list(priors))
-    mass = float(data.like.new_tensor([family.log_mass for family in families]).logsumexp(0))
+    draws = family.draw(rng, families, count, model.library, list(priors))
+    mass = family.log_mass(families)
     missed = [state for state, flag in zip(data.states, misses_signal(pool.leader).tolist(), strict=False) if flag]
-    unexplained, states = parts.unexplained(), model.library.states
+    unexplained, states = parts.unexplained(model.library.states), model.library.states
     misfits = [f"the residuals of {state} hold a pattern" for state in missed]
     misfits += [
         f"about {math.sqrt(share):.0%} of the rate of change of {state} is left to random forcing"
@@ -124,9 +123,9 @@ def posterior(rng: Generator, target: Target, count: int, monitor: Monitor) -> F
         "path",
         replace(model, priors=priors, readings=readings, per_record=()),
         smoothed.with_count_noise(draws),
-        parts.path(len(states)),
+        parts.path(states),
         problem.signals[-1],
-        parts.noise()[: len(data.states)],
+        parts.noise(),
         unexplained,
         {"log_marginal": mass + smoothed.log_constant},
         misfits,

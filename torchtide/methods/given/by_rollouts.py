@@ -83,9 +83,8 @@ def _path(target: Target, places: Tensor, step: float) -> Path:
         low, middle, high = values.nanquantile(places.new_tensor([0.025, 0.5, 0.975]), 1).nan_to_num(0, 0, 0)
         parts.append((torch.full_like(times, number, dtype=torch.long), times, middle, (high - low) / (2 * Z95)))
     record_of, times, mean, sd = map(torch.cat, zip(*parts, strict=True))
-    return Path(
-        step, record_of, times, mean, sd, torch.zeros_like(mean[0], dtype=torch.bool), torch.zeros_like(mean[0])
-    )
+    none = torch.zeros_like(mean)
+    return Path(step, record_of, times, mean, sd, none[0].bool(), none[0], none)
 
 
 def _draws(target: Target, places: Tensor, scales: Tensor, step: float) -> Draws:
@@ -116,7 +115,7 @@ def _draws(target: Target, places: Tensor, scales: Tensor, step: float) -> Draws
     distinct, copies = places.unique(dim=0, return_inverse=True) if places.shape[1] else (places, slice(None))
     ends = target.simulation(distinct, len(target.data.records) - 1).states(back, start, target.step, True)
     tail = ends.transpose(0, 1)[copies]
-    return Draws(weights, lengths.mean(0), constants, scales, tail, none[..., 0], none, none, spreads)
+    return Draws(weights, lengths.mean(0), constants, scales, tail, none[..., 0], none, none, spreads, places[:, :0])
 
 
 def posterior(rng: Generator, found: Found, count: int, monitor: Monitor) -> Fitted:

@@ -86,7 +86,7 @@ def _components(model: Model, draws: Draws) -> list[Component]:
 def run(data: Dataset, model: Model, settings: Settings, rng: Generator, monitor: Monitor) -> Outcome:
     fitted = _fit(rng, _target(model, data), max(settings.draws, _LEAST_DRAWS), monitor)
     draws = Draws(*(part[: settings.draws] for part in vars(fitted.draws).values()))
-    trace = Trace(draws.delays[:, None], draws.weights.new_zeros(len(draws.noise), 1, 0, 0), draws.noise[:, None])
+    trace = Trace.of(draws, weights=False)
     monitor.stage("sampling", len(draws.noise))
     monitor.sampled(0, trace, model.library)
     priors = [model.priors[lag.mean.name] for lag in model.lags if lag.mean.name in model.priors]

@@ -72,7 +72,7 @@ def run(data: Dataset, library: Library, settings: Settings, rng: Generator, mon
         Model.measuring(library, ["normal"] * len(data.states)),
         components,
         _draws(rng, weights, delay, noise, reduced, data.step, settings.draws),
-        Path(data.step, numbers, times, filtered, torch.zeros_like(filtered), linear.bool(), linear),
+        Path(data.step, numbers, times, filtered, torch.zeros_like(filtered), linear.bool(), linear, 0 * filtered),
         trace,
         [from_samples(last.times, column) for column in last.inputs.T],
         (float(reduced.delays[0]), float(reduced.delays[-1])),
@@ -161,4 +161,5 @@ def _draws(
         none,
         none,
         torch.zeros_like(delays),
+        noise.new_zeros(count, 0),
     )

@@ -6,13 +6,13 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
 from torchtide.data.sources import as_tensor
 from torchtide.errors import MAX_FORECAST_POINTS, InputError
-from torchtide.posterior.drift import add_drift, measurements
-from torchtide.posterior.drive import inputs_of
-from torchtide.posterior.rollout import Rollout
+from torchtide.forecast.drift import add_drift, measurements
+from torchtide.forecast.drive import inputs_of
+from torchtide.forecast.rollout import Rollout
 from torchtide.posterior.run import Run
 from torchtide.posterior.store import write_files
 from torchtide.sampler import random
@@ -20,6 +20,9 @@ from torchtide.threads import one_thread
 
 MAX_CELLS = 100_000_000  # times x draws x states
 _BLOWN_UP = 1e12  # times the size of the data
+_MANY_SWINGS = 5
+_BEYOND = 0.5  # of the record's range: a swing that passes so many earlier ones by more is very unlikely
+_FEW_STRAYS = 0.1  # of the draws
 _UNINFORMATIVE = 0.8  # of the range that the state keeps to anyway
 
 
@@ -103,6 +106,27 @@ def _mark_blow_ups(run: Run, paths: Tensor) -> tuple[Tensor, int]:
     return paths.masked_fill(lost[..., None], torch.nan), int(lost[-1].sum())
 
 
+def _within_the_records_bounds(rng: Generator, run: Run, paths: Tensor) -> tuple[Tensor, int]:
+    """A record that kept its bounds over many swings is evidence against the draws that leave them.
+
+    From there on they follow another, and are counted. New inputs may move the bounds as far as the median goes.
+    This is for a discovery that left something to forcing, or has no formula.
+    """
+    columns = len(run.data.states)
+    path, shown = run.path.mean[:, :columns], paths[..., :columns]
+    swings = (path > path.median(0).values).diff(dim=0).sum(0).min() / 2
+    inexact = any(run.result["unexplained"].values()) or not run.result["has_formula"]
+    if run.is_given or run.altered or not inexact or (swings < _MANY_SWINGS and not run.data.inputs):
+        return paths, 0
+    low, high = path.amin(0), path.amax(0)
+    margin, middle = _BEYOND * (high - low), shown.nanmedian(1, True).values if run.data.inputs else low
+    inside = ((shown > middle.minimum(low) - margin) & (shown < middle.maximum(high) + margin)).all(2).cummin(0).values
+    if (last := int(inside.any(1).sum()) - 1) < 0:
+        return paths, 0
+    donors = torch.multinomial(inside[last].to(paths.dtype), paths.shape[1], True, generator=rng)
+    return torch.where(inside[..., None], paths, paths[:, donors]), int((~inside[-1]).sum())
+
+
 def predict(
     run: Run, times: Any, history: Any, inputs: Any, draws: int | None, level: float, measurement: bool, seed: int
 ) -> Forecast:
@@ -128,6 +152,7 @@ def predict(
     with one_thread(count * columns < 20_000):
         with torch.inference_mode():
             paths = Rollout(run, history, functions)(rng, times, count)
+        paths, strays = _within_the_records_bounds(rng, run, paths) if history is None else (paths, 0)
         paths, blown_up = _mark_blow_ups(run, paths)
         paths, unseen = paths[..., :columns], paths[..., columns:]
         paths = add_drift(rng, run, times, paths, history is None)
@@ -139,6 +164,11 @@ def predict(
         if name in run.result["hidden"]
     }
     measured: tuple[Any, Any] = _band(measurements(rng, run, paths), level) if measurement else (None, None)
+    if strays > _FEW_STRAYS * count:
+        warnings.append(
+            f"{strays} of {count} draws left the bounds that the record kept to, and were "
+            "replaced. The equation does not hold outside them."
+        )
     if blown_up:
         warnings.append(
             f"{blown_up} of {count} draws blew up; they widen the band. "

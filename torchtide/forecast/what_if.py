@@ -52,4 +52,4 @@ def with_values(run: Run, values: Mapping[str, Any]) -> Run:
     path = run.state_path[run.path.record == run.path.record[-1]]
     earlier = path[: -draws.tail.shape[1]][-_MAX_PAST:].expand(len(draws.tail), -1, -1)
     changed = replace(draws, constants=constants, delays=delays, tail=torch.cat([earlier, draws.tail], 1))
-    return replace(run, model=replace(model, lags=tuple(lags)), draws=changed)
+    return replace(run, model=replace(model, lags=tuple(lags)), draws=changed, altered=True)

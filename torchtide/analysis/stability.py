@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtide.posterior.linear import Equation, Linear
-from torchtide.posterior.roots import critical_delays, leading_roots
+from torchtide.analysis.linear import Equation, Linear
+from torchtide.analysis.roots import critical_delays, leading_roots
 from torchtide.posterior.run import Run, once_per_run
 
 _DRAWS = 160  # for one state; more states get fewer, since their roots cost far more

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchtide.errors import InputError
-from torchtide.posterior import text
+from torchtide.posterior import spelling
 from torchtide.posterior.run import Run
 
 _CLEAR = 0.9
@@ -25,7 +25,7 @@ class Comparison(list[dict[str, Any]]):
             if ranked[0]["probability"] > _CLEAR
             else f"The data do not decide; ahead is {lead}."
         )
-        return "\n".join([*text.table([["", "log marginal", "probability", "equation"], *rows]), "", verdict])
+        return "\n".join([*spelling.table([["", "log marginal", "probability", "equation"], *rows]), "", verdict])
 
 
 def _measurements(run: Run) -> list[Tensor]:
@@ -57,7 +57,7 @@ def compare_runs(names: Sequence[str], runs: Sequence[Run]) -> Comparison:
             "run": name,
             "log_marginal": value,
             "probability": share,
-            "equation": "; ".join(text.equation_lines(run.result)),
+            "equation": "; ".join(spelling.equation_lines(run.result)),
         }
         for name, run, value, share in zip(names, runs, values, shares, strict=True)
     )

@@ -11,16 +11,19 @@ from torch.nn.functional import pad
 
 from torchtide.data.signals import interpolate
 from torchtide.errors import MAX_STEPS, InputError
+from torchtide.forecast.drive import history_of
+from torchtide.model.form import DERIVATIVE, role_of
 from torchtide.model.rollout import Simulation
-from torchtide.posterior.drive import history_of
-from torchtide.posterior.run import Run
+from torchtide.posterior.run import Run, once_per_run
 from torchtide.sampler import random
 from torchtide.solve.rates import Input
 from torchtide.terms.library import Entry, Library
-from torchtide.terms.tree import Node
+from torchtide.terms.tree import Node, variable
 
 _TRIAL_DRAWS, _TRIAL_STEPS, _MAX_HALVINGS = 16, 100, 5
 _INPUT_SAMPLES, _MAX_INPUT_SAMPLES = 64, 4_000_000  # for each step of the path, and in all
+_SMALL_FUNCTION = 20  # coefficients
+_STABLE = 2.2  # a rate times the step; RK4 runs away beyond 2.8
 _STEP_ERROR = 0.05  # of the spread between draws
 
 
@@ -46,6 +49,15 @@ class _Table:
         if not self.held:
             return self._read(t)
         return (self._read(t + self.width / 2) - self._read(t - self.width / 2)) / self.width
+
+
+@once_per_run
+def _stable_step(run: Run) -> float:
+    """The fit's own step, or less where the linear terms of some draw decay too fast for it."""
+    library, weights = run.library, run.draws.weights
+    columns = [library.index.get(variable(state), -1) for state in library.states]
+    rates = torch.linalg.eigvals(pad(weights, (0, 1))[..., columns].nan_to_num(0, 0, 0)).abs()
+    return run.path.step / min(max(run.path.step * float(rates.max()) / _STABLE, 1), 2**_MAX_HALVINGS)
 
 
 @dataclass(frozen=True)
@@ -77,7 +89,10 @@ class Rollout:
             return values[((t - self.start) / path.step).long().clamp(0, len(values) - 1), rows]
 
         for state in forcing.flatten(0, 1).any(0).nonzero()[:, 0].tolist():
-            own = state if self.run.is_given else state % len(library.measured)  # a derivative goes with its state
+            own = state
+            if not self.run.is_given and library.states[state] in library.hidden:  # a derivative goes with its state
+                role, owner = role_of(library.states[state], library.measured)
+                own = owner if role == DERIVATIVE else state
             name, level = f"forcing of {library.states[state]}", Node("variable", name=library.states[own])
             level = Node("+", (level, Node("number", number=float(path.offset[own])))) if path.offset[own] else level
             weights[state, len(terms)], push = 1.0, Node("variable", name=name)
@@ -88,8 +103,12 @@ class Rollout:
     def _solve(self, which: Tensor, times: Tensor, step: float, forcing: Tensor | None) -> Tensor:
         """(times, draws, columns): the measured ones, then the hidden states."""
         run, spread = self.run, self.run.draws.spreads[which].any(1)
-        if spread.any() and not spread.all() and not _per_draw(self.history):  # a spread would slow the others down
-            rows = [spread.nonzero()[:, 0], (~spread).nonzero()[:, 0]]
+        # A spread, or a function of several states, would slow down the draws that do not have it.
+        slow = [spread, *(own.any(1) for own in run.coefficients(which).values() if own.shape[1] > _SMALL_FUNCTION)]
+        if (mixed := next((own for own in slow if own.any() and not own.all()), None)) is not None and not _per_draw(
+            self.history
+        ):
+            rows = [mixed.nonzero()[:, 0], (~mixed).nonzero()[:, 0]]
             parts = [self._solve(which[own], times, step, None if forcing is None else forcing[:, own]) for own in rows]
             return torch.cat(parts, 1)[:, torch.cat(rows).argsort()]
         inputs = {name: replace(u, width=step) if isinstance(u, _Table) else u for name, u in self.inputs.items()}
@@ -101,7 +120,7 @@ class Rollout:
 
     def _choose_step(self, count: int, until: float) -> float:
         """Halve the fit's own step until the solver's error is small beside the spread of a few draws."""
-        step, like = self.run.path.step, self.run.data.like
+        step, like = _stable_step(self.run), self.run.data.like
         which = torch.arange(count if _per_draw(self.history) else min(count, _TRIAL_DRAWS), device=like.device)
         which, reach = which % len(self.run.draws.weights), min(until - self.start, _TRIAL_STEPS * step)
         times = self.start + torch.linspace(0, reach, 25, dtype=like.dtype, device=like.device)
@@ -170,7 +189,7 @@ class Rollout:
             later = times[early:]
             pairs = zip(self.inputs.items(), self.run.signals, strict=True)
             quick = replace(self, inputs={name: self._tabulated(u, until, own.held) for (name, u), own in pairs})
-            step = quick._choose_step(count, until) if until > self.start and not self.rough else self.run.path.step
+            step = quick._choose_step(count, until) if until > self.start and not self.rough else _stable_step(self.run)
             parts.append(quick._solve(which, later, step, self._forcing(rng, which, until) if forced else None))
         return torch.cat(parts) if len(parts) > 1 else parts[0]
 

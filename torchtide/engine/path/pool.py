@@ -49,7 +49,7 @@ def imitates_a_lag(problem: Problem, point: Point) -> bool:
 
 
 def equation_of(problem: Problem, point: Point) -> Hashable:
-    return problem.model.kind, problem.observations.memory, frozenset(problem.by_length(point, point.weights).values())
+    return problem.model.form, frozenset(problem.by_length(point, point.weights).values())
 
 
 def same_delays(problem: Problem, first: Sequence[float], second: Sequence[float]) -> bool:
@@ -57,21 +57,15 @@ def same_delays(problem: Problem, first: Sequence[float], second: Sequence[float
     return len(first) == len(second) and all(abs(a - b) <= problem.resolution for a, b in pairs)
 
 
-def same_equation(first: Fit, second: Fit) -> bool:
-    alike = equation_of(first.problem, first.point) == equation_of(second.problem, second.point)
-    return alike and same_delays(first.problem, [*first.delays.values()], [*second.delays.values()])
-
-
 class Pool:
     def __init__(self, report: Callable[[Fit], None]) -> None:
         self.report, self.work = report, Work()
+        self.fits: list[Fit] = []  # best first
+        self.outside = -math.inf  # the best evidence of any fit that is kept elsewhere
+        self._complete: bool | None = None
         self._fits: dict[Hashable, list[Fit]] = {}
+        self._coloured: set[Hashable] = set()
         self._tried: dict[Hashable, list[list[float]]] = {}
-
-    @property
-    def fits(self) -> list[Fit]:
-        """Best first."""
-        return sorted((fit for own in self._fits.values() for fit in own), key=lambda fit: -fit.log_evidence)
 
     @property
     def leader(self) -> Fit:
@@ -79,19 +73,23 @@ class Pool:
 
     @property
     def bar(self) -> float:
-        return max((fit.log_evidence for own in self._fits.values() for fit in own), default=-math.inf)
+        return max(self.fits[0].log_evidence if self.fits else -math.inf, self.outside)
 
     @property
     def complete(self) -> bool:
         """Whether an equation as good as the leader leaves nothing but noise."""
-        bar = self.bar - AS_GOOD
-        return any(
-            f.exact and f.point.weights and not misses_signal(f).any() for f in self.fits if f.log_evidence > bar
-        )
+        if self._complete is None:
+            near = (fit for fit in self.fits if fit.log_evidence > self.bar - AS_GOOD and fit.point.weights)
+            self._complete = any(fit.exact and not misses_signal(fit).any() for fit in near)
+        return self._complete
 
     @staticmethod
     def _key(problem: Problem, point: Point) -> Hashable:
         return equation_of(problem, point), point.lead > 0
+
+    def was_coloured(self, fit: Fit) -> bool:
+        """Whether its equation has been fitted under smooth forcing."""
+        return self._key(fit.problem, fit.point) in self._coloured
 
     def earlier(self, problem: Problem, point: Point) -> Fit | None:
         delays, fits = [*problem.delays(point).values()], self._fits.get(self._key(problem, point), ())
@@ -111,19 +109,26 @@ class Pool:
         return problem.model.admits(point.weights)
 
     def fit(self, problem: Problem, points: Sequence[Point], tolerance: float = 0.03) -> list[Fit]:
-        fits = refine(problem, points, self.bar, work=self.work, tolerance=tolerance)
+        """They race against the leader; or until that is exact, against the best of their own side."""
+        sides = {bool(problem.delays(point)) for point in points}
+        bars = (max((f.log_evidence for f in self.fits if bool(f.delays) == side), default=-math.inf) for side in sides)
+        bar = self.bar if self.complete else min(bars, default=-math.inf)
+        fits = refine(problem, points, bar, work=self.work, tolerance=tolerance)
         sound = (fit for fit in fits if fit and (fit.leaves_only_noise or not imitates_a_lag(problem, fit.point)))
         return [self.add(fit) for fit in sound if not self._collides(fit)]
 
     def add(self, fit: Fit) -> Fit:
         """Returns the fit that now stands for its equation."""
+        if fit.point.coloured:
+            self._coloured.add(self._key(fit.problem, fit.point))
         own, twin = self._fits.setdefault(self._key(fit.problem, fit.point), []), self.earlier(fit.problem, fit.point)
         if twin and twin.log_evidence >= fit.log_evidence + 0.5 * (fit.finished > twin.finished) - 0.01:
-            own[:] = [other for other in own if other is not twin]
-            own.append(twin := twin if twin.finished or not fit.finished else replace(twin, finished=True))
-            return twin
+            fit = replace(twin, finished=True) if fit.finished > twin.finished else twin
+        else:
+            self.report(fit)
         own[:] = [*(other for other in own if other is not twin), fit]
-        self.report(fit)
+        self.fits = sorted([*(other for other in self.fits if other is not twin), fit], key=lambda f: -f.log_evidence)
+        self._complete = None
         return fit
 
     @staticmethod

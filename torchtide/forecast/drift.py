@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Generator, Tensor
 
+from torchtide.forecast.rollout import Rollout
 from torchtide.model import noise
-from torchtide.posterior.rollout import Rollout
 from torchtide.posterior.run import Run
 from torchtide.sampler import random
 
@@ -40,8 +40,8 @@ def free_run(
 def measure_drift(run: Run) -> dict[str, dict[str, float]]:
     """For each state whose forecasts inside the record miss by more than their spread: that excess, and its time."""
     forced = run.draws.forcing_sd.any() and any(run.result["unexplained"].values())
-    if not forced or run.is_given:
-        return {}
+    if not forced or run.is_given or run.result["is_plant"]:
+        return run.result["drift"]
     rng, columns, errors, spreads = random.seeded(0, run.data.like), len(run.data.states), [], []
     log, offset = run.path.is_log[:columns], run.path.offset[:columns]
 

@@ -47,11 +47,14 @@ class Equation:
         def with_centre(values: Tensor) -> Tensor:
             return torch.cat([values[rows].nanmedian(0, True).values, values[rows]]).nan_to_num(1)
 
-        self.weights: dict[Entry, Tensor] = {(s, k): with_centre(draws.weights[:, s, k]) for s, k in selected}
+        own = [*map(run.library.states.index, self.states)]
+        self.weights = {(own.index(s), k): with_centre(draws.weights[:, s, k]) for s, k in selected}
         constants = dict(zip(run.model.constant_names, with_centre(draws.constants).T, strict=True))
+        for name, values in run.coefficients(rows).items():
+            constants[name] = torch.cat([values.mean(0, True), values])
         self.constants = run.model.in_record(constants, len(run.data.records) - 1)
         self.delays, self.spreads = (with_centre(own)[:, : self.slots - 1] for own in (draws.delays, draws.spreads))
-        self.members, path = len(rows) + 1, run.state_path[:, : len(self.states)]
+        self.members, path = len(rows) + 1, run.state_path[:, own]
         self.path, self.size = path, (path.amax(0) - path.amin(0)).maximum(1e-6 * path.abs().amax(0)).clamp_min(1e-100)
         self.inputs = {name: run.data.column(name).nanmean() for name in run.data.inputs}
         self.timed = any((tree.TIME, 0) in self.library.variables[term] for _, term in selected)
@@ -77,6 +80,7 @@ class Equation:
     def evaluator(self, levels: Tensor, members: Any) -> Evaluator:
         """With every state and input standing still. `levels` is (rows, states); tensors are (rows, times)."""
         still = dict(zip(self.states, levels[..., None].unbind(1), strict=True)) | self.inputs | {tree.TIME: self.times}
+        still = dict.fromkeys(self.library.hidden, levels.new_zeros(())) | still  # a baseline is taken at zero
         values: dict[Any, Any] = {(name, slot): own for name, own in still.items() for slot in range(self.slots)}
         values |= {name: own[members, None] for name, own in self.constants.items()}
         return Evaluator(values, levels.new_zeros(len(levels), len(self.times)), self.library.functions)

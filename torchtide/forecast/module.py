@@ -8,9 +8,10 @@ import torch
 from torch import Tensor, nn
 
 from torchtide.errors import InputError
-from torchtide.model.model import HISTORY, Lag
+from torchtide.forecast.drive import at_rest
+from torchtide.model.model import HISTORY, Lag, shown
 from torchtide.model.rollout import Simulation, delay_of
-from torchtide.posterior import text
+from torchtide.posterior import spelling
 from torchtide.posterior.run import Run
 from torchtide.solve.ddeint import ddeint
 from torchtide.solve.history import is_sampled
@@ -23,7 +24,7 @@ class DelayEquation(nn.Module):
     """Parameters start at their estimates.
 
     `weights` follows `terms`, a list of (state, term); `delays` follows `delay_names`; `constants` follows
-    `constant_names`. `inputs` maps each input to a function of time, at first the recorded signal.
+    `constant_names`, and `coefficients` the unknown functions in `function_names`. `inputs` maps each input to a function of time, at first the recorded signal.
     """
 
     def __init__(self, run: Run) -> None:
@@ -41,7 +42,11 @@ class DelayEquation(nn.Module):
             }
             lags = tuple(Lag.named(name, f"spread of {name}" in spreads) for name in result["delays"])
             library = replace(run.library, states=tuple(result["equations"]), hidden=tuple(self.hidden))
-            model, values = replace(model, library=library, lags=lags), values | spreads
+            library = replace(library, direct=tuple(own for own in library.direct if own.name in values))
+            selected = {(library.states.index(run.library.states[s]), k): row for (s, k), row in selected.items()}
+            bent = "bent" in (result["explanation"] or "")
+            readings = tuple(replace(own, mean=shown(library, own.column, bent)) for own in model.readings)
+            model, values = replace(model, library=library, lags=lags, readings=readings), values | spreads
             free = set(values)
         self._model, self._known = model, values
         self._fixed = {entry: 1.0 for entry, row in selected.items() if not row["sd"] and row["mean"] == 1}
@@ -56,6 +61,10 @@ class DelayEquation(nn.Module):
         self.delays = nn.Parameter(like.new_tensor([values[name] for name in self.delay_names]))
         if self.constant_names:
             self.constants = nn.Parameter(like.new_tensor([values[name] for name in self.constant_names]))
+        nodes = [*(model.library.terms[k] for _, k in (*self._fixed, *selected)), *(r.mean for r in model.readings)]
+        self.function_names = list(dict.fromkeys(name for node in nodes for name in tree.unknowns(node)))
+        if drawn := [run.coefficients(slice(None))[name] for name in self.function_names]:
+            self.coefficients = nn.ParameterList(own[own.any(1)].mean(0) for own in drawn)
         inner = {name: getattr(wrapped, "function", None) for name, wrapped in run.library.functions.items()}
         self.networks = nn.ModuleDict({name: net for name, net in inner.items() if isinstance(net, nn.Module)})
 
@@ -71,12 +80,13 @@ class DelayEquation(nn.Module):
         weights = self._fixed | dict(zip(self._entries, self.weights.tolist(), strict=True))
         for index, state in enumerate(library.states):
             own = {library.names[term]: weight for (owner, term), weight in weights.items() if owner == index}
-            lines.append(f"d{state}/dt = {text.right_side(own)}")
+            lines.append(f"d{state}/dt = {spelling.right_side(own)}")
         return "\n".join([*lines, *(f"{name} = {value.item():.5g}" for name, value in self._trained().items())])
 
     def _rates(self, inputs: Mapping[str, Input] | None) -> Rates:
         library, like, inputs = self._model.library, self.weights.new_zeros(()), self.inputs | dict(inputs or {})
         values = {name: like + value for name, value in self._known.items()} | self._trained()
+        values |= zip(self.function_names, getattr(self, "coefficients", ()), strict=True)
         delays = [delay_of(lag, library, values, inputs, like) for lag in self._model.lags]
         return Rates(library, self._weights(), values, delays, inputs)
 
@@ -99,6 +109,8 @@ class DelayEquation(nn.Module):
             value = value.expand(len(library.measured) or len(library.states)) if value.dim() == 0 else value
             if value.shape[-1] not in (len(library.measured), len(library.states)):
                 raise InputError(f"The last axis of the history must hold the states {', '.join(library.states)}.")
+            if not self._model.history and value.shape[-1] < len(library.states):
+                return at_rest(value, library.measured, library.hidden)
             rest = (usual(s).expand(*value.shape[:-1], 1) for s in range(value.shape[-1], len(library.states)))
             return torch.cat([value, *rest], -1)
 
@@ -106,8 +118,9 @@ class DelayEquation(nn.Module):
             if history is None and not self._model.history:
                 raise InputError("A discovered equation needs a history.")
             given = history or {}
-            return torch.stack(
-                [like.new_zeros(()) + given[n] if n in given else usual(s) for s, n in enumerate(library.states)]
+            names = library.states if self._model.history or given.keys() & {*library.hidden} else library.measured
+            return whole(
+                torch.stack([like.new_zeros(()) + given[n] if n in given else usual(s) for s, n in enumerate(names)])
             )
         if is_sampled(history):
             return (history[0], whole(history[1])) if self.hidden else history

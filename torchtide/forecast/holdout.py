@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchtide.data.signals import interpolate
-from torchtide.posterior.forecast import MAX_CELLS, Forecast, predict
+from torchtide.forecast.bands import MAX_CELLS, Forecast, predict
 from torchtide.posterior.run import Run, once_per_run
 
 _MAX_POINTS = 5000

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
+from torchtide.analysis.linear import Equation
 from torchtide.errors import InputError
-from torchtide.posterior.linear import Equation
 from torchtide.posterior.run import Run
 
 _MOST_STAGES = 100

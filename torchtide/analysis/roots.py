@@ -8,7 +8,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchtide.posterior.linear import Linear
+from torchtide.analysis.linear import Linear
 from torchtide.solve.spread import gamma_nodes
 
 _LEAST_NODES, _MOST_NODES = 8, 60

@@ -1,23 +1,28 @@
 """From a method's outcome to a finished run: its summary, its warnings, and what is derived from its draws."""
 
+import math
 from collections.abc import Callable
 from dataclasses import fields, replace
 from typing import Any
 
 from torch import Tensor
 
+from torchtide.analysis import curves, stability
+from torchtide.analysis.process import process_models
 from torchtide.engine.outcome import Outcome
 from torchtide.errors import Caution, survives
+from torchtide.forecast import holdout
+from torchtide.forecast.drift import measure_drift
 from torchtide.methods.plan import Plan
-from torchtide.posterior import holdout, parameters, stability
-from torchtide.posterior.advice import warnings_for
-from torchtide.posterior.drift import measure_drift
-from torchtide.posterior.explanations import Mute
-from torchtide.posterior.process import process_models
+from torchtide.posterior import parameters
+from torchtide.posterior.advice import of_the_holdout, warnings_for
+from torchtide.posterior.explanations import Excitation
 from torchtide.posterior.run import Run
 from torchtide.posterior.summary import summarise
+from torchtide.posterior.verdict import judge
 
 _DERIVED: dict[str, Callable[[Run], Any]] = {
+    "curves": curves.bands,
     "process": process_models,
     "steady_states": stability.steady_states,
     "steady_note": stability.steady_note,
@@ -34,15 +39,18 @@ def _released(group: Any) -> Any:
 
 def finish(plan: Plan, outcome: Outcome) -> Run:
     data, settings, config = plan.data, plan.settings, plan.settings.as_plain()
-    result: dict[str, Any] = summarise(outcome, Mute.of(data, outcome.path)) | outcome.extras | {
+    excitation, library = Excitation.of(data, outcome.path), outcome.model.library
+    result: dict[str, Any] = summarise(outcome, excitation) | {
         "method": settings.method,
         "seed": settings.seed,
         "library_note": plan.note,
-        "custom_terms": list(outcome.model.library.functions),
+        "custom_terms": [name for name in library.functions if name not in library.unknowns],
+        "functions": library.unknowns, "curves": {}, "direct": [*map(list, library.direct)],
         "data": {"rows": data.row_count, "records": len(data.records), "step": data.step, "time": data.time_label,
                  "dates": data.dates and list(data.dates), "labels": data.labels, "notes": list(data.notes)},
         "model": settings.model, "parameters": {}, "process": [], "drift": {}, "holdout": None, "steady_states": None,
-    }  # fmt: skip
+    } | outcome.extras  # fmt: skip
+    result |= judge(outcome, result, excitation, "@default" not in settings.terms)
     draws, path, trace, *signals = map(_released, (outcome.draws, outcome.path, outcome.trace, *outcome.signals))
     run = Run(result, config, data, outcome.model, draws, path, trace, signals, plan.held_out)
     if run.is_given:
@@ -55,4 +63,10 @@ def finish(plan: Plan, outcome: Outcome) -> Run:
     for key, derive in _DERIVED.items():
         with survives(f"The part {key} of the result", result["warnings"].append):
             result[key] = derive(run)
+    ranges = {
+        name: float(own.nan_to_num(-math.inf).max() - own.nan_to_num(math.inf).min())
+        for name in data.states
+        for own in [data.column(name)]
+    }
+    result["warnings"] += of_the_holdout(result["holdout"], ranges)
     return run

@@ -1,6 +1,7 @@
 """A result in the forms of other tools: SymPy, LaTeX, MathML and ArviZ."""
 
 import html
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -24,6 +25,8 @@ def _expression(node: Node, variable: Callable[[Node], Any]) -> Any:
     import sympy
 
     args = [_expression(arg, variable) for arg in node.args]
+    if node.op == "number" and node.number == math.pi:
+        return sympy.pi
     if node.op == "number":
         return (
             sympy.Integer(node.number) if node.number.is_integer() and node.number < 1e4 else sympy.Float(node.number)
@@ -32,7 +35,7 @@ def _expression(node: Node, variable: Callable[[Node], Any]) -> Any:
         return variable(node)
     if node.op == "call":
         return getattr(sympy, "Abs" if node.name == "abs" else node.name)(*args)
-    return sympy.Function(node.name)(*args) if node.op == "custom" else _OPERATORS[node.op](*args)
+    return sympy.Function(tree.called(node))(*args) if node.op in tree.CALLS else _OPERATORS[node.op](*args)
 
 
 def to_sympy(run: Run) -> dict[str, Any]:
@@ -53,7 +56,7 @@ def to_sympy(run: Run) -> dict[str, Any]:
 
 
 class _Latex:
-    times = r"\,"
+    times, pi = r"\,", r"\pi"
 
     def __init__(self, delays: list[str]) -> None:
         self.suffixes = [name.removeprefix("tau").lstrip("_") for name in delays]
@@ -83,7 +86,7 @@ class _Latex:
 
 
 class _MathML(_Latex):
-    times = '<mspace width="0.2em"/>'
+    times, pi = '<mspace width="0.2em"/>', "<mi>&pi;</mi>"
 
     def name(self, text: str) -> str:
         return f"<mi>{html.escape(text)}</mi>"
@@ -119,7 +122,7 @@ def _typeset(node: Node, style: _Latex, bracket: tuple[str, ...] = ()) -> str:
     sums = ("+", "-", "neg")
     match node.op:
         case "number":
-            text = _number(node.number, style, 10)
+            text = style.pi if node.number == math.pi else _number(node.number, style, 10)
         case "constant":
             text = style.name(node.name)
         case "variable":
@@ -128,8 +131,8 @@ def _typeset(node: Node, style: _Latex, bracket: tuple[str, ...] = ()) -> str:
                 if node.slot
                 else ""
             )
-        case "call" | "custom":
-            text = style.name(node.name) + style.brackets(
+        case "call" | "custom" | "unknown":
+            text = style.name(tree.called(node)) + style.brackets(
                 style.sign(",").join(_typeset(arg, style) for arg in node.args)
             )
         case "neg":

@@ -1,6 +1,6 @@
 """What drives a rollout from outside: its history, and its inputs."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -11,6 +11,7 @@ from torchtide.data.signals import Signal, from_samples
 from torchtide.data.sources import as_table, as_tensor
 from torchtide.data.timing import Clock, find_time, numbers, read_time
 from torchtide.errors import InputError, shorten
+from torchtide.model.form import FILTER, role_of
 from torchtide.posterior.run import Run
 from torchtide.solve.history import is_sampled
 from torchtide.solve.rates import Input
@@ -27,17 +28,23 @@ def _by_name(run: Run, given: Mapping[str, Any], names: tuple[str, ...], what: s
     return [values[name] for name in names]
 
 
+def at_rest(levels: Tensor, measured: Sequence[str], hidden: Sequence[str]) -> Tensor:
+    """With a discovery's hidden states: a filter equals its state, and the others are zero."""
+    roles = (role_of(name, measured) for name in hidden)
+    return torch.cat([levels, *(levels[..., owner, None] * (role == FILTER) for role, owner in roles)], -1)
+
+
 def history_of(run: Run, history: Any, count: int) -> Any:
     """A history for `ddeint` whose state has the shape (count, states)."""
     like, states = run.data.like, len(run.library.states)
 
-    # The hidden derivatives of a discovery may be left out: then the state starts from rest.
+    # The hidden states of a discovery may be left out: then it starts from rest.
     names = run.library.states if run.is_given else run.data.states
 
     def state(value: Any) -> Tensor:
         value = as_tensor(value, "The history", like.device)
         if len(names) < states and value.shape[-1:] in ((), (1,), (len(names),)):
-            value = torch.nn.functional.pad(value.expand(*value.shape[:-1], len(names)), (0, states - len(names)))
+            value = at_rest(value.expand(*value.shape[:-1], len(names)), names, run.library.hidden)
         if (
             value.shape[-1:] not in ((), (1,), (states,))
             or value.shape[:-1] not in ((), (1,), (count,))

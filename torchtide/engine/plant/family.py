@@ -1,0 +1,260 @@
+"""A fitted plant as a differential equation, with the components, draws and path that every fit hands on.
+
+Its states are the output and a chain of hidden ones: x' = x_dot + g1 u, x_dot' = x_ddot + g2 u, and so on, where the g
+are the derivatives of the impulse response at its start. With no zeros, all but the last are zero.
+"""
+
+import math
+from functools import cached_property
+
+import torch
+from torch import Generator, Tensor
+
+from torchtide.engine.outcome import Bell, Component, Draws, Path
+from torchtide.engine.path.grid import Grid
+from torchtide.engine.plant.fit import PlantFit, forecast_excess, log_posterior, solve
+from torchtide.engine.plant.plant import GAIN_SD, ar_variance
+from torchtide.engine.plant.response import characteristic, cosine_transform, inverse_cosine_transform
+from torchtide.model.form import BASELINE, DERIVATIVE
+from torchtide.model.model import bend_of
+from torchtide.sampler import random
+from torchtide.terms.library import Direct, Library
+from torchtide.terms.parse import curve
+from torchtide.terms.tree import ONE, Node, variable
+
+_DISTINCT = 128  # draws of the nonlinear parameters; the linear ones and the noise are drawn anew for each copy
+_REFITTED = 2 / 3  # of the record
+_FOLLOWING = 1.5  # for each step: the fastest decay that leaves a forecast its step
+_LEAST_EFFECTIVE = 0.25  # share of them; importance weights are flattened until they leave this many
+
+
+class PlantFamily:
+    def __init__(self, fit: PlantFit, log_mass: float, grid: Grid, rng: Generator) -> None:
+        """Its path lies on the nodes of `grid`."""
+        self.fit, self.log_mass, self.grid, self.rng = fit, log_mass, grid, rng
+        self.plant, self.experiment, self.data = fit.plant, fit.plant.experiment, fit.plant.experiment.data
+        hidden = fit.form.hidden(self.data.states, self.data.states + self.data.inputs)
+        self.chains = list(zip(self.data.states, *hidden[DERIVATIVE], strict=True))
+        self.baselines = [name for row in hidden[BASELINE] for name in row]
+        self.states = (*self.data.states, *(name for row in hidden[DERIVATIVE] for name in row), *self.baselines)
+        lengths = self.plant.dead_times(fit.standard[None])[0].tolist()
+        self.delayed = sorted(fit.form.dead_times, key=lengths.__getitem__)  # the inputs, in the order of their slots
+        slots = [self.delayed.index(k) + 1 if k in self.delayed else 0 for k in range(len(lengths))]
+        self.reads = [variable(name, slot) for name, slot in zip(self.data.inputs, slots, strict=True)]
+        self.valves = {k: curve("curve", self.reads[k]) for k in self.plant.valves}
+        self.functions = {self.valves[k].name: own.curve for k, own in self.plant.valves.items()}
+        self.functions |= {
+            bend_of(s).name: own.curve for s, own in zip(self.data.states, self.plant.bends, strict=False)
+        }
+
+    @cached_property
+    def _covariance_root(self) -> Tensor:
+        identity = torch.eye(self.plant.size, dtype=self.fit.root.dtype, device=self.fit.root.device)
+        root = torch.linalg.solve_triangular(self.fit.root, identity, upper=False).T
+        for place, skews in zip(self.fit.dead_time_places, self.fit.skews, strict=False):
+            along = root[place] / root[place].norm()
+            root = root + (sum(skews) / 2 - 1) * torch.outer(root @ along, along)
+        return root
+
+    @cached_property
+    def _sample(self) -> tuple[Tensor, list[Tensor], Tensor]:
+        """Standard values, each output's linear parameters, and log noises. The first is the mode.
+
+        Laplace's draws leave a curved ridge, so they are resampled by their importance.
+        """
+        shocks = random.normal(self.rng, self.fit.standard, 2 * _DISTINCT, self.plant.size)
+        standard = self.fit.standard + shocks @ self._covariance_root.T
+        log_weights = log_posterior(self.plant, standard) + shocks.square().sum(1) / 2
+        log_weights = (log_weights - log_weights.max()).nan_to_num(0).clamp_min(-1e6)
+        while log_weights.softmax(0).square().sum() * _LEAST_EFFECTIVE * len(standard) > 1:
+            log_weights = 0.7 * log_weights
+        standard = standard[torch.multinomial(log_weights.softmax(0), _DISTINCT, True, generator=self.rng)]
+        standard = torch.cat([self.fit.standard[None], standard])
+        solved, linear = [solve(self.plant, standard, output) for output in range(self.plant.outputs)], []
+        for own in solved:
+            shocks = random.normal(self.rng, own.linear)[..., None]
+            shocks[0] = 0
+            linear.append(own.linear + torch.linalg.solve_triangular(own.root.mT, shocks, upper=True)[..., 0])
+        return standard, linear, torch.stack([own.log_noise for own in solved], 1)
+
+    @cached_property
+    def weights(self) -> dict[tuple[str, Node], Tensor]:
+        """By state and term, for each member of the sample."""
+        (standard, linear, _), experiment, found = self._sample, self.experiment, dict[tuple[str, Node], Tensor]()
+        order, zeros, one = self.plant.order, self.fit.form.zeros, standard.new_ones(len(standard))
+        for output, chain in enumerate(self.chains):
+            poles, residues, _ = self.plant.modes(standard, output)
+            powers = poles[..., None] ** torch.arange(order, device=poles.device)
+            markov, own = (residues @ powers).real * experiment.spread[output], linear[output]
+            found |= {(state, variable(rate)): one for state, rate in zip(chain, chain[1:], strict=False)}
+            decay = characteristic(poles)
+            found |= {
+                (chain[-1], variable(s)): -decay[:, k] for k, s in enumerate(chain) if k >= self.fit.form.integrator
+            }
+            found[chain[-1], ONE] = decay[:, 0] * experiment.centre[output] + own[:, 0] * markov[:, 0, -1]
+            for k, read in enumerate(self.reads):
+                gains = (own[:, 1 + k * (zeros + 1) :, None][:, : zeros + 1] * markov).sum(1) / experiment.input_spread[
+                    k
+                ]
+                for row in range(max(order - 1 - zeros, 0), order):
+                    found[chain[row], Node("+", (read, self.valves[k])) if k in self.valves else read] = gains[:, row]
+                    found[chain[row], ONE] = (
+                        found.get((chain[row], ONE), 0) - gains[:, row] * experiment.input_centre[k]
+                    )
+            if zeros == order:  # the state takes over the level that the direct part would add at the input's mean
+                offset = sum(
+                    self.direct[Direct(chain[0], name)] * mean
+                    for name, mean in zip(self.data.inputs, experiment.input_centre, strict=True)
+                )
+                found[chain[-1], ONE] = found[chain[-1], ONE] - decay[:, 0] * offset
+        return found
+
+    @cached_property
+    def direct(self) -> dict[Direct, Tensor]:
+        """The gain by which each input shows in each output at once, where there are as many zeros as poles."""
+        experiment, count = self.experiment, self.fit.form.zeros + 1
+        return {
+            Direct(state, name): GAIN_SD
+            * self._sample[1][output][:, (k + 1) * count]
+            * experiment.spread[output]
+            / experiment.input_spread[k]
+            for output, state in enumerate(self.data.states if count > self.plant.order else ())
+            for k, name in enumerate(self.data.inputs)
+        }
+
+    def used(self) -> Library:
+        terms = tuple(dict.fromkeys([*(node for _, node in self.weights), *map(variable, self.baselines)]))
+        hidden = self.states[len(self.data.states) :]
+        return Library(self.states, self.data.inputs, terms, self.functions, hidden=hidden, direct=tuple(self.direct))
+
+    def components(self, library: Library, total: float) -> list[Component]:
+        weights = {
+            (library.states.index(state), library.index[node]): Bell.around(float(values[0]), values[1:])
+            for (state, node), values in self.weights.items()
+        }
+        fit, bells = self.fit, {}
+        skews = fit.skews or [(1.0, 1.0)] * len(fit.form.dead_times)
+        for k, place, sides in zip(fit.form.dead_times, fit.dead_time_places, skews, strict=True):
+            mean, sd = float(fit.standard[place]), float(fit.covariance[place, place].sqrt())
+            lower, upper = (Bell.through(self.plant.dead_time.value, mean, sd * side) for side in sides)
+            bells[k] = lower._replace(above=upper.above)
+        delays = tuple(bells[k] for k in self.delayed)
+        constants = {own.name: Bell.around(float(values[0]), values[1:]) for own, values in self.direct.items()}
+        return [Component(math.exp(self.log_mass - total), weights, delays, constants, form=fit.form, exact=fit.exact)]
+
+    @cached_property
+    def _paths(self) -> tuple[Tensor, Tensor]:
+        """(members, nodes, states) in the user's units, and (members, nodes, outputs): what the sensors show."""
+        (standard, linear, log_noise), experiment, states, shown = self._sample, self.experiment, {}, []
+        nodes = [self.grid.times(record) for record in range(len(self.grid.counts))]
+        for output, chain in enumerate(self.chains):
+            centre, spread = experiment.centre[output], experiment.spread[output]
+            for state in [*range(len(chain) - 1, -1, -1), *[None] * bool(self.direct)]:
+                series = [(linear[output][:, None] @ own)[:, 0] for own in self.plant.design(standard, output, state)]
+                own = torch.cat([experiment.at(k, *pair) for k, pair in enumerate(zip(series, nodes, strict=True))], 1)
+                states |= {} if state is None else {chain[state]: own * spread + centre * (not state)}
+            for name, mean in zip(self.data.inputs, experiment.input_centre, strict=True) if self.direct else ():
+                states[chain[0]] = states[chain[0]] - self.direct[Direct(chain[0], name)][:, None] * mean
+            shown.append(self.plant.sense(standard, output, own)[0] * spread + centre)
+            if self.baselines:
+                states[self.baselines[output]] = self._disturbance(output, series, nodes) * spread
+                shown[-1] = shown[-1] + states[self.baselines[output]]
+        return torch.stack([states[name] for name in self.states], -1), torch.stack(shown, -1)
+
+    def _disturbance(self, output: int, series: list[Tensor], nodes: list[Tensor]) -> Tensor:
+        """(members, nodes): a draw of the share of the residuals that is not noise."""
+        (standard, _, log_noise), experiment, parts = self._sample, self.experiment, []
+        samples = experiment.samples(output)
+        shares = (-(-self.plant.log_spectrum(standard, output)).expm1()).split([*map(len, samples)], 1)
+        rows = zip(
+            samples,
+            experiment.sampled(output, series),
+            shares,
+            self.data.records,
+            experiment.values,
+            nodes,
+            strict=True,
+        )
+        for values, states, share, record, all_values, times in rows:
+            if len(values) < 2:
+                parts.append(times.new_zeros(len(standard), len(times)))
+                continue
+            scatter = random.normal(self.rng, share) * share.sqrt() * log_noise[:, output, None].exp()
+            scatter[0] = 0
+            own = inverse_cosine_transform(
+                cosine_transform(values - self.plant.sense(standard, output, states)[0]) * share + scatter
+            )
+            seen = record.times[all_values[:, output].isfinite()]
+            parts.append(own[:, torch.searchsorted(seen, times - experiment.step / 2).clamp_max(len(seen) - 1)])
+        return torch.cat(parts, 1)
+
+    def path(self, numbers: list[int]) -> Path:
+        states, shown = self._paths
+        whole = torch.cat([shown, states[..., shown.shape[2] :]], -1)
+        times = torch.cat([self.grid.times(record) for record in range(len(self.grid.counts))])
+        record, none = self.grid.record.new_tensor(numbers)[self.grid.record], torch.zeros_like(whole[0, 0])
+        return Path(self.grid.step, record, times, whole[0], whole.std(0), none.bool(), none, whole[0] - states[0])
+
+    @property
+    def noise(self) -> Tensor:
+        return self._sample[2][0].exp() * self.experiment.spread
+
+    @property
+    def unexplained(self) -> dict[str, float]:
+        """Here the share of each output's variance that is left to the disturbance."""
+        wander = (
+            (self._paths[0][0, :, len(self.states) - len(self.baselines) :].std(0) / self.experiment.spread) ** 2
+            if self.baselines
+            else []
+        )
+        return {state: min(float(share), 1.0) for state, share in zip(self.data.states, wander, strict=False)}
+
+    def drift(self) -> dict[str, dict[str, float]]:
+        """As `forecast.drift` measures it for other fits. A plant is cheap enough to be fitted again for the test."""
+        early = self.experiment.first_part(_REFITTED)
+        if self.fit.exact or not early.spread.isfinite().all():
+            return {}
+        sds = zip(self.data.states, forecast_excess(self.fit, early), self.experiment.spread.tolist(), strict=True)
+        return {
+            state: {"sd": min(sd, most) / 2, "time": self.data.records[-1].span / 6} for state, sd, most in sds if sd
+        }
+
+    def draws(self, rng: Generator, count: int, library: Library, names: list[str]) -> Draws:
+        (standard, _, log_noise), rows = self._sample, 1 + torch.arange(count, device=self.fit.root.device) % _DISTINCT
+        standard, places = standard[rows], [*map(library.states.index, self.states)]
+        weights = standard.new_zeros(count, len(library.states), len(library.terms))
+        for (state, node), values in self.weights.items():
+            weights[:, library.states.index(state), library.index[node]] = values[rows]
+        delays = standard.new_full((count, library.delay_count), torch.nan)
+        delays[:, : len(self.delayed)] = self.plant.dead_times(standard)[:, self.delayed]
+        half = standard.new_tensor([sum(map(len, self.experiment.samples(k))) / 2 for k in range(self.plant.outputs)])
+        noise = (
+            log_noise[rows].exp()
+            * self.experiment.spread
+            * (half / random.gamma(rng, half.expand(count, -1).contiguous())).sqrt()
+        )
+        tail, forcing = (
+            standard.new_zeros(count, 2, len(library.states)),
+            standard.new_zeros(count, len(library.states), 5),
+        )
+        tail[..., places] = self._paths[0][rows, -2:]
+        if self.baselines:
+            # The baseline follows its forcing within a step, and that is the disturbance.
+            ratio, first, second = self.plant.disturbances(standard, self.grid.step / self.experiment.step)
+            own, rate = places[-len(self.baselines) :], _FOLLOWING / self.grid.step
+            weights[:, own, [library.index[variable(name)] for name in self.baselines]] = -rate
+            sd = rate * ratio * noise / ar_variance(first, second).sqrt()
+            forcing[:, own] = torch.stack([sd, first, second, *(rate * tail[:, k, own] for k in (1, 0))], -1)
+        constants = standard.new_full((count, len(names)), torch.nan)
+        for own in library.direct:
+            constants[:, names.index(own.name)] = self.direct[own][rows] if own in self.direct else 0
+        parts, found = self.plant.split(standard), {}
+        for index, (k, valve) in enumerate(self.plant.valves.items()):
+            found[self.valves[k].name] = valve.coefficients(parts["valves"][:, index])
+        for state, bend, own in zip(self.data.states, self.plant.bends, parts["bends"].unbind(1), strict=False):
+            found[bend_of(state).name] = bend.coefficients(own)
+        coefficients = [found.get(name, standard.new_zeros(count, size)) for name, size in library.unknowns.items()]
+        return Draws(
+            weights, delays, constants, noise, tail, forcing[..., 0], forcing[..., 1:3], forcing[..., 3:], torch.zeros_like(delays),
+            torch.cat([standard[:, :0], *coefficients], 1),
+        )  # fmt: skip

@@ -1,0 +1,221 @@
+"""Plants climb to their Laplace evidence: damped Gauss-Newton steps, with the linear parameters solved for at each."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchtide.engine.path.grid import Grid
+from torchtide.engine.path.problem import MIN_LOG_NOISE
+from torchtide.engine.plant.plant import Experiment, Plant
+from torchtide.engine.plant.response import cosine_transform, inverse_cosine_transform
+from torchtide.model.form import Form
+from torchtide.model.priors import EDGE, log_noise_volume
+
+_NUDGE = 1e-5
+_MAX_STEPS, _LONGEST_STEP = 30, 0.7  # the second in prior standard deviations
+_SETTLED = 0.05  # nats that a further step promises
+_PROFILE = (0.1, 0.3, 0.8, 2.0)  # in Laplace's sds
+_HOPELESS = 10.0  # nats behind the rival, after what the next steps promise
+
+
+@dataclass(frozen=True)
+class Solved:
+    """One output at some standard values, with its linear parameters at their best."""
+
+    linear: Tensor  # (members, linear parameters)
+    root: Tensor  # (members, linear parameters, linear parameters): the Cholesky factor of their precision
+    columns: Tensor  # (members, linear parameters, samples), whitened
+    white: Tensor  # (members, samples): the residual, whitened
+    weights: Tensor  # (members, samples): from the cosines of a residual to white
+    log_noise: Tensor  # (members,)
+    log_density: Tensor  # (members,): with the linear parameters and the noise integrated out
+
+
+def _transform(plant: Plant, output: int, series: Tensor) -> Tensor:
+    parts = series.split([len(own) for own in plant.experiment.samples(output)], -1)
+    return torch.cat([cosine_transform(part) for part in parts if part.shape[-1]], -1)
+
+
+def _sampled_design(plant: Plant, standard: Tensor, output: int) -> Tensor:
+    design = torch.cat(plant.experiment.sampled(output, plant.design(standard, output)), -1)
+    return design.nan_to_num(0, 0, 0).clamp(-1e8, 1e8)
+
+
+def solve(plant: Plant, standard: Tensor, output: int, design: Tensor | None = None) -> Solved:
+    design = _sampled_design(plant, standard, output) if design is None else design
+    values, log_spectrum = torch.cat(plant.experiment.samples(output)), plant.log_spectrum(standard, output)
+    shape, count = (-log_spectrum / 2).exp(), len(values)
+    identity = torch.eye(design.shape[1], dtype=design.dtype, device=design.device)
+    states = values.expand(len(design), -1)  # a bent sensor is linearised about the data, then about the fit
+    log_noise = standard.new_full(standard.shape[:1], MIN_LOG_NOISE)
+    for _ in range(2 if plant.bends else 1):
+        shown, slope = plant.sense(standard, output, states)
+        target = values - shown + slope * states
+        rows = _transform(plant, output, torch.cat([design * slope[:, None], target[:, None]], 1)) * shape[:, None]
+        gram = rows @ rows.mT
+        for _ in range(2):
+            precision = (-2 * log_noise).exp()[:, None, None]
+            root, failed = torch.linalg.cholesky_ex(gram[:, :-1, :-1] * precision * (1 + 1e-12 * identity) + identity)
+            linear = torch.cholesky_solve(gram[:, :-1, -1:] * precision, root)[..., 0].nan_to_num(0, 0, 0)
+            errors = rows[:, -1] - (linear[:, None] @ rows[:, :-1])[:, 0]
+            used, log_noise = log_noise, (errors.square().mean(1).log() / 2).clamp_min(MIN_LOG_NOISE)
+        states = (linear[:, None] @ design)[:, 0]
+    scale = (-used).exp()[:, None]
+    cost = (errors * scale).square().sum(1) + linear.square().sum(1) + log_spectrum.sum(1)
+    log_density = -cost / 2 - count * used - root.diagonal(dim1=1, dim2=2).log().sum(1)
+    log_density += log_noise_volume(count) - count * (math.log(2 * math.pi) / 2 + plant.experiment.spread[output].log())
+    log_density = log_density.masked_fill(failed != 0, -math.inf).nan_to_num(-math.inf, -math.inf, -math.inf)
+    return Solved(linear, root, rows[:, :-1] * scale[..., None], errors * scale, shape * scale, used, log_density)
+
+
+def log_posterior(plant: Plant, standard: Tensor) -> Tensor:
+    total = torch.stack([solve(plant, standard, output).log_density for output in range(plant.outputs)]).sum(0)
+    return total - standard.square().sum(1) / 2
+
+
+def _expand(plant: Plant, standard: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The log posterior, its gradient, and the precision with the linear parameters free to follow."""
+    members, size = standard.shape
+    identity = torch.eye(size + 1, dtype=standard.dtype, device=standard.device)
+    moving = size - math.prod(plant.shapes["disturbances"])  # these change the outputs, the others their spectrum
+    nudged = standard[:, None] + _NUDGE * identity[:, 1:]
+    value, gradient, precision = -standard.square().sum(1) / 2, -standard, identity[1:, 1:].repeat(members, 1, 1)
+    for output in range(plant.outputs):
+        many = nudged[:, : moving + 1].flatten(0, 1)
+        design = _sampled_design(plant, many, output).unflatten(0, (members, -1))
+        own = solve(plant, standard, output, design[:, 0])
+        shown = plant.sense(many, output, (own.linear[:, None, None] @ design).flatten(0, 2))[0].unflatten(
+            0, (members, -1)
+        )
+        slopes = _transform(plant, output, (shown - shown[:, :1]) / _NUDGE)[:, 1:] * own.weights[:, None]
+        taken = torch.linalg.solve_triangular(own.root, own.columns @ slopes.mT, upper=False)
+        value, gradient[:, :moving] = (
+            value + own.log_density,
+            gradient[:, :moving] + (slopes * own.white[:, None]).sum(2),
+        )
+        precision[:, :moving, :moving] += (
+            slopes @ slopes.mT * (1 + 1e-10 * identity[:moving, :moving]) - taken.mT @ taken
+        )
+        if moving < size:
+            logs = plant.log_spectrum(nudged[:, [0, *range(moving + 1, size + 1)]].flatten(0, 1), output)
+            logs = logs.unflatten(0, (members, -1))
+            slopes = (logs[:, 1:] - logs[:, :1]) / _NUDGE
+            leverage = torch.linalg.solve_triangular(own.root, own.columns, upper=False).square().sum(1)
+            free = own.log_noise > MIN_LOG_NOISE  # then the noise follows, and takes up what all cosines share
+            slopes = slopes - slopes.mean(2, True) * free[:, None, None]
+            gradient[:, moving:] += (slopes * (own.white.square() + leverage - 1)[:, None]).sum(2) / 2
+            precision[:, moving:, moving:] += slopes @ slopes.mT / 2
+    return value, gradient.nan_to_num(0, 0, 0), precision.nan_to_num(0, 0, 0)
+
+
+@dataclass(frozen=True, eq=False)
+class PlantFit:
+    plant: Plant
+    standard: Tensor  # (size,)
+    root: Tensor  # (size, size): the Cholesky factor of its precision
+    log_evidence: float  # with the prior of the form, on the scale of the path engine's fits
+    skews: tuple[tuple[float, float], ...] = ()  # of each dead time: its true sds below and above, over Laplace's
+
+    @property
+    def form(self) -> Form:
+        return self.plant.form
+
+    @property
+    def exact(self) -> bool:
+        return not self.form.baseline
+
+    @cached_property
+    def lengths(self) -> list[float]:
+        return sorted(self.plant.dead_times(self.standard[None])[0, list(self.form.dead_times)].tolist())
+
+    @cached_property
+    def covariance(self) -> Tensor:
+        return torch.cholesky_inverse(self.root)
+
+    @property
+    def dead_time_places(self) -> range:
+        first = math.prod(self.plant.shapes["poles"])
+        return range(first, first + len(self.form.dead_times))
+
+    def squared_errors(self, grid: Grid) -> Tensor:
+        """(nodes,): the squared whitened residuals, each at its nearest node."""
+        experiment, total = self.plant.experiment, self.standard.new_zeros(grid.size)
+        for output in range(self.plant.outputs):
+            white = (
+                solve(self.plant, self.standard[None], output).white[0].split([*map(len, experiment.samples(output))])
+            )
+            for record, first, values, own in zip(
+                experiment.data.records, grid.starts, experiment.values, white, strict=True
+            ):
+                nodes = first + ((record.times - record.times[0]) / grid.step).long()[values[:, output].isfinite()]
+                total.index_add_(0, nodes, inverse_cosine_transform(own).square() if len(own) else own)
+        return total
+
+
+def climb(plant: Plant, starts: Tensor, offset: float, rival: float) -> PlantFit | None:
+    """The best of the modes that the starts lead to. `offset` is added to its evidence."""
+    standard, offset = starts.clamp(1 - EDGE, EDGE - 1), offset + plant.form.log_odds
+    value, gradient, precision = _expand(plant, standard)
+    damping, running = torch.full_like(value, 1e-3), value.isfinite()
+    for number in range(_MAX_STEPS if plant.size else 0):
+        damped = precision + torch.diag_embed(damping[:, None] * precision.diagonal(dim1=1, dim2=2))
+        step = torch.linalg.solve_ex(damped, gradient).result.nan_to_num(0, 0, 0)
+        step = step * (_LONGEST_STEP / step.abs().amax(1, True)).clamp_max(1)
+        promise = ((gradient - (precision @ step[..., None])[..., 0] / 2) * step).sum(1)
+        bar = max(rival - offset, float(value.max())) - _HOPELESS if number > 2 else -math.inf
+        running &= ((promise > _SETTLED) | (damping > 1e-3) & (number < 3)) & (value + 10 * promise > bar)
+        if not len(rows := running.nonzero()[:, 0]):
+            break
+        trial = (standard + step)[rows].clamp(1 - EDGE, EDGE - 1)
+        found = _expand(plant, trial)
+        better = found[0] > value[rows]
+        damping[rows] = torch.where(better, damping[rows] / 10, (10 * damping[rows]).clamp_min(1e-4))
+        for old, new in zip((standard, value, gradient, precision), (trial, *found), strict=True):
+            old[rows[better]] = new[better]
+    root, failed = torch.linalg.cholesky_ex(precision)
+    evidence = (value - root.diagonal(dim1=1, dim2=2).log().sum(1)).masked_fill(failed != 0, -math.inf)
+    best, member = evidence.nan_to_num(-math.inf, -math.inf, -math.inf).max(0)
+    return PlantFit(plant, standard[member], root[member], float(best) + offset) if best.isfinite() else None
+
+
+def profiled(fit: PlantFit) -> PlantFit:
+    """With each dead time's width taken from the profile of the posterior.
+
+    To first order a zero or a fast pole is a change of the dead time, so the curvature at the mode can be far too flat.
+    """
+    skews, offsets = [], fit.standard.new_tensor([[-size for size in _PROFILE], _PROFILE])
+    top = log_posterior(fit.plant, fit.standard[None])
+    for place in fit.dead_time_places:
+        ridge = fit.covariance[place] / fit.covariance[place, place].sqrt()
+        points = fit.standard + offsets.view(-1, 1) * ridge
+        value, gradient, precision = _expand(fit.plant, points)
+        gradient[:, place], precision[:, place, place] = 0, 1e30  # the others follow the ridge as it bends
+        step = (
+            torch.linalg.solve_ex(precision, gradient).result.nan_to_num(0, 0, 0).clamp(-_LONGEST_STEP, _LONGEST_STEP)
+        )
+        drops = (top - value.maximum(log_posterior(fit.plant, points + step))).view(2, -1).clamp(1e-3, 1e9)
+        nearest = (drops / 2).log().abs().argmin(1, True)  # to the end of a 95% interval
+        below, above = (offsets.abs() / (2 * drops).sqrt()).gather(1, nearest)[:, 0].clamp_max(1.5).tolist()
+        skews.append((below, above))
+    return replace(
+        fit, skews=tuple(skews), log_evidence=fit.log_evidence + sum(math.log(sum(own) / 2) for own in skews)
+    )
+
+
+def forecast_excess(fit: PlantFit, early: Experiment) -> list[float]:
+    """For each output, the rms by which a refit on the `early` samples misses the others, beyond its own scatter."""
+    plant = Plant(early, fit.form, fit.plant.dead_time, fit.plant.valves, fit.plant.bends)
+    refit, whole, excess = climb(plant, fit.standard[None], 0.0, -math.inf) or fit, fit.plant.experiment, []
+    for output in range(plant.outputs):
+        standard, own = refit.standard[None], solve(plant, refit.standard[None], output)
+        states = own.linear @ torch.cat(whole.sampled(output, plant.design(standard, output)), -1)[0]
+        shown = plant.sense(standard, output, states)[0][0] * early.spread[output] + early.centre[output]
+        errors = torch.cat(whole.samples(output)) * whole.spread[output] + whole.centre[output] - shown
+        seen = sum(map(len, early.samples(output)))
+        excess.append(
+            float((errors[seen:].square().mean() - errors[:seen].square().mean()).clamp_min(0).sqrt().nan_to_num(0))
+        )
+    return excess

@@ -1,0 +1,218 @@
+"""A plant: each output is a linear block of its inputs, with dead times, static curves and a wandering disturbance.
+
+That needs no latent path. The `standard` values, (members, size), set what the outputs are not linear in. The levels,
+numerators and starts are linear. All have the prior N(0, 1).
+"""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchtide.data.records import Dataset
+from torchtide.data.signals import Signal
+from torchtide.engine.plant.response import Drive, complex_expm1, section_poles
+from torchtide.model.form import Form
+from torchtide.model.priors import Prior
+from torchtide.terms.unknown import Curve
+
+CURVE_SIZE = 4  # the leading coefficients of a static curve, which are all that a plant infers
+_TABLE = 256
+_CURVE_SHARE = 0.3  # the usual size of a curve, in sds of its argument
+GAIN_SD = 5.0  # of levels and numerators, in sds of the output over those of the input
+_RATE_SD, _DAMPING_SD = 1.5, 1.3  # of their logarithms, about the record's own pace and critical damping
+# The mean and sd of the logarithms of its sd over the noise's, its frequency in radians a sample, and its damping.
+_DISTURBANCE = ((1.0, 2.0), (-2.0, 1.3), (0.3, 1.0))
+_INTEGRATOR = 1e-5  # the pole that stands for zero, times the record's length
+
+
+class Static:
+    """The leading shapes of a curve, in a table."""
+
+    def __init__(self, curve: Curve, points: Tensor, size: int = CURVE_SIZE) -> None:
+        """Only the first `size` shapes are used."""
+        self.used = torch.arange(CURVE_SIZE, device=points.device) < size
+        self.curve, margin = curve, (points.max() - points.min()) / 2
+        self.first, self.spacing = points.min() - margin, 4 * margin / _TABLE
+        at = self.first + self.spacing * torch.arange(_TABLE + 1).to(points)
+        leading = curve.columns(points, [points])[:, :1].square().sum(1).mean().sqrt().clamp_min(1e-12)
+        self.scale = _CURVE_SHARE * float(points.std() / leading)
+        self.shapes = self.coefficients(torch.eye(CURVE_SIZE).to(at)) @ curve.columns(at, [at]).T
+
+    def coefficients(self, standard: Tensor) -> Tensor:
+        return torch.nn.functional.pad(self.scale * standard * self.used, (0, self.curve.size - standard.shape[-1]))
+
+    def __call__(self, standard: Tensor, levels: Tensor) -> tuple[Tensor, Tensor]:
+        """Its values and slopes at `levels`, (members or 1, samples)."""
+        table, place = (
+            standard @ self.shapes,
+            ((levels - self.first) / self.spacing).nan_to_num(0).clamp(0, _TABLE - 1e-9),
+        )
+        index = place.long().expand(len(table), -1)
+        rise = table.diff(dim=1).gather(1, index)
+        return table.gather(1, index) + rise * place.frac(), rise / self.spacing
+
+
+class Experiment:
+    """The records as plants read them: outputs at their samples, and inputs on even times that reach `ends`."""
+
+    def __init__(
+        self, data: Dataset, signals: Sequence[Sequence[Signal]], outliers: Tensor, ends: Sequence[float], pace: float
+    ) -> None:
+        """`pace` is the time of one radian of the outputs' motion."""
+        self.data, self.step, self.pace, self.signals = data, data.step, pace, signals
+        values = torch.cat([record.states for record in data.records]).masked_fill(outliers, torch.nan)
+        self.centre, self.spread = values.nanmean(0), torch.stack([own[own.isfinite()].std() for own in values.T])
+        self.values = ((values - self.centre) / self.spread).split([len(record.times) for record in data.records])
+        self.times = [
+            r.times[0] + self.step * torch.arange(math.ceil((end - float(r.times[0])) / self.step) + 2).to(r.times)
+            for r, end in zip(data.records, ends, strict=True)
+        ]
+        self.drives = [[Drive(u, t, self.step) for u in own] for own, t in zip(signals, self.times, strict=True)]
+        self.inputs = [torch.cat([own[k].levels for own in self.drives]) for k in range(len(data.inputs))]
+        self._seen = [[y[:, k].isfinite() for y in self.values] for k in range(values.shape[1])]
+        self._samples = [
+            [y[seen, k] for y, seen in zip(self.values, own, strict=True)] for k, own in enumerate(self._seen)
+        ]
+        self.input_centre = [float(own.mean()) for own in self.inputs]
+        self.input_spread = [float((own.amax() - own.amin()) / 3) or 1.0 for own in self.inputs]
+
+    def first_part(self, share: float) -> "Experiment":
+        """With the outputs after this share of the last record unseen."""
+        last, outliers = self.data.records[-1], torch.cat(self.values).isnan()
+        outliers[len(outliers) - len(last.times) :] |= (last.times > last.times[0] + share * last.span)[:, None]
+        return Experiment(self.data, self.signals, outliers, [float(own[-2]) for own in self.times], self.pace)
+
+    def samples(self, output: int) -> list[Tensor]:
+        return self._samples[output]
+
+    def at(self, record: int, series: Tensor, times: Tensor) -> Tensor:
+        """Series (..., even times) at other times, by the cubic through the four nearest."""
+        place = ((times - self.times[record][0]) / self.step + 1e-9).clamp(0, series.shape[-1] - 1)
+        if not (place.frac() > 1e-6).any():
+            return series.index_select(-1, place.long())
+        first = (place.long() - 1).clamp(0, max(series.shape[-1] - 4, 0))
+        nodes = range(min(4, series.shape[-1]))
+        weights = (math.prod((place - first - j) / (k - j) for j in nodes if j != k) for k in nodes)
+        return torch.stack([series[..., first + k] * weight for k, weight in enumerate(weights)]).sum(0)
+
+    def sampled(self, output: int, series: list[Tensor]) -> list[Tensor]:
+        """The series of each record at the samples of an output."""
+        rows = zip(self.data.records, self._seen[output], series, strict=True)
+        return [self.at(k, own, record.times[seen]) for k, (record, seen, own) in enumerate(rows)]
+
+
+class Plant:
+    def __init__(
+        self, experiment: Experiment, form: Form, dead_time: Prior, valves: dict[int, Static], bends: list[Static]
+    ) -> None:
+        self.experiment, self.form, self.dead_time = experiment, form, dead_time
+        self.valves, self.bends = valves if form.valve else {}, bends if form.bend else []
+        self.outputs, self.order = len(experiment.centre), form.order
+        counts = {
+            "poles": (self.outputs, self.order - form.integrator),
+            "dead_times": (len(form.dead_times), 1),
+            "valves": (len(self.valves), CURVE_SIZE),
+            "bends": (len(self.bends), CURVE_SIZE),
+            "disturbances": (self.outputs * form.baseline, len(_DISTURBANCE)),
+        }
+        self.shapes, self.size = counts, sum(rows * width for rows, width in counts.values())
+
+    def split(self, standard: Tensor) -> dict[str, Tensor]:
+        """Each part as (members, rows, width)."""
+        parts = standard.split([rows * width for rows, width in self.shapes.values()], 1)
+        return {name: own.view(len(own), *shape) for (name, shape), own in zip(self.shapes.items(), parts, strict=True)}
+
+    @cached_property
+    def pole_prior(self) -> tuple[Tensor, Tensor]:
+        """The means and sds of what `section_poles` takes."""
+        count = self.order - self.form.integrator
+        rows = [(0.0, _DAMPING_SD) if k % 2 else (-math.log(self.experiment.pace), _RATE_SD) for k in range(count)]
+        return self.experiment.centre.new_tensor(rows).view(count, 2).unbind(1)  # type: ignore[return-value]
+
+    def poles(self, standard: Tensor) -> tuple[Tensor, Tensor]:
+        """(members, outputs, order), and the time (members, outputs) that scales the powers of s."""
+        mean, sd = self.pole_prior
+        poles, extra = (
+            section_poles(mean + sd * self.split(standard)["poles"], self.experiment.step),
+            self.form.integrator,
+        )
+        time = (-(poles.abs().log().sum(-1) - extra * math.log(self.experiment.pace)) / self.order).exp()
+        origin = -_INTEGRATOR / self.experiment.data.longest_span
+        return torch.nn.functional.pad(poles, (0, int(extra)), value=origin), time
+
+    def dead_times(self, standard: Tensor) -> Tensor:
+        """(members, inputs)."""
+        found = standard.new_zeros(len(standard), len(self.experiment.inputs))
+        found[:, list(self.form.dead_times)] = self.dead_time.value(self.split(standard)["dead_times"][..., 0])
+        return found.clamp_min(0)
+
+    def disturbances(self, standard: Tensor, samples: float = 1.0) -> tuple[Tensor, Tensor, Tensor]:
+        """(members, outputs) thrice: its sd over the noise's, and its AR coefficients over so many samples."""
+        mean, sd = standard.new_tensor(_DISTURBANCE).T
+        logs = mean + sd * self.split(standard)["disturbances"]
+        poles = (section_poles(logs[..., 1:], 1.0) * samples).exp()
+        return logs[..., 0].exp(), poles.sum(-1).real, -poles.prod(-1).real
+
+    def log_spectrum(self, standard: Tensor, output: int) -> Tensor:
+        """(members, samples): the variance of each cosine of each record's errors, over the noise's."""
+        sizes = [len(own) for own in self.experiment.samples(output)]
+        if not self.form.baseline:
+            return standard.new_zeros(len(standard), sum(sizes))
+        cosines = torch.cat([(math.pi * torch.arange(n).to(standard) / max(n, 1)).cos() for n in sizes])
+        ratio, first, second = (own[:, output, None] for own in self.disturbances(standard))
+        gain = ((1 - second) * cosines - first).square() + (1 + second).square() * (1 - cosines.square())
+        return (ratio**2 / (gain * ar_variance(first, second))).log1p()
+
+    def modes(self, standard: Tensor, output: int) -> tuple[Tensor, Tensor, Tensor]:
+        """The poles; the residues (members, zeros + 1, order) of the numerator's terms; and those of the starts."""
+        poles, time = (own[:, output] for own in self.poles(standard))
+        powers = (poles * time[:, None])[:, None] ** torch.arange(self.order + 1, device=poles.device)[:, None]
+        starts = torch.linalg.inv_ex(powers[:, :-1]).inverse.mT
+        return (
+            poles,
+            GAIN_SD * powers[:, : self.form.zeros + 1] * starts[:, -1:] / time[:, None, None],
+            GAIN_SD * starts,
+        )
+
+    def design(self, standard: Tensor, output: int, state: int | None = None) -> list[Tensor]:
+        """For each record (members, linear parameters, even times): the level, the numerators, and the starts.
+
+        It gives the output, or the `state` of that number. The first state lacks what an input adds directly.
+        """
+        experiment, (poles, residues, starts) = self.experiment, self.modes(standard, output)
+        residues, starts = (own * poles[:, None] ** (state or 0) for own in (residues, starts))
+        valves, dead_times, designs = self.split(standard)["valves"], self.dead_times(standard), []
+        for record, drives in enumerate(experiment.drives):
+            decays = complex_expm1(poles[..., None] * drives[0].elapsed) if self.form.free_start else None
+            held = (-torch.ones_like(poles[..., None]) if decays is None else decays) / poles[..., None]
+            constant = (residues @ held).real.expand(-1, -1, len(drives[0].elapsed))  # the response to a lasting one
+            parts = [constant[:, :1]]
+            for k, drive in enumerate(drives):
+                levels = drive.levels[None]
+                if valve := self.valves.get(k):
+                    levels = levels + valve(valves[:, list(self.valves).index(k)], levels)[0]
+                levels = (levels - experiment.input_centre[k]) / experiment.input_spread[k]
+                parts.append(drive.respond(levels, poles, residues, dead_times[:, k]) + levels[:, :1, None] * constant)
+                if self.form.zeros == self.order and state is None:
+                    parts[-1][:, -1] += GAIN_SD * levels[:, 1:]
+            if decays is not None:
+                free = (starts @ (decays + 1)).real
+                parts += [free * (other == record) for other in range(len(experiment.drives))]
+            designs.append(torch.cat(parts, 1))
+        return designs
+
+    def sense(self, standard: Tensor, output: int, states: Tensor) -> tuple[Tensor, Tensor]:
+        """What the sensor shows of standardised states (members, samples), and its slope there."""
+        if not self.bends:
+            return states, torch.ones_like(states[:, :1])
+        centre, spread = self.experiment.centre[output], self.experiment.spread[output]
+        bend, slope = self.bends[output](self.split(standard)["bends"][:, output], centre + spread * states)
+        return states + bend / spread, 1 + slope
+
+
+def ar_variance(first: Tensor, second: Tensor) -> Tensor:
+    """Of the AR(2) process with these coefficients and innovations of variance one."""
+    return (1 - second) / ((1 + second) * (1 - second - first) * (1 - second + first))

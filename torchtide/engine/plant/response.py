@@ -1,0 +1,106 @@
+"""Exact responses of linear blocks to sampled inputs, as sums of modes. Dead times need not be whole samples."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from scipy.fft import next_fast_len
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchtide.data.signals import Signal
+
+_FASTEST = 4.0  # poles per sample; a faster one changes no sample, and would only make forecasts stiff
+
+
+def section_poles(logs: Tensor, step: float) -> Tensor:
+    """(..., order), from the log frequency and log damping of each second-order section, then one log rate."""
+    pairs = logs.shape[-1] // 2
+    frequency, damping = logs[..., : 2 * pairs : 2].exp(), logs[..., 1 : 2 * pairs : 2].exp()
+    fast = damping + (damping.square() - 1 + 0j).sqrt()
+    poles = -torch.cat([frequency * fast, frequency / fast, logs[..., 2 * pairs :].exp() + 0j], -1)
+    return poles / (1 + (poles.abs() * step / _FASTEST) ** 4) ** 0.25
+
+
+def section_logs(poles: Sequence[complex]) -> list[float]:
+    """The inverse of `section_poles`, but for its limit. Real poles are paired by size, and kept a little apart."""
+    swings = [pole for pole in poles if pole.imag > 1e-9 * abs(pole)]
+    rates = sorted(abs(pole) for pole in poles if abs(pole.imag) <= 1e-9 * abs(pole))
+    rates = [rate * 1.01**k for k, rate in enumerate(rates)]
+    pairs = [(abs(pole), -pole.real / abs(pole)) for pole in swings]
+    pairs += [(math.sqrt(a * b), (a + b) / 2 / math.sqrt(a * b)) for a, b in zip(rates[::2], rates[1::2], strict=False)]
+    return [math.log(value) for value in (*(part for pair in pairs for part in pair), *rates[len(rates) // 2 * 2 :])]
+
+
+def characteristic(poles: Tensor) -> Tensor:
+    """(..., order): the coefficients of s^0, s^1, ... of the monic polynomial with these roots."""
+    coefficients = torch.ones_like(poles[..., :1])
+    for pole in poles.unbind(-1):
+        coefficients = pad(coefficients, (1, 0)) - pole[..., None] * pad(coefficients, (0, 1))
+    return coefficients[..., :-1].real
+
+
+def arx_poles(output: Tensor, inputs: Tensor, order: int, step: float) -> list[complex]:
+    """The continuous poles of the least-squares ARX model, made stable; none if there are too few samples."""
+    count = min(len(output), inputs.shape[1])
+    if count < 4 * (order + 1) * (len(inputs) + 1):
+        return []
+    lags = torch.cat([output[None, :count], inputs[:, :count]]).unfold(1, order + 1, 1).transpose(0, 1).flatten(1)
+    lags = lags - lags.mean(0)
+    others = torch.cat([lags[:, :order], lags[:, order + 1 :]], 1)
+    weights = torch.linalg.pinv(others, rtol=1e-10) @ lags[:, order]
+    roots = np.roots([1, *(-weights[:order].flip(0)).tolist()])
+    poles = np.log(np.where(roots.imag == 0, np.abs(roots) + 1e-3, roots) + 0j) / step
+    return [complex(-max(abs(pole.real), 1e-3 * abs(pole), 1e-9 / step), pole.imag) for pole in poles]
+
+
+def complex_expm1(exponent: Tensor) -> Tensor:
+    """From real functions, which torch vectorises."""
+    rise, half = exponent.real.contiguous().expm1(), exponent.imag / 2
+    sine = half.sin()
+    size = 2 * sine * (rise + 1)
+    return torch.complex(rise - size * sine, size * half.cos())
+
+
+class Drive:
+    """One input on the even times of one record. `levels[0]` is its level before them."""
+
+    def __init__(self, signal: Signal, times: Tensor, step: float) -> None:
+        self.held, self.step, self.elapsed = signal.held, step, times - times[0]
+        before = signal(times[:1] - step)
+        self.levels = torch.cat([before, signal(times + step / 2, step) if signal.held else signal(times)])
+
+    def respond(self, levels: Tensor, poles: Tensor, residues: Tensor, dead_time: Tensor) -> Tensor:
+        """(members, blocks, times): the response of each block to the changes of `levels`, (members or 1, times + 1).
+
+        `poles` is (members, order), `residues` (members, blocks, order) and `dead_time` (members,).
+        """
+        count = len(self.elapsed)
+        exponent = poles[..., None] * (self.elapsed - dead_time[:, None]).clamp_min(0)[:, None]
+        modes, changes = complex_expm1(exponent) / poles[..., None], levels.diff(dim=1)
+        if not self.held:  # straight lines, through values that give them the spectrum of the smooth signal
+            slopes = changes[:, 1:]
+            slopes = slopes - pad(slopes.diff(n=2, dim=1), (1, 1)) / 12
+            modes = (modes - exponent / poles[..., None]) / poles[..., None]
+            changes = pad(slopes, (1, 1)).diff(dim=1) / self.step
+        length = next_fast_len(2 * count, real=True)
+        spectrum = torch.fft.rfft((residues @ modes).real, length) * torch.fft.rfft(changes, length)[:, None]
+        return torch.fft.irfft(spectrum, length)[..., :count]
+
+
+def cosine_transform(series: Tensor) -> Tensor:
+    """The orthonormal DCT-II of the last axis, which makes stationary noise nearly independent."""
+    count = series.shape[-1]
+    turns = torch.arange(count, dtype=series.dtype, device=series.device) * (math.pi / 2 / count)
+    weights = torch.polar(torch.full_like(turns, math.sqrt(2 / count)), -turns)
+    weights[0] /= math.sqrt(2)
+    return (torch.fft.rfft(series, 2 * count)[..., :count] * weights).real
+
+
+def inverse_cosine_transform(spectrum: Tensor) -> Tensor:
+    count = spectrum.shape[-1]
+    turns = torch.arange(count, dtype=spectrum.dtype, device=spectrum.device) * (math.pi / 2 / count)
+    weights = torch.polar(torch.full_like(turns, math.sqrt(2 * count)), turns)
+    weights[0] *= math.sqrt(2)
+    return torch.fft.irfft(spectrum * weights, 2 * count)[..., :count]

@@ -1,0 +1,158 @@
+"""The problem of each form, built on the plain one; and a fit carried from one form to another."""
+
+import math
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import torch
+
+from torchtide.data.records import Dataset
+from torchtide.engine.path import prepare
+from torchtide.engine.path.forcing import Forcing
+from torchtide.engine.path.problem import Point, Problem
+from torchtide.engine.path.refine import Fit, refine
+from torchtide.errors import InputError
+from torchtide.methods.auto.models import with_library
+from torchtide.model.form import BASELINE, DERIVATIVE, FILTER, Form
+from torchtide.model.model import Lag, Reading, bend_of, shown
+from torchtide.model.priors import Prior
+from torchtide.terms import tree
+from torchtide.terms.families import Families
+from torchtide.terms.library import Library, build_library
+from torchtide.terms.parse import curve, parse
+from torchtide.terms.tree import Node, variable
+from torchtide.terms.unknown import Curve
+
+_BEND = 0.5  # the usual scale of a sensor's curve, in sds of its state
+FAST_LAG = 0.3  # radians of the motion: a lag that a simpler model would overlook
+SENSOR_TIME = "T_sensor"
+
+
+def curve_for(state: int, *args: Node) -> Node:
+    """Each equation has unknown functions of its own."""
+    return curve(f"curve{state + 1 if state else ''}", *args)
+
+
+class Forms:
+    def __init__(self, data: Dataset, smoothed: prepare.Smoothed, plain: Problem, longest_delay: float) -> None:
+        start = replace(plain.smooth, forcing=plain.bounded(plain.smooth.forcing))
+        if (empty := refine(plain, [start], tolerance=1.0)[0]) is None:
+            raise InputError("No smooth path fits the data: check the time column and the values.")
+        if plain.library.inputs:  # rows that an equation skips must not get a suppler forcing than its own
+            plain = replace(plain, smooth=replace(plain.smooth, forcing=empty.point.forcing))
+        self.empty = replace(empty, problem=plain)  # the equation with no terms
+        self.data, self.plain, self.longest_delay = data, plain, longest_delay
+        self.whole = len(smoothed.outliers) == data.row_count  # else they are one stretch of long data
+        self._smoothed, self._built = smoothed, {Form(): plain}
+
+    @cached_property
+    def other_scale(self) -> prepare.Smoothed | None:
+        return prepare.on_other_scale(self.data, self._smoothed)
+
+    def smoothed(self, form: Form) -> prepare.Smoothed:
+        return (form.other_scale and self.other_scale) or self._smoothed
+
+    def __getitem__(self, form: Form) -> Problem:
+        if form not in self._built:
+            self._built[form] = self._build(form)
+        return self._built[form]
+
+    def _library(self, form: Form) -> Library:
+        plain, measured = self.plain.library, self.plain.library.states
+        hidden = form.hidden(measured, measured + plain.inputs)
+        derivatives, filters = [list(measured), *hidden[DERIVATIVE]], [list(measured), *hidden[FILTER]]
+        moving, driven = [name for row in derivatives + filters[1:] for name in row], derivatives[-1]
+        states = (*moving, *(name for row in hidden[BASELINE] for name in row))
+        library, barred = replace(plain, states=states), set(plain.forbidden)
+        if form.order > 1 or form.smooth:
+            positive = (self.plain.levels.amin(0) > 0).tolist()
+            families, costs = (
+                Families(measured, plain.inputs, " ".join(plain.names)),
+                dict.fromkeys(["1", *moving], 0.0),
+            )
+            if not form.smooth:
+                costs |= families.second_order(derivatives[1], positive) if form.derivatives else families.linear()
+            library = build_library(list(costs), states, plain.inputs, plain.delay_count, {}, {}, costs)
+            # What the user has forbidden for a state is forbidden for its derivative.
+            barred = {(states.index(driven[s]), library.index.get(plain.terms[k], -1)) for s, k in plain.forbidden}
+        fixed = [
+            (s, variable(rate)) for own in zip(*derivatives, strict=True) for s, rate in zip(own, own[1:], strict=False)
+        ]
+        for chain in zip(*filters, strict=True):
+            fixed += [
+                (h, parse(f"({s}-{h})/{form.filter_time}", states)) for s, h in zip(chain, chain[1:], strict=False)
+            ]
+        for state, (_, (arg, *others), *_) in sorted(form.curves):
+            if form.anticipation and arg.slot and arg.name in measured:
+                rate = variable(derivatives[1][measured.index(arg.name)], arg.slot)
+                arg = Node("+", (arg, Node("*", (Node("constant", name=SENSOR_TIME), rate))))
+            fixed.append((driven[state], curve_for(state, arg, *others)))
+        fixed += [(name, curve_for(state, *map(variable, moving))) for state, name in enumerate(driven) if form.smooth]
+        terms = tuple(dict.fromkeys([*library.terms, *(node for _, node in fixed)]))
+        barred |= {
+            (s, k) for s, name in enumerate(states) for k in range(len(terms))
+            if name not in driven or k >= len(library.terms)
+        }  # fmt: skip
+        for state, node in form.curves:  # it has a level and a slope of its own
+            own = (k for k, read in enumerate(library.variables) if {*read} <= {*tree.variables(node)})
+            barred |= {(states.index(driven[state]), term) for term in own}
+        return replace(
+            library,
+            terms=terms,
+            functions=plain.functions,
+            forbidden=frozenset(barred),
+            fixed=frozenset((states.index(state), terms.index(node)) for state, node in fixed),
+            hidden=states[len(measured) :],
+            filters=tuple(moving[len(measured) * len(derivatives) :]),
+            baselines=states[len(moving) :],
+        )
+
+    def _build(self, form: Form) -> Problem:
+        library, model, grid, smoothed = self._library(form), self.plain.model, self.plain.grid, self.smoothed(form)
+        base = smoothed.problem if form.other_scale else self.plain
+        problem = prepare.with_parts(replace(base, model=replace(model, library=library)), form)
+        amplitudes = {n: float(problem.speed[s]) for s, k in library.fixed for n in tree.unknowns(library.terms[k])}
+        functions: Any = library.functions
+        for state, levels in zip(library.measured if form.bend else (), self.plain.levels.T, strict=False):
+            functions.setdefault(bend_of(state).name, Curve.over(levels[:, None], bend_only=True))
+            amplitudes[bend_of(state).name] = _BEND * float(levels.std())
+        readings = [Reading(state, shown(library, state, form.bend), "") for state in library.measured]
+        priors, lags = dict(model.priors), model.lags
+        if form.anticipation:
+            priors[SENSOR_TIME] = Prior(math.log(problem.radian * FAST_LAG), 0.7, log=True)
+        if form.spread:
+            lags = (Lag.named(lags[0].name, spread=True),)
+            priors[lags[0].constants[1]] = Prior.between(grid.step / 2, max(self.longest_delay / 2, 2 * grid.step))
+        own: dict[str, Any] = {"lags": lags, "readings": tuple(readings), "amplitudes": amplitudes, "form": form}
+        model = replace(problem.model, log_offset=smoothed.log_constant - self._smoothed.log_constant, **own)
+        return with_library(replace(problem, model=model), library, {}, priors)[0]
+
+    def carry(self, fit: Fit, form: Form) -> Point:
+        """As much of a fit as another form can take. An equation that moves to another state starts anew."""
+        old, new, point, was = fit.problem, self[form], fit.point, fit.problem.model.form
+        states, count = new.library.states, len(new.library.measured)
+        known = dict(zip(old.library.states, old.scale.restore(point.path).T, strict=True))
+        levels = torch.stack([known[name] for name in states[:count]], 1)
+        if was.bend > form.bend or was.baseline > form.baseline or was.other_scale != form.other_scale:
+            levels, known = new.levels[:, :count], {}
+        guesses = torch.cat([levels, prepare.hidden_levels(new.grid, levels, form)], 1)
+        path = new.scale.standardise(torch.stack([known.get(*pair) for pair in zip(states, guesses.T, strict=True)], 1))
+        same, allowed = was.derivatives == form.derivatives, set(new.library.allowed)
+        log_noise, log_sd, memory = (own.clone() for own in (new.smooth.log_noise, *vars(new.smooth.forcing).values()))
+        for state, name in enumerate(states):
+            if name in old.library.states and was.other_scale == form.other_scale:
+                log_noise[state] = point.log_noise[own := old.library.states.index(name)]
+                if same or name in new.library.baselines:
+                    log_sd[state], memory[state] = point.forcing.log_sd[own], point.forcing.memory[own]
+        entries = (((s, new.library.index.get(old.library.terms[k], -1)), w) for (s, k), w in point.weights.items())
+        start = replace(
+            point,
+            path=path.where(path.isfinite(), new.smooth.path),
+            log_noise=log_noise,
+            rounding=torch.zeros_like(path),
+            forcing=new.bounded(Forcing(log_sd, memory)),
+            functions={n: own for n, own in point.functions.items() if same or n.startswith("bend(")},
+        )
+        weights = {entry: weight for entry, weight in entries if same and entry in allowed}
+        return new.with_equation(start, weights, point.standard, point.lead > 0 or not fit.delays)

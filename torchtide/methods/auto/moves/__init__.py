@@ -1,0 +1,23 @@
+"""Every move, in the order in which they are offered: first what is cheap, or what later ones build on."""
+
+from torchtide.methods.auto.moves import parts, plants, surveys, terms
+
+MOVES = (
+    plants.PLANTS,
+    surveys.FIRST,
+    terms.CHANGE,
+    parts.CURVE_OF_THE_PAST,
+    parts.MEMORY,
+    surveys.SECOND_ORDER,
+    terms.COLOUR,
+    surveys.AGAIN,
+    terms.SHORTER,
+    *parts.ADDITIONS,
+    terms.NAME_THE_CURVE,
+    terms.SKIP_THE_START,
+    terms.WHITEN,
+    surveys.SEASONS,
+    parts.LAG_FOR_THE_DELAY,
+    terms.REMOVE_THE_DELAY,
+    terms.FINISH,
+)

@@ -1,0 +1,274 @@
+"""Moves between forms: each adds or removes a part. Its prior odds are in `model/form.py`."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import torch
+
+from torchtide.engine.path.pool import AS_GOOD
+from torchtide.engine.path.problem import MIN_LOG_NOISE, SHORT, Point, Problem
+from torchtide.engine.path.refine import Fit
+from torchtide.engine.path.regression import regress
+from torchtide.engine.path.starts import loosen
+from torchtide.methods.auto.forms import FAST_LAG
+from torchtide.methods.auto.moves.surveys import may_hide_states, once
+from torchtide.methods.auto.search import Move, Search, Starts
+from torchtide.model.form import Form
+from torchtide.terms import tree
+from torchtide.terms.library import Library
+
+_MOST_DELAYS, _PEAKS, _PEAK_REACH = 120, 2, 25.0  # that are scanned for a curve; and the peaks that get a fit
+_LADDER = (2.0, 3.0)  # radians of the motion
+_PART_REACH = 10.0  # nats behind the leader, within which one more part may make up the gap
+_RETRY = 30.0  # nats by which a side must have improved before a part that it declined is offered again
+_DOUBT = 30.0  # nats between the two sides, under which a delay may only make up for a missing lag
+_MOST_ORDER = 4
+_SPREADS = (0.15, 0.4)  # of the delay: where the fits of a spread one start
+_NOISE_MEMORIES = (0.0, 0.5, 0.7, 0.85, 0.93, 0.97, 0.99)  # each is tried from the one before
+_MOST_SLOW_NOISE = 0.35  # of a state's sd; slow noise that is larger is part of the process, and forcing describes it
+
+
+def _with_linear_terms(problem: Problem, point: Point, delayed: bool = False) -> Point:
+    library: Library = problem.library
+    names = {"1", *library.states, *library.inputs, *(f"{state}_tau" for state in library.measured if delayed)}
+    entries = [(s, k) for s, k in library.allowed if library.names[k] in names or (s, k) in library.required]
+    return problem.with_equation(point, dict.fromkeys(entries, 0.0) | point.weights, point.standard, point.lead > 0)
+
+
+def _start(search: Search, fit: Fit, form: Form) -> Point:
+    """What changes an equation is first regressed on the fit's path; what does not starts from the fit itself."""
+    problem, point = search.forms[form], search.forms.carry(fit, form)
+    lags = form.derivatives - form.anticipation - fit.form.derivatives + fit.form.anticipation
+    if lags and fit.delays:  # a fit counts a lag that it lacks as part of its delay
+        name, delay = problem.model.lags[0].name, fit.lengths[0]
+        shifted = delay - lags * min(problem.radian * FAST_LAG, 0.15 * delay)
+        point = replace(point, standard=point.standard | {name: problem.model.priors[name].standard(shifted)})
+    if replace(fit.form.with_sensor_of(form), spread=form.spread) != form:
+        return loosen(
+            problem,
+            regress(
+                problem,
+                [_with_linear_terms(problem, point, bool(fit.delays) and not problem.model.slots(point.weights))],
+            )[0][0],
+            True,
+        )
+    if form.other_scale != fit.form.other_scale or form.baseline > point.coloured:
+        return loosen(problem, point, True)
+    return loosen(problem, point, point.coloured, gently=True)
+
+
+def _scan(search: Search, fit: Fit, form: Form) -> tuple[float, Problem, list[Point]]:
+    """The linear terms and the form's curves at every delay: the best score, and starts at the peaks."""
+    problem, start = search.forms[form], replace(search.forms.carry(fit, form), lead=1)
+    prior, like = problem.model.priors[name := problem.model.lags[0].name], start.path
+    low, high = prior.value(-4), prior.value(4)
+    count = min(int((high - low) / problem.grid.step), _MOST_DELAYS) + 1
+    delays = torch.linspace(low, high, count, dtype=like.dtype, device=like.device)
+    points = (replace(start, standard=start.standard | {name: prior.standard(delay)}) for delay in delays.tolist())
+    found, scores = regress(problem, [_with_linear_terms(problem, point, not form.curves) for point in points], True)
+    search.pool.work.spent += 2 * count * like.numel()
+    # On a path that is held still, x - x_tau at a short delay is the derivative itself.
+    scores = scores.masked_fill(delays < min(SHORT * problem.radian, high / 2), -torch.inf)
+    padded = torch.nn.functional.pad(scores, (1, 1), value=-torch.inf)
+    peaks = (scores >= padded[:-2]) & (scores >= padded[2:]) & (scores > scores.max() - _PEAK_REACH)
+    best = scores.masked_fill(~peaks, -torch.inf).topk(min(_PEAKS, int(peaks.sum()))).indices.tolist()
+    if not form.derivatives:  # under strong forcing the ranking is poor, so the textbook delays are fitted too
+        known = [fit.lengths[0] for fit in search.leaders() if fit.delays] + [turn * problem.radian for turn in _LADDER]
+        for index in (int((delays - delay).abs().argmin()) for delay in known if delay > SHORT * problem.radian):
+            best += [index] * all(abs(delays[index] - delays[other]) > problem.radian / 2 for other in best)
+    return float(scores.max()), problem, [loosen(problem, found[index], True) for index in best]
+
+
+def curve_of_the_past(search: Search, _: list[Fit]) -> Starts:
+    """The form of most delay models: a curve of the past, or failing that a line, through one lag or two."""
+    library = search.empty.problem.library
+    curves = [frozenset([(s, library.terms[k])]) for s, k in search.curves if library.slots[k] == [1]] or [frozenset()]
+    for derivatives in range(1 + may_hide_states(search, "second-order")):
+        scans = (_scan(search, search.empty, Form(derivatives=derivatives, curves=own)) for own in curves)
+        yield max(scans, key=lambda scan: scan[0])[1:]
+
+
+def _lacks_a_feedback(search: Search) -> list[Fit]:
+    library = search.empty.problem.library
+    delayed = [k for _, k in search.curves if library.slots[k] == [1]] or f"{library.states[0]}_tau" in library.names
+    return [search.empty] * (bool(delayed) and not library.inputs and not search.pool.complete)
+
+
+def memory(search: Search, _: list[Fit]) -> Starts:
+    """A few hidden states under a smooth rate: what any process without a delay looks like, from one coordinate."""
+    lone, time = len(search.empty.problem.library.states) == 1, float(f"{search.empty.problem.radian:.3g}")
+    for form in (Form(1, 1, time, True), Form(0, 2, time, True)) if lone else (Form(0, 1, time, True),):
+        yield search.forms[form], [_start(search, search.pool.leader if search.pool.complete else search.empty, form)]
+
+
+def _part(
+    change: Callable[[Search, Fit], Form | None],
+    reach: float = _PART_REACH,
+    exact_too: bool = False,
+    by_form: bool = False,
+) -> Move:
+    """A move that offers each side's leader the form that `change` gives."""
+
+    def parents(search: Search) -> list[Fit]:
+        fits, pool = search.leaders(), search.pool
+        # A part may gain twice what the whole fit has gained so far; an exact fit leaves it nothing.
+        gains = (max(fit.log_evidence - search.empty.log_evidence, 0) * (not pool.complete) for fit in fits)
+        fits = [
+            fit
+            for fit, gain in zip(fits, gains, strict=True)
+            if fit.log_evidence + reach + 2 * gain > fits[0].log_evidence
+        ]
+        fits = fits if exact_too or not (pool.complete and pool.leader.form.has_formula) else []
+        fits = [] if search.plants and pool.outside >= pool.bar else fits  # plants have these parts themselves
+        return [fit for fit in fits if change(search, fit) not in (None, fit.form) and (exact_too or not fit.exact)]
+
+    def starts(search: Search, fits: list[Fit]) -> Starts:
+        problem, start = search.forms[form := change(search, fits[0]) or fits[0].form], _start(search, fits[0], form)
+        if form.noise_memory > fits[0].form.noise_memory:  # noise would never grow again from near zero
+            start = replace(start, log_noise=start.log_noise.maximum(problem.doubted_noise) + 0.4)
+        names = problem.model.lags[0].constants[1:] if form.spread > fits[0].form.spread else []
+        spreads = [
+            {n: problem.model.priors[n].standard(share * fits[0].lengths[0])} for n in names for share in _SPREADS
+        ]
+        yield problem, [replace(start, standard=start.standard | own) for own in spreads] or [start]
+
+    starts.__name__ = change.__name__
+    return Move(
+        starts,
+        parents,
+        lambda fit: fit.form if by_form else (bool(fit.delays), fit.form.derivatives),
+        _RETRY,
+        essential=exact_too,
+    )
+
+
+def _as_a_curve(search: Search, fit: Fit) -> Form:
+    """With a free curve for each variable of the past that a nonlinear term reads."""
+    plain, own = search.empty.problem.library, fit.problem.library
+    count, terms = len(plain.states), [(s, k) for s, k in fit.point.weights if own.terms[k].args]
+    read = {(s % count, variable) for s, k in terms for variable in own.variables[k] if variable[1]}
+    curves = {(s, plain.terms[k]) for s, k in search.curves if (s, plain.variables[k][0]) in read}
+    return replace(fit.form, curves=fit.form.curves | curves)
+
+
+def _sensor_of_the_leader(search: Search, fit: Fit) -> Form:
+    form = fit.form.with_sensor_of(search.pool.leader.form)
+    return replace(form, baseline=form.baseline or fit.form.baseline, bend=form.bend or fit.form.bend)
+
+
+def _baseline(search: Search, fit: Fit) -> Form | None:
+    return replace(fit.form, baseline=True) if search.settings.weighs("drift") else None
+
+
+def _bend(search: Search, fit: Fit) -> Form | None:
+    return replace(fit.form, bend=True) if search.settings.weighs("curves") else None
+
+
+def _other_scale(search: Search, fit: Fit) -> Form | None:
+    possible = search.settings.scale == "auto" and search.forms.other_scale
+    return replace(fit.form, other_scale=not fit.form.other_scale) if possible else None
+
+
+def _derivative(search: Search, fit: Fit) -> Form | None:
+    possible = fit.delays and not fit.form.spread and fit.form.order < 3 and may_hide_states(search, "second-order")
+    return replace(_as_a_curve(search, fit), derivatives=fit.form.derivatives + 1) if possible else None
+
+
+def _anticipation(search: Search, fit: Fit) -> Form | None:
+    form = _as_a_curve(search, fit)
+    possible = form.curves and len(fit.delays) == 1 and not form.spread and may_hide_states(search, "slow-sensor")
+    return replace(form, anticipation=True, derivatives=max(fit.form.derivatives, 1)) if possible else None
+
+
+def _filter(search: Search, fit: Fit) -> Form | None:
+    if not may_hide_states(search, "memory") or fit.form.order * len(fit.problem.library.measured) >= _MOST_ORDER:
+        return None
+    return replace(fit.form, filters=fit.form.filters + 1, filter_time=float(f"{search.empty.problem.radian:.3g}"))
+
+
+def _curve_of_the_present(search: Search, fit: Fit) -> Form | None:
+    library = search.empty.problem.library
+    offered = [
+        (s, library.terms[k])
+        for s, k in search.curves
+        if not library.slots[k] and fit.forced[s + fit.form.derivatives * len(library.states)]
+    ]
+    fresh = [own for own in offered if own not in fit.form.curves and not fit.form.smooth]
+    return replace(fit.form, curves=fit.form.curves | {fresh[0]}) if fresh else None
+
+
+def _spread(search: Search, fit: Fit) -> Form | None:
+    """In a driven process a spread is just a further lag."""
+    library = search.empty.problem.library
+    possible = search.settings.weighs("spread") and fit.delays and library.delay_count == 1 and not library.inputs
+    return replace(fit.form, spread=True) if possible and fit.form.order == 1 and not fit.form.baseline else None
+
+
+def _slower_noise(search: Search, fit: Fit) -> Form | None:
+    problem, count = search.empty.problem, len(search.empty.problem.library.states)
+    clean = bool(problem.smooth.log_noise.min() < MIN_LOG_NOISE + 0.01)  # it would only get under that floor
+    small = fit is search.pool.leader and bool(fit.point.log_noise[:count].exp().max() < _MOST_SLOW_NOISE)
+    if not search.settings.weighs("slow-sensor") or any(search.forms.smoothed(Form()).counts) or clean or not small:
+        return None
+    return replace(fit.form, noise_memory=next((m for m in _NOISE_MEMORIES if m > fit.form.noise_memory), 0.99))
+
+
+def _without(**parts: Any) -> Move:
+    def without(search: Search, fit: Fit) -> Form | None:
+        return replace(fit.form, **parts) if fit.delays else None
+
+    return _part(without, AS_GOOD, exact_too=True, by_form=True)
+
+
+def _free_the_curve(search: Search, fit: Fit) -> Form | None:
+    """Several terms of the past may together imitate one curve."""
+    library = fit.problem.library
+    return _as_a_curve(search, fit) if sum(bool(library.slots[k]) for _, k in fit.point.weights) > 1 else None
+
+
+def lag_for_the_delay(search: Search, fits: list[Fit]) -> Starts:
+    """A delay must beat the same model without it, and with one more lag in its place."""
+    fit, plain, time = fits[0], search.empty.problem.library, float(f"{search.empty.problem.radian:.3g}")
+    own = replace(fit.form, anticipation=False, spread=False)
+    own = replace(own, curves=frozenset(curve for curve in own.curves if not tree.slots(curve[1])))
+    forms = [own] + [replace(own, filters=own.filters + 1, filter_time=time)] * (own.order < _MOST_ORDER)
+    if now := frozenset((s, plain.terms[k]) for s, k in search.curves if not plain.slots[k] and len(plain.states) == 1):
+        forms.append(replace(own, curves=now, derivatives=2, filters=0, filter_time=0.0))  # feedback through three lags
+    for form in forms:
+        problem, start = search.forms[form], search.forms.carry(fit, form)
+        weights = {entry: w for entry, w in start.weights.items() if not problem.library.slots[entry[1]]}
+        start = _with_linear_terms(problem, problem.with_equation(start, weights, start.standard, False))
+        yield problem, [loosen(problem, regress(problem, [start])[0][0], fit.point.coloured)]
+
+
+def _doubtful_delay(search: Search) -> list[Fit]:
+    fits = [fit for fit in search.leaders(_DOUBT) if fit.delays and not fit.exact]
+    return fits if len(search.leaders(_DOUBT)) > 1 and may_hide_states(search, "memory") else []
+
+
+LAG_FOR_THE_DELAY = Move(
+    lag_for_the_delay, _doubtful_delay, lambda f: replace(f.form, curves=frozenset()), essential=True
+)
+CURVE_OF_THE_PAST = Move(curve_of_the_past, _lacks_a_feedback, once, essential=True)
+MEMORY = Move(
+    memory,
+    lambda s: [s.empty] * (may_hide_states(s, "memory") and not s.empty.problem.library.inputs),
+    once,
+    essential=True,
+)
+ADDITIONS = (
+    _part(_sensor_of_the_leader, float("inf"), exact_too=True, by_form=True),
+    _part(_free_the_curve, exact_too=True),
+    _part(_other_scale),
+    _part(_bend),
+    _part(_anticipation),
+    _part(_derivative),
+    _part(_baseline),
+    _part(_filter),
+    _part(_spread, 30.0, exact_too=True),
+    _part(_slower_noise, by_form=True),
+    _part(_curve_of_the_present),
+    _without(anticipation=False),
+    _without(bend=False),
+)

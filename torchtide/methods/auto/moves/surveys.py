@@ -1,0 +1,183 @@
+"""Moves that survey the whole range of delays for sparse equations, from the smoother's path or from a fit's."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchtide.engine.path.pool import AS_GOOD, equation_of
+from torchtide.engine.path.problem import SHORT, Point, Problem
+from torchtide.engine.path.refine import Fit
+from torchtide.engine.path.regression import regress
+from torchtide.engine.path.starts import regressor_error
+from torchtide.methods.auto.screening import IN_REACH, SURVEY_REACH, screen
+from torchtide.methods.auto.search import Move, Search, Starts
+from torchtide.methods.auto.selection import Proposal
+from torchtide.methods.auto.survey import Scanned, Survey
+from torchtide.model.form import Form
+
+_PEAKS = 14
+# A survey's forcing, in regressor errors. The smoother also rounds off what is sharp, which that error leaves out.
+_SMOOTHER_ERROR, _FIT_ERROR = 5.0, 0.25
+_WORK = 1e5
+_MOST_STATES = 2  # for which hidden states are tried
+
+
+def survey_of(search: Search, problem: Problem, fit: Fit | None, least: float = 0.0, timed: bool = False) -> Survey:
+    reference, forcing = fit.point if fit else problem.smooth, regressor_error(problem)
+    own = reference.forcing.variance() * forcing.new_tensor(fit.forced) if fit else 0
+    forcing = forcing * (_FIT_ERROR if fit else _SMOOTHER_ERROR) + own
+    timed = timed or any(term in problem.model.seasonal for _, term in reference.weights)
+    return Survey(problem, reference, forcing, search.settings.memory_mb * 2**20, least, timed)
+
+
+def _scan(search: Search, survey: Survey, reference: Point) -> list[Scanned]:
+    """Each delay is sought beside the others."""
+    problem, scanned = survey.problem, list[Scanned]()
+    model, held = problem.model, problem.delays(reference)
+    slots = sorted({slot for _, term in problem.library.allowed for slot in problem.library.slots[term]})
+    known = {s: prior.value(0) for s in slots if not (prior := model.priors[model.lags[s - 1].name]).width}
+    used, held, free = len(held), held | known, [slot for slot in slots if slot not in known]
+    unused, search.pool.work.spent = [slot for slot in free if slot not in held], search.pool.work.spent + _WORK
+    for slot in [slot for slot in free if slot in held] + unused[:1]:
+        axis = survey.delay_grid(slot)
+        rows = {s: torch.full_like(axis, d) for s, d in held.items()} | {slot: axis}
+        scanned.append(Scanned(rows, [slot], survey.scores(rows)))
+        if not search.profile or (len(rows) <= max(used, 1) and problem is search.empty.problem):
+            search.profile = axis, scanned[-1].scores.amax(1)
+    # On a nearly periodic record, the best single delay can be an alias that belongs to no good pair.
+    if len(unused) > 1 and not reference.weights and (pairs := survey.pairs((unused[0], unused[1]), held)):
+        scanned.append(Scanned(pairs, unused[:2], survey.scores(pairs)))
+    given: dict[int, Tensor] = {s: reference.path.new_tensor([d]) for s, d in known.items()}
+    return scanned + [Scanned(given, [], reference.path.new_zeros(1, 2))] * bool(known)
+
+
+def _proposals(search: Search, survey: Survey, scanned: list[Scanned]) -> list[Proposal]:
+    proposals = []
+    for rows, slots, scores in scanned:
+        if peaks := survey.peaks(rows, scores, _PEAKS) if slots else [0]:
+            best = survey.sharpen({slot: values[peaks] for slot, values in rows.items()}, slots)
+            proposals += survey.propose(search.rng, best)
+    return proposals
+
+
+def _stands_out(search: Search, delays: dict[int, float]) -> bool:
+    """Whether one delay is sought, and the survey saw nothing near the peak at this one."""
+    if not search.profile or not len(delays) == search.empty.problem.library.delay_count == 1:
+        return False
+    (axis, scores), (delay,) = search.profile, delays.values()
+    away = (axis - delay).abs() > 3 * search.empty.problem.resolution
+    return bool(away.any()) and bool(scores[away].max() < scores.max() - 2 * SURVEY_REACH)
+
+
+def _decisive(search: Search) -> bool:
+    pool = search.pool
+    return pool.complete and pool.leader.form.has_formula and _stands_out(search, pool.leader.delays)
+
+
+def _screened(search: Search, problem: Problem, proposals: list[Proposal], coloured: bool = False) -> Starts:
+    ranked = sorted(proposals, key=lambda proposal: -proposal.score)
+    first = [proposal for proposal in ranked if proposal.point.weights.keys() == ranked[0].point.weights.keys()]
+    if len(first) < len(ranked) and not search.pool.complete and _stands_out(search, problem.delays(first[0].point)):
+        yield problem, screen(problem, search.pool, first, coloured)  # if that is exact, few others are worth a step
+    yield problem, screen(problem, search.pool, ranked, coloured)
+
+
+def _explore(search: Search, problem: Problem, fit: Fit | None, timed: bool = False) -> Starts:
+    """On a fixed path, (x - x_tau) / tau explains any slow motion, and would hide every longer delay.
+
+    Where such a difference leads, the longer delays get a survey of their own.
+    """
+    reference, short = fit.point if fit else problem.smooth, SHORT * problem.radian
+    scanned = _scan(search, survey := survey_of(search, problem, fit, 0.0, timed), reference)
+    undelayed = survey.propose(search.rng, {})
+    if scanned and search.profile and short < search.profile[0][-1] and survey.leads_with_a_difference(scanned, short):
+        (delays, scores), beyond = search.profile, survey_of(search, problem, fit, short, timed)
+        further = _scan(search, beyond, reference)
+        (longer, own), below = search.profile, delays < search.profile[0][0]
+        search.profile = torch.cat([delays[below], longer]), torch.cat([scores[below].clamp_max(own[0]), own])
+        yield from _screened(
+            search, problem, _proposals(search, beyond, further) + undelayed, reference.coloured and bool(fit)
+        )
+        scanned, undelayed = [] if _decisive(search) else scanned, []
+    yield from _screened(
+        search, problem, _proposals(search, survey, scanned) + undelayed, reference.coloured and bool(fit)
+    )
+
+
+def first(search: Search, _: list[Fit]) -> Starts:
+    return _explore(search, search.empty.problem, None)
+
+
+def again(search: Search, fits: list[Fit]) -> Starts:
+    """A better equation gives a better path, and that a better survey."""
+    fit, form = fits[0], replace(fits[0].form, curves=frozenset())
+    own = replace(fit, problem=search.forms[form], point=search.forms.carry(fit, form)) if fit.form.curves else fit
+    return _explore(search, own.problem, own)
+
+
+def _worth_surveying(search: Search) -> list[Fit]:
+    """The best formula in reach; or an exact curve, which may stand for a formula that no survey has seen."""
+    pool, leader = search.pool, search.pool.leader
+    reach = AS_GOOD if leader.point.coloured and leader.point.weights else 3 * IN_REACH
+    fits = [
+        fit
+        for fit in search.modes(reach)
+        if (replace(fit.form, curves=frozenset()) if fit.exact else fit.form) in (Form(), Form(derivatives=1))
+    ][:1]
+    if search.settings.weighs("curves") and not pool.complete and not search.empty.problem.library.inputs:
+        # Free curves have searched the delays of a forced record already, unless a formula has gained much on it.
+        fits = [
+            fit
+            for fit in fits
+            if not fit.form.derivatives and fit.log_evidence > search.empty.log_evidence + SURVEY_REACH
+        ]
+    return [] if _decisive(search) else fits
+
+
+def may_hide_states(search: Search, rival: str) -> bool:
+    """An exact formula with no delay leaves nothing for them to explain."""
+    pool, library = search.pool, search.empty.problem.library
+    settled = pool.complete and not pool.leader.delays and pool.leader.form.has_formula
+    return (
+        search.settings.weighs(rival) and len(library.states) <= _MOST_STATES and not library.required and not settled
+    )
+
+
+def second_order(search: Search, _: list[Fit]) -> Starts:
+    """Without inputs only the undelayed equations are surveyed: the delayed ones grow from those, and from curves."""
+    problem, leader = search.forms[Form(derivatives=1)], search.pool.leader
+    if problem.library.inputs:
+        return _explore(search, problem, None)
+    # An exact equation's path gives better derivatives than the smoother's.
+    path = search.forms.carry(leader, Form(derivatives=1)).path if search.pool.complete else problem.smooth.path
+    forcing = regressor_error(problem) * _SMOOTHER_ERROR
+    survey = Survey(problem, replace(problem.smooth, path=path), forcing, search.settings.memory_mb * 2**20)
+    return _screened(search, problem, survey.propose(search.rng, {}))
+
+
+def seasons(search: Search, _: list[Fit]) -> Starts:
+    """Sines can follow any cycle at any delay, so they come last: alone, and beside the best delayed equation.
+
+    Where they help that, the whole range is surveyed with them.
+    """
+    problem, pool = search.empty.problem, search.pool
+    yield from _screened(search, problem, survey_of(search, problem, None, timed=True).propose(search.rng, {}))
+    if not pool.complete and (best := next((fit for fit in pool.fits if fit.delays and fit.form.order == 1), None)):
+        terms, own = problem.library.terms, best.problem.library
+        waves = {terms[k] for k in problem.model.seasonal}
+        entries = dict.fromkeys((entry for entry in own.allowed if own.terms[entry[1]] in waves), 0.0)
+        start = best.problem.with_equation(best.point, entries | best.point.weights, best.point.standard, True)
+        gain = regress(best.problem, [start])[1] - regress(best.problem, [replace(best.point, lead=start.lead)])[1]
+        if gain > IN_REACH and best.log_evidence + 3 * gain > pool.bar:
+            yield from _explore(search, problem, None, timed=True)
+
+
+def once(fit: Fit) -> None:
+    return None
+
+
+FIRST = Move(first, lambda s: [s.empty] * bool(s.empty.problem.library.allowed), once, essential=True)
+AGAIN = Move(again, _worth_surveying, lambda fit: (equation_of(fit.problem, fit.point), fit.point.coloured), 10.0)
+SECOND_ORDER = Move(second_order, lambda s: [s.empty] * may_hide_states(s, "second-order"), once, essential=True)
+SEASONS = Move(seasons, lambda s: [s.empty] * bool(s.empty.problem.model.seasonal), once, essential=True)

@@ -1,0 +1,188 @@
+"""Moves within a form: other terms, the other past, another delay, another kind of forcing."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import replace
+
+from torchtide.engine.path.pool import AS_GOOD, imitates_a_lag
+from torchtide.engine.path.problem import SHORT, Point
+from torchtide.engine.path.refine import Fit
+from torchtide.engine.path.regression import regress
+from torchtide.engine.path.starts import loosen
+from torchtide.methods.auto.moves.surveys import survey_of
+from torchtide.methods.auto.screening import DOUBT_PER_TERM, IN_REACH, REFINED, WORTH_A_FIT
+from torchtide.methods.auto.search import FINE, Move, Search, Starts
+from torchtide.terms import tree
+from torchtide.terms.library import Entry
+
+_PARENTS, _CHILDREN = 6, 3  # fits whose neighbours are tried in one batch, and how many of each
+_PARENT_REACH = 25.0  # nats behind the leader within which other delays and forms are still climbed
+_WHITE = 0.4  # memory under which forcing may as well be white
+_VARIANTS, _NAMED = 12, 3  # trial constants of each named curve, and the curves that are then fitted
+
+
+def _by_problem(pairs: Iterable[tuple[Fit, list[Point]]]) -> Starts:
+    batches = defaultdict[int, tuple[list[Fit], list[Point]]](lambda: ([], []))
+    for fit, points in pairs:
+        batches[id(fit.problem)][0].append(fit)
+        batches[id(fit.problem)][1].extend(points)
+    return ((fits[0].problem, points) for fits, points in batches.values())
+
+
+def _children(search: Search, fit: Fit, count: int, floor: float) -> list[Point]:
+    """New starts among the structures that are predicted to pass `floor`; and the other past."""
+    problem, pool, (linear, predicted) = fit.problem, search.pool, search.expansion(fit)
+    wanted = [structure for structure, value in predicted.items() if structure != linear.anchor and value > floor]
+    children: list[Point] = []
+    for structure, (point, near) in zip(wanted, linear.points(wanted[: 6 * count]) if wanted else (), strict=False):
+        if not fit.leaves_only_noise and structure != wanted[0] and imitates_a_lag(problem, point):
+            continue
+        promised = predicted[structure] if fit.exact else -float("inf")
+        if len(children) < count and point.weights and pool.admit(problem, point, promised):
+            close = near and linear.is_faithful(structure) and len({*structure} ^ {*linear.anchor}) <= 2
+            children.append(point if close else loosen(problem, point, point.coloured, gently=True))
+    if fit.delays and fit.log_evidence > pool.bar - 2 * IN_REACH:  # a wrong past must not be patched with terms
+        other = problem.with_equation(fit.point, fit.point.weights, fit.point.standard, not fit.point.lead)
+        if pool.admit(problem, other):
+            children.append(other if other.lead else loosen(problem, other, other.coloured, gently=True))
+    return children
+
+
+def _climbing(search: Search) -> list[Fit]:
+    """A function's own suppleness leaves little to terms, so only formulas are climbed. Each side's best always is."""
+    pool = search.pool
+    if not (fits := [fit for fit in search.modes(float("inf")) if fit.form.has_formula]):
+        return []
+    # Forcing that needs memory is real, and then a rival's terms will hardly make it exact.
+    hopeful = pool.complete or not pool.leader.point.coloured or not pool.leader.point.weights
+    reach = max(_PARENT_REACH * (1.5 - pool.complete / 2), DOUBT_PER_TERM * len(fits[0].point.weights))
+    floor, best = pool.bar - (reach if hopeful else AS_GOOD), {bool(fit.delays): fit for fit in reversed(fits)}.values()
+    return [fit for fit in fits if fit.log_evidence > floor or (fit in best and not pool.complete)]
+
+
+def change(search: Search, fits: list[Fit]) -> Starts:
+    """The further behind a fit is, the more a step must promise."""
+    floors = (fit.log_evidence + (search.pool.bar - fit.log_evidence) / 10 - 1 for fit in fits)
+    return _by_problem((fit, _children(search, fit, _CHILDREN, floor)) for fit, floor in zip(fits, floors, strict=True))
+
+
+def finish(search: Search, _: list[Fit]) -> Starts:
+    """Finish the fits that will carry weight, and fit the rivals that they predict."""
+    floor = search.pool.bar - WORTH_A_FIT
+    near = [fit for fit in search.pool.fits if fit.log_evidence > floor and fit.point.weights][:REFINED]
+    counts = (3 * _CHILDREN, 2 * _CHILDREN, 2 * _CHILDREN) if search.pool.complete else (_CHILDREN,)
+    children = [
+        (fit, _children(search, fit, count, floor))
+        for fit, count in zip(near, counts, strict=False)
+        if not fit.form.smooth
+    ]
+    return _by_problem([(fit, [fit.point]) for fit in near if not fit.finished] + children)
+
+
+def skip_the_start(search: Search, fits: list[Fit]) -> Starts:
+    """A long delay may win only by skipping a start that no equation fits. Its rivals may skip that too."""
+    lead = search.pool.leader.point.lead
+    return _by_problem((fit, [replace(fit.point, lead=lead, skip=lead)]) for fit in fits)
+
+
+def _judged_on_more_rows(search: Search) -> list[Fit]:
+    leader = search.pool.leader
+    return [] if leader.exact else [f for f in search.modes(_PARENT_REACH) if f.point.lead < leader.point.lead - 3][:2]
+
+
+def colour(search: Search, fits: list[Fit]) -> Starts:
+    """Real forcing is smooth. Unless that is modelled, a short delay would pass for it."""
+    starts = ((fit, loosen(fit.problem, fit.point, True)) for fit in fits)
+    return _by_problem((fit, [start]) for fit, start in starts if search.pool.admit(fit.problem, start))
+
+
+def _white(search: Search) -> list[Fit]:
+    fits = [] if search.pool.complete else search.modes(float("inf"))
+    best = {(fit.form, bool(fit.delays)): fit for fit in reversed(fits)}.values()
+    near = [fit for fit in fits if fit in best or fit.log_evidence > search.pool.bar - _PARENT_REACH]
+    return [fit for fit in near if not search.pool.was_coloured(fit)]
+
+
+def whiten(search: Search, fits: list[Fit]) -> Starts:
+    """Where the forcing is none, or white after all, there is no memory to pay for."""
+    forcings = ((fit, replace(fit.point.forcing, memory=0 * fit.point.forcing.memory)) for fit in fits)
+    return _by_problem((fit, [replace(fit.point, forcing=own, coloured=False)]) for fit, own in forcings)
+
+
+def _hardly_coloured(search: Search) -> list[Fit]:
+    near = search.modes(IN_REACH) if search.pool.complete else [*search.leaders(IN_REACH), *search.modes(AS_GOOD)]
+    near = [fit for fit in dict.fromkeys(near) if fit.point.coloured and not fit.form.baseline]
+    return [fit for fit in near if fit.exact or fit.point.forcing.memory.abs().max() < _WHITE]
+
+
+def name_the_curve(search: Search, fits: list[Fit]) -> Starts:
+    """In the place of a free curve, each term of the same variable."""
+    for free in sorted(fits[0].form.curves):
+        form = replace(fits[0].form, curves=fits[0].form.curves - {free}, anticipation=False)
+        problem, start = search.forms[form], search.forms.carry(fits[0], form)
+        library, state = problem.library, free[0] + form.derivatives * len(problem.library.measured)
+        level = {(s, k): 0.0 for s, k in library.allowed if s == state and library.names[k] == "1"}
+        points = [
+            problem.with_equation(start, weights | {(s, k): 0.0}, fits[0].point.standard | own, fits[0].point.lead > 0)
+            for s, k in library.allowed
+            if s == state and library.variables[k] == tree.variables(free[1])
+            for own in problem.model.variants(k, _VARIANTS)
+            for weights in (start.weights, start.weights | level)
+        ]
+        points, scores = regress(problem, points) if points else ([], start.path.new_zeros(0))
+        best = {frozenset(points[k].weights): points[k] for k in scores.argsort().tolist()}
+        ranked = sorted(best.values(), key=lambda point: -float(scores[[p is point for p in points].index(True)]))
+        yield problem, [loosen(problem, point, point.coloured, gently=True) for point in ranked[:_NAMED]]
+
+
+def _with_a_curve(search: Search) -> list[Fit]:
+    """A name saves a curve's many numbers, which is worth up to some nats each."""
+    return [fit for fit in search.modes(_PARENT_REACH) if fit.form.curves]
+
+
+def shorter(search: Search, fits: list[Fit]) -> Starts:
+    """On a cycle, the best delayed equation may be an alias of one with a shorter delay.
+
+    The fit's own path follows no equation where the long delay has no past, so the smoother's is surveyed.
+    """
+    points = survey_of(search, problem := fits[0].problem, None).aliases(fits[0].point, _CHILDREN, longer=False)
+    yield problem, [point for point in points if search.pool.admit(problem, point, float("inf"))]
+
+
+def _may_be_an_alias(search: Search) -> list[Fit]:
+    fits = [fit for fit in search.leaders(IN_REACH) if fit.problem is search.empty.problem]
+    return [fit for fit in fits if len(fit.delays) == 1 and fit.point.lead]
+
+
+def remove_the_delay(search: Search, fits: list[Fit]) -> Starts:
+    """A short delay must beat the same equation with none."""
+    fit, weights = fits[0], defaultdict[Entry, float](float)
+    problem = search.forms[form := replace(fit.form, spread=False)]
+    for (state, term), weight in fit.point.weights.items():
+        now = problem.library.index.get(tree.move_slots(problem.library.terms[term], dict.fromkeys(fit.delays, 0)))
+        if now is not None and (state, now) not in problem.library.forbidden:
+            weights[state, now] += weight
+    start = problem.with_equation(search.forms.carry(fit, form), weights, fit.point.standard, False)
+    yield problem, [loosen(problem, start, start.coloured, gently=True)] * (bool(weights) and not form.curves)
+
+
+def _short_delay(search: Search) -> list[Fit]:
+    return [fit for fit in search.leaders(1) if fit.delays and max(fit.lengths) < SHORT * fit.problem.radian]
+
+
+def itself(fit: Fit) -> Fit:
+    return fit
+
+
+def mode(fit: Fit) -> tuple[object, ...]:
+    return fit.form, *(round(length / fit.problem.resolution / 2) for length in fit.lengths)
+
+
+CHANGE = Move(change, _climbing, itself, batch=_PARENTS)
+FINISH = Move(finish, lambda search: search.pool.fits[:1], lambda _: None, 1.0, tolerance=FINE, essential=True)
+SKIP_THE_START = Move(skip_the_start, _judged_on_more_rows, mode, IN_REACH, batch=2)
+COLOUR = Move(colour, _white, mode, IN_REACH, REFINED, FINE, essential=True)
+WHITEN = Move(whiten, _hardly_coloured, itself, batch=REFINED, essential=True)
+NAME_THE_CURVE = Move(name_the_curve, _with_a_curve, lambda fit: mode(fit)[1:], IN_REACH, essential=True)
+SHORTER = Move(shorter, _may_be_an_alias, mode, essential=True)
+REMOVE_THE_DELAY = Move(remove_the_delay, _short_delay, mode, 1.0, essential=True)

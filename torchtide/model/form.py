@@ -1,0 +1,87 @@
+"""The parts that a discovery builds its models from, and the one table of their prior odds."""
+
+import math
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+
+from torchtide.terms.tree import Node
+
+# Log prior odds of each part against its absence; of a count, for each one. Those of single terms are in `terms/`.
+LOG_ODDS = {
+    "derivatives": -2.5,  # the hidden one gets the good odds of a state's own decay a second time
+    "filters": -1.0,
+    "smooth": -1.0,
+    "curves": -6.0,  # it stands for a level and a named curve, which cost as much and fit fewer numbers: they win a tie
+    "anticipation": -1.5,
+    "spread": -1.0,
+    "bend": -2.0,
+    "baseline": -2.0,
+    "noise_memory": -3.0,
+    "other_scale": 0.0,
+    "zeros": -1.5,
+    "valve": -2.0,
+    "integrator": -1.0,
+}
+_PLANT_ODDS = LOG_ODDS | {"derivatives": -0.5}  # a plant has no terms whose odds a further pole would repeat
+DERIVATIVE, FILTER, BASELINE = "derivative", "filter", "baseline"
+_OF_THE_SENSOR = ("bend", "baseline", "noise_memory", "other_scale")
+
+
+@dataclass(frozen=True)
+class Form:
+    """What a model has beside its sparse terms. The empty form is a first-order equation, measured as it is."""
+
+    derivatives: int = 0  # hidden ones of each measured state; the last has the equation
+    filters: int = 0  # hidden states in a chain of equal lags behind each measured one
+    filter_time: float = 0.0  # of each of those lags
+    smooth: bool = False  # each rate has an unknown smooth function of all the present states
+    curves: frozenset[tuple[int, Node]] = frozenset()  # free curves, each with the measured state that it drives
+    anticipation: bool = False  # the curves read the state ahead of a slow sensor: x + K x_dot
+    spread: bool = False  # of the delay, under a gamma density
+    bend: bool = False  # each sensor has an unknown curve
+    baseline: bool = False  # and a level that wanders
+    noise_memory: float = 0.0  # the correlation of the noise from one sample to the next
+    other_scale: bool = False  # linear where the empty equation chose the log scale, and the reverse
+    plant: bool = False  # a linear block of the inputs, which has no sparse terms, but may have these:
+    zeros: int = 0
+    dead_times: tuple[int, ...] = ()  # the inputs that have one
+    valve: bool = False  # each input acts through an unknown curve
+    integrator: bool = False
+    free_start: bool = False  # else it starts at rest
+
+    @property
+    def log_odds(self) -> float:
+        counts = vars(self) | {"curves": len(self.curves), "noise_memory": bool(self.noise_memory)}
+        table, either_start = (_PLANT_ODDS, math.log(2)) if self.plant else (LOG_ODDS, 0.0)
+        return sum(odds * counts[part] for part, odds in table.items()) - either_start
+
+    @property
+    def has_formula(self) -> bool:
+        return self.plant or not (self.smooth or self.curves or self.bend)
+
+    @property
+    def order(self) -> int:
+        """How many states move for each measured one."""
+        return 1 + self.derivatives + self.filters
+
+    def with_sensor_of(self, other: "Form") -> "Form":
+        return replace(self, **{name: getattr(other, name) for name in _OF_THE_SENSOR})
+
+    def hidden(self, measured: Sequence[str], taken: Collection[str]) -> dict[str, list[list[str]]]:
+        """The names of the hidden states: for each role, rows with one for each measured state."""
+        suffixes = {
+            DERIVATIVE: [f"_{'d' * (k + 1)}ot" for k in range(self.derivatives)],
+            FILTER: [f"_lag{k + 1}" for k in range(self.filters)],
+            BASELINE: ["_base"] * self.baseline,
+        }
+
+        def free(name: str) -> str:
+            return free(name + "_") if name in taken else name
+
+        return {role: [[free(state + end) for state in measured] for end in ends] for role, ends in suffixes.items()}
+
+
+def role_of(hidden: str, measured: Sequence[str]) -> tuple[str, int]:
+    """What a discovery's hidden state is, and of which measured one."""
+    state, _, suffix = hidden.rstrip("_").rpartition("_")
+    return {"d": DERIVATIVE, "l": FILTER, "b": BASELINE}[suffix[0]], measured.index(state)

@@ -1,0 +1,72 @@
+"""Numbers, equations and tables as plain text."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+
+def _known(value: float | None) -> bool:
+    """A stored run has null for what was not finite."""
+    return value is not None and math.isfinite(value)
+
+
+def rounded(value: float, sd: float) -> str:
+    """With the digits that its uncertainty supports."""
+    if not _known(value) or not _known(sd):
+        return f"{value:.3g}" if _known(value) else "unknown"
+    digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(sd)) + 2 if value and sd > 0 else 6
+    whole = math.floor(math.log10(abs(value))) + 1 if 1 <= abs(value) < 1e6 else 0
+    return f"{value:.{max(min(digits, 15), 2, whole)}g}"
+
+
+def interval(row: Mapping[str, Any]) -> str:
+    """With enough digits for its ends to differ."""
+    if not _known(row["lo"]) or not _known(row["hi"]):
+        return "no finite interval"
+    sd = min(row.get("sd") or math.inf, (row["hi"] - row["lo"]) / 3)
+    return f"{rounded(row['lo'], sd)} to {rounded(row['hi'], sd)}"
+
+
+def with_interval(value: float, row: Mapping[str, Any]) -> str:
+    if not _known(row["lo"]) or not _known(row["hi"]):
+        return f"{rounded(value, math.inf)} ({interval(row)})"
+    return (
+        f"{rounded(value, (row['hi'] - row['lo']) / 4)} ({interval(row)})" if row["hi"] > row["lo"] else f"{value:.6g}"
+    )
+
+
+def _product(weight: float, term: str) -> str:
+    if term == "1" or weight == 1:
+        return f"{weight:.4g}" if term == "1" else term
+    depth, bare = 0, term.startswith("-")
+    for before, character in zip(" " + term, term, strict=False):
+        depth += (character == "(") - (character == ")")
+        bare |= depth == 0 and character in "+-" and before not in "*/"
+    if bare:
+        return f"{weight:.4g}*({term})"
+    return f"{weight:.4g}{term[1:]}" if term.startswith("1/") else f"{weight:.4g}*{term}"
+
+
+def right_side(weights: Mapping[str, float]) -> str:
+    return " + ".join(_product(weight, term) for term, weight in weights.items()).replace(" + -", " - ") or "0"
+
+
+def equation_text(alternative: Mapping[str, Any]) -> str:
+    spreads = {f"spread of {name}": value for name, value in alternative.get("spreads", {}).items()}
+    values = alternative["delays"] | spreads | alternative["constants"]
+    parts = [f"d{state}/dt = {right_side(weights)}" for state, weights in alternative["equations"].items()]
+    return ", ".join([*parts, *(f"{name} = {value:.4g}" for name, value in values.items() if ", wave" not in name)])
+
+
+def equation_lines(result: Mapping[str, Any]) -> list[str]:
+    return [
+        f"d{state}/dt = " + right_side({row["term"]: row["mean"] for row in rows if row["selected"]})
+        for state, rows in result["equations"].items()
+    ]
+
+
+def table(rows: list[list[str]]) -> list[str]:
+    widths = [max(len(row[column]) for row in rows) for column in range(len(rows[0]))]
+    return [
+        "  " + "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip() for row in rows
+    ]

@@ -1,0 +1,54 @@
+"""Is it a delay? The answer, the strongest explanation on the other side, and what record would decide."""
+
+from typing import Any
+
+from torchtide.engine.outcome import Outcome, Rival
+from torchtide.posterior.explanations import NO_MECHANISM, Excitation, kind_of
+from torchtide.posterior.spelling import equation_text
+from torchtide.posterior.summary import SURE, alternative
+
+DELAY, NO_DELAY, UNDECIDED = "delay", "no delay", "undecided"
+
+
+def verdict_of(probability: float) -> str:
+    return DELAY if probability > SURE else NO_DELAY if probability < 1 - SURE else UNDECIDED
+
+
+def _other_side(rival: Rival | None, best: float, excitation: Excitation, delayed: bool) -> str:
+    side = "with a delay" if delayed else "without a delay"
+    if rival is None:
+        return f"No equation {side} came near enough to be fitted."
+    kind, lengths = kind_of(rival.component, rival.library, excitation), rival.component.delays
+    what = "an equation that shows no mechanism" if kind == NO_MECHANISM else kind
+    what += f" (tau = {', '.join(f'{bell.centre:.3g}' for bell in lengths)})" if lengths else ""
+    gap = best - rival.log_evidence
+    return f"The strongest explanation {side} is {what}, {gap:.{int(gap < 10)}f} nats behind the best fit."
+
+
+def _what_would_decide(result: dict[str, Any], delayed: Rival | None) -> str:
+    if result["explanation"] == NO_MECHANISM or delayed is None:
+        return "A record with several swings and a transient, a step, or several frequencies could decide."
+    return (
+        "A record several times as long or with less noise could decide, and above all one with a sudden kick: "
+        f"a delay would echo it about {delayed.component.delays[0].centre:.3g} later."
+    )
+
+
+def judge(outcome: Outcome, result: dict[str, Any], excitation: Excitation, own_terms: bool) -> dict[str, Any]:
+    """Keys of the result. `description` is the best formula on the verdict's side, where the leader has none."""
+    verdict, delayed = verdict_of(result["probability_of_delay"]), bool(result["delays"])
+    if result["model"]:
+        return {"verdict": verdict, "verdict_note": "Only the given model was fitted.", "description": None}
+    best = {bool(rival.component.delays): rival for rival in reversed(outcome.rivals)}
+    lead = max((rival.log_evidence for rival in outcome.rivals), default=0.0)
+    notes = [_other_side(best.get(not delayed), lead, excitation, not delayed)] if best else []
+    notes += [_what_would_decide(result, best.get(True))] * (verdict == UNDECIDED)
+    notes += ["Only equations of the given terms were weighed."] * own_terms
+    formulas = (r for r in outcome.rivals if r.component.form.has_formula and bool(r.component.delays) == delayed)
+    written = None if result["has_formula"] else next(formulas, None)
+    description = written and alternative(written.component, written.library)
+    return {
+        "verdict": verdict,
+        "verdict_note": " ".join(notes),
+        "description": description and description | {"text": equation_text(description)},
+    }

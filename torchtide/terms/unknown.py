@@ -1,0 +1,106 @@
+"""Unknown functions: their values are set by coefficients that are inferred with the rest of a model.
+
+Coefficients are (..., size) and broadcast against the arguments. Their prior is N(0, scale^2 I), and the scale is
+chosen by the evidence.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol, runtime_checkable
+
+import torch
+from torch import Tensor
+
+_KNOTS = (17, 48, 64, 80)  # for one, two, three and more arguments
+_LENGTH = 3.0  # of the kernel, in sds of the arguments; the scale of the prior sets how much finer detail shows
+_LEAST_VARIANCE = 0.02  # of standardised arguments in any direction: thinner ones are mostly the error of the path
+_LEVEL = 3.0  # the least sd of a curve's mean, in sds of its variation
+_ROOT_5 = 5**0.5
+
+
+@runtime_checkable
+class Unknown(Protocol):
+    @property
+    def size(self) -> int: ...
+
+    def value(self, coefficients: Tensor, args: Sequence[Tensor]) -> Tensor: ...
+
+    def slopes(self, coefficients: Tensor, args: Sequence[Tensor]) -> Tensor:
+        """(..., arguments)."""
+
+    def columns(self, coefficients: Tensor, args: Sequence[Tensor]) -> Tensor:
+        """(..., size): the derivatives by the coefficients."""
+
+
+def _matern(distance: Tensor) -> Tensor:
+    return (distance * (distance / 3 + 1) + 1) * (-distance).exp()
+
+
+def _spread_out(points: Tensor, count: int) -> Tensor:
+    """Each next one is the point furthest from those before."""
+    chosen, gaps = [points[points.norm(dim=1).argmax(0, True)]], torch.full_like(points[:, 0], torch.inf)
+    for _ in range(count - 1):
+        gaps = gaps.minimum((points - chosen[-1]).norm(dim=1))
+        chosen.append(points[gaps.argmax(0, True)])
+    return torch.cat(chosen)
+
+
+@dataclass(frozen=True)
+class Curve:
+    """A Gaussian process with a Matern 5/2 kernel, through its values at knots. Far from them it levels off."""
+
+    centre: Tensor  # (arguments,)
+    whitening: Tensor  # (arguments, arguments)
+    knots: Tensor  # (knots, arguments), whitened
+    basis: Tensor  # (knots + 1, size): from coefficients to the weights of the kernels, and of a constant
+
+    @staticmethod
+    def over(points: Tensor, bend_only: bool = False) -> "Curve":
+        """For arguments like `points`, (points, arguments).
+
+        A curve that is `bend_only` has neither a mean nor a slope over the points. Its largest shapes come first.
+        """
+        points = points[:: 1 + len(points) // 2000]
+        centre, sd = points.mean(0), points.std(0).maximum(1e-6 * points.abs().mean(0)).clamp_min(1e-100)
+        standard = (points - centre) / sd
+        variances, axes = torch.linalg.eigh(standard.T @ standard / len(points))
+        whitening = axes / (variances + _LEAST_VARIANCE).sqrt() / sd[:, None] * _ROOT_5 / _LENGTH
+        white = (points - centre) @ whitening
+        knots = _spread_out(white, min(_KNOTS[min(points.shape[1], len(_KNOTS)) - 1], len(points)))
+        variances, axes = torch.linalg.eigh(_matern(torch.cdist(knots, knots)))
+        kept = variances > 1e-11 * variances[-1]  # knots coincide where an argument takes few values
+        level = _LEVEL * (centre.abs() / sd).max().clamp_min(1)  # far from zero, it may have to cancel a large decay
+        basis = torch.block_diag(axes[:, kept] / variances[kept].sqrt(), level.view(1, 1))
+        if bend_only:
+            features = torch.nn.functional.pad(_matern(torch.cdist(white, knots)), (0, 1), value=1.0) @ basis
+            lines = torch.nn.functional.pad(standard, (0, 1), value=1.0)
+            basis = basis @ torch.linalg.svd(lines.T @ features).Vh[lines.shape[1] :].T
+            features = torch.nn.functional.pad(_matern(torch.cdist(white, knots)), (0, 1), value=1.0) @ basis
+            basis = basis @ torch.linalg.eigh(features.T @ features).eigenvectors.flip(1)
+        with torch.inference_mode(False):  # they enter autograd
+            return Curve(*(part.clone() for part in (centre, whitening, knots, basis)))
+
+    @property
+    def size(self) -> int:
+        return self.basis.shape[1]
+
+    def _distances(self, args: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+        """The whitened arguments (..., arguments), and their distances from the knots."""
+        white = (torch.stack(list(args), -1) - self.centre.to(args[0])) @ self.whitening.to(args[0])
+        knots = self.knots.to(white)
+        if len(args) == 1:
+            return white, (white - knots[:, 0]).abs()
+        squares = white.square().sum(-1, True) + knots.square().sum(1) - 2 * white @ knots.T
+        return white, squares.clamp_min(1e-12).sqrt()
+
+    def value(self, coefficients: Tensor, args: Sequence[Tensor]) -> Tensor:
+        weights = coefficients @ self.basis.T.to(coefficients)
+        return (_matern(self._distances(args)[1]) * weights[..., :-1]).sum(-1) + weights[..., -1]
+
+    def slopes(self, coefficients: Tensor, args: Sequence[Tensor]) -> Tensor:
+        white, distance = self._distances(args)
+        pulls = (distance + 1) * (-distance).exp() * (coefficients @ self.basis[:-1].T / 3)
+        return (pulls @ self.knots - pulls.sum(-1, True) * white) @ self.whitening.T
+
+    def columns(self, coefficients: Tensor, args: Sequence[Tensor]) -> Tensor:
+        return _matern(self._distances(args)[1]) @ self.basis[:-1] + self.basis[-1]
