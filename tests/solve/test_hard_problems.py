@@ -157,7 +157,8 @@ def test_problems_c1_and_c2_whose_delays_depend_on_the_state():
         late = past[0][0]
         return torch.stack([-2 * late, (late.abs() - x[0].abs()) / (1 + late.abs())])
 
-    path = ddeint(lambda t, x, past: -2 * past[0] * (1 - x**2), tensor(0.5), [0, 10, 20], [lambda t, x: 1 + x.abs()])
+    delays = [lambda t, x: 1 + x.abs()]
+    path = ddeint(lambda t, x, past: -2 * past[0] * (1 - x**2), tensor(0.5), [0, 10, 20], delays, rtol=1e-8)
     assert path[1:].tolist() == pytest.approx([-0.99632938, 0.52470767], abs=1e-5)
-    path = ddeint(second, tensor([1, 0.5]), [0, 10], [lambda t, x: x[1]])
+    path = ddeint(second, tensor([1, 0.5]), [0, 10], [lambda t, x: x[1]], rtol=1e-8)
     assert path[1].tolist() == pytest.approx([-0.22849306, 0.65049418], abs=1e-5)

@@ -144,7 +144,10 @@ def _apparent(channel: Channel, until: float) -> dict[str, dict[str, float]]:
     """The one lag with dead time whose step response is nearest in least squares, for each member."""
     times = torch.linspace(0, until, _TIMES, dtype=channel.delays.dtype, device=channel.delays.device)
     target = channel.step(times).nan_to_num(0, 0, 0)
-    grid, members = torch.linspace(-1, 1, 7).to(times), torch.arange(len(target), device=times.device)
+    grid, members = (
+        torch.linspace(-1, 1, 7, dtype=times.dtype, device=times.device),
+        torch.arange(len(target), device=times.device),
+    )
     best, reach = (
         times.new_tensor([math.log(until / _SETTLING), until / 4]).expand(len(target), 2),
         times.new_tensor([3, until / 4]),

@@ -71,7 +71,7 @@ def roll_out(
         history = (history[0], past) if is_sampled(history) else past
     rates = Rates(library, weights, constants, delays, inputs, logs, compact=True)
     equation = make_equation(rates, history, times, rates.state_delays, jumps, quick)
-    path = equation.initial()[:, None] if len(times) == 1 else solve_fixed(equation, times - times[0], step, quick)[0]
+    path = equation.initial()[:, None] if len(times) == 1 else solve_fixed(equation, times - times[0], step, quick).path
     path = path.transpose(0, 1).reshape(len(times), *equation.history.shape)
     return torch.where(which, path.exp(), path) if any(logs) else path
 

@@ -1,157 +1,282 @@
-"""Embedded Runge-Kutta methods with torchdiffeq's tableaus. Each member has its own steps, and ends them on its kinks.
+"""Adaptive steps. Each member has its own, and ends them on its kinks and switches.
 
 A step that reads its own past is repeated until it agrees with itself. Kinks and jumps that are not known
 beforehand are found by the error estimate.
 """
 
+import math
 import warnings
-from dataclasses import dataclass
-from functools import cache
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torchtide.errors import MAX_STEPS, InputError
-from torchtide.solve.equation import Equation
+from torchtide.solve.checkpoint import solve_in_stretches
+from torchtide.solve.equation import Equation, Solution
+from torchtide.solve.jumps import Switches, undeclared_jump
 from torchtide.solve.pieces import Pieces
+from torchtide.solve.steppers import Explicit, Implicit, Step, Stepper
 from torchtide.solve.tolerance import Tolerance
-
-with torch.device("cpu"):  # it builds its tableaus on the default device when it is imported
-    from torchdiffeq._impl.odeint import SOLVERS
 
 _SAFETY = 0.25  # of the tolerance for one step, since errors add up
 _MAX_PASSES = 6
 _FORCED_STEPS = 12  # of the least width in a row: more than a jump needs, so a blow-up
 _BLOWN_UP = 1e100
-_REVIEW_EVERY, _STIFF_STEPS = 500, 30_000
+_STRETCH = 100  # attempts; the pace is reviewed after each stretch
+_STIFF_STEPS = 30_000  # still to go, beyond which an explicit method gives up a stiff equation
+_CHATTER, _CHATTER_STEPS, _PATIENCE = 0.2, 100_000, 3  # a share of refused attempts, steps to go, and stretches
+_SLIDES = 20  # crossings of a switch with no time between them
 
 
 @dataclass(frozen=True)
-class _Method:
-    """The last stage is the rate at the step's end, and so the first of the next."""
-
-    order: int
-    places: Tensor  # (stages,)
-    rows: Tensor  # (stages, stages): of the earlier stages in each
-    summary: Tensor  # (5, stages): four powers of the dense output, and the error
-
-
-@cache
-def _method(name: str) -> _Method:
-    solver = SOLVERS[name]
-    tableau = solver.tableau
-    places, rows, weights, error = tableau.alpha.tolist(), list(tableau.beta), tableau.c_sol, tableau.c_error
-    if weights[-1] != 0 or not torch.equal(weights[:-1], rows[-1]):
-        places, rows = [*places, 1.0], [*rows, weights]
-    count = len(rows) + 1
-    weights, error, middle = (pad(part, (0, count - len(part))) for part in (weights, error, solver.mid))
-    first, last = torch.eye(count, dtype=weights.dtype, device="cpu")[[0, -1]]
-    cube = first + last - 2 * weights
-    # Where the method has a good midpoint, a quartic goes through it too.
-    bulge = 16 * (middle - weights / 2 - (first - last) / 8) * (solver.order > 3)
-    summary = torch.stack([first, weights - first - cube + bulge, cube - 2 * bulge, bulge, error])
-    table = torch.stack([0 * first, *(pad(row, (0, count - len(row))) for row in rows)])
-    return _Method(solver.order, weights.new_tensor([0, *places]), table, summary)
+class Method:
+    name: str
+    rtol: float
+    atol: float | None
+    longest: float = math.inf  # step; that of every step for rk4
 
 
 class _Solver:
-    def __init__(self, equation: Equation, method: str, rtol: float, atol: float | None) -> None:
-        self.equation, self.method, self.x = equation, _method(method), equation.initial()
-        x, device = self.x, self.x.device
-        self.tolerance = Tolerance(_SAFETY * rtol, atol and _SAFETY * atol, x.detach())
-        self.places = self.method.places.to(device).clamp(1e-12, 1 - 1e-12)
-        self.inward = (self.places < 1e-11).double() - (self.places > 1 - 1e-11).double()
-        self.rows = [[(k, w) for k, w in enumerate(row) if w] for row in self.method.rows.tolist()]
-        self.summary = self.method.summary.to(x)
-        self.now, self.count = equation.start.new_zeros(len(x)).detach(), torch.zeros_like(x[:, 0], dtype=torch.long)
-        lefts = self.now.new_full((len(x), 64), torch.inf)
-        self.pieces = Pieces(lefts, torch.zeros_like(lefts), x.new_zeros(len(x), 64, 5, x.shape[1]))
-        self.members, self.rate = torch.arange(len(x), device=device), torch.zeros_like(x)
+    def __init__(self, equation: Equation, times: Tensor, method: Method) -> None:
+        self.equation, self.times, self.method, x = equation, times, method, equation.initial()
+        history, length, self.implicit = equation.history, equation.length, method.name == "stiff"
+        self.stepper: Stepper = Implicit(history, method.rtol) if self.implicit else Explicit(method.name, history, x)
+        self.tolerance = Tolerance.of(_SAFETY * method.rtol, method.atol and _SAFETY * method.atol, x.detach())
+        self.places = equation.start.new_tensor(self.stepper.places)
+        self.inward = (self.places == 0).double() - (self.places == 1).double()
+        self.alive, self.x, self.rate = x.isfinite().all(1), x.nan_to_num(0, 0, 0), torch.zeros_like(x)
+        self.now = self.stop = self.reviewed = equation.start.new_zeros(len(x)).detach()
+        self.wish = torch.full_like(self.now, method.longest if method.name == "rk4" else length / 1000)
+        self.stops = pad(
+            equation.kinks(min(self.stepper.order + self.implicit, 6)).detach(), (0, 1), value=length
+        ).clamp(0, length)
+        self.least, self.moving_jumps = 32 * torch.finfo(self.now.dtype).eps * length, equation.rate_jumps()
+        tiny = max(1e-10 * length, 8 * torch.finfo(x.dtype).eps * (length + abs(float(equation.start.detach()))))
+        self.switches = Switches.at_start(equation, x, tiny) if equation.switches else None
+        self.pieces = Pieces(self.now[:, None][:, :0], self.now[:, None][:, :0], x.new_zeros(len(x), 0, 5, x.shape[1]))
         self.stale = True  # whether `rate` is from the other side of a kink
+        self.forced = self.refused = self.stalls = self.slides = torch.zeros_like(self.alive, dtype=torch.long)
+        self.held: Tensor | None = None  # states that are kept from underflow
+        self.crossings, self.failures = self.now[:, None][:, :0], dict[int, str]()
+        self.attempts, self.written, self.finished, self.record = 0, 1, False, tuple[Pieces, ...]()
 
-    def _store(self, width: Tensor, powers: Tensor, keep: Tensor) -> None:
-        """As each member's next piece, which the next attempt overwrites unless the count has moved on."""
-        place = self.members, self.count
-        self.pieces.scales[place] = torch.where(width > 0, width, 1.0).reciprocal_()
-        self.pieces.lefts[place] = self.now.masked_fill(~keep, torch.inf)
-        self.pieces.powers[place] = powers
+    @property
+    def carried(self) -> Sequence[Tensor]:
+        return self.x, self.rate, self.pieces.powers, *([self.switches.values] if self.switches else [])
 
-    def make_room(self) -> None:
-        lefts, scales, powers = vars(self.pieces).values()
-        self.pieces = self.pieces.joined(Pieces(torch.full_like(lefts, torch.inf), scales, torch.zeros_like(powers)))
+    def carry(self, tensors: Sequence[Tensor]) -> None:
+        self.x, self.rate, powers, *values = tensors
+        self.pieces, self.switches = (
+            replace(self.pieces, powers=powers),
+            self.switches and replace(self.switches, values=values[0]),
+        )
 
-    def _pass(self, width: Tensor, times: Tensor, told: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        shape, flat = self.equation.history.shape, self.x.shape
-        stages = self.equation.stages(self.pieces, times, told)
-        x, rates = self.x.view(shape), list[Tensor]()
-        wide = width.view(self.equation.history.time_shape)
-        for stage, row in enumerate(self.rows):
-            if not stage and not self.stale:
-                rates.append(self.rate.view(shape))
-                continue
-            state = x
-            for earlier, weight in row:
-                state = state.addcmul(wide, rates[earlier], value=weight)
-            rate = stages(stage, state)
-            rates.append(rate if rate.shape == shape else rate.expand(shape))
-        stack = torch.stack(rates).view(len(rates), -1)
-        summary = (self.summary @ stack).view(5, *flat) * width[:, None]
-        powers = torch.cat([self.x[None], summary[:4]]).transpose(0, 1)
-        return state.view(flat), stack[-1].view(flat), powers, summary[4].detach()
+    def _store(self, slot: int, width: Tensor, powers: Tensor) -> None:
+        """An attempt that is refused is stored with no width, as a constant."""
+        self.pieces.lefts[:, slot], self.pieces.scales[:, slot] = self.now, width.reciprocal().nan_to_num_(0, 0)
+        self.pieces.powers[:, slot] = powers
 
-    def attempt(self, width: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """The state and the rate at the step's end, its polynomial, and each member's error in tolerances."""
-        times = self.now[:, None].addcmul(width[:, None], self.places)
-        told, own, x = self.equation.clock(times, self.inward), width.to(self.x.dtype), self.x.detach()
-        overlaps = bool((width > self.equation.shortest * (1 + 1e-9)).any())
-        powers, before, change = (
-            pad(torch.stack([self.x, self.rate * own[:, None]], 1), (0, 0, 0, 3)) if overlaps else None,
-            None,
-            None,
+    def _attempt(self, slot: int, width: Tensor) -> tuple[Step, Tensor]:
+        """And each member's error, in tolerances."""
+        times = self.equation.inside(self.now[:, None].addcmul(width[:, None], self.places), self.inward)
+        told, own, x = self.equation.clock(times, self.inward), width.to(self.x.dtype), self.x
+        overlaps, before, change = bool((width > self.equation.shortest * (1 + 1e-9)).any()), None, 0.0
+        powers = (
+            pad(torch.stack([x, self.rate * own[:, None] * (not self.implicit)], 1), (0, 0, 0, 3)) if overlaps else x
         )
         for _ in range(_MAX_PASSES):
-            if powers is not None:
-                self._store(width, powers.nan_to_num(0, 0, 0), width >= 0)
-            after, rate, powers, error = self._pass(own, times, told)
+            if overlaps:
+                self._store(slot, width, powers.nan_to_num(0, 0, 0))
+            step = self.stepper(
+                self.equation.stages(self.pieces, times, told), x, None if self.stale else self.rate, own
+            )
             if not overlaps:
                 break
             if before is not None:
-                change = (after - before).detach().abs()
-                if not (change > 0.3 * self.tolerance.rtol * after.detach().abs() + 0.3 * error.abs()).any():
+                change = (step.after - before).detach().abs()
+                if not (change > 0.3 * self.tolerance.rtol * step.after.detach().abs() + 0.3 * step.error.abs()).any():
                     break
-            before = after
-        assert powers is not None
-        if self.method.order > 5:  # its steps outrun a quartic, whose next term is estimated from the last two
-            bulge, rise = powers[:, 4].detach().abs() / 16, powers[:, 1:4].detach().abs().sum(1)
-            error = error.abs() + bulge * (bulge / rise).nan_to_num(0) ** (1 / 3)
-        error = error if change is None else error.abs() + change
-        return after, rate, powers, self.tolerance.ratio(error, x, after.detach(), own[:, None])
+            before, powers = step.after, step.powers
+        if self.method.name == "rk4":
+            return step, torch.zeros_like(own)
+        return step, self.tolerance.ratio(step.error.abs() + change, x.detach(), step.after.detach(), own[:, None])
 
-    def advance(self, accepted: Tensor, width: Tensor, after: Tensor, rate: Tensor, powers: Tensor) -> None:
-        if not accepted.all():
-            after, rate = (
-                torch.where(accepted[:, None], new, old) for new, old in ((after, self.x), (rate, self.rate))
+    def _fail(self, members: Tensor, cause: str) -> None:
+        failed = (members & self.alive).nonzero()[:, 0].tolist()
+        self.failures = self.failures | {
+            k: cause.format(float(self.equation.start.detach() + self.now[k])) for k in failed
+        }
+        self.alive = self.alive & ~members
+
+    def _rate_now(self, x: Tensor) -> Tensor:
+        """Just after the present time."""
+        times, shape = self.equation.inside(self.now[:, None], self.inward[:1]), self.equation.history.shape
+        stages = self.equation.stages(self.pieces, times, self.equation.clock(times, self.inward[:1]))
+        return stages(0, x.view(shape)).expand(shape).reshape(x.shape)
+
+    def _pass_kinks(self) -> None:
+        landed = self.stop - self.now <= self.least
+        if not landed.any() or not (self.stale or (landed & (self.stop < self.equation.length)).any()):
+            return
+        if self.moving_jumps.requires_grad and self.attempts:
+            here = (self.moving_jumps.detach() - self.now[:, None]).abs() <= self.least
+            here &= (landed & (self.stop > 0) & (self.stop < self.equation.length))[:, None]
+            shift = ((self.moving_jumps - self.moving_jumps.detach()) * here).sum(1) / here.sum(1).clamp_min(1)
+            jump = (self.rate - self._rate_now(self.x)).detach().nan_to_num(0, 0, 0)
+            self.x = self.x + jump * shift[:, None].to(jump.dtype)
+        ahead = self.stops.masked_fill(self.stops - self.now[:, None] <= self.least, self.equation.length)
+        self.stop, self.stale = ahead.amin(1), True
+
+    def _width(self) -> Tensor:
+        # Repeating a step costs more than a second step, so only a much longer one is worth it.
+        wish, shortest = self.wish.clamp_max(self.method.longest), self.equation.shortest
+        reach = torch.where(wish > 3 * shortest, wish, torch.minimum(wish, shortest))
+        longest = (1.0001 * reach).clamp_max(self.method.longest * (1 + 1e-12))
+        width = torch.where(self.stop - self.now <= longest, self.stop - self.now, reach)
+        if self.switches:  # the step that crosses is too short for a kink to matter
+            own = self.switches.reach()
+            width = torch.where(own == 2 * self.switches.tiny, own, width.minimum(own))
+        return width
+
+    def _cross(self, switches: Switches, step: Step, width: Tensor, accepted: Tensor) -> tuple[Step, Tensor, Tensor]:
+        """The step, whether it is taken, and whether it is refused for a switch. Only a tiny one may cross."""
+        values = torch.cat(self.equation.switch_values(self.pieces, self.now + width, step.after), 1)
+        crosses, tiny = switches.crossed(values).any(1) & self.alive, width <= 4 * switches.tiny
+        taken, accepted = crosses & tiny, torch.where(crosses, tiny, accepted)
+        if taken.any():
+            self.now, before = self.now + width, self.now
+            rate, self.now = self._rate_now(step.after), before
+            jump = (self.rate - rate).detach().nan_to_num(0, 0, 0) * taken[:, None]
+            step, self.stale = step._replace(after=step.after + jump * switches.moved(values, width)), True
+            time = (self.now + width).masked_fill(~taken, -math.inf)[:, None]
+            again = pad(self.crossings, (0, 1), value=-math.inf).amax(1) > self.now - 1e4 * switches.tiny
+            self.slides = torch.where(taken, (self.slides + 1) * again, self.slides)
+            self._fail(self.slides > _SLIDES, "From time {:g} the solution slides along a switch: smooth that switch.")
+            self.crossings = torch.cat([self.crossings, time], 1)
+            self.stops = torch.cat(
+                [self.stops, (time + self.equation.constant.detach()).clamp(0, self.equation.length)], 1
             )
-            powers, width = powers.masked_fill(~accepted[:, None, None], 0.0), width * accepted
-        self._store(width, powers, accepted)
-        self.x, self.rate, self.now, self.count = after, rate, self.now + width, self.count + accepted
+            self.stop = (
+                self.stops.masked_fill(self.stops <= self.now[:, None] + self.least, math.inf)
+                .amin(1)
+                .minimum(self.stop)
+            )
+            step = step._replace(rate=torch.where(taken[:, None], rate, step.rate))
+        self.switches = switches.after(values, width, accepted)
+        return step, accepted, crosses & ~tiny
 
-    def stiffness(self, width: Tensor) -> Tensor:
+    def _guard_sizes(self, step: Step, accepted: Tensor, moving: Tensor) -> tuple[Step, Tensor]:
+        """Against blow-ups and underflow. The least step is taken whatever its error, to pass a jump."""
+        size, floor, after = step.after.detach().abs(), self.tolerance.floor, step.after
+        blown_up = min(_BLOWN_UP, 1e-5 * torch.finfo(size.dtype).max)
+        if self.wish.min() <= self.least or not size.max() < blown_up:
+            cornered = moving & (self.wish <= self.least)
+            self.forced = torch.where(cornered, self.forced + 1, self.forced * (self.wish < 1e3 * self.least))
+            self.alive = (
+                self.alive & (self.forced < _FORCED_STEPS) & ~((cornered | accepted) & ~(size < blown_up).all(1))
+            )
+            accepted = self.alive & (accepted | cornered)
+        if not self.method.atol and size.min() < 1e3 * floor:
+            # A state is held just above underflow. If it grows again in proportion to itself, its true size is lost.
+            sunk = (size < 1e3 * floor) & (self.x != 0) & accepted[:, None]
+            after, self.held = (
+                torch.where(sunk, 1e3 * floor * self.x.sign(), after),
+                sunk if self.held is None else self.held | sunk,
+            )
+            self.stale |= bool(sunk.any())
+        if self.held is not None:
+            rising = self.held & accepted[:, None] & (size > 2e3 * floor)
+            cause = "A state underflowed, and grows again at time {:g}: solve for its logarithm."
+            self._fail((rising & (size < 1e6 * floor)).any(1), cause)
+            self.held = self.held & ~rising
+        return step._replace(after=after), accepted
+
+    def _advance(self, slot: int) -> bool:
+        """One attempt, unless all members have ended."""
+        self._pass_kinks()
+        if not (moving := self.alive & (self.equation.length - self.now > self.least)).any():
+            return False
+        step, error = self._attempt(slot, width := self._width() * moving)
+        accepted, for_a_switch, was_stale, self.stale = moving & (error <= 1), None, self.stale, False
+        if self.switches:
+            step, accepted, for_a_switch = self._cross(self.switches, step, width, accepted)
+        step, accepted = self._guard_sizes(step, accepted, moving)
+        accepted, (after, rate, powers, _), taken = accepted & self.alive, step, width
+        if not accepted.all():
+            after, rate = (torch.where(accepted[:, None], *pair) for pair in ((after, self.x), (rate, self.rate)))
+            powers, taken = (
+                torch.where(accepted[:, None, None], powers, pad(self.x[:, None], (0, 0, 0, 4))),
+                width * accepted,
+            )
+            self.refused, self.stale = (
+                self.refused + (moving & ~accepted),
+                self.stale or (was_stale and bool((moving & ~accepted).any())),
+            )
+        self._store(slot, taken, powers)
+        self.x, self.rate, self.now, self.attempts = after, rate, self.now + taken, self.attempts + 1
+        if self.method.name != "rk4":
+            growth = error.double().clamp_min_(1e-9).pow_(-1 / self.stepper.order).mul_(0.9).clamp_(0.1, 6.0)
+            kept = (
+                accepted & (width < self.wish)
+                if for_a_switch is None
+                else (accepted & (width < self.wish)) | for_a_switch
+            )
+            self.wish = torch.where(kept | ~moving, self.wish, width * growth).clamp_(self.least, self.equation.length)
+        if self.equation.varying:
+            self.equation.check_delays(self.now, self.x)
+        return True
+
+    @torch.no_grad()
+    def _stiffness(self) -> Tensor:
         """(members,): the step times the rate's largest derivative in the state, by power iteration."""
-        times, shape, x = self.now[:, None], self.equation.history.shape, self.x.detach()
-        stages = self.equation.stages(self.pieces, times, self.equation.clock(times, 0 * times))
-        direction, size = (
-            torch.linspace(1, 2, x.shape[1], device=x.device).to(x).expand_as(x),
-            x.abs().amax(1, True) + 1e-30,
-        )
-        nudge = torch.finfo(x.dtype).eps ** 0.5 * size
+        x, rate = self.x.detach(), self._rate_now(self.x.detach())
+        direction = torch.linspace(1, 2, x.shape[1], dtype=x.dtype, device=x.device).expand_as(x)
+        nudge = torch.finfo(x.dtype).eps ** 0.5 * (x.abs().amax(1, True) + 1e-30)
         for _ in range(4):
-            moved = x + nudge * direction / direction.abs().amax(1, True).clamp_min(1e-30)
-            direction = (stages(0, moved.view(shape)) - stages(0, x.view(shape))).detach().expand(shape).reshape(
-                x.shape
+            direction = (
+                self._rate_now(x + nudge * direction / direction.abs().amax(1, True).clamp_min(1e-30)) - rate
             ) / nudge
-        return width * direction.abs().amax(1)
+        return self.wish * direction.abs().amax(1)
+
+    def _review(self, attempts: int) -> None:
+        """End the members that would never arrive at their pace."""
+        needed = (attempts * (self.equation.length - self.now) / (self.now - self.reviewed)).nan_to_num(0)
+        slow = needed > _STIFF_STEPS
+        stiff = slow & (self._stiffness() > 1.5) if slow.any() and not self.implicit else slow & False
+        chatters = (needed > _CHATTER_STEPS) & (self.refused > _CHATTER * attempts)
+        self.stalls, self.reviewed, self.refused = (self.stalls + 1) * (stiff | chatters), self.now, 0 * self.refused
+        stuck = self.stalls >= _PATIENCE
+        self._fail(stuck & stiff, "The equation is stiff near time {:g}: give method='stiff'.")
+        self._fail(stuck, "From time {:g} the solution slides along a jump of its rate or its past: smooth that jump.")
+        endless = ((needed > 100 * MAX_STEPS) & (self.attempts >= 30 * _STRETCH)) | (self.attempts >= MAX_STEPS)
+        self._fail(endless, f"From time {{:g}} the tolerance needs over {MAX_STEPS:,} steps: loosen rtol or atol.")
+
+    def stretch(self) -> Tensor:
+        first, count = self.pieces.lefts.shape[1], 0
+        self.tolerance, blank = replace(self.tolerance), self.now.new_zeros(len(self.now), _STRETCH)
+        self.pieces = self.pieces.joined(
+            Pieces(blank + math.inf, blank, self.x.new_zeros(*blank.shape, 5, self.x.shape[1]))
+        )
+        while count < _STRETCH and self._advance(first + count):
+            count += 1
+        if self.pieces.powers.requires_grad:
+            self.record = (*self.record, self.pieces.part(first, first + count).detached())
+        self.finished = count < _STRETCH
+        if not self.finished:
+            self._review(count)
+        reached = self.now.masked_fill(~self.alive, math.inf).min()
+        ready = (
+            len(self.times)
+            if self.finished
+            else max(int(torch.searchsorted(self.times.detach(), reached)), self.written)
+        )
+        outputs, self.written = self.pieces(self.times[self.written : ready].expand(len(self.x), -1)), ready
+        oldest = torch.minimum(self.now - self.equation.longest, self.times[min(ready, len(self.times) - 1)].detach())
+        self.pieces = self.pieces.part(self.pieces.needless(oldest), first + count)
+        return outputs
 
 
 def _report(failures: dict[int, str], members: int) -> None:
@@ -164,72 +289,11 @@ def _report(failures: dict[int, str], members: int) -> None:
         )
 
 
-def solve_adaptive(equation: Equation, times: Tensor, method: str, rtol: float, atol: float | None) -> Tensor:
-    """(members, times, features). A member that blows up or fails is NaN from there on, and the others go on."""
-    solver, length, failures = _Solver(equation, method, rtol, atol), equation.length, dict[int, str]()
-    stops = pad(equation.kinks(min(solver.method.order, 6)).detach(), (0, 1), value=length).clamp(0, length)
-    least, floor = 32 * torch.finfo(stops.dtype).eps * length, solver.tolerance.floor
-    blown_up = min(_BLOWN_UP, 1e-5 * torch.finfo(solver.x.dtype).max)
-    alive, forced = solver.x.isfinite().all(1), torch.zeros_like(solver.count)
-    solver.x, held = solver.x.nan_to_num(0, 0, 0), None
-    wish, reviewed, stop = torch.full_like(solver.now, length / 1000), solver.now, solver.now
-
-    def fail(members: Tensor, cause: str) -> None:
-        for member in (members & alive).nonzero()[:, 0].tolist():
-            failures[member], alive[member] = cause.format(float(equation.start.detach() + solver.now[member])), False
-
-    for number in range(1, 2 * MAX_STEPS):
-        if (landed := stop - solver.now <= least).any() and (solver.stale or (landed & (stop < length)).any()):
-            stop, solver.stale = stops.masked_fill(stops - solver.now[:, None] <= least, length).amin(1), True
-        if not (moving := alive & (length - solver.now > least)).any():
-            break
-        if number + 1 >= solver.pieces.lefts.shape[1] and solver.count.max() + 2 >= solver.pieces.lefts.shape[1]:
-            solver.make_room()
-        # Repeating a step costs more than a second step, so only a much longer one is worth it.
-        reach = torch.where(wish > 3 * equation.shortest, wish, torch.minimum(wish, equation.shortest))
-        width = torch.where(stop - solver.now <= 1.0001 * reach, stop - solver.now, reach) * moving
-        after, rate, powers, error = solver.attempt(width)
-        accepted, size = moving & (error <= 1), after.detach().abs()
-        if wish.min() <= least or not size.max() < blown_up:  # the least step is taken whatever its error, past a jump
-            cornered = moving & (wish <= least)
-            forced = torch.where(cornered, forced + 1, forced * (wish < 1e3 * least))
-            alive &= (forced < _FORCED_STEPS) & ~((cornered | accepted) & ~(size < blown_up).all(1))
-            accepted = alive & (accepted | cornered)
-        if not atol and size.min() < 1e3 * floor:
-            # A state is held just above underflow. If it grows again in proportion to itself, its true size is lost.
-            sunk = (size < 1e3 * floor) & (solver.x != 0) & accepted[:, None]
-            after, held = torch.where(sunk, 1e3 * floor * solver.x.sign(), after), sunk if held is None else held | sunk
-            solver.stale |= bool(sunk.any())
-        if held is not None:
-            rising = held & accepted[:, None] & (size > 2e3 * floor)
-            fail(
-                (rising & (size < 1e6 * floor)).any(1),
-                "A state underflowed, and grows again at time {:g}: solve for its logarithm.",
-            )
-            held = held & ~rising
-        was_stale, solver.stale = solver.stale, False
-        solver.advance(accepted & alive, width, after, rate, powers)
-        solver.stale = was_stale and (held is not None or bool((moving & ~accepted).any()))
-        growth = error.double().clamp_min_(1e-9).pow_(-1 / solver.method.order).mul_(0.9).clamp_(0.1, 6.0)
-        wish = (
-            torch.where(accepted & (width < wish), wish, width * growth)
-            .clamp_(least, length)
-            .masked_fill_(~moving, length)
-        )
-        if equation.varying:
-            equation.check_delays(solver.now, solver.x)
-        if number % _REVIEW_EVERY == 0:
-            needed, reviewed = _REVIEW_EVERY * (length - solver.now) / (solver.now - reviewed), solver.now
-            stiff = (needed > _STIFF_STEPS) & (solver.stiffness(wish) > 1.5)
-            fail(
-                moving & stiff,
-                "The equation is stiff near time {:g}: no explicit method can solve it in reasonable time.",
-            )
-            endless = (needed > 100 * MAX_STEPS) & (number >= 6 * _REVIEW_EVERY) | (number >= MAX_STEPS)
-            fail(
-                moving & endless, f"From time {{:g}} the tolerance needs over {MAX_STEPS:,} steps: loosen rtol or atol."
-            )
-    _report(failures, len(alive))
-    values = solver.pieces(times[1:].expand(len(alive), -1))
-    values = values.masked_fill((~alive[:, None] & (times[1:] > solver.now[:, None]))[..., None], torch.nan)
-    return torch.cat([equation.initial()[:, None], values], 1)
+def solve_adaptive(equation: Equation, times: Tensor, method: Method, checkpoint: bool = False) -> Solution:
+    """A member that blows up or fails is NaN from there on, and the others go on."""
+    solver, values = solve_in_stretches(_Solver(equation, times, method), checkpoint)
+    _report(solver.failures, len(values))
+    values = values.masked_fill((~solver.alive[:, None] & (times[1:] > solver.now[:, None]))[..., None], torch.nan)
+    declared = torch.cat([solver.moving_jumps.detach(), solver.crossings], 1)
+    jump = undeclared_jump(equation, Pieces.of(solver.record), declared, not solver.implicit) if solver.record else None
+    return Solution(torch.cat([equation.initial()[:, None], values], 1), undeclared_jump=jump)

@@ -1,19 +1,21 @@
 """The public integrator."""
 
+import math
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchtide.errors import InputError, shorten
-from torchtide.solve.equation import Delay, Equation, Rate
+from torchtide.errors import MAX_STEPS, InputError, shorten
+from torchtide.solve.equation import Delay, Equation, Rate, Solution
 from torchtide.solve.fixed import solve_fixed
 from torchtide.solve.history import History, HistoryLike
 from torchtide.solve.spread import Gamma, Spread
 
-_ADAPTIVE = ("dopri5", "dopri8", "bosh3", "fehlberg2", "adaptive_heun")
+_ADAPTIVE = ("dopri5", "dopri8", "bosh3", "fehlberg2", "adaptive_heun", "stiff")
 
 
 def _numbers(value: Any, like: Tensor) -> Tensor:
@@ -60,6 +62,19 @@ def make_equation(
     return Equation(f, past, kinds, times[0], float((times[-1] - times[0]).detach()), steps)
 
 
+def _look_backs_at_jumps(equation: Equation) -> list[Rate]:
+    """A delay that varies meets a jump of the past at no time that is known beforehand, so that is a switch.
+
+    So is the start, where the slope jumps, and with it the rate's derivative in the delay.
+    """
+    times, batch = [*equation.jumps, 0.0], equation.history.batch
+
+    def switch(delay: Any, time: Any) -> Rate:
+        return lambda t, x, past: (t.reshape(-1) - equation.lag(delay, t, x) - equation.start - time).view(batch)
+
+    return [switch(delay, time) for delay in equation.delays if callable(delay) for time in times]
+
+
 def ddeint(
     f: Rate,
     history: HistoryLike,
@@ -71,6 +86,9 @@ def ddeint(
     atol: float | None = None,
     step: float | None = None,
     jump_t: Tensor | Sequence[float] | None = None,
+    switches: Sequence[Rate] | Rate = (),
+    max_step: float | None = None,
+    checkpoint: bool = False,
     options: dict[str, Any] | None = None,
 ) -> Tensor:
     """Solve dx/dt = f(t, x, past), where past[i] is x(t - delays[i]), from times[0].
@@ -79,9 +97,13 @@ def ddeint(
     Each delay is a number, a function delay(t, x), a `Spread`, or a tensor whose shape begins the shape of x:
     then every member of the batch has its own, and `t` is a tensor that broadcasts against x. Delays may be zero.
 
-    `method` names an adaptive method of torchdiffeq ("dopri5" by default), or "rk4" with a fixed `step`, which is
-    faster for large batches. Without `atol` the error is relative, however small a state becomes. `jump_t` lists
-    times at which `f` jumps. `options` takes "step_size" and "jump_t", as in odeint.
+    `method` names an adaptive method of torchdiffeq ("dopri5" by default), "stiff" for an implicit one, or "rk4" with
+    a fixed `step`, which is faster for large batches. Without `atol` the error is relative, however small a state
+    becomes. No adaptive step is longer than `max_step`. `options` takes "step_size" and "jump_t", as in odeint.
+
+    `jump_t` lists times at which `f` or the history jumps, and each of `switches`, g(t, x, past), changes its sign
+    where `f` jumps. Steps end there, and gradients count how those times move. With `checkpoint`, the backward pass
+    solves stretches again and keeps no graphs; `f` must then give the same values twice.
 
     Returns (len(times), *x.shape), differentiable in the delays, the history and whatever `f` uses.
     A member that blows up is not finite from there on; the others are unaffected.
@@ -97,6 +119,11 @@ def ddeint(
         raise InputError("A step must be positive, and belongs to method='rk4'.")
     if not (rtol >= 0 and (atol or 0) >= 0):
         raise InputError("The tolerances rtol and atol must not be negative.")
+    switches = [switches] if callable(switches) else list(switches or ())
+    if not all(map(callable, switches)):
+        raise InputError("Each of the switches must be a function g(t, x, past).")
+    if max_step is not None and not max_step > 0:
+        raise InputError("The max_step must be positive.")
     parts = list(delays) if isinstance(delays, list | tuple) or getattr(delays, "ndim", False) else [delays]
     given = [history, *(history if isinstance(history, tuple) else ()), times, *parts]
     device = next((value.device for value in given if isinstance(value, Tensor)), None)
@@ -106,16 +133,22 @@ def ddeint(
     equation, elapsed = make_equation(f, history, grid, parts, jump_t), grid - grid[0]
     if equation.jumps.dim() > 1 or not equation.jumps.isfinite().all():
         raise InputError("jump_t must be one row of finite times.")
+    if max_step is not None and equation.length / max_step > MAX_STEPS:
+        raise InputError(f"That max_step needs more than the limit of {MAX_STEPS:,} steps.")
+    equation = replace(equation, switches=[*switches, *_look_backs_at_jumps(equation)])
+    longest = min(max_step or math.inf, float(step or grid.detach().diff().mean()) if method == "rk4" else math.inf)
     if len(grid) == 1:
-        path = equation.initial()[:, None]
-    elif method == "rk4":
-        path, unstable = solve_fixed(equation, elapsed, float(step or grid.detach().diff().mean()))
-        if unstable:
-            warnings.warn(
-                "The step is too long for how fast a state decays, so the path is wrong: shorten it.", RuntimeWarning, 2
-            )
+        solution = Solution(equation.initial()[:, None])
+    elif method == "rk4" and not equation.switches:
+        solution = solve_fixed(equation, elapsed, longest, checkpoint=checkpoint)
     else:
-        from torchtide.solve.adaptive import solve_adaptive  # torchdiffeq takes most of a second to import
+        from torchtide.solve.adaptive import Method, solve_adaptive  # torchdiffeq takes most of a second to import
 
-        path = solve_adaptive(equation, elapsed, method, rtol, atol)
-    return path.transpose(0, 1).reshape(len(grid), *equation.history.shape)
+        solution = solve_adaptive(equation, elapsed, Method(method, rtol, atol, longest), checkpoint)
+    if solution.unstable:
+        cause = "The step is too long for how fast a state decays, so the path is wrong"
+        warnings.warn(f"{cause}: shorten it, or give method='stiff'.", RuntimeWarning, 2)
+    if solution.undeclared_jump is not None:
+        cause = f"The rate jumps near time {solution.undeclared_jump:g}, and gradients do not count how that time moves"
+        warnings.warn(f"{cause}: declare it in switches, or in jump_t if it is fixed.", RuntimeWarning, 2)
+    return solution.path.transpose(0, 1).reshape(len(grid), *equation.history.shape)

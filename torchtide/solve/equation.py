@@ -2,9 +2,9 @@
 
 import itertools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -21,6 +21,12 @@ _MAX_KINKS = 150
 _BELOW_ZERO = 1e-3  # of the whole span: a delay that vanishes may dip this far by the solver's own error
 
 
+class Solution(NamedTuple):
+    path: Tensor  # (members, times, features)
+    unstable: bool = False  # whether a fixed step was too long
+    undeclared_jump: float | None = None  # a time at which the rate jumped, in a solve that wants gradients
+
+
 @dataclass(frozen=True)
 class Equation:
     f: Rate
@@ -29,6 +35,7 @@ class Equation:
     start: Tensor
     length: float
     jumps: Tensor  # (jumps,) or (members, jumps): elapsed times at which the rate jumps
+    switches: Sequence[Rate] = ()  # each changes its sign where the rate jumps
 
     def initial(self) -> Tensor:
         return self.history(self.start.expand(self.history.members, 1))[:, 0]
@@ -78,6 +85,34 @@ class Equation:
             sums += more
         echoes = self.constant @ self.constant.new_tensor(sums).view(len(sums), count).T
         return torch.cat([echoes[:, 1:], (self.jumps.expand(members, -1)[..., None] + echoes[:, None]).flatten(1)], 1)
+
+    def rate_jumps(self) -> Tensor:
+        """(members, jumps): the kinks at which the rate itself may jump."""
+        return self.kinks(1)[:, self.constant.shape[1] * self.history.is_constant :]
+
+    def inside(self, times: Tensor, inward: Tensor) -> Tensor:
+        """The ends of a step move `inward` by a hair, so that they read the past on their own side of any jump."""
+        return times + inward * (8 * torch.finfo(times.dtype).eps * (self.length + self._reach))
+
+    @cached_property
+    def _reach(self) -> float:
+        return float(torch.nn.functional.pad(self.constant.detach(), (0, 1)).max()) + abs(float(self.start.detach()))
+
+    def switch_values(self, pieces: Pieces | None, elapsed: Tensor, x: Tensor) -> list[Tensor]:
+        """Each as (members, values), just before the times `elapsed`."""
+        back, found = elapsed.new_tensor([-1.0]), []
+        times, batch = self.inside(elapsed[:, None], back), self.history.batch
+        for switch in self.switches:
+            value = replace(self, f=switch).stages(pieces, times, self.clock(times, back))(
+                0, x.view(self.history.shape)
+            )
+            value = torch.as_tensor(value, dtype=x.dtype, device=x.device)
+            found.append(
+                (value if value.shape[: len(batch)] == batch else value.expand(*batch, *value.shape)).reshape(
+                    len(x), -1
+                )
+            )
+        return found
 
     def clock(self, times: Tensor, inward: Tensor) -> Tensor:
         """What `f` is told: (stages, members). The ends of a step move `inward` by what its dtype can tell apart."""

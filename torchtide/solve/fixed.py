@@ -1,20 +1,27 @@
-"""Classical Runge-Kutta of order four, with cubic Hermite dense output.
+"""Classical Runge-Kutta of order four with cubic Hermite dense output, or Radau's method, on a fixed mesh.
 
 Each member's mesh is an even grid plus its own kinks. The past that a run of steps needs is
 already known before the run, so it is looked up for all of them at once.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from torchtide.errors import MAX_STEPS, InputError
-from torchtide.solve.equation import Equation, Stages
+from torchtide.solve.equation import Equation, Solution, Stages
+from torchtide.solve.checkpoint import solve_in_stretches
+from torchtide.solve.jumps import undeclared_jump
+from torchtide.solve.radau import NODES, Radau
 from torchtide.solve.pieces import Pieces
 
 _OVERLAP_PASSES = 3  # over a step that reads its own past, from a straight line: each gains one order
+_STRETCH = 100  # steps
+_LAYER = (1 / 1000, 1 / 100, 1 / 12, 1 / 3)  # of a step: further nodes where a stiff solution starts anew
+_APART = 1e-4  # of a step
 _RUN_CELLS = 1 << 15
 _STABLE = 2.785  # the largest decay rate, times the step, that the method damps
 
@@ -30,7 +37,7 @@ class Affine:
         return self.drive[stage].addcmul(self.slope[stage], x)
 
 
-def _mesh(equation: Equation, step: float, depth: int) -> Tensor:
+def _mesh(equation: Equation, step: float, depth: int, stiff: bool) -> Tensor:
     """(members, nodes). It depends smoothly on the delays, so gradients see the kinks move."""
     if equation.length / step > MAX_STEPS:
         raise InputError(
@@ -39,7 +46,15 @@ def _mesh(equation: Equation, step: float, depth: int) -> Tensor:
     even = step * torch.arange(
         math.ceil(equation.length / step - 1e-9) + 1, dtype=torch.float64, device=equation.start.device
     )
-    kinks = equation.kinks(depth).clamp(even[0], even[-1]).sort().values
+    kinks = equation.kinks(depth)
+    if stiff:
+        starts = torch.nn.functional.pad(equation.jumps.expand(len(kinks), -1), (1, 0))
+        kinks = torch.cat([kinks, (starts[..., None] + step * even.new_tensor(_LAYER)).flatten(1)], 1)
+    kinks = kinks.clamp(even[0], even[-1]).sort().values
+    if kinks.requires_grad:  # a step of no width has no side of its kink, and its gradient needs one
+        nearest = (kinks.detach() / step).round().long()
+        ties = ((kinks.detach() - even[nearest]).abs() < _APART * step / 2) & (nearest > 0) & (nearest < len(even) - 1)
+        even = even.index_add(0, (tied := nearest[ties].unique()), even.new_full(tied.shape, -_APART * step))
     # Both parts are in order, so merging them is far cheaper than sorting.
     places = torch.searchsorted(even, kinks.detach().contiguous(), right=True) + torch.arange(
         kinks.shape[1], device=even.device
@@ -90,21 +105,27 @@ def _steps(rate: Stages, x: Tensor, widths: Tensor) -> tuple[Tensor, Tensor, Ten
 class _Run:
     """Some consecutive steps of every member."""
 
-    def __init__(self, equation: Equation, nodes: Tensor) -> None:
-        self.equation, self.lefts, widths = equation, nodes[:, :-1].contiguous(), nodes.diff()
-        self.scales = torch.where(widths > 0, widths, 1.0).reciprocal()
-        # The ends lie a hair inside the step, on its own side of any jump.
-        self.times = (
-            self.lefts[..., None].addcmul(widths[..., None], nodes.new_tensor([1e-10, 0.5, 1 - 1e-10])).flatten(1)
-        )
-        self.told = equation.clock(self.times, nodes.new_tensor([1, 0, -1]).repeat(widths.shape[1]))
+    def __init__(self, equation: Equation, nodes: Tensor, radau: Radau | None) -> None:
+        self.equation, self.radau, self.lefts, widths = equation, radau, nodes[:, :-1].contiguous(), nodes.diff()
+        self.scales = torch.where(widths > 0, widths, torch.inf).reciprocal()
+        places, inward = nodes.new_tensor(NODES if radau else [0, 0.5, 1]), nodes.new_tensor([not radau, 0, -1])
+        self.times = equation.inside(self.lefts[..., None].addcmul(widths[..., None], places), inward).flatten(1)
+        self.told = equation.clock(self.times, inward.repeat(widths.shape[1]))
         self.widths = widths.T.to(equation.history.dtype).reshape(
             -1, *equation.history.time_shape or [1] * len(equation.history.shape)
         )
 
     def take(self, x: Tensor, pieces: Pieces | None) -> tuple[Tensor, Tensor, Pieces, Tensor]:
         """The last state, the last rate, the run's pieces, and how stiff its end was."""
-        path, first, last, decay = _steps(self.equation.stages(pieces, self.times, self.told), x, self.widths)
+        stages = self.equation.stages(pieces, self.times, self.told)
+        if self.radau:
+            powers, flat = [], x.reshape(len(self.lefts), -1)
+            for index, width in enumerate(self.widths.reshape(len(self.widths), -1)):
+                step = self.radau.step(stages, 3 * index, flat, width)
+                powers.append(torch.cat([flat[:, None], step.powers], 1))
+                flat = (flat + step.powers.sum(1)).masked_fill(~step.converged[:, None], torch.nan)
+            return flat.view(x.shape), 0 * x, Pieces(self.lefts, self.scales, torch.stack(powers, 1)), x.new_zeros(())
+        path, first, last, decay = _steps(stages, x, self.widths)
         rise, start, end = path.diff(dim=0), first * self.widths, last * self.widths
         cube = (start + end).sub(rise, alpha=2)
         return path[-1], last[-1], self.pieces(path[:-1], start, rise - start - cube, cube), decay
@@ -114,37 +135,69 @@ class _Run:
         return Pieces(self.lefts, self.scales, torch.stack(flat, 2))
 
 
-def solve_fixed(equation: Equation, times: Tensor, step: float, quick: bool = False) -> tuple[Tensor, bool]:
-    """(members, times, features), and whether a step was too long to be stable.
-
-    A member that blows up turns to NaN and costs the others nothing. `quick` gives up an order of accuracy.
-    """
-    mesh, x = _mesh(equation, step, 2 if quick else 3), equation.initial().reshape(equation.history.shape)
-    plain, total, members = mesh.detach(), mesh.shape[1] - 1, len(mesh)
-    shortest, rate = equation.shortest[:, None] * (1 + 1e-9), torch.zeros_like(x)
-    most = max(_RUN_CELLS // (x.numel() * max(len(equation.delays), 1)), 8)
-    passes = _OVERLAP_PASSES if not quick else 2 if equation.constant.shape[1] or equation.varying else 1
-    pieces, done, written, outputs, decays = None, 0, 1, [x.reshape(members, 1, -1)], []
-    while done < total:
-        count = int((plain[:, done + 1 : done + 1 + most] - plain[:, done, None] <= shortest).all(0).sum())
-        run, drop = _Run(equation, mesh[:, done : done + max(count, 1) + 1]), 0
-        if pieces is not None:  # keep the steps that the longest delay, or an output still to come, can reach
-            oldest = torch.minimum(plain[:, done] - equation.longest, times[min(written, len(times) - 1)].detach())
-            drop = max(int((pieces.lefts.detach() < oldest[:, None]).sum(1).min()) - 1, 0)
-        if count:
-            x, rate, new, decay = run.take(x, pieces)
-        else:
-            new, start = run.pieces(x[None], rate * run.widths, 0 * x[None], 0 * x[None]), x
-            for _ in range(passes + (pieces is None)):
-                x, rate, new, decay = run.take(start, pieces.joined(new, drop) if pieces else new)
-        pieces, done = pieces.joined(new, drop) if pieces else new, done + max(count, 1)
-        decays.append(decay.detach().nan_to_num(0, 0, 0).max())
-        if equation.varying and not quick:
-            equation.check_delays(plain[:, done], x)
-        ready = (
-            len(times) if done == total else int(torch.searchsorted(times.detach(), plain[:, done].min(), right=True))
+class _Solver:
+    def __init__(self, equation: Equation, times: Tensor, step: float, quick: bool, stiff: bool) -> None:
+        self.equation, self.times, self.quick = equation, times, quick
+        self.mesh, self.x = (
+            _mesh(equation, step, 2 if quick else 3, stiff),
+            equation.initial().reshape(equation.history.shape),
         )
-        if ready > written:
-            outputs.append(pieces(times[written:ready].expand(members, -1)))
-            written = ready
-    return torch.cat(outputs, 1), bool(torch.stack(decays).max() > _STABLE)
+        self.radau = Radau(self.x.shape, max(1e-9, 100 * torch.finfo(self.x.dtype).eps)) if stiff else None
+        self.rate, self.decay = torch.zeros_like(self.x), self.x.new_zeros(())
+        self.most = min(max(_RUN_CELLS // (self.x.numel() * max(len(equation.delays), 1)), 8), _STRETCH)
+        self.passes = _OVERLAP_PASSES if not quick else 2 if equation.constant.shape[1] or equation.varying else 1
+        self.pieces: Pieces | None = None
+        self.done, self.written, self.record = 0, 1, tuple[Pieces, ...]()
+
+    @property
+    def finished(self) -> bool:
+        return self.done == self.mesh.shape[1] - 1
+
+    @property
+    def carried(self) -> Sequence[Tensor]:
+        return self.x, self.rate, *(vars(self.pieces).values() if self.pieces else ())
+
+    def carry(self, tensors: Sequence[Tensor]) -> None:
+        self.x, self.rate, *parts = tensors
+        self.pieces = Pieces(*parts) if parts else None
+
+    def _run(self) -> None:
+        equation, plain, done, pieces = self.equation, self.mesh.detach(), self.done, self.pieces
+        reach = plain[:, done + 1 : done + 1 + self.most] - plain[:, done, None]
+        count = int((reach <= equation.shortest[:, None] * (1 + 1e-9)).all(0).sum())
+        run = _Run(equation, self.mesh[:, done : done + max(count, 1) + 1], self.radau)
+        if pieces is not None:  # keep the steps that the longest delay, or an output still to come, can reach
+            waiting = self.times[min(self.written, len(self.times) - 1)].detach()
+            pieces = pieces.part(pieces.needless(torch.minimum(plain[:, done] - equation.longest, waiting)))
+        if count:
+            self.x, self.rate, new, decay = run.take(self.x, pieces)
+        else:
+            new, start = run.pieces(self.x[None], self.rate * run.widths, 0 * self.x[None], 0 * self.x[None]), self.x
+            for _ in range(self.passes + (pieces is None)):
+                self.x, self.rate, new, decay = run.take(start, pieces.joined(new) if pieces else new)
+        self.pieces, self.done = pieces.joined(new) if pieces else new, done + max(count, 1)
+        self.decay = self.decay.maximum(decay.detach().nan_to_num(0, 0, 0).max())
+        self.record = (*self.record, new.detached()) if new.powers.requires_grad else self.record
+        if equation.varying and not self.quick:
+            equation.check_delays(plain[:, self.done], self.x)
+
+    def stretch(self) -> Tensor:
+        outputs, stop, times = [self.x.reshape(len(self.mesh), 1, -1)[:, :0]], self.done + _STRETCH, self.times
+        while not self.finished and self.done < stop:
+            self._run()
+            reached = self.mesh.detach()[:, self.done].min()
+            ready = len(times) if self.finished else int(torch.searchsorted(times.detach(), reached, right=True))
+            if ready > self.written and self.pieces:
+                outputs.append(self.pieces(times[self.written : ready].expand(len(self.mesh), -1)))
+                self.written = ready
+        return torch.cat(outputs, 1)
+
+
+def solve_fixed(
+    equation: Equation, times: Tensor, step: float, quick: bool = False, stiff: bool = False, checkpoint: bool = False
+) -> Solution:
+    """A member that blows up turns to NaN and costs the others nothing. `quick` gives up an order of accuracy."""
+    solver, values = solve_in_stretches(_Solver(equation, times, step, quick, stiff), checkpoint)
+    declared = equation.rate_jumps().detach()
+    jump = undeclared_jump(equation, Pieces.of(solver.record), declared, not stiff) if solver.record else None
+    return Solution(torch.cat([equation.initial()[:, None], values], 1), bool(solver.decay > _STABLE), jump)

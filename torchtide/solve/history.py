@@ -38,7 +38,7 @@ class History:
         plain = not hasattr(first, "dtype")
         first = torch.as_tensor(first, device=start.device, dtype=start.dtype if plain else None)
         self.dtype = first.dtype if first.is_floating_point() else start.dtype
-        self.members = batch.numel()
+        self.batch, self.members = batch, batch.numel()
         self.shape = first.shape if first.shape[: len(batch)] == batch else batch + first.shape
         self.time_shape = (*batch, *[1] * (len(self.shape) - len(batch))) if batch else ()
         self._constant = self._flat(first)

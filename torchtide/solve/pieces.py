@@ -1,5 +1,6 @@
 """A solution as piecewise polynomials, each member on its own steps."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -9,13 +10,13 @@ from torch import Tensor
 @dataclass(frozen=True)
 class Pieces:
     lefts: Tensor  # (members, pieces), rising; infinite where there is none yet
-    scales: Tensor  # (members, pieces): one over the width
+    scales: Tensor  # (members, pieces): one over the width; zero where there is none
     powers: Tensor  # (members, pieces, degree + 1, features): coefficients in the share of the width
 
     def __call__(self, times: Tensor) -> Tensor:
         """(members, times) -> (members, times, features)."""
         members, count = self.lefts.shape
-        index = torch.searchsorted(self.lefts.detach(), times.detach().contiguous()).sub_(1).clamp_min_(0)
+        index = torch.searchsorted(self.lefts.detach().contiguous(), times.detach().contiguous()).sub_(1).clamp_min_(0)
         share = (
             ((times - self.lefts.gather(1, index)) * self.scales.gather(1, index)).to(self.powers.dtype).reshape(-1, 1)
         )
@@ -24,9 +25,21 @@ class Pieces:
         *lower, value = self.powers.flatten(0, 1).index_select(0, index.view(-1)).unbind(1)
         for coefficient in reversed(lower):
             value = coefficient.addcmul(share, value)
-        return value.view(members, -1, self.powers.shape[-1])
+        return value.view(members, times.shape[1], self.powers.shape[-1])
 
-    def joined(self, later: "Pieces", drop: int = 0) -> "Pieces":
-        """Without the first `drop` pieces."""
-        pairs = zip(vars(self).values(), vars(later).values(), strict=True)
-        return Pieces(*(torch.cat([own[:, drop:], other], 1) for own, other in pairs))
+    @staticmethod
+    def of(parts: Sequence["Pieces"]) -> "Pieces":
+        return Pieces(*(torch.cat(own, 1) for own in zip(*(vars(part).values() for part in parts), strict=True)))
+
+    def part(self, first: int, stop: int | None = None) -> "Pieces":
+        return Pieces(*(own[:, first:stop] for own in vars(self).values()))
+
+    def detached(self) -> "Pieces":
+        return Pieces(*(own.detach().clone() for own in vars(self).values()))
+
+    def needless(self, oldest: Tensor) -> int:
+        """How many of the first pieces no member reads, from its `oldest` time on."""
+        return max(int((self.lefts.detach() < oldest[:, None]).sum(1).min()) - 1, 0)
+
+    def joined(self, later: "Pieces") -> "Pieces":
+        return Pieces.of([self, later])

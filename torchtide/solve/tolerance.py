@@ -1,5 +1,7 @@
 """How much error a step may make. By default it is relative, however small a state becomes."""
 
+from dataclasses import dataclass
+
 import torch
 from torch import Tensor
 
@@ -7,13 +9,18 @@ _FROM_ZERO = 1e-2  # times rtol: the absolute tolerance of a step that starts at
 _GENTLE = 1e-3  # a smooth state that changes by less than this share in a step is never what limits the step
 
 
+@dataclass
 class Tolerance:
-    def __init__(self, rtol: float, atol: float | None, x: Tensor) -> None:
+    rtol: float
+    atol: float | None
+    floor: float  # smaller values lose digits
+    noise: Tensor  # of each rate, where rounding is known to drown its relative accuracy
+    noisy: bool = False
+
+    @staticmethod
+    def of(rtol: float, atol: float | None, x: Tensor) -> "Tolerance":
         finfo = torch.finfo(x.dtype)
-        self.rtol, self.atol = max(rtol, 4 * finfo.eps), atol
-        self.floor = finfo.tiny / finfo.eps  # smaller values lose digits
-        self.noise = torch.zeros_like(x)  # of each rate, where rounding is known to drown its relative accuracy
-        self.noisy = False
+        return Tolerance(max(rtol, 4 * finfo.eps), atol, finfo.tiny / finfo.eps, torch.zeros_like(x))
 
     def ratio(self, error: Tensor, x: Tensor, after: Tensor, width: Tensor) -> Tensor:
         """(members,): the error over what is allowed."""

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -17,12 +18,11 @@ _CENTRE = (POINTS - 1) / 2
 
 
 @cache
-def _lagrange_table(device: torch.device) -> Tensor:
+def _lagrange_table() -> np.ndarray:
     """(nodes used, power, node): polynomial coefficients about the stencil's centre."""
-    table = torch.zeros(POINTS + 1, POINTS, POINTS, dtype=torch.float64, device=device)
+    table = np.zeros((POINTS + 1, POINTS, POINTS))
     for order in range(1, POINTS + 1):
-        nodes = torch.arange(order, dtype=torch.float64, device=device) - _CENTRE
-        table[order, :order, :order] = torch.linalg.inv(torch.vander(nodes, increasing=True))
+        table[order, :order, :order] = np.linalg.inv(np.vander(np.arange(order) - _CENTRE, increasing=True))
     return table
 
 
@@ -52,7 +52,7 @@ class Grid:
         self.first, self.count = self.starts[self.record], counts[self.record]  # of each node's record
         self.local = self.nodes - self.first
         self._offsets = torch.arange(POINTS, device=self.like.device)
-        self._table = _lagrange_table(self.like.device)
+        self._table = self.like.new_tensor(_lagrange_table())
         # Two Gauss points in each interval, in steps from the start of the record.
         self._gauss = self.like.new_tensor([-0.5, 0.5]) / math.sqrt(3) - 0.5
         self.points = self.local[:, None] + self._gauss

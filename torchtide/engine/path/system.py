@@ -98,7 +98,9 @@ class System:
         blocks = self._to_blocks(shifts)
         return self._to_nodes(self.panels @ torch.cat([_previous(blocks), blocks], 2))
 
-    def project(self, columns: Tensor, misfit: tuple[Tensor, Tensor], mix: Tensor, after: int | None) -> Projection:
+    def project(
+        self, columns: Tensor, misfit: tuple[Tensor, Tensor], mix: Tensor, after: int | None = None
+    ) -> Projection:
         """The Gram matrix of whitened `columns` with the path integrated out.
 
         In the rows of the measurements, column c holds mix[s, c] times the residual of state s,

@@ -36,10 +36,12 @@ class Static:
         self.used = torch.arange(CURVE_SIZE, device=points.device) < size
         self.curve, margin = curve, (points.max() - points.min()) / 2
         self.first, self.spacing = points.min() - margin, 4 * margin / _TABLE
-        at = self.first + self.spacing * torch.arange(_TABLE + 1).to(points)
+        at = self.first + self.spacing * torch.arange(_TABLE + 1, dtype=points.dtype, device=points.device)
         leading = curve.columns(points, [points])[:, :1].square().sum(1).mean().sqrt().clamp_min(1e-12)
         self.scale = _CURVE_SHARE * float(points.std() / leading)
-        self.shapes = self.coefficients(torch.eye(CURVE_SIZE).to(at)) @ curve.columns(at, [at]).T
+        self.shapes = (
+            self.coefficients(torch.eye(CURVE_SIZE, dtype=at.dtype, device=at.device)) @ curve.columns(at, [at]).T
+        )
 
     def coefficients(self, standard: Tensor) -> Tensor:
         return torch.nn.functional.pad(self.scale * standard * self.used, (0, self.curve.size - standard.shape[-1]))
@@ -67,7 +69,11 @@ class Experiment:
         self.centre, self.spread = values.nanmean(0), torch.stack([own[own.isfinite()].std() for own in values.T])
         self.values = ((values - self.centre) / self.spread).split([len(record.times) for record in data.records])
         self.times = [
-            r.times[0] + self.step * torch.arange(math.ceil((end - float(r.times[0])) / self.step) + 2).to(r.times)
+            r.times[0]
+            + self.step
+            * torch.arange(
+                math.ceil((end - float(r.times[0])) / self.step) + 2, dtype=values.dtype, device=values.device
+            )
             for r, end in zip(data.records, ends, strict=True)
         ]
         self.drives = [[Drive(u, t, self.step) for u in own] for own, t in zip(signals, self.times, strict=True)]
@@ -161,7 +167,9 @@ class Plant:
         sizes = [len(own) for own in self.experiment.samples(output)]
         if not self.form.baseline:
             return standard.new_zeros(len(standard), sum(sizes))
-        cosines = torch.cat([(math.pi * torch.arange(n).to(standard) / max(n, 1)).cos() for n in sizes])
+        cosines = torch.cat(
+            [(math.pi * torch.arange(n, dtype=standard.dtype, device=standard.device) / max(n, 1)).cos() for n in sizes]
+        )
         ratio, first, second = (own[:, output, None] for own in self.disturbances(standard))
         gain = ((1 - second) * cosines - first).square() + (1 + second).square() * (1 - cosines.square())
         return (ratio**2 / (gain * ar_variance(first, second))).log1p()

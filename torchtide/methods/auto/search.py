@@ -22,7 +22,6 @@ ROUGH, FINE = 0.3, 0.03  # nats to which a fit is climbed: while the leader may 
 # Where no equation is exact, rivals are endless. Each side gets a fixed amount of work, and steps of the plain size.
 _BUDGET, _BUDGET_STEPS = 2e6, 300
 _EXPANSION_WORK = 15e3
-DEBUG = []
 
 
 @dataclass(frozen=True)
@@ -86,20 +85,7 @@ class Search:
         """Always the first of the `moves` that is due."""
         while due := next(((move, fits) for move in moves if (fits := self._due(move))), None):
             (move, fits), before = due, self.pool.work.spent
-            import time
-
-            t = time.process_time()
-            new = []
             self._made |= {(move, move.key(fit)): fit.log_evidence for fit in fits}
             for problem, points in move.starts(self, fits):
-                new += self.pool.fit(problem, points, move.tolerance)
+                self.pool.fit(problem, points, move.tolerance)
             self._spent[bool(fits[0].delays)] += (self.pool.work.spent - before) * (not move.essential)
-            DEBUG.append(
-                (
-                    move.starts.__name__,
-                    fits[0],
-                    max(new, key=lambda f: f.log_evidence, default=None),
-                    time.process_time() - t,
-                    self.pool.work.spent - before,
-                )
-            )

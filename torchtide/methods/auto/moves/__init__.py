@@ -3,12 +3,12 @@
 from torchtide.methods.auto.moves import parts, plants, surveys, terms
 
 MOVES = (
-    plants.PLANTS,
     surveys.FIRST,
     terms.CHANGE,
     parts.CURVE_OF_THE_PAST,
     parts.MEMORY,
     surveys.SECOND_ORDER,
+    plants.PLANTS,
     terms.COLOUR,
     surveys.AGAIN,
     terms.SHORTER,

@@ -13,6 +13,7 @@ from torchtide.engine.path.regression import regress
 from torchtide.engine.path.starts import loosen
 from torchtide.methods.auto.forms import FAST_LAG
 from torchtide.methods.auto.moves.surveys import may_hide_states, once
+from torchtide.methods.auto.moves.terms import mode
 from torchtide.methods.auto.search import Move, Search, Starts
 from torchtide.model.form import Form
 from torchtide.terms import tree
@@ -21,6 +22,7 @@ from torchtide.terms.library import Library
 _MOST_DELAYS, _PEAKS, _PEAK_REACH = 120, 2, 25.0  # that are scanned for a curve; and the peaks that get a fit
 _LADDER = (2.0, 3.0)  # radians of the motion
 _PART_REACH = 10.0  # nats behind the leader, within which one more part may make up the gap
+_ROOM = 0.03  # of the motion
 _RETRY = 30.0  # nats by which a side must have improved before a part that it declined is offered again
 _DOUBT = 30.0  # nats between the two sides, under which a delay may only make up for a missing lag
 _MOST_ORDER = 4
@@ -34,6 +36,13 @@ def _with_linear_terms(problem: Problem, point: Point, delayed: bool = False) ->
     names = {"1", *library.states, *library.inputs, *(f"{state}_tau" for state in library.measured if delayed)}
     entries = [(s, k) for s, k in library.allowed if library.names[k] in names or (s, k) in library.required]
     return problem.with_equation(point, dict.fromkeys(entries, 0.0) | point.weights, point.standard, point.lead > 0)
+
+
+def _with_room(problem: Problem, point: Point) -> Point:
+    """With forcing enough to leave the optimum of the old form."""
+    rise = (_ROOM**2 * problem.motion / point.forcing.variance()).clamp_min(1).log() / 2
+    rise[problem.library.baseline_states] = 0
+    return replace(point, forcing=problem.bounded(replace(point.forcing, log_sd=point.forcing.log_sd + rise)))
 
 
 def _start(search: Search, fit: Fit, form: Form) -> Point:
@@ -54,8 +63,8 @@ def _start(search: Search, fit: Fit, form: Form) -> Point:
             True,
         )
     if form.other_scale != fit.form.other_scale or form.baseline > point.coloured:
-        return loosen(problem, point, True)
-    return loosen(problem, point, point.coloured, gently=True)
+        return _with_room(problem, loosen(problem, point, True))
+    return _with_room(problem, loosen(problem, point, point.coloured, gently=True))
 
 
 def _scan(search: Search, fit: Fit, form: Form) -> tuple[float, Problem, list[Point]]:
@@ -127,13 +136,8 @@ def _part(
         problem, start = search.forms[form := change(search, fits[0]) or fits[0].form], _start(search, fits[0], form)
         if form.noise_memory > fits[0].form.noise_memory:  # noise would never grow again from near zero
             start = replace(start, log_noise=start.log_noise.maximum(problem.doubted_noise) + 0.4)
-        names = problem.model.lags[0].constants[1:] if form.spread > fits[0].form.spread else []
-        spreads = [
-            {n: problem.model.priors[n].standard(share * fits[0].lengths[0])} for n in names for share in _SPREADS
-        ]
-        yield problem, [replace(start, standard=start.standard | own) for own in spreads] or [start]
+        yield problem, [start]
 
-    starts.__name__ = change.__name__
     return Move(
         starts,
         parents,
@@ -175,6 +179,11 @@ def _derivative(search: Search, fit: Fit) -> Form | None:
     return replace(_as_a_curve(search, fit), derivatives=fit.form.derivatives + 1) if possible else None
 
 
+def _lag_within_the_delay(search: Search, fit: Fit) -> Form | None:
+    """Even an exact fit may count a lag as part of its delay, if the record is too plain to show the difference."""
+    return _derivative(search, fit) if fit.exact and fit.form.order == 1 else None
+
+
 def _anticipation(search: Search, fit: Fit) -> Form | None:
     form = _as_a_curve(search, fit)
     possible = form.curves and len(fit.delays) == 1 and not form.spread and may_hide_states(search, "slow-sensor")
@@ -198,11 +207,24 @@ def _curve_of_the_present(search: Search, fit: Fit) -> Form | None:
     return replace(fit.form, curves=fit.form.curves | {fresh[0]}) if fresh else None
 
 
-def _spread(search: Search, fit: Fit) -> Form | None:
-    """In a driven process a spread is just a further lag."""
+def spread(search: Search, fits: list[Fit]) -> Starts:
+    for fit in fits:
+        problem, start = search.forms[form := replace(fit.form, spread=True)], _start(search, fit, form)
+        prior = problem.model.priors[name := problem.model.lags[0].constants[1]]
+        yield (
+            problem,
+            [replace(start, standard=start.standard | {name: prior.standard(s * fit.lengths[0])}) for s in _SPREADS],
+        )
+
+
+def _fixed_delays(search: Search) -> list[Fit]:
+    """The best formula, and the best of all. Behind further lags, or in a driven process, a spread is one more lag."""
     library = search.empty.problem.library
-    possible = search.settings.weighs("spread") and fit.delays and library.delay_count == 1 and not library.inputs
-    return replace(fit.form, spread=True) if possible and fit.form.order == 1 and not fit.form.baseline else None
+    if not search.settings.weighs("spread") or library.delay_count != 1 or library.inputs:
+        return []
+    fits = [fit for fit in search.modes(_DOUBT) if fit.delays and fit.form.order == 1 and not fit.form.baseline]
+    best = [*fits[:1], *[fit for fit in fits if fit.form == Form()][:1]]
+    return [fit for fit in dict.fromkeys(best) if not fit.form.spread]
 
 
 def _slower_noise(search: Search, fit: Fit) -> Form | None:
@@ -258,15 +280,16 @@ MEMORY = Move(
     essential=True,
 )
 ADDITIONS = (
+    Move(spread, _fixed_delays, mode, _RETRY, batch=2, essential=True),
     _part(_sensor_of_the_leader, float("inf"), exact_too=True, by_form=True),
     _part(_free_the_curve, exact_too=True),
+    _part(_lag_within_the_delay, exact_too=True),
     _part(_other_scale),
     _part(_bend),
     _part(_anticipation),
     _part(_derivative),
     _part(_baseline),
     _part(_filter),
-    _part(_spread, 30.0, exact_too=True),
     _part(_slower_noise, by_form=True),
     _part(_curve_of_the_present),
     _without(anticipation=False),

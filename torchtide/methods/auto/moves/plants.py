@@ -45,6 +45,7 @@ class Plants:
         self.experiment = Experiment(data, problem.signals, smoothed.outliers, ends, problem.radian)
         self.offset = -smoothed.log_constant - smoothed.outlier_cost
         self.slots, self.weighs, self.empty = problem.library.delay_count, search.settings.weighs, search.empty
+        self.exact = search.pool.bar if search.pool.complete else -math.inf  # of an equation that leaves only noise
         self.prior = problem.model.priors[problem.model.lags[0].name] if self.slots else Prior(0.0, 0.0)
         self.valves = {
             k: Static(Curve.over(at[:, None], bend_only=True), at, shapes)
@@ -210,7 +211,7 @@ class Plants:
             best = {bool(fit.lengths): fit.log_evidence for fit in reversed(fits)}
             floor = fits[0].log_evidence - _SIDE_REACH - max(fits[0].log_evidence - self.empty.log_evidence, 0) / 5
             due = [f for f in fits if f not in expanded and f.log_evidence > max(best[bool(f.lengths)] - _REACH, floor)]
-            if not due:
+            if not due or (self.count > _MOST_FITS / 4 and fits[0].log_evidence < self.exact - _RETRY):
                 break
             # Each side's leader comes before any runner-up.
             expanded.add(parent := min(due, key=lambda fit: best[bool(fit.lengths)] - fit.log_evidence))

@@ -163,7 +163,9 @@ def seasons(search: Search, _: list[Fit]) -> Starts:
     """
     problem, pool = search.empty.problem, search.pool
     yield from _screened(search, problem, survey_of(search, problem, None, timed=True).propose(search.rng, {}))
-    if not pool.complete and (best := next((fit for fit in pool.fits if fit.delays and fit.form.order == 1), None)):
+    if pool.complete and pool.leader.delays and pool.leader.form.order > 1:  # two waves pass for a delayed spring
+        yield from _explore(search, problem, None, timed=True)
+    elif not pool.complete and (best := next((fit for fit in pool.fits if fit.delays and fit.form.order == 1), None)):
         terms, own = problem.library.terms, best.problem.library
         waves = {terms[k] for k in problem.model.seasonal}
         entries = dict.fromkeys((entry for entry in own.allowed if own.terms[entry[1]] in waves), 0.0)

@@ -132,7 +132,8 @@ def name_the_curve(search: Search, fits: list[Fit]) -> Starts:
         points, scores = regress(problem, points) if points else ([], start.path.new_zeros(0))
         best = {frozenset(points[k].weights): points[k] for k in scores.argsort().tolist()}
         ranked = sorted(best.values(), key=lambda point: -float(scores[[p is point for p in points].index(True)]))
-        yield problem, [loosen(problem, point, point.coloured, gently=True) for point in ranked[:_NAMED]]
+        count = _NAMED * (1 + 2 * search.pool.complete)  # regression ranks exact rivals poorly
+        yield problem, [loosen(problem, point, point.coloured, gently=True) for point in ranked[:count]]
 
 
 def _with_a_curve(search: Search) -> list[Fit]:
@@ -183,6 +184,6 @@ FINISH = Move(finish, lambda search: search.pool.fits[:1], lambda _: None, 1.0, 
 SKIP_THE_START = Move(skip_the_start, _judged_on_more_rows, mode, IN_REACH, batch=2)
 COLOUR = Move(colour, _white, mode, IN_REACH, REFINED, FINE, essential=True)
 WHITEN = Move(whiten, _hardly_coloured, itself, batch=REFINED, essential=True)
-NAME_THE_CURVE = Move(name_the_curve, _with_a_curve, lambda fit: mode(fit)[1:], IN_REACH, essential=True)
+NAME_THE_CURVE = Move(name_the_curve, _with_a_curve, lambda f: (f.form.order, mode(f)[1:]), IN_REACH, essential=True)
 SHORTER = Move(shorter, _may_be_an_alias, mode, essential=True)
 REMOVE_THE_DELAY = Move(remove_the_delay, _short_delay, mode, 1.0, essential=True)
