@@ -5,21 +5,26 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 import torch
+from torch import nn
 
-from torchtide.config import Settings, merge_settings
+from torchtide import networks
+from torchtide.config import Keywords, Settings, merge_settings
 from torchtide.data.records import Dataset
 from torchtide.data.sources import load_data
 from torchtide.engine.outcome import Monitor
-from torchtide.finish import finish
+from torchtide.errors import survives
+from torchtide.finish import finish, summarised
 from torchtide.methods.plan import make_plan
 from torchtide.posterior import store
-from torchtide.report.progress import Monitors, Progress
+from torchtide.posterior.run import Run
+from torchtide.report.progress import Callback, Event, Monitors, Progress
 from torchtide.result import Posterior
 from torchtide.sampler import random
 from torchtide.terms.library import TermLike
+from torchtide.terms.unknown import Curve
 from torchtide.threads import one_thread
 
 _STATES_FOR_THREADS = 5
@@ -36,7 +41,10 @@ def fit(
     model: str | Path | Mapping[str, Any] | None = None,
     config: str | Path | None = None,
     progress: bool | None = None,
-    **settings: Any,
+    functions: Mapping[str, nn.Module] | None = None,
+    writer: Any = None,
+    callback: Callable[[Event], Any] | None = None,
+    **settings: Unpack[Keywords],
 ) -> Posterior:
     """Find the delay differential equation behind noisy samples.
 
@@ -48,39 +56,62 @@ def fit(
     Any other setting of docs/reference.md is a keyword, and overrides the `config` file. With
     `out=FOLDER` the fit logs to TensorBoard there and saves itself. `progress` shows a bar; by
     default it does on a terminal.
+
+    `functions` gives a module for unknown functions of the model; a copy of each is trained. A TensorBoard `writer`
+    gets the log, and is left open. `callback` is called with an `Event` at every step.
     """
     named = isinstance(inputs, str) or (
         isinstance(inputs, list | tuple) and all(isinstance(name, str) for name in inputs)
     )
-    given = settings | {"terms": terms, "delay_range": delay_range, "seed": seed, "model": model}
+    given: dict[str, Any] = {**settings} | {"terms": terms, "delay_range": delay_range, "seed": seed, "model": model}
     given["inputs"] = inputs if named else None
     if x is None and isinstance(t, str | Path):
         t, given["data"] = None, [t]
-    chosen = merge_settings(config, given)
-    return fit_data(load_data(t, x, None if named else inputs, chosen), chosen, progress)
+    chosen = networks.declare(merge_settings(config, given), functions or {})
+    watchers: list[Monitor] = [Callback(callback)] if callback else []
+    if writer is not None:
+        from torchtide.report.board import Board  # slow to import
+
+        watchers.append(Board(writer))
+    data = load_data(t, x, None if named else inputs, chosen)
+    return fit_data(data, chosen, progress, watchers=watchers, modules=functions or {})
 
 
 def fit_data(
-    data: Dataset, settings: Settings, progress: bool | None, announce: Callable[[Sequence[str]], None] | None = None
+    data: Dataset,
+    settings: Settings,
+    progress: bool | None,
+    announce: Callable[[Sequence[str]], None] | None = None,
+    watchers: Sequence[Monitor] = (),
+    modules: Mapping[str, nn.Module] | None = None,
 ) -> Posterior:
     """`announce` hears what was read, once the settings have passed their checks."""
     plan = make_plan(data, replace(settings, data=tuple(str(Path(name).resolve()) for name in settings.data)))
+    copies = networks.copies(settings, modules or {}, plan.data)
     if settings.out:
         store.claim(Path(settings.out), settings.overwrite)
     if announce:
         announce(plan.data.notes)
     with ExitStack() as stack:
-        monitors: list[Monitor] = []
+        monitors = list(watchers)
         if sys.stderr.isatty() if progress is None else progress:
             monitors.append(stack.enter_context(closing(Progress())))
         if settings.out:
             from torchtide.report.folder import RunFolder  # slow to import, and a fit in memory does not need it
 
             monitors.append(folder := stack.enter_context(closing(RunFolder(Path(settings.out)))))
-        with one_thread(len(data.states) < _STATES_FOR_THREADS):
+        monitor = Monitors(monitors)
+
+        def fit_once(functions: Mapping[str, Curve]) -> Run:
             with torch.inference_mode():
-                outcome = plan.run(random.seeded(settings.seed, data.like), monitor := Monitors(monitors))
-            run = finish(plan, outcome)
+                outcome = plan.run(functions, random.seeded(settings.seed, data.like), monitor)
+            return summarised(plan, outcome)
+
+        with one_thread(len(data.states) < _STATES_FOR_THREADS):
+            run = finish(networks.fit_with(copies, fit_once))
+        for watcher in watchers:
+            with survives("The log of the fit"):
+                watcher.done(run.result)
         if settings.out:
             monitor.stage("writing the report")
             folder.write(run, settings.overwrite)

@@ -19,7 +19,8 @@ from torchtide.data.signals import from_samples
 from torchtide.data.sources import choose_device, load_data
 from torchtide.errors import MAX_FORECAST_POINTS, InputError, shorten
 from torchtide.forecast import bands
-from torchtide.forecast.what_if import numbers_for, with_values
+from torchtide.forecast.records import for_record
+from torchtide.forecast.what_if import numbers_for
 from torchtide.model.file import parse_model
 from torchtide.model.simulate import simulate_model
 from torchtide.posterior import spelling, store
@@ -82,8 +83,12 @@ def _times(start: float, until: float, step: float, like: Tensor) -> Tensor:
 def predict(
     run: str, until: float, history: list[str] | None, dt: float | None, inputs: str | None,
     measurement: bool, draws: int | None, seed: int, device: str, out: str | None, values: list[str] | None,
+    record: str | None,
 ) -> None:  # fmt: skip
-    loaded = with_values(store.load(Path(run), choose_device(device), {}), _pairs(values, "--set", "NAME=VALUE") or {})
+    loaded, changes = store.load(Path(run), choose_device(device), {}), _pairs(values, "--set", "NAME=VALUE")
+    start = loaded.end
+    if record is not None:
+        start = float(for_record(random.seeded(0, loaded.data.like), loaded, record).data.records[-1].times[0])
     if history and len(history) == len(loaded.data.states) == 1 and "=" not in history[0]:
         history = [f"{loaded.data.states[0]}={history[0]}"]
     given = _pairs(history, "--history", "STATE=VALUE")
@@ -91,10 +96,12 @@ def predict(
         levels = {state: float(value) for state, value in given.items()} if given else None
     except ValueError:
         raise InputError(f"--history takes a number for each state, not {shorten(' '.join(history or ()))}.") from None
-    times = _times(0.0 if levels else loaded.end, until, loaded.data.step if dt is None else dt, loaded.data.like)
+    times = _times(0.0 if levels else start, until, loaded.data.step if dt is None else dt, loaded.data.like)
     if draws is None:
         draws = max(min(len(loaded.draws.weights), bands.MAX_CELLS // (len(times) * len(loaded.data.states))), 100)
-    ahead = bands.predict(loaded, times, levels, inputs, draws, 0.95, measurement, make_settings({"seed": seed}).seed)
+    ahead = bands.predict(
+        loaded, times, levels, inputs, draws, 0.95, measurement, make_settings({"seed": seed}).seed, record, changes
+    )
     table = ahead.to_csv(out)
     print(ahead, file=sys.stdout if out else sys.stderr)
     print(f"Saved in {out}\n" if out else table, end="")

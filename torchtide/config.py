@@ -5,10 +5,10 @@ import difflib
 import math
 import os
 import tomllib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from pathlib import Path
-from typing import Any
+from typing import Any, TypedDict
 
 import yaml
 
@@ -18,6 +18,7 @@ from torchtide.textfiles import decode, read_bytes
 RIVALS = ("second-order", "spread", "seasons", "trend", "counts", "slow-sensor", "memory", "curves", "drift")
 _OF_A_SEARCH = {"terms", "delay_range", "max_delays", "delays", "require", "forbid", "constants", "scale", "consider",
                 "ignore", "method"}  # fmt: skip
+_Names = str | Sequence[str]
 _OF_THE_PAPER = {"cutoff", "band", "filter_order", "stencil", "as_published", "max_correlation"}
 
 
@@ -32,6 +33,7 @@ class Settings:
     states: tuple[str, ...] = ()
     inputs: tuple[str, ...] = ()
     record: str | None = None
+    long: tuple[str, str] | None = None
     where: dict[str, str] = field(default_factory=dict)
     sheet: str | None = None
     encoding: str | None = None
@@ -86,6 +88,47 @@ class Settings:
         return {name: plain(value) for name, value in values.items() if value not in (None, (), {})}
 
 
+class Keywords(TypedDict, total=False):
+    """The settings that `fit` takes beyond its named arguments, for editors and type checkers."""
+
+    data: _Names
+    time: _Names
+    dt: float
+    states: _Names
+    record: str
+    long: Sequence[str]
+    where: Mapping[str, Any]
+    sheet: str
+    encoding: str
+    decimal: str
+    date_order: str
+    missing: _Names
+    max_delays: int
+    delays: float | Sequence[float]
+    require: _Names | Mapping[str, _Names]
+    forbid: _Names | Mapping[str, _Names]
+    constants: Mapping[str, Sequence[float]]
+    scale: str
+    consider: _Names
+    ignore: _Names
+    holdout: float
+    method: str
+    device: Any
+    chains: int
+    sweeps: int
+    draws: int
+    memory_mb: float
+    out: str | Path | None
+    overwrite: bool
+    cutoff: float
+    band: float
+    filter_order: int
+    stencil: int
+    as_published: bool
+    max_correlation: float
+    shrink_window: bool
+
+
 def _listed(value: Any) -> list[Any]:
     value = value.tolist() if hasattr(value, "tolist") else value
     return list(value) if isinstance(value, list | tuple | range) else [value]
@@ -99,6 +142,12 @@ def _text(value: Any) -> str:
 
 def _texts(value: Any) -> tuple[str, ...]:
     return tuple(map(_text, _listed(value)))
+
+
+def _two_columns(value: Any) -> tuple[str, ...]:
+    if len(names := _texts(value)) != 2:
+        raise ValueError("two columns: what was measured, and its value")
+    return names
 
 
 def _number(low: float, high: float, wanted: str) -> Callable[[Any], float]:
@@ -194,6 +243,7 @@ _CONVERTERS: dict[str, Callable[[Any], Any]] = {
     **dict.fromkeys(("require", "forbid"), _rules),
     **dict.fromkeys(("consider", "ignore"), lambda value: tuple(map(_choice(*RIVALS), _listed(value)))),
     "model": lambda value: _plain_model(value if isinstance(value, Mapping) else _read(_text(value), "model file")),
+    "long": _two_columns,
     "where": _mapping(_text),
     "decimal": _choice(".", ","),
     "date_order": _choice("dmy", "mdy"),

@@ -14,6 +14,7 @@ from torchtide.errors import Caution, survives
 from torchtide.forecast import holdout
 from torchtide.forecast.drift import measure_drift
 from torchtide.methods.plan import Plan
+from torchtide.model.model import NO_STATE
 from torchtide.posterior import parameters
 from torchtide.posterior.advice import of_the_holdout, warnings_for
 from torchtide.posterior.explanations import Excitation
@@ -37,7 +38,7 @@ def _released(group: Any) -> Any:
     return replace(group, **{name: value.clone() for name, value in values.items() if isinstance(value, Tensor)})
 
 
-def finish(plan: Plan, outcome: Outcome) -> Run:
+def summarised(plan: Plan, outcome: Outcome) -> Run:
     data, settings, config = plan.data, plan.settings, plan.settings.as_plain()
     excitation, library = Excitation.of(data, outcome.path), outcome.model.library
     result: dict[str, Any] = summarise(outcome, excitation) | {
@@ -47,7 +48,9 @@ def finish(plan: Plan, outcome: Outcome) -> Run:
         "custom_terms": [name for name in library.functions if name not in library.unknowns],
         "functions": library.unknowns, "curves": {}, "direct": [*map(list, library.direct)],
         "data": {"rows": data.row_count, "records": len(data.records), "step": data.step, "time": data.time_label,
-                 "dates": data.dates and list(data.dates), "labels": data.labels, "notes": list(data.notes)},
+                 "dates": data.dates and list(data.dates), "labels": data.labels, "notes": list(data.notes),
+                 "annotations": list(data.annotations), "record_labels": list(data.record_labels)},
+        "networks": [], "stiff": False, "noise_floor": {r.column: r.floor for r in outcome.model.readings if r.floor},
         "model": settings.model, "parameters": {}, "process": [], "drift": {}, "holdout": None, "steady_states": None,
     } | outcome.extras  # fmt: skip
     result |= judge(outcome, result, excitation, "@default" not in settings.terms)
@@ -55,11 +58,17 @@ def finish(plan: Plan, outcome: Outcome) -> Run:
     run = Run(result, config, data, outcome.model, draws, path, trace, signals, plan.held_out)
     if run.is_given:
         result |= parameters.summary(run)
+        result["hidden"] = [state for state in result["hidden"] if state != NO_STATE]
     elif run.library.delay_count:
         config["delay_range"] = list(outcome.delay_range)
     advice = parameters.doubts(run) if run.is_given else []
     cautions = [str(note) for note in data.notes if isinstance(note, Caution)]
     result["warnings"] = warnings_for(result, outcome.misshapen) + outcome.warnings + advice + cautions
+    return run
+
+
+def finish(run: Run) -> Run:
+    result, data = run.result, run.data
     for key, derive in _DERIVED.items():
         with survives(f"The part {key} of the result", result["warnings"].append):
             result[key] = derive(run)

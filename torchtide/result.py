@@ -14,7 +14,6 @@ from torchtide.data.sources import choose_device
 from torchtide.errors import InputError, shorten
 from torchtide.forecast.bands import Forecast, predict
 from torchtide.forecast.module import DelayEquation
-from torchtide.forecast.what_if import with_values
 from torchtide.posterior import store
 from torchtide.posterior.run import Run
 from torchtide.report import exports, page, text
@@ -94,6 +93,7 @@ class Posterior:
         measurement: bool = False,
         seed: int = 0,
         set: Mapping[str, float] | None = None,
+        record: str | int | None = None,
     ) -> Forecast:
         """Roll out the posterior draws as one batch.
 
@@ -101,8 +101,9 @@ class Posterior:
         starts at t = 0: a number, a value for each state, a mapping, a function of t, or (times, values).
         `inputs` is a file, a frame, or a mapping from each input to a number, a function or (times, values).
         `measurement` adds the band of a new measurement. `set` replaces delays, parameters or constants in every draw.
+        `record` names one to forecast from its start, with its own parameters and doses; or "new", of a population.
         """
-        return predict(with_values(self._run, set or {}), times, history, inputs, draws, level, measurement, seed)
+        return predict(self._run, times, history, inputs, draws, level, measurement, seed, record, set)
 
     def to_module(self) -> DelayEquation:
         """The selected equation as a module: `module(times, history)` is differentiable in weights and delays."""
@@ -168,6 +169,15 @@ class Posterior:
     def plot_curves(self) -> "Figure":
         return self._plot("curves")
 
+    def plot_step_response(self) -> "Figure":
+        return self._plot("step_response")
+
+    def plot_bode(self) -> "Figure":
+        return self._plot("bode")
+
+    def plot_records(self) -> "Figure":
+        return self._plot("records")
+
     def plot_priors(self) -> "Figure":
         return self._plot("priors")
 
@@ -186,7 +196,7 @@ class Posterior:
 def load(
     folder: str | Path, *, device: Any = "cpu", functions: Mapping[str, Callable[..., Tensor]] | None = None
 ) -> Posterior:
-    """Open a run folder. `functions` supplies custom terms by name; forecasts need them."""
+    """Open a run folder. `functions` supplies custom terms by name, which forecasts need, and the modules that were trained."""
     return Posterior(store.load(Path(folder), choose_device(str(device)), functions or {}))
 
 

@@ -7,18 +7,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchtide.analysis.formulas import nearest_formula
 from torchtide.data.sources import as_tensor
 from torchtide.errors import InputError
 from torchtide.posterior.run import Run
 from torchtide.terms import tree
-from torchtide.terms.evaluate import Evaluator
 from torchtide.terms.tree import Node
 
 _POINTS = 61  # of a band
 _CELLS = 20_000  # draws x points in one batch
 
 
-def _calls(run: Run, leading: bool) -> dict[str, Node]:
+def calls(run: Run, leading: bool) -> dict[str, Node]:
     """Where each unknown function is called: in the leading equation, or in any."""
     terms = [run.library.terms[term] for _, term in run.selected()] if leading else run.library.terms
     nodes = (node for own in (*terms, *(reading.mean for reading in run.model.readings)) for node in tree.walk(own))
@@ -27,7 +27,7 @@ def _calls(run: Run, leading: bool) -> dict[str, Node]:
 
 def draws_at(run: Run, name: str, points: Any) -> Tensor:
     """(draws, points), of the draws whose model has the function."""
-    count, points = len(_calls(run, False)[name].args), as_tensor(points, "The points", run.data.like.device)
+    count, points = len(calls(run, False)[name].args), as_tensor(points, "The points", run.data.like.device)
     points = points.reshape(-1, 1) if count == 1 and points.shape[1:] in ((), (1,)) else points
     if points.dim() != 2 or points.shape[1] != count:
         raise InputError(f"The function {name} has {count} argument(s), so its points must be (points, {count}).")
@@ -37,41 +37,24 @@ def draws_at(run: Run, name: str, points: Any) -> Tensor:
 
 
 def functions(run: Run) -> dict[str, Callable[[Any], Tensor]]:
-    return {name: partial(draws_at, run, name) for name in _calls(run, False)}
+    return {name: partial(draws_at, run, name) for name in calls(run, False)}
 
 
 def arguments(run: Run, call: Node) -> Tensor:
-    """(nodes, arguments) along the fitted path, with each delay at its estimate."""
-    path, library, values = run.path, run.library, dict[Any, Any]()
-    values |= run.model.in_record(
-        dict(zip(run.model.constant_names, run.draws.constants.nanmedian(0).values, strict=True)), 0
-    )
-    values |= {name: own.mean(0) for name, own in run.coefficients(slice(None)).items()}
-    nodes, delays = (
-        torch.arange(len(path.times), device=path.times.device),
-        [0.0, *run.draws.delays.nanmedian(0).values.tolist()],
-    )
-    for name, slot in tree.variables(call):
-        if name in library.states:
-            values[name, slot] = run.state_path[
-                (nodes - round(delays[slot] / path.step)).clamp_min(0), library.states.index(name)
-            ]
-        else:
-            values[name, slot] = (
-                path.times if name == tree.TIME else run.signals[library.inputs.index(name)](path.times - delays[slot])
-            )
-    return torch.stack([*map(Evaluator(values, path.times, library.functions).column, call.args)], 1)
+    """(nodes, arguments) along the fitted path."""
+    return torch.stack([*map(run.along_the_path, call.args)], 1)
 
 
 def bands(run: Run) -> dict[str, dict[str, Any]]:
     """Of each function of one argument that the leading model has."""
     found = dict[str, dict[str, Any]]()
-    for name, call in _calls(run, True).items():
-        if len(call.args) == 1 and (not name.startswith("bend(") or "bent" in run.result["explanation"]):
+    for name, call in calls(run, True).items():
+        if len(call.args) == 1 and (not name.startswith("bend(") or "bent" in (run.result["explanation"] or "")):
             seen = arguments(run, call)
             at = torch.linspace(float(seen.min()), float(seen.max()), _POINTS, dtype=seen.dtype, device=seen.device)
             values = draws_at(run, name, at)
             lo, hi = values.quantile(at.new_tensor([0.025, 0.975]), 0).tolist()
             found[name] = {"at": at.tolist(), "mean": values.mean(0).tolist(), "lo": lo, "hi": hi}
             found[name]["argument"] = tree.spell(run.library.named(call.args[0]))
+            found[name]["formula"] = nearest_formula(found[name], found[name]["argument"])
     return found

@@ -1,7 +1,9 @@
 """From tables to a checked dataset: choose the columns, part the records, and say what was read."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,8 +11,8 @@ import torch
 from torchtide.config import Settings
 from torchtide.data.cells import Floats
 from torchtide.data.names import is_index_label, is_time_label
-from torchtide.data.records import Dataset, Record, check, tidy
-from torchtide.data.table import Column, Table, without_sentinels
+from torchtide.data.records import Dataset, Record, check, limit_side, tidy
+from torchtide.data.table import Column, Table, widened, without_sentinels
 from torchtide.data.timing import Clock, find_time, is_counter, is_even, numbers, read_time
 from torchtide.errors import Caution, InputError, shorten
 
@@ -28,14 +30,7 @@ def _filter_rows(table: Table, where: dict[str, str]) -> Table:
             keep = np.zeros(len(keys), bool)
         if not keep.any():
             raise InputError(f"No row of {table.source} has {name} = {shorten(wanted)}.")
-        columns = [
-            replace(
-                c,
-                values=None if c.values is None else c.values[keep],
-                cells=[c.cells[i] for i in np.flatnonzero(keep).tolist()] if c.cells else (),
-            )
-            for c in table.columns
-        ]
+        columns = [column.rows(np.flatnonzero(keep)) for column in table.columns]
         table = replace(table, columns=columns, notes=[*table.notes, f"Kept the rows with {name} = {wanted}."])
     return table
 
@@ -137,47 +132,85 @@ def _record_rows(group: Column | None, count: int) -> list[np.ndarray]:
     return [parts[index] for index in np.argsort(first)]
 
 
+def _label(key: Any) -> str:
+    return key if isinstance(key, str) else f"{key:.12g}"
+
+
+def _annotations(
+    table: Table, settings: Settings, states: list[Column], taken: set[str], groups: list[np.ndarray]
+) -> dict[str, Floats]:
+    """What a model file needs beyond states and inputs: limits, its doses and sds, and any covariate that it names."""
+    if (model := settings.model) is None:
+        return {}
+    found = {limit_side(c.name): np.zeros(len(_keys(c))) if c.sides is None else c.sides for c in states}
+    named, own = {*re.findall(r"\w+", str(model))}, model.get("parameters")
+    sections = [section for key in ("doses", "observe") if isinstance(section := model.get(key), dict)]
+    entries = [entry for section in sections for entry in section.values() if isinstance(entry, dict)]
+    needed = {str(entry.get(key)) for entry in entries for key in ("amount", "sd")}
+    for column in (column for column in table.columns if column.name in named - taken):
+        keys = _keys(column)
+        constant = all(len({*keys[rows][keys[rows] == keys[rows]].tolist()}) == 1 for rows in groups)
+        if column.name in needed or (constant and (column.values is not None or column.name not in (own or ()))):
+            found[column.name] = numbers(column, table.source)
+    return found
+
+
 def assemble(tables: Sequence[Table], settings: Settings, device: torch.device) -> Dataset:
     notes: list[str] = []
     records, chosen, time_label = [], list[Column](), "t"
     known: Clock | None = None
+    annotations, record_labels = list[str](), list[str]()
     for table in tables:
         table = _filter_rows(table, settings.where)
         notes += table.notes
+        table, measured = widened(table, *settings.long) if settings.long else (table, [])
         time_columns = find_time(table, settings)
         time_names = {column.name for column in time_columns}
         inputs = [table.find(name) for name in settings.inputs]
         group = table.find(settings.record) if settings.record else None
         taken = time_names | {c.name for c in [*inputs, *map(table.find, settings.where), *([group] if group else [])]}
         wanted = [column.name for column in chosen[: len(chosen) - len(inputs)]] or settings.states
+        wanted = wanted or [name for name in measured if name not in taken]
         states = [table.find(name) for name in wanted] or _default_states(table, taken, bool(time_columns), notes)
         if not states:
             raise InputError(f"{table.source} has no column of numbers to fit: name one with --states.")
         names = [*time_names, *(column.name for column in states + inputs)]
         for name in {name for name in names if names.count(name) > 1}:
             raise InputError(f"Column {name} is chosen twice: a column is the time, a state or an input.")
-        chosen, series = chosen or states + inputs, []
+        chosen, series, groups = chosen or states + inputs, [], _record_rows(group, len(_keys(states[0])))
         for column in states + inputs:
             values, codes = without_sentinels(numbers(column, table.source))
             notes += [f"Took {code:g} in column {column.name} to mean a missing value." for code in codes]
             series.append(values)
-        values = np.column_stack(series)
+        aside = _annotations(table, settings, states, taken | {column.name for column in states}, groups)
+        annotations = annotations if records else list(aside)
+        for name in {*aside} ^ {*annotations}:
+            if not name.startswith(limit_side("")):
+                raise InputError(f"The model reads the column {name}, which only some of the files have.")
+        values = np.column_stack(series + [aside.get(name, 0 * series[0]) for name in annotations])
         if time_columns and not settings.dt:
             times, time_label, known = read_time(table, time_columns, settings, known, own_origin=True)
             if np.isinf(times).any():
                 raise InputError(f"The time column of {table.source} holds an infinite value.")
-            if not group:
+            if not group and not settings.long:
                 _refuse_stacked(table, times, values, time_names)
         else:
             times = np.arange(len(values), dtype=np.float64)
             notes += [f"Left out {', '.join(sorted(time_names))}: --dt sets the time."] if time_columns else []
             notes += [] if settings.dt else [_no_time_note(table)]
-        for own in _record_rows(group, len(values)):
+        for own in groups:
             own_times = (
                 times[own] if time_columns and not settings.dt else np.arange(len(times[own])) * (settings.dt or 1.0)
             )
             rows = torch.as_tensor(_drop_repeats(np.column_stack([own_times, values[own]]), notes), device=device)
-            records.append(tidy(Record(rows[:, 0], rows[:, 1 : 1 + len(states)], rows[:, 1 + len(states) :])))
+            parts = rows[:, 1:].split([len(states), len(inputs), len(annotations)], 1)
+            records.append(tidy(Record(rows[:, 0], *parts), settings.model is not None))
+            record_labels += [_label(_keys(group)[own[0]])] if group else []
+    notes = [
+        note
+        for note in notes
+        if not (settings.long and note.startswith("Sorted") or settings.long and "share a time" in note)
+    ]
     # `t` is the time column of every table that torchtide writes.
     names = ["t_" if column.name == "t" else column.name for column in chosen]
     count = len(names) - len(settings.inputs)
@@ -189,6 +222,8 @@ def assemble(tables: Sequence[Table], settings: Settings, device: torch.device) 
         labels,
         time_label,
         dates=(known.origin, known.unit) if known else None,
+        annotations=tuple(annotations),
+        record_labels=tuple(record_labels),
     )
     return describe(check(data), ", ".join(table.source for table in tables), notes)
 

@@ -76,6 +76,11 @@ def is_number(cell: str) -> bool:
     return bool(_PLAIN.fullmatch(cell) or (_NUMBER.fullmatch(cell) and re.match(r"[+-]?[.,]?\d", cell)))
 
 
+def limit_side(cell: str) -> int:
+    """-1 for a cell such as <0.3, 1 for >500, and else 0."""
+    return 0 if not is_number(cell.lstrip("<>=≤≥ ")) else (cell[0] in ">≥") - (cell[0] in "<≤")
+
+
 def split_unit(cell: str) -> tuple[str, str]:
     """The number, and its currency sign or unit. Any other cell comes back whole, with no unit."""
     found = None if len(cell) > 60 or is_number(cell) else _WITH_UNIT.fullmatch(cell)

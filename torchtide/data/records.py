@@ -3,9 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchtide.errors import MAX_ROWS, MAX_STATES, MIN_SAMPLES, Caution, InputError
 
@@ -17,13 +19,29 @@ class Record:
     times: Tensor  # (samples,)
     states: Tensor  # (samples, states)
     inputs: Tensor  # (samples, inputs)
+    annotations: Tensor = None  # type: ignore[assignment]  # (samples, annotations)
+
+    def __post_init__(self) -> None:
+        if self.annotations is None:
+            object.__setattr__(self, "annotations", self.inputs[:, :0])
+
+    @property
+    def table(self) -> Tensor:
+        return torch.cat([self.states, self.inputs, self.annotations], 1)
+
+    def from_time(self, start: float) -> "Record":
+        """With an empty row at `start`, if it begins later."""
+        if self.times[0] <= start:
+            return self
+        parts = (pad(part, (0, 0, 1, 0), value=torch.nan) for part in (self.states, self.inputs, self.annotations))
+        return Record(pad(self.times, (1, 0), value=start), *parts)
 
     @property
     def span(self) -> float:
         return float(self.times[-1] - self.times[0])
 
     def rows(self, keep: Tensor | slice) -> "Record":
-        return Record(self.times[keep], self.states[keep], self.inputs[keep])
+        return Record(self.times[keep], self.states[keep], self.inputs[keep], self.annotations[keep])
 
 
 @dataclass(frozen=True)
@@ -35,6 +53,17 @@ class Dataset:
     time_label: str = "t"
     notes: tuple[str, ...] = ()  # what was read, and what was left out
     dates: tuple[float, float] | None = None  # for dates: the origin and the unit of time, in seconds
+    annotations: tuple[str, ...] = ()  # for a model file: doses, known sds, covariates, and the sides of limits
+    record_labels: tuple[str, ...] = ()  # what --record calls them
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return self.states + self.inputs + self.annotations
+
+    @property
+    def record_names(self) -> list[str]:
+        named = len(set(self.record_labels)) == len(self.records)
+        return list(self.record_labels) if named else [str(k + 1) for k in range(len(self.records))]
 
     @cached_property
     def step(self) -> float:
@@ -58,21 +87,31 @@ class Dataset:
 
     def column(self, name: str) -> Tensor:
         """Of all records, one after another."""
-        index = (self.states + self.inputs).index(name)
-        return torch.cat([torch.cat([record.states, record.inputs], 1)[:, index] for record in self.records])
+        return torch.cat(self.by_record(name))
 
-    def with_roles(self, states: Sequence[str], inputs: Sequence[str]) -> "Dataset":
-        """Only these columns."""
-        places, count = [(self.states + self.inputs).index(name) for name in (*states, *inputs)], len(states)
-        tables = (torch.cat([record.states, record.inputs], 1)[:, places] for record in self.records)
-        records = (Record(r.times, t[:, :count], t[:, count:]) for r, t in zip(self.records, tables, strict=True))
-        return replace(self, records=tuple(map(tidy, records)), states=tuple(states), inputs=tuple(inputs))
+    def by_record(self, name: str) -> list[Tensor]:
+        return [record.table[:, self.columns.index(name)] for record in self.records]
+
+    def with_roles(self, states: Sequence[str], inputs: Sequence[str], annotations: Sequence[str]) -> "Dataset":
+        """Only these columns. Each record keeps its first time."""
+        places, sizes = [*map(self.columns.index, (*states, *inputs, *annotations))], [len(states), len(inputs)]
+        records = (Record(r.times, *r.table[:, places].split([*sizes, len(annotations)], 1)) for r in self.records)
+        roles: dict[str, Any] = {"states": tuple(states), "inputs": tuple(inputs), "annotations": tuple(annotations)}
+        return replace(self, records=tuple(tidy(record, True) for record in records), **roles)
 
 
-def tidy(record: Record) -> Record:
-    """Drop rows with no time or no value, and sort by time."""
-    record = record.rows(~record.times.isnan() & ~torch.cat([record.states, record.inputs], 1).isnan().all(1))
-    return record.rows(record.times.argsort(stable=True))
+def limit_side(column: str) -> str:
+    """The annotation that is -1 where a value is only known to be under its number, and 1 where it is over."""
+    return f"limit of {column}"
+
+
+def tidy(record: Record, keep_start: bool = False) -> Record:
+    """Sort by time, and drop rows with no time or no value."""
+    record = record.rows(~record.times.isnan())
+    record = record.rows(record.times.argsort(stable=True))
+    keep = ~record.table.isnan().all(1)
+    keep[: int(keep_start and bool(keep.any()))] = True
+    return record.rows(keep)
 
 
 def check(data: Dataset) -> Dataset:
@@ -149,9 +188,8 @@ def with_first_steps(data: Dataset) -> Dataset:
     if len(data.records) > 1 or not steady.any():
         return data
     inputs = torch.cat([record.inputs[:1].masked_fill(steady, 0.0), torch.where(steady, low, record.inputs)])
-    before = Record(
-        torch.cat([record.times[:1], record.times]), torch.cat([record.states[:1] * torch.nan, record.states]), inputs
-    )
+    states, annotations = (pad(part, (0, 0, 1, 0), value=torch.nan) for part in (record.states, record.annotations))
+    before = Record(torch.cat([record.times[:1], record.times]), states, inputs, annotations)
     notes = [
         Caution(f"The input {name} is constant, so it was read as a step from 0 to {level:g} at the first row.")
         for name, level, flag in zip(data.inputs, low.tolist(), steady.tolist(), strict=True)

@@ -43,11 +43,18 @@ class Signal:
         at_once = self.times[1] - self.times[0] < 1e-8 * (self.times[-1] - self.times[0])
         return float((self.values[1] - self.values[0]) * at_once)
 
+    @property
+    def jumps(self) -> Tensor | None:
+        return self.times[1:][self.values.diff() != 0] if self.held else None
+
+    # What is kept must enter autograd later, whatever the mode of the first call.
     @cached_property
+    @torch.inference_mode(False)
     def _areas(self) -> Tensor:
         return pad((self.values[:-1] * self.times.diff()).cumsum(0), (1, 0))
 
     @cached_property
+    @torch.inference_mode(False)
     def _slopes(self) -> Tensor:
         return torch.gradient(self.values, spacing=(self.times,))[0]
 

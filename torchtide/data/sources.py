@@ -109,7 +109,7 @@ def _from_arrays(t: Any, x: Any, u: Any, settings: Settings, device: torch.devic
             )
         state_labels = _labels(state_labels or settings.states, found, values.shape[1], "xyz")
         input_labels = _labels(input_labels or settings.inputs, driving, drive.shape[1], "u")
-        records.append(tidy(Record(clock, values, drive)))
+        records.append(tidy(Record(clock, values, drive), settings.model is not None))
         timeless += int((clock.isnan() & values.isfinite().any(1)).sum())
     names = make_names(["t", *state_labels, *input_labels])[1:]
     labels = dict(zip(names, state_labels + input_labels, strict=True))

@@ -14,13 +14,14 @@ from torchtide.data.cells import Floats
 from torchtide.data.layout import Layout, find_table, split_text
 from torchtide.data.names import make_names
 from torchtide.data.workbook import Sheet, read_sheet
-from torchtide.errors import MAX_FILE_BYTES, MAX_ROWS, InputError, shorten
+from torchtide.errors import MAX_FILE_BYTES, MAX_ROWS, MAX_STATES, InputError, shorten
 from torchtide.textfiles import decode, read_bytes
 
 if TYPE_CHECKING:
     from torchtide.config import Settings
 
 _MAX_COLUMNS = 1000
+_NO_NUMBER = "not a number: correct it, or name it with --missing"
 _SENTINELS = (-999.0, -9999.0, -99999.0, -99.99, -99.9, -999.9, -999.99, 9999.0, 99999.0)
 
 
@@ -32,6 +33,11 @@ class Column:
     is_moment: bool = False
     fault: str = ""  # why the column cannot be used; it matters only if it is chosen
     name: str = ""
+    sides: Floats | None = None  # -1 for a cell such as <0.3, and 1 for >500
+
+    def rows(self, keep: np.ndarray) -> "Column":
+        values, sides = (None if own is None else own[keep] for own in (self.values, self.sides))
+        return replace(self, values=values, sides=sides, cells=[self.cells[i] for i in keep] if self.cells else ())
 
 
 @dataclass(frozen=True)
@@ -80,6 +86,9 @@ def _type_column(
     if plain and (proven or len(dots) == 1) and (values := cells.plain_numbers(raw)) is not None:
         return Column(label, values, raw)
     texts = [cells.tidy(cell) for cell in raw]
+    if settings.model is not None and any(sides := [*map(cells.limit_side, texts)]):
+        bare = [cell.lstrip("<>=≤≥ ") if side else cell for cell, side in zip(texts, sides, strict=True)]
+        return replace(_type_column(label, bare, lines, proven, settings), sides=np.array(sides, dtype=np.float64))
     present = [
         cell
         for cell in texts[:: 1 + len(texts) // 2000]
@@ -117,7 +126,7 @@ def _type_column(
         if bad is None
         else (
             f"holds {shorten(texts[bad])} in line {lines[bad]}, which is "
-            "not a number: correct it, or name it with --missing"
+            + ("a limit: only a --model file can use that" if cells.limit_side(texts[bad]) else _NO_NUMBER)
         )
     )
     return Column(label, np.array(numbers, dtype=np.float64), texts, fault=fault)
@@ -136,6 +145,21 @@ def _from_layout(source: str, layout: Layout, settings: "Settings", notes: list[
         for label, raw in zip(labels, layout.columns, strict=True)
     ]
     return _make_table(source, columns, layout.header is not None, notes + layout.notes)
+
+
+def widened(table: Table, name: str, value: str) -> tuple[Table, list[str]]:
+    """A table with one measurement in a row, with a column for each thing measured; and the names of those."""
+    kinds, values = table.find(name), table.find(value)
+    if values.values is None or values.fault:
+        raise InputError(f"Column {values.name} of {table.source} {values.fault or 'holds no numbers'}.")
+    keys = np.array([*kinds.cells] if kinds.values is None else [f"{value}{key:g}" for key in kinds.values])
+    labels = [str(label) for label in dict.fromkeys(keys) if label.lower() not in cells.MISSING]
+    if len(labels) > MAX_STATES:
+        raise InputError(f"Column {kinds.name} names more than {MAX_STATES} things: --long takes NAME, then VALUE.")
+    new = [Column(own, np.where(keys == own, values.values, np.nan), sides=values.sides) for own in labels]
+    rest = [column for column in table.columns if column.name not in (kinds.name, values.name)]
+    wide = _make_table(table.source, rest + new, table.has_header, table.notes)
+    return wide, [column.name for column in wide.columns[len(rest) :]]
 
 
 def without_sentinels(values: Floats) -> tuple[Floats, list[float]]:

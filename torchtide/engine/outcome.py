@@ -1,6 +1,6 @@
 """What a method takes and what it hands back. Nothing here knows of files or terminals."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -149,3 +149,6 @@ class Monitor:
 
     def sampled(self, first_sweep: int, trace: Trace, library: Library) -> None:
         """The sampler has made some more sweeps."""
+
+    def done(self, result: Mapping[str, Any]) -> None:
+        """The fit has this result."""

@@ -1,6 +1,9 @@
 """Forecasts: rollouts of posterior draws, reduced to a median and bands."""
 
+import csv
+import io
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -12,7 +15,9 @@ from torchtide.data.sources import as_tensor
 from torchtide.errors import MAX_FORECAST_POINTS, InputError
 from torchtide.forecast.drift import add_drift, measurements
 from torchtide.forecast.drive import inputs_of
+from torchtide.forecast.records import for_record
 from torchtide.forecast.rollout import Rollout
+from torchtide.forecast.what_if import with_values
 from torchtide.posterior.run import Run
 from torchtide.posterior.store import write_files
 from torchtide.sampler import random
@@ -66,14 +71,21 @@ class Forecast:
         }
         columns = {"t": self.times}
         for index, state in enumerate(self.states):
-            columns |= {state + suffix: band[:, index] for suffix, band in bands.items() if band is not None}
+            for suffix, band in ((suffix, band) for suffix, band in bands.items() if band is not None):
+                name = state + suffix
+                while name in columns or (suffix and name in self.states):  # a state may be named like another's band
+                    name += "_"
+                columns[name] = band[:, index]
         return write_csv(columns, path)
 
 
 def write_csv(columns: dict[str, Tensor], path: str | Path | None) -> str:
-    """Headings are Python names, so no spreadsheet takes one for a formula."""
+    """A heading that a spreadsheet would take for a formula gets an apostrophe."""
+    csv.writer(head := io.StringIO()).writerow("'" * name.lstrip().startswith((*"=+-@",)) + name for name in columns)
     rows = torch.stack(list(columns.values()), 1).tolist()
-    text = "\n".join([",".join(columns), *(",".join(f"{value:.14g}" for value in row) for row in rows), ""])
+    text = "\n".join(
+        [head.getvalue().removesuffix("\r\n"), *(",".join(f"{value:.14g}" for value in row) for row in rows), ""]
+    )
     if path is not None:
         target = Path(path)
         try:
@@ -128,7 +140,16 @@ def _within_the_records_bounds(rng: Generator, run: Run, paths: Tensor) -> tuple
 
 
 def predict(
-    run: Run, times: Any, history: Any, inputs: Any, draws: int | None, level: float, measurement: bool, seed: int
+    run: Run,
+    times: Any,
+    history: Any,
+    inputs: Any,
+    draws: int | None,
+    level: float,
+    measurement: bool,
+    seed: int,
+    record: Any = None,
+    values: Mapping[str, Any] | None = None,
 ) -> Forecast:
     times = as_tensor(times, "The times", run.data.like.device).flatten()
     count = len(run.draws.weights) if draws is None else draws
@@ -141,6 +162,10 @@ def predict(
             f"The forecast is past the limit of {MAX_FORECAST_POINTS:,} times or "
             f"{MAX_CELLS:,} values: use a longer step or fewer draws."
         )
+    rng, columns = random.seeded(seed, times), len(run.data.states)
+    if record is not None and history is not None:
+        raise InputError("A named record has its own history: give one or the other.")
+    run = with_values(run if record is None else for_record(rng, run, record), values or {})
     earliest = 0.0 if history is not None else float(run.data.records[-1].times[0])
     if times[0] < earliest:
         raise InputError(
@@ -148,10 +173,9 @@ def predict(
             f"{'record' if history is None else 'rollout'} does."
         )
     functions, warnings = inputs_of(run, inputs, history is None, float(times[-1]))
-    rng, columns = random.seeded(seed, times), len(run.data.states)
     with one_thread(count * columns < 20_000):
         with torch.inference_mode():
-            paths = Rollout(run, history, functions)(rng, times, count)
+            paths = Rollout(run, history, functions, replay=record is not None)(rng, times, count)
         paths, strays = _within_the_records_bounds(rng, run, paths) if history is None else (paths, 0)
         paths, blown_up = _mark_blow_ups(run, paths)
         paths, unseen = paths[..., :columns], paths[..., columns:]

@@ -79,5 +79,5 @@ def measurements(rng: Generator, run: Run, paths: Tensor) -> Tensor:
     scales = run.draws.noise[torch.arange(paths.shape[1], device=paths.device) % len(run.draws.noise)]
     columns = zip(run.model.readings, paths.unbind(-1), scales.unbind(-1), run.path.offset, strict=False)
     return torch.stack(
-        [noise.sample(rng, r.law, mean + offset, scale) - offset for r, mean, scale, offset in columns], -1
+        [noise.sample(rng, r.law, mean + offset, scale, r.floor) - offset for r, mean, scale, offset in columns], -1
     )

@@ -1,5 +1,6 @@
 """The selected equation as a trainable module."""
 
+import copy
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -7,9 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchtide.data.signals import Signal
 from torchtide.errors import InputError
 from torchtide.forecast.drive import at_rest
-from torchtide.model.model import HISTORY, Lag, shown
+from torchtide.model.model import BETWEEN, HISTORY, Lag, Model, shown
 from torchtide.model.rollout import Simulation, delay_of
 from torchtide.posterior import spelling
 from torchtide.posterior.run import Run
@@ -18,13 +20,54 @@ from torchtide.solve.history import is_sampled
 from torchtide.solve.rates import Input, Rates
 from torchtide.terms import tree
 from torchtide.terms.evaluate import Evaluator
+from torchtide.terms.network import Standardised, Whole
+from torchtide.terms.tree import Node
+
+
+class _Recorded(nn.Module):
+    """An input, with its samples as buffers."""
+
+    times: Tensor
+    values: Tensor
+
+    def __init__(self, signal: Signal) -> None:
+        super().__init__()
+        self.held = signal.held
+        self.register_buffer("times", signal.times.clone())
+        self.register_buffer("values", signal.values.clone())
+
+    @property
+    def jumps(self) -> Tensor | None:
+        return Signal(self.times, self.values, self.held).jumps
+
+    def forward(self, t: Tensor) -> Tensor:
+        return Signal(self.times, self.values, self.held)(t.to(self.times.dtype))
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any, **more: Any) -> None:
+        """Another record may have another length, and a state saved by format 2 has no inputs."""
+        for name, own in list(self.named_buffers()):
+            setattr(self, name, own.new_empty(state_dict.setdefault(prefix + name, own).shape))
+        super()._load_from_state_dict(state_dict, prefix, *rest, **more)
+
+
+def _with_networks(model: Model, networks: Mapping[str, Standardised]) -> Model:
+    """With each trained network itself in the place of its linearisation."""
+
+    def whole(node: Node) -> Node:
+        op = "custom" if node.op == "unknown" and node.name in networks else node.op
+        return node._replace(op=op, args=tuple(map(whole, node.args)))
+
+    functions = {**model.library.functions, **{name: Whole(network) for name, network in networks.items()}}
+    library = replace(model.library, terms=tuple(map(whole, model.library.terms)), functions=functions)
+    return replace(model, library=library, readings=tuple(replace(r, mean=whole(r.mean)) for r in model.readings))
 
 
 class DelayEquation(nn.Module):
     """Parameters start at their estimates.
 
     `weights` follows `terms`, a list of (state, term); `delays` follows `delay_names`; `constants` follows
-    `constant_names`, and `coefficients` the unknown functions in `function_names`. `inputs` maps each input to a function of time, at first the recorded signal.
+    `constant_names`, and `coefficients` the free curves in `function_names`. `networks` has the modules by name.
+    `inputs` maps each input to a function of time, at first the recorded signal.
     """
 
     def __init__(self, run: Run) -> None:
@@ -35,7 +78,7 @@ class DelayEquation(nn.Module):
         if run.is_given:
             medians = dict(zip(model.constant_names, run.draws.constants.median(0).values.tolist(), strict=True))
             values = model.in_record(medians | values, len(run.data.records) - 1)
-            free = {name.partition("[")[0] for name in model.unknowns if not name.startswith(HISTORY)}
+            free = {name.partition("[")[0] for name in model.unknowns if not name.startswith((HISTORY, BETWEEN))}
         else:
             spreads = {
                 f"spread of {n}": row["spread"]["mean"] for n, row in result["delays"].items() if "spread" in row
@@ -56,17 +99,21 @@ class DelayEquation(nn.Module):
         self.delay_names = [lag.name for lag in model.lags if lag.mean.name == lag.name and lag.name in free]
         self.constant_names = [name for name in values if name in free and name not in self.delay_names]
         self.step = run.path.step / 2
-        self.inputs: dict[str, Input] = dict(zip(run.data.inputs, run.signals, strict=True))
+        self.recorded = nn.ModuleList(map(_Recorded, run.signals))
+        self.inputs: dict[str, Input] = dict(zip(run.data.inputs, self.recorded, strict=True))
         self.weights = nn.Parameter(like.new_tensor([row["mean"] for row in selected.values()]))
         self.delays = nn.Parameter(like.new_tensor([values[name] for name in self.delay_names]))
         if self.constant_names:
             self.constants = nn.Parameter(like.new_tensor([values[name] for name in self.constant_names]))
         nodes = [*(model.library.terms[k] for _, k in (*self._fixed, *selected)), *(r.mean for r in model.readings)]
-        self.function_names = list(dict.fromkeys(name for node in nodes for name in tree.unknowns(node)))
+        used = dict.fromkeys(name for node in nodes for name in tree.unknowns(node))
+        self.function_names = [name for name in used if name not in run.networks]
         if drawn := [run.coefficients(slice(None))[name] for name in self.function_names]:
             self.coefficients = nn.ParameterList(own[own.any(1)].mean(0) for own in drawn)
         inner = {name: getattr(wrapped, "function", None) for name, wrapped in run.library.functions.items()}
+        inner |= (trained := {name: copy.deepcopy(net) for name, net in run.networks.items() if name in used})
         self.networks = nn.ModuleDict({name: net for name, net in inner.items() if isinstance(net, nn.Module)})
+        self._model = _with_networks(model, trained)
 
     def _weights(self) -> dict[Any, Any]:
         return self._fixed | dict(zip(self._entries, self.weights, strict=True))
@@ -135,8 +182,13 @@ class DelayEquation(nn.Module):
         like, rates = self.weights, self._rates(inputs)
         times, history = torch.as_tensor(times, dtype=like.dtype, device=like.device), self._history(history, rates)
 
+        own: dict[str, Any] = {"method": "stiff"} if self._model.stiff else {"step": self.step}
+        own = {"switches": rates.switches(), **({} if solver.keys() - {"checkpoint"} else own), **solver}
+        if "jump_t" not in own.get("options", own):
+            own["jump_t"] = rates.jump_times(like.new_zeros(()), 2 * float(times[-1] - times[0]) / self.step)
+
         def solve(at: Tensor) -> Tensor:
-            return ddeint(rates, history, at, rates.state_delays, **(solver or {"step": self.step}))
+            return ddeint(rates, history, at, rates.state_delays, **own)
 
         simulation = Simulation(self._model, {}, rates.constants, rates.lags[1:], rates.inputs, history)
         return simulation.read(times, solve(times), float(times[0]), self.step, solve)

@@ -12,6 +12,7 @@ from torch.nn.functional import pad
 from torchtide.data.signals import interpolate
 from torchtide.errors import MAX_STEPS, InputError
 from torchtide.forecast.drive import history_of
+from torchtide.model.doses import doses_of
 from torchtide.model.form import DERIVATIVE, role_of
 from torchtide.model.rollout import Simulation
 from torchtide.posterior.run import Run, once_per_run
@@ -54,6 +55,8 @@ class _Table:
 @once_per_run
 def _stable_step(run: Run) -> float:
     """The fit's own step, or less where the linear terms of some draw decay too fast for it."""
+    if run.model.stiff:
+        return run.path.step
     library, weights = run.library, run.draws.weights
     columns = [library.index.get(variable(state), -1) for state in library.states]
     rates = torch.linalg.eigvals(pad(weights, (0, 1))[..., columns].nan_to_num(0, 0, 0)).abs()
@@ -67,10 +70,13 @@ class Rollout:
     inputs: dict[str, Input]
     origin: float | None = None  # with a history, where it ends if not at zero
     rough: bool = False  # whether the fit's own step will do
+    replay: bool = False  # whether it starts with the last record, from the model's own history
 
     @property
     def start(self) -> float:
         """From the record, a forecast takes over at the last node of the fitted path."""
+        if self.replay:
+            return self.run.model.start_of(self.run.data.records[-1].times[0])
         return float(self.run.path.times[-1]) if self.history is None else self.origin or 0.0
 
     def _past(self, which: Tensor) -> Any:
@@ -94,6 +100,7 @@ class Rollout:
                 role, owner = role_of(library.states[state], library.measured)
                 own = owner if role == DERIVATIVE else state
             name, level = f"forcing of {library.states[state]}", Node("variable", name=library.states[own])
+            own = self.run.shown.index(level.name)
             level = Node("+", (level, Node("number", number=float(path.offset[own])))) if path.offset[own] else level
             weights[state, len(terms)], push = 1.0, Node("variable", name=name)
             terms.append(Node("*", (push, level)) if path.is_log[own] else push)
@@ -115,7 +122,15 @@ class Rollout:
         weights, constants, delays = run.equations(which, inputs)
         library, pushes = (run.library, {}) if forcing is None else self._forced(weights, forcing)
         model = replace(run.model, library=library)
-        simulation = Simulation(model, weights, constants, delays, inputs | pushes, self._past(which))
+        like, last = times.new_zeros(len(which)), run.data.records[-1:]
+        past = (
+            Simulation.of_given(model, constants, inputs, self.start, like).history
+            if self.replay
+            else self._past(which)
+        )
+        doses = doses_of(model, run.data, last, constants, like) if self.history is None else {}
+        doses = {state: own.after(self.start, self.replay) for state, own in doses.items()}
+        simulation = Simulation(model, weights, constants, delays, inputs | pushes, past, doses)
         return simulation.shown(*simulation(times, self.start, step, quick=bool(spread.any())))
 
     def _choose_step(self, count: int, until: float) -> float:
@@ -154,9 +169,14 @@ class Rollout:
     def _tabulated(self, function: Input, until: float, held: bool) -> Input:
         """An input sampled once on a fine grid, because the solver asks for it at every stage."""
         like, step, draws = self.run.data.like, self.run.path.step, self.run.draws
-        if self.run.model.has_varying_delay:  # there is no telling how far back it will be read
+        if self.run.model.has_varying_delay or self.replay:  # there is no telling how far back it will be read
             return function
-        first = self.start - float((draws.delays.nan_to_num(0) + 8 * draws.spreads).sum(1).max()) - step
+        first = (
+            self.start
+            - float((draws.delays.nan_to_num(0) + 8 * draws.spreads).sum(1).max())
+            - step
+            - self.run.model.interval
+        )
         count = min(math.ceil((until - first) / step + 2) * _INPUT_SAMPLES, _MAX_INPUT_SAMPLES)
         spacing = (until + 2 * step - first) / count
         values = function(

@@ -1,8 +1,7 @@
 """Everything that can refuse a fit, done before the fit: the roles of the columns, the hold-out, the model."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 
 from torch import Generator
 
@@ -16,8 +15,10 @@ from torchtide.methods.library import delay_count, library_for
 from torchtide.methods.paper import run as paper
 from torchtide.methods.paper.regression import check_suitable
 from torchtide.methods.ranges import check_delays
-from torchtide.model.given import choose_columns, given_model
-from torchtide.model.model import HISTORY
+from torchtide.model.columns import choose_columns
+from torchtide.model.given import given_model
+from torchtide.model.model import BETWEEN, HISTORY
+from torchtide.terms.unknown import Curve
 
 
 @dataclass(frozen=True)
@@ -26,12 +27,12 @@ class Plan:
     held_out: Record | None
     settings: Settings  # as they are stored
     note: str  # what was chosen for the user
-    run: Callable[[Generator, Monitor], Outcome]
+    run: Callable[[Mapping[str, Curve], Generator, Monitor], Outcome]  # first the functions that are already settled
 
 
 def make_plan(data: Dataset, settings: Settings) -> Plan:
     file, data = choose_columns(settings.model, data) if settings.model is not None else (None, data)
-    data = with_first_steps(split_at_voids(data))
+    data = with_first_steps(data if file and (file.doses or file.start is not None) else split_at_voids(data))
     data, held = hold_out(data, settings.holdout) if settings.holdout else (data, None)
     check_states(data, 2 if file else MIN_SAMPLES)
     if file:
@@ -39,10 +40,18 @@ def make_plan(data: Dataset, settings: Settings) -> Plan:
         wide = [
             f"{name}: {prior}"
             for name, prior in model.priors.items()
-            if name.partition("[")[0] not in file.priors and not name.startswith(HISTORY)
+            if name.partition("[")[0] not in (*file.priors, *file.population * ("[" in name))
+            and prior.width
+            and not name.startswith((HISTORY, BETWEEN))
         ]
         note = f"These were left out, and got wide priors from the scales of the data. {'; '.join(wide)}." * bool(wide)
-        return Plan(data, held, settings, note, partial(given.run, data, model, settings))
+        return Plan(
+            data,
+            held,
+            settings,
+            note,
+            lambda own, *rest: given.run(data, given_model(file, data, own), settings, *rest),
+        )
     check_delays(data, settings.delay_range, settings.delays)
     library, note = library_for(data, settings)
     if settings.method == "paper":
@@ -51,4 +60,10 @@ def make_plan(data: Dataset, settings: Settings) -> Plan:
     terms = settings.terms if all(isinstance(term, str) for term in settings.terms) else tuple(library.names)
     stored = replace(settings, terms=terms or ("@default",), max_delays=delay_count(data, settings))
     method = paper if settings.method == "paper" else auto
-    return Plan(data, held, stored, note, partial(method.run, data, library, settings))
+    return Plan(
+        data,
+        held,
+        stored,
+        note,
+        lambda own, *rest: method.run(data, replace(library, functions={**library.functions, **own}), settings, *rest),
+    )

@@ -8,14 +8,25 @@ from dataclasses import dataclass
 from typing import Any
 
 from torchtide.errors import MAX_DELAYS, MAX_STATES, InputError, shorten
-from torchtide.model.model import HISTORY, Lag, Reading
-from torchtide.model.noise import LAWS
+from torchtide.model.model import HISTORY, NO_STATE, Dose, Lag, Reading
+from torchtide.model.noise import COUNTS, LAWS
 from torchtide.model.priors import Prior
 from torchtide.terms import tree
-from torchtide.terms.parse import parse_expression
+from torchtide.terms.parse import parse_expression, with_unknowns
 from torchtide.terms.tree import Node
 
-KEYS = ("equations", "parameters", "delays", "history", "observe", "per_record")
+KEYS = (
+    "equations",
+    "parameters",
+    "delays",
+    "history",
+    "observe",
+    "per_record",
+    "population",
+    "start",
+    "doses",
+    "functions",
+)
 FREE = "free"
 _DELAYED = re.compile(r"(.+?)_(tau\w*)")
 
@@ -28,12 +39,22 @@ class ModelFile:
     history: dict[str, Node | None]  # None for a free past; a state that is left out is missing
     readings: dict[str, Reading]  # those under `observe`
     per_record: tuple[str, ...]
+    population: tuple[str, ...]
+    start: float | None
+    doses: tuple[Dose, ...]
+
+    @property
+    def calls(self) -> dict[str, Node]:
+        """The first call of each unknown function."""
+        nodes = [node for own in self.nodes for node in tree.walk(own) if node.op == "unknown"]
+        return {node.name: node for node in reversed(nodes)}
 
     @property
     def nodes(self) -> list[Node]:
         lags = [node for lag in self.lags for node in (lag.mean, lag.spread) if node]
         pasts = [node for node in self.history.values() if node]
-        return [*self.rates.values(), *lags, *pasts, *(reading.mean for reading in self.readings.values())]
+        means = [reading.mean for reading in self.readings.values()]
+        return [*self.rates.values(), *lags, *pasts, *means, *(dose.lag for dose in self.doses)]
 
     @property
     def constants(self) -> list[str]:
@@ -107,8 +128,8 @@ def _prior(key: str, value: Any) -> Prior:
 class _Names:
     """What each name in an expression stands for."""
 
-    def __init__(self, variables: Collection[str], delays: list[str]) -> None:
-        self.variables, self.delays = variables, delays
+    def __init__(self, variables: Collection[str], delays: list[str], functions: Collection[str]) -> None:
+        self.variables, self.delays, self.functions = variables, delays, functions
 
     def resolve(self, name: str) -> Node:
         if name in self.variables or name == tree.TIME:
@@ -121,7 +142,7 @@ class _Names:
                     f"reads the past of {delayed[1]}, which is no state or input{likely(delayed[1], self.variables)}"
                 )
             return Node("variable", name=delayed[1], slot=self.delays.index(delayed[2]) + 1)
-        if name in tree.FUNCTIONS or name.startswith("_"):
+        if name in (*tree.FUNCTIONS, *self.functions) or name.startswith("_"):
             raise InputError(f"cannot use {shorten(name)} as a name")
         return Node("constant", name=name)
 
@@ -129,7 +150,7 @@ class _Names:
         if not isinstance(text, str) and not _is_number(text):
             raise _error(key, f"must be an expression, not {shorten(text)}")
         try:
-            return parse_expression(str(text), self.resolve)
+            return with_unknowns(parse_expression(str(text), self.resolve, self.functions), self.functions)
         except (InputError, ValueError) as error:
             raise _error(key, str(error) if isinstance(error, InputError) else "cannot read the past") from None
 
@@ -147,17 +168,53 @@ def _lag(name: str, value: Any, names: _Names) -> Lag:
     return lag
 
 
-def _reading(column: str, section: dict[str, Any], names: _Names, lags: tuple[Lag, ...]) -> Reading:
+def _reading(
+    column: str, section: dict[str, Any], names: _Names, lags: tuple[Lag, ...], states: Collection[str]
+) -> Reading:
     key = f"observe.{column}"
-    own = _section({key.rpartition(".")[2]: section[column]}, key, ("mean", "noise"))
+    own = _section({key.rpartition(".")[2]: section[column]}, key, ("mean", "noise", "sd", "sum"))
     if (law := str(own.get("noise") or "")) and law not in LAWS:
         raise _error(f"{key}.noise", f"is the unknown law {shorten(law)}{likely(law, LAWS)}")
     if "mean" not in own and column not in names.variables:
         raise _error(key, f"needs a mean, since no state has that name{likely(column, names.variables)}")
     mean = names.read(f"{key}.mean", own.get("mean", column))
-    if any(lags[slot - 1].spread or tree.variables(lags[slot - 1].mean) for slot in tree.slots(mean)):
-        raise _error(f"{key}.mean", "can read the past only at a fixed delay")
-    return Reading(column, mean, law)
+    for name, lag in ((name, lags[slot - 1]) for name, slot in tree.variables(mean) if slot):
+        if tree.variables(lag.mean) or (lag.spread and name in states):
+            raise _error(f"{key}.mean", "can read the past only at a fixed delay, or an input's at a spread one")
+    sd: Any = own.get("sd")
+    if sd is not None and (law in (*COUNTS, "combined") or (_is_number(sd) and float(sd) <= 0)):
+        raise _error(f"{key}.sd", "must be a positive number or a column, with normal, lognormal or student noise")
+    if (summed := str(own.get("sum", False)).lower()) not in ("true", "false", "yes", "no"):
+        raise _error(f"{key}.sum", f"must be true or false, not {shorten(own['sum'])}")
+    sd = float(sd) if _is_number(sd) else sd and str(sd)
+    return Reading(column, mean, law or "normal" * bool(sd), sd, summed in ("true", "yes"))
+
+
+def _dose(state: str, section: dict[str, Any], names: _Names) -> Dose:
+    own = _section(section, f"doses.{state}", ("amount", "lag"))
+    if not isinstance(own.get("amount"), str):
+        raise _error(f"doses.{state}", "needs an amount, which is the name of a column")
+    if tree.variables(lag := names.read(f"doses.{state}.lag", own.get("lag", 0))):
+        raise _error(f"doses.{state}.lag", "may read only parameters")
+    return Dose(state, own["amount"], lag)
+
+
+def _check_functions(file: ModelFile, declared: Mapping[str, Any]) -> None:
+    calls = [node for own in file.nodes for node in tree.walk(own) if node.op == "unknown"]
+    for name, kind in declared.items():
+        counts = {len(node.args) for node in calls if node.name == name}
+        if kind not in ("curve", "network"):
+            raise _error(f"functions.{name}", f"must be curve, not {shorten(kind)}")
+        if counts not in ({1}, {2}):
+            raise _error(f"functions.{name}", "needs one argument throughout, or two" if counts else "is used nowhere")
+    means = [*file.rates.values(), *(reading.mean for reading in file.readings.values())]
+    if len(calls) > sum(node.op == "unknown" for own in means for node in tree.walk(own)):
+        raise _error("functions", "can be called only under equations and observe")
+
+
+def _listed(content: Mapping[str, Any], key: str) -> tuple[str, ...]:
+    names = content.get(key) or []
+    return tuple(map(str, names if isinstance(names, list | tuple) else [names]))
 
 
 def _check_names(file: ModelFile, parameters: Collection[str], columns: Collection[str]) -> None:
@@ -172,9 +229,11 @@ def _check_names(file: ModelFile, parameters: Collection[str], columns: Collecti
             raise _error(
                 "equations", f"use the unknown name {name}: did you mean {close[0]}, or else list it under parameters"
             )
-    for name in file.per_record:
-        if name not in used:
-            raise _error("per_record", f"has the unknown parameter {shorten(name)}{likely(name, used)}")
+    for key, own in (("per_record", file.per_record), ("population", file.population)):
+        for name in (name for name in own if name not in used):
+            raise _error(key, f"has the unknown parameter {shorten(name)}{likely(name, used)}")
+    for name in {*file.per_record} & {*file.population}:
+        raise _error("population", f"has {name}, which is under per_record too")
     for node in (node for lag in file.lags for node in (lag.mean, lag.spread) if node):
         prior = file.priors.get(node.name)
         if node.op == "neg" or (prior and prior.at(-1.0 if prior.bounded else 0.0) < -1e-12 * prior.width):
@@ -186,7 +245,7 @@ def parse_model(content: Mapping[str, Any], columns: Collection[str]) -> ModelFi
     for key in content.keys() - set(KEYS):
         raise InputError(f"The model has the unknown key {shorten(key)}{likely(key, KEYS)}.")
     equations, parameters = _section(content, "equations"), _section(content, "parameters")
-    if not 0 < len(equations) <= MAX_STATES:
+    if len(equations) > MAX_STATES or not (equations or content.get("observe")):
         raise _error("equations", f"must give the rates of 1 to {MAX_STATES} states")
     for state in equations:
         if not state.isidentifier() or _DELAYED.fullmatch(state) or re.match(r"tau\d?$|_|t$|pi$", state):
@@ -199,7 +258,12 @@ def parse_model(content: Mapping[str, Any], columns: Collection[str]) -> ModelFi
     if len(delays) > MAX_DELAYS:
         raise _error("equations", f"have more than the limit of {MAX_DELAYS} delays")
     inputs = [column for column in columns if column not in {*parameters, *observed, *equations}]
-    names, defined = _Names([*equations, *inputs], delays), _section(content, "delays", delays)
+    functions, doses = _section(content, "functions"), _section(content, "doses", equations)
+    for name in functions.keys() & {*equations, *parameters, *columns, *tree.FUNCTIONS}:
+        raise _error(f"functions.{name}", "needs a name of its own")
+    if (start := content.get("start")) is not None and not _is_number(start):
+        raise _error("start", f"must be a number, not {shorten(start)}")
+    names, defined = _Names([*equations, *inputs], delays, functions), _section(content, "delays", delays)
     lags = tuple(_lag(name, defined[name], names) if name in defined else Lag.named(name) for name in delays)
     priors = {name: _prior(f"parameters.{name}", value) for name, value in parameters.items()}
     history: dict[str, Node | None] = {}
@@ -213,14 +277,18 @@ def parse_model(content: Mapping[str, Any], columns: Collection[str]) -> ModelFi
                 Node("constant", name=HISTORY + state),
                 _prior(f"history.{state}", value),
             )
-    repeated = content.get("per_record") or []
+    nothing = {} if equations else {NO_STATE: Node("number")}
     file = ModelFile(
-        {state: names.read(f"equations.{state}", text) for state, text in equations.items()},
+        {state: names.read(f"equations.{state}", text) for state, text in equations.items()} | nothing,
         priors,
         lags,
-        history,
-        {column: _reading(column, observed, names, lags) for column in observed},
-        tuple(map(str, repeated if isinstance(repeated, list | tuple) else [repeated])),
+        history | nothing,
+        {column: _reading(column, observed, names, lags, equations) for column in observed},
+        _listed(content, "per_record"),
+        _listed(content, "population"),
+        None if start is None else float(start),
+        tuple(_dose(state, doses, names) for state in doses),
     )
+    _check_functions(file, functions)
     _check_names(file, parameters, columns)
     return file

@@ -1,24 +1,30 @@
 """A model file and the data, joined into a `Model`: which columns are measured or drive it, and every prior."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import torch
 from torch import Tensor
 
-from torchtide.data.records import Dataset, check
+from torchtide.data.records import Dataset
 from torchtide.errors import MAX_UNKNOWNS, InputError
 from torchtide.model import noise
-from torchtide.model.file import ModelFile, likely, parse_model
-from torchtide.model.model import GIVEN, HISTORY, Model, Reading, record_name
+from torchtide.model.file import ModelFile
+from torchtide.model.model import BETWEEN, GIVEN, HISTORY, Model, Reading, record_name
 from torchtide.model.priors import Prior
 from torchtide.model.scales import FACTOR, Scales
 from torchtide.solve.rates import proportional_states
+from torchtide.terms import tree
+from torchtide.terms.evaluate import Evaluator
 from torchtide.terms.library import Library
 from torchtide.terms.tree import Node
+from torchtide.terms.unknown import Curve
 
 _WAVES = 4  # of a free past
+_PROBES = 400
+_USUAL_SCATTER = 0.3  # between records; its prior holds 0.04 to 2
 
 
 def assemble_model(file: ModelFile, columns: Sequence[str], inputs: Sequence[str]) -> Model:
@@ -36,42 +42,13 @@ def assemble_model(file: ModelFile, columns: Sequence[str], inputs: Sequence[str
 
     def past(state: str) -> tuple[Node, ...]:
         waves = range(1, _WAVES + 1) if file.lags and file.history.get(state, True) is None else ()
-        level = file.history.get(state) or Node("constant", name=HISTORY + state)
+        empty = state not in file.history and any(dose.state == state for dose in file.doses)
+        level = Node("number") if empty else file.history.get(state) or Node("constant", name=HISTORY + state)
         return level, *(Node("constant", name=f"{HISTORY}{state}, wave {k}") for k in waves)
 
     slab = [[1.0] * len(terms)] * len(states)
-    return Model(library, {}, file.lags, slab, GIVEN, readings=readings, history=tuple(map(past, states)))
-
-
-def choose_columns(content: Mapping[str, Any], data: Dataset) -> tuple[ModelFile, Dataset]:
-    """The parsed file, and the data in the roles that it gives their columns."""
-    file = parse_model(content, data.states + data.inputs)
-    wanted = list(file.readings or file.rates)
-    if (
-        len(wanted) == len(data.states) == 1
-        and not {*wanted, *file.inputs} & {*data.states}
-        and not file.rates.keys() & {*data.states}
-    ):
-        note, heading = (
-            f"Took the column {data.states[0]} for {wanted[0]}.",
-            data.labels.get(data.states[0], data.states[0]),
-        )
-        data = replace(data, states=(wanted[0],), labels=data.labels | {wanted[0]: heading}, notes=(*data.notes, note))
-    for column in file.readings.keys() - set(data.states):
-        raise InputError(f"In the model, observe.{column} is no column of the data{likely(column, data.states)}.")
-    for name in file.rates.keys() & set(data.inputs):
-        raise InputError(f"In the model, equations.{name} is a state, but that column was given as an input.")
-    columns = [name for name in data.states if name in file.rates or name in file.readings]
-    if not columns:
-        raise InputError(
-            f"No column ({', '.join(data.states)}) is a state of the model ({', '.join(file.rates)}): "
-            "say under observe what each one measures."
-        )
-    inputs = [name for name in data.states + data.inputs if name in file.inputs]
-    unused = [name for name in data.states + data.inputs if name not in columns + inputs]
-    notes = [f"The model does not use: {', '.join(unused)}."] * bool(unused)
-    notes += [f"The model reads {name} as an input." for name in inputs if name in data.states]
-    return file, check(replace(data.with_roles(columns, inputs), notes=(*data.notes, *notes)))
+    own: dict[str, Any] = {"readings": readings, "start": file.start, "doses": file.doses}
+    return Model(library, {}, file.lags, slab, GIVEN, history=tuple(map(past, states)), **own)
 
 
 def _check_law(reading: Reading, values: Tensor) -> None:
@@ -83,6 +60,11 @@ def _check_law(reading: Reading, values: Tensor) -> None:
         )
 
 
+def scatter_prior(typical: Prior, unit: float) -> Prior:
+    """Only the scale on which one record's value is drawn and shown: its prior is the population."""
+    return Prior(math.log(typical.value(0)), 1.0, log=True) if typical.is_positive else Prior(typical.value(0), unit)
+
+
 def _start_prior(values: Tensor, size: float, positive: bool) -> Prior:
     """Of a history that is left out: wide around the first of the measured `values`, if there are any."""
     if not len(values):
@@ -92,16 +74,29 @@ def _start_prior(values: Tensor, size: float, positive: bool) -> Prior:
     return Prior(float(values[0]), 2 * max(float(values.std().nan_to_num(0)), 0.1 * size))
 
 
-def given_model(file: ModelFile, data: Dataset) -> Model:
-    """Names that the file leaves out get their priors from the data."""
+def _curve(call: Node, seen: Mapping[str, Tensor], guess: Callable[[str], float], like: Tensor) -> Curve:
+    """Over the measured range of its arguments. What is not measured is guessed to run from zero to twice its size."""
+    rows, values = torch.arange(_PROBES, dtype=like.dtype, device=like.device), dict[Any, Any]()
+    for turn, (name, slot) in enumerate(tree.variables(call), 2):
+        shares = (rows * (turn + 0.5) ** 0.5) % 1
+        values[name, slot] = seen[name].quantile(shares) if name in seen else 2 * guess(name) * shares
+    values |= {name: guess(name) for name in tree.constants(call)}
+    if any(map(tree.unknowns, call.args)):
+        raise InputError(f"In the model, an argument of {call.name} holds another unknown function.")
+    return Curve.over(torch.stack([*map(Evaluator(values, rows, {}).column, call.args)], 1).nan_to_num(0, 0, 0))
+
+
+def given_model(file: ModelFile, data: Dataset, functions: Mapping[str, Curve] | None = None) -> Model:
+    """Names that the file leaves out get their priors from the data. So do the functions that are not given."""
     model = assemble_model(file, data.states, data.inputs)
     library, seen = (
         model.library,
-        {name: (own := data.column(name))[own.isfinite()] for name in data.states + data.inputs},
+        {name: (own := data.column(name))[own.isfinite()] for name in data.columns},
     )
     for reading in model.readings:
         _check_law(reading, seen[reading.column])
-    sizes = {name: float(values.square().mean().sqrt()) for name, values in seen.items()}
+    seen |= {dose.amount: (own := seen[dose.amount])[own != 0] for dose in file.doses}
+    sizes = {name: float(values.square().mean().sqrt().nan_to_num(0)) for name, values in seen.items()}
     scales = Scales(file, sizes, data.step, data.longest_span)
     proportional = proportional_states(library, list(library.fixed))
     never_negative = all(values.min() >= 0 for name, values in seen.items() if name in data.states)
@@ -111,7 +106,11 @@ def given_model(file: ModelFile, data: Dataset) -> Model:
         for s, own in zip(library.states, proportional, strict=True)
     ]
 
+    covariates = {name: data.by_record(name) for name in data.annotations if name in file.constants}
+
     def prior(name: str, record: int) -> Prior:
+        if name in covariates:
+            return Prior(float(covariates[name][record].nanmean()), 0.0)
         if name in file.priors or not name.startswith(HISTORY):
             return file.priors.get(name) or scales.prior(name)
         state, _, wave = name.removeprefix(HISTORY).partition(", wave ")
@@ -123,20 +122,38 @@ def given_model(file: ModelFile, data: Dataset) -> Model:
 
     pasts = [node.name for own in model.history for node in own if node.name.startswith(HISTORY)]
     names = list(dict.fromkeys([*file.constants, *pasts]))
-    repeated = tuple(name for name in names if len(data.records) > 1 and name in (*file.per_record, *pasts))
+    own_names = (*file.per_record, *file.population, *pasts, *covariates)
+    repeated = tuple(name for name in names if len(data.records) > 1 and name in own_names)
     priors = {
         record_name(name, record) if name in repeated else name: prior(name, record)
         for name in names
         for record in range(len(data.records) if name in repeated else 1)
     }
-    model = replace(model, priors=priors, per_record=repeated)
-    unknowns, count = len(model.unknowns), sum(len(seen[name]) for name in data.states)
+    if file.population and len(data.records) < 2:
+        raise InputError("In the model, population needs several records: name their column with --record.")
+    for name in file.population:
+        typical = priors[name] = prior(name, 0)
+        unit = 1.0 if typical.is_positive else typical.slope(0) or abs(typical.value(0)) or 1.0
+        priors[BETWEEN + name] = Prior(math.log(_USUAL_SCATTER * unit), 1.0, log=True)
+        priors |= {record_name(name, k): scatter_prior(typical, unit) for k in range(len(data.records))}
+
+    def guess(name: str) -> float:
+        return file.priors[name].value(0) if name in file.priors else scales.size(name)
+
+    direct = {name: seen[name] for name in (*library.measured, *data.inputs)}
+    curves = {name: _curve(call, direct, guess, data.like) for name, call in file.calls.items()} | dict(functions or {})
+    model = replace(model, priors=priors, per_record=repeated, population=file.population, interval=data.step)
+    model = replace(model, library=replace(library, functions=curves), amplitudes={n: scales.size(n) for n in curves})
+    # The unknowns of many records are so many small problems, and a population's scatter holds its members.
+    unknowns = sum("[" not in name or name.endswith("[1]") for name in model.unknowns)
+    fitted = sum(name.partition("[")[0] not in file.population or "[" not in name for name in model.unknowns)
+    count = sum(len(seen[name]) for name in data.states)
     if unknowns > MAX_UNKNOWNS:
         raise InputError(
             f"The model has {unknowns} unknowns, histories included: more than the limit of {MAX_UNKNOWNS}."
         )
-    if count < unknowns + 2:
+    if count < fitted + 2:
         raise InputError(
-            f"The data have too few samples: {count}, where the model's {unknowns} unknowns need {unknowns + 2}."
+            f"The data have too few samples: {count}, where the model's {fitted} unknowns need {fitted + 2}."
         )
     return model

@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 from torchtide.model.form import BASELINE, Form, role_of
 from torchtide.model.priors import Prior
@@ -18,6 +18,9 @@ _USUAL_SIZE = 2  # terms that an equation is expected to have
 _SECOND_PATH_COST = 3.0  # most inputs have one dead time; a second reading of one mostly imitates a further lag
 _LEAST_SPARSITY = 3.0  # even in a tiny library, one term is likelier than two that look alike
 HISTORY = "history of "  # begins the name of a constant that describes a state's past
+
+BETWEEN = "scatter of "  # and of one that is the sd of a parameter, or of its logarithm, between records
+NO_STATE = "_none"  # stands still in a model that has no equations
 
 
 def record_name(name: str, record: int) -> str:
@@ -47,6 +50,15 @@ class Reading:
     column: str
     mean: Node
     law: str  # one of noise.LAWS; empty while the evidence is still to choose
+    sd: str | float | None = None  # of the noise, where it is known: a column or a number
+    summed: bool = False  # whether a value is the integral of the mean since the row before
+    floor: float = 0.0  # of combined noise: the level at which its two parts are equal
+
+
+class Dose(NamedTuple):
+    state: str
+    amount: str  # a column
+    lag: Node
 
 
 def bend_of(state: str) -> Node:
@@ -79,6 +91,11 @@ class Model:
     readings: tuple[Reading, ...] = ()  # what each column measures
     history: tuple[tuple[Node, ...], ...] = ()  # of a given model's states: a level, and for a free past its waves
     per_record: tuple[str, ...] = ()  # constants that have a prior for each record, under `record_name`
+    population: tuple[str, ...] = ()  # those of them that scatter about a typical value, which has the plain name
+    start: float | None = None  # where a given model's history ends, if not at each record's first row
+    doses: tuple[Dose, ...] = ()
+    interval: float = 0.0  # over which a summed column is taken, where no row comes before
+    stiff: bool = False  # whether it needs the implicit solver
 
     @staticmethod
     def measuring(library: Library, laws: Sequence[str]) -> "Model":
@@ -90,6 +107,9 @@ class Model:
     def in_record(self, constants: Mapping[str, Any], record: int) -> dict[str, Any]:
         """With the values of one record under their plain names."""
         return {**constants, **{name: constants[record_name(name, record)] for name in self.per_record}}
+
+    def start_of(self, first_time: Any) -> float:
+        return float(first_time if self.start is None else self.start)
 
     @cached_property
     def seasonal(self) -> set[int]:

@@ -1,14 +1,15 @@
 """The laws by which a measurement scatters around its mean. Each has one scale, which is zero for Poisson counts."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Generator, Tensor
 
 from torchtide.sampler import random
 
-LAWS = ("normal", "lognormal", "student", "poisson", "negative-binomial")
-COUNTS = LAWS[3:]
+LAWS = ("normal", "lognormal", "student", "combined", "poisson", "negative-binomial")
+COUNTS = LAWS[4:]
 STUDENT_DOF = 4.0
 _LEAST_MEAN = 1e-12  # of a count or a log-normal value; a path below it is wrong but still comparable
 
@@ -20,8 +21,10 @@ def suits(law: str, values: Tensor) -> bool:
     return law != "lognormal" or bool((values > 0).all())
 
 
-def log_density(law: str, values: Tensor, mean: Tensor, scale: Tensor) -> Tensor:
-    """The scale is an sd, an sd of the logarithm, Student's scale, or the excess coefficient of variation of counts."""
+def log_density(law: str, values: Tensor, mean: Tensor, scale: Tensor, floor: Any = 0.0) -> Tensor:
+    """The scale is an sd, an sd of the logarithm, Student's scale, or a coefficient of variation (beyond Poisson's)."""
+    if law == "combined":
+        return log_density("normal", values, mean, variance(law, mean, scale, floor).sqrt())
     if law == "normal":
         return -0.5 * ((values - mean) / scale).square() - scale.log() - 0.5 * math.log(2 * math.pi)
     if law == "student":
@@ -41,18 +44,32 @@ def log_density(law: str, values: Tensor, mean: Tensor, scale: Tensor) -> Tensor
     return choices + values * (mean / size).log() - (values + size) * (mean / size).log1p()
 
 
+def log_tail(law: str, limits: Tensor, sides: Tensor, mean: Tensor, scale: Tensor, floor: Any = 0.0) -> Tensor:
+    """The log probability of a value under its limit where `sides` is -1, and over it where that is 1. No counts."""
+    gap = mean.clamp_min(1e-300).log() - limits.log() if law == "lognormal" else mean - limits
+    z = sides * gap / (variance(law, mean, scale, floor).sqrt() if law == "combined" else scale)
+    if law != "student":
+        return torch.special.log_ndtr(z)
+    sine = z / (z.square() + STUDENT_DOF).sqrt()  # the closed form for four degrees of freedom
+    return 2 * sine.log1p() + (2 - sine).log() - math.log(4)
+
+
 def student_weights(squares: Tensor) -> Tensor:
     """How much each of these squared standard errors counts, beside a Gaussian one."""
     return (STUDENT_DOF + 1) / (STUDENT_DOF + squares)
 
 
-def variance(law: str, mean: Tensor, scale: Tensor) -> Tensor:
+def variance(law: str, mean: Tensor, scale: Tensor, floor: Any = 0.0) -> Tensor:
+    if law == "combined":
+        return scale.square() * (mean.square() + floor**2)
     if law in COUNTS:
         return mean.clamp_min(0) + (mean * scale).square()
     return (scale * mean if law == "lognormal" else scale.expand_as(mean)).square() * (2 if law == "student" else 1)
 
 
-def sample(rng: Generator, law: str, mean: Tensor, scale: Tensor) -> Tensor:
+def sample(rng: Generator, law: str, mean: Tensor, scale: Tensor, floor: float = 0.0) -> Tensor:
+    if law == "combined":
+        return mean + variance(law, mean, scale, floor).sqrt() * random.normal(rng, mean)
     if law in COUNTS:
         size = (scale.clamp_min(1e-4) ** -2).expand_as(mean).contiguous()
         rate = (mean.clamp_min(0) * random.gamma(rng, size) / size).nan_to_num(0).clamp_max(1e15)

@@ -31,6 +31,10 @@ class Prior:
         first, last = math.log(low + shift), math.log(high + shift)
         return Prior((first + last) / 2, (last - first) / 2, True, True, shift)
 
+    @property
+    def is_positive(self) -> bool:
+        return self.log or (not self.signed and (self.bounded or not self.width) and self.at(-1.0) >= 0 < self.centre)
+
     def value(self, standard: Any) -> Any:
         """Of a number or a tensor."""
         tensor = isinstance(standard, Tensor)

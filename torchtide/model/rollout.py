@@ -9,11 +9,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchtide.model.doses import Doses, less_doses, sum_name
 from torchtide.model.model import Lag, Model
 from torchtide.solve.ddeint import make_equation
 from torchtide.solve.fixed import solve_fixed
 from torchtide.solve.history import History, is_sampled, lagrange
-from torchtide.solve.rates import Input, Rates, proportional_states
+from torchtide.solve.rates import Input, Rates, averaged, proportional_states
 from torchtide.solve.spread import Spread
 from torchtide.terms import tree
 from torchtide.terms.evaluate import Evaluator
@@ -52,8 +53,9 @@ def roll_out(
     history: Any,
     times: Tensor,
     step: float,
-    jumps: Tensor | None = None,
+    doses: Mapping[str, Doses] | None = None,
     quick: bool = False,
+    stiff: bool = False,
 ) -> Tensor:
     """(times, members, states), from a history of the shape (members, states).
 
@@ -61,7 +63,9 @@ def roll_out(
     and its relative accuracy however small it becomes.
     """
     past = history[1] if is_sampled(history) else history
-    logs = [False] * len(library.states)
+    logs, doses = [False] * len(library.states), doses or {}
+    if doses:
+        library, inputs = less_doses(library, list(doses)), {**inputs, **{sum_name(s): doses[s] for s in doses}}
     if isinstance(past, Tensor) and all(isinstance(delay, Tensor | float) for delay in delays):
         positive = (past > 0).reshape(-1, len(logs)).all(0).tolist()
         logs = [a and b for a, b in zip(proportional_states(library, list(weights)), positive, strict=True)]
@@ -70,10 +74,17 @@ def roll_out(
         past = torch.where(which, past.log(), past)
         history = (history[0], past) if is_sampled(history) else past
     rates = Rates(library, weights, constants, delays, inputs, logs, compact=True)
-    equation = make_equation(rates, history, times, rates.state_delays, jumps, quick)
-    path = equation.initial()[:, None] if len(times) == 1 else solve_fixed(equation, times - times[0], step, quick).path
+    equation, elapsed = make_equation(rates, history, times, rates.state_delays, None, quick), times - times[0]
+    # Steps end on the jumps of the rate, so that the path is smooth in their times.
+    like = times.new_zeros(equation.history.shape[:-1])
+    jumps = torch.cat([rates.jump_times(like, 2 * equation.length / step), *(own.times for own in doses.values())], -1)
+    if jumps.shape[-1]:
+        equation = make_equation(rates, history, times, rates.state_delays, jumps, quick)
+    path = equation.initial()[:, None] if len(times) == 1 else solve_fixed(equation, elapsed, step, quick, stiff).path
     path = path.transpose(0, 1).reshape(len(times), *equation.history.shape)
-    return torch.where(which, path.exp(), path) if any(logs) else path
+    path = torch.where(which, path.exp(), path) if any(logs) else path
+    given = [doses[s](times[:, None]) if s in doses else 0 * path[..., 0] for s in library.states if doses]
+    return path + torch.stack(given, -1) if doses else path
 
 
 @dataclass(frozen=True)
@@ -86,7 +97,7 @@ class Simulation:
     delays: Sequence[Any]
     inputs: Mapping[str, Input]
     history: Any  # as for `ddeint`, of the shape (members, states)
-    jumps: Tensor | None = None
+    doses: Mapping[str, Doses] | None = None
 
     @staticmethod
     def of_given(
@@ -119,7 +130,7 @@ class Simulation:
         early, origin = int((times < start).sum()), times.new_tensor([start])
         arguments = self.weights, self.constants, self.delays, self.inputs, self.history
         later = times[early:] if early < len(times) and times[early] == start else torch.cat([origin, times[early:]])
-        path = roll_out(self.model.library, *arguments, later, step, self.jumps, quick)[
+        path = roll_out(self.model.library, *arguments, later, step, self.doses, quick, self.model.stiff)[
             len(later) + early - len(times) :
         ]
         if not early:
@@ -132,6 +143,9 @@ class Simulation:
         library, like, values = self.model.library, path[..., 0], dict[Any, Any](self.constants)
         now = times.view(-1, *[1] * (like.dim() - 1))
         for name, slot in {variable for reading in self.model.readings for variable in tree.variables(reading.mean)}:
+            if slot and isinstance(lag := self.delays[slot - 1], Spread):
+                values[name, slot] = averaged(self.inputs[name], now, lag)
+                continue
             then = now - self.delays[slot - 1] if slot else now
             if name not in library.states:
                 values[name, slot] = then if name == tree.TIME else self.inputs[name](then)
@@ -148,11 +162,25 @@ class Simulation:
         evaluator = Evaluator(values, like, library.functions)
         return torch.stack([evaluator.column(reading.mean) for reading in self.model.readings], -1)
 
-    def __call__(self, times: Tensor, start: float, step: float, quick: bool = False) -> tuple[Tensor, Tensor]:
-        """(times, members, columns) and (times, members, states): each column's mean, and the states."""
+    def __call__(
+        self, times: Tensor, start: float, step: float, quick: bool = False, since: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """(times, members, columns) and (times, members, states): each column's mean, and the states.
+
+        A summed column is its integral from the times `since`; by default, over the data's usual interval.
+        """
         solve = partial(self.states, start=start, step=step, quick=quick)
-        path = solve(times)
-        return self.read(times, path, start, step, solve), path
+        if not any(summed := [reading.summed for reading in self.model.readings]):
+            path = solve(times)
+            return self.read(times, path, start, step, solve), path
+        since = times - self.model.interval if since is None else since
+        count = math.ceil(float((times - since).max()) / step) + 1  # panels, each with Gauss's two points
+        places = times.new_tensor([(k + 0.5 + side / 12**0.5) / count for k in range(count) for side in (-1, 1)] + [1])
+        at, rows = torch.lerp(since[:, None], times[:, None], places).unique(return_inverse=True)
+        path = solve(at)
+        means = self.read(at, path, start, step, solve)[rows]
+        sums = means[:, :-1].mean(1) * (times - since)[:, None, None]
+        return torch.where(times.new_tensor(summed, dtype=torch.bool), sums, means[:, -1]), path[rows[:, -1]]
 
     def shown(self, columns: Tensor, path: Tensor) -> Tensor:
         """The columns, then the hidden states."""

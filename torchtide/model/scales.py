@@ -44,6 +44,9 @@ class Scales:
         for column, reading in file.readings.items():
             self._tie(self._size(reading.mean), {"": math.log(sizes.get(column) or 1)})
         self._delays = {node.name for lag in file.lags for node in (lag.mean, lag.spread) if node}
+        self._delays |= {dose.lag.name for dose in file.doses}
+        for dose in file.doses:
+            self._tie(self._of(dose.state), self._of(dose.amount))
         for node in (node for lag in file.lags for node in (lag.mean, lag.spread) if node):
             self._tie(self._size(node, True), {"": time})
         names = sorted({name for form in self._equal for name in form} - {""})
@@ -62,6 +65,8 @@ class Scales:
             return {"": math.log(abs(node.number) or 1)}
         if not node.args:
             self._positive |= {node.name} if inside else set()
+            return self._of(node.name)
+        if node.op == "unknown":
             return self._of(node.name)
         if node.op == "**":
             power = node.args[1]

@@ -9,10 +9,11 @@ from torchtide.errors import InputError
 from torchtide.model import noise
 from torchtide.model.file import ModelFile
 from torchtide.model.given import assemble_model
-from torchtide.model.model import HISTORY, Model
+from torchtide.model.model import HISTORY, NO_STATE, Model
 from torchtide.model.rollout import Simulation
 from torchtide.solve.rates import Input
 
+_FLOOR = 0.1  # of combined noise, as a share of the largest mean
 _FIRST_STEPS, _HALVINGS, _TOLERANCE = 250, 7, 1e-5  # the last is relative to each column's size
 
 
@@ -45,6 +46,9 @@ def simulate_model(
     """The observed columns and then the other states, and notes. `scatter` is the scale of each column's noise."""
     history = {state: node for state, node in file.history.items() if state not in values}
     model = assemble_model(file := replace(file, history=history), list(file.readings or file.rates), list(inputs))
+    if file.calls or file.doses:
+        raise InputError("A model with unknown functions or doses needs data: fit it, and then use predict.")
+    model = replace(model, interval=float(times[1] - times[0]))
     constants, notes = _constants(file, model, values)
     tensors = {name: times.new_tensor([value]) for name, value in constants.items()}
     simulation = Simulation.of_given(model, tensors, inputs, 0.0, times.new_zeros(1))
@@ -53,6 +57,9 @@ def simulate_model(
         return simulation.shown(*simulation(times, 0.0, float(times[-1]) / steps))[:, 0]
 
     path = solve(steps := _FIRST_STEPS)
+    if not path.isfinite().all() and not solve(8 * steps).isfinite().all():  # stiff, or else it blows up here too
+        simulation = replace(simulation, model=replace(model, stiff=True))
+        path = solve(steps)
     for _ in range(_HALVINGS):
         coarse, path = path, solve(steps := 2 * steps)
         if ((coarse - path).abs() <= _TOLERANCE * 15 * path.abs().amax(0)).all():  # the error falls 16-fold
@@ -62,8 +69,11 @@ def simulate_model(
             raise InputError(f"The solution blows up by time {float(times[~path.isfinite().all(1)][0]):.6g}.")
         notes.append("Shorter steps still change the solution, as they do in chaos: its later part is only typical.")
     columns = dict(zip(model.library.hidden, path.T[len(model.readings) :], strict=True))
+    columns.pop(NO_STATE, None)
     for reading, mean in zip(model.readings, path.T, strict=False):
         law = reading.law or "normal"
         scale = scatter * (mean.std() if law in ("normal", "student") else mean.new_tensor(law != "poisson"))
-        columns[reading.column] = noise.sample(rng, law, mean, scale) if scatter else mean
+        columns[reading.column] = (
+            noise.sample(rng, law, mean, scale, _FLOOR * float(mean.abs().max())) if scatter else mean
+        )
     return {name: columns[name] for name in dict.fromkeys([*(file.readings or file.rates), *columns])}, notes

@@ -6,24 +6,36 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtide.model.model import HISTORY
+from torchtide.model.model import BETWEEN, HISTORY, Lag, record_name
 from torchtide.posterior.run import Run
+from torchtide.terms import tree
 
 _NOT_NARROWED = 0.7  # of the prior's sd
 _LOOSE, _TIED = 0.2, 0.15  # its sd over the prior's; and its sd with the others known, over that
 _PRESSING = 0.15  # sds between an interval's end and a bound; a normal density cut one sd from its peak has 0.1
+_FEW_RECORDS = 8
 _FAR_OUT = 3.0  # sds of a normal prior
+
+
+def _range(run: Run, lag: Lag) -> dict[str, list[float]]:
+    """The shortest and longest that a delay gets along the fitted path."""
+    lengths = run.along_the_path(lag.mean).clamp_min(0)
+    return {"range": [float(lengths.min()), float(lengths.max())]}
 
 
 def summary(run: Run) -> dict[str, Any]:
     """Keys of the result. Its `constants` come with every name, and keep those that the equations read."""
     model, estimates = run.model, run.result["constants"]
-    shown = [name for name in estimates if not name.startswith(HISTORY)]
+    shown, labels = [name for name in estimates if not name.startswith((HISTORY, BETWEEN))], run.data.record_names
+    keys = {record_name(n, k): f"{n}[{label}]" for n in model.population for k, label in enumerate(labels)}
+    varying = {lag.name: _range(run, lag) for lag in model.lags if tree.variables(lag.mean)}
     return {
+        "between": {name: estimates[BETWEEN + name] for name in model.population},
+        "delays": {name: row | varying.get(name, {}) for name, row in run.result["delays"].items()},
         "constants": {name: estimates[name] for name in shown if name not in run.library.delay_names},
-        "parameters": {name: estimates[name] for name in shown if name in model.unknowns},
+        "parameters": {keys.get(name, name): estimates[name] for name in shown if name in model.unknowns},
         "history": {
-            n.removeprefix(HISTORY): row for n, row in estimates.items() if n not in shown and ", wave" not in n
+            n.removeprefix(HISTORY): row for n, row in estimates.items() if n.startswith(HISTORY) and ", wave" not in n
         },
         "priors": {name: {k: v for k, v in asdict(p).items() if k != "starts"} for name, p in model.priors.items()},
         "per_record": list(model.per_record),
@@ -47,6 +59,8 @@ def _tied(columns: Tensor) -> Tensor:
 
 def doubts(run: Run) -> list[str]:
     names, priors = [name for name in run.model.unknowns if ", wave" not in name], run.model.priors
+    many = len(run.data.records) > _FEW_RECORDS  # then each record's own would only fill the page
+    names = [name for name in names if "[" not in name or not (many or name.partition("[")[0] in run.model.population)]
     if not names:
         return []
     values = torch.stack([draws_of(run, name) for name in names])

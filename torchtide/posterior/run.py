@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
+import torch
 from torch import Tensor
 
 from torchtide.data.records import Dataset, Record
@@ -13,8 +14,11 @@ from torchtide.model.model import GIVEN, Model
 from torchtide.model.rollout import delay_of
 from torchtide.solve.rates import Input
 from torchtide.solve.spread import Spread
-from torchtide.terms.evaluate import find_function
+from torchtide.terms import tree
+from torchtide.terms.evaluate import Evaluator, find_function
 from torchtide.terms.library import Entry, Library
+from torchtide.terms.network import Standardised
+from torchtide.terms.tree import Node
 from torchtide.terms.unknown import Unknown
 
 _Value = TypeVar("_Value")
@@ -32,6 +36,7 @@ class Run:
     signals: Sequence[Signal]
     held_out: Record | None = None
     altered: bool = False  # whether values were set, to ask what if
+    networks: Mapping[str, Standardised] = field(default_factory=dict)  # trained to their mean functions
     memo: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
 
     @property
@@ -75,6 +80,29 @@ class Run:
 
     def function(self, name: str) -> Unknown:
         return find_function(self.library.functions, name)
+
+    def along_the_path(self, node: Node) -> Tensor:
+        """(nodes,): an expression with every unknown at its estimate. One with inputs is taken in the last record."""
+        path, library, medians = self.path, self.library, self.draws.constants.nanmedian(0).values
+        values: dict[Any, Any] = self.model.in_record(
+            dict(zip(self.model.constant_names, medians, strict=True)), len(self.data.records) - 1
+        )
+        values |= {name: own.mean(0) for name, own in self.coefficients(slice(None)).items()}
+        nodes, delays = (
+            torch.arange(len(path.times), device=medians.device),
+            [0.0, *self.draws.delays.nanmedian(0).values.tolist()],
+        )
+        for name, slot in tree.variables(node):
+            if name in library.states:
+                rows = (nodes - round(delays[slot] / path.step)).clamp_min(0)
+                values[name, slot] = self.state_path[rows, library.states.index(name)]
+            else:
+                values[name, slot] = (
+                    path.times
+                    if name == tree.TIME
+                    else self.signals[library.inputs.index(name)](path.times - delays[slot])
+                )
+        return Evaluator(values, path.times, library.functions).column(node)
 
     def equations(
         self, which: Tensor, inputs: Mapping[str, Input]

@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 import torch
 import yaml
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchtide.data.records import Dataset, Record
 from torchtide.data.signals import Signal
@@ -33,6 +33,7 @@ from torchtide.posterior.summary import FORMAT
 from torchtide.posterior.verdict import verdict_of
 from torchtide.terms.custom import Pointwise
 from torchtide.terms.library import Direct, Library
+from torchtide.terms.network import Standardised
 from torchtide.terms.parse import parse
 from torchtide.terms.unknown import Curve
 
@@ -89,9 +90,13 @@ def write_files(folder: Path, files: Mapping[str, bytes]) -> None:
 def _pack(groups: Mapping[str, Any]) -> bytes:
     arrays: dict[str, Any] = {}
     for prefix, group in groups.items():
-        for field in fields(group):
-            value = getattr(group, field.name)
-            arrays[prefix + field.name] = value.cpu().numpy() if isinstance(value, Tensor) else np.array(value)
+        named = (
+            group.state_dict()
+            if isinstance(group, nn.Module)
+            else {f.name: getattr(group, f.name) for f in fields(group)}
+        )
+        for name, value in named.items():
+            arrays[prefix + name] = value.cpu().numpy() if isinstance(value, Tensor) else np.array(value)
     buffer = io.BytesIO()
     np.savez_compressed(buffer, **arrays)
     return buffer.getvalue()
@@ -124,8 +129,11 @@ def save(run: Run, folder: Path, overwrite: bool, extras: Mapping[str, bytes]) -
     )
     functions = enumerate(map(run.library.functions.get, run.result["functions"]))
     curves = {f"function{i}.": own for i, own in functions if isinstance(own, Curve)}
+    weights = {
+        f"network{i}.": run.networks[name] for i, name in enumerate(run.result["networks"]) if name in run.networks
+    }
     files = {
-        "draws.npz": _pack({"": run.draws, "trace.": run.trace} | curves),
+        "draws.npz": _pack({"": run.draws, "trace.": run.trace} | curves | weights),
         "data.npz": _pack(data),
         "config.yaml": yaml.safe_dump(_placed(run.config, folder), sort_keys=False, allow_unicode=True).encode(),
         **extras,
@@ -182,7 +190,10 @@ def _from_format_2(result: dict[str, Any], arrays: dict[str, Any]) -> None:
     """Format 2 had no unknown functions, no sensor but the plain one, and no verdict."""
     arrays["coefficients"], arrays["path.distortion"] = arrays["delays"][:, :0], np.zeros_like(arrays["path.mean"])
     result |= {"format": 3, "functions": {}, "curves": {}, "has_formula": True, "description": None}
-    result |= {"is_plant": False, "orders": {}, "direct": []}
+    result |= {"is_plant": False, "orders": {}, "direct": [], "networks": [], "stiff": False, "noise_floor": {}}
+    result["data"] |= {"annotations": [], "record_labels": []}
+    for name in [name for name in arrays if name.endswith(".inputs")]:
+        arrays[name.replace(".inputs", ".annotations")] = arrays[name][:, :0]
     result |= {"verdict": verdict_of(result["probability_of_delay"]), "verdict_note": ""}
 
 
@@ -190,14 +201,25 @@ def _model(result: dict[str, Any], functions: Mapping[str, Any]) -> Model:
     states, inputs, laws = tuple(result["states"]), tuple(result["inputs"]), list(result["noise_law"].values())
     if result["model"]:
         model = assemble_model(parse_model(result["model"], states + inputs), states, inputs)
+        floors = result["noise_floor"]
         return replace(
             model,
             priors={name: Prior(**own) for name, own in result["priors"].items()},
             per_record=tuple(result["per_record"]),
-            readings=tuple(replace(reading, law=law) for reading, law in zip(model.readings, laws, strict=True)),
+            readings=tuple(
+                replace(r, law=law, floor=floors.get(r.column, 0.0))
+                for r, law in zip(model.readings, laws, strict=True)
+            ),
+            library=replace(model.library, functions=functions),
+            population=tuple(result.get("between", ())),
+            interval=result["data"]["step"],
+            stiff=result["stiff"],
         )
     every = tuple(result["library_states"])
-    terms = tuple(parse(row["term"], every + inputs, result["custom_terms"]) for row in result["equations"][states[0]])
+    terms = tuple(
+        parse(row["term"], every + inputs, result["custom_terms"], result["functions"])
+        for row in result["equations"][states[0]]
+    )
     direct = tuple(Direct(*own) for own in result["direct"])
     return Model.measuring(Library(every, inputs, terms, functions, hidden=every[len(states) :], direct=direct), laws)
 
@@ -228,7 +250,14 @@ def _unpack(
         read["time"],
         tuple(read["notes"]),
         read["dates"] and tuple(read["dates"]),
+        tuple(read["annotations"]),
+        tuple(read["record_labels"]),
     )
+    networks = {}
+    for i, name in ((i, name) for i, name in enumerate(result["networks"]) if name in functions):
+        networks[name] = Standardised(name, functions[name], len(known[name].centre), data.like)  # type: ignore[arg-type]
+        own = (key for key in arrays if key.startswith(f"network{i}."))
+        networks[name].restore(name, {key.partition(".")[2]: torch.as_tensor(arrays[key]) for key in own})
     return Run(
         result,
         config,
@@ -239,4 +268,5 @@ def _unpack(
         group(outcome.Trace, "trace."),
         [group(Signal, f"input{i}.") for i in range(len(inputs))],
         group(Record, "held_out.") if "held_out.times" in arrays else None,
+        networks=networks,
     )

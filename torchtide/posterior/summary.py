@@ -180,6 +180,6 @@ def summarise(outcome: Outcome, excitation: Excitation) -> dict[str, Any]:
         "alternatives": [{"probability": e.probability} | alternative(e.components[0], library) for e in listed],
         "delay_profile": outcome.profile,
         "delay_range": list(outcome.delay_range),
-        "outliers": [{"record": r + 1, "time": t, "state": library.states[s]} for r, t, s in outcome.outliers],
+        "outliers": [{"record": r + 1, "time": t, "state": columns[s]} for r, t, s in outcome.outliers],
         "diagnostics": {name: value for name, value in outcome.diagnostics.items() if math.isfinite(value)},
     }

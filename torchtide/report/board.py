@@ -3,13 +3,14 @@
 import io
 import textwrap
 from collections.abc import Mapping, Sequence
-from pathlib import Path
+from typing import Any
 
 import yaml
 from matplotlib.image import imread
 from torch.utils.tensorboard import SummaryWriter
 
 from torchtide.engine.outcome import Monitor, Trace
+from torchtide.errors import InputError
 from torchtide.posterior.run import Run
 from torchtide.report import text
 from torchtide.report.canvas import histogram_edges
@@ -18,7 +19,6 @@ from torchtide.terms.tree import delay_name
 
 _POINTS = 100  # of each trace; all sweeps are in draws.npz
 _MAX_CHAINS, _MAX_WEIGHTS = 8, 24
-_SUFFIX = ".torchtide"  # marks our event files, the only ones that a later run may remove
 
 
 def _verbatim(content: str) -> str:
@@ -31,9 +31,10 @@ def _tag(library: Library, state: int, term: int) -> str:
 
 
 class Board(Monitor):
-    def __init__(self, folder: Path) -> None:
-        self._stale = list(folder.glob(f"events.out.tfevents.*{_SUFFIX}"))  # of the run that this one replaces
-        self._writer = SummaryWriter(str(folder), flush_secs=2, max_queue=1000, filename_suffix=_SUFFIX)
+    def __init__(self, writer: SummaryWriter) -> None:
+        if not hasattr(writer, "add_scalar"):
+            raise InputError("The writer must be a SummaryWriter of TensorBoard.")
+        self._writer = writer
         self._fits, self._stride, self._start, self._sweeps = 0, 1, 0, 0
         self._watched: dict[tuple[int, int], None] = {}
 
@@ -72,11 +73,15 @@ class Board(Monitor):
             )
         self._writer.flush()
 
+    def done(self, result: Mapping[str, Any]) -> None:
+        self._writer.add_text("equation", _verbatim(text.describe(result)), self._sweeps)
+        for name, value in result["diagnostics"].items():
+            self._writer.add_scalar(f"diagnostics/{name}", value, self._sweeps)
+        self._writer.flush()
+
     def finish(self, run: Run, images: Mapping[str, bytes | str]) -> None:
         writer, step = self._writer, self._sweeps
-        for path in self._stale:
-            path.unlink(missing_ok=True)
-        writer.add_text("equation", _verbatim(text.describe(run.result)), step)
+        self.done(run.result)
         writer.add_text("settings", _verbatim(yaml.safe_dump(run.config, sort_keys=False, allow_unicode=True)), 0)
         library, draws = run.library, run.draws
         samples = {
@@ -97,8 +102,6 @@ class Board(Monitor):
         for name, column in profile.items():  # a step is a candidate delay
             for number, value in enumerate(column):
                 writer.add_scalar(f"delay_profile/{name}", value, number)
-        for name, value in run.result["diagnostics"].items():
-            writer.add_scalar(f"diagnostics/{name}", value, step)
         for name, image in images.items():
             if isinstance(image, bytes):
                 writer.add_image(f"figures/{name}", imread(io.BytesIO(image))[..., :3], step, dataformats="HWC")

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from torchtide.errors import survives
 from torchtide.posterior.advice import explains_little
 from torchtide.posterior.run import Run
-from torchtide.report import marginals, paths
+from torchtide.report import marginals, paths, responses
 
 
 class Kind(NamedTuple):
@@ -21,6 +21,9 @@ class Kind(NamedTuple):
 
 FIGURES = {
     "fit": Kind(paths.fit),
+    "records": Kind(paths.records, lambda run: len(run.data.records) > 1),
+    "step_response": Kind(responses.step_response, lambda run: any(not c.has_feedback for c in responses.shown(run))),
+    "bode": Kind(responses.bode, lambda run: bool(responses.shown(run))),
     "delay": Kind(marginals.delay, lambda run: bool(run.result["delays"])),
     "curves": Kind(marginals.curves, lambda run: bool(run.result["curves"])),
     "priors": Kind(marginals.priors, lambda run: run.is_given),

@@ -2,6 +2,8 @@
 
 from pathlib import Path
 
+from torch.utils.tensorboard import SummaryWriter
+
 from torchtide.errors import survives
 from torchtide.posterior import store
 from torchtide.posterior.run import Run
@@ -9,12 +11,15 @@ from torchtide.report import figures, page
 from torchtide.report.board import Board
 from torchtide.report.model_file import model_file
 
+_SUFFIX = ".torchtide"  # marks our event files, the only ones that a later run may remove
+
 
 class RunFolder(Board):
     """Logs the fit while it runs, and is then given the run."""
 
     def __init__(self, folder: Path) -> None:
-        super().__init__(folder)
+        self._stale = list(folder.glob(f"events.out.tfevents.*{_SUFFIX}"))  # of the run that this one replaces
+        super().__init__(SummaryWriter(str(folder), flush_secs=2, max_queue=1000, filename_suffix=_SUFFIX))
         self.folder = folder
 
     def write(self, run: Run, overwrite: bool) -> None:
@@ -27,4 +32,6 @@ class RunFolder(Board):
                 extras[name] = make().encode()
         store.save(run, self.folder, overwrite, extras)
         with survives("The TensorBoard log"):
+            for path in self._stale:
+                path.unlink(missing_ok=True)
             self.finish(run, images)

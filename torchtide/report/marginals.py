@@ -103,7 +103,10 @@ def weights(run: Run) -> Figure:
 
 def priors(run: Run) -> Figure:
     """On the scale on which each prior is flat or normal. Prior and posterior are drawn to the same height."""
-    names = [name for name in run.model.unknowns if ", wave" not in name][: 2 * _MAX_PANELS]
+    names = [name for name in run.model.unknowns if ", wave" not in name]
+    names = [name for name in names if "[" not in name or name.partition("[")[0] not in run.model.population][
+        : 2 * _MAX_PANELS
+    ]
     figure, axes = _small_panels(len(names), "Only a model file has parameters with priors of their own.")
     for name, axis in zip(names, axes, strict=False):
         prior = run.model.priors[name]

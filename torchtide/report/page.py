@@ -24,6 +24,9 @@ _CAPTIONS = {
     "fit": ("Data and fitted path", ("Blue is the best estimate of the true state. It may hug the data whatever the "
                                     "equation; orange is the equation left to itself. Of a long record, the start.")),
     "stability": ("Stability and the delay", "Where the growth rate is above zero, small swings about the level grow."),
+    "records": ("Each record", "Its measurements and its fitted path, with a 95% band; of many records, the first."),
+    "step_response": ("The step response", "After a unit step of the input from its mean, with a 95% band."),
+    "bode": ("The Bode plot", "Up to the highest frequency that the samples show, with 95% bands."),
     "curves": ("The unknown functions", "Each over the range that the record visits, with its 95% band."),
     "priors": ("Priors and posteriors", "Grey is what was assumed, blue what the data leave of it."),
     "delay": ("The delay", ("One narrow peak means that the delay is well determined. "

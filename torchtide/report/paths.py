@@ -17,7 +17,7 @@ from torchtide.posterior.run import Run
 from torchtide.report.canvas import ACCENT, GREY, INK, array, dots, legend, panels, plain
 from torchtide.sampler import random
 
-_MAX_POINTS, _MAX_PANELS = 6000, 6
+_MAX_POINTS, _MAX_PANELS, _MAX_RECORD_PANELS = 6000, 6, 36
 
 
 def _states(run: Run) -> list[tuple[int, str]]:
@@ -73,6 +73,26 @@ def fit(run: Run) -> Figure:
             _add_free_run(run, axes[:, 0])
     axes[-1, 0].set_xlabel(plain(run.data.time_label))
     legend(axes[0, 0])
+    return figure
+
+
+def records(run: Run) -> Figure:
+    """A small panel for each record and column."""
+    shown = [(number, *state) for number in range(len(run.data.records)) for state in _states(run)][:_MAX_RECORD_PANELS]
+    columns = min(len(shown), 6)
+    figure, axes = panels(-(-len(shown) // columns), columns, height=1.35)
+    for (number, index, label), axis in zip(shown, axes.flat, strict=False):
+        record, nodes = _thin(run.data.records[number]), run.path.record == number
+        times, mean, sd = (
+            array(own[nodes]) for own in (run.path.times, run.path.mean[:, index], run.path.sd[:, index])
+        )
+        dots(axis, record.times, record.states[:, index], GREY, None)
+        axis.fill_between(times, mean - 1.96 * sd, mean + 1.96 * sd, color=INK, alpha=0.25, lw=0)
+        axis.plot(times, mean, color=INK, lw=1)
+        axis.set_title(f"{plain(run.data.record_names[number])}: {label}", fontsize=8)
+        axis.tick_params(labelsize=7)
+    for axis in axes.flat[len(shown) :]:
+        axis.axis("off")
     return figure
 
 

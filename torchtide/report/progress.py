@@ -1,12 +1,15 @@
 """A progress bar for terminals, and a way to tell several monitors at once."""
 
-from collections.abc import Callable, Sequence
+import itertools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 from tqdm import tqdm
 
 from torchtide.engine.outcome import Monitor, Trace
-from torchtide.errors import survives
+from torchtide.errors import InputError, survives
 from torchtide.terms.library import Library
+from torchtide.terms.tree import delay_name
 
 
 class Progress(Monitor):
@@ -28,6 +31,39 @@ class Progress(Monitor):
     def close(self) -> None:
         if self._bar is not None:
             self._bar.close()
+
+
+class Event(NamedTuple):
+    """What a fit's `callback` is told. Steps count up over the whole fit, and the last stage is "done"."""
+
+    stage: str
+    step: int
+    values: Mapping[str, float]
+
+
+class Callback(Monitor):
+    def __init__(self, function: Callable[[Event], Any]) -> None:
+        if not callable(function):
+            raise InputError("The callback must be a function of one event.")
+        self._function, self._stage, self._steps = function, "", itertools.count()
+
+    def _tell(self, values: Mapping[str, float]) -> None:
+        self._function(Event(self._stage, next(self._steps), values))
+
+    def stage(self, name: str, steps: int | None = None) -> None:
+        self._stage = name
+        self._tell({})
+
+    def fitted(self, log_evidence: float, delays: Sequence[float], size: int) -> None:
+        self._tell({"log_evidence": log_evidence, "size": size} | {delay_name(k): d for k, d in enumerate(delays, 1)})
+
+    def sampled(self, first_sweep: int, trace: Trace, library: Library) -> None:
+        means = zip(library.delay_names, trace.delays.nanmean((0, 1)).tolist(), strict=False)
+        self._tell({"sweep": first_sweep + len(trace.weights), **dict(means)})
+
+    def done(self, result: Mapping[str, Any]) -> None:
+        self._stage = "done"
+        self._tell(result["diagnostics"] | {name: row["mean"] for name, row in result["delays"].items()})
 
 
 class Monitors(Monitor):

@@ -5,6 +5,7 @@ import textwrap
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from torchtide.model.model import BETWEEN
 from torchtide.posterior.advice import explains_little
 from torchtide.posterior.explanations import NO_MECHANISM
 from torchtide.posterior.spelling import equation_lines, equation_text, interval, rounded, table, with_interval
@@ -35,11 +36,12 @@ def estimates(result: Mapping[str, Any]) -> list[tuple[str, Mapping[str, Any], f
     rows: list[tuple[str, Mapping[str, Any], float | None]] = []
     for name, row in result["delays"].items():
         rows += [
-            (name, row, row["probability"]),
+            (f"mean of {name}" if "range" in row else name, row, row["probability"]),
             *([(f"spread of {name}", row["spread"], None)] if "spread" in row else []),
         ]
     if result["model"]:
         named = result["parameters"] | {f"history of {state}": row for state, row in result["history"].items()}
+        named |= {BETWEEN + name: row for name, row in result.get("between", {}).items()}
         rows += [(name, row, None) for name, row in named.items() if name not in result["delays"]]
         return [row for row in rows if row[1]["sd"]]
     rows += [(name, row, None) for name, row in result["constants"].items()]
@@ -67,6 +69,16 @@ def description(result: Mapping[str, Any]) -> str:
     if not (written := result["description"]):
         return ""
     return f"The leading model has no formula. The best one on its side only describes the record: {written['text']}."
+
+
+def varying_lines(result: Mapping[str, Any]) -> list[str]:
+    ranges = ((name, row["range"]) for name, row in result["delays"].items() if "range" in row)
+    return [f"The delay {name} varies from {low:.3g} to {high:.3g} along the record." for name, (low, high) in ranges]
+
+
+def formula_lines(result: Mapping[str, Any]) -> list[str]:
+    named = ((name, band["formula"]) for name, band in result["curves"].items() if band.get("formula"))
+    return [f"Within its band, {name} could be {formula}." for name, formula in named]
 
 
 def holdout_line(state: str, score: Mapping[str, Any]) -> str:
@@ -131,6 +143,7 @@ def describe(result: Mapping[str, Any]) -> str:
     ]
     lines += [*table([["", "estimate", "95% interval", "probability"], *rows]), ""] if rows else []
     notes = [description(result), "Noise sd: " + ", ".join(noise_lines(result)), *map(process_line, result["process"])]
+    notes += [*varying_lines(result), *formula_lines(result)]
     notes += [holdout_line(*pair) for pair in (result["holdout"] or {"states": {}})["states"].items()]
     lines += wrapped([*notes, *stability_lines(result)])
     rivals = [rival for rival in result["alternatives"][1:3] if rival["probability"] > _WORTH_PRINTING]

@@ -12,11 +12,11 @@ import torch
 from torch import Tensor
 
 from torchtide.errors import MAX_STEPS, InputError
-from torchtide.solve.equation import Equation, Solution, Stages
 from torchtide.solve.checkpoint import solve_in_stretches
+from torchtide.solve.equation import Equation, Solution, Stages
 from torchtide.solve.jumps import undeclared_jump
-from torchtide.solve.radau import NODES, Radau
 from torchtide.solve.pieces import Pieces
+from torchtide.solve.radau import NODES, Radau
 
 _OVERLAP_PASSES = 3  # over a step that reads its own past, from a straight line: each gains one order
 _STRETCH = 100  # steps

@@ -5,13 +5,13 @@ the past and the inputs for many stages at a time, so the second kind is evaluat
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchtide.solve.equation import Stages
+from torchtide.solve.equation import Rate, Stages
 from torchtide.solve.fixed import Affine
 from torchtide.solve.spread import Spread, gamma_nodes
 from torchtide.terms import tree
@@ -70,6 +70,12 @@ def proportional_states(library: Library, entries: Sequence[Entry]) -> list[bool
     ]
 
 
+def averaged(signal: Input, t: Tensor, lag: Spread) -> Tensor:
+    """An input's past under a gamma density. The input sees the axes of `t` last."""
+    delays, shares = gamma_nodes(*(torch.as_tensor(v, dtype=t.dtype, device=t.device) for v in (lag.mean, lag.sd)))
+    return (signal((t[..., None] - delays).movedim(-1, 0)).movedim(0, -1) * shares).sum(-1)
+
+
 class Rates:
     """Weights, constants and delays are numbers, or tensors that broadcast against one state of the batch.
 
@@ -121,10 +127,7 @@ class Rates:
     def _outside(self, name: str, slot: int, t: Tensor, x: Tensor | None) -> Tensor:
         lag = self.lags[slot]
         if isinstance(lag, Spread):
-            delays, shares = gamma_nodes(
-                *(torch.as_tensor(v, dtype=t.dtype, device=t.device) for v in (lag.mean, lag.sd))
-            )
-            return (self.inputs[name](t[..., None] - delays) * shares).sum(-1)
+            return averaged(self.inputs[name], t, lag)
         return t if name == tree.TIME else self.inputs[name](t - (lag(t[..., None], x) if callable(lag) else lag))
 
     def _known(self, t: Tensor, past: Tensor, x: Tensor | None) -> tuple[dict[Any, Any], list[list[Any]]]:
@@ -160,6 +163,35 @@ class Rates:
             total = x.new_zeros(()) if total is None else total
             rates.append(total if total.shape == x.shape[:-1] else total.expand(x.shape[:-1]))
         return rates[0].unsqueeze(-1) if len(rates) == 1 else torch.stack(rates, -1)
+
+    def _signed(self) -> list[Node]:
+        """The arguments of every `sign`."""
+        nodes = (node for own in self.parts for live, more in own.items() for node in (live, *(m[1] for m in more)))
+        return list(
+            dict.fromkeys(n.args[0] for node in nodes for n in tree.walk(node) if (n.op, n.name) == ("call", "sign"))
+        )
+
+    def switches(self) -> list[Rate]:
+        """For `ddeint`: what changes its sign where these rates jump."""
+
+        def switch(node: Node, t: Tensor, x: Tensor, past: Tensor) -> Tensor:
+            values = self._known(t[..., 0] if t.dim() else t, past, x)[0]
+            values |= {key: self._level(x, state) for key, state in self.state_reads if not key[1]}
+            return Evaluator(values, x[..., 0], self.library.functions).column(node)
+
+        return [partial(switch, node) for node in self._signed() if tree.variables(node)]
+
+    def jump_times(self, like: Tensor, most: float) -> Tensor:
+        """(*like.shape, jumps): of each `sign` of a line in time, and of held inputs if those are at `most` so many."""
+        times = [like.new_zeros(*like.shape, 0)]
+        for (name, slot), lag in ((key, self.lags[key[1]]) for key in self.outside_reads if key[0] != tree.TIME):
+            if isinstance(lag, Tensor | float) and (steps := getattr(self.inputs[name], "jumps", None)) is not None:
+                times.append(steps.to(like) + (like * 0 + self.lags[slot])[..., None])
+        times = times[: 1 if sum(own.shape[-1] for own in times) > most else None]
+        for node in (node for node in self._signed() if tree.variables(node) == [(tree.TIME, 0)]):
+            a, b, c = (Evaluator({**self.constants, (tree.TIME, 0): t}, like, {}).column(node) for t in (0.0, 1.0, 2.0))
+            times += [(a / (a - b)).nan_to_num(0, 0, 0)[..., None]] * torch.allclose(c - b, b - a)
+        return torch.cat(times, -1)
 
     def __call__(self, t: Tensor, x: Tensor, past: Tensor) -> Tensor:
         return self._combine(*self._known(t[..., 0] if t.dim() else t, past, x), x)

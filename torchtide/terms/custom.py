@@ -17,11 +17,14 @@ class CustomTerm:
 
     A function gets one tensor for each variable. So does a module whose `forward` has that many
     arguments, unless it has just one: then it gets the variables stacked as (points, variables).
+
+    With `train`, a copy of the module is fitted with the equation. It takes (points, variables) to (points, 1).
     """
 
     name: str
     function: Callable[..., Tensor]
     variables: Sequence[str]
+    train: bool = False
 
     @property
     def text(self) -> str:

@@ -160,7 +160,7 @@ def build_library(
 ) -> Library:
     columns = [*states, *inputs]
     families = Families(states, inputs, " ".join(t for t in terms if isinstance(t, str)))
-    texts: list[str] = []
+    texts, trained = list[str](), list[str]()
     functions: dict[str, Pointwise] = {}
     for term in terms:
         if isinstance(term, str):
@@ -172,13 +172,16 @@ def build_library(
         taken = custom.name in functions and functions[custom.name].function is not custom.function
         if taken or custom.name in (*columns, *tree.FUNCTIONS) or not custom.name.isidentifier():
             raise InputError(f"The custom term {shorten(custom.name)} needs a name of its own, like a Python name.")
-        functions[custom.name] = Pointwise(custom.name, custom.function)
+        if custom.train:
+            trained.append(custom.name)
+        else:
+            functions[custom.name] = Pointwise(custom.name, custom.function)
         texts.append(custom.text)
     if len(set(texts)) > MAX_TERMS:
         raise InputError(f"The library has more than the limit of {MAX_TERMS} terms.")
 
     def read(text: str) -> Node:
-        node = parse(text, columns, functions)
+        node = parse(text, columns, functions, trained)
         if max(tree.slots(node), default=0) > max(max_delays, 1):
             raise InputError(f"The term {shorten(text)} needs --max-delays {max(tree.slots(node))}.")
         return node

@@ -21,10 +21,17 @@ def curve(name: str, *args: Node) -> Node:
     return node._replace(name=spell(move_slots(node, dict.fromkeys(slots(node), 1))))
 
 
-def parse(text: str, columns: Collection[str], custom: Collection[str] = ()) -> Node:
+def with_unknowns(node: Node, names: Collection[str]) -> Node:
+    """Calls of these names are of unknown functions."""
+    op = "unknown" if node.op == "custom" and node.name in names else node.op
+    return node._replace(op=op, args=tuple(with_unknowns(arg, names) for arg in node.args))
+
+
+def parse(text: str, columns: Collection[str], custom: Collection[str] = (), unknown: Collection[str] = ()) -> Node:
     """Read one term over `columns`. Other names inside a nonlinear part are unknown constants."""
     try:
-        node = parse_expression(text, lambda name: _name(name, columns), custom)
+        node = parse_expression(text, lambda name: _name(name, columns), [*custom, *unknown])
+        node = with_unknowns(node, unknown)
         _check_constants(node, columns)
     except InputError as error:
         raise InputError(f"The term {shorten(text)} {error}.") from None

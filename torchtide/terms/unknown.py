@@ -55,7 +55,7 @@ class Curve:
     basis: Tensor  # (knots + 1, size): from coefficients to the weights of the kernels, and of a constant
 
     @staticmethod
-    def over(points: Tensor, bend_only: bool = False) -> "Curve":
+    def over(points: Tensor, bend_only: bool = False, knots: int = 0) -> "Curve":
         """For arguments like `points`, (points, arguments).
 
         A curve that is `bend_only` has neither a mean nor a slope over the points. Its largest shapes come first.
@@ -66,19 +66,19 @@ class Curve:
         variances, axes = torch.linalg.eigh(standard.T @ standard / len(points))
         whitening = axes / (variances + _LEAST_VARIANCE).sqrt() / sd[:, None] * _ROOT_5 / _LENGTH
         white = (points - centre) @ whitening
-        knots = _spread_out(white, min(_KNOTS[min(points.shape[1], len(_KNOTS)) - 1], len(points)))
-        variances, axes = torch.linalg.eigh(_matern(torch.cdist(knots, knots)))
+        at = _spread_out(white, min(knots or _KNOTS[min(points.shape[1], len(_KNOTS)) - 1], len(points)))
+        variances, axes = torch.linalg.eigh(_matern(torch.cdist(at, at)))
         kept = variances > 1e-11 * variances[-1]  # knots coincide where an argument takes few values
         level = _LEVEL * (centre.abs() / sd).max().clamp_min(1)  # far from zero, it may have to cancel a large decay
         basis = torch.block_diag(axes[:, kept] / variances[kept].sqrt(), level.view(1, 1))
         if bend_only:
-            features = torch.nn.functional.pad(_matern(torch.cdist(white, knots)), (0, 1), value=1.0) @ basis
+            features = torch.nn.functional.pad(_matern(torch.cdist(white, at)), (0, 1), value=1.0) @ basis
             lines = torch.nn.functional.pad(standard, (0, 1), value=1.0)
             basis = basis @ torch.linalg.svd(lines.T @ features).Vh[lines.shape[1] :].T
-            features = torch.nn.functional.pad(_matern(torch.cdist(white, knots)), (0, 1), value=1.0) @ basis
+            features = torch.nn.functional.pad(_matern(torch.cdist(white, at)), (0, 1), value=1.0) @ basis
             basis = basis @ torch.linalg.eigh(features.T @ features).eigenvectors.flip(1)
         with torch.inference_mode(False):  # they enter autograd
-            return Curve(*(part.clone() for part in (centre, whitening, knots, basis)))
+            return Curve(*(part.clone() for part in (centre, whitening, at, basis)))
 
     @property
     def size(self) -> int:

@@ -11,6 +11,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchtide.engine.outcome import Monitor
+from torchtide.engine.rollouts.likelihood import Law
 from torchtide.engine.rollouts.modes import Modes
 from torchtide.engine.rollouts.target import Target
 from torchtide.model.priors import EDGE
@@ -20,6 +21,7 @@ ENOUGH = 1500  # effective draws
 _BATCH, _MAX_ROUNDS, _MAX_MODES, _CLUSTERS = 900, 18, 12, 6
 _STEADY, _FLATTENING = 1.02, 0.75
 _DOF = 6.0
+_WALKERS, _MOVES = 400, 160
 _PER_UNKNOWN = 12  # effective draws that a refit of the mixture needs; weights are flattened until it has them
 
 
@@ -105,20 +107,50 @@ def _refitted(rng: Generator, first: _Mixture, places: Tensor, log_weights: Tens
     return _Mixture(mixture.shares.sqrt() / mixture.shares.sqrt().sum(), mixture.centres, mixture.roots)
 
 
-def sample(rng: Generator, target: Target, modes: Modes, laws: list[str], monitor: Monitor) -> Sample:
+def _log_joint(rng: Generator, target: Target, laws: list[Law], places: Tensor) -> tuple[Tensor, Tensor]:
+    """And a draw of the noise scales."""
+    inside = (places.abs() < torch.where(target.bounded, 1.0, EDGE)).all(1)
+    log_prior = torch.where(target.bounded, -math.log(2), -(places.square() + math.log(2 * math.pi)) / 2).sum(1)
+    joint, scales = torch.full_like(log_prior, -math.inf), places.new_zeros(len(places), len(laws))
+    if inside.any():
+        columns = zip(target.likelihoods, laws, target.means(places[inside]), strict=True)
+        totals, drawn = map(torch.stack, zip(*(own.integrate(rng, law, m) for own, law, m in columns), strict=True))
+        joint[inside], scales[inside] = log_prior[inside] + totals.sum(0), drawn.T
+    return joint, scales
+
+
+def rejuvenated(rng: Generator, target: Target, laws: list[Law], found: Sample) -> tuple[Tensor, Tensor]:
+    """Places and scales of equal weight, where the weights have collapsed onto a few draws.
+
+    Walkers start from the best draws. Each half moves by differences within the other (ter Braak, 2006).
+    """
+    places = found.places[found.log_weights.topk(_WALKERS).indices]
+    places = places[torch.randperm(_WALKERS, generator=rng, device=places.device)]
+    (joint, scales), kept, half = _log_joint(rng, target, laws, places), [], _WALKERS // 2
+    for step in range(_MOVES):
+        if step in (_MOVES // 8, _MOVES // 4):  # stragglers join the others while all are still burning in
+            behind, ahead = joint.argsort()[: half // 2], joint.argsort()[-half // 2 :]
+            places[behind], joint[behind], scales[behind] = places[ahead], joint[ahead], scales[ahead]
+        own, others = (slice(half), slice(half, None))[:: 1 - 2 * (step % 2)]
+        first, second = (places[others][torch.randperm(half, generator=rng, device=places.device)] for _ in range(2))
+        length = 2.4 / (2 * places.shape[1]) ** 0.5 * (-2 * random.uniform(rng, places, half, 1)).exp()
+        trial = places[own] + length * (first - second)
+        trial_joint, trial_scales = _log_joint(rng, target, laws, trial)
+        taken = random.uniform(rng, trial_joint).log() < trial_joint - joint[own]
+        for old, new in ((places, trial), (joint, trial_joint), (scales, trial_scales)):
+            old[own][taken] = new[taken]
+        kept += [(places.clone(), scales.clone())] * (step >= _MOVES // 2 and step % 10 == 9)
+    return torch.cat([own for own, _ in kept]), torch.cat([own for _, own in kept])
+
+
+def sample(rng: Generator, target: Target, modes: Modes, laws: list[Law], monitor: Monitor) -> Sample:
     size, like = modes.standard.shape[1], modes.standard
     mixtures = [_at_modes(target, modes)] if size else []
     places, scales, joint = like.new_zeros(0, size), like.new_zeros(0, len(laws)), like.new_zeros(0)
     spread = like.new_zeros(size)
     for _ in range(_MAX_ROUNDS):
         new = mixtures[-1].draw(rng, _BATCH) if size else like.new_zeros(_BATCH, 0)
-        inside = (new.abs() < torch.where(target.bounded, 1.0, EDGE)).all(1)
-        log_prior = torch.where(target.bounded, -math.log(2), -(new.square() + math.log(2 * math.pi)) / 2).sum(1)
-        own_joint, own_scales = torch.full_like(log_prior, -math.inf), like.new_zeros(_BATCH, len(laws))
-        if inside.any():
-            columns = zip(target.likelihoods, laws, target.means(new[inside]), strict=True)
-            totals, drawn = map(torch.stack, zip(*(own.integrate(rng, law, m) for own, law, m in columns), strict=True))
-            own_joint[inside], own_scales[inside] = log_prior[inside] + totals.sum(0), drawn.T
+        own_joint, own_scales = _log_joint(rng, target, laws, new)
         places, scales, joint = torch.cat([places, new]), torch.cat([scales, own_scales]), torch.cat([joint, own_joint])
         if not size:
             return Sample(places, scales, joint)

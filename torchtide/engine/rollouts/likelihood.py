@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Generator, Tensor
@@ -10,7 +11,9 @@ from torchtide.model import noise
 from torchtide.model.priors import NOISE_RANGE
 from torchtide.sampler import random
 
-_LAW_ODDS = {"normal": 4.0, "lognormal": 2.0, "student": 1.0, "poisson": 2.0, "negative-binomial": 1.0}
+_LAW_ODDS = {"normal": 4.0, "lognormal": 2.0, "student": 1.0, "combined": 2.0, "poisson": 2.0, "negative-binomial": 1.0}
+_FLOORS = (0.003, 0.01, 0.025, 0.06, 0.15, 0.35, 0.8)  # of combined noise, as shares of the largest value
+_NUDGE = 0.01  # of the noise
 _EXCESS_RANGE = (0.02, 3.0)  # of a negative binomial's log-uniform scale
 _NODES, _REACH = 12, 6.0  # of the midpoint rule over the log scale, and the posterior sds that it spans each way
 
@@ -25,73 +28,118 @@ class Scored:
     law: Tensor  # (members,): its place in `Likelihood.laws`
 
 
-class Likelihood:
-    def __init__(self, values: Tensor, law: str) -> None:
-        self.values, self.count = values, len(values)
-        self.laws = [law] if law else [law for law in noise.LAWS if noise.suits(law, values)]
-        self.log_odds = [math.log(_LAW_ODDS[law] / sum(map(_LAW_ODDS.__getitem__, self.laws))) for law in self.laws]
+class Law(NamedTuple):
+    name: str
+    floor: float = 0.0  # see `Reading`
 
-    def _bounds(self, law: str) -> tuple[float, float]:
+
+class Likelihood:
+    def __init__(self, values: Tensor, law: str, sides: Tensor | None = None, sd: Tensor | None = None) -> None:
+        """`sides` is not zero where a value is only a limit. A known `sd` multiplies the scale, which is then one."""
+        self.values, self.count, self.sd = values, len(values), sd
+        self.sides = sides if sides is not None and sides.any() else None
+        self.exact = torch.ones_like(values) if self.sides is None else (self.sides == 0).to(values.dtype)
+        possible = [own for own in noise.LAWS if noise.suits(own, values)]
+        names = [law] if law else [own for own in possible if self.sides is None or own not in noise.COUNTS]
+        floors = [share * float(values.abs().max()) for share in _FLOORS]
+        self.laws = [Law(name, floor) for name in names for floor in (floors if name == "combined" else [0.0])]
+        odds = [_LAW_ODDS[own.name] / (len(floors) if own.floor else 1) for own in self.laws]
+        self.log_odds = [math.log(own / sum(odds)) for own in odds]
+
+    def is_fixed(self, law: Law) -> bool:
+        return law.name == "poisson" or self.sd is not None
+
+    def bounds(self, law: Law) -> tuple[float, float]:
         """Of the log scale."""
-        unit = float((self.values.log() if law == "lognormal" else self.values).std())
-        low, high = _EXCESS_RANGE if law in noise.COUNTS else (end * unit for end in NOISE_RANGE)
+        unit = 1.0 if law.floor else float((self.values.log() if law.name == "lognormal" else self.values).std())
+        low, high = _EXCESS_RANGE if law.name in noise.COUNTS else (end * unit for end in NOISE_RANGE)
         return math.log(low), math.log(high)
 
-    def _errors(self, law: str, means: Tensor) -> Tensor:
-        return self.values.log() - means.clamp_min(1e-300).log() if law == "lognormal" else self.values - means
+    def _errors(self, law: Law, means: Tensor) -> Tensor:
+        errors = self.values.log() - means.clamp_min(1e-300).log() if law.name == "lognormal" else self.values - means
+        return errors if self.sides is None else errors.where(errors * self.sides >= 0, 0.0)
 
-    def _best_scale(self, law: str, means: Tensor) -> tuple[Tensor, Tensor]:
+    def best_scale(self, law: Law, means: Tensor) -> tuple[Tensor, Tensor]:
         """(members, 1) twice: about the most likely scale, and the information on its logarithm."""
-        squares, (low, high) = self._errors(law, means).square(), map(math.exp, self._bounds(law))
-        if law in noise.COUNTS:
-            level, excess = means.clamp_min(1e-12), torch.full_like(means[:, :1], 0.1 * (law != "poisson"))
-            for _ in range(3 * (law != "poisson")):
+        if self.is_fixed(law):
+            return torch.full_like(means[:, :1], self.sd is not None), torch.zeros_like(means[:, :1])
+        squares, (low, high) = self._errors(law, means).square(), map(math.exp, self.bounds(law))
+        if law.name in noise.COUNTS:
+            level, excess = means.clamp_min(1e-12), torch.full_like(means[:, :1], 0.1)
+            for _ in range(3):
                 weights = (1 + excess * level) ** -2
                 excess = (weights * (squares - level)).sum(1, True) / (weights * level.square()).sum(1, True)
                 excess = excess.nan_to_num(1).clamp(low**2, high**2)
             return excess.sqrt(), 2 * (excess * level / (1 + excess * level)).square().sum(1, True)
-        variance = squares.mean(1, True)
-        for _ in range(6 * (law == "student")):
-            variance = (squares * noise.student_weights(squares / variance)).mean(1, True)
-        share = noise.STUDENT_DOF / (noise.STUDENT_DOF + 3) if law == "student" else 1.0
-        return variance.sqrt().nan_to_num(high).clamp(low, high), torch.full_like(variance, 2 * share * self.count)
+        squares, count = squares / (means.square() + law.floor**2) if law.floor else squares, self.exact.sum()
+        variance = squares.sum(1, True) / count
+        for _ in range(6 * (law.name == "student")):
+            variance = (squares * noise.student_weights(squares / variance)).sum(1, True) / count
+        share = noise.STUDENT_DOF / (noise.STUDENT_DOF + 3) if law.name == "student" else 1.0
+        return variance.sqrt().nan_to_num(high).clamp(low, high), 2 * share * count.expand_as(variance)
 
-    def _total(self, law: str, means: Tensor, scales: Tensor) -> Tensor:
-        """(members, scales), for `scales` of that shape."""
-        if law in ("normal", "lognormal"):
-            constant = self.count * math.log(2 * math.pi) / 2 + (self.values.log().sum() if law == "lognormal" else 0)
-            total = (
-                -self._errors(law, means).square().sum(1, True) / (2 * scales**2) - self.count * scales.log() - constant
+    def log_densities(self, law: Law, means: Tensor, scale: Tensor) -> Tensor:
+        """(members, samples), for a `scale` that is (members, 1)."""
+        scale = scale if self.sd is None else self.sd
+        found = noise.log_density(law.name, self.values, means, scale, law.floor)
+        if self.sides is not None:
+            found = found.where(
+                self.sides == 0, noise.log_tail(law.name, self.values, self.sides, means, scale, law.floor)
             )
-        else:
-            total = torch.stack([noise.log_density(law, self.values, means, s[:, None]).sum(1) for s in scales.T], 1)
+        return found.nan_to_num(-math.inf, -math.inf, -math.inf)
+
+    def _total(self, law: Law, means: Tensor, scales: Tensor) -> Tensor:
+        """(members, scales), for `scales` of that shape."""
+        if law.name not in ("normal", "lognormal") or self.sides is not None or self.sd is not None:
+            return torch.stack([self.log_densities(law, means, own[:, None]).sum(1) for own in scales.T], 1)
+        constant = self.count * math.log(2 * math.pi) / 2 + (self.values.log().sum() if law.name == "lognormal" else 0)
+        total = -self._errors(law, means).square().sum(1, True) / (2 * scales**2) - self.count * scales.log() - constant
         return total.nan_to_num(-math.inf, -math.inf, -math.inf)
+
+    def linearised(self, law: Law, means: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
+        """The root and the residual of `Scored`."""
+        errors, level = self._errors(law, means), means.clamp_min(1e-12 if law.name in noise.COUNTS else 1e-300)
+        own, counts = scale if self.sd is None else self.sd, law.name in noise.COUNTS
+        variance = (
+            noise.variance(law.name, level if counts else means, own, law.floor) if counts or law.floor else own**2
+        )
+        weights = (
+            noise.student_weights(errors.square() / variance) if law.name == "student" else torch.ones_like(errors)
+        )
+        root = (weights / variance).sqrt()
+        root, residual = root / level if law.name == "lognormal" else root, root * errors
+        if law.floor:  # the variance tells of the mean too
+            growth = own.square() * means / variance
+            wider = (root.square() + 2 * growth.square()).sqrt()
+            root, residual = wider, (root * residual + (residual.square() - 1) * growth) / wider
+        if self.sides is not None:
+            below, at, above = (self.log_densities(law, means + side * _NUDGE / root, scale) for side in (-1, 0, 1))
+            share = ((2 * at - below - above) / _NUDGE**2).nan_to_num(1, 1, 1).clamp(1e-8, 1).sqrt()
+            pull = ((above - below) / (2 * _NUDGE) / share).nan_to_num(0, 0, 0)
+            root, residual = root.where(self.sides == 0, root * share), residual.where(self.sides == 0, pull)
+        return root, residual
 
     def score(self, means: Tensor) -> Scored:
         """Each member under the law that suits it best."""
-        parts = []
+        totals, scales = [], []
         for law, log_odds in zip(self.laws, self.log_odds, strict=True):
-            (scale, information), (low, high) = self._best_scale(law, means), self._bounds(law)
+            (scale, information), (low, high) = self.best_scale(law, means), self.bounds(law)
             volume = ((2 * math.pi / information).sqrt() / (high - low)).nan_to_num(1, 1).clamp_max(1).log()
-            errors, level = self._errors(law, means), means.clamp_min(1e-12 if law in noise.COUNTS else 1e-300)
-            weights = (noise.variance(law, level, scale) if law in noise.COUNTS else scale.square()).reciprocal()
-            root = (weights * noise.student_weights(errors.square() * weights) if law == "student" else weights).sqrt()
-            slope = root / level if law == "lognormal" else root.expand_as(means)
-            parts.append(((self._total(law, means, scale) + volume)[:, 0] + log_odds, slope, root * errors))
-        totals, roots, residuals = map(torch.stack, zip(*parts, strict=True))
-        (best, law_of), members = totals.max(0), torch.arange(len(means), device=means.device)
-        return Scored(best, roots[law_of, members], residuals[law_of, members], law_of)
+            totals, scales = [*totals, (self._total(law, means, scale) + volume)[:, 0] + log_odds], [*scales, scale]
+        (best, law_of), root, residual = torch.stack(totals).max(0), torch.empty_like(means), torch.empty_like(means)
+        for index in law_of.unique().tolist():
+            rows = law_of == index
+            root[rows], residual[rows] = self.linearised(self.laws[index], means[rows], scales[index][rows])
+        return Scored(best, root, residual, law_of)
 
-    def integrate(self, rng: Generator, law: str, means: Tensor) -> tuple[Tensor, Tensor]:
+    def integrate(self, rng: Generator, law: Law, means: Tensor) -> tuple[Tensor, Tensor]:
         """(members,) twice: the log likelihood with the scale integrated over its prior, and a draw of the scale."""
-        if law == "poisson":
-            return self._total(law, means, 0 * means[:, :1])[:, 0], torch.zeros_like(means[:, 0])
-        (scale, information), (low, high) = self._best_scale(law, means), self._bounds(law)
+        (scale, information), (low, high) = self.best_scale(law, means), self.bounds(law)
+        if self.is_fixed(law):
+            return self._total(law, means, scale)[:, 0], scale[:, 0] * (0 if self.sd is None else self.sd.median())
         reach = (_REACH * information.rsqrt()).nan_to_num(math.inf)
         first, last = (scale.log() - reach).clamp_min(low), (scale.log() + reach).clamp_max(high)
-        cell = (last - first) / _NODES
-        totals = self._total(
-            law, means, (first + cell * (torch.arange(_NODES, dtype=means.dtype, device=means.device) + 0.5)).exp()
-        )
+        cell, nodes = (last - first) / _NODES, torch.arange(_NODES, dtype=means.dtype, device=means.device) + 0.5
+        totals = self._total(law, means, (first + cell * nodes).exp())
         drawn = first + cell * (random.categorical(rng, totals)[:, None] + random.uniform(rng, cell))
         return totals.logsumexp(1) + (cell[:, 0] / (high - low)).log(), drawn[:, 0].exp()

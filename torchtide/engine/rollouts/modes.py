@@ -7,6 +7,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchtide.engine.outcome import Monitor
+from torchtide.engine.rollouts.shapes import is_shape
 from torchtide.engine.rollouts.target import Target
 from torchtide.model.model import HISTORY
 from torchtide.model.priors import EDGE
@@ -119,6 +120,8 @@ def prior_starts(rng: Generator, target: Target, effort: int = 1) -> Tensor:
             draws[:, index] *= 0.1
         if model.priors[name].signed:  # people mostly write the sign into the equation
             draws[len(draws) // 4 :, index].abs_()
+        if is_shape(name):  # the climb finds them from a flat curve
+            draws[:, index] *= 0.02
     delays = [name for lag in model.lags for name in lag.constants if name in model.unknowns]
     if delays:  # short delays slow a batch down, so they go together
         draws = draws[draws[:, model.unknowns.index(delays[0])].argsort()]

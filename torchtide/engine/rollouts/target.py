@@ -1,20 +1,48 @@
 """A given model on its data: from a batch of parameters to the means of all measurements."""
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
 
-from torchtide.data.records import Dataset
+from torchtide.data.records import Dataset, limit_side
 from torchtide.data.signals import Signal
+from torchtide.engine.rollouts import shapes
 from torchtide.engine.rollouts.likelihood import Likelihood
-from torchtide.model.model import Model
+from torchtide.model.doses import doses_of
+from torchtide.model.model import Model, record_name
 from torchtide.model.rollout import Simulation
-from torchtide.terms import tree
 
 _CELLS = 4_000_000  # members x times x states in one batch
+_TOGETHER = 64  # records in one batch; each is read at the times of all
+
+
+def _reads(name: str, records: Sequence[int]) -> bool:
+    return "[" not in name or int(name.rpartition("[")[2][:-1]) - 1 in records
+
+
+@dataclass(frozen=True)
+class _Stacked:
+    """One input of several records. The last axis of its times is the members'."""
+
+    signals: Sequence[Signal]
+    members: int
+
+    def __call__(self, t: Tensor) -> Tensor:
+        parts = (t + t.new_zeros(self.members)).chunk(len(self.signals), -1)
+        return torch.cat([signal(part) for signal, part in zip(self.signals, parts, strict=True)], -1)
+
+    @property
+    def jumps(self) -> Tensor | None:
+        steps = [own for signal in self.signals if (own := signal.jumps) is not None]
+        if len(steps) < len(self.signals):
+            return None
+        return pad_sequence(steps, batch_first=True).repeat_interleave(self.members // len(steps), 0)
 
 
 @dataclass(frozen=True)
@@ -28,8 +56,41 @@ class Target:
 
     @cached_property
     def likelihoods(self) -> list[Likelihood]:
-        columns = ((self.data.column(reading.column), reading.law) for reading in self.model.readings)
-        return [Likelihood(values[values.isfinite()], law) for values, law in columns]
+        found, data = [], self.data
+        for reading in self.model.readings:
+            values, side = data.column(reading.column), limit_side(reading.column)
+            seen = values.isfinite()
+            sides = data.column(side)[seen] if side in data.annotations else None
+            sd = data.column(reading.sd) if isinstance(reading.sd, str) else reading.sd and 0 * values + reading.sd
+            found.append(Likelihood(values[seen], reading.law, sides, sd[seen] if isinstance(sd, Tensor) else None))
+        return found
+
+    @cached_property
+    def owners(self) -> list[Tensor]:
+        """(samples,) for each column: the record of each."""
+        sizes = self.data.like.new_tensor([len(record.times) for record in self.data.records], dtype=torch.long)
+        return [torch.repeat_interleave(sizes)[seen] for seen in self._seen]
+
+    @cached_property
+    def _seen(self) -> list[Tensor]:
+        return [self.data.column(name).isfinite() for name in self.data.states]
+
+    def start(self, record: int) -> float:
+        return self.model.start_of(self.data.records[record].times[0])
+
+    @cached_property
+    def _groups(self) -> list[tuple[list[int], Tensor, Tensor, list[Tensor]]]:
+        """Records that are solved as one batch; their rows' times, the times before those, and the rows of each."""
+        by_start, groups = defaultdict[float, list[int]](list), []
+        for number in range(len(self.data.records)):
+            by_start[self.start(number)].append(number)
+        for numbers in (own[k : k + _TOGETHER] for own in by_start.values() for k in range(0, len(own), _TOGETHER)):
+            times = [self.data.records[k].times for k in numbers]
+            # Rows that share a time are sums over the same interval.
+            since = [own[(torch.searchsorted(own, own) - 1).clamp_min(0)] for own in times]
+            pairs, rows = torch.stack([torch.cat(times), torch.cat(since)], 1).unique(dim=0, return_inverse=True)
+            groups.append((numbers, *pairs.T.contiguous(), list(rows.split([*map(len, times)]))))
+        return groups
 
     @cached_property
     def bounded(self) -> Tensor:
@@ -42,30 +103,36 @@ class Target:
         free, zero = dict(zip(self.model.unknowns, places.T, strict=True)), places.new_zeros(len(places))
         return {name: prior.at(free.get(name, zero)) for name, prior in self.model.priors.items()}
 
-    def simulation(self, places: Tensor, record: int) -> Simulation:
-        constants, own = self.model.in_record(self.constants(places), record), self.data.records[record]
-        like, start = places.new_zeros(len(places)), float(own.times[0])
-        simulation = Simulation.of_given(self.model, constants, self.inputs[record], start, like)
-        # Steps end on the jumps of a held input, so that the path is smooth in its dead time.
-        jumps = [like.new_zeros(len(like), 0)]
-        for name, slot in {variable for term in self.model.library.terms for variable in tree.variables(term)}:
-            signal, delay = self.inputs[record].get(name), simulation.delays[slot - 1] if slot else like
-            if signal and signal.held and isinstance(delay, Tensor):
-                jumps.append(signal.times[1:][signal.values.diff() != 0] + delay[:, None])
-        times = torch.cat(jumps, 1)
-        return replace(simulation, jumps=times) if 0 < times.shape[1] <= 2 * own.span / self.step else simulation
+    def simulation(self, constants: Mapping[str, Tensor], like: Tensor, *records: int) -> Simulation:
+        """Of records with one start. Its members are those of `like` for each record in turn."""
+        model, values = self.model, {name: own for name, own in constants.items() if "[" not in name}
+        values = {name: own.repeat(len(records)) for name, own in values.items()}
+        values |= {name: torch.cat([constants[record_name(name, k)] for k in records]) for name in model.per_record}
+        values, like = values | shapes.coefficients(model, values), like.new_zeros(len(like) * len(records))
+        signals = {name: [self.inputs[k][name] for k in records] for name in self.inputs[records[0]]}
+        inputs: Any = {name: own[0] if len(own) == 1 else _Stacked(own, len(like)) for name, own in signals.items()}
+        doses = doses_of(model, self.data, [self.data.records[k] for k in records], values, like)
+        return replace(Simulation.of_given(model, values, inputs, self.start(records[0]), like), doses=doses)
 
-    def _means(self, places: Tensor) -> Tensor:
-        records = enumerate(self.data.records)
-        return torch.cat(
-            [self.simulation(places, k)(r.times, float(r.times[0]), self.step, True)[0] for k, r in records]
-        )
+    def at(self, places: Tensor, record: int) -> Simulation:
+        return self.simulation(self.constants(places), places.new_zeros(len(places)), record)
+
+    def means_of(self, constants: Mapping[str, Tensor], like: Tensor) -> list[Tensor]:
+        """(members, samples) for each column."""
+        found = dict[int, list[Tensor]]()
+        for records, times, since, rows in self._groups:
+            cells = max(len(times), self.data.longest_span / self.step) * len(self.model.library.states) * len(records)
+            for first in range(0, len(like), size := max(int(_CELLS / cells), 8)):
+                part = {name: own[first : first + size] for name, own in constants.items() if _reads(name, records)}
+                simulation = self.simulation(part, like[first : first + size], *records)
+                means = simulation(times, self.start(records[0]), self.step, True, since)[0]
+                for record, own_rows, own in zip(records, rows, means.chunk(len(records), 1), strict=True):
+                    found.setdefault(record, []).append(own[own_rows])
+        means = torch.cat([torch.cat(found[record], 1) for record in sorted(found)])
+        return [means[seen, :, column].T for column, seen in enumerate(self._seen)]
 
     def means(self, places: Tensor) -> list[Tensor]:
-        """(members, samples) for each column."""
-        rows = max(self.data.row_count, self.data.longest_span / self.step) * len(self.model.library.states)
-        means = torch.cat([self._means(part) for part in places.split(max(int(_CELLS / rows), 8))], 1)
-        return [means[self.data.column(name).isfinite(), :, k].T for k, name in enumerate(self.data.states)]
+        return self.means_of(self.constants(places), places.new_zeros(len(places)))
 
     def log_likelihood(self, places: Tensor) -> Tensor:
         """(members,), roughly: see `Scored`."""

@@ -83,11 +83,13 @@ class Forms:
             fixed += [
                 (h, parse(f"({s}-{h})/{form.filter_time}", states)) for s, h in zip(chain, chain[1:], strict=False)
             ]
-        for state, (_, (arg, *others), *_) in sorted(form.curves):
+        for state, (_, (arg, *others), name, *_) in sorted(form.curves):
             if form.anticipation and arg.slot and arg.name in measured:
                 rate = variable(derivatives[1][measured.index(arg.name)], arg.slot)
                 arg = Node("+", (arg, Node("*", (Node("constant", name=SENSOR_TIME), rate))))
-            fixed.append((driven[state], curve_for(state, arg, *others)))
+            own_name = name.isidentifier()  # a network's
+            call = Node("unknown", (arg, *others), name) if own_name else curve_for(state, arg, *others)
+            fixed.append((driven[state], call))
         fixed += [(name, curve_for(state, *map(variable, moving))) for state, name in enumerate(driven) if form.smooth]
         terms = tuple(dict.fromkeys([*library.terms, *(node for _, node in fixed)]))
         barred |= {

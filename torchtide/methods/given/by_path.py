@@ -15,34 +15,49 @@ from torchtide.engine.outcome import Monitor
 from torchtide.engine.path import family, prepare, stretches
 from torchtide.engine.path.linearised import Linearised
 from torchtide.engine.path.pool import Pool, misses_signal
-from torchtide.engine.path.problem import Point, Problem
+from torchtide.engine.path.problem import Coefficients, Point, Problem
 from torchtide.engine.path.starts import loosen
+from torchtide.engine.rollouts import shapes
 from torchtide.engine.rollouts.modes import climb, prior_starts
 from torchtide.engine.rollouts.target import Target
 from torchtide.errors import MAX_BAND
 from torchtide.methods.given.fitted import Fitted
-from torchtide.model.model import HISTORY, Model
+from torchtide.methods.given.pairing import Pairing, partners
+from torchtide.model.model import HISTORY, Model, Reading
+from torchtide.terms import tree
 from torchtide.terms.tree import Node
 
 _SCALES = {"": "auto", "normal": "linear", "student": "linear", "lognormal": "log"}
 _PULLED_NODES, _STARTS = 500, 8
 
 
-def suits(model: Model) -> bool:
-    """Whether each column is a state as it is, and the parameters and delays are the same throughout."""
-    direct = len(model.library.measured) == len(model.readings) and not model.has_varying_delay
-    return direct and all(name.startswith(HISTORY) for name in model.per_record)
+def suits(target: Target) -> bool:
+    """Whether each column reads a state of its own, plainly, and the parameters and delays are the same throughout."""
+    model = target.model
+    plain = all(r.sd is None and not r.summed and r.law != "combined" for r in model.readings)
+    plain &= not (model.doses or model.stiff or model.has_varying_delay) and model.start is None
+    same = all(name.startswith(HISTORY) for name in model.per_record)
+    return plain and same and partners(model) is not None and all(own.sides is None for own in target.likelihoods)
+
+
+def _gap(reading: Reading, state: str, guide: str) -> Node:
+    """How far the state must move for its column to meet the guide, by one step of Newton's method."""
+    gap, level = Node("-", (tree.variable(guide), reading.mean)), tree.variable(state)
+    if not reading.mean.args:
+        return gap
+    nudge = Node("+", (Node("*", (Node("number", number=1e-4), level)), Node("number", number=1e-9)))
+    moved = tree.rewrite(reading.mean, lambda node: Node("+", (level, nudge)) if node == level else node)
+    return Node("/", (Node("*", (gap, nudge)), Node("-", (moved, reading.mean))))
 
 
 def _pulled(target: Target, problem: Problem) -> Target:
     """The model with a pull toward the smooth path, which also stands for its data."""
     model, grid, library = target.model, problem.grid, target.model.library
     levels, time = problem.scale.restore(problem.smooth.path).split(grid.counts), problem.window * grid.step
-    terms, entries, guides = list(library.terms), set(library.fixed), [f"guide of {s}" for s in library.measured]
-    for index, (state, guide) in enumerate(zip(library.measured, guides, strict=True)):
-        gap = Node("-", (Node("variable", name=guide), Node("variable", name=state)))
-        entries.add((index, len(terms)))
-        terms.append(Node("/", (gap, Node("number", number=2 * time))))
+    terms, entries, guides = list(library.terms), set(library.fixed), [f"guide of {s}" for s in target.data.states]
+    for reading, state, guide in zip(model.readings, partners(model) or [], guides, strict=True):
+        entries.add((library.states.index(state), len(terms)))
+        terms.append(Node("/", (_gap(reading, state, guide), Node("number", number=2 * time))))
     records, inputs = [], []
     for number, own in enumerate(levels):
         times, rows = grid.times(number), slice(0, _PULLED_NODES, problem.window)
@@ -52,39 +67,41 @@ def _pulled(target: Target, problem: Problem) -> Target:
         )
     readings = tuple(replace(reading, law="student") for reading in model.readings)
     model = replace(model, library=replace(library, terms=tuple(terms), fixed=frozenset(entries)), readings=readings)
-    return Target(
-        model, Dataset(tuple(records), library.measured), inputs, min(max(time / 2, grid.step), 2 * target.step)
-    )
+    step = min(max(time / 2, grid.step), 2 * target.step)
+    return Target(model, Dataset(tuple(records), target.data.states), inputs, step)
 
 
 def _varied(pulled: Target, modes: Tensor) -> Tensor:
     """The best modes, and first the best at each length of delay: a very short one can follow any guide."""
     places, start = pulled.places(modes), pulled.data.records[0].times[:1]
-    simulation = pulled.simulation(places, 0)
+    simulation = pulled.at(places, 0)
     lengths = simulation.lengths(start, simulation.states(start, float(start), pulled.step))[0]
     octaves = [tuple(row) for row in lengths.clamp_min(pulled.step).log2().round().tolist()]
     return modes[sorted(range(len(modes)), key=lambda row: octaves[:row].count(octaves[row]))[:_STARTS]]
 
 
-def _starts(pulled: Target, model: Model, problem: Problem, standard: Tensor) -> tuple[Problem, list[Point]]:
-    grid, count, places = problem.grid, len(model.library.measured), pulled.places(standard)
-    records = range(len(grid.counts))
-    hidden = torch.cat(
-        [pulled.simulation(places, k).states(grid.times(k), grid.origins[k], pulled.step, True) for k in records]
+def _starts(pulled: Target, model: Model, problem: Problem, standard: Tensor) -> tuple[Pairing, Problem, list[Point]]:
+    grid, count, places = problem.grid, len(model.readings), pulled.places(standard)
+    paths = (
+        pulled.at(places, k).states(grid.times(k), origin, pulled.step, True) for k, origin in enumerate(grid.origins)
     )
-    hidden = hidden[..., count:].nan_to_num(0, 0, 0)
-    if hidden.shape[-1]:
+    states, levels = torch.cat([*paths]).nan_to_num(0, 0, 0), problem.levels
+    pairing = Pairing.of(model, levels, states[:, 0], problem.scale.is_log)
+    states, direct = pairing.inward(states), levels.new_tensor([not r.mean.args for r in model.readings]).bool()
+    if (hidden := states[..., count:]).shape[-1]:
         logs = (hidden > 0).all(0).all(0) & (hidden[:, 0].amax(0) > 30 * hidden[:, 0].amin(0))
         problem = prepare.with_hidden(problem, hidden[:, 0], logs.tolist(), problem.smooth_dof.max().expand(len(logs)))
-    problem, points = replace(problem, model=model), []
-    levels = problem.scale.restore(problem.smooth.path)[:, :count]
-    for row, own in zip(standard.tolist(), hidden.unbind(1), strict=True):
-        start = replace(problem.smooth, path=problem.scale.standardise(torch.cat([levels, own], 1)))
+    problem, points, constants = replace(problem, model=pairing.inner()), [], pulled.constants(places)
+    drawn = shapes.coefficients(model, constants)
+    for k, (row, own) in enumerate(zip(standard.tolist(), states.unbind(1), strict=True)):
+        path = problem.scale.standardise(torch.cat([levels.where(direct, own[:, :count]), own[:, count:]], 1))
+        functions = {n: Coefficients(drawn[n][k], math.log(constants[f"{n}, shape scale"][k])) for n in drawn}
+        start = replace(problem.smooth, path=path.where(path.isfinite(), problem.smooth.path), functions=functions)
         for free_past in (True, False) if model.lags else (False,):
             point = problem.with_equation(start, {}, dict(zip(model.unknowns, row, strict=True)), free_past)
             if grid.rows_without_past(problem.delays(point).values()) * len(model.library.states) <= MAX_BAND:
                 points.append(loosen(problem, point, False))
-    return problem, points
+    return pairing, problem, points
 
 
 def posterior(rng: Generator, target: Target, count: int, monitor: Monitor) -> Fitted | None:
@@ -95,7 +112,7 @@ def posterior(rng: Generator, target: Target, count: int, monitor: Monitor) -> F
     modes = climb(pulled, prior_starts(rng, pulled), monitor, math.inf)
     if not len(modes.standard):
         return None
-    problem, points = _starts(pulled, model, smoothed.problem, _varied(pulled, modes.standard))
+    pairing, problem, points = _starts(pulled, model, smoothed.problem, _varied(pulled, modes.standard))
     pool = Pool(lambda fit: monitor.fitted(fit.log_evidence, list(fit.delays.values()), len(model.unknowns)))
     pool.fit(problem, points)
     pool.fit(problem, [loosen(problem, fit.point, True) for fit in pool.fits if not pool.leader.exact])
@@ -109,10 +126,10 @@ def posterior(rng: Generator, target: Target, count: int, monitor: Monitor) -> F
     used = model.names(())
     priors = {name: prior for name, prior in model.priors.items() if name in used}
     readings = tuple(replace(reading, law=law) for reading, law in zip(model.readings, smoothed.laws, strict=True))
-    draws = family.draw(rng, families, count, model.library, list(priors))
+    draws, library = family.draw(rng, families, count, problem.library, list(priors)), problem.library
     mass = family.log_mass(families)
     missed = [state for state, flag in zip(data.states, misses_signal(pool.leader).tolist(), strict=False) if flag]
-    unexplained, states = parts.unexplained(model.library.states), model.library.states
+    unexplained, states = [parts.unexplained(library.states)[k] for k in pairing.back], model.library.states
     misfits = [f"the residuals of {state} hold a pattern" for state in missed]
     misfits += [
         f"about {math.sqrt(share):.0%} of the rate of change of {state} is left to random forcing"
@@ -122,8 +139,8 @@ def posterior(rng: Generator, target: Target, count: int, monitor: Monitor) -> F
     return Fitted(
         "path",
         replace(model, priors=priors, readings=readings, per_record=()),
-        smoothed.with_count_noise(draws),
-        parts.path(states),
+        pairing.draws(smoothed.with_count_noise(draws), problem.scale.is_log),
+        pairing.path(parts.path(library.states)),
         problem.signals[-1],
         parts.noise(),
         unexplained,

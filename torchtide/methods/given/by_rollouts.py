@@ -8,7 +8,8 @@ from scipy.special import chdtrc
 from torch import Generator, Tensor
 
 from torchtide.engine.outcome import Z95, Draws, Monitor, Path
-from torchtide.engine.rollouts import importance
+from torchtide.engine.rollouts import importance, shapes
+from torchtide.engine.rollouts.likelihood import Law
 from torchtide.engine.rollouts.modes import Modes, climb
 from torchtide.engine.rollouts.target import Target
 from torchtide.errors import InputError
@@ -22,7 +23,7 @@ _MAX_HALVINGS = 5
 _PATTERN = 3.0  # standard errors of the residuals' autocorrelation, beyond which they hold a pattern
 _CHANCE = 1e-3  # of counts that scatter as much as they do
 _FEW_DRAWS = 100  # effective ones
-_PATH_DRAWS, _PATH_NODES = 400, 200
+_PATH_DRAWS, _PATH_NODES, _PATH_RECORDS = 400, 200, 16
 
 
 @dataclass(frozen=True)
@@ -35,26 +36,31 @@ class Found:
         return float(self.modes.log_mass.logsumexp(0)) if len(self.modes.standard) else -math.inf
 
     @property
-    def laws(self) -> list[str]:
+    def laws(self) -> list[Law]:
         return [own.laws[law] for own, law in zip(self.target.likelihoods, self.modes.laws[0].tolist(), strict=True)]
 
     def misfits(self) -> list[str]:
         """What is wrong with the residuals of the best mode."""
-        target, causes = self.target, []
         if not len(self.modes.standard):
             return ["no solution was finite"]
-        means = target.means(target.places(self.modes.standard[:1]))
-        for name, likelihood, law, mean in zip(target.data.states, target.likelihoods, self.laws, means, strict=True):
-            errors, count = likelihood.score(mean).residual[0], likelihood.count
-            correlation = float(errors[1:] @ errors[:-1] / (errors @ errors + 1e-300))
-            left = (likelihood.values - mean[0]).square().mean() / likelihood.values.var()
-            if correlation * math.sqrt(count) > _PATTERN and left > 1e-5:
-                causes.append(f"the residuals of {name} hold a pattern (autocorrelation {correlation:.2f})")
-            elif law == "poisson" and chdtrc(count, float(errors @ errors)) < _CHANCE:
-                causes.append(f"{name} scatters more than Poisson counts do")
-            elif left > 0.5:
-                causes.append(f"it explains only {max(1 - float(left), 0):.0%} of the variance of {name}")
-        return causes
+        return _misfits(self.target, self.laws, self.target.means(self.target.places(self.modes.standard[:1])))
+
+
+def _misfits(target: Target, laws: list[Law], means: list[Tensor]) -> list[str]:
+    causes = []
+    for name, likelihood, law, mean in zip(target.data.states, target.likelihoods, laws, means, strict=True):
+        errors, count = likelihood.score(mean).residual[0] * likelihood.exact, likelihood.count
+        correlation = float(errors[1:] @ errors[:-1] / (errors @ errors + 1e-300))
+        left = ((likelihood.values - mean[0]) * likelihood.exact).square().mean() / likelihood.values.var()
+        if correlation * math.sqrt(count) > _PATTERN and left > 1e-5:
+            causes.append(f"the residuals of {name} hold a pattern (autocorrelation {correlation:.2f})")
+        elif likelihood.is_fixed(law) and law.name != "student" and chdtrc(count, float(errors @ errors)) < _CHANCE:
+            causes.append(
+                f"{name} scatters more than {'Poisson counts do' if law.name == 'poisson' else 'its sd says'}"
+            )
+        elif left > 0.5:
+            causes.append(f"it explains only {max(1 - float(left), 0):.0%} of the variance of {name}")
+    return causes
 
 
 def settle(target: Target, starts: Tensor, monitor: Monitor) -> Found:
@@ -73,15 +79,20 @@ def settle(target: Target, starts: Tensor, monitor: Monitor) -> Found:
 
 
 def _path(target: Target, places: Tensor, step: float) -> Path:
-    parts = []
-    for number, record in enumerate(target.data.records):
+    parts, constants, records = [], target.constants(places), target.data.records
+    together = len(records) > 1 and len({*map(target.start, range(len(records)))}) == 1
+    for first in range(0, len(records), size := _PATH_RECORDS if together else 1):
+        numbers = range(first, min(first + size, len(records)))
+        record = max((records[k] for k in numbers), key=lambda own: own.span)
         times = record.times[0] + step * torch.arange(
             math.ceil(record.span / step - 1e-6) + 1, dtype=places.dtype, device=places.device
         )
-        simulation = target.simulation(places, number)
-        values = simulation.shown(*simulation(times, float(times[0]), target.step, True))
-        low, middle, high = values.nanquantile(places.new_tensor([0.025, 0.5, 0.975]), 1).nan_to_num(0, 0, 0)
-        parts.append((torch.full_like(times, number, dtype=torch.long), times, middle, (high - low) / (2 * Z95)))
+        simulation = target.simulation(constants, places.new_zeros(len(places)), *numbers)
+        values = simulation.shown(*simulation(times, target.start(first), target.step, True))
+        for number, own in zip(numbers, values.chunk(len(numbers), 1), strict=True):
+            nodes = int((times < records[number].times[-1] + step * (1 - 1e-6)).sum())
+            low, middle, high = own[:nodes].nanquantile(places.new_tensor([0.025, 0.5, 0.975]), 1).nan_to_num(0, 0, 0)
+            parts.append((times.new_full((nodes,), number).long(), times[:nodes], middle, (high - low) / (2 * Z95)))
     record_of, times, mean, sd = map(torch.cat, zip(*parts, strict=True))
     none = torch.zeros_like(mean)
     return Path(step, record_of, times, mean, sd, none[0].bool(), none[0], none)
@@ -89,8 +100,8 @@ def _path(target: Target, places: Tensor, step: float) -> Path:
 
 def _draws(target: Target, places: Tensor, scales: Tensor, step: float) -> Draws:
     record, library = target.data.records[-1], target.model.library
-    simulation = target.simulation(places, len(target.data.records) - 1)
-    zero, start = places.new_zeros(len(places)), float(record.times[0])
+    simulation = target.at(places, len(target.data.records) - 1)
+    zero, start = places.new_zeros(len(places)), target.start(-1)
     spreads = torch.stack([zero, *(d.sd + zero if isinstance(d, Spread) else zero for d in simulation.delays)], 1)[
         :, 1:
     ]
@@ -104,6 +115,7 @@ def _draws(target: Target, places: Tensor, scales: Tensor, step: float) -> Draws
     lengths = simulation.lengths(times, simulation.states(times, start, target.step, True)).nan_to_num(0, 0, 0)
     reach = float(torch.nn.functional.pad(lengths.amax(0) + 8 * spreads, (0, 1)).max())
     reach = min(reach * (2 if target.model.has_varying_delay else 1), 2 * record.span)
+    reach += target.model.interval * any(reading.summed for reading in target.model.readings)
     back = record.times[-1] - step * torch.arange(
         math.ceil(reach / step) + 5, -1, -1, dtype=places.dtype, device=places.device
     )
@@ -111,42 +123,61 @@ def _draws(target: Target, places: Tensor, scales: Tensor, step: float) -> Draws
     for state, term in library.fixed:
         weights[:, state, term] = 1
     none = places.new_zeros(len(places), len(library.states), 2)
-    constants = torch.stack([zero, *target.constants(places).values()], 1)[:, 1:]
+    named = target.constants(places)
+    constants = torch.stack([zero, *(own for name, own in named.items() if not shapes.is_shape(name))], 1)[:, 1:]
+    coefficients = torch.cat([places[:, :0], *shapes.coefficients(target.model, named).values()], 1)
     distinct, copies = places.unique(dim=0, return_inverse=True) if places.shape[1] else (places, slice(None))
-    ends = target.simulation(distinct, len(target.data.records) - 1).states(back, start, target.step, True)
+    ends = target.at(distinct, len(target.data.records) - 1).states(back, start, target.step, True)
     tail = ends.transpose(0, 1)[copies]
-    return Draws(weights, lengths.mean(0), constants, scales, tail, none[..., 0], none, none, spreads, places[:, :0])
+    return Draws(weights, lengths.mean(0), constants, scales, tail, none[..., 0], none, none, spreads, coefficients)
 
 
-def posterior(rng: Generator, found: Found, count: int, monitor: Monitor) -> Fitted:
-    target, warnings = found.target, []
-    sample = importance.sample(rng, target, found.modes, found.laws, monitor) if found.log_mass > -math.inf else None
-    if sample is None or not math.isfinite(sample.log_marginal):
+def check_finite(finite: bool) -> None:
+    if not finite:
         raise InputError(
             "No values within the priors give a finite solution over the record: check the equations and the ranges."
         )
-    if (effective := importance.effective_size(sample.log_weights)) < _FEW_DRAWS:
-        warnings.append(
-            f"The posterior has an awkward shape, and only {effective:.0f} draws are effective, so treat the "
-            "intervals as rough. Fix a parameter, or narrow a prior."
-        )
-    copies = sample.log_weights.new_tensor(random.shares(rng, sample.log_weights.softmax(0), count), dtype=torch.long)
-    rows = torch.repeat_interleave(copies)[torch.randperm(count, generator=rng, device=copies.device)]
-    span = target.data.records[-1].span
+
+
+def fitted(
+    target: Target, laws: list[Law], places: Tensor, scales: Tensor, means: list[Tensor],
+    diagnostics: dict[str, float], warnings: list[str],
+) -> Fitted:  # fmt: skip
+    """From draws of equal weight, and the `means` of the best mode."""
+    span, model = target.data.records[-1].span, target.model
     step = span / math.ceil(span / min(target.step, target.data.longest_span / _PATH_NODES))
-    places, scales = sample.places[rows], sample.scales[rows]
-    columns = list(zip(target.likelihoods, found.laws, target.means(places[:1]), scales.median(0).values, strict=True))
-    readings = tuple(replace(r, law=law) for r, law in zip(target.model.readings, found.laws, strict=True))
-    odds = sum(likelihood.log_odds[likelihood.laws.index(law)] for likelihood, law, _, _ in columns)
+    columns = zip(laws, means, scales.median(0).values, strict=True)
+    readings = tuple(replace(r, law=law.name, floor=law.floor) for r, law in zip(model.readings, laws, strict=True))
     return Fitted(
         "rollouts",
-        replace(target.model, readings=readings),
+        replace(model, readings=readings, priors={n: p for n, p in model.priors.items() if not shapes.is_shape(n)}),
         _draws(target, places, scales, step),
-        _path(target, places[:_PATH_DRAWS], step),
+        _path(target, places[: _PATH_DRAWS // min(len(target.data.records), 4)], step),
         list(target.inputs[-1].values()),
-        [float(noise.variance(law, mean, scale).mean().sqrt()) for _, law, mean, scale in columns],
-        [0.0] * len(target.model.library.states),
-        {"log_marginal": sample.log_marginal + odds, "ess": effective},
-        found.misfits(),
+        [float(noise.variance(law.name, mean, scale, law.floor).mean().sqrt()) for law, mean, scale in columns],
+        [0.0] * len(model.library.states),
+        diagnostics,
+        _misfits(target, laws, means),
         warnings,
     )
+
+
+def posterior(rng: Generator, found: Found, count: int, monitor: Monitor) -> Fitted:
+    check_finite(found.log_mass > -math.inf)
+    target, laws, warnings = found.target, found.laws, []
+    sample = importance.sample(rng, target, found.modes, laws, monitor)
+    check_finite(math.isfinite(sample.log_marginal))
+    places, scales, weights = sample.places, sample.scales, sample.log_weights.softmax(0)
+    if (effective := importance.effective_size(sample.log_weights)) < _FEW_DRAWS:
+        places, scales = importance.rejuvenated(rng, target, laws, sample)
+        weights = torch.ones_like(scales[:, 0])
+        warnings.append(
+            "The posterior has an awkward shape, so its draws come from a random walk, and its marginal likelihood "
+            "is rough. Fix a parameter, or narrow a prior."
+        )
+    copies = weights.new_tensor(random.shares(rng, weights, count), dtype=torch.long)
+    rows = torch.repeat_interleave(copies)[torch.randperm(count, generator=rng, device=copies.device)]
+    odds = sum(own.log_odds[own.laws.index(law)] for own, law in zip(target.likelihoods, laws, strict=True))
+    means = target.means(target.places(found.modes.standard[:1]))
+    diagnostics = {"log_marginal": sample.log_marginal + odds, "ess": effective}
+    return fitted(target, laws, places[rows], scales[rows], means, diagnostics, warnings)

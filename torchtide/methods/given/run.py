@@ -12,15 +12,18 @@ from torchtide.engine.outcome import Z95, Bell, Component, Draws, Monitor, Outco
 from torchtide.engine.path.inputs import input_signals
 from torchtide.engine.path.smooth import guess_step
 from torchtide.engine.rollouts.modes import prior_starts
+from torchtide.engine.rollouts.shapes import with_shapes
 from torchtide.engine.rollouts.target import Target
 from torchtide.errors import MIN_SAMPLES
-from torchtide.methods.given import by_path, by_rollouts
+from torchtide.methods.given import by_path, by_records, by_rollouts
 from torchtide.methods.given.fitted import Fitted
 from torchtide.model.model import GIVEN, Model
+from torchtide.sampler import random
 
 _LEAST_DRAWS = 2000  # behind the intervals, however few are kept
 _LEAST_STEPS = 45  # of a rollout over the longest record
 _LONG_RECORD = 250  # steps; beyond them a rollout seldom keeps in phase from a random start
+_PROBES = 16
 _SMALLEST_MODE = 0.005
 
 
@@ -28,16 +31,35 @@ def _target(model: Model, data: Dataset) -> Target:
     columns = [data.column(name) for name in data.states]
     steps = [2 * guess_step(data.records, own, data.step) for own in columns if own.isfinite().sum() >= MIN_SAMPLES]
     inputs = [dict(zip(data.inputs, own, strict=True)) for own in input_signals(data.records, data.step)]
-    return Target(model, data, inputs, min([*steps, data.longest_span / _LEAST_STEPS]))
+    return Target(with_shapes(model), data, inputs, min([*steps, data.longest_span / _LEAST_STEPS]))
+
+
+def _with_a_stable_solver(rng: Generator, target: Target) -> Target:
+    """The implicit one, if most draws of the prior run away under short explicit steps, and not under that."""
+    rng = random.seeded(rng.initial_seed(), target.data.like)
+    places = target.places(random.normal(rng, target.data.like, _PROBES, len(target.model.unknowns)))
+
+    def lost(own: Target) -> float:
+        path = own.at(places, 0).states(own.data.records[0].times, own.start(0), own.step, True)
+        return float((~(path.abs() < 1e30)).any(2).any(0).double().mean())
+
+    if lost(target) < 0.5 or (explicit := lost(replace(target, step=target.step / 8))) < 0.5:
+        return target
+    stiff = replace(target, model=replace(target.model, stiff=True))
+    return stiff if lost(stiff) < explicit / 2 else target
 
 
 def _fit(rng: Generator, target: Target, count: int, monitor: Monitor) -> Fitted:
     data, latent = target.data, None
-    path_suits = by_path.suits(target.model) and all(own.count >= 2 * MIN_SAMPLES for own in target.likelihoods)
-    if path_first := path_suits and data.longest_span > _LONG_RECORD * target.step:
+    path_suits = by_path.suits(target) and all(own.count >= 2 * MIN_SAMPLES for own in target.likelihoods)
+    if path_first := path_suits and (data.longest_span > _LONG_RECORD * target.step or bool(target.model.amplitudes)):
         monitor.stage("fitting a path")
         if latent := by_path.posterior(rng, target, count, monitor):
             return latent
+    if by_records.suits(target.model):
+        exact = by_records.posterior(rng, target, count, monitor)
+        latent = by_path.posterior(rng, target, count, monitor) if exact.misfits and path_suits else None
+        return latent if latent and latent.log_marginal > exact.log_marginal else exact
     monitor.stage("searching the priors")
     found = by_rollouts.settle(target, prior_starts(rng, target), monitor)
     if found.misfits() and path_suits and not path_first:
@@ -72,7 +94,9 @@ def _bells(values: Tensor) -> list[Bell]:
 
 def _components(model: Model, draws: Draws) -> list[Component]:
     names, weights, found = model.constant_names, dict.fromkeys(model.library.fixed, Bell(1.0, 0.0, 0.0)), []
+    many = by_records.suits(model)  # each record may have modes of its own
     places = [model.priors[name].place(draws.constants[:, names.index(name)]) for name in model.unknowns]
+    places = [own for name, own in zip(model.unknowns, places, strict=True) if "[" not in name or not many]
     rows = torch.arange(len(draws.weights), device=draws.weights.device)
     for own in _modes(torch.stack(places, 1), rows) if places else [rows]:
         constants = dict(zip(names, _bells(draws.constants[own]), strict=True))
@@ -84,7 +108,7 @@ def _components(model: Model, draws: Draws) -> list[Component]:
 
 
 def run(data: Dataset, model: Model, settings: Settings, rng: Generator, monitor: Monitor) -> Outcome:
-    fitted = _fit(rng, _target(model, data), max(settings.draws, _LEAST_DRAWS), monitor)
+    fitted = _fit(rng, _with_a_stable_solver(rng, _target(model, data)), max(settings.draws, _LEAST_DRAWS), monitor)
     draws = Draws(*(part[: settings.draws] for part in vars(fitted.draws).values()))
     trace = Trace.of(draws, weights=False)
     monitor.stage("sampling", len(draws.noise))
@@ -111,5 +135,5 @@ def run(data: Dataset, model: Model, settings: Settings, rng: Generator, monitor
         fitted.diagnostics,
         warnings + fitted.warnings,
         fitted.outliers,
-        extras={"engine": fitted.engine},
+        extras={"engine": fitted.engine, "stiff": fitted.model.stiff},
     )

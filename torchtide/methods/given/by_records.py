@@ -1,0 +1,97 @@
+"""A given model fitted to many records that have unknowns of their own."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Generator, Tensor
+
+from torchtide.engine.outcome import Monitor
+from torchtide.engine.rollouts import metropolis, modes, records
+from torchtide.engine.rollouts.records import Mode, Records
+from torchtide.engine.rollouts.target import Target
+from torchtide.methods.given import by_rollouts
+from torchtide.methods.given.fitted import Fitted
+from torchtide.model.model import BETWEEN, Model, record_name
+from torchtide.sampler.diagnostics import diagnose
+
+_FEW_OWN = 8  # unknowns of all records together, which importance sampling takes with the rest
+_POOLED, _POOLED_STARTS = 8, 16  # records that give the first guess, and its starts
+_STEP_ERROR, _MAX_HALVINGS = 0.05, 4  # of the noise, in the root mean square over the measurements
+_MIXED = 1.3  # the largest split R-hat of chains that are short
+
+
+def suits(model: Model) -> bool:
+    return bool(model.population) or sum("[" in name for name in model.unknowns) > _FEW_OWN
+
+
+def _pooled_start(rng: Generator, whole: Records, monitor: Monitor) -> tuple[Tensor, Tensor]:
+    """From a few records, fitted as if their own unknowns were all at one place in their priors."""
+    target, model, count = whole.target, whole.target.model, min(whole.count, _POOLED)
+    priors = {n: p for n, p in model.priors.items() if not n.startswith(BETWEEN) and ("[" not in n or not p.width)}
+    priors = {name: model.priors[record_name(name, 0)] for name in whole.own_names} | priors
+    known = tuple(name for name in model.per_record if name not in whole.own_names)
+    # Records differ by more than their noise, so a law with a sharp edge would only slow the climb.
+    readings = tuple(replace(reading, law="normal", sd=None) for reading in model.readings)
+    model = replace(model, priors=priors, per_record=known, population=(), readings=readings)
+    pooled = replace(target, model=model, data=replace(target.data, records=target.data.records[:count]))
+    starts = modes.prior_starts(rng, pooled)
+    found = modes.climb(pooled, starts[:: len(starts) // _POOLED_STARTS], monitor).standard
+    best = dict(zip(model.unknowns, (found[0] if len(found) else 0 * starts[0]).tolist(), strict=True))
+    own = [
+        target.model.priors[record_name(name, 0)].standard(priors[name].value(best.get(name, 0.0)))
+        for name in whole.own_names
+    ]
+    shared = starts.new_tensor([[best[name] for name in whole.shared_names]])
+    return shared, starts.new_tensor(own).clamp(-4, 4).expand(1, whole.count, -1)
+
+
+def _with_fine_steps(whole: Records, mode: Mode) -> Records:
+    for _ in range(_MAX_HALVINGS):
+        finer = Records(replace(whole.target, step=whole.target.step / 2))
+        columns = zip(
+            whole.target.likelihoods, *(own.means(mode.shared, mode.own) for own in (whole, finer)), strict=True
+        )
+        if torch.cat([own.score(b).root * (a - b) for own, a, b in columns], 1).square().mean().sqrt() < _STEP_ERROR:
+            break
+        whole = finer
+    return whole
+
+
+def _log_marginal(whole: Records, mode: Mode, constants: dict[str, Tensor], scales: Tensor) -> float:
+    """Laplace's value at the mode, with the share of their priors that the population and the noise keep."""
+    model, total = whole.target.model, mode.log_mass
+    for name in (key for own in model.population for key in (own, BETWEEN + own) if model.priors[key].width):
+        prior, places = model.priors[name], model.priors[name].place(constants[name])
+        density = math.log(math.pi / 2) / 2 if prior.bounded else -(float(places.mean()) ** 2) / 2
+        total += min(density + math.log(float(places.std()) + 1e-300), 0.0)
+    for likelihood, law, own in zip(whole.target.likelihoods, mode.laws, scales.T, strict=True):
+        (low, high), total = likelihood.bounds(law), total + likelihood.log_odds[likelihood.laws.index(law)]
+        total += (
+            0 if likelihood.is_fixed(law) else math.log((2 * math.pi) ** 0.5 * float(own.log().std()) / (high - low))
+        )
+    return total
+
+
+def posterior(rng: Generator, target: Target, count: int, monitor: Monitor) -> Fitted:
+    whole = Records(target)
+    monitor.stage("fitting the records")
+    shared, own = _pooled_start(rng, whole, monitor)
+    mode = records.climb(rng, whole, shared, own, monitor)
+    if (finer := _with_fine_steps(whole, mode)) is not whole:
+        mode = records.climb(rng, whole := finer, mode.shared, mode.own, monitor, 16)
+    by_rollouts.check_finite(mode.log_mass > -1e20)
+    monitor.stage("sampling")
+    chains, scales = metropolis.sample(rng, whole, mode, monitor)
+    model, constants, scales = target.model, {name: own.flatten() for name, own in chains.items()}, scales.flatten(0, 1)
+    watched = [name for name in model.unknowns if "[" not in name] or model.unknowns
+    diagnostics = diagnose(torch.stack([chains[name] for name in watched], 2))
+    diagnostics["log_marginal"] = _log_marginal(whole, mode, constants, scales)
+    rows = torch.randperm(len(scales), generator=rng, device=scales.device)[:count]
+    rows = rows[torch.arange(count, device=rows.device) % len(rows)]
+    places = torch.stack([model.priors[name].place(constants[name][rows]) for name in model.unknowns], 1)
+    warnings = ["The chains have not mixed, so treat the intervals as rough. Fix a parameter, or narrow a prior."]
+    means = whole.means(mode.shared, mode.own)
+    return by_rollouts.fitted(
+        whole.target, mode.laws, places, scales[rows], means, diagnostics, warnings * (diagnostics["rhat"] > _MIXED)
+    )

@@ -1,0 +1,93 @@
+"""The roles that a model file gives the columns of the data: measured, driving, or saying more of a row."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import torch
+
+from torchtide.data.records import Dataset, check, limit_side
+from torchtide.errors import Caution, InputError
+from torchtide.model import noise
+from torchtide.model.file import ModelFile, likely, parse_model
+from torchtide.model.model import NO_STATE
+
+
+def _is_constant(data: Dataset, name: str) -> bool:
+    return all(len(own[own.isfinite()].unique()) == 1 for own in data.by_record(name))
+
+
+def _renamed(file: ModelFile, data: Dataset) -> Dataset:
+    """The only column goes with the only state, whatever their names."""
+    wanted, spare = list(file.readings or file.rates), [n for n in data.states if n not in file.constants]
+    if not len(wanted) == len(spare) == 1 or {*wanted, *file.inputs, *file.rates} & {*spare}:
+        return data
+    new = {spare[0]: wanted[0], limit_side(spare[0]): limit_side(wanted[0])}
+    return replace(
+        data,
+        states=tuple(new.get(name, name) for name in data.states),
+        annotations=tuple(new.get(name, name) for name in data.annotations),
+        labels=data.labels | {wanted[0]: data.labels.get(spare[0], spare[0])},
+        notes=(*data.notes, f"Took the column {spare[0]} for {wanted[0]}."),
+    )
+
+
+def _annotations(file: ModelFile, data: Dataset, columns: list[str]) -> list[str]:
+    needed = {dose.amount: f"doses.{dose.state}.amount" for dose in file.doses}
+    needed |= {own.sd: f"observe.{own.column}.sd" for own in file.readings.values() if isinstance(own.sd, str)}
+    for name in needed.keys() - set(data.columns):
+        known = [own for own in data.columns if " " not in own]
+        raise InputError(f"In the model, {needed[name]} is {name}, which is no column{likely(name, known)}.")
+    limits = [name for name in map(limit_side, columns) if name in data.annotations and data.column(name).any()]
+    covariates = [n for n in data.columns if n in file.constants and n not in file.priors and _is_constant(data, n)]
+    return list(dict.fromkeys([*needed, *limits, *covariates]))
+
+
+def _as_measured(file: ModelFile, data: Dataset) -> Dataset:
+    """Each record from the model's start. A row with a dose measures nothing."""
+    records = []
+    for record in data.records:
+        amounts = record.table[:, [data.columns.index(dose.amount) for dose in file.doses]].nan_to_num(0)
+        record = replace(record, states=record.states.masked_fill(amounts.any(1, True), torch.nan))
+        records.append(record if file.start is None else record.from_time(file.start))
+    return replace(data, records=tuple(records))
+
+
+def _check_readings(file: ModelFile, data: Dataset) -> None:
+    for index, reading in ((data.states.index(name), own) for name, own in file.readings.items()):
+        key, seen = f"In the model, observe.{reading.column}", data.column(reading.column).isfinite()
+        if isinstance(reading.sd, str) and not (data.column(reading.sd)[seen] > 0).all():
+            raise InputError(f"{key}.sd is {reading.sd}, which is empty or not positive in a row that is measured.")
+        if reading.law in noise.COUNTS and limit_side(reading.column) in data.annotations:
+            raise InputError(f"{key}.noise is {reading.law}, but counts cannot lie beyond a limit.")
+        if reading.summed and any(record.states[0, index].isfinite() for record in data.records):
+            raise InputError(f"{key}.sum needs a start that is before the first value: give the key start.")
+
+
+def choose_columns(content: Mapping[str, Any], data: Dataset) -> tuple[ModelFile, Dataset]:
+    """The parsed file, and the data in their roles. A column that is constant in each record is a covariate."""
+    text, observed = str(content), str(content.get("observe"))
+    steady = [n for n in data.states if _is_constant(data, n) and not re.search(rf"\b{n}_tau|'{n}':", text + observed)]
+    file = parse_model(content, [name for name in data.states + data.inputs if name not in steady])
+    data = _renamed(file, data)
+    for column in file.readings.keys() - set(data.states):
+        raise InputError(f"In the model, observe.{column} is no column of the data{likely(column, data.states)}.")
+    for name in file.rates.keys() & set(data.inputs):
+        raise InputError(f"In the model, equations.{name} is a state, but that column was given as an input.")
+    columns = [name for name in data.states if name in file.rates or name in file.readings]
+    if not columns:
+        raise InputError(
+            f"No column ({', '.join(data.states)}) is a state of the model "
+            f"({', '.join(name for name in file.rates if name != NO_STATE)}): say under observe what each one measures."
+        )
+    inputs, aside = [n for n in data.states + data.inputs if n in file.inputs], _annotations(file, data, columns)
+    unused = [name for name in data.states + data.inputs if name not in columns + inputs + aside]
+    notes = [f"The model does not use: {', '.join(unused)}."] * bool(unused)
+    notes += [f"The model reads {name} as an input." for name in inputs if name in data.states]
+    notes += [f"The model reads {name} as a covariate." for name in aside if name in file.constants]
+    twice = (name for name in data.columns if name in file.priors and name not in aside)
+    notes += [Caution(f"{name} is a column too, but the model lists it as a parameter.") for name in twice]
+    data = _as_measured(file, replace(data.with_roles(columns, inputs, aside), notes=(*data.notes, *notes)))
+    _check_readings(file, check(data))
+    return file, data
