@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchtide.analysis.linear import Equation, Linear
 from torchtide.analysis.roots import critical_delays, leading_roots
+from torchtide.model.model import NO_STATE
 from torchtide.posterior.run import Run, once_per_run
 
 _DRAWS = 160  # for one state; more states get fewer, since their roots cost far more
@@ -61,6 +62,8 @@ def steady_states(run: Run) -> list[dict[str, Any]]:
 def steady_note(run: Run) -> str:
     """What the list of steady states cannot say."""
     equation, found, continuum = _analysis(run)
+    if NO_STATE in run.library.states:
+        return ""
     held = ["inputs"] * bool(equation.inputs) + ["forcing in time"] * equation.timed
     if continuum:
         return "The equation has a continuum of steady states, so where it comes to rest depends on its past."

@@ -146,12 +146,13 @@ def _annotations(
     named, own = {*re.findall(r"\w+", str(model))}, model.get("parameters")
     sections = [section for key in ("doses", "observe") if isinstance(section := model.get(key), dict)]
     entries = [entry for section in sections for entry in section.values() if isinstance(entry, dict)]
-    needed = {str(entry.get(key)) for entry in entries for key in ("amount", "sd")}
+    amounts, sds = ({str(entry.get(key)) for entry in entries} for key in ("amount", "sd"))
     for column in (column for column in table.columns if column.name in named - taken):
         keys = _keys(column)
         constant = all(len({*keys[rows][keys[rows] == keys[rows]].tolist()}) == 1 for rows in groups)
-        if column.name in needed or (constant and (column.values is not None or column.name not in (own or ()))):
-            found[column.name] = numbers(column, table.source)
+        if column.name in amounts | sds or (constant and (column.values is not None or column.name not in (own or ()))):
+            lenient = column.name in sds and column.values is not None  # PEtab names an sd in rows where it is unknown
+            found[column.name] = numbers(replace(column, fault="") if lenient else column, table.source)
     return found
 
 

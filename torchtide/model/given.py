@@ -83,7 +83,9 @@ def _curve(call: Node, seen: Mapping[str, Tensor], guess: Callable[[str], float]
     values |= {name: guess(name) for name in tree.constants(call)}
     if any(map(tree.unknowns, call.args)):
         raise InputError(f"In the model, an argument of {call.name} holds another unknown function.")
-    return Curve.over(torch.stack([*map(Evaluator(values, rows, {}).column, call.args)], 1).nan_to_num(0, 0, 0))
+    return Curve.over(
+        torch.stack([*map(Evaluator(values, rows, {}).column, call.args)], 1).nan_to_num(0, 0, 0), by_ratios=True
+    )
 
 
 def given_model(file: ModelFile, data: Dataset, functions: Mapping[str, Curve] | None = None) -> Model:

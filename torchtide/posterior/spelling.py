@@ -4,6 +4,8 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+from torchtide.model.model import NO_STATE
+
 
 def _known(value: float | None) -> bool:
     """A stored run has null for what was not finite."""
@@ -54,7 +56,11 @@ def right_side(weights: Mapping[str, float]) -> str:
 def equation_text(alternative: Mapping[str, Any]) -> str:
     spreads = {f"spread of {name}": value for name, value in alternative.get("spreads", {}).items()}
     values = alternative["delays"] | spreads | alternative["constants"]
-    parts = [f"d{state}/dt = {right_side(weights)}" for state, weights in alternative["equations"].items()]
+    parts = [
+        f"d{state}/dt = {right_side(weights)}"
+        for state, weights in alternative["equations"].items()
+        if state != NO_STATE
+    ]
     return ", ".join([*parts, *(f"{name} = {value:.4g}" for name, value in values.items() if ", wave" not in name)])
 
 
@@ -62,6 +68,7 @@ def equation_lines(result: Mapping[str, Any]) -> list[str]:
     return [
         f"d{state}/dt = " + right_side({row["term"]: row["mean"] for row in rows if row["selected"]})
         for state, rows in result["equations"].items()
+        if state != NO_STATE
     ]
 
 

@@ -106,8 +106,10 @@ def train(network: Standardised, points: Tensor, values: Tensor, anew: bool) -> 
 def linearised(network: Standardised, points: Tensor) -> Curve:
     """Its shapes are the principal ones under weights that are all equally uncertain, and the function itself."""
     many, centre, weights = points.shape[1] > 1, points.mean(0), _Weights.of(network)
-    curve = Curve.over(torch.cat([points, centre + _MARGIN * (points - centre)]), knots=_KNOTS[many])
-    knots, vector = curve.knots @ curve.whitening.inverse() + curve.centre, weights.vector()
+    beyond = centre + _MARGIN * (points - centre)
+    beyond = beyond.where((beyond > 0) | (points.amin(0) < 0), points)
+    curve = Curve.over(torch.cat([points, beyond]), knots=_KNOTS[many], by_ratios=True)
+    knots, vector = curve.places, weights.vector()
     features = torch.cat([weights.slopes(vector, knots), weights.values(vector, knots)[:, None]], 1)
     shapes, sizes, _ = torch.linalg.svd(features - features.mean(0), full_matrices=False)
     kept = min(int((sizes > 1e-7 * sizes[0]).sum()), _SHAPES[many])

@@ -6,6 +6,7 @@ chosen by the evidence.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol, runtime_checkable
 
 import torch
@@ -15,6 +16,7 @@ _KNOTS = (17, 48, 64, 80)  # for one, two, three and more arguments
 _LENGTH = 3.0  # of the kernel, in sds of the arguments; the scale of the prior sets how much finer detail shows
 _LEAST_VARIANCE = 0.02  # of standardised arguments in any direction: thinner ones are mostly the error of the path
 _LEVEL = 3.0  # the least sd of a curve's mean, in sds of its variation
+_SKEW = 0.5  # less is no reason to change the scale
 _ROOT_5 = 5**0.5
 
 
@@ -36,6 +38,14 @@ def _matern(distance: Tensor) -> Tensor:
     return (distance * (distance / 3 + 1) + 1) * (-distance).exp()
 
 
+def _warped(points: Tensor, knee: Tensor) -> Tensor:
+    return torch.where(knee > 0, (points / knee.where(knee > 0, 1.0)).asinh(), points)
+
+
+def _skewness(points: Tensor) -> Tensor:
+    return (((points - points.mean(0)) / points.std(0)) ** 3).mean(0).nan_to_num(0)
+
+
 def _spread_out(points: Tensor, count: int) -> Tensor:
     """Each next one is the point furthest from those before."""
     chosen, gaps = [points[points.norm(dim=1).argmax(0, True)]], torch.full_like(points[:, 0], torch.inf)
@@ -53,14 +63,19 @@ class Curve:
     whitening: Tensor  # (arguments, arguments)
     knots: Tensor  # (knots, arguments), whitened
     basis: Tensor  # (knots + 1, size): from coefficients to the weights of the kernels, and of a constant
+    knee: Tensor  # (arguments,): beyond it an argument counts by its logarithm; zero where it never does
 
     @staticmethod
-    def over(points: Tensor, bend_only: bool = False, knots: int = 0) -> "Curve":
+    def over(points: Tensor, bend_only: bool = False, knots: int = 0, by_ratios: bool = False) -> "Curve":
         """For arguments like `points`, (points, arguments).
 
         A curve that is `bend_only` has neither a mean nor a slope over the points. Its largest shapes come first.
+        With `by_ratios`, a positive argument that is skewed gets as much detail in each decade.
         """
         points = points[:: 1 + len(points) // 2000]
+        knee = points.quantile(0.1, 0).maximum(points.mean(0) / 30)
+        skewed = (_skewness(points) > _skewness(_warped(points, knee)).abs().clamp_min(_SKEW)) & (points.amin(0) >= 0)
+        points = _warped(points, knee := knee * (skewed & by_ratios))
         centre, sd = points.mean(0), points.std(0).maximum(1e-6 * points.abs().mean(0)).clamp_min(1e-100)
         standard = (points - centre) / sd
         variances, axes = torch.linalg.eigh(standard.T @ standard / len(points))
@@ -78,15 +93,28 @@ class Curve:
             features = torch.nn.functional.pad(_matern(torch.cdist(white, at)), (0, 1), value=1.0) @ basis
             basis = basis @ torch.linalg.eigh(features.T @ features).eigenvectors.flip(1)
         with torch.inference_mode(False):  # they enter autograd
-            return Curve(*(part.clone() for part in (centre, whitening, at, basis)))
+            return Curve(*(part.clone() for part in (centre, whitening, at, basis, knee)))
 
     @property
     def size(self) -> int:
         return self.basis.shape[1]
 
+    @cached_property
+    def _is_warped(self) -> bool:
+        return bool(self.knee.any())
+
+    @property
+    def places(self) -> Tensor:
+        """(knots, arguments): the arguments at the knots."""
+        warped = self.knots @ self.whitening.inverse() + self.centre
+        return torch.where(self.knee > 0, self.knee * warped.sinh(), warped)
+
     def _distances(self, args: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
         """The whitened arguments (..., arguments), and their distances from the knots."""
-        white = (torch.stack(list(args), -1) - self.centre.to(args[0])) @ self.whitening.to(args[0])
+        points = torch.stack(list(args), -1)
+        white = (
+            (_warped(points, self.knee.to(points)) if self._is_warped else points) - self.centre.to(args[0])
+        ) @ self.whitening.to(args[0])
         knots = self.knots.to(white)
         if len(args) == 1:
             return white, (white - knots[:, 0]).abs()
@@ -100,7 +128,12 @@ class Curve:
     def slopes(self, coefficients: Tensor, args: Sequence[Tensor]) -> Tensor:
         white, distance = self._distances(args)
         pulls = (distance + 1) * (-distance).exp() * (coefficients @ self.basis[:-1].T / 3)
-        return (pulls @ self.knots - pulls.sum(-1, True) * white) @ self.whitening.T
+        slopes = (pulls @ self.knots - pulls.sum(-1, True) * white) @ self.whitening.T
+        return (
+            slopes / torch.stack(list(args), -1).hypot(self.knee).where(self.knee > 0, 1.0)
+            if self._is_warped
+            else slopes
+        )
 
     def columns(self, coefficients: Tensor, args: Sequence[Tensor]) -> Tensor:
         return _matern(self._distances(args)[1]) @ self.basis[:-1] + self.basis[-1]

@@ -12,8 +12,11 @@ from torchtide.engine.outcome import Monitor
 from torchtide.engine.rollouts.records import Mode, Records, log_normal
 from torchtide.model.model import BETWEEN
 from torchtide.sampler import random
+from torchtide.sampler.diagnostics import diagnose
 
-_CHAINS, _SWEEPS, _BURN_IN = 40, 50, 20
+_CHAINS, _SWEEPS, _MOST_SWEEPS, _THINNING = 32, 60, 240, 2
+_SPREADING = 4  # sweeps in which the records leave their modes, before their scatter and noise are drawn
+_MIXED = 1.2  # a split R-hat; many short chains need no less
 _CHEAP_MOVES = 8  # in each sweep, of what needs no rollout
 
 
@@ -140,18 +143,30 @@ def _started(rng: Generator, records: Records, mode: Mode) -> _Chains:
     return _Chains(rng, records, mode, shared, own, hyper, scales, means)
 
 
-def sample(rng: Generator, records: Records, mode: Mode, monitor: Monitor) -> tuple[dict[str, Tensor], Tensor]:
-    """Each constant as (sweeps, chains), and the noise scales as (sweeps, chains, columns)."""
-    chains, kept = _started(rng, records, mode), list[tuple[dict[str, Tensor], Tensor]]()
-    for sweep in range(_SWEEPS):
-        chains.move_own(sweep % 4 == 3)
+def sample(
+    rng: Generator, records: Records, mode: Mode, monitor: Monitor
+) -> tuple[dict[str, Tensor], Tensor, dict[str, float]]:
+    """Draws of each constant, of the noise scales (draws, columns), and how well the chains have mixed."""
+    chains, model, kept = _started(rng, records, mode), records.target.model, list[tuple[dict[str, Tensor], Tensor]]()
+    watched = [name for name in model.unknowns if "[" not in name] or model.unknowns
+    for sweep in range(1, _MOST_SWEEPS + 1):
+        chains.move_own(sweep % 4 == 0)
         if records.shared_names:
             chains.move_shared()
-        if records.scattered and sweep > 3:  # before that, the records have not yet spread out from their modes
-            chains.move_population_with_own()
-            chains.move_population()
-        if sweep > 3:
+        if sweep > _SPREADING:
+            if records.scattered:
+                chains.move_population_with_own()
+                chains.move_population()
             chains.draw_noise()
-        monitor.fitted(mode.log_mass, [], len(records.target.model.unknowns))
-        kept += [(chains.constants(), chains.scales)] * (sweep >= _BURN_IN)
-    return {name: torch.stack([own[name] for own, _ in kept]) for name in kept[0][0]}, torch.stack([s for _, s in kept])
+        monitor.fitted(mode.log_mass, [], len(model.unknowns))
+        kept += [(chains.constants(), chains.scales)] * (sweep % _THINNING == 0)
+        if sweep % _SWEEPS == 0:
+            later = kept[len(kept) // 3 :]
+            mixing = diagnose(torch.stack([torch.stack([own[name] for name in watched], 1) for own, _ in later]))
+            if mixing["rhat"] < _MIXED:
+                break
+    return (
+        {name: torch.cat([own[name] for own, _ in later]) for name in later[0][0]},
+        torch.cat([s for _, s in later]),
+        mixing,
+    )

@@ -78,13 +78,13 @@ def _step(here: Modes, damping: Tensor) -> tuple[Tensor, Tensor]:
     return step, ((here.gradient - (here.precision @ step[..., None])[..., 0] / 2) * step).sum(1)
 
 
-def climb(target: Target, starts: Tensor, monitor: Monitor, reach: float = _HOPELESS) -> Modes:
+def climb(target: Target, starts: Tensor, monitor: Monitor, reach: float = _HOPELESS, steps: int = _MAX_STEPS) -> Modes:
     """The distinct modes that the starts lead to, by falling mass. Those more than `reach` nats behind are left out."""
     here = _evaluate(target, starts)
     damping, running = 1e-2 * here.gradient.norm(dim=1), here.log_posterior.isfinite()
     aside, astray = starts.clone(), torch.zeros_like(running)
-    for number in range(1, _MAX_STEPS + 1):
-        steps, promise = _step(here, damping)
+    for number in range(1, steps + 1):
+        moves, promise = _step(here, damping)
         outlook = here.log_posterior + 4 * promise
         running &= (promise > _SETTLED) & ~here.repeats(_SAME_START)
         if number > _THINNING:
@@ -94,13 +94,13 @@ def climb(target: Target, starts: Tensor, monitor: Monitor, reach: float = _HOPE
         if not len(rows := running.nonzero()[:, 0]):
             break
         # In a curved valley a long step lands on the side. One more step from there, and it may be a good one.
-        places = torch.where(astray[:, None], aside, here.standard + steps)
+        places = torch.where(astray[:, None], aside, here.standard + moves)
         trial = _evaluate(target, places[rows].clamp(-EDGE + 1, EDGE - 1))
         share = ((trial.log_posterior - here.log_posterior[rows]) / promise[rows]).nan_to_num(-1)
         again = (share <= 0) & ~astray[rows] & trial.log_posterior.isfinite() & (number > _THINNING // 2)
         aside[rows], astray[rows] = trial.standard + _step(trial, damping[rows])[0], again
         # After a failure, enough damping to halve the step.
-        halving = (here.gradient * steps).sum(1)[rows] / steps[rows].square().sum(1)
+        halving = (here.gradient * moves).sum(1)[rows] / moves[rows].square().sum(1)
         raised = torch.where(astray[rows], damping[rows], 2 * damping[rows] + halving)
         damping[rows] = torch.where(share > 0.25, damping[rows] / 5, raised)
         for name, part in vars(here).items():

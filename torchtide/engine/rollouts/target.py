@@ -85,7 +85,7 @@ class Target:
         for number in range(len(self.data.records)):
             by_start[self.start(number)].append(number)
         for numbers in (own[k : k + _TOGETHER] for own in by_start.values() for k in range(0, len(own), _TOGETHER)):
-            times = [self.data.records[k].times for k in numbers]
+            times = [self.data.records[k].times.contiguous() for k in numbers]
             # Rows that share a time are sums over the same interval.
             since = [own[(torch.searchsorted(own, own) - 1).clamp_min(0)] for own in times]
             pairs, rows = torch.stack([torch.cat(times), torch.cat(since)], 1).unique(dim=0, return_inverse=True)

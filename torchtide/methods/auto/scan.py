@@ -81,7 +81,9 @@ class Scan:
         precision = (products[..., :-1] + products[..., :-1].mT) / 2
         diagonal = precision.diagonal(dim1=1, dim2=2)
         diagonal += 1e-7 * diagonal.amax(1, True) + 1e-300  # gaps in the data leave directions that nothing sees
-        lower = torch.linalg.cholesky_ex(precision).L.nan_to_num(0, 0, 0)
+        lower, failed = torch.linalg.cholesky_ex(precision)
+        identity = torch.eye(lower.shape[-1], dtype=lower.dtype, device=lower.device)
+        lower = lower.where(failed[..., None, None] == 0, identity)  # where rounding spoils it, the prior stands
         self.root = lower.mT
         self.pull = torch.linalg.solve_triangular(lower, products[..., -1:], upper=False)[..., 0].nan_to_num(0, 0, 0)
 

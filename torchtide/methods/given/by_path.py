@@ -28,6 +28,7 @@ from torchtide.terms import tree
 from torchtide.terms.tree import Node
 
 _SCALES = {"": "auto", "normal": "linear", "student": "linear", "lognormal": "log"}
+_ROUGH_STEPS = 14  # with an unknown function; the path engine finds its details far faster
 _PULLED_NODES, _STARTS = 500, 8
 
 
@@ -109,7 +110,8 @@ def posterior(rng: Generator, target: Target, count: int, monitor: Monitor) -> F
     parts, laws = stretches.Stretches(data, math.inf), [reading.law for reading in model.readings]
     smoothed = prepare.smooth_states(data, data.records, [_SCALES.get(law, "counts") for law in laws], counts=True)
     pulled = _pulled(target, smoothed.problem)
-    modes = climb(pulled, prior_starts(rng, pulled), monitor, math.inf)
+    starts = prior_starts(rng, pulled)
+    modes = climb(pulled, starts, monitor, math.inf, *[_ROUGH_STEPS] * bool(model.amplitudes))
     if not len(modes.standard):
         return None
     pairing, problem, points = _starts(pulled, model, smoothed.problem, _varied(pulled, modes.standard))

@@ -13,7 +13,6 @@ from torchtide.engine.rollouts.target import Target
 from torchtide.methods.given import by_rollouts
 from torchtide.methods.given.fitted import Fitted
 from torchtide.model.model import BETWEEN, Model, record_name
-from torchtide.sampler.diagnostics import diagnose
 
 _FEW_OWN = 8  # unknowns of all records together, which importance sampling takes with the rest
 _POOLED, _POOLED_STARTS = 8, 16  # records that give the first guess, and its starts
@@ -82,10 +81,7 @@ def posterior(rng: Generator, target: Target, count: int, monitor: Monitor) -> F
         mode = records.climb(rng, whole := finer, mode.shared, mode.own, monitor, 16)
     by_rollouts.check_finite(mode.log_mass > -1e20)
     monitor.stage("sampling")
-    chains, scales = metropolis.sample(rng, whole, mode, monitor)
-    model, constants, scales = target.model, {name: own.flatten() for name, own in chains.items()}, scales.flatten(0, 1)
-    watched = [name for name in model.unknowns if "[" not in name] or model.unknowns
-    diagnostics = diagnose(torch.stack([chains[name] for name in watched], 2))
+    model, (constants, scales, diagnostics) = target.model, metropolis.sample(rng, whole, mode, monitor)
     diagnostics["log_marginal"] = _log_marginal(whole, mode, constants, scales)
     rows = torch.randperm(len(scales), generator=rng, device=scales.device)[:count]
     rows = rows[torch.arange(count, device=rows.device) % len(rows)]
