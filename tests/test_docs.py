@@ -40,9 +40,14 @@ def run_line(line, run_cli):
     return printed
 
 
-def wording(text):
-    """Without the numbers, whose last digits may differ between machines."""
-    return " ".join(re.sub(r"-?\d[\d.]*(e[-+]\d+)?", "0", text).split())
+NUMBER = r"-?\d+(?:\.\d+)?(?:e[-+]\d+)?"
+
+
+def is_printed(line, printed):
+    """Word for word, and each number to within 5%: draws differ between machines."""
+    words = (r"\s+".join(map(re.escape, re.split(r"\s+", part))) for part in re.split(NUMBER, line.strip()))
+    shown = pytest.approx([*map(float, re.findall(NUMBER, line))], rel=0.05)
+    return any([*map(float, found.groups())] == shown for found in re.finditer(f"({NUMBER})".join(words), printed))
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
@@ -59,7 +64,7 @@ def test_the_examples_of_a_page_run(page, run_cli, tmp_path):
         elif language == "yaml":  # its first line is a comment with the name of its file
             (tmp_path / code.split()[1]).write_text(code)
         elif language == "text":
-            assert [line for line in code.splitlines() if wording(line) not in wording(printed)] == []
+            assert [line for line in code.splitlines() if not is_printed(line, printed)] == [], printed
         else:
             printed = "".join(run_line(line, run_cli) for line in code.splitlines())
 
@@ -73,7 +78,7 @@ def test_what_a_page_links_to_exists(page):
 
 SMALLEST = {
     "train": ("--system sprott --steps 1", "mean squared residual"),
-    "neural_residual": ("--steps 2", "equation and network"),
+    "neural_feedback": ("--steps 2", "Trained further"),
     "neural_surrogate": ("--steps 2", "posterior rollouts"),
     "bench_recovery": ("--systems mackey-glass --noise 0.1 --seeds 1", "1/1"),
     "bench_records": ("--cases dead-time --seeds 1", "1/1"),

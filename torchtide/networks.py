@@ -44,7 +44,9 @@ def _trained(run: Run, networks: Mapping[str, Standardised], anew: bool) -> dict
     for name, call in curves.calls(run, False).items():
         if name in networks and (drawn := run.coefficients(slice(None))[name]).any():
             points = curves.arguments(run, call).clone()
-            network.train(networks[name], points, run.function(name).value(drawn[drawn.any(1)].mean(0), points.T), anew)
+            network.train(
+                networks[name], points, run.function(name).value(drawn[drawn.any(1)].mean(0), points.unbind(1)), anew
+            )
             found[name] = network.linearised(networks[name], points)
     return found
 

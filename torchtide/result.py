@@ -196,7 +196,7 @@ class Posterior:
 def load(
     folder: str | Path, *, device: Any = "cpu", functions: Mapping[str, Callable[..., Tensor]] | None = None
 ) -> Posterior:
-    """Open a run folder. `functions` supplies custom terms by name, which forecasts need, and the modules that were trained."""
+    """Open a run folder. `functions` names the custom terms, which forecasts need, and trained modules."""
     return Posterior(store.load(Path(folder), choose_device(str(device)), functions or {}))
 
 

@@ -48,6 +48,7 @@ class System:
         return path[-len(times) :].clone()
 
     @cached_property
+    @torch.inference_mode(False)
     def _clean_states(self) -> Tensor:
         return self.solve(self.times() + self.warm_up)
 

@@ -63,7 +63,7 @@ def record(name: str, seed: int) -> tuple[Tensor, float, Tensor]:
     clean = torchtide.ddeint(lambda t, x, past: case.rate(case.function, x, past[0]), start, TIMES, [delay], step=0.1)
     late = interpolate(TIMES, clean[:, 0], TIMES - delay)
     points = torch.stack([clean[:, 0], late], 1) if name == "two arguments" else late[:, None]
-    return add_noise(clean[:, :1], 0.1, seed), delay, points[TIMES > 2 * delay]
+    return add_noise(clean[:, :1], 0.1, seed), delay, points[2 * delay < TIMES]
 
 
 def network(arguments: int, seed: int) -> nn.Module:
@@ -98,9 +98,9 @@ def adam_trial(seed: int, steps: int) -> tuple[float, float, float, float]:
     def train() -> None:
         for _ in range(steps):
             rows = torch.randint(45, 770, (32,), generator=rng) + torch.arange(-45, 26)[:, None]
-            tau, decay = logs.exp()
+            tau = logs[0].exp()
             path = torchtide.ddeint(
-                lambda t, x, past, decay=decay: net(past[0]) - decay * x,
+                lambda t, x, past: net(past[0]) - logs[1].exp() * x,
                 (TIMES[:46] - TIMES[45], samples[rows[:46]]), TIMES[:26], [tau.clamp(*DELAYS)], step=0.2,
             )  # fmt: skip
             optimizer.zero_grad()

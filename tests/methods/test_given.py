@@ -152,7 +152,7 @@ def test_a_comparison_prefers_the_true_model_and_refuses_other_data(hutchinson):
     discovery = torchtide.fit(*record(31, 0), terms=["x", "x*x_tau", "x**2"])
     rows = torchtide.compare(hutchinson, torchtide.fit(*record(31, 0), model=logistic), discovery)
     assert rows[0]["log_marginal"] > rows[1]["log_marginal"] + 20 and "prefer" in str(rows)
-    assert rows[2]["log_marginal"] == pytest.approx(rows[0]["log_marginal"], abs=12)
+    assert 0 < rows[0]["log_marginal"] - rows[2]["log_marginal"] < 9  # a discovery pays for its search
     with pytest.raises(InputError, match="different data"):
         torchtide.compare(hutchinson, torchtide.fit(*record(31, 1), model=MODEL))
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import least_squares
 
 _INSIDE = 0.95  # of the points of the band
-# Simplest first. Each is a times a shape, from the argument, a scale K and an exponent n; some need a positive argument.
+# Simplest first. Each is a times a shape, from the argument, a scale K and an exponent n.
 _FORMULAS: dict[str, Callable[[Any, float, float], Any]] = {
     "{a}*{x}": lambda x, K, n: x,
     "{a}*sin({x}/{K})": lambda x, K, n: np.sin(x / K),

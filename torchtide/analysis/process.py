@@ -193,7 +193,7 @@ def process_models(run: Run) -> list[dict[str, Any]]:
             **({"time_constant": None} if channel.has_feedback else _dynamics(poles[:, int(integrates) :])),
             "dead_time": _dead_time(channel, run),
             "order": run.result["orders"],
-            "poles": [[0.0, 0.0]] * integrates + [[pole.real, pole.imag] for pole in poles[0, int(integrates) :].tolist()],
+            "poles": [[0.0, 0.0]] * integrates + [[p.real, p.imag] for p in poles[0, int(integrates) :].tolist()],
             "zeros": _zeros(channel),
             "apparent": _apparent(channel, horizon(channel, run)) if simple else None,
         })  # fmt: skip

@@ -158,7 +158,7 @@ def _annotations(
 
 def assemble(tables: Sequence[Table], settings: Settings, device: torch.device) -> Dataset:
     notes: list[str] = []
-    records, chosen, time_label = [], list[Column](), "t"
+    records, chosen, time_label = list[Record](), list[Column](), "t"
     known: Clock | None = None
     annotations, record_labels = list[str](), list[str]()
     for table in tables:

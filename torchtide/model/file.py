@@ -282,7 +282,7 @@ def parse_model(content: Mapping[str, Any], columns: Collection[str]) -> ModelFi
         {state: names.read(f"equations.{state}", text) for state, text in equations.items()} | nothing,
         priors,
         lags,
-        history | nothing,
+        {**history, **nothing},
         {column: _reading(column, observed, names, lags, equations) for column in observed},
         _listed(content, "per_record"),
         _listed(content, "population"),

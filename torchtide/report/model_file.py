@@ -6,6 +6,7 @@ from typing import Any
 import yaml
 
 from torchtide.model.file import FREE
+from torchtide.model.model import bend_of
 from torchtide.posterior.run import Run
 from torchtide.terms import tree
 from torchtide.terms.tree import ONE, Node
@@ -23,15 +24,25 @@ def _discovered(run: Run) -> dict[str, Any]:
     library, result, parameters = run.library, run.result, dict[str, Any]()
     taken = {*library.states, *run.data.labels, *library.constant_names}
     fresh = (name for k in itertools.count(1) if (name := f"w{k}") not in taken)
+    calls = dict[str, str]()
+
+    def plain(node: Node) -> Node:
+        """A model file names each unknown function by itself."""
+        name = calls.setdefault(node.name, f"f_{len(calls) + 1}") if node.op == "unknown" else node.name
+        return node._replace(name=name, args=tuple(map(plain, node.args)))
+
     rates, timed = dict.fromkeys(result["equations"], ""), set[str]()
     for (state, term), row in run.selected().items():
-        node, size = library.terms[term], abs(row["mean"])
+        node, size = plain(library.terms[term]), abs(row["mean"])
         if row["sd"] or size != 1:
             parameters[name := next(fresh)] = _ends(size / _WEIGHT_RANGE, size * _WEIGHT_RANGE)
             node = Node("constant", name=name) if node == ONE else Node("*", (Node("constant", name=name), node))
         rates[library.states[state]] += f" {'-' if row['mean'] < 0 else '+'} {tree.spell(node)}"
         timed |= set(library.constants[term]) if (tree.TIME, 0) in library.variables[term] else set()
     for name, row in result["constants"].items():
+        if name in (own.name for own in library.direct):  # it has either sign
+            parameters[name] = {"normal": _ends(row["mean"], 3 * abs(row["mean"]))}
+            continue
         factor = 1 + _PERIOD_RANGE * row["sd"] / row["mean"] if name in timed else _CONSTANT_RANGE
         parameters[name] = _ends(row["mean"] / factor, row["mean"] * factor, 10 if name in timed else 3)
     content = {
@@ -53,7 +64,13 @@ def _discovered(run: Run) -> dict[str, Any]:
         content["history"] = dict.fromkeys(free, FREE)
     # A log scale with an offset takes zeros, which the lognormal law does not.
     laws = zip(result["noise_law"].items(), run.path.offset.tolist(), strict=False)
-    return content | {"observe": {column: {} if offset else {"noise": law} for (column, law), offset in laws}}
+    observe = {column: {} if offset else {"noise": law} for (column, law), offset in laws}
+    for column, own in observe.items():
+        direct = (d for d in library.direct if d.column == column and d.name in parameters)
+        parts = [tree.spell(plain(bend_of(column)))] if bend_of(column).name in result["curves"] else []
+        if parts := parts + [f"{d.name}*{d.input}" for d in direct]:
+            own["mean"] = " + ".join([column, *parts])
+    return content | {"observe": observe} | ({"functions": dict.fromkeys(calls.values(), "curve")} if calls else {})
 
 
 class _Dumper(yaml.SafeDumper):

@@ -83,7 +83,7 @@ class _Solver:
         """And each member's error, in tolerances."""
         times = self.equation.inside(self.now[:, None].addcmul(width[:, None], self.places), self.inward)
         told, own, x = self.equation.clock(times, self.inward), width.to(self.x.dtype), self.x
-        overlaps, before, change = bool((width > self.equation.shortest * (1 + 1e-9)).any()), None, 0.0
+        overlaps, before, change = bool((width > self.equation.shortest * (1 + 1e-9)).any()), None, x.new_zeros(())
         powers = (
             pad(torch.stack([x, self.rate * own[:, None] * (not self.implicit)], 1), (0, 0, 0, 3)) if overlaps else x
         )

@@ -78,7 +78,7 @@ class Radau:
         differentiable = rates[0].requires_grad or width.requires_grad
         with torch.no_grad():
             self.size = self.size or self._block_size(stages, first, start)
-            jacobians, before = [self._jacobian(stages, first + 2, start, rates[2])] * 3, torch.inf
+            jacobians, before = [self._jacobian(stages, first + 2, start, rates[2])] * 3, start.new_full((), torch.inf)
             factor = self._factor(jacobians, width)
             for _ in range(_MAX_ITERATIONS):
                 rises = rises + (change := self._newton(factor, rises, rates, width))

@@ -37,8 +37,8 @@ def squared_errors(fit: Fit) -> Tensor:
 def bagged(rng: Generator, problem: Problem, errors: Tensor, log_weights: Tensor) -> Tensor:
     """The log probabilities of rival fits, best first, averaged over the random weights of the blocks.
 
-    `errors` is (fits, nodes): see `squared_errors`. Even a true model's lead scatters, with a variance of twice itself. The evidence knows that much, so only the
-    scatter beyond it is used.
+    `errors` is (fits, nodes): see `squared_errors`. Even a true model's lead scatters, with a variance of twice itself.
+    The evidence knows that much, so only the scatter beyond it is used.
     """
     costs = by_block(problem, errors.T).T / 2
     costs, behind = costs - costs[0], (log_weights[0] - log_weights).abs()

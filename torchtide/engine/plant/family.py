@@ -6,6 +6,7 @@ are the derivatives of the impulse response at its start. With no zeros, all but
 
 import math
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Generator, Tensor
@@ -145,7 +146,7 @@ class PlantFamily:
     @cached_property
     def _paths(self) -> tuple[Tensor, Tensor]:
         """(members, nodes, states) in the user's units, and (members, nodes, outputs): what the sensors show."""
-        (standard, linear, log_noise), experiment, states, shown = self._sample, self.experiment, {}, []
+        (standard, linear, _), experiment, states, shown = self._sample, self.experiment, dict[Any, Tensor](), []
         nodes = [self.grid.times(record) for record in range(len(self.grid.counts))]
         for output, chain in enumerate(self.chains):
             centre, spread = experiment.centre[output], experiment.spread[output]
@@ -202,7 +203,7 @@ class PlantFamily:
     @property
     def unexplained(self) -> dict[str, float]:
         """Here the share of each output's variance that is left to the disturbance."""
-        wander = (
+        wander: Any = (
             (self._paths[0][0, :, len(self.states) - len(self.baselines) :].std(0) / self.experiment.spread) ** 2
             if self.baselines
             else []
@@ -246,15 +247,15 @@ class PlantFamily:
             sd = rate * ratio * noise / ar_variance(first, second).sqrt()
             forcing[:, own] = torch.stack([sd, first, second, *(rate * tail[:, k, own] for k in (1, 0))], -1)
         constants = standard.new_full((count, len(names)), torch.nan)
-        for own in library.direct:
-            constants[:, names.index(own.name)] = self.direct[own][rows] if own in self.direct else 0
+        for direct in library.direct:
+            constants[:, names.index(direct.name)] = self.direct[direct][rows] if direct in self.direct else 0
         parts, found = self.plant.split(standard), {}
         for index, (k, valve) in enumerate(self.plant.valves.items()):
             found[self.valves[k].name] = valve.coefficients(parts["valves"][:, index])
-        for state, bend, own in zip(self.data.states, self.plant.bends, parts["bends"].unbind(1), strict=False):
-            found[bend_of(state).name] = bend.coefficients(own)
+        for state, bend, shape in zip(self.data.states, self.plant.bends, parts["bends"].unbind(1), strict=False):
+            found[bend_of(state).name] = bend.coefficients(shape)
         coefficients = [found.get(name, standard.new_zeros(count, size)) for name, size in library.unknowns.items()]
         return Draws(
-            weights, delays, constants, noise, tail, forcing[..., 0], forcing[..., 1:3], forcing[..., 3:], torch.zeros_like(delays),
-            torch.cat([standard[:, :0], *coefficients], 1),
+            weights, delays, constants, noise, tail, forcing[..., 0], forcing[..., 1:3], forcing[..., 3:],
+            torch.zeros_like(delays), torch.cat([standard[:, :0], *coefficients], 1),
         )  # fmt: skip

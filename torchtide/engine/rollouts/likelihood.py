@@ -121,7 +121,7 @@ class Likelihood:
 
     def score(self, means: Tensor) -> Scored:
         """Each member under the law that suits it best."""
-        totals, scales = [], []
+        totals, scales = list[Tensor](), list[Tensor]()
         for law, log_odds in zip(self.laws, self.log_odds, strict=True):
             (scale, information), (low, high) = self.best_scale(law, means), self.bounds(law)
             volume = ((2 * math.pi / information).sqrt() / (high - low)).nan_to_num(1, 1).clamp_max(1).log()

@@ -135,9 +135,9 @@ class _Chains:
 def _started(rng: Generator, records: Records, mode: Mode) -> _Chains:
     model, hyper = records.target.model, mode.own.new_zeros(_CHAINS, 2, len(records.scattered))
     for k, (name, place) in enumerate(zip(model.population, records.scattered, strict=True)):
-        own = model.priors[f"{name}[1]"]
-        hyper[:, 0, k] = model.priors[name].standard(own.at(float(mode.centre[0, 0, place])))
-        hyper[:, 1, k] = model.priors[BETWEEN + name].standard(own.width * float(mode.scatter[0, 0, place]))
+        scale = model.priors[f"{name}[1]"]
+        hyper[:, 0, k] = model.priors[name].standard(scale.at(float(mode.centre[0, 0, place])))
+        hyper[:, 1, k] = model.priors[BETWEEN + name].standard(scale.width * float(mode.scatter[0, 0, place]))
     means = [mean.expand(_CHAINS, -1) for mean in records.means(mode.shared, mode.own)]
     shared, own, scales = (part.expand(_CHAINS, *part.shape[1:]) for part in (mode.shared, mode.own, mode.scales))
     return _Chains(rng, records, mode, shared, own, hyper, scales, means)

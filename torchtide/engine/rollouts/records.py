@@ -81,7 +81,7 @@ def log_normal(own: Tensor, centre: Tensor, scatter: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class Mode:
-    """A point, and the Gaussian that its linearised model gives: in the shared unknowns, and each record's given those."""
+    """A point, and the Gaussians of its linearised model: of the shared unknowns, and of each record's given those."""
 
     shared: Tensor  # (1, shared)
     own: Tensor  # (1, records, own)

@@ -89,7 +89,7 @@ class Target:
             # Rows that share a time are sums over the same interval.
             since = [own[(torch.searchsorted(own, own) - 1).clamp_min(0)] for own in times]
             pairs, rows = torch.stack([torch.cat(times), torch.cat(since)], 1).unique(dim=0, return_inverse=True)
-            groups.append((numbers, *pairs.T.contiguous(), list(rows.split([*map(len, times)]))))
+            groups.append((numbers, pairs[:, 0].contiguous(), pairs[:, 1], list(rows.split([*map(len, times)]))))
         return groups
 
     @cached_property

@@ -142,10 +142,8 @@ def delay_profile(search: Search) -> dict[str, list[float]]:
     """At each candidate delay, the best evidence against the empty equation: of a fit there, else from the survey."""
     if search.profile is None or not search.profile[1].isfinite().any():
         return {"delays": [], "log_evidence": []}
-    (delays, scores), fits = (
-        search.profile,
-        sorted((f for f in [*search.pool.fits, *search.plants] if f.lengths), key=lambda f: -f.log_evidence),
-    )
+    every: list[Fit | PlantFit] = [*search.pool.fits, *search.plants]
+    (delays, scores), fits = search.profile, sorted((f for f in every if f.lengths), key=lambda f: -f.log_evidence)
     best = fits[0].log_evidence if fits else search.pool.bar - NEGLIGIBLE
     values = (scores - scores.max()).clamp_min(-1e9) + best
     exact = torch.full_like(values, -math.inf)

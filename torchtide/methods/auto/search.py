@@ -1,4 +1,4 @@
-"""One search by moves. A move takes a fit and gives starts for its neighbours; the search ends when none is in reach."""
+"""One search by moves. A move gives starts for the neighbours of a fit; the search ends when none is in reach."""
 
 import math
 from collections.abc import Callable, Hashable, Iterator, Sequence

@@ -107,7 +107,7 @@ class Plants:
         return [*found] if len(form.dead_times) <= self.slots else []
 
     def first(self) -> Iterator[Guess]:
-        pace, (outputs, inputs) = self.experiment.pace, map(len, (self.bends, self.experiment.inputs))
+        pace, outputs, inputs = self.experiment.pace, len(self.bends), len(self.experiment.inputs)
         for speed, free in itertools.product((0.1, 0.3, 1.0), {False, not self._starts_at_rest}):
             guess = Guess(Form(plant=True, free_start=free), [[-speed / pace]] * outputs, [0.0] * inputs)
             yield from [guess, *(own for k in range(inputs) if not free for own in self._across_the_range(guess, k))]
@@ -189,7 +189,8 @@ class Plants:
         guess = Guess(form, poles, plant.dead_times(standard)[0].tolist())
         switches = {"baseline": self.weighs("drift"), "free_start": not (self._starts_at_rest or form.integrator)}
         switches |= {"valve": self.weighs("curves") and bool(self.valves), "bend": self.weighs("curves")}
-        yield from (replace(guess, form=replace(form, **{n: not getattr(form, n)})) for n in switches if switches[n])
+        flips: list[dict[str, Any]] = [{name: not getattr(form, name)} for name in switches if switches[name]]
+        yield from (replace(guess, form=replace(form, **flip)) for flip in flips)
         yield from (replace(guess, form=replace(form, zeros=z)) for z in (form.zeros - 1, form.zeros + 1) if z >= 0)
         if form.order < MOST_POLES and self.weighs("second-order"):
             yield from self._more_poles(guess)

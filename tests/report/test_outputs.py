@@ -12,6 +12,7 @@ import torchtide
 from helpers import ROOT, record, selected, sparse_library
 from torchtide import InputError
 from torchtide.engine.outcome import Bell
+from torchtide.forecast.bands import write_csv
 from torchtide.posterior.summary import describe
 
 HOSTILE = '=cmd|<script>alert(1)</script> $\\frac$ "x"'
@@ -44,6 +45,20 @@ def test_a_stored_run_of_format_2_still_opens():
     assert float(posterior.predict([0.0, 60.0], [0.0, 0.0]).median[-1]) == pytest.approx(2, rel=0.1)
 
 
+def test_a_stored_run_of_format_3_still_opens():
+    posterior = torchtide.load(ROOT / "tests" / "stored" / "format3")
+    assert posterior.functions["f"]([1.0]).mean() == pytest.approx(1, abs=0.1)  # x' = 2 / (1 + x_tau**4) - x
+    assert float(posterior.predict([0.0, 1.0], 0.0).median[-1]) == pytest.approx(2 * 0.632, rel=0.15)
+
+
+def test_headings_stay_text_and_apart():
+    one = torch.ones(1)
+    assert write_csv({"=1+1": one, "a,b": one}, None) == '\'=1+1,"a,b"\n1,1\n'
+    band = torch.ones(1, 2)
+    head = torchtide.Forecast(("x", "x_measured"), one, *[band] * 6, 0, None, []).to_csv().splitlines()[0].split(",")
+    assert len(set(head)) == len(head) == 11
+
+
 def test_a_run_and_its_data_can_move_together(run_cli, tmp_path):
     run_cli("simulate", "sprott", "--out", "a/d.csv")
     assert run_cli("fit", "a/d.csv", "--terms", "sin(x_tau)", "--out", "a/run")[0] == 0
@@ -71,7 +86,7 @@ def test_a_figure_that_fails_does_not_cost_the_fit(exponential, tmp_path, monkey
 
 def test_result_json_is_strict_and_follows_the_interface(folder):
     result = json.loads((folder / "result.json").read_text(), parse_constant=pytest.fail)
-    assert result["format"] == 2 and {"states", "delays", "equations", "noise", "warnings"} <= result.keys()
+    assert result["format"] == 3 and {"states", "delays", "equations", "noise", "warnings"} <= result.keys()
     for row in result["equations"][result["states"][0]]:
         assert {"term", "pip", "selected", "mean", "sd", "lo", "hi"} <= row.keys() and sympy.sympify(
             row["term"]

@@ -1,0 +1,65 @@
+"""What a training script pays: a long backward pass with and without checkpoints, and a fit's reads to the host."""
+
+import argparse
+import resource
+from collections import Counter
+from typing import Any
+
+import torch
+from torch import nn
+from torch.overrides import TorchFunctionMode
+
+import torchtide
+from harness import in_parallel, noisy_record, print_head, print_machine, print_row, timed
+
+_READS = {"item", "tolist", "numpy", "__bool__", "__float__", "__int__", "__index__", "nonzero", "unique"}
+
+
+def backward_pass(steps: int, checkpoint: bool) -> tuple[list[float], float, float]:
+    """The gradient, the seconds, and the MB that it added to the process's peak."""
+    torch.manual_seed(0)
+    net, start = nn.Sequential(nn.Linear(4, 64), nn.Tanh(), nn.Linear(64, 4)).double(), torch.rand(16, 4).double()
+
+    def work() -> list[float]:
+        times = torch.linspace(0, steps / 100, 11)
+        path = torchtide.ddeint(
+            lambda t, x, past: net(past[0]) - x, start, times, [1.0], step=0.01, checkpoint=checkpoint
+        )
+        path.square().mean().backward()
+        return [
+            value for weight in net.parameters() if weight.grad is not None for value in weight.grad.flatten().tolist()
+        ]
+
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return *timed(work), (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1024
+
+
+class _Reads(TorchFunctionMode):
+    """Counts the calls that would make a GPU wait for the host. Indexing by a mask is not among them."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.counts = Counter[str]()
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        self.counts.update(_READS & {getattr(func, "__name__", "")})
+        return func(*args, **(kwargs or {}))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--steps", type=int, default=10_000)
+    steps = parser.parse_args().steps
+    print_machine()
+    print_head("checkpoint", "seconds", "MB added", "largest change of the gradient")
+    plain, saved = (next(in_parallel(backward_pass, [[(steps, flag)]], 1))[0] for flag in (False, True))
+    for flag, (gradient, seconds, added) in ((False, plain), (True, saved)):
+        print_row(flag, seconds, added, max(abs(a - b) for a, b in zip(gradient, plain[0], strict=True)))
+    times, states, _ = noisy_record("mackey-glass", 0.15, 0)
+    with _Reads() as reads:
+        torchtide.fit(times, states, progress=False)
+    print(f"\nA default fit of mackey-glass reads to the host {reads.counts.total()} times: {dict(reads.counts)}.")
+
+
+if __name__ == "__main__":
+    main()
