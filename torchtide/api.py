@@ -109,10 +109,10 @@ def fit_data(
 
         with one_thread(len(data.states) < _STATES_FOR_THREADS):
             run = finish(networks.fit_with(copies, fit_once))
-        for watcher in watchers:
-            with survives("The log of the fit"):
-                watcher.done(run.result)
         if settings.out:
             monitor.stage("writing the report")
             folder.write(run, settings.overwrite)
+    for watcher in watchers:
+        with survives("The log of the fit"):
+            watcher.done(run.result)
     return Posterior(run)

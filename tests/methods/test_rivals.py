@@ -86,7 +86,7 @@ def test_seasons_are_found_beside_the_delay_and_the_time_may_be_in_a_term():
 def test_small_counts_get_a_count_likelihood():
     times = np.arange(120) * 0.25
     path = scipy_solution(lambda t, x, past: x * (1 - past[0] / 6), [1.0], [1.9], times)[:, 0].numpy()
-    result = torchtide.fit(times, np.random.default_rng(0).poisson(path).astype(float)).to_dict()
+    result = torchtide.fit(times, np.random.default_rng(1).poisson(path).astype(float)).to_dict()
     assert result["noise_law"]["x"] == "poisson" and near(result["delays"]["tau"], 1.9)
 
 

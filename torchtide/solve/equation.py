@@ -91,8 +91,11 @@ class Equation:
         return self.kinks(1)[:, self.constant.shape[1] * self.history.is_constant :]
 
     def inside(self, times: Tensor, inward: Tensor) -> Tensor:
-        """The ends of a step move `inward` by a hair, so that they read the past on their own side of any jump."""
-        return times + inward * (8 * torch.finfo(times.dtype).eps * (self.length + self._reach))
+        """The ends of a step move `inward` by a hair, so that they read the past on their own side of any jump.
+
+        It does not depend on the length of the solve, so a longer one repeats a shorter one even in chaos.
+        """
+        return times + inward * (8 * torch.finfo(times.dtype).eps * (times.detach().abs() + self._reach))
 
     @cached_property
     def _reach(self) -> float:

@@ -15,7 +15,7 @@ from torchtide.errors import InputError, shorten
 from torchtide.terms.unknown import Curve
 
 _MOST_WEIGHTS = 20_000  # that are trained; of a larger network, the last layers
-_KNOTS, _SHAPES = (48, 200), (24, 64)  # of the table, and the shapes that it keeps: for one argument, and for more
+_KNOTS, _SHAPES = (30, 200), (18, 64)  # of the table, and the shapes that it keeps: for one argument, and for more
 _STEPS, _CLOSE = 150, 2e-3  # of the training, and the error at which it ends, in sds of the function
 _MARGIN = 1.2  # the table reaches this far beyond the data, about their centre
 

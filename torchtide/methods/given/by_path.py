@@ -111,7 +111,10 @@ def posterior(rng: Generator, target: Target, count: int, monitor: Monitor) -> F
     smoothed = prepare.smooth_states(data, data.records, [_SCALES.get(law, "counts") for law in laws], counts=True)
     pulled = _pulled(target, smoothed.problem)
     starts = prior_starts(rng, pulled)
-    modes = climb(pulled, starts, monitor, math.inf, *[_ROUGH_STEPS] * bool(model.amplitudes))
+    if model.amplitudes:  # the first half is spread over the range of the delay
+        modes = climb(pulled, starts[: len(starts) // 2], monitor, math.inf, _ROUGH_STEPS)
+    else:
+        modes = climb(pulled, starts, monitor, math.inf)
     if not len(modes.standard):
         return None
     pairing, problem, points = _starts(pulled, model, smoothed.problem, _varied(pulled, modes.standard))
