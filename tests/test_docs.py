@@ -72,7 +72,7 @@ def test_the_examples_of_a_page_run(page, run_cli, tmp_path):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_what_a_page_links_to_exists(page):
     text = page.read_text()
-    assert all((page.parent / target).exists() for target in re.findall(r"\]\(([^)#]+)", text))
+    assert all((page.parent / target).exists() for target in re.findall(r"(?<!\")\]\(([^)#]+)", text))
     assert all((ROOT / script).exists() for script in re.findall(r"scripts/[\w/]+\.\w+", text))
 
 

@@ -68,7 +68,8 @@ def with_library(
     at_centre = Evaluator(along[0] | values, along[0][tree.TIME, 0], functions)
     for node in (node for term in library.terms for node in reversed([*tree.walk(term)]) if node.op == "unknown"):
         if node.name not in functions:
-            functions[node.name] = Curve.over(torch.stack([*map(at_centre.column, node.args)], 1)[: problem.grid.size])
+            points = torch.stack([*map(at_centre.column, node.args)], 1)[: problem.grid.size]
+            functions[node.name] = Curve.over(points, by_ratios=problem.scale.any_log and len(node.args) == 1)
         values[node.name] = problem.motion.new_ones(functions[node.name].size)
     along = [probe | values for probe in along]
     library, warnings = screen.set_aside(library, screen.unusable_terms(library, along))

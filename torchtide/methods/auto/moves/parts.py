@@ -111,6 +111,17 @@ def memory(search: Search, _: list[Fit]) -> Starts:
         yield search.forms[form], [_start(search, search.pool.leader if search.pool.complete else search.empty, form)]
 
 
+def _shortest_that_ties(search: Search, fit: Fit) -> Fit:
+    """A cycle echoes itself at its period whatever drives it, so of delays that tie, the shortest gets the parts."""
+    if len(fit.delays) != 1 or fit.exact or fit.problem.library.inputs:
+        return fit
+    least = SHORT * fit.problem.radian
+    tied = (
+        own for own in search.pool.fits if own.form == fit.form and own.log_evidence > fit.log_evidence - _PART_REACH
+    )
+    return next((own for own in tied if own.delays and least < own.lengths[0] < fit.lengths[0] / 2), fit)
+
+
 def _part(
     change: Callable[[Search, Fit], Form | None],
     reach: float = _PART_REACH,
@@ -120,7 +131,7 @@ def _part(
     """A move that offers each side's leader the form that `change` gives."""
 
     def parents(search: Search) -> list[Fit]:
-        fits, pool = search.leaders(), search.pool
+        fits, pool = [_shortest_that_ties(search, fit) for fit in search.leaders()], search.pool
         # A part may gain twice what the whole fit has gained so far; an exact fit leaves it nothing.
         gains = (max(fit.log_evidence - search.empty.log_evidence, 0) * (not pool.complete) for fit in fits)
         fits = [

@@ -208,10 +208,12 @@ class Plants:
         """Best first."""
         self.fit([*self.first(), *self.by_regression()], None)
         expanded = set[PlantFit]()
-        while (fits := sorted(self.fits.values(), key=lambda fit: -fit.log_evidence)) and self.count < _MOST_FITS:
+        while fits := sorted(self.fits.values(), key=lambda fit: -fit.log_evidence):
             best = {bool(fit.lengths): fit.log_evidence for fit in reversed(fits)}
             floor = fits[0].log_evidence - _SIDE_REACH - max(fits[0].log_evidence - self.empty.log_evidence, 0) / 5
             due = [f for f in fits if f not in expanded and f.log_evidence > max(best[bool(f.lengths)] - _REACH, floor)]
+            if self.count >= _MOST_FITS:  # the leader's own neighbours set the interval of its dead time
+                due = [fit for fit in due if fit is fits[0] and self.count < 2 * _MOST_FITS]
             if not due or (self.count > _MOST_FITS / 4 and fits[0].log_evidence < self.exact - _RETRY):
                 break
             # Each side's leader comes before any runner-up.
