@@ -1,4 +1,6 @@
 import csv
+import dataclasses
+import inspect
 import json
 import subprocess
 import sys
@@ -6,8 +8,11 @@ import sys
 import numpy as np
 import pytest
 
+import torchtide
 from helpers import ROOT
-from torchtide.config import make_settings, read_config
+from torchtide.cli import build_parser
+from torchtide.config import Settings, make_settings, read_config
+from torchtide.keywords import Keywords
 from torchtide.systems import SYSTEMS
 
 
@@ -118,3 +123,9 @@ def test_an_unforeseen_error_fails_one_job_alone(run_cli, tmp_path, monkeypatch)
     assert run_cli("sweep", "s.yaml", "--out", "o")[0] == 0
     statuses = [row["status"] for row in csv.DictReader((tmp_path / "o/summary.csv").read_text().splitlines())]
     assert statuses == [f"failed: RuntimeError: seed {seed} ran out of memory" for seed in (0, 1)]
+
+
+def test_every_setting_is_a_typed_keyword_and_a_flag():
+    settings = {field.name for field in dataclasses.fields(Settings)}
+    assert settings <= {*Keywords.__annotations__, *inspect.signature(torchtide.fit).parameters}
+    assert Keywords.__annotations__.keys() <= settings <= vars(build_parser().parse_args(["fit"])).keys()

@@ -11,12 +11,13 @@ import torch
 from torch import nn
 
 from torchtide import networks
-from torchtide.config import Keywords, Settings, merge_settings
+from torchtide.config import Settings, merge_settings
 from torchtide.data.records import Dataset
 from torchtide.data.sources import load_data
 from torchtide.engine.outcome import Monitor
 from torchtide.errors import survives
 from torchtide.finish import finish, summarised
+from torchtide.keywords import Keywords
 from torchtide.methods.plan import make_plan
 from torchtide.posterior import store
 from torchtide.posterior.run import Run

@@ -5,10 +5,10 @@ import difflib
 import math
 import os
 import tomllib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
 from pathlib import Path
-from typing import Any, TypedDict
+from typing import Any
 
 import yaml
 
@@ -18,7 +18,6 @@ from torchtide.textfiles import decode, read_bytes
 RIVALS = ("second-order", "spread", "seasons", "trend", "counts", "slow-sensor", "memory", "curves", "drift")
 _OF_A_SEARCH = {"terms", "delay_range", "max_delays", "delays", "require", "forbid", "constants", "scale", "consider",
                 "ignore", "method"}  # fmt: skip
-_Names = str | Sequence[str]
 _OF_THE_PAPER = {"cutoff", "band", "filter_order", "stencil", "as_published", "max_correlation"}
 
 
@@ -86,47 +85,6 @@ class Settings:
 
         values = {f.name: getattr(self, f.name) for f in fields(self) if f.name not in ("out", "overwrite")}
         return {name: plain(value) for name, value in values.items() if value not in (None, (), {})}
-
-
-class Keywords(TypedDict, total=False):
-    """The settings that `fit` takes beyond its named arguments, for editors and type checkers."""
-
-    data: _Names
-    time: _Names
-    dt: float
-    states: _Names
-    record: str
-    long: Sequence[str]
-    where: Mapping[str, Any]
-    sheet: str
-    encoding: str
-    decimal: str
-    date_order: str
-    missing: _Names
-    max_delays: int
-    delays: float | Sequence[float]
-    require: _Names | Mapping[str, _Names]
-    forbid: _Names | Mapping[str, _Names]
-    constants: Mapping[str, Sequence[float]]
-    scale: str
-    consider: _Names
-    ignore: _Names
-    holdout: float
-    method: str
-    device: Any
-    chains: int
-    sweeps: int
-    draws: int
-    memory_mb: float
-    out: str | Path | None
-    overwrite: bool
-    cutoff: float
-    band: float
-    filter_order: int
-    stencil: int
-    as_published: bool
-    max_correlation: float
-    shrink_window: bool
 
 
 def _listed(value: Any) -> list[Any]:

@@ -14,7 +14,7 @@ from torchtide.model.model import BETWEEN
 from torchtide.sampler import random
 from torchtide.sampler.diagnostics import diagnose
 
-_CHAINS, _SWEEPS, _MOST_SWEEPS, _THINNING = 32, 60, 240, 2
+_CHAINS, _SWEEPS, _MOST_SWEEPS, _THINNING = 32, 60, 120, 2
 _SPREADING = 4  # sweeps in which the records leave their modes, before their scatter and noise are drawn
 _MIXED = 1.2  # a split R-hat; many short chains need no less
 _CHEAP_MOVES = 8  # in each sweep, of what needs no rollout
@@ -155,7 +155,8 @@ def sample(
             chains.move_shared()
         if sweep > _SPREADING:
             if records.scattered:
-                chains.move_population_with_own()
+                if sweep % 2:
+                    chains.move_population_with_own()
                 chains.move_population()
             chains.draw_noise()
         monitor.fitted(mode.log_mass, [], len(model.unknowns))

@@ -16,7 +16,9 @@ from torchtide.model.model import BETWEEN, Model, record_name
 
 _FEW_OWN = 8  # unknowns of all records together, which importance sampling takes with the rest
 _POOLED, _POOLED_STARTS = 8, 16  # records that give the first guess, and its starts
-_STEP_ERROR, _MAX_HALVINGS = 0.05, 4  # of the noise, in the root mean square over the measurements
+_STEP_ERROR, _MAX_HALVINGS = 0.05, 5  # of the noise, in the root mean square over the measurements
+_FAR, _FAR_ERROR = 1.5, 1.0  # scatters from the mode, where the solver need only be stable; and its error there
+_STEPS_AGAIN = 10
 _MIXED = 1.3  # the largest split R-hat of chains that are short
 
 
@@ -45,16 +47,15 @@ def _pooled_start(rng: Generator, whole: Records, monitor: Monitor) -> tuple[Ten
     return shared, starts.new_tensor(own).clamp(-4, 4).expand(1, whole.count, -1)
 
 
-def _with_fine_steps(whole: Records, mode: Mode) -> Records:
-    for _ in range(_MAX_HALVINGS):
-        finer = Records(replace(whole.target, step=whole.target.step / 2))
-        columns = zip(
-            whole.target.likelihoods, *(own.means(mode.shared, mode.own) for own in (whole, finer)), strict=True
-        )
-        if torch.cat([own.score(b).root * (a - b) for own, a, b in columns], 1).square().mean().sqrt() < _STEP_ERROR:
-            break
-        whole = finer
-    return whole
+def _is_fine(whole: Records, mode: Mode) -> bool:
+    """Of the solver's step. Judged beside the mode too, since draws of a fast rate may lie far above it."""
+    aside, finer = torch.zeros_like(mode.scatter), Records(replace(whole.target, step=whole.target.step / 2))
+    aside[..., whole.scattered] = _FAR * mode.scatter[..., whole.scattered]
+    point = mode.shared.expand(3, -1), torch.cat([mode.own, mode.own + aside, mode.own - aside])
+    columns = zip(whole.target.likelihoods, whole.means(*point), finer.means(*point), strict=True)
+    errors = [(own.score(b[:1]).root * (a - b)).where(b.isfinite(), 0.0) for own, a, b in columns]
+    sizes = torch.cat(errors, 1).square().mean(1).sqrt()
+    return bool(sizes[0] < _STEP_ERROR and sizes.max() < _FAR_ERROR)
 
 
 def _log_marginal(whole: Records, mode: Mode, constants: dict[str, Tensor], scales: Tensor) -> float:
@@ -77,8 +78,11 @@ def posterior(rng: Generator, target: Target, count: int, monitor: Monitor) -> F
     monitor.stage("fitting the records")
     shared, own = _pooled_start(rng, whole, monitor)
     mode = records.climb(rng, whole, shared, own, monitor)
-    if (finer := _with_fine_steps(whole, mode)) is not whole:
-        mode = records.climb(rng, whole := finer, mode.shared, mode.own, monitor, 16)
+    for _ in range(_MAX_HALVINGS):  # a long step holds fast rates back, so each new mode is judged again
+        if _is_fine(whole, mode):
+            break
+        whole = Records(replace(whole.target, step=whole.target.step / 2))
+        mode = records.climb(rng, whole, mode.shared, mode.own, monitor, _STEPS_AGAIN)
     by_rollouts.check_finite(mode.log_mass > -1e20)
     monitor.stage("sampling")
     model, (constants, scales, diagnostics) = target.model, metropolis.sample(rng, whole, mode, monitor)
