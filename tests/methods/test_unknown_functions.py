@@ -1,12 +1,10 @@
-"""Free curves and networks, the verdict, plants, and a fit inside a training script."""
+"""Free curves and networks, and a fit inside a training script."""
 
 import copy
-import json
 
 import numpy as np
 import pytest
 import torch
-from scipy import signal
 from torch import nn
 from torch.utils.tensorboard import SummaryWriter
 
@@ -100,30 +98,3 @@ def test_a_formula_is_offered_only_inside_the_band():
     at = np.linspace(0.1, 4, 61)
     bands = ({"at": at, "mean": y, "lo": y - 0.02, "hi": y + 0.02} for y in (3 * at * np.exp(-at / 0.8), np.cos(at**2)))
     assert [nearest_formula(band, "x") for band in bands] == ["3*x*exp(-x/0.8)", None]
-
-
-@pytest.mark.parametrize("dead_time", [0, 4])
-def test_a_plant_of_third_order_with_a_zero(dead_time, tmp_path):
-    rng, t = np.random.default_rng(0), np.arange(300.0)
-    u, plant = np.repeat(rng.standard_normal(30), 10), signal.lti([-4, 2], np.polymul([8, 1], [9, 2.4, 1]))
-    y = signal.lsim(plant, np.concatenate([np.zeros(dead_time), u])[:300], t, interp=False)[1]
-    posterior = torchtide.fit({"t": t, "u": u, "y": y + 0.02 * rng.standard_normal(300)}, inputs=["u"], out=tmp_path)
-    result = posterior.to_dict()
-    assert (
-        result["verdict"] == ("delay" if dead_time else "no delay")
-        and "The Bode plot" in (tmp_path / "report.html").read_text()
-    )
-    (process,) = result["process"]
-    assert process["dead_time"]["value"] == pytest.approx(dead_time, abs=0.3) and process["order"]["3"] > 0.5
-    assert process["zeros"][0] == pytest.approx([0.5, 0], abs=0.1)
-    for frequency in (0.01, 0.1, 0.4):
-        expected = signal.freqresp(plant, [frequency])[1][0] * np.exp(-1j * frequency * dead_time)
-        assert complex(np.squeeze(posterior.to_control()(1j * frequency))) == pytest.approx(expected, rel=0.05)
-    module = copy.deepcopy(posterior.to_module()).float()
-    assert module(t[:20], history=0.0).dtype == module.state_dict()["recorded.0.values"].dtype == torch.float32
-
-
-def test_plain_noise_is_saved_beside_the_users_own_log(tmp_path):
-    SummaryWriter(tmp_path, filename_suffix=".mine").close()
-    torchtide.fit({"t": np.arange(200), "x": np.random.default_rng(2).standard_normal(200)}, out=tmp_path)
-    assert json.loads((tmp_path / "result.json").read_text())["verdict"] != "delay" and any(tmp_path.glob("*.mine"))

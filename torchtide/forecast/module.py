@@ -87,7 +87,7 @@ class DelayEquation(nn.Module):
             library = replace(run.library, states=tuple(result["equations"]), hidden=tuple(self.hidden))
             library = replace(library, direct=tuple(own for own in library.direct if own.name in values))
             selected = {(library.states.index(run.library.states[s]), k): row for (s, k), row in selected.items()}
-            bent = "bent" in (result["explanation"] or "")
+            bent = result["has_bent_sensor"]
             readings = tuple(replace(own, mean=shown(library, own.column, bent)) for own in model.readings)
             model, values = replace(model, library=library, lags=lags, readings=readings), values | spreads
             free = set(values)

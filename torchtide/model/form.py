@@ -21,6 +21,7 @@ LOG_ODDS = {
     "zeros": -1.5,
     "valve": -2.0,
     "integrator": -1.0,
+    "raw_inputs": 0.0,
 }
 _PLANT_ODDS = LOG_ODDS | {"derivatives": -0.5}  # a plant has no terms whose odds a further pole would repeat
 DERIVATIVE, FILTER, BASELINE = "derivative", "filter", "baseline"
@@ -47,6 +48,7 @@ class Form:
     dead_times: tuple[int, ...] = ()  # the inputs that have one
     valve: bool = False  # each input acts through an unknown curve
     integrator: bool = False
+    raw_inputs: bool = False  # what looks like their noise does drive it, as a controller's output does
     free_start: bool = False  # else it starts at rest
 
     @property

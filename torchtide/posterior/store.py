@@ -190,6 +190,7 @@ def _from_format_2(result: dict[str, Any], arrays: dict[str, Any]) -> None:
     """Format 2 had no unknown functions, no sensor but the plain one, and no verdict."""
     arrays["coefficients"], arrays["path.distortion"] = arrays["delays"][:, :0], np.zeros_like(arrays["path.mean"])
     result |= {"format": 3, "functions": {}, "curves": {}, "has_formula": True, "description": None}
+    result["has_bent_sensor"] = False
     result |= {"is_plant": False, "orders": {}, "direct": [], "networks": [], "stiff": False, "noise_floor": {}}
     result["data"] |= {"annotations": [], "record_labels": []}
     for name in [name for name in arrays if name.endswith(".inputs")]:

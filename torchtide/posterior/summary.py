@@ -175,6 +175,7 @@ def summarise(outcome: Outcome, excitation: Excitation) -> dict[str, Any]:
             for order in sorted({component.form.order for component in ordered})
         },
         "is_plant": leader.form.plant,
+        "has_bent_sensor": leader.form.bend,
         "has_formula": leader.form.has_formula,
         "library_states": list(library.states),
         "alternatives": [{"probability": e.probability} | alternative(e.components[0], library) for e in listed],

@@ -15,6 +15,7 @@ from torchtide.model import noise
 
 @dataclass(frozen=True)
 class Working:
+    mean: Tensor  # (samples,): about which the likelihood is expanded
     logs: Tensor  # (samples,): working values of the log mean; NaN where there is no count
     weights: Tensor  # (samples,), of mean one
     excess: float  # the coefficient of variation beyond Poisson's
@@ -41,4 +42,4 @@ def working_values(counts: Tensor, mean: Tensor, dof: float) -> Working:
     gaussian = noise.log_density("normal", errors[seen], 0 * level, weights[seen].rsqrt())
     gap = float((noise.log_density(law, values, level, excess) - gaussian).sum())
     weights = weights / weights[seen].mean()
-    return Working(mean.log() + errors, weights, float(excess), gap + float(weights[seen].log().sum()) / 2)
+    return Working(mean, mean.log() + errors, weights, float(excess), gap + float(weights[seen].log().sum()) / 2)

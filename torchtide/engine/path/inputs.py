@@ -15,11 +15,13 @@ from torchtide.engine.path.smooth import smooth
 _NOISE_RANGE = (0.01, 0.5)  # of the input's spread; above it, the "noise" is more likely the excitation itself
 
 
-def input_signals(records: Sequence[Record], sample_step: float) -> list[list[Signal]]:
+def input_signals(records: Sequence[Record], sample_step: float, raw: bool = False) -> list[list[Signal]]:
     """[record][input]."""
     columns = []
     for values in torch.cat([record.inputs for record in records]).T:
-        values, held = _denoise(records, values, sample_step)
+        values, held = (
+            (values, looks_held(values[values.isfinite()])) if raw else _denoise(records, values, sample_step)
+        )
         parts = values.split([len(record.times) for record in records])
         columns.append([from_samples(r.times, part, held) for r, part in zip(records, parts, strict=True)])
     return [[column[index] for column in columns] for index in range(len(records))]

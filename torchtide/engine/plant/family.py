@@ -171,20 +171,20 @@ class PlantFamily:
             samples,
             experiment.sampled(output, series),
             shares,
+            experiment.noise_shapes[output].split([*map(len, samples)]),
             self.data.records,
             experiment.values,
             nodes,
             strict=True,
         )
-        for values, states, share, record, all_values, times in rows:
+        for values, states, share, shape, record, all_values, times in rows:
             if len(values) < 2:
                 parts.append(times.new_zeros(len(standard), len(times)))
                 continue
             scatter = random.normal(self.rng, share) * share.sqrt() * log_noise[:, output, None].exp()
             scatter[0] = 0
-            own = inverse_cosine_transform(
-                cosine_transform(values - self.plant.sense(standard, output, states)[0]) * share + scatter
-            )
+            errors = (values - self.plant.sense(standard, output, states)[0]) / shape
+            own = shape * inverse_cosine_transform(cosine_transform(errors) * share + scatter)
             seen = record.times[all_values[:, output].isfinite()]
             parts.append(own[:, torch.searchsorted(seen, times - experiment.step / 2).clamp_max(len(seen) - 1)])
         return torch.cat(parts, 1)
@@ -216,9 +216,7 @@ class PlantFamily:
         if self.fit.exact or not early.spread.isfinite().all():
             return {}
         sds = zip(self.data.states, forecast_excess(self.fit, early), self.experiment.spread.tolist(), strict=True)
-        return {
-            state: {"sd": min(sd, most) / 2, "time": self.data.records[-1].span / 6} for state, sd, most in sds if sd
-        }
+        return {state: {"sd": min(sd, most), "time": self.data.records[-1].span / 6} for state, sd, most in sds if sd}
 
     def draws(self, rng: Generator, count: int, library: Library, names: list[str]) -> Draws:
         (standard, _, log_noise), rows = self._sample, 1 + torch.arange(count, device=self.fit.root.device) % _DISTINCT
@@ -244,7 +242,8 @@ class PlantFamily:
             ratio, first, second = self.plant.disturbances(standard, self.grid.step / self.experiment.step)
             own, rate = places[-len(self.baselines) :], _FOLLOWING / self.grid.step
             weights[:, own, [library.index[variable(name)] for name in self.baselines]] = -rate
-            sd = rate * ratio * noise / ar_variance(first, second).sqrt()
+            last = torch.stack([shape[-1] for shape in self.experiment.noise_shapes])
+            sd = rate * ratio * noise * last / ar_variance(first, second).sqrt()
             forcing[:, own] = torch.stack([sd, first, second, *(rate * tail[:, k, own] for k in (1, 0))], -1)
         constants = standard.new_full((count, len(names)), torch.nan)
         for direct in library.direct:

@@ -35,7 +35,8 @@ class Solved:
 
 
 def _transform(plant: Plant, output: int, series: Tensor) -> Tensor:
-    parts = series.split([len(own) for own in plant.experiment.samples(output)], -1)
+    experiment = plant.experiment
+    parts = (series / experiment.noise_shapes[output]).split([*map(len, experiment.samples(output))], -1)
     return torch.cat([cosine_transform(part) for part in parts if part.shape[-1]], -1)
 
 
@@ -67,6 +68,7 @@ def solve(plant: Plant, standard: Tensor, output: int, design: Tensor | None = N
     cost = (errors * scale).square().sum(1) + linear.square().sum(1) + log_spectrum.sum(1)
     log_density = -cost / 2 - count * used - root.diagonal(dim1=1, dim2=2).log().sum(1)
     log_density += log_noise_volume(count) - count * (math.log(2 * math.pi) / 2 + plant.experiment.spread[output].log())
+    log_density += plant.experiment.log_constants[output]
     log_density = log_density.masked_fill(failed != 0, -math.inf).nan_to_num(-math.inf, -math.inf, -math.inf)
     return Solved(linear, root, rows[:, :-1] * scale[..., None], errors * scale, shape * scale, used, log_density)
 

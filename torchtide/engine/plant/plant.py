@@ -13,7 +13,9 @@ from torch import Tensor
 
 from torchtide.data.records import Dataset
 from torchtide.data.signals import Signal
+from torchtide.engine.path.counts import Working
 from torchtide.engine.plant.response import Drive, complex_expm1, section_poles
+from torchtide.model import noise
 from torchtide.model.form import Form
 from torchtide.model.priors import Prior
 from torchtide.terms.unknown import Curve
@@ -57,14 +59,33 @@ class Static:
         return table.gather(1, index) + rise * place.frac(), rise / self.spacing
 
 
+def _noise_shape(counts: Working | None, values: Tensor) -> tuple[Tensor, float]:
+    """Each sample's sd over their root mean square; and the log density that scaled errors then leave out."""
+    values, seen = values[values.isfinite()], values.isfinite()
+    if counts is None:
+        return torch.ones_like(values), 0.0
+    mean, excess = counts.mean[seen], values.new_tensor(counts.excess)
+    # Below one count, a normal law of Poisson's variance would punish a miss far harder than Poisson's own does.
+    sds = (noise.variance(counts.law, mean, excess) + 1).sqrt()
+    gaps = noise.log_density(counts.law, values, mean, excess) - noise.log_density("normal", values, mean, sds)
+    shape = sds / sds.square().mean().sqrt()
+    return shape, float((gaps - shape.log()).sum())
+
+
 class Experiment:
     """The records as plants read them: outputs at their samples, and inputs on even times that reach `ends`."""
 
     def __init__(
-        self, data: Dataset, signals: Sequence[Sequence[Signal]], outliers: Tensor, ends: Sequence[float], pace: float
+        self,
+        data: Dataset,
+        signals: Sequence[Sequence[Signal]],
+        outliers: Tensor,
+        counts: Sequence[Working | None],
+        ends: Sequence[float],
+        pace: float,
     ) -> None:
         """`pace` is the time of one radian of the outputs' motion."""
-        self.data, self.step, self.pace, self.signals = data, data.step, pace, signals
+        self.data, self.step, self.pace, self.signals, self.counts = data, data.step, pace, signals, counts
         values = torch.cat([record.states for record in data.records]).masked_fill(outliers, torch.nan)
         self.centre, self.spread = values.nanmean(0), torch.stack([own[own.isfinite()].std() for own in values.T])
         self.values = ((values - self.centre) / self.spread).split([len(record.times) for record in data.records])
@@ -82,6 +103,7 @@ class Experiment:
         self._samples = [
             [y[seen, k] for y, seen in zip(self.values, own, strict=True)] for k, own in enumerate(self._seen)
         ]
+        self.noise_shapes, self.log_constants = zip(*map(_noise_shape, counts, values.T), strict=True)
         self.input_centre = [float(own.mean()) for own in self.inputs]
         self.input_spread = [float((own.amax() - own.amin()) / 3) or 1.0 for own in self.inputs]
 
@@ -89,7 +111,8 @@ class Experiment:
         """With the outputs after this share of the last record unseen."""
         last, outliers = self.data.records[-1], torch.cat(self.values).isnan()
         outliers[len(outliers) - len(last.times) :] |= (last.times > last.times[0] + share * last.span)[:, None]
-        return Experiment(self.data, self.signals, outliers, [float(own[-2]) for own in self.times], self.pace)
+        ends = [float(own[-2]) for own in self.times]
+        return Experiment(self.data, self.signals, outliers, self.counts, ends, self.pace)
 
     def samples(self, output: int) -> list[Tensor]:
         return self._samples[output]

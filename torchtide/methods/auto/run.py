@@ -76,14 +76,14 @@ def _search(forms: Forms, library: Library, settings: Settings, rng: Generator, 
     return search
 
 
-def _on_one_scale(search: Search, library: Library) -> tuple[list[Fit], list[PlantFit]]:
-    """The fits that have the required curves, and can share a mixture: a run has one scale, which is the leader's."""
+def _on_one_scale(search: Search, library: Library) -> tuple[list[Fit], list[PlantFit], list[str]]:
+    """The fits that have the required curves and can share a mixture, and their noise laws, which are the leader's."""
     required = {(s, library.terms[k]) for s, k in library.required if tree.unknowns(library.terms[k])}
     if not (fits := [fit for fit in search.pool.fits if fit.form.curves >= required]):
         raise InputError("No equation with the required terms could be fitted: check --require and the delay range.")
-    normal = ["normal"] * len(library.states)
-    laws = normal if search.pool.outside > fits[0].log_evidence else search.forms.smoothed(fits[0].form).laws
-    return [fit for fit in fits if search.forms.smoothed(fit.form).laws == laws], search.plants * (laws == normal)
+    linear = [counts.law if counts else "normal" for counts in search.forms.smoothed(Form()).counts]
+    laws = linear if search.pool.outside > fits[0].log_evidence else search.forms.smoothed(fits[0].form).laws
+    return [fit for fit in fits if search.forms.smoothed(fit.form).laws == laws], search.plants * (laws == linear), laws
 
 
 def _sample(search: Search, lead: Family, library: Library, monitor: Monitor, single: bool) -> tuple[Family, Trace]:
@@ -106,7 +106,7 @@ def run(data: Dataset, library: Library, settings: Settings, rng: Generator, mon
 
     monitor.stage("searching")
     search = _search(Forms(data, first, problem, delay_range[1]), library, settings, rng, monitor)
-    fits, plants = _on_one_scale(search, library)
+    fits, plants, laws = _on_one_scale(search, library)
     families = mixture.families(search, weights := mixture.weigh(search, fits, plants))
     leader, smoothed = next(iter(weights)), search.forms.smoothed(fits[0].form if fits else Form())
     parts.gather(parts.main, smoothed, families)
@@ -114,10 +114,12 @@ def run(data: Dataset, library: Library, settings: Settings, rng: Generator, mon
         monitor.stage("adding the other stretches")
         families = [*_with_all_data(families, parts, smoothed.problem)]
 
-    library, trace, signals = mixture.library_of(families, problem.library), None, problem.signals[-1]
+    library, trace = mixture.library_of(families, problem.library), None
     if isinstance(families[0], Family):
         families[0], trace = _sample(search, families[0], library, monitor, single)
         signals = (families[0].end or families[0].linear).problem.signals[-1]
+    else:
+        signals = families[0].experiment.signals[-1]
     draws = family.draw(rng, families, settings.draws, library, library.constant_names)
     if trace is None:
         monitor.stage("sampling", settings.draws)
@@ -128,9 +130,9 @@ def run(data: Dataset, library: Library, settings: Settings, rng: Generator, mon
     profile, latent = mixture.delay_profile(search), leader if isinstance(leader, Fit) else None
     every: list[Fit | PlantFit] = [*(fit for fit in search.pool.fits if fit.point.weights), *search.plants]
     return Outcome(
-        Model.measuring(library, smoothed.laws if fits else ["normal"] * len(data.states)),
+        Model.measuring(library, laws),
         family.components(families, library),
-        smoothed.with_count_noise(draws) if fits else draws,
+        smoothed.with_count_noise(draws),
         parts.path(library.states),
         trace,
         signals,

@@ -122,6 +122,11 @@ def _shortest_that_ties(search: Search, fit: Fit) -> Fit:
     return next((own for own in tied if own.delays and least < own.lengths[0] < fit.lengths[0] / 2), fit)
 
 
+def _has_delayed_feedback(fit: Fit) -> bool:
+    library = fit.problem.library
+    return any(slot and name in library.states for _, k in fit.point.weights for name, slot in library.variables[k])
+
+
 def _part(
     change: Callable[[Search, Fit], Form | None],
     reach: float = _PART_REACH,
@@ -140,7 +145,8 @@ def _part(
             if fit.log_evidence + reach + 2 * gain > fits[0].log_evidence
         ]
         fits = fits if exact_too or not (pool.complete and pool.leader.form.has_formula) else []
-        fits = [] if search.plants and pool.outside >= pool.bar else fits  # plants have these parts themselves
+        if search.plants and pool.outside >= pool.bar:  # they have these parts themselves, but no delayed feedback
+            fits = [fit for fit in fits if _has_delayed_feedback(fit)]
         return [fit for fit in fits if change(search, fit) not in (None, fit.form) and (exact_too or not fit.exact)]
 
     def starts(search: Search, fits: list[Fit]) -> Starts:

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchtide.engine.path.inputs import input_signals
 from torchtide.engine.path.problem import Problem
 from torchtide.engine.plant.fit import PlantFit, climb, log_posterior, profiled
 from torchtide.engine.plant.plant import Experiment, Plant, Static
@@ -42,7 +43,10 @@ class Plants:
         problem, smoothed = search.empty.problem, search.forms.smoothed(Form())
         data, grid = search.forms.data, problem.grid
         ends = [float(grid.times(record)[-1]) for record in range(len(grid.counts))]
-        self.experiment = Experiment(data, problem.signals, smoothed.outliers, ends, problem.radian)
+        self.experiment, self.raw = (
+            Experiment(data, signals, smoothed.outliers, smoothed.counts, ends, problem.radian)
+            for signals in (problem.signals, input_signals(data.records, data.step, raw=True))
+        )
         self.offset = -smoothed.log_constant - smoothed.outlier_cost
         self.slots, self.weighs, self.empty = problem.library.delay_count, search.settings.weighs, search.empty
         self.exact = search.pool.bar if search.pool.complete else -math.inf  # of an equation that leaves only noise
@@ -83,7 +87,8 @@ class Plants:
                 continue
             if form in self.tried and level < self.tried[form] + _RETRY:
                 continue
-            plant, self.tried[form] = Plant(self.experiment, form, self.prior, self.valves, self.bends), level
+            experiment = self.raw if form.raw_inputs else self.experiment
+            plant, self.tried[form] = Plant(experiment, form, self.prior, self.valves, self.bends), level
             starts = torch.cat([self._standard(plant, guess, parent) for guess in guesses if guess.form == form])
             if len(starts) > _STARTS:
                 starts = starts[
@@ -189,6 +194,7 @@ class Plants:
         guess = Guess(form, poles, plant.dead_times(standard)[0].tolist())
         switches = {"baseline": self.weighs("drift"), "free_start": not (self._starts_at_rest or form.integrator)}
         switches |= {"valve": self.weighs("curves") and bool(self.valves), "bend": self.weighs("curves")}
+        switches["raw_inputs"] = not all(map(torch.equal, self.raw.inputs, self.experiment.inputs))
         flips: list[dict[str, Any]] = [{name: not getattr(form, name)} for name in switches if switches[name]]
         yield from (replace(guess, form=replace(form, **flip)) for flip in flips)
         yield from (replace(guess, form=replace(form, zeros=z)) for z in (form.zeros - 1, form.zeros + 1) if z >= 0)

@@ -1,0 +1,97 @@
+"""Default fits of driven plants, against SciPy's simulations."""
+
+import copy
+
+import numpy as np
+import pytest
+import torch
+from scipy import signal
+
+import torchtide
+
+T = np.arange(240.0)
+
+
+def steps(rng, hold=12):
+    return np.repeat(np.r_[0, rng.uniform(-1, 1, len(T))], hold)[: len(T)]
+
+
+def response(plant, u, dead_time=0.0):
+    """To an input that is held between samples. The dead time is in tenths of one."""
+    fine = np.r_[np.zeros(round(10 * dead_time)), np.repeat(u, 10)][: 10 * len(u)]
+    return signal.lsim(plant, fine, np.arange(len(fine)) / 10, interp=False)[1][::10]
+
+
+def holds(row, truth):
+    return abs(row["value"] - truth) < 0.75 * (row["hi"] - row["lo"])
+
+
+@pytest.mark.parametrize("dead_time", [0, 4])
+def test_a_plant_of_third_order_with_a_zero(dead_time, tmp_path):
+    rng, t = np.random.default_rng(0), np.arange(300.0)
+    u, plant = np.repeat(rng.standard_normal(30), 10), signal.lti([-4, 2], np.polymul([8, 1], [9, 2.4, 1]))
+    y = signal.lsim(plant, np.concatenate([np.zeros(dead_time), u])[:300], t, interp=False)[1]
+    posterior = torchtide.fit({"t": t, "u": u, "y": y + 0.02 * rng.standard_normal(300)}, inputs=["u"], out=tmp_path)
+    result = posterior.to_dict()
+    assert (
+        result["verdict"] == ("delay" if dead_time else "no delay")
+        and "The Bode plot" in (tmp_path / "report.html").read_text()
+    )
+    (process,) = result["process"]
+    assert process["dead_time"]["value"] == pytest.approx(dead_time, abs=0.3) and process["order"]["3"] > 0.5
+    assert process["zeros"][0] == pytest.approx([0.5, 0], abs=0.1)
+    for frequency in (0.01, 0.1, 0.4):
+        expected = signal.freqresp(plant, [frequency])[1][0] * np.exp(-1j * frequency * dead_time)
+        assert complex(np.squeeze(posterior.to_control()(1j * frequency))) == pytest.approx(expected, rel=0.05)
+    module = copy.deepcopy(posterior.to_module()).float()
+    assert module(t[:20], history=0.0).dtype == module.state_dict()["recorded.0.values"].dtype == torch.float32
+
+
+def test_a_dead_time_under_one_sample_before_an_integrator():
+    rng = np.random.default_rng(1)
+    y = response(([0.5], [1, 0]), u := steps(rng, 4), 0.4) + 0.01 * rng.standard_normal(len(T))
+    (process,) = torchtide.fit({"t": T, "u": u, "y": y}, inputs="u").to_dict()["process"]
+    assert process["poles"] == [[0, 0]] and holds(process["gain"], 0.5) and holds(process["dead_time"], 0.4)
+
+
+def test_a_bent_valve_is_drawn_and_is_no_bent_sensor():
+    rng = np.random.default_rng(2)
+    clean = response(([1], [6, 1]), np.expm1(u := steps(rng)), 3)
+    posterior = torchtide.fit({"t": T, "u": u, "y": clean + 0.01 * rng.standard_normal(len(T))}, inputs="u")
+    assert list(posterior.to_dict()["curves"]) == ["curve(u_tau)"]
+    assert posterior.delays["tau"]["mean"] == pytest.approx(3, abs=0.1)
+    rolled = posterior.to_module()(torch.as_tensor(T), history=0.0).detach()
+    np.testing.assert_allclose(rolled[:, 0], clean, atol=0.03)
+
+
+def test_counts_that_follow_an_input_late():
+    rng = np.random.default_rng(3)
+    y = rng.poisson(response(([200], np.polymul([5, 1], [2, 1])), u := steps(rng, 20) ** 2, 8) + 2)
+    result = torchtide.fit({"t": T, "u": u, "y": y}, inputs="u").to_dict()
+    (process,) = result["process"]
+    assert result["noise_law"] == {"y": "poisson"} and result["verdict"] == "delay"
+    assert holds(process["gain"], 200) and holds(process["dead_time"], 8)
+
+
+def test_a_plant_under_feedback_control():
+    rng, decay = np.random.default_rng(4), np.exp(-1 / 8)
+    wanted, x, y, u = steps(rng, 30), 0.0, np.zeros(len(T)), np.zeros(len(T))
+    for k in range(len(T)):
+        y[k] = x + 0.02 * rng.standard_normal()
+        u[k] = 0.5 * (wanted[k] - y[k]) + 0.05 * (wanted - y)[: k + 1].sum()
+        x = decay * x + 2 * (1 - decay) * u[k - 5] * (k >= 5)
+    (process,) = torchtide.fit({"t": T, "u": u, "y": y}, inputs="u").to_dict()["process"]
+    # Nothing shows that the input was held, and that is half a sample.
+    assert process["dead_time"]["value"] == pytest.approx(5.5, abs=0.15)
+    assert process["gain"]["value"] == pytest.approx(2, rel=0.05)
+
+
+def test_two_inputs_and_two_outputs():
+    rng = np.random.default_rng(5)
+    u, w, slow, fast = steps(rng), steps(rng, 17), ([1], [10, 1]), ([1], [4, 1])
+    outputs = {"y": response(slow, 2 * u, 4) - response(slow, w), "z": response(fast, u, 4) + response(fast, 3 * w)}
+    noisy = {name: own + 0.02 * rng.standard_normal(len(T)) for name, own in outputs.items()}
+    result = torchtide.fit({"t": T, "u": u, "w": w, **noisy}, inputs=["u", "w"]).to_dict()
+    gains = {(own["input"], own["state"]): own["gain"]["value"] for own in result["process"]}
+    assert gains == pytest.approx({("u", "y"): 2, ("w", "y"): -1, ("u", "z"): 1, ("w", "z"): 3}, rel=0.03)
+    assert result["delays"]["tau"]["mean"] == pytest.approx(4, abs=0.2)
