@@ -20,8 +20,9 @@ def backward_pass(steps: int, checkpoint: bool) -> tuple[list[float], float, flo
     torch.manual_seed(0)
     net, start = nn.Sequential(nn.Linear(4, 64), nn.Tanh(), nn.Linear(64, 4)).double(), torch.rand(16, 4).double()
 
-    def work() -> list[float]:
-        times = torch.linspace(0, steps / 100, 11)
+    def work(count: int = steps) -> list[float]:
+        net.zero_grad()
+        times = torch.linspace(0, count / 100, 11)
         path = torchtide.ddeint(
             lambda t, x, past: net(past[0]) - x, start, times, [1.0], step=0.01, checkpoint=checkpoint
         )
@@ -30,6 +31,7 @@ def backward_pass(steps: int, checkpoint: bool) -> tuple[list[float], float, flo
             value for weight in net.parameters() if weight.grad is not None for value in weight.grad.flatten().tolist()
         ]
 
+    work(10)  # torch's first backward pass loads libraries
     before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return *timed(work), (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1024
 

@@ -263,7 +263,7 @@ class _Solver:
         while count < _STRETCH and self._advance(first + count):
             count += 1
         if self.pieces.powers.requires_grad:
-            self.record = (*self.record, self.pieces.part(first, first + count).detached())
+            self.record = (*self.record, self.pieces.part(first, first + count).end_rates())
         self.finished = count < _STRETCH
         if not self.finished:
             self._review(count)

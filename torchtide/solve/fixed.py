@@ -161,14 +161,17 @@ class _Solver:
         self.x, self.rate, *parts = tensors
         self.pieces = Pieces(*parts) if parts else None
 
+    def _in_reach(self) -> Pieces | None:
+        """The steps that the longest delay, or an output still to come, can read."""
+        waiting = self.times[min(self.written, len(self.times) - 1)].detach()
+        oldest = torch.minimum(self.mesh.detach()[:, self.done] - self.equation.longest, waiting)
+        return self.pieces and self.pieces.part(self.pieces.needless(oldest))
+
     def _run(self) -> None:
-        equation, plain, done, pieces = self.equation, self.mesh.detach(), self.done, self.pieces
+        equation, plain, done, pieces = self.equation, self.mesh.detach(), self.done, self._in_reach()
         reach = plain[:, done + 1 : done + 1 + self.most] - plain[:, done, None]
         count = int((reach <= equation.shortest[:, None] * (1 + 1e-9)).all(0).sum())
         run = _Run(equation, self.mesh[:, done : done + max(count, 1) + 1], self.radau)
-        if pieces is not None:  # keep the steps that the longest delay, or an output still to come, can reach
-            waiting = self.times[min(self.written, len(self.times) - 1)].detach()
-            pieces = pieces.part(pieces.needless(torch.minimum(plain[:, done] - equation.longest, waiting)))
         if count:
             self.x, self.rate, new, decay = run.take(self.x, pieces)
         else:
@@ -177,7 +180,7 @@ class _Solver:
                 self.x, self.rate, new, decay = run.take(start, pieces.joined(new) if pieces else new)
         self.pieces, self.done = pieces.joined(new) if pieces else new, done + max(count, 1)
         self.decay = self.decay.maximum(decay.detach().nan_to_num(0, 0, 0).max())
-        self.record = (*self.record, new.detached()) if new.powers.requires_grad else self.record
+        self.record = (*self.record, new.end_rates()) if new.powers.requires_grad else self.record
         if equation.varying and not self.quick:
             equation.check_delays(plain[:, self.done], self.x)
 
@@ -190,6 +193,8 @@ class _Solver:
             if ready > self.written and self.pieces:
                 outputs.append(self.pieces(times[self.written : ready].expand(len(self.mesh), -1)))
                 self.written = ready
+        if self.record and (pieces := self._in_reach()):  # a checkpoint would keep all that a view is part of
+            self.pieces = Pieces.of([pieces])
         return torch.cat(outputs, 1)
 
 

@@ -14,6 +14,7 @@ from torchtide.solve.pieces import Pieces
 
 _APPROACH = 0.99  # of the way to where a switch is expected, so that no step but the last, tiny one crosses it
 _CONTINUOUS = 1e3  # a switch that changes this many times faster than before has jumped, and not crossed zero
+_PARTS = 8  # of the features, which are searched for jumps in turn to save memory
 _SPIKE, _SIZEABLE = 10.0, 0.02  # a jump changes the rate so much faster than both neighbours, and by this share of it
 
 
@@ -64,26 +65,27 @@ class Switches:
         return replace(self, values=values, slopes=torch.where(informative, slopes, self.slopes))
 
 
-def undeclared_jump(equation: Equation, pieces: Pieces, declared: Tensor, joins: bool) -> float | None:
-    """The time of a jump of the rate that is at none of the `declared` times (members, times), if there is one.
-
-    Pieces with the scale zero are no steps. Unless `joins`, the rate at a piece's start is not to be trusted.
-    """
-    order = (pieces.scales == 0).int().argsort(dim=1, stable=True)
-    lefts, scales = pieces.lefts.gather(1, order), pieces.scales.gather(1, order)[..., None]
-    powers = pieces.powers.gather(1, order[..., None, None].expand_as(pieces.powers))
-    starts, ends = (
-        powers[:, :, 1] * scales,
-        (torch.arange(powers.shape[2], dtype=powers.dtype, device=powers.device) @ powers) * scales,
-    )
+def _jumping(rates: Tensor, scales: Tensor, joins: bool) -> Tensor:
+    """(members, steps): whether a rate jumps there, from the rates (members, steps, 2, features) at both ends."""
+    starts, ends = rates.unbind(2)
     before = torch.cat([starts[:, :1], ends[:, :-1]], 1)
     least, change = _SIZEABLE * ends.abs().nan_to_num(0, 0, 0).amax(1, True), (ends - before).abs()
     speed = pad(change * scales, (0, 0, 1, 1), value=torch.inf)
     found = (change > least) & (speed[:, 1:-1] > _SPIKE * speed[:, :-2].maximum(speed[:, 2:]))
     within = pad((ends - starts).abs(), (0, 0, 1, 0))  # a long step's last stage is itself off, by a share of this
     between = (starts - before).abs() > least.maximum(within[:, 1:].maximum(within[:, :-1]) / 2)
-    found = (found | (between & joins)) & (scales > 0) & (least > 0)
-    for member, step in found.any(2).nonzero().tolist():
+    return ((found | (between & joins)) & (scales > 0) & (least > 0)).any(2)
+
+
+def undeclared_jump(equation: Equation, pieces: Pieces, declared: Tensor, joins: bool) -> float | None:
+    """The time of a jump of the rate that is at none of the `declared` times (members, times), if there is one.
+
+    `pieces` holds end rates; those with the scale zero are no steps. Unless `joins`, a start's rate is not trusted.
+    """
+    order = (pieces.scales == 0).int().argsort(dim=1, stable=True)
+    lefts, scales = pieces.lefts.gather(1, order), pieces.scales.gather(1, order)[..., None].float()
+    parts = (own.gather(1, order[..., None, None].expand_as(own)) for own in pieces.powers.chunk(_PARTS, -1))
+    for member, step in torch.stack([_jumping(own, scales, joins) for own in parts]).any(0).nonzero().tolist():
         if not ((declared[member] - lefts[member, step]).abs() < 1e-5 * equation.length).any():
             return float(equation.start.detach() + lefts[member, step])
     return None

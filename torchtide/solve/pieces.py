@@ -34,8 +34,12 @@ class Pieces:
     def part(self, first: int, stop: int | None = None) -> "Pieces":
         return Pieces(*(own[:, first:stop] for own in vars(self).values()))
 
-    def detached(self) -> "Pieces":
-        return Pieces(*(own.detach().clone() for own in vars(self).values()))
+    def end_rates(self) -> "Pieces":
+        """In place of the powers, the rates at both ends. A whole solve's are kept, so in few bytes."""
+        powers, scales = self.powers.detach(), self.scales.detach().clone()
+        last = torch.arange(powers.shape[2], dtype=powers.dtype, device=powers.device) @ powers
+        rates = torch.stack([powers[:, :, 1], last], 2) * scales[..., None, None]
+        return Pieces(self.lefts.detach().clone(), scales, rates.float())
 
     def needless(self, oldest: Tensor) -> int:
         """How many of the first pieces no member reads, from its `oldest` time on."""
