@@ -18,14 +18,13 @@ from torchtide.engine.outcome import Monitor
 from torchtide.errors import survives
 from torchtide.finish import finish, summarised
 from torchtide.keywords import Keywords
-from torchtide.methods.plan import make_plan
+from torchtide.methods.plan import Earlier, make_plan
 from torchtide.posterior import store
 from torchtide.posterior.run import Run
 from torchtide.report.progress import Callback, Event, Monitors, Progress
 from torchtide.result import Posterior
 from torchtide.sampler import random
 from torchtide.terms.library import TermLike
-from torchtide.terms.unknown import Curve
 from torchtide.threads import one_thread
 
 _STATES_FOR_THREADS = 5
@@ -103,9 +102,9 @@ def fit_data(
             monitors.append(folder := stack.enter_context(closing(RunFolder(Path(settings.out)))))
         monitor = Monitors(monitors)
 
-        def fit_once(functions: Mapping[str, Curve]) -> Run:
+        def fit_once(earlier: Earlier) -> Run:
             with torch.inference_mode():
-                outcome = plan.run(functions, random.seeded(settings.seed, data.like), monitor)
+                outcome = plan.run(earlier, random.seeded(settings.seed, data.like), monitor)
             return summarised(plan, outcome)
 
         with one_thread(len(data.states) < _STATES_FOR_THREADS):

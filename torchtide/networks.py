@@ -7,13 +7,17 @@ from typing import Any
 from torchtide.analysis import curves
 from torchtide.config import Settings
 from torchtide.data.records import Dataset
+from torchtide.engine.rollouts.shapes import is_shape
 from torchtide.errors import InputError, shorten
+from torchtide.methods.plan import Earlier
 from torchtide.model.file import likely, parse_model
 from torchtide.posterior.run import Run
 from torchtide.terms import network
 from torchtide.terms.custom import CustomTerm
 from torchtide.terms.network import Standardised
 from torchtide.terms.unknown import Curve
+
+_GUESSES = 5
 
 
 def declare(settings: Settings, modules: Mapping[str, Any]) -> Settings:
@@ -51,11 +55,18 @@ def _trained(run: Run, networks: Mapping[str, Standardised], anew: bool) -> dict
     return found
 
 
-def fit_with(networks: Mapping[str, Standardised], fit: Callable[[Mapping[str, Curve]], Run]) -> Run:
-    """`fit` takes the functions that are settled beforehand."""
-    run = fit({})
+def _guesses(run: Run) -> dict[str, list[float]]:
+    """Draws from the shortest delay to the longest, so that each mode is started again."""
+    order, names = run.draws.delays.nan_to_num(0).sum(1).argsort(), run.model.constant_names
+    rows = order[[round(k * (len(order) - 1) / (_GUESSES - 1)) for k in range(_GUESSES)]]
+    pairs = zip(names, run.draws.constants[rows].T.tolist(), strict=True) if run.is_given else ()
+    return {name: values for name, values in pairs if not is_shape(name)}
+
+
+def fit_with(networks: Mapping[str, Standardised], fit: Callable[[Earlier], Run]) -> Run:
+    run = fit(Earlier({}, {}))
     if functions := _trained(run, networks, True):
-        used = _trained(run := fit(functions), networks, False)
+        used = _trained(run := fit(Earlier(functions, _guesses(run))), networks, False)
         run.result["networks"] = list(used)
         return replace(run, networks={name: networks[name] for name in used})
     return run

@@ -216,3 +216,12 @@ torchtide.ddeint(lambda t, x, past: -rate * past[0], one, [0, 1], [1])[-1].backw
 assert abs(rate.grad + 1) < 1e-9
 """
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_a_noisy_history_is_not_taken_for_a_jump():
+    times = torch.linspace(0, 5, 26, dtype=torch.float64)
+    noise = torch.randn(26, 2000, 1, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    delay = times.new_tensor(4.93).requires_grad_()
+    with warnings.catch_warnings(action="error"):
+        path = ddeint(lambda t, x, past: past[0] - x, (times - 5, noise), times, [delay], step=0.2)
+    assert path.requires_grad

@@ -1,6 +1,6 @@
 """Everything that can refuse a fit, done before the fit: the roles of the columns, the hold-out, the model."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from torch import Generator
@@ -22,12 +22,20 @@ from torchtide.terms.unknown import Curve
 
 
 @dataclass(frozen=True)
+class Earlier:
+    """What an earlier fit of the same plan has settled."""
+
+    functions: Mapping[str, Curve]
+    guesses: Mapping[str, Sequence[float]]  # a few draws of each constant
+
+
+@dataclass(frozen=True)
 class Plan:
     data: Dataset
     held_out: Record | None
     settings: Settings  # as they are stored
     note: str  # what was chosen for the user
-    run: Callable[[Mapping[str, Curve], Generator, Monitor], Outcome]  # first the functions that are already settled
+    run: Callable[[Earlier, Generator, Monitor], Outcome]
 
 
 def make_plan(data: Dataset, settings: Settings) -> Plan:
@@ -45,13 +53,12 @@ def make_plan(data: Dataset, settings: Settings) -> Plan:
             and not name.startswith((HISTORY, BETWEEN))
         ]
         note = f"These were left out, and got wide priors from the scales of the data. {'; '.join(wide)}." * bool(wide)
-        return Plan(
-            data,
-            held,
-            settings,
-            note,
-            lambda own, *rest: given.run(data, given_model(file, data, own), settings, *rest),
-        )
+
+        def fit_given(earlier: Earlier, rng: Generator, monitor: Monitor) -> Outcome:
+            own = replace(given_model(file, data, earlier.functions), guesses=earlier.guesses)
+            return given.run(data, own, settings, rng, monitor)
+
+        return Plan(data, held, settings, note, fit_given)
     check_delays(data, settings.delay_range, settings.delays)
     library, note = library_for(data, settings)
     if settings.method == "paper":
@@ -60,10 +67,9 @@ def make_plan(data: Dataset, settings: Settings) -> Plan:
     terms = settings.terms if all(isinstance(term, str) for term in settings.terms) else tuple(library.names)
     stored = replace(settings, terms=terms or ("@default",), max_delays=delay_count(data, settings))
     method = paper if settings.method == "paper" else auto
-    return Plan(
-        data,
-        held,
-        stored,
-        note,
-        lambda own, *rest: method.run(data, replace(library, functions={**library.functions, **own}), settings, *rest),
-    )
+
+    def discover(earlier: Earlier, rng: Generator, monitor: Monitor) -> Outcome:
+        own = replace(library, functions={**library.functions, **earlier.functions})
+        return method.run(data, own, settings, rng, monitor)
+
+    return Plan(data, held, stored, note, discover)

@@ -96,6 +96,7 @@ class Model:
     doses: tuple[Dose, ...] = ()
     interval: float = 0.0  # over which a summed column is taken, where no row comes before
     stiff: bool = False  # whether it needs the implicit solver
+    guesses: Mapping[str, Sequence[float]] = field(default_factory=dict)  # of constants: where a search starts
 
     @staticmethod
     def measuring(library: Library, laws: Sequence[str]) -> "Model":

@@ -15,7 +15,8 @@ from torchtide.solve.pieces import Pieces
 _APPROACH = 0.99  # of the way to where a switch is expected, so that no step but the last, tiny one crosses it
 _CONTINUOUS = 1e3  # a switch that changes this many times faster than before has jumped, and not crossed zero
 _PARTS = 8  # of the features, which are searched for jumps in turn to save memory
-_SPIKE, _SIZEABLE = 10.0, 0.02  # a jump changes the rate so much faster than both neighbours, and by this share of it
+_SPIKE, _SIZEABLE = 10.0, 0.02  # a jump changes the rate so much faster than the steps around, and by this share
+_AROUND = 6  # steps on each side; where the rate reads noisy data, fewer would often be quiet by chance
 
 
 @dataclass(frozen=True)
@@ -70,8 +71,9 @@ def _jumping(rates: Tensor, scales: Tensor, joins: bool) -> Tensor:
     starts, ends = rates.unbind(2)
     before = torch.cat([starts[:, :1], ends[:, :-1]], 1)
     least, change = _SIZEABLE * ends.abs().nan_to_num(0, 0, 0).amax(1, True), (ends - before).abs()
-    speed = pad(change * scales, (0, 0, 1, 1), value=torch.inf)
-    found = (change > least) & (speed[:, 1:-1] > _SPIKE * speed[:, :-2].maximum(speed[:, 2:]))
+    speed = pad(pad(change * scales, (0, 0, 1, 1), value=torch.inf), (0, 0, _AROUND - 1, _AROUND - 1))
+    beside = speed.unfold(1, _AROUND, 1).amax(-1)
+    found = (change > least) & (change * scales > _SPIKE * beside[:, : -_AROUND - 1].maximum(beside[:, _AROUND + 1 :]))
     within = pad((ends - starts).abs(), (0, 0, 1, 0))  # a long step's last stage is itself off, by a share of this
     between = (starts - before).abs() > least.maximum(within[:, 1:].maximum(within[:, :-1]) / 2)
     return ((found | (between & joins)) & (scales > 0) & (least > 0)).any(2)

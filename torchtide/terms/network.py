@@ -90,14 +90,15 @@ def train(network: Standardised, points: Tensor, values: Tensor, anew: bool) -> 
         table = torch.cat([points, values[:, None]], 1)
         network.moments.copy_(torch.stack([table.mean(0), table.std(0).clamp_min(1e-100)]))
     weights, target, damping = _Weights.of(network), values / network.moments[1, -1], 1.0
-    errors = target - weights.values(vector := weights.vector(), points)
+    errors, better = target - weights.values(vector := weights.vector(), points), True
     for _ in range(_STEPS):
         if errors.square().mean().sqrt() < _CLOSE or damping > 1e8:
             break
-        slopes = weights.slopes(vector, points)
+        if better:
+            slopes = weights.slopes(vector, points)
         gram = slopes @ slopes.T + damping * torch.eye(len(points), dtype=slopes.dtype, device=slopes.device)
         trial = vector + torch.linalg.solve_ex(gram, errors).result @ slopes
-        better = (left := target - weights.values(trial, points)).norm() < errors.norm()
+        better = bool((left := target - weights.values(trial, points)).norm() < errors.norm())
         vector, errors, damping = (trial, left, max(damping / 3, 1e-8)) if better else (vector, errors, damping * 4)
     nn.utils.vector_to_parameters(vector.clone(), weights.parts.values())
 

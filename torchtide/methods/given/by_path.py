@@ -28,7 +28,7 @@ from torchtide.terms import tree
 from torchtide.terms.tree import Node
 
 _SCALES = {"": "auto", "normal": "linear", "student": "linear", "lognormal": "log"}
-_ROUGH_STEPS = 14  # with an unknown function; the path engine finds its details far faster
+_ROUGH_STEPS, _ROUGH_STARTS = 14, 32  # with an unknown function; the path engine finds its details far faster
 _PULLED_NODES, _STARTS = 500, 8
 
 
@@ -111,8 +111,8 @@ def posterior(rng: Generator, target: Target, count: int, monitor: Monitor) -> F
     smoothed = prepare.smooth_states(data, data.records, [_SCALES.get(law, "counts") for law in laws], counts=True)
     pulled = _pulled(target, smoothed.problem)
     starts = prior_starts(rng, pulled)
-    if model.amplitudes:  # the first half is spread over the range of the delay
-        modes = climb(pulled, starts[: len(starts) // 2], monitor, math.inf, _ROUGH_STEPS)
+    if model.amplitudes:  # the first ones are spread over the range of the delay
+        modes = climb(pulled, starts[:_ROUGH_STARTS], monitor, math.inf, _ROUGH_STEPS)
     else:
         modes = climb(pulled, starts, monitor, math.inf)
     if not len(modes.standard):

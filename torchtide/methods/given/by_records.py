@@ -37,7 +37,7 @@ def _pooled_start(rng: Generator, whole: Records, monitor: Monitor) -> tuple[Ten
     model = replace(model, priors=priors, per_record=known, population=(), readings=readings)
     pooled = replace(target, model=model, data=replace(target.data, records=target.data.records[:count]))
     starts = modes.prior_starts(rng, pooled)
-    found = modes.climb(pooled, starts[:: len(starts) // _POOLED_STARTS], monitor).standard
+    found = modes.climb(pooled, starts[:: max(len(starts) // _POOLED_STARTS, 1)], monitor).standard
     best = dict(zip(model.unknowns, (found[0] if len(found) else 0 * starts[0]).tolist(), strict=True))
     own = [
         target.model.priors[record_name(name, 0)].standard(priors[name].value(best.get(name, 0.0)))
