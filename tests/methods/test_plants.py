@@ -8,6 +8,9 @@ import torch
 from scipy import signal
 
 import torchtide
+from helpers import tensor
+from torchtide.data.signals import Signal
+from torchtide.engine.plant.response import Drive
 
 T = np.arange(240.0)
 
@@ -95,3 +98,17 @@ def test_two_inputs_and_two_outputs():
     gains = {(own["input"], own["state"]): own["gain"]["value"] for own in result["process"]}
     assert gains == pytest.approx({("u", "y"): 2, ("w", "y"): -1, ("u", "z"): 1, ("w", "z"): 3}, rel=0.03)
     assert result["delays"]["tau"]["mean"] == pytest.approx(4, abs=0.2)
+
+
+@pytest.mark.parametrize("held", [True, False])
+def test_a_response_agrees_with_scipy(held):
+    plant, fine = ([1, 0.3], np.poly([-0.2 + 0.5j, -0.2 - 0.5j, -0.1, -1e-7]).real), np.arange(0, len(T), 0.1)
+    residues, poles, _ = signal.residue(*plant)
+    u = steps(np.random.default_rng(6)) if held else np.sin(T / 20) ** 3
+    drive = Drive(Signal(torch.as_tensor(T), torch.as_tensor(u), held), torch.as_tensor(T), 1.0)
+    modes = torch.as_tensor(poles)[None], torch.as_tensor(residues)[None, None]
+    found = drive.respond(drive.levels[None], *modes, tensor([2.7]))[0, 0]
+    smooth = signal.lsim(plant, np.sin((fine - 2.7).clip(0) / 20) ** 3, fine)[1][::10]
+    np.testing.assert_allclose(
+        found, response(plant, u, 2.7) if held else smooth, atol=1e-6 if held else 1e-3 * smooth.max()
+    )

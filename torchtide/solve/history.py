@@ -43,6 +43,7 @@ class History:
         self.time_shape = (*batch, *[1] * (len(self.shape) - len(batch))) if batch else ()
         self._constant = self._flat(first)
         self.is_constant = self._function is None and self._samples is None
+        self.is_sampled = self._samples is not None
         self._takes_batches: bool | None = None if batch else True
         if self._samples:
             times, values = self._samples

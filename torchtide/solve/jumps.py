@@ -16,7 +16,6 @@ _APPROACH = 0.99  # of the way to where a switch is expected, so that no step bu
 _CONTINUOUS = 1e3  # a switch that changes this many times faster than before has jumped, and not crossed zero
 _PARTS = 8  # of the features, which are searched for jumps in turn to save memory
 _SPIKE, _SIZEABLE = 10.0, 0.02  # a jump changes the rate so much faster than the steps around, and by this share
-_AROUND = 6  # steps on each side; where the rate reads noisy data, fewer would often be quiet by chance
 
 
 @dataclass(frozen=True)
@@ -71,11 +70,12 @@ def _jumping(rates: Tensor, scales: Tensor, joins: bool) -> Tensor:
     starts, ends = rates.unbind(2)
     before = torch.cat([starts[:, :1], ends[:, :-1]], 1)
     least, change = _SIZEABLE * ends.abs().nan_to_num(0, 0, 0).amax(1, True), (ends - before).abs()
-    speed = pad(pad(change * scales, (0, 0, 1, 1), value=torch.inf), (0, 0, _AROUND - 1, _AROUND - 1))
-    beside = speed.unfold(1, _AROUND, 1).amax(-1)
-    found = (change > least) & (change * scales > _SPIKE * beside[:, : -_AROUND - 1].maximum(beside[:, _AROUND + 1 :]))
+    speed = pad(change * scales, (0, 0, 1, 1), value=torch.inf)
+    # Where the rate reads noisy data, both neighbours are often quiet by chance.
+    usual = speed[:, 1:-1].masked_fill(scales == 0, torch.nan).nanmedian(1, True).values
+    found = (change > least) & (speed[:, 1:-1] > _SPIKE * speed[:, :-2].maximum(speed[:, 2:]).maximum(usual))
     within = pad((ends - starts).abs(), (0, 0, 1, 0))  # a long step's last stage is itself off, by a share of this
-    between = (starts - before).abs() > least.maximum(within[:, 1:].maximum(within[:, :-1]) / 2)
+    between = (starts - before).abs() > least.maximum(usual / scales).maximum(within[:, 1:].maximum(within[:, :-1]) / 2)
     return ((found | (between & joins)) & (scales > 0) & (least > 0)).any(2)
 
 
@@ -87,7 +87,10 @@ def undeclared_jump(equation: Equation, pieces: Pieces, declared: Tensor, joins:
     order = (pieces.scales == 0).int().argsort(dim=1, stable=True)
     lefts, scales = pieces.lefts.gather(1, order), pieces.scales.gather(1, order)[..., None].float()
     parts = (own.gather(1, order[..., None, None].expand_as(own)) for own in pieces.powers.chunk(_PARTS, -1))
-    for member, step in torch.stack([_jumping(own, scales, joins) for own in parts]).any(0).nonzero().tolist():
+    found = torch.stack([_jumping(own, scales, joins) for own in parts]).any(0)
+    if equation.history.is_sampled:  # measurements have spikes of their own
+        found &= lefts > equation.longest[:, None]
+    for member, step in found.nonzero().tolist():
         if not ((declared[member] - lefts[member, step]).abs() < 1e-5 * equation.length).any():
             return float(equation.start.detach() + lefts[member, step])
     return None

@@ -14,7 +14,7 @@ from torch import Tensor
 from torchtide.data.records import Dataset
 from torchtide.data.signals import Signal
 from torchtide.engine.path.counts import Working
-from torchtide.engine.plant.response import Drive, complex_expm1, section_poles
+from torchtide.engine.plant.response import Drive, mode_sums, section_poles
 from torchtide.model import noise
 from torchtide.model.form import Form
 from torchtide.model.priors import Prior
@@ -217,9 +217,13 @@ class Plant:
         residues, starts = (own * poles[:, None] ** (state or 0) for own in (residues, starts))
         valves, dead_times, designs = self.split(standard)["valves"], self.dead_times(standard), []
         for record, drives in enumerate(experiment.drives):
-            decays = complex_expm1(poles[..., None] * drives[0].elapsed) if self.form.free_start else None
-            held = (-torch.ones_like(poles[..., None]) if decays is None else decays) / poles[..., None]
-            constant = (residues @ held).real.expand(-1, -1, len(drives[0].elapsed))  # the response to a lasting one
+            count, weights = len(drives[0].elapsed), residues / poles[:, None]
+            # The response to an input that has always been one, or in a free start has been so from the first time.
+            if self.form.free_start:
+                sums = mode_sums(poles, torch.cat([weights, starts], 1), 0 * dead_times[:, 0], experiment.step, count)
+                constant, free = sums[:, : -self.order], sums[:, -self.order :] + starts.sum(2, True).real
+            else:
+                constant = -weights.sum(2, True).real.expand(-1, -1, count)
             parts = [constant[:, :1]]
             for k, drive in enumerate(drives):
                 levels = drive.levels[None]
@@ -229,8 +233,7 @@ class Plant:
                 parts.append(drive.respond(levels, poles, residues, dead_times[:, k]) + levels[:, :1, None] * constant)
                 if self.form.zeros == self.order and state is None:
                     parts[-1][:, -1] += GAIN_SD * levels[:, 1:]
-            if decays is not None:
-                free = (starts @ (decays + 1)).real
+            if self.form.free_start:
                 parts += [free * (other == record) for other in range(len(experiment.drives))]
             designs.append(torch.cat(parts, 1))
         return designs

@@ -55,12 +55,25 @@ def arx_poles(output: Tensor, inputs: Tensor, order: int, step: float) -> list[c
     return [complex(-max(abs(pole.real), 1e-3 * abs(pole), 1e-9 / step), pole.imag) for pole in poles]
 
 
-def complex_expm1(exponent: Tensor) -> Tensor:
+def _expm1(exponent: Tensor) -> Tensor:
     """From real functions, which torch vectorises."""
     rise, half = exponent.real.contiguous().expm1(), exponent.imag / 2
     sine = half.sin()
     size = 2 * sine * (rise + 1)
     return torch.complex(rise - size * sine, size * half.cos())
+
+
+def mode_sums(poles: Tensor, weights: Tensor, first: Tensor, step: float, count: int) -> Tensor:
+    """(members, blocks, count): the real part of the sum of weights * expm1(poles * t), at even times from `first`.
+
+    Each time is a coarse one plus a fine one, so a matrix product takes the place of nearly all exponentials.
+    """
+    places = step * torch.arange(size := math.isqrt(count) + 1, dtype=first.dtype, device=first.device)
+    times = torch.cat([first[:, None] + places, size * places.expand(len(first), -1)], 1)
+    fine, coarse = _expm1(poles[..., None] * times[:, None]).chunk(2, 2)
+    left = (weights[:, :, None] * (coarse.mT + 1)[:, None]).flatten(1, 2)
+    sums = torch.cat([left.real, -left.imag], 2) @ torch.cat([fine.real, fine.imag], 1)
+    return (sums + (weights @ coarse).real.flatten(1)[..., None]).view(*weights.shape[:2], -1)[..., :count]
 
 
 class Drive:
@@ -76,16 +89,21 @@ class Drive:
 
         `poles` is (members, order), `residues` (members, blocks, order) and `dead_time` (members,).
         """
-        count = len(self.elapsed)
-        exponent = poles[..., None] * (self.elapsed - dead_time[:, None]).clamp_min(0)[:, None]
-        modes, changes = complex_expm1(exponent) / poles[..., None], levels.diff(dim=1)
-        if not self.held:  # straight lines, through values that give them the spectrum of the smooth signal
+        count, step, changes = len(self.elapsed), self.step, levels.diff(dim=1)
+        waited, weights = (dead_time / step).ceil(), residues / poles[:, None]
+        first = waited * step - dead_time
+        if self.held:
+            response = mode_sums(poles, weights, first, step, count)
+        else:  # straight lines, through values that give them the spectrum of the smooth signal
+            response = mode_sums(poles, weights / poles[:, None], first, step, count)
+            response = response - weights.sum(2, True).real * (first[:, None, None] + self.elapsed)
             slopes = changes[:, 1:]
             slopes = slopes - pad(slopes.diff(n=2, dim=1), (1, 1)) / 12
-            modes = (modes - exponent / poles[..., None]) / poles[..., None]
-            changes = pad(slopes, (1, 1)).diff(dim=1) / self.step
+            changes = pad(slopes, (1, 1)).diff(dim=1) / step
+        rows = (torch.arange(1, count + 1, device=first.device) - waited.nan_to_num(0).long()[:, None]).clamp_min(0)
+        response = pad(response, (1, 0)).gather(2, rows[:, None].expand_as(response))
         length = next_fast_len(2 * count, real=True)
-        spectrum = torch.fft.rfft((residues @ modes).real, length) * torch.fft.rfft(changes, length)[:, None]
+        spectrum = torch.fft.rfft(response, length) * torch.fft.rfft(changes, length)[:, None]
         return torch.fft.irfft(spectrum, length)[..., :count]
 
 

@@ -49,7 +49,8 @@ def weigh(search: Search, fits: list[Fit], plants: list[PlantFit]) -> dict[Fit |
     sides = [next((fit for fit in fits if bool(fit.delays) == side), fits[0]) for side in (False, True) if fits]
     found: dict[Fit | PlantFit, float] = {fit: log_weight(fit) for fit in [*fits[: 2 * _MAX_FITS], *sides]}
     found |= {plant: plant.log_evidence for plant in plants[: 2 * _MAX_FITS]}
-    found.update(_aliases(search, fits[0]).items() if fits else ())
+    for alias, weight in _aliases(search, fits[0]).items() if fits else ():
+        found[search.pool.earlier(alias.problem, alias.point) or alias] = weight
     ranked, problem = sorted(found, key=lambda fit: -found[fit]), search.empty.problem
     if not (search.pool.complete or (isinstance(ranked[0], PlantFit) and ranked[0].exact)):
         values = problem.motion.new_tensor([found[fit] for fit in ranked])

@@ -163,7 +163,8 @@ def seasons(search: Search, _: list[Fit]) -> Starts:
     """
     problem, pool = search.empty.problem, search.pool
     yield from _screened(search, problem, survey_of(search, problem, None, timed=True).propose(search.rng, {}))
-    if pool.complete and pool.leader.delays and pool.leader.form.order > 1:  # two waves pass for a delayed spring
+    # Two waves pass for a delayed spring, or for a smooth rate of hidden states.
+    if pool.leader.form.smooth or (pool.complete and pool.leader.delays and pool.leader.form.order > 1):
         yield from _explore(search, problem, None, timed=True)
     elif not pool.complete and (best := next((fit for fit in pool.fits if fit.delays and fit.form.order == 1), None)):
         terms, own = problem.library.terms, best.problem.library
