@@ -16,6 +16,7 @@ from torchtide.engine.path.flow import Flow
 from torchtide.engine.path.forcing import Forcing
 from torchtide.engine.path.observations import sample_stencil
 from torchtide.engine.path.system import System
+from torchtide.host import to_lists
 from torchtide.methods.auto import models
 from torchtide.methods.auto.forms import Forms
 from torchtide.methods.grams import reduce_libraries
@@ -113,3 +114,8 @@ def test_gram_matrices_are_summed_over_pieces_a_few_delays_at_a_time():
     gram, moment = reduce_libraries(library_at, torch.arange(9), pieces, 2)
     torch.testing.assert_close((gram, moment), (library @ library.mT, (library @ targets).mT))
     assert max(sizes) == 2
+
+
+def test_tensors_read_together_keep_their_shapes_and_types():
+    parts = torch.rand(2, 3), torch.tensor(4), torch.tensor([[True], [False]]), torch.zeros(2, 0)
+    assert repr(to_lists(*parts)) == repr([part.tolist() for part in parts])

@@ -20,16 +20,16 @@ def whittaker(values: Tensor) -> tuple[Tensor, float]:
     count = len(values)
     spectrum, frequencies = _spectrum(values)
     power, roughness = spectrum.abs().square()[:count], (2 * (frequencies / 2).sin()) ** 6
-    best = (math.inf, 1.0, float(count))
-    cutoff = 2.5
-    while cutoff > 2 / count:
+    cutoffs, rows = [2.5 / 1.25**k for k in range(math.ceil(math.log(1.25 * count, 1.25)))], []
+    for cutoff in cutoffs:
         removed = 1 - 1 / (1 + roughness[:count] / cutoff**6)
-        spare = float(removed.sum())
-        # Counting each degree of freedom a little more than once curbs the criterion's undersmoothing.
-        score = float(power @ removed.square()) / max(spare - 0.2 * min(count - spare, spare), 1e-9) ** 2
-        best = min(best, (score, cutoff, count - spare))
-        cutoff /= 1.25
-    return torch.fft.irfft(spectrum / (1 + roughness / best[1] ** 6), 2 * count)[:count], best[2]
+        rows.append(torch.stack([power @ removed.square(), removed.sum()]))
+    # Counting each degree of freedom a little more than once curbs the criterion's undersmoothing.
+    _, cutoff, dof = min(
+        (error / max(spare - 0.2 * min(count - spare, spare), 1e-9) ** 2, cutoff, count - spare)
+        for (error, spare), cutoff in zip(torch.stack(rows).tolist(), cutoffs, strict=True)
+    )
+    return torch.fft.irfft(spectrum / (1 + roughness / cutoff**6), 2 * count)[:count], dof
 
 
 def butterworth(values: Tensor, cutoff: float, order: int = 4) -> Tensor:

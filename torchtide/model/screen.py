@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchtide.errors import InputError
+from torchtide.host import to_lists
 from torchtide.model.priors import Prior
 from torchtide.terms import tree
 from torchtide.terms.evaluate import Evaluator
@@ -79,14 +80,14 @@ def _balance(term: Node, name: str, values: dict[Any, Any], library: Library) ->
                 elif tree.variables(arg) and node.op in ("call", "custom", "**"):
                     part, partner = arg, None
     like = next(v for v in values.values() if isinstance(v, Tensor))
-    centre = 0.0
+    centre = like.new_zeros(())
     for reach in (80.0, 1.0, 0.0125, 0.00016):
         logs = centre + torch.linspace(-reach, reach, 161, dtype=like.dtype, device=like.device)
         evaluator = Evaluator(values | {name: logs.exp()[:, None]}, like.expand(len(logs), -1), library.functions)
         size = evaluator.column(part).abs().mean(1)
         target = evaluator.column(partner).abs().mean(1) if partner else 1.0
-        centre = float(logs[(size / target).log().abs().nan_to_num(math.inf).argmin()])
-    return centre
+        centre = logs.take((size / target).log().abs().nan_to_num(math.inf).argmin())
+    return float(centre)
 
 
 def unusable_terms(library: Library, probes: list[dict[Any, Any]]) -> dict[int, str]:
@@ -97,9 +98,8 @@ def unusable_terms(library: Library, probes: list[dict[Any, Any]]) -> dict[int, 
     def everywhere(node: Node) -> Tensor:
         return torch.stack([evaluator.column(node) for evaluator in evaluators])
 
-    reasons = {}
-    for index, term in enumerate(library.terms):
-        values = everywhere(term)
+    reasons, sizes = {}, to_lists(*(everywhere(term).abs().amax(1) for term in library.terms))
+    for index, (term, size) in enumerate(zip(library.terms, sizes, strict=True)):
         for node in tree.walk(term):
             if (divisor := _divisor(node, evaluators[0])) is not None:
                 below = everywhere(divisor)
@@ -109,9 +109,9 @@ def unusable_terms(library: Library, probes: list[dict[Any, Any]]) -> dict[int, 
                 base = evaluators[0].column(node.args[0])
                 if base.min() < -0.1 * base.max():
                     reasons[index] = "a fractional power of negative values"
-        if not values.abs().max() < 1e100:
+        if not all(own < 1e100 for own in size):
             reasons.setdefault(index, "no finite value on part of the data's range")
-        elif values[0].abs().max() < 1e-100:
+        elif size[0] < 1e-100:
             reasons[index] = "the value zero on all of the data"
     return reasons
 

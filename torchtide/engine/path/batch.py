@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchtide.engine.path.forcing import Forcing, Whitener
 from torchtide.engine.path.problem import Coefficients, Point, Problem
+from torchtide.host import to_lists
 from torchtide.model.priors import EDGE
 
 _LONGEST_STEP = 1.0  # of a constant, in prior standard deviations
@@ -146,7 +147,7 @@ class Batch:
 
         count = self.own_weights.shape[1]
         named, shared = self.vector.gather(1, self.own_names), self.layout.spare - self.layout.first_coefficient
-        rows = zip(self.own_names.tolist(), named.tolist(), strict=True)
+        rows = zip(*to_lists(self.own_names, named), strict=True)
         most = named.new_tensor([[*map(reach, *row)] for row in rows])
         ends = torch.maximum(-most, 0.01 - EDGE - named), torch.minimum(most, EDGE - 0.01 - named)
         down, up = (
@@ -157,9 +158,10 @@ class Batch:
 
     def points(self, like: Sequence[Point], log_scales: Tensor) -> list[Point]:
         """The points that the batch was made of, where it has moved them, under new priors of their functions."""
-        functions, scales = self.coefficients(self.vector[:, :-1]), log_scales.tolist() if self.layout.functions else []
+        functions = self.coefficients(self.vector[:, :-1])
+        scales, *values = to_lists(log_scales, self.weights, self.vector[:, self.layout.weight_count :])
         layout, place = self.layout, {term: index for index, term in enumerate(self.layout.terms)}
-        rows = zip(like, self.weights.tolist(), self.vector[:, layout.weight_count :].tolist(), self.path, strict=True)
+        rows = zip(like, *values, self.path, strict=True)
         return [
             replace(
                 point,

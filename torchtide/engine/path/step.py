@@ -13,6 +13,7 @@ from torchtide.engine.path.newton import box_newton
 from torchtide.engine.path.problem import Point, Problem
 from torchtide.engine.path.system import System
 from torchtide.engine.path.variances import scale_step, variance_step
+from torchtide.host import to_lists
 
 _EXACT_DOF = 6.0  # a forcing that fits fewer numbers than this is within chance of none
 _EXACT_SHARE = 1e-5  # of the motion; less is the error of a solver
@@ -67,10 +68,11 @@ class _Place:
         )
 
     def updated(self, rows: Tensor, trial: "_Place", accepted: Tensor) -> "_Place":
-        if len(rows) == len(self.cost) and accepted.all():
+        if len(accepted) == len(self.cost):
             return trial
-        places = rows[accepted]
-        return _Place(*(old.index_copy(0, places, getattr(trial, name)[accepted]) for name, old in vars(self).items()))
+        return _Place(
+            *(old.index_copy(0, rows[accepted], getattr(trial, name)[accepted]) for name, old in vars(self).items())
+        )
 
 
 def _line_search(
@@ -78,21 +80,21 @@ def _line_search(
 ) -> tuple[_Place, Tensor]:
     """For each member the first of the shrinking steps that lowers the cost, and its share of the full step."""
     best, shares, rows = start, torch.zeros_like(start.cost), sound.nonzero()[:, 0]
-    for share in _SHARES:
+    for share in _SHARES if len(rows) else ():
         bar = start.cost + share * (tilt * step).sum(1) + 1e-3
         path = start.path.add(shift, alpha=share)
         for corrected in (False, True):
-            if not len(rows):
-                return best, shares
             trial = _Place.of(system, Flow(system.batch.moved(share * step, path).take(rows)), rows)
-            accepted = trial.cost <= bar[rows]
+            accepted = (lower := trial.cost <= bar[rows]).nonzero()[:, 0]
             best, shares[rows[accepted]] = best.updated(rows, trial, accepted), share
-            if not corrected and not accepted.all():
+            if len(accepted) == len(rows):
+                return best, shares
+            if not corrected:
                 # With little forcing, a good step still leaves the equation at second order: pull it back.
                 excess = torch.zeros_like(predicted)
                 excess[rows] = (trial.white - torch.lerp(start.white[rows], predicted[rows], share)).nan_to_num(0, 0, 0)
                 path = path - system.shifts(excess[..., None])[..., 0]
-            rows = rows[~accepted]
+            rows = rows[~lower]
     return best, shares
 
 
@@ -154,20 +156,11 @@ def take_step(
         log_scales = log_scales + update.change * due[:, None]
         gain, evidence = gain + update.gain * due, evidence + update.log_prior
     after = applied.applied(replace(batch, vector=there.vector, path=there.path).points(points, log_scales))
-    falling = (change[..., 1].amin(1) < -0.7).tolist()
+    evidence = evidence.masked_fill(~sound, -math.inf).nan_to_num(-math.inf, -math.inf, -math.inf)
+    kept, falling = (shares == 1) & (there.cost < here.cost - promise / 2), change[..., 1].amin(1) < -0.7
+    steps, fast, *numbers = to_lists(step, falling, evidence, promise, kept, gain, shares, forced)
     paced = [
-        Pace(pace.number + 1, own, moved, dict(zip(places, row, strict=True)), pace.number < 2 or fast)
-        for pace, own, moved, row, fast in zip(paces, caution, change, step.tolist(), falling, strict=True)
+        Pace(pace.number + 1, own, moved, dict(zip(places, row, strict=True)), pace.number < 2 or falls)
+        for pace, own, moved, row, falls in zip(paces, caution, change, steps, fast, strict=True)
     ]
-    kept = (shares == 1) & (there.cost < here.cost - promise / 2)
-    numbers = (
-        evidence.masked_fill(~sound, -math.inf).nan_to_num(-math.inf, -math.inf, -math.inf),
-        promise,
-        kept,
-        gain,
-        shares,
-        forced,
-    )
-    return [
-        Report(*row) for row in zip(points, *(part.tolist() for part in numbers), fitted_dof, after, paced, strict=True)
-    ]
+    return [Report(*row) for row in zip(points, *numbers, fitted_dof, after, paced, strict=True)]

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchtide.host import to_lists
 from torchtide.methods.auto.scan import Column, Table
 from torchtide.sampler.beam import grow
 
@@ -72,7 +73,7 @@ class Tuner:
         gains = scores - without[..., None]
         for term in dict.fromkeys(term for term, _ in curves):
             own = [index for index, (other, _) in enumerate(curves) if other == term]
-            values, picks = (part.tolist() for part in gains[..., own].max(-1))
+            values, picks = to_lists(*gains[..., own].max(-1))
             found += [
                 Tuned(gain, row, state, curves[own[picks[row][state]]])
                 for row, by_state in enumerate(values)
@@ -85,11 +86,10 @@ class Tuner:
             for step in _ZOOMS:
                 trials = [self._around(found[place].column, step) for place in places]
                 gains = self._scores(slice(row, row + 1), [*itertools.chain(*trials)])[0] - without[row, :, None]
-                for place, own_trials, own_gains in zip(
-                    places, trials, gains.split([*map(len, trials)], 1), strict=True
-                ):
-                    gain, pick = own_gains[found[place].state].max(0)
-                    found[place] = found[place]._replace(gain=float(gain), column=own_trials[int(pick)])
+                parts = zip(places, gains.split([*map(len, trials)], 1), strict=True)
+                tops = to_lists(*(part for place, own in parts for part in own[found[place].state].max(0)))
+                for place, own_trials, gain, pick in zip(places, trials, tops[::2], tops[1::2], strict=True):
+                    found[place] = found[place]._replace(gain=gain, column=own_trials[pick])
         found.sort(key=lambda tuned: -tuned.gain - others[tuned.row])
         # Of one curve in one place, only the better start is kept.
         best = {(tuned.row, tuned.state % states, tuned.column[0]): tuned for tuned in reversed(found)}
