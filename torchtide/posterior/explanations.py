@@ -7,7 +7,7 @@ import torch
 
 from torchtide.data.records import Dataset
 from torchtide.engine.outcome import Component, Path
-from torchtide.model.form import Form
+from torchtide.model.form import DERIVATIVE, Form
 from torchtide.model.model import GIVEN
 from torchtide.terms import tree
 from torchtide.terms.library import Library
@@ -54,15 +54,17 @@ def _single_sines(data: Dataset) -> list[str]:
 
 
 def _only_repeats(component: Component, library: Library) -> bool:
-    """Whether a fast x' = -a (x - x_tau), or with a plus, just says that the record repeats, or does so upside down."""
-    own = {
-        library.terms[k].slot: bell.centre
-        for (s, k), bell in component.weights.items()
-        if library.terms[k].op == "variable" and library.terms[k].name == library.states[s]
-    }
-    if len(library.measured) > 1 or len(component.delays) != 1 or own.keys() != {0, 1}:
+    """Whether x follows its own past quickly and at full size, perhaps upside down: any record that recurs does."""
+    weights = {(s, library.terms[k]): bell.centre for (s, k), bell in component.weights.items()}
+    name = library.measured[0]
+    rows = [s for s, term in weights if term == tree.variable(name, 1)]
+    if len(library.measured) > 1 or len(component.delays) != 1 or not rows:
         return False
-    return -own[0] * component.delays[0].centre > _FAST and abs(abs(own[1] / own[0]) - 1) < _BALANCED
+    present, past = (weights.get((rows[0], tree.variable(name, slot)), 0.0) for slot in (0, 1))
+    rates = component.form.hidden(library.measured, library.measured + library.inputs)[DERIVATIVE]
+    damping = weights.get((rows[0], tree.variable(rates[0][0])), 0.0) if rates else -1.0  # over `present`, the lag
+    fast = present * component.delays[0].centre < _FAST * damping < 0
+    return fast and abs(abs(past / present) - 1) < _BALANCED
 
 
 def words(form: Form, delays: int, forcing: str = "") -> str:
