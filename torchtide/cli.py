@@ -5,12 +5,13 @@ import os
 import re
 import sys
 from collections.abc import Sequence
+from dataclasses import fields
 from typing import Any, NoReturn
 
 from torchtide import __version__
+from torchtide.config import Settings
 from torchtide.errors import InputError
 
-_RIVALS = "second-order, spread, seasons, trend, counts, slow-sensor, memory, curves, drift"
 _SET: dict[str, Any] = {"dest": "values", "nargs": "+", "action": "extend", "metavar": "NAME=VALUE"}
 
 
@@ -21,72 +22,13 @@ class _Parser(argparse.ArgumentParser):
 
 def _add_fit(commands: argparse._SubParsersAction) -> None:
     fit = commands.add_parser("fit", allow_abbrev=False, help="find the equation and its delay in one or more records")
-    fit.add_argument(
-        "data", nargs="*", metavar="DATA", help="CSV or other text tables, xlsx, npy or npz: records of one system"
-    )
     fit.add_argument("--config", metavar="FILE", help="settings in YAML, JSON or TOML; flags override it")
-    add = fit.add_argument_group("what to read").add_argument
-    add("--time", nargs="+", metavar="COL", help="the time column; or year and month; or date and clock time")
-    add("--dt", metavar="STEP", help="the time between rows, where there is no time column")
-    add("--states", nargs="+", metavar="COL", help="columns to find equations for (default: all numeric ones)")
-    add("--inputs", nargs="+", metavar="COL", help="columns that drive the system from outside")
-    add("--record", metavar="COL", help="a column that tells stacked records apart")
-    add("--long", nargs=2, metavar=("NAME", "VALUE"), help="for one measurement in a row: what it is, and its value")
-    add("--where", nargs="+", action="extend", metavar="COL=VALUE", help="keep only these rows")
-    add("--missing", nargs="+", metavar="TEXT", help="more spellings of a missing value")
-    add("--decimal", metavar="MARK", help="the decimal mark, where the file leaves it open")
-    add("--date-order", metavar="dmy|mdy", help="where the dates leave it open")
-    add("--encoding", metavar="NAME", help="the code page of a file that is not Unicode")
-    add("--sheet", metavar="NAME", help="the sheet of a workbook")
-    add = fit.add_argument_group("what to look for").add_argument
-    add(
-        "--terms",
-        nargs="+",
-        action="extend",
-        metavar="TERM",
-        help="candidates such as x 'sin(x_tau)', or families such as @polynomial:3",
-    )
-    add("--delay-range", nargs=2, metavar=("LO", "HI"), help="in the units of the time column")
-    add("--max-delays", metavar="K", help="at most this many delays, 0 to 3 (default 1, or one for each input)")
-    add("--delays", nargs="+", metavar="TAU", help="delays that are known")
-    add("--require", nargs="+", action="extend", metavar="[STATE:]TERM", help="terms that must be in")
-    add("--forbid", nargs="+", action="extend", metavar="[STATE:]TERM", help="terms that must be out")
-    add(
-        "--constants",
-        nargs="+",
-        action="extend",
-        metavar="NAME=LO:HI",
-        help="plausible ranges for constants inside terms",
-    )
-    add("--consider", nargs="+", action="extend", metavar="RIVAL", help=f"weigh these beside your own terms: {_RIVALS}")
-    add("--ignore", nargs="+", action="extend", metavar="RIVAL", help="do not weigh these beside the default terms")
-    add("--model", metavar="FILE", help="fit this model of your own, and search for no other")
-    add("--scale", metavar="auto|linear|log", help="log is for noise that grows with the level")
-    add(
-        "--holdout",
-        nargs="?",
-        const="0.2",
-        metavar="SHARE",
-        help="leave out the end (default 0.2) and test the forecast on it",
-    )
-    add = fit.add_argument_group("how to run").add_argument
-    add("--method", metavar="auto|paper", help="auto (default), or BayTiDe")
-    add("--seed", metavar="N")
-    add("--device", metavar="DEV", help="a torch device (default cpu)")
-    add("--out", metavar="DIR", help="the run folder (default: a new one under runs/)")
-    add("--overwrite", action="store_const", const=True, help="replace the run in that folder")
-    add("--chains", metavar="N")
-    add("--sweeps", metavar="N", help="of the Gibbs sampler, for each chain")
-    add("--draws", metavar="N", help="posterior draws to keep (default 1000)")
-    add("--memory-mb", metavar="MB", help="budget for the libraries of candidate delays (default 256)")
-    add = fit.add_argument_group("the paper's method").add_argument
-    add("--cutoff", metavar="FREQ", help="of the filter on the states, in cycles per unit of time")
-    add("--band", metavar="FREQ", help="the cutoff of the filter that the library and the derivative share")
-    add("--filter-order", metavar="N", help="of the Butterworth filters (default 4; the authors use 2)")
-    add("--stencil", metavar="3|5|7", help="points of the derivative (default 5; the authors use 7)")
-    add("--as-published", nargs="?", const="true", metavar="true|false", help="no shared filter, and every row")
-    add("--max-correlation", metavar="R", help="drop candidates that are more correlated than this")
-    add("--shrink-window", metavar="true|false", help="drop delays that become impossible (default true)")
+    titles = dict.fromkeys(setting.metadata["group"] for setting in fields(Settings))
+    groups = {title: fit.add_argument_group(title) if title else fit for title in titles}
+    for setting in fields(Settings):
+        title = setting.metadata["group"]
+        name = f"--{setting.name.replace('_', '-')}" if title else setting.name
+        groups[title].add_argument(name, **setting.metadata["flag"])
 
 
 def build_parser() -> argparse.ArgumentParser:

@@ -1,75 +1,120 @@
 """The settings of a fit, checked; from keyword arguments, flags or a file."""
 
-import contextlib
 import difflib
-import math
 import os
-import tomllib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
-import yaml
-
-from torchtide.errors import MAX_DELAYS, MAX_ENTRIES, InputError, shorten
-from torchtide.textfiles import decode, read_bytes
+from torchtide import convert
+from torchtide.errors import MAX_DELAYS, InputError, shorten
+from torchtide.textfiles import read_mapping
 
 RIVALS = ("second-order", "spread", "seasons", "trend", "counts", "slow-sensor", "memory", "curves", "drift")
-_OF_A_SEARCH = {"terms", "delay_range", "max_delays", "delays", "require", "forbid", "constants", "scale", "consider",
-                "ignore", "method"}  # fmt: skip
-_OF_THE_PAPER = {"cutoff", "band", "filter_order", "stencil", "as_published", "max_correlation"}
+_READING, _SEARCH, _JUDGING = "what to read", "what to look for", "what else to fit and test"
+_RUNNING, _PAPER = "how to run", "the paper's method"
+_SEVERAL: dict[str, Any] = {"nargs": "+"}
+_REPEATED: dict[str, Any] = {"nargs": "+", "action": "extend"}
+
+
+def _setting(group: str, default: Any, check: Callable[[Any], Any], metavar: Any, about: str = "", **flag: Any) -> Any:
+    """`metavar`, `about` and `flag` are for argparse."""
+    metadata = {"group": group, "check": check, "flag": {"metavar": metavar, "help": about or None, **flag}}
+    return field(default_factory=lambda: default.copy() if isinstance(default, dict) else default, metadata=metadata)
 
 
 @dataclass(frozen=True)
 class Settings:
     """Each field is a config key, a keyword of `fit` and a flag. docs/reference.md explains them."""
 
-    # What to read.
-    data: tuple[str, ...] = ()
-    time: tuple[str, ...] = ()
-    dt: float | None = None
-    states: tuple[str, ...] = ()
-    inputs: tuple[str, ...] = ()
-    record: str | None = None
-    long: tuple[str, str] | None = None
-    where: dict[str, str] = field(default_factory=dict)
-    sheet: str | None = None
-    encoding: str | None = None
-    decimal: str | None = None
-    date_order: str | None = None
-    missing: tuple[str, ...] = ()
-    # What to look for.
-    terms: tuple[Any, ...] = ()
-    delay_range: tuple[float, float] | None = None
-    max_delays: int | None = None  # one; or with the default terms, one for each input
-    delays: tuple[float, ...] = ()
-    require: dict[str, tuple[str, ...]] = field(default_factory=dict)
-    forbid: dict[str, tuple[str, ...]] = field(default_factory=dict)
-    constants: dict[str, tuple[float, float]] = field(default_factory=dict)
-    scale: str = "auto"
-    consider: tuple[str, ...] = ()
-    ignore: tuple[str, ...] = ()
-    model: dict[str, Any] | None = None  # the content of a model file
-    holdout: float | None = None
-    # How to run.
-    method: str = "auto"
-    seed: int = 0
-    device: str | None = None
-    chains: int = 4
-    sweeps: int | None = None
-    draws: int = 1000
-    memory_mb: float = 256.0
-    out: str | None = None
-    overwrite: bool = False
-    # The paper's method alone.
-    cutoff: float | None = None
-    band: float | None = None
-    filter_order: int | None = None
-    stencil: int | None = None
-    as_published: bool | None = None
-    max_correlation: float | None = None
-    shrink_window: bool = True
+    # fmt: off
+    data: tuple[str, ...] = _setting(
+        "", (), convert.texts, "DATA", "CSV or other text tables, xlsx, npy or npz: records of one system", nargs="*")
+    time: tuple[str, ...] = _setting(
+        _READING, (), convert.texts, "COL", "the time column; or year and month; or date and clock time", **_SEVERAL)
+    dt: float | None = _setting(
+        _READING, None, convert.positive, "STEP", "the time between rows, where there is no time column")
+    states: tuple[str, ...] = _setting(
+        _READING, (), convert.texts, "COL", "columns to find equations for (default: all numeric ones)", **_SEVERAL)
+    inputs: tuple[str, ...] = _setting(
+        _READING, (), convert.texts, "COL", "columns that drive the system from outside", **_SEVERAL)
+    record: str | None = _setting(_READING, None, convert.text, "COL", "a column that tells stacked records apart")
+    long: tuple[str, str] | None = _setting(
+        _READING, None, convert.two_columns, ("NAME", "VALUE"),
+        "for one measurement in a row: what it is, and its value", nargs=2)
+    where: dict[str, str] = _setting(
+        _READING, {}, convert.mapping(convert.text), "COL=VALUE", "keep only these rows", **_REPEATED)
+    sheet: str | None = _setting(_READING, None, convert.text, "NAME", "the sheet of a workbook")
+    encoding: str | None = _setting(_READING, None, convert.text, "NAME", "the code page of a file that is not Unicode")
+    decimal: str | None = _setting(
+        _READING, None, convert.choice(".", ","), "MARK", "the decimal mark, where the file leaves it open")
+    date_order: str | None = _setting(
+        _READING, None, convert.choice("dmy", "mdy"), "dmy|mdy", "where the dates leave it open")
+    missing: tuple[str, ...] = _setting(
+        _READING, (), convert.texts, "TEXT", "more spellings of a missing value", **_SEVERAL)
+
+    terms: tuple[Any, ...] = _setting(
+        _SEARCH, (), convert.terms, "TERM",
+        "candidates such as x 'sin(x_tau)', or families such as @polynomial:3", **_REPEATED)
+    delay_range: tuple[float, float] | None = _setting(
+        _SEARCH, None, convert.interval(0), ("LO", "HI"), "in the units of the time column", nargs=2)
+    max_delays: int | None = _setting(
+        _SEARCH, None, convert.whole(0, MAX_DELAYS), "K",
+        f"at most this many delays, 0 to {MAX_DELAYS} (default 1, or one for each input)")
+    delays: tuple[float, ...] = _setting(_SEARCH, (), convert.delays, "TAU", "delays that are known", **_SEVERAL)
+    require: dict[str, tuple[str, ...]] = _setting(
+        _SEARCH, {}, convert.rules, "[STATE:]TERM", "terms that must be in", **_REPEATED)
+    forbid: dict[str, tuple[str, ...]] = _setting(
+        _SEARCH, {}, convert.rules, "[STATE:]TERM", "terms that must be out", **_REPEATED)
+    constants: dict[str, tuple[float, float]] = _setting(
+        _SEARCH, {}, convert.mapping(convert.interval(1e-150)), "NAME=LO:HI",
+        "plausible ranges for constants inside terms", **_REPEATED)
+    scale: str = _setting(
+        _SEARCH, "auto", convert.choice("auto", "linear", "log"), "auto|linear|log",
+        "log is for noise that grows with the level")
+    consider: tuple[str, ...] = _setting(
+        _SEARCH, (), convert.choices(*RIVALS), "RIVAL",
+        f"weigh these beside your own terms: {', '.join(RIVALS)}", **_REPEATED)
+    ignore: tuple[str, ...] = _setting(
+        _SEARCH, (), convert.choices(*RIVALS), "RIVAL", "do not weigh these beside the default terms", **_REPEATED)
+    model: dict[str, Any] | None = _setting(
+        _JUDGING, None, convert.model, "FILE", "fit this model of your own, and search for no other")
+    holdout: float | None = _setting(
+        _JUDGING, None, convert.number(0.01, 0.9, "a share of the record from 0.01 to 0.9"), "SHARE",
+        "leave out the end (default 0.2) and test the forecast on it", nargs="?", const="0.2")
+    method: str = _setting(_SEARCH, "auto", convert.choice("auto", "paper"), "auto|paper", "auto (default), or BayTiDe")
+
+    seed: int = _setting(_RUNNING, 0, convert.whole(0, 2**63), "N")
+    device: str | None = _setting(
+        _RUNNING, None, lambda value: convert.text(str(value)), "DEV", "a torch device (default cpu)")
+    chains: int = _setting(_RUNNING, 4, convert.whole(1, 256), "N")
+    sweeps: int | None = _setting(
+        _RUNNING, None, convert.whole(16, 100_000), "N", "of the Gibbs sampler, for each chain")
+    draws: int = _setting(_RUNNING, 1000, convert.whole(20, 100_000), "N", "posterior draws to keep (default 1000)")
+    memory_mb: float = _setting(
+        _RUNNING, 256.0, convert.positive, "MB", "budget for the libraries of candidate delays (default 256)")
+    out: str | None = _setting(_RUNNING, None, convert.text, "DIR", "the run folder (default: a new one under runs/)")
+    overwrite: bool = _setting(
+        _RUNNING, False, convert.flag, None, "replace the run in that folder", action="store_const", const=True)
+
+    cutoff: float | None = _setting(
+        _PAPER, None, convert.positive, "FREQ", "of the filter on the states, in cycles per unit of time")
+    band: float | None = _setting(
+        _PAPER, None, convert.positive, "FREQ", "the cutoff of the filter that the library and the derivative share")
+    filter_order: int | None = _setting(
+        _PAPER, None, convert.whole(1, 10), "N", "of the Butterworth filters (default 4; the authors use 2)")
+    stencil: int | None = _setting(
+        _PAPER, None, lambda value: int(convert.choice("3", "5", "7")(str(value))), "3|5|7",
+        "points of the derivative (default 5; the authors use 7)")
+    as_published: bool | None = _setting(
+        _PAPER, None, convert.flag, "true|false", "no shared filter, and every row", nargs="?", const="true")
+    max_correlation: float | None = _setting(
+        _PAPER, None, convert.number(0.5, 1, "a number from 0.5 to 1"), "R",
+        "drop candidates that are more correlated than this")
+    shrink_window: bool = _setting(
+        _PAPER, True, convert.flag, "true|false", "drop delays that become impossible (default true)")
+    # fmt: on
 
     def weighs(self, rival: str) -> bool:
         """Rivals join the default terms. To terms that the user has given, they are added only on request."""
@@ -87,153 +132,23 @@ class Settings:
         return {name: plain(value) for name, value in values.items() if value not in (None, (), {})}
 
 
-def _listed(value: Any) -> list[Any]:
-    value = value.tolist() if hasattr(value, "tolist") else value
-    return list(value) if isinstance(value, list | tuple | range) else [value]
-
-
-def _text(value: Any) -> str:
-    if not isinstance(value, str | int | float | Path):
-        raise ValueError("text")
-    return str(value).strip()
-
-
-def _texts(value: Any) -> tuple[str, ...]:
-    return tuple(map(_text, _listed(value)))
-
-
-def _two_columns(value: Any) -> tuple[str, ...]:
-    if len(names := _texts(value)) != 2:
-        raise ValueError("two columns: what was measured, and its value")
-    return names
-
-
-def _number(low: float, high: float, wanted: str) -> Callable[[Any], float]:
-    def convert(value: Any) -> float:
-        try:
-            number = float(value)
-        except (TypeError, ValueError, OverflowError):
-            number = math.nan
-        if not low <= number <= high or isinstance(value, bool):
-            raise ValueError(wanted)
-        return number
-
-    return convert
-
-
-def _whole(low: int, high: int) -> Callable[[Any], int]:
-    def convert(value: Any) -> int:
-        wanted = f"a whole number from {low} to {high}"
-        number = _number(low, high, wanted)(value)
-        if not number.is_integer():
-            raise ValueError(wanted)
-        return int(value) if str(value).isdigit() else int(number)
-
-    return convert
-
-
-def _choice(*options: str) -> Callable[[Any], str]:
-    def convert(value: Any) -> str:
-        if not isinstance(value, str) or value.strip() not in options:
-            raise ValueError(" or ".join(map(repr, options)))
-        return value.strip()
-
-    return convert
-
-
-def _flag(value: Any) -> bool:
-    if str(value).lower() not in ("true", "false", "yes", "no"):
-        raise ValueError("true or false")
-    return str(value).lower() in ("true", "yes")
-
-
-def _interval(least: float) -> Callable[[Any], tuple[float, float]]:
-    def convert(value: Any) -> tuple[float, float]:
-        wanted = f"two {'positive' if least else 'non-negative'} numbers, the lower first"
-        ends = [*map(_number(least, 1e150, wanted), _listed(value))]
-        if len(ends) != 2 or ends[0] > ends[1] or ends[1] == 0 or (least and ends[0] == ends[1]):
-            raise ValueError(wanted)
-        return ends[0], ends[1]
-
-    return convert
-
-
-def _mapping(convert: Callable[[Any], Any]) -> Callable[[Any], dict[str, Any]]:
-    def convert_all(value: Any) -> dict[str, Any]:
-        if not isinstance(value, Mapping):
-            raise ValueError("a mapping from names to values")
-        return {str(key): convert(item) for key, item in value.items()}
-
-    return convert_all
-
-
-def _rules(value: Any) -> dict[str, tuple[str, ...]]:
-    """A mapping from states to terms, or a list of `term` and `state:term`. The state "" is every state."""
-    if isinstance(value, Mapping):
-        return _mapping(_texts)(value)
-    pairs = [word.rpartition(":")[::2] for word in _texts(value)]
-    return {own.strip(): tuple(term for state, term in pairs if state.strip() == own.strip()) for own, _ in pairs}
-
-
-def _plain_model(value: Any, depth: int = 0) -> Any:
-    """Only mappings, lists, numbers and text, so that it can be stored. model/file.py judges what it says."""
-    value = value.tolist() if hasattr(value, "tolist") else value
-    if isinstance(value, Mapping | list | tuple) and (
-        depth > 3 or len(value) > (MAX_ENTRIES if depth < 2 else MAX_ENTRIES // 5)
-    ):
-        raise InputError(f"The model is nested too deep, or has a section past the limit of {MAX_ENTRIES} entries.")
-    if isinstance(value, Mapping):
-        return {str(key).strip(): _plain_model(item, depth + 1) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain_model(item, depth + 1 + (depth > 1)) for item in value]
-    with contextlib.suppress(TypeError, ValueError, OverflowError):
-        if not isinstance(value, bool) and math.isfinite(number := float(value)):
-            return int(number) if number.is_integer() and abs(number) < 1e15 else number
-    return None if value in (None, "", "null", "~") else str(value)
-
-
-_positive = _number(1e-150, 1e150, "a positive number")
-_CONVERTERS: dict[str, Callable[[Any], Any]] = {
-    **dict.fromkeys(("data", "time", "states", "inputs", "missing"), _texts),
-    **dict.fromkeys(("record", "sheet", "encoding", "device", "out"), _text),
-    **dict.fromkeys(("dt", "memory_mb", "cutoff", "band"), _positive),
-    **dict.fromkeys(("overwrite", "shrink_window", "as_published"), _flag),
-    **dict.fromkeys(("require", "forbid"), _rules),
-    **dict.fromkeys(("consider", "ignore"), lambda value: tuple(map(_choice(*RIVALS), _listed(value)))),
-    "model": lambda value: _plain_model(value if isinstance(value, Mapping) else _read(_text(value), "model file")),
-    "long": _two_columns,
-    "where": _mapping(_text),
-    "decimal": _choice(".", ","),
-    "date_order": _choice("dmy", "mdy"),
-    "terms": lambda value: tuple(str(term) if isinstance(term, int | float) else term for term in _listed(value)),
-    "delay_range": _interval(0),
-    "max_delays": _whole(0, MAX_DELAYS),
-    "delays": lambda value: tuple(sorted(set(map(_positive, _listed(value))))),
-    "constants": _mapping(_interval(1e-150)),
-    "scale": _choice("auto", "linear", "log"),
-    "holdout": _number(0.01, 0.9, "a share of the record from 0.01 to 0.9"),
-    "method": _choice("auto", "paper"),
-    "seed": _whole(0, 2**63),
-    "chains": _whole(1, 256),
-    "sweeps": _whole(16, 100_000),
-    "draws": _whole(20, 100_000),
-    "filter_order": _whole(1, 10),
-    "stencil": lambda value: int(_choice("3", "5", "7")(str(value))),
-    "max_correlation": _number(0.5, 1, "a number from 0.5 to 1"),
-}
+_CHECKS = {own.name: own.metadata["check"] for own in fields(Settings)}
+_OF_A_SEARCH, _OF_THE_PAPER = (
+    {own.name for own in fields(Settings) if own.metadata["group"] == group} for group in (_SEARCH, _PAPER)
+)
 
 
 def make_settings(values: Mapping[str, Any]) -> Settings:
     converted = {}
     for key, value in values.items():
         name = str(key).strip().replace("-", "_")
-        if name not in _CONVERTERS:
-            close = difflib.get_close_matches(name.lower(), list(_CONVERTERS), 1)
+        if name not in _CHECKS:
+            close = difflib.get_close_matches(name.lower(), list(_CHECKS), 1)
             raise InputError(f"There is no setting {shorten(key)}" + (f": did you mean {close[0]}?" if close else "."))
         if value is None or (isinstance(value, str) and value in ("", "null", "~")):
             continue
         try:
-            converted[name] = _CONVERTERS[name](str(value) if name == "device" else value)
+            converted[name] = _CHECKS[name](value)
         except InputError:
             raise
         except ValueError as error:
@@ -252,7 +167,8 @@ def make_settings(values: Mapping[str, Any]) -> Settings:
         for name in _OF_A_SEARCH & {name for name, value in converted.items() if value not in ((), {}, "auto")}:
             raise InputError(f"The setting {name} belongs to a discovery: with --model, the model file says it all.")
     if converted.get("method") != "paper":
-        for name in _OF_THE_PAPER & {name for name, value in converted.items() if value}:
+        # Every stored config has shrink_window, whose default is true.
+        for name in _OF_THE_PAPER & {name for name, value in converted.items() if value} - {"shrink_window"}:
             raise InputError(f"The setting {name} belongs to --method paper.")
     return Settings(**converted)
 
@@ -268,34 +184,9 @@ def merge_settings(config: str | Path | None, given: dict[str, Any]) -> Settings
     return make_settings(stored | given)
 
 
-class _TextLoader(yaml.BaseLoader):
-    """Keeps every value as text, so that a column named `y` or `no` is not read as a truth value."""
-
-    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> Any:
-        keys = [key.value for key, _ in node.value if isinstance(key.value, str)]
-        for key in {key for key in keys if keys.count(key) > 1}:
-            raise InputError(f"The file sets {shorten(key)} twice.")
-        return super().construct_mapping(node, deep)
-
-
-def _read(path: str | Path, what: str) -> dict[str, Any]:
-    """A YAML, JSON or TOML file."""
-    path = Path(path)
-    text = decode(path, read_bytes(path))[0].replace("\u00a0", " ")
-    try:
-        values = tomllib.loads(text) if path.suffix == ".toml" else yaml.load(text.expandtabs(4), _TextLoader)
-    except (yaml.YAMLError, tomllib.TOMLDecodeError, RecursionError) as error:
-        mark = getattr(error, "problem_mark", None)
-        cause = f"line {mark.line + 1}: {getattr(error, 'problem', '')}" if mark else str(error).splitlines()[0]
-        raise InputError(f"The {what} {path} is malformed ({cause}).") from None
-    if not isinstance(values or {}, dict):
-        raise InputError(f"The {what} {path} must hold lines of the form key: value.")
-    return {key.strip().replace("-", "_"): value for key, value in (values or {}).items()}
-
-
 def read_config(path: str | Path) -> dict[str, Any]:
     """The files that it names are looked for beside it first."""
-    values, folder = _read(path, "config file"), Path(path).parent
+    values, folder = read_mapping(path, "config file"), Path(path).parent
 
     def found(name: str) -> str:
         return str(folder / name) if os.path.exists(folder / name) else name

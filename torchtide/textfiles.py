@@ -1,7 +1,11 @@
-"""Bytes to text: the one place that deals with encodings and line endings."""
+"""Bytes to text and to mappings: the one place that deals with encodings and line endings."""
 
 import codecs
+import tomllib
 from pathlib import Path
+from typing import Any
+
+import yaml
 
 from torchtide.errors import MAX_FILE_BYTES, InputError, shorten
 
@@ -52,3 +56,28 @@ def decode(path: Path, raw: bytes, encoding: str | None = None) -> tuple[str, li
     if "\x00" in text:
         raise InputError(f"The file {path} is not text: save it as CSV, xlsx, npy or npz.")
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n"), notes
+
+
+class _TextLoader(yaml.BaseLoader):
+    """Keeps every value as text, so that a column named `y` or `no` is not read as a truth value."""
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> Any:
+        keys = [key.value for key, _ in node.value if isinstance(key.value, str)]
+        for key in {key for key in keys if keys.count(key) > 1}:
+            raise InputError(f"The file sets {shorten(key)} twice.")
+        return super().construct_mapping(node, deep)
+
+
+def read_mapping(path: str | Path, what: str) -> dict[str, Any]:
+    """A YAML, JSON or TOML file."""
+    path = Path(path)
+    text = decode(path, read_bytes(path))[0].replace("\u00a0", " ")
+    try:
+        values = tomllib.loads(text) if path.suffix == ".toml" else yaml.load(text.expandtabs(4), _TextLoader)
+    except (yaml.YAMLError, tomllib.TOMLDecodeError, RecursionError) as error:
+        mark = getattr(error, "problem_mark", None)
+        cause = f"line {mark.line + 1}: {getattr(error, 'problem', '')}" if mark else str(error).splitlines()[0]
+        raise InputError(f"The {what} {path} is malformed ({cause}).") from None
+    if not isinstance(values or {}, dict):
+        raise InputError(f"The {what} {path} must hold lines of the form key: value.")
+    return {key.strip().replace("-", "_"): value for key, value in (values or {}).items()}
