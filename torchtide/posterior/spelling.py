@@ -55,7 +55,8 @@ def right_side(weights: Mapping[str, float]) -> str:
 
 def equation_text(alternative: Mapping[str, Any]) -> str:
     spreads = {f"spread of {name}": value for name, value in alternative.get("spreads", {}).items()}
-    values = alternative["delays"] | spreads | alternative["constants"]
+    constants = alternative["constants"]
+    values = alternative["delays"] | spreads | {name: constants[name] for name in constants if "[" not in name}
     parts = [
         f"d{state}/dt = {right_side(weights)}"
         for state, weights in alternative["equations"].items()

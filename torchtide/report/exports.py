@@ -166,7 +166,8 @@ def _lines(run: Run, style: _Latex) -> list[tuple[str, str]]:
     ]
     delays = zip(style.suffixes, run.result["delays"].values(), strict=False)
     lines += [(style.tau(suffix), _number(row["mean"], style, 5)) for suffix, row in delays]
-    return lines + [(style.name(name), _number(row["mean"], style)) for name, row in run.result["constants"].items()]
+    shared = ((name, row) for name, row in run.result["constants"].items() if "[" not in name)
+    return lines + [(style.name(name), _number(row["mean"], style)) for name, row in shared]
 
 
 def to_latex(run: Run) -> str:

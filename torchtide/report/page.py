@@ -84,7 +84,9 @@ def summary(run: Run) -> str:
     answer, *note = map(escape, text.verdict(result))
     parts = [f"<p><strong>{answer}</strong> {' '.join(note)}</p>"]
     parts += [f'<div class="equation">{to_mathml(run)}</div>', f"<p>{escape(_verdict(result))}</p>"]
-    parts.append(_table(["", "estimate", "95% interval", "probability"], rows))
+    head, own = ["", "estimate", "95% interval", "probability"], [row for row in rows if "[" in row[0]]
+    parts.append(_table(head, [row for row in rows if row not in own]))
+    parts += [f"<details><summary>Each record's own</summary>{_table(head, own)}</details>"] * bool(own)
     parts.append(
         _list([f"Noise sd: {', '.join(text.noise_lines(result))}", *map(text.process_line, result["process"])])
     )
@@ -123,16 +125,20 @@ def _rivals(result: Mapping[str, Any]) -> str:
 
 
 def _explanations(result: Mapping[str, Any]) -> str:
-    rows = [[kind, _percent(chance)] for kind, chance in result["explanations"].items()]
-    rows += [[kind, "under 1%"] for kind in result.get("weighed", ()) if kind not in result["explanations"]]
+    chances = dict.fromkeys(result.get("weighed", ()), 0.0) | result["explanations"]
+    rows = [[kind, _percent(chance)] for kind, chance in result["explanations"].items() if chance >= 0.01]
+    others = [kind for kind, chance in chances.items() if chance < 0.01]
+    rest = f"<details><summary>{len(others)} more, each under 1%</summary>{_list(others)}</details>" * bool(others)
     hint = "Hidden states, a bent sensor or seasons can each pass for a delay. These were weighed by the same evidence."
-    return _section("Is it a delay?", hint, _table(["explanation", "probability"], rows))
+    return _section("Is it a delay?", hint, _table(["explanation", "probability"], rows) + rest)
 
 
 def _facts(run: Run) -> list[str]:
     result, (low, high) = run.result, run.result["delay_range"]
     if run.is_given:
-        priors = [f"{name}: {prior}." for name, prior in run.model.priors.items() if ", wave" not in name]
+        own = tuple(f"{name}[" for name in run.model.population)  # these follow the population
+        shown = ((name, prior) for name, prior in run.model.priors.items() if not name.startswith(own))
+        priors = [f"{name}: {prior}." for name, prior in shown if ", wave" not in name]
         return [*run.data.notes, *priors, f"Fitted by the engine {result['engine']}, with seed {result['seed']}."]
     return [
         *run.data.notes,

@@ -13,6 +13,7 @@ from torchtide.posterior.verdict import DELAY, NO_DELAY
 
 BASELINES = {"model": "this model", "last_value": "last value", "mean": "mean", "last_cycle": "last cycle repeated"}
 _FEW_RECORDS = 4  # with more, only the report lists the parameters of each
+_NEARLY_ALL = 0.9  # of the squared rate of change
 _WORTH_PRINTING = 0.05  # a rival's probability
 
 
@@ -122,7 +123,8 @@ def _steady_state(entry: Mapping[str, Any], result: Mapping[str, Any]) -> str:
 
 def stability_lines(result: Mapping[str, Any]) -> list[str]:
     """Of the two steady states nearest to the data, unless the equation explains too little for them to mean much."""
-    if explains_little(result) or result["is_plant"]:  # a plant's line has its poles
+    all_forcing = max(result["unexplained"].values(), default=0.0) > _NEARLY_ALL
+    if all_forcing or explains_little(result) or result["is_plant"]:  # a plant's line has its poles
         return []
     lines = [_steady_state(entry, result) for entry in (result["steady_states"] or [])[:2]]
     return lines + [note for note in [result.get("steady_note")] if note]

@@ -53,7 +53,7 @@ class Batch:
     own_weights: Tensor  # (members, most weights): the cells that each member infers, padded with the spare one
     own_names: Tensor  # (members, most constants)
     path: Tensor  # (members, nodes, states)
-    lead: Tensor  # (members, states)
+    warm_up: Tensor  # (members, states)
     log_scales: Tensor  # (members, functions): of the priors of their coefficients
 
     @staticmethod
@@ -81,15 +81,15 @@ class Batch:
             width = max(map(len, rows))
             return like.new_tensor([row + [layout.spare] * (width - len(row)) for row in rows], dtype=torch.long)
 
-        path, lead = (
+        path, warm_up = (
             torch.stack([p.path for p in points]),
-            like.new_tensor([*map(problem.leads, points)], dtype=torch.long),
+            like.new_tensor([*map(problem.warm_ups, points)], dtype=torch.long),
         )
         cells, functions = like.new_tensor(vectors), [[*point.functions.values()] for point in points]
         for row, parts in zip(cells, functions, strict=True) if layout.functions else ():
             row[layout.first_coefficient : -1] = torch.cat([values / math.exp(scale) for values, scale in parts])
         log_scales = like.new_tensor([[part.log_scale for part in parts] for parts in functions])
-        return Batch(problem, layout, cells, padded(weights), padded(constants), path, lead, log_scales)
+        return Batch(problem, layout, cells, padded(weights), padded(constants), path, warm_up, log_scales)
 
     @cached_property
     def own(self) -> Tensor:
@@ -124,7 +124,7 @@ class Batch:
         return {name: part * scale for name, part, scale in zip(self.layout.functions, parts, scales, strict=True)}
 
     def take(self, rows: Tensor) -> "Batch":
-        parts = (self.vector, self.own_weights, self.own_names, self.path, self.lead, self.log_scales)
+        parts = (self.vector, self.own_weights, self.own_names, self.path, self.warm_up, self.log_scales)
         return Batch(self.problem, self.layout, *(part.index_select(0, rows) for part in parts))
 
     def moved(self, step: Tensor, path: Tensor) -> "Batch":
@@ -200,7 +200,7 @@ class Variances:
     def whitener(self, batch: Batch) -> Whitener:
         problem = batch.problem
         return Whitener(
-            problem.grid, batch.lead, problem.smooth.forcing, self.forcing, self.rounding, problem.forcing_unit
+            problem.grid, batch.warm_up, problem.smooth.forcing, self.forcing, self.rounding, problem.forcing_unit
         )
 
     def applied(self, points: Sequence[Point]) -> list[Point]:

@@ -30,7 +30,7 @@ class Flow:
         grid, library, path = self.problem.grid, self.problem.library, batch.path
         self.nodes = [library.terms[term] for term in batch.layout.terms]
         self.shape = (*path.shape[:2], 2)
-        self.quadrature = (grid.local[:, None] > batch.lead[:, None]).to(path.dtype)[:, :, None] * (-grid.step / 2)
+        self.quadrature = (grid.local[:, None] > batch.warm_up[:, None]).to(path.dtype)[:, :, None] * (-grid.step / 2)
         self.values: dict[Any, Value] = dict(batch.constants)
         self.evaluator = Evaluator(self.values, path.new_empty(()).expand(self.shape), library.functions)
         self.kernels: dict[int, Tensor] = {}  # (members, nodes, 2, width): weights of the nodes up to each row's own

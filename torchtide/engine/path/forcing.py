@@ -35,20 +35,20 @@ class Forcing:
 class Whitener:
     """Turns the rows' residuals into independent standard normals.
 
-    A record's first row is the prior of its first node. The next `lead` rows follow `idle`, the
+    A record's first row is the prior of its first node. The next `warm_up` rows follow `null`, the
     forcing of the empty equation. The rest follow `forcing`, plus `rounding`: the variance allowed
     for the error of the discretisation. `unit` is the size of each row's forcing beside the others.
     """
 
     def __init__(
-        self, grid: Grid, lead: Tensor, idle: Forcing, forcing: Forcing, rounding: Tensor, unit: Tensor | None
+        self, grid: Grid, warm_up: Tensor, null: Forcing, forcing: Forcing, rounding: Tensor, unit: Tensor | None
     ) -> None:
-        local, (members, states) = grid.local[:, None], lead.shape
-        since = local - lead[:, None]
+        local, (members, states) = grid.local[:, None], warm_up.shape
+        since = local - warm_up[:, None]
         self.active = since > 0
         kind = torch.where(self.active, 3 + since.clamp_max(3), local.clamp_max(3))
         start = rounding.new_tensor([_START_SD**2, 0, 0]).expand(1, states, 3)
-        table = torch.cat([torch.cat([start, idle.predictors()]).expand(members, -1, -1, -1), forcing.predictors()], 1)
+        table = torch.cat([torch.cat([start, null.predictors()]).expand(members, -1, -1, -1), forcing.predictors()], 1)
         rows = table.gather(1, kind[..., None].expand(-1, -1, -1, 3))
         if unit is not None:
             rows[..., 0] *= unit.square()
@@ -56,7 +56,7 @@ class Whitener:
         self.share = rows[..., 0] / variance * self.active  # of each row's variance that is forcing
         rows[..., 0] = 1
         self.taps = rows * variance.rsqrt()[..., None]  # (members, nodes, states, 3)
-        self.lags = (1, 2) if lead.any() or forcing.memory.any() else ()
+        self.lags = (1, 2) if warm_up.any() or forcing.memory.any() else ()
 
     def __call__(self, columns: Tensor, members: Tensor | slice = slice(None)) -> Tensor:
         return apply_taps(self.taps[members], columns, self.lags)

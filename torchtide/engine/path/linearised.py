@@ -48,9 +48,9 @@ class Linearised:
         self.names = [layout.names[cell - layout.weight_count] for cell in batch.own_names[0].tolist()]
         cells = batch.own.new_tensor([[s * len(layout.terms) + layout.terms.index(k) for s, k in self.candidates]])
         raw = torch.cat([system.flow.weight_columns(cells), system.constant_columns()], -1)
-        if point.lead:  # a term that reads the past says nothing where there is none
+        if point.warm_up:  # a term that reads the past says nothing where there is none
             delayed = [c for c, (_, term) in enumerate(self.candidates) if library.slots[term]]
-            raw[..., delayed] *= (self.problem.grid.local > point.lead)[:, None, None]
+            raw[..., delayed] *= (self.problem.grid.local > point.warm_up)[:, None, None]
         raw = raw.masked_fill(~(raw.abs().amax((1, 2), True) < 1e50), 0.0)
         self.last_rows = raw[0, -2:].clone()
         columns = torch.cat([system.whiten(raw), *([memory_columns(system)] if point.coloured else [])], -1)
@@ -76,8 +76,8 @@ class Linearised:
         self.log_odds = [math.inf if entry in library.required else -library.cost(entry) for entry in self.candidates]
         odds = slope.new_tensor([self.log_odds + [math.inf] * (len(slope) - count)])
         self.prior = Prior(model.inclusion(len(self.slots)), None, None, odds)
-        rows = point.lead * len(self.problem.grid.counts) * (point.lead > point.skip)
-        self._fees, self._offset = (self.problem.idle_price * rows).tolist(), 0.0
+        rows = point.warm_up * len(self.problem.grid.counts) * (point.warm_up > point.skip)
+        self._fees, self._offset = (self.problem.null_price * rows).tolist(), 0.0
         self._offset = fit.log_evidence - self.log_evidences([self.anchor])[0]
 
     def _balanced(self, slope: Tensor) -> Tensor:
@@ -186,7 +186,7 @@ class Linearised:
             standard = point.standard | {n: point.standard[n] + move for n, move in zip(self.names, step, strict=False)}
             own = {name: old._replace(values=functions[name][row]) for name, old in point.functions.items()}
             start = replace(point, path=path, functions=own)
-            found.append((self.problem.with_equation(start, weights, standard, point.lead > 0), close))
+            found.append((self.problem.with_equation(start, weights, standard, point.warm_up > 0), close))
         return found
 
     def places(self, library: Library, fixed: bool = False) -> list[Entry]:

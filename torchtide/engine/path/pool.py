@@ -72,20 +72,20 @@ class Pool:
         return self.fits[0]
 
     @property
-    def bar(self) -> float:
+    def best_evidence(self) -> float:
         return max(self.fits[0].log_evidence if self.fits else -math.inf, self.outside)
 
     @property
     def complete(self) -> bool:
         """Whether an equation as good as the leader leaves nothing but noise."""
         if self._complete is None:
-            near = (fit for fit in self.fits if fit.log_evidence > self.bar - AS_GOOD and fit.point.weights)
+            near = (fit for fit in self.fits if fit.log_evidence > self.best_evidence - AS_GOOD and fit.point.weights)
             self._complete = any(fit.exact and not misses_signal(fit).any() for fit in near)
         return self._complete
 
     @staticmethod
     def _key(problem: Problem, point: Point) -> Hashable:
-        return equation_of(problem, point), point.lead > 0
+        return equation_of(problem, point), point.warm_up > 0
 
     def was_coloured(self, fit: Fit) -> bool:
         """Whether its equation has been fitted under smooth forcing."""
@@ -102,7 +102,7 @@ class Pool:
         count = sum(same_delays(problem, delays, other) for other in tries)
         earlier = self.earlier(problem, point)
         if count or (earlier and (earlier.point.coloured, earlier.point.skip) == (point.coloured, point.skip)):
-            reached = earlier.log_evidence if earlier else self.bar - AS_GOOD
+            reached = earlier.log_evidence if earlier else self.best_evidence - AS_GOOD
             if count >= _MAX_TRIES or promised < reached + (1 if earlier and not earlier.finished else AS_GOOD):
                 return False
         tries.append(delays)
@@ -111,9 +111,11 @@ class Pool:
     def fit(self, problem: Problem, points: Sequence[Point], tolerance: float = 0.03) -> list[Fit]:
         """They race against the leader; or until that is exact, against the best of their own side."""
         sides = {bool(problem.delays(point)) for point in points}
-        bars = (max((f.log_evidence for f in self.fits if bool(f.delays) == side), default=-math.inf) for side in sides)
-        bar = self.bar if self.complete else min(bars, default=-math.inf)
-        fits = refine(problem, points, bar, work=self.work, tolerance=tolerance)
+        bests = (
+            max((f.log_evidence for f in self.fits if bool(f.delays) == side), default=-math.inf) for side in sides
+        )
+        to_beat = self.best_evidence if self.complete else min(bests, default=-math.inf)
+        fits = refine(problem, points, to_beat, work=self.work, tolerance=tolerance)
         sound = (fit for fit in fits if fit and (fit.leaves_only_noise or not imitates_a_lag(problem, fit.point)))
         return [self.add(fit) for fit in sound if not self._collides(fit)]
 

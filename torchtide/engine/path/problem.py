@@ -43,8 +43,8 @@ class Point:
     rounding: Tensor  # (nodes, states): variance allowed for discretisation error
     weights: dict[Entry, float] = field(default_factory=dict)  # in the user's units
     standard: dict[str, float] = field(default_factory=dict)  # of its delays and constants: see model/priors.py
-    lead: int = 0  # intervals at a record's start where a delayed equation is not applied; 0 is a constant past
-    skip: int = 0  # the least lead, however short the delays become
+    warm_up: int = 0  # intervals at a record's start where a delayed equation is not applied; 0 is a constant past
+    skip: int = 0  # the least warm-up, however short the delays become
     coloured: bool = False  # whether the forcing's memory is inferred
     functions: dict[str, Coefficients] = field(default_factory=dict)
 
@@ -136,7 +136,7 @@ class Problem:
     def with_equation(
         self, point: Point, weights: Mapping[Entry, float], standard: Mapping[str, float], free_past: bool
     ) -> Point:
-        """A point with just the constants that its terms use, and the lead that its delays need."""
+        """A point with just the constants that its terms use, and the warm-up that its delays need."""
         own = {name: standard.get(name, 0.0) for name in self.model.names(weights)}
         functions = {
             name: point.functions.get(name)
@@ -152,16 +152,16 @@ class Problem:
             free_past &= any(
                 slot and name in library.states for term in terms for name, slot in library.variables[term]
             )
-        return replace(point, lead=max(needed, point.skip) * free_past, skip=point.skip * free_past)
+        return replace(point, warm_up=max(needed, point.skip) * free_past, skip=point.skip * free_past)
 
     def delayed_states(self, entries: Iterable[Entry]) -> set[int]:
         return {state for state, term in [*entries, *self.library.fixed] if self.library.slots[term]}
 
-    def leads(self, point: Point) -> list[int]:
+    def warm_ups(self, point: Point) -> list[int]:
         """For each state. An equation that reads no past holds from the first row on."""
-        delayed = self.delayed_states(point.weights) if point.lead else set()
+        delayed = self.delayed_states(point.weights) if point.warm_up else set()
         return [
-            point.lead if s in delayed else point.skip * (s not in self.library.defined)
+            point.warm_up if s in delayed else point.skip * (s not in self.library.defined)
             for s in range(len(self.motion))
         ]
 
@@ -172,7 +172,7 @@ class Problem:
         return torch.maximum(self.smooth.log_noise, (path.square().mean(0) / math.comb(12, 6)).log() / 2)
 
     @cached_property
-    def idle_price(self) -> Tensor:
+    def null_price(self) -> Tensor:
         """(states,): about what the empty equation pays for one interval, at two nats for a degree of freedom."""
         return 2 * self.smooth_dof / self.grid.size
 

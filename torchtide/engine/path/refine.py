@@ -15,7 +15,7 @@ _MAX_STEPS, _PATIENCE = 25, 5
 _HOPELESS = 6.0  # nats behind the leader, beyond what further steps could make up
 _FORCED_TOLERANCE = 0.15  # with forcing the evidence is only roughly Laplace's, so its last digits are not worth steps
 _SMALLEST_FIELD = 6  # halving stops here
-_LEAD_FOLLOWS = 8  # steps during which the lead may shrink with the delay; after that it could swing for ever
+_WARM_UP_FOLLOWS = 8  # steps during which the warm-up may shrink with the delay; after that it could swing for ever
 _BATCH_COST = 7000.0  # of a step, whatever its size, in the units of `member_cost`
 _BATCH_CELLS = 300_000  # nodes x states x side of all members; more only misses the processor's cache
 
@@ -100,12 +100,14 @@ class _Climb:
         self.hope = self.outlook + 8 * report.gain + report.promise + 2 * max(self.outlook - previous, 0.0)
         self.outlook += 2 * report.gain
         self.point, self.pace = report.after, report.pace
-        if self.point.lead:
+        if self.point.warm_up:
             needed = max(
                 self.problem.grid.rows_without_past(self.problem.delays(self.point).values()), self.point.skip, 1
             )
-            if needed > self.point.lead or (needed < self.point.lead and number < _LEAD_FOLLOWS and not self.done):
-                self.point = replace(self.point, lead=needed)
+            if needed > self.point.warm_up or (
+                needed < self.point.warm_up and number < _WARM_UP_FOLLOWS and not self.done
+            ):
+                self.point = replace(self.point, warm_up=needed)
 
 
 def _groups(problem: Problem, climbs: list[_Climb]) -> Iterator[list[_Climb]]:

@@ -27,7 +27,7 @@ def _regress(problem: Problem, points: Sequence[Point], drifting: bool) -> tuple
     flow, count = Flow(batch), batch.own_weights.shape[1]
     linear = [*range(count), *range(count + batch.own_names.shape[1], batch.own.shape[1])]
     driven = sorted({state for state, _ in problem.library.allowed})
-    rows = (problem.grid.local[:, None] > batch.lead[:, None].clamp_min(2))[..., driven]
+    rows = (problem.grid.local[:, None] > batch.warm_up[:, None].clamp_min(2))[..., driven]
     columns = torch.cat([flow.weight_columns(batch.own_weights), *flow.coefficient_columns()], -1)
     columns, residual = columns[:, :, driven] * rows[..., None], flow.residual[..., driven] * rows
     target = (columns @ batch.standard[:, None, linear, None])[..., 0] - residual
@@ -60,6 +60,6 @@ def regress(problem: Problem, points: Sequence[Point], drifting: bool = False) -
 
     If the level may be `drifting`, what is slow is left out of that gain.
     """
-    size = max(_CELLS // (points[0].path.numel() * (max(point.lead for point in points) + 20)), 1)
+    size = max(_CELLS // (points[0].path.numel() * (max(point.warm_up for point in points) + 20)), 1)
     parts = [_regress(problem, points[first : first + size], drifting) for first in range(0, len(points), size)]
     return [point for moved, _ in parts for point in moved], torch.cat([scores for _, scores in parts])

@@ -137,9 +137,9 @@ def _find_outliers(values: Tensor, fitted: Tensor, left_out: Tensor, dof_share: 
     errors = torch.where(left_out, values - fitted, (values - fitted) / max(1 - dof_share, 0.05))[seen]
     spread = 1.4826 * errors.abs().median()
     pace = _local_median(pad(values[seen].diff().abs(), (0, 1)), 4)
-    bar = torch.maximum(spread * max(4.5, math.sqrt(2 * math.log(len(errors))) + 0.8), 3 * pace).clamp_min(0.1)
-    lone = (errors.abs() > bar) & ((errors - _local_median(errors)).abs() > 0.75 * bar)
-    spike = (values[seen] - _local_median(values[seen])).abs() > 0.4 * bar
+    threshold = torch.maximum(spread * max(4.5, math.sqrt(2 * math.log(len(errors))) + 0.8), 3 * pace).clamp_min(0.1)
+    lone = (errors.abs() > threshold) & ((errors - _local_median(errors)).abs() > 0.75 * threshold)
+    spike = (values[seen] - _local_median(values[seen])).abs() > 0.4 * threshold
     return torch.zeros_like(seen).masked_scatter_(seen, lone & spike)
 
 

@@ -23,9 +23,9 @@ def regressor_error(problem: Problem) -> Tensor:
     return problem.motion * torch.where(count > 0, error, error[count > 0].max()).clamp(1e-5, 1)
 
 
-def loosen(problem: Problem, point: Point, coloured: bool, gently: bool = False) -> Point:
+def inflate_forcing(problem: Problem, point: Point, coloured: bool, gently: bool = False) -> Point:
     """Give a point the forcing that its residual shows. Done `gently`, it is never tightened, and keeps its memory."""
-    residual = Flow(Batch.of(problem, [point])).residual[0, problem.grid.local > point.lead]
+    residual = Flow(Batch.of(problem, [point])).residual[0, problem.grid.local > point.warm_up]
     variance = residual.square().mean(0).nan_to_num(1, 1).clamp_min(1e-5 * problem.motion)
     if gently:
         wanted = torch.minimum(variance, torch.maximum(10 * regressor_error(problem), variance / 100))
@@ -46,5 +46,5 @@ def is_difference(problem: Problem, point: Point, short: float) -> bool:
     """Whether an equation mostly says that x - x_tau is tau times the derivative, at a delay under `short`."""
     flow = Flow(Batch.of(problem, [point]))
     delays = [delay for slot, delay in problem.delays(point).items() if slot in flow.kernels and delay < short]
-    slopes = -flow.sensitivities[0][0].sum(1).diagonal(dim1=1, dim2=2)[problem.grid.local > point.lead].mean(0)
+    slopes = -flow.sensitivities[0][0].sum(1).diagonal(dim1=1, dim2=2)[problem.grid.local > point.warm_up].mean(0)
     return any(float(slopes.max()) * delay / problem.grid.step > _DIFFERENCE for delay in delays)

@@ -81,11 +81,11 @@ def _line_search(
     """For each member the first of the shrinking steps that lowers the cost, and its share of the full step."""
     best, shares, rows = start, torch.zeros_like(start.cost), sound.nonzero()[:, 0]
     for share in _SHARES if len(rows) else ():
-        bar = start.cost + share * (tilt * step).sum(1) + 1e-3
+        threshold = start.cost + share * (tilt * step).sum(1) + 1e-3
         path = start.path.add(shift, alpha=share)
         for corrected in (False, True):
             trial = _Place.of(system, Flow(system.batch.moved(share * step, path).take(rows)), rows)
-            accepted = (lower := trial.cost <= bar[rows]).nonzero()[:, 0]
+            accepted = (lower := trial.cost <= threshold[rows]).nonzero()[:, 0]
             best, shares[rows[accepted]] = best.updated(rows, trial, accepted), share
             if len(accepted) == len(rows):
                 return best, shares

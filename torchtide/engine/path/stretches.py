@@ -17,7 +17,7 @@ from torchtide.engine.path.prepare import Smoothed, as_model, smooth_like
 from torchtide.engine.path.problem import Problem
 from torchtide.engine.path.refine import Fit, refine
 from torchtide.engine.path.smooth import guess_step
-from torchtide.engine.path.starts import loosen
+from torchtide.engine.path.starts import inflate_forcing
 from torchtide.errors import InputError
 
 _NODES = 1500
@@ -66,9 +66,9 @@ def split(data: Dataset, longest_delay: float) -> list[Stretch]:
 def _carry_over(fit: Fit, problem: Problem, stretch: Stretch) -> Fit | None:
     """Fit the path of another stretch under the same parameters."""
     smooth, point = problem.smooth, fit.point
-    lead = point.lead if stretch.whole else problem.grid.rows_without_past(fit.delays.values())
-    start = loose = loosen(
-        problem, replace(point, path=smooth.path, rounding=smooth.rounding, lead=lead), point.coloured
+    warm_up = point.warm_up if stretch.whole else problem.grid.rows_without_past(fit.delays.values())
+    start = loose = inflate_forcing(
+        problem, replace(point, path=smooth.path, rounding=smooth.rounding, warm_up=warm_up), point.coloured
     )
     # The forcing is known already, so the path is led down to it without estimating anything on the way.
     for share in (0.0, 0.4, 0.8) if fit.exact else ():

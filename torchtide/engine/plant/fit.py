@@ -167,8 +167,8 @@ def climb(plant: Plant, starts: Tensor, offset: float, rival: float) -> PlantFit
         step = torch.linalg.solve_ex(damped, gradient).result.nan_to_num(0, 0, 0)
         step = step * (_LONGEST_STEP / step.abs().amax(1, True)).clamp_max(1)
         promise = ((gradient - (precision @ step[..., None])[..., 0] / 2) * step).sum(1)
-        bar = max(rival - offset, float(value.max())) - _HOPELESS if number > 2 else -math.inf
-        running &= ((promise > _SETTLED) | (damping > 1e-3) & (number < 3)) & (value + 10 * promise > bar)
+        threshold = max(rival - offset, float(value.max())) - _HOPELESS if number > 2 else -math.inf
+        running &= ((promise > _SETTLED) | (damping > 1e-3) & (number < 3)) & (value + 10 * promise > threshold)
         if not len(rows := running.nonzero()[:, 0]):
             break
         trial = (standard + step)[rows].clamp(1 - EDGE, EDGE - 1)

@@ -157,4 +157,4 @@ class Forms:
             functions={n: own for n, own in point.functions.items() if same or n.startswith("bend(")},
         )
         weights = {entry: weight for entry, weight in entries if same and entry in allowed}
-        return new.with_equation(start, weights, point.standard, point.lead > 0 or not fit.delays)
+        return new.with_equation(start, weights, point.standard, point.warm_up > 0 or not fit.delays)

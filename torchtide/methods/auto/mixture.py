@@ -31,13 +31,13 @@ def _aliases(search: Search, leader: Fit) -> dict[Fit, float]:
     """
     if (
         leader.problem is not search.empty.problem
-        or not leader.point.lead
+        or not leader.point.warm_up
         or not leader.exact
         or len(leader.delays) != 1
     ):
         return {}
     aliases = survey_of(search, leader.problem, leader).aliases(leader.point, _ALIASES)
-    shortened = [replace(leader.point, lead=point.lead, skip=point.lead) for point in aliases]
+    shortened = [replace(leader.point, warm_up=point.warm_up, skip=point.warm_up) for point in aliases]
     fits = refine(leader.problem, aliases + shortened, steps=8, tolerance=0.2)
     pairs = [(alias, short) for alias, short in zip(fits, fits[len(aliases) :], strict=False) if alias and short]
     # The leader explains the skipped rows too, so an alias can tie with it but not pass it.
@@ -70,7 +70,8 @@ def families(search: Search, weights: dict[Fit | PlantFit, float]) -> list[Famil
             continue
         kin = any(
             other.problem is fit.problem
-            and (other.point.lead > 0, other.point.standard.keys()) == (fit.point.lead > 0, fit.point.standard.keys())
+            and (other.point.warm_up > 0, other.point.standard.keys())
+            == (fit.point.warm_up > 0, fit.point.standard.keys())
             and same_delays(fit.problem, fit.lengths, other.lengths)
             for other in expanded
         )
@@ -145,7 +146,7 @@ def delay_profile(search: Search) -> dict[str, list[float]]:
         return {"delays": [], "log_evidence": []}
     every: list[Fit | PlantFit] = [*search.pool.fits, *search.plants]
     (delays, scores), fits = search.profile, sorted((f for f in every if f.lengths), key=lambda f: -f.log_evidence)
-    best = fits[0].log_evidence if fits else search.pool.bar - NEGLIGIBLE
+    best = fits[0].log_evidence if fits else search.pool.best_evidence - NEGLIGIBLE
     values = (scores - scores.max()).clamp_min(-1e9) + best
     exact = torch.full_like(values, -math.inf)
     for fit in fits:

@@ -34,14 +34,14 @@ def _regrow(linear: Linearised, structure: Structure) -> list[Structure]:
     owners = masks.new_tensor([[own == state for own, _ in entries] for _, state in bases])
     price = math.log(max(count / linear.system.states / 2, 2))
     bonus = (linear.prior.log_odds[:, :count] - price).masked_fill(masks[:, 0, :count] | ~owners, -math.inf)
-    scores, sets, idle, best = [], [], 0, moment.new_zeros(len(bases))
+    scores, sets, stalled, best = [], [], 0, moment.new_zeros(len(bases))
     for level in itertools.islice(
         grow(precision, moment, bonus, torch.arange(count, device=bonus.device), _BEAM), _MAX_TERMS
     ):
         scores.append(level.score)
         sets.append(pad(level.chosen, (0, _MAX_TERMS - level.chosen.shape[-1]), value=size))
-        best, idle = torch.maximum(best, level.score[:, 0]), 0 if (level.score[:, 0] > best).any() else idle + 1
-        if idle >= _PATIENCE:
+        best, stalled = torch.maximum(best, level.score[:, 0]), 0 if (level.score[:, 0] > best).any() else stalled + 1
+        if stalled >= _PATIENCE:
             break
     values, order = torch.cat(scores, 1).topk(min(8, sum(score.shape[1] for score in scores)))
     leading: list[list[list[int]]] = torch.cat(sets, 1).gather(1, order[..., None].expand(-1, -1, _MAX_TERMS)).tolist()

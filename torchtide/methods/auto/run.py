@@ -55,9 +55,9 @@ def _warnings(fit: Fit) -> list[str]:
         warnings.append(
             "The leading fit did not fully converge, so treat its intervals as rough. A smaller library may help."
         )
-    if fit.point.lead > grid.rows_without_past(fit.delays.values()) + 3:
+    if fit.point.warm_up > grid.rows_without_past(fit.delays.values()) + 3:
         warnings.append(
-            f"The first {fit.point.lead * grid.step:.4g} time units do not follow the equation, which was "
+            f"The first {fit.point.warm_up * grid.step:.4g} time units do not follow the equation, which was "
             "fitted to the rest. Check whether the system was still settling, or ran under other conditions."
         )
     return warnings
@@ -86,15 +86,17 @@ def _on_one_scale(search: Search, library: Library) -> tuple[list[Fit], list[Pla
     return [fit for fit in fits if search.forms.smoothed(fit.form).laws == laws], search.plants * (laws == linear), laws
 
 
-def _sample(search: Search, lead: Family, library: Library, monitor: Monitor, single: bool) -> tuple[Family, Trace]:
+def _sample(search: Search, leader: Family, library: Library, monitor: Monitor, single: bool) -> tuple[Family, Trace]:
     """Gibbs chains on the leader's linearised model. The equations that they visit join its family."""
-    settings, places = search.settings, lead.linear.places(library)
+    settings, places = search.settings, leader.linear.places(library)
     monitor.stage("sampling", sweeps := settings.sweeps or SWEEPS)
-    starts = ([*lead.members] * settings.chains)[: settings.chains]
-    visited, trace = run_chains(search.rng, lead.linear, starts, sweeps, library, monitor)
+    starts = ([*leader.members] * settings.chains)[: settings.chains]
+    visited, trace = run_chains(search.rng, leader.linear, starts, sweeps, library, monitor)
     if single and (fresh := sorted(s for s in visited if all(places[column][1] >= 0 for column in s))):
-        lead = mixture.with_predicted(search, lead, dict(zip(fresh, lead.linear.log_evidences(fresh), strict=True)))
-    return lead, trace
+        leader = mixture.with_predicted(
+            search, leader, dict(zip(fresh, leader.linear.log_evidences(fresh), strict=True))
+        )
+    return leader, trace
 
 
 def run(data: Dataset, library: Library, settings: Settings, rng: Generator, monitor: Monitor) -> Outcome:
@@ -153,7 +155,7 @@ def run(data: Dataset, library: Library, settings: Settings, rng: Generator, mon
         profile=profile,
         rivals=mixture.rivals(search, fits, plants),
         extras={
-            "free_past": latent.point.lead > 0 if latent else leader.form.free_start,
+            "free_past": latent.point.warm_up > 0 if latent else leader.form.free_start,
             "noise_memory": leader.form.noise_memory,
             "drift": families[0].drift() if isinstance(families[0], PlantFamily) else {},
         },

@@ -54,11 +54,11 @@ class Scan:
         levels = torch.stack([self._read(name, self.points) for name in library.states], -1)
         self.gain = problem.scale.gain(levels).expand(levels.shape)[..., self.states]
         self._whiten(ends)
-        idle = self._idle_energy(path)[ends[:, None] - torch.arange(window, device=ends.device)].sum(1)
+        null = self._null_energy(path)[ends[:, None] - torch.arange(window, device=ends.device)].sum(1)
         # The price holds half a nat for each degree of freedom on average; a lively start pays more of it.
-        self.fees = (0.75 * problem.idle_price * window + idle / 2)[:, self.states]
+        self.fees = (0.75 * problem.null_price * window + null / 2)[:, self.states]
 
-    def _idle_energy(self, path: Tensor) -> Tensor:
+    def _null_energy(self, path: Tensor) -> Tensor:
         smooth = replace(self.problem.smooth, path=path)
         flow = Flow(Batch.of(self.problem, [smooth]))
         return Variances.of([smooth]).whitener(flow.batch)(flow.residual[..., None])[0].square().sum(2)

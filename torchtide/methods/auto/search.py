@@ -61,12 +61,14 @@ class Search:
 
     def leaders(self, reach: float = math.inf) -> list[Fit]:
         """The best fit with a delay and the best without, as far as they are within `reach` nats of the better."""
-        fits = [fit for fit in self.pool.fits if fit.point.weights and fit.log_evidence > self.pool.bar - reach]
+        fits = [
+            fit for fit in self.pool.fits if fit.point.weights and fit.log_evidence > self.pool.best_evidence - reach
+        ]
         return fits[:1] + [fit for fit in fits if bool(fit.delays) != bool(fits[0].delays)][:1]
 
     def modes(self, reach: float) -> list[Fit]:
         """The best fit of each form at each delay, within `reach` nats of the leader."""
-        found, floor = list[Fit](), self.pool.bar - reach
+        found, floor = list[Fit](), self.pool.best_evidence - reach
         for fit in (fit for fit in self.pool.fits if fit.point.weights and fit.log_evidence > floor):
             kin = (other for other in found if other.problem is fit.problem)
             found += [fit] * all(not same_delays(fit.problem, fit.lengths, other.lengths) for other in kin)

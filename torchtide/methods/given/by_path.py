@@ -16,7 +16,7 @@ from torchtide.engine.path import family, prepare, stretches
 from torchtide.engine.path.linearised import Linearised
 from torchtide.engine.path.pool import Pool, misses_signal
 from torchtide.engine.path.problem import Coefficients, Point, Problem
-from torchtide.engine.path.starts import loosen
+from torchtide.engine.path.starts import inflate_forcing
 from torchtide.engine.rollouts import shapes
 from torchtide.engine.rollouts.modes import climb, prior_starts
 from torchtide.engine.rollouts.target import Target
@@ -101,7 +101,7 @@ def _starts(pulled: Target, model: Model, problem: Problem, standard: Tensor) ->
         for free_past in (True, False) if model.lags else (False,):
             point = problem.with_equation(start, {}, dict(zip(model.unknowns, row, strict=True)), free_past)
             if grid.rows_without_past(problem.delays(point).values()) * len(model.library.states) <= MAX_BAND:
-                points.append(loosen(problem, point, False))
+                points.append(inflate_forcing(problem, point, False))
     return pairing, problem, points
 
 
@@ -120,11 +120,11 @@ def posterior(rng: Generator, target: Target, count: int, monitor: Monitor) -> F
     pairing, problem, points = _starts(pulled, model, smoothed.problem, _varied(pulled, modes.standard))
     pool = Pool(lambda fit: monitor.fitted(fit.log_evidence, list(fit.delays.values()), len(model.unknowns)))
     pool.fit(problem, points)
-    pool.fit(problem, [loosen(problem, fit.point, True) for fit in pool.fits if not pool.leader.exact])
+    pool.fit(problem, [inflate_forcing(problem, fit.point, True) for fit in pool.fits if not pool.leader.exact])
     pool.fit(problem, [fit.point for fit in pool.fits[:_STARTS] if not fit.finished])
     if not pool.fits:
         return None
-    near = [fit for fit in pool.fits if fit.log_evidence > pool.bar - family.NEGLIGIBLE]
+    near = [fit for fit in pool.fits if fit.log_evidence > pool.best_evidence - family.NEGLIGIBLE]
     families = [family.Family(Linearised(fit, rivals=False), {(): family.log_weight(fit)}) for fit in near]
     parts.gather(parts.main, smoothed, families[:1])
     # The path's start takes the place of the history.

@@ -9,7 +9,7 @@ MOVES = (
     parts.MEMORY,
     surveys.SECOND_ORDER,
     plants.PLANTS,
-    terms.COLOUR,
+    terms.CORRELATE_FORCING,
     surveys.AGAIN,
     terms.SHORTER,
     *parts.ADDITIONS,

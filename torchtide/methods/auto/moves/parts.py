@@ -10,7 +10,7 @@ from torchtide.engine.path.pool import AS_GOOD
 from torchtide.engine.path.problem import MIN_LOG_NOISE, SHORT, Point, Problem
 from torchtide.engine.path.refine import Fit
 from torchtide.engine.path.regression import regress
-from torchtide.engine.path.starts import loosen
+from torchtide.engine.path.starts import inflate_forcing
 from torchtide.methods.auto.forms import FAST_LAG
 from torchtide.methods.auto.moves.surveys import may_hide_states, once
 from torchtide.methods.auto.moves.terms import mode
@@ -35,7 +35,7 @@ def _with_linear_terms(problem: Problem, point: Point, delayed: bool = False) ->
     library: Library = problem.library
     names = {"1", *library.states, *library.inputs, *(f"{state}_tau" for state in library.measured if delayed)}
     entries = [(s, k) for s, k in library.allowed if library.names[k] in names or (s, k) in library.required]
-    return problem.with_equation(point, dict.fromkeys(entries, 0.0) | point.weights, point.standard, point.lead > 0)
+    return problem.with_equation(point, dict.fromkeys(entries, 0.0) | point.weights, point.standard, point.warm_up > 0)
 
 
 def _with_room(problem: Problem, point: Point) -> Point:
@@ -54,7 +54,7 @@ def _start(search: Search, fit: Fit, form: Form) -> Point:
         shifted = delay - lags * min(problem.radian * FAST_LAG, 0.15 * delay)
         point = replace(point, standard=point.standard | {name: problem.model.priors[name].standard(shifted)})
     if replace(fit.form.with_sensor_of(form), spread=form.spread) != form:
-        return loosen(
+        return inflate_forcing(
             problem,
             regress(
                 problem,
@@ -63,13 +63,13 @@ def _start(search: Search, fit: Fit, form: Form) -> Point:
             True,
         )
     if form.other_scale != fit.form.other_scale or form.baseline > point.coloured:
-        return _with_room(problem, loosen(problem, point, True))
-    return _with_room(problem, loosen(problem, point, point.coloured, gently=True))
+        return _with_room(problem, inflate_forcing(problem, point, True))
+    return _with_room(problem, inflate_forcing(problem, point, point.coloured, gently=True))
 
 
 def _scan(search: Search, fit: Fit, form: Form) -> tuple[float, Problem, list[Point]]:
     """The linear terms and the form's curves at every delay: the best score, and starts at the peaks."""
-    problem, start = search.forms[form], replace(search.forms.carry(fit, form), lead=1)
+    problem, start = search.forms[form], replace(search.forms.carry(fit, form), warm_up=1)
     prior, like = problem.model.priors[name := problem.model.lags[0].name], start.path
     low, high = prior.value(-4), prior.value(4)
     count = min(int((high - low) / problem.grid.step), _MOST_DELAYS) + 1
@@ -86,7 +86,7 @@ def _scan(search: Search, fit: Fit, form: Form) -> tuple[float, Problem, list[Po
         known = [fit.lengths[0] for fit in search.leaders() if fit.delays] + [turn * problem.radian for turn in _LADDER]
         for index in (int((delays - delay).abs().argmin()) for delay in known if delay > SHORT * problem.radian):
             best += [index] * all(abs(delays[index] - delays[other]) > problem.radian / 2 for other in best)
-    return float(scores.max()), problem, [loosen(problem, found[index], True) for index in best]
+    return float(scores.max()), problem, [inflate_forcing(problem, found[index], True) for index in best]
 
 
 def curve_of_the_past(search: Search, _: list[Fit]) -> Starts:
@@ -145,7 +145,9 @@ def _part(
             if fit.log_evidence + reach + 2 * gain > fits[0].log_evidence
         ]
         fits = fits if exact_too or not (pool.complete and pool.leader.form.has_formula) else []
-        if search.plants and pool.outside >= pool.bar:  # they have these parts themselves, but no delayed feedback
+        if (
+            search.plants and pool.outside >= pool.best_evidence
+        ):  # they have these parts themselves, but no delayed feedback
             fits = [fit for fit in fits if _has_delayed_feedback(fit)]
         return [fit for fit in fits if change(search, fit) not in (None, fit.form) and (exact_too or not fit.exact)]
 
@@ -278,7 +280,7 @@ def lag_for_the_delay(search: Search, fits: list[Fit]) -> Starts:
         problem, start = search.forms[form], search.forms.carry(fit, form)
         weights = {entry: w for entry, w in start.weights.items() if not problem.library.slots[entry[1]]}
         start = _with_linear_terms(problem, problem.with_equation(start, weights, start.standard, False))
-        yield problem, [loosen(problem, regress(problem, [start])[0][0], fit.point.coloured)]
+        yield problem, [inflate_forcing(problem, regress(problem, [start])[0][0], fit.point.coloured)]
 
 
 def _doubtful_delay(search: Search) -> list[Fit]:

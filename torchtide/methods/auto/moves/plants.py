@@ -49,7 +49,9 @@ class Plants:
         )
         self.offset = -smoothed.log_constant - smoothed.outlier_cost
         self.slots, self.weighs, self.empty = problem.library.delay_count, search.settings.weighs, search.empty
-        self.exact = search.pool.bar if search.pool.complete else -math.inf  # of an equation that leaves only noise
+        self.exact = (
+            search.pool.best_evidence if search.pool.complete else -math.inf
+        )  # of an equation that leaves only noise
         self.prior = problem.model.priors[problem.model.lags[0].name] if self.slots else Prior(0.0, 0.0)
         self.valves = {
             k: Static(Curve.over(at[:, None], bend_only=True), at, shapes)

@@ -171,8 +171,10 @@ def seasons(search: Search, _: list[Fit]) -> Starts:
         waves = {terms[k] for k in problem.model.seasonal}
         entries = dict.fromkeys((entry for entry in own.allowed if own.terms[entry[1]] in waves), 0.0)
         start = best.problem.with_equation(best.point, entries | best.point.weights, best.point.standard, True)
-        gain = regress(best.problem, [start])[1] - regress(best.problem, [replace(best.point, lead=start.lead)])[1]
-        if gain > IN_REACH and best.log_evidence + 3 * gain > pool.bar:
+        gain = (
+            regress(best.problem, [start])[1] - regress(best.problem, [replace(best.point, warm_up=start.warm_up)])[1]
+        )
+        if gain > IN_REACH and best.log_evidence + 3 * gain > pool.best_evidence:
             yield from _explore(search, problem, None, timed=True)
 
 

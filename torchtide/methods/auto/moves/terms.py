@@ -8,7 +8,7 @@ from torchtide.engine.path.pool import AS_GOOD, imitates_a_lag
 from torchtide.engine.path.problem import SHORT, Point
 from torchtide.engine.path.refine import Fit
 from torchtide.engine.path.regression import regress
-from torchtide.engine.path.starts import loosen
+from torchtide.engine.path.starts import inflate_forcing
 from torchtide.methods.auto.moves.surveys import survey_of
 from torchtide.methods.auto.screening import DOUBT_PER_TERM, IN_REACH, REFINED, WORTH_A_FIT
 from torchtide.methods.auto.search import FINE, Move, Search, Starts
@@ -40,11 +40,13 @@ def _children(search: Search, fit: Fit, count: int, floor: float) -> list[Point]
         promised = predicted[structure] if fit.exact else -float("inf")
         if len(children) < count and point.weights and pool.admit(problem, point, promised):
             close = near and linear.is_faithful(structure) and len({*structure} ^ {*linear.anchor}) <= 2
-            children.append(point if close else loosen(problem, point, point.coloured, gently=True))
-    if fit.delays and fit.log_evidence > pool.bar - 2 * IN_REACH:  # a wrong past must not be patched with terms
-        other = problem.with_equation(fit.point, fit.point.weights, fit.point.standard, not fit.point.lead)
+            children.append(point if close else inflate_forcing(problem, point, point.coloured, gently=True))
+    if (
+        fit.delays and fit.log_evidence > pool.best_evidence - 2 * IN_REACH
+    ):  # a wrong past must not be patched with terms
+        other = problem.with_equation(fit.point, fit.point.weights, fit.point.standard, not fit.point.warm_up)
         if pool.admit(problem, other):
-            children.append(other if other.lead else loosen(problem, other, other.coloured, gently=True))
+            children.append(other if other.warm_up else inflate_forcing(problem, other, other.coloured, gently=True))
     return children
 
 
@@ -56,19 +58,22 @@ def _climbing(search: Search) -> list[Fit]:
     # Forcing that needs memory is real, and then a rival's terms will hardly make it exact.
     hopeful = pool.complete or not pool.leader.point.coloured or not pool.leader.point.weights
     reach = max(_PARENT_REACH * (1.5 - pool.complete / 2), DOUBT_PER_TERM * len(fits[0].point.weights))
-    floor, best = pool.bar - (reach if hopeful else AS_GOOD), {bool(fit.delays): fit for fit in reversed(fits)}.values()
+    floor, best = (
+        pool.best_evidence - (reach if hopeful else AS_GOOD),
+        {bool(fit.delays): fit for fit in reversed(fits)}.values(),
+    )
     return [fit for fit in fits if fit.log_evidence > floor or (fit in best and not pool.complete)]
 
 
 def change(search: Search, fits: list[Fit]) -> Starts:
     """The further behind a fit is, the more a step must promise."""
-    floors = (fit.log_evidence + (search.pool.bar - fit.log_evidence) / 10 - 1 for fit in fits)
+    floors = (fit.log_evidence + (search.pool.best_evidence - fit.log_evidence) / 10 - 1 for fit in fits)
     return _by_problem((fit, _children(search, fit, _CHILDREN, floor)) for fit, floor in zip(fits, floors, strict=True))
 
 
 def finish(search: Search, _: list[Fit]) -> Starts:
     """Finish the fits that will carry weight, and fit the rivals that they predict."""
-    floor = search.pool.bar - WORTH_A_FIT
+    floor = search.pool.best_evidence - WORTH_A_FIT
     near = [fit for fit in search.pool.fits if fit.log_evidence > floor and fit.point.weights][:REFINED]
     counts = (3 * _CHILDREN, 2 * _CHILDREN, 2 * _CHILDREN) if search.pool.complete else (_CHILDREN,)
     children = [
@@ -81,25 +86,29 @@ def finish(search: Search, _: list[Fit]) -> Starts:
 
 def skip_the_start(search: Search, fits: list[Fit]) -> Starts:
     """A long delay may win only by skipping a start that no equation fits. Its rivals may skip that too."""
-    lead = search.pool.leader.point.lead
-    return _by_problem((fit, [replace(fit.point, lead=lead, skip=lead)]) for fit in fits)
+    warm_up = search.pool.leader.point.warm_up
+    return _by_problem((fit, [replace(fit.point, warm_up=warm_up, skip=warm_up)]) for fit in fits)
 
 
 def _judged_on_more_rows(search: Search) -> list[Fit]:
     leader = search.pool.leader
-    return [] if leader.exact else [f for f in search.modes(_PARENT_REACH) if f.point.lead < leader.point.lead - 3][:2]
+    return (
+        []
+        if leader.exact
+        else [f for f in search.modes(_PARENT_REACH) if f.point.warm_up < leader.point.warm_up - 3][:2]
+    )
 
 
-def colour(search: Search, fits: list[Fit]) -> Starts:
+def correlate_forcing(search: Search, fits: list[Fit]) -> Starts:
     """Real forcing is smooth. Unless that is modelled, a short delay would pass for it."""
-    starts = ((fit, loosen(fit.problem, fit.point, True)) for fit in fits)
+    starts = ((fit, inflate_forcing(fit.problem, fit.point, True)) for fit in fits)
     return _by_problem((fit, [start]) for fit, start in starts if search.pool.admit(fit.problem, start))
 
 
 def _white(search: Search) -> list[Fit]:
     fits = [] if search.pool.complete else search.modes(float("inf"))
     best = {(fit.form, bool(fit.delays)): fit for fit in reversed(fits)}.values()
-    near = [fit for fit in fits if fit in best or fit.log_evidence > search.pool.bar - _PARENT_REACH]
+    near = [fit for fit in fits if fit in best or fit.log_evidence > search.pool.best_evidence - _PARENT_REACH]
     return [fit for fit in near if not search.pool.was_coloured(fit)]
 
 
@@ -123,7 +132,9 @@ def name_the_curve(search: Search, fits: list[Fit]) -> Starts:
         library, state = problem.library, free[0] + form.derivatives * len(problem.library.measured)
         level = {(s, k): 0.0 for s, k in library.allowed if s == state and library.names[k] == "1"}
         points = [
-            problem.with_equation(start, weights | {(s, k): 0.0}, fits[0].point.standard | own, fits[0].point.lead > 0)
+            problem.with_equation(
+                start, weights | {(s, k): 0.0}, fits[0].point.standard | own, fits[0].point.warm_up > 0
+            )
             for s, k in library.allowed
             if s == state and library.variables[k] == tree.variables(free[1])
             for own in problem.model.variants(k, _VARIANTS)
@@ -133,7 +144,7 @@ def name_the_curve(search: Search, fits: list[Fit]) -> Starts:
         best = {frozenset(points[k].weights): points[k] for k in scores.argsort().tolist()}
         ranked = sorted(best.values(), key=lambda point: -float(scores[[p is point for p in points].index(True)]))
         count = _NAMED * (1 + 2 * search.pool.complete)  # regression ranks exact rivals poorly
-        yield problem, [loosen(problem, point, point.coloured, gently=True) for point in ranked[:count]]
+        yield problem, [inflate_forcing(problem, point, point.coloured, gently=True) for point in ranked[:count]]
 
 
 def _with_a_curve(search: Search) -> list[Fit]:
@@ -152,7 +163,7 @@ def shorter(search: Search, fits: list[Fit]) -> Starts:
 
 def _may_be_an_alias(search: Search) -> list[Fit]:
     fits = [fit for fit in search.leaders(IN_REACH) if fit.problem is search.empty.problem]
-    return [fit for fit in fits if len(fit.delays) == 1 and fit.point.lead]
+    return [fit for fit in fits if len(fit.delays) == 1 and fit.point.warm_up]
 
 
 def remove_the_delay(search: Search, fits: list[Fit]) -> Starts:
@@ -164,7 +175,7 @@ def remove_the_delay(search: Search, fits: list[Fit]) -> Starts:
         if now is not None and (state, now) not in problem.library.forbidden:
             weights[state, now] += weight
     start = problem.with_equation(search.forms.carry(fit, form), weights, fit.point.standard, False)
-    yield problem, [loosen(problem, start, start.coloured, gently=True)] * (bool(weights) and not form.curves)
+    yield problem, [inflate_forcing(problem, start, start.coloured, gently=True)] * (bool(weights) and not form.curves)
 
 
 def _short_delay(search: Search) -> list[Fit]:
@@ -182,7 +193,7 @@ def mode(fit: Fit) -> tuple[object, ...]:
 CHANGE = Move(change, _climbing, itself, batch=_PARENTS)
 FINISH = Move(finish, lambda search: search.pool.fits[:1], lambda _: None, 1.0, tolerance=FINE, essential=True)
 SKIP_THE_START = Move(skip_the_start, _judged_on_more_rows, mode, IN_REACH, batch=2)
-COLOUR = Move(colour, _white, mode, IN_REACH, REFINED, FINE, essential=True)
+CORRELATE_FORCING = Move(correlate_forcing, _white, mode, IN_REACH, REFINED, FINE, essential=True)
 WHITEN = Move(whiten, _hardly_coloured, itself, batch=REFINED, essential=True)
 NAME_THE_CURVE = Move(name_the_curve, _with_a_curve, lambda f: (f.form.order, mode(f)[1:]), IN_REACH, essential=True)
 SHORTER = Move(shorter, _may_be_an_alias, mode, essential=True)
