@@ -14,7 +14,7 @@ from torchtide.model.model import BETWEEN
 from torchtide.sampler import random
 from torchtide.sampler.diagnostics import diagnose
 
-_CHAINS, _SWEEPS, _MOST_SWEEPS, _THINNING = 32, 60, 120, 2
+_CHAINS, _SWEEPS, _MOST_SWEEPS = 16, 60, 120
 _SPREADING = 4  # sweeps in which the records leave their modes, before their scatter and noise are drawn
 _MIXED = 1.2  # a split R-hat; many short chains need no less
 _CHEAP_MOVES = 8  # in each sweep, of what needs no rollout
@@ -160,7 +160,7 @@ def sample(
                 chains.move_population()
             chains.draw_noise()
         monitor.fitted(mode.log_mass, [], len(model.unknowns))
-        kept += [(chains.constants(), chains.scales)] * (sweep % _THINNING == 0)
+        kept.append((chains.constants(), chains.scales))
         if sweep % _SWEEPS == 0:
             later = kept[len(kept) // 3 :]
             mixing = diagnose(torch.stack([torch.stack([own[name] for name in watched], 1) for own, _ in later]))

@@ -1,0 +1,77 @@
+"""The time and memory of default fits, beside those of another checkout of torchtide. They take turns on one core."""
+
+import argparse
+import json
+import os
+import resource
+import subprocess
+import sys
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+HERE = Path(__file__).resolve().parent
+FAMILIES = ("attractor", "oscillator", "feedback", "plant", "late-plant")
+WORK = ("given library", *FAMILIES, "real records")
+
+
+def _fits(work: str, seeds: int) -> Iterator[tuple[tuple[Any, ...], dict[str, Any]]]:
+    """The arguments of each. The imports are late, since each process has a torchtide of its own."""
+    import numpy as np
+
+    from processes import PROCESSES
+    from real_records import RECORDS
+    from torchtide.systems import SYSTEMS, add_noise
+
+    if work in FAMILIES:
+        for case in (PROCESSES[work](np.random.default_rng(seed)) for seed in range(seeds)):
+            yield (case.columns,), {"inputs": case.inputs}
+    elif work == "real records":
+        for real in RECORDS.values():
+            ys, us = (
+                {f"{k}{i}": own for i, own in enumerate(part.T)} for k, part in zip("yu", real.read(), strict=True)
+            )
+            yield ({"t": real.step * np.arange(len(ys["y0"])), **ys, **us},), {"inputs": list(us), "holdout": 0.3}
+    else:
+        for system in map(SYSTEMS.__getitem__, ("exponential", "sprott", "mackey-glass", "linear", "hutchinson")):
+            times, states, _ = system.clean_record()
+            for seed in range(seeds):
+                yield (times, add_noise(states, 0.15, seed)), {"terms": system.terms, "delay_range": system.delay_range}
+
+
+def _measure(work: str, seeds: int) -> tuple[float, float]:
+    """Seconds for each fit, and the peak MB."""
+    import torchtide
+
+    fits = list(_fits(work, seeds))
+    torchtide.fit(list(range(20)), [k % 7 for k in range(20)], terms=["x"])  # pays for the imports
+    start = time.process_time()
+    for arguments, settings in fits:
+        torchtide.fit(*arguments, **settings)
+    return (time.process_time() - start) / len(fits), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+
+
+def _in(checkout: Path, work: str, seeds: int) -> list[float]:
+    paths = os.pathsep.join(map(str, (checkout, HERE / "graders")))
+    command = [sys.executable, __file__, "--work", work, "--seeds", str(seeds)]
+    env = os.environ | {"PYTHONPATH": paths, "OMP_NUM_THREADS": "1"}
+    return json.loads(subprocess.run(command, env=env, check=True, stdout=subprocess.PIPE).stdout)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("other", nargs="?", type=Path, help="without it, the first work is measured alone")
+    parser.add_argument("--work", nargs="+", default=WORK, choices=WORK)
+    parser.add_argument("--seeds", type=int, default=6)
+    args = parser.parse_args()
+    if args.other is None:
+        return print(json.dumps(_measure(args.work[0], args.seeds)))
+    print("| work | seconds a fit | the other's | ratio | peak MB | the other's |\n" + "|---" * 6 + "|")
+    for work in args.work:
+        (own, peak), (other, other_peak) = (_in(root, work, args.seeds) for root in (HERE.parents[1], args.other))
+        print(f"| {work} | {own:.3g} | {other:.3g} | {own / other:.2f} | {peak:.0f} | {other_peak:.0f} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
