@@ -67,6 +67,17 @@ def test_sums_with_known_sds_in_a_long_table():
     assert holds(row, 0.3, 0.02) and row["sd"] == pytest.approx(0.05 / np.linalg.norm(slopes), rel=0.12)
 
 
+def test_a_rate_too_fast_for_the_first_step_is_not_held_back(monkeypatch):
+    for name in ("_SWEEPS", "_MOST_SWEEPS"):  # the mode is what matters here
+        monkeypatch.setattr(f"torchtide.engine.rollouts.metropolis.{name}", 12)
+    hours, rates = np.array([0, 0.1, 0.25, 0.5, 1, 4, 48]), np.array([3.5, 4.0, 4.5, 5.0])[:, None]
+    level = 10 * rates / (rates - 0.05) * (np.exp(-0.05 * hours) - np.exp(-rates * hours))
+    table = {"id": np.arange(4).repeat(7), "t": np.tile(hours, 4), "amt": 100 * (np.tile(hours, 4) == 0)}
+    model = ORAL | {"parameters": {"ka": [0.3, 10], "k": 0.05, "V": 10, "tlag": 0}, "population": ["ka"]}
+    posterior = torchtide.fit(table | {"c": scattered(level, 0.01).flatten()}, record="id", model=model)
+    assert [posterior.parameters[f"ka[{k}]"]["mean"] for k in range(4)] == pytest.approx(rates[:, 0], rel=0.04)
+
+
 def test_a_population_with_a_covariate():
     rng, count = np.random.default_rng(1), 14
     weights, own = rng.uniform(50, 100, count), 0.25 * rng.standard_normal(count)

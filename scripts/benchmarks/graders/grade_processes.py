@@ -15,18 +15,14 @@ from collections.abc import Iterable
 
 import numpy as np
 
-import torchtide
-from grade_situations import verdict
+from grade_situations import fitted, verdict
 from processes import PROCESSES
 from situations import Situation
 
 
 def judge(case: Situation) -> dict:
     start = time.process_time()
-    try:
-        result = torchtide.fit(case.columns, inputs=case.inputs).to_dict()
-    except Exception as error:
-        print("   ", repr(error)[:100])
+    if (result := fitted(case)) is None:
         return {"crashed": 1, "fits": 1}
     some, true, found = result["probability_of_delay"], case.truth.get("tau"), result["delays"].get("tau")
     reported = bool(true and found and some > 0.5)

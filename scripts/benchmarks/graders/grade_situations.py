@@ -33,12 +33,17 @@ def verdict(result: dict, truth: dict[str, float]) -> dict[str, bool]:
     }
 
 
-def judge(case: Situation) -> dict:
-    start = time.process_time()
+def fitted(case: Situation) -> dict | None:
     try:
-        result = torchtide.fit(case.columns, inputs=case.inputs).to_dict()
+        return torchtide.fit(case.columns, inputs=case.inputs).to_dict()
     except Exception as error:
         print("   ", repr(error)[:100])
+        return None
+
+
+def judge(case: Situation) -> dict:
+    start = time.process_time()
+    if (result := fitted(case)) is None:
         return {"crashed": 1, "fits": 1}
     return {**verdict(result, case.truth), "seconds": time.process_time() - start, "fits": 1}
 

@@ -5,8 +5,6 @@
 The parts are examples of what real processes have, not a list to match. Nothing here touches torchtide.
 """
 
-import argparse
-import sys
 from collections.abc import Callable
 from pathlib import Path
 
@@ -14,8 +12,7 @@ import numpy as np
 from scipy import signal
 
 from records_folder import DATA
-from situations import Rng, Situation
-from systems import write_csv
+from situations import Rng, Situation, write_one
 
 ATTRACTORS = DATA / "attractors.npz"
 FINE = 20  # solver steps in one sample
@@ -176,10 +173,4 @@ def late_plant(rng: Rng) -> Situation:
 PROCESSES = {make.__name__.replace("_", "-"): make for make in (attractor, oscillator, feedback, plant, late_plant)}
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description="Write a record as CSV.")
-    parser.add_argument("name", choices=PROCESSES)
-    parser.add_argument("--seed", type=int, default=0)
-    args = parser.parse_args()
-    process = PROCESSES[args.name](np.random.default_rng(args.seed))
-    print(process.equation, process.truth, file=sys.stderr)
-    write_csv(process.columns, sys.stdout)
+    write_one(PROCESSES)

@@ -168,11 +168,16 @@ SITUATIONS = {
     )
 }  # fmt: skip
 
-if __name__ == "__main__":
+
+def write_one(makers: dict) -> None:
     parser = argparse.ArgumentParser(description="Write a record as CSV.")
-    parser.add_argument("name", choices=SITUATIONS)
+    parser.add_argument("name", choices=makers)
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
-    situation = SITUATIONS[args.name](np.random.default_rng(args.seed))
+    situation = makers[args.name](np.random.default_rng(args.seed))
     print(situation.equation, situation.truth, file=sys.stderr)
     write_csv(situation.columns, sys.stdout)
+
+
+if __name__ == "__main__":
+    write_one(SITUATIONS)
