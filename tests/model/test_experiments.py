@@ -168,3 +168,11 @@ def test_densities_tails_and_their_slopes(law, reference):
     )
     root, residual = likelihood.linearised(own, means.detach(), scale)
     torch.testing.assert_close(root * residual, torch.autograd.grad(found.sum(), means)[0], rtol=1e-3, atol=0)
+
+
+def test_a_column_in_another_case_is_pointed_out():
+    table = {"t": HOURS, "AMT": 100 * (HOURS == 0), "WT": 70 + 0 * HOURS, "a": scattered(5 * np.exp(-HOURS / 9), 0.02)}
+    with pytest.raises(torchtide.InputError, match="did you mean AMT"):
+        torchtide.fit(table, states="a", model=DECAY | {"doses": {"a": {"amount": "amt"}}})
+    posterior = torchtide.fit(table, states="a", model=DECAY | {"equations": {"a": "-k*wt*a"}, "parameters": {"k": 1}})
+    assert any("did you mean WT" in warning for warning in posterior.warnings)

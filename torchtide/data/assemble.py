@@ -143,15 +143,16 @@ def _annotations(
     if (model := settings.model) is None:
         return {}
     found = {limit_side(c.name): np.zeros(len(_keys(c))) if c.sides is None else c.sides for c in states}
-    named, own = {*re.findall(r"\w+", str(model))}, model.get("parameters")
+    named, own = {*re.findall(r"\w+", str(model).lower())}, model.get("parameters")
     sections = [section for key in ("doses", "observe") if isinstance(section := model.get(key), dict)]
     entries = [entry for section in sections for entry in section.values() if isinstance(entry, dict)]
-    amounts, sds = ({str(entry.get(key)) for entry in entries} for key in ("amount", "sd"))
-    for column in (column for column in table.columns if column.name in named - taken):
+    amounts, sds = ({str(entry.get(key)).lower() for entry in entries} for key in ("amount", "sd"))
+    # A name in another case is kept too, so that the slip can be pointed out.
+    for column in (own for own in table.columns if (name := own.name.lower()) in named and own.name not in taken):
         keys = _keys(column)
         constant = all(len({*keys[rows][keys[rows] == keys[rows]].tolist()}) == 1 for rows in groups)
-        if column.name in amounts | sds or (constant and (column.values is not None or column.name not in (own or ()))):
-            lenient = column.name in sds and column.values is not None  # PEtab names an sd in rows where it is unknown
+        if name in amounts | sds or (constant and (column.values is not None or column.name not in (own or ()))):
+            lenient = name in sds and column.values is not None  # PEtab names an sd in rows where it is unknown
             found[column.name] = numbers(replace(column, fault="") if lenient else column, table.source)
     return found
 

@@ -88,6 +88,9 @@ def choose_columns(content: Mapping[str, Any], data: Dataset) -> tuple[ModelFile
     notes += [f"The model reads {name} as a covariate." for name in aside if name in file.constants]
     twice = (name for name in data.columns if name in file.priors and name not in aside)
     notes += [Caution(f"{name} is a column too, but the model lists it as a parameter.") for name in twice]
+    spare = {name.lower(): name for name in data.columns if name not in columns + inputs + aside}
+    slips = (name for name in file.constants if name.lower() in spare and name not in (*file.priors, *aside))
+    notes += [Caution(f"{name} is taken for an unknown: did you mean {spare[name.lower()]}?") for name in slips]
     data = _as_measured(file, replace(data.with_roles(columns, inputs, aside), notes=(*data.notes, *notes)))
     _check_readings(file, check(data))
     return file, data
