@@ -9,6 +9,8 @@ from torch.utils.tensorboard import SummaryWriter
 
 import torchtide
 from helpers import scipy_solution
+from torchtide.engine.outcome import Bell, Component
+from torchtide.posterior.summary import Equation, _leader_first
 
 
 def noisy(clean, share):
@@ -43,3 +45,9 @@ def test_plain_noise_is_saved_beside_the_users_own_log(tmp_path):
     SummaryWriter(tmp_path, filename_suffix=".mine").close()
     torchtide.fit({"t": np.arange(200), "x": np.random.default_rng(2).standard_normal(200)}, out=tmp_path)
     assert json.loads((tmp_path / "result.json").read_text())["verdict"] != "delay" and any(tmp_path.glob("*.mine"))
+
+
+def test_the_delay_that_most_equations_share_leads():
+    rows = [(0.4, 34.0), (0.35, 16.5), (0.25, 16.4)]
+    equations = [Equation([Component(chance, {}, (Bell(delay, 0.2, 0.2),), {})]) for chance, delay in rows]
+    assert [own.probability for own in _leader_first(equations, 2.0)] == [0.35, 0.4, 0.25]

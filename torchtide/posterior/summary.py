@@ -20,7 +20,7 @@ _SAME_DELAY = 0.25  # a lag more or less shifts a delay by up to this share, and
 _NEVER = dict.fromkeys(("mean", "sd", "lo", "hi"))
 
 
-@dataclass
+@dataclass(eq=False)
 class Equation:
     """Components with the same terms at the same mode of the delays."""
 
@@ -103,13 +103,26 @@ def alternative(best: Component, library: Library) -> dict[str, Any]:
     }
 
 
+def _leader_first(equations: list[Equation], resolution: float) -> list[Equation]:
+    """Many small rivals together may outweigh the most probable equation: on the other side, or at another delay."""
+    leader = equations[0]
+    for side in (False, True):
+        own = [equation for equation in equations if bool(equation.components[0].delays) == side]
+        leader = own[0] if sum(equation.probability for equation in own) > SURE else leader
+
+    def at_the_delay_of(other: Equation) -> list[Equation]:
+        return [e for e in equations if same_mode(e.components[0], other.components[0], resolution, _SAME_DELAY)]
+
+    if leader.components[0].delays and leader.components[0].kind != GIVEN:
+        near = at_the_delay_of(leader)
+        others = [e for e in equations[:_MAX_ALTERNATIVES] if e.components[0].delays and e not in near]
+        leader = max([near, *map(at_the_delay_of, others)], key=lambda mode: sum(e.probability for e in mode))[0]
+    return sorted(equations, key=lambda equation: equation is not leader)
+
+
 def summarise(outcome: Outcome, excitation: Excitation) -> dict[str, Any]:
     """The selected terms are those of the most probable equation, so they always belong together."""
-    library, equations = outcome.model.library, rank_equations(outcome)
-    for side in (False, True):  # many small rivals together may outweigh the most probable one of the other side
-        own = [equation for equation in equations if bool(equation.components[0].delays) == side]
-        if sum(equation.probability for equation in own) > SURE:
-            equations.sort(key=lambda equation: equation is not own[0])
+    library, equations = outcome.model.library, _leader_first(rank_equations(outcome), outcome.delay_resolution)
     ordered = [component for equation in equations for component in equation.components]
     leader = ordered[0]
     selected = set(leader.weights)
