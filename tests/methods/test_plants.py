@@ -9,7 +9,9 @@ from scipy import signal
 
 import torchtide
 from helpers import tensor
+from torchtide.data.records import Record
 from torchtide.data.signals import Signal
+from torchtide.engine.path.inputs import input_signals, like_the_recorded
 from torchtide.engine.plant.response import Drive
 
 T = np.arange(240.0)
@@ -112,3 +114,16 @@ def test_a_response_agrees_with_scipy(held):
     np.testing.assert_allclose(
         found, response(plant, u, 2.7) if held else smooth, atol=1e-6 if held else 1e-3 * smooth.max()
     )
+
+
+def test_a_new_input_is_smoothed_as_the_recorded_one_was_if_it_is_as_noisy():
+    rng, t = np.random.default_rng(5), tensor(np.arange(600.0))
+    clean = (t / 15).sin() + (t / 37).sin()
+    noisy = clean + 0.1 * tensor(rng.standard_normal(600))
+    raw, future, plan = (
+        Signal(t[rows], u[rows], False)
+        for rows, u in ((slice(400), noisy), (slice(400, None), noisy), (slice(400, None), clean))
+    )
+    ((used,),) = input_signals([Record(raw.times, raw.values[:, None], raw.values[:, None])], 1.0)
+    assert (like_the_recorded(future, raw, used, 1.0).values - plan.values).std() < 0.05
+    assert like_the_recorded(plan, raw, used, 1.0) is plan and like_the_recorded(future, raw, raw, 1.0) is future

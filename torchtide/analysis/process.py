@@ -155,8 +155,8 @@ def _apparent(channel: Channel, until: float) -> dict[str, dict[str, float]]:
     for _ in range(14):
         trials = best[:, None] + torch.cartesian_prod(grid, grid) * reach
         trials[..., 1].clamp_min_(0)
-        shapes = -(-(times - trials[..., 1:]).clamp_min(0) / trials[..., :1].exp()).expm1()
-        products, energy = (shapes * target[:, None]).sum(2), shapes.square().sum(2).clamp_min(1e-300)
+        falls = (trials[..., 1:] - times).clamp_max_(0).mul_((-trials[..., :1]).exp()).exp_().sub_(1)
+        products, energy = -(falls @ target[..., None])[..., 0], falls.norm(dim=2).square().clamp_min(1e-300)
         pick = (products.square() / energy).argmax(1)
         best, gain, reach = trials[members, pick], (products / energy)[members, pick], reach * 0.6
     return {"gain": _interval(gain), "time_constant": _interval(best[:, 0].exp()), "dead_time": _interval(best[:, 1])}

@@ -10,6 +10,7 @@ from torchtide.config import Settings
 from torchtide.data.signals import Signal, from_samples
 from torchtide.data.sources import as_table, as_tensor
 from torchtide.data.timing import Clock, find_time, numbers, read_time
+from torchtide.engine.path.inputs import like_the_recorded
 from torchtide.errors import InputError, shorten
 from torchtide.model.form import FILTER, role_of
 from torchtide.posterior.run import Run
@@ -126,8 +127,11 @@ def inputs_of(run: Run, given: Any, continuing: bool, until: float) -> tuple[dic
     elif not by_name:
         given = _from_table(run, given)
     functions, warnings = {}, []
-    for name, value, recorded in zip(names, _by_name(run, given, names, "input"), run.signals, strict=True):
+    last, values = run.data.records[-1], _by_name(run, given, names, "input")
+    for name, value, recorded, raw in zip(names, values, run.signals, last.inputs.T, strict=True):
         future = _as_input(value, name, recorded)
+        if isinstance(future, Signal):
+            future = like_the_recorded(future, from_samples(last.times, raw), recorded, run.data.step)
         if isinstance(future, Signal) and float(future.times[-1]) < until - run.data.step:
             warnings.append(
                 f"The input {name} ends at time {float(future.times[-1]):g} and "

@@ -10,9 +10,11 @@ from torch.nn.functional import pad
 from torchtide.data.records import Record
 from torchtide.data.signals import Signal, from_samples, looks_held
 from torchtide.engine.path.observations import sample_stencil
-from torchtide.engine.path.smooth import smooth
+from torchtide.engine.path.smooth import Smooth, smooth
 
 _NOISE_RANGE = (0.01, 0.5)  # of the input's spread; above it, the "noise" is more likely the excitation itself
+_FEWEST = 30  # samples from which noise can be told from motion
+_ALIKE = 3.0  # the factor within which two noise levels come from one sensor
 
 
 def input_signals(records: Sequence[Record], sample_step: float, raw: bool = False) -> list[list[Signal]]:
@@ -27,16 +29,39 @@ def input_signals(records: Sequence[Record], sample_step: float, raw: bool = Fal
     return [[column[index] for column in columns] for index in range(len(records))]
 
 
+def like_the_recorded(future: Signal, raw: Signal, used: Signal, sample_step: float) -> Signal:
+    """A new input that is as noisy as the `raw` one loses its noise too, if the one that the fit `used` did.
+
+    The fit knows nothing of the response to what it smoothed away, and may have a resonance there.
+    """
+    if len(future.times) < _FEWEST or not (raw.values - used(raw.times)).abs().median():
+        return future
+    if not (noise := _noise(raw.values)) / _ALIKE < _noise(future.values) < noise * _ALIKE:
+        return future
+    if used.held:
+        return Signal(future.times, _segment(future.values, noise)[0], True)
+    records = [Record(own.times, own.values[:, None], own.values[:, None]) for own in (raw, future)]
+    curve = _smoothed(records, torch.cat([raw.values, future.values]), sample_step)[0]
+    return Signal(future.times, curve[len(raw.times) :], False)
+
+
+def _smoothed(records: Sequence[Record], values: Tensor, sample_step: float) -> tuple[Tensor, Smooth]:
+    fitted = smooth(records, values, sample_step, "linear")
+    return fitted.scale.restore(sample_stencil(fitted.grid, records)(fitted.fit.point.path))[:, 0], fitted
+
+
+def _noise(values: Tensor) -> float:
+    """Between steps both differences show only noise. On a smooth curve the first shows its slope too."""
+    return 1.4826 * min(float(values.diff(n=n).abs().median()) / math.comb(2 * n, n) ** 0.5 for n in (1, 3))
+
+
 def _denoise(records: Sequence[Record], values: Tensor, sample_step: float) -> tuple[Tensor, bool]:
     seen = values.isfinite()
     known, count = values[seen], int(seen.sum())
-    if looks_held(known) or count < 30:
+    if looks_held(known) or count < _FEWEST:
         return values, looks_held(known)
-    fitted = smooth(records, values, sample_step, "linear")
-    curve = fitted.scale.restore(sample_stencil(fitted.grid, records)(fitted.fit.point.path))[:, 0]
-    # Between steps both differences show only noise. On a smooth curve the first shows its slope too.
-    noise = 1.4826 * min(float(known.diff(n=n).abs().median()) / math.comb(2 * n, n) ** 0.5 for n in (1, 3))
-    levels, segments = _segment(known, noise)
+    curve, fitted = _smoothed(records, values, sample_step)
+    levels, segments = _segment(known, noise := _noise(known))
     if segments < count / 4 and (known - levels).std() < 1.15 * noise < _NOISE_RANGE[1] * known.std():
         as_steps = count * math.log(float((known - levels).square().mean()) + 1e-300) + 3 * segments * math.log(count)
         as_curve = count * math.log(float((known - curve[seen]).square().mean()) + 1e-300)

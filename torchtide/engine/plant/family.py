@@ -23,15 +23,16 @@ from torchtide.terms.library import Direct, Library
 from torchtide.terms.parse import curve
 from torchtide.terms.tree import ONE, Node, variable
 
-_DISTINCT = 128  # draws of the nonlinear parameters; the linear ones and the noise are drawn anew for each copy
+_DISTINCT = (16, 128)  # draws of the parameters, for a slight share of the mixture and for a large one
 _REFITTED = 2 / 3  # of the record
 _FOLLOWING = 1.5  # for each step: the fastest decay that leaves a forecast its step
 _LEAST_EFFECTIVE = 0.25  # share of them; importance weights are flattened until they leave this many
 
 
 class PlantFamily:
-    def __init__(self, fit: PlantFit, log_mass: float, grid: Grid, rng: Generator) -> None:
-        """Its path lies on the nodes of `grid`."""
+    def __init__(self, fit: PlantFit, log_mass: float, grid: Grid, rng: Generator, share: float = 0.0) -> None:
+        """Its path lies on the nodes of `grid`. `share` is its weight over the leader's."""
+        self.distinct = min(max(round(4 * share * _DISTINCT[1]), _DISTINCT[0]), _DISTINCT[1])
         self.fit, self.log_mass, self.grid, self.rng = fit, log_mass, grid, rng
         self.plant, self.experiment, self.data = fit.plant, fit.plant.experiment, fit.plant.experiment.data
         hidden = fit.form.hidden(self.data.states, self.data.states + self.data.inputs)
@@ -63,13 +64,13 @@ class PlantFamily:
 
         Laplace's draws leave a curved ridge, so they are resampled by their importance.
         """
-        shocks = random.normal(self.rng, self.fit.standard, 2 * _DISTINCT, self.plant.size)
+        shocks = random.normal(self.rng, self.fit.standard, 2 * self.distinct, self.plant.size)
         standard = self.fit.standard + shocks @ self._covariance_root.T
         log_weights = log_posterior(self.plant, standard) + shocks.square().sum(1) / 2
         log_weights = (log_weights - log_weights.max()).nan_to_num(0).clamp_min(-1e6)
         while log_weights.softmax(0).square().sum() * _LEAST_EFFECTIVE * len(standard) > 1:
             log_weights = 0.7 * log_weights
-        standard = standard[torch.multinomial(log_weights.softmax(0), _DISTINCT, True, generator=self.rng)]
+        standard = standard[torch.multinomial(log_weights.softmax(0), self.distinct, True, generator=self.rng)]
         standard = torch.cat([self.fit.standard[None], standard])
         solved, linear = [solve(self.plant, standard, output) for output in range(self.plant.outputs)], []
         for own in solved:
@@ -219,7 +220,8 @@ class PlantFamily:
         return {state: {"sd": min(sd, most), "time": self.data.records[-1].span / 6} for state, sd, most in sds if sd}
 
     def draws(self, rng: Generator, count: int, library: Library, names: list[str]) -> Draws:
-        (standard, _, log_noise), rows = self._sample, 1 + torch.arange(count, device=self.fit.root.device) % _DISTINCT
+        standard, _, log_noise = self._sample
+        rows = 1 + torch.arange(count, device=standard.device) % self.distinct
         standard, places = standard[rows], [*map(library.states.index, self.states)]
         weights = standard.new_zeros(count, len(library.states), len(library.terms))
         for (state, node), values in self.weights.items():

@@ -18,7 +18,8 @@ _NUDGE = 1e-5
 _MAX_STEPS, _LONGEST_STEP = 30, 0.7  # the second in prior standard deviations
 _SETTLED = 0.05  # nats that a further step promises
 _PROFILE = (0.1, 0.3, 0.8, 2.0)  # in Laplace's sds
-_HOPELESS = 10.0  # nats behind the rival, after what the next steps promise
+_FORESIGHT = 10  # steps as good as the next, that a climb is trusted to make
+_HOPELESS = 6.0  # nats behind the rival after those: a share of 0.002
 
 
 @dataclass(frozen=True)
@@ -35,8 +36,11 @@ class Solved:
 
 
 def _transform(plant: Plant, output: int, series: Tensor) -> Tensor:
-    experiment = plant.experiment
-    parts = (series / experiment.noise_shapes[output]).split([*map(len, experiment.samples(output))], -1)
+    """To terms whose errors are independent: the samples themselves, or under a disturbance their cosines."""
+    experiment, series = plant.experiment, series / plant.experiment.noise_shapes[output]
+    if not plant.form.baseline:
+        return series
+    parts = series.split([*map(len, experiment.samples(output))], -1)
     return torch.cat([cosine_transform(part) for part in parts if part.shape[-1]], -1)
 
 
@@ -153,8 +157,15 @@ class PlantFit:
                 experiment.data.records, grid.starts, experiment.values, white, strict=True
             ):
                 nodes = first + ((record.times - record.times[0]) / grid.step).long()[values[:, output].isfinite()]
-                total.index_add_(0, nodes, inverse_cosine_transform(own).square() if len(own) else own)
+                total.index_add_(0, nodes, (own if self.exact or not len(own) else inverse_cosine_transform(own)) ** 2)
         return total
+
+
+def _laplace(value: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
+    """The log evidence if these were modes, and the precision's Cholesky factor."""
+    root, failed = torch.linalg.cholesky_ex(precision)
+    evidence = (value - root.diagonal(dim1=1, dim2=2).log().sum(1)).masked_fill(failed != 0, -math.inf)
+    return evidence.nan_to_num(-math.inf, -math.inf, -math.inf), root
 
 
 def climb(plant: Plant, starts: Tensor, offset: float, rival: float) -> PlantFit | None:
@@ -167,8 +178,11 @@ def climb(plant: Plant, starts: Tensor, offset: float, rival: float) -> PlantFit
         step = torch.linalg.solve_ex(damped, gradient).result.nan_to_num(0, 0, 0)
         step = step * (_LONGEST_STEP / step.abs().amax(1, True)).clamp_max(1)
         promise = ((gradient - (precision @ step[..., None])[..., 0] / 2) * step).sum(1)
-        threshold = max(rival - offset, float(value.max())) - _HOPELESS if number > 2 else -math.inf
-        running &= ((promise > _SETTLED) | (damping > 1e-3) & (number < 3)) & (value + 10 * promise > threshold)
+        running &= (promise > _SETTLED) | (damping > 1e-3) & (number < 3)
+        if number > 1:
+            evidence = _laplace(value, precision)[0]
+            hope = evidence + _FORESIGHT * promise
+            running &= (hope > rival - offset - _HOPELESS) & (hope >= evidence.max())
         if not len(rows := running.nonzero()[:, 0]):
             break
         trial = (standard + step)[rows].clamp(1 - EDGE, EDGE - 1)
@@ -177,9 +191,8 @@ def climb(plant: Plant, starts: Tensor, offset: float, rival: float) -> PlantFit
         damping[rows] = torch.where(better, damping[rows] / 10, (10 * damping[rows]).clamp_min(1e-4))
         for old, new in zip((standard, value, gradient, precision), (trial, *found), strict=True):
             old[rows[better]] = new[better]
-    root, failed = torch.linalg.cholesky_ex(precision)
-    evidence = (value - root.diagonal(dim1=1, dim2=2).log().sum(1)).masked_fill(failed != 0, -math.inf)
-    best, member = evidence.nan_to_num(-math.inf, -math.inf, -math.inf).max(0)
+    evidence, root = _laplace(value, precision)
+    best, member = evidence.max(0)
     return PlantFit(plant, standard[member], root[member], float(best) + offset) if best.isfinite() else None
 
 

@@ -4,6 +4,7 @@ That needs no latent path. The `standard` values, (members, size), set what the 
 numerators and starts are linear. All have the prior N(0, 1).
 """
 
+import itertools
 import math
 from collections.abc import Sequence
 from functools import cached_property
@@ -103,6 +104,18 @@ class Experiment:
         self._samples = [
             [y[seen, k] for y, seen in zip(self.values, own, strict=True)] for k, own in enumerate(self._seen)
         ]
+        self._times = [[r.times[seen] for r, seen in zip(data.records, own, strict=True)] for own in self._seen]
+        self._is_even = [
+            [
+                len(t) <= len(even) and bool((t - even[: len(t)]).abs().le(1e-6 * self.step).all())
+                for t, even in zip(own, self.times, strict=True)
+            ]
+            for own in self._times
+        ]
+        self.cosines = [  # of the frequencies of each record's cosine transform
+            torch.cat([(math.pi * torch.arange(len(t)).to(t) / max(len(t), 1)).cos() for t in own])
+            for own in self._times
+        ]
         self.noise_shapes, self.log_constants = zip(*map(_noise_shape, counts, values.T), strict=True)
         self.input_centre = [float(own.mean()) for own in self.inputs]
         self.input_spread = [float((own.amax() - own.amin()) / 3) or 1.0 for own in self.inputs]
@@ -129,8 +142,8 @@ class Experiment:
 
     def sampled(self, output: int, series: list[Tensor]) -> list[Tensor]:
         """The series of each record at the samples of an output."""
-        rows = zip(self.data.records, self._seen[output], series, strict=True)
-        return [self.at(k, own, record.times[seen]) for k, (record, seen, own) in enumerate(rows)]
+        rows = enumerate(zip(series, self._times[output], self._is_even[output], strict=True))
+        return [own[..., : len(times)] if even else self.at(k, own, times) for k, (own, times, even) in rows]
 
 
 class Plant:
@@ -147,12 +160,16 @@ class Plant:
             "bends": (len(self.bends), CURVE_SIZE),
             "disturbances": (self.outputs * form.baseline, len(_DISTURBANCE)),
         }
-        self.shapes, self.size = counts, sum(rows * width for rows, width in counts.values())
+        *firsts, self.size = itertools.accumulate(map(math.prod, counts.values()), initial=0)
+        self.shapes, self._firsts = counts, dict(zip(counts, firsts, strict=True))
 
     def split(self, standard: Tensor) -> dict[str, Tensor]:
         """Each part as (members, rows, width)."""
-        parts = standard.split([rows * width for rows, width in self.shapes.values()], 1)
-        return {name: own.view(len(own), *shape) for (name, shape), own in zip(self.shapes.items(), parts, strict=True)}
+        return {name: self._part(standard, name) for name in self.shapes}
+
+    def _part(self, standard: Tensor, name: str) -> Tensor:
+        (rows, width), first = self.shapes[name], self._firsts[name]
+        return standard[:, first : first + rows * width].view(standard.shape[0], rows, width)
 
     @cached_property
     def pole_prior(self) -> tuple[Tensor, Tensor]:
@@ -165,7 +182,7 @@ class Plant:
         """(members, outputs, order), and the time (members, outputs) that scales the powers of s."""
         mean, sd = self.pole_prior
         poles, extra = (
-            section_poles(mean + sd * self.split(standard)["poles"], self.experiment.step),
+            section_poles(mean + sd * self._part(standard, "poles"), self.experiment.step),
             self.form.integrator,
         )
         time = (-(poles.abs().log().sum(-1) - extra * math.log(self.experiment.pace)) / self.order).exp()
@@ -175,24 +192,21 @@ class Plant:
     def dead_times(self, standard: Tensor) -> Tensor:
         """(members, inputs)."""
         found = standard.new_zeros(len(standard), len(self.experiment.inputs))
-        found[:, list(self.form.dead_times)] = self.dead_time.value(self.split(standard)["dead_times"][..., 0])
+        found[:, list(self.form.dead_times)] = self.dead_time.value(self._part(standard, "dead_times")[..., 0])
         return found.clamp_min(0)
 
     def disturbances(self, standard: Tensor, samples: float = 1.0) -> tuple[Tensor, Tensor, Tensor]:
         """(members, outputs) thrice: its sd over the noise's, and its AR coefficients over so many samples."""
         mean, sd = standard.new_tensor(_DISTURBANCE).T
-        logs = mean + sd * self.split(standard)["disturbances"]
+        logs = mean + sd * self._part(standard, "disturbances")
         poles = (section_poles(logs[..., 1:], 1.0) * samples).exp()
         return logs[..., 0].exp(), poles.sum(-1).real, -poles.prod(-1).real
 
     def log_spectrum(self, standard: Tensor, output: int) -> Tensor:
         """(members, samples): the variance of each cosine of each record's errors, over the noise's."""
-        sizes = [len(own) for own in self.experiment.samples(output)]
+        cosines = self.experiment.cosines[output]
         if not self.form.baseline:
-            return standard.new_zeros(len(standard), sum(sizes))
-        cosines = torch.cat(
-            [(math.pi * torch.arange(n, dtype=standard.dtype, device=standard.device) / max(n, 1)).cos() for n in sizes]
-        )
+            return standard.new_zeros(len(standard), len(cosines))
         ratio, first, second = (own[:, output, None] for own in self.disturbances(standard))
         gain = ((1 - second) * cosines - first).square() + (1 + second).square() * (1 - cosines.square())
         return (ratio**2 / (gain * ar_variance(first, second))).log1p()
@@ -215,7 +229,7 @@ class Plant:
         """
         experiment, (poles, residues, starts) = self.experiment, self.modes(standard, output)
         residues, starts = (own * poles[:, None] ** (state or 0) for own in (residues, starts))
-        valves, dead_times, designs = self.split(standard)["valves"], self.dead_times(standard), []
+        valves, dead_times, designs = self._part(standard, "valves"), self.dead_times(standard), []
         for record, drives in enumerate(experiment.drives):
             count, weights = len(drives[0].elapsed), residues / poles[:, None]
             # The response to an input that has always been one, or in a free start has been so from the first time.
@@ -243,7 +257,7 @@ class Plant:
         if not self.bends:
             return states, torch.ones_like(states[:, :1])
         centre, spread = self.experiment.centre[output], self.experiment.spread[output]
-        bend, slope = self.bends[output](self.split(standard)["bends"][:, output], centre + spread * states)
+        bend, slope = self.bends[output](self._part(standard, "bends")[:, output], centre + spread * states)
         return states + bend / spread, 1 + slope
 
 

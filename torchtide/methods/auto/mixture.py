@@ -66,7 +66,8 @@ def families(search: Search, weights: dict[Fit | PlantFit, float]) -> list[Famil
     floor, found, expanded = max(weights.values()) - NEGLIGIBLE, list[Family | PlantFamily](), list[Fit]()
     for fit, weight in weights.items():
         if isinstance(fit, PlantFit):  # each takes a sample of its own, which a share of one draw is not worth
-            found += [PlantFamily(fit, weight, search.empty.problem.grid, search.rng)] * (weight > floor + AS_GOOD)
+            own = PlantFamily(fit, weight, search.empty.problem.grid, search.rng, math.exp(weight - floor - NEGLIGIBLE))
+            found += [own] * (weight > floor + AS_GOOD)
             continue
         kin = any(
             other.problem is fit.problem

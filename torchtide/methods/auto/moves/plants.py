@@ -80,10 +80,17 @@ class Plants:
         parts["dead_times"][0, :, 0] = mean.new_tensor([*inside])
         return standard
 
+    def _best(self, like: Form) -> float:
+        """The best evidence on this form's side: with a dead time, or without."""
+        side = (fit for form, fit in self.fits.items() if bool(form.dead_times) == bool(like.dead_times))
+        return max((fit.log_evidence for fit in side), default=-math.inf)
+
     def fit(self, guesses: list[Guess], parent: PlantFit | None) -> None:
         """Of each form's guesses, those that fit best as they are get climbed."""
         level = parent.log_evidence if parent else -math.inf
         for form in dict.fromkeys(guess.form for guess in guesses):
+            if parent and self._best(parent.form) > level + 2 * _REACH:  # its other neighbours are as far behind
+                break
             direct = form.zeros >= form.order  # only the plainest plant may pass an input on at once
             if form.zeros > form.order or (direct and (form.dead_times or form.valve or form.integrator)):
                 continue
@@ -92,13 +99,12 @@ class Plants:
             experiment = self.raw if form.raw_inputs else self.experiment
             plant, self.tried[form] = Plant(experiment, form, self.prior, self.valves, self.bends), level
             starts = torch.cat([self._standard(plant, guess, parent) for guess in guesses if guess.form == form])
-            if len(starts) > _STARTS:
+            if len(starts := starts.unique(dim=0) if plant.size else starts[:1]) > _STARTS:
                 starts = starts[
                     torch.cat([log_posterior(plant, part) for part in starts.split(64)]).topk(_STARTS).indices
                 ]
-            side = [fit.log_evidence for fit in self.fits.values() if bool(fit.lengths) == bool(form.dead_times)]
-            found, self.count = climb(plant, starts, self.offset, max(side, default=-math.inf)), self.count + 1
-            if found and found.lengths and found.log_evidence > max(side, default=-math.inf) - _PROFILED:
+            found, self.count = climb(plant, starts, self.offset, rival := self._best(form)), self.count + 1
+            if found and found.lengths and found.log_evidence > rival - _PROFILED:
                 found = profiled(found) if form.zeros or form.order > 2 else found
             if found and (form not in self.fits or found.log_evidence > self.fits[form].log_evidence):
                 self.fits[form] = found
@@ -198,12 +204,12 @@ class Plants:
         switches |= {"valve": self.weighs("curves") and bool(self.valves), "bend": self.weighs("curves")}
         switches["raw_inputs"] = not all(map(torch.equal, self.raw.inputs, self.experiment.inputs))
         flips: list[dict[str, Any]] = [{name: not getattr(form, name)} for name in switches if switches[name]]
-        yield from (replace(guess, form=replace(form, **flip)) for flip in flips)
-        yield from (replace(guess, form=replace(form, zeros=z)) for z in (form.zeros - 1, form.zeros + 1) if z >= 0)
-        if form.order < MOST_POLES and self.weighs("second-order"):
-            yield from self._more_poles(guess)
         if len(poles[0]) > 1:
             yield from self._fewer_poles(guess)
+        yield from (replace(guess, form=replace(form, zeros=z)) for z in (form.zeros - 1, form.zeros + 1) if z >= 0)
+        yield from (replace(guess, form=replace(form, **flip)) for flip in flips)
+        if form.order < MOST_POLES and self.weighs("second-order"):
+            yield from self._more_poles(guess)
         for k in range(len(guess.dead_times)):
             yield from self._across_the_range(guess, k)
             yield replace(guess, form=replace(form, dead_times=tuple(j for j in form.dead_times if j != k)))
