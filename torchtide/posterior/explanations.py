@@ -79,7 +79,8 @@ def kind_of(component: Component, library: Library, excitation: Excitation) -> s
     if component.kind == GIVEN:
         return "the given model"
     form, terms = component.form, [(library.terms[term], library.variables[term]) for _, term in component.weights]
-    if ((form.order > 1 or not form.has_formula) and excitation.one_swing) or _only_repeats(component, library):
+    supple = (form.order > 1 or not form.has_formula) and excitation.one_swing
+    if supple or (form.waves and not form.derivatives) or _only_repeats(component, library):
         return NO_MECHANISM
     read = {name for _, variables in terms for name, _ in variables}
     parts = (part for node, _ in terms for part in tree.walk(node))

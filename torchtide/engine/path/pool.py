@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchtide.engine.path.problem import SHORT, Point, Problem
 from torchtide.engine.path.refine import Fit, Work, refine
+from torchtide.engine.path.starts import is_difference
 from torchtide.terms.tree import Node
 
 AS_GOOD = 3.0  # nats
@@ -32,20 +33,22 @@ def imitates_a_lag(problem: Problem, point: Point) -> bool:
     It does where it nearly cancels the present state. In a driven process, whose forcing may not be as smooth as it
     likes, it does whenever the term is not the user's own.
     """
-    library, delays = problem.library, problem.delays(point)
+    library, delays, short = problem.library, problem.delays(point), SHORT * problem.radian
+    if min(delays.values(), default=short) >= short:
+        return False
     linear = {
         (s, node.name, node.slot): w
         for (s, k), w in point.weights.items()
         if (node := library.terms[k]).op == "variable"
     }
     return any(
-        slot and name in library.states and delays[slot] < SHORT * problem.radian
+        slot and name in library.states and delays[slot] < short
         and (
             abs(weight + linear.get((state, name, 0), 0.0)) < _CANCELLING * abs(weight)
             or library.index[Node("variable", name=name, slot=slot)] in library.plant_feedback
         )
         for (state, name, slot), weight in linear.items()
-    )  # fmt: skip
+    ) or is_difference(problem, point, short)  # fmt: skip
 
 
 def equation_of(problem: Problem, point: Point) -> Hashable:

@@ -14,6 +14,7 @@ from torchtide.engine.path.problem import Point, Problem
 from torchtide.engine.path.refine import Fit, refine
 from torchtide.errors import InputError
 from torchtide.methods.auto.models import with_library
+from torchtide.methods.auto.seasons import every_wave
 from torchtide.model.form import BASELINE, DERIVATIVE, FILTER, Form
 from torchtide.model.model import Lag, Reading, bend_of, shown
 from torchtide.model.priors import Prior
@@ -44,6 +45,7 @@ class Forms:
         self.empty = replace(empty, problem=plain)  # the equation with no terms
         self.data, self.plain, self.longest_delay = data, plain, longest_delay
         self.whole = len(smoothed.outliers) == data.row_count  # else they are one stretch of long data
+        self.waves, self.recurs = every_wave(plain)
         self._smoothed, self._built = smoothed, {Form(): plain}
 
     @cached_property
@@ -65,7 +67,7 @@ class Forms:
         moving, driven = [name for row in derivatives + filters[1:] for name in row], derivatives[-1]
         states = (*moving, *(name for row in hidden[BASELINE] for name in row))
         library, barred = replace(plain, states=states), set(plain.forbidden)
-        if form.order > 1 or form.smooth:
+        if form.order > 1 or form.smooth or form.waves:
             positive = (self.plain.levels.amin(0) > 0).tolist()
             families, costs = (
                 Families(measured, plain.inputs, " ".join(plain.names)),
@@ -73,6 +75,7 @@ class Forms:
             )
             if not form.smooth:
                 costs |= families.second_order(derivatives[1], positive) if form.derivatives else families.linear()
+            costs |= self.waves.terms if form.waves else {}
             library = build_library(list(costs), states, plain.inputs, plain.delay_count, {}, {}, costs)
             # What the user has forbidden for a state is forbidden for its derivative.
             barred = {(states.index(driven[s]), library.index.get(plain.terms[k], -1)) for s, k in plain.forbidden}
@@ -121,6 +124,9 @@ class Forms:
             amplitudes[bend_of(state).name] = _BEND * float(levels.std())
         readings = [Reading(state, shown(library, state, form.bend), "") for state in library.measured]
         priors, lags = dict(model.priors), model.lags
+        if form.waves:
+            priors |= self.waves.priors
+            problem = replace(problem, model=replace(problem.model, constant_costs=self.waves.costs))
         if form.anticipation:
             priors[SENSOR_TIME] = Prior(math.log(problem.radian * FAST_LAG), 0.7, log=True)
         if form.spread:

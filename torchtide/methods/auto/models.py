@@ -107,9 +107,9 @@ def plain(
     free = {term for term, node in enumerate(library.terms) if tree.unknowns(node)}  # they join as parts of a form
     required = frozenset(entry for entry in library.required if entry[1] not in free)
     library = replace(library.without(free), required=required, functions=dict(library.functions))
-    seasons = with_seasons(problem, library, settings.weighs("seasons"), settings.weighs("trend"))
-    problem = replace(problem, model=Model(seasons.library, constant_costs=seasons.costs))
-    problem, warnings = with_library(problem, seasons.library, settings.constants, seasons.priors)
+    library, seasons = with_seasons(problem, library, settings.weighs("seasons"), settings.weighs("trend"))
+    problem = replace(problem, model=Model(library, constant_costs=seasons.costs))
+    problem, warnings = with_library(problem, library, settings.constants, seasons.priors)
     longest = MAX_BAND * problem.grid.step / len(data.states)
     if max(*(settings.delay_range or (0,)), *settings.delays, 0) > longest:
         raise InputError(

@@ -1,5 +1,6 @@
 """Terms in the time alone: sines at the lines of the spectrum, and a trend."""
 
+import itertools
 import math
 from dataclasses import dataclass, replace
 
@@ -11,72 +12,88 @@ from torchtide.model.priors import Prior
 from torchtide.terms.library import Library
 from torchtide.terms.parse import parse
 
-_PADDING = 8
-_LINES, _HARMONICS = 3, 3  # the strongest line gets those harmonics that are no lines themselves
+_PADDING = 16
+_LINES, _HARMONICS = 3, 3  # in the plain library; the strongest line gets those harmonics that are no lines themselves
+_MOST_LINES = 10
+_RECURRING = 0.1  # of the motion: where the lines leave less, forcing at them would fit any mechanism
 _LEAST_CYCLES = 3.0  # in the record; anything slower is a trend
 _NEIGHBOURHOOD = 12  # independent frequencies on each side, whose median is a line's background
+_APART, _ALIKE = 1.2, 0.25  # cycles in the record: over which two lines are resolved, and under which they are one
 _SEASON_COST, _TREND_COST = 3.0, 2.0  # log prior odds against them: most cycles are not driven from outside
 
 
 @dataclass(frozen=True)
-class Seasons:
-    library: Library
+class Waves:
+    terms: dict[str, float]  # with their costs
     priors: dict[str, Prior]  # of the periods
     costs: dict[str, float]  # of each period: it was picked from among all the frequencies of the record
 
 
-def spectral_lines(path: Tensor) -> list[float]:
-    """In cycles per record, strongest first: peaks that the scatter of their background would hardly give."""
-    count = len(path)
-    steps = path.diff(dim=0)
-    power = torch.fft.rfft(steps - steps.mean(0), _PADDING * count, 0).abs().square()
-    power = (power / power.mean(0).clamp_min(1e-300)).sum(1)
-    cycles = torch.arange(len(power), dtype=power.dtype, device=power.device) / _PADDING
-    peaks = (power > power.roll(1)) & (power >= power.roll(-1)) & (cycles >= _LEAST_CYCLES) & (cycles < count / 5)
-    lines = list[float]()
-    for index in (power * peaks).topk(min(12, len(power))).indices.tolist():
-        background = power[(cycles - cycles[index]).abs() < _NEIGHBOURHOOD].median()
-        own = float(cycles[index])
-        if (
-            peaks[index]
-            and power[index] > 1.5 * math.log(count) * background
-            and all(abs(own - k) > 1.2 for k in lines)
-        ):
-            lines.append(own)
-    return lines[:_LINES]
+def spectral_lines(path: Tensor) -> tuple[list[float], float]:
+    """In cycles per record, strongest first: peaks that the scatter of their background would hardly give.
+
+    Each is sought in what the stronger ones leave, whose side lobes would hide it. Then the share of the motion left.
+    """
+    count, steps, lines = len(path), path.diff(dim=0), list[float]()
+    steps = (steps - steps.mean(0)) / steps.std(0).clamp_min(1e-300)
+    phases, rest = 2 * math.pi * torch.arange(len(steps)).to(path)[:, None] / count, steps
+    cycles = torch.arange(_PADDING * count // 2 + 1).to(path) / _PADDING
+    free = (cycles >= _LEAST_CYCLES) & (cycles < count / 5)
+    while len(lines) < _MOST_LINES:
+        power = torch.fft.rfft(rest, _PADDING * count, 0).abs().square().sum(1)
+        peaks = power * (free & (power > power.roll(1)) & (power >= power.roll(-1)))
+        for index in peaks.topk(min(12, len(power))).indices.tolist():
+            if peaks[index] > 1.5 * math.log(count) * power[(cycles - cycles[index]).abs() < _NEIGHBOURHOOD].median():
+                break
+        else:
+            break
+        lines.append(float(cycles[index]))
+        free &= (cycles - cycles[index]).abs() > _APART
+        waves = torch.cat([wave(phases * path.new_tensor(lines)) for wave in (torch.sin, torch.cos)], 1)
+        rest = steps - waves @ torch.linalg.lstsq(waves, steps).solution
+    return lines, float(rest.square().mean())
 
 
-def with_seasons(problem: Problem, library: Library, periodic: bool, trend: bool) -> Seasons:
+def _longest(problem: Problem) -> tuple[Tensor, float, str]:
+    """The longest record's path and span, and the time from its middle: a phase there is independent of its period."""
     grid = problem.grid
     longest = max(range(len(grid.counts)), key=grid.counts.__getitem__)
     span = grid.counts[longest] * grid.step
-    # Counted from the middle of the record, a phase is nearly independent of its period.
     middle = float(f"{grid.origins[longest] + span / 2:.{max(-math.floor(math.log10(span / 4)), 0)}f}")
-    time, texts, priors = f"(t{-middle:+.15g})", dict[str, float](), {}
-    names = (
-        name
-        for k in range(1, 99)
-        if (name := f"period{k if k > 1 else ''}") not in {*library.states, *library.inputs, *library.constant_names}
-    )
-    lines = spectral_lines(problem.smooth.path[grid.record == longest]) if periodic else []
+    return problem.smooth.path[grid.record == longest], span, f"(t{-middle:+.15g})"
+
+
+def _waves(problem: Problem, library: Library, harmonics: dict[float, list[int]], stem: str) -> Waves:
+    (_, span, time), taken = _longest(problem), {*library.states, *library.inputs, *library.constant_names}
+    names = (name for k in range(1, 99) if (name := f"{stem}{k if k > 1 else ''}") not in taken)
     # Where noise and forcing are relative, a season is too: it changes a rate of growth.
-    factors = [
-        "",
-        *(f"{state}*" for state, log in zip(library.states, problem.scale.is_log.tolist(), strict=True) if log),
-    ]
-    for rank, cycles in enumerate(lines):
-        priors[name := next(names)] = Prior(math.log(span / cycles), 0.3 / cycles, log=True)
-        most = 1 if rank else min(_HARMONICS, int(grid.counts[longest] / cycles / 4))
-        for harmonic in [
-            k for k in range(1, most + 1) if k == 1 or all(abs(k * cycles - other) > 1.2 for other in lines)
-        ]:
-            waves = (f"{f}{wave}({2 * harmonic}*pi*{time}/{name})" for f in factors for wave in ("sin", "cos"))
+    factors = ["", *(f"{s}*" for s, log in zip(library.states, problem.scale.is_log.tolist(), strict=True) if log)]
+    terms, priors = dict[str, float](), {}
+    for (cycles, own), name in zip(harmonics.items(), names, strict=False):
+        priors[name] = Prior(math.log(span / cycles), 0.3 / cycles, log=True)
+        for harmonic, factor, wave in itertools.product(own, factors, ("sin", "cos")):
             # A constant costs each of its terms; here the pair is one wave, and the period has a price of its own.
-            texts |= dict.fromkeys(waves, -2.5 + (harmonic > 1))
-    texts |= {time: _TREND_COST} if trend else {}
+            terms[f"{factor}{wave}({2 * harmonic}*pi*{time}/{name})"] = -2.5 + (harmonic > 1)
+    return Waves(terms, priors, dict.fromkeys(priors, _SEASON_COST + math.log(float(problem.smooth_dof.max()) / 2 + 1)))
+
+
+def every_wave(problem: Problem) -> tuple[Waves, bool]:
+    """All the lines, and whether the record is little else. A multiple of a lower line is its harmonic."""
+    harmonics, (lines, left) = dict[float, list[int]](), spectral_lines(_longest(problem)[0])
+    for line in sorted(lines):
+        base = next((own for own in harmonics if abs(line - round(line / own) * own) < _ALIKE), line)
+        harmonics.setdefault(base, []).append(round(line / base))
+    return _waves(problem, problem.library, harmonics, "cycle"), left < _RECURRING
+
+
+def with_seasons(problem: Problem, library: Library, periodic: bool, trend: bool) -> tuple[Library, Waves]:
+    path, _, time = _longest(problem)
+    lines = spectral_lines(path)[0][:_LINES] if periodic else []
+    harmonics = {line: [1] for line in lines}
+    for k in range(2, min(_HARMONICS, int(len(path) / lines[0] / 4)) + 1) if lines else ():
+        harmonics[lines[0]] += [k] * all(abs(k * lines[0] - other) > _APART for other in lines)
+    waves = _waves(problem, library, harmonics, "period")
+    texts = waves.terms | ({time: _TREND_COST} if trend else {})
     costs = {parse(text, library.states): cost for text, cost in texts.items()}
     terms = tuple(dict.fromkeys([*library.terms, *costs]))
-    wider = replace(library, terms=terms, extra_costs={**costs, **library.extra_costs})
-    return Seasons(
-        wider, priors, dict.fromkeys(priors, _SEASON_COST + math.log(float(problem.smooth_dof.max()) / 2 + 1))
-    )
+    return replace(library, terms=terms, extra_costs={**costs, **library.extra_costs}), waves

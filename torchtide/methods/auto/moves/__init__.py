@@ -17,6 +17,7 @@ MOVES = (
     terms.SKIP_THE_START,
     terms.WHITEN,
     surveys.SEASONS,
+    parts.WAVES,
     parts.LAG_FOR_THE_DELAY,
     terms.REMOVE_THE_DELAY,
     terms.FINISH,

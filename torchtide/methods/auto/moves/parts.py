@@ -288,6 +288,24 @@ def _doubtful_delay(search: Search) -> list[Fit]:
     return fits if len(search.leaders(_DOUBT)) > 1 and may_hide_states(search, "memory") else []
 
 
+def waves(search: Search, fits: list[Fit]) -> Starts:
+    problem, start = search.forms[form := replace(fits[0].form, waves=True)], search.forms.carry(fits[0], form)
+    entries = dict.fromkeys((entry for entry in problem.library.allowed if entry[1] in problem.model.seasonal), 0.0)
+    start = problem.with_equation(start, entries | start.weights, start.standard, False)
+    start = regress(problem, [_with_linear_terms(problem, start) if form.derivatives else start])[0][0]
+    yield problem, [inflate_forcing(problem, start, coloured) for coloured in (False, True)]
+
+
+def _driven_by_waves(search: Search) -> list[Fit]:
+    """What recurs echoes itself whatever drives it, so a delay must beat its waves. A spring may be forced."""
+    leader, plain = search.pool.leader, search.empty.problem
+    if (leader.exact and leader.form.has_formula) or plain.library.inputs or not plain.model.seasonal:
+        return []
+    springs = [fit for fit in search.pool.fits if fit.form == Form(derivatives=1) and not fit.delays]
+    return [search.empty] * bool(leader.delays) + springs[: not search.forms.recurs]
+
+
+WAVES = Move(waves, _driven_by_waves, lambda fit: fit.form, essential=True)
 LAG_FOR_THE_DELAY = Move(
     lag_for_the_delay, _doubtful_delay, lambda f: replace(f.form, curves=frozenset()), essential=True
 )
