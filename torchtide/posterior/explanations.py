@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
+from torch import Tensor
 
 from torchtide.data.records import Dataset
 from torchtide.engine.outcome import Component, Path
@@ -25,6 +26,7 @@ _WORDS = {
     "baseline": "a drifting baseline",
 }
 _FAST, _BALANCED = 20.0, 0.05  # decay times in one delay; and how near to equal the two weights are
+_COMPARED, _SAME_SHAPE = 1000, 0.98  # nodes; and a correlation that chaos, even of steady phase, does not keep up
 _ONE_LINE = 0.995  # of the power
 
 
@@ -34,12 +36,24 @@ class Excitation:
 
     inputs: Sequence[str] = ()  # single sines: a response to one is only a gain and a phase
     one_swing: bool = False  # a hidden state can give one pulse any shape, and so could a delay
+    one_orbit: bool = False  # some smooth rate of hidden states follows any closed orbit, whatever drives it
 
     @staticmethod
     def of(data: Dataset, path: Path) -> "Excitation":
         above = path.mean[:, : len(data.states)] > path.mean[:, : len(data.states)].mean(0)
         undriven = len(data.records) == 1 and not data.inputs
-        return Excitation(_single_sines(data), undriven and int(above.diff(dim=0).sum(0).max()) <= 2)
+        one_swing = undriven and int(above.diff(dim=0).sum(0).max()) <= 2
+        return Excitation(_single_sines(data), one_swing, undriven and _is_periodic(path.mean[:, : len(data.states)]))
+
+
+def _is_periodic(path: Tensor) -> bool:
+    """Whether the first half of the motion comes again in the second. Its slopes are compared, which ignore a drift."""
+    slopes = path.diff(dim=0)
+    windows = (slopes / slopes.std(0).clamp_min(1e-300))[-2 * _COMPARED :].unfold(
+        0, min(len(slopes) // 2, _COMPARED), 1
+    )
+    alike = torch.cosine_similarity(windows[:1].flatten(1), windows[len(windows) // 3 :].flatten(1))
+    return len(slopes) > 8 and bool(alike.max() > _SAME_SHAPE)
 
 
 def _single_sines(data: Dataset) -> list[str]:
@@ -79,7 +93,9 @@ def kind_of(component: Component, library: Library, excitation: Excitation) -> s
     if component.kind == GIVEN:
         return "the given model"
     form, terms = component.form, [(library.terms[term], library.variables[term]) for _, term in component.weights]
-    supple = (form.order > 1 or not form.has_formula) and excitation.one_swing
+    supple = ((form.order > 1 or not form.has_formula) and excitation.one_swing) or (
+        form.smooth and excitation.one_orbit
+    )
     if supple or (form.waves and not form.derivatives) or _only_repeats(component, library):
         return NO_MECHANISM
     read = {name for _, variables in terms for name, _ in variables}

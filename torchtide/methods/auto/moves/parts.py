@@ -101,7 +101,8 @@ def curve_of_the_past(search: Search, _: list[Fit]) -> Starts:
 def _lacks_a_feedback(search: Search) -> list[Fit]:
     library = search.empty.problem.library
     delayed = [k for _, k in search.curves if library.slots[k] == [1]] or f"{library.states[0]}_tau" in library.names
-    return [search.empty] * (bool(delayed) and not library.inputs and not search.pool.complete)
+    settled = search.pool.complete and search.pool.leader.form.has_formula
+    return [search.empty] * (bool(delayed) and not library.inputs and not settled)
 
 
 def memory(search: Search, _: list[Fit]) -> Starts:
