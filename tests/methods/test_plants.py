@@ -5,7 +5,7 @@ import copy
 import numpy as np
 import pytest
 import torch
-from scipy import signal
+from scipy import optimize, signal, stats
 
 import torchtide
 from helpers import tensor
@@ -127,3 +127,19 @@ def test_a_new_input_is_smoothed_as_the_recorded_one_was_if_it_is_as_noisy():
     ((used,),) = input_signals([Record(raw.times, raw.values[:, None], raw.values[:, None])], 1.0)
     assert (like_the_recorded(future, raw, used, 1.0).values - plan.values).std() < 0.05
     assert like_the_recorded(plan, raw, used, 1.0) is plan and like_the_recorded(future, raw, raw, 1.0) is future
+
+
+def test_the_dead_time_before_equal_lags_is_no_surer_than_scipy_finds_it_knowing_the_order():
+    rng, t = np.random.default_rng(6), np.arange(240.0)
+    jumps = np.diff(u := steps(rng, 30), prepend=0)
+
+    def model(_, gain, lag, dead_time):
+        return gain * stats.gamma.cdf(t[:, None] - t - dead_time, 3, scale=lag) @ jumps
+
+    y = model(t, 1, 5, 12) + 0.02 * rng.standard_normal(len(t))
+    least = np.sqrt(optimize.curve_fit(model, t, y, [1, 5, 12])[1][2, 2])
+    posterior = torchtide.fit({"t": t, "u": u, "y": y}, inputs="u")
+    found = posterior.delays["tau"]
+    assert found["lo"] < 12 < found["hi"] and found["hi"] - found["lo"] > 2 * 1.96 * least
+    # A rival's baseline must not be added to a rollout from the leader's path.
+    assert not posterior._run.state_path[:, posterior._run.library.states.index("y_base")].any()

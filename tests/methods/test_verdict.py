@@ -4,12 +4,15 @@ import json
 
 import numpy as np
 import pytest
+import torch
 from scipy import integrate
 from torch.utils.tensorboard import SummaryWriter
 
 import torchtide
 from helpers import scipy_solution
 from torchtide.engine.outcome import Bell, Component
+from torchtide.methods.auto.seasons import spectral_lines
+from torchtide.posterior.explanations import _is_periodic
 from torchtide.posterior.summary import Equation, _leader_first
 
 
@@ -39,6 +42,32 @@ def test_a_feedback_with_no_name_is_a_free_curve():
     assert not result["has_formula"] and result["description"]["text"].startswith("dx/dt")
     band = result["curves"]["curve(x_tau)"]
     assert np.std(band["mean"] - feedback(np.array(band["at"]))) < 0.1
+
+
+def test_a_forced_spring_in_chaos_gets_its_damping_and_period_and_no_delay():
+    def duffing(t, s):
+        return [s[1], s[0] - s[0] ** 3 - 0.25 * s[1] + 0.4 * np.cos(t)]
+
+    times = np.linspace(40, 160, 300)
+    path = integrate.solve_ivp(duffing, (0, 160), [1, 0.1], t_eval=times, rtol=1e-9).y[0]
+    result = torchtide.fit(times, noisy(path, 0.03)).to_dict()
+    assert result["verdict"] == "no delay" and "periodic forcing" in result["explanation"]
+    assert result["alternatives"][0]["equations"]["x_dot"]["x_dot"] == pytest.approx(-0.25, abs=0.02)
+    assert any(own["mean"] == pytest.approx(2 * np.pi, rel=0.01) for own in result["constants"].values())
+
+
+def test_a_sum_of_waves_is_no_sign_of_a_delay():
+    times = np.arange(260) * 0.4
+    waves = sum(size * np.sin(rate * times) for size, rate in ((0.7, 1), (0.4, 1.618), (0.35, 0.37), (0.15, 2.2)))
+    assert torchtide.fit(times, noisy(waves, 0.04)).to_dict()["verdict"] == "undecided"
+
+
+def test_a_weak_line_is_found_beside_a_strong_one_and_only_a_cycle_is_periodic():
+    phase = torch.arange(400, dtype=torch.float64)[:, None] * 2 * np.pi / 400
+    cycle, weak = (20.3 * phase).sin(), 0.1 * (24.6 * phase).cos()
+    lines, left = spectral_lines(cycle + weak)
+    assert lines[:2] == pytest.approx([20.3, 24.6], abs=0.1) and left < 0.01
+    assert _is_periodic(cycle + 0.2 * phase) and not _is_periodic((20 * phase + 0.5 * phase**2).sin())
 
 
 def test_plain_noise_is_saved_beside_the_users_own_log(tmp_path):

@@ -19,6 +19,7 @@ from torchtide.engine.path.refine import Fit, refine
 from torchtide.engine.path.smooth import guess_step
 from torchtide.engine.path.starts import inflate_forcing
 from torchtide.errors import InputError
+from torchtide.model.form import BASELINE, role_of
 
 _NODES = 1500
 _DELAYS_PER_STRETCH = 8
@@ -114,11 +115,15 @@ class Stretches:
         self._unexplained: list[dict[str, float]] = []
 
     def gather(self, stretch: Stretch, smoothed: Smoothed, fits: Sequence[Traced]) -> None:
-        """The first is the leader. The others give the paths of the hidden states that it lacks."""
-        paths, states = list[tuple[tuple[str, ...], Path]](), set[str]()
-        for fit in fits:
-            paths += [] if states >= {*fit.states} else [(fit.states, fit.path(stretch.numbers))]
-            states |= {*fit.states}
+        """The first is the leader. The others give the paths of the hidden states that it lacks.
+
+        But not of a baseline: the leader's own states hold that already, and a rollout would add it again.
+        """
+        paths, states = [(fits[0].states, fits[0].path(stretch.numbers))], {*fits[0].states}
+        for fit in fits[1:]:
+            names = tuple("" if n in states or role_of(n, self.data.states)[0] == BASELINE else n for n in fit.states)
+            paths += [(names, fit.path(stretch.numbers))] if any(names) else []
+            states |= {*names}
         self._paths[id(stretch)] = paths
         self._noise.append(fits[0].noise)
         self._unexplained.append(fits[0].unexplained)

@@ -17,7 +17,8 @@ from torchtide.model.priors import EDGE, log_noise_volume
 _NUDGE = 1e-5
 _MAX_STEPS, _LONGEST_STEP = 30, 0.7  # the second in prior standard deviations
 _SETTLED = 0.05  # nats that a further step promises
-_PROFILE = (0.1, 0.3, 0.8, 2.0)  # in Laplace's sds
+_PROFILE = (0.2, 0.7, 1.8)  # in Laplace's sds
+_PROFILE_DAMPING = 1e4  # so the first step is held by ten times the prior's precision
 _FORESIGHT = 10  # steps as good as the next, that a climb is trusted to make
 _HOPELESS = 6.0  # nats behind the rival after those: a share of 0.002
 
@@ -168,21 +169,27 @@ def _laplace(value: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
     return evidence.nan_to_num(-math.inf, -math.inf, -math.inf), root
 
 
-def climb(plant: Plant, starts: Tensor, offset: float, rival: float) -> PlantFit | None:
-    """The best of the modes that the starts lead to. `offset` is added to its evidence."""
-    standard, offset = starts.clamp(1 - EDGE, EDGE - 1), offset + plant.form.log_odds
+def _ascend(
+    plant: Plant, standard: Tensor, floor: float = -math.inf, held: int | None = None
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The modes, their log posteriors and precisions. Unless one value is `held`, it is a race to pass `floor`."""
+    standard = standard.clamp(1 - EDGE, EDGE - 1)
     value, gradient, precision = _expand(plant, standard)
     damping, running = torch.full_like(value, 1e-3), value.isfinite()
     for number in range(_MAX_STEPS if plant.size else 0):
-        damped = precision + torch.diag_embed(damping[:, None] * precision.diagonal(dim1=1, dim2=2))
+        if held is None:
+            damped = precision + torch.diag_embed(damping[:, None] * precision.diagonal(dim1=1, dim2=2))
+        else:  # off a mode, what overshoots is a direction that the data leave free
+            damped = precision + torch.diag_embed(_PROFILE_DAMPING * damping[:, None].expand_as(gradient))
+            gradient[:, held], damped[:, held, held] = 0, 1e30
         step = torch.linalg.solve_ex(damped, gradient).result.nan_to_num(0, 0, 0)
         step = step * (_LONGEST_STEP / step.abs().amax(1, True)).clamp_max(1)
         promise = ((gradient - (precision @ step[..., None])[..., 0] / 2) * step).sum(1)
         running &= (promise > _SETTLED) | (damping > 1e-3) & (number < 3)
-        if number > 1:
+        if number > 1 and held is None:
             evidence = _laplace(value, precision)[0]
             hope = evidence + _FORESIGHT * promise
-            running &= (hope > rival - offset - _HOPELESS) & (hope >= evidence.max())
+            running &= (hope > floor) & (hope >= evidence.max())
         if not len(rows := running.nonzero()[:, 0]):
             break
         trial = (standard + step)[rows].clamp(1 - EDGE, EDGE - 1)
@@ -191,6 +198,13 @@ def climb(plant: Plant, starts: Tensor, offset: float, rival: float) -> PlantFit
         damping[rows] = torch.where(better, damping[rows] / 10, (10 * damping[rows]).clamp_min(1e-4))
         for old, new in zip((standard, value, gradient, precision), (trial, *found), strict=True):
             old[rows[better]] = new[better]
+    return standard, value, precision
+
+
+def climb(plant: Plant, starts: Tensor, offset: float, rival: float) -> PlantFit | None:
+    """The best of the modes that the starts lead to. `offset` is added to its evidence."""
+    offset += plant.form.log_odds + plant.log_mode_count
+    standard, value, precision = _ascend(plant, starts, rival - offset - _HOPELESS)
     evidence, root = _laplace(value, precision)
     best, member = evidence.max(0)
     return PlantFit(plant, standard[member], root[member], float(best) + offset) if best.isfinite() else None
@@ -205,13 +219,8 @@ def profiled(fit: PlantFit) -> PlantFit:
     top = log_posterior(fit.plant, fit.standard[None])
     for place in fit.dead_time_places:
         ridge = fit.covariance[place] / fit.covariance[place, place].sqrt()
-        points = fit.standard + offsets.view(-1, 1) * ridge
-        value, gradient, precision = _expand(fit.plant, points)
-        gradient[:, place], precision[:, place, place] = 0, 1e30  # the others follow the ridge as it bends
-        step = (
-            torch.linalg.solve_ex(precision, gradient).result.nan_to_num(0, 0, 0).clamp(-_LONGEST_STEP, _LONGEST_STEP)
-        )
-        drops = (top - value.maximum(log_posterior(fit.plant, points + step))).view(2, -1).clamp(1e-3, 1e9)
+        values = _ascend(fit.plant, fit.standard + offsets.view(-1, 1) * ridge, held=place)[1]
+        drops = (top - values).view(2, -1).clamp(1e-3, 1e9)
         nearest = (drops / 2).log().abs().argmin(1, True)  # to the end of a 95% interval
         below, above = (offsets.abs() / (2 * drops).sqrt()).gather(1, nearest)[:, 0].clamp_max(1.5).tolist()
         skews.append((below, above))

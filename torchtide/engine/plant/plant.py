@@ -178,6 +178,11 @@ class Plant:
         rows = [(0.0, _DAMPING_SD) if k % 2 else (-math.log(self.experiment.pace), _RATE_SD) for k in range(count)]
         return self.experiment.centre.new_tensor(rows).view(count, 2).unbind(1)  # type: ignore[return-value]
 
+    @property
+    def log_mode_count(self) -> float:
+        """Second-order sections may come in any order, so each mode of the posterior has that many equal ones."""
+        return self.outputs * math.lgamma((self.order - self.form.integrator) // 2 + 1)
+
     def poles(self, standard: Tensor) -> tuple[Tensor, Tensor]:
         """(members, outputs, order), and the time (members, outputs) that scales the powers of s."""
         mean, sd = self.pole_prior

@@ -28,7 +28,7 @@ _SIDE_REACH = 200.0  # and by which a side may trail and still be climbed, beyon
 _RETRY = 10.0  # nats by which a parent must be better than the last, for a form to be started again
 _RINGING = 0.2  # a damping ratio
 _MOST_FITS = 70
-_PROFILED = 8.0  # nats behind the best, within which a dead time gets its profile
+_PROFILED = 5.0  # nats behind the best, within which a dead time gets its profile
 
 
 @dataclass(frozen=True)
@@ -103,9 +103,7 @@ class Plants:
                 starts = starts[
                     torch.cat([log_posterior(plant, part) for part in starts.split(64)]).topk(_STARTS).indices
                 ]
-            found, self.count = climb(plant, starts, self.offset, rival := self._best(form)), self.count + 1
-            if found and found.lengths and found.log_evidence > rival - _PROFILED:
-                found = profiled(found) if form.zeros or form.order > 2 else found
+            found, self.count = climb(plant, starts, self.offset, self._best(form)), self.count + 1
             if found and (form not in self.fits or found.log_evidence > self.fits[form].log_evidence):
                 self.fits[form] = found
 
@@ -233,7 +231,12 @@ class Plants:
             # Each side's leader comes before any runner-up.
             expanded.add(parent := min(due, key=lambda fit: best[bool(fit.lengths)] - fit.log_evidence))
             self.fit([*self.neighbours(parent)], parent)
-        return fits
+        best_evidence = -math.inf
+        for k, fit in enumerate(fits):
+            if fit.lengths and (fit.form.zeros or fit.form.order > 1) and fit.log_evidence > best_evidence - _PROFILED:
+                fits[k] = profiled(fit)
+            best_evidence = max(best_evidence, fits[k].log_evidence)
+        return sorted(fits, key=lambda fit: -fit.log_evidence)
 
 
 def plants(search: Search, _: list[Any]) -> Starts:
