@@ -13,6 +13,7 @@ from torchtide.data.records import Record
 from torchtide.data.signals import Signal
 from torchtide.engine.path.inputs import input_signals, like_the_recorded
 from torchtide.engine.plant.response import Drive
+from torchtide.model import form
 
 T = np.arange(240.0)
 
@@ -141,5 +142,12 @@ def test_the_dead_time_before_equal_lags_is_no_surer_than_scipy_finds_it_knowing
     posterior = torchtide.fit({"t": t, "u": u, "y": y}, inputs="u")
     found = posterior.delays["tau"]
     assert found["lo"] < 12 < found["hi"] and found["hi"] - found["lo"] > 2 * 1.96 * least
-    # A rival's baseline must not be added to a rollout from the leader's path.
-    assert not posterior._run.state_path[:, posterior._run.library.states.index("y_base")].any()
+
+
+def test_a_rivals_baseline_is_not_added_to_the_leaders_path(monkeypatch):
+    monkeypatch.setitem(form._PLANT_ODDS, "baseline", 1.0)  # which keeps that rival in the mixture
+    rng = np.random.default_rng(7)
+    y = response(([1], [6, 1]), u := steps(rng), 3)[:80] + 0.05 * rng.standard_normal(80)
+    run = torchtide.fit({"t": T[:80], "u": u[:80], "y": y}, inputs="u")._run
+    assert "baseline" not in run.result["explanation"]
+    assert not run.state_path[:, run.library.states.index("y_base")].any()
