@@ -113,7 +113,9 @@ class Experiment:
             for own in self._times
         ]
         self.cosines = [  # of the frequencies of each record's cosine transform
-            torch.cat([(math.pi * torch.arange(len(t)).to(t) / max(len(t), 1)).cos() for t in own])
+            torch.cat(
+                [(math.pi * torch.arange(len(t), dtype=t.dtype, device=t.device) / max(len(t), 1)).cos() for t in own]
+            )
             for own in self._times
         ]
         self.noise_shapes, self.log_constants = zip(*map(_noise_shape, counts, values.T), strict=True)

@@ -36,8 +36,8 @@ def spectral_lines(path: Tensor) -> tuple[list[float], float]:
     """
     count, steps, lines = len(path), path.diff(dim=0), list[float]()
     steps = (steps - steps.mean(0)) / steps.std(0).clamp_min(1e-300)
-    phases, rest = 2 * math.pi * torch.arange(len(steps)).to(path)[:, None] / count, steps
-    cycles = torch.arange(_PADDING * count // 2 + 1).to(path) / _PADDING
+    phases, rest = 2 * math.pi * torch.arange(len(steps), dtype=path.dtype, device=path.device)[:, None] / count, steps
+    cycles = torch.arange(_PADDING * count // 2 + 1, dtype=path.dtype, device=path.device) / _PADDING
     free = (cycles >= _LEAST_CYCLES) & (cycles < count / 5)
     while len(lines) < _MOST_LINES:
         power = torch.fft.rfft(rest, _PADDING * count, 0).abs().square().sum(1)
