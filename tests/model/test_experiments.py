@@ -6,6 +6,8 @@ import torch
 from scipy import stats
 
 import torchtide
+from torchtide.config import make_settings
+from torchtide.data.sources import load_data
 from torchtide.engine.rollouts.likelihood import Law, Likelihood
 
 HOURS = np.array([0, 0.25, 0.5, 1, 1.5, 2, 3, 4, 6, 8, 12, 16, 24])
@@ -65,6 +67,32 @@ def test_sums_with_known_sds_in_a_long_table():
     row = torchtide.fit(table, long=["what", "y"], model=model).parameters["k"]
     slopes = np.concatenate([-t * values[:8], (1 / -np.expm1(-0.3) - 1 / 0.3 - t) * values[8:]])
     assert holds(row, 0.3, 0.02) and row["sd"] == pytest.approx(0.05 / np.linalg.norm(slopes), rel=0.12)
+
+
+def read(table, **settings):
+    return load_data(table, None, None, make_settings(settings))
+
+
+def test_a_row_that_lacks_its_name_is_not_lost_in_silence():
+    table = {"t": HOURS, "kind": np.where(HOURS == 3, np.nan, 1), "y": bateman(HOURS) + 1}
+    data = read(table, long=["kind", "y"])
+    assert data.states == ("y1",) and "Left out 1 value(s) of y with no kind." in data.notes
+    with pytest.raises(torchtide.InputError, match="kind of .* is empty"):
+        read(table | {"kind": np.nan * HOURS}, long=["kind", "y"])
+
+
+def test_a_dose_with_no_time_is_refused():
+    table = {"t": np.where(HOURS == 8, np.nan, HOURS), "amt": 100 * np.isin(HOURS, (0, 8)), "c": bateman(HOURS)}
+    with pytest.raises(torchtide.InputError, match="A dose of 100 in column amt has no time"):
+        torchtide.fit(table, model=ORAL)
+
+
+def test_a_record_may_be_named_in_its_first_row_only():
+    table = {"id": [*"a", *[""] * 12, *"b", *[""] * 12], "t": np.tile(HOURS, 2), "c": np.tile(bateman(HOURS), 2)}
+    data = read(table, record="id")
+    assert data.record_labels == ("a", "b") and [len(record.times) for record in data.records] == [13, 13]
+    data = read(table | {"id": [*"a" * 13, *[""] * 13]}, record="id")
+    assert "Took the 13 row(s) with no id for a record of their own." in data.notes
 
 
 def test_a_rate_too_fast_for_the_first_step_is_not_held_back(monkeypatch):

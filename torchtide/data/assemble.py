@@ -121,6 +121,20 @@ def _no_time_note(table: Table) -> str:
     return "Found no time column, so delays count rows: give --time or --dt for your own units."
 
 
+def _with_every_label(group: Column, notes: list[str]) -> Column:
+    """Spreadsheets often name a record in its first row only."""
+    empty = _keys(group) == "" if group.values is None else np.isnan(group.values)
+    if empty.all():
+        raise InputError(f"Column {group.name} is empty, so it cannot tell records apart.")
+    if not empty.any():
+        return group
+    if empty[0] or len(np.unique(named := _keys(group)[~empty])) < len(named):
+        notes.append(Caution(f"Took the {empty.sum()} row(s) with no {group.name} for a record of their own."))
+        return group
+    notes.append(f"Took each row with no {group.name} to belong to the record above.")
+    return group.rows(np.maximum.accumulate(np.arange(len(empty)) * ~empty))
+
+
 def _record_rows(group: Column | None, count: int) -> list[np.ndarray]:
     """The rows of each record, in the order in which the records first appear."""
     if group is None:
@@ -136,6 +150,22 @@ def _label(key: Any) -> str:
     return key if isinstance(key, str) else f"{key:.12g}"
 
 
+def _columns_under(settings: Settings, section: str, key: str) -> set[str]:
+    """What the entries of a section of the model file give for this key, in lower case."""
+    entries = (settings.model or {}).get(section)
+    entries = entries.values() if isinstance(entries, dict) else ()
+    return {str(entry.get(key)).lower() for entry in entries if isinstance(entry, dict)}
+
+
+def _refuse_timeless_doses(times: Floats, aside: dict[str, Floats], settings: Settings) -> None:
+    """A measurement that is left out only widens the answer. A dose would change it."""
+    for name in (name for name in aside if name.lower() in _columns_under(settings, "doses", "amount")):
+        if len(amounts := aside[name][np.isnan(times) & (np.nan_to_num(aside[name]) != 0)]):
+            raise InputError(
+                f"A dose of {amounts[0]:g} in column {name} has no time: give its time, or empty the cell."
+            )
+
+
 def _annotations(
     table: Table, settings: Settings, states: list[Column], taken: set[str], groups: list[np.ndarray]
 ) -> dict[str, Floats]:
@@ -144,9 +174,7 @@ def _annotations(
         return {}
     found = {limit_side(c.name): np.zeros(len(_keys(c))) if c.sides is None else c.sides for c in states}
     named, own = {*re.findall(r"\w+", str(model).lower())}, model.get("parameters")
-    sections = [section for key in ("doses", "observe") if isinstance(section := model.get(key), dict)]
-    entries = [entry for section in sections for entry in section.values() if isinstance(entry, dict)]
-    amounts, sds = ({str(entry.get(key)).lower() for entry in entries} for key in ("amount", "sd"))
+    amounts, sds = _columns_under(settings, "doses", "amount"), _columns_under(settings, "observe", "sd")
     # A name in another case is kept too, so that the slip can be pointed out.
     for column in (own for own in table.columns if (name := own.name.lower()) in named and own.name not in taken):
         keys = _keys(column)
@@ -164,12 +192,12 @@ def assemble(tables: Sequence[Table], settings: Settings, device: torch.device) 
     annotations, record_labels = list[str](), list[str]()
     for table in tables:
         table = _filter_rows(table, settings.where)
-        notes += table.notes
         table, measured = widened(table, *settings.long) if settings.long else (table, [])
+        notes += table.notes
         time_columns = find_time(table, settings)
         time_names = {column.name for column in time_columns}
         inputs = [table.find(name) for name in settings.inputs]
-        group = table.find(settings.record) if settings.record else None
+        group = _with_every_label(table.find(settings.record), notes) if settings.record else None
         taken = time_names | {c.name for c in [*inputs, *map(table.find, settings.where), *([group] if group else [])]}
         wanted = [column.name for column in chosen[: len(chosen) - len(inputs)]] or settings.states
         wanted = wanted or [name for name in measured if name not in taken]
@@ -194,6 +222,7 @@ def assemble(tables: Sequence[Table], settings: Settings, device: torch.device) 
             times, time_label, known = read_time(table, time_columns, settings, known, own_origin=True)
             if np.isinf(times).any():
                 raise InputError(f"The time column of {table.source} holds an infinite value.")
+            _refuse_timeless_doses(times, aside, settings)
             if not group and not settings.long:
                 _refuse_stacked(table, times, values, time_names)
         else:

@@ -20,14 +20,17 @@ def whittaker(values: Tensor) -> tuple[Tensor, float]:
     count = len(values)
     spectrum, frequencies = _spectrum(values)
     power, roughness = spectrum.abs().square()[:count], (2 * (frequencies / 2).sin()) ** 6
-    cutoffs, rows = [2.5 / 1.25**k for k in range(math.ceil(math.log(1.25 * count, 1.25)))], []
-    for cutoff in cutoffs:
-        removed = 1 - 1 / (1 + roughness[:count] / cutoff**6)
-        rows.append(torch.stack([power @ removed.square(), removed.sum()]))
+    cutoffs = [2.5 / 1.25**k for k in range(math.ceil(math.log(1.25 * count, 1.25)))]
+    # In place: small results kept between long temporaries stop the heap from reusing those.
+    sums, removed = values.new_empty(len(cutoffs), 2), torch.empty_like(power)
+    for row, cutoff in zip(sums, cutoffs, strict=True):
+        torch.add(roughness[:count], cutoff**6, out=removed).reciprocal_().mul_(roughness[:count])
+        row[1] = removed.sum()
+        row[0] = power @ removed.square_()
     # Counting each degree of freedom a little more than once curbs the criterion's undersmoothing.
     _, cutoff, dof = min(
         (error / max(spare - 0.2 * min(count - spare, spare), 1e-9) ** 2, cutoff, count - spare)
-        for (error, spare), cutoff in zip(torch.stack(rows).tolist(), cutoffs, strict=True)
+        for (error, spare), cutoff in zip(sums.tolist(), cutoffs, strict=True)
     )
     return torch.fft.irfft(spectrum / (1 + roughness / cutoff**6), 2 * count)[:count], dof
 

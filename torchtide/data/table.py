@@ -14,7 +14,7 @@ from torchtide.data.cells import Floats
 from torchtide.data.layout import Layout, find_table, split_text
 from torchtide.data.names import make_names
 from torchtide.data.workbook import Sheet, read_sheet
-from torchtide.errors import MAX_FILE_BYTES, MAX_ROWS, MAX_STATES, InputError, shorten
+from torchtide.errors import MAX_FILE_BYTES, MAX_ROWS, MAX_STATES, Caution, InputError, shorten
 from torchtide.textfiles import decode, read_bytes
 
 if TYPE_CHECKING:
@@ -153,12 +153,16 @@ def widened(table: Table, name: str, value: str) -> tuple[Table, list[str]]:
     if values.values is None or values.fault:
         raise InputError(f"Column {values.name} of {table.source} {values.fault or 'holds no numbers'}.")
     keys = np.array([*kinds.cells] if kinds.values is None else [f"{value}{key:g}" for key in kinds.values])
-    labels = [str(label) for label in dict.fromkeys(keys) if label.lower() not in cells.MISSING]
+    empty = np.isin(np.char.lower(keys), [*cells.MISSING]) if kinds.values is None else np.isnan(kinds.values)
+    if not (labels := [str(label) for label in dict.fromkeys(keys[~empty])]):
+        raise InputError(f"Column {kinds.name} of {table.source} is empty, so it cannot say what each row measures.")
+    nameless = np.count_nonzero(np.nan_to_num(values.values[empty]))  # a row of a dose often holds a zero
+    notes = [Caution(f"Left out {nameless} value(s) of {values.name} with no {kinds.name}.")] * bool(nameless)
     if len(labels) > MAX_STATES:
         raise InputError(f"Column {kinds.name} names more than {MAX_STATES} things: --long takes NAME, then VALUE.")
     new = [Column(own, np.where(keys == own, values.values, np.nan), sides=values.sides) for own in labels]
     rest = [column for column in table.columns if column.name not in (kinds.name, values.name)]
-    wide = _make_table(table.source, rest + new, table.has_header, table.notes)
+    wide = _make_table(table.source, rest + new, table.has_header, table.notes + notes)
     return wide, [column.name for column in wide.columns[len(rest) :]]
 
 
