@@ -85,6 +85,8 @@ def test_a_dose_with_no_time_is_refused():
     table = {"t": np.where(HOURS == 8, np.nan, HOURS), "amt": 100 * np.isin(HOURS, (0, 8)), "c": bateman(HOURS)}
     with pytest.raises(torchtide.InputError, match="A dose of 100 in column amt has no time"):
         torchtide.fit(table, model=ORAL)
+    with pytest.raises(torchtide.InputError, match="A dose of 100 in column amt has no time"):
+        torchtide.fit(table.pop("t"), table, model=ORAL)
 
 
 def test_a_record_may_be_named_in_its_first_row_only():

@@ -71,10 +71,11 @@ class Equation:
         for entry in entries:
             wanted[entry] = True
         near = ((draws.weights != 0) | ~wanted).flatten(1).all(1)
-        for own, spread, row in zip(draws.delays.T, draws.spreads.T, self.run.result["delays"].values(), strict=False):
+        for delay, spread, row in zip(draws.delays.T, draws.spreads.T, self.run.result["delays"].values(), strict=False):
             width = row["hi"] - row["lo"] + 1e-9 * row["hi"]
-            near &= (own >= row["lo"] - width) & (own <= row["hi"] + width) & ((spread > 0) == ("spread" in row))
-        exact = near & ((draws.weights != 0) == wanted).flatten(1).all(1)
+            near &= (delay >= row["lo"] - width) & (delay <= row["hi"] + width) & ((spread > 0) == ("spread" in row))
+        own = [*map(self.library.states.index, self.states)]  # a baseline's own terms are no part of the equation
+        exact = near & ((draws.weights != 0) == wanted)[:, own].flatten(1).all(1)
         return (exact if exact.sum() >= 5 else near if near.any() else ~near).nonzero()[:, 0]
 
     def evaluator(self, levels: Tensor, members: Any) -> Evaluator:

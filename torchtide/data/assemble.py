@@ -1,7 +1,7 @@
 """From tables to a checked dataset: choose the columns, part the records, and say what was read."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -157,10 +157,11 @@ def _columns_under(settings: Settings, section: str, key: str) -> set[str]:
     return {str(entry.get(key)).lower() for entry in entries if isinstance(entry, dict)}
 
 
-def _refuse_timeless_doses(times: Floats, aside: dict[str, Floats], settings: Settings) -> None:
+def refuse_timeless_doses(times: Floats, columns: Iterable[tuple[str, Floats]], settings: Settings) -> None:
     """A measurement that is left out only widens the answer. A dose would change it."""
-    for name in (name for name in aside if name.lower() in _columns_under(settings, "doses", "amount")):
-        if len(amounts := aside[name][np.isnan(times) & (np.nan_to_num(aside[name]) != 0)]):
+    dosed = _columns_under(settings, "doses", "amount")
+    for name, values in columns:
+        if name.lower() in dosed and len(amounts := values[np.isnan(times) & (np.nan_to_num(values) != 0)]):
             raise InputError(
                 f"A dose of {amounts[0]:g} in column {name} has no time: give its time, or empty the cell."
             )
@@ -222,7 +223,7 @@ def assemble(tables: Sequence[Table], settings: Settings, device: torch.device) 
             times, time_label, known = read_time(table, time_columns, settings, known, own_origin=True)
             if np.isinf(times).any():
                 raise InputError(f"The time column of {table.source} holds an infinite value.")
-            _refuse_timeless_doses(times, aside, settings)
+            refuse_timeless_doses(times, zip([c.name for c in chosen] + annotations, values.T, strict=True), settings)
             if not group and not settings.long:
                 _refuse_stacked(table, times, values, time_names)
         else:

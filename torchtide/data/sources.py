@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchtide.config import Settings
-from torchtide.data.assemble import assemble, describe
+from torchtide.data.assemble import assemble, describe, refuse_timeless_doses
 from torchtide.data.names import make_names
 from torchtide.data.records import Dataset, Record, check, tidy
 from torchtide.data.table import Table, from_columns, read_table
@@ -109,6 +109,9 @@ def _from_arrays(t: Any, x: Any, u: Any, settings: Settings, device: torch.devic
             )
         state_labels = _labels(state_labels or settings.states, found, values.shape[1], "xyz")
         input_labels = _labels(input_labels or settings.inputs, driving, drive.shape[1], "u")
+        if clock.isnan().any():
+            columns = zip(state_labels + input_labels, torch.cat([values, drive], 1).T.numpy(force=True), strict=True)
+            refuse_timeless_doses(clock.numpy(force=True), columns, settings)
         records.append(tidy(Record(clock, values, drive), settings.model is not None))
         timeless += int((clock.isnan() & values.isfinite().any(1)).sum())
     names = make_names(["t", *state_labels, *input_labels])[1:]
