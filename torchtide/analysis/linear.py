@@ -71,7 +71,8 @@ class Equation:
         for entry in entries:
             wanted[entry] = True
         near = ((draws.weights != 0) | ~wanted).flatten(1).all(1)
-        for delay, spread, row in zip(draws.delays.T, draws.spreads.T, self.run.result["delays"].values(), strict=False):
+        rows = self.run.result["delays"].values()
+        for delay, spread, row in zip(draws.delays.T, draws.spreads.T, rows, strict=False):
             width = row["hi"] - row["lo"] + 1e-9 * row["hi"]
             near &= (delay >= row["lo"] - width) & (delay <= row["hi"] + width) & ((spread > 0) == ("spread" in row))
         own = [*map(self.library.states.index, self.states)]  # a baseline's own terms are no part of the equation
