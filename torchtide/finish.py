@@ -40,7 +40,7 @@ def _released(group: Any) -> Any:
 
 def summarised(plan: Plan, outcome: Outcome) -> Run:
     data, settings, config = plan.data, plan.settings, plan.settings.as_plain()
-    excitation, library = Excitation.of(data, outcome.path), outcome.model.library
+    excitation, library = Excitation.of(data, outcome.path, "@default" not in settings.terms), outcome.model.library
     result: dict[str, Any] = summarise(outcome, excitation) | {
         "method": settings.method,
         "seed": settings.seed,
@@ -53,7 +53,7 @@ def summarised(plan: Plan, outcome: Outcome) -> Run:
         "networks": [], "stiff": False, "noise_floor": {r.column: r.floor for r in outcome.model.readings if r.floor},
         "model": settings.model, "parameters": {}, "process": [], "drift": {}, "holdout": None, "steady_states": None,
     } | outcome.extras  # fmt: skip
-    result |= judge(outcome, result, excitation, "@default" not in settings.terms)
+    result |= judge(outcome, result, excitation)
     draws, path, trace, *signals = map(_released, (outcome.draws, outcome.path, outcome.trace, *outcome.signals))
     run = Run(result, config, data, outcome.model, draws, path, trace, signals, plan.held_out)
     if run.is_given:

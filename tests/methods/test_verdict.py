@@ -62,6 +62,16 @@ def test_a_sum_of_waves_is_no_sign_of_a_delay():
     assert torchtide.fit(times, noisy(waves, 0.04)).to_dict()["verdict"] == "undecided"
 
 
+def test_a_steady_cycle_of_two_chemicals_is_no_sign_of_a_delay():
+    def brusselator(_, s):
+        return [1 - 3.8 * s[0] + s[0] ** 2 * s[1], 2.8 * s[0] - s[0] ** 2 * s[1]]
+
+    times = np.linspace(100, 190, 300)
+    path = integrate.solve_ivp(brusselator, (0, 190), [1, 1], t_eval=times, rtol=1e-9).y[0]
+    result = torchtide.fit(times, noisy(path, 0.02)).to_dict()
+    assert result["verdict"] == "undecided" and "transient" in result["verdict_note"]
+
+
 def test_a_weak_line_is_found_beside_a_strong_one_and_only_a_cycle_is_periodic():
     phase = torch.arange(400, dtype=torch.float64)[:, None] * 2 * np.pi / 400
     cycle, weak = (20.3 * phase).sin(), 0.1 * (24.6 * phase).cos()

@@ -36,14 +36,16 @@ class Excitation:
 
     inputs: Sequence[str] = ()  # single sines: a response to one is only a gain and a phase
     one_swing: bool = False  # a hidden state can give one pulse any shape, and so could a delay
-    one_orbit: bool = False  # some smooth rate of hidden states follows any closed orbit, whatever drives it
+    one_orbit: bool = False  # a supple rate follows any closed orbit, whatever drives it
+    own_terms: bool = False  # the user has ruled out every other mechanism
 
     @staticmethod
-    def of(data: Dataset, path: Path) -> "Excitation":
+    def of(data: Dataset, path: Path, own_terms: bool) -> "Excitation":
         above = path.mean[:, : len(data.states)] > path.mean[:, : len(data.states)].mean(0)
         undriven = len(data.records) == 1 and not data.inputs
         one_swing = undriven and int(above.diff(dim=0).sum(0).max()) <= 2
-        return Excitation(_single_sines(data), one_swing, undriven and _is_periodic(path.mean[:, : len(data.states)]))
+        one_orbit = undriven and _is_periodic(path.mean[:, : len(data.states)])
+        return Excitation(_single_sines(data), one_swing, one_orbit, own_terms)
 
 
 def _is_periodic(path: Tensor) -> bool:
@@ -81,6 +83,20 @@ def _only_repeats(component: Component, library: Library) -> bool:
     return fast and abs(abs(past / present) - 1) < _BALANCED
 
 
+def _embeds_the_orbit(component: Component, library: Library) -> bool:
+    """Whether the past may only stand for a hidden state.
+
+    A lone state and its past at almost any delay fix the phase of an orbit (Takens), so a function of both can follow
+    it. One term of the past and one curve could fail to, as each level is passed twice. Several hardly can, and
+    neither can a free curve with further lags to shape its phase.
+    """
+    form, rows = component.form, {state for state, term in component.weights if library.slots[term]}
+    terms = [k for s, k in component.weights if s in rows and any(n in library.states for n, _ in library.variables[k])]
+    delayed, curved = sum(bool(library.slots[k]) for k in terms), sum(bool(library.terms[k].args) for k in terms)
+    shaped = bool(form.curves) and (form.order > 1 or form.spread)
+    return len(library.measured) == 1 and (delayed > 1 or curved + form.bend > 1 or shaped)
+
+
 def words(form: Form, delays: int, forcing: str = "") -> str:
     delay = "a spread delay" if form.spread else {0: "no delay", 1: "a delay"}.get(delays, f"{delays} delays")
     order = f"a smooth rate of {form.order} states" if form.smooth else f"{_ORDERS[form.order - 1]} order"
@@ -93,9 +109,9 @@ def kind_of(component: Component, library: Library, excitation: Excitation) -> s
     if component.kind == GIVEN:
         return "the given model"
     form, terms = component.form, [(library.terms[term], library.variables[term]) for _, term in component.weights]
-    supple = ((form.order > 1 or not form.has_formula) and excitation.one_swing) or (
-        form.smooth and excitation.one_orbit
-    )
+    any_swing = form.order > 1 or not form.has_formula
+    any_orbit = form.smooth or (not excitation.own_terms and _embeds_the_orbit(component, library))
+    supple = (any_swing and excitation.one_swing) or (any_orbit and excitation.one_orbit)
     if supple or (form.waves and not form.derivatives) or _only_repeats(component, library):
         return NO_MECHANISM
     read = {name for _, variables in terms for name, _ in variables}

@@ -34,7 +34,7 @@ def _what_would_decide(result: dict[str, Any], delayed: Rival | None) -> str:
     )
 
 
-def judge(outcome: Outcome, result: dict[str, Any], excitation: Excitation, own_terms: bool) -> dict[str, Any]:
+def judge(outcome: Outcome, result: dict[str, Any], excitation: Excitation) -> dict[str, Any]:
     """Keys of the result. `description` is the best formula on the verdict's side, where the leader has none."""
     verdict, delayed = verdict_of(result["probability_of_delay"]), bool(result["delays"])
     if result["model"]:
@@ -43,7 +43,7 @@ def judge(outcome: Outcome, result: dict[str, Any], excitation: Excitation, own_
     lead = max((rival.log_evidence for rival in outcome.rivals), default=0.0)
     notes = [_other_side(best.get(not delayed), lead, excitation, not delayed)] if best else []
     notes += [_what_would_decide(result, best.get(True))] * (verdict == UNDECIDED)
-    notes += ["Only equations of the given terms were weighed."] * own_terms
+    notes += ["Only equations of the given terms were weighed."] * excitation.own_terms
     formulas = (r for r in outcome.rivals if r.component.form.has_formula and bool(r.component.delays) == delayed)
     written = None if result["has_formula"] else next(formulas, None)
     description = written and alternative(written.component, written.library)
