@@ -86,6 +86,11 @@ class Pool:
             self._complete = any(fit.exact and not misses_signal(fit).any() for fit in near)
         return self._complete
 
+    @property
+    def solved(self) -> bool:
+        """Whether the leader is also a formula, which leaves nothing to a further part."""
+        return self.complete and self.leader.form.has_formula
+
     @staticmethod
     def _key(problem: Problem, point: Point) -> Hashable:
         return equation_of(problem, point), point.warm_up > 0

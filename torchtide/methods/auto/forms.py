@@ -46,6 +46,7 @@ class Forms:
         self.data, self.plain, self.longest_delay = data, plain, longest_delay
         self.whole = len(smoothed.outliers) == data.row_count  # else they are one stretch of long data
         self.waves, self.recurs = every_wave(plain)
+        self.filter_time = float(f"{plain.radian:.3g}")  # of each hidden lag; rounded, as the equation shows it
         self._smoothed, self._built = smoothed, {Form(): plain}
 
     @cached_property

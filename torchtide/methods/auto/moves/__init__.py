@@ -1,12 +1,12 @@
 """Every move, in the order in which they are offered: first what is cheap, or what later ones build on."""
 
-from torchtide.methods.auto.moves import parts, plants, surveys, terms
+from torchtide.methods.auto.moves import parts, plants, rivals, surveys, terms
 
 MOVES = (
     surveys.FIRST,
     terms.CHANGE,
-    parts.CURVE_OF_THE_PAST,
-    parts.MEMORY,
+    rivals.CURVE_OF_THE_PAST,
+    rivals.MEMORY,
     surveys.SECOND_ORDER,
     plants.PLANTS,
     terms.CORRELATE_FORCING,
@@ -17,8 +17,8 @@ MOVES = (
     terms.SKIP_THE_START,
     terms.WHITEN,
     surveys.SEASONS,
-    parts.WAVES,
-    parts.LAG_FOR_THE_DELAY,
+    rivals.WAVES,
+    rivals.LAG_FOR_THE_DELAY,
     terms.REMOVE_THE_DELAY,
     terms.FINISH,
 )

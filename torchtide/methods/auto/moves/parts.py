@@ -1,10 +1,8 @@
-"""Moves between forms: each adds or removes a part. Its prior odds are in `model/form.py`."""
+"""Moves to a neighbouring form: each adds or removes one part. Its prior odds are in `model/form.py`."""
 
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
-
-import torch
 
 from torchtide.engine.path.pool import AS_GOOD
 from torchtide.engine.path.problem import MIN_LOG_NOISE, SHORT, Point, Problem
@@ -12,26 +10,23 @@ from torchtide.engine.path.refine import Fit
 from torchtide.engine.path.regression import regress
 from torchtide.engine.path.starts import inflate_forcing
 from torchtide.methods.auto.forms import FAST_LAG
-from torchtide.methods.auto.moves.surveys import may_hide_states, once
+from torchtide.methods.auto.moves.surveys import may_hide_states
 from torchtide.methods.auto.moves.terms import mode
 from torchtide.methods.auto.search import Move, Search, Starts
 from torchtide.model.form import Form
-from torchtide.terms import tree
 from torchtide.terms.library import Library
 
-_MOST_DELAYS, _PEAKS, _PEAK_REACH = 120, 2, 25.0  # that are scanned for a curve; and the peaks that get a fit
-_LADDER = (2.0, 3.0)  # radians of the motion
 _PART_REACH = 10.0  # nats behind the leader, within which one more part may make up the gap
 _ROOM = 0.03  # of the motion
 _RETRY = 30.0  # nats by which a side must have improved before a part that it declined is offered again
-_DOUBT = 30.0  # nats between the two sides, under which a delay may only make up for a missing lag
-_MOST_ORDER = 4
+DOUBT = 30.0  # nats between the two sides, under which a delay may only make up for a missing lag
+MOST_ORDER = 4
 _SPREADS = (0.15, 0.4)  # of the delay: where the fits of a spread one start
 _NOISE_MEMORIES = (0.0, 0.5, 0.7, 0.85, 0.93, 0.97, 0.99)  # each is tried from the one before
 _MOST_SLOW_NOISE = 0.35  # of a state's sd; slow noise that is larger is part of the process, and forcing describes it
 
 
-def _with_linear_terms(problem: Problem, point: Point, delayed: bool = False) -> Point:
+def with_linear_terms(problem: Problem, point: Point, delayed: bool = False) -> Point:
     library: Library = problem.library
     names = {"1", *library.states, *library.inputs, *(f"{state}_tau" for state in library.measured if delayed)}
     entries = [(s, k) for s, k in library.allowed if library.names[k] in names or (s, k) in library.required]
@@ -45,7 +40,7 @@ def _with_room(problem: Problem, point: Point) -> Point:
     return replace(point, forcing=problem.bounded(replace(point.forcing, log_sd=point.forcing.log_sd + rise)))
 
 
-def _start(search: Search, fit: Fit, form: Form) -> Point:
+def start_in(search: Search, fit: Fit, form: Form) -> Point:
     """What changes an equation is first regressed on the fit's path; what does not starts from the fit itself."""
     problem, point = search.forms[form], search.forms.carry(fit, form)
     lags = form.derivatives - form.anticipation - fit.form.derivatives + fit.form.anticipation
@@ -58,58 +53,13 @@ def _start(search: Search, fit: Fit, form: Form) -> Point:
             problem,
             regress(
                 problem,
-                [_with_linear_terms(problem, point, bool(fit.delays) and not problem.model.slots(point.weights))],
+                [with_linear_terms(problem, point, bool(fit.delays) and not problem.model.slots(point.weights))],
             )[0][0],
             True,
         )
     if form.other_scale != fit.form.other_scale or form.baseline > point.coloured:
         return _with_room(problem, inflate_forcing(problem, point, True))
     return _with_room(problem, inflate_forcing(problem, point, point.coloured, gently=True))
-
-
-def _scan(search: Search, fit: Fit, form: Form) -> tuple[float, Problem, list[Point]]:
-    """The linear terms and the form's curves at every delay: the best score, and starts at the peaks."""
-    problem, start = search.forms[form], replace(search.forms.carry(fit, form), warm_up=1)
-    prior, like = problem.model.priors[name := problem.model.lags[0].name], start.path
-    low, high = prior.value(-4), prior.value(4)
-    count = min(int((high - low) / problem.grid.step), _MOST_DELAYS) + 1
-    delays = torch.linspace(low, high, count, dtype=like.dtype, device=like.device)
-    points = (replace(start, standard=start.standard | {name: prior.standard(delay)}) for delay in delays.tolist())
-    found, scores = regress(problem, [_with_linear_terms(problem, point, not form.curves) for point in points], True)
-    search.pool.work.spent += 2 * count * like.numel()
-    # On a path that is held still, x - x_tau at a short delay is the derivative itself.
-    scores = scores.masked_fill(delays < min(SHORT * problem.radian, high / 2), -torch.inf)
-    padded = torch.nn.functional.pad(scores, (1, 1), value=-torch.inf)
-    peaks = (scores >= padded[:-2]) & (scores >= padded[2:]) & (scores > scores.max() - _PEAK_REACH)
-    best = scores.masked_fill(~peaks, -torch.inf).topk(min(_PEAKS, int(peaks.sum()))).indices.tolist()
-    if not form.derivatives:  # under strong forcing the ranking is poor, so the textbook delays are fitted too
-        known = [fit.lengths[0] for fit in search.leaders() if fit.delays] + [turn * problem.radian for turn in _LADDER]
-        for index in (int((delays - delay).abs().argmin()) for delay in known if delay > SHORT * problem.radian):
-            best += [index] * all(abs(delays[index] - delays[other]) > problem.radian / 2 for other in best)
-    return float(scores.max()), problem, [inflate_forcing(problem, found[index], True) for index in best]
-
-
-def curve_of_the_past(search: Search, _: list[Fit]) -> Starts:
-    """The form of most delay models: a curve of the past, or failing that a line, through one lag or two."""
-    library = search.empty.problem.library
-    curves = [frozenset([(s, library.terms[k])]) for s, k in search.curves if library.slots[k] == [1]] or [frozenset()]
-    for derivatives in range(1 + may_hide_states(search, "second-order")):
-        scans = (_scan(search, search.empty, Form(derivatives=derivatives, curves=own)) for own in curves)
-        yield max(scans, key=lambda scan: scan[0])[1:]
-
-
-def _lacks_a_feedback(search: Search) -> list[Fit]:
-    library = search.empty.problem.library
-    delayed = [k for _, k in search.curves if library.slots[k] == [1]] or f"{library.states[0]}_tau" in library.names
-    settled = search.pool.complete and search.pool.leader.form.has_formula
-    return [search.empty] * (bool(delayed) and not library.inputs and not settled)
-
-
-def memory(search: Search, _: list[Fit]) -> Starts:
-    """A few hidden states under a smooth rate: what any process without a delay looks like, from one coordinate."""
-    lone, time = len(search.empty.problem.library.states) == 1, float(f"{search.empty.problem.radian:.3g}")
-    for form in (Form(1, 1, time, True), Form(0, 2, time, True)) if lone else (Form(0, 1, time, True),):
-        yield search.forms[form], [_start(search, search.pool.leader if search.pool.complete else search.empty, form)]
 
 
 def _shortest_that_ties(search: Search, fit: Fit) -> Fit:
@@ -145,15 +95,14 @@ def _part(
             for fit, gain in zip(fits, gains, strict=True)
             if fit.log_evidence + reach + 2 * gain > fits[0].log_evidence
         ]
-        fits = fits if exact_too or not (pool.complete and pool.leader.form.has_formula) else []
-        if (
-            search.plants and pool.outside >= pool.best_evidence
-        ):  # they have these parts themselves, but no delayed feedback
+        fits = fits if exact_too or not pool.solved else []
+        # Plants have these parts themselves, but no delayed feedback.
+        if search.plants and pool.outside >= pool.best_evidence:
             fits = [fit for fit in fits if _has_delayed_feedback(fit)]
         return [fit for fit in fits if change(search, fit) not in (None, fit.form) and (exact_too or not fit.exact)]
 
     def starts(search: Search, fits: list[Fit]) -> Starts:
-        problem, start = search.forms[form := change(search, fits[0]) or fits[0].form], _start(search, fits[0], form)
+        problem, start = search.forms[form := change(search, fits[0]) or fits[0].form], start_in(search, fits[0], form)
         if form.noise_memory > fits[0].form.noise_memory:  # noise would never grow again from near zero
             start = replace(start, log_noise=start.log_noise.maximum(problem.doubted_noise) + 0.4)
         yield problem, [start]
@@ -211,9 +160,9 @@ def _anticipation(search: Search, fit: Fit) -> Form | None:
 
 
 def _filter(search: Search, fit: Fit) -> Form | None:
-    if not may_hide_states(search, "memory") or fit.form.order * len(fit.problem.library.measured) >= _MOST_ORDER:
+    if not may_hide_states(search, "memory") or fit.form.order * len(fit.problem.library.measured) >= MOST_ORDER:
         return None
-    return replace(fit.form, filters=fit.form.filters + 1, filter_time=float(f"{search.empty.problem.radian:.3g}"))
+    return replace(fit.form, filters=fit.form.filters + 1, filter_time=search.forms.filter_time)
 
 
 def _curve_of_the_present(search: Search, fit: Fit) -> Form | None:
@@ -229,7 +178,7 @@ def _curve_of_the_present(search: Search, fit: Fit) -> Form | None:
 
 def spread(search: Search, fits: list[Fit]) -> Starts:
     for fit in fits:
-        problem, start = search.forms[form := replace(fit.form, spread=True)], _start(search, fit, form)
+        problem, start = search.forms[form := replace(fit.form, spread=True)], start_in(search, fit, form)
         prior = problem.model.priors[name := problem.model.lags[0].constants[1]]
         yield (
             problem,
@@ -242,7 +191,7 @@ def _fixed_delays(search: Search) -> list[Fit]:
     library = search.empty.problem.library
     if not search.settings.weighs("spread") or library.delay_count != 1 or library.inputs:
         return []
-    fits = [fit for fit in search.modes(_DOUBT) if fit.delays and fit.form.order == 1 and not fit.form.baseline]
+    fits = [fit for fit in search.modes(DOUBT) if fit.delays and fit.form.order == 1 and not fit.form.baseline]
     best = [*fits[:1], *[fit for fit in fits if fit.form == Form()][:1]]
     return [fit for fit in dict.fromkeys(best) if not fit.form.spread]
 
@@ -269,54 +218,6 @@ def _free_the_curve(search: Search, fit: Fit) -> Form | None:
     return _as_a_curve(search, fit) if sum(bool(library.slots[k]) for _, k in fit.point.weights) > 1 else None
 
 
-def lag_for_the_delay(search: Search, fits: list[Fit]) -> Starts:
-    """A delay must beat the same model without it, and with one more lag in its place."""
-    fit, plain, time = fits[0], search.empty.problem.library, float(f"{search.empty.problem.radian:.3g}")
-    own = replace(fit.form, anticipation=False, spread=False)
-    own = replace(own, curves=frozenset(curve for curve in own.curves if not tree.slots(curve[1])))
-    forms = [own] + [replace(own, filters=own.filters + 1, filter_time=time)] * (own.order < _MOST_ORDER)
-    if now := frozenset((s, plain.terms[k]) for s, k in search.curves if not plain.slots[k] and len(plain.states) == 1):
-        forms.append(replace(own, curves=now, derivatives=2, filters=0, filter_time=0.0))  # feedback through three lags
-    for form in forms:
-        problem, start = search.forms[form], search.forms.carry(fit, form)
-        weights = {entry: w for entry, w in start.weights.items() if not problem.library.slots[entry[1]]}
-        start = _with_linear_terms(problem, problem.with_equation(start, weights, start.standard, False))
-        yield problem, [inflate_forcing(problem, regress(problem, [start])[0][0], fit.point.coloured)]
-
-
-def _doubtful_delay(search: Search) -> list[Fit]:
-    fits = [fit for fit in search.leaders(_DOUBT) if fit.delays and not fit.exact]
-    return fits if len(search.leaders(_DOUBT)) > 1 and may_hide_states(search, "memory") else []
-
-
-def waves(search: Search, fits: list[Fit]) -> Starts:
-    problem, start = search.forms[form := replace(fits[0].form, waves=True)], search.forms.carry(fits[0], form)
-    entries = dict.fromkeys((entry for entry in problem.library.allowed if entry[1] in problem.model.seasonal), 0.0)
-    start = problem.with_equation(start, entries | start.weights, start.standard, False)
-    start = regress(problem, [_with_linear_terms(problem, start) if form.derivatives else start])[0][0]
-    yield problem, [inflate_forcing(problem, start, coloured) for coloured in (False, True)]
-
-
-def _driven_by_waves(search: Search) -> list[Fit]:
-    """What recurs echoes itself whatever drives it, so a delay must beat its waves. A spring may be forced."""
-    leader, plain = search.pool.leader, search.empty.problem
-    if (leader.exact and leader.form.has_formula) or plain.library.inputs or not plain.model.seasonal:
-        return []
-    springs = [fit for fit in search.pool.fits if fit.form == Form(derivatives=1) and not fit.delays]
-    return [search.empty] * bool(leader.delays) + springs[: not search.forms.recurs]
-
-
-WAVES = Move(waves, _driven_by_waves, lambda fit: fit.form, essential=True)
-LAG_FOR_THE_DELAY = Move(
-    lag_for_the_delay, _doubtful_delay, lambda f: replace(f.form, curves=frozenset()), essential=True
-)
-CURVE_OF_THE_PAST = Move(curve_of_the_past, _lacks_a_feedback, once, essential=True)
-MEMORY = Move(
-    memory,
-    lambda s: [s.empty] * (may_hide_states(s, "memory") and not s.empty.problem.library.inputs),
-    once,
-    essential=True,
-)
 ADDITIONS = (
     Move(spread, _fixed_delays, mode, _RETRY, batch=2, essential=True),
     _part(_sensor_of_the_leader, float("inf"), exact_too=True, by_form=True),

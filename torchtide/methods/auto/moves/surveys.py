@@ -71,8 +71,7 @@ def _stands_out(search: Search, delays: dict[int, float]) -> bool:
 
 
 def _decisive(search: Search) -> bool:
-    pool = search.pool
-    return pool.complete and pool.leader.form.has_formula and _stands_out(search, pool.leader.delays)
+    return search.pool.solved and _stands_out(search, search.pool.leader.delays)
 
 
 def _screened(search: Search, problem: Problem, proposals: list[Proposal], coloured: bool = False) -> Starts:
@@ -138,7 +137,7 @@ def _worth_surveying(search: Search) -> list[Fit]:
 def may_hide_states(search: Search, rival: str) -> bool:
     """An exact formula with no delay leaves nothing for them to explain."""
     pool, library = search.pool, search.empty.problem.library
-    settled = pool.complete and not pool.leader.delays and pool.leader.form.has_formula
+    settled = pool.solved and not pool.leader.delays
     return (
         search.settings.weighs(rival) and len(library.states) <= _MOST_STATES and not library.required and not settled
     )

@@ -1,0 +1,112 @@
+"""Moves to whole forms that each side must beat: a curve of the past, hidden states, and waves."""
+
+from dataclasses import replace
+
+import torch
+
+from torchtide.engine.path.problem import SHORT, Point, Problem
+from torchtide.engine.path.refine import Fit
+from torchtide.engine.path.regression import regress
+from torchtide.engine.path.starts import inflate_forcing
+from torchtide.methods.auto.moves.parts import DOUBT, MOST_ORDER, start_in, with_linear_terms
+from torchtide.methods.auto.moves.surveys import may_hide_states, once
+from torchtide.methods.auto.search import Move, Search, Starts
+from torchtide.model.form import Form
+from torchtide.terms import tree
+
+_MOST_DELAYS, _PEAKS, _PEAK_REACH = 120, 2, 25.0  # that are scanned for a curve; and the peaks that get a fit
+_LADDER = (2.0, 3.0)  # radians of the motion
+
+
+def _scan(search: Search, fit: Fit, form: Form) -> tuple[float, Problem, list[Point]]:
+    """The linear terms and the form's curves at every delay: the best score, and starts at the peaks."""
+    problem, start = search.forms[form], replace(search.forms.carry(fit, form), warm_up=1)
+    prior, like = problem.model.priors[name := problem.model.lags[0].name], start.path
+    low, high = prior.value(-4), prior.value(4)
+    count = min(int((high - low) / problem.grid.step), _MOST_DELAYS) + 1
+    delays = torch.linspace(low, high, count, dtype=like.dtype, device=like.device)
+    points = (replace(start, standard=start.standard | {name: prior.standard(delay)}) for delay in delays.tolist())
+    found, scores = regress(problem, [with_linear_terms(problem, point, not form.curves) for point in points], True)
+    search.pool.work.spent += 2 * count * like.numel()
+    # On a path that is held still, x - x_tau at a short delay is the derivative itself.
+    scores = scores.masked_fill(delays < min(SHORT * problem.radian, high / 2), -torch.inf)
+    padded = torch.nn.functional.pad(scores, (1, 1), value=-torch.inf)
+    peaks = (scores >= padded[:-2]) & (scores >= padded[2:]) & (scores > scores.max() - _PEAK_REACH)
+    best = scores.masked_fill(~peaks, -torch.inf).topk(min(_PEAKS, int(peaks.sum()))).indices.tolist()
+    if not form.derivatives:  # under strong forcing the ranking is poor, so the textbook delays are fitted too
+        known = [fit.lengths[0] for fit in search.leaders() if fit.delays] + [turn * problem.radian for turn in _LADDER]
+        for index in (int((delays - delay).abs().argmin()) for delay in known if delay > SHORT * problem.radian):
+            best += [index] * all(abs(delays[index] - delays[other]) > problem.radian / 2 for other in best)
+    return float(scores.max()), problem, [inflate_forcing(problem, found[index], True) for index in best]
+
+
+def curve_of_the_past(search: Search, _: list[Fit]) -> Starts:
+    """The form of most delay models: a curve of the past, or failing that a line, through one lag or two."""
+    library = search.empty.problem.library
+    curves = [frozenset([(s, library.terms[k])]) for s, k in search.curves if library.slots[k] == [1]] or [frozenset()]
+    for derivatives in range(1 + may_hide_states(search, "second-order")):
+        scans = (_scan(search, search.empty, Form(derivatives=derivatives, curves=own)) for own in curves)
+        yield max(scans, key=lambda scan: scan[0])[1:]
+
+
+def _lacks_a_feedback(search: Search) -> list[Fit]:
+    library = search.empty.problem.library
+    delayed = [k for _, k in search.curves if library.slots[k] == [1]] or f"{library.states[0]}_tau" in library.names
+    return [search.empty] * (bool(delayed) and not library.inputs and not search.pool.solved)
+
+
+def memory(search: Search, _: list[Fit]) -> Starts:
+    """A few hidden states under a smooth rate: what any process without a delay looks like, from one coordinate."""
+    lone, time = len(search.empty.problem.library.states) == 1, search.forms.filter_time
+    for form in (Form(1, 1, time, True), Form(0, 2, time, True)) if lone else (Form(0, 1, time, True),):
+        yield search.forms[form], [start_in(search, search.pool.leader if search.pool.complete else search.empty, form)]
+
+
+def lag_for_the_delay(search: Search, fits: list[Fit]) -> Starts:
+    """A delay must beat the same model without it, and with one more lag in its place."""
+    fit, plain, time = fits[0], search.empty.problem.library, search.forms.filter_time
+    own = replace(fit.form, anticipation=False, spread=False)
+    own = replace(own, curves=frozenset(curve for curve in own.curves if not tree.slots(curve[1])))
+    forms = [own] + [replace(own, filters=own.filters + 1, filter_time=time)] * (own.order < MOST_ORDER)
+    if now := frozenset((s, plain.terms[k]) for s, k in search.curves if not plain.slots[k] and len(plain.states) == 1):
+        forms.append(replace(own, curves=now, derivatives=2, filters=0, filter_time=0.0))  # feedback through three lags
+    for form in forms:
+        problem, start = search.forms[form], search.forms.carry(fit, form)
+        weights = {entry: w for entry, w in start.weights.items() if not problem.library.slots[entry[1]]}
+        start = with_linear_terms(problem, problem.with_equation(start, weights, start.standard, False))
+        yield problem, [inflate_forcing(problem, regress(problem, [start])[0][0], fit.point.coloured)]
+
+
+def _doubtful_delay(search: Search) -> list[Fit]:
+    fits = [fit for fit in search.leaders(DOUBT) if fit.delays and not fit.exact]
+    return fits if len(search.leaders(DOUBT)) > 1 and may_hide_states(search, "memory") else []
+
+
+def waves(search: Search, fits: list[Fit]) -> Starts:
+    problem, start = search.forms[form := replace(fits[0].form, waves=True)], search.forms.carry(fits[0], form)
+    entries = dict.fromkeys((entry for entry in problem.library.allowed if entry[1] in problem.model.seasonal), 0.0)
+    start = problem.with_equation(start, entries | start.weights, start.standard, False)
+    start = regress(problem, [with_linear_terms(problem, start) if form.derivatives else start])[0][0]
+    yield problem, [inflate_forcing(problem, start, coloured) for coloured in (False, True)]
+
+
+def _driven_by_waves(search: Search) -> list[Fit]:
+    """What recurs echoes itself whatever drives it, so a delay must beat its waves. A spring may be forced."""
+    leader, plain = search.pool.leader, search.empty.problem
+    if (leader.exact and leader.form.has_formula) or plain.library.inputs or not plain.model.seasonal:
+        return []
+    springs = [fit for fit in search.pool.fits if fit.form == Form(derivatives=1) and not fit.delays]
+    return [search.empty] * bool(leader.delays) + springs[: not search.forms.recurs]
+
+
+WAVES = Move(waves, _driven_by_waves, lambda fit: fit.form, essential=True)
+LAG_FOR_THE_DELAY = Move(
+    lag_for_the_delay, _doubtful_delay, lambda f: replace(f.form, curves=frozenset()), essential=True
+)
+CURVE_OF_THE_PAST = Move(curve_of_the_past, _lacks_a_feedback, once, essential=True)
+MEMORY = Move(
+    memory,
+    lambda s: [s.empty] * (may_hide_states(s, "memory") and not s.empty.problem.library.inputs),
+    once,
+    essential=True,
+)
