@@ -50,12 +50,14 @@ class Excitation:
 
 def _is_periodic(path: Tensor) -> bool:
     """Whether the first half of the motion comes again in the second. Its slopes are compared, which ignore a drift."""
-    slopes = path.diff(dim=0)
-    windows = (slopes / slopes.std(0).clamp_min(1e-300))[-2 * _COMPARED :].unfold(
-        0, min(len(slopes) // 2, _COMPARED), 1
-    )
-    alike = torch.cosine_similarity(windows[:1].flatten(1), windows[len(windows) // 3 :].flatten(1))
-    return len(slopes) > 8 and bool(alike.max() > _SAME_SHAPE)
+    if len(path) < 10:
+        return False
+    slopes = (path[2:] - path[:-2])[-2 * _COMPARED :]
+    windows = (slopes / slopes.std(0).clamp_min(1e-300)).unfold(0, len(slopes) // 2, 1).flatten(1)
+    later = windows[len(windows) // 3 :]
+    # A period is no whole number of nodes, and that shows where a cycle has spikes.
+    between = (torch.lerp(later[:-1], later[1:], share) for share in (0.0, 0.25, 0.5, 0.75))
+    return bool(torch.cat([torch.cosine_similarity(windows[:1], own) for own in between]).max() > _SAME_SHAPE)
 
 
 def _single_sines(data: Dataset) -> list[str]:
