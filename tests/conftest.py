@@ -10,6 +10,14 @@ settings.load_profile("seeded")
 torch.set_num_threads(1)
 
 
+def pytest_collection_modifyitems(items):
+    """The tutorials take longest, so they start the halves that two workers are dealt."""
+    tutorials = [item for item in items if item.name.startswith("test_the_examples_of_a_page_run[tutorial")]
+    for index, item in enumerate(tutorials):
+        items.remove(item)
+        items.insert(index * ((len(items) + 1) // len(tutorials)), item)
+
+
 @pytest.fixture(scope="session")
 def exponential():
     return torchtide.fit(*record("exponential")[:2], **sparse_library("exponential"))

@@ -1,6 +1,7 @@
 """Default fits of driven plants, against SciPy's simulations."""
 
 import copy
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from scipy import optimize, signal, stats
 
 import torchtide
 from helpers import tensor
+from torchtide.analysis.process import process_models
 from torchtide.data.records import Record
 from torchtide.data.signals import Signal
 from torchtide.engine.path.inputs import input_signals, like_the_recorded
@@ -151,3 +153,16 @@ def test_a_rivals_baseline_is_not_added_to_the_leaders_path(monkeypatch):
     run = torchtide.fit({"t": T[:80], "u": u[:80], "y": y}, inputs="u")._run
     assert "baseline" not in run.result["explanation"]
     assert not run.state_path[:, run.library.states.index("y_base")].any()
+
+
+def test_a_plant_with_a_disturbance_is_described_by_all_of_its_draws():
+    rng = np.random.default_rng(8)
+    wander = signal.lfilter([0.002], np.poly([0.96, 0.96]), rng.standard_normal(len(T)))
+    y = response(([1], [6, 1]), u := steps(rng), 3) + wander + 0.01 * rng.standard_normal(len(T))
+    run = torchtide.fit({"t": T, "u": u, "y": y}, inputs="u")._run
+    weights, base = run.draws.weights.clone(), run.library.states.index("y_base")
+    assert weights[:, base].any(1).sum() > 0.9 * len(weights)
+    weights[:10, base] = 0  # a few draws of a rival that has no disturbance, and is twice as fast
+    weights[:10] *= 2
+    (process,) = process_models(replace(run, draws=replace(run.draws, weights=weights)))
+    assert process["time_constant"]["value"] == pytest.approx(6, rel=0.1)
