@@ -12,8 +12,8 @@ MOVES = (
     terms.CORRELATE_FORCING,
     surveys.AGAIN,
     terms.SHORTER,
+    terms.NAME_THE_CURVE,  # at every delay in reach, before parts carry the leader's out of it
     *parts.ADDITIONS,
-    terms.NAME_THE_CURVE,
     terms.SKIP_THE_START,
     terms.WHITEN,
     surveys.SEASONS,

@@ -195,6 +195,8 @@ FINISH = Move(finish, lambda search: search.pool.fits[:1], lambda _: None, 1.0, 
 SKIP_THE_START = Move(skip_the_start, _judged_on_more_rows, mode, IN_REACH, batch=2)
 CORRELATE_FORCING = Move(correlate_forcing, _white, mode, IN_REACH, REFINED, FINE, essential=True)
 WHITEN = Move(whiten, _hardly_coloured, itself, batch=REFINED, essential=True)
-NAME_THE_CURVE = Move(name_the_curve, _with_a_curve, lambda f: (f.form.order, mode(f)[1:]), IN_REACH, essential=True)
+NAME_THE_CURVE = Move(
+    name_the_curve, _with_a_curve, lambda f: (f.form.order, f.form.curves, mode(f)[1:]), IN_REACH, essential=True
+)
 SHORTER = Move(shorter, _may_be_an_alias, mode, essential=True)
 REMOVE_THE_DELAY = Move(remove_the_delay, _short_delay, mode, 1.0, essential=True)
