@@ -42,12 +42,12 @@ class Equation:
     def __init__(self, run: Run, count: int) -> None:
         self.run, self.library, draws, selected = run, run.library, run.draws, run.selected()
         self.states, self.slots = list(run.result["equations"]), len(run.result["delays"]) + 1
-        rows = self._leading(list(selected))[:count]
+        own = [*map(run.library.states.index, self.states)]
+        rows = self._leading(list(selected), own)[:count]
 
         def with_centre(values: Tensor) -> Tensor:
             return torch.cat([values[rows].nanmedian(0, True).values, values[rows]]).nan_to_num(1)
 
-        own = [*map(run.library.states.index, self.states)]
         self.weights = {(own.index(s), k): with_centre(draws.weights[:, s, k]) for s, k in selected}
         constants = dict(zip(run.model.constant_names, with_centre(draws.constants).T, strict=True))
         for name, values in run.coefficients(rows).items():
@@ -66,7 +66,7 @@ class Equation:
         )
         self.times = run.path.times[0] + shares * (run.path.times[-1] - run.path.times[0])
 
-    def _leading(self, entries: list[Entry]) -> Tensor:
+    def _leading(self, entries: list[Entry], states: list[int]) -> Tensor:
         draws, wanted = self.run.draws, torch.zeros_like(self.run.draws.weights[0], dtype=torch.bool)
         for entry in entries:
             wanted[entry] = True
@@ -75,8 +75,8 @@ class Equation:
         for delay, spread, row in zip(draws.delays.T, draws.spreads.T, rows, strict=False):
             width = row["hi"] - row["lo"] + 1e-9 * row["hi"]
             near &= (delay >= row["lo"] - width) & (delay <= row["hi"] + width) & ((spread > 0) == ("spread" in row))
-        own = [*map(self.library.states.index, self.states)]  # a baseline's own terms are no part of the equation
-        exact = near & ((draws.weights != 0) == wanted)[:, own].flatten(1).all(1)
+        # Only the equation's states count: a baseline's own terms are no part of it.
+        exact = near & ((draws.weights != 0) == wanted)[:, states].flatten(1).all(1)
         return (exact if exact.sum() >= 5 else near if near.any() else ~near).nonzero()[:, 0]
 
     def evaluator(self, levels: Tensor, members: Any) -> Evaluator:

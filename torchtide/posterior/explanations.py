@@ -111,10 +111,11 @@ def kind_of(component: Component, library: Library, excitation: Excitation) -> s
     if component.kind == GIVEN:
         return "the given model"
     form, terms = component.form, [(library.terms[term], library.variables[term]) for _, term in component.weights]
-    any_swing = form.order > 1 or not form.has_formula
-    any_orbit = form.smooth or (not excitation.own_terms and _embeds_the_orbit(component, library))
-    supple = (any_swing and excitation.one_swing) or (any_orbit and excitation.one_orbit)
-    if supple or (form.waves and not form.derivatives) or _only_repeats(component, library):
+    if excitation.one_swing and (form.order > 1 or not form.has_formula):
+        return NO_MECHANISM
+    if excitation.one_orbit and (form.smooth or (not excitation.own_terms and _embeds_the_orbit(component, library))):
+        return NO_MECHANISM
+    if (form.waves and not form.derivatives) or _only_repeats(component, library):
         return NO_MECHANISM
     read = {name for _, variables in terms for name, _ in variables}
     parts = (part for node, _ in terms for part in tree.walk(node))

@@ -18,9 +18,9 @@ _MOST_DELAYS, _PEAKS, _PEAK_REACH = 120, 2, 25.0  # that are scanned for a curve
 _LADDER = (2.0, 3.0)  # radians of the motion
 
 
-def _scan(search: Search, fit: Fit, form: Form) -> tuple[float, Problem, list[Point]]:
+def _scan(search: Search, form: Form) -> tuple[float, Problem, list[Point]]:
     """The linear terms and the form's curves at every delay: the best score, and starts at the peaks."""
-    problem, start = search.forms[form], replace(search.forms.carry(fit, form), warm_up=1)
+    problem, start = search.forms[form], replace(search.forms.carry(search.empty, form), warm_up=1)
     prior, like = problem.model.priors[name := problem.model.lags[0].name], start.path
     low, high = prior.value(-4), prior.value(4)
     count = min(int((high - low) / problem.grid.step), _MOST_DELAYS) + 1
@@ -45,7 +45,7 @@ def curve_of_the_past(search: Search, _: list[Fit]) -> Starts:
     library = search.empty.problem.library
     curves = [frozenset([(s, library.terms[k])]) for s, k in search.curves if library.slots[k] == [1]] or [frozenset()]
     for derivatives in range(1 + may_hide_states(search, "second-order")):
-        scans = (_scan(search, search.empty, Form(derivatives=derivatives, curves=own)) for own in curves)
+        scans = (_scan(search, Form(derivatives=derivatives, curves=own)) for own in curves)
         yield max(scans, key=lambda scan: scan[0])[1:]
 
 
@@ -78,8 +78,9 @@ def lag_for_the_delay(search: Search, fits: list[Fit]) -> Starts:
 
 
 def _doubtful_delay(search: Search) -> list[Fit]:
-    fits = [fit for fit in search.leaders(DOUBT) if fit.delays and not fit.exact]
-    return fits if len(search.leaders(DOUBT)) > 1 and may_hide_states(search, "memory") else []
+    leaders = search.leaders(DOUBT)
+    fits = [fit for fit in leaders if fit.delays and not fit.exact]
+    return fits if len(leaders) > 1 and may_hide_states(search, "memory") else []
 
 
 def waves(search: Search, fits: list[Fit]) -> Starts:
