@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchtide.errors import MAX_STEPS, InputError
+from torchtide.solve import sensitivity
 from torchtide.solve.checkpoint import solve_in_stretches
 from torchtide.solve.equation import Equation, Solution
 from torchtide.solve.jumps import Switches, undeclared_jump
@@ -28,7 +29,13 @@ _BLOWN_UP = 1e100
 _STRETCH = 100  # attempts; the pace is reviewed after each stretch
 _STIFF_STEPS = 30_000  # still to go, beyond which an explicit method gives up a stiff equation
 _CHATTER, _CHATTER_STEPS, _PATIENCE = 0.2, 100_000, 3  # a share of refused attempts, steps to go, and stretches
+_QUIET = 1e-3  # of the tolerance: a step with less error than this was not limited by the state
+_RECHECK, _RECHECK_QUIET = 20, 4  # attempts after which the bound for the gradients is found again
+_FINEST_FORCING = 1e-5  # of the whole span: a jump in a parameter's effect would shorten the steps without end
 _SLIDES = 20  # crossings of a switch with no time between them
+_SWITCH_ECHOES = 3  # delays after a crossing, up to which its kinks end steps
+_SMOOTH = 0.1  # of the rate: its change over a step
+_SLIGHT_JUMP = 1e-6  # of the rate
 
 
 @dataclass(frozen=True)
@@ -62,6 +69,9 @@ class _Solver:
         self.held: Tensor | None = None  # states that are kept from underflow
         self.crossings, self.failures = self.now[:, None][:, :0], dict[int, str]()
         self.attempts, self.written, self.finished, self.record = 0, 1, False, tuple[Pieces, ...]()
+        self.for_gradients = torch.full_like(self.now, math.inf)  # the longest step that keeps them right
+        self.jacobian: Tensor | None = None  # of the last implicit step
+        self.last_kink, self.checked, self.quiet = self.now, -_RECHECK, True
 
     @property
     def carried(self) -> Sequence[Tensor]:
@@ -102,7 +112,12 @@ class _Solver:
             before, powers = step.after, step.powers
         if self.method.name == "rk4":
             return step, torch.zeros_like(own)
-        return step, self.tolerance.ratio(step.error.abs() + change, x.detach(), step.after.detach(), own[:, None])
+        error = step.error.abs() + change
+        if self.equation.clock_resolution > self.least:  # no step is short enough for a rate that reads a coarse clock
+            rate_change = (step.rate - step.powers[:, 1] / own[:, None]).detach().abs().nan_to_num(0, 0, 0)
+            rate_change = rate_change * (rate_change < _SMOOTH * step.rate.detach().abs())  # a jump is no rounding
+            error = (error - rate_change * self.equation.clock_resolution).clamp_min(0)
+        return step, self.tolerance.ratio(error, x.detach(), step.after.detach(), own[:, None])
 
     def _fail(self, members: Tensor, cause: str) -> None:
         failed = (members & self.alive).nonzero()[:, 0].tolist()
@@ -128,11 +143,37 @@ class _Solver:
             jump = (self.rate - self._rate_now(self.x)).detach().nan_to_num(0, 0, 0)
             self.x = self.x + jump * shift[:, None].to(jump.dtype)
         ahead = self.stops.masked_fill(self.stops - self.now[:, None] <= self.least, self.equation.length)
-        self.stop, self.stale = ahead.amin(1), True
+        self.stop, self.stale, self.last_kink = ahead.amin(1), True, self.now.where(landed, self.last_kink)
+
+    def _wants_gradients(self) -> bool:
+        if not torch.is_grad_enabled() or self.method.name == "rk4":
+            return False
+        return self.x.requires_grad or (not self.attempts and self._rate_now(self.x).requires_grad)
+
+    def _bound_for_gradients(self) -> None:
+        wait = _RECHECK_QUIET if self.quiet or self.implicit else _RECHECK
+        if self.attempts < self.checked + wait or not self._wants_gradients():
+            return
+        equation, place, self.checked = self.equation, (self.pieces, self.now, self.x.detach()), self.attempts
+        resolution = sensitivity.resolution(self.tolerance.rtol, self.stepper.order)
+        signs = (0.5, -0.5) if equation.delays else (0.0,)  # the present and the past may cancel under one
+        fastest = torch.stack([sensitivity.fastest_response(equation, *place, sign) for sign in signs]).amax(0)
+        bound = resolution / fastest
+        if self.implicit:  # its fast modes die out after each kink, but a feedback and a swing go on
+            slow = (self.now - self.last_kink).minimum(equation.shortest.where(equation.shortest > 0, math.inf))
+            bound = bound.maximum(resolution * slow.minimum(1 / sensitivity.fastest_swing(self.jacobian, self.now)))
+        if self.quiet:  # the forcing is looked at over all the steps until the next check
+            span, finest = (_RECHECK_QUIET * self.wish.minimum(bound)), _FINEST_FORCING * equation.length
+            while (radians := sensitivity.forcing_frequency(equation, *place, span)) > 2 and span.max() > finest:
+                span = span / 4
+            bound = bound.minimum((span * min(resolution / (radians + 1e-9), 1.0)).clamp_min(finest))
+        self.for_gradients = bound
 
     def _width(self) -> Tensor:
         # Repeating a step costs more than a second step, so only a much longer one is worth it.
         wish, shortest = self.wish.clamp_max(self.method.longest), self.equation.shortest
+        if self.checked >= 0:  # where the state's own error asks for about as much, that is left to decide
+            wish = wish.where(wish < 2 * self.for_gradients, self.for_gradients)
         reach = torch.where(wish > 3 * shortest, wish, torch.minimum(wish, shortest))
         longest = (1.0001 * reach).clamp_max(self.method.longest * (1 + 1e-12))
         width = torch.where(self.stop - self.now <= longest, self.stop - self.now, reach)
@@ -153,12 +194,14 @@ class _Solver:
             step, self.stale = step._replace(after=step.after + jump * switches.moved(values, width)), True
             time = (self.now + width).masked_fill(~taken, -math.inf)[:, None]
             again = pad(self.crossings, (0, 1), value=-math.inf).amax(1) > self.now - 1e4 * switches.tiny
-            self.slides = torch.where(taken, (self.slides + 1) * again, self.slides)
+            # Where the rate does not jump, a switch that is only touched may be crossed often by rounding.
+            jumps = (jump.abs() > _SLIGHT_JUMP * (rate.detach().abs() + self.rate.detach().abs())).any(1)
+            self.slides = torch.where(taken, (self.slides + jumps) * again, self.slides)
             self._fail(self.slides > _SLIDES, "From time {:g} the solution slides along a switch: smooth that switch.")
             self.crossings = torch.cat([self.crossings, time], 1)
-            self.stops = torch.cat(
-                [self.stops, (time + self.equation.constant.detach()).clamp(0, self.equation.length)], 1
-            )
+            # The crossing step's polynomial has no meaningful slope, so its echo gets a step of its own too.
+            echoes = [time - width[:, None] + self.equation.constant, time + self.equation.echoes(_SWITCH_ECHOES)]
+            self.stops = torch.cat([self.stops, torch.cat(echoes, 1).detach().clamp(0, self.equation.length)], 1)
             self.stop = (
                 self.stops.masked_fill(self.stops <= self.now[:, None] + self.least, math.inf)
                 .amin(1)
@@ -199,12 +242,15 @@ class _Solver:
         self._pass_kinks()
         if not (moving := self.alive & (self.equation.length - self.now > self.least)).any():
             return False
+        self._bound_for_gradients()
         step, error = self._attempt(slot, width := self._width() * moving)
+        if step.after.requires_grad:
+            self.quiet = bool((moving & (error < _QUIET) & (width < self.stop - self.now)).any())
         accepted, for_a_switch, was_stale, self.stale = moving & (error <= 1), None, self.stale, False
         if self.switches:
             step, accepted, for_a_switch = self._cross(self.switches, step, width, accepted)
         step, accepted = self._guard_sizes(step, accepted, moving)
-        accepted, (after, rate, powers, _), taken = accepted & self.alive, step, width
+        accepted, (after, rate, powers, _, self.jacobian), taken = accepted & self.alive, step, width
         if not accepted.all():
             after, rate = (torch.where(accepted[:, None], *pair) for pair in ((after, self.x), (rate, self.rate)))
             powers, taken = (
@@ -219,27 +265,19 @@ class _Solver:
         self.x, self.rate, self.now, self.attempts = after, rate, self.now + taken, self.attempts + 1
         if self.method.name != "rk4":
             growth = error.double().clamp_min_(1e-9).pow_(-1 / self.stepper.order).mul_(0.9).clamp_(0.1, 6.0)
-            kept = (
-                accepted & (width < self.wish)
-                if for_a_switch is None
-                else (accepted & (width < self.wish)) | for_a_switch
-            )
+            kept = accepted & (width < self.wish)  # a step that was cut short says little of the wish
+            if self.checked >= 0:
+                kept &= width != self.for_gradients
+            if for_a_switch is not None:
+                kept |= for_a_switch
             self.wish = torch.where(kept | ~moving, self.wish, width * growth).clamp_(self.least, self.equation.length)
         if self.equation.varying:
             self.equation.check_delays(self.now, self.x)
         return True
 
-    @torch.no_grad()
     def _stiffness(self) -> Tensor:
-        """(members,): the step times the rate's largest derivative in the state, by power iteration."""
-        x, rate = self.x.detach(), self._rate_now(self.x.detach())
-        direction = torch.linspace(1, 2, x.shape[1], dtype=x.dtype, device=x.device).expand_as(x)
-        nudge = torch.finfo(x.dtype).eps ** 0.5 * (x.abs().amax(1, True) + 1e-30)
-        for _ in range(4):
-            direction = (
-                self._rate_now(x + nudge * direction / direction.abs().amax(1, True).clamp_min(1e-30)) - rate
-            ) / nudge
-        return self.wish * direction.abs().amax(1)
+        """(members,): the step times the rate's largest derivative in the state."""
+        return self.wish * sensitivity.fastest_response(self.equation, self.pieces, self.now, self.x.detach(), 0.0)
 
     def _review(self, attempts: int) -> None:
         """End the members that would never arrive at their pace."""
@@ -285,7 +323,7 @@ def _report(failures: dict[int, str], members: int) -> None:
     if failures:
         first = next(iter(failures.values()))
         warnings.warn(
-            f"{len(failures)} of {members} members are NaN from where they failed. {first}", RuntimeWarning, 4
+            f"{len(failures)} of {members} members are NaN from where they failed. {first}", RuntimeWarning, 5
         )
 
 
@@ -294,6 +332,8 @@ def solve_adaptive(equation: Equation, times: Tensor, method: Method, checkpoint
     solver, values = solve_in_stretches(_Solver(equation, times, method), checkpoint)
     _report(solver.failures, len(values))
     values = values.masked_fill((~solver.alive[:, None] & (times[1:] > solver.now[:, None]))[..., None], torch.nan)
+    if solver.held is not None:  # the level at which a state is held is not its value
+        values = values.masked_fill((values.abs() < 2e3 * solver.tolerance.floor) & (values != 0), 0.0)
     declared = torch.cat([solver.moving_jumps.detach(), solver.crossings], 1)
     jump = undeclared_jump(equation, Pieces.of(solver.record), declared, not solver.implicit) if solver.record else None
     return Solution(torch.cat([equation.initial()[:, None], values], 1), undeclared_jump=jump)

@@ -28,7 +28,7 @@ class Solver(Protocol):
 _Solver = TypeVar("_Solver", bound=Solver)
 
 
-def _leaves(tensors: Sequence[Tensor]) -> list[Tensor]:
+def leaves_of(tensors: Sequence[Tensor]) -> list[Tensor]:
     """The tensors that want a gradient, and that these were computed from."""
     waiting = [tensor.grad_fn for tensor in tensors if tensor.grad_fn]
     seen, found = set(waiting), []
@@ -78,7 +78,7 @@ def _checkpointed(before: _Solver) -> tuple[_Solver, Tensor]:
     before.carry(carried := _fresh(inputs))
     solver, outputs = again(carried)
     if any(output.requires_grad for output in outputs):
-        leaves = [leaf for leaf in _leaves(outputs) if all(leaf is not own for own in carried)]
+        leaves = [leaf for leaf in leaves_of(outputs) if all(leaf is not own for own in carried)]
         outputs = _Recomputed.apply(again, [output.detach() for output in outputs], len(inputs), *inputs, *leaves)
     solver.carry(outputs[1:])
     return solver, outputs[0]

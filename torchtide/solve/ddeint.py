@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from torchtide.errors import MAX_STEPS, InputError, shorten
-from torchtide.solve.equation import Delay, Equation, Rate, Solution
+from torchtide.solve.complex_states import as_pairs, is_complex
+from torchtide.solve.equation import Delay, Equation, Noise, Rate, Solution
 from torchtide.solve.fixed import solve_fixed
 from torchtide.solve.history import History, HistoryLike
 from torchtide.solve.spread import Gamma, Spread
@@ -90,6 +91,8 @@ def ddeint(
     max_step: float | None = None,
     checkpoint: bool = False,
     options: dict[str, Any] | None = None,
+    noise: Rate | None = None,
+    generator: torch.Generator | None = None,
 ) -> Tensor:
     """Solve dx/dt = f(t, x, past), where past[i] is x(t - delays[i]), from times[0].
 
@@ -105,9 +108,17 @@ def ddeint(
     where `f` jumps. Steps end there, and gradients count how those times move. With `checkpoint`, the backward pass
     solves stretches again and keeps no graphs; `f` must then give the same values twice.
 
+    With a fixed `step`, `noise` adds noise(t, x, past) dW in Ito's sense, with one Wiener process for each element of
+    x, drawn from `generator`.
+
     Returns (len(times), *x.shape), differentiable in the delays, the history and whatever `f` uses.
     A member that blows up is not finite from there on; the others are unaffected.
     """
+    if torch.compiler.is_compiling():  # its steps depend on the data, so it runs as it is inside compiled code
+        return torch.compiler.disable(ddeint)(
+            f, history, times, delays, method=method, rtol=rtol, atol=atol, step=step, jump_t=jump_t, switches=switches,
+            max_step=max_step, checkpoint=checkpoint, options=options, noise=noise, generator=generator,
+        )  # fmt: skip
     options = dict(options or {})
     step, jump_t = options.pop("step_size", step), options.pop("jump_t", jump_t)
     method = method or ("dopri5" if step is None else "rk4")
@@ -130,12 +141,50 @@ def ddeint(
     grid = torch.as_tensor(times, dtype=torch.float64, device=device)
     if grid.dim() != 1 or not len(grid) or not grid.isfinite().all() or not (grid.diff() > 0).all():
         raise InputError("The times must be one row of finite, strictly rising numbers.")
-    equation, elapsed = make_equation(f, history, grid, parts, jump_t), grid - grid[0]
+    if noise is not None and (method != "rk4" or switches or not callable(noise)):
+        raise InputError("The noise must be a function g(t, x, past). It needs a fixed step, and no switches.")
+    if noise is not None and not isinstance(generator, torch.Generator):
+        raise InputError("With noise, give a torch.Generator as generator, so that the path can be drawn again.")
+    try:
+        if in_pairs := is_complex(history, grid[0]):
+            f, history, parts, switches, noise = as_pairs(f, history, parts, switches, noise)
+        equation = make_equation(f, history, grid, parts, jump_t)
+        if noise is not None and generator is not None:
+            equation = replace(equation, noise=Noise(noise, generator))
+        else:
+            look_backs = _look_backs_at_jumps(equation)
+            equation = replace(equation, switches=[*switches, *look_backs], look_backs=len(look_backs))
+        path = _solve(equation, grid, method, rtol, atol, step, max_step, checkpoint)
+    except (RuntimeError, InputError):
+        if not _inside_vmap():
+            raise
+        raise InputError(
+            "ddeint cannot run under vmap, since its steps depend on the data. It takes a batch itself: give the "
+            "history a leading axis, and each delay that differs the shape of that axis."
+        ) from None
+    return torch.view_as_complex(path.contiguous()) if in_pairs else path
+
+
+def _inside_vmap() -> bool:
+    stack = torch._C._functorch.get_interpreter_stack() or []
+    return any(level.key() == torch._C._functorch.TransformType.Vmap for level in stack)
+
+
+def _solve(
+    equation: Equation,
+    grid: Tensor,
+    method: str,
+    rtol: float,
+    atol: float | None,
+    step: float | None,
+    max_step: float | None,
+    checkpoint: bool,
+) -> Tensor:
+    elapsed = grid - grid[0]
     if equation.jumps.dim() > 1 or not equation.jumps.isfinite().all():
         raise InputError("jump_t must be one row of finite times.")
     if max_step is not None and equation.length / max_step > MAX_STEPS:
         raise InputError(f"That max_step needs more than the limit of {MAX_STEPS:,} steps.")
-    equation = replace(equation, switches=[*switches, *_look_backs_at_jumps(equation)])
     longest = min(max_step or math.inf, float(step or grid.detach().diff().mean()) if method == "rk4" else math.inf)
     if len(grid) == 1:
         solution = Solution(equation.initial()[:, None])
@@ -147,8 +196,8 @@ def ddeint(
         solution = solve_adaptive(equation, elapsed, Method(method, rtol, atol, longest), checkpoint)
     if solution.unstable:
         cause = "The step is too long for how fast a state decays, so the path is wrong"
-        warnings.warn(f"{cause}: shorten it, or give method='stiff'.", RuntimeWarning, 2)
+        warnings.warn(f"{cause}: shorten it, or give method='stiff'.", RuntimeWarning, 3)
     if solution.undeclared_jump is not None:
         cause = f"The rate jumps near time {solution.undeclared_jump:g}, and gradients do not count how that time moves"
-        warnings.warn(f"{cause}: declare it in switches, or in jump_t if it is fixed.", RuntimeWarning, 2)
+        warnings.warn(f"{cause}: declare it in switches, or in jump_t if it is fixed.", RuntimeWarning, 3)
     return solution.path.transpose(0, 1).reshape(len(grid), *equation.history.shape)

@@ -1,6 +1,7 @@
 """A delay equation in the flat layout that both solvers use. Their times are elapsed since the start."""
 
 import itertools
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -27,6 +28,13 @@ class Solution(NamedTuple):
     undeclared_jump: float | None = None  # a time at which the rate jumped, in a solve that wants gradients
 
 
+class Noise(NamedTuple):
+    """Adds `size(t, x, past) dW` to the equation, in Ito's sense."""
+
+    size: Rate
+    generator: torch.Generator
+
+
 @dataclass(frozen=True)
 class Equation:
     f: Rate
@@ -36,6 +44,8 @@ class Equation:
     length: float
     jumps: Tensor  # (jumps,) or (members, jumps): elapsed times at which the rate jumps
     switches: Sequence[Rate] = ()  # each changes its sign where the rate jumps
+    look_backs: int = 0  # how many of them, the last, are the times by which a delay misses a jump of the past
+    noise: Noise | None = None
 
     def initial(self) -> Tensor:
         return self.history(self.start.expand(self.history.members, 1))[:, 0]
@@ -57,6 +67,12 @@ class Equation:
         zero = torch.stack([nothing, *(d if isinstance(d, Tensor) else nothing for d in self.delays)])[1:] == 0
         return zero[..., None] if zero.any() else None
 
+    @property
+    def _vanishing(self) -> Tensor:
+        """(delays, members, 1): all zero, with the gradient of each constant delay that is zero."""
+        nothing = self.start.new_zeros(self.history.members)
+        return torch.stack([d * (d == 0) if isinstance(d, Tensor) else nothing for d in self.delays])[..., None]
+
     @cached_property
     def shortest(self) -> Tensor:
         """(members,): how far a step can go without reading its own past."""
@@ -72,19 +88,22 @@ class Equation:
         )
         return ends.detach().amax(1)
 
+    def echoes(self, depth: int) -> Tensor:
+        """(members, sums): the sums of up to `depth` constant delays, or of fewer where they would be too many."""
+        count, sums = self.constant.shape[1], list[tuple[int, ...]]()
+        for size in range(1, depth + 1):
+            total = 1 + len(sums) + math.comb(count + size - 1, size)
+            if size > 1 and total * (1 + self.jumps.shape[-1]) > _MAX_KINKS:
+                break
+            sums += itertools.combinations_with_replacement(range(count), size)
+        counts = [[chosen.count(delay) for delay in range(count)] for chosen in sums]
+        return self.constant @ self.constant.new_tensor(counts).view(len(sums), count).T
+
     def kinks(self, depth: int) -> Tensor:
         """(members, kinks): the slope jumps at the start and at `jumps`, and each sum of delays echoes that."""
-        members, count = self.constant.shape
-        sums = [[0] * count]
-        for size in range(1, depth + 1):
-            more = [
-                [c.count(i) for i in range(count)] for c in itertools.combinations_with_replacement(range(count), size)
-            ]
-            if size > 1 and (len(sums) + len(more)) * (1 + self.jumps.shape[-1]) > _MAX_KINKS:
-                break
-            sums += more
-        echoes = self.constant @ self.constant.new_tensor(sums).view(len(sums), count).T
-        return torch.cat([echoes[:, 1:], (self.jumps.expand(members, -1)[..., None] + echoes[:, None]).flatten(1)], 1)
+        echoes = self.echoes(depth)
+        after_jumps = self.jumps.expand(len(echoes), -1)[..., None] + torch.nn.functional.pad(echoes, (1, 0))[:, None]
+        return torch.cat([echoes, after_jumps.flatten(1)], 1)
 
     def rate_jumps(self) -> Tensor:
         """(members, jumps): the kinks at which the rate itself may jump."""
@@ -99,7 +118,14 @@ class Equation:
 
     @cached_property
     def _reach(self) -> float:
-        return float(torch.nn.functional.pad(self.constant.detach(), (0, 1)).max()) + abs(float(self.start.detach()))
+        """The size of the times that are read. A history function is asked on the user's clock, and may jump there."""
+        clock = 0.0 if self.history.is_constant else abs(float(self.start.detach()))
+        return float(torch.nn.functional.pad(self.constant.detach(), (0, 1)).max()) + clock
+
+    @cached_property
+    def clock_resolution(self) -> float:
+        """How far the times that `f` and the history are told can be from the true ones."""
+        return 16 * torch.finfo(self.start.dtype).eps * abs(float(self.start.detach()))
 
     def switch_values(self, pieces: Pieces | None, elapsed: Tensor, x: Tensor) -> list[Tensor]:
         """Each as (members, values), just before the times `elapsed`."""
@@ -152,7 +178,10 @@ class Equation:
     def look_back(self, pieces: Pieces | None, times: Tensor) -> Tensor:
         """(stages, delays, members, features) for `times` (members, stages). Delays that vary are left at zero."""
         settled = pieces is not None and bool((times[:, 0] > self.longest).all())
-        asked = (times[..., None] - self.constant[:, None]).flatten(1)
+        asked = times[..., None] - self.constant[:, None]
+        if self.zero is not None:  # the present takes their place, so they read a time that is known already
+            asked = asked.where(self.constant[:, None] > 0, times[:, :1, None].detach() * (1 - 1e-9) - 1e-300)
+        asked = asked.flatten(1)
         features = self.history.shape.numel() // len(times)
         values = self._read(pieces, asked, settled) if asked.numel() else self.initial()[:, :0]
         values = values.view(*times.shape, self.constant.shape[1], features)
@@ -201,6 +230,11 @@ class Equation:
                             lag > 0, self._read(pieces, times[:, stage, None] - lag, False)[:, 0], flat
                         )
                 past = torch.stack(parts)
-            return f(clock[stage], x, (past if zero is None else torch.where(zero, flat, past)).view(len(past), *shape))
+            if zero is not None:
+                past = torch.where(zero, flat, past)
+                if self.constant.requires_grad:  # x(t - d) is x - d x' there: no change, but a gradient in d
+                    slope = f(clock[stage], x, past.view(len(past), *shape)).detach().expand(shape).reshape(flat.shape)
+                    past = past - self._vanishing.to(flat.dtype) * slope
+            return f(clock[stage], x, past.view(len(past), *shape))
 
         return rate

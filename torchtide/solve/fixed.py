@@ -6,7 +6,7 @@ already known before the run, so it is looked up for all of them at once.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -46,7 +46,7 @@ def _mesh(equation: Equation, step: float, depth: int, stiff: bool) -> Tensor:
     even = step * torch.arange(
         math.ceil(equation.length / step - 1e-9) + 1, dtype=torch.float64, device=equation.start.device
     )
-    kinks = equation.kinks(depth)
+    kinks = equation.kinks(0 if equation.noise else depth)  # a rough path has a kink everywhere
     if stiff:
         starts = torch.nn.functional.pad(equation.jumps.expand(len(kinks), -1), (1, 0))
         kinks = torch.cat([kinks, (starts[..., None] + step * even.new_tensor(_LAYER)).flatten(1)], 1)
@@ -102,10 +102,24 @@ def _steps(rate: Stages, x: Tensor, widths: Tensor) -> tuple[Tensor, Tensor, Ten
     return path, torch.stack(first), torch.stack(last), decay
 
 
+def _with_noise(rate: Stages, size: Stages, pushes: Tensor) -> Stages:
+    """Each step's increment of the Wiener process, times the noise's size at its start, acts as an even push."""
+    held = dict[int, Tensor]()
+
+    def forced(stage: int, x: Tensor) -> Tensor:
+        if stage % 3 == 0:
+            held[0] = size(stage, x) * pushes[stage // 3]
+        return rate(stage, x) + held[0]
+
+    return forced
+
+
 class _Run:
     """Some consecutive steps of every member."""
 
-    def __init__(self, equation: Equation, nodes: Tensor, radau: Radau | None) -> None:
+    def __init__(self, equation: Equation, nodes: Tensor, radau: Radau | None, shocks: Tensor | None) -> None:
+        """`shocks` are (steps, *shape), standard normal."""
+        self.shocks = shocks
         self.equation, self.radau, self.lefts, widths = equation, radau, nodes[:, :-1].contiguous(), nodes.diff()
         self.scales = torch.where(widths > 0, widths, torch.inf).reciprocal()
         places, inward = nodes.new_tensor(NODES if radau else [0, 0.5, 1]), nodes.new_tensor([not radau, 0, -1])
@@ -125,6 +139,9 @@ class _Run:
                 powers.append(torch.cat([flat[:, None], step.powers], 1))
                 flat = (flat + step.powers.sum(1)).masked_fill(~step.converged[:, None], torch.nan)
             return flat.view(x.shape), 0 * x, Pieces(self.lefts, self.scales, torch.stack(powers, 1)), x.new_zeros(())
+        if self.equation.noise and self.shocks is not None:
+            size = replace(self.equation, f=self.equation.noise.size).stages(pieces, self.times, self.told)
+            stages = _with_noise(stages, size, self.shocks * self.widths.where(self.widths > 0, torch.inf).rsqrt())
         path, first, last, decay = _steps(stages, x, self.widths)
         rise, start, end = path.diff(dim=0), first * self.widths, last * self.widths
         cube = (start + end).sub(rise, alpha=2)
@@ -148,6 +165,9 @@ class _Solver:
         self.passes = _OVERLAP_PASSES if not quick else 2 if equation.constant.shape[1] or equation.varying else 1
         self.pieces: Pieces | None = None
         self.done, self.written, self.record = 0, 1, tuple[Pieces, ...]()
+        # Each step draws from a seed of its own, so that a checkpoint can draw the same again.
+        generator = equation.noise and equation.noise.generator
+        self.seed = generator and int(torch.randint(2**62, (), generator=generator, device=generator.device))
 
     @property
     def finished(self) -> bool:
@@ -167,11 +187,17 @@ class _Solver:
         oldest = torch.minimum(self.mesh.detach()[:, self.done] - self.equation.longest, waiting)
         return self.pieces and self.pieces.part(self.pieces.needless(oldest))
 
+    def _shocks(self, steps: int) -> Tensor | None:
+        if self.seed is None:
+            return None
+        generators = (torch.Generator(self.x.device).manual_seed(self.seed + self.done + k) for k in range(steps))
+        return torch.stack([torch.empty_like(self.x).normal_(generator=generator) for generator in generators])
+
     def _run(self) -> None:
         equation, plain, done, pieces = self.equation, self.mesh.detach(), self.done, self._in_reach()
         reach = plain[:, done + 1 : done + 1 + self.most] - plain[:, done, None]
         count = int((reach <= equation.shortest[:, None] * (1 + 1e-9)).all(0).sum())
-        run = _Run(equation, self.mesh[:, done : done + max(count, 1) + 1], self.radau)
+        run = _Run(equation, self.mesh[:, done : done + max(count, 1) + 1], self.radau, self._shocks(max(count, 1)))
         if count:
             self.x, self.rate, new, decay = run.take(self.x, pieces)
         else:
@@ -204,5 +230,6 @@ def solve_fixed(
     """A member that blows up turns to NaN and costs the others nothing. `quick` gives up an order of accuracy."""
     solver, values = solve_in_stretches(_Solver(equation, times, step, quick, stiff), checkpoint)
     declared = equation.rate_jumps().detach()
-    jump = undeclared_jump(equation, Pieces.of(solver.record), declared, not stiff) if solver.record else None
+    smooth = solver.record and not equation.noise
+    jump = undeclared_jump(equation, Pieces.of(solver.record), declared, not stiff) if smooth else None
     return Solution(torch.cat([equation.initial()[:, None], values], 1), bool(solver.decay > _STABLE), jump)

@@ -14,6 +14,7 @@ from torchtide.solve.pieces import Pieces
 
 _APPROACH = 0.99  # of the way to where a switch is expected, so that no step but the last, tiny one crosses it
 _CONTINUOUS = 1e3  # a switch that changes this many times faster than before has jumped, and not crossed zero
+_GRAZING = 1e-2  # the speed of a look-back, against that of time, under which it may be about to turn around
 _PARTS = 8  # of the features, which are searched for jumps in turn to save memory
 _SPIKE, _SIZEABLE = 10.0, 0.02  # a jump changes the rate so much faster than the steps around, and by this share
 
@@ -26,6 +27,8 @@ class Switches:
     slopes: Tensor  # over the last step that did not cross
     owners: Tensor  # (switches, features): which features lie in the same row of a batch as each
     tiny: float  # the width of the step that crosses
+    grazing: Tensor  # (switches,): a slower approach than this may only touch the switch
+    ahead: Tensor  # whether a refused step has shown that it will be crossed
 
     @staticmethod
     def at_start(equation: Equation, x: Tensor, tiny: float) -> "Switches":
@@ -35,12 +38,17 @@ class Switches:
             features * own.shape[1] // len(features) == torch.arange(own.shape[1], device=x.device)[:, None]
             for own in values
         ]
-        return Switches(whole := torch.cat(values, 1), torch.zeros_like(whole).detach(), torch.cat(owners), tiny)
+        whole, grazing = torch.cat(values, 1), x.new_zeros(sum(map(len, owners)))
+        grazing[len(grazing) - equation.look_backs :] = _GRAZING
+        slopes = torch.zeros_like(whole).detach()
+        return Switches(whole, slopes, torch.cat(owners), tiny, grazing, slopes.bool())
 
     def reach(self) -> Tensor:
         """(members,): how long the next step may be."""
         distance = (-self.values.detach() / self.slopes).nan_to_num(torch.inf, torch.inf, torch.inf)
-        distance = distance.masked_fill(distance <= 0, torch.inf).amin(1).double()
+        # Ever shorter steps would end on the very point of a touch, where rounding decides the side.
+        touches = (self.slopes.abs() < self.grazing) & ~self.ahead
+        distance = distance.masked_fill((distance <= 0) | touches, torch.inf).amin(1).double()
         return torch.where(
             distance > self.tiny, (_APPROACH * distance).minimum(distance - self.tiny / 2), 2 * self.tiny
         )
@@ -61,8 +69,9 @@ class Switches:
         """A refused step that crossed still says how far off the switch is."""
         slopes = ((values - self.values) / width[:, None]).detach().to(values.dtype)
         informative = (accepted[:, None] | self.crossed(values)) & (width[:, None] > 4 * self.tiny) & slopes.isfinite()
+        ahead = torch.where(self.crossed(values), ~accepted[:, None], self.ahead)
         values = torch.where(accepted[:, None], values, self.values)
-        return replace(self, values=values, slopes=torch.where(informative, slopes, self.slopes))
+        return replace(self, values=values, slopes=torch.where(informative, slopes, self.slopes), ahead=ahead)
 
 
 def _jumping(rates: Tensor, scales: Tensor, joins: bool) -> Tensor:

@@ -20,6 +20,7 @@ class Step(NamedTuple):
     rate: Tensor  # there
     powers: Tensor  # (members, 5, features): its polynomial
     error: Tensor  # (members, features)
+    jacobian: Tensor | None = None  # (members, blocks, size, size), of an implicit method
 
 
 class Stepper(Protocol):
@@ -90,4 +91,4 @@ class Implicit:
         step = self.radau.step(stages, 1, x, width)
         rate = (x.new_tensor([1, 2, 3]) @ step.powers) / width[:, None].where(width[:, None] > 0, 1.0)
         powers = pad(torch.cat([x[:, None], step.powers], 1), (0, 0, 0, 1))
-        return Step(x + step.powers.sum(1), rate, powers, self.radau.error(stages, 4, x, width, step))
+        return Step(x + step.powers.sum(1), rate, powers, self.radau.error(stages, 4, x, width, step), step.jacobian)
