@@ -83,6 +83,8 @@ def interval(least: float) -> Callable[[Any], tuple[float, float]]:
 
 def mapping(convert: Callable[[Any], Any]) -> Callable[[Any], dict[str, Any]]:
     def convert_all(value: Any) -> dict[str, Any]:
+        if not isinstance(value, Mapping) and all(isinstance(word, str) and "=" in word for word in listed(value)):
+            value = {word.rpartition("=")[0].strip(): word.rpartition("=")[2] for word in listed(value)}  # as flags are
         if not isinstance(value, Mapping):
             raise ValueError("a mapping from names to values")
         return {str(key): convert(item) for key, item in value.items()}

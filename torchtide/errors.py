@@ -14,6 +14,7 @@ MAX_TERM_LENGTH = 500
 MAX_TERM_DEPTH = 30
 MAX_FORECAST_POINTS = 1_000_000
 MAX_STEPS = 2_000_000
+MAX_DOSES = 100_000  # that one row repeats
 MAX_FILE_BYTES = 1 << 30
 MIN_SAMPLES = 8  # for a discovery
 MAX_UNKNOWNS = 60  # of a model file

@@ -88,7 +88,10 @@ def _run_job(job: Job, values: dict[str, Any], folder: Path) -> None:
 def _row(job: Job, folder: Path) -> dict[str, Any]:
     if not (folder / "result.json").exists():
         failed = folder / "error.txt"
-        return {"job": job.name, "status": f"failed: {failed.read_text()}" if failed.exists() else "pending"}
+        return {
+            "job": job.name,
+            "status": f"failed: {failed.read_text('utf-8', 'replace')}" if failed.exists() else "pending",
+        }
     result = json.loads((folder / "result.json").read_bytes())
     delay = result["delays"].get("tau", {})
     row = {

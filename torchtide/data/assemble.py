@@ -1,38 +1,33 @@
-"""From tables to a checked dataset: choose the columns, part the records, and say what was read."""
+"""From tables to a checked dataset. Rows go one way: chosen, read as events, widened, given roles, parted."""
 
-import re
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 
 from torchtide.config import Settings
+from torchtide.data import rows as row_rules
 from torchtide.data.cells import Floats
+from torchtide.data.events import Events, in_order_of_the_file, read_events
 from torchtide.data.names import is_index_label, is_time_label
-from torchtide.data.records import Dataset, Record, check, limit_side, tidy
+from torchtide.data.records import Dataset, Record, check, far_limit, limit_side, tidy
 from torchtide.data.table import Column, Table, widened, without_sentinels
 from torchtide.data.timing import Clock, find_time, is_counter, is_even, numbers, read_time
+from torchtide.data.wanted import Wanted
 from torchtide.errors import Caution, InputError, shorten
 
 
-def _keys(column: Column) -> np.ndarray:
-    return np.array(column.cells) if column.values is None else column.values
+@dataclass(frozen=True)
+class _Roles:
+    """Of the columns of one table."""
 
-
-def _filter_rows(table: Table, where: dict[str, str]) -> Table:
-    for name, wanted in where.items():
-        keys = _keys(table.find(name))
-        try:
-            keep = keys == (float(wanted) if keys.dtype.kind == "f" else wanted)
-        except ValueError:
-            keep = np.zeros(len(keys), bool)
-        if not keep.any():
-            raise InputError(f"No row of {table.source} has {name} = {shorten(wanted)}.")
-        columns = [column.rows(np.flatnonzero(keep)) for column in table.columns]
-        table = replace(table, columns=columns, notes=[*table.notes, f"Kept the rows with {name} = {wanted}."])
-    return table
+    time: list[Column]
+    states: list[Column]
+    inputs: list[Column]
+    group: Column | None  # tells the records apart
+    records: list[np.ndarray]  # the rows of each
+    taken: set[str]  # the names of all columns that have a role
 
 
 def _why_not_a_state(column: Column, table: Table, has_time: bool) -> str:
@@ -66,51 +61,6 @@ def _default_states(table: Table, taken: set[str], has_time: bool, notes: list[s
     return states
 
 
-def _refuse_stacked(table: Table, times: Floats, values: Floats, time_names: set[str]) -> None:
-    """Sorting several series into one would be a silent misreading."""
-    known = ~np.isnan(times)
-    distinct = (
-        np.unique(np.nan_to_num(np.column_stack([times, values])[known]), axis=0)
-        if np.any(np.diff(times[known]) <= 0)
-        else times[known, None]
-    )
-    falls = np.flatnonzero(np.diff(times[known]) < 0) + 1
-    runs = [run for run in np.split(times[known], falls) if len(run) >= 5]
-    overlap = [np.mean((b >= a[0]) & (b <= a[-1])) for a, b in zip(runs, runs[1:], strict=False)]
-    restarts = len(falls) < 0.2 * len(times) and max(overlap, default=0) > 0.3 and len(distinct) > 0.9 * known.sum()
-    if not restarts and len(np.unique(distinct[:, 0])) > 0.7 * len(distinct):
-        return
-    for column in table.columns:
-        labels, codes = np.unique(_keys(column)[known], return_inverse=True)
-        if column.name not in time_names and 1 < len(labels) <= len(codes) / 5:
-            parted = len(np.unique(np.column_stack([codes, times[known]]), axis=0)) > 0.98 * len(codes)
-            if parted and (not restarts or np.all(codes[falls] != codes[falls - 1])):
-                example = f"{labels[-1]:g}" if labels.dtype.kind == "f" else labels[-1]
-                raise InputError(
-                    f"{table.source} stacks several series: give --record {column.name} to fit them together, "
-                    f"or --where {column.name}={example} to fit one."
-                )
-    if restarts:
-        raise InputError(
-            f"The time in {table.source} starts over, as if several series were stacked: name "
-            "a column that tells them apart with --record, or split the file."
-        )
-
-
-def _drop_repeats(rows: Floats, notes: list[str]) -> Floats:
-    timeless = np.isnan(rows[:, 0])
-    notes += [Caution(f"Left out {timeless.sum()} row(s) with no time.")] if timeless.any() else []
-    rows = rows[~timeless]
-    if np.all(np.diff(rows[:, 0]) > 0):
-        return rows
-    notes += ["Sorted the rows by time."] if np.any(np.diff(rows[:, 0]) < 0) else []
-    first = np.sort(np.unique(np.nan_to_num(rows, nan=-1e300), axis=0, return_index=True)[1])
-    notes += [Caution(f"Left out {len(rows) - len(first)} row(s) that repeat another.")] * (len(first) < len(rows))
-    shared = len(first) - len(np.unique(rows[:, 0]))
-    notes += [f"{shared} row(s) share a time with another; each counts as a measurement."] if shared else []
-    return rows[first]
-
-
 def _no_time_note(table: Table) -> str:
     for column in table.columns:
         if column.is_moment or is_time_label(column.label):
@@ -121,143 +71,205 @@ def _no_time_note(table: Table) -> str:
     return "Found no time column, so delays count rows: give --time or --dt for your own units."
 
 
-def _with_every_label(group: Column, notes: list[str]) -> Column:
-    """Spreadsheets often name a record in its first row only."""
-    empty = _keys(group) == "" if group.values is None else np.isnan(group.values)
-    if empty.all():
-        raise InputError(f"Column {group.name} is empty, so it cannot tell records apart.")
-    if not empty.any():
-        return group
-    if empty[0] or len(np.unique(named := _keys(group)[~empty])) < len(named):
-        notes.append(Caution(f"Took the {empty.sum()} row(s) with no {group.name} for a record of their own."))
-        return group
-    notes.append(f"Took each row with no {group.name} to belong to the record above.")
-    return group.rows(np.maximum.accumulate(np.arange(len(empty)) * ~empty))
-
-
-def _record_rows(group: Column | None, count: int) -> list[np.ndarray]:
-    """The rows of each record, in the order in which the records first appear."""
-    if group is None:
-        return [np.arange(count)]
-    _, first, codes, sizes = np.unique(_keys(group), return_index=True, return_inverse=True, return_counts=True)
-    if len(sizes) > count / 2:
-        raise InputError(f"Column {group.name} differs in nearly every row, so it cannot tell records apart.")
-    parts = np.split(np.argsort(codes, kind="stable"), np.cumsum(sizes)[:-1])
-    return [parts[index] for index in np.argsort(first)]
-
-
-def _label(key: Any) -> str:
-    return key if isinstance(key, str) else f"{key:.12g}"
-
-
-def _columns_under(settings: Settings, section: str, key: str) -> set[str]:
-    """What the entries of a section of the model file give for this key, in lower case."""
-    entries = (settings.model or {}).get(section)
-    entries = entries.values() if isinstance(entries, dict) else ()
-    return {str(entry.get(key)).lower() for entry in entries if isinstance(entry, dict)}
-
-
-def refuse_timeless_doses(times: Floats, columns: Iterable[tuple[str, Floats]], settings: Settings) -> None:
+def refuse_timeless_doses(times: Floats, columns: Iterable[tuple[str, Floats]], wanted: Wanted) -> None:
     """A measurement that is left out only widens the answer. A dose would change it."""
-    dosed = _columns_under(settings, "doses", "amount")
     for name, values in columns:
-        if name.lower() in dosed and len(amounts := values[np.isnan(times) & (np.nan_to_num(values) != 0)]):
+        if name in wanted.amounts and len(amounts := values[np.isnan(times) & (np.nan_to_num(values) != 0)]):
             raise InputError(
                 f"A dose of {amounts[0]:g} in column {name} has no time: give its time, or empty the cell."
             )
 
 
-def _annotations(
-    table: Table, settings: Settings, states: list[Column], taken: set[str], groups: list[np.ndarray]
-) -> dict[str, Floats]:
-    """What a model file needs beyond states and inputs: limits, its doses and sds, and any covariate that it names."""
-    if (model := settings.model) is None:
-        return {}
-    found = {limit_side(c.name): np.zeros(len(_keys(c))) if c.sides is None else c.sides for c in states}
-    named, own = {*re.findall(r"\w+", str(model).lower())}, model.get("parameters")
-    amounts, sds = _columns_under(settings, "doses", "amount"), _columns_under(settings, "observe", "sd")
+def _is_steady(column: Column, records: list[np.ndarray]) -> bool:
+    """Whether it has one value in each record."""
+    return all(len(np.unique(column.keys[rows][column.filled[rows]])) == 1 for rows in records)
+
+
+def _roles(
+    table: Table, settings: Settings, wanted: Wanted, events: Events, named: Sequence[str], notes: list[str]
+) -> _Roles:
+    """`named` are the states, if they are settled already."""
+    time, inputs = find_time(table, settings), [table.find(name) for name in settings.inputs]
+    group = row_rules.with_every_label(table.find(settings.record), notes) if settings.record else None
+    others = [*time, *inputs, *map(table.find, settings.where), *([group] if group else [])]
+    taken = {column.name for column in others} | events.used | events.amounts.keys()
+    states = [table.find(name) for name in named if name not in taken or name in settings.states]
+    states = states or _default_states(table, taken, bool(time), notes)
+    if not states:
+        raise InputError(f"{table.source} has no column of numbers to fit: name one with --states.")
+    names = [column.name for column in time + states + inputs]
+    for name in {name for name in names if names.count(name) > 1}:
+        raise InputError(f"Column {name} is chosen twice: a column is the time, a state or an input.")
+    records, taken = row_rules.record_rows(group, table.row_count), taken | set(names)
+    for column in table.columns:  # what the model reads, and changes within a record, drives it
+        is_read = column.name in wanted.names - wanted.defined - wanted.observed - wanted.sds - taken
+        if is_read and column.values is not None and not _is_steady(column, records):
+            inputs.append(column)
+            notes.append(f"The model reads {column.name} as an input.")
+    return _Roles(time, states, inputs, group, records, taken | {column.name for column in inputs})
+
+
+def _annotations(table: Table, roles: _Roles, wanted: Wanted, events: Events) -> dict[str, Floats]:
+    """What a model file needs beyond states and inputs: limits, doses, known sds, and any covariate that it names."""
+    found = {**events.amounts, **events.annotations}
+    for state in roles.states:
+        found[limit_side(state.name)] = events.sides + (0 if state.sides is None else state.sides * (events.sides == 0))
+        if np.isfinite(events.far_limits).any():
+            found[far_limit(state.name)] = events.far_limits
     # A name in another case is kept too, so that the slip can be pointed out.
-    for column in (own for own in table.columns if (name := own.name.lower()) in named and own.name not in taken):
-        keys = _keys(column)
-        constant = all(len({*keys[rows][keys[rows] == keys[rows]].tolist()}) == 1 for rows in groups)
-        if name in amounts | sds or (constant and (column.values is not None or column.name not in (own or ()))):
-            lenient = name in sds and column.values is not None  # PEtab names an sd in rows where it is unknown
+    of_numbers = {name.lower() for name in wanted.amounts | wanted.sds}
+    covariates = {name.lower() for name in wanted.names}
+    for column in table.columns:
+        if column.name in roles.taken:
+            continue
+        if column.name.lower() in of_numbers:
+            lenient = column.values is not None and column.name not in wanted.amounts  # PEtab names an unknown sd
             found[column.name] = numbers(replace(column, fault="") if lenient else column, table.source)
+        elif column.name.lower() in covariates and _is_steady(column, roles.records):
+            if column.values is not None or column.name not in wanted.defined:
+                found[column.name] = numbers(column, table.source)
     return found
 
 
-def assemble(tables: Sequence[Table], settings: Settings, device: torch.device) -> Dataset:
-    notes: list[str] = []
-    records, chosen, time_label = list[Record](), list[Column](), "t"
-    known: Clock | None = None
-    annotations, record_labels = list[str](), list[str]()
-    for table in tables:
-        table = _filter_rows(table, settings.where)
-        table, measured = widened(table, *settings.long) if settings.long else (table, [])
-        notes += table.notes
-        time_columns = find_time(table, settings)
-        time_names = {column.name for column in time_columns}
-        inputs = [table.find(name) for name in settings.inputs]
-        group = _with_every_label(table.find(settings.record), notes) if settings.record else None
-        taken = time_names | {c.name for c in [*inputs, *map(table.find, settings.where), *([group] if group else [])]}
-        wanted = [column.name for column in chosen[: len(chosen) - len(inputs)]] or settings.states
-        wanted = wanted or [name for name in measured if name not in taken]
-        states = [table.find(name) for name in wanted] or _default_states(table, taken, bool(time_columns), notes)
-        if not states:
-            raise InputError(f"{table.source} has no column of numbers to fit: name one with --states.")
-        names = [*time_names, *(column.name for column in states + inputs)]
-        for name in {name for name in names if names.count(name) > 1}:
-            raise InputError(f"Column {name} is chosen twice: a column is the time, a state or an input.")
-        chosen, series, groups = chosen or states + inputs, [], _record_rows(group, len(_keys(states[0])))
-        for column in states + inputs:
-            values, codes = without_sentinels(numbers(column, table.source))
-            notes += [f"Took {code:g} in column {column.name} to mean a missing value." for code in codes]
-            series.append(values)
-        aside = _annotations(table, settings, states, taken | {column.name for column in states}, groups)
-        annotations = annotations if records else list(aside)
-        for name in {*aside} ^ {*annotations}:
-            if not name.startswith(limit_side("")):
-                raise InputError(f"The model reads the column {name}, which only some of the files have.")
-        values = np.column_stack(series + [aside.get(name, 0 * series[0]) for name in annotations])
-        if time_columns and not settings.dt:
-            times, time_label, known = read_time(table, time_columns, settings, known, own_origin=True)
-            if np.isinf(times).any():
-                raise InputError(f"The time column of {table.source} holds an infinite value.")
-            refuse_timeless_doses(times, zip([c.name for c in chosen] + annotations, values.T, strict=True), settings)
-            if not group and not settings.long:
-                _refuse_stacked(table, times, values, time_names)
-        else:
-            times = np.arange(len(values), dtype=np.float64)
-            notes += [f"Left out {', '.join(sorted(time_names))}: --dt sets the time."] if time_columns else []
-            notes += [] if settings.dt else [_no_time_note(table)]
-        for own in groups:
-            own_times = (
-                times[own] if time_columns and not settings.dt else np.arange(len(times[own])) * (settings.dt or 1.0)
-            )
-            rows = torch.as_tensor(_drop_repeats(np.column_stack([own_times, values[own]]), notes), device=device)
-            parts = rows[:, 1:].split([len(states), len(inputs), len(annotations)], 1)
-            records.append(tidy(Record(rows[:, 0], *parts), settings.model is not None))
-            record_labels += [_label(_keys(group)[own[0]])] if group else []
-    notes = [
-        note
-        for note in notes
-        if not (settings.long and note.startswith("Sorted") or settings.long and "share a time" in note)
+def _measurements(table: Table, roles: _Roles, notes: list[str]) -> Floats:
+    """(rows, states and inputs)."""
+    series = []
+    for column in roles.states + roles.inputs:
+        values, codes = without_sentinels(numbers(column, table.source))
+        notes += [f"Took {code:g} in column {column.name} to mean a missing value." for code in codes]
+        series.append(values)
+    return np.column_stack(series)
+
+
+def _with_measurements_only(table: Table, events: Events, names: set[str]) -> Table:
+    """With these columns empty in the rows that measure nothing."""
+    columns = [
+        replace(column, values=np.where(events.measures, column.values, np.nan))
+        if column.name in names and column.values is not None
+        else column
+        for column in table.columns
     ]
+    return replace(table, columns=columns)
+
+
+def _prepared(table: Table, settings: Settings, wanted: Wanted) -> tuple[Table, Events, list[str]]:
+    """The rows that count, with a column for each thing measured; their events; and the names of new columns."""
+    if wanted.amounts:
+        table = row_rules.without_comment_rows(table)
+    table = row_rules.filtered(table, settings.where, wanted, settings.record)
+    chosen = {table.find(name).name for name in (*settings.inputs, *settings.time, *filter(None, [settings.record]))}
+    events = read_events(table, wanted, chosen, bool(settings.long))
+    if events.amounts and not settings.record:
+        row_rules.refuse_merged_subjects(table)
+    if not settings.long:
+        covariates = (wanted.names - wanted.defined - wanted.observed) | wanted.sds | chosen
+        roles = covariates | {column.name for column in find_time(table, settings)} | {*map(str, settings.where)}
+        measured = {column.name for column in table.columns if column.name.upper() != "ID"} - roles - events.used
+        return _with_measurements_only(table, events, measured), events, []
+    table = _with_measurements_only(table, events, {table.find(settings.long[1]).name})
+    table, new = widened(table, *settings.long, wanted.observed | wanted.defined)
+    return table, events, new
+
+
+def _times(table: Table, roles: _Roles, settings: Settings, clock: Clock | None) -> tuple[Floats, str, Clock | None]:
+    """Of every row; where they are counted, from the start of each record."""
+    if roles.time and not settings.dt:
+        times, label, clock = read_time(table, roles.time, settings, clock, own_origin=True)
+        if np.isinf(times).any():
+            raise InputError(f"The time column of {table.source} holds an infinite value.")
+        return times, label, clock
+    times = np.zeros(table.row_count)
+    for rows in roles.records:
+        times[rows] = np.arange(len(rows)) * (settings.dt or 1.0)
+    return times, "t", clock
+
+
+def _notes_on_time(table: Table, roles: _Roles, settings: Settings) -> list[str]:
+    if settings.dt and roles.time:
+        return [f"Left out {', '.join(sorted(column.name for column in roles.time))}: --dt sets the time."]
+    return [] if settings.dt or roles.time else [_no_time_note(table)]
+
+
+def _notes_on_order(times: Floats, acts: np.ndarray) -> list[str]:
+    notes = ["Sorted the rows by time."] if np.any(np.diff(times) < 0) else []
+    if shared := np.count_nonzero(~acts) - len(np.unique(times[~acts])):
+        notes.append(f"{shared} row(s) share a time with another; each counts as a measurement.")
+    return notes
+
+
+def _refuse_several_series(
+    table: Table, roles: _Roles, times: Floats, values: Floats, long: bool, notes: list[str]
+) -> None:
+    names = {column.name for column in roles.time}
+    if not long:
+        row_rules.refuse_stacked(table, times, values, names, None)
+        return
+    for state in values.T[: len(roles.states)]:
+        row_rules.refuse_stacked(table, np.where(np.isnan(state), np.nan, times), state, names, notes)
+
+
+def _with_a_span(record: Record, span: float) -> Record:
+    """A subject may have a dose and nothing else."""
+    if not len(record.times) or record.span > 0:
+        return record
+    last = record.rows(slice(-1, None))
+    return record.joined(Record(last.times + span, last.states * torch.nan, last.inputs, last.annotations * torch.nan))
+
+
+def assemble(tables: Sequence[Table], settings: Settings, device: torch.device, least_rows: int = 3) -> Dataset:
+    wanted, is_model = Wanted.of(settings.model), settings.model is not None
+    notes, records, record_labels, annotations = list[str](), list[Record](), list[str](), list[str]()
+    first: _Roles | None = None
+    clock: Clock | None = None
+    for table in tables:
+        table, events, measured = _prepared(table, settings, wanted)
+        notes += table.notes + events.notes
+        named = [column.name for column in first.states] if first else settings.states or measured
+        roles = _roles(table, settings, wanted, events, named, notes)
+        aside = _annotations(table, roles, wanted, events) if is_model else {}
+        first, annotations = first or roles, annotations if first else list(aside)
+        uneven = {*aside} ^ {*annotations} | {c.name for c in roles.inputs} ^ {c.name for c in first.inputs}
+        for name in uneven - {limit_side(column.name) for column in roles.states + first.states} if is_model else ():
+            raise InputError(f"The model reads the column {name}, which only some of the files have.")
+        values = _measurements(table, roles, notes)
+        times, time_label, clock = _times(table, roles, settings, clock)
+        notes += _notes_on_time(table, roles, settings)
+        refuse_timeless_doses(times, events.amounts.items(), wanted)
+        if not roles.group and not events.restarts.any():
+            _refuse_several_series(table, roles, times, values, bool(settings.long), notes)
+        values = np.column_stack([values, *(aside.get(name, np.zeros(len(times))) for name in annotations)])
+        for rows in roles.records:
+            keep = row_rules.rows_to_keep(table, rows, times[rows], events.acts[rows], notes)
+            if not len(rows := rows[keep]) and roles.group:  # such as a row of totals
+                continue
+            ordered = times[rows]
+            if events.amounts:
+                ordered = in_order_of_the_file(ordered, events.acts[rows], events.restarts[rows], notes)
+            if not settings.long:
+                notes += _notes_on_order(ordered, events.acts[rows])
+            parts = torch.as_tensor(values[rows], device=device).split(
+                [len(roles.states), len(roles.inputs), len(annotations)], 1
+            )
+            record = tidy(Record(torch.as_tensor(ordered, device=device), *parts), keep_empty=is_model)
+            if events.amounts:
+                record = _with_a_span(record, float(np.nanmax(times) - np.nanmin(times)))
+            records.append(record)
+            if roles.group:
+                record_labels.append(row_rules.label_of(roles.group, rows[0]))
+    assert first is not None
     # `t` is the time column of every table that torchtide writes.
-    names = ["t_" if column.name == "t" else column.name for column in chosen]
-    count = len(names) - len(settings.inputs)
-    labels = {name: column.label or name for name, column in zip(names, chosen, strict=True)}
+    columns = {"t_" if column.name == "t" else column.name: column for column in first.states + first.inputs}
     data = Dataset(
-        tuple(records),
-        tuple(names[:count]),
-        tuple(names[count:]),
-        labels,
-        time_label,
-        dates=(known.origin, known.unit) if known else None,
+        records=tuple(records),
+        states=tuple(columns)[: len(first.states)],
+        inputs=tuple(columns)[len(first.states) :],
+        labels={name: column.label or name for name, column in columns.items()},
+        time_label=time_label,
+        dates=(clock.origin, clock.unit) if clock else None,
         annotations=tuple(annotations),
         record_labels=tuple(record_labels),
     )
-    return describe(check(data), ", ".join(table.source for table in tables), notes)
+    return describe(check(data, least_rows), ", ".join(table.source for table in tables), notes)
 
 
 def describe(data: Dataset, source: str, notes: Sequence[str] = ()) -> Dataset:

@@ -46,7 +46,8 @@ def make_names(labels: Sequence[str]) -> list[str]:
             or (derived and derived[1] in stems)
         ):
             name += "_"
-        names.append(next(n for n in (name, *(f"{name}_{k}" for k in range(2, len(labels) + 3))) if n not in names))
+        taken = {*names, *labels} - {label} | {*names}  # a name belongs to the heading that is spelt so
+        names.append(next(n for n in (name, *(f"{name}_{k}" for k in range(2, 2 * len(labels) + 3))) if n not in taken))
     return names
 
 

@@ -40,6 +40,9 @@ class Record:
     def span(self) -> float:
         return float(self.times[-1] - self.times[0])
 
+    def joined(self, later: "Record") -> "Record":
+        return Record(*(torch.cat(pair) for pair in zip(vars(self).values(), vars(later).values(), strict=True)))
+
     def rows(self, keep: Tensor | slice) -> "Record":
         return Record(self.times[keep], self.states[keep], self.inputs[keep], self.annotations[keep])
 
@@ -70,7 +73,11 @@ class Dataset:
         """The usual time between samples."""
         gaps = torch.cat([record.times.diff() for record in self.records])
         gaps = gaps[gaps > 0]
-        return float(gaps[gaps < 5 * gaps.mean()].mean() if gaps.std() > 0.2 * gaps.mean() else gaps.median())
+        if gaps.std() > 0.2 * gaps.mean():
+            return float(gaps[gaps < 5 * gaps.mean()].mean())
+        middle = gaps.median()
+        near = gaps[(gaps - middle).abs() < 0.2 * middle]
+        return float(near.mean() if near.std() > 0.01 * middle else middle)  # months have 28 to 31 days
 
     @property
     def longest_span(self) -> float:
@@ -92,12 +99,14 @@ class Dataset:
     def by_record(self, name: str) -> list[Tensor]:
         return [record.table[:, self.columns.index(name)] for record in self.records]
 
-    def with_roles(self, states: Sequence[str], inputs: Sequence[str], annotations: Sequence[str]) -> "Dataset":
+    def with_roles(
+        self, states: Sequence[str], inputs: Sequence[str], annotations: Sequence[str], keep_empty: bool = False
+    ) -> "Dataset":
         """Only these columns. Each record keeps its first time."""
         places, sizes = [*map(self.columns.index, (*states, *inputs, *annotations))], [len(states), len(inputs)]
         records = (Record(r.times, *r.table[:, places].split([*sizes, len(annotations)], 1)) for r in self.records)
         roles: dict[str, Any] = {"states": tuple(states), "inputs": tuple(inputs), "annotations": tuple(annotations)}
-        return replace(self, records=tuple(tidy(record, True) for record in records), **roles)
+        return replace(self, records=tuple(tidy(record, True, keep_empty) for record in records), **roles)
 
 
 def limit_side(column: str) -> str:
@@ -105,16 +114,21 @@ def limit_side(column: str) -> str:
     return f"limit of {column}"
 
 
-def tidy(record: Record, keep_start: bool = False) -> Record:
+def far_limit(column: str) -> str:
+    """The annotation with the other end of such a value's interval, or NaN if that is open."""
+    return f"far limit of {column}"
+
+
+def tidy(record: Record, keep_start: bool = False, keep_empty: bool = False) -> Record:
     """Sort by time, and drop rows with no time or no value."""
     record = record.rows(~record.times.isnan())
     record = record.rows(record.times.argsort(stable=True))
-    keep = ~record.table.isnan().all(1)
+    keep = ~record.table.isnan().all(1) | keep_empty
     keep[: int(keep_start and bool(keep.any()))] = True
     return record.rows(keep)
 
 
-def check(data: Dataset) -> Dataset:
+def check(data: Dataset, least_rows: int = 3) -> Dataset:
     """Refuse data that no fit can use."""
     if not data.states:
         raise InputError("The data have no state column: name one with --states.")
@@ -122,9 +136,9 @@ def check(data: Dataset) -> Dataset:
         raise InputError(f"The data have more than the limit of {MAX_STATES} columns: choose some with --states.")
     if data.row_count > MAX_ROWS:
         raise InputError(f"The data have {data.row_count:,} rows, more than the limit of {MAX_ROWS:,}.")
-    if data.row_count < 3:
+    if data.row_count < least_rows:
         raise _too_few("The data have", data.row_count)
-    for number, record in enumerate(data.records, 1):
+    for number, record in zip(data.record_names, data.records, strict=True):
         if record.times.isinf().any():
             raise InputError("The time column holds an infinite value.")
         if len(record.times) < 2 or record.span <= 0:

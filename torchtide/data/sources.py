@@ -13,6 +13,7 @@ from torchtide.data.assemble import assemble, describe, refuse_timeless_doses
 from torchtide.data.names import make_names
 from torchtide.data.records import Dataset, Record, check, tidy
 from torchtide.data.table import Table, from_columns, read_table
+from torchtide.data.wanted import Wanted
 from torchtide.errors import Caution, InputError, shorten
 
 
@@ -111,13 +112,14 @@ def _from_arrays(t: Any, x: Any, u: Any, settings: Settings, device: torch.devic
         input_labels = _labels(input_labels or settings.inputs, driving, drive.shape[1], "u")
         if clock.isnan().any():
             columns = zip(state_labels + input_labels, torch.cat([values, drive], 1).T.numpy(force=True), strict=True)
-            refuse_timeless_doses(clock.numpy(force=True), columns, settings)
-        records.append(tidy(Record(clock, values, drive), settings.model is not None))
+            refuse_timeless_doses(clock.numpy(force=True), columns, Wanted.of(settings.model))
+        records.append(tidy(Record(clock, values, drive), keep_empty=settings.model is not None))
         timeless += int((clock.isnan() & values.isfinite().any(1)).sum())
     names = make_names(["t", *state_labels, *input_labels])[1:]
     labels = dict(zip(names, state_labels + input_labels, strict=True))
     data = Dataset(tuple(records), tuple(names[: len(state_labels)]), tuple(names[len(state_labels) :]), labels)
-    return describe(check(data), "arrays", [Caution(f"Left out {timeless} row(s) with no time.")] * bool(timeless))
+    notes = [Caution(f"Left out {timeless} row(s) with no time.")] if timeless else []
+    return describe(check(data), "arrays", notes)
 
 
 def load_data(t: Any, x: Any, input_values: Any, settings: Settings) -> Dataset:

@@ -4,6 +4,7 @@ import io
 import zipfile
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -22,6 +23,16 @@ if TYPE_CHECKING:
 
 _MAX_COLUMNS = 1000
 _NO_NUMBER = "not a number: correct it, or name it with --missing"
+_OTHER_FORMATS = {
+    b"CDF\x01": "a NetCDF file",
+    b"CDF\x02": "a NetCDF file",
+    b"CDF\x05": "a NetCDF file",
+    b"\x89HDF": "an HDF5 or NetCDF file",
+    b"PAR1\x15": "a Parquet file",
+    b"MATLAB 5.0 MAT": "a MATLAB file",
+    b"MATLAB 7.3 MAT": "a MATLAB file",
+    b"SQLite format 3": "an SQLite database",
+}
 _SENTINELS = (-999.0, -9999.0, -99999.0, -99.99, -99.9, -999.9, -999.99, 9999.0, 99999.0)
 
 
@@ -35,6 +46,15 @@ class Column:
     name: str = ""
     sides: Floats | None = None  # -1 for a cell such as <0.3, and 1 for >500
 
+    @cached_property
+    def keys(self) -> np.ndarray:
+        """Its numbers, or else its texts."""
+        return np.array(self.cells) if self.values is None else self.values
+
+    @property
+    def filled(self) -> np.ndarray:
+        return self.keys != "" if self.values is None else ~np.isnan(self.values)
+
     def rows(self, keep: np.ndarray) -> "Column":
         values, sides = (None if own is None else own[keep] for own in (self.values, self.sides))
         return replace(self, values=values, sides=sides, cells=[self.cells[i] for i in keep] if self.cells else ())
@@ -46,6 +66,20 @@ class Table:
     columns: list[Column]
     has_header: bool
     notes: list[str]
+    lines: Sequence[int] = ()  # of each row in its file
+
+    @property
+    def row_count(self) -> int:
+        return len(self.columns[0].keys)
+
+    def place(self, row: int) -> str:
+        """For a message."""
+        return f"line {self.lines[row]} of {self.source}" if self.lines else f"row {row + 1} of {self.source}"
+
+    def rows(self, keep: np.ndarray, note: str) -> "Table":
+        kept = np.flatnonzero(keep)
+        lines = [self.lines[row] for row in kept] if self.lines else ()
+        return replace(self, columns=[c.rows(kept) for c in self.columns], notes=[*self.notes, note], lines=lines)
 
     def find(self, wanted: str) -> Column:
         """By name, by heading, by heading in any case, or by position as c1, c2, ..."""
@@ -144,25 +178,45 @@ def _from_layout(source: str, layout: Layout, settings: "Settings", notes: list[
         _type_column(label, raw, layout.lines, proven, settings)
         for label, raw in zip(labels, layout.columns, strict=True)
     ]
-    return _make_table(source, columns, layout.header is not None, notes + layout.notes)
+    return replace(_make_table(source, columns, layout.header is not None, notes + layout.notes), lines=layout.lines)
 
 
-def widened(table: Table, name: str, value: str) -> tuple[Table, list[str]]:
+def _names_nothing(label: str, expected: set[str]) -> bool:
+    """Na is sodium, and NA is a missing name, unless the model expects it."""
+    return label.lower() in cells.MISSING and label not in expected and not (len(label) == 2 and label.istitle())
+
+
+def _notes_on_near_labels(column: str, labels: Sequence[str]) -> list[str]:
+    by_letters = dict[str, list[str]]()
+    for label in labels:
+        by_letters.setdefault("".join(filter(str.isalnum, label.lower())), []).append(label)
+    return [
+        Caution(f"Column {column} names {' and '.join(map(shorten, near))}, which were taken for different things.")
+        for near in by_letters.values()
+        if len(near) > 1
+    ]
+
+
+def widened(table: Table, name: str, value: str, expected: set[str]) -> tuple[Table, list[str]]:
     """A table with one measurement in a row, with a column for each thing measured; and the names of those."""
     kinds, values = table.find(name), table.find(value)
     if values.values is None or values.fault:
         raise InputError(f"Column {values.name} of {table.source} {values.fault or 'holds no numbers'}.")
-    keys = np.array([*kinds.cells] if kinds.values is None else [f"{value}{key:g}" for key in kinds.values])
-    empty = np.isin(np.char.lower(keys), [*cells.MISSING]) if kinds.values is None else np.isnan(kinds.values)
-    if not (labels := [str(label) for label in dict.fromkeys(keys[~empty])]):
+    if kinds.values is None:
+        keys = kinds.keys
+        empty = np.isin(keys, [label for label in np.unique(keys) if _names_nothing(str(label), expected)])
+    else:
+        keys, empty = np.array([f"{value}{key:g}" for key in kinds.values]), np.isnan(kinds.values)
+    if not (labels := [str(label) for label in dict.fromkeys(keys[~empty & values.filled])]):
         raise InputError(f"Column {kinds.name} of {table.source} is empty, so it cannot say what each row measures.")
-    nameless = np.count_nonzero(np.nan_to_num(values.values[empty]))  # a row of a dose often holds a zero
-    notes = [Caution(f"Left out {nameless} value(s) of {values.name} with no {kinds.name}.")] * bool(nameless)
     if len(labels) > MAX_STATES:
         raise InputError(f"Column {kinds.name} names more than {MAX_STATES} things: --long takes NAME, then VALUE.")
-    new = [Column(own, np.where(keys == own, values.values, np.nan), sides=values.sides) for own in labels]
+    notes = _notes_on_near_labels(kinds.name, labels)
+    if nameless := np.count_nonzero(np.nan_to_num(values.values[empty])):  # a row of a dose often holds a zero
+        notes.append(Caution(f"Left out {nameless} value(s) of {values.name} with no {kinds.name}."))
+    new = [Column(label, np.where(keys == label, values.values, np.nan), sides=values.sides) for label in labels]
     rest = [column for column in table.columns if column.name not in (kinds.name, values.name)]
-    wide = _make_table(table.source, rest + new, table.has_header, table.notes + notes)
+    wide = replace(_make_table(table.source, rest + new, table.has_header, table.notes + notes), lines=table.lines)
     return wide, [column.name for column in wide.columns[len(rest) :]]
 
 
@@ -239,6 +293,9 @@ def _flag_formulas(table: Table, sheet: Sheet, lines: Sequence[int]) -> Table:
 def read_table(path: str | Path, settings: "Settings") -> Table:
     path = Path(path)
     raw = read_bytes(path)
+    for start, kind in _OTHER_FORMATS.items():
+        if raw.startswith(start):
+            raise InputError(f"The file {path} is {kind}, which torchtide cannot read: export its series as CSV.")
     parts = _archive_parts(raw)
     if sum(part.file_size for part in parts) > MAX_FILE_BYTES:
         raise InputError(f"The file {path} unpacks to more than the limit of {MAX_FILE_BYTES >> 20} MB.")

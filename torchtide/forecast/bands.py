@@ -90,7 +90,7 @@ def write_csv(columns: dict[str, Tensor], path: str | Path | None) -> str:
         target = Path(path)
         try:
             if target.exists() and not target.is_file():  # a pipe or a device cannot be replaced by renaming
-                target.write_text(text)
+                target.write_text(text, "utf-8")
                 return text
             target.parent.mkdir(parents=True, exist_ok=True)
         except OSError as error:

@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 from torchtide.data.signals import interpolate
 from torchtide.errors import MAX_STEPS, InputError
 from torchtide.forecast.drive import history_of
-from torchtide.model.doses import doses_of
+from torchtide.model.doses import occasions_of, periods_of
 from torchtide.model.form import DERIVATIVE, role_of
 from torchtide.model.rollout import Simulation
 from torchtide.posterior.run import Run, once_per_run
@@ -128,9 +128,8 @@ class Rollout:
             if self.replay
             else self._past(which)
         )
-        doses = doses_of(model, run.data, last, constants, like) if self.history is None else {}
-        doses = {state: own.after(self.start, self.replay) for state, own in doses.items()}
-        simulation = Simulation(model, weights, constants, delays, inputs | pushes, past, doses)
+        occasions = occasions_of(model, [periods_of(model, run.data, last[0])], constants, like)
+        simulation = Simulation(model, weights, constants, delays, inputs | pushes, past, occasions)
         return simulation.shown(*simulation(times, self.start, step, quick=bool(spread.any())))
 
     def _choose_step(self, count: int, until: float) -> float:

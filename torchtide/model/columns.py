@@ -7,7 +7,8 @@ from typing import Any
 
 import torch
 
-from torchtide.data.records import Dataset, check, limit_side
+from torchtide.data.events import CODES, Event
+from torchtide.data.records import Dataset, check, far_limit, limit_side
 from torchtide.errors import Caution, InputError
 from torchtide.model import noise
 from torchtide.model.file import ModelFile, likely, parse_model
@@ -24,6 +25,7 @@ def _renamed(file: ModelFile, data: Dataset) -> Dataset:
     if not len(wanted) == len(spare) == 1 or {*wanted, *file.inputs, *file.rates} & {*spare}:
         return data
     new = {spare[0]: wanted[0], limit_side(spare[0]): limit_side(wanted[0])}
+    new[far_limit(spare[0])] = far_limit(wanted[0])
     return replace(
         data,
         states=tuple(new.get(name, name) for name in data.states),
@@ -40,15 +42,21 @@ def _annotations(file: ModelFile, data: Dataset, columns: list[str]) -> list[str
         known = [own for own in data.columns if " " not in own]
         raise InputError(f"In the model, {needed[name]} is {name}, which is no column{likely(name, known)}.")
     limits = [name for name in map(limit_side, columns) if name in data.annotations and data.column(name).any()]
+    limits += [name for name in map(far_limit, columns) if name in data.annotations]
+    events = [str(name) for name in Event if name in data.annotations]
     covariates = [n for n in data.columns if n in file.constants and n not in file.priors and _is_constant(data, n)]
-    return list(dict.fromkeys([*needed, *limits, *covariates]))
+    return list(dict.fromkeys([*needed, *limits, *events, *covariates]))
 
 
-def _as_measured(file: ModelFile, data: Dataset) -> Dataset:
+def as_measured(file: ModelFile, data: Dataset) -> Dataset:
     """Each record from the model's start. A row with a dose measures nothing."""
     records = []
     for record in data.records:
         amounts = record.table[:, [data.columns.index(dose.amount) for dose in file.doses]].nan_to_num(0)
+        if file.start is not None and len(early := record.times[amounts.any(1) & (record.times < file.start)]):
+            raise InputError(
+                f"The dose at time {float(early[0]):g} comes before the model's start, {file.start:g}: start earlier."
+            )
         record = replace(record, states=record.states.masked_fill(amounts.any(1, True), torch.nan))
         records.append(record if file.start is None else record.from_time(file.start))
     return replace(data, records=tuple(records))
@@ -83,7 +91,11 @@ def choose_columns(content: Mapping[str, Any], data: Dataset) -> tuple[ModelFile
         )
     inputs, aside = [n for n in data.states + data.inputs if n in file.inputs], _annotations(file, data, columns)
     unused = [name for name in data.states + data.inputs if name not in columns + inputs + aside]
-    notes = [f"The model does not use: {', '.join(unused)}."] * bool(unused)
+    for name in (name for name in unused if file.doses and name.upper() in CODES):
+        raise InputError(
+            f"The column {name} says more of the doses only in a table: pass a file, a frame or a mapping."
+        )
+    notes = [f"The model does not use: {', '.join(unused)}."] if unused else []
     notes += [f"The model reads {name} as an input." for name in inputs if name in data.states]
     notes += [f"The model reads {name} as a covariate." for name in aside if name in file.constants]
     twice = (name for name in data.columns if name in file.priors and name not in aside)
@@ -91,6 +103,8 @@ def choose_columns(content: Mapping[str, Any], data: Dataset) -> tuple[ModelFile
     spare = {name.lower(): name for name in data.columns if name not in columns + inputs + aside}
     slips = (name for name in file.constants if name.lower() in spare and name not in (*file.priors, *aside))
     notes += [Caution(f"{name} is taken for an unknown: did you mean {spare[name.lower()]}?") for name in slips]
-    data = _as_measured(file, replace(data.with_roles(columns, inputs, aside), notes=(*data.notes, *notes)))
+    summed = any(reading.summed for reading in file.readings.values())  # then an empty row still ends an interval
+    data = data.with_roles(columns, inputs, aside, keep_empty=summed or bool(file.doses))
+    data = as_measured(file, replace(data, notes=(*data.notes, *notes)))
     _check_readings(file, check(data))
     return file, data

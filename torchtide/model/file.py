@@ -191,12 +191,14 @@ def _reading(
 
 
 def _dose(state: str, section: dict[str, Any], names: _Names) -> Dose:
-    own = _section(section, f"doses.{state}", ("amount", "lag"))
+    own = _section(section, f"doses.{state}", ("amount", "lag", "cmt"))
     if not isinstance(own.get("amount"), str):
         raise _error(f"doses.{state}", "needs an amount, which is the name of a column")
     if tree.variables(lag := names.read(f"doses.{state}.lag", own.get("lag", 0))):
         raise _error(f"doses.{state}.lag", "may read only parameters")
-    return Dose(state, own["amount"], lag)
+    if (compartment := own.get("cmt")) is not None and (not isinstance(compartment, int) or compartment < 1):
+        raise _error(f"doses.{state}.cmt", f"must be a whole number from 1, not {shorten(compartment)}")
+    return Dose(state, own["amount"], lag, compartment)
 
 
 def _check_functions(file: ModelFile, declared: Mapping[str, Any]) -> None:

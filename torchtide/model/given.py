@@ -69,7 +69,7 @@ def _start_prior(values: Tensor, size: float, positive: bool) -> Prior:
     """Of a history that is left out: wide around the first of the measured `values`, if there are any."""
     if not len(values):
         return Prior(math.log(size), math.log(FACTOR), log=True) if positive else Prior(0.0, 2 * size)
-    if positive and values.median() > 0:
+    if positive and values.min() >= 0 < values.max() or positive and values.median() > 0:
         return Prior(math.log(values[values > 0][0]), math.log(FACTOR), log=True)
     return Prior(float(values[0]), 2 * max(float(values.std().nan_to_num(0)), 0.1 * size))
 
@@ -103,8 +103,9 @@ def given_model(file: ModelFile, data: Dataset, functions: Mapping[str, Curve] |
     proportional = proportional_states(library, list(library.fixed))
     never_negative = all(values.min() >= 0 for name, values in seen.items() if name in data.states)
     # A hidden state of a model whose measurements are amounts is an amount too, unless it is another's whole rate.
+    counted = {r.mean.name for r in model.readings if r.law in (*noise.COUNTS, "lognormal") and not r.mean.args}
     amounts = [
-        own or (never_negative and s in library.hidden and s not in library.names)
+        own or s in counted or (never_negative and s in library.hidden and s not in library.names)
         for s, own in zip(library.states, proportional, strict=True)
     ]
 

@@ -59,6 +59,7 @@ class Dose(NamedTuple):
     state: str
     amount: str  # a column
     lag: Node
+    compartment: int | None = None  # the value of CMT that goes to this state
 
 
 def bend_of(state: str) -> Node:

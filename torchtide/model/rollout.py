@@ -9,10 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtide.model.doses import Doses, less_doses, sum_name
+from torchtide.model.doses import Doses, Occasion, less_doses, sum_name
 from torchtide.model.model import Lag, Model
 from torchtide.solve.ddeint import make_equation
 from torchtide.solve.fixed import solve_fixed
+from torchtide.solve.fixed_point import fixed_point
 from torchtide.solve.history import History, is_sampled, lagrange
 from torchtide.solve.rates import Input, Rates, averaged, proportional_states
 from torchtide.solve.spread import Spread
@@ -77,7 +78,10 @@ def roll_out(
     equation, elapsed = make_equation(rates, history, times, rates.state_delays, None, quick), times - times[0]
     # Steps end on the jumps of the rate, so that the path is smooth in their times.
     like = times.new_zeros(equation.history.shape[:-1])
-    jumps = torch.cat([rates.jump_times(like, 2 * equation.length / step), *(own.times for own in doses.values())], -1)
+    jumps = torch.cat([rates.jump_times(like, 2 * equation.length / step), *(d.changes for d in doses.values())], -1)
+    jumps = (
+        jumps[..., ((jumps > times[0]) & (jumps < times[-1]) | bool(delays)).flatten(0, -2).any(0)] if doses else jumps
+    )
     if jumps.shape[-1]:
         equation = make_equation(rates, history, times, rates.state_delays, jumps, quick)
     path = equation.initial()[:, None] if len(times) == 1 else solve_fixed(equation, elapsed, step, quick, stiff).path
@@ -97,7 +101,7 @@ class Simulation:
     delays: Sequence[Any]
     inputs: Mapping[str, Input]
     history: Any  # as for `ddeint`, of the shape (members, states)
-    doses: Mapping[str, Doses] | None = None
+    occasions: Sequence[Occasion] = ()  # the first goes on from the history, and each other from a reset
 
     @staticmethod
     def of_given(
@@ -127,15 +131,46 @@ class Simulation:
 
     def states(self, times: Tensor, start: float, step: float, quick: bool = False) -> Tensor:
         """(times, members, states). The times do not fall, and may begin before the `start`."""
+        resets = times.new_tensor([occasion.reset for occasion in self.occasions[1:]])
+        first, *later = times.tensor_split(torch.searchsorted(times.contiguous(), resets).tolist())
+        doses = self.occasions[0].doses if self.occasions else {}
+        parts = [self._solved(self.history, doses, first, start, step, quick)] if len(first) else []
+        for occasion, part in zip(self.occasions[1:], later, strict=True):
+            if len(part):
+                begin = occasion.reset - occasion.run_in
+                level, doses = self._after_reset(occasion, step, quick), occasion.since(begin, True).doses
+                parts.append(self._solved(level, doses, part, begin, step, quick))
+        return torch.cat(parts) if len(parts) > 1 else parts[0]
+
+    def _after_reset(self, occasion: Occasion, step: float, quick: bool) -> Tensor:
+        """(members, states): the model's history, or the level to which the repeated doses lead from it."""
+        library, like = self.model.library, next(iter(occasion.doses.values())).times.sum(1)
+        level = torch.stack([Evaluator(self.constants, like, {}).column(own[0]) for own in self.model.history], 1)
+        if not occasion.interval:
+            return level
+        end = occasion.reset - occasion.run_in
+        begin, times = end - (occasion.run_in or occasion.interval), like.new_tensor([end])
+        doses, later = occasion.since(begin, True).doses, occasion.since(end, True).doses
+        at_the_end = torch.stack([later[s](times) if s in later else 0 * like for s in library.states], 1)
+        read = {name for _, term in library.fixed for name, _ in library.variables[term]}
+        settles = like.new_tensor([state in read for state in library.states]).bool()  # a running total never does
+
+        def after_a_cycle(before: Tensor) -> Tensor:
+            return (self._solved(before, doses, times, begin, step, quick)[0] - at_the_end).where(settles, level)
+
+        return fixed_point(after_a_cycle, level)
+
+    def _solved(
+        self, history: Any, doses: Mapping[str, Doses], times: Tensor, start: float, step: float, quick: bool
+    ) -> Tensor:
         early, origin = int((times < start).sum()), times.new_tensor([start])
-        arguments = self.weights, self.constants, self.delays, self.inputs, self.history
+        arguments = self.weights, self.constants, self.delays, self.inputs, history
         later = times[early:] if early < len(times) and times[early] == start else torch.cat([origin, times[early:]])
-        path = roll_out(self.model.library, *arguments, later, step, self.doses, quick, self.model.stiff)[
-            len(later) + early - len(times) :
-        ]
+        path = roll_out(self.model.library, *arguments, later, step, doses, quick, self.model.stiff)
+        path = path[len(later) + early - len(times) :]
         if not early:
             return path
-        before = History(self.history, origin[0], torch.Size())(times[None, :early])[0]
+        before = History(history, origin[0], torch.Size())(times[None, :early])[0]
         return torch.cat([before.view(early, *path.shape[1:]), path])
 
     def read(self, times: Tensor, path: Tensor, start: float, step: float, solve: Callable[[Tensor], Tensor]) -> Tensor:

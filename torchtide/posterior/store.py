@@ -96,6 +96,8 @@ def _pack(groups: Mapping[str, Any]) -> bytes:
             else {f.name: getattr(group, f.name) for f in fields(group)}
         )
         for name, value in named.items():
+            if isinstance(group, nn.Module) and not isinstance(value, Tensor):
+                continue  # a module's extra state may be any object, and nothing here is pickled
             arrays[prefix + name] = value.cpu().numpy() if isinstance(value, Tensor) else np.array(value)
     buffer = io.BytesIO()
     np.savez_compressed(buffer, **arrays)

@@ -31,7 +31,8 @@ class RunFolder(Board):
             with survives(name):
                 extras[name] = make().encode()
         store.save(run, self.folder, overwrite, extras)
-        with survives("The TensorBoard log"):
-            for path in self._stale:
+        for path in self._stale:
+            with survives(f"Room for the new log, by deleting {path.name},"):
                 path.unlink(missing_ok=True)
+        with survives("The TensorBoard log"):
             self.finish(run, images)

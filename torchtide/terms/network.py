@@ -29,7 +29,13 @@ class Standardised(nn.Module):
         super().__init__()
         if not isinstance(module, nn.Module):
             raise InputError(f"The function {name} must be an nn.Module, not {shorten(module)}.")
-        self.module = copy.deepcopy(module).to(like).eval()
+        try:
+            self.module = copy.deepcopy(module).to(like).eval()
+        except (RuntimeError, TypeError) as error:
+            raise InputError(
+                f"The module for {name} cannot be copied ({str(error).split('.')[0]}). "
+                "For a weight norm, use torch.nn.utils.parametrizations.weight_norm."
+            ) from None
         self.register_buffer("moments", like.new_tensor([[0.0], [1.0]]).repeat(1, arguments + 1))
         points = torch.linspace(-1, 1.5, 7 * arguments, dtype=like.dtype, device=like.device).view(7, -1)
         wanted = f"The module for {name} must take (points, {arguments}) to (points, 1)"
@@ -50,7 +56,8 @@ class Standardised(nn.Module):
 
     def restore(self, name: str, arrays: Mapping[str, Tensor]) -> None:
         try:
-            self.load_state_dict(arrays)
+            extra = {key: value for key, value in self.state_dict().items() if not isinstance(value, Tensor)}
+            self.load_state_dict({**extra, **arrays})
         except RuntimeError:
             raise InputError(f"The module for {name} has another shape than the one that was fitted.") from None
 

@@ -72,7 +72,9 @@ def _convert(syntax: ast.expr, resolve: Callable[[str], Node], custom: Collectio
         case ast.UnaryOp(op=ast.UAdd(), operand=operand):
             return inner(operand)[0]
         case ast.BinOp(left=left, op=op, right=right) if type(op) in _OPERATORS:
-            return Node(_OPERATORS[type(op)], inner(left, right))
+            # A long sum or product is a chain to the parser, and nobody would call it nested.
+            chained = isinstance(left, ast.BinOp) and not isinstance(left.op, ast.Pow)
+            return Node(_OPERATORS[type(op)], (_convert(left, resolve, custom, depth + (not chained)), *inner(right)))
         case ast.Call(func=ast.Name(id=name), args=[_, *_] as args, keywords=[]):
             if name in custom:
                 return Node("custom", inner(*args), name)

@@ -34,9 +34,14 @@ class Law(NamedTuple):
 
 
 class Likelihood:
-    def __init__(self, values: Tensor, law: str, sides: Tensor | None = None, sd: Tensor | None = None) -> None:
-        """`sides` is not zero where a value is only a limit. A known `sd` multiplies the scale, which is then one."""
-        self.values, self.count, self.sd = values, len(values), sd
+    def __init__(
+        self, values: Tensor, law: str, sides: Tensor | None = None, sd: Tensor | None = None, far: Tensor | None = None
+    ) -> None:
+        """`sides` is not zero where a value is only a limit, and `far` is the other end of its interval, or NaN.
+
+        A known `sd` multiplies the scale, which is then one.
+        """
+        self.values, self.count, self.sd, self.far = values, len(values), sd, far
         self.sides = sides if sides is not None and sides.any() else None
         self.exact = torch.ones_like(values) if self.sides is None else (self.sides == 0).to(values.dtype)
         possible = [own for own in noise.LAWS if noise.suits(own, values)]
@@ -83,9 +88,11 @@ class Likelihood:
         scale = scale if self.sd is None else self.sd
         found = noise.log_density(law.name, self.values, means, scale, law.floor)
         if self.sides is not None:
-            found = found.where(
-                self.sides == 0, noise.log_tail(law.name, self.values, self.sides, means, scale, law.floor)
-            )
+            tail = noise.log_tail(law.name, self.values, self.sides, means, scale, law.floor)
+            if self.far is not None:
+                beyond = noise.log_tail(law.name, self.far, self.sides, means, scale, law.floor).nan_to_num(-math.inf)
+                tail = tail + (-(beyond - tail).clamp_max(-1e-300).expm1()).log()
+            found = found.where(self.sides == 0, tail)
         return found.nan_to_num(-math.inf, -math.inf, -math.inf)
 
     def _total(self, law: Law, means: Tensor, scales: Tensor) -> Tensor:

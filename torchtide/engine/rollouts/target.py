@@ -1,7 +1,7 @@
 """A given model on its data: from a batch of parameters to the means of all measurements."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from torchtide.data.records import Dataset, limit_side
+from torchtide.data.records import Dataset, far_limit, limit_side
 from torchtide.data.signals import Signal
 from torchtide.engine.rollouts import shapes
 from torchtide.engine.rollouts.likelihood import Likelihood
-from torchtide.model.doses import doses_of
+from torchtide.model.doses import Period, occasions_of, periods_of, timing_of
 from torchtide.model.model import Model, record_name
 from torchtide.model.rollout import Simulation
 
@@ -62,7 +62,10 @@ class Target:
             seen = values.isfinite()
             sides = data.column(side)[seen] if side in data.annotations else None
             sd = data.column(reading.sd) if isinstance(reading.sd, str) else reading.sd and 0 * values + reading.sd
-            found.append(Likelihood(values[seen], reading.law, sides, sd[seen] if isinstance(sd, Tensor) else None))
+            far = data.column(name)[seen] if (name := far_limit(reading.column)) in data.annotations else None
+            found.append(
+                Likelihood(values[seen], reading.law, sides, sd[seen] if isinstance(sd, Tensor) else None, far)
+            )
         return found
 
     @cached_property
@@ -75,15 +78,23 @@ class Target:
     def _seen(self) -> list[Tensor]:
         return [self.data.column(name).isfinite() for name in self.data.states]
 
+    @cached_property
+    def periods(self) -> list[list[Period]]:
+        return [periods_of(self.model, self.data, record) for record in self.data.records]
+
+    def timing(self, record: int) -> Hashable:
+        """Records that share this are solved as one batch."""
+        return self.start(record), timing_of(self.periods[record])
+
     def start(self, record: int) -> float:
         return self.model.start_of(self.data.records[record].times[0])
 
     @cached_property
     def _groups(self) -> list[tuple[list[int], Tensor, Tensor, list[Tensor]]]:
         """Records that are solved as one batch; their rows' times, the times before those, and the rows of each."""
-        by_start, groups = defaultdict[float, list[int]](list), []
+        by_start, groups = defaultdict[Hashable, list[int]](list), []
         for number in range(len(self.data.records)):
-            by_start[self.start(number)].append(number)
+            by_start[self.timing(number)].append(number)
         for numbers in (own[k : k + _TOGETHER] for own in by_start.values() for k in range(0, len(own), _TOGETHER)):
             times = [self.data.records[k].times.contiguous() for k in numbers]
             # Rows that share a time are sums over the same interval.
@@ -111,8 +122,8 @@ class Target:
         values, like = values | shapes.coefficients(model, values), like.new_zeros(len(like) * len(records))
         signals = {name: [self.inputs[k][name] for k in records] for name in self.inputs[records[0]]}
         inputs: Any = {name: own[0] if len(own) == 1 else _Stacked(own, len(like)) for name, own in signals.items()}
-        doses = doses_of(model, self.data, [self.data.records[k] for k in records], values, like)
-        return replace(Simulation.of_given(model, values, inputs, self.start(records[0]), like), doses=doses)
+        occasions = occasions_of(model, [self.periods[k] for k in records], values, like)
+        return replace(Simulation.of_given(model, values, inputs, self.start(records[0]), like), occasions=occasions)
 
     def at(self, places: Tensor, record: int) -> Simulation:
         return self.simulation(self.constants(places), places.new_zeros(len(places)), record)

@@ -80,7 +80,7 @@ def settle(target: Target, starts: Tensor, monitor: Monitor) -> Found:
 
 def _path(target: Target, places: Tensor, step: float) -> Path:
     parts, constants, records = [], target.constants(places), target.data.records
-    together = len(records) > 1 and len({*map(target.start, range(len(records)))}) == 1
+    together = len(records) > 1 and len({*map(target.timing, range(len(records)))}) == 1
     for first in range(0, len(records), size := _PATH_RECORDS if together else 1):
         numbers = range(first, min(first + size, len(records)))
         record = max((records[k] for k in numbers), key=lambda own: own.span)
