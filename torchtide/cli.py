@@ -4,13 +4,14 @@ import argparse
 import os
 import re
 import sys
+import warnings
 from collections.abc import Sequence
 from dataclasses import fields
 from typing import Any, NoReturn
 
 from torchtide import __version__
 from torchtide.config import Settings
-from torchtide.errors import InputError
+from torchtide.errors import InputError, UnusedDataWarning
 
 _SET: dict[str, Any] = {"dest": "values", "nargs": "+", "action": "extend", "metavar": "NAME=VALUE"}
 
@@ -46,15 +47,26 @@ def build_parser() -> argparse.ArgumentParser:
         metavar="STATE=VALUE",
         help="start at t = 0 from this constant history, not from the record's end",
     )
+    add("--after", metavar="FILE", help="go on from the end of these new samples, on their clock")
     add("--dt", type=float, help="the time between rows (default: that of the data)")
     add("--inputs", metavar="FILE", help="a table with the time and the future inputs")
-    add("--set", **_SET, help="what if: replace delays, parameters or constants in every draw")
+    add("--set", **_SET, help="what if: replace delays, parameters, constants or weights")
     add("--record", metavar="NAME", help="forecast this record from its start, or a `new` one of the population")
     add("--measurement", action="store_true", help="add the band of a new measurement")
     add("--draws", type=int, metavar="N")
     add("--seed", type=int, default=0, metavar="N")
     add("--device", default="cpu", metavar="DEV")
     add("--out", metavar="FILE.csv", help="default: standard output")
+
+    add = commands.add_parser(
+        "validate", allow_abbrev=False, help="test a run on a record that it has not seen"
+    ).add_argument
+    add("run", metavar="RUN")
+    add("data", nargs="+", metavar="FILE")
+    add("--leads", nargs="+", metavar="N", help="in samples (default: 1 5 20)")
+    add("--seed", type=int, default=0, metavar="N")
+    add("--device", default="cpu", metavar="DEV")
+    add("--out", metavar="FILE.html", help="the page with the figures (default: a new one in the run folder)")
 
     add = commands.add_parser(
         "simulate", allow_abbrev=False, help="write a record of an example system or a model file"
@@ -94,7 +106,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         arguments = vars(build_parser().parse_args(words))
         from torchtide import commands
 
-        getattr(commands, arguments.pop("command"))(**arguments)
+        with warnings.catch_warnings(action="ignore", category=UnusedDataWarning):  # the forecast prints it
+            getattr(commands, arguments.pop("command"))(**arguments)
     except InputError as error:
         print(f"torchtide: {' '.join(str(error).splitlines())}", file=sys.stderr)
         return 2

@@ -1,5 +1,6 @@
 """What each command does. The arguments are those that cli.py declares."""
 
+import itertools
 import math
 import sys
 from collections.abc import Iterator, Sequence
@@ -16,10 +17,11 @@ from torchtide.api import fit_data
 from torchtide.config import Settings, make_settings, merge_settings
 from torchtide.data.records import Dataset
 from torchtide.data.signals import from_samples
-from torchtide.data.sources import choose_device, load_data
+from torchtide.data.sources import load_data
 from torchtide.errors import MAX_FORECAST_POINTS, InputError, shorten
 from torchtide.forecast import bands
-from torchtide.forecast.records import for_record
+from torchtide.forecast.new_record import read_new
+from torchtide.forecast.scenario import record_number
 from torchtide.forecast.what_if import numbers_for
 from torchtide.model.file import parse_model
 from torchtide.model.simulate import simulate_model
@@ -83,12 +85,16 @@ def _times(start: float, until: float, step: float, like: Tensor) -> Tensor:
 def predict(
     run: str, until: float, history: list[str] | None, dt: float | None, inputs: str | None,
     measurement: bool, draws: int | None, seed: int, device: str, out: str | None, values: list[str] | None,
-    record: str | None,
+    record: str | None, after: str | None,
 ) -> None:  # fmt: skip
-    loaded, changes = store.load(Path(run), choose_device(device), {}), _pairs(values, "--set", "NAME=VALUE")
-    start = loaded.end
+    loaded, changes = result.load(run, device=device)._run, _pairs(values, "--set", "NAME=VALUE")
+    start, new = loaded.end, read_new(loaded, after) if after else None
     if record is not None:
-        start = float(for_record(random.seeded(0, loaded.data.like), loaded, record).data.records[-1].times[0])
+        number = record_number(loaded, record)
+        start = float(loaded.data.records[-1 if number is None else number].times[0])
+    if new is not None:
+        start = float(new.records[-1].times[-1])
+        print(new.notes[0], file=sys.stderr)
     if history and len(history) == len(loaded.data.states) == 1 and "=" not in history[0]:
         history = [f"{loaded.data.states[0]}={history[0]}"]
     given = _pairs(history, "--history", "STATE=VALUE")
@@ -100,11 +106,33 @@ def predict(
     if draws is None:
         draws = max(min(len(loaded.draws.weights), bands.MAX_CELLS // (len(times) * len(loaded.data.states))), 100)
     ahead = bands.predict(
-        loaded, times, levels, inputs, draws, 0.95, measurement, make_settings({"seed": seed}).seed, record, changes
-    )
+        loaded, times, history=levels, after=new, record=record, inputs=inputs, values=changes, draws=draws,
+        measurement=measurement, seed=make_settings({"seed": seed}).seed,
+    )  # fmt: skip
     table = ahead.to_csv(out)
     print(ahead, file=sys.stdout if out else sys.stderr)
     print(f"Saved in {out}\n" if out else table, end="")
+
+
+def validate(run: str, data: list[str], leads: list[str] | None, seed: int, device: str, out: str | None) -> None:
+    from torchtide.report import figures, page  # Matplotlib is slow to import
+
+    found = result.load(run, device=device).validate(data, leads, seed=make_settings({"seed": seed}).seed)  # type: ignore[arg-type]
+    print(found.result["notes"][0], "", found, sep="\n")
+    target = Path(out) if out else _unused(_folder_of(run), f"validation-{Path(data[0]).stem}", ".html")
+    store.write_file(target, page.validation_page(found, figures.as_png(found.plot())).encode())
+    print(f"\nSaved in {target}")
+
+
+def _folder_of(run: str) -> Path:
+    return Path(run) if Path(run).is_dir() else Path(run).parent
+
+
+def _unused(folder: Path, stem: str, *suffixes: str) -> Path:
+    """A file's name that replaces nothing, with any of the suffixes. It has the first."""
+    stems = (stem if number == 1 else f"{stem}-{number}" for number in itertools.count(1))
+    free = next(name for name in stems if not any((folder / (name + suffix)).exists() for suffix in suffixes))
+    return folder / (free + suffixes[0])
 
 
 def _simulate_file(

@@ -92,6 +92,9 @@ class Settings:
     sweeps: int | None = _setting(
         _RUNNING, None, convert.whole(16, 100_000), "N", "of the Gibbs sampler, for each chain")
     draws: int = _setting(_RUNNING, 1000, convert.whole(20, 100_000), "N", "posterior draws to keep (default 1000)")
+    distributed: bool = _setting(
+        _RUNNING, False, convert.flag, "true|false",
+        "share the series among the processes of torchrun (the command does by default)")
     memory_mb: float = _setting(
         _RUNNING, 256.0, convert.positive, "MB", "budget for the libraries of candidate delays (default 256)")
     out: str | None = _setting(_RUNNING, None, convert.text, "DIR", "the run folder (default: a new one under runs/)")
@@ -128,13 +131,13 @@ class Settings:
                 return {key: plain(item) for key, item in value.items()}
             return [plain(item) for item in value] if isinstance(value, tuple) else value
 
-        values = {f.name: getattr(self, f.name) for f in fields(self) if f.name not in ("out", "overwrite")}
+        values = {f.name: getattr(self, f.name) for f in fields(self) if f.name not in ("out", "overwrite", "distributed")}
         return {name: plain(value) for name, value in values.items() if value not in (None, (), {})}
 
 
 _CHECKS = {own.name: own.metadata["check"] for own in fields(Settings)}
-_OF_A_SEARCH, _OF_THE_PAPER = (
-    {own.name for own in fields(Settings) if own.metadata["group"] == group} for group in (_SEARCH, _PAPER)
+READING_SETTINGS, _OF_A_SEARCH, _OF_THE_PAPER = (
+    {own.name for own in fields(Settings) if own.metadata["group"] == group} for group in (_READING, _SEARCH, _PAPER)
 )
 
 

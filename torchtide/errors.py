@@ -5,11 +5,14 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 MAX_ROWS = 5_000_000
-MAX_STATES = 30
+MAX_SERIES = 200  # among which links are found
+MAX_NETWORK_CELLS = 8_000_000  # rows x series
+MAX_STATES = 30  # of any other fit, with its inputs
 MAX_TERMS = 500
 MAX_WEIGHTS = 6000
 MAX_BAND = 4000  # steps of the path in the longest delay, times states
-MAX_DELAYS = 3
+MAX_DELAYS = 3  # that the terms of a discovery share
+MAX_MODEL_DELAYS = 20
 MAX_TERM_LENGTH = 500
 MAX_TERM_DEPTH = 30
 MAX_FORECAST_POINTS = 1_000_000
@@ -27,6 +30,10 @@ class InputError(ValueError):
 
 class Caution(str):
     """A note on what was read that also belongs among the result's warnings, because data went unused."""
+
+
+class UnusedDataWarning(UserWarning):
+    """A forecast could not use all that it was given, or was given too little."""
 
 
 def shorten(text: object, width: int = 60) -> str:

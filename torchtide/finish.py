@@ -8,6 +8,7 @@ from typing import Any
 from torch import Tensor
 
 from torchtide.analysis import curves, stability
+from torchtide.analysis.links import links_of
 from torchtide.analysis.process import process_models
 from torchtide.engine.outcome import Outcome
 from torchtide.errors import Caution, survives
@@ -21,8 +22,11 @@ from torchtide.posterior.explanations import Excitation
 from torchtide.posterior.run import Run
 from torchtide.posterior.summary import summarise
 from torchtide.posterior.verdict import judge
+from torchtide.system.build import leading_system
 
 _DERIVED: dict[str, Callable[[Run], Any]] = {
+    "readings": lambda run: leading_system(run).readings_as_text(),
+    "links": links_of,
     "curves": curves.bands,
     "process": process_models,
     "steady_states": stability.steady_states,
@@ -52,6 +56,7 @@ def summarised(plan: Plan, outcome: Outcome) -> Run:
                  "annotations": list(data.annotations), "record_labels": list(data.record_labels)},
         "networks": [], "stiff": False, "noise_floor": {r.column: r.floor for r in outcome.model.readings if r.floor},
         "model": settings.model, "parameters": {}, "process": [], "drift": {}, "holdout": None, "steady_states": None,
+        "readings": {}, "links": [], "common_drivers": [], "is_network": False, "delay_names": [],
     } | outcome.extras  # fmt: skip
     result |= judge(outcome, result, excitation)
     draws, path, trace, *signals = map(_released, (outcome.draws, outcome.path, outcome.trace, *outcome.signals))
@@ -63,7 +68,17 @@ def summarised(plan: Plan, outcome: Outcome) -> Run:
         config["delay_range"] = list(outcome.delay_range)
     advice = parameters.doubts(run) if run.is_given else []
     cautions = [str(note) for note in data.notes if isinstance(note, Caution)]
-    result["warnings"] = warnings_for(result, outcome.misshapen) + outcome.warnings + advice + cautions
+    result["warnings"] = warnings_for(result, outcome.misshapen, settings.draws) + outcome.warnings + advice + cautions
+    return run
+
+
+def completed(run: Run) -> Run:
+    """A loaded run, with what its format did not store yet. That needs any custom terms, and is left empty without."""
+    for key, empty in (("readings", {}), ("links", [])):
+        if key not in run.result:
+            run.result[key] = empty
+            with survives(key, lambda _: None):
+                run.result[key] = _DERIVED[key](run)
     return run
 
 
@@ -77,5 +92,5 @@ def finish(run: Run) -> Run:
         for name in data.states
         for own in [data.column(name)]
     }
-    result["warnings"] += of_the_holdout(result["holdout"], ranges)
+    result["warnings"] += of_the_holdout(result, ranges)
     return run

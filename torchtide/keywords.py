@@ -36,6 +36,7 @@ class Keywords(TypedDict, total=False):
     chains: int
     sweeps: int
     draws: int
+    distributed: bool
     memory_mb: float
     out: str | Path | None
     overwrite: bool

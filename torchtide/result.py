@@ -1,7 +1,7 @@
 """The posterior that users hold."""
 
 import copy
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -12,15 +12,32 @@ from torchtide.analysis import curves
 from torchtide.analysis.comparison import Comparison, compare_runs
 from torchtide.data.sources import choose_device
 from torchtide.errors import InputError, shorten
+from torchtide.finish import completed
 from torchtide.forecast.bands import Forecast, predict
 from torchtide.forecast.module import DelayEquation
+from torchtide.forecast.validation import Validation, validate
+from torchtide.model.model import Model
 from torchtide.posterior import store
 from torchtide.posterior.run import Run
 from torchtide.report import exports, page, text
 from torchtide.report.progress import Monitors
+from torchtide.system.build import leading_system
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+
+class _ByRecord(dict[str, Any]):
+    """Its keys call a record by its name. One by its place, as in k[2], is understood where no record has that name."""
+
+    def __init__(self, items: Mapping[str, Any], model: Model) -> None:
+        super().__init__(items)
+        self._labels = {name: model.label(name) for name in model.constant_names}
+
+    def __missing__(self, key: str) -> Any:
+        if self._labels.get(key) not in self:
+            raise KeyError(key)
+        return self[self._labels[key]]
 
 
 class Posterior:
@@ -56,7 +73,7 @@ class Posterior:
     @property
     def parameters(self) -> dict[str, dict[str, float]]:
         """Of a model file: the same for each unknown parameter."""
-        return copy.deepcopy(self._run.result["parameters"])
+        return _ByRecord(copy.deepcopy(self._run.result["parameters"]), self._run.model)
 
     @property
     def equations(self) -> dict[str, list[dict[str, Any]]]:
@@ -70,12 +87,15 @@ class Posterior:
     @property
     def draws(self) -> dict[str, Tensor]:
         """Joint draws: weights (draws, states, terms), delays (draws, delays), and each constant by name."""
-        draws = self._run.draws
-        constants = dict(zip(self._run.model.constant_names, draws.constants.T, strict=True))
-        return {
-            name: values.clone()
-            for name, values in (constants | {"weights": draws.weights, "delays": draws.delays}).items()
-        }
+        draws, model = self._run.draws, self._run.model
+        named = dict(zip(map(model.label, model.constant_names), draws.constants.T, strict=True))
+        named |= {"weights": draws.weights, "delays": draws.delays}
+        return _ByRecord({name: values.clone() for name, values in named.items()}, model)
+
+    @property
+    def links(self) -> list[dict[str, Any]]:
+        """Which column drives which, with its probability and its delay, as in result.json."""
+        return copy.deepcopy(self._run.result["links"])
 
     @property
     def functions(self) -> dict[str, Callable[[Any], Tensor]]:
@@ -94,16 +114,26 @@ class Posterior:
         seed: int = 0,
         set: Mapping[str, float] | None = None,
         record: str | int | None = None,
+        after: Any = None,
     ) -> Forecast:
         """Roll out the posterior draws as one batch.
 
-        Without `history` the forecast goes on from the end of the (last) record, on its clock. With one it
-        starts at t = 0: a number, a value for each state, a mapping, a function of t, or (times, values).
-        `inputs` is a file, a frame, or a mapping from each input to a number, a function or (times, values).
-        `measurement` adds the band of a new measurement. `set` replaces delays, parameters or constants in every draw.
+        By default the forecast goes on from the end of the (last) record, on its clock. With `after`, it goes on from
+        the end of those new samples, from which the present state is inferred. With a `history` it starts at t = 0:
+        the readings held steady, a value for each state, a mapping, a function of t, or (times, values).
+        `inputs` is a file, a frame, or a mapping from each input to a number, a function or (times, values); values of
+        the shape (times, batch) give each draw a trajectory. A column of doses there gives further doses.
+        `measurement` adds the band of a new measurement. `set` replaces delays, parameters, constants or weights.
         `record` names one to forecast from its start, with its own parameters and doses; or "new", of a population.
         """
-        return predict(self._run, times, history, inputs, draws, level, measurement, seed, record, set)
+        return predict(
+            self._run, times, history=history, after=after, record=record, inputs=inputs, values=set, draws=draws,
+            level=level, measurement=measurement, seed=seed,
+        )  # fmt: skip
+
+    def validate(self, data: Any, leads: Sequence[int] | None = None, *, seed: int = 0) -> Validation:
+        """Test the fit on new data: a free run, forecasts at `leads` (in samples) from every origin, and their errors."""
+        return validate(self._run, data, leads, seed)
 
     def to_module(self) -> DelayEquation:
         """The selected equation as a module: `module(times, history)` is differentiable in weights and delays."""
@@ -124,18 +154,23 @@ class Posterior:
         ]
 
     def to_arviz(self) -> Any:
-        """The draws as one chain for ArviZ, which must be installed."""
+        """The draws in their chains for ArviZ, which must be installed."""
         return exports.to_arviz(self._run)
 
-    def to_control(self, order: int = 16) -> Any:
+    def to_control(self, order: int = 16, *, draws: int | None = None) -> Any:
         """The plant as a python-control system, in deviations from the steady state nearest to the data.
 
         Each delay is the Pade approximant with a denominator of this order, and a numerator of one less.
-        Without inputs, a push on each state's rate takes their place.
+        Without inputs, a push on each state's rate takes their place. With `draws`, a list of so many systems.
         """
         from torchtide.analysis.control import to_control
 
-        return to_control(self._run, order)
+        if draws is None:
+            return to_control(leading_system(self._run), order)[0]
+        if not isinstance(draws, int) or isinstance(draws, bool) or draws < 1:
+            raise InputError(f"The number of draws must be a whole number from 1, not {shorten(draws)}.")
+        systems = to_control(leading_system(self._run, draws), order)[1:]
+        return [systems[number % len(systems)] for number in range(draws)]
 
     def _plot(self, name: str, *args: Any) -> "Figure":
         from torchtide.report import figures  # Matplotlib is slow to import
@@ -144,6 +179,12 @@ class Posterior:
 
     def plot_fit(self) -> "Figure":
         return self._plot("fit")
+
+    def plot_links(self) -> "Figure":
+        return self._plot("links")
+
+    def plot_skill(self) -> "Figure":
+        return self._plot("skill")
 
     def plot_delay(self) -> "Figure":
         return self._plot("delay")
@@ -189,7 +230,7 @@ class Posterior:
         with closing(RunFolder(Path(folder))) as target:
             log = Monitors([target])
             log.stage("sampling", len(self._run.trace.weights))
-            log.sampled(0, self._run.trace, self._run.library)
+            log.sampled(0, self._run.trace, self._run.model)
             target.write(self._run, overwrite)
 
 
@@ -197,7 +238,7 @@ def load(
     folder: str | Path, *, device: Any = "cpu", functions: Mapping[str, Callable[..., Tensor]] | None = None
 ) -> Posterior:
     """Open a run folder. `functions` names the custom terms, which forecasts need, and trained modules."""
-    return Posterior(store.load(Path(folder), choose_device(str(device)), functions or {}))
+    return Posterior(completed(store.load(Path(folder), choose_device(str(device)), functions or {})))
 
 
 def compare(*posteriors: Posterior | str | Path) -> Comparison:

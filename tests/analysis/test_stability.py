@@ -8,8 +8,8 @@ from scipy.special import lambertw
 import torchtide
 from helpers import grid, record, tensor
 from torchtide import InputError
-from torchtide.analysis.linear import Linear
 from torchtide.analysis.roots import critical_delays, leading_roots
+from torchtide.system.linear import Linear
 from torchtide.systems import SYSTEMS
 
 

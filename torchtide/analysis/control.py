@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
-from torchtide.analysis.linear import Equation
 from torchtide.errors import InputError
-from torchtide.posterior.run import Run
+from torchtide.system.fitted import FittedSystem
+from torchtide.system.linear import Expansion, expand
+from torchtide.system.rest import operating_point
 
 _MOST_STAGES = 100
 
@@ -28,37 +29,53 @@ def _lag(delay: float, spread: float, order: int) -> tuple[Any, Any, Any]:
     return matrix / delay, sizes * signs / delay, np.ones(order)
 
 
-def to_control(run: Run, order: int) -> Any:
+def _averaging(window: float, order: int) -> tuple[Any, Any, Any]:
+    """A, B and C of a signal's mean over the last `window`, which is its first Legendre coefficient there."""
+    matrix, feed, _ = _lag(window, 0.0, order)
+    return matrix, feed, np.eye(order)[0]
+
+
+def _state_space(system: FittedSystem, here: Expansion, member: int, order: int) -> tuple[Any, Any, Any, Any]:
+    count, rows = len(system.states), range(here.values.shape[-1])
+    names = [*system.states, *system.library.inputs]
+    delays, spreads = here.delays[member].tolist(), here.spreads[member].tolist()
+    # By slot and variable: its effect on the rates, and then on the readings.
+    effects = dict[tuple[int, int], Any]()
+    for (row, name, slot), slope in here.slopes.items():
+        if name in names:
+            key = (slot if delays[slot] else 0, names.index(name))
+            effects.setdefault(key, np.zeros(len(rows)))[row] += float(slope[member])
+    # Without inputs, a push on each rate takes their place.
+    direct = np.hstack([np.zeros((len(rows), len(names))), np.eye(len(rows), 0 if system.library.inputs else count)])
+    for (slot, variable), effect in effects.items():
+        direct[:, variable] += effect * (slot == 0)
+    delayed = [key for key, effect in effects.items() if key[0] and effect.any()]
+    lags = [_lag(delays[slot], spreads[slot], order) for slot, _ in delayed]
+    inner = block_diag(np.zeros((0, 0)), *(a for a, _, _ in lags))
+    feeds = [np.outer(b, np.eye(direct.shape[1])[key[1]]) for (_, b, _), key in zip(lags, delayed, strict=True)]
+    reads = [np.outer(effects[key], c) for (_, _, c), key in zip(lags, delayed, strict=True)]
+    feed, read = np.vstack([direct[:0], *feeds]), np.hstack([direct[:, :0], *reads])
+    kept = len(system.visible_states)  # a model with no equations has one state that stands for none
+    a = np.block([[direct[:kept, :kept], read[:kept]], [feed[:, :kept], inner]])
+    b, c = np.vstack([direct[:kept, count:], feed[:, count:]]), np.hstack([direct[count:, :kept], read[count:]])
+    d = direct[count:, count:]
+    for column in (k for k, reading in enumerate(system.model.readings) if reading.summed):
+        window, fed, mean = _averaging(system.model.interval, order)
+        a = np.block([[a, np.zeros((len(a), order))], [np.outer(fed, c[column]), window]])
+        b, c = np.vstack([b, np.outer(fed, d[column])]), np.pad(c, ((0, 0), (0, order)))
+        c[column], d[column] = np.pad(mean, (len(a) - order, 0)), 0
+    return a, b, c, d
+
+
+def to_control(system: FittedSystem, order: int) -> list[Any]:
+    """One system for each member, about its operating point."""
     try:
         import control
     except ImportError:
         raise InputError("This export needs python-control: pip install control.") from None
     if not isinstance(order, int) or not 1 <= order <= _MOST_STAGES:
         raise InputError(f"The order of the Pade approximant must be a whole number from 1 to {_MOST_STAGES}.")
-    equation = Equation(run, len(run.draws.weights))
-    level, count = [*equation.steady_levels()[0], equation.path.mean(0)][0][None], len(equation.states)
-    linear, evaluator = equation.linear(level, [0])[0], equation.evaluator(level, [0])
-    # (slots, rates and then outputs, states and then inputs)
-    outputs = [equation.derivatives(evaluator, reading.mean, level)[0].cpu().numpy() for reading in run.model.readings]
-    slopes = np.concatenate([equation.rates(level, [0])[1][0].cpu().numpy(), np.stack(outputs, 1)], 1)
-    if not (inputs := list(run.data.inputs)):
-        inputs = [f"push_on_{state}" for state in equation.states]
-        slopes = np.concatenate([slopes, np.zeros((*slopes.shape[:2], count))], 2)
-        slopes[0, :count, count:] = np.eye(count)
-    delays, spreads = linear.delays[0].tolist(), linear.spreads[0].tolist()
-    direct = slopes[[not delay for delay in delays]].sum(0)
-    delayed = [(slot, column) for slot, column in np.argwhere(slopes.any(1)) if delays[slot]]
-    lags = [_lag(delays[slot], spreads[slot], order) for slot, _ in delayed]
-    inner = block_diag(np.zeros((0, 0)), *(a for a, _, _ in lags))
-    feeds = [np.outer(b, np.eye(direct.shape[1])[column]) for (_, b, _), (_, column) in zip(lags, delayed, strict=True)]
-    reads = [np.outer(slopes[slot, :, column], c) for (_, _, c), (slot, column) in zip(lags, delayed, strict=True)]
-    feed, read = np.vstack([direct[:0], *feeds]), np.hstack([direct[:, :0], *reads])
-    return control.ss(
-        np.block([[direct[:count, :count], read[:count]], [feed[:, :count], inner]]),
-        np.vstack([direct[:count, count:], feed[:, count:]]),
-        np.hstack([direct[count:, :count], read[count:]]),
-        direct[count:, count:],
-        inputs=inputs,
-        outputs=list(run.data.states),
-        name=f"plant with Pade order {order}",
-    )
+    here = expand(system, operating_point(system))
+    inputs = list(system.library.inputs) or [f"push_on_{state}" for state in system.states]
+    labels = {"inputs": inputs, "outputs": list(system.columns), "name": f"plant with Pade order {order}"}
+    return [control.ss(*_state_space(system, here, k, order), dt=0, **labels) for k in range(system.members)]

@@ -1,66 +1,26 @@
 """A driven equation as control engineers read it: gain, poles and zeros, dead time, and the nearest single lag."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchtide.analysis.linear import Equation
+from torchtide.analysis.channels import Channel, channels_of
 from torchtide.posterior.explanations import NO_MECHANISM
 from torchtide.posterior.run import Run, once_per_run
 from torchtide.sampler import random
-from torchtide.terms import tree
+from torchtide.system.build import leading_system
+from torchtide.system.fitted import FittedSystem
+from torchtide.system.linear import Expansion, expand
+from torchtide.system.rest import operating_point
 
 _DRAWS, _TIMES = 200, 160
-_MAIN_PATH = 0.8  # of an input's effect, for its delay to be the dead time
+_NO_GAIN = 1e-5  # of the largest response at any frequency: less is the rounding of a zero at the origin
 _SETTLING = 5.0  # slowest time constants, after which a step response has settled
 _AT_THE_ORIGIN = 1e-3  # a pole slower than this, over the record's length, is an integrator
-
-
-@dataclass(frozen=True)
-class Channel:
-    """From one input to one output, about the mean of the record. Member 0 has the estimates."""
-
-    output: str
-    input: str
-    slopes: Tensor  # (members, slots, states, states)
-    pushes: Tensor  # (members, slots, states)
-    reading: Tensor  # (members, states)
-    direct: Tensor  # (members,)
-    delays: Tensor  # (members, slots)
-
-    @property
-    def has_feedback(self) -> bool:
-        return bool(self.slopes[0, 1:].any())
-
-    def response(self, frequencies: Tensor) -> Tensor:
-        """(members, frequencies), complex; in radians for each unit of time."""
-        s = 1j * frequencies
-        late = (-s[:, None] * self.delays[:, None]).exp()
-        matrix = -torch.einsum("mfk,mkij->mfij", late, self.slopes + 0j)
-        matrix.diagonal(dim1=2, dim2=3).add_(s[:, None])
-        return (torch.linalg.solve_ex(matrix, late @ (self.pushes + 0j)).result * self.reading[:, None]).sum(
-            -1
-        ) + self.direct[:, None]
-
-    def step(self, times: Tensor) -> Tensor:
-        """(members, times): the response to a unit step, by modes. Delayed feedback is taken as prompt."""
-        poles, vectors = torch.linalg.eig(self.slopes.sum(1))
-        residues = ((self.reading[:, None] + 0j) @ vectors) * torch.linalg.solve_ex(
-            vectors, self.pushes.mT + 0j
-        ).result.mT
-        poles = torch.where(poles.abs() * times[-1] < 1e-9, -1e-9 / times[-1], poles)[:, None, :, None]
-        elapsed = (times - self.delays[..., None]).clamp_min(0)[:, :, None]
-        return (residues[..., None] * (poles * elapsed).expm1() / poles).sum((1, 2)).real + self.direct[:, None]
-
-
-def _reached(links: Tensor, start: Tensor) -> Tensor:
-    for _ in links:
-        start = start | (links & start).any(1)
-    return start
 
 
 def _is_step_test(run: Run) -> bool:
@@ -69,39 +29,25 @@ def _is_step_test(run: Run) -> bool:
     return alone and not others and bool(signal.first_step) and bool((signal.values[1:] == signal.values[1]).all())
 
 
+def _with_the_first_step(run: Run, system: FittedSystem, here: Expansion) -> Expansion:
+    """Where no term reads a step test's input, the step is whatever rate there is at the start, from rest."""
+    count, columns, name = len(system.states), len(system.columns), run.data.inputs[0]
+    starts = system.like.new_zeros(system.members, count)
+    shocks = random.normal(random.seeded(0, starts), starts) * run.path.sd[0, :count]
+    starts[:, :columns] = (system.domain.path[0] + shocks)[:, :columns]
+    rates = expand(system, starts).values / run.signals[0].first_step
+    return replace(here, slopes=here.slopes | {(state, name, 0): rates[:, state] for state in range(count)})
+
+
 @once_per_run
 def channels(run: Run) -> list[Channel]:
-    if run.is_given or not run.data.inputs:
+    if not run.data.inputs:
         return []
-    equation, found = Equation(run, _DRAWS), []
-    count, levels = len(equation.states), equation.path.mean(0).expand(equation.members, -1)
-    (linear, pushes), evaluator = equation.linear(levels, slice(None)), equation.evaluator(levels, slice(None))
-    if _is_step_test(run) and not pushes.any():  # the step is then whatever rate there is at the start, from rest
-        shocks = random.normal(random.seeded(0, levels), levels) * run.path.sd[0, :count]
-        starts = torch.zeros_like(levels)
-        starts[:, : len(run.data.states)] = (equation.path[0] + shocks)[:, : len(run.data.states)]
-        pushes[:, 0, :, 0] = equation.rates(starts, slice(None))[0] / run.signals[0].first_step
-    links = linear.slopes[0].any(0)
-    for reading in run.model.readings:
-        seen, direct = equation.derivatives(evaluator, reading.mean, levels)[:, 0].split(
-            [count, len(run.data.inputs)], 1
-        )
-        for index, name in enumerate(run.data.inputs):
-            kept = _reached(links, pushes[0, ..., index].any(0)) & _reached(links.T, seen[0] != 0)
-            if kept.any():
-                slopes = linear.slopes[:, :, kept][..., kept]
-                found.append(
-                    Channel(
-                        reading.column,
-                        name,
-                        slopes,
-                        pushes[:, :, kept, index],
-                        seen[:, kept],
-                        direct[:, index],
-                        linear.delays,
-                    )
-                )
-    return found
+    system = leading_system(run, _DRAWS)
+    here = expand(system, operating_point(system))
+    if _is_step_test(run) and not any(name in run.data.inputs for _, name, _ in here.slopes):
+        here = _with_the_first_step(run, system, here)
+    return channels_of(system, here, [(source, target) for target in system.columns for source in run.data.inputs])
 
 
 def _interval(values: Tensor) -> dict[str, float]:
@@ -124,19 +70,19 @@ def _dynamics(poles: Tensor) -> dict[str, Any]:
 
 def _zeros(channel: Channel) -> list[list[float]]:
     """The roots of the numerator, whose coefficients follow from those of the impulse response."""
-    matrix, push = channel.slopes[0].sum(0).cpu().numpy(), channel.pushes[0].sum(0).cpu().numpy()
+    matrix, push, reading = (part[0].sum(0).cpu().numpy() for part in (channel.slopes, channel.pushes, channel.reading))
+    if not len(push):
+        return []
     unit = max(np.abs(np.linalg.eigvals(matrix)).max(), 1e-300)
-    markov = [
-        channel.reading[0].cpu().numpy() @ np.linalg.matrix_power(matrix / unit, k) @ push for k in range(len(push))
-    ]
-    numerator = np.convolve(np.poly(matrix / unit), [unit * float(channel.direct[0]), *markov])[: len(push) + 1]
+    markov = [reading @ np.linalg.matrix_power(matrix / unit, k) @ push for k in range(len(push))]
+    numerator = np.convolve(np.poly(matrix / unit), [unit * float(channel.direct[0].sum()), *markov])[: len(push) + 1]
     roots = unit * np.roots(numerator * (np.abs(numerator) > 1e-9 * np.abs(numerator).max()))
     return [[float(root.real), float(root.imag)] for root in sorted(roots, key=abs)]
 
 
 def horizon(channel: Channel, run: Run) -> float:
     """How long its step response is worth following."""
-    slowest = float(torch.linalg.eigvals(channel.slopes[0].sum(0)).real.abs().min())
+    slowest = min(channel.poles[0].real.abs().tolist(), default=1 / run.data.step)
     return float(channel.delays[0].max()) + min(_SETTLING / max(slowest, 1e-300), 4 * run.data.longest_span)
 
 
@@ -163,38 +109,41 @@ def _apparent(channel: Channel, until: float) -> dict[str, dict[str, float]]:
 
 
 def _dead_time(channel: Channel, run: Run) -> dict[str, float] | None:
-    sizes = channel.pushes[0].abs().sum(1)
-    delay = run.result["delays"].get(tree.delay_name(int(sizes.argmax())), dict.fromkeys(("mean", "lo", "hi"), 0.0))
-    return (
-        {"value": delay["mean"], "lo": delay["lo"], "hi": delay["hi"]}
-        if sizes.max() > _MAIN_PATH * sizes.sum()
-        else None
-    )
+    """A single delay has the result's own interval, which spans its rivals."""
+    if (slots := channel.main_delays()) is None:
+        return None
+    if len(slots) == 1 and (delay := run.result["delays"].get(run.library.delay_names[slots[0] - 1])):
+        return {"value": delay["mean"], "lo": delay["lo"], "hi": delay["hi"]}
+    return _interval(channel.delays[:, [channel.slots.index(slot) for slot in slots]].sum(1))
+
+
+def _model_of(channel: Channel, run: Run) -> dict[str, Any]:
+    poles, span = channel.poles, run.data.longest_span
+    integrates = int(poles.shape[1] > 0 and float(poles[0, 0].abs()) * span < _AT_THE_ORIGIN)
+    poles = poles[:, integrates:]
+    slow = 1e-7 / span  # an integrator's gain is its slope
+    responses = channel.response(channel.delays.new_tensor([slow, 1 / span, 0.1 / run.data.step]))
+    gain = (responses[:, 0] * (1j * slow if integrates else 1)).real
+    if not integrates:
+        gain = gain * (gain.abs() > _NO_GAIN * responses.abs().amax(1))
+    stable = channel.is_stable(integrates)
+    settles = stable and poles.shape[1] and not (integrates or channel.has_feedback)
+    order = channel.slopes.shape[-1]
+    return {
+        "state": channel.output,
+        "input": channel.input,
+        "gain": _interval(gain),
+        # With delayed feedback no such number describes the lag.
+        **({"time_constant": None} if channel.has_feedback else _dynamics(poles)),
+        "dead_time": _dead_time(channel, run),
+        "order": run.result["orders"] if str(order) in run.result["orders"] and not run.is_given else {str(order): 1.0},
+        "poles": [[0.0, 0.0]] * integrates + [[pole.real, pole.imag] for pole in poles[0].tolist()],
+        "zeros": _zeros(channel),
+        "stable": stable,
+        "apparent": _apparent(channel, horizon(channel, run)) if settles else None,
+    }
 
 
 def process_models(run: Run) -> list[dict[str, Any]]:
-    """One entry for each input that reaches an output, unless that runs away."""
-    models = []
-    for channel in channels(run) if run.result["explanation"] != NO_MECHANISM else ():
-        matrix, push = channel.slopes.sum(1), channel.pushes.sum(1)
-        poles = torch.linalg.eigvals(matrix)
-        poles = poles.gather(1, poles.abs().argsort(dim=1, stable=True))
-        integrates = float(poles[0, 0].abs()) * run.data.longest_span < _AT_THE_ORIGIN
-        if (poles[0, int(integrates) :].real >= 0).any():
-            continue
-        slow = 1e-6 / run.data.longest_span  # an integrator's gain is its slope
-        still = channel.response(push.new_tensor([slow]))[:, 0] * (1j * slow if integrates else 1)
-        simple = not (integrates or channel.has_feedback)
-        models.append({
-            "state": channel.output,
-            "input": channel.input,
-            "gain": _interval(still.real),
-            # With delayed feedback no such number describes the lag.
-            **({"time_constant": None} if channel.has_feedback else _dynamics(poles[:, int(integrates) :])),
-            "dead_time": _dead_time(channel, run),
-            "order": run.result["orders"],
-            "poles": [[0.0, 0.0]] * integrates + [[p.real, p.imag] for p in poles[0, int(integrates) :].tolist()],
-            "zeros": _zeros(channel),
-            "apparent": _apparent(channel, horizon(channel, run)) if simple else None,
-        })  # fmt: skip
-    return models
+    """One entry for each input that reaches an output."""
+    return [] if run.result["explanation"] == NO_MECHANISM else [_model_of(channel, run) for channel in channels(run)]

@@ -8,8 +8,8 @@ import math
 import torch
 from torch import Tensor
 
-from torchtide.analysis.linear import Linear
 from torchtide.solve.spread import gamma_nodes
+from torchtide.system.linear import Linear
 
 _LEAST_NODES, _MOST_NODES = 8, 60
 _POLISHED = 3  # eigenvalues of each member

@@ -1,72 +1,125 @@
 """What the leading equation means: its steady states, whether they are stable, and the delay that would change that."""
 
 import math
+from dataclasses import dataclass
 from typing import Any
 
 import torch
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
-from torchtide.analysis.linear import Equation, Linear
 from torchtide.analysis.roots import critical_delays, leading_roots
+from torchtide.errors import MAX_DELAYS
 from torchtide.model.model import NO_STATE
 from torchtide.posterior.run import Run, once_per_run
+from torchtide.system.build import leading_system
+from torchtide.system.fitted import FittedSystem
+from torchtide.system.linear import Expansion, Linear, expand
+from torchtide.system.rest import settle, steady_levels
 
-_DRAWS = 160  # for one state; more states get fewer, since their roots cost far more
+_DRAWS, _FEWEST_DRAWS = 160, 20  # for one state; more states get fewer, since their roots cost far more
 _MOST = 6  # steady states
+_LARGEST_LOOP = 16  # states; the roots of a larger loop are found for the estimates alone
+
+
+@dataclass(frozen=True)
+class SteadyState:
+    system: FittedSystem  # the members that have it
+    levels: Tensor  # (members, states)
+    expansion: Expansion
+
+    @property
+    def linear(self) -> Linear | None:
+        """Of the whole system, unless each of many links has a delay of its own."""
+        slots = range(len(self.system.model.lags) + 1)
+        return (
+            self.expansion.linear(self.system, range(len(self.system.states)), slots)
+            if len(slots) <= MAX_DELAYS + 1
+            else None
+        )
+
+
+def loops(system: FittedSystem) -> list[list[int]]:
+    """The sets of states that feed back on each other. The roots of the system are those of its loops."""
+    pairs = [(state, read) for state, reads in system.dependencies().items() for read in (state, *reads)]
+    graph = coo_array(([1] * len(pairs), tuple(zip(*pairs, strict=True))))
+    count, labels = connected_components(graph, connection="strong")
+    return [(labels == label).nonzero()[0].tolist() for label in range(count)]
+
+
+def rightmost_roots(system: FittedSystem, expansion: Expansion) -> Tensor:
+    """(members,)."""
+    roots = []
+    for states in loops(system):
+        linear = expansion.linear(system, states)
+        roots.append(leading_roots(linear if len(states) <= _LARGEST_LOOP else linear.take(slice(1))))
+    stacked = torch.stack([root.expand(len(expansion.values)) for root in roots], 1)
+    return stacked.gather(1, stacked.real.argmax(1, True))[:, 0]
 
 
 @once_per_run
-def _analysis(run: Run) -> tuple[Equation, list[tuple[Tensor, Linear]], bool]:
-    """The equation, each steady state's levels and linear model, and whether there is a continuum."""
-    equation, found = Equation(run, max(_DRAWS // len(run.result["equations"]), 40)), []
-    levels, continuum = equation.steady_levels()
+def _analysis(run: Run) -> tuple[FittedSystem, list[SteadyState], bool]:
+    """The leading system, its steady states, and whether there is a continuum."""
+    count = len(run.result["equations"])
+    system, found = leading_system(run, max(_DRAWS // count, _FEWEST_DRAWS * (1 + (count <= 4)))), []
+    levels, continuum = steady_levels(system)
     for level in levels[:_MOST]:
-        own, solved, _ = equation.settle(level.expand(equation.members, -1), slice(None))
-        members = solved.nonzero()[:, 0]
-        found.append((own[members], equation.linear(own[members], members)[0]))
-    return equation, found, continuum
+        settled, solved, _ = settle(system, level.expand(system.members, -1))
+        having = system.take(solved.nonzero()[:, 0])
+        found.append(SteadyState(having, settled[solved], expand(having, settled[solved])))
+    return system, found, continuum
 
 
-def linear_models(run: Run) -> list[tuple[Tensor, Linear]]:
-    return _analysis(run)[1]
+def nearest_steady_state(run: Run) -> SteadyState | None:
+    return next(iter(_analysis(run)[1]), None)
 
 
-def _estimate(values: Tensor | None) -> dict[str, float] | None:
+def estimate_of(values: Tensor | None) -> dict[str, float] | None:
     """Of member 0, with the spread of the others; None unless most of them have a value."""
     if values is None or not values[0].isfinite() or values.isfinite().sum() < len(values) / 2:
         return None
     values = values[values.isfinite()]
-    mean, sd = float(values[0]), float(values.std().nan_to_num(0))
+    mean, sd = float(values[0]), float(values.std()) if len(values) > 1 else 0.0
     # The k-th of n sorted draws has k / (n + 1) of the mass below it.
     tail = max(0.025 - 0.95 / len(values), 0.0)
     low, high = values.quantile(values.new_tensor([tail, 1 - tail])).tolist()
     return {"mean": mean, "sd": sd, "lo": min(low, mean), "hi": max(high, mean)}
 
 
+def _entry(steady: SteadyState) -> dict[str, Any]:
+    system, linear = steady.system, steady.linear
+    roots = rightmost_roots(system, steady.expansion)
+    levels = steady.levels.masked_fill(steady.levels.abs() < 1e-7 * system.domain.size, 0)
+    return {
+        "state": {name: estimate_of(level) for name, level in zip(system.states, levels.T, strict=True)},
+        "probability_stable": float((roots.real < -1e-9 * roots.abs()).double().mean()),
+        "growth_rate": estimate_of(roots.real.masked_fill(roots.real.abs() < 1e-9 * roots.abs(), 0)),
+        "period": estimate_of(2 * math.pi / roots.imag),
+        "critical_delay": estimate_of(critical_delays(linear)) if linear else None,
+    }
+
+
 @torch.inference_mode()
 def steady_states(run: Run) -> list[dict[str, Any]]:
-    equation, found, _ = _analysis(run)
-    entries = []
-    for levels, linear in found:
-        roots, levels = leading_roots(linear), levels.masked_fill(levels.abs() < 1e-7 * equation.size, 0)
-        entries.append({
-            "state": {name: _estimate(own) for name, own in zip(equation.states, levels.T, strict=True)},
-            "probability_stable": float((roots.real < -1e-9 * roots.abs()).double().mean()),
-            "growth_rate": _estimate(roots.real.masked_fill(roots.real.abs() < 1e-9 * roots.abs(), 0)),
-            "period": _estimate(2 * math.pi / roots.imag),
-            "critical_delay": _estimate(critical_delays(linear)),
-        })  # fmt: skip
-    return entries
+    return [*map(_entry, _analysis(run)[1])]
 
 
 def steady_note(run: Run) -> str:
     """What the list of steady states cannot say."""
-    equation, found, continuum = _analysis(run)
-    if NO_STATE in run.library.states:
+    system, found, continuum = _analysis(run)
+    if NO_STATE in system.states:
         return ""
-    held = ["inputs"] * bool(equation.inputs) + ["forcing in time"] * equation.timed
     if continuum:
         return "The equation has a continuum of steady states, so where it comes to rest depends on its past."
     if not found:
         return "The equation has no steady state in or near the range of the data."
-    return f"Steady states are those with the {' and the '.join(held)} held at the mean." * bool(held)
+    held = [
+        what for what, there in (("inputs", system.library.inputs), ("forcing in time", system.reads_time)) if there
+    ]
+    notes = [f"Steady states are those with the {' and the '.join(held)} held at the mean."] if held else []
+    if system.reads_time:
+        notes.append("To judge it with its forcing, use a scan.")
+    if max(map(len, loops(system))) > _LARGEST_LOOP:
+        notes.append(f"The stability of a loop of over {_LARGEST_LOOP} states is that of the estimates alone.")
+    return " ".join(notes)

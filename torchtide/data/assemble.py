@@ -125,9 +125,10 @@ def _annotations(table: Table, roles: _Roles, wanted: Wanted, events: Events) ->
         if column.name.lower() in of_numbers:
             lenient = column.values is not None and column.name not in wanted.amounts  # PEtab names an unknown sd
             found[column.name] = numbers(replace(column, fault="") if lenient else column, table.source)
+        elif column.values is None and column.name in wanted.defined:
+            continue  # a column of text that only shares its name with a parameter
         elif column.name.lower() in covariates and _is_steady(column, roles.records):
-            if column.values is not None or column.name not in wanted.defined:
-                found[column.name] = numbers(column, table.source)
+            found[column.name] = numbers(column, table.source)
     return found
 
 
@@ -171,10 +172,12 @@ def _prepared(table: Table, settings: Settings, wanted: Wanted) -> tuple[Table, 
     return table, events, new
 
 
-def _times(table: Table, roles: _Roles, settings: Settings, clock: Clock | None) -> tuple[Floats, str, Clock | None]:
+def _times(
+    table: Table, roles: _Roles, settings: Settings, clock: Clock | None, own_origin: bool
+) -> tuple[Floats, str, Clock | None]:
     """Of every row; where they are counted, from the start of each record."""
     if roles.time and not settings.dt:
-        times, label, clock = read_time(table, roles.time, settings, clock, own_origin=True)
+        times, label, clock = read_time(table, roles.time, settings, clock, own_origin)
         if np.isinf(times).any():
             raise InputError(f"The time column of {table.source} holds an infinite value.")
         return times, label, clock
@@ -216,11 +219,14 @@ def _with_a_span(record: Record, span: float) -> Record:
     return record.joined(Record(last.times + span, last.states * torch.nan, last.inputs, last.annotations * torch.nan))
 
 
-def assemble(tables: Sequence[Table], settings: Settings, device: torch.device, least_rows: int = 3) -> Dataset:
+def assemble(
+    tables: Sequence[Table], settings: Settings, device: torch.device, least_rows: int = 3, clock: Clock | None = None
+) -> Dataset:
+    """With a `clock`, dates count from its origin; otherwise from each table's first."""
+    own_origin = clock is None
     wanted, is_model = Wanted.of(settings.model), settings.model is not None
     notes, records, record_labels, annotations = list[str](), list[Record](), list[str](), list[str]()
     first: _Roles | None = None
-    clock: Clock | None = None
     for table in tables:
         table, events, measured = _prepared(table, settings, wanted)
         notes += table.notes + events.notes
@@ -232,7 +238,7 @@ def assemble(tables: Sequence[Table], settings: Settings, device: torch.device, 
         for name in uneven - {limit_side(column.name) for column in roles.states + first.states} if is_model else ():
             raise InputError(f"The model reads the column {name}, which only some of the files have.")
         values = _measurements(table, roles, notes)
-        times, time_label, clock = _times(table, roles, settings, clock)
+        times, time_label, clock = _times(table, roles, settings, clock, own_origin)
         notes += _notes_on_time(table, roles, settings)
         refuse_timeless_doses(times, events.amounts.items(), wanted)
         if not roles.group and not events.restarts.any():
@@ -278,7 +284,8 @@ def describe(data: Dataset, source: str, notes: Sequence[str] = ()) -> Dataset:
     def listed(names: Sequence[str]) -> str:
         return ", ".join(n if data.labels.get(n, n) == n else f"{n} ({shorten(data.labels[n])})" for n in names)
 
-    parts = [f"time {data.time_label}, step {data.step:.6g}", f"states {listed(data.states)}"]
+    parts = [f"time {data.time_label}" + (f", step {data.step:.6g}" if data.longest_span else "")]
+    parts.append(f"states {listed(data.states)}")
     parts += [f"inputs {listed(data.inputs)}"] if data.inputs else []
     empty = sum(int(record.states.isnan().sum()) for record in data.records)
     parts += [f"{empty} empty cell(s)"] if empty else []

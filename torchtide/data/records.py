@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchtide.errors import MAX_ROWS, MAX_STATES, MIN_SAMPLES, Caution, InputError
+from torchtide.errors import MAX_ROWS, MAX_SERIES, MIN_SAMPLES, Caution, InputError
 
 
 @dataclass(frozen=True)
@@ -73,11 +73,13 @@ class Dataset:
         """The usual time between samples."""
         gaps = torch.cat([record.times.diff() for record in self.records])
         gaps = gaps[gaps > 0]
+        if len(gaps) < 2:
+            return float(gaps.sum())
         if gaps.std() > 0.2 * gaps.mean():
             return float(gaps[gaps < 5 * gaps.mean()].mean())
         middle = gaps.median()
         near = gaps[(gaps - middle).abs() < 0.2 * middle]
-        return float(near.mean() if near.std() > 0.01 * middle else middle)  # months have 28 to 31 days
+        return float(near.mean() if near.max() - near.min() > 0.03 * middle else middle)  # months have 28 to 31 days
 
     @property
     def longest_span(self) -> float:
@@ -132,8 +134,8 @@ def check(data: Dataset, least_rows: int = 3) -> Dataset:
     """Refuse data that no fit can use."""
     if not data.states:
         raise InputError("The data have no state column: name one with --states.")
-    if len(data.states) + len(data.inputs) > MAX_STATES:
-        raise InputError(f"The data have more than the limit of {MAX_STATES} columns: choose some with --states.")
+    if len(data.states) + len(data.inputs) > MAX_SERIES:
+        raise InputError(f"The data have more than the limit of {MAX_SERIES} columns: choose some with --states.")
     if data.row_count > MAX_ROWS:
         raise InputError(f"The data have {data.row_count:,} rows, more than the limit of {MAX_ROWS:,}.")
     if data.row_count < least_rows:
@@ -141,7 +143,7 @@ def check(data: Dataset, least_rows: int = 3) -> Dataset:
     for number, record in zip(data.record_names, data.records, strict=True):
         if record.times.isinf().any():
             raise InputError("The time column holds an infinite value.")
-        if len(record.times) < 2 or record.span <= 0:
+        if not len(record.times) or (record.span <= 0 and least_rows > 1):
             raise InputError(f"Record {number} has fewer than two different times.")
         for name, missing in zip(data.inputs, record.inputs.isnan().all(0).tolist(), strict=True):
             if missing:

@@ -66,7 +66,7 @@ def record_rows(group: Column | None, count: int) -> list[np.ndarray]:
     if group is None:
         return [np.arange(count)]
     _, first, codes, sizes = np.unique(group.keys, return_index=True, return_inverse=True, return_counts=True)
-    if len(sizes) > count / 2:
+    if len(sizes) > max(count / 2, 1):
         raise InputError(f"Column {group.name} differs in nearly every row, so it cannot tell records apart.")
     parts = np.split(np.argsort(codes, kind="stable"), np.cumsum(sizes)[:-1])
     return [parts[index] for index in np.argsort(first)]

@@ -26,7 +26,9 @@ class Signal:
     """Held from each sample to the next, or a cubic through them. Constant outside its times."""
 
     times: Tensor  # (samples,), strictly rising, at least two
-    values: Tensor  # (samples,)
+    values: (
+        Tensor  # (samples,); or (samples, batch), and then the last axis of the times is the batch's or has one entry
+    )
     held: bool
 
     def __call__(self, at: Tensor, width: Tensor | float = 0.0) -> Tensor:
@@ -34,7 +36,7 @@ class Signal:
         if not self.held:
             return self._cubic(at)
         if isinstance(width, float) and width == 0:
-            return self.values[self._holding(at)]
+            return self._pick(self.values, self._holding(at))
         return (self._integral(at + width / 2) - self._integral(at - width / 2)) / width
 
     @cached_property
@@ -45,34 +47,39 @@ class Signal:
 
     @property
     def jumps(self) -> Tensor | None:
-        return self.times[1:][self.values.diff() != 0] if self.held else None
+        return self.times[1:][self.values.diff(dim=0).view(len(self.times) - 1, -1).any(1)] if self.held else None
 
     # What is kept must enter autograd later, whatever the mode of the first call.
     @cached_property
     @torch.inference_mode(False)
     def _areas(self) -> Tensor:
-        return pad((self.values[:-1] * self.times.diff()).cumsum(0), (1, 0))
+        return pad((self.values[:-1].movedim(0, -1) * self.times.diff()).cumsum(-1), (1, 0)).movedim(-1, 0)
 
     @cached_property
     @torch.inference_mode(False)
     def _slopes(self) -> Tensor:
-        return torch.gradient(self.values, spacing=(self.times,))[0]
+        return torch.gradient(self.values, spacing=(self.times,), dim=0)[0]
+
+    @staticmethod
+    def _pick(table: Tensor, rows: Tensor) -> Tensor:
+        return table[rows] if table.dim() == 1 else table[rows, torch.arange(table.shape[1], device=table.device)]
 
     def _holding(self, at: Tensor) -> Tensor:
         return (torch.searchsorted(self.times, at.contiguous(), right=True) - 1).clamp_min(0)
 
     def _integral(self, at: Tensor) -> Tensor:
         left = self._holding(at)
-        return self._areas[left] + self.values[left] * (at - self.times[left])
+        return self._pick(self._areas, left) + self._pick(self.values, left) * (at - self.times[left])
 
     def _cubic(self, at: Tensor) -> Tensor:
         left = _segment(self.times, at)
         width = self.times[left + 1] - self.times[left]
         s = ((at - self.times[left]) / width).clamp(0, 1)
-        start, end = self._slopes[left] * width, self._slopes[left + 1] * width
-        rise = self.values[left + 1] - self.values[left]
+        start, end = self._pick(self._slopes, left) * width, self._pick(self._slopes, left + 1) * width
+        level = self._pick(self.values, left)
+        rise = self._pick(self.values, left + 1) - level
         square, cube = 3 * rise - 2 * start - end, start + end - 2 * rise
-        return self.values[left] + s * (start + s * (square + s * cube))
+        return level + s * (start + s * (square + s * cube))
 
 
 def looks_held(values: Tensor) -> bool:

@@ -17,7 +17,7 @@ from torchtide.data.wanted import Wanted
 from torchtide.errors import Caution, InputError, shorten
 
 
-def _is_table(value: Any) -> bool:
+def is_table(value: Any) -> bool:
     return isinstance(value, str | os.PathLike | Mapping) or hasattr(value, "columns")
 
 
@@ -29,14 +29,14 @@ def as_table(value: Any, settings: Settings) -> Table:
     )
 
 
-def _is_records(value: Any) -> bool:
+def is_records(value: Any) -> bool:
     """A list of arrays is several records; a list of numbers or of plain lists is one."""
-    return isinstance(value, list | tuple) and bool(value) and all(getattr(v, "ndim", 0) or _is_table(v) for v in value)
+    return isinstance(value, list | tuple) and bool(value) and all(getattr(v, "ndim", 0) or is_table(v) for v in value)
 
 
 def choose_device(name: str | None, *given: Any) -> torch.device:
     if name is None:
-        flat = [part for value in given for part in (value if _is_records(value) else [value])]
+        flat = [part for value in given for part in (value if is_records(value) else [value])]
         return next((value.device for value in flat if isinstance(value, Tensor)), torch.device("cpu"))
     if name == "cuda" and "LOCAL_RANK" in os.environ:  # torchrun gives each process of a machine its own GPU
         name = f"cuda:{int(os.environ['LOCAL_RANK']) % max(torch.cuda.device_count(), 1)}"
@@ -86,10 +86,10 @@ def _labels(given: Sequence[str], found: list[str], count: int, letters: str) ->
     )
 
 
-def _from_arrays(t: Any, x: Any, u: Any, settings: Settings, device: torch.device) -> Dataset:
-    several = _is_records(x)
+def _from_arrays(t: Any, x: Any, u: Any, settings: Settings, device: torch.device, least_rows: int) -> Dataset:
+    several = is_records(x)
     states = list(x) if several else [x]
-    times, inputs = (list(part) if several and _is_records(part) else [part] * len(states) for part in (t, u))
+    times, inputs = (list(part) if several and is_records(part) else [part] * len(states) for part in (t, u))
     if len(times) != len(states) or len(inputs) != len(states):
         raise InputError("Times, states and inputs must be lists with one entry for each record.")
     records, state_labels, input_labels = [], list[str](), list[str]()
@@ -119,22 +119,22 @@ def _from_arrays(t: Any, x: Any, u: Any, settings: Settings, device: torch.devic
     labels = dict(zip(names, state_labels + input_labels, strict=True))
     data = Dataset(tuple(records), tuple(names[: len(state_labels)]), tuple(names[len(state_labels) :]), labels)
     notes = [Caution(f"Left out {timeless} row(s) with no time.")] if timeless else []
-    return describe(check(data), "arrays", notes)
+    return describe(check(data, least_rows), "arrays", notes)
 
 
-def load_data(t: Any, x: Any, input_values: Any, settings: Settings) -> Dataset:
+def load_data(t: Any, x: Any, input_values: Any, settings: Settings, least_rows: int = 3) -> Dataset:
     device = choose_device(settings.device, x, t)
     if settings.time and settings.dt:
         raise InputError("Give either --time or --dt, not both.")
     if x is None:
-        given = settings.data if t is None else list(t) if _is_records(t) else [t]
+        given = settings.data if t is None else list(t) if is_records(t) else [t]
         if not given:
             raise InputError("No data were given: name a file, or pass times and states.")
-        if all(map(_is_table, given)):
+        if all(map(is_table, given)):
             if input_values is not None:
                 raise InputError("With a table, inputs must be the names of columns.")
             return assemble([as_table(value, settings) for value in given], settings, device)
         if hasattr(t, "to_frame"):
             return assemble([as_table(t.to_frame(t.name or "x"), settings)], settings, device)
         t, x = None, t
-    return _from_arrays(t, x, input_values, settings, device)
+    return _from_arrays(t, x, input_values, settings, device, least_rows)

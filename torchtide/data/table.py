@@ -15,7 +15,7 @@ from torchtide.data.cells import Floats
 from torchtide.data.layout import Layout, find_table, split_text
 from torchtide.data.names import make_names
 from torchtide.data.workbook import Sheet, read_sheet
-from torchtide.errors import MAX_FILE_BYTES, MAX_ROWS, MAX_STATES, Caution, InputError, shorten
+from torchtide.errors import MAX_FILE_BYTES, MAX_ROWS, MAX_SERIES, Caution, InputError, shorten
 from torchtide.textfiles import decode, read_bytes
 
 if TYPE_CHECKING:
@@ -209,8 +209,8 @@ def widened(table: Table, name: str, value: str, expected: set[str]) -> tuple[Ta
         keys, empty = np.array([f"{value}{key:g}" for key in kinds.values]), np.isnan(kinds.values)
     if not (labels := [str(label) for label in dict.fromkeys(keys[~empty & values.filled])]):
         raise InputError(f"Column {kinds.name} of {table.source} is empty, so it cannot say what each row measures.")
-    if len(labels) > MAX_STATES:
-        raise InputError(f"Column {kinds.name} names more than {MAX_STATES} things: --long takes NAME, then VALUE.")
+    if len(labels) > MAX_SERIES:
+        raise InputError(f"Column {kinds.name} names more than {MAX_SERIES} things: --long takes NAME, then VALUE.")
     notes = _notes_on_near_labels(kinds.name, labels)
     if nameless := np.count_nonzero(np.nan_to_num(values.values[empty])):  # a row of a dose often holds a zero
         notes.append(Caution(f"Left out {nameless} value(s) of {values.name} with no {kinds.name}."))

@@ -97,25 +97,34 @@ class Path:
     distortion: Tensor  # (nodes, states): what a sensor adds to its state; `mean` includes it
 
 
+def in_chains(values: Tensor, chains: int) -> Tensor:
+    """(sweeps, chains, ...), of draws that come sweep by sweep."""
+    chains = chains if len(values) >= chains else 1
+    return values[: len(values) // chains * chains].unflatten(0, (len(values) // chains, chains))
+
+
 @dataclass(frozen=True)
 class Trace:
-    """Consecutive sweeps of the sampler."""
+    """Consecutive sweeps of the sampler whose draws are reported."""
 
     delays: Tensor  # (sweeps, chains, delays)
     weights: Tensor  # (sweeps, chains, states, terms)
-    noise: Tensor  # (sweeps, chains, states)
+    noise: Tensor  # (sweeps, chains, columns)
+    constants: Tensor  # (sweeps, chains, constants)
 
     @staticmethod
-    def of(draws: Draws, weights: bool = True) -> "Trace":
-        """Independent draws, as one chain."""
-        return Trace(
-            draws.delays[:, None],
-            draws.weights[:, None, : None if weights else 0, : None if weights else 0],
-            draws.noise[:, None],
-        )
+    def of(draws: Draws, chains: int = 1) -> "Trace":
+        """Independent draws are one chain."""
+        return Trace(*(in_chains(part, chains) for part in (draws.delays, draws.weights, draws.noise, draws.constants)))
+
+    @property
+    def quantities(self) -> Tensor:
+        """(sweeps, chains, quantities): all that are ever in the model; zero where one is not."""
+        weights = self.weights[..., self.weights.flatten(0, 1).ne(0).any(0)]
+        return torch.cat([self.delays, weights, self.noise, self.constants], -1).nan_to_num(0)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Outcome:
     model: Model
     components: list[Component]
@@ -127,7 +136,7 @@ class Outcome:
     delay_resolution: float  # delays closer than this belong to one mode
     noise: list[float]
     unexplained: list[float]  # share of each state's squared rate of change
-    diagnostics: dict[str, float]
+    diagnostics: dict[str, Any]  # with `sampler`, `rhat` and `ess`, which are of the draws
     warnings: list[str]
     outliers: list[tuple[int, float, int]] = field(default_factory=list)  # record, time, state
     misshapen: list[str] = field(default_factory=list)  # states whose residuals still hold signal
@@ -147,8 +156,11 @@ class Monitor:
     def fitted(self, log_evidence: float, delays: Sequence[float], size: int) -> None:
         """The search has fitted one more equation."""
 
-    def sampled(self, first_sweep: int, trace: Trace, library: Library) -> None:
+    def sampled(self, first_sweep: int, trace: Trace, model: Model) -> None:
         """The sampler has made some more sweeps."""
+
+    def swept(self, values: Mapping[str, Sequence[float]]) -> None:
+        """A sampler has made one more sweep, which leaves these values in each chain."""
 
     def done(self, result: Mapping[str, Any]) -> None:
         """The fit has this result."""

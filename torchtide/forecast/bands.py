@@ -7,20 +7,23 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
+from warnings import warn
 
 import torch
 from torch import Generator, Tensor
 
+from torchtide.data.records import Dataset, Record
+from torchtide.data.signals import interpolate
 from torchtide.data.sources import as_tensor
-from torchtide.errors import MAX_FORECAST_POINTS, InputError
+from torchtide.errors import MAX_FORECAST_POINTS, Caution, InputError, UnusedDataWarning
+from torchtide.forecast import scenario, what_if
 from torchtide.forecast.drift import add_drift, measurements
-from torchtide.forecast.drive import inputs_of
-from torchtide.forecast.records import for_record
+from torchtide.forecast.new_record import read_new
 from torchtide.forecast.rollout import Rollout
-from torchtide.forecast.what_if import with_values
 from torchtide.posterior.run import Run
-from torchtide.posterior.store import write_files
+from torchtide.posterior.store import write_file
 from torchtide.sampler import random
+from torchtide.system.build import leading_system
 from torchtide.threads import one_thread
 
 MAX_CELLS = 100_000_000  # times x draws x states
@@ -87,26 +90,18 @@ def write_csv(columns: dict[str, Tensor], path: str | Path | None) -> str:
         [head.getvalue().removesuffix("\r\n"), *(",".join(f"{value:.14g}" for value in row) for row in rows), ""]
     )
     if path is not None:
-        target = Path(path)
-        try:
-            if target.exists() and not target.is_file():  # a pipe or a device cannot be replaced by renaming
-                target.write_text(text, "utf-8")
-                return text
-            target.parent.mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise InputError(f"{target} cannot be written: {error.strerror}.") from None
-        write_files(target.parent, {target.name: text.encode()})
+        write_file(Path(path), text.encode())
     return text
 
 
-def _band(paths: Tensor, level: float) -> tuple[Tensor, Tensor]:
+def central_band(paths: Tensor, level: float) -> tuple[Tensor, Tensor]:
     rows, rank = paths.transpose(1, 2), max(math.floor((1 - level) / 2 * (paths.shape[1] + 1)), 1)
     lo = rows.nan_to_num(-math.inf).contiguous().topk(rank, largest=False, sorted=False).values.amax(-1)
     return lo, rows.nan_to_num(math.inf).contiguous().topk(rank, sorted=False).values.amin(-1)
 
 
 def _summary(paths: Tensor, level: float) -> tuple[Tensor, Tensor, Tensor]:
-    return paths.transpose(1, 2).contiguous().nanmedian(-1).values, *_band(paths, level)
+    return paths.transpose(1, 2).contiguous().nanmedian(-1).values, *central_band(paths, level)
 
 
 def _mark_blow_ups(run: Run, paths: Tensor) -> tuple[Tensor, int]:
@@ -128,7 +123,7 @@ def _within_the_records_bounds(rng: Generator, run: Run, paths: Tensor) -> tuple
     path, shown = run.path.mean[:, :columns], paths[..., :columns]
     swings = (path > path.median(0).values).diff(dim=0).sum(0).min() / 2
     inexact = any(run.result["unexplained"].values()) or not run.result["has_formula"]
-    if run.is_given or run.altered or not inexact or (swings < _MANY_SWINGS and not run.data.inputs):
+    if run.is_given or not inexact or (swings < _MANY_SWINGS and not run.data.inputs):
         return paths, 0
     low, high = path.amin(0), path.amax(0)
     margin, middle = _BEYOND * (high - low), shown.nanmedian(1, True).values if run.data.inputs else low
@@ -139,55 +134,93 @@ def _within_the_records_bounds(rng: Generator, run: Run, paths: Tensor) -> tuple
     return torch.where(inside[..., None], paths, paths[:, donors]), int((~inside[-1]).sum())
 
 
-def predict(
-    run: Run,
-    times: Any,
-    history: Any,
-    inputs: Any,
-    draws: int | None,
-    level: float,
-    measurement: bool,
-    seed: int,
-    record: Any = None,
-    values: Mapping[str, Any] | None = None,
-) -> Forecast:
-    times = as_tensor(times, "The times", run.data.like.device).flatten()
-    count = len(run.draws.weights) if draws is None else draws
-    if not len(times) or not times.isfinite().all() or not (times.diff() > 0).all():
-        raise InputError("The times of a forecast must be finite and strictly rising.")
-    if not 0 < level < 1 or count < 1:
-        raise InputError("A forecast needs a level between 0 and 1, and at least one draw.")
+def _inside_the_record(rng: Generator, run: Run, times: Tensor, count: int) -> Tensor:
+    """The fitted path with its uncertainty."""
+    path, last = run.path, run.path.record == run.path.record[-1]
+    mean, sd = (
+        torch.stack([interpolate(path.times[last], column, times) for column in part[last].T], 1)
+        for part in (path.mean, path.sd)
+    )
+    return mean[:, None] + sd[:, None] * random.normal(rng, mean, count, mean.shape[1])
+
+
+def _check_size(run: Run, times: Tensor, count: int) -> None:
     if len(times) > MAX_FORECAST_POINTS or len(times) * count * len(run.data.states) > MAX_CELLS:
         raise InputError(
             f"The forecast is past the limit of {MAX_FORECAST_POINTS:,} times or "
             f"{MAX_CELLS:,} values: use a longer step or fewer draws."
         )
-    rng, columns = random.seeded(seed, times), len(run.data.states)
-    if record is not None and history is not None:
-        raise InputError("A named record has its own history: give one or the other.")
-    run = with_values(run if record is None else for_record(rng, run, record), values or {})
-    earliest = 0.0 if history is not None else float(run.data.records[-1].times[0])
-    if times[0] < earliest:
-        raise InputError(
-            f"The forecast cannot begin before time {earliest:g}, where the "
-            f"{'record' if history is None else 'rollout'} does."
-        )
-    functions, warnings = inputs_of(run, inputs, history is None, float(times[-1]))
-    with one_thread(count * columns < 20_000):
+
+
+def _paths(request: scenario.Request, chosen: scenario.Scenario, from_the_record: bool) -> Tensor:
+    """(times, draws, columns): the measured ones, then the hidden states."""
+    times, start = request.times, chosen.start.time
+    early = int((times < start).sum()) if from_the_record else 0
+    parts = [_inside_the_record(request.rng, request.run, times[:early], chosen.system.members)] if early else []
+    if early < len(times):
+        later = times[early:] if chosen.start.history is None else times[early:].clamp_min(start)
+        parts.append(Rollout(chosen.system, chosen.start, chosen.drive)(request.rng, later))
+    return torch.cat(parts)
+
+
+def _hidden_bands(run: Run, paths: Tensor, level: float) -> dict[str, dict[str, Tensor]]:
+    bands = {}
+    for name, values in zip(run.library.hidden, paths.unbind(-1), strict=True):
+        if name in run.result["hidden"]:
+            median, lo, hi = (part[:, 0] for part in _summary(values[..., None], level))
+            bands[name] = {"median": median, "lo": lo, "hi": hi, "paths": values}
+    return bands
+
+
+def predict(
+    run: Run,
+    times: Any,
+    *,
+    history: Any = None,
+    after: Any = None,
+    record: Any = None,
+    inputs: Any = None,
+    values: Mapping[str, Any] | None = None,
+    draws: int | None = None,
+    level: float = 0.95,
+    measurement: bool = False,
+    seed: int = 0,
+    held_out: Record | None = None,
+) -> Forecast:
+    times = as_tensor(times, "The times", run.data.like.device).flatten()
+    if not len(times) or not times.isfinite().all() or not (times.diff() > 0).all():
+        raise InputError("The times of a forecast must be finite and strictly rising.")
+    if not 0 < level < 1 or (draws is not None and draws < 1):
+        raise InputError("A forecast needs a level between 0 and 1, and at least one draw.")
+    if sum(start is not None for start in (history, after, record)) > 1:
+        raise InputError("A named record, or a new one, has its own history: give only one of the three.")
+    _check_size(run, times, draws or len(run.draws.weights))
+    leading, rng, columns = leading_system(run), random.seeded(seed, times), len(run.data.states)
+    numbers = what_if.numbers_for(values or {}, what_if.settable(leading), what_if.delay_names(leading.model))
+    request = scenario.Request(rng, run, times, inputs, draws, numbers)
+    with one_thread((draws or len(run.draws.weights)) * columns < 20_000):
         with torch.inference_mode():
-            paths = Rollout(run, history, functions, replay=record is not None)(rng, times, count)
-        paths, strays = _within_the_records_bounds(rng, run, paths) if history is None else (paths, 0)
+            if history is not None:
+                chosen = scenario.from_a_history(request, history)
+            elif after is not None:
+                chosen = scenario.after_new_samples(
+                    request, after if isinstance(after, Dataset) else read_new(run, after)
+                )
+            elif record is not None:
+                chosen = scenario.from_a_records_start(request, record)
+            else:
+                chosen = scenario.from_the_record(request, held_out)
+            count, continues = chosen.system.members, history is None and after is None
+            _check_size(run, times, count)
+            paths = _paths(request, chosen, continues and record is None)
+        paths, strays = _within_the_records_bounds(rng, run, paths) if continues and not numbers else (paths, 0)
         paths, blown_up = _mark_blow_ups(run, paths)
-        paths, unseen = paths[..., :columns], paths[..., columns:]
-        paths = add_drift(rng, run, times, paths, history is None)
+        paths, unseen = add_drift(rng, run, times - chosen.known_until, paths[..., :columns]), paths[..., columns:]
         median, lo, hi = _summary(paths, level)
-    hidden = {
-        name: dict(zip(("median", "lo", "hi"), (part[:, 0] for part in _summary(own[..., None], level)), strict=True))
-        | {"paths": own}
-        for name, own in zip(run.library.hidden, unseen.unbind(-1), strict=True)
-        if name in run.result["hidden"]
-    }
-    measured: tuple[Any, Any] = _band(measurements(rng, run, paths), level) if measurement else (None, None)
+    measured = central_band(measurements(rng, chosen.system, paths), level) if measurement else (None, None)
+    warnings = [*map(str, chosen.warnings)]
+    for caution in (note for note in chosen.warnings if isinstance(note, Caution)):  # something given went unused
+        warn(caution, UnusedDataWarning, 3)
     if strays > _FEW_STRAYS * count:
         warnings.append(
             f"{strays} of {count} draws left the bounds that the record kept to, and were "
@@ -198,9 +231,19 @@ def predict(
             f"{blown_up} of {count} draws blew up; they widen the band. "
             "The equation may not hold this far from the data."
         )
-    usual_lo, usual_hi = _band(run.path.mean[None, :, :columns], level)
+    usual_lo, usual_hi = central_band(run.path.mean[None, :, :columns], level)
     vague = ~(hi - lo < _UNINFORMATIVE * (usual_hi - usual_lo)).all(1)
-    horizon = float(times[vague][0]) if vague.any() else None
     return Forecast(
-        run.data.states, times, median, lo, hi, measured[0], measured[1], paths, blown_up, horizon, warnings, hidden
+        states=run.data.states,
+        times=times,
+        median=median,
+        lo=lo,
+        hi=hi,
+        measured_lo=measured[0],
+        measured_hi=measured[1],
+        paths=paths,
+        blown_up=blown_up,
+        informative_until=float(times[vague][0]) if vague.any() else None,
+        warnings=warnings,
+        hidden=_hidden_bands(run, unseen, level),
     )

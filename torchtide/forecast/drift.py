@@ -4,15 +4,18 @@ The fitted forcing describes errors from one step to the next. A level that wand
 """
 
 import math
-from typing import Any
 
 import torch
 from torch import Generator, Tensor
 
+from torchtide.forecast.drive import drive_of
 from torchtide.forecast.rollout import Rollout
+from torchtide.forecast.start import Start
 from torchtide.model import noise
 from torchtide.posterior.run import Run
 from torchtide.sampler import random
+from torchtide.system.build import drawn_system
+from torchtide.system.fitted import FittedSystem
 
 _ORIGINS = (0.33, 0.66)  # shares of the record from which it is forecast
 _DRAWS, _TIMES, _MAX_NODES = 60, 150, 1500
@@ -32,9 +35,12 @@ def free_run(
     times, path = run.path.times[nodes], run.state_path[nodes]
     reach = max([row["mean"] for row in run.result["delays"].values()], default=0.0)
     first = min(max(math.ceil(reach / run.path.step) + 1, int(share * len(nodes))), len(nodes) - 2)
-    inputs: dict[str, Any] = dict(zip(run.data.inputs, run.signals, strict=True))
-    rollout = Rollout(run, (times[: first + 1], path[: first + 1]), inputs, float(times[first]), rough=True)
-    return times[first:], rollout(rng, times[first:], count, forced)[..., : len(run.data.states)]
+    rows = torch.arange(count, device=times.device) % len(run.draws.weights)
+    past = times[: first + 1], path[: first + 1, None].expand(-1, count, -1)
+    start = Start(float(times[first]), lambda members: (past[0], past[1][:, members]))
+    drive = drive_of(run, None, run.data, run.signals, start.time, run.end)[0]
+    rollout = Rollout(drawn_system(run, len(run.data.records) - 1, rows), start, drive, rough=True)
+    return times[first:], rollout(rng, times[first:], forced)[..., : len(run.data.states)]
 
 
 def measure_drift(run: Run) -> dict[str, dict[str, float]]:
@@ -60,9 +66,12 @@ def measure_drift(run: Run) -> dict[str, dict[str, float]]:
     return {state: {"sd": sd, "time": time} for state, sd in zip(run.data.states, excess.tolist(), strict=True) if sd}
 
 
-def add_drift(rng: Generator, run: Run, times: Tensor, paths: Tensor, continuing: bool) -> Tensor:
-    """Each draw gets an offset that grows from zero like an Ornstein-Uhlenbeck process. Pairs of draws mirror it."""
-    ahead, paths = (times - (run.end if continuing else 0.0)).clamp_min(0)[:, None], paths.clone()
+def add_drift(rng: Generator, run: Run, ahead: Tensor, paths: Tensor) -> Tensor:
+    """Each draw gets an offset that grows like an Ornstein-Uhlenbeck process, so far `ahead` of what is known.
+
+    Pairs of draws mirror it.
+    """
+    ahead, paths = ahead.clamp_min(0)[:, None], paths.clone()
     for state, drift in run.result.get("drift", {}).items():
         column, half = run.data.states.index(state), random.normal(rng, paths, (paths.shape[1] + 1) // 2)
         half = half * (_DRIFT_DOF / 2 / random.gamma(rng, torch.full_like(half, _DRIFT_DOF / 2))).sqrt()
@@ -74,10 +83,9 @@ def add_drift(rng: Generator, run: Run, times: Tensor, paths: Tensor, continuing
     return paths
 
 
-def measurements(rng: Generator, run: Run, paths: Tensor) -> Tensor:
-    """New measurements of `paths`, (times, draws, columns)."""
-    scales = run.draws.noise[torch.arange(paths.shape[1], device=paths.device) % len(run.draws.noise)]
-    columns = zip(run.model.readings, paths.unbind(-1), scales.unbind(-1), run.path.offset, strict=False)
+def measurements(rng: Generator, system: FittedSystem, paths: Tensor) -> Tensor:
+    """New measurements of `paths`, (times, members, columns)."""
+    columns = zip(system.model.readings, paths.unbind(-1), system.noise.unbind(-1), system.noise_offset, strict=True)
     return torch.stack(
         [noise.sample(rng, r.law, mean + offset, scale, r.floor) - offset for r, mean, scale, offset in columns], -1
     )

@@ -1,99 +1,122 @@
-"""What drives a rollout from outside: its history, and its inputs."""
+"""What drives a rollout from outside: its inputs and its doses, in any of the forms that users give."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchtide.config import Settings
-from torchtide.data.signals import Signal, from_samples
+from torchtide.data.events import Event
+from torchtide.data.records import Dataset, Record, tidy
+from torchtide.data.signals import Signal, from_samples, looks_held
 from torchtide.data.sources import as_table, as_tensor
 from torchtide.data.timing import Clock, find_time, numbers, read_time
 from torchtide.engine.path.inputs import like_the_recorded
-from torchtide.errors import InputError, shorten
-from torchtide.model.form import FILTER, role_of
+from torchtide.errors import Caution, InputError
+from torchtide.forecast.start import by_name
+from torchtide.model.doses import Period, periods_of
 from torchtide.posterior.run import Run
-from torchtide.solve.history import is_sampled
 from torchtide.solve.rates import Input
 
-
-def _by_name(run: Run, given: Mapping[str, Any], names: tuple[str, ...], what: str) -> list[Any]:
-    """The values in the order of `names`. A key is a name, or the column's heading."""
-    headings = {label: name for name, label in run.data.labels.items()}
-    values = {key if key in names else headings.get(key, key): value for key, value in given.items()}
-    for key in values.keys() - set(names):
-        raise InputError(f"There is no {what} {shorten(key)} (the run has {', '.join(names) or 'none'}).")
-    for name in [name for name in names if name not in values]:
-        raise InputError(f"No value is given for the {what} {name}.")
-    return [values[name] for name in names]
+_SAME_INPUT = 0.1  # of its spread: a given input that is this near to the recorded one only repeats it
 
 
-def at_rest(levels: Tensor, measured: Sequence[str], hidden: Sequence[str]) -> Tensor:
-    """With a discovery's hidden states: a filter equals its state, and the others are zero."""
-    roles = (role_of(name, measured) for name in hidden)
-    return torch.cat([levels, *(levels[..., owner, None] * (role == FILTER) for role, owner in roles)], -1)
+@dataclass(frozen=True)
+class Drive:
+    inputs: Mapping[str, Input]
+    held: frozenset[str] = frozenset()  # the inputs that jump
+    periods: Sequence[Period] = ()  # of the doses
+
+    @property
+    def trajectories(self) -> int:
+        """How many the inputs have, if they are a batch; else zero."""
+        return max(map(batch_size, self.inputs.values()), default=0)
+
+    def of_members(self, count: int) -> dict[str, Input]:
+        """The inputs, with the trajectories of a batch dealt out to so many members."""
+        return {
+            name: for_members(signal, slice(count), 0.0) if batch_size(signal) else signal
+            for name, signal in self.inputs.items()
+        }
 
 
-def history_of(run: Run, history: Any, count: int) -> Any:
-    """A history for `ddeint` whose state has the shape (count, states)."""
-    like, states = run.data.like, len(run.library.states)
+@dataclass(frozen=True)
+class Continued:
+    """A recorded input, and from `switch` on a given one."""
 
-    # The hidden states of a discovery may be left out: then it starts from rest.
-    names = run.library.states if run.is_given else run.data.states
+    past: Signal
+    future: Input
+    switch: float
 
-    def state(value: Any) -> Tensor:
-        value = as_tensor(value, "The history", like.device)
-        if len(names) < states and value.shape[-1:] in ((), (1,), (len(names),)):
-            value = at_rest(value.expand(*value.shape[:-1], len(names)), names, run.library.hidden)
-        if (
-            value.shape[-1:] not in ((), (1,), (states,))
-            or value.shape[:-1] not in ((), (1,), (count,))
-            or not value.isfinite().all()
-        ):
-            raise InputError(f"The history needs one finite value for each of {', '.join(names)}.")
-        return value.expand(count, states)
-
-    if callable(history):
-        return lambda t: state(history(t))
-    if is_sampled(history):
-        return as_tensor(history[0], "The history", like.device), torch.stack([state(row) for row in history[1]])
-    if isinstance(history, Mapping):
-        history = _by_name(
-            run, history, run.library.states if history.keys() & {*run.library.hidden} else names, "state"
-        )
-    return state(history)
+    def __call__(self, t: Tensor) -> Tensor:
+        return torch.where(t < self.switch, self.past(t), self.future(t.clamp_min(self.switch)))
 
 
-def _from_table(run: Run, source: Any) -> dict[str, Any]:
+def batch_size(signal: Input) -> int:
+    signal = signal.future if isinstance(signal, Continued) else signal
+    return signal.values.shape[1] if isinstance(signal, Signal) and signal.values.dim() > 1 else 0
+
+
+def for_members(signal: Input, rows: Tensor | slice, width: float) -> Input:
+    """Of a batch, the trajectories of these members in turn. Held ones are averaged over `width`."""
+    if isinstance(signal, Continued):
+        return replace(signal, future=for_members(signal.future, rows, width))
+    assert isinstance(signal, Signal)
+    rows = torch.arange(rows.stop, device=signal.times.device) if isinstance(rows, slice) else rows
+    chosen = Signal(signal.times, signal.values[:, rows % batch_size(signal)], signal.held)
+    return lambda t: chosen(t, width)
+
+
+def _from_table(data: Dataset, date_order: str | None, source: Any, optional: Sequence[str]) -> dict[str, Any]:
     table = as_table(source, Settings())
-    columns = {
-        name: table.find(name if name in [c.name for c in table.columns] else run.data.labels[name])
-        for name in run.data.inputs
-    }
+    present = [column.name for column in table.columns]
+    names = [*data.inputs, *(name for name in optional if name in present)]
+    columns = {name: table.find(name if name in present else data.labels[name]) for name in names}
     time = find_time(table, Settings(inputs=tuple(column.name for column in columns.values())))
     if not time:
         raise InputError(f"{table.source} needs a time column, named t or time.")
-    times = read_time(
-        table, time, Settings(date_order=run.config.get("date_order")), run.data.dates and Clock(*run.data.dates)
-    )[0]
+    times = read_time(table, time, Settings(date_order=date_order), data.dates and Clock(*data.dates))[0]
     return {name: (times, numbers(column, table.source)) for name, column in columns.items()}
 
 
-def _as_input(value: Any, name: str, recorded: Signal) -> Input:
-    like = recorded.times
+def by_column(data: Dataset, date_order: str | None, given: Any, dose_columns: Sequence[str] = ()) -> dict[str, Any]:
+    """What `inputs=` gives for each column: a number, a function of time, or (times, values)."""
+    if not data.inputs and not dose_columns:
+        raise InputError("This run has no inputs.")
+    if callable(given) or isinstance(given, tuple | int | float):
+        return {[*data.inputs, *dose_columns][0]: given}
+    if isinstance(given, Mapping):
+        is_table = len(given) > 1 and all(getattr(v, "ndim", isinstance(v, list)) == 1 for v in given.values())
+        if not is_table:
+            return dict(given)
+    return _from_table(data, date_order, given, dose_columns)
+
+
+def as_input(value: Any, name: str, like: Tensor, held: bool) -> Input:
+    """Samples are held if they look so, or if `held`. Values of the shape (times, batch) are so many trajectories."""
     if callable(value):
-        return _vectorised(value, like)
-    if not isinstance(value, tuple):
-        level = as_tensor(value, f"The input {name}", like.device)
-        if level.numel() != 1 or not level.isfinite():
+        return value if isinstance(value, torch.nn.Module) else _vectorised(value, like)
+
+    def tensor(part: Any) -> Tensor:  # a tensor keeps its gradient
+        return part.to(like) if isinstance(part, Tensor) else as_tensor(part, f"The input {name}", like.device).to(like)
+
+    if not isinstance(value, tuple) or len(value) != 2:
+        if (level := tensor(value)).numel() != 1 or not level.isfinite():
             raise InputError(f"The input {name} must be a number, a function of time, or (times, values).")
         return lambda t: level.reshape(()).expand(t.shape)
-    times, values = (as_tensor(part, f"The input {name}", like.device).flatten() for part in value)
-    if len(times) != len(values) or not (known := times.isfinite() & values.isfinite()).any():
+    times, values = tensor(value[0]).flatten(), tensor(value[1]).squeeze()
+    if values.dim() == 2 and len(values) == len(times) > 1 and values.isfinite().all() and (times.diff() > 0).all():
+        return Signal(times, values, held or looks_held(values[:, 0].detach()))
+    if values.dim() > 1:
+        raise InputError(
+            f"A batch for the input {name} needs rising times, and finite values of the shape (times, batch)."
+        )
+    if len(times) != values.numel() or not (known := times.isfinite() & values.isfinite()).any():
         raise InputError(f"The input {name} needs a value for each time.")
     order = times[known].argsort(stable=True)
-    return from_samples(times[known][order], values[known][order], True if recorded.held else None)
+    return from_samples(times[known][order], values.view(-1)[known][order], True if held else None)
 
 
 def _vectorised(function: Callable[[Any], Any], like: Tensor) -> Input:
@@ -101,46 +124,108 @@ def _vectorised(function: Callable[[Any], Any], like: Tensor) -> Input:
         return torch.as_tensor(value, dtype=like.dtype, device=like.device)
 
     try:
-        if tensor(function(like[:2])).shape in ((), (2,)):
-            return lambda t: tensor(function(t)).expand(t.shape)
+        if (shape := tensor(function(like.new_tensor([[0.0], [1.0], [2.0]]))).shape) == () or shape[0] == 3:
+            return lambda t: tensor(function(t)) + torch.zeros_like(t)
     except (RuntimeError, TypeError, ValueError):
         pass  # written for one number at a time
     return lambda t: tensor([float(function(time)) for time in t.flatten().tolist()]).view(t.shape)
 
 
-def inputs_of(run: Run, given: Any, continuing: bool, until: float) -> tuple[dict[str, Input], list[str]]:
-    """Each input as a function of time, and warnings. A forecast from the record reads the recorded past."""
+def _as_the_fit_read_it(run: Run, name: str, signal: Input) -> Input:
+    index, last = run.data.inputs.index(name), run.data.records[-1]
+    if not isinstance(signal, Signal) or batch_size(signal):
+        return signal
+    return like_the_recorded(signal, from_samples(last.times, last.inputs[:, index]), run.signals[index], run.data.step)
+
+
+def signals_of(run: Run, record: Record) -> list[Signal]:
+    """The inputs of a new record."""
+    rows = zip(run.data.inputs, record.inputs.T, run.signals, strict=True)
+    signals = (as_input((record.times, values), name, record.times, fitted.held) for name, values, fitted in rows)
+    return [_as_the_fit_read_it(run, *pair) for pair in zip(run.data.inputs, signals, strict=True)]  # type: ignore[misc]
+
+
+def _overrides_the_record(given: Input, recorded: Signal, end: float, until: float) -> bool:
+    if until <= end:
+        return True
+    if not isinstance(given, Signal) or batch_size(given):
+        return False
+    early = given.times[(given.times < end) & (given.times >= recorded.times[0])]
+    scale = recorded.values.std() + 1e-9 * recorded.values.abs().max()
+    return bool(len(early) and (given(early) - recorded(early)).abs().mean() > _SAME_INPUT * scale)
+
+
+def _inputs(
+    run: Run, given: Mapping[str, Any], recorded: Sequence[Signal] | None, end: float, until: float, warnings: list[str]
+) -> dict[str, Input]:
     names = run.data.inputs
-    if given is None:
-        if names and not continuing:
+    if not given:
+        if names and recorded is None:
             raise InputError(f"A forecast from a new history needs the inputs {', '.join(names)}: give --inputs FILE.")
-        note = (
-            f"No future inputs were given, so {', '.join(names)} stay at "
-            "their last values. Give --inputs FILE to change that."
-        )
-        return dict(zip(names, run.signals, strict=True)), [note] if names and until > run.end else []
-    if not names:
-        raise InputError("This run has no inputs.")
-    by_name = isinstance(given, Mapping) and len(given) <= len(names)
-    if callable(given) or isinstance(given, tuple | int | float):
-        given = {names[0]: given}
-    elif not by_name:
-        given = _from_table(run, given)
-    functions, warnings = {}, []
-    last, values = run.data.records[-1], _by_name(run, given, names, "input")
-    for name, value, recorded, raw in zip(names, values, run.signals, last.inputs.T, strict=True):
-        future = _as_input(value, name, recorded)
-        if isinstance(future, Signal):
-            future = like_the_recorded(future, from_samples(last.times, raw), recorded, run.data.step)
+        if names and until > end:
+            warnings.append(
+                f"No future inputs were given, so {', '.join(names)} stay at their last values. "
+                "Give --inputs FILE to change that."
+            )
+        return dict(zip(names, recorded or (), strict=True))
+    functions = {}
+    for index, (name, value) in enumerate(zip(names, by_name(given, names, run.data.labels, "input"), strict=True)):
+        future = _as_the_fit_read_it(run, name, as_input(value, name, run.data.like, run.signals[index].held))
         if isinstance(future, Signal) and float(future.times[-1]) < until - run.data.step:
             warnings.append(
                 f"The input {name} ends at time {float(future.times[-1]):g} and "
                 "is held from there. Extend it if it goes on changing."
             )
-        begins = max(run.end, float(future.times[0])) if isinstance(future, Signal) else run.end
-        functions[name] = _joined(recorded, future, begins) if continuing else future
-    return functions, warnings
+        if recorded is not None:
+            if _overrides_the_record(future, recorded[index], end, until):
+                warnings.append(
+                    Caution(
+                        f"The input {name} was not used before time {end:g}, where the record ends: the recorded "
+                        "one was. "
+                        "To start anew on another clock, give a history."
+                    )
+                )
+            begins = max(end, float(future.times[0])) if isinstance(future, Signal) else end
+            future = Continued(recorded[index], future, begins)
+        functions[name] = future
+    return functions
 
 
-def _joined(past: Input, future: Input, switch: float) -> Input:
-    return lambda t: torch.where(t < switch, past(t), future(t.clamp_min(switch)))
+def _with_further_doses(data: Dataset, record: Record, name: str, value: Any, start: float) -> Record:
+    """They go where the record's last dose of that column went, and take as long."""
+    if not isinstance(value, tuple) or len(value) != 2:
+        raise InputError(f"Further doses are given as {name}: (times, amounts).")
+    times, amounts = (as_tensor(part, f"The doses {name}", record.times.device).flatten() for part in value)
+    if len(amounts) not in (1, len(times)) or not times.isfinite().all():
+        raise InputError(f"The doses {name} need a finite time for each amount.")
+    amounts = amounts.nan_to_num(0).expand(len(times))
+    if len(early := times[(amounts != 0) & (times < start)]):
+        raise InputError(
+            f"The further dose at time {float(early[0]):g} comes before the forecast starts, at {start:g}."
+        )
+    table = record.table.new_full((len(times), len(data.columns)), torch.nan)
+    table[:, data.columns.index(name)] = amounts
+    earlier = record.table[record.table[:, data.columns.index(name)].nan_to_num(0) != 0]
+    for event in (event for event in (Event.COMPARTMENT, Event.DURATION) if event in data.columns and len(earlier)):
+        table[:, data.columns.index(event)] = earlier[-1, data.columns.index(event)]
+    # A dose at the very start is still to come.
+    times = times.clamp_min(start + 1e-12 * (abs(start) + data.step))
+    parts = table.split([len(data.states), len(data.inputs), len(data.annotations)], 1)
+    return tidy(record.joined(Record(times, *parts)), keep_empty=True)
+
+
+def drive_of(
+    run: Run, given: Any, data: Dataset, recorded: Sequence[Signal] | None, start: float, until: float
+) -> tuple[Drive, list[str]]:
+    """And warnings. It goes on from the last record of `data`, whose inputs are `recorded`; if None, from nothing."""
+    columns, record, warnings = [dose.amount for dose in run.model.doses], data.records[-1], list[str]()
+    values = {} if given is None else by_column(run.data, run.config.get("date_order"), given, columns)
+    end = float(record.times[-1])
+    record = record.rows(slice(0)) if recorded is None else record
+    for name in dict.fromkeys(name for name in columns if name in values):
+        record = _with_further_doses(data, record, name, values.pop(name), start)
+    inputs = _inputs(run, values, recorded, end, until, warnings)
+    held = frozenset(name for name, signal in zip(run.data.inputs, run.signals, strict=True) if signal.held)
+    if len({size for signal in inputs.values() if (size := batch_size(signal))}) > 1:
+        raise InputError("The batches of all inputs must have as many trajectories.")
+    return Drive(inputs, held, periods_of(run.model, data, record)), warnings

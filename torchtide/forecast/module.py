@@ -1,6 +1,7 @@
 """The selected equation as a trainable module."""
 
 import copy
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -9,19 +10,24 @@ import torch
 from torch import Tensor, nn
 
 from torchtide.data.signals import Signal
-from torchtide.errors import InputError
-from torchtide.forecast.drive import at_rest
-from torchtide.model.model import BETWEEN, HISTORY, Lag, Model, shown
-from torchtide.model.rollout import Simulation, delay_of
+from torchtide.errors import InputError, shorten
+from torchtide.forecast.drive import as_input, batch_size, by_column
+from torchtide.forecast.start import HistoryReader
+from torchtide.model.model import HISTORY, Model
+from torchtide.model.rollout import Simulation
 from torchtide.posterior import spelling
 from torchtide.posterior.run import Run
 from torchtide.solve.ddeint import ddeint
 from torchtide.solve.history import is_sampled
-from torchtide.solve.rates import Input, Rates
+from torchtide.solve.rates import Input
+from torchtide.system.build import leading_system
+from torchtide.system.fitted import FittedSystem
+from torchtide.system.linear import fastest_rate
 from torchtide.terms import tree
-from torchtide.terms.evaluate import Evaluator
 from torchtide.terms.network import Standardised, Whole
 from torchtide.terms.tree import Node
+
+_RESOLVED, _MOST_PARTS = 1.5, 32  # a rate times the step; and the most steps into which one is cut for that
 
 
 class _Recorded(nn.Module):
@@ -72,123 +78,114 @@ class DelayEquation(nn.Module):
 
     def __init__(self, run: Run) -> None:
         super().__init__()
-        like, result, model, selected = run.data.like, run.result, run.model, run.selected()
-        self.states, self.hidden = list(run.data.states), list(result["hidden"])
-        values = {name: row["mean"] for name, row in (result["constants"] | result["delays"]).items()}
-        if run.is_given:
-            medians = dict(zip(model.constant_names, run.draws.constants.median(0).values.tolist(), strict=True))
-            values = model.in_record(medians | values, len(run.data.records) - 1)
-            free = {name.partition("[")[0] for name in model.unknowns if not name.startswith((HISTORY, BETWEEN))}
-        else:
-            spreads = {
-                f"spread of {n}": row["spread"]["mean"] for n, row in result["delays"].items() if "spread" in row
-            }
-            lags = tuple(Lag.named(name, f"spread of {name}" in spreads) for name in result["delays"])
-            library = replace(run.library, states=tuple(result["equations"]), hidden=tuple(self.hidden))
-            library = replace(library, direct=tuple(own for own in library.direct if own.name in values))
-            selected = {(library.states.index(run.library.states[s]), k): row for (s, k), row in selected.items()}
-            bent = result["has_bent_sensor"]
-            readings = tuple(replace(own, mean=shown(library, own.column, bent)) for own in model.readings)
-            model, values = replace(model, library=library, lags=lags, readings=readings), values | spreads
-            free = set(values)
-        self._model, self._known = model, values
-        self._fixed = {entry: 1.0 for entry, row in selected.items() if not row["sd"] and row["mean"] == 1}
-        selected = {entry: row for entry, row in selected.items() if entry not in self._fixed}
-        self._entries = list(selected)
-        self.terms = [(model.library.states[state], row["term"]) for (state, _), row in selected.items()]
+        system, like = leading_system(run).take(0), run.data.like
+        model, printed = system.model, run.selected()
+        self.states, self.hidden = list(run.data.states), list(run.result["hidden"])
+        fixed = {(run.library.states[s], k) for (s, k), row in printed.items() if not row["sd"] and row["mean"] == 1}
+        self._entries = [(s, k) for s, k in system.weights if (system.states[s], k) not in fixed]
+        self.terms = [(system.states[state], system.library.names[term]) for state, term in self._entries]
+        free = [name for name in system.constant_names if not run.is_given or model.is_inferred(name)]
         self.delay_names = [lag.name for lag in model.lags if lag.mean.name == lag.name and lag.name in free]
-        self.constant_names = [name for name in values if name in free and name not in self.delay_names]
+        order = [*run.result["constants"], *free] if not run.is_given else [n.partition("[")[0] for n in model.priors]
+        self.constant_names = [
+            name for name in dict.fromkeys(order) if name in free and name not in self.delay_names and not name.startswith(HISTORY)
+        ]  # fmt: skip
         self.step = run.path.step / 2
+        if not model.stiff and all(name in system.library.functions for name in run.result["custom_terms"]):
+            fastest = fastest_rate(system, system.domain.path[:: 1 + len(system.domain.path) // 20])
+            self.step /= min(max(math.ceil(self.step * fastest / _RESOLVED), 1), _MOST_PARTS)
+        self._columns, self._date_order = replace(run.data, records=()), run.config.get("date_order")
         self.recorded = nn.ModuleList(map(_Recorded, run.signals))
         self.inputs: dict[str, Input] = dict(zip(run.data.inputs, self.recorded, strict=True))
-        self.weights = nn.Parameter(like.new_tensor([row["mean"] for row in selected.values()]))
-        self.delays = nn.Parameter(like.new_tensor([values[name] for name in self.delay_names]))
+        self.weights = nn.Parameter(like.new_tensor([float(system.weights[entry]) for entry in self._entries]))
+        self.delays = nn.Parameter(like.new_tensor([float(system.constants[name]) for name in self.delay_names]))
         if self.constant_names:
-            self.constants = nn.Parameter(like.new_tensor([values[name] for name in self.constant_names]))
-        nodes = [*(model.library.terms[k] for _, k in (*self._fixed, *selected)), *(r.mean for r in model.readings)]
-        used = dict.fromkeys(name for node in nodes for name in tree.unknowns(node))
+            self.constants = nn.Parameter(like.new_tensor([float(system.constants[n]) for n in self.constant_names]))
+        used = dict.fromkeys(name for node in system.nodes for name in tree.unknowns(node))
         self.function_names = [name for name in used if name not in run.networks]
-        if drawn := [run.coefficients(slice(None))[name] for name in self.function_names]:
-            self.coefficients = nn.ParameterList(own[own.any(1)].mean(0) for own in drawn)
+        if self.function_names:
+            self.coefficients = nn.ParameterList(system.constants[name].clone() for name in self.function_names)
         inner = {name: getattr(wrapped, "function", None) for name, wrapped in run.library.functions.items()}
         inner |= (trained := {name: copy.deepcopy(net) for name, net in run.networks.items() if name in used})
         self.networks = nn.ModuleDict({name: net for name, net in inner.items() if isinstance(net, nn.Module)})
-        self._model = _with_networks(model, trained)
-
-    def _weights(self) -> dict[Any, Any]:
-        return self._fixed | dict(zip(self._entries, self.weights, strict=True))
+        self._fitted = replace(system, model=_with_networks(model, trained))
 
     def _trained(self) -> dict[str, Tensor]:
         constants = self.constants if self.constant_names else ()
         return dict(zip(self.delay_names + self.constant_names, [*self.delays, *constants], strict=True))
 
-    def extra_repr(self) -> str:
-        library, lines = self._model.library, []
-        weights = self._fixed | dict(zip(self._entries, self.weights.tolist(), strict=True))
-        for index, state in enumerate(library.states):
-            own = {library.names[term]: weight for (owner, term), weight in weights.items() if owner == index}
-            lines.append(f"d{state}/dt = {spelling.right_side(own)}")
-        return "\n".join([*lines, *(f"{name} = {value.item():.5g}" for name, value in self._trained().items())])
+    def _system(self) -> FittedSystem:
+        """The fitted system with the present values of the parameters, and their dtype and device."""
+        fitted, like = self._fitted, self.weights
+        constants = {name: value.to(like) for name, value in fitted.constants.items()} | self._trained()
+        constants |= zip(self.function_names, getattr(self, "coefficients", ()), strict=True)
+        weights = {entry: value.to(like) for entry, value in fitted.weights.items()}
+        weights |= zip(self._entries, self.weights, strict=True)
+        return replace(fitted, weights=weights, constants=constants, noise=fitted.noise.to(like))
 
-    def _rates(self, inputs: Mapping[str, Input] | None) -> Rates:
-        library, like, inputs = self._model.library, self.weights.new_zeros(()), self.inputs | dict(inputs or {})
-        values = {name: like + value for name, value in self._known.items()} | self._trained()
-        values |= zip(self.function_names, getattr(self, "coefficients", ()), strict=True)
-        delays = [delay_of(lag, library, values, inputs, like) for lag in self._model.lags]
-        return Rates(library, self._weights(), values, delays, inputs)
+    def extra_repr(self) -> str:
+        system, lines = self._system(), []
+        for index, state in enumerate(system.visible_states):
+            weights = {system.library.names[k]: value.item() for (s, k), value in system.weights.items() if s == index}
+            lines.append(f"d{state}/dt = {spelling.right_side(weights)}")
+        lines += [
+            spelling.reading_line(column, text, system.states) for column, text in system.readings_as_text().items()
+        ]
+        return "\n".join([*lines, *(f"{name} = {value.item():.5g}" for name, value in self._trained().items())])
 
     def rate(self, t: Tensor, x: Tensor, past: Tensor) -> Tensor:
         """dx/dt, in the form that `ddeint` takes. The last axis of x is the measured states, then the hidden ones."""
-        return self._rates(None)(t, x, past)
+        return self._system().rates(self.inputs)(t, x, past)
 
-    def _history(self, history: Any, rates: Rates) -> Any:
-        """Hidden states that are left out start from the model's history, or from rest."""
-        library, like = self._model.library, self.weights
-        levels = [own[0] for own in self._model.history] or [tree.Node("number")] * len(library.states)
+    def _inputs(self, given: Any) -> dict[str, Input]:
+        if given is None or (isinstance(given, Mapping) and not given):
+            return dict(self.inputs)
+        names = {label: name for name, label in self._columns.labels.items()} | {name: name for name in self.inputs}
+        inputs = dict(self.inputs)
+        for key, value in by_column(self._columns, self._date_order, given).items():
+            if (name := names.get(key)) not in self.inputs:
+                raise InputError(f"There is no input {shorten(key)} (the run has {', '.join(self.inputs)}).")
+            held = bool(self.recorded[self._columns.inputs.index(name)].held)
+            inputs[name] = value if callable(value) else as_input(value, name, self.weights.detach(), held)
+        return inputs
 
-        def usual(state: int) -> Tensor:
-            if not {*tree.constants(levels[state])} <= rates.constants.keys():
-                raise InputError(f"The history needs a value for {library.states[state]}.")
-            return Evaluator(rates.constants, like.new_zeros(()), {}).column(levels[state])
+    def _history(self, history: Any, reader: HistoryReader, trajectories: int) -> Any:
+        def convert(value: Any) -> Tensor:
+            return torch.as_tensor(value, dtype=self.weights.dtype, device=self.weights.device)
 
         def whole(value: Any) -> Tensor:
-            value = torch.as_tensor(value, dtype=like.dtype, device=like.device)
-            value = value.expand(len(library.measured) or len(library.states)) if value.dim() == 0 else value
-            if value.shape[-1] not in (len(library.measured), len(library.states)):
-                raise InputError(f"The last axis of the history must hold the states {', '.join(library.states)}.")
-            if not self._model.history and value.shape[-1] < len(library.states):
-                return at_rest(value, library.measured, library.hidden)
-            rest = (usual(s).expand(*value.shape[:-1], 1) for s in range(value.shape[-1], len(library.states)))
-            return torch.cat([value, *rest], -1)
+            levels = reader.system.own_history() if value is None else reader.states(value, convert)
+            return levels.expand(trajectories, -1) if trajectories and levels.dim() == 1 else levels
 
-        if history is None or isinstance(history, Mapping):
-            if history is None and not self._model.history:
-                raise InputError("A discovered equation needs a history.")
-            given = history or {}
-            names = library.states if self._model.history or given.keys() & {*library.hidden} else library.measured
-            return whole(
-                torch.stack([like.new_zeros(()) + given[n] if n in given else usual(s) for s, n in enumerate(names)])
-            )
+        if history is None and not reader.system.model.history:
+            raise InputError("A discovered equation needs a history.")
+        if reader.system.shows_its_states and not trajectories and (is_sampled(history) or callable(history)):
+            return history
         if is_sampled(history):
-            return (history[0], whole(history[1])) if self.hidden else history
-        if callable(history):
-            return (lambda t: whole(history(t))) if self.hidden else history
-        return whole(history)
+            values = convert(history[1])
+            values = values[:, None] if values.dim() == 1 else values
+            return history[0], reader.sampled(convert(history[0]), values, trajectories)
+        return (lambda t: whole(history(t))) if callable(history) else whole(history)
 
-    def forward(
-        self, times: Any, history: Any = None, inputs: Mapping[str, Input] | None = None, **solver: Any
-    ) -> Tensor:
-        """The measured columns from times[0]: (times, ..., columns). `solver` goes to `ddeint`; the default is rk4."""
-        like, rates = self.weights, self._rates(inputs)
-        times, history = torch.as_tensor(times, dtype=like.dtype, device=like.device), self._history(history, rates)
+    def forward(self, times: Any, history: Any = None, inputs: Any = None, **solver: Any) -> Tensor:
+        """The measured columns from times[0]: (times, ..., columns). `solver` goes to `ddeint`; the default is rk4.
 
-        own: dict[str, Any] = {"method": "stiff"} if self._model.stiff else {"step": self.step}
-        own = {"switches": rates.switches(), **({} if solver.keys() - {"checkpoint"} else own), **solver}
-        if "jump_t" not in own.get("options", own):
-            own["jump_t"] = rates.jump_times(like.new_zeros(()), 2 * float(times[-1] - times[0]) / self.step)
+        `history` and `inputs` take the forms that `predict` takes. An input that is left out is the recorded one.
+        """
+        like, system, inputs = self.weights, self._system(), self._inputs(inputs)
+        times, rates = torch.as_tensor(times, dtype=like.dtype, device=like.device), system.rates(inputs)
+        reader = HistoryReader(system, inputs, float(times[0]), system.states, self._columns.labels)
+        history = self._history(history, reader, max(map(batch_size, inputs.values()), default=0))
+
+        usual: dict[str, Any] = {"method": "stiff"} if system.model.stiff else {"step": self.step}
+        options = {"switches": rates.switches(), **({} if solver.keys() - {"checkpoint"} else usual), **solver}
+        if "jump_t" not in options.get("options", options):
+            options["jump_t"] = rates.jump_times(like.new_zeros(()), 2 * float(times[-1] - times[0]) / self.step)
 
         def solve(at: Tensor) -> Tensor:
-            return ddeint(rates, history, at, rates.state_delays, **own)
+            return ddeint(rates, history, at, rates.state_delays, **options)
 
-        simulation = Simulation(self._model, {}, rates.constants, rates.lags[1:], rates.inputs, history)
+        simulation = Simulation(system.model, {}, rates.constants, rates.lags[1:], rates.inputs, history)
+        if any(reading.summed for reading in system.model.readings):
+            return simulation.with_sums(times, float(times[0]), self.step, solve)
         return simulation.read(times, solve(times), float(times[0]), self.step, solve)

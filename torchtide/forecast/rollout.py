@@ -1,31 +1,32 @@
-"""Solves the equations of many posterior draws as one batch."""
+"""Solves all members of a fitted system as one batch."""
 
 import math
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Generator, Tensor
 from torch.nn.functional import pad
 
-from torchtide.data.signals import interpolate
-from torchtide.errors import MAX_STEPS, InputError
-from torchtide.forecast.drive import history_of
-from torchtide.model.doses import occasions_of, periods_of
-from torchtide.model.form import DERIVATIVE, role_of
+from torchtide.errors import MAX_DELAYS, MAX_STEPS, InputError
+from torchtide.forecast.drive import Drive, batch_size, for_members
+from torchtide.forecast.start import Start
+from torchtide.model.doses import occasions_from, occasions_of
 from torchtide.model.rollout import Simulation
-from torchtide.posterior.run import Run, once_per_run
 from torchtide.sampler import random
 from torchtide.solve.rates import Input
-from torchtide.terms.library import Entry, Library
-from torchtide.terms.tree import Node, variable
+from torchtide.solve.spread import Spread
+from torchtide.system.fitted import FittedSystem
+from torchtide.system.stepping import roll_out_on_nodes
+from torchtide.terms.tree import variable
 
 _TRIAL_DRAWS, _TRIAL_STEPS, _MAX_HALVINGS = 16, 100, 5
 _INPUT_SAMPLES, _MAX_INPUT_SAMPLES = 64, 4_000_000  # for each step of the path, and in all
 _SMALL_FUNCTION = 20  # coefficients
 _STABLE = 2.2  # a rate times the step; RK4 runs away beyond 2.8
 _STEP_ERROR = 0.05  # of the spread between draws
+_WARM_UP = 100  # steps after which a forcing that started at zero is typical
+_PROBED = 200_000  # cells of the Jacobians whose eigenvalues are found
 
 
 @dataclass(frozen=True)
@@ -52,166 +53,118 @@ class _Table:
         return (self._read(t + self.width / 2) - self._read(t - self.width / 2)) / self.width
 
 
-@once_per_run
-def _stable_step(run: Run) -> float:
-    """The fit's own step, or less where the linear terms of some draw decay too fast for it."""
-    if run.model.stiff:
-        return run.path.step
-    library, weights = run.library, run.draws.weights
-    columns = [library.index.get(variable(state), -1) for state in library.states]
-    rates = torch.linalg.eigvals(pad(weights, (0, 1))[..., columns].nan_to_num(0, 0, 0)).abs()
-    return run.path.step / min(max(run.path.step * float(rates.max()) / _STABLE, 1), 2**_MAX_HALVINGS)
+def _stable_step(system: FittedSystem) -> float:
+    """The fit's own step, or less where the linear terms of some member decay too fast for it."""
+    step, count = system.forcing.step, len(system.states)
+    if system.model.stiff:
+        return step
+    system = system.take(slice(max(_PROBED // count**2, 2)))
+    matrix = system.like.new_zeros(system.members, count, count)
+    columns = {system.library.index.get(variable(state), -1): k for k, state in enumerate(system.states)}
+    for (state, term), weight in system.weights.items():
+        if term in columns:
+            matrix[:, state, columns[term]] = weight
+    fastest = float(torch.linalg.eigvals(matrix.nan_to_num(0, 0, 0)).abs().max())
+    return step / min(max(step * fastest / _STABLE, 1), 2**_MAX_HALVINGS)
 
 
 @dataclass(frozen=True)
 class Rollout:
-    run: Run
-    history: Any  # None goes on from the record
-    inputs: dict[str, Input]
-    origin: float | None = None  # with a history, where it ends if not at zero
+    system: FittedSystem
+    start: Start
+    drive: Drive
     rough: bool = False  # whether the fit's own step will do
-    replay: bool = False  # whether it starts with the last record, from the model's own history
 
-    @property
-    def start(self) -> float:
-        """From the record, a forecast takes over at the last node of the fitted path."""
-        if self.replay:
-            return self.run.model.start_of(self.run.data.records[-1].times[0])
-        return float(self.run.path.times[-1]) if self.history is None else self.origin or 0.0
+    def _slow_members(self, system: FittedSystem) -> Tensor | None:
+        """A spread, or a function of several states, would slow down the members that do not have it."""
+        spreads = [delay.sd > 0 for delay in system.delays({}) if isinstance(delay, Spread)]  # type: ignore[operator]
+        large = [own.any(1) for own in system.constants.values() if own.dim() > 1 and own.shape[1] > _SMALL_FUNCTION]
+        return next((rows for rows in (*spreads, *large) if rows.any() and not rows.all()), None)
 
-    def _past(self, which: Tensor) -> Any:
-        if self.history is not None:
-            return history_of(self.run, self.history, len(which))
-        tail = self.run.draws.tail[which].transpose(0, 1)
-        back = torch.arange(1 - len(tail), 1, dtype=tail.dtype, device=tail.device)
-        return self.start + back * self.run.path.step, tail
+    def _solve(self, rows: Tensor, times: Tensor, step: float, forcing: Tensor | None) -> Tensor:
+        """(times, rows, columns): the measured ones, then the hidden states."""
+        system, start = self.system.take(rows), self.start
+        if (slow := self._slow_members(system)) is not None:
+            groups = [slow.nonzero()[:, 0], (~slow).nonzero()[:, 0]]
+            parts = [self._solve(rows[group], times, step, forcing) for group in groups]
+            return torch.cat(parts, 1)[:, torch.cat(groups).argsort()]
+        inputs = {name: replace(u, width=step) if isinstance(u, _Table) else u for name, u in self.drive.inputs.items()}
+        inputs |= {name: for_members(u, rows, step) for name, u in inputs.items() if batch_size(u)}
+        delays = system.delays(inputs)
+        if forcing is not None:
 
-    def _forced(self, weights: dict[Entry, Any], forcing: Tensor) -> tuple[Library, dict[str, Input]]:
-        """The forcing of each state joins as one more term and input. On the log scale it is relative."""
-        library, path, inputs = self.run.library, self.run.path, dict[str, Input]()
-        rows, terms = torch.arange(forcing.shape[1], device=forcing.device), list(library.terms)
+            def held(values: Tensor, t: Tensor) -> Tensor:
+                return values[((t - start.time) / system.forcing.step).long().clamp(0, len(values) - 1), rows]
 
-        def held(values: Tensor, t: Tensor) -> Tensor:
-            return values[((t - self.start) / path.step).long().clamp(0, len(values) - 1), rows]
+            system, pushes = system.with_forcing(lambda state: partial(held, forcing[..., state]))
+            inputs |= pushes
+        model, constants = system.model, system.constants
+        occasions = occasions_of(model, [self.drive.periods], constants, system.like)
+        if start.history is None:
+            past = Simulation.of_given(model, constants, inputs, start.time, system.like).history
+        else:
+            past, occasions = start.history(rows), occasions_from(occasions, start.time)
+        if len(delays) > MAX_DELAYS and not model.history:
+            # The solver reads every state at every delay, which costs too much where each link has its own.
+            return roll_out_on_nodes(system, inputs, past, start.time, times, step)
+        simulation = Simulation(model, system.weights, constants, delays, inputs, past, occasions)
+        quick = any(isinstance(delay, Spread) for delay in delays)
+        return simulation.shown(*simulation(times, start.time, step, quick))
 
-        for state in forcing.flatten(0, 1).any(0).nonzero()[:, 0].tolist():
-            own = state
-            if not self.run.is_given and library.states[state] in library.hidden:  # a derivative goes with its state
-                role, owner = role_of(library.states[state], library.measured)
-                own = owner if role == DERIVATIVE else state
-            name, level = f"forcing of {library.states[state]}", Node("variable", name=library.states[own])
-            own = self.run.shown.index(level.name)
-            level = Node("+", (level, Node("number", number=float(path.offset[own])))) if path.offset[own] else level
-            weights[state, len(terms)], push = 1.0, Node("variable", name=name)
-            terms.append(Node("*", (push, level)) if path.is_log[own] else push)
-            inputs[name] = partial(held, forcing[..., state])
-        return replace(library, terms=tuple(terms)), inputs
-
-    def _solve(self, which: Tensor, times: Tensor, step: float, forcing: Tensor | None) -> Tensor:
-        """(times, draws, columns): the measured ones, then the hidden states."""
-        run, spread = self.run, self.run.draws.spreads[which].any(1)
-        # A spread, or a function of several states, would slow down the draws that do not have it.
-        slow = [spread, *(own.any(1) for own in run.coefficients(which).values() if own.shape[1] > _SMALL_FUNCTION)]
-        if (mixed := next((own for own in slow if own.any() and not own.all()), None)) is not None and not _per_draw(
-            self.history
-        ):
-            rows = [mixed.nonzero()[:, 0], (~mixed).nonzero()[:, 0]]
-            parts = [self._solve(which[own], times, step, None if forcing is None else forcing[:, own]) for own in rows]
-            return torch.cat(parts, 1)[:, torch.cat(rows).argsort()]
-        inputs = {name: replace(u, width=step) if isinstance(u, _Table) else u for name, u in self.inputs.items()}
-        weights, constants, delays = run.equations(which, inputs)
-        library, pushes = (run.library, {}) if forcing is None else self._forced(weights, forcing)
-        model = replace(run.model, library=library)
-        like, last = times.new_zeros(len(which)), run.data.records[-1:]
-        past = (
-            Simulation.of_given(model, constants, inputs, self.start, like).history
-            if self.replay
-            else self._past(which)
-        )
-        occasions = occasions_of(model, [periods_of(model, run.data, last[0])], constants, like)
-        simulation = Simulation(model, weights, constants, delays, inputs | pushes, past, occasions)
-        return simulation.shown(*simulation(times, self.start, step, quick=bool(spread.any())))
-
-    def _choose_step(self, count: int, until: float) -> float:
+    def _choose_step(self, until: float) -> float:
         """Halve the fit's own step until the solver's error is small beside the spread of a few draws."""
-        step, like = _stable_step(self.run), self.run.data.like
-        which = torch.arange(count if _per_draw(self.history) else min(count, _TRIAL_DRAWS), device=like.device)
-        which, reach = which % len(self.run.draws.weights), min(until - self.start, _TRIAL_STEPS * step)
-        times = self.start + torch.linspace(0, reach, 25, dtype=like.dtype, device=like.device)
-        floor, coarse = 1e-5 * self.run.path.mean.std(0), self._solve(which, times, step, None)
+        step, like, begin = _stable_step(self.system), self.system.like, self.start.time
+        rows = torch.arange(min(len(like), _TRIAL_DRAWS), device=like.device)
+        times = begin + torch.linspace(0, min(until - begin, _TRIAL_STEPS * step), 25, dtype=like.dtype, device=like.device)
+        coarse = self._solve(rows, times, step, None)
+        floor = 1e-5 * coarse.nan_to_num(0, 0, 0).flatten(0, 1).std(0).nan_to_num(0) + 1e-12 * coarse[0, 0].abs()
         for _ in range(_MAX_HALVINGS):
-            fine = self._solve(which, times, step / 2, None)
+            fine = self._solve(rows, times, step / 2, None)
             spread = (fine - fine.nanmedian(1, True).values).abs().nanmedian(1).values.nan_to_num(0, 0, 0).mean(0)
             error = (coarse - fine).abs().nan_to_num(math.inf).median(1).values[fine.median(1).values.isfinite().all(1)]
-            if (
-                error.mean(0) <= _STEP_ERROR * spread + floor
-            ).all() and coarse.isfinite().sum() >= fine.isfinite().sum():
+            close = (error.mean(0) <= _STEP_ERROR * spread + floor).all()
+            if close and coarse.isfinite().sum() >= fine.isfinite().sum():
                 break
             step, coarse = step / 2, fine
-        return max(step, (until - self.start) / (0.99 * MAX_STEPS))
+        return max(step, (until - begin) / (0.99 * MAX_STEPS))
 
-    def _forcing(self, rng: Generator, which: Tensor, until: float) -> Tensor | None:
-        """(intervals, draws, states): what is unexplained goes on as the AR process that was fitted."""
-        draws = self.run.draws
-        sd, (first, second) = draws.forcing_sd[which], draws.forcing_memory[which].unbind(-1)
-        if not sd.any():
+    def _forcing(self, rng: Generator, until: float) -> Tensor | None:
+        """(intervals, members, states): what is unexplained goes on as the process that was fitted."""
+        forcing, last = self.system.forcing, self.start.forcing
+        if not forcing.sd.any():
             return None
-        warm_up = 0 if self.history is None else 100
-        shocks = (
-            random.normal(rng, sd, warm_up + math.ceil((until - self.start) / self.run.path.step) + 1, *sd.shape) * sd
-        )
-        latest, earlier = (draws.forcing_last[which] * (self.history is None) * (sd > 0)[..., None]).unbind(-1)
-        for shock in shocks:
-            latest, earlier = shock.addcmul_(first, latest).addcmul_(second, earlier), latest
-        return shocks[warm_up:]
+        warm_up = _WARM_UP if last is None else 0
+        count = warm_up + math.ceil((until - self.start.time) / forcing.step) + 1
+        values = random.normal(rng, forcing.sd, count, *forcing.sd.shape)
+        last = torch.zeros_like(forcing.memory) if last is None else last * (forcing.sd > 0)[..., None]
+        for shocks in values:
+            shocks.copy_((last := forcing.advance(last, shocks))[..., 0])
+        return values[warm_up:]
 
-    def _tabulated(self, function: Input, until: float, held: bool) -> Input:
+    def _tabulated(self, name: str, until: float) -> Input:
         """An input sampled once on a fine grid, because the solver asks for it at every stage."""
-        like, step, draws = self.run.data.like, self.run.path.step, self.run.draws
-        if self.run.model.has_varying_delay or self.replay:  # there is no telling how far back it will be read
+        system, function, held = self.system, self.drive.inputs[name], name in self.drive.held
+        # With these there is no telling how far back it will be read.
+        if system.model.has_varying_delay or self.start.history is None or batch_size(function):
             return function
-        first = (
-            self.start
-            - float((draws.delays.nan_to_num(0) + 8 * draws.spreads).sum(1).max())
-            - step
-            - self.run.model.interval
-        )
+        reaches = [d.mean + 8 * d.sd if isinstance(d, Spread) else d for d in system.delays({})]
+        step = system.forcing.step
+        first = self.start.time - float(sum(reaches, system.like).max()) - step - system.model.interval
         count = min(math.ceil((until - first) / step + 2) * _INPUT_SAMPLES, _MAX_INPUT_SAMPLES)
         spacing = (until + 2 * step - first) / count
-        values = function(
-            first + spacing * (torch.arange(count + 1, dtype=like.dtype, device=like.device) + 0.5 * held)
-        ).contiguous()
+        values = function(first + spacing * (torch.arange(count + 1, dtype=system.like.dtype, device=system.like.device) + 0.5 * held)).contiguous()
         return _Table(first, spacing, pad(values.cumsum(0) * spacing, (1, 0)) if held else values, held)
 
-    def _before_start(self, rng: Generator, which: Tensor, times: Tensor) -> Tensor:
-        """Inside the record, the fitted path with its uncertainty."""
-        path = self.run.path
-        last = path.record == path.record[-1]
-        mean, sd = (
-            torch.stack([interpolate(path.times[last], c, times) for c in part[last].T], 1)
-            for part in (path.mean, path.sd)
-        )
-        return mean[:, None] + sd[:, None] * random.normal(rng, mean, len(which), mean.shape[1])
-
-    def __call__(self, rng: Generator, times: Tensor, count: int, forced: bool = True) -> Tensor:
-        """(times, draws, columns): the measured ones, then the hidden states."""
-        until = float(times[-1])
-        if (until - self.start) / self.run.path.step > MAX_STEPS / 20:
-            limit = self.start + self.run.path.step * MAX_STEPS / 20
+    def __call__(self, rng: Generator, times: Tensor, forced: bool = True) -> Tensor:
+        """(times, members, columns): the measured ones, then the hidden states. No time is before the start."""
+        until, longest = float(times[-1]), self.system.forcing.step * MAX_STEPS / 20
+        if until - self.start.time > longest:
             raise InputError(
-                f"The forecast is longer than the limit of {MAX_STEPS // 20:,} steps, which reaches time {limit:.6g}."
+                f"The forecast is longer than the limit of {MAX_STEPS // 20:,} steps, "
+                f"which reaches time {self.start.time + longest:.6g}."
             )
-        which = torch.arange(count, device=times.device) % len(self.run.draws.weights)
-        early = int((times < self.start).sum())
-        parts = [self._before_start(rng, which, times[:early])] if early else []
-        if early < len(times):
-            later = times[early:]
-            pairs = zip(self.inputs.items(), self.run.signals, strict=True)
-            quick = replace(self, inputs={name: self._tabulated(u, until, own.held) for (name, u), own in pairs})
-            step = quick._choose_step(count, until) if until > self.start and not self.rough else _stable_step(self.run)
-            parts.append(quick._solve(which, later, step, self._forcing(rng, which, until) if forced else None))
-        return torch.cat(parts) if len(parts) > 1 else parts[0]
-
-
-def _per_draw(history: Any) -> bool:
-    return isinstance(history, Tensor) and history.dim() >= 2
+        tables = {name: self._tabulated(name, until) for name in self.drive.inputs}
+        quick = replace(self, drive=replace(self.drive, inputs=tables))
+        step = quick._choose_step(until) if until > self.start.time and not self.rough else _stable_step(self.system)
+        rows = torch.arange(self.system.members, device=times.device)
+        return quick._solve(rows, times, step, self._forcing(rng, until) if forced else None)

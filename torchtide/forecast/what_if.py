@@ -1,22 +1,19 @@
-"""A run with delays, parameters or constants replaced in every draw."""
+"""Values that the user sets in a fitted system: delays, parameters, constants and weights."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Collection, Mapping
 from typing import Any
 
-import torch
+from torch import Tensor
 
-from torchtide.errors import MAX_BAND, InputError, shorten
+from torchtide.errors import InputError, shorten
 from torchtide.model.file import likely
-from torchtide.model.model import HISTORY
-from torchtide.posterior.run import Run
-from torchtide.terms.tree import Node
-
-_MAX_PAST = MAX_BAND  # nodes: as far as any fitted delay can reach
+from torchtide.model.model import BETWEEN, HISTORY, Model
+from torchtide.system.fitted import FittedSystem
+from torchtide.terms.library import Entry
 
 
-def numbers_for(values: Mapping[str, Any], known: list[str], delays: list[str]) -> dict[str, float]:
+def numbers_for(values: Mapping[str, Any], known: Collection[str], delays: Collection[str]) -> dict[str, float]:
     """Checked. `delays` are the names that cannot be negative."""
     numbers = {}
     for name, value in values.items():
@@ -34,22 +31,29 @@ def numbers_for(values: Mapping[str, Any], known: list[str], delays: list[str]) 
     return numbers
 
 
-def with_values(run: Run, values: Mapping[str, Any]) -> Run:
-    if not values:
-        return run
-    model, draws, names = run.model, run.draws, run.model.constant_names
-    plain = [name.partition("[")[0] for name in names]
-    shown = {name.partition("[")[0] for name in run.result["constants"] if not name.startswith(HISTORY)}
-    in_lags = [node.name for lag in model.lags for node in (lag.mean, lag.spread) if node]
-    numbers = numbers_for(values, [*run.result["delays"], *sorted(shown)], [*run.library.delay_names, *in_lags])
-    constants, delays, lags = draws.constants.clone(), draws.delays.clone(), list(model.lags)
-    for column, name in enumerate(plain):
-        constants[:, column] = numbers.get(name, constants[:, column])
-    for slot, lag in enumerate(lags):
-        if lag.name in numbers:
-            delays[:, slot], lags[slot] = numbers[lag.name], replace(lag, mean=Node("number", number=numbers[lag.name]))
-    # A longer delay reads further back than the drawn past reaches. There the fitted path serves.
-    path = run.state_path[run.path.record == run.path.record[-1]]
-    earlier = path[: -draws.tail.shape[1]][-_MAX_PAST:].expand(len(draws.tail), -1, -1)
-    changed = replace(draws, constants=constants, delays=delays, tail=torch.cat([earlier, draws.tail], 1))
-    return replace(run, model=replace(model, lags=tuple(lags)), draws=changed, altered=True)
+def delay_names(model: Model) -> list[str]:
+    """All names that stand for a length of time by themselves."""
+    nodes = [*(node for lag in model.lags for node in (lag.mean, lag.spread) if node), *(d.lag for d in model.doses)]
+    return [*(lag.name for lag in model.lags), *(node.name for node in nodes if node.op == "constant")]
+
+
+def settable(leading: FittedSystem) -> dict[str, Entry | None]:
+    """The names that can be set, each with its entry if it is a weight. That is called by its state and term."""
+    model, used = leading.model, leading.constant_names
+    names: dict[str, Entry | None] = dict.fromkeys(lag.name for lag in model.lags)
+    names |= {name: None for name in used if not name.startswith((HISTORY, BETWEEN))}
+    for entry in leading.weights if not model.history else ():
+        state, term = leading.states[entry[0]], leading.library.names[entry[1]]
+        names |= dict.fromkeys([leading.weight_name(entry), f"{state}: {term}", f"{state}:{term}"], entry)
+    return names
+
+
+def with_values(system: FittedSystem, leading: FittedSystem, values: Mapping[str, Tensor | float]) -> FittedSystem:
+    """The names are those of `leading`, whose states may be fewer."""
+    names, weights, constants = settable(leading), {}, {}
+    for name, value in values.items():
+        if (entry := names[name]) is None:
+            constants[name] = system.like + value
+        else:
+            weights[system.states.index(leading.states[entry[0]]), entry[1]] = system.like + value
+    return system.with_values(constants, weights)

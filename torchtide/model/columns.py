@@ -1,7 +1,7 @@
 """The roles that a model file gives the columns of the data: measured, driving, or saying more of a row."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -12,7 +12,7 @@ from torchtide.data.records import Dataset, check, far_limit, limit_side
 from torchtide.errors import Caution, InputError
 from torchtide.model import noise
 from torchtide.model.file import ModelFile, likely, parse_model
-from torchtide.model.model import NO_STATE
+from torchtide.model.model import NO_STATE, Dose
 
 
 def _is_constant(data: Dataset, name: str) -> bool:
@@ -48,17 +48,17 @@ def _annotations(file: ModelFile, data: Dataset, columns: list[str]) -> list[str
     return list(dict.fromkeys([*needed, *limits, *events, *covariates]))
 
 
-def as_measured(file: ModelFile, data: Dataset) -> Dataset:
+def as_measured(doses: Sequence[Dose], start: float | None, data: Dataset) -> Dataset:
     """Each record from the model's start. A row with a dose measures nothing."""
     records = []
     for record in data.records:
-        amounts = record.table[:, [data.columns.index(dose.amount) for dose in file.doses]].nan_to_num(0)
-        if file.start is not None and len(early := record.times[amounts.any(1) & (record.times < file.start)]):
+        dosed = record.table[:, [data.columns.index(dose.amount) for dose in doses]].nan_to_num(0).any(1)
+        if start is not None and len(early := record.times[dosed & (record.times < start)]):
             raise InputError(
-                f"The dose at time {float(early[0]):g} comes before the model's start, {file.start:g}: start earlier."
+                f"The dose at time {float(early[0]):g} comes before the model's start, {start:g}: start earlier."
             )
-        record = replace(record, states=record.states.masked_fill(amounts.any(1, True), torch.nan))
-        records.append(record if file.start is None else record.from_time(file.start))
+        record = replace(record, states=record.states.masked_fill(dosed[:, None], torch.nan))
+        records.append(record if start is None else record.from_time(start))
     return replace(data, records=tuple(records))
 
 
@@ -105,6 +105,6 @@ def choose_columns(content: Mapping[str, Any], data: Dataset) -> tuple[ModelFile
     notes += [Caution(f"{name} is taken for an unknown: did you mean {spare[name.lower()]}?") for name in slips]
     summed = any(reading.summed for reading in file.readings.values())  # then an empty row still ends an interval
     data = data.with_roles(columns, inputs, aside, keep_empty=summed or bool(file.doses))
-    data = as_measured(file, replace(data, notes=(*data.notes, *notes)))
+    data = as_measured(file.doses, file.start, replace(data, notes=(*data.notes, *notes)))
     _check_readings(file, check(data))
     return file, data

@@ -147,13 +147,19 @@ def occasions_of(
             tables = [period.doses[state] for period in periods]
             if interval:
                 late = float(lag.nan_to_num(0).max()) + max(float(period.steady[state][0, 2]) for period in periods)
-                turns = torch.arange(1, 2 + 2 * cycles + min(math.ceil(late / interval), _MOST_PENDING)).to(like)
+                turns = torch.arange(1, 2 + 2 * cycles + min(math.ceil(late / interval), _MOST_PENDING), dtype=like.dtype, device=like.device)
                 shifts = pad(interval * turns[:, None], (0, 2))
                 tables = [torch.cat([p.steady[state] - shifts, t]) for p, t in zip(periods, tables, strict=True)]
             table = pad_sequence(tables, batch_first=True).repeat_interleave(len(like) // len(records), 0)
             doses[state] = Doses(table[..., 0] + lag, table[..., 1], table[..., 2])
         occasions.append(Occasion(reset, interval, cycles * interval, doses))
     return occasions
+
+
+def occasions_from(occasions: Sequence[Occasion], start: float) -> list[Occasion]:
+    """For a rollout whose history holds all that has happened up to `start`."""
+    passed = sum(occasion.reset <= start for occasion in occasions)
+    return [occasions[passed - 1].since(start, False), *occasions[passed:]] if occasions else []
 
 
 def sum_name(state: str) -> str:

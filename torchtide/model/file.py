@@ -7,7 +7,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from torchtide.errors import MAX_DELAYS, MAX_STATES, InputError, shorten
+from torchtide.errors import MAX_MODEL_DELAYS, MAX_STATES, InputError, shorten
 from torchtide.model.model import HISTORY, NO_STATE, Dose, Lag, Reading
 from torchtide.model.noise import COUNTS, LAWS
 from torchtide.model.priors import Prior
@@ -27,7 +27,7 @@ KEYS = (
     "doses",
     "functions",
 )
-FREE = "free"
+FREE, BEND = "free", "bend"
 _DELAYED = re.compile(r"(.+?)_(tau\w*)")
 
 
@@ -42,6 +42,7 @@ class ModelFile:
     population: tuple[str, ...]
     start: float | None
     doses: tuple[Dose, ...]
+    bends: tuple[str, ...] = ()  # the unknown functions that have neither a level nor a slope
 
     @property
     def calls(self) -> dict[str, Node]:
@@ -205,8 +206,8 @@ def _check_functions(file: ModelFile, declared: Mapping[str, Any]) -> None:
     calls = [node for own in file.nodes for node in tree.walk(own) if node.op == "unknown"]
     for name, kind in declared.items():
         counts = {len(node.args) for node in calls if node.name == name}
-        if kind not in ("curve", "network"):
-            raise _error(f"functions.{name}", f"must be curve, not {shorten(kind)}")
+        if kind not in ("curve", BEND, "network"):
+            raise _error(f"functions.{name}", f"must be curve or bend, not {shorten(kind)}")
         if counts not in ({1}, {2}):
             raise _error(f"functions.{name}", "needs one argument throughout, or two" if counts else "is used nowhere")
     means = [*file.rates.values(), *(reading.mean for reading in file.readings.values())]
@@ -257,8 +258,8 @@ def parse_model(content: Mapping[str, Any], columns: Collection[str]) -> ModelFi
     delays = sorted(
         {found[2] for word in re.findall(r"\w+", texts) if word not in columns and (found := _DELAYED.fullmatch(word))}
     )
-    if len(delays) > MAX_DELAYS:
-        raise _error("equations", f"have more than the limit of {MAX_DELAYS} delays")
+    if len(delays) > MAX_MODEL_DELAYS:
+        raise _error("equations", f"have more than the limit of {MAX_MODEL_DELAYS} delays")
     inputs = [column for column in columns if column not in {*parameters, *observed, *equations}]
     functions, doses = _section(content, "functions"), _section(content, "doses", equations)
     for name in functions.keys() & {*equations, *parameters, *columns, *tree.FUNCTIONS}:
@@ -290,6 +291,7 @@ def parse_model(content: Mapping[str, Any], columns: Collection[str]) -> ModelFi
         _listed(content, "population"),
         None if start is None else float(start),
         tuple(_dose(state, doses, names) for state in doses),
+        tuple(name for name, kind in functions.items() if kind == BEND),
     )
     _check_functions(file, functions)
     _check_names(file, parameters, columns)

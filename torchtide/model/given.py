@@ -74,7 +74,7 @@ def _start_prior(values: Tensor, size: float, positive: bool) -> Prior:
     return Prior(float(values[0]), 2 * max(float(values.std().nan_to_num(0)), 0.1 * size))
 
 
-def _curve(call: Node, seen: Mapping[str, Tensor], guess: Callable[[str], float], like: Tensor) -> Curve:
+def _curve(call: Node, seen: Mapping[str, Tensor], guess: Callable[[str], float], like: Tensor, bend: bool) -> Curve:
     """Over the measured range of its arguments. What is not measured is guessed to run from zero to twice its size."""
     rows, values = torch.arange(_PROBES, dtype=like.dtype, device=like.device), dict[Any, Any]()
     for turn, (name, slot) in enumerate(tree.variables(call), 2):
@@ -83,9 +83,9 @@ def _curve(call: Node, seen: Mapping[str, Tensor], guess: Callable[[str], float]
     values |= {name: guess(name) for name in tree.constants(call)}
     if any(map(tree.unknowns, call.args)):
         raise InputError(f"In the model, an argument of {call.name} holds another unknown function.")
-    return Curve.over(
-        torch.stack([*map(Evaluator(values, rows, {}).column, call.args)], 1).nan_to_num(0, 0, 0), by_ratios=True
-    )
+    points = torch.stack([*map(Evaluator(values, rows, {}).column, call.args)], 1).nan_to_num(0, 0, 0)
+    curve = Curve.over(points, bend_only=bend, by_ratios=not bend)
+    return replace(curve, basis=curve.basis.flip(1)) if bend else curve  # with its broadest shapes last
 
 
 def given_model(file: ModelFile, data: Dataset, functions: Mapping[str, Curve] | None = None) -> Model:
@@ -143,9 +143,13 @@ def given_model(file: ModelFile, data: Dataset, functions: Mapping[str, Curve] |
     def guess(name: str) -> float:
         return file.priors[name].value(0) if name in file.priors else scales.size(name)
 
-    direct = {name: seen[name] for name in (*library.measured, *data.inputs)}
-    curves = {name: _curve(call, direct, guess, data.like) for name, call in file.calls.items()} | dict(functions or {})
+    # A state that its column shows through a bend has about that column's range.
+    bent = [r.column for r in model.readings if r.column in file.rates and {*tree.unknowns(r.mean)} & {*file.bends}]
+    direct = {name: seen[name] for name in (*library.measured, *data.inputs, *bent)}
+    curves = {name: _curve(call, direct, guess, data.like, name in file.bends) for name, call in file.calls.items()}
+    curves |= functions or {}
     model = replace(model, priors=priors, per_record=repeated, population=file.population, interval=data.step)
+    model = replace(model, record_names=data.record_names)
     model = replace(model, library=replace(library, functions=curves), amplitudes={n: scales.size(n) for n in curves})
     # The unknowns of many records are so many small problems, and a population's scatter holds its members.
     unknowns = sum("[" not in name or name.endswith("[1]") for name in model.unknowns)

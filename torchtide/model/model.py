@@ -24,6 +24,7 @@ NO_STATE = "_none"  # stands still in a model that has no equations
 
 
 def record_name(name: str, record: int) -> str:
+    """By position, inside the package. `Model.label` gives the name that users see."""
     return f"{name}[{record + 1}]"
 
 
@@ -93,6 +94,7 @@ class Model:
     history: tuple[tuple[Node, ...], ...] = ()  # of a given model's states: a level, and for a free past its waves
     per_record: tuple[str, ...] = ()  # constants that have a prior for each record, under `record_name`
     population: tuple[str, ...] = ()  # those of them that scatter about a typical value, which has the plain name
+    record_names: Sequence[str] = ()
     start: float | None = None  # where a given model's history ends, if not at each record's first row
     doses: tuple[Dose, ...] = ()
     interval: float = 0.0  # over which a summed column is taken, where no row comes before
@@ -109,6 +111,16 @@ class Model:
     def in_record(self, constants: Mapping[str, Any], record: int) -> dict[str, Any]:
         """With the values of one record under their plain names."""
         return {**constants, **{name: constants[record_name(name, record)] for name in self.per_record}}
+
+    def is_inferred(self, name: str) -> bool:
+        """Of a constant under its plain name. A history that has no prior was left to a latent path."""
+        prior = self.priors.get(name) or self.priors.get(record_name(name, 0))
+        return prior is None or bool(prior.width)
+
+    def label(self, name: str) -> str:
+        """As users see a constant: k[NAME] is its value in the record called NAME."""
+        plain, _, number = name.partition("[")
+        return f"{plain}[{self.record_names[int(number[:-1]) - 1]}]" if number and self.record_names else name
 
     def start_of(self, first_time: Any) -> float:
         return float(first_time if self.start is None else self.start)

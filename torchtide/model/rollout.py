@@ -205,17 +205,32 @@ class Simulation:
         A summed column is its integral from the times `since`; by default, over the data's usual interval.
         """
         solve = partial(self.states, start=start, step=step, quick=quick)
-        if not any(summed := [reading.summed for reading in self.model.readings]):
-            path = solve(times)
-            return self.read(times, path, start, step, solve), path
+        if any(reading.summed for reading in self.model.readings):
+            return self._summed(times, start, step, solve, since)
+        path = solve(times)
+        return self.read(times, path, start, step, solve), path
+
+    def with_sums(self, times: Tensor, start: float, step: float, solve: Callable[[Tensor], Tensor]) -> Tensor:
+        """The columns, for a `solve` that takes only times from the `start` on. Before it the states stand still."""
+
+        def from_any_time(at: Tensor) -> Tensor:
+            later, rows = torch.cat([at.new_tensor([start]), at.clamp_min(start)]).unique(return_inverse=True)
+            return solve(later)[rows[1:]]
+
+        return self._summed(times, start, step, from_any_time, None)[0]
+
+    def _summed(
+        self, times: Tensor, start: float, step: float, solve: Callable[[Tensor], Tensor], since: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
         since = times - self.model.interval if since is None else since
         count = math.ceil(float((times - since).max()) / step) + 1  # panels, each with Gauss's two points
         places = times.new_tensor([(k + 0.5 + side / 12**0.5) / count for k in range(count) for side in (-1, 1)] + [1])
         at, rows = torch.lerp(since[:, None], times[:, None], places).unique(return_inverse=True)
         path = solve(at)
         means = self.read(at, path, start, step, solve)[rows]
-        sums = means[:, :-1].mean(1) * (times - since)[:, None, None]
-        return torch.where(times.new_tensor(summed, dtype=torch.bool), sums, means[:, -1]), path[rows[:, -1]]
+        sums = means[:, :-1].mean(1) * (times - since).view(-1, *[1] * (path.dim() - 1))
+        summed = times.new_tensor([reading.summed for reading in self.model.readings], dtype=torch.bool)
+        return torch.where(summed, sums, means[:, -1]), path[rows[:, -1]]
 
     def shown(self, columns: Tensor, path: Tensor) -> Tensor:
         """The columns, then the hidden states."""

@@ -1,7 +1,8 @@
 """The warnings of a result: what is doubtful, and what to do about it."""
 
 import math
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from torchtide.posterior.explanations import NO_MECHANISM
@@ -13,6 +14,8 @@ _MISSES = 0.8  # the coverage of a 95% band, under which chance is no excuse eve
 _CLEARLY = 1.05
 _MANY_TERMS = 6
 _FEW_SAMPLES = 25
+_MIXED = 1.2  # a split R-hat; many short chains need no less
+_ENOUGH = 20  # effective draws: with fewer, not even one lies outside a 95% interval
 
 
 def explains_little(result: Mapping[str, Any]) -> bool:
@@ -52,9 +55,14 @@ def _of_an_equation(result: Mapping[str, Any], state: str, terms: list[str], mis
     return []
 
 
-def of_the_holdout(holdout: Mapping[str, Any] | None, ranges: Mapping[str, float]) -> list[str]:
+def of_the_holdout(result: Mapping[str, Any], ranges: Mapping[str, float]) -> list[str]:
     """`ranges` are those of the fitted measurements."""
-    warnings = []
+    holdout, warnings = result["holdout"], []
+    if holdout and any(not model["stable"] for model in result["process"]):
+        warnings.append(
+            "The plant is unstable, so without its controller a free run must leave the held-out data. "
+            "Judge it by the short leads."
+        )
     for state, score in holdout["states"].items() if holdout else ():
         errors = {name: math.inf if error is None else error for name, error in score["rmse"].items()}
         if score["coverage"] < _MISSES:
@@ -65,7 +73,7 @@ def of_the_holdout(holdout: Mapping[str, Any] | None, ranges: Mapping[str, float
             warnings.append(f"The band of {state} is wider than the range of its record, so it says little.")
         if errors["model"] > _CLEARLY * errors[best := min(errors, key=errors.__getitem__)]:
             warnings.append(f"The forecast of {state} loses to a naive one, the {best.replace('_', ' ')}.")
-    return warnings
+    return _merged(warnings, result["states"])
 
 
 def _of_a_discovery(result: dict[str, Any], misshapen: list[str]) -> list[str]:
@@ -106,9 +114,42 @@ def _of_a_discovery(result: dict[str, Any], misshapen: list[str]) -> list[str]:
     return warnings
 
 
-def warnings_for(result: dict[str, Any], misshapen: list[str]) -> list[str]:
+def _of_the_draws(diagnostics: Mapping[str, Any], count: int) -> list[str]:
+    rhat, effective = diagnostics.get("rhat", 1.0), diagnostics["ess"]
+    if diagnostics["sampler"] in ("gibbs", "metropolis") and (rhat > _MIXED or effective < min(_ENOUGH, count / 2)):
+        return [
+            f"The chains have not mixed (R-hat {rhat:.2f}, {effective:.0f} effective draws), so treat the "
+            "probabilities "
+            "and intervals as rough. More sweeps, a fixed parameter or a narrower prior would help."
+        ]
+    if effective < min(_ENOUGH, count / 10):
+        return [
+            f"The posterior is far from normal: under the model, the draws are worth only about {effective:.0f} "
+            "independent ones. Treat the intervals as rough."
+        ]
+    return []
+
+
+def _merged(warnings: Sequence[str], states: Sequence[str]) -> list[str]:
+    """Of many that differ only in their state and their numbers, the first, and the names of the others."""
+    alike = dict[str, list[tuple[str, str]]]()
+    for warning in warnings:
+        named = [word for word in re.findall(r"\w+", warning) if word in states][:1]
+        pattern = re.sub(r"\d+", "", re.sub(rf"\b{named[0]}\b", "", warning)) if named else warning
+        alike.setdefault(pattern, []).append((warning, "".join(named)))
+    merged = []
+    for (first, _), *others in alike.values():
+        if len(others) > 1:
+            merged.append(f"{first} The like holds for {', '.join(state for _, state in others)}.")
+        else:
+            merged += [first, *(warning for warning, _ in others)]
+    return merged
+
+
+def warnings_for(result: dict[str, Any], misshapen: list[str], draws: int) -> list[str]:
     """`misshapen` names the states whose residuals still hold signal."""
-    warnings = [] if result["model"] else _of_a_discovery(result, misshapen)
+    warnings = [] if result["model"] or result["is_network"] else _of_a_discovery(result, misshapen)
+    warnings = _merged(warnings, list(result["equations"])) + _of_the_draws(result["diagnostics"], draws)
     if result["model"] and len(modes := result["alternatives"]) > 1 and modes[0]["probability"] < SURE:
         warnings.append(f"The posterior has {len(modes)} separate modes, and the data do not decide among them.")
     if outliers := result["outliers"]:

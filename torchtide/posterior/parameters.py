@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtide.model.model import BETWEEN, HISTORY, Lag, record_name
+from torchtide.model.model import BETWEEN, HISTORY, Lag
 from torchtide.posterior.run import Run
 from torchtide.terms import tree
 
@@ -26,17 +26,22 @@ def _range(run: Run, lag: Lag) -> dict[str, list[float]]:
 def summary(run: Run) -> dict[str, Any]:
     """Keys of the result. Its `constants` come with every name, and keep those that the equations read."""
     model, estimates = run.model, run.result["constants"]
-    shown, labels = [name for name in estimates if not name.startswith((HISTORY, BETWEEN))], run.data.record_names
-    keys = {record_name(n, k): f"{n}[{label}]" for n in model.population for k, label in enumerate(labels)}
+    shown = [name for name in estimates if not name.startswith((HISTORY, BETWEEN))]
     varying = {lag.name: _range(run, lag) for lag in model.lags if tree.variables(lag.mean)}
     return {
         "between": {name: estimates[BETWEEN + name] for name in model.population},
         "delays": {name: row | varying.get(name, {}) for name, row in run.result["delays"].items()},
-        "constants": {name: estimates[name] for name in shown if name not in run.library.delay_names},
-        "parameters": {keys.get(name, name): estimates[name] for name in shown if name in model.unknowns},
+        "constants": {model.label(name): estimates[name] for name in shown if name not in run.library.delay_names},
+        "parameters": {model.label(name): estimates[name] for name in shown if name in model.unknowns},
         "history": {
-            n.removeprefix(HISTORY): row for n, row in estimates.items() if n.startswith(HISTORY) and ", wave" not in n
+            model.label(n).removeprefix(HISTORY): row
+            for n, row in estimates.items()
+            if n.startswith(HISTORY) and ", wave" not in n
         },
+        "alternatives": [
+            rival | {"constants": {model.label(name): value for name, value in rival["constants"].items()}}
+            for rival in run.result["alternatives"]
+        ],
         "priors": {name: {k: v for k, v in asdict(p).items() if k != "starts"} for name, p in model.priors.items()},
         "per_record": list(model.per_record),
     }
@@ -69,7 +74,7 @@ def doubts(run: Run) -> list[str]:
     rows = zip(names, places, (_tied(places) | _tied(values)).tolist(), strict=True)
     wide, tied, warnings = [], [], []
     for name, own, is_tied in rows:
-        prior, sd = priors[name], float(own.std())
+        prior, sd, name = priors[name], float(own.std()), run.model.label(name)
         low, middle, high = own.quantile(own.new_tensor([0.025, 0.5, 0.975])).tolist()
         share = sd * (3**0.5 if prior.bounded else 1)
         if is_tied and share > _LOOSE:
@@ -83,7 +88,8 @@ def doubts(run: Run) -> list[str]:
             )
         elif not prior.bounded and abs(middle) > _FAR_OUT:
             warnings.append(f"{name} lies far out in its prior ({prior}), which holds it back: check that prior.")
-    wide += tied * (len(tied) == 1)
+    if len(tied) == 1:
+        wide += tied
     if len(tied) > 1:
         warnings.append(
             f"{', '.join(tied)} are known only in combination: their priors bound each alone. "

@@ -11,9 +11,6 @@ from torchtide.data.records import Dataset, Record
 from torchtide.data.signals import Signal
 from torchtide.engine.outcome import Draws, Path, Trace
 from torchtide.model.model import GIVEN, Model
-from torchtide.model.rollout import delay_of
-from torchtide.solve.rates import Input
-from torchtide.solve.spread import Spread
 from torchtide.terms import tree
 from torchtide.terms.evaluate import Evaluator, find_function
 from torchtide.terms.library import Entry, Library
@@ -35,7 +32,6 @@ class Run:
     trace: Trace
     signals: Sequence[Signal]
     held_out: Record | None = None
-    altered: bool = False  # whether values were set, to ask what if
     networks: Mapping[str, Standardised] = field(default_factory=dict)  # trained to their mean functions
     memo: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
 
@@ -58,14 +54,20 @@ class Run:
         return self.data.states + self.library.hidden
 
     @property
+    def state_columns(self) -> list[int]:
+        """Where the library's states are in the path."""
+        measured = [self.data.states.index(state) for state in self.library.measured]
+        return [*measured, *range(len(self.data.states), len(self.shown))]
+
+    @property
     def state_path(self) -> Tensor:
         """(nodes, states): the fitted path of the library's states."""
-        measured = [self.data.states.index(state) for state in self.library.measured]
-        return (self.path.mean - self.path.distortion)[:, [*measured, *range(len(self.data.states), len(self.shown))]]
+        return (self.path.mean - self.path.distortion)[:, self.state_columns]
 
     def selected(self) -> dict[Entry, dict[str, Any]]:
+        places = {name: place for place, name in reversed([*enumerate(self.library.names)])}
         return {
-            (self.library.states.index(state), self.library.names.index(row["term"])): row
+            (self.library.states.index(state), places[row["term"]]): row
             for state, rows in self.result["equations"].items()
             for row in rows
             if row["selected"]
@@ -103,24 +105,6 @@ class Run:
                     else self.signals[library.inputs.index(name)](path.times - delays[slot])
                 )
         return Evaluator(values, path.times, library.functions).column(node)
-
-    def equations(
-        self, which: Tensor, inputs: Mapping[str, Input]
-    ) -> tuple[dict[Entry, Any], dict[str, Tensor], list[Any]]:
-        """The weights, constants and delays of some draws, as `Rates` takes them."""
-        draws, model = self.draws, self.model
-        weights, delays, spreads = draws.weights[which], draws.delays[which], draws.spreads[which]
-        entries = (weights != 0).any(0).nonzero().tolist()
-        constants = dict(zip(model.constant_names, draws.constants[which].nan_to_num(1).unbind(1), strict=True))
-        constants |= self.coefficients(which)
-        if self.is_given:
-            constants = model.in_record(constants, len(self.data.records) - 1)
-            lags = [delay_of(lag, self.library, constants, inputs, weights[:, 0, 0]) for lag in model.lags]
-            return dict.fromkeys(self.library.fixed, 1.0), constants, lags
-        # A draw that lacks a delay may have any; a long one does not shorten the solver's runs.
-        delays = delays.nan_to_num(max(float(delays.nan_to_num(0).sum(1).max()), self.path.step))
-        lags = [Spread(mean, sd) if sd.any() else mean for mean, sd in zip(delays.T, spreads.T, strict=True)]
-        return {(s, k): weights[:, s, k].contiguous() for s, k in entries}, constants, lags
 
 
 def once_per_run(work: Callable[[Run], _Value]) -> Callable[[Run], _Value]:

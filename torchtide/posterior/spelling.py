@@ -1,7 +1,8 @@
 """Numbers, equations and tables as plain text."""
 
 import math
-from collections.abc import Mapping
+import textwrap
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 from torchtide.model.model import NO_STATE
@@ -66,11 +67,21 @@ def equation_text(alternative: Mapping[str, Any]) -> str:
 
 
 def equation_lines(result: Mapping[str, Any]) -> list[str]:
-    return [
+    rates = [
         f"d{state}/dt = " + right_side({row["term"]: row["mean"] for row in rows if row["selected"]})
         for state, rows in result["equations"].items()
         if state != NO_STATE
     ]
+    return rates + [reading_line(*pair, result["equations"]) for pair in result["readings"].items()]
+
+
+def reading_line(column: str, mean: str, states: Collection[str]) -> str:
+    return f"{'measured ' if column in states else ''}{column} = {mean}"
+
+
+def wrapped(notes: Iterable[str]) -> list[str]:
+    wrapper = textwrap.TextWrapper(100, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False)
+    return [wrapper.fill(note) for note in notes if note]
 
 
 def table(rows: list[list[str]]) -> list[str]:

@@ -37,6 +37,7 @@ from torchtide.terms.network import Standardised
 from torchtide.terms.parse import parse
 from torchtide.terms.unknown import Curve
 
+_OUR_FILES = ("config.yaml", "model.yaml", "report.html", "links.csv", "data.npz", "draws.npz")
 _OUR_PART = re.compile(r"\..+\.[0-9a-f]{32}\.part")  # what `write_files` leaves if it is interrupted
 
 
@@ -66,7 +67,7 @@ def claim(folder: Path, overwrite: bool) -> None:
         raise InputError(f"The folder {folder} is not writable.")
     if "result.json" in names and not overwrite:
         raise InputError(f"The folder {folder} already holds a run: choose another, or give --overwrite.")
-    clashes = [name for name in names if name in ("config.yaml", "model.yaml", "report.html", "data.npz", "draws.npz")]
+    clashes = [name for name in names if name in _OUR_FILES]
     if clashes and not overwrite and not any(map(_OUR_PART.fullmatch, names)):
         raise InputError(f"The folder {folder} already holds {clashes[0]}: choose another, or give --overwrite.")
 
@@ -85,6 +86,17 @@ def write_files(folder: Path, files: Mapping[str, bytes]) -> None:
         for part in parts.values():
             part.unlink(missing_ok=True)
         raise InputError(f"{folder / name} cannot be written: {error.strerror}.") from None
+
+
+def write_file(path: Path, content: bytes) -> None:
+    try:
+        if path.exists() and not path.is_file():  # a pipe or a device cannot be replaced by renaming
+            path.write_bytes(content)
+            return
+        path.parent.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"{path} cannot be written: {error.strerror}.") from None
+    write_files(path.parent, {path.name: content})
 
 
 def _pack(groups: Mapping[str, Any]) -> bytes:
@@ -134,8 +146,10 @@ def save(run: Run, folder: Path, overwrite: bool, extras: Mapping[str, bytes]) -
     weights = {
         f"network{i}.": run.networks[name] for i, name in enumerate(run.result["networks"]) if name in run.networks
     }
+    # Any other trace is just the draws in their chains.
+    sweeps = {"trace.": run.trace} if run.result["method"] == "paper" else {}
     files = {
-        "draws.npz": _pack({"": run.draws, "trace.": run.trace} | curves | weights),
+        "draws.npz": _pack({"": run.draws} | sweeps | curves | weights),
         "data.npz": _pack(data),
         "config.yaml": yaml.safe_dump(_placed(run.config, folder), sort_keys=False, allow_unicode=True).encode(),
         **extras,
@@ -200,7 +214,24 @@ def _from_format_2(result: dict[str, Any], arrays: dict[str, Any]) -> None:
     result |= {"verdict": verdict_of(result["probability_of_delay"]), "verdict_note": ""}
 
 
-def _model(result: dict[str, Any], functions: Mapping[str, Any]) -> Model:
+def _from_format_3(result: dict[str, Any], arrays: dict[str, Any]) -> None:
+    """Format 3 had no links, and named a record by its place everywhere but in a population's `parameters`.
+
+    Its R-hat and ESS of a default fit were of chains whose draws were not reported, so its sampler is left unnamed.
+    """
+    result |= {"format": 4, "is_network": False, "common_drivers": [], "delay_names": []}
+    arrays["trace.constants"] = arrays["trace.delays"][..., :0]
+    for entry in result["process"]:
+        entry["stable"] = True
+    labels, population = result["data"]["record_labels"], tuple(f"{name}[" for name in result.get("between", ()))
+    if len(set(labels)) == result["data"]["records"]:
+        label = Model(Library((), (), (), {}), record_names=labels).label
+        for key in ("constants", "history", "parameters") if result["model"] else ():
+            named = population if key == "parameters" else ()
+            result[key] = {name if name.startswith(named) else label(name): row for name, row in result[key].items()}
+
+
+def _model(result: dict[str, Any], functions: Mapping[str, Any], data: Dataset) -> Model:
     states, inputs, laws = tuple(result["states"]), tuple(result["inputs"]), list(result["noise_law"].values())
     if result["model"]:
         model = assemble_model(parse_model(result["model"], states + inputs), states, inputs)
@@ -217,14 +248,16 @@ def _model(result: dict[str, Any], functions: Mapping[str, Any]) -> Model:
             population=tuple(result.get("between", ())),
             interval=result["data"]["step"],
             stiff=result["stiff"],
+            record_names=data.record_names,
         )
     every = tuple(result["library_states"])
     terms = tuple(
-        parse(row["term"], every + inputs, result["custom_terms"], result["functions"])
+        parse(row["term"], every + inputs, result["custom_terms"], result["functions"], result["delay_names"])
         for row in result["equations"][states[0]]
     )
     direct = tuple(Direct(*own) for own in result["direct"])
-    return Model.measuring(Library(every, inputs, terms, functions, hidden=every[len(states) :], direct=direct), laws)
+    library = Library(every, inputs, terms, functions, hidden=every[len(states) :], direct=direct)
+    return Model.measuring(replace(library, own_delay_names=tuple(result["delay_names"])), laws)
 
 
 def _unpack(
@@ -238,7 +271,7 @@ def _unpack(
         values = (arrays[prefix + field.name] for field in fields(kind))
         return kind(*(torch.as_tensor(value, device=device) if value.ndim else value.item() for value in values))
 
-    for upgrade in (_from_format_1, _from_format_2)[result["format"] - 1 :]:
+    for upgrade in (_from_format_1, _from_format_2, _from_format_3)[result["format"] - 1 :]:
         upgrade(result, arrays)
     known: dict[str, Any] = {name: Pointwise(name, function) for name, function in functions.items()}
     stored = ((name, f"function{i}.") for i, name in enumerate(result["functions"]))
@@ -261,15 +294,18 @@ def _unpack(
         networks[name] = Standardised(name, functions[name], len(known[name].centre), data.like)  # type: ignore[arg-type]
         own = (key for key in arrays if key.startswith(f"network{i}."))
         networks[name].restore(name, {key.partition(".")[2]: torch.as_tensor(arrays[key]) for key in own})
+    draws, has_sweeps = group(outcome.Draws, ""), result["method"] == "paper"
     return Run(
-        result,
-        config,
-        data,
-        _model(result, known),
-        group(outcome.Draws, ""),
-        group(outcome.Path, "path."),
-        group(outcome.Trace, "trace."),
-        [group(Signal, f"input{i}.") for i in range(len(inputs))],
-        group(Record, "held_out.") if "held_out.times" in arrays else None,
+        result=result,
+        config=config,
+        data=data,
+        model=_model(result, known, data),
+        draws=draws,
+        path=group(outcome.Path, "path."),
+        trace=group(outcome.Trace, "trace.")
+        if has_sweeps
+        else outcome.Trace.of(draws, result["diagnostics"].get("chains", 1)),
+        signals=[group(Signal, f"input{i}.") for i in range(len(inputs))],
+        held_out=group(Record, "held_out.") if "held_out.times" in arrays else None,
         networks=networks,
     )

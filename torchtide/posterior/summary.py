@@ -7,12 +7,14 @@ from statistics import NormalDist
 from typing import Any
 
 from torchtide.engine.outcome import Bell, Component, Outcome
+from torchtide.model.form import DERIVATIVE, role_of
 from torchtide.model.model import GIVEN
 from torchtide.posterior.explanations import Excitation, explanations, kind_of, words
 from torchtide.terms import tree
 from torchtide.terms.library import Entry, Library
+from torchtide.terms.tree import Node
 
-FORMAT = 3
+FORMAT = 4
 SURE = 0.9  # a probability above this is stated as a finding
 _MAX_ALTERNATIVES = 24
 _APART = 4.0  # joint standard deviations between two modes
@@ -120,6 +122,14 @@ def _leader_first(equations: list[Equation], resolution: float) -> list[Equation
     return sorted(equations, key=lambda equation: equation is not leader)
 
 
+def _role(library: Library, entry: Entry) -> tuple[int, Node]:
+    """A term acts on its column in whichever derivative's equation it stands, and an input through a valve too."""
+    state, node = library.states[entry[0]], library.terms[entry[1]]
+    through_a_valve = node.op == "+" and node.args[1].op == "unknown" and node.args[1].args == node.args[:1]
+    kind, owner = role_of(state, library.measured) if state in library.hidden else (DERIVATIVE, entry[0])
+    return owner if kind == DERIVATIVE else entry[0], node.args[0] if through_a_valve else node
+
+
 def summarise(outcome: Outcome, excitation: Excitation) -> dict[str, Any]:
     """The selected terms are those of the most probable equation, so they always belong together."""
     library, equations = outcome.model.library, _leader_first(rank_equations(outcome), outcome.delay_resolution)
@@ -147,9 +157,13 @@ def summarise(outcome: Outcome, excitation: Excitation) -> dict[str, Any]:
         for name in leader.constants
     }
 
+    by_role = leader.kind != GIVEN and any(c.form.plant or c.form.derivatives for c in ordered)
+    roles = {id(c): {_role(library, entry) for entry in c.weights} for c in ordered if by_role}
+
     def row(entry: Entry) -> dict[str, Any]:
         having = [c for c in ordered if entry in c.weights]
-        pip = min(sum(c.probability for c in having), 1.0)
+        alike = [c for c in ordered if _role(library, entry) in roles[id(c)]] if entry in selected and roles else having
+        pip = min(sum(c.probability for c in alike), 1.0)
         cells = {"term": library.names[entry[1]], "pip": float(pip), "selected": entry in selected}
         local = [c for c in having if same_mode(c, having[0], outcome.delay_resolution)]
         cells |= describe([(c.probability, c.weights[entry]) for c in local], pooled) if having else _NEVER
@@ -195,5 +209,7 @@ def summarise(outcome: Outcome, excitation: Excitation) -> dict[str, Any]:
         "delay_profile": outcome.profile,
         "delay_range": list(outcome.delay_range),
         "outliers": [{"record": r + 1, "time": t, "state": columns[s]} for r, t, s in outcome.outliers],
-        "diagnostics": {name: value for name, value in outcome.diagnostics.items() if math.isfinite(value)},
+        "diagnostics": {
+            name: value for name, value in outcome.diagnostics.items() if isinstance(value, str) or math.isfinite(value)
+        },
     }

@@ -1,6 +1,8 @@
 """TensorBoard: traces while the fit runs, and its results at the end."""
 
 import io
+import itertools
+import math
 import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -11,6 +13,7 @@ from torch.utils.tensorboard import SummaryWriter
 
 from torchtide.engine.outcome import Monitor, Trace
 from torchtide.errors import InputError
+from torchtide.model.model import GIVEN, Model
 from torchtide.posterior.run import Run
 from torchtide.report import text
 from torchtide.report.canvas import histogram_edges
@@ -18,7 +21,7 @@ from torchtide.terms.library import Library
 from torchtide.terms.tree import delay_name
 
 _POINTS = 100  # of each trace; all sweeps are in draws.npz
-_MAX_CHAINS, _MAX_WEIGHTS = 8, 24
+_MAX_CHAINS, _MAX_WEIGHTS, _MAX_HISTOGRAMS = 8, 24, 300
 
 
 def _verbatim(content: str) -> str:
@@ -49,23 +52,37 @@ class Board(Monitor):
             self._writer.add_scalar(f"search/{delay_name(slot)}", delay, self._fits)
         self._fits += 1
 
-    def sampled(self, first_sweep: int, trace: Trace, library: Library) -> None:
-        share = (trace.weights != 0).double().mean((0, 1))
-        for state, term in (share > 0.2).nonzero().tolist()[: _MAX_WEIGHTS - len(self._watched)]:
-            self._watched[state, term] = None
-        series = {"model_size": (trace.weights != 0).sum((2, 3))}
-        series |= {
-            f"delay/{name}": own for name, own in zip(library.delay_names, trace.delays.unbind(-1), strict=False)
+    def swept(self, values: Mapping[str, Sequence[float]]) -> None:
+        for name, chains in values.items():
+            for chain, value in enumerate(chains[:_MAX_CHAINS]):
+                self._writer.add_scalar(f"sweeps/{name}/chain_{chain}", value, self._fits)
+        self._fits += 1
+
+    def sampled(self, first_sweep: int, trace: Trace, model: Model) -> None:
+        library, share = model.library, (trace.weights != 0).double().mean((0, 1))
+        for entry in (share > 0.2).nonzero().tolist() if model.kind != GIVEN else ():
+            if len(self._watched) < _MAX_WEIGHTS:
+                self._watched[entry[0], entry[1]] = None
+        series = {} if model.kind == GIVEN else {"model_size": (trace.weights != 0).sum((2, 3))}
+        named = {
+            "delay": zip(library.delay_names, trace.delays.unbind(-1), strict=False),
+            "noise": zip((reading.column for reading in model.readings), trace.noise.unbind(-1), strict=False),
+            "parameter": (
+                (model.label(name), values)
+                for name, values in zip(model.constant_names, trace.constants.unbind(-1), strict=False)
+                if model.is_inferred(name)
+            ),
+            "weights": ((_tag(library, *entry), trace.weights[:, :, entry[0], entry[1]]) for entry in self._watched),
         }
-        series |= {f"noise/{name}": own for name, own in zip(library.measured, trace.noise.unbind(-1), strict=False)}
-        series |= {
-            f"weights/{_tag(library, *entry)}": trace.weights[:, :, entry[0], entry[1]] for entry in self._watched
-        }
+        for group, pairs in named.items():
+            present = ((name, values) for name, values in pairs if values.isfinite().double().mean() > 0.2)
+            series |= {f"{group}/{name}": values for name, values in itertools.islice(present, _MAX_WEIGHTS)}
         first, skip = self._start + first_sweep, -first_sweep % self._stride
         for tag, values in series.items():
             for row, chains in enumerate(values[skip :: self._stride, :_MAX_CHAINS].tolist()):
                 for chain, value in enumerate(chains):
-                    self._writer.add_scalar(f"{tag}/chain_{chain}", value, first + skip + row * self._stride)
+                    if not math.isnan(value):
+                        self._writer.add_scalar(f"{tag}/chain_{chain}", value, first + skip + row * self._stride)
         self._sweeps = first + len(trace.weights)
         for entry in self._watched:
             self._writer.add_scalar(
@@ -76,7 +93,8 @@ class Board(Monitor):
     def done(self, result: Mapping[str, Any]) -> None:
         self._writer.add_text("equation", _verbatim(text.describe(result)), self._sweeps)
         for name, value in result["diagnostics"].items():
-            self._writer.add_scalar(f"diagnostics/{name}", value, self._sweeps)
+            log = self._writer.add_text if isinstance(value, str) else self._writer.add_scalar
+            log(f"diagnostics/{name}", value, self._sweeps)
         self._writer.flush()
 
     def finish(self, run: Run, images: Mapping[str, bytes | str]) -> None:
@@ -89,13 +107,14 @@ class Board(Monitor):
         }
         if run.is_given:
             constants = dict(zip(run.model.constant_names, draws.constants.T, strict=True))
-            samples |= {f"parameter_posterior/{name}": constants[name] for name in run.model.unknowns}
+            samples |= {f"parameter_posterior/{run.model.label(name)}": constants[name] for name in run.model.unknowns}
         else:
             samples |= {f"weight_posterior/{_tag(library, *e)}": draws.weights[:, e[0], e[1]] for e in run.selected()}
             for state, rows in enumerate(run.result["equations"].values()):
                 for term, row in enumerate(rows):
-                    writer.add_scalar(f"inclusion/{_tag(library, state, term)}", row["pip"], step)
-        for tag, values in samples.items():
+                    if row["pip"] or not run.result["is_network"]:
+                        writer.add_scalar(f"inclusion/{_tag(library, state, term)}", row["pip"], step)
+        for tag, values in itertools.islice(samples.items(), _MAX_HISTOGRAMS):
             if len(values := values[values.isfinite() & (values != 0)].cpu()):
                 writer.add_histogram(tag, values, step, bins=histogram_edges(values))  # type: ignore[arg-type]
         profile = run.result["delay_profile"] or {}

@@ -6,8 +6,12 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+from torchtide.engine.outcome import in_chains
 from torchtide.errors import InputError
+from torchtide.model.model import Reading
 from torchtide.posterior.run import Run
+from torchtide.system.build import leading_system
+from torchtide.system.fitted import FittedSystem
 from torchtide.terms import tree
 from torchtide.terms.tree import Node
 
@@ -38,21 +42,36 @@ def _expression(node: Node, variable: Callable[[Node], Any]) -> Any:
     return sympy.Function(tree.called(node))(*args) if node.op in tree.CALLS else _OPERATORS[node.op](*args)
 
 
+def _printed(run: Run) -> tuple[FittedSystem, dict[str, list[tuple[float, Node]]], list[Reading]]:
+    """The printed system, the weights and terms of each rate, and the readings that are not simply a state."""
+    system = leading_system(run).take(0)
+    rates: dict[str, list[tuple[float, Node]]] = {state: [] for state in system.visible_states}
+    for (state, term), weight in system.weights.items():
+        rates.get(system.states[state], []).append((float(weight), system.library.terms[term]))
+    return system, rates, [reading for reading in system.model.readings if reading.column in system.readings_as_text()]
+
+
 def to_sympy(run: Run) -> dict[str, Any]:
     import sympy
 
-    known = run.result["delays"] | run.result["constants"]
+    system, rates, readings = _printed(run)
 
     def variable(node: Node) -> Any:
-        if node.op == "constant" and node.name in known:
-            return sympy.Float(known[node.name]["mean"])
+        if node.op == "constant" and node.name in system.constants:
+            return sympy.Float(float(system.constants[node.name]))
         return sympy.Symbol(tree.variable_name(node.name, node.slot))
 
-    library, rates = run.library, dict.fromkeys(run.result["equations"], sympy.Integer(0))
-    for (state, term), row in run.selected().items():
-        weight = 1 if row["mean"] == 1 else row["mean"]
-        rates[library.states[state]] += weight * _expression(library.named(library.terms[term]), variable)
-    return rates
+    def expression(node: Node) -> Any:
+        return _expression(system.library.named(node), variable)
+
+    found = {
+        state: sympy.Add(*((1 if weight == 1 else weight) * expression(node) for weight, node in terms))
+        for state, terms in rates.items()
+    }
+    for reading in readings:
+        mean, name = expression(reading.mean), reading.column + ("_measured" if reading.column in rates else "")
+        found[name] = sympy.Function("sum_since_the_row_before")(mean) if reading.summed else mean
+    return found
 
 
 class _Latex:
@@ -156,16 +175,19 @@ def _summand(node: Node, weight: float, style: _Latex) -> str:
 
 
 def _lines(run: Run, style: _Latex) -> list[tuple[str, str]]:
-    rates, d = dict.fromkeys(run.result["equations"], ""), style.name("d")
-    for (state, term), row in run.selected().items():
-        name = run.library.states[state]
-        sign = style.sign("-") if row["mean"] < 0 else style.sign("+") if rates[name] else ""
-        rates[name] += sign + _summand(run.library.terms[term], row["mean"], style)
-    lines = [
-        (style.fraction(d + style.name(s), d + style.name("t")), own or style.number("0")) for s, own in rates.items()
-    ]
-    delays = zip(style.suffixes, run.result["delays"].values(), strict=False)
-    lines += [(style.tau(suffix), _number(row["mean"], style, 5)) for suffix, row in delays]
+    (_, rates, readings), d, lines = _printed(run), style.name("d"), []
+    for state, terms in rates.items():
+        text = ""
+        for weight, node in terms:
+            text += (style.sign("-") if weight < 0 else style.sign("+") if text else "") + _summand(node, weight, style)
+        lines.append((style.fraction(d + style.name(state), d + style.name("t")), text or style.number("0")))
+    for reading in readings:
+        mean = Node("call", (reading.mean,), "sum") if reading.summed else reading.mean
+        lines.append(
+            (style.name(reading.column + ("_measured" if reading.column in rates else "")), _typeset(mean, style))
+        )
+    suffixes = dict(zip(run.library.delay_names, style.suffixes, strict=True))
+    lines += [(style.tau(suffixes[name]), _number(row["mean"], style, 5)) for name, row in run.result["delays"].items()]
     shared = ((name, row) for name, row in run.result["constants"].items() if "[" not in name)
     return lines + [(style.name(name), _number(row["mean"], style)) for name, row in shared]
 
@@ -193,9 +215,10 @@ def to_arviz(run: Run) -> Any:
     groups |= {f"spread of {n}": own for n, own in zip(library.delay_names, draws.spreads.T, strict=True) if own.any()}
     for name in run.model.unknowns if run.is_given else run.result["constants"]:
         # A constant must not take the name of an array or an axis.
-        own = name + "_" * (name in ("noise", "weight", "state", "column", "term", "chain", "draw"))
-        groups[own] = draws.constants[:, names.index(name)]
-    posterior = {name: values.cpu().numpy()[None] for name, values in groups.items()}
+        label = name + "_" if name in ("noise", "weight", "state", "column", "term", "chain", "draw") else name
+        groups[run.model.label(label)] = draws.constants[:, names.index(name)]
+    chains = run.result["diagnostics"].get("chains", 1)
+    posterior = {name: in_chains(values, chains).transpose(0, 1).cpu().numpy() for name, values in groups.items()}
     axis = "state" if run.data.states == library.states else "column"
     layout: dict[str, Any] = {
         "coords": {"state": list(library.states), "term": library.names, axis: list(run.data.states)},

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 from matplotlib.figure import Figure
 
-from torchtide.errors import survives
+from torchtide.errors import MAX_DELAYS, survives
 from torchtide.posterior.advice import explains_little
 from torchtide.posterior.run import Run
-from torchtide.report import marginals, paths, responses
+from torchtide.report import marginals, network, paths, responses, skill
 
 
 class Kind(NamedTuple):
@@ -20,32 +20,42 @@ class Kind(NamedTuple):
 
 
 FIGURES = {
+    "links": Kind(network.picture, lambda run: len(run.data.states) > 1 or len(run.result["links"]) > 1),
     "fit": Kind(paths.fit),
     "records": Kind(paths.records, lambda run: len(run.data.records) > 1),
     "step_response": Kind(responses.step_response, lambda run: any(not c.has_feedback for c in responses.shown(run))),
     "bode": Kind(responses.bode, lambda run: bool(responses.shown(run))),
-    "delay": Kind(marginals.delay, lambda run: bool(run.result["delays"])),
+    "delay": Kind(marginals.delay, lambda run: bool(run.result["delays"]) and not run.result["is_network"]),
     "curves": Kind(marginals.curves, lambda run: bool(run.result["curves"])),
     "priors": Kind(marginals.priors, lambda run: run.is_given),
     "inclusion": Kind(marginals.inclusion, lambda run: not run.is_given),
     "weights": Kind(marginals.weights, lambda run: any(row["sd"] for row in run.selected().values())),
     "stability": Kind(
         marginals.stability,
-        lambda run: bool(run.result["delays"] and run.result["steady_states"]) and not explains_little(run.result),
+        lambda run: (
+            0 < len(run.result["delays"]) <= MAX_DELAYS
+            and bool(run.result["steady_states"])
+            and not explains_little(run.result)
+        ),
     ),
     "residuals": Kind(paths.residuals),
     "forecast": Kind(paths.forecast),
+    "skill": Kind(skill.of_the_holdout, lambda run: bool(run.result["holdout"])),
     "phase": Kind(paths.phase),
 }
+
+
+def as_png(figure: Figure) -> bytes:
+    with warnings.catch_warnings(action="ignore"):  # glyphs that the font lacks
+        figure.savefig(buffer := io.BytesIO(), format="png", dpi=110, metadata={"Software": None})
+    return buffer.getvalue()
 
 
 def render_all(run: Run) -> dict[str, bytes | str]:
     """Each figure as a PNG, or the reason why it cannot be drawn."""
     images: dict[str, bytes | str] = {}
     for name, kind in FIGURES.items():
-        with survives("This figure", partial(images.__setitem__, name)), warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # glyphs that the font lacks
+        with survives("This figure", partial(images.__setitem__, name)):
             if kind.applies(run):
-                kind.draw(run).savefig(buffer := io.BytesIO(), format="png", dpi=110, metadata={"Software": None})
-                images[name] = buffer.getvalue()
+                images[name] = as_png(kind.draw(run))
     return images

@@ -10,6 +10,7 @@ from torchtide.posterior.run import Run
 from torchtide.report import figures, page
 from torchtide.report.board import Board
 from torchtide.report.model_file import model_file
+from torchtide.report.network import links_csv
 
 _SUFFIX = ".torchtide"  # marks our event files, the only ones that a later run may remove
 
@@ -27,6 +28,7 @@ class RunFolder(Board):
         for name, make in {
             "report.html": lambda: page.page(run, images),
             "model.yaml": lambda: model_file(run),
+            "links.csv": lambda: links_csv(run.result),
         }.items():
             with survives(name):
                 extras[name] = make().encode()

@@ -7,7 +7,7 @@ import torch
 from matplotlib.figure import Figure
 
 from torchtide.analysis.roots import growth_by_delay
-from torchtide.analysis.stability import linear_models
+from torchtide.analysis.stability import nearest_steady_state
 from torchtide.posterior.parameters import draws_of
 from torchtide.posterior.run import Run
 from torchtide.report.canvas import ACCENT, GREY, INK, array, histogram_edges, legend, panels, plain, shares
@@ -119,29 +119,29 @@ def priors(run: Run) -> Figure:
         axis.stairs(array(counts / counts.max()), array(edges), fill=True, color=INK, label="posterior")
         axis.set_xticks([-reach, 0, reach], [f"{prior.at(place):.3g}" for place in (-reach, 0.0, reach)])
         axis.set_yticks([])
-        axis.set_title(plain(name), fontsize=10)
+        axis.set_title(plain(run.model.label(name)), fontsize=10)
     return figure
 
 
 def stability(run: Run) -> Figure:
     """Of the steady state nearest to the data."""
     figure, axes = panels(1)
-    axis, models = axes[0, 0], linear_models(run)
-    if not models or not run.result["delays"]:
+    axis, steady = axes[0, 0], nearest_steady_state(run)
+    if not steady or not steady.linear or not run.result["delays"]:
         axis.axis("off")
-        axis.text(0.5, 0.5, "The equation has no delay, or no steady state near the data.", ha="center")
+        axis.text(0.5, 0.5, "This needs one to three delays, and a steady state near the data.", ha="center")
         return figure
     name, row = next(iter(run.result["delays"].items()))
     critical = ((run.result["steady_states"] or [{}])[0].get("critical_delay") or row)["mean"]
     delays = torch.linspace(0.01, 1.5, 30, dtype=run.data.like.dtype, device=run.data.like.device) * (
         max(row["mean"], critical) or run.path.step
     )
-    growth = growth_by_delay(models[0][1].take(slice(40)), delays).real
+    growth = growth_by_delay(steady.linear.take(slice(40)), delays).real
     axis.fill_between(array(delays), array(growth.amin(0)), array(growth.amax(0)), color=INK, alpha=0.25, lw=0)
     axis.plot(array(delays), array(growth[0]), color=INK, lw=1.2, label="growth rate, and its band")
     axis.axhline(0, color=GREY, lw=1)
     axis.axvline(row["mean"], color=ACCENT, ls=":", label="the fitted delay")
-    level = ", ".join(f"{value:.4g}" for value in models[0][0][0].tolist())
+    level = ", ".join(f"{value:.4g}" for value in steady.levels[0].tolist())
     axis.set(xlabel=plain(name), ylabel=plain(f"at the level {level}"))
     legend(axis)
     return figure

@@ -5,7 +5,7 @@ from typing import Any
 
 import yaml
 
-from torchtide.model.file import FREE
+from torchtide.model.file import BEND, FREE
 from torchtide.model.model import bend_of
 from torchtide.posterior.run import Run
 from torchtide.terms import tree
@@ -37,7 +37,7 @@ def _discovered(run: Run) -> dict[str, Any]:
         if row["sd"] or size != 1:
             parameters[name := next(fresh)] = _ends(size / _WEIGHT_RANGE, size * _WEIGHT_RANGE)
             node = Node("constant", name=name) if node == ONE else Node("*", (Node("constant", name=name), node))
-        rates[library.states[state]] += f" {'-' if row['mean'] < 0 else '+'} {tree.spell(node)}"
+        rates[library.states[state]] += f" {'-' if row['mean'] < 0 else '+'} {tree.spell(library.named(node), 2)}"
         timed |= set(library.constants[term]) if (tree.TIME, 0) in library.variables[term] else set()
     for name, row in result["constants"].items():
         if name in (own.name for own in library.direct):  # it has either sign
@@ -70,7 +70,9 @@ def _discovered(run: Run) -> dict[str, Any]:
         parts = [tree.spell(plain(bend_of(column)))] if bend_of(column).name in result["curves"] else []
         if parts := parts + [f"{d.name}*{d.input}" for d in direct]:
             own["mean"] = " + ".join([column, *parts])
-    return content | {"observe": observe} | ({"functions": dict.fromkeys(calls.values(), "curve")} if calls else {})
+    # A sensor's curve, and a plant's valve, stand beside a line and only bend it.
+    kinds = {name: BEND if result["is_plant"] or call.startswith("bend(") else "curve" for call, name in calls.items()}
+    return content | {"observe": observe} | ({"functions": kinds} if kinds else {})
 
 
 class _Dumper(yaml.SafeDumper):

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 from typing import Any
 
+from torchtide.forecast.validation import Validation
 from torchtide.posterior import spelling
 from torchtide.posterior.run import Run
 from torchtide.report import text
@@ -21,6 +22,9 @@ p,li{max-width:48rem;overflow-wrap:anywhere}.hint{color:#555c66;margin-top:0}img
 th,td{text-align:left;padding:.3rem 1.4rem .3rem 0;border-bottom:1px solid #dfe3e8;vertical-align:top}
 """
 _CAPTIONS = {
+    "links": ("Which series drives which", ("Each arrow is a direct link, marked with its delay. The thicker it is, "
+                                           "the more it helps to predict its target.")),
+    "skill": ("Skill against lead", "From every origin in the held-out part, beside the naive forecasts."),
     "fit": ("Data and fitted path", ("Blue is the best estimate of the true state. It may hug the data whatever the "
                                     "equation; orange is the equation left to itself. Of a long record, the start.")),
     "stability": ("Stability and the delay", "Where the growth rate is above zero, small swings about the level grow."),
@@ -43,7 +47,7 @@ _CAPTIONS = {
 }  # fmt: skip
 
 
-def _table(head: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+def table(head: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     def line(cells: Sequence[str], tag: str) -> str:
         return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 
@@ -69,24 +73,30 @@ def _verdict(result: Mapping[str, Any]) -> str:
     return " ".join([*parts, *[among] * (not result["model"]), text.description(result)])
 
 
-def summary(run: Run) -> str:
+def summary(run: Run, picture: str = "") -> str:
     """The equation, its numbers and the warnings. Notebooks show this much."""
     result = run.result
     rows = [
         [
             name,
-            spelling.rounded(row["mean"], row["sd"]),
-            spelling.interval(row),
+            *text.estimate_cells(row),
             "" if chance is None else _percent(chance),
         ]
         for name, row, chance in text.estimates(result)
     ]
     answer, *note = map(escape, text.verdict(result))
     parts = [f"<p><strong>{answer}</strong> {' '.join(note)}</p>"]
-    parts += [f'<div class="equation">{to_mathml(run)}</div>', f"<p>{escape(_verdict(result))}</p>"]
+    if result["is_network"]:
+        head, *links = text.link_rows(result)
+        parts += [picture, table(head, links), _list(text.network_lines(result))]
+        parts.append(f'<details><summary>The equations</summary><div class="equation">{to_mathml(run)}</div></details>')
+    else:
+        parts += [f'<div class="equation">{to_mathml(run)}</div>', f"<p>{escape(_verdict(result))}</p>"]
     head, own = ["", "estimate", "95% interval", "probability"], [row for row in rows if "[" in row[0]]
-    parts.append(_table(head, [row for row in rows if row not in own]))
-    parts += [f"<details><summary>Each record's own</summary>{_table(head, own)}</details>"] * bool(own)
+    if rows:
+        parts.append(table(head, [row for row in rows if row not in own]))
+    if own:
+        parts.append(f"<details><summary>Each record's own</summary>{table(head, own)}</details>")
     parts.append(
         _list([f"Noise sd: {', '.join(text.noise_lines(result))}", *map(text.process_line, result["process"])])
     )
@@ -111,7 +121,7 @@ def _holdout(holdout: Mapping[str, Any]) -> str:
     ]
     hint = "Root-mean-square error on data that the fit never saw; lower is better. The band should cover about 95%."
     return _section(
-        "Test on held-out data", hint, _table(["", *text.BASELINES.values(), "band covers", "its width"], rows)
+        "Test on held-out data", hint, table(["", *text.BASELINES.values(), "band covers", "its width"], rows)
     )
 
 
@@ -120,7 +130,7 @@ def _rivals(result: Mapping[str, Any]) -> str:
     hint = "What else fits, most probable first. x_tau means x, one delay earlier."
     title = "Modes" if result["model"] else "Rival equations"
     return _section(
-        title, hint if len(rivals) > 1 else "Nothing else comes close.", _table(["probability", "equation"], rivals)
+        title, hint if len(rivals) > 1 else "Nothing else comes close.", table(["probability", "equation"], rivals)
     )
 
 
@@ -130,7 +140,7 @@ def _explanations(result: Mapping[str, Any]) -> str:
     others = [kind for kind, chance in chances.items() if chance < 0.01]
     rest = f"<details><summary>{len(others)} more, each under 1%</summary>{_list(others)}</details>" * bool(others)
     hint = "Hidden states, a bent sensor or seasons can each pass for a delay. These were weighed by the same evidence."
-    return _section("Is it a delay?", hint, _table(["explanation", "probability"], rows) + rest)
+    return _section("Is it a delay?", hint, table(["explanation", "probability"], rows) + rest)
 
 
 def _facts(run: Run) -> list[str]:
@@ -138,7 +148,7 @@ def _facts(run: Run) -> list[str]:
     if run.is_given:
         own = tuple(f"{name}[" for name in run.model.population)  # these follow the population
         shown = ((name, prior) for name, prior in run.model.priors.items() if not name.startswith(own))
-        priors = [f"{name}: {prior}." for name, prior in shown if ", wave" not in name]
+        priors = [f"{run.model.label(name)}: {prior}." for name, prior in shown if ", wave" not in name]
         return [*run.data.notes, *priors, f"Fitted by the engine {result['engine']}, with seed {result['seed']}."]
     return [
         *run.data.notes,
@@ -148,27 +158,46 @@ def _facts(run: Run) -> list[str]:
     ]
 
 
-def page(run: Run, images: Mapping[str, bytes | str]) -> str:
-    result, parts = run.result, [summary(run)]
-    parts += [_explanations(result)] if result["explanations"] and not run.is_given else []
-    for name, image in images.items():
-        title, hint = _CAPTIONS[name]
-        shown = (
-            f'<img alt="{title}" src="data:image/png;base64,{base64.b64encode(image).decode()}">'
-            if isinstance(image, bytes)
-            else f"<p>{escape(image)}</p>"
-        )
-        parts.append(_section(title, hint, shown))
-        parts += [_rivals(result)] if name in ("weights", "priors") else []
-        parts += [_holdout(result["holdout"])] if name == "forecast" and result["holdout"] else []
-    parts.append(f"<h2>What was read and tried</h2>{_list(_facts(run))}")
-    title = escape("Delay equation for " + ", ".join(run.data.labels.get(state, state) for state in run.data.states))
+def _picture(title: str, image: bytes | str) -> str:
+    if isinstance(image, str):
+        return f"<p>{escape(image)}</p>"
+    return f'<img alt="{title}" src="data:image/png;base64,{base64.b64encode(image).decode()}">'
+
+
+def _document(title: str, parts: Sequence[str]) -> str:
     return (
         '<!doctype html><html lang="en"><head><meta charset="utf-8"><meta '
         'name="viewport" content="width=device-width,initial-scale=1">'
         """<meta http-equiv="Content-Security-Policy" """
         """content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">"""
-        f"<title>{title}</title><style>{_STYLE}</style></head><body><h1>{title}</h1>\n"
+        f"<title>{escape(title)}</title><style>{_STYLE}</style></head><body><h1>{escape(title)}</h1>\n"
         + "\n".join(parts)
         + "\n</body></html>\n"
     )
+
+
+def page(run: Run, images: Mapping[str, bytes | str]) -> str:
+    result, sections = run.result, dict(images)
+    opening = _picture(_CAPTIONS["links"][0], sections.pop("links", "")) if result["is_network"] else ""
+    parts = [summary(run, opening)]
+    parts += [_explanations(result)] if result["explanations"] and not (run.is_given or opening) else []
+    for name, image in sections.items():
+        title, hint = _CAPTIONS[name]
+        parts.append(_section(title, hint, _picture(title, image)))
+        parts += [table(text.link_rows(result)[0], text.link_rows(result)[1:])] if name == "links" else []
+        parts += [_rivals(result)] if name in ("weights", "priors") and not opening else []
+        parts += [_holdout(result["holdout"])] if name == "forecast" and result["holdout"] else []
+    parts.append(f"<h2>What was read and tried</h2>{_list(_facts(run))}")
+    names = [run.data.labels.get(state, state) for state in run.data.states]
+    return _document(f"Delay equation for {', '.join(names) if len(names) <= 8 else f'{len(names)} series'}", parts)
+
+
+def validation_page(validation: Validation, image: bytes) -> str:
+    result, (head, *rows) = validation.result, validation.lead_rows()
+    parts = [
+        f"<p><strong>{escape(result['conclusion'])}</strong></p>",
+        _picture("Validation", image),
+        table(head, rows),
+    ]
+    parts += [_list(validation.test_lines()), f"<h2>What was read</h2>{_list(result['notes'])}"]
+    return _document("The fit on new data", parts)

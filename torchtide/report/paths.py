@@ -125,7 +125,7 @@ def forecast(run: Run, given: Forecast | None = None) -> Figure:
     elif given is None:
         ahead = min(0.4 * record.span, 250 * run.path.step)
         times = run.end + torch.linspace(0, ahead, 300, dtype=record.times.dtype, device=record.times.device)
-        given = predict(run, times, None, None, min(300, len(run.draws.weights)), 0.95, False, 0)
+        given = predict(run, times, draws=min(300, len(run.draws.weights)))
     figure, axes = panels(len(_states(run)))
     informative = given.times <= (torch.inf if given.informative_until is None else given.informative_until)
     recent = _thin(record.rows(record.times > run.end - 1.5 * (given.times[-1] - given.times[0])))

@@ -8,7 +8,7 @@ from tqdm import tqdm
 
 from torchtide.engine.outcome import Monitor, Trace
 from torchtide.errors import InputError, survives
-from torchtide.terms.library import Library
+from torchtide.model.model import Model
 from torchtide.terms.tree import delay_name
 
 
@@ -24,9 +24,13 @@ class Progress(Monitor):
         if self._bar is not None and not self._bar.total:
             self._bar.update()
 
-    def sampled(self, first_sweep: int, trace: Trace, library: Library) -> None:
+    def sampled(self, first_sweep: int, trace: Trace, model: Model) -> None:
         if self._bar is not None:
             self._bar.update(len(trace.weights))
+
+    def swept(self, values: Mapping[str, Sequence[float]]) -> None:
+        if self._bar is not None:
+            self._bar.update()
 
     def close(self) -> None:
         if self._bar is not None:
@@ -57,13 +61,17 @@ class Callback(Monitor):
     def fitted(self, log_evidence: float, delays: Sequence[float], size: int) -> None:
         self._tell({"log_evidence": log_evidence, "size": size} | {delay_name(k): d for k, d in enumerate(delays, 1)})
 
-    def sampled(self, first_sweep: int, trace: Trace, library: Library) -> None:
-        means = zip(library.delay_names, trace.delays.nanmean((0, 1)).tolist(), strict=False)
+    def sampled(self, first_sweep: int, trace: Trace, model: Model) -> None:
+        means = zip(model.library.delay_names, trace.delays.nanmean((0, 1)).tolist(), strict=False)
         self._tell({"sweep": first_sweep + len(trace.weights), **dict(means)})
+
+    def swept(self, values: Mapping[str, Sequence[float]]) -> None:
+        self._tell({name: sum(chains) / len(chains) for name, chains in values.items()})
 
     def done(self, result: Mapping[str, Any]) -> None:
         self._stage = "done"
-        self._tell(result["diagnostics"] | {name: row["mean"] for name, row in result["delays"].items()})
+        numbers = {name: value for name, value in result["diagnostics"].items() if name != "sampler"}
+        self._tell(numbers | {name: row["mean"] for name, row in result["delays"].items()})
 
 
 class Monitors(Monitor):
@@ -85,5 +93,8 @@ class Monitors(Monitor):
     def fitted(self, log_evidence: float, delays: Sequence[float], size: int) -> None:
         self._tell(lambda monitor: monitor.fitted(log_evidence, delays, size))
 
-    def sampled(self, first_sweep: int, trace: Trace, library: Library) -> None:
-        self._tell(lambda monitor: monitor.sampled(first_sweep, trace, library))
+    def sampled(self, first_sweep: int, trace: Trace, model: Model) -> None:
+        self._tell(lambda monitor: monitor.sampled(first_sweep, trace, model))
+
+    def swept(self, values: Mapping[str, Sequence[float]]) -> None:
+        self._tell(lambda monitor: monitor.swept(values))

@@ -8,7 +8,8 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from torchtide.analysis.process import Channel, channels, horizon
+from torchtide.analysis.channels import Channel
+from torchtide.analysis.process import channels, horizon
 from torchtide.posterior.run import Run
 from torchtide.report.canvas import INK, array, panels, plain
 

@@ -1,17 +1,19 @@
 """A result as plain text."""
 
 import math
-import textwrap
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
+from torchtide.model.form import FILTER, role_of
 from torchtide.model.model import BETWEEN
 from torchtide.posterior.advice import explains_little
 from torchtide.posterior.explanations import NO_MECHANISM
-from torchtide.posterior.spelling import equation_lines, equation_text, interval, rounded, table, with_interval
+from torchtide.posterior.spelling import equation_lines, equation_text, interval, rounded, table, with_interval, wrapped
 from torchtide.posterior.verdict import DELAY, NO_DELAY
 
 BASELINES = {"model": "this model", "last_value": "last value", "mean": "mean", "last_cycle": "last cycle repeated"}
+_SIGNS = {1: "+", -1: "-", 0: "both"}
+_PRINTED_LINKS, _FEW_EQUATIONS = 20, 6
 _FEW_RECORDS = 4  # with more, only the report lists the parameters of each
 _NEARLY_ALL = 0.9  # of the squared rate of change
 _WORTH_PRINTING = 0.05  # a rival's probability
@@ -24,6 +26,8 @@ def _with_intervals(rows: Mapping[str, Any]) -> str:
 
 def process_line(model: Mapping[str, Any]) -> str:
     line = f"{model['input']} -> {model['state']}: {_with_intervals(model)}."
+    if not model.get("stable", True):
+        line += " It is unstable by itself, so it does not settle at that gain."
     if len(model.get("poles", ())) < 2:
         return line
     orders = ", ".join(
@@ -32,19 +36,58 @@ def process_line(model: Mapping[str, Any]) -> str:
     return f"{line} Order {orders}." + (f" As one lag: {_with_intervals(own)}." if (own := model["apparent"]) else "")
 
 
+def _is_uncertain(row: Mapping[str, Any]) -> bool:
+    """Draws that are all the same may differ by rounding."""
+    return row["sd"] is None or row["sd"] > 1e-12 * abs(row["mean"])
+
+
+def estimate_cells(row: Mapping[str, Any]) -> list[str]:
+    if not _is_uncertain(row):
+        return [f"{row['mean']:.6g}", "given"]
+    return [rounded(row["mean"], row["sd"]), interval(row)]
+
+
+def link_rows(result: Mapping[str, Any], most: int | None = None) -> list[list[str]]:
+    rows = [["link", "probability", "delay", "95% interval", "peak", "strength", "sign"]]
+    for link in [link for link in result["links"] if link["probability"] > _WORTH_PRINTING * 4][:most]:
+        delay, peak = link["delay"], "" if link["peak"] is None else f"{link['peak']:.3g}"
+        timing = [rounded(delay["mean"], delay["sd"]), interval(delay)] if delay["hi"] else ["0", "at once"]
+        cells = [f"{link['probability']:.3f}", *timing, peak, f"{link['strength']:.2f}", _SIGNS[link["sign"]]]
+        rows.append([f"{link['source']} -> {link['target']}", *cells])
+    return rows if len(rows) > 1 else [["No series drives another, or itself after a delay."]]
+
+
+def network_lines(result: Mapping[str, Any]) -> list[str]:
+    lines = [f"Something unmeasured moves {', '.join(group)} together." for group in result["common_drivers"]]
+    if (more := len(link_rows(result)) - 1 - _PRINTED_LINKS) > 0:
+        lines.append(f"{more} weaker link(s) are in links.csv.")
+    return lines
+
+
+def hidden_lines(result: Mapping[str, Any]) -> list[str]:
+    """What a discovery's hidden states are."""
+    if result["model"] or len(result["states"]) > _FEW_EQUATIONS:
+        return []
+    roles = {name: role_of(name, result["states"]) for name in result["hidden"]}
+    lags = [f"{name} follows {result['states'][owner]}" for name, (role, owner) in roles.items() if role == FILTER]
+    return [f"Not measured: {', '.join(lags)} with a lag, and stands for a memory of it."] if lags else []
+
+
 def estimates(result: Mapping[str, Any]) -> list[tuple[str, Mapping[str, Any], float | None]]:
     """The name, estimate and probability of everything that was inferred."""
     rows: list[tuple[str, Mapping[str, Any], float | None]] = []
+    if result["is_network"]:  # its table of links has them
+        return rows
     for name, row in result["delays"].items():
         rows += [
-            (f"mean of {name}" if "range" in row else name, row, row["probability"]),
+            (f"mean of {name}" if "range" in row else name, row, row["probability"] if _is_uncertain(row) else None),
             *([(f"spread of {name}", row["spread"], None)] if "spread" in row else []),
         ]
     if result["model"]:
         named = result["parameters"] | {f"history of {state}": row for state, row in result["history"].items()}
         named |= {BETWEEN + name: row for name, row in result.get("between", {}).items()}
         rows += [(name, row, None) for name, row in named.items() if name not in result["delays"]]
-        return [row for row in rows if row[1]["sd"]]
+        return [row for row in rows if _is_uncertain(row[1])]
     rows += [(name, row, None) for name, row in result["constants"].items()]
     for state, terms in result["equations"].items():
         for row in terms:
@@ -126,30 +169,35 @@ def stability_lines(result: Mapping[str, Any]) -> list[str]:
     all_forcing = max(result["unexplained"].values(), default=0.0) > _NEARLY_ALL
     if all_forcing or explains_little(result) or result["is_plant"]:  # a plant's line has its poles
         return []
+    if result["is_network"]:
+        chances = [entry["probability_stable"] for entry in result["steady_states"] or []]
+        return [f"The steady state nearest to the data is stable with probability {chances[0]:.2f}."] if chances else []
     lines = [_steady_state(entry, result) for entry in (result["steady_states"] or [])[:2]]
     return lines + [note for note in [result.get("steady_note")] if note]
 
 
 def describe(result: Mapping[str, Any]) -> str:
     """What a person needs first. The report has the rest."""
-    wrapper = textwrap.TextWrapper(100, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False)
-
-    def wrapped(notes: Iterable[str]) -> list[str]:
-        return [wrapper.fill(note) for note in notes if note]
-
-    lines = [*wrapped(verdict(result)), "", *wrapped(equation_lines(result)), ""]
+    lines = [*wrapped(verdict(result)), ""]
+    if result["is_network"]:
+        lines += [*table(link_rows(result, _PRINTED_LINKS)), "", *wrapped(network_lines(result))]
+    if not result["is_network"] or len(result["states"]) <= _FEW_EQUATIONS:
+        lines += [*([""] if result["is_network"] else []), *wrapped(equation_lines(result)), ""]
     rows = [
-        [name, rounded(row["mean"], row["sd"]), interval(row), "" if p is None else f"{p:.3f}"]
-        for name, row, p in estimates(result)
+        [name, *estimate_cells(row), "" if chance is None else f"{chance:.3f}"]
+        for name, row, chance in estimates(result)
         if "[" not in name or result["data"]["records"] <= _FEW_RECORDS
     ]
     lines += [*table([["", "estimate", "95% interval", "probability"], *rows]), ""] if rows else []
-    notes = [description(result), "Noise sd: " + ", ".join(noise_lines(result)), *map(process_line, result["process"])]
+    notes = [description(result), *hidden_lines(result)]
+    if len(result["states"]) <= _FEW_EQUATIONS or not result["is_network"]:
+        notes.append("Noise sd: " + ", ".join(noise_lines(result)))
+    notes += [*map(process_line, result["process"])]
     notes += [*varying_lines(result), *formula_lines(result)]
     notes += [holdout_line(*pair) for pair in (result["holdout"] or {"states": {}})["states"].items()]
     lines += wrapped([*notes, *stability_lines(result)])
     rivals = [rival for rival in result["alternatives"][1:3] if rival["probability"] > _WORTH_PRINTING]
-    if rivals and result["has_formula"] and not result["is_plant"]:
+    if rivals and result["has_formula"] and not result["is_plant"] and not result["is_network"]:
         lines.append("Other modes:" if result["model"] else "Rival equations:")
         lines += wrapped(f"  {rival['probability']:.3f}  {equation_text(rival)}" for rival in rivals)
     notes = [result["library_note"] if result["model"] else "", *(f"Warning: {text}" for text in result["warnings"])]

@@ -1,5 +1,7 @@
 """Split R-hat and effective sample size (Gelman et al., Bayesian Data Analysis, chapter 11)."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -31,7 +33,20 @@ def effective_sample_size(draws: Tensor) -> Tensor:
     return count / time.nan_to_num(1.0).clamp_min(1.0)
 
 
-def diagnose(*traces: Tensor) -> dict[str, float]:
+def effective_size(log_weights: Tensor) -> float:
+    """Of independent draws with these weights."""
+    return float(log_weights.softmax(0).square().sum().reciprocal().nan_to_num(0))
+
+
+def evenly_thinned(total: int, chains: int, count: int, like: Tensor) -> Tensor:
+    """`count` rows of `total` draws that come sweep by sweep: whole sweeps at even steps, which repeat if they are too
+    few.
+    """
+    sweeps = torch.linspace(0, total // chains - 1, -(-count // chains), device=like.device).round().long()
+    return (sweeps[:, None] * chains + torch.arange(chains, device=like.device)).flatten()[:count]
+
+
+def diagnose(*traces: Tensor) -> dict[str, Any]:
     """The worst of each figure over all the quantities."""
     return {
         "rhat": max(float(split_rhat(trace).max()) for trace in traces),

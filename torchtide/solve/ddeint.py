@@ -189,7 +189,7 @@ def _solve(
     if len(grid) == 1:
         solution = Solution(equation.initial()[:, None])
     elif method == "rk4" and not equation.switches:
-        solution = solve_fixed(equation, elapsed, longest, checkpoint=checkpoint)
+        solution = solve_fixed(equation, elapsed, longest, checkpoint=checkpoint, watches=True)
     else:
         from torchtide.solve.adaptive import Method, solve_adaptive  # torchdiffeq takes most of a second to import
 

@@ -17,12 +17,14 @@ from torchtide.solve.equation import Equation, Solution, Stages
 from torchtide.solve.jumps import undeclared_jump
 from torchtide.solve.pieces import Pieces
 from torchtide.solve.radau import NODES, Radau
+from torchtide.solve.sensitivity import fastest_response
 
 _OVERLAP_PASSES = 3  # over a step that reads its own past, from a straight line: each gains one order
 _STRETCH = 100  # steps
 _LAYER = (1 / 1000, 1 / 100, 1 / 12, 1 / 3)  # of a step: further nodes where a stiff solution starts anew
 _APART = 1e-4  # of a step
 _RUN_CELLS = 1 << 15
+_CAREFUL = 24  # steps of a power iteration
 _STABLE = 2.785  # the largest decay rate, times the step, that the method damps
 
 
@@ -153,14 +155,14 @@ class _Run:
 
 
 class _Solver:
-    def __init__(self, equation: Equation, times: Tensor, step: float, quick: bool, stiff: bool) -> None:
+    def __init__(self, equation: Equation, times: Tensor, step: float, quick: bool, stiff: bool, watches: bool) -> None:
         self.equation, self.times, self.quick = equation, times, quick
         self.mesh, self.x = (
             _mesh(equation, step, 2 if quick else 3, stiff),
             equation.initial().reshape(equation.history.shape),
         )
         self.radau = Radau(self.x.shape, max(1e-9, 100 * torch.finfo(self.x.dtype).eps)) if stiff else None
-        self.rate, self.decay = torch.zeros_like(self.x), self.x.new_zeros(())
+        self.rate, self.watches, self.unstable = torch.zeros_like(self.x), watches, False
         self.most = min(max(_RUN_CELLS // (self.x.numel() * max(len(equation.delays), 1)), 8), _STRETCH)
         self.passes = _OVERLAP_PASSES if not quick else 2 if equation.constant.shape[1] or equation.varying else 1
         self.pieces: Pieces | None = None
@@ -198,6 +200,7 @@ class _Solver:
         reach = plain[:, done + 1 : done + 1 + self.most] - plain[:, done, None]
         count = int((reach <= equation.shortest[:, None] * (1 + 1e-9)).all(0).sum())
         run = _Run(equation, self.mesh[:, done : done + max(count, 1) + 1], self.radau, self._shocks(max(count, 1)))
+        before = self.x
         if count:
             self.x, self.rate, new, decay = run.take(self.x, pieces)
         else:
@@ -205,7 +208,11 @@ class _Solver:
             for _ in range(self.passes + (pieces is None)):
                 self.x, self.rate, new, decay = run.take(start, pieces.joined(new) if pieces else new)
         self.pieces, self.done = pieces.joined(new) if pieces else new, done + max(count, 1)
-        self.decay = self.decay.maximum(decay.detach().nan_to_num(0, 0, 0).max())
+        if self.watches and not self.unstable and decay.detach().nan_to_num(0, 0, 0).max() > _STABLE:
+            # States of unlike sizes can make that rough rate far too large, so it is checked.
+            x, now = before.detach().reshape(len(plain), -1), plain[:, done]
+            fastest = fastest_response(equation, self.pieces, now, x, 0.0, _CAREFUL)
+            self.unstable = bool((fastest * run.widths.detach().max() > _STABLE).any())
         self.record = (*self.record, new.end_rates()) if new.powers.requires_grad else self.record
         if equation.varying and not self.quick:
             equation.check_delays(plain[:, self.done], self.x)
@@ -225,11 +232,20 @@ class _Solver:
 
 
 def solve_fixed(
-    equation: Equation, times: Tensor, step: float, quick: bool = False, stiff: bool = False, checkpoint: bool = False
+    equation: Equation,
+    times: Tensor,
+    step: float,
+    quick: bool = False,
+    stiff: bool = False,
+    checkpoint: bool = False,
+    watches: bool = False,
 ) -> Solution:
-    """A member that blows up turns to NaN and costs the others nothing. `quick` gives up an order of accuracy."""
-    solver, values = solve_in_stretches(_Solver(equation, times, step, quick, stiff), checkpoint)
+    """A member that blows up turns to NaN and costs the others nothing. `quick` gives up an order of accuracy.
+
+    If it `watches`, the solution says whether the step was unstable.
+    """
+    solver, values = solve_in_stretches(_Solver(equation, times, step, quick, stiff, watches), checkpoint)
     declared = equation.rate_jumps().detach()
     smooth = solver.record and not equation.noise
     jump = undeclared_jump(equation, Pieces.of(solver.record), declared, not stiff) if smooth else None
-    return Solution(torch.cat([equation.initial()[:, None], values], 1), bool(solver.decay > _STABLE), jump)
+    return Solution(torch.cat([equation.initial()[:, None], values], 1), solver.unstable, jump)

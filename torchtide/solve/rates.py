@@ -131,11 +131,16 @@ class Rates:
         return t if name == tree.TIME else self.inputs[name](t - (lag(t[..., None], x) if callable(lag) else lag))
 
     def _known(self, t: Tensor, past: Tensor, x: Tensor | None) -> tuple[dict[Any, Any], list[list[Any]]]:
+        delayed = {key: self._level(past[self.slots.index(key[1])], s) for key, s in self.state_reads if key[1]}
+        return self._known_from(t, delayed, x, past)
+
+    def _known_from(
+        self, t: Tensor, delayed: Mapping[Any, Tensor], x: Tensor | None, like: Tensor
+    ) -> tuple[dict[Any, Any], list[list[Any]]]:
         """The variables that are not the present state, and the whole multiplier of each live factor."""
-        values: dict[Any, Any] = dict(self.constants)
-        values |= {key: self._level(past[self.slots.index(key[1])], s) for key, s in self.state_reads if key[1]}
+        values: dict[Any, Any] = {**self.constants, **delayed}
         values |= {key: self._outside(*key, t, x) for key in self.outside_reads}
-        evaluator = Evaluator(values, past, self.library.functions)
+        evaluator = Evaluator(values, like, self.library.functions)
 
         def multiplier(own: list[tuple[Any, Node, Tensor | None]]) -> Any:
             total: Any = None
@@ -143,7 +148,7 @@ class Rates:
                 part = weight if known == ONE else weight * evaluator.value(known)
                 part = part if absent is None or known == ONE else part.masked_fill(absent, 0.0)
                 total = part if total is None else total + part
-            return total if isinstance(total, Tensor) else past.new_full((), total)
+            return total if isinstance(total, Tensor) else like.new_full((), total)
 
         return values, [[*map(multiplier, own.values())] for own in self.parts]
 
@@ -202,11 +207,19 @@ class Rates:
             return lambda stage, x: self(times[stage], x, pasts[stage])
         shape = (len(pasts), *pasts.shape[2:-1])
         t = times[..., 0] if times.dim() > 1 else times.view(-1, *[1] * (len(shape) - 1))
-        values, multipliers = self._known(t, pasts.transpose(0, 1), None)
+        return self._stages(*self._known(t, pasts.transpose(0, 1), None), shape, pasts)
+
+    def staged_from(self, times: Tensor, delayed: Mapping[Any, Tensor], states: Tensor | None) -> Stages:
+        """For `times` and each `delayed` variable as (stages, members). A delay that varies is judged at `states`."""
+        return self._stages(*self._known_from(times, delayed, states, times), times.shape, times)
+
+    def _stages(
+        self, values: dict[Any, Any], multipliers: list[list[Any]], shape: Sequence[int], like: Tensor
+    ) -> Stages:
         own = Node("variable", name=self.library.states[0])
         if len(self.parts) == 1 and self.parts[0].keys() <= ({ONE} if self.logs[0] else {ONE, own}):
             found = dict(zip(self.parts[0], multipliers[0], strict=True))
-            return Affine(*(found.get(live, pasts.new_zeros(())).expand(shape)[..., None] for live in (ONE, own)))
+            return Affine(*(found.get(live, like.new_zeros(())).expand(shape)[..., None] for live in (ONE, own)))
         each = [[m.expand(shape).unbind() for m in row] for row in multipliers]
         mixed = {key: values[key].expand(shape).unbind() for key in self._mixed}
 

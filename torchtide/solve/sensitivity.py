@@ -34,10 +34,12 @@ def _rate(equation: Equation, pieces: Pieces, now: Tensor, x: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def fastest_response(equation: Equation, pieces: Pieces, now: Tensor, x: Tensor, past_weight: float) -> Tensor:
+def fastest_response(
+    equation: Equation, pieces: Pieces, now: Tensor, x: Tensor, past_weight: float, steps: int = _POWER_STEPS
+) -> Tensor:
     """(members,): the spectral radius of the rate's Jacobian in the state, plus `past_weight` times that in the past.
 
-    By power iteration on differences. The last two steps are averaged, since a swing alternates between its states.
+    By power iteration on differences. The later steps are averaged, since a swing alternates between its states.
     """
     shape, rate = equation.history.shape, _rate(equation, pieces, now, x)
     # Unequal weights, so that the derivatives by two delays do not cancel.
@@ -45,13 +47,13 @@ def fastest_response(equation: Equation, pieces: Pieces, now: Tensor, x: Tensor,
     size = x.abs().amax(1, True)
     nudge = torch.finfo(x.dtype).eps ** 0.5 * size.where(size > torch.finfo(x.dtype).tiny ** 0.5, 1.0)
     direction, growths = torch.linspace(1, 2, x.shape[1], dtype=x.dtype, device=x.device).expand_as(x), []
-    for _ in range(_POWER_STEPS if x.shape[1] > 1 else 1):
+    for _ in range(steps if x.shape[1] > 1 else 1):
         move = nudge * direction / direction.abs().amax(1, True).clamp_min(1e-30)
         of_the_past = (weights[:, None, None] * move).view(len(weights), *shape)
         moved = replace(equation, f=lambda t, y, past, shift=of_the_past: equation.f(t, y, past + shift))  # type: ignore[misc]
         direction = ((_rate(moved, pieces, now, x + move) - rate) / nudge).nan_to_num(0, 0, 0)
         growths.append(direction.abs().amax(1))
-    return (growths[-1] * growths[-2:][0]).sqrt().double()
+    return torch.stack(growths[len(growths) // 2 :]).double().log().mean(0).exp()
 
 
 def fastest_swing(jacobian: Tensor | None, like: Tensor) -> Tensor:

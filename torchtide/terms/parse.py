@@ -4,7 +4,7 @@ import ast
 import math
 import re
 import warnings
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 
 from torchtide.errors import MAX_DELAYS, MAX_TERM_DEPTH, MAX_TERM_LENGTH, InputError, shorten
 from torchtide.terms.tree import FUNCTIONS, TIME, Node, constants, move_slots, slots, spell, variables
@@ -27,10 +27,26 @@ def with_unknowns(node: Node, names: Collection[str]) -> Node:
     return node._replace(op=op, args=tuple(with_unknowns(arg, names) for arg in node.args))
 
 
-def parse(text: str, columns: Collection[str], custom: Collection[str] = (), unknown: Collection[str] = ()) -> Node:
-    """Read one term over `columns`. Other names inside a nonlinear part are unknown constants."""
+def parse(
+    text: str,
+    columns: Collection[str],
+    custom: Collection[str] = (),
+    unknown: Collection[str] = (),
+    delays: Sequence[str] = (),
+) -> Node:
+    """Read one term over `columns`. Other names inside a nonlinear part are unknown constants.
+
+    `delays` are the names of the slots, if they are more than a user's terms can have.
+    """
+
+    def resolve(name: str) -> Node:
+        column, _, suffix = name.rpartition("_")
+        if name not in columns and column in columns and suffix in delays:
+            return Node("variable", name=column, slot=delays.index(suffix) + 1)
+        return _name(name, columns)
+
     try:
-        node = parse_expression(text, lambda name: _name(name, columns), [*custom, *unknown])
+        node = parse_expression(text, resolve, [*custom, *unknown])
         node = with_unknowns(node, unknown)
         _check_constants(node, columns)
     except InputError as error:

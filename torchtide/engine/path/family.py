@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import ClassVar, Protocol
 
 import torch
 from scipy.special import logsumexp
@@ -11,6 +11,7 @@ from torch import Generator, Tensor
 
 from torchtide.engine.outcome import Component, Draws, Path
 from torchtide.engine.path.draws import draw_columns, draw_ends, fitted_path
+from torchtide.engine.path.laplace_check import effective_share
 from torchtide.engine.path.linearised import Linearised, Structure
 from torchtide.engine.path.observations import noise_in_user_units
 from torchtide.engine.path.refine import Fit
@@ -39,6 +40,7 @@ class Member(Protocol):
 class Family:
     """Structures that one linearised model describes, with their log weights."""
 
+    sampler: ClassVar[str] = "laplace"
     linear: Linearised
     members: dict[Structure, float]
     end: Linearised | None = None  # the same on the last stretch of long data
@@ -62,6 +64,9 @@ class Family:
         shares = (fit.point.forcing.variance() / problem.motion).clamp_max(1) * problem.motion.new_tensor(fit.forced)
         shares[problem.library.baseline_states] = 0
         return dict(zip(self.states, shares.tolist(), strict=True))
+
+    def effective_draws(self, rng: Generator, count: int) -> float:
+        return count * effective_share(rng, self.linear)
 
     def path(self, numbers: list[int]) -> Path:
         return fitted_path(self.linear, numbers)

@@ -170,7 +170,11 @@ class Linearised:
 
     def points(self, structures: list[Structure]) -> list[tuple[Point, bool]]:
         """The fit, moved to where each structure is predicted to have its optimum; and whether that is in reach."""
-        means, point, slab = self.posteriors(structures)[0], self.fit.point, self.problem.model.slab
+        return self.points_at(self.posteriors(structures)[0], structures)
+
+    def points_at(self, means: Tensor, structures: list[Structure]) -> list[tuple[Point, bool]]:
+        """The same for any values of the columns, (structures, columns)."""
+        point, slab = self.fit.point, self.problem.model.slab
         changes, named = means - self.origin, self.own_columns[len(point.weights) :]
         steps = changes[:, named].clamp(*(limit[:, len(point.weights) :] for limit in self.batch.limits()))
         near = (steps == changes[:, named]).all(1)

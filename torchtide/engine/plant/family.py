@@ -19,6 +19,7 @@ from torchtide.engine.plant.response import characteristic, cosine_transform, in
 from torchtide.model.form import BASELINE, DERIVATIVE
 from torchtide.model.model import bend_of
 from torchtide.sampler import random
+from torchtide.sampler.diagnostics import effective_size
 from torchtide.terms.library import Direct, Library
 from torchtide.terms.parse import curve
 from torchtide.terms.tree import ONE, Node, variable
@@ -30,6 +31,8 @@ _LEAST_EFFECTIVE = 0.25  # share of them; importance weights are flattened until
 
 
 class PlantFamily:
+    sampler = "importance"
+
     def __init__(self, fit: PlantFit, log_mass: float, grid: Grid, rng: Generator, share: float = 0.0) -> None:
         """Its path lies on the nodes of `grid`. `share` is its weight over the leader's."""
         self.distinct = min(max(round(4 * share * _DISTINCT[1]), _DISTINCT[0]), _DISTINCT[1])
@@ -68,6 +71,7 @@ class PlantFamily:
         standard = self.fit.standard + shocks @ self._covariance_root.T
         log_weights = log_posterior(self.plant, standard) + shocks.square().sum(1) / 2
         log_weights = (log_weights - log_weights.max()).nan_to_num(0).clamp_min(-1e6)
+        self._effective = effective_size(log_weights)
         while log_weights.softmax(0).square().sum() * _LEAST_EFFECTIVE * len(standard) > 1:
             log_weights = 0.7 * log_weights
         standard = standard[torch.multinomial(log_weights.softmax(0), self.distinct, True, generator=self.rng)]
@@ -78,6 +82,10 @@ class PlantFamily:
             shocks[0] = 0
             linear.append(own.linear + torch.linalg.solve_triangular(own.root.mT, shocks, upper=True)[..., 0])
         return standard, linear, torch.stack([own.log_noise for own in solved], 1)
+
+    def effective_draws(self, rng: Generator, count: int) -> float:
+        """Under the weights as they were before any flattening."""
+        return min(self._effective if self._sample else 0.0, self.distinct, count)
 
     @cached_property
     def weights(self) -> dict[tuple[str, Node], Tensor]:

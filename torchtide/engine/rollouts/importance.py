@@ -16,6 +16,7 @@ from torchtide.engine.rollouts.modes import Modes
 from torchtide.engine.rollouts.target import Target
 from torchtide.model.priors import EDGE
 from torchtide.sampler import random
+from torchtide.sampler.diagnostics import effective_size
 
 ENOUGH = 1500  # effective draws
 _BATCH, _MAX_ROUNDS, _MAX_MODES, _CLUSTERS = 900, 18, 12, 6
@@ -39,10 +40,6 @@ class Sample:
     def spread(self) -> Tensor:
         weights = self.log_weights.softmax(0)
         return (weights @ (self.places - weights @ self.places).square()).sqrt()
-
-
-def effective_size(log_weights: Tensor) -> float:
-    return float(log_weights.softmax(0).square().sum().reciprocal().nan_to_num(0))
 
 
 @dataclass(frozen=True)
@@ -120,7 +117,7 @@ def _log_joint(rng: Generator, target: Target, laws: list[Law], places: Tensor) 
 
 
 def rejuvenated(rng: Generator, target: Target, laws: list[Law], found: Sample) -> tuple[Tensor, Tensor]:
-    """Places and scales of equal weight, where the weights have collapsed onto a few draws.
+    """Places and scales of equal weight, (sweeps, walkers, each), where the weights have collapsed onto a few draws.
 
     Walkers start from the best draws. Each half moves by differences within the other (ter Braak, 2006).
     """
@@ -139,8 +136,9 @@ def rejuvenated(rng: Generator, target: Target, laws: list[Law], found: Sample) 
         taken = random.uniform(rng, trial_joint).log() < trial_joint - joint[own]
         for old, new in ((places, trial), (joint, trial_joint), (scales, trial_scales)):
             old[own][taken] = new[taken]
-        kept += [(places.clone(), scales.clone())] * (step >= _MOVES // 2 and step % 10 == 9)
-    return torch.cat([own for own, _ in kept]), torch.cat([own for _, own in kept])
+        if step >= _MOVES // 2 and step % 10 == 9:
+            kept.append((places.clone(), scales.clone()))
+    return torch.stack([walkers for walkers, _ in kept]), torch.stack([noise for _, noise in kept])
 
 
 def sample(rng: Generator, target: Target, modes: Modes, laws: list[Law], monitor: Monitor) -> Sample:

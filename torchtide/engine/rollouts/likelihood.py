@@ -7,7 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
+from torchtide.data.records import Dataset, far_limit, limit_side
 from torchtide.model import noise
+from torchtide.model.model import Model
 from torchtide.model.priors import NOISE_RANGE
 from torchtide.sampler import random
 
@@ -46,7 +48,7 @@ class Likelihood:
         self.exact = torch.ones_like(values) if self.sides is None else (self.sides == 0).to(values.dtype)
         possible = [own for own in noise.LAWS if noise.suits(own, values)]
         names = [law] if law else [own for own in possible if self.sides is None or own not in noise.COUNTS]
-        floors = [share * float(values.abs().max()) for share in _FLOORS]
+        floors = [share * max(values.abs().tolist(), default=0.0) for share in _FLOORS]
         self.laws = [Law(name, floor) for name in names for floor in (floors if name == "combined" else [0.0])]
         odds = [_LAW_ODDS[own.name] / (len(floors) if own.floor else 1) for own in self.laws]
         self.log_odds = [math.log(own / sum(odds)) for own in odds]
@@ -150,3 +152,15 @@ class Likelihood:
         totals = self._total(law, means, (first + cell * nodes).exp())
         drawn = first + cell * (random.categorical(rng, totals)[:, None] + random.uniform(rng, cell))
         return totals.logsumexp(1) + (cell[:, 0] / (high - low)).log(), drawn[:, 0].exp()
+
+
+def likelihoods_of(model: Model, data: Dataset) -> list[Likelihood]:
+    """One for each column, over the samples of all records."""
+    found = []
+    for reading in model.readings:
+        values = data.column(reading.column)
+        seen, ends = values.isfinite(), (limit_side(reading.column), far_limit(reading.column))
+        sides, far = (data.column(name)[seen] if name in data.annotations else None for name in ends)
+        sd = data.column(reading.sd) if isinstance(reading.sd, str) else reading.sd and 0 * values + reading.sd
+        found.append(Likelihood(values[seen], reading.law, sides, sd[seen] if isinstance(sd, Tensor) else None, far))
+    return found

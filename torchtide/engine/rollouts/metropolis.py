@@ -4,6 +4,7 @@ The linearised model only proposes: every move is accepted or refused on the tru
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Generator, Tensor
@@ -145,7 +146,7 @@ def _started(rng: Generator, records: Records, mode: Mode) -> _Chains:
 
 def sample(
     rng: Generator, records: Records, mode: Mode, monitor: Monitor
-) -> tuple[dict[str, Tensor], Tensor, dict[str, float]]:
+) -> tuple[dict[str, Tensor], Tensor, dict[str, Any]]:
     """Draws of each constant, of the noise scales (draws, columns), and how well the chains have mixed."""
     chains, model, kept = _started(rng, records, mode), records.target.model, list[tuple[dict[str, Tensor], Tensor]]()
     watched = [name for name in model.unknowns if "[" not in name] or model.unknowns
@@ -169,5 +170,5 @@ def sample(
     return (
         {name: torch.cat([own[name] for own, _ in later]) for name in later[0][0]},
         torch.cat([s for _, s in later]),
-        mixing,
+        mixing | {"chains": _CHAINS},
     )

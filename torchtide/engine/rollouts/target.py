@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from torchtide.data.records import Dataset, far_limit, limit_side
+from torchtide.data.records import Dataset
 from torchtide.data.signals import Signal
 from torchtide.engine.rollouts import shapes
-from torchtide.engine.rollouts.likelihood import Likelihood
+from torchtide.engine.rollouts.likelihood import Likelihood, likelihoods_of
 from torchtide.model.doses import Period, occasions_of, periods_of, timing_of
 from torchtide.model.model import Model, record_name
 from torchtide.model.rollout import Simulation
@@ -56,17 +56,7 @@ class Target:
 
     @cached_property
     def likelihoods(self) -> list[Likelihood]:
-        found, data = [], self.data
-        for reading in self.model.readings:
-            values, side = data.column(reading.column), limit_side(reading.column)
-            seen = values.isfinite()
-            sides = data.column(side)[seen] if side in data.annotations else None
-            sd = data.column(reading.sd) if isinstance(reading.sd, str) else reading.sd and 0 * values + reading.sd
-            far = data.column(name)[seen] if (name := far_limit(reading.column)) in data.annotations else None
-            found.append(
-                Likelihood(values[seen], reading.law, sides, sd[seen] if isinstance(sd, Tensor) else None, far)
-            )
-        return found
+        return likelihoods_of(self.model, self.data)
 
     @cached_property
     def owners(self) -> list[Tensor]:

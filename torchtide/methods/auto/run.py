@@ -4,7 +4,6 @@ import itertools
 from collections.abc import Sequence
 from dataclasses import replace
 
-import torch
 from scipy.special import logsumexp
 from torch import Generator
 
@@ -20,7 +19,7 @@ from torchtide.engine.plant.family import PlantFamily
 from torchtide.engine.plant.fit import PlantFit
 from torchtide.errors import InputError
 from torchtide.methods.auto import mixture, models
-from torchtide.methods.auto.chains import run_chains
+from torchtide.methods.auto.chains import visited_structures
 from torchtide.methods.auto.forms import Forms
 from torchtide.methods.auto.moves import MOVES
 from torchtide.methods.auto.neighbours import neighbours
@@ -86,17 +85,14 @@ def _on_one_scale(search: Search, library: Library) -> tuple[list[Fit], list[Pla
     return [fit for fit in fits if search.forms.smoothed(fit.form).laws == laws], search.plants * (laws == linear), laws
 
 
-def _sample(search: Search, leader: Family, library: Library, monitor: Monitor, single: bool) -> tuple[Family, Trace]:
-    """Gibbs chains on the leader's linearised model. The equations that they visit join its family."""
+def _with_visited(search: Search, leader: Family, library: Library) -> Family:
+    """Gibbs chains run on the leader's linearised model. The equations that they visit join its family."""
     settings, places = search.settings, leader.linear.places(library)
-    monitor.stage("sampling", sweeps := settings.sweeps or SWEEPS)
     starts = ([*leader.members] * settings.chains)[: settings.chains]
-    visited, trace = run_chains(search.rng, leader.linear, starts, sweeps, library, monitor)
-    if single and (fresh := sorted(s for s in visited if all(places[column][1] >= 0 for column in s))):
-        leader = mixture.with_predicted(
-            search, leader, dict(zip(fresh, leader.linear.log_evidences(fresh), strict=True))
-        )
-    return leader, trace
+    visited = visited_structures(search.rng, leader.linear, starts, settings.sweeps or SWEEPS)
+    if fresh := sorted(s for s in visited if all(places[column][1] >= 0 for column in s)):
+        return mixture.with_predicted(search, leader, dict(zip(fresh, leader.linear.log_evidences(fresh), strict=True)))
+    return leader
 
 
 def run(data: Dataset, library: Library, settings: Settings, rng: Generator, monitor: Monitor) -> Outcome:
@@ -116,42 +112,47 @@ def run(data: Dataset, library: Library, settings: Settings, rng: Generator, mon
         monitor.stage("adding the other stretches")
         families = [*_with_all_data(families, parts, smoothed.problem)]
 
-    library, trace = mixture.library_of(families, problem.library), None
+    monitor.stage("sampling", settings.draws)
+    library = mixture.library_of(families, problem.library)
     if isinstance(families[0], Family):
-        families[0], trace = _sample(search, families[0], library, monitor, single)
+        families[0] = _with_visited(search, families[0], library) if single else families[0]
         signals = (families[0].end or families[0].linear).problem.signals[-1]
     else:
         signals = families[0].experiment.signals[-1]
-    draws = family.draw(rng, families, settings.draws, library, library.constant_names)
-    if trace is None:
-        monitor.stage("sampling", settings.draws)
-        monitor.sampled(0, trace := Trace.of(draws), library)
+    model, draws = (
+        Model.measuring(library, laws),
+        family.draw(rng, families, settings.draws, library, library.constant_names),
+    )
+    draws = smoothed.with_count_noise(draws)
+    monitor.sampled(0, trace := Trace.of(draws), model)
 
     totals = {fit.form: fit.problem.model.log_prior_total for fit in [search.empty, *search.pool.fits]}
     prior = float(logsumexp([*totals.values(), *(plant.form.log_odds for plant in search.plants)]))
     profile, latent = mixture.delay_profile(search), leader if isinstance(leader, Fit) else None
     every: list[Fit | PlantFit] = [*(fit for fit in search.pool.fits if fit.point.weights), *search.plants]
     return Outcome(
-        Model.measuring(library, laws),
-        family.components(families, library),
-        smoothed.with_count_noise(draws),
-        parts.path(library.states),
-        trace,
-        signals,
-        delay_range,
-        problem.resolution,
-        parts.noise(),
-        parts.unexplained(library.states),
-        diagnose(torch.cat([trace.delays, trace.weights.flatten(2)], -1)[len(trace.weights) // 4 :].nan_to_num(0))
-        | {
+        model=model,
+        components=family.components(families, library),
+        draws=draws,
+        path=parts.path(library.states),
+        trace=trace,
+        signals=signals,
+        delay_range=delay_range,
+        delay_resolution=problem.resolution,
+        noise=parts.noise(),
+        unexplained=parts.unexplained(library.states),
+        diagnostics={
+            "sampler": families[0].sampler,
+            "rhat": diagnose(trace.quantities)["rhat"],
+            "ess": max(families[0].effective_draws(rng, settings.draws), 1.0),
             "log_evidence": leader.log_evidence - search.empty.log_evidence,
             "log_marginal": family.log_mass(families) - prior + first.log_constant + parts.log_density,
             "equations_fitted": len(search.pool.fits) + len(search.plants),
             "delays_scanned": len(profile["delays"]),
         },
-        warnings + (_warnings(latent) if latent else []),
-        sorted(parts.outliers),
-        [*itertools.compress(data.states, misses_signal(latent).tolist())] if latent else [],
+        warnings=warnings + (_warnings(latent) if latent else []),
+        outliers=sorted(parts.outliers),
+        misshapen=[*itertools.compress(data.states, misses_signal(latent).tolist())] if latent else [],
         profile=profile,
         rivals=mixture.rivals(search, fits, plants),
         extras={

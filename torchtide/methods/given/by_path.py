@@ -149,7 +149,11 @@ def posterior(rng: Generator, target: Target, count: int, monitor: Monitor) -> F
         problem.signals[-1],
         parts.noise(),
         unexplained,
-        {"log_marginal": mass + smoothed.log_constant},
+        {
+            "sampler": "laplace",
+            "ess": families[0].effective_draws(rng, count),
+            "log_marginal": mass + smoothed.log_constant,
+        },
         misfits,
         outliers=sorted(parts.outliers),
     )

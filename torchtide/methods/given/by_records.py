@@ -13,13 +13,13 @@ from torchtide.engine.rollouts.target import Target
 from torchtide.methods.given import by_rollouts
 from torchtide.methods.given.fitted import Fitted
 from torchtide.model.model import BETWEEN, Model, record_name
+from torchtide.sampler.diagnostics import evenly_thinned
 
 _FEW_OWN = 8  # unknowns of all records together, which importance sampling takes with the rest
 _POOLED, _POOLED_STARTS = 8, 16  # records that give the first guess, and its starts
 _STEP_ERROR, _MAX_HALVINGS = 0.05, 5  # of the noise, in the root mean square over the measurements
 _FAR, _FAR_ERROR = 1.5, 1.0  # scatters from the mode, where the solver need only be stable; and its error there
 _STEPS_AGAIN = 10
-_MIXED = 1.3  # the largest split R-hat of chains that are short
 
 
 def suits(model: Model) -> bool:
@@ -86,12 +86,8 @@ def posterior(rng: Generator, target: Target, count: int, monitor: Monitor) -> F
     by_rollouts.check_finite(mode.log_mass > -1e20)
     monitor.stage("sampling")
     model, (constants, scales, diagnostics) = target.model, metropolis.sample(rng, whole, mode, monitor)
-    diagnostics["log_marginal"] = _log_marginal(whole, mode, constants, scales)
-    rows = torch.randperm(len(scales), generator=rng, device=scales.device)[:count]
-    rows = rows[torch.arange(count, device=rows.device) % len(rows)]
+    diagnostics |= {"sampler": "metropolis", "log_marginal": _log_marginal(whole, mode, constants, scales)}
+    rows = evenly_thinned(len(scales), diagnostics["chains"], count, scales)
     places = torch.stack([model.priors[name].place(constants[name][rows]) for name in model.unknowns], 1)
-    warnings = ["The chains have not mixed, so treat the intervals as rough. Fix a parameter, or narrow a prior."]
     means = whole.means(mode.shared, mode.own)
-    return by_rollouts.fitted(
-        whole.target, mode.laws, places, scales[rows], means, diagnostics, warnings * (diagnostics["rhat"] > _MIXED)
-    )
+    return by_rollouts.fitted(whole.target, mode.laws, places, scales[rows], means, diagnostics, [])

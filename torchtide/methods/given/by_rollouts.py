@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from scipy.special import chdtrc
@@ -16,6 +17,7 @@ from torchtide.errors import InputError
 from torchtide.methods.given.fitted import Fitted
 from torchtide.model import noise
 from torchtide.sampler import random
+from torchtide.sampler.diagnostics import diagnose, effective_size
 from torchtide.solve.spread import Spread
 
 _STEP_ERROR = 0.3  # of the noise: the solver's error over all measurements together
@@ -141,7 +143,7 @@ def check_finite(finite: bool) -> None:
 
 def fitted(
     target: Target, laws: list[Law], places: Tensor, scales: Tensor, means: list[Tensor],
-    diagnostics: dict[str, float], warnings: list[str],
+    diagnostics: dict[str, Any], warnings: list[str],
 ) -> Fitted:  # fmt: skip
     """From draws of equal weight, and the `means` of the best mode."""
     span, model = target.data.records[-1].span, target.model
@@ -168,8 +170,11 @@ def posterior(rng: Generator, found: Found, count: int, monitor: Monitor) -> Fit
     sample = importance.sample(rng, target, found.modes, laws, monitor)
     check_finite(math.isfinite(sample.log_marginal))
     places, scales, weights = sample.places, sample.scales, sample.log_weights.softmax(0)
-    if (effective := importance.effective_size(sample.log_weights)) < _FEW_DRAWS:
+    mixing: dict[str, Any] = {"sampler": "importance", "ess": effective_size(sample.log_weights)}
+    if mixing["ess"] < _FEW_DRAWS:
         places, scales = importance.rejuvenated(rng, target, laws, sample)
+        mixing = {"sampler": "metropolis", **diagnose(places)}
+        places, scales = places.flatten(0, 1), scales.flatten(0, 1)
         weights = torch.ones_like(scales[:, 0])
         warnings.append(
             "The posterior has an awkward shape, so its draws come from a random walk, and its marginal likelihood "
@@ -179,5 +184,5 @@ def posterior(rng: Generator, found: Found, count: int, monitor: Monitor) -> Fit
     rows = torch.repeat_interleave(copies)[torch.randperm(count, generator=rng, device=copies.device)]
     odds = sum(own.log_odds[own.laws.index(law)] for own, law in zip(target.likelihoods, laws, strict=True))
     means = target.means(target.places(found.modes.standard[:1]))
-    diagnostics = {"log_marginal": sample.log_marginal + odds, "ess": effective}
+    diagnostics = {**mixing, "log_marginal": sample.log_marginal + odds}
     return fitted(target, laws, places[rows], scales[rows], means, diagnostics, warnings)

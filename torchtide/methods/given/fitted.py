@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 from torchtide.data.signals import Signal
 from torchtide.engine.outcome import Draws, Path
@@ -17,7 +18,7 @@ class Fitted:
     signals: Sequence[Signal]
     noise: list[float]
     unexplained: list[float]
-    diagnostics: dict[str, float]
+    diagnostics: dict[str, Any]
     misfits: list[str]  # why the model does not fit, if it does not
     warnings: list[str] = field(default_factory=list)
     outliers: list[tuple[int, float, int]] = field(default_factory=list)

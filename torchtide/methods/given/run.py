@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Generator, Tensor
@@ -15,10 +16,11 @@ from torchtide.engine.rollouts.modes import prior_starts
 from torchtide.engine.rollouts.shapes import with_shapes
 from torchtide.engine.rollouts.target import Target
 from torchtide.errors import MIN_SAMPLES
-from torchtide.methods.given import by_path, by_records, by_rollouts
+from torchtide.methods.given import by_path, by_records, by_rollouts, factors
 from torchtide.methods.given.fitted import Fitted
 from torchtide.model.model import GIVEN, Model
 from torchtide.sampler import random
+from torchtide.sampler.diagnostics import diagnose, evenly_thinned
 
 _LEAST_DRAWS = 2000  # behind the intervals, however few are kept
 _LEAST_STEPS = 45  # of a rollout over the longest record
@@ -107,33 +109,50 @@ def _components(model: Model, draws: Draws) -> list[Component]:
     return found
 
 
+def _diagnostics(fitted: Fitted, trace: Trace, count: int) -> dict[str, Any]:
+    """Chains are judged on all their sweeps.
+
+    Independent draws are as effective as their weights, and no more than they are.
+    """
+    found = {"rhat": diagnose(trace.quantities)["rhat"]} if "rhat" not in fitted.diagnostics else {}
+    kept = count / len(fitted.draws.noise) if fitted.diagnostics["sampler"] == "laplace" else 1.0
+    return fitted.diagnostics | found | {"ess": max(min(fitted.diagnostics["ess"] * kept, count), 1.0)}
+
+
+def _misfit_warnings(fitted: Fitted) -> list[str]:
+    if not fitted.misfits:
+        return []
+    intervals = "allow for the forcing" if any(fitted.unexplained) else "are too narrow"
+    return [
+        f"The model does not fit well: {'; '.join(fitted.misfits)}. A term, a state or an input may be missing, "
+        f"or a prior too narrow. The intervals {intervals}."
+    ]
+
+
 def run(data: Dataset, model: Model, settings: Settings, rng: Generator, monitor: Monitor) -> Outcome:
-    fitted = _fit(rng, _with_a_stable_solver(rng, _target(model, data)), max(settings.draws, _LEAST_DRAWS), monitor)
-    draws = Draws(*(part[: settings.draws] for part in vars(fitted.draws).values()))
-    trace = Trace.of(draws, weights=False)
-    monitor.stage("sampling", len(draws.noise))
-    monitor.sampled(0, trace, model.library)
+    target = _with_a_stable_solver(rng, _target(factors.held(model), data))
+    fitted = factors.released(rng, model, _fit(rng, target, max(settings.draws, _LEAST_DRAWS), monitor))
+    chains, like = fitted.diagnostics.get("chains", 1), fitted.draws.noise
+    rows = evenly_thinned(len(like), chains, settings.draws, like) if chains > 1 else slice(settings.draws)
+    draws = Draws(*(part[rows] for part in vars(fitted.draws).values()))
+    monitor.stage("sampling", len((trace := Trace.of(draws, chains)).noise))
+    monitor.sampled(0, trace, fitted.model)
     priors = [model.priors[lag.mean.name] for lag in model.lags if lag.mean.name in model.priors]
     ends = [max(prior.value(end), 0.0) for prior in priors for end in (-4, 4)]
     ends += [float(draws.delays.min()), float(draws.delays.max())] if model.lags else [0.0]
-    warnings = [
-        f"The model does not fit well: {'; '.join(fitted.misfits)}. A term, a state or an input may be missing, "
-        "or a prior too narrow."
-        + (" The intervals allow for the forcing." if any(fitted.unexplained) else " The intervals are too narrow.")
-    ] * bool(fitted.misfits)
     return Outcome(
-        fitted.model,
-        _components(fitted.model, fitted.draws),
-        draws,
-        fitted.path,
-        trace,
-        fitted.signals,
-        (min(ends), max(ends)),
-        math.inf,
-        fitted.noise,
-        fitted.unexplained,
-        fitted.diagnostics,
-        warnings + fitted.warnings,
-        fitted.outliers,
+        model=fitted.model,
+        components=_components(fitted.model, fitted.draws),
+        draws=draws,
+        path=fitted.path,
+        trace=trace,
+        signals=fitted.signals,
+        delay_range=(min(ends), max(ends)),
+        delay_resolution=math.inf,
+        noise=fitted.noise,
+        unexplained=fitted.unexplained,
+        diagnostics=_diagnostics(fitted, trace, settings.draws),
+        warnings=_misfit_warnings(fitted) + fitted.warnings,
+        outliers=fitted.outliers,
         extras={"engine": fitted.engine, "stiff": fitted.model.stiff},
     )

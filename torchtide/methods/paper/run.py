@@ -40,15 +40,18 @@ def run(data: Dataset, library: Library, settings: Settings, rng: Generator, mon
     monitor.stage("filtering")
     reduced = reduce_data(data, library, settings)
     library, sweeps = reduced.library, settings.sweeps or SWEEPS
+    model = Model.measuring(library, ["normal"] * len(data.states))
 
     def in_user_units(part: Sweeps) -> Trace:
         delays = reduced.delays[part.delay][..., None][..., : library.delay_count]
-        return Trace(delays, part.weights[..., :-1] * reduced.unit, part.noise.sqrt() * reduced.rate_scale)
+        return Trace(
+            delays, part.weights[..., :-1] * reduced.unit, part.noise.sqrt() * reduced.rate_scale, delays[..., :0]
+        )
 
     monitor.stage("sampling", sweeps)
     prior = paper_prior(prior_log_odds(library, data.like))
     drawn, tied = run_schedule(
-        rng, reduced, prior, settings, sweeps, lambda first, part: monitor.sampled(first, in_user_units(part), library)
+        rng, reduced, prior, settings, sweeps, lambda first, part: monitor.sampled(first, in_user_units(part), model)
     )
     trace, estimating, held = in_user_units(drawn), slice(sweeps // 4, sweeps // 2), slice(sweeps // 2, None)
     delay = _delay_mode(drawn.delay[held if reduced.for_weights else estimating].flatten(), reduced.delays, data.step)
@@ -60,7 +63,8 @@ def run(data: Dataset, library: Library, settings: Settings, rng: Generator, mon
     diagnostics = diagnose(
         reduced.delays[drawn.delay[estimating]][..., None], trace.weights[held].flatten(2), trace.noise[held]
     )
-    warnings = reduced.warnings + [_CAVEAT] * bool(settings.as_published) + _disagreement(trace.weights[held], library)
+    warnings = [*reduced.warnings, *([_CAVEAT] if settings.as_published else [])]
+    warnings += _disagreement(trace.weights[held], library)
     if tied and (leader := max(components, key=lambda c: c.probability)).delays:
         components = _with_aliases(components, leader, tied, reduced, prior)
         longer = ", ".join(f"{value:.4g}" for value in reduced.delays[tied].tolist())
@@ -69,18 +73,18 @@ def run(data: Dataset, library: Library, settings: Settings, rng: Generator, mon
             "use it alone. --method auto can also use how the record begins."
         )
     return Outcome(
-        Model.measuring(library, ["normal"] * len(data.states)),
-        components,
-        _draws(rng, weights, delay, noise, reduced, data.step, settings.draws),
-        Path(data.step, numbers, times, filtered, torch.zeros_like(filtered), linear.bool(), linear, 0 * filtered),
-        trace,
-        [from_samples(last.times, column) for column in last.inputs.T],
-        (float(reduced.delays[0]), float(reduced.delays[-1])),
-        data.step,
-        noise.tolist(),
-        drawn.noise[held].mean((0, 1)).clamp_max(1).tolist(),
-        diagnostics,
-        warnings,
+        model=model,
+        components=components,
+        draws=_draws(rng, weights, delay, noise, reduced, data.step, settings.draws),
+        path=Path(data.step, numbers, times, filtered, torch.zeros_like(filtered), linear.bool(), linear, 0 * filtered),
+        trace=trace,
+        signals=[from_samples(last.times, column) for column in last.inputs.T],
+        delay_range=(float(reduced.delays[0]), float(reduced.delays[-1])),
+        delay_resolution=data.step,
+        noise=noise.tolist(),
+        unexplained=drawn.noise[held].mean((0, 1)).clamp_max(1).tolist(),
+        diagnostics={"sampler": "gibbs", **diagnostics},
+        warnings=warnings,
         median_model=True,
     )
 
@@ -89,10 +93,12 @@ def _disagreement(weights: Tensor, library: Library) -> list[str]:
     """A warning if the chains, each on its own, would clearly select different terms."""
     shares = (weights != 0).to(weights.dtype).mean(0)
     split = ((shares.amax(0) > 1 - _CLEAR) & (shares.amin(0) < _CLEAR)).any(0).nonzero()[:, 0].tolist()
+    if not split:
+        return []
     return [
         f"The chains disagree on {', '.join(library.names[term] for term in split)}, which look alike on these data. "
         "Remove those that you do not believe in, or use --method auto, which weighs such rivals exactly."
-    ] * bool(split)
+    ]
 
 
 def _with_aliases(

@@ -1,0 +1,138 @@
+"""From records to each target's draws: the choices that hold for all targets are made first, and then the sampler runs."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torchtide.config import Settings
+from torchtide.data.records import Dataset
+from torchtide.engine.network import gibbs
+from torchtide.engine.network.draws import TargetDraws, draws_of, poles_of
+from torchtide.engine.network.equation import Context, Equation, Kind, Link, Regression, refitted, without_links
+from torchtide.engine.network.priors import LinkPrior
+from torchtide.engine.network.search import Found, search
+from torchtide.engine.network.series import prepare
+from torchtide.engine.network.shared import drivers_of, spectral_lines
+from torchtide.engine.outcome import Monitor
+from torchtide.methods.links.rules import Rules
+from torchtide.methods.ranges import default_range
+from torchtide.processes import shared_out
+from torchtide.sampler import random
+from torchtide.sampler.diagnostics import evenly_thinned
+
+SWEEPS = 100
+_BATCH = 10  # targets that are sampled together. It is fixed, so that the number of processes changes no result.
+_LOG_ODDS_OF_STEPS, _LOG_ODDS_OF_DRIVERS = -2.0, -2.0
+_HOPELESS = 40.0  # nats by which one order trails the other, once each has its first link
+
+
+@dataclass(frozen=True)
+class Searched:
+    context: Context
+    found: list[Found]
+
+    @property
+    def log_evidence(self) -> float:
+        """Of the measurements in their own units."""
+        return sum(found.log_evidence for found in self.found) + self.context.series.log_jacobian
+
+
+def _has_poles(equation: Equation) -> bool:
+    """A second-order difference equation need not be that of any flow."""
+    return equation.noise.order == 1 or bool(poles_of(equation.weights.new_tensor(equation.noise.own))[1])
+
+
+def _best_order(context: Context, starts: Sequence[Equation]) -> Found:
+    first = [search(context, start, rounds=1) for start in starts]
+    best = max(found.log_evidence for found in first if _has_poles(found.equation))
+    alive = [found for found in first if found.log_evidence > best - _HOPELESS or found.equation.noise.order == 1]
+    ends = [search(context, found.equation, profile=found.profile) for found in alive]
+    return max((found for found in ends if _has_poles(found.equation)), key=lambda found: found.log_evidence)
+
+
+def _anew(context: Context, second_order: bool, target: int) -> Found:
+    return _best_order(context, [without_links(context, target, order, False) for order in (1, 2)[: 1 + second_order]])
+
+
+def _in_steps(context: Context, found: Found) -> Found:
+    equation = found.equation
+    links = tuple(link._replace(position=float(math.floor(link.position + 0.49))) for link in equation.links)
+    return search(context, refitted(context, replace(equation, noise=replace(equation.noise, in_steps=True), links=links)))
+
+
+def _prompt_links(equation: Equation) -> list[Link]:
+    return [link for link in equation.links if link.position < equation.integration + 1 and link.source != equation.target]
+
+
+def _one_step_errors(context: Context, found: Found) -> Tensor:
+    """As they are without the links that act at once, since a common driver would have been taken for those."""
+    equation = found.equation
+    regression = Regression(context, replace(equation, links=tuple(sorted({*equation.links} - {*_prompt_links(equation)}))))
+    errors = regression.errors(regression.white)
+    return errors / errors.std().clamp_min(1e-300)
+
+
+def _with_drivers(context: Context, found: Found) -> Found:
+    links = tuple(sorted({*found.equation.links} - {*_prompt_links(found.equation)}))
+    return search(context, refitted(context, replace(found.equation, links=links)))
+
+
+def context_of(data: Dataset, settings: Settings, rules: Rules) -> Context:
+    low, high = settings.delay_range or (0.0, default_range(data, data.step)[1])
+    series = prepare(data, max(math.ceil(high / data.step), 3), settings.scale)
+    prior = LinkPrior(series, low / data.step, high / data.step, rules.required, rules.forbidden, settings.weighs("curves"))
+    return Context(series, prior, spectral_lines(series) if settings.weighs("seasons") else [], settings.weighs("trend"))
+
+
+def searched(context: Context, settings: Settings, monitor: Monitor) -> Searched:
+    """A flow with no common driver, unless steps or drivers have more evidence over all targets."""
+
+    def for_all(work: Callable[..., Found], jobs: Sequence[object], shared: Context) -> Searched:
+        def told(job: object) -> Found:
+            found = work(job)
+            monitor.fitted(found.log_evidence, [], len(found.equation.links))
+            return found
+
+        return Searched(shared, shared_out(told, jobs, settings.distributed))
+
+    best = for_all(partial(_anew, context, settings.weighs("second-order")), range(context.series.states), context)
+    errors = torch.stack([_one_step_errors(context, found) for found in best.found])
+    if drivers := drivers_of(errors, float(context.series.observed.sum(1).double().mean())):
+        driven = replace(context, drivers=drivers)
+        rival = for_all(partial(_with_drivers, driven), best.found, driven)
+        best = rival if rival.log_evidence + _LOG_ODDS_OF_DRIVERS > best.log_evidence else best
+    rival = for_all(partial(_in_steps, best.context), best.found, best.context)
+    return rival if rival.log_evidence + _LOG_ODDS_OF_STEPS > best.log_evidence else best
+
+
+def sampled(best: Searched, settings: Settings, draws: int, monitor: Monitor) -> list[TargetDraws]:
+    context, sweeps, like = best.context, settings.sweeps or SWEEPS, best.context.series.values
+    rows = evenly_thinned(sweeps * settings.chains, settings.chains, draws, like)
+    firsts = range(0, len(best.found), _BATCH)
+    monitor.stage("sampling links", len(firsts) * (sweeps + sweeps // 5))
+
+    def of_batch(first: int) -> list[TargetDraws]:
+        rng = random.seeded((settings.seed * len(best.found) + first) % 2**63, like)
+        tables = [gibbs.Table(rng, context, found) for found in best.found[first : first + _BATCH]]
+        name = f"links into series {first + 1} to {first + len(tables)}"
+
+        def tell(states: Tensor) -> None:
+            monitor.swept({name: (states > 0).sum((0, 2)).tolist()})
+
+        visits = gibbs.sample(rng, context, tables, settings.chains, sweeps, tell)
+        return [draws_of(rng, table, states, rows) for table, states in zip(tables, visits, strict=True)]
+
+    return [target for batch in shared_out(of_batch, firsts, settings.distributed) for target in batch]
+
+
+def common_drivers(best: Searched) -> list[list[int]]:
+    """For each unmeasured driver, the targets that it moves."""
+    groups = dict[int, list[int]]()
+    for equation in (found.equation for found in best.found):
+        for part in (part for part in equation.parts if part.kind == Kind.DRIVER):
+            groups.setdefault(part.number, []).append(equation.target)
+    return [*map(list, dict.fromkeys(tuple(group) for _, group in sorted(groups.items()) if len(group) > 1))]

@@ -1,0 +1,203 @@
+"""The fitted system: what any fit comes to, for a batch of members. Forecasts, exports and analyses read only this."""
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchtide.errors import InputError
+from torchtide.model.form import DERIVATIVE, role_of
+from torchtide.model.model import GIVEN, NO_STATE, Lag, Model
+from torchtide.model.rollout import delay_of
+from torchtide.solve.rates import Input, Rates
+from torchtide.solve.spread import Spread
+from torchtide.terms import tree
+from torchtide.terms.evaluate import Evaluator
+from torchtide.terms.library import Entry, Library
+from torchtide.terms.tree import Node
+
+
+@dataclass(frozen=True)
+class Forcing:
+    """What the rates leave unexplained: an AR(2) process for each state, held over each `step`."""
+
+    step: float
+    sd: Tensor  # (members, states): of the innovations
+    memory: Tensor  # (members, states, 2)
+
+    def advance(self, last: Tensor, shocks: Tensor) -> Tensor:
+        """The latest two values, (members, states, 2), one step later. `shocks` are standard normal."""
+        return torch.stack([(self.memory * last).sum(-1) + self.sd * shocks, last[..., 0]], -1)
+
+
+@dataclass(frozen=True)
+class Domain:
+    """Where the record went. It gives the states their scales, and the operating point."""
+
+    times: Tensor  # (nodes,)
+    path: Tensor  # (nodes, states)
+    inputs: Mapping[str, Tensor]  # the mean of each
+    is_log: Tensor  # (states,): whether its forcing is relative to its level
+    offset: Tensor  # (states,): that level is the state plus this
+
+    @cached_property
+    def size(self) -> Tensor:
+        """(states,): the range of each."""
+        return (self.path.amax(0) - self.path.amin(0)).maximum(1e-6 * self.path.abs().amax(0)).clamp_min(1e-100)
+
+
+@dataclass(frozen=True)
+class FittedSystem:
+    """The rate of a state is the sum of its `weights` times their terms, and a column reads `model.readings`.
+
+    Each value is (members,), or has no axis for one member alone. A term that a member lacks has the weight zero.
+    """
+
+    model: Model
+    weights: Mapping[Entry, Tensor]
+    constants: Mapping[str, Tensor]  # delays among them; of an unknown function, (members, coefficients)
+    forcing: Forcing
+    noise: Tensor  # (members, columns): the scale of each column's law
+    noise_offset: Tensor  # (columns,): a lognormal law is that of the reading plus this
+    column_sds: Tensor  # (columns,): along the record
+    domain: Domain
+
+    @property
+    def library(self) -> Library:
+        return self.model.library
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        return self.library.states
+
+    @property
+    def visible_states(self) -> list[str]:
+        return [state for state in self.states if state != NO_STATE]
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return tuple(reading.column for reading in self.model.readings)
+
+    @property
+    def like(self) -> Tensor:
+        """Zeros, one for each member."""
+        return torch.zeros_like(self.noise[..., 0])
+
+    @property
+    def members(self) -> int:
+        return self.like.numel()
+
+    @property
+    def nodes(self) -> list[Node]:
+        """The terms of all rates, and the readings."""
+        terms = [self.library.terms[term] for term in dict.fromkeys(term for _, term in self.weights)]
+        return [*terms, *(reading.mean for reading in self.model.readings)]
+
+    @property
+    def constant_names(self) -> list[str]:
+        """Those that its rates, readings, delays, doses and history read."""
+        model = self.model
+        nodes = [*self.nodes, *(node for lag in model.lags for node in (lag.mean, lag.spread) if node)]
+        nodes += [*(dose.lag for dose in model.doses), *(node for history in model.history for node in history)]
+        used = {name for node in nodes for name in tree.constants(node)}
+        return [name for name in self.constants if name in used]
+
+    @property
+    def reads_time(self) -> bool:
+        return any((tree.TIME, 0) in tree.variables(node) for node in self.nodes)
+
+    @property
+    def shows_its_states(self) -> bool:
+        """Whether the columns are the states, all of them and as they are."""
+        return [reading.mean for reading in self.model.readings] == [*map(tree.variable, self.states)]
+
+    def column_of(self, state: str) -> str | None:
+        """The column that a state is, or that a discovery's hidden state belongs to."""
+        if state in self.library.measured:
+            return state
+        return None if self.model.kind == GIVEN else self.library.measured[role_of(state, self.library.measured)[1]]
+
+    def take(self, rows: Tensor | slice | int) -> "FittedSystem":
+        """Some members, without the terms that none of them has."""
+        weights = {entry: values[rows] for entry, values in self.weights.items()}
+        used = torch.stack([self.like[rows], *weights.values()])[1:].reshape(len(weights), self.like[rows].numel())
+        return replace(
+            self,
+            weights={entry: weights[entry] for entry, flag in zip(weights, used.any(1).tolist(), strict=True) if flag},
+            constants={name: values[rows] for name, values in self.constants.items()},
+            forcing=replace(self.forcing, sd=self.forcing.sd[rows], memory=self.forcing.memory[rows]),
+            noise=self.noise[rows],
+        )
+
+    def delays(self, inputs: Mapping[str, Input]) -> list[Any]:
+        """As `ddeint` takes them."""
+        delays = (delay_of(lag, self.library, self.constants, inputs, self.like) for lag in self.model.lags)
+        return [delay.mean if isinstance(delay, Spread) and not delay.sd.any() else delay for delay in delays]  # type: ignore[union-attr]
+
+    def own_history(self, given: Collection[str] = ()) -> Tensor:
+        """(members, states): the constant history of a model file. States that are `given` otherwise may lack one."""
+        levels, evaluator = [], Evaluator(self.constants, self.like, {})
+        for state, (level, *_) in zip(self.states, self.model.history, strict=True):
+            if not (known := {*tree.constants(level)} <= self.constants.keys()) and state not in given:
+                raise InputError(f"The history needs a value for {state}.")
+            levels.append(evaluator.column(level) if known else self.like)
+        return torch.stack(levels, -1)
+
+    def rates(self, inputs: Mapping[str, Input]) -> Rates:
+        return Rates(self.library, self.weights, self.constants, self.delays(inputs), inputs)
+
+    def weight_name(self, entry: Entry) -> str:
+        """As the printout has it."""
+        state, term = self.states[entry[0]], self.library.names[entry[1]]
+        return f"{state}: {term}" if len(self.states) > 1 else term
+
+    def with_values(self, values: Mapping[str, Tensor], weights: Mapping[Entry, Tensor]) -> "FittedSystem":
+        """With these delays, constants and weights. A delay that was an expression becomes a constant."""
+        lags = (replace(lag, mean=Lag.named(lag.name).mean) if lag.name in values else lag for lag in self.model.lags)
+        return replace(
+            self,
+            model=replace(self.model, lags=tuple(lags)),
+            constants={**self.constants, **{name: self.like + value for name, value in values.items()}},
+            weights={**self.weights, **{entry: self.like + value for entry, value in weights.items()}},
+        )
+
+    def with_forcing(self, push: Callable[[int], Input]) -> tuple["FittedSystem", dict[str, Input]]:
+        """With each forced state's `push` as one more term of its rate; and those as inputs, by name."""
+        library, weights, inputs = self.library, dict(self.weights), dict[str, Input]()
+        terms, offsets, is_log = list(library.terms), self.domain.offset.tolist(), self.domain.is_log.tolist()
+        for state in self.forcing.sd.reshape(-1, len(self.states)).any(0).nonzero()[:, 0].tolist():
+            name, scaled_by = f"forcing of {self.states[state]}", state
+            if self.model.kind != GIVEN and self.states[state] in library.hidden:
+                role, owner = role_of(self.states[state], library.measured)
+                scaled_by = owner if role == DERIVATIVE else state
+            level = tree.variable(self.states[scaled_by])
+            if offsets[scaled_by]:
+                level = Node("+", (level, Node("number", number=offsets[scaled_by])))
+            weights[state, len(terms)], inputs[name] = self.like + 1, push(state)
+            terms.append(Node("*", (tree.variable(name), level)) if is_log[scaled_by] else tree.variable(name))
+        model = replace(self.model, library=replace(library, terms=tuple(terms)))
+        return replace(self, model=model, weights=weights), inputs
+
+    def dependencies(self) -> dict[int, set[int]]:
+        """For each state, those that its rate reads."""
+        places, read = {name: k for k, name in enumerate(self.states)}, {k: set[int]() for k in range(len(self.states))}
+        for state, term in self.weights:
+            read[state] |= {places[name] for name, _ in self.library.variables[term] if name in places}
+        return read
+
+    def readings_as_text(self) -> dict[str, str]:
+        """Of the columns that are not simply a state."""
+        texts = {}
+        for reading in self.model.readings:
+            if reading.summed or reading.mean != tree.variable(reading.column):
+                mean = tree.spell(self.library.named(reading.mean))
+                texts[reading.column] = f"the sum of {mean} since the row before" if reading.summed else mean
+        return texts
+
+
+def places_in(names: Sequence[str], wanted: Sequence[str]) -> list[int]:
+    places = {name: place for place, name in enumerate(names)}
+    return [places[name] for name in wanted]

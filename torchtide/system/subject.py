@@ -1,0 +1,115 @@
+"""The parameters that a new record has of its own, such as a new subject's, by sequential Monte Carlo (Chopin, 2002).
+
+Each member keeps its draw of all that the records share. Only its own parameters are weighed, resampled and moved.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import torch
+from torch import Generator, Tensor
+
+from torchtide.data.records import Dataset
+from torchtide.engine.rollouts.likelihood import Law, likelihoods_of
+from torchtide.errors import InputError
+from torchtide.model.doses import occasions_of, periods_of
+from torchtide.model.model import BETWEEN, HISTORY, record_name
+from torchtide.model.rollout import Simulation
+from torchtide.sampler import random
+from torchtide.sampler.diagnostics import effective_size
+from torchtide.solve.rates import Input
+from torchtide.system.fitted import FittedSystem
+
+_EFFECTIVE = 0.5  # the share of the members that each reweighting must leave effective
+_MOVES, _MOST_STAGES = 4, 60
+
+
+def starts_from_its_history(system: FittedSystem) -> bool:
+    """Whether a record of this system is a whole experiment, which has no state but what its parameters give it."""
+    model = system.model
+    of_its_own = any(not name.startswith(HISTORY) for name in model.per_record)
+    return not system.forcing.sd.any() and (bool(model.doses) or of_its_own or model.start is not None)
+
+
+class Subject:
+    """`data` has one record. `system` has the typical values of a population."""
+
+    def __init__(self, rng: Generator, system: FittedSystem, data: Dataset, inputs: Mapping[str, Input]) -> None:
+        model, record = system.model, data.records[0]
+        self.rng, self.data, self.inputs, self.record = rng, data, inputs, record
+        covariates = {name: data.column(name).nanmean() for name in data.annotations if name in system.constants}
+        self.shared, self.start = system.with_values(covariates, {}), model.start_of(record.times[0])
+        names = [*model.per_record, *(name for name in model.priors if name.startswith(HISTORY) and "[" not in name)]
+        priors = {name: model.priors.get(record_name(name, 0)) or model.priors[name] for name in names}
+        self.priors = {name: prior for name, prior in priors.items() if prior.width}
+        # In the standard values of those priors, a population is normal about its typical value.
+        self.centre = system.like.new_zeros(system.members, len(self.priors))
+        self.scatter = torch.ones_like(self.centre)
+        for place, (name, prior) in enumerate(self.priors.items()):
+            if name in model.population:
+                self.centre[:, place] = prior.place(system.constants[name])
+                self.scatter[:, place] = system.constants[BETWEEN + name] / prior.width
+        self.periods, self.likelihoods = periods_of(model, data, record), likelihoods_of(model, data)
+        self.standard = self.centre + self.scatter * random.normal(rng, self.centre)
+        self.means, self.log_densities = self._solve(self.standard)
+        self.powers, self.log_weights = torch.zeros_like(record.times), system.like
+
+    def _system(self, standard: Tensor) -> FittedSystem:
+        pairs = zip(self.priors.items(), standard.T, strict=True)
+        return self.shared.with_values({name: prior.value(values) for (name, prior), values in pairs}, {})
+
+    def _solve(self, standard: Tensor) -> tuple[Tensor, Tensor]:
+        """The means (rows, members, columns), and the log density of each row (members, rows)."""
+        system, times = self._system(standard), self.record.times
+        simulation = Simulation.of_given(system.model, system.constants, self.inputs, self.start, system.like)
+        occasions = occasions_of(system.model, [self.periods], system.constants, system.like)
+        since = times[(torch.searchsorted(times, times) - 1).clamp_min(0)]
+        means = replace(simulation, occasions=occasions)(times, self.start, system.forcing.step, True, since)[0]
+        total = system.like.new_zeros(system.members, len(times))
+        for column, (reading, likelihood) in enumerate(zip(system.model.readings, self.likelihoods, strict=True)):
+            seen, law = self.record.states[:, column].isfinite(), Law(reading.law, reading.floor)
+            total[:, seen] += likelihood.log_densities(law, means[seen, :, column].T, system.noise[:, column, None])
+        return means, total.clamp_min(-1e30)
+
+    def _log_posterior(self, standard: Tensor, log_densities: Tensor) -> Tensor:
+        return log_densities @ self.powers - ((standard - self.centre) / self.scatter).square().sum(1) / 2
+
+    def resampled(self, count: int) -> Tensor:
+        shares = random.shares(self.rng, self.log_weights.softmax(0), count)
+        rows = torch.repeat_interleave(torch.as_tensor(shares, device=self.standard.device))
+        return rows[torch.randperm(count, generator=self.rng, device=rows.device)]
+
+    def _rejuvenate(self) -> None:
+        """Members move by differences between others (ter Braak, 2006), at lengths of several scales."""
+        count, size = self.standard.shape
+        self.standard, self.log_weights = self.standard[self.resampled(count)], self.shared.like
+        self.means, self.log_densities = self._solve(self.standard)
+        for _ in range(_MOVES):
+            first, second = (self.standard[self.resampled(count)] for _ in range(2))
+            length = 2.4 / (2 * size) ** 0.5 * (-2 * random.uniform(self.rng, first, count, 1)).exp()
+            trial = self.standard + length * (first - second)
+            means, log_densities = self._solve(trial)
+            gain = self._log_posterior(trial, log_densities) - self._log_posterior(self.standard, self.log_densities)
+            taken = (random.uniform(self.rng, gain).log() < gain)[:, None]
+            self.standard, self.means = trial.where(taken, self.standard), means.where(taken, self.means)
+            self.log_densities = log_densities.where(taken, self.log_densities)
+
+    def take_in(self, rows: slice) -> None:
+        """Their likelihood is raised to the power one in stages, each of which keeps half of the members."""
+        left = 1.0 if self.priors else 0.0
+        for _ in range(_MOST_STAGES):
+            if not left:
+                return
+            gains, share = self.log_densities[:, rows].sum(1), left
+            alive = float((gains > -1e29).sum())
+            while share > 1e-12 and effective_size(self.log_weights + share * gains) < _EFFECTIVE * alive:
+                share /= 2
+            self.powers[rows] += share
+            self.log_weights, left = self.log_weights + share * gains, left - share
+            if left or effective_size(self.log_weights) < 1.2 * _EFFECTIVE * len(gains):
+                self._rejuvenate()
+        raise InputError("No parameters of this model come near the new record: check its units and its doses.")
+
+    def system(self, count: int) -> FittedSystem:
+        """So many members, given what has been taken in."""
+        return self._system(self.standard).take(self.resampled(count))
