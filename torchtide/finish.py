@@ -44,7 +44,8 @@ def _released(group: Any) -> Any:
 
 def summarised(plan: Plan, outcome: Outcome) -> Run:
     data, settings, config = plan.data, plan.settings, plan.settings.as_plain()
-    excitation, library = Excitation.of(data, outcome.path, "@default" not in settings.terms), outcome.model.library
+    own_terms = bool(settings.terms) and "@default" not in settings.terms
+    excitation, library = Excitation.of(data, outcome.path, own_terms), outcome.model.library
     result: dict[str, Any] = summarise(outcome, excitation) | {
         "method": settings.method,
         "seed": settings.seed,
@@ -56,7 +57,7 @@ def summarised(plan: Plan, outcome: Outcome) -> Run:
                  "annotations": list(data.annotations), "record_labels": list(data.record_labels)},
         "networks": [], "stiff": False, "noise_floor": {r.column: r.floor for r in outcome.model.readings if r.floor},
         "model": settings.model, "parameters": {}, "process": [], "drift": {}, "holdout": None, "steady_states": None,
-        "readings": {}, "links": [], "common_drivers": [], "is_network": False, "delay_names": [],
+        "readings": {}, "links": [], "common_drivers": [], "delay_names": [], "terms": [], "in_steps": False,
     } | outcome.extras  # fmt: skip
     result |= judge(outcome, result, excitation)
     draws, path, trace, *signals = map(_released, (outcome.draws, outcome.path, outcome.trace, *outcome.signals))
@@ -64,7 +65,7 @@ def summarised(plan: Plan, outcome: Outcome) -> Run:
     if run.is_given:
         result |= parameters.summary(run)
         result["hidden"] = [state for state in result["hidden"] if state != NO_STATE]
-    elif run.library.delay_count:
+    elif run.library.delay_count and settings.terms:  # with none, links and equations each have their own default
         config["delay_range"] = list(outcome.delay_range)
     advice = parameters.doubts(run) if run.is_given else []
     cautions = [str(note) for note in data.notes if isinstance(note, Caution)]

@@ -86,7 +86,7 @@ def test_a_figure_that_fails_does_not_cost_the_fit(exponential, tmp_path, monkey
 
 def test_result_json_is_strict_and_follows_the_interface(folder):
     result = json.loads((folder / "result.json").read_text(), parse_constant=pytest.fail)
-    assert result["format"] == 3 and {"states", "delays", "equations", "noise", "warnings"} <= result.keys()
+    assert result["format"] == 4 and {"states", "delays", "equations", "noise", "warnings"} <= result.keys()
     for row in result["equations"][result["states"][0]]:
         assert {"term", "pip", "selected", "mean", "sd", "lo", "hi"} <= row.keys() and sympy.sympify(
             row["term"]
@@ -119,7 +119,7 @@ def test_an_interrupted_save_leaves_no_result_and_can_be_repeated(exponential, t
 
 def test_tensorboard_gets_traces_histograms_figures_and_text(folder):
     tags = EventAccumulator(str(folder)).Reload().Tags()
-    assert {"delay/tau/chain_3", "model_size/chain_0"} <= set(tags["scalars"])
+    assert {"delay/tau/chain_0", "model_size/chain_0"} <= set(tags["scalars"])
     assert {"weights", "noise", "inclusion"} <= {tag.split("/")[0] for tag in tags["scalars"]}
     assert "delay_posterior/tau" in tags["histograms"] and len(tags["images"]) == 8
     assert {"equation/text_summary", "settings/text_summary"} <= set(tags["tensors"])

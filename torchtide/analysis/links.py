@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchtide.analysis.channels import Channel, channel_of
 from torchtide.data.signals import interpolate
+from torchtide.engine.outcome import estimate_from
 from torchtide.posterior.run import Run
 from torchtide.system.build import drawn_system
 from torchtide.system.fitted import FittedSystem
@@ -82,8 +83,7 @@ def _estimate(run: Run, routes: list[Route], delays: Tensor) -> dict[str, float]
     printed = {route.slots for route in routes if route.slots and {*route.entries} <= selected}
     if len(printed) == 1 and len(slots := printed.pop()) == 1 and names[slots[0] - 1] in run.result["delays"]:
         return {key: run.result["delays"][names[slots[0] - 1]][key] for key in ("mean", "sd", "lo", "hi")}
-    lo, middle, hi = delays.quantile(delays.new_tensor([0.025, 0.5, 0.975])).tolist()
-    return {"mean": middle, "sd": float(delays.std(correction=0)), "lo": lo, "hi": hi}
+    return estimate_from(delays)
 
 
 def _channel(system: FittedSystem, owners: dict[str, str], source: str, target: str) -> Channel | None:
@@ -151,7 +151,8 @@ def links_of(run: Run) -> list[dict[str, Any]]:
     owners, known = owners_of(system), {(link["source"], link["target"]): link for link in run.result["links"]}
     routes = _routes(system, owners)
     delays = {pair: _delays(run, system, ways) for pair, ways in routes.items()}
-    routes = {pair: ways for pair, ways in routes.items() if delays[pair].isfinite().double().mean() > LISTED}
+    shares = {pair: float(lengths.isfinite().double().mean()) for pair, lengths in delays.items()}
+    routes = {pair: ways for pair, ways in routes.items() if shares[pair] > (0 if pair in known else LISTED)}
     strengths = {} if routes.keys() <= known.keys() else _strengths(run, system, routes)
     for (source, target), ways in routes.items():
         rows = delays[source, target].isfinite().nonzero()[:, 0]
@@ -169,5 +170,5 @@ def links_of(run: Run) -> list[dict[str, Any]]:
             "sign": sign,
         } | known.get((source, target), {})
     return sorted(
-        known.values(), key=lambda link: (link["probability"] <= 0.5, -link["probability"] * link["strength"])
+        (link | {"peak": link.get("peak"), "sign": link.get("sign", 0)} for link in known.values()), key=lambda link: (link["probability"] <= 0.5, -link["probability"] * link["strength"])
     )

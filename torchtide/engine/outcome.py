@@ -38,6 +38,12 @@ class Bell(NamedTuple):
         return (self.below + self.above) / 2
 
 
+def estimate_from(draws: Tensor) -> dict[str, float]:
+    """As a result has it. The median stands for the mean, which a far mode would drag to where no draw is."""
+    lo, middle, hi = draws.quantile(draws.new_tensor([0.025, 0.5, 0.975])).tolist()
+    return {"mean": middle, "sd": float(draws.std(correction=0)), "lo": lo, "hi": hi}
+
+
 @dataclass(frozen=True)
 class Component:
     """One equation at one mode of its delays, which are named shortest first."""
@@ -141,6 +147,7 @@ class Outcome:
     outliers: list[tuple[int, float, int]] = field(default_factory=list)  # record, time, state
     misshapen: list[str] = field(default_factory=list)  # states whose residuals still hold signal
     median_model: bool = False  # select every term with a probability above one half, as the paper does
+    is_network: bool = False  # its equations are too many to list: the leader is the one component, and the draws tell the rest
     profile: dict[str, list[float]] | None = None  # `delays`, and the best `log_evidence` at each
     rivals: list[Rival] = field(default_factory=list)  # best first
     weighed: list[tuple[Form, int]] = field(default_factory=list)  # each form that was fitted, with so many delays

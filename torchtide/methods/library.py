@@ -6,6 +6,7 @@ from torchtide.config import Settings
 from torchtide.data.names import respell
 from torchtide.data.records import Dataset
 from torchtide.errors import MAX_DELAYS
+from torchtide.methods.links.rules import rules_of, terms_only, without_forbidden_links
 from torchtide.terms.families import Families
 from torchtide.terms.library import Library, build_library
 
@@ -42,8 +43,9 @@ def library_for(data: Dataset, settings: Settings) -> tuple[Library, str]:
     defaults = _default_terms(data, settings) if "@default" in given else {}
     terms = [part for term in given for part in (defaults if term == "@default" else [term])]
     costs = {term: cost for term, cost in defaults.items() if term not in given}
-    rules = _by_state(data, settings.require), _by_state(data, settings.forbid)
+    rules = _by_state(data, terms_only(settings.require)), _by_state(data, terms_only(settings.forbid))
     library = build_library(terms, data.states, data.inputs, delay_count(data, settings), *rules, costs)
+    library = without_forbidden_links(library, rules_of(data, settings))
     if settings.terms:
         return library, ""
     return library, f"No library was given, so these terms were tried: {', '.join(dict.fromkeys(terms))}."

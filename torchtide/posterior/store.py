@@ -219,7 +219,7 @@ def _from_format_3(result: dict[str, Any], arrays: dict[str, Any]) -> None:
 
     Its R-hat and ESS of a default fit were of chains whose draws were not reported, so its sampler is left unnamed.
     """
-    result |= {"format": 4, "is_network": False, "common_drivers": [], "delay_names": []}
+    result |= {"format": 4, "is_network": False, "common_drivers": [], "delay_names": [], "terms": [], "in_steps": False}
     arrays["trace.constants"] = arrays["trace.delays"][..., :0]
     for entry in result["process"]:
         entry["stable"] = True
@@ -252,8 +252,8 @@ def _model(result: dict[str, Any], functions: Mapping[str, Any], data: Dataset) 
         )
     every = tuple(result["library_states"])
     terms = tuple(
-        parse(row["term"], every + inputs, result["custom_terms"], result["functions"], result["delay_names"])
-        for row in result["equations"][states[0]]
+        parse(term, every + inputs, result["custom_terms"], result["functions"], result["delay_names"])
+        for term in result["terms"] or [row["term"] for row in result["equations"][states[0]]]
     )
     direct = tuple(Direct(*own) for own in result["direct"])
     library = Library(every, inputs, terms, functions, hidden=every[len(states) :], direct=direct)

@@ -1,12 +1,13 @@
 """From a mixture of components to the content of result.json."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from statistics import NormalDist
 from typing import Any
 
-from torchtide.engine.outcome import Bell, Component, Outcome
+from torchtide.engine.outcome import Bell, Component, Outcome, estimate_from
 from torchtide.model.form import DERIVATIVE, role_of
 from torchtide.model.model import GIVEN
 from torchtide.posterior.explanations import Excitation, explanations, kind_of, words
@@ -16,6 +17,7 @@ from torchtide.terms.tree import Node
 
 FORMAT = 4
 SURE = 0.9  # a probability above this is stated as a finding
+NETWORK = "links among the series, each with its own delay"
 _MAX_ALTERNATIVES = 24
 _APART = 4.0  # joint standard deviations between two modes
 _SAME_DELAY = 0.25  # a lag more or less shifts a delay by up to this share, and its interval must span such rivals
@@ -151,7 +153,10 @@ def summarise(outcome: Outcome, excitation: Excitation) -> dict[str, Any]:
             delay.update(lo=max(delay["lo"], outcome.delay_range[0]), hi=min(delay["hi"], outcome.delay_range[1]))
         if leader.spreads and leader.spreads[slot].centre:
             delay["spread"] = describe([(c.probability, c.spreads[slot]) for c in in_mode if c.spreads])
-        delays[library.delay_names[slot]] = delay | {"probability": min(sum(c.probability for c in in_mode), 1.0)}
+        chance = min(sum(c.probability for c in in_mode), 1.0)
+        if outcome.is_network:
+            chance = float(outcome.draws.delays[:, slot].isfinite().double().mean())
+        delays[library.delay_names[slot]] = delay | {"probability": chance}
     constants = {
         name: describe([(c.probability, c.constants[name]) for c in in_mode if name in c.constants])
         for name in leader.constants
@@ -165,6 +170,10 @@ def summarise(outcome: Outcome, excitation: Excitation) -> dict[str, Any]:
         alike = [c for c in ordered if _role(library, entry) in roles[id(c)]] if entry in selected and roles else having
         pip = min(sum(c.probability for c in alike), 1.0)
         cells = {"term": library.names[entry[1]], "pip": float(pip), "selected": entry in selected}
+        if outcome.is_network:
+            values = outcome.draws.weights[:, entry[0], entry[1]]
+            cells["pip"] = float(values.ne(0).double().mean())
+            return cells | (describe([(1, leader.weights[entry])]) if having else estimate_from(values[values != 0]))
         local = [c for c in having if same_mode(c, having[0], outcome.delay_resolution)]
         cells |= describe([(c.probability, c.weights[entry]) for c in local], pooled) if having else _NEVER
         if cells["selected"] and library.constants[entry[1]] and constants.keys() >= {*library.constants[entry[1]]}:
@@ -172,11 +181,15 @@ def summarise(outcome: Outcome, excitation: Excitation) -> dict[str, Any]:
             cells["fitted"] = tree.spell(library.named(tree.fill_constants(library.terms[entry[1]], values)))
         return cells
 
-    kinds = [kind_of(component, library, excitation) for component in ordered]
+    kinds = [NETWORK if outcome.is_network else kind_of(component, library, excitation) for component in ordered]
     measured, totals = library.measured, explanations(ordered, kinds)
     states = [s for i, s in enumerate(library.states) if s in measured or any(own == i for own, _ in leader.weights)]
     columns, given = [reading.column for reading in outcome.model.readings], outcome.model.kind == GIVEN
     listed = [e for e in equations[:_MAX_ALTERNATIVES] if e is equations[0] or e.probability >= 0.005]
+    if outcome.is_network:
+        candidates = {(state, term) for state, term in outcome.draws.weights.any(0).nonzero().tolist()}
+    else:
+        candidates = set(library.fixed if given else itertools.product(*map(range, outcome.draws.weights.shape[1:])))
     return {
         "format": FORMAT,
         "states": columns,
@@ -185,7 +198,7 @@ def summarise(outcome: Outcome, excitation: Excitation) -> dict[str, Any]:
         "delays": delays,
         "constants": constants,
         "equations": {
-            s: [row((i, term)) for term in range(len(library.terms)) if not given or (i, term) in library.fixed]
+            s: [row((i, term)) for term in range(len(library.terms)) if (i, term) in candidates]
             for i, s in enumerate(library.states)
             if s in states
         },
@@ -195,12 +208,13 @@ def summarise(outcome: Outcome, excitation: Excitation) -> dict[str, Any]:
         "unexplained": {s: share for s, share in zip(library.states, outcome.unexplained, strict=True) if s in states},
         "probability_of_delay": totals[1] if library.delay_count else 0.0,
         "explanation": kinds[ordered.index(leader)],
-        "explanations": totals[0],
+        "explanations": {NETWORK: 1.0} if outcome.is_network else totals[0],
         "weighed": list(dict.fromkeys(words(form, count) for form, count in outcome.weighed)),
-        "orders": {
+        "orders": {} if outcome.is_network else {
             str(order): min(sum(c.probability for c in ordered if c.form.order == order), 1.0)
             for order in sorted({component.form.order for component in ordered})
         },
+        "is_network": outcome.is_network,
         "is_plant": leader.form.plant,
         "has_bent_sensor": leader.form.bend,
         "has_formula": leader.form.has_formula,

@@ -39,6 +39,8 @@ def judge(outcome: Outcome, result: dict[str, Any], excitation: Excitation) -> d
     verdict, delayed = verdict_of(result["probability_of_delay"]), bool(result["delays"])
     if result["model"]:
         return {"verdict": verdict, "verdict_note": "Only the given model was fitted.", "description": None}
+    if result["is_network"]:
+        return {"verdict": verdict, "verdict_note": result["library_note"], "description": None}
     best = {bool(rival.component.delays): rival for rival in reversed(outcome.rivals)}
     lead = max((rival.log_evidence for rival in outcome.rivals), default=0.0)
     notes = [_other_side(best.get(not delayed), lead, excitation, not delayed)] if best else []

@@ -10,6 +10,7 @@ from torchtide.methods.given.factors import scaling_factors
 from torchtide.model.model import Lag, Model, shown
 from torchtide.posterior.run import Run, once_per_run
 from torchtide.system.fitted import Domain, FittedSystem, Forcing, places_in
+from torchtide.terms import tree
 
 _FEW_DRAWS = 5
 
@@ -52,6 +53,22 @@ def drawn_system(run: Run, record: int | None = None, rows: Tensor | slice = sli
         column_sds=run.path.mean[:, : len(run.data.states)].std(0),
         domain=_domain(run),
     )
+
+
+def _with_leading_draws(run: Run) -> Run:
+    """Hardly a draw of a network has the leading equation for every series. They are independent, so each takes its own."""
+    draws, library, selected = run.draws, run.library, run.selected()
+    weights, delays, coefficients = draws.weights.clone(), draws.delays.clone(), run.coefficients(slice(None))
+    for state in range(len(library.states)):
+        terms, wanted = [k for own, k in selected if own == state], torch.zeros_like(weights[0, 0], dtype=torch.bool)
+        wanted[terms] = True
+        rows = ((draws.weights[:, state] != 0) == wanted).all(1).nonzero()[:, 0]
+        rows = rows[torch.arange(len(weights), device=rows.device) % len(rows)]
+        slots = [slot - 1 for term in terms for slot in library.slots[term]]
+        weights[:, state], delays[:, slots] = draws.weights[rows, state], draws.delays[:, slots][rows]
+        coefficients |= {name: coefficients[name][rows] for k in terms for name in tree.unknowns(library.terms[k])}
+    joined = torch.cat([draws.coefficients[:, :0], *coefficients.values()], 1)
+    return replace(run, draws=replace(draws, weights=weights, delays=delays, coefficients=joined))
 
 
 @once_per_run
@@ -108,7 +125,12 @@ def leading_system(run: Run, count: int = 0) -> FittedSystem:
 @once_per_run
 @torch.inference_mode(False)  # what is kept may enter autograd later
 def _leading_system(run: Run) -> FittedSystem:
-    rows, model, result = leading_rows(run).clone(), _leading_model(run), run.result
+    model, result = _leading_model(run), run.result
+    if result["is_network"]:
+        run = _with_leading_draws(run)
+        rows = torch.arange(len(run.draws.weights), device=run.draws.weights.device)
+    else:
+        rows = leading_rows(run).clone()
     drawn, places = drawn_system(run, rows=rows), places_in(run.library.states, model.library.states)
     estimates: dict[str, Any] = result["constants"] | result["delays"]
     estimates |= {f"spread of {name}": row["spread"] for name, row in result["delays"].items() if "spread" in row}

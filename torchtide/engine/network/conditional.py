@@ -9,6 +9,7 @@ The shapes are nested, so one factor D serves them all.
 """
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -17,7 +18,7 @@ from torchtide.engine.network.equation import cholesky
 from torchtide.engine.network.priors import SHAPES
 
 
-def log_bayes_factors(gram: Tensor, cross: Tensor, own: Tensor, count: Tensor | float) -> Tensor:
+def log_bayes_factors(gram: Tensor, cross: Tensor, own: Tensor, count: Tensor | float, shapes: Sequence[int] = SHAPES) -> Tensor:
     """(..., candidates, shapes).
 
     `gram` is (..., included + 1, included + 1) with the target last, and zero in the rows of any column that is out.
@@ -34,4 +35,4 @@ def log_bayes_factors(gram: Tensor, cross: Tensor, own: Tensor, count: Tensor | 
     volume = factor.diagonal(dim1=-2, dim2=-1).log().cumsum(-1)
     shares = (explained / left[..., None, None]).clamp_max(1 - 1e-12)
     factors = -volume - torch.as_tensor(count).to(left)[..., None, None] / 2 * (-shares).log1p()
-    return factors[..., [size - 1 for size in SHAPES]].nan_to_num(-math.inf, -math.inf, -math.inf)
+    return factors[..., [size - 1 for size in shapes]].nan_to_num(-math.inf, -math.inf, -math.inf)

@@ -118,7 +118,7 @@ def part_columns(context: Context, equation: Equation, part: Part) -> Tensor:
         phase = context.lines[part.number] * series.times / series.step
         return unit / 2 * inside * torch.stack([phase.sin(), phase.cos()])
     if part.kind == Kind.BEND:
-        return lagged(series.features[target, 1:], 1) * slab(unit, series.values)[1:, None]
+        return lagged(series.raw_bends(target), 1) * slab(unit, series.values)[1:, None]
     assert context.drivers is not None
     score = context.drivers.seen_by(target)[part.number]
     if part.kind == Kind.EARLIER_DRIVER:
@@ -235,6 +235,13 @@ def _reweighted(regression: Regression) -> Equation:
     evidence = density + float(plain[observed].log().sum() + regression.solved(regression.included)[1])
     weights = plain * bursts.sqrt() / max(scale, _LEAST_SCALE)
     return replace(equation, weights=weights, log_evidence=evidence + log_prior(context, equation))
+
+
+def log_factors_of(context: Context, equation: Equation, parts: list[Part]) -> Tensor:
+    """(parts,): the log Bayes factor of each, given the rest of the equation."""
+    regression = Regression(context, equation, context.optional_parts)
+    blocks = torch.stack([regression.columns_of(part) for part in parts])
+    return regression.solved(regression.included | blocks)[2] - regression.solved(regression.included & ~blocks)[2]
 
 
 def _with_best_parts(regression: Regression) -> Equation:

@@ -14,9 +14,18 @@ from torchtide.engine.network.series import Series
 _LOG_RATIOS = (-6.0, 9.0, 21)  # the first, the last, and how many
 _MEMORIES = (-0.5, -0.25, 0.0, 0.2, 0.4, 0.6, 0.75, 0.87, 0.95)
 _LOG_ODDS_OF_MEMORY = -3.0  # for each of them: the forcing is mostly white
-_BANDS = 256  # of frequencies, narrow at the low end, over which the periodogram is summed
+_SMOOTH = ((0.9,), (1.7, -0.75))  # weights of the last samples from which each point of the grid starts, by order
+_PASSES = 5
+_LONGEST_SMOOTHER, _SLIGHT_TAP = 30, 0.1  # samples on each side; and the share of the middle tap at which it is cut
+_BANDS = 128  # of frequencies, narrow at the low end, over which the periodogram is summed
 _DEGREES_OF_FREEDOM = (2.5, 4.0, 7.0, 15.0)
 _LOG_ODDS_OF_BURSTS = -3.0
+
+
+def _difference(own: Tensor, frequencies: Tensor) -> Tensor:
+    """(..., frequencies), from the weights of the last samples, (..., order)."""
+    lags = torch.arange(1, own.shape[-1] + 1, dtype=own.dtype, device=own.device)
+    return 1 - (own + 0j) @ (-1j * lags[:, None] * frequencies).exp()
 
 
 @dataclass(frozen=True)
@@ -27,27 +36,37 @@ class Noise:
     ratio: float = 0.0  # of the measurement noise's variance to the forcing's
     memory: float = 0.0
 
-    def _parts(self, frequencies: Tensor) -> tuple[Tensor, Tensor]:
-        """|A|^2 and K. Under second order, the forcing of two neighbouring samples overlaps."""
-        overlaps = self.order == 2 and not self.in_steps
-        return self.difference(frequencies).abs().square(), 1 + frequencies.cos() / 2 * overlaps
-
     def difference(self, frequencies: Tensor) -> Tensor:
-        return 1 - sum(weight * (-1j * lag * frequencies).exp() for lag, weight in enumerate(self.own, 1))  # type: ignore[return-value]
+        """A, complex."""
+        return _difference(frequencies.new_tensor(self.own), frequencies)
 
-    def spectrum(self, frequencies: Tensor, ratio: Tensor | float, memory: Tensor | float) -> Tensor:
-        noise, forcing = self._parts(frequencies)
-        return ratio * noise + forcing / (1 + memory**2 - 2 * memory * frequencies.cos())
+    def forcing_spectrum(self, frequencies: Tensor, memory: Tensor | float) -> Tensor:
+        overlaps = self.order == 2 and not self.in_steps  # then the forcing of two neighbouring samples does
+        return (1 + frequencies.cos() / 2 * overlaps) / (1 + memory**2 - 2 * memory * frequencies.cos())
+
+    def noise_spectrum(self, frequencies: Tensor) -> Tensor:
+        return self.ratio * self.difference(frequencies).abs().square()
+
+    def spectrum(self, frequencies: Tensor) -> Tensor:
+        return self.noise_spectrum(frequencies) + self.forcing_spectrum(frequencies, self.memory)
 
     def whitening(self, series: Series) -> tuple[Tensor, float]:
         """The response of the causal filter that whitens the errors, by the cepstrum; and the innovations' variance."""
-        cepstrum = torch.fft.irfft(self.spectrum(series.frequencies, self.ratio, self.memory).log(), series.length)
+        cepstrum = torch.fft.irfft(self.spectrum(series.frequencies).log(), series.length)
         level, cepstrum[0], cepstrum[(series.length + 1) // 2 :] = float(cepstrum[0]), 0, 0
         return (-torch.fft.rfft(cepstrum)).exp(), math.exp(level)
 
     @property
     def log_prior(self) -> float:
         return _LOG_ODDS_OF_MEMORY * bool(self.memory) - math.log(_LOG_RATIOS[2]) / 2
+
+
+def smoother_of(noise: Noise, series: Series) -> Tensor:
+    """The symmetric taps of Wiener's filter for a series with no links, as far as they matter. They sum to one."""
+    taps = torch.fft.irfft(1 - noise.noise_spectrum(series.frequencies) / noise.spectrum(series.frequencies), series.length)
+    reach = int((taps[: _LONGEST_SMOOTHER + 1].abs() > _SLIGHT_TAP * taps[0]).nonzero().max())
+    taps = torch.cat([taps[1 : reach + 1].flip(0), taps[: reach + 1]])
+    return taps / taps.sum() if taps.sum() > 0.5 * taps.abs().sum() else torch.ones_like(taps[:1])
 
 
 def refitted(noise: Noise, series: Series, columns: Tensor, count: float) -> Noise:
@@ -65,15 +84,18 @@ def refitted(noise: Noise, series: Series, columns: Tensor, count: float) -> Noi
     # Where the data cannot tell noise from forcing, as in a series with no memory, it is forcing.
     log_prior = _LOG_ODDS_OF_MEMORY * (grid[:, 1] != 0) - 0.05 * grid[:, 0].log()
     ridge = 1e-10 * torch.eye(len(columns) - 1, dtype=columns.dtype, device=columns.device)
-    for _ in range(3):  # the spectrum depends on the weights of the last samples
-        spectrum = noise.spectrum(centres, grid[:, :1], grid[:, 1:])
+    forcing = noise.forcing_spectrum(centres, grid[:, 1:])
+    own = columns.new_tensor(_SMOOTH[noise.order - 1]).expand(len(grid), -1)
+    for _ in range(_PASSES):  # the spectrum depends on the weights of the last samples (Steiglitz and McBride)
+        difference = _difference(own, centres)
+        spectrum = forcing.addcmul(grid[:, :1], difference.real.square() + difference.imag.square())
         gram = (spectrum.reciprocal() @ products).view(-1, len(columns), len(columns))
         square = gram[:, :-1, :-1]
         weights = torch.linalg.solve_ex(square + ridge * (square + square[:, :1, :1]), gram[:, :-1, -1]).result
-        left = (gram[:, -1, -1] - (weights * gram[:, :-1, -1]).sum(1)).clamp_min(1e-14 * gram[:, -1, -1])
-        best = (log_prior - count / 2 * (left.log() + spectrum.log() @ shares)).nan_to_num(-math.inf).argmax()
-        noise = Noise(noise.order, noise.in_steps, tuple(weights[best, : noise.order].tolist()), *grid[best].tolist())
-    return noise
+        own = weights[:, : noise.order].nan_to_num(0, 0, 0)
+    left = (gram[:, -1, -1] - (weights * gram[:, :-1, -1]).sum(1)).clamp_min(1e-14 * gram[:, -1, -1])
+    best = (log_prior - count / 2 * (left.log() + spectrum.log() @ shares)).nan_to_num(-math.inf).argmax()
+    return Noise(noise.order, noise.in_steps, tuple(own[best].tolist()), *grid[best].tolist())
 
 
 def burst_weights(errors: Tensor, counted: Tensor) -> tuple[Tensor, float, float]:

@@ -15,7 +15,7 @@ AT_ONCE = 0.2  # the share of the links between two series that have no delay
 _EVEN_UP_TO = 5.0  # samples: the density of a delay is about even below this, and log-uniform above
 _OWN_FEEDBACK = 0.1  # the probability that a series feeds back on itself after a delay
 _OWN_SHORTEST, _OWN_RADIANS = 2.0, 1.2  # samples and radians: a shorter feedback only stands for a derivative
-_LINE_SD, _BEND_SD = 0.7, 0.5  # of the weights, in the size of what links could explain; the k-th bend has 1 / k of it
+_LINE_SD, _BEND_SD = 0.4, 0.3  # of the weights, in the size of what links could explain; the k-th bend has 1 / k of it
 
 
 def slab(unit: float, like: Tensor) -> Tensor:
@@ -38,7 +38,7 @@ class LinkPrior:
         The share of the possible sources that drive a target is beta distributed, with about one source expected.
         """
         sources = len(self.series.values) - 1
-        odds = torch.as_tensor((1 + others) / (2 * sources + 1 - others), dtype=torch.float64, device=source.device).log()
+        odds = torch.as_tensor((1 + others) / (max(sources - 1, 1) + sources - 1 - others + 1e-9), dtype=torch.float64, device=source.device).log()
         odds = torch.where(source == target, math.log(_OWN_FEEDBACK / (1 - _OWN_FEEDBACK)), odds)
         for pairs, value in ((self.required, 1e6), (self.forbidden, -math.inf)):
             for first, last in pairs:
@@ -52,10 +52,11 @@ class LinkPrior:
         """Of the delays that are not zero."""
         if source != target:
             return self.shortest, self.longest
-        return max(self.shortest, _OWN_SHORTEST, _OWN_RADIANS * self.series.radians[target]), self.longest
+        unseen = _OWN_SHORTEST + self.series.smoothing_reach[target]  # its smoothed past must not hold its present
+        return max(self.shortest, unseen, _OWN_RADIANS * self.series.radians[target]), self.longest
 
     def at_once(self, source: int, target: int) -> float:
-        return AT_ONCE if source != target and not self.shortest else 0.0
+        return AT_ONCE if source != target else 0.0
 
     def shares(self, source: int, target: int, edges: Tensor) -> Tensor:
         """The probability of a delay between each two `edges`, given the link. That of no delay is apart."""

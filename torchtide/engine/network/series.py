@@ -43,6 +43,7 @@ class Series:
     held: list[bool]
     outliers: list[tuple[int, float, int]]  # record, time, state
     log_jacobian: float  # from the density of the standardised states to that of the measurements
+    smoothers: tuple[Tensor, ...] = ()  # for each state, the symmetric taps that take out its noise
 
     @property
     def rows(self) -> int:
@@ -74,9 +75,28 @@ class Series:
     @cached_property
     def features(self) -> Tensor:
         """(columns, 1 + BENDS, rows): what a link may read of each column."""
-        levels = self.centre[:, None] + self.spread[:, None] * self.values
-        bends = torch.stack([curve.columns(row, [row]).T for curve, row in zip(self.curves, levels, strict=True)])
-        return torch.cat([self.values[:, None], bends * (self.record >= 0)], 1)
+        return torch.stack([self._features_of(column, row) for column, row in enumerate(self.denoised)])
+
+    def _features_of(self, column: int, values: Tensor) -> Tensor:
+        levels = self.centre[column] + self.spread[column] * values
+        return torch.cat([values[None], self.curves[column].columns(levels, [levels]).T]) * (self.record >= 0)
+
+    def raw_bends(self, column: int) -> Tensor:
+        """(BENDS, rows), from no later sample."""
+        return self._features_of(column, self.values[column])[1:]
+
+    @property
+    def smoothing_reach(self) -> list[int]:
+        return [len(taps) // 2 for taps in self.smoothers] + [0] * (len(self.values) - len(self.smoothers))
+
+    @property
+    def denoised(self) -> list[Tensor]:
+        """A noisy source would blur its link, and make a lag that smooths it look better than none."""
+        rows = list(self.values)
+        for column, taps in enumerate(self.smoothers):
+            padded = pad(rows[column][None], (len(taps) // 2,) * 2, "replicate")[0]
+            rows[column] = padded.unfold(0, len(taps), 1) @ taps
+        return rows
 
     @cached_property
     def spectra(self) -> Tensor:

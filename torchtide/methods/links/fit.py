@@ -11,13 +11,16 @@ from torch import Tensor
 from torchtide.config import Settings
 from torchtide.data.records import Dataset
 from torchtide.engine.network import gibbs
+from torchtide.engine.network.conditional import log_bayes_factors
 from torchtide.engine.network.draws import TargetDraws, draws_of, poles_of
-from torchtide.engine.network.equation import Context, Equation, Kind, Link, Regression, refitted, without_links
+from torchtide.engine.network.equation import Context, Equation, Kind, Link, Regression, log_factors_of, read_at, refitted, without_links
+from torchtide.engine.network.noise import smoother_of
 from torchtide.engine.network.priors import LinkPrior
 from torchtide.engine.network.search import Found, search
 from torchtide.engine.network.series import prepare
 from torchtide.engine.network.shared import drivers_of, spectral_lines
 from torchtide.engine.outcome import Monitor
+from torchtide.methods.links.equations import period_of
 from torchtide.methods.links.rules import Rules
 from torchtide.methods.ranges import default_range
 from torchtide.processes import shared_out
@@ -26,7 +29,10 @@ from torchtide.sampler.diagnostics import evenly_thinned
 
 SWEEPS = 100
 _BATCH = 10  # targets that are sampled together. It is fixed, so that the number of processes changes no result.
-_LOG_ODDS_OF_STEPS, _LOG_ODDS_OF_DRIVERS = -2.0, -2.0
+_LOG_ODDS_OF_DRIVERS = -2.0
+_SURELY_IN_STEPS = 5.0  # nats: a flow is the safer reading, since its intervals span the samples on both sides
+_FOR_A_LINE = 2.0  # nats: most records have none
+_FOR_A_PRODUCT = 8.0  # nats
 _HOPELESS = 40.0  # nats by which one order trails the other, once each has its first link
 
 
@@ -54,8 +60,27 @@ def _best_order(context: Context, starts: Sequence[Equation]) -> Found:
     return max((found for found in ends if _has_poles(found.equation)), key=lambda found: found.log_evidence)
 
 
-def _anew(context: Context, second_order: bool, target: int) -> Found:
-    return _best_order(context, [without_links(context, target, order, False) for order in (1, 2)[: 1 + second_order]])
+def _alone(context: Context, second_order: bool, target: int) -> list[Equation]:
+    """With no links, at each order."""
+    return [without_links(context, target, order, False) for order in (1, 2)[: 1 + second_order]]
+
+
+def _informed(context: Context, alone: list[list[Equation]]) -> Context:
+    """With what the series say by themselves: how to take out their noise, and which lines are more than their own ringing."""
+    best = [max(filter(_has_poles, orders), key=lambda equation: equation.log_evidence) for orders in alone]
+    series = replace(context.series, smoothers=tuple(smoother_of(equation.noise, context.series) for equation in best))
+    lines = context.lines
+    if waves := [part for part in context.optional_parts if part.kind == Kind.WAVE]:
+        factors = torch.stack([log_factors_of(context, equation, waves) for equation in best])
+        # A line is in all series or in a few, and pays once for the choice of its frequency.
+        totals = (factors.logaddexp(factors.new_zeros(())) - math.log(2)).sum(0).maximum(factors.amax(0) - math.log(len(best)))
+        lines = [line for line, total in zip(lines, totals.tolist(), strict=True) if total > math.log(series.rows) + _FOR_A_LINE]
+    return replace(context, series=series, prior=replace(context.prior, series=series), lines=lines)
+
+
+def _anew(context: Context, lines_stay: bool, alone: list[Equation]) -> Found:
+    starts = alone if lines_stay else [refitted(context, replace(equation, parts=frozenset())) for equation in alone]
+    return _best_order(context, starts)
 
 
 def _in_steps(context: Context, found: Found) -> Found:
@@ -85,7 +110,9 @@ def context_of(data: Dataset, settings: Settings, rules: Rules) -> Context:
     low, high = settings.delay_range or (0.0, default_range(data, data.step)[1])
     series = prepare(data, max(math.ceil(high / data.step), 3), settings.scale)
     prior = LinkPrior(series, low / data.step, high / data.step, rules.required, rules.forbidden, settings.weighs("curves"))
-    return Context(series, prior, spectral_lines(series) if settings.weighs("seasons") else [], settings.weighs("trend"))
+    lines = spectral_lines(series) if settings.weighs("seasons") else []
+    lines = [2 * math.pi * data.step / period_of(line, data.step) for line in lines]
+    return Context(series, prior, lines, settings.weighs("trend"))
 
 
 def searched(context: Context, settings: Settings, monitor: Monitor) -> Searched:
@@ -99,14 +126,16 @@ def searched(context: Context, settings: Settings, monitor: Monitor) -> Searched
 
         return Searched(shared, shared_out(told, jobs, settings.distributed))
 
-    best = for_all(partial(_anew, context, settings.weighs("second-order")), range(context.series.states), context)
+    alone = shared_out(partial(_alone, context, settings.weighs("second-order")), range(context.series.states), settings.distributed)
+    offered, context = context.lines, _informed(context, alone)
+    best = for_all(partial(_anew, context, context.lines == offered), alone, context)
     errors = torch.stack([_one_step_errors(context, found) for found in best.found])
     if drivers := drivers_of(errors, float(context.series.observed.sum(1).double().mean())):
         driven = replace(context, drivers=drivers)
         rival = for_all(partial(_with_drivers, driven), best.found, driven)
         best = rival if rival.log_evidence + _LOG_ODDS_OF_DRIVERS > best.log_evidence else best
     rival = for_all(partial(_in_steps, best.context), best.found, best.context)
-    return rival if rival.log_evidence + _LOG_ODDS_OF_STEPS > best.log_evidence else best
+    return rival if rival.log_evidence > best.log_evidence + _SURELY_IN_STEPS else best
 
 
 def sampled(best: Searched, settings: Settings, draws: int, monitor: Monitor) -> list[TargetDraws]:
@@ -136,3 +165,18 @@ def common_drivers(best: Searched) -> list[list[int]]:
         for part in (part for part in equation.parts if part.kind == Kind.DRIVER):
             groups.setdefault(part.number, []).append(equation.target)
     return [*map(list, dict.fromkeys(tuple(group) for _, group in sorted(groups.items()) if len(group) > 1))]
+
+
+def products_matter(best: Searched) -> bool:
+    """Whether products of two series, which no link can stand for, explain much of some series' errors."""
+    present = torch.stack(best.context.series.denoised[: best.context.series.states])
+    first, second = torch.triu_indices(len(present), len(present), 1, device=present.device)
+    for equation in (found.equation for found in best.found):
+        regression = Regression(best.context, equation)
+        products = read_at(present[first] * present[second], present.new_tensor([max(equation.integration, 1.0)]), False)[0]
+        white = regression.filter(products * equation.unit / 2) * equation.weights
+        cross, own = regression.white @ white.T, white.square().sum(1)
+        factors = log_bayes_factors(regression.gram, cross[..., None], own[:, None, None], regression.count, (1,))
+        if factors.max() > _FOR_A_PRODUCT + math.log(len(first)):
+            return True
+    return False

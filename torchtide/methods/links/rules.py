@@ -1,12 +1,13 @@
 """Links that the user requires or forbids, written as source->target."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from torchtide.config import Settings
 from torchtide.data.records import Dataset
 from torchtide.errors import InputError, shorten
 from torchtide.model.file import likely
+from torchtide.terms.library import Library
 
 ARROW = "->"
 
@@ -42,3 +43,17 @@ def rules_of(data: Dataset, settings: Settings) -> Rules:
     for source, target in rules.required & rules.forbidden:
         raise InputError(f"The link {names[source]}{ARROW}{names[target]} is both required and forbidden.")
     return rules
+
+
+def without_forbidden_links(library: Library, rules: Rules) -> Library:
+    """No term of the target reads the source. A series' link to itself is its delayed feedback alone."""
+    columns = library.states + library.inputs
+    entries = {
+        (target, term)
+        for source, target in rules.forbidden
+        for term, variables in enumerate(library.variables)
+        if any(name == columns[source] and (slot or source != target) for name, slot in variables)
+    }
+    for state, term in entries & library.required:
+        raise InputError(f"The term {library.names[term]} is required for {columns[state]}, but its link is forbidden.")
+    return replace(library, forbidden=library.forbidden | entries)

@@ -1,0 +1,119 @@
+"""Each target's draws as terms and weights in the user's units, so that a network is a system like any other."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from torchtide.data.records import Dataset
+from torchtide.engine.network.draws import TargetDraws
+from torchtide.engine.network.equation import Context, Kind
+from torchtide.model.form import DERIVATIVE, Form
+from torchtide.terms import tree
+from torchtide.terms.parse import curve
+from torchtide.terms.tree import ONE, Node
+from torchtide.terms.unknown import Curve
+
+KEPT = 0.01  # the least probability of a link that gets terms
+
+
+def _number(value: float) -> Node:
+    return Node("number", number=value)
+
+
+@dataclass
+class Terms:
+    """Of all equations. Each link has a delay of its own, and a term for the draws in which it acts at once."""
+
+    context: Context
+    data: Dataset
+    slots: dict[tuple[int, int], int]  # of each source and target that have a delay in some draw
+    weights: dict[tuple[str, Node], Tensor] = field(default_factory=dict)  # by state and term; (draws,)
+    curves: dict[str, tuple[Curve, Tensor]] = field(default_factory=dict)  # with (draws, coefficients)
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return self.data.states + self.data.inputs
+
+    def derivative_of(self, target: int) -> str:
+        return Form(derivatives=1).hidden([self.columns[target]], self.columns)[DERIVATIVE][0][0]
+
+    def _level(self, column: int, slot: int = 0) -> Node:
+        node, offset = tree.variable(self.columns[column], slot), float(self.context.series.offset[column])
+        return Node("+", (node, _number(offset))) if offset else node
+
+    def _on_its_scale(self, column: int, slot: int = 0) -> Node:
+        level = self._level(column, slot)
+        return Node("call", (level,), "log") if self.context.series.is_log[column] else level
+
+    def _add(self, state: str, term: Node, weight: Tensor) -> None:
+        if weight.any():
+            self.weights[state, term] = self.weights.get((state, term), 0) + weight
+
+    def add_equation(self, draws: TargetDraws, kept: Sequence[int]) -> None:
+        """`kept` are places among its sources."""
+        series, target, order = self.context.series, draws.equation.target, draws.equation.noise.order
+        state, ones = self.columns[target], torch.ones_like(draws.level)
+        unit = series.spread[target] / series.step**order  # of the highest derivative
+        if order == 2:
+            slope = tree.variable(self.derivative_of(target))
+            self._add(state, slope, ones)
+            self._add(state := slope.name, slope, -draws.decay[:, 1] / series.step)
+            if series.is_log[target]:
+                self._add(state, Node("/", (Node("**", (slope, _number(2.0))), self._level(target))), ones)
+
+        def push(term: Node, weight: Tensor) -> None:
+            """On the log scale, every term is relative to the level."""
+            if series.is_log[target]:
+                term = self._level(target) if term == ONE else Node("*", (self._level(target), term))
+            self._add(state, term, weight)
+
+        def push_line(term: Node, weight: Tensor, centre: Tensor | float, spread: Tensor | float) -> None:
+            push(term, unit * weight / spread)
+            push(ONE, -unit * weight * centre / spread)
+
+        def push_bends(column: int, slot: int, weights: Tensor) -> None:
+            if weights.any():
+                call = curve(f"curve{len(self.curves) + 1}", self._on_its_scale(column, slot))
+                self.curves[call.name] = series.curves[column], unit * weights
+                push(call, weights.any(1).to(weights))
+
+        push(ONE, unit * draws.level)
+        push_line(self._on_its_scale(target), -draws.decay[:, 0], series.centre[target], series.spread[target])
+        for place in kept:
+            source, delays = draws.sources[place], draws.delays[:, place]
+            for slot, having in ((0, delays == 0), (self.slots.get((source, target), 0), delays > 0)):
+                weights = draws.weights[:, place] * having[:, None]
+                push_line(self._on_its_scale(source, slot), weights[:, 0], series.centre[source], series.spread[source])
+                push_bends(source, slot, weights[:, 1:])
+        for part, weights in draws.parts.items():
+            if part.kind == Kind.BEND:
+                push_bends(target, 0, weights)
+            elif part.kind == Kind.TREND:
+                push_line(tree.variable(tree.TIME), weights[:, 0], *self.context.ramp)
+            else:
+                turns = Node("*", (Node("*", (_number(2.0), _number(math.pi))), tree.variable(tree.TIME)))
+                phase = Node("/", (turns, _number(period_of(self.context.lines[part.number], series.step))))
+                for name, weight in zip(("sin", "cos"), weights.T, strict=True):
+                    push(Node("call", (phase,), name), unit * weight)
+
+
+def period_of(line: float, step: float) -> float:
+    """In the user's units, and with few enough digits to be printed in a term."""
+    return float(f"{2 * math.pi * step / line:.6g}")
+
+
+def kept_places(draws: TargetDraws) -> list[int]:
+    return (draws.visits.isfinite().double().mean((0, 1)) > KEPT).nonzero()[:, 0].tolist()
+
+
+def usual_rows(draws: TargetDraws) -> Tensor:
+    """(draws,): which have the commonest set of links, and among those the commonest timing and shapes."""
+    kept, rows = kept_places(draws), torch.ones_like(draws.level, dtype=torch.bool)
+    delays, bends = draws.delays[:, kept], draws.weights[:, kept, 1:]
+    for flags in (delays.isfinite(), delays > 0, bends.any(2)):
+        codes = (flags * 2.0 ** torch.arange(len(kept), dtype=delays.dtype, device=delays.device)).sum(1)
+        rows &= codes == codes[rows].mode().values
+    return rows

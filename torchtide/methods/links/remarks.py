@@ -1,0 +1,56 @@
+"""What a user should know about a network: what was weighed, and what the data leave open."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from torchtide.config import Settings
+from torchtide.data.records import Dataset
+from torchtide.methods.links.equations import period_of
+from torchtide.methods.links.fit import Searched
+
+_NAMED = 5  # pairs in one warning
+_POSSIBLE = 0.1
+
+
+def note_on(best: Searched) -> str:
+    context, step = best.context, best.context.series.step
+    periods = ", ".join(f"{period_of(line, step):.4g}" for line in context.lines)
+    note = f"Each link was weighed at once and at delays up to {context.prior.longest * step:.4g}, straight and curved."
+    if periods:
+        note += f" Seasons with the period(s) {periods} are part of the model."
+    if best.found[0].equation.noise.in_steps:
+        note += " The series move in steps, so the delays are whole samples; the equations are the nearest flow."
+    return note
+
+
+def _listed(names: Sequence[str]) -> str:
+    return "; ".join(names[:_NAMED]) + (f"; and {len(names) - _NAMED} more" if len(names) > _NAMED else "")
+
+
+def doubts_about(
+    links: Sequence[Mapping[str, Any]], best: Searched, data: Dataset, draws: int, settings: Settings
+) -> list[str]:
+    warnings, longest = [], best.context.prior.longest * data.step
+    prompt = {
+        (link["source"], link["target"]): link["probability"]
+        for link in links
+        if link["delay"]["mean"] < data.step and link["probability"] > _POSSIBLE
+    }
+    if pairs := [
+        f"{source} and {target}"
+        for (source, target), chance in prompt.items()
+        if source < target and 0.5 < chance + prompt.get((target, source), -1) < 2 - 2 * _POSSIBLE
+    ]:
+        warnings.append(
+            f"These move together within one sample, and the data do not tell which drives which: {_listed(pairs)}. "
+            "Faster samples could; or give the direction with --forbid SOURCE->TARGET."
+        )
+    probable = [link for link in links if link["probability"] > 0.5]
+    if far := [f"{k['source']} -> {k['target']}" for k in probable if k["delay"]["mean"] > longest - data.step]:
+        warnings.append(
+            f"The delay of {_listed(far)} is at the end of the range searched ({longest:.4g}) and may lie beyond it. "
+            "Widen --delay-range."
+        )
+    if draws < settings.draws:
+        warnings.append(f"With so many series, {draws} draws were kept and not {settings.draws}, to bound the memory.")
+    return warnings
