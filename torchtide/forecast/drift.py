@@ -46,7 +46,7 @@ def free_run(
 def measure_drift(run: Run) -> dict[str, dict[str, float]]:
     """For each state whose forecasts inside the record miss by more than their spread: that excess, and its time."""
     forced = run.draws.forcing_sd.any() and any(run.result["unexplained"].values())
-    if not forced or run.is_given or run.result["is_plant"]:
+    if not forced or run.is_given or run.result["is_plant"] or run.result["is_network"]:
         return run.result["drift"]
     rng, columns, errors, spreads = random.seeded(0, run.data.like), len(run.data.states), [], []
     log, offset = run.path.is_log[:columns], run.path.offset[:columns]

@@ -22,7 +22,7 @@ from torchtide.solve.rates import Input
 from torchtide.system.fitted import FittedSystem
 from torchtide.system.linear import expand
 from torchtide.system.rest import at_rest
-from torchtide.system.stepping import ForcedStepper, nodes_needed, reach_of, steps_in_one
+from torchtide.system.stepping import ForcedStepper, nodes_needed, reach_of, steps_in_one, usual_reach
 
 _ENSEMBLE = (12, 64)  # its least and its largest size
 _WIDE, _WIDE_IF_LINEAR = 1.5, 10.0  # the first guess of a hidden state, in its sds along the fitted path
@@ -72,12 +72,14 @@ class Filter:
         nodes, self.forced = nodes_needed(system, inputs, self.step), system.forcing.sd.any(0).nonzero()[:, 0]
         self.remembered = nodes if reach_of(system, inputs) else 1  # the nodes on which the future depends
         nodes = max(nodes, math.ceil(kept / self.step) + 4)
+        # A sample says little of nodes that only an improbable link reads, and correcting them would cost the most.
+        self.corrected = nodes - math.floor((reach_of(system, inputs) - usual_reach(system, inputs)) / self.step)
         self.dimension = self.remembered * len(system.states) + 2 * len(self.forced)
         self.size = min(max(self.dimension + len(self.forced) + 2, _ENSEMBLE[0]), _ENSEMBLE[1])
         self.system = system.take(torch.arange(system.members, device=record.times.device).repeat_interleave(self.size))
 
         # Until a whole delay has passed the equation cannot be applied, so those samples are simply the history.
-        self.reach = reach_of(system, inputs, of_inputs=True)
+        self.reach = usual_reach(system, inputs, of_inputs=True)
         end, interval = float(record.times[-1]), system.forcing.step
         self.begin = end - interval * math.floor(max(record.span - self.reach, 0) / interval + 1e-9)
         times = self.begin + self.step * torch.arange(1 - nodes, 1, dtype=record.times.dtype, device=record.times.device)
@@ -177,13 +179,14 @@ class Filter:
             values = values + moves * (weights @ values)
             return values if inflation is None else values + inflation * (values - values.mean(-2, True))
 
-        domain, past = self.system.domain, stepper.past[..., states].unflatten(1, shape)
+        domain, recent = self.system.domain, stepper.past[-self.corrected :]
+        past = recent[..., states].unflatten(1, shape)
         if (logs := domain.is_log[states]).any():
             offset = domain.offset[states]
             past = corrected(past.where(~logs, (past + offset).clamp_min(1e-6 * domain.size[states]).log()))
-            stepper.past[..., states] = past.where(~logs, past.exp() - offset).flatten(1, 2)
+            recent[..., states] = past.where(~logs, past.exp() - offset).flatten(1, 2)
         else:
-            stepper.past[..., states] = corrected(past).flatten(1, 2)
+            recent[..., states] = corrected(past).flatten(1, 2)
         if len(self.forced):
             forcing = stepper.forcing[:, states]
             stepper.forcing[:, states] = corrected(forcing.reshape(*shape, -1)).view(forcing.shape)

@@ -51,6 +51,18 @@ def reach_of(system: FittedSystem, inputs: Mapping[str, Input], of_inputs: bool 
     return reach
 
 
+def usual_reach(system: FittedSystem, inputs: Mapping[str, Input], of_inputs: bool = False) -> float:
+    """As `reach_of`, but of the terms that most members have: an improbable link may have any delay at all."""
+    shares = {entry: float(weight.ne(0).double().mean()) for entry, weight in system.weights.items()}
+    rare = {entry for entry, share in shares.items() if share < 0.5 and system.library.slots[entry[1]]}
+    if not system.library.own_delay_names or system.model.history or not rare:
+        return reach_of(system, inputs, of_inputs)
+    usual = (entry for entry in shares if entry not in rare)
+    slots = {slot: entry for entry in usual for slot in system.library.slots[entry[1]]}
+    delays = system.delays(inputs)
+    return max((float(delays[k - 1][system.weights[entry] != 0].quantile(0.9)) for k, entry in slots.items()), default=0.0)
+
+
 def steps_in_one(system: FittedSystem, longest: float) -> int:
     """Into how many steps each of the fit's is cut, so that none is too long for its fastest mode, or over `longest`."""
     path, members = system.domain.path, system.take(slice(max(_PROBED // len(system.states) ** 2, 1)))

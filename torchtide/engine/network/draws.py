@@ -7,7 +7,7 @@ import torch
 from torch import Generator, Tensor
 from torch.nn.functional import pad
 
-from torchtide.engine.network.equation import Equation, Kind, Link, Part, cholesky
+from torchtide.engine.network.equation import UNMEASURED, Equation, Kind, Link, Part, cholesky
 from torchtide.engine.network.gibbs import CANDIDATES, Table, columns_in
 from torchtide.engine.network.priors import SHAPES, slab
 from torchtide.sampler import random
@@ -107,7 +107,7 @@ def _noise_and_path(table: Table) -> tuple[float, float, Tensor, float, float, f
     A driver that was not measured is part of the forcing here.
     """
     regression, equation, series = table.regression, table.found.equation, table.regression.context.series
-    drivers = regression.columns_of(*(part for part in equation.parts if part.kind in (Kind.DRIVER, Kind.EARLIER_DRIVER)))
+    drivers = regression.columns_of(*(part for part in equation.parts if part.kind in UNMEASURED))
     weights = equation.weights / equation.weights[equation.weights > 0].median()
     rows, noise = series.usable[equation.target], equation.noise
     # A burst counts in full, and a row that reads an unknown past does not count.

@@ -21,7 +21,8 @@ from torchtide.engine.network.shared import SLOW, Drivers, smoothed
 
 _LEAST_SCALE = 1e-3  # of the one-step errors, in sds of the series: below it, rounding would pass for links
 _LOG_ODDS_OF_SECOND_ORDER = -1.0
-_MEMORY_SD = 0.12  # of the weights on earlier one-step errors
+_STRETCHES, _BY_CHANCE = 12, 2.5  # over which a weight's scatter is judged; and sds of it that chance may give
+_MEMORY_SD = 0.04  # of the weights on earlier one-step errors
 
 
 class Link(NamedTuple):
@@ -37,9 +38,12 @@ class Kind(Enum):
     BEND = auto()  # of the target's own present value
     DRIVER = auto()
     EARLIER_DRIVER = auto()
+    COVARIANCE = auto()  # with the other series' errors, beyond what the drivers give
+    NOT_PASSED_ON = auto()  # what the drivers added to a source, which its link need not carry; numbered by source
 
 
-_LOG_ODDS = {Kind.TREND: -1.0, Kind.WAVE: 0.0, Kind.BEND: -3.0, Kind.EARLIER_DRIVER: -1.0, Kind.DRIVER: 0.0}
+_LOG_ODDS = {Kind.TREND: -1.0, Kind.WAVE: 0.0, Kind.BEND: -3.0, Kind.EARLIER_DRIVER: -1.0, Kind.DRIVER: 0.0, Kind.COVARIANCE: 0.0, Kind.NOT_PASSED_ON: -1.0}
+UNMEASURED = (Kind.DRIVER, Kind.EARLIER_DRIVER, Kind.COVARIANCE, Kind.NOT_PASSED_ON)
 
 
 class Part(NamedTuple):
@@ -66,7 +70,7 @@ class Context:
         for number in range(len(self.drivers.loadings)) if self.drivers else ():
             parts += [Part(Kind.DRIVER, number)]
             parts += [Part(Kind.EARLIER_DRIVER, number)] if self.drivers and self.drivers.fast else []
-        return parts
+        return parts + ([Part(Kind.COVARIANCE)] if self.drivers and self.drivers.fast else [])
 
     @cached_property
     def ramp(self) -> tuple[float, float]:
@@ -84,6 +88,7 @@ class Equation:
     weights: Tensor  # (rows,): by which each whitened row is multiplied, so that its error is standard normal
     unit: float  # the size of what links could explain: that of A(q) y
     log_evidence: float = -math.inf
+    dispersion: float = 1.0  # by which the weights scatter between stretches more than chance would make them
 
     @property
     def integration(self) -> float:
@@ -120,6 +125,11 @@ def part_columns(context: Context, equation: Equation, part: Part) -> Tensor:
     if part.kind == Kind.BEND:
         return lagged(series.raw_bends(target), 1) * slab(unit, series.values)[1:, None]
     assert context.drivers is not None
+    if part.kind == Kind.COVARIANCE:
+        return unit * context.drivers.expected_of(target)[None]
+    if part.kind == Kind.NOT_PASSED_ON:
+        positions = [link.position for link in equation.links if link.source == part.number]
+        return unit * read_at(context.drivers.expected_of(part.number), inside.new_tensor(positions), equation.noise.in_steps)
     score = context.drivers.seen_by(target)[part.number]
     if part.kind == Kind.EARLIER_DRIVER:
         return unit / 3 * torch.stack([lagged(score, lag) for lag in (1, 2, 3)])
@@ -128,13 +138,21 @@ def part_columns(context: Context, equation: Equation, part: Part) -> Tensor:
     return unit / 6 * torch.stack([score / 2, smoothed(score, SLOW / 2), smoothed(score, 2 * SLOW)])
 
 
+def parts_for(context: Context, equation: Equation) -> list[Part]:
+    """Those that it may have."""
+    if not context.drivers or not context.drivers.fast:
+        return context.optional_parts
+    sources = {link.source for link in equation.links if link.position >= equation.integration + 1}
+    return context.optional_parts + [Part(Kind.NOT_PASSED_ON, k) for k in sorted(sources) if k < context.series.states]
+
+
 class Regression:
     """Of an equation: its own columns, then those of each optional part, then those of each link."""
 
     def __init__(self, context: Context, equation: Equation, offered: list[Part] | None = None) -> None:
         """The `offered` parts get columns too, but are out unless the equation has them."""
         self.context, self.equation, series = context, equation, context.series
-        optional = [part for part in context.optional_parts if part in (offered or equation.parts)]
+        optional = [part for part in parts_for(context, equation) if part in (offered or equation.parts)]
         self.blocks: list[Part | Link] = [Part(Kind.OWN), *optional, *equation.links]
         columns = [part_columns(context, equation, part) for part in (Part(Kind.OWN), *optional)]
         for link in equation.links:
@@ -144,7 +162,9 @@ class Regression:
         self.block_of = torch.repeat_interleave(self.raw.new_tensor([*map(len, columns)]).long())
         self.response, self.innovation_variance = equation.noise.whitening(series)
         self.filtered = self.filter(self.raw)
-        self.count = float(series.observed[equation.target].sum())
+        self.rows = float(series.observed[equation.target].sum())
+        self.count = self.rows / equation.dispersion  # of independent rows that would tell as much
+        self.weights = equation.weights / math.sqrt(equation.dispersion)
 
     def filter(self, columns: Tensor) -> Tensor:
         series = self.context.series
@@ -161,7 +181,7 @@ class Regression:
     @cached_property
     def white(self) -> Tensor:
         """(columns + 1, rows), with the target last."""
-        return self.filtered * self.equation.weights
+        return self.filtered * self.weights
 
     @cached_property
     def gram(self) -> Tensor:
@@ -237,6 +257,19 @@ def _reweighted(regression: Regression) -> Equation:
     return replace(equation, weights=weights, log_evidence=evidence + log_prior(context, equation))
 
 
+def _dispersion(regression: Regression) -> float:
+    """The sandwich variance of the weights over the plain one, as far as chance does not explain it.
+
+    Where a few bursts carry the evidence, or an equation is only roughly right, the rows tell less than their number.
+    """
+    columns, errors = regression.white[:-1], regression.errors(regression.white)
+    standard = torch.linalg.solve_triangular(cholesky(regression.gram[:-1, :-1]), columns, upper=False)
+    scores = torch.stack([part.sum(1) for part in (standard * errors).tensor_split(_STRETCHES, 1)])
+    expected = standard.square().sum() * errors.square().sum() / regression.rows
+    ratio = float((scores - scores.mean(0)).square().sum() / expected.clamp_min(1e-300)) * _STRETCHES / (_STRETCHES - 1)
+    return max(ratio / (1 + _BY_CHANCE * math.sqrt(2 / (_STRETCHES - 1) / len(columns))), 1.0)
+
+
 def log_factors_of(context: Context, equation: Equation, parts: list[Part]) -> Tensor:
     """(parts,): the log Bayes factor of each, given the rest of the equation."""
     regression = Regression(context, equation, context.optional_parts)
@@ -246,7 +279,7 @@ def log_factors_of(context: Context, equation: Equation, parts: list[Part]) -> T
 
 def _with_best_parts(regression: Regression) -> Equation:
     """Each optional part is put in or left out, the most useful change first."""
-    optional = regression.context.optional_parts
+    optional = parts_for(regression.context, regression.equation)
     blocks, included = torch.stack([regression.columns_of(part) for part in optional]), regression.included
     odds = regression.gram.new_tensor([_LOG_ODDS[part.kind] for part in optional])
     for _ in range(2 * len(optional)):
@@ -262,7 +295,7 @@ def _with_best_parts(regression: Regression) -> Equation:
 def refitted(context: Context, equation: Equation) -> Equation:
     """With the parts, the noise and the weights of the rows that suit its links."""
     series, order = context.series, equation.noise.order
-    equation = _with_best_parts(Regression(context, equation, context.optional_parts))
+    equation = replace(_with_best_parts(Regression(context, equation, parts_for(context, equation))), dispersion=1.0)
     regression = Regression(context, equation)
     raw, sound = regression.raw, series.usable[equation.target].clone()
     for lag in range(1, order + 1):
@@ -277,7 +310,7 @@ def refitted(context: Context, equation: Equation) -> Equation:
     equation = replace(equation, noise=noise, unit=max(unit, _LEAST_SCALE))
     for _ in range(2):
         equation = _reweighted(Regression(context, equation))
-    return equation
+    return replace(equation, dispersion=_dispersion(Regression(context, equation)))
 
 
 def without_links(context: Context, target: int, order: int, in_steps: bool) -> Equation:

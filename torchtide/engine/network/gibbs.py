@@ -13,6 +13,7 @@ from torch import Generator, Tensor
 from torch.nn.functional import pad
 
 from torchtide.engine.network.conditional import log_bayes_factors
+from torchtide.engine.network.directions import Bars, barred_in
 from torchtide.engine.network.equation import Context, Regression, cholesky, read_at
 from torchtide.engine.network.priors import SHAPES, slab
 from torchtide.engine.network.search import Found
@@ -88,7 +89,7 @@ class Table:
             early, rows = min(first, reach), slice(first, first + _ROWS_AT_ONCE)
             window = signals[..., first - early : rows.stop]
             read = [read_at(*pair, equation.noise.in_steps).flatten(0, 1) for pair in zip(window, positions, strict=True)]
-            columns = torch.cat(read)[:, early:] * equation.weights[rows]
+            columns = torch.cat(read)[:, early:] * regression.weights[rows]
             columns = torch.cat([known[:, rows], columns, regression.white[-1:, rows]])
             self.whole = self.whole + columns @ columns.T
         self.known = len(known)
@@ -120,6 +121,7 @@ class Chains:
         size, like = places * CANDIDATES * _FEATURES, tables[0].gram
         self.gram = like.new_zeros(len(tables), size + 1, size + 1)
         self.log_shares = like.new_full((len(tables), places, CANDIDATES), -math.inf)
+        self.prompt = torch.zeros_like(self.log_shares, dtype=torch.bool)
         self.sources = like.new_zeros(len(tables), places, dtype=torch.long)
         self.states = self.sources.new_zeros(len(tables), chains, places)
         for row, table in enumerate(tables):
@@ -127,6 +129,7 @@ class Chains:
             self.gram[row, :own, :own], self.gram[row, -1, -1] = table.gram[:-1, :-1], table.gram[-1, -1]
             self.gram[row, -1, :own] = self.gram[row, :own, -1] = table.gram[-1, :-1]
             self.log_shares[row, : len(sources)] = table.candidates.log_shares
+            self.prompt[row, : len(sources)] = table.candidates.delays < 1
             self.sources[row, : len(sources)] = self.sources.new_tensor(sources)
             for link in equation.links:  # every other chain starts from the search's links, and the rest from none
                 place = sources.index(link.source)
@@ -138,8 +141,11 @@ class Chains:
         blocks = self.gram[:, :-1, :-1].unflatten(1, (-1, _FEATURES)).unflatten(3, (-1, _FEATURES))
         self.own = blocks.diagonal(dim1=1, dim2=3).movedim(-1, 1).unflatten(1, (places, CANDIDATES)).contiguous()
 
-    def conditional(self, place: int) -> Tensor:
-        """(targets, chains, states): the log probabilities of one link's states given the others, up to a constant."""
+    def conditional(self, place: int, barred: Tensor) -> Tensor:
+        """(targets, chains, states): the log probabilities of one link's states given the others, up to a constant.
+
+        `barred`, (targets, chains), says where it may not act within one sample.
+        """
         others = self.states.index_fill(2, self.states.new_tensor([place]), 0)
         columns, real = columns_in(others)
         columns, real = pad(columns, (0, 1), value=self.gram.shape[1] - 1), pad(real, (0, 1), value=True)
@@ -150,22 +156,27 @@ class Chains:
         count = ((others > 0) & (self.sources != self.targets)[:, None]).sum(2)
         odds = self.prior.log_odds(self.sources[:, place, None], self.targets, count)
         priors = self.log_shares[:, None, place, :, None] + self.prior.shape_log_shares(factors) + odds[..., None, None]
+        priors = priors.masked_fill((barred[..., None] & self.prompt[:, None, place])[..., None], -math.inf)
         return pad((factors + priors).flatten(2), (1, 0))
 
-    def sweep(self, rng: Generator) -> Tensor:
+    def sweep(self, rng: Generator, barred: Tensor) -> Tensor:
         """(targets, chains, sources)."""
         for place in range(self.states.shape[2]):
-            self.states[:, :, place] = random.categorical(rng, self.conditional(place))
+            self.states[:, :, place] = random.categorical(rng, self.conditional(place, barred[..., place]))
         return self.states.clone()
 
 
+def with_burn_in(sweeps: int) -> int:
+    return sweeps + sweeps // 5
+
+
 def sample(
-    rng: Generator, context: Context, tables: Sequence[Table], chains: int, sweeps: int, tell: Callable[[Tensor], None]
+    rng: Generator, context: Context, tables: Sequence[Table], bars: Bars, chains: int, sweeps: int, tell: Callable[[Tensor], None]
 ) -> Tensor:
-    """(targets, sweeps, chains, sources). A fifth as many sweeps go before them, and are dropped."""
-    batch, kept = Chains(context, tables, chains), []
-    for sweep in range(-(sweeps // 5), sweeps):
-        tell(states := batch.sweep(rng))
-        if sweep >= 0:
-            kept.append(states)
-    return torch.stack(kept, 1)
+    """(targets, sweeps, chains, sources), after the burn-in."""
+    batch, visits, found = Chains(context, tables, chains), [], [table.found for table in tables]
+    targets, sources = [one.equation.target for one in found], [one.profile.sources for one in found]
+    for barred in barred_in(bars, targets, sources, batch.states.expand(with_burn_in(sweeps), -1, -1, -1)):
+        visits.append(batch.sweep(rng, barred))
+        tell(visits[-1])
+    return torch.stack(visits[-sweeps:], 1)

@@ -57,9 +57,9 @@ def _shortlist(regression: Regression) -> list[int]:
     if len(series.values) <= len(kept) + _RUNNERS_UP:
         return list(range(len(series.values)))
     spectra = _spectra(regression, slice(None), SHAPES[1])
-    errors = regression.errors(regression.white) * equation.weights
+    errors = regression.errors(regression.white) * regression.weights
     sums = _correlations(spectra.flatten(0, 1), errors[None], series.length, series.longest).view(*spectra.shape[:2], -1)
-    norms = spectra.abs().square().mean(2) * equation.weights.square().mean()
+    norms = spectra.abs().square().mean(2) * regression.weights.square().mean()
     gains = (sums.square() / (norms[..., None] + 1) - (norms[..., None] + 1).log()).cumsum(1)[:, [0, -1]] / 2
     edges = torch.arange(series.longest + 2, dtype=gains.dtype, device=gains.device) - 0.5
     scores = (gains + prior.shares(-1, equation.target, edges).log()).logsumexp((1, 2))
@@ -73,13 +73,13 @@ def profile_of(context: Context, equation: Equation) -> Profile:
     sources, memory = _shortlist(regression), regression.memory_columns()
     white = torch.cat([regression.white[:-1], memory, regression.white[-1:]])
     spectra, features = _spectra(regression, sources, SHAPES[-1]), SHAPES[-1]
-    cross = _correlations(spectra.flatten(0, 1), white * equation.weights, series.length, series.longest)
+    cross = _correlations(spectra.flatten(0, 1), white * regression.weights, series.length, series.longest)
     cross = cross.unflatten(0, (-1, features)).permute(0, 2, 3, 1)
     own = cross.new_empty(len(sources), series.longest + 1, features, features)
     first, second = torch.tril_indices(features, features, device=own.device)
     for block, signals in zip(own, torch.fft.irfft(spectra, series.length), strict=True):
         products = torch.fft.rfft(signals[first] * signals[second])
-        sums = _correlations(products, equation.weights[None].square(), series.length, series.longest)[:, 0].T
+        sums = _correlations(products, regression.weights[None].square(), series.length, series.longest)[:, 0].T
         block[:, first, second] = block[:, second, first] = sums
     others = [[link for link in equation.links if link.source != source] for source in sources]
     kept = torch.stack([~regression.columns_of(*{*equation.links} - {*links}) for links in others])

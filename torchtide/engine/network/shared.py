@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from scipy.special import gammaincc
@@ -15,6 +16,7 @@ _CHANCE = 0.02  # of finding any line in a record that has none
 _FEWEST_CYCLES, _NEIGHBOURS = 2.5, 20  # in the record; and frequencies on each side that give the background
 _FINE = 32  # frequencies between two of the periodogram
 SLOW = 6.0  # samples: the time constant over which a slow driver shows in the one-step errors
+_FOLDS = 8
 _BEYOND_CHANCE = 1.1  # times the largest eigenvalue of a correlation matrix of noise (Marchenko and Pastur)
 
 
@@ -72,12 +74,28 @@ class Drivers:
         scores = self.loadings @ self.errors - self.loadings[:, target, None] * self.errors[target]
         return scores / scores.std(1, keepdim=True).clamp_min(1e-12)
 
+    def expected_of(self, target: int) -> Tensor:
+        """(rows,): the target's error as all the others' predict it, whatever factors that takes."""
+        return self._expected[target]
+
+    @cached_property
+    def _expected(self) -> Tensor:
+        """Each stretch is predicted by a regression on the rest, so that chance correlations explain nothing."""
+        whole, parts = self.errors @ self.errors.T, []
+        for part in self.errors.tensor_split(_FOLDS, 1):
+            gram = whole - part @ part.T
+            precision = torch.linalg.inv(gram + len(gram) * torch.eye(len(gram), dtype=gram.dtype, device=gram.device))
+            parts.append(part - precision @ part / precision.diagonal()[:, None])
+        return torch.cat(parts, 1)
+
 
 def drivers_of(errors: Tensor, count: float) -> Drivers | None:
     """From `count` samples of the standardised one-step errors. None if they are as correlated as chance makes them."""
     for fast, values, effective in ((True, errors, count), (False, smoothed(errors, SLOW), count / SLOW)):
         variances, axes = torch.linalg.eigh(torch.corrcoef(values).nan_to_num(0))
-        edge = _BEYOND_CHANCE * (1 + math.sqrt(len(errors) / effective)) ** 2
-        if found := min(int((variances > edge).sum()), _MOST_DRIVERS):
+        # Each is judged beside the mean of itself and the smaller ones, since a strong driver leaves little to the rest.
+        counts = torch.arange(1, len(variances) + 1, device=variances.device)
+        edges = _BEYOND_CHANCE * (1 + (counts / effective).sqrt()).square() * variances.cumsum(0) / counts
+        if found := min(int((variances > edges).flip(0).cumprod(0).sum()), _MOST_DRIVERS, len(errors) // 2):
             return Drivers(errors, axes[:, -found:].T.flip(0), fast)
     return None

@@ -17,6 +17,7 @@ from torchtide.terms.tree import ONE, Node
 from torchtide.terms.unknown import Curve
 
 KEPT = 0.01  # the least probability of a link that gets terms
+_BENT = 0.1  # and of a bend: a rarer one would slow every rollout, and leaving it out changes neither mean nor slope
 
 
 def _number(value: float) -> Node:
@@ -75,7 +76,7 @@ class Terms:
             push(ONE, -unit * weight * centre / spread)
 
         def push_bends(column: int, slot: int, weights: Tensor) -> None:
-            if weights.any():
+            if weights.any(1).double().mean() > _BENT:
                 call = curve(f"curve{len(self.curves) + 1}", self._on_its_scale(column, slot))
                 self.curves[call.name] = series.curves[column], unit * weights
                 push(call, weights.any(1).to(weights))

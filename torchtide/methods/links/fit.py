@@ -12,8 +12,9 @@ from torchtide.config import Settings
 from torchtide.data.records import Dataset
 from torchtide.engine.network import gibbs
 from torchtide.engine.network.conditional import log_bayes_factors
+from torchtide.engine.network.directions import draw_directions, prompt_links
 from torchtide.engine.network.draws import TargetDraws, draws_of, poles_of
-from torchtide.engine.network.equation import Context, Equation, Kind, Link, Regression, log_factors_of, read_at, refitted, without_links
+from torchtide.engine.network.equation import Context, Equation, Kind, Regression, log_factors_of, read_at, refitted, without_links
 from torchtide.engine.network.noise import smoother_of
 from torchtide.engine.network.priors import LinkPrior
 from torchtide.engine.network.search import Found, search
@@ -33,6 +34,7 @@ _LOG_ODDS_OF_DRIVERS = -2.0
 _SURELY_IN_STEPS = 5.0  # nats: a flow is the safer reading, since its intervals span the samples on both sides
 _FOR_A_LINE = 2.0  # nats: most records have none
 _FOR_A_PRODUCT = 8.0  # nats
+_PASSES = 2
 _HOPELESS = 40.0  # nats by which one order trails the other, once each has its first link
 
 
@@ -89,21 +91,17 @@ def _in_steps(context: Context, found: Found) -> Found:
     return search(context, refitted(context, replace(equation, noise=replace(equation.noise, in_steps=True), links=links)))
 
 
-def _prompt_links(equation: Equation) -> list[Link]:
-    return [link for link in equation.links if link.position < equation.integration + 1 and link.source != equation.target]
-
-
 def _one_step_errors(context: Context, found: Found) -> Tensor:
     """As they are without the links that act at once, since a common driver would have been taken for those."""
-    equation = found.equation
-    regression = Regression(context, replace(equation, links=tuple(sorted({*equation.links} - {*_prompt_links(equation)}))))
-    errors = regression.errors(regression.white)
-    return errors / errors.std().clamp_min(1e-300)
+    regression = Regression(context, found.equation)
+    present = [part for part in found.equation.parts if part.kind in (Kind.DRIVER, Kind.COVARIANCE)]
+    errors = regression.errors(regression.white, regression.columns_of(*present, *prompt_links(found.equation)))
+    return (errors - errors.mean()) / errors.std().clamp_min(1e-300)
 
 
 def _with_drivers(context: Context, found: Found) -> Found:
-    links = tuple(sorted({*found.equation.links} - {*_prompt_links(found.equation)}))
-    return search(context, refitted(context, replace(found.equation, links=links)))
+    """From no links, since those that imitate a driver support each other."""
+    return search(context, refitted(context, replace(found.equation, links=(), parts=frozenset())))
 
 
 def context_of(data: Dataset, settings: Settings, rules: Rules) -> Context:
@@ -129,42 +127,52 @@ def searched(context: Context, settings: Settings, monitor: Monitor) -> Searched
     alone = shared_out(partial(_alone, context, settings.weighs("second-order")), range(context.series.states), settings.distributed)
     offered, context = context.lines, _informed(context, alone)
     best = for_all(partial(_anew, context, context.lines == offered), alone, context)
-    errors = torch.stack([_one_step_errors(context, found) for found in best.found])
-    if drivers := drivers_of(errors, float(context.series.observed.sum(1).double().mean())):
+    def with_drivers(fitted: Searched) -> Searched | None:
+        errors = torch.stack([_one_step_errors(fitted.context, found) for found in fitted.found])
+        if not (drivers := drivers_of(errors, float(context.series.observed.sum(1).double().mean()))):
+            return None
         driven = replace(context, drivers=drivers)
-        rival = for_all(partial(_with_drivers, driven), best.found, driven)
-        best = rival if rival.log_evidence + _LOG_ODDS_OF_DRIVERS > best.log_evidence else best
+        return for_all(partial(_with_drivers, driven), fitted.found, driven)
+
+    if (rival := with_drivers(best)) and rival.log_evidence + _LOG_ODDS_OF_DRIVERS > best.log_evidence:
+        best = rival
     rival = for_all(partial(_in_steps, best.context), best.found, best.context)
-    return rival if rival.log_evidence > best.log_evidence + _SURELY_IN_STEPS else best
+    best = rival if rival.log_evidence > best.log_evidence + _SURELY_IN_STEPS else best
+    # The errors that showed the drivers were those of links that imitated them, so they are looked for again.
+    for _ in range(_PASSES if best.context.drivers and best.context.drivers.fast else 0):
+        best = with_drivers(best) or best
+    return best
 
 
 def sampled(best: Searched, settings: Settings, draws: int, monitor: Monitor) -> list[TargetDraws]:
     context, sweeps, like = best.context, settings.sweeps or SWEEPS, best.context.series.values
     rows = evenly_thinned(sweeps * settings.chains, settings.chains, draws, like)
     firsts = range(0, len(best.found), _BATCH)
-    monitor.stage("sampling links", len(firsts) * (sweeps + sweeps // 5))
+    monitor.stage("sampling links", len(firsts) * gibbs.with_burn_in(sweeps))
+    bars = draw_directions(random.seeded(settings.seed, like), context, best.found, gibbs.with_burn_in(sweeps), settings.chains)
 
     def of_batch(first: int) -> list[TargetDraws]:
-        rng = random.seeded((settings.seed * len(best.found) + first) % 2**63, like)
+        rng = random.seeded((settings.seed * len(best.found) + first + 1) % 2**63, like)
         tables = [gibbs.Table(rng, context, found) for found in best.found[first : first + _BATCH]]
         name = f"links into series {first + 1} to {first + len(tables)}"
 
         def tell(states: Tensor) -> None:
             monitor.swept({name: (states > 0).sum((0, 2)).tolist()})
 
-        visits = gibbs.sample(rng, context, tables, settings.chains, sweeps, tell)
+        visits = gibbs.sample(rng, context, tables, bars, settings.chains, sweeps, tell)
         return [draws_of(rng, table, states, rows) for table, states in zip(tables, visits, strict=True)]
 
     return [target for batch in shared_out(of_batch, firsts, settings.distributed) for target in batch]
 
 
 def common_drivers(best: Searched) -> list[list[int]]:
-    """For each unmeasured driver, the targets that it moves."""
-    groups = dict[int, list[int]]()
+    """For each unmeasured driver, the targets that it moves. A group within another is not named again."""
+    groups = dict[int, set[int]]()
     for equation in (found.equation for found in best.found):
-        for part in (part for part in equation.parts if part.kind == Kind.DRIVER):
-            groups.setdefault(part.number, []).append(equation.target)
-    return [*map(list, dict.fromkeys(tuple(group) for _, group in sorted(groups.items()) if len(group) > 1))]
+        for part in (part for part in equation.parts if part.kind in (Kind.DRIVER, Kind.COVARIANCE)):
+            groups.setdefault(part.number, set()).add(equation.target)
+    distinct = {frozenset(group) for group in groups.values() if len(group) > 1}
+    return sorted(sorted(group) for group in distinct if not any(group < other for other in distinct))
 
 
 def products_matter(best: Searched) -> bool:

@@ -5,6 +5,7 @@ from typing import Any
 
 from torchtide.config import Settings
 from torchtide.data.records import Dataset
+from torchtide.engine.network.equation import Kind
 from torchtide.methods.links.equations import period_of
 from torchtide.methods.links.fit import Searched
 
@@ -14,8 +15,9 @@ _POSSIBLE = 0.1
 
 def note_on(best: Searched) -> str:
     context, step = best.context, best.context.series.step
-    periods = ", ".join(f"{period_of(line, step):.4g}" for line in context.lines)
-    note = f"Each link was weighed at once and at delays up to {context.prior.longest * step:.4g}, straight and curved."
+    used = {part.number for found in best.found for part in found.equation.parts if part.kind == Kind.WAVE}
+    periods = ", ".join(f"{period_of(context.lines[number], step):.4g}" for number in sorted(used))
+    note = f"Each link was weighed at once and at delays up to {context.prior.longest * step:.3g}, straight and curved."
     if periods:
         note += f" Seasons with the period(s) {periods} are part of the model."
     if best.found[0].equation.noise.in_steps:
