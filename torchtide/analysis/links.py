@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchtide.analysis.channels import Channel, channel_of
 from torchtide.data.signals import interpolate
-from torchtide.engine.outcome import estimate_from
+from torchtide.engine.outcome import estimate_from, sign_of
 from torchtide.posterior.run import Run
 from torchtide.system.build import drawn_system
 from torchtide.system.fitted import FittedSystem
@@ -21,7 +21,6 @@ from torchtide.terms.library import Entry
 
 LISTED = 0.01  # the least probability of a link that is listed
 _LEVELS = 32  # along the record, at which a link's sign is judged
-_ONE_SIGN = 0.7  # its mean slope over its mean absolute slope
 _FINE, _MOST_TIMES = 4, 1024  # times in one sample at which the response to a pulse is found; and in all
 _SOURCE = "the source"
 
@@ -109,13 +108,12 @@ def _peak_and_sign(channel: Channel | None, step: float, span: float) -> tuple[f
     )
     gains = channel.transfer(channel.delays.new_tensor([1 / window]) + 0j)[:, 0].real.nan_to_num(0, 0, 0)
     fine = max(step / _FINE, window / _MOST_TIMES)
-    strongest = channel.take(int(gains.abs().argmax()))
+    strongest = channel.take(int(gains.abs().argsort()[len(gains) * 3 // 4]))  # the largest may be near a pole
     response = strongest.pulse(fine, math.ceil(window / fine) + _FINE)[0].cumsum(0)
     width = max(round(step / fine), 1)  # the pulse lasts one sample, and is timed from its middle
     response = (response - torch.nn.functional.pad(response, (width, 0))[:-width]).abs()
     peak = float((response >= 0.999 * response.max()).int().argmax()) * fine - (width - 1) * fine / 2
-    balance = float(gains.sum() / gains.abs().sum().clamp_min(1e-300))
-    return max(peak, 0.0), (balance > _ONE_SIGN) - (balance < -_ONE_SIGN)
+    return max(peak, 0.0), sign_of(gains)
 
 
 def _strengths(
@@ -144,31 +142,35 @@ def _strengths(
     return found
 
 
-@torch.inference_mode()
-def links_of(run: Run) -> list[dict[str, Any]]:
-    """The strongest first, as far as they are probable. What the method already knows of a link is kept."""
+def _from_the_draws(run: Run) -> list[dict[str, Any]]:
     system = drawn_system(run)
-    owners, known = owners_of(system), {(link["source"], link["target"]): link for link in run.result["links"]}
+    owners = owners_of(system)
     routes = _routes(system, owners)
     delays = {pair: _delays(run, system, ways) for pair, ways in routes.items()}
-    shares = {pair: float(lengths.isfinite().double().mean()) for pair, lengths in delays.items()}
-    routes = {pair: ways for pair, ways in routes.items() if shares[pair] > (0 if pair in known else LISTED)}
-    strengths = {} if routes.keys() <= known.keys() else _strengths(run, system, routes)
+    routes = {pair: ways for pair, ways in routes.items() if delays[pair].isfinite().double().mean() > LISTED}
+    strengths, links = _strengths(run, system, routes), []
     for (source, target), ways in routes.items():
         rows = delays[source, target].isfinite().nonzero()[:, 0]
         lengths = delays[source, target][rows]
         estimate = _estimate(run, ways, lengths)
         typical = system.take(rows[(lengths - estimate["mean"]).abs().argmin(0, True)])
         peak, sign = _peak_and_sign(_channel(typical, owners, source, target), run.data.step, run.data.longest_span)
-        known[source, target] = {
-            "source": source,
-            "target": target,
-            "probability": len(rows) / system.members,
-            "delay": estimate,
-            "peak": peak,
-            "strength": strengths.get((source, target), 0.0),
-            "sign": sign,
-        } | known.get((source, target), {})
-    return sorted(
-        (link | {"peak": link.get("peak"), "sign": link.get("sign", 0)} for link in known.values()), key=lambda link: (link["probability"] <= 0.5, -link["probability"] * link["strength"])
-    )
+        links.append(
+            {
+                "source": source,
+                "target": target,
+                "probability": len(rows) / system.members,
+                "delay": estimate,
+                "peak": peak,
+                "strength": strengths.get((source, target), 0.0),
+                "sign": sign,
+            }
+        )
+    return links
+
+
+@torch.inference_mode()
+def links_of(run: Run) -> list[dict[str, Any]]:
+    """The strongest first, as far as they are probable. A network has its own, from all the visits of its sampler."""
+    links = run.result["links"] if run.result["is_network"] else _from_the_draws(run)
+    return sorted(links, key=lambda link: (link["probability"] <= 0.5, -link["probability"] * link["strength"]))

@@ -13,6 +13,7 @@ from torchtide.model.model import DISCOVERED, Model
 from torchtide.terms.library import Entry, Library
 
 Z95 = 1.959964
+_ONE_SIGN = 0.7  # a link's mean slope over its mean absolute slope
 
 
 class Bell(NamedTuple):
@@ -42,6 +43,12 @@ def estimate_from(draws: Tensor) -> dict[str, float]:
     """As a result has it. The median stands for the mean, which a far mode would drag to where no draw is."""
     lo, middle, hi = draws.quantile(draws.new_tensor([0.025, 0.5, 0.975])).tolist()
     return {"mean": middle, "sd": float(draws.std(correction=0)), "lo": lo, "hi": hi}
+
+
+def sign_of(slopes: Tensor) -> int:
+    """Of a link with these slopes along the record: zero if it both raises and lowers."""
+    balance = float(slopes.sum() / slopes.abs().sum().clamp_min(1e-300))
+    return (balance > _ONE_SIGN) - (balance < -_ONE_SIGN)
 
 
 @dataclass(frozen=True)

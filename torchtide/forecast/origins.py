@@ -116,7 +116,7 @@ def _by_filter(
             f"The new record has too few rows: {len(record.times)}, where the first {first + 1} are needed to find "
             "its state, the longest delay included."
         )
-    errors = record.times.new_full((len(record.times), len(rows), record.states.shape[1]), torch.nan)
+    errors = record.times.new_full((len(record.times), tracker.draws.members, record.states.shape[1]), torch.nan)
     waiting, parts, free_run = list[_Origin](), list[Tensor](), record.states * torch.nan
     for prediction in tracker:
         if prediction.row > first:

@@ -50,15 +50,20 @@ def estimate_cells(row: Mapping[str, Any]) -> list[str]:
 def link_rows(result: Mapping[str, Any], most: int | None = None) -> list[list[str]]:
     rows = [["link", "probability", "delay", "95% interval", "peak", "strength", "sign"]]
     for link in [link for link in result["links"] if link["probability"] > _WORTH_PRINTING * 4][:most]:
-        delay, peak = link["delay"], "" if link["peak"] is None else f"{link['peak']:.3g}"
-        timing = [rounded(delay["mean"], delay["sd"]), interval(delay)] if delay["hi"] else ["0", "at once"]
+        delay, peak = link["delay"], "" if link["peak"] is None else rounded(link["peak"], link["peak"] / 30)
+        timing = [rounded(delay["mean"], delay["sd"]), interval(delay)]
+        if delay["lo"] == delay["hi"]:
+            timing = [f"{delay['mean']:.4g}", "the same" if delay["hi"] else "at once"]
         cells = [f"{link['probability']:.3f}", *timing, peak, f"{link['strength']:.2f}", _SIGNS[link["sign"]]]
         rows.append([f"{link['source']} -> {link['target']}", *cells])
     return rows if len(rows) > 1 else [["No series drives another, or itself after a delay."]]
 
 
 def network_lines(result: Mapping[str, Any]) -> list[str]:
-    lines = [f"Something unmeasured moves {', '.join(group)} together." for group in result["common_drivers"]]
+    lines = [
+        f"Something unmeasured moves {', '.join(group)} together, or they act on each other too fast to tell how."
+        for group in result["common_drivers"]
+    ]
     if (more := len(link_rows(result)) - 1 - _PRINTED_LINKS) > 0:
         lines.append(f"{more} weaker link(s) are in links.csv.")
     return lines
@@ -180,9 +185,11 @@ def describe(result: Mapping[str, Any]) -> str:
     """What a person needs first. The report has the rest."""
     lines = [*wrapped(verdict(result)), ""]
     if result["is_network"]:
-        lines += [*table(link_rows(result, _PRINTED_LINKS)), "", *wrapped(network_lines(result))]
-    if not result["is_network"] or len(result["states"]) <= _FEW_EQUATIONS:
-        lines += [*([""] if result["is_network"] else []), *wrapped(equation_lines(result)), ""]
+        lines += [*table(link_rows(result, _PRINTED_LINKS)), *wrapped(network_lines(result)), ""]
+    equations = wrapped(equation_lines(result))
+    if result["is_network"] and "\n".join(equations).count("\n") >= 2 * _FEW_EQUATIONS:
+        equations = ["The equations are in the report."]
+    lines += [*equations, ""]
     rows = [
         [name, *estimate_cells(row), "" if chance is None else f"{chance:.3f}"]
         for name, row, chance in estimates(result)

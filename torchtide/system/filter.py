@@ -25,6 +25,7 @@ from torchtide.system.rest import at_rest
 from torchtide.system.stepping import ForcedStepper, nodes_needed, reach_of, steps_in_one, usual_reach
 
 _ENSEMBLE = (12, 64)  # its least and its largest size
+_MEMBERS = 1300  # of all ensembles together: where each must be large, fewer draws get one
 _WIDE, _WIDE_IF_LINEAR = 1.5, 10.0  # the first guess of a hidden state, in its sds along the fitted path
 _MEMORY, _LOST = 0.9, 3.0  # of a running mean of the squared standard errors, and the mean that says the track is lost
 _INFLATION = 1.3  # of the ensemble's spread, at each sample while it is lost
@@ -62,7 +63,7 @@ class Filter:
         self, rng: Generator, system: FittedSystem, record: Record, inputs: Mapping[str, Input], kept: float = 0.0
     ) -> None:
         """It keeps at least so much of the past."""
-        self.rng, self.draws, self.record = rng, system, record
+        self.rng, self.record = rng, record
         self.parts = steps_in_one(system, float(record.times.diff().median()) if len(record.times) > 1 else math.inf)
         self.step = system.forcing.step / self.parts
         if record.span / self.step > MAX_STEPS / 20:
@@ -76,6 +77,7 @@ class Filter:
         self.corrected = nodes - math.floor((reach_of(system, inputs) - usual_reach(system, inputs)) / self.step)
         self.dimension = self.remembered * len(system.states) + 2 * len(self.forced)
         self.size = min(max(self.dimension + len(self.forced) + 2, _ENSEMBLE[0]), _ENSEMBLE[1])
+        self.draws = system = system.take(slice(_MEMBERS // self.size))
         self.system = system.take(torch.arange(system.members, device=record.times.device).repeat_interleave(self.size))
 
         # Until a whole delay has passed the equation cannot be applied, so those samples are simply the history.

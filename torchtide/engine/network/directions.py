@@ -6,13 +6,14 @@ Jacobian |1 - b12 b21| in each row, where b is the weight on the other's present
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Generator, Tensor
 
-from torchtide.engine.network.equation import Context, Equation, Link, Regression, read_at
+from torchtide.engine.network.equation import Context, Equation, Link, Regression, read_at, refitted
 from torchtide.engine.network.priors import slab
-from torchtide.engine.network.search import Found
+from torchtide.engine.network.search import Found, search
 from torchtide.sampler import random
 
 Bars = dict[tuple[int, int], Tensor]  # by source and target, (sweeps, chains): where the link may not act at once
@@ -28,24 +29,36 @@ def _present_weight(context: Context, equation: Equation, link: Link) -> float:
     return float(regression.coefficients[regression.columns_of(link)][0] * slab(equation.unit, impulse)[0] * tap)
 
 
-def _log_odds(found: Found, link: Link) -> float:
-    return float(found.profile.log_posterior_odds[found.profile.sources.index(link.source)])
+def _without_it_at_once(context: Context, found: Found, link: Link) -> Found:
+    """The target's best equation if that link is absent or later."""
+    context = replace(context, prior=replace(context.prior, late={(link.source, found.equation.target)}))
+    others = tuple(other for other in found.equation.links if other != link)
+    return search(context, refitted(context, replace(found.equation, links=others)))
 
 
-def draw_directions(rng: Generator, context: Context, found: Sequence[Found], sweeps: int, chains: int) -> Bars:
-    """For each sweep, one way, the other or both are drawn from their odds. The sampler then decides the rest."""
+def draw_directions(
+    rng: Generator, context: Context, found: Sequence[Found], sweeps: int, chains: int
+) -> tuple[Bars, list[Found]]:
+    """For each sweep, one way, the other or both are drawn from their odds. The sampler then decides the rest.
+
+    A target whose link loses gets the noise model of its equation without it.
+    """
     prompt = {(link.source, one.equation.target): link for one in found for link in prompt_links(one.equation)}
-    bars, series = Bars(), context.series
+    bars, series, settled = Bars(), context.series, list(found)
     for (first, second), forward in prompt.items():
         if first < second and (backward := prompt.get((second, first))):
             ways = (found[second], forward), (found[first], backward)
             loop = math.prod(_present_weight(context, one.equation, link) for one, link in ways)
             rows = float((series.observed[first] & series.observed[second]).sum())
-            odds = [_log_odds(*way) for way in ways]
+            rivals = [_without_it_at_once(context, *way) for way in ways]
+            odds = [one.log_evidence - rival.log_evidence for (one, _), rival in zip(ways, rivals, strict=True)]
             both = sum(odds) + rows * math.log(max(abs(1 - loop), 1e-300))
             chosen = random.categorical(rng, series.values.new_tensor([*odds, both]).expand(sweeps, chains, -1))
             bars[first, second], bars[second, first] = chosen == 1, chosen == 0
-    return bars
+            for pair, rival in zip(((first, second), (second, first)), rivals, strict=True):
+                if bars[pair].all():
+                    settled[pair[1]] = rival
+    return bars, settled
 
 
 def barred_in(bars: Bars, targets: Sequence[int], sources: Sequence[Sequence[int]], like: Tensor) -> Tensor:

@@ -10,10 +10,14 @@ from torch.nn.functional import pad
 from torchtide.engine.network.equation import UNMEASURED, Equation, Kind, Link, Part, cholesky
 from torchtide.engine.network.gibbs import CANDIDATES, Table, columns_in
 from torchtide.engine.network.priors import SHAPES, slab
+from torchtide.engine.network.series import Series, lagged
+from torchtide.engine.outcome import sign_of
 from torchtide.sampler import random
 
 _FASTEST = 3.0  # a decay for each sample: a faster one leaves no trace in the next, and would only be stiff
 _FASTEST_SWING = 2.6  # radians a sample
+_LEVELS = 32  # of a source, between which its link's sign is judged
+_LONGEST_RISE, _FINE = 200, 8  # samples; and times in each
 
 
 @dataclass(frozen=True)
@@ -32,6 +36,8 @@ class TargetDraws:
     level: Tensor  # (draws,)
     parts: dict[Part, Tensor]  # (draws, columns): of the trend's ramp, a wave's sine and cosine, or the own bends
     strengths: Tensor  # (sources,)
+    signs: list[int]  # of each link: zero if it both raises and lowers
+    rise: float  # from the arrival of a pulse to the largest response
     forcing_sd: float  # of its innovations, held over each sample
     noise_sd: float
     path: Tensor  # (rows,): the series without its noise
@@ -101,6 +107,28 @@ def _strengths(table: Table, states: Tensor) -> Tensor:
     return strengths.clamp(0, 1)
 
 
+def _sign(series: Series, source: int, weights: Tensor) -> int:
+    """By the link's rises and falls over the usual values of its source."""
+    features = series.features[source][:, series.usable[source]]
+    ranks = torch.linspace(0.02, 0.98, _LEVELS, device=features.device) * (features.shape[1] - 1)
+    changes = (weights @ features[:, features[0].argsort()[ranks.long()]]).diff()
+    return sign_of(changes)
+
+
+def _rise(own: Tensor, in_steps: bool) -> float:
+    """In samples, for a pulse that lasts one sample and is timed from its middle. `own` weighs the last samples."""
+    if len(own) == 1:
+        return 0.0 if in_steps else 0.5
+    times = torch.arange(1, _LONGEST_RISE * _FINE, dtype=own.dtype, device=own.device) / _FINE
+    first, second = poles_of(own)[0]
+    response = (((first * times).exp() - ((second + 1e-6) * times).exp()) / (first - second - 1e-6)).real
+    response = response * (-1e-3 * times).exp()  # of equal swings, the first
+    if in_steps:
+        return float(response[_FINE - 1 :: _FINE].abs().argmax())
+    pulse = response.cumsum(0) - lagged(response.cumsum(0), _FINE)
+    return float(times[pulse.abs().argmax()]) - 0.5
+
+
 def _noise_and_path(table: Table) -> tuple[float, float, Tensor, float, float, float]:
     """The sds of the forcing and the noise; the smoothed series and its sd; the last forcing; and its share of the rate.
 
@@ -147,7 +175,7 @@ def draws_of(rng: Generator, table: Table, visits: Tensor, rows: Tensor) -> Targ
 
     parts = {}
     for part in (block for block in regression.blocks[1:] if not isinstance(block, Link)):
-        weights = fixed[:, regression.columns_of(part)[: table.fixed]] * equation.unit
+        weights = fixed[:, regression.columns_of(part).nonzero()[:, 0]] * equation.unit
         if part.kind == Kind.WAVE:
             turned = torch.complex(weights[:, 0], weights[:, 1]) / 2 * _to_continuous(poles, context.lines[part.number])
             parts[part] = torch.view_as_real(turned)
@@ -168,6 +196,8 @@ def draws_of(rng: Generator, table: Table, visits: Tensor, rows: Tensor) -> Targ
         level=fixed[:, order] * equation.unit * gain,
         parts=parts,
         strengths=_strengths(table, visits.flatten(0, 1)),
+        signs=[_sign(context.series, *pair) for pair in zip(sources, (links * slab(1.0, links)).sum(0), strict=True)],
+        rise=_rise(fixed[:, :order].median(0).values, equation.noise.in_steps),
         forcing_sd=forcing_sd * typical * evenness,
         noise_sd=noise_sd,
         path=path,

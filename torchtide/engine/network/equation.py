@@ -204,6 +204,14 @@ class Regression:
         """(rows,), of the raw, the filtered or the white `columns`. What the columns `without` explain is left in."""
         return columns[-1] - (self.coefficients if without is None else self.coefficients * ~without) @ columns[:-1]
 
+    def present_errors(self, sources: list[int]) -> Tensor:
+        """White. Under a fast driver the errors go together anyway, so a link must show in what its source's past predicts."""
+        drivers, target = self.context.drivers, self.equation.target
+        if drivers is None or not drivers.fast:
+            return self.white[:0]
+        others = [source for source in sources if source != target and source < len(drivers.errors)]
+        return self.filter(drivers.errors[others] * self.equation.unit / 4) * self.weights
+
     def memory_columns(self) -> Tensor:
         """White. Earlier one-step errors take up what the noise's model misses, which a related series otherwise would."""
         errors, weights = self.errors(self.white).clamp(-4, 4), self.equation.weights

@@ -80,8 +80,8 @@ class Table:
         self.found, self.candidates, equation = found, candidates_of(rng, context, found), found.equation
         self.regression = regression = Regression(context, equation)
         always = ~regression.columns_of(*equation.links)
-        self.fixed = int(always.sum())
-        known = torch.cat([regression.white[:-1][always], regression.memory_columns()])
+        known = torch.cat([regression.white[:-1][always], regression.present_errors(found.profile.sources)])
+        self.fixed, known = len(known), torch.cat([known, regression.memory_columns()])
         signals = regression.filter(context.series.features[found.profile.sources] * slab(equation.unit, known)[:, None])
         positions, reach = self.candidates.delays + equation.integration, context.series.longest + 4
         self.whole = known.new_zeros(())

@@ -17,6 +17,7 @@ _LOG_ODDS_OF_MEMORY = -3.0  # for each of them: the forcing is mostly white
 _SMOOTH = ((0.9,), (1.7, -0.75))  # weights of the last samples from which each point of the grid starts, by order
 _PASSES = 5
 _LONGEST_SMOOTHER, _SLIGHT_TAP = 30, 0.1  # samples on each side; and the share of the middle tap at which it is cut
+_MOSTLY_NOISE = 0.4  # of a series' variance
 _BANDS = 128  # of frequencies, narrow at the low end, over which the periodogram is summed
 _DEGREES_OF_FREEDOM = (2.5, 4.0, 7.0, 15.0)
 _LOG_ODDS_OF_BURSTS = -3.0
@@ -64,6 +65,9 @@ class Noise:
 def smoother_of(noise: Noise, series: Series) -> Tensor:
     """The symmetric taps of Wiener's filter for a series with no links, as far as they matter. They sum to one."""
     taps = torch.fft.irfft(1 - noise.noise_spectrum(series.frequencies) / noise.spectrum(series.frequencies), series.length)
+    whole = noise.spectrum(series.frequencies) / noise.difference(series.frequencies).abs().square().clamp_min(1e-12)
+    if noise.ratio > _MOSTLY_NOISE * whole.mean():  # then what looks like noise may well be what drives others
+        return torch.ones_like(taps[:1])
     reach = int((taps[: _LONGEST_SMOOTHER + 1].abs() > _SLIGHT_TAP * taps[0]).nonzero().max())
     taps = torch.cat([taps[1 : reach + 1].flip(0), taps[: reach + 1]])
     return taps / taps.sum() if taps.sum() > 0.5 * taps.abs().sum() else torch.ones_like(taps[:1])

@@ -31,6 +31,7 @@ class LinkPrior:
     required: Set[tuple[int, int]] = frozenset()  # source and target
     forbidden: Set[tuple[int, int]] = frozenset()
     curves: bool = True
+    late: Set[tuple[int, int]] = frozenset()  # links that may not act within one sample
 
     def log_odds(self, source: Tensor, target: Tensor | int, others: Tensor | int) -> Tensor:
         """That a link exists, given how many `others` the target has from other series.
@@ -51,12 +52,12 @@ class LinkPrior:
     def range_of(self, source: int, target: int) -> tuple[float, float]:
         """Of the delays that are not zero."""
         if source != target:
-            return self.shortest, self.longest
+            return max(self.shortest, float((source, target) in self.late)), self.longest
         unseen = _OWN_SHORTEST + self.series.smoothing_reach[target]  # its smoothed past must not hold its present
         return max(self.shortest, unseen, _OWN_RADIANS * self.series.radians[target]), self.longest
 
     def at_once(self, source: int, target: int) -> float:
-        return AT_ONCE if source != target else 0.0
+        return AT_ONCE if source != target and (source, target) not in self.late else 0.0
 
     def shares(self, source: int, target: int, edges: Tensor) -> Tensor:
         """The probability of a delay between each two `edges`, given the link. That of no delay is apart."""

@@ -70,7 +70,8 @@ def _shortlist(regression: Regression) -> list[int]:
 
 def profile_of(context: Context, equation: Equation) -> Profile:
     regression, series, prior = Regression(context, equation), context.series, context.prior
-    sources, memory = _shortlist(regression), regression.memory_columns()
+    sources = _shortlist(regression)
+    memory = torch.cat([regression.present_errors(sources), regression.memory_columns()])
     white = torch.cat([regression.white[:-1], memory, regression.white[-1:]])
     spectra, features = _spectra(regression, sources, SHAPES[-1]), SHAPES[-1]
     cross = _correlations(spectra.flatten(0, 1), white * regression.weights, series.length, series.longest)

@@ -174,7 +174,7 @@ def _log_offset(values: Tensor, seen: Tensor, scale: str) -> float | None:
     known = values[seen]
     if scale == "linear" or known.min() < 0 or known.max() <= 0:
         return None
-    offset = 0.0 if known.min() > 0 else float(known[known > 0].min().maximum(known.mean() / 100))
+    offset = 0.0 if known.min() > 0 else float(f"{known[known > 0].min().maximum(known.mean() / 100):.2g}")
     logs = (values.where(seen, known[0]) + offset).log()
     gain = _log_density(logs, seen) - float(logs[seen].sum()) - _log_density(values, seen)
     return offset if scale == "log" or gain + _LOG_ODDS_OF_THE_LOG > 0 else None

@@ -18,7 +18,7 @@ from torchtide.engine.network.equation import Context, Equation, Kind, Regressio
 from torchtide.engine.network.noise import smoother_of
 from torchtide.engine.network.priors import LinkPrior
 from torchtide.engine.network.search import Found, search
-from torchtide.engine.network.series import prepare
+from torchtide.engine.network.series import Series, prepare
 from torchtide.engine.network.shared import drivers_of, spectral_lines
 from torchtide.engine.outcome import Monitor
 from torchtide.methods.links.equations import period_of
@@ -67,6 +67,10 @@ def _alone(context: Context, second_order: bool, target: int) -> list[Equation]:
     return [without_links(context, target, order, False) for order in (1, 2)[: 1 + second_order]]
 
 
+def _with_series(context: Context, series: Series) -> Context:
+    return replace(context, series=series, prior=replace(context.prior, series=series))
+
+
 def _informed(context: Context, alone: list[list[Equation]]) -> Context:
     """With what the series say by themselves: how to take out their noise, and which lines are more than their own ringing."""
     best = [max(filter(_has_poles, orders), key=lambda equation: equation.log_evidence) for orders in alone]
@@ -77,7 +81,7 @@ def _informed(context: Context, alone: list[list[Equation]]) -> Context:
         # A line is in all series or in a few, and pays once for the choice of its frequency.
         totals = (factors.logaddexp(factors.new_zeros(())) - math.log(2)).sum(0).maximum(factors.amax(0) - math.log(len(best)))
         lines = [line for line, total in zip(lines, totals.tolist(), strict=True) if total > math.log(series.rows) + _FOR_A_LINE]
-    return replace(context, series=series, prior=replace(context.prior, series=series), lines=lines)
+    return replace(_with_series(context, series), lines=lines)
 
 
 def _anew(context: Context, lines_stay: bool, alone: list[Equation]) -> Found:
@@ -93,15 +97,22 @@ def _in_steps(context: Context, found: Found) -> Found:
 
 def _one_step_errors(context: Context, found: Found) -> Tensor:
     """As they are without the links that act at once, since a common driver would have been taken for those."""
-    regression = Regression(context, found.equation)
-    present = [part for part in found.equation.parts if part.kind in (Kind.DRIVER, Kind.COVARIANCE)]
-    errors = regression.errors(regression.white, regression.columns_of(*present, *prompt_links(found.equation)))
+    links = tuple(sorted({*found.equation.links} - {*prompt_links(found.equation)}))
+    parts = frozenset(part for part in found.equation.parts if part.kind not in (Kind.DRIVER, Kind.COVARIANCE))
+    regression = Regression(context, replace(found.equation, links=links, parts=parts))
+    errors = regression.errors(regression.white)
     return (errors - errors.mean()) / errors.std().clamp_min(1e-300)
 
 
 def _with_drivers(context: Context, found: Found) -> Found:
     """From no links, since those that imitate a driver support each other."""
     return search(context, refitted(context, replace(found.equation, links=(), parts=frozenset())))
+
+
+def _shows_a_driver(fitted: Searched) -> bool:
+    """A fast one needs three series. For two, it is the same as a link that acts at once, in a direction unknown."""
+    drivers = fitted.context.drivers
+    return drivers is not None and (not drivers.fast or any(len(group) > 2 for group in common_drivers(fitted)))
 
 
 def context_of(data: Dataset, settings: Settings, rules: Rules) -> Context:
@@ -131,12 +142,15 @@ def searched(context: Context, settings: Settings, monitor: Monitor) -> Searched
         errors = torch.stack([_one_step_errors(fitted.context, found) for found in fitted.found])
         if not (drivers := drivers_of(errors, float(context.series.observed.sum(1).double().mean()))):
             return None
-        driven = replace(context, drivers=drivers)
+        driven = replace(fitted.context, drivers=drivers)
         return for_all(partial(_with_drivers, driven), fitted.found, driven)
 
-    if (rival := with_drivers(best)) and rival.log_evidence + _LOG_ODDS_OF_DRIVERS > best.log_evidence:
+    rival = with_drivers(best)
+    if rival and _shows_a_driver(rival) and rival.log_evidence + _LOG_ODDS_OF_DRIVERS > best.log_evidence:
         best = rival
-    rival = for_all(partial(_in_steps, best.context), best.found, best.context)
+    # In steps, a neighbouring sample is another delay, and must not be averaged in.
+    stepping = _with_series(best.context, replace(context.series, smoothers=()))
+    rival = for_all(partial(_in_steps, stepping), best.found, stepping)
     best = rival if rival.log_evidence > best.log_evidence + _SURELY_IN_STEPS else best
     # The errors that showed the drivers were those of links that imitated them, so they are looked for again.
     for _ in range(_PASSES if best.context.drivers and best.context.drivers.fast else 0):
@@ -149,11 +163,11 @@ def sampled(best: Searched, settings: Settings, draws: int, monitor: Monitor) ->
     rows = evenly_thinned(sweeps * settings.chains, settings.chains, draws, like)
     firsts = range(0, len(best.found), _BATCH)
     monitor.stage("sampling links", len(firsts) * gibbs.with_burn_in(sweeps))
-    bars = draw_directions(random.seeded(settings.seed, like), context, best.found, gibbs.with_burn_in(sweeps), settings.chains)
+    bars, settled = draw_directions(random.seeded(settings.seed, like), context, best.found, gibbs.with_burn_in(sweeps), settings.chains)
 
     def of_batch(first: int) -> list[TargetDraws]:
         rng = random.seeded((settings.seed * len(best.found) + first + 1) % 2**63, like)
-        tables = [gibbs.Table(rng, context, found) for found in best.found[first : first + _BATCH]]
+        tables = [gibbs.Table(rng, context, found) for found in settled[first : first + _BATCH]]
         name = f"links into series {first + 1} to {first + len(tables)}"
 
         def tell(states: Tensor) -> None:

@@ -76,13 +76,16 @@ def _links(data: Dataset, targets: Sequence[TargetDraws]) -> list[dict[str, Any]
     for draws in targets:
         for place in kept_places(draws):
             visits = draws.visits[..., place].flatten()
+            delay = estimate_from(visits[visits.isfinite()] * data.step)
             links.append(
                 {
                     "source": columns[draws.sources[place]],
                     "target": columns[draws.equation.target],
                     "probability": float(visits.isfinite().double().mean()),
-                    "delay": estimate_from(visits[visits.isfinite()] * data.step),
+                    "delay": delay,
+                    "peak": delay["mean"] + draws.rise * data.step,
                     "strength": float(draws.strengths[place]),
+                    "sign": draws.signs[place],
                 }
             )
     return links

@@ -16,8 +16,8 @@ _POSSIBLE = 0.1
 def note_on(best: Searched) -> str:
     context, step = best.context, best.context.series.step
     used = {part.number for found in best.found for part in found.equation.parts if part.kind == Kind.WAVE}
-    periods = ", ".join(f"{period_of(context.lines[number], step):.4g}" for number in sorted(used))
-    note = f"Each link was weighed at once and at delays up to {context.prior.longest * step:.3g}, straight and curved."
+    periods = ", ".join(f"{period_of(context.lines[number], step):g}" for number in sorted(used))
+    note = f"Each link was weighed at once and at delays up to {context.prior.longest * step:.6g}, straight and curved."
     if periods:
         note += f" Seasons with the period(s) {periods} are part of the model."
     if best.found[0].equation.noise.in_steps:
@@ -44,7 +44,8 @@ def doubts_about(
         if source < target and 0.5 < chance + prompt.get((target, source), -1) < 2 - 2 * _POSSIBLE
     ]:
         warnings.append(
-            f"These move together within one sample, and the data do not tell which drives which: {_listed(pairs)}. "
+            f"These move together within one sample, and the data do not tell which drives which, or whether "
+            f"something unmeasured drives both: {_listed(pairs)}. "
             "Faster samples could; or give the direction with --forbid SOURCE->TARGET."
         )
     probable = [link for link in links if link["probability"] > 0.5]

@@ -38,6 +38,8 @@ def _may_follow_equations(best: fit.Searched, targets: list[TargetDraws], data: 
     shares = [target.unexplained for target in targets]
     if len(targets) <= _FEW and (data.row_count < _LONG or min(shares) < _MOSTLY_FORCED):
         return True
+    if best.found[0].equation.noise.in_steps:
+        return False
     lags = (link.position - found.equation.integration for found in best.found for link in found.equation.links)
     delays = {round(lag / 2) for lag in lags if lag > 1}
     return (max(shares) < _NEARLY_EXACT and len(delays) <= MAX_DELAYS) or fit.products_matter(best)
