@@ -21,6 +21,7 @@ from torchtide.keywords import Keywords
 from torchtide.methods.plan import Earlier, make_plan
 from torchtide.posterior import store
 from torchtide.posterior.run import Run
+from torchtide.processes import is_first, joined
 from torchtide.report.progress import Callback, Event, Monitors, Progress
 from torchtide.result import Posterior
 from torchtide.sampler import random
@@ -88,11 +89,13 @@ def fit_data(
     """`announce` hears what was read, once the settings have passed their checks."""
     plan = make_plan(data, replace(settings, data=tuple(str(Path(name).resolve()) for name in settings.data)))
     copies = networks.copies(settings, modules or {}, plan.data)
+    settings = replace(settings, out=None) if settings.distributed and not is_first() else settings
     if settings.out:
         store.claim(Path(settings.out), settings.overwrite)
     if announce:
         announce(plan.data.notes)
     with ExitStack() as stack:
+        stack.enter_context(joined(settings.distributed))
         monitors = list(watchers)
         if sys.stderr.isatty() if progress is None else progress:
             monitors.append(stack.enter_context(closing(Progress())))
@@ -107,7 +110,7 @@ def fit_data(
                 outcome = plan.run(earlier, random.seeded(settings.seed, data.like), monitor)
             return summarised(plan, outcome)
 
-        with one_thread(len(data.states) < _STATES_FOR_THREADS):
+        with one_thread(len(data.states) < _STATES_FOR_THREADS or plan.finds_links):
             run = finish(networks.fit_with(copies, fit_once))
         if settings.out:
             monitor.stage("writing the report")

@@ -69,6 +69,18 @@ def build_parser() -> argparse.ArgumentParser:
     add("--out", metavar="FILE.html", help="the page with the figures (default: a new one in the run folder)")
 
     add = commands.add_parser(
+        "scan", allow_abbrev=False, help="what an equation does in the long run as a parameter changes"
+    ).add_argument
+    add("run", metavar="RUN", help="a run folder, or a model file")
+    add("--vary", nargs=3, action="append", required=True, metavar=("NAME", "LO", "HI"), help="once, or twice for a chart of stability")
+    add("--points", type=int, metavar="N", help="values of each name (default 100; for two names, 30)")
+    add("--set", **_SET, help="hold other names; for a model file, its unknown parameters and histories")
+    add("--draws", type=int, metavar="N", help="of a run (default 24)")
+    add("--seed", type=int, default=0, metavar="N")
+    add("--device", default="cpu", metavar="DEV")
+    add("--out", metavar="FILE.csv", help="the table, with the figure beside it (default: new ones beside the run)")
+
+    add = commands.add_parser(
         "simulate", allow_abbrev=False, help="write a record of an example system or a model file"
     ).add_argument
     add("system", metavar="SYSTEM", help="a model file, or a name such as mackey-glass; an unknown name lists them all")

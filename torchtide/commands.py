@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import re
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -12,23 +13,25 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtide import result, sweeps
+from torchtide import processes, result, sweeps
 from torchtide.api import fit_data
 from torchtide.config import Settings, make_settings, merge_settings
 from torchtide.data.records import Dataset
 from torchtide.data.signals import from_samples
-from torchtide.data.sources import load_data
-from torchtide.errors import MAX_FORECAST_POINTS, InputError, shorten
+from torchtide.data.sources import choose_device, load_data
+from torchtide.errors import MAX_FORECAST_POINTS, MAX_SCAN_MEMBERS, InputError, shorten
 from torchtide.forecast import bands
 from torchtide.forecast.new_record import read_new
 from torchtide.forecast.scenario import record_number
 from torchtide.forecast.what_if import numbers_for
-from torchtide.model.file import parse_model
+from torchtide.model.file import ModelFile, parse_model
 from torchtide.model.simulate import simulate_model
 from torchtide.posterior import spelling, store
 from torchtide.sampler import random
+from torchtide.scan.of_a_file import scan_file
 from torchtide.systems import SYSTEMS, add_noise, find_system
 
+_SCAN_POINTS = (100, 30)  # of each name, for one and for two
 _ROWS = 200  # steps of a simulated model file, unless --dt says otherwise
 
 
@@ -67,7 +70,12 @@ def fit(config: str | None, **flags: Any) -> None:
     }
     settings = merge_settings(config, flags)
     data = load_data(None, None, None, settings)
-    _fit_and_print(data, settings, Path(settings.data[0]).stem)
+    if flags["distributed"] is None:
+        settings = replace(settings, distributed=processes.under_torchrun())
+    if settings.distributed and not processes.is_first():  # it only shares the work; the first process writes the run
+        fit_data(data, settings, False)
+    else:
+        _fit_and_print(data, settings, Path(settings.data[0]).stem)
 
 
 def _times(start: float, until: float, step: float, like: Tensor) -> Tensor:
@@ -124,6 +132,51 @@ def validate(run: str, data: list[str], leads: list[str] | None, seed: int, devi
     print(f"\nSaved in {target}")
 
 
+def _axes(vary: list[list[str]], points: int | None) -> dict[str, Tensor]:
+    count, axes = _SCAN_POINTS[len(vary) > 1] if points is None else points, {}
+    if not 2 <= count <= MAX_SCAN_MEMBERS:
+        raise InputError(f"--points must be from 2 to the limit of {MAX_SCAN_MEMBERS:,}, not {count}.")
+    for name, *ends in vary:
+        try:
+            low, high = map(float, ends)
+        except ValueError:
+            low = high = math.nan
+        if not -math.inf < low < high < math.inf:
+            raise InputError(f"--vary {name.strip()} takes two numbers, the lower first: {shorten(' '.join(ends))} is no range.")
+        if name.strip() in axes:
+            raise InputError(f"--vary names {name.strip()} twice.")
+        axes[name.strip()] = torch.linspace(low, high, count, dtype=torch.float64)
+    return axes
+
+
+def scan(
+    run: str, vary: list[list[str]], points: int | None, values: list[str] | None, draws: int | None, seed: int,
+    device: str, out: str | None,
+) -> None:  # fmt: skip
+    from torchtide.report import figures  # Matplotlib is slow to import
+
+    axes, seed = _axes(vary, points), make_settings({"seed": seed}).seed
+    if Path(run).is_file() and Path(run).name != "result.json":
+        file = parse_model(make_settings({"model": run}).model or {}, ())
+        found = scan_file(file, axes, _known_values(file, values), seed, choose_device(device))
+    else:
+        changes: Any = _pairs(values, "--set", "NAME=VALUE")
+        found = result.load(run, device=device).scan(axes, set=changes, draws=draws, seed=seed)
+    print(found)
+    stem = re.sub(r"\W+", "-", " ".join(["scan", *axes]))[:60]
+    table = Path(out) if out else _unused(_folder_of(run), stem, ".csv", ".png")
+    picture = table.with_name(table.name.removesuffix(".csv") + ".png")
+    store.write_file(table, found.table().encode())
+    store.write_file(picture, figures.as_png(found.plot()))
+    print(f"\nSaved in {table} and {picture}")
+
+
+def _known_values(file: ModelFile, values: list[str] | None) -> dict[str, float]:
+    delays = [node.name for lag in file.lags for node in (lag.mean, lag.spread) if node]
+    known = [*(name for name in file.constants if " " not in name), *file.rates]
+    return numbers_for(_pairs(values, "--set", "NAME=VALUE") or {}, known, delays)
+
+
 def _folder_of(run: str) -> Path:
     return Path(run) if Path(run).is_dir() else Path(run).parent
 
@@ -141,10 +194,7 @@ def _simulate_file(
     table = load_data(None, None, None, make_settings({"data": inputs})) if inputs else None
     file = parse_model(make_settings({"model": name}).model or {}, table.states if table else ())
     drive = {u: from_samples(table.like, table.column(u)) for u in sorted(file.inputs) if table}
-    delays = [node.name for lag in file.lags for node in (lag.mean, lag.spread) if node]
-    known = [*(name for name in file.constants if " " not in name), *file.rates]
-    numbers = numbers_for(_pairs(values, "--set", "NAME=VALUE") or {}, known, delays)
-    columns, notes = simulate_model(random.seeded(seed, times), file, numbers, drive, times, noise)
+    columns, notes = simulate_model(random.seeded(seed, times), file, _known_values(file, values), drive, times, noise)
     print(*notes, sep="\n", end="\n" * bool(notes), file=sys.stderr)
     return {"t": times, **columns, **{name: signal(times) for name, signal in drive.items()}}
 

@@ -21,6 +21,8 @@ from torchtide.posterior import store
 from torchtide.posterior.run import Run
 from torchtide.report import exports, page, text
 from torchtide.report.progress import Monitors
+from torchtide.scan.result import Scan
+from torchtide.scan.run import scan_run
 from torchtide.system.build import leading_system
 
 if TYPE_CHECKING:
@@ -134,6 +136,22 @@ class Posterior:
     def validate(self, data: Any, leads: Sequence[int] | None = None, *, seed: int = 0) -> Validation:
         """Test the fit on new data: a free run, forecasts at `leads` (in samples) from every origin, and their errors."""
         return validate(self._run, data, leads, seed)
+
+    def scan(
+        self,
+        name: str | Mapping[str, Any],
+        values: Any = None,
+        *,
+        set: Mapping[str, float] | None = None,
+        draws: int | None = None,
+        seed: int = 0,
+    ) -> Scan:
+        """What the leading equation does in the long run as a delay, parameter, weight or input takes these `values`.
+
+        A mapping of two names to their values gives the probability of stability over both. `set` holds other names.
+        """
+        axes = name if isinstance(name, Mapping) else {str(name): values}
+        return scan_run(self._run, axes, set, draws, seed)
 
     def to_module(self) -> DelayEquation:
         """The selected equation as a module: `module(times, history)` is differentiable in weights and delays."""

@@ -48,12 +48,12 @@ def loops(system: FittedSystem) -> list[list[int]]:
     return [(labels == label).nonzero()[0].tolist() for label in range(count)]
 
 
-def rightmost_roots(system: FittedSystem, expansion: Expansion) -> Tensor:
-    """(members,)."""
+def rightmost_roots(system: FittedSystem, expansion: Expansion, of_each: bool = False) -> Tensor:
+    """(members,). Unless it must be `of_each`, the first member's root of a large loop stands for all."""
     roots = []
     for states in loops(system):
         linear = expansion.linear(system, states)
-        roots.append(leading_roots(linear if len(states) <= _LARGEST_LOOP else linear.take(slice(1))))
+        roots.append(leading_roots(linear if of_each or len(states) <= _LARGEST_LOOP else linear.take(slice(1))))
     stacked = torch.stack([root.expand(len(expansion.values)) for root in roots], 1)
     return stacked.gather(1, stacked.real.argmax(1, True))[:, 0]
 

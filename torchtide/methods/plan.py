@@ -39,6 +39,7 @@ class Plan:
     settings: Settings  # as they are stored
     note: str  # what was chosen for the user
     run: Callable[[Earlier, Generator, Monitor], Outcome]
+    finds_links: bool = False
 
 
 def make_plan(data: Dataset, settings: Settings) -> Plan:
@@ -78,7 +79,7 @@ def make_plan(data: Dataset, settings: Settings) -> Plan:
     def find_links(earlier: Earlier, rng: Generator, monitor: Monitor) -> Outcome:
         return links.run(data, settings, rules, partial(joint.run, earlier, rng, monitor) if joint else None, rng, monitor)
 
-    return Plan(data, held, settings, joint.note if joint else "", find_links)
+    return Plan(data, held, settings, joint.note if joint else "", find_links, finds_links=True)
 
 
 def _check_width(data: Dataset) -> None:

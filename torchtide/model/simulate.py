@@ -35,6 +35,17 @@ def _constants(file: ModelFile, model: Model, values: Mapping[str, float]) -> tu
     ]
 
 
+def with_known_values(
+    file: ModelFile, values: Mapping[str, float], inputs: list[str], interval: float
+) -> tuple[Model, dict[str, float], list[str]]:
+    """The model, all its constants, and notes. A summed column covers the `interval`."""
+    history = {state: node for state, node in file.history.items() if state not in values}
+    model = assemble_model(file := replace(file, history=history), list(file.readings or file.rates), inputs)
+    if file.calls or file.doses:
+        raise InputError("A model with unknown functions or doses needs data: fit it, and then use the run.")
+    return replace(model, interval=interval), *_constants(file, model, values)
+
+
 def simulate_model(
     rng: Generator,
     file: ModelFile,
@@ -44,12 +55,7 @@ def simulate_model(
     scatter: float,
 ) -> tuple[dict[str, Tensor], list[str]]:
     """The observed columns and then the other states, and notes. `scatter` is the scale of each column's noise."""
-    history = {state: node for state, node in file.history.items() if state not in values}
-    model = assemble_model(file := replace(file, history=history), list(file.readings or file.rates), list(inputs))
-    if file.calls or file.doses:
-        raise InputError("A model with unknown functions or doses needs data: fit it, and then use predict.")
-    model = replace(model, interval=float(times[1] - times[0]))
-    constants, notes = _constants(file, model, values)
+    model, constants, notes = with_known_values(file, values, list(inputs), float(times[1] - times[0]))
     tensors = {name: times.new_tensor([value]) for name, value in constants.items()}
     simulation = Simulation.of_given(model, tensors, inputs, 0.0, times.new_zeros(1))
 

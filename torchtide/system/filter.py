@@ -41,10 +41,6 @@ class Prediction:
     variances: Tensor
 
 
-def _is_linear(system: FittedSystem) -> bool:
-    return all(not system.library.terms[term].args for _, term in system.weights)
-
-
 def _typical_sizes(system: FittedSystem) -> Tensor:
     """(states,). A hidden state that only rivals of the leading equation have is as large as what it belongs to."""
     domain = system.domain
@@ -118,13 +114,13 @@ class Filter:
             for (state, _), weight in system.weights.items():
                 moves[:, state] |= weight != 0
             moves |= system.forcing.sd > 0
-            sizes = _typical_sizes(system) * moves * (_WIDE_IF_LINEAR if _is_linear(system) else _WIDE)
+            sizes = _typical_sizes(system) * moves * (_WIDE_IF_LINEAR if system.is_linear else _WIDE)
             scatter = sizes[:, None] * self._centred(system.members, self.size, count)
             here = expand(system, resting[-1], first_inputs, now)
             slopes = here.matrices(range(count, here.values.shape[-1]), system.states, None)[:, 0]
             gain = sizes[..., None] * torch.linalg.pinv(slopes * sizes[:, None])
             past = resting[:, :, None] + scatter + (errors - scatter @ slopes.mT) @ gain.mT
-        if not _is_linear(system):  # an amount must not start on the other side of zero
+        if not system.is_linear:  # an amount must not start on the other side of zero
             positive = (system.domain.path > 0).all(0)
             past = past.where(~positive | (past > 0), 0.1 * system.domain.path.amin(0))
         return past.flatten(1, 2)

@@ -110,6 +110,20 @@ class FittedSystem:
         return any((tree.TIME, 0) in tree.variables(node) for node in self.nodes)
 
     @property
+    def is_linear(self) -> bool:
+        """Whether the rates are affine in the states, whatever they make of the inputs and the time."""
+
+        def degree(node: Node) -> int:
+            if not node.args:
+                return int(node.op == "variable" and node.name in self.states)
+            parts = [*map(degree, node.args)]
+            if node.op in ("+", "-", "neg") or (node.op == "/" and not parts[1]):
+                return max(parts)
+            return sum(parts) if node.op == "*" else 2 * max(parts)
+
+        return not self.model.has_varying_delay and all(degree(self.library.terms[k]) <= 1 for _, k in self.weights)
+
+    @property
     def shows_its_states(self) -> bool:
         """Whether the columns are the states, all of them and as they are."""
         return [reading.mean for reading in self.model.readings] == [*map(tree.variable, self.states)]

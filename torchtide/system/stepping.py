@@ -28,7 +28,7 @@ _LONGER = 2.0  # a delay that varies may come to be this many times its longest 
 
 def _stencil(back: Tensor, newest: Tensor | float, oldest: int) -> tuple[Tensor, Tensor]:
     """Nodes and weights, (..., 4), for the time `back` steps ago. Nodes count backwards, from `newest` to `oldest`."""
-    back = back.clamp_max(oldest)
+    back = back.nan_to_num(0).clamp_max(oldest)  # a delay is not a number where its member has run away
     first = (back.floor() - 1).clamp_min(newest).clamp_max(oldest - _POINTS + 1)
     a = back - first
     b, c, d = a - 1, a - 2, a - 3

@@ -14,7 +14,7 @@ from torchtide.engine.network import gibbs
 from torchtide.engine.network.conditional import log_bayes_factors
 from torchtide.engine.network.directions import draw_directions, prompt_links
 from torchtide.engine.network.draws import TargetDraws, draws_of, poles_of
-from torchtide.engine.network.equation import Context, Equation, Kind, Regression, log_factors_of, read_at, refitted, without_links
+from torchtide.engine.network.equation import Context, Equation, Kind, Link, Regression, log_factors_of, read_at, refitted, without_links
 from torchtide.engine.network.noise import smoother_of
 from torchtide.engine.network.priors import LinkPrior
 from torchtide.engine.network.search import Found, search
@@ -202,3 +202,13 @@ def products_matter(best: Searched) -> bool:
         if factors.max() > _FOR_A_PRODUCT + math.log(len(first)):
             return True
     return False
+
+
+def gain_from_delays(best: Searched) -> float:
+    """In nats for each measurement: of the links found, over every series acting on every other at once."""
+    context, total = best.context, 0.0
+    for equation in (found.equation for found in best.found):
+        others = (source for source in range(len(context.series.values)) if source != equation.target)
+        prompt = replace(equation, links=tuple(Link(source, equation.integration, 1) for source in others))
+        total += equation.log_evidence - refitted(context, refitted(context, prompt)).log_evidence
+    return total / float(context.series.observed[: context.series.states].sum())

@@ -1,5 +1,6 @@
 """A default fit of several series: their links, unless equations that the series follow together have more evidence."""
 
+import statistics
 from collections.abc import Callable
 
 from torch import Generator
@@ -18,6 +19,7 @@ _PLANT_COLUMNS = 8  # with inputs and no more columns than this, a record is a p
 _FEW, MOST_FOR_EQUATIONS = 3, 10  # series
 _LONG = 300  # rows
 _NEARLY_EXACT, _MOSTLY_FORCED = 0.1, 0.3  # the forcing's share of the squared rate of change
+_NEEDED = 0.15  # nats for each measurement that many delays must gain: on a smooth orbit a few come by chance
 _CELLS = 30_000_000  # of the draws' weights and last nodes
 _TERMS_OF_A_SERIES = 6  # about so many, its improbable links included
 
@@ -42,7 +44,9 @@ def _may_follow_equations(best: fit.Searched, targets: list[TargetDraws], data: 
         return False
     lags = (link.position - found.equation.integration for found in best.found for link in found.equation.links)
     delays = {round(lag / 2) for lag in lags if lag > 1}
-    return (max(shares) < _NEARLY_EXACT and len(delays) <= MAX_DELAYS) or fit.products_matter(best)
+    if statistics.median(shares) < _NEARLY_EXACT and (len(delays) <= MAX_DELAYS or fit.gain_from_delays(best) < _NEEDED):
+        return True
+    return fit.products_matter(best)
 
 
 def run(
