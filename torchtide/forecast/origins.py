@@ -170,6 +170,6 @@ def hindcast(rng: Generator, run: Run, data: Dataset, number: int, leads: Sequen
     for name, values in zip(data.states, record.states.T, strict=True):
         if not values.isfinite().any():
             raise InputError(f"The new record has no value of {name}.")
-    if starts_from_its_history(drawn_system(run, rows=slice(1))):
+    if starts_from_its_history(drawn_system(run, rows=slice(1)), record):
         return _by_own_parameters(rng, run, replace(data, records=(record,)), inputs, leads, first)
     return _by_filter(rng, run, record, inputs, leads, first, free=not first)

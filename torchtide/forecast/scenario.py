@@ -162,7 +162,7 @@ def after_new_samples(request: Request, data: Dataset) -> Scenario:
         )
     data, end, signals = replace(data, records=(record,)), float(record.times[-1]), signals_of(run, record)
     drive, notes = drive_of(run, request.inputs, data, signals, end, request.until)
-    if not starts_from_its_history(drawn_system(run, rows=slice(1))):
+    if not starts_from_its_history(drawn_system(run, rows=slice(1)), record):
         request.check_start(end, "new record ends")
         return _filtered(request, record, drive, warnings + notes)
     system = drawn_system(run, rows=request.rows(PARTICLES))

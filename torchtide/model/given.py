@@ -85,7 +85,8 @@ def _curve(call: Node, seen: Mapping[str, Tensor], guess: Callable[[str], float]
         raise InputError(f"In the model, an argument of {call.name} holds another unknown function.")
     points = torch.stack([*map(Evaluator(values, rows, {}).column, call.args)], 1).nan_to_num(0, 0, 0)
     curve = Curve.over(points, bend_only=bend, by_ratios=not bend)
-    return replace(curve, basis=curve.basis.flip(1)) if bend else curve  # with its broadest shapes last
+    with torch.inference_mode(False):  # it enters autograd
+        return replace(curve, basis=curve.basis.flip(1)) if bend else curve  # with its broadest shapes last
 
 
 def given_model(file: ModelFile, data: Dataset, functions: Mapping[str, Curve] | None = None) -> Model:

@@ -9,7 +9,7 @@ from dataclasses import replace
 import torch
 from torch import Generator, Tensor
 
-from torchtide.data.records import Dataset
+from torchtide.data.records import Dataset, Record
 from torchtide.engine.rollouts.likelihood import Law, likelihoods_of
 from torchtide.errors import InputError
 from torchtide.model.doses import occasions_of, periods_of
@@ -21,14 +21,18 @@ from torchtide.solve.rates import Input
 from torchtide.system.fitted import FittedSystem
 
 _EFFECTIVE = 0.5  # the share of the members that each reweighting must leave effective
-_MOVES, _MOST_STAGES = 4, 60
+_MOVES, _MOST_STAGES = 3, 60
+_LATE = 5.0  # usual intervals
 
 
-def starts_from_its_history(system: FittedSystem) -> bool:
+def starts_from_its_history(system: FittedSystem, record: Record) -> bool:
     """Whether a record of this system is a whole experiment, which has no state but what its parameters give it."""
     model = system.model
     of_its_own = any(not name.startswith(HISTORY) for name in model.per_record)
-    return not system.forcing.sd.any() and (bool(model.doses) or of_its_own or model.start is not None)
+    # A record that has no rows for long after the start does not say what the inputs were until then.
+    late = bool(system.library.inputs) and float(record.times[:2][-1] - record.times[0]) > _LATE * model.interval
+    from_the_start = model.start is not None and not late
+    return not system.forcing.sd.any() and (bool(model.doses) or of_its_own or from_the_start)
 
 
 class Subject:

@@ -1,0 +1,262 @@
+"""Random fits of every kind, and the facts on which all consumers of a fit must agree.
+
+The tests run a few of them, and bench_crossing.py runs many. The records come from Euler's method in NumPy.
+"""
+
+import tempfile
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+import torchtide
+
+KINDS = ("model file", "given terms", "plant", "network")
+_FINE, _ROWS, _DRAWS, _SETTLED = 20, 200, 100, 150.0
+Table = dict[str, np.ndarray]
+
+
+class Disagreement(AssertionError):
+    pass
+
+
+def agree(what: str, first: Any, second: Any, tolerance: float) -> None:
+    if not (gap := float(np.abs(np.asarray(first, float) - np.asarray(second, float)).max())) <= tolerance:
+        raise Disagreement(f"{what}: they differ by {gap:.3g}, where {tolerance:.3g} is allowed")
+
+
+@dataclass(frozen=True)
+class Process:
+    """y follows u through one lag or two, with a dead time."""
+
+    gain: float
+    lags: tuple[float, ...]
+    dead_time: float
+    lead: float  # the time constant of a zero
+    feedback: float  # of its own past
+    sensor: str
+    valve: bool
+
+    @staticmethod
+    def drawn(rng: np.random.Generator, kind: str) -> "Process":
+        two, plain = rng.random() < 0.5 and kind != "given terms", kind == "given terms"
+        sensors = {"model file": ["plain", "scaled", "bent", "summed"], "plant": ["plain", "plain", "bent"]}
+        return Process(
+            gain=float(rng.choice([-1, 1]) * rng.uniform(0.7, 2)),
+            lags=(rng.uniform(4, 8), rng.uniform(1.5, 3))[: 1 + two],
+            dead_time=rng.uniform(2, 6),
+            lead=float(rng.choice([0, -3])) if two else 0.0,
+            feedback=float(rng.choice([0, 0.3])) if not two and kind != "plant" else 0.0,
+            sensor=str(rng.choice(sensors.get(kind, ["plain"]))),
+            valve=not plain and not two and rng.random() < 0.3,
+        )
+
+    def record(self, rng: np.random.Generator, speed: float = 1.0) -> Table:
+        u = np.repeat(rng.uniform(0, 2, _ROWS // 20), 20)
+        pushed = np.tanh(u - 1) + 1 if self.valve else u
+        late, rest = round(self.dead_time * _FINE), self.gain * pushed[0] / (1 + self.feedback)
+        first, second = np.full(_ROWS * _FINE, rest), np.full(_ROWS * _FINE, rest)
+        for k in range(len(first) - 1):
+            target = self.gain * pushed[max(k - late, 0) // _FINE] - self.feedback * first[max(k - late, 0)]
+            first[k + 1] = first[k] + speed * (target - first[k]) / self.lags[0] / _FINE
+            second[k + 1] = second[k] + (first[k] - second[k]) / self.lags[-1] / _FINE
+        x = second + self.lead * (first - second) / self.lags[-1] if len(self.lags) > 1 else first
+        means = np.r_[rest, x.reshape(-1, _FINE).mean(1)[:-1]]
+        y = {"plain": x[::_FINE], "scaled": 3 * x[::_FINE] + 1, "bent": 3 * np.tanh(x[::_FINE] / 3), "summed": means}
+        shown = y[self.sensor]
+        return {"t": np.arange(float(_ROWS)), "u": u, "y": shown + 0.01 * shown.std() * rng.standard_normal(_ROWS)}
+
+    def model_file(self, rng: np.random.Generator, records: int) -> dict[str, Any]:
+        push = "g*(tanh(u_tau - 1) + 1)" if self.valve else "g*u_tau"
+        equations = {"a": f"k*({push} - a{' - 0.3*a_tau' if self.feedback else ''})"}
+        parameters: dict[str, Any] = {"g": {"normal": [0, 3]}, "k": [0.03, 1], "tau": [1, 10]}
+        state = "a"
+        if len(self.lags) > 1:
+            equations["b"], state = "m*(a - b)", f"(b + {self.lead}*m*(a - b))" if self.lead else "b"
+            parameters |= {"k": [0.05, 0.28], "m": [0.3, 1]}
+        mean = {"scaled": f"3*{state} + 1", "bent": f"3*tanh({state}/3)"}.get(self.sensor, state)
+        reading = {"mean": mean, "noise": "normal"} | ({"sum": True} if self.sensor == "summed" else {})
+        model = {"equations": equations, "parameters": parameters, "observe": {"y": reading}}
+        model |= {"start": -1} if self.sensor == "summed" else {}
+        return model | ({str(rng.choice(["per_record", "population"])): ["k"]} if records > 1 else {})
+
+
+def _network(rng: np.random.Generator) -> Table:
+    """A chain of three series under random forcing; the last may be a spring, and the first may be read as exp."""
+    steps, lags = 500 * _FINE, rng.integers(3 * _FINE, 10 * _FINE, 2)
+    x, slope, spring = np.zeros((steps, 3)), 0.0, rng.random() < 0.5
+    kicks = rng.standard_normal((steps, 3)) / _FINE**0.5
+    for k in range(steps - 1):
+        pushes = np.array([0, x[max(k - lags[0], 0), 0], -x[max(k - lags[1], 0), 1]])
+        x[k + 1] = x[k] + 0.3 * (pushes - x[k]) / _FINE + 0.5 * kicks[k]
+        if spring:
+            slope += (0.25 * (pushes[2] - x[k, 2]) - 0.6 * slope) / _FINE + 0.3 * kicks[k, 2]
+            x[k + 1, 2] = x[k, 2] + slope / _FINE
+    x = x[::_FINE] + 0.05 * rng.standard_normal((500, 3))
+    return {"t": np.arange(500.0), "a": np.exp(x[:, 0]) if rng.random() < 0.5 else x[:, 0] + 4, "b": x[:, 1], "y": x[:, 2]}
+
+
+class Case:
+    def __init__(self, seed: int, kind: str | None = None) -> None:
+        rng = np.random.default_rng(seed)
+        self.kind = kind or str(rng.choice(KINDS, p=[0.5, 0.2, 0.15, 0.15]))
+        self.settings: dict[str, Any] = {"draws": _DRAWS}
+        if self.kind == "network":
+            self.words, self.data, self.names = "a network", _network(rng), []
+            self.last = self.data
+            return
+        process = Process.drawn(rng, self.kind)
+        self.names = ["3", "1", "2"] if self.kind == "model file" and rng.random() < 0.25 else []
+        records = [process.record(rng, speed) for speed in ((0.9, 1.0, 1.1) if self.names else (1.0,))]
+        self.words, self.data, self.last = f"{self.kind} of {process}", records[0], records[-1]
+        if self.names:
+            self.data = {key: np.concatenate([record[key] for record in records]) for key in records[0]}
+            self.data["id"], self.settings["record"] = np.repeat([*map(int, self.names)], _ROWS), "id"
+        if self.kind == "model file":
+            self.settings["model"] = process.model_file(rng, len(records))
+        else:
+            self.settings["inputs"] = ["u"]
+        if self.kind == "given terms":
+            self.settings |= {"terms": ["1", "y", "y_tau", "u_tau", "y**2"], "delay_range": (1, 10)}
+
+    @cached_property
+    def posterior(self) -> torchtide.Posterior:
+        return torchtide.fit(self.data, **self.settings)
+
+    @cached_property
+    def result(self) -> dict[str, Any]:
+        return self.posterior.to_dict()
+
+    @property
+    def size(self) -> float:
+        return float(self.data["y"].std())
+
+    def inputs(self, change: float = 0.0) -> dict[str, Any] | None:
+        return {"u": float(self.data["u"].mean()) + change} if "u" in self.data else None
+
+    @cached_property
+    def start(self) -> list[float]:
+        return [float(np.median(self.data[name])) for name in self.posterior.states]
+
+    def history(self, readings: list[float]) -> Any:
+        """For a model file of one state, a list of one would be that state and not its reading."""
+        return readings[0] if len(readings) == 1 else readings
+
+    def by_module(self, times: Any, readings: list[float], change: float = 0.0) -> torch.Tensor:
+        with torch.no_grad():
+            return self.posterior.to_module()(torch.as_tensor(times), self.history(readings), self.inputs(change))
+
+    @cached_property
+    def rest(self) -> list[float]:
+        """The readings at which the module comes to rest under the mean input."""
+        return self.by_module([0, _SETTLED], self.start)[-1, : len(self.start)].tolist()
+
+    def ahead(self, posterior: torchtide.Posterior, **more: Any) -> Any:
+        return posterior.predict(self.last["t"][-1] + np.arange(1.0, 21), inputs=self.inputs(), **more)
+
+
+def one_gain(case: Case) -> None:
+    """By the printout, the export, the module and a forecast."""
+    if case.kind == "network":
+        return
+    printed, change = case.result["process"][0]["gain"], 0.02
+    slack = 0.03 * abs(printed["value"]) + printed["hi"] - printed["lo"]
+    agree("the exported gain", case.posterior.to_control().dcgain(), printed["value"], slack)
+    ends = [case.by_module([0, _SETTLED], case.rest, side * change)[-1, 0] for side in (1, -1)]
+    agree("the module's gain", (ends[0] - ends[1]) / 2 / change, printed["value"], slack)
+    paths = [case.posterior.predict([_SETTLED], case.history(case.rest), inputs=case.inputs(s * change)).paths for s in (1, -1)]
+    agree("the forecast's gain", (paths[0] - paths[1])[..., 0].median() / 2 / change, printed["value"], slack)
+
+
+def rest_stays_at_rest(case: Case) -> None:
+    times, columns = np.arange(30.0), len(case.rest)
+    agree("the module at rest", case.by_module(times, case.rest)[:, :columns], [case.rest], 0.01 * case.size)
+    forecast = case.posterior.predict(times, case.history(case.rest), inputs=case.inputs())
+    outside = np.maximum(forecast.lo[:, :columns].numpy() - case.rest, case.rest - forecast.hi[:, :columns].numpy())
+    agree("the forecast at rest", np.maximum(outside, 0), 0, 0.01 * case.size)
+
+
+def a_loaded_run_is_the_same(case: Case) -> None:
+    from torchtide.posterior import store  # `save` would draw the figures too, which takes longer than all else
+
+    with tempfile.TemporaryDirectory() as folder:
+        store.save(case.posterior._run, Path(folder), False, {})
+        loaded = torchtide.load(folder)
+    if str(loaded) != str(case.posterior):
+        raise Disagreement("the loaded run prints otherwise")
+    agree("the loaded forecast", case.ahead(loaded).median, case.ahead(case.posterior).median, 1e-9 * case.size)
+
+
+def its_model_file_forecasts_alike(case: Case) -> None:
+    import yaml
+
+    from torchtide.report.model_file import model_file
+
+    if case.kind == "model file":
+        return  # it is the file that was given
+    model = yaml.safe_load(model_file(case.posterior._run))
+    first, second = case.ahead(case.posterior), case.ahead(torchtide.fit(case.data, model=model, draws=_DRAWS))
+    columns = len(case.start)
+    width = float((first.hi - first.lo)[:, :columns].max())
+    agree("the refitted model.yaml", first.median[:, :columns], second.median[:, :columns], 0.05 * case.size + width / 2)
+
+
+def a_record_has_one_name(case: Case) -> None:
+    for name in (f"k[{name}]" for name in case.names):
+        row = case.posterior.parameters[name]
+        agree(f"{name} in the draws", case.posterior.draws[name].median(), row["mean"], row["sd"])
+        agree(f"{name} in ArviZ", case.posterior.to_arviz().posterior[name].median(), row["mean"], row["sd"])
+
+
+def its_own_record_as_new_samples_forecasts_alike(case: Case) -> None:
+    recent = {name: column[0 if case.names else -100 :] for name, column in case.last.items()}
+    first, second = case.ahead(case.posterior), case.ahead(case.posterior, after=recent)
+    columns = len(case.start)
+    width = float((second.hi - second.lo)[:, :columns].max())
+    agree("after its own samples", first.median[:, :columns], second.median[:, :columns], 0.05 * case.size + width / 2)
+
+
+def a_scan_rests_where_the_equation_does(case: Case) -> None:
+    steady, (name, delay) = case.result["steady_states"][0], next(iter(case.result["delays"].items()))
+    point = case.posterior.scan(name, [delay["mean"]], draws=1).to_dict()["points"][0]
+    level, rate = next(iter(steady["state"].values()))["mean"], steady["growth_rate"]["mean"]
+    agree("the probability of rest", point["regimes"]["steady"], 1, 0)
+    agree("the scan's level", point["low"]["mean"], level, 1e-4 * case.size)
+    agree("the scan's exponent", point["lyapunov"]["mean"], rate, 1e-3 * abs(rate))
+
+
+def the_link_has_the_dead_time(case: Case) -> None:
+    for process in case.result["process"]:
+        link = next(k for k in case.posterior.links if (k["source"], k["target"]) == (process["input"], "y"))
+        dead_time = process["dead_time"]
+        agree("the link's delay", link["delay"]["mean"], dead_time["value"], 0.05 + dead_time["hi"] - dead_time["lo"])
+        agree("the link's sign", link["sign"], np.sign(process["gain"]["value"]), 0 if link["sign"] else 1)
+
+
+FACTS: tuple[Callable[[Case], None], ...] = (
+    one_gain,
+    rest_stays_at_rest,
+    a_loaded_run_is_the_same,
+    its_model_file_forecasts_alike,
+    a_record_has_one_name,
+    its_own_record_as_new_samples_forecasts_alike,
+    a_scan_rests_where_the_equation_does,
+    the_link_has_the_dead_time,
+)
+
+
+def disagreements(seed: int) -> tuple[str, list[str]]:
+    """The case in words, and what failed, a crash included."""
+    case, found = Case(seed), []
+    for fact in FACTS:
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                fact(case)
+        except Exception as error:
+            found.append(f"{fact.__name__}: {type(error).__name__}: {error}")
+    return case.words, found
