@@ -11,7 +11,7 @@ from torchtide.analysis import curves, stability
 from torchtide.analysis.links import links_of
 from torchtide.analysis.process import process_models
 from torchtide.engine.outcome import Outcome
-from torchtide.errors import Caution, survives
+from torchtide.errors import MAX_DELAYS, Caution, survives
 from torchtide.forecast import holdout
 from torchtide.forecast.drift import measure_drift
 from torchtide.methods.plan import Plan
@@ -57,7 +57,8 @@ def summarised(plan: Plan, outcome: Outcome) -> Run:
                  "annotations": list(data.annotations), "record_labels": list(data.record_labels)},
         "networks": [], "stiff": False, "noise_floor": {r.column: r.floor for r in outcome.model.readings if r.floor},
         "model": settings.model, "parameters": {}, "process": [], "drift": {}, "holdout": None, "steady_states": None,
-        "readings": {}, "links": [], "common_drivers": [], "delay_names": [], "terms": [], "in_steps": False,
+        "readings": {}, "links": [], "common_drivers": [], "terms": [], "in_steps": False, "path_orders": {},
+        "delay_names": library.delay_names if library.delay_count > MAX_DELAYS and not settings.model else [],
     } | outcome.extras  # fmt: skip
     result |= judge(outcome, result, excitation)
     draws, path, trace, *signals = map(_released, (outcome.draws, outcome.path, outcome.trace, *outcome.signals))

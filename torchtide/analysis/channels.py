@@ -1,6 +1,7 @@
 """The linear response of one column to one input, or to another column's state."""
 
 import heapq
+import math
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -13,6 +14,7 @@ from torchtide.system.fitted import FittedSystem
 from torchtide.system.linear import Expansion, Linear
 
 _MAIN_PATH = 0.8  # of an input's effect, for its delay to be the dead time
+_CANCELLED = 1e-7  # of the largest residue: a smaller one is rounding
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,18 @@ class Channel:
     def poles(self) -> Tensor:
         """(members, states), slowest first. Delayed feedback is taken as prompt."""
         poles = torch.linalg.eigvals(self.slopes.sum(1))
+        return poles.gather(1, poles.abs().argsort(dim=1, stable=True))
+
+    @cached_property
+    def visible_poles(self) -> Tensor:
+        """Without those that only other inputs stir: its zeros cancel them. Slowest first."""
+        if self.slopes[:, 1:].any() or self.poles.shape[1] < 2:
+            return self.poles
+        poles, vectors = torch.linalg.eig(self.slopes[:, 0])
+        pushes = torch.linalg.solve_ex(vectors, self.pushes.sum(1)[..., None] + 0j).result[..., 0]
+        sizes = (((self.reading.sum(1, True) + 0j) @ vectors)[:, 0] * pushes).abs().nan_to_num(math.inf)
+        count = int((sizes[0] > _CANCELLED * sizes[0].max()).sum()) or len(sizes[0])
+        poles = poles.gather(1, sizes.topk(count).indices)
         return poles.gather(1, poles.abs().argsort(dim=1, stable=True))
 
     def take(self, member: int) -> "Channel":

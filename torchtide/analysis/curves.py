@@ -49,7 +49,7 @@ def bands(run: Run) -> dict[str, dict[str, Any]]:
     """Of each function of one argument that the leading model has."""
     found = dict[str, dict[str, Any]]()
     for name, call in calls(run, True).items():
-        if len(call.args) == 1 and (not name.startswith("bend(") or run.result["has_bent_sensor"]):
+        if len(call.args) == 1 and (not name.startswith("bend(") or call.args[0].name in run.result["bent_sensors"]):
             seen = arguments(run, call)
             at = torch.linspace(float(seen.min()), float(seen.max()), _POINTS, dtype=seen.dtype, device=seen.device)
             values = draws_at(run, name, at)

@@ -77,12 +77,17 @@ def _zeros(channel: Channel) -> list[list[float]]:
     markov = [reading @ np.linalg.matrix_power(matrix / unit, k) @ push for k in range(len(push))]
     numerator = np.convolve(np.poly(matrix / unit), [unit * float(channel.direct[0].sum()), *markov])[: len(push) + 1]
     roots = unit * np.roots(numerator * (np.abs(numerator) > 1e-9 * np.abs(numerator).max()))
-    return [[float(root.real), float(root.imag)] for root in sorted(roots, key=abs)]
+    zeros, hidden = sorted(roots, key=abs), channel.poles[0].tolist()
+    for pole in channel.visible_poles[0].tolist():
+        hidden.remove(min(hidden, key=lambda other: abs(other - pole)))
+    for pole in hidden[: len(zeros)]:
+        zeros.remove(min(zeros, key=lambda zero: abs(zero - pole)))
+    return [[float(root.real), float(root.imag)] for root in zeros]
 
 
 def horizon(channel: Channel, run: Run) -> float:
     """How long its step response is worth following."""
-    slowest = min(channel.poles[0].real.abs().tolist(), default=1 / run.data.step)
+    slowest = min(channel.visible_poles[0].real.abs().tolist(), default=1 / run.data.step)
     return float(channel.delays[0].max()) + min(_SETTLING / max(slowest, 1e-300), 4 * run.data.longest_span)
 
 
@@ -118,7 +123,7 @@ def _dead_time(channel: Channel, run: Run) -> dict[str, float] | None:
 
 
 def _model_of(channel: Channel, run: Run) -> dict[str, Any]:
-    poles, span = channel.poles, run.data.longest_span
+    poles, span = channel.visible_poles, run.data.longest_span
     integrates = int(poles.shape[1] > 0 and float(poles[0, 0].abs()) * span < _AT_THE_ORIGIN)
     poles = poles[:, integrates:]
     slow = 1e-7 / span  # an integrator's gain is its slope
@@ -128,7 +133,9 @@ def _model_of(channel: Channel, run: Run) -> dict[str, Any]:
         gain = gain * (gain.abs() > _NO_GAIN * responses.abs().amax(1))
     stable = channel.is_stable(integrates)
     settles = stable and poles.shape[1] and not (integrates or channel.has_feedback)
-    order = channel.slopes.shape[-1]
+    order, orders = str(channel.visible_poles.shape[1]), {} if run.is_given else run.result["orders"]
+    if run.result["is_plant"] and len(run.data.states + run.data.inputs) > 2:
+        orders = run.result["path_orders"].get(channel.output, {}).get(channel.input, orders)
     return {
         "state": channel.output,
         "input": channel.input,
@@ -136,7 +143,7 @@ def _model_of(channel: Channel, run: Run) -> dict[str, Any]:
         # With delayed feedback no such number describes the lag.
         **({"time_constant": None} if channel.has_feedback else _dynamics(poles)),
         "dead_time": _dead_time(channel, run),
-        "order": run.result["orders"] if str(order) in run.result["orders"] and not run.is_given else {str(order): 1.0},
+        "order": dict(sorted(orders.items())) if order in orders else {order: 1.0},
         "poles": [[0.0, 0.0]] * integrates + [[pole.real, pole.imag] for pole in poles[0].tolist()],
         "zeros": _zeros(channel),
         "stable": stable,

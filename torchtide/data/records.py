@@ -58,6 +58,7 @@ class Dataset:
     dates: tuple[float, float] | None = None  # for dates: the origin and the unit of time, in seconds
     annotations: tuple[str, ...] = ()  # for a model file: doses, known sds, covariates, and the sides of limits
     record_labels: tuple[str, ...] = ()  # what --record calls them
+    controlled: tuple[int, ...] = ()  # the inputs that answer an output, and are therefore held and taken as they are
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -100,6 +101,11 @@ class Dataset:
 
     def by_record(self, name: str) -> list[Tensor]:
         return [record.table[:, self.columns.index(name)] for record in self.records]
+
+    def of_states(self, places: list[int]) -> "Dataset":
+        """With all its rows."""
+        records = tuple(replace(record, states=record.states[:, places]) for record in self.records)
+        return replace(self, records=records, states=tuple(self.states[place] for place in places))
 
     def with_roles(
         self, states: Sequence[str], inputs: Sequence[str], annotations: Sequence[str], keep_empty: bool = False

@@ -48,6 +48,8 @@ class Form:
     plant: bool = False  # a linear block of the inputs, which has no sparse terms, but may have these:
     zeros: int = 0
     dead_times: tuple[int, ...] = ()  # the inputs that have one
+    paths: tuple[tuple[int, int], ...] = ()  # each input's order and zeros, where they share no poles; order 0 is no path
+    straight_sensors: tuple[int, ...] = ()  # the outputs that lack the `bend`
     valve: bool = False  # each input acts through an unknown curve
     integrator: bool = False
     raw_inputs: bool = False  # what looks like their noise does drive it, as a controller's output does
@@ -56,6 +58,9 @@ class Form:
     @property
     def log_odds(self) -> float:
         counts = vars(self) | {"curves": len(self.curves), "noise_memory": bool(self.noise_memory)}
+        if self.paths:
+            counts["derivatives"] = sum(order - 1 for order, _ in self.paths if order)
+            counts["zeros"] = sum(zeros for _, zeros in self.paths)
         table, either_start = (_PLANT_ODDS, math.log(2)) if self.plant else (LOG_ODDS, 0.0)
         return sum(odds * counts[part] for part, odds in table.items()) - either_start
 

@@ -217,6 +217,7 @@ def summarise(outcome: Outcome, excitation: Excitation) -> dict[str, Any]:
         "is_network": outcome.is_network,
         "is_plant": leader.form.plant,
         "has_bent_sensor": leader.form.bend,
+        "bent_sensors": [c for k, c in enumerate(columns) if leader.form.bend and k not in leader.form.straight_sensors],
         "has_formula": leader.form.has_formula,
         "library_states": list(library.states),
         "alternatives": [{"probability": e.probability} | alternative(e.components[0], library) for e in listed],

@@ -104,7 +104,7 @@ def _leading_model(run: Run) -> Model:
     )
     names = library.delay_names if result["is_network"] else result["delays"]  # there each link keeps its slot
     lags = tuple(Lag.named(name, "spread" in result["delays"].get(name, ())) for name in names)
-    readings = tuple(replace(r, mean=shown(library, r.column, result["has_bent_sensor"])) for r in model.readings)
+    readings = tuple(replace(r, mean=shown(library, r.column, r.column in result["bent_sensors"])) for r in model.readings)
     return replace(model, library=library, lags=lags, readings=readings)
 
 

@@ -1,7 +1,7 @@
 """A term as a tree, and its spelling."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple
 
 Variable = tuple[str, int]  # column and slot: 0 is now, 1 is tau, 2 is tau2
@@ -62,7 +62,7 @@ def rewrite(node: Node, leaf: Callable[[Node], Node]) -> Node:
     return node._replace(args=tuple(rewrite(a, leaf) for a in node.args)) if node.args else leaf(node)
 
 
-def move_slots(node: Node, mapping: dict[int, int]) -> Node:
+def move_slots(node: Node, mapping: Mapping[int, int]) -> Node:
     return rewrite(node, lambda n: n._replace(slot=mapping.get(n.slot, n.slot)))
 
 

@@ -17,13 +17,16 @@ _FEWEST = 30  # samples from which noise can be told from motion
 _ALIKE = 3.0  # the factor within which two noise levels come from one sensor
 
 
-def input_signals(records: Sequence[Record], sample_step: float, raw: bool = False) -> list[list[Signal]]:
-    """[record][input]."""
+def input_signals(
+    records: Sequence[Record], sample_step: float, raw: bool = False, controlled: Sequence[int] = ()
+) -> list[list[Signal]]:
+    """[record][input]. Smoothing a `controlled` input, or joining its samples, would put later outputs into it."""
     columns = []
-    for values in torch.cat([record.inputs for record in records]).T:
-        values, held = (
-            (values, looks_held(values[values.isfinite()])) if raw else _denoise(records, values, sample_step)
-        )
+    for place, values in enumerate(torch.cat([record.inputs for record in records]).T):
+        if raw or place in controlled:
+            held = place in controlled or looks_held(values[values.isfinite()])
+        else:
+            values, held = _denoise(records, values, sample_step)
         parts = values.split([len(record.times) for record in records])
         columns.append([from_samples(r.times, part, held) for r, part in zip(records, parts, strict=True)])
     return [[column[index] for column in columns] for index in range(len(records))]

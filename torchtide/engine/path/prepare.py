@@ -122,7 +122,7 @@ def _join(data: Dataset, records: Sequence[Record], parts: list[Smooth]) -> Smoo
         dof,
         motion(grid, path),
         Model(Library(data.states, data.inputs, (), {})),
-        input_signals(records, data.step),
+        input_signals(records, data.step, controlled=data.controlled),
         window=min(max(round(grid.size / max(float(dof.max()), 1)), 1), 5),
     )
     constant, cost = sum(part.log_constant for part in parts), sum(part.outlier_cost for part in parts)

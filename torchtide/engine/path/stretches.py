@@ -13,7 +13,7 @@ from torchtide.data.records import Dataset, Record
 from torchtide.engine.outcome import Path
 from torchtide.engine.path.family import Family
 from torchtide.engine.path.linearised import Linearised
-from torchtide.engine.path.prepare import Smoothed, as_model, smooth_like
+from torchtide.engine.path.prepare import as_model, smooth_like
 from torchtide.engine.path.problem import Problem
 from torchtide.engine.path.refine import Fit, refine
 from torchtide.engine.path.smooth import guess_step
@@ -114,7 +114,13 @@ class Stretches:
         self._noise: list[Tensor] = []
         self._unexplained: list[dict[str, float]] = []
 
-    def gather(self, stretch: Stretch, smoothed: Smoothed, fits: Sequence[Traced]) -> None:
+    def as_one(self) -> Stretch:
+        """From here on, the data are one stretch."""
+        self.main = Stretch(list(self.data.records), list(range(len(self.data.records))), True)
+        self.all = [self.main]
+        return self.main
+
+    def gather(self, stretch: Stretch, outliers: Tensor, fits: Sequence[Traced]) -> None:
         """The first is the leader. The others give the paths of the hidden states that it lacks.
 
         But not of a baseline: the leader's own states hold that already, and a rollout would add it again.
@@ -127,7 +133,7 @@ class Stretches:
         self._paths[id(stretch)] = paths
         self._noise.append(fits[0].noise)
         self._unexplained.append(fits[0].unexplained)
-        rows, states = smoothed.outliers.nonzero().T
+        rows, states = outliers.nonzero().T
         record = rows.new_tensor(stretch.numbers).repeat_interleave(
             rows.new_tensor([len(r.times) for r in stretch.records])
         )
@@ -149,7 +155,7 @@ class Stretches:
                 if stretch is self.all[-1]:
                     self.ends[id(linear)] = carried
                 here.append(Family(carried, {}))
-            self.gather(stretch, other, here)
+            self.gather(stretch, other.outliers, here)
             self.log_density += here[0].linear.log_likelihood() + other.log_constant
 
     def path(self, states: tuple[str, ...]) -> Path:

@@ -4,7 +4,7 @@ Its states are the output and a chain of hidden ones: x' = x_dot + g1 u, x_dot' 
 are the derivatives of the impulse response at its start. With no zeros, all but the last are zero.
 """
 
-import math
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -20,25 +20,26 @@ from torchtide.model.form import BASELINE, DERIVATIVE
 from torchtide.model.model import bend_of
 from torchtide.sampler import random
 from torchtide.sampler.diagnostics import effective_size
+from torchtide.terms import tree
 from torchtide.terms.library import Direct, Library
 from torchtide.terms.parse import curve
 from torchtide.terms.tree import ONE, Node, variable
 
 _DISTINCT = (16, 128)  # draws of the parameters, for a slight share of the mixture and for a large one
+_CELLS = 2_000_000  # of those draws times the rows
 _REFITTED = 2 / 3  # of the record
 _FOLLOWING = 1.5  # for each step: the fastest decay that leaves a forecast its step
 _LEAST_EFFECTIVE = 0.25  # share of them; importance weights are flattened until they leave this many
 
 
-class PlantFamily:
-    sampler = "importance"
-
-    def __init__(self, fit: PlantFit, log_mass: float, grid: Grid, rng: Generator, share: float = 0.0) -> None:
-        """Its path lies on the nodes of `grid`. `share` is its weight over the leader's."""
-        self.distinct = min(max(round(4 * share * _DISTINCT[1]), _DISTINCT[0]), _DISTINCT[1])
-        self.fit, self.log_mass, self.grid, self.rng = fit, log_mass, grid, rng
+class PlantDraws:
+    def __init__(self, fit: PlantFit, grid: Grid, rng: Generator, columns: Sequence[str], share: float) -> None:
+        """Its path lies on the nodes of `grid`. `columns` are all of the record's, and `share` is its weight over the leader's."""
+        most = min(_DISTINCT[1], _CELLS // fit.plant.experiment.data.row_count)
+        self.distinct = max(min(round(4 * share * _DISTINCT[1]), most), _DISTINCT[0])
+        self.fit, self.grid, self.rng = fit, grid, rng
         self.plant, self.experiment, self.data = fit.plant, fit.plant.experiment, fit.plant.experiment.data
-        hidden = fit.form.hidden(self.data.states, self.data.states + self.data.inputs)
+        hidden = fit.form.hidden(self.data.states, columns)
         self.chains = list(zip(self.data.states, *hidden[DERIVATIVE], strict=True))
         self.baselines = [name for row in hidden[BASELINE] for name in row]
         self.states = (*self.data.states, *(name for row in hidden[DERIVATIVE] for name in row), *self.baselines)
@@ -46,7 +47,8 @@ class PlantFamily:
         self.delayed = sorted(fit.form.dead_times, key=lengths.__getitem__)  # the inputs, in the order of their slots
         slots = [self.delayed.index(k) + 1 if k in self.delayed else 0 for k in range(len(lengths))]
         self.reads = [variable(name, slot) for name, slot in zip(self.data.inputs, slots, strict=True)]
-        self.valves = {k: curve("curve", self.reads[k]) for k in self.plant.valves}
+        number = columns.index(self.data.states[0])
+        self.valves = {k: curve(f"curve{number + 1}" if number else "curve", self.reads[k]) for k in self.plant.valves}
         self.functions = {self.valves[k].name: own.curve for k, own in self.plant.valves.items()}
         self.functions |= {
             bend_of(s).name: own.curve for s, own in zip(self.data.states, self.plant.bends, strict=False)
@@ -93,24 +95,26 @@ class PlantFamily:
         (standard, linear, _), experiment, found = self._sample, self.experiment, dict[tuple[str, Node], Tensor]()
         order, zeros, one = self.plant.order, self.fit.form.zeros, standard.new_ones(len(standard))
         for output, chain in enumerate(self.chains):
-            poles, residues, _ = self.plant.modes(standard, output)
-            powers = poles[..., None] ** torch.arange(order, device=poles.device)
-            markov, own = (residues @ powers).real * experiment.spread[output], linear[output]
+            modes = [self.plant.modes(standard, output, block)[:2] for block in self.plant.blocks]
+            decay = characteristic(torch.cat([poles for poles, _ in modes], 1))
             found |= {(state, variable(rate)): one for state, rate in zip(chain, chain[1:], strict=False)}
-            decay = characteristic(poles)
             found |= {
                 (chain[-1], variable(s)): -decay[:, k] for k, s in enumerate(chain) if k >= self.fit.form.integrator
             }
-            found[chain[-1], ONE] = decay[:, 0] * experiment.centre[output] + own[:, 0] * markov[:, 0, -1]
-            for k, read in enumerate(self.reads):
-                gains = (own[:, 1 + k * (zeros + 1) :, None][:, : zeros + 1] * markov).sum(1) / experiment.input_spread[
-                    k
-                ]
-                for row in range(max(order - 1 - zeros, 0), order):
-                    found[chain[row], Node("+", (read, self.valves[k])) if k in self.valves else read] = gains[:, row]
-                    found[chain[row], ONE] = (
-                        found.get((chain[row], ONE), 0) - gains[:, row] * experiment.input_centre[k]
-                    )
+            found[chain[-1], ONE], taken = decay[:, 0] * experiment.centre[output], 1
+            for block, (poles, residues) in zip(self.plant.blocks, modes, strict=True):
+                powers = poles[..., None] ** torch.arange(order, device=poles.device)
+                markov = (residues @ powers).real * experiment.spread[output]
+                if block is self.plant.blocks[0]:  # the level is a constant input of the first
+                    for row in range(block.order - 1, order):
+                        found[chain[row], ONE] = found.get((chain[row], ONE), 0) + linear[output][:, 0] * markov[:, 0, row]
+                for k in block.inputs:
+                    numerator, taken = linear[output][:, taken : taken + block.zeros + 1], taken + block.zeros + 1
+                    gains, read = (numerator[..., None] * markov).sum(1) / experiment.input_spread[k], self.reads[k]
+                    for row in range(max(block.order - 1 - block.zeros, 0), order):
+                        found[chain[row], Node("+", (read, self.valves[k])) if k in self.valves else read] = gains[:, row]
+                        level = found.get((chain[row], ONE), 0)
+                        found[chain[row], ONE] = level - gains[:, row] * experiment.input_centre[k]
             if zeros == order:  # the state takes over the level that the direct part would add at the input's mean
                 offset = sum(
                     self.direct[Direct(chain[0], name)] * mean
@@ -137,9 +141,10 @@ class PlantFamily:
         hidden = self.states[len(self.data.states) :]
         return Library(self.states, self.data.inputs, terms, self.functions, hidden=hidden, direct=tuple(self.direct))
 
-    def components(self, library: Library, total: float) -> list[Component]:
+    def component(self, library: Library, slots: Mapping[int, int]) -> Component:
+        """`slots` says where its dead times stand in the library."""
         weights = {
-            (library.states.index(state), library.index[node]): Bell.around(float(values[0]), values[1:])
+            (library.states.index(state), library.index[tree.move_slots(node, slots)]): Bell.around(float(values[0]), values[1:])
             for (state, node), values in self.weights.items()
         }
         fit, bells = self.fit, {}
@@ -150,7 +155,7 @@ class PlantFamily:
             bells[k] = lower._replace(above=upper.above)
         delays = tuple(bells[k] for k in self.delayed)
         constants = {own.name: Bell.around(float(values[0]), values[1:]) for own, values in self.direct.items()}
-        return [Component(math.exp(self.log_mass - total), weights, delays, constants, form=fit.form, exact=fit.exact)]
+        return Component(1.0, weights, delays, constants, form=fit.form, exact=fit.exact)
 
     @cached_property
     def _paths(self) -> tuple[Tensor, Tensor]:
@@ -227,15 +232,15 @@ class PlantFamily:
         sds = zip(self.data.states, forecast_excess(self.fit, early), self.experiment.spread.tolist(), strict=True)
         return {state: {"sd": min(sd, most), "time": self.data.records[-1].span / 6} for state, sd, most in sds if sd}
 
-    def draws(self, rng: Generator, count: int, library: Library, names: list[str]) -> Draws:
+    def draws(self, rng: Generator, count: int, library: Library, names: list[str], slots: Mapping[int, int]) -> Draws:
         standard, _, log_noise = self._sample
         rows = 1 + torch.arange(count, device=standard.device) % self.distinct
         standard, places = standard[rows], [*map(library.states.index, self.states)]
         weights = standard.new_zeros(count, len(library.states), len(library.terms))
         for (state, node), values in self.weights.items():
-            weights[:, library.states.index(state), library.index[node]] = values[rows]
+            weights[:, library.states.index(state), library.index[tree.move_slots(node, slots)]] = values[rows]
         delays = standard.new_full((count, library.delay_count), torch.nan)
-        delays[:, : len(self.delayed)] = self.plant.dead_times(standard)[:, self.delayed]
+        delays[:, [slots[k + 1] - 1 for k in range(len(self.delayed))]] = self.plant.dead_times(standard)[:, self.delayed]
         half = standard.new_tensor([sum(map(len, self.experiment.samples(k))) / 2 for k in range(self.plant.outputs)])
         noise = (
             log_noise[rows].exp()

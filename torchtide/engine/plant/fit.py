@@ -15,6 +15,7 @@ from torchtide.model.form import Form
 from torchtide.model.priors import EDGE, log_noise_volume
 
 _NUDGE = 1e-5
+_CELLS = 300_000  # members x rows in one batch
 _MAX_STEPS, _LONGEST_STEP = 30, 0.7  # the second in prior standard deviations
 _SETTLED = 0.05  # nats that a further step promises
 _PROFILE = (0.2, 0.7, 1.8)  # in Laplace's sds
@@ -79,8 +80,9 @@ def solve(plant: Plant, standard: Tensor, output: int, design: Tensor | None = N
 
 
 def log_posterior(plant: Plant, standard: Tensor) -> Tensor:
-    total = torch.stack([solve(plant, standard, output).log_density for output in range(plant.outputs)]).sum(0)
-    return total - standard.square().sum(1) / 2
+    parts = standard.split(max(_CELLS // plant.experiment.data.row_count, 1))
+    each = [torch.cat([solve(plant, part, output).log_density for part in parts]) for output in range(plant.outputs)]
+    return torch.stack(each).sum(0) - standard.square().sum(1) / 2
 
 
 def _expand(plant: Plant, standard: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -123,7 +125,7 @@ class PlantFit:
     plant: Plant
     standard: Tensor  # (size,)
     root: Tensor  # (size, size): the Cholesky factor of its precision
-    log_evidence: float  # with the prior of the form, on the scale of the path engine's fits
+    log_evidence: float  # with the prior of the form
     skews: tuple[tuple[float, float], ...] = ()  # of each dead time: its true sds below and above, over Laplace's
 
     @property
@@ -147,13 +149,15 @@ class PlantFit:
         first = math.prod(self.plant.shapes["poles"])
         return range(first, first + len(self.form.dead_times))
 
+    @cached_property
+    def _white(self) -> list[Tensor]:
+        return [solve(self.plant, self.standard[None], output).white[0] for output in range(self.plant.outputs)]
+
     def squared_errors(self, grid: Grid) -> Tensor:
         """(nodes,): the squared whitened residuals, each at its nearest node."""
         experiment, total = self.plant.experiment, self.standard.new_zeros(grid.size)
         for output in range(self.plant.outputs):
-            white = (
-                solve(self.plant, self.standard[None], output).white[0].split([*map(len, experiment.samples(output))])
-            )
+            white = self._white[output].split([*map(len, experiment.samples(output))])
             for record, first, values, own in zip(
                 experiment.data.records, grid.starts, experiment.values, white, strict=True
             ):
@@ -201,9 +205,9 @@ def _ascend(
     return standard, value, precision
 
 
-def climb(plant: Plant, starts: Tensor, offset: float, rival: float) -> PlantFit | None:
-    """The best of the modes that the starts lead to. `offset` is added to its evidence."""
-    offset += plant.form.log_odds + plant.log_mode_count
+def climb(plant: Plant, starts: Tensor, rival: float) -> PlantFit | None:
+    """The best of the modes that the starts lead to."""
+    offset = plant.form.log_odds + plant.log_mode_count
     standard, value, precision = _ascend(plant, starts, rival - offset - _HOPELESS)
     evidence, root = _laplace(value, precision)
     best, member = evidence.max(0)
@@ -232,7 +236,7 @@ def profiled(fit: PlantFit) -> PlantFit:
 def forecast_excess(fit: PlantFit, early: Experiment) -> list[float]:
     """For each output, the rms by which a refit on the `early` samples misses the others, beyond its own scatter."""
     plant = Plant(early, fit.form, fit.plant.dead_time, fit.plant.valves, fit.plant.bends)
-    refit, whole, excess = climb(plant, fit.standard[None], 0.0, -math.inf) or fit, fit.plant.experiment, []
+    refit, whole, excess = climb(plant, fit.standard[None], -math.inf) or fit, fit.plant.experiment, []
     for output in range(plant.outputs):
         standard, own = refit.standard[None], solve(plant, refit.standard[None], output)
         states = own.linear @ torch.cat(whole.sampled(output, plant.design(standard, output)), -1)[0]

@@ -8,6 +8,7 @@ import itertools
 import math
 from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -148,12 +149,30 @@ class Experiment:
         return [own[..., : len(times)] if even else self.at(k, own, times) for k, (own, times, even) in rows]
 
 
+class Block(NamedTuple):
+    """Inputs that reach an output through the same poles."""
+
+    inputs: tuple[int, ...]
+    first: int  # of its poles, among the plant's
+    order: int
+    zeros: int
+
+
+def _blocks(form: Form, inputs: int) -> list[Block]:
+    if not form.paths:
+        return [Block(tuple(range(inputs)), 0, form.order, form.zeros)]
+    firsts = itertools.accumulate((order for order, _ in form.paths), initial=0)
+    return [Block((k,), first, *path) for k, (first, path) in enumerate(zip(firsts, form.paths, strict=False)) if path[0]]
+
+
 class Plant:
     def __init__(
         self, experiment: Experiment, form: Form, dead_time: Prior, valves: dict[int, Static], bends: list[Static]
     ) -> None:
         self.experiment, self.form, self.dead_time = experiment, form, dead_time
-        self.valves, self.bends = valves if form.valve else {}, bends if form.bend else []
+        self.blocks = _blocks(form, len(experiment.inputs))
+        self.valves = {k: valves[k] for block in self.blocks for k in block.inputs if form.valve and k in valves}
+        self.bends = bends if form.bend else []
         self.outputs, self.order = len(experiment.centre), form.order
         counts = {
             "poles": (self.outputs, self.order - form.integrator),
@@ -176,23 +195,21 @@ class Plant:
     @cached_property
     def pole_prior(self) -> tuple[Tensor, Tensor]:
         """The means and sds of what `section_poles` takes."""
-        count = self.order - self.form.integrator
-        rows = [(0.0, _DAMPING_SD) if k % 2 else (-math.log(self.experiment.pace), _RATE_SD) for k in range(count)]
-        return self.experiment.centre.new_tensor(rows).view(count, 2).unbind(1)  # type: ignore[return-value]
+        places = [k for block in self.blocks for k in range(block.order - self.form.integrator)]
+        rows = [(0.0, _DAMPING_SD) if k % 2 else (-math.log(self.experiment.pace), _RATE_SD) for k in places]
+        return self.experiment.centre.new_tensor(rows).view(len(places), 2).unbind(1)  # type: ignore[return-value]
 
     @property
     def log_mode_count(self) -> float:
         """Second-order sections may come in any order, so each mode of the posterior has that many equal ones."""
-        return self.outputs * math.lgamma((self.order - self.form.integrator) // 2 + 1)
+        return self.outputs * sum(math.lgamma((block.order - self.form.integrator) // 2 + 1) for block in self.blocks)
 
-    def poles(self, standard: Tensor) -> tuple[Tensor, Tensor]:
-        """(members, outputs, order), and the time (members, outputs) that scales the powers of s."""
-        mean, sd = self.pole_prior
-        poles, extra = (
-            section_poles(mean + sd * self._part(standard, "poles"), self.experiment.step),
-            self.form.integrator,
-        )
-        time = (-(poles.abs().log().sum(-1) - extra * math.log(self.experiment.pace)) / self.order).exp()
+    def poles(self, standard: Tensor, block: Block) -> tuple[Tensor, Tensor]:
+        """(members, outputs, its order), and the time (members, outputs) that scales the powers of s."""
+        (mean, sd), extra = self.pole_prior, self.form.integrator
+        logs = (mean + sd * self._part(standard, "poles"))[..., block.first : block.first + block.order]
+        poles = section_poles(logs, self.experiment.step)
+        time = (-(poles.abs().log().sum(-1) - extra * math.log(self.experiment.pace)) / block.order).exp()
         origin = -_INTEGRATOR / self.experiment.data.longest_span
         return torch.nn.functional.pad(poles, (0, int(extra)), value=origin), time
 
@@ -218,14 +235,14 @@ class Plant:
         gain = ((1 - second) * cosines - first).square() + (1 + second).square() * (1 - cosines.square())
         return (ratio**2 / (gain * ar_variance(first, second))).log1p()
 
-    def modes(self, standard: Tensor, output: int) -> tuple[Tensor, Tensor, Tensor]:
+    def modes(self, standard: Tensor, output: int, block: Block) -> tuple[Tensor, Tensor, Tensor]:
         """The poles; the residues (members, zeros + 1, order) of the numerator's terms; and those of the starts."""
-        poles, time = (own[:, output] for own in self.poles(standard))
-        powers = (poles * time[:, None])[:, None] ** torch.arange(self.order + 1, device=poles.device)[:, None]
+        poles, time = (own[:, output] for own in self.poles(standard, block))
+        powers = (poles * time[:, None])[:, None] ** torch.arange(block.order + 1, device=poles.device)[:, None]
         starts = torch.linalg.inv_ex(powers[:, :-1]).inverse.mT
         return (
             poles,
-            GAIN_SD * powers[:, : self.form.zeros + 1] * starts[:, -1:] / time[:, None, None],
+            GAIN_SD * powers[:, : block.zeros + 1] * starts[:, -1:] / time[:, None, None],
             GAIN_SD * starts,
         )
 
@@ -234,28 +251,31 @@ class Plant:
 
         It gives the output, or the `state` of that number. The first state lacks what an input adds directly.
         """
-        experiment, (poles, residues, starts) = self.experiment, self.modes(standard, output)
-        residues, starts = (own * poles[:, None] ** (state or 0) for own in (residues, starts))
-        valves, dead_times, designs = self._part(standard, "valves"), self.dead_times(standard), []
+        experiment, designs = self.experiment, []
+        valves, dead_times = self._part(standard, "valves"), self.dead_times(standard)
+        modes = [self.modes(standard, output, block) for block in self.blocks]
         for record, drives in enumerate(experiment.drives):
-            count, weights = len(drives[0].elapsed), residues / poles[:, None]
-            # The response to an input that has always been one, or in a free start has been so from the first time.
-            if self.form.free_start:
-                sums = mode_sums(poles, torch.cat([weights, starts], 1), 0 * dead_times[:, 0], experiment.step, count)
-                constant, free = sums[:, : -self.order], sums[:, -self.order :] + starts.sum(2, True).real
-            else:
-                constant = -weights.sum(2, True).real.expand(-1, -1, count)
-            parts = [constant[:, :1]]
-            for k, drive in enumerate(drives):
-                levels = drive.levels[None]
-                if valve := self.valves.get(k):
-                    levels = levels + valve(valves[:, list(self.valves).index(k)], levels)[0]
-                levels = (levels - experiment.input_centre[k]) / experiment.input_spread[k]
-                parts.append(drive.respond(levels, poles, residues, dead_times[:, k]) + levels[:, :1, None] * constant)
-                if self.form.zeros == self.order and state is None:
-                    parts[-1][:, -1] += GAIN_SD * levels[:, 1:]
-            if self.form.free_start:
-                parts += [free * (other == record) for other in range(len(experiment.drives))]
+            count, parts, free = len(drives[0].elapsed), list[Tensor](), list[Tensor]()
+            for block, (poles, *shapes) in zip(self.blocks, modes, strict=True):
+                residues, starts = (shape * poles[:, None] ** (state or 0) for shape in shapes)
+                weights = residues / poles[:, None]
+                # The response to an input that has always been one, or in a free start has been so from the first time.
+                if self.form.free_start:
+                    sums = mode_sums(poles, torch.cat([weights, starts], 1), 0 * dead_times[:, 0], experiment.step, count)
+                    constant = sums[:, : -block.order]
+                    free.append(sums[:, -block.order :] + starts.sum(2, True).real)
+                else:
+                    constant = -weights.sum(2, True).real.expand(-1, -1, count)
+                parts = parts or [constant[:, :1]]
+                for k in block.inputs:
+                    levels = drives[k].levels[None]
+                    if valve := self.valves.get(k):
+                        levels = levels + valve(valves[:, list(self.valves).index(k)], levels)[0]
+                    levels = (levels - experiment.input_centre[k]) / experiment.input_spread[k]
+                    parts.append(drives[k].respond(levels, poles, residues, dead_times[:, k]) + levels[:, :1, None] * constant)
+                    if block.zeros == block.order and state is None:
+                        parts[-1][:, -1] += GAIN_SD * levels[:, 1:]
+            parts += [decay * (other == record) for other in range(len(experiment.drives)) for decay in free]
             designs.append(torch.cat(parts, 1))
         return designs
 

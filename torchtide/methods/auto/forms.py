@@ -36,15 +36,15 @@ def curve_for(state: int, *args: Node) -> Node:
 
 
 class Forms:
-    def __init__(self, data: Dataset, smoothed: prepare.Smoothed, plain: Problem, longest_delay: float) -> None:
+    def __init__(self, data: Dataset, searched: Dataset, smoothed: prepare.Smoothed, plain: Problem, longest_delay: float) -> None:
+        """Of long data, only one stretch is `searched`."""
         start = replace(plain.smooth, forcing=plain.bounded(plain.smooth.forcing))
         if (empty := refine(plain, [start], tolerance=1.0)[0]) is None:
             raise InputError("No smooth path fits the data: check the time column and the values.")
         if plain.library.inputs:  # rows that an equation skips must not get a suppler forcing than its own
             plain = replace(plain, smooth=replace(plain.smooth, forcing=empty.point.forcing))
         self.empty = replace(empty, problem=plain)  # the equation with no terms
-        self.data, self.plain, self.longest_delay = data, plain, longest_delay
-        self.whole = len(smoothed.outliers) == data.row_count  # else they are one stretch of long data
+        self.data, self.searched, self.plain, self.longest_delay = data, searched, plain, longest_delay
         self.waves, self.recurs = every_wave(plain)
         self.filter_time = float(f"{plain.radian:.3g}")  # of each hidden lag; rounded, as the equation shows it
         self._smoothed, self._built = smoothed, {Form(): plain}

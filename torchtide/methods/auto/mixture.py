@@ -12,8 +12,7 @@ from torchtide.engine.path.family import NEGLIGIBLE, Family, Member, log_weight
 from torchtide.engine.path.linearised import Linearised, Structure
 from torchtide.engine.path.pool import AS_GOOD, imitates_a_lag, same_delays
 from torchtide.engine.path.refine import Fit, refine
-from torchtide.engine.plant.family import PlantFamily
-from torchtide.engine.plant.fit import PlantFit
+from torchtide.engine.plant.joint import PlantFamily, PlantSet
 from torchtide.methods.auto.moves.surveys import survey_of
 from torchtide.methods.auto.search import Search
 from torchtide.terms.library import Library
@@ -44,15 +43,15 @@ def _aliases(search: Search, leader: Fit) -> dict[Fit, float]:
     return {a: log_weight(leader) + min(a.log_evidence - b.log_evidence, -0.1) for a, b in pairs if a.exact}
 
 
-def weigh(search: Search, fits: list[Fit], plants: list[PlantFit]) -> dict[Fit | PlantFit, float]:
+def weigh(search: Search, fits: list[Fit], plants: list[PlantSet]) -> dict[Fit | PlantSet, float]:
     """The log posterior weight of each fit that has any, best first. Nothing after this changes one."""
     sides = [next((fit for fit in fits if bool(fit.delays) == side), fits[0]) for side in (False, True) if fits]
-    found: dict[Fit | PlantFit, float] = {fit: log_weight(fit) for fit in [*fits[: 2 * _MAX_FITS], *sides]}
+    found: dict[Fit | PlantSet, float] = {fit: log_weight(fit) for fit in [*fits[: 2 * _MAX_FITS], *sides]}
     found |= {plant: plant.log_evidence for plant in plants[: 2 * _MAX_FITS]}
     for alias, weight in _aliases(search, fits[0]).items() if fits else ():
         found[search.pool.earlier(alias.problem, alias.point) or alias] = weight
     ranked, problem = sorted(found, key=lambda fit: -found[fit]), search.empty.problem
-    if not (search.pool.complete or (isinstance(ranked[0], PlantFit) and ranked[0].exact)):
+    if not (search.pool.complete or (isinstance(ranked[0], PlantSet) and ranked[0].exact)):
         values = problem.motion.new_tensor([found[fit] for fit in ranked])
         errors = [squared_errors(f) if isinstance(f, Fit) else f.squared_errors(problem.grid) for f in ranked]
         values = bagged(search.rng, problem, torch.stack(errors), values) + values.logsumexp(0)
@@ -61,13 +60,13 @@ def weigh(search: Search, fits: list[Fit], plants: list[PlantFit]) -> dict[Fit |
     return {fit: found[fit] for fit in ranked[:_MAX_FITS] if found[fit] > found[ranked[0]] - NEGLIGIBLE}
 
 
-def families(search: Search, weights: dict[Fit | PlantFit, float]) -> list[Family | PlantFamily]:
+def families(search: Search, weights: dict[Fit | PlantSet, float]) -> list[Family | PlantFamily]:
     """The leader's first. The best fit at each delay also stands for the structures that were only predicted."""
     floor, found, expanded = max(weights.values()) - NEGLIGIBLE, list[Family | PlantFamily](), list[Fit]()
     for fit, weight in weights.items():
-        if isinstance(fit, PlantFit):  # each takes a sample of its own, which a share of one draw is not worth
-            own = PlantFamily(fit, weight, search.empty.problem.grid, search.rng, math.exp(weight - floor - NEGLIGIBLE))
-            found += [own] * (weight > floor + AS_GOOD)
+        if isinstance(fit, PlantSet):  # each takes a sample of its own, which a share of one draw is not worth
+            if weight > floor + AS_GOOD:
+                found.append(search.plant_families.of(fit, weight, math.exp(weight - floor - NEGLIGIBLE)))
             continue
         kin = any(
             other.problem is fit.problem
@@ -124,9 +123,9 @@ def library_of(mixture: Sequence[Member], base: Library) -> Library:
     return replace(base, states=states, terms=tuple(terms), hidden=tuple(hidden), functions=functions, direct=direct)
 
 
-def rivals(search: Search, fits: list[Fit], plants: list[PlantFit]) -> list[Rival]:
+def rivals(search: Search, fits: list[Fit], plants: list[PlantSet]) -> list[Rival]:
     """On each side the best fit, and the best that has a formula."""
-    ranked: list[Fit | PlantFit] = sorted(
+    ranked: list[Fit | PlantSet] = sorted(
         [*(f for f in fits if f.point.weights), *plants], key=lambda f: -f.log_evidence
     )
     best = {(bool(fit.lengths), formula): fit for fit in reversed(ranked) for formula in (False, fit.form.has_formula)}
@@ -135,7 +134,7 @@ def rivals(search: Search, fits: list[Fit], plants: list[PlantFit]) -> list[Riva
         if isinstance(fit, Fit):
             member: Member = Family(linear := Linearised(fit, rivals=False), {linear.anchor: 0.0})
         else:
-            member = PlantFamily(fit, 0.0, search.empty.problem.grid, search.rng)
+            member = search.plant_families.of(fit, 0.0)
         library = library_of([member], search.empty.problem.library)
         found.append(Rival(member.components(library, 0.0)[0], library, fit.log_evidence))
     return found
@@ -145,7 +144,7 @@ def delay_profile(search: Search) -> dict[str, list[float]]:
     """At each candidate delay, the best evidence against the empty equation: of a fit there, else from the survey."""
     if search.profile is None or not search.profile[1].isfinite().any():
         return {"delays": [], "log_evidence": []}
-    every: list[Fit | PlantFit] = [*search.pool.fits, *search.plants]
+    every: list[Fit | PlantSet] = [*search.pool.fits, *search.plants]
     (delays, scores), fits = search.profile, sorted((f for f in every if f.lengths), key=lambda f: -f.log_evidence)
     best = fits[0].log_evidence if fits else search.pool.best_evidence - NEGLIGIBLE
     values = (scores - scores.max()).clamp_min(-1e9) + best

@@ -8,6 +8,7 @@ from scipy.special import logsumexp
 from torch import Generator
 
 from torchtide.config import Settings
+from torchtide.data.feedback import feedback_in
 from torchtide.data.records import Dataset
 from torchtide.engine.outcome import Monitor, Outcome, Trace
 from torchtide.engine.path import family, prepare, stretches
@@ -15,12 +16,12 @@ from torchtide.engine.path.family import Family, Member
 from torchtide.engine.path.pool import Pool, misses_signal
 from torchtide.engine.path.problem import Problem
 from torchtide.engine.path.refine import Fit
-from torchtide.engine.plant.family import PlantFamily
-from torchtide.engine.plant.fit import PlantFit
+from torchtide.engine.plant.joint import PlantFamily, PlantSet, orders_by_path
 from torchtide.errors import InputError
-from torchtide.methods.auto import mixture, models
+from torchtide.methods.auto import mixture, models, remarks
 from torchtide.methods.auto.chains import visited_structures
 from torchtide.methods.auto.forms import Forms
+from torchtide.methods.auto.long_plants import on_the_whole_record
 from torchtide.methods.auto.moves import MOVES
 from torchtide.methods.auto.neighbours import neighbours
 from torchtide.methods.auto.search import Search
@@ -75,7 +76,7 @@ def _search(forms: Forms, library: Library, settings: Settings, rng: Generator, 
     return search
 
 
-def _on_one_scale(search: Search, library: Library) -> tuple[list[Fit], list[PlantFit], list[str]]:
+def _on_one_scale(search: Search, library: Library) -> tuple[list[Fit], list[PlantSet], list[str]]:
     """The fits that have the required curves and can share a mixture, and their noise laws, which are the leader's."""
     required = {(s, library.terms[k]) for s, k in library.required if tree.unknowns(library.terms[k])}
     if not (fits := [fit for fit in search.pool.fits if fit.form.curves >= required]):
@@ -97,20 +98,28 @@ def _with_visited(search: Search, leader: Family, library: Library) -> Family:
 
 def run(data: Dataset, library: Library, settings: Settings, rng: Generator, monitor: Monitor) -> Outcome:
     monitor.stage("smoothing")
+    loops = feedback_in(data)
+    data = replace(data, controlled=tuple(sorted({data.inputs.index(loop.input) for loop in loops})))
     parts = stretches.Stretches(data, max([*(settings.delay_range or ()), *settings.delays], default=0.0))
     single, main = len(parts.all) == 1, replace(data, records=tuple(parts.main.records))
     first = prepare.smooth_states(data, main.records, settings.scale, settings.weighs("counts") and single)
     problem, delay_range, warnings = models.plain(first.problem, main, library, settings)
 
     monitor.stage("searching")
-    search = _search(Forms(data, first, problem, delay_range[1]), library, settings, rng, monitor)
+    search = _search(Forms(data, main, first, problem, delay_range[1]), library, settings, rng, monitor)
     fits, plants, laws = _on_one_scale(search, library)
     families = mixture.families(search, weights := mixture.weigh(search, fits, plants))
     leader, smoothed = next(iter(weights)), search.forms.smoothed(fits[0].form if fits else Form())
-    parts.gather(parts.main, smoothed, families)
+    if single or isinstance(leader, Fit):
+        # Of long data, only models of the leader's engine are carried on.
+        families = families if single else [member for member in families if isinstance(member, Family)]
+        parts.gather(parts.main, smoothed.outliers, families)
     if not single:
         monitor.stage("adding the other stretches")
-        families = [*_with_all_data(families, parts, smoothed.problem)]
+        if isinstance(leader, Fit):
+            families = [*_with_all_data(families, parts, smoothed.problem)]
+        else:
+            families = [*on_the_whole_record(search, families, parts)]
 
     monitor.stage("sampling", settings.draws)
     library = mixture.library_of(families, problem.library)
@@ -118,7 +127,7 @@ def run(data: Dataset, library: Library, settings: Settings, rng: Generator, mon
         families[0] = _with_visited(search, families[0], library) if single else families[0]
         signals = (families[0].end or families[0].linear).problem.signals[-1]
     else:
-        signals = families[0].experiment.signals[-1]
+        signals = families[0].parts[0].experiment.signals[-1]
     model, draws = (
         Model.measuring(library, laws),
         family.draw(rng, families, settings.draws, library, library.constant_names),
@@ -129,7 +138,7 @@ def run(data: Dataset, library: Library, settings: Settings, rng: Generator, mon
     totals = {fit.form: fit.problem.model.log_prior_total for fit in [search.empty, *search.pool.fits]}
     prior = float(logsumexp([*totals.values(), *(plant.form.log_odds for plant in search.plants)]))
     profile, latent = mixture.delay_profile(search), leader if isinstance(leader, Fit) else None
-    every: list[Fit | PlantFit] = [*(fit for fit in search.pool.fits if fit.point.weights), *search.plants]
+    every: list[Fit | PlantSet] = [*(fit for fit in search.pool.fits if fit.point.weights), *search.plants]
     return Outcome(
         model=model,
         components=family.components(families, library),
@@ -150,7 +159,7 @@ def run(data: Dataset, library: Library, settings: Settings, rng: Generator, mon
             "equations_fitted": len(search.pool.fits) + len(search.plants),
             "delays_scanned": len(profile["delays"]),
         },
-        warnings=warnings + (_warnings(latent) if latent else []),
+        warnings=warnings + (_warnings(latent) if latent else []) + remarks.on_plants(data, settings, loops),
         outliers=sorted(parts.outliers),
         misshapen=[*itertools.compress(data.states, misses_signal(latent).tolist())] if latent else [],
         profile=profile,
@@ -159,6 +168,8 @@ def run(data: Dataset, library: Library, settings: Settings, rng: Generator, mon
             "free_past": latent.point.warm_up > 0 if latent else leader.form.free_start,
             "noise_memory": leader.form.noise_memory,
             "drift": families[0].drift() if isinstance(families[0], PlantFamily) else {},
+            "path_orders": orders_by_path([f for f in families if isinstance(f, PlantFamily)], family.log_mass(families)),
+            "links": [*map(remarks.link_of, loops)],
         },
         weighed=list(dict.fromkeys((fit.form, len(fit.lengths)) for fit in every)),
     )

@@ -11,7 +11,7 @@ from torchtide.engine.path.linearised import Linearised, Structure
 from torchtide.engine.path.pool import Pool, same_delays
 from torchtide.engine.path.problem import Point, Problem
 from torchtide.engine.path.refine import Fit, member_cost
-from torchtide.engine.plant.fit import PlantFit
+from torchtide.engine.plant.joint import PlantFamilies, PlantSet
 from torchtide.methods.auto.forms import Forms
 from torchtide.methods.auto.neighbours import neighbours
 from torchtide.terms.library import Entry
@@ -47,7 +47,8 @@ class Search:
             rng,
         )
         self.profile: tuple[Tensor, Tensor] | None = None  # delays, and the last survey's scores at them
-        self.plants: list[PlantFit] = []  # best first
+        self.plants: list[PlantSet] = []  # best first
+        self.plant_families = PlantFamilies(forms.empty.problem.grid, rng, forms.data.columns)
         self._expanded: dict[int, tuple[Point, Linearised, dict[Structure, float]]] = {}
         self._made: dict[tuple[Move, Hashable], float] = {}
         self._spent = {False: 0.0, True: 0.0}  # by whether the side has a delay

@@ -126,7 +126,7 @@ def posterior(rng: Generator, target: Target, count: int, monitor: Monitor) -> F
         return None
     near = [fit for fit in pool.fits if fit.log_evidence > pool.best_evidence - family.NEGLIGIBLE]
     families = [family.Family(Linearised(fit, rivals=False), {(): family.log_weight(fit)}) for fit in near]
-    parts.gather(parts.main, smoothed, families[:1])
+    parts.gather(parts.main, smoothed.outliers, families[:1])
     # The path's start takes the place of the history.
     used = model.names(())
     priors = {name: prior for name, prior in model.priors.items() if name in used}

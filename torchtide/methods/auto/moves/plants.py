@@ -2,18 +2,23 @@
 
 import itertools
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchtide.config import Settings
+from torchtide.data.records import Dataset
 from torchtide.engine.path.inputs import input_signals
 from torchtide.engine.path.problem import Problem
 from torchtide.engine.plant.fit import PlantFit, climb, log_posterior, profiled
+from torchtide.engine.plant.joint import best_sets
 from torchtide.engine.plant.plant import Experiment, Plant, Static
 from torchtide.engine.plant.response import arx_poles, section_logs
+from torchtide.errors import MAX_PLANT_ROWS
+from torchtide.methods.auto.moves.paths import MOST_POLES_OF_A_PATH, Guess, changed_paths, separate, with_path
 from torchtide.methods.auto.search import Move, Search, Starts
 from torchtide.model.form import Form
 from torchtide.model.model import bend_of
@@ -21,7 +26,8 @@ from torchtide.model.priors import Prior
 from torchtide.terms.unknown import Curve
 
 MOST_POLES = 6
-MOST_SAMPLES = 6000  # beyond them, only the path engine's equations are weighed
+_SETS = 140  # of one plant for each output, that are kept
+_SPEEDS = (0.1, 0.3, 1.0)  # of a first pole, over the record's own pace
 _DEAD_TIMES, _STARTS = 30, 2  # tried across the range; and the starts of one form that are climbed
 _REACH = 1.5  # nats behind the best of its side, within which a plant's neighbours are tried too
 _SIDE_REACH = 200.0  # and by which a side may trail and still be climbed, beyond a fifth of what the leader gained
@@ -31,27 +37,24 @@ _MOST_FITS = 70
 _PROFILED = 5.0  # nats behind the best, within which a dead time gets its profile
 
 
-@dataclass(frozen=True)
-class Guess:
-    form: Form
-    poles: list[list[complex]]  # of each output, but for an integrator
-    dead_times: list[float]  # of each input
-
-
 class Plants:
-    def __init__(self, search: Search) -> None:
-        problem, smoothed = search.empty.problem, search.forms.smoothed(Form())
-        data, grid = search.forms.data, problem.grid
-        ends = [float(grid.times(record)[-1]) for record in range(len(grid.counts))]
+    def __init__(self, search: Search, outputs: list[int]) -> None:
+        """Of these outputs, on the part of the record that is searched."""
+        problem, smoothed, data = search.empty.problem, search.forms.smoothed(Form()), search.forms.searched
+        ends = [float(problem.grid.times(record)[-1]) for record in range(len(problem.grid.counts))]
+        counts, pace = [smoothed.counts[output] for output in outputs], problem.radian
         self.experiment, self.raw = (
-            Experiment(data, signals, smoothed.outliers, smoothed.counts, ends, problem.radian)
-            for signals in (problem.signals, input_signals(data.records, data.step, raw=True))
+            Experiment(data.of_states(outputs), signals, smoothed.outliers[:, outputs], counts, ends, pace)
+            for signals in (problem.signals, input_signals(data.records, data.step, True, data.controlled))
         )
-        self.offset = -smoothed.log_constant - smoothed.outlier_cost
-        self.slots, self.weighs, self.empty = problem.library.delay_count, search.settings.weighs, search.empty
-        self.exact = (
-            search.pool.best_evidence if search.pool.complete else -math.inf
-        )  # of an equation that leaves only noise
+        self.weighs, self.controlled = search.settings.weighs, bool(data.controlled)
+        self.slots = len(data.inputs) if _each_path_has_its_own(search) else problem.library.delay_count
+        self.has_paths = len(outputs) == 1 < len(data.inputs)
+        # The evidences of the empty equation, and of one that leaves only noise, if they are of the same outputs.
+        self.empty, self.exact = math.inf, -math.inf
+        if len(outputs) == len(data.states):
+            self.empty = search.empty.log_evidence - _offset(search)
+            self.exact = search.pool.best_evidence - _offset(search) if search.pool.complete else -math.inf
         self.prior = problem.model.priors[problem.model.lags[0].name] if self.slots else Prior(0.0, 0.0)
         self.valves = {
             k: Static(Curve.over(at[:, None], bend_only=True), at, shapes)
@@ -60,7 +63,7 @@ class Plants:
             if (shapes := len((own / self.experiment.input_spread[k]).round(decimals=2).unique()) - 3) > 0
             for at in [torch.linspace(float(own.min()), float(own.max()), 100, dtype=own.dtype, device=own.device)]
         }
-        self.bends = [self._bend(problem, output) for output in range(len(data.states))]
+        self.bends = [self._bend(problem, output) for output in outputs]
         self.fits, self.tried, self.count = dict[Form, PlantFit](), dict[Form, float](), 0
 
     @staticmethod
@@ -75,7 +78,8 @@ class Plants:
         for name, part in before.items():
             if part.shape == parts[name].shape:
                 parts[name].copy_(part)
-        parts["poles"].copy_((mean.new_tensor([*map(section_logs, guess.poles)]) - mean) / sd)
+        logs = mean.new_tensor([value for poles in guess.poles for value in section_logs(poles)])
+        parts["poles"].copy_((logs.view(parts["poles"].shape) - mean) / sd)
         inside = (min(max(self.prior.standard(guess.dead_times[k]), -2.8), 2.8) for k in guess.form.dead_times)
         parts["dead_times"][0, :, 0] = mean.new_tensor([*inside])
         return standard
@@ -91,8 +95,11 @@ class Plants:
         for form in dict.fromkeys(guess.form for guess in guesses):
             if parent and self._best(parent.form) > level + 2 * _REACH:  # its other neighbours are as far behind
                 break
-            direct = form.zeros >= form.order  # only the plainest plant may pass an input on at once
-            if form.zeros > form.order or (direct and (form.dead_times or form.valve or form.integrator)):
+            # Only the plainest plant may pass an input on at once. In a closed loop that would be the controller's inverse.
+            direct = form.zeros >= form.order
+            if form.zeros > form.order or (direct and (form.dead_times or form.valve or form.integrator or self.controlled)):
+                continue
+            if len(form.dead_times) > self.slots:
                 continue
             if form in self.tried and level < self.tried[form] + _RETRY:
                 continue
@@ -100,10 +107,8 @@ class Plants:
             plant, self.tried[form] = Plant(experiment, form, self.prior, self.valves, self.bends), level
             starts = torch.cat([self._standard(plant, guess, parent) for guess in guesses if guess.form == form])
             if len(starts := starts.unique(dim=0) if plant.size else starts[:1]) > _STARTS:
-                starts = starts[
-                    torch.cat([log_posterior(plant, part) for part in starts.split(64)]).topk(_STARTS).indices
-                ]
-            found, self.count = climb(plant, starts, self.offset, self._best(form)), self.count + 1
+                starts = starts[log_posterior(plant, starts).topk(_STARTS).indices]
+            found, self.count = climb(plant, starts, self._best(form)), self.count + 1
             if found and (form not in self.fits or found.log_evidence > self.fits[form].log_evidence):
                 self.fits[form] = found
 
@@ -115,12 +120,29 @@ class Plants:
             replace(guess, form=form, dead_times=[*guess.dead_times[:k], d, *guess.dead_times[k + 1 :]])
             for d in lengths
         )
-        return [*found] if len(form.dead_times) <= self.slots else []
+        return [*found]
+
+    def _first_paths(self) -> Iterator[Guess]:
+        for speed in _SPEEDS:
+            path = Guess(Form(plant=True), [[-speed / self.experiment.pace]], [0.0])
+            yield from [path, *self._across_the_range(path, 0)]
+
+    def by_path(self) -> Iterator[Guess]:
+        """One lag for each input, with the pace and dead time of each in turn at the best of a grid."""
+        inputs = len(self.experiment.inputs)
+        guess = separate(Guess(Form(plant=True), [[-_SPEEDS[1] / self.experiment.pace]], [0.0] * inputs))
+        guess = replace(guess, form=replace(guess.form, baseline=self.controlled))
+        for k in range(inputs):
+            trials = [with_path(guess, k, path) for path in self._first_paths() if path.form.dead_times]
+            plant = Plant(self.experiment, trials[0].form, self.prior, self.valves, self.bends)
+            guess = trials[int(log_posterior(plant, torch.cat([self._standard(plant, g, None) for g in trials])).argmax())]
+        yield guess
 
     def first(self) -> Iterator[Guess]:
         pace, outputs, inputs = self.experiment.pace, len(self.bends), len(self.experiment.inputs)
-        for speed, free in itertools.product((0.1, 0.3, 1.0), {False, not self._starts_at_rest}):
-            guess = Guess(Form(plant=True, free_start=free), [[-speed / pace]] * outputs, [0.0] * inputs)
+        for speed, free in itertools.product(_SPEEDS, {False, not self._starts_at_rest}):
+            # In a closed loop, a fit that ignores the disturbance is drawn to the controller.
+            guess = Guess(Form(plant=True, free_start=free, baseline=self.controlled), [[-speed / pace]] * outputs, [0.0] * inputs)
             yield from [guess, *(own for k in range(inputs) if not free for own in self._across_the_range(guess, k))]
 
     def by_regression(self) -> Iterator[Guess]:
@@ -185,47 +207,70 @@ class Plants:
                     replace(form, zeros=zeros, dead_times=everywhere), rest, [own + lag for own in guess.dead_times]
                 )
 
-    def neighbours(self, fit: PlantFit) -> Iterator[Guess]:
+    def _guess_of(self, fit: PlantFit) -> Guess:
         plant, form, standard = fit.plant, fit.form, fit.standard[None]
-        poles = plant.poles(standard)[0][0, :, : form.order - form.integrator].tolist()
-        poles = [
-            [
-                p
-                if abs(p.imag) < 1e-9 * abs(p) or p.imag > 0
-                else min((q.conjugate() for q in own), key=lambda q: abs(q - p))
-                for p in own
-            ]
-            for own in poles
-        ]
-        guess = Guess(form, poles, plant.dead_times(standard)[0].tolist())
-        switches = {"baseline": self.weighs("drift"), "free_start": not (self._starts_at_rest or form.integrator)}
-        switches |= {"valve": self.weighs("curves") and bool(self.valves), "bend": self.weighs("curves")}
-        switches["raw_inputs"] = not all(map(torch.equal, self.raw.inputs, self.experiment.inputs))
-        flips: list[dict[str, Any]] = [{name: not getattr(form, name)} for name in switches if switches[name]]
-        if len(poles[0]) > 1:
+        found = {block.inputs[0]: plant.poles(standard, block)[0][0, :, : block.order - form.integrator].tolist() for block in plant.blocks}
+        poles = [found.get(k, [[]])[0] for k in range(len(form.paths))] if form.paths else found[0]
+        return Guess(form, [*map(_in_exact_pairs, poles)], plant.dead_times(standard)[0].tolist())
+
+    def _other_dynamics(self, guess: Guess, flips: Sequence[Guess] = ()) -> Iterator[Guess]:
+        """The `flips` of other parts come where they are likeliest to spare the rest."""
+        form = guess.form
+        if len(guess.poles[0]) > 1:
             yield from self._fewer_poles(guess)
         yield from (replace(guess, form=replace(form, zeros=z)) for z in (form.zeros - 1, form.zeros + 1) if z >= 0)
-        yield from (replace(guess, form=replace(form, **flip)) for flip in flips)
+        yield from flips
         if form.order < MOST_POLES and self.weighs("second-order"):
             yield from self._more_poles(guess)
         for k in range(len(guess.dead_times)):
             yield from self._across_the_range(guess, k)
             yield replace(guess, form=replace(form, dead_times=tuple(j for j in form.dead_times if j != k)))
-        slowest = [min(own, key=abs) for own in poles if own]
+
+    def neighbours(self, fit: PlantFit) -> Iterator[Guess]:
+        form, guess = fit.form, self._guess_of(fit)
+        switches = {"baseline": self.weighs("drift"), "free_start": not (self._starts_at_rest or form.integrator)}
+        switches |= {"valve": self.weighs("curves") and bool(self.valves), "bend": self.weighs("curves")}
+        switches["raw_inputs"] = not all(map(torch.equal, self.raw.inputs, self.experiment.inputs))
+        changes: list[dict[str, Any]] = [{name: not getattr(form, name)} for name in switches if switches[name]]
+        flips = [replace(guess, form=replace(form, **change)) for change in changes]
+        if form.paths:
+            yield from [*flips, *changed_paths(guess, self._other_dynamics, self._first_paths)]
+            if len({*form.paths}) == 1:  # they may have the same poles after all
+                order, zeros = form.paths[0]
+                shared = replace(form, paths=(), derivatives=order - 1, zeros=zeros)
+                yield from (Guess(shared, [poles], guess.dead_times) for poles in guess.poles)
+            return
+        yield from self._other_dynamics(guess, flips)
+        if self.has_paths and not form.integrator and form.zeros < form.order <= MOST_POLES_OF_A_PATH:
+            yield separate(guess)
+        slowest = [min(poles, key=abs) for poles in guess.poles if poles]
         if not form.integrator and all(not p.imag and abs(p) * self.experiment.data.longest_span < 5 for p in slowest):
-            rest = [[pole for pole in own if pole is not out] for own, out in zip(poles, slowest, strict=True)]
+            rest = [[pole for pole in poles if pole is not out] for poles, out in zip(guess.poles, slowest, strict=True)]
             yield replace(guess, form=replace(form, integrator=True, free_start=True), poles=rest)
 
     def run(self) -> list[PlantFit]:
         """Best first."""
-        self.fit([*self.first(), *self.by_regression()], None)
+        self.fit([*(self.by_path() if self.has_paths else ()), *self.first(), *self.by_regression()], None)
+        return self._improved(_MOST_FITS)
+
+    def carry_over(self, fits: Sequence[PlantFit]) -> list[PlantFit]:
+        """From fits to a part of this experiment. Its start may be another, so both kinds are tried."""
+        self.empty, self.exact = math.inf, -math.inf
+        for fit in fits:
+            guess, starts = self._guess_of(fit), {fit.form.integrator, not self._starts_at_rest or fit.form.integrator}
+            self.fit([replace(guess, form=replace(fit.form, free_start=free)) for free in starts], replace(fit, log_evidence=math.inf))
+        self.tried = {form: self.fits[form].log_evidence for form in self.fits}
+        return self._improved(self.count)
+
+    def _improved(self, budget: int) -> list[PlantFit]:
+        """Beyond so many fits, only the leader's neighbours are tried."""
         expanded = set[PlantFit]()
         while fits := sorted(self.fits.values(), key=lambda fit: -fit.log_evidence):
             best = {bool(fit.lengths): fit.log_evidence for fit in reversed(fits)}
-            floor = fits[0].log_evidence - _SIDE_REACH - max(fits[0].log_evidence - self.empty.log_evidence, 0) / 5
+            floor = fits[0].log_evidence - _SIDE_REACH - max(fits[0].log_evidence - self.empty, 0) / 5
             due = [f for f in fits if f not in expanded and f.log_evidence > max(best[bool(f.lengths)] - _REACH, floor)]
-            if self.count >= _MOST_FITS:  # the leader's own neighbours set the interval of its dead time
-                due = [fit for fit in due if fit is fits[0] and self.count < 2 * _MOST_FITS]
+            if self.count >= budget:  # the leader's own neighbours set the interval of its dead time
+                due = [fit for fit in due if fit is fits[0] and self.count < budget + _MOST_FITS]
             if not due or (self.count > _MOST_FITS / 4 and fits[0].log_evidence < self.exact - _RETRY):
                 break
             # Each side's leader comes before any runner-up.
@@ -239,25 +284,39 @@ class Plants:
         return sorted(fits, key=lambda fit: -fit.log_evidence)
 
 
+def _in_exact_pairs(poles: list[complex]) -> list[complex]:
+    """Each in the lower half-plane becomes the very conjugate of its partner."""
+    mirrored = [pole.conjugate() for pole in poles]
+    return [p if abs(p.imag) < 1e-9 * abs(p) or p.imag > 0 else min(mirrored, key=lambda q: abs(q - p)) for p in poles]
+
+
+def _each_path_has_its_own(search: Search) -> bool:
+    """Dead time, that is. A number of delays that the user gives holds for all outputs together."""
+    return search.settings.max_delays is None and not search.settings.terms
+
+
+def _offset(search: Search) -> float:
+    """From a plant's evidence to the scale of the path engine's fits."""
+    smoothed = search.forms.smoothed(Form())
+    return -smoothed.log_constant - smoothed.outlier_cost
+
+
 def plants(search: Search, _: list[Any]) -> Starts:
-    search.plants = Plants(search).run()
+    outputs = list(range(len(search.forms.data.states)))
+    groups = [[output] for output in outputs] if _each_path_has_its_own(search) else [outputs]
+    search.plants = best_sets([Plants(search, group).run() for group in groups], _offset(search), _SETS)
     search.pool.outside = search.plants[0].log_evidence if search.plants else -math.inf
     return iter(())
 
 
-def _suits(search: Search) -> bool:
+def are_wanted(data: Dataset, settings: Settings) -> bool:
     """A plant has no terms to require or forbid, and no known delay."""
-    settings, data = search.settings, search.forms.data
-    open_ended = "@default" in (settings.terms or ["@default"]) and not (
-        settings.require or settings.forbid or settings.delays
-    )
-    return (
-        bool(data.inputs)
-        and open_ended
-        and search.forms.whole
-        and data.row_count <= MOST_SAMPLES
-        and settings.scale != "log"
-    )
+    rules = settings.require or settings.forbid or settings.delays
+    return bool(data.inputs) and "@default" in (settings.terms or ["@default"]) and not rules and settings.scale != "log"
+
+
+def _suits(search: Search) -> bool:
+    return are_wanted(search.forms.data, search.settings) and search.forms.data.row_count <= MAX_PLANT_ROWS
 
 
 PLANTS = Move(plants, lambda search: [search.empty] * _suits(search), lambda _: None, essential=True)

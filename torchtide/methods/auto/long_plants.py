@@ -1,0 +1,46 @@
+"""Plants that were found on one stretch of a long record, fitted again on all of it."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+
+from torchtide.engine.path.family import NEGLIGIBLE, Family
+from torchtide.engine.path.grid import Grid
+from torchtide.engine.path.inputs import input_signals
+from torchtide.engine.path.smooth import wild_values
+from torchtide.engine.path.stretches import Stretches
+from torchtide.engine.plant.joint import PlantFamilies, PlantFamily, best_sets
+from torchtide.engine.plant.plant import Experiment
+from torchtide.errors import InputError
+from torchtide.methods.auto.moves.plants import Plants
+from torchtide.methods.auto.search import Search
+
+_CARRIED, _SETS = 3, 6  # plants of each output that start the search on all rows; and sets that are kept
+
+
+def on_the_whole_record(search: Search, found: Sequence[Family | PlantFamily], parts: Stretches) -> list[PlantFamily]:
+    """The best first. A further lag that one stretch could not show may show now, so the leaders' neighbours are tried."""
+    data, sets = search.forms.data, [member.fit for member in found if isinstance(member, PlantFamily)]
+    grid, values = Grid(data.records, search.empty.problem.grid.step), torch.cat([r.states for r in data.records])
+    outliers = torch.stack([wild_values(column) for column in values.T], 1)
+    ends = [float(grid.times(record)[-1]) for record in range(len(data.records))]
+    signals = [input_signals(data.records, data.step, raw, data.controlled) for raw in (False, True)]
+    ranked = []
+    for fits in zip(*(one.parts for one in sets), strict=True):
+        early = fits[0].plant.experiment
+        outputs = [*map(data.states.index, early.data.states)]
+        plants = Plants(search, outputs)
+        plants.experiment, plants.raw = (
+            Experiment(data.of_states(outputs), inputs, outliers[:, outputs], [None] * len(outputs), ends, early.pace)
+            for inputs in signals
+        )
+        ranked.append(plants.carry_over(list(dict.fromkeys(fits))[:_CARRIED]))
+    if not (best := best_sets(ranked, 0.0, _SETS)):
+        raise InputError("The plant of one part of the record cannot be fitted to all of it: fit the parts alone.")
+    maker, top = PlantFamilies(grid, search.rng, data.columns), best[0].log_evidence
+    near = (one for one in best if one.log_evidence > top - NEGLIGIBLE / 2)
+    families = [maker.of(one, one.log_evidence - top + found[0].log_mass, math.exp(one.log_evidence - top)) for one in near]
+    parts.gather(parts.as_one(), outliers, families)
+    parts.log_density = top - sets[0].log_evidence - search.forms.smoothed(search.empty.form).log_constant
+    return families
