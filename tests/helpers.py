@@ -46,8 +46,9 @@ def selected(posterior):
     return {row["term"]: row for row in posterior.to_table() if row["selected"]}
 
 
-def near(row, truth, sds=4):
-    return abs(row["mean"] - truth) < sds * row["sd"]
+def within_four_sds(row, truth):
+    """One record cannot test a 95% interval, so this only catches a wrong estimate. The benchmarks measure coverage."""
+    return abs(row["mean"] - truth) < 4 * row["sd"]
 
 
 def scipy_solution(rate, history, delays, times):

@@ -72,7 +72,14 @@ def build_parser() -> argparse.ArgumentParser:
         "scan", allow_abbrev=False, help="what an equation does in the long run as a parameter changes"
     ).add_argument
     add("run", metavar="RUN", help="a run folder, or a model file")
-    add("--vary", nargs=3, action="append", required=True, metavar=("NAME", "LO", "HI"), help="once, or twice for a chart of stability")
+    add(
+        "--vary",
+        nargs=3,
+        action="append",
+        required=True,
+        metavar=("NAME", "LO", "HI"),
+        help="once, or twice for a chart of stability",
+    )
     add("--points", type=int, metavar="N", help="values of each name (default 100; for two names, 30)")
     add("--set", **_SET, help="hold other names; for a model file, its unknown parameters and histories")
     add("--draws", type=int, metavar="N", help="of a run (default 24)")

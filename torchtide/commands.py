@@ -142,7 +142,9 @@ def _axes(vary: list[list[str]], points: int | None) -> dict[str, Tensor]:
         except ValueError:
             low = high = math.nan
         if not -math.inf < low < high < math.inf:
-            raise InputError(f"--vary {name.strip()} takes two numbers, the lower first: {shorten(' '.join(ends))} is no range.")
+            raise InputError(
+                f"--vary {name.strip()} takes two numbers, the lower first: {shorten(' '.join(ends))} is no range."
+            )
         if name.strip() in axes:
             raise InputError(f"--vary names {name.strip()} twice.")
         axes[name.strip()] = torch.linspace(low, high, count, dtype=torch.float64)

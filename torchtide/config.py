@@ -131,7 +131,9 @@ class Settings:
                 return {key: plain(item) for key, item in value.items()}
             return [plain(item) for item in value] if isinstance(value, tuple) else value
 
-        values = {f.name: getattr(self, f.name) for f in fields(self) if f.name not in ("out", "overwrite", "distributed")}
+        values = {
+            f.name: getattr(self, f.name) for f in fields(self) if f.name not in ("out", "overwrite", "distributed")
+        }
         return {name: plain(value) for name, value in values.items() if value not in (None, (), {})}
 
 

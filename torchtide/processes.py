@@ -7,7 +7,8 @@ from typing import Any, TypeVar
 
 from torch import distributed
 
-_Job, _Result = TypeVar("_Job"), TypeVar("_Result")
+_Job = TypeVar("_Job")
+_Result = TypeVar("_Result")
 
 
 def under_torchrun() -> bool:

@@ -134,7 +134,7 @@ class Posterior:
         )  # fmt: skip
 
     def validate(self, data: Any, leads: Sequence[int] | None = None, *, seed: int = 0) -> Validation:
-        """Test the fit on new data: a free run, forecasts at `leads` (in samples) from every origin, and their errors."""
+        """Test the fit on new data: a free run, forecasts at `leads` (in samples) from every origin, and tests."""
         return validate(self._run, data, leads, seed)
 
     def scan(

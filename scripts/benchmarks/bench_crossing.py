@@ -13,7 +13,9 @@ def main() -> None:
     args = parser.parse_args()
     print_machine()
     seeds, faults = range(*args.seeds), []
-    for seed, [(words, found)] in zip(seeds, in_parallel(disagreements, [[(s,)] for s in seeds], args.jobs, args.keep), strict=True):
+    for seed, [(words, found)] in zip(
+        seeds, in_parallel(disagreements, [[(s,)] for s in seeds], args.jobs, args.keep), strict=True
+    ):
         faults += found
         for fault in found:
             print(f"Seed {seed}, {words}: {fault}", flush=True)

@@ -81,7 +81,7 @@ class Process:
             parameters |= {"k": [0.05, 0.28], "m": [0.3, 1]}
         mean = {"scaled": f"3*{state} + 1", "bent": f"3*tanh({state}/3)"}.get(self.sensor, state)
         reading = {"mean": mean, "noise": "normal"} | ({"sum": True} if self.sensor == "summed" else {})
-        model = {"equations": equations, "parameters": parameters, "observe": {"y": reading}}
+        model: dict[str, Any] = {"equations": equations, "parameters": parameters, "observe": {"y": reading}}
         model |= {"start": -1} if self.sensor == "summed" else {}
         return model | ({str(rng.choice(["per_record", "population"])): ["k"]} if records > 1 else {})
 
@@ -98,7 +98,12 @@ def _network(rng: np.random.Generator) -> Table:
             slope += (0.25 * (pushes[2] - x[k, 2]) - 0.6 * slope) / _FINE + 0.3 * kicks[k, 2]
             x[k + 1, 2] = x[k, 2] + slope / _FINE
     x = x[::_FINE] + 0.05 * rng.standard_normal((500, 3))
-    return {"t": np.arange(500.0), "a": np.exp(x[:, 0]) if rng.random() < 0.5 else x[:, 0] + 4, "b": x[:, 1], "y": x[:, 2]}
+    return {
+        "t": np.arange(500.0),
+        "a": np.exp(x[:, 0]) if rng.random() < 0.5 else x[:, 0] + 4,
+        "b": x[:, 1],
+        "y": x[:, 2],
+    }
 
 
 class Case:
@@ -169,7 +174,10 @@ def one_gain(case: Case) -> None:
     agree("the exported gain", case.posterior.to_control().dcgain(), printed["value"], slack)
     ends = [case.by_module([0, _SETTLED], case.rest, side * change)[-1, 0] for side in (1, -1)]
     agree("the module's gain", (ends[0] - ends[1]) / 2 / change, printed["value"], slack)
-    paths = [case.posterior.predict([_SETTLED], case.history(case.rest), inputs=case.inputs(s * change)).paths for s in (1, -1)]
+    paths = [
+        case.posterior.predict([_SETTLED], case.history(case.rest), inputs=case.inputs(s * change)).paths
+        for s in (1, -1)
+    ]
     agree("the forecast's gain", (paths[0] - paths[1])[..., 0].median() / 2 / change, printed["value"], slack)
 
 
@@ -203,7 +211,9 @@ def its_model_file_forecasts_alike(case: Case) -> None:
     first, second = case.ahead(case.posterior), case.ahead(torchtide.fit(case.data, model=model, draws=_DRAWS))
     columns = len(case.start)
     width = float((first.hi - first.lo)[:, :columns].max())
-    agree("the refitted model.yaml", first.median[:, :columns], second.median[:, :columns], 0.05 * case.size + width / 2)
+    agree(
+        "the refitted model.yaml", first.median[:, :columns], second.median[:, :columns], 0.05 * case.size + width / 2
+    )
 
 
 def a_record_has_one_name(case: Case) -> None:

@@ -5,7 +5,7 @@ import torch
 from torch import nn
 
 import torchtide
-from helpers import clean, grid, near, normal, record, selected, sparse_library
+from helpers import clean, grid, normal, record, selected, sparse_library, within_four_sds
 from torchtide import InputError
 from torchtide.systems import SYSTEMS
 
@@ -117,7 +117,9 @@ def test_a_function_or_a_network_can_be_a_term_and_a_saved_run_asks_for_it(tmp_p
     posterior = torchtide.fit(
         *record("exponential")[:2], terms=["x", feedback, net], delay_range=(0.5, 2), out=tmp_path
     )
-    assert set(selected(posterior)) == {"x", "feedback(x_tau)"} and near(selected(posterior)["feedback(x_tau)"], 10)
+    assert set(selected(posterior)) == {"x", "feedback(x_tau)"} and within_four_sds(
+        selected(posterior)["feedback(x_tau)"], 10
+    )
     with pytest.raises(InputError, match="functions="):
         torchtide.load(tmp_path).predict([21.0])
     loaded = torchtide.load(tmp_path, functions={"feedback": feedback, "net2": net})

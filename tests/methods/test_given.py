@@ -8,7 +8,7 @@ from scipy import integrate, signal, special
 
 import torchtide
 from bench_given import MODEL, TRUTH, bound, record
-from helpers import grid, near, scipy_solution
+from helpers import grid, scipy_solution, within_four_sds
 from helpers import record as example
 from torchtide import InputError
 
@@ -33,7 +33,7 @@ def hutchinson():
 def test_a_delay_is_found_without_starting_values_and_its_interval_is_at_the_bound(hutchinson):
     for (name, true), least in zip(TRUTH.items(), bound(31), strict=True):
         row = hutchinson.parameters[name]
-        assert near(row, true) and row["sd"] / true == pytest.approx(least, rel=0.35)
+        assert within_four_sds(row, true) and row["sd"] / true == pytest.approx(least, rel=0.35)
     assert hutchinson.delays["tau"]["mean"] == hutchinson.parameters["tau"]["mean"] and not hutchinson.warnings
 
 
@@ -67,7 +67,11 @@ def test_hidden_states_are_fitted_through_counts_and_forecast(tmp_path):
     table = {"t": times[:45], "ill": np.random.default_rng(1).poisson(path[:45, 1] / 2)}
     fitted = torchtide.fit(table, model=model, out=tmp_path)
     posterior = torchtide.load(tmp_path)
-    assert near(posterior.parameters["b"], 0.8) and near(posterior.delays["tau"], 2.5) and str(posterior) == str(fitted)
+    assert (
+        within_four_sds(posterior.parameters["b"], 0.8)
+        and within_four_sds(posterior.delays["tau"], 2.5)
+        and str(posterior) == str(fitted)
+    )
     assert (posterior.states, posterior.to_dict()["hidden"]) == (["ill"], ["s", "i"])
     forecast = posterior.predict(times[45:], measurement=True)
     assert forecast.hidden["s"]["median"].tolist() == pytest.approx(path[45:, 0], rel=0.25)
@@ -100,7 +104,7 @@ def test_separate_modes_are_kept():
 def test_each_record_may_have_its_own_parameter_and_a_name_left_out_gets_a_stated_prior():
     records = [2 * np.exp(-k * TIMES) + 0.02 * noise(seed, 40) for seed, k in enumerate((0.4, 1.1))]
     posterior = torchtide.fit([TIMES] * 2, records, model=decay({}, per_record=["k"]))
-    assert near(posterior.parameters["k[1]"], 0.4) and near(posterior.parameters["k[2]"], 1.1)
+    assert within_four_sds(posterior.parameters["k[1]"], 0.4) and within_four_sds(posterior.parameters["k[2]"], 1.1)
     assert "wide priors" in str(posterior)
 
 
@@ -124,25 +128,29 @@ def test_a_dead_time_behind_steps_is_found_between_the_samples():
     y = 3 * -np.expm1(-(times - 14.4).clip(0) / 6) + np.expm1(-(times - 44.4).clip(0) / 6) + 0.03 * noise(0, 80)
     model = decay({"gain": [0.1, 10], "lag": [1, 50], "tau": [0.5, 30]}, "(gain*u_tau - x)/lag", history={"x": 0})
     posterior = torchtide.fit({"t": times, "x": y, "u": 3.0 * (times >= 10) - (times >= 40)}, model=model)
-    assert near(posterior.delays["tau"], 4.4) and near(posterior.parameters["lag"], 6)
+    assert within_four_sds(posterior.delays["tau"], 4.4) and within_four_sds(posterior.parameters["lag"], 6)
 
 
 def test_a_chaotic_record_is_fitted_by_its_path():
     ranges = {"b": [0.05, 1], "g": [0.02, 0.5], "n": [2, 20], "tau": [5, 50]}
     model = {"equations": {"x": "b*x_tau/(1 + x_tau**n) - g*x"}, "parameters": ranges}
     posterior = torchtide.fit(*example("mackey-glass-20", 0.1)[:2], model=model)
-    assert all(near(posterior.parameters[name], true) for name, true in zip(ranges, (0.2, 0.1, 10, 20), strict=True))
+    assert all(
+        within_four_sds(posterior.parameters[name], true) for name, true in zip(ranges, (0.2, 0.1, 10, 20), strict=True)
+    )
     assert posterior.to_dict()["engine"] == "path"
 
 
 def test_random_forcing_is_allowed_for():
     path = signal.lfilter([1], [1, -np.exp(-0.2)], noise(2, 400))
     posterior = torchtide.fit(np.arange(400.0), path, model=decay({"k": [0.01, 3]}))
-    assert near(posterior.parameters["k"], 0.2) and posterior.parameters["k"]["sd"] > 0.02
+    assert within_four_sds(posterior.parameters["k"], 0.2) and posterior.parameters["k"]["sd"] > 0.02
 
 
 def test_as_few_samples_as_unknowns_plus_two_will_do():
-    assert near(torchtide.fit(TIMES[::12], DECAYING[::12], model=decay({"k": [0.1, 5]})).parameters["k"], 0.6)
+    assert within_four_sds(
+        torchtide.fit(TIMES[::12], DECAYING[::12], model=decay({"k": [0.1, 5]})).parameters["k"], 0.6
+    )
     with pytest.raises(InputError, match="too few samples"):
         torchtide.fit(TIMES[::15], DECAYING[::15], model=decay({"k": [0.1, 5]}))
 
@@ -167,7 +175,7 @@ def test_a_model_is_simulated_discovered_and_fitted_again_from_the_file_of_that_
     run_cli("simulate", "m.yaml", "--until", 30, "--dt", 0.5, "--set", *values, "--noise", 0.05, "--out", "d.csv")
     assert run_cli("fit", "d.csv", "--terms", "@polynomial", "--out", "found")[0] == 0
     assert run_cli("fit", "d.csv", "--model", "found/model.yaml", "--out", "again")[0] == 0
-    assert near(json.loads((tmp_path / "again/result.json").read_text())["parameters"]["tau"], 3)
+    assert within_four_sds(json.loads((tmp_path / "again/result.json").read_text())["parameters"]["tau"], 3)
     assert "log marginal" in run_cli("compare", "found", "again")[1]
     assert "leaves K" in run_cli("simulate", "m.yaml", "--until", 3, "--set", "r=1", "tau=1")[2]
 

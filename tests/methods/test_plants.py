@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+import yaml
 from scipy import optimize, signal, stats
 
 import torchtide
@@ -30,7 +31,7 @@ def response(plant, u, dead_time=0.0):
     return signal.lsim(plant, fine, np.arange(len(fine)) / 10, interp=False)[1][::10]
 
 
-def holds(row, truth):
+def in_interval_widened_by_half(row, truth):
     return abs(row["value"] - truth) < 0.75 * (row["hi"] - row["lo"])
 
 
@@ -59,7 +60,11 @@ def test_a_dead_time_under_one_sample_before_an_integrator():
     rng = np.random.default_rng(1)
     y = response(([0.5], [1, 0]), u := steps(rng, 4), 0.4) + 0.01 * rng.standard_normal(len(T))
     (process,) = torchtide.fit({"t": T, "u": u, "y": y}, inputs="u").to_dict()["process"]
-    assert process["poles"] == [[0, 0]] and holds(process["gain"], 0.5) and holds(process["dead_time"], 0.4)
+    assert (
+        process["poles"] == [[0, 0]]
+        and in_interval_widened_by_half(process["gain"], 0.5)
+        and in_interval_widened_by_half(process["dead_time"], 0.4)
+    )
 
 
 def test_a_bent_valve_is_drawn_and_is_no_bent_sensor():
@@ -78,7 +83,7 @@ def test_counts_that_follow_an_input_late():
     result = torchtide.fit({"t": T, "u": u, "y": y}, inputs="u").to_dict()
     (process,) = result["process"]
     assert result["noise_law"] == {"y": "poisson"} and result["verdict"] == "delay"
-    assert holds(process["gain"], 200) and holds(process["dead_time"], 8)
+    assert in_interval_widened_by_half(process["gain"], 200) and in_interval_widened_by_half(process["dead_time"], 8)
 
 
 def test_a_plant_under_feedback_control():
@@ -166,3 +171,46 @@ def test_a_plant_with_a_disturbance_is_described_by_all_of_its_draws():
     weights[:10] *= 2
     (process,) = process_models(replace(run, draws=replace(run.draws, weights=weights)))
     assert process["time_constant"]["value"] == pytest.approx(6, rel=0.1)
+
+
+def test_under_control_the_plant_is_found_and_not_the_controller():
+    rng, rows, decay = np.random.default_rng(0), 600, np.exp(-1 / 8)
+    wanted = np.repeat(np.r_[0, rng.uniform(-1, 1, 11)], 50)
+    noise = signal.lfilter([0.02], [1, -0.95], rng.standard_normal(rows)) + 0.02 * rng.standard_normal(rows)
+    u, y, state, integral = np.zeros(rows), np.zeros(rows), 0.0, 0.0
+    for k in range(rows):
+        y[k] = state + noise[k]
+        integral += (wanted[k] - y[k]) / 8
+        u[k] = 0.4 * (wanted[k] - y[k] + integral)
+        state = decay * state + 1.5 * (1 - decay) * u[k - 5]
+    result = torchtide.fit({"t": np.arange(float(rows)), "u": u, "y": y}, inputs=["u"], draws=200).to_dict()
+    (process,) = result["process"]
+    assert result["verdict"] == "delay" and ("y", "u") in {(link["source"], link["target"]) for link in result["links"]}
+    assert (process["gain"]["value"], process["dead_time"]["value"]) == pytest.approx((1.5, 5), rel=0.12)
+
+
+def test_four_paths_have_four_dead_times_in_every_consumer(tmp_path):
+    rng = np.random.default_rng(0)
+    paths = {("u", "y"): (2, 6, 1.5), ("v", "y"): (-1, 10, 4), ("u", "z"): (1, 4, 9), ("v", "z"): (1.5, 8, 6.5)}
+    columns = {"t": T, "u": steps(rng), "v": steps(rng, 17), "y": 0, "z": 0}
+    for (source, output), (gain, lag, dead_time) in paths.items():
+        columns[output] += response(([gain], [lag, 1]), columns[source], dead_time) + 0.01 * rng.standard_normal(len(T))
+    torchtide.fit(columns, inputs=["u", "v"], draws=200, out=tmp_path)
+    posterior = torchtide.load(tmp_path)
+    for process in posterior.to_dict()["process"]:
+        gain, _, dead_time = paths[process["input"], process["state"]]
+        assert (process["gain"]["value"], process["dead_time"]["value"]) == pytest.approx((gain, dead_time), abs=0.25)
+    assert posterior.to_control().dcgain() == pytest.approx(np.array([[2, -1], [1, 1.5]]), abs=0.05)
+    step = posterior.predict([8.5, 60.0], [0.0, 0.0], inputs={"u": ([0, 1e-6], [0, 1]), "v": 0}).median
+    assert step[:, 1].tolist() == pytest.approx([0, 1], abs=0.05)
+    assert (
+        len(yaml.safe_load((tmp_path / "model.yaml").read_text())["parameters"].keys() & posterior.delays.keys()) == 4
+    )
+
+
+def test_a_long_record_is_still_a_plant():
+    rng = np.random.default_rng(0)
+    u = np.repeat(np.r_[0, rng.uniform(-1, 1, 400)], 20)
+    y = response(([2], np.polymul([8, 1], [3, 1])), u, 5) + 0.03 * rng.standard_normal(len(u))
+    posterior = torchtide.fit({"t": np.arange(float(len(u))), "u": u, "y": y}, inputs=["u"], draws=200)
+    assert posterior.to_dict()["process"][0]["dead_time"]["value"] == pytest.approx(5, abs=0.1)

@@ -4,15 +4,15 @@ import torch
 import torchtide
 from bench_records import CASES, null_trial
 from harness import cramer_rao, fit_system
-from helpers import clean, full_library, grid, near, normal, record, selected, sparse_library
+from helpers import clean, full_library, grid, normal, record, selected, sparse_library, within_four_sds
 from torchtide.systems import SYSTEMS, add_noise
 
 
 def assert_recovered(system, posterior):
     assert system.is_recovered(posterior.to_dict()), str(posterior)
     for row in posterior.to_table():
-        assert not row["selected"] or near(row, system.equations[row["state"]][row["term"]])
-    assert all(near(row, true) for row, true in zip(posterior.delays.values(), system.delays, strict=True))
+        assert not row["selected"] or within_four_sds(row, system.equations[row["state"]][row["term"]])
+    assert all(within_four_sds(row, true) for row, true in zip(posterior.delays.values(), system.delays, strict=True))
 
 
 @pytest.mark.parametrize(
@@ -29,7 +29,7 @@ def test_awkward_records_are_recovered(case):
     posterior = fit_system(system, times, states, **settings)
     assert_recovered(system, posterior)
     result = posterior.to_dict()
-    assert all(near(row, {"K": 37, "n": 10}[name]) for name, row in result["constants"].items())
+    assert all(within_four_sds(row, {"K": 37, "n": 10}[name]) for name, row in result["constants"].items())
     assert (result["scale"]["x"] == "log") == (case == "noise that grows")
     assert (len(result["outliers"]) > 20) == (case == "1% outliers")
 
@@ -55,7 +55,7 @@ def test_the_default_library_holds_the_mackey_glass_equation_in_any_units():
     times, states, _ = record("mackey-glass-20", 0.1)
     result = torchtide.fit(times, 37 * states).to_dict()
     assert [row["term"] for row in result["equations"]["x"] if row["selected"]] == ["x", "x_tau/(1+(x_tau/K3)**n3)"]
-    assert near(result["constants"]["K3"], 37) and "x_tau**2" in result["library_note"]
+    assert within_four_sds(result["constants"]["K3"], 37) and "x_tau**2" in result["library_note"]
 
 
 @pytest.mark.parametrize("name", ["white noise", "random walk", "decay with smooth forcing"])

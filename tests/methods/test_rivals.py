@@ -5,7 +5,7 @@ import pytest
 from scipy import integrate, signal
 
 import torchtide
-from helpers import near, scipy_solution, selected
+from helpers import scipy_solution, selected, within_four_sds
 
 
 def noisy(clean, share, seed=0):
@@ -22,7 +22,7 @@ def moves(seed, hold):
     return lambda t: levels[np.maximum(t // hold, 0).astype(int)]
 
 
-def holds(row, truth):
+def in_doubled_interval(row, truth):
     return row["lo"] - (row["hi"] - row["lo"]) / 2 < truth < row["hi"] + (row["hi"] - row["lo"]) / 2
 
 
@@ -43,15 +43,19 @@ def test_a_second_lag_is_not_counted_as_dead_time(dead_time):
     y = solve(lambda t, s: [(2 * u(np.array(t - dead_time)) - s[0]) / 6, (s[0] - s[1]) / 20], [0, 0], times)[1]
     result = torchtide.fit({"t": times, "y": 20 + noisy(y, 0.02), "u": u(times)}, inputs="u").to_dict()
     (plant,) = result["process"]
-    assert holds(plant["gain"], 2) and holds(plant["time_constant"], 20) and holds(plant["second_time_constant"], 6)
-    assert holds(plant["dead_time"], dead_time) if dead_time else result["probability_of_delay"] < 0.5
+    assert (
+        in_doubled_interval(plant["gain"], 2)
+        and in_doubled_interval(plant["time_constant"], 20)
+        and in_doubled_interval(plant["second_time_constant"], 6)
+    )
+    assert in_doubled_interval(plant["dead_time"], dead_time) if dead_time else result["probability_of_delay"] < 0.5
 
 
 def test_each_input_has_its_own_dead_time():
     times, u, w = np.arange(400.0), moves(1, 33), moves(2, 52)
     (y,) = solve(lambda t, s: (u(np.array(t - 4.4)) - 2 * w(np.array(t - 17.3)) - s) / 12, [0], times)
     posterior = torchtide.fit({"t": times, "y": noisy(y, 0.03), "u": u(times), "w": w(times)}, inputs=["u", "w"])
-    assert near(posterior.delays["tau"], 4.4) and near(posterior.delays["tau2"], 17.3)
+    assert within_four_sds(posterior.delays["tau"], 4.4) and within_four_sds(posterior.delays["tau2"], 17.3)
 
 
 @pytest.mark.parametrize("dead_time", [3.0, 21.0])
@@ -60,7 +64,11 @@ def test_a_constant_input_is_a_step_at_the_start_and_a_late_response_widens_the_
     y = 30 - 4 * 1.5 * np.expm1(-(times - dead_time).clip(0) / 7)
     posterior = torchtide.fit({"t": times, "y": noisy(y, 0.02), "u": 4 + 0 * times}, inputs="u")
     (plant,) = posterior.to_dict()["process"]
-    assert holds(plant["gain"], 1.5) and holds(plant["time_constant"], 7) and holds(plant["dead_time"], dead_time)
+    assert (
+        in_doubled_interval(plant["gain"], 1.5)
+        and in_doubled_interval(plant["time_constant"], 7)
+        and in_doubled_interval(plant["dead_time"], dead_time)
+    )
     assert any("read as a step" in warning for warning in posterior.warnings)
 
 
@@ -68,17 +76,19 @@ def test_a_spread_delay_is_given_with_its_mean_and_spread():
     times = np.arange(300) * 0.25
     path = solve(lambda t, s: np.r_[s[0] * (1 - s[-1]), -np.diff(s) * 6 / 2.3], [0.6] * 7, times)[0]
     delay = torchtide.fit(times, noisy(path, 0.04)).delays["tau"]
-    assert near(delay, 2.3) and near(delay["spread"], 2.3 / 6**0.5)
+    assert within_four_sds(delay, 2.3) and within_four_sds(delay["spread"], 2.3 / 6**0.5)
 
 
 def test_seasons_are_found_beside_the_delay_and_the_time_may_be_in_a_term():
     times = np.linspace(0, 60, 400)
     path = scipy_solution(lambda t, x, past: -0.8 * past[0] + np.cos(0.6 * t + 1), [2.0], [1.6], times)[:, 0].numpy()
     result = torchtide.fit(times, noisy(path, 0.03)).to_dict()
-    assert near(result["delays"]["tau"], 1.6) and near(result["constants"]["period"], 2 * np.pi / 0.6)
+    assert within_four_sds(result["delays"]["tau"], 1.6) and within_four_sds(
+        result["constants"]["period"], 2 * np.pi / 0.6
+    )
     assert "periodic forcing" in result["explanation"]
     fading = solve(lambda t, x: 3 * np.exp(-0.1 * t) - 0.4 * x, [0], times)[0]
-    assert near(
+    assert within_four_sds(
         torchtide.fit(times, noisy(fading, 0.02), terms=["1", "x", "exp(-k*t)"]).to_dict()["constants"]["k"], 0.1
     )
 
@@ -87,7 +97,7 @@ def test_small_counts_get_a_count_likelihood():
     times = np.arange(120) * 0.25
     path = scipy_solution(lambda t, x, past: x * (1 - past[0] / 6), [1.0], [1.9], times)[:, 0].numpy()
     result = torchtide.fit(times, np.random.default_rng(1).poisson(path).astype(float)).to_dict()
-    assert result["noise_law"]["x"] == "poisson" and near(result["delays"]["tau"], 1.9)
+    assert result["noise_law"]["x"] == "poisson" and within_four_sds(result["delays"]["tau"], 1.9)
 
 
 def test_a_slow_sensor_is_not_taken_for_dynamics():
@@ -95,7 +105,7 @@ def test_a_slow_sensor_is_not_taken_for_dynamics():
     path = scipy_solution(lambda t, x, past: x * (1 - past[0]), [0.2], [1.9], times)[:, 0].numpy()
     wander = signal.lfilter([0.6], [1, -0.8], np.random.default_rng(0).standard_normal(400))
     posterior = torchtide.fit(times, path + 0.1 * wander, terms=["@polynomial"], consider="slow-sensor")
-    assert set(selected(posterior)) == {"x", "x*x_tau"} and near(posterior.delays["tau"], 1.9)
+    assert set(selected(posterior)) == {"x", "x*x_tau"} and within_four_sds(posterior.delays["tau"], 1.9)
     assert 0.6 < posterior.to_dict()["noise_memory"] < 0.9
 
 
@@ -131,7 +141,7 @@ def test_a_short_transient_at_uneven_times_is_not_skipped_by_a_long_delay():
     )
     path[::2, 0] = path[1::2, 1] = np.nan
     posterior = torchtide.fit(times, path, terms=["x", "y", "x**2", "x*y", "x_tau*y_tau"])
-    assert near(posterior.delays["tau"], 1.1)
+    assert within_four_sds(posterior.delays["tau"], 1.1)
     profile = posterior.to_dict()["delay_profile"]
     assert profile["delays"][np.argmax(profile["log_evidence"])] == pytest.approx(1.1, abs=0.3)
 

@@ -26,7 +26,7 @@ def bateman(t, volume=10.0, lag=0.7):
     return 100 / volume * 1.2 / (1.2 - 0.25) * (np.exp(-0.25 * late) - np.exp(-1.2 * late))
 
 
-def holds(row, truth, widest):
+def narrow_and_within_3_5_sds(row, truth, widest):
     return abs(row["mean"] - truth) < 3.5 * row["sd"] and row["sd"] < widest * truth
 
 
@@ -40,7 +40,10 @@ def test_two_doses_with_a_lag_and_a_detection_limit(tmp_path):
     table = {"t": t, "amt": 100 * np.isin(t, (0, 26)), "c": cells}
     torchtide.fit(table, model=ORAL, out=tmp_path)
     posterior = torchtide.load(tmp_path)
-    assert all(holds(posterior.parameters[n], v, 0.15) for n, v in {"ka": 1.2, "k": 0.25, "V": 10, "tlag": 0.7}.items())
+    assert all(
+        narrow_and_within_3_5_sds(posterior.parameters[n], v, 0.15)
+        for n, v in {"ka": 1.2, "k": 0.25, "V": 10, "tlag": 0.7}.items()
+    )
     assert posterior.predict([3.0, 29.0], record=1).median[:, 0].tolist() == pytest.approx([bateman(3.0)] * 2, rel=0.06)
     with pytest.raises(torchtide.InputError, match="a limit: only a --model"):
         torchtide.fit({"t": t, "c": cells})
@@ -51,7 +54,7 @@ def test_the_clock_starts_before_the_first_measurement(empty_row):
     t = np.arange(0.0, 9)
     table = {"t": t, "a": np.where(t > 0, scattered(5 * np.exp(-0.3 * t), 0.02), np.nan)}
     table, model = (table, DECAY) if empty_row else ({k: v[1:] for k, v in table.items()}, DECAY | {"start": 0})
-    assert holds(torchtide.fit(table, model=model).parameters["k"], 0.3, 0.02)
+    assert narrow_and_within_3_5_sds(torchtide.fit(table, model=model).parameters["k"], 0.3, 0.02)
 
 
 def test_sums_with_known_sds_in_a_long_table():
@@ -66,7 +69,9 @@ def test_sums_with_known_sds_in_a_long_table():
     model = DECAY | {"start": 0, "observe": {"a": {"sd": "s"}, "total": {"mean": "a", "sum": True, "sd": 0.05}}}
     row = torchtide.fit(table, long=["what", "y"], model=model).parameters["k"]
     slopes = np.concatenate([-t * values[:8], (1 / -np.expm1(-0.3) - 1 / 0.3 - t) * values[8:]])
-    assert holds(row, 0.3, 0.02) and row["sd"] == pytest.approx(0.05 / np.linalg.norm(slopes), rel=0.12)
+    assert narrow_and_within_3_5_sds(row, 0.3, 0.02) and row["sd"] == pytest.approx(
+        0.05 / np.linalg.norm(slopes), rel=0.12
+    )
 
 
 def read(table, **settings):
@@ -122,7 +127,10 @@ def test_a_population_with_a_covariate():
     assert result["parameters"]["k"]["mean"] == pytest.approx(0.3 * np.exp(own.mean()), rel=0.02)
     assert result["parameters"]["k"]["sd"] / 0.3 == pytest.approx(own.std(ddof=1) / count**0.5, rel=0.3)
     assert result["between"]["k"]["mean"] == pytest.approx(own.std(ddof=1), rel=0.12)
-    assert holds(result["parameters"]["k[s3]"], 0.3 * np.exp(own[3]), 0.03) and "wt" not in result["parameters"]
+    assert (
+        narrow_and_within_3_5_sds(result["parameters"]["k[s3]"], 0.3 * np.exp(own[3]), 0.03)
+        and "wt" not in result["parameters"]
+    )
     named, new = (posterior.predict([4.0], record=name) for name in ("s3", "new"))
     assert float(named.median) == pytest.approx(rows[3, 7], rel=0.06) and new.hi - new.lo > 5 * (named.hi - named.lo)
 
@@ -133,7 +141,7 @@ def test_a_model_with_no_state():
     table["y"] += 0.005 * np.random.default_rng(0).standard_normal(60)
     model = {"parameters": {"share": [0.05, 1], "tau": [1, 15]}, "observe": {"y": {"mean": "share*u_tau"}}}
     posterior = torchtide.fit(table, model=model)
-    assert holds(posterior.delays["tau"], 6.5, 0.02) and "/dt" not in str(posterior)
+    assert narrow_and_within_3_5_sds(posterior.delays["tau"], 6.5, 0.02) and "/dt" not in str(posterior)
 
 
 @pytest.mark.parametrize(("mean", "gain", "shift"), [("x", 1, 0), ("3 + 20*x", 20, 3)])
@@ -145,7 +153,7 @@ def test_forcing_where_a_column_is_a_function_of_its_state(mean, gain, shift):
     parameters = {"a": [0.03, 3], "b": [0.03, 3], "tau": [0.3, 3]}
     model = {"equations": {"x": "-a*x - b*x_tau"}, "parameters": parameters, "observe": {"y": {"mean": mean}}}
     posterior = torchtide.fit(table, model=model)
-    assert posterior.to_dict()["engine"] == "path" and holds(posterior.delays["tau"], 1.05, 0.3)
+    assert posterior.to_dict()["engine"] == "path" and narrow_and_within_3_5_sds(posterior.delays["tau"], 1.05, 0.3)
     far = posterior.predict([180.0])
     assert float(far.hi - far.lo) == pytest.approx(3.92 * table["y"].std(), rel=0.35)
 
@@ -158,7 +166,7 @@ def test_a_stiff_model_file():
         "history": {"a": 2, "b": 0},
     }
     posterior = torchtide.fit({"t": t, "a": scattered(2 * np.exp(-0.5 * t), 0.03)}, model=model, draws=100)
-    assert posterior.to_dict()["stiff"] and holds(posterior.parameters["k"], 0.5, 0.01)
+    assert posterior.to_dict()["stiff"] and narrow_and_within_3_5_sds(posterior.parameters["k"], 0.5, 0.01)
     assert float(posterior.predict([12.0]).median) == pytest.approx(2 * np.exp(-6), rel=0.05)
 
 

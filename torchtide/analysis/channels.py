@@ -3,7 +3,7 @@
 import heapq
 import math
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import torch
@@ -58,8 +58,10 @@ class Channel:
         return poles.gather(1, poles.abs().argsort(dim=1, stable=True))
 
     def take(self, member: int) -> "Channel":
-        parts = {name: value[member, None] for name, value in vars(self).items() if isinstance(value, Tensor)}
-        return replace(self, **{name: parts[name] for name in parts.keys() & self.__dataclass_fields__})
+        fields = {name: getattr(self, name) for name in self.__dataclass_fields__}
+        return Channel(
+            **fields | {name: value[member, None] for name, value in fields.items() if isinstance(value, Tensor)}
+        )
 
     def is_stable(self, integrators: int) -> bool:
         if self.has_feedback and not integrators:

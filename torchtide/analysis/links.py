@@ -57,7 +57,9 @@ def _routes(system: FittedSystem, owners: dict[str, str]) -> dict[tuple[str, str
                     further = replace(longer, entries=(*longer.entries, entry))
                     yield from back_from(system.library.variables[entry[1]], further, passed | {name})
 
-    starts = [(reading.column, tree.variables(reading.mean), ()) for reading in system.model.readings]
+    starts: list[tuple[str, list[tuple[str, int]], tuple[Entry, ...]]] = [
+        (reading.column, tree.variables(reading.mean), ()) for reading in system.model.readings
+    ]
     for state in (state for state in system.states if state in owners):
         starts += [(owners[state], system.library.variables[entry[1]], (entry,)) for entry in terms[state]]
     for target, variables, entries in starts:
@@ -120,7 +122,8 @@ def _strengths(
     run: Run, system: FittedSystem, routes: dict[tuple[str, str], list[Route]]
 ) -> dict[tuple[str, str], float]:
     """From a regression of each column on its last two samples, and on what each link reads along the fitted path."""
-    record, last, found = run.data.records[-1], run.path.record == run.path.record[-1], {}
+    record, last = run.data.records[-1], run.path.record == run.path.record[-1]
+    found: dict[tuple[str, str], float] = {}
     for column, target in enumerate(run.data.states):
         times, values = record.times[record.states[:, column].isfinite()], record.states[:, column]
         values, blocks = values[values.isfinite()], dict[str, list[Tensor]]()

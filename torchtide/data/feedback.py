@@ -50,7 +50,9 @@ def _regress(columns: Tensor, target: Tensor) -> _Regression:
         scale = (shares * squares).mean().clamp_min(_ROUNDING**2)
         shares = (_DOF + 1) / (_DOF + squares / scale)
     density = -(scale.log() / 2 + (_DOF + 1) / 2 * (squares / scale / _DOF).log1p()).sum()
-    return _Regression(weights[:-1], float(density) - columns.shape[1] * math.log(len(target)) / 2, float(squares.mean()))
+    return _Regression(
+        weights[:-1], float(density) - columns.shape[1] * math.log(len(target)) / 2, float(squares.mean())
+    )
 
 
 def _windows(data: Dataset, lags: int) -> Tensor:
@@ -60,10 +62,15 @@ def _windows(data: Dataset, lags: int) -> Tensor:
         table = torch.cat([record.states, record.inputs], 1)
         even = ((record.times.diff() / data.step - 1).abs() < 0.3).unfold(0, lags, 1).all(1)
         seen = table.isfinite().T
-        filled = [interpolate(record.times[s], v[s], record.times) if s.any() else v for v, s in zip(table.T, seen, strict=True)]
+        filled = [
+            interpolate(record.times[s], v[s], record.times) if s.any() else v
+            for v, s in zip(table.T, seen, strict=True)
+        ]
         windows = torch.stack(filled, 1)[: _MOST_ROWS + lags].unfold(0, lags + 1, 1).flip(2)
         parts.append(windows[(even & seen.all(0)[lags:] & seen.all(0)[lags - 1 : -1])[: len(windows)]])
-    windows = torch.cat(parts)[:_MOST_ROWS] if parts else data.like.new_zeros(0, len(data.states + data.inputs), lags + 1)
+    windows = (
+        torch.cat(parts)[:_MOST_ROWS] if parts else data.like.new_zeros(0, len(data.states + data.inputs), lags + 1)
+    )
     newest = windows[..., :1]
     return (windows - newest.mean(0)) / newest.std(0).clamp_min(1e-300) if len(windows) > 1 else windows
 
@@ -88,7 +95,9 @@ def _of_a_pair(windows: Tensor, data: Dataset, output: int, source: int) -> Feed
     causal = _regress(torch.cat([y[:, 1:], u[:, 1:], rest], 1), y[:, 0])
     log_odds = answering.log_evidence + causal.log_evidence - alone.log_evidence - direct.log_evidence
     answer = _response(answering.weights[:lags], answering.weights[lags : 2 * lags + 1], _ANSWER + 1)
-    effect = _response(causal.weights[:lags], torch.nn.functional.pad(causal.weights[lags : 2 * lags], (1, 0)), 4 * lags)
+    effect = _response(
+        causal.weights[:lags], torch.nn.functional.pad(causal.weights[lags : 2 * lags], (1, 0)), 4 * lags
+    )
     left = answering.variance / max(alone.variance, 1e-300)
     # Noise on an input also makes the output useful to predict it, but in the plant's own direction.
     opposes = float(answer.sum() * effect[effect.abs().argmax()]) < 0

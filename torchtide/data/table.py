@@ -78,7 +78,7 @@ class Table:
 
     def rows(self, keep: np.ndarray, note: str) -> "Table":
         kept = np.flatnonzero(keep)
-        lines = [self.lines[row] for row in kept] if self.lines else ()
+        lines = [self.lines[row] for row in kept.tolist()] if self.lines else ()
         return replace(self, columns=[c.rows(kept) for c in self.columns], notes=[*self.notes, note], lines=lines)
 
     def find(self, wanted: str) -> Column:

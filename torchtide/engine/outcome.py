@@ -154,7 +154,9 @@ class Outcome:
     outliers: list[tuple[int, float, int]] = field(default_factory=list)  # record, time, state
     misshapen: list[str] = field(default_factory=list)  # states whose residuals still hold signal
     median_model: bool = False  # select every term with a probability above one half, as the paper does
-    is_network: bool = False  # its equations are too many to list: the leader is the one component, and the draws tell the rest
+    is_network: bool = (
+        False  # its equations are too many to list: the leader is the one component, and the draws tell the rest
+    )
     profile: dict[str, list[float]] | None = None  # `delays`, and the best `log_evidence` at each
     rivals: list[Rival] = field(default_factory=list)  # best first
     weighed: list[tuple[Form, int]] = field(default_factory=list)  # each form that was fitted, with so many delays

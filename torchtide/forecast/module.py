@@ -88,8 +88,10 @@ class DelayEquation(nn.Module):
         self.delay_names = [lag.name for lag in model.lags if lag.mean.name == lag.name and lag.name in free]
         order = [*run.result["constants"], *free] if not run.is_given else [n.partition("[")[0] for n in model.priors]
         self.constant_names = [
-            name for name in dict.fromkeys(order) if name in free and name not in self.delay_names and not name.startswith(HISTORY)
-        ]  # fmt: skip
+            name
+            for name in dict.fromkeys(order)
+            if name in free and name not in self.delay_names and not name.startswith(HISTORY)
+        ]
         self.step = run.path.step / 2
         if not model.stiff and all(name in system.library.functions for name in run.result["custom_terms"]):
             fastest = fastest_rate(system, system.domain.path[:: 1 + len(system.domain.path) // 20])

@@ -77,7 +77,7 @@ class Rollout:
 
     def _slow_members(self, system: FittedSystem) -> Tensor | None:
         """A spread, or a function of several states, would slow down the members that do not have it."""
-        spreads = [delay.sd > 0 for delay in system.delays({}) if isinstance(delay, Spread)]  # type: ignore[operator]
+        spreads = [torch.as_tensor(delay.sd) > 0 for delay in system.delays({}) if isinstance(delay, Spread)]
         large = [own.any(1) for own in system.constants.values() if own.dim() > 1 and own.shape[1] > _SMALL_FUNCTION]
         return next((rows for rows in (*spreads, *large) if rows.any() and not rows.all()), None)
 
@@ -115,7 +115,9 @@ class Rollout:
         """Halve the fit's own step until the solver's error is small beside the spread of a few draws."""
         step, like, begin = _stable_step(self.system), self.system.like, self.start.time
         rows = torch.arange(min(len(like), _TRIAL_DRAWS), device=like.device)
-        times = begin + torch.linspace(0, min(until - begin, _TRIAL_STEPS * step), 25, dtype=like.dtype, device=like.device)
+        times = begin + torch.linspace(
+            0, min(until - begin, _TRIAL_STEPS * step), 25, dtype=like.dtype, device=like.device
+        )
         coarse = self._solve(rows, times, step, None)
         floor = 1e-5 * coarse.nan_to_num(0, 0, 0).flatten(0, 1).std(0).nan_to_num(0) + 1e-12 * coarse[0, 0].abs()
         for _ in range(_MAX_HALVINGS):
@@ -149,10 +151,12 @@ class Rollout:
             return function
         reaches = [d.mean + 8 * d.sd if isinstance(d, Spread) else d for d in system.delays({})]
         step = system.forcing.step
-        first = self.start.time - float(sum(reaches, system.like).max()) - step - system.model.interval
+        first = self.start.time - float(torch.as_tensor(sum(reaches, system.like)).max()) - step - system.model.interval
         count = min(math.ceil((until - first) / step + 2) * _INPUT_SAMPLES, _MAX_INPUT_SAMPLES)
         spacing = (until + 2 * step - first) / count
-        values = function(first + spacing * (torch.arange(count + 1, dtype=system.like.dtype, device=system.like.device) + 0.5 * held)).contiguous()
+        values = function(
+            first + spacing * (torch.arange(count + 1, dtype=system.like.dtype, device=system.like.device) + 0.5 * held)
+        ).contiguous()
         return _Table(first, spacing, pad(values.cumsum(0) * spacing, (1, 0)) if held else values, held)
 
     def __call__(self, rng: Generator, times: Tensor, forced: bool = True) -> Tensor:

@@ -62,7 +62,7 @@ class HistoryReader:
     labels: Mapping[str, str]
 
     def names_every_state(self, count: int) -> bool:
-        """Where there are as many columns as states, a model file's list is its states and a discovery's its readings."""
+        """With as many columns as states, a model file's list is its states and a discovery's its readings."""
         is_discovery = not self.system.model.history
         return count in (len(self.printed), len(self.system.states)) and not (
             is_discovery and count == len(self.system.columns)

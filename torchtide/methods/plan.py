@@ -74,10 +74,14 @@ def make_plan(data: Dataset, settings: Settings) -> Plan:
             )
         return _for_equations(data, held, settings)
     # An equation search cannot keep a required link, since any of many terms could stand for it.
-    joint = None if rules.required or len(data.states) > links.MOST_FOR_EQUATIONS else _for_equations(data, held, settings)
+    joint = (
+        None if rules.required or len(data.states) > links.MOST_FOR_EQUATIONS else _for_equations(data, held, settings)
+    )
 
     def find_links(earlier: Earlier, rng: Generator, monitor: Monitor) -> Outcome:
-        return links.run(data, settings, rules, partial(joint.run, earlier, rng, monitor) if joint else None, rng, monitor)
+        return links.run(
+            data, settings, rules, partial(joint.run, earlier, rng, monitor) if joint else None, rng, monitor
+        )
 
     return Plan(data, held, settings, joint.note if joint else "", find_links, finds_links=True)
 
@@ -98,7 +102,9 @@ def _for_equations(data: Dataset, held: Record | None, settings: Settings) -> Pl
     # The default library is stored by name, because its terms alone would lose their prior odds.
     terms = settings.terms if all(isinstance(term, str) for term in settings.terms) else tuple(library.names)
     stored = replace(settings, terms=terms or ("@default",), max_delays=delay_count(data, settings))
-    if data.inputs and settings.method == "auto" and not settings.terms and settings.max_delays is None:  # which would limit the paths' dead times
+    if (
+        data.inputs and settings.method == "auto" and not settings.terms and settings.max_delays is None
+    ):  # which would limit the paths' dead times
         stored = settings
     method = paper if settings.method == "paper" else auto
 

@@ -147,7 +147,12 @@ def occasions_of(
             tables = [period.doses[state] for period in periods]
             if interval:
                 late = float(lag.nan_to_num(0).max()) + max(float(period.steady[state][0, 2]) for period in periods)
-                turns = torch.arange(1, 2 + 2 * cycles + min(math.ceil(late / interval), _MOST_PENDING), dtype=like.dtype, device=like.device)
+                turns = torch.arange(
+                    1,
+                    2 + 2 * cycles + min(math.ceil(late / interval), _MOST_PENDING),
+                    dtype=like.dtype,
+                    device=like.device,
+                )
                 shifts = pad(interval * turns[:, None], (0, 2))
                 tables = [torch.cat([p.steady[state] - shifts, t]) for p, t in zip(periods, tables, strict=True)]
             table = pad_sequence(tables, batch_first=True).repeat_interleave(len(like) // len(records), 0)

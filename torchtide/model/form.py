@@ -48,7 +48,9 @@ class Form:
     plant: bool = False  # a linear block of the inputs, which has no sparse terms, but may have these:
     zeros: int = 0
     dead_times: tuple[int, ...] = ()  # the inputs that have one
-    paths: tuple[tuple[int, int], ...] = ()  # each input's order and zeros, where they share no poles; order 0 is no path
+    paths: tuple[
+        tuple[int, int], ...
+    ] = ()  # each input's order and zeros, where they share no poles; order 0 is no path
     straight_sensors: tuple[int, ...] = ()  # the outputs that lack the `bend`
     valve: bool = False  # each input acts through an unknown curve
     integrator: bool = False

@@ -72,7 +72,7 @@ def equation_lines(result: Mapping[str, Any]) -> list[str]:
         for state, rows in result["equations"].items()
         if state != NO_STATE
     ]
-    return rates + [reading_line(*pair, result["equations"]) for pair in result["readings"].items()]
+    return rates + [reading_line(column, mean, result["equations"]) for column, mean in result["readings"].items()]
 
 
 def reading_line(column: str, mean: str, states: Collection[str]) -> str:

@@ -219,7 +219,15 @@ def _from_format_3(result: dict[str, Any], arrays: dict[str, Any]) -> None:
 
     Its R-hat and ESS of a default fit were of chains whose draws were not reported, so its sampler is left unnamed.
     """
-    result |= {"format": 4, "is_network": False, "common_drivers": [], "delay_names": [], "terms": [], "in_steps": False, "path_orders": {}}
+    result |= {
+        "format": 4,
+        "is_network": False,
+        "common_drivers": [],
+        "delay_names": [],
+        "terms": [],
+        "in_steps": False,
+        "path_orders": {},
+    }
     result["bent_sensors"] = result["states"] if result["has_bent_sensor"] else []
     arrays["trace.constants"] = arrays["trace.delays"][..., :0]
     for entry in result["process"]:

@@ -177,8 +177,8 @@ def summarise(outcome: Outcome, excitation: Excitation) -> dict[str, Any]:
         local = [c for c in having if same_mode(c, having[0], outcome.delay_resolution)]
         cells |= describe([(c.probability, c.weights[entry]) for c in local], pooled) if having else _NEVER
         if cells["selected"] and library.constants[entry[1]] and constants.keys() >= {*library.constants[entry[1]]}:
-            values = {name: float(f"{constant['mean']:.10g}") for name, constant in constants.items()}
-            cells["fitted"] = tree.spell(library.named(tree.fill_constants(library.terms[entry[1]], values)))
+            means = {name: float(f"{constant['mean']:.10g}") for name, constant in constants.items()}
+            cells["fitted"] = tree.spell(library.named(tree.fill_constants(library.terms[entry[1]], means)))
         return cells
 
     kinds = [NETWORK if outcome.is_network else kind_of(component, library, excitation) for component in ordered]
@@ -189,7 +189,8 @@ def summarise(outcome: Outcome, excitation: Excitation) -> dict[str, Any]:
     if outcome.is_network:
         candidates = {(state, term) for state, term in outcome.draws.weights.any(0).nonzero().tolist()}
     else:
-        candidates = set(library.fixed if given else itertools.product(*map(range, outcome.draws.weights.shape[1:])))
+        state_count, term_count = outcome.draws.weights.shape[1:]
+        candidates = set(library.fixed if given else itertools.product(range(state_count), range(term_count)))
     return {
         "format": FORMAT,
         "states": columns,
@@ -210,14 +211,18 @@ def summarise(outcome: Outcome, excitation: Excitation) -> dict[str, Any]:
         "explanation": kinds[ordered.index(leader)],
         "explanations": {NETWORK: 1.0} if outcome.is_network else totals[0],
         "weighed": list(dict.fromkeys(words(form, count) for form, count in outcome.weighed)),
-        "orders": {} if outcome.is_network else {
+        "orders": {}
+        if outcome.is_network
+        else {
             str(order): min(sum(c.probability for c in ordered if c.form.order == order), 1.0)
             for order in sorted({component.form.order for component in ordered})
         },
         "is_network": outcome.is_network,
         "is_plant": leader.form.plant,
         "has_bent_sensor": leader.form.bend,
-        "bent_sensors": [c for k, c in enumerate(columns) if leader.form.bend and k not in leader.form.straight_sensors],
+        "bent_sensors": [
+            c for k, c in enumerate(columns) if leader.form.bend and k not in leader.form.straight_sensors
+        ],
         "has_formula": leader.form.has_formula,
         "library_states": list(library.states),
         "alternatives": [{"probability": e.probability} | alternative(e.components[0], library) for e in listed],

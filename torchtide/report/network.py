@@ -67,15 +67,15 @@ def picture(run: Run) -> Figure:
         gap = size * (bend > 0)
         axis.add_patch(
             FancyArrowPatch(
-                *ends, connectionstyle=f"arc3,rad={bend}", arrowstyle="-|>", mutation_scale=14, shrinkA=gap, shrinkB=gap,
-                alpha=link["probability"], **style,
+                *ends, connectionstyle=f"arc3,rad={bend}", arrowstyle="-|>", mutation_scale=14,
+                shrinkA=gap, shrinkB=gap, alpha=link["probability"], **style,
             )
         )  # fmt: skip
         if len(links) <= _LABELLED:
             text, box = f"{link['delay']['mean']:.3g}", {"fc": "white", "ec": "none", "pad": 1}
             axis.text(middle.real, middle.imag, text, color=colour, ha="center", va="center", fontsize=9, bbox=box)
-    for sign, label in ((1, "raises"), (-1, "lowers"), (0, "both")):
-        axis.plot([], [], color=_COLOURS[sign], label=label)
+    for sign, effect in ((1, "raises"), (-1, "lowers"), (0, "both")):
+        axis.plot([], [], color=_COLOURS[sign], label=effect)
     axis.plot([], [], color="#1d2129", ls="--", lw=1, label="under 90% sure")
     figure.legend(loc="outside right upper", frameon=False, title=plain(f"delays in {run.data.time_label}"))
     axis.set(xlim=(-1.4, 1.4), ylim=(-1.2, 1.2) if len(names) > 2 else (-0.55, 0.55), aspect="equal")

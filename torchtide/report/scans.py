@@ -52,7 +52,9 @@ def stability_chart(result: Mapping[str, Any]) -> Figure:
     axis, (first, second) = axes[0, 0], result["names"]
     across, up = (sorted(range(len(values)), key=values.__getitem__) for values in result["values"].values())
     table = [[result["probability_stable"][i][j] for i in across] for j in up]
-    mesh = axis.pcolormesh(*map(sorted, result["values"].values()), table, vmin=0, vmax=1, cmap="Blues", shading="nearest")
+    mesh = axis.pcolormesh(
+        *map(sorted, result["values"].values()), table, vmin=0, vmax=1, cmap="Blues", shading="nearest"
+    )
     figure.colorbar(mesh, label="probability of stability")
     if all(fitted := [result["fitted"].get(name) for name in (first, second)]):
         axis.plot(*(row["mean"] for row in fitted), "o", color=ACCENT, label="fitted")

@@ -36,7 +36,7 @@ def of_the_holdout(run: Run) -> Figure:
 
 
 def validation(result: Mapping[str, Any], parts: Sequence[Hindcast]) -> Figure:
-    """For each column: the free run of the first record, the error by lead, and the one-step errors' autocorrelation."""
+    """For each column: the first record's free run, the error by lead, and the one-step errors' autocorrelation."""
     states, record = list(result["states"].items())[:_MAX_PANELS], parts[0].record
     figure, axes = panels(len(states), 3, width=11.0)
     axes[0, 0].get_gridspec().set_width_ratios([2.2, 1, 1])

@@ -40,7 +40,10 @@ def regime_changes(members: Members, orbits: Orbits, values: Tensor, regimes: Te
             else:
                 shares = 1 - _where_a_root_crosses(members, orbits, right, left)
         # With no root to go by, it lies anywhere between the two values.
-        early, middle, late = (torch.lerp(values[places], values[places + 1], (shares + _BENT * (2 * s - 1)).nan_to_num(s)) for s in (0, 0.5, 1))
+        early, middle, late = (
+            torch.lerp(values[places], values[places + 1], (shares + _BENT * (2 * s - 1)).nan_to_num(s))
+            for s in (0, 0.5, 1)
+        )
         at = estimate_from(middle) | {"lo": estimate_from(early)["lo"], "hi": estimate_from(late)["hi"]}
         at["sd"] = max(at["sd"], (at["hi"] - at["lo"]) / 4)
         changes.append({"from": REGIMES[before], "to": REGIMES[after], "at": at})

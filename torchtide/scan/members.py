@@ -50,5 +50,7 @@ class Members:
             if solved.any():
                 members, part = members.take(solved.nonzero()[:, 0]), part[solved]
                 levels[part] = found[solved]
-                roots[part] = rightmost_roots(members.system, expand(members.system, found[solved], members.levels), True)
+                roots[part] = rightmost_roots(
+                    members.system, expand(members.system, found[solved], members.levels), True
+                )
         return levels, roots

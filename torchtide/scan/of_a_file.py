@@ -6,11 +6,11 @@ from typing import Any
 
 import torch
 
+from torchtide.model.file import ModelFile
+from torchtide.model.simulate import with_known_values
 from torchtide.sampler import random
 from torchtide.scan.members import Members
 from torchtide.scan.orbits import orbits_of
-from torchtide.model.file import ModelFile
-from torchtide.model.simulate import with_known_values
 from torchtide.scan.result import Scan
 from torchtide.scan.run import STARTS, check_names, checked_axes, scan_system
 from torchtide.system.fitted import Domain, FittedSystem, Forcing
@@ -29,7 +29,9 @@ def _about_its_orbit(system: FittedSystem, seed: int) -> FittedSystem:
     return replace(system, domain=replace(domain, times=times, path=path))
 
 
-def scan_file(file: ModelFile, axes: Mapping[str, Any], values: Mapping[str, float], seed: int, device: torch.device) -> Scan:
+def scan_file(
+    file: ModelFile, axes: Mapping[str, Any], values: Mapping[str, float], seed: int, device: torch.device
+) -> Scan:
     """`values` are its unknown parameters, and the histories of its states."""
     first = {name: float(given[0]) for name, given in axes.items() if name in file.constants and len(given)}
     like = torch.zeros(STARTS, dtype=torch.float64, device=device)

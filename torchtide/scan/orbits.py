@@ -1,4 +1,7 @@
-"""Long runs of a batch, each member beside a twin whose distance gives the largest exponent (Benettin and others, 1980)."""
+"""Long runs of a batch, each member beside a twin.
+
+Their distance gives the largest Lyapunov exponent (Benettin and others, 1980).
+"""
 
 import math
 from dataclasses import dataclass
@@ -111,7 +114,10 @@ class _Twins:
         widest, floor = gaps.abs().amax(0), _DEEPEST if len(self.size) > 1 else 1e-200
         factor = (widest / own.abs().amax(0).clamp(floor * self.size, self.size)).amax(1).clamp_min(1e-9 * _GAP) / _GAP
         distance = (widest / self.size).amax(1).maximum(1e-9 * self.distance)
-        self.growth, self.distance = self.growth + (distance / self.distance).log(), (distance / factor).clamp_min(1e-280)
+        self.growth, self.distance = (
+            self.growth + (distance / self.distance).log(),
+            (distance / factor).clamp_min(1e-280),
+        )
         torch.addcdiv(own, gaps, factor[:, None], out=twin)
 
     def block(self) -> tuple[Tensor, Tensor]:

@@ -64,7 +64,9 @@ def long_run(members: Members, orbits: Orbits) -> LongRun:
     regime[orbits.ran_away | drifts | grows] = UNBOUNDED
 
     def bounded(values: Tensor, at_rest: Tensor) -> Tensor:
-        return at_rest.where((regime == STEADY) & at_rest.isfinite(), values).masked_fill(regime == UNBOUNDED, torch.nan)
+        return at_rest.where((regime == STEADY) & at_rest.isfinite(), values).masked_fill(
+            regime == UNBOUNDED, torch.nan
+        )
 
     periods = torch.cat([*map(_periods, orbits.samples.split(_AT_ONCE, 1))]) * orbits.step
     return LongRun(

@@ -47,7 +47,9 @@ class Scan:
             writer.writerows((*pair, chance) for pair, chance in zip(pairs, chances, strict=True))
             return text.getvalue()
         ends = {"mean": "", "lo": "_lo", "hi": "_hi"}
-        writer.writerow([*names, *_WORDS, *(key + end for key in _QUANTITIES for end in ends.values()), "extrapolation"])
+        writer.writerow(
+            [*names, *_WORDS, *(key + end for key in _QUANTITIES for end in ends.values()), "extrapolation"]
+        )
         for point in self.result["points"]:
             cells = (point[key][end] if point[key] else "" for key in _QUANTITIES for end in ends)
             writer.writerow([point["value"], *point["regimes"].values(), *cells, int(point["extrapolation"])])
@@ -55,11 +57,22 @@ class Scan:
 
     def _lines_of_one(self) -> list[str]:
         name, points, changes = self.result["names"][0], self.result["points"], self.result["changes"]
-        rows, count = [[name, "regime", "probability", "low", "high", "period", "exponent", ""]], min(_ROWS, len(points))
+        rows, count = (
+            [[name, "regime", "probability", "low", "high", "period", "exponent", ""]],
+            min(_ROWS, len(points)),
+        )
         for point in (points[round(k * (len(points) - 1) / max(count - 1, 1))] for k in range(count)):
             regime, chance = max(point["regimes"].items(), key=lambda pair: pair[1])
             cells = (_cell(point[key]) for key in _QUANTITIES)
-            rows.append([f"{point['value']:.4g}", regime, f"{chance:.2f}", *cells, "extrapolation" if point["extrapolation"] else ""])
+            rows.append(
+                [
+                    f"{point['value']:.4g}",
+                    regime,
+                    f"{chance:.2f}",
+                    *cells,
+                    "extrapolation" if point["extrapolation"] else "",
+                ]
+            )
         notes = [
             f"At {name} = {spelling.with_interval(change['at']['mean'], change['at'])}, "
             f"{_WORDS[change['from']]} gives way to {_WORDS[change['to']]}."
@@ -67,7 +80,11 @@ class Scan:
         ]
         if len(changes) > _CHANGES:
             notes.append(f"The regime changes {len(changes) - _CHANGES} more time(s).")
-        return [*spelling.table(rows), "", *spelling.wrapped(notes or ["The regime does not change over these values."])]
+        return [
+            *spelling.table(rows),
+            "",
+            *spelling.wrapped(notes or ["The regime does not change over these values."]),
+        ]
 
     def _lines_of_two(self) -> list[str]:
         chances = [*itertools.chain.from_iterable(self.result["probability_stable"])]

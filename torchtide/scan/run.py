@@ -36,7 +36,9 @@ def names_of(system: FittedSystem) -> list[str]:
 
 def check_names(names: Iterable[str], known: list[str]) -> None:
     for name in (name for name in names if name not in known):
-        raise InputError(f"There is no delay, parameter, weight or input {shorten(name)} to scan{likely(str(name), known)}.")
+        raise InputError(
+            f"There is no delay, parameter, weight or input {shorten(name)} to scan{likely(str(name), known)}."
+        )
 
 
 def checked_axes(system: FittedSystem, axes: Mapping[str, Any], draws: int) -> dict[str, Tensor]:
@@ -54,7 +56,7 @@ def checked_axes(system: FittedSystem, axes: Mapping[str, Any], draws: int) -> d
         checked[name], members = values.flatten(), members * values.numel()
     if members > MAX_SCAN_MEMBERS:
         raise InputError(
-            f"That is {members:,} values times draws, more than the limit of {MAX_SCAN_MEMBERS:,}: give fewer of either."
+            f"That is {members:,} values times draws, over the limit of {MAX_SCAN_MEMBERS:,}: give fewer of either."
         )
     return checked
 
@@ -80,7 +82,9 @@ def _warnings(system: FittedSystem, orbits: Orbits | None) -> list[str]:
     return warnings
 
 
-def _over_one(rng: Generator, draws: FittedSystem, name: str, given: Tensor, fixed: Mapping[str, float]) -> dict[str, Any]:
+def _over_one(
+    rng: Generator, draws: FittedSystem, name: str, given: Tensor, fixed: Mapping[str, float]
+) -> dict[str, Any]:
     values, places = given.unique(return_inverse=True)
     members = Members.of(draws, {**fixed, name: values}, len(values))
     found = long_run(members, orbits := orbits_of(rng, members))
@@ -96,7 +100,9 @@ def _over_one(rng: Generator, draws: FittedSystem, name: str, given: Tensor, fix
     return {"points": points, "changes": changes, "state": draws.states[0], "warnings": _warnings(draws, orbits)}
 
 
-def _over_two(rng: Generator, draws: FittedSystem, axes: Mapping[str, Tensor], fixed: Mapping[str, float]) -> dict[str, Any]:
+def _over_two(
+    rng: Generator, draws: FittedSystem, axes: Mapping[str, Tensor], fixed: Mapping[str, float]
+) -> dict[str, Any]:
     """Stable is the steady state nearest to the data; under forcing in time, the response to that forcing."""
     grid, orbits = torch.cartesian_prod(*axes.values()), None
     members = Members.of(draws, {**fixed, **dict(zip(axes, grid.T, strict=True))}, len(grid))
@@ -110,7 +116,9 @@ def _over_two(rng: Generator, draws: FittedSystem, axes: Mapping[str, Tensor], f
 
 
 @torch.inference_mode()
-def scan_system(draws: FittedSystem, axes: Mapping[str, Tensor], fixed: Mapping[str, float], seed: int) -> dict[str, Any]:
+def scan_system(
+    draws: FittedSystem, axes: Mapping[str, Tensor], fixed: Mapping[str, float], seed: int
+) -> dict[str, Any]:
     rng, result = random.seeded(seed, draws.like), {"names": list(axes), "draws": draws.members, "fitted": {}}
     result["values"] = {name: values.tolist() for name, values in axes.items()}
     with one_thread():
@@ -122,14 +130,17 @@ def scan_system(draws: FittedSystem, axes: Mapping[str, Tensor], fixed: Mapping[
 def _fitted(run: Run, leading: FittedSystem, name: str) -> dict[str, float] | None:
     """Of an input, the interval is its range in the record. A delay that is an expression has none."""
     if name in leading.domain.inputs:
-        values = (column := run.data.column(name))[column.isfinite()]
-        return estimate_from(values) | {"lo": float(values.min()), "hi": float(values.max())}
+        column = run.data.column(name)
+        levels = column[column.isfinite()]
+        return estimate_from(levels) | {"lo": float(levels.min()), "hi": float(levels.max())}
     entry = what_if.settable(leading)[name]
     values = leading.constants.get(name) if entry is None else leading.weights[entry]
     return None if values is None or values.dim() > 1 else estimate_from(values) | {"mean": float(values[0])}
 
 
-def _is_extrapolation(point: Mapping[str, Any], fitted: Mapping[str, float] | None, is_input: bool, seen: Tensor) -> bool:
+def _is_extrapolation(
+    point: Mapping[str, Any], fitted: Mapping[str, float] | None, is_input: bool, seen: Tensor
+) -> bool:
     """Whether the value is far from the fitted one, or the orbit leaves the levels that the record has."""
     margin = _FAR * float(seen.max() - seen.min())
     if not point["low"] or point["low"]["mean"] < seen.min() - margin or point["high"]["mean"] > seen.max() + margin:
@@ -137,7 +148,9 @@ def _is_extrapolation(point: Mapping[str, Any], fitted: Mapping[str, float] | No
     if fitted is None:
         return False
     margin = 0.0 if is_input else _FAR * abs(fitted["mean"])
-    return not min(fitted["lo"], fitted["mean"] - margin) <= point["value"] <= max(fitted["hi"], fitted["mean"] + margin)
+    return (
+        not min(fitted["lo"], fitted["mean"] - margin) <= point["value"] <= max(fitted["hi"], fitted["mean"] + margin)
+    )
 
 
 def scan_run(run: Run, axes: Mapping[str, Any], fixed: Mapping[str, Any] | None, draws: int | None, seed: int) -> Scan:
@@ -154,7 +167,13 @@ def scan_run(run: Run, axes: Mapping[str, Any], fixed: Mapping[str, Any] | None,
     result["fitted"] = {name: _fitted(run, every, name) for name in checked}
     for point in result.get("points", ()):
         name = result["names"][0]
-        point["extrapolation"] = _is_extrapolation(point, result["fitted"][name], name in run.data.inputs, system.domain.path[:, 0])
-    if not run.is_given and not run.result["is_network"] and (chance := run.result["alternatives"][0]["probability"]) < 0.9:
+        point["extrapolation"] = _is_extrapolation(
+            point, result["fitted"][name], name in run.data.inputs, system.domain.path[:, 0]
+        )
+    if (
+        not run.is_given
+        and not run.result["is_network"]
+        and (chance := run.result["alternatives"][0]["probability"]) < 0.9
+    ):
         result["warnings"].append(f"The scan is of the leading equation, whose probability is {chance:.2f}.")
     return Scan(result)

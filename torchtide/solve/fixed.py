@@ -169,7 +169,9 @@ class _Solver:
         self.done, self.written, self.record = 0, 1, tuple[Pieces, ...]()
         # Each step draws from a seed of its own, so that a checkpoint can draw the same again.
         generator = equation.noise and equation.noise.generator
-        self.seed = generator and int(torch.randint(2**62, (), generator=generator, device=generator.device))
+        self.seed = (
+            None if generator is None else int(torch.randint(2**62, (), generator=generator, device=generator.device))
+        )
 
     @property
     def finished(self) -> bool:

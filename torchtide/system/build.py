@@ -56,7 +56,10 @@ def drawn_system(run: Run, record: int | None = None, rows: Tensor | slice = sli
 
 
 def _with_leading_draws(run: Run) -> Run:
-    """Hardly a draw of a network has the leading equation for every series. They are independent, so each takes its own."""
+    """Hardly a draw of a network has the leading equation for every series.
+
+    They are independent, so each takes its own.
+    """
     draws, library, selected = run.draws, run.library, run.selected()
     weights, delays, coefficients = draws.weights.clone(), draws.delays.clone(), run.coefficients(slice(None))
     for state in range(len(library.states)):
@@ -104,7 +107,9 @@ def _leading_model(run: Run) -> Model:
     )
     names = library.delay_names if result["is_network"] else result["delays"]  # there each link keeps its slot
     lags = tuple(Lag.named(name, "spread" in result["delays"].get(name, ())) for name in names)
-    readings = tuple(replace(r, mean=shown(library, r.column, r.column in result["bent_sensors"])) for r in model.readings)
+    readings = tuple(
+        replace(r, mean=shown(library, r.column, r.column in result["bent_sensors"])) for r in model.readings
+    )
     return replace(model, library=library, lags=lags, readings=readings)
 
 

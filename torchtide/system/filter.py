@@ -80,7 +80,9 @@ class Filter:
         self.reach = usual_reach(system, inputs, of_inputs=True)
         end, interval = float(record.times[-1]), system.forcing.step
         self.begin = end - interval * math.floor(max(record.span - self.reach, 0) / interval + 1e-9)
-        times = self.begin + self.step * torch.arange(1 - nodes, 1, dtype=record.times.dtype, device=record.times.device)
+        times = self.begin + self.step * torch.arange(
+            1 - nodes, 1, dtype=record.times.dtype, device=record.times.device
+        )
         forcing = torch.zeros_like(self.system.forcing.memory)
         for _ in range(_WARM_UP if len(self.forced) else 0):
             forcing = self.system.forcing.advance(forcing, random.normal(rng, self.system.forcing.sd))

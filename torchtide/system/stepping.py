@@ -60,11 +60,13 @@ def usual_reach(system: FittedSystem, inputs: Mapping[str, Input], of_inputs: bo
     usual = (entry for entry in shares if entry not in rare)
     slots = {slot: entry for entry in usual for slot in system.library.slots[entry[1]]}
     delays = system.delays(inputs)
-    return max((float(delays[k - 1][system.weights[entry] != 0].quantile(0.9)) for k, entry in slots.items()), default=0.0)
+    return max(
+        (float(delays[k - 1][system.weights[entry] != 0].quantile(0.9)) for k, entry in slots.items()), default=0.0
+    )
 
 
 def steps_in_one(system: FittedSystem, longest: float) -> int:
-    """Into how many steps each of the fit's is cut, so that none is too long for its fastest mode, or over `longest`."""
+    """Into how many steps each of the fit's is cut, so that none is too long for its fastest mode or over `longest`."""
     path, members = system.domain.path, system.take(slice(max(_PROBED // len(system.states) ** 2, 1)))
     levels = path[:: 1 + len(path) * members.members * len(system.states) ** 2 // (8 * _PROBED) + len(path) // 30]
     fastest, step = fastest_rate(members, levels[:, None]), system.forcing.step
@@ -114,7 +116,10 @@ class Stepper:
 
     def _taps_of(self, delay: Any, ahead: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Places relative to the newest node, and their weights: (stages, members, taps) each."""
-        lengths, shares = gamma_nodes(delay.mean, delay.sd) if isinstance(delay, Spread) else (delay[..., None], None)
+        if isinstance(delay, Spread):
+            lengths, shares = gamma_nodes(torch.as_tensor(delay.mean), torch.as_tensor(delay.sd))
+        else:
+            lengths, shares = delay[..., None], None
         back = lengths / self.step - (self._stages if ahead is None else ahead)[..., None]
         newest = -1.0 * (back < 0) if ahead is None else torch.zeros_like(back)
         nodes, weights = _stencil(back, newest, self.kept - 1)

@@ -1,39 +1,58 @@
 """What an engineer or a statistician would fit instead. Each learns on `n` rows and forecasts the rest in one run."""
 
 import itertools
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import optimize, signal
 
 
+def _design(past: np.ndarray, inputs: np.ndarray, rows: np.ndarray, order: tuple[int, int, int]) -> np.ndarray:
+    """`past` is (rows, own): the output before each of the rows, newest first."""
+    _, driven, dead = order
+    return np.column_stack([np.ones(len(rows)), past, *(inputs[rows - dead - i] for i in range(driven))])
+
+
+@dataclass(frozen=True)
+class Arx:
+    """With a constant. With no input it is AR."""
+
+    order: tuple[int, int, int]  # the samples of the output and of the inputs that it reads, and its dead time
+    weights: np.ndarray
+
+    @staticmethod
+    def chosen(y: np.ndarray, inputs: np.ndarray, longest: int) -> "Arx":
+        """By BIC."""
+        if inputs.shape[1]:
+            orders = list(itertools.product(range(1, 7), range(1, 7), range(longest + 1)))
+        else:
+            orders = [(own, 0, 0) for own in range(longest + 1)]
+
+        def learn(order: tuple, first: int) -> tuple[float, np.ndarray]:
+            rows = np.arange(first, len(y))
+            matrix = _design(y[rows[:, None] - 1 - np.arange(order[0])], inputs, rows, order)
+            weights = np.linalg.lstsq(matrix, y[rows], rcond=None)[0]
+            misfit = len(rows) * np.log(np.mean((matrix @ weights - y[rows]) ** 2))
+            return misfit + len(weights) * np.log(len(rows)), weights
+
+        def reach(order: tuple) -> int:
+            return max(order[0], order[1] + order[2])
+
+        common = max(map(reach, orders))
+        best = min(orders, key=lambda order: learn(order, common)[0])
+        return Arx(best, learn(best, reach(best))[1])
+
+    def ahead(self, y: np.ndarray, inputs: np.ndarray, origins: np.ndarray, steps: int) -> np.ndarray:
+        """(origins, steps): the forecasts of the rows after each origin. Past the record, the inputs are held."""
+        past, paths = y[origins[:, None] - np.arange(self.order[0])], []
+        for step in range(1, steps + 1):
+            paths.append(_design(past, inputs, np.minimum(origins + step, len(inputs) - 1), self.order) @ self.weights)
+            past = np.column_stack([paths[-1], past])[:, : self.order[0]]
+        return np.column_stack(paths)
+
+
 def arx(y: np.ndarray, inputs: np.ndarray, n: int, longest: int) -> np.ndarray:
-    """ARX with a constant, its orders and dead time chosen by BIC. With no input it is AR."""
-    if inputs.shape[1]:
-        orders = list(itertools.product(range(1, 7), range(1, 7), range(longest + 1)))
-    else:
-        orders = [(own, 0, 0) for own in range(longest + 1)]
-
-    def design(y: np.ndarray, rows: np.ndarray, own: int, driven: int, dead: int) -> np.ndarray:
-        past = [y[rows - i] for i in range(1, own + 1)] + [inputs[rows - dead - i] for i in range(driven)]
-        return np.column_stack([np.ones(len(rows)), *past])
-
-    def learn(order: tuple, first: int) -> tuple[float, np.ndarray]:
-        rows = np.arange(first, n)
-        matrix = design(y, rows, *order)
-        weights = np.linalg.lstsq(matrix, y[rows], rcond=None)[0]
-        return len(rows) * np.log(np.mean((matrix @ weights - y[rows]) ** 2)) + len(weights) * np.log(
-            len(rows)
-        ), weights
-
-    def reach(order: tuple) -> int:
-        return max(order[0], order[1] + order[2])
-
-    common = max(map(reach, orders))
-    best = min(orders, key=lambda order: learn(order, common)[0])
-    weights, path = learn(best, reach(best))[1], np.r_[y[:n], np.zeros(len(y) - n)]
-    for row in range(n, len(y)):
-        path[row] = (design(path, np.array([row]), *best) @ weights)[0]
-    return path[n:]
+    return Arx.chosen(y[:n], inputs[:n], longest).ahead(y, inputs, np.array([n - 1]), len(y) - n)[0]
 
 
 def process_model(y: np.ndarray, inputs: np.ndarray, n: int, longest: int, order: int) -> np.ndarray:

@@ -3,7 +3,8 @@
     python grade_loops.py 0 60 [closed-loop] [many-paths]
 
 decided  of the well-excited fits: the verdict is a delay, which all of them have
-misled   the verdict is no delay; or it is a delay, and a dead time is two samples off and outside its interval, or a gain is 30% off and outside its own
+misled   the verdict is no delay; or it is a delay, and a dead time is two samples off and outside its interval,
+         or a gain is 30% off and outside its own
 inside   the dead times that their intervals hold; a path that is not found, or has none, counts against
 extra    paths that do not exist, with a gain whose interval leaves out zero
 closed   an output is said to drive an input
@@ -30,7 +31,9 @@ def judge(case: Logged) -> Counter:
             total.update(inside=int(inside))
             off = abs(gain["value"] / case.gains[pair] - 1) > 0.3 and not gain["lo"] <= case.gains[pair] <= gain["hi"]
             wrong |= result["verdict"] == "delay" and (off or (not inside and abs(said["value"] - true) > 2))
-    total.update(extra=sum(p["gain"]["lo"] * p["gain"]["hi"] > 0 for pair, p in found.items() if pair not in case.gains))
+    total.update(
+        extra=sum(p["gain"]["lo"] * p["gain"]["hi"] > 0 for pair, p in found.items() if pair not in case.gains)
+    )
     total.update(closed=int(any(link["target"] in case.inputs for link in result["links"])), misled=int(wrong))
     total.update(decided=int(case.well_excited and result["verdict"] == "delay"), seconds=time.process_time() - start)
     return total

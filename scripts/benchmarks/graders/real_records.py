@@ -43,6 +43,7 @@ RECORDS = {
     "two-heaters": Real(DATA / "tclab_mimo.txt", ",", 1, 3.003, [3, 4], [1, 2], 12),
     "lamp": Real(DATA / "heating_system.dat", None, 0, 2, [2], [1], 15),
     "follower": Real(DATA / "ngsim_follower.csv", ",", 1, 0.1, [2], [5], 40),
+    "tanks": Real(DATA / "tanks.csv", ",", 1, 4, [2], [0], 30),
     "blowflies": Real(DATA / "blowflies_pomp.csv", ";", 1, 2, [1], [], 30, True, slice(-361, None)),
     "lynx": Real(DATA / "lynx.csv", ",", 1, 1, [2], [], 12, True),
     "nino": Real(DATA / "ersst5.nino.mth.91-20.ascii", None, 2, 1 / 12, [9], [], 30),

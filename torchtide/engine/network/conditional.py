@@ -1,4 +1,4 @@
-"""The evidence for one more link, at many delays and in each shape at once, with all weights and the noise integrated out.
+"""The evidence for one more link, at many delays and in each shape, with the weights and the noise integrated out.
 
 With the included columns' precision P = I + X'X = C C' and S = y'y - |C^-1 X'y|^2, a candidate's columns Z have the
 Schur complement Q = I + Z'Z - |C^-1 X'Z|^2 = D D' and the moment r = Z'y - Z'X P^-1 X'y. Its log Bayes factor is
@@ -18,7 +18,9 @@ from torchtide.engine.network.equation import cholesky
 from torchtide.engine.network.priors import SHAPES
 
 
-def log_bayes_factors(gram: Tensor, cross: Tensor, own: Tensor, count: Tensor | float, shapes: Sequence[int] = SHAPES) -> Tensor:
+def log_bayes_factors(
+    gram: Tensor, cross: Tensor, own: Tensor, count: Tensor | float, shapes: Sequence[int] = SHAPES
+) -> Tensor:
     """(..., candidates, shapes).
 
     `gram` is (..., included + 1, included + 1) with the target last, and zero in the rows of any column that is out.

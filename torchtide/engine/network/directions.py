@@ -1,7 +1,7 @@
 """Two series that each seem to drive the other within one sample.
 
 Each target is fitted given the others, so both equations would claim the same correlation. The joint density has the
-Jacobian |1 - b12 b21| in each row, where b is the weight on the other's present sample, and that removes the double count.
+Jacobian |1 - b12 b21| in each row, where b is the weight on the other's present sample. That removes the double count.
 """
 
 import math
@@ -20,7 +20,9 @@ Bars = dict[tuple[int, int], Tensor]  # by source and target, (sweeps, chains): 
 
 
 def prompt_links(equation: Equation) -> list[Link]:
-    return [link for link in equation.links if link.position < equation.integration + 1 and link.source != equation.target]
+    return [
+        link for link in equation.links if link.position < equation.integration + 1 and link.source != equation.target
+    ]
 
 
 def _present_weight(context: Context, equation: Equation, link: Link) -> float:

@@ -84,7 +84,9 @@ def _regression_weights(rng: Generator, table: Table, states: Tensor) -> tuple[T
     fitted = torch.linalg.solve_triangular(root, (table.whole[-1, places] * real)[..., None], upper=False)
     left, half = (table.whole[-1, -1] - fitted.square().sum((1, 2))).clamp_min(0), table.regression.count / 2
     scales = (left / 2 / random.gamma(rng, torch.full_like(left, half))).sqrt()[:, None, None]
-    weights = torch.linalg.solve_triangular(root.mT, fitted + scales * random.normal(rng, fitted), upper=True)[..., 0] * real
+    weights = (
+        torch.linalg.solve_triangular(root.mT, fitted + scales * random.normal(rng, fitted), upper=True)[..., 0] * real
+    )
     slots = columns // (CANDIDATES * features) * features + columns % features
     links = weights.new_zeros(len(states), states.shape[1] * features).scatter_add_(1, slots, weights[:, table.fixed :])
     return weights[:, : table.fixed], links.view(len(states), -1, features)
@@ -130,7 +132,7 @@ def _rise(own: Tensor, in_steps: bool) -> float:
 
 
 def _noise_and_path(table: Table) -> tuple[float, float, Tensor, float, float, float]:
-    """The sds of the forcing and the noise; the smoothed series and its sd; the last forcing; and its share of the rate.
+    """The sds of the forcing and the noise; the smoothed series and its sd; the last forcing; its share of the rate.
 
     A driver that was not measured is part of the forcing here.
     """
@@ -142,19 +144,36 @@ def _noise_and_path(table: Table) -> tuple[float, float, Tensor, float, float, f
     innovations = regression.errors(regression.filtered, drivers) * rows
     settled = rows & (torch.nn.functional.max_pool1d(weights[None], 5, 1, 2)[0] > 0.5) & torch.roll(rows, noise.order)
     settled[: noise.order] = False
-    variance = float(innovations[settled].square().sum() / (series.observed[equation.target] & settled).sum().clamp_min(1))
+    variance = float(
+        innovations[settled].square().sum() / (series.observed[equation.target] & settled).sum().clamp_min(1)
+    )
     forcing = variance / regression.innovation_variance
     # The noise is what the errors say of it, by Wiener's filter.
-    response = (regression.response * noise.difference(series.frequencies)).conj() * noise.ratio / regression.innovation_variance
-    estimate = torch.fft.irfft(torch.fft.rfft(innovations * settled, series.length) * response, series.length)[: series.rows]
+    response = (
+        (regression.response * noise.difference(series.frequencies)).conj()
+        * noise.ratio
+        / regression.innovation_variance
+    )
+    estimate = torch.fft.irfft(torch.fft.rfft(innovations * settled, series.length) * response, series.length)[
+        : series.rows
+    ]
     path, known = series.values[equation.target] - estimate, float(response.abs().square().mean()) * variance
     own = estimate.new_tensor(noise.own)
-    last = float(regression.errors(regression.raw, drivers)[-1] - estimate[-1] + own @ estimate[-1 - noise.order : -1].flip(0))
+    last = float(
+        regression.errors(regression.raw, drivers)[-1] - estimate[-1] + own @ estimate[-1 - noise.order : -1].flip(0)
+    )
     signal = regression.raw[-1] - regression.errors(regression.raw, drivers) - own @ regression.raw[: noise.order]
     explained = float((signal - (1 - own.sum()) * path)[settled].var().nan_to_num(0))
     whole = forcing / (1 - noise.memory**2)
     path_sd = math.sqrt(max(noise.ratio * forcing - known, 0.0))
-    return math.sqrt(forcing), math.sqrt(noise.ratio * forcing), path, path_sd, last, whole / (whole + explained + 1e-300)
+    return (
+        math.sqrt(forcing),
+        math.sqrt(noise.ratio * forcing),
+        path,
+        path_sd,
+        last,
+        whole / (whole + explained + 1e-300),
+    )
 
 
 def draws_of(rng: Generator, table: Table, visits: Tensor, rows: Tensor) -> TargetDraws:

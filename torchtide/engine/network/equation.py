@@ -1,6 +1,6 @@
 """The equation of one target given the other series: its own dynamics, its links, and what else explains it.
 
-Everything is a column of one regression, scaled by the sd of its weight's prior, so that each weight is standard normal.
+Everything is a column of one regression, scaled by the sd of its weight's prior, so each weight is standard normal.
 """
 
 import math
@@ -42,7 +42,15 @@ class Kind(Enum):
     NOT_PASSED_ON = auto()  # what the drivers added to a source, which its link need not carry; numbered by source
 
 
-_LOG_ODDS = {Kind.TREND: -1.0, Kind.WAVE: 0.0, Kind.BEND: -3.0, Kind.EARLIER_DRIVER: -1.0, Kind.DRIVER: 0.0, Kind.COVARIANCE: 0.0, Kind.NOT_PASSED_ON: -1.0}
+_LOG_ODDS = {
+    Kind.TREND: -1.0,
+    Kind.WAVE: 0.0,
+    Kind.BEND: -3.0,
+    Kind.EARLIER_DRIVER: -1.0,
+    Kind.DRIVER: 0.0,
+    Kind.COVARIANCE: 0.0,
+    Kind.NOT_PASSED_ON: -1.0,
+}
 UNMEASURED = (Kind.DRIVER, Kind.EARLIER_DRIVER, Kind.COVARIANCE, Kind.NOT_PASSED_ON)
 
 
@@ -99,7 +107,7 @@ class Equation:
 def read_at(features: Tensor, positions: Tensor, in_steps: bool) -> Tensor:
     """(positions, ..., rows): the features, (..., rows), so many samples back.
 
-    In continuous time a source is a straight line between its samples, and acts over a whole sample: a quadratic spline.
+    In continuous time a source is a straight line between samples, and acts over a whole sample: a quadratic spline.
     """
     nearest, rows = positions.round().long(), features.shape[-1]
     longest, share = int(nearest.max()) + 1, (positions - nearest).view(-1, *[1] * features.dim())
@@ -116,7 +124,9 @@ def part_columns(context: Context, equation: Equation, part: Part) -> Tensor:
     series, unit, target = context.series, equation.unit, equation.target
     inside = (series.record >= 0).to(series.values)
     if part.kind == Kind.OWN:
-        return torch.stack([*(lagged(series.values[target], lag + 1) for lag in range(equation.noise.order)), unit * inside])
+        return torch.stack(
+            [*(lagged(series.values[target], lag + 1) for lag in range(equation.noise.order)), unit * inside]
+        )
     if part.kind == Kind.TREND:
         return unit / 2 * inside * (series.times[None] - context.ramp[0]) / context.ramp[1]
     if part.kind == Kind.WAVE:
@@ -129,7 +139,9 @@ def part_columns(context: Context, equation: Equation, part: Part) -> Tensor:
         return unit * context.drivers.expected_of(target)[None]
     if part.kind == Kind.NOT_PASSED_ON:
         positions = [link.position for link in equation.links if link.source == part.number]
-        return unit * read_at(context.drivers.expected_of(part.number), inside.new_tensor(positions), equation.noise.in_steps)
+        return unit * read_at(
+            context.drivers.expected_of(part.number), inside.new_tensor(positions), equation.noise.in_steps
+        )
     score = context.drivers.seen_by(target)[part.number]
     if part.kind == Kind.EARLIER_DRIVER:
         return unit / 3 * torch.stack([lagged(score, lag) for lag in (1, 2, 3)])
@@ -156,7 +168,9 @@ class Regression:
         self.blocks: list[Part | Link] = [Part(Kind.OWN), *optional, *equation.links]
         columns = [part_columns(context, equation, part) for part in (Part(Kind.OWN), *optional)]
         for link in equation.links:
-            features = (series.features[link.source] * slab(equation.unit, series.values)[:, None])[: SHAPES[link.shape]]
+            features = (series.features[link.source] * slab(equation.unit, series.values)[:, None])[
+                : SHAPES[link.shape]
+            ]
             columns.append(read_at(features, features.new_tensor([link.position]), equation.noise.in_steps)[0])
         self.raw = torch.cat([*columns, series.values[equation.target, None]])
         self.block_of = torch.repeat_interleave(self.raw.new_tensor([*map(len, columns)]).long())
@@ -168,7 +182,9 @@ class Regression:
 
     def filter(self, columns: Tensor) -> Tensor:
         series = self.context.series
-        return torch.fft.irfft(torch.fft.rfft(columns, series.length) * self.response, series.length)[..., : series.rows]
+        return torch.fft.irfft(torch.fft.rfft(columns, series.length) * self.response, series.length)[
+            ..., : series.rows
+        ]
 
     def columns_of(self, *blocks: Part | Link) -> Tensor:
         """(columns,): which belong to these."""
@@ -205,7 +221,10 @@ class Regression:
         return columns[-1] - (self.coefficients if without is None else self.coefficients * ~without) @ columns[:-1]
 
     def present_errors(self, sources: list[int]) -> Tensor:
-        """White. Under a fast driver the errors go together anyway, so a link must show in what its source's past predicts."""
+        """White.
+
+        Under a fast driver the errors go together anyway, so a link must show in what its source's past predicts.
+        """
         drivers, target = self.context.drivers, self.equation.target
         if drivers is None or not drivers.fast:
             return self.white[:0]
@@ -213,7 +232,10 @@ class Regression:
         return self.filter(drivers.errors[others] * self.equation.unit / 4) * self.weights
 
     def memory_columns(self) -> Tensor:
-        """White. Earlier one-step errors take up what the noise's model misses, which a related series otherwise would."""
+        """White.
+
+        Earlier one-step errors take up what the noise's model misses, which a related series otherwise would.
+        """
         errors, weights = self.errors(self.white).clamp(-4, 4), self.equation.weights
         columns = [lagged(errors, 1), lagged(errors, 2), smoothed(errors, SLOW / 2), smoothed(errors, 2 * SLOW)]
         return _MEMORY_SD * torch.stack(columns) * (weights / weights[weights > 0].median()).clamp_max(1)
@@ -234,7 +256,9 @@ def _leaked_variance(regression: Regression) -> Tensor:
     def through(response: Tensor, doubt: Tensor, lag: int) -> Tensor:
         """The larger of what independent and what equal errors would give. The past before the first row is unknown."""
         doubt, taps = pad(doubt, (0, reach), value=1.0).roll(lag), torch.fft.irfft(response, length)
-        pairs = torch.fft.rfft(torch.stack([taps.square(), taps])) * torch.fft.rfft(torch.stack([doubt.square(), doubt]))
+        pairs = torch.fft.rfft(torch.stack([taps.square(), taps])) * torch.fft.rfft(
+            torch.stack([doubt.square(), doubt])
+        )
         independent, equal = torch.fft.irfft(pairs, length)[:, : series.rows]
         return independent.maximum(equal.square())
 
@@ -242,7 +266,9 @@ def _leaked_variance(regression: Regression) -> Tensor:
     total = through(difference, series.doubt[equation.target] * ~series.usable[equation.target], 0)
     for link in equation.links:
         size = regression.coefficients[regression.columns_of(link)] * slab(equation.unit, total)[: SHAPES[link.shape]]
-        total = total + size.square().sum() * through(regression.response, series.doubt[link.source], math.ceil(link.position))
+        total = total + size.square().sum() * through(
+            regression.response, series.doubt[link.source], math.ceil(link.position)
+        )
     return total
 
 
@@ -254,9 +280,15 @@ def log_prior(context: Context, equation: Equation) -> float:
 def _reweighted(regression: Regression) -> Equation:
     """With the weights of its rows, and its evidence. That leaves out the links' own priors."""
     context, equation, series = regression.context, regression.equation, regression.context.series
-    usable, observed, leaked = series.usable[equation.target], series.observed[equation.target], _leaked_variance(regression)
+    usable, observed, leaked = (
+        series.usable[equation.target],
+        series.observed[equation.target],
+        _leaked_variance(regression),
+    )
     errors = regression.errors(regression.filtered) * usable
-    variance = (errors.square() * (equation.weights > 0) / (1 + leaked * equation.weights.square())).sum() / regression.count
+    variance = (
+        errors.square() * (equation.weights > 0) / (1 + leaked * equation.weights.square())
+    ).sum() / regression.count
     plain = usable * (1 + leaked / variance.clamp_min(_LEAST_SCALE**2)).rsqrt()
     bursts, scale, density = noise_model.burst_weights(errors * plain, observed)
     density -= regression.count * math.log(max(_LEAST_SCALE / scale, 1.0))
@@ -297,7 +329,9 @@ def _with_best_parts(regression: Regression) -> Equation:
             break
         included = included ^ blocks[best]
     flags = (included & blocks).any(1).tolist()
-    return replace(regression.equation, parts=frozenset(part for part, flag in zip(optional, flags, strict=True) if flag))
+    return replace(
+        regression.equation, parts=frozenset(part for part, flag in zip(optional, flags, strict=True) if flag)
+    )
 
 
 def refitted(context: Context, equation: Equation) -> Equation:
@@ -327,5 +361,3 @@ def without_links(context: Context, target: int, order: int, in_steps: bool) -> 
     unit = max(float(series.values[target].diff()[usable[1:]].square().mean().sqrt().nan_to_num(1)), _LEAST_SCALE)
     noise = Noise(order, in_steps, (0.9, 0.0)[:order])
     return refitted(context, Equation(target, noise, (), frozenset(), usable / series.values.new_tensor(unit), unit))
-
-

@@ -1,4 +1,4 @@
-"""The Gibbs sampler over links. One step redraws a link's presence, delay and shape, for all targets and chains at once.
+"""The Gibbs sampler over links. A step redraws a link's presence, delay and shape, in all targets and chains at once.
 
 A source's delays are stood for by a few candidates: a stratified sample from a flattened copy of its profile, each with
 the prior mass of its stratum. So they crowd where the posterior is, and still cover the whole range.
@@ -59,8 +59,13 @@ def _strata(rng: Generator, context: Context, found: Found, row: int) -> tuple[T
     top = int((values + found.profile.log_shares[row]).argmax().clamp(1, len(values) - 2))
     curvature = max(float(2 * values[top] - values[top - 1] - values[top + 1]), 1e-9)
     power = min(_FLATTENING, _NARROWEST**-2 / curvature)
-    density = torch.lerp((power * _between_whole_delays(values, cells) + shares.log()).softmax(0), shares / shares.sum(), _FROM_THE_PRIOR)
-    picks = torch.searchsorted(density.cumsum(0), (torch.arange(count, dtype=values.dtype, device=values.device) + random.uniform(rng, values, 1)) / count)
+    density = torch.lerp(
+        (power * _between_whole_delays(values, cells) + shares.log()).softmax(0), shares / shares.sum(), _FROM_THE_PRIOR
+    )
+    picks = torch.searchsorted(
+        density.cumsum(0),
+        (torch.arange(count, dtype=values.dtype, device=values.device) + random.uniform(rng, values, 1)) / count,
+    )
     picks = picks.clamp_max(len(cells) - 1)
     stands_for = 1 / (count * density[picks])  # cells
     return cells[picks], (stands_for / _FINE).clamp_max(1), (shares[picks] * stands_for).log()
@@ -68,8 +73,12 @@ def _strata(rng: Generator, context: Context, found: Found, row: int) -> tuple[T
 
 def candidates_of(rng: Generator, context: Context, found: Found) -> Candidates:
     rows = range(len(found.profile.sources))
-    delays, widths, log_shares = map(torch.stack, zip(*(_strata(rng, context, found, row) for row in rows), strict=True))
-    at_once = delays.new_tensor([context.prior.at_once(source, found.equation.target) for source in found.profile.sources])
+    delays, widths, log_shares = map(
+        torch.stack, zip(*(_strata(rng, context, found, row) for row in rows), strict=True)
+    )
+    at_once = delays.new_tensor(
+        [context.prior.at_once(source, found.equation.target) for source in found.profile.sources]
+    )
     return Candidates(pad(delays, (1, 0)), pad(widths, (1, 0)), torch.cat([at_once.log()[:, None], log_shares], 1))
 
 
@@ -82,13 +91,17 @@ class Table:
         always = ~regression.columns_of(*equation.links)
         known = torch.cat([regression.white[:-1][always], regression.present_errors(found.profile.sources)])
         self.fixed, known = len(known), torch.cat([known, regression.memory_columns()])
-        signals = regression.filter(context.series.features[found.profile.sources] * slab(equation.unit, known)[:, None])
+        signals = regression.filter(
+            context.series.features[found.profile.sources] * slab(equation.unit, known)[:, None]
+        )
         positions, reach = self.candidates.delays + equation.integration, context.series.longest + 4
         self.whole = known.new_zeros(())
         for first in range(0, context.series.rows, _ROWS_AT_ONCE):  # so that memory does not grow with the rows
             early, rows = min(first, reach), slice(first, first + _ROWS_AT_ONCE)
             window = signals[..., first - early : rows.stop]
-            read = [read_at(*pair, equation.noise.in_steps).flatten(0, 1) for pair in zip(window, positions, strict=True)]
+            read = [
+                read_at(*pair, equation.noise.in_steps).flatten(0, 1) for pair in zip(window, positions, strict=True)
+            ]
             columns = torch.cat(read)[:, early:] * regression.weights[rows]
             columns = torch.cat([known[:, rows], columns, regression.white[-1:, rows]])
             self.whole = self.whole + columns @ columns.T
@@ -150,7 +163,9 @@ class Chains:
         columns, real = columns_in(others)
         columns, real = pad(columns, (0, 1), value=self.gram.shape[1] - 1), pad(real, (0, 1), value=True)
         rows, width = torch.arange(len(columns), device=columns.device)[:, None, None], CANDIDATES * _FEATURES
-        gram = self.gram[rows[..., None], columns[..., None], columns[..., None, :]] * real[..., None] * real[..., None, :]
+        gram = (
+            self.gram[rows[..., None], columns[..., None], columns[..., None, :]] * real[..., None] * real[..., None, :]
+        )
         cross = self.gram[..., place * width : (place + 1) * width][rows, columns] * real[..., None]
         factors = log_bayes_factors(gram, cross.unflatten(-1, (CANDIDATES, -1)), self.own[:, None, place], self.counts)
         count = ((others > 0) & (self.sources != self.targets)[:, None]).sum(2)
@@ -171,7 +186,13 @@ def with_burn_in(sweeps: int) -> int:
 
 
 def sample(
-    rng: Generator, context: Context, tables: Sequence[Table], bars: Bars, chains: int, sweeps: int, tell: Callable[[Tensor], None]
+    rng: Generator,
+    context: Context,
+    tables: Sequence[Table],
+    bars: Bars,
+    chains: int,
+    sweeps: int,
+    tell: Callable[[Tensor], None],
 ) -> Tensor:
     """(targets, sweeps, chains, sources), after the burn-in."""
     batch, visits, found = Chains(context, tables, chains), [], [table.found for table in tables]

@@ -1,4 +1,4 @@
-"""The errors of one series' difference equation, A(q) y = links + error: its forcing, and its measurement noise through A.
+"""The errors of a series' difference equation, A(q) y = links + error: its forcing, and its noise through A.
 
 Their spectrum is `ratio |A|^2 + K / |1 - memory q|^2`, where K is that of white forcing over one sample.
 """
@@ -64,7 +64,9 @@ class Noise:
 
 def smoother_of(noise: Noise, series: Series) -> Tensor:
     """The symmetric taps of Wiener's filter for a series with no links, as far as they matter. They sum to one."""
-    taps = torch.fft.irfft(1 - noise.noise_spectrum(series.frequencies) / noise.spectrum(series.frequencies), series.length)
+    taps = torch.fft.irfft(
+        1 - noise.noise_spectrum(series.frequencies) / noise.spectrum(series.frequencies), series.length
+    )
     whole = noise.spectrum(series.frequencies) / noise.difference(series.frequencies).abs().square().clamp_min(1e-12)
     if noise.ratio > _MOSTLY_NOISE * whole.mean():  # then what looks like noise may well be what drives others
         return torch.ones_like(taps[:1])
@@ -84,7 +86,9 @@ def refitted(noise: Noise, series: Series, columns: Tensor, count: float) -> Noi
     table = torch.cat([products, frequencies[:, None], torch.ones_like(frequencies)[:, None]], 1)
     table = table.new_zeros(int(bands[-1]) + 1, table.shape[1]).index_add_(0, bands, table)
     products, centres, shares = table[:, :-2], table[:, -2] / table[:, -1], table[:, -1] / len(frequencies)
-    grid = torch.cartesian_prod(torch.linspace(*_LOG_RATIOS, dtype=columns.dtype, device=columns.device).exp(), columns.new_tensor(_MEMORIES))
+    grid = torch.cartesian_prod(
+        torch.linspace(*_LOG_RATIOS, dtype=columns.dtype, device=columns.device).exp(), columns.new_tensor(_MEMORIES)
+    )
     # Where the data cannot tell noise from forcing, as in a series with no memory, it is forcing.
     log_prior = _LOG_ODDS_OF_MEMORY * (grid[:, 1] != 0) - 0.05 * grid[:, 0].log()
     ridge = 1e-10 * torch.eye(len(columns) - 1, dtype=columns.dtype, device=columns.device)
@@ -103,13 +107,16 @@ def refitted(noise: Noise, series: Series, columns: Tensor, count: float) -> Noi
 
 
 def burst_weights(errors: Tensor, counted: Tensor) -> tuple[Tensor, float, float]:
-    """Under Student's law, or the normal one if that is likelier: how much each squared error counts beside a normal one,
+    """Under Student's law, or the normal one if likelier: how much each squared error counts beside a normal one,
     the scale, and the log density of the `counted` errors. The others add only their squares.
     """
     squares, count = errors.square(), float(counted.sum())
     variance = float(squares.sum()) / count + 1e-300
     best = torch.ones_like(errors), math.sqrt(variance), -count / 2 * (math.log(2 * math.pi * variance) + 1)
-    dofs, scales = errors.new_tensor(_DEGREES_OF_FREEDOM)[:, None], errors.new_full((len(_DEGREES_OF_FREEDOM), 1), variance)
+    dofs, scales = (
+        errors.new_tensor(_DEGREES_OF_FREEDOM)[:, None],
+        errors.new_full((len(_DEGREES_OF_FREEDOM), 1), variance),
+    )
     for _ in range(12):
         weights = (dofs + 1) / (dofs + squares / scales)
         scales = ((weights * squares).sum(1, True) / count).clamp_min(1e-4 * variance)  # a value may repeat exactly

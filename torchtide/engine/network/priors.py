@@ -39,7 +39,11 @@ class LinkPrior:
         The share of the possible sources that drive a target is beta distributed, with about one source expected.
         """
         sources = len(self.series.values) - 1
-        odds = torch.as_tensor((1 + others) / (max(sources - 1, 1) + sources - 1 - others + 1e-9), dtype=torch.float64, device=source.device).log()
+        odds = torch.as_tensor(
+            (1 + others) / (max(sources - 1, 1) + sources - 1 - others + 1e-9),
+            dtype=torch.float64,
+            device=source.device,
+        ).log()
         odds = torch.where(source == target, math.log(_OWN_FEEDBACK / (1 - _OWN_FEEDBACK)), odds)
         for pairs, value in ((self.required, 1e6), (self.forbidden, -math.inf)):
             for first, last in pairs:
@@ -64,5 +68,7 @@ class LinkPrior:
         low, high = self.range_of(source, target)
         if high <= low:
             return torch.zeros_like(edges[1:])
-        shares = (edges.clamp(low, high) + _EVEN_UP_TO).log().diff() / math.log((high + _EVEN_UP_TO) / (low + _EVEN_UP_TO))
+        shares = (edges.clamp(low, high) + _EVEN_UP_TO).log().diff() / math.log(
+            (high + _EVEN_UP_TO) / (low + _EVEN_UP_TO)
+        )
         return shares * (1 - self.at_once(source, target))

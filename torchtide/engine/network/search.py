@@ -58,13 +58,17 @@ def _shortlist(regression: Regression) -> list[int]:
         return list(range(len(series.values)))
     spectra = _spectra(regression, slice(None), SHAPES[1])
     errors = regression.errors(regression.white) * regression.weights
-    sums = _correlations(spectra.flatten(0, 1), errors[None], series.length, series.longest).view(*spectra.shape[:2], -1)
+    sums = _correlations(spectra.flatten(0, 1), errors[None], series.length, series.longest).view(
+        *spectra.shape[:2], -1
+    )
     norms = spectra.abs().square().mean(2) * regression.weights.square().mean()
     gains = (sums.square() / (norms[..., None] + 1) - (norms[..., None] + 1).log()).cumsum(1)[:, [0, -1]] / 2
     edges = torch.arange(series.longest + 2, dtype=gains.dtype, device=gains.device) - 0.5
     scores = (gains + prior.shares(-1, equation.target, edges).log()).logsumexp((1, 2))
     sources = torch.arange(len(scores), device=scores.device)
-    scores = (scores + prior.log_odds(sources, equation.target, 0)).masked_fill(torch.isin(sources, sources[[*kept]]), -math.inf)
+    scores = (scores + prior.log_odds(sources, equation.target, 0)).masked_fill(
+        torch.isin(sources, sources[[*kept]]), -math.inf
+    )
     return sorted(kept | {*scores.topk(_RUNNERS_UP).indices.tolist()})
 
 
@@ -107,7 +111,10 @@ def _best_link(equation: Equation, profile: Profile, row: int) -> Link:
 
 
 def _next_links(equation: Equation, profile: Profile) -> tuple[Link, ...]:
-    """Every link moves to its best delay and shape. The weakest goes if it is improbable, and the best new one comes."""
+    """Every link moves to its best delay and shape.
+
+    The weakest goes if it is improbable, and the best new one comes.
+    """
     odds, present = profile.log_posterior_odds.tolist(), {link.source for link in equation.links}
     rows = sorted(range(len(odds)), key=lambda row: -odds[row])
     kept = [row for row in rows if profile.sources[row] in present]
@@ -119,7 +126,9 @@ def _next_links(equation: Equation, profile: Profile) -> tuple[Link, ...]:
 
 def _alike(first: tuple[Link, ...], second: tuple[Link, ...]) -> bool:
     pairs = zip(first, second, strict=False)
-    same = all(a.source == b.source and a.shape == b.shape and abs(a.position - b.position) < _SETTLED for a, b in pairs)
+    same = all(
+        a.source == b.source and a.shape == b.shape and abs(a.position - b.position) < _SETTLED for a, b in pairs
+    )
     return same and len(first) == len(second)
 
 

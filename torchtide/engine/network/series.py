@@ -1,4 +1,4 @@
-"""All columns on one even grid: each on its own scale, standardised, with wild values left out and empty cells filled."""
+"""All columns on one even grid: each standardised on its own scale, with wild values out and empty cells filled."""
 
 import math
 from dataclasses import dataclass
@@ -121,7 +121,7 @@ def lagged(values: Tensor, lag: int) -> Tensor:
 def _autoregression(values: Tensor, seen: Tensor) -> Tensor:
     """(order + 1,): the filter that whitens a centred series, from its complete windows if those are enough."""
     windows, complete = values.unfold(0, _ORDER + 1, 1).flip(1), seen.unfold(0, _ORDER + 1, 1).all(1)
-    windows = windows[complete] if complete.sum() > max(seen.sum() / 4, 4 * _ORDER) else windows
+    windows = windows[complete] if complete.sum() > max(int(seen.sum()) / 4, 4 * _ORDER) else windows
     gram = windows.T @ windows
     ridge = 1e-9 * gram[0, 0] * torch.eye(_ORDER, dtype=gram.dtype, device=gram.device)
     return pad(-torch.linalg.solve_ex(gram[1:, 1:] + ridge, gram[1:, 0]).result.nan_to_num(0), (1, 0), value=1.0)
@@ -192,11 +192,15 @@ def _on_the_grid(data: Dataset, gap: int) -> tuple[Tensor, Tensor, Tensor, Tenso
     blocks, step = [], data.step
     for number, record in enumerate(data.records):
         count, table = round(record.span / step) + 1, torch.cat([record.states, record.inputs], 1)
-        times = record.times[-1] + step * torch.arange(1 - count - gap * (number > 0), 1, dtype=record.times.dtype, device=record.times.device)
+        times = record.times[-1] + step * torch.arange(
+            1 - count - gap * (number > 0), 1, dtype=record.times.dtype, device=record.times.device
+        )
         block = table.new_full((table.shape[1] + 2, len(times)), torch.nan)
         for row, values in zip(block, table.T, strict=False):
             if (known := values.isfinite()).any():
-                nearest = ((record.times[known] - times[0]) / step).round().long().clamp(len(times) - count, len(times) - 1)
+                nearest = (
+                    ((record.times[known] - times[0]) / step).round().long().clamp(len(times) - count, len(times) - 1)
+                )
                 row[nearest] = interpolate(record.times[known], values[known], times[nearest])
         block[-2], block[-1] = times, number
         block[-1, : len(times) - count] = -1
@@ -228,7 +232,11 @@ def prepare(data: Dataset, longest: int, scale: str) -> Series:
         table.append([float(centre), float(spread), offset is not None, offset or 0.0])
         if column < states:
             log_jacobian -= float(seen.sum() * spread.log() + (0 if offset is None else values[seen].sum()))
-    values, distance, (centre, spread, is_log, offset) = torch.stack(columns), _distance(observed), raw.new_tensor(table).T
+    values, distance, (centre, spread, is_log, offset) = (
+        torch.stack(columns),
+        _distance(observed),
+        raw.new_tensor(table).T,
+    )
     doubt = (values.diff().square().mean(1, True) * distance / 2).clamp_max(1).sqrt().masked_fill(record < 0, 1.0)
     return Series(
         values=values,

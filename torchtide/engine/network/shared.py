@@ -70,7 +70,7 @@ class Drivers:
     fast: bool
 
     def seen_by(self, target: int) -> Tensor:
-        """(factors, rows), of sd one: as the other series show them, since the target's own error is what is explained."""
+        """(factors, rows), of sd one: as the other series show them, since the target's error is to be explained."""
         scores = self.loadings @ self.errors - self.loadings[:, target, None] * self.errors[target]
         return scores / scores.std(1, keepdim=True).clamp_min(1e-12)
 
@@ -93,7 +93,8 @@ def drivers_of(errors: Tensor, count: float) -> Drivers | None:
     """From `count` samples of the standardised one-step errors. None if they are as correlated as chance makes them."""
     for fast, values, effective in ((True, errors, count), (False, smoothed(errors, SLOW), count / SLOW)):
         variances, axes = torch.linalg.eigh(torch.corrcoef(values).nan_to_num(0))
-        # Each is judged beside the mean of itself and the smaller ones, since a strong driver leaves little to the rest.
+        # Each is judged beside the mean of itself and the smaller ones, since a strong driver leaves little to the
+        # rest.
         counts = torch.arange(1, len(variances) + 1, device=variances.device)
         edges = _BEYOND_CHANCE * (1 + (counts / effective).sqrt()).square() * variances.cumsum(0) / counts
         if found := min(int((variances > edges).flip(0).cumprod(0).sum()), _MOST_DRIVERS, len(errors) // 2):

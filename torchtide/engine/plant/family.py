@@ -34,7 +34,10 @@ _LEAST_EFFECTIVE = 0.25  # share of them; importance weights are flattened until
 
 class PlantDraws:
     def __init__(self, fit: PlantFit, grid: Grid, rng: Generator, columns: Sequence[str], share: float) -> None:
-        """Its path lies on the nodes of `grid`. `columns` are all of the record's, and `share` is its weight over the leader's."""
+        """Its path lies on the nodes of `grid`.
+
+        `columns` are all of the record's, and `share` is its weight over the leader's.
+        """
         most = min(_DISTINCT[1], _CELLS // fit.plant.experiment.data.row_count)
         self.distinct = max(min(round(4 * share * _DISTINCT[1]), most), _DISTINCT[0])
         self.fit, self.grid, self.rng = fit, grid, rng
@@ -107,12 +110,16 @@ class PlantDraws:
                 markov = (residues @ powers).real * experiment.spread[output]
                 if block is self.plant.blocks[0]:  # the level is a constant input of the first
                     for row in range(block.order - 1, order):
-                        found[chain[row], ONE] = found.get((chain[row], ONE), 0) + linear[output][:, 0] * markov[:, 0, row]
+                        found[chain[row], ONE] = (
+                            found.get((chain[row], ONE), 0) + linear[output][:, 0] * markov[:, 0, row]
+                        )
                 for k in block.inputs:
                     numerator, taken = linear[output][:, taken : taken + block.zeros + 1], taken + block.zeros + 1
                     gains, read = (numerator[..., None] * markov).sum(1) / experiment.input_spread[k], self.reads[k]
                     for row in range(max(block.order - 1 - block.zeros, 0), order):
-                        found[chain[row], Node("+", (read, self.valves[k])) if k in self.valves else read] = gains[:, row]
+                        found[chain[row], Node("+", (read, self.valves[k])) if k in self.valves else read] = gains[
+                            :, row
+                        ]
                         level = found.get((chain[row], ONE), 0)
                         found[chain[row], ONE] = level - gains[:, row] * experiment.input_centre[k]
             if zeros == order:  # the state takes over the level that the direct part would add at the input's mean
@@ -144,7 +151,9 @@ class PlantDraws:
     def component(self, library: Library, slots: Mapping[int, int]) -> Component:
         """`slots` says where its dead times stand in the library."""
         weights = {
-            (library.states.index(state), library.index[tree.move_slots(node, slots)]): Bell.around(float(values[0]), values[1:])
+            (library.states.index(state), library.index[tree.move_slots(node, slots)]): Bell.around(
+                float(values[0]), values[1:]
+            )
             for (state, node), values in self.weights.items()
         }
         fit, bells = self.fit, {}
@@ -240,7 +249,9 @@ class PlantDraws:
         for (state, node), values in self.weights.items():
             weights[:, library.states.index(state), library.index[tree.move_slots(node, slots)]] = values[rows]
         delays = standard.new_full((count, library.delay_count), torch.nan)
-        delays[:, [slots[k + 1] - 1 for k in range(len(self.delayed))]] = self.plant.dead_times(standard)[:, self.delayed]
+        delays[:, [slots[k + 1] - 1 for k in range(len(self.delayed))]] = self.plant.dead_times(standard)[
+            :, self.delayed
+        ]
         half = standard.new_tensor([sum(map(len, self.experiment.samples(k))) / 2 for k in range(self.plant.outputs)])
         noise = (
             log_noise[rows].exp()

@@ -1,10 +1,14 @@
-"""The plants of all outputs as one member of a mixture. Given the inputs they are independent, so each is fitted alone."""
+"""The plants of all outputs as one member of a mixture.
+
+Given the inputs they are independent, so each is fitted alone.
+"""
 
 import heapq
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
+from typing import Any
 
 import torch
 from torch import Generator, Tensor
@@ -32,8 +36,9 @@ class PlantSet:
         if len(forms) == 1 and not forms[0].paths:
             return forms[0]
         paths = [path for form in forms for path in form.paths or [(form.order, form.zeros)]]
+        shared: dict[str, Any] = {name: any(getattr(form, name) for form in forms) for name in _SHARED_PARTS}
         return replace(
-            Form(plant=True, **{name: any(getattr(form, name) for form in forms) for name in _SHARED_PARTS}),
+            Form(plant=True, **shared),
             derivatives=max(order for order, _ in paths) - 1,
             zeros=max(zeros for _, zeros in paths),
             dead_times=tuple(sorted({k for form in forms for k in form.dead_times})),
@@ -80,11 +85,16 @@ class PlantFamily:
         places = {(k, slot): place for place, (_, k, slot) in enumerate(sorted(lengths), 1)}
         self.slots = [{slot: place for (own, slot), place in places.items() if own == k} for k in range(len(parts))]
         self.measured = tuple(state for part in parts for state in part.data.states)
-        self.states = (*self.measured, *(state for part in parts for state in part.states if state not in self.measured))
+        self.states = (
+            *self.measured,
+            *(state for part in parts for state in part.states if state not in self.measured),
+        )
 
     def used(self) -> Library:
         each = [part.used() for part in self.parts]
-        terms = (tree.move_slots(term, slots) for one, slots in zip(each, self.slots, strict=True) for term in one.terms)
+        terms = (
+            tree.move_slots(term, slots) for one, slots in zip(each, self.slots, strict=True) for term in one.terms
+        )
         return replace(
             each[0],
             states=self.states,
@@ -96,7 +106,9 @@ class PlantFamily:
 
     def components(self, library: Library, total: float) -> list[Component]:
         each = [part.component(library, slots) for part, slots in zip(self.parts, self.slots, strict=True)]
-        delays = {slots[k]: bell for one, slots in zip(each, self.slots, strict=True) for k, bell in enumerate(one.delays, 1)}
+        delays = {
+            slots[k]: bell for one, slots in zip(each, self.slots, strict=True) for k, bell in enumerate(one.delays, 1)
+        }
         return [
             Component(
                 math.exp(self.log_mass - total),
@@ -110,15 +122,22 @@ class PlantFamily:
 
     def draws(self, rng: Generator, count: int, library: Library, names: list[str]) -> Draws:
         """Each part fills in its own places, and leaves zero or NaN in the others'."""
-        each = [part.draws(rng, count, library, names, slots) for part, slots in zip(self.parts, self.slots, strict=True)]
+        each = [
+            part.draws(rng, count, library, names, slots) for part, slots in zip(self.parts, self.slots, strict=True)
+        ]
         fields = {name: [getattr(one, name) for one in each] for name in Draws.__dataclass_fields__}
         joined = {name: torch.stack(values).sum(0) for name, values in fields.items() if name != "noise"}
-        return Draws(**joined | {"noise": torch.cat(fields["noise"], 1), "delays": reduce(torch.fmin, fields["delays"])})
+        return Draws(
+            **joined | {"noise": torch.cat(fields["noise"], 1), "delays": reduce(torch.fmin, fields["delays"])}
+        )
 
     def path(self, numbers: list[int]) -> Path:
         each, names = [part.path(numbers) for part in self.parts], [name for part in self.parts for name in part.states]
         order, fields = [*map(names.index, self.states)], ("mean", "sd", "is_log", "offset", "distortion")
-        return replace(each[0], **{name: torch.cat([getattr(one, name) for one in each], -1)[..., order] for name in fields})
+        joined: dict[str, Any] = {
+            name: torch.cat([getattr(one, name) for one in each], -1)[..., order] for name in fields
+        }
+        return replace(each[0], **joined)
 
     @property
     def noise(self) -> Tensor:
@@ -151,9 +170,9 @@ class PlantFamilies:
 def orders_by_path(families: Sequence[PlantFamily], total: float) -> dict[str, dict[str, dict[str, float]]]:
     """For each output and input, the probability of each order. `total` is the log mass of the whole mixture."""
     found = dict[str, dict[str, dict[str, float]]]()
-    for family, part in ((family, part) for family in families for part in family.parts):
+    for log_mass, part in ((family.log_mass, part) for family in families for part in family.parts):
         for output, block in ((output, block) for output in part.data.states for block in part.plant.blocks):
             for source in (part.data.inputs[k] for k in block.inputs):
                 orders = found.setdefault(output, {}).setdefault(source, {})
-                orders[str(block.order)] = orders.get(str(block.order), 0.0) + math.exp(family.log_mass - total)
+                orders[str(block.order)] = orders.get(str(block.order), 0.0) + math.exp(log_mass - total)
     return found

@@ -162,7 +162,9 @@ def _blocks(form: Form, inputs: int) -> list[Block]:
     if not form.paths:
         return [Block(tuple(range(inputs)), 0, form.order, form.zeros)]
     firsts = itertools.accumulate((order for order, _ in form.paths), initial=0)
-    return [Block((k,), first, *path) for k, (first, path) in enumerate(zip(firsts, form.paths, strict=False)) if path[0]]
+    return [
+        Block((k,), first, *path) for k, (first, path) in enumerate(zip(firsts, form.paths, strict=False)) if path[0]
+    ]
 
 
 class Plant:
@@ -261,7 +263,9 @@ class Plant:
                 weights = residues / poles[:, None]
                 # The response to an input that has always been one, or in a free start has been so from the first time.
                 if self.form.free_start:
-                    sums = mode_sums(poles, torch.cat([weights, starts], 1), 0 * dead_times[:, 0], experiment.step, count)
+                    sums = mode_sums(
+                        poles, torch.cat([weights, starts], 1), 0 * dead_times[:, 0], experiment.step, count
+                    )
                     constant = sums[:, : -block.order]
                     free.append(sums[:, -block.order :] + starts.sum(2, True).real)
                 else:
@@ -272,7 +276,9 @@ class Plant:
                     if valve := self.valves.get(k):
                         levels = levels + valve(valves[:, list(self.valves).index(k)], levels)[0]
                     levels = (levels - experiment.input_centre[k]) / experiment.input_spread[k]
-                    parts.append(drives[k].respond(levels, poles, residues, dead_times[:, k]) + levels[:, :1, None] * constant)
+                    parts.append(
+                        drives[k].respond(levels, poles, residues, dead_times[:, k]) + levels[:, :1, None] * constant
+                    )
                     if block.zeros == block.order and state is None:
                         parts[-1][:, -1] += GAIN_SD * levels[:, 1:]
             parts += [decay * (other == record) for other in range(len(experiment.drives)) for decay in free]

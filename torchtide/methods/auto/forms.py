@@ -36,7 +36,9 @@ def curve_for(state: int, *args: Node) -> Node:
 
 
 class Forms:
-    def __init__(self, data: Dataset, searched: Dataset, smoothed: prepare.Smoothed, plain: Problem, longest_delay: float) -> None:
+    def __init__(
+        self, data: Dataset, searched: Dataset, smoothed: prepare.Smoothed, plain: Problem, longest_delay: float
+    ) -> None:
         """Of long data, only one stretch is `searched`."""
         start = replace(plain.smooth, forcing=plain.bounded(plain.smooth.forcing))
         if (empty := refine(plain, [start], tolerance=1.0)[0]) is None:

@@ -20,7 +20,10 @@ _CARRIED, _SETS = 3, 6  # plants of each output that start the search on all row
 
 
 def on_the_whole_record(search: Search, found: Sequence[Family | PlantFamily], parts: Stretches) -> list[PlantFamily]:
-    """The best first. A further lag that one stretch could not show may show now, so the leaders' neighbours are tried."""
+    """The best first.
+
+    A further lag that one stretch could not show may show now, so the leaders' neighbours are tried.
+    """
     data, sets = search.forms.data, [member.fit for member in found if isinstance(member, PlantFamily)]
     grid, values = Grid(data.records, search.empty.problem.grid.step), torch.cat([r.states for r in data.records])
     outliers = torch.stack([wild_values(column) for column in values.T], 1)
@@ -40,7 +43,9 @@ def on_the_whole_record(search: Search, found: Sequence[Family | PlantFamily], p
         raise InputError("The plant of one part of the record cannot be fitted to all of it: fit the parts alone.")
     maker, top = PlantFamilies(grid, search.rng, data.columns), best[0].log_evidence
     near = (one for one in best if one.log_evidence > top - NEGLIGIBLE / 2)
-    families = [maker.of(one, one.log_evidence - top + found[0].log_mass, math.exp(one.log_evidence - top)) for one in near]
+    families = [
+        maker.of(one, one.log_evidence - top + found[0].log_mass, math.exp(one.log_evidence - top)) for one in near
+    ]
     parts.gather(parts.as_one(), outliers, families)
     parts.log_density = top - sets[0].log_evidence - search.forms.smoothed(search.empty.form).log_constant
     return families

@@ -168,7 +168,9 @@ def run(data: Dataset, library: Library, settings: Settings, rng: Generator, mon
             "free_past": latent.point.warm_up > 0 if latent else leader.form.free_start,
             "noise_memory": leader.form.noise_memory,
             "drift": families[0].drift() if isinstance(families[0], PlantFamily) else {},
-            "path_orders": orders_by_path([f for f in families if isinstance(f, PlantFamily)], family.log_mass(families)),
+            "path_orders": orders_by_path(
+                [f for f in families if isinstance(f, PlantFamily)], family.log_mass(families)
+            ),
             "links": [*map(remarks.link_of, loops)],
         },
         weighed=list(dict.fromkeys((fit.form, len(fit.lengths)) for fit in every)),

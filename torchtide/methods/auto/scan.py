@@ -48,7 +48,9 @@ class Scan:
         self.first, self.begin = grid.first[ends], (grid.local[ends] - window).to(path.dtype)
         self.points = self.begin[:, None] + window * path.new_tensor(_GAUSS[0])
         self.weights = path.new_tensor(_GAUSS[1]) * window * grid.step
-        between = grid.local[:, None] + torch.arange(_OVERSAMPLING, device=path.device, dtype=path.dtype) / _OVERSAMPLING
+        between = (
+            grid.local[:, None] + torch.arange(_OVERSAMPLING, device=path.device, dtype=path.dtype) / _OVERSAMPLING
+        )
         between = torch.minimum(between, grid.count[:, None] - 1)
         self.fine = problem.scale.restore(grid.centred(grid.first[:, None], between)(path)).flatten(0, 1).T.contiguous()
         levels = torch.stack([self._read(name, self.points) for name in library.states], -1)

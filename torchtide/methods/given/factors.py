@@ -32,7 +32,8 @@ def scaling_factors(model: Model) -> dict[str, tuple[str, int]]:
     roots = [*(model.library.terms[term] for _, term in model.library.fixed), *(r.mean for r in model.readings)]
     others = [node for lag in model.lags for node in (lag.mean, lag.spread) if node]
     others += [*(node for history in model.history for node in history), *(dose.lag for dose in model.doses)]
-    uses, found = Counter(node.name for root in roots + others for node in tree.walk(root)), {}
+    uses = Counter(node.name for root in roots + others for node in tree.walk(root))
+    found: dict[str, tuple[str, int]] = {}
     for product in (list(_factors(node)) for root in roots for node in tree.walk(root)):
         once = [(node, power) for node, power in product if uses[node.name] == 1]
         for function, its_power in ((node, power) for node, power in once if node.op == "unknown"):

@@ -1,4 +1,4 @@
-"""From records to each target's draws: the choices that hold for all targets are made first, and then the sampler runs."""
+"""From records to each target's draws: first the choices that hold for all targets, and then the sampler."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -14,7 +14,17 @@ from torchtide.engine.network import gibbs
 from torchtide.engine.network.conditional import log_bayes_factors
 from torchtide.engine.network.directions import draw_directions, prompt_links
 from torchtide.engine.network.draws import TargetDraws, draws_of, poles_of
-from torchtide.engine.network.equation import Context, Equation, Kind, Link, Regression, log_factors_of, read_at, refitted, without_links
+from torchtide.engine.network.equation import (
+    Context,
+    Equation,
+    Kind,
+    Link,
+    Regression,
+    log_factors_of,
+    read_at,
+    refitted,
+    without_links,
+)
 from torchtide.engine.network.noise import smoother_of
 from torchtide.engine.network.priors import LinkPrior
 from torchtide.engine.network.search import Found, search
@@ -72,15 +82,23 @@ def _with_series(context: Context, series: Series) -> Context:
 
 
 def _informed(context: Context, alone: list[list[Equation]]) -> Context:
-    """With what the series say by themselves: how to take out their noise, and which lines are more than their own ringing."""
+    """With what the series say alone: how to take out their noise, and which lines are more than their ringing."""
     best = [max(filter(_has_poles, orders), key=lambda equation: equation.log_evidence) for orders in alone]
     series = replace(context.series, smoothers=tuple(smoother_of(equation.noise, context.series) for equation in best))
     lines = context.lines
     if waves := [part for part in context.optional_parts if part.kind == Kind.WAVE]:
         factors = torch.stack([log_factors_of(context, equation, waves) for equation in best])
         # A line is in all series or in a few, and pays once for the choice of its frequency.
-        totals = (factors.logaddexp(factors.new_zeros(())) - math.log(2)).sum(0).maximum(factors.amax(0) - math.log(len(best)))
-        lines = [line for line, total in zip(lines, totals.tolist(), strict=True) if total > math.log(series.rows) + _FOR_A_LINE]
+        totals = (
+            (factors.logaddexp(factors.new_zeros(())) - math.log(2))
+            .sum(0)
+            .maximum(factors.amax(0) - math.log(len(best)))
+        )
+        lines = [
+            line
+            for line, total in zip(lines, totals.tolist(), strict=True)
+            if total > math.log(series.rows) + _FOR_A_LINE
+        ]
     return replace(_with_series(context, series), lines=lines)
 
 
@@ -92,7 +110,9 @@ def _anew(context: Context, lines_stay: bool, alone: list[Equation]) -> Found:
 def _in_steps(context: Context, found: Found) -> Found:
     equation = found.equation
     links = tuple(link._replace(position=float(math.floor(link.position + 0.49))) for link in equation.links)
-    return search(context, refitted(context, replace(equation, noise=replace(equation.noise, in_steps=True), links=links)))
+    return search(
+        context, refitted(context, replace(equation, noise=replace(equation.noise, in_steps=True), links=links))
+    )
 
 
 def _one_step_errors(context: Context, found: Found) -> Tensor:
@@ -118,7 +138,9 @@ def _shows_a_driver(fitted: Searched) -> bool:
 def context_of(data: Dataset, settings: Settings, rules: Rules) -> Context:
     low, high = settings.delay_range or (0.0, default_range(data, data.step)[1])
     series = prepare(data, max(math.ceil(high / data.step), 3), settings.scale)
-    prior = LinkPrior(series, low / data.step, high / data.step, rules.required, rules.forbidden, settings.weighs("curves"))
+    prior = LinkPrior(
+        series, low / data.step, high / data.step, rules.required, rules.forbidden, settings.weighs("curves")
+    )
     lines = spectral_lines(series) if settings.weighs("seasons") else []
     lines = [2 * math.pi * data.step / period_of(line, data.step) for line in lines]
     return Context(series, prior, lines, settings.weighs("trend"))
@@ -135,9 +157,12 @@ def searched(context: Context, settings: Settings, monitor: Monitor) -> Searched
 
         return Searched(shared, shared_out(told, jobs, settings.distributed))
 
-    alone = shared_out(partial(_alone, context, settings.weighs("second-order")), range(context.series.states), settings.distributed)
+    alone = shared_out(
+        partial(_alone, context, settings.weighs("second-order")), range(context.series.states), settings.distributed
+    )
     offered, context = context.lines, _informed(context, alone)
     best = for_all(partial(_anew, context, context.lines == offered), alone, context)
+
     def with_drivers(fitted: Searched) -> Searched | None:
         errors = torch.stack([_one_step_errors(fitted.context, found) for found in fitted.found])
         if not (drivers := drivers_of(errors, float(context.series.observed.sum(1).double().mean()))):
@@ -163,7 +188,9 @@ def sampled(best: Searched, settings: Settings, draws: int, monitor: Monitor) ->
     rows = evenly_thinned(sweeps * settings.chains, settings.chains, draws, like)
     firsts = range(0, len(best.found), _BATCH)
     monitor.stage("sampling links", len(firsts) * gibbs.with_burn_in(sweeps))
-    bars, settled = draw_directions(random.seeded(settings.seed, like), context, best.found, gibbs.with_burn_in(sweeps), settings.chains)
+    bars, settled = draw_directions(
+        random.seeded(settings.seed, like), context, best.found, gibbs.with_burn_in(sweeps), settings.chains
+    )
 
     def of_batch(first: int) -> list[TargetDraws]:
         rng = random.seeded((settings.seed * len(best.found) + first + 1) % 2**63, like)
@@ -195,7 +222,9 @@ def products_matter(best: Searched) -> bool:
     first, second = torch.triu_indices(len(present), len(present), 1, device=present.device)
     for equation in (found.equation for found in best.found):
         regression = Regression(best.context, equation)
-        products = read_at(present[first] * present[second], present.new_tensor([max(equation.integration, 1.0)]), False)[0]
+        products = read_at(
+            present[first] * present[second], present.new_tensor([max(equation.integration, 1.0)]), False
+        )[0]
         white = regression.filter(products * equation.unit / 2) * equation.weights
         cross, own = regression.white @ white.T, white.square().sum(1)
         factors = log_bayes_factors(regression.gram, cross[..., None], own[:, None, None], regression.count, (1,))

@@ -48,7 +48,9 @@ def _path(series: Series, targets: Sequence[TargetDraws], second: list[int]) -> 
     inside, states = series.record >= 0, slice(series.states)
     levels, record = torch.stack([draws.path for draws in targets], 1)[inside], series.record[inside]
     parts = levels.split(record.bincount().tolist())
-    slopes = torch.cat([torch.gradient(p, dim=0, edge_order=1 + (len(p) > 2))[0] if len(p) > 1 else 0 * p for p in parts])
+    slopes = torch.cat(
+        [torch.gradient(p, dim=0, edge_order=1 + (len(p) > 2))[0] if len(p) > 1 else 0 * p for p in parts]
+    )
     known = levels.new_tensor([draws.path_sd for draws in targets])
     sds = known.hypot(series.doubt[states, inside].T)
     mean, hidden = _with_derivatives(series, levels, slopes, second), (0, len(second))
@@ -67,7 +69,9 @@ def _tail(
     sds[-1] = sds[-1].square().add(levels.new_tensor([d.path_sd * d.noise_sd / 2 for d in targets])).sqrt()
     slope_sds = levels.new_tensor([math.hypot(draws.forcing_sd, draws.path_sd / 2) for draws in targets])
     errors = sds * random.normal(rng, levels, count, *levels.shape)
-    return _with_derivatives(series, levels + errors, slopes + slope_sds * random.normal(rng, levels, count, 1, len(targets)), second)
+    return _with_derivatives(
+        series, levels + errors, slopes + slope_sds * random.normal(rng, levels, count, 1, len(targets)), second
+    )
 
 
 def _links(data: Dataset, targets: Sequence[TargetDraws]) -> list[dict[str, Any]]:
@@ -104,7 +108,9 @@ def _leader(library: Library, draws: Draws, rows_of: dict[int, Tensor], delayed:
     return Component(math.prod(shares), weights, bells, exact=False)
 
 
-def outcome_of(rng: Generator, data: Dataset, best: Searched, targets: list[TargetDraws], settings: Settings) -> Outcome:
+def outcome_of(
+    rng: Generator, data: Dataset, best: Searched, targets: list[TargetDraws], settings: Settings
+) -> Outcome:
     series, usual, like = best.context.series, [*map(usual_rows, targets)], targets[0].level
     delayed = _delayed_links(targets, usual)
     slots = {(targets[number].sources[place], number): slot for slot, (number, place) in enumerate(delayed, 1)}
@@ -129,14 +135,17 @@ def outcome_of(rng: Generator, data: Dataset, best: Searched, targets: list[Targ
     # What is unexplained moves the highest derivative.
     forced = [series.states + second.index(k) if k in second else k for k in range(series.states)]
     forcing = like.new_zeros(len(library.states), 5)  # the sd; two weights of its memory; its last two values
-    for number, (state, target) in enumerate(zip(forced, targets, strict=True)):
+    for number, (row, target) in enumerate(zip(forced, targets, strict=True)):
         unit = float(series.spread[number]) / series.step**target.equation.noise.order
-        values = [unit * target.forcing_sd, target.equation.noise.memory, 0, unit * target.last_forcing, 0]
-        forcing[state] = like.new_tensor(values)
+        memory = target.equation.noise.memory
+        forcing[row] = like.new_tensor([unit * target.forcing_sd, memory, 0, unit * target.last_forcing, 0])
     forcing = forcing.expand(len(like), -1, -1)
     noise = like.new_tensor([target.noise_sd for target in targets]) * series.spread[: series.states]
     path, levels, slopes = _path(series, targets, second)
-    nodes = min(math.ceil(float(lags.nan_to_num(0).max()) if delayed else 0) + _SPARE_NODES, int((path.record == path.record[-1]).sum()))
+    nodes = min(
+        math.ceil(float(lags.nan_to_num(0).max()) if delayed else 0) + _SPARE_NODES,
+        int((path.record == path.record[-1]).sum()),
+    )
     draws = Draws(
         weights=weights,
         delays=lags.where(lags > 0, torch.nan) * series.step,

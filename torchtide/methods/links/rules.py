@@ -27,7 +27,9 @@ def terms_only(rules: Mapping[str, tuple[str, ...]]) -> dict[str, tuple[str, ...
 
 def _pairs(data: Dataset, rules: Mapping[str, tuple[str, ...]]) -> frozenset[tuple[int, int]]:
     names, pairs = data.states + data.inputs, set()
-    places = {data.labels.get(name, name): k for k, name in enumerate(names)} | {name: k for k, name in enumerate(names)}
+    places = {data.labels.get(name, name): k for k, name in enumerate(names)} | {
+        name: k for k, name in enumerate(names)
+    }
     for text in (text for texts in rules.values() for text in texts if ARROW in text):
         source, target = (name.strip() for name in text.split(ARROW, 1))
         for name in (name for name in (source, target) if name not in places):

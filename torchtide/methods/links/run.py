@@ -44,7 +44,9 @@ def _may_follow_equations(best: fit.Searched, targets: list[TargetDraws], data: 
         return False
     lags = (link.position - found.equation.integration for found in best.found for link in found.equation.links)
     delays = {round(lag / 2) for lag in lags if lag > 1}
-    if statistics.median(shares) < _NEARLY_EXACT and (len(delays) <= MAX_DELAYS or fit.gain_from_delays(best) < _NEEDED):
+    if statistics.median(shares) < _NEARLY_EXACT and (
+        len(delays) <= MAX_DELAYS or fit.gain_from_delays(best) < _NEEDED
+    ):
         return True
     return fit.products_matter(best)
 

@@ -19,7 +19,9 @@ def separate(guess: Guess) -> Guess:
     """Each input of a plant with one output gets a copy of its poles."""
     form, count = guess.form, len(guess.dead_times)
     paths = ((form.order, form.zeros),) * count
-    return replace(guess, form=replace(form, paths=paths, zeros=0, derivatives=count * form.order - 1), poles=guess.poles * count)
+    return replace(
+        guess, form=replace(form, paths=paths, zeros=0, derivatives=count * form.order - 1), poles=guess.poles * count
+    )
 
 
 def path_of(guess: Guess, k: int) -> Guess:
@@ -32,13 +34,21 @@ def path_of(guess: Guess, k: int) -> Guess:
 def with_path(guess: Guess, k: int, path: Guess | None) -> Guess:
     """With no `path`, that input does not reach the output."""
     paths, poles, lengths = list(guess.form.paths), list(guess.poles), list(guess.dead_times)
-    paths[k], poles[k], lengths[k] = ((path.form.order, path.form.zeros), path.poles[0], path.dead_times[0]) if path else ((0, 0), [], 0.0)
+    paths[k], poles[k], lengths[k] = (
+        ((path.form.order, path.form.zeros), path.poles[0], path.dead_times[0]) if path else ((0, 0), [], 0.0)
+    )
     delayed = {*guess.form.dead_times} - {k} | ({k} if path and path.form.dead_times else set())
     order = sum(order for order, _ in paths)
-    return Guess(replace(guess.form, paths=tuple(paths), derivatives=order - 1, dead_times=tuple(sorted(delayed))), poles, lengths)
+    return Guess(
+        replace(guess.form, paths=tuple(paths), derivatives=order - 1, dead_times=tuple(sorted(delayed))),
+        poles,
+        lengths,
+    )
 
 
-def changed_paths(guess: Guess, changes: Callable[[Guess], Iterable[Guess]], first: Callable[[], Iterable[Guess]]) -> Iterator[Guess]:
+def changed_paths(
+    guess: Guess, changes: Callable[[Guess], Iterable[Guess]], first: Callable[[], Iterable[Guess]]
+) -> Iterator[Guess]:
     """One path at a time goes, comes as any of the `first`, or makes one of the `changes` of a plant of one input."""
     present = [k for k, (order, _) in enumerate(guess.form.paths) if order]
     for k in present if len(present) > 1 else ():

@@ -95,9 +95,12 @@ class Plants:
         for form in dict.fromkeys(guess.form for guess in guesses):
             if parent and self._best(parent.form) > level + 2 * _REACH:  # its other neighbours are as far behind
                 break
-            # Only the plainest plant may pass an input on at once. In a closed loop that would be the controller's inverse.
+            # Only the plainest plant may pass an input on at once. In a closed loop that would be the controller's
+            # inverse.
             direct = form.zeros >= form.order
-            if form.zeros > form.order or (direct and (form.dead_times or form.valve or form.integrator or self.controlled)):
+            if form.zeros > form.order or (
+                direct and (form.dead_times or form.valve or form.integrator or self.controlled)
+            ):
                 continue
             if len(form.dead_times) > self.slots:
                 continue
@@ -135,14 +138,18 @@ class Plants:
         for k in range(inputs):
             trials = [with_path(guess, k, path) for path in self._first_paths() if path.form.dead_times]
             plant = Plant(self.experiment, trials[0].form, self.prior, self.valves, self.bends)
-            guess = trials[int(log_posterior(plant, torch.cat([self._standard(plant, g, None) for g in trials])).argmax())]
+            guess = trials[
+                int(log_posterior(plant, torch.cat([self._standard(plant, g, None) for g in trials])).argmax())
+            ]
         yield guess
 
     def first(self) -> Iterator[Guess]:
         pace, outputs, inputs = self.experiment.pace, len(self.bends), len(self.experiment.inputs)
         for speed, free in itertools.product(_SPEEDS, {False, not self._starts_at_rest}):
             # In a closed loop, a fit that ignores the disturbance is drawn to the controller.
-            guess = Guess(Form(plant=True, free_start=free, baseline=self.controlled), [[-speed / pace]] * outputs, [0.0] * inputs)
+            guess = Guess(
+                Form(plant=True, free_start=free, baseline=self.controlled), [[-speed / pace]] * outputs, [0.0] * inputs
+            )
             yield from [guess, *(own for k in range(inputs) if not free for own in self._across_the_range(guess, k))]
 
     def by_regression(self) -> Iterator[Guess]:
@@ -209,7 +216,10 @@ class Plants:
 
     def _guess_of(self, fit: PlantFit) -> Guess:
         plant, form, standard = fit.plant, fit.form, fit.standard[None]
-        found = {block.inputs[0]: plant.poles(standard, block)[0][0, :, : block.order - form.integrator].tolist() for block in plant.blocks}
+        found = {
+            block.inputs[0]: plant.poles(standard, block)[0][0, :, : block.order - form.integrator].tolist()
+            for block in plant.blocks
+        }
         poles = [found.get(k, [[]])[0] for k in range(len(form.paths))] if form.paths else found[0]
         return Guess(form, [*map(_in_exact_pairs, poles)], plant.dead_times(standard)[0].tolist())
 
@@ -245,7 +255,9 @@ class Plants:
             yield separate(guess)
         slowest = [min(poles, key=abs) for poles in guess.poles if poles]
         if not form.integrator and all(not p.imag and abs(p) * self.experiment.data.longest_span < 5 for p in slowest):
-            rest = [[pole for pole in poles if pole is not out] for poles, out in zip(guess.poles, slowest, strict=True)]
+            rest = [
+                [pole for pole in poles if pole is not out] for poles, out in zip(guess.poles, slowest, strict=True)
+            ]
             yield replace(guess, form=replace(form, integrator=True, free_start=True), poles=rest)
 
     def run(self) -> list[PlantFit]:
@@ -258,7 +270,10 @@ class Plants:
         self.empty, self.exact = math.inf, -math.inf
         for fit in fits:
             guess, starts = self._guess_of(fit), {fit.form.integrator, not self._starts_at_rest or fit.form.integrator}
-            self.fit([replace(guess, form=replace(fit.form, free_start=free)) for free in starts], replace(fit, log_evidence=math.inf))
+            self.fit(
+                [replace(guess, form=replace(fit.form, free_start=free)) for free in starts],
+                replace(fit, log_evidence=math.inf),
+            )
         self.tried = {form: self.fits[form].log_evidence for form in self.fits}
         return self._improved(self.count)
 
@@ -312,7 +327,9 @@ def plants(search: Search, _: list[Any]) -> Starts:
 def are_wanted(data: Dataset, settings: Settings) -> bool:
     """A plant has no terms to require or forbid, and no known delay."""
     rules = settings.require or settings.forbid or settings.delays
-    return bool(data.inputs) and "@default" in (settings.terms or ["@default"]) and not rules and settings.scale != "log"
+    return (
+        bool(data.inputs) and "@default" in (settings.terms or ["@default"]) and not rules and settings.scale != "log"
+    )
 
 
 def _suits(search: Search) -> bool:

@@ -1,0 +1,94 @@
+"""Simulation-based calibration: over records drawn from a prior, how often do the intervals hold the truth?
+
+The model file is fitted under the very prior that drew it. A library and a plant take their priors from the scales of
+the data, so their truths come from ranges well inside those.
+"""
+
+import argparse
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import signal
+
+import torchtide
+from harness import add_pool_options, in_parallel, print_head, print_machine, print_row
+
+Rng = np.random.Generator
+Ranks = dict[str, float]  # for each quantity, the share of the draws under the truth
+
+
+def _log_uniform(rng: Rng, low: float, high: float) -> float:
+    return float(np.exp(rng.uniform(np.log(low), np.log(high))))
+
+
+def _rank(draws: Any, truth: float) -> float:
+    return float(np.mean(np.asarray(draws) < truth))
+
+
+def _logistic(rng: Rng, rows: int, rate: float, capacity: float, delay: float) -> dict[str, Any]:
+    times = torch.linspace(0, 20, rows, dtype=torch.float64)
+    path = torchtide.ddeint(
+        lambda t, x, past: rate * x * (1 - past[0] / capacity), times.new_tensor([0.3]), times, [delay], step=0.05
+    )[:, 0].numpy()
+    return {"t": times.numpy(), "x": path + _log_uniform(rng, 0.02, 0.1) * rng.standard_normal(rows)}
+
+
+def model_file(rng: Rng) -> Ranks:
+    ranges = {"r": [0.5, 1.2], "K": [0.8, 2], "tau": [0.5, 1.5]}
+    truth = {name: _log_uniform(rng, *ends) for name, ends in ranges.items()}
+    model = {
+        "equations": {"x": "r*x*(1 - x_tau/K)"},
+        "parameters": ranges,
+        "history": {"x": 0.3},
+        "observe": {"x": {"noise": "normal"}},
+    }
+    draws = torchtide.fit(_logistic(rng, 40, *truth.values()), model=model, draws=400).draws
+    return {name: _rank(draws[name], value) for name, value in truth.items()}
+
+
+def given_library(rng: Rng) -> Ranks:
+    rate, capacity, delay = rng.uniform(1, 1.3), rng.uniform(0.8, 2), rng.uniform(1, 1.5)
+    terms = ["1", "x", "x_tau", "x**2", "x*x_tau"]
+    posterior = torchtide.fit(_logistic(rng, 200, rate, capacity, delay), terms=terms, delay_range=(0.3, 3), draws=400)
+    weights = dict(zip(posterior.terms, posterior.draws["weights"][:, 0].T, strict=True))
+    ranks = {"x": _rank(weights["x"], rate), "x*x_tau": _rank(weights["x*x_tau"], -rate / capacity)}
+    return ranks | {"tau": _rank(posterior.draws["delays"][:, 0], delay)}
+
+
+def plant(rng: Rng) -> Ranks:
+    gain, lag, dead_time = rng.uniform(0.5, 3), _log_uniform(rng, 4, 15), round(rng.uniform(2, 8), 2)
+    u = np.repeat(np.r_[0, rng.uniform(-1, 1, 19)], 12)
+    decay, fine = np.exp(-0.01 / lag), np.r_[np.zeros(round(100 * dead_time)), np.repeat(u, 100)]
+    y = signal.lfilter([0, gain * (1 - decay)], [1, -decay], fine)[: 100 * len(u) : 100]
+    y += gain * _log_uniform(rng, 0.01, 0.05) * rng.standard_normal(len(u))
+    posterior = torchtide.fit({"t": np.arange(float(len(u))), "u": u, "y": y}, inputs=["u"], draws=400)
+    gains = [system.dcgain() for system in posterior.to_control(order=2, draws=200)]
+    return {"gain": _rank(gains, gain), "dead time": _rank(posterior.draws["delays"][:, 0].nan_to_num(0), dead_time)}
+
+
+KINDS = {"model file": model_file, "given library": given_library, "plant": plant}
+
+
+def trial(kind: str, seed: int) -> Ranks:
+    return KINDS[kind](np.random.default_rng(seed))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--records", type=int, default=200)
+    parser.add_argument("--kinds", nargs="+", default=list(KINDS), choices=KINDS)
+    add_pool_options(parser)
+    args = parser.parse_args()
+    print_machine()
+    chance = [1.96 * (level * (1 - level) / args.records) ** 0.5 for level in (0.5, 0.95)]
+    print_head("fit", "quantity", f"in the 50% interval, ± {chance[0]:.2f}", f"in the 95% interval, ± {chance[1]:.2f}")
+    groups = [[(kind, seed) for seed in range(args.records)] for kind in args.kinds]
+    for kind, ranks in zip(args.kinds, in_parallel(trial, groups, args.jobs, args.keep), strict=True):
+        for name in ranks[0]:
+            away = np.abs(np.array([rank[name] for rank in ranks]) - 0.5)
+            print_row(kind, name, float(np.mean(away <= 0.25)), float(np.mean(away <= 0.475)))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,27 @@
+"""Each kind of fit against each consumer. `scripts/benchmarks/bench_crossing.py` runs the same table on many more."""
+
+import pytest
+
+import crossing
+import torchtide
+from crossing import FACTS, Case, Disagreement
+
+SEEDS = {"model file": (0, 3), "given terms": (1,), "plant": (2,), "network": (3,)}
+# A network's model file is fitted by the path engine, which takes a minute. The benchmark has that cell.
+LEFT_TO_THE_BENCHMARK = {("network", crossing.its_model_file_forecasts_alike)}
+
+
+@pytest.mark.filterwarnings("ignore::torchtide.errors.UnusedDataWarning")
+@pytest.mark.parametrize(("kind", "seed"), [(kind, seed) for kind, seeds in SEEDS.items() for seed in seeds])
+def test_all_consumers_of_a_fit_agree(kind, seed):
+    case = Case(seed, kind)
+    for fact in FACTS:
+        if (kind, fact) not in LEFT_TO_THE_BENCHMARK:
+            fact(case)
+
+
+def test_the_table_catches_a_broken_export(monkeypatch):
+    case, export = Case(1, "given terms"), torchtide.Posterior.to_control
+    monkeypatch.setattr(torchtide.Posterior, "to_control", lambda self: 1.2 * export(self))
+    with pytest.raises(Disagreement, match="exported gain"):
+        crossing.one_gain(case)
