@@ -89,13 +89,15 @@ def test_counts_that_follow_an_input_late():
 def test_a_plant_under_feedback_control():
     rng, decay = np.random.default_rng(4), np.exp(-1 / 8)
     wanted, x, y, u = steps(rng, 30), 0.0, np.zeros(len(T)), np.zeros(len(T))
+    wander = signal.lfilter([0.01], [1, -0.95], rng.standard_normal(len(T)))
     for k in range(len(T)):
-        y[k] = x + 0.02 * rng.standard_normal()
+        y[k] = x + wander[k] + 0.02 * rng.standard_normal()
         u[k] = 0.5 * (wanted[k] - y[k]) + 0.05 * (wanted - y)[: k + 1].sum()
         x = decay * x + 2 * (1 - decay) * u[k - 5] * (k >= 5)
-    (process,) = torchtide.fit({"t": T, "u": u, "y": y}, inputs="u").to_dict()["process"]
-    # Nothing shows that the input was held, and that is half a sample.
-    assert process["dead_time"]["value"] == pytest.approx(5.5, abs=0.15)
+    result = torchtide.fit({"t": T, "u": u, "y": y}, inputs="u").to_dict()
+    (process,) = result["process"]
+    assert ("y", "u") in {(link["source"], link["target"]) for link in result["links"]}
+    assert process["dead_time"]["value"] == pytest.approx(5, abs=0.15)
     assert process["gain"]["value"] == pytest.approx(2, rel=0.05)
 
 
@@ -173,22 +175,6 @@ def test_a_plant_with_a_disturbance_is_described_by_all_of_its_draws():
     assert process["time_constant"]["value"] == pytest.approx(6, rel=0.1)
 
 
-def test_under_control_the_plant_is_found_and_not_the_controller():
-    rng, rows, decay = np.random.default_rng(0), 600, np.exp(-1 / 8)
-    wanted = np.repeat(np.r_[0, rng.uniform(-1, 1, 11)], 50)
-    noise = signal.lfilter([0.02], [1, -0.95], rng.standard_normal(rows)) + 0.02 * rng.standard_normal(rows)
-    u, y, state, integral = np.zeros(rows), np.zeros(rows), 0.0, 0.0
-    for k in range(rows):
-        y[k] = state + noise[k]
-        integral += (wanted[k] - y[k]) / 8
-        u[k] = 0.4 * (wanted[k] - y[k] + integral)
-        state = decay * state + 1.5 * (1 - decay) * u[k - 5]
-    result = torchtide.fit({"t": np.arange(float(rows)), "u": u, "y": y}, inputs=["u"], draws=200).to_dict()
-    (process,) = result["process"]
-    assert result["verdict"] == "delay" and ("y", "u") in {(link["source"], link["target"]) for link in result["links"]}
-    assert (process["gain"]["value"], process["dead_time"]["value"]) == pytest.approx((1.5, 5), rel=0.12)
-
-
 def test_four_paths_have_four_dead_times_in_every_consumer(tmp_path):
     rng = np.random.default_rng(0)
     paths = {("u", "y"): (2, 6, 1.5), ("v", "y"): (-1, 10, 4), ("u", "z"): (1, 4, 9), ("v", "z"): (1.5, 8, 6.5)}
@@ -214,3 +200,10 @@ def test_a_long_record_is_still_a_plant():
     y = response(([2], np.polymul([8, 1], [3, 1])), u, 5) + 0.03 * rng.standard_normal(len(u))
     posterior = torchtide.fit({"t": np.arange(float(len(u))), "u": u, "y": y}, inputs=["u"], draws=200)
     assert posterior.to_dict()["process"][0]["dead_time"]["value"] == pytest.approx(5, abs=0.1)
+
+
+def test_a_record_that_starts_in_mid_transient_holds_its_dead_time():
+    rng = np.random.default_rng(0)
+    y = response(([2], np.polymul([10, 1], [3, 1])), u := 2 * steps(rng, 25), 3) + 0.01 * rng.standard_normal(len(T))
+    result = torchtide.fit({"t": T[33:], "u": u[33:], "y": y[33:]}, inputs=["u"], draws=200).to_dict()
+    assert result["is_plant"] and in_interval_widened_by_half(result["process"][0]["dead_time"], 3)

@@ -133,15 +133,15 @@ class Plants:
     def by_path(self) -> Iterator[Guess]:
         """One lag for each input, with the pace and dead time of each in turn at the best of a grid."""
         inputs = len(self.experiment.inputs)
-        guess = separate(Guess(Form(plant=True), [[-_SPEEDS[1] / self.experiment.pace]], [0.0] * inputs))
-        guess = replace(guess, form=replace(guess.form, baseline=self.controlled))
-        for k in range(inputs):
-            trials = [with_path(guess, k, path) for path in self._first_paths() if path.form.dead_times]
-            plant = Plant(self.experiment, trials[0].form, self.prior, self.valves, self.bends)
-            guess = trials[
-                int(log_posterior(plant, torch.cat([self._standard(plant, g, None) for g in trials])).argmax())
-            ]
-        yield guess
+        for free in {False, not self._starts_at_rest}:
+            guess = separate(Guess(Form(plant=True), [[-_SPEEDS[1] / self.experiment.pace]], [0.0] * inputs))
+            guess = replace(guess, form=replace(guess.form, baseline=self.controlled, free_start=free))
+            for k in range(inputs):
+                trials = [with_path(guess, k, path) for path in self._first_paths() if path.form.dead_times]
+                plant = Plant(self.experiment, trials[0].form, self.prior, self.valves, self.bends)
+                starts = torch.cat([self._standard(plant, trial, None) for trial in trials])
+                guess = trials[int(log_posterior(plant, starts).argmax())]
+            yield guess
 
     def first(self) -> Iterator[Guess]:
         pace, outputs, inputs = self.experiment.pace, len(self.bends), len(self.experiment.inputs)
@@ -150,7 +150,9 @@ class Plants:
             guess = Guess(
                 Form(plant=True, free_start=free, baseline=self.controlled), [[-speed / pace]] * outputs, [0.0] * inputs
             )
-            yield from [guess, *(own for k in range(inputs) if not free for own in self._across_the_range(guess, k))]
+            yield guess
+            for k in range(0 if self.has_paths else inputs):
+                yield from self._across_the_range(guess, k)
 
     def by_regression(self) -> Iterator[Guess]:
         """The poles of ARX models. No other start finds a resonance that rings for long."""
