@@ -3,8 +3,9 @@
 import heapq
 import math
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -58,10 +59,12 @@ class Channel:
         return poles.gather(1, poles.abs().argsort(dim=1, stable=True))
 
     def take(self, member: int) -> "Channel":
-        fields = {name: getattr(self, name) for name in self.__dataclass_fields__}
-        return Channel(
-            **fields | {name: value[member, None] for name, value in fields.items() if isinstance(value, Tensor)}
-        )
+        batched: dict[str, Any] = {
+            name: value[member, None]
+            for name in self.__dataclass_fields__
+            if isinstance(value := getattr(self, name), Tensor)
+        }
+        return replace(self, **batched)
 
     def is_stable(self, integrators: int) -> bool:
         if self.has_feedback and not integrators:
