@@ -51,6 +51,13 @@ def test_a_stored_run_of_format_3_still_opens():
     assert float(posterior.predict([0.0, 1.0], 0.0).median[-1]) == pytest.approx(2 * 0.632, rel=0.15)
 
 
+def test_a_stored_run_of_format_4_still_opens():
+    posterior = torchtide.load(ROOT / "tests" / "stored" / "format4")  # b' = 0.6 a(t - 6) - 0.3 b, with forcing
+    link = max(posterior.links, key=lambda link: link["strength"])
+    assert (link["source"], link["target"]) == ("a", "b") and link["delay"]["mean"] == pytest.approx(6, abs=0.5)
+    assert float(posterior.predict([0.0, 5.0], [3.0, 0.0]).median[-1, 1]) == pytest.approx(6 * 0.777, rel=0.25)
+
+
 def test_headings_stay_text_and_apart():
     one = torch.ones(1)
     assert write_csv({"=1+1": one, "a,b": one}, None) == '\'=1+1,"a,b"\n1,1\n'
