@@ -197,7 +197,8 @@ def _simulate_file(
     file = parse_model(make_settings({"model": name}).model or {}, table.states if table else ())
     drive = {u: from_samples(table.like, table.column(u)) for u in sorted(file.inputs) if table}
     columns, notes = simulate_model(random.seeded(seed, times), file, _known_values(file, values), drive, times, noise)
-    print(*notes, sep="\n", end="\n" * bool(notes), file=sys.stderr)
+    for note in notes:
+        print(note, file=sys.stderr)
     return {"t": times, **columns, **{name: signal(times) for name, signal in drive.items()}}
 
 

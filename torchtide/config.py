@@ -137,9 +137,10 @@ class Settings:
         return {name: plain(value) for name, value in values.items() if value not in (None, (), {})}
 
 
-_CHECKS = {own.name: own.metadata["check"] for own in fields(Settings)}
+_CHECKS = {setting.name: setting.metadata["check"] for setting in fields(Settings)}
 READING_SETTINGS, _OF_A_SEARCH, _OF_THE_PAPER = (
-    {own.name for own in fields(Settings) if own.metadata["group"] == group} for group in (_READING, _SEARCH, _PAPER)
+    {setting.name for setting in fields(Settings) if setting.metadata["group"] == group}
+    for group in (_READING, _SEARCH, _PAPER)
 )
 
 

@@ -97,7 +97,9 @@ def rules(value: Any) -> dict[str, tuple[str, ...]]:
     if isinstance(value, Mapping):
         return mapping(texts)(value)
     pairs = [word.rpartition(":")[::2] for word in texts(value)]
-    return {own.strip(): tuple(term for state, term in pairs if state.strip() == own.strip()) for own, _ in pairs}
+    return {
+        target.strip(): tuple(term for state, term in pairs if state.strip() == target.strip()) for target, _ in pairs
+    }
 
 
 def _plain_model(value: Any, depth: int = 0) -> Any:

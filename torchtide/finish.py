@@ -90,9 +90,9 @@ def finish(run: Run) -> Run:
         with survives(f"The part {key} of the result", result["warnings"].append):
             result[key] = derive(run)
     ranges = {
-        name: float(own.nan_to_num(-math.inf).max() - own.nan_to_num(math.inf).min())
+        name: float(column.nan_to_num(-math.inf).max() - column.nan_to_num(math.inf).min())
         for name in data.states
-        for own in [data.column(name)]
+        for column in [data.column(name)]
     }
     result["warnings"] += of_the_holdout(result, ranges)
     return run

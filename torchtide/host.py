@@ -14,4 +14,6 @@ def to_lists(*parts: Tensor) -> list[Any]:
     flat = torch.cat([part.flatten().double() for part in parts]).detach().cpu().numpy()
     pieces = np.split(flat, np.cumsum([part.numel() for part in parts[:-1]], dtype=int))
     kinds = (float if part.is_floating_point() else bool if part.dtype == torch.bool else int for part in parts)
-    return [own.reshape(part.shape).astype(kind).tolist() for own, part, kind in zip(pieces, parts, kinds, strict=True)]
+    return [
+        piece.reshape(part.shape).astype(kind).tolist() for piece, part, kind in zip(pieces, parts, kinds, strict=True)
+    ]

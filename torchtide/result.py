@@ -263,8 +263,8 @@ def compare(*posteriors: Posterior | str | Path) -> Comparison:
     """Weigh runs on the same data by their marginal likelihoods. Each is a posterior or a run folder."""
     if len(posteriors) == 1 and isinstance(posteriors[0], list | tuple):
         return compare(*posteriors[0])
-    for own in posteriors:
-        if not isinstance(own, Posterior | str | Path):
-            raise InputError(f"Only posteriors and run folders can be compared, not {shorten(own)}.")
-    names = [f"run {k}" if isinstance(own, Posterior) else str(own) for k, own in enumerate(posteriors, 1)]
-    return compare_runs(names, [(own if isinstance(own, Posterior) else load(own))._run for own in posteriors])
+    for posterior in posteriors:
+        if not isinstance(posterior, Posterior | str | Path):
+            raise InputError(f"Only posteriors and run folders can be compared, not {shorten(posterior)}.")
+    names = [f"run {k}" if isinstance(item, Posterior) else str(item) for k, item in enumerate(posteriors, 1)]
+    return compare_runs(names, [(item if isinstance(item, Posterior) else load(item))._run for item in posteriors])

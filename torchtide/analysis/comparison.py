@@ -31,7 +31,9 @@ class Comparison(list[dict[str, Any]]):
 def _measurements(run: Run) -> list[Tensor]:
     """Each column's values in the order of time. A model may rename a column, or read other inputs."""
     times = torch.cat([record.times - record.times[0] for record in run.data.records])
-    columns = (torch.stack([times, own])[:, own.isfinite()].cpu() for own in map(run.data.column, run.data.states))
+    columns = (
+        torch.stack([times, column])[:, column.isfinite()].cpu() for column in map(run.data.column, run.data.states)
+    )
     return sorted(columns, key=lambda column: float(column[1].sum()))
 
 
@@ -40,9 +42,9 @@ def compare_runs(names: Sequence[str], runs: Sequence[Run]) -> Comparison:
         raise InputError("A comparison needs two or more runs.")
     first = _measurements(runs[0])
     for name, run in zip(names, runs, strict=True):
-        own = _measurements(run)
-        if [c.shape for c in own] != [c.shape for c in first] or not all(
-            torch.allclose(a, b, 1e-9, 1e-9 * float(b[1].abs().max())) for a, b in zip(own, first, strict=True)
+        measured = _measurements(run)
+        if [c.shape for c in measured] != [c.shape for c in first] or not all(
+            torch.allclose(a, b, 1e-9, 1e-9 * float(b[1].abs().max())) for a, b in zip(measured, first, strict=True)
         ):
             raise InputError(
                 f"{names[0]} and {name} were fitted to different data, so they cannot be compared: "

@@ -21,7 +21,11 @@ _CELLS = 20_000  # draws x points in one batch
 def calls(run: Run, leading: bool) -> dict[str, Node]:
     """Where each unknown function is called: in the leading equation, or in any."""
     terms = [run.library.terms[term] for _, term in run.selected()] if leading else run.library.terms
-    nodes = (node for own in (*terms, *(reading.mean for reading in run.model.readings)) for node in tree.walk(own))
+    nodes = (
+        node
+        for expression in (*terms, *(reading.mean for reading in run.model.readings))
+        for node in tree.walk(expression)
+    )
     return {node.name: node for node in nodes if node.op == "unknown" and node.name in run.result["functions"]}
 
 

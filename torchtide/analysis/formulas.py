@@ -35,7 +35,9 @@ def nearest_formula(band: Mapping[str, Any], argument: str) -> str | None:
         for text, shape in _FORMULAS.items():
             starts = [(scale, power) for scale in np.linspace(-3.5, 2, 12) for power in (0.7, 2.0)]
             start = min(starts, key=lambda logs: np.square(fitted(logs, shape)[1]).sum())
-            logs = least_squares(lambda own, shape=shape: fitted(own, shape)[1], start, bounds=([-6, -1], [5, 4])).x
+            logs = least_squares(
+                lambda constants, shape=shape: fitted(constants, shape)[1], start, bounds=([-6, -1], [5, 4])
+            ).x
             weight, errors = fitted(logs, shape)
             if np.mean((lo <= (curve := mean + errors * width)) & (curve <= hi)) >= _INSIDE:
                 numbers = {"a": weight, "K": size * np.exp(logs[0]), "n": np.exp(logs[1])}

@@ -64,7 +64,7 @@ def _dynamics(poles: Tensor) -> dict[str, Any]:
         frequency = (first * second[0]).real.abs().sqrt()
         damping = -(first + second[0]).real / (2 * frequency)
         return {"time_constant": None, "frequency": _interval(frequency), "damping": _interval(damping)}
-    times = (_interval(-own.real.reciprocal()) for own in (first, *second))
+    times = (_interval(-pole.real.reciprocal()) for pole in (first, *second))
     return dict(zip(("time_constant", "second_time_constant"), times, strict=False))
 
 

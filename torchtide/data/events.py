@@ -103,7 +103,7 @@ def _compartments(codes: _Codes, wanted: Wanted, dosed: np.ndarray, measures: np
     """Zero is the default compartment, as in NONMEM. Here that is the first under `doses`."""
     if "CMT" not in codes.columns:
         return np.zeros(len(dosed))
-    given, named = codes["CMT"], [own for own in wanted.compartments if own is not None]
+    given, named = codes["CMT"], [compartment for compartment in wanted.compartments if compartment is not None]
     codes.refuse("CMT", given < 0, ": turning a compartment off is not supported")
     if named:
         given = np.where(given == 0, named[0], given)

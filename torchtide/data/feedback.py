@@ -75,12 +75,15 @@ def _windows(data: Dataset, lags: int) -> Tensor:
     return (windows - newest.mean(0)) / newest.std(0).clamp_min(1e-300) if len(windows) > 1 else windows
 
 
-def _response(own: Tensor, other: Tensor, count: int) -> Tensor:
+def _response(autoregression: Tensor, other: Tensor, count: int) -> Tensor:
     """To a step in the other series, of a difference equation with these weights of lags 1, ... and 0, ...."""
-    values, pushes = own.new_zeros(count + len(own)), torch.nn.functional.pad(other, (0, count)).cumsum(0)
+    values, pushes = (
+        autoregression.new_zeros(count + len(autoregression)),
+        torch.nn.functional.pad(other, (0, count)).cumsum(0),
+    )
     for k in range(count):
-        values[k + len(own)] = pushes[k] + own @ values[k : k + len(own)].flip(0)
-    return values[len(own) :]
+        values[k + len(autoregression)] = pushes[k] + autoregression @ values[k : k + len(autoregression)].flip(0)
+    return values[len(autoregression) :]
 
 
 def _of_a_pair(windows: Tensor, data: Dataset, output: int, source: int) -> Feedback | None:

@@ -179,8 +179,12 @@ def find_table(rows: list[Row]) -> Layout:
     valued = [c for c in range(width) if counts[c]["value"] > counts[c]["text"]]
 
     def is_data(row: list[str]) -> bool:
-        own = [row[c] for c in valued if c < len(row)]
-        return any(map(_is_value, own)) and not _is_text(own[0]) and sum(map(_is_text, own)) <= len(own) / 2
+        valued_cells = [row[c] for c in valued if c < len(row)]
+        return (
+            any(map(_is_value, valued_cells))
+            and not _is_text(valued_cells[0])
+            and sum(map(_is_text, valued_cells)) <= len(valued_cells) / 2
+        )
 
     start = next((i for i in range(len(rows)) if all(is_data(row) for _, row in rows[i : i + 3])), len(rows))
     while start and is_data(rows[start - 1][1]) and len(rows[start - 1][1]) >= width:
@@ -201,7 +205,9 @@ def find_table(rows: list[Row]) -> Layout:
     if end <= start:
         raise InputError("holds no rows of numbers")
     header, taken = _find_header(rows[:start], valued, width)
-    notes = _skipped(rows[: start - taken], "above") + ["Skipped a row of units."] * (taken == 2)
+    notes = _skipped(rows[: start - taken], "above")
+    if taken == 2:
+        notes.append("Skipped a row of units.")
     notes += _skipped(rows[end:], "below")
     repeats = [row for _, row in rows[start - taken : start]]
     body = [row for row in rows[start:end] if row[1] not in repeats]

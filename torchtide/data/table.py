@@ -56,7 +56,7 @@ class Column:
         return self.keys != "" if self.values is None else ~np.isnan(self.values)
 
     def rows(self, keep: np.ndarray) -> "Column":
-        values, sides = (None if own is None else own[keep] for own in (self.values, self.sides))
+        values, sides = (None if array is None else array[keep] for array in (self.values, self.sides))
         return replace(self, values=values, sides=sides, cells=[self.cells[i] for i in keep] if self.cells else ())
 
 
@@ -107,8 +107,8 @@ def _make_table(source: str, columns: list[Column], has_header: bool, notes: lis
 
 
 def _without(unit: str, cell: str) -> str:
-    number, own = cells.split_unit(cell)
-    return number if own == unit else cell
+    number, cell_unit = cells.split_unit(cell)
+    return number if cell_unit == unit else cell
 
 
 def _type_column(

@@ -22,7 +22,9 @@ class Sheet:
 def _elapsed(span: timedelta) -> str:
     seconds, milliseconds = divmod(round(abs(span.total_seconds()) * 1000), 1000)
     clock = f"{seconds // 3600}:{seconds // 60 % 60:02d}:{seconds % 60:02d}"
-    return "-" * (span < timedelta(0)) + clock + f".{milliseconds:03d}" * bool(milliseconds)
+    if milliseconds:
+        clock += f".{milliseconds:03d}"
+    return f"-{clock}" if span < timedelta(0) else clock
 
 
 def _spell(rows: list[list[Any]], epoch: datetime) -> list[list[str]]:

@@ -51,8 +51,8 @@ class _Recorded(nn.Module):
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any, **more: Any) -> None:
         """Another record may have another length, and a state saved by format 2 has no inputs."""
-        for name, own in list(self.named_buffers()):
-            setattr(self, name, own.new_empty(state_dict.setdefault(prefix + name, own).shape))
+        for name, buffer in list(self.named_buffers()):
+            setattr(self, name, buffer.new_empty(state_dict.setdefault(prefix + name, buffer).shape))
         super()._load_from_state_dict(state_dict, prefix, *rest, **more)
 
 

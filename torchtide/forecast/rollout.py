@@ -78,7 +78,11 @@ class Rollout:
     def _slow_members(self, system: FittedSystem) -> Tensor | None:
         """A spread, or a function of several states, would slow down the members that do not have it."""
         spreads = [torch.as_tensor(delay.sd) > 0 for delay in system.delays({}) if isinstance(delay, Spread)]
-        large = [own.any(1) for own in system.constants.values() if own.dim() > 1 and own.shape[1] > _SMALL_FUNCTION]
+        large = [
+            constant.any(1)
+            for constant in system.constants.values()
+            if constant.dim() > 1 and constant.shape[1] > _SMALL_FUNCTION
+        ]
         return next((rows for rows in (*spreads, *large) if rows.any() and not rows.all()), None)
 
     def _solve(self, rows: Tensor, times: Tensor, step: float, forcing: Tensor | None) -> Tensor:

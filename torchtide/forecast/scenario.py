@@ -114,13 +114,13 @@ def from_a_records_start(request: Request, name: Any) -> Scenario:
     signals = input_signals(run.data.records, run.data.step)[index]
     drive, warnings = drive_of(run, request.inputs, data, signals, start, request.until)
     system = drawn_system(run, number, request.rows(request.count(drive)))
-    for own in run.model.population if number is None else ():
+    for parameter in run.model.population if number is None else ():
         typical, shocks = (
-            system.constants[own],
-            system.constants[BETWEEN + own] * random.normal(request.rng, system.like),
+            system.constants[parameter],
+            system.constants[BETWEEN + parameter] * random.normal(request.rng, system.like),
         )
         system = system.with_values(
-            {own: typical * shocks.exp() if run.model.priors[own].is_positive else typical + shocks}, {}
+            {parameter: typical * shocks.exp() if run.model.priors[parameter].is_positive else typical + shocks}, {}
         )
     return Scenario(request.with_values(system), Start(start, None), drive, float(data.like[-1]), warnings)
 

@@ -19,7 +19,7 @@ def delay_count(data: Dataset, settings: Settings) -> int:
 
 
 def _default_terms(data: Dataset, settings: Settings) -> dict[str, float]:
-    seen = {name: (own := data.column(name))[own.isfinite()].sort().values for name in data.states + data.inputs}
+    seen = {name: (column := data.column(name))[column.isfinite()].sort().values for name in data.states + data.inputs}
     # Noise may push a positive quantity a little below zero.
     positive = [bool(c[len(c) // 50] > -0.25 * c[-1 - len(c) // 50]) for c in map(seen.__getitem__, data.states)]
     levels = {name: count for name in data.inputs if (count := len(seen[name].unique())) > 1}

@@ -57,11 +57,13 @@ def make_plan(data: Dataset, settings: Settings) -> Plan:
             and prior.width
             and not name.startswith((HISTORY, BETWEEN))
         ]
-        note = f"These were left out, and got wide priors from the scales of the data. {'; '.join(wide)}." * bool(wide)
+        note = (
+            f"These were left out, and got wide priors from the scales of the data. {'; '.join(wide)}." if wide else ""
+        )
 
         def fit_given(earlier: Earlier, rng: Generator, monitor: Monitor) -> Outcome:
-            own = replace(given_model(file, data, earlier.functions), guesses=earlier.guesses)
-            return given.run(data, own, settings, rng, monitor)
+            model = replace(given_model(file, data, earlier.functions), guesses=earlier.guesses)
+            return given.run(data, model, settings, rng, monitor)
 
         return Plan(data, held, settings, note, fit_given)
     check_delays(data, settings.delay_range, settings.delays)
@@ -109,7 +111,7 @@ def _for_equations(data: Dataset, held: Record | None, settings: Settings) -> Pl
     method = paper if settings.method == "paper" else auto
 
     def discover(earlier: Earlier, rng: Generator, monitor: Monitor) -> Outcome:
-        own = replace(library, functions={**library.functions, **earlier.functions})
-        return method.run(data, own, settings, rng, monitor)
+        refined = replace(library, functions={**library.functions, **earlier.functions})
+        return method.run(data, refined, settings, rng, monitor)
 
     return Plan(data, held, stored, note, discover)

@@ -16,7 +16,7 @@ from torchtide.model.model import NO_STATE, Dose
 
 
 def _is_constant(data: Dataset, name: str) -> bool:
-    return all(len(own[own.isfinite()].unique()) == 1 for own in data.by_record(name))
+    return all(len(values[values.isfinite()].unique()) == 1 for values in data.by_record(name))
 
 
 def _renamed(file: ModelFile, data: Dataset) -> Dataset:
@@ -37,9 +37,11 @@ def _renamed(file: ModelFile, data: Dataset) -> Dataset:
 
 def _annotations(file: ModelFile, data: Dataset, columns: list[str]) -> list[str]:
     needed = {dose.amount: f"doses.{dose.state}.amount" for dose in file.doses}
-    needed |= {own.sd: f"observe.{own.column}.sd" for own in file.readings.values() if isinstance(own.sd, str)}
+    needed |= {
+        reading.sd: f"observe.{reading.column}.sd" for reading in file.readings.values() if isinstance(reading.sd, str)
+    }
     for name in needed.keys() - set(data.columns):
-        known = [own for own in data.columns if " " not in own]
+        known = [column for column in data.columns if " " not in column]
         raise InputError(f"In the model, {needed[name]} is {name}, which is no column{likely(name, known)}.")
     limits = [name for name in map(limit_side, columns) if name in data.annotations and data.column(name).any()]
     limits += [name for name in map(far_limit, columns) if name in data.annotations]
@@ -63,7 +65,7 @@ def as_measured(doses: Sequence[Dose], start: float | None, data: Dataset) -> Da
 
 
 def _check_readings(file: ModelFile, data: Dataset) -> None:
-    for index, reading in ((data.states.index(name), own) for name, own in file.readings.items()):
+    for index, reading in ((data.states.index(name), reading) for name, reading in file.readings.items()):
         key, seen = f"In the model, observe.{reading.column}", data.column(reading.column).isfinite()
         if isinstance(reading.sd, str) and not (data.column(reading.sd)[seen] > 0).all():
             raise InputError(f"{key}.sd is {reading.sd}, which is empty or not positive in a row that is measured.")

@@ -88,7 +88,7 @@ class Occasion:
     doses: dict[str, Doses]
 
     def since(self, start: float, inclusive: bool) -> "Occasion":
-        doses = {state: own.since(start, inclusive) for state, own in self.doses.items()}
+        doses = {state: doses.since(start, inclusive) for state, doses in self.doses.items()}
         return Occasion(-math.inf, 0.0, 0.0, doses)
 
 

@@ -47,7 +47,7 @@ class ModelFile:
     @property
     def calls(self) -> dict[str, Node]:
         """The first call of each unknown function."""
-        nodes = [node for own in self.nodes for node in tree.walk(own) if node.op == "unknown"]
+        nodes = [node for expression in self.nodes for node in tree.walk(expression) if node.op == "unknown"]
         return {node.name: node for node in reversed(nodes)}
 
     @property
@@ -73,7 +73,7 @@ def _error(key: str, cause: str) -> InputError:
 
 def likely(name: str, known: Collection[str]) -> str:
     """The end of a sentence about a name that is not among the `known`."""
-    lowered = {own.lower(): own for own in known}
+    lowered = {spelling.lower(): spelling for spelling in known}
     close = difflib.get_close_matches(name.lower(), list(lowered), 1, 0.6)
     return f": did you mean {lowered[close[0]]}" if close else f" (there are {', '.join(known) or 'none'})"
 
@@ -173,37 +173,37 @@ def _reading(
     column: str, section: dict[str, Any], names: _Names, lags: tuple[Lag, ...], states: Collection[str]
 ) -> Reading:
     key = f"observe.{column}"
-    own = _section({key.rpartition(".")[2]: section[column]}, key, ("mean", "noise", "sd", "sum"))
-    if (law := str(own.get("noise") or "")) and law not in LAWS:
+    keys = _section({key.rpartition(".")[2]: section[column]}, key, ("mean", "noise", "sd", "sum"))
+    if (law := str(keys.get("noise") or "")) and law not in LAWS:
         raise _error(f"{key}.noise", f"is the unknown law {shorten(law)}{likely(law, LAWS)}")
-    if "mean" not in own and column not in names.variables:
+    if "mean" not in keys and column not in names.variables:
         raise _error(key, f"needs a mean, since no state has that name{likely(column, names.variables)}")
-    mean = names.read(f"{key}.mean", own.get("mean", column))
+    mean = names.read(f"{key}.mean", keys.get("mean", column))
     for name, lag in ((name, lags[slot - 1]) for name, slot in tree.variables(mean) if slot):
         if tree.variables(lag.mean) or (lag.spread and name in states):
             raise _error(f"{key}.mean", "can read the past only at a fixed delay, or an input's at a spread one")
-    sd: Any = own.get("sd")
+    sd: Any = keys.get("sd")
     if sd is not None and (law in (*COUNTS, "combined") or (_is_number(sd) and float(sd) <= 0)):
         raise _error(f"{key}.sd", "must be a positive number or a column, with normal, lognormal or student noise")
-    if (summed := str(own.get("sum", False)).lower()) not in ("true", "false", "yes", "no"):
-        raise _error(f"{key}.sum", f"must be true or false, not {shorten(own['sum'])}")
+    if (summed := str(keys.get("sum", False)).lower()) not in ("true", "false", "yes", "no"):
+        raise _error(f"{key}.sum", f"must be true or false, not {shorten(keys['sum'])}")
     sd = float(sd) if _is_number(sd) else sd and str(sd)
-    return Reading(column, mean, law or "normal" * bool(sd), sd, summed in ("true", "yes"))
+    return Reading(column, mean, law or ("normal" if sd else ""), sd, summed in ("true", "yes"))
 
 
 def _dose(state: str, section: dict[str, Any], names: _Names) -> Dose:
-    own = _section(section, f"doses.{state}", ("amount", "lag", "cmt"))
-    if not isinstance(own.get("amount"), str):
+    keys = _section(section, f"doses.{state}", ("amount", "lag", "cmt"))
+    if not isinstance(keys.get("amount"), str):
         raise _error(f"doses.{state}", "needs an amount, which is the name of a column")
-    if tree.variables(lag := names.read(f"doses.{state}.lag", own.get("lag", 0))):
+    if tree.variables(lag := names.read(f"doses.{state}.lag", keys.get("lag", 0))):
         raise _error(f"doses.{state}.lag", "may read only parameters")
-    if (compartment := own.get("cmt")) is not None and (not isinstance(compartment, int) or compartment < 1):
+    if (compartment := keys.get("cmt")) is not None and (not isinstance(compartment, int) or compartment < 1):
         raise _error(f"doses.{state}.cmt", f"must be a whole number from 1, not {shorten(compartment)}")
-    return Dose(state, own["amount"], lag, compartment)
+    return Dose(state, keys["amount"], lag, compartment)
 
 
 def _check_functions(file: ModelFile, declared: Mapping[str, Any]) -> None:
-    calls = [node for own in file.nodes for node in tree.walk(own) if node.op == "unknown"]
+    calls = [node for expression in file.nodes for node in tree.walk(expression) if node.op == "unknown"]
     for name, kind in declared.items():
         counts = {len(node.args) for node in calls if node.name == name}
         if kind not in ("curve", BEND, "network"):
@@ -211,7 +211,7 @@ def _check_functions(file: ModelFile, declared: Mapping[str, Any]) -> None:
         if counts not in ({1}, {2}):
             raise _error(f"functions.{name}", "needs one argument throughout, or two" if counts else "is used nowhere")
     means = [*file.rates.values(), *(reading.mean for reading in file.readings.values())]
-    if len(calls) > sum(node.op == "unknown" for own in means for node in tree.walk(own)):
+    if len(calls) > sum(node.op == "unknown" for expression in means for node in tree.walk(expression)):
         raise _error("functions", "can be called only under equations and observe")
 
 
@@ -232,8 +232,8 @@ def _check_names(file: ModelFile, parameters: Collection[str], columns: Collecti
             raise _error(
                 "equations", f"use the unknown name {name}: did you mean {close[0]}, or else list it under parameters"
             )
-    for key, own in (("per_record", file.per_record), ("population", file.population)):
-        for name in (name for name in own if name not in used):
+    for key, listed in (("per_record", file.per_record), ("population", file.population)):
+        for name in (name for name in listed if name not in used):
             raise _error(key, f"has the unknown parameter {shorten(name)}{likely(name, used)}")
     for name in {*file.per_record} & {*file.population}:
         raise _error("population", f"has {name}, which is under per_record too")

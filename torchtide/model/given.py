@@ -47,8 +47,8 @@ def assemble_model(file: ModelFile, columns: Sequence[str], inputs: Sequence[str
         return level, *(Node("constant", name=f"{HISTORY}{state}, wave {k}") for k in waves)
 
     slab = [[1.0] * len(terms)] * len(states)
-    own: dict[str, Any] = {"readings": readings, "start": file.start, "doses": file.doses}
-    return Model(library, {}, file.lags, slab, GIVEN, history=tuple(map(past, states)), **own)
+    parts: dict[str, Any] = {"readings": readings, "start": file.start, "doses": file.doses}
+    return Model(library, {}, file.lags, slab, GIVEN, history=tuple(map(past, states)), **parts)
 
 
 def _check_law(reading: Reading, values: Tensor) -> None:
@@ -94,11 +94,11 @@ def given_model(file: ModelFile, data: Dataset, functions: Mapping[str, Curve] |
     model = assemble_model(file, data.states, data.inputs)
     library, seen = (
         model.library,
-        {name: (own := data.column(name))[own.isfinite()] for name in data.columns},
+        {name: (column := data.column(name))[column.isfinite()] for name in data.columns},
     )
     for reading in model.readings:
         _check_law(reading, seen[reading.column])
-    seen |= {dose.amount: (own := seen[dose.amount])[own != 0] for dose in file.doses}
+    seen |= {dose.amount: (column := seen[dose.amount])[column != 0] for dose in file.doses}
     sizes = {name: float(values.square().mean().sqrt().nan_to_num(0)) for name, values in seen.items()}
     scales = Scales(file, sizes, data.step, data.longest_span)
     proportional = proportional_states(library, list(library.fixed))
@@ -106,8 +106,8 @@ def given_model(file: ModelFile, data: Dataset, functions: Mapping[str, Curve] |
     # A hidden state of a model whose measurements are amounts is an amount too, unless it is another's whole rate.
     counted = {r.mean.name for r in model.readings if r.law in (*noise.COUNTS, "lognormal") and not r.mean.args}
     amounts = [
-        own or s in counted or (never_negative and s in library.hidden and s not in library.names)
-        for s, own in zip(library.states, proportional, strict=True)
+        is_proportional or s in counted or (never_negative and s in library.hidden and s not in library.names)
+        for s, is_proportional in zip(library.states, proportional, strict=True)
     ]
 
     covariates = {name: data.by_record(name) for name in data.annotations if name in file.constants}
@@ -124,7 +124,7 @@ def given_model(file: ModelFile, data: Dataset, functions: Mapping[str, Curve] |
             return Prior(0.0, float(seen[state].std() if len(values) else scales.size(state)) / int(wave))
         return _start_prior(values, scales.size(state), amounts[library.states.index(state)])
 
-    pasts = [node.name for own in model.history for node in own if node.name.startswith(HISTORY)]
+    pasts = [node.name for history in model.history for node in history if node.name.startswith(HISTORY)]
     names = list(dict.fromkeys([*file.constants, *pasts]))
     own_names = (*file.per_record, *file.population, *pasts, *covariates)
     repeated = tuple(name for name in names if len(data.records) > 1 and name in own_names)

@@ -70,11 +70,12 @@ def bend_of(state: str) -> Node:
 def shown(library: Library, state: str, bent: bool | None = None) -> Node:
     """What a discovery's column shows of its state: that, its sensor's bend and its baseline."""
     mean, role = tree.variable(state), (BASELINE, library.measured.index(state))
-    parts = [bend_of(state)] * (bend_of(state).name in library.functions if bent is None else bent)
+    is_bent = bend_of(state).name in library.functions if bent is None else bent
+    parts = [bend_of(state)] if is_bent else []
     parts += [
         Node("*", (Node("constant", name=d.name), tree.variable(d.input))) for d in library.direct if d.column == state
     ]
-    for part in parts + [tree.variable(own) for own in library.hidden if role_of(own, library.measured) == role]:
+    for part in parts + [tree.variable(state) for state in library.hidden if role_of(state, library.measured) == role]:
         mean = Node("+", (mean, part))
     return mean
 
@@ -172,9 +173,9 @@ class Model:
     def names(self, entries: Iterable[Entry]) -> list[str]:
         """The constants of an equation's delays and terms."""
         entries = [*entries, *self.library.fixed]
-        own = [name for slot in self.slots(entries) for name in self.lags[slot - 1].constants]
-        own += [name for reading in self.readings for name in tree.constants(reading.mean)]
-        return list(dict.fromkeys([*own, *(name for _, term in entries for name in self.library.constants[term])]))
+        names = [name for slot in self.slots(entries) for name in self.lags[slot - 1].constants]
+        names += [name for reading in self.readings for name in tree.constants(reading.mean)]
+        return list(dict.fromkeys([*names, *(name for _, term in entries for name in self.library.constants[term])]))
 
     def variants(self, term: int, limit: int) -> list[dict[str, float]]:
         """At most `limit` standard trial values for the constants of a term."""
@@ -244,8 +245,8 @@ class Model:
         for count, costs in enumerate(self._costs):
             sums = [1.0] + [0.0] * min(len(costs), 40)
             for odds in (math.exp(-cost) for cost in costs):
-                sums[1:] = [own + odds * smaller for own, smaller in zip(sums[1:], sums, strict=False)]
+                sums[1:] = [total + odds * smaller for total, smaller in zip(sums[1:], sums, strict=False)]
             pairs = itertools.zip_longest(sums, fewer, fillvalue=0.0)
-            total += sum((own - old) * math.exp(self.log_size_prior(k, count)) for k, (own, old) in enumerate(pairs))
+            total += sum((new - old) * math.exp(self.log_size_prior(k, count)) for k, (new, old) in enumerate(pairs))
             fewer = sums
         return self.form.log_odds + math.log(total)

@@ -110,13 +110,13 @@ class Simulation:
         """From the model's own history, which ends at `start`. `like` has the shape of each constant."""
         delays = [delay_of(lag, model.library, constants, inputs, like) for lag in model.lags]
         evaluator = Evaluator(constants, like, {})
-        level = torch.stack([evaluator.column(own[0]) for own in model.history], 1)
+        level = torch.stack([evaluator.column(history[0]) for history in model.history], 1)
         simulation = Simulation(model, dict.fromkeys(model.library.fixed, 1.0), constants, delays, inputs, level)
-        if all(len(own) == 1 for own in model.history):
+        if all(len(history) == 1 for history in model.history):
             return simulation
         count = max(map(len, model.history))
-        nodes = [[*own[1:], *[Node("number")] * (count - len(own))] for own in model.history]
-        waves = torch.stack([torch.stack([evaluator.column(node) for node in own], 1) for own in nodes], 1)
+        nodes = [[*history[1:], *[Node("number")] * (count - len(history))] for history in model.history]
+        waves = torch.stack([torch.stack([evaluator.column(node) for node in knots], 1) for knots in nodes], 1)
         reach = simulation.lengths(like.new_tensor([start]), level[None])[0].amax(1).clamp_min(1e-100)
         turns = math.pi * torch.arange(1, count, dtype=like.dtype, device=like.device) / reach[:, None, None]
         return replace(
@@ -126,8 +126,8 @@ class Simulation:
     def lengths(self, times: Tensor, path: Tensor) -> Tensor:
         """(times, members, delays): each delay along a path; of a spread one, its mean."""
         now, like = times[:, None, None].expand(*path.shape[:2], 1), path[..., 0]
-        own = (d.mean if isinstance(d, Spread) else d(now, path) if callable(d) else d for d in self.delays)
-        return torch.stack([like, *(value + torch.zeros_like(like) for value in own)], -1)[..., 1:]
+        values = (d.mean if isinstance(d, Spread) else d(now, path) if callable(d) else d for d in self.delays)
+        return torch.stack([like, *(value + torch.zeros_like(like) for value in values)], -1)[..., 1:]
 
     def states(self, times: Tensor, start: float, step: float, quick: bool = False) -> Tensor:
         """(times, members, states). The times do not fall, and may begin before the `start`."""
@@ -145,7 +145,9 @@ class Simulation:
     def _after_reset(self, occasion: Occasion, step: float, quick: bool) -> Tensor:
         """(members, states): the model's history, or the level to which the repeated doses lead from it."""
         library, like = self.model.library, next(iter(occasion.doses.values())).times.sum(1)
-        level = torch.stack([Evaluator(self.constants, like, {}).column(own[0]) for own in self.model.history], 1)
+        level = torch.stack(
+            [Evaluator(self.constants, like, {}).column(history[0]) for history in self.model.history], 1
+        )
         if not occasion.interval:
             return level
         end = occasion.reset - occasion.run_in

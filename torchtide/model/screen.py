@@ -32,7 +32,7 @@ def probe_values(
     """
 
     def shifted(name: str, part: float) -> Tensor:
-        pieces = [own.roll(int(len(own) * part)) for own in columns[name].split(list(counts))]
+        pieces = [values.roll(int(len(values) * part)) for values in columns[name].split(list(counts))]
         if part and before and name in before:
             for piece, level in zip(pieces, before[name].split(list(counts)), strict=True):
                 piece[0] = level[0]
@@ -54,7 +54,7 @@ def constant_priors(
     priors = dict(given)
     for name, (low, high) in ranges.items():
         priors[name] = Prior(math.log(low * high) / 2, math.log(high / low) / 4, True, starts=(-1.6, -0.8, 0, 0.8, 1.6))
-    for term, node in [(own, node) for own in library.terms for node in tree.walk(own)]:
+    for term, node in [(whole, part) for whole in library.terms for part in tree.walk(whole)]:
         if node.op == "**" and not tree.variables(node.args[1]):
             for name in tree.constants(node.args[1]):
                 priors.setdefault(name, _DEFAULT_EXPONENT if term in library.extra_costs else _EXPONENT)
@@ -109,7 +109,7 @@ def unusable_terms(library: Library, probes: list[dict[Any, Any]]) -> dict[int, 
                 base = evaluators[0].column(node.args[0])
                 if base.min() < -0.1 * base.max():
                     reasons[index] = "a fractional power of negative values"
-        if not all(own < 1e100 for own in size):
+        if not all(magnitude < 1e100 for magnitude in size):
             reasons.setdefault(index, "no finite value on part of the data's range")
         elif size[0] < 1e-100:
             reasons[index] = "the value zero on all of the data"
@@ -168,4 +168,4 @@ def merge_twins(library: Library, probe: dict[Any, Any]) -> tuple[Library, list[
     pairs = dict.fromkeys(f"{library.names[term]} as {library.names[kept]}" for (_, term), kept in twins.items())
     listed = ", ".join(list(pairs)[:8]) + ", and so on" * (len(pairs) > 8)
     note = f"Some terms are the same on these data, so each pair counts as one: {listed}."
-    return replace(library, forbidden=library.forbidden | twins.keys()), [note] * bool(twins)
+    return replace(library, forbidden=library.forbidden | twins.keys()), [note] if twins else []

@@ -26,7 +26,10 @@ def _constants(file: ModelFile, model: Model, values: Mapping[str, float]) -> tu
             f"The model leaves {', '.join(missing)} unknown: give a number for each, as in --set {missing[0]}=1."
         )
     pasts = [
-        node.name for own in model.history for node in own if node.name.startswith(HISTORY) and node.name not in known
+        node.name
+        for history in model.history
+        for node in history
+        if node.name.startswith(HISTORY) and node.name not in known
     ]
     guessed = {name: float(", wave" not in name) for name in pasts}
     states = [name.removeprefix(HISTORY) for name, value in guessed.items() if value]

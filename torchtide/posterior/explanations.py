@@ -57,7 +57,7 @@ def _is_periodic(path: Tensor) -> bool:
     later = windows[len(windows) // 3 :]
     # A period is no whole number of nodes, and that shows where a cycle has spikes.
     between = (torch.lerp(later[:-1], later[1:], share) for share in (0.0, 0.25, 0.5, 0.75))
-    return bool(torch.cat([torch.cosine_similarity(windows[:1], own) for own in between]).max() > _SAME_SHAPE)
+    return bool(torch.cat([torch.cosine_similarity(windows[:1], window) for window in between]).max() > _SAME_SHAPE)
 
 
 def _single_sines(data: Dataset) -> list[str]:
@@ -67,7 +67,8 @@ def _single_sines(data: Dataset) -> list[str]:
         values = values[values.isfinite()]
         tapered = (values - values.mean()) * torch.hann_window(len(values), device=values.device)
         peak = int((power := torch.fft.rfft(tapered).abs().square()).argmax())
-        names += [name] * bool(peak > 2 and power[peak - 2 : peak + 3].sum() > _ONE_LINE * power.sum())
+        if peak > 2 and power[peak - 2 : peak + 3].sum() > _ONE_LINE * power.sum():
+            names.append(name)
     return names
 
 
@@ -102,7 +103,9 @@ def _embeds_the_orbit(component: Component, library: Library) -> bool:
 def words(form: Form, delays: int, forcing: str = "") -> str:
     delay = "a spread delay" if form.spread else {0: "no delay", 1: "a delay"}.get(delays, f"{delays} delays")
     order = f"a smooth rate of {form.order} states" if form.smooth else f"{_ORDERS[form.order - 1]} order"
-    parts = [forcing] * bool(forcing) + [text for part, text in _WORDS.items() if getattr(form, part)]
+    parts = [text for part, text in _WORDS.items() if getattr(form, part)]
+    if forcing:
+        parts.insert(0, forcing)
     return ", ".join([f"{order} with {delay}", *parts[:-1], *(f"and {text}" for text in parts[-1:])])
 
 

@@ -69,13 +69,15 @@ def doubts(run: Run) -> list[str]:
     if not names:
         return []
     values = torch.stack([draws_of(run, name) for name in names])
-    places = torch.stack([priors[name].place(own) for name, own in zip(names, values, strict=True)])
+    places = torch.stack(
+        [priors[name].place(parameter_draws) for name, parameter_draws in zip(names, values, strict=True)]
+    )
     # A product is straight in the logarithms, and a sum in the values.
     rows = zip(names, places, (_tied(places) | _tied(values)).tolist(), strict=True)
     wide, tied, warnings = [], [], []
-    for name, own, is_tied in rows:
-        prior, sd, name = priors[name], float(own.std()), run.model.label(name)
-        low, middle, high = own.quantile(own.new_tensor([0.025, 0.5, 0.975])).tolist()
+    for name, draws, is_tied in rows:
+        prior, sd, name = priors[name], float(draws.std()), run.model.label(name)
+        low, middle, high = draws.quantile(draws.new_tensor([0.025, 0.5, 0.975])).tolist()
         share = sd * (3**0.5 if prior.bounded else 1)
         if is_tied and share > _LOOSE:
             tied.append(name)

@@ -89,7 +89,7 @@ class Run:
         values: dict[Any, Any] = self.model.in_record(
             dict(zip(self.model.constant_names, medians, strict=True)), len(self.data.records) - 1
         )
-        values |= {name: own.mean(0) for name, own in self.coefficients(slice(None)).items()}
+        values |= {name: coefficients.mean(0) for name, coefficients in self.coefficients(slice(None)).items()}
         nodes, delays = (
             torch.arange(len(path.times), device=medians.device),
             [0.0, *self.draws.delays.nanmedian(0).values.tolist()],

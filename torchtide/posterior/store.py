@@ -142,7 +142,7 @@ def save(run: Run, folder: Path, overwrite: bool, extras: Mapping[str, bytes]) -
         {"held_out.": run.held_out} if run.held_out else {}
     )
     functions = enumerate(map(run.library.functions.get, run.result["functions"]))
-    curves = {f"function{i}.": own for i, own in functions if isinstance(own, Curve)}
+    curves = {f"function{i}.": function for i, function in functions if isinstance(function, Curve)}
     weights = {
         f"network{i}.": run.networks[name] for i, name in enumerate(run.result["networks"]) if name in run.networks
     }
@@ -247,7 +247,7 @@ def _model(result: dict[str, Any], functions: Mapping[str, Any], data: Dataset) 
         floors = result["noise_floor"]
         return replace(
             model,
-            priors={name: Prior(**own) for name, own in result["priors"].items()},
+            priors={name: Prior(**fields) for name, fields in result["priors"].items()},
             per_record=tuple(result["per_record"]),
             readings=tuple(
                 replace(r, law=law, floor=floors.get(r.column, 0.0))
@@ -264,7 +264,7 @@ def _model(result: dict[str, Any], functions: Mapping[str, Any], data: Dataset) 
         parse(term, every + inputs, result["custom_terms"], result["functions"], result["delay_names"])
         for term in result["terms"] or [row["term"] for row in result["equations"][states[0]]]
     )
-    direct = tuple(Direct(*own) for own in result["direct"])
+    direct = tuple(Direct(*names) for names in result["direct"])
     library = Library(every, inputs, terms, functions, hidden=every[len(states) :], direct=direct)
     return Model.measuring(replace(library, own_delay_names=tuple(result["delay_names"])), laws)
 
@@ -301,8 +301,8 @@ def _unpack(
     networks = {}
     for i, name in ((i, name) for i, name in enumerate(result["networks"]) if name in functions):
         networks[name] = Standardised(name, functions[name], len(known[name].centre), data.like)  # type: ignore[arg-type]
-        own = (key for key in arrays if key.startswith(f"network{i}."))
-        networks[name].restore(name, {key.partition(".")[2]: torch.as_tensor(arrays[key]) for key in own})
+        keys = (key for key in arrays if key.startswith(f"network{i}."))
+        networks[name].restore(name, {key.partition(".")[2]: torch.as_tensor(arrays[key]) for key in keys})
     draws, has_sweeps = group(outcome.Draws, ""), result["method"] == "paper"
     return Run(
         result=result,

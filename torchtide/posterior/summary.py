@@ -99,10 +99,12 @@ def alternative(best: Component, library: Library) -> dict[str, Any]:
         "constants": {name: bell.centre for name, bell in best.constants.items() if name not in library.delay_names},
         "equations": {
             state: {
-                library.names[term]: bell.centre for (own, term), bell in sorted(best.weights.items()) if own == index
+                library.names[term]: bell.centre
+                for (row_state, term), bell in sorted(best.weights.items())
+                if row_state == index
             }
             for index, state in enumerate(library.states)
-            if state not in library.hidden or any(own == index for own, _ in best.weights)
+            if state not in library.hidden or any(row_state == index for row_state, _ in best.weights)
         },
     }
 
@@ -111,8 +113,8 @@ def _leader_first(equations: list[Equation], resolution: float) -> list[Equation
     """Many small rivals together may outweigh the most probable equation: on the other side, or at another delay."""
     leader = equations[0]
     for side in (False, True):
-        own = [equation for equation in equations if bool(equation.components[0].delays) == side]
-        leader = own[0] if sum(equation.probability for equation in own) > SURE else leader
+        on_that_side = [equation for equation in equations if bool(equation.components[0].delays) == side]
+        leader = on_that_side[0] if sum(equation.probability for equation in on_that_side) > SURE else leader
 
     def at_the_delay_of(other: Equation) -> list[Equation]:
         return [e for e in equations if same_mode(e.components[0], other.components[0], resolution, _SAME_DELAY)]
@@ -183,7 +185,11 @@ def summarise(outcome: Outcome, excitation: Excitation) -> dict[str, Any]:
 
     kinds = [NETWORK if outcome.is_network else kind_of(component, library, excitation) for component in ordered]
     measured, totals = library.measured, explanations(ordered, kinds)
-    states = [s for i, s in enumerate(library.states) if s in measured or any(own == i for own, _ in leader.weights)]
+    states = [
+        s
+        for i, s in enumerate(library.states)
+        if s in measured or any(row_state == i for row_state, _ in leader.weights)
+    ]
     columns, given = [reading.column for reading in outcome.model.readings], outcome.model.kind == GIVEN
     listed = [e for e in equations[:_MAX_ALTERNATIVES] if e is equations[0] or e.probability >= 0.005]
     if outcome.is_network:

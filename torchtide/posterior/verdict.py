@@ -44,8 +44,10 @@ def judge(outcome: Outcome, result: dict[str, Any], excitation: Excitation) -> d
     best = {bool(rival.component.delays): rival for rival in reversed(outcome.rivals)}
     lead = max((rival.log_evidence for rival in outcome.rivals), default=0.0)
     notes = [_other_side(best.get(not delayed), lead, excitation, not delayed)] if best else []
-    notes += [_what_would_decide(result, best.get(True))] * (verdict == UNDECIDED)
-    notes += ["Only equations of the given terms were weighed."] * excitation.own_terms
+    if verdict == UNDECIDED:
+        notes.append(_what_would_decide(result, best.get(True)))
+    if excitation.own_terms:
+        notes.append("Only equations of the given terms were weighed.")
     formulas = (r for r in outcome.rivals if r.component.form.has_formula and bool(r.component.delays) == delayed)
     written = None if result["has_formula"] else next(formulas, None)
     description = written and alternative(written.component, written.library)

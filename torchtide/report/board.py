@@ -103,7 +103,8 @@ class Board(Monitor):
         writer.add_text("settings", _verbatim(yaml.safe_dump(run.config, sort_keys=False, allow_unicode=True)), 0)
         library, draws = run.library, run.draws
         samples = {
-            f"delay_posterior/{name}": own for name, own in zip(library.delay_names, draws.delays.T, strict=True)
+            f"delay_posterior/{name}": draws_of_delay
+            for name, draws_of_delay in zip(library.delay_names, draws.delays.T, strict=True)
         }
         if run.is_given:
             constants = dict(zip(run.model.constant_names, draws.constants.T, strict=True))

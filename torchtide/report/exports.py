@@ -90,9 +90,9 @@ class _Latex:
         return {"*": r" \cdot ", "x": r" \times "}.get(text, f" {text} ")
 
     def tau(self, suffix: str) -> str:
-        return r"\tau" + (
-            f"_{suffix}" if suffix.isdigit() and len(suffix) == 1 else f"_{{{self.name(suffix)}}}" * bool(suffix)
-        )
+        if not suffix:
+            return r"\tau"
+        return rf"\tau_{suffix}" if suffix.isdigit() and len(suffix) == 1 else rf"\tau_{{{self.name(suffix)}}}"
 
     def brackets(self, inner: str) -> str:
         return rf"\left({inner}\right)"
@@ -212,7 +212,11 @@ def to_arviz(run: Run) -> Any:
     draws, library, names = run.draws, run.library, run.model.constant_names
     groups = {"noise": draws.noise} | ({} if run.is_given else {"weight": draws.weights})
     groups |= dict(zip(library.delay_names, draws.delays.T, strict=True))
-    groups |= {f"spread of {n}": own for n, own in zip(library.delay_names, draws.spreads.T, strict=True) if own.any()}
+    groups |= {
+        f"spread of {n}": spreads
+        for n, spreads in zip(library.delay_names, draws.spreads.T, strict=True)
+        if spreads.any()
+    }
     for name in run.model.unknowns if run.is_given else run.result["constants"]:
         # A constant must not take the name of an array or an axis.
         label = name + "_" if name in ("noise", "weight", "state", "column", "term", "chain", "draw") else name

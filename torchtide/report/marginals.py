@@ -66,8 +66,8 @@ def _term_rows(run: Run) -> list[tuple[str, dict[str, Any]]]:
     several = len(run.result["equations"]) > 1
     rows = [
         (f"{s}: {row['term']}" if several else row["term"], row)
-        for s, own in run.result["equations"].items()
-        for row in own
+        for s, equation in run.result["equations"].items()
+        for row in equation
     ]
     return sorted(rows, key=lambda item: -item[1]["pip"])
 

@@ -40,7 +40,7 @@ def _discovered(run: Run) -> dict[str, Any]:
         rates[library.states[state]] += f" {'-' if row['mean'] < 0 else '+'} {tree.spell(library.named(node), 2)}"
         timed |= set(library.constants[term]) if (tree.TIME, 0) in library.variables[term] else set()
     for name, row in result["constants"].items():
-        if name in (own.name for own in library.direct):  # it has either sign
+        if name in (direct.name for direct in library.direct):  # it has either sign
             parameters[name] = {"normal": _ends(row["mean"], 3 * abs(row["mean"]))}
             continue
         factor = 1 + _PERIOD_RANGE * row["sd"] / row["mean"] if name in timed else _CONSTANT_RANGE
@@ -65,11 +65,11 @@ def _discovered(run: Run) -> dict[str, Any]:
     # A log scale with an offset takes zeros, which the lognormal law does not.
     laws = zip(result["noise_law"].items(), run.path.offset.tolist(), strict=False)
     observe = {column: {} if offset else {"noise": law} for (column, law), offset in laws}
-    for column, own in observe.items():
+    for column, reading in observe.items():
         direct = (d for d in library.direct if d.column == column and d.name in parameters)
         parts = [tree.spell(plain(bend_of(column)))] if bend_of(column).name in result["curves"] else []
         if parts := parts + [f"{d.name}*{d.input}" for d in direct]:
-            own["mean"] = " + ".join([column, *parts])
+            reading["mean"] = " + ".join([column, *parts])
     # A sensor's curve, and a plant's valve, stand beside a line and only bend it.
     kinds = {name: BEND if result["is_plant"] or call.startswith("bend(") else "curve" for call, name in calls.items()}
     return content | {"observe": observe} | ({"functions": kinds} if kinds else {})

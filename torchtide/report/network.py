@@ -51,7 +51,7 @@ def picture(run: Run) -> Figure:
     axis, places, size = axes[0, 0], _circle(names, links), max(11 - len(names) // 8, 5)
     for name, place in places.items():
         axis.plot(place.real, place.imag, "s" if name in run.data.inputs else "o", color="#1d2129", ms=size - 2)
-        label, align = place * 1.1, "center" if abs(place.real) < 0.05 else "left" if place.real > 0 else "right"
+        label, align = place * 1.13, "center" if abs(place.real) < 0.05 else "left" if place.real > 0 else "right"
         axis.text(label.real, label.imag, plain(name), ha=align, va="center", fontsize=size)
     for link in links:
         first, last, colour = places[link["source"]], places[link["target"]], _COLOURS[link["sign"]]
@@ -72,12 +72,14 @@ def picture(run: Run) -> Figure:
             )
         )  # fmt: skip
         if len(links) <= _LABELLED:
-            text, box = f"{link['delay']['mean']:.3g}", {"fc": "white", "ec": "none", "pad": 1}
+            delay = link["delay"]["mean"]
+            text, box = f"{float(f'{delay:.3g}'):g}", {"fc": "white", "ec": "none", "pad": 1}
             axis.text(middle.real, middle.imag, text, color=colour, ha="center", va="center", fontsize=9, bbox=box)
     for sign, effect in ((1, "raises"), (-1, "lowers"), (0, "both")):
         axis.plot([], [], color=_COLOURS[sign], label=effect)
     axis.plot([], [], color="#1d2129", ls="--", lw=1, label="under 90% sure")
-    figure.legend(loc="outside right upper", frameon=False, title=plain(f"delays in {run.data.time_label}"))
+    unit = run.data.time_label.partition(" from ")[0]  # a delay has no first date
+    figure.legend(loc="outside right upper", frameon=False, title=plain(f"delays in {unit}"))
     axis.set(xlim=(-1.4, 1.4), ylim=(-1.2, 1.2) if len(names) > 2 else (-0.55, 0.55), aspect="equal")
     axis.axis("off")
     return figure

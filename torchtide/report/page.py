@@ -70,7 +70,9 @@ def _verdict(result: Mapping[str, Any]) -> str:
     ]
     chance = _percent(result["alternatives"][0]["probability"])
     among = f"Among the equations that the candidate terms can make, the leading one has a probability of {chance}."
-    return " ".join([*parts, *[among] * (not result["model"]), text.description(result)])
+    if not result["model"]:
+        parts.append(among)
+    return " ".join([*parts, text.description(result)])
 
 
 def summary(run: Run, picture: str = "") -> str:
@@ -92,11 +94,11 @@ def summary(run: Run, picture: str = "") -> str:
         parts.append(f'<details><summary>The equations</summary><div class="equation">{to_mathml(run)}</div></details>')
     else:
         parts += [f'<div class="equation">{to_mathml(run)}</div>', f"<p>{escape(_verdict(result))}</p>"]
-    head, own = ["", "estimate", "95% interval", "probability"], [row for row in rows if "[" in row[0]]
+    head, by_record = ["", "estimate", "95% interval", "probability"], [row for row in rows if "[" in row[0]]
     if rows:
-        parts.append(table(head, [row for row in rows if row not in own]))
-    if own:
-        parts.append(f"<details><summary>Each record's own</summary>{table(head, own)}</details>")
+        parts.append(table(head, [row for row in rows if row not in by_record]))
+    if by_record:
+        parts.append(f"<details><summary>Each record's own</summary>{table(head, by_record)}</details>")
     parts.append(
         _list([f"Noise sd: {', '.join(text.noise_lines(result))}", *map(text.process_line, result["process"])])
     )
@@ -138,7 +140,7 @@ def _explanations(result: Mapping[str, Any]) -> str:
     chances = dict.fromkeys(result.get("weighed", ()), 0.0) | result["explanations"]
     rows = [[kind, _percent(chance)] for kind, chance in result["explanations"].items() if chance >= 0.01]
     others = [kind for kind, chance in chances.items() if chance < 0.01]
-    rest = f"<details><summary>{len(others)} more, each under 1%</summary>{_list(others)}</details>" * bool(others)
+    rest = f"<details><summary>{len(others)} more, each under 1%</summary>{_list(others)}</details>" if others else ""
     hint = "Hidden states, a bent sensor or seasons can each pass for a delay. These were weighed by the same evidence."
     return _section("Is it a delay?", hint, table(["explanation", "probability"], rows) + rest)
 
@@ -146,8 +148,8 @@ def _explanations(result: Mapping[str, Any]) -> str:
 def _facts(run: Run) -> list[str]:
     result, (low, high) = run.result, run.result["delay_range"]
     if run.is_given:
-        own = tuple(f"{name}[" for name in run.model.population)  # these follow the population
-        shown = ((name, prior) for name, prior in run.model.priors.items() if not name.startswith(own))
+        prefixes = tuple(f"{name}[" for name in run.model.population)  # these follow the population
+        shown = ((name, prior) for name, prior in run.model.priors.items() if not name.startswith(prefixes))
         priors = [f"{run.model.label(name)}: {prior}." for name, prior in shown if ", wave" not in name]
         return [*run.data.notes, *priors, f"Fitted by the engine {result['engine']}, with seed {result['seed']}."]
     return [

@@ -84,7 +84,7 @@ def records(run: Run) -> Figure:
     for (number, index, label), axis in zip(shown, axes.flat, strict=False):
         record, nodes = _thin(run.data.records[number]), run.path.record == number
         times, mean, sd = (
-            array(own[nodes]) for own in (run.path.times, run.path.mean[:, index], run.path.sd[:, index])
+            array(values[nodes]) for values in (run.path.times, run.path.mean[:, index], run.path.sd[:, index])
         )
         dots(axis, record.times, record.states[:, index], GREY, None)
         axis.fill_between(times, mean - 1.96 * sd, mean + 1.96 * sd, color=INK, alpha=0.25, lw=0)

@@ -17,8 +17,8 @@ _MOST_CHANNELS, _POINTS = 4, 300
 
 
 def shown(run: Run) -> list[Channel]:
-    listed = {(own["input"], own["state"]) for own in run.result["process"]}
-    return [own for own in channels(run) if (own.input, own.output) in listed][:_MOST_CHANNELS]
+    listed = {(process["input"], process["state"]) for process in run.result["process"]}
+    return [channel for channel in channels(run) if (channel.input, channel.output) in listed][:_MOST_CHANNELS]
 
 
 def _band(axis: Any, at: Tensor, members: Any) -> None:
@@ -27,9 +27,9 @@ def _band(axis: Any, at: Tensor, members: Any) -> None:
 
 
 def step_response(run: Run) -> Figure:
-    own = [channel for channel in shown(run) if not channel.has_feedback]
-    figure, axes = panels(1, max(len(own), 1))
-    for channel, axis in zip(own, axes[0], strict=False):
+    open_channels = [channel for channel in shown(run) if not channel.has_feedback]
+    figure, axes = panels(1, max(len(open_channels), 1))
+    for channel, axis in zip(open_channels, axes[0], strict=False):
         times = torch.linspace(0, horizon(channel, run), _POINTS, dtype=torch.float64, device=channel.delays.device)
         _band(axis, times, array(channel.step(times)))
         axis.set(title=plain(f"{channel.input} to {channel.output}"), xlabel=plain(run.data.time_label))

@@ -20,8 +20,12 @@ _WORTH_PRINTING = 0.05  # a rival's probability
 
 
 def _with_intervals(rows: Mapping[str, Any]) -> str:
-    estimates = ((key, own) for key, own in rows.items() if isinstance(own, dict) and "value" in own)
-    return ", ".join(f"{key.replace('_', ' ')} {with_interval(own['value'], own)}" for key, own in estimates)
+    estimates = (
+        (key, estimate) for key, estimate in rows.items() if isinstance(estimate, dict) and "value" in estimate
+    )
+    return ", ".join(
+        f"{key.replace('_', ' ')} {with_interval(estimate['value'], estimate)}" for key, estimate in estimates
+    )
 
 
 def process_line(model: Mapping[str, Any]) -> str:
@@ -33,7 +37,9 @@ def process_line(model: Mapping[str, Any]) -> str:
     orders = ", ".join(
         f"{order} ({chance:.0%})" for order, chance in model["order"].items() if chance > _WORTH_PRINTING
     )
-    return f"{line} Order {orders}." + (f" As one lag: {_with_intervals(own)}." if (own := model["apparent"]) else "")
+    return f"{line} Order {orders}." + (
+        f" As one lag: {_with_intervals(apparent)}." if (apparent := model["apparent"]) else ""
+    )
 
 
 def _is_uncertain(row: Mapping[str, Any]) -> bool:

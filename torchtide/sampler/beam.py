@@ -47,8 +47,8 @@ def grow(precision: Tensor, moment: Tensor, bonus: Tensor, groups: Tensor, width
         yield Level(chosen, explained, score)
 
         factor, root = factor[rows, parent], pivot[rows, parent, term].sqrt()[..., None]
-        own = factor.gather(-1, term[..., None, None].expand(-1, -1, factor.shape[2], 1))
-        row = (precision[rows, term] - (own * factor).sum(2)) / root
+        column = factor.gather(-1, term[..., None, None].expand(-1, -1, factor.shape[2], 1))
+        row = (precision[rows, term] - (column * factor).sum(2)) / root
         score_vector = score_vector[rows, parent] - row * score_vector[rows, parent, term][..., None] / root
         pivot = pivot[rows, parent] - row.square()
         bonus = bonus[rows, parent].masked_fill(groups == groups[term][..., None], -torch.inf)

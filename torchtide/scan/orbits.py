@@ -106,19 +106,21 @@ class _Twins:
 
     def _rescale(self) -> None:
         """The gap stays small beside the state itself, which may sink to a tiny part of its size and return."""
-        own, twin = self.stepper.past.split(self.count, 1)
-        self.ran_away |= ~((own[-1] - self.first).abs() < _RUNAWAY * self.size).all(1)
+        orbit, twin = self.stepper.past.split(self.count, 1)
+        self.ran_away |= ~((orbit[-1] - self.first).abs() < _RUNAWAY * self.size).all(1)
         if self.ran_away.any():  # they are kept finite, and no longer looked at
-            own[:, self.ran_away] = twin[:, self.ran_away] = self.first[self.ran_away]
-        gaps = (twin - own).nan_to_num_(0, 0, 0)
+            orbit[:, self.ran_away] = twin[:, self.ran_away] = self.first[self.ran_away]
+        gaps = (twin - orbit).nan_to_num_(0, 0, 0)
         widest, floor = gaps.abs().amax(0), _DEEPEST if len(self.size) > 1 else 1e-200
-        factor = (widest / own.abs().amax(0).clamp(floor * self.size, self.size)).amax(1).clamp_min(1e-9 * _GAP) / _GAP
+        factor = (widest / orbit.abs().amax(0).clamp(floor * self.size, self.size)).amax(1).clamp_min(
+            1e-9 * _GAP
+        ) / _GAP
         distance = (widest / self.size).amax(1).maximum(1e-9 * self.distance)
         self.growth, self.distance = (
             self.growth + (distance / self.distance).log(),
             (distance / factor).clamp_min(1e-280),
         )
-        torch.addcdiv(own, gaps, factor[:, None], out=twin)
+        torch.addcdiv(orbit, gaps, factor[:, None], out=twin)
 
     def block(self) -> tuple[Tensor, Tensor]:
         """(steps, members, states), and the largest growth in them."""

@@ -92,16 +92,16 @@ class _Solver:
     def _attempt(self, slot: int, width: Tensor) -> tuple[Step, Tensor]:
         """And each member's error, in tolerances."""
         times = self.equation.inside(self.now[:, None].addcmul(width[:, None], self.places), self.inward)
-        told, own, x = self.equation.clock(times, self.inward), width.to(self.x.dtype), self.x
+        told, widths, x = self.equation.clock(times, self.inward), width.to(self.x.dtype), self.x
         overlaps, before, change = bool((width > self.equation.shortest * (1 + 1e-9)).any()), None, x.new_zeros(())
         powers = (
-            pad(torch.stack([x, self.rate * own[:, None] * (not self.implicit)], 1), (0, 0, 0, 3)) if overlaps else x
+            pad(torch.stack([x, self.rate * widths[:, None] * (not self.implicit)], 1), (0, 0, 0, 3)) if overlaps else x
         )
         for _ in range(_MAX_PASSES):
             if overlaps:
                 self._store(slot, width, powers.nan_to_num(0, 0, 0))
             step = self.stepper(
-                self.equation.stages(self.pieces, times, told), x, None if self.stale else self.rate, own
+                self.equation.stages(self.pieces, times, told), x, None if self.stale else self.rate, widths
             )
             if not overlaps:
                 break
@@ -111,13 +111,13 @@ class _Solver:
                     break
             before, powers = step.after, step.powers
         if self.method.name == "rk4":
-            return step, torch.zeros_like(own)
+            return step, torch.zeros_like(widths)
         error = step.error.abs() + change
         if self.equation.clock_resolution > self.least:  # no step is short enough for a rate that reads a coarse clock
-            rate_change = (step.rate - step.powers[:, 1] / own[:, None]).detach().abs().nan_to_num(0, 0, 0)
+            rate_change = (step.rate - step.powers[:, 1] / widths[:, None]).detach().abs().nan_to_num(0, 0, 0)
             rate_change = rate_change * (rate_change < _SMOOTH * step.rate.detach().abs())  # a jump is no rounding
             error = (error - rate_change * self.equation.clock_resolution).clamp_min(0)
-        return step, self.tolerance.ratio(error, x.detach(), step.after.detach(), own[:, None])
+        return step, self.tolerance.ratio(error, x.detach(), step.after.detach(), widths[:, None])
 
     def _fail(self, members: Tensor, cause: str) -> None:
         failed = (members & self.alive).nonzero()[:, 0].tolist()
@@ -178,8 +178,8 @@ class _Solver:
         longest = (1.0001 * reach).clamp_max(self.method.longest * (1 + 1e-12))
         width = torch.where(self.stop - self.now <= longest, self.stop - self.now, reach)
         if self.switches:  # the step that crosses is too short for a kink to matter
-            own = self.switches.reach()
-            width = torch.where(own == 2 * self.switches.tiny, own, width.minimum(own))
+            switch_reach = self.switches.reach()
+            width = torch.where(switch_reach == 2 * self.switches.tiny, switch_reach, width.minimum(switch_reach))
         return width
 
     def _cross(self, switches: Switches, step: Step, width: Tensor, accepted: Tensor) -> tuple[Step, Tensor, Tensor]:

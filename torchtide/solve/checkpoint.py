@@ -78,7 +78,7 @@ def _checkpointed(before: _Solver) -> tuple[_Solver, Tensor]:
     before.carry(carried := _fresh(inputs))
     solver, outputs = again(carried)
     if any(output.requires_grad for output in outputs):
-        leaves = [leaf for leaf in leaves_of(outputs) if all(leaf is not own for own in carried)]
+        leaves = [leaf for leaf in leaves_of(outputs) if all(leaf is not value for value in carried)]
         outputs = _Recomputed.apply(again, [output.detach() for output in outputs], len(inputs), *inputs, *leaves)
     solver.carry(outputs[1:])
     return solver, outputs[0]
@@ -88,6 +88,6 @@ def solve_in_stretches(solver: _Solver, checkpoint: bool) -> tuple[_Solver, Tens
     """The solver at the end, and all its outputs."""
     outputs = []
     while not solver.finished:
-        solver, own = _checkpointed(solver) if checkpoint and torch.is_grad_enabled() else (solver, solver.stretch())
-        outputs.append(own)
+        solver, output = _checkpointed(solver) if checkpoint and torch.is_grad_enabled() else (solver, solver.stretch())
+        outputs.append(output)
     return solver, torch.cat(outputs, 1)

@@ -42,7 +42,7 @@ def make_equation(
     steps = torch.as_tensor([] if jumps is None else jumps, dtype=times.dtype, device=times.device)
     steps = torch.atleast_1d(steps) - times[0]
     try:
-        batch = torch.broadcast_shapes(steps.shape[:-1], *(part.shape for own in parts for part in own))
+        batch = torch.broadcast_shapes(steps.shape[:-1], *(part.shape for delay_parts in parts for part in delay_parts))
         past = History(history, times[0], batch)
         if functions := list(filter(callable, delays)):
             x = past(times[:1].expand(past.members, 1)).reshape(past.shape)
@@ -55,10 +55,10 @@ def make_equation(
         raise InputError(
             f"The delays must be numbers, or tensors of one shape that begins the state's ({error})."
         ) from None
-    flat = [[part.expand(batch).reshape(-1) for part in own] for own in parts]
+    flat = [[part.expand(batch).reshape(-1) for part in delay_parts] for delay_parts in parts]
     kinds: list[Delay] = [
-        d if not own else own[0] if len(own) == 1 else Gamma(own[0], own[1], quick)
-        for d, own in zip(delays, flat, strict=True)
+        d if not numbers else numbers[0] if len(numbers) == 1 else Gamma(numbers[0], numbers[1], quick)
+        for d, numbers in zip(delays, flat, strict=True)
     ]
     return Equation(f, past, kinds, times[0], float((times[-1] - times[0]).detach()), steps)
 

@@ -53,8 +53,8 @@ class Equation:
     @cached_property
     def constant(self) -> Tensor:
         """(members, constant delays)."""
-        own = [delay for delay in self.delays if isinstance(delay, Tensor)]
-        return torch.stack(own, 1) if own else self.start.new_zeros(self.history.members, 0)
+        lengths = [delay for delay in self.delays if isinstance(delay, Tensor)]
+        return torch.stack(lengths, 1) if lengths else self.start.new_zeros(self.history.members, 0)
 
     @cached_property
     def varying(self) -> bool:

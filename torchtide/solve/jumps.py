@@ -35,8 +35,8 @@ class Switches:
         values = equation.switch_values(None, equation.start.new_zeros(len(x)) + tiny / 4, x)
         features = torch.arange(x.shape[1], device=x.device)
         owners = [
-            features * own.shape[1] // len(features) == torch.arange(own.shape[1], device=x.device)[:, None]
-            for own in values
+            features * value.shape[1] // len(features) == torch.arange(value.shape[1], device=x.device)[:, None]
+            for value in values
         ]
         whole, grazing = torch.cat(values, 1), x.new_zeros(sum(map(len, owners)))
         grazing[len(grazing) - equation.look_backs :] = _GRAZING
@@ -95,8 +95,8 @@ def undeclared_jump(equation: Equation, pieces: Pieces, declared: Tensor, joins:
     """
     order = (pieces.scales == 0).int().argsort(dim=1, stable=True)
     lefts, scales = pieces.lefts.gather(1, order), pieces.scales.gather(1, order)[..., None].float()
-    parts = (own.gather(1, order[..., None, None].expand_as(own)) for own in pieces.powers.chunk(_PARTS, -1))
-    found = torch.stack([_jumping(own, scales, joins) for own in parts]).any(0)
+    parts = (part.gather(1, order[..., None, None].expand_as(part)) for part in pieces.powers.chunk(_PARTS, -1))
+    found = torch.stack([_jumping(part, scales, joins) for part in parts]).any(0)
     if equation.history.is_sampled:  # measurements have spikes of their own
         found &= lefts > equation.longest[:, None]
     for member, step in found.nonzero().tolist():

@@ -29,10 +29,10 @@ class Pieces:
 
     @staticmethod
     def of(parts: Sequence["Pieces"]) -> "Pieces":
-        return Pieces(*(torch.cat(own, 1) for own in zip(*(vars(part).values() for part in parts), strict=True)))
+        return Pieces(*(torch.cat(field, 1) for field in zip(*(vars(part).values() for part in parts), strict=True)))
 
     def part(self, first: int, stop: int | None = None) -> "Pieces":
-        return Pieces(*(own[:, first:stop] for own in vars(self).values()))
+        return Pieces(*(field[:, first:stop] for field in vars(self).values()))
 
     def end_rates(self) -> "Pieces":
         """In place of the powers, the rates at both ends. A whole solve's are kept, so in few bytes."""

@@ -65,8 +65,8 @@ def proportional_states(library: Library, entries: Sequence[Entry]) -> list[bool
         for state in range(len(library.states))
     ]
     return [
-        bool(own) and all(_without(Node("variable", name=name), live) is not None for live in own)
-        for name, own in zip(library.states, parts, strict=True)
+        bool(factors) and all(_without(Node("variable", name=name), live) is not None for live in factors)
+        for name, factors in zip(library.states, parts, strict=True)
     ]
 
 
@@ -112,11 +112,11 @@ class Rates:
             sorted({slot for (_, slot), _ in self.state_reads if slot}) if compact else list(range(1, len(self.lags)))
         )
         self.state_delays = [self.lags[slot] for slot in self.slots]
-        self._live = [[(live, compile_term(live, library.functions)) for live in own] for own in self.parts]
+        self._live = [[(live, compile_term(live, library.functions)) for live in factors] for factors in self.parts]
         self._mixed = {
             key
-            for own in self.parts
-            for live in own
+            for factors in self.parts
+            for live in factors
             for key in tree.variables(live)
             if key[1] or key[0] not in library.states
         }
@@ -142,22 +142,22 @@ class Rates:
         values |= {key: self._outside(*key, t, x) for key in self.outside_reads}
         evaluator = Evaluator(values, like, self.library.functions)
 
-        def multiplier(own: list[tuple[Any, Node, Tensor | None]]) -> Any:
+        def multiplier(terms: list[tuple[Any, Node, Tensor | None]]) -> Any:
             total: Any = None
-            for weight, known, absent in own:
+            for weight, known, absent in terms:
                 part = weight if known == ONE else weight * evaluator.value(known)
                 part = part if absent is None or known == ONE else part.masked_fill(absent, 0.0)
                 total = part if total is None else total + part
             return total if isinstance(total, Tensor) else like.new_full((), total)
 
-        return values, [[*map(multiplier, own.values())] for own in self.parts]
+        return values, [[*map(multiplier, factors.values())] for factors in self.parts]
 
     def _combine(self, values: dict[Any, Any], multipliers: Sequence[Sequence[Tensor]], x: Tensor) -> Tensor:
         values.update((key, self._level(x, state)) for key, state in self.state_reads if not key[1])
         rates = []
-        for own, factors, parts in zip(multipliers, self._live, self.parts, strict=True):
+        for state_multipliers, factors, parts in zip(multipliers, self._live, self.parts, strict=True):
             total = None
-            for multiplier, (live, function) in zip(own, factors, strict=True):
+            for multiplier, (live, function) in zip(state_multipliers, factors, strict=True):
                 value = None if live is ONE or live == ONE else function(values, x)
                 if value is not None and live.args and parts[live][0][2] is not None:
                     value = value.masked_fill(multiplier == 0, 0.0)
@@ -171,7 +171,9 @@ class Rates:
 
     def _signed(self) -> list[Node]:
         """The arguments of every `sign`."""
-        nodes = (node for own in self.parts for live, more in own.items() for node in (live, *(m[1] for m in more)))
+        nodes = (
+            node for factors in self.parts for live, more in factors.items() for node in (live, *(m[1] for m in more))
+        )
         return list(
             dict.fromkeys(n.args[0] for node in nodes for n in tree.walk(node) if (n.op, n.name) == ("call", "sign"))
         )
@@ -192,10 +194,11 @@ class Rates:
         for (name, slot), lag in ((key, self.lags[key[1]]) for key in self.outside_reads if key[0] != tree.TIME):
             if isinstance(lag, Tensor | float) and (steps := getattr(self.inputs[name], "jumps", None)) is not None:
                 times.append(steps.to(like) + (like * 0 + self.lags[slot])[..., None])
-        times = times[: 1 if sum(own.shape[-1] for own in times) > most else None]
+        times = times[: 1 if sum(jumps.shape[-1] for jumps in times) > most else None]
         for node in (node for node in self._signed() if tree.variables(node) == [(tree.TIME, 0)]):
             a, b, c = (Evaluator({**self.constants, (tree.TIME, 0): t}, like, {}).column(node) for t in (0.0, 1.0, 2.0))
-            times += [(a / (a - b)).nan_to_num(0, 0, 0)[..., None]] * torch.allclose(c - b, b - a)
+            if torch.allclose(c - b, b - a):
+                times.append((a / (a - b)).nan_to_num(0, 0, 0)[..., None])
         return torch.cat(times, -1)
 
     def __call__(self, t: Tensor, x: Tensor, past: Tensor) -> Tensor:
@@ -216,10 +219,12 @@ class Rates:
     def _stages(
         self, values: dict[Any, Any], multipliers: list[list[Any]], shape: Sequence[int], like: Tensor
     ) -> Stages:
-        own = Node("variable", name=self.library.states[0])
-        if len(self.parts) == 1 and self.parts[0].keys() <= ({ONE} if self.logs[0] else {ONE, own}):
+        first_state = Node("variable", name=self.library.states[0])
+        if len(self.parts) == 1 and self.parts[0].keys() <= ({ONE} if self.logs[0] else {ONE, first_state}):
             found = dict(zip(self.parts[0], multipliers[0], strict=True))
-            return Affine(*(found.get(live, like.new_zeros(())).expand(shape)[..., None] for live in (ONE, own)))
+            return Affine(
+                *(found.get(live, like.new_zeros(())).expand(shape)[..., None] for live in (ONE, first_state))
+            )
         each = [[m.expand(shape).unbind() for m in row] for row in multipliers]
         mixed = {key: values[key].expand(shape).unbind() for key in self._mixed}
 

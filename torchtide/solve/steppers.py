@@ -70,8 +70,8 @@ class Explicit:
             state = start
             for earlier, weight in row:
                 state = state.addcmul(wide, rates[earlier], value=weight)
-            own = stages(stage, state)
-            rates.append(own if own.shape == self.shape else own.expand(self.shape))
+            slope = stages(stage, state)
+            rates.append(slope if slope.shape == self.shape else slope.expand(self.shape))
         stack = torch.stack(rates).view(len(rates), -1)
         summary = (self.summary @ stack).view(5, *x.shape) * width[:, None]
         powers, error = torch.cat([x[None], summary[:4]]).transpose(0, 1), summary[4].detach()

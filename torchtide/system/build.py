@@ -63,7 +63,10 @@ def _with_leading_draws(run: Run) -> Run:
     draws, library, selected = run.draws, run.library, run.selected()
     weights, delays, coefficients = draws.weights.clone(), draws.delays.clone(), run.coefficients(slice(None))
     for state in range(len(library.states)):
-        terms, wanted = [k for own, k in selected if own == state], torch.zeros_like(weights[0, 0], dtype=torch.bool)
+        terms, wanted = (
+            [k for row_state, k in selected if row_state == state],
+            torch.zeros_like(weights[0, 0], dtype=torch.bool),
+        )
         wanted[terms] = True
         rows = ((draws.weights[:, state] != 0) == wanted).all(1).nonzero()[:, 0]
         rows = rows[torch.arange(len(weights), device=rows.device) % len(rows)]

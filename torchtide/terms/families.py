@@ -92,7 +92,11 @@ class Families:
         terms = dict.fromkeys([*self.states, *derivatives, *_with_delays(self.inputs)], 0.0) | {"1": _COST_OF_A_LEVEL}
         bent = _COST_OF_A_NONLINEAR_PROCESS if self.inputs else _COST_PER_DEGREE
         for x, speed, is_positive in zip(self.states, derivatives, positive, strict=True):
-            terms |= {f"{x}_tau": _COST_OF_FEEDBACK_IN_A_PROCESS * bool(self.inputs), f"{x}**2": bent, f"{x}**3": bent}
+            terms |= {
+                f"{x}_tau": _COST_OF_FEEDBACK_IN_A_PROCESS if self.inputs else 0.0,
+                f"{x}**2": bent,
+                f"{x}**3": bent,
+            }
             if not self.inputs:
                 # The last makes an oscillator of the logarithm.
                 terms |= dict.fromkeys(

@@ -104,14 +104,16 @@ class Library:
     def defined(self) -> list[int]:
         """The states that follow their equation exactly: filters, and those whose rate is another, hidden state."""
         lone = [
-            s for s, k in self.fixed if self.names[k] in self.hidden and sum(own == s for own, _ in self.fixed) == 1
+            s
+            for s, k in self.fixed
+            if self.names[k] in self.hidden and sum(row_state == s for row_state, _ in self.fixed) == 1
         ]
         return sorted(set(lone) - {state for state, _ in self.allowed} | {*map(self.states.index, self.filters)})
 
     @property
     def unknowns(self) -> dict[str, int]:
         """The unknown functions, and how many coefficients each has."""
-        return {name: own.size for name, own in self.functions.items() if isinstance(own, Unknown)}
+        return {name: function.size for name, function in self.functions.items() if isinstance(function, Unknown)}
 
     @cached_property
     def baseline_states(self) -> list[int]:
@@ -134,7 +136,7 @@ class Library:
         return (extra or 0.0) + _CONSTANT_COST * len(self.constants[term])
 
     def _integrals(self, state: int) -> list[str]:
-        return [self.states[own] for own, term in self.fixed if self.names[term] == self.states[state]]
+        return [self.states[row_state] for row_state, term in self.fixed if self.names[term] == self.states[state]]
 
     @property
     def delay_count(self) -> int:
@@ -210,6 +212,6 @@ def build_library(
 
 
 def _offers(node: Node, max_delays: int) -> list[Node]:
-    own = tree.slots(node)
-    choices = itertools.permutations(range(1, max_delays + 1), len(own))
-    return [tree.move_slots(node, dict(zip(own, choice, strict=True))) for choice in choices]
+    slots = tree.slots(node)
+    choices = itertools.permutations(range(1, max_delays + 1), len(slots))
+    return [tree.move_slots(node, dict(zip(slots, choice, strict=True))) for choice in choices]

@@ -71,8 +71,8 @@ class _Weights:
 
     @staticmethod
     def of(network: Standardised) -> "_Weights":
-        parts = [(name, own) for name, own in network.named_parameters() if own.requires_grad]
-        while len(parts) > 1 and sum(own.numel() for _, own in parts) > _MOST_WEIGHTS:
+        parts = [(name, parameter) for name, parameter in network.named_parameters() if parameter.requires_grad]
+        while len(parts) > 1 and sum(parameter.numel() for _, parameter in parts) > _MOST_WEIGHTS:
             parts.pop(0)
         return _Weights(network, dict(parts))
 
@@ -80,8 +80,10 @@ class _Weights:
         return nn.utils.parameters_to_vector(self.parts.values()).detach()
 
     def values(self, vector: Tensor, points: Tensor) -> Tensor:
-        pieces = zip(self.parts.items(), vector.split([own.numel() for own in self.parts.values()]), strict=True)
-        weights = {name: piece.view(own.shape) for (name, own), piece in pieces}
+        pieces = zip(
+            self.parts.items(), vector.split([parameter.numel() for parameter in self.parts.values()]), strict=True
+        )
+        weights = {name: piece.view(parameter.shape) for (name, parameter), piece in pieces}
         return functional_call(self.network, weights, (points,))[:, 0] / self.network.moments[1, -1]
 
     def slopes(self, vector: Tensor, points: Tensor) -> Tensor:
@@ -92,7 +94,7 @@ class _Weights:
 @torch.no_grad()
 def train(network: Standardised, points: Tensor, values: Tensor, anew: bool) -> None:
     """By Levenberg-Marquardt steps, solved among the points, so that their cost is linear in the weights."""
-    points, values = (own[:: 1 + len(own) // _KNOTS[1]] for own in (points, values))
+    points, values = (array[:: 1 + len(array) // _KNOTS[1]] for array in (points, values))
     if anew:
         table = torch.cat([points, values[:, None]], 1)
         network.moments.copy_(torch.stack([table.mean(0), table.std(0).clamp_min(1e-100)]))

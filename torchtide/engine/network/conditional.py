@@ -19,12 +19,12 @@ from torchtide.engine.network.priors import SHAPES
 
 
 def log_bayes_factors(
-    gram: Tensor, cross: Tensor, own: Tensor, count: Tensor | float, shapes: Sequence[int] = SHAPES
+    gram: Tensor, cross: Tensor, candidate_gram: Tensor, count: Tensor | float, shapes: Sequence[int] = SHAPES
 ) -> Tensor:
     """(..., candidates, shapes).
 
     `gram` is (..., included + 1, included + 1) with the target last, and zero in the rows of any column that is out.
-    `cross` is (..., included + 1, candidates, features), and `own` is (..., candidates, features, features).
+    `cross` is (..., included + 1, candidates, features), and `candidate_gram` is (..., candidates, features, features).
     """
     root, sides = cholesky(gram[..., :-1, :-1]), torch.cat([gram[..., :-1, -1:], cross[..., :-1, :, :].flatten(-2)], -1)
     solved = torch.linalg.solve_triangular(root, sides, upper=False)
@@ -32,7 +32,7 @@ def log_bayes_factors(
     left = (gram[..., -1, -1] - fitted.square().sum((-2, -1))).clamp_min(1e-12 * gram[..., -1, -1])
     moment = cross[..., -1, :, :] - (fitted.mT @ taken)[..., 0, :].unflatten(-1, cross.shape[-2:])
     taken = taken.unflatten(-1, cross.shape[-2:]).movedim(-2, -3)
-    factor = cholesky(own - taken.mT @ taken)
+    factor = cholesky(candidate_gram - taken.mT @ taken)
     explained = torch.linalg.solve_triangular(factor, moment[..., None], upper=False)[..., 0].square().cumsum(-1)
     volume = factor.diagonal(dim1=-2, dim2=-1).log().cumsum(-1)
     shares = (explained / left[..., None, None]).clamp_max(1 - 1e-12)

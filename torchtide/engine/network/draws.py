@@ -46,13 +46,13 @@ class TargetDraws:
     unexplained: float  # the forcing's share of the squared rate of change
 
 
-def poles_of(own: Tensor) -> tuple[Tensor, Tensor]:
+def poles_of(autoregression: Tensor) -> tuple[Tensor, Tensor]:
     """From the weights of the last samples, (..., order): the nearest continuous poles, and whether they are exact."""
-    if own.shape[-1] == 1:
-        roots = own + 0j
+    if autoregression.shape[-1] == 1:
+        roots = autoregression + 0j
     else:
-        gap = (own[..., :1].square() / 4 + own[..., 1:] + 0j).sqrt()
-        roots = own[..., :1] / 2 + torch.cat([gap, -gap], -1)
+        gap = (autoregression[..., :1].square() / 4 + autoregression[..., 1:] + 0j).sqrt()
+        roots = autoregression[..., :1] / 2 + torch.cat([gap, -gap], -1)
     size = torch.where(roots.imag == 0, roots.real, roots.abs())
     angle = roots.angle() * (roots.imag != 0)
     poles = torch.complex(size.clamp_min(math.exp(-_FASTEST)).log(), angle.clamp(-_FASTEST_SWING, _FASTEST_SWING))
@@ -117,12 +117,12 @@ def _sign(series: Series, source: int, weights: Tensor) -> int:
     return sign_of(changes)
 
 
-def _rise(own: Tensor, in_steps: bool) -> float:
-    """In samples, for a pulse that lasts one sample and is timed from its middle. `own` weighs the last samples."""
-    if len(own) == 1:
+def _rise(autoregression: Tensor, in_steps: bool) -> float:
+    """In samples, for a pulse that lasts one sample and is timed from its middle."""
+    if len(autoregression) == 1:
         return 0.0 if in_steps else 0.5
-    times = torch.arange(1, _LONGEST_RISE * _FINE, dtype=own.dtype, device=own.device) / _FINE
-    first, second = poles_of(own)[0]
+    times = torch.arange(1, _LONGEST_RISE * _FINE, dtype=autoregression.dtype, device=autoregression.device) / _FINE
+    first, second = poles_of(autoregression)[0]
     response = (((first * times).exp() - ((second + 1e-6) * times).exp()) / (first - second - 1e-6)).real
     response = response * (-1e-3 * times).exp()  # of equal swings, the first
     if in_steps:
@@ -158,12 +158,16 @@ def _noise_and_path(table: Table) -> tuple[float, float, Tensor, float, float, f
         : series.rows
     ]
     path, known = series.values[equation.target] - estimate, float(response.abs().square().mean()) * variance
-    own = estimate.new_tensor(noise.own)
+    autoregression = estimate.new_tensor(noise.autoregression)
     last = float(
-        regression.errors(regression.raw, drivers)[-1] - estimate[-1] + own @ estimate[-1 - noise.order : -1].flip(0)
+        regression.errors(regression.raw, drivers)[-1]
+        - estimate[-1]
+        + autoregression @ estimate[-1 - noise.order : -1].flip(0)
     )
-    signal = regression.raw[-1] - regression.errors(regression.raw, drivers) - own @ regression.raw[: noise.order]
-    explained = float((signal - (1 - own.sum()) * path)[settled].var().nan_to_num(0))
+    signal = (
+        regression.raw[-1] - regression.errors(regression.raw, drivers) - autoregression @ regression.raw[: noise.order]
+    )
+    explained = float((signal - (1 - autoregression.sum()) * path)[settled].var().nan_to_num(0))
     whole = forcing / (1 - noise.memory**2)
     path_sd = math.sqrt(max(noise.ratio * forcing - known, 0.0))
     return (

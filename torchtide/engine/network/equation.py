@@ -348,7 +348,9 @@ def refitted(context: Context, equation: Equation) -> Equation:
     signals.index_add_(0, regression.block_of, regression.coefficients[:, None] * raw[:-1])
     columns = torch.cat([raw[: order + 1], signals[1:], raw[-1:]]) * sound
     noise = noise_model.refitted(equation.noise, series, columns, regression.count)
-    unit = float((raw[-1] - raw.new_tensor(noise.own) @ raw[:order])[sound].square().mean().sqrt().nan_to_num(1))
+    unit = float(
+        (raw[-1] - raw.new_tensor(noise.autoregression) @ raw[:order])[sound].square().mean().sqrt().nan_to_num(1)
+    )
     equation = replace(equation, noise=noise, unit=max(unit, _LEAST_SCALE))
     for _ in range(2):
         equation = _reweighted(Regression(context, equation))

@@ -138,9 +138,12 @@ class Chains:
         self.sources = like.new_zeros(len(tables), places, dtype=torch.long)
         self.states = self.sources.new_zeros(len(tables), chains, places)
         for row, table in enumerate(tables):
-            equation, sources, own = table.found.equation, table.found.profile.sources, len(table.gram) - 1
-            self.gram[row, :own, :own], self.gram[row, -1, -1] = table.gram[:-1, :-1], table.gram[-1, -1]
-            self.gram[row, -1, :own] = self.gram[row, :own, -1] = table.gram[-1, :-1]
+            equation, sources, column_count = table.found.equation, table.found.profile.sources, len(table.gram) - 1
+            self.gram[row, :column_count, :column_count], self.gram[row, -1, -1] = (
+                table.gram[:-1, :-1],
+                table.gram[-1, -1],
+            )
+            self.gram[row, -1, :column_count] = self.gram[row, :column_count, -1] = table.gram[-1, :-1]
             self.log_shares[row, : len(sources)] = table.candidates.log_shares
             self.prompt[row, : len(sources)] = table.candidates.delays < 1
             self.sources[row, : len(sources)] = self.sources.new_tensor(sources)
@@ -152,7 +155,9 @@ class Chains:
         self.targets = self.sources.new_tensor([table.found.equation.target for table in tables])[:, None]
         self.counts = like.new_tensor([table.regression.count for table in tables])[:, None]
         blocks = self.gram[:, :-1, :-1].unflatten(1, (-1, _FEATURES)).unflatten(3, (-1, _FEATURES))
-        self.own = blocks.diagonal(dim1=1, dim2=3).movedim(-1, 1).unflatten(1, (places, CANDIDATES)).contiguous()
+        self.candidate_grams = (
+            blocks.diagonal(dim1=1, dim2=3).movedim(-1, 1).unflatten(1, (places, CANDIDATES)).contiguous()
+        )
 
     def conditional(self, place: int, barred: Tensor) -> Tensor:
         """(targets, chains, states): the log probabilities of one link's states given the others, up to a constant.
@@ -167,7 +172,9 @@ class Chains:
             self.gram[rows[..., None], columns[..., None], columns[..., None, :]] * real[..., None] * real[..., None, :]
         )
         cross = self.gram[..., place * width : (place + 1) * width][rows, columns] * real[..., None]
-        factors = log_bayes_factors(gram, cross.unflatten(-1, (CANDIDATES, -1)), self.own[:, None, place], self.counts)
+        factors = log_bayes_factors(
+            gram, cross.unflatten(-1, (CANDIDATES, -1)), self.candidate_grams[:, None, place], self.counts
+        )
         count = ((others > 0) & (self.sources != self.targets)[:, None]).sum(2)
         odds = self.prior.log_odds(self.sources[:, place, None], self.targets, count)
         priors = self.log_shares[:, None, place, :, None] + self.prior.shape_log_shares(factors) + odds[..., None, None]

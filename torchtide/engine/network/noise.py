@@ -23,23 +23,23 @@ _DEGREES_OF_FREEDOM = (2.5, 4.0, 7.0, 15.0)
 _LOG_ODDS_OF_BURSTS = -3.0
 
 
-def _difference(own: Tensor, frequencies: Tensor) -> Tensor:
+def _difference(autoregression: Tensor, frequencies: Tensor) -> Tensor:
     """(..., frequencies), from the weights of the last samples, (..., order)."""
-    lags = torch.arange(1, own.shape[-1] + 1, dtype=own.dtype, device=own.device)
-    return 1 - (own + 0j) @ (-1j * lags[:, None] * frequencies).exp()
+    lags = torch.arange(1, autoregression.shape[-1] + 1, dtype=autoregression.dtype, device=autoregression.device)
+    return 1 - (autoregression + 0j) @ (-1j * lags[:, None] * frequencies).exp()
 
 
 @dataclass(frozen=True)
 class Noise:
     order: int
     in_steps: bool  # whether the series moves in discrete steps, and not in continuous time
-    own: tuple[float, ...]  # the weights of its last samples
+    autoregression: tuple[float, ...]  # the weights of its last samples
     ratio: float = 0.0  # of the measurement noise's variance to the forcing's
     memory: float = 0.0
 
     def difference(self, frequencies: Tensor) -> Tensor:
         """A, complex."""
-        return _difference(frequencies.new_tensor(self.own), frequencies)
+        return _difference(frequencies.new_tensor(self.autoregression), frequencies)
 
     def forcing_spectrum(self, frequencies: Tensor, memory: Tensor | float) -> Tensor:
         overlaps = self.order == 2 and not self.in_steps  # then the forcing of two neighbouring samples does
@@ -59,7 +59,7 @@ class Noise:
 
     @property
     def log_prior(self) -> float:
-        return _LOG_ODDS_OF_MEMORY * bool(self.memory) - math.log(_LOG_RATIOS[2]) / 2
+        return (_LOG_ODDS_OF_MEMORY if self.memory else 0.0) - math.log(_LOG_RATIOS[2]) / 2
 
 
 def smoother_of(noise: Noise, series: Series) -> Tensor:
@@ -93,17 +93,17 @@ def refitted(noise: Noise, series: Series, columns: Tensor, count: float) -> Noi
     log_prior = _LOG_ODDS_OF_MEMORY * (grid[:, 1] != 0) - 0.05 * grid[:, 0].log()
     ridge = 1e-10 * torch.eye(len(columns) - 1, dtype=columns.dtype, device=columns.device)
     forcing = noise.forcing_spectrum(centres, grid[:, 1:])
-    own = columns.new_tensor(_SMOOTH[noise.order - 1]).expand(len(grid), -1)
+    autoregression = columns.new_tensor(_SMOOTH[noise.order - 1]).expand(len(grid), -1)
     for _ in range(_PASSES):  # the spectrum depends on the weights of the last samples (Steiglitz and McBride)
-        difference = _difference(own, centres)
+        difference = _difference(autoregression, centres)
         spectrum = forcing.addcmul(grid[:, :1], difference.real.square() + difference.imag.square())
         gram = (spectrum.reciprocal() @ products).view(-1, len(columns), len(columns))
         square = gram[:, :-1, :-1]
         weights = torch.linalg.solve_ex(square + ridge * (square + square[:, :1, :1]), gram[:, :-1, -1]).result
-        own = weights[:, : noise.order].nan_to_num(0, 0, 0)
+        autoregression = weights[:, : noise.order].nan_to_num(0, 0, 0)
     left = (gram[:, -1, -1] - (weights * gram[:, :-1, -1]).sum(1)).clamp_min(1e-14 * gram[:, -1, -1])
     best = (log_prior - count / 2 * (left.log() + spectrum.log() @ shares)).nan_to_num(-math.inf).argmax()
-    return Noise(noise.order, noise.in_steps, tuple(own[best].tolist()), *grid[best].tolist())
+    return Noise(noise.order, noise.in_steps, tuple(autoregression[best].tolist()), *grid[best].tolist())
 
 
 def burst_weights(errors: Tensor, counted: Tensor) -> tuple[Tensor, float, float]:

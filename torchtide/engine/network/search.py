@@ -80,9 +80,9 @@ def profile_of(context: Context, equation: Equation) -> Profile:
     spectra, features = _spectra(regression, sources, SHAPES[-1]), SHAPES[-1]
     cross = _correlations(spectra.flatten(0, 1), white * regression.weights, series.length, series.longest)
     cross = cross.unflatten(0, (-1, features)).permute(0, 2, 3, 1)
-    own = cross.new_empty(len(sources), series.longest + 1, features, features)
-    first, second = torch.tril_indices(features, features, device=own.device)
-    for block, signals in zip(own, torch.fft.irfft(spectra, series.length), strict=True):
+    candidate_grams = cross.new_empty(len(sources), series.longest + 1, features, features)
+    first, second = torch.tril_indices(features, features, device=candidate_grams.device)
+    for block, signals in zip(candidate_grams, torch.fft.irfft(spectra, series.length), strict=True):
         products = torch.fft.rfft(signals[first] * signals[second])
         sums = _correlations(products, regression.weights[None].square(), series.length, series.longest)[:, 0].T
         block[:, first, second] = block[:, second, first] = sums
@@ -90,13 +90,13 @@ def profile_of(context: Context, equation: Equation) -> Profile:
     kept = torch.stack([~regression.columns_of(*{*equation.links} - {*links}) for links in others])
     kept = torch.nn.functional.pad(kept, (0, len(memory) + 1), value=True)
     gram = (white @ white.T) * kept[:, None] * kept[..., None]
-    factors = log_bayes_factors(gram, cross * kept[..., None, None], own, regression.count)
-    edges = torch.arange(series.longest + 2, dtype=own.dtype, device=own.device) - 0.5
+    factors = log_bayes_factors(gram, cross * kept[..., None, None], candidate_grams, regression.count)
+    edges = torch.arange(series.longest + 2, dtype=candidate_grams.dtype, device=candidate_grams.device) - 0.5
     shares = torch.stack([prior.shares(source, equation.target, edges) for source in sources])
     shares[:, 0] += shares.new_tensor([prior.at_once(source, equation.target) for source in sources])
     counts = shares.new_tensor([sum(link.source != equation.target for link in links) for links in others])
     log_odds = prior.log_odds(first.new_tensor(sources), equation.target, counts)
-    return Profile(sources, factors + prior.shape_log_shares(own), shares.log(), log_odds)
+    return Profile(sources, factors + prior.shape_log_shares(candidate_grams), shares.log(), log_odds)
 
 
 def _best_link(equation: Equation, profile: Profile, row: int) -> Link:

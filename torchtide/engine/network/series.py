@@ -110,8 +110,8 @@ class Series:
 
     def restore(self, values: Tensor) -> Tensor:
         """From (..., states) standardised to the user's units."""
-        levels, own = self.centre[: self.states] + self.spread[: self.states] * values, slice(self.states)
-        return torch.where(self.is_log[own], levels.exp() - self.offset[own], levels)
+        levels, state_columns = self.centre[: self.states] + self.spread[: self.states] * values, slice(self.states)
+        return torch.where(self.is_log[state_columns], levels.exp() - self.offset[state_columns], levels)
 
 
 def lagged(values: Tensor, lag: int) -> Tensor:

@@ -64,17 +64,19 @@ class Batch:
         names = sorted({name for point in points for name in point.standard})
         slab = like.new_tensor([[model.slab[s][k] for k in terms] for s in states])
         fixed = like.new_tensor([[(s, k) in model.library.fixed for k in terms] for s in states])
-        layout = Layout(terms, names, slab, fixed, {name: len(own.values) for name, own in points[0].functions.items()})
+        layout = Layout(
+            terms, names, slab, fixed, {name: len(function.values) for name, function in points[0].functions.items()}
+        )
         place = {term: index for index, term in enumerate(terms)}
         vectors, weights, constants = [[0.0] * (layout.spare + 1) for _ in points], [], []
         for vector, point in zip(vectors, points, strict=True):
-            own = {s * len(terms) + place[k]: w / model.slab[s][k] for (s, k), w in point.weights.items()}
+            standard_weights = {s * len(terms) + place[k]: w / model.slab[s][k] for (s, k), w in point.weights.items()}
             named = {
                 layout.weight_count + names.index(n): u for n, u in point.standard.items() if model.priors[n].width
             }
-            for cell, value in (own | named).items():
+            for cell, value in (standard_weights | named).items():
                 vector[cell] = value
-            weights.append(list(own))
+            weights.append(list(standard_weights))
             constants.append(list(named))
 
         def padded(rows: list[list[int]]) -> Tensor:
@@ -92,14 +94,14 @@ class Batch:
         return Batch(problem, layout, cells, padded(weights), padded(constants), path, warm_up, log_scales)
 
     @cached_property
-    def own(self) -> Tensor:
+    def free_cells(self) -> Tensor:
         """(members, parameters)."""
         shared = torch.arange(self.layout.first_coefficient, self.layout.spare, device=self.vector.device)
         return torch.cat([self.own_weights, self.own_names, shared.expand(len(self.vector), -1)], 1)
 
     @cached_property
     def standard(self) -> Tensor:
-        return self.vector.gather(1, self.own)
+        return self.vector.gather(1, self.free_cells)
 
     @cached_property
     def weights(self) -> Tensor:
@@ -128,7 +130,7 @@ class Batch:
         return Batch(self.problem, self.layout, *(part.index_select(0, rows) for part in parts))
 
     def moved(self, step: Tensor, path: Tensor) -> "Batch":
-        vector = self.vector.scatter_add(1, self.own, step)
+        vector = self.vector.scatter_add(1, self.free_cells, step)
         vector[:, -1] = 0
         return replace(self, vector=vector, path=path)
 
@@ -168,7 +170,10 @@ class Batch:
                 path=path,
                 weights={(s, k): weights[s][place[k]] for s, k in point.weights},
                 standard={name: named[layout.names.index(name)] for name in point.standard},
-                functions={n: Coefficients(own[row], scales[row][k]) for k, (n, own) in enumerate(functions.items())},
+                functions={
+                    n: Coefficients(coefficients[row], scales[row][k])
+                    for k, (n, coefficients) in enumerate(functions.items())
+                },
             )
             for row, (point, weights, named, path) in enumerate(rows)
         ]

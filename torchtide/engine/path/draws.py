@@ -32,7 +32,7 @@ def draw_ends(
     missing = values.new_full((count,), torch.nan)
     constants = torch.stack([missing, *(named.get(name, missing) for name in constant_names)], 1)[:, 1:]
 
-    constants[:, [constant_names.index(own.name) for own in library.direct]] = 0
+    constants[:, [constant_names.index(direct.name) for direct in library.direct]] = 0
     nodes = min(system.block + 1, grid.counts[-1])
     stop = (grid.size - (system.blocks - 2) * system.block) * system.states
     window = slice(stop - nodes * system.states, stop)
@@ -50,7 +50,7 @@ def draw_ends(
         )
         by_parameters = change[:, : end.last_rows.shape[-1]] @ end.last_rows[-back].T
         last.append(system.flow.residual[0, -back] + by_path + by_parameters)
-    own, states = problem.library, [*map(library.states.index, problem.library.states)]
+    fitted_library, states = problem.library, [*map(library.states.index, problem.library.states)]
 
     def placed(part: Tensor, axis: int = -1) -> Tensor:
         shape = list(part.shape)
@@ -59,12 +59,12 @@ def draw_ends(
 
     last_rate = rate = scale.spread / grid.step
     if problem.forcing_unit is not None:  # a derivative's forcing is stated relative to its state
-        level = (scale.restore(point.path[-2]) + scale.offset).where(scale.is_log, 1.0)[: len(own.measured)]
+        level = (scale.restore(point.path[-2]) + scale.offset).where(scale.is_log, 1.0)[: len(fitted_library.measured)]
         before = problem.model.form.derivatives * len(level)
         last_rate = rate / pad(level, (before, len(states) - before - len(level)), value=1.0)
         rate = last_rate * problem.forcing_unit[-1]
     forcing = point.forcing.log_sd.exp() * rate * (point.forcing.variance() > _NEGLIGIBLE_FORCING * problem.motion)
-    forcing[own.defined] = 0
+    forcing[fitted_library.defined] = 0
     unused, found = (
         (0, library.delay_count - delays.shape[1]),
         linear.batch.coefficients(values[:, : linear.parameter_count]),

@@ -72,25 +72,27 @@ class Family:
         return fitted_path(self.linear, numbers)
 
     def used(self) -> Library:
-        problem, own = self.linear.problem, self.linear.problem.library
+        problem, fitted_library = self.linear.problem, self.linear.problem.library
         entries = {entry for structure in self.members for entry in self.linear.entries(structure)}
-        terms = sorted({term for _, term in problem.by_length(self.linear.fit.point, entries | own.fixed).values()})
-        functions = {name: own.functions[name] for name in problem.model.unknown_functions}
-        return replace(own, terms=tuple(own.terms[term] for term in terms), functions=functions)
+        terms = sorted(
+            {term for _, term in problem.by_length(self.linear.fit.point, entries | fitted_library.fixed).values()}
+        )
+        functions = {name: fitted_library.functions[name] for name in problem.model.unknown_functions}
+        return replace(fitted_library, terms=tuple(fitted_library.terms[term] for term in terms), functions=functions)
 
     def components(self, library: Library, total: float) -> list[Component]:
         return self.linear.components([*self.members], [math.exp(v - total) for v in self.members.values()], library)
 
     def draws(self, rng: Generator, count: int, library: Library, names: list[str]) -> Draws:
         shares = random.shares(rng, self.linear.moment.new_tensor([*self.members.values()]).softmax(0), count)
-        own = {structure: share for structure, share in zip(self.members, shares, strict=True) if share}
-        values = draw_columns(rng, self.linear, [*own], [*own.values()])
+        counts = {structure: share for structure, share in zip(self.members, shares, strict=True) if share}
+        values = draw_columns(rng, self.linear, [*counts], [*counts.values()])
         return draw_ends(rng, self.linear, self.end or self.linear, values, library, names)
 
 
 def log_weight(fit: Fit) -> float:
     """Each kind of past has half of the prior."""
-    return fit.log_evidence - math.log(2) * bool(fit.delays)
+    return fit.log_evidence - math.log(2) if fit.delays else fit.log_evidence
 
 
 def log_mass(mixture: Sequence[Member]) -> float:

@@ -39,7 +39,7 @@ class Flow:
         self.delays: dict[int, Tensor] = {}  # (members,)
         read = {variable for term in batch.layout.terms for variable in library.variables[term]}
         for slot in sorted({0} | {slot for _, slot in read}):
-            self._look_back(slot, {name for name, own in read if own == slot})
+            self._look_back(slot, {name for name, read_slot in read if read_slot == slot})
         self.point_weights = self.quadrature / self.gains[0]  # what a rate at each Gauss point adds to the residual
         self.columns = self._stacked([self.evaluator.value(node) for node in self.nodes])
         self.rates = self._weighed(self.columns, batch.weights)
@@ -68,7 +68,9 @@ class Flow:
                     problem.scale.restore(kernel @ windows(path, kernel.shape[-1])) if self.nodes else path[:, :, None]
                 )
                 self.gains[slot] = problem.scale.gain(level)
-            self.values.update(((name, slot), own) for name, own in zip(library.states, level.unbind(-1), strict=True))
+            self.values.update(
+                ((name, slot), column) for name, column in zip(library.states, level.unbind(-1), strict=True)
+            )
         for name in names - set(library.states):
             # A held input is averaged over each half of the interval, which integrates its steps exactly.
             held = name != tree.TIME and problem.signals[0][library.inputs.index(name)].held
@@ -130,7 +132,7 @@ class Flow:
             for key, slope in self.evaluator.slopes(node).items():
                 if key[0] in states:
                     found.setdefault((key[1], states.index(key[0])), {})[index] = slope
-        return {key: (list(own), self._stacked(list(own.values()))) for key, own in found.items()}
+        return {key: (list(by_state), self._stacked(list(by_state.values()))) for key, by_state in found.items()}
 
     def chain(self, slot: int) -> Tensor:
         """(members, nodes, 2, equation, state read): from a derivative in the user's units to dr/dz."""

@@ -43,7 +43,7 @@ def like_the_recorded(future: Signal, raw: Signal, used: Signal, sample_step: fl
         return future
     if used.held:
         return Signal(future.times, _segment(future.values, noise)[0], True)
-    records = [Record(own.times, own.values[:, None], own.values[:, None]) for own in (raw, future)]
+    records = [Record(signal.times, signal.values[:, None], signal.values[:, None]) for signal in (raw, future)]
     curve = _smoothed(records, torch.cat([raw.values, future.values]), sample_step)[0]
     return Signal(future.times, curve[len(raw.times) :], False)
 

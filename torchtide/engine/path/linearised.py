@@ -46,7 +46,9 @@ class Linearised:
         self.system = system = System(Flow(batch), Variances.of([point]))
         layout, count = batch.layout, len(self.candidates)
         self.names = [layout.names[cell - layout.weight_count] for cell in batch.own_names[0].tolist()]
-        cells = batch.own.new_tensor([[s * len(layout.terms) + layout.terms.index(k) for s, k in self.candidates]])
+        cells = batch.free_cells.new_tensor(
+            [[s * len(layout.terms) + layout.terms.index(k) for s, k in self.candidates]]
+        )
         raw = torch.cat([system.flow.weight_columns(cells), system.constant_columns()], -1)
         if point.warm_up:  # a term that reads the past says nothing where there is none
             delayed = [c for c, (_, term) in enumerate(self.candidates) if library.slots[term]]
@@ -82,10 +84,10 @@ class Linearised:
 
     def _balanced(self, slope: Tensor) -> Tensor:
         """The slope as it is at the optimum, which the fit is taken to be. There the priors balance its own part."""
-        own = [*self.own_columns, *range(self.parameter_count, len(slope))]
-        precision = self.gram[own][:, own] + torch.eye(len(own), dtype=slope.dtype, device=slope.device)
-        slope = slope - self.gram[:, own] @ torch.linalg.solve_ex(precision, (slope - self.origin)[own]).result
-        slope[own] = self.origin[own]
+        columns = [*self.own_columns, *range(self.parameter_count, len(slope))]
+        precision = self.gram[columns][:, columns] + torch.eye(len(columns), dtype=slope.dtype, device=slope.device)
+        slope = slope - self.gram[:, columns] @ torch.linalg.solve_ex(precision, (slope - self.origin)[columns]).result
+        slope[columns] = self.origin[columns]
         return slope
 
     def _log_prior(self, structure: Structure) -> float:
@@ -120,8 +122,10 @@ class Linearised:
 
     def log_likelihood(self) -> float:
         """The fit's evidence with its parameters taken as known."""
-        own, standard = self.gram[self.own_columns][:, self.own_columns], self.origin[self.own_columns]
-        volume = (own + torch.eye(len(own), dtype=own.dtype, device=own.device)).logdet() + standard @ standard
+        anchor_gram, standard = self.gram[self.own_columns][:, self.own_columns], self.origin[self.own_columns]
+        volume = (
+            anchor_gram + torch.eye(len(anchor_gram), dtype=anchor_gram.dtype, device=anchor_gram.device)
+        ).logdet() + standard @ standard
         return self.fit.log_evidence - self.problem.model.log_prior(self.fit.point.weights) + float(volume) / 2
 
     def regression(self, chains: int) -> Regression:
@@ -188,16 +192,19 @@ class Linearised:
                 (s, k): mean[c] * slab[s][k] for c, (s, k) in zip(structure, self.entries(structure), strict=True)
             }
             standard = point.standard | {n: point.standard[n] + move for n, move in zip(self.names, step, strict=False)}
-            own = {name: old._replace(values=functions[name][row]) for name, old in point.functions.items()}
-            start = replace(point, path=path, functions=own)
+            moved_functions = {name: old._replace(values=functions[name][row]) for name, old in point.functions.items()}
+            start = replace(point, path=path, functions=moved_functions)
             found.append((self.problem.with_equation(start, weights, standard, point.warm_up > 0), close))
         return found
 
     def places(self, library: Library, fixed: bool = False) -> list[Entry]:
         """Where each candidate, or fixed term, stands in a result's library, whose delays are named shortest first."""
-        own = self.problem.library
-        renamed = self.problem.by_length(self.fit.point, own.fixed if fixed else self.candidates).values()
-        return [(library.states.index(own.states[s]), library.index.get(own.terms[k], -1)) for s, k in renamed]
+        fitted_library = self.problem.library
+        renamed = self.problem.by_length(self.fit.point, fitted_library.fixed if fixed else self.candidates).values()
+        return [
+            (library.states.index(fitted_library.states[s]), library.index.get(fitted_library.terms[k], -1))
+            for s, k in renamed
+        ]
 
     def _lags(self) -> list[tuple[Node, Node | None]]:
         lags = self.problem.model.lags
@@ -222,7 +229,12 @@ class Linearised:
         return weights[..., :-1], delays, spreads, constants
 
     def components(self, structures: list[Structure], probabilities: list[float], library: Library) -> list[Component]:
-        model, own, count, places = self.problem.model, self.problem.library, len(self.candidates), self.places(library)
+        model, fitted_library, count, places = (
+            self.problem.model,
+            self.problem.library,
+            len(self.candidates),
+            self.places(library),
+        )
         means, roots = self.posteriors(structures)
         fixed = dict.fromkeys(self.places(library, fixed=True), Bell(1.0, 0.0, 0.0))
         lags, found = self._lags(), []
@@ -243,7 +255,7 @@ class Linearised:
                 )
                 for part in (0, 1)
             )
-            constants = {name: bell for name, bell in named.items() if name in own.constant_names}
+            constants = {name: bell for name, bell in named.items() if name in fitted_library.constant_names}
             kind = model.kind, model.form, self.fit.exact
             found.append(Component(probability, weights | fixed, delays, constants, spreads, *kind))
         return found

@@ -131,12 +131,15 @@ class Pool:
         """Returns the fit that now stands for its equation."""
         if fit.point.coloured:
             self._coloured.add(self._key(fit.problem, fit.point))
-        own, twin = self._fits.setdefault(self._key(fit.problem, fit.point), []), self.earlier(fit.problem, fit.point)
+        same_kind, twin = (
+            self._fits.setdefault(self._key(fit.problem, fit.point), []),
+            self.earlier(fit.problem, fit.point),
+        )
         if twin and twin.log_evidence >= fit.log_evidence + 0.5 * (fit.finished > twin.finished) - 0.01:
             fit = replace(twin, finished=True) if fit.finished > twin.finished else twin
         else:
             self.report(fit)
-        own[:] = [*(other for other in own if other is not twin), fit]
+        same_kind[:] = [*(other for other in same_kind if other is not twin), fit]
         self.fits = sorted([*(other for other in self.fits if other is not twin), fit], key=lambda f: -f.log_evidence)
         self._complete = None
         return fit

@@ -94,9 +94,9 @@ def smooth_like(data: Dataset, records: Sequence[Record], other: Problem, step: 
     """Smooth on the scales of `other`, with nodes `step` apart."""
     grid, parts = Grid(records, step), []
     for state, column in enumerate(torch.cat([record.states for record in records]).T):
-        own, smooth_model = slice(state, state + 1), other.smooth
-        forcing = Forcing(smooth_model.forcing.log_sd[own], smooth_model.forcing.memory[own])
-        start = replace(smooth_model, log_noise=smooth_model.log_noise[own], forcing=forcing)
+        state_slice, smooth_model = slice(state, state + 1), other.smooth
+        forcing = Forcing(smooth_model.forcing.log_sd[state_slice], smooth_model.forcing.memory[state_slice])
+        start = replace(smooth_model, log_noise=smooth_model.log_noise[state_slice], forcing=forcing)
         wild = wild_values(column) if column.isfinite().sum() > 3 else column.isinf()
         scale = _state_scale(other.scale, state)
         parts.append(smooth_on(records, column, grid, scale, wild, start if step == other.grid.step else None))
@@ -134,16 +134,16 @@ def with_hidden(problem: Problem, levels: Tensor, log: Sequence[bool], dof: Tens
     grid, smooth, old, count = problem.grid, problem.smooth, problem.observations, levels.shape[1]
     is_log = levels.new_tensor(log, dtype=torch.bool)
     levels = torch.where(is_log, levels.log(), levels)
-    own = Scale(
+    hidden_scale = Scale(
         levels.mean(0), levels.std(0).maximum(1e-3 * levels.abs().mean(0)).clamp_min(1e-100), is_log, 0 * levels[0]
     )
     scale = Scale(
         *(
-            torch.cat([getattr(part, f) for part in (problem.scale, own)])
+            torch.cat([getattr(part, f) for part in (problem.scale, hidden_scale)])
             for f in ("centre", "spread", "is_log", "offset")
         )
     )
-    path = torch.cat([smooth.path, (levels - own.centre) / own.spread], 1)
+    path = torch.cat([smooth.path, (levels - hidden_scale.centre) / hidden_scale.spread], 1)
     guesses = [smooth.forcing, *(guess_forcing(grid, column[:, None]) for column in path.T[-count:])]
     forcing = Forcing(torch.cat([guess.log_sd for guess in guesses]), torch.cat([guess.memory for guess in guesses]))
     point = Point(
@@ -231,6 +231,7 @@ def on_other_scale(data: Dataset, smoothed: Smoothed) -> Smoothed | None:
         return None
     columns = zip(values.T, kept.T, logs, smoothed.outliers.T, strict=True)
     parts = [
-        smooth_on(smoothed.records, own, problem.grid, make_scale(tame, log), out) for own, tame, log, out in columns
+        smooth_on(smoothed.records, values, problem.grid, make_scale(tame, log), out)
+        for values, tame, log, out in columns
     ]
     return _join(data, smoothed.records, parts)

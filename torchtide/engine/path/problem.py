@@ -123,7 +123,7 @@ class Problem:
         times = [o + part * grid.step for o, part in zip(grid.origins, position.split(sizes, -2), strict=True)]
         if name != tree.TIME:
             column = self.library.inputs.index(name)
-            times = [own[column](t, width) for own, t in zip(self.signals, times, strict=True)]
+            times = [record_signals[column](t, width) for record_signals, t in zip(self.signals, times, strict=True)]
         return torch.cat(times, -2)
 
     def delays(self, point: Point) -> dict[int, float]:
@@ -137,7 +137,7 @@ class Problem:
         self, point: Point, weights: Mapping[Entry, float], standard: Mapping[str, float], free_past: bool
     ) -> Point:
         """A point with just the constants that its terms use, and the warm-up that its delays need."""
-        own = {name: standard.get(name, 0.0) for name in self.model.names(weights)}
+        used_constants = {name: standard.get(name, 0.0) for name in self.model.names(weights)}
         functions = {
             name: point.functions.get(name)
             or Coefficients(
@@ -145,7 +145,7 @@ class Problem:
             )
             for name in self.model.unknown_functions
         }
-        point = replace(point, weights=dict(sorted(weights.items())), standard=own, functions=functions)
+        point = replace(point, weights=dict(sorted(weights.items())), standard=used_constants, functions=functions)
         needed, library = self.grid.rows_without_past(self.delays(point).values()), self.library
         if len(self.signals) == 1 and any(signal.first_step for signal in self.signals[0]):  # the inputs' past is known
             terms = [term for _, term in (*weights, *library.fixed)]

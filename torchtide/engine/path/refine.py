@@ -66,7 +66,7 @@ def _side(problem: Problem, point: Point) -> int:
 
 
 def member_cost(problem: Problem, point: Point) -> float:
-    side, coefficients = _side(problem, point), sum(len(own.values) for own in point.functions.values())
+    side, coefficients = _side(problem, point), sum(len(function.values) for function in point.functions.values())
     return point.path.numel() * (2 + side**2 / 370 + coefficients * (side + 40) / 500)
 
 

@@ -25,7 +25,7 @@ def _without_drift(rows: Tensor) -> Tensor:
 def _regress(problem: Problem, points: Sequence[Point], drifting: bool) -> tuple[list[Point], Tensor]:
     batch = Batch.of(problem, points)
     flow, count = Flow(batch), batch.own_weights.shape[1]
-    linear = [*range(count), *range(count + batch.own_names.shape[1], batch.own.shape[1])]
+    linear = [*range(count), *range(count + batch.own_names.shape[1], batch.free_cells.shape[1])]
     driven = sorted({state for state, _ in problem.library.allowed})
     rows = (problem.grid.local[:, None] > batch.warm_up[:, None].clamp_min(2))[..., driven]
     columns = torch.cat([flow.weight_columns(batch.own_weights), *flow.coefficient_columns()], -1)

@@ -24,7 +24,7 @@ class Sensor:
         self.evaluator = Evaluator(self.variables, levels[..., :1], problem.library.functions)
         shown = torch.cat([*map(self.evaluator.column, self.nodes), levels[..., len(self.nodes) :]], -1)
         self.values = scale.standardise(shown)
-        self._state_gain, self._column_gain = (scale.gain(own).expand(own.shape) for own in (levels, shown))
+        self._state_gain, self._column_gain = (scale.gain(path).expand(path.shape) for path in (levels, shown))
 
     @cached_property
     def slopes(self) -> Tensor:

@@ -152,7 +152,7 @@ def take_step(
         applied = replace(variances, values=variances.values + change)
     log_scales = batch.log_scales
     if batch.layout.functions and not hold_variances and not hold_parameters:
-        update = scale_step(batch, root, there.vector.gather(1, batch.own))
+        update = scale_step(batch, root, there.vector.gather(1, batch.free_cells))
         log_scales = log_scales + update.change * due[:, None]
         gain, evidence = gain + update.gain * due, evidence + update.log_prior
     after = applied.applied(replace(batch, vector=there.vector, path=there.path).points(points, log_scales))
@@ -160,7 +160,7 @@ def take_step(
     kept, falling = (shares == 1) & (there.cost < here.cost - promise / 2), change[..., 1].amin(1) < -0.7
     steps, fast, *numbers = to_lists(step, falling, evidence, promise, kept, gain, shares, forced)
     paced = [
-        Pace(pace.number + 1, own, moved, dict(zip(places, row, strict=True)), pace.number < 2 or falls)
-        for pace, own, moved, row, falls in zip(paces, caution, change, steps, fast, strict=True)
+        Pace(pace.number + 1, care, moved, dict(zip(places, row, strict=True)), pace.number < 2 or falls)
+        for pace, care, moved, row, falls in zip(paces, caution, change, steps, fast, strict=True)
     ]
     return [Report(*row) for row in zip(points, *numbers, fitted_dof, after, paced, strict=True)]

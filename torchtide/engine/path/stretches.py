@@ -161,15 +161,19 @@ class Stretches:
     def path(self, states: tuple[str, ...]) -> Path:
         parts = [self._paths[id(stretch)] for stretch in self.all]
 
-        def columns(own: list[tuple[tuple[str, ...], Path]], field: str) -> Tensor:
-            found = {n: getattr(path, field)[..., k] for names, path in reversed(own) for k, n in enumerate(names)}
+        def columns(stretches: list[tuple[tuple[str, ...], Path]], field: str) -> Tensor:
+            found = {
+                n: getattr(path, field)[..., k] for names, path in reversed(stretches) for k, n in enumerate(names)
+            }
             return torch.stack([found.get(name, torch.zeros_like(found[states[0]])) for name in states], -1)
 
-        record, times = (torch.cat([getattr(own[0][1], field) for own in parts]) for field in ("record", "times"))
+        record, times = (
+            torch.cat([getattr(stretches[0][1], field) for stretches in parts]) for field in ("record", "times")
+        )
         # A stretch's last node may lie beyond the first of the next.
         keep = pad((times.diff() > 0) | (record.diff() > 0), (0, 1), value=True)
         mean, sd, distortion = (
-            torch.cat([columns(own, f) for own in parts])[keep] for f in ("mean", "sd", "distortion")
+            torch.cat([columns(stretches, f) for stretches in parts])[keep] for f in ("mean", "sd", "distortion")
         )
         scale = columns(parts[0], "is_log"), columns(parts[0], "offset")
         return Path(parts[0][0][1].step, record[keep], times[keep], mean, sd, *scale, distortion)
@@ -178,4 +182,4 @@ class Stretches:
         return torch.stack(self._noise).square().mean(0).sqrt().tolist()
 
     def unexplained(self, states: tuple[str, ...]) -> list[float]:
-        return [sum(own.get(name, 0.0) for own in self._unexplained) / len(self._unexplained) for name in states]
+        return [sum(shares.get(name, 0.0) for shares in self._unexplained) / len(self._unexplained) for name in states]

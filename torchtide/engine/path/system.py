@@ -112,10 +112,12 @@ class System:
         pulls = (pull * self.noise_precision[:, None])[..., None] * mix
         times, precision = self.problem.observations.times, self.noise_precision[:, None, :, None]
         if sensor := self.flow.sensor:
-            own = pulls[..., :0] if after is None else self._sensor_columns
-            own = pad(own, (columns.shape[-1] - own.shape[-1] - (after or 0), after or 0))
-            shifts = self.shifts(columns, sensor.slopes.mT @ (pulls - times(own) * precision))
-            moved = sensor.slopes @ shifts - own
+            sensor_columns = pulls[..., :0] if after is None else self._sensor_columns
+            sensor_columns = pad(
+                sensor_columns, (columns.shape[-1] - sensor_columns.shape[-1] - (after or 0), after or 0)
+            )
+            shifts = self.shifts(columns, sensor.slopes.mT @ (pulls - times(sensor_columns) * precision))
+            moved = sensor.slopes @ shifts - sensor_columns
         else:
             moved = shifts = self.shifts(columns, pulls)
         left, seen = columns - self.times_jacobian(shifts), times(moved).mul_(precision).add_(pulls, alpha=2)
@@ -157,8 +159,12 @@ class System:
 
     def log_volume(self) -> Tensor:
         """The normalising constants of data and path, and the volume of the path's posterior."""
-        own = self.raw[:, :, :, -1]
-        jacobian = own[..., 0, 0].abs().log() if self.states == 1 else torch.linalg.slogdet(own).logabsdet
+        present_slopes = self.raw[:, :, :, -1]
+        jacobian = (
+            present_slopes[..., 0, 0].abs().log()
+            if self.states == 1
+            else torch.linalg.slogdet(present_slopes).logabsdet
+        )
         noise = self.variances.log_noise @ self.problem.observations.count - self.problem.observations.log_jacobian
         return jacobian.sum(1) + self.whiten.log_det() - noise - self.factor.log_det / 2
 
@@ -171,8 +177,10 @@ class System:
     def path_variance(self, shown: bool = False) -> Tensor:
         """(members, nodes, states): of the states, or of what the sensors show."""
         if shown and (sensor := self.flow.sensor):
-            own = self._band_view(self.covariance[:, :, self.side :])[..., -1, :].flatten(1, 2)[:, : self.nodes]
-            return ((sensor.slopes @ own) * sensor.slopes).sum(-1).clamp_min(0)
+            node_covariance = self._band_view(self.covariance[:, :, self.side :])[..., -1, :].flatten(1, 2)[
+                :, : self.nodes
+            ]
+            return ((sensor.slopes @ node_covariance) * sensor.slopes).sum(-1).clamp_min(0)
         diagonal = self.covariance.diagonal(dim1=2, dim2=3)[..., self.side :]
         return diagonal.reshape(self.members, -1, self.states)[:, : self.nodes].clamp_min(0)
 
@@ -215,14 +223,16 @@ class System:
             slope[:, :-lag, :, lag:].addcmul_(
                 taps[:, lag:, :, lag, None, None], self.leverage[:, lag:, :, :-lag], value=-1
             )
-        own = self.raw[:, :, :, -1]
-        slope[:, :, :, -1] += 1 / own if self.states == 1 else torch.linalg.inv_ex(own).inverse.mT
+        present_slopes = self.raw[:, :, :, -1]
+        slope[:, :, :, -1] += 1 / present_slopes if self.states == 1 else torch.linalg.inv_ex(present_slopes).inverse.mT
         return slope
 
     @cached_property
     def _pulled(self) -> dict[int, Tensor]:
         """For each slot, (members, nodes, 2, equation, state read): d(log_volume)/d(a rate's slope)."""
-        return {slot: own * self.flow.chain(slot) for slot, own in self.flow.pull_back(self._volume_slope).items()}
+        return {
+            slot: pulled * self.flow.chain(slot) for slot, pulled in self.flow.pull_back(self._volume_slope).items()
+        }
 
     def _volume_by_coefficients(self) -> Tensor:
         """(members, coefficients), through the slopes that the unknown functions give to rates and sensors."""
@@ -231,7 +241,9 @@ class System:
         for state, term in library.fixed:
             if tree.unknowns(library.terms[term]):
                 by_slope = {
-                    (n, k): own[..., state, s] for k, own in self._pulled.items() for s, n in enumerate(library.states)
+                    (n, k): pulled[..., state, s]
+                    for k, pulled in self._pulled.items()
+                    for s, n in enumerate(library.states)
                 }
                 by_value = (self._pulled[0][..., state, state] * flow.log_slope[..., state]).nan_to_num(0)
                 parts.append((library.terms[term], flow.values, by_slope, by_value))
@@ -240,8 +252,8 @@ class System:
             leaves = {name: flow.values[name].clone().requires_grad_() for name in self.batch.layout.functions}
             total = sum(0 * leaf.sum() for leaf in leaves.values())
             for node, values, by_slope, by_value in parts:
-                own = {key: values[key].clone() for key in (*tree.variables(node), *tree.constants(node))}
-                evaluator = Evaluator(own | leaves, by_value.clone(), library.functions)
+                arguments = {key: values[key].clone() for key in (*tree.variables(node), *tree.constants(node))}
+                evaluator = Evaluator(arguments | leaves, by_value.clone(), library.functions)
                 slopes = (by_slope[key].clone() * s for key, s in evaluator.slopes(node).items() if key in by_slope)
                 total = total + sum(part.sum() for part in slopes)
                 total = (
@@ -249,7 +261,11 @@ class System:
                 )
             found = torch.autograd.grad(total, list(leaves.values()))  # type: ignore[arg-type]
         return torch.cat(
-            [own[:, 0, 0] * scale[:, None] for own, scale in zip(found, self.batch.log_scales.exp().T, strict=True)], 1
+            [
+                gradient[:, 0, 0] * scale[:, None]
+                for gradient, scale in zip(found, self.batch.log_scales.exp().T, strict=True)
+            ],
+            1,
         )
 
     def volume_by_weights(self) -> Tensor:
@@ -258,7 +274,7 @@ class System:
         Gauss-Newton alone ignores it, which biases fits with large forcing.
         """
         flow, layout = self.flow, self.batch.layout
-        pulled = {slot: own.flatten(1, 2) for slot, own in self._pulled.items()}
+        pulled = {slot: pulled.flatten(1, 2) for slot, pulled in self._pulled.items()}
         total = self.raw.new_zeros(self.members, len(layout.terms), self.states)
         for (slot, read), (terms, slopes) in flow.slopes.items():
             total[:, terms] += slopes @ pulled[slot][..., read]
@@ -282,9 +298,9 @@ class System:
         flow, terms = self.flow, len(self.batch.layout.terms)
         rows = self.whiten.taps[0, ..., 0] * self.row_freedom[0].clamp(0, 1).sqrt()
         spread, total = self.path_variance()[0].sqrt(), self.raw.new_zeros(self.states, terms, terms)
-        for (slot, read), (own, slopes) in flow.slopes.items():
+        for (slot, read), (states, slopes) in flow.slopes.items():
             unit = flow.chain(slot)[0, ..., read] * (rows * spread[:, read, None])[:, None]
             exposure = self.raw.new_zeros(self.states, terms, self.nodes)
-            exposure[:, own] = (slopes[0].unflatten(1, (-1, 2)) * unit.permute(2, 0, 1)[:, None]).sum(-1)
+            exposure[:, states] = (slopes[0].unflatten(1, (-1, 2)) * unit.permute(2, 0, 1)[:, None]).sum(-1)
             total += exposure @ exposure.mT
         return total * self.batch.layout.slab[:, None] * self.batch.layout.slab[..., None]

@@ -78,11 +78,11 @@ def _curvature(system: System, white: Tensor, misfit: tuple[Tensor, Tensor], col
     if coloured:
         variates[..., 2:] = _memory_variates(system.variances.forcing, share * white) * system.whiten.active[..., None]
     columns = columns if coloured else columns[..., :0]
-    own = torch.eye(states, dtype=white.dtype, device=white.device)
+    identity = torch.eye(states, dtype=white.dtype, device=white.device)
     mix = white.new_zeros(states, size + columns.shape[-1])
-    mix[:, :size:count] = 2 * own
+    mix[:, :size:count] = 2 * identity
     gram = system.project(
-        torch.cat([(variates[..., None, :] * own[..., None]).flatten(3), columns], -1),
+        torch.cat([(variates[..., None, :] * identity[..., None]).flatten(3), columns], -1),
         misfit,
         mix,
         0 if coloured else None,
@@ -137,9 +137,11 @@ def variance_step(
     gain = (step * (gradient + left)).sum((1, 2)) / 2
     # A variance that presses against its box goes on alone, by the rule that is exact for a pure scale.
     wanted = (step + left / curvature.diagonal(dim1=2, dim2=3) * (step.abs() >= limit))[..., :2]
-    scaled, own, care = -0.5 * (1 - 2 * wanted.clamp_max(0.45)).log(), step[..., :2], caution[..., :2]
+    scaled, log_sd_step, care = -0.5 * (1 - 2 * wanted.clamp_max(0.45)).log(), step[..., :2], caution[..., :2]
     if coloured:
-        step[..., :2] = torch.where(own <= -limit[..., :2], torch.minimum(scaled.clamp_min(-care), own), own)
+        step[..., :2] = torch.where(
+            log_sd_step <= -limit[..., :2], torch.minimum(scaled.clamp_min(-care), log_sd_step), log_sd_step
+        )
     else:
         step[..., :2] = scaled.clamp(-1.6 * care, care)
     return VarianceStep(step.nan_to_num(0).clamp(room_down, room_up), gain.nan_to_num(0), log_prior)
@@ -168,5 +170,5 @@ def memory_columns(system: System) -> Tensor:
     """(members, nodes, states, 2 states): d(whitened residual)/d(memory), in units of its prior."""
     residual = system.flow.residual[..., None]
     columns = torch.cat([apply_taps(taps, residual) for taps in memory_taps(system)], -1) * system.problem.memory_sd
-    own = torch.eye(system.states, dtype=residual.dtype, device=residual.device)
-    return (columns[..., None, :] * own[..., None]).flatten(3)
+    identity = torch.eye(system.states, dtype=residual.dtype, device=residual.device)
+    return (columns[..., None, :] * identity[..., None]).flatten(3)

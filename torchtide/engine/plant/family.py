@@ -52,9 +52,9 @@ class PlantDraws:
         self.reads = [variable(name, slot) for name, slot in zip(self.data.inputs, slots, strict=True)]
         number = columns.index(self.data.states[0])
         self.valves = {k: curve(f"curve{number + 1}" if number else "curve", self.reads[k]) for k in self.plant.valves}
-        self.functions = {self.valves[k].name: own.curve for k, own in self.plant.valves.items()}
+        self.functions = {self.valves[k].name: valve.curve for k, valve in self.plant.valves.items()}
         self.functions |= {
-            bend_of(s).name: own.curve for s, own in zip(self.data.states, self.plant.bends, strict=False)
+            bend_of(s).name: bend.curve for s, bend in zip(self.data.states, self.plant.bends, strict=False)
         }
 
     @cached_property
@@ -82,11 +82,11 @@ class PlantDraws:
         standard = standard[torch.multinomial(log_weights.softmax(0), self.distinct, True, generator=self.rng)]
         standard = torch.cat([self.fit.standard[None], standard])
         solved, linear = [solve(self.plant, standard, output) for output in range(self.plant.outputs)], []
-        for own in solved:
-            shocks = random.normal(self.rng, own.linear)[..., None]
+        for solution in solved:
+            shocks = random.normal(self.rng, solution.linear)[..., None]
             shocks[0] = 0
-            linear.append(own.linear + torch.linalg.solve_triangular(own.root.mT, shocks, upper=True)[..., 0])
-        return standard, linear, torch.stack([own.log_noise for own in solved], 1)
+            linear.append(solution.linear + torch.linalg.solve_triangular(solution.root.mT, shocks, upper=True)[..., 0])
+        return standard, linear, torch.stack([solution.log_noise for solution in solved], 1)
 
     def effective_draws(self, rng: Generator, count: int) -> float:
         """Under the weights as they were before any flattening."""
@@ -163,7 +163,7 @@ class PlantDraws:
             lower, upper = (Bell.through(self.plant.dead_time.value, mean, sd * side) for side in sides)
             bells[k] = lower._replace(above=upper.above)
         delays = tuple(bells[k] for k in self.delayed)
-        constants = {own.name: Bell.around(float(values[0]), values[1:]) for own, values in self.direct.items()}
+        constants = {direct.name: Bell.around(float(values[0]), values[1:]) for direct, values in self.direct.items()}
         return Component(1.0, weights, delays, constants, form=fit.form, exact=fit.exact)
 
     @cached_property
@@ -173,13 +173,18 @@ class PlantDraws:
         nodes = [self.grid.times(record) for record in range(len(self.grid.counts))]
         for output, chain in enumerate(self.chains):
             centre, spread = experiment.centre[output], experiment.spread[output]
-            for state in [*range(len(chain) - 1, -1, -1), *[None] * bool(self.direct)]:
-                series = [(linear[output][:, None] @ own)[:, 0] for own in self.plant.design(standard, output, state)]
-                own = torch.cat([experiment.at(k, *pair) for k, pair in enumerate(zip(series, nodes, strict=True))], 1)
-                states |= {} if state is None else {chain[state]: own * spread + centre * (not state)}
+            backward = range(len(chain) - 1, -1, -1)
+            for state in [*backward, None] if self.direct else backward:
+                series = [
+                    (linear[output][:, None] @ design)[:, 0] for design in self.plant.design(standard, output, state)
+                ]
+                at_nodes = torch.cat(
+                    [experiment.at(k, *pair) for k, pair in enumerate(zip(series, nodes, strict=True))], 1
+                )
+                states |= {} if state is None else {chain[state]: at_nodes * spread + centre * (not state)}
             for name, mean in zip(self.data.inputs, experiment.input_centre, strict=True) if self.direct else ():
                 states[chain[0]] = states[chain[0]] - self.direct[Direct(chain[0], name)][:, None] * mean
-            shown.append(self.plant.sense(standard, output, own)[0] * spread + centre)
+            shown.append(self.plant.sense(standard, output, at_nodes)[0] * spread + centre)
             if self.baselines:
                 states[self.baselines[output]] = self._disturbance(output, series, nodes) * spread
                 shown[-1] = shown[-1] + states[self.baselines[output]]
@@ -207,9 +212,9 @@ class PlantDraws:
             scatter = random.normal(self.rng, share) * share.sqrt() * log_noise[:, output, None].exp()
             scatter[0] = 0
             errors = (values - self.plant.sense(standard, output, states)[0]) / shape
-            own = shape * inverse_cosine_transform(cosine_transform(errors) * share + scatter)
+            disturbance = shape * inverse_cosine_transform(cosine_transform(errors) * share + scatter)
             seen = record.times[all_values[:, output].isfinite()]
-            parts.append(own[:, torch.searchsorted(seen, times - experiment.step / 2).clamp_max(len(seen) - 1)])
+            parts.append(disturbance[:, torch.searchsorted(seen, times - experiment.step / 2).clamp_max(len(seen) - 1)])
         return torch.cat(parts, 1)
 
     def path(self, numbers: list[int]) -> Path:
@@ -266,11 +271,13 @@ class PlantDraws:
         if self.baselines:
             # The baseline follows its forcing within a step, and that is the disturbance.
             ratio, first, second = self.plant.disturbances(standard, self.grid.step / self.experiment.step)
-            own, rate = places[-len(self.baselines) :], _FOLLOWING / self.grid.step
-            weights[:, own, [library.index[variable(name)] for name in self.baselines]] = -rate
+            baselines, rate = places[-len(self.baselines) :], _FOLLOWING / self.grid.step
+            weights[:, baselines, [library.index[variable(name)] for name in self.baselines]] = -rate
             last = torch.stack([shape[-1] for shape in self.experiment.noise_shapes])
             sd = rate * ratio * noise * last / ar_variance(first, second).sqrt()
-            forcing[:, own] = torch.stack([sd, first, second, *(rate * tail[:, k, own] for k in (1, 0))], -1)
+            forcing[:, baselines] = torch.stack(
+                [sd, first, second, *(rate * tail[:, k, baselines] for k in (1, 0))], -1
+            )
         constants = standard.new_full((count, len(names)), torch.nan)
         for direct in library.direct:
             constants[:, names.index(direct.name)] = self.direct[direct][rows] if direct in self.direct else 0

@@ -95,15 +95,15 @@ def _expand(plant: Plant, standard: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     for output in range(plant.outputs):
         many = nudged[:, : moving + 1].flatten(0, 1)
         design = _sampled_design(plant, many, output).unflatten(0, (members, -1))
-        own = solve(plant, standard, output, design[:, 0])
-        shown = plant.sense(many, output, (own.linear[:, None, None] @ design).flatten(0, 2))[0].unflatten(
+        solution = solve(plant, standard, output, design[:, 0])
+        shown = plant.sense(many, output, (solution.linear[:, None, None] @ design).flatten(0, 2))[0].unflatten(
             0, (members, -1)
         )
-        slopes = _transform(plant, output, (shown - shown[:, :1]) / _NUDGE)[:, 1:] * own.weights[:, None]
-        taken = torch.linalg.solve_triangular(own.root, own.columns @ slopes.mT, upper=False)
+        slopes = _transform(plant, output, (shown - shown[:, :1]) / _NUDGE)[:, 1:] * solution.weights[:, None]
+        taken = torch.linalg.solve_triangular(solution.root, solution.columns @ slopes.mT, upper=False)
         value, gradient[:, :moving] = (
-            value + own.log_density,
-            gradient[:, :moving] + (slopes * own.white[:, None]).sum(2),
+            value + solution.log_density,
+            gradient[:, :moving] + (slopes * solution.white[:, None]).sum(2),
         )
         precision[:, :moving, :moving] += (
             slopes @ slopes.mT * (1 + 1e-10 * identity[:moving, :moving]) - taken.mT @ taken
@@ -112,10 +112,10 @@ def _expand(plant: Plant, standard: Tensor) -> tuple[Tensor, Tensor, Tensor]:
             logs = plant.log_spectrum(nudged[:, [0, *range(moving + 1, size + 1)]].flatten(0, 1), output)
             logs = logs.unflatten(0, (members, -1))
             slopes = (logs[:, 1:] - logs[:, :1]) / _NUDGE
-            leverage = torch.linalg.solve_triangular(own.root, own.columns, upper=False).square().sum(1)
-            free = own.log_noise > MIN_LOG_NOISE  # then the noise follows, and takes up what all cosines share
+            leverage = torch.linalg.solve_triangular(solution.root, solution.columns, upper=False).square().sum(1)
+            free = solution.log_noise > MIN_LOG_NOISE  # then the noise follows, and takes up what all cosines share
             slopes = slopes - slopes.mean(2, True) * free[:, None, None]
-            gradient[:, moving:] += (slopes * (own.white.square() + leverage - 1)[:, None]).sum(2) / 2
+            gradient[:, moving:] += (slopes * (solution.white.square() + leverage - 1)[:, None]).sum(2) / 2
             precision[:, moving:, moving:] += slopes @ slopes.mT / 2
     return value, gradient.nan_to_num(0, 0, 0), precision.nan_to_num(0, 0, 0)
 
@@ -158,11 +158,13 @@ class PlantFit:
         experiment, total = self.plant.experiment, self.standard.new_zeros(grid.size)
         for output in range(self.plant.outputs):
             white = self._white[output].split([*map(len, experiment.samples(output))])
-            for record, first, values, own in zip(
+            for record, first, values, errors in zip(
                 experiment.data.records, grid.starts, experiment.values, white, strict=True
             ):
                 nodes = first + ((record.times - record.times[0]) / grid.step).long()[values[:, output].isfinite()]
-                total.index_add_(0, nodes, (own if self.exact or not len(own) else inverse_cosine_transform(own)) ** 2)
+                total.index_add_(
+                    0, nodes, (errors if self.exact or not len(errors) else inverse_cosine_transform(errors)) ** 2
+                )
         return total
 
 
@@ -229,7 +231,7 @@ def profiled(fit: PlantFit) -> PlantFit:
         below, above = (offsets.abs() / (2 * drops).sqrt()).gather(1, nearest)[:, 0].clamp_max(1.5).tolist()
         skews.append((below, above))
     return replace(
-        fit, skews=tuple(skews), log_evidence=fit.log_evidence + sum(math.log(sum(own) / 2) for own in skews)
+        fit, skews=tuple(skews), log_evidence=fit.log_evidence + sum(math.log(sum(sides) / 2) for sides in skews)
     )
 
 
@@ -238,8 +240,8 @@ def forecast_excess(fit: PlantFit, early: Experiment) -> list[float]:
     plant = Plant(early, fit.form, fit.plant.dead_time, fit.plant.valves, fit.plant.bends)
     refit, whole, excess = climb(plant, fit.standard[None], -math.inf) or fit, fit.plant.experiment, []
     for output in range(plant.outputs):
-        standard, own = refit.standard[None], solve(plant, refit.standard[None], output)
-        states = own.linear @ torch.cat(whole.sampled(output, plant.design(standard, output)), -1)[0]
+        standard, solution = refit.standard[None], solve(plant, refit.standard[None], output)
+        states = solution.linear @ torch.cat(whole.sampled(output, plant.design(standard, output)), -1)[0]
         shown = plant.sense(standard, output, states)[0][0] * early.spread[output] + early.centre[output]
         errors = torch.cat(whole.samples(output)) * whole.spread[output] + whole.centre[output] - shown
         seen = sum(map(len, early.samples(output)))

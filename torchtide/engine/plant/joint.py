@@ -83,7 +83,9 @@ class PlantFamily:
         self.parts, self.fit, self.log_mass = parts, fit, log_mass
         lengths = [(length, k, slot) for k, part in enumerate(fit.parts) for slot, length in enumerate(part.lengths, 1)]
         places = {(k, slot): place for place, (_, k, slot) in enumerate(sorted(lengths), 1)}
-        self.slots = [{slot: place for (own, slot), place in places.items() if own == k} for k in range(len(parts))]
+        self.slots = [
+            {slot: place for (output, slot), place in places.items() if output == k} for k in range(len(parts))
+        ]
         self.measured = tuple(state for part in parts for state in part.data.states)
         self.states = (
             *self.measured,

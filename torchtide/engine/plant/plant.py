@@ -89,7 +89,10 @@ class Experiment:
         """`pace` is the time of one radian of the outputs' motion."""
         self.data, self.step, self.pace, self.signals, self.counts = data, data.step, pace, signals, counts
         values = torch.cat([record.states for record in data.records]).masked_fill(outliers, torch.nan)
-        self.centre, self.spread = values.nanmean(0), torch.stack([own[own.isfinite()].std() for own in values.T])
+        self.centre, self.spread = (
+            values.nanmean(0),
+            torch.stack([column[column.isfinite()].std() for column in values.T]),
+        )
         self.values = ((values - self.centre) / self.spread).split([len(record.times) for record in data.records])
         self.times = [
             r.times[0]
@@ -99,35 +102,45 @@ class Experiment:
             )
             for r, end in zip(data.records, ends, strict=True)
         ]
-        self.drives = [[Drive(u, t, self.step) for u in own] for own, t in zip(signals, self.times, strict=True)]
-        self.inputs = [torch.cat([own[k].levels for own in self.drives]) for k in range(len(data.inputs))]
+        self.drives = [
+            [Drive(u, t, self.step) for u in record_signals]
+            for record_signals, t in zip(signals, self.times, strict=True)
+        ]
+        self.inputs = [torch.cat([drives[k].levels for drives in self.drives]) for k in range(len(data.inputs))]
         self._seen = [[y[:, k].isfinite() for y in self.values] for k in range(values.shape[1])]
         self._samples = [
-            [y[seen, k] for y, seen in zip(self.values, own, strict=True)] for k, own in enumerate(self._seen)
+            [y[seen, k] for y, seen in zip(self.values, seen_by_record, strict=True)]
+            for k, seen_by_record in enumerate(self._seen)
         ]
-        self._times = [[r.times[seen] for r, seen in zip(data.records, own, strict=True)] for own in self._seen]
+        self._times = [
+            [r.times[seen] for r, seen in zip(data.records, seen_by_record, strict=True)]
+            for seen_by_record in self._seen
+        ]
         self._is_even = [
             [
                 len(t) <= len(even) and bool((t - even[: len(t)]).abs().le(1e-6 * self.step).all())
-                for t, even in zip(own, self.times, strict=True)
+                for t, even in zip(sample_times, self.times, strict=True)
             ]
-            for own in self._times
+            for sample_times in self._times
         ]
         self.cosines = [  # of the frequencies of each record's cosine transform
             torch.cat(
-                [(math.pi * torch.arange(len(t), dtype=t.dtype, device=t.device) / max(len(t), 1)).cos() for t in own]
+                [
+                    (math.pi * torch.arange(len(t), dtype=t.dtype, device=t.device) / max(len(t), 1)).cos()
+                    for t in sample_times
+                ]
             )
-            for own in self._times
+            for sample_times in self._times
         ]
         self.noise_shapes, self.log_constants = zip(*map(_noise_shape, counts, values.T), strict=True)
-        self.input_centre = [float(own.mean()) for own in self.inputs]
-        self.input_spread = [float((own.amax() - own.amin()) / 3) or 1.0 for own in self.inputs]
+        self.input_centre = [float(levels.mean()) for levels in self.inputs]
+        self.input_spread = [float((levels.amax() - levels.amin()) / 3) or 1.0 for levels in self.inputs]
 
     def first_part(self, share: float) -> "Experiment":
         """With the outputs after this share of the last record unseen."""
         last, outliers = self.data.records[-1], torch.cat(self.values).isnan()
         outliers[len(outliers) - len(last.times) :] |= (last.times > last.times[0] + share * last.span)[:, None]
-        ends = [float(own[-2]) for own in self.times]
+        ends = [float(times[-2]) for times in self.times]
         return Experiment(self.data, self.signals, outliers, self.counts, ends, self.pace)
 
     def samples(self, output: int) -> list[Tensor]:
@@ -146,7 +159,7 @@ class Experiment:
     def sampled(self, output: int, series: list[Tensor]) -> list[Tensor]:
         """The series of each record at the samples of an output."""
         rows = enumerate(zip(series, self._times[output], self._is_even[output], strict=True))
-        return [own[..., : len(times)] if even else self.at(k, own, times) for k, (own, times, even) in rows]
+        return [values[..., : len(times)] if even else self.at(k, values, times) for k, (values, times, even) in rows]
 
 
 class Block(NamedTuple):
@@ -233,13 +246,13 @@ class Plant:
         cosines = self.experiment.cosines[output]
         if not self.form.baseline:
             return standard.new_zeros(len(standard), len(cosines))
-        ratio, first, second = (own[:, output, None] for own in self.disturbances(standard))
+        ratio, first, second = (parameter[:, output, None] for parameter in self.disturbances(standard))
         gain = ((1 - second) * cosines - first).square() + (1 + second).square() * (1 - cosines.square())
         return (ratio**2 / (gain * ar_variance(first, second))).log1p()
 
     def modes(self, standard: Tensor, output: int, block: Block) -> tuple[Tensor, Tensor, Tensor]:
         """The poles; the residues (members, zeros + 1, order) of the numerator's terms; and those of the starts."""
-        poles, time = (own[:, output] for own in self.poles(standard, block))
+        poles, time = (part[:, output] for part in self.poles(standard, block))
         powers = (poles * time[:, None])[:, None] ** torch.arange(block.order + 1, device=poles.device)[:, None]
         starts = torch.linalg.inv_ex(powers[:, :-1]).inverse.mT
         return (

@@ -68,8 +68,8 @@ class _Mixture:
         size, apart = places.shape[1], (places - self.centres[:, None]).mT
         distance = torch.linalg.solve_triangular(self.roots, apart, upper=False).square().sum(1)
         constant = math.lgamma((_DOF + size) / 2) - math.lgamma(_DOF / 2) - size / 2 * math.log(_DOF * math.pi)
-        own = self.shares.log() - self.roots.diagonal(dim1=1, dim2=2).log().sum(1) + constant
-        return own[:, None] - (_DOF + size) / 2 * (distance / _DOF).log1p()
+        log_heights = self.shares.log() - self.roots.diagonal(dim1=1, dim2=2).log().sum(1) + constant
+        return log_heights[:, None] - (_DOF + size) / 2 * (distance / _DOF).log1p()
 
 
 def _at_modes(target: Target, modes: Modes) -> _Mixture:
@@ -93,13 +93,15 @@ def _refitted(rng: Generator, first: _Mixture, places: Tensor, log_weights: Tens
         torch.cat([first.shares, first.shares.new_full((_CLUSTERS,), 0.3)]), torch.cat([first.centres, seeds]), roots
     )
     for _ in range(5):
-        own = mixture.log_parts(places).softmax(0) * weights
-        shares = own.sum(1)
-        own = own / shares[:, None].clamp_min(1e-300)
-        centres, count = own @ places, own.square().sum(1).reciprocal().nan_to_num(0, 0)[:, None, None]
+        memberships = mixture.log_parts(places).softmax(0) * weights
+        shares = memberships.sum(1)
+        memberships = memberships / shares[:, None].clamp_min(1e-300)
+        centres, count = memberships @ places, memberships.square().sum(1).reciprocal().nan_to_num(0, 0)[:, None, None]
         apart = places - centres[:, None]
         # Few draws cannot fix a whole matrix, so the last one counts for as many as it has rows.
-        scales = (count * (apart.mT * own[:, None]) @ apart + size * mixture.roots @ mixture.roots.mT) / (count + size)
+        scales = (count * (apart.mT * memberships[:, None]) @ apart + size * mixture.roots @ mixture.roots.mT) / (
+            count + size
+        )
         mixture = _Mixture.of(shares.masked_fill(shares < 1e-6, 0), centres, scales)
     return _Mixture(mixture.shares.sqrt() / mixture.shares.sqrt().sum(), mixture.centres, mixture.roots)
 
@@ -111,7 +113,9 @@ def _log_joint(rng: Generator, target: Target, laws: list[Law], places: Tensor) 
     joint, scales = torch.full_like(log_prior, -math.inf), places.new_zeros(len(places), len(laws))
     if inside.any():
         columns = zip(target.likelihoods, laws, target.means(places[inside]), strict=True)
-        totals, drawn = map(torch.stack, zip(*(own.integrate(rng, law, m) for own, law, m in columns), strict=True))
+        totals, drawn = map(
+            torch.stack, zip(*(likelihood.integrate(rng, law, m) for likelihood, law, m in columns), strict=True)
+        )
         joint[inside], scales[inside] = log_prior[inside] + totals.sum(0), drawn.T
     return joint, scales
 
@@ -128,14 +132,14 @@ def rejuvenated(rng: Generator, target: Target, laws: list[Law], found: Sample) 
         if step in (_MOVES // 8, _MOVES // 4):  # stragglers join the others while all are still burning in
             behind, ahead = joint.argsort()[: half // 2], joint.argsort()[-half // 2 :]
             places[behind], joint[behind], scales[behind] = places[ahead], joint[ahead], scales[ahead]
-        own, others = (slice(half), slice(half, None))[:: 1 - 2 * (step % 2)]
+        moving, others = (slice(half), slice(half, None))[:: 1 - 2 * (step % 2)]
         first, second = (places[others][torch.randperm(half, generator=rng, device=places.device)] for _ in range(2))
         length = 2.4 / (2 * places.shape[1]) ** 0.5 * (-2 * random.uniform(rng, places, half, 1)).exp()
-        trial = places[own] + length * (first - second)
+        trial = places[moving] + length * (first - second)
         trial_joint, trial_scales = _log_joint(rng, target, laws, trial)
-        taken = random.uniform(rng, trial_joint).log() < trial_joint - joint[own]
+        taken = random.uniform(rng, trial_joint).log() < trial_joint - joint[moving]
         for old, new in ((places, trial), (joint, trial_joint), (scales, trial_scales)):
-            old[own][taken] = new[taken]
+            old[moving][taken] = new[taken]
         if step >= _MOVES // 2 and step % 10 == 9:
             kept.append((places.clone(), scales.clone()))
     return torch.stack([walkers for walkers, _ in kept]), torch.stack([noise for _, noise in kept])

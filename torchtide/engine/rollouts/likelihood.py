@@ -46,12 +46,12 @@ class Likelihood:
         self.values, self.count, self.sd, self.far = values, len(values), sd, far
         self.sides = sides if sides is not None and sides.any() else None
         self.exact = torch.ones_like(values) if self.sides is None else (self.sides == 0).to(values.dtype)
-        possible = [own for own in noise.LAWS if noise.suits(own, values)]
-        names = [law] if law else [own for own in possible if self.sides is None or own not in noise.COUNTS]
+        possible = [name for name in noise.LAWS if noise.suits(name, values)]
+        names = [law] if law else [name for name in possible if self.sides is None or name not in noise.COUNTS]
         floors = [share * max(values.abs().tolist(), default=0.0) for share in _FLOORS]
         self.laws = [Law(name, floor) for name in names for floor in (floors if name == "combined" else [0.0])]
-        odds = [_LAW_ODDS[own.name] / (len(floors) if own.floor else 1) for own in self.laws]
-        self.log_odds = [math.log(own / sum(odds)) for own in odds]
+        odds = [_LAW_ODDS[candidate.name] / (len(floors) if candidate.floor else 1) for candidate in self.laws]
+        self.log_odds = [math.log(law_odds / sum(odds)) for law_odds in odds]
 
     def is_fixed(self, law: Law) -> bool:
         return law.name == "poisson" or self.sd is not None
@@ -100,7 +100,7 @@ class Likelihood:
     def _total(self, law: Law, means: Tensor, scales: Tensor) -> Tensor:
         """(members, scales), for `scales` of that shape."""
         if law.name not in ("normal", "lognormal") or self.sides is not None or self.sd is not None:
-            return torch.stack([self.log_densities(law, means, own[:, None]).sum(1) for own in scales.T], 1)
+            return torch.stack([self.log_densities(law, means, scale[:, None]).sum(1) for scale in scales.T], 1)
         constant = self.count * math.log(2 * math.pi) / 2 + (self.values.log().sum() if law.name == "lognormal" else 0)
         total = -self._errors(law, means).square().sum(1, True) / (2 * scales**2) - self.count * scales.log() - constant
         return total.nan_to_num(-math.inf, -math.inf, -math.inf)
@@ -108,9 +108,11 @@ class Likelihood:
     def linearised(self, law: Law, means: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
         """The root and the residual of `Scored`."""
         errors, level = self._errors(law, means), means.clamp_min(1e-12 if law.name in noise.COUNTS else 1e-300)
-        own, counts = scale if self.sd is None else self.sd, law.name in noise.COUNTS
+        noise_scale, counts = scale if self.sd is None else self.sd, law.name in noise.COUNTS
         variance = (
-            noise.variance(law.name, level if counts else means, own, law.floor) if counts or law.floor else own**2
+            noise.variance(law.name, level if counts else means, noise_scale, law.floor)
+            if counts or law.floor
+            else noise_scale**2
         )
         weights = (
             noise.student_weights(errors.square() / variance) if law.name == "student" else torch.ones_like(errors)
@@ -118,7 +120,7 @@ class Likelihood:
         root = (weights / variance).sqrt()
         root, residual = root / level if law.name == "lognormal" else root, root * errors
         if law.floor:  # the variance tells of the mean too
-            growth = own.square() * means / variance
+            growth = noise_scale.square() * means / variance
             wider = (root.square() + 2 * growth.square()).sqrt()
             root, residual = wider, (root * residual + (residual.square() - 1) * growth) / wider
         if self.sides is not None:

@@ -1,6 +1,6 @@
 """Draws for many records, by Metropolis within Gibbs in many chains at once.
 
-The linearised model only proposes: every move is accepted or refused on the true one, and each record's on its own.
+The linearised model only proposes: every move is accepted or refused on the true one, and each record's by itself.
 """
 
 from dataclasses import dataclass
@@ -35,7 +35,7 @@ class _Chains:
     records: Records
     mode: Mode
     shared: Tensor  # (chains, shared)
-    own: Tensor  # (chains, records, own)
+    individual: Tensor  # (chains, records, individual)
     hyper: Tensor  # (chains, 2, names): see `Records.population`
     scales: Tensor  # (chains, columns)
     means: list[Tensor]
@@ -43,8 +43,8 @@ class _Chains:
     def _taken(self, gain: Tensor) -> Tensor:
         return random.uniform(self.rng, gain).log() < gain
 
-    def _log_posteriors(self, own: Tensor, means: list[Tensor], hyper: Tensor) -> Tensor:
-        prior = log_normal(own, *self.records.population(hyper)).sum(2)
+    def _log_posteriors(self, individual: Tensor, means: list[Tensor], hyper: Tensor) -> Tensor:
+        prior = log_normal(individual, *self.records.population(hyper)).sum(2)
         return self.records.log_likelihoods(self.mode.laws, means, self.scales) + prior
 
     def _proposal(self, here: Tensor, centre: Tensor, root: Tensor) -> tuple[Tensor, Tensor]:
@@ -55,40 +55,52 @@ class _Chains:
         moved = torch.where(plain, 1.0, (1 - size**2).sqrt()) * white + size * random.normal(self.rng, white)
         return centre + (root @ moved)[..., 0], ((moved.square() - white.square()) * ~plain).sum((-2, -1)) / 2
 
-    def move_own(self, from_the_prior: bool) -> None:
+    def move_individuals(self, from_the_prior: bool) -> None:
         mode, (centre, scatter) = self.mode, self.records.population(self.hyper)
         if from_the_prior:  # one unknown of each record, so that it may change its mode
-            chosen, fresh = random.uniform(self.rng, self.own), centre + scatter * random.normal(self.rng, self.own)
-            trial = fresh.where(chosen == chosen.amax(2, True), self.own)
-            ratio = (log_normal(self.own, centre, scatter) - log_normal(trial, centre, scatter)).sum(2)
+            chosen, fresh = (
+                random.uniform(self.rng, self.individual),
+                centre + scatter * random.normal(self.rng, self.individual),
+            )
+            trial = fresh.where(chosen == chosen.amax(2, True), self.individual)
+            ratio = (log_normal(self.individual, centre, scatter) - log_normal(trial, centre, scatter)).sum(2)
         else:
             precision, step, follow = mode.given_shared(centre, scatter)
-            middle = mode.own + step + (follow @ (self.shared - mode.shared)[:, None, :, None])[..., 0]
-            trial, ratio = self._proposal(self.own, middle, _root(precision))
+            middle = mode.individual + step + (follow @ (self.shared - mode.shared)[:, None, :, None])[..., 0]
+            trial, ratio = self._proposal(self.individual, middle, _root(precision))
         means = self.records.means(self.shared, trial)
-        gain = self._log_posteriors(trial, means, self.hyper) - self._log_posteriors(self.own, self.means, self.hyper)
+        gain = self._log_posteriors(trial, means, self.hyper) - self._log_posteriors(
+            self.individual, self.means, self.hyper
+        )
         taken = self._taken(gain + ratio)
-        self.own = trial.where(taken[..., None], self.own)
+        self.individual = trial.where(taken[..., None], self.individual)
         columns = zip(means, self.means, self.records.target.owners, strict=True)
         self.means = [new.where(taken[:, owners], old) for new, old, owners in columns]
 
-    def _move_all(self, shared: Tensor, own: Tensor, hyper: Tensor, ratio: Tensor) -> None:
-        means = self.records.means(shared, own)
-        gain = self._log_posteriors(own, means, hyper) - self._log_posteriors(self.own, self.means, self.hyper)
+    def _move_all(self, shared: Tensor, individual: Tensor, hyper: Tensor, ratio: Tensor) -> None:
+        means = self.records.means(shared, individual)
+        gain = self._log_posteriors(individual, means, hyper) - self._log_posteriors(
+            self.individual, self.means, self.hyper
+        )
         prior = (self.shared.square() - shared.square()).sum(1) + (self.hyper.square() - hyper.square()).sum((1, 2))
         taken = self._taken(gain.sum(1) + prior / 2 + ratio)[:, None]
         self.shared, self.means = (
             shared.where(taken, self.shared),
             [*map(torch.where, [taken] * len(means), means, self.means)],
         )
-        self.own, self.hyper = own.where(taken[..., None], self.own), hyper.where(taken[..., None], self.hyper)
+        self.individual, self.hyper = (
+            individual.where(taken[..., None], self.individual),
+            hyper.where(taken[..., None], self.hyper),
+        )
 
     def move_shared(self) -> None:
-        """The own unknowns follow, as far as the linearised model says that they must."""
+        """The individual unknowns follow, as far as the linearised model says that they must."""
         _, step, follow = self.mode.given_shared(*self.records.population(self.hyper))
         precision, shift = self.mode.marginal(step, follow)
         trial, ratio = self._proposal(self.shared, self.mode.shared + shift, _root(precision))
-        self._move_all(trial, self.own + (follow @ (trial - self.shared)[:, None, :, None])[..., 0], self.hyper, ratio)
+        self._move_all(
+            trial, self.individual + (follow @ (trial - self.shared)[:, None, :, None])[..., 0], self.hyper, ratio
+        )
 
     def _other_population(self) -> Tensor:
         """A random step in one typical value or scatter, of about the length that the records leave open."""
@@ -96,23 +108,26 @@ class _Chains:
         length = (1 - 3 * random.uniform(self.rng, self.hyper)).exp() / self.records.count**0.5
         return self.hyper + (chosen == chosen.amax((1, 2), True)) * shocks * length
 
-    def move_population_with_own(self) -> None:
+    def move_population_with_individuals(self) -> None:
         """Where the data say little of each record, a population moves only if its members move along."""
         hyper, mode = self._other_population(), self.mode
         parts = []
-        for own in (self.hyper, hyper):
-            precision, step, follow = mode.given_shared(*self.records.population(own))
+        for population in (self.hyper, hyper):
+            precision, step, follow = mode.given_shared(*self.records.population(population))
             parts += [
-                mode.own + step + (follow @ (self.shared - mode.shared)[:, None, :, None])[..., 0],
+                mode.individual + step + (follow @ (self.shared - mode.shared)[:, None, :, None])[..., 0],
                 _root(precision),
             ]
-        white = torch.linalg.solve_triangular(parts[1], (self.own - parts[0])[..., None], upper=True)
+        white = torch.linalg.solve_triangular(parts[1], (self.individual - parts[0])[..., None], upper=True)
         stretch = (parts[3] / parts[1]).diagonal(dim1=2, dim2=3).log().sum((1, 2))
         self._move_all(self.shared, parts[2] + (parts[3] @ white)[..., 0], hyper, stretch)
 
     def move_population(self) -> None:
         def log_density(hyper: Tensor) -> Tensor:
-            return log_normal(self.own, *self.records.population(hyper)).sum((1, 2)) - hyper.square().sum((1, 2)) / 2
+            return (
+                log_normal(self.individual, *self.records.population(hyper)).sum((1, 2))
+                - hyper.square().sum((1, 2)) / 2
+            )
 
         for _ in range(_CHEAP_MOVES * self.hyper.shape[2]):
             trial = self._other_population()
@@ -127,21 +142,23 @@ class _Chains:
         )
 
     def constants(self) -> dict[str, Tensor]:
-        model, found = self.records.target.model, self.records.constants(self.shared, self.own)
+        model, found = self.records.target.model, self.records.constants(self.shared, self.individual)
         for name, values in zip(model.population, self.hyper.unbind(2), strict=True):
             found |= {key: model.priors[key].value(u) for key, u in zip((name, BETWEEN + name), values.T, strict=True)}
         return found
 
 
 def _started(rng: Generator, records: Records, mode: Mode) -> _Chains:
-    model, hyper = records.target.model, mode.own.new_zeros(_CHAINS, 2, len(records.scattered))
+    model, hyper = records.target.model, mode.individual.new_zeros(_CHAINS, 2, len(records.scattered))
     for k, (name, place) in enumerate(zip(model.population, records.scattered, strict=True)):
         scale = model.priors[f"{name}[1]"]
         hyper[:, 0, k] = model.priors[name].standard(scale.at(float(mode.centre[0, 0, place])))
         hyper[:, 1, k] = model.priors[BETWEEN + name].standard(scale.width * float(mode.scatter[0, 0, place]))
-    means = [mean.expand(_CHAINS, -1) for mean in records.means(mode.shared, mode.own)]
-    shared, own, scales = (part.expand(_CHAINS, *part.shape[1:]) for part in (mode.shared, mode.own, mode.scales))
-    return _Chains(rng, records, mode, shared, own, hyper, scales, means)
+    means = [mean.expand(_CHAINS, -1) for mean in records.means(mode.shared, mode.individual)]
+    shared, individual, scales = (
+        part.expand(_CHAINS, *part.shape[1:]) for part in (mode.shared, mode.individual, mode.scales)
+    )
+    return _Chains(rng, records, mode, shared, individual, hyper, scales, means)
 
 
 def sample(
@@ -151,24 +168,24 @@ def sample(
     chains, model, kept = _started(rng, records, mode), records.target.model, list[tuple[dict[str, Tensor], Tensor]]()
     watched = [name for name in model.unknowns if "[" not in name] or model.unknowns
     for sweep in range(1, _MOST_SWEEPS + 1):
-        chains.move_own(sweep % 4 == 0)
+        chains.move_individuals(sweep % 4 == 0)
         if records.shared_names:
             chains.move_shared()
         if sweep > _SPREADING:
             if records.scattered:
                 if sweep % 2:
-                    chains.move_population_with_own()
+                    chains.move_population_with_individuals()
                 chains.move_population()
             chains.draw_noise()
         monitor.fitted(mode.log_mass, [], len(model.unknowns))
         kept.append((chains.constants(), chains.scales))
         if sweep % _SWEEPS == 0:
             later = kept[len(kept) // 3 :]
-            mixing = diagnose(torch.stack([torch.stack([own[name] for name in watched], 1) for own, _ in later]))
+            mixing = diagnose(torch.stack([torch.stack([named[name] for name in watched], 1) for named, _ in later]))
             if mixing["rhat"] < _MIXED:
                 break
     return (
-        {name: torch.cat([own[name] for own, _ in later]) for name in later[0][0]},
+        {name: torch.cat([named[name] for named, _ in later]) for name in later[0][0]},
         torch.cat([s for _, s in later]),
         mixing | {"chains": _CHAINS},
     )

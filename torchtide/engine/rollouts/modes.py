@@ -114,7 +114,7 @@ def prior_starts(rng: Generator, target: Target, effort: int = 1) -> Tensor:
     """The best of many draws. Each part of the first delay's range keeps some, since its modes are narrow."""
     model = target.model
     draws = random.normal(rng, target.data.like, effort * _DRAWS, len(model.unknowns))
-    if guessed := {name: own for name, own in model.guesses.items() if name in model.unknowns}:
+    if guessed := {name: guess for name, guess in model.guesses.items() if name in model.unknowns}:
         draws = draws[: len(next(iter(guessed.values())))] * 0.02
         for name, values in guessed.items():
             draws[:, model.unknowns.index(name)] = draws.new_tensor([*map(model.priors[name].standard, values)])

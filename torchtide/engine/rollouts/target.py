@@ -39,7 +39,7 @@ class _Stacked:
 
     @property
     def jumps(self) -> Tensor | None:
-        steps = [own for signal in self.signals if (own := signal.jumps) is not None]
+        steps = [jumps for signal in self.signals if (jumps := signal.jumps) is not None]
         if len(steps) < len(self.signals):
             return None
         return pad_sequence(steps, batch_first=True).repeat_interleave(self.members // len(steps), 0)
@@ -85,10 +85,15 @@ class Target:
         by_start, groups = defaultdict[Hashable, list[int]](list), []
         for number in range(len(self.data.records)):
             by_start[self.timing(number)].append(number)
-        for numbers in (own[k : k + _TOGETHER] for own in by_start.values() for k in range(0, len(own), _TOGETHER)):
+        for numbers in (
+            group[k : k + _TOGETHER] for group in by_start.values() for k in range(0, len(group), _TOGETHER)
+        ):
             times = [self.data.records[k].times.contiguous() for k in numbers]
             # Rows that share a time are sums over the same interval.
-            since = [own[(torch.searchsorted(own, own) - 1).clamp_min(0)] for own in times]
+            since = [
+                record_times[(torch.searchsorted(record_times, record_times) - 1).clamp_min(0)]
+                for record_times in times
+            ]
             pairs, rows = torch.stack([torch.cat(times), torch.cat(since)], 1).unique(dim=0, return_inverse=True)
             groups.append((numbers, pairs[:, 0].contiguous(), pairs[:, 1], list(rows.split([*map(len, times)]))))
         return groups
@@ -106,12 +111,15 @@ class Target:
 
     def simulation(self, constants: Mapping[str, Tensor], like: Tensor, *records: int) -> Simulation:
         """Of records with one start. Its members are those of `like` for each record in turn."""
-        model, values = self.model, {name: own for name, own in constants.items() if "[" not in name}
-        values = {name: own.repeat(len(records)) for name, own in values.items()}
+        model, values = self.model, {name: value for name, value in constants.items() if "[" not in name}
+        values = {name: value.repeat(len(records)) for name, value in values.items()}
         values |= {name: torch.cat([constants[record_name(name, k)] for k in records]) for name in model.per_record}
         values, like = values | shapes.coefficients(model, values), like.new_zeros(len(like) * len(records))
         signals = {name: [self.inputs[k][name] for k in records] for name in self.inputs[records[0]]}
-        inputs: Any = {name: own[0] if len(own) == 1 else _Stacked(own, len(like)) for name, own in signals.items()}
+        inputs: Any = {
+            name: by_record[0] if len(by_record) == 1 else _Stacked(by_record, len(like))
+            for name, by_record in signals.items()
+        }
         occasions = occasions_of(model, [self.periods[k] for k in records], values, like)
         return replace(Simulation.of_given(model, values, inputs, self.start(records[0]), like), occasions=occasions)
 
@@ -124,11 +132,11 @@ class Target:
         for records, times, since, rows in self._groups:
             cells = max(len(times), self.data.longest_span / self.step) * len(self.model.library.states) * len(records)
             for first in range(0, len(like), size := max(int(_CELLS / cells), 8)):
-                part = {name: own[first : first + size] for name, own in constants.items() if _reads(name, records)}
+                part = {name: value[first : first + size] for name, value in constants.items() if _reads(name, records)}
                 simulation = self.simulation(part, like[first : first + size], *records)
                 means = simulation(times, self.start(records[0]), self.step, True, since)[0]
-                for record, own_rows, own in zip(records, rows, means.chunk(len(records), 1), strict=True):
-                    found.setdefault(record, []).append(own[own_rows])
+                for record, own_rows, record_means in zip(records, rows, means.chunk(len(records), 1), strict=True):
+                    found.setdefault(record, []).append(record_means[own_rows])
         means = torch.cat([torch.cat(found[record], 1) for record in sorted(found)])
         return [means[seen, :, column].T for column, seen in enumerate(self._seen)]
 

@@ -62,8 +62,8 @@ class Tuner:
         moves = itertools.islice(itertools.product((0, -step, step), repeat=len(variant)), 27)
         # A narrow prior, such as a period's, takes its steps in its own standard deviations.
         return [
-            (term, {n: u + move / max(self.widths[n], 0.3) for (n, u), move in zip(variant.items(), own, strict=True)})
-            for own in moves
+            (term, {n: u + move / max(self.widths[n], 0.3) for (n, u), move in zip(variant.items(), step, strict=True)})
+            for step in moves
         ]
 
     def tune(self, curves: list[Column], without: Tensor) -> list[Tuned]:
@@ -72,10 +72,10 @@ class Tuner:
         states, others, without = without.shape[1], without.sum(1).tolist(), without.repeat(1, 2)
         gains = scores - without[..., None]
         for term in dict.fromkeys(term for term, _ in curves):
-            own = [index for index, (other, _) in enumerate(curves) if other == term]
-            values, picks = to_lists(*gains[..., own].max(-1))
+            variants = [index for index, (other, _) in enumerate(curves) if other == term]
+            values, picks = to_lists(*gains[..., variants].max(-1))
             found += [
-                Tuned(gain, row, state, curves[own[picks[row][state]]])
+                Tuned(gain, row, state, curves[variants[picks[row][state]]])
                 for row, by_state in enumerate(values)
                 for state, gain in enumerate(by_state)
                 if math.isfinite(gain)
@@ -87,7 +87,7 @@ class Tuner:
                 trials = [self._around(found[place].column, step) for place in places]
                 gains = self._scores(slice(row, row + 1), [*itertools.chain(*trials)])[0] - without[row, :, None]
                 parts = zip(places, gains.split([*map(len, trials)], 1), strict=True)
-                tops = to_lists(*(part for place, own in parts for part in own[found[place].state].max(0)))
+                tops = to_lists(*(part for place, scores in parts for part in scores[found[place].state].max(0)))
                 for place, own_trials, gain, pick in zip(places, trials, tops[::2], tops[1::2], strict=True):
                     found[place] = found[place]._replace(gain=gain, column=own_trials[pick])
         found.sort(key=lambda tuned: -tuned.gain - others[tuned.row])

@@ -83,7 +83,9 @@ class Forms:
             # What the user has forbidden for a state is forbidden for its derivative.
             barred = {(states.index(driven[s]), library.index.get(plain.terms[k], -1)) for s, k in plain.forbidden}
         fixed = [
-            (s, variable(rate)) for own in zip(*derivatives, strict=True) for s, rate in zip(own, own[1:], strict=False)
+            (s, variable(rate))
+            for chain in zip(*derivatives, strict=True)
+            for s, rate in zip(chain, chain[1:], strict=False)
         ]
         for chain in zip(*filters, strict=True):
             fixed += [
@@ -103,8 +105,8 @@ class Forms:
             if name not in driven or k >= len(library.terms)
         }  # fmt: skip
         for state, node in form.curves:  # it has a level and a slope of its own
-            own = (k for k, read in enumerate(library.variables) if {*read} <= {*tree.variables(node)})
-            barred |= {(states.index(driven[state]), term) for term in own}
+            covered = (k for k, read in enumerate(library.variables) if {*read} <= {*tree.variables(node)})
+            barred |= {(states.index(driven[state]), term) for term in covered}
         return replace(
             library,
             terms=terms,
@@ -135,8 +137,8 @@ class Forms:
         if form.spread:
             lags = (Lag.named(lags[0].name, spread=True),)
             priors[lags[0].constants[1]] = Prior.between(grid.step / 2, max(self.longest_delay / 2, 2 * grid.step))
-        own: dict[str, Any] = {"lags": lags, "readings": tuple(readings), "amplitudes": amplitudes, "form": form}
-        model = replace(problem.model, log_offset=smoothed.log_constant - self._smoothed.log_constant, **own)
+        changes: dict[str, Any] = {"lags": lags, "readings": tuple(readings), "amplitudes": amplitudes, "form": form}
+        model = replace(problem.model, log_offset=smoothed.log_constant - self._smoothed.log_constant, **changes)
         return with_library(replace(problem, model=model), library, {}, priors)[0]
 
     def carry(self, fit: Fit, form: Form) -> Point:
@@ -150,12 +152,14 @@ class Forms:
         guesses = torch.cat([levels, prepare.hidden_levels(new.grid, levels, form)], 1)
         path = new.scale.standardise(torch.stack([known.get(*pair) for pair in zip(states, guesses.T, strict=True)], 1))
         same, allowed = was.derivatives == form.derivatives, set(new.library.allowed)
-        log_noise, log_sd, memory = (own.clone() for own in (new.smooth.log_noise, *vars(new.smooth.forcing).values()))
+        log_noise, log_sd, memory = (
+            values.clone() for values in (new.smooth.log_noise, *vars(new.smooth.forcing).values())
+        )
         for state, name in enumerate(states):
             if name in old.library.states and was.other_scale == form.other_scale:
-                log_noise[state] = point.log_noise[own := old.library.states.index(name)]
+                log_noise[state] = point.log_noise[old_state := old.library.states.index(name)]
                 if same or name in new.library.baselines:
-                    log_sd[state], memory[state] = point.forcing.log_sd[own], point.forcing.memory[own]
+                    log_sd[state], memory[state] = point.forcing.log_sd[old_state], point.forcing.memory[old_state]
         entries = (((s, new.library.index.get(old.library.terms[k], -1)), w) for (s, k), w in point.weights.items())
         start = replace(
             point,
@@ -163,7 +167,7 @@ class Forms:
             log_noise=log_noise,
             rounding=torch.zeros_like(path),
             forcing=new.bounded(Forcing(log_sd, memory)),
-            functions={n: own for n, own in point.functions.items() if same or n.startswith("bend(")},
+            functions={n: function for n, function in point.functions.items() if same or n.startswith("bend(")},
         )
         weights = {entry: weight for entry, weight in entries if same and entry in allowed}
         return new.with_equation(start, weights, point.standard, point.warm_up > 0 or not fit.delays)

@@ -111,14 +111,14 @@ def with_predicted(search: Search, family: Family, predicted: dict[Structure, fl
 def library_of(mixture: Sequence[Member], base: Library) -> Library:
     """The user's terms, and the states, terms and functions of the other forms that are in the mixture."""
     hidden, terms = dict.fromkeys(base.hidden), dict.fromkeys(base.terms)
-    functions = {name: own for name, own in base.functions.items() if name not in base.unknowns}
-    for own in (member.used() for member in mixture):
+    functions = {name: function for name, function in base.functions.items() if name not in base.unknowns}
+    for used in (member.used() for member in mixture):
         hidden, terms, functions = (
-            hidden | dict.fromkeys(own.hidden),
-            terms | dict.fromkeys(own.terms),
-            {**functions, **own.functions},
+            hidden | dict.fromkeys(used.hidden),
+            terms | dict.fromkeys(used.terms),
+            {**functions, **used.functions},
         )
-    direct = tuple(dict.fromkeys(own for member in mixture for own in member.used().direct))
+    direct = tuple(dict.fromkeys(direct for member in mixture for direct in member.used().direct))
     states = (*base.measured, *hidden)
     return replace(base, states=states, terms=tuple(terms), hidden=tuple(hidden), functions=functions, direct=direct)
 

@@ -41,7 +41,9 @@ def probes(problem: Problem, library: Library) -> list[dict[Any, Any]]:
     before = {name: problem.outside_at(grid.first, position - grid.size, 0.0, name)[:, 0] for name in library.inputs}
     paths = (problem.scale.restore(smooth.path + side * margin).T for side in (0, -1, 1))
     columns = (dict(zip(library.states, path, strict=True)) | outside for path in paths)
-    return [screen.probe_values(own, library.delay_count, grid.counts, before) for own in columns]
+    return [
+        screen.probe_values(columns_by_name, library.delay_count, grid.counts, before) for columns_by_name in columns
+    ]
 
 
 def _slab_widths(problem: Problem, library: Library, probe: dict[Any, Any]) -> list[list[float]]:

@@ -31,7 +31,7 @@ def _regrow(linear: Linearised, structure: Structure) -> list[Structure]:
     precision = linear.gram[:count, :count] - cross.mT @ cross
     precision.diagonal(dim1=1, dim2=2).clamp_min_(0).add_(1)
     moment = linear.moment[:count] - (given.whitened[:, 0] * cross).sum(1)
-    owners = masks.new_tensor([[own == state for own, _ in entries] for _, state in bases])
+    owners = masks.new_tensor([[entry_state == state for entry_state, _ in entries] for _, state in bases])
     price = math.log(max(count / linear.system.states / 2, 2))
     bonus = (linear.prior.log_odds[:, :count] - price).masked_fill(masks[:, 0, :count] | ~owners, -math.inf)
     scores, sets, stalled, best = [], [], 0, moment.new_zeros(len(bases))
@@ -47,8 +47,8 @@ def _regrow(linear: Linearised, structure: Structure) -> list[Structure]:
     leading: list[list[list[int]]] = torch.cat(sets, 1).gather(1, order[..., None].expand(-1, -1, _MAX_TERMS)).tolist()
     return [
         tuple(sorted([*base, *(column for column in chosen if column < size)]))
-        for (base, _), row, own in zip(bases, leading, values.tolist(), strict=True)
-        for chosen, value in zip([[], *row], [0.0, *own], strict=True)
+        for (base, _), row, gains in zip(bases, leading, values.tolist(), strict=True)
+        for chosen, value in zip([[], *row], [0.0, *gains], strict=True)
         if math.isfinite(value)
     ]
 

@@ -39,11 +39,11 @@ def _with_all_data(families: Sequence[Member], parts: stretches.Stretches, plain
     """The leading families, once the other stretches have joined their linearised models. Their masses stay."""
     floor = families[0].log_mass - _CARRIED_REACH
     leading, kept = [f for f in families if isinstance(f, Family) and f.log_mass > floor][:_CARRIED], []
-    parts.add_others(plain, [own.linear for own in leading])
-    for own in leading:
-        linear = own.linear
+    parts.add_others(plain, [member.linear for member in leading])
+    for member in leading:
+        linear = member.linear
         known = {s: value for s, value in neighbours(linear).items() if linear.is_faithful(s)} or {linear.anchor: 0.0}
-        shift, best = own.log_mass - Family(linear, known).log_mass, max(known.values())
+        shift, best = member.log_mass - Family(linear, known).log_mass, max(known.values())
         members = {s: v + shift for s, v in known.items() if v > best - 2 * family.NEGLIGIBLE}
         kept.append(Family(linear, members, parts.ends.get(id(linear))))
     return kept

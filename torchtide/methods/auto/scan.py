@@ -102,9 +102,9 @@ class Scan:
         model, library, step = self.problem.model, self.problem.library, self.problem.grid.step
         values: dict[Any, Any] = {}
         for name, slot in {variable for term, _ in columns for variable in library.variables[term]}:
-            own = delays[slot] if slot else self.points.new_zeros(1)
-            own = own[:1] if (own == own[0]).all() else own
-            values[name, slot] = self._read(name, self.points - own[:, None, None] / step)
+            lengths = delays[slot] if slot else self.points.new_zeros(1)
+            lengths = lengths[:1] if (lengths == lengths[0]).all() else lengths
+            values[name, slot] = self._read(name, self.points - lengths[:, None, None] / step)
         weights = (self.weights[:, None] / self.gain).permute(2, 0, 1) if self.problem.scale.any_log else None
         shared = Evaluator(values, self.points, library.functions)
         design = self.points.new_empty(count, 1 if weights is None else len(weights), len(columns), len(self.points))

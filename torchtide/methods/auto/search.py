@@ -72,7 +72,8 @@ class Search:
         found, floor = list[Fit](), self.pool.best_evidence - reach
         for fit in (fit for fit in self.pool.fits if fit.point.weights and fit.log_evidence > floor):
             kin = (other for other in found if other.problem is fit.problem)
-            found += [fit] * all(not same_delays(fit.problem, fit.lengths, other.lengths) for other in kin)
+            if all(not same_delays(fit.problem, fit.lengths, other.lengths) for other in kin):
+                found.append(fit)
         return found
 
     def _due(self, move: Move) -> list[Fit]:

@@ -69,9 +69,9 @@ def _waves(problem: Problem, library: Library, harmonics: dict[float, list[int]]
     # Where noise and forcing are relative, a season is too: it changes a rate of growth.
     factors = ["", *(f"{s}*" for s, log in zip(library.states, problem.scale.is_log.tolist(), strict=True) if log)]
     terms, priors = dict[str, float](), {}
-    for (cycles, own), name in zip(harmonics.items(), names, strict=False):
+    for (cycles, multiples), name in zip(harmonics.items(), names, strict=False):
         priors[name] = Prior(math.log(span / cycles), 0.3 / cycles, log=True)
-        for harmonic, factor, wave in itertools.product(own, factors, ("sin", "cos")):
+        for harmonic, factor, wave in itertools.product(multiples, factors, ("sin", "cos")):
             # A constant costs each of its terms; here the pair is one wave, and the period has a price of its own.
             terms[f"{factor}{wave}({2 * harmonic}*pi*{time}/{name})"] = -2.5 + (harmonic > 1)
     return Waves(terms, priors, dict.fromkeys(priors, _SEASON_COST + math.log(float(problem.smooth_dof.max()) / 2 + 1)))
@@ -81,7 +81,10 @@ def every_wave(problem: Problem) -> tuple[Waves, bool]:
     """All the lines, and whether the record is little else. A multiple of a lower line is its harmonic."""
     harmonics, (lines, left) = dict[float, list[int]](), spectral_lines(_longest(problem)[0])
     for line in sorted(lines):
-        base = next((own for own in harmonics if abs(line - round(line / own) * own) < _ALIKE), line)
+        base = next(
+            (fundamental for fundamental in harmonics if abs(line - round(line / fundamental) * fundamental) < _ALIKE),
+            line,
+        )
         harmonics.setdefault(base, []).append(round(line / base))
     return _waves(problem, problem.library, harmonics, "cycle"), left < _RECURRING
 
@@ -91,7 +94,8 @@ def with_seasons(problem: Problem, library: Library, periodic: bool, trend: bool
     lines = spectral_lines(path)[0][:_LINES] if periodic else []
     harmonics = {line: [1] for line in lines}
     for k in range(2, min(_HARMONICS, int(len(path) / lines[0] / 4)) + 1) if lines else ():
-        harmonics[lines[0]] += [k] * all(abs(k * lines[0] - other) > _APART for other in lines)
+        if all(abs(k * lines[0] - other) > _APART for other in lines):
+            harmonics[lines[0]].append(k)
     waves = _waves(problem, library, harmonics, "period")
     texts = waves.terms | ({time: _TREND_COST} if trend else {})
     costs = {parse(text, library.states): cost for text, cost in texts.items()}

@@ -132,13 +132,13 @@ class Selector:
         self, table: Table, columns: list[Column], delays: dict[int, Tensor], cells: Tensor, masks: Tensor
     ) -> list[Proposal]:
         problem, model, bare, states = self.problem, self.problem.model, self.scan.bare, self.scan.states
-        own = (
+        places = (
             cells[:, None] | ~(masks & self._delayed(columns)[:-1]).any(-1),
             torch.arange(len(states), dtype=cells.dtype, device=cells.device),
         )
-        local = Regression(table.gram[own], table.moment[own], table.energy[own], 0)
+        local = Regression(table.gram[places], table.moment[places], table.energy[places], 0)
         conditional = Conditional(local, Prior((1, 1), None, None, table.fee), masks, torch.ones_like(local.energy))
-        scores, means = (conditional.log_evidence() - table.fee[own]).sum(1).tolist(), conditional.weights().tolist()
+        scores, means = (conditional.log_evidence() - table.fee[places]).sum(1).tolist(), conditional.weights().tolist()
         log_sd = bare.forcing.log_sd.index_add(0, cells.new_tensor(states), (self.temperature / 2).log() / 2)
         start, listed = (
             replace(bare, forcing=Forcing(log_sd, bare.forcing.memory)),

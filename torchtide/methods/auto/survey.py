@@ -68,7 +68,7 @@ class Survey:
         )
         parts = []
         for first in range(0, rows, size):
-            table = self.scan.table({slot: own[first : first + size] for slot, own in delays.items()}, columns)
+            table = self.scan.table({slot: lengths[first : first + size] for slot, lengths in delays.items()}, columns)
             parts.append(
                 self.select.best(
                     self.select.search(self.select.cooled(table), columns, len(delays), width), columns, delays
@@ -77,13 +77,13 @@ class Survey:
         scores = torch.cat(parts).view(rows, 2).nan_to_num(-math.inf, None, -math.inf)
         if not self.select.tempered:
             best = scores.amax(1).topk(min(rows, 3)).indices
-            self.select.temper({slot: own[best] for slot, own in delays.items()}, columns)
+            self.select.temper({slot: lengths[best] for slot, lengths in delays.items()}, columns)
             mild = self.select.temperature.max() < _MILD
             return scores / self.select.temperature.mean() if mild else self.scores(delays, width)
         return scores
 
     def leads_with_a_difference(self, scanned: list[Scanned], short: float) -> bool:
-        rows, _, scores = max(scanned, key=lambda own: float(own.scores.max()))
+        rows, _, scores = max(scanned, key=lambda survey: float(survey.scores.max()))
         delays = {slot: values[scores.amax(1).argmax(0, True)] for slot, values in rows.items()}
         if min(map(float, delays.values())) >= short:
             return False
@@ -121,14 +121,16 @@ class Survey:
         for slot in slots:
             axis = self.delay_grid(slot)
             if len(axis) > 1:
-                fine = {own: values.repeat_interleave(len(_ZOOM)) for own, values in delays.items()}
+                fine = {other_slot: values.repeat_interleave(len(_ZOOM)) for other_slot, values in delays.items()}
                 fine[slot] = (
                     (delays[slot][:, None] + (axis[1] - axis[0]) * axis.new_tensor(_ZOOM))
                     .flatten()
                     .clamp(axis[0], axis[-1])
                 )
                 best = self.scores(fine).amax(1).view(-1, len(_ZOOM)).argmax(1, True)
-                delays = {own: values.view(-1, len(_ZOOM)).gather(1, best)[:, 0] for own, values in fine.items()}
+                delays = {
+                    other_slot: values.view(-1, len(_ZOOM)).gather(1, best)[:, 0] for other_slot, values in fine.items()
+                }
         return delays
 
     def propose(self, rng: Generator, delays: dict[int, Tensor]) -> list[Proposal]:
@@ -190,16 +192,18 @@ class Survey:
         if not curves:
             return columns, []
 
-        def table(rows: slice, own: list[Column]) -> Table:
-            return self.select.cooled(self.scan.table({slot: values[rows] for slot, values in delays.items()}, own))
+        def table(rows: slice, chosen_columns: list[Column]) -> Table:
+            return self.select.cooled(
+                self.scan.table({slot: values[rows] for slot, values in delays.items()}, chosen_columns)
+            )
 
         whole = table(slice(None), plain or curves[:1])
         without = self.select.search(whole, plain or curves[:1], len(delays), 2).score.amax(-1)
         without = without.maximum(-whole.energy / 2).unflatten(0, (-1, 2)).amax(1)
         widths = {name: prior.width for name, prior in self.problem.model.priors.items()}
-        found = Tuner(table, lambda own: self.select.odds(own) - self.select.price(len(delays)), plain, widths).tune(
-            curves, without
-        )
+        found = Tuner(
+            table, lambda structure: self.select.odds(structure) - self.select.price(len(delays)), plain, widths
+        ).tune(curves, without)
         # Terms that share a constant, as a sine and its cosine do, must be offered at the same values of it.
         constants, kept = self.problem.library.constants, dict[Any, Column]()
         for rank, (_, _, _, (term, variant)) in enumerate(found):
@@ -214,10 +218,10 @@ class Survey:
         """An equation built on each leading curve, with each past."""
         if not tuned:
             return []
-        cells = self.scan.first.new_tensor([2 * own.row + past for own in tuned for past in (0, 1)])
+        cells = self.scan.first.new_tensor([2 * curve.row + past for curve in tuned for past in (0, 1)])
         first = torch.zeros_like(table.moment[cells], dtype=torch.bool)
-        for pair, own in zip(first.split(2), tuned, strict=True):
-            pair[:, own.state, columns.index(own.column)] = True
+        for pair, curve in zip(first.split(2), tuned, strict=True):
+            pair[:, curve.state, columns.index(curve.column)] = True
         found = self.select.search(Table(*(part[cells] for part in vars(table).values())), columns, slots, 4, first)
         return [(cells, picked(*self.select.masks(found, columns, ())))]
 

@@ -38,7 +38,12 @@ def suits(target: Target) -> bool:
     plain = all(r.sd is None and not r.summed and r.law != "combined" for r in model.readings)
     plain &= not (model.doses or model.stiff or model.has_varying_delay) and model.start is None
     same = all(name.startswith(HISTORY) for name in model.per_record)
-    return plain and same and partners(model) is not None and all(own.sides is None for own in target.likelihoods)
+    return (
+        plain
+        and same
+        and partners(model) is not None
+        and all(likelihood.sides is None for likelihood in target.likelihoods)
+    )
 
 
 def _gap(reading: Reading, state: str, guide: str) -> Node:
@@ -60,11 +65,11 @@ def _pulled(target: Target, problem: Problem) -> Target:
         entries.add((library.states.index(state), len(terms)))
         terms.append(Node("/", (_gap(reading, state, guide), Node("number", number=2 * time))))
     records, inputs = [], []
-    for number, own in enumerate(levels):
+    for number, level in enumerate(levels):
         times, rows = grid.times(number), slice(0, _PULLED_NODES, problem.window)
-        records.append(Record(times[rows], own[rows], own[rows, :0]))
+        records.append(Record(times[rows], level[rows], level[rows, :0]))
         inputs.append(
-            {**target.inputs[number], **{g: Signal(times, c, False) for g, c in zip(guides, own.T, strict=True)}}
+            {**target.inputs[number], **{g: Signal(times, c, False) for g, c in zip(guides, level.T, strict=True)}}
         )
     readings = tuple(replace(reading, law="student") for reading in model.readings)
     model = replace(model, library=replace(library, terms=tuple(terms), fixed=frozenset(entries)), readings=readings)
@@ -94,8 +99,10 @@ def _starts(pulled: Target, model: Model, problem: Problem, standard: Tensor) ->
         problem = prepare.with_hidden(problem, hidden[:, 0], logs.tolist(), problem.smooth_dof.max().expand(len(logs)))
     problem, points, constants = replace(problem, model=pairing.inner()), [], pulled.constants(places)
     drawn = shapes.coefficients(model, constants)
-    for k, (row, own) in enumerate(zip(standard.tolist(), states.unbind(1), strict=True)):
-        path = problem.scale.standardise(torch.cat([levels.where(direct, own[:, :count]), own[:, count:]], 1))
+    for k, (row, start_states) in enumerate(zip(standard.tolist(), states.unbind(1), strict=True)):
+        path = problem.scale.standardise(
+            torch.cat([levels.where(direct, start_states[:, :count]), start_states[:, count:]], 1)
+        )
         functions = {n: Coefficients(drawn[n][k], math.log(constants[f"{n}, shape scale"][k])) for n in drawn}
         start = replace(problem.smooth, path=path.where(path.isfinite(), problem.smooth.path), functions=functions)
         for free_past in (True, False) if model.lags else (False,):

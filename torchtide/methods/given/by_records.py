@@ -39,21 +39,21 @@ def _pooled_start(rng: Generator, whole: Records, monitor: Monitor) -> tuple[Ten
     starts = modes.prior_starts(rng, pooled)
     found = modes.climb(pooled, starts[:: max(len(starts) // _POOLED_STARTS, 1)], monitor).standard
     best = dict(zip(model.unknowns, (found[0] if len(found) else 0 * starts[0]).tolist(), strict=True))
-    own = [
+    individual = [
         target.model.priors[record_name(name, 0)].standard(priors[name].value(best.get(name, 0.0)))
         for name in whole.own_names
     ]
     shared = starts.new_tensor([[best[name] for name in whole.shared_names]])
-    return shared, starts.new_tensor(own).clamp(-4, 4).expand(1, whole.count, -1)
+    return shared, starts.new_tensor(individual).clamp(-4, 4).expand(1, whole.count, -1)
 
 
 def _is_fine(whole: Records, mode: Mode) -> bool:
     """Of the solver's step. Judged beside the mode too, since draws of a fast rate may lie far above it."""
     aside, finer = torch.zeros_like(mode.scatter), Records(replace(whole.target, step=whole.target.step / 2))
     aside[..., whole.scattered] = _FAR * mode.scatter[..., whole.scattered]
-    point = mode.shared.expand(3, -1), torch.cat([mode.own, mode.own + aside, mode.own - aside])
+    point = mode.shared.expand(3, -1), torch.cat([mode.individual, mode.individual + aside, mode.individual - aside])
     columns = zip(whole.target.likelihoods, whole.means(*point), finer.means(*point), strict=True)
-    errors = [(own.score(b[:1]).root * (a - b)).where(b.isfinite(), 0.0) for own, a, b in columns]
+    errors = [(likelihood.score(b[:1]).root * (a - b)).where(b.isfinite(), 0.0) for likelihood, a, b in columns]
     sizes = torch.cat(errors, 1).square().mean(1).sqrt()
     return bool(sizes[0] < _STEP_ERROR and sizes.max() < _FAR_ERROR)
 
@@ -61,14 +61,16 @@ def _is_fine(whole: Records, mode: Mode) -> bool:
 def _log_marginal(whole: Records, mode: Mode, constants: dict[str, Tensor], scales: Tensor) -> float:
     """Laplace's value at the mode, with the share of their priors that the population and the noise keep."""
     model, total = whole.target.model, mode.log_mass
-    for name in (key for own in model.population for key in (own, BETWEEN + own) if model.priors[key].width):
+    for name in (
+        key for typical in model.population for key in (typical, BETWEEN + typical) if model.priors[key].width
+    ):
         prior, places = model.priors[name], model.priors[name].place(constants[name])
         density = math.log(math.pi / 2) / 2 if prior.bounded else -(float(places.mean()) ** 2) / 2
         total += min(density + math.log(float(places.std()) + 1e-300), 0.0)
-    for likelihood, law, own in zip(whole.target.likelihoods, mode.laws, scales.T, strict=True):
+    for likelihood, law, scale in zip(whole.target.likelihoods, mode.laws, scales.T, strict=True):
         (low, high), total = likelihood.bounds(law), total + likelihood.log_odds[likelihood.laws.index(law)]
         total += (
-            0 if likelihood.is_fixed(law) else math.log((2 * math.pi) ** 0.5 * float(own.log().std()) / (high - low))
+            0 if likelihood.is_fixed(law) else math.log((2 * math.pi) ** 0.5 * float(scale.log().std()) / (high - low))
         )
     return total
 
@@ -76,18 +78,18 @@ def _log_marginal(whole: Records, mode: Mode, constants: dict[str, Tensor], scal
 def posterior(rng: Generator, target: Target, count: int, monitor: Monitor) -> Fitted:
     whole = Records(target)
     monitor.stage("fitting the records")
-    shared, own = _pooled_start(rng, whole, monitor)
-    mode = records.climb(rng, whole, shared, own, monitor)
+    shared, individual = _pooled_start(rng, whole, monitor)
+    mode = records.climb(rng, whole, shared, individual, monitor)
     for _ in range(_MAX_HALVINGS):  # a long step holds fast rates back, so each new mode is judged again
         if _is_fine(whole, mode):
             break
         whole = Records(replace(whole.target, step=whole.target.step / 2))
-        mode = records.climb(rng, whole, mode.shared, mode.own, monitor, _STEPS_AGAIN)
+        mode = records.climb(rng, whole, mode.shared, mode.individual, monitor, _STEPS_AGAIN)
     by_rollouts.check_finite(mode.log_mass > -1e20)
     monitor.stage("sampling")
     model, (constants, scales, diagnostics) = target.model, metropolis.sample(rng, whole, mode, monitor)
     diagnostics |= {"sampler": "metropolis", "log_marginal": _log_marginal(whole, mode, constants, scales)}
     rows = evenly_thinned(len(scales), diagnostics["chains"], count, scales)
     places = torch.stack([model.priors[name].place(constants[name][rows]) for name in model.unknowns], 1)
-    means = whole.means(mode.shared, mode.own)
+    means = whole.means(mode.shared, mode.individual)
     return by_rollouts.fitted(whole.target, mode.laws, places, scales[rows], means, diagnostics, [])

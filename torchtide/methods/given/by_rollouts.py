@@ -39,7 +39,10 @@ class Found:
 
     @property
     def laws(self) -> list[Law]:
-        return [own.laws[law] for own, law in zip(self.target.likelihoods, self.modes.laws[0].tolist(), strict=True)]
+        return [
+            likelihood.laws[law]
+            for likelihood, law in zip(self.target.likelihoods, self.modes.laws[0].tolist(), strict=True)
+        ]
 
     def misfits(self) -> list[str]:
         """What is wrong with the residuals of the best mode."""
@@ -72,7 +75,7 @@ def settle(target: Target, starts: Tensor, monitor: Monitor) -> Found:
         finer, best = replace(target, step=target.step / 2), target.places(modes.standard[:1])
         columns = zip(target.likelihoods, target.means(best), finer.means(best), strict=True)
         # An error that the parameters take up shifts them by at most its length, in posterior standard deviations.
-        if torch.cat([own.score(a).root * (a - b) for own, a, b in columns], 1).norm() < _STEP_ERROR:
+        if torch.cat([likelihood.score(a).root * (a - b) for likelihood, a, b in columns], 1).norm() < _STEP_ERROR:
             break
         if not len((again := climb(finer, modes.standard, monitor)).standard):
             break
@@ -85,15 +88,17 @@ def _path(target: Target, places: Tensor, step: float) -> Path:
     together = len(records) > 1 and len({*map(target.timing, range(len(records)))}) == 1
     for first in range(0, len(records), size := _PATH_RECORDS if together else 1):
         numbers = range(first, min(first + size, len(records)))
-        record = max((records[k] for k in numbers), key=lambda own: own.span)
+        record = max((records[k] for k in numbers), key=lambda record: record.span)
         times = record.times[0] + step * torch.arange(
             math.ceil(record.span / step - 1e-6) + 1, dtype=places.dtype, device=places.device
         )
         simulation = target.simulation(constants, places.new_zeros(len(places)), *numbers)
         values = simulation.shown(*simulation(times, target.start(first), target.step, True))
-        for number, own in zip(numbers, values.chunk(len(numbers), 1), strict=True):
+        for number, record_values in zip(numbers, values.chunk(len(numbers), 1), strict=True):
             nodes = int((times < records[number].times[-1] + step * (1 - 1e-6)).sum())
-            low, middle, high = own[:nodes].nanquantile(places.new_tensor([0.025, 0.5, 0.975]), 1).nan_to_num(0, 0, 0)
+            low, middle, high = (
+                record_values[:nodes].nanquantile(places.new_tensor([0.025, 0.5, 0.975]), 1).nan_to_num(0, 0, 0)
+            )
             parts.append((times.new_full((nodes,), number).long(), times[:nodes], middle, (high - low) / (2 * Z95)))
     record_of, times, mean, sd = map(torch.cat, zip(*parts, strict=True))
     none = torch.zeros_like(mean)
@@ -126,7 +131,7 @@ def _draws(target: Target, places: Tensor, scales: Tensor, step: float) -> Draws
         weights[:, state, term] = 1
     none = places.new_zeros(len(places), len(library.states), 2)
     named = target.constants(places)
-    constants = torch.stack([zero, *(own for name, own in named.items() if not shapes.is_shape(name))], 1)[:, 1:]
+    constants = torch.stack([zero, *(value for name, value in named.items() if not shapes.is_shape(name))], 1)[:, 1:]
     coefficients = torch.cat([places[:, :0], *shapes.coefficients(target.model, named).values()], 1)
     distinct, copies = places.unique(dim=0, return_inverse=True) if places.shape[1] else (places, slice(None))
     ends = target.at(distinct, len(target.data.records) - 1).states(back, start, target.step, True)
@@ -182,7 +187,10 @@ def posterior(rng: Generator, found: Found, count: int, monitor: Monitor) -> Fit
         )
     copies = weights.new_tensor(random.shares(rng, weights, count), dtype=torch.long)
     rows = torch.repeat_interleave(copies)[torch.randperm(count, generator=rng, device=copies.device)]
-    odds = sum(own.log_odds[own.laws.index(law)] for own, law in zip(target.likelihoods, laws, strict=True))
+    odds = sum(
+        likelihood.log_odds[likelihood.laws.index(law)]
+        for likelihood, law in zip(target.likelihoods, laws, strict=True)
+    )
     means = target.means(target.places(found.modes.standard[:1]))
     diagnostics = {**mixing, "log_marginal": sample.log_marginal + odds}
     return fitted(target, laws, places[rows], scales[rows], means, diagnostics, warnings)

@@ -39,9 +39,9 @@ class Pairing:
         order = [*map(names.index, paired), *(k for k, name in enumerate(names) if name not in paired)]
         shift, gain = torch.zeros_like(states[0]), torch.ones_like(states[0])
         for k, (reading, column) in enumerate(zip(model.readings, columns.T, strict=True)):
-            if reading.mean.args and (own := states[:, order[k]]).std() > 0:
-                gain[k] = own.mean() / column.mean() if is_log[k] else own.std() / column.std()
-                shift[k] = own.mean() - gain[k] * column.mean()
+            if reading.mean.args and (state := states[:, order[k]]).std() > 0:
+                gain[k] = state.mean() / column.mean() if is_log[k] else state.std() / column.std()
+                shift[k] = state.mean() - gain[k] * column.mean()
         return Pairing(model, order, shift, gain)
 
     def inner(self) -> Model:
@@ -60,7 +60,7 @@ class Pairing:
         fixed = frozenset((k, k) for k in range(len(terms)))
         others = frozenset((s, k) for s in range(len(terms)) for k in range(len(terms))) - fixed
         library = replace(library, states=states, hidden=states[count:], terms=terms, fixed=fixed, forbidden=others)
-        readings = tuple(replace(own, mean=tree.rewrite(own.mean, leaf)) for own in self.model.readings)
+        readings = tuple(replace(reading, mean=tree.rewrite(reading.mean, leaf)) for reading in self.model.readings)
         return replace(self.model, library=library, readings=readings, slab=[[1.0] * len(terms)] * len(terms))
 
     def inward(self, states: Tensor) -> Tensor:
@@ -89,8 +89,8 @@ class Pairing:
         columns, library = [*range(len(self.model.readings))], self.model.library
         hidden = self.back[len(library.measured) :]
 
-        def shown(own: Tensor, states: Tensor) -> Tensor:
-            return torch.cat([own[..., columns], states[..., hidden]], -1)
+        def shown(readings: Tensor, states: Tensor) -> Tensor:
+            return torch.cat([readings[..., columns], states[..., hidden]], -1)
 
         return replace(
             path,

@@ -31,8 +31,10 @@ _SMALLEST_MODE = 0.005
 
 def _target(model: Model, data: Dataset) -> Target:
     columns = [data.column(name) for name in data.states]
-    steps = [2 * guess_step(data.records, own, data.step) for own in columns if own.isfinite().sum() >= MIN_SAMPLES]
-    inputs = [dict(zip(data.inputs, own, strict=True)) for own in input_signals(data.records, data.step)]
+    steps = [
+        2 * guess_step(data.records, column, data.step) for column in columns if column.isfinite().sum() >= MIN_SAMPLES
+    ]
+    inputs = [dict(zip(data.inputs, signals, strict=True)) for signals in input_signals(data.records, data.step)]
     return Target(with_shapes(model), data, inputs, min([*steps, data.longest_span / _LEAST_STEPS]))
 
 
@@ -41,8 +43,8 @@ def _with_a_stable_solver(rng: Generator, target: Target) -> Target:
     rng = random.seeded(rng.initial_seed(), target.data.like)
     places = target.places(random.normal(rng, target.data.like, _PROBES, len(target.model.unknowns)))
 
-    def lost(own: Target) -> float:
-        path = own.at(places, 0).states(own.data.records[0].times, own.start(0), own.step, True)
+    def lost(candidate: Target) -> float:
+        path = candidate.at(places, 0).states(candidate.data.records[0].times, candidate.start(0), candidate.step, True)
         return float((~(path.abs() < 1e30)).any(2).any(0).double().mean())
 
     if lost(target) < 0.5 or (explicit := lost(replace(target, step=target.step / 8))) < 0.5:
@@ -53,7 +55,7 @@ def _with_a_stable_solver(rng: Generator, target: Target) -> Target:
 
 def _fit(rng: Generator, target: Target, count: int, monitor: Monitor) -> Fitted:
     data, latent = target.data, None
-    path_suits = by_path.suits(target) and all(own.count >= 2 * MIN_SAMPLES for own in target.likelihoods)
+    path_suits = by_path.suits(target) and all(likelihood.count >= 2 * MIN_SAMPLES for likelihood in target.likelihoods)
     if path_first := path_suits and (data.longest_span > _LONG_RECORD * target.step or bool(target.model.amplitudes)):
         monitor.stage("fitting a path")
         if latent := by_path.posterior(rng, target, count, monitor):
@@ -98,13 +100,15 @@ def _components(model: Model, draws: Draws) -> list[Component]:
     names, weights, found = model.constant_names, dict.fromkeys(model.library.fixed, Bell(1.0, 0.0, 0.0)), []
     many = by_records.suits(model)  # each record may have modes of its own
     places = [model.priors[name].place(draws.constants[:, names.index(name)]) for name in model.unknowns]
-    places = [own for name, own in zip(model.unknowns, places, strict=True) if "[" not in name or not many]
+    places = [place for name, place in zip(model.unknowns, places, strict=True) if "[" not in name or not many]
     rows = torch.arange(len(draws.weights), device=draws.weights.device)
-    for own in _modes(torch.stack(places, 1), rows) if places else [rows]:
-        constants = dict(zip(names, _bells(draws.constants[own]), strict=True))
-        spreads = tuple(_bells(draws.spreads[own])) if draws.spreads.any() else ()
+    for mode_rows in _modes(torch.stack(places, 1), rows) if places else [rows]:
+        constants = dict(zip(names, _bells(draws.constants[mode_rows]), strict=True))
+        spreads = tuple(_bells(draws.spreads[mode_rows])) if draws.spreads.any() else ()
         found.append(
-            Component(len(own) / len(rows), weights, tuple(_bells(draws.delays[own])), constants, spreads, GIVEN)
+            Component(
+                len(mode_rows) / len(rows), weights, tuple(_bells(draws.delays[mode_rows])), constants, spreads, GIVEN
+            )
         )
     return found
 

@@ -61,7 +61,7 @@ class Searched:
 
 def _has_poles(equation: Equation) -> bool:
     """A second-order difference equation need not be that of any flow."""
-    return equation.noise.order == 1 or bool(poles_of(equation.weights.new_tensor(equation.noise.own))[1])
+    return equation.noise.order == 1 or bool(poles_of(equation.weights.new_tensor(equation.noise.autoregression))[1])
 
 
 def _best_order(context: Context, starts: Sequence[Equation]) -> Found:
@@ -226,8 +226,8 @@ def products_matter(best: Searched) -> bool:
             present[first] * present[second], present.new_tensor([max(equation.integration, 1.0)]), False
         )[0]
         white = regression.filter(products * equation.unit / 2) * equation.weights
-        cross, own = regression.white @ white.T, white.square().sum(1)
-        factors = log_bayes_factors(regression.gram, cross[..., None], own[:, None, None], regression.count, (1,))
+        cross, squares = regression.white @ white.T, white.square().sum(1)
+        factors = log_bayes_factors(regression.gram, cross[..., None], squares[:, None, None], regression.count, (1,))
         if factors.max() > _FOR_A_PRODUCT + math.log(len(first)):
             return True
     return False

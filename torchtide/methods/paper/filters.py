@@ -56,8 +56,8 @@ def make_filters(data: Dataset, settings: Settings) -> tuple[Filters, Filters]:
     """
     order, signal = settings.filter_order or 4, [[whittaker(c)[1] / len(c) for c in r.states.T] for r in data.records]
     factor, states = _PUBLISHED_CUTOFF if settings.as_published else _LIGHT_CUTOFF, []
-    for record, own in zip(data.records, signal, strict=True):
-        shares = [2 * settings.cutoff * data.step if settings.cutoff else factor * share for share in own]
+    for record, record_signal in zip(data.records, signal, strict=True):
+        shares = [2 * settings.cutoff * data.step if settings.cutoff else factor * share for share in record_signal]
         columns = zip(record.states.T, shares, strict=True)
         states.append(
             torch.stack([butterworth(c, share, order) if share < _WORTH_FILTERING else c for c, share in columns], 1)
@@ -68,5 +68,5 @@ def make_filters(data: Dataset, settings: Settings) -> tuple[Filters, Filters]:
         band = 2 * settings.band * data.step if settings.band and not settings.as_published else 1.0
         return (only := _shared_filter(states, rates, band, order)), only
     widest, least = min(map(max, zip(*signal, strict=True))), _LEAST_ROWS / data.row_count
-    wide, narrow = (_shared_filter(states, rates, max(own * widest, least), order) for own in (_BAND, _NARROW_BAND))
+    wide, narrow = (_shared_filter(states, rates, max(band * widest, least), order) for band in (_BAND, _NARROW_BAND))
     return wide, narrow

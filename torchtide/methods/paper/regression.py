@@ -97,9 +97,9 @@ def reduce_data(data: Dataset, library: Library, settings: Settings) -> Reduced:
     rate_scale = rates[inner].square().mean(0).sqrt().clamp_min(1e-150)
     evaluator = Evaluator(probe, next(iter(probe.values())), library.functions)
     probed = torch.stack([evaluator.column(term) for term in library.terms]).nan_to_num(1, 1, 1).clamp(-1e100, 1e100)
-    own = probed.square().mean(1).sqrt().clamp_min(1e-150)
+    sizes = probed.square().mean(1).sqrt().clamp_min(1e-150)
     # The paper's slab is one for all weights, in their own units. Only a column far out of proportion is rescaled.
-    size = own.median().expand_as(own).clamp(own / _PROPORTION, own * _PROPORTION)
+    size = sizes.median().expand_as(sizes).clamp(sizes / _PROPORTION, sizes * _PROPORTION)
     if settings.max_correlation:
         library, warnings = _prune(library, probed, settings.max_correlation, warnings)
 
@@ -107,12 +107,12 @@ def reduce_data(data: Dataset, library: Library, settings: Settings) -> Reduced:
         """All delays are judged on the same rows: every row if the past is constant, else those with a past for all."""
         rows = (inner if from_rest else inner & (place >= lags[window].max())).nonzero()[:, 0]
 
-        def library_at(part: Tensor, own: Tensor) -> Tensor:
-            index = own - torch.minimum(part[:, None], place[own])
-            values: dict[Any, Tensor] = {(name, 0): column[own] for name, column in columns.items()}
+        def library_at(part: Tensor, run_rows: Tensor) -> Tensor:
+            index = run_rows - torch.minimum(part[:, None], place[run_rows])
+            values: dict[Any, Tensor] = {(name, 0): column[run_rows] for name, column in columns.items()}
             values |= {(name, 1): column.take(index) for name, column in columns.items()}
             evaluator = Evaluator(values, table.new_empty(()).expand(index.shape), library.functions)
-            unknown = ((place[own] < part[:, None]) & from_rest & (filters.stride > 1)).to(table.dtype)
+            unknown = ((place[run_rows] < part[:, None]) & from_rest & (filters.stride > 1)).to(table.dtype)
             stacked = torch.stack([*(evaluator.column(term) for term in library.terms), unknown], 1).nan_to_num_(
                 0, 0, 0
             )
@@ -121,8 +121,8 @@ def reduce_data(data: Dataset, library: Library, settings: Settings) -> Reduced:
 
         budget, breaks = settings.memory_mb * 2**20, (rows.diff() > 1).nonzero()[:, 0] + 1
         length = max(chunk_size(len(size), budget, table), 10 * len(filters.kernel))
-        runs = [part for own in rows.tensor_split(breaks.tolist()) for part in own.split(length)]
-        pieces = [(own, filters.shared((rates[own] / rate_scale).T).T) for own in runs]
+        runs = [part for run in rows.tensor_split(breaks.tolist()) for part in run.split(length)]
+        pieces = [(run_rows, filters.shared((rates[run_rows] / rate_scale).T).T) for run_rows in runs]
         together, targets = (
             chunk_size(len(size) * max(map(len, runs)), budget, table),
             torch.cat([y for _, y in pieces]),
@@ -144,7 +144,7 @@ def reduce_data(data: Dataset, library: Library, settings: Settings) -> Reduced:
     whole, delays = best_reading(torch.arange(len(lags), device=lags.device)), lags.to(states.dtype) * data.step
     by_term = [evaluator.slopes(term) for term in library.terms]
     means = [
-        [[float((table.new_zeros(()) + own.get((s, slot), 0.0)).mean()) for slot in (0, 1)] for own in by_term]
+        [[float((table.new_zeros(()) + by_read.get((s, slot), 0.0)).mean()) for slot in (0, 1)] for by_read in by_term]
         for s in data.states
     ]
     slopes = table.new_tensor(means).nan_to_num(0, 0, 0)

@@ -114,10 +114,10 @@ def _with_aliases(
     others = [
         Component(
             shortest / delay,
-            {(s, k): bell._replace(centre=own[s][k]) for (s, k), bell in leader.weights.items()},
+            {(s, k): bell._replace(centre=alias_weights[s][k]) for (s, k), bell in leader.weights.items()},
             (Bell(delay, sd, sd),),
         )
-        for delay, own in zip(reduced.delays[tied].tolist(), weights, strict=True)
+        for delay, alias_weights in zip(reduced.delays[tied].tolist(), weights, strict=True)
     ]
     others = [replace(other, probability=other.probability * leader.probability) for other in others]
     total = sum(component.probability for component in components + others)
@@ -144,9 +144,9 @@ def _components(weights: Tensor, delay: Bell, library: Library) -> list[Componen
     sds = ((squares + pooled) / counts[:, None]).sqrt()
     components = []
     for row, mean, sd, count in zip(structures.tolist(), means.tolist(), sds.tolist(), counts.tolist(), strict=True):
-        own = {divmod(k, len(library.terms)): Bell(mean[k], sd[k], sd[k]) for k, inside in enumerate(row) if inside}
-        delayed = any(library.slots[term] for _, term in own)
-        components.append(Component(count / len(weights), own, (delay,) if delayed else ()))
+        bells = {divmod(k, len(library.terms)): Bell(mean[k], sd[k], sd[k]) for k, inside in enumerate(row) if inside}
+        delayed = any(library.slots[term] for _, term in bells)
+        components.append(Component(count / len(weights), bells, (delay,) if delayed else ()))
     return components
 
 

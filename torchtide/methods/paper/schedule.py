@@ -101,6 +101,10 @@ def run_schedule(
         near = (reduced.delays - reduced.delays[window]).abs() <= _NEAR * reduced.delays[window]
         near = near.nonzero()[:, 0]
         _redraw(
-            rng, reduced.for_weights(near), prior, near, Sweeps(*(own[sweeps // 2 :] for own in vars(drawn).values()))
+            rng,
+            reduced.for_weights(near),
+            prior,
+            near,
+            Sweeps(*(values[sweeps // 2 :] for values in vars(drawn).values())),
         )
     return drawn, tied[1:]

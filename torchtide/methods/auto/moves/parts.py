@@ -68,9 +68,11 @@ def _shortest_that_ties(search: Search, fit: Fit) -> Fit:
         return fit
     least = SHORT * fit.problem.radian
     tied = (
-        own for own in search.pool.fits if own.form == fit.form and own.log_evidence > fit.log_evidence - _PART_REACH
+        other
+        for other in search.pool.fits
+        if other.form == fit.form and other.log_evidence > fit.log_evidence - _PART_REACH
     )
-    return next((own for own in tied if own.delays and least < own.lengths[0] < fit.lengths[0] / 2), fit)
+    return next((other for other in tied if other.delays and least < other.lengths[0] < fit.lengths[0] / 2), fit)
 
 
 def _has_delayed_feedback(fit: Fit) -> bool:
@@ -118,9 +120,9 @@ def _part(
 
 def _as_a_curve(search: Search, fit: Fit) -> Form:
     """With a free curve for each variable of the past that a nonlinear term reads."""
-    plain, own = search.empty.problem.library, fit.problem.library
-    count, terms = len(plain.states), [(s, k) for s, k in fit.point.weights if own.terms[k].args]
-    read = {(s % count, variable) for s, k in terms for variable in own.variables[k] if variable[1]}
+    plain, fitted_library = search.empty.problem.library, fit.problem.library
+    count, terms = len(plain.states), [(s, k) for s, k in fit.point.weights if fitted_library.terms[k].args]
+    read = {(s % count, variable) for s, k in terms for variable in fitted_library.variables[k] if variable[1]}
     curves = {(s, plain.terms[k]) for s, k in search.curves if (s, plain.variables[k][0]) in read}
     return replace(fit.form, curves=fit.form.curves | curves)
 
@@ -172,7 +174,7 @@ def _curve_of_the_present(search: Search, fit: Fit) -> Form | None:
         for s, k in search.curves
         if not library.slots[k] and fit.forced[s + fit.form.derivatives * len(library.states)]
     ]
-    fresh = [own for own in offered if own not in fit.form.curves and not fit.form.smooth]
+    fresh = [offer for offer in offered if offer not in fit.form.curves and not fit.form.smooth]
     return replace(fit.form, curves=fit.form.curves | {fresh[0]}) if fresh else None
 
 

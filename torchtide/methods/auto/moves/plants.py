@@ -58,10 +58,12 @@ class Plants:
         self.prior = problem.model.priors[problem.model.lags[0].name] if self.slots else Prior(0.0, 0.0)
         self.valves = {
             k: Static(Curve.over(at[:, None], bend_only=True), at, shapes)
-            for k, own in enumerate(self.experiment.inputs)
+            for k, levels in enumerate(self.experiment.inputs)
             # A line takes two of the input's levels, and one is kept to check the curve.
-            if (shapes := len((own / self.experiment.input_spread[k]).round(decimals=2).unique()) - 3) > 0
-            for at in [torch.linspace(float(own.min()), float(own.max()), 100, dtype=own.dtype, device=own.device)]
+            if (shapes := len((levels / self.experiment.input_spread[k]).round(decimals=2).unique()) - 3) > 0
+            for at in [
+                torch.linspace(float(levels.min()), float(levels.max()), 100, dtype=levels.dtype, device=levels.device)
+            ]
         }
         self.bends = [self._bend(problem, output) for output in outputs]
         self.fits, self.tried, self.count = dict[Form, PlantFit](), dict[Form, float](), 0
@@ -160,60 +162,65 @@ class Plants:
         inputs = torch.stack([drive.levels[1:] for drive in experiment.drives[0]])
         for order in range(2, MOST_POLES + 1 if self.weighs("second-order") else 0, 2):
             poles = [
-                arx_poles(own[0], inputs, order, experiment.step)
-                for own in map(experiment.samples, range(len(self.bends)))
+                arx_poles(samples[0], inputs, order, experiment.step)
+                for samples in map(experiment.samples, range(len(self.bends)))
             ]
-            if all(own and min(-pole.real / abs(pole) for pole in own) < _RINGING for own in poles):
+            if all(
+                output_poles and min(-pole.real / abs(pole) for pole in output_poles) < _RINGING
+                for output_poles in poles
+            ):
                 for zeros in (order - 1, order):
                     yield Guess(Form(order - 1, plant=True, zeros=zeros, free_start=free), poles, [0.0] * len(inputs))
 
     @property
     def _starts_at_rest(self) -> bool:
         """A step at the very start tells what came before. With a free start, it would show no gain."""
-        return len(self.experiment.signals) == 1 and any(own.first_step for own in self.experiment.signals[0])
+        return len(self.experiment.signals) == 1 and any(signal.first_step for signal in self.experiment.signals[0])
 
     def _more_poles(self, guess: Guess) -> Iterator[Guess]:
         form, step, mean = guess.form, self.experiment.step, 1 / self.experiment.pace
-        fastest = max((abs(pole) for own in guess.poles for pole in own), default=mean)
-        slowest = min((abs(pole) for own in guess.poles for pole in own), default=mean)
+        fastest = max((abs(pole) for poles in guess.poles for pole in poles), default=mean)
+        slowest = min((abs(pole) for poles in guess.poles for pole in poles), default=mean)
         wider = replace(form, derivatives=form.derivatives + 1)
         longest = max(guess.dead_times)
         for lag in {0.1 / fastest, 0.4 / fastest, 1.3 / fastest, *(share * longest for share in (0.4, 0.9) if longest)}:
             poles = [
-                [pole / max(1 - lag * abs(pole) / 2, 0.6) for pole in own] + [-1 / max(lag, step / 3)]
-                for own in guess.poles
+                [pole / max(1 - lag * abs(pole) / 2, 0.6) for pole in poles] + [-1 / max(lag, step / 3)]
+                for poles in guess.poles
             ]
-            yield Guess(wider, poles, [max(own - lag, 0.3 * own) for own in guess.dead_times])
+            yield Guess(wider, poles, [max(dead_time - lag, 0.3 * dead_time) for dead_time in guess.dead_times])
             yield Guess(replace(wider, dead_times=()), poles, [0.0] * len(guess.dead_times))
         for rate in (slowest / 10, slowest / 3, 3 * slowest):  # a pole and a zero that nearly cancel
             yield replace(
-                guess, form=replace(wider, zeros=form.zeros + 1), poles=[[*own, -rate] for own in guess.poles]
+                guess, form=replace(wider, zeros=form.zeros + 1), poles=[[*poles, -rate] for poles in guess.poles]
             )
         low, high = math.log(slowest / 2), math.log(3 / step)
         for share, damping in itertools.product(range(24) if form.order + 2 <= MOST_POLES else (), (0.03, 0.3)):
             pole = math.exp(low + (high - low) * (share / 23) ** 0.5) * complex(-damping, (1 - damping**2) ** 0.5)
             swinging = replace(form, derivatives=form.derivatives + 2, zeros=form.zeros + 2)
-            yield replace(guess, form=swinging, poles=[[*own, pole, pole.conjugate()] for own in guess.poles])
+            yield replace(guess, form=swinging, poles=[[*poles, pole, pole.conjugate()] for poles in guess.poles])
 
     def _fewer_poles(self, guess: Guess) -> Iterator[Guess]:
         """The fastest goes, into the dead time or into the others; with zeros, any that one may cancel."""
         form, count = replace(guess.form, derivatives=guess.form.derivatives - 1), len(guess.poles[0])
         for out in range(count) if guess.form.zeros else [count - 1]:
-            ranked = [sorted(own, key=abs) for own in guess.poles]
+            ranked = [sorted(poles, key=abs) for poles in guess.poles]
             rest = [
                 [
-                    p if p.conjugate() in own[:out] + own[out + 1 :] or abs(p.imag) < 1e-9 * abs(p) else -abs(p)
-                    for p in own[:out] + own[out + 1 :]
+                    p if p.conjugate() in poles[:out] + poles[out + 1 :] or abs(p.imag) < 1e-9 * abs(p) else -abs(p)
+                    for p in poles[:out] + poles[out + 1 :]
                 ]
-                for own in ranked
+                for poles in ranked
             ]
             lag = -(1 / ranked[0][out]).real if out == count - 1 else 0.0
             zeros = min(form.zeros - (out < count - 1), form.order - 1)
-            yield Guess(replace(form, zeros=zeros), rest, [own + lag for own in guess.dead_times])
+            yield Guess(replace(form, zeros=zeros), rest, [dead_time + lag for dead_time in guess.dead_times])
             everywhere = tuple(range(len(guess.dead_times)))
             if len(everywhere) <= self.slots:
                 yield Guess(
-                    replace(form, zeros=zeros, dead_times=everywhere), rest, [own + lag for own in guess.dead_times]
+                    replace(form, zeros=zeros, dead_times=everywhere),
+                    rest,
+                    [dead_time + lag for dead_time in guess.dead_times],
                 )
 
     def _guess_of(self, fit: PlantFit) -> Guess:
@@ -338,4 +345,4 @@ def _suits(search: Search) -> bool:
     return are_wanted(search.forms.data, search.settings) and search.forms.data.row_count <= MAX_PLANT_ROWS
 
 
-PLANTS = Move(plants, lambda search: [search.empty] * _suits(search), lambda _: None, essential=True)
+PLANTS = Move(plants, lambda search: [search.empty] if _suits(search) else [], lambda _: None, essential=True)

@@ -36,7 +36,8 @@ def _scan(search: Search, form: Form) -> tuple[float, Problem, list[Point]]:
     if not form.derivatives:  # under strong forcing the ranking is poor, so the textbook delays are fitted too
         known = [fit.lengths[0] for fit in search.leaders() if fit.delays] + [turn * problem.radian for turn in _LADDER]
         for index in (int((delays - delay).abs().argmin()) for delay in known if delay > SHORT * problem.radian):
-            best += [index] * all(abs(delays[index] - delays[other]) > problem.radian / 2 for other in best)
+            if all(abs(delays[index] - delays[other]) > problem.radian / 2 for other in best):
+                best.append(index)
     return float(scores.max()), problem, [inflate_forcing(problem, found[index], True) for index in best]
 
 
@@ -45,14 +46,14 @@ def curve_of_the_past(search: Search, _: list[Fit]) -> Starts:
     library = search.empty.problem.library
     curves = [frozenset([(s, library.terms[k])]) for s, k in search.curves if library.slots[k] == [1]] or [frozenset()]
     for derivatives in range(1 + may_hide_states(search, "second-order")):
-        scans = (_scan(search, Form(derivatives=derivatives, curves=own)) for own in curves)
+        scans = (_scan(search, Form(derivatives=derivatives, curves=chosen)) for chosen in curves)
         yield max(scans, key=lambda scan: scan[0])[1:]
 
 
 def _lacks_a_feedback(search: Search) -> list[Fit]:
     library = search.empty.problem.library
     delayed = [k for _, k in search.curves if library.slots[k] == [1]] or f"{library.states[0]}_tau" in library.names
-    return [search.empty] * (bool(delayed) and not library.inputs and not search.pool.solved)
+    return [search.empty] if delayed and not library.inputs and not search.pool.solved else []
 
 
 def memory(search: Search, _: list[Fit]) -> Starts:
@@ -65,11 +66,17 @@ def memory(search: Search, _: list[Fit]) -> Starts:
 def lag_for_the_delay(search: Search, fits: list[Fit]) -> Starts:
     """A delay must beat the same model without it, and with one more lag in its place."""
     fit, plain, time = fits[0], search.empty.problem.library, search.forms.filter_time
-    own = replace(fit.form, anticipation=False, spread=False)
-    own = replace(own, curves=frozenset(curve for curve in own.curves if not tree.slots(curve[1])))
-    forms = [own] + [replace(own, filters=own.filters + 1, filter_time=time)] * (own.order < MOST_ORDER)
+    undelayed_form = replace(fit.form, anticipation=False, spread=False)
+    undelayed_form = replace(
+        undelayed_form, curves=frozenset(curve for curve in undelayed_form.curves if not tree.slots(curve[1]))
+    )
+    forms = [undelayed_form]
+    if undelayed_form.order < MOST_ORDER:
+        forms.append(replace(undelayed_form, filters=undelayed_form.filters + 1, filter_time=time))
     if now := frozenset((s, plain.terms[k]) for s, k in search.curves if not plain.slots[k] and len(plain.states) == 1):
-        forms.append(replace(own, curves=now, derivatives=2, filters=0, filter_time=0.0))  # feedback through three lags
+        forms.append(
+            replace(undelayed_form, curves=now, derivatives=2, filters=0, filter_time=0.0)
+        )  # feedback through three lags
     for form in forms:
         problem, start = search.forms[form], search.forms.carry(fit, form)
         weights = {entry: w for entry, w in start.weights.items() if not problem.library.slots[entry[1]]}
@@ -97,7 +104,8 @@ def _driven_by_waves(search: Search) -> list[Fit]:
     if (leader.exact and leader.form.has_formula) or plain.library.inputs or not plain.model.seasonal:
         return []
     springs = [fit for fit in search.pool.fits if fit.form == Form(derivatives=1) and not fit.delays]
-    return [search.empty] * bool(leader.delays) + springs[: not search.forms.recurs]
+    starts = [search.empty] if leader.delays else []
+    return starts if search.forms.recurs else starts + springs[:1]
 
 
 WAVES = Move(waves, _driven_by_waves, lambda fit: fit.form, essential=True)
@@ -107,7 +115,7 @@ LAG_FOR_THE_DELAY = Move(
 CURVE_OF_THE_PAST = Move(curve_of_the_past, _lacks_a_feedback, once, essential=True)
 MEMORY = Move(
     memory,
-    lambda s: [s.empty] * (may_hide_states(s, "memory") and not s.empty.problem.library.inputs),
+    lambda s: [s.empty] if may_hide_states(s, "memory") and not s.empty.problem.library.inputs else [],
     once,
     essential=True,
 )

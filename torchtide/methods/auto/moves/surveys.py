@@ -25,8 +25,8 @@ _MOST_STATES = 2  # for which hidden states are tried
 
 def survey_of(search: Search, problem: Problem, fit: Fit | None, least: float = 0.0, timed: bool = False) -> Survey:
     reference, forcing = fit.point if fit else problem.smooth, regressor_error(problem)
-    own = reference.forcing.variance() * forcing.new_tensor(fit.forced) if fit else 0
-    forcing = forcing * (_FIT_ERROR if fit else _SMOOTHER_ERROR) + own
+    fitted_forcing = reference.forcing.variance() * forcing.new_tensor(fit.forced) if fit else 0
+    forcing = forcing * (_FIT_ERROR if fit else _SMOOTHER_ERROR) + fitted_forcing
     timed = timed or any(term in problem.model.seasonal for _, term in reference.weights)
     return Survey(problem, reference, forcing, search.settings.memory_mb * 2**20, least, timed)
 
@@ -49,7 +49,9 @@ def _scan(search: Search, survey: Survey, reference: Point) -> list[Scanned]:
     if len(unused) > 1 and not reference.weights and (pairs := survey.pairs((unused[0], unused[1]), held)):
         scanned.append(Scanned(pairs, unused[:2], survey.scores(pairs)))
     given: dict[int, Tensor] = {s: reference.path.new_tensor([d]) for s, d in known.items()}
-    return scanned + [Scanned(given, [], reference.path.new_zeros(1, 2))] * bool(known)
+    if known:
+        return [*scanned, Scanned(given, [], reference.path.new_zeros(1, 2))]
+    return scanned
 
 
 def _proposals(search: Search, survey: Survey, scanned: list[Scanned]) -> list[Proposal]:
@@ -93,8 +95,11 @@ def _explore(search: Search, problem: Problem, fit: Fit | None, timed: bool = Fa
     if scanned and search.profile and short < search.profile[0][-1] and survey.leads_with_a_difference(scanned, short):
         (delays, scores), beyond = search.profile, survey_of(search, problem, fit, short, timed)
         further = _scan(search, beyond, reference)
-        (longer, own), below = search.profile, delays < search.profile[0][0]
-        search.profile = torch.cat([delays[below], longer]), torch.cat([scores[below].clamp_max(own[0]), own])
+        (longer, earlier_scores), below = search.profile, delays < search.profile[0][0]
+        search.profile = (
+            torch.cat([delays[below], longer]),
+            torch.cat([scores[below].clamp_max(earlier_scores[0]), earlier_scores]),
+        )
         yield from _screened(
             search, problem, _proposals(search, beyond, further) + undelayed, reference.coloured and bool(fit)
         )
@@ -111,8 +116,8 @@ def first(search: Search, _: list[Fit]) -> Starts:
 def again(search: Search, fits: list[Fit]) -> Starts:
     """A better equation gives a better path, and that a better survey."""
     fit, form = fits[0], replace(fits[0].form, curves=frozenset())
-    own = replace(fit, problem=search.forms[form], point=search.forms.carry(fit, form)) if fit.form.curves else fit
-    return _explore(search, own.problem, own)
+    in_form = replace(fit, problem=search.forms[form], point=search.forms.carry(fit, form)) if fit.form.curves else fit
+    return _explore(search, in_form.problem, in_form)
 
 
 def _worth_surveying(search: Search) -> list[Fit]:
@@ -166,9 +171,9 @@ def seasons(search: Search, _: list[Fit]) -> Starts:
     if pool.leader.form.smooth or (pool.complete and pool.leader.delays and pool.leader.form.order > 1):
         yield from _explore(search, problem, None, timed=True)
     elif not pool.complete and (best := next((fit for fit in pool.fits if fit.delays and fit.form.order == 1), None)):
-        terms, own = problem.library.terms, best.problem.library
+        terms, best_library = problem.library.terms, best.problem.library
         waves = {terms[k] for k in problem.model.seasonal}
-        entries = dict.fromkeys((entry for entry in own.allowed if own.terms[entry[1]] in waves), 0.0)
+        entries = dict.fromkeys((entry for entry in best_library.allowed if best_library.terms[entry[1]] in waves), 0.0)
         start = best.problem.with_equation(best.point, entries | best.point.weights, best.point.standard, True)
         gain = (
             regress(best.problem, [start])[1] - regress(best.problem, [replace(best.point, warm_up=start.warm_up)])[1]
@@ -181,7 +186,9 @@ def once(fit: Fit) -> None:
     return None
 
 
-FIRST = Move(first, lambda s: [s.empty] * bool(s.empty.problem.library.allowed), once, essential=True)
+FIRST = Move(first, lambda s: [s.empty] if s.empty.problem.library.allowed else [], once, essential=True)
 AGAIN = Move(again, _worth_surveying, lambda fit: (equation_of(fit.problem, fit.point), fit.point.coloured), 10.0)
-SECOND_ORDER = Move(second_order, lambda s: [s.empty] * may_hide_states(s, "second-order"), once, essential=True)
-SEASONS = Move(seasons, lambda s: [s.empty] * bool(s.empty.problem.model.seasonal), once, essential=True)
+SECOND_ORDER = Move(
+    second_order, lambda s: [s.empty] if may_hide_states(s, "second-order") else [], once, essential=True
+)
+SEASONS = Move(seasons, lambda s: [s.empty] if s.empty.problem.model.seasonal else [], once, essential=True)

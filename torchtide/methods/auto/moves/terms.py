@@ -115,7 +115,7 @@ def _white(search: Search) -> list[Fit]:
 def whiten(search: Search, fits: list[Fit]) -> Starts:
     """Where the forcing is none, or white after all, there is no memory to pay for."""
     forcings = ((fit, replace(fit.point.forcing, memory=0 * fit.point.forcing.memory)) for fit in fits)
-    return _by_problem((fit, [replace(fit.point, forcing=own, coloured=False)]) for fit, own in forcings)
+    return _by_problem((fit, [replace(fit.point, forcing=forcing, coloured=False)]) for fit, forcing in forcings)
 
 
 def _hardly_coloured(search: Search) -> list[Fit]:
@@ -133,11 +133,11 @@ def name_the_curve(search: Search, fits: list[Fit]) -> Starts:
         level = {(s, k): 0.0 for s, k in library.allowed if s == state and library.names[k] == "1"}
         points = [
             problem.with_equation(
-                start, weights | {(s, k): 0.0}, fits[0].point.standard | own, fits[0].point.warm_up > 0
+                start, weights | {(s, k): 0.0}, fits[0].point.standard | variant, fits[0].point.warm_up > 0
             )
             for s, k in library.allowed
             if s == state and library.variables[k] == tree.variables(free[1])
-            for own in problem.model.variants(k, _VARIANTS)
+            for variant in problem.model.variants(k, _VARIANTS)
             for weights in (start.weights, start.weights | level)
         ]
         points, scores = regress(problem, points) if points else ([], start.path.new_zeros(0))
@@ -175,7 +175,7 @@ def remove_the_delay(search: Search, fits: list[Fit]) -> Starts:
         if now is not None and (state, now) not in problem.library.forbidden:
             weights[state, now] += weight
     start = problem.with_equation(search.forms.carry(fit, form), weights, fit.point.standard, False)
-    yield problem, [inflate_forcing(problem, start, start.coloured, gently=True)] * (bool(weights) and not form.curves)
+    yield problem, [inflate_forcing(problem, start, start.coloured, gently=True)] if weights and not form.curves else []
 
 
 def _short_delay(search: Search) -> list[Fit]:
