@@ -66,7 +66,7 @@ class Records:
         return total
 
     def population(self, hyper: Tensor) -> tuple[Tensor, Tensor]:
-        """Centre and scatter (members, 1, individual), from standard typical values and scatters (members, 2, names)."""
+        """Centre, scatter (members, 1, individual), from standard typical values and scatters (members, 2, names)."""
         priors, centre = self.target.model.priors, hyper.new_zeros(len(hyper), 1, len(self.own_names))
         scatter = torch.ones_like(centre)
         for k, (name, place) in enumerate(zip(self.target.model.population, self.scattered, strict=True)):
