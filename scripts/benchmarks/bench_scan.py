@@ -44,25 +44,21 @@ def scanned(system: Chaotic, delays: Any) -> list[dict[str, Any]]:
     return scan_file(parse_model(model, ()), {"tau": delays}, {}, 0, torch.device("cpu")).to_dict()["points"]
 
 
-def compiled(system: Chaotic, longest: float) -> Callable[[float, int], float]:
-    """From a delay and a number of delays to the exponent over the second half of that time."""
+def by_jitcdde(system: Chaotic, delay: float, delays: int) -> tuple[float, float]:
+    """The exponent over the second half of so many delays, and the seconds that it took after compilation.
+
+    Each delay is compiled anew: as a control parameter it gives jitcdde_lyap 1.8.3 a wrong exponent.
+    """
     import jitcdde
     import symengine
 
-    tau = symengine.Symbol("tau")
-    rate = system.for_jitcdde(symengine, jitcdde.y(0), jitcdde.y(0, jitcdde.t - tau))
-    solver = jitcdde.jitcdde_lyap([rate], control_pars=[tau], delays=[tau], max_delay=longest, verbose=False)
+    rate = system.for_jitcdde(symengine, jitcdde.y(0), jitcdde.y(0, jitcdde.t - delay))
+    solver = jitcdde.jitcdde_lyap([rate], verbose=False)
     solver.compile_C()
-
-    def exponent(delay: float, delays: int) -> float:
-        solver.purge_past()
-        solver.constant_past([system.history])
-        solver.set_parameters(delay)
-        solver.integrate_blindly(longest, longest / 100)
-        local = [solver.integrate(time)[1:] for time in longest + delay * np.arange(1, delays + 1)][delays // 2 :]
-        return float(np.average([rates[0] for rates, _ in local], weights=[weight for _, weight in local]))
-
-    return exponent
+    solver.constant_past([system.history])
+    solver.integrate_blindly(delay, delay / 100)
+    local, seconds = timed(lambda: [solver.integrate(delay * k)[1:] for k in range(2, delays + 2)][delays // 2 :])
+    return float(np.average([rates[0] for rates, _ in local], weights=[weight for _, weight in local])), seconds
 
 
 def main() -> None:
@@ -78,23 +74,22 @@ def main() -> None:
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
     print(scan)
 
-    print_head("system", "exponent", "jitcdde_lyap", "ratio")
+    print_head("system", "exponent", "sd of one run", "jitcdde_lyap", "ratio")
     for name, system in CHAOTIC.items():
-        ours, theirs = scanned(system, [system.delay])[0]["lyapunov"]["mean"], compiled(system, system.delay)
-        print_row(name, ours, reference := theirs(system.delay, 20_000), ours / reference)
+        # The exponent of one finite run scatters, so a few neighbouring delays are averaged.
+        near = system.delay * (1 + 1e-4 * np.arange(8))
+        exponents = [point["lyapunov"]["mean"] for point in scanned(system, near)]
+        reference = by_jitcdde(system, system.delay, 20_000)[0]
+        print_row(name, ours := float(np.mean(exponents)), float(np.std(exponents)), reference, ours / reference)
 
     glass, few = CHAOTIC["Mackey-Glass"], values[5::10]
-    peer, seconds = compiled(glass, 30), timed(lambda: scanned(glass, values))[1]
-    loops = {
-        "a loop over scans of one value": lambda: [scanned(glass, [value]) for value in few],
-        "a loop over jitcdde_lyap, without its compilation": lambda: [peer(value, args.delays) for value in few],
-    }
+    seconds, scale = timed(lambda: scanned(glass, values))[1], len(values) / len(few)
+    runs, compiling = timed(lambda: [by_jitcdde(glass, float(value), args.delays)[1] for value in few])
     print_head("200 delays of Mackey-Glass", "seconds", "ratio")
     print_row("a scan of the model file", seconds, 1)
     print_row(f"a scan of the fit, with 24 draws of each; {peak:.0f} MB", with_draws, with_draws / seconds)
-    for name, loop in loops.items():
-        scaled = timed(loop)[1] * len(values) / len(few)
-        print_row(name, scaled, scaled / seconds)
+    for name, taken in (("with its compilations", compiling), ("without them", sum(runs))):
+        print_row(f"a loop over jitcdde_lyap, {name}", scale * taken, scale * taken / seconds)
 
 
 if __name__ == "__main__":
