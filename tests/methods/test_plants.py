@@ -207,3 +207,18 @@ def test_a_record_that_starts_in_mid_transient_holds_its_dead_time():
     y = response(([2], np.polymul([10, 1], [3, 1])), u := 2 * steps(rng, 25), 3) + 0.01 * rng.standard_normal(len(T))
     result = torchtide.fit({"t": T[33:], "u": u[33:], "y": y[33:]}, inputs=["u"], draws=200).to_dict()
     assert result["is_plant"] and in_interval_widened_by_half(result["process"][0]["dead_time"], 3)
+
+
+def test_a_plant_whose_noise_grows_with_its_level_is_fitted_on_the_log_scale(tmp_path):
+    rng = np.random.default_rng(0)
+    u = np.abs(steps(rng, 25))
+    y = (0.1 + response(([4], [6, 1]), u, 3)) * np.exp(0.08 * rng.standard_normal(len(T)))
+    torchtide.fit({"t": T, "u": u, "y": y}, inputs=["u"], draws=200).save(tmp_path / "run")
+    result = (posterior := torchtide.load(tmp_path / "run")).to_dict()
+    assert result["is_plant"] and result["noise_law"] == {"y": "lognormal"} and result["scale"] == {"y": "log"}
+    assert in_interval_widened_by_half(result["process"][0]["dead_time"], 3)
+    assert result["process"][0]["gain"]["value"] == pytest.approx(4, rel=0.03)
+    for level in (0.1, 1.0):
+        forecast = posterior.predict([0.0, 80.0], 0.1, inputs={"u": level}, measurement=True)
+        assert float(forecast.measured_hi[-1] / forecast.measured_lo[-1]) == pytest.approx(np.exp(3.92 * 0.08), rel=0.1)
+    assert posterior.validate({"t": T, "u": u, "y": y}, [1]).to_dict()["states"]["y"]["leads"]["1"]["coverage"] > 0.9

@@ -15,7 +15,7 @@ from torchtide.terms.library import Library
 
 NO_MECHANISM = "no mechanism"
 PRIOR_OF_A_DELAY = 0.5  # what is left where the data say nothing
-_ORDERS = ("first", "second", "third", "fourth", "fifth", "sixth", "seventh")
+_ORDERS = ("first", "second", "third", "fourth", "fifth", "sixth", "seventh", "eighth")
 _WORDS = {
     "curves": "a free curve",
     "anticipation": "a sensor that lags",

@@ -211,7 +211,10 @@ def summarise(outcome: Outcome, excitation: Excitation) -> dict[str, Any]:
         },
         "noise_law": {reading.column: reading.law for reading in outcome.model.readings},
         "noise": dict(zip(columns, outcome.noise, strict=True)),
-        "scale": {s: "log" if log else "linear" for s, log in zip(columns, outcome.path.is_log.tolist(), strict=False)},
+        "scale": {
+            reading.column: "log" if is_log or reading.law == "lognormal" else "linear"
+            for reading, is_log in zip(outcome.model.readings, outcome.path.is_log.tolist(), strict=False)
+        },
         "unexplained": {s: share for s, share in zip(library.states, outcome.unexplained, strict=True) if s in states},
         "probability_of_delay": totals[1] if library.delay_count else 0.0,
         "explanation": kinds[ordered.index(leader)],

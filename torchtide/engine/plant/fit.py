@@ -153,6 +153,19 @@ class PlantFit:
     def _white(self) -> list[Tensor]:
         return [solve(self.plant, self.standard[None], output).white[0] for output in range(self.plant.outputs)]
 
+    def levels(self, output: int) -> Tensor:
+        """(rows,): the response to the inputs, but no lower than the lowest sample. NaN where there is no sample.
+
+        Errors on the log scale are weighed by it. Weights from the samples themselves would hide the errors.
+        """
+        plant, experiment, standard = self.plant, self.plant.experiment, self.standard[None]
+        design = _sampled_design(plant, standard, output)
+        shown = plant.sense(standard, output, solve(plant, standard, output, design).linear @ design[0])[0][0]
+        values = torch.cat(experiment.values)[:, output]
+        seen = values.isfinite()
+        levels = values.masked_scatter(seen, shown.clamp_min(values[seen].min()))
+        return levels * experiment.spread[output] + experiment.centre[output]
+
     def squared_errors(self, grid: Grid) -> Tensor:
         """(nodes,): the squared whitened residuals, each at its nearest node."""
         experiment, total = self.plant.experiment, self.standard.new_zeros(grid.size)

@@ -49,6 +49,12 @@ class PlantSet:
     def exact(self) -> bool:
         return all(part.exact for part in self.parts)
 
+    @property
+    def laws(self) -> list[str]:
+        experiments = (part.plant.experiment for part in self.parts)
+        columns = (pair for one in experiments for pair in zip(one.counts, one.levels, strict=True))
+        return [counts.law if counts else "normal" if levels is None else "lognormal" for counts, levels in columns]
+
     @cached_property
     def lengths(self) -> list[float]:
         return sorted(length for part in self.parts for length in part.lengths)

@@ -61,9 +61,12 @@ class Static:
         return table.gather(1, index) + rise * place.frac(), rise / self.spacing
 
 
-def _noise_shape(counts: Working | None, values: Tensor) -> tuple[Tensor, float]:
+def _noise_shape(counts: Working | None, levels: Tensor | None, values: Tensor) -> tuple[Tensor, float]:
     """Each sample's sd over their root mean square; and the log density that scaled errors then leave out."""
     values, seen = values[values.isfinite()], values.isfinite()
+    if levels is not None:
+        shape = levels[seen] / levels[seen].square().mean().sqrt()
+        return shape, -float(shape.log().sum())
     if counts is None:
         return torch.ones_like(values), 0.0
     mean, excess = counts.mean[seen], values.new_tensor(counts.excess)
@@ -85,8 +88,13 @@ class Experiment:
         counts: Sequence[Working | None],
         ends: Sequence[float],
         pace: float,
+        levels: Sequence[Tensor | None] = (),
     ) -> None:
-        """`pace` is the time of one radian of the outputs' motion."""
+        """`pace` is the time of one radian of the outputs' motion.
+
+        An output on the log scale has `levels`, one for each row, with which its errors grow.
+        """
+        self.ends, self.levels = ends, levels or [None] * len(data.states)
         self.data, self.step, self.pace, self.signals, self.counts = data, data.step, pace, signals, counts
         values = torch.cat([record.states for record in data.records]).masked_fill(outliers, torch.nan)
         self.centre, self.spread = (
@@ -132,7 +140,11 @@ class Experiment:
             )
             for sample_times in self._times
         ]
-        self.noise_shapes, self.log_constants = zip(*map(_noise_shape, counts, values.T), strict=True)
+        shapes = map(_noise_shape, counts, self.levels, values.T)
+        self.noise_shapes, self.log_constants = zip(*shapes, strict=True)
+        self.noise_units = values.new_tensor(  # from the noise's sd to the scale of its law
+            [1.0 if level is None else float(level.square().nanmean().rsqrt()) for level in self.levels]
+        )
         self.input_centre = [float(levels.mean()) for levels in self.inputs]
         self.input_spread = [float((levels.amax() - levels.amin()) / 3) or 1.0 for levels in self.inputs]
 
@@ -140,8 +152,13 @@ class Experiment:
         """With the outputs after this share of the last record unseen."""
         last, outliers = self.data.records[-1], torch.cat(self.values).isnan()
         outliers[len(outliers) - len(last.times) :] |= (last.times > last.times[0] + share * last.span)[:, None]
-        ends = [float(times[-2]) for times in self.times]
-        return Experiment(self.data, self.signals, outliers, self.counts, ends, self.pace)
+        return self._changed(outliers, self.levels)
+
+    def with_levels(self, levels: Sequence[Tensor | None]) -> "Experiment":
+        return self._changed(torch.cat(self.values).isnan(), levels)
+
+    def _changed(self, outliers: Tensor, levels: Sequence[Tensor | None]) -> "Experiment":
+        return Experiment(self.data, self.signals, outliers, self.counts, self.ends, self.pace, levels)
 
     def samples(self, output: int) -> list[Tensor]:
         return self._samples[output]

@@ -38,7 +38,10 @@ def on_the_whole_record(search: Search, found: Sequence[Family | PlantFamily], p
             Experiment(data.of_states(outputs), inputs, outliers[:, outputs], [None] * len(outputs), ends, early.pace)
             for inputs in signals
         )
-        ranked.append(plants.carry_over(list(dict.fromkeys(fits))[:_CARRIED]))
+        carried = plants.carry_over(list(dict.fromkeys(fits))[:_CARRIED])
+        if carried and any(is_log := [levels is not None for levels in early.levels]):
+            carried = plants.on_the_log_scale(carried, is_log, -math.inf)
+        ranked.append(carried)
     if not (best := best_sets(ranked, 0.0, _SETS)):
         raise InputError("The plant of one part of the record cannot be fitted to all of it: fit the parts alone.")
     maker, top = PlantFamilies(grid, search.rng, data.columns), best[0].log_evidence

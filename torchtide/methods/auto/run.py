@@ -81,9 +81,10 @@ def _on_one_scale(search: Search, library: Library) -> tuple[list[Fit], list[Pla
     required = {(s, library.terms[k]) for s, k in library.required if tree.unknowns(library.terms[k])}
     if not (fits := [fit for fit in search.pool.fits if fit.form.curves >= required]):
         raise InputError("No equation with the required terms could be fitted: check --require and the delay range.")
-    linear = [counts.law if counts else "normal" for counts in search.forms.smoothed(Form()).counts]
-    laws = linear if search.pool.outside > fits[0].log_evidence else search.forms.smoothed(fits[0].form).laws
-    return [fit for fit in fits if search.forms.smoothed(fit.form).laws == laws], search.plants * (laws == linear), laws
+    plants_lead = search.pool.outside > fits[0].log_evidence
+    laws = search.plants[0].laws if plants_lead else search.forms.smoothed(fits[0].form).laws
+    plants = [plant for plant in search.plants if plant.laws == laws]
+    return [fit for fit in fits if search.forms.smoothed(fit.form).laws == laws], plants, laws
 
 
 def _with_visited(search: Search, leader: Family, library: Library) -> Family:

@@ -1,6 +1,6 @@
 """Every move, in the order in which they are offered: first what is cheap, or what later ones build on."""
 
-from torchtide.methods.auto.moves import parts, plants, rivals, surveys, terms
+from torchtide.methods.auto.moves import modes, parts, plants, rivals, surveys, terms
 
 MOVES = (
     surveys.FIRST,
@@ -8,6 +8,7 @@ MOVES = (
     rivals.CURVE_OF_THE_PAST,
     rivals.MEMORY,
     surveys.SECOND_ORDER,
+    modes.LINEAR_MODES,
     plants.PLANTS,
     terms.CORRELATE_FORCING,
     surveys.AGAIN,

@@ -286,6 +286,19 @@ class Plants:
         self.tried = {form: self.fits[form].log_evidence for form in self.fits}
         return self._improved(self.count)
 
+    def on_the_log_scale(self, fits: Sequence[PlantFit], is_log: Sequence[bool], rival: float) -> list[PlantFit]:
+        """From the linear scale's fits, best first. None, unless their leader then has more evidence than `rival`."""
+        levels = [fits[0].levels(output) if flag else None for output, flag in enumerate(is_log)]
+        self.experiment, self.raw = self.experiment.with_levels(levels), self.raw.with_levels(levels)
+        self.fits, self.tried, self.count = {}, {}, 0
+        other_side = [fit for fit in fits if bool(fit.lengths) != bool(fits[0].lengths)]
+        for fit in [fits[0], *other_side[:1]]:
+            self.fit([self._guess_of(fit)], replace(fit, log_evidence=math.inf))
+        if max((fit.log_evidence for fit in self.fits.values()), default=-math.inf) <= rival:
+            return []
+        self.tried = {form: fit.log_evidence for form, fit in self.fits.items()}
+        return self._improved(_MOST_FITS)
+
     def _improved(self, budget: int) -> list[PlantFit]:
         """Beyond so many fits, only the leader's neighbours are tried."""
         expanded = set[PlantFit]()
@@ -325,10 +338,30 @@ def _offset(search: Search) -> float:
     return -smoothed.log_constant - smoothed.outlier_cost
 
 
+def _log_outputs(search: Search) -> list[bool]:
+    """Those that the smoother put on the log scale, other than counts. An output with zeros stays linear."""
+    smoothed = search.forms.smoothed(Form())
+    values = torch.cat([record.states for record in search.forms.data.records])
+    positive = (values.nan_to_num(1).amin(0) > 0).tolist()
+    return [law == "lognormal" and is_positive for law, is_positive in zip(smoothed.laws, positive, strict=True)]
+
+
+def _best_plants(search: Search, outputs: list[int], is_log: list[bool]) -> list[PlantFit]:
+    """On the better scale: the smoother's choice of the log scale may only reflect a bent response."""
+    linear = (finder := Plants(search, outputs)).run()
+    if not linear or not any(is_log):
+        return linear
+    rival = -math.inf if search.settings.scale == "log" else linear[0].log_evidence
+    return finder.on_the_log_scale(linear, is_log, rival) or linear
+
+
 def plants(search: Search, _: list[Any]) -> Starts:
-    outputs = list(range(len(search.forms.data.states)))
+    outputs, is_log = list(range(len(search.forms.data.states))), _log_outputs(search)
+    if search.settings.scale == "log" and not all(is_log):
+        return iter(())
     groups = [[output] for output in outputs] if _each_path_has_its_own(search) else [outputs]
-    search.plants = best_sets([Plants(search, group).run() for group in groups], _offset(search), _SETS)
+    ranked = [_best_plants(search, group, [is_log[output] for output in group]) for group in groups]
+    search.plants = best_sets(ranked, _offset(search), _SETS)
     search.pool.outside = search.plants[0].log_evidence if search.plants else -math.inf
     return iter(())
 
@@ -336,9 +369,7 @@ def plants(search: Search, _: list[Any]) -> Starts:
 def are_wanted(data: Dataset, settings: Settings) -> bool:
     """A plant has no terms to require or forbid, and no known delay."""
     rules = settings.require or settings.forbid or settings.delays
-    return (
-        bool(data.inputs) and "@default" in (settings.terms or ["@default"]) and not rules and settings.scale != "log"
-    )
+    return bool(data.inputs) and "@default" in (settings.terms or ["@default"]) and not rules
 
 
 def _suits(search: Search) -> bool:
