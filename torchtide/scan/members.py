@@ -33,6 +33,11 @@ class Members:
     def take(self, rows: Tensor) -> "Members":
         return replace(self, system=self.system.take(rows), levels={name: v[rows] for name, v in self.levels.items()})
 
+    def with_value(self, name: str, values: Tensor) -> "Members":
+        if name in self.levels:
+            return replace(self, levels={**self.levels, name: values})
+        return replace(self, system=what_if.with_values(self.system, self.system, {name: values}))
+
     @property
     def inputs(self) -> dict[str, Input]:
         def held(level: Tensor) -> Any:

@@ -24,6 +24,7 @@ _PILOTS, _PILOT_STEPS, _PILOT_DELAYS, _HALVINGS, _AGREEMENT = 8, 60, 5, 6, 0.003
 _BLOCK, _FEWEST_BLOCKS, _MOST_BLOCKS = 100, 4, 50  # steps; and the length of the transient in those
 _SWINGS, _DELAYS = 20, 15  # that the transient lasts at least
 _MEASURED = 4  # transients
+_DIVERGING = 2.0  # nats of a twin's growth, from which an orbit may be chaotic
 _KEPT_CELLS, _KEPT_STEPS = 10_000_000, 3000  # of the first state's last samples
 STILL = 1e-6  # of a state's size: a smaller swing is rounding
 
@@ -152,7 +153,16 @@ def orbits_of(rng: Generator, members: Members) -> Orbits:
     twins = _Twins(rng, members, step := _step_for(members, nudges), nudges)
     fewest = max(_FEWEST_BLOCKS, math.ceil(_DELAYS * reach_of(system, members.inputs) / step / _BLOCK))
     blocks = _transient(twins, fewest) * _MEASURED // 2
-    kept = max(min(_KEPT_STEPS, _KEPT_CELLS // system.members) // _BLOCK, 2)
+    orbits = _measured(twins, blocks, step, fewest > _MOST_BLOCKS)
+    # Chaos reaches its attractor slowly, and its exponent scatters. So all that was a transient too.
+    if ((orbits.growth > _DIVERGING) & ~orbits.ran_away).any():
+        return _measured(twins, 2 * blocks, step, orbits.is_cut_short)
+    return orbits
+
+
+def _measured(twins: _Twins, blocks: int, step: float, is_cut_short: bool) -> Orbits:
+    """Over two halves of so many `blocks`."""
+    kept = max(min(_KEPT_STEPS, _KEPT_CELLS // twins.count) // _BLOCK, 2)
     before, peaks, lows, highs, samples = twins.growth, [], [], [], list[Tensor]()
     for _ in range(2):
         peak, total, low, high = twins.growth, 0 * twins.first, twins.first + math.inf, twins.first - math.inf
@@ -167,7 +177,7 @@ def orbits_of(rng: Generator, members: Members) -> Orbits:
     return Orbits(
         step=step,
         duration=blocks * _BLOCK * step,
-        is_cut_short=fewest > _MOST_BLOCKS,
+        is_cut_short=is_cut_short,
         ran_away=twins.ran_away,
         growth=twins.growth - before,
         peak_growth=peaks[1] - peaks[0],

@@ -96,7 +96,7 @@ def _over_one(
         point |= {key: _estimate(column[row]) for key, column in table.items()}
         turns = _turning_points(orbits.samples[:, row * draws.members]) if 0 < regimes[row, 0] < UNBOUNDED else []
         points.append(point | {"turning_points": turns, "extrapolation": False})
-    changes = regime_changes(members, orbits, values, regimes)
+    changes = regime_changes(members, orbits, name, values, regimes)
     return {"points": points, "changes": changes, "state": draws.states[0], "warnings": _warnings(draws, orbits)}
 
 

@@ -289,5 +289,6 @@ class PlantDraws:
         coefficients = [found.get(name, standard.new_zeros(count, size)) for name, size in library.unknowns.items()]
         return Draws(
             weights, delays, constants, noise * self.experiment.noise_units, tail,
-            forcing[..., 0], forcing[..., 1:3], forcing[..., 3:], torch.zeros_like(delays), torch.cat([standard[:, :0], *coefficients], 1),
+            forcing[..., 0], forcing[..., 1:3], forcing[..., 3:],
+            torch.zeros_like(delays), torch.cat([standard[:, :0], *coefficients], 1),
         )  # fmt: skip
