@@ -18,6 +18,13 @@ def pytest_collection_modifyitems(items):
         items.insert(index * ((len(items) + 1) // len(tutorials)), item)
 
 
+@pytest.fixture(autouse=True)
+def reports_without_figures(request, monkeypatch):
+    """They take seconds in every run folder, so only the tests that are marked `figures` draw them."""
+    if not request.node.get_closest_marker("figures"):
+        monkeypatch.setattr("torchtide.report.figures.render_all", lambda run: {})
+
+
 @pytest.fixture(scope="session")
 def exponential():
     return torchtide.fit(*record("exponential")[:2], **sparse_library("exponential"))

@@ -52,6 +52,7 @@ def test_a_skewed_posterior_and_its_marginal_likelihood_match_quadrature():
     assert posterior.to_dict()["diagnostics"]["log_marginal"] == pytest.approx(np.log(density.mean()), abs=0.05)
 
 
+@pytest.mark.figures
 def test_hidden_states_are_fitted_through_counts_and_forecast(tmp_path):
     def rate(t, x, past):
         return np.array([-0.8 * x[0] * x[1] / 900, 0.8 * past[0][0] * past[0][1] / 900 - 0.3 * x[1]])

@@ -35,6 +35,7 @@ def in_interval_widened_by_half(row, truth):
     return abs(row["value"] - truth) < 0.75 * (row["hi"] - row["lo"])
 
 
+@pytest.mark.figures
 @pytest.mark.parametrize("dead_time", [0, 4])
 def test_a_plant_of_third_order_with_a_zero(dead_time, tmp_path):
     rng, t = np.random.default_rng(0), np.arange(300.0)

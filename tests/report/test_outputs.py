@@ -73,6 +73,7 @@ def test_a_run_and_its_data_can_move_together(run_cli, tmp_path):
     assert run_cli("fit", "--config", "b/run/config.yaml", "--out", "again")[0] == 0
 
 
+@pytest.mark.figures
 def test_awkward_names_and_sizes_cost_no_export(tmp_path):
     times, states, _ = record("exponential")
     terms = ["x/(1+x/state)", "exp(-x_tau/noise)"]
@@ -84,6 +85,7 @@ def test_awkward_names_and_sizes_cost_no_export(tmp_path):
     assert not any("could not be made" in warning for warning in posterior.warnings)
 
 
+@pytest.mark.figures
 def test_a_figure_that_fails_does_not_cost_the_fit(exponential, tmp_path, monkeypatch):
     monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: 1 / 0)
     exponential.save(tmp_path)
@@ -161,3 +163,10 @@ def test_a_summary_never_averages_two_modes_but_its_interval_spans_both():
     assert (row["lo"], row["hi"]) == pytest.approx(
         (stats.norm(1, 0.1).ppf(0.025 / 0.6), stats.norm(5, 0.1).isf(0.025 / 0.4))
     )
+
+
+@pytest.mark.figures
+def test_the_report_of_a_network_opens_with_its_picture_and_has_every_figure(tmp_path):
+    torchtide.load(ROOT / "tests" / "stored" / "format4").save(tmp_path / "run")
+    page = (tmp_path / "run" / "report.html").read_text()
+    assert "could not be made" not in page and page.index("data:image/png") < page.index("<table")
