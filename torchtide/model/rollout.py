@@ -15,7 +15,7 @@ from torchtide.solve.ddeint import make_equation
 from torchtide.solve.fixed import solve_fixed
 from torchtide.solve.fixed_point import fixed_point
 from torchtide.solve.history import History, is_sampled, lagrange
-from torchtide.solve.rates import Input, Rates, averaged, proportional_states
+from torchtide.solve.rates import DrivenDelay, Input, Rates, averaged, proportional_states
 from torchtide.solve.spread import Spread
 from torchtide.terms import tree
 from torchtide.terms.evaluate import Evaluator
@@ -32,17 +32,19 @@ def delay_of(
         mean = evaluator.column(lag.mean).nan_to_num(0, 0, 0).clamp_min(0)
         return Spread(mean, evaluator.column(lag.spread).nan_to_num(0, 0, 0).abs()) if lag.spread else mean
 
-    def delay(t: Tensor, x: Tensor) -> Tensor:
-        now = t[..., 0] if t.dim() else t
+    def length(now: Tensor, x: Tensor | None = None) -> Tensor:
         values: dict[Any, Any] = dict(constants)
         for name, _ in read:
-            is_state = name in library.states
-            values[name, 0] = (
-                x[..., library.states.index(name)] if is_state else now if name == tree.TIME else inputs[name](now)
-            )
-        return Evaluator(values, x[..., 0], {}).column(lag.mean).nan_to_num(0, 0, 0).clamp_min(0)
+            if x is not None and name in library.states:
+                values[name, 0] = x[..., library.states.index(name)]
+            else:
+                values[name, 0] = now if name == tree.TIME else inputs[name](now)
+        shape = now + torch.zeros_like(like) if x is None else x[..., 0]
+        return Evaluator(values, shape, {}).column(lag.mean).nan_to_num(0, 0, 0).clamp_min(0)
 
-    return delay
+    if any(name in library.states for name, _ in read):
+        return lambda t, x: length(t[..., 0] if t.dim() else t, x)
+    return DrivenDelay(length)
 
 
 def roll_out(

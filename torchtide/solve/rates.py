@@ -5,6 +5,7 @@ the past and the inputs for many stages at a time, so the second kind is evaluat
 """
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import lru_cache, partial
 from typing import Any
 
@@ -20,6 +21,26 @@ from torchtide.terms.library import Entry, Library
 from torchtide.terms.tree import ONE, Node
 
 Input = Callable[[Tensor], Tensor]
+_ARRIVAL_STEPS = 30
+
+
+@dataclass(frozen=True, eq=False)
+class DrivenDelay:
+    """A delay that varies with the inputs and the time alone, as transport does with a flow. It is known beforehand."""
+
+    length: Input
+
+    def __call__(self, t: Tensor, x: Tensor) -> Tensor:
+        return self.length(t[..., 0] if t.dim() else t) + torch.zeros_like(x[..., 0])
+
+    def arrivals(self, departures: Tensor, like: Tensor) -> Tensor:
+        """(*like.shape, departures): the times t at which t less the delay is each departure."""
+        times = departures = departures.view(-1, *[1] * like.dim()) + torch.zeros_like(like)
+        for _ in range(_ARRIVAL_STEPS):  # this converges where the delay changes more slowly than the time
+            times = departures + self.length(times)
+        return times.movedim(0, -1)
+
+
 _MAX_PARTS = 8  # a product of sums is not multiplied out beyond this
 
 
@@ -128,6 +149,8 @@ class Rates:
         lag = self.lags[slot]
         if isinstance(lag, Spread):
             return averaged(self.inputs[name], t, lag)
+        if isinstance(lag, DrivenDelay):
+            lag = lag.length(t)
         return t if name == tree.TIME else self.inputs[name](t - (lag(t[..., None], x) if callable(lag) else lag))
 
     def _known(self, t: Tensor, past: Tensor, x: Tensor | None) -> tuple[dict[Any, Any], list[list[Any]]]:
@@ -191,9 +214,13 @@ class Rates:
     def jump_times(self, like: Tensor, most: float) -> Tensor:
         """(*like.shape, jumps): of each `sign` of a line in time, and of held inputs if those are at `most` so many."""
         times = [like.new_zeros(*like.shape, 0)]
-        for (name, slot), lag in ((key, self.lags[key[1]]) for key in self.outside_reads if key[0] != tree.TIME):
-            if isinstance(lag, Tensor | float) and (steps := getattr(self.inputs[name], "jumps", None)) is not None:
-                times.append(steps.to(like) + (like * 0 + self.lags[slot])[..., None])
+        for name, lag in ((name, self.lags[slot]) for name, slot in self.outside_reads if name != tree.TIME):
+            if (steps := getattr(self.inputs[name], "jumps", None)) is None:
+                continue
+            if isinstance(lag, DrivenDelay):
+                times.append(lag.arrivals(steps.to(like), like))
+            elif isinstance(lag, Tensor | float):
+                times.append(steps.to(like) + (like * 0 + lag)[..., None])
         times = times[: 1 if sum(jumps.shape[-1] for jumps in times) > most else None]
         for node in (node for node in self._signed() if tree.variables(node) == [(tree.TIME, 0)]):
             a, b, c = (Evaluator({**self.constants, (tree.TIME, 0): t}, like, {}).column(node) for t in (0.0, 1.0, 2.0))
@@ -206,7 +233,8 @@ class Rates:
 
     def staged(self, times: Tensor, pasts: Tensor) -> Stages:
         """For `times` (stages, *shape of t) and `pasts` (stages, delays, *shape of x)."""
-        if any(callable(self.lags[slot]) for _, slot in self.outside_reads):
+        lags = (self.lags[slot] for _, slot in self.outside_reads)
+        if any(callable(lag) and not isinstance(lag, DrivenDelay) for lag in lags):
             return lambda stage, x: self(times[stage], x, pasts[stage])
         shape = (len(pasts), *pasts.shape[2:-1])
         t = times[..., 0] if times.dim() > 1 else times.view(-1, *[1] * (len(shape) - 1))
