@@ -29,7 +29,7 @@ def scan_file(run_cli, tmp_path):
 def test_the_delayed_logistic_starts_to_cycle_at_half_pi(scan_file):
     rows, printed = scan_file(HUTCHINSON, "--vary", "tau", 0.5, 2, "--points", 16)
     assert [row["steady"] for row in rows] == [row["tau"] < math.pi / 2 for row in rows]
-    assert float(re.search(r"At tau = (\S+)", printed)[1]) == pytest.approx(math.pi / 2, abs=0.001)
+    assert float(re.search(r"At tau = ([\d.]+)", printed)[1]) == pytest.approx(math.pi / 2, abs=0.001)
     for row in (row for row in rows if row["steady"]):
         assert row["lyapunov"] == pytest.approx(lambertw(-row["tau"]).real / row["tau"], rel=1e-3)
         assert row["low"] == row["high"] == pytest.approx(1)

@@ -155,7 +155,7 @@ class Rollout:
             return function
         reaches = [d.mean + 8 * d.sd if isinstance(d, Spread) else d for d in system.delays({})]
         step = system.forcing.step
-        first = self.start.time - float(sum(reaches, system.like).max()) - step - system.model.interval
+        first = self.start.time - float((system.like + sum(reaches)).max()) - step - system.model.interval
         count = min(math.ceil((until - first) / step + 2) * _INPUT_SAMPLES, _MAX_INPUT_SAMPLES)
         spacing = (until + 2 * step - first) / count
         values = function(

@@ -21,7 +21,7 @@ from torchtide.terms.library import Entry, Library
 from torchtide.terms.tree import ONE, Node
 
 Input = Callable[[Tensor], Tensor]
-_ARRIVAL_STEPS = 30
+_ARRIVAL_STEPS = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,8 +36,11 @@ class DrivenDelay:
     def arrivals(self, departures: Tensor, like: Tensor) -> Tensor:
         """(*like.shape, departures): the times t at which t less the delay is each departure."""
         times = departures = departures.view(-1, *[1] * like.dim()) + torch.zeros_like(like)
-        for _ in range(_ARRIVAL_STEPS):  # this converges where the delay changes more slowly than the time
-            times = departures + self.length(times)
+        for _ in range(_ARRIVAL_STEPS):  # Newton's method, kept from long steps where the delay grows as fast as time
+            lengths = self.length(times)
+            nudge = 1e-6 * lengths.detach() + 1e-12
+            growth = ((self.length(times + nudge) - lengths) / nudge).detach()
+            times = times + (departures + lengths - times) / (1 - growth).clamp(0.3, 3)
         return times.movedim(0, -1)
 
 
