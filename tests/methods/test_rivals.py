@@ -129,6 +129,8 @@ def test_a_record_that_cannot_show_a_delay_says_so(record):
     }[record]
     posterior = torchtide.fit({"t": times} | columns, inputs=list(columns)[1:])
     assert 0.2 < posterior.to_dict()["probability_of_delay"] < 0.8 and "do not tell" in str(posterior)
+    cause = {"one sine": "response to one sine", "one pulse": "a single swing"}.get(record)
+    assert cause is None or any(cause in warning for warning in posterior.warnings)
 
 
 def test_a_short_transient_at_uneven_times_is_not_skipped_by_a_long_delay():

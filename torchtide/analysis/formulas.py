@@ -4,7 +4,6 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
-from scipy.optimize import least_squares
 
 _INSIDE = 0.95  # of the points of the band
 # Simplest first. Each is a times a shape, from the argument, a scale K and an exponent n.
@@ -23,6 +22,8 @@ _FORMULAS: dict[str, Callable[[Any, float, float], Any]] = {
 
 
 def nearest_formula(band: Mapping[str, Any], argument: str) -> str | None:
+    from scipy.optimize import least_squares  # slow to import
+
     at, mean, lo, hi = (np.array(band[key]) for key in ("at", "mean", "lo", "hi"))
     width, size = hi - lo + 1e-300, np.abs(at).max() + 1e-300
 

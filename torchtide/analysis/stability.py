@@ -5,8 +5,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
 from torchtide.analysis.roots import critical_delays, leading_roots
@@ -42,6 +40,9 @@ class SteadyState:
 
 def loops(system: FittedSystem) -> list[list[int]]:
     """The sets of states that feed back on each other. The roots of the system are those of its loops."""
+    from scipy.sparse import coo_array  # slow to import
+    from scipy.sparse.csgraph import connected_components
+
     pairs = [(state, read) for state, reads in system.dependencies().items() for read in (state, *reads)]
     graph = coo_array(([1] * len(pairs), tuple(zip(*pairs, strict=True))))
     count, labels = connected_components(graph, connection="strong")

@@ -81,10 +81,9 @@ def _of_a_discovery(result: dict[str, Any], misshapen: list[str]) -> list[str]:
     warnings = []
     if result["explanation"] == NO_MECHANISM and any(set(terms) - {"1"} for terms in selected.values()):
         warnings.append(
-            "The record is a single swing, a steady cycle, or the response to one sine. Many equations give that, "
-            "with a delay or without, so the data do not decide among them and cannot show a delay, a gain or a time "
-            "constant: the mechanism stays unexplained. Several swings with a transient, a step, or several "
-            "frequencies could show it."
+            f"{result['no_mechanism']} Many equations give that, with a delay or without, so the data do not decide "
+            "among them and cannot show a delay, a gain or a time constant: the mechanism stays unexplained. Several "
+            "swings with a transient, a step, or several frequencies could show it."
         )
     if result["data"]["rows"] < _FEW_SAMPLES:
         warnings.append(
@@ -119,8 +118,7 @@ def _of_the_draws(diagnostics: Mapping[str, Any], count: int) -> list[str]:
     if diagnostics["sampler"] in ("gibbs", "metropolis") and (rhat > _MIXED or effective < min(_ENOUGH, count / 2)):
         return [
             f"The chains have not mixed (R-hat {rhat:.2f}, {effective:.0f} effective draws), so treat the "
-            "probabilities "
-            "and intervals as rough. More sweeps, a fixed parameter or a narrower prior would help."
+            "probabilities and intervals as rough. More sweeps, a fixed parameter or a narrower prior would help."
         ]
     if effective < min(_ENOUGH, count / 10):
         return [

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from enum import StrEnum
 
 import torch
 from torch import Tensor
@@ -30,6 +31,21 @@ _COMPARED, _SAME_SHAPE = 1000, 0.98  # nodes; and a correlation that chaos, even
 _ONE_LINE = 0.995  # of the power
 
 
+class Shape(StrEnum):
+    """Why a model may only describe its record."""
+
+    UNRESOLVED = (
+        "Most of the record is read as noise around one slow swing. If it has cycles, they have too few samples each "
+        "(about eight are needed)."
+    )
+    ONE_SWING = "The record is a single swing."
+    STEADY_CYCLE = "The record is a steady cycle."
+    WAVES = "The record is described as well by a few sines."
+    ECHO = "The equation only says that the record repeats itself."
+    ONE_SINE = "The record is the response to one sine."
+    NO_TERMS = "No term reads a state or an input."
+
+
 @dataclass(frozen=True)
 class Excitation:
     """Where it is as poor as this, a record fits any mechanism."""
@@ -38,6 +54,7 @@ class Excitation:
     one_swing: bool = False  # a hidden state can give one pulse any shape, and so could a delay
     one_orbit: bool = False  # a supple rate follows any closed orbit, whatever drives it
     own_terms: bool = False  # the user has ruled out every other mechanism
+    mostly_noise: bool = False  # the fitted path has less than half of the variance of every column
 
     @staticmethod
     def of(data: Dataset, path: Path, own_terms: bool) -> "Excitation":
@@ -45,7 +62,9 @@ class Excitation:
         undriven = len(data.records) == 1 and not data.inputs
         one_swing = undriven and int(above.diff(dim=0).sum(0).max()) <= 2
         one_orbit = undriven and _is_periodic(path.mean[:, : len(data.states)])
-        return Excitation(_single_sines(data), one_swing, one_orbit, own_terms)
+        columns = zip(map(data.column, data.states), path.mean.T, strict=False)
+        mostly_noise = all(2 * fitted.var() < values[values.isfinite()].var() for values, fitted in columns)
+        return Excitation(_single_sines(data), one_swing, one_orbit, own_terms, mostly_noise)
 
 
 def _is_periodic(path: Tensor) -> bool:
@@ -109,32 +128,57 @@ def words(form: Form, delays: int, forcing: str = "") -> str:
     return ", ".join([f"{order} with {delay}", *parts[:-1], *(f"and {text}" for text in parts[-1:])])
 
 
-def kind_of(component: Component, library: Library, excitation: Excitation) -> str:
-    """A model that describes the record by the clock, or as one swing or wave, holds with a delay or without."""
-    if component.kind == GIVEN:
-        return "the given model"
-    form, terms = component.form, [(library.terms[term], library.variables[term]) for _, term in component.weights]
-    if excitation.one_swing and (form.order > 1 or not form.has_formula):
-        return NO_MECHANISM
-    if excitation.one_orbit and (form.smooth or (not excitation.own_terms and _embeds_the_orbit(component, library))):
-        return NO_MECHANISM
-    if (form.waves and not form.derivatives) or _only_repeats(component, library):
-        return NO_MECHANISM
-    read = {name for _, variables in terms for name, _ in variables}
-    parts = (part for node, _ in terms for part in tree.walk(node))
-    waves = any(part.name in ("sin", "cos") and tree.variables(part) == [(tree.TIME, 0)] for part in parts)
-    # A lag behind a wave is still a wave.
+def _has_waves(component: Component, library: Library) -> bool:
+    parts = (part for _, term in component.weights for part in tree.walk(library.terms[term]))
+    return any(part.name in ("sin", "cos") and tree.variables(part) == [(tree.TIME, 0)] for part in parts)
+
+
+def _names_read(component: Component, library: Library) -> set[str]:
+    return {name for _, term in component.weights for name, _ in library.variables[term]}
+
+
+def _is_a_wave(component: Component, library: Library, excitation: Excitation) -> bool:
+    """A lag behind a wave is still a wave. So is a spring with no friction, unless something keeps kicking it."""
+    terms = [(library.terms[term], library.variables[term]) for _, term in component.weights]
     passive = all(
         {name for name, _ in variables} <= {tree.TIME, *excitation.inputs}
         or (node.op == "variable" and node.name in library.states and (not node.slot or excitation.inputs))
         for node, variables in terms
     )
-    # So is a spring with no friction, unless something keeps kicking it.
     linear = [node.name for node, _ in terms if node.name in library.hidden]
-    spring = form.derivatives == len(library.measured) == len(linear) == 1 and component.exact
-    if not read - {tree.TIME} or (passive and (waves or spring or excitation.inputs)):
+    spring = component.form.derivatives == len(library.measured) == len(linear) == 1 and component.exact
+    return passive and (_has_waves(component, library) or spring or bool(excitation.inputs))
+
+
+def shape_of(component: Component, library: Library, excitation: Excitation) -> Shape | None:
+    """A model that describes the record by the clock, or as one swing or wave, holds with a delay or without."""
+    form = component.form
+    if component.kind == GIVEN:
+        return None
+    if excitation.one_swing and (form.order > 1 or not form.has_formula):
+        return Shape.UNRESOLVED if excitation.mostly_noise else Shape.ONE_SWING
+    if excitation.one_orbit and (form.smooth or (not excitation.own_terms and _embeds_the_orbit(component, library))):
+        return Shape.STEADY_CYCLE
+    if form.waves and not form.derivatives:
+        return Shape.WAVES
+    if _only_repeats(component, library):
+        return Shape.ECHO
+    if _names_read(component, library) <= {tree.TIME}:
+        return Shape.NO_TERMS
+    if _is_a_wave(component, library, excitation):
+        return Shape.ONE_SINE if excitation.inputs else Shape.WAVES
+    return None
+
+
+def kind_of(component: Component, library: Library, excitation: Excitation) -> str:
+    if component.kind == GIVEN:
+        return "the given model"
+    if shape_of(component, library, excitation):
         return NO_MECHANISM
-    return words(form, len(component.delays), "periodic forcing" if waves else "a trend" if tree.TIME in read else "")
+    forcing = "a trend" if tree.TIME in _names_read(component, library) else ""
+    return words(
+        component.form, len(component.delays), "periodic forcing" if _has_waves(component, library) else forcing
+    )
 
 
 def explanations(components: Sequence[Component], kinds: Sequence[str]) -> tuple[dict[str, float], float]:

@@ -10,7 +10,7 @@ from typing import Any
 from torchtide.engine.outcome import Bell, Component, Outcome, estimate_from
 from torchtide.model.form import DERIVATIVE, role_of
 from torchtide.model.model import GIVEN
-from torchtide.posterior.explanations import Excitation, explanations, kind_of, words
+from torchtide.posterior.explanations import Excitation, explanations, kind_of, shape_of, words
 from torchtide.terms import tree
 from torchtide.terms.library import Entry, Library
 from torchtide.terms.tree import Node
@@ -218,6 +218,7 @@ def summarise(outcome: Outcome, excitation: Excitation) -> dict[str, Any]:
         "unexplained": {s: share for s, share in zip(library.states, outcome.unexplained, strict=True) if s in states},
         "probability_of_delay": totals[1] if library.delay_count else 0.0,
         "explanation": kinds[ordered.index(leader)],
+        "no_mechanism": None if outcome.is_network else (shape := shape_of(leader, library, excitation)) and str(shape),
         "explanations": {NETWORK: 1.0} if outcome.is_network else totals[0],
         "weighed": list(dict.fromkeys(words(form, count) for form, count in outcome.weighed)),
         "orders": {}
