@@ -153,3 +153,10 @@ def test_the_visits_of_the_sampler_match_exact_enumeration():
     visits = gibbs.sample(rng, best.context, [table], {}, 16, 300, lambda _: None)[0][..., places].flatten(0, 1) > 0
     counted = np.histogram2d(*visits.double().numpy().T, bins=2, range=[(0, 1)] * 2)[0] / len(visits)
     assert exact.max() < 0.9 and counted == pytest.approx(exact, abs=0.03)
+
+
+def test_a_sampler_that_never_moves_gets_the_warning(monkeypatch):
+    table = coupled(CHAIN, "abc", rows=400)
+    assert not any("not mixed" in warning for warning in torchtide.fit(table, draws=200).warnings)
+    monkeypatch.setattr(gibbs.Chains, "sweep", lambda chains, *_: chains.states.clone())
+    assert any("not mixed" in warning for warning in torchtide.fit(table, draws=200).warnings)

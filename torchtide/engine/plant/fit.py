@@ -21,6 +21,7 @@ _SETTLED = 0.05  # nats that a further step promises
 _PROFILE = (0.2, 0.7, 1.8)  # in Laplace's sds
 _PROFILE_DAMPING = 1e4  # so the first step is held by ten times the prior's precision
 _FORESIGHT = 10  # steps as good as the next, that a climb is trusted to make
+_BATCHES = 8
 _HOPELESS = 6.0  # nats behind the rival after those: a share of 0.002
 
 
@@ -249,7 +250,7 @@ def profiled(fit: PlantFit) -> PlantFit:
 
 
 def forecast_excess(fit: PlantFit, early: Experiment) -> list[float]:
-    """For each output, the rms by which a refit on the `early` samples misses the others, beyond its own scatter."""
+    """For each output, the rms by which a refit on the `early` samples misses the others by more than chance."""
     plant = Plant(early, fit.form, fit.plant.dead_time, fit.plant.valves, fit.plant.bends)
     refit, whole, excess = climb(plant, fit.standard[None], -math.inf) or fit, fit.plant.experiment, []
     for output in range(plant.outputs):
@@ -258,7 +259,10 @@ def forecast_excess(fit: PlantFit, early: Experiment) -> list[float]:
         shown = plant.sense(standard, output, states)[0][0] * early.spread[output] + early.centre[output]
         errors = torch.cat(whole.samples(output)) * whole.spread[output] + whole.centre[output] - shown
         seen = sum(map(len, early.samples(output)))
-        excess.append(
-            float((errors[seen:].square().mean() - errors[:seen].square().mean()).clamp_min(0).sqrt().nan_to_num(0))
-        )
+        squares, later = errors.square(), len(errors) - seen
+        # Correlated errors make a mean square scatter, and batch means show by how much.
+        batches = torch.stack([batch.mean() for batch in squares[:seen].tensor_split(_BATCHES)])
+        chance = batches.std() * math.sqrt((1 + seen / max(later, 1)) / _BATCHES)
+        growth = squares[seen:].mean() - squares[:seen].mean() - chance
+        excess.append(float(growth.clamp_min(0).sqrt().nan_to_num(0)))
     return excess
