@@ -1,10 +1,12 @@
 """Each kind of fit against each consumer. `scripts/benchmarks/bench_crossing.py` runs the same table on many more."""
 
 import pytest
+import yaml
 
 import crossing
 import torchtide
 from crossing import FACTS, Case, Disagreement
+from torchtide.report.model_file import model_file
 
 SEEDS = {"model file": (0, 9), "given terms": (1,), "plant": (3,), "network": (3,)}
 # A network's model file is fitted by the path engine, which takes a minute. The benchmark has that cell.
@@ -25,3 +27,9 @@ def test_the_table_catches_a_broken_export(monkeypatch):
     monkeypatch.setattr(torchtide.Posterior, "to_control", lambda self: 1.2 * export(self))
     with pytest.raises(Disagreement, match="exported gain"):
         crossing.one_gain(case)
+
+
+def test_a_level_and_a_line_beside_a_free_curve_get_normal_priors_in_the_model_file():
+    model = yaml.safe_load(model_file(Case(133).posterior._run))
+    assert model["equations"]["b"] == "- w3 - w4*b + w5*a_tau2 + f_1(a_tau2)"
+    assert [name for name, prior in model["parameters"].items() if "normal" in prior] == ["w3", "w5"]

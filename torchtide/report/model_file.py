@@ -20,6 +20,15 @@ def _ends(low: float, high: float, digits: int = 3) -> list[float]:
     return [float(f"{end:.{digits}g}") for end in (low, high)]
 
 
+def _is_part_of_a_curve(run: Run, state: int, term: int) -> bool:
+    """Whether a free curve in the same equation could take this term up, as it can a level or a line."""
+    library = run.library
+    if run.result["is_plant"] or tree.unknowns(library.terms[term]):  # a plant's curves only bend
+        return False
+    curves = (other for row, other in run.selected() if row == state and tree.unknowns(library.terms[other]))
+    return any({*library.variables[term]} <= {*library.variables[curve]} for curve in curves)
+
+
 def _discovered(run: Run) -> dict[str, Any]:
     library, result, parameters = run.library, run.result, dict[str, Any]()
     taken = {*library.states, *run.data.labels, *library.constant_names}
@@ -36,6 +45,8 @@ def _discovered(run: Run) -> dict[str, Any]:
         node, size = plain(library.terms[term]), abs(row["mean"])
         if row["sd"] or size != 1:
             parameters[name := next(fresh)] = _ends(size / _WEIGHT_RANGE, size * _WEIGHT_RANGE)
+            if _is_part_of_a_curve(run, state, term):  # their ridge is straight only under a normal prior
+                parameters[name] = {"normal": _ends(size, size)}
             node = Node("constant", name=name) if node == ONE else Node("*", (Node("constant", name=name), node))
         rates[library.states[state]] += f" {'-' if row['mean'] < 0 else '+'} {tree.spell(library.named(node), 2)}"
         timed |= set(library.constants[term]) if (tree.TIME, 0) in library.variables[term] else set()
