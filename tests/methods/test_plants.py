@@ -223,3 +223,12 @@ def test_a_plant_whose_noise_grows_with_its_level_is_fitted_on_the_log_scale(tmp
         forecast = posterior.predict([0.0, 80.0], 0.1, inputs={"u": level}, measurement=True)
         assert float(forecast.measured_hi[-1] / forecast.measured_lo[-1]) == pytest.approx(np.exp(3.92 * 0.08), rel=0.1)
     assert posterior.validate({"t": T, "u": u, "y": y}, [1]).to_dict()["states"]["y"]["leads"]["1"]["coverage"] > 0.9
+
+
+def test_where_the_leader_has_no_dead_time_its_interval_spans_the_rivals_that_have_one():
+    rng = np.random.default_rng(1)
+    y = response(([2], np.polymul([10, 1], [3, 1])), u := steps(rng, 25)) + 0.25 * rng.standard_normal(len(T))
+    result = torchtide.fit({"t": T, "u": u, "y": y}, inputs=["u"], draws=200).to_dict()
+    assert not result["delays"] and result["probability_of_delay"] > 0.05
+    dead_time = result["process"][0]["dead_time"]
+    assert dead_time["value"] == dead_time["lo"] == 0 < dead_time["hi"] < 6

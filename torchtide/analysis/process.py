@@ -119,6 +119,11 @@ def _dead_time(channel: Channel, run: Run) -> dict[str, float] | None:
         return None
     if len(slots) == 1 and (delay := run.result["delays"].get(run.library.delay_names[slots[0] - 1])):
         return {"value": delay["mean"], "lo": delay["lo"], "hi": delay["hi"]}
+    links = (
+        link for link in run.result["links"] if (link["source"], link["target"]) == (channel.input, channel.output)
+    )
+    if not slots and (link := next(links, None)):  # the leader has none, but its rivals may
+        return {"value": 0.0, "lo": 0.0, "hi": link["delay"]["hi"]}
     return _interval(channel.delays[:, [channel.slots.index(slot) for slot in slots]].sum(1))
 
 
