@@ -119,6 +119,11 @@ class Settings:
         _PAPER, True, convert.flag, "true|false", "drop delays that become impossible (default true)")
     # fmt: on
 
+    @property
+    def has_a_dead_time_for_each_path(self) -> bool:
+        """A number of delays that the user gives, or that their terms imply, holds for all outputs together."""
+        return self.max_delays is None and not self.terms
+
     def weighs(self, rival: str) -> bool:
         """Rivals join the default terms. To terms that the user has given, they are added only on request."""
         return rival not in self.ignore and (rival in self.consider or self.terms in ((), ("@default",)))

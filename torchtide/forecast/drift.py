@@ -18,7 +18,7 @@ from torchtide.system.build import drawn_system
 from torchtide.system.fitted import FittedSystem
 
 _ORIGINS = (0.33, 0.66)  # shares of the record from which it is forecast
-_DRAWS, _TIMES, _MAX_NODES = 60, 150, 1500
+_DRAWS, _MAX_NODES = 60, 1500
 _DRIFT_DOF = 3.0  # a record holds only a few independent looks at its drift, so its size is Student's
 _UNSEEN = 2.0  # errors on the fitted record understate those beyond it: the equation has taken up the slowest part
 

@@ -104,10 +104,8 @@ def _for_equations(data: Dataset, held: Record | None, settings: Settings) -> Pl
     # The default library is stored by name, because its terms alone would lose their prior odds.
     terms = settings.terms if all(isinstance(term, str) for term in settings.terms) else tuple(library.names)
     stored = replace(settings, terms=terms or ("@default",), max_delays=delay_count(data, settings))
-    if (
-        data.inputs and settings.method == "auto" and not settings.terms and settings.max_delays is None
-    ):  # which would limit the paths' dead times
-        stored = settings
+    if data.inputs and settings.method == "auto" and settings.has_a_dead_time_for_each_path:
+        stored = settings  # stored terms or a number of delays would limit the paths' dead times
     method = paper if settings.method == "paper" else auto
 
     def discover(earlier: Earlier, rng: Generator, monitor: Monitor) -> Outcome:

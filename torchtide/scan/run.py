@@ -14,6 +14,7 @@ from torchtide.forecast import what_if
 from torchtide.model.file import likely
 from torchtide.model.model import NO_STATE
 from torchtide.posterior.run import Run
+from torchtide.posterior.summary import SURE
 from torchtide.sampler import random
 from torchtide.scan.changes import regime_changes
 from torchtide.scan.members import Members
@@ -173,7 +174,7 @@ def scan_run(run: Run, axes: Mapping[str, Any], fixed: Mapping[str, Any] | None,
     if (
         not run.is_given
         and not run.result["is_network"]
-        and (chance := run.result["alternatives"][0]["probability"]) < 0.9
+        and (chance := run.result["alternatives"][0]["probability"]) < SURE
     ):
         result["warnings"].append(f"The scan is of the leading equation, whose probability is {chance:.2f}.")
     return Scan(result)

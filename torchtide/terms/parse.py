@@ -21,6 +21,11 @@ def curve(name: str, *args: Node) -> Node:
     return node._replace(name=spell(move_slots(node, dict.fromkeys(slots(node), 1))))
 
 
+def curve_for(state: int, *args: Node) -> Node:
+    """Each equation has unknown functions of its own."""
+    return curve(f"curve{state + 1 if state else ''}", *args)
+
+
 def with_unknowns(node: Node, names: Collection[str]) -> Node:
     """Calls of these names are of unknown functions."""
     op = "unknown" if node.op == "custom" and node.name in names else node.op

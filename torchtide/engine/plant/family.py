@@ -22,7 +22,7 @@ from torchtide.sampler import random
 from torchtide.sampler.diagnostics import effective_size
 from torchtide.terms import tree
 from torchtide.terms.library import Direct, Library
-from torchtide.terms.parse import curve
+from torchtide.terms.parse import curve_for
 from torchtide.terms.tree import ONE, Node, variable
 
 _DISTINCT = (16, 128)  # draws of the parameters, for a slight share of the mixture and for a large one
@@ -51,7 +51,7 @@ class PlantDraws:
         slots = [self.delayed.index(k) + 1 if k in self.delayed else 0 for k in range(len(lengths))]
         self.reads = [variable(name, slot) for name, slot in zip(self.data.inputs, slots, strict=True)]
         number = columns.index(self.data.states[0])
-        self.valves = {k: curve(f"curve{number + 1}" if number else "curve", self.reads[k]) for k in self.plant.valves}
+        self.valves = {k: curve_for(number, self.reads[k]) for k in self.plant.valves}
         self.functions = {self.valves[k].name: valve.curve for k, valve in self.plant.valves.items()}
         self.functions |= {
             bend_of(s).name: bend.curve for s, bend in zip(self.data.states, self.plant.bends, strict=False)

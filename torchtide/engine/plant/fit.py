@@ -21,8 +21,8 @@ _SETTLED = 0.05  # nats that a further step promises
 _PROFILE = (0.2, 0.7, 1.8)  # in Laplace's sds
 _PROFILE_DAMPING = 1e4  # so the first step is held by ten times the prior's precision
 _FORESIGHT = 10  # steps as good as the next, that a climb is trusted to make
-_BATCHES = 8
 _HOPELESS = 6.0  # nats behind the rival after those: a share of 0.002
+_BATCHES = 8  # of a record's errors, whose means show how their mean square scatters
 
 
 @dataclass(frozen=True)

@@ -21,18 +21,13 @@ from torchtide.model.priors import Prior
 from torchtide.terms import tree
 from torchtide.terms.families import Families
 from torchtide.terms.library import Library, build_library
-from torchtide.terms.parse import curve, parse
+from torchtide.terms.parse import curve_for, parse
 from torchtide.terms.tree import Node, variable
 from torchtide.terms.unknown import Curve
 
 _BEND = 0.5  # the usual scale of a sensor's curve, in sds of its state
 FAST_LAG = 0.3  # radians of the motion: a lag that a simpler model would overlook
 SENSOR_TIME = "T_sensor"
-
-
-def curve_for(state: int, *args: Node) -> Node:
-    """Each equation has unknown functions of its own."""
-    return curve(f"curve{state + 1 if state else ''}", *args)
 
 
 class Forms:

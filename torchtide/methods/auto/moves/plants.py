@@ -48,7 +48,7 @@ class Plants:
             for signals in (problem.signals, input_signals(data.records, data.step, True, data.controlled))
         )
         self.weighs, self.controlled = search.settings.weighs, bool(data.controlled)
-        self.slots = len(data.inputs) if _each_path_has_its_own(search) else problem.library.delay_count
+        self.slots = len(data.inputs) if search.settings.has_a_dead_time_for_each_path else problem.library.delay_count
         self.has_paths = len(outputs) == 1 < len(data.inputs)
         # The evidences of the empty equation, and of one that leaves only noise, if they are of the same outputs.
         self.empty, self.exact = math.inf, -math.inf
@@ -121,11 +121,10 @@ class Plants:
         """With a dead time on input k."""
         form = replace(guess.form, dead_times=tuple(sorted({*guess.form.dead_times, k})))
         lengths = (self.prior.at((2 * n + 1) / _DEAD_TIMES - 1) for n in range(_DEAD_TIMES))
-        found = (
+        return [
             replace(guess, form=form, dead_times=[*guess.dead_times[:k], d, *guess.dead_times[k + 1 :]])
             for d in lengths
-        )
-        return [*found]
+        ]
 
     def _first_paths(self) -> Iterator[Guess]:
         for speed in _SPEEDS:
@@ -327,11 +326,6 @@ def _in_exact_pairs(poles: list[complex]) -> list[complex]:
     return [p if abs(p.imag) < 1e-9 * abs(p) or p.imag > 0 else min(mirrored, key=lambda q: abs(q - p)) for p in poles]
 
 
-def _each_path_has_its_own(search: Search) -> bool:
-    """Dead time, that is. A number of delays that the user gives holds for all outputs together."""
-    return search.settings.max_delays is None and not search.settings.terms
-
-
 def _offset(search: Search) -> float:
     """From a plant's evidence to the scale of the path engine's fits."""
     smoothed = search.forms.smoothed(Form())
@@ -359,7 +353,7 @@ def plants(search: Search, _: list[Any]) -> Starts:
     outputs, is_log = list(range(len(search.forms.data.states))), _log_outputs(search)
     if search.settings.scale == "log" and not all(is_log):
         return iter(())
-    groups = [[output] for output in outputs] if _each_path_has_its_own(search) else [outputs]
+    groups = [[output] for output in outputs] if search.settings.has_a_dead_time_for_each_path else [outputs]
     ranked = [_best_plants(search, group, [is_log[output] for output in group]) for group in groups]
     search.plants = best_sets(ranked, _offset(search), _SETS)
     search.pool.outside = search.plants[0].log_evidence if search.plants else -math.inf

@@ -66,10 +66,8 @@ def memory(search: Search, _: list[Fit]) -> Starts:
 def lag_for_the_delay(search: Search, fits: list[Fit]) -> Starts:
     """A delay must beat the same model without it, and with one more lag in its place."""
     fit, plain, time = fits[0], search.empty.problem.library, search.forms.filter_time
-    undelayed_form = replace(fit.form, anticipation=False, spread=False)
-    undelayed_form = replace(
-        undelayed_form, curves=frozenset(curve for curve in undelayed_form.curves if not tree.slots(curve[1]))
-    )
+    undelayed_curves = frozenset(curve for curve in fit.form.curves if not tree.slots(curve[1]))
+    undelayed_form = replace(fit.form, anticipation=False, spread=False, curves=undelayed_curves)
     forms = [undelayed_form]
     if undelayed_form.order < MOST_ORDER:
         forms.append(replace(undelayed_form, filters=undelayed_form.filters + 1, filter_time=time))
