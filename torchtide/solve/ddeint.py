@@ -19,6 +19,11 @@ from torchtide.solve.spread import Gamma, Spread
 _ADAPTIVE = ("dopri5", "dopri8", "bosh3", "fehlberg2", "adaptive_heun", "stiff")
 
 
+def _broadcast(*shapes: torch.Size) -> torch.Size:
+    """As `torch.broadcast_shapes`, whose first call spends over a second on importing SymPy."""
+    return torch.broadcast_tensors(*(torch.empty(()).expand(shape) for shape in shapes))[0].shape
+
+
 def _numbers(value: Any, like: Tensor) -> Tensor:
     try:
         numbers = torch.as_tensor(value, dtype=like.dtype, device=like.device)
@@ -42,14 +47,14 @@ def make_equation(
     steps = torch.as_tensor([] if jumps is None else jumps, dtype=times.dtype, device=times.device)
     steps = torch.atleast_1d(steps) - times[0]
     try:
-        batch = torch.broadcast_shapes(steps.shape[:-1], *(part.shape for delay_parts in parts for part in delay_parts))
+        batch = _broadcast(steps.shape[:-1], *(part.shape for delay_parts in parts for part in delay_parts))
         past = History(history, times[0], batch)
         if functions := list(filter(callable, delays)):
             x = past(times[:1].expand(past.members, 1)).reshape(past.shape)
             t = times[0].to(past.dtype).expand(past.time_shape)
             values = [torch.as_tensor(function(t, x)).detach() for function in functions]
             shapes = [_numbers(value.masked_fill(value > -1e-6, 0), times).shape for value in values]
-            batch = torch.broadcast_shapes(batch, *shapes)
+            batch = _broadcast(batch, *shapes)
             past = History(history, times[0], batch)
     except RuntimeError as error:
         raise InputError(
