@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchtide.data.signals import Signal
 from torchtide.model.form import Form
@@ -73,6 +74,14 @@ class Rival(NamedTuple):
     log_evidence: float
 
 
+class StateForcing(NamedTuple):
+    """Of one state, as `Draws` has it. Each part is for every draw, or the same for all."""
+
+    sd: Tensor
+    memory: Tensor
+    last: Tensor
+
+
 @dataclass(frozen=True)
 class Draws:
     """Joint posterior draws, in the user's units. On the log scale, noise and forcing are relative."""
@@ -87,6 +96,55 @@ class Draws:
     forcing_last: Tensor  # (draws, states, 2): its last two values, latest first
     spreads: Tensor  # (draws, delays): the sd of each delay's gamma density; zero for a fixed delay
     coefficients: Tensor  # (draws, coefficients): of the library's unknown functions in turn; zero where one is out
+
+    @staticmethod
+    def of(
+        library: Library,
+        *,
+        weights: Tensor | Mapping[Entry, Tensor | float],
+        noise: Tensor,
+        tail: Tensor,
+        delays: Tensor,
+        spreads: Tensor | None = None,
+        constants: Mapping[str, Tensor] | None = None,
+        constant_names: Sequence[str] = (),
+        coefficients: Mapping[str, Tensor] | None = None,
+        forcing: Mapping[int, "StateForcing"] | None = None,
+    ) -> "Draws":
+        """What an engine has drawn, in the places of a library. All that it leaves out is marked as absent.
+
+        The `delays` and their `spreads` take the first slots. `forcing` is by state.
+        """
+        count, states = len(tail), len(library.states)
+        if not isinstance(weights, Tensor):
+            entries, weights = weights, tail.new_zeros(count, states, len(library.terms))
+            for (state, term), values in entries.items():
+                weights[:, state, term] = values
+        named = tail.new_full((count, len(constant_names)), torch.nan)
+        # A sensor that passes no input on has that gain at zero, where any other constant is simply not used.
+        for name, constant in {**dict.fromkeys((d.name for d in library.direct), 0.0), **(constants or {})}.items():
+            if name in constant_names:
+                named[:, constant_names.index(name)] = constant
+        sd, memory, last = (tail.new_zeros(count, states, *more) for more in ((), (2,), (2,)))
+        for state, drawn in (forcing or {}).items():
+            sd[:, state], memory[:, state], last[:, state] = drawn
+        sizes, unused = library.unknowns.items(), (0, library.delay_count - delays.shape[1])
+        functions = ((coefficients or {}).get(name, tail.new_zeros(count, size)) for name, size in sizes)
+        return Draws(
+            weights=weights,
+            delays=pad(delays, unused, value=torch.nan),
+            constants=named,
+            noise=noise.expand(count, -1),
+            tail=tail,
+            forcing_sd=sd,
+            forcing_memory=memory,
+            forcing_last=last,
+            spreads=pad(torch.zeros_like(delays) if spreads is None else spreads, unused),
+            coefficients=torch.cat([tail.new_zeros(count, 0), *functions], 1),
+        )
+
+    def take(self, rows: Tensor | slice) -> "Draws":
+        return Draws(*(part[rows] for part in vars(self).values()))
 
     @staticmethod
     def joined(parts: Sequence["Draws"], order: Tensor) -> "Draws":

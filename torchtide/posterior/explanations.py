@@ -23,6 +23,8 @@ _WORDS = {
     "integrator": "an integrator",
     "zeros": "a zero",
     "valve": "a bent valve",
+    "bent_rate": "a rate that bends with the state",
+    "relays": "an output that is reached through another",
     "bend": "a bent sensor",
     "baseline": "a drifting baseline",
 }

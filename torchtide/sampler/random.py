@@ -31,3 +31,9 @@ def shares(rng: Generator, probabilities: Tensor, count: int) -> list[int]:
     edges = (probabilities.cumsum(0) / probabilities.sum() * count + uniform(rng, probabilities, 1)).floor()
     edges[-1] = count
     return edges.clamp_max(count).diff(prepend=edges.new_zeros(1)).long().tolist()
+
+
+def resampled(rng: Generator, log_weights: Tensor, count: int) -> Tensor:
+    """`count` rows, each as often as its weight says, in random order."""
+    copies = log_weights.new_tensor(shares(rng, log_weights.softmax(0), count), dtype=torch.long)
+    return torch.repeat_interleave(copies)[torch.randperm(count, generator=rng, device=copies.device)]

@@ -79,9 +79,7 @@ class Subject:
         return log_densities @ self.powers - ((standard - self.centre) / self.scatter).square().sum(1) / 2
 
     def resampled(self, count: int) -> Tensor:
-        shares = random.shares(self.rng, self.log_weights.softmax(0), count)
-        rows = torch.repeat_interleave(torch.as_tensor(shares, device=self.standard.device))
-        return rows[torch.randperm(count, generator=self.rng, device=rows.device)]
+        return random.resampled(self.rng, self.log_weights, count)
 
     def _rejuvenate(self) -> None:
         """Members move by differences between others (ter Braak, 2006), at lengths of several scales."""

@@ -4,7 +4,7 @@ import torch
 from torch import Generator, Tensor
 from torch.nn.functional import pad
 
-from torchtide.engine.outcome import Draws, Path
+from torchtide.engine.outcome import Draws, Path, StateForcing
 from torchtide.engine.path.linearised import Linearised, Structure
 from torchtide.sampler import random
 from torchtide.terms.library import Library
@@ -29,10 +29,7 @@ def draw_ends(
     problem, count = end.problem, len(values)
     point, system, grid, scale = end.fit.point, end.system, problem.grid, problem.scale
     weights, delays, spreads, named = linear.in_user_units(values, library)
-    missing = values.new_full((count,), torch.nan)
-    constants = torch.stack([missing, *(named.get(name, missing) for name in constant_names)], 1)[:, 1:]
 
-    constants[:, [constant_names.index(direct.name) for direct in library.direct]] = 0
     nodes = min(system.block + 1, grid.counts[-1])
     stop = (grid.size - (system.blocks - 2) * system.block) * system.states
     window = slice(stop - nodes * system.states, stop)
@@ -52,11 +49,6 @@ def draw_ends(
         last.append(system.flow.residual[0, -back] + by_path + by_parameters)
     fitted_library, states = problem.library, [*map(library.states.index, problem.library.states)]
 
-    def placed(part: Tensor, axis: int = -1) -> Tensor:
-        shape = list(part.shape)
-        shape[axis] = len(library.states)
-        return part.new_zeros(shape).index_copy_(axis, values.new_tensor(states, dtype=torch.long), part)
-
     last_rate = rate = scale.spread / grid.step
     if problem.forcing_unit is not None:  # a derivative's forcing is stated relative to its state
         level = (scale.restore(point.path[-2]) + scale.offset).where(scale.is_log, 1.0)[: len(fitted_library.measured)]
@@ -65,21 +57,22 @@ def draw_ends(
         rate = last_rate * problem.forcing_unit[-1]
     forcing = point.forcing.log_sd.exp() * rate * (point.forcing.variance() > _NEGLIGIBLE_FORCING * problem.motion)
     forcing[fitted_library.defined] = 0
-    unused, found = (
-        (0, library.delay_count - delays.shape[1]),
-        linear.batch.coefficients(values[:, : linear.parameter_count]),
+    tail = values.new_zeros(count, nodes, len(library.states))
+    tail[..., states] = scale.restore(point.path[-nodes:] + moves)
+    by_state = zip(
+        forcing, point.forcing.coefficients(), (torch.stack(last, -1) * last_rate[:, None]).unbind(1), strict=True
     )
-    return Draws(
-        weights,
-        pad(delays, unused, value=torch.nan),
-        constants,
-        (point.log_noise.exp() * scale.spread * noise_factors(rng, linear, count))[:, : len(library.measured)],
-        placed(scale.restore(point.path[-nodes:] + moves)),
-        placed(forcing).expand(count, -1),
-        placed(point.forcing.coefficients(), 0).expand(count, -1, -1),
-        placed(torch.stack(last, -1) * last_rate[:, None], 1),
-        pad(spreads, unused),
-        torch.cat([values[:, :0], *(found.get(n, values.new_zeros(count, k)) for n, k in library.unknowns.items())], 1),
+    return Draws.of(
+        library,
+        weights=weights,
+        noise=(point.log_noise.exp() * scale.spread * noise_factors(rng, linear, count))[:, : len(library.measured)],
+        tail=tail,
+        delays=delays,
+        spreads=spreads,
+        constants=named,
+        constant_names=constant_names,
+        coefficients=linear.batch.coefficients(values[:, : linear.parameter_count]),
+        forcing=dict(zip(states, map(StateForcing._make, by_state), strict=True)),
     )
 
 

@@ -6,40 +6,82 @@ are the derivatives of the impulse response at its start. With no zeros, all but
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Generator, Tensor
 
-from torchtide.engine.outcome import Bell, Component, Draws, Path
+from torchtide.engine.importance import Effort
+from torchtide.engine.outcome import Bell, Component, Path, StateForcing
 from torchtide.engine.path.grid import Grid
-from torchtide.engine.plant.fit import PlantFit, forecast_excess, log_posterior, solve
+from torchtide.engine.plant.fit import PlantFit, forecast_excess, sampled, solve
 from torchtide.engine.plant.plant import GAIN_SD, ar_variance
 from torchtide.engine.plant.response import characteristic, cosine_transform, inverse_cosine_transform
 from torchtide.model.form import BASELINE, DERIVATIVE
 from torchtide.model.model import bend_of
 from torchtide.sampler import random
-from torchtide.sampler.diagnostics import effective_size
 from torchtide.terms import tree
 from torchtide.terms.library import Direct, Library
 from torchtide.terms.parse import curve_for
 from torchtide.terms.tree import ONE, Node, variable
 
-_DISTINCT = (16, 128)  # draws of the parameters, for a slight share of the mixture and for a large one
+_DISTINCT = (16, 160)  # draws of the parameters, for a slight share of the mixture and for a large one
 _CELLS = 2_000_000  # of those draws times the rows
+_SLIGHT = Effort(batch=48, rounds=1, enough=0)  # for a plant that had no sample when it was weighed
 _REFITTED = 2 / 3  # of the record
 _FOLLOWING = 1.5  # for each step: the fastest decay that leaves a forecast its step
-_LEAST_EFFECTIVE = 0.25  # share of them; importance weights are flattened until they leave this many
+
+
+class Members(NamedTuple):
+    """Draws of equal weight. The first is the mode."""
+
+    standard: Tensor  # (members, size)
+    linear: list[Tensor]  # (members, linear parameters) for each output
+    log_noise: Tensor  # (members, outputs)
+
+
+class Drawn(NamedTuple):
+    """The draws of one plant by name, with its dead times in slots of its own."""
+
+    weights: dict[tuple[str, Node], Tensor]
+    delays: Tensor
+    noise: Tensor
+    path: Tensor  # (draws, last nodes, its states)
+    constants: dict[str, Tensor]
+    coefficients: dict[str, Tensor]
+    forcing: dict[str, StateForcing]
+
+
+def members_of(rng: Generator, fit: PlantFit, count: int) -> Members:
+    assert fit.sample
+    standard = torch.cat([fit.standard[None], fit.sample.places[random.resampled(rng, fit.sample.log_weights, count)]])
+    solved, linear = [solve(fit.plant, standard, output) for output in range(fit.plant.outputs)], []
+    for solution in solved:
+        shocks = random.normal(rng, solution.linear)[..., None]
+        shocks[0] = 0
+        linear.append(solution.linear + torch.linalg.solve_triangular(solution.root.mT, shocks, upper=True)[..., 0])
+    return Members(standard, linear, torch.stack([solution.log_noise for solution in solved], 1))
 
 
 class PlantDraws:
-    def __init__(self, fit: PlantFit, grid: Grid, rng: Generator, columns: Sequence[str], share: float) -> None:
+    def __init__(
+        self,
+        fit: PlantFit,
+        grid: Grid,
+        rng: Generator,
+        columns: Sequence[str],
+        share: float,
+        members: Members | None = None,
+    ) -> None:
         """Its path lies on the nodes of `grid`.
 
-        `columns` are all of the record's, and `share` is its weight over the leader's.
+        `columns` are all of the record's, and `share` is its weight over the leader's. Unless `members` are given,
+        they are drawn from the fit's posterior.
         """
         most = min(_DISTINCT[1], _CELLS // fit.plant.experiment.data.row_count)
         self.distinct = max(min(round(4 * share * _DISTINCT[1]), most), _DISTINCT[0])
+        fit = fit if fit.sample or members else sampled(rng, fit, _SLIGHT)
+        self._members = members or members_of(rng, fit, self.distinct)
         self.fit, self.grid, self.rng = fit, grid, rng
         self.plant, self.experiment, self.data = fit.plant, fit.plant.experiment, fit.plant.experiment.data
         hidden = fit.form.hidden(self.data.states, columns)
@@ -53,49 +95,20 @@ class PlantDraws:
         number = columns.index(self.data.states[0])
         self.valves = {k: curve_for(number, self.reads[k]) for k in self.plant.valves}
         self.functions = {self.valves[k].name: valve.curve for k, valve in self.plant.valves.items()}
+        self.rate_bend = curve_for(number, variable(self.data.states[0]))
+        self.rate_bend = self.rate_bend._replace(name=self.rate_bend.name.replace("curve", "rate_bend", 1))
+        self.functions |= {self.rate_bend.name: self.plant.parts.bends[0].curve} if fit.form.bent_rate else {}
         self.functions |= {
             bend_of(s).name: bend.curve for s, bend in zip(self.data.states, self.plant.bends, strict=False)
         }
 
-    @cached_property
-    def _covariance_root(self) -> Tensor:
-        identity = torch.eye(self.plant.size, dtype=self.fit.root.dtype, device=self.fit.root.device)
-        root = torch.linalg.solve_triangular(self.fit.root, identity, upper=False).T
-        for place, skews in zip(self.fit.dead_time_places, self.fit.skews, strict=False):
-            along = root[place] / root[place].norm()
-            root = root + (sum(skews) / 2 - 1) * torch.outer(root @ along, along)
-        return root
-
-    @cached_property
-    def _sample(self) -> tuple[Tensor, list[Tensor], Tensor]:
-        """Standard values, each output's linear parameters, and log noises. The first is the mode.
-
-        Laplace's draws leave a curved ridge, so they are resampled by their importance.
-        """
-        shocks = random.normal(self.rng, self.fit.standard, 2 * self.distinct, self.plant.size)
-        standard = self.fit.standard + shocks @ self._covariance_root.T
-        log_weights = log_posterior(self.plant, standard) + shocks.square().sum(1) / 2
-        log_weights = (log_weights - log_weights.max()).nan_to_num(0).clamp_min(-1e6)
-        self._effective = effective_size(log_weights)
-        while log_weights.softmax(0).square().sum() * _LEAST_EFFECTIVE * len(standard) > 1:
-            log_weights = 0.7 * log_weights
-        standard = standard[torch.multinomial(log_weights.softmax(0), self.distinct, True, generator=self.rng)]
-        standard = torch.cat([self.fit.standard[None], standard])
-        solved, linear = [solve(self.plant, standard, output) for output in range(self.plant.outputs)], []
-        for solution in solved:
-            shocks = random.normal(self.rng, solution.linear)[..., None]
-            shocks[0] = 0
-            linear.append(solution.linear + torch.linalg.solve_triangular(solution.root.mT, shocks, upper=True)[..., 0])
-        return standard, linear, torch.stack([solution.log_noise for solution in solved], 1)
-
-    def effective_draws(self, rng: Generator, count: int) -> float:
-        """Under the weights as they were before any flattening."""
-        return min(self._effective if self._sample else 0.0, self.distinct, count)
+    def effective_draws(self, count: int) -> float:
+        return min(self.fit.sample.effective if self.fit.sample else 0.0, self.distinct, count)
 
     @cached_property
     def weights(self) -> dict[tuple[str, Node], Tensor]:
         """By state and term, for each member of the sample."""
-        (standard, linear, _), experiment, found = self._sample, self.experiment, dict[tuple[str, Node], Tensor]()
+        (standard, linear, _), experiment, found = self._members, self.experiment, dict[tuple[str, Node], Tensor]()
         order, zeros, one = self.plant.order, self.fit.form.zeros, standard.new_ones(len(standard))
         for output, chain in enumerate(self.chains):
             modes = [self.plant.modes(standard, output, block)[:2] for block in self.plant.blocks]
@@ -122,6 +135,10 @@ class PlantDraws:
                         ]
                         level = found.get((chain[row], ONE), 0)
                         found[chain[row], ONE] = level - gains[:, row] * experiment.input_centre[k]
+            if self.fit.form.bent_rate:
+                markov = (self.plant.rate_residues(standard) @ powers).real
+                gains = (linear[output][:, taken : taken + order, None] * markov).sum(1)
+                found |= {(state, self.rate_bend): gains[:, row] for row, state in enumerate(chain)}
             if zeros == order:  # the state takes over the level that the direct part would add at the input's mean
                 offset = sum(
                     self.direct[Direct(chain[0], name)] * mean
@@ -136,7 +153,7 @@ class PlantDraws:
         experiment, count = self.experiment, self.fit.form.zeros + 1
         return {
             Direct(state, name): GAIN_SD
-            * self._sample[1][output][:, (k + 1) * count]
+            * self._members.linear[output][:, (k + 1) * count]
             * experiment.spread[output]
             / experiment.input_spread[k]
             for output, state in enumerate(self.data.states if count > self.plant.order else ())
@@ -156,20 +173,19 @@ class PlantDraws:
             )
             for (state, node), values in self.weights.items()
         }
-        fit, bells = self.fit, {}
-        skews = fit.skews or [(1.0, 1.0)] * len(fit.form.dead_times)
-        for k, place, sides in zip(fit.form.dead_times, fit.dead_time_places, skews, strict=True):
-            mean, sd = float(fit.standard[place]), float(fit.covariance[place, place].sqrt())
-            lower, upper = (Bell.through(self.plant.dead_time.value, mean, sd * side) for side in sides)
-            bells[k] = lower._replace(above=upper.above)
-        delays = tuple(bells[k] for k in self.delayed)
+        fit = self.fit
+        assert fit.sample
+        # All weighted draws serve here, since the ends of an interval need more of them than a forecast does.
+        rows = random.resampled(self.rng, fit.sample.log_weights, 2 * len(fit.sample.places))
+        lengths = self.plant.dead_times(torch.cat([fit.standard[None], fit.sample.places[rows]]))
+        delays = tuple(Bell.around(float(lengths[0, k]), lengths[1:, k]) for k in self.delayed)
         constants = {direct.name: Bell.around(float(values[0]), values[1:]) for direct, values in self.direct.items()}
         return Component(1.0, weights, delays, constants, form=fit.form, exact=fit.exact)
 
     @cached_property
     def _paths(self) -> tuple[Tensor, Tensor]:
         """(members, nodes, states) in the user's units, and (members, nodes, outputs): what the sensors show."""
-        (standard, linear, _), experiment, states, shown = self._sample, self.experiment, dict[Any, Tensor](), []
+        (standard, linear, _), experiment, states, shown = self._members, self.experiment, dict[Any, Tensor](), []
         nodes = [self.grid.times(record) for record in range(len(self.grid.counts))]
         for output, chain in enumerate(self.chains):
             centre, spread = experiment.centre[output], experiment.spread[output]
@@ -192,7 +208,7 @@ class PlantDraws:
 
     def _disturbance(self, output: int, series: list[Tensor], nodes: list[Tensor]) -> Tensor:
         """(members, nodes): a draw of the share of the residuals that is not noise."""
-        (standard, _, log_noise), experiment, parts = self._sample, self.experiment, []
+        (standard, _, log_noise), experiment, parts = self._members, self.experiment, []
         samples = experiment.samples(output)
         shares = (-(-self.plant.log_spectrum(standard, output)).expm1()).split([*map(len, samples)], 1)
         rows = zip(
@@ -226,7 +242,7 @@ class PlantDraws:
 
     @property
     def noise(self) -> Tensor:
-        return self._sample[2][0].exp() * self.experiment.spread
+        return self._members.log_noise[0].exp() * self.experiment.spread
 
     @property
     def unexplained(self) -> dict[str, float]:
@@ -246,49 +262,37 @@ class PlantDraws:
         sds = zip(self.data.states, forecast_excess(self.fit, early), self.experiment.spread.tolist(), strict=True)
         return {state: {"sd": min(sd, most), "time": self.data.records[-1].span / 6} for state, sd, most in sds if sd}
 
-    def draws(self, rng: Generator, count: int, library: Library, names: list[str], slots: Mapping[int, int]) -> Draws:
-        standard, _, log_noise = self._sample
-        rows = 1 + torch.arange(count, device=standard.device) % self.distinct
-        standard, places = standard[rows], [*map(library.states.index, self.states)]
-        weights = standard.new_zeros(count, len(library.states), len(library.terms))
-        for (state, node), values in self.weights.items():
-            weights[:, library.states.index(state), library.index[tree.move_slots(node, slots)]] = values[rows]
-        delays = standard.new_full((count, library.delay_count), torch.nan)
-        delays[:, [slots[k + 1] - 1 for k in range(len(self.delayed))]] = self.plant.dead_times(standard)[
-            :, self.delayed
-        ]
-        half = standard.new_tensor([sum(map(len, self.experiment.samples(k))) / 2 for k in range(self.plant.outputs)])
-        noise = (
-            log_noise[rows].exp()
-            * self.experiment.spread
-            * (half / random.gamma(rng, half.expand(count, -1).contiguous())).sqrt()
-        )
-        tail, forcing = (
-            standard.new_zeros(count, 2, len(library.states)),
-            standard.new_zeros(count, len(library.states), 5),
-        )
-        tail[..., places] = self._paths[0][rows, -2:]
-        if self.baselines:
-            # The baseline follows its forcing within a step, and that is the disturbance.
-            ratio, first, second = self.plant.disturbances(standard, self.grid.step / self.experiment.step)
-            baselines, rate = places[-len(self.baselines) :], _FOLLOWING / self.grid.step
-            weights[:, baselines, [library.index[variable(name)] for name in self.baselines]] = -rate
-            last = torch.stack([shape[-1] for shape in self.experiment.noise_shapes])
-            sd = rate * ratio * noise * last / ar_variance(first, second).sqrt()
-            forcing[:, baselines] = torch.stack(
-                [sd, first, second, *(rate * tail[:, k, baselines] for k in (1, 0))], -1
-            )
-        constants = standard.new_full((count, len(names)), torch.nan)
-        for direct in library.direct:
-            constants[:, names.index(direct.name)] = self.direct[direct][rows] if direct in self.direct else 0
-        parts, found = self.plant.split(standard), {}
+    def draws(self, rng: Generator, count: int, nodes: int) -> Drawn:
+        """With so many of the last `nodes` of the path."""
+        standard, _, log_noise = self._members
+        rows = 1 + torch.arange(count, device=standard.device) % (len(standard) - 1)
+        standard, path, experiment = standard[rows], self._paths[0][rows, -nodes:], self.experiment
+        weights = {key: values[rows] for key, values in self.weights.items()}
+        half = standard.new_tensor([sum(map(len, experiment.samples(k))) / 2 for k in range(self.plant.outputs)])
+        scatter = (half / random.gamma(rng, half.expand(count, -1).contiguous())).sqrt()
+        noise, forcing = log_noise[rows].exp() * experiment.spread * scatter, {}
+        # The baseline follows its forcing within a step, and that is the disturbance.
+        ratio, first, second = self.plant.disturbances(standard, self.grid.step / experiment.step)
+        rate = _FOLLOWING / self.grid.step
+        for output, name in enumerate(self.baselines):
+            weights[name, variable(name)] = standard.new_full((count,), -rate)
+            size = ratio[:, output] * noise[:, output] * experiment.noise_shapes[output][-1]
+            memory = torch.stack([first[:, output], second[:, output]], 1)
+            last = rate * path[:, -2:, self.states.index(name)].flip(1)
+            forcing[name] = StateForcing(rate * size / ar_variance(*memory.T).sqrt(), memory, last)
+        parts, coefficients = self.plant.split(standard), {}
         for index, (k, valve) in enumerate(self.plant.valves.items()):
-            found[self.valves[k].name] = valve.coefficients(parts["valves"][:, index])
+            coefficients[self.valves[k].name] = valve.coefficients(parts["valves"][:, index])
         for state, bend, shape in zip(self.data.states, self.plant.bends, parts["bends"].unbind(1), strict=False):
-            found[bend_of(state).name] = bend.coefficients(shape)
-        coefficients = [found.get(name, standard.new_zeros(count, size)) for name, size in library.unknowns.items()]
-        return Draws(
-            weights, delays, constants, noise * self.experiment.noise_units, tail,
-            forcing[..., 0], forcing[..., 1:3], forcing[..., 3:],
-            torch.zeros_like(delays), torch.cat([standard[:, :0], *coefficients], 1),
-        )  # fmt: skip
+            coefficients[bend_of(state).name] = bend.coefficients(shape)
+        if self.fit.form.bent_rate:
+            coefficients[self.rate_bend.name] = self.plant.parts.bends[0].coefficients(self.plant.rate_shape(standard))
+        return Drawn(
+            weights=weights,
+            delays=self.plant.dead_times(standard)[:, self.delayed],
+            noise=noise * experiment.noise_units,
+            path=path,
+            constants={direct.name: gains[rows] for direct, gains in self.direct.items()},
+            coefficients=coefficients,
+            forcing=forcing,
+        )

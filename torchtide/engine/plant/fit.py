@@ -2,24 +2,23 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
+from torchtide.engine import importance
+from torchtide.engine.ascent import Quadratic, ascend
 from torchtide.engine.path.grid import Grid
-from torchtide.engine.path.problem import MIN_LOG_NOISE
-from torchtide.engine.plant.plant import Experiment, Plant
+from torchtide.engine.plant.experiment import Experiment
+from torchtide.engine.plant.plant import Plant
 from torchtide.engine.plant.response import cosine_transform, inverse_cosine_transform
 from torchtide.model.form import Form
 from torchtide.model.priors import EDGE, log_noise_volume
 
 _NUDGE = 1e-5
 _CELLS = 300_000  # members x rows in one batch
-_MAX_STEPS, _LONGEST_STEP = 30, 0.7  # the second in prior standard deviations
-_SETTLED = 0.05  # nats that a further step promises
-_PROFILE = (0.2, 0.7, 1.8)  # in Laplace's sds
-_PROFILE_DAMPING = 1e4  # so the first step is held by ten times the prior's precision
+_MAX_STEPS = 30
 _FORESIGHT = 10  # steps as good as the next, that a climb is trusted to make
 _HOPELESS = 6.0  # nats behind the rival after those: a share of 0.002
 _BATCHES = 8  # of a record's errors, whose means show how their mean square scatters
@@ -58,7 +57,7 @@ def solve(plant: Plant, standard: Tensor, output: int, design: Tensor | None = N
     shape, count = (-log_spectrum / 2).exp(), len(values)
     identity = torch.eye(design.shape[1], dtype=design.dtype, device=design.device)
     states = values.expand(len(design), -1)  # a bent sensor is linearised about the data, then about the fit
-    log_noise = standard.new_full(standard.shape[:1], MIN_LOG_NOISE)
+    log_noise = standard.new_full(standard.shape[:1], plant.experiment.least_log_noise)
     for _ in range(2 if plant.bends else 1):
         shown, slope = plant.sense(standard, output, states)
         target = values - shown + slope * states
@@ -69,7 +68,7 @@ def solve(plant: Plant, standard: Tensor, output: int, design: Tensor | None = N
             root, failed = torch.linalg.cholesky_ex(gram[:, :-1, :-1] * precision * (1 + 1e-12 * identity) + identity)
             linear = torch.cholesky_solve(gram[:, :-1, -1:] * precision, root)[..., 0].nan_to_num(0, 0, 0)
             errors = rows[:, -1] - (linear[:, None] @ rows[:, :-1])[:, 0]
-            used, log_noise = log_noise, (errors.square().mean(1).log() / 2).clamp_min(MIN_LOG_NOISE)
+            used, log_noise = log_noise, (errors.square().mean(1).log() / 2).clamp_min(plant.experiment.least_log_noise)
         states = (linear[:, None] @ design)[:, 0]
     scale = (-used).exp()[:, None]
     cost = (errors * scale).square().sum(1) + linear.square().sum(1) + log_spectrum.sum(1)
@@ -86,13 +85,13 @@ def log_posterior(plant: Plant, standard: Tensor) -> Tensor:
     return torch.stack(each).sum(0) - standard.square().sum(1) / 2
 
 
-def _expand(plant: Plant, standard: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The log posterior, its gradient, and the precision with the linear parameters free to follow."""
+def _expand(plant: Plant, standard: Tensor) -> Quadratic:
+    """With the linear parameters free to follow."""
     members, size = standard.shape
     identity = torch.eye(size + 1, dtype=standard.dtype, device=standard.device)
     moving = size - math.prod(plant.shapes["disturbances"])  # these change the outputs, the others their spectrum
     nudged = standard[:, None] + _NUDGE * identity[:, 1:]
-    value, gradient, precision = -standard.square().sum(1) / 2, -standard, identity[1:, 1:].repeat(members, 1, 1)
+    value, gradient, information = -standard.square().sum(1) / 2, -standard, standard.new_zeros(members, size, size)
     for output in range(plant.outputs):
         many = nudged[:, : moving + 1].flatten(0, 1)
         design = _sampled_design(plant, many, output).unflatten(0, (members, -1))
@@ -106,7 +105,7 @@ def _expand(plant: Plant, standard: Tensor) -> tuple[Tensor, Tensor, Tensor]:
             value + solution.log_density,
             gradient[:, :moving] + (slopes * solution.white[:, None]).sum(2),
         )
-        precision[:, :moving, :moving] += (
+        information[:, :moving, :moving] += (
             slopes @ slopes.mT * (1 + 1e-10 * identity[:moving, :moving]) - taken.mT @ taken
         )
         if moving < size:
@@ -114,20 +113,22 @@ def _expand(plant: Plant, standard: Tensor) -> tuple[Tensor, Tensor, Tensor]:
             logs = logs.unflatten(0, (members, -1))
             slopes = (logs[:, 1:] - logs[:, :1]) / _NUDGE
             leverage = torch.linalg.solve_triangular(solution.root, solution.columns, upper=False).square().sum(1)
-            free = solution.log_noise > MIN_LOG_NOISE  # then the noise follows, and takes up what all cosines share
+            free = (
+                solution.log_noise > plant.experiment.least_log_noise
+            )  # then the noise follows, and takes up what all cosines share
             slopes = slopes - slopes.mean(2, True) * free[:, None, None]
             gradient[:, moving:] += (slopes * (solution.white.square() + leverage - 1)[:, None]).sum(2) / 2
-            precision[:, moving:, moving:] += slopes @ slopes.mT / 2
-    return value, gradient.nan_to_num(0, 0, 0), precision.nan_to_num(0, 0, 0)
+            information[:, moving:, moving:] += slopes @ slopes.mT / 2
+    return Quadratic(standard, value, gradient.nan_to_num(0, 0, 0), information.nan_to_num(0, 0, 0))
 
 
 @dataclass(frozen=True, eq=False)
 class PlantFit:
     plant: Plant
     standard: Tensor  # (size,)
-    root: Tensor  # (size, size): the Cholesky factor of its precision
+    precision: Tensor  # (size, size)
     log_evidence: float  # with the prior of the form
-    skews: tuple[tuple[float, float], ...] = ()  # of each dead time: its true sds below and above, over Laplace's
+    sample: importance.Sample | None = None  # of the standard values; its weights then give the evidence
 
     @property
     def form(self) -> Form:
@@ -142,29 +143,24 @@ class PlantFit:
         return sorted(self.plant.dead_times(self.standard[None])[0, list(self.form.dead_times)].tolist())
 
     @cached_property
-    def covariance(self) -> Tensor:
-        return torch.cholesky_inverse(self.root)
-
-    @property
-    def dead_time_places(self) -> range:
-        first = math.prod(self.plant.shapes["poles"])
-        return range(first, first + len(self.form.dead_times))
-
-    @cached_property
     def _white(self) -> list[Tensor]:
         return [solve(self.plant, self.standard[None], output).white[0] for output in range(self.plant.outputs)]
+
+    def response(self, output: int) -> Tensor:
+        """(samples,), standardised: what the sensor would show with no noise and no disturbance."""
+        plant, standard = self.plant, self.standard[None]
+        design = _sampled_design(plant, standard, output)
+        return plant.sense(standard, output, solve(plant, standard, output, design).linear @ design[0])[0][0]
 
     def levels(self, output: int) -> Tensor:
         """(rows,): the response to the inputs, but no lower than the lowest sample. NaN where there is no sample.
 
         Errors on the log scale are weighed by it. Weights from the samples themselves would hide the errors.
         """
-        plant, experiment, standard = self.plant, self.plant.experiment, self.standard[None]
-        design = _sampled_design(plant, standard, output)
-        shown = plant.sense(standard, output, solve(plant, standard, output, design).linear @ design[0])[0][0]
+        experiment = self.plant.experiment
         values = torch.cat(experiment.values)[:, output]
         seen = values.isfinite()
-        levels = values.masked_scatter(seen, shown.clamp_min(values[seen].min()))
+        levels = values.masked_scatter(seen, self.response(output).clamp_min(values[seen].min()))
         return levels * experiment.spread[output] + experiment.centre[output]
 
     def squared_errors(self, grid: Grid) -> Tensor:
@@ -182,76 +178,47 @@ class PlantFit:
         return total
 
 
-def _laplace(value: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
-    """The log evidence if these were modes, and the precision's Cholesky factor."""
-    root, failed = torch.linalg.cholesky_ex(precision)
-    evidence = (value - root.diagonal(dim1=1, dim2=2).log().sum(1)).masked_fill(failed != 0, -math.inf)
-    return evidence.nan_to_num(-math.inf, -math.inf, -math.inf), root
-
-
-def _ascend(
-    plant: Plant, standard: Tensor, floor: float = -math.inf, held: int | None = None
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The modes, their log posteriors and precisions. Unless one value is `held`, it is a race to pass `floor`."""
-    standard = standard.clamp(1 - EDGE, EDGE - 1)
-    value, gradient, precision = _expand(plant, standard)
-    damping, running = torch.full_like(value, 1e-3), value.isfinite()
-    for number in range(_MAX_STEPS if plant.size else 0):
-        if held is None:
-            damped = precision + torch.diag_embed(damping[:, None] * precision.diagonal(dim1=1, dim2=2))
-        else:  # off a mode, what overshoots is a direction that the data leave free
-            damped = precision + torch.diag_embed(_PROFILE_DAMPING * damping[:, None].expand_as(gradient))
-            gradient[:, held], damped[:, held, held] = 0, 1e30
-        step = torch.linalg.solve_ex(damped, gradient).result.nan_to_num(0, 0, 0)
-        step = step * (_LONGEST_STEP / step.abs().amax(1, True)).clamp_max(1)
-        promise = ((gradient - (precision @ step[..., None])[..., 0] / 2) * step).sum(1)
-        running &= (promise > _SETTLED) | (damping > 1e-3) & (number < 3)
-        if number > 1 and held is None:
-            evidence = _laplace(value, precision)[0]
-            hope = evidence + _FORESIGHT * promise
-            running &= (hope > floor) & (hope >= evidence.max())
-        if not len(rows := running.nonzero()[:, 0]):
-            break
-        trial = (standard + step)[rows].clamp(1 - EDGE, EDGE - 1)
-        found = _expand(plant, trial)
-        better = found[0] > value[rows]
-        damping[rows] = torch.where(better, damping[rows] / 10, (10 * damping[rows]).clamp_min(1e-4))
-        for old, new in zip((standard, value, gradient, precision), (trial, *found), strict=True):
-            old[rows[better]] = new[better]
-    return standard, value, precision
-
-
 def climb(plant: Plant, starts: Tensor, rival: float) -> PlantFit | None:
-    """The best of the modes that the starts lead to."""
-    offset = plant.form.log_odds + plant.log_mode_count
-    standard, value, precision = _ascend(plant, starts, rival - offset - _HOPELESS)
-    evidence, root = _laplace(value, precision)
-    best, member = evidence.max(0)
-    return PlantFit(plant, standard[member], root[member], float(best) + offset) if best.isfinite() else None
+    """The best of the modes that the starts lead to. Those that cannot come near the `rival` evidence stop early."""
+
+    def race(number: int, here: Quadratic, promise: Tensor, running: Tensor) -> Tensor:
+        if number <= 2:
+            return running
+        evidence = here.log_mass
+        hope = evidence + _FORESIGHT * promise
+        return running & (hope + plant.log_odds > rival - _HOPELESS) & (hope >= evidence.max())
+
+    here = ascend(partial(_expand, plant), starts, _MAX_STEPS, race)
+    best, member = here.log_mass.max(0)
+    if not best.isfinite():
+        return None
+    return PlantFit(plant, here.standard[member], here.precision[member], float(best) + plant.log_odds)
 
 
-def profiled(fit: PlantFit) -> PlantFit:
-    """With each dead time's width taken from the profile of the posterior.
+def sampled(rng: Generator, fit: PlantFit, effort: importance.Effort) -> PlantFit:
+    """With weighted draws, and their evidence in the place of Laplace's.
 
-    To first order a zero or a fast pole is a change of the dead time, so the curvature at the mode can be far too flat.
+    To first order a zero or a fast pole is a change of the dead time, so the posterior is a curved ridge, and the
+    curvature at the mode can be far too flat.
     """
-    skews, offsets = [], fit.standard.new_tensor([[-size for size in _PROFILE], _PROFILE])
-    top = log_posterior(fit.plant, fit.standard[None])
-    for place in fit.dead_time_places:
-        ridge = fit.covariance[place] / fit.covariance[place, place].sqrt()
-        values = _ascend(fit.plant, fit.standard + offsets.view(-1, 1) * ridge, held=place)[1]
-        drops = (top - values).view(2, -1).clamp(1e-3, 1e9)
-        nearest = (drops / 2).log().abs().argmin(1, True)  # to the end of a 95% interval
-        below, above = (offsets.abs() / (2 * drops).sqrt()).gather(1, nearest)[:, 0].clamp_max(1.5).tolist()
-        skews.append((below, above))
-    return replace(
-        fit, skews=tuple(skews), log_evidence=fit.log_evidence + sum(math.log(sum(sides) / 2) for sides in skews)
-    )
+    plant = fit.plant
+
+    def log_joint(standard: Tensor) -> tuple[Tensor, Tensor]:
+        joint = log_posterior(plant, standard) - plant.size * math.log(2 * math.pi) / 2
+        return joint.masked_fill((standard.abs() > EDGE).any(1), -math.inf), standard[:, :0]
+
+    covariance = torch.linalg.inv_ex(fit.precision).inverse
+    first = importance.Mixture.of(fit.precision.new_ones(1), fit.standard[None], (covariance + covariance.T)[None] / 2)
+    found = importance.sample(rng, log_joint, first, effort) if len(first.shares) else None
+    if found is None or not math.isfinite(found.log_marginal):
+        mode = fit.standard[None]
+        return replace(fit, sample=importance.Sample(mode, mode[:, :0], mode.new_zeros(1)))
+    return replace(fit, sample=found, log_evidence=found.log_marginal + plant.log_odds)
 
 
 def forecast_excess(fit: PlantFit, early: Experiment) -> list[float]:
     """For each output, the rms by which a refit on the `early` samples misses the others by more than chance."""
-    plant = Plant(early, fit.form, fit.plant.dead_time, fit.plant.valves, fit.plant.bends)
+    plant = Plant(early, fit.form, fit.plant.parts)
     refit, whole, excess = climb(plant, fit.standard[None], -math.inf) or fit, fit.plant.experiment, []
     for output in range(plant.outputs):
         standard, solution = refit.standard[None], solve(plant, refit.standard[None], output)

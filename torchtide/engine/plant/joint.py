@@ -7,7 +7,7 @@ import heapq
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -20,8 +20,10 @@ from torchtide.engine.plant.fit import PlantFit
 from torchtide.model.form import Form
 from torchtide.terms import tree
 from torchtide.terms.library import Library
+from torchtide.terms.tree import Node
 
-_SHARED_PARTS = ("baseline", "valve", "bend", "integrator", "raw_inputs", "free_start")
+_SPARE_NODES = 6  # of the path, beyond the longest dead time that reads it
+_SHARED_PARTS = ("baseline", "valve", "bend", "bent_rate", "relays", "integrator", "raw_inputs", "free_start")
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +38,7 @@ class PlantSet:
         if len(forms) == 1 and not forms[0].paths:
             return forms[0]
         paths = [path for form in forms for path in form.paths or [(form.order, form.zeros)]]
-        shared: dict[str, Any] = {name: any(getattr(form, name) for form in forms) for name in _SHARED_PARTS}
+        shared: dict[str, Any] = {name: max(getattr(form, name) for form in forms) for name in _SHARED_PARTS}
         return replace(
             Form(plant=True, **shared),
             derivatives=max(order for order, _ in paths) - 1,
@@ -98,6 +100,18 @@ class PlantFamily:
             *(state for part in parts for state in part.states if state not in self.measured),
         )
 
+    @cached_property
+    def _relayed_disturbances(self) -> dict[Node, Node]:
+        """A path from another output was fitted to its measurements, so it passes on that one's disturbance too."""
+        baselines = {s: name for part in self.parts for s, name in zip(part.data.states, part.baselines, strict=False)}
+        reads = (
+            tree.move_slots(term, slots)
+            for part, slots in zip(self.parts, self.slots, strict=True)
+            for _, term in part.weights
+            if term in part.reads and term.name in baselines
+        )
+        return {read: read._replace(name=baselines[read.name]) for read in reads}
+
     def used(self) -> Library:
         each = [part.used() for part in self.parts]
         terms = (
@@ -106,7 +120,7 @@ class PlantFamily:
         return replace(
             each[0],
             states=self.states,
-            terms=tuple(dict.fromkeys(terms)),
+            terms=tuple(dict.fromkeys([*terms, *self._relayed_disturbances.values()])),
             functions={name: function for one in each for name, function in one.functions.items()},
             hidden=self.states[len(self.measured) :],
             direct=tuple(direct for one in each for direct in one.direct),
@@ -129,14 +143,28 @@ class PlantFamily:
         ]
 
     def draws(self, rng: Generator, count: int, library: Library, names: list[str]) -> Draws:
-        """Each part fills in its own places, and leaves zero or NaN in the others'."""
-        each = [
-            part.draws(rng, count, library, names, slots) for part, slots in zip(self.parts, self.slots, strict=True)
-        ]
-        fields = {name: [getattr(one, name) for one in each] for name in Draws.__dataclass_fields__}
-        joined = {name: torch.stack(values).sum(0) for name, values in fields.items() if name != "noise"}
-        return Draws(
-            **joined | {"noise": torch.cat(fields["noise"], 1), "delays": reduce(torch.fmin, fields["delays"])}
+        grid, relays = self.parts[0].grid, self.fit.form.relays
+        reach = 2 * grid.rows_without_past(self.fit.lengths) + _SPARE_NODES if relays else 2
+        each = [part.draws(rng, count, min(reach, grid.counts[-1])) for part in self.parts]
+        tail = grid.like.new_zeros(*each[0].path.shape[:2], len(library.states))
+        delays, weights = grid.like.new_zeros(count, len(self.fit.lengths)), dict[tuple[int, int], Tensor]()
+        for part, slots, drawn in zip(self.parts, self.slots, each, strict=True):
+            tail[..., [*map(library.states.index, part.states)]] = drawn.path
+            delays[:, [slots[k] - 1 for k in sorted(slots)]] = drawn.delays
+            for (state, term), values in drawn.weights.items():
+                moved = tree.move_slots(term, slots)
+                relayed = self._relayed_disturbances.get(moved) if term in part.reads else None
+                weights |= {(library.states.index(state), library.index[t]): values for t in (moved, relayed) if t}
+        return Draws.of(
+            library,
+            weights=weights,
+            noise=torch.cat([drawn.noise for drawn in each], 1),
+            tail=tail,
+            delays=delays,
+            constants={name: values for drawn in each for name, values in drawn.constants.items()},
+            constant_names=names,
+            coefficients={name: values for drawn in each for name, values in drawn.coefficients.items()},
+            forcing={library.states.index(name): one for drawn in each for name, one in drawn.forcing.items()},
         )
 
     def path(self, numbers: list[int]) -> Path:
@@ -159,7 +187,7 @@ class PlantFamily:
         return {state: drift for part in self.parts for state, drift in part.drift().items()}
 
     def effective_draws(self, rng: Generator, count: int) -> float:
-        return min(part.effective_draws(rng, count) for part in self.parts)
+        return min(part.effective_draws(count) for part in self.parts)
 
 
 class PlantFamilies:

@@ -6,18 +6,14 @@ numerators and starts are linear. All have the prior N(0, 1).
 
 import itertools
 import math
-from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchtide.data.records import Dataset
-from torchtide.data.signals import Signal
-from torchtide.engine.path.counts import Working
-from torchtide.engine.plant.response import Drive, mode_sums, section_poles
-from torchtide.model import noise
+from torchtide.engine.plant.experiment import Experiment
+from torchtide.engine.plant.response import mode_sums, section_poles
 from torchtide.model.form import Form
 from torchtide.model.priors import Prior
 from torchtide.terms.unknown import Curve
@@ -61,122 +57,12 @@ class Static:
         return table.gather(1, index) + rise * place.frac(), rise / self.spacing
 
 
-def _noise_shape(counts: Working | None, levels: Tensor | None, values: Tensor) -> tuple[Tensor, float]:
-    """Each sample's sd over their root mean square; and the log density that scaled errors then leave out."""
-    values, seen = values[values.isfinite()], values.isfinite()
-    if levels is not None:
-        shape = levels[seen] / levels[seen].square().mean().sqrt()
-        return shape, -float(shape.log().sum())
-    if counts is None:
-        return torch.ones_like(values), 0.0
-    mean, excess = counts.mean[seen], values.new_tensor(counts.excess)
-    # Below one count, a normal law of Poisson's variance would punish a miss far harder than Poisson's own does.
-    sds = (noise.variance(counts.law, mean, excess) + 1).sqrt()
-    gaps = noise.log_density(counts.law, values, mean, excess) - noise.log_density("normal", values, mean, sds)
-    shape = sds / sds.square().mean().sqrt()
-    return shape, float((gaps - shape.log()).sum())
+class Parts(NamedTuple):
+    """What the plants of one experiment share."""
 
-
-class Experiment:
-    """The records as plants read them: outputs at their samples, and inputs on even times that reach `ends`."""
-
-    def __init__(
-        self,
-        data: Dataset,
-        signals: Sequence[Sequence[Signal]],
-        outliers: Tensor,
-        counts: Sequence[Working | None],
-        ends: Sequence[float],
-        pace: float,
-        levels: Sequence[Tensor | None] = (),
-    ) -> None:
-        """`pace` is the time of one radian of the outputs' motion.
-
-        An output on the log scale has `levels`, one for each row, with which its errors grow.
-        """
-        self.ends, self.levels = ends, levels or [None] * len(data.states)
-        self.data, self.step, self.pace, self.signals, self.counts = data, data.step, pace, signals, counts
-        values = torch.cat([record.states for record in data.records]).masked_fill(outliers, torch.nan)
-        self.centre, self.spread = (
-            values.nanmean(0),
-            torch.stack([column[column.isfinite()].std() for column in values.T]),
-        )
-        self.values = ((values - self.centre) / self.spread).split([len(record.times) for record in data.records])
-        self.times = [
-            r.times[0]
-            + self.step
-            * torch.arange(
-                math.ceil((end - float(r.times[0])) / self.step) + 2, dtype=values.dtype, device=values.device
-            )
-            for r, end in zip(data.records, ends, strict=True)
-        ]
-        self.drives = [
-            [Drive(u, t, self.step) for u in record_signals]
-            for record_signals, t in zip(signals, self.times, strict=True)
-        ]
-        self.inputs = [torch.cat([drives[k].levels for drives in self.drives]) for k in range(len(data.inputs))]
-        self._seen = [[y[:, k].isfinite() for y in self.values] for k in range(values.shape[1])]
-        self._samples = [
-            [y[seen, k] for y, seen in zip(self.values, seen_by_record, strict=True)]
-            for k, seen_by_record in enumerate(self._seen)
-        ]
-        self._times = [
-            [r.times[seen] for r, seen in zip(data.records, seen_by_record, strict=True)]
-            for seen_by_record in self._seen
-        ]
-        self._is_even = [
-            [
-                len(t) <= len(even) and bool((t - even[: len(t)]).abs().le(1e-6 * self.step).all())
-                for t, even in zip(sample_times, self.times, strict=True)
-            ]
-            for sample_times in self._times
-        ]
-        self.cosines = [  # of the frequencies of each record's cosine transform
-            torch.cat(
-                [
-                    (math.pi * torch.arange(len(t), dtype=t.dtype, device=t.device) / max(len(t), 1)).cos()
-                    for t in sample_times
-                ]
-            )
-            for sample_times in self._times
-        ]
-        shapes = map(_noise_shape, counts, self.levels, values.T)
-        self.noise_shapes, self.log_constants = zip(*shapes, strict=True)
-        self.noise_units = values.new_tensor(  # from the noise's sd to the scale of its law
-            [1.0 if level is None else float(level.square().nanmean().rsqrt()) for level in self.levels]
-        )
-        self.input_centre = [float(levels.mean()) for levels in self.inputs]
-        self.input_spread = [float((levels.amax() - levels.amin()) / 3) or 1.0 for levels in self.inputs]
-
-    def first_part(self, share: float) -> "Experiment":
-        """With the outputs after this share of the last record unseen."""
-        last, outliers = self.data.records[-1], torch.cat(self.values).isnan()
-        outliers[len(outliers) - len(last.times) :] |= (last.times > last.times[0] + share * last.span)[:, None]
-        return self._changed(outliers, self.levels)
-
-    def with_levels(self, levels: Sequence[Tensor | None]) -> "Experiment":
-        return self._changed(torch.cat(self.values).isnan(), levels)
-
-    def _changed(self, outliers: Tensor, levels: Sequence[Tensor | None]) -> "Experiment":
-        return Experiment(self.data, self.signals, outliers, self.counts, self.ends, self.pace, levels)
-
-    def samples(self, output: int) -> list[Tensor]:
-        return self._samples[output]
-
-    def at(self, record: int, series: Tensor, times: Tensor) -> Tensor:
-        """Series (..., even times) at other times, by the cubic through the four nearest."""
-        place = ((times - self.times[record][0]) / self.step + 1e-9).clamp(0, series.shape[-1] - 1)
-        if not (place.frac() > 1e-6).any():
-            return series.index_select(-1, place.long())
-        first = (place.long() - 1).clamp(0, max(series.shape[-1] - 4, 0))
-        nodes = range(min(4, series.shape[-1]))
-        weights = (math.prod((place - first - j) / (k - j) for j in nodes if j != k) for k in nodes)
-        return torch.stack([series[..., first + k] * weight for k, weight in enumerate(weights)]).sum(0)
-
-    def sampled(self, output: int, series: list[Tensor]) -> list[Tensor]:
-        """The series of each record at the samples of an output."""
-        rows = enumerate(zip(series, self._times[output], self._is_even[output], strict=True))
-        return [values[..., : len(times)] if even else self.at(k, values, times) for k, (values, times, even) in rows]
+    dead_time: Prior
+    valves: dict[int, Static]  # by input
+    bends: list[Static]  # of each output: for its sensor, or for its rate
 
 
 class Block(NamedTuple):
@@ -198,19 +84,19 @@ def _blocks(form: Form, inputs: int) -> list[Block]:
 
 
 class Plant:
-    def __init__(
-        self, experiment: Experiment, form: Form, dead_time: Prior, valves: dict[int, Static], bends: list[Static]
-    ) -> None:
-        self.experiment, self.form, self.dead_time = experiment, form, dead_time
+    def __init__(self, experiment: Experiment, form: Form, parts: Parts) -> None:
+        self.experiment, self.form, self.parts, self.dead_time = experiment, form, parts, parts.dead_time
         self.blocks = _blocks(form, len(experiment.inputs))
-        self.valves = {k: valves[k] for block in self.blocks for k in block.inputs if form.valve and k in valves}
-        self.bends = bends if form.bend else []
+        present = [k for block in self.blocks for k in block.inputs]
+        self.valves = {k: parts.valves[k] for k in present if form.valve and k in parts.valves}
+        self.bends = parts.bends if form.bend else []
         self.outputs, self.order = len(experiment.centre), form.order
         counts = {
             "poles": (self.outputs, self.order - form.integrator),
             "dead_times": (len(form.dead_times), 1),
             "valves": (len(self.valves), CURVE_SIZE),
             "bends": (len(self.bends), CURVE_SIZE),
+            "bent_rate": (int(form.bent_rate), CURVE_SIZE - 1),
             "disturbances": (self.outputs * form.baseline, len(_DISTURBANCE)),
         }
         *firsts, self.size = itertools.accumulate(map(math.prod, counts.values()), initial=0)
@@ -232,9 +118,10 @@ class Plant:
         return self.experiment.centre.new_tensor(rows).view(len(places), 2).unbind(1)  # type: ignore[return-value]
 
     @property
-    def log_mode_count(self) -> float:
-        """Second-order sections may come in any order, so each mode of the posterior has that many equal ones."""
-        return self.outputs * sum(math.lgamma((block.order - self.form.integrator) // 2 + 1) for block in self.blocks)
+    def log_odds(self) -> float:
+        """Of its form. Second-order sections may come in any order, so each mode stands for that many equal ones."""
+        orderings = sum(math.lgamma((block.order - self.form.integrator) // 2 + 1) for block in self.blocks)
+        return self.form.log_odds + self.outputs * orderings
 
     def poles(self, standard: Tensor, block: Block) -> tuple[Tensor, Tensor]:
         """(members, outputs, its order), and the time (members, outputs) that scales the powers of s."""
@@ -278,8 +165,28 @@ class Plant:
             GAIN_SD * starts,
         )
 
+    def rate_shape(self, standard: Tensor) -> Tensor:
+        """(members, CURVE_SIZE): of a bent rate. Its first shape has the size one, since the numerator scales it."""
+        return torch.nn.functional.pad(self._part(standard, "bent_rate")[:, 0], (1, 0), value=1.0)
+
+    def _through_the_bent_rate(self, standard: Tensor, record: int, poles: Tensor, residues: Tensor) -> Tensor:
+        """(members, order, even times). The curve is read at the measured output, so the block stays linear."""
+        drive, spread = self.experiment.own_drives[record], self.experiment.spread[0]
+        levels = self.parts.bends[0](self.rate_shape(standard), drive.levels[None])[0] / spread
+        at_rest = -(residues / poles[:, None]).sum(2, True).real * levels[:, :1, None]
+        if self.form.free_start:
+            first = standard.new_zeros(len(standard))
+            sums = mode_sums(poles, residues / poles[:, None], first, drive.step, len(drive.elapsed))
+            at_rest = sums * levels[:, :1, None]
+        return drive.respond(levels, poles, residues, standard.new_zeros(len(standard))) + at_rest
+
+    def rate_residues(self, standard: Tensor) -> Tensor:
+        """(members, order, order): the bend may enter before any of the lags, so its numerator has every power."""
+        block = self.blocks[0]
+        return self.modes(standard, 0, block._replace(zeros=block.order - 1))[1] / GAIN_SD
+
     def design(self, standard: Tensor, output: int, state: int | None = None) -> list[Tensor]:
-        """For each record (members, linear parameters, even times): the level, the numerators, and the starts.
+        """For each record (members, linear parameters, even times): the level, the numerators, then the starts.
 
         It gives the output, or the `state` of that number. The first state lacks what an input adds directly.
         """
@@ -311,6 +218,10 @@ class Plant:
                     )
                     if block.zeros == block.order and state is None:
                         parts[-1][:, -1] += GAIN_SD * levels[:, 1:]
+            if self.form.bent_rate:
+                poles = modes[0][0]
+                residues = self.rate_residues(standard) * poles[:, None] ** (state or 0)
+                parts.append(self._through_the_bent_rate(standard, record, poles, residues))
             parts += [decay * (other == record) for other in range(len(experiment.drives)) for decay in free]
             designs.append(torch.cat(parts, 1))
         return designs

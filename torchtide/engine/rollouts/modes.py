@@ -2,10 +2,12 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Generator, Tensor
 
+from torchtide.engine.ascent import Quadratic, ascend
 from torchtide.engine.outcome import Monitor
 from torchtide.engine.rollouts.shapes import is_shape
 from torchtide.engine.rollouts.target import Target
@@ -15,8 +17,6 @@ from torchtide.sampler import random
 
 _DRAWS, _STARTS, _MAX_STEPS = 2000, 64, 50
 _NUDGE = 1e-6
-_LONGEST_STEP = 1.0  # in prior standard deviations
-_SETTLED = 0.02  # nats that a further step promises
 _HOPELESS = 15.0  # nats behind the leader, after what the next steps promise
 _SAME_MODE = 2.0  # posterior standard deviations
 _SAME_START = 0.3  # prior standard deviations; a poor fit has so wide a posterior that it would swallow all others
@@ -24,27 +24,8 @@ _THINNING = 6  # steps after which the worse half of those still climbing stops
 
 
 @dataclass
-class Modes:
-    """Points in standard coordinates, where the prior is N(0, I)."""
-
-    standard: Tensor  # (modes, unknowns)
-    log_posterior: Tensor  # (modes,)
-    gradient: Tensor  # (modes, unknowns)
-    information: Tensor  # (modes, unknowns, unknowns): of the data alone
+class Modes(Quadratic):
     laws: Tensor  # (modes, columns)
-
-    def take(self, rows: Tensor) -> "Modes":
-        return Modes(*(part[rows] for part in vars(self).values()))
-
-    @property
-    def precision(self) -> Tensor:
-        return self.information + torch.eye(
-            self.standard.shape[1], dtype=self.standard.dtype, device=self.standard.device
-        )
-
-    @property
-    def log_mass(self) -> Tensor:
-        return (self.log_posterior - self.precision.logdet() / 2).nan_to_num(-math.inf, -math.inf, -math.inf)
 
     def repeats(self, reach: float = math.inf) -> Tensor:
         """(modes,): which lie within the posterior of a better one, and within `reach` of it in the prior's sds."""
@@ -70,42 +51,19 @@ def _evaluate(target: Target, standard: Tensor) -> Modes:
     return Modes(standard, total, gradient, information, torch.stack(laws, 1))
 
 
-def _step(here: Modes, damping: Tensor) -> tuple[Tensor, Tensor]:
-    """The step, and the gain that it promises."""
-    ridge = torch.diag_embed(damping[:, None].expand_as(here.gradient))
-    step = torch.linalg.solve_ex(here.precision + ridge, here.gradient).result.nan_to_num(0, 0, 0)
-    step = step * (_LONGEST_STEP / step.norm(dim=1, keepdim=True)).clamp_max(1)
-    return step, ((here.gradient - (here.precision @ step[..., None])[..., 0] / 2) * step).sum(1)
-
-
 def climb(target: Target, starts: Tensor, monitor: Monitor, reach: float = _HOPELESS, steps: int = _MAX_STEPS) -> Modes:
     """The distinct modes that the starts lead to, by falling mass. Those more than `reach` nats behind are left out."""
-    here = _evaluate(target, starts)
-    damping, running = 1e-2 * here.gradient.norm(dim=1), here.log_posterior.isfinite()
-    aside, astray = starts.clone(), torch.zeros_like(running)
-    for number in range(1, steps + 1):
-        moves, promise = _step(here, damping)
-        outlook = here.log_posterior + 4 * promise
-        running &= (promise > _SETTLED) & ~here.repeats(_SAME_START)
+
+    def race(number: int, here: Modes, promise: Tensor, running: Tensor) -> Tensor:
+        monitor.fitted(float(here.log_posterior.max()), [], starts.shape[1])
+        outlook, running = here.log_posterior + 4 * promise, running & ~here.repeats(_SAME_START)
         if number > _THINNING:
             running &= outlook + reach > here.log_posterior.max()
         if number % _THINNING == 0 and running.sum() > 8:
             running &= outlook >= outlook[running].median()
-        if not len(rows := running.nonzero()[:, 0]):
-            break
-        # In a curved valley a long step lands on the side. One more step from there, and it may be a good one.
-        places = torch.where(astray[:, None], aside, here.standard + moves)
-        trial = _evaluate(target, places[rows].clamp(-EDGE + 1, EDGE - 1))
-        share = ((trial.log_posterior - here.log_posterior[rows]) / promise[rows]).nan_to_num(-1)
-        again = (share <= 0) & ~astray[rows] & trial.log_posterior.isfinite() & (number > _THINNING // 2)
-        aside[rows], astray[rows] = trial.standard + _step(trial, damping[rows])[0], again
-        # After a failure, enough damping to halve the step.
-        halving = (here.gradient * moves).sum(1)[rows] / moves[rows].square().sum(1)
-        raised = torch.where(astray[rows], damping[rows], 2 * damping[rows] + halving)
-        damping[rows] = torch.where(share > 0.25, damping[rows] / 5, raised)
-        for name, part in vars(here).items():
-            part[rows[share > 0]] = getattr(trial, name)[share > 0]
-        monitor.fitted(float(here.log_posterior.max()), [], starts.shape[1])
+        return running
+
+    here = ascend(partial(_evaluate, target), starts, steps, race)
     here = here.take(~here.repeats() & (here.log_mass > here.log_mass.max() - reach))
     return here.take(here.log_mass.argsort(descending=True))
 

@@ -4,7 +4,6 @@ import itertools
 from collections.abc import Sequence
 from dataclasses import replace
 
-from scipy.special import logsumexp
 from torch import Generator
 
 from torchtide.config import Settings
@@ -21,13 +20,14 @@ from torchtide.errors import InputError
 from torchtide.methods.auto import mixture, models, remarks
 from torchtide.methods.auto.chains import visited_structures
 from torchtide.methods.auto.forms import Forms
-from torchtide.methods.auto.long_plants import on_the_whole_record
 from torchtide.methods.auto.moves import MOVES
 from torchtide.methods.auto.neighbours import neighbours
+from torchtide.methods.auto.plants.long_records import on_the_whole_record
 from torchtide.methods.auto.search import Search
 from torchtide.model.form import Form
 from torchtide.model.model import Model
 from torchtide.sampler.diagnostics import diagnose
+from torchtide.scalars import log_sum
 from torchtide.terms import tree
 from torchtide.terms.library import Library
 
@@ -128,7 +128,7 @@ def run(data: Dataset, library: Library, settings: Settings, rng: Generator, mon
         families[0] = _with_visited(search, families[0], library) if single else families[0]
         signals = (families[0].end or families[0].linear).problem.signals[-1]
     else:
-        signals = families[0].parts[0].experiment.signals[-1]
+        signals = families[0].parts[0].experiment.signals[-1][: len(data.inputs)]
     model, draws = (
         Model.measuring(library, laws),
         family.draw(rng, families, settings.draws, library, library.constant_names),
@@ -137,7 +137,7 @@ def run(data: Dataset, library: Library, settings: Settings, rng: Generator, mon
     monitor.sampled(0, trace := Trace.of(draws), model)
 
     totals = {fit.form: fit.problem.model.log_prior_total for fit in [search.empty, *search.pool.fits]}
-    prior = float(logsumexp([*totals.values(), *(plant.form.log_odds for plant in search.plants)]))
+    prior = log_sum([*totals.values(), *(plant.form.log_odds for plant in search.plants)])
     profile, latent = mixture.delay_profile(search), leader if isinstance(leader, Fit) else None
     every: list[Fit | PlantSet] = [*(fit for fit in search.pool.fits if fit.point.weights), *search.plants]
     return Outcome(

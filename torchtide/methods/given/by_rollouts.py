@@ -2,14 +2,15 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import torch
-from scipy.special import chdtrc
 from torch import Generator, Tensor
 
+from torchtide.engine import importance
 from torchtide.engine.outcome import Z95, Draws, Monitor, Path
-from torchtide.engine.rollouts import importance, shapes
+from torchtide.engine.rollouts import joint, shapes
 from torchtide.engine.rollouts.likelihood import Law
 from torchtide.engine.rollouts.modes import Modes, climb
 from torchtide.engine.rollouts.target import Target
@@ -17,13 +18,15 @@ from torchtide.errors import InputError
 from torchtide.methods.given.fitted import Fitted
 from torchtide.model import noise
 from torchtide.sampler import random
-from torchtide.sampler.diagnostics import diagnose, effective_size
+from torchtide.sampler.diagnostics import diagnose
+from torchtide.scalars import chi_square_tail
 from torchtide.solve.spread import Spread
 
 _STEP_ERROR = 0.3  # of the noise: the solver's error over all measurements together
 _MAX_HALVINGS = 5
 _PATTERN = 3.0  # standard errors of the residuals' autocorrelation, beyond which they hold a pattern
 _CHANCE = 1e-3  # of counts that scatter as much as they do
+_EFFORT = importance.Effort(batch=900, rounds=18, enough=1500)
 _FEW_DRAWS = 100  # effective ones
 _PATH_DRAWS, _PATH_NODES, _PATH_RECORDS = 400, 200, 16
 
@@ -59,7 +62,11 @@ def _misfits(target: Target, laws: list[Law], means: list[Tensor]) -> list[str]:
         left = ((likelihood.values - mean[0]) * likelihood.exact).square().mean() / likelihood.values.var()
         if correlation * math.sqrt(count) > _PATTERN and left > 1e-5:
             causes.append(f"the residuals of {name} hold a pattern (autocorrelation {correlation:.2f})")
-        elif likelihood.is_fixed(law) and law.name != "student" and chdtrc(count, float(errors @ errors)) < _CHANCE:
+        elif (
+            likelihood.is_fixed(law)
+            and law.name != "student"
+            and chi_square_tail(count, float(errors @ errors)) < _CHANCE
+        ):
             causes.append(
                 f"{name} scatters more than {'Poisson counts do' if law.name == 'poisson' else 'its sd says'}"
             )
@@ -126,17 +133,20 @@ def _draws(target: Target, places: Tensor, scales: Tensor, step: float) -> Draws
     back = record.times[-1] - step * torch.arange(
         math.ceil(reach / step) + 5, -1, -1, dtype=places.dtype, device=places.device
     )
-    weights = places.new_zeros(len(places), len(library.states), len(library.terms))
-    for state, term in library.fixed:
-        weights[:, state, term] = 1
-    none = places.new_zeros(len(places), len(library.states), 2)
     named = target.constants(places)
-    constants = torch.stack([zero, *(value for name, value in named.items() if not shapes.is_shape(name))], 1)[:, 1:]
-    coefficients = torch.cat([places[:, :0], *shapes.coefficients(target.model, named).values()], 1)
     distinct, copies = places.unique(dim=0, return_inverse=True) if places.shape[1] else (places, slice(None))
     ends = target.at(distinct, len(target.data.records) - 1).states(back, start, target.step, True)
-    tail = ends.transpose(0, 1)[copies]
-    return Draws(weights, lengths.mean(0), constants, scales, tail, none[..., 0], none, none, spreads, coefficients)
+    return Draws.of(
+        library,
+        weights=dict.fromkeys(library.fixed, 1.0),
+        noise=scales,
+        tail=ends.transpose(0, 1)[copies],
+        delays=lengths.mean(0),
+        spreads=spreads,
+        constants=named,
+        constant_names=[name for name in named if not shapes.is_shape(name)],
+        coefficients=shapes.coefficients(target.model, named),
+    )
 
 
 def check_finite(finite: bool) -> None:
@@ -172,21 +182,25 @@ def fitted(
 def posterior(rng: Generator, found: Found, count: int, monitor: Monitor) -> Fitted:
     check_finite(found.log_mass > -math.inf)
     target, laws, warnings = found.target, found.laws, []
-    sample = importance.sample(rng, target, found.modes, laws, monitor)
+    log_joint = partial(joint.log_joint, rng, target, laws)
+
+    def report(so_far: importance.Sample) -> None:
+        monitor.fitted(so_far.log_marginal, [], so_far.places.shape[1])
+
+    sample = importance.sample(rng, log_joint, joint.at_modes(target, found.modes), _EFFORT, report)
     check_finite(math.isfinite(sample.log_marginal))
-    places, scales, weights = sample.places, sample.scales, sample.log_weights.softmax(0)
-    mixing: dict[str, Any] = {"sampler": "importance", "ess": effective_size(sample.log_weights)}
+    places, scales, log_weights = sample.places, sample.integrated, sample.log_weights
+    mixing: dict[str, Any] = {"sampler": "importance", "ess": sample.effective}
     if mixing["ess"] < _FEW_DRAWS:
-        places, scales = importance.rejuvenated(rng, target, laws, sample)
+        places, scales = importance.rejuvenated(rng, log_joint, sample)
         mixing = {"sampler": "metropolis", **diagnose(places)}
         places, scales = places.flatten(0, 1), scales.flatten(0, 1)
-        weights = torch.ones_like(scales[:, 0])
+        log_weights = torch.zeros_like(scales[:, 0])
         warnings.append(
             "The posterior has an awkward shape, so its draws come from a random walk, and its marginal likelihood "
             "is rough. Fix a parameter, or narrow a prior."
         )
-    copies = weights.new_tensor(random.shares(rng, weights, count), dtype=torch.long)
-    rows = torch.repeat_interleave(copies)[torch.randperm(count, generator=rng, device=copies.device)]
+    rows = random.resampled(rng, log_weights, count)
     odds = sum(
         likelihood.log_odds[likelihood.laws.index(law)]
         for likelihood, law in zip(target.likelihoods, laws, strict=True)

@@ -138,7 +138,7 @@ def run(data: Dataset, model: Model, settings: Settings, rng: Generator, monitor
     fitted = factors.released(rng, model, _fit(rng, target, max(settings.draws, _LEAST_DRAWS), monitor))
     chains, like = fitted.diagnostics.get("chains", 1), fitted.draws.noise
     rows = evenly_thinned(len(like), chains, settings.draws, like) if chains > 1 else slice(settings.draws)
-    draws = Draws(*(part[rows] for part in vars(fitted.draws).values()))
+    draws = fitted.draws.take(rows)
     monitor.stage("sampling", len((trace := Trace.of(draws, chains)).noise))
     monitor.sampled(0, trace, fitted.model)
     priors = [model.priors[lag.mean.name] for lag in model.lags if lag.mean.name in model.priors]

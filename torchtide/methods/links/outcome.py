@@ -12,7 +12,7 @@ from torchtide.data.records import Dataset
 from torchtide.data.signals import from_samples
 from torchtide.engine.network.draws import TargetDraws
 from torchtide.engine.network.series import Series
-from torchtide.engine.outcome import Bell, Component, Draws, Outcome, Path, Trace, estimate_from
+from torchtide.engine.outcome import Bell, Component, Draws, Outcome, Path, StateForcing, Trace, estimate_from
 from torchtide.methods.links.equations import Terms, kept_places, usual_rows
 from torchtide.methods.links.fit import Searched, common_drivers
 from torchtide.methods.links.remarks import doubts_about, note_on
@@ -127,36 +127,30 @@ def outcome_of(
         hidden=hidden,
         own_delay_names=tuple(map(tree.delay_name, slots.values())),
     )
-    weights = like.new_zeros(len(like), len(library.states), len(library.terms))
-    for (state, term), values in terms.weights.items():
-        weights[:, library.states.index(state), library.index[term]] = values
+    weights = {(library.states.index(state), library.index[term]): w for (state, term), w in terms.weights.items()}
     lags = torch.stack([like, *(targets[number].delays[:, place] for number, place in delayed)], 1)[:, 1:]
 
     # What is unexplained moves the highest derivative.
     forced = [series.states + second.index(k) if k in second else k for k in range(series.states)]
-    forcing = like.new_zeros(len(library.states), 5)  # the sd; two weights of its memory; its last two values
+    forcing = {}
     for number, (row, target) in enumerate(zip(forced, targets, strict=True)):
         unit = float(series.spread[number]) / series.step**target.equation.noise.order
-        memory = target.equation.noise.memory
-        forcing[row] = like.new_tensor([unit * target.forcing_sd, memory, 0, unit * target.last_forcing, 0])
-    forcing = forcing.expand(len(like), -1, -1)
+        parts = unit * target.forcing_sd, [target.equation.noise.memory, 0], [unit * target.last_forcing, 0]
+        forcing[row] = StateForcing(*map(like.new_tensor, parts))
     noise = like.new_tensor([target.noise_sd for target in targets]) * series.spread[: series.states]
     path, levels, slopes = _path(series, targets, second)
     nodes = min(
         math.ceil(float(lags.nan_to_num(0).max()) if delayed else 0) + _SPARE_NODES,
         int((path.record == path.record[-1]).sum()),
     )
-    draws = Draws(
+    draws = Draws.of(
+        library,
         weights=weights,
-        delays=lags.where(lags > 0, torch.nan) * series.step,
-        constants=like.new_zeros(len(like), 0),
-        noise=noise.expand(len(like), -1),
+        noise=noise,
         tail=_tail(rng, series, targets, levels[-nodes:], slopes[-nodes:], second),
-        forcing_sd=forcing[..., 0],
-        forcing_memory=forcing[..., 1:3],
-        forcing_last=forcing[..., 3:],
-        spreads=torch.zeros_like(lags),
-        coefficients=torch.cat([like.new_zeros(len(like), 0), *(values for _, values in terms.curves.values())], 1),
+        delays=lags.where(lags > 0, torch.nan) * series.step,
+        coefficients={name: values for name, (_, values) in terms.curves.items()},
+        forcing=forcing,
     )
     rows_of = {state: usual[number] for state, number in enumerate([*range(series.states), *second])}
     links, record = _links(data, targets), data.records[-1]

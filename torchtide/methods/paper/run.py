@@ -156,16 +156,4 @@ def _draws(
     picked = weights[torch.randint(len(weights), (count,), generator=rng, device=weights.device)]
     delays = (delay[0] + delay[1] * random.normal(rng, weights, count, reduced.library.delay_count)).clamp_min(step / 2)
     tail = reduced.filtered[-1][-(math.ceil((delay[0] + 5 * delay[1]) / step) + 6) :]
-    none = noise.new_zeros(count, len(noise), 2)
-    return Draws(
-        picked,
-        delays,
-        noise.new_zeros(count, 0),
-        noise.expand(count, -1),
-        tail.expand(count, -1, -1),
-        none[..., 0],
-        none,
-        none,
-        torch.zeros_like(delays),
-        noise.new_zeros(count, 0),
-    )
+    return Draws.of(reduced.library, weights=picked, noise=noise, tail=tail.expand(count, -1, -1), delays=delays)

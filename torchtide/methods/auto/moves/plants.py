@@ -1,329 +1,23 @@
-"""Moves among plants: a pole or a zero more or less, a dead time for a fast pole, a curve, a disturbance."""
+"""The move to plants. Each output has a search of its own, on the better scale, and then through the other outputs."""
 
-import itertools
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from torchtide.config import Settings
 from torchtide.data.records import Dataset
-from torchtide.engine.path.inputs import input_signals
-from torchtide.engine.path.problem import Problem
-from torchtide.engine.plant.fit import PlantFit, climb, log_posterior, profiled
+from torchtide.engine.path.pool import AS_GOOD
+from torchtide.engine.plant.fit import PlantFit
 from torchtide.engine.plant.joint import best_sets
-from torchtide.engine.plant.plant import Experiment, Plant, Static
-from torchtide.engine.plant.response import arx_poles, section_logs
 from torchtide.errors import MAX_PLANT_ROWS
-from torchtide.methods.auto.moves.paths import MOST_POLES_OF_A_PATH, Guess, changed_paths, separate, with_path
+from torchtide.methods.auto.plants.search import Plants, with_samples
+from torchtide.methods.auto.plants.setting import Logged, Setting
 from torchtide.methods.auto.search import Move, Search, Starts
 from torchtide.model.form import Form
-from torchtide.model.model import bend_of
-from torchtide.model.priors import Prior
-from torchtide.terms.unknown import Curve
 
-MOST_POLES = 6
 _SETS = 140  # of one plant for each output, that are kept
-_SPEEDS = (0.1, 0.3, 1.0)  # of a first pole, over the record's own pace
-_DEAD_TIMES, _STARTS = 30, 2  # tried across the range; and the starts of one form that are climbed
-_REACH = 1.5  # nats behind the best of its side, within which a plant's neighbours are tried too
-_SIDE_REACH = 200.0  # and by which a side may trail and still be climbed, beyond a fifth of what the leader gained
-_RETRY = 10.0  # nats by which a parent must be better than the last, for a form to be started again
-_RINGING = 0.2  # a damping ratio
-_MOST_FITS = 70
-_PROFILED = 5.0  # nats behind the best, within which a dead time gets its profile
-
-
-class Plants:
-    def __init__(self, search: Search, outputs: list[int]) -> None:
-        """Of these outputs, on the part of the record that is searched."""
-        problem, smoothed, data = search.empty.problem, search.forms.smoothed(Form()), search.forms.searched
-        ends = [float(problem.grid.times(record)[-1]) for record in range(len(problem.grid.counts))]
-        counts, pace = [smoothed.counts[output] for output in outputs], problem.radian
-        self.experiment, self.raw = (
-            Experiment(data.of_states(outputs), signals, smoothed.outliers[:, outputs], counts, ends, pace)
-            for signals in (problem.signals, input_signals(data.records, data.step, True, data.controlled))
-        )
-        self.weighs, self.controlled = search.settings.weighs, bool(data.controlled)
-        self.slots = len(data.inputs) if search.settings.has_a_dead_time_for_each_path else problem.library.delay_count
-        self.has_paths = len(outputs) == 1 < len(data.inputs)
-        # The evidences of the empty equation, and of one that leaves only noise, if they are of the same outputs.
-        self.empty, self.exact = math.inf, -math.inf
-        if len(outputs) == len(data.states):
-            self.empty = search.empty.log_evidence - _offset(search)
-            self.exact = search.pool.best_evidence - _offset(search) if search.pool.complete else -math.inf
-        self.prior = problem.model.priors[problem.model.lags[0].name] if self.slots else Prior(0.0, 0.0)
-        self.valves = {
-            k: Static(Curve.over(at[:, None], bend_only=True), at, shapes)
-            for k, levels in enumerate(self.experiment.inputs)
-            # A line takes two of the input's levels, and one is kept to check the curve.
-            if (shapes := len((levels / self.experiment.input_spread[k]).round(decimals=2).unique()) - 3) > 0
-            for at in [
-                torch.linspace(float(levels.min()), float(levels.max()), 100, dtype=levels.dtype, device=levels.device)
-            ]
-        }
-        self.bends = [self._bend(problem, output) for output in outputs]
-        self.fits, self.tried, self.count = dict[Form, PlantFit](), dict[Form, float](), 0
-
-    @staticmethod
-    def _bend(problem: Problem, output: int) -> Static:
-        functions: Any = problem.library.functions
-        levels, name = problem.levels[:, output], bend_of(problem.library.states[output]).name
-        return Static(functions.setdefault(name, Curve.over(levels[:, None], bend_only=True)), levels)
-
-    def _standard(self, plant: Plant, guess: Guess, parent: PlantFit | None) -> Tensor:
-        (mean, sd), standard = plant.pole_prior, self.experiment.centre.new_zeros(1, plant.size)
-        parts, before = plant.split(standard), parent.plant.split(parent.standard[None]) if parent else {}
-        for name, part in before.items():
-            if part.shape == parts[name].shape:
-                parts[name].copy_(part)
-        logs = mean.new_tensor([value for poles in guess.poles for value in section_logs(poles)])
-        parts["poles"].copy_((logs.view(parts["poles"].shape) - mean) / sd)
-        inside = (min(max(self.prior.standard(guess.dead_times[k]), -2.8), 2.8) for k in guess.form.dead_times)
-        parts["dead_times"][0, :, 0] = mean.new_tensor([*inside])
-        return standard
-
-    def _best(self, like: Form) -> float:
-        """The best evidence on this form's side: with a dead time, or without."""
-        side = (fit for form, fit in self.fits.items() if bool(form.dead_times) == bool(like.dead_times))
-        return max((fit.log_evidence for fit in side), default=-math.inf)
-
-    def fit(self, guesses: list[Guess], parent: PlantFit | None) -> None:
-        """Of each form's guesses, those that fit best as they are get climbed."""
-        level = parent.log_evidence if parent else -math.inf
-        for form in dict.fromkeys(guess.form for guess in guesses):
-            if parent and self._best(parent.form) > level + 2 * _REACH:  # its other neighbours are as far behind
-                break
-            # Only the plainest plant may pass an input on at once. In a closed loop that would be the controller's
-            # inverse.
-            direct = form.zeros >= form.order
-            if form.zeros > form.order or (
-                direct and (form.dead_times or form.valve or form.integrator or self.controlled)
-            ):
-                continue
-            if len(form.dead_times) > self.slots:
-                continue
-            if form in self.tried and level < self.tried[form] + _RETRY:
-                continue
-            experiment = self.raw if form.raw_inputs else self.experiment
-            plant, self.tried[form] = Plant(experiment, form, self.prior, self.valves, self.bends), level
-            starts = torch.cat([self._standard(plant, guess, parent) for guess in guesses if guess.form == form])
-            if len(starts := starts.unique(dim=0) if plant.size else starts[:1]) > _STARTS:
-                starts = starts[log_posterior(plant, starts).topk(_STARTS).indices]
-            found, self.count = climb(plant, starts, self._best(form)), self.count + 1
-            if found and (form not in self.fits or found.log_evidence > self.fits[form].log_evidence):
-                self.fits[form] = found
-
-    def _across_the_range(self, guess: Guess, k: int) -> list[Guess]:
-        """With a dead time on input k."""
-        form = replace(guess.form, dead_times=tuple(sorted({*guess.form.dead_times, k})))
-        lengths = (self.prior.at((2 * n + 1) / _DEAD_TIMES - 1) for n in range(_DEAD_TIMES))
-        return [
-            replace(guess, form=form, dead_times=[*guess.dead_times[:k], d, *guess.dead_times[k + 1 :]])
-            for d in lengths
-        ]
-
-    def _first_paths(self) -> Iterator[Guess]:
-        for speed in _SPEEDS:
-            path = Guess(Form(plant=True), [[-speed / self.experiment.pace]], [0.0])
-            yield from [path, *self._across_the_range(path, 0)]
-
-    def by_path(self) -> Iterator[Guess]:
-        """One lag for each input, with the pace and dead time of each in turn at the best of a grid."""
-        inputs = len(self.experiment.inputs)
-        for free in {False, not self._starts_at_rest}:
-            guess = separate(Guess(Form(plant=True), [[-_SPEEDS[1] / self.experiment.pace]], [0.0] * inputs))
-            guess = replace(guess, form=replace(guess.form, baseline=self.controlled, free_start=free))
-            for k in range(inputs):
-                trials = [with_path(guess, k, path) for path in self._first_paths() if path.form.dead_times]
-                plant = Plant(self.experiment, trials[0].form, self.prior, self.valves, self.bends)
-                starts = torch.cat([self._standard(plant, trial, None) for trial in trials])
-                guess = trials[int(log_posterior(plant, starts).argmax())]
-            yield guess
-
-    def first(self) -> Iterator[Guess]:
-        pace, outputs, inputs = self.experiment.pace, len(self.bends), len(self.experiment.inputs)
-        for speed, free in itertools.product(_SPEEDS, {False, not self._starts_at_rest}):
-            # In a closed loop, a fit that ignores the disturbance is drawn to the controller.
-            guess = Guess(
-                Form(plant=True, free_start=free, baseline=self.controlled), [[-speed / pace]] * outputs, [0.0] * inputs
-            )
-            yield guess
-            for k in range(0 if self.has_paths else inputs):
-                yield from self._across_the_range(guess, k)
-
-    def by_regression(self) -> Iterator[Guess]:
-        """The poles of ARX models. No other start finds a resonance that rings for long."""
-        experiment, free = self.experiment, not self._starts_at_rest
-        inputs = torch.stack([drive.levels[1:] for drive in experiment.drives[0]])
-        for order in range(2, MOST_POLES + 1 if self.weighs("second-order") else 0, 2):
-            poles = [
-                arx_poles(samples[0], inputs, order, experiment.step)
-                for samples in map(experiment.samples, range(len(self.bends)))
-            ]
-            if all(
-                output_poles and min(-pole.real / abs(pole) for pole in output_poles) < _RINGING
-                for output_poles in poles
-            ):
-                for zeros in (order - 1, order):
-                    yield Guess(Form(order - 1, plant=True, zeros=zeros, free_start=free), poles, [0.0] * len(inputs))
-
-    @property
-    def _starts_at_rest(self) -> bool:
-        """A step at the very start tells what came before. With a free start, it would show no gain."""
-        return len(self.experiment.signals) == 1 and any(signal.first_step for signal in self.experiment.signals[0])
-
-    def _more_poles(self, guess: Guess) -> Iterator[Guess]:
-        form, step, mean = guess.form, self.experiment.step, 1 / self.experiment.pace
-        fastest = max((abs(pole) for poles in guess.poles for pole in poles), default=mean)
-        slowest = min((abs(pole) for poles in guess.poles for pole in poles), default=mean)
-        wider = replace(form, derivatives=form.derivatives + 1)
-        longest = max(guess.dead_times)
-        for lag in {0.1 / fastest, 0.4 / fastest, 1.3 / fastest, *(share * longest for share in (0.4, 0.9) if longest)}:
-            poles = [
-                [pole / max(1 - lag * abs(pole) / 2, 0.6) for pole in poles] + [-1 / max(lag, step / 3)]
-                for poles in guess.poles
-            ]
-            yield Guess(wider, poles, [max(dead_time - lag, 0.3 * dead_time) for dead_time in guess.dead_times])
-            yield Guess(replace(wider, dead_times=()), poles, [0.0] * len(guess.dead_times))
-        for rate in (slowest / 10, slowest / 3, 3 * slowest):  # a pole and a zero that nearly cancel
-            yield replace(
-                guess, form=replace(wider, zeros=form.zeros + 1), poles=[[*poles, -rate] for poles in guess.poles]
-            )
-        low, high = math.log(slowest / 2), math.log(3 / step)
-        for share, damping in itertools.product(range(24) if form.order + 2 <= MOST_POLES else (), (0.03, 0.3)):
-            pole = math.exp(low + (high - low) * (share / 23) ** 0.5) * complex(-damping, (1 - damping**2) ** 0.5)
-            swinging = replace(form, derivatives=form.derivatives + 2, zeros=form.zeros + 2)
-            yield replace(guess, form=swinging, poles=[[*poles, pole, pole.conjugate()] for poles in guess.poles])
-
-    def _fewer_poles(self, guess: Guess) -> Iterator[Guess]:
-        """The fastest goes, into the dead time or into the others; with zeros, any that one may cancel."""
-        form, count = replace(guess.form, derivatives=guess.form.derivatives - 1), len(guess.poles[0])
-        for out in range(count) if guess.form.zeros else [count - 1]:
-            ranked = [sorted(poles, key=abs) for poles in guess.poles]
-            rest = [
-                [
-                    p if p.conjugate() in poles[:out] + poles[out + 1 :] or abs(p.imag) < 1e-9 * abs(p) else -abs(p)
-                    for p in poles[:out] + poles[out + 1 :]
-                ]
-                for poles in ranked
-            ]
-            lag = -(1 / ranked[0][out]).real if out == count - 1 else 0.0
-            zeros = min(form.zeros - (out < count - 1), form.order - 1)
-            yield Guess(replace(form, zeros=zeros), rest, [dead_time + lag for dead_time in guess.dead_times])
-            everywhere = tuple(range(len(guess.dead_times)))
-            if len(everywhere) <= self.slots:
-                yield Guess(
-                    replace(form, zeros=zeros, dead_times=everywhere),
-                    rest,
-                    [dead_time + lag for dead_time in guess.dead_times],
-                )
-
-    def _guess_of(self, fit: PlantFit) -> Guess:
-        plant, form, standard = fit.plant, fit.form, fit.standard[None]
-        found = {
-            block.inputs[0]: plant.poles(standard, block)[0][0, :, : block.order - form.integrator].tolist()
-            for block in plant.blocks
-        }
-        poles = [found.get(k, [[]])[0] for k in range(len(form.paths))] if form.paths else found[0]
-        return Guess(form, [*map(_in_exact_pairs, poles)], plant.dead_times(standard)[0].tolist())
-
-    def _other_dynamics(self, guess: Guess, flips: Sequence[Guess] = ()) -> Iterator[Guess]:
-        """The `flips` of other parts come where they are likeliest to spare the rest."""
-        form = guess.form
-        if len(guess.poles[0]) > 1:
-            yield from self._fewer_poles(guess)
-        yield from (replace(guess, form=replace(form, zeros=z)) for z in (form.zeros - 1, form.zeros + 1) if z >= 0)
-        yield from flips
-        if form.order < MOST_POLES and self.weighs("second-order"):
-            yield from self._more_poles(guess)
-        for k in range(len(guess.dead_times)):
-            yield from self._across_the_range(guess, k)
-            yield replace(guess, form=replace(form, dead_times=tuple(j for j in form.dead_times if j != k)))
-
-    def neighbours(self, fit: PlantFit) -> Iterator[Guess]:
-        form, guess = fit.form, self._guess_of(fit)
-        switches = {"baseline": self.weighs("drift"), "free_start": not (self._starts_at_rest or form.integrator)}
-        switches |= {"valve": self.weighs("curves") and bool(self.valves), "bend": self.weighs("curves")}
-        switches["raw_inputs"] = not all(map(torch.equal, self.raw.inputs, self.experiment.inputs))
-        changes: list[dict[str, Any]] = [{name: not getattr(form, name)} for name in switches if switches[name]]
-        flips = [replace(guess, form=replace(form, **change)) for change in changes]
-        if form.paths:
-            yield from [*flips, *changed_paths(guess, self._other_dynamics, self._first_paths)]
-            if len({*form.paths}) == 1:  # they may have the same poles after all
-                order, zeros = form.paths[0]
-                shared = replace(form, paths=(), derivatives=order - 1, zeros=zeros)
-                yield from (Guess(shared, [poles], guess.dead_times) for poles in guess.poles)
-            return
-        yield from self._other_dynamics(guess, flips)
-        if self.has_paths and not form.integrator and form.zeros < form.order <= MOST_POLES_OF_A_PATH:
-            yield separate(guess)
-        slowest = [min(poles, key=abs) for poles in guess.poles if poles]
-        if not form.integrator and all(not p.imag and abs(p) * self.experiment.data.longest_span < 5 for p in slowest):
-            rest = [
-                [pole for pole in poles if pole is not out] for poles, out in zip(guess.poles, slowest, strict=True)
-            ]
-            yield replace(guess, form=replace(form, integrator=True, free_start=True), poles=rest)
-
-    def run(self) -> list[PlantFit]:
-        """Best first."""
-        self.fit([*(self.by_path() if self.has_paths else ()), *self.first(), *self.by_regression()], None)
-        return self._improved(_MOST_FITS)
-
-    def carry_over(self, fits: Sequence[PlantFit]) -> list[PlantFit]:
-        """From fits to a part of this experiment. Its start may be another, so both kinds are tried."""
-        self.empty, self.exact = math.inf, -math.inf
-        for fit in fits:
-            guess, starts = self._guess_of(fit), {fit.form.integrator, not self._starts_at_rest or fit.form.integrator}
-            self.fit(
-                [replace(guess, form=replace(fit.form, free_start=free)) for free in starts],
-                replace(fit, log_evidence=math.inf),
-            )
-        self.tried = {form: self.fits[form].log_evidence for form in self.fits}
-        return self._improved(self.count)
-
-    def on_the_log_scale(self, fits: Sequence[PlantFit], is_log: Sequence[bool], rival: float) -> list[PlantFit]:
-        """From the linear scale's fits, best first. None, unless their leader then has more evidence than `rival`."""
-        levels = [fits[0].levels(output) if flag else None for output, flag in enumerate(is_log)]
-        self.experiment, self.raw = self.experiment.with_levels(levels), self.raw.with_levels(levels)
-        self.fits, self.tried, self.count = {}, {}, 0
-        other_side = [fit for fit in fits if bool(fit.lengths) != bool(fits[0].lengths)]
-        for fit in [fits[0], *other_side[:1]]:
-            self.fit([self._guess_of(fit)], replace(fit, log_evidence=math.inf))
-        if max((fit.log_evidence for fit in self.fits.values()), default=-math.inf) <= rival:
-            return []
-        self.tried = {form: fit.log_evidence for form, fit in self.fits.items()}
-        return self._improved(_MOST_FITS)
-
-    def _improved(self, budget: int) -> list[PlantFit]:
-        """Beyond so many fits, only the leader's neighbours are tried."""
-        expanded = set[PlantFit]()
-        while fits := sorted(self.fits.values(), key=lambda fit: -fit.log_evidence):
-            best = {bool(fit.lengths): fit.log_evidence for fit in reversed(fits)}
-            floor = fits[0].log_evidence - _SIDE_REACH - max(fits[0].log_evidence - self.empty, 0) / 5
-            due = [f for f in fits if f not in expanded and f.log_evidence > max(best[bool(f.lengths)] - _REACH, floor)]
-            if self.count >= budget:  # the leader's own neighbours set the interval of its dead time
-                due = [fit for fit in due if fit is fits[0] and self.count < budget + _MOST_FITS]
-            if not due or (self.count > _MOST_FITS / 4 and fits[0].log_evidence < self.exact - _RETRY):
-                break
-            # Each side's leader comes before any runner-up.
-            expanded.add(parent := min(due, key=lambda fit: best[bool(fit.lengths)] - fit.log_evidence))
-            self.fit([*self.neighbours(parent)], parent)
-        best_evidence = -math.inf
-        for k, fit in enumerate(fits):
-            if fit.lengths and (fit.form.zeros or fit.form.order > 1) and fit.log_evidence > best_evidence - _PROFILED:
-                fits[k] = profiled(fit)
-            best_evidence = max(best_evidence, fits[k].log_evidence)
-        return sorted(fits, key=lambda fit: -fit.log_evidence)
-
-
-def _in_exact_pairs(poles: list[complex]) -> list[complex]:
-    """Each in the lower half-plane becomes the very conjugate of its partner."""
-    mirrored = [pole.conjugate() for pole in poles]
-    return [p if abs(p.imag) < 1e-9 * abs(p) or p.imag > 0 else min(mirrored, key=lambda q: abs(q - p)) for p in poles]
 
 
 def _offset(search: Search) -> float:
@@ -340,13 +34,39 @@ def _log_outputs(search: Search) -> list[bool]:
     return [law == "lognormal" and is_positive for law, is_positive in zip(smoothed.laws, positive, strict=True)]
 
 
-def _best_plants(search: Search, outputs: list[int], is_log: list[bool]) -> list[PlantFit]:
+def on_the_log_scale(
+    setting: Setting, fits: Sequence[PlantFit], is_log: Sequence[bool], rival: float
+) -> list[PlantFit]:
+    """From the linear scale's fits, best first. None, unless their leader then has more evidence than `rival`."""
+    levels = [fits[0].levels(output) if flag else None for output, flag in enumerate(is_log)]
+    finder = Plants(setting.changed(lambda experiment: experiment.with_levels(levels)))
+    other_side = [fit for fit in fits if bool(fit.lengths) != bool(fits[0].lengths)]
+    finder.start_from([fits[0], *other_side[:1]])
+    return finder.improve() if finder.fits and finder.ranked[0].log_evidence > rival else []
+
+
+def _through_other_outputs(logged: Logged, outputs: list[int], leader: PlantFit) -> list[PlantFit]:
+    """Plants with a path from another output, if a first one comes near the `leader`, which has none."""
+    levels = leader.plant.experiment.levels
+    finder = Plants(logged.setting(outputs, True).changed(lambda experiment: experiment.with_levels(levels)))
+    finder.start_with_relays(leader)
+    if not finder.fits or finder.ranked[0].log_evidence < leader.log_evidence - AS_GOOD:
+        return []
+    return [fit for fit in finder.improve() if fit.form.relays]
+
+
+def _best_plants(logged: Logged, outputs: list[int], is_log: list[bool]) -> list[PlantFit]:
     """On the better scale: the smoother's choice of the log scale may only reflect a bent response."""
-    linear = (finder := Plants(search, outputs)).run()
-    if not linear or not any(is_log):
-        return linear
-    rival = -math.inf if search.settings.scale == "log" else linear[0].log_evidence
-    return finder.on_the_log_scale(linear, is_log, rival) or linear
+    search, setting, alone = logged.search, logged.setting(outputs), len(outputs) == len(logged.data.states)
+    exact = search.pool.best_evidence - _offset(search) if search.pool.complete else -math.inf
+    finder = Plants(setting, search.empty.log_evidence - _offset(search), exact) if alone else Plants(setting)
+    finder.start()
+    if (fits := finder.improve()) and any(is_log):
+        rival = -math.inf if search.settings.scale == "log" else fits[0].log_evidence
+        fits = on_the_log_scale(setting, fits, is_log, rival) or fits
+    if fits and not alone:
+        fits = fits + _through_other_outputs(logged, outputs, fits[0])
+    return with_samples(search.rng, fits)
 
 
 def plants(search: Search, _: list[Any]) -> Starts:
@@ -354,7 +74,8 @@ def plants(search: Search, _: list[Any]) -> Starts:
     if search.settings.scale == "log" and not all(is_log):
         return iter(())
     groups = [[output] for output in outputs] if search.settings.has_a_dead_time_for_each_path else [outputs]
-    ranked = [_best_plants(search, group, [is_log[output] for output in group]) for group in groups]
+    logged = Logged.searched(search)
+    ranked = [_best_plants(logged, group, [is_log[output] for output in group]) for group in groups]
     search.plants = best_sets(ranked, _offset(search), _SETS)
     search.pool.outside = search.plants[0].log_evidence if search.plants else -math.inf
     return iter(())

@@ -11,9 +11,10 @@ from torchtide.engine.path.inputs import input_signals
 from torchtide.engine.path.smooth import wild_values
 from torchtide.engine.path.stretches import Stretches
 from torchtide.engine.plant.joint import PlantFamilies, PlantFamily, best_sets
-from torchtide.engine.plant.plant import Experiment
 from torchtide.errors import InputError
-from torchtide.methods.auto.moves.plants import Plants
+from torchtide.methods.auto.moves.plants import on_the_log_scale
+from torchtide.methods.auto.plants.search import Plants, with_samples
+from torchtide.methods.auto.plants.setting import Logged
 from torchtide.methods.auto.search import Search
 
 _CARRIED, _SETS = 3, 6  # plants of each output that start the search on all rows; and sets that are kept
@@ -27,21 +28,16 @@ def on_the_whole_record(search: Search, found: Sequence[Family | PlantFamily], p
     data, sets = search.forms.data, [member.fit for member in found if isinstance(member, PlantFamily)]
     grid, values = Grid(data.records, search.empty.problem.grid.step), torch.cat([r.states for r in data.records])
     outliers = torch.stack([wild_values(column) for column in values.T], 1)
-    ends = [float(grid.times(record)[-1]) for record in range(len(data.records))]
-    signals = [input_signals(data.records, data.step, raw, data.controlled) for raw in (False, True)]
-    ranked = []
+    signals = input_signals(data.records, data.step, controlled=data.controlled)
+    logged, ranked = Logged(search, data, grid, signals, outliers, [None] * len(data.states)), []
     for fits in zip(*(one.parts for one in sets), strict=True):
-        early = fits[0].plant.experiment
-        outputs = [*map(data.states.index, early.data.states)]
-        plants = Plants(search, outputs)
-        plants.experiment, plants.raw = (
-            Experiment(data.of_states(outputs), inputs, outliers[:, outputs], [None] * len(outputs), ends, early.pace)
-            for inputs in signals
-        )
-        carried = plants.carry_over(list(dict.fromkeys(fits))[:_CARRIED])
+        early, relays = fits[0].plant.experiment, bool(fits[0].form.relays)
+        finder = Plants(logged.setting([*map(data.states.index, early.data.states)], relays))
+        finder.start_from_a_part([fit for fit in dict.fromkeys(fits) if bool(fit.form.relays) == relays][:_CARRIED])
+        carried = finder.improve(finder.count)
         if carried and any(is_log := [levels is not None for levels in early.levels]):
-            carried = plants.on_the_log_scale(carried, is_log, -math.inf)
-        ranked.append(carried)
+            carried = on_the_log_scale(finder.setting, carried, is_log, -math.inf)
+        ranked.append(with_samples(search.rng, carried))
     if not (best := best_sets(ranked, 0.0, _SETS)):
         raise InputError("The plant of one part of the record cannot be fitted to all of it: fit the parts alone.")
     maker, top = PlantFamilies(grid, search.rng, data.columns), best[0].log_evidence

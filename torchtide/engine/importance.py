@@ -1,40 +1,48 @@
 """Adaptive importance sampling from a mixture of Student densities that starts at the modes.
 
-All rounds are pooled, each draw weighed against all the densities so far (Cornuet and others, 2012). It works on
-the places of the priors, in which a ridge such as a * b = c is straight.
+All rounds are pooled, each draw weighed against all the densities so far (Cornuet and others, 2012).
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Generator, Tensor
 
-from torchtide.engine.outcome import Monitor
-from torchtide.engine.rollouts.likelihood import Law
-from torchtide.engine.rollouts.modes import Modes
-from torchtide.engine.rollouts.target import Target
-from torchtide.model.priors import EDGE
 from torchtide.sampler import random
 from torchtide.sampler.diagnostics import effective_size
 
-ENOUGH = 1500  # effective draws
-_BATCH, _MAX_ROUNDS, _MAX_MODES, _CLUSTERS = 900, 18, 12, 6
+_CLUSTERS = 6
 _STEADY, _FLATTENING = 1.02, 0.75
 _DOF = 6.0
 _WALKERS, _MOVES = 400, 160
 _PER_UNKNOWN = 12  # effective draws that a refit of the mixture needs; weights are flattened until it has them
 
+# From places (draws, unknowns) to their log joint density, and a draw (draws, any) of what that has integrated out.
+LogJoint = Callable[[Tensor], tuple[Tensor, Tensor]]
+
+
+@dataclass(frozen=True)
+class Effort:
+    batch: int  # draws in a round
+    rounds: int
+    enough: float  # effective draws
+
 
 @dataclass(frozen=True)
 class Sample:
     places: Tensor  # (draws, unknowns)
-    scales: Tensor  # (draws, columns): of the noise
+    integrated: Tensor  # (draws, any): see `LogJoint`
     log_weights: Tensor  # (draws,): their mean is the marginal likelihood
 
     @property
     def log_marginal(self) -> float:
         return float(self.log_weights.logsumexp(0)) - math.log(len(self.log_weights))
+
+    @property
+    def effective(self) -> float:
+        return effective_size(self.log_weights)
 
     @property
     def spread(self) -> Tensor:
@@ -43,17 +51,17 @@ class Sample:
 
 
 @dataclass(frozen=True)
-class _Mixture:
+class Mixture:
     shares: Tensor  # (parts,)
     centres: Tensor  # (parts, unknowns)
     roots: Tensor  # (parts, unknowns, unknowns): lower Cholesky factors of the scale matrices
 
     @staticmethod
-    def of(shares: Tensor, centres: Tensor, scales: Tensor) -> "_Mixture":
+    def of(shares: Tensor, centres: Tensor, scales: Tensor) -> "Mixture":
         ridge = torch.diag_embed(1e-10 * scales.diagonal(dim1=1, dim2=2) + 1e-24)
         roots, failed = torch.linalg.cholesky_ex(scales + ridge)
         sound = (failed == 0) & roots.isfinite().flatten(1).all(1) & (shares > 0)
-        return _Mixture(shares[sound] / shares[sound].sum(), centres[sound], roots[sound])
+        return Mixture(shares[sound] / shares[sound].sum(), centres[sound], roots[sound])
 
     def draw(self, rng: Generator, count: int) -> Tensor:
         parts = torch.repeat_interleave(
@@ -72,15 +80,7 @@ class _Mixture:
         return log_heights[:, None] - (_DOF + size) / 2 * (distance / _DOF).log1p()
 
 
-def _at_modes(target: Target, modes: Modes) -> _Mixture:
-    modes = modes.take(torch.arange(min(len(modes.standard), _MAX_MODES), device=modes.standard.device))
-    slopes = torch.where(target.bounded, (2 / math.pi) ** 0.5 * (-modes.standard.square() / 2).exp(), 1.0)
-    prior = torch.diag(torch.where(target.bounded, 3.0, 1.0)).to(slopes)
-    scales = torch.linalg.inv_ex(modes.information / slopes[:, None] / slopes[..., None] + prior).inverse
-    return _Mixture.of((modes.log_mass / 2).softmax(0) + 0.01, target.places(modes.standard), (scales + scales.mT) / 2)
-
-
-def _refitted(rng: Generator, first: _Mixture, places: Tensor, log_weights: Tensor) -> _Mixture:
+def _refitted(rng: Generator, first: Mixture, places: Tensor, log_weights: Tensor) -> Mixture:
     """By a few steps of weighted EM. The modes' own parts stay, and more are added to follow curves and tails."""
     size = places.shape[1]
     places, log_weights = places[log_weights.isfinite()], log_weights[log_weights.isfinite()]
@@ -89,7 +89,7 @@ def _refitted(rng: Generator, first: _Mixture, places: Tensor, log_weights: Tens
     weights = log_weights.softmax(0)
     seeds = places[torch.multinomial(weights, _CLUSTERS, True, generator=rng)]
     roots = torch.cat([first.roots, first.roots[first.log_parts(seeds).argmax(0)]])
-    mixture = _Mixture(
+    mixture = Mixture(
         torch.cat([first.shares, first.shares.new_full((_CLUSTERS,), 0.3)]), torch.cat([first.centres, seeds]), roots
     )
     for _ in range(5):
@@ -102,32 +102,18 @@ def _refitted(rng: Generator, first: _Mixture, places: Tensor, log_weights: Tens
         scales = (count * (apart.mT * memberships[:, None]) @ apart + size * mixture.roots @ mixture.roots.mT) / (
             count + size
         )
-        mixture = _Mixture.of(shares.masked_fill(shares < 1e-6, 0), centres, scales)
-    return _Mixture(mixture.shares.sqrt() / mixture.shares.sqrt().sum(), mixture.centres, mixture.roots)
+        mixture = Mixture.of(shares.masked_fill(shares < 1e-6, 0), centres, scales)
+    return Mixture(mixture.shares.sqrt() / mixture.shares.sqrt().sum(), mixture.centres, mixture.roots)
 
 
-def _log_joint(rng: Generator, target: Target, laws: list[Law], places: Tensor) -> tuple[Tensor, Tensor]:
-    """And a draw of the noise scales."""
-    inside = (places.abs() < torch.where(target.bounded, 1.0, EDGE)).all(1)
-    log_prior = torch.where(target.bounded, -math.log(2), -(places.square() + math.log(2 * math.pi)) / 2).sum(1)
-    joint, scales = torch.full_like(log_prior, -math.inf), places.new_zeros(len(places), len(laws))
-    if inside.any():
-        columns = zip(target.likelihoods, laws, target.means(places[inside]), strict=True)
-        totals, drawn = map(
-            torch.stack, zip(*(likelihood.integrate(rng, law, m) for likelihood, law, m in columns), strict=True)
-        )
-        joint[inside], scales[inside] = log_prior[inside] + totals.sum(0), drawn.T
-    return joint, scales
-
-
-def rejuvenated(rng: Generator, target: Target, laws: list[Law], found: Sample) -> tuple[Tensor, Tensor]:
-    """Places and scales of equal weight, (sweeps, walkers, each), where the weights have collapsed onto a few draws.
+def rejuvenated(rng: Generator, log_joint: LogJoint, found: Sample) -> tuple[Tensor, Tensor]:
+    """Places and what was integrated out, (sweeps, walkers, each), where the weights have collapsed onto a few draws.
 
     Walkers start from the best draws. Each half moves by differences within the other (ter Braak, 2006).
     """
     places = found.places[found.log_weights.topk(_WALKERS).indices]
     places = places[torch.randperm(_WALKERS, generator=rng, device=places.device)]
-    (joint, scales), kept, half = _log_joint(rng, target, laws, places), [], _WALKERS // 2
+    (joint, scales), kept, half = log_joint(places), [], _WALKERS // 2
     for step in range(_MOVES):
         if step in (_MOVES // 8, _MOVES // 4):  # stragglers join the others while all are still burning in
             behind, ahead = joint.argsort()[: half // 2], joint.argsort()[-half // 2 :]
@@ -136,7 +122,7 @@ def rejuvenated(rng: Generator, target: Target, laws: list[Law], found: Sample) 
         first, second = (places[others][torch.randperm(half, generator=rng, device=places.device)] for _ in range(2))
         length = 2.4 / (2 * places.shape[1]) ** 0.5 * (-2 * random.uniform(rng, places, half, 1)).exp()
         trial = places[moving] + length * (first - second)
-        trial_joint, trial_scales = _log_joint(rng, target, laws, trial)
+        trial_joint, trial_scales = log_joint(trial)
         taken = random.uniform(rng, trial_joint).log() < trial_joint - joint[moving]
         for old, new in ((places, trial), (joint, trial_joint), (scales, trial_scales)):
             old[moving][taken] = new[taken]
@@ -145,26 +131,28 @@ def rejuvenated(rng: Generator, target: Target, laws: list[Law], found: Sample) 
     return torch.stack([walkers for walkers, _ in kept]), torch.stack([noise for _, noise in kept])
 
 
-def sample(rng: Generator, target: Target, modes: Modes, laws: list[Law], monitor: Monitor) -> Sample:
-    size, like = modes.standard.shape[1], modes.standard
-    mixtures = [_at_modes(target, modes)] if size else []
-    places, scales, joint = like.new_zeros(0, size), like.new_zeros(0, len(laws)), like.new_zeros(0)
-    spread = like.new_zeros(size)
-    for _ in range(_MAX_ROUNDS):
-        new = mixtures[-1].draw(rng, _BATCH) if size else like.new_zeros(_BATCH, 0)
-        own_joint, own_scales = _log_joint(rng, target, laws, new)
-        places, scales, joint = torch.cat([places, new]), torch.cat([scales, own_scales]), torch.cat([joint, own_joint])
-        if not size:
-            return Sample(places, scales, joint)
+def sample(
+    rng: Generator, log_joint: LogJoint, first: Mixture, effort: Effort, report: Callable[[Sample], None] | None = None
+) -> Sample:
+    """`first` lies at the modes. `report` hears of every round."""
+    size = first.centres.shape[1]
+    if not size:
+        places = first.centres.new_zeros(effort.batch, 0)
+        return Sample(places, *log_joint(places)[::-1])
+    mixtures, rounds, spread = [first], list[tuple[Tensor, Tensor, Tensor]](), first.centres.new_zeros(size)
+    while True:
+        new = mixtures[-1].draw(rng, effort.batch)
+        rounds.append((new, *log_joint(new)))
+        places, joint, integrated = map(torch.cat, zip(*rounds, strict=True))
         proposed = torch.cat([mixture.log_parts(places) for mixture in mixtures]).logsumexp(0) - math.log(len(mixtures))
-        found = Sample(places, scales, (joint - proposed).nan_to_num(-math.inf, None, -math.inf))
-        monitor.fitted(found.log_marginal, [], size)
+        found = Sample(places, integrated, (joint - proposed).nan_to_num(-math.inf, None, -math.inf))
+        if report:
+            report(found)
         # Weights look even until a tail is first reached, so the spread must have stopped growing too.
         before, spread = spread, found.spread
-        settled = effective_size(found.log_weights) >= ENOUGH and bool((spread < _STEADY * before).all())
-        if settled or not found.log_weights.isfinite().any():
-            break
+        settled = found.effective >= effort.enough and bool((spread < _STEADY * before).all())
+        if settled or len(rounds) == effort.rounds or not found.log_weights.isfinite().any():
+            return found
         # Every other mixture follows a flattened posterior, whose parts reach further along a curved ridge.
         flattening = min(_FLATTENING, 1.5 / math.sqrt(size)) * (len(mixtures) % 2)
-        mixtures.append(_refitted(rng, mixtures[0], places, found.log_weights - flattening * joint.nan_to_num(0, 0, 0)))
-    return found
+        mixtures.append(_refitted(rng, first, places, found.log_weights - flattening * joint.nan_to_num(0, 0, 0)))

@@ -1,0 +1,164 @@
+"""The records as plants read them: outputs at their samples, and what drives them on even times."""
+
+import copy
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchtide.data.records import Dataset
+from torchtide.data.signals import Signal, from_samples
+from torchtide.engine.path.counts import Working
+from torchtide.engine.path.problem import MIN_LOG_NOISE
+from torchtide.engine.plant.response import Drive
+from torchtide.model import noise
+
+
+def as_a_source(times: Tensor, values: Tensor) -> Signal:
+    """An output that drives a plant. Each interval holds what the samples before it predict of its middle.
+
+    No sample then acts on itself or on an earlier one, so the likelihood of the plant stays a true one.
+    """
+    if not values.isfinite().any():
+        return Signal(times[[0, -1]] + times.new_tensor([0, 1]), times.new_zeros(2), True)
+    signal = from_samples(times, values, True)
+    gaps = signal.times.diff()
+    ahead = (pad(gaps[1:], (0, 1)) / gaps).clamp_max(1) / 2
+    return replace(signal, values=signal.values + pad(signal.values.diff() * ahead, (1, 0)))
+
+
+def _noise_shape(counts: Working | None, levels: Tensor | None, values: Tensor) -> tuple[Tensor, float]:
+    """Each sample's sd over their root mean square; and the log density that scaled errors then leave out."""
+    values, seen = values[values.isfinite()], values.isfinite()
+    if levels is not None:
+        shape = levels[seen] / levels[seen].square().mean().sqrt()
+        return shape, -float(shape.log().sum())
+    if counts is None:
+        return torch.ones_like(values), 0.0
+    mean, excess = counts.mean[seen], values.new_tensor(counts.excess)
+    # Below one count, a normal law of Poisson's variance would punish a miss far harder than Poisson's own does.
+    sds = (noise.variance(counts.law, mean, excess) + 1).sqrt()
+    gaps = noise.log_density(counts.law, values, mean, excess) - noise.log_density("normal", values, mean, sds)
+    shape = sds / sds.square().mean().sqrt()
+    return shape, float((gaps - shape.log()).sum())
+
+
+class Experiment:
+    """The even times reach `ends`. Other outputs of the records may stand among the inputs of its `data`."""
+
+    def __init__(
+        self,
+        data: Dataset,
+        signals: Sequence[Sequence[Signal]],
+        outliers: Tensor,
+        counts: Sequence[Working | None],
+        ends: Sequence[float],
+        pace: float,
+        levels: Sequence[Tensor | None] = (),
+    ) -> None:
+        """`pace` is the time of one radian of the outputs' motion.
+
+        An output on the log scale has `levels`, one for each row, with which its errors grow.
+        """
+        self.least_log_noise = MIN_LOG_NOISE
+        self.ends, self.levels = ends, levels or [None] * len(data.states)
+        self.data, self.step, self.pace, self.signals, self.counts = data, data.step, pace, signals, counts
+        values = torch.cat([record.states for record in data.records]).masked_fill(outliers, torch.nan)
+        self.centre, self.spread = (
+            values.nanmean(0),
+            torch.stack([column[column.isfinite()].std() for column in values.T]),
+        )
+        self.values = ((values - self.centre) / self.spread).split([len(record.times) for record in data.records])
+        self.times = [
+            r.times[0]
+            + self.step
+            * torch.arange(
+                math.ceil((end - float(r.times[0])) / self.step) + 2, dtype=values.dtype, device=values.device
+            )
+            for r, end in zip(data.records, ends, strict=True)
+        ]
+        self.drives = [
+            [Drive(u, t, self.step) for u in record_signals]
+            for record_signals, t in zip(signals, self.times, strict=True)
+        ]
+        self.inputs = [torch.cat([drives[k].levels for drives in self.drives]) for k in range(len(data.inputs))]
+        self._seen = [[y[:, k].isfinite() for y in self.values] for k in range(values.shape[1])]
+        self._samples = [
+            [y[seen, k] for y, seen in zip(self.values, seen_by_record, strict=True)]
+            for k, seen_by_record in enumerate(self._seen)
+        ]
+        self._times = [
+            [r.times[seen] for r, seen in zip(data.records, seen_by_record, strict=True)]
+            for seen_by_record in self._seen
+        ]
+        self._is_even = [
+            [
+                len(t) <= len(even) and bool((t - even[: len(t)]).abs().le(1e-6 * self.step).all())
+                for t, even in zip(sample_times, self.times, strict=True)
+            ]
+            for sample_times in self._times
+        ]
+        self.cosines = [  # of the frequencies of each record's cosine transform
+            torch.cat(
+                [
+                    (math.pi * torch.arange(len(t), dtype=t.dtype, device=t.device) / max(len(t), 1)).cos()
+                    for t in sample_times
+                ]
+            )
+            for sample_times in self._times
+        ]
+        shapes = map(_noise_shape, counts, self.levels, values.T)
+        self.noise_shapes, self.log_constants = zip(*shapes, strict=True)
+        self.noise_units = values.new_tensor(  # from the noise's sd to the scale of its law
+            [1.0 if level is None else float(level.square().nanmean().rsqrt()) for level in self.levels]
+        )
+        self.input_centre = [float(levels.mean()) for levels in self.inputs]
+        self.input_spread = [float((levels.amax() - levels.amin()) / 3) or 1.0 for levels in self.inputs]
+
+    def first_part(self, share: float) -> "Experiment":
+        """With the outputs after this share of the last record unseen."""
+        last, outliers = self.data.records[-1], torch.cat(self.values).isnan()
+        outliers[len(outliers) - len(last.times) :] |= (last.times > last.times[0] + share * last.span)[:, None]
+        return self._changed(outliers, self.levels)
+
+    def with_levels(self, levels: Sequence[Tensor | None]) -> "Experiment":
+        return self._changed(torch.cat(self.values).isnan(), levels)
+
+    def with_noise_of_at_least(self, log_noise: float) -> "Experiment":
+        changed = copy.copy(self)
+        changed.least_log_noise = log_noise
+        return changed
+
+    @cached_property
+    def own_drives(self) -> list[Drive]:
+        """For each record, the first output as a source of itself."""
+        rows = zip(self.data.records, self.values, self.times, strict=True)
+        return [
+            Drive(as_a_source(record.times, self.centre[0] + self.spread[0] * values[:, 0]), times, self.step)
+            for record, values, times in rows
+        ]
+
+    def _changed(self, outliers: Tensor, levels: Sequence[Tensor | None]) -> "Experiment":
+        return Experiment(self.data, self.signals, outliers, self.counts, self.ends, self.pace, levels)
+
+    def samples(self, output: int) -> list[Tensor]:
+        return self._samples[output]
+
+    def at(self, record: int, series: Tensor, times: Tensor) -> Tensor:
+        """Series (..., even times) at other times, by the cubic through the four nearest."""
+        place = ((times - self.times[record][0]) / self.step + 1e-9).clamp(0, series.shape[-1] - 1)
+        if not (place.frac() > 1e-6).any():
+            return series.index_select(-1, place.long())
+        first = (place.long() - 1).clamp(0, max(series.shape[-1] - 4, 0))
+        nodes = range(min(4, series.shape[-1]))
+        weights = (math.prod((place - first - j) / (k - j) for j in nodes if j != k) for k in nodes)
+        return torch.stack([series[..., first + k] * weight for k, weight in enumerate(weights)]).sum(0)
+
+    def sampled(self, output: int, series: list[Tensor]) -> list[Tensor]:
+        """The series of each record at the samples of an output."""
+        rows = enumerate(zip(series, self._times[output], self._is_even[output], strict=True))
+        return [values[..., : len(times)] if even else self.at(k, values, times) for k, (values, times, even) in rows]

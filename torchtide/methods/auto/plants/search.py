@@ -1,0 +1,315 @@
+"""The search among plants: a pole or a zero more or less, a dead time for a fast pole, a curve, a disturbance."""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Generator, Tensor
+
+from torchtide.engine.importance import Effort
+from torchtide.engine.plant.fit import PlantFit, climb, log_posterior, sampled
+from torchtide.engine.plant.plant import Plant
+from torchtide.engine.plant.response import arx_poles, section_logs
+from torchtide.methods.auto.plants.paths import MOST_POLES_OF_A_PATH, Guess, changed_paths, separate, with_path
+from torchtide.methods.auto.plants.setting import Setting
+from torchtide.model.form import Form
+
+MOST_POLES = 6
+_SPEEDS = (0.1, 0.3, 1.0)  # of a first pole, over the record's own pace
+_DEAD_TIMES, _STARTS = 30, 2  # tried across the range; and the starts of one form that are climbed
+_REACH = 1.5  # nats behind the best of its side, within which a plant's neighbours are tried too
+_SIDE_REACH = 200.0  # and by which a side may trail and still be climbed, beyond a fifth of what the leader gained
+_RETRY = 10.0  # nats by which a parent must be better than the last, for a form to be started again
+_RINGING = 0.2  # a damping ratio
+_MOST_FITS = 70
+_SAMPLED = 4.0  # nats behind the best, within which a plant's evidence comes from a sample
+_EFFORT = Effort(batch=128, rounds=5, enough=100)
+_SAMPLED_CELLS = 400_000  # draws times rows in one round; on a long record the posterior is nearly normal
+
+
+class Plants:
+    def __init__(self, setting: Setting, empty: float = math.inf, exact: float = -math.inf) -> None:
+        """`empty` and `exact` are the evidences of the equation with no terms, and of one that leaves only noise."""
+        self.setting, self.experiment, self.empty, self.exact = setting, setting.experiment, empty, exact
+        self.prior, self.slots, self.weighs = setting.parts.dead_time, setting.slots, setting.weighs
+        self.controlled = bool(self.experiment.data.controlled)
+        self.has_paths = len(self.experiment.data.states) == 1 < len(self.experiment.data.inputs)
+        self.fits, self.tried, self.count = dict[Form, PlantFit](), dict[Form, float](), 0
+
+    def _plant(self, form: Form) -> Plant:
+        return Plant(self.setting.raw if form.raw_inputs else self.experiment, form, self.setting.parts)
+
+    def _is_allowed(self, form: Form) -> bool:
+        # Only the plainest plant may pass an input on at once. In a closed loop that would be the controller's inverse.
+        plain = not (form.dead_times or form.valve or form.bent_rate or form.integrator or self.controlled)
+        if form.zeros > form.order or (form.zeros == form.order and not plain):
+            return False
+        # A bent rate reads the measured output for the state, and enters one set of poles.
+        if form.bent_rate and (form.bend or form.paths or len(self.experiment.data.states) > 1):
+            return False
+        return len(form.dead_times) <= self.slots
+
+    def _standard(self, plant: Plant, guess: Guess, parent: PlantFit | None) -> Tensor:
+        (mean, sd), standard = plant.pole_prior, self.experiment.centre.new_zeros(1, plant.size)
+        parts, before = plant.split(standard), parent.plant.split(parent.standard[None]) if parent else {}
+        for name, part in before.items():
+            if part.shape == parts[name].shape:
+                parts[name].copy_(part)
+        logs = mean.new_tensor([value for poles in guess.poles for value in section_logs(poles)])
+        parts["poles"].copy_((logs.view(parts["poles"].shape) - mean) / sd)
+        inside = (min(max(self.prior.standard(guess.dead_times[k]), -2.8), 2.8) for k in guess.form.dead_times)
+        parts["dead_times"][0, :, 0] = mean.new_tensor([*inside])
+        return standard
+
+    def _best(self, like: Form) -> float:
+        """The best evidence on this form's side: with a dead time, or without."""
+        side = (fit for form, fit in self.fits.items() if bool(form.dead_times) == bool(like.dead_times))
+        return max((fit.log_evidence for fit in side), default=-math.inf)
+
+    def fit(self, guesses: list[Guess], parent: PlantFit | None, rival: float = -math.inf) -> None:
+        """Of each form's guesses, those that fit best as they are get climbed. They race their side, and a `rival`."""
+        level = parent.log_evidence if parent else -math.inf
+        guesses = [replace(guess, form=self.setting.with_relays_counted(guess.form)) for guess in guesses]
+        for form in dict.fromkeys(guess.form for guess in guesses):
+            if parent and self._best(parent.form) > level + 2 * _REACH:  # its other neighbours are as far behind
+                break
+            if not self._is_allowed(form) or (form in self.tried and level < self.tried[form] + _RETRY):
+                continue
+            plant, self.tried[form] = self._plant(form), level
+            starts = torch.cat([self._standard(plant, guess, parent) for guess in guesses if guess.form == form])
+            if len(starts := starts.unique(dim=0) if plant.size else starts[:1]) > _STARTS:
+                starts = starts[log_posterior(plant, starts).topk(_STARTS).indices]
+            found, self.count = climb(plant, starts, max(self._best(form), rival)), self.count + 1
+            if found and (form not in self.fits or found.log_evidence > self.fits[form].log_evidence):
+                self.fits[form] = found
+
+    def _across_the_range(self, guess: Guess, k: int) -> list[Guess]:
+        """With a dead time on input k."""
+        form = replace(guess.form, dead_times=tuple(sorted({*guess.form.dead_times, k})))
+        lengths = (self.prior.at((2 * n + 1) / _DEAD_TIMES - 1) for n in range(_DEAD_TIMES))
+        return [
+            replace(guess, form=form, dead_times=[*guess.dead_times[:k], d, *guess.dead_times[k + 1 :]])
+            for d in lengths
+        ]
+
+    def _first_paths(self) -> Iterator[Guess]:
+        for speed in _SPEEDS:
+            path = Guess(Form(plant=True), [[-speed / self.experiment.pace]], [0.0])
+            yield from [path, *self._across_the_range(path, 0)]
+
+    def _with_a_first_path(self, guess: Guess, k: int) -> Guess:
+        """One lag from input k, with its pace and dead time at the best of a grid."""
+        trials = [with_path(guess, k, path) for path in self._first_paths() if path.form.dead_times]
+        plant = self._plant(trials[0].form)
+        starts = torch.cat([self._standard(plant, trial, None) for trial in trials])
+        return trials[int(log_posterior(plant, starts).argmax())]
+
+    def by_path(self) -> Iterator[Guess]:
+        """One lag for each input in turn."""
+        inputs = len(self.experiment.inputs)
+        for free in {False, not self._starts_at_rest}:
+            guess = separate(Guess(Form(plant=True), [[-_SPEEDS[1] / self.experiment.pace]], [0.0] * inputs))
+            guess = replace(guess, form=replace(guess.form, baseline=self.controlled, free_start=free))
+            for k in range(inputs):
+                guess = self._with_a_first_path(guess, k)
+            yield guess
+
+    def first(self) -> Iterator[Guess]:
+        pace, outputs, inputs = self.experiment.pace, len(self.experiment.data.states), len(self.experiment.inputs)
+        for speed, free in itertools.product(_SPEEDS, {False, not self._starts_at_rest}):
+            # In a closed loop, a fit that ignores the disturbance is drawn to the controller.
+            guess = Guess(
+                Form(plant=True, free_start=free, baseline=self.controlled), [[-speed / pace]] * outputs, [0.0] * inputs
+            )
+            yield guess
+            for k in range(0 if self.has_paths else inputs):
+                yield from self._across_the_range(guess, k)
+
+    def by_regression(self) -> Iterator[Guess]:
+        """The poles of ARX models. No other start finds a resonance that rings for long."""
+        experiment, free = self.experiment, not self._starts_at_rest
+        inputs = torch.stack([drive.levels[1:] for drive in experiment.drives[0]])
+        for order in range(2, MOST_POLES + 1 if self.weighs("second-order") else 0, 2):
+            poles = [
+                arx_poles(samples[0], inputs, order, experiment.step)
+                for samples in map(experiment.samples, range(len(self.experiment.data.states)))
+            ]
+            if all(
+                output_poles and min(-pole.real / abs(pole) for pole in output_poles) < _RINGING
+                for output_poles in poles
+            ):
+                for zeros in (order - 1, order):
+                    yield Guess(Form(order - 1, plant=True, zeros=zeros, free_start=free), poles, [0.0] * len(inputs))
+
+    @property
+    def _starts_at_rest(self) -> bool:
+        """A step at the very start tells what came before. With a free start, it would show no gain."""
+        return len(self.experiment.signals) == 1 and any(signal.first_step for signal in self.experiment.signals[0])
+
+    def _more_poles(self, guess: Guess) -> Iterator[Guess]:
+        form, step, mean = guess.form, self.experiment.step, 1 / self.experiment.pace
+        fastest = max((abs(pole) for poles in guess.poles for pole in poles), default=mean)
+        slowest = min((abs(pole) for poles in guess.poles for pole in poles), default=mean)
+        wider = replace(form, derivatives=form.derivatives + 1)
+        longest = max(guess.dead_times)
+        for lag in {0.1 / fastest, 0.4 / fastest, 1.3 / fastest, *(share * longest for share in (0.4, 0.9) if longest)}:
+            poles = [
+                [pole / max(1 - lag * abs(pole) / 2, 0.6) for pole in poles] + [-1 / max(lag, step / 3)]
+                for poles in guess.poles
+            ]
+            yield Guess(wider, poles, [max(dead_time - lag, 0.3 * dead_time) for dead_time in guess.dead_times])
+            yield Guess(replace(wider, dead_times=()), poles, [0.0] * len(guess.dead_times))
+        for rate in (slowest / 10, slowest / 3, 3 * slowest):  # a pole and a zero that nearly cancel
+            yield replace(
+                guess, form=replace(wider, zeros=form.zeros + 1), poles=[[*poles, -rate] for poles in guess.poles]
+            )
+        low, high = math.log(slowest / 2), math.log(3 / step)
+        for share, damping in itertools.product(range(24) if form.order + 2 <= MOST_POLES else (), (0.03, 0.3)):
+            pole = math.exp(low + (high - low) * (share / 23) ** 0.5) * complex(-damping, (1 - damping**2) ** 0.5)
+            swinging = replace(form, derivatives=form.derivatives + 2, zeros=form.zeros + 2)
+            yield replace(guess, form=swinging, poles=[[*poles, pole, pole.conjugate()] for poles in guess.poles])
+
+    def _fewer_poles(self, guess: Guess) -> Iterator[Guess]:
+        """The fastest goes, into the dead time or into the others; with zeros, any that one may cancel."""
+        form, count = replace(guess.form, derivatives=guess.form.derivatives - 1), len(guess.poles[0])
+        for out in range(count) if guess.form.zeros else [count - 1]:
+            ranked = [sorted(poles, key=abs) for poles in guess.poles]
+            rest = [
+                [
+                    p if p.conjugate() in poles[:out] + poles[out + 1 :] or abs(p.imag) < 1e-9 * abs(p) else -abs(p)
+                    for p in poles[:out] + poles[out + 1 :]
+                ]
+                for poles in ranked
+            ]
+            lag = -(1 / ranked[0][out]).real if out == count - 1 else 0.0
+            zeros = min(form.zeros - (out < count - 1), form.order - 1)
+            yield Guess(replace(form, zeros=zeros), rest, [dead_time + lag for dead_time in guess.dead_times])
+            everywhere = tuple(range(len(guess.dead_times)))
+            if len(everywhere) <= self.slots:
+                yield Guess(
+                    replace(form, zeros=zeros, dead_times=everywhere),
+                    rest,
+                    [dead_time + lag for dead_time in guess.dead_times],
+                )
+
+    def _guess_of(self, fit: PlantFit) -> Guess:
+        plant, form, standard = fit.plant, fit.form, fit.standard[None]
+        found = {
+            block.inputs[0]: plant.poles(standard, block)[0][0, :, : block.order - form.integrator].tolist()
+            for block in plant.blocks
+        }
+        poles = [found.get(k, [[]])[0] for k in range(len(form.paths))] if form.paths else found[0]
+        return Guess(form, [*map(_in_exact_pairs, poles)], plant.dead_times(standard)[0].tolist())
+
+    def _other_dynamics(self, guess: Guess, flips: Sequence[Guess] = ()) -> Iterator[Guess]:
+        """The `flips` of other parts come where they are likeliest to spare the rest."""
+        form = guess.form
+        if len(guess.poles[0]) > 1:
+            yield from self._fewer_poles(guess)
+        yield from (replace(guess, form=replace(form, zeros=z)) for z in (form.zeros - 1, form.zeros + 1) if z >= 0)
+        yield from flips
+        if form.order < MOST_POLES and self.weighs("second-order"):
+            yield from self._more_poles(guess)
+        for k in range(len(guess.dead_times)):
+            yield from self._across_the_range(guess, k)
+            yield replace(guess, form=replace(form, dead_times=tuple(j for j in form.dead_times if j != k)))
+
+    def neighbours(self, fit: PlantFit) -> Iterator[Guess]:
+        form, guess = fit.form, self._guess_of(fit)
+        switches = {"baseline": self.weighs("drift"), "free_start": not (self._starts_at_rest or form.integrator)}
+        switches |= {"valve": self.weighs("curves") and bool(self.setting.parts.valves)}
+        switches |= {"bend": self.weighs("curves"), "bent_rate": self.weighs("curves") and self.setting.reads_outputs}
+        switches["raw_inputs"] = not all(map(torch.equal, self.setting.raw.inputs, self.experiment.inputs))
+        changes: list[dict[str, Any]] = [{name: not getattr(form, name)} for name in switches if switches[name]]
+        if form.bend and switches["bent_rate"]:  # they exclude each other, and one may have stood in for the other
+            changes.append({"bend": False, "bent_rate": True})
+        flips = [replace(guess, form=replace(form, **change)) for change in changes]
+        if form.paths:
+            yield from [*flips, *changed_paths(guess, self._other_dynamics, self._first_paths)]
+            if len({*form.paths}) == 1 and not form.relays:  # they may have the same poles after all
+                order, zeros = form.paths[0]
+                shared = replace(form, paths=(), derivatives=order - 1, zeros=zeros)
+                yield from (Guess(shared, [poles], guess.dead_times) for poles in guess.poles)
+            return
+        yield from self._other_dynamics(guess, flips)
+        if self.has_paths and not form.integrator and form.zeros < form.order <= MOST_POLES_OF_A_PATH:
+            yield separate(guess)
+        slowest = [min(poles, key=abs) for poles in guess.poles if poles]
+        if not form.integrator and all(not p.imag and abs(p) * self.experiment.data.longest_span < 5 for p in slowest):
+            rest = [
+                [pole for pole in poles if pole is not out] for poles, out in zip(guess.poles, slowest, strict=True)
+            ]
+            yield replace(guess, form=replace(form, integrator=True, free_start=True), poles=rest)
+
+    @property
+    def ranked(self) -> list[PlantFit]:
+        return sorted(self.fits.values(), key=lambda fit: -fit.log_evidence)
+
+    def start(self) -> None:
+        self.fit([*(self.by_path() if self.has_paths else ()), *self.first(), *self.by_regression()], None)
+
+    def start_from(self, fits: Sequence[PlantFit], **changes: Any) -> None:
+        """From fits in another setting, with these `changes` to their forms."""
+        for fit in fits:
+            guess = self._guess_of(fit)
+            guess = replace(guess, form=replace(guess.form, **changes))
+            self.fit([guess], replace(fit, log_evidence=math.inf))
+        self.tried = {form: fit.log_evidence for form, fit in self.fits.items()}
+
+    def start_from_a_part(self, fits: Sequence[PlantFit]) -> None:
+        """From fits to a part of this experiment. Its start may be another, so both kinds are tried."""
+        self.start_from([fit for fit in fits if not fit.form.integrator], free_start=False)
+        self.start_from([fit for fit in fits if fit.form.integrator or not self._starts_at_rest], free_start=True)
+
+    def start_with_relays(self, fit: PlantFit) -> None:
+        """From a fit to the inputs alone: a path from each other output, beside its paths and in their place."""
+        guess, relays = self._guess_of(fit), len(self.experiment.inputs) - self.setting.input_count
+        form = replace(guess.form, bent_rate=False)
+        if form.integrator or form.zeros >= form.order:
+            return
+        guess = replace(guess, form=form) if form.paths else separate(replace(guess, form=form))
+        form = replace(guess.form, paths=guess.form.paths + ((0, 0),) * relays)
+        beside = Guess(form, guess.poles + [[]] * relays, guess.dead_times + [0.0] * relays)
+        none = replace(form, paths=((0, 0),) * len(form.paths), dead_times=(), valve=False)
+        alone = Guess(none, [[]] * len(form.paths), [0.0] * len(form.paths))
+        sources = range(self.setting.input_count, len(self.experiment.inputs))
+        for start, k in itertools.product((alone, beside), sources):
+            self.fit([self._with_a_first_path(start, k)], None, fit.log_evidence)
+
+    def improve(self, budget: int = _MOST_FITS) -> list[PlantFit]:
+        """Best first. Beyond so many fits, only the leader's neighbours are tried."""
+        expanded = set[PlantFit]()
+        while fits := self.ranked:
+            best = {bool(fit.lengths): fit.log_evidence for fit in reversed(fits)}
+            floor = fits[0].log_evidence - _SIDE_REACH - max(fits[0].log_evidence - self.empty, 0) / 5
+            due = [f for f in fits if f not in expanded and f.log_evidence > max(best[bool(f.lengths)] - _REACH, floor)]
+            if self.count >= budget:  # the leader's own neighbours set the interval of its dead time
+                due = [fit for fit in due if fit is fits[0] and self.count < budget + _MOST_FITS]
+            if not due or (self.count > _MOST_FITS / 4 and fits[0].log_evidence < self.exact - _RETRY):
+                break
+            # Each side's leader comes before any runner-up.
+            expanded.add(parent := min(due, key=lambda fit: best[bool(fit.lengths)] - fit.log_evidence))
+            self.fit([*self.neighbours(parent)], parent)
+        return fits
+
+
+def with_samples(rng: Generator, fits: Sequence[PlantFit]) -> list[PlantFit]:
+    """Best first, once all that may carry weight have their evidence from a sample. Slight ones get fewer rounds."""
+    found, best = [], -math.inf
+    for fit in sorted(fits, key=lambda fit: -fit.log_evidence):
+        if (behind := max(best - fit.log_evidence, 0)) < _SAMPLED:
+            batch = max(min(_EFFORT.batch, _SAMPLED_CELLS // fit.plant.experiment.data.row_count), _EFFORT.batch // 4)
+            rounds = math.ceil(_EFFORT.rounds * (1 - behind / _SAMPLED))
+            fit = sampled(rng, fit, Effort(batch, rounds, min(_EFFORT.enough, batch) * math.exp(-behind)))
+        found.append(fit)
+        best = max(best, fit.log_evidence)
+    return sorted(found, key=lambda fit: -fit.log_evidence)
+
+
+def _in_exact_pairs(poles: list[complex]) -> list[complex]:
+    """Each in the lower half-plane becomes the very conjugate of its partner."""
+    mirrored = [pole.conjugate() for pole in poles]
+    return [p if abs(p.imag) < 1e-9 * abs(p) or p.imag > 0 else min(mirrored, key=lambda q: abs(q - p)) for p in poles]

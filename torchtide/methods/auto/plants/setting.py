@@ -1,0 +1,102 @@
+"""What the plants of some outputs are fitted to, and which parts they may have."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchtide.data.records import Dataset
+from torchtide.data.signals import Signal
+from torchtide.engine.path.counts import Working
+from torchtide.engine.path.grid import Grid
+from torchtide.engine.path.inputs import input_signals
+from torchtide.engine.path.problem import Problem
+from torchtide.engine.plant.experiment import Experiment, as_a_source
+from torchtide.engine.plant.plant import Parts, Static
+from torchtide.methods.auto.search import Search
+from torchtide.model.form import Form
+from torchtide.model.model import bend_of
+from torchtide.model.priors import Prior
+from torchtide.terms.unknown import Curve
+
+_VALVE_POINTS = 100
+
+
+@dataclass(frozen=True)
+class Setting:
+    experiment: Experiment
+    raw: Experiment  # with the inputs as they were recorded
+    parts: Parts
+    slots: int  # the most dead times
+    input_count: int  # of the true inputs; any further ones are other outputs
+    weighs: Callable[[str], bool]
+    reads_outputs: bool = True  # whether a plant may read the measured outputs
+
+    def changed(self, change: Callable[[Experiment], Experiment]) -> "Setting":
+        return replace(self, experiment=change(self.experiment), raw=change(self.raw))
+
+    def with_relays_counted(self, form: Form) -> Form:
+        return replace(form, relays=sum(order > 0 for order, _ in form.paths[self.input_count :]))
+
+
+def _valves(experiment: Experiment, count: int) -> dict[int, Static]:
+    valves = {}
+    for k, levels in enumerate(experiment.inputs[:count]):
+        # A line takes two of the input's levels, and one is kept to check the curve.
+        if (shapes := len((levels / experiment.input_spread[k]).round(decimals=2).unique()) - 3) > 0:
+            low, high = float(levels.min()), float(levels.max())
+            at = torch.linspace(low, high, _VALVE_POINTS, dtype=levels.dtype, device=levels.device)
+            valves[k] = Static(Curve.over(at[:, None], bend_only=True), at, shapes)
+    return valves
+
+
+def _bend(problem: Problem, output: int) -> Static:
+    functions: Any = problem.library.functions
+    levels, name = problem.levels[:, output], bend_of(problem.library.states[output]).name
+    return Static(functions.setdefault(name, Curve.over(levels[:, None], bend_only=True)), levels)
+
+
+@dataclass(frozen=True)
+class Logged:
+    """All columns of the records, prepared once for the plants of every output."""
+
+    search: Search
+    data: Dataset
+    grid: Grid
+    signals: Sequence[Sequence[Signal]]  # [record][input], with their noise taken out
+    outliers: Tensor  # (rows, outputs)
+    counts: Sequence[Working | None]
+
+    @staticmethod
+    def searched(search: Search) -> "Logged":
+        """The part of the record that the search for equations has too."""
+        problem, smoothed = search.empty.problem, search.forms.smoothed(Form())
+        return Logged(search, search.forms.searched, problem.grid, problem.signals, smoothed.outliers, smoothed.counts)
+
+    def _experiment(self, signals: Sequence[Sequence[Signal]], outputs: list[int], relays: list[int]) -> Experiment:
+        data, sizes = self.data, [len(record.times) for record in self.data.records]
+        sources = [
+            [*inputs, *(as_a_source(r.times, r.states[:, k].masked_fill(out[:, k], torch.nan)) for k in relays)]
+            for inputs, r, out in zip(signals, data.records, self.outliers.split(sizes), strict=True)
+        ]
+        return Experiment(
+            replace(data.of_states(outputs), inputs=(*data.inputs, *(data.states[k] for k in relays))),
+            sources,
+            self.outliers[:, outputs],
+            [self.counts[output] for output in outputs],
+            ends=[float(self.grid.times(record)[-1]) for record in range(len(sizes))],
+            pace=self.search.empty.problem.radian,
+        )
+
+    def setting(self, outputs: list[int], with_relays: bool = False) -> Setting:
+        """If `with_relays`, the other outputs stand among the inputs."""
+        problem, settings, data = self.search.empty.problem, self.search.settings, self.data
+        relays = [k for k in range(len(data.states)) if with_relays and k not in outputs]
+        experiment = self._experiment(self.signals, outputs, relays)
+        raw = self._experiment(input_signals(data.records, data.step, True, data.controlled), outputs, relays)
+        slots = len(experiment.inputs) if settings.has_a_dead_time_for_each_path else problem.library.delay_count
+        dead_time = problem.model.priors[problem.model.lags[0].name] if slots else Prior(0.0, 0.0)
+        parts = Parts(dead_time, _valves(experiment, len(data.inputs)), [_bend(problem, k) for k in outputs])
+        return Setting(experiment, raw, parts, slots, len(data.inputs), settings.weighs)
