@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import partial
 
 import torch
 from torch import Generator, Tensor
@@ -13,7 +12,6 @@ from torchtide.forecast.drive import Drive, batch_size, for_members
 from torchtide.forecast.start import Start
 from torchtide.model.doses import occasions_from, occasions_of
 from torchtide.model.rollout import Simulation
-from torchtide.sampler import random
 from torchtide.solve.rates import Input
 from torchtide.solve.spread import Spread
 from torchtide.system.fitted import FittedSystem
@@ -25,7 +23,6 @@ _INPUT_SAMPLES, _MAX_INPUT_SAMPLES = 64, 4_000_000  # for each step of the path,
 _SMALL_FUNCTION = 20  # coefficients
 _STABLE = 2.2  # a rate times the step; RK4 runs away beyond 2.8
 _STEP_ERROR = 0.05  # of the spread between draws
-_WARM_UP = 100  # steps after which a forcing that started at zero is typical
 _PROBED = 200_000  # cells of the Jacobians whose eigenvalues are found
 
 
@@ -96,11 +93,7 @@ class Rollout:
         inputs |= {name: for_members(u, rows, step) for name, u in inputs.items() if batch_size(u)}
         delays = system.delays(inputs)
         if forcing is not None:
-
-            def held(values: Tensor, t: Tensor) -> Tensor:
-                return values[((t - start.time) / system.forcing.step).long().clamp(0, len(values) - 1), rows]
-
-            system, pushes = system.with_forcing(lambda state: partial(held, forcing[..., state]))
+            system, pushes = system.with_forcing(system.forcing.held(forcing, start.time, rows))
             inputs |= pushes
         model, constants = system.model, system.constants
         occasions = occasions_of(model, [self.drive.periods], constants, system.like)
@@ -135,17 +128,13 @@ class Rollout:
         return max(step, (until - begin) / (0.99 * MAX_STEPS))
 
     def _forcing(self, rng: Generator, until: float) -> Tensor | None:
-        """(intervals, members, states): what is unexplained goes on as the process that was fitted."""
-        forcing, last = self.system.forcing, self.start.forcing
+        """(steps, members, states): what is unexplained goes on as the process that was fitted."""
+        forcing, inferred, span = self.system.forcing, self.start.inferred_forcing, until - self.start.time
         if not forcing.sd.any():
             return None
-        warm_up = _WARM_UP if last is None else 0
-        count = warm_up + math.ceil((until - self.start.time) / forcing.step) + 1
-        values = random.normal(rng, forcing.sd, count, *forcing.sd.shape)
-        last = torch.zeros_like(forcing.memory) if last is None else last * (forcing.sd > 0)[..., None]
-        for shocks in values:
-            shocks.copy_((last := forcing.advance(last, shocks))[..., 0])
-        return values[warm_up:]
+        if inferred is None:
+            return forcing.drawn(rng, span, self.start.forcing)
+        return torch.cat([inferred, forcing.drawn(rng, span, inferred[-2:].flip(0).permute(1, 2, 0))])
 
     def _tabulated(self, name: str, until: float) -> Input:
         """An input sampled once on a fine grid, because the solver asks for it at every stage."""

@@ -169,8 +169,9 @@ def after_new_samples(request: Request, data: Dataset) -> Scenario:
     subject = Subject(request.rng, system, data, dict(zip(run.data.inputs, signals, strict=True)))
     request.check_start(min(subject.start, float(record.times[0])), "new record begins")
     subject.take_in(slice(None))
-    system = request.with_values(subject.system(request.count(drive)))
-    return Scenario(system, Start(subject.start, None), drive, end, warnings + notes)
+    system, forcing = subject.members(request.count(drive))
+    start = Start(subject.start, None, inferred_forcing=forcing)
+    return Scenario(request.with_values(system), start, drive, end, warnings + notes)
 
 
 def _samples_of(run: Run, history: tuple[Any, Any]) -> tuple[Tensor, Tensor]:

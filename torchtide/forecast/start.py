@@ -23,6 +23,7 @@ class Start:
     # From the rows of some members to their history for `ddeint`; None for a model file's own.
     history: Callable[[Tensor], Any] | None
     forcing: Tensor | None = None  # (members, states, 2): its last two values, where they are known
+    inferred_forcing: Tensor | None = None  # (steps, members, states): its next values, where samples have shown them
 
     @staticmethod
     def on_nodes(time: float, step: float, tail: Tensor, forcing: Tensor) -> "Start":

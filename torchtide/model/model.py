@@ -23,6 +23,17 @@ BETWEEN = "scatter of "  # and of one that is the sd of a parameter, or of its l
 NO_STATE = "_none"  # stands still in a model that has no equations
 
 
+def forcing_name(state: str) -> str:
+    """Of the input that stands for a state's random forcing."""
+    return f"forcing of {state}"
+
+
+def forcing_term(state: str, level: Node | None) -> Node:
+    """With a `level`, the forcing is relative to it."""
+    push = tree.variable(forcing_name(state))
+    return Node("*", (push, level)) if level else push
+
+
 def record_name(name: str, record: int) -> str:
     """By position, inside the package. `Model.label` gives the name that users see."""
     return f"{name}[{record + 1}]"

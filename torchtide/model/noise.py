@@ -11,6 +11,7 @@ from torchtide.sampler import random
 LAWS = ("normal", "lognormal", "student", "combined", "poisson", "negative-binomial")
 COUNTS = LAWS[4:]
 STUDENT_DOF = 4.0
+EXCESS_RANGE = (0.02, 3.0)  # of a negative binomial's scale
 _LEAST_MEAN = 1e-12  # of a count or a log-normal value; a path below it is wrong but still comparable
 
 
@@ -52,6 +53,16 @@ def log_tail(law: str, limits: Tensor, sides: Tensor, mean: Tensor, scale: Tenso
         return torch.special.log_ndtr(z)
     sine = z / (z.square() + STUDENT_DOF).sqrt()  # the closed form for four degrees of freedom
     return 2 * sine.log1p() + (2 - sine).log() - math.log(4)
+
+
+def excess_of_counts(squares: Tensor, mean: Tensor) -> Tensor:
+    """(..., 1): the scale of a negative binomial, from squared errors along the last axis, by weighted moments."""
+    mean, variance = mean.clamp_min(_LEAST_MEAN), torch.full_like(squares[..., :1], 0.1)
+    for _ in range(3):
+        weights = (1 + variance * mean) ** -2
+        variance = (weights * (squares - mean)).sum(-1, True) / (weights * mean.square()).sum(-1, True)
+        variance = variance.nan_to_num(1).clamp(EXCESS_RANGE[0] ** 2, EXCESS_RANGE[1] ** 2)
+    return variance.sqrt()
 
 
 def student_weights(squares: Tensor) -> Tensor:

@@ -83,9 +83,15 @@ class Prior:
         return self.width * squeeze * (self.value(standard) + self.shift if self.log else 1.0)
 
 
+FORCING_RANGE = 5.0  # e-folds over which the log-uniform prior of a forcing that shows at all is spread
 NOISE_RANGE = (1e-3, 3.0)  # of a noise's log-uniform sd, in standard deviations of its column
 
 
 def log_noise_volume(count: int) -> float:
     """The share of that prior that `count` samples leave: their log sd is known to 1/sqrt(2 count)."""
     return math.log(math.sqrt(math.pi / max(count, 1)) / math.log(NOISE_RANGE[1] / NOISE_RANGE[0]))
+
+
+def log_forcing_volume(dof: Tensor) -> Tensor:
+    """The share of its prior that a forcing's size keeps, where it fits so many numbers. One that fits none keeps all."""
+    return -(dof * FORCING_RANGE**2 / (2 * math.pi)).log1p() / 2

@@ -1,23 +1,27 @@
 """The fitted system: what any fit comes to, for a batch of members. Forecasts, exports and analyses read only this."""
 
+import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
 from torchtide.errors import InputError
 from torchtide.model.form import DERIVATIVE, role_of
-from torchtide.model.model import GIVEN, NO_STATE, Lag, Model
+from torchtide.model.model import GIVEN, NO_STATE, Lag, Model, forcing_name, forcing_term
 from torchtide.model.rollout import delay_of
+from torchtide.sampler import random
 from torchtide.solve.rates import Input, Rates
 from torchtide.solve.spread import Spread
 from torchtide.terms import tree
 from torchtide.terms.evaluate import Evaluator
 from torchtide.terms.library import Entry, Library
 from torchtide.terms.tree import Node
+
+_WARM_UP = 100  # steps after which a forcing that started at zero is typical
 
 
 @dataclass(frozen=True)
@@ -31,6 +35,23 @@ class Forcing:
     def advance(self, last: Tensor, shocks: Tensor) -> Tensor:
         """The latest two values, (members, states, 2), one step later. `shocks` are standard normal."""
         return torch.stack([(self.memory * last).sum(-1) + self.sd * shocks, last[..., 0]], -1)
+
+    def drawn(self, rng: Generator, span: float, last: Tensor | None = None) -> Tensor:
+        """(steps, members, states): over at least this `span`, after the `last` two values if those are known."""
+        warm_up = _WARM_UP if last is None else 0
+        values = random.normal(rng, self.sd, warm_up + math.ceil(span / self.step) + 1, *self.sd.shape)
+        last = torch.zeros_like(self.memory) if last is None else last * (self.sd > 0)[..., None]
+        for shocks in values:
+            shocks.copy_((last := self.advance(last, shocks))[..., 0])
+        return values[warm_up:]
+
+    def held(self, values: Tensor, start: float, rows: Tensor) -> Callable[[int], Input]:
+        """For each state, these `rows` of drawn `values` as an input that begins at `start`."""
+
+        def push(state: int, t: Tensor) -> Tensor:
+            return values[((t - start) / self.step).long().clamp(0, len(values) - 1), rows, state]
+
+        return lambda state: partial(push, state)
 
 
 @dataclass(frozen=True)
@@ -183,15 +204,15 @@ class FittedSystem:
         library, weights, inputs = self.library, dict(self.weights), dict[str, Input]()
         terms, offsets, is_log = list(library.terms), self.domain.offset.tolist(), self.domain.is_log.tolist()
         for state in self.forcing.sd.reshape(-1, len(self.states)).any(0).nonzero()[:, 0].tolist():
-            name, scaled_by = f"forcing of {self.states[state]}", state
+            name, scaled_by = self.states[state], state
             if self.model.kind != GIVEN and self.states[state] in library.hidden:
                 role, owner = role_of(self.states[state], library.measured)
                 scaled_by = owner if role == DERIVATIVE else state
             level = tree.variable(self.states[scaled_by])
             if offsets[scaled_by]:
                 level = Node("+", (level, Node("number", number=offsets[scaled_by])))
-            weights[state, len(terms)], inputs[name] = self.like + 1, push(state)
-            terms.append(Node("*", (tree.variable(name), level)) if is_log[scaled_by] else tree.variable(name))
+            weights[state, len(terms)], inputs[forcing_name(name)] = self.like + 1, push(state)
+            terms.append(forcing_term(name, level if is_log[scaled_by] else None))
         model = replace(self.model, library=replace(library, terms=tuple(terms)))
         return replace(self, model=model, weights=weights), inputs
 

@@ -1,6 +1,7 @@
 """The parameters that a new record has of its own, such as a new subject's, by sequential Monte Carlo (Chopin, 2002).
 
 Each member keeps its draw of all that the records share. Only its own parameters are weighed, resampled and moved.
+Random forcing has too many unknowns for that, so there an ensemble smoother moves them (Emerick and Reynolds, 2013).
 """
 
 from collections.abc import Mapping
@@ -22,17 +23,18 @@ from torchtide.system.fitted import FittedSystem
 
 _EFFECTIVE = 0.5  # the share of the members that each reweighting must leave effective
 _MOVES, _MOST_STAGES = 3, 60
+_SMOOTHING_STAGES = 4
 _LATE = 5.0  # usual intervals
 
 
 def starts_from_its_history(system: FittedSystem, record: Record) -> bool:
-    """Whether a record of this system is a whole experiment, which has no state but what its parameters give it."""
+    """Whether a record of this system is a whole experiment, whose state follows from its parameters and forcing."""
     model = system.model
     of_its_own = any(not name.startswith(HISTORY) for name in model.per_record)
     # A record that has no rows for long after the start does not say what the inputs were until then.
     late = bool(system.library.inputs) and float(record.times[:2][-1] - record.times[0]) > _LATE * model.interval
-    from_the_start = model.start is not None and not late
-    return not system.forcing.sd.any() and (bool(model.doses) or of_its_own or from_the_start)
+    from_the_start = model.start is not None and not late and not system.forcing.sd.any()
+    return bool(model.doses) or of_its_own or from_the_start
 
 
 class Subject:
@@ -55,6 +57,8 @@ class Subject:
                 self.scatter[:, place] = system.constants[BETWEEN + name] / prior.width
         self.periods, self.likelihoods = periods_of(model, data, record), likelihoods_of(model, data)
         self.standard = self.centre + self.scatter * random.normal(rng, self.centre)
+        forcing, span = system.forcing, float(record.times[-1]) - self.start
+        self.forcing = forcing.drawn(rng, span) if forcing.sd.any() else None  # (steps, members, states)
         self.means, self.log_densities = self._solve(self.standard)
         self.powers, self.log_weights = torch.zeros_like(record.times), system.like
 
@@ -64,8 +68,13 @@ class Subject:
 
     def _solve(self, standard: Tensor) -> tuple[Tensor, Tensor]:
         """The means (rows, members, columns), and the log density of each row (members, rows)."""
-        system, times = self._system(standard), self.record.times
-        simulation = Simulation.of_given(system.model, system.constants, self.inputs, self.start, system.like)
+        system, times, inputs = self._system(standard), self.record.times, self.inputs
+        if self.forcing is not None:
+            every = torch.arange(system.members, device=times.device)
+            system, pushes = system.with_forcing(system.forcing.held(self.forcing, self.start, every))
+            inputs = {**inputs, **pushes}
+        simulation = Simulation.of_given(system.model, system.constants, inputs, self.start, system.like)
+        simulation = replace(simulation, weights=system.weights)
         occasions = occasions_of(system.model, [self.periods], system.constants, system.like)
         since = times[(torch.searchsorted(times, times) - 1).clamp_min(0)]
         means = replace(simulation, occasions=occasions)(times, self.start, system.forcing.step, True, since)[0]
@@ -96,8 +105,36 @@ class Subject:
             self.standard, self.means = trial.where(taken, self.standard), means.where(taken, self.means)
             self.log_densities = log_densities.where(taken, self.log_densities)
 
+    def _smooth(self, rows: slice, stages: int) -> None:
+        """One of so many Kalman updates of the forcing and the own parameters, each with that share of the data."""
+        assert self.forcing is not None
+        middle, wanted = self.means.nanmedian(1).values, torch.zeros_like(self.record.times, dtype=torch.bool)
+        wanted[rows], errors = True, []
+        for column, (reading, likelihood) in enumerate(zip(self.shared.model.readings, self.likelihoods, strict=True)):
+            seen, scale = self.record.states[:, column].isfinite(), self.shared.noise[:, column].median()
+            root, residual = likelihood.linearised(Law(reading.law, reading.floor), middle[seen, column][None], scale)
+            errors.append((residual - root * (self.means[seen, :, column].T - middle[seen, column]))[:, wanted[seen]])
+        white = torch.cat(errors, 1).nan_to_num(0, 0, 0) / stages**0.5
+        apart = (white.mean(0) - white) / (len(white) - 1) ** 0.5
+        covariance = apart.T @ apart + torch.eye(white.shape[1], dtype=white.dtype, device=white.device)
+        innovations = torch.linalg.solve(covariance, white + random.normal(self.rng, white), left=False)
+
+        def moved(values: Tensor) -> Tensor:
+            gain = torch.tensordot(apart.T, (values - values.nanmean(0)).nan_to_num(0, 0, 0), 1)
+            return values + torch.tensordot(innovations, gain, 1) / (len(white) - 1) ** 0.5
+
+        self.standard = moved(self.standard)
+        self.forcing, self.means = (moved(part.transpose(0, 1)).transpose(0, 1) for part in (self.forcing, self.means))
+
     def take_in(self, rows: slice) -> None:
         """Their likelihood is raised to the power one in stages, each of which keeps half of the members."""
+        if self.forcing is not None:
+            # After one more sample the means have moved little, and the update's own line through them will do.
+            stages = _SMOOTHING_STAGES if self.record.states[rows].isfinite().any(1).sum() > 1 else 1
+            for _ in range(stages):
+                self._smooth(rows, stages)
+                self.means = self._solve(self.standard)[0] if stages > 1 else self.means
+            return
         left = 1.0 if self.priors else 0.0
         for _ in range(_MOST_STAGES):
             if not left:
@@ -112,6 +149,7 @@ class Subject:
                 self._rejuvenate()
         raise InputError("No parameters of this model come near the new record: check its units and its doses.")
 
-    def system(self, count: int) -> FittedSystem:
-        """So many members, given what has been taken in."""
-        return self._system(self.standard).take(self.resampled(count))
+    def members(self, count: int) -> tuple[FittedSystem, Tensor | None]:
+        """So many, given what has been taken in; and the forcing that each had over the record."""
+        rows = self.resampled(count)
+        return self._system(self.standard).take(rows), None if self.forcing is None else self.forcing[:, rows]

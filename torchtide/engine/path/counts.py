@@ -7,7 +7,6 @@ becomes a Gaussian working value with a weight of its own.
 import math
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from torchtide.model import noise
@@ -31,12 +30,10 @@ def working_values(counts: Tensor, mean: Tensor, dof: float) -> Working:
     seen = counts.isfinite()
     mean = mean.clamp_min(0.05)
     values, level = counts[seen], mean[seen]
-    # Pearson's statistic should equal the degrees of freedom that are left.
-    excesses = torch.logspace(-2, 0.5, 60, dtype=mean.dtype, device=mean.device)[:, None]
-    left = max(len(values) - dof, 0.2 * len(values))
-    pearson = ((values - level).square() / noise.variance("negative-binomial", level, excesses)).sum(1)
-    overdispersed = ((values - level).square() / level).sum() > left + 2 * math.sqrt(2 * left)
-    excess = excesses[(pearson - left).abs().argmin(), 0] * overdispersed
+    left, squares = max(len(values) - dof, 0.2 * len(values)), (values - level).square()
+    # Under Poisson's law, Pearson's statistic is near the degrees of freedom that are left.
+    overdispersed = (squares / level).sum() > left + 2 * math.sqrt(2 * left)
+    excess = noise.excess_of_counts(squares * len(values) / left, level)[0] * overdispersed
     law = "negative-binomial" if overdispersed else "poisson"
     weights, errors = mean.square() / noise.variance(law, mean, excess), (counts - mean) / mean
     gaussian = noise.log_density("normal", errors[seen], 0 * level, weights[seen].rsqrt())

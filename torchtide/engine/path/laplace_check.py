@@ -7,7 +7,7 @@ from torch import Generator
 
 from torchtide.engine.path.linearised import Linearised
 from torchtide.engine.path.refine import refine
-from torchtide.sampler import random
+from torchtide.sampler import diagnostics, random
 
 _DRAWS = 8  # each costs a step of a whole fit
 
@@ -28,5 +28,4 @@ def effective_share(rng: Generator, linear: Linearised) -> float:
     points = [point for point, _ in linear.points_at(mean + shocks @ root.T, [linear.anchor] * _DRAWS)]
     fits = refine(linear.problem, points, hold_parameters=True, hold_variances=True, steps=1)
     log_weights = mean.new_tensor([fit.log_evidence if fit else -math.inf for fit in fits]) + shocks.square().sum(1) / 2
-    sound = log_weights[log_weights.isfinite()]
-    return len(sound) / _DRAWS * math.exp(-float(sound.var())) if len(sound) > 1 else 0.0
+    return diagnostics.effective_share(log_weights)

@@ -14,8 +14,8 @@ from torchtide.engine.path.batch import Batch
 from torchtide.engine.path.forcing import Forcing, apply_taps
 from torchtide.engine.path.newton import box_newton
 from torchtide.engine.path.system import System
+from torchtide.model.priors import FORCING_RANGE, log_forcing_volume
 
-_FORCING_RANGE = 5.0  # e-folds over which the log-uniform prior of a forcing that shows at all is spread
 _LONG_MEMORY_SD = 0.4
 _SCALE_SD = 1.5  # e-folds by which an unknown function may be larger or smaller than its first guess
 _NUDGE = 1e-6
@@ -117,8 +117,8 @@ def variance_step(
         system.forcing_dof,
     )
     # A forcing's posterior is about 1/sqrt(dof) e-folds wide; one that fits nothing keeps the prior's whole mass.
-    narrowing = dof * _FORCING_RANGE**2 / (2 * math.pi)
-    gradient, log_prior = torch.zeros_like(values), -0.5 * narrowing.log1p().sum(1)
+    narrowing = dof * FORCING_RANGE**2 / (2 * math.pi)
+    gradient, log_prior = torch.zeros_like(values), log_forcing_volume(dof).sum(1)
     gradient[..., 0] = misfit[0] * system.noise_precision + system.fitted_dof - problem.observations.count
     gradient[..., 1] = (system.whiten.share * white.square()).sum(1) - dof - 0.5 * narrowing / (1 + narrowing)
     held, curvature = _curvature(system, white, misfit, columns)

@@ -1,5 +1,6 @@
 """The likelihood of one column's means, with its noise scale, and if need be its law, inferred along the way."""
 
+import copy
 import math
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -16,7 +17,6 @@ from torchtide.sampler import random
 _LAW_ODDS = {"normal": 4.0, "lognormal": 2.0, "student": 1.0, "combined": 2.0, "poisson": 2.0, "negative-binomial": 1.0}
 _FLOORS = (0.003, 0.01, 0.025, 0.06, 0.15, 0.35, 0.8)  # of combined noise, as shares of the largest value
 _NUDGE = 0.01  # of the noise
-_EXCESS_RANGE = (0.02, 3.0)  # of a negative binomial's log-uniform scale
 _NODES, _REACH = 12, 6.0  # of the midpoint rule over the log scale, and the posterior sds that it spans each way
 
 
@@ -52,32 +52,41 @@ class Likelihood:
         self.laws = [Law(name, floor) for name in names for floor in (floors if name == "combined" else [0.0])]
         odds = [_LAW_ODDS[candidate.name] / (len(floors) if candidate.floor else 1) for candidate in self.laws]
         self.log_odds = [math.log(law_odds / sum(odds)) for law_odds in odds]
+        self.held_scale: float | None = None
+
+    def held_at(self, law: Law, scale: float) -> "Likelihood":
+        """With its law and its scale taken as known."""
+        held = copy.copy(self)
+        held.laws, held.log_odds, held.held_scale = [law], [self.log_odds[self.laws.index(law)]], scale
+        return held
 
     def is_fixed(self, law: Law) -> bool:
-        return law.name == "poisson" or self.sd is not None
+        return law.name == "poisson" or self.sd is not None or self.held_scale is not None
 
     def bounds(self, law: Law) -> tuple[float, float]:
         """Of the log scale."""
         unit = 1.0 if law.floor else float((self.values.log() if law.name == "lognormal" else self.values).std())
-        low, high = _EXCESS_RANGE if law.name in noise.COUNTS else (end * unit for end in NOISE_RANGE)
+        low, high = noise.EXCESS_RANGE if law.name in noise.COUNTS else (end * unit for end in NOISE_RANGE)
         return math.log(low), math.log(high)
 
     def _errors(self, law: Law, means: Tensor) -> Tensor:
         errors = self.values.log() - means.clamp_min(1e-300).log() if law.name == "lognormal" else self.values - means
         return errors if self.sides is None else errors.where(errors * self.sides >= 0, 0.0)
 
-    def best_scale(self, law: Law, means: Tensor) -> tuple[Tensor, Tensor]:
-        """(members, 1) twice: about the most likely scale, and the information on its logarithm."""
+    def best_scale(self, law: Law, means: Tensor, dof: float = 0.0) -> tuple[Tensor, Tensor]:
+        """(members, 1) twice: about the most likely scale, and the information on its logarithm.
+
+        The `means` took so many degrees of freedom from the values.
+        """
         if self.is_fixed(law):
-            return torch.full_like(means[:, :1], self.sd is not None), torch.zeros_like(means[:, :1])
+            scale = float(self.sd is not None) if self.held_scale is None else self.held_scale
+            return torch.full_like(means[:, :1], scale), torch.zeros_like(means[:, :1])
         squares, (low, high) = self._errors(law, means).square(), map(math.exp, self.bounds(law))
+        squares = squares * self.count / max(self.count - dof, 1) if dof else squares
         if law.name in noise.COUNTS:
-            level, excess = means.clamp_min(1e-12), torch.full_like(means[:, :1], 0.1)
-            for _ in range(3):
-                weights = (1 + excess * level) ** -2
-                excess = (weights * (squares - level)).sum(1, True) / (weights * level.square()).sum(1, True)
-                excess = excess.nan_to_num(1).clamp(low**2, high**2)
-            return excess.sqrt(), 2 * (excess * level / (1 + excess * level)).square().sum(1, True)
+            scale = noise.excess_of_counts(squares, means)
+            ratios = scale.square() * means.clamp_min(0)  # of the excess variance to Poisson's
+            return scale, 2 * (ratios / (1 + ratios)).square().sum(1, True)
         squares, count = squares / (means.square() + law.floor**2) if law.floor else squares, self.exact.sum()
         variance = squares.sum(1, True) / count
         for _ in range(6 * (law.name == "student")):

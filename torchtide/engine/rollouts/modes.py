@@ -36,15 +36,21 @@ class Modes(Quadratic):
         return (near & (rank[:, None] < rank)).any(0)
 
 
-def _evaluate(target: Target, standard: Tensor) -> Modes:
+def means_and_slopes(target: Target, standard: Tensor, nudge: float = _NUDGE) -> list[tuple[Tensor, Tensor]]:
+    """For each column its means (points, samples), and their derivatives (points, unknowns, samples)."""
     count, size = standard.shape
-    nudged = standard[:, None] + _NUDGE * torch.eye(size + 1, dtype=standard.dtype, device=standard.device)[:, 1:]
+    nudged = standard[:, None] + nudge * torch.eye(size + 1, dtype=standard.dtype, device=standard.device)[:, 1:]
+    columns = (means.unflatten(0, (count, size + 1)) for means in target.means(target.places(nudged.flatten(0, 1))))
+    return [(means[:, 0], (means[:, 1:] - means[:, :1]) / nudge) for means in columns]
+
+
+def expand(target: Target, standard: Tensor) -> Modes:
+    count, size = standard.shape
     total, gradient = -standard.square().sum(1) / 2, -standard
     information, laws = standard.new_zeros(count, size, size), list[Tensor]()
-    for likelihood, means in zip(target.likelihoods, target.means(target.places(nudged.flatten(0, 1))), strict=True):
-        means = means.unflatten(0, (count, size + 1))
-        scored = likelihood.score(means[:, 0])
-        slopes = ((means[:, 1:] - means[:, :1]) * scored.root[:, None] / _NUDGE).nan_to_num(0, 0, 0).clamp(-1e12, 1e12)
+    for likelihood, (means, slopes) in zip(target.likelihoods, means_and_slopes(target, standard), strict=True):
+        scored = likelihood.score(means)
+        slopes = (slopes * scored.root[:, None]).nan_to_num(0, 0, 0).clamp(-1e12, 1e12)
         gradient = gradient + (slopes @ scored.residual.nan_to_num(0, 0, 0)[..., None])[..., 0]
         total, information, laws = total + scored.log_likelihood, information + slopes @ slopes.mT, [*laws, scored.law]
     information.diagonal(dim1=1, dim2=2).mul_(1 + 1e-12)
@@ -63,7 +69,7 @@ def climb(target: Target, starts: Tensor, monitor: Monitor, reach: float = _HOPE
             running &= outlook >= outlook[running].median()
         return running
 
-    here = ascend(partial(_evaluate, target), starts, steps, race)
+    here = ascend(partial(expand, target), starts, steps, race)
     here = here.take(~here.repeats() & (here.log_mass > here.log_mass.max() - reach))
     return here.take(here.log_mass.argsort(descending=True))
 

@@ -13,10 +13,12 @@ from torch.nn.utils.rnn import pad_sequence
 from torchtide.data.records import Dataset
 from torchtide.data.signals import Signal
 from torchtide.engine.rollouts import shapes
-from torchtide.engine.rollouts.likelihood import Likelihood, likelihoods_of
+from torchtide.engine.rollouts.knots import Knots
+from torchtide.engine.rollouts.likelihood import Law, Likelihood, likelihoods_of
 from torchtide.model.doses import Period, occasions_of, periods_of, timing_of
-from torchtide.model.model import Model, record_name
+from torchtide.model.model import Model, forcing_name, forcing_term, record_name
 from torchtide.model.rollout import Simulation
+from torchtide.terms.tree import variable
 
 _CELLS = 4_000_000  # members x times x states in one batch
 _TOGETHER = 64  # records in one batch; each is read at the times of all
@@ -47,16 +49,19 @@ class _Stacked:
 
 @dataclass(frozen=True)
 class Target:
-    """Parameters are (members, unknowns), as the places of `Prior.at`."""
+    """Parameters are (members, unknowns), as the places of `Prior.at`. The shocks of any `knots` follow them."""
 
     model: Model
     data: Dataset
     inputs: Sequence[Mapping[str, Signal]]  # for each record
     step: float
+    knots: Knots | None = None  # of random forcing
+    noise: Sequence[tuple[Law, float]] = ()  # each column's law and scale, if they are held
 
     @cached_property
     def likelihoods(self) -> list[Likelihood]:
-        return likelihoods_of(self.model, self.data)
+        free = likelihoods_of(self.model, self.data)
+        return [likelihood.held_at(*held) for likelihood, held in zip(free, self.noise, strict=False)] or free
 
     @cached_property
     def owners(self) -> list[Tensor]:
@@ -100,14 +105,17 @@ class Target:
 
     @cached_property
     def bounded(self) -> Tensor:
-        return self.data.like.new_tensor([self.model.priors[n].bounded for n in self.model.unknowns], dtype=torch.bool)
+        flags = [self.model.priors[name].bounded for name in self.model.unknowns]
+        return self.data.like.new_tensor(flags + [False] * (self.knots.size if self.knots else 0), dtype=torch.bool)
 
     def places(self, standard: Tensor) -> Tensor:
         return torch.where(self.bounded, (standard * 0.5**0.5).erf(), standard)
 
     def constants(self, places: Tensor) -> dict[str, Tensor]:
-        free, zero = dict(zip(self.model.unknowns, places.T, strict=True)), places.new_zeros(len(places))
-        return {name: prior.at(free.get(name, zero)) for name, prior in self.model.priors.items()}
+        count, zero = len(self.model.unknowns), places.new_zeros(len(places))
+        free = dict(zip(self.model.unknowns, places[:, :count].T, strict=True))
+        named = {name: prior.at(free.get(name, zero)) for name, prior in self.model.priors.items()}
+        return named | (self.knots.constants(places[:, count:]) if self.knots else {})
 
     def simulation(self, constants: Mapping[str, Tensor], like: Tensor, *records: int) -> Simulation:
         """Of records with one start. Its members are those of `like` for each record in turn."""
@@ -120,6 +128,14 @@ class Target:
             name: by_record[0] if len(by_record) == 1 else _Stacked(by_record, len(like))
             for name, by_record in signals.items()
         }
+        if self.knots:
+            library, pushes = model.library, self.knots.pushes(constants, records, self.start(records[0]))
+            for state, is_relative, push in zip(self.knots.states, self.knots.is_relative, pushes, strict=True):
+                name = library.states[state]
+                terms = (*library.terms, forcing_term(name, variable(name) if is_relative else None))
+                library = replace(library, terms=terms, fixed=library.fixed | {(state, len(terms) - 1)})
+                inputs[forcing_name(name)] = push
+            model = replace(model, library=library)
         occasions = occasions_of(model, [self.periods[k] for k in records], values, like)
         return replace(Simulation.of_given(model, values, inputs, self.start(records[0]), like), occasions=occasions)
 

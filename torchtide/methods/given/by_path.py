@@ -21,7 +21,7 @@ from torchtide.engine.rollouts import shapes
 from torchtide.engine.rollouts.modes import climb, prior_starts
 from torchtide.engine.rollouts.target import Target
 from torchtide.errors import MAX_BAND
-from torchtide.methods.given.fitted import Fitted
+from torchtide.methods.given.fitted import Fitted, forcing_misfits
 from torchtide.methods.given.pairing import Pairing, partners
 from torchtide.model.model import HISTORY, Model, Reading
 from torchtide.terms import tree
@@ -143,11 +143,7 @@ def posterior(rng: Generator, target: Target, count: int, monitor: Monitor) -> F
     missed = [state for state, flag in zip(data.states, misses_signal(pool.leader).tolist(), strict=False) if flag]
     unexplained, states = [parts.unexplained(library.states)[k] for k in pairing.back], model.library.states
     misfits = [f"the residuals of {state} hold a pattern" for state in missed]
-    misfits += [
-        f"about {math.sqrt(share):.0%} of the rate of change of {state} is left to random forcing"
-        for state, share in zip(states, unexplained, strict=True)
-        if share > 1e-3
-    ]
+    misfits += forcing_misfits(states, unexplained)
     return Fitted(
         "path",
         replace(model, priors=priors, readings=readings, per_record=()),

@@ -144,7 +144,7 @@ def _draws(target: Target, places: Tensor, scales: Tensor, step: float) -> Draws
         delays=lengths.mean(0),
         spreads=spreads,
         constants=named,
-        constant_names=[name for name in named if not shapes.is_shape(name)],
+        constant_names=[name for name in target.model.priors if not shapes.is_shape(name)],
         coefficients=shapes.coefficients(target.model, named),
     )
 

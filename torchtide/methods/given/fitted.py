@@ -1,5 +1,6 @@
 """What either engine makes of a given model."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -26,3 +27,11 @@ class Fitted:
     @property
     def log_marginal(self) -> float:
         return self.diagnostics["log_marginal"]
+
+
+def forcing_misfits(states: Sequence[str], unexplained: Sequence[float]) -> list[str]:
+    return [
+        f"about {math.sqrt(share):.0%} of the rate of change of {state} is left to random forcing"
+        for state, share in zip(states, unexplained, strict=True)
+        if share > 1e-3
+    ]

@@ -12,11 +12,12 @@ from torchtide.data.records import Dataset
 from torchtide.engine.outcome import Z95, Bell, Component, Draws, Monitor, Outcome, Trace
 from torchtide.engine.path.inputs import input_signals
 from torchtide.engine.path.smooth import guess_step
+from torchtide.engine.rollouts.forced import can_be_forced, fit_forced
 from torchtide.engine.rollouts.modes import prior_starts
 from torchtide.engine.rollouts.shapes import with_shapes
 from torchtide.engine.rollouts.target import Target
 from torchtide.errors import MIN_SAMPLES
-from torchtide.methods.given import by_path, by_records, by_rollouts, factors
+from torchtide.methods.given import by_path, by_records, by_rollouts, factors, under_forcing
 from torchtide.methods.given.fitted import Fitted
 from torchtide.model.model import GIVEN, Model
 from torchtide.sampler import random
@@ -53,6 +54,11 @@ def _with_a_stable_solver(rng: Generator, target: Target) -> Target:
     return stiff if lost(stiff) < explicit / 2 else target
 
 
+def _without_forcing(fitted: Fitted, reason: str) -> Fitted:
+    note = f"Random forcing was not weighed for this model, since {reason}."
+    return replace(fitted, warnings=[*fitted.warnings, note]) if fitted.misfits else fitted
+
+
 def _fit(rng: Generator, target: Target, count: int, monitor: Monitor) -> Fitted:
     data, latent = target.data, None
     path_suits = by_path.suits(target) and all(likelihood.count >= 2 * MIN_SAMPLES for likelihood in target.likelihoods)
@@ -63,7 +69,9 @@ def _fit(rng: Generator, target: Target, count: int, monitor: Monitor) -> Fitted
     if by_records.suits(target.model):
         exact = by_records.posterior(rng, target, count, monitor)
         latent = by_path.posterior(rng, target, count, monitor) if exact.misfits and path_suits else None
-        return latent if latent and latent.log_marginal > exact.log_marginal else exact
+        if latent and latent.log_marginal > exact.log_marginal:
+            return latent
+        return exact if path_suits else _without_forcing(exact, "its records have too many unknowns of their own")
     monitor.stage("searching the priors")
     found = by_rollouts.settle(target, prior_starts(rng, target), monitor)
     if found.misfits() and path_suits and not path_first:
@@ -75,8 +83,13 @@ def _fit(rng: Generator, target: Target, count: int, monitor: Monitor) -> Fitted
         found = max(found, by_rollouts.settle(finer, prior_starts(rng, finer, 3), monitor), key=lambda f: f.log_mass)
     if latent and latent.log_marginal > found.log_mass:
         return latent
+    if found.misfits() and not path_suits and len(found.modes.standard):
+        monitor.stage("fitting random forcing")
+        if (forced := fit_forced(found.target, found.modes.standard[0])) and forced.log_mass > found.log_mass:
+            return under_forcing.posterior(rng, forced, count)
     monitor.stage("sampling")
-    return by_rollouts.posterior(rng, found, count, monitor)
+    exact = by_rollouts.posterior(rng, found, count, monitor)
+    return exact if path_suits or can_be_forced(target) else _without_forcing(exact, "it has too many states or records")
 
 
 def _modes(places: Tensor, rows: Tensor) -> list[Tensor]:

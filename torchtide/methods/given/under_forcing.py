@@ -1,0 +1,60 @@
+"""A given model that no latent path can take, fitted by rollouts under random forcing."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Generator, Tensor
+
+from torchtide.engine.outcome import Path
+from torchtide.engine.rollouts.forced import ForcedFit, draw
+from torchtide.methods.given import by_rollouts
+from torchtide.methods.given.fitted import Fitted, forcing_misfits
+from torchtide.sampler import random
+
+_SMOOTH_SHARE = 0.95  # of a path's slopes that count as its motion; the others may be doses
+
+
+def _scattered(rng: Generator, sds: Tensor, dof: Tensor, count: int) -> Tensor:
+    """(count, sds): draws of standard deviations that were estimated from so many degrees of freedom."""
+    half = (dof.clamp_min(4) / 2).expand(count, -1).contiguous()
+    return sds * (half / random.gamma(rng, half)).sqrt()
+
+
+def _places_in_the_path(fit: ForcedFit) -> list[int]:
+    """Of the forced states. The path has the columns, then the hidden states."""
+    library, columns = fit.target.model.library, fit.target.data.states
+    return [(*columns, *library.hidden).index(library.states[state]) for state in fit.knots.states]
+
+
+def _unexplained(fit: ForcedFit, path: Path) -> list[float]:
+    shares = [0.0] * len(fit.target.model.library.states)
+    levels, knots = path.mean[path.record == path.record[-1]][:, _places_in_the_path(fit)].T, fit.knots
+    for state, is_relative, sd, level in zip(knots.states, knots.is_relative, knots.sds, levels, strict=True):
+        squares = (level.diff() / path.step).square()
+        motion = squares.clamp_max(squares.quantile(_SMOOTH_SHARE)).mean()
+        shares[state] = min(float((sd**2 * (level.square().mean() if is_relative else 1) / motion).nan_to_num(0)), 1.0)
+    return shares
+
+
+def posterior(rng: Generator, fit: ForcedFit, count: int) -> Fitted:
+    target, knots, (standard, share) = fit.target, fit.knots, draw(rng, fit, count)
+    places, laws = target.places(standard), [law for law, _ in target.noise]
+    scales = _scattered(rng, places.new_tensor([s for _, s in target.noise]), places.new_tensor(fit.noise_dof), count)
+    for column, likelihood in enumerate(target.likelihoods):
+        if likelihood.sd is not None:
+            scales[:, column] = likelihood.sd.median()
+    diagnostics = {"sampler": "laplace", "ess": share * count, "log_marginal": fit.log_mass}
+    means = target.means(target.places(fit.mode.standard))
+    found = by_rollouts.fitted(target, laws, places, scales, means, diagnostics, [])
+
+    draws, path, states = found.draws, found.path, list(knots.states)
+    memory, is_log = knots.memory_over(path.step), path.is_log.clone()
+    draws.forcing_sd[:, states] = _scattered(rng, knots.sds, fit.forcing_dof, count) * math.sqrt(1 - memory**2)
+    draws.forcing_memory[:, states, 0] = memory
+    pushes = knots.pushes(target.constants(places), [knots.records - 1], target.start(-1))
+    draws.forcing_last[:, states] = torch.stack([push(path.times[-2:].flip(0)[:, None]).T for push in pushes], 1)
+    is_log[_places_in_the_path(fit)] = is_log.new_tensor(knots.is_relative)
+    unexplained = _unexplained(fit, path)
+    misfits = found.misfits + forcing_misfits(target.model.library.states, unexplained)
+    return replace(found, path=replace(path, is_log=is_log), unexplained=unexplained, misfits=misfits)
