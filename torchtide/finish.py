@@ -13,6 +13,7 @@ from torchtide.analysis.process import process_models
 from torchtide.engine.outcome import Outcome
 from torchtide.errors import MAX_DELAYS, Caution, survives
 from torchtide.forecast import holdout
+from torchtide.forecast.choice import with_the_better_forecaster
 from torchtide.forecast.drift import measure_drift
 from torchtide.methods.plan import Plan
 from torchtide.model.model import NO_STATE
@@ -58,6 +59,7 @@ def summarised(plan: Plan, outcome: Outcome) -> Run:
         "networks": [], "stiff": False, "noise_floor": {r.column: r.floor for r in outcome.model.readings if r.floor},
         "model": settings.model, "parameters": {}, "process": [], "drift": {}, "holdout": None, "steady_states": None,
         "readings": {}, "links": [], "common_drivers": [], "terms": [], "in_steps": False, "path_orders": {},
+        "free_runs": None, "forecaster": None,
         "delay_names": library.delay_names if library.delay_count > MAX_DELAYS and not settings.model else [],
     } | outcome.extras  # fmt: skip
     result |= judge(outcome, result, excitation)
@@ -71,6 +73,9 @@ def summarised(plan: Plan, outcome: Outcome) -> Run:
     advice = parameters.doubts(run) if run.is_given else []
     cautions = [str(note) for note in data.notes if isinstance(note, Caution)]
     result["warnings"] = warnings_for(result, outcome.misshapen, settings.draws) + outcome.warnings + advice + cautions
+    if outcome.free_runner:
+        with survives("The comparison of free runs", result["warnings"].append):
+            return with_the_better_forecaster(run, summarised(replace(plan, held_out=None), outcome.free_runner))
     return run
 
 
@@ -86,6 +91,8 @@ def completed(run: Run) -> Run:
 
 def finish(run: Run) -> Run:
     result, data = run.result, run.data
+    if run.forecaster:
+        finish(run.forecaster)
     for key, derive in _DERIVED.items():
         with survives(f"The part {key} of the result", result["warnings"].append):
             result[key] = derive(run)

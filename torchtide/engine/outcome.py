@@ -219,6 +219,7 @@ class Outcome:
     rivals: list[Rival] = field(default_factory=list)  # best first
     weighed: list[tuple[Form, int]] = field(default_factory=list)  # each form that was fitted, with so many delays
     extras: dict[str, Any] = field(default_factory=dict)  # further keys of the result
+    free_runner: "Outcome | None" = None  # a rival that was fitted for its free run, which forecasts may prefer
 
 
 class Monitor:

@@ -20,6 +20,7 @@ from torchtide.forecast import scenario, what_if
 from torchtide.forecast.drift import add_drift, measurements
 from torchtide.forecast.new_record import read_new
 from torchtide.forecast.rollout import Rollout
+from torchtide.forecast.start import gives_hidden_states
 from torchtide.posterior.run import Run
 from torchtide.posterior.store import write_file
 from torchtide.sampler import random
@@ -194,6 +195,8 @@ def predict(
         raise InputError("A forecast needs a level between 0 and 1, and at least one draw.")
     if sum(start is not None for start in (history, after, record)) > 1:
         raise InputError("A named record, or a new one, has its own history: give only one of the three.")
+    if run.forecaster and not values and not gives_hidden_states(run, history):
+        run = run.forecaster
     _check_size(run, times, draws or len(run.draws.weights))
     leading, rng, columns = leading_system(run), random.seeded(seed, times), len(run.data.states)
     numbers = what_if.numbers_for(values or {}, what_if.settable(leading), what_if.delay_names(leading.model))

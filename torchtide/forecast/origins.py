@@ -165,7 +165,7 @@ def _by_own_parameters(
 @torch.inference_mode()
 def hindcast(rng: Generator, run: Run, data: Dataset, number: int, leads: Sequence[int], first: int = 0) -> Hindcast:
     """Of that record of `data`. With a `first` row that may be an origin, the free run is left out."""
-    record = data.records[number]
+    run, record = run.forecaster or run, data.records[number]
     inputs = dict(zip(run.data.inputs, signals_of(run, record), strict=True))
     for name, values in zip(data.states, record.states.T, strict=True):
         if not values.isfinite().any():

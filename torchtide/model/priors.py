@@ -93,5 +93,5 @@ def log_noise_volume(count: int) -> float:
 
 
 def log_forcing_volume(dof: Tensor) -> Tensor:
-    """The share of its prior that a forcing's size keeps, where it fits so many numbers. One that fits none keeps all."""
+    """The share of its prior that a forcing's size keeps, where it fits so many numbers. With none it keeps all."""
     return -(dof * FORCING_RANGE**2 / (2 * math.pi)).log1p() / 2

@@ -33,6 +33,7 @@ class Run:
     signals: Sequence[Signal]
     held_out: Record | None = None
     networks: Mapping[str, Standardised] = field(default_factory=dict)  # trained to their mean functions
+    forecaster: "Run | None" = None  # a model that runs free better than the printed one, and so makes the forecasts
     memo: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
 
     @property

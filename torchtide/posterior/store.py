@@ -38,6 +38,7 @@ from torchtide.terms.parse import parse
 from torchtide.terms.unknown import Curve
 
 _OUR_FILES = ("config.yaml", "model.yaml", "report.html", "links.csv", "data.npz", "draws.npz")
+_FORECASTER = "forecaster"  # the key of its result, and the prefix of its arrays
 _OUR_PART = re.compile(r"\..+\.[0-9a-f]{32}\.part")  # what `write_files` leaves if it is interrupted
 
 
@@ -135,21 +136,30 @@ def _finite(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def save(run: Run, folder: Path, overwrite: bool, extras: Mapping[str, bytes]) -> None:
-    claim(folder, overwrite)
+def _groups(run: Run) -> tuple[dict[str, Any], dict[str, Any]]:
+    """What goes into draws.npz and into data.npz, by prefix."""
     data: dict[str, Any] = {f"record{i}.": record for i, record in enumerate(run.data.records)} | {"path.": run.path}
     data |= {f"input{i}.": signal for i, signal in enumerate(run.signals)} | (
         {"held_out.": run.held_out} if run.held_out else {}
     )
     functions = enumerate(map(run.library.functions.get, run.result["functions"]))
-    curves = {f"function{i}.": function for i, function in functions if isinstance(function, Curve)}
-    weights = {
+    draws: dict[str, Any] = {"": run.draws}
+    draws |= {f"function{i}.": function for i, function in functions if isinstance(function, Curve)}
+    draws |= {
         f"network{i}.": run.networks[name] for i, name in enumerate(run.result["networks"]) if name in run.networks
     }
     # Any other trace is just the draws in their chains.
-    sweeps = {"trace.": run.trace} if run.result["method"] == "paper" else {}
+    draws |= {"trace.": run.trace} if run.result["method"] == "paper" else {}
+    for groups, more in zip((draws, data), _groups(run.forecaster) if run.forecaster else (), strict=False):
+        groups |= {f"{_FORECASTER}.{prefix}": group for prefix, group in more.items()}
+    return draws, data
+
+
+def save(run: Run, folder: Path, overwrite: bool, extras: Mapping[str, bytes]) -> None:
+    claim(folder, overwrite)
+    draws, data = _groups(run)
     files = {
-        "draws.npz": _pack({"": run.draws} | sweeps | curves | weights),
+        "draws.npz": _pack(draws),
         "data.npz": _pack(data),
         "config.yaml": yaml.safe_dump(_placed(run.config, folder), sort_keys=False, allow_unicode=True).encode(),
         **extras,
@@ -227,6 +237,8 @@ def _from_format_3(result: dict[str, Any], arrays: dict[str, Any]) -> None:
         "terms": [],
         "in_steps": False,
         "path_orders": {},
+        "free_runs": None,
+        _FORECASTER: None,
     }
     result["bent_sensors"] = result["states"] if result["has_bent_sensor"] else []
     arrays["trace.constants"] = arrays["trace.delays"][..., :0]
@@ -304,6 +316,10 @@ def _unpack(
         keys = (key for key in arrays if key.startswith(f"network{i}."))
         networks[name].restore(name, {key.partition(".")[2]: torch.as_tensor(arrays[key]) for key in keys})
     draws, has_sweeps = group(outcome.Draws, ""), result["method"] == "paper"
+    forecaster = None
+    if result.get(_FORECASTER):
+        own = {key.partition(".")[2]: array for key, array in arrays.items() if key.startswith(f"{_FORECASTER}.")}
+        forecaster = _unpack(result[_FORECASTER], config, own, device, functions)
     return Run(
         result=result,
         config=config,
@@ -317,4 +333,5 @@ def _unpack(
         signals=[group(Signal, f"input{i}.") for i in range(len(inputs))],
         held_out=group(Record, "held_out.") if "held_out.times" in arrays else None,
         networks=networks,
+        forecaster=forecaster,
     )

@@ -59,3 +59,10 @@ def effective_share(log_weights: Tensor) -> float:
     """The share of draws that would be effective, judged from a few weights that are taken to be log-normal."""
     sound = log_weights[log_weights.isfinite()]
     return len(sound) / len(log_weights) * math.exp(-float(sound.var())) if len(sound) > 1 else 0.0
+
+
+def autocorrelation_time(series: Tensor) -> float:
+    """In samples: the sum of its autocorrelations on both sides, as far as they are positive."""
+    centred = series - series.mean()
+    products = torch.fft.irfft(torch.fft.rfft(centred, 2 * len(series)).abs().square())[: len(series)]
+    return max(float((2 * (products * (products > 0).cumprod(0)).sum() / products[0] - 1).nan_to_num(1)), 1.0)

@@ -63,6 +63,16 @@ def members_of(rng: Generator, fit: PlantFit, count: int) -> Members:
     return Members(standard, linear, torch.stack([solution.log_noise for solution in solved], 1))
 
 
+def drift_of(fit: PlantFit) -> dict[str, dict[str, float]]:
+    """As `forecast.drift` measures it for other fits. A plant is cheap enough to be fitted again for the test."""
+    experiment = fit.plant.experiment
+    if not (early := experiment.first_part(_REFITTED)).spread.isfinite().all():
+        return {}
+    sds = zip(experiment.data.states, forecast_excess(fit, early), experiment.spread.tolist(), strict=True)
+    time = experiment.data.records[-1].span / 6
+    return {state: {"sd": min(sd, most), "time": time} for state, sd, most in sds if sd}
+
+
 class PlantDraws:
     def __init__(
         self,
@@ -253,14 +263,6 @@ class PlantDraws:
             else []
         )
         return {state: min(float(share), 1.0) for state, share in zip(self.data.states, wander, strict=False)}
-
-    def drift(self) -> dict[str, dict[str, float]]:
-        """As `forecast.drift` measures it for other fits. A plant is cheap enough to be fitted again for the test."""
-        early = self.experiment.first_part(_REFITTED)
-        if self.fit.exact or not early.spread.isfinite().all():
-            return {}
-        sds = zip(self.data.states, forecast_excess(self.fit, early), self.experiment.spread.tolist(), strict=True)
-        return {state: {"sd": min(sd, most), "time": self.data.records[-1].span / 6} for state, sd, most in sds if sd}
 
     def draws(self, rng: Generator, count: int, nodes: int) -> Drawn:
         """With so many of the last `nodes` of the path."""

@@ -10,6 +10,7 @@ from torch import Generator, Tensor
 from torchtide.engine import importance
 from torchtide.engine.ascent import Quadratic, ascend
 from torchtide.engine.path.grid import Grid
+from torchtide.engine.path.problem import MIN_LOG_NOISE
 from torchtide.engine.plant.experiment import Experiment
 from torchtide.engine.plant.plant import Plant
 from torchtide.engine.plant.response import cosine_transform, inverse_cosine_transform
@@ -85,6 +86,14 @@ def log_posterior(plant: Plant, standard: Tensor) -> Tensor:
     return torch.stack(each).sum(0) - standard.square().sum(1) / 2
 
 
+def disturbance_likelihood(plant: Plant, standard: Tensor, output: int, errors: Tensor) -> tuple[Tensor, Tensor]:
+    """(members,) twice: the log likelihood of given `errors`, up to a constant, and the log noise that is best."""
+    log_spectrum = plant.log_spectrum(standard, output)
+    squares = _transform(plant, output, errors * plant.experiment.noise_shapes[output]).square()
+    log_noise = ((squares * (-log_spectrum).exp()).mean(1).log() / 2).clamp_min(MIN_LOG_NOISE)
+    return -log_spectrum.sum(1) / 2 - len(errors) * log_noise, log_noise
+
+
 def _expand(plant: Plant, standard: Tensor) -> Quadratic:
     """With the linear parameters free to follow."""
     members, size = standard.shape
@@ -146,11 +155,19 @@ class PlantFit:
     def _white(self) -> list[Tensor]:
         return [solve(self.plant, self.standard[None], output).white[0] for output in range(self.plant.outputs)]
 
-    def response(self, output: int) -> Tensor:
-        """(samples,), standardised: what the sensor would show with no noise and no disturbance."""
-        plant, standard = self.plant, self.standard[None]
-        design = _sampled_design(plant, standard, output)
-        return plant.sense(standard, output, solve(plant, standard, output, design).linear @ design[0])[0][0]
+    @cached_property
+    def responses(self) -> list[Tensor]:
+        """(samples,) for each output, standardised: what the sensor would show with no noise and no disturbance."""
+        plant, standard, found = self.plant, self.standard[None], []
+        for output in range(plant.outputs):
+            design = _sampled_design(plant, standard, output)
+            found.append(plant.sense(standard, output, solve(plant, standard, output, design).linear @ design[0])[0][0])
+        return found
+
+    def errors(self, output: int) -> Tensor:
+        """(samples,): what the response leaves, weighed as the noise is."""
+        experiment = self.plant.experiment
+        return (torch.cat(experiment.samples(output)) - self.responses[output]) / experiment.noise_shapes[output]
 
     def levels(self, output: int) -> Tensor:
         """(rows,): the response to the inputs, but no lower than the lowest sample. NaN where there is no sample.
@@ -160,7 +177,7 @@ class PlantFit:
         experiment = self.plant.experiment
         values = torch.cat(experiment.values)[:, output]
         seen = values.isfinite()
-        levels = values.masked_scatter(seen, self.response(output).clamp_min(values[seen].min()))
+        levels = values.masked_scatter(seen, self.responses[output].clamp_min(values[seen].min()))
         return levels * experiment.spread[output] + experiment.centre[output]
 
     def squared_errors(self, grid: Grid) -> Tensor:

@@ -118,6 +118,13 @@ class Plant:
         return self.experiment.centre.new_tensor(rows).view(len(places), 2).unbind(1)  # type: ignore[return-value]
 
     @property
+    def parameter_count(self) -> int:
+        """Of its response to the inputs in one record, the linear parameters included."""
+        numerators = sum(len(block.inputs) * (block.zeros + 1) for block in self.blocks)
+        linear = 1 + numerators + self.order * (self.form.free_start + self.form.bent_rate)
+        return self.size - math.prod(self.shapes["disturbances"]) + self.outputs * linear
+
+    @property
     def log_odds(self) -> float:
         """Of its form. Second-order sections may come in any order, so each mode stands for that many equal ones."""
         orderings = sum(math.lgamma((block.order - self.form.integrator) // 2 + 1) for block in self.blocks)

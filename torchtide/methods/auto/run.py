@@ -21,8 +21,11 @@ from torchtide.methods.auto import mixture, models, remarks
 from torchtide.methods.auto.chains import visited_structures
 from torchtide.methods.auto.forms import Forms
 from torchtide.methods.auto.moves import MOVES
+from torchtide.methods.auto.moves.plants import are_weighed
 from torchtide.methods.auto.neighbours import neighbours
+from torchtide.methods.auto.plants.free_runs import free_runner
 from torchtide.methods.auto.plants.long_records import on_the_whole_record
+from torchtide.methods.auto.plants.setting import Logged
 from torchtide.methods.auto.search import Search
 from torchtide.model.form import Form
 from torchtide.model.model import Model
@@ -120,7 +123,7 @@ def run(data: Dataset, library: Library, settings: Settings, rng: Generator, mon
         if isinstance(leader, Fit):
             families = [*_with_all_data(families, parts, smoothed.problem)]
         else:
-            families = [*on_the_whole_record(search, families, parts)]
+            families = [*on_the_whole_record(Logged.whole(search), families, parts)]
 
     monitor.stage("sampling", settings.draws)
     library = mixture.library_of(families, problem.library)
@@ -140,7 +143,7 @@ def run(data: Dataset, library: Library, settings: Settings, rng: Generator, mon
     prior = log_sum([*totals.values(), *(plant.form.log_odds for plant in search.plants)])
     profile, latent = mixture.delay_profile(search), leader if isinstance(leader, Fit) else None
     every: list[Fit | PlantSet] = [*(fit for fit in search.pool.fits if fit.point.weights), *search.plants]
-    return Outcome(
+    outcome = Outcome(
         model=model,
         components=family.components(families, library),
         draws=draws,
@@ -176,3 +179,9 @@ def run(data: Dataset, library: Library, settings: Settings, rng: Generator, mon
         },
         weighed=list(dict.fromkeys((fit.form, len(fit.lengths)) for fit in every)),
     )
+    if loops or not are_weighed(search) or (leader.exact and leader.form.has_formula):
+        return outcome
+    monitor.stage("fitting for free runs")
+    plant = families[0].fit if isinstance(families[0], PlantFamily) else None
+    logged = Logged.searched(search) if single else Logged.whole(search)
+    return replace(outcome, free_runner=free_runner(logged, plant, outcome))

@@ -89,7 +89,9 @@ def _fit(rng: Generator, target: Target, count: int, monitor: Monitor) -> Fitted
             return under_forcing.posterior(rng, forced, count)
     monitor.stage("sampling")
     exact = by_rollouts.posterior(rng, found, count, monitor)
-    return exact if path_suits or can_be_forced(target) else _without_forcing(exact, "it has too many states or records")
+    return (
+        exact if path_suits or can_be_forced(target) else _without_forcing(exact, "it has too many states or records")
+    )
 
 
 def _modes(places: Tensor, rows: Tensor) -> list[Tensor]:

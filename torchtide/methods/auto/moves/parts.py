@@ -98,9 +98,12 @@ def _part(
             if fit.log_evidence + reach + 2 * gain > fits[0].log_evidence
         ]
         fits = fits if exact_too or not pool.solved else []
-        # Plants have these parts themselves, but no delayed feedback.
+        # Plants have these parts themselves, so only a delayed feedback that has shown its worth needs them.
         if search.plants and pool.outside >= pool.best_evidence:
-            fits = [fit for fit in fits if _has_delayed_feedback(fit)]
+            without = next((fit for fit in pool.fits if not _has_delayed_feedback(fit)), search.empty)
+            fits = [
+                fit for fit in fits if fit.log_evidence > without.log_evidence + AS_GOOD and _has_delayed_feedback(fit)
+            ]
         return [fit for fit in fits if change(search, fit) not in (None, fit.form) and (exact_too or not fit.exact)]
 
     def starts(search: Search, fits: list[Fit]) -> Starts:

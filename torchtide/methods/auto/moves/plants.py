@@ -70,12 +70,11 @@ def _best_plants(logged: Logged, outputs: list[int], is_log: list[bool]) -> list
 
 
 def plants(search: Search, _: list[Any]) -> Starts:
-    outputs, is_log = list(range(len(search.forms.data.states))), _log_outputs(search)
+    is_log = _log_outputs(search)
     if search.settings.scale == "log" and not all(is_log):
         return iter(())
-    groups = [[output] for output in outputs] if search.settings.has_a_dead_time_for_each_path else [outputs]
     logged = Logged.searched(search)
-    ranked = [_best_plants(logged, group, [is_log[output] for output in group]) for group in groups]
+    ranked = [_best_plants(logged, group, [is_log[output] for output in group]) for group in logged.groups]
     search.plants = best_sets(ranked, _offset(search), _SETS)
     search.pool.outside = search.plants[0].log_evidence if search.plants else -math.inf
     return iter(())
@@ -87,8 +86,8 @@ def are_wanted(data: Dataset, settings: Settings) -> bool:
     return bool(data.inputs) and "@default" in (settings.terms or ["@default"]) and not rules
 
 
-def _suits(search: Search) -> bool:
+def are_weighed(search: Search) -> bool:
     return are_wanted(search.forms.data, search.settings) and search.forms.data.row_count <= MAX_PLANT_ROWS
 
 
-PLANTS = Move(plants, lambda search: [search.empty] if _suits(search) else [], lambda _: None, essential=True)
+PLANTS = Move(plants, lambda search: [search.empty] if are_weighed(search) else [], lambda _: None, essential=True)

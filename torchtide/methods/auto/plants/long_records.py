@@ -3,33 +3,24 @@
 import math
 from collections.abc import Sequence
 
-import torch
-
 from torchtide.engine.path.family import NEGLIGIBLE, Family
-from torchtide.engine.path.grid import Grid
-from torchtide.engine.path.inputs import input_signals
-from torchtide.engine.path.smooth import wild_values
 from torchtide.engine.path.stretches import Stretches
 from torchtide.engine.plant.joint import PlantFamilies, PlantFamily, best_sets
 from torchtide.errors import InputError
 from torchtide.methods.auto.moves.plants import on_the_log_scale
 from torchtide.methods.auto.plants.search import Plants, with_samples
 from torchtide.methods.auto.plants.setting import Logged
-from torchtide.methods.auto.search import Search
 
 _CARRIED, _SETS = 3, 6  # plants of each output that start the search on all rows; and sets that are kept
 
 
-def on_the_whole_record(search: Search, found: Sequence[Family | PlantFamily], parts: Stretches) -> list[PlantFamily]:
+def on_the_whole_record(logged: Logged, found: Sequence[Family | PlantFamily], parts: Stretches) -> list[PlantFamily]:
     """The best first.
 
     A further lag that one stretch could not show may show now, so the leaders' neighbours are tried.
     """
-    data, sets = search.forms.data, [member.fit for member in found if isinstance(member, PlantFamily)]
-    grid, values = Grid(data.records, search.empty.problem.grid.step), torch.cat([r.states for r in data.records])
-    outliers = torch.stack([wild_values(column) for column in values.T], 1)
-    signals = input_signals(data.records, data.step, controlled=data.controlled)
-    logged, ranked = Logged(search, data, grid, signals, outliers, [None] * len(data.states)), []
+    search, data, ranked = logged.search, logged.data, []
+    sets = [member.fit for member in found if isinstance(member, PlantFamily)]
     for fits in zip(*(one.parts for one in sets), strict=True):
         early, relays = fits[0].plant.experiment, bool(fits[0].form.relays)
         finder = Plants(logged.setting([*map(data.states.index, early.data.states)], relays))
@@ -40,11 +31,11 @@ def on_the_whole_record(search: Search, found: Sequence[Family | PlantFamily], p
         ranked.append(with_samples(search.rng, carried))
     if not (best := best_sets(ranked, 0.0, _SETS)):
         raise InputError("The plant of one part of the record cannot be fitted to all of it: fit the parts alone.")
-    maker, top = PlantFamilies(grid, search.rng, data.columns), best[0].log_evidence
+    maker, top = PlantFamilies(logged.grid, search.rng, data.columns), best[0].log_evidence
     near = (one for one in best if one.log_evidence > top - NEGLIGIBLE / 2)
     families = [
         maker.of(one, one.log_evidence - top + found[0].log_mass, math.exp(one.log_evidence - top)) for one in near
     ]
-    parts.gather(parts.as_one(), outliers, families)
+    parts.gather(parts.as_one(), logged.outliers, families)
     parts.log_density = top - sets[0].log_evidence - search.forms.smoothed(search.empty.form).log_constant
     return families

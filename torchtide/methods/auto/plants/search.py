@@ -26,7 +26,7 @@ _RETRY = 10.0  # nats by which a parent must be better than the last, for a form
 _RINGING = 0.2  # a damping ratio
 _MOST_FITS = 70
 _SAMPLED = 4.0  # nats behind the best, within which a plant's evidence comes from a sample
-_EFFORT = Effort(batch=128, rounds=5, enough=100)
+EFFORT = Effort(batch=128, rounds=5, enough=100)
 _SAMPLED_CELLS = 400_000  # draws times rows in one round; on a long record the posterior is nearly normal
 
 
@@ -301,9 +301,9 @@ def with_samples(rng: Generator, fits: Sequence[PlantFit]) -> list[PlantFit]:
     found, best = [], -math.inf
     for fit in sorted(fits, key=lambda fit: -fit.log_evidence):
         if (behind := max(best - fit.log_evidence, 0)) < _SAMPLED:
-            batch = max(min(_EFFORT.batch, _SAMPLED_CELLS // fit.plant.experiment.data.row_count), _EFFORT.batch // 4)
-            rounds = math.ceil(_EFFORT.rounds * (1 - behind / _SAMPLED))
-            fit = sampled(rng, fit, Effort(batch, rounds, min(_EFFORT.enough, batch) * math.exp(-behind)))
+            batch = max(min(EFFORT.batch, _SAMPLED_CELLS // fit.plant.experiment.data.row_count), EFFORT.batch // 4)
+            rounds = math.ceil(EFFORT.rounds * (1 - behind / _SAMPLED))
+            fit = sampled(rng, fit, Effort(batch, rounds, min(EFFORT.enough, batch) * math.exp(-behind)))
         found.append(fit)
         best = max(best, fit.log_evidence)
     return sorted(found, key=lambda fit: -fit.log_evidence)

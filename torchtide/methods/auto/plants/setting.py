@@ -13,6 +13,7 @@ from torchtide.engine.path.counts import Working
 from torchtide.engine.path.grid import Grid
 from torchtide.engine.path.inputs import input_signals
 from torchtide.engine.path.problem import Problem
+from torchtide.engine.path.smooth import wild_values
 from torchtide.engine.plant.experiment import Experiment, as_a_source
 from torchtide.engine.plant.plant import Parts, Static
 from torchtide.methods.auto.search import Search
@@ -74,6 +75,20 @@ class Logged:
         """The part of the record that the search for equations has too."""
         problem, smoothed = search.empty.problem, search.forms.smoothed(Form())
         return Logged(search, search.forms.searched, problem.grid, problem.signals, smoothed.outliers, smoothed.counts)
+
+    @staticmethod
+    def whole(search: Search) -> "Logged":
+        """All rows of a long record."""
+        data, step = search.forms.data, search.empty.problem.grid.step
+        outliers = torch.stack([wild_values(data.column(name)) for name in data.states], 1)
+        signals = input_signals(data.records, data.step, controlled=data.controlled)
+        return Logged(search, data, Grid(data.records, step), signals, outliers, [None] * len(data.states))
+
+    @property
+    def groups(self) -> list[list[int]]:
+        """The outputs that are fitted together: all, if they must share their dead times."""
+        outputs = list(range(len(self.data.states)))
+        return [[output] for output in outputs] if self.search.settings.has_a_dead_time_for_each_path else [outputs]
 
     def _experiment(self, signals: Sequence[Sequence[Signal]], outputs: list[int], relays: list[int]) -> Experiment:
         data, sizes = self.data, [len(record.times) for record in self.data.records]
