@@ -16,6 +16,8 @@ _FASTEST = 4.0  # poles per sample; a faster one changes no sample, and would on
 
 def section_poles(logs: Tensor, step: float) -> Tensor:
     """(..., order), from the log frequency and log damping of each second-order section, then one log rate."""
+    if logs.shape[-1] == 1:  # the commonest case needs far fewer tensor calls
+        return -(logs.exp().pow(-4) + (step / _FASTEST) ** 4).pow(-0.25) + 0j
     pairs = logs.shape[-1] // 2
     frequency, damping = logs[..., : 2 * pairs : 2].exp(), logs[..., 1 : 2 * pairs : 2].exp()
     fast = damping + (damping.square() - 1 + 0j).sqrt()

@@ -48,6 +48,7 @@ class Search:
         )
         self.profile: tuple[Tensor, Tensor] | None = None  # delays, and the last survey's scores at them
         self.plants: list[PlantSet] = []  # best first
+        self.is_over = False  # whether a move has found that no other can matter
         self.plant_families = PlantFamilies(forms.empty.problem.grid, rng, forms.data.columns)
         self._expanded: dict[int, tuple[Point, Linearised, dict[Structure, float]]] = {}
         self._made: dict[tuple[Move, Hashable], float] = {}
@@ -87,7 +88,7 @@ class Search:
 
     def run(self, moves: Sequence[Move]) -> None:
         """Always the first of the `moves` that is due."""
-        while due := next(((move, fits) for move in moves if (fits := self._due(move))), None):
+        while not self.is_over and (due := next(((m, fits) for m in moves if (fits := self._due(m))), None)):
             (move, fits), before = due, self.pool.work.spent
             self._made |= {(move, move.key(fit)): fit.log_evidence for fit in fits}
             for problem, points in move.starts(self, fits):

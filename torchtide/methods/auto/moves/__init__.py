@@ -3,6 +3,7 @@
 from torchtide.methods.auto.moves import modes, parts, plants, rivals, surveys, terms
 
 MOVES = (
+    plants.PLANTS_OF_MANY_PATHS,
     surveys.FIRST,
     terms.CHANGE,
     rivals.CURVE_OF_THE_PAST,

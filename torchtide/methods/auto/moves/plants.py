@@ -9,6 +9,7 @@ import torch
 from torchtide.config import Settings
 from torchtide.data.records import Dataset
 from torchtide.engine.path.pool import AS_GOOD
+from torchtide.engine.path.refine import Fit
 from torchtide.engine.plant.fit import PlantFit
 from torchtide.engine.plant.joint import best_sets
 from torchtide.errors import MAX_PLANT_ROWS
@@ -76,7 +77,11 @@ def plants(search: Search, _: list[Any]) -> Starts:
     logged = Logged.searched(search)
     ranked = [_best_plants(logged, group, [is_log[output] for output in group]) for group in logged.groups]
     search.plants = best_sets(ranked, _offset(search), _SETS)
-    search.pool.outside = search.plants[0].log_evidence if search.plants else -math.inf
+    if search.plants:
+        leader, search.pool.outside = search.plants[0], search.plants[0].log_evidence
+        # A linear plant with more dead times than an equation may have delays leaves nothing to equations.
+        is_linear = not (leader.form.valve or leader.form.bend or leader.form.bent_rate)
+        search.is_over = is_linear and len(leader.lengths) > search.empty.problem.library.delay_count
     return iter(())
 
 
@@ -90,4 +95,17 @@ def are_weighed(search: Search) -> bool:
     return are_wanted(search.forms.data, search.settings) and search.forms.data.row_count <= MAX_PLANT_ROWS
 
 
-PLANTS = Move(plants, lambda search: [search.empty] if are_weighed(search) else [], lambda _: None, essential=True)
+def _has_more_paths_than_delays(search: Search) -> bool:
+    data = search.forms.data
+    return len(data.inputs) * len(data.states) > search.empty.problem.library.delay_count
+
+
+def _move(early: bool) -> Move:
+    def parents(search: Search) -> list[Fit]:
+        return [search.empty] if are_weighed(search) and _has_more_paths_than_delays(search) == early else []
+
+    return Move(plants, parents, lambda _: None, essential=True)
+
+
+# Otherwise equations come first, since an exact one shortens the search among plants.
+PLANTS_OF_MANY_PATHS, PLANTS = _move(early=True), _move(early=False)

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
@@ -52,16 +53,17 @@ class Plants:
             return False
         return len(form.dead_times) <= self.slots
 
-    def _standard(self, plant: Plant, guess: Guess, parent: PlantFit | None) -> Tensor:
-        (mean, sd), standard = plant.pole_prior, self.experiment.centre.new_zeros(1, plant.size)
+    def _starts(self, plant: Plant, guesses: Sequence[Guess], parent: PlantFit | None) -> Tensor:
+        """(guesses, size): their standard values. What a guess does not say is as in the `parent`."""
+        (mean, sd), standard = plant.pole_prior, self.experiment.centre.new_zeros(len(guesses), plant.size)
         parts, before = plant.split(standard), parent.plant.split(parent.standard[None]) if parent else {}
         for name, part in before.items():
-            if part.shape == parts[name].shape:
+            if part.shape[1:] == parts[name].shape[1:]:
                 parts[name].copy_(part)
-        logs = mean.new_tensor([value for poles in guess.poles for value in section_logs(poles)])
+        logs = mean.new_tensor([[value for poles in one.poles for value in section_logs(poles)] for one in guesses])
         parts["poles"].copy_((logs.view(parts["poles"].shape) - mean) / sd)
-        inside = (min(max(self.prior.standard(guess.dead_times[k]), -2.8), 2.8) for k in guess.form.dead_times)
-        parts["dead_times"][0, :, 0] = mean.new_tensor([*inside])
+        lengths = [[self.prior.standard(one.dead_times[k]) for k in plant.form.dead_times] for one in guesses]
+        parts["dead_times"][..., 0] = mean.new_tensor(lengths).clamp(-2.8, 2.8)
         return standard
 
     def _best(self, like: Form) -> float:
@@ -72,14 +74,16 @@ class Plants:
     def fit(self, guesses: list[Guess], parent: PlantFit | None, rival: float = -math.inf) -> None:
         """Of each form's guesses, those that fit best as they are get climbed. They race their side, and a `rival`."""
         level = parent.log_evidence if parent else -math.inf
-        guesses = [replace(guess, form=self.setting.with_relays_counted(guess.form)) for guess in guesses]
-        for form in dict.fromkeys(guess.form for guess in guesses):
+        by_form = defaultdict[Form, list[Guess]](list)
+        for guess in guesses:
+            by_form[self.setting.with_relays_counted(guess.form)].append(guess)
+        for form in by_form:
             if parent and self._best(parent.form) > level + 2 * _REACH:  # its other neighbours are as far behind
                 break
             if not self._is_allowed(form) or (form in self.tried and level < self.tried[form] + _RETRY):
                 continue
             plant, self.tried[form] = self._plant(form), level
-            starts = torch.cat([self._standard(plant, guess, parent) for guess in guesses if guess.form == form])
+            starts = self._starts(plant, by_form[form], parent)
             if len(starts := starts.unique(dim=0) if plant.size else starts[:1]) > _STARTS:
                 starts = starts[log_posterior(plant, starts).topk(_STARTS).indices]
             found, self.count = climb(plant, starts, max(self._best(form), rival)), self.count + 1
@@ -104,8 +108,7 @@ class Plants:
         """One lag from input k, with its pace and dead time at the best of a grid."""
         trials = [with_path(guess, k, path) for path in self._first_paths() if path.form.dead_times]
         plant = self._plant(trials[0].form)
-        starts = torch.cat([self._standard(plant, trial, None) for trial in trials])
-        return trials[int(log_posterior(plant, starts).argmax())]
+        return trials[int(log_posterior(plant, self._starts(plant, trials, None)).argmax())]
 
     def by_path(self) -> Iterator[Guess]:
         """One lag for each input in turn."""
