@@ -11,12 +11,14 @@ LOG_ODDS = {
     "derivatives": -2.5,  # the hidden one gets the good odds of a state's own decay a second time
     "filters": -1.0,
     "smooth": -1.0,
+    "lag_chain": 0.0,  # its lags are paid for as filters
     "curves": -6.0,  # it stands for a level and a named curve, which cost as much and fit fewer numbers: they win a tie
     "anticipation": -1.5,
     "spread": -1.0,
     "waves": -1.0,
     "bend": -2.0,
     "baseline": -2.0,
+    "gain_drift": -3.0,
     "noise_memory": -3.0,
     "other_scale": 0.0,
     "zeros": -1.5,
@@ -28,7 +30,8 @@ LOG_ODDS = {
 }
 _PLANT_ODDS = LOG_ODDS | {"derivatives": -0.5}  # a plant has no terms whose odds a further pole would repeat
 DERIVATIVE, FILTER, BASELINE = "derivative", "filter", "baseline"
-_OF_THE_SENSOR = ("bend", "baseline", "noise_memory", "other_scale")
+GAIN = "_gain"  # ends the name of a state that wanders as a baseline does, but multiplies its reading
+_OF_THE_SENSOR = ("bend", "baseline", "gain_drift", "noise_memory", "other_scale")
 
 
 @dataclass(frozen=True)
@@ -38,6 +41,7 @@ class Form:
     derivatives: int = 0  # hidden ones of each measured state; the last has the equation
     filters: int = 0  # hidden states in a chain of equal lags behind each measured one
     filter_time: float = 0.0  # of each of those lags
+    lag_chain: bool = False  # the terms read the last filter in the place of the past, and its time is inferred
     smooth: bool = False  # each rate has an unknown smooth function of all the present states
     curves: frozenset[tuple[int, Node]] = frozenset()  # free curves, each with the measured state that it drives
     anticipation: bool = False  # the curves read the state ahead of a slow sensor: x + K x_dot
@@ -45,6 +49,7 @@ class Form:
     waves: bool = False  # its library has a sine for every line of the spectrum
     bend: bool = False  # each sensor has an unknown curve
     baseline: bool = False  # and a level that wanders
+    gain_drift: bool = False  # and a gain that wanders
     noise_memory: float = 0.0  # the correlation of the noise from one sample to the next
     other_scale: bool = False  # linear where the empty equation chose the log scale, and the reverse
     plant: bool = False  # a linear block of the inputs, which has no sparse terms, but may have these:
@@ -75,6 +80,11 @@ class Form:
         return self.plant or not (self.smooth or self.curves or self.bend)
 
     @property
+    def drifts(self) -> int:
+        """How many states of each sensor wander."""
+        return self.baseline + self.gain_drift
+
+    @property
     def order(self) -> int:
         """How many states move for each measured one."""
         return 1 + self.derivatives + self.filters
@@ -87,7 +97,7 @@ class Form:
         suffixes = {
             DERIVATIVE: [f"_{'d' * (k + 1)}ot" for k in range(self.derivatives)],
             FILTER: [f"_lag{k + 1}" for k in range(self.filters)],
-            BASELINE: ["_base"] * self.baseline,
+            BASELINE: ["_base"] * self.baseline + [GAIN] * self.gain_drift,
         }
 
         def free(name: str) -> str:
@@ -99,4 +109,4 @@ class Form:
 def role_of(hidden: str, measured: Sequence[str]) -> tuple[str, int]:
     """What a discovery's hidden state is, and of which measured one."""
     state, _, suffix = hidden.rstrip("_").rpartition("_")
-    return {"d": DERIVATIVE, "l": FILTER, "b": BASELINE}[suffix[0]], measured.index(state)
+    return {"d": DERIVATIVE, "l": FILTER, "b": BASELINE, "g": BASELINE}[suffix[0]], measured.index(state)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
-from torchtide.model.form import BASELINE, Form, role_of
+from torchtide.model.form import BASELINE, GAIN, Form, role_of
 from torchtide.model.priors import Prior
 from torchtide.terms import tree
 from torchtide.terms.library import Entry, Library
@@ -79,14 +79,17 @@ def bend_of(state: str) -> Node:
 
 
 def shown(library: Library, state: str, bent: bool | None = None) -> Node:
-    """What a discovery's column shows of its state: that, its sensor's bend and its baseline."""
+    """What a discovery's column shows of its state: that, its sensor's bend, and its baseline and drifting gain."""
     mean, role = tree.variable(state), (BASELINE, library.measured.index(state))
     is_bent = bend_of(state).name in library.functions if bent is None else bent
     parts = [bend_of(state)] if is_bent else []
     parts += [
         Node("*", (Node("constant", name=d.name), tree.variable(d.input))) for d in library.direct if d.column == state
     ]
-    for part in parts + [tree.variable(state) for state in library.hidden if role_of(state, library.measured) == role]:
+    for name in (name for name in library.hidden if role_of(name, library.measured) == role):
+        drift = tree.variable(name)
+        parts.append(Node("*", (drift, tree.variable(state))) if name.rstrip("_").endswith(GAIN) else drift)
+    for part in parts:
         mean = Node("+", (mean, part))
     return mean
 

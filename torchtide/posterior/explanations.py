@@ -20,6 +20,7 @@ _ORDERS = ("first", "second", "third", "fourth", "fifth", "sixth", "seventh", "e
 _WORDS = {
     "curves": "a free curve",
     "anticipation": "a sensor that lags",
+    "lag_chain": "a chain of lags in the place of a delay",
     "integrator": "an integrator",
     "zeros": "a zero",
     "valve": "a bent valve",
@@ -27,6 +28,7 @@ _WORDS = {
     "relays": "an output that is reached through another",
     "bend": "a bent sensor",
     "baseline": "a drifting baseline",
+    "gain_drift": "a drifting gain",
 }
 _FAST, _BALANCED = 20.0, 0.05  # decay times in one delay; and how near to equal the two weights are
 _COMPARED, _SAME_SHAPE = 1000, 0.98  # nodes; and a correlation that chaos, even of steady phase, does not keep up
@@ -159,7 +161,8 @@ def shape_of(component: Component, library: Library, excitation: Excitation) -> 
         return None
     if excitation.one_swing and (form.order > 1 or not form.has_formula):
         return Shape.UNRESOLVED if excitation.mostly_noise else Shape.ONE_SWING
-    if excitation.one_orbit and (form.smooth or (not excitation.own_terms and _embeds_the_orbit(component, library))):
+    supple = form.smooth or form.lag_chain
+    if excitation.one_orbit and (supple or (not excitation.own_terms and _embeds_the_orbit(component, library))):
         return Shape.STEADY_CYCLE
     if form.waves and not form.derivatives:
         return Shape.WAVES
@@ -183,12 +186,17 @@ def kind_of(component: Component, library: Library, excitation: Excitation) -> s
     )
 
 
+def standing(kind: str) -> float:
+    """The share of a model's probability that its delay, and its terms of the past, may claim."""
+    return PRIOR_OF_A_DELAY if kind == NO_MECHANISM else 1.0
+
+
 def explanations(components: Sequence[Component], kinds: Sequence[str]) -> tuple[dict[str, float], float]:
     """The probability of each kind, most probable first, and that of a delay."""
     totals, delay = dict[str, float](), 0.0
     for component, kind in zip(components, kinds, strict=True):
         totals[kind] = min(totals.get(kind, 0.0) + component.probability, 1.0)
-        delay += component.probability * (
-            PRIOR_OF_A_DELAY if kind == NO_MECHANISM else any(d.centre for d in component.delays)
+        delay += (
+            component.probability * standing(kind) * (kind == NO_MECHANISM or any(d.centre for d in component.delays))
         )
     return dict(sorted(totals.items(), key=lambda item: -item[1])), min(delay, 1.0)

@@ -237,6 +237,7 @@ def _from_format_3(result: dict[str, Any], arrays: dict[str, Any]) -> None:
         "terms": [],
         "in_steps": False,
         "path_orders": {},
+        "out_of_budget": [],
         "free_runs": None,
         _FORECASTER: None,
     }

@@ -10,7 +10,7 @@ from typing import Any
 from torchtide.engine.outcome import Bell, Component, Outcome, estimate_from
 from torchtide.model.form import DERIVATIVE, role_of
 from torchtide.model.model import GIVEN
-from torchtide.posterior.explanations import Excitation, explanations, kind_of, shape_of, words
+from torchtide.posterior.explanations import Excitation, explanations, kind_of, shape_of, standing, words
 from torchtide.terms import tree
 from torchtide.terms.library import Entry, Library
 from torchtide.terms.tree import Node
@@ -148,6 +148,8 @@ def summarise(outcome: Outcome, excitation: Excitation) -> dict[str, Any]:
     pooled = selected != set(leader.weights)  # no one equation then has the selected terms
     share = 1e-6 if leader.kind == GIVEN else _SAME_DELAY
     in_mode = [c for c in ordered if same_mode(c, leader, outcome.delay_resolution, share)]
+    kinds = [NETWORK if outcome.is_network else kind_of(component, library, excitation) for component in ordered]
+    delayed_mass = {id(c): c.probability * standing(kind) for c, kind in zip(ordered, kinds, strict=True)}
     delays = {}
     for slot, (mean, _, _) in enumerate(leader.delays):
         delay = describe([(c.probability, c.delays[slot]) for c in in_mode])
@@ -155,7 +157,7 @@ def summarise(outcome: Outcome, excitation: Excitation) -> dict[str, Any]:
             delay.update(lo=max(delay["lo"], outcome.delay_range[0]), hi=min(delay["hi"], outcome.delay_range[1]))
         if leader.spreads and leader.spreads[slot].centre:
             delay["spread"] = describe([(c.probability, c.spreads[slot]) for c in in_mode if c.spreads])
-        chance = min(sum(c.probability for c in in_mode), 1.0)
+        chance = min(sum(delayed_mass[id(c)] for c in in_mode), 1.0)
         if outcome.is_network:
             chance = float(outcome.draws.delays[:, slot].isfinite().double().mean())
         delays[library.delay_names[slot]] = delay | {"probability": chance}
@@ -170,7 +172,7 @@ def summarise(outcome: Outcome, excitation: Excitation) -> dict[str, Any]:
     def row(entry: Entry) -> dict[str, Any]:
         having = [c for c in ordered if entry in c.weights]
         alike = [c for c in ordered if _role(library, entry) in roles[id(c)]] if entry in selected and roles else having
-        pip = min(sum(c.probability for c in alike), 1.0)
+        pip = min(sum(delayed_mass[id(c)] if library.slots[entry[1]] else c.probability for c in alike), 1.0)
         cells = {"term": library.names[entry[1]], "pip": float(pip), "selected": entry in selected}
         if outcome.is_network:
             values = outcome.draws.weights[:, entry[0], entry[1]]
@@ -183,7 +185,6 @@ def summarise(outcome: Outcome, excitation: Excitation) -> dict[str, Any]:
             cells["fitted"] = tree.spell(library.named(tree.fill_constants(library.terms[entry[1]], means)))
         return cells
 
-    kinds = [NETWORK if outcome.is_network else kind_of(component, library, excitation) for component in ordered]
     measured, totals = library.measured, explanations(ordered, kinds)
     states = [
         s

@@ -44,7 +44,14 @@ def judge(outcome: Outcome, result: dict[str, Any], excitation: Excitation) -> d
     best = {bool(rival.component.delays): rival for rival in reversed(outcome.rivals)}
     lead = max((rival.log_evidence for rival in outcome.rivals), default=0.0)
     notes = [_other_side(best.get(not delayed), lead, excitation, not delayed)] if best else []
-    if verdict == UNDECIDED:
+    for side in result["out_of_budget"]:
+        notes.append(f"The search among equations with {'a delay' if side == DELAY else side} ran out of budget.")
+    if set(result["out_of_budget"]) - {verdict} and verdict != UNDECIDED:
+        verdict = UNDECIDED
+        notes.append(
+            "A better one may exist there, so the probability is only that among the equations that were fitted."
+        )
+    elif verdict == UNDECIDED:
         notes.append(_what_would_decide(result, best.get(True)))
     if excitation.own_terms:
         notes.append("Only equations of the given terms were weighed.")

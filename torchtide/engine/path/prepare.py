@@ -23,6 +23,7 @@ from torchtide.engine.path.smooth import (
     make_scale,
     may_be_counts,
     motion,
+    offset_for_logs,
     smooth,
     smooth_on,
     wild_values,
@@ -66,16 +67,23 @@ def _state_scale(scale: Scale, state: int) -> Scale:
 
 
 def smooth_states(
-    data: Dataset, records: Sequence[Record], scale_choice: str | Sequence[str], counts: bool = False
+    data: Dataset,
+    records: Sequence[Record],
+    scale_choice: str | Sequence[str],
+    counts: bool = False,
+    floors: bool = False,
 ) -> Smoothed:
-    """Choose each state's scale and outliers, and put all states on the finest grid that any needs."""
+    """Choose each state's scale and outliers, and put all states on the finest grid that any needs.
+
+    With `floors`, a log scale may have its zero under the least value, wherever that is.
+    """
     values = torch.cat([record.states for record in records])
     choices = [scale_choice] * len(data.states) if isinstance(scale_choice, str) else scale_choice
     for name, column, choice in zip(data.states, values.T, choices, strict=True):
         if choice == "log" and (column < 0).any():
             raise InputError(f"Column {name} has negative values, so it cannot be fitted on the log scale.")
     first = ("auto" if choice == "counts" else choice for choice in choices)
-    parts = [smooth(records, column, data.step, choice) for column, choice in zip(values.T, first, strict=True)]
+    parts = [smooth(records, column, data.step, choice, floors) for column, choice in zip(values.T, first, strict=True)]
     grid = min((part.grid for part in parts), key=lambda grid: grid.step)
     parts = [
         part if part.grid.step == grid.step else smooth_on(records, column, grid, part.scale, part.outliers)
@@ -178,31 +186,47 @@ def hidden_levels(grid: Grid, levels: Tensor, form: Form) -> Tensor:
     for _ in range(form.filters):
         lagged = tuple(_lagged(part, form.filter_time / grid.step) for part in lagged)
         parts.append(torch.cat(lagged))
-    return torch.cat(parts + [0 * levels] * form.baseline, 1)
+    return torch.cat(parts + [0 * levels] * form.drifts, 1)
+
+
+def envelope(grid: Grid, levels: Tensor) -> Tensor:
+    """(nodes, states): the exponential trend in the size of the motion along each record, as a factor about one."""
+    place, parts = grid.local.to(levels.dtype) / grid.count - 0.5, []
+    for record_levels in levels.split(grid.counts):
+        early, late = (half.diff(dim=0).square().mean(0) for half in record_levels.chunk(2))
+        parts.append((late / early).log().nan_to_num(0, 0, 0).expand_as(record_levels))
+    return (torch.cat(parts) * place[:, None]).exp()
 
 
 def with_parts(problem: Problem, form: Form) -> Problem:
     """A problem of measured states alone, with the hidden states and the noise of a form."""
-    grid, levels = problem.grid, problem.scale.restore(problem.smooth.path)
+    grid, levels = problem.grid, problem.levels
+    if form.gain_drift:
+        levels = levels / (gain := envelope(grid, levels))
+        problem = replace(problem, smooth=replace(problem.smooth, path=problem.scale.standardise(levels)))
     hidden, count = hidden_levels(grid, levels, form), levels.shape[1]
     if not hidden.shape[1]:
         return with_slow_sensor(problem, form.noise_memory)
+    first = hidden.shape[1] - form.drifts * count
     if form.baseline:  # only to give it a scale
-        hidden[:, -count:] = _BASELINE_START * (levels - levels.mean(0))
+        hidden[:, first : first + count] = _BASELINE_START * (levels - levels.mean(0))
+    if form.gain_drift:
+        hidden[:, -count:] = gain - 1
     wider = with_hidden(problem, hidden, [False] * hidden.shape[1], problem.smooth_dof.repeat(hidden.shape[1] // count))
+    smooth, drifting = wider.smooth, slice(count + first, None)
+    smooth.forcing.memory[drifting] = levels.new_tensor([1.5, 0.0])
+    smooth.forcing.log_sd[drifting] = wider.motion[drifting].log() / 2
     if form.baseline:
-        smooth = wider.smooth
-        smooth.path[:, -count:], smooth.forcing.memory[-count:] = 0, levels.new_tensor([1.5, 0.0])
-        smooth.forcing.log_sd[-count:] = wider.motion[-count:].log() / 2
+        smooth.path[:, count + first : 2 * count + first] = 0
     if form.derivatives and problem.scale.any_log:
         # On the log scale the forcing of a first-order equation is relative. So it must be here, or the evidence would
         # choose between two laws of forcing, and not between two mechanisms.
-        gain, unit = (
+        slope, unit = (
             problem.scale.gain(levels)[grid.nodes - (grid.local > 0).long()],
             torch.ones_like(wider.smooth.path),
         )
         last = slice(form.derivatives * count, (form.derivatives + 1) * count)
-        unit[:, last] = (gain / gain.square().mean(0).sqrt()).masked_fill(grid.local[:, None] == 0, 1)
+        unit[:, last] = (slope / slope.square().mean(0).sqrt()).masked_fill(grid.local[:, None] == 0, 1)
         wider = replace(wider, forcing_unit=unit)
     return with_slow_sensor(wider, form.noise_memory)
 
@@ -220,18 +244,27 @@ def as_model(problem: Problem, other: Problem) -> Problem:
     return replace(with_parts(problem, other.model.form), model=other.model)
 
 
-def on_other_scale(data: Dataset, smoothed: Smoothed) -> Smoothed | None:
+def _other_scale_of(values: Tensor, fitted: Tensor, scale: Scale, dof: float, floors: bool) -> Scale | None:
+    """Of one column. Far from zero or below it, the log scale is about a floor under the values, if they show one."""
+    seen = values[values.isfinite()]
+    if seen.min() > 0 and seen.max() > _LOG_RANGE * seen.min():
+        return make_scale(values, not scale.any_log)
+    if scale.any_log:
+        return make_scale(values, False) if scale.offset else None
+    offset = offset_for_logs(seen, fitted[values.isfinite()], dof) if floors else None
+    return None if offset is None else make_scale(values, True, offset)
+
+
+def on_other_scale(data: Dataset, smoothed: Smoothed, floors: bool) -> Smoothed | None:
     """With the log scale and the linear one exchanged, in each column that allows both; None if none does."""
     problem, values = smoothed.problem, torch.cat([record.states for record in smoothed.records])
     kept = values.masked_fill(smoothed.outliers, torch.nan)
-    free = kept.nan_to_num(math.inf).amin(0) > 0
-    free &= kept.nan_to_num(0).amax(0) > _LOG_RANGE * kept.nan_to_num(math.inf).amin(0)
-    logs = (problem.scale.is_log ^ free).tolist()
-    if any(smoothed.counts) or logs == problem.scale.is_log.tolist():
+    fitted = problem.scale.restore(problem.observations.stencil(problem.smooth.path))
+    scales = [_state_scale(problem.scale, state) for state in range(values.shape[1])]
+    dofs = problem.smooth_dof.tolist()
+    others = [_other_scale_of(*column, floors) for column in zip(kept.T, fitted.T, scales, dofs, strict=True)]
+    if any(smoothed.counts) or not any(others):
         return None
-    columns = zip(values.T, kept.T, logs, smoothed.outliers.T, strict=True)
-    parts = [
-        smooth_on(smoothed.records, values, problem.grid, make_scale(tame, log), out)
-        for values, tame, log, out in columns
-    ]
+    columns = zip(values.T, scales, others, smoothed.outliers.T, strict=True)
+    parts = [smooth_on(smoothed.records, v, problem.grid, other or scale, out) for v, scale, other, out in columns]
     return _join(data, smoothed.records, parts)

@@ -27,6 +27,8 @@ from torchtide.model.priors import log_noise_volume
 from torchtide.terms.library import Library
 
 _LOG_SCALE_MARGIN = 5.0  # nats by which the log scale must win
+_FLOORS = (0.03, 0.1, 0.3, 1.0)  # sds by which the zero of a log scale may lie under the least value
+_SUPPLE = 0.4  # degrees of freedom for each sample, beyond which a smoother leaves no residuals to judge by
 _MOST_TURN = 0.4  # radians of the motion between two nodes: some 16 nodes in a cycle
 _OUTLIER_COST = math.log(100)  # one sample in a hundred, a priori
 
@@ -89,10 +91,10 @@ def guess_step(records: Sequence[Record], values: Tensor, sample_step: float) ->
     return step_for(records, 0.8 * dof, float(log_noise), sample_step)
 
 
-def make_scale(values: Tensor, log: bool) -> Scale:
+def make_scale(values: Tensor, log: bool, offset: Tensor | None = None) -> Scale:
     seen = values[values.isfinite()]
-    # Counts of zero get half the smallest count.
-    offset = seen[seen > 0].min() / 2 if log and seen.min() <= 0 else seen.new_zeros(())
+    if offset is None:  # counts of zero get half the smallest count
+        offset = seen[seen > 0].min() / 2 if log and seen.min() <= 0 else seen.new_zeros(())
     levels = (seen + offset).log() if log else seen
     return Scale(levels.mean()[None], levels.std()[None], seen.new_full((1,), log, dtype=torch.bool), offset[None])
 
@@ -192,22 +194,25 @@ def step_for(
     return sample_step * max(round(step / sample_step), 1) if step < 4 * sample_step else step
 
 
-def smooth(records: Sequence[Record], values: Tensor, sample_step: float, scale_choice: str) -> Smooth:
-    """`scale_choice` is auto, linear or log."""
+def smooth(
+    records: Sequence[Record], values: Tensor, sample_step: float, scale_choice: str, floors: bool = False
+) -> Smooth:
+    """`scale_choice` is auto, linear or log. With `floors`, the first may put the zero of a log scale elsewhere."""
     wild = wild_values(values)
     tame = values.masked_fill(wild, torch.nan)
     scale = make_scale(tame, scale_choice == "log")
     grid = Grid(records, guess_step(records, scale.standardise(tame), sample_step))
     best = smooth_on(records, values, grid, scale, wild)
     clean = max(best.fit.point.log_noise, best.fit.point.forcing.log_sd - 2) < MIN_LOG_NOISE + 1
-    if scale_choice == "auto" and not clean and _may_be_log(records, values, best):
-        # Only an outlier can be negative here; the log scale cannot take it.
-        negative = values < 0
-        log_scale = make_scale(tame.masked_fill(negative, torch.nan), True)
-        rival = smooth_on(records, values.masked_fill(negative, torch.nan), grid, log_scale, wild & ~negative)
-        cost = int(negative.sum()) * (_OUTLIER_COST + math.log(4 * float(scale.spread)))
-        if rival.log_evidence - cost > best.log_evidence + _LOG_SCALE_MARGIN:
-            best, values = rival, values.masked_fill(negative, torch.nan)
+    to_beat, read = best.log_evidence, values
+    for offset in _log_offsets(records, values, best, floors) if scale_choice == "auto" and not clean else ():
+        # Only an outlier can lie under the zero here; the log scale cannot take it.
+        under = read < 0 if offset is None else read <= -offset
+        log_scale = make_scale(tame.masked_fill(under, torch.nan), True, offset)
+        rival = smooth_on(records, read.masked_fill(under, torch.nan), grid, log_scale, wild & ~under)
+        evidence = rival.log_evidence - int(under.sum()) * (_OUTLIER_COST + math.log(4 * float(scale.spread)))
+        if evidence > to_beat + _LOG_SCALE_MARGIN:
+            best, values, to_beat = rival, read.masked_fill(under, torch.nan), evidence
     for _ in range(3):
         point = best.fit.point
         radian = best.grid.step * float(point.path.std() / motion(best.grid, point.path).sqrt())
@@ -253,13 +258,35 @@ def may_be_counts(values: Tensor, best: Smooth) -> bool:
     return noise.suits("poisson", seen) and bool(sd.square() > 0.3 * seen.mean())
 
 
-def _may_be_log(records: Sequence[Record], values: Tensor, linear: Smooth) -> bool:
-    """Whether the log scale is worth a fit: the values are positive, and the residuals do not rule it out."""
-    keep = values.isfinite() & ~linear.outliers
-    seen = values[keep]
-    if seen.min() < 0 or seen.max() < 2 * seen.min() or (seen == 0).sum() > 0.3 * len(seen):
-        return False
-    level = linear.scale.restore(sample_stencil(linear.grid, records)(linear.fit.point.path))[keep, 0]
-    errors, level = seen - level, level.clamp_min(0.05 * seen.mean())
-    advantage = len(seen) * (errors.std().log() - (errors / level).std().log() - level.log().mean())
-    return bool(advantage > -10 or linear.fit.fitted_dof > 0.4 * len(seen))
+def _evening(errors: Tensor, levels: Tensor) -> Tensor:
+    """The nats that errors gain if their sd is a multiple of the `levels`, (..., samples), and not constant."""
+    levels = levels.maximum(0.05 * levels.mean(-1, True))
+    return len(errors) * (errors.std().log() - (errors / levels).std(-1).log() - levels.log().mean(-1))
+
+
+def offset_for_logs(seen: Tensor, fitted: Tensor, dof: float) -> Tensor | None:
+    """What to add to the values, if their errors grow with the height over a floor that is not zero.
+
+    A smoother of that many `dof` may run through the samples, and then their changes stand for the errors.
+    """
+    errors, levels = (seen.diff(), (seen[1:] + seen[:-1]) / 2) if dof > _SUPPLE * len(seen) else (seen - fitted, fitted)
+    offsets = seen.std() * seen.new_tensor(_FLOORS) - seen.min()
+    gains = _evening(errors, levels + offsets[:, None]) - math.log(len(_FLOORS))
+    at_zero = _evening(errors, levels).clamp_min(0) if seen.min() >= 0 else 0
+    return offsets[gains.argmax()] if gains.max() > at_zero + _LOG_SCALE_MARGIN else None
+
+
+def _log_offsets(records: Sequence[Record], values: Tensor, linear: Smooth, floors: bool) -> list[Tensor | None]:
+    """Of the log scales that are worth a fit. None is for the true zero, unless the residuals rule that out."""
+    keep, dof = values.isfinite() & ~linear.outliers, float(linear.fit.fitted_dof)
+    seen, fitted = (
+        values[keep],
+        linear.scale.restore(sample_stencil(linear.grid, records)(linear.fit.point.path))[keep, 0],
+    )
+    positive = seen.min() >= 0 and seen.max() >= 2 * seen.min() and (seen == 0).sum() <= 0.3 * len(seen)
+    found: list[Tensor | None] = []
+    if positive and (_evening(seen - fitted, fitted) > -2 * _LOG_SCALE_MARGIN or dof > _SUPPLE * len(seen)):
+        found.append(None)
+    if floors and (offset := offset_for_logs(seen, fitted, dof)) is not None:
+        found.append(offset)
+    return found

@@ -1,5 +1,6 @@
 """The problem of each form, built on the plain one; and a fit carried from one form to another."""
 
+import itertools
 import math
 from dataclasses import replace
 from functools import cached_property
@@ -21,13 +22,19 @@ from torchtide.model.priors import Prior
 from torchtide.terms import tree
 from torchtide.terms.families import Families
 from torchtide.terms.library import Library, build_library
-from torchtide.terms.parse import curve_for, parse
+from torchtide.terms.parse import curve_for
 from torchtide.terms.tree import Node, variable
 from torchtide.terms.unknown import Curve
 
 _BEND = 0.5  # the usual scale of a sensor's curve, in sds of its state
 FAST_LAG = 0.3  # radians of the motion: a lag that a simpler model would overlook
-SENSOR_TIME = "T_sensor"
+SENSOR_TIME, LAG_TIME = "T_sensor", "T_lag"
+
+
+def through_the_chain(node: Node, form: Form, measured: tuple[str, ...]) -> Node:
+    """A term as a form with a chain of lags has it: the last of them stands for the past."""
+    last = dict(zip(measured, form.hidden(measured, measured)[FILTER][-1], strict=True))
+    return tree.rewrite(node, lambda part: variable(last[part.name]) if part.slot and part.name in last else part)
 
 
 class Forms:
@@ -48,7 +55,7 @@ class Forms:
 
     @cached_property
     def other_scale(self) -> prepare.Smoothed | None:
-        return prepare.on_other_scale(self.data, self._smoothed)
+        return prepare.on_other_scale(self.data, self._smoothed, self.searched.row_count == self.data.row_count)
 
     def smoothed(self, form: Form) -> prepare.Smoothed:
         return (form.other_scale and self.other_scale) or self._smoothed
@@ -65,11 +72,11 @@ class Forms:
         moving, driven = [name for row in derivatives + filters[1:] for name in row], derivatives[-1]
         states = (*moving, *(name for row in hidden[BASELINE] for name in row))
         library, barred = replace(plain, states=states), set(plain.forbidden)
-        if form.order > 1 or form.smooth or form.waves:
+        if form.derivatives or (form.filters and not form.lag_chain) or form.smooth or form.waves:
             positive = (self.plain.levels.amin(0) > 0).tolist()
             families, costs = (
                 Families(measured, plain.inputs, " ".join(plain.names)),
-                dict.fromkeys(["1", *moving], 0.0),
+                dict.fromkeys(["1", *moving[: len(measured) * len(derivatives) if form.lag_chain else None]], 0.0),
             )
             if not form.smooth:
                 costs |= families.second_order(derivatives[1], positive) if form.derivatives else families.linear()
@@ -82,14 +89,19 @@ class Forms:
             for chain in zip(*derivatives, strict=True)
             for s, rate in zip(chain, chain[1:], strict=False)
         ]
+        time = Node("constant", name=LAG_TIME) if form.lag_chain else Node("number", number=form.filter_time)
         for chain in zip(*filters, strict=True):
-            fixed += [
-                (h, parse(f"({s}-{h})/{form.filter_time}", states)) for s, h in zip(chain, chain[1:], strict=False)
-            ]
+            gaps = ((h, Node("-", (variable(s), variable(h)))) for s, h in itertools.pairwise(chain))
+            fixed += [(state, Node("/", (gap, time))) for state, gap in gaps]
+        if form.lag_chain:
+            renamed = {term: through_the_chain(term, form, measured) for term in (*library.terms, *library.extra_costs)}
+            extra_costs = {renamed[term]: cost for term, cost in library.extra_costs.items()}
+            library = replace(library, terms=tuple(map(renamed.__getitem__, library.terms)), extra_costs=extra_costs)
         for state, (_, (arg, *others), name, *_) in sorted(form.curves):
             if form.anticipation and arg.slot and arg.name in measured:
                 rate = variable(derivatives[1][measured.index(arg.name)], arg.slot)
                 arg = Node("+", (arg, Node("*", (Node("constant", name=SENSOR_TIME), rate))))
+            arg = through_the_chain(arg, form, measured) if form.lag_chain else arg
             own_name = name.isidentifier()  # a network's
             call = Node("unknown", (arg, *others), name) if own_name else curve_for(state, arg, *others)
             fixed.append((driven[state], call))
@@ -129,6 +141,8 @@ class Forms:
             problem = replace(problem, model=replace(problem.model, constant_costs=self.waves.costs))
         if form.anticipation:
             priors[SENSOR_TIME] = Prior(math.log(problem.radian * FAST_LAG), 0.7, log=True)
+        if form.lag_chain:
+            priors[LAG_TIME] = Prior(math.log(form.filter_time), 1.0, log=True)
         if form.spread:
             lags = (Lag.named(lags[0].name, spread=True),)
             priors[lags[0].constants[1]] = Prior.between(grid.step / 2, max(self.longest_delay / 2, 2 * grid.step))
@@ -142,9 +156,11 @@ class Forms:
         states, count = new.library.states, len(new.library.measured)
         known = dict(zip(old.library.states, old.scale.restore(point.path).T, strict=True))
         levels = torch.stack([known[name] for name in states[:count]], 1)
-        if was.bend > form.bend or was.baseline > form.baseline or was.other_scale != form.other_scale:
+        lost = was.bend > form.bend or was.baseline > form.baseline
+        if lost or (was.other_scale, was.gain_drift) != (form.other_scale, form.gain_drift):
             levels, known = new.levels[:, :count], {}
         guesses = torch.cat([levels, prepare.hidden_levels(new.grid, levels, form)], 1)
+        guesses[:, new.library.baseline_states] = new.levels[:, new.library.baseline_states]
         path = new.scale.standardise(torch.stack([known.get(*pair) for pair in zip(states, guesses.T, strict=True)], 1))
         same, allowed = was.derivatives == form.derivatives, set(new.library.allowed)
         log_noise, log_sd, memory = (

@@ -29,6 +29,7 @@ from torchtide.methods.auto.plants.setting import Logged
 from torchtide.methods.auto.search import Search
 from torchtide.model.form import Form
 from torchtide.model.model import Model
+from torchtide.posterior.verdict import DELAY, NO_DELAY
 from torchtide.sampler.diagnostics import diagnose
 from torchtide.scalars import log_sum
 from torchtide.terms import tree
@@ -106,7 +107,7 @@ def run(data: Dataset, library: Library, settings: Settings, rng: Generator, mon
     data = replace(data, controlled=tuple(sorted({data.inputs.index(loop.input) for loop in loops})))
     parts = stretches.Stretches(data, max([*(settings.delay_range or ()), *settings.delays], default=0.0))
     single, main = len(parts.all) == 1, replace(data, records=tuple(parts.main.records))
-    first = prepare.smooth_states(data, main.records, settings.scale, settings.weighs("counts") and single)
+    first = prepare.smooth_states(data, main.records, settings.scale, settings.weighs("counts") and single, single)
     problem, delay_range, warnings = models.plain(first.problem, main, library, settings)
 
     monitor.stage("searching")
@@ -176,6 +177,7 @@ def run(data: Dataset, library: Library, settings: Settings, rng: Generator, mon
                 [f for f in families if isinstance(f, PlantFamily)], family.log_mass(families)
             ),
             "links": [*map(remarks.link_of, loops)],
+            "out_of_budget": [DELAY if side else NO_DELAY for side in search.cut_short(MOVES)],
         },
         weighed=list(dict.fromkeys((fit.form, len(fit.lengths)) for fit in every)),
     )

@@ -77,14 +77,22 @@ class Search:
                 found.append(fit)
         return found
 
+    def _wanted(self, move: Move) -> list[Fit]:
+        """The fits from which it has not been made, or only when they were much worse."""
+        made = ((fit, self._made.get((move, move.key(fit)))) for fit in move.parents(self))
+        return [fit for fit, last in made if last is None or fit.log_evidence > last + move.again]
+
+    def _has_budget(self, delayed: bool) -> bool:
+        return self._spent[delayed] < _BUDGET + _BUDGET_STEPS * member_cost(self.empty.problem, self.empty.point)
+
     def _due(self, move: Move) -> list[Fit]:
-        budget = _BUDGET + _BUDGET_STEPS * member_cost(self.empty.problem, self.empty.point)
-        return [
-            fit
-            for fit in move.parents(self)
-            if (last := self._made.get((move, move.key(fit)))) is None or fit.log_evidence > last + move.again
-            if move.essential or self._spent[bool(fit.delays)] < budget
-        ][: move.batch]
+        return [fit for fit in self._wanted(move) if move.essential or self._has_budget(bool(fit.delays))][: move.batch]
+
+    def cut_short(self, moves: Sequence[Move]) -> list[bool]:
+        """The sides, by whether they have a delay, whose budget ran out while they had moves left."""
+        spent = [side for side in (False, True) if not self._has_budget(side)]
+        waiting = {bool(fit.delays) for move in moves if spent for fit in self._wanted(move)}
+        return [side for side in spent if side in waiting]
 
     def run(self, moves: Sequence[Move]) -> None:
         """Always the first of the `moves` that is due."""

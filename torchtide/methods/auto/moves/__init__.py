@@ -7,6 +7,7 @@ MOVES = (
     surveys.FIRST,
     terms.CHANGE,
     rivals.CURVE_OF_THE_PAST,
+    rivals.DRIFTING_GAIN,
     rivals.MEMORY,
     surveys.SECOND_ORDER,
     modes.LINEAR_MODES,
@@ -21,6 +22,7 @@ MOVES = (
     surveys.SEASONS,
     rivals.WAVES,
     rivals.LAG_FOR_THE_DELAY,
+    rivals.LAG_CHAIN,
     terms.REMOVE_THE_DELAY,
     terms.FINISH,
 )

@@ -57,7 +57,7 @@ def start_in(search: Search, fit: Fit, form: Form) -> Point:
             )[0][0],
             True,
         )
-    if form.other_scale != fit.form.other_scale or form.baseline > point.coloured:
+    if form.other_scale != fit.form.other_scale or bool(form.drifts) > point.coloured:
         return _with_room(problem, inflate_forcing(problem, point, True))
     return _with_room(problem, inflate_forcing(problem, point, point.coloured, gently=True))
 
@@ -165,7 +165,8 @@ def _anticipation(search: Search, fit: Fit) -> Form | None:
 
 
 def _filter(search: Search, fit: Fit) -> Form | None:
-    if not may_hide_states(search, "memory") or fit.form.order * len(fit.problem.library.measured) >= MOST_ORDER:
+    full = fit.form.lag_chain or fit.form.order * len(fit.problem.library.measured) >= MOST_ORDER
+    if full or not may_hide_states(search, "memory"):
         return None
     return replace(fit.form, filters=fit.form.filters + 1, filter_time=search.forms.filter_time)
 
@@ -196,7 +197,7 @@ def _fixed_delays(search: Search) -> list[Fit]:
     library = search.empty.problem.library
     if not search.settings.weighs("spread") or library.delay_count != 1 or library.inputs:
         return []
-    fits = [fit for fit in search.modes(DOUBT) if fit.delays and fit.form.order == 1 and not fit.form.baseline]
+    fits = [fit for fit in search.modes(DOUBT) if fit.delays and fit.form.order == 1 and not fit.form.drifts]
     best = [*fits[:1], *[fit for fit in fits if fit.form == Form()][:1]]
     return [fit for fit in dict.fromkeys(best) if not fit.form.spread]
 

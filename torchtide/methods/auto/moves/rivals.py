@@ -1,13 +1,16 @@
 """Moves to whole forms that each side must beat: a curve of the past, hidden states, and waves."""
 
+import math
 from dataclasses import replace
 
 import torch
 
+from torchtide.engine.path.prepare import envelope
 from torchtide.engine.path.problem import SHORT, Point, Problem
 from torchtide.engine.path.refine import Fit
 from torchtide.engine.path.regression import regress
 from torchtide.engine.path.starts import inflate_forcing
+from torchtide.methods.auto.forms import through_the_chain
 from torchtide.methods.auto.moves.parts import DOUBT, MOST_ORDER, start_in, with_linear_terms
 from torchtide.methods.auto.moves.surveys import may_hide_states, once
 from torchtide.methods.auto.search import Move, Search, Starts
@@ -15,6 +18,7 @@ from torchtide.model.form import Form
 from torchtide.terms import tree
 
 _MOST_DELAYS, _PEAKS, _PEAK_REACH = 120, 2, 25.0  # that are scanned for a curve; and the peaks that get a fit
+_FADING = 0.05  # the change of the log gain from the middle of a record to its ends that is worth a fit
 _LADDER = (2.0, 3.0)  # radians of the motion
 
 
@@ -41,13 +45,55 @@ def _scan(search: Search, form: Form) -> tuple[float, Problem, list[Point]]:
     return float(scores.max()), problem, [inflate_forcing(problem, found[index], True) for index in best]
 
 
-def curve_of_the_past(search: Search, _: list[Fit]) -> Starts:
-    """The form of most delay models: a curve of the past, or failing that a line, through one lag or two."""
+def _with_the_best_curve(search: Search, form: Form) -> tuple[Problem, list[Point]]:
     library = search.empty.problem.library
     curves = [frozenset([(s, library.terms[k])]) for s, k in search.curves if library.slots[k] == [1]] or [frozenset()]
+    return max((_scan(search, replace(form, curves=chosen)) for chosen in curves), key=lambda scan: scan[0])[1:]
+
+
+def curve_of_the_past(search: Search, _: list[Fit]) -> Starts:
+    """The form of most delay models: a curve of the past, or failing that a line, through one lag or two."""
     for derivatives in range(1 + may_hide_states(search, "second-order")):
-        scans = (_scan(search, Form(derivatives=derivatives, curves=chosen)) for chosen in curves)
-        yield max(scans, key=lambda scan: scan[0])[1:]
+        yield _with_the_best_curve(search, Form(derivatives=derivatives))
+
+
+def drifting_gain(search: Search, _: list[Fit]) -> Starts:
+    """Through a sensor that fades, a record echoes itself at any of its periods, and no plain equation fits it."""
+    yield _with_the_best_curve(search, Form(gain_drift=True))
+
+
+def _may_be_an_echo(search: Search) -> list[Fit]:
+    plain, leader = search.empty.problem, search.pool.leader
+    alone = len(plain.library.states) == 1 and not plain.library.inputs and search.settings.weighs("drift")
+    if not alone or not leader.delays or leader.lengths[0] < 2 * math.pi * plain.radian:
+        return []
+    return [search.empty] if envelope(plain.grid, plain.levels).log().abs().max() > _FADING else []
+
+
+def lag_chain(search: Search, fits: list[Fit]) -> Starts:
+    """The same terms, with a chain of lags in the place of the delay. A spread delay of whole shape is just that."""
+    fit, library, delay = fits[0], fits[0].problem.library, fits[0].lengths[0]
+    count = MOST_ORDER - 1
+    if spread := fit.problem.model.lags[0].spread:
+        sd = fit.problem.model.priors[spread.name].value(fit.point.standard[spread.name])
+        count = min(max(round((delay / sd) ** 2), 1), MOST_ORDER + 1)
+    time = float(f"{delay / count:.2g}")
+    form = replace(fit.form, filters=count, filter_time=time, lag_chain=True, spread=False, anticipation=False)
+    problem, start = search.forms[form], search.forms.carry(fit, form)
+    terms = {entry: through_the_chain(library.terms[entry[1]], form, library.measured) for entry in fit.point.weights}
+    weights = {(s, problem.library.index[term]): fit.point.weights[s, k] for (s, k), term in terms.items()}
+    weights = {entry: weight for entry, weight in weights.items() if entry in problem.library.allowed}
+    start = problem.with_equation(start, weights, fit.point.standard, False)
+    yield problem, [inflate_forcing(problem, regress(problem, [start])[0][0], fit.point.coloured)]
+
+
+def _short_or_spread_delay(search: Search) -> list[Fit]:
+    """A fixed one of under a quarter of a cycle cannot itself make the cycle, so it may stand for hidden states."""
+    plain, leader = search.empty.problem, search.pool.leader
+    alone = len(plain.library.states) == len(leader.delays) == 1 and not plain.library.inputs
+    if not alone or leader.form.filters or search.pool.solved or not may_hide_states(search, "memory"):
+        return []
+    return [leader] if leader.form.spread or leader.lengths[0] < math.pi / 2 * plain.radian else []
 
 
 def _lacks_a_feedback(search: Search) -> list[Fit]:
@@ -59,7 +105,8 @@ def _lacks_a_feedback(search: Search) -> list[Fit]:
 def memory(search: Search, _: list[Fit]) -> Starts:
     """A few hidden states under a smooth rate: what any process without a delay looks like, from one coordinate."""
     lone, time = len(search.empty.problem.library.states) == 1, search.forms.filter_time
-    for form in (Form(1, 1, time, True), Form(0, 2, time, True)) if lone else (Form(0, 1, time, True),):
+    for derivatives, filters in ((1, 1), (0, 2)) if lone else ((0, 1),):
+        form = Form(derivatives, filters, time, smooth=True)
         yield search.forms[form], [start_in(search, search.pool.leader if search.pool.complete else search.empty, form)]
 
 
@@ -110,6 +157,8 @@ WAVES = Move(waves, _driven_by_waves, lambda fit: fit.form, essential=True)
 LAG_FOR_THE_DELAY = Move(
     lag_for_the_delay, _doubtful_delay, lambda f: replace(f.form, curves=frozenset()), essential=True
 )
+LAG_CHAIN = Move(lag_chain, _short_or_spread_delay, once, DOUBT, essential=True)
+DRIFTING_GAIN = Move(drifting_gain, _may_be_an_echo, once, essential=True)
 CURVE_OF_THE_PAST = Move(curve_of_the_past, _lacks_a_feedback, once, essential=True)
 MEMORY = Move(
     memory,

@@ -120,7 +120,7 @@ def whiten(search: Search, fits: list[Fit]) -> Starts:
 
 def _hardly_coloured(search: Search) -> list[Fit]:
     near = search.modes(IN_REACH) if search.pool.complete else [*search.leaders(IN_REACH), *search.modes(AS_GOOD)]
-    near = [fit for fit in dict.fromkeys(near) if fit.point.coloured and not fit.form.baseline]
+    near = [fit for fit in dict.fromkeys(near) if fit.point.coloured and not fit.form.drifts]
     return [fit for fit in near if fit.exact or fit.point.forcing.memory.abs().max() < _WHITE]
 
 
