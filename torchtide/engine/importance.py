@@ -44,6 +44,11 @@ class Sample:
     def effective(self) -> float:
         return effective_size(self.log_weights)
 
+    def truncated(self) -> "Sample":
+        """With no weight over the root of their number times their mean, which steadies that (Ionides, 2008)."""
+        most = self.log_marginal + math.log(len(self.log_weights)) / 2
+        return Sample(self.places, self.integrated, self.log_weights.clamp_max(most))
+
     @property
     def spread(self) -> Tensor:
         weights = self.log_weights.softmax(0)

@@ -29,6 +29,7 @@ LOG_ODDS = {
     "raw_inputs": 0.0,
 }
 _PLANT_ODDS = LOG_ODDS | {"derivatives": -0.5}  # a plant has no terms whose odds a further pole would repeat
+SHARED_POLES = -2.0  # for each further input that has the same poles: it must enter the process at the same place
 DERIVATIVE, FILTER, BASELINE = "derivative", "filter", "baseline"
 GAIN = "_gain"  # ends the name of a state that wanders as a baseline does, but multiplies its reading
 _OF_THE_SENSOR = ("bend", "baseline", "gain_drift", "noise_memory", "other_scale")

@@ -230,6 +230,7 @@ def sampled(rng: Generator, fit: PlantFit, effort: importance.Effort) -> PlantFi
     if found is None or not math.isfinite(found.log_marginal):
         mode = fit.standard[None]
         return replace(fit, sample=importance.Sample(mode, mode[:, :0], mode.new_zeros(1)))
+    found = found.truncated()
     return replace(fit, sample=found, log_evidence=found.log_marginal + plant.log_odds)
 
 

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchtide.engine.plant.experiment import Experiment
 from torchtide.engine.plant.response import mode_sums, section_poles
-from torchtide.model.form import Form
+from torchtide.model.form import SHARED_POLES, Form
 from torchtide.model.priors import Prior
 from torchtide.terms.unknown import Curve
 
@@ -128,7 +128,8 @@ class Plant:
     def log_odds(self) -> float:
         """Of its form. Second-order sections may come in any order, so each mode stands for that many equal ones."""
         orderings = sum(math.lgamma((block.order - self.form.integrator) // 2 + 1) for block in self.blocks)
-        return self.form.log_odds + self.outputs * orderings
+        sharing = sum(len(block.inputs) - 1 for block in self.blocks) if self.outputs == 1 else 0
+        return self.form.log_odds + self.outputs * orderings + SHARED_POLES * sharing
 
     def poles(self, standard: Tensor, block: Block) -> tuple[Tensor, Tensor]:
         """(members, outputs, its order), and the time (members, outputs) that scales the powers of s."""

@@ -28,6 +28,7 @@ _RINGING = 0.2  # a damping ratio
 _MOST_FITS = 70
 _SAMPLED = 4.0  # nats behind the best, within which a plant's evidence comes from a sample
 EFFORT = Effort(batch=128, rounds=5, enough=100)
+_FEW_DRAWS = 15  # effective ones
 _SAMPLED_CELLS = 400_000  # draws times rows in one round; on a long record the posterior is nearly normal
 
 
@@ -67,9 +68,12 @@ class Plants:
         return standard
 
     def _best(self, like: Form) -> float:
-        """The best evidence on this form's side: with a dead time, or without."""
-        side = (fit for form, fit in self.fits.items() if bool(form.dead_times) == bool(like.dead_times))
-        return max((fit.log_evidence for fit in side), default=-math.inf)
+        """The best evidence on this form's side: with a dead time, or without.
+
+        Shared poles may lead only because the paths' own orders are yet to be found, so paths do not race them.
+        """
+        side = [fit for form, fit in self.fits.items() if bool(form.dead_times) == bool(like.dead_times)]
+        return max((fit.log_evidence for fit in side if fit.form.paths or not like.paths), default=-math.inf)
 
     def fit(self, guesses: list[Guess], parent: PlantFit | None, rival: float = -math.inf) -> None:
         """Of each form's guesses, those that fit best as they are get climbed. They race their side, and a `rival`."""
@@ -291,6 +295,9 @@ class Plants:
             due = [f for f in fits if f not in expanded and f.log_evidence > max(best[bool(f.lengths)] - _REACH, floor)]
             if self.count >= budget:  # the leader's own neighbours set the interval of its dead time
                 due = [fit for fit in due if fit is fits[0] and self.count < budget + _MOST_FITS]
+            separate = next((fit for fit in fits if fit.form.paths), None)
+            if separate and separate not in expanded and self.count < budget + _MOST_FITS:
+                due = [separate]
             if not due or (self.count > _MOST_FITS / 4 and fits[0].log_evidence < self.exact - _RETRY):
                 break
             # Each side's leader comes before any runner-up.
@@ -306,7 +313,10 @@ def with_samples(rng: Generator, fits: Sequence[PlantFit]) -> list[PlantFit]:
         if (behind := max(best - fit.log_evidence, 0)) < _SAMPLED:
             batch = max(min(EFFORT.batch, _SAMPLED_CELLS // fit.plant.experiment.data.row_count), EFFORT.batch // 4)
             rounds = math.ceil(EFFORT.rounds * (1 - behind / _SAMPLED))
-            fit = sampled(rng, fit, Effort(batch, rounds, min(EFFORT.enough, batch) * math.exp(-behind)))
+            mode, fit = fit, sampled(rng, fit, Effort(batch, rounds, min(EFFORT.enough, batch) * math.exp(-behind)))
+            # One lucky weight must not give a plant the lead.
+            if fit.sample and fit.sample.effective < _FEW_DRAWS and fit.log_evidence > best - _REACH:
+                fit = sampled(rng, mode, Effort(batch, 2 * EFFORT.rounds, 2 * _FEW_DRAWS))
         found.append(fit)
         best = max(best, fit.log_evidence)
     return sorted(found, key=lambda fit: -fit.log_evidence)
