@@ -232,3 +232,57 @@ def test_where_the_leader_has_no_dead_time_its_interval_spans_the_rivals_that_ha
     assert not result["delays"] and result["probability_of_delay"] > 0.05
     dead_time = result["process"][0]["dead_time"]
     assert dead_time["value"] == dead_time["lo"] == 0 < dead_time["hi"] < 6
+
+
+def test_a_proportional_controller_with_a_fixed_setpoint_is_not_taken_for_the_plant():
+    y = np.round(70 + signal.lfilter([0.05], [1, -0.8], np.random.default_rng(0).standard_normal(len(T))), 4)
+    data = {"t": T, "u": np.round(40 - 0.7 * (y - 70), 4), "y": y}
+    result = torchtide.fit(data, inputs=["u"], draws=100).to_dict()
+    assert result["verdict"] == "undecided" and "too little excitation" in " ".join(result["warnings"])
+
+
+def test_a_draining_tank_has_a_rate_that_bends(tmp_path):
+    rng, level, levels = np.random.default_rng(0), 1.0, []
+    u = 1 + 0.8 * steps(rng, 30)
+    for inflow in np.r_[np.ones(30), np.repeat(u, 10)][: 10 * len(u)]:
+        levels.append(level)
+        level += 0.02 * (inflow - np.sqrt(level))
+    clean = np.array(levels[::10])
+    data = {"t": T, "u": u, "y": clean + 0.005 * rng.standard_normal(len(T))}
+    posterior = torchtide.fit(data, inputs=["u"], draws=100, out=tmp_path)
+    assert "a rate that bends" in posterior.to_dict()["explanation"]
+    assert posterior.delays["tau"]["mean"] == pytest.approx(3, abs=0.15)
+    for fitted in (posterior, torchtide.load(tmp_path)):  # at rest the level is the square of the inflow
+        ends = [float(fitted.predict([200.0], 1.0, inputs={"u": inflow}).median) for inflow in (0.7, 1.4)]
+        assert ends == pytest.approx([0.49, 1.96], abs=0.06)
+    np.testing.assert_allclose(posterior.to_module()(torch.as_tensor(T), history=1.0).detach()[:, 0], clean, atol=0.05)
+    assert "bend" in yaml.safe_load((tmp_path / "model.yaml").read_text())["functions"].values()
+
+
+def test_an_output_that_is_reached_through_another_has_the_gain_of_the_chain():
+    rng = np.random.default_rng(0)
+    wander = signal.lfilter([0.05], [1, -0.9], rng.standard_normal(len(T)))
+    first = response(([2], [6, 1]), u := steps(rng, 20), 3) + wander
+    second = signal.lsim(([1.5], [4, 1]), np.r_[np.zeros(5), first[:-5]], T)[1]
+    noisy = {name: own + 0.01 * rng.standard_normal(len(T)) for name, own in (("y", first), ("z", second))}
+    posterior = torchtide.fit({"t": T, "u": u, **noisy}, inputs=["u"], draws=100)
+    links = {(link["source"], link["target"]): link for link in posterior.links if link["probability"] > 0.5}
+    assert links.keys() == {("u", "y"), ("y", "z")} and links["y", "z"]["delay"]["mean"] == pytest.approx(5, abs=0.5)
+    chain = next(path for path in posterior.to_dict()["process"] if path["state"] == "z")
+    assert chain["gain"]["value"] == pytest.approx(3, rel=0.1) and chain["dead_time"]["value"] == pytest.approx(
+        8, abs=0.6
+    )
+    ends = posterior.predict([100.0], [0.0, 0.0], inputs={"u": 1.0}).median[0]
+    assert ends.tolist() == pytest.approx([2, 3], rel=0.15)
+
+
+def test_forecasts_come_from_the_model_that_runs_free_better(tmp_path):
+    """A smooth output of a valve that sticks: each next sample is told far better by the last ones than by any plant."""
+    rng, t = np.random.default_rng(0), np.arange(400.0)
+    u = np.convolve(rng.standard_normal(440), np.hanning(41), "valid") / 4
+    swings = signal.lfilter(
+        [0.004], np.poly([0.97 * np.exp(0.2j), 0.97 * np.exp(-0.2j)]).real, rng.standard_normal(400)
+    )
+    y = signal.lsim(([1], np.polymul([15, 1], [8, 1])), u, t)[1] + swings + 0.001 * rng.standard_normal(400)
+    run = torchtide.fit({"t": t, "u": u, "y": y}, inputs=["u"], holdout=0.25, draws=100, out=tmp_path)
+    print(run, run.to_dict()["free_runs"])

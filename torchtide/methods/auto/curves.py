@@ -10,11 +10,9 @@ from torch import Tensor
 
 from torchtide.host import to_lists
 from torchtide.methods.auto.scan import Column, Table
+from torchtide.methods.auto.tuning import COMPANIONS, FEW, STARTS, TUNED_CURVES, TUNING_STEPS
 from torchtide.sampler.beam import grow
 
-_COMPANIONS, _WIDTH = 3, 2  # terms without constants that join a curve, and the beam that picks them
-_ZOOMS = (0.2, 0.1, 0.05)  # steps in the logarithm of a constant
-_ROWS, _CURVES = 3, 24  # rows of delays that are zoomed in on, and curves in the best of them
 _FIRST = 1e6
 
 
@@ -51,8 +49,8 @@ class Tuner:
         odds = self.odds(self.plain + curves)[:, index].nan_to_num(0, 20, -math.inf)
         odds[..., -1] += _FIRST
         bonus, groups = odds.expand(len(table.fee), -1, -1, -1).flatten(0, 2), index[0]
-        levels = grow(precision.flatten(0, 2), table.moment[..., index].flatten(0, 2), bonus, groups, _WIDTH)
-        best = torch.stack([level.score[:, 0] for level in itertools.islice(levels, _COMPANIONS + 1)])
+        levels = grow(precision.flatten(0, 2), table.moment[..., index].flatten(0, 2), bonus, groups, STARTS)
+        best = torch.stack([level.score[:, 0] for level in itertools.islice(levels, COMPANIONS + 1)])
         best = best.view(len(best), *table.fee.shape, -1) - _FIRST - (table.energy / 2 + table.fee)[..., None]
         best = best.masked_fill(~odds[..., -1].isfinite(), -math.inf)
         return torch.cat([best[:2].amax(0), best.amax(0)], 1).unflatten(0, (-1, 2)).amax(1)
@@ -81,9 +79,9 @@ class Tuner:
                 if math.isfinite(gain)
             ]
         found.sort(key=lambda tuned: -tuned.gain - others[tuned.row])
-        for rank, row in enumerate(list(dict.fromkeys(tuned.row for tuned in found))[:_ROWS]):
-            places = [place for place, tuned in enumerate(found) if tuned.row == row][: _CURVES // (1 + 3 * rank)]
-            for step in _ZOOMS:
+        for rank, row in enumerate(list(dict.fromkeys(tuned.row for tuned in found))[:FEW]):
+            places = [place for place, tuned in enumerate(found) if tuned.row == row][: TUNED_CURVES // (1 + 3 * rank)]
+            for step in TUNING_STEPS:
                 trials = [self._around(found[place].column, step) for place in places]
                 gains = self._scores(slice(row, row + 1), [*itertools.chain(*trials)])[0] - without[row, :, None]
                 parts = zip(places, gains.split([*map(len, trials)], 1), strict=True)

@@ -16,6 +16,7 @@ from torchtide.engine.path.refine import Fit, refine
 from torchtide.errors import InputError
 from torchtide.methods.auto.models import with_library
 from torchtide.methods.auto.seasons import every_wave
+from torchtide.methods.auto.tuning import FAST_LAG
 from torchtide.model.form import BASELINE, DERIVATIVE, FILTER, Form
 from torchtide.model.model import Lag, Reading, bend_of, shown
 from torchtide.model.priors import Prior
@@ -27,7 +28,6 @@ from torchtide.terms.tree import Node, variable
 from torchtide.terms.unknown import Curve
 
 _BEND = 0.5  # the usual scale of a sensor's curve, in sds of its state
-FAST_LAG = 0.3  # radians of the motion: a lag that a simpler model would overlook
 SENSOR_TIME, LAG_TIME = "T_sensor", "T_lag"
 
 

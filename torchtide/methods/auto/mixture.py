@@ -15,11 +15,8 @@ from torchtide.engine.path.refine import Fit, refine
 from torchtide.engine.plant.joint import PlantFamily, PlantSet
 from torchtide.methods.auto.moves.surveys import survey_of
 from torchtide.methods.auto.search import Search
+from torchtide.methods.auto.tuning import ALIASES, MOST_EDITS, MOST_EXPANDED, MOST_FITS
 from torchtide.terms.library import Library
-
-_MAX_FITS, _MAX_EXPANDED = 24, 5
-_MOST_EDITS = 2  # terms by which a structure may differ from a fit, for its prediction to be trusted
-_ALIASES = 4
 
 
 def _aliases(search: Search, leader: Fit) -> dict[Fit, float]:
@@ -35,7 +32,7 @@ def _aliases(search: Search, leader: Fit) -> dict[Fit, float]:
         or len(leader.delays) != 1
     ):
         return {}
-    aliases = survey_of(search, leader.problem, leader).aliases(leader.point, _ALIASES)
+    aliases = survey_of(search, leader.problem, leader).aliases(leader.point, ALIASES)
     shortened = [replace(leader.point, warm_up=point.warm_up, skip=point.warm_up) for point in aliases]
     fits = refine(leader.problem, aliases + shortened, steps=8, tolerance=0.2)
     pairs = [(alias, short) for alias, short in zip(fits, fits[len(aliases) :], strict=False) if alias and short]
@@ -46,8 +43,8 @@ def _aliases(search: Search, leader: Fit) -> dict[Fit, float]:
 def weigh(search: Search, fits: list[Fit], plants: list[PlantSet]) -> dict[Fit | PlantSet, float]:
     """The log posterior weight of each fit that has any, best first. Nothing after this changes one."""
     sides = [next((fit for fit in fits if bool(fit.delays) == side), fits[0]) for side in (False, True) if fits]
-    found: dict[Fit | PlantSet, float] = {fit: log_weight(fit) for fit in [*fits[: 2 * _MAX_FITS], *sides]}
-    found |= {plant: plant.log_evidence for plant in plants[: 2 * _MAX_FITS]}
+    found: dict[Fit | PlantSet, float] = {fit: log_weight(fit) for fit in [*fits[: 2 * MOST_FITS], *sides]}
+    found |= {plant: plant.log_evidence for plant in plants[: 2 * MOST_FITS]}
     for alias, weight in _aliases(search, fits[0]).items() if fits else ():
         found[search.pool.earlier(alias.problem, alias.point) or alias] = weight
     ranked, problem = sorted(found, key=lambda fit: -found[fit]), search.empty.problem
@@ -57,7 +54,7 @@ def weigh(search: Search, fits: list[Fit], plants: list[PlantSet]) -> dict[Fit |
         values = bagged(search.rng, problem, torch.stack(errors), values) + values.logsumexp(0)
         found = dict(zip(ranked, values.tolist(), strict=True))
     ranked.sort(key=lambda fit: -found[fit])
-    return {fit: found[fit] for fit in ranked[:_MAX_FITS] if found[fit] > found[ranked[0]] - NEGLIGIBLE}
+    return {fit: found[fit] for fit in ranked[:MOST_FITS] if found[fit] > found[ranked[0]] - NEGLIGIBLE}
 
 
 def families(search: Search, weights: dict[Fit | PlantSet, float]) -> list[Family | PlantFamily]:
@@ -75,7 +72,7 @@ def families(search: Search, weights: dict[Fit | PlantSet, float]) -> list[Famil
             and same_delays(fit.problem, fit.lengths, other.lengths)
             for other in expanded
         )
-        if kin or len(expanded) == _MAX_EXPANDED or fit.form.smooth or (found and weight < floor + AS_GOOD):
+        if kin or len(expanded) == MOST_EXPANDED or fit.form.smooth or (found and weight < floor + AS_GOOD):
             linear, predicted = Linearised(fit, rivals=False), dict[Structure, float]()
         else:
             expanded.append(fit)
@@ -94,7 +91,7 @@ def with_predicted(search: Search, family: Family, predicted: dict[Structure, fl
         for structure, value in predicted.items()
         if structure not in members and linear.is_faithful(structure)
         if fit.log_evidence - 2 * NEGLIGIBLE < value < fit.log_evidence
-        if len({*structure} ^ {*linear.anchor}) <= _MOST_EDITS
+        if len({*structure} ^ {*linear.anchor}) <= MOST_EDITS
     ]
     for structure, (point, near) in zip(fresh, linear.points(fresh) if fresh else (), strict=True):
         near = near and (fit.leaves_only_noise or not imitates_a_lag(fit.problem, point))

@@ -15,6 +15,7 @@ from torchtide.engine.path.starts import regressor_error
 from torchtide.errors import MAX_BAND, InputError
 from torchtide.methods.auto.seasons import with_seasons
 from torchtide.methods.auto.survey import Survey
+from torchtide.methods.auto.tuning import CLEAR_LEAD, LEAST_FEEDBACK, MANY_RADIANS, WIDEST_RANGE
 from torchtide.methods.ranges import default_range
 from torchtide.model import screen
 from torchtide.model.model import Lag, Model
@@ -25,11 +26,6 @@ from torchtide.terms.library import Library
 from torchtide.terms.unknown import Curve
 
 _SLAB_WIDTH = 3.0  # a term may be this many times as large as the rate of change itself
-_WIDEST_RANGE = 0.6  # of the longest record
-# In samples, where the motion is so fast that each is a node. A shorter feedback would only fit the error of that grid.
-_LEAST_FEEDBACK = 1.5
-_MANY_RADIANS = 20.0  # of the motion; a range that holds more reaches far enough for any feedback
-_WORTH_WIDENING = 10.0  # nats by which a survey beyond the default range must beat one inside it
 
 
 def probes(problem: Problem, library: Library) -> list[dict[Any, Any]]:
@@ -99,7 +95,7 @@ def _reaches_further(wide: Problem, usual: float, budget_bytes: float) -> float 
     # A free past lets a long delay skip the start of the record. A late response must explain that too.
     scores = survey.scores({1: delays}, width=1)[:, bool(wide.library.inputs) :].amax(1)
     inside = float(scores[delays <= usual].max())
-    return float(delays[scores.argmax()]) if scores.max() > inside + _WORTH_WIDENING else None
+    return float(delays[scores.argmax()]) if scores.max() > inside + CLEAR_LEAD else None
 
 
 def plain(
@@ -122,9 +118,9 @@ def plain(
         if library.inputs:  # the samples after an input's change show even a fraction of one step
             low = 0.0
         elif problem.grid.step < 1.01 * data.step:
-            low = min(_LEAST_FEEDBACK * data.step, high / 2)
-        high, widest = min(high, longest / 4), min(_WIDEST_RANGE * data.longest_span, longest / 4, 3 * high)
-        few_cycles = high < _MANY_RADIANS * problem.radian
+            low = min(LEAST_FEEDBACK * data.step, high / 2)
+        high, widest = min(high, longest / 4), min(WIDEST_RANGE * data.longest_span, longest / 4, 3 * high)
+        few_cycles = high < MANY_RADIANS * problem.radian
         sought = (
             library.delay_count
             and any(problem.library.slots[k] for _, k in problem.library.allowed)

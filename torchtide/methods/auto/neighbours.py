@@ -7,12 +7,8 @@ import torch
 from torch.nn.functional import pad
 
 from torchtide.engine.path.linearised import Linearised, Structure
+from torchtide.methods.auto.tuning import BEAM, MOST_TERMS, PATIENCE, PREDICTED
 from torchtide.sampler.beam import grow
-
-_MAX_TERMS = 10  # in one state's equation
-_BEAM = 16
-_PATIENCE = 2  # sizes tried beyond the best so far
-_KEPT = 100
 
 
 def _regrow(linear: Linearised, structure: Structure) -> list[Structure]:
@@ -36,15 +32,15 @@ def _regrow(linear: Linearised, structure: Structure) -> list[Structure]:
     bonus = (linear.prior.log_odds[:, :count] - price).masked_fill(masks[:, 0, :count] | ~owners, -math.inf)
     scores, sets, stalled, best = [], [], 0, moment.new_zeros(len(bases))
     for level in itertools.islice(
-        grow(precision, moment, bonus, torch.arange(count, device=bonus.device), _BEAM), _MAX_TERMS
+        grow(precision, moment, bonus, torch.arange(count, device=bonus.device), BEAM), MOST_TERMS
     ):
         scores.append(level.score)
-        sets.append(pad(level.chosen, (0, _MAX_TERMS - level.chosen.shape[-1]), value=size))
+        sets.append(pad(level.chosen, (0, MOST_TERMS - level.chosen.shape[-1]), value=size))
         best, stalled = torch.maximum(best, level.score[:, 0]), 0 if (level.score[:, 0] > best).any() else stalled + 1
-        if stalled >= _PATIENCE:
+        if stalled >= PATIENCE:
             break
     values, order = torch.cat(scores, 1).topk(min(8, sum(score.shape[1] for score in scores)))
-    leading: list[list[list[int]]] = torch.cat(sets, 1).gather(1, order[..., None].expand(-1, -1, _MAX_TERMS)).tolist()
+    leading: list[list[list[int]]] = torch.cat(sets, 1).gather(1, order[..., None].expand(-1, -1, MOST_TERMS)).tolist()
     return [
         tuple(sorted([*base, *(column for column in chosen if column < size)]))
         for (base, _), row, gains in zip(bases, leading, values.tolist(), strict=True)
@@ -54,7 +50,7 @@ def _regrow(linear: Linearised, structure: Structure) -> list[Structure]:
 
 
 def _one_move_away(linear: Linearised, structure: Structure) -> list[Structure]:
-    count, limit = len(linear.candidates), _MAX_TERMS * linear.system.states
+    count, limit = len(linear.candidates), MOST_TERMS * linear.system.states
     droppable = [column for column in structure if linear.log_odds[column] < math.inf]
     rests = [structure, *(tuple(c for c in structure if c != out) for out in droppable)]
     masks = linear.masks(rests)
@@ -71,11 +67,11 @@ def _one_move_away(linear: Linearised, structure: Structure) -> list[Structure]:
 def neighbours(linear: Linearised) -> dict[Structure, float]:
     """Structures with their predicted log evidence, best first."""
     found, current = {linear.anchor: linear.fit.log_evidence}, linear.anchor
-    for number in range(_MAX_TERMS if linear.candidates else 0):
+    for number in range(MOST_TERMS if linear.candidates else 0):
         tried = _one_move_away(linear, current) + (_regrow(linear, current) if number < linear.system.states else [])
         if fresh := [structure for structure in dict.fromkeys(tried) if structure not in found]:
             found.update(zip(fresh, linear.log_evidences(fresh), strict=True))
         if (best := max(found, key=found.__getitem__)) == current:
             break
         current = best
-    return dict(sorted(found.items(), key=lambda item: -item[1])[:_KEPT])
+    return dict(sorted(found.items(), key=lambda item: -item[1])[:PREDICTED])

@@ -12,7 +12,7 @@ from torchtide.data.records import Dataset
 from torchtide.engine.outcome import Monitor, Outcome, Trace
 from torchtide.engine.path import family, prepare, stretches
 from torchtide.engine.path.family import Family, Member
-from torchtide.engine.path.pool import Pool, misses_signal
+from torchtide.engine.path.pool import AS_GOOD, Pool, misses_signal
 from torchtide.engine.path.problem import Problem
 from torchtide.engine.path.refine import Fit
 from torchtide.engine.plant.joint import PlantFamily, PlantSet, orders_by_path
@@ -27,6 +27,7 @@ from torchtide.methods.auto.plants.free_runs import free_runner
 from torchtide.methods.auto.plants.long_records import on_the_whole_record
 from torchtide.methods.auto.plants.setting import Logged
 from torchtide.methods.auto.search import Search
+from torchtide.methods.auto.tuning import CARRIED
 from torchtide.model.form import Form
 from torchtide.model.model import Model
 from torchtide.posterior.verdict import DELAY, NO_DELAY
@@ -36,13 +37,12 @@ from torchtide.terms import tree
 from torchtide.terms.library import Library
 
 SWEEPS = 60
-_CARRIED_REACH, _CARRIED = 3.0, 4  # families that the rest of a long record is added to: nats behind, and how many
 
 
 def _with_all_data(families: Sequence[Member], parts: stretches.Stretches, plain: Problem) -> list[Family]:
     """The leading families, once the other stretches have joined their linearised models. Their masses stay."""
-    floor = families[0].log_mass - _CARRIED_REACH
-    leading, kept = [f for f in families if isinstance(f, Family) and f.log_mass > floor][:_CARRIED], []
+    floor = families[0].log_mass - AS_GOOD
+    leading, kept = [f for f in families if isinstance(f, Family) and f.log_mass > floor][:CARRIED], []
     parts.add_others(plain, [member.linear for member in leading])
     for member in leading:
         linear = member.linear

@@ -16,11 +16,10 @@ from torchtide.engine.path.flow import Flow
 from torchtide.engine.path.forcing import Forcing
 from torchtide.engine.path.problem import SHORT, Point, Problem
 from torchtide.engine.path.system import System
+from torchtide.methods.auto.tuning import MOST_WINDOWS, OVERSAMPLING, WINDOWS
 from torchtide.terms.evaluate import Evaluator
 
 _GAUSS = ((0.5 - math.sqrt(0.15), 0.5, 0.5 + math.sqrt(0.15)), (5 / 18, 8 / 18, 5 / 18))
-_OVERSAMPLING = 8
-_ROWS, _MAX_ROWS = 70, 240  # windows are as short as gives the first, and are thinned to the second
 
 Column = tuple[int, dict[str, float]]  # a term, and standard values for its constants
 
@@ -42,15 +41,13 @@ class Scan:
         white = problem.bounded(Forcing(forcing.log() / 2, torch.zeros_like(reference.forcing.memory)))
         self.bare = Point(path, problem.doubted_noise, white, torch.zeros_like(path))
         self.states = sorted({state for state, _ in library.allowed})
-        self.window = window = min(max(grid.size // _ROWS, 1), problem.window)
+        self.window = window = min(max(grid.size // WINDOWS, 1), problem.window)
         ends = grid.nodes[(grid.local >= window) & (grid.local % window == 0)]
-        ends = ends[:: 1 + len(ends) // _MAX_ROWS]
+        ends = ends[:: 1 + len(ends) // MOST_WINDOWS]
         self.first, self.begin = grid.first[ends], (grid.local[ends] - window).to(path.dtype)
         self.points = self.begin[:, None] + window * path.new_tensor(_GAUSS[0])
         self.weights = path.new_tensor(_GAUSS[1]) * window * grid.step
-        between = (
-            grid.local[:, None] + torch.arange(_OVERSAMPLING, device=path.device, dtype=path.dtype) / _OVERSAMPLING
-        )
+        between = grid.local[:, None] + torch.arange(OVERSAMPLING, device=path.device, dtype=path.dtype) / OVERSAMPLING
         between = torch.minimum(between, grid.count[:, None] - 1)
         self.fine = problem.scale.restore(grid.centred(grid.first[:, None], between)(path)).flatten(0, 1).T.contiguous()
         levels = torch.stack([self._read(name, self.points) for name in library.states], -1)
@@ -93,7 +90,7 @@ class Scan:
         states = self.problem.library.states
         if name not in states:
             return self.problem.outside_at(self.first, position, self.weights, name)
-        place, row = (self.first[:, None] + position.clamp_min(0)) * _OVERSAMPLING, self.fine[states.index(name)]
+        place, row = (self.first[:, None] + position.clamp_min(0)) * OVERSAMPLING, self.fine[states.index(name)]
         left = place.long()
         return torch.lerp(row.take(left), row.take(left + 1), place - left)
 

@@ -9,13 +9,16 @@ from torchtide.engine.path.problem import Point, Problem
 from torchtide.engine.path.refine import member_cost, refine
 from torchtide.engine.path.starts import inflate_forcing
 from torchtide.methods.auto.selection import Proposal
-
-IN_REACH = 12.0  # nats behind the leader, within which a fit is worth more work
-WORTH_A_FIT = 5.0  # and within which a predicted one is
-SURVEY_REACH = 25.0  # of a survey's rough scores
-DOUBT_PER_TERM = 6.0  # nats: a long equation may only imitate a short one, which the search has yet to reach
-_SCREENED, _STEPS, REFINED = 56, 2, 8  # proposals that take the cheap steps, how many steps, and those that go on
-_WORK = 1e5  # in one of those steps: large records need, and get, fewer starts
+from torchtide.methods.auto.tuning import (
+    DOUBT_PER_TERM,
+    IN_REACH,
+    REFINED,
+    ROUGH_REACH,
+    SCREENED,
+    SCREENING_STEPS,
+    SURVEY_WORK,
+    WORTH_A_FIT,
+)
 
 
 def _extends(problem: Problem, longer: Point, point: Point) -> bool:
@@ -38,20 +41,22 @@ def _spread_out(problem: Problem, scored: Iterable[tuple[float, Point]], count: 
 
 def screen(problem: Problem, pool: Pool, ranked: list[Proposal], coloured: bool) -> list[Point]:
     """`ranked` is best first. The cheap steps keep the survey's variances."""
-    to_beat, reach, distinct = pool.best_evidence, IN_REACH if pool.complete else SURVEY_REACH, Pool(lambda fit: None)
+    to_beat, reach, distinct = pool.best_evidence, IN_REACH if pool.complete else ROUGH_REACH, Pool(lambda fit: None)
     fresh = [(p.score, p.point) for p in ranked if p.point.weights and distinct.admit(problem, p.point)]
     if pool.complete and pool.leader.problem is problem and fresh:
         fresh = [(s, p) for s, p in fresh if s > fresh[0][0] - reach and not _extends(problem, p, pool.leader.point)]
     if not fresh:
         return []
-    count = min(max(int(_WORK / member_cost(problem, fresh[0][1])), 5), _SCREENED)
+    count = min(max(int(SURVEY_WORK / member_cost(problem, fresh[0][1])), 5), SCREENED)
     reach = max(reach, DOUBT_PER_TERM * len(fresh[0][1].weights))
     # A survey from a better path may rank highly what an earlier start failed to reach.
     points = _spread_out(problem, fresh, count, reach)
     points = [
         point for point in points if pool.admit(problem, replace(point, coloured=coloured), to_beat - WORTH_A_FIT)
     ]
-    for fit in filter(None, refine(problem, points, -math.inf, work=pool.work, hold_variances=True, steps=_STEPS)):
+    for fit in filter(
+        None, refine(problem, points, -math.inf, work=pool.work, hold_variances=True, steps=SCREENING_STEPS)
+    ):
         distinct.add(fit)
     fits = distinct.fits
     lean = [f for k, f in enumerate(fits) if not any(_extends(problem, f.point, better.point) for better in fits[:k])]

@@ -14,14 +14,10 @@ from torchtide.engine.path.refine import Fit, member_cost
 from torchtide.engine.plant.joint import PlantFamilies, PlantSet
 from torchtide.methods.auto.forms import Forms
 from torchtide.methods.auto.neighbours import neighbours
+from torchtide.methods.auto.tuning import BUDGET, BUDGET_STEPS, EXPANSION_WORK, ROUGH
 from torchtide.terms.library import Entry
 
 Starts = Iterator[tuple[Problem, list[Point]]]  # each batch is fitted before the next is asked for
-
-ROUGH, FINE = 0.3, 0.03  # nats to which a fit is climbed: while the leader may still change, and at last
-# Where no equation is exact, rivals are endless. Each side gets a fixed amount of work, and steps of the plain size.
-_BUDGET, _BUDGET_STEPS = 2e6, 300
-_EXPANSION_WORK = 15e3
 
 
 @dataclass(frozen=True)
@@ -58,7 +54,7 @@ class Search:
         if id(fit.point) not in self._expanded:
             linear = Linearised(fit)
             self._expanded[id(fit.point)] = fit.point, linear, neighbours(linear)
-            self.pool.work.spent += _EXPANSION_WORK
+            self.pool.work.spent += EXPANSION_WORK
         return self._expanded[id(fit.point)][1:]
 
     def leaders(self, reach: float = math.inf) -> list[Fit]:
@@ -83,7 +79,7 @@ class Search:
         return [fit for fit, last in made if last is None or fit.log_evidence > last + move.again]
 
     def _has_budget(self, delayed: bool) -> bool:
-        return self._spent[delayed] < _BUDGET + _BUDGET_STEPS * member_cost(self.empty.problem, self.empty.point)
+        return self._spent[delayed] < BUDGET + BUDGET_STEPS * member_cost(self.empty.problem, self.empty.point)
 
     def _due(self, move: Move) -> list[Fit]:
         return [fit for fit in self._wanted(move) if move.essential or self._has_budget(bool(fit.delays))][: move.batch]

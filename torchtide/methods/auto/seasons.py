@@ -8,17 +8,12 @@ import torch
 from torch import Tensor
 
 from torchtide.engine.path.problem import Problem
+from torchtide.methods.auto.tuning import BACKGROUND, LEAST_CYCLES, LINES, MOST_LINES, RECURRING, RESOLVED, UNRESOLVED
 from torchtide.model.priors import Prior
 from torchtide.terms.library import Library
 from torchtide.terms.parse import parse
 
 _PADDING = 16
-_LINES, _HARMONICS = 3, 3  # in the plain library; the strongest line gets those harmonics that are no lines themselves
-_MOST_LINES = 10
-_RECURRING = 0.1  # of the motion: where the lines leave less, forcing at them would fit any mechanism
-_LEAST_CYCLES = 3.0  # in the record; anything slower is a trend
-_NEIGHBOURHOOD = 12  # independent frequencies on each side, whose median is a line's background
-_APART, _ALIKE = 1.2, 0.25  # cycles in the record: over which two lines are resolved, and under which they are one
 _SEASON_COST, _TREND_COST = 3.0, 2.0  # log prior odds against them: most cycles are not driven from outside
 
 
@@ -38,17 +33,17 @@ def spectral_lines(path: Tensor) -> tuple[list[float], float]:
     steps = (steps - steps.mean(0)) / steps.std(0).clamp_min(1e-300)
     phases, rest = 2 * math.pi * torch.arange(len(steps), dtype=path.dtype, device=path.device)[:, None] / count, steps
     cycles = torch.arange(_PADDING * count // 2 + 1, dtype=path.dtype, device=path.device) / _PADDING
-    free = (cycles >= _LEAST_CYCLES) & (cycles < count / 5)
-    while len(lines) < _MOST_LINES:
+    free = (cycles >= LEAST_CYCLES) & (cycles < count / 5)
+    while len(lines) < MOST_LINES:
         power = torch.fft.rfft(rest, _PADDING * count, 0).abs().square().sum(1)
         peaks = power * (free & (power > power.roll(1)) & (power >= power.roll(-1)))
         for index in peaks.topk(min(12, len(power))).indices.tolist():
-            if peaks[index] > 1.5 * math.log(count) * power[(cycles - cycles[index]).abs() < _NEIGHBOURHOOD].median():
+            if peaks[index] > 1.5 * math.log(count) * power[(cycles - cycles[index]).abs() < BACKGROUND].median():
                 break
         else:
             break
         lines.append(float(cycles[index]))
-        free &= (cycles - cycles[index]).abs() > _APART
+        free &= (cycles - cycles[index]).abs() > RESOLVED
         waves = torch.cat([wave(phases * path.new_tensor(lines)) for wave in (torch.sin, torch.cos)], 1)
         rest = steps - waves @ torch.linalg.lstsq(waves, steps).solution
     return lines, float(rest.square().mean())
@@ -82,19 +77,23 @@ def every_wave(problem: Problem) -> tuple[Waves, bool]:
     harmonics, (lines, left) = dict[float, list[int]](), spectral_lines(_longest(problem)[0])
     for line in sorted(lines):
         base = next(
-            (fundamental for fundamental in harmonics if abs(line - round(line / fundamental) * fundamental) < _ALIKE),
+            (
+                fundamental
+                for fundamental in harmonics
+                if abs(line - round(line / fundamental) * fundamental) < UNRESOLVED
+            ),
             line,
         )
         harmonics.setdefault(base, []).append(round(line / base))
-    return _waves(problem, problem.library, harmonics, "cycle"), left < _RECURRING
+    return _waves(problem, problem.library, harmonics, "cycle"), left < RECURRING
 
 
 def with_seasons(problem: Problem, library: Library, periodic: bool, trend: bool) -> tuple[Library, Waves]:
     path, _, time = _longest(problem)
-    lines = spectral_lines(path)[0][:_LINES] if periodic else []
+    lines = spectral_lines(path)[0][:LINES] if periodic else []
     harmonics = {line: [1] for line in lines}
-    for k in range(2, min(_HARMONICS, int(len(path) / lines[0] / 4)) + 1) if lines else ():
-        if all(abs(k * lines[0] - other) > _APART for other in lines):
+    for k in range(2, min(LINES, int(len(path) / lines[0] / 4)) + 1) if lines else ():
+        if all(abs(k * lines[0] - other) > RESOLVED for other in lines):
             harmonics[lines[0]].append(k)
     waves = _waves(problem, library, harmonics, "period")
     texts = waves.terms | ({time: _TREND_COST} if trend else {})

@@ -11,10 +11,10 @@ from torch import Tensor
 from torchtide.engine.path.forcing import Forcing
 from torchtide.engine.path.problem import Point
 from torchtide.methods.auto.scan import Column, Scan, Table
+from torchtide.methods.auto.tuning import SURVEY_TERMS
 from torchtide.sampler.beam import grow
 from torchtide.sampler.evidence import Conditional, Prior, Regression
 
-_DEPTH = 5  # terms in one equation; more come later, one at a time
 _MUST = 1e6  # the bonus that puts a term first
 
 
@@ -85,7 +85,7 @@ class Selector:
         musts = table.fee.new_tensor([sum(s == state for s, _ in library.required) for state in self.scan.states])
         musts = (musts + (0 if first is None else first.any(-1))).expand(cells, -1).flatten()[:, None]
         precision = (table.gram + torch.eye(count, dtype=bonus.dtype, device=bonus.device)).flatten(0, 1)
-        depth = min(_DEPTH + int(musts.max()), count)
+        depth = min(SURVEY_TERMS + int(musts.max()), count)
         scores, chosen = (
             [torch.zeros_like(musts).masked_fill(musts > 0, -math.inf)],
             [groups.new_full((len(bonus), 1, depth), -1)],

@@ -14,18 +14,22 @@ from torchtide.engine.path.starts import is_difference
 from torchtide.methods.auto.curves import Tuned, Tuner
 from torchtide.methods.auto.scan import Column, Scan, Table
 from torchtide.methods.auto.selection import Proposal, Selector, picked
+from torchtide.methods.auto.tuning import (
+    ALL_VARIANTS,
+    CHAIN_HEAT,
+    CHAIN_SWEEPS,
+    FEW_VARIANTS,
+    MILD_MISFIT,
+    MOST_DELAYS,
+    MOST_PAIRED_DELAYS,
+    ROUGH_REACH,
+    SURVEY_RIVAL,
+    TUNED_CURVES,
+    ZOOM,
+)
 from torchtide.methods.grams import chunk_size
 from torchtide.sampler import gibbs
 from torchtide.sampler.evidence import Prior, Regression
-
-_MAX_DELAYS, _MAX_PAIRED = 1500, 90  # on the grid of one delay, and on each axis of the grid of two
-_FEW_VARIANTS, _ALL_VARIANTS = 5, 48  # of a term's constants: over all delays, and at the best
-_ZOOM = (0.0, -0.2, 0.2, -0.4, 0.4)  # of the grid's spacing
-_REACH = 25.0  # nats behind the best, within which a score may still hide the best fit
-_RIVAL_REACH = 7.0  # and within which another equation at the same delay is worth a fit
-_TUNED = 24  # curves that each get an equation of their own
-_HEAT, _SWEEPS = 2.0, 5
-_MILD = 2.5  # a temperature up to this changes the scale of the scores, but hardly the choice of terms
 
 
 class Scanned(NamedTuple):
@@ -55,12 +59,12 @@ class Survey:
         low, high = prior.value(-4), prior.value(4)
         low = max(low, self.least) if self.least < high else low
         spacing = problem.grid.step * max(problem.window / 5, 0.5)
-        count = min(max(math.ceil((high - low) / spacing), 16), _MAX_DELAYS) if prior.width else 0
+        count = min(max(math.ceil((high - low) / spacing), 16), MOST_DELAYS) if prior.width else 0
         return torch.linspace(low, high, count + 1, dtype=path.dtype, device=path.device)
 
     def scores(self, delays: Mapping[int, Tensor], width: int = 6) -> Tensor:
         """(rows of delays, 2): of the best equation with a free and with a constant past."""
-        columns, rows = self.select.columns(delays, _FEW_VARIANTS), len(next(iter(delays.values())))
+        columns, rows = self.select.columns(delays, FEW_VARIANTS), len(next(iter(delays.values())))
         size = chunk_size(
             len(columns) * len(self.scan.states) * (len(columns) + len(self.scan.points)),
             self.budget,
@@ -78,7 +82,7 @@ class Survey:
         if not self.select.tempered:
             best = scores.amax(1).topk(min(rows, 3)).indices
             self.select.temper({slot: lengths[best] for slot, lengths in delays.items()}, columns)
-            mild = self.select.temperature.max() < _MILD
+            mild = self.select.temperature.max() < MILD_MISFIT
             return scores / self.select.temperature.mean() if mild else self.scores(delays, width)
         return scores
 
@@ -87,7 +91,7 @@ class Survey:
         delays = {slot: values[scores.amax(1).argmax(0, True)] for slot, values in rows.items()}
         if min(map(float, delays.values())) >= short:
             return False
-        columns = self.select.columns(delays, _FEW_VARIANTS)
+        columns = self.select.columns(delays, FEW_VARIANTS)
         table = self.select.cooled(self.scan.table(delays, columns))
         masks, picks = self.select.masks(self.select.search(table, columns, len(delays), 6), columns, delays)
         found = self.select.proposals(
@@ -95,7 +99,7 @@ class Survey:
         )
         return any(is_difference(self.problem, proposal.point, short) for proposal in found)
 
-    def peaks(self, delays: Mapping[int, Tensor], scores: Tensor, count: int, reach: float = _REACH) -> list[int]:
+    def peaks(self, delays: Mapping[int, Tensor], scores: Tensor, count: int, reach: float = ROUGH_REACH) -> list[int]:
         """The best rows that lie apart, from each other and in their own delays."""
         rows, apart = torch.stack(list(delays.values()), 1), self.problem.resolution / 2
         best = scores.amax(1)
@@ -110,9 +114,9 @@ class Survey:
     def pairs(self, slots: tuple[int, int], held: Mapping[int, float]) -> dict[int, Tensor]:
         """The grid of two delays; empty if it would be too coarse to find them."""
         axis = self.delay_grid(slots[0])
-        if len(axis) > 2 * _MAX_PAIRED:
+        if len(axis) > 2 * MOST_PAIRED_DELAYS:
             return {}
-        axis = axis[:: math.ceil(len(axis) / _MAX_PAIRED)]
+        axis = axis[:: math.ceil(len(axis) / MOST_PAIRED_DELAYS)]
         both = dict(zip(slots, axis[torch.triu_indices(len(axis), len(axis), 1, device=axis.device)], strict=True))
         return both | {slot: torch.full_like(both[slots[0]], delay) for slot, delay in held.items()}
 
@@ -121,21 +125,21 @@ class Survey:
         for slot in slots:
             axis = self.delay_grid(slot)
             if len(axis) > 1:
-                fine = {other_slot: values.repeat_interleave(len(_ZOOM)) for other_slot, values in delays.items()}
+                fine = {other_slot: values.repeat_interleave(len(ZOOM)) for other_slot, values in delays.items()}
                 fine[slot] = (
-                    (delays[slot][:, None] + (axis[1] - axis[0]) * axis.new_tensor(_ZOOM))
+                    (delays[slot][:, None] + (axis[1] - axis[0]) * axis.new_tensor(ZOOM))
                     .flatten()
                     .clamp(axis[0], axis[-1])
                 )
-                best = self.scores(fine).amax(1).view(-1, len(_ZOOM)).argmax(1, True)
+                best = self.scores(fine).amax(1).view(-1, len(ZOOM)).argmax(1, True)
                 delays = {
-                    other_slot: values.view(-1, len(_ZOOM)).gather(1, best)[:, 0] for other_slot, values in fine.items()
+                    other_slot: values.view(-1, len(ZOOM)).gather(1, best)[:, 0] for other_slot, values in fine.items()
                 }
         return delays
 
     def propose(self, rng: Generator, delays: dict[int, Tensor]) -> list[Proposal]:
         """At each row of delays and each past: the best equation, its near rivals, and what the chains visit."""
-        if not (columns := self.select.columns(delays, _ALL_VARIANTS)):
+        if not (columns := self.select.columns(delays, ALL_VARIANTS)):
             return []
         if not self.select.tempered:
             self.select.temper(delays, columns)
@@ -154,7 +158,7 @@ class Survey:
         for index in behind.flatten(1).topk(min(2 + len(self.scan.states), behind[0].numel())).indices.T:
             state, rival = index // behind.shape[2], best.clone()
             rival[cells, state] = masks.flatten(1, 2)[cells, index]
-            near = behind.flatten(1)[cells, index] > -_RIVAL_REACH
+            near = behind.flatten(1)[cells, index] > -SURVEY_RIVAL
             sets.append((cells[near], rival[near]))
         sets += self._on_each_curve(table, columns, len(delays), tuned)
         sets += self._chains(rng, table, columns, best, len(delays))
@@ -182,7 +186,7 @@ class Survey:
         peaks = [
             i
             for i in range(2, len(found) - 1)
-            if scores[i - 1] < scores[i] >= max(scores[i + 1], scores[0] - 2 * _REACH)
+            if scores[i - 1] < scores[i] >= max(scores[i + 1], scores[0] - 2 * ROUGH_REACH)
         ]
         return [found[index].point for index in peaks[:count]]
 
@@ -207,10 +211,10 @@ class Survey:
         # Terms that share a constant, as a sine and its cosine do, must be offered at the same values of it.
         constants, kept = self.problem.library.constants, dict[Any, Column]()
         for rank, (_, _, _, (term, variant)) in enumerate(found):
-            if rank < _TUNED or sum(term == other for other, _ in kept) < 2:
+            if rank < TUNED_CURVES or sum(term == other for other, _ in kept) < 2:
                 twins = {other for other, _ in curves if constants[other] == constants[term]}
                 kept |= {(other, tuple(variant.values())): (other, variant) for other in sorted(twins)}
-        return plain + list(kept.values()), found[:_TUNED]
+        return plain + list(kept.values()), found[:TUNED_CURVES]
 
     def _on_each_curve(
         self, table: Table, columns: list[Column], slots: int, tuned: list[Tuned]
@@ -234,12 +238,15 @@ class Survey:
             return []
         energy, kept = table.energy.amax(0), (movable | start.flatten(0, 1).any(0)).nonzero()[:, 0]
         hot = Regression(
-            table.gram[..., kept[:, None], kept] / _HEAT, table.moment[..., kept] / _HEAT, energy / _HEAT, 0
+            table.gram[..., kept[:, None], kept] / CHAIN_HEAT,
+            table.moment[..., kept] / CHAIN_HEAT,
+            energy / CHAIN_HEAT,
+            0,
         )
         prior = Prior((1.0, len(kept) / 2), None, None, self.select.odds(columns)[:, kept])
-        offsets = (((energy - table.energy) / 2 - table.fee).sum(1) / _HEAT).expand(len(start), -1)
+        offsets = (((energy - table.energy) / 2 - table.fee).sum(1) / CHAIN_HEAT).expand(len(start), -1)
         state, visits = gibbs.start_from(rng, prior, torch.arange(len(start), device=kept.device), start[..., kept]), []
-        for _ in range(_SWEEPS):
+        for _ in range(CHAIN_SWEEPS):
             state, _ = gibbs.sweep(rng, hot, prior, replace(state, delay_log_prior=offsets))
             visits.append((state.delay, torch.zeros_like(start).index_copy_(2, kept, state.included)))
         return visits

@@ -13,12 +13,11 @@ from torchtide.engine.path.starts import inflate_forcing
 from torchtide.engine.plant.response import characteristic
 from torchtide.methods.auto.moves.surveys import may_hide_states, once
 from torchtide.methods.auto.search import Move, Search, Starts
+from torchtide.methods.auto.tuning import MOST_MODES, PENCIL_WINDOW
 from torchtide.model.form import Form
 from torchtide.terms.tree import ONE, variable
 
-_ORDERS = range(3, 9)  # the surveys find the lower ones
-_WINDOW = 150  # nodes in a row of the Hankel matrix
-_MISFIT = 1.0  # sds of the noise, by which the modes may miss the smooth path
+_ORDERS = range(3, MOST_MODES + 1)  # the surveys find the lower ones
 
 
 @dataclass(frozen=True)
@@ -35,7 +34,7 @@ def decaying_modes(path: Tensor, step: float, noise: float) -> Modes | None:
     """The fewest that follow the path within its noise, by the matrix pencil (Hua and Sarkar, 1990)."""
     if len(path) < 6 * _ORDERS[-1]:
         return None
-    hankel = path.unfold(0, min(len(path) // 3, _WINDOW), 1)
+    hankel = path.unfold(0, min(len(path) // 3, PENCIL_WINDOW), 1)
     basis = torch.linalg.svd(hankel - hankel.mean(0), full_matrices=False).Vh.T  # the means take out the level
     times = step * torch.arange(len(path), dtype=path.dtype, device=path.device)
     for order in range(1, _ORDERS[-1] + 1):
@@ -46,7 +45,7 @@ def decaying_modes(path: Tensor, step: float, noise: float) -> Modes | None:
             continue
         columns = torch.nn.functional.pad((times[:, None] * poles).exp(), (0, 1), value=1.0)
         sizes = torch.linalg.pinv(columns) @ (path + 0j)
-        if ((columns @ sizes).real - path).square().mean().sqrt() < _MISFIT * noise:
+        if ((columns @ sizes).real - path).square().mean().sqrt() < noise:
             return Modes(sizes[-1].real, poles, (columns * sizes)[:, :-1])
     return None
 

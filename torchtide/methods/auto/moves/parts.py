@@ -9,21 +9,21 @@ from torchtide.engine.path.problem import MIN_LOG_NOISE, SHORT, Point, Problem
 from torchtide.engine.path.refine import Fit
 from torchtide.engine.path.regression import regress
 from torchtide.engine.path.starts import inflate_forcing
-from torchtide.methods.auto.forms import FAST_LAG
 from torchtide.methods.auto.moves.surveys import may_hide_states
 from torchtide.methods.auto.moves.terms import mode
 from torchtide.methods.auto.search import Move, Search, Starts
+from torchtide.methods.auto.tuning import (
+    CLEAR_LEAD,
+    DOUBT,
+    FAST_LAG,
+    FIRST_SPREADS,
+    MOST_ORDER,
+    MOST_SLOW_NOISE,
+    NOISE_MEMORIES,
+    ROOM,
+)
 from torchtide.model.form import Form
 from torchtide.terms.library import Library
-
-_PART_REACH = 10.0  # nats behind the leader, within which one more part may make up the gap
-_ROOM = 0.03  # of the motion
-_RETRY = 30.0  # nats by which a side must have improved before a part that it declined is offered again
-DOUBT = 30.0  # nats between the two sides, under which a delay may only make up for a missing lag
-MOST_ORDER = 4
-_SPREADS = (0.15, 0.4)  # of the delay: where the fits of a spread one start
-_NOISE_MEMORIES = (0.0, 0.5, 0.7, 0.85, 0.93, 0.97, 0.99)  # each is tried from the one before
-_MOST_SLOW_NOISE = 0.35  # of a state's sd; slow noise that is larger is part of the process, and forcing describes it
 
 
 def with_linear_terms(problem: Problem, point: Point, delayed: bool = False) -> Point:
@@ -35,7 +35,7 @@ def with_linear_terms(problem: Problem, point: Point, delayed: bool = False) -> 
 
 def _with_room(problem: Problem, point: Point) -> Point:
     """With forcing enough to leave the optimum of the old form."""
-    rise = (_ROOM**2 * problem.motion / point.forcing.variance()).clamp_min(1).log() / 2
+    rise = (ROOM**2 * problem.motion / point.forcing.variance()).clamp_min(1).log() / 2
     rise[problem.library.baseline_states] = 0
     return replace(point, forcing=problem.bounded(replace(point.forcing, log_sd=point.forcing.log_sd + rise)))
 
@@ -70,7 +70,7 @@ def _shortest_that_ties(search: Search, fit: Fit) -> Fit:
     tied = (
         other
         for other in search.pool.fits
-        if other.form == fit.form and other.log_evidence > fit.log_evidence - _PART_REACH
+        if other.form == fit.form and other.log_evidence > fit.log_evidence - CLEAR_LEAD
     )
     return next((other for other in tied if other.delays and least < other.lengths[0] < fit.lengths[0] / 2), fit)
 
@@ -82,7 +82,7 @@ def _has_delayed_feedback(fit: Fit) -> bool:
 
 def _part(
     change: Callable[[Search, Fit], Form | None],
-    reach: float = _PART_REACH,
+    reach: float = CLEAR_LEAD,
     exact_too: bool = False,
     by_form: bool = False,
 ) -> Move:
@@ -112,11 +112,12 @@ def _part(
             start = replace(start, log_noise=start.log_noise.maximum(problem.doubted_noise) + 0.4)
         yield problem, [start]
 
+    starts.__name__ = change.__name__.lstrip("_")
     return Move(
         starts,
         parents,
         lambda fit: fit.form if by_form else (bool(fit.delays), fit.form.derivatives),
-        _RETRY,
+        DOUBT,
         essential=exact_too,
     )
 
@@ -188,7 +189,10 @@ def spread(search: Search, fits: list[Fit]) -> Starts:
         prior = problem.model.priors[name := problem.model.lags[0].constants[1]]
         yield (
             problem,
-            [replace(start, standard=start.standard | {name: prior.standard(s * fit.lengths[0])}) for s in _SPREADS],
+            [
+                replace(start, standard=start.standard | {name: prior.standard(s * fit.lengths[0])})
+                for s in FIRST_SPREADS
+            ],
         )
 
 
@@ -205,10 +209,10 @@ def _fixed_delays(search: Search) -> list[Fit]:
 def _slower_noise(search: Search, fit: Fit) -> Form | None:
     problem, count = search.empty.problem, len(search.empty.problem.library.states)
     clean = bool(problem.smooth.log_noise.min() < MIN_LOG_NOISE + 0.01)  # it would only get under that floor
-    small = fit is search.pool.leader and bool(fit.point.log_noise[:count].exp().max() < _MOST_SLOW_NOISE)
+    small = fit is search.pool.leader and bool(fit.point.log_noise[:count].exp().max() < MOST_SLOW_NOISE)
     if not search.settings.weighs("slow-sensor") or any(search.forms.smoothed(Form()).counts) or clean or not small:
         return None
-    return replace(fit.form, noise_memory=next((m for m in _NOISE_MEMORIES if m > fit.form.noise_memory), 0.99))
+    return replace(fit.form, noise_memory=next((m for m in NOISE_MEMORIES if m > fit.form.noise_memory), 0.99))
 
 
 def _without(**parts: Any) -> Move:
@@ -225,7 +229,7 @@ def _free_the_curve(search: Search, fit: Fit) -> Form | None:
 
 
 ADDITIONS = (
-    Move(spread, _fixed_delays, mode, _RETRY, batch=2, essential=True),
+    Move(spread, _fixed_delays, mode, DOUBT, batch=2, essential=True),
     _part(_sensor_of_the_leader, float("inf"), exact_too=True, by_form=True),
     _part(_free_the_curve, exact_too=True),
     _part(_lag_within_the_delay, exact_too=True),

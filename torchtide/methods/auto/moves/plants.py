@@ -16,9 +16,8 @@ from torchtide.errors import MAX_PLANT_ROWS
 from torchtide.methods.auto.plants.search import Plants, with_samples
 from torchtide.methods.auto.plants.setting import Logged, Setting
 from torchtide.methods.auto.search import Move, Search, Starts
+from torchtide.methods.auto.tuning import PLANT_SETS
 from torchtide.model.form import Form
-
-_SETS = 140  # of one plant for each output, that are kept
 
 
 def _offset(search: Search) -> float:
@@ -76,7 +75,7 @@ def plants(search: Search, _: list[Any]) -> Starts:
         return iter(())
     logged = Logged.searched(search)
     ranked = [_best_plants(logged, group, [is_log[output] for output in group]) for group in logged.groups]
-    search.plants = best_sets(ranked, _offset(search), _SETS)
+    search.plants = best_sets(ranked, _offset(search), PLANT_SETS)
     if search.plants:
         leader, search.pool.outside = search.plants[0], search.plants[0].log_evidence
         # A linear plant with more dead times than an equation may have delays leaves nothing to equations.

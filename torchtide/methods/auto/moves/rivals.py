@@ -11,15 +11,12 @@ from torchtide.engine.path.refine import Fit
 from torchtide.engine.path.regression import regress
 from torchtide.engine.path.starts import inflate_forcing
 from torchtide.methods.auto.forms import through_the_chain
-from torchtide.methods.auto.moves.parts import DOUBT, MOST_ORDER, start_in, with_linear_terms
+from torchtide.methods.auto.moves.parts import start_in, with_linear_terms
 from torchtide.methods.auto.moves.surveys import may_hide_states, once
 from torchtide.methods.auto.search import Move, Search, Starts
+from torchtide.methods.auto.tuning import CURVE_DELAYS, DOUBT, FADING, MOST_ORDER, ROUGH_REACH, STARTS, TEXTBOOK_DELAYS
 from torchtide.model.form import Form
 from torchtide.terms import tree
-
-_MOST_DELAYS, _PEAKS, _PEAK_REACH = 120, 2, 25.0  # that are scanned for a curve; and the peaks that get a fit
-_FADING = 0.05  # the change of the log gain from the middle of a record to its ends that is worth a fit
-_LADDER = (2.0, 3.0)  # radians of the motion
 
 
 def _scan(search: Search, form: Form) -> tuple[float, Problem, list[Point]]:
@@ -27,7 +24,7 @@ def _scan(search: Search, form: Form) -> tuple[float, Problem, list[Point]]:
     problem, start = search.forms[form], replace(search.forms.carry(search.empty, form), warm_up=1)
     prior, like = problem.model.priors[name := problem.model.lags[0].name], start.path
     low, high = prior.value(-4), prior.value(4)
-    count = min(int((high - low) / problem.grid.step), _MOST_DELAYS) + 1
+    count = min(int((high - low) / problem.grid.step), CURVE_DELAYS) + 1
     delays = torch.linspace(low, high, count, dtype=like.dtype, device=like.device)
     points = (replace(start, standard=start.standard | {name: prior.standard(delay)}) for delay in delays.tolist())
     found, scores = regress(problem, [with_linear_terms(problem, point, not form.curves) for point in points], True)
@@ -35,10 +32,12 @@ def _scan(search: Search, form: Form) -> tuple[float, Problem, list[Point]]:
     # On a path that is held still, x - x_tau at a short delay is the derivative itself.
     scores = scores.masked_fill(delays < min(SHORT * problem.radian, high / 2), -torch.inf)
     padded = torch.nn.functional.pad(scores, (1, 1), value=-torch.inf)
-    peaks = (scores >= padded[:-2]) & (scores >= padded[2:]) & (scores > scores.max() - _PEAK_REACH)
-    best = scores.masked_fill(~peaks, -torch.inf).topk(min(_PEAKS, int(peaks.sum()))).indices.tolist()
+    peaks = (scores >= padded[:-2]) & (scores >= padded[2:]) & (scores > scores.max() - ROUGH_REACH)
+    best = scores.masked_fill(~peaks, -torch.inf).topk(min(STARTS, int(peaks.sum()))).indices.tolist()
     if not form.derivatives:  # under strong forcing the ranking is poor, so the textbook delays are fitted too
-        known = [fit.lengths[0] for fit in search.leaders() if fit.delays] + [turn * problem.radian for turn in _LADDER]
+        known = [fit.lengths[0] for fit in search.leaders() if fit.delays] + [
+            turn * problem.radian for turn in TEXTBOOK_DELAYS
+        ]
         for index in (int((delays - delay).abs().argmin()) for delay in known if delay > SHORT * problem.radian):
             if all(abs(delays[index] - delays[other]) > problem.radian / 2 for other in best):
                 best.append(index)
@@ -67,7 +66,7 @@ def _may_be_an_echo(search: Search) -> list[Fit]:
     alone = len(plain.library.states) == 1 and not plain.library.inputs and search.settings.weighs("drift")
     if not alone or not leader.delays or leader.lengths[0] < 2 * math.pi * plain.radian:
         return []
-    return [search.empty] if envelope(plain.grid, plain.levels).log().abs().max() > _FADING else []
+    return [search.empty] if envelope(plain.grid, plain.levels).log().abs().max() > FADING else []
 
 
 def lag_chain(search: Search, fits: list[Fit]) -> Starts:

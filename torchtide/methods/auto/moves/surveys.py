@@ -10,23 +10,27 @@ from torchtide.engine.path.problem import SHORT, Point, Problem
 from torchtide.engine.path.refine import Fit
 from torchtide.engine.path.regression import regress
 from torchtide.engine.path.starts import regressor_error
-from torchtide.methods.auto.screening import IN_REACH, SURVEY_REACH, screen
+from torchtide.methods.auto.screening import screen
 from torchtide.methods.auto.search import Move, Search, Starts
 from torchtide.methods.auto.selection import Proposal
 from torchtide.methods.auto.survey import Scanned, Survey
+from torchtide.methods.auto.tuning import (
+    CLEAR_LEAD,
+    FIT_ERROR,
+    IN_REACH,
+    MOST_MEASURED,
+    PEAKS,
+    ROUGH_REACH,
+    SMOOTHER_ERROR,
+    SURVEY_WORK,
+)
 from torchtide.model.form import Form
-
-_PEAKS = 14
-# A survey's forcing, in regressor errors. The smoother also rounds off what is sharp, which that error leaves out.
-_SMOOTHER_ERROR, _FIT_ERROR = 5.0, 0.25
-_WORK = 1e5
-_MOST_STATES = 2  # for which hidden states are tried
 
 
 def survey_of(search: Search, problem: Problem, fit: Fit | None, least: float = 0.0, timed: bool = False) -> Survey:
     reference, forcing = fit.point if fit else problem.smooth, regressor_error(problem)
     fitted_forcing = reference.forcing.variance() * forcing.new_tensor(fit.forced) if fit else 0
-    forcing = forcing * (_FIT_ERROR if fit else _SMOOTHER_ERROR) + fitted_forcing
+    forcing = forcing * (FIT_ERROR if fit else SMOOTHER_ERROR) + fitted_forcing
     timed = timed or any(term in problem.model.seasonal for _, term in reference.weights)
     return Survey(problem, reference, forcing, search.settings.memory_mb * 2**20, least, timed)
 
@@ -38,7 +42,7 @@ def _scan(search: Search, survey: Survey, reference: Point) -> list[Scanned]:
     slots = sorted({slot for _, term in problem.library.allowed for slot in problem.library.slots[term]})
     known = {s: prior.value(0) for s in slots if not (prior := model.priors[model.lags[s - 1].name]).width}
     used, held, free = len(held), held | known, [slot for slot in slots if slot not in known]
-    unused, search.pool.work.spent = [slot for slot in free if slot not in held], search.pool.work.spent + _WORK
+    unused, search.pool.work.spent = [slot for slot in free if slot not in held], search.pool.work.spent + SURVEY_WORK
     for slot in [slot for slot in free if slot in held] + unused[:1]:
         axis = survey.delay_grid(slot)
         rows = {s: torch.full_like(axis, d) for s, d in held.items()} | {slot: axis}
@@ -57,7 +61,7 @@ def _scan(search: Search, survey: Survey, reference: Point) -> list[Scanned]:
 def _proposals(search: Search, survey: Survey, scanned: list[Scanned]) -> list[Proposal]:
     proposals = []
     for rows, slots, scores in scanned:
-        if peaks := survey.peaks(rows, scores, _PEAKS) if slots else [0]:
+        if peaks := survey.peaks(rows, scores, PEAKS) if slots else [0]:
             best = survey.sharpen({slot: values[peaks] for slot, values in rows.items()}, slots)
             proposals += survey.propose(search.rng, best)
     return proposals
@@ -69,7 +73,7 @@ def _stands_out(search: Search, delays: dict[int, float]) -> bool:
         return False
     (axis, scores), (delay,) = search.profile, delays.values()
     away = (axis - delay).abs() > 3 * search.empty.problem.resolution
-    return bool(away.any()) and bool(scores[away].max() < scores.max() - 2 * SURVEY_REACH)
+    return bool(away.any()) and bool(scores[away].max() < scores.max() - 2 * ROUGH_REACH)
 
 
 def _decisive(search: Search) -> bool:
@@ -134,7 +138,7 @@ def _worth_surveying(search: Search) -> list[Fit]:
         fits = [
             fit
             for fit in fits
-            if not fit.form.derivatives and fit.log_evidence > search.empty.log_evidence + SURVEY_REACH
+            if not fit.form.derivatives and fit.log_evidence > search.empty.log_evidence + ROUGH_REACH
         ]
     return [] if _decisive(search) else fits
 
@@ -144,7 +148,7 @@ def may_hide_states(search: Search, rival: str) -> bool:
     pool, library = search.pool, search.empty.problem.library
     settled = pool.solved and not pool.leader.delays
     return (
-        search.settings.weighs(rival) and len(library.states) <= _MOST_STATES and not library.required and not settled
+        search.settings.weighs(rival) and len(library.states) <= MOST_MEASURED and not library.required and not settled
     )
 
 
@@ -155,7 +159,7 @@ def second_order(search: Search, _: list[Fit]) -> Starts:
         return _explore(search, problem, None)
     # An exact equation's path gives better derivatives than the smoother's.
     path = search.forms.carry(leader, Form(derivatives=1)).path if search.pool.complete else problem.smooth.path
-    forcing = regressor_error(problem) * _SMOOTHER_ERROR
+    forcing = regressor_error(problem) * SMOOTHER_ERROR
     survey = Survey(problem, replace(problem.smooth, path=path), forcing, search.settings.memory_mb * 2**20)
     return _screened(search, problem, survey.propose(search.rng, {}))
 
@@ -187,7 +191,7 @@ def once(fit: Fit) -> None:
 
 
 FIRST = Move(first, lambda s: [s.empty] if s.empty.problem.library.allowed else [], once, essential=True)
-AGAIN = Move(again, _worth_surveying, lambda fit: (equation_of(fit.problem, fit.point), fit.point.coloured), 10.0)
+AGAIN = Move(again, _worth_surveying, lambda fit: (equation_of(fit.problem, fit.point), fit.point.coloured), CLEAR_LEAD)
 SECOND_ORDER = Move(
     second_order, lambda s: [s.empty] if may_hide_states(s, "second-order") else [], once, essential=True
 )

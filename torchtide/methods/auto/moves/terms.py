@@ -10,15 +10,21 @@ from torchtide.engine.path.refine import Fit
 from torchtide.engine.path.regression import regress
 from torchtide.engine.path.starts import inflate_forcing
 from torchtide.methods.auto.moves.surveys import survey_of
-from torchtide.methods.auto.screening import DOUBT_PER_TERM, IN_REACH, REFINED, WORTH_A_FIT
-from torchtide.methods.auto.search import FINE, Move, Search, Starts
+from torchtide.methods.auto.search import Move, Search, Starts
+from torchtide.methods.auto.tuning import (
+    DOUBT_PER_TERM,
+    FEW,
+    FINE,
+    IN_REACH,
+    NAMING_VARIANTS,
+    PARENTS,
+    REFINED,
+    ROUGH_REACH,
+    WHITE,
+    WORTH_A_FIT,
+)
 from torchtide.terms import tree
 from torchtide.terms.library import Entry
-
-_PARENTS, _CHILDREN = 6, 3  # fits whose neighbours are tried in one batch, and how many of each
-_PARENT_REACH = 25.0  # nats behind the leader within which other delays and forms are still climbed
-_WHITE = 0.4  # memory under which forcing may as well be white
-_VARIANTS, _NAMED = 12, 3  # trial constants of each named curve, and the curves that are then fitted
 
 
 def _by_problem(pairs: Iterable[tuple[Fit, list[Point]]]) -> Starts:
@@ -57,7 +63,7 @@ def _climbing(search: Search) -> list[Fit]:
         return []
     # Forcing that needs memory is real, and then a rival's terms will hardly make it exact.
     hopeful = pool.complete or not pool.leader.point.coloured or not pool.leader.point.weights
-    reach = max(_PARENT_REACH * (1.5 - pool.complete / 2), DOUBT_PER_TERM * len(fits[0].point.weights))
+    reach = max(ROUGH_REACH * (1.5 - pool.complete / 2), DOUBT_PER_TERM * len(fits[0].point.weights))
     floor, best = (
         pool.best_evidence - (reach if hopeful else AS_GOOD),
         {bool(fit.delays): fit for fit in reversed(fits)}.values(),
@@ -68,14 +74,14 @@ def _climbing(search: Search) -> list[Fit]:
 def change(search: Search, fits: list[Fit]) -> Starts:
     """The further behind a fit is, the more a step must promise."""
     floors = (fit.log_evidence + (search.pool.best_evidence - fit.log_evidence) / 10 - 1 for fit in fits)
-    return _by_problem((fit, _children(search, fit, _CHILDREN, floor)) for fit, floor in zip(fits, floors, strict=True))
+    return _by_problem((fit, _children(search, fit, FEW, floor)) for fit, floor in zip(fits, floors, strict=True))
 
 
 def finish(search: Search, _: list[Fit]) -> Starts:
     """Finish the fits that will carry weight, and fit the rivals that they predict."""
     floor = search.pool.best_evidence - WORTH_A_FIT
     near = [fit for fit in search.pool.fits if fit.log_evidence > floor and fit.point.weights][:REFINED]
-    counts = (3 * _CHILDREN, 2 * _CHILDREN, 2 * _CHILDREN) if search.pool.complete else (_CHILDREN,)
+    counts = (3 * FEW, 2 * FEW, 2 * FEW) if search.pool.complete else (FEW,)
     children = [
         (fit, _children(search, fit, count, floor))
         for fit, count in zip(near, counts, strict=False)
@@ -93,9 +99,7 @@ def skip_the_start(search: Search, fits: list[Fit]) -> Starts:
 def _judged_on_more_rows(search: Search) -> list[Fit]:
     leader = search.pool.leader
     return (
-        []
-        if leader.exact
-        else [f for f in search.modes(_PARENT_REACH) if f.point.warm_up < leader.point.warm_up - 3][:2]
+        [] if leader.exact else [f for f in search.modes(ROUGH_REACH) if f.point.warm_up < leader.point.warm_up - 3][:2]
     )
 
 
@@ -108,7 +112,7 @@ def correlate_forcing(search: Search, fits: list[Fit]) -> Starts:
 def _white(search: Search) -> list[Fit]:
     fits = [] if search.pool.complete else search.modes(float("inf"))
     best = {(fit.form, bool(fit.delays)): fit for fit in reversed(fits)}.values()
-    near = [fit for fit in fits if fit in best or fit.log_evidence > search.pool.best_evidence - _PARENT_REACH]
+    near = [fit for fit in fits if fit in best or fit.log_evidence > search.pool.best_evidence - ROUGH_REACH]
     return [fit for fit in near if not search.pool.was_coloured(fit)]
 
 
@@ -121,7 +125,7 @@ def whiten(search: Search, fits: list[Fit]) -> Starts:
 def _hardly_coloured(search: Search) -> list[Fit]:
     near = search.modes(IN_REACH) if search.pool.complete else [*search.leaders(IN_REACH), *search.modes(AS_GOOD)]
     near = [fit for fit in dict.fromkeys(near) if fit.point.coloured and not fit.form.drifts]
-    return [fit for fit in near if fit.exact or fit.point.forcing.memory.abs().max() < _WHITE]
+    return [fit for fit in near if fit.exact or fit.point.forcing.memory.abs().max() < WHITE]
 
 
 def name_the_curve(search: Search, fits: list[Fit]) -> Starts:
@@ -137,19 +141,19 @@ def name_the_curve(search: Search, fits: list[Fit]) -> Starts:
             )
             for s, k in library.allowed
             if s == state and library.variables[k] == tree.variables(free[1])
-            for variant in problem.model.variants(k, _VARIANTS)
+            for variant in problem.model.variants(k, NAMING_VARIANTS)
             for weights in (start.weights, start.weights | level)
         ]
         points, scores = regress(problem, points) if points else ([], start.path.new_zeros(0))
         best = {frozenset(points[k].weights): points[k] for k in scores.argsort().tolist()}
         ranked = sorted(best.values(), key=lambda point: -float(scores[[p is point for p in points].index(True)]))
-        count = _NAMED * (1 + 2 * search.pool.complete)  # regression ranks exact rivals poorly
+        count = FEW * (1 + 2 * search.pool.complete)  # regression ranks exact rivals poorly
         yield problem, [inflate_forcing(problem, point, point.coloured, gently=True) for point in ranked[:count]]
 
 
 def _with_a_curve(search: Search) -> list[Fit]:
     """A name saves a curve's many numbers, which is worth up to some nats each."""
-    return [fit for fit in search.modes(_PARENT_REACH) if fit.form.curves]
+    return [fit for fit in search.modes(ROUGH_REACH) if fit.form.curves]
 
 
 def shorter(search: Search, fits: list[Fit]) -> Starts:
@@ -157,7 +161,7 @@ def shorter(search: Search, fits: list[Fit]) -> Starts:
 
     The fit's own path follows no equation where the long delay has no past, so the smoother's is surveyed.
     """
-    points = survey_of(search, problem := fits[0].problem, None).aliases(fits[0].point, _CHILDREN, longer=False)
+    points = survey_of(search, problem := fits[0].problem, None).aliases(fits[0].point, FEW, longer=False)
     yield problem, [point for point in points if search.pool.admit(problem, point, float("inf"))]
 
 
@@ -190,7 +194,7 @@ def mode(fit: Fit) -> tuple[object, ...]:
     return fit.form, *(round(length / fit.problem.resolution / 2) for length in fit.lengths)
 
 
-CHANGE = Move(change, _climbing, itself, batch=_PARENTS)
+CHANGE = Move(change, _climbing, itself, batch=PARENTS)
 FINISH = Move(finish, lambda search: search.pool.fits[:1], lambda _: None, 1.0, tolerance=FINE, essential=True)
 SKIP_THE_START = Move(skip_the_start, _judged_on_more_rows, mode, IN_REACH, batch=2)
 CORRELATE_FORCING = Move(correlate_forcing, _white, mode, IN_REACH, REFINED, FINE, essential=True)

@@ -21,12 +21,11 @@ from torchtide.engine.plant.plant import Plant
 from torchtide.methods.auto import mixture
 from torchtide.methods.auto.plants.search import EFFORT, Plants, with_samples
 from torchtide.methods.auto.plants.setting import Logged, Setting
+from torchtide.methods.auto.tuning import FEW, FREE_RUN_FITS
 from torchtide.model.model import Model
 from torchtide.sampler import random
 from torchtide.sampler.diagnostics import autocorrelation_time
 
-_FITS = 12  # that the search may make, beside its leader's neighbours
-_STARTS = 3
 _MEMBERS = 120
 
 
@@ -61,8 +60,8 @@ def _best(rng: Generator, setting: Setting) -> PlantFit | None:
     if not plain.fits:
         return None
     finder = _tempered(setting, plain.ranked[0])
-    finder.start_from(plain.ranked[:_STARTS])
-    return next(iter(with_samples(rng, finder.improve(_FITS)[:1])), None)
+    finder.start_from(plain.ranked[:FEW])
+    return next(iter(with_samples(rng, finder.improve(FREE_RUN_FITS)[:1])), None)
 
 
 def _with_a_disturbance(rng: Generator, fit: PlantFit) -> tuple[PlantFit, Members]:

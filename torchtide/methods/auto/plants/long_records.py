@@ -10,8 +10,7 @@ from torchtide.errors import InputError
 from torchtide.methods.auto.moves.plants import on_the_log_scale
 from torchtide.methods.auto.plants.search import Plants, with_samples
 from torchtide.methods.auto.plants.setting import Logged
-
-_CARRIED, _SETS = 3, 6  # plants of each output that start the search on all rows; and sets that are kept
+from torchtide.methods.auto.tuning import FEW
 
 
 def on_the_whole_record(logged: Logged, found: Sequence[Family | PlantFamily], parts: Stretches) -> list[PlantFamily]:
@@ -24,12 +23,12 @@ def on_the_whole_record(logged: Logged, found: Sequence[Family | PlantFamily], p
     for fits in zip(*(one.parts for one in sets), strict=True):
         early, relays = fits[0].plant.experiment, bool(fits[0].form.relays)
         finder = Plants(logged.setting([*map(data.states.index, early.data.states)], relays))
-        finder.start_from_a_part([fit for fit in dict.fromkeys(fits) if bool(fit.form.relays) == relays][:_CARRIED])
+        finder.start_from_a_part([fit for fit in dict.fromkeys(fits) if bool(fit.form.relays) == relays][:FEW])
         carried = finder.improve(finder.count)
         if carried and any(is_log := [levels is not None for levels in early.levels]):
             carried = on_the_log_scale(finder.setting, carried, is_log, -math.inf)
         ranked.append(with_samples(search.rng, carried))
-    if not (best := best_sets(ranked, 0.0, _SETS)):
+    if not (best := best_sets(ranked, 0.0, 2 * FEW)):
         raise InputError("The plant of one part of the record cannot be fitted to all of it: fit the parts alone.")
     maker, top = PlantFamilies(logged.grid, search.rng, data.columns), best[0].log_evidence
     near = (one for one in best if one.log_evidence > top - NEGLIGIBLE / 2)

@@ -3,9 +3,8 @@
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 
+from torchtide.methods.auto.tuning import MOST_POLES_OF_A_PATH
 from torchtide.model.form import Form
-
-MOST_POLES_OF_A_PATH = 3
 
 
 @dataclass(frozen=True)

@@ -14,21 +14,25 @@ from torchtide.engine.importance import Effort
 from torchtide.engine.plant.fit import PlantFit, climb, log_posterior, sampled
 from torchtide.engine.plant.plant import Plant
 from torchtide.engine.plant.response import arx_poles, section_logs
-from torchtide.methods.auto.plants.paths import MOST_POLES_OF_A_PATH, Guess, changed_paths, separate, with_path
+from torchtide.methods.auto.plants.paths import Guess, changed_paths, separate, with_path
 from torchtide.methods.auto.plants.setting import Setting
+from torchtide.methods.auto.tuning import (
+    CLEAR_LEAD,
+    DEAD_TIMES,
+    FEW_DRAWS,
+    FIRST_SPEEDS,
+    MOST_POLES,
+    MOST_POLES_OF_A_PATH,
+    NEAR_PLANT,
+    PLANT_FITS,
+    RINGING,
+    SAMPLED,
+    SIDE_REACH,
+    STARTS,
+)
 from torchtide.model.form import Form
 
-MOST_POLES = 6
-_SPEEDS = (0.1, 0.3, 1.0)  # of a first pole, over the record's own pace
-_DEAD_TIMES, _STARTS = 30, 2  # tried across the range; and the starts of one form that are climbed
-_REACH = 1.5  # nats behind the best of its side, within which a plant's neighbours are tried too
-_SIDE_REACH = 200.0  # and by which a side may trail and still be climbed, beyond a fifth of what the leader gained
-_RETRY = 10.0  # nats by which a parent must be better than the last, for a form to be started again
-_RINGING = 0.2  # a damping ratio
-_MOST_FITS = 70
-_SAMPLED = 4.0  # nats behind the best, within which a plant's evidence comes from a sample
 EFFORT = Effort(batch=128, rounds=5, enough=100)
-_FEW_DRAWS = 15  # effective ones
 _SAMPLED_CELLS = 400_000  # draws times rows in one round; on a long record the posterior is nearly normal
 
 
@@ -82,14 +86,14 @@ class Plants:
         for guess in guesses:
             by_form[self.setting.with_relays_counted(guess.form)].append(guess)
         for form in by_form:
-            if parent and self._best(parent.form) > level + 2 * _REACH:  # its other neighbours are as far behind
+            if parent and self._best(parent.form) > level + 2 * NEAR_PLANT:  # its other neighbours are as far behind
                 break
-            if not self._is_allowed(form) or (form in self.tried and level < self.tried[form] + _RETRY):
+            if not self._is_allowed(form) or (form in self.tried and level < self.tried[form] + CLEAR_LEAD):
                 continue
             plant, self.tried[form] = self._plant(form), level
             starts = self._starts(plant, by_form[form], parent)
-            if len(starts := starts.unique(dim=0) if plant.size else starts[:1]) > _STARTS:
-                starts = starts[log_posterior(plant, starts).topk(_STARTS).indices]
+            if len(starts := starts.unique(dim=0) if plant.size else starts[:1]) > STARTS:
+                starts = starts[log_posterior(plant, starts).topk(STARTS).indices]
             found, self.count = climb(plant, starts, max(self._best(form), rival)), self.count + 1
             if found and (form not in self.fits or found.log_evidence > self.fits[form].log_evidence):
                 self.fits[form] = found
@@ -97,14 +101,14 @@ class Plants:
     def _across_the_range(self, guess: Guess, k: int) -> list[Guess]:
         """With a dead time on input k."""
         form = replace(guess.form, dead_times=tuple(sorted({*guess.form.dead_times, k})))
-        lengths = (self.prior.at((2 * n + 1) / _DEAD_TIMES - 1) for n in range(_DEAD_TIMES))
+        lengths = (self.prior.at((2 * n + 1) / DEAD_TIMES - 1) for n in range(DEAD_TIMES))
         return [
             replace(guess, form=form, dead_times=[*guess.dead_times[:k], d, *guess.dead_times[k + 1 :]])
             for d in lengths
         ]
 
     def _first_paths(self) -> Iterator[Guess]:
-        for speed in _SPEEDS:
+        for speed in FIRST_SPEEDS:
             path = Guess(Form(plant=True), [[-speed / self.experiment.pace]], [0.0])
             yield from [path, *self._across_the_range(path, 0)]
 
@@ -118,7 +122,7 @@ class Plants:
         """One lag for each input in turn."""
         inputs = len(self.experiment.inputs)
         for free in {False, not self._starts_at_rest}:
-            guess = separate(Guess(Form(plant=True), [[-_SPEEDS[1] / self.experiment.pace]], [0.0] * inputs))
+            guess = separate(Guess(Form(plant=True), [[-FIRST_SPEEDS[1] / self.experiment.pace]], [0.0] * inputs))
             guess = replace(guess, form=replace(guess.form, baseline=self.controlled, free_start=free))
             for k in range(inputs):
                 guess = self._with_a_first_path(guess, k)
@@ -126,7 +130,7 @@ class Plants:
 
     def first(self) -> Iterator[Guess]:
         pace, outputs, inputs = self.experiment.pace, len(self.experiment.data.states), len(self.experiment.inputs)
-        for speed, free in itertools.product(_SPEEDS, {False, not self._starts_at_rest}):
+        for speed, free in itertools.product(FIRST_SPEEDS, {False, not self._starts_at_rest}):
             # In a closed loop, a fit that ignores the disturbance is drawn to the controller.
             guess = Guess(
                 Form(plant=True, free_start=free, baseline=self.controlled), [[-speed / pace]] * outputs, [0.0] * inputs
@@ -145,7 +149,7 @@ class Plants:
                 for samples in map(experiment.samples, range(len(self.experiment.data.states)))
             ]
             if all(
-                output_poles and min(-pole.real / abs(pole) for pole in output_poles) < _RINGING
+                output_poles and min(-pole.real / abs(pole) for pole in output_poles) < RINGING
                 for output_poles in poles
             ):
                 for zeros in (order - 1, order):
@@ -286,19 +290,21 @@ class Plants:
         for start, k in itertools.product((alone, beside), sources):
             self.fit([self._with_a_first_path(start, k)], None, fit.log_evidence)
 
-    def improve(self, budget: int = _MOST_FITS) -> list[PlantFit]:
+    def improve(self, budget: int = PLANT_FITS) -> list[PlantFit]:
         """Best first. Beyond so many fits, only the leader's neighbours are tried."""
         expanded = set[PlantFit]()
         while fits := self.ranked:
             best = {bool(fit.lengths): fit.log_evidence for fit in reversed(fits)}
-            floor = fits[0].log_evidence - _SIDE_REACH - max(fits[0].log_evidence - self.empty, 0) / 5
-            due = [f for f in fits if f not in expanded and f.log_evidence > max(best[bool(f.lengths)] - _REACH, floor)]
+            floor = fits[0].log_evidence - SIDE_REACH - max(fits[0].log_evidence - self.empty, 0) / 5
+            due = [
+                f for f in fits if f not in expanded and f.log_evidence > max(best[bool(f.lengths)] - NEAR_PLANT, floor)
+            ]
             if self.count >= budget:  # the leader's own neighbours set the interval of its dead time
-                due = [fit for fit in due if fit is fits[0] and self.count < budget + _MOST_FITS]
+                due = [fit for fit in due if fit is fits[0] and self.count < budget + PLANT_FITS]
             separate = next((fit for fit in fits if fit.form.paths), None)
-            if separate and separate not in expanded and self.count < budget + _MOST_FITS:
+            if separate and separate not in expanded and self.count < budget + PLANT_FITS:
                 due = [separate]
-            if not due or (self.count > _MOST_FITS / 4 and fits[0].log_evidence < self.exact - _RETRY):
+            if not due or (self.count > PLANT_FITS / 4 and fits[0].log_evidence < self.exact - CLEAR_LEAD):
                 break
             # Each side's leader comes before any runner-up.
             expanded.add(parent := min(due, key=lambda fit: best[bool(fit.lengths)] - fit.log_evidence))
@@ -310,13 +316,13 @@ def with_samples(rng: Generator, fits: Sequence[PlantFit]) -> list[PlantFit]:
     """Best first, once all that may carry weight have their evidence from a sample. Slight ones get fewer rounds."""
     found, best = [], -math.inf
     for fit in sorted(fits, key=lambda fit: -fit.log_evidence):
-        if (behind := max(best - fit.log_evidence, 0)) < _SAMPLED:
+        if (behind := max(best - fit.log_evidence, 0)) < SAMPLED:
             batch = max(min(EFFORT.batch, _SAMPLED_CELLS // fit.plant.experiment.data.row_count), EFFORT.batch // 4)
-            rounds = math.ceil(EFFORT.rounds * (1 - behind / _SAMPLED))
+            rounds = math.ceil(EFFORT.rounds * (1 - behind / SAMPLED))
             mode, fit = fit, sampled(rng, fit, Effort(batch, rounds, min(EFFORT.enough, batch) * math.exp(-behind)))
             # One lucky weight must not give a plant the lead.
-            if fit.sample and fit.sample.effective < _FEW_DRAWS and fit.log_evidence > best - _REACH:
-                fit = sampled(rng, mode, Effort(batch, 2 * EFFORT.rounds, 2 * _FEW_DRAWS))
+            if fit.sample and fit.sample.effective < FEW_DRAWS and fit.log_evidence > best - NEAR_PLANT:
+                fit = sampled(rng, mode, Effort(batch, 2 * EFFORT.rounds, 2 * FEW_DRAWS))
         found.append(fit)
         best = max(best, fit.log_evidence)
     return sorted(found, key=lambda fit: -fit.log_evidence)
