@@ -46,7 +46,7 @@ def _released(group: Any) -> Any:
 def summarised(plan: Plan, outcome: Outcome) -> Run:
     data, settings, config = plan.data, plan.settings, plan.settings.as_plain()
     own_terms = bool(settings.terms) and "@default" not in settings.terms
-    excitation, library = Excitation.of(data, outcome.path, own_terms), outcome.model.library
+    excitation, library = Excitation.of(data, outcome, own_terms), outcome.model.library
     result: dict[str, Any] = summarise(outcome, excitation) | {
         "method": settings.method,
         "seed": settings.seed,

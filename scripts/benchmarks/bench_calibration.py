@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy import signal
+from scipy import signal, stats
 
 import torchtide
 from harness import add_pool_options, in_parallel, print_head, print_machine, print_row
@@ -67,7 +67,30 @@ def plant(rng: Rng) -> Ranks:
     return {"gain": _rank(gains, gain), "dead time": _rank(posterior.draws["delays"][:, 0].nan_to_num(0), dead_time)}
 
 
-KINDS = {"model file": model_file, "given library": given_library, "plant": plant}
+def network(rng: Rng) -> Ranks:
+    """The rank of the true function among the draws of a fitted network's, at three levels that the record visits."""
+    height, power, delay = rng.uniform(1.6, 2.4), rng.uniform(7, 10), rng.uniform(1.8, 2.4)
+    times = torch.linspace(0, 40, 200, dtype=torch.float64)
+
+    def hump(x: Any) -> Any:
+        return height * x / (1 + abs(x) ** power)
+
+    x = torchtide.ddeint(lambda t, x, past: hump(past[0]) - x, times.new_tensor([0.5]), times, [delay], step=0.05)[:, 0]
+    model = {"equations": {"x": "f(x_tau) - x"}, "parameters": {"tau": [1.5, 3]}, "history": {"x": 0.5}}
+    torch.manual_seed(int(rng.integers(2**31)))
+    layers = torch.nn.Sequential(torch.nn.Linear(1, 16), torch.nn.Tanh(), torch.nn.Linear(16, 1))
+    data = {"t": times.numpy(), "x": x.numpy() + 0.02 * rng.standard_normal(len(x))}
+    band = torchtide.fit(data, model=model, functions={"f": layers}, draws=400).to_dict()["curves"]["f"]
+    ranks = {}
+    for share in (0.2, 0.5, 0.8):
+        k = round(share * (len(band["at"]) - 1))
+        gap = hump(band["at"][k]) - band["mean"][k]
+        sd = abs(band["hi" if gap > 0 else "lo"][k] - band["mean"][k]) / 1.96
+        ranks[f"at {share:.0%} of its range"] = float(stats.norm.cdf(gap / sd))
+    return ranks
+
+
+KINDS = {"model file": model_file, "given library": given_library, "plant": plant, "network": network}
 
 
 def trial(kind: str, seed: int) -> Ranks:

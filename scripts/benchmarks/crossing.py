@@ -6,7 +6,7 @@ The tests run a few of them, and bench_crossing.py runs many. The records come f
 import tempfile
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -41,6 +41,8 @@ class Process:
     feedback: float  # of its own past
     sensor: str
     valve: bool
+    drains: bool = False  # whether its rate bends with its level
+    forced: bool = False  # whether something unmeasured pushes it
 
     @staticmethod
     def drawn(rng: np.random.Generator, kind: str) -> "Process":
@@ -61,8 +63,10 @@ class Process:
         pushed = np.tanh(u - 1) + 1 if self.valve else u
         late, rest = round(self.dead_time * _FINE), self.gain * pushed[0] / (1 + self.feedback)
         first, second = np.full(_ROWS * _FINE, rest), np.full(_ROWS * _FINE, rest)
+        pushes = 0.15 * np.repeat(rng.standard_normal(_ROWS), _FINE) if self.forced else 0 * first
         for k in range(len(first) - 1):
             target = self.gain * pushed[max(k - late, 0) // _FINE] - self.feedback * first[max(k - late, 0)]
+            target += pushes[k] - 0.15 * self.drains * (first[k] - rest) * abs(first[k] + rest)
             first[k + 1] = first[k] + speed * (target - first[k]) / self.lags[0] / _FINE
             second[k + 1] = second[k] + (first[k] - second[k]) / self.lags[-1] / _FINE
         x = second + self.lead * (first - second) / self.lags[-1] if len(self.lags) > 1 else first
@@ -117,6 +121,8 @@ class Case:
             return
         process = Process.drawn(rng, self.kind)
         self.names = ["3", "1", "2"] if self.kind == "model file" and rng.random() < 0.25 else []
+        if np.random.default_rng([seed, 1]).random() < 0.3 and not self.names:
+            process = replace(process, drains=self.kind == "plant", forced=self.kind == "model file")
         records = [process.record(rng, speed) for speed in ((0.9, 1.0, 1.1) if self.names else (1.0,))]
         self.words, self.data, self.last = f"{self.kind} of {process}", records[0], records[-1]
         if self.names:

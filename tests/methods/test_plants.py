@@ -16,6 +16,7 @@ from torchtide.data.records import Record
 from torchtide.data.signals import Signal
 from torchtide.engine.path.inputs import input_signals, like_the_recorded
 from torchtide.engine.plant.response import Drive
+from torchtide.forecast.choice import with_the_better_forecaster
 from torchtide.model import form
 
 T = np.arange(240.0)
@@ -276,13 +277,29 @@ def test_an_output_that_is_reached_through_another_has_the_gain_of_the_chain():
     assert ends.tolist() == pytest.approx([2, 3], rel=0.15)
 
 
-def test_forecasts_come_from_the_model_that_runs_free_better(tmp_path):
-    """A smooth output of a valve that sticks: each next sample is told far better by the last ones than by any plant."""
-    rng, t = np.random.default_rng(0), np.arange(400.0)
-    u = np.convolve(rng.standard_normal(440), np.hanning(41), "valid") / 4
-    swings = signal.lfilter(
-        [0.004], np.poly([0.97 * np.exp(0.2j), 0.97 * np.exp(-0.2j)]).real, rng.standard_normal(400)
+def test_forecasts_come_from_the_model_that_runs_free_better(tmp_path, monkeypatch):
+    """Two tanks under a pump that wanders. The printed equation is spoilt, so that its rival must win."""
+    rng, t, upper, lower, levels = np.random.default_rng(0), np.arange(200.0), 1.0, 1.0, []
+    u = 1 + np.convolve(rng.standard_normal(230), np.hanning(31), "valid") / 10
+    for inflow in u * np.exp(np.convolve(rng.standard_normal(220), np.hanning(21), "valid") / 30):
+        upper += 0.1 * (inflow - np.sqrt(max(upper, 0)))
+        levels.append(lower := lower + 0.15 * (np.sqrt(max(upper, 0)) - np.sqrt(lower)))
+    data = {"t": t, "u": u, "y": np.array(levels) + 0.0005 * rng.standard_normal(len(t))}
+
+    def with_a_spoilt_equation(run, rival):
+        return with_the_better_forecaster(replace(run, draws=replace(run.draws, weights=0 * run.draws.weights)), rival)
+
+    monkeypatch.setattr("torchtide.finish.with_the_better_forecaster", with_a_spoilt_equation)
+    posterior = torchtide.fit(data, inputs=["u"], holdout=0.25, draws=100, out=tmp_path, ignore=["second-order"])
+    result, loaded, ahead = (
+        posterior.to_dict(),
+        torchtide.load(tmp_path),
+        {"times": [160.0, 190.0], "inputs": {"u": 1.2}},
     )
-    y = signal.lsim(([1], np.polymul([15, 1], [8, 1])), u, t)[1] + swings + 0.001 * rng.standard_normal(400)
-    run = torchtide.fit({"t": t, "u": u, "y": y}, inputs=["u"], holdout=0.25, draws=100, out=tmp_path)
-    print(run, run.to_dict()["free_runs"])
+    assert result["free_runs"]["rival_forecasts"] and "Forecasts come from another model" in str(posterior)
+    assert posterior.forecaster.to_dict()["is_plant"] and loaded.to_dict()["forecaster"]["process"]
+    held = result["holdout"]["states"]["y"]
+    assert held["rmse"]["model"] < held["rmse"]["last_value"] and held["leads"]["1"]["coverage"] > 0.8
+    for start in ({}, {"history": 1.0}, {"after": {name: column[:150] for name, column in data.items()}}):
+        assert torch.equal(loaded.predict(**ahead, **start).paths, posterior.forecaster.predict(**ahead, **start).paths)
+    assert loaded.validate(data, [1]).to_dict()["states"]["y"]["fit"] > 50

@@ -10,7 +10,9 @@ from torch.utils.tensorboard import SummaryWriter
 
 import torchtide
 from helpers import scipy_solution
+from torchtide.data.records import Record
 from torchtide.engine.outcome import Bell, Component
+from torchtide.engine.path.smooth import smooth
 from torchtide.methods.auto.seasons import spectral_lines
 from torchtide.posterior.explanations import _is_periodic
 from torchtide.posterior.summary import Equation, _leader_first
@@ -90,3 +92,37 @@ def test_the_delay_that_most_equations_share_leads():
     rows = [(0.4, 34.0), (0.35, 16.5), (0.25, 16.4)]
     equations = [Equation([Component(chance, {}, (Bell(delay, 0.2, 0.2),), {})]) for chance, delay in rows]
     assert [own.probability for own in _leader_first(equations, 2.0)] == [0.35, 0.4, 0.25]
+
+
+def mackey_glass(times, delay=1.5):
+    def rate(t, x, past):
+        return 2 * past[0] / (1 + past[0] ** 10) - x
+
+    return scipy_solution(rate, [0.7], [delay], np.r_[0, times])[1:, 0].numpy()
+
+
+def test_a_cycle_behind_a_fading_sensor_is_not_its_own_echo(tmp_path):
+    times = np.linspace(20, 60, 240)
+    shown = mackey_glass(times) * np.exp(-(times - 20) / 50)
+    torchtide.fit(times[:220], noisy(shown, 0.03)[:220], draws=100, out=tmp_path, ignore=["second-order", "memory"])
+    result = (posterior := torchtide.load(tmp_path)).to_dict()
+    assert "a drifting gain" in result["explanation"]
+    assert result["delays"]["tau"]["mean"] == pytest.approx(1.5, rel=0.05)
+    assert np.abs(posterior.predict(times[220:]).median[:, 0].numpy() - shown[220:]).max() < 0.1
+
+
+@pytest.mark.parametrize("zero", [-50.0, 20.0])
+def test_the_log_scale_finds_its_floor_wherever_zero_is(zero):
+    t, rng = torch.arange(300.0).double(), np.random.default_rng(0)
+    x = zero + (2 * (t / 5).sin() + 0.1 * torch.as_tensor(rng.standard_normal(300))).exp()
+    scale = smooth([Record(t, x[:, None], x.new_zeros(300, 0))], x, 1.0, "auto", floors=True).scale
+    assert scale.any_log and float(-scale.offset) == pytest.approx(zero, abs=0.15)
+
+
+def test_a_side_that_ran_out_of_budget_leaves_the_verdict_undecided(monkeypatch):
+    times, settings = np.linspace(0, 40, 200), {"terms": ["1", "x", "x_tau", "x_tau**2", "x_tau**3"], "draws": 50}
+    x = noisy(mackey_glass(times + 1e-3, 3.0), 0.03)
+    monkeypatch.setattr("torchtide.methods.auto.search.Search._has_budget", lambda self, delayed: delayed)
+    result = torchtide.fit(times, x, **settings).to_dict()
+    assert result["out_of_budget"] == ["no delay"] and result["verdict"] == "undecided"
+    assert result["probability_of_delay"] > 0.9 and "ran out of budget" in result["verdict_note"]

@@ -107,7 +107,9 @@ def _of_a_pair(windows: Tensor, data: Dataset, output: int, source: int) -> Feed
     shown = opposes and log_odds > max(_SURE, _FOR_EACH_ROW * len(y))
     # With no excitation both directions fit alike. But controllers integrate, and a plant's inverse hardly ever does.
     integrates = abs(float(answering.weights[:lags].sum()) - 1) < _INTEGRAL * abs(float(answer[0]))
-    computed = (integrates and _keeps_rising(answering.weights, lags)) or _is_proportional(u[:, 0], y[:, 0])
+    computed = (integrates and _keeps_rising(answering.weights, lags)) or (
+        alone.variance > _ROUNDING and _is_computed(u[:, 0], y)
+    )
     if not shown and not (left < _DETERMINED and computed):
         return None
     lag = float(answer.diff(prepend=answer[:1] * 0).abs().argmax()) * data.step
@@ -116,13 +118,17 @@ def _of_a_pair(windows: Tensor, data: Dataset, output: int, source: int) -> Feed
     return Feedback(data.states[output], data.inputs[source], odds, lag, sign, strength, left >= _DETERMINED)
 
 
-def _is_proportional(u: Tensor, y: Tensor) -> bool:
-    """Whether an input that never rests is a line in the output, to the last digit. A sensor would add its noise."""
-    if u.diff().ne(0).double().mean() < 0.5 or len(y.unique()) < 2:
+def _is_computed(u: Tensor, y: Tensor) -> bool:
+    """Whether an input that never rests follows from the last two samples of the output, to the last digit.
+
+    A plant's sensor would add its noise.
+    """
+    if u.diff().ne(0).double().mean() < 0.5 or len(y[:, 0].unique()) < 2:
         return False
-    slope = (u @ y) / (y @ y)
-    digits = torch.hypot(u.unique().diff().min(), slope * y.unique().diff().min())
-    return bool((u - slope * y).std() < digits / 2 + 1e-9)
+    columns = y[:, :2] - y[:, :2].mean(0)
+    gains = torch.linalg.pinv(columns) @ u
+    digits = torch.hypot(u.unique().diff().min(), gains.norm() * y[:, 0].unique().diff().min())
+    return bool((u - columns @ gains).std() < digits / 2 + 1e-9)
 
 
 def _keeps_rising(weights: Tensor, lags: int) -> bool:

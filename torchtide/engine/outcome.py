@@ -211,6 +211,7 @@ class Outcome:
     warnings: list[str]
     outliers: list[tuple[int, float, int]] = field(default_factory=list)  # record, time, state
     misshapen: list[str] = field(default_factory=list)  # states whose residuals still hold signal
+    idle_inputs: list[str] = field(default_factory=list)  # that hardly anything but a controller moves
     median_model: bool = False  # select every term with a probability above one half, as the paper does
     is_network: bool = (
         False  # its equations are too many to list: the leader is the one component, and the draws tell the rest

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchtide.data.records import Dataset
-from torchtide.engine.outcome import Component, Path
+from torchtide.engine.outcome import Component, Outcome
 from torchtide.model.form import DERIVATIVE, Form
 from torchtide.model.model import GIVEN
 from torchtide.terms import tree
@@ -47,6 +47,7 @@ class Shape(StrEnum):
     WAVES = "The record is described as well by a few sines."
     ECHO = "The equation only says that the record repeats itself."
     ONE_SINE = "The record is the response to one sine."
+    IDLE_LOOP = "The inputs only answer the output, so the record shows the loop and not the plant."
     NO_TERMS = "No term reads a state or an input."
 
 
@@ -59,16 +60,18 @@ class Excitation:
     one_orbit: bool = False  # a supple rate follows any closed orbit, whatever drives it
     own_terms: bool = False  # the user has ruled out every other mechanism
     mostly_noise: bool = False  # the fitted path has less than half of the variance of every column
+    idle_loop: bool = False  # nothing but a controller moves the inputs, so a disturbance can pass for any plant
 
     @staticmethod
-    def of(data: Dataset, path: Path, own_terms: bool) -> "Excitation":
+    def of(data: Dataset, outcome: Outcome, own_terms: bool) -> "Excitation":
+        path, idle_loop = outcome.path, bool(data.inputs) and {*data.inputs} <= {*outcome.idle_inputs}
         above = path.mean[:, : len(data.states)] > path.mean[:, : len(data.states)].mean(0)
         undriven = len(data.records) == 1 and not data.inputs
         one_swing = undriven and int(above.diff(dim=0).sum(0).max()) <= 2
         one_orbit = undriven and _is_periodic(path.mean[:, : len(data.states)])
         columns = zip(map(data.column, data.states), path.mean.T, strict=False)
         mostly_noise = all(2 * fitted.var() < values[values.isfinite()].var() for values, fitted in columns)
-        return Excitation(_single_sines(data), one_swing, one_orbit, own_terms, mostly_noise)
+        return Excitation(_single_sines(data), one_swing, one_orbit, own_terms, mostly_noise, idle_loop)
 
 
 def _is_periodic(path: Tensor) -> bool:
@@ -159,6 +162,8 @@ def shape_of(component: Component, library: Library, excitation: Excitation) -> 
     form = component.form
     if component.kind == GIVEN:
         return None
+    if excitation.idle_loop:
+        return Shape.IDLE_LOOP
     if excitation.one_swing and (form.order > 1 or not form.has_formula):
         return Shape.UNRESOLVED if excitation.mostly_noise else Shape.ONE_SWING
     supple = form.smooth or form.lag_chain

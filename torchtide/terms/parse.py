@@ -12,7 +12,7 @@ from torchtide.terms.tree import FUNCTIONS, TIME, Node, constants, move_slots, s
 _OPERATORS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "**"}
 _LAMBDA = "_lambda_"  # a common name for a rate, but a keyword of Python
 DELAYED = re.compile(r"(.+)_tau([2-9]?)")
-_CURVE = re.compile(r"curve\d*")
+_CURVE = re.compile(r"(curve|rate_bend)\d*")
 
 
 def curve(name: str, *args: Node) -> Node:

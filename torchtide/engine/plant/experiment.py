@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import torch
@@ -18,17 +18,25 @@ from torchtide.engine.plant.response import Drive
 from torchtide.model import noise
 
 
-def as_a_source(times: Tensor, values: Tensor) -> Signal:
+@dataclass(frozen=True)
+class Source(Signal):
     """An output that drives a plant. Each interval holds what the samples before it predict of its middle.
 
-    No sample then acts on itself or on an earlier one, so the likelihood of the plant stays a true one.
+    No sample then acts on itself or on an earlier one, so the likelihood of the plant stays a true one. Behind a dead
+    time of a sample or more, the middles that both ends give are as safe, and pass on far less noise.
     """
-    if not values.isfinite().any():
-        return Signal(times[[0, -1]] + times.new_tensor([0, 1]), times.new_zeros(2), True)
-    signal = from_samples(times, values, True)
-    gaps = signal.times.diff()
-    ahead = (pad(gaps[1:], (0, 1)) / gaps).clamp_max(1) / 2
-    return replace(signal, values=signal.values + pad(signal.values.diff() * ahead, (1, 0)))
+
+    middles: Tensor
+
+    @staticmethod
+    def of(times: Tensor, values: Tensor) -> "Source":
+        if not values.isfinite().any():
+            return Source(times[[0, -1]] + times.new_tensor([0, 1]), times.new_zeros(2), True, times.new_zeros(2))
+        signal = from_samples(times, values, True)
+        gaps, changes = signal.times.diff(), signal.values.diff()
+        ahead = (pad(gaps[1:], (0, 1)) / gaps).clamp_max(1) / 2
+        predicted, middles = signal.values + pad(changes * ahead, (1, 0)), signal.values + pad(changes, (0, 1)) / 2
+        return Source(signal.times, predicted, True, middles)
 
 
 def _noise_shape(counts: Working | None, levels: Tensor | None, values: Tensor) -> tuple[Tensor, float]:
@@ -85,6 +93,14 @@ class Experiment:
             [Drive(u, t, self.step) for u in record_signals]
             for record_signals, t in zip(signals, self.times, strict=True)
         ]
+        self.middles = [  # for each record, the levels of those inputs that are other outputs
+            {
+                k: Drive(Signal(u.times, u.middles, True), t, self.step).levels
+                for k, u in enumerate(own)
+                if isinstance(u, Source)
+            }
+            for own, t in zip(signals, self.times, strict=True)
+        ]
         self.inputs = [torch.cat([drives[k].levels for drives in self.drives]) for k in range(len(data.inputs))]
         self._seen = [[y[:, k].isfinite() for y in self.values] for k in range(values.shape[1])]
         self._samples = [
@@ -138,7 +154,7 @@ class Experiment:
         """For each record, the first output as a source of itself."""
         rows = zip(self.data.records, self.values, self.times, strict=True)
         return [
-            Drive(as_a_source(record.times, self.centre[0] + self.spread[0] * values[:, 0]), times, self.step)
+            Drive(Source.of(record.times, self.centre[0] + self.spread[0] * values[:, 0]), times, self.step)
             for record, values, times in rows
         ]
 

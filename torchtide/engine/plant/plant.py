@@ -218,6 +218,8 @@ class Plant:
                 parts = parts or [constant[:, :1]]
                 for k in block.inputs:
                     levels = drives[k].levels[None]
+                    if (middles := experiment.middles[record].get(k)) is not None:
+                        levels = torch.lerp(levels, middles, (dead_times[:, k, None] / experiment.step).clamp_max(1))
                     if valve := self.valves.get(k):
                         levels = levels + valve(valves[:, list(self.valves).index(k)], levels)[0]
                     levels = (levels - experiment.input_centre[k]) / experiment.input_spread[k]

@@ -167,6 +167,7 @@ def run(data: Dataset, library: Library, settings: Settings, rng: Generator, mon
         warnings=warnings + (_warnings(latent) if latent else []) + remarks.on_plants(data, settings, loops),
         outliers=sorted(parts.outliers),
         misshapen=[*itertools.compress(data.states, misses_signal(latent).tolist())] if latent else [],
+        idle_inputs=[loop.input for loop in loops if not loop.is_excited],
         profile=profile,
         rivals=mixture.rivals(search, fits, plants),
         extras={

@@ -107,7 +107,7 @@ def free_runner(logged: Logged, leader: PlantSet | None, outcome: Outcome) -> Ou
         draws=draws,
         path=member.path(list(range(len(data.records)))),
         trace=Trace.of(draws),
-        signals=parts[0].experiment.signals[-1],
+        signals=parts[0].experiment.signals[-1][: len(data.inputs)],
         noise=member.noise.tolist(),
         unexplained=[member.unexplained.get(state, 0.0) for state in library.states],
         diagnostics={

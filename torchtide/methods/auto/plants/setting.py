@@ -14,7 +14,7 @@ from torchtide.engine.path.grid import Grid
 from torchtide.engine.path.inputs import input_signals
 from torchtide.engine.path.problem import Problem
 from torchtide.engine.path.smooth import wild_values
-from torchtide.engine.plant.experiment import Experiment, as_a_source
+from torchtide.engine.plant.experiment import Experiment, Source
 from torchtide.engine.plant.plant import Parts, Static
 from torchtide.methods.auto.search import Search
 from torchtide.model.form import Form
@@ -93,7 +93,7 @@ class Logged:
     def _experiment(self, signals: Sequence[Sequence[Signal]], outputs: list[int], relays: list[int]) -> Experiment:
         data, sizes = self.data, [len(record.times) for record in self.data.records]
         sources = [
-            [*inputs, *(as_a_source(r.times, r.states[:, k].masked_fill(out[:, k], torch.nan)) for k in relays)]
+            [*inputs, *(Source.of(r.times, r.states[:, k].masked_fill(out[:, k], torch.nan)) for k in relays)]
             for inputs, r, out in zip(signals, data.records, self.outliers.split(sizes), strict=True)
         ]
         return Experiment(
