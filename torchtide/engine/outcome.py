@@ -122,7 +122,8 @@ class Draws:
                 weights[:, state, term] = values
         named = tail.new_full((count, len(constant_names)), torch.nan)
         # A sensor that passes no input on has that gain at zero, where any other constant is simply not used.
-        for name, constant in {**dict.fromkeys((d.name for d in library.direct), 0.0), **(constants or {})}.items():
+        known: dict[str, Tensor | float] = {**{d.name: 0.0 for d in library.direct}, **(constants or {})}
+        for name, constant in known.items():
             if name in constant_names:
                 named[:, constant_names.index(name)] = constant
         sd, memory, last = (tail.new_zeros(count, states, *more) for more in ((), (2,), (2,)))

@@ -87,7 +87,7 @@ FORCING_RANGE = 5.0  # e-folds over which the log-uniform prior of a forcing tha
 NOISE_RANGE = (1e-3, 3.0)  # of a noise's log-uniform sd, in standard deviations of its column
 
 
-def log_noise_volume(count: int) -> float:
+def log_noise_volume(count: float) -> float:
     """The share of that prior that `count` samples leave: their log sd is known to 1/sqrt(2 count)."""
     return math.log(math.sqrt(math.pi / max(count, 1)) / math.log(NOISE_RANGE[1] / NOISE_RANGE[0]))
 

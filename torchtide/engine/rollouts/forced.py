@@ -8,6 +8,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from operator import attrgetter
 
 import torch
 from torch import Generator, Tensor
@@ -132,11 +133,25 @@ def can_be_forced(target: Target) -> bool:
     return 0 < states * len(target.data.records) * FEWEST_KNOTS <= MOST_KNOTS
 
 
-def _noise_at(target: Target, means: list[Tensor], taken: list[float]) -> list[tuple[Law, float]]:
-    """The law that suits each column's residuals, and its scale."""
-    laws = [one.laws[int(one.score(column).law)] for one, column in zip(target.likelihoods, means, strict=True)]
-    rows = zip(target.likelihoods, laws, means, taken, strict=True)
-    return [(law, float(likelihood.best_scale(law, column, dof)[0])) for likelihood, law, column, dof in rows]
+def _laws(likelihood: Likelihood) -> list[Law]:
+    """Unless the model names one of them, wild values and a floor under the noise are left to the forcing."""
+    return [law for law in likelihood.laws if law.name not in ("student", "combined")] or likelihood.laws
+
+
+def _best_of_all(linear: _Linear, knots: Knots, laws: list[Law], taken: list[float]) -> _Variances:
+    """Over the memories, and then over each column's laws. The means have `taken` so many degrees of freedom."""
+
+    def trial(knots: Knots, laws: list[Law]) -> _Variances:
+        rows = zip(linear.likelihoods, laws, linear.means, taken, strict=True)
+        noise = [(law, float(likelihood.best_scale(law, means, dof)[0])) for likelihood, law, means, dof in rows]
+        return _best_variances(linear, knots, noise)
+
+    best = max((trial(replace(knots, memory=memory), laws) for memory in _MEMORIES), key=attrgetter("log_evidence"))
+    for column, likelihood in enumerate(linear.likelihoods):
+        laws = [law for law, _ in best.noise]
+        others = ([*laws[:column], law, *laws[column + 1 :]] for law in _laws(likelihood) if law != laws[column])
+        best = max([best, *(trial(best.knots, other) for other in others)], key=attrgetter("log_evidence"))
+    return best
 
 
 def _volume_slope(target: Target, place: Tensor) -> Tensor:
@@ -184,8 +199,8 @@ def _round(exact: Target, parameters: Tensor, values: Tensor, variances: _Varian
     tilt = _volume_slope(target, place)
     mode = ascend(partial(_tilted, target, tilt, place), place[None], _CLIMBING_STEPS)
     columns = zip(exact.likelihoods, variances.noise, variances.noise_dof, strict=True)
-    volumes = sum(log_noise_volume(left) for likelihood, (law, _), left in columns if not likelihood.is_fixed(law))
-    volumes += float(log_forcing_volume(dof[kept]).sum()) - math.log(len(_MEMORIES))
+    volumes = float(log_forcing_volume(dof[kept]).sum()) - math.log(len(_MEMORIES))
+    volumes += math.fsum(log_noise_volume(left) for one, (law, _), left in columns if not one.is_fixed(law))
     log_mass = float(mode.log_mass[0] - (mode.standard[0] - place) @ tilt) + volumes
     return ForcedFit(target, mode, tilt, dof[kept], variances.noise_dof, log_mass)
 
@@ -197,14 +212,10 @@ def fit_forced(exact: Target, parameters: Tensor) -> ForcedFit | None:
         return None
     exact = replace(exact, step=min(exact.step, kinds[0].spacing))
     values = parameters.new_zeros(len(kinds[0].states), kinds[0].records, kinds[0].count)
-    taken = [0.0] * len(exact.likelihoods)
+    laws, taken = [_laws(likelihood)[0] for likelihood in exact.likelihoods], [0.0] * len(exact.likelihoods)
     for _ in range(_ROUNDS):
-        trials = []
-        for knots in kinds:
-            linear = _Linear.of(exact, knots, parameters, values)
-            noise = _noise_at(exact, linear.means, taken)
-            trials += [_best_variances(linear, replace(knots, memory=memory), noise) for memory in _MEMORIES]
-        latest = _round(exact, parameters, values, max(trials, key=lambda trial: trial.log_evidence))
+        trials = (_best_of_all(_Linear.of(exact, knots, parameters, values), knots, laws, taken) for knots in kinds)
+        latest = _round(exact, parameters, values, max(trials, key=attrgetter("log_evidence")))
         if not math.isfinite(latest.log_mass):
             break
         fit, place = latest, latest.mode.standard[0]
@@ -212,6 +223,7 @@ def fit_forced(exact: Target, parameters: Tensor) -> ForcedFit | None:
         if values.any() and ((place[:count] - parameters).abs() < _SETTLED * sds).all():
             break
         parameters, values, kinds = place[:count], fit.knots.values(place[count:]), [fit.knots]
+        laws = [law for law, _ in fit.target.noise]
         taken = [likelihood.count - left for likelihood, left in zip(exact.likelihoods, fit.noise_dof, strict=True)]
     return fit
 

@@ -79,8 +79,8 @@ class Likelihood:
         The `means` took so many degrees of freedom from the values.
         """
         if self.is_fixed(law):
-            scale = float(self.sd is not None) if self.held_scale is None else self.held_scale
-            return torch.full_like(means[:, :1], scale), torch.zeros_like(means[:, :1])
+            known = float(self.sd is not None) if self.held_scale is None else self.held_scale
+            return torch.full_like(means[:, :1], known), torch.zeros_like(means[:, :1])
         squares, (low, high) = self._errors(law, means).square(), map(math.exp, self.bounds(law))
         squares = squares * self.count / max(self.count - dof, 1) if dof else squares
         if law.name in noise.COUNTS:
