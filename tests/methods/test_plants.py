@@ -2,6 +2,7 @@
 
 import copy
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -14,8 +15,10 @@ from helpers import tensor
 from torchtide.analysis.process import process_models
 from torchtide.data.records import Record
 from torchtide.data.signals import Signal
+from torchtide.engine import importance
 from torchtide.engine.path.inputs import input_signals, like_the_recorded
-from torchtide.engine.plant.response import Drive
+from torchtide.engine.plant.pairings import copies
+from torchtide.engine.plant.response import Drive, section_logs, section_poles
 from torchtide.forecast.choice import with_the_better_forecaster
 from torchtide.model import form
 
@@ -303,3 +306,25 @@ def test_forecasts_come_from_the_model_that_runs_free_better(tmp_path, monkeypat
     for start in ({}, {"history": 1.0}, {"after": {name: column[:150] for name, column in data.items()}}):
         assert torch.equal(loaded.predict(**ahead, **start).paths, posterior.forecaster.predict(**ahead, **start).paths)
     assert loaded.validate(data, [1]).to_dict()["states"]["y"]["fit"] > 50
+
+
+@pytest.mark.parametrize("order", [3, 4])
+def test_a_sample_about_one_pairing_of_the_poles_has_the_evidence_of_all(order):
+    rng, wanted = torch.Generator().manual_seed(0), tensor([-1.5, -0.5, 0.5, 1.5][:order])
+
+    def log_likelihood(logs):
+        poles = section_poles(logs, 0.0)
+        misfit = (poles.abs().log().sort(1).values - wanted).square().sum(1)
+        return -misfit / (2 * 0.2**2)
+
+    def log_joint(logs):
+        return log_likelihood(logs) - (logs.square() + np.log(2 * np.pi)).sum(1) / 2, logs[:, :0]
+
+    from_the_prior = (
+        log_likelihood(torch.randn(1_000_000, order, dtype=torch.float64, generator=rng)).exp().mean().log()
+    )
+    mode = tensor([section_logs((-wanted.exp() + 0j).tolist())])
+    first = importance.Mixture(tensor([1.0]), mode, 0.1 * torch.eye(order).double()[None])
+    alike = partial(copies, groups=[(slice(None), 0 * wanted, 0 * wanted + 1)])
+    found = importance.sample(rng, log_joint, first, importance.Effort(2000, 3, 1e9), copies=alike)
+    assert found.log_marginal == pytest.approx(float(from_the_prior), abs=0.15)

@@ -21,6 +21,9 @@ _PER_UNKNOWN = 12  # effective draws that a refit of the mixture needs; weights 
 
 # From places (draws, unknowns) to their log joint density, and a draw (draws, any) of what that has integrated out.
 LogJoint = Callable[[Tensor], tuple[Tensor, Tensor]]
+# From places to all that have the same likelihood, (copies, draws, unknowns), the place itself among them; and the log
+# factors (copies, draws) by which the proposal's densities there add up to that of the whole set.
+Copies = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 
 @dataclass(frozen=True)
@@ -136,10 +139,21 @@ def rejuvenated(rng: Generator, log_joint: LogJoint, found: Sample) -> tuple[Ten
     return torch.stack([walkers for walkers, _ in kept]), torch.stack([noise for _, noise in kept])
 
 
+def _log_proposal(mixtures: list[Mixture], places: Tensor, copies: Copies | None) -> Tensor:
+    alike, factors = copies(places) if copies else (places[None], places.new_zeros(1, 1))
+    densities = torch.cat([mixture.log_parts(alike.flatten(0, 1)) for mixture in mixtures]).logsumexp(0)
+    return (densities.view(alike.shape[:2]) + factors).logsumexp(0) - math.log(len(mixtures))
+
+
 def sample(
-    rng: Generator, log_joint: LogJoint, first: Mixture, effort: Effort, report: Callable[[Sample], None] | None = None
+    rng: Generator,
+    log_joint: LogJoint,
+    first: Mixture,
+    effort: Effort,
+    report: Callable[[Sample], None] | None = None,
+    copies: Copies | None = None,
 ) -> Sample:
-    """`first` lies at the modes. `report` hears of every round."""
+    """`first` lies at the modes. `report` hears of every round. With `copies`, a draw stands for all of its own."""
     size = first.centres.shape[1]
     if not size:
         places = first.centres.new_zeros(effort.batch, 0)
@@ -149,7 +163,7 @@ def sample(
         new = mixtures[-1].draw(rng, effort.batch)
         rounds.append((new, *log_joint(new)))
         places, joint, integrated = map(torch.cat, zip(*rounds, strict=True))
-        proposed = torch.cat([mixture.log_parts(places) for mixture in mixtures]).logsumexp(0) - math.log(len(mixtures))
+        proposed = _log_proposal(mixtures, places, copies)
         found = Sample(places, integrated, (joint - proposed).nan_to_num(-math.inf, None, -math.inf))
         if report:
             report(found)

@@ -28,7 +28,7 @@ LOG_ODDS = {
     "integrator": -1.0,
     "raw_inputs": 0.0,
 }
-_PLANT_ODDS = LOG_ODDS | {"derivatives": -0.5}  # a plant has no terms whose odds a further pole would repeat
+_PLANT_ODDS = LOG_ODDS | {"derivatives": 0.0}  # every order is as likely: a lag that is left out counts as dead time
 SHARED_POLES = -2.0  # for each further input that has the same poles: it must enter the process at the same place
 DERIVATIVE, FILTER, BASELINE = "derivative", "filter", "baseline"
 GAIN = "_gain"  # ends the name of a state that wanders as a baseline does, but multiplies its reading

@@ -12,6 +12,7 @@ from torchtide.engine.ascent import Quadratic, ascend
 from torchtide.engine.path.grid import Grid
 from torchtide.engine.path.problem import MIN_LOG_NOISE
 from torchtide.engine.plant.experiment import Experiment
+from torchtide.engine.plant.pairings import copies, pairings
 from torchtide.engine.plant.plant import Plant
 from torchtide.engine.plant.response import cosine_transform, inverse_cosine_transform
 from torchtide.model.form import Form
@@ -22,6 +23,7 @@ _CELLS = 300_000  # members x rows in one batch
 _MAX_STEPS = 30
 _FORESIGHT = 10  # steps as good as the next, that a climb is trusted to make
 _HOPELESS = 6.0  # nats behind the rival after those: a share of 0.002
+_MOST_PAIRINGS = 90  # of six poles; several outputs with so many each keep to the pairing of their mode
 _BATCHES = 8  # of a record's errors, whose means show how their mean square scatters
 
 
@@ -197,19 +199,20 @@ class PlantFit:
 
 def climb(plant: Plant, starts: Tensor, rival: float) -> PlantFit | None:
     """The best of the modes that the starts lead to. Those that cannot come near the `rival` evidence stop early."""
+    log_odds = plant.log_odds + plant.log_orderings
 
     def race(number: int, here: Quadratic, promise: Tensor, running: Tensor) -> Tensor:
         if number <= 2:
             return running
         evidence = here.log_mass
         hope = evidence + _FORESIGHT * promise
-        return running & (hope + plant.log_odds > rival - _HOPELESS) & (hope >= evidence.max())
+        return running & (hope + log_odds > rival - _HOPELESS) & (hope >= evidence.max())
 
     here = ascend(partial(_expand, plant), starts, _MAX_STEPS, race)
     best, member = here.log_mass.max(0)
     if not best.isfinite():
         return None
-    return PlantFit(plant, here.standard[member], here.precision[member], float(best) + plant.log_odds)
+    return PlantFit(plant, here.standard[member], here.precision[member], float(best) + log_odds)
 
 
 def sampled(rng: Generator, fit: PlantFit, effort: importance.Effort) -> PlantFit:
@@ -226,12 +229,16 @@ def sampled(rng: Generator, fit: PlantFit, effort: importance.Effort) -> PlantFi
 
     covariance = torch.linalg.inv_ex(fit.precision).inverse
     first = importance.Mixture.of(fit.precision.new_ones(1), fit.standard[None], (covariance + covariance.T)[None] / 2)
-    found = importance.sample(rng, log_joint, first, effort) if len(first.shares) else None
+    ways = math.prod(len(pairings(len(mean))) for _, mean, _ in plant.pole_groups)
+    alike = partial(copies, groups=plant.pole_groups) if 1 < ways <= _MOST_PAIRINGS else None
+    found = importance.sample(rng, log_joint, first, effort, copies=alike) if len(first.shares) else None
     if found is None or not math.isfinite(found.log_marginal):
         mode = fit.standard[None]
         return replace(fit, sample=importance.Sample(mode, mode[:, :0], mode.new_zeros(1)))
     found = found.truncated()
-    return replace(fit, sample=found, log_evidence=found.log_marginal + plant.log_odds)
+    return replace(
+        fit, sample=found, log_evidence=found.log_marginal + plant.log_odds + plant.log_orderings * (not alike)
+    )
 
 
 def forecast_excess(fit: PlantFit, early: Experiment) -> list[float]:

@@ -126,10 +126,24 @@ class Plant:
 
     @property
     def log_odds(self) -> float:
-        """Of its form. Second-order sections may come in any order, so each mode stands for that many equal ones."""
-        orderings = sum(math.lgamma((block.order - self.form.integrator) // 2 + 1) for block in self.blocks)
+        """Of its form."""
         sharing = sum(len(block.inputs) - 1 for block in self.blocks) if self.outputs == 1 else 0
-        return self.form.log_odds + self.outputs * orderings + SHARED_POLES * sharing
+        return self.form.log_odds + SHARED_POLES * sharing
+
+    @property
+    def log_orderings(self) -> float:
+        """Second-order sections may come in any order, so each mode stands for at least that many equal ones."""
+        return self.outputs * sum(math.lgamma((block.order - self.form.integrator) // 2 + 1) for block in self.blocks)
+
+    @cached_property
+    def pole_groups(self) -> list[tuple[slice, Tensor, Tensor]]:
+        """The poles that can be paired in several ways: their cells, and the means and sds of their prior."""
+        (mean, sd), groups = self.pole_prior, []
+        for output, block in itertools.product(range(self.outputs), self.blocks):
+            if (count := block.order - self.form.integrator) > 2:
+                own, first = slice(block.first, block.first + count), output * len(mean) + block.first
+                groups.append((slice(first, first + count), mean[own], sd[own]))
+        return groups
 
     def poles(self, standard: Tensor, block: Block) -> tuple[Tensor, Tensor]:
         """(members, outputs, its order), and the time (members, outputs) that scales the powers of s."""
