@@ -13,7 +13,28 @@ from typing import Any
 
 HERE = Path(__file__).resolve().parent
 FAMILIES = ("attractor", "oscillator", "feedback", "plant", "late-plant")
-WORK = ("given library", *FAMILIES, "real records")
+WORK = ("given library", *FAMILIES, "real records", "column", "6000 rows", "60000 rows")
+# The distillation column of Wood and Berry (1973): the gain, lag and dead time from each input to each output.
+COLUMN = {"top": ((12.8, 16.7, 1), (-18.9, 21.0, 3)), "bottom": ((6.6, 10.9, 7), (-19.4, 14.4, 3))}
+
+
+def _plant(work: str) -> dict[str, Any]:
+    """The column; or so many rows of one path of second order."""
+    import numpy as np
+    from scipy.signal import lfilter
+
+    rng, rows = np.random.default_rng(0), 600 if work == "column" else int(work.split()[0])
+
+    def lagged(u: Any, gain: float, lag: float, dead_time: int) -> Any:
+        return lfilter([0] * (dead_time + 1) + [gain * -np.expm1(-1 / lag)], [1, -np.exp(-1 / lag)], u)
+
+    u, v = (np.repeat(np.r_[0, rng.choice([-1, 1], rows)], hold)[:rows] for hold in (17, 23))
+    if work != "column":
+        y = lagged(lagged(u, 2, 8, 4), 1, 3, 0) + 0.03 * rng.standard_normal(rows)
+        return {"t": np.arange(float(rows)), "u": u, "y": y}
+    outputs = {name: lagged(u, *first) + lagged(v, *second) for name, (first, second) in COLUMN.items()}
+    noisy = {name: y + 0.2 * rng.standard_normal(rows) for name, y in outputs.items()}
+    return {"t": np.arange(float(rows)), "u": u, "v": v, **noisy}
 
 
 def _fits(work: str, seeds: int) -> Iterator[tuple[tuple[Any, ...], dict[str, Any]]]:
@@ -27,6 +48,8 @@ def _fits(work: str, seeds: int) -> Iterator[tuple[tuple[Any, ...], dict[str, An
     if work in FAMILIES:
         for case in (PROCESSES[work](np.random.default_rng(seed)) for seed in range(seeds)):
             yield (case.columns,), {"inputs": case.inputs}
+    elif work == "column" or work.endswith(" rows"):
+        yield (table := _plant(work),), {"inputs": [name for name in "uv" if name in table]}
     elif work == "real records":
         for real in RECORDS.values():
             ys, us = (

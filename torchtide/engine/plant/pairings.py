@@ -41,7 +41,7 @@ def repaired(logs: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def copies(standard: Tensor, groups: Sequence[tuple[slice, Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
-    """As `importance.Copies`. Each group of poles has its cells among the standard values, and their prior's moments."""
+    """As `importance.Copies`. Each group of poles has its cells among the standard values, and its prior's moments."""
     found, log_slopes = standard[None], torch.zeros_like(standard[None, :, 0])
     for cells, mean, sd in groups:
         logs, slopes = repaired(mean + sd * standard[:, cells])
