@@ -49,6 +49,7 @@ class Smoothed:
     counts: Sequence[Working | None]  # for each state that is read as counts
 
     outlier_cost: float  # what `log_constant` pays for the outliers
+    floors: bool = False  # whether a log scale may have its zero under the least value
 
     @property
     def laws(self) -> list[str]:
@@ -95,7 +96,7 @@ def smooth_states(
         elif counts and choices[state] == "auto" and may_be_counts(column, part):
             counted = as_counts(records, column, part)
             parts[state] = counted if counted.log_evidence + _COUNT_ODDS > part.log_evidence else part
-    return _join(data, records, parts)
+    return replace(_join(data, records, parts), floors=floors)
 
 
 def smooth_like(data: Dataset, records: Sequence[Record], other: Problem, step: float) -> Smoothed:
@@ -255,14 +256,14 @@ def _other_scale_of(values: Tensor, fitted: Tensor, scale: Scale, dof: float, fl
     return None if offset is None else make_scale(values, True, offset)
 
 
-def on_other_scale(data: Dataset, smoothed: Smoothed, floors: bool) -> Smoothed | None:
+def on_other_scale(data: Dataset, smoothed: Smoothed) -> Smoothed | None:
     """With the log scale and the linear one exchanged, in each column that allows both; None if none does."""
     problem, values = smoothed.problem, torch.cat([record.states for record in smoothed.records])
     kept = values.masked_fill(smoothed.outliers, torch.nan)
     fitted = problem.scale.restore(problem.observations.stencil(problem.smooth.path))
     scales = [_state_scale(problem.scale, state) for state in range(values.shape[1])]
     dofs = problem.smooth_dof.tolist()
-    others = [_other_scale_of(*column, floors) for column in zip(kept.T, fitted.T, scales, dofs, strict=True)]
+    others = [_other_scale_of(*column, smoothed.floors) for column in zip(kept.T, fitted.T, scales, dofs, strict=True)]
     if any(smoothed.counts) or not any(others):
         return None
     columns = zip(values.T, scales, others, smoothed.outliers.T, strict=True)

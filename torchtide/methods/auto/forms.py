@@ -55,7 +55,7 @@ class Forms:
 
     @cached_property
     def other_scale(self) -> prepare.Smoothed | None:
-        return prepare.on_other_scale(self.data, self._smoothed, self.searched.row_count == self.data.row_count)
+        return prepare.on_other_scale(self.data, self._smoothed)
 
     def smoothed(self, form: Form) -> prepare.Smoothed:
         return (form.other_scale and self.other_scale) or self._smoothed

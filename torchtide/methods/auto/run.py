@@ -107,7 +107,8 @@ def run(data: Dataset, library: Library, settings: Settings, rng: Generator, mon
     data = replace(data, controlled=tuple(sorted({data.inputs.index(loop.input) for loop in loops})))
     parts = stretches.Stretches(data, max([*(settings.delay_range or ()), *settings.delays], default=0.0))
     single, main = len(parts.all) == 1, replace(data, records=tuple(parts.main.records))
-    first = prepare.smooth_states(data, main.records, settings.scale, settings.weighs("counts") and single, single)
+    floors = single and not data.inputs  # another stretch may pass under a floor, and a plant's log scale has none
+    first = prepare.smooth_states(data, main.records, settings.scale, settings.weighs("counts") and single, floors)
     problem, delay_range, warnings = models.plain(first.problem, main, library, settings)
 
     monitor.stage("searching")
