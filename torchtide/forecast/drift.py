@@ -8,6 +8,7 @@ import math
 import torch
 from torch import Generator, Tensor
 
+from torchtide.engine.outcome import UNSEEN_ERROR
 from torchtide.forecast.drive import drive_of
 from torchtide.forecast.rollout import Rollout
 from torchtide.forecast.start import Start
@@ -20,7 +21,6 @@ from torchtide.system.fitted import FittedSystem
 _ORIGINS = (0.33, 0.66)  # shares of the record from which it is forecast
 _DRAWS, _MAX_NODES = 60, 1500
 _DRIFT_DOF = 3.0  # a record holds only a few independent looks at its drift, so its size is Student's
-_UNSEEN = 2.0  # errors on the fitted record understate those beyond it: the equation has taken up the slowest part
 
 
 def free_run(
@@ -60,7 +60,7 @@ def measure_drift(run: Run) -> dict[str, dict[str, float]]:
         errors.append((even(run.path.mean[-len(times) :, :columns]) - middle).square().nanmean(0))
         spreads.append(((high - low) / 2).square().nanmean(0))
     worst, usual = torch.stack(errors).amax(0), torch.stack(spreads).mean(0)
-    excess = _UNSEEN * (worst - usual).nan_to_num(0, 0, 0).clamp_min(0).sqrt()
+    excess = UNSEEN_ERROR * (worst - usual).nan_to_num(0, 0, 0).clamp_min(0).sqrt()
     excess = torch.minimum(excess, even(run.path.mean[:, :columns]).std(0))
     time = min(run.data.records[-1].span, _MAX_NODES * run.path.step) / 6
     return {state: {"sd": sd, "time": time} for state, sd in zip(run.data.states, excess.tolist(), strict=True) if sd}

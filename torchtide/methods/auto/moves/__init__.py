@@ -7,7 +7,6 @@ MOVES = (
     surveys.FIRST,
     terms.CHANGE,
     rivals.CURVE_OF_THE_PAST,
-    rivals.DRIFTING_GAIN,
     rivals.MEMORY,
     surveys.SECOND_ORDER,
     modes.LINEAR_MODES,
@@ -21,6 +20,7 @@ MOVES = (
     terms.WHITEN,
     surveys.SEASONS,
     rivals.WAVES,
+    rivals.DRIFTING_GAIN,  # only for a long delay that plainer models have not displaced
     rivals.LAG_FOR_THE_DELAY,
     rivals.LAG_CHAIN,
     terms.REMOVE_THE_DELAY,

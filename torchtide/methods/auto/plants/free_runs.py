@@ -12,7 +12,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchtide.engine import importance
-from torchtide.engine.outcome import Outcome, Trace
+from torchtide.engine.outcome import UNSEEN_ERROR, Outcome, Trace
 from torchtide.engine.path import family
 from torchtide.engine.plant.family import Members, PlantDraws, drift_of, members_of
 from torchtide.engine.plant.fit import PlantFit, disturbance_likelihood
@@ -84,6 +84,18 @@ def _with_a_disturbance(rng: Generator, fit: PlantFit) -> tuple[PlantFit, Member
     return disturbed, Members(standard, members.linear, found.integrated[rows])
 
 
+def _drift(fit: PlantFit) -> dict[str, dict[str, float]]:
+    """Its errors are a misfit, which comes and goes with the conditions, so the record's worst third counts too."""
+    experiment, found = fit.plant.experiment, drift_of(fit)
+    for output, state in enumerate(experiment.data.states):
+        squares = fit.errors(output).square()
+        worst = max(third.mean() for third in squares.tensor_split(3))
+        excess = UNSEEN_ERROR * (worst - squares.mean()).clamp_min(0).sqrt() * experiment.noise_shapes[output][-1]
+        if (sd := float(excess.clamp_max(1) * experiment.spread[output])) > found.get(state, {"sd": 0.0})["sd"]:
+            found[state] = {"sd": sd, "time": experiment.data.records[-1].span / 6}
+    return found
+
+
 def free_runner(logged: Logged, leader: PlantSet | None, outcome: Outcome) -> Outcome | None:
     """The `outcome` of a discovery with the best such plant in its place; None if its `leader` is as good."""
     search, data, rng = logged.search, logged.data, logged.search.rng
@@ -120,5 +132,5 @@ def free_runner(logged: Logged, leader: PlantSet | None, outcome: Outcome) -> Ou
         profile=None,
         rivals=[],
         weighed=[],
-        extras={"drift": {state: drift for fit in plants for state, drift in drift_of(fit).items()}},
+        extras={"drift": {state: drift for fit in plants for state, drift in _drift(fit).items()}},
     )
