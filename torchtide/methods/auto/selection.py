@@ -150,7 +150,7 @@ class Selector:
             standard, weights, count = {name: model.priors[name].standard(d) for name, d in names.items()}, {}, 0
             for state, row, inside in zip(states, mean, mask, strict=True):
                 for (term, variant), weight in itertools.compress(zip(columns, row, strict=True), inside):
-                    if weight or (state, term) in model.library.required:  # a chain may take in a blank column
+                    if weight or (state, term) in model.library.required:  # a column may be blank
                         weights[state, term], count = weight * model.slab[state][term], count + 1
                         standard |= variant
             if math.isfinite(score) and count == len(weights):

@@ -1,4 +1,4 @@
-"""Proposals from the whole range of delays: a beam at each, then tempered Gibbs chains over delay and terms."""
+"""Proposals from the whole range of delays: a beam search of the terms at each."""
 
 import itertools
 import math
@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
-from torch import Generator, Tensor
+from torch import Tensor
 
 from torchtide.engine.path.problem import Point, Problem
 from torchtide.engine.path.starts import is_difference
@@ -16,8 +16,6 @@ from torchtide.methods.auto.scan import Column, Scan, Table
 from torchtide.methods.auto.selection import Proposal, Selector, picked
 from torchtide.methods.auto.tuning import (
     ALL_VARIANTS,
-    CHAIN_HEAT,
-    CHAIN_SWEEPS,
     FEW_VARIANTS,
     MILD_MISFIT,
     MOST_DELAYS,
@@ -28,8 +26,6 @@ from torchtide.methods.auto.tuning import (
     ZOOM,
 )
 from torchtide.methods.grams import chunk_size
-from torchtide.sampler import gibbs
-from torchtide.sampler.evidence import Prior, Regression
 
 
 class Scanned(NamedTuple):
@@ -137,8 +133,8 @@ class Survey:
                 }
         return delays
 
-    def propose(self, rng: Generator, delays: dict[int, Tensor]) -> list[Proposal]:
-        """At each row of delays and each past: the best equation, its near rivals, and what the chains visit."""
+    def propose(self, delays: dict[int, Tensor]) -> list[Proposal]:
+        """At each row of delays and each past: the best equation, its near rivals, and the best on each curve."""
         if not (columns := self.select.columns(delays, ALL_VARIANTS)):
             return []
         if not self.select.tempered:
@@ -161,7 +157,6 @@ class Survey:
             near = behind.flatten(1)[cells, index] > -SURVEY_RIVAL
             sets.append((cells[near], rival[near]))
         sets += self._on_each_curve(table, columns, len(delays), tuned)
-        sets += self._chains(rng, table, columns, best, len(delays))
         return self.select.proposals(table, columns, delays, *map(torch.cat, zip(*sets, strict=True)))
 
     def aliases(self, point: Point, count: int, longer: bool = True) -> list[Point]:
@@ -228,25 +223,3 @@ class Survey:
             pair[:, curve.state, columns.index(curve.column)] = True
         found = self.select.search(Table(*(part[cells] for part in vars(table).values())), columns, slots, 4, first)
         return [(cells, picked(*self.select.masks(found, columns, ())))]
-
-    def _chains(
-        self, rng: Generator, table: Table, columns: list[Column], start: Tensor, slots: int
-    ) -> list[tuple[Tensor, Tensor]]:
-        """One chain from each cell, moving over delay and terms together. Constants stay where the beam put them."""
-        movable = start.new_tensor([not variant for _, variant in columns])
-        if not slots or not movable.any():
-            return []
-        energy, kept = table.energy.amax(0), (movable | start.flatten(0, 1).any(0)).nonzero()[:, 0]
-        hot = Regression(
-            table.gram[..., kept[:, None], kept] / CHAIN_HEAT,
-            table.moment[..., kept] / CHAIN_HEAT,
-            energy / CHAIN_HEAT,
-            0,
-        )
-        prior = Prior((1.0, len(kept) / 2), None, None, self.select.odds(columns)[:, kept])
-        offsets = (((energy - table.energy) / 2 - table.fee).sum(1) / CHAIN_HEAT).expand(len(start), -1)
-        state, visits = gibbs.start_from(rng, prior, torch.arange(len(start), device=kept.device), start[..., kept]), []
-        for _ in range(CHAIN_SWEEPS):
-            state, _ = gibbs.sweep(rng, hot, prior, replace(state, delay_log_prior=offsets))
-            visits.append((state.delay, torch.zeros_like(start).index_copy_(2, kept, state.included)))
-        return visits

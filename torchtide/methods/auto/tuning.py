@@ -40,8 +40,6 @@ ALL_VARIANTS = 48  # and at the best of them
 MILD_MISFIT = 2.5  # a temperature up to this changes the scale of the scores, but hardly the choice of terms
 SMOOTHER_ERROR = 5.0  # a survey's forcing, in regressor errors: the smoother also rounds off what is sharp
 FIT_ERROR = 0.25  # and on a fit's path, which is far better
-CHAIN_HEAT = 2.0  # of a survey's Gibbs chains, whose scores are too sharp to be left otherwise
-CHAIN_SWEEPS = 5
 
 # The constants of curves. A grid of them is too coarse to choose among curves.
 TUNED_CURVES = 24  # that are zoomed in on, and each get an equation of their own

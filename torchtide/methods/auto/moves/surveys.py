@@ -58,12 +58,12 @@ def _scan(search: Search, survey: Survey, reference: Point) -> list[Scanned]:
     return scanned
 
 
-def _proposals(search: Search, survey: Survey, scanned: list[Scanned]) -> list[Proposal]:
+def _proposals(survey: Survey, scanned: list[Scanned]) -> list[Proposal]:
     proposals = []
     for rows, slots, scores in scanned:
         if peaks := survey.peaks(rows, scores, PEAKS) if slots else [0]:
             best = survey.sharpen({slot: values[peaks] for slot, values in rows.items()}, slots)
-            proposals += survey.propose(search.rng, best)
+            proposals += survey.propose(best)
     return proposals
 
 
@@ -95,7 +95,7 @@ def _explore(search: Search, problem: Problem, fit: Fit | None, timed: bool = Fa
     """
     reference, short = fit.point if fit else problem.smooth, SHORT * problem.radian
     scanned = _scan(search, survey := survey_of(search, problem, fit, 0.0, timed), reference)
-    undelayed = survey.propose(search.rng, {})
+    undelayed = survey.propose({})
     if scanned and search.profile and short < search.profile[0][-1] and survey.leads_with_a_difference(scanned, short):
         (delays, scores), beyond = search.profile, survey_of(search, problem, fit, short, timed)
         further = _scan(search, beyond, reference)
@@ -104,13 +104,9 @@ def _explore(search: Search, problem: Problem, fit: Fit | None, timed: bool = Fa
             torch.cat([delays[below], longer]),
             torch.cat([scores[below].clamp_max(earlier_scores[0]), earlier_scores]),
         )
-        yield from _screened(
-            search, problem, _proposals(search, beyond, further) + undelayed, reference.coloured and bool(fit)
-        )
+        yield from _screened(search, problem, _proposals(beyond, further) + undelayed, reference.coloured and bool(fit))
         scanned, undelayed = [] if _decisive(search) else scanned, []
-    yield from _screened(
-        search, problem, _proposals(search, survey, scanned) + undelayed, reference.coloured and bool(fit)
-    )
+    yield from _screened(search, problem, _proposals(survey, scanned) + undelayed, reference.coloured and bool(fit))
 
 
 def first(search: Search, _: list[Fit]) -> Starts:
@@ -161,7 +157,7 @@ def second_order(search: Search, _: list[Fit]) -> Starts:
     path = search.forms.carry(leader, Form(derivatives=1)).path if search.pool.complete else problem.smooth.path
     forcing = regressor_error(problem) * SMOOTHER_ERROR
     survey = Survey(problem, replace(problem.smooth, path=path), forcing, search.settings.memory_mb * 2**20)
-    return _screened(search, problem, survey.propose(search.rng, {}))
+    return _screened(search, problem, survey.propose({}))
 
 
 def seasons(search: Search, _: list[Fit]) -> Starts:
@@ -170,7 +166,7 @@ def seasons(search: Search, _: list[Fit]) -> Starts:
     Where they help that, the whole range is surveyed with them.
     """
     problem, pool = search.empty.problem, search.pool
-    yield from _screened(search, problem, survey_of(search, problem, None, timed=True).propose(search.rng, {}))
+    yield from _screened(search, problem, survey_of(search, problem, None, timed=True).propose({}))
     # Two waves pass for a delayed spring, or for a smooth rate of hidden states.
     if pool.leader.form.smooth or (pool.complete and pool.leader.delays and pool.leader.form.order > 1):
         yield from _explore(search, problem, None, timed=True)
