@@ -60,7 +60,7 @@ class Posterior:
 
     @property
     def forecaster(self) -> "Posterior":
-        """The fit that makes the forecasts: this one, unless a warning says that another model runs free better."""
+        """The fit that makes long forecasts: this one, unless a warning says that another model runs free better."""
         return Posterior(self._run.forecaster) if self._run.forecaster else self
 
     @property

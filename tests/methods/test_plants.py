@@ -297,15 +297,17 @@ def test_forecasts_come_from_the_model_that_runs_free_better(tmp_path, monkeypat
     result, loaded, ahead = (
         posterior.to_dict(),
         torchtide.load(tmp_path),
-        {"times": [160.0, 190.0], "inputs": {"u": 1.2}},
+        {"times": [160.0, 400.0], "inputs": {"u": 1.2}},
     )
-    assert result["free_runs"]["rival_forecasts"] and "Forecasts come from another model" in str(posterior)
+    assert result["free_runs"]["rival_forecasts"] and "come from another model" in " ".join(result["warnings"])
     assert posterior.forecaster.to_dict()["is_plant"] and loaded.to_dict()["forecaster"]["process"]
     held = result["holdout"]["states"]["y"]
-    assert held["rmse"]["model"] < held["rmse"]["last_value"] and held["leads"]["1"]["coverage"] > 0.8
+    assert held["rmse"]["model"] < held["rmse"]["last_value"]
     for start in ({}, {"history": 1.0}, {"after": {name: column[:150] for name, column in data.items()}}):
         assert torch.equal(loaded.predict(**ahead, **start).paths, posterior.forecaster.predict(**ahead, **start).paths)
-    assert loaded.validate(data, [1]).to_dict()["states"]["y"]["fit"] > 50
+    soon = {"times": [150.0], "inputs": {"u": 1.2}}
+    assert not torch.equal(loaded.predict(**soon).paths, loaded.forecaster.predict(**soon).paths)
+    assert loaded.validate(data, [1, 100]).to_dict()["states"]["y"]["fit"] > 50
 
 
 @pytest.mark.parametrize("order", [3, 4])

@@ -195,8 +195,10 @@ def predict(
         raise InputError("A forecast needs a level between 0 and 1, and at least one draw.")
     if sum(start is not None for start in (history, after, record)) > 1:
         raise InputError("A named record, or a new one, has its own history: give only one of the three.")
+    after = after if after is None or isinstance(after, Dataset) else read_new(run, after)
     if run.forecaster and not values and not gives_hidden_states(run, history):
-        run = run.forecaster
+        known_until = float(after.records[-1].times[-1]) if after else run.end
+        run = run.for_a_forecast_of(float(times[-1]) - known_until if history is None else math.inf)
     _check_size(run, times, draws or len(run.draws.weights))
     leading, rng, columns = leading_system(run), random.seeded(seed, times), len(run.data.states)
     numbers = what_if.numbers_for(values or {}, what_if.settable(leading), what_if.delay_names(leading.model))
@@ -206,9 +208,7 @@ def predict(
             if history is not None:
                 chosen = scenario.from_a_history(request, history)
             elif after is not None:
-                chosen = scenario.after_new_samples(
-                    request, after if isinstance(after, Dataset) else read_new(run, after)
-                )
+                chosen = scenario.after_new_samples(request, after)
             elif record is not None:
                 chosen = scenario.from_a_records_start(request, record)
             else:

@@ -14,6 +14,9 @@ from torchtide.sampler.diagnostics import autocorrelation_time
 
 _ORIGINS = (0.0, 1 / 3)  # shares of the record
 _DRAWS = 15
+_MEMORIES = (
+    2.0  # autocorrelation times of the rival's error: within them, the latest samples count more than a free run
+)
 
 
 def _errors(run: Run, judge: Run) -> list[Tensor]:
@@ -39,14 +42,15 @@ def with_the_better_forecaster(run: Run, rival: Run) -> Run:
         "error": dict(zip(run.data.states, own, strict=True)),
         "rival_error": dict(zip(run.data.states, other, strict=True)),
         "rival_forecasts": chosen,
+        "beyond": _MEMORIES * len(errors[1][0]) / min(independent) * rival.path.step,
     }
     if not chosen:
         return run
     run.result["forecaster"] = rival.result
     scores = ", ".join(f"{b:.3g} against {a:.3g} for {s}" for s, a, b in zip(run.data.states, own, other, strict=True))
     run.result["warnings"].append(
-        f"Forecasts come from another model than the printed one, which runs free better inside the record (errors of "
-        f"{scores}): {rival.result['explanation']}. It is posterior.forecaster. The module, the exports, scans and "
-        "forecasts with set values keep the printed equation."
+        f"Forecasts of more than {run.result['free_runs']['beyond']:.3g} time units come from another model than the "
+        f"printed one, which runs free better inside the record (errors of {scores}): {rival.result['explanation']}. "
+        "It is posterior.forecaster. The module, the exports, scans and set values keep the printed equation."
     )
     return replace(run, forecaster=rival)

@@ -162,14 +162,30 @@ def _by_own_parameters(
     return Hindcast(samples, torch.arange(first, len(rows) - 1, device=device), aheads, errors, free_run)
 
 
-@torch.inference_mode()
-def hindcast(rng: Generator, run: Run, data: Dataset, number: int, leads: Sequence[int], first: int = 0) -> Hindcast:
-    """Of that record of `data`. With a `first` row that may be an origin, the free run is left out."""
-    run, record = run.forecaster or run, data.records[number]
+def _of_one_model(
+    rng: Generator, run: Run, data: Dataset, number: int, leads: Sequence[int], first: int, free: bool
+) -> Hindcast:
+    record = data.records[number]
     inputs = dict(zip(run.data.inputs, signals_of(run, record), strict=True))
     for name, values in zip(data.states, record.states.T, strict=True):
         if not values.isfinite().any():
             raise InputError(f"The new record has no value of {name}.")
     if starts_from_its_history(drawn_system(run, rows=slice(1)), record):
         return _by_own_parameters(rng, run, replace(data, records=(record,)), inputs, leads, first)
-    return _by_filter(rng, run, record, inputs, leads, first, free=not first)
+    return _by_filter(rng, run, record, inputs, leads, first, free)
+
+
+@torch.inference_mode()
+def hindcast(rng: Generator, run: Run, data: Dataset, number: int, leads: Sequence[int], first: int = 0) -> Hindcast:
+    """Of that record of `data`. With a `first` row that may be an origin, the free run is left out.
+
+    Each lead is of the model that would make a forecast so long.
+    """
+    far = [lead for lead in leads if run.for_a_forecast_of(lead * data.step) is not run]
+    if not run.forecaster or (first and not far):
+        return _of_one_model(rng, run, data, number, leads, first, not first)
+    long = _of_one_model(rng, run.forecaster, data, number, far or [1], first, not first)
+    near = [lead for lead in leads if lead not in far]
+    short = _of_one_model(rng, run, data, number, near or [1], int(long.origins[0]), False)
+    aheads = {lead: Ahead(*(part[-len(short.origins) :] for part in vars(long.leads[lead]).values())) for lead in far}
+    return replace(short, leads={**short.leads, **aheads}, free_run=long.free_run)

@@ -33,8 +33,11 @@ class Run:
     signals: Sequence[Signal]
     held_out: Record | None = None
     networks: Mapping[str, Standardised] = field(default_factory=dict)  # trained to their mean functions
-    forecaster: "Run | None" = None  # a model that runs free better than the printed one, and so makes the forecasts
+    forecaster: "Run | None" = None  # a model that runs free better than the printed one, for long forecasts
     memo: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
+
+    def for_a_forecast_of(self, length: float) -> "Run":
+        return self.forecaster if self.forecaster and length > self.result["free_runs"]["beyond"] else self
 
     @property
     def library(self) -> Library:

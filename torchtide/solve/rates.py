@@ -136,7 +136,9 @@ class Rates:
             sorted({slot for (_, slot), _ in self.state_reads if slot}) if compact else list(range(1, len(self.lags)))
         )
         self.state_delays = [self.lags[slot] for slot in self.slots]
-        self._live = [[(live, compile_term(live, library.functions)) for live in factors] for factors in self.parts]
+        # A factor that several rates have, as a plant's bend does, is evaluated once in a stage.
+        compiled = {live: compile_term(live, library.functions) for factors in self.parts for live in factors}
+        self._live = [[(live, compiled[live]) for live in factors] for factors in self.parts]
         self._mixed = {
             key
             for factors in self.parts
@@ -180,11 +182,13 @@ class Rates:
 
     def _combine(self, values: dict[Any, Any], multipliers: Sequence[Sequence[Tensor]], x: Tensor) -> Tensor:
         values.update((key, self._level(x, state)) for key, state in self.state_reads if not key[1])
-        rates = []
+        rates, shared = [], dict[int, Tensor]()
         for state_multipliers, factors, parts in zip(multipliers, self._live, self.parts, strict=True):
             total = None
             for multiplier, (live, function) in zip(state_multipliers, factors, strict=True):
-                value = None if live is ONE or live == ONE else function(values, x)
+                if live is not ONE and live != ONE and id(function) not in shared:
+                    shared[id(function)] = function(values, x)
+                value = shared.get(id(function))
                 if value is not None and live.args and parts[live][0][2] is not None:
                     value = value.masked_fill(multiplier == 0, 0.0)
                 if value is None:
