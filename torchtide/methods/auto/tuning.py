@@ -91,6 +91,7 @@ MANY_RADIANS = 20.0  # of the motion; a range that holds more reaches far enough
 # Plants.
 MOST_POLES = 6
 MOST_POLES_OF_A_PATH = 3
+MOST_BENT_POLES = 2  # with more, the measured output that a bent rate reads would only filter the disturbance
 FIRST_SPEEDS = (0.1, 0.3, 1.0)  # of a first pole, over the record's own pace
 DEAD_TIMES = 30  # that are tried across the range
 RINGING = 0.2  # a damping ratio, under which only a regression finds the poles

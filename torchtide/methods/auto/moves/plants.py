@@ -38,6 +38,7 @@ def on_the_log_scale(
     setting: Setting, fits: Sequence[PlantFit], is_log: Sequence[bool], rival: float
 ) -> list[PlantFit]:
     """From the linear scale's fits, best first. None, unless their leader then has more evidence than `rival`."""
+    fits = [fit for fit in fits if not fit.form.bent_rate] or fits  # its response is no free run
     levels = [fits[0].levels(output) if flag else None for output, flag in enumerate(is_log)]
     finder = Plants(setting.changed(lambda experiment: experiment.with_levels(levels)))
     other_side = [fit for fit in fits if bool(fit.lengths) != bool(fits[0].lengths)]

@@ -21,6 +21,7 @@ from torchtide.methods.auto.tuning import (
     DEAD_TIMES,
     FEW_DRAWS,
     FIRST_SPEEDS,
+    MOST_BENT_POLES,
     MOST_POLES,
     MOST_POLES_OF_A_PATH,
     NEAR_PLANT,
@@ -54,7 +55,8 @@ class Plants:
         if form.zeros > form.order or (form.zeros == form.order and not plain):
             return False
         # A bent rate reads the measured output for the state, and enters one set of poles.
-        if form.bent_rate and (form.bend or form.paths or len(self.experiment.data.states) > 1):
+        several = form.paths or len(self.experiment.data.states) > 1
+        if form.bent_rate and (form.bend or several or form.order > MOST_BENT_POLES):
             return False
         return len(form.dead_times) <= self.slots
 
@@ -232,11 +234,9 @@ class Plants:
         form, guess = fit.form, self._guess_of(fit)
         switches = {"baseline": self.weighs("drift"), "free_start": not (self._starts_at_rest or form.integrator)}
         switches |= {"valve": self.weighs("curves") and bool(self.setting.parts.valves)}
-        switches |= {"bend": self.weighs("curves"), "bent_rate": self.weighs("curves") and self.setting.reads_outputs}
+        switches |= {"bend": self.weighs("curves"), "bent_rate": form.bent_rate}
         switches["raw_inputs"] = not all(map(torch.equal, self.setting.raw.inputs, self.experiment.inputs))
         changes: list[dict[str, Any]] = [{name: not getattr(form, name)} for name in switches if switches[name]]
-        if form.bend and switches["bent_rate"]:  # they exclude each other, and one may have stood in for the other
-            changes.append({"bend": False, "bent_rate": True})
         flips = [replace(guess, form=replace(form, **change)) for change in changes]
         if form.paths:
             yield from [*flips, *changed_paths(guess, self._other_dynamics, self._first_paths)]
@@ -291,8 +291,23 @@ class Plants:
             self.fit([self._with_a_first_path(start, k)], None, fit.log_evidence)
 
     def improve(self, budget: int = PLANT_FITS) -> list[PlantFit]:
-        """Best first. Beyond so many fits, only the leader's neighbours are tried."""
+        """Best first. Beyond so many fits, only the leader's neighbours are tried.
+
+        A bent rate comes last. It reads the measured output, so it can make up for any poles that are still missing.
+        """
         expanded = set[PlantFit]()
+        fits = self._climb_on(budget, expanded)
+        if not fits or not (self.weighs("curves") and self.setting.reads_outputs):
+            return fits
+        for fit in {bool(fit.lengths): fit for fit in reversed(fits) if fit.form.order <= MOST_BENT_POLES}.values():
+            guess = self._guess_of(fit)
+            self.fit(
+                [replace(guess, form=replace(guess.form, bend=False, bent_rate=True))],
+                replace(fit, log_evidence=math.inf),
+            )
+        return self._climb_on(budget, expanded)
+
+    def _climb_on(self, budget: int, expanded: set[PlantFit]) -> list[PlantFit]:
         while fits := self.ranked:
             best = {bool(fit.lengths): fit.log_evidence for fit in reversed(fits)}
             floor = fits[0].log_evidence - SIDE_REACH - max(fits[0].log_evidence - self.empty, 0) / 5
