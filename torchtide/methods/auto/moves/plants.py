@@ -16,7 +16,7 @@ from torchtide.errors import MAX_PLANT_ROWS
 from torchtide.methods.auto.plants.search import Plants, with_samples
 from torchtide.methods.auto.plants.setting import Logged, Setting
 from torchtide.methods.auto.search import Move, Search, Starts
-from torchtide.methods.auto.tuning import PLANT_SETS
+from torchtide.methods.auto.tuning import PLANT_SETS, ROUGH_REACH
 from torchtide.model.form import Form
 
 
@@ -82,6 +82,9 @@ def plants(search: Search, _: list[Any]) -> Starts:
         # A linear plant with more dead times than an equation may have delays leaves nothing to equations.
         is_linear = not (leader.form.valve or leader.form.bend or leader.form.bent_rate)
         search.is_over = is_linear and len(leader.lengths) > search.empty.problem.library.delay_count
+        # Nor does one that leaves only noise, once their surveys have ended far behind it.
+        behind = leader.log_evidence - search.pool.leader.log_evidence if search.profile else 0.0
+        search.is_over |= leader.exact and behind > 2 * ROUGH_REACH
     return iter(())
 
 
