@@ -88,7 +88,10 @@ def test_a_batch_of_inputs_gives_a_batch_of_responses(plant):
     times, levels = np.arange(100.0), np.array([0.2, 0.5, -0.8])
     inputs = {"u": (times, (times[:, None] > 0) * levels)}
     assert plant.to_module()(times, 0.0, inputs)[-1, :, 0].tolist() == pytest.approx(2 * levels, abs=0.08)
-    assert plant.predict(times, 0.0, inputs=inputs).paths[-1, :, 0].tolist() == pytest.approx(2 * levels, abs=0.3)
+    assert plant.predict(times, 0.0, inputs=inputs).paths.shape == (100, 3, 1)
+    # A single draw carries the whole disturbance, so each trajectory is judged by its median over many.
+    ends = plant.predict(times, 0.0, inputs=inputs, draws=300).paths[-1, :, 0].view(-1, 3).median(0).values
+    assert ends.tolist() == pytest.approx(2 * levels, abs=0.08)
 
 
 def test_a_hold_out_is_scored_by_lead():
