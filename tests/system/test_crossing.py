@@ -33,3 +33,8 @@ def test_a_level_and_a_line_beside_a_free_curve_get_normal_priors_in_the_model_f
     model = yaml.safe_load(model_file(Case(133).posterior._run))
     assert model["equations"]["b"] == "- w3 - w4*b + w5*a_tau2 + f_1(a_tau2)"
     assert [name for name, prior in model["parameters"].items() if "normal" in prior] == ["w3", "w5"]
+
+
+def test_a_summed_column_gets_its_random_forcing():
+    result = Case(319).result
+    assert result["engine"] == "rollouts" and result["unexplained"]["a"] > 0.01

@@ -25,7 +25,8 @@ from torchtide.sampler.diagnostics import effective_share
 
 MOST_KNOTS, FEWEST_KNOTS = 360, 8  # of all states and records together; and of one state in one record
 _MEMORIES = (0.0, 0.6, 0.9)
-_ROUNDS, _CLIMBING_STEPS, _VARIANCE_STEPS, _DRAWING_STEPS = 8, 5, 12, 3
+_ROUNDS, _VARIANCE_STEPS, _DRAWING_STEPS = 8, 12, 3
+_CLIMBING_STEPS = 30  # a step moves one prior sd at most, and the knots lie up to the root of their number away
 _SETTLED = 0.2  # posterior sds by which the parameters moved in a round
 _LEAST_DOF = 0.5  # that a state's forcing must take, to be kept
 _NUDGE = 1e-4  # for second differences
