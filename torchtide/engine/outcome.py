@@ -13,6 +13,7 @@ from torchtide.model.form import Form
 from torchtide.model.model import DISCOVERED, Model
 from torchtide.terms.library import Entry, Library
 
+DELAY, NO_DELAY = "delay", "no delay"  # the two sides of a verdict
 Z95 = 1.959964
 UNSEEN_ERROR = 2.0  # a misfit's errors beyond its record, over those inside: the fit has taken up the slowest part
 _ONE_SIGN = 0.7  # a link's mean slope over its mean absolute slope

@@ -2,12 +2,12 @@
 
 from typing import Any
 
-from torchtide.engine.outcome import Outcome, Rival
+from torchtide.engine.outcome import DELAY, NO_DELAY, Outcome, Rival
 from torchtide.posterior.explanations import NO_MECHANISM, Excitation, kind_of
 from torchtide.posterior.spelling import equation_text
 from torchtide.posterior.summary import SURE, alternative
 
-DELAY, NO_DELAY, UNDECIDED = "delay", "no delay", "undecided"
+UNDECIDED = "undecided"
 
 
 def verdict_of(probability: float) -> str:

@@ -4,12 +4,12 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+from torchtide.engine.outcome import DELAY, NO_DELAY
 from torchtide.model.form import FILTER, role_of
 from torchtide.model.model import BETWEEN
 from torchtide.posterior.advice import explains_little
 from torchtide.posterior.explanations import NO_MECHANISM
 from torchtide.posterior.spelling import equation_lines, equation_text, interval, rounded, table, with_interval, wrapped
-from torchtide.posterior.verdict import DELAY, NO_DELAY
 
 BASELINES = {"model": "this model", "last_value": "last value", "mean": "mean", "last_cycle": "last cycle repeated"}
 _SIGNS = {1: "+", -1: "-", 0: "both"}

@@ -21,6 +21,12 @@ def gamma(rng: Generator, shape: Tensor) -> Tensor:
     return torch._standard_gamma(shape, generator=rng)
 
 
+def scattered_sds(rng: Generator, sds: Tensor, dof: Tensor, count: int) -> Tensor:
+    """(count, sds): posterior draws of standard deviations that were estimated from so many degrees of freedom."""
+    half = (dof / 2).expand(count, -1).contiguous()
+    return sds * (half / gamma(rng, half)).sqrt()
+
+
 def categorical(rng: Generator, log_weights: Tensor) -> Tensor:
     """One index along the last axis, by the Gumbel maximum."""
     return (log_weights - (-uniform(rng, log_weights).log()).log()).argmax(-1)

@@ -29,7 +29,6 @@ _MEMBERS = 1300  # of all ensembles together: where each must be large, fewer dr
 _WIDE, _WIDE_IF_LINEAR = 1.5, 10.0  # the first guess of a hidden state, in its sds along the fitted path
 _MEMORY, _LOST = 0.9, 3.0  # of a running mean of the squared standard errors, and the mean that says the track is lost
 _INFLATION = 1.3  # of the ensemble's spread, at each sample while it is lost
-_WARM_UP = 60  # steps after which a forcing that started at zero is typical
 
 
 @dataclass(frozen=True)
@@ -83,10 +82,7 @@ class Filter:
         times = self.begin + self.step * torch.arange(
             1 - nodes, 1, dtype=record.times.dtype, device=record.times.device
         )
-        forcing = torch.zeros_like(self.system.forcing.memory)
-        for _ in range(_WARM_UP if len(self.forced) else 0):
-            forcing = self.system.forcing.advance(forcing, random.normal(rng, self.system.forcing.sd))
-        past = self._first_past(times, inputs)
+        forcing, past = self.system.forcing.stationary(rng), self._first_past(times, inputs)
         self.stepper = ForcedStepper(self.system, inputs, self.parts, past, self.system.like + self.begin, forcing)
         self.taken, self.lost = 0, system.like.new_ones(system.members, 1)
         self.updated = self._updated_states()

@@ -36,14 +36,20 @@ class Forcing:
         """The latest two values, (members, states, 2), one step later. `shocks` are standard normal."""
         return torch.stack([(self.memory * last).sum(-1) + self.sd * shocks, last[..., 0]], -1)
 
+    def stationary(self, rng: Generator) -> Tensor:
+        """(members, states, 2): a draw of the latest two values, where nothing is known of them."""
+        last = torch.zeros_like(self.memory)
+        for shocks in random.normal(rng, self.sd, _WARM_UP, *self.sd.shape) if self.sd.any() else ():
+            last = self.advance(last, shocks)
+        return last
+
     def drawn(self, rng: Generator, span: float, last: Tensor | None = None) -> Tensor:
         """(steps, members, states): over at least this `span`, after the `last` two values if those are known."""
-        warm_up = _WARM_UP if last is None else 0
-        values = random.normal(rng, self.sd, warm_up + math.ceil(span / self.step) + 1, *self.sd.shape)
-        last = torch.zeros_like(self.memory) if last is None else last * (self.sd > 0)[..., None]
+        last = self.stationary(rng) if last is None else last * (self.sd > 0)[..., None]
+        values = random.normal(rng, self.sd, math.ceil(span / self.step) + 1, *self.sd.shape)
         for shocks in values:
             shocks.copy_((last := self.advance(last, shocks))[..., 0])
-        return values[warm_up:]
+        return values
 
     def held(self, values: Tensor, start: float, rows: Tensor) -> Callable[[int], Input]:
         """For each state, these `rows` of drawn `values` as an input that begins at `start`."""

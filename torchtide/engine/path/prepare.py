@@ -56,11 +56,13 @@ class Smoothed:
         pairs = zip(self.counts, self.problem.scale.is_log.tolist(), strict=True)
         return [counts.law if counts else "lognormal" if log else "normal" for counts, log in pairs]
 
-    def with_count_noise(self, draws: Draws) -> Draws:
-        """The noise of counts is stated as their excess over Poisson's."""
-        for state, counts in enumerate(self.counts):
-            draws.noise[:, state] = counts.excess if counts else draws.noise[:, state]
-        return draws
+
+def with_count_noise(draws: Draws, counts: Sequence[Working | None]) -> Draws:
+    """The noise of the columns that are `counts` is stated as their excess over Poisson's."""
+    noise = draws.noise.clone()
+    for column, working in enumerate(counts):
+        noise[:, column] = working.excess if working else noise[:, column]
+    return replace(draws, noise=noise)
 
 
 def _state_scale(scale: Scale, state: int) -> Scale:
@@ -258,13 +260,15 @@ def _other_scale_of(values: Tensor, fitted: Tensor, scale: Scale, dof: float, fl
 
 def on_other_scale(data: Dataset, smoothed: Smoothed) -> Smoothed | None:
     """With the log scale and the linear one exchanged, in each column that allows both; None if none does."""
+    if any(smoothed.counts):
+        return None
     problem, values = smoothed.problem, torch.cat([record.states for record in smoothed.records])
     kept = values.masked_fill(smoothed.outliers, torch.nan)
     fitted = problem.scale.restore(problem.observations.stencil(problem.smooth.path))
     scales = [_state_scale(problem.scale, state) for state in range(values.shape[1])]
     dofs = problem.smooth_dof.tolist()
     others = [_other_scale_of(*column, smoothed.floors) for column in zip(kept.T, fitted.T, scales, dofs, strict=True)]
-    if any(smoothed.counts) or not any(others):
+    if not any(others):
         return None
     columns = zip(values.T, scales, others, smoothed.outliers.T, strict=True)
     parts = [smooth_on(smoothed.records, v, problem.grid, other or scale, out) for v, scale, other, out in columns]

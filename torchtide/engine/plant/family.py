@@ -270,9 +270,8 @@ class PlantDraws:
         rows = 1 + torch.arange(count, device=standard.device) % (len(standard) - 1)
         standard, path, experiment = standard[rows], self._paths[0][rows, -nodes:], self.experiment
         weights = {key: values[rows] for key, values in self.weights.items()}
-        half = standard.new_tensor([sum(map(len, experiment.samples(k))) / 2 for k in range(self.plant.outputs)])
-        scatter = (half / random.gamma(rng, half.expand(count, -1).contiguous())).sqrt()
-        noise, forcing = log_noise[rows].exp() * experiment.spread * scatter, {}
+        dof = standard.new_tensor([sum(map(len, experiment.samples(k))) for k in range(self.plant.outputs)])
+        noise, forcing = random.scattered_sds(rng, log_noise[rows].exp() * experiment.spread, dof, count), {}
         # The baseline follows its forcing within a step, and that is the disturbance.
         ratio, first, second = self.plant.disturbances(standard, self.grid.step / experiment.step)
         rate = _FOLLOWING / self.grid.step

@@ -15,7 +15,7 @@ from torch import Generator, Tensor
 
 from torchtide.engine.ascent import ascend
 from torchtide.engine.rollouts.knots import Knots
-from torchtide.engine.rollouts.likelihood import Law, Likelihood
+from torchtide.engine.rollouts.likelihood import Law, Likelihood, all_held_at
 from torchtide.engine.rollouts.modes import Modes, expand, means_and_slopes
 from torchtide.engine.rollouts.target import Target
 from torchtide.model.model import NO_STATE
@@ -69,10 +69,6 @@ def _whitened(likelihoods: list[Likelihood], means: list[Tensor]) -> tuple[Tenso
     return root.nan_to_num(0, 0, 0), residual.nan_to_num(0, 0, 0)
 
 
-def _held(likelihoods: list[Likelihood], noise: list[tuple[Law, float]]) -> list[Likelihood]:
-    return [likelihood.held_at(*held) for likelihood, held in zip(likelihoods, noise, strict=True)]
-
-
 def _cholesky(design: Tensor) -> Tensor:
     """Of the precision that a whitened design, (..., samples, unknowns), gives under standard priors."""
     gram = design.mT @ design
@@ -83,7 +79,7 @@ def _cholesky(design: Tensor) -> Tensor:
 def _best_variances(linear: _Linear, knots: Knots, noise: list[tuple[Law, float]]) -> _Variances:
     count, sizes = linear.by_parameters.shape[1], [likelihood.count for likelihood in linear.likelihoods]
     for _ in range(_VARIANCE_STEPS):
-        held = _held(linear.likelihoods, noise)
+        held = all_held_at(linear.likelihoods, noise)
         root, residual = (part[0] for part in _whitened(held, linear.means))
         slopes = torch.cat([linear.by_parameters, knots.by_shocks(linear.by_values)], 1)
         design = slopes * root[:, None]
@@ -112,14 +108,27 @@ def _best_variances(linear: _Linear, knots: Knots, noise: list[tuple[Law, float]
     return found
 
 
+def _knot_count(target: Target) -> int:
+    """For each state in each record."""
+    records, states = target.data.records, sum(name != NO_STATE for name in target.model.library.states)
+    return min(MOST_KNOTS // max(states * len(records), 1), max(len(record.times) for record in records))
+
+
+def why_not_forced(target: Target) -> str | None:
+    """The reason for which this engine refuses a model, if it does."""
+    if set(target.model.library.states) <= {NO_STATE}:
+        return "it has no state that could be forced"
+    if max(len(record.times) for record in target.data.records) < FEWEST_KNOTS:
+        return f"no record has {FEWEST_KNOTS} rows"
+    return "it has too many states or records" if _knot_count(target) < FEWEST_KNOTS else None
+
+
 def _first_knots(target: Target, parameters: Tensor) -> Iterator[Knots]:
     """With forcing that adds to every rate; and that is relative to each state which is never negative."""
     records, library = target.data.records, target.model.library
     states = tuple(k for k, name in enumerate(library.states) if name != NO_STATE)
     span = max(float(record.times[-1]) - target.start(k) for k, record in enumerate(records))
-    count = min(MOST_KNOTS // max(len(states) * len(records), 1), max(len(record.times) for record in records))
-    if not states or count < FEWEST_KNOTS:
-        return
+    count = _knot_count(target)
     times = torch.linspace(target.start(-1), float(records[-1].times[-1]), count).to(parameters)
     simulation = target.at(target.places(parameters[None]), len(records) - 1)
     path = simulation.states(times, target.start(-1), target.step, True)[:, 0, list(states)].nan_to_num(0, 0, 0)
@@ -127,11 +136,6 @@ def _first_knots(target: Target, parameters: Tensor) -> Iterator[Knots]:
     for is_relative in dict.fromkeys([(False,) * len(states), tuple((path >= 0).all(0).tolist())]):
         sds = sizes.masked_fill(sizes.new_tensor(is_relative).bool(), 1.0) / span
         yield Knots(states, is_relative, sds, 0.0, len(records), count, span / (count - 1))
-
-
-def can_be_forced(target: Target) -> bool:
-    states = sum(name != NO_STATE for name in target.model.library.states)
-    return 0 < states * len(target.data.records) * FEWEST_KNOTS <= MOST_KNOTS
 
 
 def _laws(likelihood: Likelihood) -> list[Law]:
@@ -209,8 +213,6 @@ def _round(exact: Target, parameters: Tensor, values: Tensor, variances: _Varian
 def fit_forced(exact: Target, parameters: Tensor) -> ForcedFit | None:
     """From the standard `parameters` of the best fit without forcing. None if nothing finite is found."""
     kinds, count, fit = list(_first_knots(exact, parameters)), len(parameters), None
-    if not kinds:
-        return None
     exact = replace(exact, step=min(exact.step, kinds[0].spacing))
     values = parameters.new_zeros(len(kinds[0].states), kinds[0].records, kinds[0].count)
     laws, taken = [_laws(likelihood)[0] for likelihood in exact.likelihoods], [0.0] * len(exact.likelihoods)

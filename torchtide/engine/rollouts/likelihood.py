@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -163,6 +164,11 @@ class Likelihood:
         totals = self._total(law, means, (first + cell * nodes).exp())
         drawn = first + cell * (random.categorical(rng, totals)[:, None] + random.uniform(rng, cell))
         return totals.logsumexp(1) + (cell[:, 0] / (high - low)).log(), drawn[:, 0].exp()
+
+
+def all_held_at(likelihoods: Sequence[Likelihood], noise: Sequence[tuple[Law, float]]) -> list[Likelihood]:
+    """With each column's law and scale held."""
+    return [likelihood.held_at(*held) for likelihood, held in zip(likelihoods, noise, strict=True)]
 
 
 def likelihoods_of(model: Model, data: Dataset) -> list[Likelihood]:

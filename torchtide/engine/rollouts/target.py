@@ -14,7 +14,7 @@ from torchtide.data.records import Dataset
 from torchtide.data.signals import Signal
 from torchtide.engine.rollouts import shapes
 from torchtide.engine.rollouts.knots import Knots
-from torchtide.engine.rollouts.likelihood import Law, Likelihood, likelihoods_of
+from torchtide.engine.rollouts.likelihood import Law, Likelihood, all_held_at, likelihoods_of
 from torchtide.model.doses import Period, occasions_of, periods_of, timing_of
 from torchtide.model.model import Model, forcing_name, forcing_term, record_name
 from torchtide.model.rollout import Simulation
@@ -61,7 +61,7 @@ class Target:
     @cached_property
     def likelihoods(self) -> list[Likelihood]:
         free = likelihoods_of(self.model, self.data)
-        return [likelihood.held_at(*held) for likelihood, held in zip(free, self.noise, strict=False)] or free
+        return all_held_at(free, self.noise) if self.noise else free
 
     @cached_property
     def owners(self) -> list[Tensor]:

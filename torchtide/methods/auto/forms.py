@@ -132,7 +132,8 @@ class Forms:
         amplitudes = {n: float(problem.speed[s]) for s, k in library.fixed for n in tree.unknowns(library.terms[k])}
         functions: Any = library.functions
         for state, levels in zip(library.measured if form.bend else (), self.plain.levels.T, strict=False):
-            functions.setdefault(bend_of(state).name, Curve.over(levels[:, None], bend_only=True))
+            if bend_of(state).name not in functions:
+                functions[bend_of(state).name] = Curve.over(levels[:, None], bend_only=True)
             amplitudes[bend_of(state).name] = _BEND * float(levels.std())
         readings = [Reading(state, shown(library, state, form.bend), "") for state in library.measured]
         priors, lags = dict(model.priors), model.lags

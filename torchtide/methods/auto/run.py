@@ -3,13 +3,14 @@
 import itertools
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cache, partial
 
 from torch import Generator
 
 from torchtide.config import Settings
 from torchtide.data.feedback import feedback_in
 from torchtide.data.records import Dataset
-from torchtide.engine.outcome import Monitor, Outcome, Trace
+from torchtide.engine.outcome import DELAY, NO_DELAY, Monitor, Outcome, Trace
 from torchtide.engine.path import family, prepare, stretches
 from torchtide.engine.path.family import Family, Member
 from torchtide.engine.path.pool import AS_GOOD, Pool, misses_signal
@@ -30,7 +31,6 @@ from torchtide.methods.auto.search import Search
 from torchtide.methods.auto.tuning import CARRIED
 from torchtide.model.form import Form
 from torchtide.model.model import Model
-from torchtide.posterior.verdict import DELAY, NO_DELAY
 from torchtide.sampler.diagnostics import diagnose
 from torchtide.scalars import log_sum
 from torchtide.terms import tree
@@ -116,6 +116,7 @@ def run(data: Dataset, library: Library, settings: Settings, rng: Generator, mon
     fits, plants, laws = _on_one_scale(search, library)
     families = mixture.families(search, weights := mixture.weigh(search, fits, plants))
     leader, smoothed = next(iter(weights)), search.forms.smoothed(fits[0].form if fits else Form())
+    logged = cache(partial(Logged.searched if single else Logged.whole, search))
     if single or isinstance(leader, Fit):
         # Of long data, only models of the leader's engine are carried on.
         families = families if single else [member for member in families if isinstance(member, Family)]
@@ -125,7 +126,7 @@ def run(data: Dataset, library: Library, settings: Settings, rng: Generator, mon
         if isinstance(leader, Fit):
             families = [*_with_all_data(families, parts, smoothed.problem)]
         else:
-            families = [*on_the_whole_record(Logged.whole(search), families, parts)]
+            families = [*on_the_whole_record(logged(), families, parts)]
 
     monitor.stage("sampling", settings.draws)
     library = mixture.library_of(families, problem.library)
@@ -138,7 +139,7 @@ def run(data: Dataset, library: Library, settings: Settings, rng: Generator, mon
         Model.measuring(library, laws),
         family.draw(rng, families, settings.draws, library, library.constant_names),
     )
-    draws = smoothed.with_count_noise(draws)
+    draws = prepare.with_count_noise(draws, smoothed.counts)
     monitor.sampled(0, trace := Trace.of(draws), model)
 
     totals = {fit.form: fit.problem.model.log_prior_total for fit in [search.empty, *search.pool.fits]}
@@ -187,5 +188,4 @@ def run(data: Dataset, library: Library, settings: Settings, rng: Generator, mon
         return outcome
     monitor.stage("fitting for free runs")
     plant = families[0].fit if isinstance(families[0], PlantFamily) else None
-    logged = Logged.searched(search) if single else Logged.whole(search)
-    return replace(outcome, free_runner=free_runner(logged, plant, outcome))
+    return replace(outcome, free_runner=free_runner(logged(), plant, outcome))

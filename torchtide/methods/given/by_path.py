@@ -147,7 +147,7 @@ def posterior(rng: Generator, target: Target, count: int, monitor: Monitor) -> F
     return Fitted(
         "path",
         replace(model, priors=priors, readings=readings, per_record=()),
-        pairing.draws(smoothed.with_count_noise(draws), problem.scale.is_log),
+        pairing.draws(prepare.with_count_noise(draws, smoothed.counts), problem.scale.is_log),
         pairing.path(parts.path(library.states)),
         problem.signals[-1],
         parts.noise(),

@@ -1,15 +1,16 @@
 """A given model fitted as an exact equation: its solutions are compared with the measurements."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import torch
 from torch import Generator, Tensor
 
 from torchtide.engine import importance
-from torchtide.engine.outcome import Z95, Draws, Monitor, Path
+from torchtide.engine.outcome import Z95, Draws, Monitor, Path, StateForcing
 from torchtide.engine.rollouts import joint, shapes
 from torchtide.engine.rollouts.likelihood import Law
 from torchtide.engine.rollouts.modes import Modes, climb
@@ -47,6 +48,7 @@ class Found:
             for likelihood, law in zip(self.target.likelihoods, self.modes.laws[0].tolist(), strict=True)
         ]
 
+    @cached_property
     def misfits(self) -> list[str]:
         """What is wrong with the residuals of the best mode."""
         if not len(self.modes.standard):
@@ -112,7 +114,9 @@ def _path(target: Target, places: Tensor, step: float) -> Path:
     return Path(step, record_of, times, mean, sd, none[0].bool(), none[0], none)
 
 
-def _draws(target: Target, places: Tensor, scales: Tensor, step: float) -> Draws:
+def _draws(
+    target: Target, places: Tensor, scales: Tensor, step: float, forcing: Mapping[int, StateForcing] | None
+) -> Draws:
     record, library = target.data.records[-1], target.model.library
     simulation = target.at(places, len(target.data.records) - 1)
     zero, start = places.new_zeros(len(places)), target.start(-1)
@@ -146,6 +150,7 @@ def _draws(target: Target, places: Tensor, scales: Tensor, step: float) -> Draws
         constants=named,
         constant_names=[name for name in target.model.priors if not shapes.is_shape(name)],
         coefficients=shapes.coefficients(target.model, named),
+        forcing=forcing,
     )
 
 
@@ -156,19 +161,24 @@ def check_finite(finite: bool) -> None:
         )
 
 
+def path_step(target: Target) -> float:
+    """Of the reported path, whose last node is the last sample."""
+    span = target.data.records[-1].span
+    return span / math.ceil(span / min(target.step, target.data.longest_span / _PATH_NODES))
+
+
 def fitted(
     target: Target, laws: list[Law], places: Tensor, scales: Tensor, means: list[Tensor],
-    diagnostics: dict[str, Any], warnings: list[str],
+    diagnostics: dict[str, Any], warnings: list[str], forcing: Mapping[int, StateForcing] | None = None,
 ) -> Fitted:  # fmt: skip
     """From draws of equal weight, and the `means` of the best mode."""
-    span, model = target.data.records[-1].span, target.model
-    step = span / math.ceil(span / min(target.step, target.data.longest_span / _PATH_NODES))
+    model, step = target.model, path_step(target)
     columns = zip(laws, means, scales.median(0).values, strict=True)
     readings = tuple(replace(r, law=law.name, floor=law.floor) for r, law in zip(model.readings, laws, strict=True))
     return Fitted(
         "rollouts",
         replace(model, readings=readings, priors={n: p for n, p in model.priors.items() if not shapes.is_shape(n)}),
-        _draws(target, places, scales, step),
+        _draws(target, places, scales, step, forcing),
         _path(target, places[: _PATH_DRAWS // min(len(target.data.records), 4)], step),
         list(target.inputs[-1].values()),
         [float(noise.variance(law.name, mean, scale, law.floor).mean().sqrt()) for law, mean, scale in columns],

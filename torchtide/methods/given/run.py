@@ -12,7 +12,7 @@ from torchtide.data.records import Dataset
 from torchtide.engine.outcome import Z95, Bell, Component, Draws, Monitor, Outcome, Trace
 from torchtide.engine.path.inputs import input_signals
 from torchtide.engine.path.smooth import guess_step
-from torchtide.engine.rollouts.forced import can_be_forced, fit_forced
+from torchtide.engine.rollouts.forced import fit_forced, why_not_forced
 from torchtide.engine.rollouts.modes import prior_starts
 from torchtide.engine.rollouts.shapes import with_shapes
 from torchtide.engine.rollouts.target import Target
@@ -74,24 +74,25 @@ def _fit(rng: Generator, target: Target, count: int, monitor: Monitor) -> Fitted
         return exact if path_suits else _without_forcing(exact, "its records have too many unknowns of their own")
     monitor.stage("searching the priors")
     found = by_rollouts.settle(target, prior_starts(rng, target), monitor)
-    if found.misfits() and path_suits and not path_first:
+    if found.misfits and path_suits and not path_first:
         monitor.stage("fitting a path")
         latent = by_path.posterior(rng, target, count, monitor)
-    if found.misfits() and (latent is None or not any(latent.unexplained)):  # the search may be at fault
+    if found.misfits and (latent is None or not any(latent.unexplained)):  # the search may be at fault
         monitor.stage("searching again")
         finer = replace(target, step=target.step / 2)
         found = max(found, by_rollouts.settle(finer, prior_starts(rng, finer, 3), monitor), key=lambda f: f.log_mass)
     if latent and latent.log_marginal > found.log_mass:
         return latent
-    if found.misfits() and not path_suits and len(found.modes.standard):
+    refusal = None if path_suits else why_not_forced(target)
+    if found.misfits and not (path_suits or refusal) and len(found.modes.standard):
         monitor.stage("fitting random forcing")
-        if (forced := fit_forced(found.target, found.modes.standard[0])) and forced.log_mass > found.log_mass:
+        if (forced := fit_forced(found.target, found.modes.standard[0])) is None:
+            refusal = "no solution under it was finite"
+        elif forced.log_mass > found.log_mass:
             return under_forcing.posterior(rng, forced, count)
     monitor.stage("sampling")
     exact = by_rollouts.posterior(rng, found, count, monitor)
-    return (
-        exact if path_suits or can_be_forced(target) else _without_forcing(exact, "it has too many states or records")
-    )
+    return _without_forcing(exact, refusal) if refusal else exact
 
 
 def _modes(places: Tensor, rows: Tensor) -> list[Tensor]:

@@ -3,22 +3,16 @@
 import math
 from dataclasses import replace
 
-import torch
 from torch import Generator, Tensor
 
-from torchtide.engine.outcome import Path
+from torchtide.engine.outcome import Path, StateForcing
 from torchtide.engine.rollouts.forced import ForcedFit, draw
 from torchtide.methods.given import by_rollouts
 from torchtide.methods.given.fitted import Fitted, forcing_misfits
 from torchtide.sampler import random
 
 _SMOOTH_SHARE = 0.95  # of a path's slopes that count as its motion; the others may be doses
-
-
-def _scattered(rng: Generator, sds: Tensor, dof: Tensor, count: int) -> Tensor:
-    """(count, sds): draws of standard deviations that were estimated from so many degrees of freedom."""
-    half = (dof.clamp_min(4) / 2).expand(count, -1).contiguous()
-    return sds * (half / random.gamma(rng, half)).sqrt()
+_LEAST_DOF = 4.0  # with fewer, the draws of a standard deviation have no finite variance of their own
 
 
 def _places_in_the_path(fit: ForcedFit) -> list[int]:
@@ -37,23 +31,32 @@ def _unexplained(fit: ForcedFit, path: Path) -> list[float]:
     return shares
 
 
+def _forcing(rng: Generator, fit: ForcedFit, places: Tensor) -> dict[int, StateForcing]:
+    """The knots of each draw, as the process on the path's nodes that forecasts carry on."""
+    target, knots, step = fit.target, fit.knots, by_rollouts.path_step(fit.target)
+    memory = knots.memory_over(step)
+    sds = random.scattered_sds(rng, knots.sds, fit.forcing_dof.clamp_min(_LEAST_DOF), len(places))
+    pushes = knots.pushes(target.constants(places), [knots.records - 1], target.start(-1))
+    latest = target.data.records[-1].times[-1] - places.new_tensor([[0.0], [step]])
+    return {
+        state: StateForcing(sd * math.sqrt(1 - memory**2), places.new_tensor([memory, 0.0]), push(latest).T)
+        for state, sd, push in zip(knots.states, sds.T, pushes, strict=True)
+    }
+
+
 def posterior(rng: Generator, fit: ForcedFit, count: int) -> Fitted:
     target, knots, (standard, share) = fit.target, fit.knots, draw(rng, fit, count)
     places, laws = target.places(standard), [law for law, _ in target.noise]
-    scales = _scattered(rng, places.new_tensor([s for _, s in target.noise]), places.new_tensor(fit.noise_dof), count)
+    best_scales, noise_dof = places.new_tensor([s for _, s in target.noise]), places.new_tensor(fit.noise_dof)
+    scales = random.scattered_sds(rng, best_scales, noise_dof.clamp_min(_LEAST_DOF), count)
     for column, likelihood in enumerate(target.likelihoods):
         if likelihood.sd is not None:
             scales[:, column] = likelihood.sd.median()
     diagnostics = {"sampler": "laplace", "ess": share * count, "log_marginal": fit.log_mass}
     means = target.means(target.places(fit.mode.standard))
-    found = by_rollouts.fitted(target, laws, places, scales, means, diagnostics, [])
+    found = by_rollouts.fitted(target, laws, places, scales, means, diagnostics, [], _forcing(rng, fit, places))
 
-    draws, path, states = found.draws, found.path, list(knots.states)
-    memory, is_log = knots.memory_over(path.step), path.is_log.clone()
-    draws.forcing_sd[:, states] = _scattered(rng, knots.sds, fit.forcing_dof, count) * math.sqrt(1 - memory**2)
-    draws.forcing_memory[:, states, 0] = memory
-    pushes = knots.pushes(target.constants(places), [knots.records - 1], target.start(-1))
-    draws.forcing_last[:, states] = torch.stack([push(path.times[-2:].flip(0)[:, None]).T for push in pushes], 1)
+    path, is_log = found.path, found.path.is_log.clone()
     is_log[_places_in_the_path(fit)] = is_log.new_tensor(knots.is_relative)
     unexplained = _unexplained(fit, path)
     misfits = found.misfits + forcing_misfits(target.model.library.states, unexplained)

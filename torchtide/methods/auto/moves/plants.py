@@ -30,7 +30,7 @@ def _log_outputs(search: Search) -> list[bool]:
     """Those that the smoother put on the log scale, other than counts. One that needs an offset stays linear."""
     smoothed = search.forms.smoothed(Form())
     values = torch.cat([record.states for record in search.forms.data.records])
-    positive = ((values.nan_to_num(1).amin(0) > 0) & (smoothed.problem.scale.offset == 0)).tolist()
+    positive = (values.nan_to_num(1).amin(0) > 0).tolist()
     return [law == "lognormal" and is_positive for law, is_positive in zip(smoothed.laws, positive, strict=True)]
 
 

@@ -14,6 +14,7 @@ from torch import Generator, Tensor
 from torchtide.engine import importance
 from torchtide.engine.outcome import UNSEEN_ERROR, Outcome, Trace
 from torchtide.engine.path import family
+from torchtide.engine.path.prepare import with_count_noise
 from torchtide.engine.plant.family import Members, PlantDraws, drift_of, members_of
 from torchtide.engine.plant.fit import PlantFit, disturbance_likelihood
 from torchtide.engine.plant.joint import PlantFamily, PlantSet
@@ -110,8 +111,7 @@ def free_runner(logged: Logged, leader: PlantSet | None, outcome: Outcome) -> Ou
     member = PlantFamily(parts, PlantSet(tuple(part.fit for part in parts), 0.0), 0.0)
     library = mixture.library_of([member], search.empty.problem.library)
     draws = family.draw(rng, [member], search.settings.draws, library, library.constant_names)
-    for column, counts in enumerate(logged.counts):
-        draws.noise[:, column] = counts.excess if counts else draws.noise[:, column]
+    draws = with_count_noise(draws, logged.counts)
     return replace(
         outcome,
         model=Model.measuring(library, member.fit.laws),

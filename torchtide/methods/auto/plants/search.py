@@ -262,12 +262,15 @@ class Plants:
     def start(self) -> None:
         self.fit([*(self.by_path() if self.has_paths else ()), *self.first(), *self.by_regression()], None)
 
+    def _refit(self, fit: PlantFit, **changes: Any) -> None:
+        """With these `changes` to its form, however far behind it is."""
+        guess = self._guess_of(fit)
+        self.fit([replace(guess, form=replace(guess.form, **changes))], replace(fit, log_evidence=math.inf))
+
     def start_from(self, fits: Sequence[PlantFit], **changes: Any) -> None:
         """From fits in another setting, with these `changes` to their forms."""
         for fit in fits:
-            guess = self._guess_of(fit)
-            guess = replace(guess, form=replace(guess.form, **changes))
-            self.fit([guess], replace(fit, log_evidence=math.inf))
+            self._refit(fit, **changes)
         self.tried = {form: fit.log_evidence for form, fit in self.fits.items()}
 
     def start_from_a_part(self, fits: Sequence[PlantFit]) -> None:
@@ -300,11 +303,7 @@ class Plants:
         if not fits or not (self.weighs("curves") and self.setting.reads_outputs):
             return fits
         for fit in {bool(fit.lengths): fit for fit in reversed(fits) if fit.form.order <= MOST_BENT_POLES}.values():
-            guess = self._guess_of(fit)
-            self.fit(
-                [replace(guess, form=replace(guess.form, bend=False, bent_rate=True))],
-                replace(fit, log_evidence=math.inf),
-            )
+            self._refit(fit, bend=False, bent_rate=True)
         return self._climb_on(budget, expanded)
 
     def _climb_on(self, budget: int, expanded: set[PlantFit]) -> list[PlantFit]:

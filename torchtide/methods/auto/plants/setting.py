@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -56,7 +57,9 @@ def _valves(experiment: Experiment, count: int) -> dict[int, Static]:
 def _bend(problem: Problem, output: int) -> Static:
     functions: Any = problem.library.functions
     levels, name = problem.levels[:, output], bend_of(problem.library.states[output]).name
-    return Static(functions.setdefault(name, Curve.over(levels[:, None], bend_only=True)), levels)
+    if name not in functions:
+        functions[name] = Curve.over(levels[:, None], bend_only=True)
+    return Static(functions[name], levels)
 
 
 @dataclass(frozen=True)
@@ -90,6 +93,10 @@ class Logged:
         outputs = list(range(len(self.data.states)))
         return [[output] for output in outputs] if self.search.settings.has_a_dead_time_for_each_path else [outputs]
 
+    @cached_property
+    def _raw_signals(self) -> Sequence[Sequence[Signal]]:
+        return input_signals(self.data.records, self.data.step, True, self.data.controlled)
+
     def _experiment(self, signals: Sequence[Sequence[Signal]], outputs: list[int], relays: list[int]) -> Experiment:
         data, sizes = self.data, [len(record.times) for record in self.data.records]
         sources = [
@@ -110,7 +117,7 @@ class Logged:
         problem, settings, data = self.search.empty.problem, self.search.settings, self.data
         relays = [k for k in range(len(data.states)) if with_relays and k not in outputs]
         experiment = self._experiment(self.signals, outputs, relays)
-        raw = self._experiment(input_signals(data.records, data.step, True, data.controlled), outputs, relays)
+        raw = self._experiment(self._raw_signals, outputs, relays)
         slots = len(experiment.inputs) if settings.has_a_dead_time_for_each_path else problem.library.delay_count
         dead_time = problem.model.priors[problem.model.lags[0].name] if slots else Prior(0.0, 0.0)
         parts = Parts(dead_time, _valves(experiment, len(data.inputs)), [_bend(problem, k) for k in outputs])
