@@ -35,7 +35,7 @@ class Unknown(Protocol):
 
 
 def _matern(distance: Tensor) -> Tensor:
-    return (distance * (distance / 3 + 1) + 1) * (-distance).exp()
+    return torch.addcmul(distance + 1, distance, distance, value=1 / 3) * (-distance).exp()
 
 
 def _warped(points: Tensor, knee: Tensor) -> Tensor:

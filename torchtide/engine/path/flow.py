@@ -45,8 +45,15 @@ class Flow:
         self.rates = self._weighed(self.columns, batch.weights)
         steps = path - path.roll(1, 1) * (grid.local > 0)[:, None]
         self.residual = steps + (self.rates * self.point_weights).sum(2) if self.nodes else steps
-        self.sensor = None if self.problem.model.reads_states else Sensor(batch)
-        self.measured = self.sensor.values if self.sensor else path  # what the columns show at the nodes
+
+    @cached_property
+    def sensor(self) -> Sensor | None:
+        return None if self.problem.model.reads_states else Sensor(self.batch)
+
+    @property
+    def measured(self) -> Tensor:
+        """What the columns show at the nodes."""
+        return self.sensor.values if self.sensor else self.batch.path
 
     def _look_back(self, slot: int, names: set[str]) -> None:
         problem, grid, path, library = self.problem, self.problem.grid, self.batch.path, self.problem.library

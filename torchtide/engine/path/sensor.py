@@ -27,6 +27,10 @@ class Sensor:
         self._state_gain, self._column_gain = (scale.gain(path).expand(path.shape) for path in (levels, shown))
 
     @cached_property
+    def reads_constants(self) -> bool:
+        return any(map(tree.constants, self.nodes))
+
+    @cached_property
     def slopes(self) -> Tensor:
         """D: (members, nodes, columns, states)."""
         states, found = self.problem.library.states, self.values.new_zeros(*self.values.shape, self.values.shape[2])

@@ -145,7 +145,7 @@ def take_step(
     gain, applied = torch.zeros_like(promise), variances
     if not hold_variances:
         white = torch.where((shares == 1)[:, None, None], predicted, there.white)
-        update = variance_step(system, white, there.residual, (there.energy, there.pull), columns, caution)
+        update = variance_step(system, white, there.residual, (there.energy, there.pull), projection, caution)
         due = (shares > 0.9) | (promise < _NEAR_OPTIMUM) | shares.new_tensor([p.number % 3 == 2 for p in paces]).bool()
         change, gain, evidence = update.change * due[:, None, None], update.gain * due, evidence + update.log_prior
         caution = torch.where(change * before < -1e-3, caution / 2, (caution * 1.3).clamp_max(1))

@@ -25,7 +25,16 @@ class Projection:
     shifts: Tensor  # (members, nodes, states, columns): X = H^-1 J'A
     left: Tensor  # (members, nodes, states, columns): A - J X
     moved: Tensor  # (members, nodes, states, columns): by how much less the sensors then show
+    pulled: Tensor  # (members, nodes, states, columns): B' of the measurements' errors after that, over sigma^2
     gram: Tensor  # (members, columns, columns)
+
+    def products(self, other: "Projection") -> Tensor:
+        """(members, own columns, the other's): their Gram matrix. It holds for own columns with no measurement rows."""
+        return _inner(self.left, other.left) + _inner(self.moved, other.pulled)
+
+
+def _inner(first: Tensor, second: Tensor) -> Tensor:
+    return first.flatten(1, 2).mT @ second.flatten(1, 2)
 
 
 def _previous(blocks: Tensor) -> Tensor:
@@ -120,10 +129,10 @@ class System:
             moved = sensor.slopes @ shifts - sensor_columns
         else:
             moved = shifts = self.shifts(columns, pulls)
-        left, seen = columns - self.times_jacobian(shifts), times(moved).mul_(precision).add_(pulls, alpha=2)
-        gram = left.flatten(1, 2).mT @ left.flatten(1, 2) + moved.flatten(1, 2).mT @ seen.flatten(1, 2)
+        left, pulled = columns - self.times_jacobian(shifts), torch.addcmul(pulls, times(moved), precision)
+        gram = _inner(left, left) + _inner(moved, pulled + pulls)
         gram += mix.T @ (mix * (energy * self.noise_precision)[..., None])
-        return Projection(shifts, left, moved, (gram + gram.mT) / 2)
+        return Projection(shifts, left, moved, pulled, (gram + gram.mT) / 2)
 
     def with_residual(
         self, columns: Tensor, white: Tensor, misfit: tuple[Tensor, Tensor], after: int = 0
@@ -155,7 +164,11 @@ class System:
     @cached_property
     def _sensor_columns(self) -> Tensor:
         assert self.flow.sensor
-        return torch.cat([self._by_constants("measured"), *self.flow.sensor.coefficient_columns()], -1)
+        if self.flow.sensor.reads_constants:
+            by_constants = self._by_constants("measured")
+        else:
+            by_constants = self.raw.new_zeros(*self.batch.path.shape, self.batch.own_names.shape[1])
+        return torch.cat([by_constants, *self.flow.sensor.coefficient_columns()], -1)
 
     def log_volume(self) -> Tensor:
         """The normalising constants of data and path, and the volume of the path's posterior."""
@@ -288,7 +301,7 @@ class System:
         if self.batch.own_names.shape[1]:
             moved = self._nudged.jacobian(self.block + 1).unflatten(0, (self.members, -1)).sub_(self.raw[:, None])
             parts.append((moved.flatten(2) @ self._volume_slope.flatten(1)[..., None])[..., 0] / _NUDGE)
-            if self.flow.sensor and self._nudged.sensor:
+            if self.flow.sensor and self.flow.sensor.reads_constants and self._nudged.sensor:
                 moved = self._nudged.sensor.slopes.unflatten(0, (self.members, -1)) - self.flow.sensor.slopes[:, None]
                 parts[-1] -= (moved * self._sensor_leverage[:, None]).sum((2, 3, 4)) / _NUDGE
         return torch.cat(parts + [self._volume_by_coefficients()] if self.batch.layout.functions else parts, 1)

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchtide.engine.path.batch import Batch
 from torchtide.engine.path.forcing import Forcing, apply_taps
 from torchtide.engine.path.newton import box_newton
-from torchtide.engine.path.system import System
+from torchtide.engine.path.system import Projection, System
 from torchtide.model.priors import FORCING_RANGE, log_forcing_volume
 
 _LONG_MEMORY_SD = 0.4
@@ -69,7 +69,9 @@ def _memory_variates(forcing: Forcing, white: Tensor) -> Tensor:
     return torch.fft.irfft(spectrum, length, 1)[:, : white.shape[1]]
 
 
-def _curvature(system: System, white: Tensor, misfit: tuple[Tensor, Tensor], columns: Tensor) -> tuple[Tensor, Tensor]:
+def _curvature(
+    system: System, white: Tensor, misfit: tuple[Tensor, Tensor], parameters: Projection
+) -> tuple[Tensor, Tensor]:
     """(members, states, 4, 4) twice: with the parameters held, and with them free to follow."""
     states, coloured, share = system.states, system.variances.coloured, system.whiten.share
     count = 4 if coloured else 2
@@ -77,38 +79,38 @@ def _curvature(system: System, white: Tensor, misfit: tuple[Tensor, Tensor], col
     variates[..., 1] = 2 * share * white
     if coloured:
         variates[..., 2:] = _memory_variates(system.variances.forcing, share * white) * system.whiten.active[..., None]
-    columns = columns if coloured else columns[..., :0]
     identity = torch.eye(states, dtype=white.dtype, device=white.device)
-    mix = white.new_zeros(states, size + columns.shape[-1])
-    mix[:, :size:count] = 2 * identity
-    gram = system.project(
-        torch.cat([(variates[..., None, :] * identity[..., None]).flatten(3), columns], -1),
-        misfit,
-        mix,
-        0 if coloured else None,
-    ).gram
+    mix = white.new_zeros(states, size)
+    mix[:, ::count] = 2 * identity
+    projected = system.project((variates[..., None, :] * identity[..., None]).flatten(3), misfit, mix)
 
     def blocks(matrix: Tensor) -> Tensor:
         return matrix.reshape(-1, states, count, states, count).diagonal(dim1=1, dim2=3).permute(0, 3, 1, 2)
 
     held = torch.diag_embed(torch.full_like(system.variances.values, 1e-9))
     held[..., 2:, 2:] = memory_precision(system)
-    held[..., :count, :count] += blocks(gram[:, :size, :size]) / 2
-    if not columns.shape[-1]:
+    held[..., :count, :count] += blocks(projected.gram) / 2
+    if not coloured or parameters.gram.shape[-1] == 1:
         return held, held
     # Weights and memory trade off, which flattens the evidence.
-    cross, precision = gram[:, size:, :size], gram[:, size:, size:]
+    cross, precision = parameters.products(projected)[:, :-1], parameters.gram[:, :-1, :-1].clone()
     precision.diagonal(dim1=1, dim2=2).add_(1)
     flatter = held - 0.8 * blocks(cross.mT @ torch.linalg.solve_ex(precision, cross).result)
     return held, torch.where((torch.linalg.cholesky_ex(flatter - 0.1 * held).info == 0)[..., None, None], flatter, held)
 
 
 def variance_step(
-    system: System, white: Tensor, residual: Tensor, misfit: tuple[Tensor, Tensor], columns: Tensor, caution: Tensor
+    system: System,
+    white: Tensor,
+    residual: Tensor,
+    misfit: tuple[Tensor, Tensor],
+    parameters: Projection,
+    caution: Tensor,
 ) -> VarianceStep:
     """`white`, `residual` and `misfit` belong to the path after its Gauss-Newton step.
 
-    `columns` are those of the parameters, which will move too. `caution` scales each step down.
+    `parameters` has the columns of the parameters, which will move too, and then the residual's.
+    `caution` scales each step down.
     """
     problem, values, coloured, dof = (
         system.problem,
@@ -121,7 +123,7 @@ def variance_step(
     gradient, log_prior = torch.zeros_like(values), log_forcing_volume(dof).sum(1)
     gradient[..., 0] = misfit[0] * system.noise_precision + system.fitted_dof - problem.observations.count
     gradient[..., 1] = (system.whiten.share * white.square()).sum(1) - dof - 0.5 * narrowing / (1 + narrowing)
-    held, curvature = _curvature(system, white, misfit, columns)
+    held, curvature = _curvature(system, white, misfit, parameters)
     if coloured:
         prior = memory_precision(system)
         pull = (prior @ values[..., 2:, None])[..., 0]
