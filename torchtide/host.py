@@ -9,8 +9,8 @@ from torch import Tensor
 
 def to_lists(*parts: Tensor) -> list[Any]:
     """`tolist` of each, in one read."""
-    if not parts:
-        return []
+    if all(part.device.type == "cpu" for part in parts):
+        return [part.tolist() for part in parts]
     flat = torch.cat([part.flatten().double() for part in parts]).detach().cpu().numpy()
     pieces = np.split(flat, np.cumsum([part.numel() for part in parts[:-1]], dtype=int))
     kinds = (float if part.is_floating_point() else bool if part.dtype == torch.bool else int for part in parts)

@@ -114,14 +114,19 @@ def train(network: Standardised, points: Tensor, values: Tensor, anew: bool) -> 
 
 @torch.no_grad()
 def linearised(network: Standardised, points: Tensor) -> Curve:
-    """Its shapes are the principal ones under weights that are all equally uncertain, and the function itself."""
+    """Its shapes are the principal ones under weights that are all equally uncertain, and the function itself.
+
+    Those have been trained on the data, and are stiffer than a network whose weights may move far: alone they give
+    too narrow a band. So the shapes of a free curve have an equal share.
+    """
     many, centre, weights = points.shape[1] > 1, points.mean(0), _Weights.of(network)
     beyond = centre + _MARGIN * (points - centre)
     beyond = beyond.where((beyond > 0) | (points.amin(0) < 0), points)
     curve = Curve.over(torch.cat([points, beyond]), knots=_KNOTS[many], by_ratios=True)
     knots, vector = curve.places, weights.vector()
     features = torch.cat([weights.slopes(vector, knots), weights.values(vector, knots)[:, None]], 1)
-    shapes, sizes, _ = torch.linalg.svd(features - features.mean(0), full_matrices=False)
+    centred = (part - part.mean(0) for part in (features, curve.columns(vector, knots.unbind(1))))
+    shapes, sizes, _ = torch.linalg.svd(torch.cat([part / part.norm() for part in centred], 1), full_matrices=False)
     kept = min(int((sizes > 1e-7 * sizes[0]).sum()), _SHAPES[many])
     values = (shapes * sizes / sizes.norm() * len(knots) ** 0.5)[:, :kept].flip(1)
     kernels = curve.basis[:-1, :-1]

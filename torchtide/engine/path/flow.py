@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import max_pool1d, pad
 
 from torchtide.engine.path.batch import Batch
-from torchtide.engine.path.grid import POINTS, windows
+from torchtide.engine.path.grid import POINTS, Kernel, windows
 from torchtide.engine.path.sensor import Sensor
 from torchtide.solve.spread import gamma_nodes
 from torchtide.terms import tree
@@ -33,7 +33,7 @@ class Flow:
         self.quadrature = (grid.local[:, None] > batch.warm_up[:, None]).to(path.dtype)[:, :, None] * (-grid.step / 2)
         self.values: dict[Any, Value] = dict(batch.constants)
         self.evaluator = Evaluator(self.values, path.new_empty(()).expand(self.shape), library.functions)
-        self.kernels: dict[int, Tensor] = {}  # (members, nodes, 2, width): weights of the nodes up to each row's own
+        self.kernels: dict[int, Kernel] = {}
         self.gains: dict[int, Tensor] = {}  # d(level)/d(what the kernel reads)
         self.node_gains: dict[int, Tensor] = {}  # d(what it reads)/dz, where that is not z
         self.delays: dict[int, Tensor] = {}  # (members,)
@@ -67,13 +67,11 @@ class Flow:
             kernel = self.kernels[slot] = grid.kernel(delays, shares) if slot else grid.now
             if shares is not None and problem.scale.any_log:  # the mean of the state, not of its logarithm
                 levels = problem.scale.restore(path)
-                self.node_gains[slot] = windows(problem.scale.gain(levels), kernel.shape[-1])
-                level = kernel @ windows(levels, kernel.shape[-1])
+                self.node_gains[slot] = windows(problem.scale.gain(levels), kernel.width)
+                level = kernel(levels)
                 self.gains[slot] = torch.ones_like(problem.scale.spread)
             else:
-                level = (
-                    problem.scale.restore(kernel @ windows(path, kernel.shape[-1])) if self.nodes else path[:, :, None]
-                )
+                level = problem.scale.restore(kernel(path)) if self.nodes else path[:, :, None]
                 self.gains[slot] = problem.scale.gain(level)
             self.values.update(
                 ((name, slot), column) for name, column in zip(library.states, level.unbind(-1), strict=True)
@@ -165,7 +163,7 @@ class Flow:
     @property
     def reach(self) -> int:
         """How many nodes back a whitened row can read."""
-        return max(kernel.shape[-1] for kernel in self.kernels.values()) + 1
+        return max(kernel.width for kernel in self.kernels.values()) + 1
 
     def jacobian(self, width: int) -> Tensor:
         """dr/dz as a band (members, nodes, equation, width, state read), whose last column is the row's own node."""
@@ -174,7 +172,7 @@ class Flow:
         band[:, :, :, -1].diagonal(dim1=2, dim2=3).fill_(1)
         band[:, :, :, -2].diagonal(dim1=2, dim2=3).sub_((self.problem.grid.local > 0)[:, None].to(band.dtype))
         for slot, sensitivity in self.sensitivities.items() if self.nodes else ():
-            kernel = self.kernels[slot]
+            kernel = self.kernels[slot].band
             for point in range(2):
                 weights = kernel[:, :, point, None, :, None]
                 weights = weights * self.node_gains[slot][:, :, None] if slot in self.node_gains else weights
@@ -185,9 +183,9 @@ class Flow:
         """For each slot, the derivative of sum(band * jacobian) with respect to its sensitivities."""
         pulled = {}
         for slot, kernel in self.kernels.items():
-            cells = band[:, :, :, -kernel.shape[-1] :]
+            cells = band[:, :, :, -kernel.width :]
             cells = cells * self.node_gains[slot][:, :, None] if slot in self.node_gains else cells
-            pulled[slot] = (kernel @ cells.transpose(2, 3).flatten(3)).unflatten(3, (cells.shape[2], -1))
+            pulled[slot] = (kernel.band @ cells.transpose(2, 3).flatten(3)).unflatten(3, (cells.shape[2], -1))
         return pulled
 
     def rounding(self) -> Tensor:

@@ -37,6 +37,33 @@ class Stencil:
         return (values * self.weights[..., None]).sum(-2)
 
 
+@dataclass(frozen=True)
+class Kernel:
+    """Weights of the last `width` nodes that give the path before each Gauss point."""
+
+    columns: Tensor  # (members, width + 1, 2, cells): the places of the weights; all later rows are like the last
+    weights: Tensor
+    rows: Tensor  # (nodes,): which of those each node has
+
+    @property
+    def width(self) -> int:
+        return self.columns.shape[1] - 1
+
+    @cached_property
+    def band(self) -> Tensor:
+        """(members, nodes, 2, width)."""
+        head = self.weights.new_zeros(*self.weights.shape[:3], self.width)
+        return head.scatter_add_(3, self.columns, self.weights).index_select(1, self.rows)
+
+    def __call__(self, path: Tensor) -> Tensor:
+        """(members, nodes, states) -> (members, nodes, 2, states). Most of a long delay's band is zero."""
+        if self.width < 2 * self.columns.shape[3]:
+            return self.band @ windows(path, self.width)
+        columns = self.columns.index_select(1, self.rows).flatten(2)[..., None].expand(-1, -1, -1, path.shape[2])
+        values = windows(path, self.width).gather(2, columns).unflatten(2, (2, -1))
+        return (values * self.weights.index_select(1, self.rows)[..., None]).sum(3)
+
+
 class Grid:
     """Records lie one after another. Row j of the dynamics covers the interval that ends at node j."""
 
@@ -76,26 +103,24 @@ class Grid:
     def times(self, record: int) -> Tensor:
         return self.origins[record] + self.step * self.nodes[: self.counts[record]].to(self.like.dtype)
 
-    def kernel(self, delays: Tensor, shares: Tensor | None = None) -> Tensor:
-        """(members, nodes, 2, width): weights of the last nodes that give the path before each Gauss point.
+    def kernel(self, delays: Tensor, shares: Tensor | None = None) -> Kernel:
+        """`delays` is (members, parts), and the parts are mixed by `shares`. The path is constant before the record.
 
-        `delays` is (members, parts), and the parts are mixed by `shares`. The path is constant before the record.
         Row j reads no node after j, so the Jacobian of the dynamics is triangular and its determinant exact and cheap.
         """
         steps = (delays / self.step).clamp_max(max(self.counts))
         width = max(math.ceil(float(steps.max())) + 4, POINTS)
-        rows = torch.arange(width + 1, device=delays.device)[:, None]  # all later rows are like the last
+        rows = torch.arange(width + 1, device=delays.device)[:, None]
         position = (rows + self._gauss - steps[..., None, None]).clamp_min_(0)
         start = torch.minimum(position.long() - 2, rows + 1 - POINTS).clamp_min_(0)
         weights = self._powers(position - start) @ self._table[(rows[:, 0] + 1).clamp_max(POINTS)]
         weights = weights if shares is None else weights * shares[..., None, None, None]
         columns = ((start - rows + width - 1)[..., None] + self._offsets).clamp_(0, width - 1)
-        head = weights.new_zeros(len(delays), width + 1, 2, width)
-        head.scatter_add_(3, *(part.permute(0, 2, 3, 1, 4).flatten(3) for part in (columns, weights)))
-        return head.index_select(1, self.local.clamp_max(width))
+        columns, weights = (part.permute(0, 2, 3, 1, 4).flatten(3) for part in (columns, weights))
+        return Kernel(columns, weights, self.local.clamp_max(width))
 
     @cached_property
-    def now(self) -> Tensor:
+    def now(self) -> Kernel:
         return self.kernel(self.like.new_zeros(1, 1))
 
     def rows_without_past(self, delays: Iterable[float]) -> int:

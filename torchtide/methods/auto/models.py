@@ -13,6 +13,7 @@ from torchtide.data.records import Dataset
 from torchtide.engine.path.problem import Problem
 from torchtide.engine.path.starts import regressor_error
 from torchtide.errors import MAX_BAND, InputError
+from torchtide.methods.auto.scan import Scan
 from torchtide.methods.auto.seasons import with_seasons
 from torchtide.methods.auto.survey import Survey
 from torchtide.methods.auto.tuning import CLEAR_LEAD, LEAST_FEEDBACK, MANY_RADIANS, WIDEST_RANGE
@@ -89,11 +90,11 @@ def _with_delays(problem: Problem, known: tuple[float, ...], delay_range: tuple[
 
 def _reaches_further(wide: Problem, usual: float, budget_bytes: float) -> float | None:
     """The delay beyond the `usual` range at which a survey does far better than inside it, if there is one."""
-    survey = Survey(wide, wide.smooth, regressor_error(wide), budget_bytes)
+    survey = Survey(Scan(wide, wide.smooth, regressor_error(wide)), budget_bytes)
     delays: Tensor = survey.delay_grid(1)
     delays = delays[:: math.ceil(len(delays) / 100)]
     # A free past lets a long delay skip the start of the record. A late response must explain that too.
-    scores = survey.scores({1: delays}, width=1)[:, bool(wide.library.inputs) :].amax(1)
+    scores = survey.scanned({1: delays}, [1], width=1).scores[:, bool(wide.library.inputs) :].amax(1)
     inside = float(scores[delays <= usual].max())
     return float(delays[scores.argmax()]) if scores.max() > inside + CLEAR_LEAD else None
 

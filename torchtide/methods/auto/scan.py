@@ -33,6 +33,9 @@ class Table:
     energy: Tensor  # (cells, states)
     fee: Tensor  # (cells, states): what the windows without a past cost under the empty equation
 
+    def __getitem__(self, cells: Tensor) -> "Table":
+        return Table(self.gram[cells], self.moment[cells], self.energy[cells], self.fee[cells])
+
 
 class Scan:
     def __init__(self, problem: Problem, reference: Point, forcing: Tensor) -> None:
@@ -130,13 +133,14 @@ class Scan:
         ).transpose(0, 1)
         lacking = (self.begin < longest[:, None] / self.problem.grid.step - 1e-6).to(design.dtype)
         head = lacking.any(0).nonzero()[:, 0]
-        whole = rows.flatten(1, 2) @ self.root.mT
-        free = whole - (rows[..., head] * lacking[:, None, head]).flatten(1, 2) @ self.root.mT[:, head]
-        grams = []
-        for white in (free.view(rows.shape), whole.view(rows.shape)):
-            white[:, :, -1] += self.pull[:, None]
-            grams.append((white @ white.mT).transpose(0, 1))
-        gram = torch.stack(grams, 1).flatten(0, 1)
+        white = (rows.flatten(1, 2) @ self.root.mT).view(rows.shape)
+        white[:, :, -1] += self.pull[:, None]
+        # The whitening is triangular, so the two pasts differ only up to the last window that lacks one.
+        reach = int(head[-1]) + 1 if len(head) else 0
+        early, late = white[..., :reach], white[..., reach:]
+        unexplained = (rows[..., head] * lacking[:, None, head]).flatten(1, 2) @ self.root.mT[:, head, :reach]
+        free, shared = early - unexplained.view(early.shape), late @ late.mT
+        gram = torch.stack([(shared + part @ part.mT).transpose(0, 1) for part in (free, early)], 1).flatten(0, 1)
         gram.diagonal(dim1=-2, dim2=-1).mul_(1 + 1e-10)
         fee = torch.stack([lacking @ self.fees, 0 * lacking @ self.fees], 1).flatten(0, 1)
         return Table(gram[..., :-1, :-1], gram[..., :-1, -1], gram[..., -1, -1], fee)

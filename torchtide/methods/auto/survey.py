@@ -9,17 +9,19 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchtide.engine.path.problem import Point, Problem
+from torchtide.engine.path.problem import Point
 from torchtide.engine.path.starts import is_difference
 from torchtide.methods.auto.curves import Tuned, Tuner
 from torchtide.methods.auto.scan import Column, Scan, Table
 from torchtide.methods.auto.selection import Proposal, Selector, picked
 from torchtide.methods.auto.tuning import (
     ALL_VARIANTS,
+    FEW,
     FEW_VARIANTS,
     MILD_MISFIT,
     MOST_DELAYS,
     MOST_PAIRED_DELAYS,
+    NARROW_BEAM,
     ROUGH_REACH,
     SURVEY_RIVAL,
     TUNED_CURVES,
@@ -32,64 +34,72 @@ class Scanned(NamedTuple):
     rows: dict[int, Tensor]  # of delays, by slot
     slots: list[int]  # that vary among the rows
     scores: Tensor  # (rows, 2)
+    tables: list[Table] | None = None  # of all the rows in turn, if the budget of memory holds them
 
 
 class Survey:
-    def __init__(
-        self,
-        problem: Problem,
-        reference: Point,
-        forcing: Tensor,
-        budget_bytes: float,
-        least: float = 0.0,
-        timed: bool = True,
-    ) -> None:
-        """Delays under `least` are left out, and unless `timed` so are the seasons that a search adds."""
-        self.least = least
-        self.problem, self.scan, self.budget = problem, Scan(problem, reference, forcing), budget_bytes
-        self.select = Selector(self.scan, timed)
+    def __init__(self, scan: Scan, budget_bytes: float, timed: bool = True) -> None:
+        """Unless `timed`, the seasons that a search adds are left out."""
+        self.problem, self.scan, self.budget, self.select = scan.problem, scan, budget_bytes, Selector(scan, timed)
+
+    @property
+    def fits_closely(self) -> bool:
+        """Whether its best equation leaves little more than the noise."""
+        return bool(self.select.temperature.max() < MILD_MISFIT)
 
     def delay_grid(self, slot: int) -> Tensor:
         problem, path = self.problem, self.scan.bare.path
         prior = problem.model.priors[problem.model.lags[slot - 1].name]
         low, high = prior.value(-4), prior.value(4)
-        low = max(low, self.least) if self.least < high else low
         spacing = problem.grid.step * max(problem.window / 5, 0.5)
         count = min(max(math.ceil((high - low) / spacing), 16), MOST_DELAYS) if prior.width else 0
         return torch.linspace(low, high, count + 1, dtype=path.dtype, device=path.device)
 
-    def scores(self, delays: Mapping[int, Tensor], width: int = 6) -> Tensor:
-        """(rows of delays, 2): of the best equation with a free and with a constant past."""
-        columns, rows = self.select.columns(delays, FEW_VARIANTS), len(next(iter(delays.values())))
-        size = chunk_size(
-            len(columns) * len(self.scan.states) * (len(columns) + len(self.scan.points)),
-            self.budget,
-            self.select.temperature,
-        )
-        parts = []
-        for first in range(0, rows, size):
-            table = self.scan.table({slot: lengths[first : first + size] for slot, lengths in delays.items()}, columns)
-            parts.append(
-                self.select.best(
-                    self.select.search(self.select.cooled(table), columns, len(delays), width), columns, delays
-                )[0]
-            )
-        scores = torch.cat(parts).view(rows, 2).nan_to_num(-math.inf, None, -math.inf)
+    def scanned(
+        self, rows: dict[int, Tensor], slots: list[int], width: int = NARROW_BEAM, tables: list[Table] | None = None
+    ) -> Scanned:
+        """The scores of the best equation at each row of delays, with a free and with a constant past."""
+        columns, count = self.select.columns(rows, FEW_VARIANTS), len(next(iter(rows.values())))
+        cells = len(columns) * len(self.scan.states) * (len(columns) + len(self.scan.points))
+        size = chunk_size(cells, self.budget, like := self.select.temperature)
+        chunks = ({slot: rows[slot][first : first + size] for slot in rows} for first in range(0, count, size))
+        fresh, parts = (self.scan.table(chunk, columns) for chunk in chunks), []
+        if tables is None and count <= chunk_size(len(columns) ** 2 * len(self.scan.states), self.budget, like):
+            tables = list(fresh)
+        for part in tables or fresh:
+            found = self.select.search(self.select.cooled(part), columns, len(rows), width)
+            parts.append(self.select.best(found, columns, rows)[0])
+        scores = torch.cat(parts).view(count, 2).nan_to_num(-math.inf, None, -math.inf)
         if not self.select.tempered:
-            best = scores.amax(1).topk(min(rows, 3)).indices
-            self.select.temper({slot: lengths[best] for slot, lengths in delays.items()}, columns)
-            mild = self.select.temperature.max() < MILD_MISFIT
-            return scores / self.select.temperature.mean() if mild else self.scores(delays, width)
-        return scores
+            best = scores.amax(1).topk(min(count, FEW)).indices
+            self.select.temper({slot: lengths[best] for slot, lengths in rows.items()}, columns)
+            if not self.fits_closely:
+                return self.scanned(rows, slots, width, tables)
+            scores = scores / self.select.temperature.mean()
+        return Scanned(rows, slots, scores, tables)
+
+    def beyond(self, scanned: Scanned, least: float) -> Scanned | None:
+        """Another survey's scan, without the rows in which it seeks a delay under `least`; None if all do."""
+        if not scanned.slots:
+            return scanned
+        kept = torch.stack([scanned.rows[slot] for slot in scanned.slots]).amin(0) >= least
+        if not kept.any():
+            return None
+        rows = {slot: lengths[kept] for slot, lengths in scanned.rows.items()}
+        if scanned.tables is None:
+            return self.scanned(rows, scanned.slots)
+        cells = kept.repeat_interleave(2).split([len(table.fee) for table in scanned.tables])
+        tables = [table[own] for table, own in zip(scanned.tables, cells, strict=True) if own.any()]
+        return self.scanned(rows, scanned.slots, tables=tables)
 
     def leads_with_a_difference(self, scanned: list[Scanned], short: float) -> bool:
-        rows, _, scores = max(scanned, key=lambda survey: float(survey.scores.max()))
+        rows, _, scores, _ = max(scanned, key=lambda survey: float(survey.scores.max()))
         delays = {slot: values[scores.amax(1).argmax(0, True)] for slot, values in rows.items()}
         if min(map(float, delays.values())) >= short:
             return False
         columns = self.select.columns(delays, FEW_VARIANTS)
         table = self.select.cooled(self.scan.table(delays, columns))
-        masks, picks = self.select.masks(self.select.search(table, columns, len(delays), 6), columns, delays)
+        masks, picks = self.select.masks(self.select.search(table, columns, len(delays), NARROW_BEAM), columns, delays)
         found = self.select.proposals(
             table, columns, delays, torch.arange(2, device=picks.device), picked(masks, picks)
         )
@@ -127,7 +137,7 @@ class Survey:
                     .flatten()
                     .clamp(axis[0], axis[-1])
                 )
-                best = self.scores(fine).amax(1).view(-1, len(ZOOM)).argmax(1, True)
+                best = self.scanned(fine, [slot]).scores.amax(1).view(-1, len(ZOOM)).argmax(1, True)
                 delays = {
                     other_slot: values.view(-1, len(ZOOM)).gather(1, best)[:, 0] for other_slot, values in fine.items()
                 }
@@ -221,5 +231,5 @@ class Survey:
         first = torch.zeros_like(table.moment[cells], dtype=torch.bool)
         for pair, curve in zip(first.split(2), tuned, strict=True):
             pair[:, curve.state, columns.index(curve.column)] = True
-        found = self.select.search(Table(*(part[cells] for part in vars(table).values())), columns, slots, 4, first)
+        found = self.select.search(table[cells], columns, slots, 4, first)
         return [(cells, picked(*self.select.masks(found, columns, ())))]

@@ -56,6 +56,7 @@ FEW = 3  # of the best of a kind that are followed up, where a ranking is rough:
 STARTS = 2  # of one form that are climbed, where the ranking is good
 MOST_TERMS = 10  # in one state's equation: a longer one explains nothing
 BEAM = 16
+NARROW_BEAM = 6
 PATIENCE = 2  # sizes of an equation that are tried beyond the best so far
 PREDICTED = 100  # structures that are kept near one fit
 
@@ -67,7 +68,6 @@ PENCIL_WINDOW = 150  # nodes in a row of the Hankel matrix that finds them
 CURVE_DELAYS = 120  # that are scanned for a free curve
 TEXTBOOK_DELAYS = (2.0, 3.0)  # radians of the motion, at which a feedback oscillates; fitted whatever the scan says
 FAST_LAG = 0.3  # radians of the motion: a lag that a simpler model would overlook
-FIRST_SPREADS = (0.15, 0.4)  # of the delay: where the fits of a spread one start
 NOISE_MEMORIES = (0.0, 0.5, 0.7, 0.85, 0.93, 0.97, 0.99)  # each is tried from the one before
 MOST_SLOW_NOISE = 0.35  # of a state's sd; slow noise that is larger is part of the process, and forcing describes it
 ROOM = 0.03  # of the motion: forcing that lets a fit leave the optimum of its old form

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from torchtide.engine.path.pool import AS_GOOD
+from torchtide.engine.path.pool import AS_GOOD, same_delays
 from torchtide.engine.path.problem import MIN_LOG_NOISE, SHORT, Point, Problem
 from torchtide.engine.path.refine import Fit
 from torchtide.engine.path.regression import regress
@@ -16,7 +16,6 @@ from torchtide.methods.auto.tuning import (
     CLEAR_LEAD,
     DOUBT,
     FAST_LAG,
-    FIRST_SPREADS,
     MOST_ORDER,
     MOST_SLOW_NOISE,
     NOISE_MEMORIES,
@@ -80,6 +79,12 @@ def _has_delayed_feedback(fit: Fit) -> bool:
     return any(slot and name in library.states for _, k in fit.point.weights for name, slot in library.variables[k])
 
 
+def _is_new(search: Search, fit: Fit, form: Form | None) -> bool:
+    """Whether a form differs from the fit's own, and has not been fitted at its delays."""
+    known = (other for other in search.pool.fits if other.form == form and other.point.coloured >= fit.point.coloured)
+    return form not in (None, fit.form) and not any(same_delays(fit.problem, fit.lengths, o.lengths) for o in known)
+
+
 def _part(
     change: Callable[[Search, Fit], Form | None],
     reach: float = CLEAR_LEAD,
@@ -104,7 +109,7 @@ def _part(
             fits = [
                 fit for fit in fits if fit.log_evidence > without.log_evidence + AS_GOOD and _has_delayed_feedback(fit)
             ]
-        return [fit for fit in fits if change(search, fit) not in (None, fit.form) and (exact_too or not fit.exact)]
+        return [fit for fit in fits if (exact_too or not fit.exact) and _is_new(search, fit, change(search, fit))]
 
     def starts(search: Search, fits: list[Fit]) -> Starts:
         problem, start = search.forms[form := change(search, fits[0]) or fits[0].form], start_in(search, fits[0], form)
@@ -187,13 +192,8 @@ def spread(search: Search, fits: list[Fit]) -> Starts:
     for fit in fits:
         problem, start = search.forms[form := replace(fit.form, spread=True)], start_in(search, fit, form)
         prior = problem.model.priors[name := problem.model.lags[0].constants[1]]
-        yield (
-            problem,
-            [
-                replace(start, standard=start.standard | {name: prior.standard(s * fit.lengths[0])})
-                for s in FIRST_SPREADS
-            ],
-        )
+        start = replace(start, standard=start.standard | {name: prior.standard(FAST_LAG * fit.lengths[0])})
+        yield problem, [start]
 
 
 def _fixed_delays(search: Search) -> list[Fit]:
@@ -229,18 +229,18 @@ def _free_the_curve(search: Search, fit: Fit) -> Form | None:
 
 
 ADDITIONS = (
-    Move(spread, _fixed_delays, mode, DOUBT, batch=2, essential=True),
-    _part(_sensor_of_the_leader, float("inf"), exact_too=True, by_form=True),
     _part(_free_the_curve, exact_too=True),
     _part(_lag_within_the_delay, exact_too=True),
     _part(_other_scale),
     _part(_bend),
+    _part(_baseline),
+    Move(spread, _fixed_delays, mode, DOUBT, batch=2, essential=True),
     _part(_anticipation),
     _part(_derivative),
-    _part(_baseline),
     _part(_filter),
     _part(_slower_noise, by_form=True),
     _part(_curve_of_the_present),
     _without(anticipation=False),
     _without(bend=False),
+    _part(_sensor_of_the_leader, float("inf"), exact_too=True, by_form=True),
 )

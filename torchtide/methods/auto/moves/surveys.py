@@ -10,6 +10,7 @@ from torchtide.engine.path.problem import SHORT, Point, Problem
 from torchtide.engine.path.refine import Fit
 from torchtide.engine.path.regression import regress
 from torchtide.engine.path.starts import regressor_error
+from torchtide.methods.auto.scan import Scan
 from torchtide.methods.auto.screening import screen
 from torchtide.methods.auto.search import Move, Search, Starts
 from torchtide.methods.auto.selection import Proposal
@@ -18,21 +19,24 @@ from torchtide.methods.auto.tuning import (
     CLEAR_LEAD,
     FIT_ERROR,
     IN_REACH,
+    MILD_MISFIT,
     MOST_MEASURED,
     PEAKS,
+    REFINED,
     ROUGH_REACH,
+    SCREENED,
     SMOOTHER_ERROR,
     SURVEY_WORK,
 )
 from torchtide.model.form import Form
 
 
-def survey_of(search: Search, problem: Problem, fit: Fit | None, least: float = 0.0, timed: bool = False) -> Survey:
+def survey_of(search: Search, problem: Problem, fit: Fit | None, timed: bool = False) -> Survey:
     reference, forcing = fit.point if fit else problem.smooth, regressor_error(problem)
     fitted_forcing = reference.forcing.variance() * forcing.new_tensor(fit.forced) if fit else 0
     forcing = forcing * (FIT_ERROR if fit else SMOOTHER_ERROR) + fitted_forcing
     timed = timed or any(term in problem.model.seasonal for _, term in reference.weights)
-    return Survey(problem, reference, forcing, search.settings.memory_mb * 2**20, least, timed)
+    return Survey(Scan(problem, reference, forcing), search.settings.memory_mb * 2**20, timed)
 
 
 def _scan(search: Search, survey: Survey, reference: Point) -> list[Scanned]:
@@ -46,12 +50,12 @@ def _scan(search: Search, survey: Survey, reference: Point) -> list[Scanned]:
     for slot in [slot for slot in free if slot in held] + unused[:1]:
         axis = survey.delay_grid(slot)
         rows = {s: torch.full_like(axis, d) for s, d in held.items()} | {slot: axis}
-        scanned.append(Scanned(rows, [slot], survey.scores(rows)))
+        scanned.append(survey.scanned(rows, [slot]))
         if not search.profile or (len(rows) <= max(used, 1) and problem is search.empty.problem):
             search.profile = axis, scanned[-1].scores.amax(1)
     # On a nearly periodic record, the best single delay can be an alias that belongs to no good pair.
     if len(unused) > 1 and not reference.weights and (pairs := survey.pairs((unused[0], unused[1]), held)):
-        scanned.append(Scanned(pairs, unused[:2], survey.scores(pairs)))
+        scanned.append(survey.scanned(pairs, unused[:2]))
     given: dict[int, Tensor] = {s: reference.path.new_tensor([d]) for s, d in known.items()}
     if known:
         return [*scanned, Scanned(given, [], reference.path.new_zeros(1, 2))]
@@ -60,7 +64,7 @@ def _scan(search: Search, survey: Survey, reference: Point) -> list[Scanned]:
 
 def _proposals(survey: Survey, scanned: list[Scanned]) -> list[Proposal]:
     proposals = []
-    for rows, slots, scores in scanned:
+    for rows, slots, scores, _ in scanned:
         if peaks := survey.peaks(rows, scores, PEAKS) if slots else [0]:
             best = survey.sharpen({slot: values[peaks] for slot, values in rows.items()}, slots)
             proposals += survey.propose(best)
@@ -80,12 +84,20 @@ def _decisive(search: Search) -> bool:
     return search.pool.solved and _stands_out(search, search.pool.leader.delays)
 
 
-def _screened(search: Search, problem: Problem, proposals: list[Proposal], coloured: bool = False) -> Starts:
-    ranked = sorted(proposals, key=lambda proposal: -proposal.score)
+def _screened(
+    search: Search, survey: Survey, proposals: list[Proposal], coloured: bool = False, most: int = SCREENED
+) -> Starts:
+    """The more a survey's best equation leaves unexplained, the fewer of its proposals are worth a step."""
+    problem, ranked = survey.problem, sorted(proposals, key=lambda proposal: -proposal.score)
+    most = max(min(most, int(SCREENED * MILD_MISFIT / survey.select.temperature.max())), REFINED)
     first = [proposal for proposal in ranked if proposal.point.weights.keys() == ranked[0].point.weights.keys()]
-    if len(first) < len(ranked) and not search.pool.complete and _stands_out(search, problem.delays(first[0].point)):
-        yield problem, screen(problem, search.pool, first, coloured)  # if that is exact, few others are worth a step
-    yield problem, screen(problem, search.pool, ranked, coloured)
+    hopeful = len(first) < len(ranked) and survey.fits_closely and not search.pool.complete
+    if hopeful and _stands_out(search, problem.delays(first[0].point)):
+        yield (
+            problem,
+            screen(problem, search.pool, first, coloured, most),
+        )  # if that is exact, few others are worth a step
+    yield problem, screen(problem, search.pool, ranked, coloured, most)
 
 
 def _explore(search: Search, problem: Problem, fit: Fit | None, timed: bool = False) -> Starts:
@@ -94,19 +106,19 @@ def _explore(search: Search, problem: Problem, fit: Fit | None, timed: bool = Fa
     Where such a difference leads, the longer delays get a survey of their own.
     """
     reference, short = fit.point if fit else problem.smooth, SHORT * problem.radian
-    scanned = _scan(search, survey := survey_of(search, problem, fit, 0.0, timed), reference)
-    undelayed = survey.propose({})
+    scanned = _scan(search, survey := survey_of(search, problem, fit, timed), reference)
+    undelayed, coloured, most = survey.propose({}), reference.coloured and bool(fit), SCREENED
     if scanned and search.profile and short < search.profile[0][-1] and survey.leads_with_a_difference(scanned, short):
-        (delays, scores), beyond = search.profile, survey_of(search, problem, fit, short, timed)
-        further = _scan(search, beyond, reference)
-        (longer, earlier_scores), below = search.profile, delays < search.profile[0][0]
-        search.profile = (
-            torch.cat([delays[below], longer]),
-            torch.cat([scores[below].clamp_max(earlier_scores[0]), earlier_scores]),
-        )
-        yield from _screened(search, problem, _proposals(beyond, further) + undelayed, reference.coloured and bool(fit))
-        scanned, undelayed = [] if _decisive(search) else scanned, []
-    yield from _screened(search, problem, _proposals(survey, scanned) + undelayed, reference.coloured and bool(fit))
+        (delays, scores), beyond = search.profile, Survey(survey.scan, survey.budget, survey.select.timed)
+        further = []
+        for part in scanned:
+            further += [rest] if (rest := beyond.beyond(part, short)) else []
+            if rest and any(axis is delays for axis in part.rows.values()):
+                later = rest.scores.amax(1)
+                search.profile = delays, torch.cat([scores[delays < short].clamp_max(later[0]), later])
+        yield from _screened(search, beyond, _proposals(beyond, further) + undelayed, coloured)
+        scanned, undelayed, most = [] if _decisive(search) else scanned, [], REFINED
+    yield from _screened(search, survey, _proposals(survey, scanned) + undelayed, coloured, most)
 
 
 def first(search: Search, _: list[Fit]) -> Starts:
@@ -156,8 +168,8 @@ def second_order(search: Search, _: list[Fit]) -> Starts:
     # An exact equation's path gives better derivatives than the smoother's.
     path = search.forms.carry(leader, Form(derivatives=1)).path if search.pool.complete else problem.smooth.path
     forcing = regressor_error(problem) * SMOOTHER_ERROR
-    survey = Survey(problem, replace(problem.smooth, path=path), forcing, search.settings.memory_mb * 2**20)
-    return _screened(search, problem, survey.propose({}))
+    survey = Survey(Scan(problem, replace(problem.smooth, path=path), forcing), search.settings.memory_mb * 2**20)
+    return _screened(search, survey, survey.propose({}))
 
 
 def seasons(search: Search, _: list[Fit]) -> Starts:
@@ -166,9 +178,10 @@ def seasons(search: Search, _: list[Fit]) -> Starts:
     Where they help that, the whole range is surveyed with them.
     """
     problem, pool = search.empty.problem, search.pool
-    yield from _screened(search, problem, survey_of(search, problem, None, timed=True).propose({}))
+    yield from _screened(search, survey := survey_of(search, problem, None, timed=True), survey.propose({}))
     # Two waves pass for a delayed spring, or for a smooth rate of hidden states.
-    if pool.leader.form.smooth or (pool.complete and pool.leader.delays and pool.leader.form.order > 1):
+    is_a_spring = pool.complete and pool.leader.delays and pool.leader.form.order > 1
+    if is_a_spring or (pool.leader.form.smooth and search.forms.recurs):
         yield from _explore(search, problem, None, timed=True)
     elif not pool.complete and (best := next((fit for fit in pool.fits if fit.delays and fit.form.order == 1), None)):
         terms, best_library = problem.library.terms, best.problem.library

@@ -23,6 +23,7 @@ from torchtide.methods.auto.tuning import (
     WHITE,
     WORTH_A_FIT,
 )
+from torchtide.model.form import Form
 from torchtide.terms import tree
 from torchtide.terms.library import Entry
 
@@ -64,11 +65,15 @@ def _climbing(search: Search) -> list[Fit]:
     # Forcing that needs memory is real, and then a rival's terms will hardly make it exact.
     hopeful = pool.complete or not pool.leader.point.coloured or not pool.leader.point.weights
     reach = max(ROUGH_REACH * (1.5 - pool.complete / 2), DOUBT_PER_TERM * len(fits[0].point.weights))
-    floor, best = (
-        pool.best_evidence - (reach if hopeful else AS_GOOD),
-        {bool(fit.delays): fit for fit in reversed(fits)}.values(),
-    )
-    return [fit for fit in fits if fit.log_evidence > floor or (fit in best and not pool.complete)]
+    best = {bool(fit.delays): fit for fit in reversed(fits)}.values()
+    # A part that did not pay for itself will hardly do so with other terms.
+    forms = {Form(), Form(derivatives=1), *(fit.form for fit in best)} if hopeful else set()
+    return [
+        fit
+        for fit in fits
+        if fit.log_evidence > pool.best_evidence - (reach if fit.form in forms else AS_GOOD)
+        or (fit in best and not pool.complete)
+    ]
 
 
 def change(search: Search, fits: list[Fit]) -> Starts:
