@@ -5,8 +5,10 @@ import pytest
 import torch
 from scipy import signal, stats
 
+import torchtide
 from helpers import grid, normal, record, tensor
 from torchtide.config import Settings
+from torchtide.data.records import Record
 from torchtide.data.sources import load_data
 from torchtide.data.spectrum import butterworth
 from torchtide.engine.path import prepare
@@ -14,6 +16,7 @@ from torchtide.engine.path.batch import Batch, Variances
 from torchtide.engine.path.blocks import BlockCholesky
 from torchtide.engine.path.flow import Flow
 from torchtide.engine.path.forcing import Forcing
+from torchtide.engine.path.grid import Grid
 from torchtide.engine.path.observations import sample_stencil
 from torchtide.engine.path.system import System
 from torchtide.host import to_lists
@@ -24,7 +27,7 @@ from torchtide.model.form import Form
 from torchtide.terms.library import build_library
 
 
-@pytest.mark.parametrize("blocks", [1, 2, 5, 8, 11])
+@pytest.mark.parametrize("blocks", [1, 2, 11, 25, 52, 101])
 def test_cyclic_reduction_matches_dense_algebra(blocks):
     size, owner = 3, torch.arange(blocks * 3) // 3
     root = normal(blocks, len(owner), len(owner)) * ((owner[:, None] - owner).abs() <= 1).tril() + 4 * torch.eye(
@@ -95,6 +98,22 @@ def test_for_a_linear_equation_the_evidence_is_the_exact_gaussian_density():
     left = system.project(white(batch.path).view(1, -1, 2, 1), misfit, torch.ones(2, 1, dtype=torch.float64))
     found = float(system.log_volume() - left.gram / 2) - seen.numel() * np.log(2 * np.pi) / 2
     assert found == pytest.approx(exact, abs=1e-5)
+
+
+@pytest.mark.parametrize("delay", [0.0, 1.7, 30.3])
+def test_the_past_of_a_cubic_is_read_exactly_and_is_constant_before_the_record(delay):
+    t = torch.arange(80, dtype=torch.float64)
+    nodes, path = Grid([Record(t, t[:, None], t.new_zeros(80, 0))], 1.0), (t**3 + 2)[None, :, None]
+    past = nodes.kernel(tensor([[delay]]))(path)[0, ..., 0]
+    torch.testing.assert_close(past[5:], (nodes.points[5:] - delay).clamp_min(0) ** 3 + 2)
+
+
+def test_the_noise_allows_for_the_degrees_of_freedom_of_the_weights():
+    t, terms = np.linspace(-1, 1, 24), ["1", "t", "t**2", "t**3", "t**4"]
+    x = 3 * t + t**2 - 4 * t**3 + t**4 + 3 * t**5 + 0.01 * np.random.default_rng(0).standard_normal(24)
+    squares = np.polyfit(t, x, 5, full=True)[1][0]
+    noise = torchtide.fit(t, x, terms=terms, require={"x": terms}, scale="linear").to_dict()["noise"]["x"]
+    assert noise == pytest.approx((squares / (24 - 6)) ** 0.5, rel=0.04)
 
 
 def test_the_butterworth_filter_matches_scipy_away_from_the_ends():

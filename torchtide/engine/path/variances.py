@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchtide.engine.path.batch import Batch
 from torchtide.engine.path.forcing import Forcing, apply_taps
@@ -99,6 +100,17 @@ def _curvature(
     return held, torch.where((torch.linalg.cholesky_ex(flatter - 0.1 * held).info == 0)[..., None, None], flatter, held)
 
 
+def _parameter_dof(parameters: Projection) -> Tensor:
+    """(members, states): the degrees of freedom that the parameters take from the measurements.
+
+    Those that they take from the forcing are left out: they slow its fall, and exact equations are then overlooked.
+    """
+    precision = parameters.gram[:, :-1, :-1].clone()
+    precision.diagonal(dim1=1, dim2=2).add_(1)
+    covariance = pad(torch.linalg.inv_ex(precision).inverse, (0, 1, 0, 1))
+    return ((parameters.moved.flatten(1, 2) @ covariance).view(parameters.pulled.shape) * parameters.pulled).sum((1, 3))
+
+
 def variance_step(
     system: System,
     white: Tensor,
@@ -121,7 +133,8 @@ def variance_step(
     # A forcing's posterior is about 1/sqrt(dof) e-folds wide; one that fits nothing keeps the prior's whole mass.
     narrowing = dof * FORCING_RANGE**2 / (2 * math.pi)
     gradient, log_prior = torch.zeros_like(values), log_forcing_volume(dof).sum(1)
-    gradient[..., 0] = misfit[0] * system.noise_precision + system.fitted_dof - problem.observations.count
+    fitted_dof = system.fitted_dof + _parameter_dof(parameters)
+    gradient[..., 0] = misfit[0] * system.noise_precision + fitted_dof - problem.observations.count
     gradient[..., 1] = (system.whiten.share * white.square()).sum(1) - dof - 0.5 * narrowing / (1 + narrowing)
     held, curvature = _curvature(system, white, misfit, parameters)
     if coloured:
