@@ -35,6 +35,12 @@ def test_a_level_and_a_line_beside_a_free_curve_get_normal_priors_in_the_model_f
     assert [name for name, prior in model["parameters"].items() if "normal" in prior] == ["w3", "w5"]
 
 
+def test_the_model_file_of_a_bent_plant_has_no_curved_ridge():
+    model = yaml.safe_load(model_file(Case(14).posterior._run))
+    assert model["equations"]["y"] == "- w1 + w2*u_tau + y_dot + f_1(y)"
+    assert [name for name, prior in model["parameters"].items() if "normal" in prior] == ["w1", "w3"]
+
+
 def test_a_summed_column_gets_its_random_forcing():
     result = Case(319).result
     assert result["engine"] == "rollouts" and result["unexplained"]["a"] > 0.01

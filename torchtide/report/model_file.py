@@ -20,9 +20,11 @@ def _ends(low: float, high: float, digits: int = 3) -> list[float]:
     return [float(f"{end:.{digits}g}") for end in (low, high)]
 
 
-def _is_part_of_a_curve(run: Run, state: int, term: int) -> bool:
-    """Whether a free curve in the same equation could take this term up, as it can a level or a line."""
+def _lies_on_a_ridge(run: Run, state: int, term: int) -> bool:
+    """Whether something else could take this term up: a hidden state a level, and a free curve a level or a line."""
     library = run.library
+    if library.terms[term] == ONE and len(library.states) > len(library.measured):
+        return True
     if run.result["is_plant"] or tree.unknowns(library.terms[term]):  # a plant's curves only bend
         return False
     curves = (other for row, other in run.selected() if row == state and tree.unknowns(library.terms[other]))
@@ -40,12 +42,16 @@ def _discovered(run: Run) -> dict[str, Any]:
         name = calls.setdefault(node.name, f"f_{len(calls) + 1}") if node.op == "unknown" else node.name
         return node._replace(name=name, args=tuple(map(plain, node.args)))
 
-    rates, timed = dict.fromkeys(result["equations"], ""), set[str]()
+    rates, timed, scales = dict.fromkeys(result["equations"], ""), set[str](), dict[Node, float]()
     for (state, term), row in run.selected().items():
         node, size = plain(library.terms[term]), abs(row["mean"])
-        if row["sd"] or size != 1:
+        # An unknown function has a size of its own, so its first weight would only be known in a product with that.
+        takes_the_weight = node.op == "unknown" and node not in scales
+        if node.op == "unknown":
+            size /= scales.setdefault(node, size)
+        if not takes_the_weight and (row["sd"] or size != 1):
             parameters[name := next(fresh)] = _ends(size / _WEIGHT_RANGE, size * _WEIGHT_RANGE)
-            if _is_part_of_a_curve(run, state, term):  # their ridge is straight only under a normal prior
+            if _lies_on_a_ridge(run, state, term):  # which is straight only under a normal prior
                 parameters[name] = {"normal": _ends(size, size)}
             node = Node("constant", name=name) if node == ONE else Node("*", (Node("constant", name=name), node))
         rates[library.states[state]] += f" {'-' if row['mean'] < 0 else '+'} {tree.spell(library.named(node), 2)}"
