@@ -87,3 +87,11 @@ def test_knots_have_the_covariance_of_their_process():
     values = knots.values(shocks := torch.eye(5).double())
     assert np.allclose(values[:, 0, 0].T @ values[:, 0, 0], 4 * 0.6 ** np.abs(np.arange(5)[:, None] - np.arange(5)))
     assert torch.allclose(knots.shocks(values), shocks)
+
+
+def test_records_too_short_for_forcing_get_a_warning():
+    t = np.tile(np.arange(6.0), 10)
+    x = np.exp(-(t**2) / 8) + 0.005 * np.random.default_rng(0).standard_normal(60)
+    model = {"equations": {"x": "-k*x"}, "parameters": {"k": [0.1, 2]}, "history": {"x": 1}, "start": 0}
+    fitted = torchtide.fit({"id": np.repeat(np.arange(10), 6), "t": t, "x": x}, record="id", model=model, draws=50)
+    assert "Random forcing was not weighed for this model, since no record has 8 rows." in fitted.to_dict()["warnings"]
