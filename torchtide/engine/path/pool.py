@@ -51,10 +51,6 @@ def imitates_a_lag(problem: Problem, point: Point) -> bool:
     ) or is_difference(problem, point, short)  # fmt: skip
 
 
-def shows_no_delay(fit: Fit) -> bool:
-    return not fit.leaves_only_noise and imitates_a_lag(fit.problem, fit.point)
-
-
 def equation_of(problem: Problem, point: Point) -> Hashable:
     return problem.model.form, frozenset(problem.by_length(point, point.weights).values())
 
@@ -69,7 +65,6 @@ class Pool:
         self.report, self.work = report, Work()
         self.fits: list[Fit] = []  # best first
         self.outside = -math.inf  # the best evidence of any fit that is kept elsewhere
-        self.floor = -math.inf  # an evidence that every fit must race, on either side
         self._complete: bool | None = None
         self._fits: dict[Hashable, list[Fit]] = {}
         self._coloured: set[Hashable] = set()
@@ -128,9 +123,9 @@ class Pool:
             max((f.log_evidence for f in self.fits if bool(f.delays) == side), default=-math.inf) for side in sides
         )
         to_beat = self.best_evidence if self.complete else min(bests, default=-math.inf)
-        to_beat = max(to_beat, self.floor)
-        fits = refine(problem, points, to_beat, work=self.work, tolerance=tolerance, is_barred=shows_no_delay)
-        return [self.add(fit) for fit in fits if fit and not shows_no_delay(fit) and not self._collides(fit)]
+        fits = refine(problem, points, to_beat, work=self.work, tolerance=tolerance)
+        sound = (fit for fit in fits if fit and (fit.leaves_only_noise or not imitates_a_lag(problem, fit.point)))
+        return [self.add(fit) for fit in sound if not self._collides(fit)]
 
     def add(self, fit: Fit) -> Fit:
         """Returns the fit that now stands for its equation."""

@@ -1,7 +1,7 @@
 """Many equations climb to their Laplace evidence together. Those that fall behind are left where they are."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -77,7 +77,6 @@ class _Climb:
         self.best: Fit | None = None
         self.evidence = self.outlook = self.hope = self.highest = -math.inf
         self.stalls, self.last_rise, self.done = 0, 0, False
-        self.is_calm = False  # whether the last step was whole, and moved the variances as it wished
 
     def note(self, report: Report) -> None:
         evidence, previous, number = report.log_evidence + self.log_prior, self.evidence, self.pace.number
@@ -101,7 +100,7 @@ class _Climb:
         self.evidence, self.outlook = evidence, evidence + report.promise * (1.0 if report.kept else report.share / 2)
         self.hope = self.outlook + 8 * report.gain + report.promise + 2 * max(self.outlook - previous, 0.0)
         self.outlook += 2 * report.gain
-        self.point, self.pace, self.is_calm = report.after, report.pace, report.share == 1
+        self.point, self.pace = report.after, report.pace
         if self.point.warm_up:
             needed = max(
                 self.problem.grid.rows_without_past(self.problem.delays(self.point).values()), self.point.skip, 1
@@ -136,13 +135,11 @@ def refine(
     hold_parameters: bool = False,
     hold_variances: bool = False,
     steps: int = _MAX_STEPS,
-    is_barred: Callable[[Fit], bool] | None = None,
 ) -> list[Fit | None]:
     """The fit of each point; None where it breaks down.
 
     With a `rival` evidence it is a race: whoever cannot reach that or the best of the batch stops, and so does
     the worse half of the rest at every other step. If `steps` run out, a fit is where the last of them led.
-    One that `is_barred` when its forcing has stopped falling leaves the race, and is None too.
     """
     climbs = running = [_Climb(problem, point, tolerance) for point in points]
     for number in range(steps):
@@ -152,9 +149,6 @@ def refine(
                 work.spent += (_BATCH_COST + len(group) * member_cost(problem, group[0].point)) / (1 + hold_variances)
             for climb, report in zip(group, take_step(problem, *arguments), strict=True):
                 climb.note(report)
-        for climb in running if is_barred else ():
-            if is_barred and climb.best and not climb.pace.tightening and climb.is_calm and is_barred(climb.best):
-                climb.best, climb.evidence, climb.done = None, -math.inf, True
         running = [climb for climb in running if not climb.done]
         if rival is not None:
             rival = max([rival, *(climb.evidence for climb in climbs)])

@@ -16,7 +16,7 @@ from torchtide.errors import MAX_BAND, InputError
 from torchtide.methods.auto.scan import Scan
 from torchtide.methods.auto.seasons import with_seasons
 from torchtide.methods.auto.survey import Survey
-from torchtide.methods.auto.tuning import CLEAR_LEAD, LEAST_FEEDBACK, MANY_RADIANS, WIDEST_RANGE
+from torchtide.methods.auto.tuning import IN_REACH, LEAST_FEEDBACK, MANY_RADIANS, WIDEST_RANGE
 from torchtide.methods.ranges import default_range
 from torchtide.model import screen
 from torchtide.model.model import Lag, Model
@@ -96,7 +96,7 @@ def _reaches_further(wide: Problem, usual: float, budget_bytes: float) -> float 
     # A free past lets a long delay skip the start of the record. A late response must explain that too.
     scores = survey.scanned({1: delays}, [1], width=1).scores[:, bool(wide.library.inputs) :].amax(1)
     inside = float(scores[delays <= usual].max())
-    return float(delays[scores.argmax()]) if scores.max() > inside + CLEAR_LEAD else None
+    return float(delays[scores.argmax()]) if scores.max() > inside + IN_REACH else None
 
 
 def plain(

@@ -7,7 +7,7 @@ import torch
 from torch.nn.functional import pad
 
 from torchtide.engine.path.linearised import Linearised, Structure
-from torchtide.methods.auto.tuning import BEAM, MOST_TERMS, PATIENCE, PREDICTED
+from torchtide.methods.auto.tuning import BEAM, FEW, MOST_TERMS, PATIENCE, PREDICTED, REFINED
 from torchtide.sampler.beam import grow
 
 
@@ -39,7 +39,7 @@ def _regrow(linear: Linearised, structure: Structure) -> list[Structure]:
         best, stalled = torch.maximum(best, level.score[:, 0]), 0 if (level.score[:, 0] > best).any() else stalled + 1
         if stalled >= PATIENCE:
             break
-    values, order = torch.cat(scores, 1).topk(min(8, sum(score.shape[1] for score in scores)))
+    values, order = torch.cat(scores, 1).topk(min(REFINED, sum(score.shape[1] for score in scores)))
     leading: list[list[list[int]]] = torch.cat(sets, 1).gather(1, order[..., None].expand(-1, -1, MOST_TERMS)).tolist()
     return [
         tuple(sorted([*base, *(column for column in chosen if column < size)]))
@@ -55,7 +55,7 @@ def _one_move_away(linear: Linearised, structure: Structure) -> list[Structure]:
     rests = [structure, *(tuple(c for c in structure if c != out) for out in droppable)]
     masks = linear.masks(rests)
     gains = (linear.conditional(masks).log_bayes_factors() + linear.prior.log_odds).masked_fill(masks, -torch.inf)
-    gains, additions = gains[:, 0, :count].nan_to_num(-math.inf, None, -math.inf).topk(min(3, count))
+    gains, additions = gains[:, 0, :count].nan_to_num(-math.inf, None, -math.inf).topk(min(FEW, count))
     return rests + [
         tuple(sorted((*rest, column)))
         for rest, columns, values in zip(rests, additions.tolist(), gains.tolist(), strict=True)

@@ -75,7 +75,7 @@ def _search(forms: Forms, library: Library, settings: Settings, rng: Generator, 
     ]
     search = Search(forms, offered, pool, settings, rng)
     if not library.required:
-        pool.floor = pool.add(search.empty).log_evidence
+        pool.add(search.empty)
     search.run(MOVES)
     return search
 

@@ -4,11 +4,11 @@ Rows are windows of the path. They are whitened for the measurement noise, with 
 for a forcing that stands for the error of the regressors. That makes each state a regression with unit noise.
 """
 
-import math
 from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
+from numpy.polynomial.legendre import leggauss
 from torch import Tensor
 
 from torchtide.engine.path.batch import Batch, Variances
@@ -16,10 +16,8 @@ from torchtide.engine.path.flow import Flow
 from torchtide.engine.path.forcing import Forcing
 from torchtide.engine.path.problem import SHORT, Point, Problem
 from torchtide.engine.path.system import System
-from torchtide.methods.auto.tuning import MOST_WINDOWS, OVERSAMPLING, WINDOWS
+from torchtide.methods.auto.tuning import GAUSS_POINTS, MOST_WINDOWS, OVERSAMPLING, WINDOWS
 from torchtide.terms.evaluate import Evaluator
-
-_GAUSS = ((0.5 - math.sqrt(0.15), 0.5, 0.5 + math.sqrt(0.15)), (5 / 18, 8 / 18, 5 / 18))
 
 Column = tuple[int, dict[str, float]]  # a term, and standard values for its constants
 
@@ -48,8 +46,9 @@ class Scan:
         ends = grid.nodes[(grid.local >= window) & (grid.local % window == 0)]
         ends = ends[:: 1 + len(ends) // MOST_WINDOWS]
         self.first, self.begin = grid.first[ends], (grid.local[ends] - window).to(path.dtype)
-        self.points = self.begin[:, None] + window * path.new_tensor(_GAUSS[0])
-        self.weights = path.new_tensor(_GAUSS[1]) * window * grid.step
+        places, shares = map(path.new_tensor, leggauss(GAUSS_POINTS))
+        self.points = self.begin[:, None] + window * (places + 1) / 2
+        self.weights = shares / 2 * window * grid.step
         between = grid.local[:, None] + torch.arange(OVERSAMPLING, device=path.device, dtype=path.dtype) / OVERSAMPLING
         between = torch.minimum(between, grid.count[:, None] - 1)
         self.fine = problem.scale.restore(grid.centred(grid.first[:, None], between)(path)).flatten(0, 1).T.contiguous()

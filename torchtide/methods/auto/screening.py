@@ -14,6 +14,7 @@ from torchtide.methods.auto.tuning import (
     IN_REACH,
     REFINED,
     ROUGH_REACH,
+    SCREENED,
     SCREENING_STEPS,
     SURVEY_WORK,
     WORTH_A_FIT,
@@ -38,15 +39,15 @@ def _spread_out(problem: Problem, scored: Iterable[tuple[float, Point]], count: 
     return [point for _, _, point in sorted(ranked, key=lambda row: -row[0])[:count]]
 
 
-def screen(problem: Problem, pool: Pool, ranked: list[Proposal], coloured: bool, most: int) -> list[Point]:
-    """`ranked` is best first, and at `most` so many take steps. The cheap steps keep the survey's variances."""
+def screen(problem: Problem, pool: Pool, ranked: list[Proposal], coloured: bool) -> list[Point]:
+    """`ranked` is best first. The cheap steps keep the survey's variances."""
     to_beat, reach, distinct = pool.best_evidence, IN_REACH if pool.complete else ROUGH_REACH, Pool(lambda fit: None)
     fresh = [(p.score, p.point) for p in ranked if p.point.weights and distinct.admit(problem, p.point)]
     if pool.complete and pool.leader.problem is problem and fresh:
         fresh = [(s, p) for s, p in fresh if s > fresh[0][0] - reach and not _extends(problem, p, pool.leader.point)]
     if not fresh:
         return []
-    count = min(max(int(SURVEY_WORK / member_cost(problem, fresh[0][1])), 5), most)
+    count = min(max(int(SURVEY_WORK / member_cost(problem, fresh[0][1])), 5), SCREENED)
     reach = max(reach, DOUBT_PER_TERM * len(fresh[0][1].weights))
     # A survey from a better path may rank highly what an earlier start failed to reach.
     points = _spread_out(problem, fresh, count, reach)

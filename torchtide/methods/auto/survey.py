@@ -25,9 +25,11 @@ from torchtide.methods.auto.tuning import (
     ROUGH_REACH,
     SURVEY_RIVAL,
     TUNED_CURVES,
+    WIDE_BEAM,
     ZOOM,
 )
 from torchtide.methods.grams import chunk_size
+from torchtide.model.priors import EDGE
 
 
 class Scanned(NamedTuple):
@@ -50,7 +52,7 @@ class Survey:
     def delay_grid(self, slot: int) -> Tensor:
         problem, path = self.problem, self.scan.bare.path
         prior = problem.model.priors[problem.model.lags[slot - 1].name]
-        low, high = prior.value(-4), prior.value(4)
+        low, high = prior.value(-EDGE), prior.value(EDGE)
         spacing = problem.grid.step * max(problem.window / 5, 0.5)
         count = min(max(math.ceil((high - low) / spacing), 16), MOST_DELAYS) if prior.width else 0
         return torch.linspace(low, high, count + 1, dtype=path.dtype, device=path.device)
@@ -105,14 +107,14 @@ class Survey:
         )
         return any(is_difference(self.problem, proposal.point, short) for proposal in found)
 
-    def peaks(self, delays: Mapping[int, Tensor], scores: Tensor, count: int, reach: float = ROUGH_REACH) -> list[int]:
+    def peaks(self, delays: Mapping[int, Tensor], scores: Tensor, count: int) -> list[int]:
         """The best rows that lie apart, from each other and in their own delays."""
         rows, apart = torch.stack(list(delays.values()), 1), self.problem.resolution / 2
         best = scores.amax(1)
         for first, second in itertools.combinations(rows.T, 2):
             best = best.masked_fill((first - second).abs() < self.problem.grid.step, -math.inf)
         top, kept = float(best.max()), list[int]()
-        while len(kept) < count and best.max() > top - reach - (math.inf if len(kept) < 2 else 0):
+        while len(kept) < count and best.max() > top - ROUGH_REACH - (math.inf if len(kept) < 2 else 0):
             kept.append(int(best.argmax()))
             best = best.masked_fill((rows - rows[kept[-1]]).abs().amax(1) < apart, -math.inf)
         return kept
@@ -152,10 +154,10 @@ class Survey:
         columns, tuned = self._tuned(delays, columns)
         if tuned and self.select.temperature.max() > 1:  # with the right constants, less may be left
             before = self.select.temperature
-            self.select.temper(delays, columns, 4)
+            self.select.temper(delays, columns, NARROW_BEAM)
             self.select.temperature = self.select.temperature.minimum(before)
         table = self.select.cooled(self.scan.table(delays, columns))
-        found = self.select.search(table, columns, len(delays), 24)
+        found = self.select.search(table, columns, len(delays), WIDE_BEAM)
         masks, picks = self.select.masks(found, columns, delays)
         cells, best = torch.arange(len(picks), device=picks.device), picked(masks, picks)
         sets = [(cells, best)]
@@ -231,5 +233,5 @@ class Survey:
         first = torch.zeros_like(table.moment[cells], dtype=torch.bool)
         for pair, curve in zip(first.split(2), tuned, strict=True):
             pair[:, curve.state, columns.index(curve.column)] = True
-        found = self.select.search(table[cells], columns, slots, 4, first)
+        found = self.select.search(table[cells], columns, slots, NARROW_BEAM, first)
         return [(cells, picked(*self.select.masks(found, columns, ())))]

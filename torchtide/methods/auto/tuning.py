@@ -10,10 +10,8 @@ SAMPLED = 4.0  # a plant with less weight may keep Laplace's evidence
 WORTH_A_FIT = 5.0  # a predicted equation that would get no weight is not fitted
 DOUBT_PER_TERM = 6.0  # a long equation may only imitate a short one, which the search has yet to reach
 SURVEY_RIVAL = 7.0  # at one delay a survey ranks equations well, so only these rivals are proposed
-CLEAR_LEAD = 10.0  # what one more part or a new start may make up; a gain of this size is worth a second try
-IN_REACH = 12.0  # a fit that further terms and steps could bring level
-ROUGH_REACH = 25.0  # by how much a survey's score, or a fit at its first terms, can understate an equation
-DOUBT = 30.0  # between the two sides: under this, a delay may only make up for a missing lag
+IN_REACH = 10.0  # what one more part, a term or a new start may make up; a gain of this size is worth a second try
+ROUGH_REACH = 25.0  # by how much a survey's score, or a fit that still lacks terms or lags, can understate a model
 SIDE_REACH = 200.0  # a side of plants starts far behind, and gains much from each pole
 
 # To which a fit is climbed, in nats.
@@ -29,6 +27,7 @@ EXPANSION_WORK = 15e3  # of predicting a fit's neighbours
 # Surveys.
 WINDOWS = 70  # of the path, at least: fewer could not tell terms apart
 MOST_WINDOWS = 240  # more would cost without changing the ranks
+GAUSS_POINTS = 3  # in a window, which is about one degree of freedom of the path
 OVERSAMPLING = 8  # of the path, so that straight lines read it well at any delay
 MOST_DELAYS = 1500  # on the grid of one delay
 MOST_PAIRED_DELAYS = 90  # on each axis of the grid of two, whose cost is the square
@@ -49,14 +48,14 @@ NAMING_VARIANTS = 12  # trial constants of each curve that may name a free one
 
 # From proposals to fits.
 SCREENED = 56  # proposals that take cheap steps, with the variances held
-SCREENING_STEPS = 2
-REFINED = 8  # that go on to a whole fit, in one batch
-PARENTS = 6  # fits whose neighbours are tried in one batch
+SCREENING_STEPS = 2  # the first only finds the path
+REFINED = 8  # that go on to a whole fit; and fits whose neighbours are tried together
 FEW = 3  # of the best of a kind that are followed up, where a ranking is rough: children, names, rows, starts
 STARTS = 2  # of one form that are climbed, where the ranking is good
 MOST_TERMS = 10  # in one state's equation: a longer one explains nothing
-BEAM = 16
-NARROW_BEAM = 6
+WIDE_BEAM = 24  # sets of terms of each size that are grown further, at a peak of a survey
+BEAM = 16  # near a fit, where the ranking is good
+NARROW_BEAM = 6  # and where all delays are ranked
 PATIENCE = 2  # sizes of an equation that are tried beyond the best so far
 PREDICTED = 100  # structures that are kept near one fit
 
@@ -89,8 +88,8 @@ LEAST_FEEDBACK = 1.5  # samples, where each is a node: a shorter feedback would 
 MANY_RADIANS = 20.0  # of the motion; a range that holds more reaches far enough for any feedback
 
 # Plants.
-MOST_POLES = 6
-MOST_POLES_OF_A_PATH = 3
+MOST_POLES = 6  # a longer chain of lags is a dead time in all but name
+MOST_POLES_OF_A_PATH = 3  # where each input has its own, the forms multiply
 MOST_BENT_POLES = 2  # with more, the measured output that a bent rate reads would only filter the disturbance
 FIRST_SPEEDS = (0.1, 0.3, 1.0)  # of a first pole, over the record's own pace
 DEAD_TIMES = 30  # that are tried across the range

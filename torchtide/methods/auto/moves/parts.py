@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from torchtide.engine.path.pool import AS_GOOD, same_delays
+from torchtide.engine.path.pool import AS_GOOD
 from torchtide.engine.path.problem import MIN_LOG_NOISE, SHORT, Point, Problem
 from torchtide.engine.path.refine import Fit
 from torchtide.engine.path.regression import regress
@@ -13,13 +13,13 @@ from torchtide.methods.auto.moves.surveys import may_hide_states
 from torchtide.methods.auto.moves.terms import mode
 from torchtide.methods.auto.search import Move, Search, Starts
 from torchtide.methods.auto.tuning import (
-    CLEAR_LEAD,
-    DOUBT,
     FAST_LAG,
+    IN_REACH,
     MOST_ORDER,
     MOST_SLOW_NOISE,
     NOISE_MEMORIES,
     ROOM,
+    ROUGH_REACH,
 )
 from torchtide.model.form import Form
 from torchtide.terms.library import Library
@@ -69,7 +69,7 @@ def _shortest_that_ties(search: Search, fit: Fit) -> Fit:
     tied = (
         other
         for other in search.pool.fits
-        if other.form == fit.form and other.log_evidence > fit.log_evidence - CLEAR_LEAD
+        if other.form == fit.form and other.log_evidence > fit.log_evidence - IN_REACH
     )
     return next((other for other in tied if other.delays and least < other.lengths[0] < fit.lengths[0] / 2), fit)
 
@@ -79,15 +79,9 @@ def _has_delayed_feedback(fit: Fit) -> bool:
     return any(slot and name in library.states for _, k in fit.point.weights for name, slot in library.variables[k])
 
 
-def _is_new(search: Search, fit: Fit, form: Form | None) -> bool:
-    """Whether a form differs from the fit's own, and has not been fitted at its delays."""
-    known = (other for other in search.pool.fits if other.form == form and other.point.coloured >= fit.point.coloured)
-    return form not in (None, fit.form) and not any(same_delays(fit.problem, fit.lengths, o.lengths) for o in known)
-
-
 def _part(
     change: Callable[[Search, Fit], Form | None],
-    reach: float = CLEAR_LEAD,
+    reach: float = IN_REACH,
     exact_too: bool = False,
     by_form: bool = False,
 ) -> Move:
@@ -109,7 +103,7 @@ def _part(
             fits = [
                 fit for fit in fits if fit.log_evidence > without.log_evidence + AS_GOOD and _has_delayed_feedback(fit)
             ]
-        return [fit for fit in fits if (exact_too or not fit.exact) and _is_new(search, fit, change(search, fit))]
+        return [fit for fit in fits if change(search, fit) not in (None, fit.form) and (exact_too or not fit.exact)]
 
     def starts(search: Search, fits: list[Fit]) -> Starts:
         problem, start = search.forms[form := change(search, fits[0]) or fits[0].form], start_in(search, fits[0], form)
@@ -122,7 +116,7 @@ def _part(
         starts,
         parents,
         lambda fit: fit.form if by_form else (bool(fit.delays), fit.form.derivatives),
-        DOUBT,
+        ROUGH_REACH,
         essential=exact_too,
     )
 
@@ -155,7 +149,8 @@ def _other_scale(search: Search, fit: Fit) -> Form | None:
 
 
 def _derivative(search: Search, fit: Fit) -> Form | None:
-    possible = fit.delays and not fit.form.spread and fit.form.order < 3 and may_hide_states(search, "second-order")
+    has_room = fit.form.order < MOST_ORDER - 1  # the delay counts as one more lag
+    possible = fit.delays and not fit.form.spread and has_room and may_hide_states(search, "second-order")
     return replace(_as_a_curve(search, fit), derivatives=fit.form.derivatives + 1) if possible else None
 
 
@@ -201,7 +196,7 @@ def _fixed_delays(search: Search) -> list[Fit]:
     library = search.empty.problem.library
     if not search.settings.weighs("spread") or library.delay_count != 1 or library.inputs:
         return []
-    fits = [fit for fit in search.modes(DOUBT) if fit.delays and fit.form.order == 1 and not fit.form.drifts]
+    fits = [fit for fit in search.modes(ROUGH_REACH) if fit.delays and fit.form.order == 1 and not fit.form.drifts]
     best = [*fits[:1], *[fit for fit in fits if fit.form == Form()][:1]]
     return [fit for fit in dict.fromkeys(best) if not fit.form.spread]
 
@@ -212,7 +207,8 @@ def _slower_noise(search: Search, fit: Fit) -> Form | None:
     small = fit is search.pool.leader and bool(fit.point.log_noise[:count].exp().max() < MOST_SLOW_NOISE)
     if not search.settings.weighs("slow-sensor") or any(search.forms.smoothed(Form()).counts) or clean or not small:
         return None
-    return replace(fit.form, noise_memory=next((m for m in NOISE_MEMORIES if m > fit.form.noise_memory), 0.99))
+    longer = (replace(fit.form, noise_memory=memory) for memory in NOISE_MEMORIES if memory > fit.form.noise_memory)
+    return next(longer, None)
 
 
 def _without(**parts: Any) -> Move:
@@ -234,7 +230,7 @@ ADDITIONS = (
     _part(_other_scale),
     _part(_bend),
     _part(_baseline),
-    Move(spread, _fixed_delays, mode, DOUBT, batch=2, essential=True),
+    Move(spread, _fixed_delays, mode, ROUGH_REACH, batch=2, essential=True),
     _part(_anticipation),
     _part(_derivative),
     _part(_filter),

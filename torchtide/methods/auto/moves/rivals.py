@@ -14,8 +14,16 @@ from torchtide.methods.auto.forms import through_the_chain
 from torchtide.methods.auto.moves.parts import start_in, with_linear_terms
 from torchtide.methods.auto.moves.surveys import may_hide_states, once
 from torchtide.methods.auto.search import Move, Search, Starts
-from torchtide.methods.auto.tuning import CURVE_DELAYS, DOUBT, FADING, MOST_ORDER, ROUGH_REACH, STARTS, TEXTBOOK_DELAYS
+from torchtide.methods.auto.tuning import (
+    CURVE_DELAYS,
+    FADING,
+    MOST_ORDER,
+    ROUGH_REACH,
+    STARTS,
+    TEXTBOOK_DELAYS,
+)
 from torchtide.model.form import Form
+from torchtide.model.priors import EDGE
 from torchtide.terms import tree
 
 
@@ -23,7 +31,7 @@ def _scan(search: Search, form: Form) -> tuple[float, Problem, list[Point]]:
     """The linear terms and the form's curves at every delay: the best score, and starts at the peaks."""
     problem, start = search.forms[form], replace(search.forms.carry(search.empty, form), warm_up=1)
     prior, like = problem.model.priors[name := problem.model.lags[0].name], start.path
-    low, high = prior.value(-4), prior.value(4)
+    low, high = prior.value(-EDGE), prior.value(EDGE)
     count = min(int((high - low) / problem.grid.step), CURVE_DELAYS) + 1
     delays = torch.linspace(low, high, count, dtype=like.dtype, device=like.device)
     points = (replace(start, standard=start.standard | {name: prior.standard(delay)}) for delay in delays.tolist())
@@ -129,7 +137,7 @@ def lag_for_the_delay(search: Search, fits: list[Fit]) -> Starts:
 
 
 def _doubtful_delay(search: Search) -> list[Fit]:
-    leaders = search.leaders(DOUBT)
+    leaders = search.leaders(ROUGH_REACH)
     fits = [fit for fit in leaders if fit.delays and not fit.exact]
     return fits if len(leaders) > 1 and may_hide_states(search, "memory") else []
 
@@ -156,7 +164,7 @@ WAVES = Move(waves, _driven_by_waves, lambda fit: fit.form, essential=True)
 LAG_FOR_THE_DELAY = Move(
     lag_for_the_delay, _doubtful_delay, lambda f: replace(f.form, curves=frozenset()), essential=True
 )
-LAG_CHAIN = Move(lag_chain, _short_or_spread_delay, once, DOUBT, essential=True)
+LAG_CHAIN = Move(lag_chain, _short_or_spread_delay, once, ROUGH_REACH, essential=True)
 DRIFTING_GAIN = Move(drifting_gain, _may_be_an_echo, once, essential=True)
 CURVE_OF_THE_PAST = Move(curve_of_the_past, _lacks_a_feedback, once, essential=True)
 MEMORY = Move(

@@ -16,15 +16,11 @@ from torchtide.methods.auto.search import Move, Search, Starts
 from torchtide.methods.auto.selection import Proposal
 from torchtide.methods.auto.survey import Scanned, Survey
 from torchtide.methods.auto.tuning import (
-    CLEAR_LEAD,
     FIT_ERROR,
     IN_REACH,
-    MILD_MISFIT,
     MOST_MEASURED,
     PEAKS,
-    REFINED,
     ROUGH_REACH,
-    SCREENED,
     SMOOTHER_ERROR,
     SURVEY_WORK,
 )
@@ -84,20 +80,14 @@ def _decisive(search: Search) -> bool:
     return search.pool.solved and _stands_out(search, search.pool.leader.delays)
 
 
-def _screened(
-    search: Search, survey: Survey, proposals: list[Proposal], coloured: bool = False, most: int = SCREENED
-) -> Starts:
-    """The more a survey's best equation leaves unexplained, the fewer of its proposals are worth a step."""
+def _screened(search: Search, survey: Survey, proposals: list[Proposal], coloured: bool = False) -> Starts:
     problem, ranked = survey.problem, sorted(proposals, key=lambda proposal: -proposal.score)
-    most = max(min(most, int(SCREENED * MILD_MISFIT / survey.select.temperature.max())), REFINED)
     first = [proposal for proposal in ranked if proposal.point.weights.keys() == ranked[0].point.weights.keys()]
     hopeful = len(first) < len(ranked) and survey.fits_closely and not search.pool.complete
     if hopeful and _stands_out(search, problem.delays(first[0].point)):
-        yield (
-            problem,
-            screen(problem, search.pool, first, coloured, most),
-        )  # if that is exact, few others are worth a step
-    yield problem, screen(problem, search.pool, ranked, coloured, most)
+        # If that is exact, few others are worth a step.
+        yield problem, screen(problem, search.pool, first, coloured)
+    yield problem, screen(problem, search.pool, ranked, coloured)
 
 
 def _explore(search: Search, problem: Problem, fit: Fit | None, timed: bool = False) -> Starts:
@@ -107,7 +97,7 @@ def _explore(search: Search, problem: Problem, fit: Fit | None, timed: bool = Fa
     """
     reference, short = fit.point if fit else problem.smooth, SHORT * problem.radian
     scanned = _scan(search, survey := survey_of(search, problem, fit, timed), reference)
-    undelayed, coloured, most = survey.propose({}), reference.coloured and bool(fit), SCREENED
+    undelayed, coloured = survey.propose({}), reference.coloured and bool(fit)
     if scanned and search.profile and short < search.profile[0][-1] and survey.leads_with_a_difference(scanned, short):
         (delays, scores), beyond = search.profile, Survey(survey.scan, survey.budget, survey.select.timed)
         further = []
@@ -117,8 +107,8 @@ def _explore(search: Search, problem: Problem, fit: Fit | None, timed: bool = Fa
                 later = rest.scores.amax(1)
                 search.profile = delays, torch.cat([scores[delays < short].clamp_max(later[0]), later])
         yield from _screened(search, beyond, _proposals(beyond, further) + undelayed, coloured)
-        scanned, undelayed, most = [] if _decisive(search) else scanned, [], REFINED
-    yield from _screened(search, survey, _proposals(survey, scanned) + undelayed, coloured, most)
+        scanned, undelayed = [] if _decisive(search) else scanned, []
+    yield from _screened(search, survey, _proposals(survey, scanned) + undelayed, coloured)
 
 
 def first(search: Search, _: list[Fit]) -> Starts:
@@ -135,7 +125,7 @@ def again(search: Search, fits: list[Fit]) -> Starts:
 def _worth_surveying(search: Search) -> list[Fit]:
     """The best formula in reach; or an exact curve, which may stand for a formula that no survey has seen."""
     pool, leader = search.pool, search.pool.leader
-    reach = AS_GOOD if leader.point.coloured and leader.point.weights else 3 * IN_REACH
+    reach = AS_GOOD if leader.point.coloured and leader.point.weights else ROUGH_REACH
     fits = [
         fit
         for fit in search.modes(reach)
@@ -200,7 +190,7 @@ def once(fit: Fit) -> None:
 
 
 FIRST = Move(first, lambda s: [s.empty] if s.empty.problem.library.allowed else [], once, essential=True)
-AGAIN = Move(again, _worth_surveying, lambda fit: (equation_of(fit.problem, fit.point), fit.point.coloured), CLEAR_LEAD)
+AGAIN = Move(again, _worth_surveying, lambda fit: (equation_of(fit.problem, fit.point), fit.point.coloured), IN_REACH)
 SECOND_ORDER = Move(
     second_order, lambda s: [s.empty] if may_hide_states(s, "second-order") else [], once, essential=True
 )

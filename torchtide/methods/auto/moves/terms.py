@@ -17,9 +17,9 @@ from torchtide.methods.auto.tuning import (
     FINE,
     IN_REACH,
     NAMING_VARIANTS,
-    PARENTS,
     REFINED,
     ROUGH_REACH,
+    SCREENED,
     WHITE,
     WORTH_A_FIT,
 )
@@ -41,16 +41,15 @@ def _children(search: Search, fit: Fit, count: int, floor: float) -> list[Point]
     problem, pool, (linear, predicted) = fit.problem, search.pool, search.expansion(fit)
     wanted = [structure for structure, value in predicted.items() if structure != linear.anchor and value > floor]
     children: list[Point] = []
-    for structure, (point, near) in zip(wanted, linear.points(wanted[: 6 * count]) if wanted else (), strict=False):
+    for structure, (point, near) in zip(wanted, linear.points(wanted[:SCREENED]) if wanted else (), strict=False):
         if not fit.leaves_only_noise and structure != wanted[0] and imitates_a_lag(problem, point):
             continue
         promised = predicted[structure] if fit.exact else -float("inf")
         if len(children) < count and point.weights and pool.admit(problem, point, promised):
             close = near and linear.is_faithful(structure) and len({*structure} ^ {*linear.anchor}) <= 2
             children.append(point if close else inflate_forcing(problem, point, point.coloured, gently=True))
-    if (
-        fit.delays and fit.log_evidence > pool.best_evidence - 2 * IN_REACH
-    ):  # a wrong past must not be patched with terms
+    # A wrong past must not be patched with terms.
+    if fit.delays and fit.log_evidence > pool.best_evidence - ROUGH_REACH:
         other = problem.with_equation(fit.point, fit.point.weights, fit.point.standard, not fit.point.warm_up)
         if pool.admit(problem, other):
             children.append(other if other.warm_up else inflate_forcing(problem, other, other.coloured, gently=True))
@@ -64,7 +63,7 @@ def _climbing(search: Search) -> list[Fit]:
         return []
     # Forcing that needs memory is real, and then a rival's terms will hardly make it exact.
     hopeful = pool.complete or not pool.leader.point.coloured or not pool.leader.point.weights
-    reach = max(ROUGH_REACH * (1.5 - pool.complete / 2), DOUBT_PER_TERM * len(fits[0].point.weights))
+    reach = max(ROUGH_REACH + IN_REACH * (not pool.complete), DOUBT_PER_TERM * len(fits[0].point.weights))
     best = {bool(fit.delays): fit for fit in reversed(fits)}.values()
     # A part that did not pay for itself will hardly do so with other terms.
     forms = {Form(), Form(derivatives=1), *(fit.form for fit in best)} if hopeful else set()
@@ -199,7 +198,7 @@ def mode(fit: Fit) -> tuple[object, ...]:
     return fit.form, *(round(length / fit.problem.resolution / 2) for length in fit.lengths)
 
 
-CHANGE = Move(change, _climbing, itself, batch=PARENTS)
+CHANGE = Move(change, _climbing, itself, batch=REFINED)
 FINISH = Move(finish, lambda search: search.pool.fits[:1], lambda _: None, 1.0, tolerance=FINE, essential=True)
 SKIP_THE_START = Move(skip_the_start, _judged_on_more_rows, mode, IN_REACH, batch=2)
 CORRELATE_FORCING = Move(correlate_forcing, _white, mode, IN_REACH, REFINED, FINE, essential=True)

@@ -17,10 +17,10 @@ from torchtide.engine.plant.response import arx_poles, section_logs
 from torchtide.methods.auto.plants.paths import Guess, changed_paths, separate, with_path
 from torchtide.methods.auto.plants.setting import Setting
 from torchtide.methods.auto.tuning import (
-    CLEAR_LEAD,
     DEAD_TIMES,
     FEW_DRAWS,
     FIRST_SPEEDS,
+    IN_REACH,
     MOST_BENT_POLES,
     MOST_POLES,
     MOST_POLES_OF_A_PATH,
@@ -90,7 +90,7 @@ class Plants:
         for form in by_form:
             if parent and self._best(parent.form) > level + 2 * NEAR_PLANT:  # its other neighbours are as far behind
                 break
-            if not self._is_allowed(form) or (form in self.tried and level < self.tried[form] + CLEAR_LEAD):
+            if not self._is_allowed(form) or (form in self.tried and level < self.tried[form] + IN_REACH):
                 continue
             plant, self.tried[form] = self._plant(form), level
             starts = self._starts(plant, by_form[form], parent)
@@ -318,7 +318,7 @@ class Plants:
             separate = next((fit for fit in fits if fit.form.paths), None)
             if separate and separate not in expanded and self.count < budget + PLANT_FITS:
                 due = [separate]
-            if not due or (self.count > PLANT_FITS / 4 and fits[0].log_evidence < self.exact - CLEAR_LEAD):
+            if not due or (self.count > PLANT_FITS / 4 and fits[0].log_evidence < self.exact - IN_REACH):
                 break
             # Each side's leader comes before any runner-up.
             expanded.add(parent := min(due, key=lambda fit: best[bool(fit.lengths)] - fit.log_evidence))
