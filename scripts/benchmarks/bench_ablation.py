@@ -5,6 +5,7 @@ delay, and the time. Each variant runs in a fresh process, since a module reads 
 """
 
 import argparse
+import contextlib
 import multiprocessing
 import os
 import sys
@@ -37,18 +38,16 @@ def trial(variant: Variant, families: list[str], seeds: range) -> tuple[list[Ver
     if factor and name:
         setattr(tuning, name, _scaled(getattr(tuning, name), factor))
     sys.path.insert(0, str(Path(__file__).parent / "graders"))
-    from grade_situations import fitted, verdict
+    from grade_processes import judge
     from processes import PROCESSES
     from torchtide.methods.auto import run
 
     run.MOVES = tuple(move for own, move in _moves().items() if own != name)
     verdicts, start = [], time.process_time()
     for case in (PROCESSES[family](np.random.default_rng(seed)) for family in families for seed in seeds):
-        if (result := fitted(case)) is None:
-            verdicts.append((False, False, 0.5))
-            continue
-        chance, misled = result["probability_of_delay"], bool(verdict(result, case.truth)["misled"])
-        verdicts.append((not misled and (chance > 0.9 if case.truth.get("tau") else chance < 0.1), misled, chance))
+        with contextlib.redirect_stdout(None):
+            marks = {"decided": False, "misled": False, "probability": 0.5} | judge(case)  # a crash decides nothing
+        verdicts.append((bool(marks["decided"]), bool(marks["misled"]), marks["probability"]))
     return verdicts, time.process_time() - start
 
 

@@ -33,7 +33,7 @@ def judge(case: Situation) -> dict:
     word = "MISLED" if misled else "decided" if decided else "open"
     print(f"    {word:8}true {true or 0:.3g}, found {said}, probability {some:.2f}: {case.equation}", flush=True)
     counts = {"decided": decided, "misled": misled, "reported": reported, "covers": covers, "fits": 1}
-    return {**counts, "score": (some - bool(true)) ** 2, "seconds": time.process_time() - start}
+    return {**counts, "probability": some, "score": (some - bool(true)) ** 2, "seconds": time.process_time() - start}
 
 
 def grade(cases: Iterable[Situation]) -> Counter:
