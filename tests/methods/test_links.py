@@ -11,6 +11,7 @@ import pytest
 import torch
 from scipy import stats
 
+import crossing
 import torchtide
 from helpers import normal
 from torchtide import InputError
@@ -160,3 +161,16 @@ def test_a_sampler_that_never_moves_gets_the_warning(monkeypatch):
     assert not any("not mixed" in warning for warning in torchtide.fit(table, draws=200).warnings)
     monkeypatch.setattr(gibbs.Chains, "sweep", lambda chains, *_: chains.states.clone())
     assert any("not mixed" in warning for warning in torchtide.fit(table, draws=200).warnings)
+
+
+def test_a_chance_peak_that_links_pass_on_is_no_season():
+    rng = np.random.default_rng(98)
+    rng.random()
+    assert "Seasons" not in str(torchtide.fit(crossing._network(rng, 0.0), draws=100))
+
+
+def test_a_season_that_may_be_chance_is_named_with_its_probability():
+    columns = coupled({}, "abc", seed=1)
+    columns["a"] += 0.42 * np.sin(2 * np.pi * columns["t"] / 20)
+    [warning] = torchtide.fit(columns, draws=200).warnings
+    assert "may be chance: 19.96" in warning and "(0.9" in warning

@@ -81,25 +81,25 @@ def _with_series(context: Context, series: Series) -> Context:
     return replace(context, series=series, prior=replace(context.prior, series=series))
 
 
+def log_odds_of_lines(context: Context, equations: Sequence[Equation]) -> list[float]:
+    """A line is in all series or in a few, and pays once for the choice of its frequency."""
+    if not (waves := [part for part in context.optional_parts if part.kind == Kind.WAVE]):
+        return []
+    factors = torch.stack([log_factors_of(context, equation, waves) for equation in equations])
+    in_all = (factors.logaddexp(factors.new_zeros(())) - math.log(2)).sum(0)
+    in_one = factors.amax(0) - math.log(len(equations))
+    return (in_all.maximum(in_one) - math.log(context.series.rows) - _FOR_A_LINE).tolist()
+
+
+def _probable_lines(context: Context, equations: Sequence[Equation]) -> list[float]:
+    return [line for line, odds in zip(context.lines, log_odds_of_lines(context, equations), strict=True) if odds > 0]
+
+
 def _informed(context: Context, alone: list[list[Equation]]) -> Context:
     """With what the series say alone: how to take out their noise, and which lines are more than their ringing."""
     best = [max(filter(_has_poles, orders), key=lambda equation: equation.log_evidence) for orders in alone]
     series = replace(context.series, smoothers=tuple(smoother_of(equation.noise, context.series) for equation in best))
-    lines = context.lines
-    if waves := [part for part in context.optional_parts if part.kind == Kind.WAVE]:
-        factors = torch.stack([log_factors_of(context, equation, waves) for equation in best])
-        # A line is in all series or in a few, and pays once for the choice of its frequency.
-        totals = (
-            (factors.logaddexp(factors.new_zeros(())) - math.log(2))
-            .sum(0)
-            .maximum(factors.amax(0) - math.log(len(best)))
-        )
-        lines = [
-            line
-            for line, total in zip(lines, totals.tolist(), strict=True)
-            if total > math.log(series.rows) + _FOR_A_LINE
-        ]
-    return replace(_with_series(context, series), lines=lines)
+    return replace(_with_series(context, series), lines=_probable_lines(context, best))
 
 
 def _anew(context: Context, lines_stay: bool, alone: list[Equation]) -> Found:
@@ -162,6 +162,10 @@ def searched(context: Context, settings: Settings, monitor: Monitor) -> Searched
     )
     offered, context = context.lines, _informed(context, alone)
     best = for_all(partial(_anew, context, context.lines == offered), alone, context)
+    # A chance peak of one series is passed on by its links, and so counted again in every series that it reaches.
+    if (lines := _probable_lines(context, [found.equation for found in best.found])) != context.lines:
+        context = replace(context, lines=lines)
+        best = for_all(partial(_anew, context, False), [[found.equation] for found in best.found], context)
 
     def with_drivers(fitted: Searched) -> Searched | None:
         errors = torch.stack([_one_step_errors(fitted.context, found) for found in fitted.found])

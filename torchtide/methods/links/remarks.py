@@ -3,20 +3,33 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import torch
+
 from torchtide.config import Settings
 from torchtide.data.records import Dataset
 from torchtide.engine.network.equation import Kind
 from torchtide.methods.links.equations import period_of
-from torchtide.methods.links.fit import Searched
+from torchtide.methods.links.fit import Searched, log_odds_of_lines
 
 _NAMED = 5  # pairs in one warning
 _POSSIBLE = 0.1
+_SURE = 0.99  # of a season, which every draw has: below it, the forecasts are surer than the data
+
+
+def _used_lines(best: Searched) -> list[int]:
+    return sorted({part.number for found in best.found for part in found.equation.parts if part.kind == Kind.WAVE})
+
+
+def _seasons(best: Searched) -> dict[float, float]:
+    """The period of each that some equation has, and its probability."""
+    context, equations = best.context, [found.equation for found in best.found]
+    chances = torch.sigmoid(context.series.values.new_tensor(log_odds_of_lines(context, equations))).tolist()
+    return {period_of(context.lines[number], context.series.step): chances[number] for number in _used_lines(best)}
 
 
 def note_on(best: Searched) -> str:
     context, step = best.context, best.context.series.step
-    used = {part.number for found in best.found for part in found.equation.parts if part.kind == Kind.WAVE}
-    periods = ", ".join(f"{period_of(context.lines[number], step):g}" for number in sorted(used))
+    periods = ", ".join(f"{period_of(context.lines[number], step):g}" for number in _used_lines(best))
     note = f"Each link was weighed at once and at delays up to {context.prior.longest * step:.6g}, straight and curved."
     if periods:
         note += f" Seasons with the period(s) {periods} are part of the model."
@@ -53,6 +66,11 @@ def doubts_about(
         warnings.append(
             f"The delay of {_listed(far)} is at the end of the range searched ({longest:.4g}) and may lie beyond it. "
             "Widen --delay-range."
+        )
+    if seasons := [f"{period:g} ({chance:.2f})" for period, chance in _seasons(best).items() if chance < _SURE]:
+        warnings.append(
+            f"The equations and forecasts take their seasons as sure, but these periods, with their probabilities, "
+            f"may be chance: {_listed(seasons)}. --ignore seasons fits without any."
         )
     if draws < settings.draws:
         warnings.append(f"With so many series, {draws} draws were kept and not {settings.draws}, to bound the memory.")
