@@ -90,13 +90,13 @@ class Process:
         return model | ({str(rng.choice(["per_record", "population"])): ["k"]} if records > 1 else {})
 
 
-def _network(rng: np.random.Generator) -> Table:
+def _network(rng: np.random.Generator, season: float) -> Table:
     """A chain of three series under random forcing; the last may be a spring, and the first may be read as exp."""
     steps, lags = 500 * _FINE, rng.integers(3 * _FINE, 10 * _FINE, 2)
     x, slope, spring = np.zeros((steps, 3)), 0.0, rng.random() < 0.5
     kicks = rng.standard_normal((steps, 3)) / _FINE**0.5
     for k in range(steps - 1):
-        pushes = np.array([0, x[max(k - lags[0], 0), 0], -x[max(k - lags[1], 0), 1]])
+        pushes = np.array([season * np.sin(k / _FINE / 4), x[max(k - lags[0], 0), 0], -x[max(k - lags[1], 0), 1]])
         x[k + 1] = x[k] + 0.3 * (pushes - x[k]) / _FINE + 0.5 * kicks[k]
         if spring:
             slope += (0.25 * (pushes[2] - x[k, 2]) - 0.6 * slope) / _FINE + 0.3 * kicks[k, 2]
@@ -115,13 +115,14 @@ class Case:
         rng = np.random.default_rng(seed)
         self.kind = kind or str(rng.choice(KINDS, p=[0.5, 0.2, 0.15, 0.15]))
         self.settings: dict[str, Any] = {"draws": _DRAWS}
+        varied = np.random.default_rng([seed, 1]).random() < 0.3
         if self.kind == "network":
-            self.words, self.data, self.names = "a network", _network(rng), []
+            self.words, self.data, self.names = "a network" + " with seasons" * varied, _network(rng, varied), []
             self.last = self.data
             return
         process = Process.drawn(rng, self.kind)
         self.names = ["3", "1", "2"] if self.kind == "model file" and rng.random() < 0.25 else []
-        if np.random.default_rng([seed, 1]).random() < 0.3 and not self.names:
+        if varied and not self.names:
             process = replace(process, drains=self.kind == "plant", forced=self.kind == "model file")
         records = [process.record(rng, speed) for speed in ((0.9, 1.0, 1.1) if self.names else (1.0,))]
         self.words, self.data, self.last = f"{self.kind} of {process}", records[0], records[-1]
@@ -142,6 +143,11 @@ class Case:
     @cached_property
     def result(self) -> dict[str, Any]:
         return self.posterior.to_dict()
+
+    @property
+    def has_seasons(self) -> bool:
+        """In the fit, whether or not the record has them."""
+        return any("sin(" in row["term"] for rows in self.result["equations"].values() for row in rows)
 
     @property
     def size(self) -> float:
@@ -188,10 +194,13 @@ def one_gain(case: Case) -> None:
 
 
 def rest_stays_at_rest(case: Case) -> None:
+    """Seasons leave no rest, and the forecast must then follow the module."""
     times, columns = np.arange(30.0), len(case.rest)
-    agree("the module at rest", case.by_module(times, case.rest)[:, :columns], [case.rest], 0.01 * case.size)
+    path = case.by_module(times, case.rest)[:, :columns].numpy()
+    if not case.has_seasons:
+        agree("the module at rest", path, [case.rest], 0.01 * case.size)
     forecast = case.posterior.predict(times, case.history(case.rest), inputs=case.inputs())
-    outside = np.maximum(forecast.lo[:, :columns].numpy() - case.rest, case.rest - forecast.hi[:, :columns].numpy())
+    outside = np.maximum(forecast.lo[:, :columns].numpy() - path, path - forecast.hi[:, :columns].numpy())
     agree("the forecast at rest", np.maximum(outside, 0), 0, 0.01 * case.size)
 
 
@@ -241,6 +250,11 @@ def a_scan_rests_where_the_equation_does(case: Case) -> None:
     steady, (name, delay) = case.result["steady_states"][0], next(iter(case.result["delays"].items()))
     point = case.posterior.scan(name, [delay["mean"]], draws=1).to_dict()["points"][0]
     level, rate = next(iter(steady["state"].values()))["mean"], steady["growth_rate"]["mean"]
+    if case.has_seasons:
+        path = case.by_module(np.linspace(0, 2 * _SETTLED, 2000), case.rest)[1000:, 0]
+        agree("the probability of a cycle", point["regimes"]["cycle"], 1, 0)
+        agree("the scan's swing", [point[end]["mean"] for end in ("low", "high")], path.aminmax(), 0.02 * case.size)
+        return
     agree("the probability of rest", point["regimes"]["steady"], 1, 0)
     agree("the scan's level", point["low"]["mean"], level, 1e-4 * case.size)
     agree("the scan's exponent", point["lyapunov"]["mean"], rate, 1e-3 * abs(rate))

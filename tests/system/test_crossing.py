@@ -8,7 +8,7 @@ import torchtide
 from crossing import FACTS, Case, Disagreement
 from torchtide.report.model_file import model_file
 
-SEEDS = {"model file": (0, 9), "given terms": (1,), "plant": (3,), "network": (3,)}
+SEEDS = {"model file": (0, 9), "given terms": (1,), "plant": (3,), "network": (3, 4)}
 # A network's model file is fitted by the path engine, which takes a minute. The benchmark has that cell.
 LEFT_TO_THE_BENCHMARK = {("network", crossing.its_model_file_forecasts_alike)}
 
