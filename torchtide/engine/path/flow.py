@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import max_pool1d, pad
 
+from torchtide.engine.path import kinks
 from torchtide.engine.path.batch import Batch
 from torchtide.engine.path.grid import POINTS, Kernel, windows
 from torchtide.engine.path.sensor import Sensor
@@ -37,9 +38,13 @@ class Flow:
         self.gains: dict[int, Tensor] = {}  # d(level)/d(what the kernel reads)
         self.node_gains: dict[int, Tensor] = {}  # d(what it reads)/dz, where that is not z
         self.delays: dict[int, Tensor] = {}  # (members,)
+        self.part_means: dict[tree.Variable, Tensor] = {}  # of each held input: see kinks.py
         read = {variable for term in batch.layout.terms for variable in library.variables[term]}
         for slot in sorted({0} | {slot for _, slot in read}):
             self._look_back(slot, {name for name, read_slot in read if read_slot == slot})
+        if self.part_means:
+            self._average_drives()
+            self._restore_kinks()
         self.point_weights = self.quadrature / self.gains[0]  # what a rate at each Gauss point adds to the residual
         self.columns = self._stacked([self.evaluator.value(node) for node in self.nodes])
         self.rates = self._weighed(self.columns, batch.weights)
@@ -77,11 +82,43 @@ class Flow:
                 ((name, slot), column) for name, column in zip(library.states, level.unbind(-1), strict=True)
             )
         for name in names - set(library.states):
-            # A held input is averaged over each half of the interval, which integrates its steps exactly.
             held = name != tree.TIME and problem.signals[0][library.inputs.index(name)].held
-            position = (grid.halves if held else grid.points) - delays[..., None, None] / grid.step
-            found = problem.outside_at(grid.first, position, grid.step / 2, name)
-            self.values[name, slot] = found[:, 0] if shares is None else (found * shares[..., None, None]).sum(1)
+            position = (kinks.part_centres(grid) if held else grid.points) - delays[..., None, None] / grid.step
+            found = problem.outside_at(grid.first, position, grid.step / kinks.PARTS, name)
+            found = found[:, 0] if shares is None else (found * shares[..., None, None]).sum(1)
+            if held:
+                self.part_means[name, slot] = found
+                found = kinks.half_means(found)
+            self.values[name, slot] = found
+
+    def _average_drives(self) -> None:
+        """What a term makes of held inputs alone is held too, and its mean is not that function of their means."""
+        held, like = frozenset(self.part_means), self.batch.path.new_empty(()).expand(*self.shape[:2], kinks.PARTS)
+        on_parts = Evaluator(self.batch.constants | self.part_means, like, self.problem.library.functions)
+        for place, node in enumerate(self.nodes):
+            self.nodes[place], drives = kinks.split_drives(node, held)
+            for key, drive in drives.items():
+                self.part_means[key] = on_parts.value(drive)
+                self.values[key] = kinks.half_means(self.part_means[key])
+
+    def _restore_kinks(self) -> None:
+        """Adds to the states at the Gauss points what their interpolation lacks. The Jacobian ignores so little."""
+        library, weights = self.problem.library, self.batch.weights
+        rough = Evaluator(self.values, weights.new_empty(()).expand(self.shape), library.functions)
+        slopes = {k: rough.slopes(self.nodes[k]) for k in weights.flatten(0, 1).any(0).nonzero()[:, 0].tolist()}
+        if not (inputs := [key for key in self.part_means if any(key in own for own in slopes.values())]):
+            return
+
+        def change_of_rates(moves: dict[tree.Variable, Tensor]) -> dict[tree.Variable, Tensor]:
+            terms = [k for k, own in slopes.items() if own.keys() & moves.keys()]
+            by_term = [sum(slope * moves[key] for key, slope in slopes[k].items() if key in moves) for k in terms]
+            changes = self._weighed(self._stacked(by_term), weights[..., terms]).unbind(-1)
+            return {(name, 0): change for name, change in zip(library.states, changes, strict=True)}
+
+        errors = {key: kinks.interpolation_errors(self.problem.grid, self.part_means[key]) for key in inputs}
+        first, second = ({key: pair[order] for key, pair in errors.items()} for order in (0, 1))
+        for key, shift in change_of_rates(first | change_of_rates(second)).items():
+            self.values[key] = self.values[key] + shift
 
     def _number(self, node: tree.Node) -> Tensor:
         """(members, 1): an expression in constants alone."""

@@ -83,7 +83,6 @@ class Grid:
         # Two Gauss points in each interval, in steps from the start of the record.
         self._gauss = self.like.new_tensor([-0.5, 0.5]) / math.sqrt(3) - 0.5
         self.points = self.local[:, None] + self._gauss
-        self.halves = self.local[:, None] - self.like.new_tensor([0.75, 0.25])
         self.longest_span = step * max(self.counts)
 
     def _powers(self, offset: Tensor) -> Tensor:
