@@ -147,7 +147,7 @@ class Case:
     @property
     def has_seasons(self) -> bool:
         """In the fit, whether or not the record has them."""
-        return any("sin(" in row["term"] for rows in self.result["equations"].values() for row in rows)
+        return any(row["selected"] and "*pi*" in row["term"] for row in self.posterior.to_table())
 
     @property
     def size(self) -> float:
