@@ -9,7 +9,7 @@ from scipy import integrate
 from torch.utils.tensorboard import SummaryWriter
 
 import torchtide
-from helpers import scipy_solution
+from helpers import scipy_solution, selected
 from torchtide.data.records import Record
 from torchtide.engine.outcome import Bell, Component
 from torchtide.engine.path.smooth import smooth
@@ -126,3 +126,11 @@ def test_a_side_that_ran_out_of_budget_leaves_the_verdict_undecided(monkeypatch)
     result = torchtide.fit(times, x, **settings).to_dict()
     assert result["out_of_budget"] == ["no delay"] and result["verdict"] == "undecided"
     assert result["probability_of_delay"] > 0.9 and "ran out of budget" in result["verdict_note"]
+
+
+def test_a_steep_decay_does_not_make_even_noise_grow_with_the_level():
+    times = np.arange(256.0)
+    clean = 0.035 + 0.77 * np.exp(-0.7 * times)
+    posterior = torchtide.fit(times, noisy(clean, 0.05), draws=100)
+    assert posterior.to_dict()["verdict"] == "no delay" and "log scale" not in str(posterior)
+    assert selected(posterior)["x"]["mean"] == pytest.approx(-0.7, rel=0.03)

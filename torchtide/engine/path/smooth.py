@@ -217,6 +217,8 @@ def smooth(
         point = best.fit.point
         radian = best.grid.step * float(point.path.std() / motion(best.grid, point.path).sqrt())
         step = step_for(records, float(best.fit.fitted_dof), float(point.log_noise), sample_step, radian)
+        if scale_choice == "auto" and best.scale.any_log:  # equations may yet prefer the linear scale, on these nodes
+            step = min(step, grid.step)
         if 0.85 < step / best.grid.step < 1.3:
             break
         best = smooth_on(records, values, Grid(records, step), best.scale, best.outliers)

@@ -49,6 +49,7 @@ NAMING_VARIANTS = 12  # trial constants of each curve that may name a free one
 # From proposals to fits.
 SCREENED = 56  # proposals that take cheap steps, with the variances held
 SCREENING_STEPS = 2  # the first only finds the path
+SETTLING_STEPS = 8  # with the variances held, for a leader whose climb ended far from an optimum
 REFINED = 8  # that go on to a whole fit; and fits whose neighbours are tried together
 FEW = 3  # of the best of a kind that are followed up, where a ranking is rough: children, names, rows, starts
 STARTS = 2  # of one form that are climbed, where the ranking is good

@@ -15,6 +15,7 @@ MOVES = (
     surveys.AGAIN,
     terms.SHORTER,
     terms.NAME_THE_CURVE,  # at every delay in reach, before parts carry the leader's out of it
+    terms.SETTLE,
     *parts.ADDITIONS,
     terms.SKIP_THE_START,
     terms.WHITEN,

@@ -148,6 +148,11 @@ def _other_scale(search: Search, fit: Fit) -> Form | None:
     return replace(fit.form, other_scale=not fit.form.other_scale) if possible else None
 
 
+def _linear_scale(search: Search, fit: Fit) -> Form | None:
+    """A smoother likes the log scale for any spike or steep decay. Only an equation can tell whether the noise does."""
+    return _other_scale(search, fit) if fit.exact and fit.problem.scale.any_log and not fit.form.other_scale else None
+
+
 def _derivative(search: Search, fit: Fit) -> Form | None:
     has_room = fit.form.order < MOST_ORDER - 1  # the delay counts as one more lag
     possible = fit.delays and not fit.form.spread and has_room and may_hide_states(search, "second-order")
@@ -227,6 +232,7 @@ def _free_the_curve(search: Search, fit: Fit) -> Form | None:
 ADDITIONS = (
     _part(_free_the_curve, exact_too=True),
     _part(_lag_within_the_delay, exact_too=True),
+    _part(_linear_scale, exact_too=True),
     _part(_other_scale),
     _part(_bend),
     _part(_baseline),

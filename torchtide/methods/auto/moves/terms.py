@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from torchtide.engine.path.pool import AS_GOOD, imitates_a_lag
 from torchtide.engine.path.problem import SHORT, Point
-from torchtide.engine.path.refine import Fit
+from torchtide.engine.path.refine import Fit, refine
 from torchtide.engine.path.regression import regress
 from torchtide.engine.path.starts import inflate_forcing
 from torchtide.methods.auto.moves.surveys import survey_of
@@ -18,8 +18,11 @@ from torchtide.methods.auto.tuning import (
     IN_REACH,
     NAMING_VARIANTS,
     REFINED,
+    ROUGH,
     ROUGH_REACH,
     SCREENED,
+    SETTLING_STEPS,
+    SIDE_REACH,
     WHITE,
     WORTH_A_FIT,
 )
@@ -92,6 +95,17 @@ def finish(search: Search, _: list[Fit]) -> Starts:
         if not fit.form.smooth
     ]
     return _by_problem([(fit, [fit.point]) for fit in near if not fit.finished] + children)
+
+
+def settle(search: Search, fits: list[Fit]) -> Starts:
+    """Path and variances can chase each other without end. So the path arrives first, and the climb goes on."""
+    problem, work = fits[0].problem, search.pool.work
+    arrived = refine(problem, [fits[0].point], work=work, tolerance=ROUGH, hold_variances=True, steps=SETTLING_STEPS)
+    yield problem, [fit.point for fit in arrived if fit]
+
+
+def _unsettled(search: Search) -> list[Fit]:
+    return [fit for fit in search.leaders(SIDE_REACH) if not fit.settled and not search.pool.complete]
 
 
 def skip_the_start(search: Search, fits: list[Fit]) -> Starts:
@@ -200,6 +214,7 @@ def mode(fit: Fit) -> tuple[object, ...]:
 
 CHANGE = Move(change, _climbing, itself, batch=REFINED)
 FINISH = Move(finish, lambda search: search.pool.fits[:1], lambda _: None, 1.0, tolerance=FINE, essential=True)
+SETTLE = Move(settle, _unsettled, mode, IN_REACH, essential=True)
 SKIP_THE_START = Move(skip_the_start, _judged_on_more_rows, mode, IN_REACH, batch=2)
 CORRELATE_FORCING = Move(correlate_forcing, _white, mode, IN_REACH, REFINED, FINE, essential=True)
 WHITEN = Move(whiten, _hardly_coloured, itself, batch=REFINED, essential=True)
