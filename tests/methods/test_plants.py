@@ -82,6 +82,16 @@ def test_a_bent_valve_is_drawn_and_is_no_bent_sensor():
     np.testing.assert_allclose(rolled[:, 0], clean, atol=0.03)
 
 
+def test_a_slight_bend_of_a_valve_is_not_as_sure_as_its_input():
+    rng = np.random.default_rng(2)
+    u = steps(rng)
+    y = response(([1], [6, 1]), u + 0.011 * np.sin(4 * u), 3) + 0.01 * rng.standard_normal(len(T))
+    rows = torchtide.fit({"t": T, "u": u, "y": y}, inputs="u").to_dict()["equations"]["y"]
+    pip = {row["term"]: row["pip"] for row in rows}
+    assert 0.005 < pip["u_tau"] < 0.5
+    assert pip["u_tau+curve(u_tau)"] == pytest.approx(1 - pip["u_tau"], abs=0.002)
+
+
 def test_counts_that_follow_an_input_late():
     rng = np.random.default_rng(3)
     y = rng.poisson(response(([200], np.polymul([5, 1], [2, 1])), u := steps(rng, 20) ** 2, 8) + 2)

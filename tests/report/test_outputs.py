@@ -1,3 +1,4 @@
+import copy
 import json
 import re
 from pathlib import Path
@@ -91,6 +92,16 @@ def test_a_figure_that_fails_does_not_cost_the_fit(exponential, tmp_path, monkey
     exponential.save(tmp_path)
     assert "could not be made" in (tmp_path / "report.html").read_text()
     assert torchtide.load(tmp_path).delays == exponential.delays
+
+
+def test_draws_with_no_delay_are_in_no_bin_of_its_histogram(exponential):
+    posterior = copy.deepcopy(exponential)
+    posterior._run.result["delays"]["tau"]["sd"] = 1.0  # so that the bins reach under zero
+    posterior._run.draws.delays[::2] = torch.nan
+    (outline, _) = posterior.plot_delay().axes[-1].patches
+    delays, heights = outline.get_xy().T
+    assert delays.min() < -1 and heights[delays < 0].max() == 0
+    assert heights.sum() / 2 == pytest.approx(0.5)
 
 
 def test_result_json_is_strict_and_follows_the_interface(folder):

@@ -127,11 +127,20 @@ def _leader_first(equations: list[Equation], resolution: float) -> list[Equation
 
 
 def _role(library: Library, entry: Entry) -> tuple[int, Node]:
-    """A term acts on its column in whichever derivative's equation it stands, and an input through a valve too."""
-    state, node = library.states[entry[0]], library.terms[entry[1]]
-    through_a_valve = node.op == "+" and node.args[1].op == "unknown" and node.args[1].args == node.args[:1]
+    """A term acts on its column in whichever derivative's equation it stands."""
+    state = library.states[entry[0]]
     kind, owner = role_of(state, library.measured) if state in library.hidden else (DERIVATIVE, entry[0])
-    return owner if kind == DERIVATIVE else entry[0], node.args[0] if through_a_valve else node
+    return owner if kind == DERIVATIVE else entry[0], library.terms[entry[1]]
+
+
+def _roles(library: Library, component: Component) -> set[tuple[int, Node]]:
+    """A model with a bent valve has the input that passes through it, too."""
+    roles = {_role(library, entry) for entry in component.weights}
+    return roles | {(state, node.args[0]) for state, node in roles if _is_valve(node)}
+
+
+def _is_valve(node: Node) -> bool:
+    return node.op == "+" and node.args[1].op == "unknown" and node.args[1].args == node.args[:1]
 
 
 def summarise(outcome: Outcome, excitation: Excitation) -> dict[str, Any]:
@@ -167,7 +176,7 @@ def summarise(outcome: Outcome, excitation: Excitation) -> dict[str, Any]:
     }
 
     by_role = leader.kind != GIVEN and any(c.form.plant or c.form.derivatives for c in ordered)
-    roles = {id(c): {_role(library, entry) for entry in c.weights} for c in ordered if by_role}
+    roles = {id(c): _roles(library, c) for c in ordered if by_role}
 
     def row(entry: Entry) -> dict[str, Any]:
         having = [c for c in ordered if entry in c.weights]

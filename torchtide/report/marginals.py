@@ -21,7 +21,7 @@ def delay(run: Run) -> Figure:
     whole, near, delays = axes[0, 0], axes[0, -1], run.draws.delays
     edges = histogram_edges(torch.cat([delays.new_tensor(run.result["delay_range"]), delays[delays.isfinite()]]), 80)
     for values, colour in zip(delays.T, (INK, ACCENT, GREY), strict=False):
-        shares(whole, values.nan_to_num(-1), edges, colour)
+        shares(whole, values, edges, colour)
     whole.set(title="the whole range searched", xlabel="delay", ylabel="probability", ylim=(0, 1))
     if len(profile["delays"]) > 1:
         best = max(profile["log_evidence"])
@@ -30,9 +30,7 @@ def delay(run: Run) -> Figure:
         axes[0, 1].set(title="the best equation at each delay", xlabel="delay", ylabel="log evidence, below the best")
     name, row = next(iter(run.result["delays"].items()), ("", None))
     if row and row["sd"] > 0:
-        shares(
-            near, delays[:, 0].nan_to_num(-1), histogram_edges(row["mean"] + row["sd"] * delays.new_tensor([-4.5, 4.5]))
-        )
+        shares(near, delays[:, 0], histogram_edges(row["mean"] + row["sd"] * delays.new_tensor([-4.5, 4.5])))
         near.axvspan(row["lo"], row["hi"], color=INK, alpha=0.12, lw=0)
         near.ticklabel_format(useOffset=False)
         near.locator_params(axis="x", nbins=4)
