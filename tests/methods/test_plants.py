@@ -220,7 +220,7 @@ def test_a_long_record_is_still_a_plant():
 def test_a_record_that_starts_in_mid_transient_holds_its_dead_time():
     rng = np.random.default_rng(0)
     y = response(([2], np.polymul([10, 1], [3, 1])), u := 2 * steps(rng, 25), 3) + 0.01 * rng.standard_normal(len(T))
-    result = torchtide.fit({"t": T[33:], "u": u[33:], "y": y[33:]}, inputs=["u"], draws=200).to_dict()
+    result = torchtide.fit({"t": T[33:], "u": u[33:], "y": 1 + y[33:]}, inputs=["u"], draws=200).to_dict()
     assert result["is_plant"] and in_interval_widened_by_half(result["process"][0]["dead_time"], 3)
 
 
@@ -242,7 +242,7 @@ def test_a_plant_whose_noise_grows_with_its_level_is_fitted_on_the_log_scale(tmp
 def test_where_the_leader_has_no_dead_time_its_interval_spans_the_rivals_that_have_one():
     rng = np.random.default_rng(1)
     y = response(([2], np.polymul([10, 1], [3, 1])), u := steps(rng, 25)) + 0.25 * rng.standard_normal(len(T))
-    result = torchtide.fit({"t": T, "u": u, "y": y}, inputs=["u"], draws=200).to_dict()
+    result = torchtide.fit({"t": T, "u": u, "y": 1 + y}, inputs=["u"], draws=200).to_dict()
     assert not result["delays"] and result["probability_of_delay"] > 0.05
     dead_time = result["process"][0]["dead_time"]
     assert dead_time["value"] == dead_time["lo"] == 0 < dead_time["hi"] < 6
