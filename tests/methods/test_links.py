@@ -9,7 +9,7 @@ import sys
 import numpy as np
 import pytest
 import torch
-from scipy import stats
+from scipy import signal, stats
 
 import crossing
 import torchtide
@@ -167,6 +167,15 @@ def test_a_chance_peak_that_links_pass_on_is_no_season():
     rng = np.random.default_rng(98)
     rng.random()
     assert "Seasons" not in str(torchtide.fit(crossing._network(rng, 0.0), draws=100))
+
+
+def test_pulses_at_one_time_of_day_stay_a_season_once_the_links_are_known():
+    rng, t = np.random.default_rng(0), np.arange(1200.0)
+    pulses = 3 * (t % 24 == rng.integers(4, 12, 50).repeat(24)) + 0.1 * rng.standard_normal(len(t))
+    upstream = signal.lfilter([1], [1, -0.8], pulses)
+    downstream = signal.lfilter([0] * 3 + [0.075] * 4, [1, -0.7], upstream) + 0.3 * rng.standard_normal(len(t))
+    posterior = torchtide.fit({"t": t, "a": upstream, "b": downstream}, draws=100)
+    assert "Seasons with the period(s) 23.9" in posterior.to_dict()["library_note"]
 
 
 def test_a_season_that_may_be_chance_is_named_with_its_probability():

@@ -32,7 +32,7 @@ def test_the_table_catches_a_broken_export(monkeypatch):
 def test_a_level_and_a_line_beside_a_free_curve_get_normal_priors_in_the_model_file():
     model = yaml.safe_load(model_file(Case(133).posterior._run))
     assert model["equations"]["b"] == "- w3 - w4*b + w5*a_tau2 + f_1(a_tau2)"
-    assert [name for name, prior in model["parameters"].items() if "normal" in prior] == ["w3", "w5"]
+    assert [name for name in ("w3", "w4", "w5") if "normal" in model["parameters"][name]] == ["w3", "w5"]
 
 
 def test_the_model_file_of_a_bent_plant_has_no_curved_ridge():

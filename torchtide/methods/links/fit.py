@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -52,6 +53,7 @@ _HOPELESS = 40.0  # nats by which one order trails the other, once each has its 
 class Searched:
     context: Context
     found: list[Found]
+    log_odds_of_lines: dict[float, float] = field(default_factory=dict)
 
     @property
     def log_evidence(self) -> float:
@@ -81,25 +83,29 @@ def _with_series(context: Context, series: Series) -> Context:
     return replace(context, series=series, prior=replace(context.prior, series=series))
 
 
-def log_odds_of_lines(context: Context, equations: Sequence[Equation]) -> list[float]:
-    """A line is in all series or in a few, and pays once for the choice of its frequency."""
+class _LineOdds(NamedTuple):
+    """The log odds of a spectral line, which pays once for the choice of its frequency."""
+
+    in_all: float
+    in_one: float
+
+
+def _odds_of_lines(context: Context, equations: Sequence[Equation]) -> dict[float, _LineOdds]:
     if not (waves := [part for part in context.optional_parts if part.kind == Kind.WAVE]):
-        return []
+        return {}
     factors = torch.stack([log_factors_of(context, equation, waves) for equation in equations])
     in_all = (factors.logaddexp(factors.new_zeros(())) - math.log(2)).sum(0)
     in_one = factors.amax(0) - math.log(len(equations))
-    return (in_all.maximum(in_one) - math.log(context.series.rows) - _FOR_A_LINE).tolist()
+    odds = torch.stack([in_all, in_one], 1) - math.log(context.series.rows) - _FOR_A_LINE
+    return {line: _LineOdds(*pair) for line, pair in zip(context.lines, odds.tolist(), strict=True)}
 
 
-def _probable_lines(context: Context, equations: Sequence[Equation]) -> list[float]:
-    return [line for line, odds in zip(context.lines, log_odds_of_lines(context, equations), strict=True) if odds > 0]
-
-
-def _informed(context: Context, alone: list[list[Equation]]) -> Context:
+def _informed(context: Context, alone: list[list[Equation]]) -> tuple[Context, dict[float, _LineOdds]]:
     """With what the series say alone: how to take out their noise, and which lines are more than their ringing."""
     best = [max(filter(_has_poles, orders), key=lambda equation: equation.log_evidence) for orders in alone]
     series = replace(context.series, smoothers=tuple(smoother_of(equation.noise, context.series) for equation in best))
-    return replace(_with_series(context, series), lines=_probable_lines(context, best))
+    odds = _odds_of_lines(context, best)
+    return replace(_with_series(context, series), lines=[line for line in odds if max(odds[line]) > 0]), odds
 
 
 def _anew(context: Context, lines_stay: bool, alone: list[Equation]) -> Found:
@@ -160,10 +166,14 @@ def searched(context: Context, settings: Settings, monitor: Monitor) -> Searched
     alone = shared_out(
         partial(_alone, context, settings.weighs("second-order")), range(context.series.states), settings.distributed
     )
-    offered, context = context.lines, _informed(context, alone)
+    offered = context.lines
+    context, odds_alone = _informed(context, alone)
     best = for_all(partial(_anew, context, context.lines == offered), alone, context)
     # A chance peak of one series is passed on by its links, and so counted again in every series that it reaches.
-    if (lines := _probable_lines(context, [found.equation for found in best.found])) != context.lines:
+    # Only what one series shows alone is safe from that. The sum over all must be taken given the links.
+    odds_linked = _odds_of_lines(context, [found.equation for found in best.found])
+    log_odds = {line: max(*odds, odds_alone[line].in_one) for line, odds in odds_linked.items()}
+    if (lines := [line for line in log_odds if log_odds[line] > 0]) != context.lines:
         context = replace(context, lines=lines)
         best = for_all(partial(_anew, context, False), [[found.equation] for found in best.found], context)
 
@@ -184,7 +194,7 @@ def searched(context: Context, settings: Settings, monitor: Monitor) -> Searched
     # The errors that showed the drivers were those of links that imitated them, so they are looked for again.
     for _ in range(_PASSES if best.context.drivers and best.context.drivers.fast else 0):
         best = with_drivers(best) or best
-    return best
+    return replace(best, log_odds_of_lines=log_odds)
 
 
 def sampled(best: Searched, settings: Settings, draws: int, monitor: Monitor) -> list[TargetDraws]:

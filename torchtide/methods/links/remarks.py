@@ -1,15 +1,14 @@
 """What a user should know about a network: what was weighed, and what the data leave open."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
-
-import torch
 
 from torchtide.config import Settings
 from torchtide.data.records import Dataset
 from torchtide.engine.network.equation import Kind
 from torchtide.methods.links.equations import period_of
-from torchtide.methods.links.fit import Searched, log_odds_of_lines
+from torchtide.methods.links.fit import Searched
 
 _NAMED = 5  # pairs in one warning
 _POSSIBLE = 0.1
@@ -22,9 +21,8 @@ def _used_lines(best: Searched) -> list[int]:
 
 def _seasons(best: Searched) -> dict[float, float]:
     """The period of each that some equation has, and its probability."""
-    context, equations = best.context, [found.equation for found in best.found]
-    chances = torch.sigmoid(context.series.values.new_tensor(log_odds_of_lines(context, equations))).tolist()
-    return {period_of(context.lines[number], context.series.step): chances[number] for number in _used_lines(best)}
+    lines, step = [best.context.lines[number] for number in _used_lines(best)], best.context.series.step
+    return {period_of(line, step): 1 / (1 + math.exp(-best.log_odds_of_lines[line])) for line in lines}
 
 
 def note_on(best: Searched) -> str:
