@@ -61,6 +61,15 @@ def test_a_plant_of_third_order_with_a_zero(dead_time, tmp_path):
     assert module(t[:20], history=0.0).dtype == module.state_dict()["recorded.0.values"].dtype == torch.float32
 
 
+def test_an_inverse_response_is_not_counted_as_dead_time():
+    rng = np.random.default_rng(0)
+    y = response(([-1.9, 1], np.polymul([6, 1], [2, 1])), u := steps(rng, 20), 3.1)
+    posterior = torchtide.fit({"t": T, "u": u, "y": y + 0.005 * rng.standard_normal(len(T))}, inputs="u", draws=100)
+    (process,) = posterior.to_dict()["process"]
+    assert process["dead_time"]["value"] == pytest.approx(3.1, abs=0.1)
+    assert process["zeros"] == [pytest.approx([1 / 1.9, 0], abs=0.03)]
+
+
 def test_a_dead_time_under_one_sample_before_an_integrator():
     rng = np.random.default_rng(1)
     y = response(([0.5], [1, 0]), u := steps(rng, 4), 0.4) + 0.01 * rng.standard_normal(len(T))

@@ -94,6 +94,7 @@ MOST_POLES_OF_A_PATH = 3  # where each input has its own, the forms multiply
 MOST_BENT_POLES = 2  # with more, the measured output that a bent rate reads would only filter the disturbance
 FIRST_SPEEDS = (0.1, 0.3, 1.0)  # of a first pole, over the record's own pace
 DEAD_TIMES = 30  # that are tried across the range
+SHARES_OF_A_DEAD_TIME = (1.0, 0.85, 0.7, 0.55, 0.4, 0.25)  # that may be left beside a new zero
 RINGING = 0.2  # a damping ratio, under which only a regression finds the poles
 PLANT_FITS = 70  # of one output; beyond them only the leader's neighbours are tried
 FREE_RUN_FITS = 12  # the same for a free run, where few forms can be told apart

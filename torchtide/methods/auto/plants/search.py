@@ -28,6 +28,7 @@ from torchtide.methods.auto.tuning import (
     PLANT_FITS,
     RINGING,
     SAMPLED,
+    SHARES_OF_A_DEAD_TIME,
     SIDE_REACH,
     STARTS,
 )
@@ -185,6 +186,12 @@ class Plants:
             swinging = replace(form, derivatives=form.derivatives + 2, zeros=form.zeros + 2)
             yield replace(guess, form=swinging, poles=[[*poles, pole, pole.conjugate()] for poles in guess.poles])
 
+    def _more_zeros(self, guess: Guess) -> Iterator[Guess]:
+        """Without its zero, an inverse response passes for dead time. No climb leads from the one to the other."""
+        form = replace(guess.form, zeros=guess.form.zeros + 1)
+        for share in SHARES_OF_A_DEAD_TIME:
+            yield Guess(form, guess.poles, [share * dead_time for dead_time in guess.dead_times])
+
     def _fewer_poles(self, guess: Guess) -> Iterator[Guess]:
         """The fastest goes, into the dead time or into the others; with zeros, any that one may cancel."""
         form, count = replace(guess.form, derivatives=guess.form.derivatives - 1), len(guess.poles[0])
@@ -222,7 +229,9 @@ class Plants:
         form = guess.form
         if len(guess.poles[0]) > 1:
             yield from self._fewer_poles(guess)
-        yield from (replace(guess, form=replace(form, zeros=z)) for z in (form.zeros - 1, form.zeros + 1) if z >= 0)
+        if form.zeros:
+            yield replace(guess, form=replace(form, zeros=form.zeros - 1))
+        yield from self._more_zeros(guess)
         yield from flips
         if form.order < MOST_POLES and self.weighs("second-order"):
             yield from self._more_poles(guess)
