@@ -13,7 +13,9 @@ import numpy as np
 import torchtide
 from harness import add_pool_options, in_parallel, print_head, print_machine, print_row
 
-FAMILIES = ("attractor", "oscillator", "feedback", "plant", "late-plant")
+sys.path.append(str(Path(__file__).parent / "graders"))
+from processes import PROCESSES
+
 AS_IT_IS = (0.0, 1.0, 0)
 CHANGES = {  # sds that are added to each column but the time, a factor on all columns, and the seed
     "3 sds up": (3.0, 1.0, 0),
@@ -26,9 +28,6 @@ _SURE, _MOVED = 0.9, 0.15
 
 
 def probability_of_delay(family: str, number: int, shift: float, factor: float, seed: int) -> float:
-    sys.path.insert(0, str(Path(__file__).parent / "graders"))
-    from processes import PROCESSES
-
     case = PROCESSES[family](np.random.default_rng(number))
     columns = {name: factor * (values + shift * values.std() * (name != "t")) for name, values in case.columns.items()}
     return torchtide.fit(columns, inputs=case.inputs, seed=seed).to_dict()["probability_of_delay"]
@@ -37,7 +36,7 @@ def probability_of_delay(family: str, number: int, shift: float, factor: float, 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, nargs=2, default=(0, 8), metavar=("FIRST", "END"), help="of the records")
-    parser.add_argument("--families", nargs="+", default=FAMILIES, choices=FAMILIES)
+    parser.add_argument("--families", nargs="+", default=list(PROCESSES), choices=list(PROCESSES))
     add_pool_options(parser)
     args = parser.parse_args()
     print_machine()
