@@ -20,7 +20,7 @@ from torchtide.terms.unknown import Unknown
 TermLike = str | CustomTerm | Callable[..., Tensor]
 Entry = tuple[int, int]  # state and term
 _CONSTANT_COST = 1.5
-_OWN_STATE_COST = -3.0  # in the default library: most real states grow or decay in proportion to themselves
+_OWN_STATE_COST = -3.0  # most real states grow or decay in proportion to themselves
 
 
 class Direct(NamedTuple):
@@ -130,10 +130,9 @@ class Library:
     def cost(self, entry: Entry) -> float:
         """Log prior odds against a term in one equation."""
         state, term = entry
-        extra = self.extra_costs.get(self.terms[term])
-        if extra is not None and self.names[term] in (self.states[state], *self._integrals(state)):
+        if self.names[term] in (self.states[state], *self._integrals(state)):
             return _OWN_STATE_COST
-        return (extra or 0.0) + _CONSTANT_COST * len(self.constants[term])
+        return self.extra_costs.get(self.terms[term], 0.0) + _CONSTANT_COST * len(self.constants[term])
 
     def _integrals(self, state: int) -> list[str]:
         return [self.states[row_state] for row_state, term in self.fixed if self.names[term] == self.states[state]]
