@@ -5,7 +5,6 @@ The record is cut into blocks, which are weighted at random. How much the answer
 
 import math
 
-import torch
 from torch import Generator, Tensor
 
 from torchtide.engine.path.batch import Batch, Variances
@@ -15,7 +14,7 @@ from torchtide.engine.path.refine import Fit
 from torchtide.sampler import random
 
 _FEWEST, _MOST = 8, 24  # blocks; between these, each is about one cycle of the motion
-_REPLICATES = 2000
+_REPLICATES = 8000
 
 
 def by_block(problem: Problem, by_node: Tensor) -> Tensor:
@@ -41,7 +40,12 @@ def bagged(rng: Generator, problem: Problem, errors: Tensor, log_weights: Tensor
     The evidence knows that much, so only the scatter beyond it is used.
     """
     costs = by_block(problem, errors.T).T / 2
+    count = costs.shape[1]
     costs, behind = costs - costs[0], (log_weights[0] - log_weights).abs()
     excess = (1 - 2 * behind / costs.square().sum(1)).nan_to_num(0, 0, 0).clamp_min(0).sqrt()
-    shocks = random.normal(rng, costs, _REPLICATES // 2, costs.shape[1]) @ (costs * excess[:, None]).T
-    return torch.cat([log_weights + shocks, log_weights - shocks]).log_softmax(1).logsumexp(0) - math.log(_REPLICATES)
+    # Dirichlet weights, of the shape that gives a lead its whole variance. With normal ones, which can be negative, a
+    # fit that is far worse in one block would often win by that block.
+    shares = random.gamma(rng, costs.new_full((_REPLICATES, count), 1 - 2 / count))
+    shares = shares / shares.sum(1, keepdim=True) * math.sqrt(count * (count - 1))
+    shocks = shares @ (costs * excess[:, None]).T
+    return (log_weights - shocks).log_softmax(1).logsumexp(0) - math.log(_REPLICATES)
