@@ -233,6 +233,27 @@ def test_a_record_that_starts_in_mid_transient_holds_its_dead_time():
     assert result["is_plant"] and in_interval_widened_by_half(result["process"][0]["dead_time"], 3)
 
 
+def test_a_dead_time_is_found_under_a_slow_disturbance_that_grows_with_the_level():
+    rng = np.random.default_rng(1)
+    u = np.abs(steps(rng, 25))
+    clean = 0.3 + response(([4], [12, 1]), u, 3)
+    y = clean * np.exp(0.02 * rng.standard_normal(len(T)).cumsum() + 0.04 * rng.standard_normal(len(T)))
+    result = torchtide.fit({"t": T, "u": u, "y": y}, inputs=["u"], draws=200).to_dict()
+    assert result["is_plant"] and result["noise_law"] == {"y": "lognormal"}
+    assert result["verdict"] == "delay" and in_interval_widened_by_half(result["process"][0]["dead_time"], 3)
+
+
+def test_plants_that_ran_out_of_budget_leave_the_verdict_undecided(monkeypatch):
+    rng = np.random.default_rng(0)
+    u = steps(rng)
+    record = {"t": T, "u": u, "y": 1 + response(([2], [60, 47, 12, 1]), u, 2) + 0.01 * rng.standard_normal(len(T))}
+    assert torchtide.fit(record, inputs=["u"], draws=50).to_dict()["out_of_budget"] == []
+    monkeypatch.setattr("torchtide.methods.auto.plants.search.Plants.improve.__defaults__", (1,))
+    monkeypatch.setattr("torchtide.methods.auto.plants.search.PLANT_FITS", 1)
+    result = torchtide.fit(record, inputs=["u"], draws=50).to_dict()
+    assert result["out_of_budget"] == ["no delay", "delay"] and result["verdict"] == "undecided"
+
+
 def test_a_plant_whose_noise_grows_with_its_level_is_fitted_on_the_log_scale(tmp_path):
     rng = np.random.default_rng(0)
     u = np.abs(steps(rng, 25))

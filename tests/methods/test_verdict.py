@@ -1,6 +1,7 @@
 """Whether there is a delay, where no equation of the library made the record."""
 
 import json
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -12,6 +13,8 @@ import torchtide
 from helpers import scipy_solution, selected
 from torchtide.data.records import Record
 from torchtide.engine.outcome import Bell, Component
+from torchtide.engine.path.bagging import bagged
+from torchtide.engine.path.grid import Grid
 from torchtide.engine.path.smooth import smooth
 from torchtide.methods.auto.seasons import spectral_lines
 from torchtide.posterior.explanations import _is_periodic
@@ -134,3 +137,23 @@ def test_a_steep_decay_does_not_make_even_noise_grow_with_the_level():
     posterior = torchtide.fit(times, noisy(clean, 0.05), draws=100)
     assert posterior.to_dict()["verdict"] == "no delay" and "log scale" not in str(posterior)
     assert selected(posterior)["x"]["mean"] == pytest.approx(-0.7, rel=0.03)
+
+
+def test_a_fit_that_is_far_worse_in_one_block_gets_no_weight_from_bagging():
+    grid = Grid([Record(torch.arange(80.0).double(), torch.zeros(80, 1), torch.zeros(80, 0))], 1.0)
+    problem, errors = SimpleNamespace(grid=grid, radian=100.0), torch.ones(3, 80, dtype=torch.float64)
+    errors[1, 5] += 2e5
+    errors[2] += 10 * (-1) ** (torch.arange(80) // 10)  # better in every other block, and as good in all
+    weights = bagged(torch.Generator().manual_seed(0), problem, errors, errors.new_tensor([0, -1e5, -1e-3])).exp()
+    assert weights.tolist() == pytest.approx([0.5, 0, 0.5], abs=0.02)
+
+
+def test_a_hump_of_the_past_is_found_above_a_floor(tmp_path):
+    times = np.linspace(0, 60, 300)
+    clean = scipy_solution(lambda t, x, past: 25 * past[0] * np.exp(-past[0]) - x, [0.7], [3.0], times)[:, 0].numpy()
+    x = clean * np.exp(0.1 * np.random.default_rng(0).standard_normal(300)) - 40
+    torchtide.fit(times[:280], x[:280], draws=100, out=tmp_path, ignore=["second-order", "memory", "curves"])
+    result = (posterior := torchtide.load(tmp_path)).to_dict()
+    assert result["delays"]["tau"]["mean"] == pytest.approx(3, rel=0.02)
+    assert any("(x_tau+40" in term for term in selected(posterior))
+    assert np.abs(posterior.predict(times[280:]).median[:, 0].numpy() - clean[280:] + 40).max() < 0.8

@@ -16,6 +16,7 @@ from torchtide.terms.library import Entry, Library
 DELAY, NO_DELAY = "delay", "no delay"  # the two sides of a verdict
 Z95 = 1.959964
 UNSEEN_ERROR = 2.0  # a misfit's errors beyond its record, over those inside: the fit has taken up the slowest part
+DRIFT_TIMES = 6  # of a misfit's correlation times that a record is taken to span
 _ONE_SIGN = 0.7  # a link's mean slope over its mean absolute slope
 
 

@@ -8,7 +8,7 @@ import math
 import torch
 from torch import Generator, Tensor
 
-from torchtide.engine.outcome import UNSEEN_ERROR
+from torchtide.engine.outcome import DRIFT_TIMES, UNSEEN_ERROR
 from torchtide.forecast.drive import drive_of
 from torchtide.forecast.rollout import Rollout
 from torchtide.forecast.start import Start
@@ -62,7 +62,7 @@ def measure_drift(run: Run) -> dict[str, dict[str, float]]:
     worst, usual = torch.stack(errors).amax(0), torch.stack(spreads).mean(0)
     excess = UNSEEN_ERROR * (worst - usual).nan_to_num(0, 0, 0).clamp_min(0).sqrt()
     excess = torch.minimum(excess, even(run.path.mean[:, :columns]).std(0))
-    time = min(run.data.records[-1].span, _MAX_NODES * run.path.step) / 6
+    time = min(run.data.records[-1].span, _MAX_NODES * run.path.step) / DRIFT_TIMES
     return {state: {"sd": sd, "time": time} for state, sd in zip(run.data.states, excess.tolist(), strict=True) if sd}
 
 

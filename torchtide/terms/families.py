@@ -84,27 +84,34 @@ class Families:
         free = [f"curve({v})" for v in names] if with_constants and count <= 3 else []
         return terms | dict.fromkeys(curves + free, 0.0)
 
+    def above_a_floor(self, state: str, floor: float) -> list[str]:
+        """The default curves of a positive quantity, for one whose zero lies elsewhere."""
+        return self._apply(_POSITIVE_FEEDBACK, [height(name, floor) for name in _with_delays([state])])
+
     def linear(self) -> dict[str, float]:
         return dict.fromkeys(_with_delays(self.states + self.inputs), 0.0)
 
-    def second_order(self, derivatives: Sequence[str], positive: Sequence[bool]) -> dict[str, float]:
-        """Terms for the rates of the states' `derivatives`: those of plants and of the classic oscillators."""
+    def second_order(self, derivatives: Sequence[str], floors: Sequence[float | None]) -> dict[str, float]:
+        """Terms for the rates of the states' `derivatives`: those of plants and of the classic oscillators.
+
+        A state that stays above a level, such as zero, has that among the `floors`.
+        """
         terms = dict.fromkeys([*self.states, *derivatives, *_with_delays(self.inputs)], 0.0) | {"1": _COST_OF_A_LEVEL}
         bent = _COST_OF_A_NONLINEAR_PROCESS if self.inputs else _COST_PER_DEGREE
-        for x, speed, is_positive in zip(self.states, derivatives, positive, strict=True):
+        for x, speed, floor in zip(self.states, derivatives, floors, strict=True):
             terms |= {
                 f"{x}_tau": _COST_OF_FEEDBACK_IN_A_PROCESS if self.inputs else 0.0,
                 f"{x}**2": bent,
                 f"{x}**3": bent,
             }
             if not self.inputs:
-                # The last makes an oscillator of the logarithm.
-                terms |= dict.fromkeys(
-                    [f"{x}*{speed}", f"{x}**2*{speed}", f"{speed}**3", *[f"{speed}**2/{x}"] * is_positive], bent
-                )
-                curves = self._apply(["sin(#/{K})"], [x]) + self._apply(
-                    [_TEMPLATES["hill"][1] if is_positive else _SIGNED_FEEDBACK[0]], [f"{x}_tau"]
-                )
+                terms |= dict.fromkeys([f"{x}*{speed}", f"{x}**2*{speed}", f"{speed}**3"], bent)
+                curves = self._apply(["sin(#/{K})"], [x])
+                if floor is None:
+                    curves += self._apply([_SIGNED_FEEDBACK[0]], [f"{x}_tau"])
+                else:
+                    terms[f"{speed}**2/{height(x, floor)}"] = bent  # it makes an oscillator of the logarithm
+                    curves += self._apply([_TEMPLATES["hill"][1]], [height(f"{x}_tau", floor)])
                 terms |= dict.fromkeys(curves, 0.0)
         return terms | {f"{u}_tau**2": bent for u in self.inputs}
 
@@ -121,6 +128,10 @@ def polynomial(names: Sequence[str], degree: int) -> list[str]:
     powers = ([v if p.count(v) == 1 else f"{v}**{p.count(v)}" for v in dict.fromkeys(p)] for p in products)
     # Stop well past the limit on terms, so that a huge family is refused quickly.
     return ["1", *("*".join(factors) for factors in itertools.islice(powers, 5000))]
+
+
+def height(name: str, floor: float) -> str:
+    return f"({name}{-floor:+.15g})" if floor else name
 
 
 def _with_delays(names: Sequence[str]) -> list[str]:

@@ -10,7 +10,15 @@ from torch import Tensor
 
 from torchtide.host import to_lists
 from torchtide.methods.auto.scan import Column, Table
-from torchtide.methods.auto.tuning import COMPANIONS, FEW, STARTS, TUNED_CURVES, TUNING_STEPS
+from torchtide.methods.auto.tuning import (
+    ALL_VARIANTS,
+    COMPANIONS,
+    FEW,
+    NARROW_PRIOR,
+    STARTS,
+    TUNED_CURVES,
+    TUNING_STEPS,
+)
 from torchtide.sampler.beam import grow
 
 _FIRST = 1e6
@@ -46,7 +54,7 @@ class Tuner:
         precision = table.gram[..., index[..., None], index[:, None]] + torch.eye(
             count + 1, dtype=table.gram.dtype, device=table.gram.device
         )
-        odds = self.odds(self.plain + curves)[:, index].nan_to_num(0, 20, -math.inf)
+        odds = self.odds(self.plain + curves)[:, index].nan_to_num(0, 0, -math.inf)
         odds[..., -1] += _FIRST
         bonus, groups = odds.expand(len(table.fee), -1, -1, -1).flatten(0, 2), index[0]
         levels = grow(precision.flatten(0, 2), table.moment[..., index].flatten(0, 2), bonus, groups, STARTS)
@@ -57,10 +65,15 @@ class Tuner:
 
     def _around(self, column: Column, step: float) -> list[Column]:
         term, variant = column
-        moves = itertools.islice(itertools.product((0, -step, step), repeat=len(variant)), 27)
-        # A narrow prior, such as a period's, takes its steps in its own standard deviations.
+        moves = itertools.islice(itertools.product((0, -step, step), repeat=len(variant)), ALL_VARIANTS)
         return [
-            (term, {n: u + move / max(self.widths[n], 0.3) for (n, u), move in zip(variant.items(), step, strict=True)})
+            (
+                term,
+                {
+                    n: u + move / max(self.widths[n], NARROW_PRIOR)
+                    for (n, u), move in zip(variant.items(), step, strict=True)
+                },
+            )
             for step in moves
         ]
 
@@ -80,7 +93,7 @@ class Tuner:
             ]
         found.sort(key=lambda tuned: -tuned.gain - others[tuned.row])
         for rank, row in enumerate(list(dict.fromkeys(tuned.row for tuned in found))[:FEW]):
-            places = [place for place, tuned in enumerate(found) if tuned.row == row][: TUNED_CURVES // (1 + 3 * rank)]
+            places = [place for place, tuned in enumerate(found) if tuned.row == row][: TUNED_CURVES // (1 + rank) ** 2]
             for step in TUNING_STEPS:
                 trials = [self._around(found[place].column, step) for place in places]
                 gains = self._scores(slice(row, row + 1), [*itertools.chain(*trials)])[0] - without[row, :, None]

@@ -14,6 +14,7 @@ from torchtide.engine.path.forcing import Forcing
 from torchtide.engine.path.problem import Point, Problem
 from torchtide.engine.path.refine import Fit, refine
 from torchtide.errors import InputError
+from torchtide.methods.auto.floors import floors_of
 from torchtide.methods.auto.models import with_library
 from torchtide.methods.auto.seasons import every_wave
 from torchtide.methods.auto.tuning import FAST_LAG
@@ -73,13 +74,16 @@ class Forms:
         states = (*moving, *(name for row in hidden[BASELINE] for name in row))
         library, barred = replace(plain, states=states), set(plain.forbidden)
         if form.derivatives or (form.filters and not form.lag_chain) or form.smooth or form.waves:
-            positive = (self.plain.levels.amin(0) > 0).tolist()
             families, costs = (
                 Families(measured, plain.inputs, " ".join(plain.names)),
                 dict.fromkeys(["1", *moving[: len(measured) * len(derivatives) if form.lag_chain else None]], 0.0),
             )
             if not form.smooth:
-                costs |= families.second_order(derivatives[1], positive) if form.derivatives else families.linear()
+                costs |= (
+                    families.second_order(derivatives[1], floors_of(self.plain))
+                    if form.derivatives
+                    else families.linear()
+                )
             costs |= self.waves.terms if form.waves else {}
             library = build_library(list(costs), states, plain.inputs, plain.delay_count, {}, {}, costs)
             # What the user has forbidden for a state is forbidden for its derivative.
@@ -141,7 +145,7 @@ class Forms:
             priors |= self.waves.priors
             problem = replace(problem, model=replace(problem.model, constant_costs=self.waves.costs))
         if form.anticipation:
-            priors[SENSOR_TIME] = Prior(math.log(problem.radian * FAST_LAG), 0.7, log=True)
+            priors[SENSOR_TIME] = Prior(math.log(problem.radian * FAST_LAG), 1.0, log=True)
         if form.lag_chain:
             priors[LAG_TIME] = Prior(math.log(form.filter_time), 1.0, log=True)
         if form.spread:

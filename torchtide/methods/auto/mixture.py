@@ -15,7 +15,7 @@ from torchtide.engine.path.refine import Fit, refine
 from torchtide.engine.plant.joint import PlantFamily, PlantSet
 from torchtide.methods.auto.moves.surveys import survey_of
 from torchtide.methods.auto.search import Search
-from torchtide.methods.auto.tuning import ALIASES, MOST_EDITS, MOST_EXPANDED, MOST_FITS
+from torchtide.methods.auto.tuning import ALIASES, FINE, MOST_EDITS, MOST_FITS, ROUGH, SETTLING_STEPS
 from torchtide.terms.library import Library
 
 
@@ -34,10 +34,10 @@ def _aliases(search: Search, leader: Fit) -> dict[Fit, float]:
         return {}
     aliases = survey_of(search, leader.problem, leader).aliases(leader.point, ALIASES)
     shortened = [replace(leader.point, warm_up=point.warm_up, skip=point.warm_up) for point in aliases]
-    fits = refine(leader.problem, aliases + shortened, steps=8, tolerance=0.2)
+    fits = refine(leader.problem, aliases + shortened, steps=SETTLING_STEPS, tolerance=ROUGH)
     pairs = [(alias, short) for alias, short in zip(fits, fits[len(aliases) :], strict=False) if alias and short]
     # The leader explains the skipped rows too, so an alias can tie with it but not pass it.
-    return {a: log_weight(leader) + min(a.log_evidence - b.log_evidence, -0.1) for a, b in pairs if a.exact}
+    return {a: log_weight(leader) + min(a.log_evidence - b.log_evidence, -FINE) for a, b in pairs if a.exact}
 
 
 def weigh(search: Search, fits: list[Fit], plants: list[PlantSet]) -> dict[Fit | PlantSet, float]:
@@ -72,7 +72,7 @@ def families(search: Search, weights: dict[Fit | PlantSet, float]) -> list[Famil
             and same_delays(fit.problem, fit.lengths, other.lengths)
             for other in expanded
         )
-        if kin or len(expanded) == MOST_EXPANDED or fit.form.smooth or (found and weight < floor + AS_GOOD):
+        if kin or fit.form.smooth or (found and weight < floor + AS_GOOD):
             linear, predicted = Linearised(fit, rivals=False), dict[Structure, float]()
         else:
             expanded.append(fit)

@@ -13,10 +13,18 @@ from torchtide.data.records import Dataset
 from torchtide.engine.path.problem import Problem
 from torchtide.engine.path.starts import regressor_error
 from torchtide.errors import MAX_BAND, InputError
+from torchtide.methods.auto.floors import with_curves_above_floors
 from torchtide.methods.auto.scan import Scan
 from torchtide.methods.auto.seasons import with_seasons
 from torchtide.methods.auto.survey import Survey
-from torchtide.methods.auto.tuning import IN_REACH, LEAST_FEEDBACK, MANY_RADIANS, WIDEST_RANGE
+from torchtide.methods.auto.tuning import (
+    COARSE_DELAYS,
+    IN_REACH,
+    LEAST_FEEDBACK,
+    MANY_RADIANS,
+    USUAL_BAND,
+    WIDEST_RANGE,
+)
 from torchtide.methods.ranges import default_range
 from torchtide.model import screen
 from torchtide.model.model import Lag, Model
@@ -92,7 +100,7 @@ def _reaches_further(wide: Problem, usual: float, budget_bytes: float) -> float 
     """The delay beyond the `usual` range at which a survey does far better than inside it, if there is one."""
     survey = Survey(Scan(wide, wide.smooth, regressor_error(wide)), budget_bytes)
     delays: Tensor = survey.delay_grid(1)
-    delays = delays[:: math.ceil(len(delays) / 100)]
+    delays = delays[:: math.ceil(len(delays) / COARSE_DELAYS)]
     # A free past lets a long delay skip the start of the record. A late response must explain that too.
     scores = survey.scanned({1: delays}, [1], width=1).scores[:, bool(wide.library.inputs) :].amax(1)
     inside = float(scores[delays <= usual].max())
@@ -106,6 +114,7 @@ def plain(
     free = {term for term, node in enumerate(library.terms) if tree.unknowns(node)}  # they join as parts of a form
     required = frozenset(entry for entry in library.required if entry[1] not in free)
     library = replace(library.without(free), required=required, functions=dict(library.functions))
+    library = with_curves_above_floors(problem, library)
     library, seasons = with_seasons(problem, library, settings.weighs("seasons"), settings.weighs("trend"))
     problem = replace(problem, model=Model(library, constant_costs=seasons.costs))
     problem, warnings = with_library(problem, library, settings.constants, seasons.priors)
@@ -120,14 +129,17 @@ def plain(
             low = 0.0
         elif problem.grid.step < 1.01 * data.step:
             low = min(LEAST_FEEDBACK * data.step, high / 2)
-        high, widest = min(high, longest / 4), min(WIDEST_RANGE * data.longest_span, longest / 4, 3 * high)
+        high, widest = (
+            min(high, USUAL_BAND * longest),
+            min(WIDEST_RANGE * data.longest_span, USUAL_BAND * longest, 3 * high),
+        )
         few_cycles = high < MANY_RADIANS * problem.radian
         sought = (
             library.delay_count
             and any(problem.library.slots[k] for _, k in problem.library.allowed)
             and not settings.delays
         )
-        if sought and widest > 1.1 * high and (few_cycles or library.inputs):
+        if sought and widest > high and (few_cycles or library.inputs):
             beyond = _reaches_further(_with_delays(problem, (), (low, widest)), high, settings.memory_mb * 2**20)
             high = min(1.5 * beyond, widest) if beyond else high
     return _with_delays(problem, settings.delays, (low, high)), (low, high), warnings

@@ -7,7 +7,7 @@ import torch
 from torch.nn.functional import pad
 
 from torchtide.engine.path.linearised import Linearised, Structure
-from torchtide.methods.auto.tuning import BEAM, FEW, MOST_TERMS, PATIENCE, PREDICTED, REFINED
+from torchtide.methods.auto.tuning import BEAM, CARRIES_WEIGHT, FEW, MOST_TERMS, REFINED
 from torchtide.sampler.beam import grow
 
 
@@ -30,14 +30,14 @@ def _regrow(linear: Linearised, structure: Structure) -> list[Structure]:
     owners = masks.new_tensor([[entry_state == state for entry_state, _ in entries] for _, state in bases])
     price = math.log(max(count / linear.system.states / 2, 2))
     bonus = (linear.prior.log_odds[:, :count] - price).masked_fill(masks[:, 0, :count] | ~owners, -math.inf)
-    scores, sets, stalled, best = [], [], 0, moment.new_zeros(len(bases))
+    scores, sets, best = [], [], moment.new_zeros(len(bases))
     for level in itertools.islice(
         grow(precision, moment, bonus, torch.arange(count, device=bonus.device), BEAM), MOST_TERMS
     ):
         scores.append(level.score)
         sets.append(pad(level.chosen, (0, MOST_TERMS - level.chosen.shape[-1]), value=size))
-        best, stalled = torch.maximum(best, level.score[:, 0]), 0 if (level.score[:, 0] > best).any() else stalled + 1
-        if stalled >= PATIENCE:
+        best = torch.maximum(best, level.score[:, 0])
+        if (level.score[:, 0] < best - CARRIES_WEIGHT).all():
             break
     values, order = torch.cat(scores, 1).topk(min(REFINED, sum(score.shape[1] for score in scores)))
     leading: list[list[list[int]]] = torch.cat(sets, 1).gather(1, order[..., None].expand(-1, -1, MOST_TERMS)).tolist()
@@ -74,4 +74,4 @@ def neighbours(linear: Linearised) -> dict[Structure, float]:
         if (best := max(found, key=found.__getitem__)) == current:
             break
         current = best
-    return dict(sorted(found.items(), key=lambda item: -item[1])[:PREDICTED])
+    return dict(sorted(found.items(), key=lambda item: -item[1]))

@@ -13,6 +13,7 @@ from torchtide.data.records import Dataset
 from torchtide.engine.outcome import DELAY, NO_DELAY, Monitor, Outcome, Trace
 from torchtide.engine.path import family, prepare, stretches
 from torchtide.engine.path.family import Family, Member
+from torchtide.engine.path.grid import POINTS
 from torchtide.engine.path.pool import AS_GOOD, Pool, misses_signal
 from torchtide.engine.path.problem import Problem
 from torchtide.engine.path.refine import Fit
@@ -59,7 +60,7 @@ def _warnings(fit: Fit) -> list[str]:
         warnings.append(
             "The leading fit did not fully converge, so treat its intervals as rough. A smaller library may help."
         )
-    if fit.point.warm_up > grid.rows_without_past(fit.delays.values()) + 3:
+    if fit.point.warm_up > grid.rows_without_past(fit.delays.values()) + POINTS:
         warnings.append(
             f"The first {fit.point.warm_up * grid.step:.4g} time units do not follow the equation, which was "
             "fitted to the rest. Check whether the system was still settling, or ran under other conditions."

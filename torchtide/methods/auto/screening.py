@@ -10,6 +10,7 @@ from torchtide.engine.path.refine import member_cost, refine
 from torchtide.engine.path.starts import inflate_forcing
 from torchtide.methods.auto.selection import Proposal
 from torchtide.methods.auto.tuning import (
+    CARRIES_WEIGHT,
     DOUBT_PER_TERM,
     IN_REACH,
     REFINED,
@@ -17,7 +18,6 @@ from torchtide.methods.auto.tuning import (
     SCREENED,
     SCREENING_STEPS,
     SURVEY_WORK,
-    WORTH_A_FIT,
 )
 
 
@@ -47,12 +47,12 @@ def screen(problem: Problem, pool: Pool, ranked: list[Proposal], coloured: bool)
         fresh = [(s, p) for s, p in fresh if s > fresh[0][0] - reach and not _extends(problem, p, pool.leader.point)]
     if not fresh:
         return []
-    count = min(max(int(SURVEY_WORK / member_cost(problem, fresh[0][1])), 5), SCREENED)
+    count = min(max(int(SURVEY_WORK / member_cost(problem, fresh[0][1])), REFINED), SCREENED)
     reach = max(reach, DOUBT_PER_TERM * len(fresh[0][1].weights))
     # A survey from a better path may rank highly what an earlier start failed to reach.
     points = _spread_out(problem, fresh, count, reach)
     points = [
-        point for point in points if pool.admit(problem, replace(point, coloured=coloured), to_beat - WORTH_A_FIT)
+        point for point in points if pool.admit(problem, replace(point, coloured=coloured), to_beat - CARRIES_WEIGHT)
     ]
     for fit in filter(
         None, refine(problem, points, -math.inf, work=pool.work, hold_variances=True, steps=SCREENING_STEPS)

@@ -14,7 +14,7 @@ from torchtide.engine.path.refine import Fit, member_cost
 from torchtide.engine.plant.joint import PlantFamilies, PlantSet
 from torchtide.methods.auto.forms import Forms
 from torchtide.methods.auto.neighbours import neighbours
-from torchtide.methods.auto.tuning import BUDGET, BUDGET_STEPS, EXPANSION_WORK, ROUGH
+from torchtide.methods.auto.tuning import BUDGET, BUDGET_STEPS, ROUGH
 from torchtide.terms.library import Entry
 
 Starts = Iterator[tuple[Problem, list[Point]]]  # each batch is fitted before the next is asked for
@@ -44,6 +44,7 @@ class Search:
         )
         self.profile: tuple[Tensor, Tensor] | None = None  # delays, and the last survey's scores at them
         self.plants: list[PlantSet] = []  # best first
+        self.plants_cut_short = set[bool]()  # as `cut_short`, for the searches among plants
         self.is_over = False  # whether a move has found that no other can matter
         self.plant_families = PlantFamilies(forms.empty.problem.grid, rng, forms.data.columns)
         self._expanded: dict[int, tuple[Point, Linearised, dict[Structure, float]]] = {}
@@ -54,7 +55,6 @@ class Search:
         if id(fit.point) not in self._expanded:
             linear = Linearised(fit)
             self._expanded[id(fit.point)] = fit.point, linear, neighbours(linear)
-            self.pool.work.spent += EXPANSION_WORK
         return self._expanded[id(fit.point)][1:]
 
     def leaders(self, reach: float = math.inf) -> list[Fit]:
@@ -88,7 +88,7 @@ class Search:
         """The sides, by whether they have a delay, whose budget ran out while they had moves left."""
         spent = [side for side in (False, True) if not self._has_budget(side)]
         waiting = {bool(fit.delays) for move in moves if spent for fit in self._wanted(move)}
-        return [side for side in spent if side in waiting]
+        return sorted(waiting.intersection(spent) | self.plants_cut_short)
 
     def run(self, moves: Sequence[Move]) -> None:
         """Always the first of the `moves` that is due."""

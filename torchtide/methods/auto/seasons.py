@@ -8,12 +8,23 @@ import torch
 from torch import Tensor
 
 from torchtide.engine.path.problem import Problem
-from torchtide.methods.auto.tuning import BACKGROUND, LEAST_CYCLES, LINES, MOST_LINES, RECURRING, RESOLVED, UNRESOLVED
+from torchtide.methods.auto.floors import floors_of
+from torchtide.methods.auto.tuning import (
+    BACKGROUND,
+    LEAST_CYCLES,
+    LEAST_PERIOD,
+    LINES,
+    MOST_LINES,
+    PADDING,
+    RECURRING,
+    STANDS_OUT,
+    UNRESOLVED,
+)
 from torchtide.model.priors import Prior
+from torchtide.terms.families import height
 from torchtide.terms.library import Library
 from torchtide.terms.parse import parse
 
-_PADDING = 16
 _SEASON_COST, _TREND_COST = 3.0, 2.0  # log prior odds against them: most cycles are not driven from outside
 
 
@@ -32,18 +43,21 @@ def spectral_lines(path: Tensor) -> tuple[list[float], float]:
     count, steps, lines = len(path), path.diff(dim=0), list[float]()
     steps = (steps - steps.mean(0)) / steps.std(0).clamp_min(1e-300)
     phases, rest = 2 * math.pi * torch.arange(len(steps), dtype=path.dtype, device=path.device)[:, None] / count, steps
-    cycles = torch.arange(_PADDING * count // 2 + 1, dtype=path.dtype, device=path.device) / _PADDING
-    free = (cycles >= LEAST_CYCLES) & (cycles < count / 5)
+    cycles = torch.arange(PADDING * count // 2 + 1, dtype=path.dtype, device=path.device) / PADDING
+    free = (cycles >= LEAST_CYCLES) & (cycles < count / LEAST_PERIOD)
     while len(lines) < MOST_LINES:
-        power = torch.fft.rfft(rest, _PADDING * count, 0).abs().square().sum(1)
+        power = torch.fft.rfft(rest, PADDING * count, 0).abs().square().sum(1)
         peaks = power * (free & (power > power.roll(1)) & (power >= power.roll(-1)))
-        for index in peaks.topk(min(12, len(power))).indices.tolist():
-            if peaks[index] > 1.5 * math.log(count) * power[(cycles - cycles[index]).abs() < BACKGROUND].median():
+        for index in peaks.topk(min(MOST_LINES, len(power))).indices.tolist():
+            if (
+                peaks[index]
+                > STANDS_OUT * math.log(count) * power[(cycles - cycles[index]).abs() < BACKGROUND].median()
+            ):
                 break
         else:
             break
         lines.append(float(cycles[index]))
-        free &= (cycles - cycles[index]).abs() > RESOLVED
+        free &= (cycles - cycles[index]).abs() > 1
         waves = torch.cat([wave(phases * path.new_tensor(lines)) for wave in (torch.sin, torch.cos)], 1)
         rest = steps - waves @ torch.linalg.lstsq(waves, steps).solution
     return lines, float(rest.square().mean())
@@ -60,12 +74,13 @@ def _longest(problem: Problem) -> tuple[Tensor, float, str]:
 
 def _waves(problem: Problem, library: Library, harmonics: dict[float, list[int]], stem: str) -> Waves:
     (_, span, time), taken = _longest(problem), {*library.states, *library.inputs, *library.constant_names}
-    names = (name for k in range(1, 99) if (name := f"{stem}{k if k > 1 else ''}") not in taken)
+    names = (name for k in itertools.count(1) if (name := f"{stem}{k if k > 1 else ''}") not in taken)
     # Where noise and forcing are relative, a season is too: it changes a rate of growth.
-    factors = ["", *(f"{s}*" for s, log in zip(library.states, problem.scale.is_log.tolist(), strict=True) if log)]
+    states = zip(library.states, floors_of(problem), problem.scale.is_log.tolist(), strict=True)
+    factors = ["", *(f"{height(state, floor or 0.0)}*" for state, floor, is_log in states if is_log)]
     terms, priors = dict[str, float](), {}
     for (cycles, multiples), name in zip(harmonics.items(), names, strict=False):
-        priors[name] = Prior(math.log(span / cycles), 0.3 / cycles, log=True)
+        priors[name] = Prior(math.log(span / cycles), UNRESOLVED / cycles, log=True)
         for harmonic, factor, wave in itertools.product(multiples, factors, ("sin", "cos")):
             # A constant costs each of its terms; here the pair is one wave, and the period has a price of its own.
             terms[f"{factor}{wave}({2 * harmonic}*pi*{time}/{name})"] = -2.5 + (harmonic > 1)
@@ -92,8 +107,8 @@ def with_seasons(problem: Problem, library: Library, periodic: bool, trend: bool
     path, _, time = _longest(problem)
     lines = spectral_lines(path)[0][:LINES] if periodic else []
     harmonics = {line: [1] for line in lines}
-    for k in range(2, min(LINES, int(len(path) / lines[0] / 4)) + 1) if lines else ():
-        if all(abs(k * lines[0] - other) > RESOLVED for other in lines):
+    for k in range(2, min(LINES, int(len(path) / lines[0] / LEAST_PERIOD)) + 1) if lines else ():
+        if all(abs(k * lines[0] - other) > 1 for other in lines):
             harmonics[lines[0]].append(k)
     waves = _waves(problem, library, harmonics, "period")
     texts = waves.terms | ({time: _TREND_COST} if trend else {})

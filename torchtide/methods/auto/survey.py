@@ -16,16 +16,15 @@ from torchtide.methods.auto.scan import Column, Scan, Table
 from torchtide.methods.auto.selection import Proposal, Selector, picked
 from torchtide.methods.auto.tuning import (
     ALL_VARIANTS,
+    BEAM,
+    CARRIES_WEIGHT,
+    COARSE_DELAYS,
     FEW,
     FEW_VARIANTS,
     MILD_MISFIT,
-    MOST_DELAYS,
-    MOST_PAIRED_DELAYS,
     NARROW_BEAM,
     ROUGH_REACH,
-    SURVEY_RIVAL,
     TUNED_CURVES,
-    WIDE_BEAM,
     ZOOM,
 )
 from torchtide.methods.grams import chunk_size
@@ -54,7 +53,7 @@ class Survey:
         prior = problem.model.priors[problem.model.lags[slot - 1].name]
         low, high = prior.value(-EDGE), prior.value(EDGE)
         spacing = problem.grid.step * max(problem.window / 5, 0.5)
-        count = min(max(math.ceil((high - low) / spacing), 16), MOST_DELAYS) if prior.width else 0
+        count = math.ceil((high - low) / spacing) if prior.width else 0
         return torch.linspace(low, high, count + 1, dtype=path.dtype, device=path.device)
 
     def scanned(
@@ -122,9 +121,9 @@ class Survey:
     def pairs(self, slots: tuple[int, int], held: Mapping[int, float]) -> dict[int, Tensor]:
         """The grid of two delays; empty if it would be too coarse to find them."""
         axis = self.delay_grid(slots[0])
-        if len(axis) > 2 * MOST_PAIRED_DELAYS:
+        if len(axis) > 2 * COARSE_DELAYS:
             return {}
-        axis = axis[:: math.ceil(len(axis) / MOST_PAIRED_DELAYS)]
+        axis = axis[:: math.ceil(len(axis) / COARSE_DELAYS)]
         both = dict(zip(slots, axis[torch.triu_indices(len(axis), len(axis), 1, device=axis.device)], strict=True))
         return both | {slot: torch.full_like(both[slots[0]], delay) for slot, delay in held.items()}
 
@@ -157,7 +156,7 @@ class Survey:
             self.select.temper(delays, columns, NARROW_BEAM)
             self.select.temperature = self.select.temperature.minimum(before)
         table = self.select.cooled(self.scan.table(delays, columns))
-        found = self.select.search(table, columns, len(delays), WIDE_BEAM)
+        found = self.select.search(table, columns, len(delays), BEAM)
         masks, picks = self.select.masks(found, columns, delays)
         cells, best = torch.arange(len(picks), device=picks.device), picked(masks, picks)
         sets = [(cells, best)]
@@ -166,7 +165,7 @@ class Survey:
         for index in behind.flatten(1).topk(min(2 + len(self.scan.states), behind[0].numel())).indices.T:
             state, rival = index // behind.shape[2], best.clone()
             rival[cells, state] = masks.flatten(1, 2)[cells, index]
-            near = behind.flatten(1)[cells, index] > -SURVEY_RIVAL
+            near = behind.flatten(1)[cells, index] > -CARRIES_WEIGHT
             sets.append((cells[near], rival[near]))
         sets += self._on_each_curve(table, columns, len(delays), tuned)
         return self.select.proposals(table, columns, delays, *map(torch.cat, zip(*sets, strict=True)))

@@ -6,13 +6,13 @@ They decide which models get fitted and how fast, and are no part of any model's
 
 # Distances in evidence, in nats behind the best.
 NEAR_PLANT = 1.5  # plants are cheap and many, so only these have their neighbours tried
-SAMPLED = 4.0  # a plant with less weight may keep Laplace's evidence
-WORTH_A_FIT = 5.0  # a predicted equation that would get no weight is not fitted
+CARRIES_WEIGHT = 5.0  # a model further behind has under 1%, so it is not proposed, finished or sampled
 DOUBT_PER_TERM = 6.0  # a long equation may only imitate a short one, which the search has yet to reach
-SURVEY_RIVAL = 7.0  # at one delay a survey ranks equations well, so only these rivals are proposed
 IN_REACH = 10.0  # what one more part, a term or a new start may make up; a gain of this size is worth a second try
 ROUGH_REACH = 25.0  # by how much a survey's score, or a fit that still lacks terms or lags, can understate a model
+CATCHING_UP = 0.1  # of the distance, that a change of terms must promise to make up
 SIDE_REACH = 200.0  # a side of plants starts far behind, and gains much from each pole
+SIDE_SHARE = 0.2  # of the leader's gain, by which it starts further behind on a long record
 
 # To which a fit is climbed, in nats.
 ROUGH = 0.3  # while the leader may still change
@@ -22,20 +22,19 @@ FINE = 0.03  # at last, when it sets probabilities
 BUDGET = 2e6  # for each side
 BUDGET_STEPS = 300  # and so many steps of the plain size, since those of large records cost more
 SURVEY_WORK = 1e5  # of a survey, and of each cheap step of its proposals: large records get fewer starts
-EXPANSION_WORK = 15e3  # of predicting a fit's neighbours
 
 # Surveys.
 WINDOWS = 70  # of the path, at least: fewer could not tell terms apart
 MOST_WINDOWS = 240  # more would cost without changing the ranks
 GAUSS_POINTS = 3  # in a window, which is about one degree of freedom of the path
 OVERSAMPLING = 8  # of the path, so that straight lines read it well at any delay
-MOST_DELAYS = 1500  # on the grid of one delay
-MOST_PAIRED_DELAYS = 90  # on each axis of the grid of two, whose cost is the square
+COARSE_DELAYS = 90  # on a grid where each is dear: under a free curve, beside a second delay, or beyond the usual range
 ZOOM = (0.0, -0.2, 0.2, -0.4, 0.4)  # of the grid's spacing: in chaos, a peak is narrower than that
 PEAKS = 14  # of the scores: a cycle has one at each alias
 SURVEY_TERMS = 5  # in one equation; more come later, one at a time
 FEW_VARIANTS = 5  # of a term's constants, over all delays
 ALL_VARIANTS = 48  # and at the best of them
+NAMING_VARIANTS = 12  # and in the place of a free curve
 MILD_MISFIT = 2.5  # a temperature up to this changes the scale of the scores, but hardly the choice of terms
 SMOOTHER_ERROR = 5.0  # a survey's forcing, in regressor errors: the smoother also rounds off what is sharp
 FIT_ERROR = 0.25  # and on a fit's path, which is far better
@@ -43,8 +42,8 @@ FIT_ERROR = 0.25  # and on a fit's path, which is far better
 # The constants of curves. A grid of them is too coarse to choose among curves.
 TUNED_CURVES = 24  # that are zoomed in on, and each get an equation of their own
 TUNING_STEPS = (0.2, 0.1, 0.05)  # in the logarithm of a constant
+NARROW_PRIOR = 0.3  # a width under which a constant, such as a period, takes its steps in its own sds instead
 COMPANIONS = 3  # terms without constants that join a curve meanwhile
-NAMING_VARIANTS = 12  # trial constants of each curve that may name a free one
 
 # From proposals to fits.
 SCREENED = 56  # proposals that take cheap steps, with the variances held
@@ -54,37 +53,35 @@ REFINED = 8  # that go on to a whole fit; and fits whose neighbours are tried to
 FEW = 3  # of the best of a kind that are followed up, where a ranking is rough: children, names, rows, starts
 STARTS = 2  # of one form that are climbed, where the ranking is good
 MOST_TERMS = 10  # in one state's equation: a longer one explains nothing
-WIDE_BEAM = 24  # sets of terms of each size that are grown further, at a peak of a survey
-BEAM = 16  # near a fit, where the ranking is good
+BEAM = 16  # sets of terms of each size that are grown further, at one delay
 NARROW_BEAM = 6  # and where all delays are ranked
-PATIENCE = 2  # sizes of an equation that are tried beyond the best so far
-PREDICTED = 100  # structures that are kept near one fit
 
 # Parts and rivals.
 MOST_ORDER = 4  # of states for each measured one; a longer chain of lags is a delay in all but name
 MOST_MEASURED = 2  # states, for which hidden ones are tried
 MOST_MODES = 8  # of a linear equation
 PENCIL_WINDOW = 150  # nodes in a row of the Hankel matrix that finds them
-CURVE_DELAYS = 120  # that are scanned for a free curve
 TEXTBOOK_DELAYS = (2.0, 3.0)  # radians of the motion, at which a feedback oscillates; fitted whatever the scan says
 FAST_LAG = 0.3  # radians of the motion: a lag that a simpler model would overlook
 NOISE_MEMORIES = (0.0, 0.5, 0.7, 0.85, 0.93, 0.97, 0.99)  # each is tried from the one before
 MOST_SLOW_NOISE = 0.35  # of a state's sd; slow noise that is larger is part of the process, and forcing describes it
+NOISE_RESTART = 0.4  # e-folds that the noise is raised as it gets a memory: it would never grow again from near zero
 ROOM = 0.03  # of the motion: forcing that lets a fit leave the optimum of its old form
-WHITE = 0.4  # a memory under which forcing may as well be white
-FADING = 0.05  # a change of the log gain, from the middle of a record to its ends, that is worth a fit
 
 # Seasons.
 LINES = 3  # of the spectrum in the plain library, and harmonics of the strongest
 MOST_LINES = 10  # in a sum of waves
 LEAST_CYCLES = 3.0  # in the record; anything slower is a trend
+LEAST_PERIOD = 4.5  # nodes; anything faster is the error of their grid
+PADDING = 16  # of the spectrum, so that a line's frequency is good enough to start from
+STANDS_OUT = 1.5  # over the median, for each e-fold of frequencies: about what the largest reaches by chance
 BACKGROUND = 12  # independent frequencies on each side of a line, whose median it must stand out from
-RESOLVED = 1.2  # cycles in the record, over which two lines are two
-UNRESOLVED = 0.25  # and under which one is the other's harmonic
+UNRESOLVED = 0.25  # cycles in the record, by which a line may miss a multiple of another and be its harmonic
 RECURRING = 0.1  # of the motion: where the lines leave less, forcing at them would fit any mechanism
 
 # The default range of the delay.
 WIDEST_RANGE = 0.6  # of the longest record: the rest must be left to judge by
+USUAL_BAND = 0.25  # of the longest delay that memory allows, which only a given range may use in full
 LEAST_FEEDBACK = 1.5  # samples, where each is a node: a shorter feedback would only fit the error of that grid
 MANY_RADIANS = 20.0  # of the motion; a range that holds more reaches far enough for any feedback
 
@@ -92,18 +89,25 @@ MANY_RADIANS = 20.0  # of the motion; a range that holds more reaches far enough
 MOST_POLES = 6  # a longer chain of lags is a dead time in all but name
 MOST_POLES_OF_A_PATH = 3  # where each input has its own, the forms multiply
 MOST_BENT_POLES = 2  # with more, the measured output that a bent rate reads would only filter the disturbance
-FIRST_SPEEDS = (0.1, 0.3, 1.0)  # of a first pole, over the record's own pace
-DEAD_TIMES = 30  # that are tried across the range
-SHARES_OF_A_DEAD_TIME = (1.0, 0.85, 0.7, 0.55, 0.4, 0.25)  # that may be left beside a new zero
+FIRST_SPEEDS = (
+    0.1,
+    0.3,
+    1.0,
+)  # of a first pole, over the record's own pace; and the time of a further one, over the shortest
+CANCELLED_SPEEDS = (0.1, 0.3, 3.0)  # of a new pole that a new zero nearly cancels, over the slowest so far
+DAMPINGS = (0.03, 0.3)  # of a new resonance: one that rings, and one that does not
+SCANNED = 30  # dead times across their range, and frequencies of a new resonance
+SHARES_OF_A_DEAD_TIME = (1.0, 0.85, 0.7, 0.55, 0.4, 0.25)  # that may be left beside a new zero or pole
 RINGING = 0.2  # a damping ratio, under which only a regression finds the poles
-PLANT_FITS = 70  # of one output; beyond them only the leader's neighbours are tried
-FREE_RUN_FITS = 12  # the same for a free run, where few forms can be told apart
+PLANT_FITS = 70  # of one output; as many again may go to the neighbours of each side's best
+FEW_PLANT_FITS = 15  # where little is at stake: for a free run, or far behind an exact equation
+PLANT_DRAWS = 128  # in one round of importance sampling; as many effective ones are enough
+DRAW_ROUNDS = 5  # for the leader; a plant with less weight gets fewer
+SAMPLED_CELLS = 400_000  # draws times rows in one round; on a long record the posterior is nearly normal
 FEW_DRAWS = 15  # effective ones: with fewer, a plant's evidence is drawn again
-PLANT_SETS = 140  # of one plant for each output, that are kept
 
 # The mixture.
 MOST_FITS = 24  # that get a weight
-MOST_EXPANDED = 5  # of those, that stand for their predicted neighbours too
 MOST_EDITS = 2  # terms by which a structure may differ from a fit, for its prediction to be trusted
 ALIASES = 4  # longer delays on a steady cycle that are weighed
 CARRIED = 4  # fits that the rest of a long record is added to

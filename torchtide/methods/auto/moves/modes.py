@@ -3,6 +3,7 @@
 A linear equation with a delay can match those modes too, so a delay must beat it.
 """
 
+import math
 from dataclasses import dataclass, replace
 
 import torch
@@ -32,16 +33,16 @@ class Modes:
 
 def decaying_modes(path: Tensor, step: float, noise: float) -> Modes | None:
     """The fewest that follow the path within its noise, by the matrix pencil (Hua and Sarkar, 1990)."""
-    if len(path) < 6 * _ORDERS[-1]:
+    if (window := min(len(path) // 3, PENCIL_WINDOW)) < 2 * MOST_MODES:  # a third is the least sensitive to noise
         return None
-    hankel = path.unfold(0, min(len(path) // 3, PENCIL_WINDOW), 1)
+    hankel = path.unfold(0, window, 1)
     basis = torch.linalg.svd(hankel - hankel.mean(0), full_matrices=False).Vh.T  # the means take out the level
     times = step * torch.arange(len(path), dtype=path.dtype, device=path.device)
     for order in range(1, _ORDERS[-1] + 1):
         shift = torch.linalg.pinv(basis[:-1, :order]) @ basis[1:, :order]
         poles = torch.linalg.eigvals(shift).log() / step
         # A mode that lasts is a harmonic of a cycle, which any mechanism has; one that alternates is no flow's.
-        if not ((poles.real * times[-1] < -1) & (poles.imag.abs() * step < 3) & poles.isfinite()).all():
+        if not ((poles.real * times[-1] < -1) & (poles.imag.abs() * step < math.pi / 2) & poles.isfinite()).all():
             continue
         columns = torch.nn.functional.pad((times[:, None] * poles).exp(), (0, 1), value=1.0)
         sizes = torch.linalg.pinv(columns) @ (path + 0j)

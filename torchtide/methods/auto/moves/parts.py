@@ -18,6 +18,7 @@ from torchtide.methods.auto.tuning import (
     MOST_ORDER,
     MOST_SLOW_NOISE,
     NOISE_MEMORIES,
+    NOISE_RESTART,
     ROOM,
     ROUGH_REACH,
 )
@@ -45,7 +46,7 @@ def start_in(search: Search, fit: Fit, form: Form) -> Point:
     lags = form.derivatives - form.anticipation - fit.form.derivatives + fit.form.anticipation
     if lags and fit.delays:  # a fit counts a lag that it lacks as part of its delay
         name, delay = problem.model.lags[0].name, fit.lengths[0]
-        shifted = delay - lags * min(problem.radian * FAST_LAG, 0.15 * delay)
+        shifted = delay - lags * FAST_LAG * min(problem.radian, delay / 2)
         point = replace(point, standard=point.standard | {name: problem.model.priors[name].standard(shifted)})
     if replace(fit.form.with_sensor_of(form), spread=form.spread) != form:
         return inflate_forcing(
@@ -107,8 +108,8 @@ def _part(
 
     def starts(search: Search, fits: list[Fit]) -> Starts:
         problem, start = search.forms[form := change(search, fits[0]) or fits[0].form], start_in(search, fits[0], form)
-        if form.noise_memory > fits[0].form.noise_memory:  # noise would never grow again from near zero
-            start = replace(start, log_noise=start.log_noise.maximum(problem.doubted_noise) + 0.4)
+        if form.noise_memory > fits[0].form.noise_memory:
+            start = replace(start, log_noise=start.log_noise.maximum(problem.doubted_noise) + NOISE_RESTART)
         yield problem, [start]
 
     starts.__name__ = change.__name__.lstrip("_")

@@ -16,7 +16,7 @@ from torchtide.errors import MAX_PLANT_ROWS
 from torchtide.methods.auto.plants.search import Plants, with_samples
 from torchtide.methods.auto.plants.setting import Logged, Setting
 from torchtide.methods.auto.search import Move, Search, Starts
-from torchtide.methods.auto.tuning import PLANT_SETS, ROUGH_REACH
+from torchtide.methods.auto.tuning import MOST_FITS, ROUGH_REACH
 from torchtide.model.form import Form
 
 
@@ -34,16 +34,16 @@ def _log_outputs(search: Search) -> list[bool]:
     return [law == "lognormal" and is_positive for law, is_positive in zip(smoothed.laws, positive, strict=True)]
 
 
-def on_the_log_scale(
-    setting: Setting, fits: Sequence[PlantFit], is_log: Sequence[bool], rival: float
-) -> list[PlantFit]:
-    """From the linear scale's fits, best first. None, unless their leader then has more evidence than `rival`."""
+def on_the_log_scale(setting: Setting, fits: Sequence[PlantFit], is_log: Sequence[bool]) -> Plants:
+    """A search that starts from the best of the linear scale's `fits` on each side."""
     fits = [fit for fit in fits if not fit.form.bent_rate] or fits  # its response is no free run
-    levels = [fits[0].levels(output) if flag else None for output, flag in enumerate(is_log)]
+    # Beside a slow disturbance, the level of a response is hardly determined.
+    undisturbed = next((fit for fit in fits if not fit.form.baseline), fits[0])
+    levels = [undisturbed.levels(output) if flag else None for output, flag in enumerate(is_log)]
     finder = Plants(setting.changed(lambda experiment: experiment.with_levels(levels)))
     other_side = [fit for fit in fits if bool(fit.lengths) != bool(fits[0].lengths)]
     finder.start_from([fits[0], *other_side[:1]])
-    return finder.improve() if finder.fits and finder.ranked[0].log_evidence > rival else []
+    return finder
 
 
 def _through_other_outputs(logged: Logged, outputs: list[int], leader: PlantFit) -> list[PlantFit]:
@@ -64,7 +64,10 @@ def _best_plants(logged: Logged, outputs: list[int], is_log: list[bool]) -> list
     finder.start()
     if (fits := finder.improve()) and any(is_log):
         rival = -math.inf if search.settings.scale == "log" else fits[0].log_evidence
-        fits = on_the_log_scale(setting, fits, is_log, rival) or fits
+        on_logs = on_the_log_scale(setting, fits, is_log)
+        if on_logs.fits and on_logs.ranked[0].log_evidence > rival:
+            finder, fits = on_logs, on_logs.improve()
+    search.plants_cut_short |= finder.cut_short
     if fits and not alone:
         fits = fits + _through_other_outputs(logged, outputs, fits[0])
     return with_samples(search.rng, fits)
@@ -76,7 +79,7 @@ def plants(search: Search, _: list[Any]) -> Starts:
         return iter(())
     logged = Logged.searched(search)
     ranked = [_best_plants(logged, group, [is_log[output] for output in group]) for group in logged.groups]
-    search.plants = best_sets(ranked, _offset(search), PLANT_SETS)
+    search.plants = best_sets(ranked, _offset(search), 2 * MOST_FITS)
     if search.plants:
         leader, search.pool.outside = search.plants[0], search.plants[0].log_evidence
         # A linear plant with more dead times than an equation may have delays leaves nothing to equations.

@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import torch
 
-from torchtide.engine.path.prepare import envelope
 from torchtide.engine.path.problem import SHORT, Point, Problem
 from torchtide.engine.path.refine import Fit
 from torchtide.engine.path.regression import regress
@@ -14,14 +13,7 @@ from torchtide.methods.auto.forms import through_the_chain
 from torchtide.methods.auto.moves.parts import start_in, with_linear_terms
 from torchtide.methods.auto.moves.surveys import may_hide_states, once
 from torchtide.methods.auto.search import Move, Search, Starts
-from torchtide.methods.auto.tuning import (
-    CURVE_DELAYS,
-    FADING,
-    MOST_ORDER,
-    ROUGH_REACH,
-    STARTS,
-    TEXTBOOK_DELAYS,
-)
+from torchtide.methods.auto.tuning import COARSE_DELAYS, MOST_ORDER, ROUGH_REACH, STARTS, TEXTBOOK_DELAYS
 from torchtide.model.form import Form
 from torchtide.model.priors import EDGE
 from torchtide.terms import tree
@@ -32,7 +24,7 @@ def _scan(search: Search, form: Form) -> tuple[float, Problem, list[Point]]:
     problem, start = search.forms[form], replace(search.forms.carry(search.empty, form), warm_up=1)
     prior, like = problem.model.priors[name := problem.model.lags[0].name], start.path
     low, high = prior.value(-EDGE), prior.value(EDGE)
-    count = min(int((high - low) / problem.grid.step), CURVE_DELAYS) + 1
+    count = min(int((high - low) / problem.grid.step), COARSE_DELAYS) + 1
     delays = torch.linspace(low, high, count, dtype=like.dtype, device=like.device)
     points = (replace(start, standard=start.standard | {name: prior.standard(delay)}) for delay in delays.tolist())
     found, scores = regress(problem, [with_linear_terms(problem, point, not form.curves) for point in points], True)
@@ -72,9 +64,7 @@ def drifting_gain(search: Search, _: list[Fit]) -> Starts:
 def _may_be_an_echo(search: Search) -> list[Fit]:
     plain, leader = search.empty.problem, search.pool.leader
     alone = len(plain.library.states) == 1 and not plain.library.inputs and search.settings.weighs("drift")
-    if not alone or not leader.delays or leader.lengths[0] < 2 * math.pi * plain.radian:
-        return []
-    return [search.empty] if envelope(plain.grid, plain.levels).log().abs().max() > FADING else []
+    return [search.empty] if alone and leader.delays and leader.lengths[0] > 2 * math.pi * plain.radian else []
 
 
 def lag_chain(search: Search, fits: list[Fit]) -> Starts:

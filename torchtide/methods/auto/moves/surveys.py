@@ -72,7 +72,7 @@ def _stands_out(search: Search, delays: dict[int, float]) -> bool:
     if not search.profile or not len(delays) == search.empty.problem.library.delay_count == 1:
         return False
     (axis, scores), (delay,) = search.profile, delays.values()
-    away = (axis - delay).abs() > 3 * search.empty.problem.resolution
+    away = (axis - delay).abs() > 2 * search.empty.problem.resolution
     return bool(away.any()) and bool(scores[away].max() < scores.max() - 2 * ROUGH_REACH)
 
 
@@ -181,7 +181,7 @@ def seasons(search: Search, _: list[Fit]) -> Starts:
         gain = (
             regress(best.problem, [start])[1] - regress(best.problem, [replace(best.point, warm_up=start.warm_up)])[1]
         )
-        if gain > IN_REACH and best.log_evidence + 3 * gain > pool.best_evidence:
+        if gain > IN_REACH and best.log_evidence + 2 * gain > pool.best_evidence:
             yield from _explore(search, problem, None, timed=True)
 
 

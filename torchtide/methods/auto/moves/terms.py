@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import replace
 
+from torchtide.engine.path.grid import POINTS
 from torchtide.engine.path.pool import AS_GOOD, imitates_a_lag
 from torchtide.engine.path.problem import SHORT, Point
 from torchtide.engine.path.refine import Fit, refine
@@ -12,10 +13,13 @@ from torchtide.engine.path.starts import inflate_forcing
 from torchtide.methods.auto.moves.surveys import survey_of
 from torchtide.methods.auto.search import Move, Search, Starts
 from torchtide.methods.auto.tuning import (
+    CARRIES_WEIGHT,
+    CATCHING_UP,
     DOUBT_PER_TERM,
     FEW,
     FINE,
     IN_REACH,
+    MOST_EDITS,
     NAMING_VARIANTS,
     REFINED,
     ROUGH,
@@ -23,8 +27,6 @@ from torchtide.methods.auto.tuning import (
     SCREENED,
     SETTLING_STEPS,
     SIDE_REACH,
-    WHITE,
-    WORTH_A_FIT,
 )
 from torchtide.model.form import Form
 from torchtide.terms import tree
@@ -49,7 +51,7 @@ def _children(search: Search, fit: Fit, count: int, floor: float) -> list[Point]
             continue
         promised = predicted[structure] if fit.exact else -float("inf")
         if len(children) < count and point.weights and pool.admit(problem, point, promised):
-            close = near and linear.is_faithful(structure) and len({*structure} ^ {*linear.anchor}) <= 2
+            close = near and linear.is_faithful(structure) and len({*structure} ^ {*linear.anchor}) <= MOST_EDITS
             children.append(point if close else inflate_forcing(problem, point, point.coloured, gently=True))
     # A wrong past must not be patched with terms.
     if fit.delays and fit.log_evidence > pool.best_evidence - ROUGH_REACH:
@@ -79,16 +81,15 @@ def _climbing(search: Search) -> list[Fit]:
 
 
 def change(search: Search, fits: list[Fit]) -> Starts:
-    """The further behind a fit is, the more a step must promise."""
-    floors = (fit.log_evidence + (search.pool.best_evidence - fit.log_evidence) / 10 - 1 for fit in fits)
+    floors = (fit.log_evidence + CATCHING_UP * (search.pool.best_evidence - fit.log_evidence) - 1 for fit in fits)
     return _by_problem((fit, _children(search, fit, FEW, floor)) for fit, floor in zip(fits, floors, strict=True))
 
 
 def finish(search: Search, _: list[Fit]) -> Starts:
     """Finish the fits that will carry weight, and fit the rivals that they predict."""
-    floor = search.pool.best_evidence - WORTH_A_FIT
+    floor = search.pool.best_evidence - CARRIES_WEIGHT
     near = [fit for fit in search.pool.fits if fit.log_evidence > floor and fit.point.weights][:REFINED]
-    counts = (3 * FEW, 2 * FEW, 2 * FEW) if search.pool.complete else (FEW,)
+    counts = (REFINED,) * FEW if search.pool.complete else (FEW,)
     children = [
         (fit, _children(search, fit, count, floor))
         for fit, count in zip(near, counts, strict=False)
@@ -117,7 +118,9 @@ def skip_the_start(search: Search, fits: list[Fit]) -> Starts:
 def _judged_on_more_rows(search: Search) -> list[Fit]:
     leader = search.pool.leader
     return (
-        [] if leader.exact else [f for f in search.modes(ROUGH_REACH) if f.point.warm_up < leader.point.warm_up - 3][:2]
+        []
+        if leader.exact
+        else [f for f in search.modes(ROUGH_REACH) if f.point.warm_up < leader.point.warm_up - POINTS][:2]
     )
 
 
@@ -140,10 +143,9 @@ def whiten(search: Search, fits: list[Fit]) -> Starts:
     return _by_problem((fit, [replace(fit.point, forcing=forcing, coloured=False)]) for fit, forcing in forcings)
 
 
-def _hardly_coloured(search: Search) -> list[Fit]:
+def _coloured(search: Search) -> list[Fit]:
     near = search.modes(IN_REACH) if search.pool.complete else [*search.leaders(IN_REACH), *search.modes(AS_GOOD)]
-    near = [fit for fit in dict.fromkeys(near) if fit.point.coloured and not fit.form.drifts]
-    return [fit for fit in near if fit.exact or fit.point.forcing.memory.abs().max() < WHITE]
+    return [fit for fit in dict.fromkeys(near) if fit.point.coloured and not fit.form.drifts]
 
 
 def name_the_curve(search: Search, fits: list[Fit]) -> Starts:
@@ -217,7 +219,7 @@ FINISH = Move(finish, lambda search: search.pool.fits[:1], lambda _: None, 1.0, 
 SETTLE = Move(settle, _unsettled, mode, IN_REACH, essential=True)
 SKIP_THE_START = Move(skip_the_start, _judged_on_more_rows, mode, IN_REACH, batch=2)
 CORRELATE_FORCING = Move(correlate_forcing, _white, mode, IN_REACH, REFINED, FINE, essential=True)
-WHITEN = Move(whiten, _hardly_coloured, itself, batch=REFINED, essential=True)
+WHITEN = Move(whiten, _coloured, itself, batch=REFINED, essential=True)
 NAME_THE_CURVE = Move(
     name_the_curve, _with_a_curve, lambda f: (f.form.order, f.form.curves, mode(f)[1:]), IN_REACH, essential=True
 )

@@ -12,7 +12,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchtide.engine import importance
-from torchtide.engine.outcome import UNSEEN_ERROR, Outcome, Trace
+from torchtide.engine.outcome import DRIFT_TIMES, UNSEEN_ERROR, Outcome, Trace
 from torchtide.engine.path import family
 from torchtide.engine.path.prepare import with_count_noise
 from torchtide.engine.plant.family import Members, PlantDraws, drift_of, members_of
@@ -22,12 +22,10 @@ from torchtide.engine.plant.plant import Plant
 from torchtide.methods.auto import mixture
 from torchtide.methods.auto.plants.search import EFFORT, Plants, with_samples
 from torchtide.methods.auto.plants.setting import Logged, Setting
-from torchtide.methods.auto.tuning import FEW, FREE_RUN_FITS
+from torchtide.methods.auto.tuning import FEW, FEW_PLANT_FITS, PLANT_DRAWS
 from torchtide.model.model import Model
 from torchtide.sampler import random
 from torchtide.sampler.diagnostics import autocorrelation_time
-
-_MEMBERS = 120
 
 
 def _tempered(setting: Setting, fit: PlantFit) -> Plants:
@@ -62,13 +60,13 @@ def _best(rng: Generator, setting: Setting) -> PlantFit | None:
         return None
     finder = _tempered(setting, plain.ranked[0])
     finder.start_from(plain.ranked[:FEW])
-    return next(iter(with_samples(rng, finder.improve(FREE_RUN_FITS)[:1])), None)
+    return next(iter(with_samples(rng, finder.improve(FEW_PLANT_FITS)[:1])), None)
 
 
 def _with_a_disturbance(rng: Generator, fit: PlantFit) -> tuple[PlantFit, Members]:
     """The same draws of the plant, each with a draw of the disturbance and the noise that its mode leaves."""
     plant = Plant(fit.plant.experiment, replace(fit.form, baseline=True), fit.plant.parts)
-    members, size = members_of(rng, fit, _MEMBERS), plant.size - fit.plant.size
+    members, size = members_of(rng, fit, PLANT_DRAWS), plant.size - fit.plant.size
 
     def log_joint(places: Tensor) -> tuple[Tensor, Tensor]:
         standard = torch.cat([fit.standard.expand(len(places), -1), places], 1)
@@ -78,9 +76,9 @@ def _with_a_disturbance(rng: Generator, fit: PlantFit) -> tuple[PlantFit, Member
 
     prior = torch.eye(size, dtype=fit.standard.dtype, device=fit.standard.device)[None]
     found = importance.sample(rng, log_joint, importance.Mixture(prior[:, 0, 0], 0 * prior[:, 0], prior), EFFORT)
-    rows = torch.cat([found.log_weights.argmax(0, True), random.resampled(rng, found.log_weights, _MEMBERS)])
+    rows = torch.cat([found.log_weights.argmax(0, True), random.resampled(rng, found.log_weights, PLANT_DRAWS)])
     standard = torch.cat([members.standard, found.places[rows]], 1)
-    sample = importance.Sample(standard[1:], standard[1:, :0], standard.new_zeros(_MEMBERS))
+    sample = importance.Sample(standard[1:], standard[1:, :0], standard.new_zeros(PLANT_DRAWS))
     disturbed = replace(fit, plant=plant, standard=standard[0], sample=sample)
     return disturbed, Members(standard, members.linear, found.integrated[rows])
 
@@ -93,7 +91,7 @@ def _drift(fit: PlantFit) -> dict[str, dict[str, float]]:
         worst = max(third.mean() for third in squares.tensor_split(3))
         excess = UNSEEN_ERROR * (worst - squares.mean()).clamp_min(0).sqrt() * experiment.noise_shapes[output][-1]
         if (sd := float(excess.clamp_max(1) * experiment.spread[output])) > found.get(state, {"sd": 0.0})["sd"]:
-            found[state] = {"sd": sd, "time": experiment.data.records[-1].span / 6}
+            found[state] = {"sd": sd, "time": experiment.data.records[-1].span / DRIFT_TIMES}
     return found
 
 

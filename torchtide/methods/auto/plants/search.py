@@ -17,25 +17,32 @@ from torchtide.engine.plant.response import arx_poles, section_logs
 from torchtide.methods.auto.plants.paths import Guess, changed_paths, separate, with_path
 from torchtide.methods.auto.plants.setting import Setting
 from torchtide.methods.auto.tuning import (
-    DEAD_TIMES,
+    CANCELLED_SPEEDS,
+    CARRIES_WEIGHT,
+    DAMPINGS,
+    DRAW_ROUNDS,
     FEW_DRAWS,
+    FEW_PLANT_FITS,
     FIRST_SPEEDS,
     IN_REACH,
     MOST_BENT_POLES,
     MOST_POLES,
     MOST_POLES_OF_A_PATH,
     NEAR_PLANT,
+    PLANT_DRAWS,
     PLANT_FITS,
     RINGING,
-    SAMPLED,
+    SAMPLED_CELLS,
+    SCANNED,
     SHARES_OF_A_DEAD_TIME,
     SIDE_REACH,
+    SIDE_SHARE,
     STARTS,
 )
 from torchtide.model.form import Form
+from torchtide.model.priors import EDGE
 
-EFFORT = Effort(batch=128, rounds=5, enough=100)
-_SAMPLED_CELLS = 400_000  # draws times rows in one round; on a long record the posterior is nearly normal
+EFFORT = Effort(batch=PLANT_DRAWS, rounds=DRAW_ROUNDS, enough=PLANT_DRAWS)
 
 
 class Plants:
@@ -46,6 +53,7 @@ class Plants:
         self.controlled = bool(self.experiment.data.controlled)
         self.has_paths = len(self.experiment.data.states) == 1 < len(self.experiment.data.inputs)
         self.fits, self.tried, self.count = dict[Form, PlantFit](), dict[Form, float](), 0
+        self.cut_short = set[bool]()  # the sides, by whether they have a dead time, whose best had no turn
 
     def _plant(self, form: Form) -> Plant:
         return Plant(self.setting.raw if form.raw_inputs else self.experiment, form, self.setting.parts)
@@ -71,7 +79,7 @@ class Plants:
         logs = mean.new_tensor([[value for poles in one.poles for value in section_logs(poles)] for one in guesses])
         parts["poles"].copy_((logs.view(parts["poles"].shape) - mean) / sd)
         lengths = [[self.prior.standard(one.dead_times[k]) for k in plant.form.dead_times] for one in guesses]
-        parts["dead_times"][..., 0] = mean.new_tensor(lengths).clamp(-2.8, 2.8)
+        parts["dead_times"][..., 0] = mean.new_tensor(lengths).clamp(-EDGE / 2, EDGE / 2)  # a prior is flat at its edge
         return standard
 
     def _best(self, like: Form) -> float:
@@ -104,7 +112,7 @@ class Plants:
     def _across_the_range(self, guess: Guess, k: int) -> list[Guess]:
         """With a dead time on input k."""
         form = replace(guess.form, dead_times=tuple(sorted({*guess.form.dead_times, k})))
-        lengths = (self.prior.at((2 * n + 1) / DEAD_TIMES - 1) for n in range(DEAD_TIMES))
+        lengths = (self.prior.at((2 * n + 1) / SCANNED - 1) for n in range(SCANNED))
         return [
             replace(guess, form=form, dead_times=[*guess.dead_times[:k], d, *guess.dead_times[k + 1 :]])
             for d in lengths
@@ -169,20 +177,21 @@ class Plants:
         slowest = min((abs(pole) for poles in guess.poles for pole in poles), default=mean)
         wider = replace(form, derivatives=form.derivatives + 1)
         longest = max(guess.dead_times)
-        for lag in {0.1 / fastest, 0.4 / fastest, 1.3 / fastest, *(share * longest for share in (0.4, 0.9) if longest)}:
-            poles = [
-                [pole / max(1 - lag * abs(pole) / 2, 0.6) for pole in poles] + [-1 / max(lag, step / 3)]
-                for poles in guess.poles
-            ]
-            yield Guess(wider, poles, [max(dead_time - lag, 0.3 * dead_time) for dead_time in guess.dead_times])
+        lags = [ratio / fastest for ratio in FIRST_SPEEDS]
+        lags += [(1 - share) * longest for share in SHARES_OF_A_DEAD_TIME if share < 1 and longest]
+        for lag in lags:  # its time comes out of the other poles, and of the dead times
+            poles = [[pole * (1 + lag * abs(pole) / 2) for pole in poles] + [-1 / lag] for poles in guess.poles]
+            left = [max(dead_time - lag, SHARES_OF_A_DEAD_TIME[-1] * dead_time) for dead_time in guess.dead_times]
+            yield Guess(wider, poles, left)
             yield Guess(replace(wider, dead_times=()), poles, [0.0] * len(guess.dead_times))
-        for rate in (slowest / 10, slowest / 3, 3 * slowest):  # a pole and a zero that nearly cancel
+        for rate in (ratio * slowest for ratio in CANCELLED_SPEEDS):
             yield replace(
                 guess, form=replace(wider, zeros=form.zeros + 1), poles=[[*poles, -rate] for poles in guess.poles]
             )
-        low, high = math.log(slowest / 2), math.log(3 / step)
-        for share, damping in itertools.product(range(24) if form.order + 2 <= MOST_POLES else (), (0.03, 0.3)):
-            pole = math.exp(low + (high - low) * (share / 23) ** 0.5) * complex(-damping, (1 - damping**2) ** 0.5)
+        low, high = math.log(slowest / 2), math.log(math.pi / step)
+        for place, damping in itertools.product(range(SCANNED) if form.order + 2 <= MOST_POLES else (), DAMPINGS):
+            frequency = math.exp(low + (high - low) * math.sqrt(place / SCANNED))  # fast resonances are the narrow ones
+            pole = frequency * complex(-damping, math.sqrt(1 - damping**2))
             swinging = replace(form, derivatives=form.derivatives + 2, zeros=form.zeros + 2)
             yield replace(guess, form=swinging, poles=[[*poles, pole, pole.conjugate()] for poles in guess.poles])
 
@@ -258,7 +267,8 @@ class Plants:
         if self.has_paths and not form.integrator and form.zeros < form.order <= MOST_POLES_OF_A_PATH:
             yield separate(guess)
         slowest = [min(poles, key=abs) for poles in guess.poles if poles]
-        if not form.integrator and all(not p.imag and abs(p) * self.experiment.data.longest_span < 5 for p in slowest):
+        one_cycle = 2 * math.pi / self.experiment.data.longest_span  # under which a lag is all but an integrator
+        if not form.integrator and all(not pole.imag and abs(pole) < one_cycle for pole in slowest):
             rest = [
                 [pole for pole in poles if pole is not out] for poles, out in zip(guess.poles, slowest, strict=True)
             ]
@@ -303,7 +313,7 @@ class Plants:
             self.fit([self._with_a_first_path(start, k)], None, fit.log_evidence)
 
     def improve(self, budget: int = PLANT_FITS) -> list[PlantFit]:
-        """Best first. Beyond so many fits, only the leader's neighbours are tried.
+        """Best first. Beyond so many fits, only the neighbours of each side's best are tried.
 
         A bent rate comes last. It reads the measured output, so it can make up for any poles that are still missing.
         """
@@ -318,16 +328,22 @@ class Plants:
     def _climb_on(self, budget: int, expanded: set[PlantFit]) -> list[PlantFit]:
         while fits := self.ranked:
             best = {bool(fit.lengths): fit.log_evidence for fit in reversed(fits)}
-            floor = fits[0].log_evidence - SIDE_REACH - max(fits[0].log_evidence - self.empty, 0) / 5
+            floor = fits[0].log_evidence - SIDE_REACH - SIDE_SHARE * max(fits[0].log_evidence - self.empty, 0)
             due = [
                 f for f in fits if f not in expanded and f.log_evidence > max(best[bool(f.lengths)] - NEAR_PLANT, floor)
             ]
-            if self.count >= budget:  # the leader's own neighbours set the interval of its dead time
-                due = [fit for fit in due if fit is fits[0] and self.count < budget + PLANT_FITS]
+            if self.count >= budget:  # the verdict, and the interval of a dead time, rest on each side's best
+                leading = (fit for fit in due if fit.log_evidence == best[bool(fit.lengths)])
+                due = [*leading] if self.count < budget + PLANT_FITS else []
             separate = next((fit for fit in fits if fit.form.paths), None)
             if separate and separate not in expanded and self.count < budget + PLANT_FITS:
                 due = [separate]
-            if not due or (self.count > PLANT_FITS / 4 and fits[0].log_evidence < self.exact - IN_REACH):
+            if self.count > FEW_PLANT_FITS and fits[0].log_evidence < self.exact - IN_REACH:
+                break
+            if not due:
+                leaders = {bool(fit.lengths): fit for fit in reversed(fits) if fit.log_evidence > floor}
+                waiting = {side for side, fit in leaders.items() if fit not in expanded}
+                self.cut_short = waiting if fits[0] in expanded else {False, True}  # its neighbours are on both
                 break
             # Each side's leader comes before any runner-up.
             expanded.add(parent := min(due, key=lambda fit: best[bool(fit.lengths)] - fit.log_evidence))
@@ -339,10 +355,10 @@ def with_samples(rng: Generator, fits: Sequence[PlantFit]) -> list[PlantFit]:
     """Best first, once all that may carry weight have their evidence from a sample. Slight ones get fewer rounds."""
     found, best = [], -math.inf
     for fit in sorted(fits, key=lambda fit: -fit.log_evidence):
-        if (behind := max(best - fit.log_evidence, 0)) < SAMPLED:
-            batch = max(min(EFFORT.batch, _SAMPLED_CELLS // fit.plant.experiment.data.row_count), EFFORT.batch // 4)
-            rounds = math.ceil(EFFORT.rounds * (1 - behind / SAMPLED))
-            mode, fit = fit, sampled(rng, fit, Effort(batch, rounds, min(EFFORT.enough, batch) * math.exp(-behind)))
+        if (behind := max(best - fit.log_evidence, 0)) < CARRIES_WEIGHT:
+            batch = max(min(EFFORT.batch, SAMPLED_CELLS // fit.plant.experiment.data.row_count), 2 * FEW_DRAWS)
+            rounds = math.ceil(EFFORT.rounds * (1 - behind / CARRIES_WEIGHT))
+            mode, fit = fit, sampled(rng, fit, Effort(batch, rounds, batch * math.exp(-behind)))
             # One lucky weight must not give a plant the lead.
             if fit.sample and fit.sample.effective < FEW_DRAWS and fit.log_evidence > best - NEAR_PLANT:
                 fit = sampled(rng, mode, Effort(batch, 2 * EFFORT.rounds, 2 * FEW_DRAWS))
