@@ -93,7 +93,8 @@ class Tuner:
             ]
         found.sort(key=lambda tuned: -tuned.gain - others[tuned.row])
         for rank, row in enumerate(list(dict.fromkeys(tuned.row for tuned in found))[:FEW]):
-            places = [place for place, tuned in enumerate(found) if tuned.row == row][: TUNED_CURVES // (1 + rank) ** 2]
+            places = [place for place, tuned in enumerate(found) if tuned.row == row]
+            places = places[: math.ceil(TUNED_CURVES / (1 + rank) ** 2)]
             for step in TUNING_STEPS:
                 trials = [self._around(found[place].column, step) for place in places]
                 gains = self._scores(slice(row, row + 1), [*itertools.chain(*trials)])[0] - without[row, :, None]
