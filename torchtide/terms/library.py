@@ -1,6 +1,7 @@
 """The candidate terms of one fit, offered at every delay, with the user's prior knowledge."""
 
 import itertools
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -20,7 +21,9 @@ from torchtide.terms.unknown import Unknown
 TermLike = str | CustomTerm | Callable[..., Tensor]
 Entry = tuple[int, int]  # state and term
 _CONSTANT_COST = 1.5
-_OWN_STATE_COST = -3.0  # most real states grow or decay in proportion to themselves
+# Most real states grow or decay in proportion to themselves. The default terms hold many that imitate this; the user's
+# were each put there for a reason, so among them the prior alone must never make an equation sure.
+_OWN_STATE_COST, _GIVEN_OWN_STATE_COST = -3.0, -math.log(2)
 
 
 class Direct(NamedTuple):
@@ -131,7 +134,7 @@ class Library:
         """Log prior odds against a term in one equation."""
         state, term = entry
         if self.names[term] in (self.states[state], *self._integrals(state)):
-            return _OWN_STATE_COST
+            return _OWN_STATE_COST if self.terms[term] in self.extra_costs else _GIVEN_OWN_STATE_COST
         return self.extra_costs.get(self.terms[term], 0.0) + _CONSTANT_COST * len(self.constants[term])
 
     def _integrals(self, state: int) -> list[str]:
