@@ -66,15 +66,10 @@ class Tuner:
     def _around(self, column: Column, step: float) -> list[Column]:
         term, variant = column
         moves = itertools.islice(itertools.product((0, -step, step), repeat=len(variant)), ALL_VARIANTS)
+        units = {name: max(self.widths[name], NARROW_PRIOR) for name in variant}
         return [
-            (
-                term,
-                {
-                    n: u + move / max(self.widths[n], NARROW_PRIOR)
-                    for (n, u), move in zip(variant.items(), step, strict=True)
-                },
-            )
-            for step in moves
+            (term, {name: variant[name] + shift / units[name] for name, shift in zip(variant, move, strict=True)})
+            for move in moves
         ]
 
     def tune(self, curves: list[Column], without: Tensor) -> list[Tuned]:

@@ -78,12 +78,10 @@ class Forms:
                 Families(measured, plain.inputs, " ".join(plain.names)),
                 dict.fromkeys(["1", *moving[: len(measured) * len(derivatives) if form.lag_chain else None]], 0.0),
             )
-            if not form.smooth:
-                costs |= (
-                    families.second_order(derivatives[1], floors_of(self.plain))
-                    if form.derivatives
-                    else families.linear()
-                )
+            if form.derivatives and not form.smooth:
+                costs |= families.second_order(derivatives[1], floors_of(self.plain))
+            elif not form.smooth:
+                costs |= families.linear()
             costs |= self.waves.terms if form.waves else {}
             library = build_library(list(costs), states, plain.inputs, plain.delay_count, {}, {}, costs)
             # What the user has forbidden for a state is forbidden for its derivative.

@@ -89,11 +89,7 @@ MANY_RADIANS = 20.0  # of the motion; a range that holds more reaches far enough
 MOST_POLES = 6  # a longer chain of lags is a dead time in all but name
 MOST_POLES_OF_A_PATH = 3  # where each input has its own, the forms multiply
 MOST_BENT_POLES = 2  # with more, the measured output that a bent rate reads would only filter the disturbance
-FIRST_SPEEDS = (
-    0.1,
-    0.3,
-    1.0,
-)  # of a first pole, over the record's own pace; and the time of a further one, over the shortest
+FIRST_SPEEDS = (0.1, 0.3, 1.0)  # of a first pole, over the record's pace; and a further one's time, over the shortest
 CANCELLED_SPEEDS = (0.1, 0.3, 3.0)  # of a new pole that a new zero nearly cancels, over the slowest so far
 DAMPINGS = (0.03, 0.3)  # of a new resonance: one that rings, and one that does not
 SCANNED = 30  # dead times across their range, and frequencies of a new resonance
