@@ -157,3 +157,6 @@ def test_a_hump_of_the_past_is_found_above_a_floor(tmp_path):
     assert result["delays"]["tau"]["mean"] == pytest.approx(3, rel=0.02)
     assert any("(x_tau+40" in term for term in selected(posterior))
     assert np.abs(posterior.predict(times[280:]).median[:, 0].numpy() - clean[280:] + 40).max() < 0.8
+    from_rest = posterior.predict(times[:20], -39.3).median[:, 0]
+    assert (posterior.to_module()(torch.as_tensor(times[:20]), -39.3)[:, 0] - from_rest).abs().max() < 0.3
+    assert "(x_tau+40" in (tmp_path / "model.yaml").read_text().replace(" ", "")
