@@ -1,7 +1,6 @@
 """The candidate terms of one fit, offered at every delay, with the user's prior knowledge."""
 
 import itertools
-import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -21,9 +20,7 @@ from torchtide.terms.unknown import Unknown
 TermLike = str | CustomTerm | Callable[..., Tensor]
 Entry = tuple[int, int]  # state and term
 _CONSTANT_COST = 1.5
-# Most real states grow or decay in proportion to themselves. The default terms hold many that imitate this; the user's
-# were each put there for a reason, so among them the prior alone must never make an equation sure.
-_OWN_STATE_COST, _GIVEN_OWN_STATE_COST = -3.0, -math.log(2)
+_OWN_STATE_COST = -3.0  # in the default library: most real states grow or decay in proportion to themselves
 
 
 class Direct(NamedTuple):
@@ -133,9 +130,10 @@ class Library:
     def cost(self, entry: Entry) -> float:
         """Log prior odds against a term in one equation."""
         state, term = entry
-        if self.names[term] in (self.states[state], *self._integrals(state)):
-            return _OWN_STATE_COST if self.terms[term] in self.extra_costs else _GIVEN_OWN_STATE_COST
-        return self.extra_costs.get(self.terms[term], 0.0) + _CONSTANT_COST * len(self.constants[term])
+        extra = self.extra_costs.get(self.terms[term])
+        if extra is not None and self.names[term] in (self.states[state], *self._integrals(state)):
+            return _OWN_STATE_COST
+        return (extra or 0.0) + _CONSTANT_COST * len(self.constants[term])
 
     def _integrals(self, state: int) -> list[str]:
         return [self.states[row_state] for row_state, term in self.fixed if self.names[term] == self.states[state]]
