@@ -17,13 +17,13 @@ from torchtide.methods.auto.selection import Proposal, Selector, picked
 from torchtide.methods.auto.tuning import (
     ALL_VARIANTS,
     BEAM,
-    CARRIES_WEIGHT,
     COARSE_DELAYS,
     FEW,
     FEW_VARIANTS,
     MILD_MISFIT,
     NARROW_BEAM,
     ROUGH_REACH,
+    SURVEY_RIVAL,
     TUNED_CURVES,
     ZOOM,
 )
@@ -165,7 +165,7 @@ class Survey:
         for index in behind.flatten(1).topk(min(2 + len(self.scan.states), behind[0].numel())).indices.T:
             state, rival = index // behind.shape[2], best.clone()
             rival[cells, state] = masks.flatten(1, 2)[cells, index]
-            near = behind.flatten(1)[cells, index] > -CARRIES_WEIGHT
+            near = behind.flatten(1)[cells, index] > -SURVEY_RIVAL
             sets.append((cells[near], rival[near]))
         sets += self._on_each_curve(table, columns, len(delays), tuned)
         return self.select.proposals(table, columns, delays, *map(torch.cat, zip(*sets, strict=True)))
