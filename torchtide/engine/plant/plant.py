@@ -22,7 +22,7 @@ CURVE_SIZE = 4  # the leading coefficients of a static curve, which are all that
 _TABLE = 256
 _CURVE_SHARE = 0.3  # the usual size of a curve, in sds of its argument
 GAIN_SD = 5.0  # of levels and numerators, in sds of the output over those of the input
-_RATE_SD, _DAMPING_SD = 1.5, 1.3  # of their logarithms, about the record's own pace and critical damping
+_RATE_SD, _DAMPING_SD = 1.5, 1.3  # of their logarithms, about an equal share of the record's pace, and critical damping
 # The mean and sd of the logarithms of its sd over the noise's, its frequency in radians a sample, and its damping.
 _DISTURBANCE = ((1.0, 2.0), (-2.0, 1.3), (0.3, 1.0))
 _INTEGRATOR = 1e-5  # the pole that stands for zero, times the record's length
@@ -112,10 +112,15 @@ class Plant:
 
     @cached_property
     def pole_prior(self) -> tuple[Tensor, Tensor]:
-        """The means and sds of what `section_poles` takes."""
-        places = [k for block in self.blocks for k in range(block.order - self.form.integrator)]
-        rows = [(0.0, _DAMPING_SD) if k % 2 else (-math.log(self.experiment.pace), _RATE_SD) for k in places]
-        return self.experiment.centre.new_tensor(rows).view(len(places), 2).unbind(1)  # type: ignore[return-value]
+        """The means and sds of what `section_poles` takes.
+
+        Lags in a row add their times, and together they have the record's pace: the more, the faster each.
+        """
+        rows = []
+        for count in (block.order - self.form.integrator for block in self.blocks):
+            for k in range(count):
+                rows.append((0.0, _DAMPING_SD) if k % 2 else (math.log(count / self.experiment.pace), _RATE_SD))
+        return self.experiment.centre.new_tensor(rows).view(len(rows), 2).unbind(1)  # type: ignore[return-value]
 
     @property
     def parameter_count(self) -> int:

@@ -171,11 +171,11 @@ class Plants:
         """A step at the very start tells what came before. With a free start, it would show no gain."""
         return len(self.experiment.signals) == 1 and any(signal.first_step for signal in self.experiment.signals[0])
 
-    def _more_poles(self, guess: Guess) -> Iterator[Guess]:
-        form, step, mean = guess.form, self.experiment.step, 1 / self.experiment.pace
-        fastest = max((abs(pole) for poles in guess.poles for pole in poles), default=mean)
-        slowest = min((abs(pole) for poles in guess.poles for pole in poles), default=mean)
-        wider = replace(form, derivatives=form.derivatives + 1)
+    def _rates(self, guess: Guess) -> list[float]:
+        return [abs(pole) for poles in guess.poles for pole in poles] or [1 / self.experiment.pace]
+
+    def _one_more_lag(self, guess: Guess) -> Iterator[Guess]:
+        wider, fastest = replace(guess.form, derivatives=guess.form.derivatives + 1), max(self._rates(guess))
         longest = max(guess.dead_times)
         lags = [ratio / fastest for ratio in FIRST_SPEEDS]
         lags += [(1 - share) * longest for share in SHARES_OF_A_DEAD_TIME if share < 1 and longest]
@@ -184,6 +184,11 @@ class Plants:
             left = [max(dead_time - lag, SHARES_OF_A_DEAD_TIME[-1] * dead_time) for dead_time in guess.dead_times]
             yield Guess(wider, poles, left)
             yield Guess(replace(wider, dead_times=()), poles, [0.0] * len(guess.dead_times))
+
+    def _more_poles(self, guess: Guess) -> Iterator[Guess]:
+        yield from self._one_more_lag(guess)
+        form, step, slowest = guess.form, self.experiment.step, min(self._rates(guess))
+        wider = replace(form, derivatives=form.derivatives + 1)
         for rate in (ratio * slowest for ratio in CANCELLED_SPEEDS):
             yield replace(
                 guess, form=replace(wider, zeros=form.zeros + 1), poles=[[*poles, -rate] for poles in guess.poles]
@@ -319,11 +324,25 @@ class Plants:
         """
         expanded = set[PlantFit]()
         fits = self._climb_on(budget, expanded)
-        if not fits or not (self.weighs("curves") and self.setting.reads_outputs):
-            return fits
-        for fit in {bool(fit.lengths): fit for fit in reversed(fits) if fit.form.order <= MOST_BENT_POLES}.values():
-            self._refit(fit, bend=False, bent_rate=True)
-        return self._climb_on(budget, expanded)
+        if fits and self.weighs("curves") and self.setting.reads_outputs:
+            for fit in {bool(f.lengths): f for f in reversed(fits) if f.form.order <= MOST_BENT_POLES}.values():
+                self._refit(fit, bend=False, bent_rate=True)
+            fits = self._climb_on(budget, expanded)
+        while fits and (parent := self._longest_chain(fits)) and parent not in expanded:
+            expanded.add(parent)
+            self.fit([guess for guess in self._one_more_lag(self._guess_of(parent)) if guess.form.dead_times], parent)
+            fits = self.ranked
+        return fits
+
+    def _longest_chain(self, fits: Sequence[PlantFit]) -> PlantFit | None:
+        """Of the plants that set a dead time's interval, the one with most poles, if it may have another.
+
+        Each further lag takes its time from the dead time, so the interval's lower end rests on the highest orders.
+        """
+        reach = fits[0].log_evidence - 2 * NEAR_PLANT
+        near = [fit for fit in fits if fit.lengths and not fit.form.paths and fit.log_evidence > reach]
+        longest = max(near, key=lambda fit: fit.form.order - fit.form.zeros, default=None)
+        return longest if longest and longest.form.order < MOST_POLES and self.weighs("second-order") else None
 
     def _climb_on(self, budget: int, expanded: set[PlantFit]) -> list[PlantFit]:
         while fits := self.ranked:
