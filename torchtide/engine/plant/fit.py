@@ -21,6 +21,7 @@ from torchtide.model.priors import EDGE, log_noise_volume
 _NUDGE = 1e-5
 _CELLS = 300_000  # members x rows in one batch
 _MAX_STEPS = 30
+_MOST_LINEARISATIONS = 5  # of a bent sensor. Beside a disturbance, the data are a poor first guess of the state
 _FORESIGHT = 10  # steps as good as the next, that a climb is trusted to make
 _HOPELESS = 6.0  # nats behind the rival after those: a share of 0.002
 _MOST_PAIRINGS = 90  # of six poles; several outputs with so many each keep to the pairing of their mode
@@ -61,8 +62,8 @@ def solve(plant: Plant, standard: Tensor, output: int, design: Tensor | None = N
     identity = torch.eye(design.shape[1], dtype=design.dtype, device=design.device)
     states = values.expand(len(design), -1)  # a bent sensor is linearised about the data, then about the fit
     log_noise = standard.new_full(standard.shape[:1], plant.experiment.least_log_noise)
-    for _ in range(2 if plant.bends else 1):
-        shown, slope = plant.sense(standard, output, states)
+    shown, slope = plant.sense(standard, output, states)
+    for _ in range(_MOST_LINEARISATIONS):
         target = values - shown + slope * states
         rows = _transform(plant, output, torch.cat([design * slope[:, None], target[:, None]], 1)) * shape[:, None]
         gram = rows @ rows.mT
@@ -72,7 +73,13 @@ def solve(plant: Plant, standard: Tensor, output: int, design: Tensor | None = N
             linear = torch.cholesky_solve(gram[:, :-1, -1:] * precision, root)[..., 0].nan_to_num(0, 0, 0)
             errors = rows[:, -1] - (linear[:, None] @ rows[:, :-1])[:, 0]
             used, log_noise = log_noise, (errors.square().mean(1).log() / 2).clamp_min(plant.experiment.least_log_noise)
-        states = (linear[:, None] @ design)[:, 0]
+        if not plant.bends:
+            break
+        moved = (linear[:, None] @ design)[:, 0]
+        predicted, states = shown + slope * (moved - states), moved
+        shown, slope = plant.sense(standard, output, states)
+        if not ((shown - predicted).norm(dim=1) > log_noise.exp()).any():  # on all samples together
+            break
     scale = (-used).exp()[:, None]
     cost = (errors * scale).square().sum(1) + linear.square().sum(1) + log_spectrum.sum(1)
     log_density = -cost / 2 - count * used - root.diagonal(dim1=1, dim2=2).log().sum(1)

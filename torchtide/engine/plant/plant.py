@@ -47,14 +47,16 @@ class Static:
         return torch.nn.functional.pad(self.scale * standard * self.used, (0, self.curve.size - standard.shape[-1]))
 
     def __call__(self, standard: Tensor, levels: Tensor) -> tuple[Tensor, Tensor]:
-        """Its values and slopes at `levels`, (members or 1, samples)."""
-        table, place = (
-            standard @ self.shapes,
-            ((levels - self.first) / self.spacing).nan_to_num(0).clamp(0, _TABLE - 1e-9),
-        )
-        index = place.long().expand(len(table), -1)
-        rise = table.diff(dim=1).gather(1, index)
-        return table.gather(1, index) + rise * place.frac(), rise / self.spacing
+        """Its values and slopes at `levels`, (members or 1, samples).
+
+        It is a quadratic spline: if the slopes jumped, so would the density of a plant that is linearised with them.
+        """
+        table = standard @ self.shapes
+        place = ((levels - self.first) / self.spacing - 0.5).nan_to_num(0).clamp(0, _TABLE - 1 - 1e-9)
+        index, past = place.long().expand(len(table), -1), place.frac()
+        rise, bend = table.diff(dim=1).gather(1, index), table.diff(n=2, dim=1).gather(1, index)
+        values = table.gather(1, index) + rise / 2 + past * (rise + past * bend / 2)
+        return values, (rise + past * bend) / self.spacing
 
 
 class Parts(NamedTuple):
