@@ -43,8 +43,13 @@ def inflate_forcing(problem: Problem, point: Point, coloured: bool, gently: bool
 
 
 def is_difference(problem: Problem, point: Point, short: float) -> bool:
-    """Whether an equation mostly says that x - x_tau is tau times the derivative, at a delay under `short`."""
-    flow = Flow(Batch.of(problem, [point]))
+    """Whether an equation mostly says that x - x_tau is tau times the derivative, at a delay under `short`.
+
+    That shows where the state moves, so a rest between spikes does not count.
+    """
+    flow, judged = Flow(Batch.of(problem, [point])), problem.grid.local > point.warm_up
     delays = [delay for slot, delay in problem.delays(point).items() if slot in flow.kernels and delay < short]
-    slopes = -flow.sensitivities[0][0].sum(1).diagonal(dim1=1, dim2=2)[problem.grid.local > point.warm_up].mean(0)
+    motion = (point.path - point.path.roll(1, 0))[judged].square()
+    slopes = -flow.sensitivities[0][0].sum(1).diagonal(dim1=1, dim2=2)[judged]
+    slopes = (slopes * motion).sum(0) / motion.sum(0).clamp_min(1e-300)
     return any(float(slopes.max()) * delay / problem.grid.step > _DIFFERENCE for delay in delays)
