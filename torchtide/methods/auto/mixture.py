@@ -12,11 +12,19 @@ from torchtide.engine.path.family import NEGLIGIBLE, Family, Member, log_weight
 from torchtide.engine.path.linearised import Linearised, Structure
 from torchtide.engine.path.pool import AS_GOOD, imitates_a_lag, same_delays
 from torchtide.engine.path.refine import Fit, refine
+from torchtide.engine.path.step import Pace, take_step
 from torchtide.engine.plant.joint import PlantFamily, PlantSet
 from torchtide.methods.auto.moves.surveys import survey_of
 from torchtide.methods.auto.search import Search
-from torchtide.methods.auto.tuning import ALIASES, FINE, MOST_EDITS, MOST_FITS, ROUGH, SETTLING_STEPS
+from torchtide.methods.auto.tuning import ALIASES, MOST_EDITS, MOST_FITS, ROUGH, SETTLING_STEPS
 from torchtide.terms.library import Library
+
+
+def _evidence_after(fit: Fit, rows: int) -> float:
+    """If no equation had to hold on the first `rows`. It is that of the linearised model, as a climb is slow there."""
+    point = replace(fit.point, warm_up=rows, skip=rows)
+    (report,) = take_step(fit.problem, [point], [Pace()], hold_parameters=False, hold_variances=False)
+    return report.log_evidence + report.promise
 
 
 def _aliases(search: Search, leader: Fit) -> dict[Fit, float]:
@@ -32,12 +40,13 @@ def _aliases(search: Search, leader: Fit) -> dict[Fit, float]:
         or len(leader.delays) != 1
     ):
         return {}
-    aliases = survey_of(search, leader.problem, leader).aliases(leader.point, ALIASES)
-    shortened = [replace(leader.point, warm_up=point.warm_up, skip=point.warm_up) for point in aliases]
-    fits = refine(leader.problem, aliases + shortened, steps=SETTLING_STEPS, tolerance=ROUGH)
-    pairs = [(alias, short) for alias, short in zip(fits, fits[len(aliases) :], strict=False) if alias and short]
-    # The leader explains the skipped rows too, so an alias can tie with it but not pass it.
-    return {a: log_weight(leader) + min(a.log_evidence - b.log_evidence, -FINE) for a, b in pairs if a.exact}
+    starts = survey_of(search, leader.problem, leader).aliases(leader.point, ALIASES)
+    fits = refine(leader.problem, starts, steps=SETTLING_STEPS, tolerance=ROUGH)
+    found = {}
+    for alias in (fit for fit in fits if fit and fit.exact):
+        own, leaders = (_evidence_after(fit, alias.point.warm_up) for fit in (alias, leader))
+        found |= {alias: log_weight(leader) + own - leaders} if math.isfinite(own - leaders) else {}
+    return found
 
 
 def weigh(search: Search, fits: list[Fit], plants: list[PlantSet]) -> dict[Fit | PlantSet, float]:
