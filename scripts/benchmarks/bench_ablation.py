@@ -23,6 +23,7 @@ from torchtide.methods.auto import tuning
 
 sys.path.append(str(Path(__file__).parent / "graders"))
 from grade import entries
+from grade_situations import near
 from processes import PROCESSES
 from random_systems import draw
 from systems import record
@@ -52,8 +53,7 @@ def _of_the_true_verdict(family: str, seed: int) -> float:
     true, found = case.truth.get("tau"), result["delays"].get("tau")
     if not true:
         return 1 - result["probability_of_delay"]
-    is_near = found and (found["lo"] <= true <= found["hi"] or abs(found["mean"] / true - 1) < 0.1)
-    return result["probability_of_delay"] if is_near else 0.0
+    return result["probability_of_delay"] if found and near(found, true, 0.1) else 0.0
 
 
 def _of_the_true_terms(seed: int) -> float:
@@ -64,7 +64,7 @@ def _of_the_true_terms(seed: int) -> float:
 
 
 def probability_of_the_truth(case: Case, variants: list[Variant]) -> float:
-    """A fit that fails has none."""
+    """A fit that fails has none, and is named."""
     for name, factor in variants:
         if factor:
             setattr(tuning, name, _scaled(getattr(tuning, name), factor))
@@ -73,7 +73,8 @@ def probability_of_the_truth(case: Case, variants: list[Variant]) -> float:
     run.MOVES = tuple(move for name, move in _moves().items() if (name, 0.0) not in variants)
     try:
         return _of_the_true_terms(case[1]) if case[0] == SYSTEMS else _of_the_true_verdict(*case)
-    except Exception:
+    except Exception as error:
+        print(*case, f"fails with {variants}: {error!r}", file=sys.stderr, flush=True)
         return 0.0
 
 

@@ -51,11 +51,8 @@ def _fits(work: str, seeds: int) -> Iterator[tuple[tuple[Any, ...], dict[str, An
     elif work == "column" or work.endswith(" rows"):
         yield (table := _plant(work),), {"inputs": [name for name in "uv" if name in table]}
     elif work == "real records":
-        for real in RECORDS.values():
-            ys, us = (
-                {f"{k}{i}": own for i, own in enumerate(part.T)} for k, part in zip("yu", real.read(), strict=True)
-            )
-            yield ({"t": real.step * np.arange(len(ys["y0"])), **ys, **us},), {"inputs": list(us), "holdout": 0.3}
+        for columns, inputs in (real.columns() for real in RECORDS.values()):
+            yield (columns,), {"inputs": inputs, "holdout": 0.3}
     else:
         for system in map(SYSTEMS.__getitem__, ("exponential", "sprott", "mackey-glass", "linear", "hutchinson")):
             times, states, _ = system.clean_record()

@@ -33,9 +33,7 @@ def _record(name: str, number: int) -> tuple[dict[str, np.ndarray], list[str]]:
     if name in PROCESSES:
         case = PROCESSES[name](np.random.default_rng(number))
         return case.columns, list(case.inputs)
-    parts = zip("yu", RECORDS[name].read(), strict=True)
-    outputs, inputs = ({f"{letter}{k}": column for k, column in enumerate(part.T)} for letter, part in parts)
-    return {"t": RECORDS[name].step * np.arange(len(outputs["y0"])), **outputs, **inputs}, list(inputs)
+    return RECORDS[name].columns()
 
 
 def probability_of_delay(record: str, number: int, shift: float, factor: float, seed: int, reverse: bool) -> float:

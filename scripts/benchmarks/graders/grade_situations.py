@@ -16,15 +16,16 @@ import torchtide
 from situations import SITUATIONS, Situation
 
 
+def near(found: dict, value: float, share: float) -> bool:
+    return found["lo"] <= value <= found["hi"] or abs(found["mean"] / value - 1) < share
+
+
 def verdict(result: dict, truth: dict[str, float]) -> dict[str, bool]:
     some, true = result["probability_of_delay"], {name: truth[name] for name in ("tau", "tau2") if name in truth}
     if not true:
         return {"right": some < 0.5, "misled": some > 0.9}
     if not result["delays"].keys() >= true.keys():
         return {"right": False, "misled": some < 0.1 or any(d["probability"] > 0.9 for d in result["delays"].values())}
-
-    def near(found: dict, value: float, share: float) -> bool:
-        return found["lo"] <= value <= found["hi"] or abs(found["mean"] / value - 1) < share
 
     pairs = [(result["delays"][name], value) for name, value in true.items()]
     return {

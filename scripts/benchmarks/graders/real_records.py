@@ -36,6 +36,13 @@ class Real:
         table = table[np.isfinite(table[:, self.outputs]).all(1)]
         return table[:, self.outputs], table[:, self.inputs]
 
+    def columns(self) -> tuple[dict[str, np.ndarray], list[str]]:
+        """As a fit takes them: t, y1, ..., u1, ...; and the names of the inputs."""
+        outputs, inputs = self.read()
+        ys = {f"y{i + 1}": column for i, column in enumerate(outputs.T)}
+        us = {f"u{i + 1}": column for i, column in enumerate(inputs.T)}
+        return {"t": self.step * np.arange(len(outputs)), **ys, **us}, list(us)
+
 
 RECORDS = {
     "furnace": Real(DATA / "gas-furnace.csv", ",", 1, 9, [1], [0], 10),
@@ -66,16 +73,12 @@ def baseline_errors(real: Real, y: np.ndarray, inputs: np.ndarray) -> dict[str, 
 
 def score(name: str, real: Real) -> list[tuple[float, float, float]]:
     """The ratio, and the band's coverage and width, for each output."""
-    outputs, inputs = real.read()
-    ys = {f"y{i + 1}": column for i, column in enumerate(outputs.T)}
-    us = {f"u{i + 1}": column for i, column in enumerate(inputs.T)}
+    (outputs, inputs), (columns, input_names) = real.read(), real.columns()
     start = time.process_time()
-    result = torchtide.fit(
-        {"t": real.step * np.arange(len(outputs)), **ys, **us}, inputs=list(us), holdout=0.3
-    ).to_dict()
+    result = torchtide.fit(columns, inputs=input_names, holdout=0.3).to_dict()
     seconds, scores = time.process_time() - start, []
     delay = result["delays"].get("tau", {}).get("mean", np.nan)
-    for state, y in ys.items():
+    for state, y in zip(result["states"], outputs.T, strict=True):
         held, others = result["holdout"]["states"][state], baseline_errors(real, y, inputs)
         width = (held["width"] or np.inf) / np.ptp(y)
         scores.append((held["rmse"]["model"] / min(others.values()), held["coverage"], width))
