@@ -53,6 +53,8 @@ def judge(outcome: Outcome, result: dict[str, Any], excitation: Excitation) -> d
         )
     elif verdict == UNDECIDED:
         notes.append(_what_would_decide(result, best.get(True)))
+    if outcome.ended_early:
+        notes.append("A plant left little to other equations, such as a delayed feedback, so their search ended early.")
     if excitation.own_terms:
         notes.append("Only equations of the given terms were weighed.")
     formulas = (r for r in outcome.rivals if r.component.form.has_formula and bool(r.component.delays) == delayed)

@@ -1,12 +1,14 @@
 """Terms that need a true zero, for a state whose log scale has its zero elsewhere."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 
 from torchtide.engine.path.problem import Problem
 from torchtide.terms import tree
 from torchtide.terms.families import Families
 from torchtide.terms.library import Library, build_library
+from torchtide.terms.tree import Node
 
 
 def floors_of(problem: Problem) -> list[float | None]:
@@ -19,22 +21,32 @@ def floors_of(problem: Problem) -> list[float | None]:
     return floors
 
 
+def _shape(term: Node) -> Node:
+    """Whatever its constants are called."""
+    return tree.rewrite(term, lambda leaf: leaf._replace(name="") if leaf.op == "constant" else leaf)
+
+
 def with_curves_above_floors(problem: Problem, library: Library) -> Library:
     """The default curves that need a true zero get twins about the floor of a log scale."""
     curved = {name for term in library.extra_costs if tree.constants(term) for name, _ in tree.variables(term)}
-    families, texts = Families(library.states, library.inputs, " ".join(library.names)), list[str]()
-    for state, floor in zip(library.states, floors_of(problem), strict=True):
-        texts += families.above_a_floor(state, floor) if floor and state in curved else []
-    if not texts:
+    families = Families(library.states, library.inputs, " ".join(library.names))
+    floors = {s: floor for s, floor in zip(library.states, floors_of(problem), strict=True) if floor and s in curved}
+    if not floors:
         return library
-    twins = build_library(texts, library.states, library.inputs, library.delay_count, {}, {}).terms
-    # What the user has forbidden a state to read stays forbidden.
-    reads = [{*tree.variables(term)} for term in twins]
+
+    def curves(levels: Mapping[str, float]) -> tuple[Node, ...]:
+        texts = [text for state, level in levels.items() for text in families.above_a_floor(state, level)]
+        return build_library(texts, library.states, library.inputs, library.delay_count, {}, {}).terms
+
+    twins, originals = curves(floors), curves(dict.fromkeys(floors, 0.0))
+    # A twin is forbidden with its original, and where the user has forbidden all that reads the same variable.
+    forbidden = {(state, _shape(library.terms[k])) for state, k in library.forbidden}
+    readable = {(state, *library.variables[k]) for state, k in library.allowed}
     barred = {
         (state, place)
         for state in range(len(library.states))
-        for place, read in enumerate(reads, len(library.terms))
-        if not any(s == state and {*library.variables[k]} == read for s, k in library.allowed)
+        for place, original in enumerate(originals, len(library.terms))
+        if (state, _shape(original)) in forbidden or (state, *tree.variables(original)) not in readable
     }
     extra_costs = {**library.extra_costs, **dict.fromkeys(twins, 0.0)}
     return replace(

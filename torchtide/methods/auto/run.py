@@ -184,6 +184,7 @@ def run(data: Dataset, library: Library, settings: Settings, rng: Generator, mon
             "out_of_budget": [DELAY if side else NO_DELAY for side in search.cut_short(MOVES)],
         },
         weighed=list(dict.fromkeys((fit.form, len(fit.lengths)) for fit in every)),
+        ended_early=search.is_over,
     )
     if loops or not are_weighed(search) or (leader.exact and leader.form.has_formula):
         return outcome

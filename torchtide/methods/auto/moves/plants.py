@@ -53,7 +53,9 @@ def _through_other_outputs(logged: Logged, outputs: list[int], leader: PlantFit)
     finder.start_with_relays(leader)
     if not finder.fits or finder.ranked[0].log_evidence < leader.log_evidence - AS_GOOD:
         return []
-    return [fit for fit in finder.improve() if fit.form.relays]
+    fits = [fit for fit in finder.improve() if fit.form.relays]
+    logged.search.plants_cut_short |= finder.cut_short
+    return fits
 
 
 def _best_plants(logged: Logged, outputs: list[int], is_log: list[bool]) -> list[PlantFit]:

@@ -26,7 +26,9 @@ def on_the_whole_record(logged: Logged, found: Sequence[Family | PlantFamily], p
         finder.start_from_a_part([fit for fit in dict.fromkeys(fits) if bool(fit.form.relays) == relays][:FEW])
         carried = finder.improve(finder.count)
         if carried and any(is_log := [levels is not None for levels in early.levels]):
-            carried = on_the_log_scale(finder.setting, carried, is_log).improve()
+            finder = on_the_log_scale(finder.setting, carried, is_log)
+            carried = finder.improve()
+        search.plants_cut_short |= finder.cut_short
         ranked.append(with_samples(search.rng, carried))
     if not (best := best_sets(ranked, 0.0, 2 * FEW)):
         raise InputError("The plant of one part of the record cannot be fitted to all of it: fit the parts alone.")
