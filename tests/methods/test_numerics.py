@@ -18,6 +18,7 @@ from torchtide.engine.path.flow import Flow
 from torchtide.engine.path.forcing import Forcing
 from torchtide.engine.path.grid import Grid
 from torchtide.engine.path.observations import sample_stencil
+from torchtide.engine.path.starts import is_difference
 from torchtide.engine.path.system import System
 from torchtide.host import to_lists
 from torchtide.methods.auto import models
@@ -43,6 +44,17 @@ def test_cyclic_reduction_matches_dense_algebra(blocks):
     assert float(factor.log_det) == pytest.approx(float(matrix.logdet()))
     torch.testing.assert_close(factor.solve(right[None]).flatten(0, 2), torch.linalg.solve(matrix, right.flatten(0, 1)))
     torch.testing.assert_close(factor.selected_inverse(), band(matrix.inverse()))
+
+
+@pytest.mark.parametrize(("term", "is_one"), [("x**3", True), ("1", False)])
+def test_a_finite_difference_is_seen_between_long_rests(term, is_one):
+    times = grid(0, 120, 600)
+    data = load_data(times, (6 * ((times / 4).cos() - 1)).exp() + 0.003 * normal(0, 600), None, Settings())
+    terms, smoothed = ["x_tau**3", term], prepare.smooth_states(data, data.records, "linear")
+    library, settings = build_library(terms, data.states, [], 1, {}, {}), Settings(terms=terms, delay_range=(0.4, 0.6))
+    problem = models.plain(smoothed.problem, data, library, settings)[0]
+    point = problem.with_equation(problem.smooth, {(0, 0): -1.2, (0, 1): 1.2}, {}, True)
+    assert is_difference(problem, point, 1.0) == is_one
 
 
 def small_model(scale, terms, weights, spread=False):

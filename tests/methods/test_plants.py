@@ -18,9 +18,11 @@ from torchtide.data.signals import Signal
 from torchtide.engine import importance
 from torchtide.engine.path.inputs import input_signals, like_the_recorded
 from torchtide.engine.plant.pairings import copies
+from torchtide.engine.plant.plant import Static
 from torchtide.engine.plant.response import Drive, section_logs, section_poles
 from torchtide.forecast.choice import with_the_better_forecaster
 from torchtide.model import form
+from torchtide.terms.unknown import Curve
 
 T = np.arange(240.0)
 
@@ -207,6 +209,7 @@ def test_four_paths_have_four_dead_times_in_every_consumer(tmp_path):
         columns[output] += response(([gain], [lag, 1]), columns[source], dead_time) + 0.01 * rng.standard_normal(len(T))
     torchtide.fit(columns, inputs=["u", "v"], draws=200, out=tmp_path)
     posterior = torchtide.load(tmp_path)
+    assert "ended early" in posterior.to_dict()["verdict_note"]
     for process in posterior.to_dict()["process"]:
         gain, _, dead_time = paths[process["input"], process["state"]]
         assert (process["gain"]["value"], process["dead_time"]["value"]) == pytest.approx((gain, dead_time), abs=0.25)
@@ -241,6 +244,24 @@ def test_a_dead_time_is_found_under_a_slow_disturbance_that_grows_with_the_level
     result = torchtide.fit({"t": T, "u": u, "y": y}, inputs=["u"], draws=200).to_dict()
     assert result["is_plant"] and result["noise_law"] == {"y": "lognormal"}
     assert result["verdict"] == "delay" and in_interval_widened_by_half(result["process"][0]["dead_time"], 3)
+
+
+def test_a_bent_sensor_beside_a_disturbance_has_one_evidence_in_any_units():
+    rng = np.random.default_rng(0)
+    y = np.tanh(2 * response(([1], [8, 1]), u := steps(rng), 3))
+    y += signal.lfilter([0.004], np.poly([0.95, 0.95]), rng.standard_normal(240)) + 0.002 * rng.standard_normal(240)
+    plain, scaled = (torchtide.fit({"t": k * T, "u": k * u, "y": k * y}, inputs="u").to_dict() for k in (1, 37))
+    assert plain["has_bent_sensor"] and in_interval_widened_by_half(plain["process"][0]["dead_time"], 3)
+    assert plain["diagnostics"]["log_evidence"] == pytest.approx(scaled["diagnostics"]["log_evidence"], abs=0.02)
+    assert "ended early" not in plain["verdict_note"]
+
+
+def test_a_static_curve_and_its_slope_follow_the_curve_between_the_cells_of_its_table():
+    points, standard = torch.linspace(-1, 2, 50).double(), tensor([[1.0, -0.5, 0.7, 2.0]])
+    static, levels = Static(Curve.over(points[:, None], bend_only=True), points), torch.linspace(-1, 2, 5000).double()
+    (values, slopes), coefficients = static(standard, levels[None]), static.coefficients(standard)[0]
+    assert (values - static.curve.value(coefficients, [levels])).abs().max() < 1e-3
+    assert (slopes - static.curve.slopes(coefficients, [levels])[:, 0]).abs().max() < 2e-3
 
 
 def test_plants_that_ran_out_of_budget_leave_the_verdict_undecided(monkeypatch):

@@ -1,10 +1,11 @@
+import numpy as np
 import pytest
 import torch
 
 import torchtide
 from bench_records import CASES, null_trial
 from harness import cramer_rao, fit_system
-from helpers import clean, full_library, grid, normal, record, selected, sparse_library, within_four_sds
+from helpers import clean, full_library, grid, normal, record, scipy_solution, selected, sparse_library, within_four_sds
 from torchtide.systems import SYSTEMS, add_noise
 
 
@@ -85,6 +86,21 @@ def test_the_aliases_of_a_periodic_record_are_all_kept_and_never_averaged():
     delays = [a["delays"]["tau"] for a in posterior.to_dict()["alternatives"]]
     assert any(abs(delay - 1.013) < 0.02 for delay in delays)
     assert posterior.delays["tau"]["sd"] < 0.02 and min(abs(posterior.delays["tau"]["mean"] - d) for d in delays) < 0.01
+
+
+def test_a_long_alias_gains_nothing_from_the_rows_of_a_state_that_reads_no_past():
+    times = np.linspace(0, 70, 280)
+    clean = scipy_solution(
+        lambda t, x, past: np.array([-x[0] - 2 * np.tanh(past[0][1]), 2 * (x[0] - x[1])]), [0.5, 0.5], [2.5], times
+    )
+    rivals = []
+    for x, y in (add_noise(clean[140:], 0.1, seed).T for seed in (3, 4, 5)):
+        posterior = torchtide.fit(
+            {"t": times[140:], "x": x, "y": y}, terms=["x", "y", "tanh(y_tau)"], delay_range=(1, 12)
+        )
+        rivals += posterior.to_dict()["alternatives"]
+    true, longest = (sum(r["probability"] for r in rivals if abs(r["delays"]["tau"] - d) < 0.5) for d in (2.5, 10))
+    assert true > 4 * longest > 0  # its prior alone is four times as dense
 
 
 def clean_cycle(times):

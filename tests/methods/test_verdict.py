@@ -11,12 +11,17 @@ from torch.utils.tensorboard import SummaryWriter
 
 import torchtide
 from helpers import scipy_solution, selected
+from torchtide.config import Settings
 from torchtide.data.records import Record
+from torchtide.data.sources import load_data
 from torchtide.engine.outcome import Bell, Component
 from torchtide.engine.path.bagging import bagged
 from torchtide.engine.path.grid import Grid
+from torchtide.engine.path.prepare import smooth_states
 from torchtide.engine.path.smooth import smooth
+from torchtide.methods.auto.floors import with_curves_above_floors
 from torchtide.methods.auto.seasons import spectral_lines
+from torchtide.methods.library import library_for
 from torchtide.posterior.explanations import _is_periodic
 from torchtide.posterior.summary import Equation, _leader_first
 
@@ -146,6 +151,17 @@ def test_a_fit_that_is_far_worse_in_one_block_gets_no_weight_from_bagging():
     errors[2] += 10 * (-1) ** (torch.arange(80) // 10)  # better in every other block, and as good in all
     weights = bagged(torch.Generator().manual_seed(0), problem, errors, errors.new_tensor([0, -1e5, -1e-3])).exp()
     assert weights.tolist() == pytest.approx([0.5, 0, 0.5], abs=0.02)
+
+
+def test_a_curve_that_is_forbidden_gets_no_twin_about_the_floor():
+    t, rng = torch.arange(300.0).double(), np.random.default_rng(0)
+    x = 20 + (2 * (t / 5).sin() + 0.1 * torch.as_tensor(rng.standard_normal(300))).exp()
+    data = load_data(t, x, None, Settings())
+    hump = next(name for name in library_for(data, Settings())[0].names if name.startswith("x_tau*exp"))
+    library = library_for(data, Settings(forbid={"x": (hump,)}))[0]
+    wider = with_curves_above_floors(smooth_states(data, data.records, "auto", floors=True).problem, library)
+    (barred,) = (wider.names[k] for _, k in wider.forbidden - library.forbidden)
+    assert barred.startswith("(x_tau-") and ")*exp(" in barred
 
 
 def test_a_hump_of_the_past_is_found_above_a_floor(tmp_path):
