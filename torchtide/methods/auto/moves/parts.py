@@ -156,8 +156,10 @@ def _linear_scale(search: Search, fit: Fit) -> Form | None:
 
 def _derivative(search: Search, fit: Fit) -> Form | None:
     has_room = fit.form.order < MOST_ORDER - 1  # the delay counts as one more lag
-    possible = fit.delays and not fit.form.spread and has_room and may_hide_states(search, "second-order")
-    return replace(_as_a_curve(search, fit), derivatives=fit.form.derivatives + 1) if possible else None
+    if not (fit.delays and has_room and may_hide_states(search, "second-order")):
+        return None
+    # A spread may be how a fit has made up for that lag.
+    return replace(_as_a_curve(search, fit), derivatives=fit.form.derivatives + 1, spread=False)
 
 
 def _lag_within_the_delay(search: Search, fit: Fit) -> Form | None:
