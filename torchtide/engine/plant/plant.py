@@ -116,12 +116,13 @@ class Plant:
     def pole_prior(self) -> tuple[Tensor, Tensor]:
         """The means and sds of what `section_poles` takes.
 
-        Lags in a row add their times, and together they have the record's pace: the more, the faster each.
+        Lags in a row add their squared times, and together they have the record's pace: the more, the faster each.
+        Under control that pace is the loop's, and the plant's lags do not share it.
         """
         rows = []
         for count in (block.order - self.form.integrator for block in self.blocks):
-            for k in range(count):
-                rows.append((0.0, _DAMPING_SD) if k % 2 else (math.log(count / self.experiment.pace), _RATE_SD))
+            rate = (1.0 if self.experiment.data.controlled else math.sqrt(count)) / self.experiment.pace
+            rows += [(0.0, _DAMPING_SD) if k % 2 else (math.log(rate), _RATE_SD) for k in range(count)]
         return self.experiment.centre.new_tensor(rows).view(len(rows), 2).unbind(1)  # type: ignore[return-value]
 
     @property
