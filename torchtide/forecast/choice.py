@@ -13,7 +13,7 @@ from torchtide.sampler import random
 from torchtide.sampler.diagnostics import autocorrelation_time
 
 _ORIGINS = (0.0, 1 / 3)  # shares of the record
-_DRAWS = 15
+_DRAWS = 255  # with few, the scatter of their median would count as an error of the less certain model
 _MEMORIES = (
     2.0  # autocorrelation times of the rival's error: within them, the latest samples count more than a free run
 )
