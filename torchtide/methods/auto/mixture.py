@@ -16,7 +16,7 @@ from torchtide.engine.path.step import Pace, take_step
 from torchtide.engine.plant.joint import PlantFamily, PlantSet
 from torchtide.methods.auto.moves.surveys import survey_of
 from torchtide.methods.auto.search import Search
-from torchtide.methods.auto.tuning import ALIASES, MOST_EDITS, MOST_FITS, ROUGH, SETTLING_STEPS
+from torchtide.methods.auto.tuning import ALIASES, FINE, MOST_EDITS, MOST_FITS, ROUGH, SETTLING_STEPS
 from torchtide.terms.library import Library
 
 
@@ -32,6 +32,9 @@ def _aliases(search: Search, leader: Fit) -> dict[Fit, float]:
 
     That prior is far too broad for a record that already follows its equation, and alone it would make the shortest
     alias certain. So the two are compared on the rows that both can judge (a partial Bayes factor).
+
+    On the same cycle an alias cannot fit better than the leader, which explains the other rows too. Its lead on a part
+    of the record is chance, of some nats where that part is short, so it counts as a tie.
     """
     if (
         leader.problem is not search.empty.problem
@@ -45,7 +48,8 @@ def _aliases(search: Search, leader: Fit) -> dict[Fit, float]:
     found = {}
     for alias in (fit for fit in fits if fit and fit.exact):
         own, leaders = (_evidence_after(fit, alias.point.warm_up) for fit in (alias, leader))
-        found |= {alias: log_weight(leader) + own - leaders} if math.isfinite(own - leaders) else {}
+        if math.isfinite(own - leaders):
+            found[alias] = log_weight(leader) + min(own - leaders, -FINE)
     return found
 
 
