@@ -275,19 +275,27 @@ def test_plants_that_ran_out_of_budget_leave_the_verdict_undecided(monkeypatch):
     assert result["out_of_budget"] == ["no delay", "delay"] and result["verdict"] == "undecided"
 
 
-def test_a_plant_whose_noise_grows_with_its_level_is_fitted_on_the_log_scale(tmp_path):
+@pytest.mark.parametrize("zero", [0.0, -40.0])
+def test_a_plant_whose_noise_grows_with_its_level_is_fitted_on_the_log_scale(zero, tmp_path):
     rng = np.random.default_rng(0)
     u = np.abs(steps(rng, 25))
-    y = (0.1 + response(([4], [6, 1]), u, 3)) * np.exp(0.08 * rng.standard_normal(len(T)))
+    y = zero + (0.1 + response(([4], [6, 1]), u, 3)) * np.exp(0.08 * rng.standard_normal(len(T)))
     torchtide.fit({"t": T, "u": u, "y": y}, inputs=["u"], draws=200).save(tmp_path / "run")
     result = (posterior := torchtide.load(tmp_path / "run")).to_dict()
     assert result["is_plant"] and result["noise_law"] == {"y": "lognormal"} and result["scale"] == {"y": "log"}
     assert in_interval_widened_by_half(result["process"][0]["dead_time"], 3)
     assert result["process"][0]["gain"]["value"] == pytest.approx(4, rel=0.03)
     for level in (0.1, 1.0):
-        forecast = posterior.predict([0.0, 80.0], 0.1, inputs={"u": level}, measurement=True)
-        assert float(forecast.measured_hi[-1] / forecast.measured_lo[-1]) == pytest.approx(np.exp(3.92 * 0.08), rel=0.1)
+        forecast = posterior.predict([0.0, 80.0], zero + 0.1, inputs={"u": level}, measurement=True)
+        assert float((forecast.measured_hi[-1] - zero) / (forecast.measured_lo[-1] - zero)) == pytest.approx(
+            np.exp(3.92 * 0.08), rel=0.1
+        )
     assert posterior.validate({"t": T, "u": u, "y": y}, [1]).to_dict()["states"]["y"]["leads"]["1"]["coverage"] > 0.9
+    step = posterior.to_module()(tensor([0.0, 80.0]), zero + 0.1, inputs={"u": 1.0})
+    assert float(step.detach()[-1, 0]) - zero == pytest.approx(4.1, rel=0.03)
+    assert yaml.safe_load((tmp_path / "run" / "model.yaml").read_text())["observe"]["y"] == (
+        {} if zero else {"noise": "lognormal"}
+    )
 
 
 def test_where_the_leader_has_no_dead_time_its_interval_spans_the_rivals_that_have_one():

@@ -56,6 +56,11 @@ class Smoothed:
         pairs = zip(self.counts, self.problem.scale.is_log.tolist(), strict=True)
         return [counts.law if counts else "lognormal" if log else "normal" for counts, log in pairs]
 
+    @property
+    def offsets(self) -> list[float]:
+        """Of each state's log scale."""
+        return self.problem.scale.offset.tolist()
+
 
 def with_count_noise(draws: Draws, counts: Sequence[Working | None]) -> Draws:
     """The noise of the columns that are `counts` is stated as their excess over Poisson's."""

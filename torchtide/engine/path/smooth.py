@@ -266,13 +266,18 @@ def _evening(errors: Tensor, levels: Tensor) -> Tensor:
     return len(errors) * (errors.std().log() - (errors / levels).std(-1).log() - levels.log().mean(-1))
 
 
+def floor_offsets(seen: Tensor) -> Tensor:
+    """What may be added to the values, to put the zero of a log scale a little under the least."""
+    return seen.std() * seen.new_tensor(_FLOORS) - seen.min()
+
+
 def offset_for_logs(seen: Tensor, fitted: Tensor, dof: float) -> Tensor | None:
     """What to add to the values, if their errors grow with the height over a floor that is not zero.
 
     A smoother of that many `dof` may run through the samples, and then their changes stand for the errors.
     """
     errors, levels = (seen.diff(), (seen[1:] + seen[:-1]) / 2) if dof > _SUPPLE * len(seen) else (seen - fitted, fitted)
-    offsets = seen.std() * seen.new_tensor(_FLOORS) - seen.min()
+    offsets = floor_offsets(seen)
     gains = _evening(errors, levels + offsets[:, None]) - math.log(len(_FLOORS))
     at_zero = _evening(errors, levels).clamp_min(0) if seen.min() >= 0 else 0
     return offsets[gains.argmax()] if gains.max() > at_zero + _LOG_SCALE_MARGIN else None

@@ -5,6 +5,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -39,11 +40,18 @@ class Source(Signal):
         return Source(signal.times, predicted, True, middles)
 
 
-def _noise_shape(counts: Working | None, levels: Tensor | None, values: Tensor) -> tuple[Tensor, float]:
+class LogScale(NamedTuple):
+    """Of an output whose errors grow with its height over a floor."""
+
+    heights: Tensor  # (rows,)
+    offset: float  # what is added to the output to give its height
+
+
+def _noise_shape(counts: Working | None, log_scale: LogScale | None, values: Tensor) -> tuple[Tensor, float]:
     """Each sample's sd over their root mean square; and the log density that scaled errors then leave out."""
     values, seen = values[values.isfinite()], values.isfinite()
-    if levels is not None:
-        shape = levels[seen] / levels[seen].square().mean().sqrt()
+    if log_scale:
+        shape = log_scale.heights[seen] / log_scale.heights[seen].square().mean().sqrt()
         return shape, -float(shape.log().sum())
     if counts is None:
         return torch.ones_like(values), 0.0
@@ -66,14 +74,11 @@ class Experiment:
         counts: Sequence[Working | None],
         ends: Sequence[float],
         pace: float,
-        levels: Sequence[Tensor | None] = (),
+        log_scales: Sequence[LogScale | None] = (),
     ) -> None:
-        """`pace` is the time of one radian of the outputs' motion.
-
-        An output on the log scale has `levels`, one for each row, with which its errors grow.
-        """
+        """`pace` is the time of one radian of the outputs' motion."""
         self.least_log_noise = MIN_LOG_NOISE
-        self.ends, self.levels = ends, levels or [None] * len(data.states)
+        self.ends, self.log_scales = ends, log_scales or [None] * len(data.states)
         self.data, self.step, self.pace, self.signals, self.counts = data, data.step, pace, signals, counts
         values = torch.cat([record.states for record in data.records]).masked_fill(outliers, torch.nan)
         self.centre, self.spread = (
@@ -127,11 +132,12 @@ class Experiment:
             )
             for sample_times in self._times
         ]
-        shapes = map(_noise_shape, counts, self.levels, values.T)
+        shapes = map(_noise_shape, counts, self.log_scales, values.T)
         self.noise_shapes, self.log_constants = zip(*shapes, strict=True)
         self.noise_units = values.new_tensor(  # from the noise's sd to the scale of its law
-            [1.0 if level is None else float(level.square().nanmean().rsqrt()) for level in self.levels]
+            [float(scale.heights.square().nanmean().rsqrt()) if scale else 1.0 for scale in self.log_scales]
         )
+        self.offsets = [scale.offset if scale else 0.0 for scale in self.log_scales]
         self.input_centre = [float(levels.mean()) for levels in self.inputs]
         self.input_spread = [float((levels.amax() - levels.amin()) / 3) or 1.0 for levels in self.inputs]
 
@@ -139,10 +145,10 @@ class Experiment:
         """With the outputs after this share of the last record unseen."""
         last, outliers = self.data.records[-1], torch.cat(self.values).isnan()
         outliers[len(outliers) - len(last.times) :] |= (last.times > last.times[0] + share * last.span)[:, None]
-        return self._changed(outliers, self.levels)
+        return self._changed(outliers, self.log_scales)
 
-    def with_levels(self, levels: Sequence[Tensor | None]) -> "Experiment":
-        return self._changed(torch.cat(self.values).isnan(), levels)
+    def on_log_scales(self, log_scales: Sequence[LogScale | None]) -> "Experiment":
+        return self._changed(torch.cat(self.values).isnan(), log_scales)
 
     def with_noise_of_at_least(self, log_noise: float) -> "Experiment":
         changed = copy.copy(self)
@@ -158,8 +164,8 @@ class Experiment:
             for record, values, times in rows
         ]
 
-    def _changed(self, outliers: Tensor, levels: Sequence[Tensor | None]) -> "Experiment":
-        return Experiment(self.data, self.signals, outliers, self.counts, self.ends, self.pace, levels)
+    def _changed(self, outliers: Tensor, log_scales: Sequence[LogScale | None]) -> "Experiment":
+        return Experiment(self.data, self.signals, outliers, self.counts, self.ends, self.pace, log_scales)
 
     def samples(self, output: int) -> list[Tensor]:
         return self._samples[output]

@@ -248,7 +248,8 @@ class PlantDraws:
         whole = torch.cat([shown, states[..., shown.shape[2] :]], -1)
         times = torch.cat([self.grid.times(record) for record in range(len(self.grid.counts))])
         record, none = self.grid.record.new_tensor(numbers)[self.grid.record], torch.zeros_like(whole[0, 0])
-        return Path(self.grid.step, record, times, whole[0], whole.std(0), none.bool(), none, whole[0] - states[0])
+        offset = torch.cat([none.new_tensor(self.experiment.offsets), none[self.plant.outputs :]])
+        return Path(self.grid.step, record, times, whole[0], whole.std(0), none.bool(), offset, whole[0] - states[0])
 
     @property
     def noise(self) -> Tensor:

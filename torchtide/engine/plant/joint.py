@@ -54,8 +54,13 @@ class PlantSet:
     @property
     def laws(self) -> list[str]:
         experiments = (part.plant.experiment for part in self.parts)
-        columns = (pair for one in experiments for pair in zip(one.counts, one.levels, strict=True))
-        return [counts.law if counts else "normal" if levels is None else "lognormal" for counts, levels in columns]
+        columns = (pair for one in experiments for pair in zip(one.counts, one.log_scales, strict=True))
+        return [counts.law if counts else "lognormal" if log_scale else "normal" for counts, log_scale in columns]
+
+    @property
+    def offsets(self) -> list[float]:
+        """Of each output's log scale."""
+        return [offset for part in self.parts for offset in part.plant.experiment.offsets]
 
     @cached_property
     def lengths(self) -> list[float]:

@@ -23,7 +23,7 @@ from torchtide.methods.auto import mixture, models, remarks
 from torchtide.methods.auto.chains import visited_structures
 from torchtide.methods.auto.forms import Forms
 from torchtide.methods.auto.moves import MOVES
-from torchtide.methods.auto.moves.plants import are_weighed
+from torchtide.methods.auto.moves.plants import are_wanted, are_weighed
 from torchtide.methods.auto.neighbours import neighbours
 from torchtide.methods.auto.plants.free_runs import free_runner
 from torchtide.methods.auto.plants.long_records import on_the_whole_record
@@ -87,9 +87,13 @@ def _on_one_scale(search: Search, library: Library) -> tuple[list[Fit], list[Pla
     if not (fits := [fit for fit in search.pool.fits if fit.form.curves >= required]):
         raise InputError("No equation with the required terms could be fitted: check --require and the delay range.")
     plants_lead = search.pool.outside > fits[0].log_evidence
-    laws = search.plants[0].laws if plants_lead else search.forms.smoothed(fits[0].form).laws
-    plants = [plant for plant in search.plants if plant.laws == laws]
-    return [fit for fit in fits if search.forms.smoothed(fit.form).laws == laws], plants, laws
+    leader = search.plants[0] if plants_lead else search.forms.smoothed(fits[0].form)
+
+    def is_alike(other: PlantSet | prepare.Smoothed) -> bool:
+        return (other.laws, other.offsets) == (leader.laws, leader.offsets)
+
+    fits = [fit for fit in fits if is_alike(search.forms.smoothed(fit.form))]
+    return fits, [*filter(is_alike, search.plants)], leader.laws
 
 
 def _with_visited(search: Search, leader: Family, library: Library) -> Family:
@@ -108,7 +112,8 @@ def run(data: Dataset, library: Library, settings: Settings, rng: Generator, mon
     data = replace(data, controlled=tuple(sorted({data.inputs.index(loop.input) for loop in loops})))
     parts = stretches.Stretches(data, max([*(settings.delay_range or ()), *settings.delays], default=0.0))
     single, main = len(parts.all) == 1, replace(data, records=tuple(parts.main.records))
-    floors = single and not data.inputs  # another stretch may pass under a floor, and a plant's log scale has none
+    # Another stretch may pass under a floor. Where inputs step, only a plant can tell where it lies.
+    floors = single and (not data.inputs or are_wanted(data, settings))
     first = prepare.smooth_states(data, main.records, settings.scale, settings.weighs("counts") and single, floors)
     problem, delay_range, warnings = models.plain(first.problem, main, library, settings)
 

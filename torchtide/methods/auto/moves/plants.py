@@ -1,10 +1,7 @@
 """The move to plants. Each output has a search of its own, on the better scale, and then through the other outputs."""
 
 import math
-from collections.abc import Sequence
 from typing import Any
-
-import torch
 
 from torchtide.config import Settings
 from torchtide.data.records import Dataset
@@ -13,8 +10,9 @@ from torchtide.engine.path.refine import Fit
 from torchtide.engine.plant.fit import PlantFit
 from torchtide.engine.plant.joint import best_sets
 from torchtide.errors import MAX_PLANT_ROWS
+from torchtide.methods.auto.plants.log_scales import offsets_on_offer, on_the_log_scale
 from torchtide.methods.auto.plants.search import Plants, with_samples
-from torchtide.methods.auto.plants.setting import Logged, Setting
+from torchtide.methods.auto.plants.setting import Logged
 from torchtide.methods.auto.search import Move, Search, Starts
 from torchtide.methods.auto.tuning import MOST_FITS, ROUGH_REACH
 from torchtide.model.form import Form
@@ -26,30 +24,10 @@ def _offset(search: Search) -> float:
     return -smoothed.log_constant - smoothed.outlier_cost
 
 
-def _log_outputs(search: Search) -> list[bool]:
-    """Those that the smoother put on the log scale, other than counts. One that needs an offset stays linear."""
-    smoothed = search.forms.smoothed(Form())
-    values = torch.cat([record.states for record in search.forms.data.records])
-    positive = (values.nan_to_num(1).amin(0) > 0).tolist()
-    return [law == "lognormal" and is_positive for law, is_positive in zip(smoothed.laws, positive, strict=True)]
-
-
-def on_the_log_scale(setting: Setting, fits: Sequence[PlantFit], is_log: Sequence[bool]) -> Plants:
-    """A search that starts from the best of the linear scale's `fits` on each side."""
-    fits = [fit for fit in fits if not fit.form.bent_rate] or fits  # its response is no free run
-    # Beside a slow disturbance, the level of a response is hardly determined.
-    undisturbed = next((fit for fit in fits if not fit.form.baseline), fits[0])
-    levels = [undisturbed.levels(output) if flag else None for output, flag in enumerate(is_log)]
-    finder = Plants(setting.changed(lambda experiment: experiment.with_levels(levels)))
-    other_side = [fit for fit in fits if bool(fit.lengths) != bool(fits[0].lengths)]
-    finder.start_from([fits[0], *other_side[:1]])
-    return finder
-
-
 def _through_other_outputs(logged: Logged, outputs: list[int], leader: PlantFit) -> list[PlantFit]:
     """Plants with a path from another output, if a first one comes near the `leader`, which has none."""
-    levels = leader.plant.experiment.levels
-    finder = Plants(logged.setting(outputs, True).changed(lambda experiment: experiment.with_levels(levels)))
+    scales = leader.plant.experiment.log_scales
+    finder = Plants(logged.setting(outputs, True).changed(lambda experiment: experiment.on_log_scales(scales)))
     finder.start_with_relays(leader)
     if not finder.fits or finder.ranked[0].log_evidence < leader.log_evidence - AS_GOOD:
         return []
@@ -58,15 +36,15 @@ def _through_other_outputs(logged: Logged, outputs: list[int], leader: PlantFit)
     return fits
 
 
-def _best_plants(logged: Logged, outputs: list[int], is_log: list[bool]) -> list[PlantFit]:
+def _best_plants(logged: Logged, outputs: list[int], offsets: list[list[float]]) -> list[PlantFit]:
     """On the better scale: the smoother's choice of the log scale may only reflect a bent response."""
     search, setting, alone = logged.search, logged.setting(outputs), len(outputs) == len(logged.data.states)
     exact = search.pool.best_evidence - _offset(search) if search.pool.complete else -math.inf
     finder = Plants(setting, search.empty.log_evidence - _offset(search), exact) if alone else Plants(setting)
     finder.start()
-    if (fits := finder.improve()) and any(is_log):
+    if (fits := finder.improve()) and any(offsets):
         rival = -math.inf if search.settings.scale == "log" else fits[0].log_evidence
-        on_logs = on_the_log_scale(setting, fits, is_log)
+        on_logs = on_the_log_scale(setting, fits, offsets)
         if on_logs.fits and on_logs.ranked[0].log_evidence > rival:
             finder, fits = on_logs, on_logs.improve()
     search.plants_cut_short |= finder.cut_short
@@ -76,11 +54,11 @@ def _best_plants(logged: Logged, outputs: list[int], is_log: list[bool]) -> list
 
 
 def plants(search: Search, _: list[Any]) -> Starts:
-    is_log = _log_outputs(search)
-    if search.settings.scale == "log" and not all(is_log):
+    offsets = offsets_on_offer(search)
+    if search.settings.scale == "log" and not all(offsets):
         return iter(())
     logged = Logged.searched(search)
-    ranked = [_best_plants(logged, group, [is_log[output] for output in group]) for group in logged.groups]
+    ranked = [_best_plants(logged, group, [offsets[output] for output in group]) for group in logged.groups]
     search.plants = best_sets(ranked, _offset(search), 2 * MOST_FITS)
     if search.plants:
         leader, search.pool.outside = search.plants[0], search.plants[0].log_evidence

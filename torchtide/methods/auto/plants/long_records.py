@@ -7,7 +7,7 @@ from torchtide.engine.path.family import NEGLIGIBLE, Family
 from torchtide.engine.path.stretches import Stretches
 from torchtide.engine.plant.joint import PlantFamilies, PlantFamily, best_sets
 from torchtide.errors import InputError
-from torchtide.methods.auto.moves.plants import on_the_log_scale
+from torchtide.methods.auto.plants.log_scales import on_the_log_scale
 from torchtide.methods.auto.plants.search import Plants, with_samples
 from torchtide.methods.auto.plants.setting import Logged
 from torchtide.methods.auto.tuning import FEW
@@ -25,8 +25,9 @@ def on_the_whole_record(logged: Logged, found: Sequence[Family | PlantFamily], p
         finder = Plants(logged.setting([*map(data.states.index, early.data.states)], relays))
         finder.start_from_a_part([fit for fit in dict.fromkeys(fits) if bool(fit.form.relays) == relays][:FEW])
         carried = finder.improve(finder.count)
-        if carried and any(is_log := [levels is not None for levels in early.levels]):
-            finder = on_the_log_scale(finder.setting, carried, is_log)
+        if carried and any(early.log_scales):
+            offsets = [[scale.offset] if scale else [] for scale in early.log_scales]
+            finder = on_the_log_scale(finder.setting, carried, offsets)
             carried = finder.improve()
         search.plants_cut_short |= finder.cut_short
         ranked.append(with_samples(search.rng, carried))
