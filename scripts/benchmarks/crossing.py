@@ -43,6 +43,7 @@ class Process:
     valve: bool
     drains: bool = False  # whether its rate bends with its level
     forced: bool = False  # whether something unmeasured pushes it
+    grows: bool = False  # whether its noise grows with its height over a floor
 
     @staticmethod
     def drawn(rng: np.random.Generator, kind: str) -> "Process":
@@ -73,7 +74,8 @@ class Process:
         means = np.r_[rest, x.reshape(-1, _FINE).mean(1)[:-1]]
         y = {"plain": x[::_FINE], "scaled": 3 * x[::_FINE] + 1, "bent": 3 * np.tanh(x[::_FINE] / 3), "summed": means}
         shown = y[self.sensor]
-        return {"t": np.arange(float(_ROWS)), "u": u, "y": shown + 0.01 * shown.std() * rng.standard_normal(_ROWS)}
+        noise = 0.04 * (shown - shown.min() + 0.05 * shown.std()) if self.grows else 0.01 * shown.std()
+        return {"t": np.arange(float(_ROWS)), "u": u, "y": shown + noise * rng.standard_normal(_ROWS)}
 
     def model_file(self, rng: np.random.Generator, records: int) -> dict[str, Any]:
         push = "g*(tanh(u_tau - 1) + 1)" if self.valve else "g*u_tau"
@@ -124,6 +126,8 @@ class Case:
         self.names = ["3", "1", "2"] if self.kind == "model file" and rng.random() < 0.25 else []
         if varied and not self.names:
             process = replace(process, drains=self.kind == "plant", forced=self.kind == "model file")
+        elif self.kind == "plant":
+            process = replace(process, grows=np.random.default_rng([seed, 2]).random() < 0.3)
         records = [process.record(rng, speed) for speed in ((0.9, 1.0, 1.1) if self.names else (1.0,))]
         self.words, self.data, self.last = f"{self.kind} of {process}", records[0], records[-1]
         if self.names:
@@ -247,8 +251,10 @@ def its_own_record_as_new_samples_forecasts_alike(case: Case) -> None:
 
 
 def a_scan_rests_where_the_equation_does(case: Case) -> None:
-    steady, (name, delay) = case.result["steady_states"][0], next(iter(case.result["delays"].items()))
-    point = case.posterior.scan(name, [delay["mean"]], draws=1).to_dict()["points"][0]
+    """At the fitted delay, or where there is none at the mean input."""
+    values = {name: row["mean"] for name, row in case.result["delays"].items()} or case.inputs() or {}
+    steady, (name, value) = case.result["steady_states"][0], next(iter(values.items()))
+    point = case.posterior.scan(name, [value], draws=1).to_dict()["points"][0]
     level, rate = next(iter(steady["state"].values()))["mean"], steady["growth_rate"]["mean"]
     if case.has_seasons:
         path = case.by_module(np.linspace(0, 2 * _SETTLED, 2000), case.rest)[1000:, 0]

@@ -8,7 +8,7 @@ import torchtide
 from crossing import FACTS, Case, Disagreement
 from torchtide.report.model_file import model_file
 
-SEEDS = {"model file": (0, 9), "given terms": (1,), "plant": (3,), "network": (3, 4)}
+SEEDS = {"model file": (0, 9), "given terms": (1,), "plant": (3, 21), "network": (3, 4)}
 # A network's model file is fitted by the path engine, which takes a minute. The benchmark has that cell.
 LEFT_TO_THE_BENCHMARK = {("network", crossing.its_model_file_forecasts_alike)}
 
@@ -39,6 +39,12 @@ def test_the_model_file_of_a_bent_plant_has_no_curved_ridge():
     model = yaml.safe_load(model_file(Case(14).posterior._run))
     assert model["equations"]["y"] == "- w1 + w2*u_tau + y_dot + f_1(y)"
     assert [name for name, prior in model["parameters"].items() if "normal" in prior] == ["w1", "w3"]
+
+
+def test_the_module_takes_its_valve_from_the_draws_that_have_its_sensor():
+    case = Case(7, "plant")
+    assert 0.2 < float(case.posterior._run.coefficients(slice(None))["bend(y)"].any(1).double().mean()) < 0.8
+    crossing.rest_stays_at_rest(case)
 
 
 def test_a_summed_column_gets_its_random_forcing():

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchtide.methods.given.factors import scaling_factors
-from torchtide.model.model import Lag, Model, shown
+from torchtide.model.model import Lag, Model, bend_of, shown
 from torchtide.posterior.run import Run, once_per_run
 from torchtide.system.fitted import Domain, FittedSystem, Forcing, places_in
 from torchtide.terms import tree
@@ -79,7 +79,7 @@ def _with_leading_draws(run: Run) -> Run:
 
 @once_per_run
 def leading_rows(run: Run) -> Tensor:
-    """The draws that have the leading equation's terms, at its mode of the delays."""
+    """The draws that have the leading equation's terms and sensors, at its mode of the delays."""
     draws, wanted = run.draws, torch.zeros_like(run.draws.weights[0], dtype=torch.bool)
     for entry in run.selected():
         wanted[entry] = True
@@ -93,6 +93,10 @@ def leading_rows(run: Run) -> Tensor:
     exact = near & (present == wanted)[:, places_in(run.library.states, list(run.result["equations"]))].flatten(1).all(
         1
     )
+    # The same terms have other weights behind a bent sensor than behind a straight one.
+    coefficients = {} if run.is_given else run.coefficients(slice(None))
+    for column in (column for column in run.data.states if bend_of(column).name in coefficients):
+        exact &= coefficients[bend_of(column).name].any(1) == (column in run.result["bent_sensors"])
     return (exact if exact.sum() >= _FEW_DRAWS else near if near.any() else ~near).nonzero()[:, 0]
 
 
