@@ -43,6 +43,12 @@ def _released(group: Any) -> Any:
     return replace(group, **{name: value.clone() for name, value in values.items() if isinstance(value, Tensor)})
 
 
+def _library_note(plan: Plan, outcome: Outcome) -> str:
+    if plan.note and outcome.suggested_terms:
+        return f"{plan.note} The record also suggested {', '.join(outcome.suggested_terms)}."
+    return plan.note
+
+
 def summarised(plan: Plan, outcome: Outcome) -> Run:
     data, settings, config = plan.data, plan.settings, plan.settings.as_plain()
     own_terms = bool(settings.terms) and "@default" not in settings.terms
@@ -50,7 +56,7 @@ def summarised(plan: Plan, outcome: Outcome) -> Run:
     result: dict[str, Any] = summarise(outcome, excitation) | {
         "method": settings.method,
         "seed": settings.seed,
-        "library_note": plan.note,
+        "library_note": _library_note(plan, outcome),
         "custom_terms": [name for name in library.functions if name not in library.unknowns],
         "functions": library.unknowns, "curves": {}, "direct": [*map(list, library.direct)],
         "data": {"rows": data.row_count, "records": len(data.records), "step": data.step, "time": data.time_label,

@@ -264,6 +264,14 @@ def test_a_static_curve_and_its_slope_follow_the_curve_between_the_cells_of_its_
     assert (slopes - static.curve.slopes(coefficients, [levels])[:, 0]).abs().max() < 2e-3
 
 
+def test_the_interval_of_a_dead_time_allows_for_many_lags():
+    """Lags that are left out would count as dead time."""
+    rng = np.random.default_rng(1)
+    y = response(([1], np.poly([-0.5] * 5) * 2**5), u := steps(rng, 20), 4) + 0.03 * rng.standard_normal(len(T))
+    dead_time = torchtide.fit({"t": T, "u": u, "y": y}, inputs="u").to_dict()["process"][0]["dead_time"]
+    assert dead_time["lo"] - 0.15 < 4 < dead_time["hi"]  # an end scatters that much between samples
+
+
 def test_plants_that_ran_out_of_budget_leave_the_verdict_undecided(monkeypatch):
     rng = np.random.default_rng(0)
     u = steps(rng)
@@ -293,9 +301,9 @@ def test_a_plant_whose_noise_grows_with_its_level_is_fitted_on_the_log_scale(zer
     assert posterior.validate({"t": T, "u": u, "y": y}, [1]).to_dict()["states"]["y"]["leads"]["1"]["coverage"] > 0.9
     step = posterior.to_module()(tensor([0.0, 80.0]), zero + 0.1, inputs={"u": 1.0})
     assert float(step.detach()[-1, 0]) - zero == pytest.approx(4.1, rel=0.03)
-    assert yaml.safe_load((tmp_path / "run" / "model.yaml").read_text())["observe"]["y"] == (
-        {} if zero else {"noise": "lognormal"}
-    )
+    model = (tmp_path / "run" / "model.yaml").read_text()
+    assert yaml.safe_load(model)["observe"]["y"] == ({} if zero else {"noise": "lognormal"})
+    assert ("over a floor" in model) == bool(zero)
 
 
 def test_where_the_leader_has_no_dead_time_its_interval_spans_the_rivals_that_have_one():

@@ -1,5 +1,6 @@
 """Whether there is a delay, where no equation of the library made the record."""
 
+import importlib
 import json
 from types import SimpleNamespace
 
@@ -10,7 +11,7 @@ from scipy import integrate
 from torch.utils.tensorboard import SummaryWriter
 
 import torchtide
-from helpers import scipy_solution, selected
+from helpers import ROOT, scipy_solution, selected
 from torchtide.config import Settings
 from torchtide.data.records import Record
 from torchtide.data.sources import load_data
@@ -171,8 +172,14 @@ def test_a_hump_of_the_past_is_found_above_a_floor(tmp_path):
     torchtide.fit(times[:280], x[:280], draws=100, out=tmp_path, ignore=["second-order", "memory", "curves"])
     result = (posterior := torchtide.load(tmp_path)).to_dict()
     assert result["delays"]["tau"]["mean"] == pytest.approx(3, rel=0.02)
-    assert any("(x_tau+40" in term for term in selected(posterior))
+    assert any("(x_tau+40" in term for term in selected(posterior)) and "(x_tau+40" in result["library_note"]
     assert np.abs(posterior.predict(times[280:]).median[:, 0].numpy() - clean[280:] + 40).max() < 0.8
     from_rest = posterior.predict(times[:20], -39.3).median[:, 0]
     assert (posterior.to_module()(torch.as_tensor(times[:20]), -39.3)[:, 0] - from_rest).abs().max() < 0.3
     assert "(x_tau+40" in (tmp_path / "model.yaml").read_text().replace(" ", "")
+
+
+def test_a_second_lag_is_not_taken_for_a_longer_spread_delay(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "scripts/benchmarks/graders")
+    case = importlib.import_module("processes").PROCESSES["feedback"](np.random.default_rng(1041))
+    assert torchtide.fit(case.columns, draws=50).delays["tau"]["mean"] == pytest.approx(case.truth["tau"], rel=0.01)

@@ -223,6 +223,7 @@ class Outcome:
     profile: dict[str, list[float]] | None = None  # `delays`, and the best `log_evidence` at each
     rivals: list[Rival] = field(default_factory=list)  # best first
     weighed: list[tuple[Form, int]] = field(default_factory=list)  # each form that was fitted, with so many delays
+    suggested_terms: list[str] = field(default_factory=list)  # added to the library for the record's seasons or floor
     ended_early: bool = False  # whether a plant left so little to other equations that their search was ended
     extras: dict[str, Any] = field(default_factory=dict)  # further keys of the result
     free_runner: "Outcome | None" = None  # a rival that was fitted for its free run, which forecasts may prefer

@@ -14,6 +14,9 @@ from torchtide.terms.tree import ONE, Node
 _WEIGHT_RANGE, _CONSTANT_RANGE = 10.0, 4.0  # factors on each side of an estimate
 _PERIOD_RANGE = 10.0  # sds; a period has a mode for every cycle that it gains or loses over the record
 _HEAD = "# The leading equation, with wide ranges around its estimates. Edit it, and fit it with --model.\n"
+_EVEN_NOISE = (
+    "# Here the noise is even. In the fit it grew with the height over a floor, which no model file can say.\n"
+)
 
 
 def _ends(low: float, high: float, digits: int = 3) -> list[float]:
@@ -29,6 +32,11 @@ def _lies_on_a_ridge(run: Run, state: int, term: int) -> bool:
         return False
     curves = (other for row, other in run.selected() if row == state and tree.unknowns(library.terms[other]))
     return any({*library.variables[term]} <= {*library.variables[curve]} for curve in curves)
+
+
+def _shifted_columns(run: Run) -> list[str]:
+    """Those on a log scale with an offset. It takes zeros, which the lognormal law does not."""
+    return [*itertools.compress(run.result["noise_law"], run.path.offset.tolist())]
 
 
 def _discovered(run: Run) -> dict[str, Any]:
@@ -79,9 +87,8 @@ def _discovered(run: Run) -> dict[str, Any]:
     delayed = {name for _, term in run.selected() for name, slot in library.variables[term] if slot}
     if result.get("free_past", True) and (free := [state for state in rates if state in delayed]):
         content["history"] = dict.fromkeys(free, FREE)
-    # A log scale with an offset takes zeros, which the lognormal law does not.
-    laws = zip(result["noise_law"].items(), run.path.offset.tolist(), strict=False)
-    observe = {column: {} if offset else {"noise": law} for (column, law), offset in laws}
+    shifted = _shifted_columns(run)
+    observe = {column: {} if column in shifted else {"noise": law} for column, law in result["noise_law"].items()}
     for column, reading in observe.items():
         direct = (d for d in library.direct if d.column == column and d.name in parameters)
         parts = [tree.spell(plain(bend_of(column)))] if bend_of(column).name in result["curves"] else []
@@ -103,4 +110,6 @@ def model_file(run: Run) -> str:
     text = yaml.dump(
         run.result["model"] or _discovered(run), Dumper=_Dumper, sort_keys=False, allow_unicode=True, width=10_000
     )
-    return text if run.is_given else _HEAD + text
+    if run.is_given:
+        return text
+    return _HEAD + (_EVEN_NOISE if _shifted_columns(run) else "") + text

@@ -116,6 +116,7 @@ def run(data: Dataset, library: Library, settings: Settings, rng: Generator, mon
     floors = single and (not data.inputs or are_wanted(data, settings))
     first = prepare.smooth_states(data, main.records, settings.scale, settings.weighs("counts") and single, floors)
     problem, delay_range, warnings = models.plain(first.problem, main, library, settings)
+    suggested = [name for name in problem.library.names if name not in library.names]
 
     monitor.stage("searching")
     search = _search(Forms(data, main, first, problem, delay_range[1]), library, settings, rng, monitor)
@@ -189,6 +190,7 @@ def run(data: Dataset, library: Library, settings: Settings, rng: Generator, mon
             "out_of_budget": [DELAY if side else NO_DELAY for side in search.cut_short(MOVES)],
         },
         weighed=list(dict.fromkeys((fit.form, len(fit.lengths)) for fit in every)),
+        suggested_terms=suggested,
         ended_early=search.is_over,
     )
     if loops or not are_weighed(search) or (leader.exact and leader.form.has_formula):
