@@ -269,7 +269,7 @@ def test_the_interval_of_a_dead_time_allows_for_many_lags():
     rng = np.random.default_rng(1)
     y = response(([1], np.poly([-0.5] * 5) * 2**5), u := steps(rng, 20), 4) + 0.03 * rng.standard_normal(len(T))
     dead_time = torchtide.fit({"t": T, "u": u, "y": y}, inputs="u").to_dict()["process"][0]["dead_time"]
-    assert dead_time["lo"] - 0.15 < 4 < dead_time["hi"]  # an end scatters that much between samples
+    assert dead_time["lo"] - 0.15 < 4 < dead_time["hi"]  # slack for the sampling error of that end
 
 
 def test_plants_that_ran_out_of_budget_leave_the_verdict_undecided(monkeypatch):

@@ -1,6 +1,5 @@
 """Whether there is a delay, where no equation of the library made the record."""
 
-import importlib
 import json
 from types import SimpleNamespace
 
@@ -11,7 +10,8 @@ from scipy import integrate
 from torch.utils.tensorboard import SummaryWriter
 
 import torchtide
-from helpers import ROOT, scipy_solution, selected
+from helpers import scipy_solution, selected
+from processes import PROCESSES
 from torchtide.config import Settings
 from torchtide.data.records import Record
 from torchtide.data.sources import load_data
@@ -179,7 +179,6 @@ def test_a_hump_of_the_past_is_found_above_a_floor(tmp_path):
     assert "(x_tau+40" in (tmp_path / "model.yaml").read_text().replace(" ", "")
 
 
-def test_a_second_lag_is_not_taken_for_a_longer_spread_delay(monkeypatch):
-    monkeypatch.syspath_prepend(ROOT / "scripts/benchmarks/graders")
-    case = importlib.import_module("processes").PROCESSES["feedback"](np.random.default_rng(1041))
+def test_a_second_lag_is_not_taken_for_a_longer_spread_delay():
+    case = PROCESSES["feedback"](np.random.default_rng(1041))
     assert torchtide.fit(case.columns, draws=50).delays["tau"]["mean"] == pytest.approx(case.truth["tau"], rel=0.01)
