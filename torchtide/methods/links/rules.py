@@ -18,6 +18,10 @@ class Rules:
 
     required: frozenset[tuple[int, int]]
     forbidden: frozenset[tuple[int, int]]
+    late: frozenset[tuple[int, int]] = frozenset()  # links that may not act at once
+    prompt: frozenset[tuple[int, int]] = frozenset()  # links that may not have a delay
+    known_delays: tuple[float, ...] = ()
+    free_delays: bool = True  # whether a link may have another delay than the known ones
 
 
 def terms_only(rules: Mapping[str, tuple[str, ...]]) -> dict[str, tuple[str, ...]]:
