@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
+from scipy.special import chdtrc, fdtrc
 from torch import Tensor
 
 from torchtide.forecast.origins import Hindcast
-from torchtide.scalars import chi_square_tail
 
 _LAGS, _SAMPLES_FOR_A_LAG = 20, 5
 
@@ -74,7 +74,7 @@ def whiteness(errors: Tensor) -> float | None:
         return None
     count, correlations = len(errors), autocorrelations(errors)
     lags = torch.arange(1, len(correlations) + 1, device=errors.device)
-    return chi_square_tail(len(lags), float(count * (count + 2) * (correlations.square() / (count - lags)).sum()))
+    return float(chdtrc(len(lags), float(count * (count + 2) * (correlations.square() / (count - lags)).sum())))
 
 
 def independence(parts: Sequence[Hindcast], column: int, index: int, reach: int) -> float | None:
@@ -99,6 +99,4 @@ def independence(parts: Sequence[Hindcast], column: int, index: int, reach: int)
         return None
     explained, total = float((table[:, 0] @ directions[:, :rank]).square().sum()), float(table[:, 0].square().sum())
     spare = len(errors) - rank
-    from scipy.special import fdtrc  # slow to import
-
     return float(fdtrc(rank, spare, explained / rank / max((total - explained) / spare, 1e-300)))

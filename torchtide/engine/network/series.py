@@ -5,13 +5,13 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import torch
+from scipy.fft import next_fast_len
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torchtide.data.records import Dataset
 from torchtide.data.signals import interpolate, looks_held
 from torchtide.errors import MAX_NETWORK_CELLS, InputError
-from torchtide.scalars import fast_length
 from torchtide.terms.unknown import Curve
 
 BENDS = 6  # shapes of a curved link beside its line, broadest first
@@ -52,7 +52,7 @@ class Series:
     @cached_property
     def length(self) -> int:
         """Of a Fourier transform in which neither a delay nor a filter wraps around."""
-        return fast_length(self.rows + self.longest + _TAIL)
+        return next_fast_len(self.rows + self.longest + _TAIL, real=True)
 
     @cached_property
     def frequencies(self) -> Tensor:

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import torch
+from scipy.special import chdtrc
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torchtide.engine.network.series import Series, lagged
-from torchtide.scalars import chi_square_tail
 
 _MOST_LINES, _MOST_DRIVERS = 8, 5
 _CHANCE = 0.02  # of finding any line in a record that has none
@@ -43,7 +43,7 @@ def spectral_lines(series: Series) -> list[float]:
         ratios[:, : math.ceil(2 * _FEWEST_CYCLES)] = ratios[:, -2:] = 0
         together, alone = ratios.sum(0).max(0), ratios.amax(0).max(0)
         chances = (
-            chi_square_tail(2 * len(values), 2 * float(together.values)),
+            float(chdtrc(2 * len(values), 2 * float(together.values))),
             len(values) * math.exp(-float(alone.values)),
         )
         if min(chances) * count > _CHANCE:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import ClassVar, Protocol
 
 import torch
+from scipy.special import logsumexp
 from torch import Generator, Tensor
 
 from torchtide.engine.outcome import Component, Draws, Path
@@ -15,7 +16,6 @@ from torchtide.engine.path.linearised import Linearised, Structure
 from torchtide.engine.path.observations import noise_in_user_units
 from torchtide.engine.path.refine import Fit
 from torchtide.sampler import random
-from torchtide.scalars import log_sum
 from torchtide.terms.library import Library
 
 NEGLIGIBLE = 8.0  # nats behind the leader: a probability of 0.0003
@@ -96,7 +96,7 @@ def log_weight(fit: Fit) -> float:
 
 
 def log_mass(mixture: Sequence[Member]) -> float:
-    return log_sum(member.log_mass for member in mixture)
+    return float(logsumexp([member.log_mass for member in mixture]))
 
 
 def components(mixture: Sequence[Member], library: Library) -> list[Component]:

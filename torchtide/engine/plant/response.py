@@ -5,11 +5,11 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
+from scipy.fft import next_fast_len
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torchtide.data.signals import Signal
-from torchtide.scalars import fast_length
 
 _FASTEST = 4.0  # poles per sample; a faster one changes no sample, and would only make forecasts stiff
 
@@ -104,7 +104,7 @@ class Drive:
             changes = pad(slopes, (1, 1)).diff(dim=1) / step
         rows = (torch.arange(1, count + 1, device=first.device) - waited.nan_to_num(0).long()[:, None]).clamp_min(0)
         response = pad(response, (1, 0)).gather(2, rows[:, None].expand_as(response))
-        length = fast_length(2 * count)
+        length = next_fast_len(2 * count, real=True)
         spectrum = torch.fft.rfft(response, length) * torch.fft.rfft(changes, length)[:, None]
         return torch.fft.irfft(spectrum, length)[..., :count]
 

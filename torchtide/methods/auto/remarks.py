@@ -4,19 +4,20 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+from scipy.special import logsumexp
+
 from torchtide.config import Settings
 from torchtide.data.feedback import Feedback
 from torchtide.data.records import Dataset
 from torchtide.errors import MAX_PLANT_ROWS
 from torchtide.methods.auto.moves.plants import are_wanted
-from torchtide.scalars import log_sum
 
 
 def link_of(loop: Feedback) -> dict[str, Any]:
     return {
         "source": loop.output,
         "target": loop.input,
-        "probability": math.exp(loop.log_odds - log_sum([0.0, loop.log_odds])),
+        "probability": math.exp(loop.log_odds - logsumexp([0.0, loop.log_odds])),
         "delay": {"mean": loop.lag, "sd": 0.0, "lo": loop.lag, "hi": loop.lag},
         "peak": loop.lag,
         "strength": loop.strength,

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache, partial
 
+from scipy.special import logsumexp
 from torch import Generator
 
 from torchtide.config import Settings
@@ -33,7 +34,6 @@ from torchtide.methods.auto.tuning import CARRIED
 from torchtide.model.form import Form
 from torchtide.model.model import Model
 from torchtide.sampler.diagnostics import diagnose
-from torchtide.scalars import log_sum
 from torchtide.terms import tree
 from torchtide.terms.library import Library
 
@@ -150,7 +150,7 @@ def run(data: Dataset, library: Library, settings: Settings, rng: Generator, mon
     monitor.sampled(0, trace := Trace.of(draws), model)
 
     totals = {fit.form: fit.problem.model.log_prior_total for fit in [search.empty, *search.pool.fits]}
-    prior = log_sum([*totals.values(), *(plant.form.log_odds for plant in search.plants)])
+    prior = float(logsumexp([*totals.values(), *(plant.form.log_odds for plant in search.plants)]))
     profile, latent = mixture.delay_profile(search), leader if isinstance(leader, Fit) else None
     every: list[Fit | PlantSet] = [*(fit for fit in search.pool.fits if fit.point.weights), *search.plants]
     outcome = Outcome(

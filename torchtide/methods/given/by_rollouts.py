@@ -7,6 +7,7 @@ from functools import cached_property, partial
 from typing import Any
 
 import torch
+from scipy.special import chdtrc
 from torch import Generator, Tensor
 
 from torchtide.engine import importance
@@ -20,7 +21,6 @@ from torchtide.methods.given.fitted import Fitted
 from torchtide.model import noise
 from torchtide.sampler import random
 from torchtide.sampler.diagnostics import diagnose
-from torchtide.scalars import chi_square_tail
 from torchtide.solve.spread import Spread
 
 _STEP_ERROR = 0.3  # of the noise: the solver's error over all measurements together
@@ -64,11 +64,7 @@ def _misfits(target: Target, laws: list[Law], means: list[Tensor]) -> list[str]:
         left = ((likelihood.values - mean[0]) * likelihood.exact).square().mean() / likelihood.values.var()
         if correlation * math.sqrt(count) > _PATTERN and left > 1e-5:
             causes.append(f"the residuals of {name} hold a pattern (autocorrelation {correlation:.2f})")
-        elif (
-            likelihood.is_fixed(law)
-            and law.name != "student"
-            and chi_square_tail(count, float(errors @ errors)) < _CHANCE
-        ):
+        elif likelihood.is_fixed(law) and law.name != "student" and chdtrc(count, float(errors @ errors)) < _CHANCE:
             causes.append(
                 f"{name} scatters more than {'Poisson counts do' if law.name == 'poisson' else 'its sd says'}"
             )
