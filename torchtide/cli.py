@@ -12,6 +12,7 @@ from typing import Any, NoReturn
 from torchtide import __version__
 from torchtide.config import Settings
 from torchtide.errors import InputError, UnusedDataWarning
+from torchtide.outputs import keeping_what_is_read
 
 _SET: dict[str, Any] = {"dest": "values", "nargs": "+", "action": "extend", "metavar": "NAME=VALUE"}
 
@@ -125,7 +126,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         arguments = vars(build_parser().parse_args(words))
         from torchtide import commands
 
-        with warnings.catch_warnings(action="ignore", category=UnusedDataWarning):  # the forecast prints it
+        # The forecast prints that warning itself.
+        with keeping_what_is_read(), warnings.catch_warnings(action="ignore", category=UnusedDataWarning):
             getattr(commands, arguments.pop("command"))(**arguments)
     except InputError as error:
         print(f"torchtide: {' '.join(str(error).splitlines())}", file=sys.stderr)

@@ -1,6 +1,5 @@
 """What each command does. The arguments are those that cli.py declares."""
 
-import itertools
 import math
 import re
 import sys
@@ -13,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtide import processes, result, sweeps
+from torchtide import outputs, processes, result, sweeps
 from torchtide.api import fit_data
 from torchtide.config import Settings, make_settings, merge_settings
 from torchtide.data.records import Dataset
@@ -49,8 +48,8 @@ def _folder(settings: Settings, stem: str) -> Iterator[Settings]:
     try:
         yield replace(settings, out=str(made)) if made else settings
     finally:
-        if made and not any(made.iterdir()):
-            made.rmdir()
+        if made:
+            outputs.remove_if_empty(made)
 
 
 def _fit_and_print(data: Dataset, settings: Settings, stem: str) -> None:
@@ -127,8 +126,8 @@ def validate(run: str, data: list[str], leads: list[str] | None, seed: int, devi
 
     found = result.load(run, device=device).validate(data, leads, seed=make_settings({"seed": seed}).seed)  # type: ignore[arg-type]
     print(found.result["notes"][0], "", found, sep="\n")
-    target = Path(out) if out else _unused(_folder_of(run), f"validation-{Path(data[0]).stem}", ".html")
-    store.write_file(target, page.validation_page(found, figures.as_png(found.plot())).encode())
+    target = Path(out) if out else outputs.unused(_folder_of(run), f"validation-{Path(data[0]).stem}", ".html")
+    outputs.write_file(target, page.validation_page(found, figures.as_png(found.plot())).encode())
     print(f"\nSaved in {target}")
 
 
@@ -166,10 +165,9 @@ def scan(
         found = result.load(run, device=device).scan(axes, set=changes, draws=draws, seed=seed)
     print(found)
     stem = re.sub(r"\W+", "-", " ".join(["scan", *axes]))[:60]
-    table = Path(out) if out else _unused(_folder_of(run), stem, ".csv", ".png")
-    picture = table.with_name(table.name.removesuffix(".csv") + ".png")
-    store.write_file(table, found.table().encode())
-    store.write_file(picture, figures.as_png(found.plot()))
+    table = Path(out) if out else outputs.unused(_folder_of(run), stem, ".csv", ".png")
+    picture = outputs.unused(table.parent, table.name.removesuffix(".csv"), ".png")
+    outputs.write_files({table: found.table().encode(), picture: figures.as_png(found.plot())}, may_replace=[table])
     print(f"\nSaved in {table} and {picture}")
 
 
@@ -181,13 +179,6 @@ def _known_values(file: ModelFile, values: list[str] | None) -> dict[str, float]
 
 def _folder_of(run: str) -> Path:
     return Path(run) if Path(run).is_dir() else Path(run).parent
-
-
-def _unused(folder: Path, stem: str, *suffixes: str) -> Path:
-    """A file's name that replaces nothing, with any of the suffixes. It has the first."""
-    stems = (stem if number == 1 else f"{stem}-{number}" for number in itertools.count(1))
-    free = next(name for name in stems if not any((folder / (name + suffix)).exists() for suffix in suffixes))
-    return folder / (free + suffixes[0])
 
 
 def _simulate_file(

@@ -14,11 +14,12 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from torchtide import outputs
 from torchtide.api import fit_data
 from torchtide.config import make_settings, read_config
 from torchtide.data.sources import load_data
 from torchtide.errors import InputError, shorten
-from torchtide.posterior import spelling, store
+from torchtide.posterior import spelling
 from torchtide.systems import System, add_noise, find_system
 
 _MAX_JOBS = 100_000
@@ -121,7 +122,7 @@ def _write_summary(jobs: list[Job], out: Path) -> int:
     writer.writerows(
         row | {"job": f"'{row['job']}" if row["job"].lstrip()[:1] in "=+-@" else row["job"]} for row in rows
     )
-    store.write_files(out, {"summary.csv": buffer.getvalue().encode()})
+    outputs.write_file(out / "summary.csv", buffer.getvalue().encode())
     return sum(row["status"] == "pending" for row in rows)
 
 
@@ -129,22 +130,24 @@ def run_sweep(config: Path, out: Path) -> None:
     values = read_config(config)
     jobs = _jobs(values.pop("sweep", None), config.parent)
     settings = json.dumps(make_settings(values).as_plain(), sort_keys=True, default=str).encode()
-    store.claim(out, overwrite=False)
-    if (out / "sweep.json").exists() and (out / "sweep.json").read_bytes() != settings:
+    outputs.mark_as_read(job.file for job in jobs if job.file)
+    has_summary, resumes = (out / "summary.csv").exists(), (out / "sweep.json").exists()
+    if has_summary:  # it is ours only if a sweep has begun here, which writes sweep.json first
+        outputs.check_outputs([out / "summary.csv"], [out / "summary.csv"] if resumes else ())
+    if resumes and (out / "sweep.json").read_bytes() != settings:
         raise InputError(f"The folder {out} holds a sweep with other settings: choose another with --out.")
-    store.write_files(out, {"sweep.json": settings})
+    outputs.write_file(out / "sweep.json", settings)
     rank, world = int(os.environ.get("RANK", 0)), int(os.environ.get("WORLD_SIZE", 1))
     for job in jobs[rank::world]:
         folder = out / job.name
         if (folder / "result.json").exists():
             continue
         try:
-            store.claim(folder, overwrite=True)
             (folder / "error.txt").unlink(missing_ok=True)
             _run_job(job, values, folder)
         except Exception as error:  # whatever it is, the other jobs go on
             cause = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
-            store.write_files(folder, {"error.txt": " ".join(cause.split()).encode(errors="replace")})
+            outputs.write_file(folder / "error.txt", " ".join(cause.split()).encode(errors="replace"))
         print(f"{job.name}: {_row(job, folder)['status']}", flush=True)
     # Another process may finish while this one writes, and its table must not be replaced by an older one.
     pending = _write_summary(jobs, out)

@@ -8,6 +8,7 @@ from typing import Any
 import yaml
 
 from torchtide.errors import MAX_FILE_BYTES, InputError, shorten
+from torchtide.outputs import mark_as_read
 
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -19,6 +20,7 @@ _MARKS = [
 
 
 def read_bytes(path: Path) -> bytes:
+    mark_as_read([path])
     try:
         if path.stat().st_size > MAX_FILE_BYTES:
             raise InputError(f"The file {path} is larger than the limit of {MAX_FILE_BYTES >> 20} MB.")

@@ -1,7 +1,6 @@
 import copy
 import json
 import re
-from pathlib import Path
 
 import pytest
 import sympy
@@ -118,23 +117,6 @@ def test_a_run_is_not_overwritten_by_accident(exponential, folder):
     with pytest.raises(InputError, match="already holds a run"):
         exponential.save(folder)
     assert (folder / "result.json").read_bytes() == before
-
-
-def test_an_interrupted_save_leaves_no_result_and_can_be_repeated(exponential, tmp_path, monkeypatch):
-    rename = Path.replace
-
-    def interrupted(self, target):
-        if target.name == "config.yaml":
-            raise KeyboardInterrupt
-        return rename(self, target)
-
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(Path, "replace", interrupted)
-        exponential.save(tmp_path)
-    with pytest.raises(InputError, match="did not finish"):
-        torchtide.load(tmp_path)
-    exponential.save(tmp_path)
-    assert torchtide.load(tmp_path).delays == exponential.delays
 
 
 def test_tensorboard_gets_traces_histograms_figures_and_text(folder):

@@ -63,9 +63,20 @@ class _Codes:
             if column.name.upper() in CODES and column.name not in wanted.names | taken
         }
 
+        self.values = {code: numbers(column, table.source) for code, column in self.columns.items()}
+        self._spell_out_classic_doses()
+
+    def _spell_out_classic_doses(self) -> None:
+        """rxode2's classic EVID is 100 times the compartment, plus 1 for a dose or 10 for one at steady state."""
+        compartment, flag = np.divmod(self["EVID"], 100)
+        classic = (compartment >= 1) & (compartment < 100) & np.isin(flag, (1, 10))
+        if classic.any():
+            self.values["SS"] = np.where(classic & (flag == 10), 1, self["SS"])
+            self.values["CMT"] = np.where(classic, compartment, self["CMT"])
+            self.values["EVID"] = np.where(classic, _DOSE, self.raw("EVID"))
+
     def raw(self, code: str) -> Floats:
-        column = self.columns.get(code)
-        return np.full(self.table.row_count, np.nan) if column is None else numbers(column, self.table.source)
+        return self.values.get(code, np.full(self.table.row_count, np.nan))
 
     def __getitem__(self, code: str) -> Floats:
         return np.nan_to_num(self.raw(code))
@@ -77,7 +88,11 @@ class _Codes:
 
 
 def _check_codes(codes: _Codes, dosed: np.ndarray) -> None:
-    codes.refuse("EVID", ~np.isin(codes["EVID"], range(5)), ", but only 0 to 4 are supported")
+    codes.refuse(
+        "EVID",
+        ~np.isin(codes["EVID"], range(5)),
+        ", but only 0 to 4 and doses such as 101 are supported",
+    )
     codes.refuse("MDV", ~np.isin(codes["MDV"], (0, 1)), ", but only 0 and 1 are supported")
     codes.refuse("CENS", ~np.isin(codes["CENS"], (-1, 0, 1)), ", but only -1, 0 and 1 are supported")
     codes.refuse("RATE", codes["RATE"] < 0, ": a modelled rate or duration is not supported, so give the rate itself")
@@ -101,7 +116,7 @@ def _durations(codes: _Codes, amount: Floats) -> Floats:
 
 def _compartments(codes: _Codes, wanted: Wanted, dosed: np.ndarray, measures: np.ndarray, long: bool) -> Floats:
     """Zero is the default compartment, as in NONMEM. Here that is the first under `doses`."""
-    if "CMT" not in codes.columns:
+    if "CMT" not in codes.values:
         return np.zeros(len(dosed))
     given, named = codes["CMT"], [compartment for compartment in wanted.compartments if compartment is not None]
     codes.refuse("CMT", given < 0, ": turning a compartment off is not supported")

@@ -6,7 +6,6 @@ import json
 import math
 import os
 import re
-import uuid
 import zipfile
 import zlib
 from collections.abc import Callable, Mapping
@@ -20,6 +19,7 @@ import torch
 import yaml
 from torch import Tensor, nn
 
+from torchtide import outputs
 from torchtide.data.records import Dataset, Record
 from torchtide.data.signals import Signal
 from torchtide.engine import outcome
@@ -28,6 +28,7 @@ from torchtide.model.file import parse_model
 from torchtide.model.given import assemble_model
 from torchtide.model.model import Model
 from torchtide.model.priors import Prior
+from torchtide.outputs import write_file as write_file
 from torchtide.posterior.run import Run
 from torchtide.posterior.summary import FORMAT
 from torchtide.posterior.verdict import verdict_of
@@ -37,9 +38,8 @@ from torchtide.terms.network import Standardised
 from torchtide.terms.parse import parse
 from torchtide.terms.unknown import Curve
 
-_OUR_FILES = ("config.yaml", "model.yaml", "report.html", "links.csv", "data.npz", "draws.npz")
+_OUR_FILES = ("config.yaml", "model.yaml", "report.html", "links.csv", "data.npz", "draws.npz", "result.json")
 _FORECASTER = "forecaster"  # the key of its result, and the prefix of its arrays
-_OUR_PART = re.compile(r"\..+\.[0-9a-f]{32}\.part")  # what `write_files` leaves if it is interrupted
 
 
 def new_folder(stem: str) -> Path:
@@ -57,47 +57,28 @@ def new_folder(stem: str) -> Path:
     return folder
 
 
-def claim(folder: Path, overwrite: bool) -> None:
-    """Make sure that writing a run here destroys nothing. What an interrupted run left may be reused."""
+def _holds_a_run(folder: Path) -> bool:
+    """Finished or not. Only then are the files with a run's names ours, and not the user's."""
+    if outputs.leftovers(folder / "result.json"):
+        return True
     try:
-        folder.mkdir(parents=True, exist_ok=True)
-        names = [path.name for path in folder.iterdir()]
-    except OSError as error:
-        raise InputError(f"The folder {folder} cannot be made: {error.strerror}.") from None
-    if not os.access(folder, os.W_OK):
-        raise InputError(f"The folder {folder} is not writable.")
-    if "result.json" in names and not overwrite:
+        with zipfile.ZipFile(folder / "draws.npz") as draws:
+            return {"weights.npy", "delays.npy", "noise.npy"} <= set(draws.namelist())
+    except (OSError, zipfile.BadZipFile):
+        return False
+
+
+def claim(folder: Path, overwrite: bool) -> list[Path]:
+    """Make sure that writing a run here destroys nothing. Returns the files of an earlier run that it may replace."""
+    with outputs.writing(folder):
+        nearest = next(place for place in (folder, *folder.absolute().parents) if place.exists())
+    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+        raise InputError(f"The folder {folder} cannot be made or written, since {nearest} is no writable folder.")
+    paths, ours = [folder / name for name in _OUR_FILES], _holds_a_run(folder)
+    if ours and (folder / "result.json").exists() and not overwrite:
         raise InputError(f"The folder {folder} already holds a run: choose another, or give --overwrite.")
-    clashes = [name for name in names if name in _OUR_FILES]
-    if clashes and not overwrite and not any(map(_OUR_PART.fullmatch, names)):
-        raise InputError(f"The folder {folder} already holds {clashes[0]}: choose another, or give --overwrite.")
-
-
-def write_files(folder: Path, files: Mapping[str, bytes]) -> None:
-    """Write all under other names, then rename them in order, so that an interruption leaves no half file."""
-    parts = {name: folder / f".{name}.{uuid.uuid4().hex}.part" for name in files}
-    try:
-        for name, content in files.items():
-            parts[name].write_bytes(content)
-        if "result.json" in files:  # it marks a whole run, so an old one must not vouch for new arrays
-            (folder / "result.json").unlink(missing_ok=True)
-        for name, part in parts.items():
-            part.replace(folder / name)
-    except OSError as error:
-        for part in parts.values():
-            part.unlink(missing_ok=True)
-        raise InputError(f"{folder / name} cannot be written: {error.strerror}.") from None
-
-
-def write_file(path: Path, content: bytes) -> None:
-    try:
-        if path.exists() and not path.is_file():  # a pipe or a device cannot be replaced by renaming
-            path.write_bytes(content)
-            return
-        path.parent.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"{path} cannot be written: {error.strerror}.") from None
-    write_files(path.parent, {path.name: content})
+    outputs.check_outputs(paths, paths if ours else ())
+    return paths if ours else []
 
 
 def _pack(groups: Mapping[str, Any]) -> bytes:
@@ -155,8 +136,10 @@ def _groups(run: Run) -> tuple[dict[str, Any], dict[str, Any]]:
     return draws, data
 
 
+@outputs.keeping_what_is_read()
 def save(run: Run, folder: Path, overwrite: bool, extras: Mapping[str, bytes]) -> None:
-    claim(folder, overwrite)
+    outputs.mark_as_read(run.config.get("data", ()))
+    earlier = claim(folder, overwrite)
     draws, data = _groups(run)
     files = {
         "draws.npz": _pack(draws),
@@ -165,7 +148,9 @@ def save(run: Run, folder: Path, overwrite: bool, extras: Mapping[str, bytes]) -
         **extras,
         "result.json": (json.dumps(_finite(run.result), indent=1, allow_nan=False) + "\n").encode(),
     }
-    write_files(folder, files)
+    outputs.write_files({folder / name: content for name, content in files.items()}, earlier)
+    for path in itertools.chain.from_iterable(map(outputs.leftovers, earlier)):
+        path.unlink()
 
 
 def load(folder: Path, device: torch.device, functions: Mapping[str, Callable[..., Tensor]]) -> Run:
@@ -185,6 +170,8 @@ def load(folder: Path, device: torch.device, functions: Mapping[str, Callable[..
         config = yaml.safe_load((folder / "config.yaml").read_bytes())
         if "data" in config:
             config["data"] = [os.path.normpath(folder.resolve() / name) for name in config["data"]]
+        stored = (folder / name for name in ("result.json", "config.yaml", "draws.npz", "data.npz"))
+        outputs.mark_as_read([*stored, *config.get("data", ())])
         return _unpack(result, config, arrays, device, functions)
     except InputError:
         raise
