@@ -13,8 +13,6 @@ from torchtide.analysis.process import process_models
 from torchtide.engine.outcome import Outcome
 from torchtide.errors import MAX_DELAYS, Caution, survives
 from torchtide.forecast import holdout
-from torchtide.forecast.choice import with_the_better_forecaster
-from torchtide.forecast.drift import measure_drift
 from torchtide.methods.plan import Plan
 from torchtide.model.model import NO_STATE
 from torchtide.posterior import parameters
@@ -32,7 +30,6 @@ _DERIVED: dict[str, Callable[[Run], Any]] = {
     "process": process_models,
     "steady_states": stability.steady_states,
     "steady_note": stability.steady_note,
-    "drift": measure_drift,
     "holdout": holdout.score,
 }
 
@@ -63,9 +60,9 @@ def summarised(plan: Plan, outcome: Outcome) -> Run:
                  "dates": data.dates and list(data.dates), "labels": data.labels, "notes": list(data.notes),
                  "annotations": list(data.annotations), "record_labels": list(data.record_labels)},
         "networks": [], "stiff": False, "noise_floor": {r.column: r.floor for r in outcome.model.readings if r.floor},
-        "model": settings.model, "parameters": {}, "process": [], "drift": {}, "holdout": None, "steady_states": None,
+        "model": settings.model, "parameters": {}, "process": [], "holdout": None, "steady_states": None,
         "readings": {}, "links": [], "common_drivers": [], "terms": [], "in_steps": False, "path_orders": {},
-        "out_of_budget": [], "free_runs": None, "forecaster": None,
+        "out_of_budget": [],
         "delay_names": library.delay_names if library.delay_count > MAX_DELAYS and not settings.model else [],
     } | outcome.extras  # fmt: skip
     result |= judge(outcome, result, excitation)
@@ -79,9 +76,6 @@ def summarised(plan: Plan, outcome: Outcome) -> Run:
     advice = parameters.doubts(run) if run.is_given else []
     cautions = [str(note) for note in data.notes if isinstance(note, Caution)]
     result["warnings"] = warnings_for(result, outcome.misshapen, settings.draws) + outcome.warnings + advice + cautions
-    if outcome.free_runner:
-        with survives("The comparison of free runs", result["warnings"].append):
-            return with_the_better_forecaster(run, summarised(replace(plan, held_out=None), outcome.free_runner))
     return run
 
 
@@ -97,8 +91,6 @@ def completed(run: Run) -> Run:
 
 def finish(run: Run) -> Run:
     result, data = run.result, run.data
-    if run.forecaster:
-        finish(run.forecaster)
     for key, derive in _DERIVED.items():
         with survives(f"The part {key} of the result", result["warnings"].append):
             result[key] = derive(run)

@@ -59,11 +59,6 @@ class Posterior:
         return copy.deepcopy(self._run.result)
 
     @property
-    def forecaster(self) -> "Posterior":
-        """The fit that makes long forecasts: this one, unless a warning says that another model runs free better."""
-        return Posterior(self._run.forecaster) if self._run.forecaster else self
-
-    @property
     def states(self) -> list[str]:
         return list(self._run.data.states)
 

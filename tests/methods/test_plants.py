@@ -20,7 +20,6 @@ from torchtide.engine.path.inputs import input_signals, like_the_recorded
 from torchtide.engine.plant.pairings import copies
 from torchtide.engine.plant.plant import Static
 from torchtide.engine.plant.response import Drive, section_logs, section_poles
-from torchtide.forecast.choice import with_the_better_forecaster
 from torchtide.model import form
 from torchtide.terms.unknown import Curve
 
@@ -355,36 +354,6 @@ def test_an_output_that_is_reached_through_another_has_the_gain_of_the_chain():
     )
     ends = posterior.predict([100.0], [0.0, 0.0], inputs={"u": 1.0}).median[0]
     assert ends.tolist() == pytest.approx([2, 3], rel=0.15)
-
-
-def test_forecasts_come_from_the_model_that_runs_free_better(tmp_path, monkeypatch):
-    """Two tanks under a pump that wanders. The printed equation is spoilt, so that its rival must win."""
-    rng, t, upper, lower, levels = np.random.default_rng(0), np.arange(200.0), 1.0, 1.0, []
-    u = 1 + np.convolve(rng.standard_normal(230), np.hanning(31), "valid") / 10
-    for inflow in u * np.exp(np.convolve(rng.standard_normal(220), np.hanning(21), "valid") / 30):
-        upper += 0.1 * (inflow - np.sqrt(max(upper, 0)))
-        levels.append(lower := lower + 0.15 * (np.sqrt(max(upper, 0)) - np.sqrt(lower)))
-    data = {"t": t, "u": u, "y": np.array(levels) + 0.0005 * rng.standard_normal(len(t))}
-
-    def with_a_spoilt_equation(run, rival):
-        return with_the_better_forecaster(replace(run, draws=replace(run.draws, weights=0 * run.draws.weights)), rival)
-
-    monkeypatch.setattr("torchtide.finish.with_the_better_forecaster", with_a_spoilt_equation)
-    posterior = torchtide.fit(data, inputs=["u"], holdout=0.25, draws=100, out=tmp_path, ignore=["second-order"])
-    result, loaded, ahead = (
-        posterior.to_dict(),
-        torchtide.load(tmp_path),
-        {"times": [160.0, 400.0], "inputs": {"u": 1.2}},
-    )
-    assert result["free_runs"]["rival_forecasts"] and "come from another model" in " ".join(result["warnings"])
-    assert posterior.forecaster.to_dict()["is_plant"] and loaded.to_dict()["forecaster"]["process"]
-    held = result["holdout"]["states"]["y"]
-    assert held["rmse"]["model"] < held["rmse"]["last_value"]
-    for start in ({}, {"history": 1.0}, {"after": {name: column[:150] for name, column in data.items()}}):
-        assert torch.equal(loaded.predict(**ahead, **start).paths, posterior.forecaster.predict(**ahead, **start).paths)
-    soon = {"times": [150.0], "inputs": {"u": 1.2}}
-    assert not torch.equal(loaded.predict(**soon).paths, loaded.forecaster.predict(**soon).paths)
-    assert loaded.validate(data, [1, 100]).to_dict()["states"]["y"]["fit"] > 50
 
 
 @pytest.mark.parametrize("order", [3, 4])

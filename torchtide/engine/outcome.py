@@ -15,8 +15,6 @@ from torchtide.terms.library import Entry, Library
 
 DELAY, NO_DELAY = "delay", "no delay"  # the two sides of a verdict
 Z95 = 1.959964
-UNSEEN_ERROR = 2.0  # a misfit's errors beyond its record, over those inside: the fit has taken up the slowest part
-DRIFT_TIMES = 6  # of a misfit's correlation times that a record is taken to span
 _ONE_SIGN = 0.7  # a link's mean slope over its mean absolute slope
 
 
@@ -226,7 +224,6 @@ class Outcome:
     suggested_terms: list[str] = field(default_factory=list)  # added to the library for the record's seasons or floor
     ended_early: bool = False  # whether a plant left so little to other equations that their search was ended
     extras: dict[str, Any] = field(default_factory=dict)  # further keys of the result
-    free_runner: "Outcome | None" = None  # a rival that was fitted for its free run, which forecasts may prefer
 
 
 class Monitor:

@@ -17,21 +17,16 @@ from torchtide.data.signals import interpolate
 from torchtide.data.sources import as_tensor
 from torchtide.errors import MAX_FORECAST_POINTS, Caution, InputError, UnusedDataWarning
 from torchtide.forecast import scenario, what_if
-from torchtide.forecast.drift import add_drift, measurements
 from torchtide.forecast.new_record import read_new
 from torchtide.forecast.rollout import Rollout
-from torchtide.forecast.start import gives_hidden_states
+from torchtide.outputs import write_file
 from torchtide.posterior.run import Run
-from torchtide.posterior.store import write_file
 from torchtide.sampler import random
 from torchtide.system.build import leading_system
 from torchtide.threads import one_thread
 
 MAX_CELLS = 100_000_000  # times x draws x states
 _BLOWN_UP = 1e12  # times the size of the data
-_MANY_SWINGS = 5
-_BEYOND = 0.5  # of the record's range: a swing that passes so many earlier ones by more is very unlikely
-_FEW_STRAYS = 0.1  # of the draws
 _UNINFORMATIVE = 0.8  # of the range that the state keeps to anyway
 
 
@@ -114,27 +109,6 @@ def _mark_blow_ups(run: Run, paths: Tensor) -> tuple[Tensor, int]:
     return paths.masked_fill(lost[..., None], torch.nan), int(lost[-1].sum())
 
 
-def _within_the_records_bounds(rng: Generator, run: Run, paths: Tensor) -> tuple[Tensor, int]:
-    """A record that kept its bounds over many swings is evidence against the draws that leave them.
-
-    From there on they follow another, and are counted. New inputs may move the bounds as far as the median goes.
-    This is for a discovery that left something to forcing, or has no formula.
-    """
-    columns = len(run.data.states)
-    path, shown = run.path.mean[:, :columns], paths[..., :columns]
-    swings = (path > path.median(0).values).diff(dim=0).sum(0).min() / 2
-    inexact = any(run.result["unexplained"].values()) or not run.result["has_formula"]
-    if run.is_given or not inexact or (swings < _MANY_SWINGS and not run.data.inputs):
-        return paths, 0
-    low, high = path.amin(0), path.amax(0)
-    margin, middle = _BEYOND * (high - low), shown.nanmedian(1, True).values if run.data.inputs else low
-    inside = ((shown > middle.minimum(low) - margin) & (shown < middle.maximum(high) + margin)).all(2).cummin(0).values
-    if (last := int(inside.any(1).sum()) - 1) < 0:
-        return paths, 0
-    donors = torch.multinomial(inside[last].to(paths.dtype), paths.shape[1], True, generator=rng)
-    return torch.where(inside[..., None], paths, paths[:, donors]), int((~inside[-1]).sum())
-
-
 def _inside_the_record(rng: Generator, run: Run, times: Tensor, count: int) -> Tensor:
     """The fitted path with its uncertainty."""
     path, last = run.path, run.path.record == run.path.record[-1]
@@ -196,9 +170,6 @@ def predict(
     if sum(start is not None for start in (history, after, record)) > 1:
         raise InputError("A named record, or a new one, has its own history: give only one of the three.")
     after = after if after is None or isinstance(after, Dataset) else read_new(run, after)
-    if run.forecaster and not values and not gives_hidden_states(run, history):
-        known_until = float(after.records[-1].times[-1]) if after else run.end
-        run = run.for_a_forecast_of(float(times[-1]) - known_until if history is None else math.inf)
     _check_size(run, times, draws or len(run.draws.weights))
     leading, rng, columns = leading_system(run), random.seeded(seed, times), len(run.data.states)
     numbers = what_if.numbers_for(values or {}, what_if.settable(leading), what_if.delay_names(leading.model))
@@ -213,22 +184,16 @@ def predict(
                 chosen = scenario.from_a_records_start(request, record)
             else:
                 chosen = scenario.from_the_record(request, held_out)
-            count, continues = chosen.system.members, history is None and after is None
+            count = chosen.system.members
             _check_size(run, times, count)
-            paths = _paths(request, chosen, continues and record is None)
-        paths, strays = _within_the_records_bounds(rng, run, paths) if continues and not numbers else (paths, 0)
+            paths = _paths(request, chosen, history is None and after is None and record is None)
         paths, blown_up = _mark_blow_ups(run, paths)
-        paths, unseen = add_drift(rng, run, times - chosen.known_until, paths[..., :columns]), paths[..., columns:]
+        paths, unseen = paths[..., :columns], paths[..., columns:]
         median, lo, hi = _summary(paths, level)
-    measured = central_band(measurements(rng, chosen.system, paths), level) if measurement else (None, None)
+    measured = central_band(chosen.system.measurements(rng, paths), level) if measurement else (None, None)
     warnings = [*map(str, chosen.warnings)]
     for caution in (note for note in chosen.warnings if isinstance(note, Caution)):  # something given went unused
         warn(caution, UnusedDataWarning, 3)
-    if strays > _FEW_STRAYS * count:
-        warnings.append(
-            f"{strays} of {count} draws left the bounds that the record kept to, and were "
-            "replaced. The equation does not hold outside them."
-        )
     if blown_up:
         warnings.append(
             f"{blown_up} of {count} draws blew up; they widen the band. "

@@ -50,8 +50,8 @@ def _by_lead(run: Run, held: Record) -> list[dict[str, Any]]:
     """For each column, the scores from every origin in the held-out part, and the last before it."""
     fitted, held = run.data.records[-1], held.rows(slice(_MOST_ORIGINS))
     if not run.is_given:  # a model file may need the whole record, with its start and its doses
-        lengths = [(one.draws.delays + 4 * one.draws.spreads).flatten() for one in (run, run.forecaster or run)]
-        reach = float(torch.nn.functional.pad(torch.cat(lengths).nan_to_num(0), (0, 1)).max())
+        lengths = (run.draws.delays + 4 * run.draws.spreads).flatten()
+        reach = float(torch.nn.functional.pad(lengths.nan_to_num(0), (0, 1)).max())
         fitted = fitted.rows(fitted.times >= fitted.times[-_RUN_IN:][0] - reach)
     data, leads = (
         replace(run.data, records=(fitted.joined(held),)),

@@ -8,7 +8,6 @@ from torch import Generator, Tensor
 
 from torchtide.data.records import Dataset, Record
 from torchtide.errors import InputError
-from torchtide.forecast.drift import add_drift, measurements
 from torchtide.forecast.drive import Drive, signals_of
 from torchtide.forecast.rollout import Rollout
 from torchtide.forecast.scenario import FILTERED_DRAWS, PARTICLES
@@ -46,10 +45,10 @@ class Hindcast:
     free_run: Tensor  # (rows, columns), from the first origin on
 
 
-def _summarised(rng: Generator, run: Run, system: FittedSystem, paths: Tensor, elapsed: Tensor) -> Tensor:
+def _summarised(rng: Generator, system: FittedSystem, paths: Tensor) -> Tensor:
     """(3, origins, columns), from `paths` that are (origins, members, columns)."""
     paths = paths.where(paths.abs() < 1e30, torch.nan)
-    measured = measurements(rng, system, add_drift(rng, run, elapsed, paths))
+    measured = system.measurements(rng, paths)
     lo = measured.nan_to_num(-torch.inf).kthvalue(2, 1).values
     hi = measured.nan_to_num(torch.inf).kthvalue(paths.shape[1] - 1, 1).values
     # The mean has the least squared error, but not where a few members run away.
@@ -66,7 +65,7 @@ class _Origin:
 
 
 def _from_origins(
-    rng: Generator, run: Run, tracker: Filter, inputs: Mapping[str, Input], origins: list[_Origin], leads: Sequence[int]
+    rng: Generator, tracker: Filter, inputs: Mapping[str, Input], origins: list[_Origin], leads: Sequence[int]
 ) -> Tensor:
     """(leads, 3, origins, columns)."""
     times, members = tracker.record.times, tracker.system.take(tracker.members(_MEMBERS))
@@ -91,7 +90,7 @@ def _from_origins(
                 begins = ((steps + taken) % tracker.parts == 0).repeat_interleave(_MEMBERS)
                 stepper.force(random.normal(rng, system.forcing.sd), begins)
             stepper.advance()
-    parts = [_summarised(rng, run, members, *pair) for pair in zip(paths, targets - times[rows], strict=True)]
+    parts = [_summarised(rng, members, at_lead) for at_lead in paths]
     return torch.stack(parts).masked_fill((due < 0)[:, None, :, None], torch.nan)
 
 
@@ -127,7 +126,7 @@ def _by_filter(
             if free and prediction.row == first:
                 free_run = _free_run(rng, tracker, inputs, waiting[0])
             if len(waiting) * waiting[0].past.numel() > _CELLS or prediction.row == len(record.times) - 2:
-                parts.append(_from_origins(rng, run, tracker, inputs, waiting, leads))
+                parts.append(_from_origins(rng, tracker, inputs, waiting, leads))
                 waiting = []
     aheads = {lead: Ahead(*table) for lead, table in zip(leads, torch.cat(parts, 2), strict=True)}
     return Hindcast(record, torch.arange(first, len(record.times) - 1, device=rows.device), aheads, errors, free_run)
@@ -153,18 +152,16 @@ def _by_own_parameters(
         members, means = system.take(chosen[:_MEMBERS]), subject.means[:, chosen[:_MEMBERS]]
         for table, lead in zip(tables, leads, strict=True):
             if number + lead < len(rows):
-                table[:, number - first] = _summarised(
-                    rng, run, members, means[[rows[number + lead]]], 0 * data.like[:1]
-                )[:, 0]
-        measured = measurements(rng, members, means[[rows[number + 1]]].expand(8, -1, -1)).flatten(0, 1)
+                table[:, number - first] = _summarised(rng, members, means[[rows[number + lead]]])[:, 0]
+        measured = members.measurements(rng, means[[rows[number + 1]]].expand(8, -1, -1)).flatten(0, 1)
         errors[number + 1, 0] = (samples.states[number + 1] - measured.nanmean(0)) / measured.nan_to_num(0).std(0)
     aheads = {lead: Ahead(*table) for lead, table in zip(leads, tables, strict=True)}
     return Hindcast(samples, torch.arange(first, len(rows) - 1, device=device), aheads, errors, free_run)
 
 
-def _of_one_model(
-    rng: Generator, run: Run, data: Dataset, number: int, leads: Sequence[int], first: int, free: bool
-) -> Hindcast:
+@torch.inference_mode()
+def hindcast(rng: Generator, run: Run, data: Dataset, number: int, leads: Sequence[int], first: int = 0) -> Hindcast:
+    """Of that record of `data`. With a `first` row that may be an origin, the free run is left out."""
     record = data.records[number]
     inputs = dict(zip(run.data.inputs, signals_of(run, record), strict=True))
     for name, values in zip(data.states, record.states.T, strict=True):
@@ -172,20 +169,4 @@ def _of_one_model(
             raise InputError(f"The new record has no value of {name}.")
     if starts_from_its_history(drawn_system(run, rows=slice(1)), record):
         return _by_own_parameters(rng, run, replace(data, records=(record,)), inputs, leads, first)
-    return _by_filter(rng, run, record, inputs, leads, first, free)
-
-
-@torch.inference_mode()
-def hindcast(rng: Generator, run: Run, data: Dataset, number: int, leads: Sequence[int], first: int = 0) -> Hindcast:
-    """Of that record of `data`. With a `first` row that may be an origin, the free run is left out.
-
-    Each lead is of the model that would make a forecast so long.
-    """
-    far = [lead for lead in leads if run.for_a_forecast_of(lead * data.step) is not run]
-    if not run.forecaster or (first and not far):
-        return _of_one_model(rng, run, data, number, leads, first, not first)
-    long = _of_one_model(rng, run.forecaster, data, number, far or [1], first, not first)
-    near = [lead for lead in leads if lead not in far]
-    short = _of_one_model(rng, run, data, number, near or [1], int(long.origins[0]), False)
-    aheads = {lead: Ahead(*(part[-len(short.origins) :] for part in vars(long.leads[lead]).values())) for lead in far}
-    return replace(short, leads={**short.leads, **aheads}, free_run=long.free_run)
+    return _by_filter(rng, run, record, inputs, leads, first, not first)

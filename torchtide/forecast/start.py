@@ -41,17 +41,6 @@ def end_of_record(run: Run, rows: Tensor, further_back: bool) -> Start:
     return Start.on_nodes(float(run.path.times[-1]), run.path.step, tail, run.draws.forcing_last[rows])
 
 
-def gives_hidden_states(run: Run, history: Any) -> bool:
-    """Whether a history holds more than the readings of the columns, so that it suits only this run's equation."""
-    value = (
-        history(run.data.like.new_zeros(())) if callable(history) else history[1] if is_sampled(history) else history
-    )
-    if value is None or isinstance(value, Mapping):
-        return any(name in run.library.hidden for name in value or ())
-    shape = as_tensor(value, "The history", run.data.like.device).shape[is_sampled(history) :]
-    return bool(shape) and shape[-1] > len(run.data.states)
-
-
 def by_name(given: Mapping[str, Any], names: tuple[str, ...], labels: Mapping[str, str], what: str) -> list[Any]:
     """The values in the order of `names`. A key is a name, or the column's heading."""
     headings = {label: name for name, label in labels.items()}

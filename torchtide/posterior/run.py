@@ -36,9 +36,6 @@ class Run:
     forecaster: "Run | None" = None  # a model that runs free better than the printed one, for long forecasts
     memo: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
 
-    def for_a_forecast_of(self, length: float) -> "Run":
-        return self.forecaster if self.forecaster and length > self.result["free_runs"]["beyond"] else self
-
     @property
     def library(self) -> Library:
         return self.model.library

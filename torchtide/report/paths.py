@@ -11,7 +11,7 @@ from torchtide.data.records import Record
 from torchtide.data.signals import Signal, interpolate
 from torchtide.errors import InputError
 from torchtide.forecast.bands import Forecast, predict
-from torchtide.forecast.drift import free_run
+from torchtide.forecast.free_run import free_run
 from torchtide.forecast.holdout import forecast_held_out
 from torchtide.posterior.run import Run
 from torchtide.report.canvas import ACCENT, GREY, INK, array, dots, legend, panels, plain
@@ -41,7 +41,7 @@ def _thin(record: Record) -> Record:
 
 def _add_free_run(run: Run, axes: Any) -> None:
     """The fitted path hugs the data whatever the equation. The equation alone, from the record's start, does not."""
-    times, paths = free_run(random.seeded(0, run.data.like), run, 0.0, 20, False, early=True)
+    times, paths = free_run(random.seeded(0, run.data.like), run, 20)
     for (index, _), axis in zip(_states(run), axes, strict=False):
         axis.set_ylim(axis.get_ylim())
         axis.plot(

@@ -10,6 +10,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchtide.errors import InputError
+from torchtide.model import noise
 from torchtide.model.form import DERIVATIVE, role_of
 from torchtide.model.model import GIVEN, NO_STATE, Lag, Model, forcing_name, forcing_term
 from torchtide.model.rollout import delay_of
@@ -189,6 +190,15 @@ class FittedSystem:
 
     def rates(self, inputs: Mapping[str, Input]) -> Rates:
         return Rates(self.library, self.weights, self.constants, self.delays(inputs), inputs)
+
+    def measurements(self, rng: Generator, paths: Tensor) -> Tensor:
+        """New measurements of `paths`, (times, members, columns)."""
+        columns = zip(self.model.readings, paths.unbind(-1), self.noise.unbind(-1), self.noise_offset, strict=True)
+        drawn = [
+            noise.sample(rng, reading.law, mean + offset, scale, reading.floor) - offset
+            for reading, mean, scale, offset in columns
+        ]
+        return torch.stack(drawn, -1)
 
     def weight_name(self, entry: Entry) -> str:
         """As the printout has it."""

@@ -3,7 +3,6 @@
 import itertools
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cache, partial
 
 from scipy.special import logsumexp
 from torch import Generator
@@ -24,9 +23,8 @@ from torchtide.methods.auto import mixture, models, remarks
 from torchtide.methods.auto.chains import visited_structures
 from torchtide.methods.auto.forms import Forms
 from torchtide.methods.auto.moves import MOVES
-from torchtide.methods.auto.moves.plants import are_wanted, are_weighed
+from torchtide.methods.auto.moves.plants import are_wanted
 from torchtide.methods.auto.neighbours import neighbours
-from torchtide.methods.auto.plants.free_runs import free_runner
 from torchtide.methods.auto.plants.long_records import on_the_whole_record
 from torchtide.methods.auto.plants.setting import Logged
 from torchtide.methods.auto.search import Search
@@ -123,7 +121,6 @@ def run(data: Dataset, library: Library, settings: Settings, rng: Generator, mon
     fits, plants, laws = _on_one_scale(search, library)
     families = mixture.families(search, weights := mixture.weigh(search, fits, plants))
     leader, smoothed = next(iter(weights)), search.forms.smoothed(fits[0].form if fits else Form())
-    logged = cache(partial(Logged.searched if single else Logged.whole, search))
     if single or isinstance(leader, Fit):
         # Of long data, only models of the leader's engine are carried on.
         families = families if single else [member for member in families if isinstance(member, Family)]
@@ -133,7 +130,7 @@ def run(data: Dataset, library: Library, settings: Settings, rng: Generator, mon
         if isinstance(leader, Fit):
             families = [*_with_all_data(families, parts, smoothed.problem)]
         else:
-            families = [*on_the_whole_record(logged(), families, parts)]
+            families = [*on_the_whole_record(Logged.whole(search), families, parts)]
 
     monitor.stage("sampling", settings.draws)
     library = mixture.library_of(families, problem.library)
@@ -153,7 +150,7 @@ def run(data: Dataset, library: Library, settings: Settings, rng: Generator, mon
     prior = float(logsumexp([*totals.values(), *(plant.form.log_odds for plant in search.plants)]))
     profile, latent = mixture.delay_profile(search), leader if isinstance(leader, Fit) else None
     every: list[Fit | PlantSet] = [*(fit for fit in search.pool.fits if fit.point.weights), *search.plants]
-    outcome = Outcome(
+    return Outcome(
         model=model,
         components=family.components(families, library),
         draws=draws,
@@ -182,7 +179,6 @@ def run(data: Dataset, library: Library, settings: Settings, rng: Generator, mon
         extras={
             "free_past": latent.point.warm_up > 0 if latent else leader.form.free_start,
             "noise_memory": leader.form.noise_memory,
-            "drift": families[0].drift() if isinstance(families[0], PlantFamily) else {},
             "path_orders": orders_by_path(
                 [f for f in families if isinstance(f, PlantFamily)], family.log_mass(families)
             ),
@@ -193,8 +189,3 @@ def run(data: Dataset, library: Library, settings: Settings, rng: Generator, mon
         suggested_terms=suggested,
         ended_early=search.is_over,
     )
-    if loops or not are_weighed(search) or (leader.exact and leader.form.has_formula):
-        return outcome
-    monitor.stage("fitting for free runs")
-    plant = families[0].fit if isinstance(families[0], PlantFamily) else None
-    return replace(outcome, free_runner=free_runner(logged(), plant, outcome))
