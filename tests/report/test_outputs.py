@@ -13,7 +13,7 @@ from helpers import ROOT, record, selected, sparse_library
 from torchtide import InputError
 from torchtide.engine.outcome import Bell
 from torchtide.forecast.bands import write_csv
-from torchtide.posterior.summary import describe
+from torchtide.posterior.summary import FORMAT, describe
 
 HOSTILE = '=cmd|<script>alert(1)</script> $\\frac$ "x"'
 
@@ -105,7 +105,7 @@ def test_draws_with_no_delay_are_in_no_bin_of_its_histogram(exponential):
 
 def test_result_json_is_strict_and_follows_the_interface(folder):
     result = json.loads((folder / "result.json").read_text(), parse_constant=pytest.fail)
-    assert result["format"] == 4 and {"states", "delays", "equations", "noise", "warnings"} <= result.keys()
+    assert result["format"] == FORMAT and {"states", "delays", "equations", "noise", "warnings"} <= result.keys()
     for row in result["equations"][result["states"][0]]:
         assert {"term", "pip", "selected", "mean", "sd", "lo", "hi"} <= row.keys() and sympy.sympify(
             row["term"]

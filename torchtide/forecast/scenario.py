@@ -36,7 +36,6 @@ class Scenario:
     system: FittedSystem
     start: Start
     drive: Drive
-    known_until: float  # the time up to which the state was measured or given
     warnings: list[str] = field(default_factory=list)
 
 
@@ -84,7 +83,7 @@ def from_the_record(request: Request, held_out: Record | None = None) -> Scenari
         drive = replace(drive, periods=drive_of(run, None, whole, run.signals, run.end, run.end)[0].periods)
     rows = request.rows(request.count(drive))
     system = request.with_values(drawn_system(run, len(run.data.records) - 1, rows))
-    return Scenario(system, end_of_record(run, rows, bool(request.values)), drive, run.end, warnings)
+    return Scenario(system, end_of_record(run, rows, bool(request.values)), drive, warnings)
 
 
 def record_number(run: Run, name: Any) -> int | None:
@@ -122,7 +121,7 @@ def from_a_records_start(request: Request, name: Any) -> Scenario:
         system = system.with_values(
             {parameter: typical * shocks.exp() if run.model.priors[parameter].is_positive else typical + shocks}, {}
         )
-    return Scenario(request.with_values(system), Start(start, None), drive, float(data.like[-1]), warnings)
+    return Scenario(request.with_values(system), Start(start, None), drive, warnings)
 
 
 def _filtered(request: Request, record: Record, drive: Drive, warnings: list[str]) -> Scenario:
@@ -150,7 +149,7 @@ def _filtered(request: Request, record: Record, drive: Drive, warnings: list[str
         pass
     rows, end, stepper = ensemble.members(count), float(record.times[-1]), ensemble.stepper
     start = Start.on_nodes(end, ensemble.step, stepper.past[:, rows], stepper.forcing[rows])
-    return Scenario(request.with_values(ensemble.system.take(rows)), start, drive, end, warnings)
+    return Scenario(request.with_values(ensemble.system.take(rows)), start, drive, warnings)
 
 
 def after_new_samples(request: Request, data: Dataset) -> Scenario:
@@ -171,7 +170,7 @@ def after_new_samples(request: Request, data: Dataset) -> Scenario:
     subject.take_in(slice(None))
     system, forcing = subject.members(request.count(drive))
     start = Start(subject.start, None, inferred_forcing=forcing)
-    return Scenario(request.with_values(system), start, drive, end, warnings + notes)
+    return Scenario(request.with_values(system), start, drive, warnings + notes)
 
 
 def _samples_of(run: Run, history: tuple[Any, Any]) -> tuple[Tensor, Tensor]:
@@ -211,4 +210,4 @@ def from_a_history(request: Request, history: Any) -> Scenario:
             warnings.append(
                 Caution("The history is shorter than the delay, so its first value is taken to have held before it.")
             )
-    return Scenario(system, from_history(reader, history), drive, start, warnings + notes)
+    return Scenario(system, from_history(reader, history), drive, warnings + notes)

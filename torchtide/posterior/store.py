@@ -28,7 +28,6 @@ from torchtide.model.file import parse_model
 from torchtide.model.given import assemble_model
 from torchtide.model.model import Model
 from torchtide.model.priors import Prior
-from torchtide.outputs import write_file as write_file
 from torchtide.posterior.run import Run
 from torchtide.posterior.summary import FORMAT
 from torchtide.posterior.verdict import verdict_of
@@ -39,7 +38,6 @@ from torchtide.terms.parse import parse
 from torchtide.terms.unknown import Curve
 
 _OUR_FILES = ("config.yaml", "model.yaml", "report.html", "links.csv", "data.npz", "draws.npz", "result.json")
-_FORECASTER = "forecaster"  # the key of its result, and the prefix of its arrays
 
 
 def new_folder(stem: str) -> Path:
@@ -131,8 +129,6 @@ def _groups(run: Run) -> tuple[dict[str, Any], dict[str, Any]]:
     }
     # Any other trace is just the draws in their chains.
     draws |= {"trace.": run.trace} if run.result["method"] == "paper" else {}
-    for groups, more in zip((draws, data), _groups(run.forecaster) if run.forecaster else (), strict=False):
-        groups |= {f"{_FORECASTER}.{prefix}": group for prefix, group in more.items()}
     return draws, data
 
 
@@ -196,7 +192,7 @@ def _from_format_1(result: dict[str, Any], arrays: dict[str, Any]) -> None:
     laws = {state: "lognormal" if scale == "log" else "normal" for state, scale in result["scale"].items()}
     result |= {"format": 2, "hidden": [], "library_states": result["states"], "noise_law": laws}
     result |= {"delay_profile": None, "explanation": None, "explanations": {}, "steady_states": None}
-    result |= {"model": None, "parameters": {}, "drift": {}}
+    result |= {"model": None, "parameters": {}}
 
 
 def _from_format_2(result: dict[str, Any], arrays: dict[str, Any]) -> None:
@@ -225,8 +221,6 @@ def _from_format_3(result: dict[str, Any], arrays: dict[str, Any]) -> None:
         "in_steps": False,
         "path_orders": {},
         "out_of_budget": [],
-        "free_runs": None,
-        _FORECASTER: None,
     }
     result["bent_sensors"] = result["states"] if result["has_bent_sensor"] else []
     arrays["trace.constants"] = arrays["trace.delays"][..., :0]
@@ -238,6 +232,19 @@ def _from_format_3(result: dict[str, Any], arrays: dict[str, Any]) -> None:
         for key in ("constants", "history", "parameters") if result["model"] else ():
             named = population if key == "parameters" else ()
             result[key] = {name if name.startswith(named) else label(name): row for name, row in result[key].items()}
+
+
+def _from_format_4(result: dict[str, Any], arrays: dict[str, Any]) -> None:
+    """Format 4 could hold a second model for long forecasts, and a drift that was added to their bands."""
+    result["warnings"] = [text for text in result["warnings"] if "posterior.forecaster" not in text]
+    if result.get("forecaster"):
+        result["warnings"].append(
+            "This run was stored with a second model for long forecasts. All forecasts now come from the printed "
+            "equation: fit again to get one that runs free well."
+        )
+    for key in ("forecaster", "free_runs", "drift"):
+        result.pop(key, None)
+    result |= {"format": 5, "sensitivity": None}
 
 
 def _model(result: dict[str, Any], functions: Mapping[str, Any], data: Dataset) -> Model:
@@ -280,7 +287,7 @@ def _unpack(
         values = (arrays[prefix + field.name] for field in fields(kind))
         return kind(*(torch.as_tensor(value, device=device) if value.ndim else value.item() for value in values))
 
-    for upgrade in (_from_format_1, _from_format_2, _from_format_3)[result["format"] - 1 :]:
+    for upgrade in (_from_format_1, _from_format_2, _from_format_3, _from_format_4)[result["format"] - 1 : FORMAT - 1]:
         upgrade(result, arrays)
     known: dict[str, Any] = {name: Pointwise(name, function) for name, function in functions.items()}
     stored = ((name, f"function{i}.") for i, name in enumerate(result["functions"]))
@@ -304,10 +311,6 @@ def _unpack(
         keys = (key for key in arrays if key.startswith(f"network{i}."))
         networks[name].restore(name, {key.partition(".")[2]: torch.as_tensor(arrays[key]) for key in keys})
     draws, has_sweeps = group(outcome.Draws, ""), result["method"] == "paper"
-    forecaster = None
-    if result.get(_FORECASTER):
-        own = {key.partition(".")[2]: array for key, array in arrays.items() if key.startswith(f"{_FORECASTER}.")}
-        forecaster = _unpack(result[_FORECASTER], config, own, device, functions)
     return Run(
         result=result,
         config=config,
@@ -321,5 +324,4 @@ def _unpack(
         signals=[group(Signal, f"input{i}.") for i in range(len(inputs))],
         held_out=group(Record, "held_out.") if "held_out.times" in arrays else None,
         networks=networks,
-        forecaster=forecaster,
     )
