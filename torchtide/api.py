@@ -10,7 +10,7 @@ from typing import Any, Unpack
 import torch
 from torch import nn
 
-from torchtide import networks
+from torchtide import networks, outputs
 from torchtide.config import Settings, merge_settings
 from torchtide.data.records import Dataset
 from torchtide.data.sources import load_data
@@ -31,6 +31,7 @@ from torchtide.threads import one_thread
 _STATES_FOR_THREADS = 5
 
 
+@outputs.keeping_what_is_read()
 def fit(
     t: Any = None,
     x: Any = None,
@@ -85,6 +86,7 @@ def fit_data(
     announce: Callable[[Sequence[str]], None] | None = None,
     watchers: Sequence[Monitor] = (),
     modules: Mapping[str, nn.Module] | None = None,
+    earlier: Earlier | None = None,
 ) -> Posterior:
     """`announce` hears what was read, once the settings have passed their checks."""
     plan = make_plan(data, replace(settings, data=tuple(str(Path(name).resolve()) for name in settings.data)))
@@ -111,7 +113,7 @@ def fit_data(
             return summarised(plan, outcome)
 
         with one_thread(len(data.states) < _STATES_FOR_THREADS or plan.finds_links):
-            run = finish(networks.fit_with(copies, fit_once))
+            run = finish(networks.fit_with(copies, fit_once, earlier))
         if settings.out:
             monitor.stage("writing the report")
             folder.write(run, settings.overwrite)

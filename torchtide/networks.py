@@ -55,7 +55,7 @@ def _trained(run: Run, networks: Mapping[str, Standardised], anew: bool) -> dict
     return found
 
 
-def _guesses(run: Run) -> dict[str, list[float]]:
+def guesses_of(run: Run) -> dict[str, list[float]]:
     """Draws from the shortest delay to the longest, so that each mode is started again."""
     order, names = run.draws.delays.nan_to_num(0).sum(1).argsort(), run.model.constant_names
     rows = order[[round(k * (len(order) - 1) / (_GUESSES - 1)) for k in range(_GUESSES)]]
@@ -63,10 +63,12 @@ def _guesses(run: Run) -> dict[str, list[float]]:
     return {name: values for name, values in pairs if not is_shape(name)}
 
 
-def fit_with(networks: Mapping[str, Standardised], fit: Callable[[Earlier], Run]) -> Run:
-    run = fit(Earlier({}, {}))
+def fit_with(
+    networks: Mapping[str, Standardised], fit: Callable[[Earlier], Run], earlier: Earlier | None = None
+) -> Run:
+    run = fit(earlier or Earlier({}, {}))
     if functions := _trained(run, networks, True):
-        used = _trained(run := fit(Earlier(functions, _guesses(run))), networks, False)
+        used = _trained(run := fit(Earlier(functions, guesses_of(run))), networks, False)
         run.result["networks"] = list(used)
         return replace(run, networks={name: networks[name] for name in used})
     return run

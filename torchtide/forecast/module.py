@@ -2,16 +2,21 @@
 
 import copy
 import math
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchtide.data.signals import Signal
-from torchtide.errors import InputError, shorten
+from torchtide.errors import InputError, UnusedDataWarning, shorten
 from torchtide.forecast.drive import as_input, batch_size, by_column
+from torchtide.forecast.module_inputs import Later, Recorded, ramped
+from torchtide.forecast.own_times import START, at_own_times, elapsed_history, on_elapsed_time
+from torchtide.forecast.residual import WithResidual
 from torchtide.forecast.start import HistoryReader
 from torchtide.model.model import HISTORY, Model
 from torchtide.model.rollout import Simulation
@@ -19,41 +24,17 @@ from torchtide.posterior import spelling
 from torchtide.posterior.run import Run
 from torchtide.solve.ddeint import ddeint
 from torchtide.solve.history import is_sampled
-from torchtide.solve.rates import Input
+from torchtide.solve.rates import Input, Rates
 from torchtide.system.build import leading_system
 from torchtide.system.fitted import FittedSystem
 from torchtide.system.linear import fastest_rate
+from torchtide.system.stepping import reach_of
 from torchtide.terms import tree
 from torchtide.terms.network import Standardised, Whole
 from torchtide.terms.tree import Node
 
 _RESOLVED, _MOST_PARTS = 1.5, 32  # a rate times the step; and the most steps into which one is cut for that
-
-
-class _Recorded(nn.Module):
-    """An input, with its samples as buffers."""
-
-    times: Tensor
-    values: Tensor
-
-    def __init__(self, signal: Signal) -> None:
-        super().__init__()
-        self.held = signal.held
-        self.register_buffer("times", signal.times.clone())
-        self.register_buffer("values", signal.values.clone())
-
-    @property
-    def jumps(self) -> Tensor | None:
-        return Signal(self.times, self.values, self.held).jumps
-
-    def forward(self, t: Tensor) -> Tensor:
-        return Signal(self.times, self.values, self.held)(t.to(self.times.dtype))
-
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any, **more: Any) -> None:
-        """Another record may have another length, and a state saved by format 2 has no inputs."""
-        for name, buffer in list(self.named_buffers()):
-            setattr(self, name, buffer.new_empty(state_dict.setdefault(prefix + name, buffer).shape))
-        super()._load_from_state_dict(state_dict, prefix, *rest, **more)
+_OF_A_WINDOW = ("start", "times", "past_times", "past", "input_times", "inputs")
 
 
 def _with_networks(model: Model, networks: Mapping[str, Standardised]) -> Model:
@@ -68,17 +49,40 @@ def _with_networks(model: Model, networks: Mapping[str, Standardised]) -> Model:
     return replace(model, library=library, readings=tuple(replace(r, mean=whole(r.mean)) for r in model.readings))
 
 
+def _drawn(run: Run, draws: int | None) -> FittedSystem:
+    """Member 0 has the estimates, and so many draws of the printed equation follow."""
+    if draws is not None and (not isinstance(draws, int) or isinstance(draws, bool) or draws < 1):
+        raise InputError(f"The number of draws must be a whole number from 1, not {shorten(draws)}.")
+    system = leading_system(run, draws or 0)
+    return system.take(run.data.like.new_tensor([0, *(1 + k % (system.members - 1) for k in range(draws or 0))]).long())
+
+
+def _members_of(history: Any, time: Tensor) -> torch.Size:
+    """The axes of a history before that of the states."""
+    value = history(time) if callable(history) else history[1][-1] if is_sampled(history) else history
+    if isinstance(value, Mapping):
+        return max((torch.as_tensor(part).shape for part in value.values()), key=len, default=torch.Size())
+    return torch.Size() if value is None else torch.as_tensor(value).shape[:-1]
+
+
 class DelayEquation(nn.Module):
     """Parameters start at their estimates.
 
     `weights` follows `terms`, a list of (state, term); `delays` follows `delay_names`; `constants` follows
     `constant_names`, and `coefficients` the free curves in `function_names`. `networks` has the modules by name.
     `inputs` maps each input to a function of time, at first the recorded signal.
+    `residual` is added to the rate, and reads `variables`. Each of the `draws` keeps its distance from the
+    parameters, so training moves the posterior as a whole and leaves its width.
     """
 
-    def __init__(self, run: Run) -> None:
+    equation: Tensor
+
+    def __init__(self, run: Run, draws: int | None = None, residual: nn.Module | None = None) -> None:
         super().__init__()
-        system, like = leading_system(run).take(0), run.data.like
+        if residual is not None and not isinstance(residual, nn.Module):
+            raise InputError(f"The residual must be an nn.Module, not {shorten(residual)}.")
+        members, like = _drawn(run, draws), run.data.like
+        system, self.draws, self.residual = members.take(0), draws, residual
         model, printed = system.model, run.selected()
         self.states, self.hidden = list(run.data.states), list(run.result["hidden"])
         fixed = {(run.library.states[s], k) for (s, k), row in printed.items() if not row["sd"] and row["mean"] == 1}
@@ -97,7 +101,7 @@ class DelayEquation(nn.Module):
             fastest = fastest_rate(system, system.domain.path[:: 1 + len(system.domain.path) // 20])
             self.step /= min(max(math.ceil(self.step * fastest / _RESOLVED), 1), _MOST_PARTS)
         self._columns, self._date_order = replace(run.data, records=()), run.config.get("date_order")
-        self.recorded = nn.ModuleList(map(_Recorded, run.signals))
+        self.recorded = nn.ModuleList(map(Recorded, run.signals))
         self.inputs: dict[str, Input] = dict(zip(run.data.inputs, self.recorded, strict=True))
         self.weights = nn.Parameter(like.new_tensor([float(system.weights[entry]) for entry in self._entries]))
         self.delays = nn.Parameter(like.new_tensor([float(system.constants[name]) for name in self.delay_names]))
@@ -110,20 +114,71 @@ class DelayEquation(nn.Module):
         inner = {name: getattr(wrapped, "function", None) for name, wrapped in run.library.functions.items()}
         inner |= (trained := {name: copy.deepcopy(net) for name, net in run.networks.items() if name in used})
         self.networks = nn.ModuleDict({name: net for name, net in inner.items() if isinstance(net, nn.Module)})
-        self._fitted = replace(system, model=_with_networks(model, trained))
+        self._fitted = replace(members, model=_with_networks(model, trained))
+        self._elapsed_model = on_elapsed_time(self._fitted.model)
+        delayed = [f"{state}_{lag.name}" for lag in model.lags for state in system.states]
+        self.variables = [*system.states, *delayed, *self.inputs]
+        # The meaning of each parameter goes into a checkpoint as bytes, which every format for tensors can hold.
+        terms = (f"{system.states[state]}: {system.library.names[term]}" for state, term in system.weights)
+        names = [*terms, *self.delay_names, *self.constant_names, *self.function_names]
+        self.register_buffer("equation", like.new_tensor([*", ".join(names).encode()], dtype=torch.uint8))
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any, **more: Any) -> None:
+        """Equal shapes do not make equal equations. A state saved by format 4 or earlier does not name its own."""
+        saved = state_dict.setdefault(prefix + "equation", self.equation)
+        theirs, ours = (bytes(text.round().long().tolist()).decode(errors="replace") for text in (saved, self.equation))
+        if theirs != ours:
+            raise InputError(
+                f"The checkpoint is of another equation: it has {shorten(theirs, 200)}, "
+                f"and this module has {shorten(ours, 200)}."
+            )
+        super()._load_from_state_dict(state_dict, prefix, *rest, **more)
+
+    def _usable_delays(self) -> Tensor:
+        """One under zero acts as zero, and has the gradient that it would have there, so that it can come back."""
+        below = self.delays.detach().clamp_max(0)
+        if below.any():
+            names = [name for name, part in zip(self.delay_names, below.unbind(-1), strict=True) if part.any()]
+            warnings.warn(
+                f"The delay {', '.join(names)} is negative, so it acts as zero. Lower its learning rate; "
+                "if it stays negative, the data want no delay there.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        return self.delays - below
 
     def _trained(self) -> dict[str, Tensor]:
-        constants = self.constants if self.constant_names else ()
-        return dict(zip(self.delay_names + self.constant_names, [*self.delays, *constants], strict=True))
+        """Delays, constants and coefficients by name. `functional_call` may have given them axes of members."""
+        values = dict(zip(self.delay_names, self._usable_delays().unbind(-1), strict=True))
+        values |= zip(self.constant_names, self.constants.unbind(-1) if self.constant_names else (), strict=True)
+        return values | dict(zip(self.function_names, getattr(self, "coefficients", ()), strict=True))
 
-    def _system(self) -> FittedSystem:
-        """The fitted system with the present values of the parameters, and their dtype and device."""
-        fitted, like = self._fitted, self.weights
-        constants = {name: value.to(like) for name, value in fitted.constants.items()} | self._trained()
-        constants |= zip(self.function_names, getattr(self, "coefficients", ()), strict=True)
-        weights = {entry: value.to(like) for entry, value in fitted.weights.items()}
-        weights |= zip(self._entries, self.weights, strict=True)
-        return replace(fitted, weights=weights, constants=constants, noise=fitted.noise.to(like))
+    def _parameter_members(self) -> list[torch.Size]:
+        own = self.weights, self.delays, *([self.constants] if self.constant_names else ())
+        return [part.shape[:-1] for part in (*own, *getattr(self, "coefficients", ()))]
+
+    def _system(self, members: tuple[int, ...] = (), drawn: bool = False) -> FittedSystem:
+        """The fitted system with the present values of the parameters, and their dtype and device.
+
+        Its values have the axes `members`, of which the first is that of the draws if they are `drawn`.
+        """
+        fitted, like, trained = self._fitted, self.weights, self._trained()
+
+        def present(values: Tensor, parameter: Tensor | None = None, by_ratio: bool = False) -> Tensor:
+            values = values.to(like)
+            centre = values[0] if parameter is None else parameter
+            if drawn:
+                draws = values[1:].view(-1, *[1] * (len(members) - 1), *values.shape[1:])
+                centre = centre * (draws / values[0]).nan_to_num(1, 1) if by_ratio else centre + (draws - values[0])
+            return centre.expand(*members, *values.shape[1:]) if members else centre
+
+        weights = dict(zip(self._entries, self.weights.unbind(-1), strict=True))
+        return replace(
+            fitted,
+            weights={entry: present(values, weights.get(entry)) for entry, values in fitted.weights.items()},
+            constants={n: present(v, trained.get(n), n in self.delay_names) for n, v in fitted.constants.items()},
+            noise=present(fitted.noise),
+        )
 
     def extra_repr(self) -> str:
         system, lines = self._system(), []
@@ -133,11 +188,15 @@ class DelayEquation(nn.Module):
         lines += [
             spelling.reading_line(column, text, system.states) for column, text in system.readings_as_text().items()
         ]
-        return "\n".join([*lines, *(f"{name} = {value.item():.5g}" for name, value in self._trained().items())])
+        lines += [f"{name} = {system.constants[name].item():.5g}" for name in self.delay_names + self.constant_names]
+        return "\n".join([*lines, *([f"{self.draws} draws"] if self.draws else [])])
+
+    def _with_residual(self, rates: Rates) -> Rates | WithResidual:
+        return rates if self.residual is None else WithResidual(rates, self.residual, self.variables)
 
     def rate(self, t: Tensor, x: Tensor, past: Tensor) -> Tensor:
         """dx/dt, in the form that `ddeint` takes. The last axis of x is the measured states, then the hidden ones."""
-        return self._system().rates(self.inputs)(t, x, past)
+        return self._with_residual(self._system().rates(self.inputs))(t, x, past)
 
     def _inputs(self, given: Any) -> dict[str, Input]:
         if given is None or (isinstance(given, Mapping) and not given):
@@ -151,43 +210,117 @@ class DelayEquation(nn.Module):
             inputs[name] = value if callable(value) else as_input(value, name, self.weights.detach(), held)
         return inputs
 
-    def _history(self, history: Any, reader: HistoryReader, trajectories: int) -> Any:
+    def _batch_of(self, *parts: tuple[int, ...]) -> tuple[FittedSystem, tuple[int, ...]]:
+        """The system for members whose histories, inputs and times have these axes; and all axes of the members."""
+        own = self._parameter_members()
+        try:
+            members = tuple(torch.broadcast_tensors(*(torch.empty(shape) for shape in (*parts, *own)))[0].shape)
+        except RuntimeError:
+            shapes = " and ".join(str(tuple(shape)) for shape in (*parts, *own) if shape)
+            raise InputError(
+                f"The history, inputs, times and parameters must be for the same members, not for {shapes}."
+            ) from None
+        members = (self.draws, *members) if self.draws else members
+        return self._system(members if self.draws or any(own) else (), bool(self.draws)), members
+
+    def _history(self, history: Any, reader: HistoryReader, members: tuple[int, ...]) -> Any:
         def convert(value: Any) -> Tensor:
             return torch.as_tensor(value, dtype=self.weights.dtype, device=self.weights.device)
 
         def whole(value: Any) -> Tensor:
             levels = reader.system.own_history() if value is None else reader.states(value, convert)
-            return levels.expand(trajectories, -1) if trajectories and levels.dim() == 1 else levels
+            return levels.expand(*members, -1)
 
         if history is None and not reader.system.model.history:
             raise InputError("A discovered equation needs a history.")
-        if reader.system.shows_its_states and not trajectories and (is_sampled(history) or callable(history)):
-            return history
-        if is_sampled(history):
-            values = convert(history[1])
-            values = values[:, None] if values.dim() == 1 else values
-            return history[0], reader.sampled(convert(history[0]), values, trajectories)
-        return (lambda t: whole(history(t))) if callable(history) else whole(history)
+        if not is_sampled(history):
+            return (lambda t: whole(history(t))) if callable(history) else whole(history)
+        times, values = map(convert, history)
+        values = values.view(len(values), *[1] * (len(members) + 2 - values.dim()), *values.shape[1:])
+        return times, reader.sampled(times, values.expand(-1, *members, -1), 0)
+
+    def _warn_of_a_short_history(self, history: Any, start: float) -> None:
+        if not is_sampled(history):
+            return
+        with torch.no_grad():
+            usual = self._fitted.take(slice(1))
+            trained = {name: value.max().to(usual.like) for name, value in self._trained().items()}
+            usual = usual.with_values({name: trained[name] for name in self.delay_names + self.constant_names}, {})
+            inputs = {name: lambda t, mean=mean: mean.expand(t.shape) for name, mean in usual.domain.inputs.items()}
+            if start - float(history[0][0]) < reach_of(usual, inputs) - 2 * self.step:
+                warnings.warn(
+                    "The history is shorter than the delay, so its first value is taken to have held before it. "
+                    "Give a longer one.",
+                    UnusedDataWarning,
+                    stacklevel=2,
+                )
+
+    def _solve(
+        self, system: FittedSystem, inputs: Mapping[str, Input], history: Any, solver: dict[str, Any], times: Tensor
+    ) -> Tensor:
+        """The columns at `times`, which all members share."""
+        start, span = float(times[0]), float(times[-1] - times[0])
+        self._warn_of_a_short_history(history, start)
+        usual: dict[str, Any] = {"method": "stiff"} if system.model.stiff else {"step": self.step}
+        options = {**({} if solver.keys() - {"checkpoint"} else usual), **solver}
+        # Steps can end on a jump only if all members meet it at one time. Otherwise it is spread over a step.
+        shares_jumps = not system.like.dim() and START not in system.constants
+        rates = system.rates(inputs if shares_jumps else {n: ramped(u, self.step) for n, u in inputs.items()})
+        if shares_jumps and "jump_t" not in options.get("options", options):
+            read = [getattr(signal, "jumps", None) for signal in inputs.values() if self.residual is not None]
+            jumps = [rates.jump_times(times.new_zeros(()), 2 * span / self.step)]
+            options["jump_t"] = torch.cat([*jumps, *(steps.to(times) for steps in read if steps is not None)])
+        options.setdefault("switches", rates.switches())
+
+        def solve(at: Tensor) -> Tensor:
+            return ddeint(self._with_residual(rates), history, at, rates.state_delays, **options)
+
+        simulation = Simulation(system.model, {}, rates.constants, rates.lags[1:], inputs, history)
+        if any(reading.summed for reading in system.model.readings):
+            return simulation.with_sums(times, start, self.step, solve)
+        return simulation.read(times, solve(times), start, self.step, solve)
+
+    def _from_starts(self, system: FittedSystem, starts: Tensor) -> FittedSystem:
+        return replace(
+            system, model=self._elapsed_model, constants={**system.constants, START: starts.to(self.weights)}
+        )
 
     def forward(self, times: Any, history: Any = None, inputs: Any = None, **solver: Any) -> Tensor:
         """The measured columns from times[0]: (times, ..., columns). `solver` goes to `ddeint`; the default is rk4.
 
         `history` and `inputs` take the forms that `predict` takes. An input that is left out is the recorded one.
+        `times` is (times,), or (times, members) if each has its own. The axis of any draws comes before the members'.
         """
-        like, system, inputs = self.weights, self._system(), self._inputs(inputs)
-        times, rates = torch.as_tensor(times, dtype=like.dtype, device=like.device), system.rates(inputs)
-        reader = HistoryReader(system, inputs, float(times[0]), system.states, self._columns.labels)
-        history = self._history(history, reader, max(map(batch_size, inputs.values()), default=0))
+        like, inputs = self.weights, self._inputs(inputs)
+        times = torch.as_tensor(times, dtype=torch.float64, device=like.device)
+        if times.dim() not in (1, 2) or not times.numel():
+            raise InputError(f"The times must have the shape (times,) or (times, members), not {tuple(times.shape)}.")
+        trajectories = [(size,) for signal in inputs.values() if (size := batch_size(signal))]
+        starts, first = times[0], times.new_zeros(()) if times.dim() == 2 else times[0]
+        if starts.dim():
+            history = elapsed_history(history, starts, like)
+            inputs = {name: Later(signal, starts) for name, signal in inputs.items()}
+        system, members = self._batch_of(_members_of(history, first.to(like)), starts.shape, *trajectories)
+        system = self._from_starts(system, starts) if starts.dim() else system
+        reader = HistoryReader(system, inputs, float(first), system.states, self._columns.labels)
+        solve = partial(self._solve, system, inputs, self._history(history, reader, members), solver)
+        return at_own_times(solve, (times - starts).to(like), self.step) if starts.dim() else solve(times.to(like))
 
-        usual: dict[str, Any] = {"method": "stiff"} if system.model.stiff else {"step": self.step}
-        options = {"switches": rates.switches(), **({} if solver.keys() - {"checkpoint"} else usual), **solver}
-        if "jump_t" not in options.get("options", options):
-            options["jump_t"] = rates.jump_times(like.new_zeros(()), 2 * float(times[-1] - times[0]) / self.step)
-
-        def solve(at: Tensor) -> Tensor:
-            return ddeint(rates, history, at, rates.state_delays, **options)
-
-        simulation = Simulation(system.model, {}, rates.constants, rates.lags[1:], rates.inputs, history)
-        if any(reading.summed for reading in system.model.readings):
-            return simulation.with_sums(times, float(times[0]), self.step, solve)
-        return simulation.read(times, solve(times), float(times[0]), self.step, solve)
+    def rollout(self, batch: Mapping[str, Tensor], **solver: Any) -> Tensor:
+        """The paths of a batch of `posterior.windows`, in the shape of its "target"; with draws, after their axis."""
+        if not isinstance(batch, Mapping) or not batch.keys() >= set(_OF_A_WINDOW):
+            raise InputError(f"A batch must come from posterior.windows, with the keys {', '.join(_OF_A_WINDOW)}.")
+        if not batch["start"].dim():
+            return self.rollout({key: batch[key][None] for key in _OF_A_WINDOW}, **solver).squeeze(-3)
+        starts, times, past_times, past, input_times, values = (batch[key].to(self.weights) for key in _OF_A_WINDOW)
+        if (past.shape[-1], values.shape[-1]) != (len(self._fitted.states), len(self.inputs)):
+            raise InputError("These windows are of another equation: take them from the module's own posterior.")
+        system, members = self._batch_of(starts.shape)
+        past = past.transpose(0, 1)
+        history = past_times[0], (past[:, None] if self.draws else past).expand(-1, *members, -1)
+        inputs = {
+            name: Signal(input_times[0], column.T, bool(recorded.held))
+            for name, recorded, column in zip(self.inputs, self.recorded, values.unbind(-1), strict=True)
+        }
+        solve = partial(self._solve, self._from_starts(system, starts), inputs, history, solver)
+        return at_own_times(solve, times.T, self.step).movedim(0, -2)

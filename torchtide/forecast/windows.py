@@ -1,0 +1,147 @@
+"""Stretches of a record for training in minibatches, each with the state and the inputs that it starts from."""
+
+import bisect
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils.data import Dataset
+
+from torchtide.data.records import Record
+from torchtide.data.signals import Signal
+from torchtide.errors import InputError, shorten
+from torchtide.forecast.drive import signals_of
+from torchtide.forecast.new_record import read_new
+from torchtide.posterior.run import Run
+from torchtide.sampler import random
+from torchtide.solve.history import lagrange
+from torchtide.system.build import leading_system
+from torchtide.system.filter import Filter
+from torchtide.system.fitted import FittedSystem
+from torchtide.system.stepping import reach_of
+
+_ROOM = 2.0  # the past is this many delays long, so that training may lengthen a delay
+_LONGEST_GAP = 5.0  # a window that lasts so many times longer than usual spans a gap in the record
+
+
+@dataclass(frozen=True)
+class _Source:
+    """One record, and the path that is known at the start of each of its windows."""
+
+    record: Record
+    signals: Sequence[Signal]
+    rows: list[int]  # where windows start; the target is the rows after that
+    knots: Tensor  # (nodes,): the times of each path, from its origin
+    origins: Tensor  # (windows,)
+    paths: Tensor  # (windows, nodes, states)
+
+
+def _starts(record: Record, length: int, reach: float) -> list[int]:
+    """The rows that have a whole delay before them, and after them `length` rows that rise in time without a gap."""
+    times = record.times
+    if len(times) <= length:
+        return []
+    spans = times[length:] - times[:-length]
+    usable = (times[:-length] >= times[0] + reach) & (spans <= _LONGEST_GAP * spans.median())
+    usable &= (times.diff() > 0).unfold(0, length, 1).all(1)
+    usable &= record.states[1:].isfinite().any(1).unfold(0, length, 1).any(1)
+    return usable.nonzero()[:, 0].tolist()
+
+
+def _from_the_fit(run: Run, number: int, signals: Sequence[Signal], rows: list[int]) -> _Source:
+    own = run.path.record == number
+    times, path = run.path.times[own], leading_system(run).domain.path[own]
+    origins, paths = times[0].expand(len(rows)), path.expand(len(rows), -1, -1)
+    return _Source(run.data.records[number], signals, rows, times - times[0], origins, paths)
+
+
+def _filtered(system: FittedSystem, record: Record, signals: Sequence[Signal], rows: list[int], kept: float) -> _Source:
+    inputs = dict(zip(system.library.inputs, signals, strict=True))
+    tracker, wanted = Filter(random.seeded(0, record.times), system, record, inputs, kept), set(rows)
+    found = [
+        (taken.row, tracker.begin + tracker.taken * tracker.step, tracker.stepper.past.mean(1))
+        for taken in tracker
+        if taken.row in wanted
+    ]
+    paths = torch.stack([path for *_, path in found]) if found else tracker.stepper.past[None, :, 0]
+    knots = tracker.step * torch.arange(1 - paths.shape[1], 1).to(paths)
+    origins = paths.new_tensor([origin for _, origin, _ in found])
+    return _Source(record, signals, [row for row, *_ in found], knots, origins, paths)
+
+
+class Windows(Dataset[dict[str, Tensor]]):
+    """Each item is a dict of tensors, whose times count from its "start".
+
+    | key | shape | |
+    | "start" | () | on the record's clock |
+    | "past_times", "past" | (nodes,), (nodes, states) | the estimated states up to the start, hidden ones too |
+    | "input_times", "inputs" | (points,), (points, inputs) | over the past and the window |
+    | "times", "target" | (length,), (length, columns) | the samples after the start, with NaN where there is none |
+    | "observed" | (length, columns) | where the target has a value |
+    """
+
+    def __init__(self, run: Run, length: int, data: Any = None) -> None:
+        if not isinstance(length, int) or isinstance(length, bool) or length < 1:
+            raise InputError(f"The length of a window must be a whole number of samples from 1, not {shorten(length)}.")
+        if run.model.doses:
+            raise InputError("The module gives no doses, so a model with doses has no windows to train on.")
+        system, samples = leading_system(run), run.data if data is None else read_new(run, data)
+        recorded = dict(zip(run.data.inputs, run.signals, strict=True))
+        reach, like = reach_of(system, recorded, of_inputs=True), run.data.like
+        kept = _ROOM * reach_of(system, recorded) + run.path.step
+        self._length, self._sources = length, list[_Source]()
+        for number, record in enumerate(samples.records):
+            if rows := _starts(record, length, reach):
+                signals = run.signals if record is run.data.records[-1] else signals_of(run, record)
+                if data is None:
+                    self._sources.append(_from_the_fit(run, number, signals, rows))
+                else:
+                    self._sources.append(_filtered(system, record, signals, rows, kept))
+        self._ends = [*itertools.accumulate(len(source.rows) for source in self._sources)]
+        if not any(self._ends):
+            raise InputError(
+                f"No record has {length} samples in a row after its first {reach:.4g} time units, which the delay "
+                "reads: choose a shorter length."
+            )
+        self._past_times = run.path.step * torch.arange(-math.ceil(kept / run.path.step), 1).to(like)
+        longest = max(
+            float((source.record.times[length:] - source.record.times[:-length])[source.rows].max())
+            for source in self._sources
+            if source.rows
+        )
+        self._step = samples.step
+        first, last = -math.ceil(_ROOM * reach / self._step) - 1, math.ceil(longest / self._step) + 1
+        self._input_times = self._step * torch.arange(first, last + 1).to(like)
+
+    def __len__(self) -> int:
+        return self._ends[-1]
+
+    def _input(self, signal: Signal, times: Tensor) -> Tensor:
+        """Of a held input its mean up to the next time, which is exact on an even clock."""
+        return signal(times + self._step / 2, self._step) if signal.held else signal(times)
+
+    def __getitem__(self, index: int) -> dict[str, Tensor]:
+        index = range(len(self))[index]
+        number = bisect.bisect_right(self._ends, index)
+        source, place = self._sources[number], index - self._ends[number]
+        row, record = source.rows[place], source.record
+        start, ahead = record.times[row], slice(row + 1, row + 1 + self._length)
+        past = lagrange(
+            source.knots, source.paths[place, None], (start - source.origins[place]) + self._past_times[None]
+        )
+        inputs = [self._input(signal, start + self._input_times) for signal in source.signals]
+        window = {
+            "start": start,
+            "past_times": self._past_times,
+            "past": past[0],
+            "input_times": self._input_times,
+            "inputs": torch.stack([self._input_times, *inputs], 1)[:, 1:],
+            "times": record.times[ahead] - start,
+            "target": record.states[ahead],
+            "observed": record.states[ahead].isfinite(),
+        }
+        return {key: value.clone() for key, value in window.items()}  # changing an item must not change the record
