@@ -20,11 +20,15 @@ _ALIKE = 3.0  # the factor within which two noise levels come from one sensor
 def input_signals(
     records: Sequence[Record], sample_step: float, raw: bool = False, controlled: Sequence[int] = ()
 ) -> list[list[Signal]]:
-    """[record][input]. Smoothing a `controlled` input, or joining its samples, would put later outputs into it."""
+    """[record][input]. Smoothing a `controlled` input, or joining its samples, would put later outputs into it.
+
+    A rough input may be a smooth one with noise, or one that is set anew at every sample. `raw` reads it so.
+    """
     columns = []
     for place, values in enumerate(torch.cat([record.inputs for record in records]).T):
         if raw or place in controlled:
-            held = place in controlled or looks_held(values[values.isfinite()])
+            known = values[values.isfinite()]
+            held = place in controlled or looks_held(known) or _is_rough(known)
         else:
             values, held = _denoise(records, values, sample_step)
         parts = values.split([len(record.times) for record in records])
@@ -56,6 +60,10 @@ def _smoothed(records: Sequence[Record], values: Tensor, sample_step: float) -> 
 def _noise(values: Tensor) -> float:
     """Between steps both differences show only noise. On a smooth curve the first shows its slope too."""
     return 1.4826 * min(float(values.diff(n=n).abs().median()) / math.comb(2 * n, n) ** 0.5 for n in (1, 3))
+
+
+def _is_rough(values: Tensor) -> bool:
+    return len(values) >= _FEWEST and _noise(values) > _NOISE_RANGE[0] * float(values.std())
 
 
 def _denoise(records: Sequence[Record], values: Tensor, sample_step: float) -> tuple[Tensor, bool]:

@@ -1,7 +1,6 @@
 """The measurement model y = B z + noise, on the scale where the noise is even."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
 
 import torch
@@ -10,31 +9,7 @@ from torch.nn.functional import pad
 
 from torchtide.data.records import Record
 from torchtide.engine.path.grid import POINTS, Grid, Stencil
-
-
-@dataclass(frozen=True)
-class Scale:
-    """z = (T(x) - centre) / spread for each state, where T(x) is x or log(x + offset)."""
-
-    centre: Tensor
-    spread: Tensor
-    is_log: Tensor
-    offset: Tensor
-
-    @cached_property
-    def any_log(self) -> bool:
-        return bool(self.is_log.any())
-
-    def standardise(self, x: Tensor) -> Tensor:
-        return (torch.where(self.is_log, (x + self.offset).log(), x) - self.centre) / self.spread
-
-    def restore(self, z: Tensor) -> Tensor:
-        level = torch.addcmul(self.centre, z, self.spread)
-        return torch.where(self.is_log, level.exp() - self.offset, level) if self.any_log else level
-
-    def gain(self, x: Tensor) -> Tensor:
-        """dx/dz."""
-        return self.spread * torch.where(self.is_log, x + self.offset, 1.0) if self.any_log else self.spread
+from torchtide.prepare.scales import Scale
 
 
 def sample_stencil(grid: Grid, records: Sequence[Record]) -> Stencil:

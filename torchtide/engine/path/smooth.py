@@ -17,20 +17,18 @@ from torchtide.data.spectrum import whittaker
 from torchtide.engine.path.counts import Working, working_values
 from torchtide.engine.path.forcing import Forcing
 from torchtide.engine.path.grid import Grid, Stencil
-from torchtide.engine.path.observations import Observations, Scale, noise_in_user_units, sample_stencil
+from torchtide.engine.path.observations import Observations, noise_in_user_units, sample_stencil
 from torchtide.engine.path.problem import MIN_LOG_NOISE, Point, Problem
 from torchtide.engine.path.refine import Fit, refine
 from torchtide.errors import InputError
 from torchtide.model import noise
 from torchtide.model.model import Model
 from torchtide.model.priors import log_noise_volume
+from torchtide.prepare.outliers import OUTLIER_COST, log_density_of_outliers, outliers_among, table_of, wild_values
+from torchtide.prepare.scales import LOG_SCALE_MARGIN, Scale, floor_offsets, log_offsets, make_scale, offset_for_logs  # noqa: F401
 from torchtide.terms.library import Library
 
-_LOG_SCALE_MARGIN = 5.0  # nats by which the log scale must win
-_FLOORS = (0.03, 0.1, 0.3, 1.0)  # sds by which the zero of a log scale may lie under the least value
-_SUPPLE = 0.4  # degrees of freedom for each sample, beyond which a smoother leaves no residuals to judge by
 _MOST_TURN = 0.4  # radians of the motion between two nodes: some 16 nodes in a cycle
-_OUTLIER_COST = math.log(100)  # one sample in a hundred, a priori
 
 
 @dataclass(frozen=True)
@@ -46,21 +44,6 @@ class Smooth:
     @property
     def log_evidence(self) -> float:
         return self.fit.log_evidence + self.log_constant
-
-
-def _local_median(values: Tensor, reach: int = 2) -> Tensor:
-    if len(values) <= reach:
-        return values
-    return pad(values[None], (reach, reach), mode="reflect")[0].unfold(0, 2 * reach + 1, 1).median(1).values
-
-
-def wild_values(values: Tensor) -> Tensor:
-    """Lone values so far out that they would wreck even the first estimate of the scale."""
-    seen = values.isfinite()
-    ordered = values[seen].sort().values
-    width = ordered[int(0.97 * (len(ordered) - 1))] - ordered[math.ceil(0.03 * (len(ordered) - 1))]
-    far = (values[seen] - _local_median(values[seen])).abs() > 5 * width
-    return torch.zeros_like(seen).masked_scatter_(seen, far & (width > 0))
 
 
 def _quick_smooth(records: Sequence[Record], values: Tensor) -> tuple[Tensor, float]:
@@ -89,14 +72,6 @@ def guess_step(records: Sequence[Record], values: Tensor, sample_step: float) ->
     (curve, dof), seen = _quick_smooth(records, values), values[values.isfinite()]
     log_noise = ((seen - curve).std() / seen.std()).nan_to_num(1).clamp_min(1e-9).log()
     return step_for(records, 0.8 * dof, float(log_noise), sample_step)
-
-
-def make_scale(values: Tensor, log: bool, offset: Tensor | None = None) -> Scale:
-    seen = values[values.isfinite()]
-    if offset is None:  # counts of zero get half the smallest count
-        offset = seen[seen > 0].min() / 2 if log and seen.min() <= 0 else seen.new_zeros(())
-    levels = (seen + offset).log() if log else seen
-    return Scale(levels.mean()[None], levels.std()[None], seen.new_full((1,), log, dtype=torch.bool), offset[None])
 
 
 def _first_point(grid: Grid, records: Sequence[Record], values: Tensor) -> Point:
@@ -131,20 +106,6 @@ def motion(grid: Grid, path: Tensor) -> Tensor:
     return path.diff(dim=0)[grid.local[1:] > 0].square().mean(0).clamp_min((0.3 / grid.size) ** 2)
 
 
-def _find_outliers(values: Tensor, fitted: Tensor, left_out: Tensor, dof_share: float) -> Tensor:
-    """Lone values far from what the other samples predict, where the signal itself is not moving as fast."""
-    seen = values.isfinite()
-    if seen.sum() < 10:
-        return torch.zeros_like(seen)
-    errors = torch.where(left_out, values - fitted, (values - fitted) / max(1 - dof_share, 0.05))[seen]
-    spread = 1.4826 * errors.abs().median()
-    pace = _local_median(pad(values[seen].diff().abs(), (0, 1)), 4)
-    threshold = torch.maximum(spread * max(4.5, math.sqrt(2 * math.log(len(errors))) + 0.8), 3 * pace).clamp_min(0.1)
-    lone = (errors.abs() > threshold) & ((errors - _local_median(errors)).abs() > 0.75 * threshold)
-    spike = (values[seen] - _local_median(values[seen])).abs() > 0.4 * threshold
-    return torch.zeros_like(seen).masked_scatter_(seen, lone & spike)
-
-
 def smooth_on(
     records: Sequence[Record], values: Tensor, grid: Grid, scale: Scale, outliers: Tensor, start: Point | None = None
 ) -> Smooth:
@@ -168,15 +129,15 @@ def smooth_on(
         if (refined := refine(problem, [point], tolerance=0.5)[0]) is None:
             raise InputError("No smooth path fits the data: check the time column and the values.")
         fit = refined
-        found = _find_outliers(
-            standard, stencil(fit.point.path)[:, 0], outliers, float(fit.fitted_dof / observations.count)
-        )
+        errors = standard - stencil(fit.point.path)[:, 0]
+        pulled = max(1 - float(fit.fitted_dof / observations.count), 0.05)  # a sample draws the path toward itself
+        found = outliers_among(standard, errors.where(outliers, errors / pulled), table_of(records))
         if attempt == 3 or torch.equal(found, outliers):
             break
         outliers, point = found, fit.point
     used = values[values.isfinite() & ~outliers]
     jacobian = float(scale.gain(used).expand(used.shape).log().sum()) + len(used) * math.log(2 * math.pi) / 2
-    cost = int(outliers.sum()) * (_OUTLIER_COST + math.log(float(used.max() - used.min()) or 1.0)) if len(used) else 0
+    cost = -log_density_of_outliers(int(outliers.sum()), used)
     return Smooth(grid, scale, fit, outliers, log_noise_volume(len(used)) - jacobian - cost, cost)
 
 
@@ -198,7 +159,7 @@ def smooth(
     records: Sequence[Record], values: Tensor, sample_step: float, scale_choice: str, floors: bool = False
 ) -> Smooth:
     """`scale_choice` is auto, linear or log. With `floors`, the first may put the zero of a log scale elsewhere."""
-    wild = wild_values(values)
+    wild = wild_values(values, table_of(records))
     tame = values.masked_fill(wild, torch.nan)
     scale = make_scale(tame, scale_choice == "log")
     grid = Grid(records, guess_step(records, scale.standardise(tame), sample_step))
@@ -210,8 +171,8 @@ def smooth(
         under = read < 0 if offset is None else read <= -offset
         log_scale = make_scale(tame.masked_fill(under, torch.nan), True, offset)
         rival = smooth_on(records, read.masked_fill(under, torch.nan), grid, log_scale, wild & ~under)
-        evidence = rival.log_evidence - int(under.sum()) * (_OUTLIER_COST + math.log(4 * float(scale.spread)))
-        if evidence > to_beat + _LOG_SCALE_MARGIN:
+        evidence = rival.log_evidence - int(under.sum()) * (OUTLIER_COST + math.log(4 * float(scale.spread)))
+        if evidence > to_beat + LOG_SCALE_MARGIN:
             best, values, to_beat = rival, read.masked_fill(under, torch.nan), evidence
     for _ in range(3):
         point = best.fit.point
@@ -248,7 +209,7 @@ def as_counts(records: Sequence[Record], values: Tensor, other: Smooth) -> Smoot
             - count * float((scale.spread * math.sqrt(2 * math.pi)).log())
             + log_noise_volume(int(count))
         )
-        cost = lost * (_OUTLIER_COST + math.log(float(values.nan_to_num(0).max()) + 1))
+        cost = lost * (OUTLIER_COST + math.log(float(values.nan_to_num(0).max()) + 1))
         point, part = fit.point, Smooth(grid, scale, fit, other.outliers, constant - cost, cost, working)
     return part
 
@@ -260,40 +221,7 @@ def may_be_counts(values: Tensor, best: Smooth) -> bool:
     return noise.suits("poisson", seen) and bool(sd.square() > 0.3 * seen.mean())
 
 
-def _evening(errors: Tensor, levels: Tensor) -> Tensor:
-    """The nats that errors gain if their sd is a multiple of the `levels`, (..., samples), and not constant."""
-    levels = levels.maximum(0.05 * levels.mean(-1, True))
-    return len(errors) * (errors.std().log() - (errors / levels).std(-1).log() - levels.log().mean(-1))
-
-
-def floor_offsets(seen: Tensor) -> Tensor:
-    """What may be added to the values, to put the zero of a log scale a little under the least."""
-    return seen.std() * seen.new_tensor(_FLOORS) - seen.min()
-
-
-def offset_for_logs(seen: Tensor, fitted: Tensor, dof: float) -> Tensor | None:
-    """What to add to the values, if their errors grow with the height over a floor that is not zero.
-
-    A smoother of that many `dof` may run through the samples, and then their changes stand for the errors.
-    """
-    errors, levels = (seen.diff(), (seen[1:] + seen[:-1]) / 2) if dof > _SUPPLE * len(seen) else (seen - fitted, fitted)
-    offsets = floor_offsets(seen)
-    gains = _evening(errors, levels + offsets[:, None]) - math.log(len(_FLOORS))
-    at_zero = _evening(errors, levels).clamp_min(0) if seen.min() >= 0 else 0
-    return offsets[gains.argmax()] if gains.max() > at_zero + _LOG_SCALE_MARGIN else None
-
-
 def _log_offsets(records: Sequence[Record], values: Tensor, linear: Smooth, floors: bool) -> list[Tensor | None]:
-    """Of the log scales that are worth a fit. None is for the true zero, unless the residuals rule that out."""
-    keep, dof = values.isfinite() & ~linear.outliers, float(linear.fit.fitted_dof)
-    seen, fitted = (
-        values[keep],
-        linear.scale.restore(sample_stencil(linear.grid, records)(linear.fit.point.path))[keep, 0],
-    )
-    positive = seen.min() >= 0 and seen.max() >= 2 * seen.min() and (seen == 0).sum() <= 0.3 * len(seen)
-    found: list[Tensor | None] = []
-    if positive and (_evening(seen - fitted, fitted) > -2 * _LOG_SCALE_MARGIN or dof > _SUPPLE * len(seen)):
-        found.append(None)
-    if floors and (offset := offset_for_logs(seen, fitted, dof)) is not None:
-        found.append(offset)
-    return found
+    keep = values.isfinite() & ~linear.outliers
+    fitted = linear.scale.restore(sample_stencil(linear.grid, records)(linear.fit.point.path))[keep, 0]
+    return log_offsets(values[keep], fitted, float(linear.fit.fitted_dof), floors)

@@ -1,0 +1,127 @@
+"""From the columns as they were logged to the measurements that they hold. This is done once, before any fit."""
+
+import re
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchtide.config import Settings
+from torchtide.data.records import Dataset, Record
+from torchtide.errors import MIN_SAMPLES, Caution
+from torchtide.prepare import loggers
+from torchtide.prepare.derived import derived_columns
+
+
+def _with_notes(data: Dataset, *notes: str) -> Dataset:
+    return replace(data, notes=(*data.notes, *notes))
+
+
+def _named_by_the_user(data: Dataset, settings: Settings) -> set[str]:
+    """The states that a setting speaks of. They keep their role."""
+    rules = [
+        text for rule in (settings.require, settings.forbid) for item in rule.items() for text in (item[0], *item[1])
+    ]
+    text = " ".join(map(str, (*settings.terms, *rules)))
+    if settings.states or settings.model is not None:
+        return set(data.states)
+    return {name for name in data.states if re.search(rf"\b{re.escape(name)}(_tau\d*|_d+ot\w*)?\b", text)}
+
+
+def _without_derived(data: Dataset, kept: set[str]) -> Dataset:
+    for name, relation in derived_columns(data):
+        if name in kept:
+            data = _with_notes(data, f"Column {name} is {relation}, so it holds no measurement of its own.")
+        else:
+            data = data.with_roles([state for state in data.states if state != name], data.inputs, data.annotations)
+            note = f"Left out {name}: it is {relation}, and holds no measurement of its own."
+            data = _with_notes(data, Caution(f"{note} To fit it all the same, name it with --states."))
+    return data
+
+
+def _with_settings_as_inputs(data: Dataset, kept: set[str]) -> Dataset:
+    """A setpoint or a switch follows no differential equation, but it may drive the columns that do."""
+    names = [
+        name
+        for name in data.states
+        if name not in kept
+        and all(len(values) > values.isnan().sum() for values in data.by_record(name))
+        and loggers.is_setting((column := data.column(name))[column.isfinite()])
+    ]
+    if not names or len(names) == len(data.states):
+        return data
+    data = data.with_roles([n for n in data.states if n not in names], [*data.inputs, *names], data.annotations)
+    note = f"Took {', '.join(names)} as input(s): they keep exact levels between steps, as setpoints do."
+    return _with_notes(data, f"{note} To find an equation for such a column, name it with --states.")
+
+
+def _measurements(name: str, column: Tensor, is_state: bool) -> tuple[Tensor, Tensor, list[str]]:
+    """The column with NaN where it holds no measurement; the rows in which it was frozen; and what was seen.
+
+    An input that repeats or rests at a limit may really do so, as a valve does.
+    """
+    column, stuck, notes = column.clone(), torch.zeros_like(column, dtype=torch.bool), list[str]()
+    if len(rows := column.isfinite().nonzero()[:, 0]) < 2 * MIN_SAMPLES:
+        return column, stuck, notes
+
+    def leave_out(marked: Tensor, why: str) -> Tensor:
+        if not marked.any() or (~marked).sum() < MIN_SAMPLES:
+            return rows
+        column[rows[marked]] = torch.nan
+        notes.append(Caution(f"Column {name} {why}, so {int(marked.sum())} of its values were left out."))
+        return rows[~marked]
+
+    if is_state:
+        if loggers.is_held(column[rows]):
+            rows = leave_out(loggers.repeats(column[rows]), "repeats its last value between measurements")
+        limited = loggers.at_a_limit(column[rows])
+        limits = " and ".join(f"{level:g}" for level in column[rows[limited]].unique().tolist())
+        rows = leave_out(limited, f"stops at {limits}, as a sensor does at its limit")
+        stuck[rows] = loggers.frozen(column[rows])
+        rows = leave_out(stuck[rows], "is at times frozen at one value")
+        if step := loggers.resolution(column[rows]):
+            notes.append(f"Column {name} is read in coarse steps of {step:.3g}, which count as noise.")
+    if period := loggers.period_of_angle(column[rows]):
+        column[rows] = loggers.unwrapped(column[rows], period)
+        notes.append(
+            Caution(f"Column {name} wraps around as an angle does, so whole turns of {period:.4g} were added.")
+        )
+    return column, stuck, notes
+
+
+def _around_outages(record: Record, stuck: Tensor) -> list[Record]:
+    """If an input jumps just as frozen states come back, it was frozen too, and its past is unknown from there on."""
+    moved = pad(record.inputs.diff(dim=0).nan_to_num(0).ne(0).any(1), (1, 0))
+    out = stuck & ~moved
+    cuts = (moved & ~stuck & pad(out[:-1] & pad(out[:-2], (1, 0)), (1, 0))).nonzero()[:, 0].tolist()
+    parts = []
+    for first, end in zip([0, *cuts], [*cuts, len(out)], strict=True):
+        sound = (~out[first:end]).nonzero()[:, 0]
+        parts.append(record.rows(slice(first, first + int(sound[-1]) + 1 if end in cuts else end)))
+    return [part for part in parts if len(part.times) >= MIN_SAMPLES] or [record] if cuts else [record]
+
+
+def as_measured(data: Dataset, may_split: bool = False) -> Dataset:
+    """Without repeated, frozen and clipped values, and with angles unwrapped. Every column keeps its role."""
+    found = [_measurements(name, data.column(name), name in data.states) for name in data.states + data.inputs]
+    if not (notes := [note for *_, said in found for note in said]):
+        return data
+    sizes, count = [len(record.times) for record in data.records], len(data.states)
+    tables = torch.stack([column for column, *_ in found], 1).split(sizes)
+    stuck = torch.stack([rows for _, rows, _ in found[:count]]).all(0).split(sizes)
+    records = [replace(r, states=t[:, :count], inputs=t[:, count:]) for r, t in zip(data.records, tables, strict=True)]
+    if may_split and data.inputs:
+        records = [part for pair in zip(records, stuck, strict=True) for part in _around_outages(*pair)]
+    if len(records) != len(sizes):
+        notes.append("The inputs were frozen too, so the record was split where the logger came back.")
+    return _with_notes(replace(data, records=tuple(records)), *notes)
+
+
+def prepared(data: Dataset, settings: Settings) -> Dataset:
+    """The paper's method takes the data as they are, since it needs every row."""
+    if settings.method == "paper":
+        return data
+    kept = _named_by_the_user(data, settings)
+    data = _with_settings_as_inputs(_without_derived(data, kept), kept)
+    return as_measured(data, may_split=settings.model is None)
