@@ -9,7 +9,7 @@ from torchtide.terms.tree import FUNCTIONS
 
 _TIME = re.compile(
     r"t|t_(s|ms|sec|min|h)|(elapsed_?)?(time|times|zeit|temps|tiempo|tempo)(_.*)?|date(_?time)?|datum|fecha|timestamp"
-    r"|sec(ond)?s?|minutes?|hours?|days?|weeks?|months?|years?|yr|elapsed"
+    r"|sec(ond)?s?|minutes?|hours?|days?|weeks?|months?|years?|yr|elapsed|m?[hb]?jd"
 )
 _INDEX = re.compile(r"|index|idx|id|row|rows|rownames|row_names|unnamed.*|no|nr|obs|sample")
 
@@ -30,6 +30,13 @@ def is_time_label(label: str) -> bool:
 
 def is_index_label(label: str) -> bool:
     return _stem(label) != "NO" and bool(_INDEX.fullmatch(_stem(label).lower()))
+
+
+def is_error_of(name: str, other: str) -> bool:
+    """Whether a name is the other with a word for its error put in, as in `magerr_A` or `flux_sd`."""
+    name, other = (text.lower().replace("_", "") for text in (name, other))
+    words = re.finditer("(?=(error|err|sd|sigma|unc))", name)
+    return any(name[: word.start()] + name[word.end(1) :] == other for word in words)
 
 
 def make_names(labels: Sequence[str]) -> list[str]:

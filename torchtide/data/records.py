@@ -127,6 +127,11 @@ def far_limit(column: str) -> str:
     return f"far limit of {column}"
 
 
+def known_sd(column: str) -> str:
+    """The annotation with the known error of each of its values."""
+    return f"sd of {column}"
+
+
 def tidy(record: Record, keep_start: bool = False, keep_empty: bool = False) -> Record:
     """Sort by time, and drop rows with no time or no value."""
     record = record.rows(~record.times.isnan())
