@@ -14,6 +14,7 @@ from torchtide.engine.path.smooth import Smooth, smooth
 
 _NOISE_RANGE = (0.01, 0.5)  # of the input's spread; above it, the "noise" is more likely the excitation itself
 _FEWEST = 30  # samples from which noise can be told from motion
+_WHITE = 0.25  # the correlation of neighbouring samples, under which they are hardly those of a smooth signal
 _ALIKE = 3.0  # the factor within which two noise levels come from one sensor
 
 
@@ -22,13 +23,13 @@ def input_signals(
 ) -> list[list[Signal]]:
     """[record][input]. Smoothing a `controlled` input, or joining its samples, would put later outputs into it.
 
-    A rough input may be a smooth one with noise, or one that is set anew at every sample. `raw` reads it so.
+    A rough input may be a smooth one, or one that is set anew at every sample. `raw` gives the less likely reading.
     """
     columns = []
     for place, values in enumerate(torch.cat([record.inputs for record in records]).T):
         if raw or place in controlled:
             known = values[values.isfinite()]
-            held = place in controlled or looks_held(known) or _is_rough(known)
+            held = place in controlled or looks_held(known) or (_is_rough(known) and not _is_white(known))
         else:
             values, held = _denoise(records, values, sample_step)
         parts = values.split([len(record.times) for record in records])
@@ -66,6 +67,10 @@ def _is_rough(values: Tensor) -> bool:
     return len(values) >= _FEWEST and _noise(values) > _NOISE_RANGE[0] * float(values.std())
 
 
+def _is_white(values: Tensor) -> bool:
+    return bool(torch.corrcoef(torch.stack([values[1:], values[:-1]]))[0, 1] < _WHITE)
+
+
 def _denoise(records: Sequence[Record], values: Tensor, sample_step: float) -> tuple[Tensor, bool]:
     seen = values.isfinite()
     known, count = values[seen], int(seen.sum())
@@ -80,7 +85,7 @@ def _denoise(records: Sequence[Record], values: Tensor, sample_step: float) -> t
         if as_steps < as_curve + dof * math.log(count) or dof > 0.7 * count:
             return values.masked_scatter(seen, levels), True
     noisy = _NOISE_RANGE[0] < math.exp(float(fitted.fit.point.log_noise)) < _NOISE_RANGE[1]
-    return curve if noisy else values, False
+    return curve if noisy else values, _is_white(known)
 
 
 def _segment(values: Tensor, noise: float) -> tuple[Tensor, int]:

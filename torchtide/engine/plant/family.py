@@ -14,7 +14,7 @@ from torch import Generator, Tensor
 from torchtide.engine.importance import Effort
 from torchtide.engine.outcome import Bell, Component, Path, StateForcing
 from torchtide.engine.path.grid import Grid
-from torchtide.engine.plant.fit import PlantFit, forecast_excess, sampled, solve
+from torchtide.engine.plant.fit import PlantFit, sampled, solve
 from torchtide.engine.plant.plant import GAIN_SD, ar_variance
 from torchtide.engine.plant.response import characteristic, cosine_transform, inverse_cosine_transform
 from torchtide.model.form import BASELINE, DERIVATIVE
@@ -28,7 +28,6 @@ from torchtide.terms.tree import ONE, Node, variable
 _DISTINCT = (16, 160)  # draws of the parameters, for a slight share of the mixture and for a large one
 _CELLS = 2_000_000  # of those draws times the rows
 _SLIGHT = Effort(batch=48, rounds=1, enough=0)  # for a plant that had no sample when it was weighed
-_REFITTED = 2 / 3  # of the record
 _FOLLOWING = 1.5  # for each step: the fastest decay that leaves a forecast its step
 
 
@@ -63,35 +62,16 @@ def members_of(rng: Generator, fit: PlantFit, count: int) -> Members:
     return Members(standard, linear, torch.stack([solution.log_noise for solution in solved], 1))
 
 
-def drift_of(fit: PlantFit) -> dict[str, dict[str, float]]:
-    """As `forecast.drift` measures it for other fits. A plant is cheap enough to be fitted again for the test."""
-    experiment = fit.plant.experiment
-    if not (early := experiment.first_part(_REFITTED)).spread.isfinite().all():
-        return {}
-    sds = zip(experiment.data.states, forecast_excess(fit, early), experiment.spread.tolist(), strict=True)
-    time = experiment.data.records[-1].span / 6
-    return {state: {"sd": min(sd, most), "time": time} for state, sd, most in sds if sd}
-
-
 class PlantDraws:
-    def __init__(
-        self,
-        fit: PlantFit,
-        grid: Grid,
-        rng: Generator,
-        columns: Sequence[str],
-        share: float,
-        members: Members | None = None,
-    ) -> None:
+    def __init__(self, fit: PlantFit, grid: Grid, rng: Generator, columns: Sequence[str], share: float) -> None:
         """Its path lies on the nodes of `grid`.
 
-        `columns` are all of the record's, and `share` is its weight over the leader's. Unless `members` are given,
-        they are drawn from the fit's posterior.
+        `columns` are all of the record's, and `share` is its weight over the leader's.
         """
         most = min(_DISTINCT[1], _CELLS // fit.plant.experiment.data.row_count)
         self.distinct = max(min(round(4 * share * _DISTINCT[1]), most), _DISTINCT[0])
-        fit = fit if fit.sample or members else sampled(rng, fit, _SLIGHT)
-        self._members = members or members_of(rng, fit, self.distinct)
+        fit = fit if fit.sample else sampled(rng, fit, _SLIGHT)
+        self._members = members_of(rng, fit, self.distinct)
         self.fit, self.grid, self.rng = fit, grid, rng
         self.plant, self.experiment, self.data = fit.plant, fit.plant.experiment, fit.plant.experiment.data
         hidden = fit.form.hidden(self.data.states, columns)

@@ -11,7 +11,6 @@ from torchtide.engine import importance
 from torchtide.engine.ascent import Quadratic, ascend
 from torchtide.engine.path.grid import Grid
 from torchtide.engine.path.problem import MIN_LOG_NOISE
-from torchtide.engine.plant.experiment import Experiment
 from torchtide.engine.plant.pairings import copies, pairings
 from torchtide.engine.plant.plant import Plant
 from torchtide.engine.plant.response import cosine_transform, inverse_cosine_transform
@@ -25,7 +24,6 @@ _MOST_LINEARISATIONS = 5  # of a bent sensor. Beside a disturbance, the data are
 _FORESIGHT = 10  # steps as good as the next, that a climb is trusted to make
 _HOPELESS = 6.0  # nats behind the rival after those: a share of 0.002
 _MOST_PAIRINGS = 90  # of six poles; several outputs with so many each keep to the pairing of their mode
-_BATCHES = 8  # of a record's errors, whose means show how their mean square scatters
 
 
 @dataclass(frozen=True)
@@ -246,22 +244,3 @@ def sampled(rng: Generator, fit: PlantFit, effort: importance.Effort) -> PlantFi
     return replace(
         fit, sample=found, log_evidence=found.log_marginal + plant.log_odds + plant.log_orderings * (not alike)
     )
-
-
-def forecast_excess(fit: PlantFit, early: Experiment) -> list[float]:
-    """For each output, the rms by which a refit on the `early` samples misses the others by more than chance."""
-    plant = Plant(early, fit.form, fit.plant.parts)
-    refit, whole, excess = climb(plant, fit.standard[None], -math.inf) or fit, fit.plant.experiment, []
-    for output in range(plant.outputs):
-        standard, solution = refit.standard[None], solve(plant, refit.standard[None], output)
-        states = solution.linear @ torch.cat(whole.sampled(output, plant.design(standard, output)), -1)[0]
-        shown = plant.sense(standard, output, states)[0][0] * early.spread[output] + early.centre[output]
-        errors = torch.cat(whole.samples(output)) * whole.spread[output] + whole.centre[output] - shown
-        seen = sum(map(len, early.samples(output)))
-        squares, later = errors.square(), len(errors) - seen
-        # Correlated errors make a mean square scatter, and batch means show by how much.
-        batches = torch.stack([batch.mean() for batch in squares[:seen].tensor_split(_BATCHES)])
-        chance = batches.std() * math.sqrt((1 + seen / max(later, 1)) / _BATCHES)
-        growth = squares[seen:].mean() - squares[:seen].mean() - chance
-        excess.append(float(growth.clamp_min(0).sqrt().nan_to_num(0)))
-    return excess

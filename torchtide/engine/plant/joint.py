@@ -15,7 +15,7 @@ from torch import Generator, Tensor
 
 from torchtide.engine.outcome import Component, Draws, Path
 from torchtide.engine.path.grid import Grid
-from torchtide.engine.plant.family import PlantDraws, drift_of
+from torchtide.engine.plant.family import PlantDraws
 from torchtide.engine.plant.fit import PlantFit
 from torchtide.model.form import Form
 from torchtide.terms import tree
@@ -187,9 +187,6 @@ class PlantFamily:
     @property
     def unexplained(self) -> dict[str, float]:
         return {state: share for part in self.parts for state, share in part.unexplained.items()}
-
-    def drift(self) -> dict[str, dict[str, float]]:
-        return {state: drift for part in self.fit.parts if not part.exact for state, drift in drift_of(part).items()}
 
     def effective_draws(self, rng: Generator, count: int) -> float:
         return min(part.effective_draws(count) for part in self.parts)
