@@ -1,0 +1,80 @@
+"""The check that every fit gets: whether its delays and its other parameters hold along the record."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from torchtide.change.course import Course
+from torchtide.change.result import how_it_changes
+from torchtide.change.scores import Scores, Stretches, smoothed
+from torchtide.change.track import Tracker
+from torchtide.posterior.run import Run
+from torchtide.posterior.summary import SURE
+
+_SAMPLES, _STRETCHES = 8, 40  # in a stretch, and the most stretches
+_FEWEST = 5  # stretches, from which their scatter can be judged
+_SIZE = 0.3  # the prior sd of a change, in the unit of its parameter
+_SUSPECT, _CERTAIN = 2.0, 7.0  # log Bayes factors: for following the delays, and for a warning about a parameter
+_ROUNDS = 3
+_LISTED = 3  # warnings
+
+
+@dataclass(frozen=True)
+class Break:
+    log_factor: float  # for a step in any one of a part's parameters, against none
+    key: Any  # the likeliest
+    stretch: int  # the last before it
+    before: float
+    after: float
+
+
+def likeliest_break(scores: Scores) -> Break:
+    """By the sums of the gradients up to each time, with all parameters free to take other constant values."""
+    later = scores.information.flip(0).cumsum(0).flip(0)[1:]
+    coupling = later @ scores.covariance
+    information = (later.diagonal(0, 1, 2) - (coupling * later).sum(2)).clamp_min(0) / scores.dispersion
+    gradients = scores.gradients.flip(0).cumsum(0).flip(0)[1:] / scores.dispersion
+    sizes = gradients / (information + _SIZE**-2)
+    factors = (gradients * sizes - (information * _SIZE**2).log1p()).nan_to_num(0) / 2
+    stretch, k = divmod(int(factors.argmax()), len(scores.keys))
+    key, size, unit = scores.keys[k], sizes[stretch, k], scores.units[k]
+    before = scores.smoother.course.values.get(key, 0) + unit * (scores.step[k] - coupling[stretch, k, k] * size)
+    log_factor = float(factors.logsumexp((0, 1))) - math.log(factors.numel())
+    return Break(log_factor, key, stretch, float(before), float(before + unit * size))
+
+
+def _of_a_parameter(course: Course, found: Break, time: float) -> str:
+    name = found.key if isinstance(found.key, str) else f"The weight of {course.system.weight_name(found.key)}"
+    return (
+        f"{name} seems to change along the record, from about {found.before:.3g} before time {time:.6g} to "
+        f"{found.after:.3g} after it. The fit holds it constant, so its estimates are a compromise. Fit the two parts "
+        "apart, or look for a term or an input that is missing."
+    )
+
+
+@torch.no_grad()
+def warnings_of_change(run: Run) -> list[str]:
+    """One linear test for each equation. Only where that finds something are its delays followed."""
+    if run.model.doses or run.model.population or run.data.row_count < _FEWEST * _SAMPLES:
+        return []
+    course, warnings = Course(run, run.data), list[str]()
+    stretches = Stretches.of(course, _SAMPLES, _STRETCHES)
+    for part in (part for part in course.parts() if part.parameters or part.slots):
+        found = likeliest_break(Scores(smoothed(course, part), stretches))
+        if len(warnings) >= _LISTED or found.log_factor < (_SUSPECT if part.slots else _CERTAIN):
+            continue
+        tracker = Tracker(course, [part], stretches, ())
+        tracker.run(_ROUNDS)
+        rows = {course.system.model.lags[slot - 1].name: tracker.summary(slot) for slot in part.slots}
+        changing = [
+            f"{how_it_changes(name, row)} The fit holds it constant, so its value is a compromise, and some terms may "
+            "only make up for the change. `torchtide track RUN`, or `track()`, gives the delay over time."
+            for name, row in rows.items()
+            if row["probability_of_change"] > SURE
+        ]
+        warnings += changing
+        if not changing and found.log_factor > _CERTAIN and found.key in part.parameters:
+            warnings.append(_of_a_parameter(course, found, float(tracker.times[found.stretch :][:2].mean())))
+    return warnings

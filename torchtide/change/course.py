@@ -1,0 +1,265 @@
+"""The leading equation along a path through the records: by how much it misses the path, and the path the samples."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchtide.data.records import Dataset
+from torchtide.data.signals import Signal, from_samples, interpolate
+from torchtide.errors import InputError
+from torchtide.forecast.drive import signals_of
+from torchtide.model import noise
+from torchtide.model.model import NO_STATE
+from torchtide.posterior.run import Run
+from torchtide.solve.rates import averaged
+from torchtide.solve.spread import Spread
+from torchtide.system.build import leading_system
+from torchtide.system.rest import at_rest
+from torchtide.terms import tree
+from torchtide.terms.evaluate import Evaluator
+from torchtide.terms.library import Entry
+from torchtide.terms.tree import Node
+
+Parameter = Entry | str  # a weight, or a constant
+_SHARES = (0.25, 0.75)  # of a step, at which its mean rate is read
+_OUTLIER = 4.0  # sds of the noise, beyond which a sample loses weight
+
+
+@dataclass(frozen=True)
+class Part:
+    """Some states with the columns that show them. Whatever else their equations read is taken from the path."""
+
+    states: list[int]
+    columns: list[int]
+    entries: list[Entry]
+    slots: list[int]
+    parameters: list[Parameter]  # those that the fit inferred, but for the delays
+
+
+@dataclass
+class _Reader:
+    """The values of an `Evaluator`, at the times `at`: (points, 1). Trial values add a last axis."""
+
+    course: "Course"
+    at: Tensor
+    nodes: Tensor | slice  # the nearest to each time
+    width: float  # over which a held input is averaged
+    trial: Mapping[Any, Tensor]  # by parameter; by slot, what is added to that delay
+    known: dict[Any, Tensor] = field(default_factory=dict)
+
+    def __getitem__(self, key: Any) -> Tensor:
+        course = self.course
+        if isinstance(key, str):
+            return self.trial.get(key, course.values[key]) + self._by_record(key)
+        if key not in self.known:
+            self.known[key] = self._variable(*key)
+        return self.known[key]
+
+    def _by_record(self, name: str) -> Tensor | float:
+        return self.course.by_record[name][self.nodes, None] if name in self.course.by_record else 0.0
+
+    def value(self, node: Node) -> Tensor:
+        return Evaluator(self, self.at, {}).value(node)  # type: ignore[arg-type]
+
+    def _variable(self, name: str, slot: int) -> Tensor:
+        course = self.course
+        if name == tree.TIME:
+            return self.at - course.offsets[self.nodes, None]
+        signal = course.signal(name)
+        if not slot:
+            return signal(self.at, self.width)
+        lag = course.system.model.lags[slot - 1]
+        delay = (self.value(lag.mean) + course.shifts[slot][self.nodes, None] + self.trial.get(slot, 0)).clamp_min(0)
+        if lag.spread:
+            delay, spread = torch.broadcast_tensors(delay, self.value(lag.spread) + 0 * delay)
+            return averaged(signal, self.at, Spread(delay, spread.abs()))
+        return signal(self.at - delay, self.width)
+
+
+class Course:
+    """The records lie one after another on one clock. Its path, parameters and delays are changed in place."""
+
+    def __init__(self, run: Run, data: Dataset) -> None:
+        if run.model.doses:
+            raise InputError("A model with doses cannot be tracked, since its states jump at each dose.")
+        drawn = leading_system(run, len(run.draws.weights))
+        self.system, self.data, self.step = drawn.take(0), data, drawn.forcing.step
+        self._lay_out(run)
+        named: dict[Parameter, Tensor] = {name: drawn.constants[name] for name in drawn.constant_names}
+        named |= drawn.weights.items()
+        self.values: dict[Any, Tensor] = {**self.system.constants, **self.system.weights}  # type: ignore[dict-item]
+        self.sds = {key: float(values.std()) for key, values in named.items() if values.dim() == 1}
+        self.by_record = self._own_values(run) if data is run.data else {}
+        self.slots = sorted({slot for node in self.system.nodes for slot in tree.slots(node)})
+        self.shifts = {slot: torch.zeros_like(self.times) for slot in self.slots}  # from the fitted delays
+        reader, lags = _Reader(self, self.times[:, None], slice(None), 0.0, {}), self.system.model.lags
+        self.fitted = {k: (reader.value(lags[k - 1].mean) + 0 * reader.at)[:, 0] for k in self.slots}
+        self.lengths = {slot: float(delays.mean()) for slot, delays in self.fitted.items()}
+
+    def _lay_out(self, run: Run) -> None:
+        system, step, is_fitted = self.system, self.step, self.data is run.data
+        pieces, signals, end, count = list[tuple[Tensor, ...]](), [], -math.inf, 0
+        for number, record in enumerate(self.data.records):
+            first, places = float(record.times[0]), ((record.times - record.times[0]) / step).round().long()
+            ages = step * torch.arange(max(int(places[-1]) + 1, 2), dtype=record.times.dtype, device=places.device)
+            offset, is_last = max(end + step - first, 0.0), is_fitted and number == len(self.data.records) - 1
+            inputs = run.signals if is_last else signals_of(run, record)
+            if is_fitted:
+                rows = run.path.record == number
+                path = Signal(run.path.times[rows], system.domain.path[rows], False)((first + ages)[:, None])
+            else:
+                levels = [from_samples(record.times, values) for values in record.states.T]
+                readings = torch.stack([interpolate(x.times, x.values, first + ages) for x in levels], 1)
+                means = {name: u.values.mean() for name, u in zip(self.data.inputs, inputs, strict=True)}
+                path = at_rest(system, readings, means, record.times[0])
+            numbers = torch.full_like(ages, number).long()
+            pieces.append((first + offset + ages, ages, 0 * ages + offset, numbers, path, record.times + offset))
+            pieces[-1] += (places + count, record.states)
+            signals.append([(u.times + offset, u.values) for u in inputs])
+            end, count = max(float(pieces[-1][0][-1]), float(record.times[-1]) + offset), count + len(ages)
+        joined = [*map(torch.cat, zip(*pieces, strict=True))]
+        self.times, self.ages, self.offsets, self.records, self.path = joined[:5]
+        self.sample_times, self.sample_nodes, self.samples = joined[5:]
+        self._signals = {}
+        for name, fitted, parts in zip(self.data.inputs, run.signals, zip(*signals, strict=True), strict=True):
+            times, values = map(torch.cat, zip(*parts, strict=True))
+            self._signals[name] = from_samples(times, values, fitted.held)
+
+    def _own_values(self, run: Run) -> dict[str, Tensor]:
+        """(nodes,): what each record adds to the parameters of which it has its own."""
+        medians = dict(zip(run.model.constant_names, run.draws.constants.nanmedian(0).values, strict=True))
+        each = [run.model.in_record(medians, number) for number in range(len(self.data.records))]
+        names = (name for name in run.model.per_record if name in self.sds)
+        return {name: torch.stack([one[name] for one in each])[self.records] - self.values[name] for name in names}
+
+    def signal(self, name: str) -> Signal:
+        if name not in self._signals:
+            self._signals[name] = Signal(self.times, self.path[:, self.system.states.index(name)].clone(), False)
+        return self._signals[name]
+
+    def column(self, name: str) -> Tensor:
+        """(nodes,): an input, or the samples of a column joined by lines."""
+        if name in self.data.inputs:
+            return self.signal(name)(self.times)
+        rows = (values := self.samples[:, self.data.states.index(name)]).isfinite()
+        return interpolate(self.sample_times[rows], values[rows], self.times)
+
+    def move(self, part: Part, change: Tensor) -> None:
+        """A state on the log scale moves by a factor, so that it stays over its floor."""
+        domain, levels = self.system.domain, self.path[:, part.states]
+        heights = levels + domain.offset[part.states]
+        relative = heights * (change / heights).clamp(-1, 1).expm1()
+        self.path[:, part.states] = levels + relative.where(domain.is_log[part.states] & (heights > 0), change)
+        for state in part.states:
+            self._signals.pop(self.system.states[state], None)
+
+    def parts(self) -> list[Part]:
+        """One for each column; or one for all, where the model does not say which column a state belongs to."""
+        system, model = self.system, self.system.model
+        owners = [system.column_of(state) for state in system.states]
+        places = range(len(system.columns))
+        groups = [([k for k, owner in enumerate(owners) if owner == system.columns[c]], [c]) for c in places]
+        if None in owners or not all(states for states, _ in groups):
+            groups = [([*range(len(owners))], [*places])]
+        lengths, parts = {name for lag in model.lags for name in tree.constants(lag.mean)}, []
+        for states, columns in groups:
+            entries = [entry for entry in system.weights if entry[0] in states]
+            nodes = [*(system.library.terms[k] for _, k in entries), *(model.readings[c].mean for c in columns)]
+            slots = sorted({slot for node in nodes for slot in tree.slots(node)})
+            nodes += [spread for slot in slots if (spread := model.lags[slot - 1].spread)]
+            names = dict.fromkeys(name for node in nodes for name in tree.constants(node) if name not in lengths)
+            keys: list[Parameter] = [*entries, *names]
+            inferred = [key for key in keys if self.sds.get(key, 0) > 1e-9 * abs(float(self.values[key]))]
+            parts.append(Part(states, columns, entries, slots, inferred))
+        return parts
+
+    def reach(self, slot: int) -> float:
+        """How far from its present value a delay is looked for."""
+        return self.lengths[slot] / 2 + 2 * self.step
+
+    def judged(self, part: Part) -> Tensor:
+        """(nodes,): whether the step that ends there has a known past. A setting is taken to have held before."""
+        known, terms = self.ages > 2.5 * self.step, (self.system.library.terms[k] for _, k in part.entries)
+        for name, slot in {variable for term in terms for variable in tree.variables(term) if variable[1]}:
+            is_setting = name in self.data.inputs and self.signal(name).held
+            known &= (self.ages > self.lengths[slot] + self.reach(slot)) | (self.records == 0) & is_setting
+        return known
+
+    def _evaluator(self, at: Tensor, nodes: Tensor | slice, width: float, trial: Mapping[Any, Tensor]) -> Evaluator:
+        reader: Any = _Reader(self, at[:, None], nodes, width, trial)
+        return Evaluator(reader, reader.at, self.system.library.functions)
+
+    def _within_steps(self, trial: Mapping[Any, Tensor]) -> Evaluator:
+        nodes = torch.arange(len(self.times), device=self.times.device).repeat(len(_SHARES))
+        at = torch.cat([self.times - share * self.step for share in _SHARES])
+        return self._evaluator(at, nodes, self.step / len(_SHARES), trial)
+
+    def _mean_of_steps(self, values: Tensor | float) -> Tensor:
+        return (
+            (self.times.new_zeros(len(_SHARES) * len(self.times), 1) + values).unflatten(0, (len(_SHARES), -1)).mean(0)
+        )
+
+    def _at_samples(self, column: int, trial: Mapping[Any, Tensor]) -> tuple[Evaluator, Tensor, Tensor, float]:
+        """With the values that were measured, their nodes, and the interval that each sums over, or else 1."""
+        model, rows = self.system.model, self.samples[:, column].isfinite()
+        interval = model.interval if model.readings[column].summed else 0.0
+        at, nodes = self.sample_times[rows] - interval / 2 + 1e-6 * self.step, self.sample_nodes[rows]
+        return self._evaluator(at, nodes, 0.0, trial), self.samples[rows, column, None], nodes, interval or 1.0
+
+    def _at_nodes(self, nodes: Tensor, values: Tensor) -> Tensor:
+        return values.new_zeros(len(self.times), values.shape[1]).index_add_(0, nodes, values)
+
+    def _errors(self, column: int, means: Tensor, values: Tensor) -> Tensor:
+        """In the column's own units, even where its noise is a factor."""
+        if self.system.model.readings[column].law != "lognormal":
+            return means - values
+        heights = (means + self.system.noise_offset[column]).clamp_min(1e-6 * self.system.column_sds[column])
+        return heights * (heights / (values + self.system.noise_offset[column])).log()
+
+    def precisions(self, column: int) -> Tensor:
+        """(samples, 1). An outlier has little."""
+        system, reading = self.system, self.system.model.readings[column]
+        evaluator, values, _, interval = self._at_samples(column, {})
+        means = interval * evaluator.column(reading.mean)
+        variance = noise.variance(reading.law, means + system.noise_offset[column], system.noise[column], reading.floor)
+        variance = variance + 0.25 * (reading.law in noise.COUNTS) + (1e-4 * system.column_sds[column]) ** 2
+        excess = self._errors(column, means, values).square() / variance / _OUTLIER**2
+        return (1 / variance / excess.clamp_min(1).square()).nan_to_num(0)
+
+    def slopes(self, part: Part, precisions: Sequence[Tensor], trial: Mapping[Any, Tensor]) -> Tensor:
+        """(trials, nodes, rows, states): of the rates, and of the samples' errors, by the part's present states."""
+        system, places = self.system, {(self.system.states[s], 0): k for k, s in enumerate(part.states)}
+        count, evaluator = max(map(len, trial.values()), default=1), self._within_steps(trial)
+        found = self.times.new_zeros(len(self.times), len(places) + len(part.columns), len(places), count)
+        for entry in (entry for entry in part.entries if places.keys() & system.library.variables[entry[1]]):
+            slopes, weight = evaluator.slopes(system.library.terms[entry[1]]), trial.get(entry, self.values[entry])
+            for key in places.keys() & slopes:
+                found[:, part.states.index(entry[0]), places[key]] += self._mean_of_steps(slopes[key] * weight)
+        for row, (column, precision) in enumerate(zip(part.columns, precisions, strict=True), len(places)):
+            evaluator, _, nodes, interval = self._at_samples(column, trial)
+            for key in places.keys() & (slopes := evaluator.slopes(system.model.readings[column].mean)):
+                found[:, row, places[key]] = self._pooled(nodes, precision, interval * slopes[key])
+        return found.nan_to_num(0, 0, 0).movedim(-1, 0)
+
+    def _pooled(self, nodes: Tensor, precisions: Tensor, values: Tensor | float) -> Tensor:
+        """The weighted mean of the samples at each node, over its standard error."""
+        sums = self._at_nodes(nodes, (precisions * values).nan_to_num(0, 0, 0))
+        return sums / self._at_nodes(nodes, precisions).sqrt().clamp_min(1e-300)
+
+    def residuals(self, part: Part, precisions: Sequence[Tensor], trial: Mapping[Any, Tensor]) -> Tensor:
+        """(nodes, states + columns, trials): each step's slope less its rate, then the samples' standard errors."""
+        evaluator, rows = self._within_steps(trial), []
+        for state in part.states:
+            terms = ((entry, self.system.library.terms[entry[1]]) for entry in part.entries if entry[0] == state)
+            rate = sum(trial.get(entry, self.values[entry]) * evaluator.value(term) for entry, term in terms)
+            slope = self.path[:, state].diff(prepend=self.path[:1, state])[:, None] / self.step
+            rows.append((slope - self._mean_of_steps(rate)) * (self.system.states[state] != NO_STATE))
+        for column, precision in zip(part.columns, precisions, strict=True):
+            evaluator, values, nodes, interval = self._at_samples(column, trial)
+            means = interval * evaluator.value(self.system.model.readings[column].mean)
+            rows.append(self._pooled(nodes, precision, self._errors(column, means + 0 * values, values)))
+        return torch.stack(torch.broadcast_tensors(*rows), 1).nan_to_num(0, 0, 0)
