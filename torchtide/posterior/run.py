@@ -33,8 +33,11 @@ class Run:
     signals: Sequence[Signal]
     held_out: Record | None = None
     networks: Mapping[str, Standardised] = field(default_factory=dict)  # trained to their mean functions
-    forecaster: "Run | None" = None  # a model that runs free better than the printed one, for long forecasts
     memo: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """What is memoised is keyed by functions, which do not pickle, and can be worked out again."""
+        return vars(self) | {"memo": {}}
 
     @property
     def library(self) -> Library:

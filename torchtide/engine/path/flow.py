@@ -143,7 +143,7 @@ class Flow:
         terms = cells % len(self.nodes)
         values = self.columns.gather(1, terms[..., None].expand(-1, -1, self.columns.shape[2])).unflatten(2, (-1, 2))
         inside = cells < layout.weight_count
-        units = layout.slab.flatten()[cells * inside] * inside
+        units = layout.slab.flatten(-2).expand(len(cells), -1).gather(1, cells * inside) * inside
         rows = (cells[:, None] // len(self.nodes) == torch.arange(states, device=cells.device)[:, None]) * units[
             :, None
         ]

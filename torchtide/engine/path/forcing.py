@@ -23,6 +23,18 @@ class Forcing:
     def variance(self) -> Tensor:
         return (2 * self.log_sd).exp() * self.memory.cosh().square().prod(-1)
 
+    def correlations(self) -> Tensor:
+        """(..., states, 2): with the values one and two intervals earlier."""
+        first, second = self.memory.tanh().unbind(-1)
+        return torch.stack([first, first.square() + second * (1 - first.square())], -1)
+
+    def plus(self, other: "Forcing") -> "Forcing":
+        """The process that has the first three autocovariances of their sum (Yule and Walker)."""
+        variance = self.variance() + (added := other.variance())
+        first, second = torch.lerp(self.correlations(), other.correlations(), (added / variance)[..., None]).unbind(-1)
+        memory = torch.stack([first, (second - first.square()) / (1 - first.square())], -1).atanh()
+        return Forcing((variance.sqrt() / memory.cosh().prod(-1)).log(), memory)
+
     def predictors(self) -> Tensor:
         """(..., 3, states, 3): innovation variance and two filter taps, given no, one or two earlier rows."""
         first, second = self.memory.tanh().unbind(-1)
@@ -36,8 +48,10 @@ class Whitener:
     """Turns the rows' residuals into independent standard normals.
 
     A record's first row is the prior of its first node. The next `warm_up` rows follow `null`, the
-    forcing of the empty equation. The rest follow `forcing`, plus `rounding`: the variance allowed
-    for the error of the discretisation. `unit` is the size of each row's forcing beside the others.
+    forcing of the empty equation, plus `forcing`, which roughens the path. Were they smoother, their
+    roughness would have to be noise, and so would that of the whole record. The rest follow `forcing`, plus
+    `rounding`: the variance allowed for the error of the discretisation.
+    `unit` is the size of each row's forcing beside the others.
     """
 
     def __init__(
@@ -47,8 +61,9 @@ class Whitener:
         since = local - warm_up[:, None]
         self.active = since > 0
         kind = torch.where(self.active, 3 + since.clamp_max(3), local.clamp_max(3))
-        start = rounding.new_tensor([_START_SD**2, 0, 0]).expand(1, states, 3)
-        table = torch.cat([torch.cat([start, null.predictors()]).expand(members, -1, -1, -1), forcing.predictors()], 1)
+        start = rounding.new_tensor([_START_SD**2, 0, 0]).expand(members, 1, states, 3)
+        early = null.plus(forcing) if (has_warm_up := bool(warm_up.any())) else forcing
+        table = torch.cat([start, early.predictors(), forcing.predictors()], 1)
         rows = table.gather(1, kind[..., None].expand(-1, -1, -1, 3))
         if unit is not None:
             rows[..., 0] *= unit.square()
@@ -56,7 +71,7 @@ class Whitener:
         self.share = rows[..., 0] / variance * self.active  # of each row's variance that is forcing
         rows[..., 0] = 1
         self.taps = rows * variance.rsqrt()[..., None]  # (members, nodes, states, 3)
-        self.lags = (1, 2) if warm_up.any() or forcing.memory.any() else ()
+        self.lags = (1, 2) if has_warm_up or forcing.memory.any() else ()
 
     def __call__(self, columns: Tensor, members: Tensor | slice = slice(None)) -> Tensor:
         return apply_taps(self.taps[members], columns, self.lags)

@@ -15,7 +15,7 @@ from torchtide.engine.path.batch import Batch
 from torchtide.engine.path.forcing import Forcing, apply_taps
 from torchtide.engine.path.newton import box_newton
 from torchtide.engine.path.system import Projection, System
-from torchtide.model.priors import FORCING_RANGE, log_forcing_volume
+from torchtide.model.priors import FORCING_RANGE, NOISE_RANGE, log_forcing_volume
 
 _LONG_MEMORY_SD = 0.4
 _SCALE_SD = 1.5  # e-folds by which an unknown function may be larger or smaller than its first guess
@@ -111,6 +111,17 @@ def _parameter_dof(parameters: Projection) -> Tensor:
     return ((parameters.moved.flatten(1, 2) @ covariance).view(parameters.pulled.shape) * parameters.pulled).sum((1, 3))
 
 
+def _log_noise_widening(system: System) -> Tensor:
+    """(members,): by how much more of its prior the noise keeps than if every sample had told its size.
+
+    Only the samples that the path does not follow tell it. Where a rough path follows nearly all, any small noise fits
+    as well, which is about the lower half of the prior's range.
+    """
+    count = system.problem.observations.count.clamp_min(1)
+    least = (math.pi * count).sqrt() / (math.log(NOISE_RANGE[1] / NOISE_RANGE[0]) / 2)
+    return (count / (count - system.fitted_dof).maximum(least)).clamp_min(1).log().sum(1)
+
+
 def variance_step(
     system: System,
     white: Tensor,
@@ -132,7 +143,7 @@ def variance_step(
     )
     # A forcing's posterior is about 1/sqrt(dof) e-folds wide; one that fits nothing keeps the prior's whole mass.
     narrowing = dof * FORCING_RANGE**2 / (2 * math.pi)
-    gradient, log_prior = torch.zeros_like(values), log_forcing_volume(dof).sum(1)
+    gradient, log_prior = torch.zeros_like(values), log_forcing_volume(dof).sum(1) + _log_noise_widening(system)
     fitted_dof = system.fitted_dof + _parameter_dof(parameters)
     gradient[..., 0] = misfit[0] * system.noise_precision + fitted_dof - problem.observations.count
     gradient[..., 1] = (system.whiten.share * white.square()).sum(1) - dof - 0.5 * narrowing / (1 + narrowing)
