@@ -7,6 +7,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+_AT_ONCE = 1e-8  # of a signal's span
+_SPLINE_STEPS = 30  # each halves the error of the slopes
+
 
 def _segment(times: Tensor, at: Tensor) -> Tensor:
     return (torch.searchsorted(times, at.contiguous(), right=True) - 1).clamp(0, len(times) - 2)
@@ -23,7 +26,7 @@ def interpolate(times: Tensor, values: Tensor, at: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class Signal:
-    """Held from each sample to the next, or a cubic through them. Constant outside its times."""
+    """Held from each sample to the next, or a cubic spline through them. Constant outside its times."""
 
     times: Tensor  # (samples,), strictly rising, at least two
     values: (
@@ -42,7 +45,7 @@ class Signal:
     @cached_property
     def first_step(self) -> float:
         """The size of a step that was made at the very start, which tells what came before; else zero."""
-        at_once = self.times[1] - self.times[0] < 1e-8 * (self.times[-1] - self.times[0])
+        at_once = self.times[1] - self.times[0] < _AT_ONCE * (self.times[-1] - self.times[0])
         return float((self.values[1] - self.values[0]) * at_once)
 
     @property
@@ -58,7 +61,15 @@ class Signal:
     @cached_property
     @torch.inference_mode(False)
     def _slopes(self) -> Tensor:
-        return torch.gradient(self.values, spacing=(self.times,), dim=0)[0]
+        """Of the natural cubic spline, by Jacobi's iteration. Differences would damp a signal's fast part."""
+        gaps, values = self.times.diff(), self.values.movedim(0, -1)
+        weights = gaps.reciprocal() * (gaps > _AT_ONCE * gaps.sum())  # a step at the very start is no slope
+        pulls = 3 * values.diff() * weights.square()
+        pulls, before, after = pad(pulls, (1, 0)) + pad(pulls, (0, 1)), pad(weights, (1, 0)), pad(weights, (0, 1))
+        slopes, diagonal = torch.zeros_like(pulls), (2 * (before + after)).where(before + after > 0, 1.0)
+        for _ in range(_SPLINE_STEPS):
+            slopes = (pulls - before * slopes.roll(1, -1) - after * slopes.roll(-1, -1)) / diagonal
+        return slopes.movedim(-1, 0)
 
     @staticmethod
     def _pick(table: Tensor, rows: Tensor) -> Tensor:

@@ -1,0 +1,18 @@
+import torch
+from scipy.interpolate import CubicSpline
+
+from torchtide.data.signals import Signal, from_samples
+
+
+def test_a_smooth_signal_is_the_natural_spline_through_its_samples():
+    rng = torch.Generator().manual_seed(0)
+    times = (torch.rand(40, generator=rng, dtype=torch.float64) + 0.1).cumsum(0)
+    values, at = torch.randn(40, 3, generator=rng, dtype=torch.float64), torch.linspace(2, 20, 200, dtype=torch.float64)
+    expected = torch.as_tensor(CubicSpline(times, values, bc_type="natural")(at))
+    torch.testing.assert_close(Signal(times, values, False)(at[:, None]), expected, atol=1e-6, rtol=0)
+
+
+def test_a_step_at_the_very_start_makes_no_swing():
+    times = torch.arange(-1.0, 20, dtype=torch.float64).relu()
+    values = torch.cat([times.new_zeros(1), 1 + times[1:] / 10])
+    torch.testing.assert_close(from_samples(times, values, False)(times[1:-1] + 0.5), values[1:-1] + 0.05)
