@@ -24,6 +24,14 @@ def _setting(group: str, default: Any, check: Callable[[Any], Any], metavar: Any
     return field(default_factory=lambda: default.copy() if isinstance(default, dict) else default, metadata=metadata)
 
 
+def _number_or_name(value: Any) -> float | str:
+    try:
+        float(value)
+    except (TypeError, ValueError):
+        return convert.text(value)
+    return convert.positive(value)
+
+
 @dataclass(frozen=True)
 class Settings:
     """Each field is a config key, a keyword of `fit` and a flag. docs/reference.md explains them."""
@@ -73,6 +81,9 @@ class Settings:
     scale: str = _setting(
         _SEARCH, "auto", convert.choice("auto", "linear", "log"), "auto|linear|log",
         "log is for noise that grows with the level")
+    sd: dict[str, str | float] = _setting(
+        _SEARCH, {}, convert.mapping(_number_or_name), "COL=SD", "known errors: a column of them, or a number",
+        **_REPEATED)
     consider: tuple[str, ...] = _setting(
         _SEARCH, (), convert.choices(*RIVALS), "RIVAL",
         f"weigh these beside your own terms: {', '.join(RIVALS)}", **_REPEATED)
@@ -88,6 +99,9 @@ class Settings:
     seed: int = _setting(_RUNNING, 0, convert.whole(0, 2**63), "N")
     device: str | None = _setting(
         _RUNNING, None, lambda value: convert.text(str(value)), "DEV", "a torch device (default cpu)")
+    effort: float = _setting(
+        _RUNNING, 1.0, convert.number(0.1, 100, "a number from 0.1 to 100"), "TIMES",
+        "multiplies the budget of the search (default 1)")
     chains: int = _setting(_RUNNING, 4, convert.whole(1, 256), "N")
     sweeps: int | None = _setting(
         _RUNNING, None, convert.whole(16, 100_000), "N", "of the Gibbs sampler, for each chain")
@@ -126,7 +140,7 @@ class Settings:
 
     def weighs(self, rival: str) -> bool:
         """Rivals join the default terms. To terms that the user has given, they are added only on request."""
-        return rival not in self.ignore and (rival in self.consider or self.terms in ((), ("@default",)))
+        return rival not in self.ignore and (rival in self.consider or not self.terms)
 
     def as_plain(self) -> dict[str, Any]:
         """For a config file: only lists, mappings, numbers and text."""
@@ -164,6 +178,8 @@ def make_settings(values: Mapping[str, Any]) -> Settings:
             raise
         except ValueError as error:
             raise InputError(f"The setting {name} must be {error}, not {shorten(value)}.") from None
+    if converted.get("terms") == ("@default",):
+        del converted["terms"]
     low, high = converted.get("delay_range", (0, 1))
     if low == high:  # a range of one value is a known delay
         converted.setdefault("delays", (converted.pop("delay_range")[0],))

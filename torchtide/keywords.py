@@ -33,6 +33,8 @@ class Keywords(TypedDict, total=False):
     holdout: float
     method: str
     device: Any
+    sd: Mapping[str, str | float]
+    effort: float
     chains: int
     sweeps: int
     draws: int

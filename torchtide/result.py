@@ -6,7 +6,7 @@ from contextlib import closing
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchtide.analysis import curves
 from torchtide.analysis.comparison import Comparison, compare_runs
@@ -16,7 +16,7 @@ from torchtide.finish import completed
 from torchtide.forecast.bands import Forecast, predict
 from torchtide.forecast.module import DelayEquation
 from torchtide.forecast.validation import Validation, validate
-from torchtide.model.model import Model
+from torchtide.forecast.windows import Windows
 from torchtide.posterior import store
 from torchtide.posterior.run import Run
 from torchtide.report import exports, page, text
@@ -27,19 +27,6 @@ from torchtide.system.build import leading_system
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-
-class _ByRecord(dict[str, Any]):
-    """Its keys call a record by its name. One by its place, as in k[2], is understood where no record has that name."""
-
-    def __init__(self, items: Mapping[str, Any], model: Model) -> None:
-        super().__init__(items)
-        self._labels = {name: model.label(name) for name in model.constant_names}
-
-    def __missing__(self, key: str) -> Any:
-        if self._labels.get(key) not in self:
-            raise KeyError(key)
-        return self[self._labels[key]]
 
 
 class Posterior:
@@ -75,7 +62,7 @@ class Posterior:
     @property
     def parameters(self) -> dict[str, dict[str, float]]:
         """Of a model file: the same for each unknown parameter."""
-        return _ByRecord(copy.deepcopy(self._run.result["parameters"]), self._run.model)
+        return copy.deepcopy(self._run.result["parameters"])
 
     @property
     def equations(self) -> dict[str, list[dict[str, Any]]]:
@@ -92,7 +79,7 @@ class Posterior:
         draws, model = self._run.draws, self._run.model
         named = dict(zip(map(model.label, model.constant_names), draws.constants.T, strict=True))
         named |= {"weights": draws.weights, "delays": draws.delays}
-        return _ByRecord({name: values.clone() for name, values in named.items()}, model)
+        return {name: values.clone() for name, values in named.items()}
 
     @property
     def links(self) -> list[dict[str, Any]]:
@@ -153,9 +140,16 @@ class Posterior:
         axes = name if isinstance(name, Mapping) else {str(name): values}
         return scan_run(self._run, axes, set, draws, seed)
 
-    def to_module(self) -> DelayEquation:
-        """The selected equation as a module: `module(times, history)` is differentiable in weights and delays."""
-        return DelayEquation(self._run)
+    def to_module(self, *, draws: int | None = None, residual: nn.Module | None = None) -> DelayEquation:
+        """The selected equation as a module: `module(times, history)` is differentiable in weights and delays.
+
+        With `draws` it gives a path for each of so many posterior draws. A `residual` network is added to the rate.
+        """
+        return DelayEquation(self._run, draws, residual)
+
+    def windows(self, length: int, *, data: Any = None) -> Windows:
+        """Stretches of `length` samples for a `DataLoader` and `module.rollout`, from the fitted record or `data`."""
+        return Windows(self._run, length, data)
 
     def to_sympy(self) -> dict[str, Any]:
         """Each state's right-hand side, over symbols such as x and x_tau."""

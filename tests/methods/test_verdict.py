@@ -22,7 +22,7 @@ from torchtide.engine.path.prepare import smooth_states
 from torchtide.engine.path.smooth import smooth
 from torchtide.methods.auto.floors import with_curves_above_floors
 from torchtide.methods.auto.seasons import spectral_lines
-from torchtide.methods.library import library_for
+from torchtide.methods.space import Space
 from torchtide.posterior.explanations import _is_periodic
 from torchtide.posterior.summary import Equation, _leader_first
 
@@ -158,8 +158,8 @@ def test_a_curve_that_is_forbidden_gets_no_twin_about_the_floor():
     t, rng = torch.arange(300.0).double(), np.random.default_rng(0)
     x = 20 + (2 * (t / 5).sin() + 0.1 * torch.as_tensor(rng.standard_normal(300))).exp()
     data = load_data(t, x, None, Settings())
-    hump = next(name for name in library_for(data, Settings())[0].names if name.startswith("x_tau*exp"))
-    library = library_for(data, Settings(forbid={"x": (hump,)}))[0]
+    hump = next(name for name in Space(data, Settings()).library.names if name.startswith("x_tau*exp"))
+    library = Space(data, Settings(forbid={"x": (hump,)})).library
     wider = with_curves_above_floors(smooth_states(data, data.records, "auto", floors=True).problem, library)
     (barred,) = (wider.names[k] for _, k in wider.forbidden - library.forbidden)
     assert barred.startswith("(x_tau-") and ")*exp(" in barred

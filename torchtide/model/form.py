@@ -30,6 +30,8 @@ LOG_ODDS = {
 }
 _PLANT_ODDS = LOG_ODDS | {"derivatives": 0.0}  # every order is as likely: a lag that is left out counts as dead time
 SHARED_POLES = -2.0  # for each further input that has the same poles: it must enter the process at the same place
+MOST_NAMED_DERIVATIVES = 3
+MOST_WITH_HIDDEN_STATES = 2  # measured states, for which hidden ones are weighed
 DERIVATIVE, FILTER, BASELINE = "derivative", "filter", "baseline"
 GAIN = "_gain"  # ends the name of a state that wanders as a baseline does, but multiplies its reading
 _OF_THE_SENSOR = ("bend", "baseline", "gain_drift", "noise_memory", "other_scale")
@@ -40,6 +42,7 @@ class Form:
     """What a model has beside its sparse terms. The empty form is a first-order equation, measured as it is."""
 
     derivatives: int = 0  # hidden ones of each measured state; the last has the equation
+    fewer_derivatives: tuple[int, ...] = ()  # where the states differ in their order: how many of those each lacks
     filters: int = 0  # hidden states in a chain of equal lags behind each measured one
     filter_time: float = 0.0  # of each of those lags
     lag_chain: bool = False  # the terms read the last filter in the place of the past, and its time is inferred
@@ -56,6 +59,7 @@ class Form:
     plant: bool = False  # a linear block of the inputs, which has no sparse terms, but may have these:
     zeros: int = 0
     dead_times: tuple[int, ...] = ()  # the inputs that have one
+    known_dead_times: tuple[float, ...] = ()  # their lengths, if the user has given them
     paths: tuple[
         tuple[int, int], ...
     ] = ()  # each input's order and zeros, where they share no poles; order 0 is no path
@@ -94,7 +98,7 @@ class Form:
         return replace(self, **{name: getattr(other, name) for name in _OF_THE_SENSOR})
 
     def hidden(self, measured: Sequence[str], taken: Collection[str]) -> dict[str, list[list[str]]]:
-        """The names of the hidden states: for each role, rows with one for each measured state."""
+        """The names of the hidden states: for each role, rows with one for each measured state that has it."""
         suffixes = {
             DERIVATIVE: [f"_{'d' * (k + 1)}ot" for k in range(self.derivatives)],
             FILTER: [f"_lag{k + 1}" for k in range(self.filters)],
@@ -104,7 +108,20 @@ class Form:
         def free(name: str) -> str:
             return free(name + "_") if name in taken else name
 
-        return {role: [[free(state + end) for state in measured] for end in ends] for role, ends in suffixes.items()}
+        rows = {role: [[free(state + end) for state in measured] for end in ends] for role, ends in suffixes.items()}
+        counts = self.derivative_counts(len(measured))
+        rows[DERIVATIVE] = [
+            [n for n, count in zip(row, counts, strict=True) if k < count] for k, row in enumerate(rows[DERIVATIVE])
+        ]
+        return rows
+
+    def derivative_counts(self, states: int) -> list[int]:
+        return [self.derivatives - fewer for fewer in self.fewer_derivatives or [0] * states]
+
+
+def derivative_names(measured: Sequence[str], taken: Collection[str]) -> list[list[str]]:
+    """Those that a term may name: rows of first, second and third derivatives."""
+    return Form(derivatives=MOST_NAMED_DERIVATIVES).hidden(measured, taken)[DERIVATIVE]
 
 
 def role_of(hidden: str, measured: Sequence[str]) -> tuple[str, int]:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 from torchtide.model.form import BASELINE, GAIN, Form, role_of
 from torchtide.model.priors import Prior
 from torchtide.terms import tree
+from torchtide.terms.families import COST_OF_A_RARE_TERM
 from torchtide.terms.library import Entry, Library
 from torchtide.terms.tree import Node
 
@@ -214,7 +215,20 @@ class Model:
         ]
 
     def free_count(self, delay_count: int) -> int:
-        return len(self._costs[delay_count])
+        return self._free_counts[delay_count]
+
+    @cached_property
+    def _free_counts(self) -> list[int]:
+        """Rare terms pay for themselves. If they counted here, offering them would make every usual term dearer."""
+        library = self.library
+        usual = [
+            term
+            for state, term in library.allowed
+            if (state, term) not in library.required
+            and library.extra_costs.get(library.terms[term], 0.0) < COST_OF_A_RARE_TERM
+        ]
+        longest = [max(library.slots[term], default=0) for term in usual]
+        return [sum(slot <= count for slot in longest) for count in range(library.delay_count + 1)]
 
     def inclusion(self, delay_count: int) -> tuple[float, float]:
         """The beta prior of the share of terms that are in.

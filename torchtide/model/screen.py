@@ -136,16 +136,17 @@ def _divisor(node: Node, evaluator: Evaluator) -> Node | None:
 
 
 def set_aside(library: Library, reasons: dict[int, str]) -> tuple[Library, list[str]]:
-    """Forbid the unusable terms, with one warning for each kind of trouble."""
+    """Forbid the unusable terms. Those that the user gave get one warning for each kind of trouble."""
     for _, term in library.required:
         if term in reasons:
             raise InputError(f"The required term {library.names[term]} has {reasons[term]}.")
     if len(reasons) == len(library.terms):
         raise InputError(f"No term can be evaluated on the data: {library.names[0]} has {reasons[0]}.")
+    given = {term: reason for term, reason in reasons.items() if library.terms[term] not in library.extra_costs}
     warnings = [
-        f"Set aside {', '.join(library.names[k] for k, r in reasons.items() if r == reason)}: {reason}. "
+        f"Set aside {', '.join(library.names[k] for k, r in given.items() if r == reason)}: {reason}. "
         "If the equation needs such a term, rescale the data or rewrite the term."
-        for reason in dict.fromkeys(reasons.values())
+        for reason in dict.fromkeys(given.values())
     ]
     return library.without(set(reasons)), warnings
 
@@ -165,7 +166,8 @@ def merge_twins(library: Library, probe: dict[Any, Any]) -> tuple[Library, list[
             entry, kept = (state, plain[later]), (state, plain[earlier])
             if kept not in library.forbidden and entry not in library.required | library.forbidden:
                 twins.setdefault(entry, kept[1])
-    pairs = dict.fromkeys(f"{library.names[term]} as {library.names[kept]}" for (_, term), kept in twins.items())
+    given = ((term, kept) for (_, term), kept in twins.items() if library.terms[term] not in library.extra_costs)
+    pairs = dict.fromkeys(f"{library.names[term]} as {library.names[kept]}" for term, kept in given)
     listed = ", ".join(list(pairs)[:8]) + ", and so on" * (len(pairs) > 8)
     note = f"Some terms are the same on these data, so each pair counts as one: {listed}."
-    return replace(library, forbidden=library.forbidden | twins.keys()), [note] if twins else []
+    return replace(library, forbidden=library.forbidden | twins.keys()), [note] if pairs else []

@@ -15,7 +15,7 @@ from torchtide.terms import tree
 from torchtide.terms.library import Entry, Library
 from torchtide.terms.tree import Node
 
-FORMAT = 4
+FORMAT = 5
 SURE = 0.9  # a probability above this is stated as a finding
 NETWORK = "links among the series, each with its own delay"
 _MAX_ALTERNATIVES = 24

@@ -39,13 +39,15 @@ def _argument_names(function: Callable[..., Tensor]) -> list[str]:
     return [p.name for p in signature.parameters.values() if p.default is p.empty]
 
 
-def describe(function: Callable[..., Tensor], columns: Sequence[str], number: int) -> CustomTerm:
-    """Read the variables off the names of the arguments; a plain network gets all of them."""
+def describe(
+    function: Callable[..., Tensor], columns: Sequence[str], derivatives: Sequence[str], number: int
+) -> CustomTerm:
+    """Read the variables off the names of the arguments; a plain network gets all the columns."""
     names = _argument_names(function)
     name = getattr(function, "__name__", "")
     if not name.isidentifier():
         name = f"{'net' if isinstance(function, nn.Module) else 'f'}{number}"
-    if names and all((m[1] if (m := DELAYED.fullmatch(n)) else n) in columns for n in names):
+    if names and all((m[1] if (m := DELAYED.fullmatch(n)) else n) in (*columns, *derivatives) for n in names):
         return CustomTerm(name, function, names)
     if isinstance(function, nn.Module):
         return CustomTerm(name, function, [*columns, *(f"{c}_tau" for c in columns)])

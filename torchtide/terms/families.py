@@ -3,6 +3,7 @@
 import itertools
 import re
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 from torchtide.errors import InputError, shorten
 
@@ -21,8 +22,19 @@ _SIGNED_FEEDBACK = ["tanh(#/{K})", "sin(#/{K})"]
 _SATURATING = ["#/({K}+#)"]
 _COST_PER_DEGREE = 1.5
 _COST_OF_A_LEVEL = -2.0  # few swings are about zero, and a delayed term must not stand in for their level
-_COST_OF_A_NONLINEAR_PROCESS = 5.0
 _COST_OF_FEEDBACK_IN_A_PROCESS = 3.0
+COST_OF_A_RARE_TERM = 5.0  # one that is seldom met in this kind of equation, such as a square in a driven process
+_MOST_FOR_CURVES, _MOST_FOR_PRODUCTS = 3, 6  # states: with more, those terms would be too many to search
+
+
+@dataclass(frozen=True)
+class Column:
+    """What the default library must know of a column's values."""
+
+    name: str
+    is_positive: bool = False
+    has_two_levels: bool = False  # then every function of it is a line
+    origin: float = 0.0  # its level, if that is so far from zero that its powers are all but lines
 
 
 class Families:
@@ -32,6 +44,7 @@ class Families:
         self.states, self.inputs = list(states), list(inputs)
         used = {*states, *inputs, *re.findall(r"\w+", taken)}
         self._numbers = (i for i in itertools.count(1) if f"K{i}" not in used and f"n{i}" not in used)
+        self._written: dict[tuple[str, str], str] = {}
 
     def expand(self, text: str) -> list[str]:
         """The terms of `@family`, `@polynomial:DEGREE` or `@hill:EXPONENT`."""
@@ -49,78 +62,101 @@ class Families:
             return [f"{top}/(1+{v}**{option})" for v in names for top in (v, "1")]
         return self._apply(_TEMPLATES[name], names)
 
-    def default(self, positive: Sequence[bool], two_level: Sequence[bool], with_constants: bool) -> dict[str, float]:
-        """Low powers, and feedback curves whose scales are inferred, so that units do not matter.
+    def first_order(self, states: Sequence[Column], inputs: Sequence[Column], with_constants: bool) -> dict[str, float]:
+        """The default terms: low powers, and curves whose scales are inferred, so that units do not matter.
 
         Each comes with log prior odds against it: where the data are indifferent, the simpler term wins.
         """
-        states, count = self.states, len(self.states)
-        if self.inputs:
-            graded = [u for u, flag in zip(self.inputs, two_level, strict=True) if not flag]
-            terms = dict.fromkeys(["1", *states, *_with_delays(self.inputs)], 0.0)
-            terms |= {f"{v}**2": _COST_OF_A_NONLINEAR_PROCESS for v in [*states, *_with_delays(graded)]}
-            # A follower steers by a difference, and is late in both of its parts.
-            terms |= {f"{u}_tau-{x}_tau": _COST_OF_FEEDBACK_IN_A_PROCESS for x in states for u in graded}
-            # A driven process has its dead time in the input. Beside it, a delayed state mostly mimics a second lag.
-            return terms | {f"{state}_tau": _COST_OF_FEEDBACK_IN_A_PROCESS for state in states}
-        names = _with_delays(states)
-        by_degree = [polynomial(names, 1), polynomial(names, 2) if count <= 6 else [f"{v}**2" for v in names]]
-        if count <= 3:
-            by_degree.append(polynomial(names, 3) if count == 1 else [f"{v}**3" for v in names] + polynomial(states, 3))
-        terms = {}
+        if inputs:
+            return self._driven(states, inputs, with_constants)
+        terms = self._powers(self.states, _with_delays(self.states))
+        if any(state.origin for state in states):
+            present = [height(state.name, state.origin) for state in states]
+            both = [height(name, state.origin) for state in states for name in _with_delays([state.name])]
+            terms |= {term: cost for term, cost in self._powers(present, both).items() if cost}
+        if not with_constants:
+            return terms | dict.fromkeys(
+                self._apply(_FIXED_FEEDBACK, _with_delays(self.states[:_MOST_FOR_CURVES])), 0.0
+            )
+        return terms | (self._curves(states) if len(states) <= _MOST_FOR_CURVES else {})
+
+    def _powers(self, present: Sequence[str], names: Sequence[str]) -> dict[str, float]:
+        """`names` are the `present` states and their delayed copies."""
+        count, terms = len(present), dict[str, float]()
+        squares = polynomial(names, 2) if count <= _MOST_FOR_PRODUCTS else [f"{v}**2" for v in names]
+        by_degree = [polynomial(names, 1), squares]
+        if count <= _MOST_FOR_CURVES:
+            by_degree.append(
+                polynomial(names, 3) if count == 1 else [f"{v}**3" for v in names] + polynomial(present, 3)
+            )
         for extra, powers in enumerate(by_degree):
             terms |= {term: extra * _COST_PER_DEGREE for term in powers if term not in terms}
-        curves = [] if with_constants else self._apply(_FIXED_FEEDBACK, _with_delays(states[:3]))
-        for state, is_positive in zip(states, positive, strict=True) if with_constants and count <= 3 else ():
-            curves += self._apply(_SIGNED_FEEDBACK, [f"{state}_tau"])
-            if is_positive:
-                curves += self._apply(_POSITIVE_FEEDBACK, [f"{state}_tau"]) + self._apply(_SATURATING, [state])
+        return terms
+
+    def _curves(self, states: Sequence[Column]) -> dict[str, float]:
+        terms, curves = dict[str, float](), list[str]()
+        for state in states:
+            curves += self._apply(_SIGNED_FEEDBACK + _POSITIVE_FEEDBACK * state.is_positive, [f"{state.name}_tau"])
+            curves += self._apply(_SATURATING * state.is_positive, [state.name])
         # Whatever a delayed state may do, a present one may too. Else a delay would stand in for a missing curve.
-        for state, is_positive in zip(states, positive, strict=True) if with_constants and count <= 3 else ():
-            curves += self._apply(_SIGNED_FEEDBACK + _POSITIVE_FEEDBACK * is_positive, [state])
-            for other in [other for other in states if other != state and is_positive]:
-                terms |= dict.fromkeys(self._apply([f"{other}*{_SATURATING[0]}"], [state]), _COST_PER_DEGREE)
-                terms[f"{other}/{state}"] = _COST_PER_DEGREE
-        free = [f"curve({v})" for v in names] if with_constants and count <= 3 else []
-        return terms | dict.fromkeys(curves + free, 0.0)
+        for state in states:
+            curves += self._apply(_SIGNED_FEEDBACK + _POSITIVE_FEEDBACK * state.is_positive, [state.name])
+            for other in [other.name for other in states if other != state and state.is_positive]:
+                terms |= dict.fromkeys(self._apply([f"{other}*{_SATURATING[0]}"], [state.name]), _COST_PER_DEGREE)
+                terms[f"{other}/{state.name}"] = _COST_PER_DEGREE
+        return terms | dict.fromkeys(curves + [f"curve({v})" for v in _with_delays(self.states)], 0.0)
 
-    def above_a_floor(self, state: str, floor: float) -> list[str]:
-        """The default curves of a positive quantity, for one whose zero lies elsewhere."""
-        return self._apply(_POSITIVE_FEEDBACK, [height(name, floor) for name in _with_delays([state])])
+    def _driven(self, states: Sequence[Column], inputs: Sequence[Column], with_constants: bool) -> dict[str, float]:
+        graded = [u.name for u in inputs if not u.has_two_levels]
+        terms = dict.fromkeys(["1", *self.states, *_with_delays(self.inputs)], 0.0)
+        nonlinear = [f"{v}**2" for v in [*self.states, *_with_delays(graded)]]
+        if len(states) + len(inputs) <= _MOST_FOR_PRODUCTS:
+            nonlinear += [f"{x}**3" for x in self.states] + [f"sqrt({x.name})" for x in states if x.is_positive]
+            # A flow carries a temperature or a concentration: its own, which is another input, or a state.
+            nonlinear += [f"{u}*{x}" for u in _with_delays(self.inputs) for x in self.states]
+            nonlinear += [f"{u}*{v}" for u, v in itertools.combinations(self.inputs, 2)]
+            nonlinear += [f"{u}_tau*{v}_tau" for u, v in itertools.combinations(self.inputs, 2)]
+            nonlinear += self._apply(["tanh(#/{K})"] * with_constants, _with_delays(graded))
+        terms |= dict.fromkeys(nonlinear, COST_OF_A_RARE_TERM)
+        # A follower steers by a difference, and is late in both of its parts.
+        terms |= {f"{u}_tau-{x}_tau": _COST_OF_FEEDBACK_IN_A_PROCESS for x in self.states for u in graded}
+        # A driven process has its dead time in the input. Beside it, a delayed state mostly mimics a second lag.
+        return terms | {f"{x}_tau": _COST_OF_FEEDBACK_IN_A_PROCESS for x in self.states}
 
-    def linear(self) -> dict[str, float]:
-        return dict.fromkeys(_with_delays(self.states + self.inputs), 0.0)
+    def higher_order(self, states: Sequence[Column], derivatives: Sequence[str]) -> dict[str, float]:
+        """The usual terms in the rates of the states' `derivatives`: those of machines and of the classic oscillators.
 
-    def second_order(self, derivatives: Sequence[str], floors: Sequence[float | None]) -> dict[str, float]:
-        """Terms for the rates of the states' `derivatives`: those of plants and of the classic oscillators.
-
-        A state that stays above a level, such as zero, has that among the `floors`.
+        Every other default term may enter there too, as a rare one.
         """
         terms = dict.fromkeys([*self.states, *derivatives, *_with_delays(self.inputs)], 0.0) | {"1": _COST_OF_A_LEVEL}
-        bent = _COST_OF_A_NONLINEAR_PROCESS if self.inputs else _COST_PER_DEGREE
-        for x, speed, floor in zip(self.states, derivatives, floors, strict=True):
-            terms |= {
-                f"{x}_tau": _COST_OF_FEEDBACK_IN_A_PROCESS if self.inputs else 0.0,
-                f"{x}**2": bent,
-                f"{x}**3": bent,
-            }
+        nonlinear = COST_OF_A_RARE_TERM if self.inputs else _COST_PER_DEGREE
+        for state, speed in zip(states, derivatives, strict=True):
+            x = state.name
+            terms[f"{x}_tau"] = _COST_OF_FEEDBACK_IN_A_PROCESS if self.inputs else 0.0
+            terms |= dict.fromkeys([f"{x}**2", f"{x}**3", f"{x}*{speed}", f"{x}**2*{speed}", f"{speed}**3"], nonlinear)
+            friction = [f"sign({speed})", f"{speed}*abs({speed})"]
+            terms |= dict.fromkeys([*friction, f"{speed}_tau"], COST_OF_A_RARE_TERM)
+            terms[f"({x}_tau-{x})**3"] = nonlinear  # as in a tool that cuts into its own earlier wave
+            terms |= dict.fromkeys(self._apply(["sin(#/{K})"], [x]), COST_OF_A_RARE_TERM if self.inputs else 0.0)
             if not self.inputs:
-                terms |= dict.fromkeys([f"{x}*{speed}", f"{x}**2*{speed}", f"{speed}**3"], bent)
-                curves = self._apply(["sin(#/{K})"], [x])
-                if floor is None:
-                    curves += self._apply([_SIGNED_FEEDBACK[0]], [f"{x}_tau"])
-                else:
-                    terms[f"{speed}**2/{height(x, floor)}"] = bent  # it makes an oscillator of the logarithm
-                    curves += self._apply([_TEMPLATES["hill"][1]], [height(f"{x}_tau", floor)])
-                terms |= dict.fromkeys(curves, 0.0)
-        return terms | {f"{u}_tau**2": bent for u in self.inputs}
+                feedback = _TEMPLATES["hill"][1] if state.is_positive else _SIGNED_FEEDBACK[0]
+                terms |= dict.fromkeys(self._apply([feedback], [f"{x}_tau"]), 0.0)
+                if state.is_positive:
+                    terms[f"{speed}**2/{x}"] = nonlinear  # it makes an oscillator of the logarithm
+        return terms
 
     def _apply(self, templates: Sequence[str], names: Sequence[str]) -> list[str]:
-        terms = []
+        """One curve of one variable always has the same constants."""
         for name, template in itertools.product(names, templates):
-            number = next(self._numbers) if "{" in template else 0
-            terms.append(template.replace("#", name).format(K=f"K{number}", n=f"n{number}"))
-        return terms
+            if (name, template) not in self._written:
+                number = next(self._numbers) if "{" in template else 0
+                self._written[name, template] = template.replace("#", name).format(K=f"K{number}", n=f"n{number}")
+        return [self._written[pair] for pair in itertools.product(names, templates)]
+
+    def above_a_floor(self, state: str, speed: str, floor: float) -> list[str]:
+        """The default terms of a positive quantity, for one whose zero lies elsewhere. `speed` is its derivative."""
+        curves = self._apply(_POSITIVE_FEEDBACK, [height(name, floor) for name in _with_delays([state])])
+        return [*curves, f"{speed}**2/{height(state, floor)}"]
 
 
 def polynomial(names: Sequence[str], degree: int) -> list[str]:

@@ -43,7 +43,8 @@ class Library:
     functions: Functions
     required: frozenset[Entry] = frozenset()
     forbidden: frozenset[Entry] = frozenset()
-    extra_costs: Mapping[Node, float] = field(default_factory=dict)
+    extra_costs: Mapping[Node, float] = field(default_factory=dict)  # of the terms that the user did not give
+    higher_order_costs: Mapping[Node, float] = field(default_factory=dict)  # the same, in a derivative's equation
     fixed: frozenset[Entry] = frozenset()  # always in, with the weight one
     hidden: tuple[str, ...] = ()  # the states that no column measures
     own_delay_names: tuple[str, ...] = ()  # of a model file, by slot
@@ -94,9 +95,24 @@ class Library:
         return {k for k in offered if any(slot and name in self.states for name, slot in self.variables[k])}
 
     @cached_property
+    def readable(self) -> list[int]:
+        """The terms that name no derivative which these states lack."""
+        known = {*self.states, *self.inputs, tree.TIME}
+        return [k for k, variables in enumerate(self.variables) if all(name in known for name, _ in variables)]
+
+    @cached_property
+    def driven(self) -> list[int]:
+        """For each measured state, the state whose rate has its terms: itself, or its last hidden derivative."""
+        rates = {s: self.states.index(self.names[k]) for s, k in self.fixed if self.names[k] in self.hidden}
+        found = [*map(self.states.index, self.measured)]
+        while any(state in rates for state in found):
+            found = [rates.get(state, state) for state in found]
+        return found
+
+    @cached_property
     def allowed(self) -> list[Entry]:
         """The weights that may be inferred, in an order that does not depend on how the terms were listed."""
-        terms = sorted(range(len(self.terms)), key=lambda k: (len(self.names[k]), self.names[k]))
+        terms = sorted(self.readable, key=lambda k: (len(self.names[k]), self.names[k]))
         entries = itertools.product(range(len(self.states)), terms)
         return [entry for entry in entries if entry not in self.forbidden and entry not in self.fixed]
 
@@ -159,8 +175,11 @@ def build_library(
     require: Mapping[str, Sequence[str]],
     forbid: Mapping[str, Sequence[str]],
     costs: Mapping[str, float] | None = None,
+    higher_order_costs: Mapping[str, float] | None = None,
+    derivatives: Sequence[str] = (),
 ) -> Library:
-    columns = [*states, *inputs]
+    """Beside the columns, terms may name these `derivatives`."""
+    columns = [*states, *inputs, *derivatives]
     families = Families(states, inputs, " ".join(t for t in terms if isinstance(t, str)))
     texts, trained = list[str](), list[str]()
     functions: dict[str, Pointwise] = {}
@@ -170,7 +189,11 @@ def build_library(
             continue
         if not isinstance(term, CustomTerm) and not callable(term):
             raise InputError(f"A term must be text, a function or a module, not {shorten(term)}.")
-        custom = term if isinstance(term, CustomTerm) else describe(term, columns, len(functions) + 1)
+        custom = (
+            term
+            if isinstance(term, CustomTerm)
+            else describe(term, [*states, *inputs], derivatives, len(functions) + 1)
+        )
         taken = custom.name in functions and functions[custom.name].function is not custom.function
         if taken or custom.name in (*columns, *tree.FUNCTIONS) or not custom.name.isidentifier():
             raise InputError(f"The custom term {shorten(custom.name)} needs a name of its own, like a Python name.")
@@ -207,8 +230,11 @@ def build_library(
     bans = frozenset((state, nodes.index(offer)) for state, node in forbidden for offer in _offers(node, max_delays))
     for state, index in musts & bans:
         raise InputError(f"The term {tree.spell(nodes[index])} is both required and forbidden for {states[state]}.")
-    extra = {offer: cost for text, cost in (costs or {}).items() for offer in _offers(read(text), max_delays)}
-    return Library(tuple(states), tuple(inputs), tuple(nodes), functions, musts, bans, extra)
+    first, higher = (
+        {offer: cost for text, cost in (table or {}).items() for offer in _offers(read(text), max_delays)}
+        for table in (costs, higher_order_costs)
+    )
+    return Library(tuple(states), tuple(inputs), tuple(nodes), functions, musts, bans, first, higher)
 
 
 def _offers(node: Node, max_delays: int) -> list[Node]:

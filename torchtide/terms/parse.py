@@ -12,6 +12,7 @@ from torchtide.terms.tree import FUNCTIONS, TIME, Node, constants, move_slots, s
 _OPERATORS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "**"}
 _LAMBDA = "_lambda_"  # a common name for a rate, but a keyword of Python
 DELAYED = re.compile(r"(.+)_tau([2-9]?)")
+_DERIVATIVE = re.compile(r".+_d+ot_*")
 _CURVE = re.compile(r"(curve|rate_bend)\d*")
 
 
@@ -142,4 +143,5 @@ def _check_constants(node: Node, columns: Collection[str]) -> None:
 
 
 def _unknown(name: str, columns: Collection[str]) -> str:
-    return f"uses the unknown column {shorten(name)} (the columns are {', '.join(columns)})"
+    measured = [column for column in columns if not _DERIVATIVE.fullmatch(column)]
+    return f"uses the unknown column {shorten(name)} (the columns are {', '.join(measured)})"

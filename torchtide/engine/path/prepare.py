@@ -14,23 +14,21 @@ from torchtide.engine.path.counts import Working
 from torchtide.engine.path.forcing import Forcing
 from torchtide.engine.path.grid import Grid
 from torchtide.engine.path.inputs import input_signals
-from torchtide.engine.path.observations import Observations, Scale, sample_stencil
+from torchtide.engine.path.observations import Observations, sample_stencil
 from torchtide.engine.path.problem import Point, Problem
 from torchtide.engine.path.smooth import (
     Smooth,
     as_counts,
     guess_forcing,
-    make_scale,
     may_be_counts,
     motion,
-    offset_for_logs,
     smooth,
     smooth_on,
-    wild_values,
 )
-from torchtide.errors import InputError
-from torchtide.model.form import Form
+from torchtide.model.form import Form, role_of
 from torchtide.model.model import Model
+from torchtide.prepare.outliers import table_of, wild_values
+from torchtide.prepare.scales import Scale, check_scale, make_scale, offset_for_logs
 from torchtide.terms.library import Library
 
 _BASELINE_START = 0.1  # of its state's sd
@@ -80,6 +78,7 @@ def smooth_states(
     scale_choice: str | Sequence[str],
     counts: bool = False,
     floors: bool = False,
+    longest_step: float = math.inf,
 ) -> Smoothed:
     """Choose each state's scale and outliers, and put all states on the finest grid that any needs.
 
@@ -88,11 +87,11 @@ def smooth_states(
     values = torch.cat([record.states for record in records])
     choices = [scale_choice] * len(data.states) if isinstance(scale_choice, str) else scale_choice
     for name, column, choice in zip(data.states, values.T, choices, strict=True):
-        if choice == "log" and (column < 0).any():
-            raise InputError(f"Column {name} has negative values, so it cannot be fitted on the log scale.")
+        check_scale(name, column, choice)
     first = ("auto" if choice == "counts" else choice for choice in choices)
     parts = [smooth(records, column, data.step, choice, floors) for column, choice in zip(values.T, first, strict=True)]
     grid = min((part.grid for part in parts), key=lambda grid: grid.step)
+    grid = Grid(records, longest_step) if longest_step < grid.step else grid
     parts = [
         part if part.grid.step == grid.step else smooth_on(records, column, grid, part.scale, part.outliers)
         for part, column in zip(parts, values.T, strict=True)
@@ -113,7 +112,7 @@ def smooth_like(data: Dataset, records: Sequence[Record], other: Problem, step: 
         state_slice, smooth_model = slice(state, state + 1), other.smooth
         forcing = Forcing(smooth_model.forcing.log_sd[state_slice], smooth_model.forcing.memory[state_slice])
         start = replace(smooth_model, log_noise=smooth_model.log_noise[state_slice], forcing=forcing)
-        wild = wild_values(column) if column.isfinite().sum() > 3 else column.isinf()
+        wild = wild_values(column, table_of(records)) if column.isfinite().sum() > 3 else column.isinf()
         scale = _state_scale(other.scale, state)
         parts.append(smooth_on(records, column, grid, scale, wild, start if step == other.grid.step else None))
     return _join(data, records, parts)
@@ -188,9 +187,10 @@ def _lagged(levels: Tensor, steps: float) -> Tensor:
 def hidden_levels(grid: Grid, levels: Tensor, form: Form) -> Tensor:
     """(nodes, hidden): the derivatives, filters and baselines that go with the measured `levels`."""
     parts, slopes, lagged = [levels[:, :0]], levels.split(grid.counts), levels.split(grid.counts)
-    for _ in range(form.derivatives):
+    counts = form.derivative_counts(levels.shape[1])
+    for order in range(form.derivatives):
         slopes = tuple(torch.gradient(part, spacing=grid.step, dim=0, edge_order=2)[0] for part in slopes)
-        parts.append(torch.cat(slopes))
+        parts.append(torch.cat(slopes)[:, [state for state, count in enumerate(counts) if order < count]])
     for _ in range(form.filters):
         lagged = tuple(_lagged(part, form.filter_time / grid.step) for part in lagged)
         parts.append(torch.cat(lagged))
@@ -220,7 +220,9 @@ def with_parts(problem: Problem, form: Form) -> Problem:
         hidden[:, first : first + count] = _BASELINE_START * (levels - levels.mean(0))
     if form.gain_drift:
         hidden[:, -count:] = gain - 1
-    wider = with_hidden(problem, hidden, [False] * hidden.shape[1], problem.smooth_dof.repeat(hidden.shape[1] // count))
+    names = problem.library.measured
+    owners = [role_of(name, names)[1] for rows in form.hidden(names, ()).values() for row in rows for name in row]
+    wider = with_hidden(problem, hidden, [False] * len(owners), problem.smooth_dof[owners])
     smooth, drifting = wider.smooth, slice(count + first, None)
     smooth.forcing.memory[drifting] = levels.new_tensor([1.5, 0.0])
     smooth.forcing.log_sd[drifting] = wider.motion[drifting].log() / 2
@@ -233,8 +235,10 @@ def with_parts(problem: Problem, form: Form) -> Problem:
             problem.scale.gain(levels)[grid.nodes - (grid.local > 0).long()],
             torch.ones_like(wider.smooth.path),
         )
-        last = slice(form.derivatives * count, (form.derivatives + 1) * count)
-        unit[:, last] = (slope / slope.square().mean(0).sqrt()).masked_fill(grid.local[:, None] == 0, 1)
+        relative = (slope / slope.square().mean(0).sqrt()).masked_fill(grid.local[:, None] == 0, 1)
+        for state, last in enumerate(problem.library.driven):
+            if last != state:
+                unit[:, last] = relative[:, state]
         wider = replace(wider, forcing_unit=unit)
     return with_slow_sensor(wider, form.noise_memory)
 
@@ -249,7 +253,7 @@ def with_slow_sensor(problem: Problem, memory: float) -> Problem:
 
 def as_model(problem: Problem, other: Problem) -> Problem:
     """Freshly smoothed records, under the model of `other`."""
-    return replace(with_parts(problem, other.model.form), model=other.model)
+    return with_parts(replace(problem, model=other.model), other.model.form)
 
 
 def _other_scale_of(values: Tensor, fitted: Tensor, scale: Scale, dof: float, floors: bool) -> Scale | None:

@@ -12,8 +12,9 @@ from torch import Tensor
 from torchtide.data.signals import Signal
 from torchtide.engine.path.forcing import Forcing
 from torchtide.engine.path.grid import Grid
-from torchtide.engine.path.observations import Observations, Scale
+from torchtide.engine.path.observations import Observations
 from torchtide.model.model import GIVEN, Model
+from torchtide.prepare.scales import Scale
 from torchtide.terms import tree
 from torchtide.terms.evaluate import number_of
 from torchtide.terms.library import Entry, Library

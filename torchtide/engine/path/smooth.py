@@ -25,7 +25,7 @@ from torchtide.model import noise
 from torchtide.model.model import Model
 from torchtide.model.priors import log_noise_volume
 from torchtide.prepare.outliers import OUTLIER_COST, log_density_of_outliers, outliers_among, table_of, wild_values
-from torchtide.prepare.scales import LOG_SCALE_MARGIN, Scale, floor_offsets, log_offsets, make_scale, offset_for_logs  # noqa: F401
+from torchtide.prepare.scales import LOG_SCALE_MARGIN, Scale, log_offsets, make_scale
 from torchtide.terms.library import Library
 
 _MOST_TURN = 0.4  # radians of the motion between two nodes: some 16 nodes in a cycle

@@ -38,9 +38,9 @@ class Stretch:
         return float((spread + 1e-300).log().mean())
 
 
-def split(data: Dataset, longest_delay: float) -> list[Stretch]:
+def split(data: Dataset, longest_delay: float, longest_step: float) -> list[Stretch]:
     columns = torch.cat([record.states for record in data.records]).T
-    step = min(guess_step(data.records, column, data.step) for column in columns)
+    step = min(longest_step, *(guess_step(data.records, column, data.step) for column in columns))
     length = max(_NODES * step, _DELAYS_PER_STRETCH * longest_delay)
     if sum(record.span for record in data.records) < 2 * length:
         return [Stretch(list(data.records), list(range(len(data.records))), True)]
@@ -103,8 +103,8 @@ class Traced(Protocol):
 class Stretches:
     """The stretches of the data, and what is kept of each: its path under the leading equation, and its variances."""
 
-    def __init__(self, data: Dataset, longest_delay: float) -> None:
-        self.data, self.all = data, split(data, longest_delay)
+    def __init__(self, data: Dataset, longest_delay: float, longest_step: float = math.inf) -> None:
+        self.data, self.all = data, split(data, longest_delay, longest_step)
         scores = [stretch.liveliness() for stretch in self.all]
         self.main = next(s for s, score in zip(self.all, scores, strict=True) if score >= max(scores) - 0.5)
         self.ends: dict[int, Linearised] = {}  # by the id of a linearised model: the same on the last stretch

@@ -165,7 +165,8 @@ class Plant:
     def dead_times(self, standard: Tensor) -> Tensor:
         """(members, inputs)."""
         found = standard.new_zeros(len(standard), len(self.experiment.inputs))
-        found[:, list(self.form.dead_times)] = self.dead_time.value(self._part(standard, "dead_times")[..., 0])
+        inferred, known = self.dead_time.value(self._part(standard, "dead_times")[..., 0]), self.form.known_dead_times
+        found[:, list(self.form.dead_times)] = standard.new_tensor(known) if known else inferred
         return found.clamp_min(0)
 
     def disturbances(self, standard: Tensor, samples: float = 1.0) -> tuple[Tensor, Tensor, Tensor]:

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from torchtide.engine.path.problem import Problem
+from torchtide.model.form import derivative_names
 from torchtide.terms import tree
 from torchtide.terms.families import Families
 from torchtide.terms.library import Library, build_library
@@ -34,21 +35,35 @@ def with_curves_above_floors(problem: Problem, library: Library) -> Library:
     if not floors:
         return library
 
+    speeds = dict(
+        zip(library.states, derivative_names(library.states, library.states + library.inputs)[0], strict=True)
+    )
+
     def curves(levels: Mapping[str, float]) -> tuple[Node, ...]:
-        texts = [text for state, level in levels.items() for text in families.above_a_floor(state, level)]
-        return build_library(texts, library.states, library.inputs, library.delay_count, {}, {}).terms
+        texts = [
+            text for state, level in levels.items() for text in families.above_a_floor(state, speeds[state], level)
+        ]
+        columns = library.states, library.inputs
+        return build_library(texts, *columns, library.delay_count, {}, {}, derivatives=[*speeds.values()]).terms
 
     twins, originals = curves(floors), curves(dict.fromkeys(floors, 0.0))
     # A twin is forbidden with its original, and where the user has forbidden all that reads the same variable.
     forbidden = {(state, _shape(library.terms[k])) for state, k in library.forbidden}
-    readable = {(state, *library.variables[k]) for state, k in library.allowed}
+    readable = {(state, variable) for state, k in library.allowed for variable in library.variables[k]}
     barred = {
         (state, place)
         for state in range(len(library.states))
         for place, original in enumerate(originals, len(library.terms))
-        if (state, _shape(original)) in forbidden or (state, *tree.variables(original)) not in readable
+        if (state, _shape(original)) in forbidden or (state, tree.variables(original)[-1]) not in readable
     }
-    extra_costs = {**library.extra_costs, **dict.fromkeys(twins, 0.0)}
+    usual = {_shape(term): cost for term, cost in library.higher_order_costs.items()}
+    higher_order_costs = {
+        twin: usual[_shape(term)] for twin, term in zip(twins, originals, strict=True) if _shape(term) in usual
+    }
     return replace(
-        library, terms=(*library.terms, *twins), extra_costs=extra_costs, forbidden=library.forbidden | barred
+        library,
+        terms=(*library.terms, *twins),
+        extra_costs={**library.extra_costs, **dict.fromkeys(twins, 0.0)},
+        higher_order_costs={**library.higher_order_costs, **higher_order_costs},
+        forbidden=library.forbidden | barred,
     )

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -14,17 +15,17 @@ from torchtide.engine.path.forcing import Forcing
 from torchtide.engine.path.problem import Point, Problem
 from torchtide.engine.path.refine import Fit, refine
 from torchtide.errors import InputError
-from torchtide.methods.auto.floors import floors_of
 from torchtide.methods.auto.models import with_library
 from torchtide.methods.auto.seasons import every_wave
 from torchtide.methods.auto.tuning import FAST_LAG
-from torchtide.model.form import BASELINE, DERIVATIVE, FILTER, Form
+from torchtide.methods.space import Space
+from torchtide.model.form import BASELINE, DERIVATIVE, FILTER, Form, role_of
 from torchtide.model.model import Lag, Reading, bend_of, shown
 from torchtide.model.priors import Prior
 from torchtide.terms import tree
-from torchtide.terms.families import Families
-from torchtide.terms.library import Library, build_library
-from torchtide.terms.parse import curve_for
+from torchtide.terms.families import COST_OF_A_RARE_TERM
+from torchtide.terms.library import Library
+from torchtide.terms.parse import curve_for, parse
 from torchtide.terms.tree import Node, variable
 from torchtide.terms.unknown import Curve
 
@@ -40,9 +41,16 @@ def through_the_chain(node: Node, form: Form, measured: tuple[str, ...]) -> Node
 
 class Forms:
     def __init__(
-        self, data: Dataset, searched: Dataset, smoothed: prepare.Smoothed, plain: Problem, longest_delay: float
+        self,
+        data: Dataset,
+        searched: Dataset,
+        smoothed: prepare.Smoothed,
+        plain: Problem,
+        longest_delay: float,
+        space: Space,
     ) -> None:
         """Of long data, only one stretch is `searched`."""
+        self.space, self.simplest = space, space.simplest_form
         start = replace(plain.smooth, forcing=plain.bounded(plain.smooth.forcing))
         if (empty := refine(plain, [start], tolerance=1.0)[0]) is None:
             raise InputError("No smooth path fits the data: check the time column and the values.")
@@ -58,6 +66,18 @@ class Forms:
     def other_scale(self) -> prepare.Smoothed | None:
         return prepare.on_other_scale(self.data, self._smoothed)
 
+    @cached_property
+    def sparse(self) -> tuple[Form, Form]:
+        """The forms that are nothing but terms, and that surveys search: the simplest, and one order higher."""
+        return self.simplest, replace(self.simplest, derivatives=self.simplest.derivatives + 1)
+
+    def admits(self, problem: Problem, point: Point) -> bool:
+        """Whether a start has the derivatives that the user has named, and the terms that are required."""
+        form, library, count = problem.model.form, problem.library, len(self.plain.library.states)
+        orders = zip(form.derivative_counts(count), self.simplest.derivative_counts(count), strict=True)
+        kept = all(library.terms[k] == self.plain.library.terms[k] for _, k in library.required)
+        return all(has >= needs for has, needs in orders) and kept and library.required <= point.weights.keys()
+
     def smoothed(self, form: Form) -> prepare.Smoothed:
         return (form.other_scale and self.other_scale) or self._smoothed
 
@@ -66,65 +86,90 @@ class Forms:
             self._built[form] = self._build(form)
         return self._built[form]
 
-    def _library(self, form: Form) -> Library:
-        plain, measured = self.plain.library, self.plain.library.states
-        hidden = form.hidden(measured, measured + plain.inputs)
-        derivatives, filters = [list(measured), *hidden[DERIVATIVE]], [list(measured), *hidden[FILTER]]
-        moving, driven = [name for row in derivatives + filters[1:] for name in row], derivatives[-1]
-        states = (*moving, *(name for row in hidden[BASELINE] for name in row))
-        library, barred = replace(plain, states=states), set(plain.forbidden)
-        if form.derivatives or (form.filters and not form.lag_chain) or form.smooth or form.waves:
-            families, costs = (
-                Families(measured, plain.inputs, " ".join(plain.names)),
-                dict.fromkeys(["1", *moving[: len(measured) * len(derivatives) if form.lag_chain else None]], 0.0),
-            )
-            if form.derivatives and not form.smooth:
-                costs |= families.second_order(derivatives[1], floors_of(self.plain))
-            elif not form.smooth:
-                costs |= families.linear()
-            costs |= self.waves.terms if form.waves else {}
-            library = build_library(list(costs), states, plain.inputs, plain.delay_count, {}, {}, costs)
-            # What the user has forbidden for a state is forbidden for its derivative.
-            barred = {(states.index(driven[s]), library.index.get(plain.terms[k], -1)) for s, k in plain.forbidden}
-        fixed = [
-            (s, variable(rate))
-            for chain in zip(*derivatives, strict=True)
-            for s, rate in zip(chain, chain[1:], strict=False)
-        ]
+    def _offered(self, form: Form, hidden: Sequence[str]) -> tuple[list[Node], dict[Node, float]]:
+        """The terms that this form's equations may have, and their costs. They may read these `hidden` states."""
+        plain = self.plain.library
+        offered, costs = list(plain.terms), dict(plain.extra_costs)
+        if form.derivatives or form.waves:  # waves take the place of the seasons
+            offered = [t for t in offered if t not in costs or (tree.TIME, 0) not in tree.variables(t)]
+        if form.smooth:
+            offered = [tree.ONE, *map(variable, plain.measured)]
+            costs |= dict.fromkeys(offered, 0.0)
+        elif form.derivatives:
+            costs = {term: plain.higher_order_costs.get(term, COST_OF_A_RARE_TERM) for term in costs}
+        elif form.waves or (form.filters and not form.lag_chain):  # these are rivals to a formula, and stay linear
+            offered = [term for term in offered if term not in costs or not term.args]
+        added = {variable(name): 0.0 for name in hidden}
+        if form.waves:
+            added |= {parse(text, plain.states): cost for text, cost in self.waves.terms.items()}
+        required = [plain.terms[term] for _, term in plain.required]
+        return [*offered, *required, *added], costs | {t: cost for t, cost in added.items() if t not in plain.index}
+
+    def _fixed(self, form: Form, chains: Sequence[Sequence[str]], filters: list[list[str]]) -> list[tuple[str, Node]]:
+        """The states and terms that have the weight one: definitions, lags and unknown functions."""
+        measured = self.plain.library.states
+        fixed = [(state, variable(rate)) for chain in chains for state, rate in itertools.pairwise(chain)]
         time = Node("constant", name=LAG_TIME) if form.lag_chain else Node("number", number=form.filter_time)
-        for chain in zip(*filters, strict=True):
-            gaps = ((h, Node("-", (variable(s), variable(h)))) for s, h in itertools.pairwise(chain))
+        for lagged in zip(measured, *filters, strict=True):
+            gaps = ((h, Node("-", (variable(s), variable(h)))) for s, h in itertools.pairwise(lagged))
             fixed += [(state, Node("/", (gap, time))) for state, gap in gaps]
-        if form.lag_chain:
-            renamed = {term: through_the_chain(term, form, measured) for term in (*library.terms, *library.extra_costs)}
-            extra_costs = {renamed[term]: cost for term, cost in library.extra_costs.items()}
-            library = replace(library, terms=tuple(map(renamed.__getitem__, library.terms)), extra_costs=extra_costs)
         for state, (_, (arg, *others), name, *_) in sorted(form.curves):
             if form.anticipation and arg.slot and arg.name in measured:
-                rate = variable(derivatives[1][measured.index(arg.name)], arg.slot)
+                rate = variable(chains[measured.index(arg.name)][1], arg.slot)
                 arg = Node("+", (arg, Node("*", (Node("constant", name=SENSOR_TIME), rate))))
             arg = through_the_chain(arg, form, measured) if form.lag_chain else arg
             own_name = name.isidentifier()  # a network's
             call = Node("unknown", (arg, *others), name) if own_name else curve_for(state, arg, *others)
-            fixed.append((driven[state], call))
-        fixed += [(name, curve_for(state, *map(variable, moving))) for state, name in enumerate(driven) if form.smooth]
-        terms = tuple(dict.fromkeys([*library.terms, *(node for _, node in fixed)]))
+            fixed.append((chains[state][-1], call))
+        return fixed
+
+    def _library(self, form: Form) -> Library:
+        """Each term keeps its place in the plain library, so the rules that hold there hold at any order."""
+        plain, measured = self.plain.library, self.plain.library.states
+        hidden = form.hidden(measured, measured + plain.inputs)
+        derivatives, filters, baselines = ([*itertools.chain(*hidden[role])] for role in (DERIVATIVE, FILTER, BASELINE))
+        chains = [
+            [state, *(name for name in derivatives if role_of(name, measured)[1] == number)]
+            for number, state in enumerate(measured)
+        ]
+        states = (*measured, *derivatives, *filters, *baselines)
+        driven = [states.index(chain[-1]) for chain in chains]
+
+        only_named = form.derivatives == self.simplest.derivatives and not self.space.weighs("second-order")
+        offered, costs = self._offered(form, ([] if only_named else derivatives) + ([] if form.lag_chain else filters))
+        terms = list(dict.fromkeys([*plain.terms, *offered]))
+        open_terms = {*map(terms.index, offered)}
+        if form.lag_chain:
+            terms = [through_the_chain(term, form, measured) for term in terms]
+            costs = {through_the_chain(term, form, measured): cost for term, cost in costs.items()}
+            open_terms = {k for k in open_terms if not tree.slots(terms[k])}
+
+        fixed = self._fixed(form, chains, hidden[FILTER])
+        if form.smooth:
+            moving = [*map(variable, [*measured, *derivatives, *filters])]
+            fixed += [(chain[-1], curve_for(state, *moving)) for state, chain in enumerate(chains)]
+        terms += [node for node in dict.fromkeys(node for _, node in fixed) if node not in terms]
+
+        barred = {(driven[state], term) for state, term in plain.forbidden}
         barred |= {
-            (s, k) for s, name in enumerate(states) for k in range(len(terms))
-            if name not in driven or k >= len(library.terms)
-        }  # fmt: skip
+            (s, k) for s in range(len(states)) for k in range(len(terms)) if s not in driven or k not in open_terms
+        }
         for state, node in form.curves:  # it has a level and a slope of its own
-            covered = (k for k, read in enumerate(library.variables) if {*read} <= {*tree.variables(node)})
-            barred |= {(states.index(driven[state]), term) for term in covered}
+            barred |= {
+                (driven[state], k) for k, t in enumerate(terms) if {*tree.variables(t)} <= {*tree.variables(node)}
+            }
+        required = frozenset((driven[state], term) for state, term in plain.required)
         return replace(
-            library,
-            terms=terms,
-            functions=plain.functions,
-            forbidden=frozenset(barred),
+            plain,
+            states=states,
+            terms=tuple(terms),
+            required=required,
+            forbidden=frozenset(barred - required),
+            extra_costs=costs,
             fixed=frozenset((states.index(state), terms.index(node)) for state, node in fixed),
             hidden=states[len(measured) :],
-            filters=tuple(moving[len(measured) * len(derivatives) :]),
-            baselines=states[len(moving) :],
+            filters=tuple(filters),
+            baselines=tuple(baselines),
         )
 
     def _build(self, form: Form) -> Problem:
@@ -165,7 +210,7 @@ class Forms:
         guesses = torch.cat([levels, prepare.hidden_levels(new.grid, levels, form)], 1)
         guesses[:, new.library.baseline_states] = new.levels[:, new.library.baseline_states]
         path = new.scale.standardise(torch.stack([known.get(*pair) for pair in zip(states, guesses.T, strict=True)], 1))
-        same, allowed = was.derivatives == form.derivatives, set(new.library.allowed)
+        same, allowed = was.derivative_counts(count) == form.derivative_counts(count), set(new.library.allowed)
         log_noise, log_sd, memory = (
             values.clone() for values in (new.smooth.log_noise, *vars(new.smooth.forcing).values())
         )

@@ -130,7 +130,10 @@ def library_of(mixture: Sequence[Member], base: Library) -> Library:
         )
     direct = tuple(dict.fromkeys(direct for member in mixture for direct in member.used().direct))
     states = (*base.measured, *hidden)
-    return replace(base, states=states, terms=tuple(terms), hidden=tuple(hidden), functions=functions, direct=direct)
+    whole = replace(base, states=states, terms=tuple(terms), hidden=tuple(hidden), functions=functions, direct=direct)
+    return replace(
+        whole, terms=tuple(whole.terms[k] for k in whole.readable), required=frozenset(), forbidden=frozenset()
+    )
 
 
 def rivals(search: Search, fits: list[Fit], plants: list[PlantSet]) -> list[Rival]:

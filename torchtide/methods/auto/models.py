@@ -1,5 +1,6 @@
 """The model that a discovery searches: its library, with priors that are free of units."""
 
+import itertools
 import math
 from collections.abc import Mapping
 from dataclasses import replace
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from torchtide.config import Settings
 from torchtide.data.records import Dataset
+from torchtide.engine.path.prepare import hidden_levels
 from torchtide.engine.path.problem import Problem
 from torchtide.engine.path.starts import regressor_error
 from torchtide.errors import MAX_BAND, InputError
@@ -27,6 +29,7 @@ from torchtide.methods.auto.tuning import (
 )
 from torchtide.methods.ranges import default_range
 from torchtide.model import screen
+from torchtide.model.form import Form, derivative_names
 from torchtide.model.model import Lag, Model
 from torchtide.model.priors import Prior
 from torchtide.terms import tree
@@ -37,6 +40,15 @@ from torchtide.terms.unknown import Curve
 _SLAB_WIDTH = 3.0  # a term may be this many times as large as the rate of change itself
 
 
+def _derivatives(problem: Problem, library: Library, path: Tensor) -> dict[str, Tensor]:
+    """Along a path, for the terms that wait for a form of higher order."""
+    if len(library.readable) == len(library.terms):
+        return {}
+    measured, rows = library.measured, derivative_names(library.measured, library.measured + library.inputs)
+    levels = hidden_levels(problem.grid, path[:, : len(measured)], Form(derivatives=len(rows)))
+    return dict(zip(itertools.chain(*rows), levels.T, strict=True))
+
+
 def probes(problem: Problem, library: Library) -> list[dict[Any, Any]]:
     """The variables along the smooth path, then along that path moved down and up by its uncertainty."""
     grid, smooth = problem.grid, problem.smooth
@@ -44,8 +56,11 @@ def probes(problem: Problem, library: Library) -> list[dict[Any, Any]]:
     position = grid.local[:, None].to(margin.dtype)
     outside = {name: problem.outside_at(grid.first, position, 0.0, name)[:, 0] for name in (*library.inputs, tree.TIME)}
     before = {name: problem.outside_at(grid.first, position - grid.size, 0.0, name)[:, 0] for name in library.inputs}
-    paths = (problem.scale.restore(smooth.path + side * margin).T for side in (0, -1, 1))
-    columns = (dict(zip(library.states, path, strict=True)) | outside for path in paths)
+    paths = (problem.scale.restore(smooth.path + side * margin) for side in (0, -1, 1))
+    columns = (
+        _derivatives(problem, library, path) | dict(zip(library.states, path.T, strict=True)) | outside
+        for path in paths
+    )
     return [
         screen.probe_values(columns_by_name, library.delay_count, grid.counts, before) for columns_by_name in columns
     ]

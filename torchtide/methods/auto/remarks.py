@@ -6,11 +6,9 @@ from typing import Any
 
 from scipy.special import logsumexp
 
-from torchtide.config import Settings
 from torchtide.data.feedback import Feedback
-from torchtide.data.records import Dataset
 from torchtide.errors import MAX_PLANT_ROWS
-from torchtide.methods.auto.moves.plants import are_wanted
+from torchtide.methods.space import Space
 
 
 def link_of(loop: Feedback) -> dict[str, Any]:
@@ -25,7 +23,7 @@ def link_of(loop: Feedback) -> dict[str, Any]:
     }
 
 
-def on_plants(data: Dataset, settings: Settings, loops: Sequence[Feedback]) -> list[str]:
+def on_plants(space: Space, loops: Sequence[Feedback]) -> list[str]:
     warnings = []
     if loops:
         pairs = ", ".join(f"{loop.output} drives {loop.input}" for loop in loops)
@@ -38,7 +36,7 @@ def on_plants(data: Dataset, settings: Settings, loops: Sequence[Feedback]) -> l
             f"Hardly anything but the controller moves {', '.join(idle)}, which is too little excitation to tell the "
             "plant from the disturbance. Record changes of the setpoint, or add a test signal to the input."
         )
-    if are_wanted(data, settings) and data.row_count > MAX_PLANT_ROWS:
+    if space.has_plants and space.data.row_count > MAX_PLANT_ROWS:
         warnings.append(
             f"With more than {MAX_PLANT_ROWS:,} rows, plants of higher order were not weighed, so further lags count "
             "as dead time. Fit a part of the record to weigh them."

@@ -1,6 +1,7 @@
 """The default method, from records to an outcome."""
 
 import itertools
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -9,7 +10,6 @@ from torch import Generator
 
 from torchtide.config import Settings
 from torchtide.data.feedback import feedback_in
-from torchtide.data.records import Dataset
 from torchtide.engine.outcome import DELAY, NO_DELAY, Monitor, Outcome, Trace
 from torchtide.engine.path import family, prepare, stretches
 from torchtide.engine.path.family import Family, Member
@@ -23,12 +23,12 @@ from torchtide.methods.auto import mixture, models, remarks
 from torchtide.methods.auto.chains import visited_structures
 from torchtide.methods.auto.forms import Forms
 from torchtide.methods.auto.moves import MOVES
-from torchtide.methods.auto.moves.plants import are_wanted
 from torchtide.methods.auto.neighbours import neighbours
 from torchtide.methods.auto.plants.long_records import on_the_whole_record
 from torchtide.methods.auto.plants.setting import Logged
 from torchtide.methods.auto.search import Search
 from torchtide.methods.auto.tuning import CARRIED
+from torchtide.methods.space import Space
 from torchtide.model.form import Form
 from torchtide.model.model import Model
 from torchtide.sampler.diagnostics import diagnose
@@ -104,20 +104,26 @@ def _with_visited(search: Search, leader: Family, library: Library) -> Family:
     return leader
 
 
-def run(data: Dataset, library: Library, settings: Settings, rng: Generator, monitor: Monitor) -> Outcome:
+def run(space: Space, library: Library, rng: Generator, monitor: Monitor, longest_step: float = math.inf) -> Outcome:
+    """`longest_step` is that between the nodes of a path."""
+    data, settings = space.data, space.settings
     monitor.stage("smoothing")
     loops = feedback_in(data)
     data = replace(data, controlled=tuple(sorted({data.inputs.index(loop.input) for loop in loops})))
-    parts = stretches.Stretches(data, max([*(settings.delay_range or ()), *settings.delays], default=0.0))
+    parts = stretches.Stretches(data, max([*(settings.delay_range or ()), *settings.delays], default=0.0), longest_step)
     single, main = len(parts.all) == 1, replace(data, records=tuple(parts.main.records))
     # Another stretch may pass under a floor. Where inputs step, only a plant can tell where it lies.
-    floors = single and (not data.inputs or are_wanted(data, settings))
-    first = prepare.smooth_states(data, main.records, settings.scale, settings.weighs("counts") and single, floors)
+    floors = single and (not data.inputs or space.has_plants)
+    first = prepare.smooth_states(
+        data, main.records, settings.scale, settings.weighs("counts") and single, floors, longest_step
+    )
     problem, delay_range, warnings = models.plain(first.problem, main, library, settings)
     suggested = [name for name in problem.library.names if name not in library.names]
 
     monitor.stage("searching")
-    search = _search(Forms(data, main, first, problem, delay_range[1]), library, settings, rng, monitor)
+    search = _search(Forms(data, main, first, problem, delay_range[1], space), library, settings, rng, monitor)
+    if search.needs_finer_nodes:
+        return run(space, library, rng, monitor, problem.grid.step / 2)
     fits, plants, laws = _on_one_scale(search, library)
     families = mixture.families(search, weights := mixture.weigh(search, fits, plants))
     leader, smoothed = next(iter(weights)), search.forms.smoothed(fits[0].form if fits else Form())
@@ -170,7 +176,7 @@ def run(data: Dataset, library: Library, settings: Settings, rng: Generator, mon
             "equations_fitted": len(search.pool.fits) + len(search.plants),
             "delays_scanned": len(profile["delays"]),
         },
-        warnings=warnings + (_warnings(latent) if latent else []) + remarks.on_plants(data, settings, loops),
+        warnings=warnings + (_warnings(latent) if latent else []) + remarks.on_plants(space, loops),
         outliers=sorted(parts.outliers),
         misshapen=[*itertools.compress(data.states, misses_signal(latent).tolist())] if latent else [],
         idle_inputs=[loop.input for loop in loops if not loop.is_excited],

@@ -4,6 +4,7 @@ Rows are windows of the path. They are whitened for the measurement noise, with 
 for a forcing that stands for the error of the regressors. That makes each state a regression with unit noise.
 """
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -36,15 +37,21 @@ class Table:
 
 
 class Scan:
-    def __init__(self, problem: Problem, reference: Point, forcing: Tensor) -> None:
-        """`forcing` is (states,): its variance on one interval."""
+    def __init__(self, problem: Problem, reference: Point, forcing: Tensor, linearised: bool = False) -> None:
+        """`forcing` is (states,): its variance on one interval.
+
+        If `linearised`, the path answers a change of terms as the reference's equation would have it. A spring then
+        remembers a push for many cycles, and shows terms far too weak for a regression on a still path.
+        """
         self.problem, grid, path, library = problem, problem.grid, reference.path, problem.library
         white = problem.bounded(Forcing(forcing.log() / 2, torch.zeros_like(reference.forcing.memory)))
         self.bare = Point(path, problem.doubted_noise, white, torch.zeros_like(path))
         self.states = sorted({state for state, _ in library.allowed})
         self.window = window = min(max(grid.size // WINDOWS, 1), problem.window)
+        if linearised:  # a window that is left out would break that memory
+            self.window = window = max(window, math.ceil(grid.size / MOST_WINDOWS))
         ends = grid.nodes[(grid.local >= window) & (grid.local % window == 0)]
-        ends = ends[:: 1 + len(ends) // MOST_WINDOWS]
+        ends = ends[:: 1 + len(ends) // (MOST_WINDOWS + linearised)]
         self.first, self.begin = grid.first[ends], (grid.local[ends] - window).to(path.dtype)
         places, shares = map(path.new_tensor, leggauss(GAUSS_POINTS))
         self.points = self.begin[:, None] + window * (places + 1) / 2
@@ -54,7 +61,7 @@ class Scan:
         self.fine = problem.scale.restore(grid.centred(grid.first[:, None], between)(path)).flatten(0, 1).T.contiguous()
         levels = torch.stack([self._read(name, self.points) for name in library.states], -1)
         self.gain = problem.scale.gain(levels).expand(levels.shape)[..., self.states]
-        self._whiten(ends)
+        self._whiten(ends, replace(reference, forcing=white, coloured=False) if linearised else self.bare)
         null = self._null_energy(path)[ends[:, None] - torch.arange(window, device=ends.device)].sum(1)
         # The price holds half a nat for each degree of freedom on average; a lively start pays more of it.
         self.fees = (0.75 * problem.null_price * window + null / 2)[:, self.states]
@@ -64,10 +71,10 @@ class Scan:
         flow = Flow(Batch.of(self.problem, [smooth]))
         return Variances.of([smooth]).whitener(flow.batch)(flow.residual[..., None])[0].square().sum(2)
 
-    def _whiten(self, ends: Tensor) -> None:
+    def _whiten(self, ends: Tensor, about: Point) -> None:
         """Sets `root` (states, windows, windows) and `pull`, so that a residual r costs |root r + pull|^2 / 2."""
-        system = System(Flow(Batch.of(self.problem, [self.bare])), Variances.of([self.bare]))
-        residual, back = system.flow.residual, ends - self.problem.grid.nodes[:, None]
+        system = System(Flow(Batch.of(self.problem, [about])), Variances.of([about]))
+        residual, back = Flow(Batch.of(self.problem, [self.bare])).residual, ends - self.problem.grid.nodes[:, None]
         inside = ((back >= 0) & (back < self.window)).to(residual.dtype)
         self.targets = residual[0, :, self.states].T @ inside
         spread, rest = residual.new_zeros(*residual.shape, len(ends)), residual.clone()

@@ -46,6 +46,7 @@ class Search:
         self.plants: list[PlantSet] = []  # best first
         self.plants_cut_short = set[bool]()  # as `cut_short`, for the searches among plants
         self.is_over = False  # whether a move has found that no other can matter
+        self.needs_finer_nodes = False
         self.plant_families = PlantFamilies(forms.empty.problem.grid, rng, forms.data.columns)
         self._expanded: dict[int, tuple[Point, Linearised, dict[Structure, float]]] = {}
         self._made: dict[tuple[Move, Hashable], float] = {}
@@ -79,7 +80,8 @@ class Search:
         return [fit for fit, last in made if last is None or fit.log_evidence > last + move.again]
 
     def _has_budget(self, delayed: bool) -> bool:
-        return self._spent[delayed] < BUDGET + BUDGET_STEPS * member_cost(self.empty.problem, self.empty.point)
+        usual = BUDGET + BUDGET_STEPS * member_cost(self.empty.problem, self.empty.point)
+        return self._spent[delayed] < self.settings.effort * usual
 
     def _due(self, move: Move) -> list[Fit]:
         return [fit for fit in self._wanted(move) if move.essential or self._has_budget(bool(fit.delays))][: move.batch]
@@ -96,5 +98,5 @@ class Search:
             (move, fits), before = due, self.pool.work.spent
             self._made |= {(move, move.key(fit)): fit.log_evidence for fit in fits}
             for problem, points in move.starts(self, fits):
-                self.pool.fit(problem, points, move.tolerance)
+                self.pool.fit(problem, [point for point in points if self.forms.admits(problem, point)], move.tolerance)
             self._spent[bool(fits[0].delays)] += (self.pool.work.spent - before) * (not move.essential)

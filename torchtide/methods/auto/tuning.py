@@ -18,6 +18,7 @@ SIDE_SHARE = 0.2  # of the leader's gain, by which it starts further behind on a
 # To which a fit is climbed, in nats.
 ROUGH = 0.3  # while the leader may still change
 FINE = 0.03  # at last, when it sets probabilities
+COARSE_GRID = 5.0  # its error over the noise, beyond which the nodes are halved and the search starts again
 
 # Work, roughly in microseconds of one core. Where no equation is exact, rivals are endless.
 BUDGET = 2e6  # for each side
@@ -59,7 +60,6 @@ NARROW_BEAM = 6  # and where all delays are ranked
 
 # Parts and rivals.
 MOST_ORDER = 4  # of states for each measured one; a longer chain of lags is a delay in all but name
-MOST_MEASURED = 2  # states, for which hidden ones are tried
 MOST_MODES = 8  # of a linear equation
 PENCIL_WINDOW = 150  # nodes in a row of the Hankel matrix that finds them
 TEXTBOOK_DELAYS = (2.0, 3.0)  # radians of the motion, at which a feedback oscillates; fitted whatever the scan says
@@ -97,7 +97,7 @@ SCANNED = 30  # dead times across their range, and frequencies of a new resonanc
 SHARES_OF_A_DEAD_TIME = (1.0, 0.85, 0.7, 0.55, 0.4, 0.25)  # that may be left beside a new zero or pole
 RINGING = 0.2  # a damping ratio, under which only a regression finds the poles
 PLANT_FITS = 70  # of one output; as many again may go to the neighbours of each side's best
-FEW_PLANT_FITS = 15  # where little is at stake: for a free run, or far behind an exact equation
+FEW_PLANT_FITS = 15  # where little is at stake: far behind an exact equation
 PLANT_DRAWS = 128  # in one round of importance sampling; as many effective ones are enough
 DRAW_ROUNDS = 5  # for the leader; a plant with less weight gets fewer
 SAMPLED_CELLS = 400_000  # draws times rows in one round; on a long record the posterior is nearly normal

@@ -53,6 +53,8 @@ def check_suitable(data: Dataset, library: Library, settings: Settings) -> None:
     needs = None
     if library.delay_count > 1:
         needs = "one delay"
+    elif len(library.readable) < len(library.terms):
+        needs = "terms that name no derivative"
     elif library.constant_names:
         needs = f"terms without unknown constants such as {library.constant_names[0]}"
     elif any(r.states.isnan().any() or r.inputs.isnan().any() for r in data.records):

@@ -1,6 +1,6 @@
 """Every move, in the order in which they are offered: first what is cheap, or what later ones build on."""
 
-from torchtide.methods.auto.moves import modes, parts, plants, rivals, surveys, terms
+from torchtide.methods.auto.moves import modes, parts, plants, rivals, springs, surveys, terms
 
 MOVES = (
     plants.PLANTS_OF_MANY_PATHS,
@@ -9,6 +9,9 @@ MOVES = (
     rivals.CURVE_OF_THE_PAST,
     rivals.MEMORY,
     surveys.SECOND_ORDER,
+    springs.ECHOES,
+    springs.OTHER_CYCLES,
+    terms.FINER_NODES,
     modes.LINEAR_MODES,
     plants.PLANTS,
     terms.CORRELATE_FORCING,

@@ -64,7 +64,8 @@ def linear_modes(search: Search, _: list[Fit]) -> Starts:
     weights = {variable(state): -decay[k] for k, state in enumerate(library.states)} | {
         ONE: decay[0] * float(modes.level)
     }
-    entries = {(order - 1, library.index[term]): weight for term, weight in weights.items()}
+    entries = {(order - 1, library.index.get(term, -1)): weight for term, weight in weights.items()}
+    entries = {entry: weight for entry, weight in entries.items() if entry in library.allowed}
     path = problem.scale.standardise(torch.stack([*map(modes.derivative, range(order))], 1))
     starts = (entries, {entry: weight for entry, weight in entries.items() if library.terms[entry[1]] != ONE})
     points = (problem.with_equation(replace(start, path=path), chosen, {}, False) for chosen in starts)

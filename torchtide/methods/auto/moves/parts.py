@@ -125,8 +125,8 @@ def _part(
 def _as_a_curve(search: Search, fit: Fit) -> Form:
     """With a free curve for each variable of the past that a nonlinear term reads."""
     plain, fitted_library = search.empty.problem.library, fit.problem.library
-    count, terms = len(plain.states), [(s, k) for s, k in fit.point.weights if fitted_library.terms[k].args]
-    read = {(s % count, variable) for s, k in terms for variable in fitted_library.variables[k] if variable[1]}
+    driven, terms = fitted_library.driven, [(s, k) for s, k in fit.point.weights if fitted_library.terms[k].args]
+    read = {(driven.index(s), variable) for s, k in terms for variable in fitted_library.variables[k] if variable[1]}
     curves = {(s, plain.terms[k]) for s, k in search.curves if (s, plain.variables[k][0]) in read}
     return replace(fit.form, curves=fit.form.curves | curves)
 
@@ -185,7 +185,7 @@ def _curve_of_the_present(search: Search, fit: Fit) -> Form | None:
     offered = [
         (s, library.terms[k])
         for s, k in search.curves
-        if not library.slots[k] and fit.forced[s + fit.form.derivatives * len(library.states)]
+        if not library.slots[k] and fit.forced[fit.problem.library.driven[s]]
     ]
     fresh = [offer for offer in offered if offer not in fit.form.curves and not fit.form.smooth]
     return replace(fit.form, curves=fit.form.curves | {fresh[0]}) if fresh else None

@@ -3,8 +3,6 @@
 import math
 from typing import Any
 
-from torchtide.config import Settings
-from torchtide.data.records import Dataset
 from torchtide.engine.path.pool import AS_GOOD
 from torchtide.engine.path.refine import Fit
 from torchtide.engine.plant.fit import PlantFit
@@ -71,14 +69,8 @@ def plants(search: Search, _: list[Any]) -> Starts:
     return iter(())
 
 
-def are_wanted(data: Dataset, settings: Settings) -> bool:
-    """A plant has no terms to require or forbid, and no known delay."""
-    rules = settings.require or settings.forbid or settings.delays
-    return bool(data.inputs) and "@default" in (settings.terms or ["@default"]) and not rules
-
-
 def are_weighed(search: Search) -> bool:
-    return are_wanted(search.forms.data, search.settings) and search.forms.data.row_count <= MAX_PLANT_ROWS
+    return search.forms.space.has_plants and search.forms.data.row_count <= MAX_PLANT_ROWS
 
 
 def _has_more_paths_than_delays(search: Search) -> bool:

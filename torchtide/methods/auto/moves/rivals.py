@@ -52,8 +52,8 @@ def _with_the_best_curve(search: Search, form: Form) -> tuple[Problem, list[Poin
 
 def curve_of_the_past(search: Search, _: list[Fit]) -> Starts:
     """The form of most delay models: a curve of the past, or failing that a line, through one lag or two."""
-    for derivatives in range(1 + may_hide_states(search, "second-order")):
-        yield _with_the_best_curve(search, Form(derivatives=derivatives))
+    for form in search.forms.sparse[: 1 + may_hide_states(search, "second-order")]:
+        yield _with_the_best_curve(search, form)
 
 
 def drifting_gain(search: Search, _: list[Fit]) -> Starts:
@@ -103,7 +103,7 @@ def memory(search: Search, _: list[Fit]) -> Starts:
     """A few hidden states under a smooth rate: what any process without a delay looks like, from one coordinate."""
     lone, time = len(search.empty.problem.library.states) == 1, search.forms.filter_time
     for derivatives, filters in ((1, 1), (0, 2)) if lone else ((0, 1),):
-        form = Form(derivatives, filters, time, smooth=True)
+        form = Form(derivatives, filters=filters, filter_time=time, smooth=True)
         yield search.forms[form], [start_in(search, search.pool.leader if search.pool.complete else search.empty, form)]
 
 

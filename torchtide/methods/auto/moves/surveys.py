@@ -18,13 +18,12 @@ from torchtide.methods.auto.survey import Scanned, Survey
 from torchtide.methods.auto.tuning import (
     FIT_ERROR,
     IN_REACH,
-    MOST_MEASURED,
     PEAKS,
     ROUGH_REACH,
     SMOOTHER_ERROR,
     SURVEY_WORK,
 )
-from torchtide.model.form import Form
+from torchtide.model.form import MOST_WITH_HIDDEN_STATES
 
 
 def survey_of(search: Search, problem: Problem, fit: Fit | None, timed: bool = False) -> Survey:
@@ -35,7 +34,7 @@ def survey_of(search: Search, problem: Problem, fit: Fit | None, timed: bool = F
     return Survey(Scan(problem, reference, forcing), search.settings.memory_mb * 2**20, timed)
 
 
-def _scan(search: Search, survey: Survey, reference: Point) -> list[Scanned]:
+def scan_delays(search: Search, survey: Survey, reference: Point) -> list[Scanned]:
     """Each delay is sought beside the others."""
     problem, scanned = survey.problem, list[Scanned]()
     model, held = problem.model, problem.delays(reference)
@@ -58,7 +57,7 @@ def _scan(search: Search, survey: Survey, reference: Point) -> list[Scanned]:
     return scanned
 
 
-def _proposals(survey: Survey, scanned: list[Scanned]) -> list[Proposal]:
+def proposals_from(survey: Survey, scanned: list[Scanned]) -> list[Proposal]:
     proposals = []
     for rows, slots, scores, _ in scanned:
         if peaks := survey.peaks(rows, scores, PEAKS) if slots else [0]:
@@ -80,7 +79,7 @@ def _decisive(search: Search) -> bool:
     return search.pool.solved and _stands_out(search, search.pool.leader.delays)
 
 
-def _screened(search: Search, survey: Survey, proposals: list[Proposal], coloured: bool = False) -> Starts:
+def screened(search: Search, survey: Survey, proposals: list[Proposal], coloured: bool = False) -> Starts:
     problem, ranked = survey.problem, sorted(proposals, key=lambda proposal: -proposal.score)
     first = [proposal for proposal in ranked if proposal.point.weights.keys() == ranked[0].point.weights.keys()]
     hopeful = len(first) < len(ranked) and survey.fits_closely and not search.pool.complete
@@ -96,7 +95,7 @@ def _explore(search: Search, problem: Problem, fit: Fit | None, timed: bool = Fa
     Where such a difference leads, the longer delays get a survey of their own.
     """
     reference, short = fit.point if fit else problem.smooth, SHORT * problem.radian
-    scanned = _scan(search, survey := survey_of(search, problem, fit, timed), reference)
+    scanned = scan_delays(search, survey := survey_of(search, problem, fit, timed), reference)
     undelayed, coloured = survey.propose({}), reference.coloured and bool(fit)
     if scanned and search.profile and short < search.profile[0][-1] and survey.leads_with_a_difference(scanned, short):
         (delays, scores), beyond = search.profile, Survey(survey.scan, survey.budget, survey.select.timed)
@@ -106,13 +105,13 @@ def _explore(search: Search, problem: Problem, fit: Fit | None, timed: bool = Fa
             if rest and any(axis is delays for axis in part.rows.values()):
                 later = rest.scores.amax(1)
                 search.profile = delays, torch.cat([scores[delays < short].clamp_max(later[0]), later])
-        yield from _screened(search, beyond, _proposals(beyond, further) + undelayed, coloured)
+        yield from screened(search, beyond, proposals_from(beyond, further) + undelayed, coloured)
         scanned, undelayed = [] if _decisive(search) else scanned, []
-    yield from _screened(search, survey, _proposals(survey, scanned) + undelayed, coloured)
+    yield from screened(search, survey, proposals_from(survey, scanned) + undelayed, coloured)
 
 
 def first(search: Search, _: list[Fit]) -> Starts:
-    return _explore(search, search.empty.problem, None)
+    return _explore(search, search.forms[search.forms.simplest], None)
 
 
 def again(search: Search, fits: list[Fit]) -> Starts:
@@ -129,7 +128,7 @@ def _worth_surveying(search: Search) -> list[Fit]:
     fits = [
         fit
         for fit in search.modes(reach)
-        if (replace(fit.form, curves=frozenset()) if fit.exact else fit.form) in (Form(), Form(derivatives=1))
+        if (replace(fit.form, curves=frozenset()) if fit.exact else fit.form) in search.forms.sparse
     ][:1]
     if search.settings.weighs("curves") and not pool.complete and not search.empty.problem.library.inputs:
         # Free curves have searched the delays of a forced record already, unless a formula has gained much on it.
@@ -145,21 +144,19 @@ def may_hide_states(search: Search, rival: str) -> bool:
     """An exact formula with no delay leaves nothing for them to explain."""
     pool, library = search.pool, search.empty.problem.library
     settled = pool.solved and not pool.leader.delays
-    return (
-        search.settings.weighs(rival) and len(library.states) <= MOST_MEASURED and not library.required and not settled
-    )
+    return search.settings.weighs(rival) and len(library.states) <= MOST_WITH_HIDDEN_STATES and not settled
 
 
 def second_order(search: Search, _: list[Fit]) -> Starts:
-    """Without inputs only the undelayed equations are surveyed: the delayed ones grow from those, and from curves."""
-    problem, leader = search.forms[Form(derivatives=1)], search.pool.leader
-    if problem.library.inputs:
+    """Without inputs only the undelayed default terms are surveyed: delayed ones grow from those, and from curves."""
+    problem, leader = search.forms[form := search.forms.sparse[1]], search.pool.leader
+    if problem.library.inputs or not search.forms.space.has_default_terms:
         return _explore(search, problem, None)
     # An exact equation's path gives better derivatives than the smoother's.
-    path = search.forms.carry(leader, Form(derivatives=1)).path if search.pool.complete else problem.smooth.path
+    path = search.forms.carry(leader, form).path if search.pool.complete else problem.smooth.path
     forcing = regressor_error(problem) * SMOOTHER_ERROR
     survey = Survey(Scan(problem, replace(problem.smooth, path=path), forcing), search.settings.memory_mb * 2**20)
-    return _screened(search, survey, survey.propose({}))
+    return screened(search, survey, survey.propose({}))
 
 
 def seasons(search: Search, _: list[Fit]) -> Starts:
@@ -168,7 +165,7 @@ def seasons(search: Search, _: list[Fit]) -> Starts:
     Where they help that, the whole range is surveyed with them.
     """
     problem, pool = search.empty.problem, search.pool
-    yield from _screened(search, survey := survey_of(search, problem, None, timed=True), survey.propose({}))
+    yield from screened(search, survey := survey_of(search, problem, None, timed=True), survey.propose({}))
     # Two waves pass for a delayed spring, or for a smooth rate of hidden states.
     is_a_spring = pool.complete and pool.leader.delays and pool.leader.form.order > 1
     if is_a_spring or (pool.leader.form.smooth and search.forms.recurs):
@@ -189,7 +186,7 @@ def once(fit: Fit) -> None:
     return None
 
 
-FIRST = Move(first, lambda s: [s.empty] if s.empty.problem.library.allowed else [], once, essential=True)
+FIRST = Move(first, lambda s: [s.empty] if s.forms[s.forms.simplest].library.allowed else [], once, essential=True)
 AGAIN = Move(again, _worth_surveying, lambda fit: (equation_of(fit.problem, fit.point), fit.point.coloured), IN_REACH)
 SECOND_ORDER = Move(
     second_order, lambda s: [s.empty] if may_hide_states(s, "second-order") else [], once, essential=True

@@ -15,6 +15,7 @@ from torchtide.methods.auto.search import Move, Search, Starts
 from torchtide.methods.auto.tuning import (
     CARRIES_WEIGHT,
     CATCHING_UP,
+    COARSE_GRID,
     DOUBT_PER_TERM,
     FEW,
     FINE,
@@ -28,7 +29,6 @@ from torchtide.methods.auto.tuning import (
     SETTLING_STEPS,
     SIDE_REACH,
 )
-from torchtide.model.form import Form
 from torchtide.terms import tree
 from torchtide.terms.library import Entry
 
@@ -71,7 +71,7 @@ def _climbing(search: Search) -> list[Fit]:
     reach = max(ROUGH_REACH + IN_REACH * (not pool.complete), DOUBT_PER_TERM * len(fits[0].point.weights))
     best = {bool(fit.delays): fit for fit in reversed(fits)}.values()
     # A part that did not pay for itself will hardly do so with other terms.
-    forms = {Form(), Form(derivatives=1), *(fit.form for fit in best)} if hopeful else set()
+    forms = {*search.forms.sparse, *(fit.form for fit in best)} if hopeful else set()
     return [
         fit
         for fit in fits
@@ -153,7 +153,7 @@ def name_the_curve(search: Search, fits: list[Fit]) -> Starts:
     for free in sorted(fits[0].form.curves):
         form = replace(fits[0].form, curves=fits[0].form.curves - {free}, anticipation=False)
         problem, start = search.forms[form], search.forms.carry(fits[0], form)
-        library, state = problem.library, free[0] + form.derivatives * len(problem.library.measured)
+        library, state = problem.library, problem.library.driven[free[0]]
         level = {(s, k): 0.0 for s, k in library.allowed if s == state and library.names[k] == "1"}
         points = [
             problem.with_equation(
@@ -206,6 +206,20 @@ def _short_delay(search: Search) -> list[Fit]:
     return [fit for fit in search.leaders(1) if fit.delays and max(fit.lengths) < SHORT * fit.problem.radian]
 
 
+def finer_nodes(search: Search, _: list[Fit]) -> Starts:
+    search.is_over = search.needs_finer_nodes = True
+    return iter(())
+
+
+def _limited_by_its_nodes(search: Search) -> list[Fit]:
+    """An equation that is exact only to the error of its grid could fit far better, as rivals on no grid do."""
+    leader, count = search.pool.leader if search.pool.fits else search.empty, len(search.empty.problem.library.states)
+    if not (leader.exact and leader.point.weights) or leader.problem.grid.step < 0.99 * search.forms.data.step:
+        return []
+    error, noise = leader.point.rounding.median(0).values.max().sqrt(), leader.point.log_noise[:count].max().exp()
+    return [leader] if error > COARSE_GRID * noise else []
+
+
 def itself(fit: Fit) -> Fit:
     return fit
 
@@ -214,6 +228,7 @@ def mode(fit: Fit) -> tuple[object, ...]:
     return fit.form, *(round(length / fit.problem.resolution / 2) for length in fit.lengths)
 
 
+FINER_NODES = Move(finer_nodes, _limited_by_its_nodes, itself, essential=True)
 CHANGE = Move(change, _climbing, itself, batch=REFINED)
 FINISH = Move(finish, lambda search: search.pool.fits[:1], lambda _: None, 1.0, tolerance=FINE, essential=True)
 SETTLE = Move(settle, _unsettled, mode, IN_REACH, essential=True)

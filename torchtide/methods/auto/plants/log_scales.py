@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 
-from torchtide.engine.path.smooth import floor_offsets
 from torchtide.engine.plant.experiment import LogScale
 from torchtide.engine.plant.fit import PlantFit, climb
 from torchtide.engine.plant.plant import Plant
@@ -12,6 +11,7 @@ from torchtide.methods.auto.plants.setting import Setting
 from torchtide.methods.auto.search import Search
 from torchtide.methods.auto.tuning import CARRIES_WEIGHT
 from torchtide.model.form import Form
+from torchtide.prepare.scales import floor_offsets
 
 
 def offsets_on_offer(search: Search) -> list[list[float]]:

@@ -49,7 +49,7 @@ class Plants:
     def __init__(self, setting: Setting, empty: float = math.inf, exact: float = -math.inf) -> None:
         """`empty` and `exact` are the evidences of the equation with no terms, and of one that leaves only noise."""
         self.setting, self.experiment, self.empty, self.exact = setting, setting.experiment, empty, exact
-        self.prior, self.slots, self.weighs = setting.parts.dead_time, setting.slots, setting.weighs
+        self.prior, self.slots, self.weighs = setting.parts.dead_time, setting.slots, setting.space.weighs
         self.controlled = bool(self.experiment.data.controlled)
         self.has_paths = len(self.experiment.data.states) == 1 < len(self.experiment.data.inputs)
         self.fits, self.tried, self.count = dict[Form, PlantFit](), dict[Form, float](), 0
@@ -67,7 +67,7 @@ class Plants:
         several = form.paths or len(self.experiment.data.states) > 1
         if form.bent_rate and (form.bend or several or form.order > MOST_BENT_POLES):
             return False
-        return len(form.dead_times) <= self.slots
+        return len({*form.known_dead_times} or form.dead_times) <= self.slots and self.setting.admits(form)
 
     def _starts(self, plant: Plant, guesses: Sequence[Guess], parent: PlantFit | None) -> Tensor:
         """(guesses, size): their standard values. What a guess does not say is as in the `parent`."""
@@ -95,7 +95,7 @@ class Plants:
         level = parent.log_evidence if parent else -math.inf
         by_form = defaultdict[Form, list[Guess]](list)
         for guess in guesses:
-            by_form[self.setting.with_relays_counted(guess.form)].append(guess)
+            by_form[self.setting.form_of(guess)].append(guess)
         for form in by_form:
             if parent and self._best(parent.form) > level + 2 * NEAR_PLANT:  # its other neighbours are as far behind
                 break
@@ -112,7 +112,8 @@ class Plants:
     def _across_the_range(self, guess: Guess, k: int) -> list[Guess]:
         """With a dead time on input k."""
         form = replace(guess.form, dead_times=tuple(sorted({*guess.form.dead_times, k})))
-        lengths = (self.prior.at((2 * n + 1) / SCANNED - 1) for n in range(SCANNED))
+        known = self.setting.space.settings.delays
+        lengths = known or [self.prior.at((2 * n + 1) / SCANNED - 1) for n in range(SCANNED)]
         return [
             replace(guess, form=form, dead_times=[*guess.dead_times[:k], d, *guess.dead_times[k + 1 :]])
             for d in lengths
@@ -124,8 +125,11 @@ class Plants:
             yield from [path, *self._across_the_range(path, 0)]
 
     def _with_a_first_path(self, guess: Guess, k: int) -> Guess:
-        """One lag from input k, with its pace and dead time at the best of a grid."""
-        trials = [with_path(guess, k, path) for path in self._first_paths() if path.form.dead_times]
+        """One lag from input k, with its time and dead time at the best of a grid, as far as the rules allow them."""
+        late = self.setting.allows_path(k, late=True)
+        if not late and not self.setting.allows_path(k, late=False):
+            return with_path(guess, k, None)
+        trials = [with_path(guess, k, path) for path in self._first_paths() if bool(path.form.dead_times) == late]
         plant = self._plant(trials[0].form)
         return trials[int(log_posterior(plant, self._starts(plant, trials, None)).argmax())]
 
@@ -258,7 +262,7 @@ class Plants:
         switches = {"baseline": self.weighs("drift"), "free_start": not (self._starts_at_rest or form.integrator)}
         switches |= {"valve": self.weighs("curves") and bool(self.setting.parts.valves)}
         switches |= {"bend": self.weighs("curves"), "bent_rate": form.bent_rate}
-        switches["raw_inputs"] = not all(map(torch.equal, self.setting.raw.inputs, self.experiment.inputs))
+        switches["raw_inputs"] = not self.setting.raw.reads_inputs_as(self.experiment)
         changes: list[dict[str, Any]] = [{name: not getattr(form, name)} for name in switches if switches[name]]
         flips = [replace(guess, form=replace(form, **change)) for change in changes]
         if form.paths:
@@ -324,7 +328,7 @@ class Plants:
         """
         expanded = set[PlantFit]()
         fits = self._climb_on(budget, expanded)
-        if fits and self.weighs("curves") and self.setting.reads_outputs:
+        if fits and self.weighs("curves"):
             for fit in {bool(f.lengths): f for f in reversed(fits) if f.form.order <= MOST_BENT_POLES}.values():
                 self._refit(fit, bend=False, bent_rate=True)
             fits = self._climb_on(budget, expanded)

@@ -14,13 +14,16 @@ from torchtide.engine.path.counts import Working
 from torchtide.engine.path.grid import Grid
 from torchtide.engine.path.inputs import input_signals
 from torchtide.engine.path.problem import Problem
-from torchtide.engine.path.smooth import wild_values
 from torchtide.engine.plant.experiment import Experiment, Source
 from torchtide.engine.plant.plant import Parts, Static
+from torchtide.methods.auto.plants.paths import Guess
 from torchtide.methods.auto.search import Search
+from torchtide.methods.space import Space
 from torchtide.model.form import Form
 from torchtide.model.model import bend_of
 from torchtide.model.priors import Prior
+from torchtide.prepare.outliers import table_of, wild_values
+from torchtide.terms.tree import variable
 from torchtide.terms.unknown import Curve
 
 _VALVE_POINTS = 100
@@ -33,14 +36,42 @@ class Setting:
     parts: Parts
     slots: int  # the most dead times
     input_count: int  # of the true inputs; any further ones are other outputs
-    weighs: Callable[[str], bool]
-    reads_outputs: bool = True  # whether a plant may read the measured outputs
+    space: Space
 
     def changed(self, change: Callable[[Experiment], Experiment]) -> "Setting":
         return replace(self, experiment=change(self.experiment), raw=change(self.raw))
 
-    def with_relays_counted(self, form: Form) -> Form:
-        return replace(form, relays=sum(order > 0 for order, _ in form.paths[self.input_count :]))
+    def form_of(self, guess: Guess) -> Form:
+        """With its paths from other outputs counted, and each dead time at the nearest one that is known."""
+        form, known = guess.form, self.space.settings.delays
+        lengths = (guess.dead_times[k] for k in form.dead_times if known)
+        return replace(
+            form,
+            relays=sum(order > 0 for order, _ in form.paths[self.input_count :]),
+            known_dead_times=tuple(min(known, key=lambda delay: abs(delay - length)) for length in lengths),
+        )
+
+    @property
+    def _outputs(self) -> list[int]:
+        return [*map(self.space.data.states.index, self.experiment.data.states)]
+
+    def allows_path(self, source: int, late: bool) -> bool:
+        name, space = self.experiment.data.inputs[source], self.space
+        return all(space.allows(output, variable(name, late)) for output in self._outputs) and bool(
+            self.slots or not late
+        )
+
+    def admits(self, form: Form) -> bool:
+        """Whether its equations keep the user's rules. A valve would change the term of an input that is required."""
+        names, space = self.experiment.data.inputs, self.space
+        reads = {
+            variable(name, k in form.dead_times) for k, name in enumerate(names) if not form.paths or form.paths[k][0]
+        }
+        return all(
+            space.admits(output, reads | space.linear_terms(output, form.order, decays=not form.integrator))
+            and not (form.valve and space.required[output])
+            for output in self._outputs
+        )
 
 
 def _valves(experiment: Experiment, count: int) -> dict[int, Static]:
@@ -83,7 +114,7 @@ class Logged:
     def whole(search: Search) -> "Logged":
         """All rows of a long record."""
         data, step = search.forms.data, search.empty.problem.grid.step
-        outliers = torch.stack([wild_values(data.column(name)) for name in data.states], 1)
+        outliers = torch.stack([wild_values(data.column(name), table_of(data.records)) for name in data.states], 1)
         signals = input_signals(data.records, data.step, controlled=data.controlled)
         return Logged(search, data, Grid(data.records, step), signals, outliers, [None] * len(data.states))
 
@@ -121,4 +152,4 @@ class Logged:
         slots = len(experiment.inputs) if settings.has_a_dead_time_for_each_path else problem.library.delay_count
         dead_time = problem.model.priors[problem.model.lags[0].name] if slots else Prior(0.0, 0.0)
         parts = Parts(dead_time, _valves(experiment, len(data.inputs)), [_bend(problem, k) for k in outputs])
-        return Setting(experiment, raw, parts, slots, len(data.inputs), settings.weighs)
+        return Setting(experiment, raw, parts, slots, len(data.inputs), self.search.forms.space)
