@@ -62,21 +62,31 @@ def fit(
     `functions` gives a module for unknown functions of the model; a copy of each is trained. A TensorBoard `writer`
     gets the log, and is left open. `callback` is called with an `Event` at every step.
     """
-    named = isinstance(inputs, str) or (
-        isinstance(inputs, list | tuple) and all(isinstance(name, str) for name in inputs)
-    )
     given: dict[str, Any] = {**settings} | {"terms": terms, "delay_range": delay_range, "seed": seed, "model": model}
-    given["inputs"] = inputs if named else None
-    if x is None and isinstance(t, str | Path):
-        t, given["data"] = None, [t]
-    chosen = networks.declare(merge_settings(config, given), functions or {})
+    t, inputs, chosen = read_arguments(t, x, inputs, config, functions, given)
     watchers: list[Monitor] = [Callback(callback)] if callback else []
     if writer is not None:
         from torchtide.report.board import Board  # slow to import
 
         watchers.append(Board(writer))
-    data = load_data(t, x, None if named else inputs, chosen)
+    data = load_data(t, x, inputs, chosen)
     return fit_data(data, chosen, progress, watchers=watchers, modules=functions or {})
+
+
+def read_arguments(
+    t: Any,
+    x: Any,
+    inputs: Any,
+    config: str | Path | None,
+    functions: Mapping[str, nn.Module] | None,
+    given: dict[str, Any],
+) -> tuple[Any, Any, Settings]:
+    """`t` and `inputs`, unless they only name a file or columns; and the settings, which then have those names."""
+    if isinstance(inputs, str) or (isinstance(inputs, list | tuple) and all(isinstance(name, str) for name in inputs)):
+        inputs, given = None, given | {"inputs": inputs}
+    if x is None and isinstance(t, str | Path):
+        t, given = None, given | {"data": [t]}
+    return t, inputs, networks.declare(merge_settings(config, given), functions or {})
 
 
 def fit_data(
@@ -97,7 +107,7 @@ def fit_data(
     if announce:
         announce(plan.data.notes)
     with ExitStack() as stack:
-        stack.enter_context(joined(settings.distributed))
+        stack.enter_context(joined(settings.distributed, data.like.device))
         monitors = list(watchers)
         if sys.stderr.isatty() if progress is None else progress:
             monitors.append(stack.enter_context(closing(Progress())))
