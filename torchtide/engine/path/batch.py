@@ -1,21 +1,28 @@
 """Points of one problem as tensors, so that different equations take their steps together."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchtide.engine.path.forcing import Forcing, Whitener
 from torchtide.engine.path.problem import Coefficients, Point, Problem
+from torchtide.engine.path.stack import Stack, kind_of
 from torchtide.host import to_lists
-from torchtide.model.priors import EDGE
+from torchtide.model.priors import EDGE, Prior
 
 _LONGEST_STEP = 1.0  # of a constant, in prior standard deviations
 _LONGEST_LOG_STEP = 0.5
 _LONGEST_DELAY_STEP = 1.4  # in resolutions; further off, the delayed path is no longer nearly linear in the delay
+
+
+def _of_each_member(problem: Problem, count: int) -> Sequence[Problem]:
+    return problem.members if isinstance(problem, Stack) else [problem] * count
 
 
 @dataclass(frozen=True)
@@ -23,18 +30,21 @@ class Layout:
     """A parameter vector holds a weight for each state and each of `terms`, then `names`, then the coefficients of
     `functions`, then a spare cell.
 
-    All are in units in which their prior is N(0, 1).
+    All are in units in which their prior is N(0, 1). In a stack of problems, `slab` and `priors` have an axis of
+    members first.
     """
 
     terms: list[int]
     names: list[str]
     slab: Tensor  # (states, terms)
+    priors: Tensor  # (names, 3): the centre, width and shift of each
+    kinds: list[tuple[Prior, int]]  # of the names' priors in turn, and how many names have each
     fixed: Tensor  # (states, terms): one where a weight is not inferred
     functions: dict[str, int]  # how many coefficients each has
 
     @property
     def weight_count(self) -> int:
-        return self.slab.numel()
+        return self.fixed.numel()
 
     @property
     def first_coefficient(self) -> int:
@@ -59,17 +69,25 @@ class Batch:
     @staticmethod
     def of(problem: Problem, points: Sequence[Point], more_terms: Sequence[int] = ()) -> "Batch":
         model, like, states = problem.model, points[0].path, range(len(problem.library.states))
+        problems = _of_each_member(problem, len(points))
         entries = {entry for point in points for entry in point.weights} | model.library.fixed
         terms = sorted({term for _, term in entries} | set(more_terms))
-        names = sorted({name for point in points for name in point.standard})
-        slab = like.new_tensor([[model.slab[s][k] for k in terms] for s in states])
-        fixed = like.new_tensor([[(s, k) in model.library.fixed for k in terms] for s in states])
-        layout = Layout(
-            terms, names, slab, fixed, {name: len(function.values) for name, function in points[0].functions.items()}
+        names = sorted(
+            {name for point in points for name in point.standard}, key=lambda n: (kind_of(model.priors[n]), n)
         )
+        kinds = [[*group] for _, group in itertools.groupby(map(model.priors.__getitem__, names), kind_of)]
+        models = [member.model for member in problems] if isinstance(problem, Stack) else [model]
+        slab = like.new_tensor([[[own.slab[s][k] for k in terms] for s in states] for own in models])
+        priors = like.new_tensor(
+            [[(p.centre, p.width, p.shift) for p in map(m.priors.__getitem__, names)] for m in models]
+        )
+        slab, priors = (slab, priors) if isinstance(problem, Stack) else (slab[0], priors[0])
+        fixed = like.new_tensor([[(s, k) in model.library.fixed for k in terms] for s in states])
+        sizes = {name: len(function.values) for name, function in points[0].functions.items()}
+        layout = Layout(terms, names, slab, priors, [(group[0], len(group)) for group in kinds], fixed, sizes)
         place = {term: index for index, term in enumerate(terms)}
         vectors, weights, constants = [[0.0] * (layout.spare + 1) for _ in points], [], []
-        for vector, point in zip(vectors, points, strict=True):
+        for vector, point, model in zip(vectors, points, (member.model for member in problems), strict=True):
             standard_weights = {s * len(terms) + place[k]: w / model.slab[s][k] for (s, k), w in point.weights.items()}
             named = {
                 layout.weight_count + names.index(n): u for n, u in point.standard.items() if model.priors[n].width
@@ -85,7 +103,7 @@ class Batch:
 
         path, warm_up = (
             torch.stack([p.path for p in points]),
-            like.new_tensor([*map(problem.warm_ups, points)], dtype=torch.long),
+            like.new_tensor([*map(Problem.warm_ups, problems, points)], dtype=torch.long),
         )
         cells, functions = like.new_tensor(vectors), [[*point.functions.values()] for point in points]
         for row, parts in zip(cells, functions, strict=True) if layout.functions else ():
@@ -107,16 +125,28 @@ class Batch:
     def weights(self) -> Tensor:
         """(members, states, terms), in the user's units."""
         layout = self.layout
-        cells = self.vector[:, : layout.weight_count].view(len(self.vector), *layout.slab.shape)
+        cells = self.vector[:, : layout.weight_count].view(len(self.vector), *layout.fixed.shape)
         return layout.fixed.addcmul(cells, layout.slab)
 
     @cached_property
     def constants(self) -> dict[str, Tensor]:
         """Each as (members, 1, 1); the coefficients of a function as (members, 1, 1, size)."""
-        layout, priors = self.layout, self.problem.model.priors
-        columns = self.vector[:, layout.weight_count : layout.first_coefficient, None, None]
-        named = {name: priors[name].value(u) for name, u in zip(layout.names, columns.unbind(1), strict=True)}
-        return named | {name: values[:, None, None] for name, values in self.coefficients(self.vector[:, :-1]).items()}
+        layout, first, columns = self.layout, 0, list[Tensor]()
+        for prior, count in layout.kinds:
+            centre, width, shift = layout.priors[..., first : first + count, :].unbind(-1)
+            numbers: dict[str, Any] = {
+                "centre": prior.centre if prior.signed else centre,
+                "width": width,
+                "shift": shift,
+            }
+            values = replace(prior, **numbers).value(self.vector.narrow(1, layout.weight_count + first, count))
+            columns += values[..., None, None].unbind(1)
+            first += count
+        named = dict(zip(layout.names, columns, strict=True))
+        return named | {name: values[:, None, None] for name, values in self._own_coefficients().items()}
+
+    def _own_coefficients(self) -> dict[str, Tensor]:
+        return self.coefficients(self.vector[:, :-1]) if self.layout.functions else {}
 
     def coefficients(self, cells: Tensor) -> dict[str, Tensor]:
         """From the standard values that end the last axis of `cells`."""
@@ -127,7 +157,10 @@ class Batch:
 
     def take(self, rows: Tensor) -> "Batch":
         parts = (self.vector, self.own_weights, self.own_names, self.path, self.warm_up, self.log_scales)
-        return Batch(self.problem, self.layout, *(part.index_select(0, rows) for part in parts))
+        problem, layout = self.problem, self.layout
+        if isinstance(problem, Stack):
+            problem, layout = problem.take(rows), replace(layout, slab=layout.slab[rows], priors=layout.priors[rows])
+        return Batch(problem, layout, *(part.index_select(0, rows) for part in parts))
 
     def moved(self, step: Tensor, path: Tensor) -> "Batch":
         vector = self.vector.scatter_add(1, self.free_cells, step)
@@ -136,21 +169,20 @@ class Batch:
 
     def limits(self) -> tuple[Tensor, Tensor]:
         """How far each parameter may move in one step, down and up: to where the linearisation fails."""
-        model, first = self.problem.model, self.layout.weight_count
-        delays = {lag.mean.name for lag in model.lags}
+        first, delays = self.layout.weight_count, {lag.mean.name for lag in self.problem.model.lags}
 
-        def reach(cell: int, standard: float) -> float:
+        def reach(problem: Problem, cell: int, standard: float) -> float:
             if cell == self.layout.spare:
                 return 0.0
-            prior = model.priors[name := self.layout.names[cell - first]]
+            prior = problem.model.priors[name := self.layout.names[cell - first]]
             if name in delays:
-                return min(_LONGEST_DELAY_STEP * self.problem.resolution / prior.slope(standard), _LONGEST_STEP)
+                return min(_LONGEST_DELAY_STEP * problem.resolution / prior.slope(standard), _LONGEST_STEP)
             return min(_LONGEST_LOG_STEP / prior.width if prior.log else math.inf, _LONGEST_STEP)
 
         count = self.own_weights.shape[1]
         named, shared = self.vector.gather(1, self.own_names), self.layout.spare - self.layout.first_coefficient
-        rows = zip(*to_lists(self.own_names, named), strict=True)
-        most = named.new_tensor([[*map(reach, *row)] for row in rows])
+        rows = zip(_of_each_member(self.problem, len(named)), *to_lists(self.own_names, named), strict=True)
+        most = named.new_tensor([[*map(partial(reach, problem), *row)] for problem, *row in rows])
         ends = torch.maximum(-most, 0.01 - EDGE - named), torch.minimum(most, EDGE - 0.01 - named)
         down, up = (
             torch.nn.functional.pad(end, (count, shared), value=v)
@@ -160,7 +192,7 @@ class Batch:
 
     def points(self, like: Sequence[Point], log_scales: Tensor) -> list[Point]:
         """The points that the batch was made of, where it has moved them, under new priors of their functions."""
-        functions = self.coefficients(self.vector[:, :-1])
+        functions = self._own_coefficients()
         scales, *values = to_lists(log_scales, self.weights, self.vector[:, self.layout.weight_count :])
         layout, place = self.layout, {term: index for index, term in enumerate(self.layout.terms)}
         rows = zip(like, *values, self.path, strict=True)

@@ -56,29 +56,36 @@ class BlockCholesky:
             coupling = inverse @ torch.cat([below[:, : 2 * odd : 2], below[:, 1::2].mT], 3)
             update = coupling.mT @ coupling
             diagonal = diagonal[:, ::2].clone()
-            diagonal[:, :odd] -= update[..., :size, :size]
-            diagonal[:, 1:] -= update[:, : count - odd - 1, size:, size:]
+            diagonal[:, :odd].sub_(update[..., :size, :size])
+            diagonal[:, 1:].sub_(update[:, : count - odd - 1, size:, size:])
             below = pad(-update[..., size:, :size], (0, 0, 0, 0, 0, count % 2))
             self._levels.append((count, inverse, coupling))
         self._last = inverse_root(_dense(diagonal, below))
         self.log_det = (2 * torch.cat(pivots, 1).log().sum(1)).masked_fill(torch.cat(failures, 1).any(1), torch.nan)
 
     def solve(self, right: Tensor) -> Tensor:
-        """H^-1 right, for `right` of shape (members, blocks, size, columns)."""
-        size, whitened = right.shape[2], []
+        """H^-1 right, for `right` of shape (members, blocks, size, columns).
+
+        The solution takes the place of a copy of `right`, in which each level has every so many blocks.
+        Blocks of zeros follow, so that the last block of any level has a neighbour.
+        """
+        total, stride, eliminated = right.shape[1], 1, []
+        cells = pad(right, (0, 0, 0, 0, 0, 1 << len(self._levels)))
         for count, inverse, coupling in self._levels:
-            whitened.append(inverse @ right[:, 1::2])
-            update = coupling.mT @ whitened[-1]
-            right = right[:, ::2].clone()
-            right[:, : count // 2] -= update[:, :, :size]
-            right[:, 1:] -= update[:, : right.shape[1] - 1, size:]
-        solution = (self._last.mT @ (self._last @ right.flatten(1, 2)[:, None])).view(right.shape)
-        for count, inverse, coupling in reversed(self._levels):
-            around = torch.cat([solution, _following(solution)], 2)[:, : count // 2]
-            merged = solution.new_empty(len(solution), count, *solution.shape[2:])
-            merged[:, ::2], merged[:, 1::2] = solution, inverse.mT @ (whitened.pop() - coupling @ around)
-            solution = merged
-        return solution
+            end = count // 2 * 2 * stride
+            before, odd, after = (cells[:, k * stride : end + k * stride : 2 * stride] for k in range(3))
+            whitened = inverse @ odd
+            for neighbour, update in zip((before, after), (coupling.mT @ whitened).chunk(2, 2), strict=True):
+                neighbour.sub_(update)
+            eliminated.append((before, odd, after, whitened))
+            stride *= 2
+        left = cells[:, :total:stride]
+        left.copy_((self._last.mT @ (self._last @ left.flatten(1, 2)[:, None])).view(left.shape))
+        for (_, inverse, coupling), (before, odd, after, whitened) in zip(
+            self._levels[::-1], eliminated[::-1], strict=True
+        ):
+            odd.copy_(inverse.mT @ whitened.sub_(coupling @ torch.cat([before, after], 2)))
+        return cells[:, :total]
 
     def selected_inverse(self) -> tuple[Tensor, Tensor]:
         """The blocks of H^-1 where H has its own: (diagonal, below)."""

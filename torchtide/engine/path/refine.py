@@ -3,12 +3,15 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
+from typing import NamedTuple
 
 from torch import Tensor
 
 from torchtide.engine.path.problem import Point, Problem
+from torchtide.engine.path.stack import Stack, shape_of
 from torchtide.engine.path.step import Pace, Report, take_step
+from torchtide.lockstep import gathered
 from torchtide.model.form import Form
 
 _MAX_STEPS, _PATIENCE = 25, 5
@@ -59,15 +62,19 @@ class Work:
     spent: float = 0.0
 
 
-def _side(problem: Problem, point: Point) -> int:
+def _side(problem: Problem, point: Point, delays: dict[int, float]) -> int:
     reach = 3 if any(lag.spread for lag in problem.model.lags) else 1
-    delays = [reach * delay for slot, delay in problem.delays(point).items() if slot in problem.library.state_slots]
-    return (problem.grid.rows_without_past(delays) + 7) * len(point.log_noise)
+    read = [reach * delay for slot, delay in delays.items() if slot in problem.library.state_slots]
+    return (problem.grid.rows_without_past(read) + 7) * point.path.shape[1]
+
+
+def _cost(point: Point, side: int) -> float:
+    coefficients = sum(len(function.values) for function in point.functions.values())
+    return point.path.shape.numel() * (2 + side**2 / 370 + coefficients * (side + 40) / 500)
 
 
 def member_cost(problem: Problem, point: Point) -> float:
-    side, coefficients = _side(problem, point), sum(len(function.values) for function in point.functions.values())
-    return point.path.numel() * (2 + side**2 / 370 + coefficients * (side + 40) / 500)
+    return _cost(point, _side(problem, point, problem.delays(point)))
 
 
 class _Climb:
@@ -77,6 +84,11 @@ class _Climb:
         self.best: Fit | None = None
         self.evidence = self.outlook = self.hope = self.highest = -math.inf
         self.stalls, self.last_rise, self.done = 0, 0, False
+        self._measure(problem.delays(point))
+
+    def _measure(self, delays: dict[int, float]) -> None:
+        self.side = _side(self.problem, self.point, delays)
+        self.cost = _cost(self.point, self.side)
 
     def note(self, report: Report) -> None:
         evidence, previous, number = report.log_evidence + self.log_prior, self.evidence, self.pace.number
@@ -101,28 +113,44 @@ class _Climb:
         self.hope = self.outlook + 8 * report.gain + report.promise + 2 * max(self.outlook - previous, 0.0)
         self.outlook += 2 * report.gain
         self.point, self.pace = report.after, report.pace
+        self._measure(delays := self.problem.delays(self.point))
         if self.point.warm_up:
-            needed = max(
-                self.problem.grid.rows_without_past(self.problem.delays(self.point).values()), self.point.skip, 1
-            )
+            needed = max(self.problem.grid.rows_without_past(delays.values()), self.point.skip, 1)
             if needed > self.point.warm_up or (
                 needed < self.point.warm_up and number < _WARM_UP_FOLLOWS and not self.done
             ):
                 self.point = replace(self.point, warm_up=needed)
 
 
-def _groups(problem: Problem, climbs: list[_Climb]) -> Iterator[list[_Climb]]:
+def _groups(climbs: list[_Climb]) -> Iterator[list[_Climb]]:
     """A batch is as wide as its longest delay, so short ones go apart where that saves more than a batch costs."""
     for coloured in (False, True):
-        costed = [(member_cost(problem, c.point), c) for c in climbs if c.point.coloured == coloured]
-        costed.sort(key=lambda pair: -pair[0])
-        while costed:
-            widest, point = costed[0][0], costed[0][1].point
-            room = max(_BATCH_CELLS // (point.path.numel() * _side(problem, point)), 1)
-            savings = [(widest - cost) * (len(costed) - index) for index, (cost, _) in enumerate(costed[: room + 1])]
+        left = sorted((climb for climb in climbs if climb.point.coloured == coloured), key=lambda climb: -climb.cost)
+        while left:
+            widest = left[0]
+            room = max(_BATCH_CELLS // (widest.point.path.shape.numel() * widest.side), 1)
+            savings = [(widest.cost - c.cost) * (len(left) - index) for index, c in enumerate(left[: room + 1])]
             size = savings.index(max(savings)) if max(savings) > _BATCH_COST else room
-            yield [climb for _, climb in costed[:size]]
-            costed = costed[size:]
+            yield left[:size]
+            left = left[size:]
+
+
+class _Request(NamedTuple):
+    """For one step of each of the climbs of a fit."""
+
+    climbs: list[_Climb]
+    hold_parameters: bool
+    hold_variances: bool
+
+
+def _step_together(requests: list[_Request]) -> list[list[Report]]:
+    """The requests have problems of one shape, and hold the same things."""
+    reports, (_, *held) = dict[_Climb, Report](), requests[0]
+    for group in _groups([climb for request in requests for climb in request.climbs]):
+        problem = Stack.of([climb.problem for climb in group])
+        found = take_step(problem, [c.point for c in group], [c.pace for c in group], *held)
+        reports.update(zip(group, found, strict=True))
+    return [[reports[climb] for climb in request.climbs] for request in requests]
 
 
 def refine(
@@ -142,13 +170,17 @@ def refine(
     the worse half of the rest at every other step. If `steps` run out, a fit is where the last of them led.
     """
     climbs = running = [_Climb(problem, point, tolerance) for point in points]
+    key = cache(lambda: (shape_of(problem), hold_parameters, hold_variances))
     for number in range(steps):
-        for group in _groups(problem, running):
-            arguments = [c.point for c in group], [c.pace for c in group], hold_parameters, hold_variances
-            if work:
-                work.spent += (_BATCH_COST + len(group) * member_cost(problem, group[0].point)) / (1 + hold_variances)
-            for climb, report in zip(group, take_step(problem, *arguments), strict=True):
-                climb.note(report)
+        if not running:
+            break
+        if work:  # as if it were alone, so that its budget does not depend on the fits beside it
+            work.spent += sum(_BATCH_COST + len(group) * group[0].cost for group in _groups(running)) / (
+                1 + hold_variances
+            )
+        reports = gathered(_step_together, key, _Request(running, hold_parameters, hold_variances))
+        for climb, report in zip(running, reports, strict=True):
+            climb.note(report)
         running = [climb for climb in running if not climb.done]
         if rival is not None:
             rival = max([rival, *(climb.evidence for climb in climbs)])

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -46,8 +47,7 @@ class Report:
     pace: Pace
 
 
-@dataclass
-class _Place:
+class _Place(NamedTuple):
     vector: Tensor
     path: Tensor
     residual: Tensor
@@ -57,51 +57,65 @@ class _Place:
     cost: Tensor  # (members,): minus the log joint density, without its normalising constants
 
     @staticmethod
-    def of(system: System, flow: Flow, rows: Tensor | slice = slice(None)) -> "_Place":
-        batch, white = flow.batch, system.whiten(flow.residual[..., None], rows)[..., 0]
-        energy, pull = system.problem.observations.misfit(flow.measured)
-        cost = (
-            white.square().sum((1, 2)) + (energy * system.noise_precision[rows]).sum(1) + batch.vector.square().sum(1)
-        )
+    def of(system: System, batch: Batch, residual: Tensor, measured: Tensor) -> "_Place":
+        white = system.whiten(residual[..., None])[..., 0]
+        energy, pull = system.problem.observations.misfit(measured)
+        cost = white.square().sum((1, 2)) + (energy * system.noise_precision).sum(1) + batch.vector.square().sum(1)
         return _Place(
-            batch.vector, batch.path, flow.residual, white, energy, pull, (cost / 2).nan_to_num(math.inf, math.inf)
+            batch.vector, batch.path, residual, white, energy, pull, (cost / 2).nan_to_num(math.inf, math.inf)
         )
 
-    def updated(self, rows: Tensor, trial: "_Place", accepted: Tensor) -> "_Place":
-        if len(accepted) == len(self.cost):
-            return trial
-        return _Place(
-            *(old.index_copy(0, rows[accepted], getattr(trial, name)[accepted]) for name, old in vars(self).items())
-        )
+    def where(self, mask: Tensor, other: "_Place") -> "_Place":
+        """These values for the members in `mask`, and the other's for the rest."""
+        masks = mask, mask[:, None], mask[:, None, None]
+        return _Place(*(own.where(masks[own.dim() - 1], others) for own, others in zip(self, other, strict=True)))
+
+
+def _trial(system: System, batch: Batch, searching: list[bool]) -> _Place:
+    """Only the members that are still searching have their residuals worked out anew."""
+    if all(searching):
+        flow = Flow(batch)
+        return _Place.of(system, batch, flow.residual, flow.measured)
+    rows = batch.own_weights.new_tensor([row for row, flag in enumerate(searching) if flag])
+    flow, here = Flow(batch.take(rows)), system.flow
+    return _Place.of(
+        system,
+        batch,
+        here.residual.index_copy(0, rows, flow.residual),
+        here.measured.index_copy(0, rows, flow.measured),
+    )
 
 
 def _line_search(
     system: System, start: _Place, step: Tensor, shift: Tensor, tilt: Tensor, predicted: Tensor, sound: Tensor
 ) -> tuple[_Place, Tensor]:
-    """For each member the first of the shrinking steps that lowers the cost, and its share of the full step."""
-    best, shares, rows = start, torch.zeros_like(start.cost), sound.nonzero()[:, 0]
-    for share in _SHARES if len(rows) else ():
-        threshold = start.cost + share * (tilt * step).sum(1) + 1e-3
-        path = start.path.add(shift, alpha=share)
+    """For each member the first of the shrinking steps that lowers the cost, and its share of the full step.
+
+    Masks decide. The host reads them once a trial, only to spare the work of the members that have finished.
+    """
+    best, shares, pending, searching = start, torch.zeros_like(start.cost), sound, [True] * len(sound)
+    slope, level = (tilt * step).sum(1), start.cost + 1e-3
+    for share in _SHARES:
+        threshold, path = level.add(slope, alpha=share), start.path.add(shift, alpha=share)
         for corrected in (False, True):
-            trial = _Place.of(system, Flow(system.batch.moved(share * step, path).take(rows)), rows)
-            accepted = (lower := trial.cost <= threshold[rows]).nonzero()[:, 0]
-            best, shares[rows[accepted]] = best.updated(rows, trial, accepted), share
-            if len(accepted) == len(rows):
+            trial = _trial(system, system.batch.moved(share * step, path), searching)
+            accepted = pending & (trial.cost <= threshold)
+            shares, pending = shares.masked_fill(accepted, share), pending ^ accepted
+            taken, searching = torch.stack([accepted, pending]).tolist()
+            best = trial if all(taken) else trial.where(accepted, best) if any(taken) else best
+            if not any(searching):
                 return best, shares
             if not corrected:
                 # With little forcing, a good step still leaves the equation at second order: pull it back.
-                excess = torch.zeros_like(predicted)
-                excess[rows] = (trial.white - torch.lerp(start.white[rows], predicted[rows], share)).nan_to_num(0, 0, 0)
+                excess = (trial.white - torch.lerp(start.white, predicted, share)).nan_to_num(0, 0, 0)
                 path = path - system.shifts(excess[..., None])[..., 0]
-            rows = rows[~lower]
     return best, shares
 
 
 def take_step(
     problem: Problem, points: Sequence[Point], paces: Sequence[Pace], hold_parameters: bool, hold_variances: bool
 ) -> list[Report]:
-    """All points have white forcing, or all coloured."""
+    """All points have white forcing, or all coloured. `problem` may be a stack, with a problem for each point."""
     batch, variances = Batch.of(problem, points), Variances.of(points)
     flow, like = Flow(batch), batch.path
     if flow.nodes and any(pace.tightening for pace in paces):
@@ -109,7 +123,7 @@ def take_step(
         variances = replace(variances, rounding=torch.where(again, flow.rounding(), variances.rounding))
         points = variances.applied(points)
     system = System(flow, variances)
-    here = _Place.of(system, flow)
+    here = _Place.of(system, batch, flow.residual, flow.measured)
     columns = system.whiten(torch.cat([flow.weight_columns(batch.own_weights), system.constant_columns()], -1))
     projection = system.with_residual(columns, here.white, (here.energy, here.pull))
     count, weights = columns.shape[-1], batch.own_weights.shape[1]
@@ -120,7 +134,8 @@ def take_step(
 
     forced, fitted_dof = torch.zeros_like(here.energy, dtype=torch.bool), here.energy * 0
     if not hold_variances:
-        forced = (system.forcing_dof > _EXACT_DOF) & (variances.forcing.variance() > _EXACT_SHARE * problem.motion)
+        motion = problem.motion.view(-1, system.states)
+        forced = (system.forcing_dof > _EXACT_DOF) & (variances.forcing.variance() > _EXACT_SHARE * motion)
         fitted_dof = system.fitted_dof
     tilt = step = torch.zeros_like(batch.standard)
     loose, moves = forced.any(1, True), bool(count) and not hold_parameters

@@ -178,7 +178,8 @@ class System:
             if self.states == 1
             else torch.linalg.slogdet(present_slopes).logabsdet
         )
-        noise = self.variances.log_noise @ self.problem.observations.count - self.problem.observations.log_jacobian
+        observations = self.problem.observations
+        noise = (self.variances.log_noise * observations.count).sum(1) - observations.log_jacobian
         return jacobian.sum(1) + self.whiten.log_det() - noise - self.factor.log_det / 2
 
     @cached_property

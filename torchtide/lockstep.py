@@ -1,0 +1,124 @@
+"""Several fits advance side by side, so that what they ask for at the same point is worked out as one batch.
+
+A fit is ordinary code that calls `gathered` wherever work can be shared. Each runs in a thread, which only keeps
+its place: one runs at a time, in a fixed order, so nothing needs a lock and the results repeat exactly.
+"""
+
+import contextvars
+import threading
+from collections.abc import Callable, Hashable, Sequence
+from concurrent.futures import Future
+from typing import Any, TypeVar
+
+import torch
+from torch import overrides
+from torch.utils import _python_dispatch
+
+_Request = TypeVar("_Request")
+_Result = TypeVar("_Result")
+_this = threading.local()
+
+
+class _Cancelled(BaseException):
+    """Ends a job whose result nobody waits for any longer."""
+
+
+class _Job:
+    def __init__(self, work: Callable[[], Any]) -> None:
+        self.result, self.answer = Future[Any](), Future[Any]()
+        self.kind: tuple[Callable[..., Any], Hashable, bool] | None = None  # of the request on which it waits
+        self.request: Any = None
+        self.cancelled, self._resumed, self._paused = False, threading.Semaphore(0), threading.Semaphore(0)
+        # Torch keeps its modes, such as a default device, for each thread.
+        modes = overrides._get_current_function_mode_stack(), _python_dispatch._get_current_dispatch_mode_stack()
+        arguments = self._run, work, torch.is_inference_mode_enabled(), *modes
+        self._thread = threading.Thread(target=contextvars.copy_context().run, args=arguments, daemon=True)
+        self._thread.start()
+
+    def _run(self, work: Callable[[], Any], inference: bool, function_modes: list, dispatch_modes: list) -> None:
+        _this.job = self
+        try:
+            self._wait()
+            for mode in function_modes:
+                overrides._push_mode(mode)
+            for mode in dispatch_modes:
+                _python_dispatch._push_mode(mode)
+            with torch.inference_mode(inference):
+                self.result.set_result(work())
+        except BaseException as error:
+            self.result.set_exception(error)
+        self._paused.release()
+
+    def _wait(self) -> None:
+        self._resumed.acquire()
+        stop_if_cancelled()
+
+    def ask(self, serve: Callable[..., Any], key: Hashable, request: Any) -> Any:
+        self.kind, self.request, self.answer = (serve, key, torch.is_inference_mode_enabled()), request, Future()
+        self._paused.release()
+        self._wait()
+        return self.answer.result()
+
+    def advance(self) -> None:
+        """To its next request, or its end."""
+        self.kind = self.request = None
+        self._resumed.release()
+        self._paused.acquire()
+
+    def end(self) -> None:
+        self.cancelled = True
+        self._resumed.release()
+        self._thread.join()
+
+
+def stop_if_cancelled() -> None:
+    """Long work that makes no requests calls this now and then, so that an interruption need not wait for it."""
+    if (job := getattr(_this, "job", None)) and job.cancelled:
+        raise _Cancelled
+
+
+def gathered(
+    serve: Callable[[list[_Request]], Sequence[_Result]], key: Callable[[], Hashable], request: _Request
+) -> _Result:
+    """`serve([request])[0]`. In lockstep, the requests of all jobs that have the same key are served in one call."""
+    job: _Job | None = getattr(_this, "job", None)
+    return job.ask(serve, key(), request) if job else serve([request])[0]
+
+
+def _answer(serve: Callable[..., Any], jobs: list[_Job]) -> None:
+    """An error belongs to the job whose request causes it, so after one each is served alone."""
+    try:
+        answers = serve([job.request for job in jobs])
+    except Exception as error:
+        if len(jobs) == 1:
+            jobs[0].answer.set_exception(error)
+        for job in jobs if len(jobs) > 1 else ():
+            _answer(serve, [job])
+        return
+    for job, answer in zip(jobs, answers, strict=True):
+        job.answer.set_result(answer)
+
+
+def in_lockstep(works: Sequence[Callable[[], _Result]]) -> list[_Result]:
+    """The result of each. The commonest kind of request is served first, which lets the rarer kinds gather."""
+    if len(works) == 1:
+        return [works[0]()]
+    jobs = ready = [*map(_Job, works)]
+    try:
+        while ready:
+            for job in ready:
+                stop_if_cancelled()
+                job.advance()
+                if job.result.done():
+                    job.result.result()  # raises its error
+            waiting = dict[Any, list[_Job]]()
+            for job in (job for job in jobs if job.kind):
+                waiting.setdefault(job.kind, []).append(job)
+            ready = max(waiting.values(), key=len, default=[])
+            if ready and (kind := ready[0].kind):
+                with torch.inference_mode(kind[2]):
+                    _answer(kind[0], ready)
+    finally:
+        for job in jobs:
+            job.end()
+    return [job.result.result() for job in jobs]
