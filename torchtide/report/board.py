@@ -4,6 +4,7 @@ import io
 import itertools
 import math
 import textwrap
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -22,6 +23,22 @@ from torchtide.terms.tree import delay_name
 
 _POINTS = 100  # of each trace; all sweeps are in draws.npz
 _MAX_CHAINS, _MAX_WEIGHTS, _MAX_HISTOGRAMS = 8, 24, 300
+# What the tab "Custom Scalars" opens on. Each chart has the tags that match its pattern.
+_LAYOUT = {
+    "The search": {
+        "Delays of the leading model": ["Multiline", ["^search/tau"]],
+        "Log evidence of the leading model": ["Multiline", ["^search/log_evidence$"]],
+    },
+    "The sampler": {
+        "Delays, by chain": ["Multiline", ["^delay/", "^sweeps/tau"]],
+        "Number of terms, by chain": ["Multiline", ["^model_size/", "^sweeps/model_size/"]],
+    },
+}
+# These are on other scales than the search's log evidence, so they do not share its name.
+_OWN_NAMES = {
+    "diagnostics/log_evidence": "diagnostics/gain_over_the_empty_equation",
+    "delay_profile/log_evidence": "delay_profile/best_score",
+}
 
 
 def _verbatim(content: str) -> str:
@@ -39,30 +56,46 @@ class Board(Monitor):
             raise InputError("The writer must be a SummaryWriter of TensorBoard.")
         self._writer = writer
         self._fits, self._stride, self._start, self._sweeps = 0, 1, 0, 0
-        self._watched: dict[tuple[int, int], None] = {}
+        self._watched: dict[str, None] = {}  # the tags of the weights that have traces
+        self._leader, self._delay_count = (-math.inf, list[float](), 0), 0
+        self._swept = Counter[str]()
+        writer.add_custom_scalars(_LAYOUT)
 
     def stage(self, name: str, steps: int | None = None) -> None:
+        """Each stage has a leader of its own, since the evidences of two engines need not be on one scale."""
         self._stride, self._start = max((steps or 0) // _POINTS, 2), self._sweeps
+        self._leader = (-math.inf, [], 0)
+        self._writer.add_text("stage", name, self._fits)
         self._writer.flush()
 
+    def _leading_delays(self, delays: Sequence[float]) -> None:
+        """A delay that the leader has lost shows as a gap."""
+        self._delay_count = max(self._delay_count, len(delays))
+        for slot, delay in itertools.zip_longest(range(1, self._delay_count + 1), delays, fillvalue=math.nan):
+            self._writer.add_scalar(f"search/{delay_name(int(slot))}", delay, self._fits)
+
     def fitted(self, log_evidence: float, delays: Sequence[float], size: int) -> None:
-        self._writer.add_scalar("search/log_evidence", log_evidence, self._fits)
-        self._writer.add_scalar("search/model_size", size, self._fits)
-        for slot, delay in enumerate(delays, 1):
-            self._writer.add_scalar(f"search/{delay_name(slot)}", delay, self._fits)
+        if log_evidence > self._leader[0]:
+            self._leader = log_evidence, list(delays), size
+        self._writer.add_scalar("search/log_evidence", self._leader[0], self._fits)
+        self._writer.add_scalar("search/model_size", self._leader[2], self._fits)
+        self._leading_delays(self._leader[1])
         self._fits += 1
 
     def swept(self, values: Mapping[str, Sequence[float]]) -> None:
         for name, chains in values.items():
             for chain, value in enumerate(chains[:_MAX_CHAINS]):
-                self._writer.add_scalar(f"sweeps/{name}/chain_{chain}", value, self._fits)
-        self._fits += 1
+                self._writer.add_scalar(f"sweeps/{name}/chain_{chain}", value, self._swept[name])
+        self._swept.update(values.keys())
 
     def sampled(self, first_sweep: int, trace: Trace, model: Model) -> None:
         library, share = model.library, (trace.weights != 0).double().mean((0, 1))
-        for entry in (share > 0.2).nonzero().tolist() if model.kind != GIVEN else ():
+        # One fit may sample several libraries, in which a term has different places, so it is known by its tag.
+        places = {_tag(library, s, k): (s, k) for s, k in share.nonzero().tolist()} if model.kind != GIVEN else {}
+        for state, term in (share > 0.2).nonzero().tolist() if places else ():
             if len(self._watched) < _MAX_WEIGHTS:
-                self._watched[entry[0], entry[1]] = None
+                self._watched[_tag(library, state, term)] = None
+        watched = {tag: places[tag] for tag in self._watched if tag in places}
         series = {} if model.kind == GIVEN else {"model_size": (trace.weights != 0).sum((2, 3))}
         named = {
             "delay": zip(library.delay_names, trace.delays.unbind(-1), strict=False),
@@ -72,7 +105,7 @@ class Board(Monitor):
                 for name, values in zip(model.constant_names, trace.constants.unbind(-1), strict=False)
                 if model.is_inferred(name)
             ),
-            "weights": ((_tag(library, *entry), trace.weights[:, :, entry[0], entry[1]]) for entry in self._watched),
+            "weights": ((tag, trace.weights[:, :, state, term]) for tag, (state, term) in watched.items()),
         }
         for group, pairs in named.items():
             present = ((name, values) for name, values in pairs if values.isfinite().double().mean() > 0.2)
@@ -84,17 +117,18 @@ class Board(Monitor):
                     if not math.isnan(value):
                         self._writer.add_scalar(f"{tag}/chain_{chain}", value, first + skip + row * self._stride)
         self._sweeps = first + len(trace.weights)
-        for entry in self._watched:
-            self._writer.add_scalar(
-                f"inclusion_while_sampling/{_tag(library, *entry)}", float(share[entry]), self._sweeps
-            )
+        for tag in self._watched:
+            inclusion = float(share[watched[tag]]) if tag in watched else 0.0
+            self._writer.add_scalar(f"inclusion_while_sampling/{tag}", inclusion, self._sweeps)
         self._writer.flush()
 
     def done(self, result: Mapping[str, Any]) -> None:
         self._writer.add_text("equation", _verbatim(text.describe(result)), self._sweeps)
+        if self._fits and not result["is_network"]:  # the answer, which weighs all fits, is the last leader
+            self._leading_delays([row["mean"] for row in result["delays"].values()])
         for name, value in result["diagnostics"].items():
             log = self._writer.add_text if isinstance(value, str) else self._writer.add_scalar
-            log(f"diagnostics/{name}", value, self._sweeps)
+            log(_OWN_NAMES.get(tag := f"diagnostics/{name}", tag), value, self._sweeps)
         self._writer.flush()
 
     def finish(self, run: Run, images: Mapping[str, bytes | str]) -> None:
@@ -121,7 +155,7 @@ class Board(Monitor):
         profile = run.result["delay_profile"] or {}
         for name, column in profile.items():  # a step is a candidate delay
             for number, value in enumerate(column):
-                writer.add_scalar(f"delay_profile/{name}", value, number)
+                writer.add_scalar(_OWN_NAMES.get(tag := f"delay_profile/{name}", tag), value, number)
         for name, image in images.items():
             if isinstance(image, bytes):
                 writer.add_image(f"figures/{name}", imread(io.BytesIO(image))[..., :3], step, dataformats="HWC")
