@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 MAX_ROWS = 5_000_000
+MAX_COLUMNS = 1000  # of a table
 MAX_PLANT_ROWS = 300_000  # beyond them a default fit weighs no plant, and says so
 MAX_SERIES = 200  # among which links are found
 MAX_NETWORK_CELLS = 8_000_000  # rows x series

@@ -75,7 +75,7 @@ def write_files(files: Mapping[Path, bytes], may_replace: Collection[Path] = ())
                     undo.callback(remove_if_empty, folder)
                 undo.callback(_remove, new[path])
                 new[path].write_bytes(content)
-        for path in reversed(files) if len(files) > 1 else ():  # a single file is replaced in one step
+        for path in reversed([*files]) if len(files) > 1 else ():  # a single file is replaced in one step
             with writing(path):
                 if path.is_file():
                     undo.callback(path.replace(old[path]).replace, path)

@@ -1,79 +1,72 @@
-"""Bytes to text and to mappings: the one place that deals with encodings and line endings."""
+"""Bytes to text, and text to mappings."""
 
-import codecs
+import io
+import re
 import tomllib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import yaml
+from charset_normalizer import from_bytes
 
 from torchtide.errors import MAX_FILE_BYTES, InputError, shorten
 from torchtide.outputs import mark_as_read
 
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
+HEAD = 1 << 18  # bytes at the start of a file, from which its encoding and its layout are told
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
 
 
-def read_bytes(path: Path) -> bytes:
+@contextmanager
+def opened(path: Path) -> Iterator[IO[bytes]]:
     mark_as_read([path])
     try:
         if path.stat().st_size > MAX_FILE_BYTES:
             raise InputError(f"The file {path} is larger than the limit of {MAX_FILE_BYTES >> 20} MB.")
-        return path.read_bytes()
+        with path.open("rb") as file:
+            yield file if file.seekable() else io.BytesIO(file.read(MAX_FILE_BYTES))
     except FileNotFoundError:
         raise InputError(f"The file {path} does not exist.") from None
     except OSError as error:
-        raise InputError(f"The file {path} cannot be read: {error.strerror}.") from None
+        raise InputError(f"The file {path} cannot be read: {error.strerror or error}.") from None
 
 
-def _guess_encoding(raw: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if raw.startswith(mark):
-            return encoding
-    head = raw[:2000]
-    if head.count(0) > len(head) / 4:  # digits in UTF-16 have a zero in every other byte
-        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    return "utf-8"
-
-
-def decode(path: Path, raw: bytes, encoding: str | None = None) -> tuple[str, list[str]]:
-    """The text with \\n line endings, and a note if the code page was a guess."""
-    notes = []
+def as_text(file: IO[bytes], encoding: str | None = None) -> io.TextIOWrapper:
+    """With \\n line endings. A byte that the encoding lacks is spelled out, so that names stay distinct."""
+    head = file.read(HEAD)
+    file.seek(0)
+    while len(head) > HEAD - 400 and head[-1] > 127:  # so that it does not end inside a character
+        head = head[:-4]
+    matches = from_bytes(head, cp_isolation=_ENCODINGS, threshold=1.0, preemptive_behaviour=False)
+    # The library ranks by likeness to prose, and would take a typographic minus in UTF-8 for three other letters.
+    match = min(matches, key=lambda match: match.encoding != "utf_8" or 0 in head, default=None)
     try:
-        text = raw.decode(encoding or _guess_encoding(raw))
+        return io.TextIOWrapper(file, encoding or (match.encoding if match else "cp1252"), "backslashreplace")
     except LookupError:
         raise InputError(f"There is no encoding {shorten(encoding)}.") from None
-    except UnicodeError:
-        if encoding or _guess_encoding(raw) not in ("utf-8", "utf-8-sig"):
-            raise InputError(f"The file {path} is not valid {encoding or _guess_encoding(raw)} text.") from None
-        # Digits are the same in all legacy code pages, so only the spelling of names is at stake.
-        text = raw.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace")
-        notes.append(f"{path.name} is not UTF-8 and was read as Windows-1252; if names look wrong, give --encoding.")
-    text = text.lstrip("\ufeff").rstrip("\x1a\x00")
-    if "\x00" in text:
-        raise InputError(f"The file {path} is not text: save it as CSV, xlsx, npy or npz.")
-    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n"), notes
 
 
-class _TextLoader(yaml.BaseLoader):
+class _TextLoader(yaml.SafeLoader):
     """Keeps every value as text, so that a column named `y` or `no` is not read as a truth value."""
 
-    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> Any:
+    yaml_implicit_resolvers = {"<": [("tag:yaml.org,2002:merge", re.compile("<<$"))]}
+
+    def compose_mapping_node(self, anchor: Any) -> yaml.MappingNode:
+        node = super().compose_mapping_node(anchor)
         keys = [key.value for key, _ in node.value if isinstance(key.value, str)]
         for key in {key for key in keys if keys.count(key) > 1}:
             raise InputError(f"The file sets {shorten(key)} twice.")
-        return super().construct_mapping(node, deep)
+        self.flatten_mapping(node)
+        node.value = list(dict(node.value).items())  # or merges of merges would grow exponentially
+        return node
 
 
 def read_mapping(path: str | Path, what: str) -> dict[str, Any]:
     """A YAML, JSON or TOML file."""
     path = Path(path)
-    text = decode(path, read_bytes(path))[0].replace("\u00a0", " ")
+    with opened(path) as file, as_text(file) as stream:
+        text = stream.read().strip("\ufeff\x1a\x00").replace("\u00a0", " ")
     try:
         values = tomllib.loads(text) if path.suffix == ".toml" else yaml.load(text.expandtabs(4), _TextLoader)
     except (yaml.YAMLError, tomllib.TOMLDecodeError, RecursionError) as error:
@@ -82,4 +75,4 @@ def read_mapping(path: str | Path, what: str) -> dict[str, Any]:
         raise InputError(f"The {what} {path} is malformed ({cause}).") from None
     if not isinstance(values or {}, dict):
         raise InputError(f"The {what} {path} must hold lines of the form key: value.")
-    return {key.strip().replace("-", "_"): value for key, value in (values or {}).items()}
+    return {str(key).strip().replace("-", "_"): value for key, value in (values or {}).items()}

@@ -1,276 +1,232 @@
-"""From tables to a checked dataset. Rows go one way: chosen, read as events, widened, given roles, parted."""
+"""From tables to a checked dataset. A row goes one way: `rows` reads it, its cells get roles, it joins a record."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import torch
 
 from torchtide.config import Settings
-from torchtide.data import rows as row_rules
-from torchtide.data.cells import Floats
-from torchtide.data.events import Events, in_order_of_the_file, read_events
-from torchtide.data.names import is_index_label, is_time_label
+from torchtide.data.cells import MISSING, Floats
+from torchtide.data.events import Event, in_order_of_the_file
+from torchtide.data.names import is_error_of, is_index_label, is_time_label
 from torchtide.data.records import Dataset, Record, check, far_limit, limit_side, tidy
-from torchtide.data.table import Column, Table, widened, without_sentinels
-from torchtide.data.timing import Clock, find_time, is_counter, is_even, numbers, read_time
+from torchtide.data.rows import Rows, read_rows, refuse_stacked, rows_to_keep
+from torchtide.data.table import Column, Table
+from torchtide.data.timing import Clock, is_counter, is_even, steps_of
 from torchtide.data.wanted import Wanted
-from torchtide.errors import Caution, InputError, shorten
+from torchtide.errors import MAX_SERIES, Caution, InputError, shorten
+
+_SENTINELS = (-999.0, -9999.0, -99999.0, -99.99, -99.9, -999.9, -999.99, 9999.0, 99999.0)
 
 
-@dataclass(frozen=True)
-class _Roles:
-    """Of the columns of one table."""
+def _with_measurements_only(rows: Rows, settings: Settings, wanted: Wanted, notes: list[str]) -> Table:
+    """With the measured columns empty in the rows that measure nothing."""
+    columns, missing = list(rows.table.columns), rows.table.called("MDV")
+    others = rows.used | wanted.sds | (wanted.names - wanted.defined - wanted.observed)
+    value = rows.table.find(settings.long[1]) if settings.long else None
+    for place, column in enumerate(columns):
+        is_measured = column is value if value else column.name not in others and column.name.upper() != "ID"
+        if is_measured and column.values is not None:
+            columns[place] = replace(column, values=np.where(rows.events.measures, column.values, np.nan))
+            lost = np.count_nonzero(np.nan_to_num(column.values)[rows.events.acts & (not missing or missing.keys != 1)])
+            if lost and (value or column.name in wanted.observed | wanted.defined) and not _is_steady(column, rows):
+                note = f"Left out {lost} value(s) of {column.name}, since the row of a dose measures nothing."
+                notes.append(Caution(f"{note} To use one, give it a row of its own."))
+    return replace(rows.table, columns=columns)
 
-    time: list[Column]
-    states: list[Column]
-    inputs: list[Column]
-    group: Column | None  # tells the records apart
-    records: list[np.ndarray]  # the rows of each
-    taken: set[str]  # the names of all columns that have a role
+
+def _widened(table: Table, name: str, value: str, expected: set[str], notes: list[str]) -> tuple[Table, list[str]]:
+    """A table with one measurement in a row, with a column for each thing measured; and the names of those."""
+    kinds, column = table.find(name), table.find(value)
+    values, labels = table.numbers(column), dict[float, str]()
+    measured = np.flatnonzero(~np.isnan(values + kinds.keys))
+    for row in np.sort(measured[np.unique(kinds.keys[measured], return_index=True)[1]])[: MAX_SERIES + 20]:
+        label = kinds.written(row) if kinds.values is None else f"{value}{kinds.values[row]:g}"
+        if label.lower() not in MISSING or label in expected or (len(label) == 2 and label.istitle()):  # Na is sodium
+            labels[kinds.keys[row]] = label
+    if not labels:
+        raise InputError(f"Column {kinds.name} of {table.source} is empty, so it cannot say what each row measures.")
+    if len(labels) > MAX_SERIES:
+        raise InputError(f"Column {kinds.name} names more than {MAX_SERIES} things: --long takes NAME, then VALUE.")
+    letters = {label: "".join(filter(str.isalnum, label.lower())) for label in labels.values()}
+    if near := [shorten(label) for label in letters if [*letters.values()].count(letters[label]) > 1]:
+        notes.append(Caution(f"Column {kinds.name} names {' and '.join(near)}, which were taken for different things."))
+    if nameless := np.count_nonzero(np.nan_to_num(values[~np.isin(kinds.keys, [*labels])])):  # a dose often has a zero
+        notes.append(Caution(f"Left out {nameless} value(s) of {column.name} with no {kinds.name}."))
+    new = [Column(labels[key], np.where(kinds.keys == key, values, np.nan), sides=column.sides) for key in labels]
+    wide = replace(table, columns=[c for c in table.columns if c not in (kinds, column)] + new).named()
+    return wide, [column.name for column in wide.columns[-len(new) :]]
 
 
-def _why_not_a_state(column: Column, table: Table, has_time: bool) -> str:
+def _why_not_a_state(column: Column, rows: Rows) -> str:
     if column.values is None:
         return "dates" if column.is_moment else "several units" if column.fault else "text"
-    seen = column.values[~np.isnan(column.values)]
     if column.fault:
         return ""
-    if not len(seen):
-        return "empty"
-    if seen.min() == seen.max():
-        return "constant"
-    if is_counter(column) or (
-        table.has_header and is_index_label(column.label) and is_even(column) and np.all(seen == seen.round())
-    ):
+    low, high = np.fmin.reduce(column.values), np.fmax.reduce(column.values)
+    if not low < high:
+        return "empty" if np.isnan(low) else "constant"
+    is_index = rows.table.has_header and is_index_label(column.label)
+    if is_counter(column) or (is_index and is_even(column) and not np.nansum(column.values % 1)):
         return "a row index"
-    return "another time" if has_time and is_time_label(column.label) and is_even(column) else ""
+    if rows.time and is_time_label(column.label):  # hours of sunshine are a state, and fall as often as they rise
+        up, down, _ = steps_of(column)
+        return "another time" if down < len(rows.records) + up / 5 or is_even(column) else ""
+    return ""
 
 
-def _default_states(table: Table, taken: set[str], has_time: bool, notes: list[str]) -> list[Column]:
-    reasons = {c.name: _why_not_a_state(c, table, has_time) for c in table.columns if c.name not in taken}
-    states = [c for c in table.columns if reasons.get(c.name) == ""]
-    if not states:  # then say what is wrong with the likeliest
-        return [c for c in table.columns if reasons.get(c.name) == "constant"][:1]
-    left_out = [
-        f"{name} ({reason})"
-        for name, reason in reasons.items()
-        if reason and (reason != "empty" or (table.has_header and table.find(name).label))
-    ]
-    notes += [f"Left out: {', '.join(left_out)}."] if left_out else []
-    return states
+def _default_states(rows: Rows, notes: list[str]) -> list[Column]:
+    free = [(c, _why_not_a_state(c, rows)) for c in rows.table.columns if c.name not in rows.used]
+    states = [column for column, reason in free if not reason]
+    shown = [f"{c.name} ({why})" for c, why in free if why and (why != "empty" or (rows.table.has_header and c.label))]
+    notes += [f"Left out: {', '.join(shown)}."] if shown and states else []
+    return states or [column for column, reason in free if reason == "constant"][:1]  # to say what is wrong with it
 
 
-def _no_time_note(table: Table) -> str:
-    for column in table.columns:
-        if column.is_moment or is_time_label(column.label):
-            return Caution(
-                f"Column {column.name} looks like time but could not be read as such, so delays count rows. "
-                f"Give --time {column.name} to see why, or --dt for the time between rows."
-            )
-    return "Found no time column, so delays count rows: give --time or --dt for your own units."
-
-
-def refuse_timeless_doses(times: Floats, columns: Iterable[tuple[str, Floats]], wanted: Wanted) -> None:
-    """A measurement that is left out only widens the answer. A dose would change it."""
-    for name, values in columns:
-        if name in wanted.amounts and len(amounts := values[np.isnan(times) & (np.nan_to_num(values) != 0)]):
-            raise InputError(
-                f"A dose of {amounts[0]:g} in column {name} has no time: give its time, or empty the cell."
-            )
-
-
-def _is_steady(column: Column, records: list[np.ndarray]) -> bool:
+def _is_steady(column: Column, rows: Rows) -> bool:
     """Whether it has one value in each record."""
-    return all(len(np.unique(column.keys[rows][column.filled[rows]])) == 1 for rows in records)
+    return all(np.fmin.reduce(column.keys[record]) == np.fmax.reduce(column.keys[record]) for record in rows.records)
 
 
 def _roles(
-    table: Table, settings: Settings, wanted: Wanted, events: Events, named: Sequence[str], notes: list[str]
-) -> _Roles:
-    """`named` are the states, if they are settled already."""
-    time, inputs = find_time(table, settings), [table.find(name) for name in settings.inputs]
-    group = row_rules.with_every_label(table.find(settings.record), notes) if settings.record else None
-    others = [*time, *inputs, *map(table.find, settings.where), *([group] if group else [])]
-    taken = {column.name for column in others} | events.used | events.amounts.keys()
-    states = [table.find(name) for name in named if name not in taken or name in settings.states]
-    states = states or _default_states(table, taken, bool(time), notes)
-    if not states:
+    rows: Rows, settings: Settings, wanted: Wanted, named: Sequence[str], notes: list[str]
+) -> tuple[list[Column], list[Column]]:
+    """The states and the inputs. `named` are the states, if they are settled already."""
+    table, inputs = rows.table, [rows.table.find(name) for name in settings.inputs]
+    states = [table.find(name) for name in named if name not in rows.used or name in settings.states]
+    if not (states := states or _default_states(rows, notes)):
         raise InputError(f"{table.source} has no column of numbers to fit: name one with --states.")
-    names = [column.name for column in time + states + inputs]
+    names = [column.name for column in rows.time + states + inputs]
     for name in {name for name in names if names.count(name) > 1}:
         raise InputError(f"Column {name} is chosen twice: a column is the time, a state or an input.")
-    records, taken = row_rules.record_rows(group, table.row_count), taken | set(names)
     for column in table.columns:  # what the model reads, and changes within a record, drives it
-        is_read = column.name in wanted.names - wanted.defined - wanted.observed - wanted.sds - taken
-        if is_read and column.values is not None and not _is_steady(column, records):
+        is_read = column.name in wanted.names - wanted.defined - wanted.observed - wanted.sds - rows.used - {*names}
+        if is_read and column.values is not None and not _is_steady(column, rows):
             inputs.append(column)
             notes.append(f"The model reads {column.name} as an input.")
-    return _Roles(time, states, inputs, group, records, taken | {column.name for column in inputs})
+    return states, inputs
 
 
-def _annotations(table: Table, roles: _Roles, wanted: Wanted, events: Events) -> dict[str, Floats]:
+def _annotations(rows: Rows, states: list[Column], free: list[Column], wanted: Wanted) -> dict[str, Floats]:
     """What a model file needs beyond states and inputs: limits, doses, known sds, and any covariate that it names."""
-    found = {**events.amounts, **events.annotations}
-    for state in roles.states:
-        found[limit_side(state.name)] = events.sides + (0 if state.sides is None else state.sides * (events.sides == 0))
+    events, zeros, found = rows.events, np.zeros(len(rows.times)), dict(rows.events.annotations)
+    for state in states:
+        found[limit_side(state.name)] = np.where(
+            events.sides, events.sides, zeros if state.sides is None else state.sides
+        )
         if np.isfinite(events.far_limits).any():
-            found[far_limit(state.name)] = events.far_limits
-    # A name in another case is kept too, so that the slip can be pointed out.
-    of_numbers = {name.lower() for name in wanted.amounts | wanted.sds}
-    covariates = {name.lower() for name in wanted.names}
-    for column in table.columns:
-        if column.name in roles.taken:
-            continue
-        if column.name.lower() in of_numbers:
+            found[far_limit(state.name)] = zeros + events.far_limits
+    for column in free:  # a name in another case is kept too, so that the slip can be pointed out
+        if column.name.lower() in map(str.lower, wanted.amounts | wanted.sds):
             lenient = column.values is not None and column.name not in wanted.amounts  # PEtab names an unknown sd
-            found[column.name] = numbers(replace(column, fault="") if lenient else column, table.source)
+            found[column.name] = rows.table.numbers(replace(column, fault="") if lenient else column)
         elif column.values is None and column.name in wanted.defined:
             continue  # a column of text that only shares its name with a parameter
-        elif column.name.lower() in covariates and _is_steady(column, roles.records):
-            found[column.name] = numbers(column, table.source)
+        elif column.name.lower() in map(str.lower, wanted.names) and _is_steady(column, rows):
+            found[column.name] = rows.table.numbers(column)
     return found
 
 
-def _measurements(table: Table, roles: _Roles, notes: list[str]) -> Floats:
-    """(rows, states and inputs)."""
-    series = []
-    for column in roles.states + roles.inputs:
-        values, codes = without_sentinels(numbers(column, table.source))
-        notes += [f"Took {code:g} in column {column.name} to mean a missing value." for code in codes]
-        series.append(values)
-    return np.column_stack(series)
+def _error_bars(table: Table, states: list[Column], free: list[Column], settings: Settings) -> dict[str, Floats]:
+    """Columns of known errors are read even where --states leaves them out."""
+    named = {table.find(sd).name for sd in getattr(settings, "sd", {}).values() if isinstance(sd, str)}
+    numeric = (column for column in free if column.values is not None and not column.fault)
+    named |= {column.name for column in numeric if any(is_error_of(column.name, state.name) for state in states)}
+    return {column.name: table.numbers(column) for column in free if column.name in named}
 
 
-def _with_measurements_only(table: Table, events: Events, names: set[str]) -> Table:
-    """With these columns empty in the rows that measure nothing."""
-    columns = [
-        replace(column, values=np.where(events.measures, column.values, np.nan))
-        if column.name in names and column.values is not None
-        else column
-        for column in table.columns
-    ]
-    return replace(table, columns=columns)
+def _without_sentinels(table: Table, column: Column, notes: list[str]) -> Floats:
+    """Codes such as -999 are missing values, if they lie far outside everything else."""
+    values = table.numbers(column)
+    low, high = np.fmin.reduce(values), np.fmax.reduce(values)
+    coded = np.isin(values, [code for code in _SENTINELS if low <= code <= high])
+    if not coded.any() or len(rest := values[~coded & np.isfinite(values)]) < 2:
+        return values
+    far = coded & ((values < rest.min() - np.ptp(rest)) | (values > rest.max() + 3 * np.ptp(rest)))
+    notes += [f"Took {code:g} in column {column.name} to mean a missing value." for code in np.unique(values[far])]
+    return np.where(far, np.nan, values)
 
 
-def _prepared(table: Table, settings: Settings, wanted: Wanted) -> tuple[Table, Events, list[str]]:
-    """The rows that count, with a column for each thing measured; their events; and the names of new columns."""
-    if wanted.amounts:
-        table = row_rules.without_comment_rows(table)
-    table = row_rules.filtered(table, settings.where, wanted, settings.record)
-    chosen = {table.find(name).name for name in (*settings.inputs, *settings.time, *filter(None, [settings.record]))}
-    events = read_events(table, wanted, chosen, bool(settings.long))
-    if events.amounts and not settings.record:
-        row_rules.refuse_merged_subjects(table)
-    if not settings.long:
-        covariates = (wanted.names - wanted.defined - wanted.observed) | wanted.sds | chosen
-        roles = covariates | {column.name for column in find_time(table, settings)} | {*map(str, settings.where)}
-        measured = {column.name for column in table.columns if column.name.upper() != "ID"} - roles - events.used
-        return _with_measurements_only(table, events, measured), events, []
-    table = _with_measurements_only(table, events, {table.find(settings.long[1]).name})
-    table, new = widened(table, *settings.long, wanted.observed | wanted.defined)
-    return table, events, new
-
-
-def _times(
-    table: Table, roles: _Roles, settings: Settings, clock: Clock | None, own_origin: bool
-) -> tuple[Floats, str, Clock | None]:
-    """Of every row; where they are counted, from the start of each record."""
-    if roles.time and not settings.dt:
-        times, label, clock = read_time(table, roles.time, settings, clock, own_origin)
-        if np.isinf(times).any():
-            raise InputError(f"The time column of {table.source} holds an infinite value.")
-        return times, label, clock
-    times = np.zeros(table.row_count)
-    for rows in roles.records:
-        times[rows] = np.arange(len(rows)) * (settings.dt or 1.0)
-    return times, "t", clock
-
-
-def _notes_on_time(table: Table, roles: _Roles, settings: Settings) -> list[str]:
-    if settings.dt and roles.time:
-        return [f"Left out {', '.join(sorted(column.name for column in roles.time))}: --dt sets the time."]
-    return [] if settings.dt or roles.time else [_no_time_note(table)]
+def _notes_on_time(rows: Rows, settings: Settings) -> list[str]:
+    if settings.dt or rows.time:
+        names = ", ".join(sorted(column.name for column in rows.time))
+        return [f"Left out {names}: --dt sets the time."] if settings.dt and names else []
+    for name in (column.name for column in rows.table.columns if column.is_moment or is_time_label(column.label)):
+        note = f"Column {name} looks like time but could not be read as such, so delays count rows."
+        return [Caution(f"{note} Give --time {name} to see why, or --dt for the time between rows.")]
+    return ["Found no time column, so delays count rows: give --time or --dt for your own units."]
 
 
 def _notes_on_order(times: Floats, acts: np.ndarray) -> list[str]:
+    if np.all(times[1:] > times[:-1]):
+        return []
     notes = ["Sorted the rows by time."] if np.any(np.diff(times) < 0) else []
     if shared := np.count_nonzero(~acts) - len(np.unique(times[~acts])):
         notes.append(f"{shared} row(s) share a time with another; each counts as a measurement.")
     return notes
 
 
-def _refuse_several_series(
-    table: Table, roles: _Roles, times: Floats, values: Floats, long: bool, notes: list[str]
-) -> None:
-    names = {column.name for column in roles.time}
-    if not long:
-        row_rules.refuse_stacked(table, times, values, names, None)
-        return
-    for state in values.T[: len(roles.states)]:
-        row_rules.refuse_stacked(table, np.where(np.isnan(state), np.nan, times), state, names, notes)
-
-
-def _with_a_span(record: Record, span: float) -> Record:
-    """A subject may have a dose and nothing else."""
-    if not len(record.times) or record.span > 0:
-        return record
-    last = record.rows(slice(-1, None))
-    return record.joined(Record(last.times + span, last.states * torch.nan, last.inputs, last.annotations * torch.nan))
+def _record(rows: Rows, kept: np.ndarray, parts: list[Floats], settings: Settings, notes: list[str]) -> Record:
+    """`parts` are the states, the inputs and the annotations of all rows."""
+    has_doses, is_whole = bool(rows.events.annotations), len(kept) == len(rows.times)
+    times = in_order_of_the_file(rows.times, kept, rows.events, notes) if has_doses else rows.times[kept]
+    notes += [] if settings.long else _notes_on_order(times, rows.events.acts[kept])
+    record = Record(*map(torch.from_numpy, [times, *(part if is_whole else part[kept] for part in parts)]))
+    record = tidy(record, keep_empty=settings.model is not None)
+    if has_doses and len(kept) and not record.span:  # a subject may have a dose and nothing else
+        last, span = record.rows(slice(-1, None)), float(np.nanmax(rows.times) - np.nanmin(rows.times))
+        return record.joined(
+            Record(last.times + span, last.states * torch.nan, last.inputs, last.annotations * torch.nan)
+        )
+    return record
 
 
 def assemble(
     tables: Sequence[Table], settings: Settings, device: torch.device, least_rows: int = 3, clock: Clock | None = None
 ) -> Dataset:
     """With a `clock`, dates count from its origin; otherwise from each table's first."""
-    own_origin = clock is None
-    wanted, is_model = Wanted.of(settings.model), settings.model is not None
-    notes, records, record_labels, annotations = list[str](), list[Record](), list[str](), list[str]()
-    first: _Roles | None = None
-    for table in tables:
-        table, events, measured = _prepared(table, settings, wanted)
-        notes += table.notes + events.notes
-        named = [column.name for column in first.states] if first else settings.states or measured
-        roles = _roles(table, settings, wanted, events, named, notes)
-        aside = _annotations(table, roles, wanted, events) if is_model else {}
-        first, annotations = first or roles, annotations if first else list(aside)
-        uneven = {*aside} ^ {*annotations} | {c.name for c in roles.inputs} ^ {c.name for c in first.inputs}
-        for name in uneven - {limit_side(column.name) for column in roles.states + first.states} if is_model else ():
-            raise InputError(f"The model reads the column {name}, which only some of the files have.")
-        values = _measurements(table, roles, notes)
-        times, time_label, clock = _times(table, roles, settings, clock, own_origin)
-        notes += _notes_on_time(table, roles, settings)
-        refuse_timeless_doses(times, events.amounts.items(), wanted)
-        if not roles.group and not events.restarts.any():
-            _refuse_several_series(table, roles, times, values, bool(settings.long), notes)
-        values = np.column_stack([values, *(aside.get(name, np.zeros(len(times))) for name in annotations)])
-        for rows in roles.records:
-            keep = row_rules.rows_to_keep(table, rows, times[rows], events.acts[rows], notes)
-            if not len(rows := rows[keep]) and roles.group:  # such as a row of totals
-                continue
-            ordered = times[rows]
-            if events.amounts:
-                ordered = in_order_of_the_file(ordered, events.acts[rows], events.restarts[rows], notes)
+    wanted, own_origin, notes = Wanted.of(settings.model), clock is None, list[str]()
+    records, record_labels, first, annotations = list[Record](), list[str](), list[list[Column]](), list[str]()
+    for source in tables:
+        rows = read_rows(source, settings, wanted, clock, own_origin)
+        table, clock, named = rows.table, rows.clock, list(settings.states)
+        notes += table.notes + _notes_on_time(rows, settings)
+        if rows.events.annotations:
+            table = _with_measurements_only(rows, settings, wanted, notes)
+        if settings.long:
+            table, new = _widened(table, *settings.long, wanted.observed | wanted.defined, notes)
+            named = named or new
+        rows = replace(rows, table=table)
+        states, inputs = _roles(rows, settings, wanted, [c.name for c in first[0]] if first else named, notes)
+        free = [c for c in table.columns if c.name not in rows.used | {other.name for other in states + inputs}]
+        aside = (
+            _annotations(rows, states, free, wanted) if settings.model else _error_bars(table, states, free, settings)
+        )
+        first, annotations = first or [states, inputs], annotations if first else list(aside)
+        uneven = {*aside} ^ {*annotations} | {c.name for c in inputs} ^ {c.name for c in first[1]}
+        for name in uneven - {limit_side(column.name) for column in states + first[0]}:
+            raise InputError(f"The fit reads the column {name}, which only some of the files have.")
+        groups = [[_without_sentinels(table, column, notes) for column in role] for role in (states, inputs)]
+        groups.append([aside.get(name, np.zeros(len(rows.times))) for name in annotations])
+        parts = [np.column_stack(group) if group else np.empty((len(rows.times), 0)) for group in groups]
+        if not rows.group and not np.any(rows.events.annotations.get(Event.RESET)):
+            for values in parts[0].T if settings.long else ():
+                refuse_stacked(rows, ~np.isnan(rows.times + values), [values], notes)
             if not settings.long:
-                notes += _notes_on_order(ordered, events.acts[rows])
-            parts = torch.as_tensor(values[rows], device=device).split(
-                [len(roles.states), len(roles.inputs), len(annotations)], 1
-            )
-            record = tidy(Record(torch.as_tensor(ordered, device=device), *parts), keep_empty=is_model)
-            if events.amounts:
-                record = _with_a_span(record, float(np.nanmax(times) - np.nanmin(times)))
-            records.append(record)
-            if roles.group:
-                record_labels.append(row_rules.label_of(roles.group, rows[0]))
-    assert first is not None
+                refuse_stacked(rows, ~np.isnan(rows.times), parts[:2], None)
+        for record in rows.records:
+            if len(kept := rows_to_keep(rows, record, notes)) or not rows.group:  # a row of totals is no record
+                records.append(_record(rows, kept, parts, settings, notes))
+                record_labels += [rows.group.written(kept[0])] if rows.group else []
     # `t` is the time column of every table that torchtide writes.
-    columns = {"t_" if column.name == "t" else column.name: column for column in first.states + first.inputs}
+    columns = {"t_" if column.name == "t" else column.name: column for column in first[0] + first[1]}
     data = Dataset(
-        records=tuple(records),
-        states=tuple(columns)[: len(first.states)],
-        inputs=tuple(columns)[len(first.states) :],
+        records=tuple(Record(*(part.to(device) for part in vars(record).values())) for record in records),
+        states=tuple(columns)[: len(first[0])],
+        inputs=tuple(columns)[len(first[0]) :],
         labels={name: column.label or name for name, column in columns.items()},
-        time_label=time_label,
+        time_label=rows.time_label,
         dates=(clock.origin, clock.unit) if clock else None,
         annotations=tuple(annotations),
         record_labels=tuple(record_labels),
@@ -287,7 +243,7 @@ def describe(data: Dataset, source: str, notes: Sequence[str] = ()) -> Dataset:
     parts = [f"time {data.time_label}" + (f", step {data.step:.6g}" if data.longest_span else "")]
     parts.append(f"states {listed(data.states)}")
     parts += [f"inputs {listed(data.inputs)}"] if data.inputs else []
-    empty = sum(int(record.states.isnan().sum()) for record in data.records)
+    empty = sum(int(record.states.isnan().count_nonzero()) for record in data.records)
     parts += [f"{empty} empty cell(s)"] if empty else []
     records = f" in {len(data.records)} records" if len(data.records) > 1 else ""
     return replace(

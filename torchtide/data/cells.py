@@ -8,47 +8,16 @@ from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
 
-MISSING = frozenset(
-    {
-        "",
-        "na",
-        "n/a",
-        "n.a.",
-        "n.a",
-        "nan",
-        "-nan",
-        "nat",
-        "null",
-        "none",
-        "nil",
-        "missing",
-        "nd",
-        "n.d.",
-        "<na>",
-        "\\n",
-        "k.a.",
-    }
-    | {
-        "-",
-        "--",
-        "---",
-        "\u2013",
-        "\u2014",
-        "?",
-        ".",
-        "*",
-        "#n/a",
-        "#na",
-        "#nv",
-        "#value!",
-        "#div/0!",
-        "#num!",
-        "#ref!",
-        "#null!",
-    }
-)
+MISSING = frozenset({
+    "", "na", "n/a", "n.a.", "n.a", "nan", "-nan", "nat", "null", "none", "nil", "missing", "nd", "n.d.", "<na>", "\\n",
+    "k.a.", "-", "--", "---", "\u2013", "\u2014", "?", ".", "*",
+    "#n/a", "#na", "#nv", "#value!", "#div/0!", "#num!", "#ref!", "#null!",
+})  # fmt: skip
+PADDING = " \t\u00a0\u200b\ufeff'\"\u201c\u201d\u2018\u2019"
+_TRUTH = {"true": "1", "false": "0"}
 _TIDY = str.maketrans(
     {"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u2019": "'", "\u200b": ""}
+    | {chr(0xFEE0 + ord(narrow)): narrow for narrow in "+,-.0123456789"}  # full-width forms
 )
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eEdD][+-]?\d+)?|[+-]?inf(inity)?", re.IGNORECASE)
 _NUMBER = re.compile(r"[+-]?(\d{1,3}([ '.,]\d{3})+|\d*)([.,]\d*)?([eEdD][+-]?\d+)?")
@@ -56,19 +25,15 @@ _WITH_UNIT = re.compile(
     r"(?P<sign>[+-]?)(?P<before>(?:[A-Z]{1,2})?[$€£¥₹₩₽]|(?:USD|EUR|GBP|CHF|JPY) ?)? ?(?P<number>[+-]?[\d.,][\d.,' ]*?"
     r"(?:[eE][+-]?\d+)?) ?(?P<after>(?:[^\W\d_]|[$€£¥₹₩₽°‰/])(?:[^\W\d]|[°/·^ ]){0,11}[23]?)?"
 )
+_ACCOUNTING = re.compile(r"\(([$€£¥]?[\d.,]+)\)|(\d[\d.,]*(?:[eE][+-]?\d+)?)-")  # (1.5) and 1.5- are negative
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
 
 
 def tidy(cell: str) -> str:
-    """Without padding, typographic signs, or the marks that make a spreadsheet keep a cell as text."""
-    cell = cell.translate(_TIDY).strip()
-    if cell.startswith('="') and cell.endswith('"'):
-        cell = cell[2:-1]
-    cell = cell.strip("'\"\u201c\u201d\u2018").strip()
-    accounting = re.fullmatch(
-        r"\(([$€£¥]?[\d.,]+)\)|(\d[\d.,]*(?:[eE][+-]?\d+)?)-", cell
-    )  # (1.5) and 1.5- are negative
-    return "-" + (accounting[1] or accounting[2]) if accounting else cell
+    """Without padding, typographic signs, or the marks that make a spreadsheet keep a cell as text. True is 1."""
+    cell = cell.translate(_TIDY).strip().removeprefix('="').strip(PADDING)
+    accounting = _ACCOUNTING.fullmatch(cell)
+    return "-" + (accounting[1] or accounting[2]) if accounting else _TRUTH.get(cell.lower(), cell)
 
 
 def is_number(cell: str) -> bool:
@@ -91,15 +56,6 @@ def split_unit(cell: str) -> tuple[str, str]:
 
 def is_quantity(cell: str) -> bool:
     return is_number(split_unit(cell)[0])
-
-
-def plain_numbers(cells: Sequence[str]) -> Floats | None:
-    """The fast way, for a column in which every cell is a number as programs write them."""
-    try:
-        values = np.array(cells, dtype=np.float64)
-    except ValueError:
-        return None
-    return None if "_" in "".join(cells) else values
 
 
 def decimal_marks(cells: Sequence[str]) -> set[str]:

@@ -1,17 +1,18 @@
-"""Dosing tables in NONMEM's conventions: what each row does, as plain columns that a record keeps."""
+"""Dosing tables as NONMEM, Monolix and rxode2 write them: what each row does, as plain columns that a record keeps."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import StrEnum
+from typing import Any
 
 import numpy as np
 
-from torchtide.data.cells import Floats
-from torchtide.data.table import Column, Table
-from torchtide.data.timing import numbers
+from torchtide.data.cells import MISSING, Floats, to_number
+from torchtide.data.table import Table
 from torchtide.data.wanted import Wanted
 from torchtide.errors import MAX_DOSES, Caution, InputError
 
-CODES = ("EVID", "MDV", "RATE", "DUR", "ADDL", "II", "SS", "CMT", "CENS", "LIMIT")
+_MONOLIX = {"TINF": "DUR", "ADM": "CMT"}
+CODES = ("EVID", "MDV", "RATE", "DUR", "ADDL", "II", "SS", "CMT", "CENS", "LIMIT", *_MONOLIX)
 _OBSERVATION, _DOSE, _OTHER, _RESET, _RESET_AND_DOSE = range(5)  # the values of EVID
 _JUST_BEFORE = 1e-9  # of a record's times
 
@@ -25,167 +26,160 @@ class Event(StrEnum):
     STEADY = "dose at steady state"
     STEADY_RATE = "rate of a steady infusion"
     RESET = "reset of all states"
-    COMPARTMENT = "compartment of the dose"
+    COMPARTMENT = "compartment of the dose"  # -1 is the first state under `doses` by its name, -2 the second
 
 
 @dataclass(frozen=True)
 class Events:
     """Each array has a value for every row of the table."""
 
-    used: set[str]  # the columns that were read as codes
-    amounts: dict[str, Floats]  # by column; zero where a row gives no dose
-    annotations: dict[str, Floats]
     acts: np.ndarray  # whether the row gives a dose or resets the states
     measures: np.ndarray
-    sides: Floats  # -1 where the value is an upper limit, and 1 where it is a lower one
-    far_limits: Floats  # the other end of such a value's interval; NaN if it is open
-    notes: list[str]
-
-    @staticmethod
-    def none(rows: int) -> "Events":
-        zeros = np.zeros(rows)
-        return Events(set(), {}, {}, zeros != 0, zeros == 0, zeros, zeros + np.nan, [])
-
-    @property
-    def restarts(self) -> np.ndarray:
-        """The rows at which the clock may start again."""
-        return self.annotations.get(Event.RESET, 0 * self.sides) != 0
+    annotations: dict[str, Floats] = field(default_factory=dict)  # the columns of amounts, and each `Event`
+    sides: Floats | float = 0.0  # -1 where the value is an upper limit, and 1 where it is a lower one
+    far_limits: Floats | float = np.nan  # the other end of such a value's interval; NaN if it is open
 
 
-class _Codes:
-    """The code columns of one table, in any letter case. One that is missing or empty reads as zero."""
+class Codes:
+    """The code columns of a dosing table, in any letter case. One that is missing or empty reads as zero."""
 
     def __init__(self, table: Table, wanted: Wanted, taken: set[str]) -> None:
-        self.table = table
-        self.columns: dict[str, Column] = {
-            column.name.upper(): column
-            for column in table.columns
-            if column.name.upper() in CODES and column.name not in wanted.names | taken
+        """`taken` names the columns that the user has given another role."""
+        self.table, self.wanted = table, wanted
+        self.amounts = {c.name: np.nan_to_num(table.numbers(c)) for c in table.columns if c.name in wanted.amounts}
+        free = {c.name.upper(): c for c in table.columns if self.amounts and c.name not in wanted.names | taken}
+        self.columns = {_MONOLIX.get(code, code): free[code] for code in reversed(CODES) if code in free}
+        self.values = {
+            code: self._by_name() if code == "CMT" and column.cells is not None else table.numbers(column)
+            for code, column in self.columns.items()
         }
 
-        self.values = {code: numbers(column, table.source) for code, column in self.columns.items()}
-        self._spell_out_classic_doses()
-
-    def _spell_out_classic_doses(self) -> None:
-        """rxode2's classic EVID is 100 times the compartment, plus 1 for a dose or 10 for one at steady state."""
-        compartment, flag = np.divmod(self["EVID"], 100)
-        classic = (compartment >= 1) & (compartment < 100) & np.isin(flag, (1, 10))
-        if classic.any():
-            self.values["SS"] = np.where(classic & (flag == 10), 1, self["SS"])
-            self.values["CMT"] = np.where(classic, compartment, self["CMT"])
-            self.values["EVID"] = np.where(classic, _DOSE, self.raw("EVID"))
-
-    def raw(self, code: str) -> Floats:
-        return self.values.get(code, np.full(self.table.row_count, np.nan))
+    def _by_name(self) -> Floats:
+        """rxode2 names a compartment by its state. One that takes no doses gets a number past the others."""
+        texts = self.columns["CMT"].cells.fillna("")
+        names = list(dict.fromkeys([*self.wanted.compartments, *texts.unique()]))
+        numbers = {name: to_number(name, ".", ("(default)", *MISSING)) for name in names}
+        return np.array([-1.0 - names.index(name) if numbers[name] is None else numbers[name] for name in texts])
 
     def __getitem__(self, code: str) -> Floats:
-        return np.nan_to_num(self.raw(code))
+        return np.nan_to_num(self.values.get(code, np.zeros(len(self.table.lines))))
+
+    @property
+    def involve_time(self) -> bool:
+        return bool(self.amounts) and (any(self[c].any() for c in ("II", "RATE", "DUR")) or self["EVID"].max() > 1e4)
 
     def refuse(self, code: str, wrong: np.ndarray, cause: str) -> None:
-        if wrong.any():
-            row, name = int(wrong.argmax()), self.columns[code].name if code in self.columns else code
-            raise InputError(f"In {self.table.place(row)}, {name} is {self[code][row]:g}{cause}.")
+        for row in np.flatnonzero(wrong)[:1]:
+            column = self.columns.get(code, self.columns.get("EVID"))
+            assert column is not None
+            raise InputError(f"In {self.table.place(row)}, {column.name} is {column.written(row)}{cause}.")
 
 
-def _check_codes(codes: _Codes, dosed: np.ndarray) -> None:
-    codes.refuse(
-        "EVID",
-        ~np.isin(codes["EVID"], range(5)),
-        ", but only 0 to 4 and doses such as 101 are supported",
-    )
-    codes.refuse("MDV", ~np.isin(codes["MDV"], (0, 1)), ", but only 0 and 1 are supported")
+def _spell_out_classic_codes(codes: Codes, times: Floats, records: list[np.ndarray]) -> None:
+    """rxode2's classic EVID is 100 times the compartment, plus 1 for a dose or 10 for one at steady state.
+
+    With 10,000 or 20,000 more it is an infusion, whose amount is its rate, and which a row with minus that rate ends.
+    """
+    written = codes["EVID"]
+    compartment, is_bolus = written // 100 % 100, (written < 1e4) & np.isin(written % 100, (1, 10))
+    infuses = np.isin(written // 1e4, (1, 2)) & (written % 100 == 1)
+    classic, durations = (compartment > 0) & (is_bolus | infuses), codes["DUR"]
+    for amounts in codes.amounts.values():
+        for rows in records:
+            for row in rows[infuses[rows] & (amounts[rows] > 0)]:
+                ends = rows[(written[rows] == written[row]) & (amounts[rows] == -amounts[row]) & (rows > row)]
+                if len(ends):
+                    durations[row] = times[ends[0]] - times[row]
+                    amounts[row], amounts[ends[0]] = amounts[row] * durations[row], 0
+        codes.refuse("EVID", infuses & (amounts != 0) & ~(durations > 0), ", an infusion that lacks its start or end")
+    if classic.any():
+        codes.values["SS"] = np.where(classic & (written % 100 == 10), 1, codes["SS"])
+        codes.values["CMT"], codes.values["DUR"] = np.where(classic, compartment, codes["CMT"]), durations
+        codes.values["EVID"] = np.where(classic, _DOSE, codes.values["EVID"])
+
+
+def _check_codes(codes: Codes, dosed: np.ndarray) -> None:
+    codes.refuse("EVID", ~np.isin(codes["EVID"], range(5)), ", but only 0 to 4 and doses such as 101 are supported")
+    for code in ("MDV", "SS"):
+        codes.refuse(code, ~np.isin(codes[code], (0, 1)), ", but only 0 and 1 are supported")
     codes.refuse("CENS", ~np.isin(codes["CENS"], (-1, 0, 1)), ", but only -1, 0 and 1 are supported")
     codes.refuse("RATE", codes["RATE"] < 0, ": a modelled rate or duration is not supported, so give the rate itself")
-    codes.refuse("SS", ~np.isin(codes["SS"], (0, 1)), ", but only 0 and 1 are supported")
     for code in ("DUR", "II"):
         codes.refuse(code, codes[code] < 0, ", which is negative")
-    repeats = codes["ADDL"]
-    codes.refuse("ADDL", (repeats < 0) | (repeats % 1 != 0), ", which is no number of doses")
-    codes.refuse("ADDL", dosed & (repeats > MAX_DOSES), f", more than the limit of {MAX_DOSES:,} doses")
+    codes.refuse("ADDL", (codes["ADDL"] < 0) | (codes["ADDL"] % 1 != 0), ", which is no number of doses")
+    codes.refuse("ADDL", dosed & (codes["ADDL"] > MAX_DOSES), f", more than the limit of {MAX_DOSES:,} doses")
     for code in ("ADDL", "SS"):
         codes.refuse(code, dosed & (codes[code] > 0) & (codes["II"] == 0), ", but II gives no interval")
 
 
-def _durations(codes: _Codes, amount: Floats) -> Floats:
+def _durations(codes: Codes, amount: Floats) -> Floats:
     rate, duration = codes["RATE"], codes["DUR"]
-    by_rate = np.abs(amount) / np.where(rate > 0, rate, np.inf)
+    by_rate = amount / np.where(rate > 0, rate, np.inf)
     clash = (amount != 0) & (rate > 0) & (duration > 0) & ~np.isclose(by_rate, duration, rtol=0.01)
     codes.refuse("DUR", clash, ", which is not the amount over RATE")
     return np.where(rate > 0, by_rate, duration) * (amount != 0)
 
 
-def _compartments(codes: _Codes, wanted: Wanted, dosed: np.ndarray, measures: np.ndarray, long: bool) -> Floats:
+def _compartments(codes: Codes, dosed: np.ndarray, measures: np.ndarray, long: bool) -> Floats:
     """Zero is the default compartment, as in NONMEM. Here that is the first under `doses`."""
-    if "CMT" not in codes.values:
-        return np.zeros(len(dosed))
-    given, named = codes["CMT"], [compartment for compartment in wanted.compartments if compartment is not None]
-    codes.refuse("CMT", given < 0, ": turning a compartment off is not supported")
-    if named:
-        given = np.where(given == 0, named[0], given)
-        unknown = dosed & ~np.isin(given, named) & (len(named) == len(wanted.compartments))
-        codes.refuse("CMT", unknown, ", but no state under doses has that cmt")
-    elif len(wanted.amounts) == 1 and dosed.any():
-        differs = dosed & (given != 0) & (given != given[dosed].max())
+    given, wanted, column = codes["CMT"], codes.wanted, codes.columns.get("CMT")
+    if column and column.values is not None:
+        codes.refuse("CMT", column.values < 0, ": turning a compartment off is not supported")
+    codes.refuse("CMT", dosed & (-given > len(wanted.compartments)), ", but no state under doses has that name")
+    named, numbered = [number for number in wanted.compartments.values() if number], dosed & (given > 0)
+    if len(named) == len(wanted.compartments):
+        codes.refuse("CMT", numbered & ~np.isin(given, named), ", but no state under doses has that cmt")
+    elif not named and len(wanted.amounts) == 1:
+        differs = numbered & (given != given[dosed].max(initial=0))
         codes.refuse("CMT", differs, ", unlike that of other doses: say which state each goes to, with doses.STATE.cmt")
-    if not long and len(wanted.observed) <= 1 and measures.any():
-        differs = measures & (codes["CMT"] != 0) & (codes["CMT"] != codes["CMT"][measures].max())
+    if not long and len(wanted.observed) <= 1 and len(seen := given[measures & (given != 0)]):
+        differs = measures & (given != 0) & (given != seen.max())
         codes.refuse("CMT", differs, ", unlike that of other measurements: part them with --long CMT and their column")
-    return given * dosed
+    return (np.where(given == 0, named[0], given) if named and "CMT" in codes.values else given) * dosed
 
 
-def read_events(table: Table, wanted: Wanted, taken: set[str], long: bool) -> Events:
-    """`taken` names the columns that the user has given another role."""
-    columns = [column for column in table.columns if column.name in wanted.amounts]
-    if not columns:
-        return Events.none(table.row_count)
-    codes, notes = _Codes(table, wanted, taken), list[str]()
-    amounts = {column.name: np.nan_to_num(numbers(column, table.source)) for column in columns}
-    has_amount = np.any([amount != 0 for amount in amounts.values()], 0)
-    steady_infusion = (codes["SS"] == 1) & ~has_amount & (codes["RATE"] > 0)
-    kinds = np.where(np.isnan(codes.raw("EVID")), (has_amount | steady_infusion) * _DOSE, codes["EVID"])
-    dosed = has_amount & np.isin(kinds, (_DOSE, _RESET_AND_DOSE))
+def read_events(codes: Codes, times: Floats, records: list[np.ndarray], long: bool, notes: list[str]) -> Events:
+    if not codes.amounts:
+        return Events(np.zeros(len(times), bool), np.ones(len(times), bool))
+    _spell_out_classic_codes(codes, times, records)
+    largest, steady = np.abs([*codes.amounts.values()]).max(0), codes["SS"] == 1
+    written = codes.values.get("EVID", np.nan + times)
+    kinds = np.where(np.isnan(written), ((largest != 0) | steady) * _DOSE, written)
+    doses = np.isin(kinds, (_DOSE, _RESET_AND_DOSE))
+    dosed, infused = doses & (largest != 0), steady & (largest == 0) & (codes["RATE"] > 0)
     _check_codes(codes, dosed)
-    if (ignored := has_amount & ~dosed).any():
-        first = table.place(int(ignored.argmax()))
+    codes.refuse("SS", doses & steady & ~dosed & ~infused, ", but the row has neither an amount nor a RATE")
+    if (ignored := (largest != 0) & ~dosed).any():
+        first = codes.table.place(int(ignored.argmax()))
         notes.append(
             Caution(f"{ignored.sum()} row(s) have an amount but give no dose, by their EVID; first in {first}.")
         )
-    amounts = {name: amount * dosed for name, amount in amounts.items()}
-    measures = (kinds == _OBSERVATION) & (codes["MDV"] == 0)
-    steady = (codes["SS"] == 1) & dosed | steady_infusion
-    annotations = {
-        Event.DURATION: _durations(codes, np.abs([*amounts.values()]).max(0)),
-        Event.REPEATS: codes["ADDL"] * dosed,
-        Event.INTERVAL: codes["II"] * dosed,
-        Event.STEADY: 1.0 * steady,
-        Event.STEADY_RATE: codes["RATE"] * steady_infusion,
-        Event.RESET: 1.0 * np.isin(kinds, (_RESET, _RESET_AND_DOSE)),
-        Event.COMPARTMENT: _compartments(codes, wanted, dosed | steady_infusion, measures, long),
+    measures, resets = (kinds == _OBSERVATION) & (codes["MDV"] == 0), np.isin(kinds, (_RESET, _RESET_AND_DOSE))
+    annotations: dict[str, Any] = {name: amount * dosed for name, amount in codes.amounts.items()} | {
+        Event.DURATION.value: _durations(codes, largest * dosed),
+        Event.REPEATS.value: codes["ADDL"] * dosed,
+        Event.INTERVAL.value: codes["II"] * dosed,
+        Event.STEADY.value: 1.0 * (steady & dosed | infused),
+        Event.STEADY_RATE.value: codes["RATE"] * infused,
+        Event.RESET.value: 1.0 * resets,
+        Event.COMPARTMENT.value: _compartments(codes, dosed | infused, measures, long),
     }
-    sides = -codes["CENS"] * measures
-    return Events(
-        used={column.name for column in codes.columns.values()},
-        amounts=amounts,
-        annotations={str(name): values for name, values in annotations.items()},
-        acts=dosed | steady | (annotations[Event.RESET] != 0),
-        measures=measures,
-        sides=sides,
-        far_limits=np.where((sides != 0) & np.isfinite(codes.raw("LIMIT")), codes.raw("LIMIT"), np.nan),
-        notes=notes,
-    )
+    sides, limits = -codes["CENS"] * measures, codes.values.get("LIMIT", np.nan)
+    far_limits = np.where((sides != 0) & np.isfinite(limits), limits, np.nan)
+    return Events(dosed | infused | resets, measures, annotations, sides, far_limits)
 
 
-def in_order_of_the_file(times: Floats, acts: np.ndarray, restarts: np.ndarray, notes: list[str]) -> Floats:
+def in_order_of_the_file(times: Floats, rows: np.ndarray, events: Events, notes: list[str]) -> Floats:
     """The times of one record's rows, such that sorting keeps what the order of the rows means.
 
     A row that stands above a dose at the same time comes just before it. After a reset the clock may start again;
     then it goes on from the latest time so far.
     """
-    times = times.copy()
-    for row in np.flatnonzero(restarts[1:]) + 1:
+    times, acts = times[rows], events.acts[rows]
+    for row in np.flatnonzero(events.annotations[Event.RESET][rows][1:]) + 1:
         if (latest := np.nanmax(times[:row], initial=-np.inf)) > times[row]:
             notes.append("The time starts again after a reset, so later times were moved on to follow the earlier.")
             times[row:] += latest - times[row]
     last_act = {time: row for row, time in zip(np.flatnonzero(acts).tolist(), times[acts].tolist(), strict=True)}
-    before = np.array([last_act.get(time, -1) > row for row, time in enumerate(times.tolist())]) & ~acts
+    before = np.array([last_act.get(time, -1) > row for row, time in enumerate(times.tolist())], bool) & ~acts
     return times - before * _JUST_BEFORE * (np.nanmax(np.abs(times), initial=0.0) or 1.0)

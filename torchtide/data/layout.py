@@ -1,18 +1,21 @@
-"""Finds the table in a text or a sheet: its delimiter, its header, and where its rows begin and end."""
+"""Finds the table in the first lines of a text: its delimiter, its header, and what its rows look like."""
 
 import csv
 import re
 from collections import Counter
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Any
 
 from torchtide.data import cells
-from torchtide.data.clock import is_moment
+from torchtide.data.dates import is_moment
 from torchtide.data.names import is_time_label
-from torchtide.errors import Caution, InputError, shorten
+from torchtide.errors import Caution, InputError
 
-Row = tuple[int, list[str]]  # line number and cells
-_COMMENTS = ("#", "%", "//")
+Row = list[str]
+_SINGLE_COLUMN = "\x1f"  # a delimiter that no text has
+_SAMPLE = 60  # rows
 _UNIT = re.compile(
     r"[(\[].*[)\]]|\S*[/°%µμ^]\S*|-+|[kmnu]?(s|m|g|l|v|a|w|pa|hz|mol)|sec(ond)?s?|min(ute)?s?|h(ou)?rs?|[hdkcf]|days?|years?|yr"
     r"|a\.?u\.?|units?|counts?|bar|cm|rad|deg ?[cf]?|ppm|rpm|text|",
@@ -20,207 +23,154 @@ _UNIT = re.compile(
 )
 
 
-@dataclass(frozen=True)
-class Layout:
-    header: list[str] | None
-    lines: list[int]
-    columns: list[Sequence[str]]
-    notes: list[str]
-
-
+@lru_cache(4096)
 def _is_value(cell: str) -> bool:
-    cell = cells.tidy(cell)
-    return cells.is_quantity(cell) or is_moment(cell)
+    return cells.is_quantity(cells.tidy(cell)) or is_moment(cells.tidy(cell))
 
 
 def _is_text(cell: str) -> bool:
-    return cells.tidy(cell).lower() not in cells.MISSING and not _is_value(cell)
+    return not _is_value(cell) and cells.tidy(cell).lower() not in cells.MISSING
 
 
-def _is_comment(line: str) -> bool:
-    line = line.lstrip().lstrip('"')
-    return line.startswith(_COMMENTS) and not (line[0] == "#" and re.split("[,;\t ]", line)[0].lower() in cells.MISSING)
+def _filled(row: Row) -> int:
+    return sum(bool(cell.strip()) for cell in row)
 
 
-def _split(lines: Iterable[str], delimiter: str) -> Iterable[list[str]]:
-    if not delimiter:
-        return ([line] for line in lines)
-    if delimiter == " ":
-        lines = (line.replace("\t", " ").strip() for line in lines)
+def without_comment(line: str) -> str:
+    start = line.lstrip().lstrip('"')
+    if (
+        start.startswith(("%", "//"))
+        or start[:1] == "#"
+        and re.split("[,;|\t ]", start)[0].lower() not in cells.MISSING
+    ):
+        return ""
+    return line if '"' in line or "#" not in line else re.sub(r"\s+#\s.*", "", line)
+
+
+def _reader(lines: Iterable[str], delimiter: str) -> Any:
+    lines = (line.replace("\t", " ").strip() for line in lines) if delimiter == " " else lines
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
 
 
+@dataclass(frozen=True)
+class Layout:
+    delimiter: str
+    width: int = 0
+    valued: tuple[int, ...] = ()  # the columns that mostly hold numbers or dates
+    header: Row | None = None
+    start: int = 0  # lines before the first row
+    head_lines: tuple[str, ...] = ()  # the header and its units, which may be repeated further down
+    sample: tuple[Row, ...] = ()
+    notes: tuple[str, ...] = ()
+
+    def split(self, line: str) -> Row:
+        return next(_reader([line], self.delimiter), [])
+
+    def is_data(self, row: Row) -> bool:
+        valued = [row[column] for column in self.valued if column < len(row)]
+        return any(map(_is_value, valued)) and not _is_text(valued[0]) and 2 * sum(map(_is_text, valued)) <= len(valued)
+
+
 def _choose_delimiter(lines: list[str], decimal: str | None) -> str:
-    """The one that yields the most rows of values and the least text; "" for a single column."""
-    body = [line for line in lines[:2000] if line.strip() and not _is_comment(line)]
-    sample = body[len(body) // 3 :][:60]
+    """The one that yields the most rows of values and the least text."""
+    sample = lines[len(lines) // 3 :][:_SAMPLE]
 
     def merit(delimiter: str) -> float:
-        rows = [next(iter(_split([line], delimiter)), []) for line in sample]
-        if delimiter and sum(len(row) > 1 for row in rows) <= len(rows) / 2:
+        rows = [*map(Layout(delimiter).split, sample)]
+        if delimiter != _SINGLE_COLUMN and sum(len(row) > 1 for row in rows) <= len(rows) / 2:
             return -1.0
         # Text that is mostly digits is the sign of a wrong cut, unlike a real column of text.
         torn = sum(_is_text(cell) and sum(map(str.isdigit, cell)) > len(cell) / 2 for row in rows for cell in row)
         return sum(any(map(_is_value, row)) for row in rows) - torn / (2 * max(map(len, rows), default=1))
 
-    best = max(("\t", ";", "|", ",", " ", ""), key=merit)
-    if best in (",", " ") and merit("") >= merit(best) - 0.1 * len(sample):
+    best = max(("\t", ";", "|", ",", " ", _SINGLE_COLUMN), key=merit)
+    if best in ", " and merit(_SINGLE_COLUMN) >= merit(best) - 0.1 * len(sample):
         # 0,5 or 1 234 or a date with its time: one cell, unless the header says two.
-        named = [
-            line for line in body[: len(body) // 3] if _is_text(line) and not any(map(_is_value, line.split(best)))
-        ]
-        if named:
-            return best if best in named[-1].strip() else ""
-        return "" if decimal == best else best
+        above = lines[: min(len(lines) // 3, _SAMPLE)]
+        named = [line for line in above if _is_text(line) and not any(map(_is_value, line.split(best)))]
+        return best if (best in named[-1].strip() if named else decimal != best) else _SINGLE_COLUMN
     return best
 
 
-def split_text(text: str, decimal: str | None) -> list[Row]:
-    """All rows that are not blank. Of the comments, only one that names the columns is kept."""
-    lines = text.split("\n")
-    declared = re.fullmatch(r'"?sep=(.)"?[,;]*', lines[0].strip(" "), re.IGNORECASE)
-    try:
-        delimiter = declared[1] if declared else _choose_delimiter(lines, decimal)
-        numbers = [
-            n for n, line in enumerate(lines, 1) if line.strip() and not _is_comment(line) and not (declared and n == 1)
-        ]
-        kept = [lines[n - 1] for n in numbers]
-        if "#" in text:
-            kept = [line if '"' in line else re.sub(r"\s+#\s.*", "", line) for line in kept]
-        reader, rows, used = _split(kept, delimiter), [], 0
-        for row in reader:
-            rows.append((numbers[used], row))
-            used = getattr(reader, "line_num", used + 1)
-        if rows and any(map(_is_value, rows[0][1])):
-            above = [line for line in lines[: rows[0][0] - 1] if line.strip() and _is_comment(line)][-1:]
-            for line in above:
-                names = next(
-                    iter(
-                        _split(
-                            [line.strip() if line.strip()[1:2] == delimiter != " " else line.lstrip("#%/ ")], delimiter
-                        )
-                    ),
-                    [],
-                )
-                if len(names) == len(rows[0][1]) and all(
-                    len(name.split()) <= 3 and not _is_value(name) for name in names
-                ):
-                    rows.insert(0, (0, names))
-    except (csv.Error, TypeError, ValueError) as error:
-        raise InputError(f"is not a readable table ({error})") from None
-    return rows
+def _first_row(layout: Layout, rows: list[Row]) -> int:
+    start = next((i for i in range(len(rows)) if all(map(layout.is_data, rows[i : i + 3]))), None)
+    if start is None:
+        raise InputError("holds no rows of numbers")
+    while start and layout.is_data(rows[start - 1]) and len(rows[start - 1]) >= layout.width:
+        start -= 1
+    under_time = (i for i in range(1, start) if layout.is_data(rows[i]) and any(map(is_time_label, rows[i - 1])))
+    start = next((i for i in under_time if _filled(rows[i]) > 1), start)
+    if [cell.strip() for cell in rows[start]] == ["", *map(str, range(layout.width - 1))] and rows[start + 1 :]:
+        return start + 1  # pandas numbers its columns
+    # A row of numbers with one spoilt cell, right under the header, is data and not a second header.
+    if start >= 2 and any(map(_is_value, rows[start - 1])) and all(map(_is_text, rows[start - 2])):
+        return start - (len(rows[start - 1]) == len(rows[start - 2]) == layout.width)
+    return start
 
 
-def _filled(row: list[str]) -> int:
-    return sum(bool(cell.strip()) for cell in row)
-
-
-def _find_header(above: list[Row], valued: list[int], width: int) -> tuple[list[str] | None, int]:
+def _find_header(above: list[Row], layout: Layout) -> tuple[Row | None, int]:
     """The header among the rows above the data, and how many rows it and its units take."""
-    rows = [[cells.tidy(cell) for cell in row] for _, row in above]
+    rows, width, valued, fitting = [[*map(cells.tidy, row)] for row in above], layout.width, layout.valued, []
     for row in rows:
-        if len(row) > width and any(row[width:]):  # spaces part `Temp (C)`
+        if any(row[width:]):  # spaces part `Temp (C)`
             row[:] = re.findall(r"\S+(?: [(\[][^)\]]*[)\]])?", " ".join(row))
-        elif (
-            len(row) == width - 1
-            and len(valued) > len(row) - 1
-            and 0 in valued
-            and width - 1 in valued
-            and all(row)
-            and width > 2
-        ):
+        elif 1 < len(row) == width - 1 <= len(valued) and {0, width - 1} <= {*valued} and all(row):
             row.insert(0, "")  # R writes no heading over the row names
-    fitting = [
-        row
-        for row in rows
-        if not any(row[width:])
-        and sum(bool(row[c]) for c in valued if c < len(row))
-        >= max(len(valued) - 1, min(len(valued), 2) - (not row[0]))
-    ]
-    if not fitting:
-        if rows and _filled(rows[-1]) > width > 1 and any(map(is_time_label, rows[-1])):
-            raise InputError(
-                f"has {_filled(rows[-1])} names in its header but {width} cells "
-                "in its rows: separate the columns by commas or tabs"
-            )
-        return None, 0
+        named = sum(bool(row[column]) for column in valued if column < len(row))
+        if row and not any(row[width:]) and named >= max(len(valued) - 1, min(len(valued), 2) - (not row[0])):
+            fitting.append(row)
+    if not fitting and rows and _filled(rows[-1]) > width > 1 and any(map(is_time_label, rows[-1])):
+        raise InputError(
+            f"has {_filled(rows[-1])} names in its header but {width} cells in its rows: "
+            "separate the columns by commas or tabs"
+        )
     if len(fitting) > 1:
         names, last = fitting[-2:]
-        if all(map(_UNIT.fullmatch, last)) or (
-            any(map(is_time_label, names))
-            and all(names)
-            and not any(map(is_time_label, last))
-            and not any(map(_is_value, names))
-        ):
+        only_first_has_time = any(map(is_time_label, names)) and not any(map(is_time_label, last))
+        if all(map(_UNIT.fullmatch, last)) or (only_first_has_time and all(names) and not any(map(_is_value, names))):
             return names, 2
-    return fitting[-1], 1
+    return (fitting[-1], 1) if fitting else (None, 0)
 
 
-def _skipped(rows: list[Row], side: str) -> list[str]:
-    if not rows:
+def notes_on_skipped(rows: Iterable[tuple[int, Row]], side: str) -> list[str]:
+    """The rows come with the numbers of their lines."""
+    if not (rows := [(line, row) for line, row in rows if _filled(row)]):
         return []
     note = f"Skipped {len(rows)} line(s) {side} the table, from line {rows[0][0]}"
-    for line, row in rows:
-        if 2 * sum(map(_is_value, row)) >= _filled(row):
-            return [Caution(f"{note}, though line {line} holds numbers. If it is data, write it like the other rows.")]
+    for line in (line for line, row in rows if 2 * sum(map(_is_value, row)) >= _filled(row)):
+        return [Caution(f"{note}, though line {line} holds numbers. If it is data, write it like the other rows.")]
     return [f"{note}."]
 
 
-def find_table(rows: list[Row]) -> Layout:
-    rows = [row for row in rows if "".join(row[1]).strip()]
-    sample = [row for _, row in rows[len(rows) // 3 :: 1 + len(rows) // 300] if any(map(_is_value, row))]
-    if not sample:
-        raise InputError("holds no rows of numbers")
-    width = Counter(map(len, sample)).most_common(1)[0][0]
-    counts = [
-        Counter("value" if _is_value(r[c]) else "text" if _is_text(r[c]) else "" for r in sample if c < len(r))
-        for c in range(width)
-    ]
-    valued = [c for c in range(width) if counts[c]["value"] > counts[c]["text"]]
-
-    def is_data(row: list[str]) -> bool:
-        valued_cells = [row[c] for c in valued if c < len(row)]
-        return (
-            any(map(_is_value, valued_cells))
-            and not _is_text(valued_cells[0])
-            and sum(map(_is_text, valued_cells)) <= len(valued_cells) / 2
+def find_layout(lines: list[str], decimal: str | None) -> Layout:
+    declared = re.fullmatch(r'"?sep=(.)"?[,;]*', lines[0].strip(" "), re.IGNORECASE)
+    kept = [""] * bool(declared) + [*map(without_comment, lines[bool(declared) :])]
+    layout = Layout(declared[1] if declared else _choose_delimiter([*filter(str.strip, kept)], decimal))
+    reader, rows, starts, used = _reader(kept, layout.delimiter), list[Row](), list[int](), 0
+    for row in reader:
+        if "".join(row).strip():
+            rows.append(row)
+            starts.append(used)
+        used = reader.line_num
+    sample = [row for row in rows[len(rows) // 3 :: 1 + len(rows) // (2 * _SAMPLE)] if any(map(_is_value, row))]
+    width = max(Counter(map(len, sample)).items(), key=lambda pair: pair[1], default=(0,))[0]
+    valued = (c for c in range(width) if sum(_is_value(r[c]) - _is_text(r[c]) for r in sample if c < len(r)) > 0)
+    layout = replace(layout, width=width, valued=tuple(valued))
+    first = _first_row(layout, rows)
+    header, taken = _find_header(rows[:first], layout)
+    for comment in [*filter(str.strip, lines[bool(declared) : starts[0]])][-1:] if first == 0 else ():
+        names = layout.split(
+            comment.strip() if comment.strip()[1:2] == layout.delimiter != " " else comment.lstrip("#%/ ")
         )
-
-    start = next((i for i in range(len(rows)) if all(is_data(row) for _, row in rows[i : i + 3])), len(rows))
-    while start and is_data(rows[start - 1][1]) and len(rows[start - 1][1]) >= width:
-        start -= 1
-    first_data = next(
-        (i for i in range(start) if is_data(rows[i][1]) and i and any(map(is_time_label, rows[i - 1][1]))), start
+        if len(names) == len(rows[0]) and all(len(name.split()) <= 3 and not _is_value(name) for name in names):
+            header = [*map(cells.tidy, names)]
+    notes = notes_on_skipped(((starts[i] + 1, rows[i]) for i in range(first - taken)), "above")
+    return replace(
+        layout,
+        width=max(width, len(header or ())),
+        header=header and header + [""] * (width - len(header)),
+        start=starts[first],
+        head_lines=tuple(kept[start] for start in starts[first - taken : first]),
+        sample=(*rows[first : first + _SAMPLE], *rows[first + _SAMPLE :: 1 + len(rows) // _SAMPLE]),
+        notes=(*notes, *["Skipped a row of units."] * (taken == 2)),
     )
-    start = first_data if _filled(rows[min(first_data, len(rows) - 1)][1]) > 1 else start
-    if start < len(rows) and [cell.strip() for cell in rows[start][1]] == ["", *map(str, range(width - 1))]:
-        start += 1  # pandas numbers its columns
-    # A row of numbers with one spoilt cell, right under the header, is data and not a second header.
-    if 2 <= start < len(rows) and any(map(_is_value, rows[start - 1][1])) and len(rows[start - 1][1]) == width:
-        names = rows[start - 2][1]
-        start -= len(names) == width and all(map(_is_text, names))
-    end = len(rows)
-    while end > start and not is_data(rows[end - 1][1]):
-        end -= 1
-    if end <= start:
-        raise InputError("holds no rows of numbers")
-    header, taken = _find_header(rows[:start], valued, width)
-    notes = _skipped(rows[: start - taken], "above")
-    if taken == 2:
-        notes.append("Skipped a row of units.")
-    notes += _skipped(rows[end:], "below")
-    repeats = [row for _, row in rows[start - taken : start]]
-    body = [row for row in rows[start:end] if row[1] not in repeats]
-    if not body:
-        raise InputError("holds no rows of numbers")
-    width = max(width, len(header or ()))
-    for line, row in body:
-        if len(row) != width:
-            if _filled(row[width:]):
-                raise InputError(
-                    f"has {len(row)} cells in line {line} ({shorten(' '.join(row))}), "
-                    f"where the other lines have {width}"
-                )
-            row[:] = (row + [""] * width)[:width]
-    header = (header + [""] * width)[:width] if header else None
-    return Layout(header, [line for line, _ in body], list(zip(*(row for _, row in body), strict=True)), notes)

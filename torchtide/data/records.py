@@ -73,13 +73,13 @@ class Dataset:
     def step(self) -> float:
         """The usual time between samples."""
         gaps = torch.cat([record.times.diff() for record in self.records])
-        gaps = gaps[gaps > 0]
+        gaps = gaps if (gaps > 0).all() else gaps[gaps > 0]
         if len(gaps) < 2:
             return float(gaps.sum())
         if gaps.std() > 0.2 * gaps.mean():
             return float(gaps[gaps < 5 * gaps.mean()].mean())
         middle = gaps.median()
-        near = gaps[(gaps - middle).abs() < 0.2 * middle]
+        near = gaps if gaps.max() - gaps.min() < 0.2 * middle else gaps[(gaps - middle).abs() < 0.2 * middle]
         return float(near.mean() if near.max() - near.min() > 0.03 * middle else middle)  # months have 28 to 31 days
 
     @property
@@ -134,9 +134,12 @@ def known_sd(column: str) -> str:
 
 def tidy(record: Record, keep_start: bool = False, keep_empty: bool = False) -> Record:
     """Sort by time, and drop rows with no time or no value."""
-    record = record.rows(~record.times.isnan())
-    record = record.rows(record.times.argsort(stable=True))
-    keep = ~record.table.isnan().all(1) | keep_empty
+    if not (record.times[1:] >= record.times[:-1]).all() or record.times[:1].isnan().any():
+        record = record.rows(~record.times.isnan())
+        record = record.rows(record.times.argsort(stable=True))
+    if keep_empty or record.states.shape[1] and not record.states[:, 0].isnan().any():
+        return record
+    keep = ~record.table.isnan().all(1)
     keep[: int(keep_start and bool(keep.any()))] = True
     return record.rows(keep)
 
@@ -159,14 +162,12 @@ def check(data: Dataset, least_rows: int = 3) -> Dataset:
         for name, missing in zip(data.inputs, record.inputs.isnan().all(0).tolist(), strict=True):
             if missing:
                 raise InputError(f"The input {name} has no value in record {number}.")
-    times = torch.cat([record.times for record in data.records])
-    table = torch.cat([torch.cat([record.states, record.inputs], 1) for record in data.records])
-    for name, column in zip(data.states + data.inputs, table.T, strict=True):
-        if (huge := column.abs() > 1e100).any():
-            raise InputError(
-                f"Column {name} is infinite or above 1e100 at time {float(times[huge][0]):g}: "
-                "empty that cell if it was not measured."
-            )
+        for name, column in zip(data.states + data.inputs, (*record.states.T, *record.inputs.T), strict=True):
+            if (huge := column.abs() > 1e100).any():
+                raise InputError(
+                    f"Column {name} is infinite or above 1e100 at time {float(record.times[huge][0]):g}: "
+                    "empty that cell if it was not measured."
+                )
     return data
 
 

@@ -9,24 +9,15 @@ import torch
 from torch import Tensor
 
 from torchtide.config import Settings
-from torchtide.data.assemble import assemble, describe, refuse_timeless_doses
+from torchtide.data.assemble import assemble, describe
+from torchtide.data.files import as_table as as_table
+from torchtide.data.files import columns_of
+from torchtide.data.files import is_table as is_table
 from torchtide.data.names import make_names
 from torchtide.data.records import Dataset, Record, check, tidy
-from torchtide.data.table import Table, from_columns, read_table
+from torchtide.data.rows import refuse_timeless_doses
 from torchtide.data.wanted import Wanted
 from torchtide.errors import Caution, InputError, shorten
-
-
-def is_table(value: Any) -> bool:
-    return isinstance(value, str | os.PathLike | Mapping) or hasattr(value, "columns")
-
-
-def as_table(value: Any, settings: Settings) -> Table:
-    return (
-        read_table(os.fspath(value), settings)
-        if isinstance(value, str | os.PathLike)
-        else from_columns("the table", value, settings)
-    )
 
 
 def is_records(value: Any) -> bool:
@@ -64,10 +55,11 @@ def as_tensor(value: Any, what: str, device: torch.device) -> Tensor:
 def _matrix(value: Any, what: str, device: torch.device) -> tuple[Tensor, list[str]]:
     """(samples, columns), and the columns' labels if they have any."""
     if isinstance(value, Mapping) or hasattr(value, "columns"):
-        columns = [as_tensor(column, what, device).flatten() for _, column in value.items()]
+        pairs = value.items() if isinstance(value, Mapping) else columns_of(value, Settings(), with_index=False)
+        columns = [as_tensor(column, what, device).flatten() for _, column in pairs]
         if len({len(column) for column in columns}) != 1:
             raise InputError(f"The columns of {what} must all have one length.")
-        return torch.stack(columns, 1), [str(label) for label, _ in value.items()]
+        return torch.stack(columns, 1), [str(label) for label, _ in pairs]
     matrix = as_tensor(value, what, device)
     if matrix.dim() not in (1, 2):
         raise InputError(
@@ -127,14 +119,14 @@ def load_data(t: Any, x: Any, input_values: Any, settings: Settings, least_rows:
     if settings.time and settings.dt:
         raise InputError("Give either --time or --dt, not both.")
     if x is None:
-        given = settings.data if t is None else list(t) if is_records(t) else [t]
+        given: list[Any] = [*settings.data] if t is None else list(t) if is_records(t) else [t]
         if not given:
             raise InputError("No data were given: name a file, or pass times and states.")
         if all(map(is_table, given)):
             if input_values is not None:
                 raise InputError("With a table, inputs must be the names of columns.")
+            if len(given) > 1 and all(getattr(value, "ndim", 0) == 1 for value in given):  # series of one state
+                given = [series.rename((*settings.states, "x")[0]) for series in given]
             return assemble([as_table(value, settings) for value in given], settings, device)
-        if hasattr(t, "to_frame"):
-            return assemble([as_table(t.to_frame(t.name or "x"), settings)], settings, device)
         t, x = None, t
     return _from_arrays(t, x, input_values, settings, device, least_rows)

@@ -21,7 +21,7 @@ class Wanted:
     defined: set[str]  # its states and parameters
     observed: set[str]
     amounts: set[str]  # columns of doses
-    compartments: list[Any]  # the `cmt` of each dose, or None
+    compartments: dict[str, Any]  # the `cmt` of each dosed state, or None
     sds: set[str]  # columns of known sds
 
     @staticmethod
@@ -37,6 +37,6 @@ class Wanted:
             defined={*_section(model, "equations"), *_section(model, "parameters")},
             observed=set(_section(model, "observe")),
             amounts={str(name) for name in _entries(model, "doses", "amount")},
-            compartments=_entries(model, "doses", "cmt"),
+            compartments=dict(zip(_section(model, "doses"), _entries(model, "doses", "cmt"), strict=False)),
             sds={name for name in _entries(model, "observe", "sd") if isinstance(name, str)},
         )

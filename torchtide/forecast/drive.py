@@ -6,13 +6,16 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchtide.config import Settings
-from torchtide.data.events import Event
+from torchtide.data.events import Event, in_order_of_the_file
 from torchtide.data.records import Dataset, Record, tidy
+from torchtide.data.rows import Rows, read_rows
 from torchtide.data.signals import Signal, from_samples, looks_held
 from torchtide.data.sources import as_table, as_tensor
-from torchtide.data.timing import Clock, find_time, numbers, read_time
+from torchtide.data.timing import Clock
+from torchtide.data.wanted import Wanted
 from torchtide.engine.path.inputs import like_the_recorded
 from torchtide.errors import Caution, InputError
 from torchtide.forecast.start import by_name
@@ -69,29 +72,33 @@ def for_members(signal: Input, rows: Tensor | slice, width: float) -> Input:
     return lambda t: chosen(t, width)
 
 
-def _from_table(data: Dataset, date_order: str | None, source: Any, optional: Sequence[str]) -> dict[str, Any]:
+def _read_table(data: Dataset, date_order: str | None, source: Any, model: Any = None) -> tuple[Rows, dict[str, Any]]:
+    """Its rows, read as those of a fit are, and the samples of each input."""
     table = as_table(source, Settings())
     present = [column.name for column in table.columns]
-    names = [*data.inputs, *(name for name in optional if name in present)]
-    columns = {name: table.find(name if name in present else data.labels[name]) for name in names}
-    time = find_time(table, Settings(inputs=tuple(column.name for column in columns.values())))
-    if not time:
+    columns = {name: table.find(name if name in present else data.labels[name]) for name in data.inputs}
+    settings = Settings(inputs=tuple(column.name for column in columns.values()), date_order=date_order)
+    rows = read_rows(table, settings, Wanted.of(model), data.dates and Clock(*data.dates))
+    if not rows.time:
         raise InputError(f"{table.source} needs a time column, named t or time.")
-    times = read_time(table, time, Settings(date_order=date_order), data.dates and Clock(*data.dates))[0]
-    return {name: (times, numbers(column, table.source)) for name, column in columns.items()}
+    if rows.clock and not data.dates and any(column.is_moment for column in rows.time):
+        raise InputError(f"{table.source} has dates or clock times, but the fit's time was a number: give the same.")
+    return rows, {name: (rows.times, rows.table.numbers(rows.table.find(c.name))) for name, c in columns.items()}
+
+
+def _is_a_table(given: Any) -> bool:
+    if isinstance(given, Mapping):
+        return len(given) > 1 and all(getattr(v, "ndim", isinstance(v, list)) == 1 for v in given.values())
+    return not (callable(given) or isinstance(given, tuple | int | float))
 
 
 def by_column(data: Dataset, date_order: str | None, given: Any, dose_columns: Sequence[str] = ()) -> dict[str, Any]:
     """What `inputs=` gives for each column: a number, a function of time, or (times, values)."""
     if not data.inputs and not dose_columns:
         raise InputError("This run has no inputs.")
-    if callable(given) or isinstance(given, tuple | int | float):
-        return {[*data.inputs, *dose_columns][0]: given}
-    if isinstance(given, Mapping):
-        is_table = len(given) > 1 and all(getattr(v, "ndim", isinstance(v, list)) == 1 for v in given.values())
-        if not is_table:
-            return dict(given)
-    return _from_table(data, date_order, given, dose_columns)
+    if _is_a_table(given):
+        return _read_table(data, date_order, given)[1]
+    return dict(given) if isinstance(given, Mapping) else {[*data.inputs, *dose_columns][0]: given}
 
 
 def as_input(value: Any, name: str, like: Tensor, held: bool) -> Input:
@@ -191,27 +198,34 @@ def _inputs(
     return functions
 
 
-def _with_further_doses(data: Dataset, record: Record, name: str, value: Any, start: float) -> Record:
-    """They go where the record's last dose of that column went, and take as long."""
+def _like_the_last_dose(data: Dataset, name: str, value: Any) -> tuple[Tensor, dict[str, Any]]:
+    """Doses that are given as (times, amounts) go where the last of that column went, and take as long."""
     if not isinstance(value, tuple) or len(value) != 2:
         raise InputError(f"Further doses are given as {name}: (times, amounts).")
-    times, amounts = (as_tensor(part, f"The doses {name}", record.times.device).flatten() for part in value)
+    times, amounts = (as_tensor(part, f"The doses {name}", data.like.device).flatten() for part in value)
     if len(amounts) not in (1, len(times)) or not times.isfinite().all():
         raise InputError(f"The doses {name} need a finite time for each amount.")
-    amounts = amounts.nan_to_num(0).expand(len(times))
-    if len(early := times[(amounts != 0) & (times < start)]):
+    amounts, last = amounts.nan_to_num(0).expand(len(times)), data.column(name).nan_to_num(0).nonzero()[-1:, 0]
+    events = (event for event in (Event.COMPARTMENT, Event.DURATION) if event in data.columns and len(last))
+    return times[amounts != 0], {name: amounts[amounts != 0]} | {event: data.column(event)[last] for event in events}
+
+
+def _with_further_doses(data: Dataset, times: Tensor, columns: Mapping[str, Any], start: float, step: float) -> Dataset:
+    """`data` has one record. It gets a row for each time, with these annotations."""
+    if len(early := times[times < start]):
         raise InputError(
             f"The further dose at time {float(early[0]):g} comes before the forecast starts, at {start:g}."
         )
-    table = record.table.new_full((len(times), len(data.columns)), torch.nan)
-    table[:, data.columns.index(name)] = amounts
-    earlier = record.table[record.table[:, data.columns.index(name)].nan_to_num(0) != 0]
-    for event in (event for event in (Event.COMPARTMENT, Event.DURATION) if event in data.columns and len(earlier)):
-        table[:, data.columns.index(event)] = earlier[-1, data.columns.index(event)]
+    record, new = data.records[0], tuple(name for name in columns if name not in data.columns)
+    data = replace(data, annotations=data.annotations + new)
+    table = times.new_full((len(times), len(data.columns)), torch.nan)
+    for name, values in columns.items():
+        table[:, data.columns.index(name)] = torch.as_tensor(values).to(table)
     # A dose at the very start is still to come.
-    times = times.clamp_min(start + 1e-12 * (abs(start) + data.step))
-    parts = table.split([len(data.states), len(data.inputs), len(data.annotations)], 1)
-    return tidy(record.joined(Record(times, *parts)), keep_empty=True)
+    times = times.clamp_min(start + 1e-12 * (abs(start) + step))
+    further = Record(times, *table.split([len(data.states), len(data.inputs), len(data.annotations)], 1))
+    record = replace(record, annotations=pad(record.annotations, (0, len(new))))
+    return replace(data, records=(tidy(record.joined(further), keep_empty=True),))
 
 
 def drive_of(
@@ -219,13 +233,26 @@ def drive_of(
 ) -> tuple[Drive, list[str]]:
     """And warnings. It goes on from the last record of `data`, whose inputs are `recorded`; if None, from nothing."""
     columns, record, warnings = [dose.amount for dose in run.model.doses], data.records[-1], list[str]()
-    values = {} if given is None else by_column(run.data, run.config.get("date_order"), given, columns)
-    end = float(record.times[-1])
-    record = record.rows(slice(0)) if recorded is None else record
-    for name in dict.fromkeys(name for name in columns if name in values):
-        record = _with_further_doses(data, record, name, values.pop(name), start)
+    order, end = run.config.get("date_order"), float(record.times[-1])
+    dosed = replace(data, records=(record.rows(slice(0)) if recorded is None else record,))
+    if columns and given is not None and _is_a_table(given):
+        rows, values = _read_table(run.data, order, given, run.result["model"])
+        warnings += [note for note in rows.table.notes if isinstance(note, Caution)]
+        if not rows.events.annotations and not values:
+            raise InputError(f"{rows.table.source} has no column {columns[0]}, so it gives no doses.")
+        if len(acts := rows.events.acts.nonzero()[0]):
+            times = data.like.new_tensor(in_order_of_the_file(rows.times, acts, rows.events, warnings))
+            dosed = _with_further_doses(
+                dosed, times, {k: v[acts] for k, v in rows.events.annotations.items()}, start, data.step
+            )
+    else:
+        values = {} if given is None else by_column(run.data, order, given, columns)
+        for name in dict.fromkeys(name for name in columns if name in values):
+            dosed = _with_further_doses(dosed, *_like_the_last_dose(dosed, name, values.pop(name)), start, data.step)
     inputs = _inputs(run, values, recorded, end, until, warnings)
     held = frozenset(name for name, signal in zip(run.data.inputs, run.signals, strict=True) if signal.held)
     if len({size for signal in inputs.values() if (size := batch_size(signal))}) > 1:
         raise InputError("The batches of all inputs must have as many trajectories.")
-    return Drive(inputs, held, periods_of(run.model, data, record)), warnings
+    return Drive(
+        inputs, held, periods_of(run.model, replace(data, annotations=dosed.annotations), dosed.records[0])
+    ), warnings

@@ -102,8 +102,10 @@ def periods_of(model: Model, data: Dataset, record: Record) -> list[Period]:
     def goes_to(dose: Dose) -> Tensor:
         compartments, named = column(Event.COMPARTMENT), [other.compartment or 0 for other in model.doses]
         if dose.compartment is None:
-            return ~torch.isin(compartments, compartments.new_tensor([number for number in named if number]))
-        return (compartments == dose.compartment) | (compartments == 0) & (dose.compartment == max(named[0], 0))
+            by_number = ~torch.isin(compartments, compartments.new_tensor([number for number in named if number]))
+        else:
+            by_number = (compartments == dose.compartment) | (compartments == 0) & (dose.compartment == named[0])
+        return torch.where(compartments < 0, compartments == -1 - model.doses.index(dose), by_number)
 
     steady, rates = column(Event.STEADY) != 0, column(Event.STEADY_RATE)
     begins = steady | (column(Event.RESET) != 0)
