@@ -222,7 +222,12 @@ def to_arviz(run: Run) -> Any:
         label = name + "_" if name in ("noise", "weight", "state", "column", "term", "chain", "draw") else name
         groups[run.model.label(label)] = draws.constants[:, names.index(name)]
     chains = run.result["diagnostics"].get("chains", 1)
-    posterior = {name: in_chains(values, chains).transpose(0, 1).cpu().numpy() for name, values in groups.items()}
+    posterior = {}
+    for name, values in groups.items():
+        label = name.replace("/", "_")  # NetCDF keeps the slash for paths
+        while label != name and (label in groups or label in posterior):
+            label += "_"
+        posterior[label] = in_chains(values, chains).transpose(0, 1).cpu().numpy()
     axis = "state" if run.data.states == library.states else "column"
     layout: dict[str, Any] = {
         "coords": {"state": list(library.states), "term": library.names, axis: list(run.data.states)},
