@@ -25,6 +25,13 @@ class _Parser(argparse.ArgumentParser):
 def _add_fit(commands: argparse._SubParsersAction) -> None:
     fit = commands.add_parser("fit", allow_abbrev=False, help="find the equation and its delay in one or more records")
     fit.add_argument("--config", metavar="FILE", help="settings in YAML, JSON or TOML; flags override it")
+    fit.add_argument(
+        "--each",
+        nargs="?",
+        const=True,
+        metavar="COLUMN",
+        help="fit every state or file alone; or the rows that share each value of COLUMN",
+    )
     titles = dict.fromkeys(setting.metadata["group"] for setting in fields(Settings))
     groups = {title: fit.add_argument_group(title) if title else fit for title in titles}
     for setting in fields(Settings):

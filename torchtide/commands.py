@@ -15,9 +15,11 @@ from torch import Tensor
 from torchtide import outputs, processes, result, sweeps
 from torchtide.api import fit_data
 from torchtide.config import Settings, make_settings, merge_settings
+from torchtide.data.each import parted
 from torchtide.data.records import Dataset
 from torchtide.data.signals import from_samples
 from torchtide.data.sources import choose_device, load_data
+from torchtide.each import fit_parts
 from torchtide.errors import MAX_FORECAST_POINTS, MAX_SCAN_MEMBERS, InputError, shorten
 from torchtide.forecast import bands
 from torchtide.forecast.new_record import read_new
@@ -58,7 +60,19 @@ def _fit_and_print(data: Dataset, settings: Settings, stem: str) -> None:
     print(f"\n{posterior}\n\nSaved in {placed.out}: open report.html, or run tensorboard --logdir {placed.out}")
 
 
-def fit(config: str | None, **flags: Any) -> None:
+def _fit_each_and_print(each: str | bool, settings: Settings) -> None:
+    parts = parted(None, None, None, each, settings)
+    if settings.distributed and not processes.is_first():
+        fit_parts(parts, settings, False)
+        return
+    with _folder(settings, Path(settings.data[0]).stem) as placed:
+        posteriors = fit_parts(parts, placed, None)
+    print(f"{posteriors}\n\nSaved in {placed.out}: open report.html or summary.csv.")
+
+
+def fit(config: str | None, each: str | bool | None, **flags: Any) -> None:
+    if isinstance(each, str) and Path(each).is_file():  # as in: fit --each data.csv
+        each, flags["data"] = True, [each, *flags["data"]]
     while len(flags["time"] or ()) > 1 and Path(flags["time"][-1]).is_file():  # as in: fit --time t data.csv
         flags["data"].insert(0, flags["time"].pop())
     ranges = _pairs(flags["constants"], "--constants", "NAME=LO:HI")
@@ -68,9 +82,12 @@ def fit(config: str | None, **flags: Any) -> None:
         "constants": {name: ends.split(":") for name, ends in ranges.items()} if ranges else None,
     }
     settings = merge_settings(config, flags)
-    data = load_data(None, None, None, settings)
     if flags["distributed"] is None:
         settings = replace(settings, distributed=processes.under_torchrun())
+    if each is not None:
+        _fit_each_and_print(each, settings)
+        return
+    data = load_data(None, None, None, settings)
     if settings.distributed and not processes.is_first():  # it only shares the work; the first process writes the run
         fit_data(data, settings, False)
     else:

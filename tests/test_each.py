@@ -1,0 +1,131 @@
+import csv
+import pickle
+import socket
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import torch
+
+import torchtide
+from helpers import grid, normal, scipy_solution
+from torchtide import InputError, lockstep
+from torchtide.engine.path import refine
+
+DELAYS, LENGTHS = (0.8, 1.0, 1.2), (90, 81, 70)
+SETTINGS = {"terms": ["x", "x*x_tau"], "delay_range": (0.5, 1.5), "draws": 100, "sweeps": 16}
+
+
+@pytest.fixture(scope="module")
+def records():
+    """Of Hutchinson's equation. Each has a delay, a length and a sampling interval of its own."""
+    times = [grid(0, 12, length) for length in LENGTHS]
+    paths = [
+        scipy_solution(lambda t, x, past: 1.7 * x * (1 - past[0]), [0.3], [delay], own)[:, 0]
+        for delay, own in zip(DELAYS, times, strict=True)
+    ]
+    return times, [path + 0.03 * normal(k, len(path)) for k, path in enumerate(paths)]
+
+
+@pytest.fixture(scope="module")
+def table(records, tmp_path_factory):
+    path = tmp_path_factory.mktemp("each") / "cells.csv"
+    rows = [
+        f"{name},{t!r},{x!r}\n"
+        for name, times, states in zip(("=a", "<b>", "c"), *records, strict=True)
+        for t, x in zip(times.tolist(), states.tolist(), strict=True)
+    ]
+    path.write_text("".join(["cell,t,x\n", *rows, "short,0,1\n", "short,1,2\n"]))
+    return path
+
+
+def summary(folder):
+    return [*csv.DictReader((folder / "summary.csv").read_text().splitlines())]
+
+
+def test_records_share_their_steps_and_each_gets_the_result_that_it_has_alone(records, monkeypatch):
+    stacked, take_step = set(), refine.take_step
+    monkeypatch.setattr(
+        refine,
+        "take_step",
+        lambda p, points, *rest: (stacked.add(len({*map(id, getattr(p, "members", ()))})), take_step(p, points, *rest))[
+            1
+        ],
+    )
+    times, states = records
+    found = torchtide.fit_each([times[0], *times], [torch.full_like(states[0], torch.nan), *states], **SETTINGS)
+    assert found[0] is None and found.to_table()[0]["error"]
+    for posterior, row, delay, *record in zip(found[1:], found.to_table()[1:], DELAYS, *records, strict=True):
+        alone = torchtide.fit(*record, **SETTINGS).delays["tau"]
+        assert posterior.delays["tau"] == pytest.approx(alone, rel=1e-4)
+        assert row["tau"] == pytest.approx(delay, abs=4 * alone["sd"]) and row["verdict"] == "delay"
+    assert pickle.loads(pickle.dumps(found)).to_table() == found.to_table()
+
+
+def test_the_command_writes_a_table_a_page_and_a_run_for_each_and_torchrun_gives_the_same(table, run_cli, tmp_path):
+    words = ["fit", table, "--each", "cell", "--terms", "x", "x*x_tau", "--delay-range", 0.5, 1.5, "--sweeps", 16]
+    code, printed, _ = run_cli(*words, "--out", "one")
+    rows, page = summary(tmp_path / "one"), (tmp_path / "one" / "report.html").read_text()
+    assert code == 0 and "not fitted: 1" in printed.lower()
+    assert [row["record"] for row in rows] == ["'=a", "<b>", "c", "short"] and rows[3]["error"]
+    assert "&lt;b&gt;" in page and "<b>" not in page and page.count("data:image/png") == 1
+    assert torchtide.load(tmp_path / "one" / rows[1]["run"]).delays["tau"]["mean"] == float(rows[1]["tau"])
+    assert "already holds" in run_cli(*words, "--out", "one")[2]
+
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+    launch = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1"]
+    command = [*launch, f"--master-port={port}", "-m", "torchtide", *map(str, words), "--out", "two"]
+    subprocess.run(command, check=True, capture_output=True, timeout=300)
+    assert summary(tmp_path / "two") == rows
+
+
+@pytest.mark.parametrize(
+    ("arguments", "keywords", "names", "rows"),
+    [
+        ((np.arange(9.0), np.ones((2, 9, 3)).cumsum(1)), {}, ["1", "2"], 9),
+        ((np.arange(18.0).reshape(2, 9), np.ones((2, 9)).cumsum(1)), {}, ["1", "2"], 9),
+        ((np.arange(9.0), np.ones((9, 3)).cumsum(0)), {"each": True}, ["1", "2", "3"], 9),
+        (
+            ({"t": range(6), "a": [3, 1, 4, 1, 5, 9], "a_sd": [1] * 6, "b c": [2, 7, 1, 8, 2, 8]}, None),
+            {"each": True},
+            ["a", "b c"],
+            6,
+        ),
+    ],
+)
+def test_arrays_and_tables_are_parted_into_records(arguments, keywords, names, rows):
+    from torchtide.config import Settings
+    from torchtide.data.each import parted
+
+    parts = parted(*arguments, None, keywords.get("each"), Settings())
+    assert {part.read().states[0] for part in parts} == {"x"}
+    assert [part.name for part in parts] == names and {part.read().row_count for part in parts} == {rows}
+
+
+def test_what_is_wrong_with_every_record_is_one_error(records, table, monkeypatch):
+    with pytest.raises(InputError, match="No record could be fitted.*nowhere"):
+        torchtide.fit_each(*records, terms=["nowhere"])
+    with pytest.raises(InputError, match="say what a record is"):
+        torchtide.fit_each(table)
+    monkeypatch.setenv("WORLD_SIZE", "2")
+    with pytest.raises(InputError, match="RANK is not set"):
+        torchtide.fit_each(*records, distributed=True)
+
+
+def test_a_request_that_fails_spoils_only_its_own_job():
+    batches = []
+
+    def serve(requests):
+        batches.append(requests)
+        return [6 / request for request in requests]
+
+    def job(number):
+        try:
+            return lockstep.gathered(serve, lambda: number > 2, number)
+        except ZeroDivisionError:
+            return None
+
+    assert lockstep.in_lockstep([lambda k=k: job(k) for k in (0, 1, 2, 3, 6)]) == [None, 6, 3, 2, 1]
+    assert batches[0] == [0, 1, 2] and [3, 6] in batches
