@@ -10,7 +10,12 @@ from torch import Tensor, nn
 
 from torchtide.analysis import curves
 from torchtide.analysis.comparison import Comparison, compare_runs
+from torchtide.change.result import Track
+from torchtide.change.track import track
+from torchtide.change.update import plan_of_update
 from torchtide.data.sources import choose_device
+from torchtide.design.result import Design
+from torchtide.design.run import design
 from torchtide.errors import InputError, shorten
 from torchtide.finish import completed
 from torchtide.forecast.bands import Forecast, predict
@@ -150,6 +155,30 @@ class Posterior:
     def windows(self, length: int, *, data: Any = None) -> Windows:
         """Stretches of `length` samples for a `DataLoader` and `module.rollout`, from the fitted record or `data`."""
         return Windows(self._run, length, data)
+
+    def track(self, data: Any = None) -> Track:
+        """Each delay over time, and whether it changes: along the fitted records, or along new `data`."""
+        return track(self._run, data)
+
+    def update(self, data: Any, *, progress: bool | None = None) -> "Posterior":
+        """The fit of the old samples and these new ones together, started from the present models."""
+        from torchtide.api import fit_data  # which imports this file
+
+        return fit_data(progress=progress, **plan_of_update(self._run, data))
+
+    def design(
+        self,
+        candidates: Mapping[str, Mapping[str, Any]] | None = None,
+        *,
+        limits: Mapping[str, tuple[float, float]] | None = None,
+        seed: int = 0,
+    ) -> Design:
+        """Rank experiments by the information that each is expected to give about the equation and the delay.
+
+        `candidates` maps a name to `times`, and to `history`, `inputs` and `set` as `predict` takes them. With none,
+        steps, pulses, sines and new starts are proposed, within each column's `limits` or else its recorded levels.
+        """
+        return design(self._run, candidates, limits, seed)
 
     def to_sympy(self) -> dict[str, Any]:
         """Each state's right-hand side, over symbols such as x and x_tau."""
