@@ -77,6 +77,35 @@ def build_parser() -> argparse.ArgumentParser:
     add("--out", metavar="FILE.html", help="the page with the figures (default: a new one in the run folder)")
 
     add = commands.add_parser(
+        "track", allow_abbrev=False, help="each delay over time, and whether it changes"
+    ).add_argument
+    add("run", metavar="RUN")
+    add("data", nargs="*", metavar="FILE", help="new data (default: the fitted records)")
+    add("--device", default="cpu", metavar="DEV")
+    add("--out", metavar="FILE.csv", help="the table, with the figure beside it (default: new ones in the run folder)")
+
+    add = commands.add_parser("update", allow_abbrev=False, help="fit again with further samples").add_argument
+    add("run", metavar="RUN")
+    add("data", nargs="+", metavar="FILE")
+    add("--device", default="cpu", metavar="DEV")
+    add("--out", metavar="DIR", help="the new run folder (default: a new one under runs/)")
+
+    add = commands.add_parser("design", allow_abbrev=False, help="which experiment to run next").add_argument
+    add("run", metavar="RUN")
+    add("--candidates", metavar="FILE", help="experiments in YAML, JSON or TOML (default: some are proposed)")
+    add(
+        "--limit",
+        dest="limits",
+        nargs=3,
+        action="append",
+        metavar=("NAME", "LO", "HI"),
+        help="the levels that proposals may give a column (default: those of the record)",
+    )
+    add("--seed", type=int, default=0, metavar="N")
+    add("--device", default="cpu", metavar="DEV")
+    add("--out", metavar="FILE.csv", help="the table, with the figure beside it (default: new ones in the run folder)")
+
+    add = commands.add_parser(
         "scan", allow_abbrev=False, help="what an equation does in the long run as a parameter changes"
     ).add_argument
     add("run", metavar="RUN", help="a run folder, or a model file")

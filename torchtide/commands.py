@@ -14,11 +14,13 @@ from torch import Tensor
 
 from torchtide import outputs, processes, result, sweeps
 from torchtide.api import fit_data
+from torchtide.change.update import plan_of_update
 from torchtide.config import Settings, make_settings, merge_settings
 from torchtide.data.each import parted
 from torchtide.data.records import Dataset
 from torchtide.data.signals import from_samples
 from torchtide.data.sources import choose_device, load_data
+from torchtide.design.candidates import read_candidates
 from torchtide.each import fit_parts
 from torchtide.errors import MAX_FORECAST_POINTS, MAX_SCAN_MEMBERS, InputError, shorten
 from torchtide.forecast import bands
@@ -54,9 +56,9 @@ def _folder(settings: Settings, stem: str) -> Iterator[Settings]:
             outputs.remove_if_empty(made)
 
 
-def _fit_and_print(data: Dataset, settings: Settings, stem: str) -> None:
+def _fit_and_print(data: Dataset, settings: Settings, stem: str, **more: Any) -> None:
     with _folder(settings, stem) as placed:
-        posterior = fit_data(data, placed, None, announce=lambda notes: print("\n".join(notes), flush=True))
+        posterior = fit_data(data, placed, None, announce=lambda notes: print("\n".join(notes), flush=True), **more)
     print(f"\n{posterior}\n\nSaved in {placed.out}: open report.html, or run tensorboard --logdir {placed.out}")
 
 
@@ -171,8 +173,6 @@ def scan(
     run: str, vary: list[list[str]], points: int | None, values: list[str] | None, draws: int | None, seed: int,
     device: str, out: str | None,
 ) -> None:  # fmt: skip
-    from torchtide.report import figures  # Matplotlib is slow to import
-
     axes, seed = _axes(vary, points), make_settings({"seed": seed}).seed
     if Path(run).is_file() and Path(run).name != "result.json":
         file = parse_model(make_settings({"model": run}).model or {}, ())
@@ -181,11 +181,37 @@ def scan(
         changes: Any = _pairs(values, "--set", "NAME=VALUE")
         found = result.load(run, device=device).scan(axes, set=changes, draws=draws, seed=seed)
     print(found)
-    stem = re.sub(r"\W+", "-", " ".join(["scan", *axes]))[:60]
-    table = Path(out) if out else outputs.unused(_folder_of(run), stem, ".csv", ".png")
-    picture = outputs.unused(table.parent, table.name.removesuffix(".csv"), ".png")
-    outputs.write_files({table: found.table().encode(), picture: figures.as_png(found.plot())}, may_replace=[table])
-    print(f"\nSaved in {table} and {picture}")
+    _save_table(run, re.sub(r"\W+", "-", " ".join(["scan", *axes]))[:60], out, found.table(), found.plot())
+
+
+def _save_table(run: str, stem: str, out: str | None, text: str, figure: Any, model: str = "") -> None:
+    """With its figure beside it, and any model file."""
+    from torchtide.report import figures  # Matplotlib is slow to import
+
+    beside = {".png": figures.as_png(figure)} | ({".yaml": model.encode()} if model else {})
+    table = Path(out) if out else outputs.unused(_folder_of(run), stem, ".csv", *beside)
+    files = {outputs.unused(table.parent, table.name.removesuffix(".csv"), end): data for end, data in beside.items()}
+    outputs.write_files({table: text.encode()} | files, may_replace=[table])
+    print(f"\nSaved in {' and '.join(map(str, [table, *files]))}")
+
+
+def track(run: str, data: list[str], device: str, out: str | None) -> None:
+    print(found := result.load(run, device=device).track(data or None))
+    _save_table(run, "track", out, found.to_csv(), found.plot(), found.model_file() if found.laws else "")
+
+
+def update(run: str, data: list[str], device: str, out: str | None) -> None:
+    plan = plan_of_update(result.load(run, device=device)._run, data)
+    _fit_and_print(**plan | {"settings": replace(plan["settings"], out=out)}, stem=Path(data[0]).stem)
+
+
+def design(
+    run: str, candidates: str | None, limits: list[list[str]] | None, seed: int, device: str, out: str | None
+) -> None:
+    given = read_candidates(candidates) if candidates else None
+    levels: Any = limits and {name.strip(): ends for name, *ends in limits}
+    print(found := result.load(run, device=device).design(given, limits=levels, seed=seed))
+    _save_table(run, "design", out, found.to_csv(), found.plot())
 
 
 def _known_values(file: ModelFile, values: list[str] | None) -> dict[str, float]:

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchtide.analysis import curves, stability
 from torchtide.analysis.links import links_of
 from torchtide.analysis.process import process_models
+from torchtide.change.check import check_for_change
 from torchtide.engine.outcome import Outcome
 from torchtide.errors import MAX_DELAYS, Caution, survives
 from torchtide.forecast import holdout
@@ -62,7 +63,7 @@ def summarised(plan: Plan, outcome: Outcome) -> Run:
         "networks": [], "stiff": False, "noise_floor": {r.column: r.floor for r in outcome.model.readings if r.floor},
         "model": settings.model, "parameters": {}, "process": [], "holdout": None, "steady_states": None,
         "readings": {}, "links": [], "common_drivers": [], "terms": [], "in_steps": False, "path_orders": {},
-        "out_of_budget": [],
+        "out_of_budget": [], "changing_delays": [],
         "delay_names": library.delay_names if library.delay_count > MAX_DELAYS and not settings.model else [],
     } | outcome.extras  # fmt: skip
     result |= judge(outcome, result, excitation)
@@ -94,6 +95,9 @@ def finish(run: Run) -> Run:
     for key, derive in _DERIVED.items():
         with survives(f"The part {key} of the result", result["warnings"].append):
             result[key] = derive(run)
+    with survives("The check for a change along the record", result["warnings"].append):
+        result["changing_delays"], warnings = check_for_change(run)
+        result["warnings"] += warnings
     ranges = {
         name: float(column.nan_to_num(-math.inf).max() - column.nan_to_num(math.inf).min())
         for name in data.states

@@ -123,7 +123,7 @@ def test_tensorboard_gets_traces_histograms_figures_and_text(folder):
     tags = EventAccumulator(str(folder)).Reload().Tags()
     assert {"delay/tau/chain_0", "model_size/chain_0"} <= set(tags["scalars"])
     assert {"weights", "noise", "inclusion"} <= {tag.split("/")[0] for tag in tags["scalars"]}
-    assert "delay_posterior/tau" in tags["histograms"] and len(tags["images"]) == 8
+    assert "delay_posterior/tau" in tags["histograms"] and len(tags["images"]) == 9
     assert {"equation/text_summary", "settings/text_summary"} <= set(tags["tensors"])
 
 

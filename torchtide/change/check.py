@@ -55,11 +55,14 @@ def _of_a_parameter(course: Course, found: Break, time: float) -> str:
 
 
 @torch.no_grad()
-def warnings_of_change(run: Run) -> list[str]:
-    """One linear test for each equation. Only where that finds something are its delays followed."""
+def check_for_change(run: Run) -> tuple[list[str], list[str]]:
+    """The delays that change, and the warnings.
+
+    There is one linear test for each equation. Only where that finds something are its delays followed.
+    """
     if run.model.doses or run.model.population or run.data.row_count < _FEWEST * _SAMPLES:
-        return []
-    course, warnings = Course(run, run.data), list[str]()
+        return [], []
+    course, names, warnings = Course(run, run.data), list[str](), list[str]()
     stretches = Stretches.of(course, _SAMPLES, _STRETCHES)
     for part in (part for part in course.parts() if part.parameters or part.slots):
         found = likeliest_break(Scores(smoothed(course, part), stretches))
@@ -68,13 +71,13 @@ def warnings_of_change(run: Run) -> list[str]:
         tracker = Tracker(course, [part], stretches, ())
         tracker.run(_ROUNDS)
         rows = {course.system.model.lags[slot - 1].name: tracker.summary(slot) for slot in part.slots}
-        changing = [
-            f"{how_it_changes(name, row)} The fit holds it constant, so its value is a compromise, and some terms may "
-            "only make up for the change. `torchtide track RUN`, or `track()`, gives the delay over time."
-            for name, row in rows.items()
-            if row["probability_of_change"] > SURE
+        changing = [name for name, row in rows.items() if row["probability_of_change"] > SURE]
+        names += changing
+        warnings += [
+            f"{how_it_changes(name, rows[name])} The fit holds it constant, so its value is a compromise, and some "
+            "terms may only make up for the change. `torchtide track RUN`, or `track()`, gives the delay over time."
+            for name in changing
         ]
-        warnings += changing
         if not changing and found.log_factor > _CERTAIN and found.key in part.parameters:
             warnings.append(_of_a_parameter(course, found, float(tracker.times[found.stretch :][:2].mean())))
-    return warnings
+    return names, warnings

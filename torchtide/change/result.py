@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from torchtide.errors import InputError
+from torchtide.forecast.bands import write_csv
 from torchtide.outputs import write_file
 from torchtide.posterior import spelling
 from torchtide.posterior.run import Run
@@ -59,6 +60,13 @@ class Track:
 
     def to_dict(self) -> dict[str, Any]:
         return copy.deepcopy(self.result)
+
+    def to_csv(self) -> str:
+        """The time, and each delay with its band."""
+        columns = {}
+        for name, row in self.result["delays"].items():
+            columns |= {"t": row["times"], name: row["median"], f"{name}_lo": row["lo"], f"{name}_hi": row["hi"]}
+        return write_csv({name: self._run.data.like.new_tensor(values) for name, values in columns.items()}, None)
 
     def plot(self) -> "Figure":
         from torchtide.report import change  # Matplotlib is slow to import

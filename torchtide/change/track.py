@@ -1,7 +1,7 @@
 """Each delay along the record. The path, the parameters and the delays' courses are improved in turn."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,6 +21,7 @@ from torchtide.terms import tree
 from torchtide.threads import one_thread
 
 _SAMPLES, _STRETCHES = 8, 300  # in a stretch, and the most stretches
+DRAWN = 6  # delays in a figure
 _LENGTHS = 161  # on the grid of a delay
 _ROUNDS, _SETTLED = 8, 0.15  # the most, and the share of its band by which a delay may still move after the last
 _DRIVERS = 2  # columns whose laws are weighed: those that go best with the misfit
@@ -141,13 +142,16 @@ def _estimate(mean: float, sd: float) -> dict[str, float]:
     return {"mean": mean, "sd": sd, "lo": mean - 1.96 * sd, "hi": mean + 1.96 * sd}
 
 
-def can_be_tracked(run: Run) -> bool:
-    return bool(run.result["delays"]) and not run.model.doses and run.data.row_count >= 5 * _SAMPLES
+def delays_to_draw(run: Run) -> list[str]:
+    """For the report. Of many, only those that the fit's check found to change."""
+    if run.model.doses or run.model.population or run.data.row_count < 5 * _SAMPLES:
+        return []
+    return list(run.result["delays"] if len(run.result["delays"]) <= DRAWN else run.result.get("changing_delays", ()))
 
 
 @torch.no_grad()
-def track(run: Run, source: Any = None) -> Track:
-    """Along the fitted records, or along new ones."""
+def track(run: Run, source: Any = None, names: Collection[str] = ()) -> Track:
+    """Along the fitted records, or along new ones. With `names`, only the equations that have those delays."""
     data = run.data if source is None else read_new(run, source)
     for name in (name for name in data.states if data.column(name).isfinite().sum() < 2 * _SAMPLES):
         raise InputError(f"To follow a delay, {name} needs at least {2 * _SAMPLES} samples.")
@@ -158,6 +162,8 @@ def track(run: Run, source: Any = None) -> Track:
         parts = course.parts()
         for part in parts if source is not None else ():  # new samples have no fitted path
             smoothed(course, part)
+        if names:
+            parts = [part for part in parts if any(course.system.model.lags[k - 1].name in names for k in part.slots)]
         tracker = Tracker(course, parts, Stretches.of(course, _SAMPLES, _STRETCHES), data.states + data.inputs)
         tracker.run(_ROUNDS)
         delays = {course.system.model.lags[slot - 1].name: tracker.summary(slot) for slot in tracker.slots}

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Generator, Tensor
 
+from torchtide.config import make_settings
 from torchtide.data.signals import Signal
 from torchtide.data.sources import as_tensor
 from torchtide.design import information
@@ -163,7 +164,7 @@ def design(run: Run, candidates: Any = None, limits: Any = None, seed: int = 0) 
     candidates = proposals(run, limits or {}) if candidates is None else candidates
     if not isinstance(candidates, Mapping) or not 0 < len(candidates) <= MAX_CANDIDATES:
         raise InputError(f"The candidates must map from 1 to {MAX_CANDIDATES:,} names to experiments.")
-    rng, rivals = random.seeded(seed, run.data.like), rivals_of(run)
+    rng, rivals = random.seeded(make_settings({"seed": seed}).seed, run.data.like), rivals_of(run)
     count = min(max(_MEMBERS // len(candidates) // len(rivals), _DRAWS[0]), _DRAWS[1])
     turns = torch.arange(count, device=rivals[0].device)
     rows = torch.cat([r[random.uniform(rng, run.data.like, len(r)).argsort()][turns % len(r)] for r in rivals])

@@ -7,6 +7,7 @@ from typing import Any
 
 from torchtide.posterior.explanations import NO_MECHANISM
 from torchtide.posterior.summary import SURE
+from torchtide.posterior.verdict import NEXT_EXPERIMENT
 
 _MUCH_UNEXPLAINED = 1e-3  # share of the squared rate of change
 _MOSTLY_UNEXPLAINED, _LITTLE_GAIN = 0.25, 0.1  # half of the rate; and nats for each sample, a tenth off its error
@@ -96,7 +97,7 @@ def _of_a_discovery(result: dict[str, Any], misshapen: list[str]) -> list[str]:
     if leader["probability"] < SURE and result["has_formula"] and not result["is_plant"]:
         warnings.append(
             f"The data do not decide on one equation: the leading one has probability {leader['probability']:.0%}. "
-            "More data, a record with a transient, or a smaller library would help."
+            + NEXT_EXPERIMENT
         )
     low, high = result["delay_range"]
     for name, delay in result["delays"].items():

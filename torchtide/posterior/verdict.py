@@ -1,4 +1,4 @@
-"""Is it a delay? The answer, the strongest explanation on the other side, and what record would decide."""
+"""Is it a delay? The answer, and the strongest explanation on the other side."""
 
 from typing import Any
 
@@ -8,6 +8,7 @@ from torchtide.posterior.spelling import equation_text
 from torchtide.posterior.summary import SURE, alternative
 
 UNDECIDED = "undecided"
+NEXT_EXPERIMENT = "`torchtide design RUN`, or `design()`, ranks the experiments that could decide."
 
 
 def verdict_of(probability: float) -> str:
@@ -25,22 +26,14 @@ def _other_side(rival: Rival | None, best: float, excitation: Excitation, delaye
     return f"The strongest explanation {side} is {what}, {gap:.{int(gap < 10)}f} nats behind the best fit."
 
 
-def _what_would_decide(result: dict[str, Any], delayed: Rival | None) -> str:
-    if result["explanation"] == NO_MECHANISM or delayed is None:
-        return "A record with several swings and a transient, a step, or several frequencies could decide."
-    return (
-        "A record several times as long or with less noise could decide, and above all one with a sudden kick: "
-        f"a delay would echo it about {delayed.component.delays[0].centre:.3g} later."
-    )
-
-
 def judge(outcome: Outcome, result: dict[str, Any], excitation: Excitation) -> dict[str, Any]:
     """Keys of the result. `description` is the best formula on the verdict's side, where the leader has none."""
     verdict, delayed = verdict_of(result["probability_of_delay"]), bool(result["delays"])
     if result["model"]:
         return {"verdict": verdict, "verdict_note": "Only the given model was fitted.", "description": None}
     if result["is_network"]:
-        return {"verdict": verdict, "verdict_note": result["library_note"], "description": None}
+        note = f"{result['library_note']} {NEXT_EXPERIMENT * (verdict == UNDECIDED)}".strip()
+        return {"verdict": verdict, "verdict_note": note, "description": None}
     best = {bool(rival.component.delays): rival for rival in reversed(outcome.rivals)}
     lead = max((rival.log_evidence for rival in outcome.rivals), default=0.0)
     notes = [_other_side(best.get(not delayed), lead, excitation, not delayed)] if best else []
@@ -51,8 +44,8 @@ def judge(outcome: Outcome, result: dict[str, Any], excitation: Excitation) -> d
         notes.append(
             "A better one may exist there, so the probability is only that among the equations that were fitted."
         )
-    elif verdict == UNDECIDED:
-        notes.append(_what_would_decide(result, best.get(True)))
+    if verdict == UNDECIDED:
+        notes.append(NEXT_EXPERIMENT)
     if outcome.ended_early:
         notes.append("A plant left little to other equations, such as a delayed feedback, so their search ended early.")
     if excitation.own_terms:

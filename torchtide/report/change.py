@@ -7,16 +7,17 @@ import yaml
 from matplotlib.figure import Figure
 
 from torchtide.change.result import law_text
+from torchtide.change.track import DRAWN, delays_to_draw, track
 from torchtide.posterior.run import Run
 from torchtide.report.canvas import ACCENT, GREY, INK, legend, panels, plain
 from torchtide.report.model_file import model_file
 
-_DELAYS, _EXPERIMENTS = 6, 20  # that are drawn
+_EXPERIMENTS = 20  # that are drawn
 
 
 def delays_over_time(result: Mapping[str, Any]) -> Figure:
     """Of many delays, those that are the likeliest to change."""
-    shown = sorted(result["delays"].items(), key=lambda pair: -pair[1]["probability_of_change"])[:_DELAYS]
+    shown = sorted(result["delays"].items(), key=lambda pair: -pair[1]["probability_of_change"])[:DRAWN]
     figure, axes = panels(len(shown))
     for axis, (name, row) in zip(axes[:, 0], shown, strict=True):
         axis.fill_between(row["times"], row["lo"], row["hi"], color=INK, alpha=0.25, lw=0, label="95%")
@@ -29,6 +30,10 @@ def delays_over_time(result: Mapping[str, Any]) -> Figure:
     axes[-1, 0].set_xlabel(plain(result["time"]))
     legend(axes[0, 0])
     return figure
+
+
+def of_a_run(run: Run) -> Figure:
+    return delays_over_time(track(run, names=delays_to_draw(run)).result)
 
 
 def ranked_experiments(rows: Sequence[Mapping[str, Any]], entropy: float) -> Figure:

@@ -8,10 +8,11 @@ from typing import NamedTuple
 
 from matplotlib.figure import Figure
 
+from torchtide.change.track import delays_to_draw
 from torchtide.errors import MAX_DELAYS, survives
 from torchtide.posterior.advice import explains_little
 from torchtide.posterior.run import Run
-from torchtide.report import marginals, network, paths, responses, skill
+from torchtide.report import change, marginals, network, paths, responses, skill
 
 
 class Kind(NamedTuple):
@@ -26,6 +27,7 @@ FIGURES = {
     "step_response": Kind(responses.step_response, lambda run: any(not c.has_feedback for c in responses.shown(run))),
     "bode": Kind(responses.bode, lambda run: bool(responses.shown(run))),
     "delay": Kind(marginals.delay, lambda run: bool(run.result["delays"]) and not run.result["is_network"]),
+    "track": Kind(change.of_a_run, lambda run: bool(delays_to_draw(run))),
     "curves": Kind(marginals.curves, lambda run: bool(run.result["curves"])),
     "priors": Kind(marginals.priors, lambda run: run.is_given),
     "inclusion": Kind(marginals.inclusion, lambda run: not run.is_given),

@@ -26,6 +26,8 @@ _CAPTIONS = {
     "priors": ("Priors and posteriors", "Grey is what was assumed, blue what the data leave of it."),
     "delay": ("The delay", ("One narrow peak means that the delay is well determined. "
                            "Several peaks mean that several delays fit.")),
+    "track": ("The delay along the record", ("The fit holds each delay constant. Here it is free to drift and to "
+                                            "jump: a flat line means that it holds.")),
     "inclusion": ("Which terms belong", ("Near 1, the data demand the term. Near 0, they do "
                                         "without it. In between, they cannot tell.")),
     "weights": ("How large the weights are", "The plausible values of each weight. The shaded part holds 95% of them."),
