@@ -8,8 +8,8 @@ import torch
 
 from torchtide.change.course import Course
 from torchtide.change.result import how_it_changes
-from torchtide.change.scores import Scores, Stretches, smoothed
-from torchtide.change.track import Tracker
+from torchtide.change.scores import Scores, Stretches
+from torchtide.change.track import Drivers, Tracker
 from torchtide.posterior.run import Run
 from torchtide.posterior.summary import SURE
 
@@ -40,7 +40,7 @@ def likeliest_break(scores: Scores) -> Break:
     factors = (gradients * sizes - (information * _SIZE**2).log1p()).nan_to_num(0) / 2
     stretch, k = divmod(int(factors.argmax()), len(scores.keys))
     key, size, unit = scores.keys[k], sizes[stretch, k], scores.units[k]
-    before = scores.smoother.course.values.get(key, 0) + unit * (scores.step[k] - coupling[stretch, k, k] * size)
+    before = scores.course.values.get(key, 0) + unit * (scores.step[k] - coupling[stretch, k, k] * size)
     log_factor = float(factors.logsumexp((0, 1))) - math.log(factors.numel())
     return Break(log_factor, key, stretch, float(before), float(before + unit * size))
 
@@ -64,13 +64,16 @@ def check_for_change(run: Run) -> tuple[list[str], list[str]]:
         return [], []
     course, names, warnings = Course(run, run.data), list[str](), list[str]()
     stretches = Stretches.of(course, _SAMPLES, _STRETCHES)
-    for part in (part for part in course.parts() if part.parameters or part.slots):
-        found = likeliest_break(Scores(smoothed(course, part), stretches))
-        if len(warnings) >= _LISTED or found.log_factor < (_SUSPECT if part.slots else _CERTAIN):
+    drivers = Drivers(course, stretches, ())
+    for group in (group for group in course.groups() if any(part.parameters or part.slots for part in group)):
+        if len(warnings) >= _LISTED:
+            break
+        tracker = Tracker(course, group, stretches, drivers)
+        found = likeliest_break(tracker.best.scores)
+        if found.log_factor < (_SUSPECT if tracker.slots else _CERTAIN):
             continue
-        tracker = Tracker(course, [part], stretches, ())
         tracker.run(_ROUNDS)
-        rows = {course.system.model.lags[slot - 1].name: tracker.summary(slot) for slot in part.slots}
+        rows = {course.system.model.lags[slot - 1].name: tracker.summary(slot) for slot in tracker.slots}
         changing = [name for name, row in rows.items() if row["probability_of_change"] > SURE]
         names += changing
         warnings += [
@@ -78,6 +81,6 @@ def check_for_change(run: Run) -> tuple[list[str], list[str]]:
             "terms may only make up for the change. `torchtide track RUN`, or `track()`, gives the delay over time."
             for name in changing
         ]
-        if not changing and found.log_factor > _CERTAIN and found.key in part.parameters:
+        if not changing and found.log_factor > _CERTAIN and found.key in tracker.best.values:
             warnings.append(_of_a_parameter(course, found, float(tracker.times[found.stretch :][:2].mean())))
     return names, warnings

@@ -1,8 +1,9 @@
 """The leading equation along a path through the records: by how much it misses the path, and the path the samples."""
 
+import itertools
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -13,6 +14,7 @@ from torchtide.data.signals import Signal, from_samples, interpolate
 from torchtide.errors import InputError
 from torchtide.forecast.drive import signals_of
 from torchtide.model import noise
+from torchtide.model.form import BASELINE, role_of
 from torchtide.model.model import NO_STATE
 from torchtide.posterior.run import Run
 from torchtide.solve.rates import averaged
@@ -80,13 +82,25 @@ class _Reader:
         return signal(self.at - delay, self.width)
 
 
+def _with_wandering_sensors(run: Run) -> Run:
+    """The printed equation leaves out a sensor's drifting baseline and gain, but the samples have them."""
+    library, equations = run.library, run.result["equations"]
+    unprinted = [name for name in library.hidden if name not in equations and not run.is_given]
+    names = [
+        name
+        for name in unprinted
+        if role_of(name, library.measured)[0] == BASELINE and run.path.mean[:, run.shown.index(name)].any()
+    ]
+    return replace(run, result=run.result | {"equations": equations | {name: [] for name in names}}) if names else run
+
+
 class Course:
     """The records lie one after another on one clock. Its path, parameters and delays are changed in place."""
 
     def __init__(self, run: Run, data: Dataset) -> None:
         if run.model.doses:
             raise InputError("A model with doses cannot be tracked, since its states jump at each dose.")
-        drawn = leading_system(run, len(run.draws.weights))
+        drawn = leading_system(_with_wandering_sensors(run), len(run.draws.weights))
         self.system, self.data, self.step = drawn.take(0), data, drawn.forcing.step
         self._lay_out(run)
         named: dict[Parameter, Tensor] = {name: drawn.constants[name] for name in drawn.constant_names}
@@ -153,8 +167,11 @@ class Course:
         domain, levels = self.system.domain, self.path[:, part.states]
         heights = levels + domain.offset[part.states]
         relative = heights * (change / heights).clamp(-1, 1).expm1()
-        self.path[:, part.states] = levels + relative.where(domain.is_log[part.states] & (heights > 0), change)
-        for state in part.states:
+        self.place(part.states, levels + relative.where(domain.is_log[part.states] & (heights > 0), change))
+
+    def place(self, states: list[int], levels: Tensor) -> None:
+        self.path[:, states] = levels
+        for state in states:
             self._signals.pop(self.system.states[state], None)
 
     def parts(self) -> list[Part]:
@@ -176,6 +193,14 @@ class Course:
             inferred = [key for key in keys if self.sds.get(key, 0) > 1e-9 * abs(float(self.values[key]))]
             parts.append(Part(states, columns, entries, slots, inferred))
         return parts
+
+    def groups(self) -> list[list[Part]]:
+        """The parts that share a delay are followed together."""
+        groups: list[list[Part]] = []
+        for part in self.parts():
+            kin = [group for group in groups if any({*part.slots} & {*other.slots} for other in group)]
+            groups = [*(group for group in groups if group not in kin), [*itertools.chain(*kin), part]]
+        return groups
 
     def reach(self, slot: int) -> float:
         """How far from its present value a delay is looked for."""

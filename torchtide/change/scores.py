@@ -1,6 +1,6 @@
 """How well each stretch of the records is fitted at other delays and parameters, with the path integrated out."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -19,6 +19,7 @@ _SCALES = (0.1, 1e3)  # between which the sds of the forcing and of the noise ma
 _SMOOTHINGS, _SETTLED = 5, 0.15  # the most in a row, and the change of a log sd at which they end
 _PRIOR_DOF = 10.0  # with which the variance of a stretch is that of the whole record
 _MOST_OFFSETS = 30  # on each side of a delay
+_NUDGE = 1e-6  # of its unit, for a derivative
 _CELLS = 4_000_000  # nodes x trials that are evaluated at once
 
 
@@ -56,6 +57,7 @@ class Smoother:
         self._weights = (pad(self._judged[:, None] / sd, (0, len(part.columns)), value=1.0) / scales)[..., None]
 
         slopes = course.slopes(part, self._precisions, {})[0]
+        self._slopes = slopes
         self.counts = slopes[:, count:].ne(0).any(2).sum(1) * self._judged  # of the measurements at each node
         self._change = torch.eye(count, dtype=sd.dtype, device=sd.device) / course.step
         self._rows, half = self._matrix(slopes), _NODES * count
@@ -95,14 +97,27 @@ class Smoother:
         residuals = residuals + self._rows @ torch.cat([_earlier(change), change], 1)
         return self._by_node(residuals).nan_to_num(0, 0, 0), self._by_node(change).nan_to_num(0, 0, 0)
 
+    def _log_steps(self, slopes: Tensor) -> Tensor:
+        """(..., nodes): the log determinant of each step."""
+        return torch.linalg.slogdet(self._change - slopes[..., : len(self._change), :] / 2)[1] * self._judged
+
+    def log_normaliser(self) -> float:
+        """What the log evidence has beside the misfit, up to a constant."""
+        count = len(self._change)
+        forcing = (self._weights[:, :count] / self._units)[self._judged].log().sum()
+        scaled = (p[p > 0].sqrt() / scale for p, scale in zip(self._precisions, self.scales[count:], strict=True))
+        noise = sum(precisions.log().sum() for precisions in scaled)
+        return float(forcing + noise + self._log_steps(self._slopes).sum() - self._factor.log_det[0] / 2)
+
     def log_volumes(self, trial: Mapping[Any, Tensor]) -> Tensor:
         """(nodes, trials): to first order, what the log likelihood has beside the misfit.
 
         Those are the determinants of the path's precision and of each step. Without them a decay would be biased.
         """
         slopes = self.course.slopes(self.part, self._precisions, trial)
-        steps = torch.linalg.slogdet(self._change - slopes[:, :, : len(self._change)] / 2)[1] * self._judged
-        return steps.T - self._by_node((self._matrix(slopes) * self._spread).sum(-1).movedim(0, -1)).sum(1)
+        chunks = slopes.split(max(_CELLS // self._rows.numel(), 1))
+        traces = torch.cat([(self._matrix(chunk) * self._spread).sum(-1) for chunk in chunks])
+        return self._log_steps(slopes).T - self._by_node(traces.movedim(0, -1)).sum(1)
 
     def smooth(self) -> Tensor:
         """Moves the path to its best place, and returns better `scales`, by MacKay's rule."""
@@ -113,9 +128,9 @@ class Smoother:
         return (self.scales * ((left[..., 0].square().sum(0) + 1) / (dof + 1)).sqrt()).clamp(*_SCALES)
 
 
-def smoothed(course: Course, part: Part, earlier: Smoother | None = None) -> Smoother:
+def smoothed(course: Course, part: Part, scales: Tensor | None = None) -> Smoother:
     """Smooths the path until the variances suit it."""
-    scales = earlier.scales if earlier else course.times.new_ones(len(part.states) + len(part.columns))
+    scales = course.times.new_ones(len(part.states) + len(part.columns)) if scales is None else scales
     for _ in range(_SMOOTHINGS):
         smoother = Smoother(course, part, scales)
         if ((scales := smoother.smooth()) / smoother.scales).log().abs().max() < _SETTLED:
@@ -152,28 +167,47 @@ class Stretches:
         return table.flatten(1, 2).mT @ table.flatten(1, 2)
 
 
-class Scores:
-    """A part's misfit in each stretch, to second order in its parameters and its delays, which follow them."""
+class _Misfit:
+    """One part's misfit in each stretch, to second order in its parameters and its delays."""
 
-    def __init__(self, smoother: Smoother, stretches: Stretches) -> None:
-        course, part = smoother.course, smoother.part
-        self.smoother, self.stretches, self.keys = smoother, stretches, [*part.parameters, *part.slots]
-        fitted: dict[Any, Tensor] = {**course.system.constants, **course.system.weights}  # type: ignore[dict-item]
-        units = [abs(float(fitted[key])) + 10 * course.sds[key] for key in part.parameters]
-        self.units = course.times.new_tensor(units + [course.reach(slot) for slot in part.slots])  # their prior sds
-        moved = [float(course.values[key] - fitted[key]) for key in part.parameters] + [0.0] * len(part.slots)
-        nudges = 1e-6 * pad(torch.diag(self.units), (1, 0))
+    def __init__(self, smoother: Smoother, stretches: Stretches, units: Mapping[Any, float]) -> None:
+        course, self.smoother, self.keys = smoother.course, smoother, [*smoother.part.parameters, *smoother.part.slots]
+        nudges = _NUDGE * pad(torch.diag(course.times.new_tensor([units[key] for key in self.keys])), (1, 0))
         trial = {key: course.values.get(key, 0) + row for key, row in zip(self.keys, nudges, strict=True)}
         left = smoother.left(trial)[0]
-        self._slopes = (left[..., 1:] - left[..., :1]) / 1e-6  # by each key, in its unit
+        self.slopes = (left[..., 1:] - left[..., :1]) / _NUDGE  # by each key, in its unit
+        self.log_evidence = smoother.log_normaliser() - float(left[..., 0].square().sum()) / 2
 
-        products = stretches.products(torch.cat([left[..., :1], self._slopes], 2))
-        self._dof = _PRIOR_DOF + stretches.sums(smoother.counts.to(left))
-        self._usual = _PRIOR_DOF * products[:, 0, 0].sum() / smoother.counts.sum().clamp_min(1) + 1e-12
-        products = products * (self._dof / (self._usual + products[:, 0, 0]))[:, None, None]
-        self.information, gradients = products[:, 1:, 1:], -products[:, 0, 1:]
+        products = stretches.products(torch.cat([left[..., :1], self.slopes], 2))
+        self.dof = _PRIOR_DOF + stretches.sums(smoother.counts.to(left))
+        self.usual = _PRIOR_DOF * products[:, 0, 0].sum() / smoother.counts.sum().clamp_min(1) + 1e-12
+        products = products * (self.dof / (self.usual + products[:, 0, 0]))[:, None, None]
         volumes = stretches.sums(smoother.log_volumes(trial)).nan_to_num(0, 0, 0)
-        gradients = gradients + (volumes[:, 1:] - volumes[:, :1]) / 1e-6
+        self.information = products[:, 1:, 1:]
+        self.gradients = (volumes[:, 1:] - volumes[:, :1]) / _NUDGE - products[:, 0, 1:]
+
+
+class Scores:
+    """The log likelihood of some parts in each stretch, to second order in their parameters and their delays."""
+
+    def __init__(self, smoothers: Sequence[Smoother], stretches: Stretches) -> None:
+        self.course = course = smoothers[0].course
+        fitted: dict[Any, Tensor] = {**course.system.constants, **course.system.weights}  # type: ignore[dict-item]
+        self.parameters = [*dict.fromkeys(key for one in smoothers for key in one.part.parameters)]
+        units: dict[Any, float] = {key: abs(float(fitted[key])) + 10 * course.sds[key] for key in self.parameters}
+        units |= {slot: course.reach(slot) for one in smoothers for slot in one.part.slots}
+        self.stretches, self.keys, self.units = stretches, [*units], course.times.new_tensor([*units.values()])
+        self._misfits = [_Misfit(one, stretches, units) for one in smoothers if one.part.parameters or one.part.slots]
+        self.log_evidence = sum(misfit.log_evidence for misfit in self._misfits)
+
+        self.information = self.units.new_zeros(stretches.count, len(units), len(units))
+        gradients = self.units.new_zeros(stretches.count, len(units))
+        for misfit in self._misfits:
+            places = self._places(misfit)
+            self.information[:, places[:, None], places] += misfit.information
+            gradients[:, places] += misfit.gradients
+        # Each unit is also the sd of a weak prior about the fitted value.
+        moved = [float(course.values[key] - fitted[key]) if key in self.parameters else 0.0 for key in units]
         self.covariance = torch.linalg.inv(self.information.sum(0) + torch.diag(torch.ones_like(self.units)))
         self.step = self.covariance @ (gradients.sum(0) - self.units.new_tensor(moved) / self.units)  # Gauss-Newton's
         self.gradients = gradients - self.information @ self.step
@@ -183,18 +217,29 @@ class Scores:
         squares = (self.gradients * variances).diff(dim=0).square() / (variances[1:] + variances[:-1])
         self.dispersion = (squares.nanquantile(0.75, 0) / 1.32).nan_to_num(1).clamp_min(1)  # 1.32 is chi-square's
 
+    def _places(self, misfit: _Misfit) -> Tensor:
+        return self.stretches.of_nodes.new_tensor([*map(self.keys.index, misfit.keys)])
+
+    def sd(self, slot: int) -> float:
+        """Of a delay that is steady."""
+        place = self.keys.index(slot)
+        return float(self.units[place] * (self.covariance[place, place] * self.dispersion[place]).sqrt())
+
     def table(self, slot: int, offsets: Tensor) -> Tensor:
         """The log likelihood of each stretch at these `offsets` from the present delay, (offsets, stretches).
 
         The parameters have taken their `step`, and the variance of each stretch is integrated out.
         """
-        course, place = self.smoother.course, self.keys.index(slot)
+        course, place, total = self.course, self.keys.index(slot), torch.zeros_like(offsets)
         count = min(max(round(course.reach(slot) / course.step), 6), _MOST_OFFSETS)
         tried = torch.arange(-count, count + 1).to(offsets).mul(course.reach(slot) / count)
-        others = self._slopes @ self.step.index_fill(0, self.stretches.of_nodes.new_tensor(place), 0)[:, None]
-        squares = [
-            self.stretches.sums((self.smoother.left({slot: chunk})[0] + others).square().sum(1))
-            for chunk in tried.split(max(_CELLS // max(len(course.times), len(course.sample_times)), 1))
-        ]
-        misfit = Signal(tried, torch.cat(squares, 1).T, False)(offsets).clamp_min(0)
-        return -self._dof / 2 * (self._usual + misfit).log() / self.dispersion[place]
+        step = self.step.index_fill(0, self.stretches.of_nodes.new_tensor(place), 0)
+        for misfit in (misfit for misfit in self._misfits if slot in misfit.keys):
+            others = misfit.slopes @ step[self._places(misfit), None]
+            squares = [
+                self.stretches.sums((misfit.smoother.left({slot: chunk})[0] + others).square().sum(1))
+                for chunk in tried.split(max(_CELLS // max(len(course.times), len(course.sample_times)), 1))
+            ]
+            between = Signal(tried, torch.cat(squares, 1).T, False)(offsets).clamp_min(0)
+            total -= misfit.dof / 2 * (misfit.usual + between).log()
+        return total / self.dispersion[place]

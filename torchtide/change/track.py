@@ -11,7 +11,7 @@ from torch import Tensor
 from torchtide.change.chain import Chain, follow
 from torchtide.change.course import Course, Part
 from torchtide.change.result import Track
-from torchtide.change.scores import Scores, Smoother, Stretches, smoothed
+from torchtide.change.scores import Scores, Stretches, smoothed
 from torchtide.data.signals import interpolate
 from torchtide.errors import Caution, InputError
 from torchtide.forecast.new_record import read_new
@@ -24,6 +24,7 @@ _SAMPLES, _STRETCHES = 8, 300  # in a stretch, and the most stretches
 DRAWN = 6  # delays in a figure
 _LENGTHS = 161  # on the grid of a delay
 _ROUNDS, _SETTLED = 8, 0.15  # the most, and the share of its band by which a delay may still move after the last
+_LEAST_STEP = 0.2
 _DRIVERS = 2  # columns whose laws are weighed: those that go best with the misfit
 _MOST_OF_THE_GAIN, _CLEAR = 0.8, 5.0  # what a law must reach of the best course's gain, and the nats that make a lead
 
@@ -34,60 +35,97 @@ class Followed:
     sd: float  # of its level, which trades off against the parameters
 
 
-class Tracker:
-    def __init__(self, course: Course, parts: Sequence[Part], stretches: Stretches, columns: Sequence[str]) -> None:
-        """The delays of these `parts` may follow those `columns`."""
-        self.course, self.parts, self.stretches = course, parts, stretches
-        self.times, self.smoothers = stretches.means(course.times), dict[int, Smoother]()
-        self.slots = sorted({slot for part in parts for slot in part.slots})
-        self.followed, self.scores = dict[int, Followed](), list[Scores]()
-        self.drivers, self.units = dict[str, Tensor](), dict[str, tuple[bool, float, float]]()
+@dataclass(frozen=True)
+class _Round:
+    """Where a round of the ascent stood, and what it found."""
+
+    scores: Scores
+    scales: list[Tensor]  # of each part's variances
+    path: Tensor  # (nodes, the parts' states)
+    values: dict[Any, Tensor]  # of the parameters
+    shifts: dict[int, Tensor]  # (nodes,): of each delay from its fitted value
+
+
+class Drivers:
+    """The time and some columns, as standardised means over each stretch. A positive column is taken as its log."""
+
+    def __init__(self, course: Course, stretches: Stretches, columns: Sequence[str]) -> None:
+        self.values, self.units = dict[str, Tensor](), dict[str, tuple[bool, float, float]]()
         for name in (tree.TIME, *columns):
             values = course.times if name == tree.TIME else course.column(name)
             is_log = name != tree.TIME and bool((values > 0).all())
             if (values := stretches.means(values.log() if is_log else values)).std() > 0:
-                self.drivers[name] = (values - values.mean()) / values.std()
+                self.values[name] = (values - values.mean()) / values.std()
                 self.units[name] = is_log, float(values.mean()), float(values.std())
 
+    def likeliest(self, delays: Tensor) -> dict[str, Tensor]:
+        """The time, and the columns that go best with these `delays` of the stretches."""
+        likeness = {name: abs(float(z @ (delays - delays.mean()))) for name, z in self.values.items()}
+        columns = sorted((name for name in likeness if name != tree.TIME), key=lambda name: -likeness[name])
+        return {name: self.values[name] for name in (tree.TIME, *columns[:_DRIVERS])}
+
+
+class Tracker:
+    """Follows the delays of some parts."""
+
+    def __init__(self, course: Course, parts: Sequence[Part], stretches: Stretches, drivers: Drivers) -> None:
+        self.course, self.parts, self.stretches, self.drivers = course, parts, stretches, drivers
+        self.times, self.followed = stretches.means(course.times), dict[int, Followed]()
+        self.slots = sorted({slot for part in parts for slot in part.slots})
+        self._states = [state for part in parts for state in part.states]
+        self.best = self._scored([None] * len(parts))
+
+    def _scored(self, scales: Sequence[Tensor | None]) -> _Round:
+        course = self.course
+        smoothers = [smoothed(course, *pair) for pair in zip(self.parts, scales, strict=True)]
+        scores, shifts = Scores(smoothers, self.stretches), {slot: course.shifts[slot] for slot in self.slots}
+        values = {key: course.values[key] for key in scores.parameters}
+        return _Round(scores, [one.scales for one in smoothers], course.path[:, self._states], values, shifts)
+
     def _follow(self, slot: int) -> Followed:
-        course, scores = self.course, [one for one in self.scores if slot in one.keys]
+        course, scores = self.course, self.best.scores
         fitted, reach, shifts = course.lengths[slot], course.reach(slot), self.stretches.means(course.shifts[slot])
         low, high = max(fitted + float(shifts.min()) - reach, 0.0), fitted + float(shifts.max()) + reach
         lengths = torch.linspace(low, high, _LENGTHS, dtype=shifts.dtype, device=shifts.device)
-        table = torch.stack([one.table(slot, lengths[:, None] - fitted - shifts) for one in scores]).sum(0).T
-        local = table.softmax(1) @ lengths
-        likeness = {name: abs(float(z @ (local - local.mean()))) for name, z in self.drivers.items()}
-        names = [tree.TIME, *sorted(likeness.keys() - {tree.TIME}, key=lambda name: -likeness[name])[:_DRIVERS]]
-        chain = follow(table, lengths, fitted, fitted + 2 * course.step, {name: self.drivers[name] for name in names})
-        places = ((one, one.keys.index(slot)) for one in scores)
-        precision = sum(1 / float(one.covariance[k, k] * one.dispersion[k]) for one, k in places)
-        return Followed(chain, reach / math.sqrt(precision))
+        table = scores.table(slot, lengths[:, None] - fitted - shifts).T
+        drivers = self.drivers.likeliest(table.softmax(1) @ lengths)
+        return Followed(follow(table, lengths, fitted, fitted + 2 * course.step, drivers), scores.sd(slot))
 
-    def improve(self, slots: Sequence[int]) -> list[int]:
-        """One round. Returns those of the `slots` that have not settled."""
-        course, moving, self.scores = self.course, [], []
-        for k, part in ((k, part) for k, part in enumerate(self.parts) if {*part.slots} & {*slots}):
-            self.smoothers[k] = smoothed(course, part, self.smoothers.get(k))
-            self.scores.append(Scores(self.smoothers[k], self.stretches))
-        for slot in slots:
+    def _follow_all(self) -> bool:
+        """Returns whether all have settled."""
+        is_settled = True
+        for slot in self.slots:
             earlier, found = self.followed.get(slot), self._follow(slot)
             self.followed[slot] = found
-            lo, median, hi = found.chain.quantiles(0.16, 0.5, 0.84, sd=found.sd) - course.lengths[slot]
-            moved = ((median - self.stretches.means(course.shifts[slot])).abs() / (hi - lo)).mean()
-            if moved > _SETTLED or (earlier and found.sd < (1 - _SETTLED) * earlier.sd):
-                moving.append(slot)
-            course.shifts[slot] = interpolate(self.times, median, course.times)
-        for one in self.scores:
-            for key, step in zip(one.smoother.part.parameters, one.step * one.units, strict=False):
-                most = course.values[key].abs() / 2 if isinstance(key, str) else math.inf  # a constant keeps its sign
-                course.values[key] = course.values[key] + step.clamp(-most, most)
-        return moving
+            lo, median, hi = found.chain.quantiles(0.16, 0.5, 0.84, sd=found.sd) - self.course.lengths[slot]
+            moved = ((median - self.stretches.means(self.course.shifts[slot])).abs() / (hi - lo)).mean()
+            is_settled &= bool(moved < _SETTLED) and not (earlier and found.sd < (1 - _SETTLED) * earlier.sd)
+        return is_settled
+
+    def _step(self, share: float) -> None:
+        """From the best round, this `share` of the way to what it found."""
+        course, best = self.course, self.best
+        course.place(self._states, best.path)
+        for slot, found in self.followed.items():
+            shifts = interpolate(self.times, found.chain.quantiles(0.5)[0] - course.lengths[slot], course.times)
+            course.shifts[slot] = torch.lerp(best.shifts[slot], shifts, share)
+        for (key, value), step in zip(best.values.items(), best.scores.step * best.scores.units, strict=False):
+            most = value.abs() / 2 if isinstance(key, str) else math.inf  # a constant keeps its sign
+            course.values[key] = value + share * step.clamp(-most, most)
 
     def run(self, rounds: int) -> None:
-        slots = self.slots
-        for _ in range(rounds):
-            if not (slots := self.improve(slots)):
+        """A step that lowers the evidence is halved. Otherwise a poor path would pass for a moving delay."""
+        is_settled, share = self._follow_all(), 1.0
+        for _ in range(rounds - 1):
+            if is_settled or share < _LEAST_STEP:
                 break
+            self._step(share)
+            if (trial := self._scored(self.best.scales)).scores.log_evidence > self.best.scores.log_evidence:
+                self.best, share = trial, 1.0
+                is_settled = self._follow_all()
+            else:
+                share /= 2
+        self._step(0.0)
 
     def _jumps(self, chances: Tensor) -> list[dict[str, float]]:
         """Each run of boundaries between stretches that probably holds a jump."""
@@ -107,7 +145,7 @@ class Tracker:
         needed = max(_MOST_OF_THE_GAIN * chain.gains[""], max(chain.gains[tree.TIME], 0) + _CLEAR)
         if chain.gains[name] < needed or chain.probability_of_change < SURE:
             return None
-        law, (is_log, centre, spread) = chain.laws[name], self.units[name]
+        law, (is_log, centre, spread) = chain.laws[name], self.drivers.units[name]
         found = {"column": name, "is_power": is_log, "reference": math.exp(centre) if is_log else centre}
         for key, values in (("level", law.levels), ("exponent", law.slopes / spread)):
             mean = float(law.weights @ values)
@@ -159,15 +197,23 @@ def track(run: Run, source: Any = None, names: Collection[str] = ()) -> Track:
         course = Course(run, data)
         if not course.slots:
             raise InputError("The leading equation has no delay, so there is none to follow.")
-        parts = course.parts()
-        for part in parts if source is not None else ():  # new samples have no fitted path
+        groups, lags = course.groups(), course.system.model.lags
+        for part in course.parts() if source is not None else ():  # new samples have no fitted path
             smoothed(course, part)
-        if names:
-            parts = [part for part in parts if any(course.system.model.lags[k - 1].name in names for k in part.slots)]
-        tracker = Tracker(course, parts, Stretches.of(course, _SAMPLES, _STRETCHES), data.states + data.inputs)
-        tracker.run(_ROUNDS)
-        delays = {course.system.model.lags[slot - 1].name: tracker.summary(slot) for slot in tracker.slots}
+        stretches, delays = Stretches.of(course, _SAMPLES, _STRETCHES), {}
+        drivers = Drivers(course, stretches, data.states + data.inputs)
+        for group in groups:
+            if any(not names or lags[slot - 1].name in names for part in group for slot in part.slots):
+                (tracker := Tracker(course, group, stretches, drivers)).run(_ROUNDS)
+                delays |= {slot: tracker.summary(slot) for slot in tracker.slots}
     warnings = [str(note) for note in data.notes if isinstance(note, Caution) and source is not None]
     if course.offsets.any():
         warnings.append("The times of the records overlap, so here each record is counted on from the one before.")
-    return Track({"delays": delays, "time": data.time_label, "warnings": warnings}, run)
+    return Track(
+        {
+            "delays": {lags[k - 1].name: delays[k] for k in sorted(delays)},
+            "time": data.time_label,
+            "warnings": warnings,
+        },
+        run,
+    )
