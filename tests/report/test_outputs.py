@@ -130,7 +130,7 @@ def test_tensorboard_gets_traces_histograms_figures_and_text(folder):
 def test_the_report_is_self_contained_and_a_heading_stays_text(folder):
     page = (folder / "report.html").read_text()
     assert (
-        page.count("data:image/png") == 8
+        page.count("data:image/png") == 9
         and "<math" in page
         and "http" not in re.sub(r'src="data[^"]*"|http-equiv', "", page)
     )
