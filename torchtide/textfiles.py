@@ -14,7 +14,7 @@ from charset_normalizer import from_bytes
 from torchtide.errors import MAX_FILE_BYTES, InputError, shorten
 from torchtide.outputs import mark_as_read
 
-HEAD = 1 << 18  # bytes at the start of a file, from which its encoding and its layout are told
+HEAD = 1 << 18  # bytes of a file from which its encoding or its layout is told
 _ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
 
 
@@ -35,6 +35,8 @@ def opened(path: Path) -> Iterator[IO[bytes]]:
 def as_text(file: IO[bytes], encoding: str | None = None) -> io.TextIOWrapper:
     """With \\n line endings. A byte that the encoding lacks is spelled out, so that names stay distinct."""
     head = file.read(HEAD)
+    while head.isascii() and 0 not in head and file.tell() < MAX_FILE_BYTES and (later := file.read(HEAD)):
+        head = later  # plain ASCII says nothing of the encoding
     file.seek(0)
     while len(head) > HEAD - 400 and head[-1] > 127:  # so that it does not end inside a character
         head = head[:-4]

@@ -86,6 +86,12 @@ def test_summer_time_leaves_no_gap_on_any_machine(tmp_path, machine_zone, zone, 
     assert_read(read(text(tmp_path, [f"{hour:{form}}" for hour in hours])), np.arange(COUNT) * 3600)
 
 
+@pytest.mark.parametrize("form", ["2020-01-0{day} {hour}:00", "2020010{day} {hour}:00", "{day} days {hour}:00:00"])
+def test_hours_may_run_from_1_to_24(tmp_path, form):
+    hours = [form.format(day=1 + k // 24, hour=1 + k % 24) for k in range(COUNT)]
+    assert_read(read(text(tmp_path, hours)), np.arange(COUNT) * 3600)
+
+
 def test_a_change_to_an_unknown_zone_is_refused(tmp_path):
     hours = [datetime(2024, 3, 30) + timedelta(hours=k) for k in range(COUNT)]
     with pytest.raises(InputError, match="time zone IST"):
@@ -101,6 +107,9 @@ DATES = {
     "days that could be months": ([date(2021, 1, 10) + timedelta(k) for k in range(COUNT)], "%b-%d"),
     "no year, over new year and a leap day": ([date(2023, 12, 28) + timedelta(k) for k in range(COUNT)], "%d %b"),
     "weeks with no year, past a leap day": ([date(2023, 6, 2) + timedelta(7 * k) for k in range(COUNT)], "%d-%b"),
+    "year and month": (MONTHS, "%Y/%m"),
+    "year and name of the month": (MONTHS, "%Y %b"),
+    "month and year": (MONTHS, "%m-%Y"),
     "numbers with no year": ([date(2022, 12, 1) + timedelta(k) for k in range(COUNT)], "%d.%m."),
 }
 
@@ -137,3 +146,43 @@ def test_a_dropped_row_of_numbers_is_a_warning_in_the_result(tmp_path):
 def test_an_unread_time_column_is_a_warning(tmp_path):
     notes = read(text(tmp_path, [f"week {k}" for k in range(COUNT)])).notes
     assert any(isinstance(note, Caution) and "looks like time" in note for note in notes)
+
+
+@pytest.mark.parametrize(("form", "days"), [("%Y%m%d", 1), ("%Y%m%d%H%M", 1 / 4), ("%Y%m%d%H%M%S", 1 / 4)])
+def test_dates_may_be_whole_numbers(tmp_path, form, days):
+    moments = [datetime(2020, 1, 20) + timedelta(days * k) for k in range(COUNT)]
+    step = 1 if days == 1 else 86400 * days
+    assert_read(read(text(tmp_path, [f"{moment:{form}}" for moment in moments])), step * np.arange(COUNT))
+
+
+@pytest.mark.parametrize("form", ["%y%m%d", "%d%m%Y", "%m%d%Y", "%Y%j", "%G%V"])
+def test_whole_numbers_that_are_dates_in_another_order_are_refused(tmp_path, form):
+    days = [f"{date(2020, 1, 20) + timedelta(7 * k):{form}}" for k in range(COUNT)]
+    with pytest.raises(InputError, match="Column date .* 2020-01-31"):
+        read(text(tmp_path, days, head="date,x"))
+
+
+@pytest.mark.parametrize("first", [40101, 200001, 2458849, 1801011000])
+def test_large_counts_of_days_or_seconds_stay_numbers(tmp_path, first):
+    assert_read(read(text(tmp_path, range(first, first + COUNT), head="date,x")), range(COUNT))
+
+
+def test_a_rising_first_column_is_the_time_whatever_its_name(tmp_path):
+    times = np.random.default_rng(0).exponential(size=COUNT).cumsum()
+    data = read(text(tmp_path, times, head="epoch_of_exposure,x"))
+    assert_read(data, times - times[0])
+    assert any(isinstance(note, Caution) and "--dt" in note for note in data.notes)
+
+
+@pytest.mark.parametrize("hours", [lambda k: 6 * k, lambda k: 6 * k % 24], ids=["running on", "within the day"])
+def test_day_numbers_beside_the_time_are_no_state(tmp_path, hours):
+    times = [f"{1 + k // 4},{hours(k)}" for k in range(COUNT)]
+    data = read(text(tmp_path, times, head="DATE,TIME,x"))
+    assert_read(data, 6 * np.arange(COUNT))
+    assert data.states == ("x",)
+
+
+def test_a_running_total_in_the_first_column_stays_a_state(tmp_path):
+    data = read(text(tmp_path, [1 + k**2 for k in range(COUNT)], head="cases,x"))
+    assert data.states == ("cases", "x")
+    assert any(isinstance(note, Caution) and "--time cases" in note for note in data.notes)

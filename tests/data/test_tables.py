@@ -3,7 +3,6 @@ import io
 
 import numpy as np
 import openpyxl
-import pandas
 import pytest
 import torch
 from hypothesis import HealthCheck, given, settings
@@ -72,6 +71,7 @@ FORMS = {
     "unsorted and repeated": "\n".join(["t,x,y", *ROWS[::-2], *ROWS[::2], ROWS[3]]),
     "index and text columns": ",t,site,x,y\n"
     + "\n".join(f"{k},{t},north pond,{x},{y}" for k, (t, x, y) in enumerate(VALUES)),
+    "a cell of two lines": "t,x,y,note\n" + "\n".join(f'{row},"calm,\nthen rain"' for row in ROWS),
     "timestamps": with_times(f"2024-02-29T10:00:{k / 2:06.3f}Z" for k in range(20)),
     "clock times over midnight": with_times(
         f"23:59:{55 + k / 2:04.1f}" if k < 10 else f"00:00:{k / 2 - 5:04.1f}" for k in range(20)
@@ -87,9 +87,26 @@ def test_a_table_reads_the_same_however_it_was_saved(read, form):
     np.testing.assert_allclose(table(read(FORMS[form])), VALUES)
 
 
-def test_a_pandas_frame_reads_like_a_file():
-    frame = pandas.DataFrame(VALUES[:, 1:], pandas.date_range("2020-01-01", periods=20, freq="500ms"), ["x", "y"])
-    np.testing.assert_allclose(table(load_data(frame, None, None, make_settings({}))), VALUES)
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252", "utf-16-le"])
+@pytest.mark.parametrize("place", [1, 29_990])
+def test_a_rare_sign_is_read_wherever_it_stands(read, encoding, place):
+    rows = [f"{k},{np.sin(k):.5f}" if k != place else f"{k},\u20131.5" for k in range(30_000)]
+    assert table(read("\n".join(["t,x", *rows]).encode(encoding)))[place, 1] == -1.5
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252", "utf-16"])
+def test_a_german_heading_keeps_its_letters(read, encoding):
+    assert read(CLEAN.replace("t,x,y", "Zeit,Größe (°C),Füllhöhe").encode(encoding)).states == ("Größe", "Füllhöhe")
+
+
+def test_the_index_of_joined_frames_is_no_state(read):
+    rows = [f"{k % 10},{row}" for k, row in enumerate(ROWS)]
+    np.testing.assert_allclose(table(read("\n".join([",t,x,y", *rows]))), VALUES)
+
+
+def test_merge_keys_of_yaml_are_merged(tmp_path):
+    (tmp_path / "m.yaml").write_text("observe:\n  a: &usual {noise: normal, mean: y}\n  b: {<<: *usual, mean: no}\n")
+    assert make_settings({"model": tmp_path / "m.yaml"}).model["observe"]["b"] == {"noise": "normal", "mean": "no"}
 
 
 @pytest.mark.parametrize("spelling", ["", "NA", "#N/A", "null", "-", "-999"])

@@ -182,3 +182,76 @@ def test_a_forecast_takes_a_further_regimen_and_a_held_out_dose_is_given():
     ahead = posterior.predict([21.0], inputs={"AMT": ([15.0, 19.0], [5.0, 7.0])})
     right = sum(level(21, at, amount, 2, 0) for at, amount in ((0, 10), (15, 5), (19, 7)))
     assert float(ahead.median) == pytest.approx(right, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "end"),
+    [
+        ({"EVID": 101}, {"AMT": 10, "EVID": 10201}, [{"TIME": 5, "AMT": -10, "EVID": 10201}]),
+        ({"ADM": 1}, {"AMT": 20, "ADM": 2, "TINF": 2}, []),
+        ({"cmt": "gut"}, {"AMT": 20, "cmt": "body", "rate": 10}, []),
+    ],
+    ids=["rxode2's classic codes", "Monolix", "compartments by name"],
+)
+def test_the_conventions_of_other_programs_give_the_same_doses(first, second, end, target_of):
+    rows = [{"TIME": 0, "AMT": 10} | first, *seen([1, 2]), {"TIME": 3} | second, *seen([4]), *end, *seen([6, 9])]
+    right = [level(t, 0, 10, 1, 0) + level(t, 3, 20, 2, 2) for t in (1, 2, 4, 6, 9)]
+    assert means(target_of(text_of(rows, empty="."))) == pytest.approx(right, rel=1e-4)
+
+
+def test_beside_clock_times_intervals_and_rates_are_in_hours(target_of):
+    rows = [{"TIME": 0, "AMT": 10, "CMT": 2, "RATE": 5, "ADDL": 3, "II": 6}, *seen([1, 5, 11, 15, 22])]
+    clocked = [row | {"TIME": f"{(8 + row['TIME']) % 24}:00"} for row in rows]
+    dated = [row | {"DATE": f"2024-03-0{1 + (k > 4)}"} for k, row in enumerate(clocked)]
+    for table in (clocked, dated):
+        assert means(target_of(table)) == pytest.approx(means(target_of(rows)))
+
+
+@pytest.mark.parametrize(
+    ("rows", "words"),
+    [
+        ([{"TIME": 0, "SS": 1, "II": 4}, *seen([1, 2, 3])], "SS is 1, but the row has neither an amount nor a RATE"),
+        ([{"TIME": 0, "AMT": 5, "EVID": 10101}, *seen([1, 2, 3])], "EVID is 10101, an infusion that lacks"),
+        ([ROWS[0] | {"CMT": "liver"}, *ROWS[1:]], "CMT is liver, but no state under doses has that name"),
+        ([row | {"ID": subject} for subject in (1, 2, 1) for row in ROWS], "line 14 .* an earlier ID"),
+        ([row | {"ID": 1, "OCC": occasion} for occasion in (1, 2) for row in ROWS], "line 8 .* a new OCC"),
+    ],
+)
+def test_rows_whose_meaning_is_open_are_refused(rows, words, target_of):
+    with pytest.raises(InputError, match=words):
+        target_of(rows, record="ID" if "ID" in rows[0] else None)
+
+
+def test_a_value_in_the_row_of_a_dose_is_not_lost_in_silence(target_of):
+    assert any("1 value(s) of DV" in note for note in target_of([ROWS[0] | {"DV": 3}, *ROWS[1:]]).data.notes)
+
+
+@pytest.fixture(scope="module")
+def after_one_dose():
+    times = np.arange(1.0, 12)
+    levels = [level(t, 0, 10, 2, 0) for t in times] + np.random.default_rng(0).normal(0, 1e-3, 11)
+    table = {"TIME": np.r_[0, times], "AMT": np.r_[10, 0 * times], "CMT": [2] * 12, "DV": np.r_[0, levels]}
+    return torchtide.fit(table, model=MODEL | {"parameters": MODEL["parameters"] | {"k": [0.1, 1]}}, draws=50)
+
+
+@pytest.mark.parametrize(
+    ("codes", "doses"),
+    [
+        ({}, [(14, 1, 0)]),
+        ({"CMT": 2, "ADDL": 2, "II": 2.5}, [(14, 2, 0), (16.5, 2, 0), (19, 2, 0)]),
+        ({"CMT": "body", "RATE": 2}, [(14, 2, 5)]),
+        ({"EVID": 201}, [(14, 2, 0)]),
+        ({"EVID": 4, "CMT": 1}, [(14, 1, 0)]),
+        ({"SS": 1, "II": 8, "CMT": 2}, [(14 - 8 * k, 2, 0) for k in range(20)]),
+    ],
+)
+def test_one_row_of_further_doses_means_what_it_does_in_a_fit(after_one_dose, codes, doses):
+    table = {name: [value] for name, value in ({"TIME": 14, "AMT": 10} | codes).items()}
+    doses = doses + [(0, 2, 0)] * ("SS" not in codes and codes.get("EVID") != 4)
+    right = sum(level(20, at, 10, compartment, duration) for at, compartment, duration in doses)
+    assert float(after_one_dose.predict([20.0], inputs=table).median) == pytest.approx(right, rel=2e-3)
+
+
+def test_a_forecast_refuses_the_codes_that_a_fit_refuses(after_one_dose):
+    with pytest.raises(InputError, match="RATE is -1"):
+        after_one_dose.predict([20.0], inputs={"TIME": [14], "AMT": [10], "RATE": [-1]})

@@ -68,7 +68,8 @@ def _why_not_a_state(column: Column, rows: Rows) -> str:
     if not low < high:
         return "empty" if np.isnan(low) else "constant"
     is_index = rows.table.has_header and is_index_label(column.label)
-    if is_counter(column) or (is_index and is_even(column) and not np.nansum(column.values % 1)):
+    is_index = is_index and (column.label in ("", "index") or is_even(column))  # that of joined frames starts again
+    if is_counter(column) or (is_index and not np.nansum(column.values % 1)):
         return "a row index"
     if rows.time and is_time_label(column.label):  # hours of sunshine are a state, and fall as often as they rise
         up, down, _ = steps_of(column)

@@ -12,11 +12,11 @@ from torchtide.errors import InputError, shorten
 
 EPOCH, SECOND, DAY = np.datetime64(0, "s"), np.timedelta64(1, "s"), np.timedelta64(1, "D")
 _MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
-CLOCK = re.compile(r"-?\d{1,6}(?::\d\d){1,2}(?:[.,]\d+)?\s*(?:[AaPp][Mm])?")
+CLOCK = re.compile(r"(?:\d+ days?,? )?-?\d{1,6}(?::\d\d){1,2}(?:[.,]\d+)?\s*(?:[AaPp][Mm])?")
 _DATE = re.compile(
     r"\d{4}([/.-])\d\d?\1\d\d?|\d\d?([/.-])\d\d?\2(\d{4}|\d\d)(?![\d.]\d*\.?\d)"
-    r"|\d{4}-\d\d$|\d\d?/\d{4}$|\d{8}T\d+|\d\d?/\d\d?($| \d\d?:)|\d\d?\.\d\d?\.($| )"
-    rf"|([a-z]+,? )?({_MONTH}[ .,/'-]+\d|\d\d?(st|nd|rd|th|\.)?[ /-]?{_MONTH}\.?($|[ ,/-]*\d))",
+    r"|\d{4}[ -]?Q[1-4]$|\d{4}[/-]\d\d$|\d\d?[/-]\d{4}$|\d{8}(T\d+| \d\d?:)|\d\d?/\d\d?($| \d\d?:)|\d\d?\.\d\d?\.($| )"
+    rf"|\d{{4}}[ -]{_MONTH}|([a-z]+,? )?({_MONTH}[ .,/'-]+\d|\d\d?(st|nd|rd|th|\.)?[ /-]?{_MONTH}\.?($|[ ,/-]*\d))",
     re.IGNORECASE,
 )
 _PARTS = (
@@ -63,6 +63,13 @@ def _day_first(dates: Sequence[str], order: str | None, label: str) -> bool:
     )
 
 
+def _start_of_period(date: str) -> str:
+    """Of a quarter such as 2020Q3, or of a week as pandas writes it."""
+    if quarter := re.fullmatch(r"(\d{4})[ -]?[Qq]([1-4])", date):
+        return f"{quarter[1]}-{3 * int(quarter[2]) - 2:02d}-01"
+    return re.sub(r"/\d{4}-\d\d-\d\d$", "", date)
+
+
 def _spell_months(dates: Sequence[str]) -> Sequence[str]:
     """Jan-10 is a month of 2010 if the number cannot be a day, or mostly stays while the month moves on."""
     pairs = [(m[1] or m[4], int(m[2] or m[3])) for m in map(_MONTH_AND_NUMBER.fullmatch, dates) if m]
@@ -102,7 +109,7 @@ def _with_years(days: np.ndarray, way: int) -> np.ndarray:
 
 def _days(cells: Any, order: str | None, label: str) -> np.ndarray:
     codes, distinct = cells.factorize()
-    dates = _spell_months([*map(tidy, distinct)])
+    dates = _spell_months([_start_of_period(tidy(date)) for date in distinct])
     day_first, is_short = _day_first(dates, order, label), not any(re.search(r"\d{4}", date) for date in dates)
     fields = [re.findall(rf"\d+|\b{_MONTH}", date, re.IGNORECASE) for date in dates]
     yearless = np.array([len(parts) < 3 and all(len(p) < 4 or p.isalpha() for p in parts) for parts in fields])
@@ -121,7 +128,7 @@ def _spelled_out(cells: Any, order: str | None, label: str) -> np.ndarray:
     for zone in sorted({*zones.unique()} - _HOURS_EAST.keys()) if zones.nunique() > 1 else ():
         raise InputError(f"Column {label} changes to the time zone {zone}, which is ambiguous: write it like +0100.")
     east = (3600 * zones.map(_HOURS_EAST).fillna(0).to_numpy()).astype("m8[s]")
-    clocks = parsed("1970-01-01 " + parts["clock"] + " " + parts["offset"]) - EPOCH
+    clocks = parsed(("1970-01-01 " + parts["clock"] + " " + parts["offset"]).str.replace("01 24:", "02 00:")) - EPOCH
     return _days(parts["date"] + parts["year"], order, label) + clocks - east
 
 
@@ -141,12 +148,12 @@ def _clock_times(cells: Any) -> np.ndarray:
 def to_moments(cells: Any, order: str | None, label: str) -> np.ndarray:
     """From a pandas index of texts or timestamps. Clock times fall on the first day of 1970, and NaT is missing."""
     moments = parsed(cells, "ISO8601")
-    if np.isnat(moments).any() and cells.dtype.kind != "M":
-        present = cells.notna() & ~cells.str.lower().isin(MISSING)
-        if np.isnat(moments[present]).any():
-            texts = cells[present]
-            found = _clock_times(texts) if texts.str.fullmatch(CLOCK).all() else _spelled_out(texts, order, label)
-            for cell in texts[np.isnat(found)][:1]:
-                raise InputError(f"Column {label} holds {shorten(cell)}, which is not a valid date like the rest.")
-            moments = np.where(present, found[np.cumsum(present) - 1], np.datetime64("NaT", "s"))
-    return moments
+    if cells.dtype.kind == "M" or not np.isnat(moments).any():
+        return moments
+    texts = cells[present := cells.notna() & ~cells.str.lower().isin(MISSING)]
+    if not np.isnat(moments[present]).any():
+        return moments
+    found = _clock_times(texts) if texts.str.fullmatch(CLOCK).all() else _spelled_out(texts, order, label)
+    for cell in texts[np.isnat(found)][:1]:
+        raise InputError(f"Column {label} holds {shorten(cell)}, which is not a valid date like the rest.")
+    return np.where(present, found[np.cumsum(present) - 1], np.datetime64("NaT", "s"))

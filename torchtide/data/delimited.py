@@ -18,6 +18,7 @@ from torchtide.errors import MAX_FILE_BYTES, MAX_ROWS, InputError
 from torchtide.textfiles import HEAD
 
 _HEAD_LINES = 2000
+_TIMESTAMP = re.compile(r"\d{4}-\d\d-\d\d[ T][\d:.]+Z?")
 
 
 class _Body(io.TextIOBase):
@@ -83,6 +84,8 @@ def _read(text: IO[str], source: str, settings: Settings, notes: list[str]) -> T
             decimal=mark,
             usecols=range(layout.width + 1),
             dtype={str(column): "str" for column in range(layout.width) if not plain[column] and numeric[column]},
+            parse_dates=[str(k) for k, sample in enumerate(samples) if all(map(_TIMESTAMP.fullmatch, sample or [""]))],
+            date_format="ISO8601",
             na_values={str(k): missing if is_plain else [""] for k, is_plain in enumerate([*plain, False])},
             keep_default_na=False,
             skipinitialspace=True,

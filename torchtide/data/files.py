@@ -23,41 +23,52 @@ from torchtide.textfiles import as_text, opened
 _UNSTORED = "9e999"  # holds the place of a formula whose value was never stored; no sheet has an infinity
 
 
-def _as_pandas(value: Any, settings: Settings) -> Any:
-    """From xarray, or from anything that speaks Arrow, as polars does."""
-    import pandas as pd
-
+def _from_xarray(value: Any, settings: Settings) -> Any:
+    """The second axis of an array holds its states, unless it names the records."""
+    times = [name for name, axis in value.coords.items() if axis.ndim == 1 and _holds_time(name, axis)]
+    if times and not {*times} & {*value.dims}:
+        value = value.swap_dims({value[times[0]].dims[0]: times[0]})
     if hasattr(value, "data_vars"):
-        return value.to_dataframe()[list(value.data_vars)]
-    if hasattr(value, "coords"):
-        dims = sorted(value.dims, key=lambda dim: value[dim].dtype.kind not in "Mm" and not is_time_label(str(dim)))
-        is_wide = len(dims) == 2 and not {settings.record, *(settings.long or ())} & set(dims)
-        return value.transpose(*dims).to_pandas() if is_wide else value.to_series().to_frame(value.name or "x")
-    if hasattr(value, "to_frame"):
-        value = value.to_frame(value.name or "x")
-    return value if isinstance(value, pd.DataFrame) else pd.DataFrame.from_arrow(value)
+        return value.reset_coords(drop=True).to_dataframe()
+    value = value.transpose(*sorted(value.dims, key=lambda dim: not _holds_time(dim, value[dim])))
+    is_wide = value.ndim == 2 and not {settings.record, *(settings.long or ())} & {*value.dims}
+    return value.to_pandas() if is_wide else value.to_series()
 
 
-def columns_of(value: Any, settings: Settings, with_index: bool = True) -> list[tuple[str, Any]]:
-    """Headings and arrays. A mapping of numbers needs no pandas."""
-    if isinstance(value, Mapping) and not hasattr(value, "data_vars"):
-        arrays = (item.numpy(force=True) if hasattr(item, "detach") else item for item in value.values())
-        return [(str(label), np.asanyarray(array)) for label, array in zip(value, arrays, strict=True)]
-    frame = _as_pandas(value, settings)
-    index, columns = frame.index, list(frame.items())
-    counts_rows = index.name is None and index.dtype.kind in "iu" and np.array_equal(index, range(len(index)))
-    for level in map(index.get_level_values, reversed(range(index.nlevels * (with_index and not counts_rows)))):
-        is_time = level.dtype.kind in "fMm" or hasattr(level, "to_timestamp")
-        if level.name is None or level.name not in frame.columns:
-            columns.insert(0, (level.name or ("time" if is_time else "index"), level))
-    periods = ((str(label), array.array if hasattr(array.dtype, "freq") else array) for label, array in columns)
-    return [(label, _period_starts(array) if hasattr(array, "freqstr") else array) for label, array in periods]
+def _holds_time(name: Any, array: Any) -> bool:
+    return array.dtype.kind in "Mm" or is_time_label(str(name))
+
+
+def _is_series(value: Any) -> bool:
+    return hasattr(value, "to_frame") and hasattr(value, "index")
 
 
 def _period_starts(array: Any) -> Any:
-    if not hasattr(array, "to_timestamp"):
+    """Years stay numbers."""
+    if not hasattr(array.dtype, "freq"):
         return array
-    return array.year if array.freqstr.startswith("Y") else array.to_timestamp()
+    return array.array.year if array.array.freqstr.startswith("Y") else array.array.to_timestamp()
+
+
+def columns_of(value: Any, settings: Settings, with_index: bool = True) -> list[tuple[str, Any]]:
+    """Headings and arrays. A mapping of arrays needs no pandas; any frame becomes one of pandas's."""
+    if hasattr(value, "coords"):
+        value = _from_xarray(value, settings)
+    elif isinstance(value, Mapping) and not all(_is_series(s) and not _holds_time(n, s) for n, s in value.items()):
+        arrays = (item.numpy(force=True) if hasattr(item, "detach") else item for item in value.values())
+        return [(str(label), np.asanyarray(array)) for label, array in zip(value, arrays, strict=True)]
+    import pandas as pd
+
+    if isinstance(value, pd.Series):
+        value = value.to_frame(value.name or "x")
+    frame = pd.DataFrame(value) if isinstance(value, pd.DataFrame | Mapping) else pd.DataFrame.from_arrow(value)
+    index, columns = frame.index, list(frame.items())
+    counts_rows = index.name is None and index.equals(pd.RangeIndex(len(index))) and index.dtype.kind in "iu"
+    for level in map(index.get_level_values, reversed(range(index.nlevels)) if with_index and not counts_rows else ()):
+        if level.name not in frame.columns:
+            is_time = level.dtype.kind in "fMm" or isinstance(level, pd.PeriodIndex)
+            columns.insert(0, (level.name or ("time" if is_time else "index"), level))
+    return [(str(label), _period_starts(array)) for label, array in columns]
 
 
 def _from_frame(source: str, value: Any, settings: Settings, has_header: bool = True) -> Table:
@@ -139,7 +150,8 @@ def _read_file(path: Path, file: IO[bytes], settings: Settings) -> Table:
         text, name = _sheet_as_text(file, path.name, settings.sheet)
         table = read_delimited(io.StringIO(text), path.name, settings, [f"Read the sheet {shorten(name)}."])
         cause = "holds formulas with no stored value: open the workbook in a spreadsheet program and save it"
-        return replace(table, columns=[replace(c, fault=cause) if np.isinf(c.keys).any() else c for c in table.columns])
+        faulty = [c for c in table.columns if _UNSTORED in text and np.isinf(c.keys).any()]
+        return replace(table, columns=[replace(c, fault=cause) if c in faulty else c for c in table.columns])
     unpacked = get_handle(file, "rb", compression=infer_compression(path, "infer"), is_text=False)
     with unpacked, as_text(unpacked.handle, settings.encoding) as stream:
         note = f"{path.name} is not UTF-8 and was read as Windows-1252; if names look wrong, give --encoding."
@@ -147,9 +159,9 @@ def _read_file(path: Path, file: IO[bytes], settings: Settings) -> Table:
 
 
 def is_table(value: Any) -> bool:
-    """A series or an xarray is one if it has an index."""
-    has_index = hasattr(value, "to_frame") and hasattr(value, "index") or bool(getattr(value, "coords", ()))
-    return isinstance(value, str | os.PathLike | Mapping) or hasattr(value, "columns") or has_index
+    """An xarray is one if it has coordinates."""
+    is_frame = hasattr(value, "columns") or _is_series(value) or bool(getattr(value, "coords", ()))
+    return is_frame or isinstance(value, str | os.PathLike | Mapping)
 
 
 def as_table(value: Any, settings: Settings) -> Table:

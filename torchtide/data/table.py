@@ -130,9 +130,8 @@ def _from_texts(label: str, texts: Any, table: Table, proven: set[str], settings
 
 def _typed(label: str, array: Any, table: Table, proven: set[str], settings: Settings) -> Column:
     if array.dtype.kind in "biuf":
-        column = Column(
-            label, np.asarray(np.ma.filled(array.astype(float), np.nan) if np.ma.is_masked(array) else array, float)
-        )
+        array = array.astype(float).filled(np.nan) if np.ma.is_masked(array) else array
+        column = Column(label, np.asarray(array, float))
     elif array.dtype.kind == "m":
         column = Column(label, np.asarray(array) / SECOND)
     else:
@@ -142,9 +141,12 @@ def _typed(label: str, array: Any, table: Table, proven: set[str], settings: Set
             return Column(label, None, pd.Index(array), is_moment=True)
         texts = pd.Index(array).astype("str").str.removeprefix('="').str.strip(cells.PADDING)
         column = _from_texts(label, texts.where(texts != ""), table, proven, settings)
-    codes = [cells.to_number(cells.tidy(code), settings.decimal or ".", ()) for code in settings.missing]
-    if codes and column.values is not None:
-        return replace(column, values=np.where(np.isin(column.values, np.array(codes, float)), np.nan, column.values))
+    codes = np.array(
+        [cells.to_number(cells.tidy(code), settings.decimal or ".", ()) for code in settings.missing], float
+    )
+    if len(codes) and column.values is not None:
+        is_missing = np.isin(column.values, [*codes, *codes.astype(np.float32)])
+        return replace(column, values=np.where(is_missing, np.nan, column.values))
     return column
 
 

@@ -81,7 +81,7 @@ def _read_table(data: Dataset, date_order: str | None, source: Any, model: Any =
     rows = read_rows(table, settings, Wanted.of(model), data.dates and Clock(*data.dates))
     if not rows.time:
         raise InputError(f"{table.source} needs a time column, named t or time.")
-    if rows.clock and not data.dates and any(column.is_moment for column in rows.time):
+    if rows.clock and not data.dates:
         raise InputError(f"{table.source} has dates or clock times, but the fit's time was a number: give the same.")
     return rows, {name: (rows.times, rows.table.numbers(rows.table.find(c.name))) for name, c in columns.items()}
 
