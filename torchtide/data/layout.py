@@ -146,7 +146,7 @@ def find_layout(lines: list[str], decimal: str | None) -> Layout:
     declared = re.fullmatch(r'"?sep=(.)"?[,;]*', lines[0].strip(" "), re.IGNORECASE)
     kept = [""] * bool(declared) + [*map(without_comment, lines[bool(declared) :])]
     unbroken = re.sub('"[^"]*"', lambda cell: cell[0].replace("\n", " "), "\n".join(filter(str.strip, kept)))
-    layout = Layout(declared[1] if declared else _choose_delimiter(unbroken.split("\n"), decimal))
+    layout = Layout(declared[1] if declared else _choose_delimiter(unbroken.splitlines(), decimal))
     reader, rows, starts, used = _reader(kept, layout.delimiter), list[Row](), list[int](), 0
     for row in reader:
         if "".join(row).strip():
