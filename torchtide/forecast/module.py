@@ -122,8 +122,9 @@ class DelayEquation(nn.Module):
         terms = (f"{system.states[state]}: {system.library.names[term]}" for state, term in system.weights)
         names = [*terms, *self.delay_names, *self.constant_names, *self.function_names]
         self.register_buffer("equation", like.new_tensor([*", ".join(names).encode()], dtype=torch.uint8))
+        self.register_load_state_dict_pre_hook(DelayEquation._check_equation)
 
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any, **more: Any) -> None:
+    def _check_equation(self, state_dict: dict[str, Any], prefix: str, *_: Any) -> None:
         """Equal shapes do not make equal equations. A state saved by format 4 or earlier does not name its own."""
         saved = state_dict.setdefault(prefix + "equation", self.equation)
         theirs, ours = (bytes(text.round().long().tolist()).decode(errors="replace") for text in (saved, self.equation))
@@ -132,7 +133,6 @@ class DelayEquation(nn.Module):
                 f"The checkpoint is of another equation: it has {shorten(theirs, 200)}, "
                 f"and this module has {shorten(ours, 200)}."
             )
-        super()._load_from_state_dict(state_dict, prefix, *rest, **more)
 
     def _usable_delays(self) -> Tensor:
         """One under zero acts as zero, and has the gradient that it would have there, so that it can come back."""

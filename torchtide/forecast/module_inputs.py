@@ -21,6 +21,7 @@ class Recorded(nn.Module):
         self.held = signal.held
         self.register_buffer("times", signal.times.clone())
         self.register_buffer("values", signal.values.clone())
+        self.register_load_state_dict_pre_hook(Recorded._make_room)
 
     @property
     def jumps(self) -> Tensor | None:
@@ -29,11 +30,10 @@ class Recorded(nn.Module):
     def forward(self, t: Tensor, width: float = 0.0) -> Tensor:
         return Signal(self.times, self.values, self.held)(t.to(self.times.dtype), width)
 
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any, **more: Any) -> None:
+    def _make_room(self, state_dict: dict[str, Any], prefix: str, *_: Any) -> None:
         """Another record may have another length, and a state saved by format 2 has no inputs."""
         for name, buffer in list(self.named_buffers()):
             setattr(self, name, buffer.new_empty(state_dict.setdefault(prefix + name, buffer).shape))
-        super()._load_from_state_dict(state_dict, prefix, *rest, **more)
 
 
 @dataclass(frozen=True)

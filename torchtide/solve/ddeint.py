@@ -160,19 +160,14 @@ def ddeint(
             look_backs = _look_backs_at_jumps(equation)
             equation = replace(equation, switches=[*switches, *look_backs], look_backs=len(look_backs))
         path = _solve(equation, grid, method, rtol, atol, step, max_step, checkpoint)
-    except (RuntimeError, InputError):
-        if not _inside_vmap():
+    except (RuntimeError, InputError) as error:
+        if "vmap" not in f"{error} {error.__context__}":
             raise
         raise InputError(
             "ddeint cannot run under vmap, since its steps depend on the data. It takes a batch itself: give the "
             "history a leading axis, and each delay that differs the shape of that axis."
         ) from None
     return torch.view_as_complex(path.contiguous()) if in_pairs else path
-
-
-def _inside_vmap() -> bool:
-    stack = torch._C._functorch.get_interpreter_stack() or []
-    return any(level.key() == torch._C._functorch.TransformType.Vmap for level in stack)
 
 
 def _solve(

@@ -12,7 +12,7 @@ from torchtide.solve.history import History
 from torchtide.solve.radau import NODES, PROBE, Radau
 
 with torch.device("cpu"), torch.inference_mode(False):  # it builds its tableaus when it is imported
-    from torchdiffeq._impl.odeint import SOLVERS
+    from torchdiffeq._impl.odeint import SOLVERS  # no public name gives them
 
 
 class Step(NamedTuple):
