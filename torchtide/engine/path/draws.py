@@ -5,7 +5,9 @@ from torch import Generator, Tensor
 from torch.nn.functional import pad
 
 from torchtide.engine.outcome import Draws, Path, StateForcing
+from torchtide.engine.path.forcing import Forcing
 from torchtide.engine.path.linearised import Linearised, Structure
+from torchtide.engine.path.marginal import Sampled, tail_nodes
 from torchtide.sampler import random
 from torchtide.terms.library import Library
 
@@ -23,49 +25,64 @@ def draw_columns(rng: Generator, linear: Linearised, structures: list[Structure]
 
 
 def draw_ends(
-    rng: Generator, linear: Linearised, end: Linearised, values: Tensor, library: Library, constant_names: list[str]
+    rng: Generator,
+    linear: Linearised,
+    end: Linearised,
+    drawn: Tensor | Sampled,
+    library: Library,
+    constant_names: list[str],
 ) -> Draws:
-    """`end` is the same equation on the last stretch of the data. States that it lacks are zero."""
+    """From the values of the columns, or from a sample that has its own paths and variances.
+
+    `end` is the same equation on the last stretch of the data. States that it lacks are zero.
+    """
+    values = drawn.values if isinstance(drawn, Sampled) else drawn
     problem, count = end.problem, len(values)
     point, system, grid, scale = end.fit.point, end.system, problem.grid, problem.scale
     weights, delays, spreads, named = linear.in_user_units(values, library)
 
-    nodes = min(system.block + 1, grid.counts[-1])
+    nodes = tail_nodes(system)
     stop = (grid.size - (system.blocks - 2) * system.block) * system.states
     window = slice(stop - nodes * system.states, stop)
     variances, axes = torch.linalg.eigh(system.covariance[0, -1, window, window])
     scatter = (random.normal(rng, values, count, len(axes)) * variances.clamp_min(0).sqrt()) @ axes.T
-    change = pad(values - linear.origin, (0, 1), value=1.0)
-    moves = scatter.view(count, nodes, -1) - torch.einsum("nsc,dc->dns", end.shifts[-nodes:], change)
+    scatter = scatter.view(count, nodes, -1)
 
-    # The forcing on the last two intervals follows from the drawn path and parameters.
-    last = []
-    for back in (1, 2):
-        width = min(nodes - back + 1, system.block + 1)
-        by_path = torch.einsum(
-            "swt,dwt->ds", system.raw[0, -back, :, -width:], moves[:, : nodes - back + 1][:, -width:]
-        )
-        by_parameters = change[:, : end.last_rows.shape[-1]] @ end.last_rows[-back].T
-        last.append(system.flow.residual[0, -back] + by_path + by_parameters)
+    def change_of_forcing(moves: Tensor) -> Tensor:
+        """(draws, 2, states): on the last two intervals, if the path's end moves so."""
+        parts = (moves[:, : nodes - back] for back in (0, 1))
+        rows = zip(system.raw[0, -2:].flip(0), parts, strict=True)
+        return torch.stack([torch.einsum("swt,dwt->ds", row[:, -part.shape[1] :], part) for row, part in rows], 1)
+
+    if isinstance(drawn, Sampled):
+        path, last = drawn.tail, drawn.last
+        noise, forcing = drawn.variances[..., 0].exp(), Forcing(drawn.variances[..., 1], drawn.variances[..., 2:])
+    else:
+        change = pad(values - linear.origin, (0, 1), value=1.0)
+        moves = -torch.einsum("nsc,dc->dns", end.shifts[-nodes:], change)
+        by_parameters = torch.einsum("bsc,dc->dbs", end.last_rows.flip(0), change[:, : end.last_rows.shape[-1]])
+        path, last = point.path[-nodes:] + moves, system.flow.residual[0, -2:].flip(0) + by_parameters
+        last, noise, forcing = last + change_of_forcing(moves), point.log_noise.exp(), point.forcing
+    if linear.fit.exact or not isinstance(drawn, Sampled):
+        noise = noise * noise_factors(rng, linear, count)
     fitted_library, states = problem.library, [*map(library.states.index, problem.library.states)]
 
-    last_rate = rate = scale.spread / grid.step
+    last_rate, rate = scale.spread / grid.step, scale.spread / grid.step
     if problem.forcing_unit is not None:  # a derivative's forcing is stated relative to its state
-        level = (scale.restore(point.path[-2]) + scale.offset).where(scale.is_log, 1.0)[: len(fitted_library.measured)]
-        before = problem.model.form.derivatives * len(level)
-        last_rate = rate / pad(level, (before, len(states) - before - len(level)), value=1.0)
+        level = (scale.restore(point.path[-2]) + scale.offset).where(scale.is_log, 1.0)
+        for column, state in enumerate(fitted_library.driven):
+            last_rate[state] /= level[column] if state != column else 1.0
         rate = last_rate * problem.forcing_unit[-1]
-    forcing = point.forcing.log_sd.exp() * rate * (point.forcing.variance() > _NEGLIGIBLE_FORCING * problem.motion)
-    forcing[fitted_library.defined] = 0
+    sds = forcing.log_sd.exp() * rate * (point.forcing.variance() > _NEGLIGIBLE_FORCING * problem.motion)
+    sds[..., fitted_library.defined] = 0
     tail = values.new_zeros(count, nodes, len(library.states))
-    tail[..., states] = scale.restore(point.path[-nodes:] + moves)
-    by_state = zip(
-        forcing, point.forcing.coefficients(), (torch.stack(last, -1) * last_rate[:, None]).unbind(1), strict=True
-    )
+    tail[..., states] = scale.restore(path + scatter)
+    last = (last + change_of_forcing(scatter)) * last_rate
+    by_state = zip(sds.unbind(-1), forcing.coefficients().unbind(-2), last.unbind(-1), strict=True)
     return Draws.of(
         library,
         weights=weights,
-        noise=(point.log_noise.exp() * scale.spread * noise_factors(rng, linear, count))[:, : len(library.measured)],
+        noise=(noise * scale.spread)[:, : len(library.measured)],
         tail=tail,
         delays=delays,
         spreads=spreads,

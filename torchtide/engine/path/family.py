@@ -3,22 +3,23 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import ClassVar, Protocol
+from typing import Any, Protocol, TypeVar
 
 import torch
 from scipy.special import logsumexp
 from torch import Generator, Tensor
 
-from torchtide.engine.outcome import Component, Draws, Path
+from torchtide.engine.outcome import Bell, Component, Draws, Path
 from torchtide.engine.path.draws import draw_columns, draw_ends, fitted_path
-from torchtide.engine.path.laplace_check import effective_share
 from torchtide.engine.path.linearised import Linearised, Structure
+from torchtide.engine.path.marginal import Sampled, sampled
 from torchtide.engine.path.observations import noise_in_user_units
 from torchtide.engine.path.refine import Fit
 from torchtide.sampler import random
 from torchtide.terms.library import Library
 
 NEGLIGIBLE = 8.0  # nats behind the leader: a probability of 0.0003
+_WORTH_CHECKING = 0.2  # of the posterior; a smaller share hardly moves an interval
 
 
 class Member(Protocol):
@@ -36,14 +37,17 @@ class Member(Protocol):
         """`names` are those of the constants to keep."""
 
 
+_Member = TypeVar("_Member", bound=Member)
+
+
 @dataclass(frozen=True)
 class Family:
     """Structures that one linearised model describes, with their log weights."""
 
-    sampler: ClassVar[str] = "laplace"
     linear: Linearised
     members: dict[Structure, float]
     end: Linearised | None = None  # the same on the last stretch of long data
+    sample: Sampled | None = None  # of the fitted structure, where Laplace's approximation fails
 
     @property
     def log_mass(self) -> float:
@@ -65,8 +69,12 @@ class Family:
         shares[problem.library.baseline_states] = 0
         return dict(zip(self.states, shares.tolist(), strict=True))
 
+    @property
+    def sampler(self) -> str:
+        return "metropolis" if self.sample else "laplace"
+
     def effective_draws(self, rng: Generator, count: int) -> float:
-        return count * effective_share(rng, self.linear)
+        return min(self.sample.mixing["ess"], count) if self.sample else count
 
     def path(self, numbers: list[int]) -> Path:
         return fitted_path(self.linear, numbers)
@@ -81,13 +89,66 @@ class Family:
         return replace(fitted_library, terms=tuple(fitted_library.terms[term] for term in terms), functions=functions)
 
     def components(self, library: Library, total: float) -> list[Component]:
-        return self.linear.components([*self.members], [math.exp(v - total) for v in self.members.values()], library)
+        structures = [*self.members]
+        found = self.linear.components(structures, [math.exp(v - total) for v in self.members.values()], library)
+        if self.sample:
+            fitted = structures.index(self.linear.anchor)
+            found[fitted] = _with_intervals(found[fitted], *self.linear.in_user_units(self.sample.values, library))
+        return found
 
     def draws(self, rng: Generator, count: int, library: Library, names: list[str]) -> Draws:
         shares = random.shares(rng, self.linear.moment.new_tensor([*self.members.values()]).softmax(0), count)
         counts = {structure: share for structure, share in zip(self.members, shares, strict=True) if share}
-        values = draw_columns(rng, self.linear, [*counts], [*counts.values()])
-        return draw_ends(rng, self.linear, self.end or self.linear, values, library, names)
+        drawn = list[Tensor | Sampled]()
+        if self.sample and (share := counts.pop(self.linear.anchor, 0)):
+            drawn.append(self.sample.take(random.resampled(rng, torch.zeros_like(self.sample.values[:, 0]), share)))
+        if counts:
+            drawn.append(draw_columns(rng, self.linear, [*counts], [*counts.values()]))
+        parts = [draw_ends(rng, self.linear, self.end or self.linear, part, library, names) for part in drawn]
+        return Draws.joined(parts, torch.arange(count, device=rng.device))
+
+
+def _with_intervals(
+    component: Component, weights: Tensor, delays: Tensor, spreads: Tensor, constants: dict[str, Tensor]
+) -> Component:
+    """Those of these draws. The centres stay at the mode, where they go together."""
+    return replace(
+        component,
+        weights={(s, k): Bell.around(bell.centre, weights[:, s, k]) for (s, k), bell in component.weights.items()},
+        delays=tuple(Bell.around(bell.centre, part) for bell, part in zip(component.delays, delays.T, strict=True)),
+        spreads=tuple(map(Bell.around, (bell.centre for bell in component.spreads), spreads.T[spreads.any(0)])),
+        constants={name: Bell.around(bell.centre, constants[name]) for name, bell in component.constants.items()},
+    )
+
+
+def checked(
+    rng: Generator, mixture: Sequence[_Member], work: float, chains: int, sweeps: int | None
+) -> list[_Member | Family]:
+    """With a sample in the place of Laplace's approximation, wherever that carries weight and fails its check.
+
+    The samplers share so much `work`. A fit to long data has its intervals widened as those of its main stretch are.
+    """
+    total, found = log_mass(mixture), list[_Member | Family]()
+    for member in mixture:
+        found.append(member)
+        if not isinstance(member, Family) or (linear := member.linear).anchor not in member.members:
+            continue
+        share = math.exp(member.members[linear.anchor] - total)
+        if share < _WORTH_CHECKING and member is not mixture[0]:
+            continue
+        if not linear.absorbed:
+            found[-1] = replace(member, sample=sampled(rng, linear, share * work, chains, sweeps))
+        elif sample := sampled(rng, main := Linearised(linear.fit, rivals=False), share * work, chains, sweeps):
+            sds = main.posteriors([main.anchor])[1][0].norm(dim=1)
+            linear.widening *= max(float((sample.values.std(0) / sds)[main.own_columns].square().mean().sqrt()), 1.0)
+    return found
+
+
+def mixing(mixture: Sequence[Any], rng: Generator, count: int) -> dict[str, Any]:
+    """The `sampler`, `ess` and `rhat` of the leader's draws. Independent ones have an R-hat of one."""
+    leader = mixture[0]
+    chains = leader.sample.mixing if isinstance(leader, Family) and leader.sample else {"rhat": 1.0}
+    return chains | {"sampler": leader.sampler, "ess": max(leader.effective_draws(rng, count), 1.0)}
 
 
 def log_weight(fit: Fit) -> float:

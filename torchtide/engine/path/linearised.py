@@ -64,6 +64,7 @@ class Linearised:
         self._scores = by_block(self.problem, (left * left[..., -1:] + projection.moved[0] * pulls).sum(1)[:, :-1])
         self.moved = projection.moved[0]
         self.widening = 1.0  # of the posterior's sds
+        self.absorbed = False  # whether it holds the data of other stretches too
         self.gram.diagonal().mul_(1 + 1e-10)  # rounding must not make collinear columns indefinite
         self.anchor = tuple(index for index, entry in enumerate(self.candidates) if entry in point.weights)
         if fit.settled and not fit.exact and count:  # away from the optimum the volume's slope has no bound
@@ -105,16 +106,16 @@ class Linearised:
         slope[: len(cells)] += self.system.volume_by_weights()[0, cells].nan_to_num(0, 0, 0)
 
     def widen(self) -> None:
-        """Add the scatter of the estimates between blocks of the record: of the delays, or failing those of all."""
+        """To the scatter of the estimates between blocks of the record: of the delays, or failing those of all."""
         root, count = self.posteriors([self.anchor])[1][0], len(self.candidates)
         lags = {lag.mean.name for lag in self.problem.model.lags}
         rows = [count + k for k, name in enumerate(self.names) if name in lags] or self.own_columns
         ratios = (self._scores @ root @ root[rows].T).square().sum(0) / root[rows].square().sum(1)
-        self.widening = math.sqrt(self.widening**2 + float(ratios.mean().nan_to_num(0, 0)))
+        self.widening = math.sqrt(max(float(ratios.mean().nan_to_num(0, 0)), 1.0))
 
     def absorb(self, other: "Linearised") -> None:
         """Add the data of another stretch, linearised at the same parameters."""
-        self.gram += other.gram
+        self.gram, self.absorbed = self.gram + other.gram, True
         self.moment += other.gram @ other.origin + other.slope_before_balance
         memory = slice(self.parameter_count, None)
         self.moment[memory] -= other.slope_before_balance[memory]

@@ -31,7 +31,6 @@ from torchtide.methods.auto.tuning import CARRIED
 from torchtide.methods.space import Space
 from torchtide.model.form import Form
 from torchtide.model.model import Model
-from torchtide.sampler.diagnostics import diagnose
 from torchtide.terms import tree
 from torchtide.terms.library import Library
 
@@ -145,6 +144,9 @@ def run(space: Space, library: Library, rng: Generator, monitor: Monitor, longes
         signals = (families[0].end or families[0].linear).problem.signals[-1]
     else:
         signals = families[0].parts[0].experiment.signals[-1][: len(data.inputs)]
+    families = family.checked(
+        rng, families, settings.effort * search.pool.work.spent / 2, settings.chains, settings.sweeps
+    )
     model, draws = (
         Model.measuring(library, laws),
         family.draw(rng, families, settings.draws, library, library.constant_names),
@@ -168,9 +170,7 @@ def run(space: Space, library: Library, rng: Generator, monitor: Monitor, longes
         noise=parts.noise(),
         unexplained=parts.unexplained(library.states),
         diagnostics={
-            "sampler": families[0].sampler,
-            "rhat": diagnose(trace.quantities)["rhat"],
-            "ess": max(families[0].effective_draws(rng, settings.draws), 1.0),
+            **family.mixing(families, rng, settings.draws),
             "log_evidence": leader.log_evidence - search.empty.log_evidence,
             "log_marginal": family.log_mass(families) - prior + first.log_constant + parts.log_density,
             "equations_fitted": len(search.pool.fits) + len(search.plants),

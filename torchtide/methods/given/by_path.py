@@ -9,6 +9,7 @@ from dataclasses import replace
 import torch
 from torch import Generator, Tensor
 
+from torchtide.config import Settings
 from torchtide.data.records import Dataset, Record
 from torchtide.data.signals import Signal
 from torchtide.engine.outcome import Monitor
@@ -16,7 +17,7 @@ from torchtide.engine.path import family, prepare, stretches
 from torchtide.engine.path.linearised import Linearised
 from torchtide.engine.path.pool import Pool, misses_signal
 from torchtide.engine.path.problem import Coefficients, Point, Problem
-from torchtide.engine.path.starts import inflate_forcing
+from torchtide.engine.path.starts import inflate_forcing, is_rough, with_noise_as_forcing
 from torchtide.engine.rollouts import shapes
 from torchtide.engine.rollouts.modes import climb, prior_starts
 from torchtide.engine.rollouts.target import Target
@@ -112,7 +113,7 @@ def _starts(pulled: Target, model: Model, problem: Problem, standard: Tensor) ->
     return pairing, problem, points
 
 
-def posterior(rng: Generator, target: Target, count: int, monitor: Monitor) -> Fitted | None:
+def posterior(rng: Generator, target: Target, count: int, monitor: Monitor, settings: Settings) -> Fitted | None:
     model, data = target.model, target.data
     parts, laws = stretches.Stretches(data, math.inf), [reading.law for reading in model.readings]
     smoothed = prepare.smooth_states(data, data.records, [_SCALES.get(law, "counts") for law in laws], counts=True)
@@ -128,11 +129,14 @@ def posterior(rng: Generator, target: Target, count: int, monitor: Monitor) -> F
     pool = Pool(lambda fit: monitor.fitted(fit.log_evidence, list(fit.delays.values()), len(model.unknowns)))
     pool.fit(problem, points)
     pool.fit(problem, [inflate_forcing(problem, fit.point, True) for fit in pool.fits if not pool.leader.exact])
+    rough = ((fit.point, is_rough(problem, fit.fitted_dof)) for fit in pool.fits[:2] if not fit.exact)
+    pool.fit(problem, [with_noise_as_forcing(problem, point, states) for point, states in rough if states.any()])
     pool.fit(problem, [fit.point for fit in pool.fits[:_STARTS] if not fit.finished])
     if not pool.fits:
         return None
     near = [fit for fit in pool.fits if fit.log_evidence > pool.best_evidence - family.NEGLIGIBLE]
     families = [family.Family(Linearised(fit, rivals=False), {(): family.log_weight(fit)}) for fit in near]
+    families = family.checked(rng, families, settings.effort * pool.work.spent, settings.chains, settings.sweeps)
     parts.gather(parts.main, smoothed.outliers, families[:1])
     # The path's start takes the place of the history.
     used = model.names(())
@@ -152,11 +156,7 @@ def posterior(rng: Generator, target: Target, count: int, monitor: Monitor) -> F
         problem.signals[-1],
         parts.noise(),
         unexplained,
-        {
-            "sampler": "laplace",
-            "ess": families[0].effective_draws(rng, count),
-            "log_marginal": mass + smoothed.log_constant,
-        },
+        family.mixing(families, rng, count) | {"log_marginal": mass + smoothed.log_constant},
         misfits,
         outliers=sorted(parts.outliers),
     )

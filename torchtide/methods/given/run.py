@@ -59,16 +59,16 @@ def _without_forcing(fitted: Fitted, reason: str) -> Fitted:
     return replace(fitted, warnings=[*fitted.warnings, note]) if fitted.misfits else fitted
 
 
-def _fit(rng: Generator, target: Target, count: int, monitor: Monitor) -> Fitted:
-    data, latent = target.data, None
+def _fit(rng: Generator, target: Target, settings: Settings, monitor: Monitor) -> Fitted:
+    data, latent, count = target.data, None, max(settings.draws, _LEAST_DRAWS)
     path_suits = by_path.suits(target) and all(likelihood.count >= 2 * MIN_SAMPLES for likelihood in target.likelihoods)
     if path_first := path_suits and (data.longest_span > _LONG_RECORD * target.step or bool(target.model.amplitudes)):
         monitor.stage("fitting a path")
-        if latent := by_path.posterior(rng, target, count, monitor):
+        if latent := by_path.posterior(rng, target, count, monitor, settings):
             return latent
     if by_records.suits(target.model):
         exact = by_records.posterior(rng, target, count, monitor)
-        latent = by_path.posterior(rng, target, count, monitor) if exact.misfits and path_suits else None
+        latent = by_path.posterior(rng, target, count, monitor, settings) if exact.misfits and path_suits else None
         if latent and latent.log_marginal > exact.log_marginal:
             return latent
         return exact if path_suits else _without_forcing(exact, "its records have too many unknowns of their own")
@@ -76,7 +76,7 @@ def _fit(rng: Generator, target: Target, count: int, monitor: Monitor) -> Fitted
     found = by_rollouts.settle(target, prior_starts(rng, target), monitor)
     if found.misfits and path_suits and not path_first:
         monitor.stage("fitting a path")
-        latent = by_path.posterior(rng, target, count, monitor)
+        latent = by_path.posterior(rng, target, count, monitor, settings)
     if found.misfits and (latent is None or not any(latent.unexplained)):  # the search may be at fault
         monitor.stage("searching again")
         finer = replace(target, step=target.step / 2)
@@ -151,7 +151,7 @@ def _misfit_warnings(fitted: Fitted) -> list[str]:
 
 def run(data: Dataset, model: Model, settings: Settings, rng: Generator, monitor: Monitor) -> Outcome:
     target = _with_a_stable_solver(rng, _target(factors.held(model), data))
-    fitted = factors.released(rng, model, _fit(rng, target, max(settings.draws, _LEAST_DRAWS), monitor))
+    fitted = factors.released(rng, model, _fit(rng, target, settings, monitor))
     chains, like = fitted.diagnostics.get("chains", 1), fitted.draws.noise
     rows = evenly_thinned(len(like), chains, settings.draws, like) if chains > 1 else slice(settings.draws)
     draws = fitted.draws.take(rows)

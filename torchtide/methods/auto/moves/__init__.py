@@ -1,6 +1,6 @@
 """Every move, in the order in which they are offered: first what is cheap, or what later ones build on."""
 
-from torchtide.methods.auto.moves import modes, parts, plants, rivals, springs, surveys, terms
+from torchtide.methods.auto.moves import modes, parts, plants, rivals, rough, springs, surveys, terms
 
 MOVES = (
     plants.PLANTS_OF_MANY_PATHS,
@@ -22,6 +22,7 @@ MOVES = (
     *parts.ADDITIONS,
     terms.SKIP_THE_START,
     terms.WHITEN,
+    rough.ROUGHEN,
     surveys.SEASONS,
     rivals.WAVES,
     rivals.DRIFTING_GAIN,  # only for a long delay that plainer models have not displaced

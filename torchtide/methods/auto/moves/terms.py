@@ -49,7 +49,10 @@ def _children(search: Search, fit: Fit, count: int, floor: float) -> list[Point]
     for structure, (point, near) in zip(wanted, linear.points(wanted[:SCREENED]) if wanted else (), strict=False):
         if not fit.leaves_only_noise and structure != wanted[0] and imitates_a_lag(problem, point):
             continue
-        promised = predicted[structure] if fit.exact else -float("inf")
+        if fit.exact:
+            promised = predicted[structure]
+        else:
+            promised = predicted[structure] + IN_REACH if fit is pool.leader else -float("inf")
         if len(children) < count and point.weights and pool.admit(problem, point, promised):
             close = near and linear.is_faithful(structure) and len({*structure} ^ {*linear.anchor}) <= MOST_EDITS
             children.append(point if close else inflate_forcing(problem, point, point.coloured, gently=True))
@@ -90,8 +93,9 @@ def finish(search: Search, _: list[Fit]) -> Starts:
     floor = search.pool.best_evidence - CARRIES_WEIGHT
     near = [fit for fit in search.pool.fits if fit.log_evidence > floor and fit.point.weights][:REFINED]
     counts = (REFINED,) * FEW if search.pool.complete else (FEW,)
+    # A prediction holds the noise and the forcing as they are, so it understates a term that could take their place.
     children = [
-        (fit, _children(search, fit, count, floor))
+        (fit, _children(search, fit, count, floor if fit.exact else search.pool.best_evidence - IN_REACH))
         for fit, count in zip(near, counts, strict=False)
         if not fit.form.smooth
     ]

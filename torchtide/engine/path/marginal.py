@@ -1,0 +1,190 @@
+"""The posterior density of a fit's parameters and variances, with the path integrated out by Laplace's method."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Generator, Tensor
+from torch.nn.functional import logsigmoid, softplus
+
+from torchtide.engine.path.batch import Batch, Variances
+from torchtide.engine.path.flow import Flow
+from torchtide.engine.path.linearised import Linearised
+from torchtide.engine.path.problem import MIN_LOG_NOISE
+from torchtide.engine.path.refine import member_cost
+from torchtide.engine.path.system import System
+from torchtide.engine.path.variances import memory_precision
+from torchtide.model.priors import EDGE
+from torchtide.sampler import laplace
+from torchtide.sampler.diagnostics import diagnose
+
+_STEPS, _ARRIVED = 6, 0.1  # of Gauss and Newton on one path; and the nats that a further one may still change
+_CELLS = 300_000  # nodes x states x side of the paths in one batch
+_BATCH_COST, _MEMBER_SHARE = 2500.0, 0.4  # of one such step, in the units of `member_cost`
+_CHAINS, _SWEEPS = 8, 16
+_BENDING = 3  # of the widest axes, along which a ridge may bend
+
+
+@dataclass(frozen=True)
+class Sampled:
+    """Draws of one equation, which come sweep by sweep."""
+
+    values: Tensor  # (draws, columns) of its linearised model
+    variances: Tensor  # (draws, states, 4), as `Variances` has them
+    tail: Tensor  # (draws, last nodes, states)
+    last: Tensor  # (draws, 2, states): the forcing on the last two intervals, latest first
+    mixing: dict[str, float]  # `rhat` and `ess`
+
+    def take(self, rows: Tensor) -> "Sampled":
+        return Sampled(self.values[rows], self.variances[rows], self.tail[rows], self.last[rows], self.mixing)
+
+
+def tail_nodes(system: System) -> int:
+    return min(system.block + 1, system.problem.grid.counts[-1])
+
+
+def _products(places: Tensor) -> Tensor:
+    """Of the widest axes with each other."""
+    size = min(_BENDING, places.shape[1])
+    first, second = torch.tril_indices(size, size, device=places.device)
+    return places[:, first] * places[:, second]
+
+
+class Marginal:
+    """Its places are in units in which Laplace's approximation is a standard normal.
+
+    Under forcing they include the variances, which trade off against the weights and the delays. The noise is
+    unknown by its sd, under a flat prior, since the data often bound it only from above.
+    """
+
+    def __init__(self, linear: Linearised) -> None:
+        fit, problem = linear.fit, linear.problem
+        self.linear, self.problem, self.spent = linear, problem, 0.0
+        self.batch, self.variances = Batch.of(problem, [fit.point]), Variances.of([fit.point])
+        system = System(flow := Flow(self.batch), self.variances)
+        columns = torch.cat([flow.weight_columns(self.batch.own_weights), system.constant_columns()], -1)
+        self.projection = system.with_residual(system.whiten(columns), *self._misfit(system, flow)[:2])
+        floor, ceiling = problem.variance_bounds
+        count, forced = problem.observations.count, floor.new_tensor(fit.forced).bool()
+        self.free = (floor < ceiling) & forced[:, None]  # (states, 4)
+        self.free[:, 0] = (count > 0) & (not fit.exact)
+        self.free[:, 2:] &= fit.point.coloured
+
+        mean, root = (part[0] for part in linear.posteriors([linear.anchor]))
+        root, self.size = root / linear.widening, len(linear.own_columns)
+        memory = root[linear.parameter_count :].view(len(forced), 2 * fit.point.coloured, root.shape[1])
+        rows = torch.cat([root[linear.own_columns], memory[self.free[:, 2:][:, : memory.shape[1]]] * problem.memory_sd])
+        # Only the samples that the path does not follow tell the noise: this is the relative error of its variance.
+        doubt = (2 * count.clamp_min(1)).sqrt() / (count - fit.fitted_dof).clamp_min(1e-9)
+        self.knee = doubt.sqrt() / 3  # the noise's sd over the fitted one, under which its coordinate is logarithmic
+        level = self.knee.reciprocal().clamp_min(1.5)
+        centres = torch.stack([level + (-(-level).expm1()).log(), 0 * level], 1)
+        sds = torch.stack([doubt / (1 + doubt).sqrt() / 2 / self.knee, (2 * linear.system.forcing_dof[0]).rsqrt()], 1)
+        axes, lengths, _ = torch.linalg.svd(rows, full_matrices=False)
+        self.root = torch.block_diag(axes * lengths, sds[self.free[:, :2]].diag())
+        self.centre = torch.cat([mean[linear.own_columns], 0 * rows[self.size :, 0], centres[self.free[:, :2]]])
+        self.bends = root.new_zeros(len(self.root), _products(self.centre[None]).shape[1])
+
+    def straighten(self, places: Tensor, scores: Tensor) -> None:
+        """From here on the places follow a curved ridge, as that of a long cycle whose period is known far better than
+        the parameters. Each axis is shifted by a quadratic in wider ones, which keeps volumes as they are.
+
+        The `scores` are the slopes of the misfit along the fit's own columns. On a straight ridge they are the places.
+        """
+        felt = scores @ self.root
+        products = _products(felt)
+        for axis in range(1, len(self.root)):
+            wider = min(axis, _BENDING) * (min(axis, _BENDING) + 1) // 2
+            design = torch.cat([products[:, :wider], torch.ones_like(felt[:, :1])], 1)
+            self.bends[axis, :wider] = (torch.linalg.pinv(design) @ (places - felt)[:, axis])[:-1]
+
+    def unpacked(self, places: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The standard values of the parameters, the variances (draws, states, 4), and the log prior of the noise."""
+        cells = self.centre + (places + _products(places) @ self.bends.T) @ self.root.T
+        changes = places.new_zeros(len(places), *self.free.shape)
+        standard, memory, scales = cells.tensor_split([self.size, self.size + int(self.free[:, 2:].sum())], 1)
+        changes[..., 2:][:, self.free[:, 2:]], changes[..., :2][:, self.free[:, :2]] = memory, scales
+        log_prior = logsigmoid(changes[..., 0]).sum(1)
+        changes[..., 0] = (self.knee * softplus(changes[..., 0])).log().where(self.free[:, 0], 0.0)
+        values = self.variances.values + changes
+        values[..., 0] = values[..., 0].clamp_min(MIN_LOG_NOISE)
+        return standard, values, log_prior
+
+    def _misfit(self, system: System, flow: Flow) -> tuple[Tensor, tuple[Tensor, Tensor], Tensor]:
+        """The whitened residual, the errors of the measurements, and the squares of both together."""
+        white, misfit = system.whiten(flow.residual[..., None])[..., 0], self.problem.observations.misfit(flow.measured)
+        return white, misfit, white.square().sum((1, 2)) + (misfit[0] * system.noise_precision).sum(1)
+
+    def _at_the_best_path(self, standard: Tensor, values: Tensor, straight: Tensor) -> tuple[Tensor, Tensor]:
+        """The log likelihood with the prior of the memory; and the scores with the path's end, in one row.
+
+        The path starts where the linearised model has it for the parameters `straight`.
+        """
+        linear, rows, nodes = (
+            self.linear,
+            torch.arange(len(values), device=values.device),
+            tail_nodes(self.linear.system),
+        )
+        change = torch.nn.functional.pad(straight - self.batch.standard, (0, 1), value=1.0)
+        path = self.batch.path - (self.projection.shifts[0] @ change.T).permute(2, 0, 1)
+        flow = Flow(self.batch.take(0 * rows).moved(standard - self.batch.standard, path))
+        found, ends = torch.full_like(values[:, 0, 0], -math.inf), path.new_zeros(len(rows), nodes + 2, path.shape[2])
+        scores = torch.zeros_like(standard)
+        for number in range(_STEPS):
+            rounding = self.variances.rounding.expand(len(rows), -1, -1)
+            system = System(flow, replace(self.variances, values=values[rows], rounding=rounding))
+            self.spent += _BATCH_COST + _MEMBER_SHARE * len(rows) * member_cost(self.problem, linear.fit.point)
+            white, misfit, _ = self._misfit(system, flow)
+            projection = system.project(white[..., None], misfit, white.new_ones(system.states, 1))
+            least, memory = projection.gram[:, 0, 0], values[rows, :, 2:, None]
+            value = system.log_volume() - (least + (memory.mT @ memory_precision(system) @ memory).sum((1, 2, 3))) / 2
+            flow = Flow(replace(flow.batch, path=flow.batch.path - projection.shifts[..., 0].nan_to_num(0, 0, 0)))
+            doubt = torch.fmin((self._misfit(system, flow)[2] - least).abs() / 2, (value - found[rows]).abs())
+            found[rows] = value if number + 1 < _STEPS else value.where(doubt < 10 * _ARRIVED, -math.inf)
+            ends[rows] = torch.cat([flow.batch.path[:, -nodes:], flow.residual[:, -2:].flip(1)], 1)
+            scores[rows] = self.projection.products(projection)[:, :-1, 0] + standard[rows]
+            if not len(going := ((doubt > _ARRIVED) & value.isfinite()).nonzero()[:, 0]):
+                break
+            flow, rows = flow if len(going) == len(rows) else Flow(flow.batch.take(going)), rows[going]
+        return found.nan_to_num(-math.inf, -math.inf, -math.inf), torch.cat([scores, ends.flatten(1)], 1)
+
+    def __call__(self, places: Tensor) -> tuple[Tensor, Tensor]:
+        standard, values, log_prior = self.unpacked(places)
+        floor, ceiling = self.problem.variance_bounds
+        inside = (((values >= floor) & (values <= ceiling)) | ~self.free)[..., 1:].flatten(1).all(1)
+        inside &= (standard.narrow(1, self.batch.own_weights.shape[1], len(self.linear.names)).abs() < EDGE).all(1)
+        system = self.linear.system
+        joint = torch.full_like(places[:, 0], -math.inf)
+        ends = places.new_zeros(len(places), self.size + (tail_nodes(system) + 2) * system.states)
+        straight = (self.centre + places @ self.root.T)[:, : self.size]
+        for rows in inside.nonzero()[:, 0].split(max(_CELLS // (self.batch.path.numel() * system.side), 1)):
+            if len(rows):
+                joint[rows], ends[rows] = self._at_the_best_path(standard[rows], values[rows], straight[rows])
+        return joint + log_prior - standard.square().sum(1) / 2, ends
+
+
+def sampled(rng: Generator, linear: Linearised, allowance: float, chains: int, sweeps: int | None) -> Sampled | None:
+    """None where Laplace's approximation holds.
+
+    Unless the `sweeps` are given, they go on until the work reaches the `allowance`; twice that if they have not mixed.
+    """
+    if not linear.own_columns:
+        return None
+    marginal = Marginal(linear)
+    if sweeps:
+        effort = laplace.Effort(chains, sweeps)
+    else:
+        effort = laplace.Effort(max(chains, _CHAINS), _SWEEPS, lambda mixed: marginal.spent < allowance * (2 - mixed))
+    joint, found = marginal(places := laplace.trial_places(rng, marginal.root, len(marginal.root)))
+    if laplace.is_normal(places, joint):
+        return None
+    if linear.fit.exact and (sound := joint.isfinite()).sum() > len(places) / 2:
+        marginal.straighten(places[sound], found[sound, : marginal.size])
+    drawn = laplace.sample(rng, marginal, marginal.root[: marginal.size], effort)
+    standard, variances, _ = marginal.unpacked(drawn.places.flatten(0, 1))
+    values = standard.new_zeros(len(standard), len(linear.moment))
+    values[:, linear.own_columns] = standard
+    ends = drawn.integrated[..., marginal.size :].reshape(len(values), -1, linear.system.states)
+    values, ends = (part.mean(0).lerp(part, linear.widening) for part in (values, ends))
+    mixing = diagnose(standard.unflatten(0, drawn.places.shape[:2]))
+    return Sampled(values, variances, ends[:, :-2], ends[:, -2:], mixing)

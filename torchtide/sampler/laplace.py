@@ -1,0 +1,145 @@
+"""A check of Laplace's approximation, and Metropolis chains that take over where it fails.
+
+Places are in units in which the approximation is a standard normal. The chains make preconditioned Crank-Nicolson
+proposals (Cotter and others, 2013) about a Student density, which is first fitted to the posterior. Where the two agree
+the draws are independent, and elsewhere the steps shorten.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Generator, Tensor
+
+from torchtide.sampler import random
+from torchtide.sampler.diagnostics import RHAT_LIMIT, diagnose, effective_size
+
+# From places (draws, unknowns) to their log density, and what has been integrated out there, (draws, any).
+LogJoint = Callable[[Tensor], tuple[Tensor, Tensor]]
+
+_CHECKED, _REACH = 16, 1.5  # places, and their sd: what matters is the density at the ends of the intervals
+_TOLERANCE = 0.5  # the variance of the log density's error there, if one mean is half an sd off or one sd a third
+_ROUNDS, _WARM_UP, _BLOCK = 5, 4, 8  # of fitting the proposal; then sweeps that are dropped, and between two diagnoses
+_ACCEPTANCE = 0.35
+_ENOUGH = 200  # effective draws
+
+
+@dataclass(frozen=True)
+class Effort:
+    chains: int
+    sweeps: int  # that are always kept
+    may_go_on: Callable[[bool], bool] = lambda mixed: False  # whether more can be afforded
+
+
+@dataclass(frozen=True)
+class Chains:
+    places: Tensor  # (sweeps, chains, unknowns)
+    integrated: Tensor  # (sweeps, chains, any)
+
+
+@dataclass(frozen=True)
+class _Student:
+    centre: Tensor
+    root: Tensor  # R, of the scale matrix R R'
+
+    @property
+    def dof(self) -> float:
+        return 8.0 + len(self.centre)
+
+    def whitened(self, places: Tensor) -> Tensor:
+        return torch.linalg.solve(self.root, (places - self.centre).T).T
+
+    def log_density(self, places: Tensor) -> Tensor:
+        """Up to a constant that depends on the number of unknowns alone."""
+        distance = self.whitened(places).square().sum(1) / self.dof
+        return -(self.dof + len(self.centre)) / 2 * distance.log1p() - self.root.slogdet().logabsdet
+
+    def draw(self, rng: Generator, count: int) -> Tensor:
+        shocks = random.normal(rng, self.centre, count, len(self.centre))
+        stretch = (self.dof / 2 / random.gamma(rng, shocks.new_full((count, 1), self.dof / 2))).sqrt()
+        return self.centre + stretch * shocks @ self.root.T
+
+    def proposal(self, rng: Generator, places: Tensor, step: float) -> Tensor:
+        """It leaves this density as it is. With a `step` of one it forgets most of the places."""
+        white = self.whitened(places)
+        shape = white.new_full((len(white), 1), (self.dof + len(self.centre)) / 2)
+        stretch = ((self.dof + white.square().sum(1, True)) / 2 / random.gamma(rng, shape)).sqrt()
+        moved = math.sqrt(1 - step**2) * white + step * stretch * random.normal(rng, white)
+        return self.centre + moved @ self.root.T
+
+
+def _by_regression(last: _Student, places: Tensor, log_joint: Tensor) -> _Student:
+    """With the slope and curvature of a quadratic through the log densities, which needs few of them.
+
+    What they leave open stays as it was. Places far under the highest count for little, and no sd more than doubles.
+    """
+    white, values = last.whitened(places[log_joint.isfinite()]), log_joint[log_joint.isfinite()]
+    if len(values) < 2:
+        return _Student(last.centre, last.root / 2)
+    below = (values.max() - values - white.shape[1] / 2).clamp_min(0)
+    products, errors = white @ white.T, values - values.max() + white.square().sum(1) / 2
+    kernel = 1e4 + products + products.square() / 2 + torch.diag(0.1 + (below / 3).square())
+    shares = torch.linalg.solve(kernel, errors)
+    bends, axes = torch.linalg.eigh(white.T * shares @ white)
+    precisions = (1 - bends).clamp_min(1 / 4)
+    shift = (shares @ white @ axes / precisions).clamp(-2, 2)
+    return _Student(last.centre + last.root @ axes @ shift, last.root @ axes * precisions.rsqrt())
+
+
+def _by_moments(last: _Student, places: Tensor, log_weights: Tensor) -> _Student:
+    """Moved toward the weighted mean and covariance, as far as they are known. These also see bounds and skewness."""
+    weights, white, size = log_weights.softmax(0).nan_to_num(0), last.whitened(places), places.shape[1]
+    count = effective_size(log_weights)
+    share, mean = count / (count + size**2 / 2), weights @ white
+    covariance = torch.eye(size).to(white).lerp((white - mean).T * weights @ (white - mean), share)
+    return _Student(last.centre + share * last.root @ mean, last.root @ torch.linalg.cholesky(covariance))
+
+
+def trial_places(rng: Generator, like: Tensor, size: int) -> Tensor:
+    """Where the approximation is checked."""
+    return _REACH * random.normal(rng, like, _CHECKED, size)
+
+
+def is_normal(places: Tensor, log_joint: Tensor) -> bool:
+    """Whether a posterior with these log densities at the trial places is as good as a standard normal."""
+    return bool((log_joint + places.square().sum(1) / 2).var() < _TOLERANCE)
+
+
+def sample(rng: Generator, log_joint: LogJoint, watched: Tensor, effort: Effort) -> Chains:
+    """`watched` is (quantities, unknowns): the combinations of the unknowns in which the chains must mix."""
+    size = watched.shape[1]
+    student, sources = _Student(watched.new_zeros(size), torch.eye(size).to(watched)), list[_Student]()
+    rounds = [(student.centre[None], *log_joint(student.centre[None]))]  # so that some place has a density
+    for _ in range(_ROUNDS):
+        sources.append(student)
+        rounds.append((new := student.draw(rng, 2 * effort.chains + size), *log_joint(new)))
+        if (rounds[-1][1] + student.whitened(new).square().sum(1) / 2).var() < _TOLERANCE / _REACH**2:
+            break
+        student = _by_regression(student, *(torch.cat([found[k] for found in rounds]) for k in (0, 1)))
+    places, joint, integrated = map(torch.cat, zip(*rounds, strict=True))
+    log_weights = joint - torch.stack([source.log_density(places) for source in sources]).logsumexp(0)
+    student = _by_moments(student, places[1:], log_weights[1:])
+    # The chains start apart, at places that are drawn by their weights without replacement.
+    order = (log_weights - (-random.uniform(rng, joint).log()).log()).argsort(descending=True)
+    rows = order[torch.arange(effort.chains, device=order.device) % max(int(joint.isfinite().sum()), 1)]
+    places, joint, integrated = places[rows], joint[rows], integrated[rows]
+
+    step, kept = 1.0, list[tuple[Tensor, Tensor]]()
+    for sweep in range(-_WARM_UP, 100 * effort.sweeps):
+        trial_joint, trial_integrated = log_joint(trial := student.proposal(rng, places, step))
+        log_ratio = trial_joint - joint + student.log_density(places) - student.log_density(trial)
+        taken = random.uniform(rng, joint).log() < log_ratio
+        places, integrated = trial.where(taken[:, None], places), trial_integrated.where(taken[:, None], integrated)
+        joint = trial_joint.where(taken, joint)
+        if sweep < 0:
+            chance = float(log_ratio.exp().nan_to_num(0).clamp_max(1).mean())
+            step = min(step * math.exp(chance - _ACCEPTANCE), 1.0)
+            continue
+        kept.append((places, integrated))
+        if len(kept) >= effort.sweeps and (len(kept) - effort.sweeps) % _BLOCK == 0:
+            found = diagnose(torch.stack([visited for visited, _ in kept]) @ watched.T)
+            mixed = found["rhat"] < RHAT_LIMIT
+            if (mixed and found["ess"] > _ENOUGH) or not effort.may_go_on(mixed):
+                break
+    return Chains(*map(torch.stack, zip(*kept, strict=True)))
