@@ -1,5 +1,6 @@
 """From a method's outcome to a finished run: its summary, its warnings, and what is derived from its draws."""
 
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import fields, replace
@@ -17,12 +18,12 @@ from torchtide.forecast import holdout
 from torchtide.methods.plan import Plan
 from torchtide.model.model import NO_STATE
 from torchtide.posterior import parameters
-from torchtide.posterior.advice import of_the_holdout, warnings_for
+from torchtide.posterior.advice import limit_certainty, of_the_holdout, warnings_for
 from torchtide.posterior.explanations import Excitation
 from torchtide.posterior.run import Run
 from torchtide.posterior.summary import summarise
 from torchtide.posterior.verdict import judge
-from torchtide.system.build import leading_system
+from torchtide.system.build import leading_rows, leading_system
 
 _DERIVED: dict[str, Callable[[Run], Any]] = {
     "readings": lambda run: leading_system(run).readings_as_text(),
@@ -66,6 +67,7 @@ def summarised(plan: Plan, outcome: Outcome) -> Run:
         "out_of_budget": [], "changing_delays": [],
         "delay_names": library.delay_names if library.delay_count > MAX_DELAYS and not settings.model else [],
     } | outcome.extras  # fmt: skip
+    limit_certainty(result, settings.draws)
     result |= judge(outcome, result, excitation)
     draws, path, trace, *signals = map(_released, (outcome.draws, outcome.path, outcome.trace, *outcome.signals))
     run = Run(result, config, data, outcome.model, draws, path, trace, signals, plan.held_out)
@@ -76,7 +78,10 @@ def summarised(plan: Plan, outcome: Outcome) -> Run:
         config["delay_range"] = list(outcome.delay_range)
     advice = parameters.doubts(run) if run.is_given else []
     cautions = [str(note) for note in data.notes if isinstance(note, Caution)]
-    result["warnings"] = warnings_for(result, outcome.misshapen, settings.draws) + outcome.warnings + advice + cautions
+    remembers = draws.forcing_memory[leading_rows(run)].any(2).double().mean(0) > 0.5
+    white = [*itertools.compress(library.states, (~remembers).tolist())]
+    result["warnings"] = warnings_for(result, outcome.misshapen, white, settings.draws)
+    result["warnings"] += outcome.warnings + advice + cautions
     return run
 
 
@@ -98,6 +103,7 @@ def finish(run: Run) -> Run:
     with survives("The check for a change along the record", result["warnings"].append):
         result["changing_delays"], warnings = check_for_change(run)
         result["warnings"] += warnings
+    limit_certainty(result, len(run.draws.weights))
     ranges = {
         name: float(column.nan_to_num(-math.inf).max() - column.nan_to_num(math.inf).min())
         for name in data.states

@@ -11,10 +11,13 @@ from torchtide.posterior.verdict import NEXT_EXPERIMENT
 
 _MUCH_UNEXPLAINED = 1e-3  # share of the squared rate of change
 _MOSTLY_UNEXPLAINED, _LITTLE_GAIN = 0.25, 0.1  # half of the rate; and nats for each sample, a tenth off its error
+_MOSTLY_DISTURBED = 0.5  # of the variance of a plant's output
 _MISSES = 0.8  # the coverage of a 95% band, under which chance is no excuse even for correlated errors
 _CLEARLY = 1.05
 _MANY_TERMS = 6
 _FEW_SAMPLES = 25
+_CHAINS = ("gibbs", "metropolis")
+_ROUGHLY_SURE = 0.99
 _MIXED = 1.2  # a split R-hat; many short chains need no less
 _ENOUGH = 20  # effective draws: with fewer, not even one lies outside a 95% interval
 
@@ -26,7 +29,8 @@ def explains_little(result: Mapping[str, Any]) -> bool:
     return result["explanation"] == NO_MECHANISM or (forced and gain < _LITTLE_GAIN and not result["model"])
 
 
-def _of_an_equation(result: Mapping[str, Any], state: str, terms: list[str], misshapen: bool) -> list[str]:
+def _of_an_equation(result: Mapping[str, Any], state: str, terms: list[str], misshapen: bool, white: bool) -> list[str]:
+    """No missing term leaves `white` forcing, and a disturbance is a usual part of a plant, so neither is a fault."""
     share = result["unexplained"].get(state, 0.0)
     amount = f"about {math.sqrt(share):.0%} of its {'swings' if result['is_plant'] else 'rate of change'}"
     if set(terms) <= {"1"}:
@@ -39,9 +43,12 @@ def _of_an_equation(result: Mapping[str, Any], state: str, terms: list[str], mis
             f"The fit of {state} is poor: it leaves {amount} unexplained, and is little better than smooth noise. "
             "Do not rely on its terms; an input may be missing."
         ]
-    if share > _MUCH_UNEXPLAINED and result["is_plant"]:
-        return [f"A disturbance moves {state} too: {amount} stay unexplained, and the intervals allow for that."]
-    if share > _MUCH_UNEXPLAINED:
+    if share > _MOSTLY_DISTURBED and result["is_plant"]:
+        return [
+            f"A disturbance moves {state} more than the inputs do: {amount} stay unexplained. The intervals allow for "
+            "that, but an input or a nonlinear term may be missing, and a long forecast will be vague."
+        ]
+    if share > _MUCH_UNEXPLAINED and not (white or result["is_plant"]):
         return [
             f"The equation for {state} leaves {amount} unexplained. That may be random forcing, which the intervals "
             "allow for, or a missing term, input or delay."
@@ -77,7 +84,7 @@ def of_the_holdout(result: Mapping[str, Any], ranges: Mapping[str, float]) -> li
     return _merged(warnings, result["states"])
 
 
-def _of_a_discovery(result: dict[str, Any], misshapen: list[str]) -> list[str]:
+def _of_a_discovery(result: dict[str, Any], misshapen: list[str], white: list[str]) -> list[str]:
     selected = {state: [row["term"] for row in rows if row["selected"]] for state, rows in result["equations"].items()}
     warnings = []
     if result["explanation"] == NO_MECHANISM and any(set(terms) - {"1"} for terms in selected.values()):
@@ -92,7 +99,7 @@ def _of_a_discovery(result: dict[str, Any], misshapen: list[str]) -> list[str]:
             "ruled out, and the intervals are rough."
         )
     for state, terms in selected.items():
-        warnings += _of_an_equation(result, state, terms, state in misshapen)
+        warnings += _of_an_equation(result, state, terms, state in misshapen, state in white)
     leader = result["alternatives"][0]
     if leader["probability"] < SURE and result["has_formula"] and not result["is_plant"]:
         warnings.append(
@@ -114,19 +121,43 @@ def _of_a_discovery(result: dict[str, Any], misshapen: list[str]) -> list[str]:
     return warnings
 
 
+def _has_not_converged(diagnostics: Mapping[str, Any], count: int) -> bool:
+    if diagnostics["sampler"] in _CHAINS:
+        return diagnostics.get("rhat", 1.0) > _MIXED or diagnostics["ess"] < min(_ENOUGH, count / 2)
+    return diagnostics["ess"] < min(_ENOUGH, count / 10)
+
+
 def _of_the_draws(diagnostics: Mapping[str, Any], count: int) -> list[str]:
-    rhat, effective = diagnostics.get("rhat", 1.0), diagnostics["ess"]
-    if diagnostics["sampler"] in ("gibbs", "metropolis") and (rhat > _MIXED or effective < min(_ENOUGH, count / 2)):
+    if not _has_not_converged(diagnostics, count):
+        return []
+    size = f"effective sample size {diagnostics['ess']:.0f}"
+    if diagnostics["sampler"] in _CHAINS:
         return [
-            f"The chains have not mixed (R-hat {rhat:.2f}, {effective:.0f} effective draws), so treat the "
-            "probabilities and intervals as rough. More sweeps, a fixed parameter or a narrower prior would help."
+            f"The chains have not mixed (R-hat {diagnostics['rhat']:.2f}, {size}), so the intervals are unreliable, "
+            "and no probability is given as certain. Try --sweeps 1000, fewer terms, or narrower priors."
         ]
-    if effective < min(_ENOUGH, count / 10):
-        return [
-            f"The posterior is far from normal: under the model, the draws are worth only about {effective:.0f} "
-            "independent ones. Treat the intervals as rough."
-        ]
-    return []
+    return [
+        f"The sampler did not converge ({size}), so the intervals are unreliable, and no probability is given as "
+        "certain. Try fewer terms, or narrower priors."
+    ]
+
+
+def limit_certainty(result: dict[str, Any], draws: int) -> None:
+    """Lowers the probabilities that a sampler which has not converged cannot support.
+
+    Gibbs chains count them, so the most is that of a success in every effective draw (Laplace's rule of succession).
+    Otherwise they come from the evidence, which holds but roughly then.
+    """
+    diagnostics = result["diagnostics"]
+    if result["model"] or not _has_not_converged(diagnostics, draws):
+        return
+    counted = (diagnostics["ess"] + 1) / (diagnostics["ess"] + 2) if diagnostics["sampler"] == "gibbs" else 1.0
+    most = min(counted, _ROUGHLY_SURE)
+    result["probability_of_delay"] = min(max(result["probability_of_delay"], 1 - most), most)
+    for row in (*result["links"], *result["delays"].values(), *result["alternatives"]):
+        row["probability"] = min(row["probability"], most)
+    for row in (row for rows in result["equations"].values() for row in rows):
+        row["pip"] = min(row["pip"], most)
 
 
 def _merged(warnings: Sequence[str], states: Sequence[str]) -> list[str]:
@@ -145,9 +176,9 @@ def _merged(warnings: Sequence[str], states: Sequence[str]) -> list[str]:
     return merged
 
 
-def warnings_for(result: dict[str, Any], misshapen: list[str], draws: int) -> list[str]:
-    """`misshapen` names the states whose residuals still hold signal."""
-    warnings = [] if result["model"] or result["is_network"] else _of_a_discovery(result, misshapen)
+def warnings_for(result: dict[str, Any], misshapen: list[str], white: list[str], draws: int) -> list[str]:
+    """`misshapen` names the states whose residuals still hold signal, and `white` those whose forcing has no memory."""
+    warnings = [] if result["model"] or result["is_network"] else _of_a_discovery(result, misshapen, white)
     warnings = _merged(warnings, list(result["equations"])) + _of_the_draws(result["diagnostics"], draws)
     if result["model"] and len(modes := result["alternatives"]) > 1 and modes[0]["probability"] < SURE:
         warnings.append(f"The posterior has {len(modes)} separate modes, and the data do not decide among them.")

@@ -153,6 +153,12 @@ def noise_lines(result: Mapping[str, Any]) -> list[str]:
     ]
 
 
+def forcing_lines(result: Mapping[str, Any]) -> list[str]:
+    what, whole = ("A disturbance", "swings") if result["is_plant"] else ("Random forcing", "rate of change")
+    shares = [f"{share**0.5:.0%} of the {whole} of {s}" for s, share in result["unexplained"].items() if share > 1e-3]
+    return [f"{what} makes up {', '.join(shares)}. The intervals allow for it."] if shares else []
+
+
 def _steady_state(entry: Mapping[str, Any], result: Mapping[str, Any]) -> str:
     shown = {name: row for name, row in entry["state"].items() if row and (name in result["states"] or result["model"])}
     where = ", ".join(f"{name} = {row['mean']:.4g}" for name, row in shown.items())
@@ -205,6 +211,7 @@ def describe(result: Mapping[str, Any]) -> str:
     notes = [description(result), *hidden_lines(result)]
     if len(result["states"]) <= _FEW_EQUATIONS or not result["is_network"]:
         notes.append("Noise sd: " + ", ".join(noise_lines(result)))
+    notes += forcing_lines(result) if not result["is_network"] else []
     notes += [*map(process_line, result["process"])]
     notes += [*varying_lines(result), *formula_lines(result)]
     notes += [holdout_line(*pair) for pair in (result["holdout"] or {"states": {}})["states"].items()]

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 RHAT_LIMIT = 1.1
+BEYOND_CHANCE = 3.0  # standard errors of an autocorrelation
 
 
 def _split(draws: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -14,9 +14,10 @@ from torchtide.engine.outcome import DELAY, NO_DELAY, Monitor, Outcome, Trace
 from torchtide.engine.path import family, prepare, stretches
 from torchtide.engine.path.family import Family, Member
 from torchtide.engine.path.grid import POINTS
-from torchtide.engine.path.pool import AS_GOOD, Pool, misses_signal
+from torchtide.engine.path.pool import AS_GOOD, Pool
 from torchtide.engine.path.problem import Problem
 from torchtide.engine.path.refine import Fit
+from torchtide.engine.path.residuals import holds_a_pattern
 from torchtide.engine.plant.joint import PlantFamily, PlantSet, orders_by_path
 from torchtide.errors import InputError
 from torchtide.methods.auto import mixture, models, remarks
@@ -178,7 +179,7 @@ def run(space: Space, library: Library, rng: Generator, monitor: Monitor, longes
         },
         warnings=warnings + (_warnings(latent) if latent else []) + remarks.on_plants(space, loops),
         outliers=sorted(parts.outliers),
-        misshapen=[*itertools.compress(data.states, misses_signal(latent).tolist())] if latent else [],
+        misshapen=[*itertools.compress(data.states, holds_a_pattern(latent).tolist())] if latent else [],
         idle_inputs=[loop.input for loop in loops if not loop.is_excited],
         profile=profile,
         rivals=mixture.rivals(search, fits, plants),

@@ -15,8 +15,9 @@ from torchtide.data.signals import Signal
 from torchtide.engine.outcome import Monitor
 from torchtide.engine.path import family, prepare, stretches
 from torchtide.engine.path.linearised import Linearised
-from torchtide.engine.path.pool import Pool, misses_signal
+from torchtide.engine.path.pool import Pool
 from torchtide.engine.path.problem import Coefficients, Point, Problem
+from torchtide.engine.path.residuals import holds_a_pattern
 from torchtide.engine.path.starts import inflate_forcing, is_rough, with_noise_as_forcing
 from torchtide.engine.rollouts import shapes
 from torchtide.engine.rollouts.modes import climb, prior_starts
@@ -144,10 +145,10 @@ def posterior(rng: Generator, target: Target, count: int, monitor: Monitor, sett
     readings = tuple(replace(reading, law=law) for reading, law in zip(model.readings, smoothed.laws, strict=True))
     draws, library = family.draw(rng, families, count, problem.library, list(priors)), problem.library
     mass = family.log_mass(families)
-    missed = [state for state, flag in zip(data.states, misses_signal(pool.leader).tolist(), strict=False) if flag]
+    missed = [state for state, flag in zip(data.states, holds_a_pattern(pool.leader).tolist(), strict=False) if flag]
     unexplained, states = [parts.unexplained(library.states)[k] for k in pairing.back], model.library.states
     misfits = [f"the residuals of {state} hold a pattern" for state in missed]
-    misfits += forcing_misfits(states, unexplained)
+    misfits += forcing_misfits(states, unexplained) if pool.leader.point.coloured else []
     return Fitted(
         "path",
         replace(model, priors=priors, readings=readings, per_record=()),

@@ -20,12 +20,11 @@ from torchtide.errors import InputError
 from torchtide.methods.given.fitted import Fitted
 from torchtide.model import noise
 from torchtide.sampler import random
-from torchtide.sampler.diagnostics import diagnose
+from torchtide.sampler.diagnostics import BEYOND_CHANCE, diagnose
 from torchtide.solve.spread import Spread
 
 _STEP_ERROR = 0.3  # of the noise: the solver's error over all measurements together
 _MAX_HALVINGS = 5
-_PATTERN = 3.0  # standard errors of the residuals' autocorrelation, beyond which they hold a pattern
 _CHANCE = 1e-3  # of counts that scatter as much as they do
 _EFFORT = importance.Effort(batch=900, rounds=18, enough=1500)
 _FEW_DRAWS = 100  # effective ones
@@ -62,7 +61,7 @@ def _misfits(target: Target, laws: list[Law], means: list[Tensor]) -> list[str]:
         errors, count = likelihood.score(mean).residual[0] * likelihood.exact, likelihood.count
         correlation = float(errors[1:] @ errors[:-1] / (errors @ errors + 1e-300))
         left = ((likelihood.values - mean[0]) * likelihood.exact).square().mean() / likelihood.values.var()
-        if correlation * math.sqrt(count) > _PATTERN and left > 1e-5:
+        if correlation * math.sqrt(count) > BEYOND_CHANCE and left > 1e-5:
             causes.append(f"the residuals of {name} hold a pattern (autocorrelation {correlation:.2f})")
         elif likelihood.is_fixed(law) and law.name != "student" and chdtrc(count, float(errors @ errors)) < _CHANCE:
             causes.append(
@@ -187,7 +186,7 @@ def fitted(
 
 def posterior(rng: Generator, found: Found, count: int, monitor: Monitor) -> Fitted:
     check_finite(found.log_mass > -math.inf)
-    target, laws, warnings = found.target, found.laws, []
+    target, laws = found.target, found.laws
     log_joint = partial(joint.log_joint, rng, target, laws)
 
     def report(so_far: importance.Sample) -> None:
@@ -202,10 +201,6 @@ def posterior(rng: Generator, found: Found, count: int, monitor: Monitor) -> Fit
         mixing = {"sampler": "metropolis", **diagnose(places)}
         places, scales = places.flatten(0, 1), scales.flatten(0, 1)
         log_weights = torch.zeros_like(scales[:, 0])
-        warnings.append(
-            "The posterior has an awkward shape, so its draws come from a random walk, and its marginal likelihood "
-            "is rough. Fix a parameter, or narrow a prior."
-        )
     rows = random.resampled(rng, log_weights, count)
     odds = sum(
         likelihood.log_odds[likelihood.laws.index(law)]
@@ -213,4 +208,4 @@ def posterior(rng: Generator, found: Found, count: int, monitor: Monitor) -> Fit
     )
     means = target.means(target.places(found.modes.standard[:1]))
     diagnostics = {**mixing, "log_marginal": sample.log_marginal + odds}
-    return fitted(target, laws, places[rows], scales[rows], means, diagnostics, warnings)
+    return fitted(target, laws, places[rows], scales[rows], means, diagnostics, [])

@@ -30,6 +30,7 @@ class Fitted:
 
 
 def forcing_misfits(states: Sequence[str], unexplained: Sequence[float]) -> list[str]:
+    """Of smooth forcing, which a missing term would leave too. None would leave white forcing."""
     return [
         f"about {math.sqrt(share):.0%} of the rate of change of {state} is left to random forcing"
         for state, share in zip(states, unexplained, strict=True)

@@ -59,5 +59,6 @@ def posterior(rng: Generator, fit: ForcedFit, count: int) -> Fitted:
     path, is_log = found.path, found.path.is_log.clone()
     is_log[_places_in_the_path(fit)] = is_log.new_tensor(knots.is_relative)
     unexplained = _unexplained(fit, path)
-    misfits = found.misfits + forcing_misfits(target.model.library.states, unexplained)
+    is_white = not knots.memory and knots.count >= max(len(record.times) for record in target.data.records)
+    misfits = found.misfits + ([] if is_white else forcing_misfits(target.model.library.states, unexplained))
     return replace(found, path=replace(path, is_log=is_log), unexplained=unexplained, misfits=misfits)
