@@ -20,7 +20,7 @@ from torchtide.terms.unknown import Unknown
 TermLike = str | CustomTerm | Callable[..., Tensor]
 Entry = tuple[int, int]  # state and term
 _CONSTANT_COST = 1.5
-_OWN_STATE_COST = -3.0  # in the default library: most real states grow or decay in proportion to themselves
+OWN_STATE_COST = -3.0  # in the default library: most real states grow or decay in proportion to themselves
 
 
 class Direct(NamedTuple):
@@ -148,7 +148,7 @@ class Library:
         state, term = entry
         extra = self.extra_costs.get(self.terms[term])
         if extra is not None and self.names[term] in (self.states[state], *self._integrals(state)):
-            return _OWN_STATE_COST
+            return OWN_STATE_COST
         return (extra or 0.0) + _CONSTANT_COST * len(self.constants[term])
 
     def _integrals(self, state: int) -> list[str]:

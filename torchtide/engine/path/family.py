@@ -16,7 +16,8 @@ from torchtide.engine.path.marginal import Sampled, sampled
 from torchtide.engine.path.observations import noise_in_user_units
 from torchtide.engine.path.refine import Fit
 from torchtide.sampler import random
-from torchtide.terms.library import Library
+from torchtide.terms.library import OWN_STATE_COST, Library
+from torchtide.terms.tree import variable
 
 NEGLIGIBLE = 8.0  # nats behind the leader: a probability of 0.0003
 _WORTH_CHECKING = 0.2  # of the posterior; a smaller share hardly moves an interval
@@ -152,8 +153,15 @@ def mixing(mixture: Sequence[Any], rng: Generator, count: int) -> dict[str, Any]
 
 
 def log_weight(fit: Fit) -> float:
-    """Each kind of past has half of the prior."""
-    return fit.log_evidence - math.log(2) if fit.delays else fit.log_evidence
+    """Each kind of past has half of the prior.
+
+    A forced state needs some decay, and where that is left out a delay makes up for it and comes out too short. So it
+    has the same good odds among the user's terms as among the default ones.
+    """
+    library, allowed = fit.problem.library, set(fit.problem.library.allowed) - fit.point.weights.keys()
+    decays = ((s, library.index.get(variable(name), -1)) for s, name in enumerate(library.states) if fit.forced[s])
+    lacking = sum(entry in allowed and library.cost(entry) > OWN_STATE_COST for entry in decays)
+    return fit.log_evidence + lacking * OWN_STATE_COST - math.log(2) * bool(fit.delays)
 
 
 def log_mass(mixture: Sequence[Member]) -> float:
