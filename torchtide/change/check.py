@@ -72,7 +72,7 @@ def check_for_change(run: Run) -> tuple[list[str], list[str]]:
         found = likeliest_break(tracker.best.scores)
         if found.log_factor < (_SUSPECT if tracker.slots else _CERTAIN):
             continue
-        tracker.run(_ROUNDS)
+        tracker.run(_ROUNDS, until_sure=True)
         rows = {course.system.model.lags[slot - 1].name: tracker.summary(slot) for slot in tracker.slots}
         changing = [name for name, row in rows.items() if row["probability_of_change"] > SURE]
         names += changing

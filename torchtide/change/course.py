@@ -25,9 +25,11 @@ from torchtide.terms import tree
 from torchtide.terms.evaluate import Evaluator
 from torchtide.terms.library import Entry
 from torchtide.terms.tree import Node
+from torchtide.terms.unknown import Curve
 
 Parameter = Entry | str  # a weight, or a constant
 _SHARES = (0.25, 0.75)  # of a step, at which its mean rate is read
+_BETWEEN_KNOTS = 32  # points of a table
 _OUTLIER = 4.0  # sds of the noise, beyond which a sample loses weight
 
 
@@ -40,6 +42,24 @@ class Part:
     entries: list[Entry]
     slots: list[int]
     parameters: list[Parameter]  # those that the fit inferred, but for the delays
+
+
+class _Tabulated:
+    """A fitted curve of one argument. It is read at many delays, and a table is far quicker than its kernels."""
+
+    def __init__(self, curve: Curve, coefficients: Tensor) -> None:
+        knots = curve.places[:, 0].unique()
+        knots = torch.cat([2 * knots[:1] - knots[-1:], knots, 2 * knots[-1:] - knots[:1]])
+        self.points = torch.lerp(
+            knots[:-1, None], knots[1:, None], torch.arange(_BETWEEN_KNOTS).to(knots) / _BETWEEN_KNOTS
+        ).flatten()
+        self._values, self._slopes = curve.value(coefficients, [self.points]), curve.slopes(coefficients, [self.points])
+
+    def value(self, _: Tensor, args: Sequence[Tensor]) -> Tensor:
+        return interpolate(self.points, self._values, args[0])
+
+    def slopes(self, _: Tensor, args: Sequence[Tensor]) -> Tensor:
+        return interpolate(self.points, self._slopes[:, 0], args[0])[..., None]
 
 
 @dataclass
@@ -108,6 +128,10 @@ class Course:
         self.values: dict[Any, Tensor] = {**self.system.constants, **self.system.weights}  # type: ignore[dict-item]
         self.sds = {key: float(values.std()) for key, values in named.items() if values.dim() == 1}
         self.by_record = self._own_values(run) if data is run.data else {}
+        self._functions: dict[str, Any] = dict(self.system.library.functions)
+        for name in {name for node in self.system.nodes for name in tree.unknowns(node)}:
+            if isinstance(curve := self._functions[name], Curve) and len(curve.centre) == 1:
+                self._functions[name] = _Tabulated(curve, self.values[name])
         self.slots = sorted({slot for node in self.system.nodes for slot in tree.slots(node)})
         self.shifts = {slot: torch.zeros_like(self.times) for slot in self.slots}  # from the fitted delays
         reader, lags = _Reader(self, self.times[:, None], slice(None), 0.0, {}), self.system.model.lags
@@ -216,7 +240,7 @@ class Course:
 
     def _evaluator(self, at: Tensor, nodes: Tensor | slice, width: float, trial: Mapping[Any, Tensor]) -> Evaluator:
         reader: Any = _Reader(self, at[:, None], nodes, width, trial)
-        return Evaluator(reader, reader.at, self.system.library.functions)
+        return Evaluator(reader, reader.at, self._functions)
 
     def _within_steps(self, trial: Mapping[Any, Tensor]) -> Evaluator:
         nodes = torch.arange(len(self.times), device=self.times.device).repeat(len(_SHARES))
@@ -254,6 +278,16 @@ class Course:
         variance = variance + 0.25 * (reading.law in noise.COUNTS) + (1e-4 * system.column_sds[column]) ** 2
         excess = self._errors(column, means, values).square() / variance / _OUTLIER**2
         return (1 / variance / excess.clamp_min(1).square()).nan_to_num(0)
+
+    def changing_slopes(self, part: Part) -> set[Any]:
+        """The parameters and delays on which `slopes` depends."""
+        library, present = self.system.library, {(self.system.states[state], 0) for state in part.states}
+        entries = [entry for entry in part.entries if present & {*library.variables[entry[1]]}]
+        nodes = [*(library.terms[k] for _, k in entries), *(self.system.model.readings[c].mean for c in part.columns)]
+        spreads = (
+            lag.spread for node in nodes for k in tree.slots(node) if (lag := self.system.model.lags[k - 1]).spread
+        )
+        return {*entries, *(key for node in [*nodes, *spreads] for key in (*tree.constants(node), *tree.slots(node)))}
 
     def slopes(self, part: Part, precisions: Sequence[Tensor], trial: Mapping[Any, Tensor]) -> Tensor:
         """(trials, nodes, rows, states): of the rates, and of the samples' errors, by the part's present states."""

@@ -77,6 +77,15 @@ class Smoother:
         rows = enumerate(taps.chunk(_NODES, -2))
         return torch.cat([pad(row, (k * count, (_NODES - 1 - k) * count)) for k, row in rows], -2)
 
+    def _by_slopes(self, values: Tensor) -> Tensor:
+        """The adjoint of `_matrix`: the derivative by the slopes of its inner product with these `values`."""
+        count, rows = len(self._change), enumerate(values.chunk(_NODES, 1))
+        taps = torch.cat([row[..., k * count : (k + _NODES + 1) * count] for k, row in rows], 1)
+        rates, readings = (self._by_node(taps) * self._weights).split([count, len(self.part.columns)], 1)
+        later = (self._memory[:, k - 1] * _earlier(rates, -k)[..., (2 - k) * count : (4 - k) * count] for k in (1, 2))
+        before, own = (rates[..., 2 * count :] - sum(later)).chunk(2, -1)
+        return torch.cat([-(before + own) / 2 / self._units, readings[..., _NODES * count :]], 1)
+
     def _by_node(self, values: Tensor) -> Tensor:
         return values.unflatten(1, (_NODES, -1)).flatten(0, 1)[: len(self.course.times)]
 
@@ -86,9 +95,10 @@ class Smoother:
         diagonal, below = (blocks[0] for blocks in self._factor.selected_inverse())
         return self._rows @ pair_matrices(_earlier(diagonal), _earlier(below), diagonal)
 
-    def left(self, trial: Mapping[Any, Tensor]) -> tuple[Tensor, Tensor]:
+    def left(self, *trials: Mapping[Any, Tensor]) -> tuple[Tensor, Tensor]:
         """What is left of the residuals, (nodes, rows, trials), and the change of the path, (nodes, states, trials)."""
-        residuals, count = self.course.residuals(self.part, self._precisions, trial), len(self.part.states)
+        residuals = torch.cat([self.course.residuals(self.part, self._precisions, trial) for trial in trials], 2)
+        count = len(self.part.states)
         rates = residuals[:, :count] / self._units
         residuals[:, :count] = rates - self._memory[:, 0] * _earlier(rates) - self._memory[:, 1] * _earlier(rates, 2)
         residuals = _in_blocks(residuals * self._weights)
@@ -115,9 +125,7 @@ class Smoother:
         Those are the determinants of the path's precision and of each step. Without them a decay would be biased.
         """
         slopes = self.course.slopes(self.part, self._precisions, trial)
-        chunks = slopes.split(max(_CELLS // self._rows.numel(), 1))
-        traces = torch.cat([(self._matrix(chunk) * self._spread).sum(-1) for chunk in chunks])
-        return self._log_steps(slopes).T - self._by_node(traces.movedim(0, -1)).sum(1)
+        return (self._log_steps(slopes) - (slopes * self._by_slopes(self._spread)).sum((2, 3))).T
 
     def smooth(self) -> Tensor:
         """Moves the path to its best place, and returns better `scales`, by MacKay's rule."""
@@ -172,9 +180,16 @@ class _Misfit:
 
     def __init__(self, smoother: Smoother, stretches: Stretches, units: Mapping[Any, float]) -> None:
         course, self.smoother, self.keys = smoother.course, smoother, [*smoother.part.parameters, *smoother.part.slots]
-        nudges = _NUDGE * pad(torch.diag(course.times.new_tensor([units[key] for key in self.keys])), (1, 0))
-        trial = {key: course.values.get(key, 0) + row for key, row in zip(self.keys, nudges, strict=True)}
-        left = smoother.left(trial)[0]
+
+        def nudged(keys: Sequence[Any], first: int) -> dict[Any, Tensor]:
+            """Each in turn, after so many trials with none."""
+            nudges = _NUDGE * pad(torch.diag(course.times.new_tensor([units[key] for key in keys])), (first, 0))
+            return {key: course.values.get(key, 0) + row for key, row in zip(keys, nudges, strict=True)}
+
+        # The weights go apart from the rest, since no term needs evaluating again for them.
+        count = sum(isinstance(key, tuple) for key in self.keys)
+        weights, others = nudged(self.keys[:count], 1), nudged(self.keys[count:], 0)
+        left = smoother.left(weights, *[others] * bool(others))[0]
         self.slopes = (left[..., 1:] - left[..., :1]) / _NUDGE  # by each key, in its unit
         self.log_evidence = smoother.log_normaliser() - float(left[..., 0].square().sum()) / 2
 
@@ -182,9 +197,11 @@ class _Misfit:
         self.dof = _PRIOR_DOF + stretches.sums(smoother.counts.to(left))
         self.usual = _PRIOR_DOF * products[:, 0, 0].sum() / smoother.counts.sum().clamp_min(1) + 1e-12
         products = products * (self.dof / (self.usual + products[:, 0, 0]))[:, None, None]
-        volumes = stretches.sums(smoother.log_volumes(trial)).nan_to_num(0, 0, 0)
-        self.information = products[:, 1:, 1:]
-        self.gradients = (volumes[:, 1:] - volumes[:, :1]) / _NUDGE - products[:, 0, 1:]
+        self.information, self.gradients = products[:, 1:, 1:], -products[:, 0, 1:]
+        changing = course.changing_slopes(smoother.part)
+        places = [place for place, key in enumerate(self.keys) if key in changing]
+        volumes = stretches.sums(smoother.log_volumes(nudged([self.keys[k] for k in places], 1))).nan_to_num(0, 0, 0)
+        self.gradients[:, places] += (volumes[:, 1:] - volumes[:, :1]) / _NUDGE
 
 
 class Scores:

@@ -113,11 +113,12 @@ class Tracker:
             most = value.abs() / 2 if isinstance(key, str) else math.inf  # a constant keeps its sign
             course.values[key] = value + share * step.clamp(-most, most)
 
-    def run(self, rounds: int) -> None:
+    def run(self, rounds: int, until_sure: bool = False) -> None:
         """A step that lowers the evidence is halved. Otherwise a poor path would pass for a moving delay."""
         is_settled, share = self._follow_all(), 1.0
         for _ in range(rounds - 1):
-            if is_settled or share < _LEAST_STEP:
+            is_sure = any(found.chain.probability_of_change > SURE for found in self.followed.values())
+            if is_settled or share < _LEAST_STEP or (until_sure and is_sure):
                 break
             self._step(share)
             if (trial := self._scored(self.best.scales)).scores.log_evidence > self.best.scores.log_evidence:
