@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
+from torch import Tensor
+from torch.nn.functional import pad
 
 from torchtide.change.course import Course
 from torchtide.change.result import how_it_changes
@@ -30,19 +32,34 @@ class Break:
     after: float
 
 
+def _log_factors(gradients: Tensor, information: Tensor) -> Tensor:
+    """Of a change with a normal prior against none, where the log likelihood is quadratic in its size."""
+    return (gradients.square() / (information + _SIZE**-2) - (information * _SIZE**2).log1p()).nan_to_num(0) / 2
+
+
 def likeliest_break(scores: Scores) -> Break:
     """By the sums of the gradients up to each time, with all parameters free to take other constant values."""
     later = scores.information.flip(0).cumsum(0).flip(0)[1:]
     coupling = later @ scores.covariance
     information = (later.diagonal(0, 1, 2) - (coupling * later).sum(2)).clamp_min(0) / scores.dispersion
     gradients = scores.gradients.flip(0).cumsum(0).flip(0)[1:] / scores.dispersion
-    sizes = gradients / (information + _SIZE**-2)
-    factors = (gradients * sizes - (information * _SIZE**2).log1p()).nan_to_num(0) / 2
+    sizes, factors = gradients / (information + _SIZE**-2), _log_factors(gradients, information)
     stretch, k = divmod(int(factors.argmax()), len(scores.keys))
     key, size, unit = scores.keys[k], sizes[stretch, k], scores.units[k]
     before = scores.course.values.get(key, 0) + unit * (scores.step[k] - coupling[stretch, k, k] * size)
     log_factor = float(factors.logsumexp((0, 1))) - math.log(factors.numel())
     return Break(log_factor, key, stretch, float(before), float(before + unit * size))
+
+
+def log_factor_of_a_spell(scores: Scores) -> float:
+    """For a spell in which any one delay is another. A test for a step would miss one that comes and goes."""
+    delays = slice(len(scores.parameters), None)
+    parts = (scores.gradients, scores.information.diagonal(0, 1, 2))
+    sums = [pad((part / scores.dispersion)[:, delays].cumsum(0), (0, 0, 1, 0)) for part in parts]
+    first, last = torch.triu_indices(len(sums[0]), len(sums[0]), 1, device=sums[0].device)
+    gradients, information = (total[last] - total[first] for total in sums)
+    factors = _log_factors(gradients, information * (1 - information / sums[1][-1]))
+    return float(factors.logsumexp((0, 1))) - math.log(factors.numel())
 
 
 def _of_a_parameter(course: Course, found: Break, time: float) -> str:
@@ -70,7 +87,8 @@ def check_for_change(run: Run) -> tuple[list[str], list[str]]:
             break
         tracker = Tracker(course, group, stretches, drivers)
         found = likeliest_break(tracker.best.scores)
-        if found.log_factor < (_SUSPECT if tracker.slots else _CERTAIN):
+        is_suspect = tracker.slots and max(found.log_factor, log_factor_of_a_spell(tracker.best.scores)) > _SUSPECT
+        if not is_suspect and found.log_factor < _CERTAIN:
             continue
         tracker.run(_ROUNDS, until_sure=True)
         rows = {course.system.model.lags[slot - 1].name: tracker.summary(slot) for slot in tracker.slots}

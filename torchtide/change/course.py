@@ -122,12 +122,13 @@ class Course:
             raise InputError("A model with doses cannot be tracked, since its states jump at each dose.")
         drawn = leading_system(_with_wandering_sensors(run), len(run.draws.weights))
         self.system, self.data, self.step = drawn.take(0), data, drawn.forcing.step
+        self.is_fitted, self._estimates = data is run.data, run.result["delays"]
         self._lay_out(run)
         named: dict[Parameter, Tensor] = {name: drawn.constants[name] for name in drawn.constant_names}
         named |= drawn.weights.items()
         self.values: dict[Any, Tensor] = {**self.system.constants, **self.system.weights}  # type: ignore[dict-item]
         self.sds = {key: float(values.std()) for key, values in named.items() if values.dim() == 1}
-        self.by_record = self._own_values(run) if data is run.data else {}
+        self.by_record = self._own_values(run) if self.is_fitted else {}
         self._functions: dict[str, Any] = dict(self.system.library.functions)
         for name in {name for node in self.system.nodes for name in tree.unknowns(node)}:
             if isinstance(curve := self._functions[name], Curve) and len(curve.centre) == 1:
@@ -139,7 +140,7 @@ class Course:
         self.lengths = {slot: float(delays.mean()) for slot, delays in self.fitted.items()}
 
     def _lay_out(self, run: Run) -> None:
-        system, step, is_fitted = self.system, self.step, self.data is run.data
+        system, step, is_fitted = self.system, self.step, self.is_fitted
         pieces, signals, end, count = list[tuple[Tensor, ...]](), [], -math.inf, 0
         for number, record in enumerate(self.data.records):
             first, places = float(record.times[0]), ((record.times - record.times[0]) / step).round().long()
@@ -225,6 +226,11 @@ class Course:
             kin = [group for group in groups if any({*part.slots} & {*other.slots} for other in group)]
             groups = [*(group for group in groups if group not in kin), [*itertools.chain(*kin), part]]
         return groups
+
+    def interval(self, slot: int) -> tuple[float, float]:
+        """How far the fit's interval of a delay reaches below it, and above."""
+        row = self._estimates.get(self.system.model.lags[slot - 1].name)
+        return (row["mean"] - row["lo"], row["hi"] - row["mean"]) if row else (0.0, 0.0)
 
     def reach(self, slot: int) -> float:
         """How far from its present value a delay is looked for."""

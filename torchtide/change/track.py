@@ -24,7 +24,7 @@ _SAMPLES, _STRETCHES = 8, 300  # in a stretch, and the most stretches
 DRAWN = 6  # delays in a figure
 _LENGTHS = 161  # on the grid of a delay
 _ROUNDS, _SETTLED = 8, 0.15  # the most, and the share of its band by which a delay may still move after the last
-_LEAST_STEP = 0.2
+_LEAST_STEP, _LEAST_GAIN = 0.2, 0.05  # of a whole step, and of the evidence that all rounds have gained
 _DRIVERS = 2  # columns whose laws are weighed: those that go best with the misfit
 _MOST_OF_THE_GAIN, _CLEAR = 0.8, 5.0  # what a law must reach of the best course's gain, and the nats that make a lead
 
@@ -73,6 +73,7 @@ class Tracker:
         self.times, self.followed = stretches.means(course.times), dict[int, Followed]()
         self.slots = sorted({slot for part in parts for slot in part.slots})
         self._states = [state for part in parts for state in part.states]
+        self._fit_stands = False  # whether nothing changes along the fitted records, so that the fit knows best
         self.best = self._scored([None] * len(parts))
 
     def _scored(self, scales: Sequence[Tensor | None]) -> _Round:
@@ -113,17 +114,21 @@ class Tracker:
             most = value.abs() / 2 if isinstance(key, str) else math.inf  # a constant keeps its sign
             course.values[key] = value + share * step.clamp(-most, most)
 
+    def _likeliest_change(self) -> float:
+        return max((found.chain.probability_of_change for found in self.followed.values()), default=0.0)
+
     def run(self, rounds: int, until_sure: bool = False) -> None:
         """A step that lowers the evidence is halved. Otherwise a poor path would pass for a moving delay."""
-        is_settled, share = self._follow_all(), 1.0
-        for _ in range(rounds - 1):
-            is_sure = any(found.chain.probability_of_change > SURE for found in self.followed.values())
-            if is_settled or share < _LEAST_STEP or (until_sure and is_sure):
+        is_settled, share, first = self._follow_all(), 1.0, self.best.scores.log_evidence
+        self._fit_stands = self.course.is_fitted and self._likeliest_change() < 0.5
+        for _ in range(0 if self._fit_stands else rounds - 1):
+            if is_settled or share < _LEAST_STEP or (until_sure and self._likeliest_change() > SURE):
                 break
             self._step(share)
-            if (trial := self._scored(self.best.scales)).scores.log_evidence > self.best.scores.log_evidence:
+            trial = self._scored(self.best.scales)
+            if (gain := trial.scores.log_evidence - self.best.scores.log_evidence) > 0:
                 self.best, share = trial, 1.0
-                is_settled = self._follow_all()
+                is_settled = self._follow_all() or gain < _LEAST_GAIN * (trial.scores.log_evidence - first)
             else:
                 share /= 2
         self._step(0.0)
@@ -153,15 +158,26 @@ class Tracker:
             found[key] = _estimate(mean, float(law.weights @ (values - mean).square()) ** 0.5)
         return found
 
-    def summary(self, slot: int) -> dict[str, Any]:
+    def _band(self, slot: int) -> Tensor:
+        """(3, stretches): the median and its 95% band.
+
+        The fit's own interval widens it, since that has the rival equations too.
+        """
         course, found, system = self.course, self.followed[slot], self.course.system
-        varying = self.stretches.means(course.fitted[slot]) - course.lengths[slot]
-        band = found.chain.quantiles(0.025, 0.5, 0.975, sd=found.sd)
+        lo, median, hi = found.chain.quantiles(0.025, 0.5, 0.975, sd=0.0 if self._fit_stands else found.sd)
+        below, above = course.interval(slot)
+        below, above = (median - lo).hypot(lo.new_tensor(below)), (hi - median).hypot(hi.new_tensor(above))
         if any(
             slot in system.library.slots[k] and system.states[s] in system.library.hidden for s, k in system.weights
         ):
-            band[2] += band[1].std()  # the fit may have taken the change for one more lag, which shortens the delay
-        lo, median, hi = (band + varying).clamp_min(0).tolist()
+            above += median.std()  # the fit may have taken the change for one more lag, which shortens the delay
+        level = median.median() if self._fit_stands else course.lengths[slot]
+        median = median - level + self.stretches.means(course.fitted[slot])
+        return torch.stack([median - below, median, median + above]).clamp_min(0)
+
+    def summary(self, slot: int) -> dict[str, Any]:
+        course, found, system = self.course, self.followed[slot], self.course.system
+        lo, median, hi = self._band(slot).tolist()
         read = dict.fromkeys(name for node in system.nodes for name, at in tree.variables(node) if at == slot)
         columns = (system.columns[column] for part in self.parts if slot in part.slots for column in part.columns)
         return {
