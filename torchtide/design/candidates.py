@@ -13,6 +13,7 @@ from torchtide.data.sources import as_tensor
 from torchtide.errors import InputError, shorten
 from torchtide.model.file import likely
 from torchtide.posterior.run import Run
+from torchtide.posterior.summary import SURE
 from torchtide.textfiles import read_mapping
 
 KEYS = ("times", "history", "inputs", "set")
@@ -94,7 +95,8 @@ def proposals(run: Run, limits: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
     """All last equally long. An input is changed from the end of the record on; a start has a clock of its own."""
     data, ranges, delays = run.data, _ranges(run, limits), run.draws.delays.nanmedian(0).values.nan_to_num(0)
     duration = min(max(data.longest_span / 4, _STEPS[0] * run.path.step), _STEPS[1] * run.path.step)
-    usual = (delays * (run.draws.delays.isfinite().double().mean(0) > 0.1)).tolist()
+    shares = run.draws.delays.isfinite().double().mean(0)
+    usual = (delays * (shares > (SURE if run.result["is_network"] else 1 - SURE))).tolist()  # a doubtful link has any
     duration = min(max([duration, *(_DELAYS * delay for delay in usual)]), data.longest_span)
     step = data.step * math.ceil(duration / data.step / _MOST_SAMPLES)
     elapsed = step * torch.arange(max(round(duration / step), 2) + 1).to(data.like)
@@ -107,11 +109,14 @@ def proposals(run: Run, limits: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
     going_on = {"times": run.end + elapsed[1:]} | ({"inputs": last} if last else {})
     resting = {"times": elapsed} | ({"inputs": {name: means[name] for name in last}} if last else {})
 
+    # The output of a plant is not the user's to set. Links are nearly linear, so only the furthest starts matter.
+    starts = () if run.result["is_plant"] else _LEVELS[:2] if run.result["is_network"] else _LEVELS
+
     def of_column(name: str) -> Iterator[tuple[str, dict[str, Any]]]:
         low, high = ranges[name]
         for words, values in _signals(elapsed, last[name], low, high) if name in last else ():
             yield f"{name}: {words}", going_on | {"inputs": last | {name: (run.end + elapsed, values)}}
-        for level in (low + share * (high - low) for share in _LEVELS if name not in last):
+        for level in (low + share * (high - low) for share in starts if name not in last):
             history = {state: means[state] for state in data.states} | {name: level}
             yield f"start from {name} = {level:.4g}", resting | {"history": history}
 

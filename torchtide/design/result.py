@@ -15,7 +15,12 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _ROWS = 10  # that are printed
+_LITTLE = 0.03  # nats
 _UNSAFE = 0.05  # the probability of blowing up from which a candidate is marked
+_FORCED = (
+    "The system is under random forcing. The figures count its response to the experiment, but not what its random "
+    "swings would show, so they are on the low side."
+)
 
 
 @dataclass(frozen=True)
@@ -26,17 +31,24 @@ class Design:
     candidates: dict[str, Any]
     entropy: float  # of the rival equations, in nats: no experiment can tell more about them
     ranked_by: str  # the key of the table
+    _is_forced: bool
 
     @staticmethod
-    def ranked(rows: list[dict[str, Any]], probabilities: Sequence[float], candidates: dict[str, Any]) -> "Design":
-        """By the equation while that is in doubt, and else by the delay. Those that may blow up come last."""
+    def ranked(
+        rows: list[dict[str, Any]], probabilities: Sequence[float], candidates: dict[str, Any], is_forced: bool
+    ) -> "Design":
+        """By the equation while that is in doubt and an experiment can tell, and else by the delay.
+
+        Those that may blow up come last.
+        """
         keys = ["about_equation", "about_delay"]
-        if max(probabilities) > SURE and any(row["about_delay"] for row in rows):
+        most = {key: max(row[key] for row in rows) for key in keys}
+        if (max(probabilities) > SURE or most["about_equation"] < _LITTLE) and most["about_delay"] > _LITTLE:
             keys.reverse()
         for row in (row for row in rows if row["blown_up"] > _UNSAFE):
             row["note"] = f"It blows up in {row['blown_up']:.0%} of the draws. {row['note']}".strip()
-        rows = sorted(rows, key=lambda row: (row["blown_up"] > _UNSAFE, *(-row[key] for key in keys)))
-        return Design(rows, candidates, sum(p * math.log(1 / p) for p in probabilities), keys[0])
+        rows = sorted(rows, key=lambda row: (row["blown_up"] > _UNSAFE, *(-row[key] for key in (*keys, "samples"))))
+        return Design(rows, candidates, sum(p * math.log(1 / p) for p in probabilities), keys[0], is_forced)
 
     def to_table(self) -> list[dict[str, Any]]:
         """Best first. `error` is the larger of the two standard errors that the simulation leaves."""
@@ -64,6 +76,7 @@ class Design:
             f"Each figure is the information to be expected, in nats, and the order is by that about the "
             f"{self.ranked_by.removeprefix('about_')}. Knowing the equation for sure would give {self.entropy:.2f}, "
             "and each 0.69 about the delay halves its interval.",
+            self._is_forced * _FORCED,
             *[f"Warning: {row['name']}: {row['note']}" for row in self._rows if row["note"]][:_ROWS],
         ]
         return "\n".join([*spelling.table(rows), "", *spelling.wrapped(notes)])

@@ -14,7 +14,7 @@ from torchtide.data.sources import as_tensor
 from torchtide.design import information
 from torchtide.design.candidates import MAX_CANDIDATES, checked, proposals
 from torchtide.design.result import Design
-from torchtide.errors import InputError, shorten
+from torchtide.errors import MAX_STEPS, InputError, shorten
 from torchtide.forecast import what_if
 from torchtide.forecast.drive import Drive, drive_of
 from torchtide.forecast.rollout import Rollout
@@ -30,7 +30,8 @@ from torchtide.threads import one_thread
 
 _RIVALS, _RARE = 5, 0.02  # the most that stand alone, and the least probability of one; the others are pooled
 _APART = 0.2  # of a delay: a gap that separates two of its modes
-_MEMBERS, _DRAWS = 2000, (32, 1000)  # of all candidates together; the fewest and the most of a rival
+_IMPROBABLE = 0.1  # the probability of a term of a network
+_MEMBERS, _FEWEST_DRAWS = 2000, 32  # of all candidates together, and of one rival
 _CELLS = 20_000_000  # times x members x states in one batch
 _FAR = 100.0  # times the range of the record and of the other draws: beyond it a draw has blown up
 _EARLY = 4  # where the draws drift apart late, the first such part of an experiment gives the better estimate
@@ -111,16 +112,19 @@ def _joined_inputs(system: FittedSystem, batch: Sequence[_Experiment], until: fl
     return replace(first.drive, inputs=inputs)
 
 
-def _simulated(rng: Generator, run: Run, system: FittedSystem, batch: Sequence[_Experiment]) -> list[Tensor]:
-    """(times, members, columns) for each experiment. In the batch, the experiments take turns."""
+def _simulated(seed: int, run: Run, system: FittedSystem, batch: Sequence[_Experiment]) -> list[Tensor]:
+    """(times, members, columns) for each experiment. In the batch, the experiments take turns.
+
+    All get the same random forcing, so that chance does not decide their order.
+    """
     first, count, every = batch[0], len(batch), torch.arange(system.members, device=system.like.device)
     times, places = torch.cat([one.times for one in batch]).unique(return_inverse=True)
     if count > 1 and len(times) * count * system.members * len(system.states) > _CELLS:
         halves = batch[: count // 2], batch[count // 2 :]
-        return [paths for half in halves for paths in _simulated(rng, run, system, half)]
+        return [paths for half in halves for paths in _simulated(seed, run, system, half)]
     values = {name: times.new_tensor([one.values[name] for one in batch]).repeat(len(every)) for name in first.values}
     members = what_if.with_values(system.take(every.repeat_interleave(count)), leading_system(run), values)
-    start, drive, past = first.start, first.drive, first.start.history
+    start, drive, past, rng = first.start, first.drive, first.start.history, random.seeded(seed, times)
     assert past
     if count > 1:
         drive = _joined_inputs(members, batch, float(times[-1]))
@@ -128,34 +132,77 @@ def _simulated(rng: Generator, run: Run, system: FittedSystem, batch: Sequence[_
             levels = torch.stack([one.start.history(every) for one in batch if one.start.history], 1).flatten(0, 1)
             start = Start(start.time, lambda rows: levels[rows])
         else:
-            start = Start(start.time, lambda rows: past(rows // count), start.forcing.repeat_interleave(count, 0))
+            start = Start(start.time, lambda rows: past(rows // count))
+    if system.forcing.sd.any():
+        span = min(float(times[-1]) - start.time, system.forcing.step * MAX_STEPS / 20)  # a rollout refuses more
+        forcing = system.forcing.drawn(rng, span + system.forcing.step, first.start.forcing)
+        start = replace(start, inferred_forcing=forcing.repeat_interleave(count, 1))
     paths = Rollout(members, start, drive, rough=True)(rng, times)[..., : len(system.columns)]
     return [paths[rows, k::count] for k, rows in enumerate(places.split([len(one.times) for one in batch]))]
 
 
-def _judged(
-    rng: Generator, system: FittedSystem, paths: Tensor, probabilities: Tensor, delays: Tensor
-) -> dict[str, Any]:
-    """A draw that blows up is held at a bound, as a sensor would be."""
-    middle = paths[0].nanmedian(0).values.nan_to_num(0)
-    far = _FAR * (system.domain.size.max().maximum(system.column_sds) + middle.abs())
-    lost = ~((paths - middle).abs() < far).all(2).all(0)
-    paths = paths.nan_to_num(torch.inf).clamp(middle - far, middle + far)
-    columns = zip(system.model.readings, (paths + system.noise_offset).unbind(2), system.noise.T, strict=True)
-    variances = torch.stack([noise.variance(r.law, means, scale, r.floor) for r, means, scale in columns], 2)
-    variances, found = variances + (1e-4 * system.column_sds) ** 2, []
-    for count in {len(paths), max(len(paths) // _EARLY, min(len(paths), _EARLY))}:
-        parts = (part[:count].transpose(0, 1).reshape(*delays.shape[:2], -1) for part in (paths, variances))
-        values, covariance = information.features(*parts)
-        equation = information.about_the_equation(rng, values, covariance, probabilities)
-        found.append((equation, information.about_the_delays(values, covariance, probabilities, delays)))
-    equation, delay = map(max, zip(*found, strict=True))
-    return {
-        "about_equation": equation.value,
-        "about_delay": delay.value,
-        "error": max(equation.error, delay.error),
-        "blown_up": float(lost.view(delays.shape[:2]).to(paths).mean(1) @ probabilities),
-    }
+@dataclass(frozen=True)
+class _Ensemble:
+    """As many draws of each rival, without forcing. Where there is any, the first of each come again with it."""
+
+    system: FittedSystem
+    rows: Tensor  # of the run's draws, for each member
+    probabilities: Tensor  # (rivals,)
+    delays: Tensor  # (rivals, draws, delays)
+
+    @staticmethod
+    def of(rng: Generator, run: Run, candidates: int) -> "_Ensemble":
+        rivals, like = rivals_of(run), run.data.like
+        count = max(min(_MEMBERS // candidates // len(rivals), len(rivals[0])), _FEWEST_DRAWS)
+        turns = torch.arange(count, device=like.device)
+        rows = torch.stack([r[random.uniform(rng, like, len(r)).argsort()][turns % len(r)] for r in rivals])
+        is_forced = bool(run.draws.forcing_sd[rows].any())
+        rows = torch.cat([rows, rows[:, : count // 2 * is_forced]], 1)
+        system = drawn_system(run, len(run.data.records) - 1, rows.flatten())
+        has_forcing = (torch.arange(rows.shape[1], device=like.device) >= count).repeat(len(rivals))
+        system = replace(system, forcing=replace(system.forcing, sd=system.forcing.sd * has_forcing[:, None]))
+        probabilities = like.new_tensor([*map(len, rivals)]) / sum(map(len, rivals))
+        return _Ensemble(system, rows.flatten(), probabilities, run.draws.delays[rows[:, :count]])
+
+    def _by_rival(self, values: Tensor) -> Tensor:
+        """From (times, members, columns) to (rivals, draws, times, columns)."""
+        return values.transpose(0, 1).unflatten(0, (len(self.delays), -1))
+
+    def judge(self, rng: Generator, paths: Tensor) -> dict[str, Any]:
+        """A draw that blows up is held at a bound, as a sensor would be."""
+        system, draws, middle = self.system, self.delays.shape[1], paths[0].nanmedian(0).values.nan_to_num(0)
+        far = _FAR * (system.domain.size.max().maximum(system.column_sds) + middle.abs())
+        lost = self._by_rival(~((paths - middle).abs() < far)).flatten(2).any(2)
+        paths = paths.nan_to_num(torch.inf).clamp(middle - far, middle + far)
+        columns = zip(system.model.readings, (paths + system.noise_offset).unbind(2), system.noise.T, strict=True)
+        variances = torch.stack([noise.variance(r.law, means, scale, r.floor) for r, means, scale in columns], 2)
+        paths, variances = map(self._by_rival, (paths, variances + (1e-4 * system.column_sds) ** 2))
+        paths, forced = paths[:, :draws], paths[:, draws:]
+        measured, found = forced + variances[:, draws:].sqrt() * random.normal(rng, forced, *forced.shape), []
+        for count in sorted({paths.shape[2], max(paths.shape[2] // _EARLY, min(paths.shape[2], _EARLY))}):
+            if measured.numel():
+                values, covariance = information.forced_features(paths[:, :, :count], measured[:, :, :count])
+            else:
+                values, covariance = information.features(paths[:, :, :count], variances[:, :, :count])
+            equation = information.about_the_equation(rng, values, covariance, self.probabilities)
+            found.append((equation, information.about_the_delays(values, covariance, self.probabilities, self.delays)))
+        equation, delay = map(max, zip(*found, strict=True))
+        return {
+            "about_equation": equation.value,
+            "about_delay": delay.value,
+            "error": max(equation.error, delay.error),
+            "blown_up": float(lost.to(paths).mean(1) @ self.probabilities),
+        }
+
+
+def _without_improbable_links(run: Run) -> Run:
+    """Each has a delay of its own, so they would take most of the time."""
+    draws, slots = run.draws, run.library.slots
+    weights = draws.weights * (draws.weights.ne(0).double().mean(0) > _IMPROBABLE)
+    read = {slot - 1 for term in weights.flatten(0, 1).any(0).nonzero()[:, 0].tolist() for slot in slots[term]}
+    delays = draws.delays.clone()
+    delays[:, [slot for slot in range(delays.shape[1]) if slot not in read]] = torch.nan
+    return replace(run, draws=replace(draws, weights=weights, delays=delays))
 
 
 def design(run: Run, candidates: Any = None, limits: Any = None, seed: int = 0) -> Design:
@@ -164,22 +211,24 @@ def design(run: Run, candidates: Any = None, limits: Any = None, seed: int = 0) 
     candidates = proposals(run, limits or {}) if candidates is None else candidates
     if not isinstance(candidates, Mapping) or not 0 < len(candidates) <= MAX_CANDIDATES:
         raise InputError(f"The candidates must map from 1 to {MAX_CANDIDATES:,} names to experiments.")
-    rng, rivals = random.seeded(make_settings({"seed": seed}).seed, run.data.like), rivals_of(run)
-    count = min(max(_MEMBERS // len(candidates) // len(rivals), _DRAWS[0]), _DRAWS[1])
-    turns = torch.arange(count, device=rivals[0].device)
-    rows = torch.cat([r[random.uniform(rng, run.data.like, len(r)).argsort()][turns % len(r)] for r in rivals])
-    probabilities = run.data.like.new_tensor([*map(len, rivals)]) / sum(map(len, rivals))
-    delays, batches, table = run.draws.delays[rows].unflatten(0, (-1, count)), dict[Hashable, list[_Experiment]](), []
-    system = drawn_system(run, len(run.data.records) - 1, rows)
+    seed, like, batches, table = (
+        make_settings({"seed": seed}).seed,
+        run.data.like,
+        dict[Hashable, list[_Experiment]](),
+        [],
+    )
+    drawn = _without_improbable_links(run) if run.result["is_network"] else run
+    ensemble = _Ensemble.of(random.seeded(seed, like), drawn, len(candidates))
     with one_thread(), torch.inference_mode():
         for name, candidate in candidates.items():
             with _naming(name):
-                one = _experiment(run, system, rows, name, checked(candidate, run.data.like))
+                one = _experiment(run, ensemble.system, ensemble.rows, name, checked(candidate, like))
             batches.setdefault(one.kind, []).append(one)
         for batch in batches.values():
             with _naming(max(batch, key=lambda one: float(one.times[-1])).name):
-                simulated = _simulated(rng, run, system, batch)
+                simulated = _simulated(seed + 1, run, ensemble.system, batch)
             for one, paths in zip(batch, simulated, strict=True):
-                row = {"name": one.name} | _judged(rng, system, paths, probabilities, delays)
+                row = {"name": one.name} | ensemble.judge(random.seeded(seed + 2, like), paths)
                 table.append(row | {"samples": len(one.times), "note": " ".join(one.warnings)})
-    return Design.ranked(table, probabilities.tolist(), dict(candidates))
+    is_forced = bool(leading_system(run).forcing.sd.any())
+    return Design.ranked(table, ensemble.probabilities.tolist(), dict(candidates), is_forced)
