@@ -38,7 +38,7 @@ class Settings:
 
     # fmt: off
     data: tuple[str, ...] = _setting(
-        "", (), convert.texts, "DATA", "CSV or other text tables, xlsx, npy or npz: records of one system", nargs="*")
+        "", (), convert.texts, "DATA", "text tables, xlsx, Parquet, npy or npz: records of one system", nargs="*")
     time: tuple[str, ...] = _setting(
         _READING, (), convert.texts, "COL", "the time column; or year and month; or date and clock time", **_SEVERAL)
     dt: float | None = _setting(

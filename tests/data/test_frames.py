@@ -122,6 +122,11 @@ def test_a_frame_keeps_its_gaps(source):
     assert_read(read(source, missing=["-1", "-0.1", "lost"]), T[~GAP], X[~GAP])
 
 
+def test_missing_codes_hold_where_the_time_is_given_apart():
+    for states in (np.where(GAP, -1, X), pl.DataFrame({"x": np.where(GAP, -1, X)})):
+        assert_read(load_data(T, states, None, make_settings({"missing": -1})), T[~GAP], X[~GAP])
+
+
 @pytest.mark.parametrize("kind", ["bool", "boolean", "object", "str"])
 def test_true_and_false_are_numbers(kind, tmp_path):
     frame = FRAME.assign(on=pd.Series(X > 5).astype(kind).mask(GAP & (kind != "bool")))

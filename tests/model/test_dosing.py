@@ -255,3 +255,10 @@ def test_one_row_of_further_doses_means_what_it_does_in_a_fit(after_one_dose, co
 def test_a_forecast_refuses_the_codes_that_a_fit_refuses(after_one_dose):
     with pytest.raises(InputError, match="RATE is -1"):
         after_one_dose.predict([20.0], inputs={"TIME": [14], "AMT": [10], "RATE": [-1]})
+
+
+def test_records_whose_names_have_a_slash_are_exported():
+    rows = [row | {"ID": name} for name in ("site1/001", "site1_001") for row in ROWS]
+    table = {key: [row.get(key, 0) for row in rows] for key in ("ID", "TIME", "AMT", "DV")}
+    posterior = torchtide.fit(table, record="ID", model=ONE_STATE | {"per_record": ["k"]}, draws=20)
+    assert {"k[site1_001]", "k[site1_001]_"} <= set(posterior.to_arviz().posterior)

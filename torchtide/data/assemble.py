@@ -131,7 +131,7 @@ def _annotations(rows: Rows, states: list[Column], free: list[Column], wanted: W
 
 def _error_bars(table: Table, states: list[Column], free: list[Column], settings: Settings) -> dict[str, Floats]:
     """Columns of known errors are read even where --states leaves them out."""
-    named = {table.find(sd).name for sd in getattr(settings, "sd", {}).values() if isinstance(sd, str)}
+    named = {table.find(sd).name for sd in settings.sd.values() if isinstance(sd, str)}
     numeric = (column for column in free if column.values is not None and not column.fault)
     named |= {column.name for column in numeric if any(is_error_of(column.name, state.name) for state in states)}
     return {column.name: table.numbers(column) for column in free if column.name in named}
@@ -183,49 +183,63 @@ def _record(rows: Rows, kept: np.ndarray, parts: list[Floats], settings: Setting
     return record
 
 
+def _with_a_column_for_each_thing(
+    rows: Rows, settings: Settings, wanted: Wanted, notes: list[str]
+) -> tuple[Rows, list[str]]:
+    """And the names of the columns that this made of a long table."""
+    table = _with_measurements_only(rows, settings, wanted, notes) if rows.events.annotations else rows.table
+    new = list[str]()
+    if settings.long:
+        table, new = _widened(table, *settings.long, wanted.observed | wanted.defined, notes)
+    return replace(rows, table=table), new
+
+
+def _refuse_several_series(rows: Rows, states: Floats, inputs: Floats, long: bool, notes: list[str]) -> None:
+    if rows.group or np.any(rows.events.annotations.get(Event.RESET)):
+        return
+    if not long:
+        refuse_stacked(rows, ~np.isnan(rows.times), [states, inputs], None)
+    for values in states.T if long else ():
+        refuse_stacked(rows, ~np.isnan(rows.times + values), [values], notes)
+
+
 def assemble(
     tables: Sequence[Table], settings: Settings, device: torch.device, least_rows: int = 3, clock: Clock | None = None
 ) -> Dataset:
     """With a `clock`, dates count from its origin; otherwise from each table's first."""
     wanted, own_origin, notes = Wanted.of(settings.model), clock is None, list[str]()
-    records, record_labels, first, annotations = list[Record](), list[str](), list[list[Column]](), list[str]()
-    for source in tables:
-        rows = read_rows(source, settings, wanted, clock, own_origin)
-        table, clock, named = rows.table, rows.clock, list(settings.states)
-        notes += table.notes + _notes_on_time(rows, settings)
-        if rows.events.annotations:
-            table = _with_measurements_only(rows, settings, wanted, notes)
-        if settings.long:
-            table, new = _widened(table, *settings.long, wanted.observed | wanted.defined, notes)
-            named = named or new
-        rows = replace(rows, table=table)
-        states, inputs = _roles(rows, settings, wanted, [c.name for c in first[0]] if first else named, notes)
+    records, record_labels = list[Record](), list[str]()
+    first_states, first_inputs, annotations = list[Column](), list[Column](), list[str]()
+    for table in tables:
+        rows = read_rows(table, settings, wanted, clock, own_origin)
+        notes += rows.table.notes + _notes_on_time(rows, settings)
+        rows, measured = _with_a_column_for_each_thing(rows, settings, wanted, notes)
+        table, clock, named = rows.table, rows.clock, [c.name for c in first_states] or settings.states or measured
+        states, inputs = _roles(rows, settings, wanted, named, notes)
         free = [c for c in table.columns if c.name not in rows.used | {other.name for other in states + inputs}]
-        aside = (
-            _annotations(rows, states, free, wanted) if settings.model else _error_bars(table, states, free, settings)
-        )
-        first, annotations = first or [states, inputs], annotations if first else list(aside)
-        uneven = {*aside} ^ {*annotations} | {c.name for c in inputs} ^ {c.name for c in first[1]}
-        for name in uneven - {limit_side(column.name) for column in states + first[0]}:
+        if settings.model:
+            aside = _annotations(rows, states, free, wanted)
+        else:
+            aside = _error_bars(table, states, free, settings)
+        if not first_states:
+            first_states, first_inputs, annotations = states, inputs, list(aside)
+        uneven = {*aside} ^ {*annotations} | {c.name for c in inputs} ^ {c.name for c in first_inputs}
+        for name in uneven - {limit_side(column.name) for column in states + first_states}:
             raise InputError(f"The fit reads the column {name}, which only some of the files have.")
         groups = [[_without_sentinels(table, column, notes) for column in role] for role in (states, inputs)]
         groups.append([aside.get(name, np.zeros(len(rows.times))) for name in annotations])
         parts = [np.column_stack(group) if group else np.empty((len(rows.times), 0)) for group in groups]
-        if not rows.group and not np.any(rows.events.annotations.get(Event.RESET)):
-            for values in parts[0].T if settings.long else ():
-                refuse_stacked(rows, ~np.isnan(rows.times + values), [values], notes)
-            if not settings.long:
-                refuse_stacked(rows, ~np.isnan(rows.times), parts[:2], None)
+        _refuse_several_series(rows, parts[0], parts[1], bool(settings.long), notes)
         for record in rows.records:
             if len(kept := rows_to_keep(rows, record, notes)) or not rows.group:  # a row of totals is no record
                 records.append(_record(rows, kept, parts, settings, notes))
                 record_labels += [rows.group.written(kept[0])] if rows.group else []
     # `t` is the time column of every table that torchtide writes.
-    columns = {"t_" if column.name == "t" else column.name: column for column in first[0] + first[1]}
+    columns = {"t_" if column.name == "t" else column.name: column for column in first_states + first_inputs}
     data = Dataset(
         records=tuple(Record(*(part.to(device) for part in vars(record).values())) for record in records),
-        states=tuple(columns)[: len(first[0])],
-        inputs=tuple(columns)[len(first[0]) :],
+        states=tuple(columns)[: len(first_states)],
+        inputs=tuple(columns)[len(first_states) :],
         labels={name: column.label or name for name, column in columns.items()},
         time_label=rows.time_label,
         dates=(clock.origin, clock.unit) if clock else None,

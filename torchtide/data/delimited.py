@@ -100,7 +100,7 @@ def _read(text: IO[str], source: str, settings: Settings, notes: list[str]) -> T
     notes = [*notes, *layout.notes]
     notes += notes_on_skipped(enumerate(map(layout.split, body.footer), layout.start + len(frame) + 1), "below")
     if empty := {*frame.index[frame.isna().all(axis=1)]}:  # a row of NA is a sample, and a blank one is none
-        lines = itertools.chain.from_iterable(block[:-1].split("\n") for block in _Body(text, layout)._blocks)
+        lines = (line for block in iter(_Body(text, layout).read, "") for line in block[:-1].split("\n"))
         numbered = enumerate(lines, layout.start)
         frame = frame.drop([n for n, line in numbered if n in empty and not line.strip(f' \t"{layout.delimiter}')])
     if frame.empty:

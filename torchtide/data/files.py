@@ -144,8 +144,13 @@ def _read_file(path: Path, file: IO[bytes], settings: Settings) -> Table:
     if start == b"\x93NUMPY" or ".npy" in inside:
         columns = _numpy_columns(file, path.name)
         return _from_frame(path.name, columns, settings, has_header="c1" not in columns)
-    if start.startswith((b"PAR1\x15", b"ARROW1")):
-        return _from_frame(path.name, (pd.read_feather if start == b"ARROW1" else pd.read_parquet)(file), settings)
+    if start == b"ARROW1":
+        return _from_frame(path.name, pd.read_feather(file), settings)
+    if start.startswith(b"PAR1\x15"):
+        from pyarrow.parquet import read_metadata
+
+        check_size(path.name, (size := read_metadata(file)).num_rows, size.num_columns)
+        return _from_frame(path.name, pd.read_parquet(file), settings)
     if ".xml" in inside:
         text, name = _sheet_as_text(file, path.name, settings.sheet)
         table = read_delimited(io.StringIO(text), path.name, settings, [f"Read the sheet {shorten(name)}."])

@@ -16,6 +16,7 @@ from torchtide.data.files import is_table as is_table
 from torchtide.data.names import make_names
 from torchtide.data.records import Dataset, Record, check, tidy
 from torchtide.data.rows import refuse_timeless_doses
+from torchtide.data.table import missing_codes
 from torchtide.data.wanted import Wanted
 from torchtide.errors import Caution, InputError, shorten
 
@@ -92,6 +93,9 @@ def _from_arrays(t: Any, x: Any, u: Any, settings: Settings, device: torch.devic
             keep = list(settings.states or state_labels)
             values, found = values[:, [found.index(label) for label in keep]], keep
         drive, driving = (values[:, :0], []) if own_inputs is None else _matrix(own_inputs, "inputs", device)
+        if settings.missing:
+            codes = values.new_tensor(missing_codes(settings))
+            values, drive = (part.masked_fill(torch.isin(part, codes), torch.nan) for part in (values, drive))
         count = torch.arange(len(values), dtype=values.dtype, device=device)
         clock = count * (settings.dt or 1.0) if own_times is None else as_tensor(own_times, "t", device)
         clock = clock[:, 0] if clock.dim() == 2 and clock.shape[1] == 1 else clock

@@ -141,13 +141,17 @@ def _typed(label: str, array: Any, table: Table, proven: set[str], settings: Set
             return Column(label, None, pd.Index(array), is_moment=True)
         texts = pd.Index(array).astype("str").str.removeprefix('="').str.strip(cells.PADDING)
         column = _from_texts(label, texts.where(texts != ""), table, proven, settings)
+    if settings.missing and column.values is not None:
+        return replace(column, values=np.where(np.isin(column.values, missing_codes(settings)), np.nan, column.values))
+    return column
+
+
+def missing_codes(settings: Settings) -> Floats:
+    """The numbers among --missing, also as a column of single precision holds them."""
     codes = np.array(
         [cells.to_number(cells.tidy(code), settings.decimal or ".", ()) for code in settings.missing], float
     )
-    if len(codes) and column.values is not None:
-        is_missing = np.isin(column.values, [*codes, *codes.astype(np.float32)])
-        return replace(column, values=np.where(is_missing, np.nan, column.values))
-    return column
+    return np.concatenate([codes, codes.astype(np.float32)])
 
 
 def check_size(source: str, rows: int, columns: int) -> None:

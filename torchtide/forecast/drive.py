@@ -228,6 +228,15 @@ def _with_further_doses(data: Dataset, times: Tensor, columns: Mapping[str, Any]
     return replace(data, records=(tidy(record.joined(further), keep_empty=True),))
 
 
+def _with_doses_of_a_table(dosed: Dataset, rows: Rows, start: float, step: float, warnings: list[str]) -> Dataset:
+    warnings += [note for note in rows.table.notes if isinstance(note, Caution)]
+    if not len(acts := rows.events.acts.nonzero()[0]):
+        return dosed
+    times = dosed.like.new_tensor(in_order_of_the_file(rows.times, acts, rows.events, warnings))
+    columns = {name: values[acts] for name, values in rows.events.annotations.items()}
+    return _with_further_doses(dosed, times, columns, start, step)
+
+
 def drive_of(
     run: Run, given: Any, data: Dataset, recorded: Sequence[Signal] | None, start: float, until: float
 ) -> tuple[Drive, list[str]]:
@@ -237,14 +246,9 @@ def drive_of(
     dosed = replace(data, records=(record.rows(slice(0)) if recorded is None else record,))
     if columns and given is not None and _is_a_table(given):
         rows, values = _read_table(run.data, order, given, run.result["model"])
-        warnings += [note for note in rows.table.notes if isinstance(note, Caution)]
         if not rows.events.annotations and not values:
             raise InputError(f"{rows.table.source} has no column {columns[0]}, so it gives no doses.")
-        if len(acts := rows.events.acts.nonzero()[0]):
-            times = data.like.new_tensor(in_order_of_the_file(rows.times, acts, rows.events, warnings))
-            dosed = _with_further_doses(
-                dosed, times, {k: v[acts] for k, v in rows.events.annotations.items()}, start, data.step
-            )
+        dosed = _with_doses_of_a_table(dosed, rows, start, data.step, warnings)
     else:
         values = {} if given is None else by_column(run.data, order, given, columns)
         for name in dict.fromkeys(name for name in columns if name in values):
