@@ -3,6 +3,8 @@ import pickle
 import socket
 import subprocess
 import sys
+from collections import Counter
+from functools import cached_property
 
 import numpy as np
 import pytest
@@ -11,7 +13,9 @@ import torch
 import torchtide
 from helpers import grid, normal, scipy_solution
 from torchtide import InputError, lockstep
+from torchtide.config import Settings
 from torchtide.engine.path import refine
+from torchtide.parts import parted
 
 DELAYS, LENGTHS = (0.8, 1.0, 1.2), (90, 81, 70)
 SETTINGS = {"terms": ["x", "x*x_tau"], "delay_range": (0.5, 1.5), "draws": 100, "sweeps": 16}
@@ -44,23 +48,45 @@ def summary(folder):
     return [*csv.DictReader((folder / "summary.csv").read_text().splitlines())]
 
 
-def test_records_share_their_steps_and_each_gets_the_result_that_it_has_alone(records, monkeypatch):
-    stacked, take_step = set(), refine.take_step
-    monkeypatch.setattr(
-        refine,
-        "take_step",
-        lambda p, points, *rest: (stacked.add(len({*map(id, getattr(p, "members", ()))})), take_step(p, points, *rest))[
-            1
-        ],
-    )
+@pytest.fixture
+def stacked(monkeypatch):
+    """Holds the first shared steps of each kind to those of their members alone, and lists the kinds."""
+    kinds, take_step = Counter(), refine.take_step
+
+    def checked(problem, points, paces, *held):
+        reports = take_step(problem, points, paces, *held)
+        if len({point.path.shape for point in points}) > 1:
+            model = problem.model
+            kinds[kind := (bool(model.unknown_functions), model.form.spread, points[0].coloured, *held)] += 1
+            for row in (0, -1) if kinds[kind] < 3 else ():
+                (alone,), shared = take_step(problem.members[row], [points[row]], [paces[row]], *held), reports[row]
+                if shared.log_evidence != pytest.approx(alone.log_evidence, abs=1e-3, rel=1e-6):
+                    pytest.fail("The evidence differs.")  # which no fit takes for the error of a record
+                if not torch.allclose(shared.after.path, alone.after.path, atol=1e-4):
+                    pytest.fail("The step differs.")
+        return reports
+
+    monkeypatch.setattr(refine, "take_step", checked)
+    return kinds
+
+
+def test_records_of_any_lengths_share_their_steps_and_each_gets_the_result_that_it_has_alone(records, stacked):
     times, states = records
     found = torchtide.fit_each([times[0], *times], [torch.full_like(states[0], torch.nan), *states], **SETTINGS)
-    assert found[0] is None and found.to_table()[0]["error"]
+    assert found[0] is None and found.to_table()[0]["error"] and stacked
     for posterior, row, delay, *record in zip(found[1:], found.to_table()[1:], DELAYS, *records, strict=True):
         alone = torchtide.fit(*record, **SETTINGS).delays["tau"]
         assert posterior.delays["tau"] == pytest.approx(alone, rel=1e-4)
         assert row["tau"] == pytest.approx(delay, abs=4 * alone["sd"]) and row["verdict"] == "delay"
     assert pickle.loads(pickle.dumps(found)).to_table() == found.to_table()
+
+
+def test_records_with_their_own_curves_inputs_and_uneven_times_share_their_steps(records, stacked):
+    times = [own + 0.02 * normal(k, len(own)) for k, own in enumerate(records[0][:2])]
+    inputs = [(k * own).sin().sign() for k, own in enumerate(times, 1)]
+    terms = ["x*x_tau", "curve(x)", "u_tau", "t"]
+    found = torchtide.fit_each(times, records[1][:2], inputs=inputs, **SETTINGS | {"terms": terms, "require": terms})
+    assert all(found) and any(has_curves for has_curves, *_ in stacked)
 
 
 def test_the_command_writes_a_table_a_page_and_a_run_for_each_and_torchrun_gives_the_same(table, run_cli, tmp_path):
@@ -96,9 +122,6 @@ def test_the_command_writes_a_table_a_page_and_a_run_for_each_and_torchrun_gives
     ],
 )
 def test_arrays_and_tables_are_parted_into_records(arguments, keywords, names, rows):
-    from torchtide.config import Settings
-    from torchtide.data.each import parted
-
     parts = parted(*arguments, None, keywords.get("each"), Settings())
     assert {part.read().states[0] for part in parts} == {"x"}
     assert [part.name for part in parts] == names and {part.read().row_count for part in parts} == {rows}
@@ -123,9 +146,18 @@ def test_a_request_that_fails_spoils_only_its_own_job():
 
     def job(number):
         try:
-            return lockstep.gathered(serve, lambda: number > 2, number)
+            return lockstep.gathered(serve, lambda request: request > 2, number)
         except ZeroDivisionError:
             return None
 
     assert lockstep.in_lockstep([lambda k=k: job(k) for k in (0, 1, 2, 3, 6)]) == [None, 6, 3, 2, 1]
     assert batches[0] == [0, 1, 2] and [3, 6] in batches
+
+
+def test_jobs_that_ask_inside_a_cached_property_do_not_block_each_other():
+    class Lazy:
+        @cached_property
+        def value(self):
+            return lockstep.gathered(lambda requests: requests, type, 7)
+
+    assert lockstep.in_lockstep([lambda: Lazy().value] * 2) == [7, 7]

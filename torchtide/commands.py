@@ -16,7 +16,6 @@ from torchtide import outputs, processes, result, sweeps
 from torchtide.api import fit_data
 from torchtide.change.update import plan_of_update
 from torchtide.config import Settings, make_settings, merge_settings
-from torchtide.data.each import parted
 from torchtide.data.records import Dataset
 from torchtide.data.signals import from_samples
 from torchtide.data.sources import choose_device, load_data
@@ -29,6 +28,7 @@ from torchtide.forecast.scenario import record_number
 from torchtide.forecast.what_if import numbers_for
 from torchtide.model.file import ModelFile, parse_model
 from torchtide.model.simulate import simulate_model
+from torchtide.parts import parted
 from torchtide.posterior import spelling, store
 from torchtide.sampler import random
 from torchtide.scan.of_a_file import scan_file

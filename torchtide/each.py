@@ -14,12 +14,12 @@ from tqdm import tqdm
 from torchtide import lockstep, outputs, processes
 from torchtide.api import fit_data, read_arguments
 from torchtide.config import Settings
-from torchtide.data.each import Part, parted
 from torchtide.data.records import Dataset
 from torchtide.data.sources import choose_device
 from torchtide.engine.outcome import Monitor
 from torchtide.errors import InputError
 from torchtide.keywords import Keywords
+from torchtide.parts import Part, parted
 from torchtide.posteriors import Posteriors, claim, save_one
 from torchtide.result import Posterior
 from torchtide.terms.library import TermLike

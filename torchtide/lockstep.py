@@ -5,10 +5,13 @@ its place: one runs at a time, in a fixed order, so nothing needs a lock and the
 """
 
 import contextvars
+import sys
 import threading
+import traceback
 from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import Future
-from typing import Any, TypeVar
+from functools import cached_property
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import overrides
@@ -23,10 +26,18 @@ class _Cancelled(BaseException):
     """Ends a job whose result nobody waits for any longer."""
 
 
+class _Kind(NamedTuple):
+    serve: Callable[..., Any]
+    key: Hashable
+    inference: bool
+    patient: bool
+
+
 class _Job:
     def __init__(self, work: Callable[[], Any]) -> None:
         self.result, self.answer = Future[Any](), Future[Any]()
-        self.kind: tuple[Callable[..., Any], Hashable, bool] | None = None  # of the request on which it waits
+        self.kind: _Kind | None = None  # of the request on which it waits
+        self.waited = 0  # for so many patient requests of others
         self.request: Any = None
         self.cancelled, self._resumed, self._paused = False, threading.Semaphore(0), threading.Semaphore(0)
         # Torch keeps its modes, such as a default device, for each thread.
@@ -53,8 +64,8 @@ class _Job:
         self._resumed.acquire()
         stop_if_cancelled()
 
-    def ask(self, serve: Callable[..., Any], key: Hashable, request: Any) -> Any:
-        self.kind, self.request, self.answer = (serve, key, torch.is_inference_mode_enabled()), request, Future()
+    def ask(self, kind: _Kind, request: Any) -> Any:
+        self.kind, self.request, self.answer, self.waited = kind, request, Future(), 0
         self._paused.release()
         self._wait()
         return self.answer.result()
@@ -77,12 +88,25 @@ def stop_if_cancelled() -> None:
         raise _Cancelled
 
 
+def _may_hold_a_lock() -> bool:
+    """In Python 3.11 a cached property has one lock for all instances. To wait inside one would block other jobs."""
+    return any(frame.f_code is cached_property.__get__.__code__ for frame, _ in traceback.walk_stack(sys._getframe()))
+
+
 def gathered(
-    serve: Callable[[list[_Request]], Sequence[_Result]], key: Callable[[], Hashable], request: _Request
+    serve: Callable[[list[_Request]], Sequence[_Result]],
+    key: Callable[[_Request], Hashable],
+    request: _Request,
+    patient: bool = True,
 ) -> _Result:
-    """`serve([request])[0]`. In lockstep, the requests of all jobs that have the same key are served in one call."""
+    """`serve([request])[0]`. In lockstep, the requests of all jobs that have the same key are served in one call.
+
+    A request that is not `patient` is too cheap to wait for more of its kind.
+    """
     job: _Job | None = getattr(_this, "job", None)
-    return job.ask(serve, key(), request) if job else serve([request])[0]
+    if job is None or _may_hold_a_lock():
+        return serve([request])[0]
+    return job.ask(_Kind(serve, key(request), torch.is_inference_mode_enabled(), patient), request)
 
 
 def _answer(serve: Callable[..., Any], jobs: list[_Job]) -> None:
@@ -99,10 +123,25 @@ def _answer(serve: Callable[..., Any], jobs: list[_Job]) -> None:
         job.answer.set_result(answer)
 
 
+def _serve_some(jobs: list[_Job]) -> list[_Job]:
+    """The kind whose jobs have waited longest in all comes next, so a rare kind can gather but never starves."""
+    waiting = dict[Any, list[_Job]]()
+    for job in jobs:
+        waiting.setdefault(job.kind, []).append(job)
+    if not (due := [kind for kind in waiting if not kind.patient]) and jobs:
+        for job in jobs:
+            job.waited += 1
+        due = [max(waiting, key=lambda kind: sum(job.waited for job in waiting[kind]))]
+    for kind in due:
+        with torch.inference_mode(kind.inference):
+            _answer(kind.serve, waiting[kind])
+    return [job for kind in due for job in waiting[kind]]
+
+
 def in_lockstep(works: Sequence[Callable[[], _Result]]) -> list[_Result]:
-    """The result of each. The commonest kind of request is served first, which lets the rarer kinds gather."""
-    if len(works) == 1:
-        return [works[0]()]
+    """The result of each."""
+    if len(works) == 1 or _may_hold_a_lock():
+        return [work() for work in works]
     jobs = ready = [*map(_Job, works)]
     try:
         while ready:
@@ -111,13 +150,7 @@ def in_lockstep(works: Sequence[Callable[[], _Result]]) -> list[_Result]:
                 job.advance()
                 if job.result.done():
                     job.result.result()  # raises its error
-            waiting = dict[Any, list[_Job]]()
-            for job in (job for job in jobs if job.kind):
-                waiting.setdefault(job.kind, []).append(job)
-            ready = max(waiting.values(), key=len, default=[])
-            if ready and (kind := ready[0].kind):
-                with torch.inference_mode(kind[2]):
-                    _answer(kind[0], ready)
+            ready = _serve_some([job for job in jobs if job.kind])
     finally:
         for job in jobs:
             job.end()

@@ -24,6 +24,7 @@ from torchtide.host import to_lists
 from torchtide.methods.auto import models
 from torchtide.methods.auto.forms import Forms
 from torchtide.methods.grams import reduce_libraries
+from torchtide.methods.space import Space
 from torchtide.model.form import Form
 from torchtide.terms.library import build_library
 
@@ -62,7 +63,7 @@ def small_model(scale, terms, weights, spread=False):
     data = load_data([times[20:200:3], times[300:390:3]], [states[20:200:3], states[300:390:3]], None, Settings())
     smoothed, settings = prepare.smooth_states(data, data.records, scale), Settings(terms=terms, delay_range=(1, 9))
     problem = models.plain(smoothed.problem, data, build_library(terms, data.states, [], 1, {}, {}), settings)[0]
-    problem = Forms(data, data, smoothed, problem, 9)[Form(spread=spread)]
+    problem = Forms(data, data, smoothed, problem, 9, Space(data, settings))[Form(spread=spread)]
     forcing = Forcing(tensor([-2.5, -2.0]), tensor([[0.6, -0.3], [0.2, 0.1]]))
     standard = dict.fromkeys(problem.model.names(weights), 0.2)
     return data, problem, replace(problem.smooth, weights=weights, standard=standard, forcing=forcing)

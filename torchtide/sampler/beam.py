@@ -1,14 +1,27 @@
 """Forward selection with a beam, on a batch of Gram matrices. It gives searches and chains their starts."""
 
+import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchtide.lockstep import gathered
 
-@dataclass(frozen=True)
-class Level:
+_SMALL = 20_000  # cells of the precisions, under which the calls cost more than the arithmetic
+
+
+class _Request(NamedTuple):
+    precision: Tensor
+    moment: Tensor
+    bonus: Tensor
+    groups: tuple[int, ...]
+    width: int
+    depth: int
+
+
+class Level(NamedTuple):
     """The best sets of one size, best first."""
 
     chosen: Tensor  # (batch, beams, size)
@@ -23,33 +36,60 @@ def grow(precision: Tensor, moment: Tensor, bonus: Tensor, groups: Tensor, width
     (batch, terms). A bonus of -inf bars a term. A set takes at most one term from each group.
     """
     batch, terms = moment.shape
-    rows = torch.arange(batch, device=moment.device)[:, None]
-    floor = 1e-13 * precision.diagonal(dim1=-2, dim2=-1)[:, None]
-    pivot, score_vector, bonus = precision.diagonal(dim1=-2, dim2=-1)[:, None], moment[:, None], bonus[:, None]
-    factor = moment.new_zeros(batch, 1, 0, terms)
-    chosen = rows.new_zeros(batch, 1, 0)
-    explained, score = moment.new_zeros(batch, 1), moment.new_zeros(batch, 1)
-    for _ in range(terms):
-        pivot = torch.maximum(pivot, floor)
-        gain = score_vector.square() / pivot
-        totals = (
-            (score[..., None] + 0.5 * (gain - pivot.log()) + bonus).flatten(1).nan_to_num(-torch.inf, None, -torch.inf)
-        )
-        best, index = totals.topk(min(3 * width, totals.shape[1]))
+    diagonal, rows = precision.diagonal(dim1=-2, dim2=-1), torch.arange(batch, device=moment.device)[:, None]
+    floor, precision, beams = 1e-13 * diagonal[:, None], precision.flatten(0, 1), 1
+    # For each beam and term: its pivot and its moment given the chosen terms, its bonus, then the Cholesky factor.
+    state = torch.stack([diagonal, moment, bonus], 1)[:, None]
+    chosen, explained, score = rows.new_zeros(batch, 1, 0), moment.new_zeros(batch, 1), moment.new_zeros(batch, 1)
+    pivot, left, bonus = state.unbind(2)
+    for size in range(terms):
+        gain = left.square().div_(pivot.clamp_min_(floor))
+        totals = bonus.add(pivot.log().sub_(gain), alpha=-0.5).add_(score.unsqueeze(2))
+        totals = totals.flatten(1).nan_to_num_(-torch.inf, None, -torch.inf)
+        best, index = totals.topk(min(3 * width, beams * terms))
         # The same set reached in another order has the same score.
-        repeated = (best[:, :-1] - best[:, 1:]) < 1e-7 + 1e-11 * best[:, 1:].abs()
-        best[:, 1:].masked_fill_(repeated, -torch.inf)
-        score, keep = best.topk(min(width, best.shape[1]))
+        later = best[:, 1:]
+        later.masked_fill_(best.diff().add_(later.abs(), alpha=1e-11) > -1e-7, -torch.inf)
+        score, keep = best.topk(kept := min(width, beams * terms))
         index = index.gather(1, keep)
-        parent, term = index // terms, index % terms
-        explained = explained[rows, parent] + gain[rows, parent, term]
-        chosen = torch.cat([chosen[rows, parent], term[..., None]], -1)
+        parent, term = index.floor_divide(terms).add_(rows, alpha=beams).flatten(), index.remainder(terms)
+        explained = gain.add_(explained.unsqueeze(2)).flatten(1).gather(1, index)
+        chosen = torch.cat([chosen.flatten(0, 1).index_select(0, parent).view(batch, kept, size), term.unsqueeze(2)], 2)
         yield Level(chosen, explained, score)
 
-        factor, root = factor[rows, parent], pivot[rows, parent, term].sqrt()[..., None]
-        column = factor.gather(-1, term[..., None, None].expand(-1, -1, factor.shape[2], 1))
-        row = (precision[rows, term] - (column * factor).sum(2)) / root
-        score_vector = score_vector[rows, parent] - row * score_vector[rows, parent, term][..., None] / root
-        pivot = pivot[rows, parent] - row.square()
-        bonus = bonus[rows, parent].masked_fill(groups == groups[term][..., None], -torch.inf)
-        factor = torch.cat([factor, row[:, :, None]], 2)
+        state, beams = state.flatten(0, 1).index_select(0, parent).view(batch, kept, 3 + size, terms), kept
+        pivots, moments, _, column = state.gather(3, term[..., None, None].expand(-1, -1, 3 + size, 1)).split(
+            [1, 1, 1, size], 2
+        )
+        row = precision.index_select(0, term.add(rows, alpha=terms).flatten()).view(batch, kept, 1, terms)
+        if size:
+            row.sub_((column * state.narrow(2, 3, size)).sum(2, True))
+        state = torch.cat([state, row.mul_(root := pivots.rsqrt())], 2)
+        pivot, left, bonus, *_, row = state.unbind(2)
+        pivot.addcmul_(row, row, value=-1)
+        left.addcmul_(row, (moments * root).squeeze(3), value=-1)
+        bonus.masked_fill_(groups == groups[term].unsqueeze(2), -torch.inf)
+
+
+def levels(precision: Tensor, moment: Tensor, bonus: Tensor, groups: list[int], width: int, depth: int) -> list[Level]:
+    """The first `depth` of `grow`. Small searches of fits that advance side by side make one batch."""
+    request = _Request(precision, moment, bonus, tuple(groups), width, depth)
+    if precision.numel() > _SMALL:
+        return _grow_together([request])[0]
+    return gathered(_grow_together, lambda request: request[3:], request, patient=False)
+
+
+def _grow_together(requests: list[_Request]) -> list[list[Level]]:
+    precision, moment, bonus, groups, width, depth = requests[0]
+    if len(requests) > 1:
+        precision, moment, bonus = (
+            torch.cat(parts) for parts in zip(*(request[:3] for request in requests), strict=True)
+        )
+    found = [
+        *itertools.islice(grow(precision, moment, bonus, moment.new_tensor(groups, dtype=torch.long), width), depth)
+    ]
+    if len(requests) == 1:
+        return [found]
+    sizes = [len(request.moment) for request in requests]
+    parts = [map(Level, *(part.split(sizes) for part in level)) for level in found]
+    return [[*own] for own in zip(*parts, strict=True)]

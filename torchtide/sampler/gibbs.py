@@ -7,6 +7,7 @@ from torch import Generator, Tensor
 
 from torchtide.sampler import random
 from torchtide.sampler.evidence import Conditional, Prior, Regression, log_evidence_of_delays
+from torchtide.sampler.random import Source
 
 
 @dataclass(frozen=True)
@@ -20,7 +21,7 @@ class State:
     log_odds: Tensor  # (chains, equations): log(p0 / (1 - p0))
 
 
-def start_from(rng: Generator, prior: Prior, delay: Tensor, included: Tensor) -> State:
+def start_from(rng: Source, prior: Prior, delay: Tensor, included: Tensor) -> State:
     """For a prior that holds the noise and the slab at one."""
     ones = prior.log_odds.new_ones(included.shape[:2])
     return State(
@@ -43,6 +44,12 @@ def sweep(
     slab = draw_slab(rng, prior, state, included, weights, noise)
     log_odds = draw_log_odds(rng, prior, included)
     return State(state.delay, state.delay_log_prior, included, weights, noise, slab, log_odds), log_probability
+
+
+def sweep_terms(rng: Source, local: Regression, prior: Prior, state: State) -> State:
+    """Only the terms and their odds, which is all that moves where the delay, the noise and the slab are held."""
+    included = draw_terms(rng, local, prior, state, draw_swap(rng, local, prior, state)).included
+    return replace(state, included=included, log_odds=draw_log_odds(rng, prior, included))
 
 
 def draw_delay(rng: Generator, problem: Regression, prior: Prior, state: State, joint: bool) -> tuple[State, Tensor]:
@@ -70,7 +77,7 @@ def draw_delay(rng: Generator, problem: Regression, prior: Prior, state: State, 
     return replace(state, delay=delay, included=included, delay_log_prior=mass.log()), log_weight.log_softmax(-1)
 
 
-def _pick(rng: Generator, among: Tensor, like: Tensor) -> Tensor:
+def _pick(rng: Source, among: Tensor, like: Tensor) -> Tensor:
     """One of the true entries along the last axis, as a mask; all false where there is none."""
     index = (random.uniform(rng, like, *among.shape) + among).argmax(-1, keepdim=True)
     return torch.zeros_like(among).scatter_(-1, index, True) & among
@@ -82,7 +89,7 @@ def _random_swap(rng: Generator, prior: Prior, included: Tensor) -> Tensor:
     return included ^ ((leaving | entering) & leaving.any(-1, keepdim=True) & entering.any(-1, keepdim=True))
 
 
-def draw_swap(rng: Generator, local: Regression, prior: Prior, state: State) -> Tensor:
+def draw_swap(rng: Source, local: Regression, prior: Prior, state: State) -> Tensor:
     """Take a random term out and redraw it among all absent ones, which crosses between collinear terms."""
     leaving = _pick(rng, state.included & prior.log_odds.isfinite(), prior.log_odds)
     rest = state.included ^ leaving
@@ -91,7 +98,7 @@ def draw_swap(rng: Generator, local: Regression, prior: Prior, state: State) -> 
     return rest | torch.zeros_like(rest).scatter_(-1, entering[..., None], leaving.any(-1, keepdim=True))
 
 
-def draw_terms(rng: Generator, local: Regression, prior: Prior, state: State, included: Tensor) -> Conditional:
+def draw_terms(rng: Source, local: Regression, prior: Prior, state: State, included: Tensor) -> Conditional:
     """Draw z_1, ..., z_K in turn.
 
     One factorisation gives every term's conditional, and those stay right until a term flips.
@@ -131,7 +138,7 @@ def draw_slab(rng: Generator, prior: Prior, state: State, included: Tensor, weig
     return (prior.slab[1] + weights.square().sum(-1) / (2 * noise)) / random.gamma(rng, shape)
 
 
-def draw_log_odds(rng: Generator, prior: Prior, included: Tensor) -> Tensor:
+def draw_log_odds(rng: Source, prior: Prior, included: Tensor) -> Tensor:
     """p0 ~ Beta(a + r, b + K - r) over the terms that are free, as log odds."""
     free, dtype = prior.log_odds.isfinite(), prior.log_odds.dtype
     inside, outside = (included & free).sum(-1, dtype=dtype), (~included & free).sum(-1, dtype=dtype)

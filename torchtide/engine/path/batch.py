@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -12,16 +12,16 @@ from torch import Tensor
 
 from torchtide.engine.path.forcing import Forcing, Whitener
 from torchtide.engine.path.problem import Coefficients, Point, Problem
-from torchtide.engine.path.stack import Stack, kind_of
-from torchtide.host import to_lists
+from torchtide.engine.path.stack import Stack, kind_of, stacked
 from torchtide.model.priors import EDGE, Prior
+from torchtide.terms.evaluate import Functions
 
 _LONGEST_STEP = 1.0  # of a constant, in prior standard deviations
 _LONGEST_LOG_STEP = 0.5
 _LONGEST_DELAY_STEP = 1.4  # in resolutions; further off, the delayed path is no longer nearly linear in the delay
 
 
-def _of_each_member(problem: Problem, count: int) -> Sequence[Problem]:
+def of_each_member(problem: Problem, count: int) -> Sequence[Problem]:
     return problem.members if isinstance(problem, Stack) else [problem] * count
 
 
@@ -30,29 +30,40 @@ class Layout:
     """A parameter vector holds a weight for each state and each of `terms`, then `names`, then the coefficients of
     `functions`, then a spare cell.
 
-    All are in units in which their prior is N(0, 1). In a stack of problems, `slab` and `priors` have an axis of
-    members first.
+    All are in units in which their prior is N(0, 1). In a stack of problems, `slab` has an axis of members first.
     """
 
     terms: list[int]
+    places: list[dict[int, int]]  # for each member: where the terms of its own library stand in `terms`
     names: list[str]
     slab: Tensor  # (states, terms)
-    priors: Tensor  # (names, 3): the centre, width and shift of each
+    priors: Tensor  # (members or 1, names, 3): the centre, width and shift of each
     kinds: list[tuple[Prior, int]]  # of the names' priors in turn, and how many names have each
-    fixed: Tensor  # (states, terms): one where a weight is not inferred
+    fixed: Tensor  # (members or 1, states, terms): one where a weight is not inferred
     functions: dict[str, int]  # how many coefficients each has
 
-    @property
+    @cached_property
     def weight_count(self) -> int:
-        return self.fixed.numel()
+        return self.fixed.shape[1:].numel()
 
-    @property
+    @cached_property
     def first_coefficient(self) -> int:
         return self.weight_count + len(self.names)
 
-    @property
+    @cached_property
     def spare(self) -> int:
         return self.first_coefficient + sum(self.functions.values())
+
+    @cached_property
+    def joint_priors(self) -> list[tuple[Prior, int, int]]:
+        """For the names of each kind: one prior whose numbers are tensors, their first cell, and their count."""
+        found, first = [], 0
+        for prior, count in self.kinds:
+            centre, width, shift = self.priors.narrow(-2, first, count).unbind(-1)
+            numbers: dict[str, Any] = {"width": width, "shift": shift} | ({} if prior.signed else {"centre": centre})
+            found.append((replace(prior, **numbers), self.weight_count + first, count))
+            first += count
+        return found
 
 
 @dataclass(frozen=True)
@@ -69,25 +80,41 @@ class Batch:
     @staticmethod
     def of(problem: Problem, points: Sequence[Point], more_terms: Sequence[int] = ()) -> "Batch":
         model, like, states = problem.model, points[0].path, range(len(problem.library.states))
-        problems = _of_each_member(problem, len(points))
-        entries = {entry for point in points for entry in point.weights} | model.library.fixed
-        terms = sorted({term for _, term in entries} | set(more_terms))
+        problems, is_stack = of_each_member(problem, len(points)), isinstance(problem, Stack)
+        used = [
+            {term for _, term in (*point.weights, *own.library.fixed)}
+            for own, point in zip(problems, points, strict=True)
+        ]
+        terms = [*range(len(model.library.terms))] if is_stack else sorted(set(more_terms).union(*used))
+        place = {term: index for index, term in enumerate(terms)}
         names = sorted(
             {name for point in points for name in point.standard}, key=lambda n: (kind_of(model.priors[n]), n)
         )
         kinds = [[*group] for _, group in itertools.groupby(map(model.priors.__getitem__, names), kind_of)]
-        models = [member.model for member in problems] if isinstance(problem, Stack) else [model]
-        slab = like.new_tensor([[[own.slab[s][k] for k in terms] for s in states] for own in models])
-        priors = like.new_tensor(
-            [[(p.centre, p.width, p.shift) for p in map(m.priors.__getitem__, names)] for m in models]
+        places, slabs, fixed, priors = [], [], [], []
+        if is_stack:
+            for own, point, own_terms in zip(problems, points, used, strict=True):
+                places.append({term: model.library.index[own.library.terms[term]] for term in own_terms})
+                numbers = {index: term for term, index in places[-1].items()}
+                slabs.append([[own.model.slab[s][numbers[k]] if k in numbers else 1.0 for k in terms] for s in states])
+                fixed.append([[(s, numbers.get(k)) in own.library.fixed for k in terms] for s in states])
+                priors.append([(own.model if name in point.standard else model).priors[name] for name in names])
+        else:
+            places, slabs = [place] * len(points), [[[model.slab[s][k] for k in terms] for s in states]]
+            fixed = [[[(s, k) in model.library.fixed for k in terms] for s in states]]
+            priors = [[model.priors[name] for name in names]]
+        layout = Layout(
+            terms,
+            places,
+            names,
+            like.new_tensor(slabs if is_stack else slabs[0]),
+            like.new_tensor([[(prior.centre, prior.width, prior.shift) for prior in own] for own in priors]),
+            [(group[0], len(group)) for group in kinds],
+            like.new_tensor(fixed),
+            {name: len(function.values) for name, function in points[0].functions.items()},
         )
-        slab, priors = (slab, priors) if isinstance(problem, Stack) else (slab[0], priors[0])
-        fixed = like.new_tensor([[(s, k) in model.library.fixed for k in terms] for s in states])
-        sizes = {name: len(function.values) for name, function in points[0].functions.items()}
-        layout = Layout(terms, names, slab, priors, [(group[0], len(group)) for group in kinds], fixed, sizes)
-        place = {term: index for index, term in enumerate(terms)}
         vectors, weights, constants = [[0.0] * (layout.spare + 1) for _ in points], [], []
-        for vector, point, model in zip(vectors, points, (member.model for member in problems), strict=True):
+        for vector, point, place, model in zip(vectors, points, places, (own.model for own in problems), strict=True):
             standard_weights = {s * len(terms) + place[k]: w / model.slab[s][k] for (s, k), w in point.weights.items()}
             named = {
                 layout.weight_count + names.index(n): u for n, u in point.standard.items() if model.priors[n].width
@@ -102,7 +129,7 @@ class Batch:
             return like.new_tensor([row + [layout.spare] * (width - len(row)) for row in rows], dtype=torch.long)
 
         path, warm_up = (
-            torch.stack([p.path for p in points]),
+            stacked([p.path for p in points]),
             like.new_tensor([*map(Problem.warm_ups, problems, points)], dtype=torch.long),
         )
         cells, functions = like.new_tensor(vectors), [[*point.functions.values()] for point in points]
@@ -111,11 +138,24 @@ class Batch:
         log_scales = like.new_tensor([[part.log_scale for part in parts] for parts in functions])
         return Batch(problem, layout, cells, padded(weights), padded(constants), path, warm_up, log_scales)
 
+    @property
+    def functions(self) -> Functions:
+        return self.problem.functions if isinstance(self.problem, Stack) else self.problem.library.functions
+
     @cached_property
     def free_cells(self) -> Tensor:
         """(members, parameters)."""
-        shared = torch.arange(self.layout.first_coefficient, self.layout.spare, device=self.vector.device)
-        return torch.cat([self.own_weights, self.own_names, shared.expand(len(self.vector), -1)], 1)
+        parts = [self.own_weights, self.own_names]
+        if self.layout.functions:
+            shared = torch.arange(self.layout.first_coefficient, self.layout.spare, device=self.vector.device)
+            parts.append(shared.expand(len(self.vector), -1))
+        return torch.cat(parts, 1)
+
+    @cached_property
+    def quadrature(self) -> Tensor:
+        """(members, nodes, 1, states): what a standardised rate at a Gauss point adds to the residual."""
+        grid = self.problem.grid
+        return ((grid.places > self.warm_up[:, None]) * (grid.spacing / -2)[..., None])[:, :, None]
 
     @cached_property
     def standard(self) -> Tensor:
@@ -125,24 +165,16 @@ class Batch:
     def weights(self) -> Tensor:
         """(members, states, terms), in the user's units."""
         layout = self.layout
-        cells = self.vector[:, : layout.weight_count].view(len(self.vector), *layout.fixed.shape)
+        cells = self.vector.narrow(1, 0, layout.weight_count).unflatten(1, layout.fixed.shape[1:])
         return layout.fixed.addcmul(cells, layout.slab)
 
     @cached_property
     def constants(self) -> dict[str, Tensor]:
         """Each as (members, 1, 1); the coefficients of a function as (members, 1, 1, size)."""
-        layout, first, columns = self.layout, 0, list[Tensor]()
-        for prior, count in layout.kinds:
-            centre, width, shift = layout.priors[..., first : first + count, :].unbind(-1)
-            numbers: dict[str, Any] = {
-                "centre": prior.centre if prior.signed else centre,
-                "width": width,
-                "shift": shift,
-            }
-            values = replace(prior, **numbers).value(self.vector.narrow(1, layout.weight_count + first, count))
-            columns += values[..., None, None].unbind(1)
-            first += count
-        named = dict(zip(layout.names, columns, strict=True))
+        columns = list[Tensor]()
+        for prior, first, count in self.layout.joint_priors:
+            columns += prior.value(self.vector.narrow(1, first, count))[..., None, None].unbind(1)
+        named = dict(zip(self.layout.names, columns, strict=True))
         return named | {name: values[:, None, None] for name, values in self._own_coefficients().items()}
 
     def _own_coefficients(self) -> dict[str, Tensor]:
@@ -159,56 +191,72 @@ class Batch:
         parts = (self.vector, self.own_weights, self.own_names, self.path, self.warm_up, self.log_scales)
         problem, layout = self.problem, self.layout
         if isinstance(problem, Stack):
-            problem, layout = problem.take(rows), replace(layout, slab=layout.slab[rows], priors=layout.priors[rows])
+            problem, layout = (
+                problem.take(rows),
+                replace(layout, slab=layout.slab[rows], priors=layout.priors[rows], fixed=layout.fixed[rows]),
+            )
         return Batch(problem, layout, *(part.index_select(0, rows) for part in parts))
 
     def moved(self, step: Tensor, path: Tensor) -> "Batch":
         vector = self.vector.scatter_add(1, self.free_cells, step)
-        vector[:, -1] = 0
-        return replace(self, vector=vector, path=path)
-
-    def limits(self) -> tuple[Tensor, Tensor]:
-        """How far each parameter may move in one step, down and up: to where the linearisation fails."""
-        first, delays = self.layout.weight_count, {lag.mean.name for lag in self.problem.model.lags}
-
-        def reach(problem: Problem, cell: int, standard: float) -> float:
-            if cell == self.layout.spare:
-                return 0.0
-            prior = problem.model.priors[name := self.layout.names[cell - first]]
-            if name in delays:
-                return min(_LONGEST_DELAY_STEP * problem.resolution / prior.slope(standard), _LONGEST_STEP)
-            return min(_LONGEST_LOG_STEP / prior.width if prior.log else math.inf, _LONGEST_STEP)
-
-        count = self.own_weights.shape[1]
-        named, shared = self.vector.gather(1, self.own_names), self.layout.spare - self.layout.first_coefficient
-        rows = zip(_of_each_member(self.problem, len(named)), *to_lists(self.own_names, named), strict=True)
-        most = named.new_tensor([[*map(partial(reach, problem), *row)] for problem, *row in rows])
-        ends = torch.maximum(-most, 0.01 - EDGE - named), torch.minimum(most, EDGE - 0.01 - named)
-        down, up = (
-            torch.nn.functional.pad(end, (count, shared), value=v)
-            for end, v in zip(ends, (-math.inf, math.inf), strict=True)
+        vector.select(1, -1).zero_()
+        batch = Batch(
+            self.problem, self.layout, vector, self.own_weights, self.own_names, path, self.warm_up, self.log_scales
         )
+        vars(batch).update({name: vars(self)[name] for name in ("free_cells", "quadrature") if name in vars(self)})
+        return batch
+
+    def limits(self, points: Sequence[Point]) -> tuple[Tensor, Tensor]:
+        """How far each parameter may move in one step, down and up: to where the linearisation fails.
+
+        `points` are those that the batch was made of.
+        """
+        delays, rows = {lag.mean.name for lag in self.problem.model.lags}, []
+        free, still = (-math.inf, math.inf), (0.0, 0.0)
+        weights, names = self.own_weights.shape[1], self.own_names.shape[1]
+        for problem, point in zip(of_each_member(self.problem, len(points)), points, strict=True):
+            ends = []
+            for name, standard in point.standard.items():
+                if not (prior := problem.model.priors[name]).width:
+                    continue
+                if name in delays:
+                    most = min(_LONGEST_DELAY_STEP * problem.resolution / prior.slope(standard), _LONGEST_STEP)
+                else:
+                    most = min(_LONGEST_LOG_STEP / prior.width if prior.log else math.inf, _LONGEST_STEP)
+                ends.append((max(-most, 0.01 - EDGE - standard), min(most, EDGE - 0.01 - standard)))
+            shared = self.layout.spare - self.layout.first_coefficient
+            rows.append([free] * weights + ends + [still] * (names - len(ends)) + [free] * shared)
+        down, up = self.vector.new_tensor(rows).view(len(rows), len(rows[0]), 2).unbind(-1)
         return down, up
 
     def points(self, like: Sequence[Point], log_scales: Tensor) -> list[Point]:
         """The points that the batch was made of, where it has moved them, under new priors of their functions."""
         functions = self._own_coefficients()
-        scales, *values = to_lists(log_scales, self.weights, self.vector[:, self.layout.weight_count :])
-        layout, place = self.layout, {term: index for index, term in enumerate(self.layout.terms)}
-        rows = zip(like, *values, self.path, strict=True)
+        layout = self.layout
+        cells = torch.cat(
+            [self.weights.flatten(1), self.vector[:, layout.weight_count : layout.first_coefficient], log_scales], 1
+        )
+        named = {name: cell for cell, name in enumerate(layout.names, layout.weight_count)}
+        rows = zip(like, layout.places, cells.tolist(), _of_their_lengths(self.path, like), strict=True)
         return [
             replace(
                 point,
                 path=path,
-                weights={(s, k): weights[s][place[k]] for s, k in point.weights},
-                standard={name: named[layout.names.index(name)] for name in point.standard},
+                weights={(s, k): values[s * len(layout.terms) + place[k]] for s, k in point.weights},
+                standard={name: values[named[name]] for name in point.standard},
                 functions={
-                    n: Coefficients(coefficients[row], scales[row][k])
-                    for k, (n, coefficients) in enumerate(functions.items())
+                    name: Coefficients(coefficients[row], values[cell])
+                    for cell, (name, coefficients) in enumerate(functions.items(), layout.first_coefficient)
                 },
             )
-            for row, (point, weights, named, path) in enumerate(rows)
+            for row, (point, place, values, path) in enumerate(rows)
         ]
+
+
+def _of_their_lengths(cells: Tensor, points: Sequence[Point]) -> list[Tensor]:
+    """Each member's rows of (members, nodes, ...), without the nodes that filled up a stack."""
+    nodes, rows = cells.shape[1], zip(cells.unbind(), points, strict=True)
+    return [row if (own := point.path.shape[0]) == nodes else row[:own] for row, point in rows]
 
 
 @dataclass(frozen=True)
@@ -224,9 +272,9 @@ class Variances:
         parts = ([p.log_noise for p in points], [p.forcing.log_sd for p in points], [p.forcing.memory for p in points])
         noise, forcing, memory = map(torch.stack, parts)
         values = torch.cat([noise[..., None], forcing[..., None], memory], -1)
-        return Variances(values, torch.stack([point.rounding for point in points]), points[0].coloured)
+        return Variances(values, stacked([point.rounding for point in points]), points[0].coloured)
 
-    @property
+    @cached_property
     def log_noise(self) -> Tensor:
         return self.values[..., 0]
 
@@ -241,5 +289,6 @@ class Variances:
         )
 
     def applied(self, points: Sequence[Point]) -> list[Point]:
-        rows = zip(points, self.log_noise, self.forcing.log_sd, self.forcing.memory, self.rounding, strict=True)
+        parts = (part.unbind() for part in (self.log_noise, self.forcing.log_sd, self.forcing.memory))
+        rows = zip(points, *parts, _of_their_lengths(self.rounding, points), strict=True)
         return [replace(p, log_noise=n, forcing=Forcing(sd, memory), rounding=r) for p, n, sd, memory, r in rows]

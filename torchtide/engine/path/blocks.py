@@ -2,22 +2,18 @@
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 _DENSE_WORK = 72**3  # members times size cubed, under which one dense factor costs less than the calls of more levels
 
 
-def _following(blocks: Tensor) -> Tensor:
-    return pad(blocks[:, 1:], (0, 0, 0, 0, 0, 1))
+def with_zero_blocks(blocks: Tensor, before: int, after: int) -> Tensor:
+    """Along the second of four axes. A negative count drops blocks."""
+    return torch.constant_pad_nd(blocks, (0, 0, 0, 0, before, after))
 
 
 def pair_matrices(first: Tensor, below: Tensor, second: Tensor) -> Tensor:
     """[[first, below'], [below, second]] for each block."""
-    size = first.shape[-1]
-    whole = first.new_empty(*first.shape[:-2], 2 * size, 2 * size)
-    whole[..., :size, :size], whole[..., :size, size:] = first, below.mT
-    whole[..., size:, :size], whole[..., size:, size:] = below, second
-    return whole
+    return torch.cat([torch.cat([first, below.mT], -1), torch.cat([below, second], -1)], -2)
 
 
 def _dense(diagonal: Tensor, below: Tensor) -> Tensor:
@@ -38,30 +34,30 @@ class BlockCholesky:
     """
 
     def __init__(self, diagonal: Tensor, below: Tensor) -> None:
-        size = diagonal.shape[-1]
+        members, count, size, _ = diagonal.shape
         self._size = size
         self._levels: list[tuple[int, Tensor, Tensor]] = []
-        pivots, failures = [], []
+        pivots, failures, like = [], [], diagonal.new_ones(())
 
-        def inverse_root(blocks: Tensor) -> Tensor:
+        def inverse_root(blocks: Tensor, side: int) -> Tensor:
             root, failed = torch.linalg.cholesky_ex(blocks)
-            pivots.append(root.diagonal(dim1=-2, dim2=-1).flatten(1))
+            pivots.append(root.diagonal(0, 2, 3).flatten(1))
             failures.append(failed)
-            identity = torch.eye(root.shape[-1], dtype=root.dtype, device=root.device)
-            return torch.linalg.solve_triangular(root, identity, upper=False)
+            return torch.linalg.solve_triangular(root, like.expand(side).diag(), upper=False)
 
-        while (count := diagonal.shape[1]) > 1 and len(diagonal) * (count * size) ** 3 > _DENSE_WORK:
+        while count > 1 and members * (count * size) ** 3 > _DENSE_WORK:
             odd = count // 2
-            inverse = inverse_root(diagonal[:, 1::2])
+            inverse = inverse_root(diagonal[:, 1::2], size)
             coupling = inverse @ torch.cat([below[:, : 2 * odd : 2], below[:, 1::2].mT], 3)
-            update = coupling.mT @ coupling
-            diagonal = diagonal[:, ::2].clone()
-            diagonal[:, :odd].sub_(update[..., :size, :size])
-            diagonal[:, 1:].sub_(update[:, : count - odd - 1, size:, size:])
-            below = pad(-update[..., size:, :size], (0, 0, 0, 0, 0, count % 2))
+            upper, lower = (coupling.mT @ coupling).chunk(2, 2)
+            between, following = lower.chunk(2, 3)
+            diagonal = diagonal[:, ::2] - with_zero_blocks(following, 1, count % 2 - 1)
+            diagonal.narrow(1, 0, odd).sub_(upper.narrow(3, 0, size))
+            below = with_zero_blocks(between, 0, count % 2).neg_()
             self._levels.append((count, inverse, coupling))
-        self._last = inverse_root(_dense(diagonal, below))
-        self.log_det = (2 * torch.cat(pivots, 1).log().sum(1)).masked_fill(torch.cat(failures, 1).any(1), torch.nan)
+            count -= odd
+        self._last = inverse_root(_dense(diagonal, below), count * size)
+        self.log_det = torch.cat(pivots, 1).log_().sum(1).mul_(2).masked_fill_(torch.cat(failures, 1).any(1), torch.nan)
 
     def solve(self, right: Tensor) -> Tensor:
         """H^-1 right, for `right` of shape (members, blocks, size, columns).
@@ -69,36 +65,40 @@ class BlockCholesky:
         The solution takes the place of a copy of `right`, in which each level has every so many blocks.
         Blocks of zeros follow, so that the last block of any level has a neighbour.
         """
-        total, stride, eliminated = right.shape[1], 1, []
-        cells = pad(right, (0, 0, 0, 0, 0, 1 << len(self._levels)))
+        (members, total, size, columns), stride, eliminated = right.shape, 1, []
+        cells, block = with_zero_blocks(right, 0, 1 << len(self._levels)).contiguous(), size * columns
+        whole = cells.stride(0)
         for count, inverse, coupling in self._levels:
-            end = count // 2 * 2 * stride
-            before, odd, after = (cells[:, k * stride : end + k * stride : 2 * stride] for k in range(3))
+            # Each odd block of the level, and its two neighbours, of which the second is the next one's first.
+            steps = whole, 2 * stride * block
+            odd = cells.as_strided((members, count // 2, size, columns), (*steps, columns, 1), stride * block)
+            around = cells.as_strided((members, count // 2, 2, size, columns), (*steps, steps[1], columns, 1))
             whitened = inverse @ odd
-            for neighbour, update in zip((before, after), (coupling.mT @ whitened).chunk(2, 2), strict=True):
-                neighbour.sub_(update)
-            eliminated.append((before, odd, after, whitened))
+            updates = (coupling.mT @ whitened).chunk(2, 2)
+            for neighbours, update in zip(sides := around.unbind(2), updates, strict=True):
+                neighbours.sub_(update)
+            eliminated.append((inverse, coupling, odd, sides, whitened))
             stride *= 2
         left = cells[:, :total:stride]
-        left.copy_((self._last.mT @ (self._last @ left.flatten(1, 2)[:, None])).view(left.shape))
-        for (_, inverse, coupling), (before, odd, after, whitened) in zip(
-            self._levels[::-1], eliminated[::-1], strict=True
-        ):
-            odd.copy_(inverse.mT @ whitened.sub_(coupling @ torch.cat([before, after], 2)))
-        return cells[:, :total]
+        left.copy_((self._last.mT @ (self._last @ left.reshape(members, 1, -1, columns))).view_as(left))
+        for inverse, coupling, odd, sides, whitened in reversed(eliminated):
+            odd.copy_(inverse.mT @ whitened.sub_(coupling @ torch.cat(sides, 2)))
+        return cells.narrow(1, 0, total)
 
     def selected_inverse(self) -> tuple[Tensor, Tensor]:
         """The blocks of H^-1 where H has its own: (diagonal, below)."""
         size, last = self._size, self._last[:, 0]
         whole = (last.mT @ last).unflatten(2, (-1, size)).unflatten(1, (-1, size))
         diagonal, below = (whole.diagonal(offset, 1, 3).permute(0, 3, 1, 2) for offset in (0, -1))
-        below = pad(below, (0, 0, 0, 0, 0, 1))
+        below = with_zero_blocks(below, 0, 1)
         for count, inverse, coupling in reversed(self._levels):
-            odd = count // 2
-            transfer = inverse.mT @ coupling
-            cross = (transfer @ pair_matrices(diagonal[:, :odd], below[:, :odd], _following(diagonal)[:, :odd])).neg_()
-            merged = diagonal.new_empty(len(diagonal), count, size, size)
-            merged[:, ::2], merged[:, 1::2] = diagonal, inverse.mT @ inverse - cross @ transfer.mT
-            diagonal, below = merged, torch.zeros_like(merged)
-            below[:, : 2 * odd : 2], below[:, 1::2] = cross[..., :size], cross[..., size:].mT
+            odd, spare, root = count // 2, count % 2, inverse.mT
+            transfer, following = root @ coupling, with_zero_blocks(diagonal, -1, 1 - spare)
+            cross = transfer @ pair_matrices(diagonal.narrow(1, 0, odd), below.narrow(1, 0, odd), following)
+            own = (root @ inverse).add_(cross @ transfer.mT)
+            before, after = cross.neg_().chunk(2, 3)
+            merged = torch.stack([diagonal, with_zero_blocks(own, 0, spare) if spare else own], 2)
+            diagonal = merged.flatten(1, 2).narrow(1, 0, count)
+            below = torch.stack([before, after.mT], 2).flatten(1, 2)
+            below = with_zero_blocks(below, 0, 1) if spare else below
         return diagonal, below

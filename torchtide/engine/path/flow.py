@@ -30,14 +30,15 @@ class Flow:
         self.batch, self.problem = batch, batch.problem
         grid, library, path = self.problem.grid, self.problem.library, batch.path
         self.nodes = [library.terms[term] for term in batch.layout.terms]
-        self.shape = (*path.shape[:2], 2)
-        self.quadrature = (grid.local[:, None] > batch.warm_up[:, None]).to(path.dtype)[:, :, None] * (-grid.step / 2)
+        members, nodes, self.states = path.shape
+        self.shape = (members, nodes, 2)
+        self.like = path.new_zeros(()).expand(self.shape)
         self.values: dict[Any, Value] = dict(batch.constants)
-        self.evaluator = Evaluator(self.values, path.new_empty(()).expand(self.shape), library.functions)
+        self.evaluator = Evaluator(self.values, self.like, batch.functions)
         self.kernels: dict[int, Kernel] = {}
         self.gains: dict[int, Tensor] = {}  # d(level)/d(what the kernel reads)
         self.node_gains: dict[int, Tensor] = {}  # d(what it reads)/dz, where that is not z
-        self.delays: dict[int, Tensor] = {}  # (members,)
+        self.delays: dict[int, Tensor] = {}  # (members, 1)
         self.part_means: dict[tree.Variable, Tensor] = {}  # of each held input: see kinks.py
         read = {variable for term in batch.layout.terms for variable in library.variables[term]}
         for slot in sorted({0} | {slot for _, slot in read}):
@@ -45,11 +46,11 @@ class Flow:
         if self.part_means:
             self._average_drives()
             self._restore_kinks()
-        self.point_weights = self.quadrature / self.gains[0]  # what a rate at each Gauss point adds to the residual
+        self.point_weights = batch.quadrature / self.gains[0]  # what a rate at each Gauss point adds to the residual
         self.columns = self._stacked([self.evaluator.value(node) for node in self.nodes])
         self.rates = self._weighed(self.columns, batch.weights)
-        steps = path - path.roll(1, 1) * (grid.local > 0)[:, None]
-        self.residual = steps + (self.rates * self.point_weights).sum(2) if self.nodes else steps
+        steps = path.addcmul(path.roll(1, 1), grid.follows, value=-1)
+        self.residual = steps.add_((self.rates * self.point_weights).sum(2)) if self.nodes else steps
 
     @cached_property
     def sensor(self) -> Sensor | None:
@@ -62,18 +63,17 @@ class Flow:
 
     def _look_back(self, slot: int, names: set[str]) -> None:
         problem, grid, path, library = self.problem, self.problem.grid, self.batch.path, self.problem.library
-        delays, shares, lag = path.new_zeros(1, 1), None, problem.model.lags[slot - 1] if slot else None
+        delays, shares, lag = self.like, None, problem.model.lags[slot - 1] if slot else None
         if lag:
-            delays = self._number(lag.mean)
-            self.delays[slot] = delays[:, 0]
+            delays = self.delays[slot] = self._number(lag.mean)
             if lag.spread:
                 delays, shares = gamma_nodes(delays[:, 0], self._number(lag.spread)[:, 0])
         if not slot or names & set(library.states):
             kernel = self.kernels[slot] = grid.kernel(delays, shares) if slot else grid.now
             if shares is not None and problem.scale.any_log:  # the mean of the state, not of its logarithm
-                levels = problem.scale.restore(path)
-                self.node_gains[slot] = windows(problem.scale.gain(levels), kernel.width)
-                level = kernel(levels)
+                levels = problem.scale.restore(path[:, :, None])
+                self.node_gains[slot] = windows(problem.scale.gain(levels)[:, :, 0], kernel.width)
+                level = kernel(levels[:, :, 0])
                 self.gains[slot] = torch.ones_like(problem.scale.spread)
             else:
                 level = problem.scale.restore(kernel(path)) if self.nodes else path[:, :, None]
@@ -83,7 +83,8 @@ class Flow:
             )
         for name in names - set(library.states):
             held = name != tree.TIME and problem.signals[0][library.inputs.index(name)].held
-            position = (kinks.part_centres(grid) if held else grid.points) - delays[..., None, None] / grid.step
+            position = (kinks.part_centres(grid) if held else grid.points)[None, None]
+            position = position - (delays / grid.spacing)[..., None, None] if slot else position
             found = problem.outside_at(grid.first, position, grid.step / kinks.PARTS, name)
             found = found[:, 0] if shares is None else (found * shares[..., None, None]).sum(1)
             if held:
@@ -94,7 +95,7 @@ class Flow:
     def _average_drives(self) -> None:
         """What a term makes of held inputs alone is held too, and its mean is not that function of their means."""
         held, like = frozenset(self.part_means), self.batch.path.new_empty(()).expand(*self.shape[:2], kinks.PARTS)
-        on_parts = Evaluator(self.batch.constants | self.part_means, like, self.problem.library.functions)
+        on_parts = Evaluator(self.batch.constants | self.part_means, like, self.batch.functions)
         for place, node in enumerate(self.nodes):
             self.nodes[place], drives = kinks.split_drives(node, held)
             for key, drive in drives.items():
@@ -104,7 +105,7 @@ class Flow:
     def _restore_kinks(self) -> None:
         """Adds to the states at the Gauss points what their interpolation lacks. The Jacobian ignores so little."""
         library, weights = self.problem.library, self.batch.weights
-        rough = Evaluator(self.values, weights.new_empty(()).expand(self.shape), library.functions)
+        rough = Evaluator(self.values, self.like, self.batch.functions)
         slopes = {k: rough.slopes(self.nodes[k]) for k in weights.flatten(0, 1).any(0).nonzero()[:, 0].tolist()}
         if not (inputs := [key for key in self.part_means if any(key in own for own in slopes.values())]):
             return
@@ -122,36 +123,38 @@ class Flow:
 
     def _number(self, node: tree.Node) -> Tensor:
         """(members, 1): an expression in constants alone."""
-        value = torch.as_tensor(self.evaluator.value(node), dtype=self.batch.path.dtype, device=self.batch.path.device)
-        return value.reshape(-1, 1).expand(self.shape[0], 1).nan_to_num(0).clamp(0, self.problem.grid.longest_span)
+        return self.evaluator.column(node)[:, 0, :1].nan_to_num(0).clamp_(0, self.problem.grid.longest_span)
 
     def _stacked(self, values: list[Value]) -> Tensor:
         """(members, values, nodes x 2)."""
-        stack = self.batch.path.new_empty(self.shape[0], len(values), *self.shape[1:])
-        for row, value in zip(stack.unbind(1), values, strict=True):
-            row.copy_(value) if isinstance(value, Tensor) else row.fill_(value)
+        if not values:
+            return self.like.new_zeros(self.shape[0], 0, 2 * self.shape[1])
+        tensors = (value if isinstance(value, Tensor) else self.like.new_full((), value) for value in values)
+        stack = torch.stack(torch.broadcast_tensors(self.like, *tensors)[1:], 1)
         return stack.flatten(2).nan_to_num_(_HUGE, _HUGE, -_HUGE)
 
     def _weighed(self, stack: Tensor, weights: Tensor) -> Tensor:
-        return (stack.mT @ weights.mT).view(*self.shape, weights.shape[1])
+        return weights.bmm(stack).mT.unflatten(1, self.shape[1:])
+
+    def _weights_of(self, terms: list[int]) -> Tensor:
+        return self.batch.weights if len(terms) == len(self.nodes) else self.batch.weights[..., terms]
 
     def weight_columns(self, cells: Tensor) -> Tensor:
         """(members, nodes, states, cells): dr/d(standard weight)."""
-        layout, states = self.batch.layout, self.batch.path.shape[2]
+        layout, (members, nodes, _) = self.batch.layout, self.shape
         if not cells.shape[1]:
-            return self.residual.new_zeros(*self.residual.shape, 0)
-        terms = cells % len(self.nodes)
-        values = self.columns.gather(1, terms[..., None].expand(-1, -1, self.columns.shape[2])).unflatten(2, (-1, 2))
-        inside = cells < layout.weight_count
-        units = layout.slab.flatten(-2).expand(len(cells), -1).gather(1, cells * inside) * inside
-        rows = (cells[:, None] // len(self.nodes) == torch.arange(states, device=cells.device)[:, None]) * units[
-            :, None
-        ]
+            return self.like.new_zeros(members, nodes, self.states, 0)
+        values = self.columns.gather(1, (cells % len(self.nodes))[..., None].expand(-1, -1, 2 * nodes))
+        values = values.unflatten(2, (nodes, 2))
+        # For each state, the units of the cells of the vector that are its weights; zero for all others.
+        units = (
+            layout.slab[..., None, :, :] * torch.eye(self.states, dtype=values.dtype, device=values.device)[..., None]
+        )
+        units = pad(units.flatten(-2), (0, layout.spare + 1 - layout.weight_count))
+        rows = units.expand(members, -1, -1).gather(2, cells[:, None].expand(-1, self.states, -1))[:, None]
         if self.point_weights.shape[2] == 1:
-            return (
-                (values[..., 0] + values[..., 1]).mT[:, :, None] * self.point_weights[:, :, 0, :, None] * rows[:, None]
-            )
-        return (self.point_weights.mT @ values.permute(0, 2, 3, 1)) * rows[:, None]
+            return torch.add(*values.permute(3, 0, 2, 1).unbind())[:, :, None] * (self.point_weights.mT * rows)
+        return (self.point_weights.mT @ values.permute(0, 2, 3, 1)).mul_(rows)
 
     def coefficient_columns(self) -> list[Tensor]:
         """(members, nodes, states, size) for each unknown function: dr/d(standard coefficient)."""
@@ -189,10 +192,9 @@ class Flow:
     @cached_property
     def sensitivities(self) -> dict[int, Tensor]:
         """For each slot, dr/dz at the Gauss points: (members, nodes, 2, equation, state read)."""
-        states = self.batch.path.shape[2]
-        total = {slot: self.residual.new_zeros(*self.shape, states, states) for slot in self.kernels}
+        total = {slot: self.like.new_zeros(*self.shape, self.states, self.states) for slot in self.kernels}
         for (slot, read), (terms, slopes) in self.slopes.items():
-            total[slot][..., read] = self._weighed(slopes, self.batch.weights[..., terms])
+            total[slot][..., read] = self._weighed(slopes, self._weights_of(terms))
         if self.problem.scale.any_log:
             total[0].diagonal(dim1=3, dim2=4).addcmul_(self.rates, self.log_slope)
         return {slot: slope.mul_(self.chain(slot)) for slot, slope in total.items()}
@@ -204,16 +206,17 @@ class Flow:
 
     def jacobian(self, width: int) -> Tensor:
         """dr/dz as a band (members, nodes, equation, width, state read), whose last column is the row's own node."""
-        members, nodes, states = self.batch.path.shape
-        band = self.residual.new_zeros(members, nodes, states, width, states)
-        band[:, :, :, -1].diagonal(dim1=2, dim2=3).fill_(1)
-        band[:, :, :, -2].diagonal(dim1=2, dim2=3).sub_((self.problem.grid.local > 0)[:, None].to(band.dtype))
+        band = self.like.new_zeros(*self.shape[:2], self.states, width, self.states)
+        own = band.diagonal(dim1=2, dim2=4)
+        own.select(2, -1).fill_(1)
+        own.select(2, -2).sub_(self.problem.grid.follows)
         for slot, sensitivity in self.sensitivities.items() if self.nodes else ():
-            kernel = self.kernels[slot].band
-            for point in range(2):
-                weights = kernel[:, :, point, None, :, None]
-                weights = weights * self.node_gains[slot][:, :, None] if slot in self.node_gains else weights
-                band[:, :, :, -kernel.shape[-1] :].addcmul_(sensitivity[:, :, point, :, None], weights)
+            kernel = self.kernels[slot]
+            cells, points = band.narrow(3, width - kernel.width, kernel.width), kernel.band[:, :, :, None, :, None]
+            for slope, weights in zip(sensitivity.unsqueeze(4).unbind(2), points.unbind(2), strict=True):
+                cells.addcmul_(
+                    slope, weights * self.node_gains[slot][:, :, None] if slot in self.node_gains else weights
+                )
         return band
 
     def pull_back(self, band: Tensor) -> dict[int, Tensor]:
@@ -231,22 +234,22 @@ class Flow:
         differences = [path.diff(dim=1)]
         for _ in range(POINTS - 1):
             differences.append(differences[-1].diff(dim=1))
-        window = grid.first + torch.minimum((grid.local - POINTS).clamp_min(0), grid.count - POINTS - 1)
-        rough = max_pool1d(differences[-1].abs()[:, window].mT, 3, 1, 1).mT
+        rough = max_pool1d(differences[-1].abs().gather(1, grid.last_differences.expand_as(path)).mT, 3, 1, 1).mT
         errors = {0: rough * _CAUSAL_ERROR[-1]}
-        for order in range(2, POINTS):
-            size = differences[order - 1][:, torch.stack([grid.starts, grid.starts + 1])].abs().amax(1)
-            errors[0][:, grid.starts + order - 1] = size * _CAUSAL_ERROR[order - 2]
+        # The first rows of a record have shorter stencils, whose errors go with lower differences.
+        firsts = torch.stack([grid.starts, grid.starts + 1])
+        sizes = torch.stack([lower[:, firsts] for lower in differences[1:-1]], 3).abs_().amax(1)
+        rows = grid.starts[:, None] + grid.nodes[1 : POINTS - 1]
+        errors[0][:, rows] = sizes * path.new_tensor(_CAUSAL_ERROR[:-1])[:, None]
         for slot in self.kernels.keys() - {0}:
-            back = (self.delays[slot] / grid.step).long()[:, None] - 2
-            read = grid.first + (grid.local - back.clamp_min(0)).clamp_min(0)
-            errors[slot] = rough.gather(1, read[..., None].expand_as(rough)) * _CENTRED_ERROR
+            back = self.delays[slot] / grid.spacing
+            read = grid.first + (grid.local - back.long().sub_(2).clamp_min_(0)).clamp_min_(0)
+            errors[slot] = rough.gather(1, read[..., None].expand_as(path)).mul_(_CENTRED_ERROR)
             # With uneven times, the state may have left its constant past a moment before the first sample. All the
             # rows that read that past share this error, so each is allowed the root of their number times as much.
-            if jitter := self.problem.observations.jitter:
-                rows = (self.delays[slot] / grid.step)[:, None, None]
-                moved = differences[0][:, grid.first].abs() * jitter
-                errors[slot] = errors[slot] + 2 * moved * rows.sqrt() * (grid.local[:, None] <= rows)
+            if isinstance(jitter := self.problem.observations.jitter, Tensor) or jitter:
+                moved, back = differences[0][:, grid.first].abs() * jitter, back[..., None]
+                errors[slot] = errors[slot] + 2 * moved * back.sqrt() * (grid.places <= back)
         total = sum((s.abs().sum(2) * errors[slot][:, :, None]).sum(-1) for slot, s in self.sensitivities.items())
         # Without noise, a term could earn its place by fitting this error, unless it is allowed for many times over.
         margin = (0.7 + 3.3e-3 / self.problem.smooth.log_noise.exp()).clamp_max(4)

@@ -1,6 +1,7 @@
 """What an equation leaves unexplained: an AR(2) process on the intervals, and its whitening."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -8,6 +9,11 @@ from torch import Tensor
 from torchtide.engine.path.grid import Grid
 
 _START_SD = 3.0  # of a record's first node, in standard deviations of the data
+
+
+def transform_length(nodes: int) -> int:
+    """Of a Fourier transform that filters so many rows, with room for the filter to fade."""
+    return 1 << (nodes + 32).bit_length()
 
 
 @dataclass(frozen=True)
@@ -23,25 +29,34 @@ class Forcing:
     def variance(self) -> Tensor:
         return (2 * self.log_sd).exp() * self.memory.cosh().square().prod(-1)
 
-    def correlations(self) -> Tensor:
-        """(..., states, 2): with the values one and two intervals earlier."""
+    def autocovariances(self) -> Tensor:
+        """(..., states, 3): with the values no, one and two intervals earlier."""
         first, second = self.memory.tanh().unbind(-1)
-        return torch.stack([first, first.square() + second * (1 - first.square())], -1)
-
-    def plus(self, other: "Forcing") -> "Forcing":
-        """The process that has the first three autocovariances of their sum (Yule and Walker)."""
-        variance = self.variance() + (added := other.variance())
-        first, second = torch.lerp(self.correlations(), other.correlations(), (added / variance)[..., None]).unbind(-1)
-        memory = torch.stack([first, (second - first.square()) / (1 - first.square())], -1).atanh()
-        return Forcing((variance.sqrt() / memory.cosh().prod(-1)).log(), memory)
+        variance = self.variance()
+        return torch.stack(
+            [variance, variance * first, variance * torch.lerp(second, first.new_ones(()), first.square())], -1
+        )
 
     def predictors(self) -> Tensor:
-        """(..., 3, states, 3): innovation variance and two filter taps, given no, one or two earlier rows."""
-        first, second = self.memory.tanh().unbind(-1)
-        steady, zero = (2 * self.log_sd).exp(), torch.zeros_like(first)
-        after_one = steady / (1 - second.square())
-        cells = [after_one / (1 - first.square()), zero, zero, after_one, -first, zero]
-        return torch.stack([*cells, steady, first * (second - 1), -second], -1).unflatten(-1, (3, 3)).transpose(-3, -2)
+        """(..., states, 3, 3): innovation variance and two filter taps, given no, one or two earlier rows."""
+        first, second = self.memory.tanh().neg_().unbind(-1)
+        one, two = self.memory.cosh().square_().unbind(-1)
+        after_one = (steady := self.log_sd.exp().square_()) * two
+        return _predictors(after_one * one, after_one, steady, first, second)
+
+    def predictors_with(self, other: "Forcing") -> Tensor:
+        """Those of the process that has the first three autocovariances of their sum (Levinson and Durbin)."""
+        variance, near, far = (self.autocovariances() + other.autocovariances()).unbind(-1)
+        after_one = variance.addcmul(near, first := near.neg() / variance)
+        second = (left := far.addcmul(first, near)).neg() / after_one
+        return _predictors(variance, after_one, after_one.addcmul(left, second), first, second)
+
+
+def _predictors(variance: Tensor, after_one: Tensor, steady: Tensor, first: Tensor, second: Tensor) -> Tensor:
+    """`first` and `second` are minus the partial autocorrelations."""
+    zero = torch.zeros_like(first)
+    cells = [variance, zero, zero, after_one, first, zero, steady, first.addcmul(first, second), second]
+    return torch.stack(cells, -1).unflatten(-1, (3, 3))
 
 
 class Whitener:
@@ -57,32 +72,34 @@ class Whitener:
     def __init__(
         self, grid: Grid, warm_up: Tensor, null: Forcing, forcing: Forcing, rounding: Tensor, unit: Tensor | None
     ) -> None:
-        local, (members, states) = grid.local[:, None], warm_up.shape
-        since = local - warm_up[:, None]
+        since = grid.places - warm_up[:, None]
         self.active = since > 0
-        kind = torch.where(self.active, 3 + since.clamp_max(3), local.clamp_max(3))
-        start = rounding.new_tensor([_START_SD**2, 0, 0]).expand(members, 1, states, 3)
-        early = null.plus(forcing) if (has_warm_up := bool(warm_up.any())) else forcing
-        table = torch.cat([start, early.predictors(), forcing.predictors()], 1)
-        rows = table.gather(1, kind[..., None].expand(-1, -1, -1, 3))
-        if unit is not None:
-            rows[..., 0] *= unit.square()
-        variance = rows[..., 0] + rounding * self.active
-        self.share = rows[..., 0] / variance * self.active  # of each row's variance that is forcing
-        rows[..., 0] = 1
-        self.taps = rows * variance.rsqrt()[..., None]  # (members, nodes, states, 3)
-        self.lags = (1, 2) if has_warm_up or forcing.memory.any() else ()
+        self._kinds = torch.where(self.active, since.clamp_max(3).add_(3), grid.places.clamp_max(3))[..., None]
+        self._null, self._unit, self._rounding = null, unit, rounding * self.active
+        self.taps, share = self.taps_under(forcing)  # (members, nodes, states, 3)
+        self.share = share * self.active  # of each row's variance that is forcing
 
-    def __call__(self, columns: Tensor, members: Tensor | slice = slice(None)) -> Tensor:
-        return apply_taps(self.taps[members], columns, self.lags)
+    def taps_under(self, forcing: Forcing) -> tuple[Tensor, Tensor]:
+        """And the share of the forcing in each row's variance. `forcing` may have more axes before the members'."""
+        early, own = self._null.predictors_with(forcing), forcing.predictors()
+        table = torch.cat([own.new_tensor([_START_SD**2, 0, 0]).expand_as(own[..., :1, :]), early, own], -2)
+        rows = table.transpose(-3, -2).gather(-3, self._kinds.expand(*own.shape[:-4], -1, -1, -1, 3))
+        first = rows[..., 0]
+        forced = first if self._unit is None else first * self._unit.square()
+        share = forced / (variance := forced + self._rounding)
+        first.fill_(1)
+        return rows.mul_(variance.rsqrt_()[..., None]), share
+
+    def __call__(self, columns: Tensor) -> Tensor:
+        now, *earlier = self._by_lag
+        out = now * columns
+        for lag, taps in enumerate(earlier, 1):
+            out[:, lag:].addcmul_(taps, columns[:, :-lag])
+        return out
+
+    @cached_property
+    def _by_lag(self) -> list[Tensor]:
+        return [taps[:, lag:] for lag, taps in enumerate(self.taps.split(1, -1))]
 
     def log_det(self) -> Tensor:
-        return self.taps[..., 0].log().sum((1, 2))
-
-
-def apply_taps(taps: Tensor, columns: Tensor, lags: tuple[int, ...] = (1, 2)) -> Tensor:
-    """Filter (members, nodes, states, columns) along the nodes."""
-    out = taps[..., :1] * columns
-    for lag in lags:
-        out[:, lag:].addcmul_(taps[:, lag:, :, lag, None], columns[:, :-lag])
-    return out
+        return self._by_lag[0].log().sum((1, 2, 3))

@@ -1,5 +1,6 @@
 """Evenly spaced nodes that carry the unknown path of all records, and interpolation between them."""
 
+import copy
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -8,7 +9,7 @@ from functools import cache, cached_property
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.utils.rnn import pad_sequence
 
 from torchtide.data.records import Record
 
@@ -44,10 +45,7 @@ class Kernel:
     columns: Tensor  # (members, width + 1, 2, cells): the places of the weights; all later rows are like the last
     weights: Tensor
     rows: Tensor  # (nodes,): which of those each node has
-
-    @property
-    def width(self) -> int:
-        return self.columns.shape[1] - 1
+    width: int
 
     @cached_property
     def band(self) -> Tensor:
@@ -84,6 +82,36 @@ class Grid:
         self._gauss = self.like.new_tensor([-0.5, 0.5]) / math.sqrt(3) - 0.5
         self.points = self.local[:, None] + self._gauss
         self.longest_span = step * max(self.counts)
+        self._by_width: dict[int, tuple[Tensor, ...]] = {}
+        # These have an axis of members first, along which the grids of different records can be stacked.
+        self.spacing = self.like.new_full((1, 1), step)
+        self.places = self.local[None, :, None]
+        self.follows = (self.places > 0).to(self.like.dtype)  # whether a node has one before it
+        self.last_differences = (
+            self.first + torch.minimum((self.local - POINTS).clamp_min(0), self.count - POINTS - 1)
+        )[None, :, None]  # the first of the POINTS + 1 nodes that tell how rough the path is at each
+
+    @staticmethod
+    def stacked(grids: Sequence["Grid"]) -> "Grid":
+        """With a member for each. They have the same counts, or one record each.
+
+        A short one is filled up with nodes that are each a record's first. Nothing measures or reads them, so they
+        are integrated out to exactly one.
+        """
+        whole = copy.copy(max(grids, key=lambda grid: grid.size))
+        whole.spacing = torch.cat([grid.spacing for grid in grids])
+        whole.places = pad_sequence([grid.places[0] for grid in grids], batch_first=True)
+        whole.follows = (whole.places > 0).to(whole.like.dtype)
+        last = whole.nodes.new_tensor([grid.size - POINTS - 1 for grid in grids])
+        whole.last_differences = whole.last_differences.minimum(last[:, None, None])
+        return whole
+
+    def take(self, members: Tensor) -> "Grid":
+        """Of stacked grids."""
+        part = copy.copy(self)
+        for name in ("spacing", "places", "follows", "last_differences"):
+            setattr(part, name, getattr(self, name).index_select(0, members))
+        return part
 
     def _powers(self, offset: Tensor) -> Tensor:
         powers = (offset - _CENTRE)[..., None].repeat_interleave(POINTS, -1)
@@ -107,20 +135,36 @@ class Grid:
 
         Row j reads no node after j, so the Jacobian of the dynamics is triangular and its determinant exact and cheap.
         """
-        steps = (delays / self.step).clamp_max(max(self.counts))
+        return self._kernel((delays / self.spacing).clamp_max(max(self.counts)), shares)
+
+    def _kernel(self, steps: Tensor, shares: Tensor | None) -> Kernel:
         width = max(math.ceil(float(steps.max())) + 4, POINTS)
-        rows = torch.arange(width + 1, device=delays.device)[:, None]
-        position = (rows + self._gauss - steps[..., None, None]).clamp_min_(0)
-        start = torch.minimum(position.long() - 2, rows + 1 - POINTS).clamp_min_(0)
-        weights = self._powers(position - start) @ self._table[(rows[:, 0] + 1).clamp_max(POINTS)]
-        weights = weights if shares is None else weights * shares[..., None, None, None]
-        columns = ((start - rows + width - 1)[..., None] + self._offsets).clamp_(0, width - 1)
-        columns, weights = (part.permute(0, 2, 3, 1, 4).flatten(3) for part in (columns, weights))
-        return Kernel(columns, weights, self.local.clamp_max(width))
+        points, latest, tables, offsets, rows = self._of_a_width(width)
+        position = (points - steps[:, None, None]).clamp_min_(0)  # (members, rows, 2, parts)
+        start = torch.minimum(position.long().sub_(2), latest).clamp_min_(0)
+        weights = (self._powers(position.sub_(start)).flatten(2, 3) @ tables).view(*start.shape, POINTS)
+        weights = weights if shares is None else weights * shares[:, None, None, :, None]
+        columns = (start[..., None] + offsets).clamp_(0, width - 1)
+        return Kernel(columns.flatten(3), weights.flatten(3), rows, width)
+
+    def _of_a_width(self, width: int) -> tuple[Tensor, ...]:
+        """For the rows of a kernel: their Gauss points, their latest stencil, its table, and from its first node to
+        the kernel's columns. Then the row of each node.
+        """
+        if width not in self._by_width:
+            rows = torch.arange(width + 1, device=self.like.device)[:, None, None]
+            self._by_width[width] = (
+                rows + self._gauss[:, None],
+                rows + 1 - POINTS,
+                self._table[(rows[:, 0, 0] + 1).clamp_max(POINTS)],
+                (width - 1 - rows)[..., None] + self._offsets,
+                self.local.clamp_max(width),
+            )
+        return self._by_width[width]
 
     @cached_property
     def now(self) -> Kernel:
-        return self.kernel(self.like.new_zeros(1, 1))
+        return self._kernel(self.like.new_zeros(1, 1), None)
 
     def rows_without_past(self, delays: Iterable[float]) -> int:
         return math.ceil(max(delays, default=0.0) / self.step - 1e-6)
@@ -128,4 +172,4 @@ class Grid:
 
 def windows(path: Tensor, width: int) -> Tensor:
     """(members, nodes, width, states): the nodes up to each one."""
-    return pad(path, (0, 0, width - 1, 0)).unfold(1, width, 1).mT
+    return torch.constant_pad_nd(path, (0, 0, width - 1, 0)).unfold(1, width, 1).mT

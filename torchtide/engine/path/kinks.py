@@ -65,4 +65,4 @@ def interpolation_errors(grid: Grid, means: Tensor) -> tuple[Tensor, Tensor]:
     integrals = (windows(changes, POINTS - 1).flatten(2) @ table.flatten(1)).unflatten(2, table.shape[1:])
     errors = integrals[..., POINTS:] - integrals[..., :POINTS] @ grid.now.band.mT
     first, second = (errors * (grid.local > 0)[:, None, None]).unbind(2)
-    return grid.step * first, grid.step**2 * second
+    return grid.spacing[..., None] * first, grid.spacing[..., None] ** 2 * second

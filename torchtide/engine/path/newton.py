@@ -6,15 +6,14 @@ from torch import Tensor
 
 def box_newton(curvature: Tensor, gradient: Tensor, low: Tensor, high: Tensor) -> Tensor:
     """Maximise a batch of quadratics inside a box, by pinning the worst offender and solving again."""
-    step, pinned = torch.zeros_like(gradient), high <= low
-    identity = torch.eye(gradient.shape[-1], dtype=gradient.dtype, device=gradient.device)
-    for _ in range(gradient.shape[-1]):
-        matrix = torch.where(pinned[..., None], identity, curvature)
-        step = torch.linalg.solve_ex(matrix, torch.where(pinned, step, gradient)).result.nan_to_num(0)
-        inside = step.clamp(low, high)
-        excess = (step - inside).abs() * ~pinned
-        step = inside
-        if not (excess > 0).any():
+    step, pinned, size = torch.zeros_like(gradient), high <= low, gradient.shape[-1]
+    identity = torch.eye(size, dtype=gradient.dtype, device=gradient.device)
+    for _ in range(size):
+        matrix = torch.where(pinned.unsqueeze(-1), identity, curvature)
+        wanted = torch.linalg.solve_ex(matrix, torch.where(pinned, step, gradient)).result.nan_to_num_(0)
+        step = torch.where(pinned, step, wanted).clamp_(low, high)  # callers ask whether it lies on a bound exactly
+        excess = wanted.sub_(step).abs_().masked_fill_(pinned, 0)
+        if not excess.any():
             break
-        pinned = pinned | ((excess == excess.amax(-1, keepdim=True)) & (excess > 0))
+        pinned = pinned | (excess == excess.amax(-1, True)).logical_and_(excess)
     return step

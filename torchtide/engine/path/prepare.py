@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -25,6 +26,7 @@ from torchtide.engine.path.smooth import (
     smooth,
     smooth_on,
 )
+from torchtide.lockstep import in_lockstep
 from torchtide.model.form import Form, role_of
 from torchtide.model.model import Model
 from torchtide.prepare.outliers import table_of, wild_values
@@ -89,7 +91,8 @@ def smooth_states(
     for name, column, choice in zip(data.states, values.T, choices, strict=True):
         check_scale(name, column, choice)
     first = ("auto" if choice == "counts" else choice for choice in choices)
-    parts = [smooth(records, column, data.step, choice, floors) for column, choice in zip(values.T, first, strict=True)]
+    columns = zip(values.T, first, strict=True)
+    parts = in_lockstep([partial(smooth, records, column, data.step, choice, floors) for column, choice in columns])
     grid = min((part.grid for part in parts), key=lambda grid: grid.step)
     grid = Grid(records, longest_step) if longest_step < grid.step else grid
     parts = [

@@ -1,9 +1,9 @@
 """Many equations climb to their Laplace evidence together. Those that fall behind are left where they are."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cached_property
 from typing import NamedTuple
 
 from torch import Tensor
@@ -143,12 +143,18 @@ class _Request(NamedTuple):
     hold_variances: bool
 
 
+def _kind_of(request: _Request) -> Hashable:
+    return shape_of(request.climbs[0].problem), request[1:]
+
+
 def _step_together(requests: list[_Request]) -> list[list[Report]]:
     """The requests have problems of one shape, and hold the same things."""
     reports, (_, *held) = dict[_Climb, Report](), requests[0]
-    for group in _groups([climb for request in requests for climb in request.climbs]):
-        problem = Stack.of([climb.problem for climb in group])
-        found = take_step(problem, [c.point for c in group], [c.pace for c in group], *held)
+    owners = {climb: number for number, request in enumerate(requests) for climb in request.climbs}
+    for group in _groups([*owners]):
+        group.sort(key=owners.__getitem__)
+        points = [climb.point for climb in group]
+        found = take_step(Stack.of([c.problem for c in group], points), points, [c.pace for c in group], *held)
         reports.update(zip(group, found, strict=True))
     return [[reports[climb] for climb in request.climbs] for request in requests]
 
@@ -170,7 +176,6 @@ def refine(
     the worse half of the rest at every other step. If `steps` run out, a fit is where the last of them led.
     """
     climbs = running = [_Climb(problem, point, tolerance) for point in points]
-    key = cache(lambda: (shape_of(problem), hold_parameters, hold_variances))
     for number in range(steps):
         if not running:
             break
@@ -178,7 +183,7 @@ def refine(
             work.spent += sum(_BATCH_COST + len(group) * group[0].cost for group in _groups(running)) / (
                 1 + hold_variances
             )
-        reports = gathered(_step_together, key, _Request(running, hold_parameters, hold_variances))
+        reports = gathered(_step_together, _kind_of, _Request(running, hold_parameters, hold_variances))
         for climb, report in zip(running, reports, strict=True):
             climb.note(report)
         running = [climb for climb in running if not climb.done]

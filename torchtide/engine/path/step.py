@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchtide.engine.path.batch import Batch, Variances
 from torchtide.engine.path.flow import Flow
@@ -14,7 +15,6 @@ from torchtide.engine.path.newton import box_newton
 from torchtide.engine.path.problem import Point, Problem
 from torchtide.engine.path.system import System
 from torchtide.engine.path.variances import scale_step, variance_step
-from torchtide.host import to_lists
 
 _EXACT_DOF = 6.0  # a forcing that fits fewer numbers than this is within chance of none
 _EXACT_SHARE = 1e-5  # of the motion; less is the error of a solver
@@ -27,8 +27,7 @@ class Pace:
     """What a member remembers of its last step, to damp swings."""
 
     number: int = 0
-    caution: Tensor | None = None  # (states, 4)
-    change: Tensor | None = None  # of the variances
+    caution_and_change: Sequence[float] = ()  # of the variances: (2, states, 4), flattened
     step: dict[int, float] = field(default_factory=dict)  # by place: weights from the front, constants from the back
     tightening: bool = True  # whether the forcing is still falling fast, so that rounding must be judged again
 
@@ -58,11 +57,13 @@ class _Place(NamedTuple):
 
     @staticmethod
     def of(system: System, batch: Batch, residual: Tensor, measured: Tensor) -> "_Place":
-        white = system.whiten(residual[..., None])[..., 0]
+        white = system.whiten(residual.unsqueeze(3)).squeeze(3)
         energy, pull = system.problem.observations.misfit(measured)
-        cost = white.square().sum((1, 2)) + (energy * system.noise_precision).sum(1) + batch.vector.square().sum(1)
+        cost = torch.cat([white.flatten(1), batch.vector], 1).square_().sum(1) + torch.linalg.vecdot(
+            energy, system.noise_precision
+        )
         return _Place(
-            batch.vector, batch.path, residual, white, energy, pull, (cost / 2).nan_to_num(math.inf, math.inf)
+            batch.vector, batch.path, residual, white, energy, pull, cost.div_(2).nan_to_num_(math.inf, math.inf)
         )
 
     def where(self, mask: Tensor, other: "_Place") -> "_Place":
@@ -118,9 +119,11 @@ def take_step(
     """All points have white forcing, or all coloured. `problem` may be a stack, with a problem for each point."""
     batch, variances = Batch.of(problem, points), Variances.of(points)
     flow, like = Flow(batch), batch.path
-    if flow.nodes and any(pace.tightening for pace in paces):
-        again = like.new_tensor([pace.tightening for pace in paces], dtype=torch.bool)[:, None, None]
-        variances = replace(variances, rounding=torch.where(again, flow.rounding(), variances.rounding))
+    if flow.nodes and any(again := [pace.tightening for pace in paces]):
+        rounding = flow.rounding()
+        if not all(again):
+            rounding = rounding.where(like.new_tensor(again, dtype=torch.bool)[:, None, None], variances.rounding)
+        variances = replace(variances, rounding=rounding)
         points = variances.applied(points)
     system = System(flow, variances)
     here = _Place.of(system, batch, flow.residual, flow.measured)
@@ -144,23 +147,28 @@ def take_step(
     gradient = tilt - projection.gram[:, :-1, -1] - batch.standard
     places = [*range(weights), *range(-1, weights - count - 1, -1)]
     if moves:
-        step = box_newton(precision, gradient, *batch.limits())
+        step = box_newton(precision, gradient, *batch.limits(points))
         last = like.new_tensor([[pace.step.get(place, 0.0) for place in places] for pace in paces])
         # The volume's slope lags a step behind, which makes loose fits swing.
         step = torch.where(loose & ((step[:, None] @ precision @ last[..., None])[:, 0] < 0), step / 2, step)
     path_gain = (here.cost - batch.standard.square().sum(1) / 2 - projection.gram[:, -1, -1] / 2).clamp_min(0)
     promise = path_gain + ((gradient - (precision @ step[..., None])[..., 0] / 2) * step).sum(1).clamp_min(0)
-    full = torch.cat([step, step.new_ones(len(step), 1)], 1)[:, None, None]
-    shift, predicted = -(projection.shifts * full).sum(-1), (projection.left * full).sum(-1)
+    full = pad(step, (0, 1), value=1.0).unsqueeze(2)
+    shift, predicted = (
+        part.flatten(1, 2).bmm(full).view_as(like) for part in (projection.shifts.neg(), projection.left)
+    )
     there, shares = _line_search(system, here, step, shift, tilt, predicted, sound)
 
-    fresh = torch.ones_like(variances.values[0])
-    caution = torch.stack([fresh if pace.caution is None else pace.caution for pace in paces])
-    change = before = torch.stack([0 * fresh if pace.change is None else pace.change for pace in paces])
+    size = 4 * system.states
+    memories = like.new_tensor([pace.caution_and_change or [1.0] * size + [0.0] * size for pace in paces])
+    caution, before = memories.view(len(paces), 2, -1, 4).unbind(1)
+    change = before
     gain, applied = torch.zeros_like(promise), variances
     if not hold_variances:
         white = torch.where((shares == 1)[:, None, None], predicted, there.white)
-        update = variance_step(system, white, there.residual, (there.energy, there.pull), projection, caution)
+        update = variance_step(
+            system, white, there.residual, (there.energy, there.pull), projection, precision, caution
+        )
         due = (shares > 0.9) | (promise < _NEAR_OPTIMUM) | shares.new_tensor([p.number % 3 == 2 for p in paces]).bool()
         change, gain, evidence = update.change * due[:, None, None], update.gain * due, evidence + update.log_prior
         caution = torch.where(change * before < -1e-3, caution / 2, (caution * 1.3).clamp_max(1))
@@ -171,11 +179,15 @@ def take_step(
         log_scales = log_scales + update.change * due[:, None]
         gain, evidence = gain + update.gain * due, evidence + update.log_prior
     after = applied.applied(replace(batch, vector=there.vector, path=there.path).points(points, log_scales))
-    evidence = evidence.masked_fill(~sound, -math.inf).nan_to_num(-math.inf, -math.inf, -math.inf)
-    kept, falling = (shares == 1) & (there.cost < here.cost - promise / 2), change[..., 1].amin(1) < -0.7
-    steps, fast, *numbers = to_lists(step, falling, evidence, promise, kept, gain, shares, forced)
-    paced = [
-        Pace(pace.number + 1, care, moved, dict(zip(places, row, strict=True)), pace.number < 2 or falls)
-        for pace, care, moved, row, falls in zip(paces, caution, change, steps, fast, strict=True)
-    ]
-    return [Report(*row) for row in zip(points, *numbers, fitted_dof, after, paced, strict=True)]
+    evidence = evidence.where(sound, -math.inf).nan_to_num_(-math.inf, -math.inf, -math.inf)
+    kept = (shares == 1) & (there.cost < here.cost.sub(promise, alpha=0.5))
+    numbers = torch.stack([evidence, promise, kept, gain, shares], 1)
+    rows = torch.cat([caution.flatten(1), change.flatten(1), numbers, forced, step], 1).tolist()
+    reports = []
+    for point, pace, row, dof, moved in zip(points, paces, rows, fitted_dof.unbind(), after, strict=True):
+        memory, (value, promised, was_kept, gained, share, *rest) = row[: 2 * size], row[2 * size :]
+        is_forced, steps = [*map(bool, rest[: system.states])], dict(zip(places, rest[system.states :], strict=True))
+        tightening = pace.number < 2 or min(memory[size + 1 :: 4]) < -0.7
+        next_pace = Pace(pace.number + 1, memory, steps, tightening)
+        reports.append(Report(point, value, promised, bool(was_kept), gained, share, is_forced, dof, moved, next_pace))
+    return reports

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchtide.engine.path.batch import Variances
-from torchtide.engine.path.blocks import BlockCholesky, pair_matrices
+from torchtide.engine.path.blocks import BlockCholesky, pair_matrices, with_zero_blocks
 from torchtide.engine.path.flow import Flow
 from torchtide.engine.path.grid import POINTS
 from torchtide.terms import tree
@@ -34,11 +34,11 @@ class Projection:
 
 
 def _inner(first: Tensor, second: Tensor) -> Tensor:
-    return first.flatten(1, 2).mT @ second.flatten(1, 2)
+    return first.flatten(1, 2).mT.bmm(second.flatten(1, 2))
 
 
 def _previous(blocks: Tensor) -> Tensor:
-    return pad(blocks[:, :-1], (0, 0, 0, 0, 1, 0))
+    return with_zero_blocks(blocks, 1, -1)
 
 
 class System:
@@ -54,20 +54,21 @@ class System:
         self.noise_precision = (-2 * variances.log_noise).exp()
         self.raw = flow.jacobian(self.block + 1)
         self.band = self.raw * self.whiten.taps[..., :1, None]
-        for lag in self.whiten.lags:
+        for lag in (1, 2):
             taps = self.whiten.taps[:, lag:, :, lag, None, None]
             self.band[:, lag:, :, :-lag].addcmul_(taps, self.raw[:, :-lag, :, lag:])
         self.panels = self._to_panels(self.band)
-        left, right = self.panels[..., : self.side], self.panels[..., self.side :]
+        left, right = self.panels.chunk(2, 3)
         hessian = right.mT @ self.panels
-        hessian[:, :-1, :, self.side :] += (left.mT @ left)[:, 1:]
+        below, diagonal = hessian.chunk(2, 3)
+        diagonal[:, :-1].add_((left.mT @ left)[:, 1:])
         if flow.sensor:
             cells = pad(flow.sensor.band(self.noise_precision), (0, 0, 0, 0, 0, 0, 0, self._spare))
             self._band_view(hessian)[..., -POINTS:, :] += cells.unflatten(1, (self.blocks, self.block))
         else:
             cells = pad(problem.observations.band * self.noise_precision[:, None, None], (0, 0, 0, 0, 0, self._spare))
             self._own_state(hessian).add_(cells.unflatten(1, (self.blocks, self.block)))
-        self.factor = BlockCholesky(hessian[..., self.side :], pad(hessian[:, 1:, :, : self.side], (0, 0, 0, 0, 0, 1)))
+        self.factor = BlockCholesky(diagonal, with_zero_blocks(below, -1, 1))
 
     @property
     def _spare(self) -> int:
@@ -76,7 +77,7 @@ class System:
     def _band_view(self, panels: Tensor) -> Tensor:
         states, row = self.states, 2 * self.side
         shape = (self.members, self.blocks, self.block, states, self.block + 1, states)
-        return panels.as_strided(shape, (panels.stride(0), panels.stride(1), states * row + states, row, states, 1))
+        return panels.as_strided(shape, (*panels.stride()[:2], states * row + states, row, states, 1))
 
     def _own_state(self, panels: Tensor) -> Tensor:
         """The cells where B'B lives: (members, blocks, block, POINTS, states)."""
@@ -91,16 +92,16 @@ class System:
         return panels
 
     def _to_blocks(self, columns: Tensor) -> Tensor:
-        return pad(columns, (0, 0, 0, 0, 0, self._spare)).reshape(self.members, self.blocks, self.side, -1)
+        return with_zero_blocks(columns, 0, self._spare).reshape(self.members, self.blocks, self.side, -1)
 
     def _to_nodes(self, blocks: Tensor) -> Tensor:
-        return blocks.view(self.members, self.blocks * self.block, self.states, -1)[:, : self.nodes]
+        return blocks.view(self.members, self.blocks * self.block, self.states, -1).narrow(1, 0, self.nodes)
 
     def shifts(self, columns: Tensor, extra: Tensor | None = None) -> Tensor:
         """X = H^-1 (J' columns - extra)."""
-        spread = self.panels.mT @ self._to_blocks(columns)
-        right = spread[:, :, self.side :] if extra is None else spread[:, :, self.side :] - self._to_blocks(extra)
-        right[:, :-1] += spread[:, 1:, : self.side]
+        earlier, right = (self.panels.mT @ self._to_blocks(columns)).chunk(2, 2)
+        right = with_zero_blocks(earlier, -1, 1).add_(right)
+        right = right if extra is None else right.sub_(self._to_blocks(extra))
         return self._to_nodes(self.factor.solve(right))
 
     def times_jacobian(self, shifts: Tensor) -> Tensor:
@@ -233,7 +234,7 @@ class System:
         """d(log_volume)/d(raw Jacobian), as a band."""
         taps = self.whiten.taps
         slope = -self.leverage * taps[..., :1, None]
-        for lag in self.whiten.lags:
+        for lag in (1, 2):
             slope[:, :-lag, :, lag:].addcmul_(
                 taps[:, lag:, :, lag, None, None], self.leverage[:, lag:, :, :-lag], value=-1
             )
@@ -267,7 +268,7 @@ class System:
             total = sum(0 * leaf.sum() for leaf in leaves.values())
             for node, values, by_slope, by_value in parts:
                 arguments = {key: values[key].clone() for key in (*tree.variables(node), *tree.constants(node))}
-                evaluator = Evaluator(arguments | leaves, by_value.clone(), library.functions)
+                evaluator = Evaluator(arguments | leaves, by_value.clone(), self.batch.functions)
                 slopes = (by_slope[key].clone() * s for key, s in evaluator.slopes(node).items() if key in by_slope)
                 total = total + sum(part.sum() for part in slopes)
                 total = (

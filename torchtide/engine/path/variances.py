@@ -5,14 +5,15 @@ Gilmour, Thompson and Cullis (1995), which costs one more solve.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchtide.engine.path.batch import Batch
-from torchtide.engine.path.forcing import Forcing, apply_taps
+from torchtide.engine.path.batch import Batch, of_each_member
+from torchtide.engine.path.forcing import Forcing, transform_length
+from torchtide.engine.path.grid import windows
 from torchtide.engine.path.newton import box_newton
 from torchtide.engine.path.system import Projection, System
 from torchtide.model.priors import FORCING_RANGE, NOISE_RANGE, log_forcing_volume
@@ -42,26 +43,25 @@ def memory_precision(system: System) -> Tensor:
     return precision + ((memory.sum(-1) > 0) & has_terms)[..., None, None] * _LONG_MEMORY_SD**-2
 
 
-def memory_taps(system: System) -> list[Tensor]:
-    """The derivative of the whitening taps by each of the two memory parameters."""
-    variances = system.variances
-    nudges = _NUDGE * torch.eye(4, dtype=system.raw.dtype, device=system.raw.device)[2:]
-    moved = (replace(variances, values=variances.values + nudge).whitener(system.batch) for nudge in nudges)
-    return [(whitener.taps - system.whiten.taps) / _NUDGE for whitener in moved]
+def _memory_taps(system: System) -> Tensor:
+    """(2, members, nodes, states, 3): the derivative of the whitening taps by each of the two memory parameters."""
+    forcing = system.variances.forcing
+    nudges = forcing.memory.new_tensor([[_NUDGE, 0], [0, _NUDGE]])[:, None, None]
+    moved = Forcing(forcing.log_sd.expand(2, -1, -1), forcing.memory + nudges)
+    return system.whiten.taps_under(moved)[0].sub_(system.whiten.taps).div_(_NUDGE)
 
 
 def _memory_gradient(system: System, white: Tensor, residual: Tensor) -> Tensor:
-    traces = torch.zeros_like(system.whiten.taps)
-    traces[..., 0] = (system.leverage * system.raw).sum((3, 4)) + white * residual - 1 / system.whiten.taps[..., 0]
+    traces = windows(residual, 3).flip(2).mT * white[..., None]
+    traces[..., 0].add_((system.leverage * system.raw).sum((3, 4))).sub_(system.whiten.taps[..., 0].reciprocal())
     for lag in (1, 2):
-        products = (system.leverage[:, lag:, :, :-lag] * system.raw[:, :-lag, :, lag:]).sum((3, 4))
-        traces[:, lag:, :, lag] = products + white[:, lag:] * residual[:, :-lag]
-    return torch.stack([-(taps * traces).sum((1, 3)) for taps in memory_taps(system)], -1)
+        traces[:, lag:, :, lag].add_((system.leverage[:, lag:, :, :-lag] * system.raw[:, :-lag, :, lag:]).sum((3, 4)))
+    return (_memory_taps(system) * traces).sum((2, 4)).neg_().permute(1, 2, 0)
 
 
 def _memory_variates(forcing: Forcing, white: Tensor) -> Tensor:
     """(members, nodes, states, 2): the innovations, filtered by d log(spectrum) / d(memory)."""
-    length = 1 << (white.shape[1] + 32).bit_length()
+    length = transform_length(white.shape[1])
     turn = torch.exp(-2j * math.pi * torch.fft.rfftfreq(length, dtype=white.dtype, device=white.device))[:, None]
     first, second = forcing.memory[:, None].tanh().unbind(-1)
     response = 1 - first * (1 - second) * turn - second * turn**2
@@ -71,9 +71,17 @@ def _memory_variates(forcing: Forcing, white: Tensor) -> Tensor:
 
 
 def _curvature(
-    system: System, white: Tensor, misfit: tuple[Tensor, Tensor], parameters: Projection
+    system: System,
+    white: Tensor,
+    misfit: tuple[Tensor, Tensor],
+    parameters: Projection,
+    covariance: Tensor,
+    prior: Tensor | None,
 ) -> tuple[Tensor, Tensor]:
-    """(members, states, 4, 4) twice: with the parameters held, and with them free to follow."""
+    """(members, states, 4, 4) twice: with the parameters held, and with them free to follow.
+
+    `covariance` is the parameters', and `prior` the precision of the memory where that is inferred.
+    """
     states, coloured, share = system.states, system.variances.coloured, system.whiten.share
     count = 4 if coloured else 2
     variates, size = white.new_zeros(*white.shape, count), count * states
@@ -89,25 +97,22 @@ def _curvature(
         return matrix.reshape(-1, states, count, states, count).diagonal(dim1=1, dim2=3).permute(0, 3, 1, 2)
 
     held = torch.diag_embed(torch.full_like(system.variances.values, 1e-9))
-    held[..., 2:, 2:] = memory_precision(system)
-    held[..., :count, :count] += blocks(projected.gram) / 2
+    if prior is not None:
+        held[..., 2:, 2:] = prior
+    held[..., :count, :count].add_(blocks(projected.gram), alpha=0.5)
     if not coloured or parameters.gram.shape[-1] == 1:
         return held, held
     # Weights and memory trade off, which flattens the evidence.
-    cross, precision = parameters.products(projected)[:, :-1], parameters.gram[:, :-1, :-1].clone()
-    precision.diagonal(dim1=1, dim2=2).add_(1)
-    flatter = held - 0.8 * blocks(cross.mT @ torch.linalg.solve_ex(precision, cross).result)
+    cross = parameters.products(projected)
+    flatter = held.sub(blocks(cross.mT @ covariance @ cross), alpha=0.8)
     return held, torch.where((torch.linalg.cholesky_ex(flatter - 0.1 * held).info == 0)[..., None, None], flatter, held)
 
 
-def _parameter_dof(parameters: Projection) -> Tensor:
+def _parameter_dof(parameters: Projection, covariance: Tensor) -> Tensor:
     """(members, states): the degrees of freedom that the parameters take from the measurements.
 
     Those that they take from the forcing are left out: they slow its fall, and exact equations are then overlooked.
     """
-    precision = parameters.gram[:, :-1, :-1].clone()
-    precision.diagonal(dim1=1, dim2=2).add_(1)
-    covariance = pad(torch.linalg.inv_ex(precision).inverse, (0, 1, 0, 1))
     return ((parameters.moved.flatten(1, 2) @ covariance).view(parameters.pulled.shape) * parameters.pulled).sum((1, 3))
 
 
@@ -128,11 +133,12 @@ def variance_step(
     residual: Tensor,
     misfit: tuple[Tensor, Tensor],
     parameters: Projection,
+    precision: Tensor,
     caution: Tensor,
 ) -> VarianceStep:
     """`white`, `residual` and `misfit` belong to the path after its Gauss-Newton step.
 
-    `parameters` has the columns of the parameters, which will move too, and then the residual's.
+    `parameters` has the columns of the parameters, which will move too, and then the residual's; `precision` is theirs.
     `caution` scales each step down.
     """
     problem, values, coloured, dof = (
@@ -144,12 +150,13 @@ def variance_step(
     # A forcing's posterior is about 1/sqrt(dof) e-folds wide; one that fits nothing keeps the prior's whole mass.
     narrowing = dof * FORCING_RANGE**2 / (2 * math.pi)
     gradient, log_prior = torch.zeros_like(values), log_forcing_volume(dof).sum(1) + _log_noise_widening(system)
-    fitted_dof = system.fitted_dof + _parameter_dof(parameters)
+    covariance = pad(torch.linalg.inv_ex(precision).inverse, (0, 1, 0, 1))
+    fitted_dof = system.fitted_dof + _parameter_dof(parameters, covariance)
     gradient[..., 0] = misfit[0] * system.noise_precision + fitted_dof - problem.observations.count
     gradient[..., 1] = (system.whiten.share * white.square()).sum(1) - dof - 0.5 * narrowing / (1 + narrowing)
-    held, curvature = _curvature(system, white, misfit, parameters)
-    if coloured:
-        prior = memory_precision(system)
+    prior = memory_precision(system) if coloured else None
+    held, curvature = _curvature(system, white, misfit, parameters, covariance, prior)
+    if prior is not None:
         pull = (prior @ values[..., 2:, None])[..., 0]
         gradient[..., 2:] = _memory_gradient(system, white, residual) - pull
         occam = (held[..., 2:, 2:].logdet() - prior.logdet()).nan_to_num(0)
@@ -178,8 +185,9 @@ def scale_step(batch: Batch, root: Tensor, after: Tensor) -> VarianceStep:
 
     `root` is the Cholesky factor of the parameters' precision, and `after` their standard values after the step.
     """
-    sizes, usual = list(batch.layout.functions.values()), batch.problem.model.amplitudes
-    log_scales = batch.log_scales - root.new_tensor([math.log(usual[name]) for name in batch.layout.functions])
+    sizes, problems = list(batch.layout.functions.values()), of_each_member(batch.problem, len(root))
+    usual = [[math.log(problem.model.amplitudes[name]) for name in batch.layout.functions] for problem in problems]
+    log_scales = batch.log_scales - root.new_tensor(usual)
     identity = torch.eye(root.shape[-1], dtype=root.dtype, device=root.device)
     variances = torch.linalg.solve_triangular(root, identity, upper=False).square().sum(1)
     energy, dof = (
@@ -194,7 +202,7 @@ def scale_step(batch: Batch, root: Tensor, after: Tensor) -> VarianceStep:
 
 def memory_columns(system: System) -> Tensor:
     """(members, nodes, states, 2 states): d(whitened residual)/d(memory), in units of its prior."""
-    residual = system.flow.residual[..., None]
-    columns = torch.cat([apply_taps(taps, residual) for taps in memory_taps(system)], -1) * system.problem.memory_sd
+    residual = windows(system.flow.residual, 3).flip(2).mT
+    columns = (_memory_taps(system) * residual).sum(-1).permute(1, 2, 3, 0) * system.problem.memory_sd
     identity = torch.eye(system.states, dtype=residual.dtype, device=residual.device)
     return (columns[..., None, :] * identity[..., None]).flatten(3)

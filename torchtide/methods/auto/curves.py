@@ -8,7 +8,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchtide.host import to_lists
 from torchtide.methods.auto.scan import Column, Table
 from torchtide.methods.auto.tuning import (
     ALL_VARIANTS,
@@ -19,7 +18,7 @@ from torchtide.methods.auto.tuning import (
     TUNED_CURVES,
     TUNING_STEPS,
 )
-from torchtide.sampler.beam import grow
+from torchtide.sampler.beam import levels
 
 _FIRST = 1e6
 
@@ -56,9 +55,9 @@ class Tuner:
         )
         odds = self.odds(self.plain + curves)[:, index].nan_to_num(0, 0, -math.inf)
         odds[..., -1] += _FIRST
-        bonus, groups = odds.expand(len(table.fee), -1, -1, -1).flatten(0, 2), index[0]
-        levels = grow(precision.flatten(0, 2), table.moment[..., index].flatten(0, 2), bonus, groups, STARTS)
-        best = torch.stack([level.score[:, 0] for level in itertools.islice(levels, COMPANIONS + 1)])
+        bonus, moment = odds.expand(len(table.fee), -1, -1, -1).flatten(0, 2), table.moment[..., index].flatten(0, 2)
+        grown = levels(precision.flatten(0, 2), moment, bonus, [*range(count + 1)], STARTS, COMPANIONS + 1)
+        best = torch.stack([level.score[:, 0] for level in grown])
         best = best.view(len(best), *table.fee.shape, -1) - _FIRST - (table.energy / 2 + table.fee)[..., None]
         best = best.masked_fill(~odds[..., -1].isfinite(), -math.inf)
         return torch.cat([best[:2].amax(0), best.amax(0)], 1).unflatten(0, (-1, 2)).amax(1)
@@ -76,27 +75,26 @@ class Tuner:
         """The best constants of each curve in each row and state, best first. `without` is (rows, states)."""
         scores, found = self._scores(slice(None), curves), list[Tuned]()
         states, others, without = without.shape[1], without.sum(1).tolist(), without.repeat(1, 2)
-        gains = scores - without[..., None]
+        gains = (scores - without[..., None]).nan_to_num(-math.inf, None, -math.inf).tolist()
         for term in dict.fromkeys(term for term, _ in curves):
             variants = [index for index, (other, _) in enumerate(curves) if other == term]
-            values, picks = to_lists(*gains[..., variants].max(-1))
-            found += [
-                Tuned(gain, row, state, curves[variants[picks[row][state]]])
-                for row, by_state in enumerate(values)
-                for state, gain in enumerate(by_state)
-                if math.isfinite(gain)
-            ]
+            for row, by_state in enumerate(gains):
+                for state, own in enumerate(by_state):
+                    if math.isfinite(own[pick := max(variants, key=own.__getitem__)]):
+                        found.append(Tuned(own[pick], row, state, curves[pick]))
         found.sort(key=lambda tuned: -tuned.gain - others[tuned.row])
         for rank, row in enumerate(list(dict.fromkeys(tuned.row for tuned in found))[:FEW]):
             places = [place for place, tuned in enumerate(found) if tuned.row == row]
             places = places[: math.ceil(TUNED_CURVES / (1 + rank) ** 2)]
             for step in TUNING_STEPS:
                 trials = [self._around(found[place].column, step) for place in places]
-                gains = self._scores(slice(row, row + 1), [*itertools.chain(*trials)])[0] - without[row, :, None]
-                parts = zip(places, gains.split([*map(len, trials)], 1), strict=True)
-                tops = to_lists(*(part for place, scores in parts for part in scores[found[place].state].max(0)))
-                for place, own_trials, gain, pick in zip(places, trials, tops[::2], tops[1::2], strict=True):
-                    found[place] = found[place]._replace(gain=gain, column=own_trials[pick])
+                tried = [*itertools.chain(*trials)]
+                scores = self._scores(slice(row, row + 1), tried)[0] - without[row, :, None]
+                gains = scores.nan_to_num(-math.inf, None, -math.inf).tolist()
+                ends = itertools.pairwise([0, *itertools.accumulate(map(len, trials))])
+                for place, span in zip(places, ends, strict=True):
+                    pick = max(range(*span), key=(own := gains[found[place].state]).__getitem__)
+                    found[place] = found[place]._replace(gain=own[pick], column=tried[pick])
         found.sort(key=lambda tuned: -tuned.gain - others[tuned.row])
         # Of one curve in one place, only the better start is kept.
         best = {(tuned.row, tuned.state % states, tuned.column[0]): tuned for tuned in reversed(found)}

@@ -94,11 +94,11 @@ def _on_one_scale(search: Search, library: Library) -> tuple[list[Fit], list[Pla
     return fits, [*filter(is_alike, search.plants)], leader.laws
 
 
-def _with_visited(search: Search, leader: Family, library: Library) -> Family:
+def _with_visited(search: Search, leader: Family, library: Library, monitor: Monitor) -> Family:
     """Gibbs chains run on the leader's linearised model. The equations that they visit join its family."""
     settings, places = search.settings, leader.linear.places(library)
     starts = ([*leader.members] * settings.chains)[: settings.chains]
-    visited = visited_structures(search.rng, leader.linear, starts, settings.sweeps or SWEEPS)
+    visited = visited_structures(search.rng, leader.linear, starts, settings.sweeps or SWEEPS, monitor)
     if fresh := sorted(s for s in visited if all(places[column][1] >= 0 for column in s)):
         return mixture.with_predicted(search, leader, dict(zip(fresh, leader.linear.log_evidences(fresh), strict=True)))
     return leader
@@ -141,7 +141,7 @@ def run(space: Space, library: Library, rng: Generator, monitor: Monitor, longes
     monitor.stage("sampling", settings.draws)
     library = mixture.library_of(families, problem.library)
     if isinstance(families[0], Family):
-        families[0] = _with_visited(search, families[0], library) if single else families[0]
+        families[0] = _with_visited(search, families[0], library, monitor) if single else families[0]
         signals = (families[0].end or families[0].linear).problem.signals[-1]
     else:
         signals = families[0].parts[0].experiment.signals[-1][: len(data.inputs)]

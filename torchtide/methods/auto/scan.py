@@ -4,6 +4,7 @@ Rows are windows of the path. They are whitened for the measurement noise, with 
 for a forcing that stands for the error of the regressors. That makes each state a regression with unit noise.
 """
 
+import itertools
 import math
 from dataclasses import dataclass, replace
 from typing import Any
@@ -107,22 +108,27 @@ class Scan:
         """(rows of delays, scales, columns, windows): one scale for all linear states, or one for each."""
         model, library, step = self.problem.model, self.problem.library, self.problem.grid.step
         values: dict[Any, Any] = {}
-        for name, slot in {variable for term, _ in columns for variable in library.variables[term]}:
-            lengths = delays[slot] if slot else self.points.new_zeros(1)
-            lengths = lengths[:1] if (lengths == lengths[0]).all() else lengths
-            values[name, slot] = self._read(name, self.points - lengths[:, None, None] / step)
+        variables = {variable for term in {term for term, _ in columns} for variable in library.variables[term]}
+        for slot in {slot for _, slot in variables}:
+            position = self.points[None]
+            if slot:
+                lengths = delays[slot][:1] if count == 1 or not delays[slot].diff().any() else delays[slot]
+                position = position - (lengths / step)[:, None, None]
+            values |= {(name, slot): self._read(name, position) for name, own in variables if own == slot}
         weights = (self.weights[:, None] / self.gain).permute(2, 0, 1) if self.problem.scale.any_log else None
-        shared = Evaluator(values, self.points, library.functions)
-        design = self.points.new_empty(count, 1 if weights is None else len(weights), len(columns), len(self.points))
-        for index, (term, variant) in enumerate(columns):
-            constants = {name: model.priors[name].value(standard) for name, standard in variant.items()}
-            evaluator = Evaluator(values | constants, self.points, library.functions) if variant else shared
+        shared, parts = Evaluator(values, self.points, library.functions), []
+        for term, run in itertools.groupby(columns, lambda column: column[0]):
+            # The variants of a term's constants lie along a first axis, so that the term is evaluated once.
+            variants, evaluator = [variant for _, variant in run], shared
+            if names := [*variants[0]]:
+                numbers = [[model.priors[name].value(variant[name]) for variant in variants] for name in names]
+                constants = zip(names, self.points.new_tensor(numbers)[..., None, None, None].unbind(), strict=True)
+                evaluator = Evaluator(values | dict(constants), self.points, library.functions)
             value = evaluator.value(library.terms[term])
-            value = value if getattr(value, "ndim", 0) else evaluator.column(library.terms[term])[None]
-            design[:, :, index] = (
-                (value @ self.weights)[:, None] if weights is None else (value[:, None] * weights).sum(-1)
-            )
-        return design.nan_to_num_(0, 0, 0).clamp_(-1e100, 1e100)
+            value = value if library.variables[term] else value * torch.ones_like(self.points[None])
+            value = (value @ self.weights).unsqueeze(-2) if weights is None else (value.unsqueeze(-3) * weights).sum(-1)
+            parts.append(value.expand(len(variants), count, -1, -1))
+        return torch.cat(parts).nan_to_num_(0, 0, 0).clamp_(-1e100, 1e100).permute(1, 2, 0, 3)
 
     def table(self, delays: dict[int, Tensor], columns: list[Column]) -> Table:
         """`delays` holds a value for each row, by slot."""
@@ -134,19 +140,19 @@ class Scan:
                 design[:, :, index] *= (delays[library.slots[term][0]] > SHORT * self.problem.radian)[:, None, None]
         units = design.new_tensor([[slab[state][term] for term, _ in columns] for state in self.states])
         units = units if self.problem.scale.any_log else units / self.gain[0, 0, :, None]
-        rows = torch.cat(
-            [design * units[..., None], self.targets[:, None].expand(len(design), -1, -1, -1)], 2
-        ).transpose(0, 1)
+        rows = design.new_empty(len(self.states), len(design), len(columns) + 1, len(self.points))
+        torch.mul(design.transpose(0, 1), units[:, None, :, None], out=rows[:, :, :-1])
+        rows[:, :, -1] = self.targets[:, None]
         lacking = (self.begin < longest[:, None] / self.problem.grid.step - 1e-6).to(design.dtype)
         head = lacking.any(0).nonzero()[:, 0]
-        white = (rows.flatten(1, 2) @ self.root.mT).view(rows.shape)
-        white[:, :, -1] += self.pull[:, None]
+        white = (rows.flatten(1, 2) @ self.root.mT).view_as(rows)
+        white[:, :, -1].add_(self.pull[:, None])
         # The whitening is triangular, so the two pasts differ only up to the last window that lacks one.
         reach = int(head[-1]) + 1 if len(head) else 0
         early, late = white[..., :reach], white[..., reach:]
         unexplained = (rows[..., head] * lacking[:, None, head]).flatten(1, 2) @ self.root.mT[:, head, :reach]
         free, shared = early - unexplained.view(early.shape), late @ late.mT
-        gram = torch.stack([(shared + part @ part.mT).transpose(0, 1) for part in (free, early)], 1).flatten(0, 1)
+        gram = torch.stack([(part @ part.mT).add_(shared).transpose(0, 1) for part in (free, early)], 1).flatten(0, 1)
         gram.diagonal(dim1=-2, dim2=-1).mul_(1 + 1e-10)
-        fee = torch.stack([lacking @ self.fees, 0 * lacking @ self.fees], 1).flatten(0, 1)
+        fee = torch.constant_pad_nd((lacking @ self.fees)[:, None], (0, 0, 0, 1)).flatten(0, 1)
         return Table(gram[..., :-1, :-1], gram[..., :-1, -1], gram[..., -1, -1], fee)

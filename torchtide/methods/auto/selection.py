@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 
@@ -12,7 +13,7 @@ from torchtide.engine.path.forcing import Forcing
 from torchtide.engine.path.problem import Point
 from torchtide.methods.auto.scan import Column, Scan, Table
 from torchtide.methods.auto.tuning import SURVEY_TERMS
-from torchtide.sampler.beam import grow
+from torchtide.sampler.beam import levels
 from torchtide.sampler.evidence import Conditional, Prior, Regression
 
 _MUST = 1e6  # the bonus that puts a term first
@@ -69,6 +70,8 @@ class Selector:
         return math.log(max(self.problem.model.free_count(slots) / len(self.scan.states) / 2, 2))
 
     def cooled(self, table: Table) -> Table:
+        if not self.tempered:
+            return table
         heat = self.temperature
         return Table(table.gram / heat[:, None, None], table.moment / heat[:, None], table.energy / heat, table.fee)
 
@@ -80,24 +83,21 @@ class Selector:
         bonus = (odds.nan_to_num(0, 0, -math.inf) + _MUST * early).flatten(0, 1)
         # Curves with free constants can imitate each other, so an equation starts with one of them at most.
         required = {term for _, term in library.required}
-        rivalling = [k for k in {k for k, _ in columns} - required if sum(k == other for other, _ in columns) > 1]
-        groups = self.scan.first.new_tensor([-1 if term in rivalling else term for term, _ in columns])
-        musts = table.fee.new_tensor([sum(s == state for s, _ in library.required) for state in self.scan.states])
-        musts = (musts + (0 if first is None else first.any(-1))).expand(cells, -1).flatten()[:, None]
+        rivalling = {k for k, copies in Counter(k for k, _ in columns).items() if copies > 1} - required
+        groups = [-1 if term in rivalling else term for term, _ in columns]
+        own = [sum(s == state for s, _ in library.required) for state in self.scan.states]
+        musts = table.fee.new_tensor(own) if first is None else table.fee.new_tensor(own) + first.any(-1)
+        depth = min(SURVEY_TERMS + (max(own) if first is None else int(musts.max())), count)
         precision = (table.gram + torch.eye(count, dtype=bonus.dtype, device=bonus.device)).flatten(0, 1)
-        depth = min(SURVEY_TERMS + int(musts.max()), count)
-        scores, chosen = (
-            [torch.zeros_like(musts).masked_fill(musts > 0, -math.inf)],
-            [groups.new_full((len(bonus), 1, depth), -1)],
-        )
-        for size, level in enumerate(
-            itertools.islice(grow(precision, table.moment.flatten(0, 1), bonus, groups, width), depth), 1
-        ):
-            score = level.score - _MUST * musts - self.price(slots) * (size - musts)
-            scores.append(score.masked_fill(size < musts, -math.inf))
-            chosen.append(torch.nn.functional.pad(level.chosen, (0, depth - size), value=-1))
-        score = torch.cat(scores, 1).view(cells, states, -1) - table.energy[..., None] / 2
-        sets = torch.cat(chosen, 1).view(cells, states, -1, depth)
+        grown = levels(precision, table.moment.flatten(0, 1), bonus, groups, width, depth)
+        sizes = [0, *(size for size, level in enumerate(grown, 1) for _ in range(level.score.shape[1]))]
+        score = torch.cat([bonus.new_zeros(cells * states, 1), *(level.score for level in grown)], 1)
+        free = bonus.new_tensor(sizes) - musts[..., None]
+        score = score.view(cells, states, -1) - _MUST * musts[..., None] - self.price(slots) * free
+        score = score.masked_fill_(free < 0, -math.inf).sub_(table.energy[..., None], alpha=0.5)
+        chosen = (torch.constant_pad_nd(level.chosen, (0, depth - size), -1) for size, level in enumerate(grown, 1))
+        sets = torch.cat([self.scan.first.new_full((cells * states, 1, depth), -1), *chosen], 1)
+        sets = sets.view(cells, states, -1, depth)
         # An equation that reads no past must explain every row, as it does in the cell with a constant past.
         delayed, whole = self._delayed(columns)[sets].any(-1), torch.arange(cells, device=sets.device) | 1
         both = (
