@@ -34,7 +34,7 @@ class Projection:
 
 
 def _inner(first: Tensor, second: Tensor) -> Tensor:
-    return first.flatten(1, 2).mT.bmm(second.flatten(1, 2))
+    return first.flatten(1, 2).mT @ second.flatten(1, 2)
 
 
 def _previous(blocks: Tensor) -> Tensor:
