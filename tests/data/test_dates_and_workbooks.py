@@ -92,6 +92,12 @@ def test_hours_may_run_from_1_to_24(tmp_path, form):
     assert_read(read(text(tmp_path, hours)), np.arange(COUNT) * 3600)
 
 
+@pytest.mark.parametrize("form", ["%m/%d/%Y\u00a0%I:%M\u202f%p", "%I:%M\u202f%p"])
+def test_typographic_spaces_in_a_time_are_spaces(tmp_path, form):
+    hours = [f"{datetime(2024, 3, 14) + timedelta(hours=k):{form}}" for k in range(COUNT)]
+    assert_read(read(text(tmp_path, hours)), np.arange(COUNT) * 3600)
+
+
 def test_a_change_to_an_unknown_zone_is_refused(tmp_path):
     hours = [datetime(2024, 3, 30) + timedelta(hours=k) for k in range(COUNT)]
     with pytest.raises(InputError, match="time zone IST"):

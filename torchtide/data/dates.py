@@ -123,12 +123,13 @@ def _days(cells: Any, order: str | None, label: str) -> np.ndarray:
 
 
 def _spelled_out(cells: Any, order: str | None, label: str) -> np.ndarray:
-    parts = cells.str.replace(r"\s+", " ", regex=True).str.extract(_PARTS).fillna("")
+    parts = cells.astype("utf8[pyarrow]").to_series().str.extract(_PARTS).astype("str")  # Arrow's search is faster
     zones = parts["zone"].where(parts["offset"] == "", "UTC").replace("", "UTC")
     for zone in sorted({*zones.unique()} - _HOURS_EAST.keys()) if zones.nunique() > 1 else ():
         raise InputError(f"Column {label} changes to the time zone {zone}, which is ambiguous: write it like +0100.")
     east = (3600 * zones.map(_HOURS_EAST).fillna(0).to_numpy()).astype("m8[s]")
-    clocks = parsed(("1970-01-01 " + parts["clock"] + " " + parts["offset"]).str.replace("01 24:", "02 00:")) - EPOCH
+    codes, distinct = (parts["clock"] + " " + parts["offset"]).factorize()
+    clocks = parsed(("1970-01-01 " + distinct).str.replace("01 24:", "02 00:"))[codes] - EPOCH
     return _days(parts["date"] + parts["year"], order, label) + clocks - east
 
 
@@ -153,6 +154,7 @@ def to_moments(cells: Any, order: str | None, label: str) -> np.ndarray:
     texts = cells[present := cells.notna() & ~cells.str.lower().isin(MISSING)]
     if not np.isnat(moments[present]).any():
         return moments
+    texts = texts.str.replace("[\\s\u00a0\u2009\u202f]+", " ", regex=True)
     found = _clock_times(texts) if texts.str.fullmatch(CLOCK).all() else _spelled_out(texts, order, label)
     for cell in texts[np.isnat(found)][:1]:
         raise InputError(f"Column {label} holds {shorten(cell)}, which is not a valid date like the rest.")
