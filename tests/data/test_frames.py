@@ -10,6 +10,7 @@ import pyarrow as pa
 import pytest
 import xarray as xr
 
+import torchtide
 from helpers import ROOT
 from torchtide import InputError
 from torchtide.config import make_settings
@@ -143,6 +144,14 @@ def test_compressed_and_binary_files_are_read(suffix, tmp_path):
     path.write_bytes(path.read_bytes()[:-30])
     with pytest.raises(InputError, match=path.name):
         read(path)
+
+
+def test_a_forecast_takes_its_inputs_from_any_frame():
+    posterior = torchtide.load(ROOT / "tests" / "stored" / "format1")
+    plan = pd.DataFrame({"u": [0.0, 1, 1]}, pd.Index([0.0, 7, 50], name="t"))
+    right = posterior.predict([0.0, 12.0], 0.0, inputs={"u": ([0.0, 7, 50], [0.0, 1, 1])}).median
+    for inputs in (plan, plan.u, {"u": plan.u}, plan.to_xarray(), pl.from_pandas(plan.reset_index())):
+        assert posterior.predict([0.0, 12.0], 0.0, inputs=inputs).median.tolist() == right.tolist()
 
 
 def test_a_fit_of_arrays_does_not_import_pandas():

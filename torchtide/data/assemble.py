@@ -224,10 +224,11 @@ def assemble(
         if not first_states:
             first_states, first_inputs, annotations = states, inputs, list(aside)
         uneven = {*aside} ^ {*annotations} | {c.name for c in inputs} ^ {c.name for c in first_inputs}
-        for name in uneven - {limit_side(column.name) for column in states + first_states}:
-            raise InputError(f"The fit reads the column {name}, which only some of the files have.")
+        for name in uneven - {limit_side(column.name) for column in states + first_states} if settings.model else ():
+            raise InputError(f"The model reads the column {name}, which only some of the files have.")
         groups = [[_without_sentinels(table, column, notes) for column in role] for role in (states, inputs)]
-        groups.append([aside.get(name, np.zeros(len(rows.times))) for name in annotations])
+        absent = np.broadcast_to(0.0 if settings.model else np.nan, len(rows.times))  # no limit, or no error bar
+        groups.append([aside.get(name, absent) for name in annotations])
         parts = [np.column_stack(group) if group else np.empty((len(rows.times), 0)) for group in groups]
         _refuse_several_series(rows, parts[0], parts[1], bool(settings.long), notes)
         for record in rows.records:

@@ -39,7 +39,7 @@ def _holds_time(name: Any, array: Any) -> bool:
     return array.dtype.kind in "Mm" or is_time_label(str(name))
 
 
-def _is_series(value: Any) -> bool:
+def is_series(value: Any) -> bool:
     return hasattr(value, "to_frame") and hasattr(value, "index")
 
 
@@ -54,7 +54,7 @@ def columns_of(value: Any, settings: Settings, with_index: bool = True) -> list[
     """Headings and arrays. A mapping of arrays needs no pandas; any frame becomes one of pandas's."""
     if hasattr(value, "coords"):
         value = _from_xarray(value, settings)
-    elif isinstance(value, Mapping) and not all(_is_series(s) and not _holds_time(n, s) for n, s in value.items()):
+    elif isinstance(value, Mapping) and not all(is_series(s) and not _holds_time(n, s) for n, s in value.items()):
         arrays = (item.numpy(force=True) if hasattr(item, "detach") else item for item in value.values())
         return [(str(label), np.asanyarray(array)) for label, array in zip(value, arrays, strict=True)]
     import pandas as pd
@@ -165,7 +165,7 @@ def _read_file(path: Path, file: IO[bytes], settings: Settings) -> Table:
 
 def is_table(value: Any) -> bool:
     """An xarray is one if it has coordinates."""
-    is_frame = hasattr(value, "columns") or _is_series(value) or bool(getattr(value, "coords", ()))
+    is_frame = hasattr(value, "columns") or is_series(value) or bool(getattr(value, "coords", ()))
     return is_frame or isinstance(value, str | os.PathLike | Mapping)
 
 

@@ -10,6 +10,7 @@ from torch.nn.functional import pad
 
 from torchtide.config import Settings
 from torchtide.data.events import Event, in_order_of_the_file
+from torchtide.data.files import is_series
 from torchtide.data.records import Dataset, Record, tidy
 from torchtide.data.rows import Rows, read_rows
 from torchtide.data.signals import Signal, from_samples, looks_held
@@ -87,7 +88,9 @@ def _read_table(data: Dataset, date_order: str | None, source: Any, model: Any =
 
 
 def _is_a_table(given: Any) -> bool:
-    if isinstance(given, Mapping):
+    if isinstance(given, Mapping) and not hasattr(given, "coords"):
+        if given and all(map(is_series, given.values())):  # series, whose index is the time
+            return True
         return len(given) > 1 and all(getattr(v, "ndim", isinstance(v, list)) == 1 for v in given.values())
     return not (callable(given) or isinstance(given, tuple | int | float))
 
