@@ -158,7 +158,11 @@ class Case:
         return float(self.data["y"].std())
 
     def inputs(self, change: float = 0.0) -> dict[str, Any] | None:
-        return {"u": float(self.data["u"].mean()) + change} if "u" in self.data else None
+        """The mean input, with a step of this size just after the start."""
+        if "u" not in self.data:
+            return None
+        mean = float(self.data["u"].mean())
+        return {"u": ([0.0, 1e-3, 2 * _SETTLED], [mean, mean + change, mean + change]) if change else mean}
 
     @cached_property
     def start(self) -> list[float]:
@@ -206,6 +210,19 @@ def rest_stays_at_rest(case: Case) -> None:
     forecast = case.posterior.predict(times, case.history(case.rest), inputs=case.inputs())
     outside = np.maximum(forecast.lo[:, :columns].numpy() - path, path - forecast.hi[:, :columns].numpy())
     agree("the forecast at rest", np.maximum(outside, 0), 0, 0.01 * case.size)
+
+
+def one_posterior(case: Case) -> None:
+    """A what-if at the estimates, the module's draws and the forecast, after a step from rest."""
+    times, history, inputs = [0.0, 10.0, 25.0], case.history(case.rest), case.inputs(0.3)
+    forecast, columns = case.posterior.predict(times, history, inputs=inputs), len(case.rest)
+    estimates = {name: row["mean"] for name, row in case.result["delays"].items()}
+    what_if = case.posterior.predict(times, history, inputs=inputs, set=estimates)
+    with torch.no_grad():
+        paths = case.posterior.to_module(draws=32)(torch.as_tensor(times), history, inputs)
+    slack = 0.01 * case.size + float((forecast.hi - forecast.lo).max()) / 4
+    agree("the what-if at the estimate", what_if.median, forecast.median, slack)
+    agree("the module's draws", paths.median(1).values[:, :columns], forecast.median[:, :columns], slack)
 
 
 def a_loaded_run_is_the_same(case: Case) -> None:
@@ -277,6 +294,7 @@ def the_link_has_the_dead_time(case: Case) -> None:
 FACTS: tuple[Callable[[Case], None], ...] = (
     one_gain,
     rest_stays_at_rest,
+    one_posterior,
     a_loaded_run_is_the_same,
     its_model_file_forecasts_alike,
     a_record_has_one_name,

@@ -25,7 +25,8 @@ from torchtide.posterior.run import Run
 from torchtide.solve.ddeint import ddeint
 from torchtide.solve.history import is_sampled
 from torchtide.solve.rates import Input, Rates
-from torchtide.system.build import leading_system
+from torchtide.system.build import drawn_system, leading_rows, leading_system
+from torchtide.system.disturbance import Fading
 from torchtide.system.fitted import FittedSystem
 from torchtide.system.linear import fastest_rate
 from torchtide.system.stepping import reach_of
@@ -115,6 +116,7 @@ class DelayEquation(nn.Module):
         inner |= (trained := {name: copy.deepcopy(net) for name, net in run.networks.items() if name in used})
         self.networks = nn.ModuleDict({name: net for name, net in inner.items() if isinstance(net, nn.Module)})
         self._fitted = replace(members, model=_with_networks(model, trained))
+        self._fading = Fading.of(drawn_system(run, rows=leading_rows(run)))
         self._elapsed_model = on_elapsed_time(self._fitted.model)
         delayed = [f"{state}_{lag.name}" for lag in model.lags for state in system.states]
         self.variables = [*system.states, *delayed, *self.inputs]
@@ -303,8 +305,16 @@ class DelayEquation(nn.Module):
         system, members = self._batch_of(_members_of(history, first.to(like)), starts.shape, *trajectories)
         system = self._from_starts(system, starts) if starts.dim() else system
         reader = HistoryReader(system, inputs, float(first), system.states, self._columns.labels)
-        solve = partial(self._solve, system, inputs, self._history(history, reader, members), solver)
-        return at_own_times(solve, (times - starts).to(like), self.step) if starts.dim() else solve(times.to(like))
+        past, held = self._history(history, reader, members), None
+        if self._fading.memory and isinstance(past, Tensor):  # a disturbance holds the steady readings off their rest
+            resting = self._history(history, replace(reader, disturbed=self._fading.memory), members)
+            past, held = resting, reader.readings(past) - reader.readings(resting)
+        solve, elapsed = partial(self._solve, system, inputs, past, solver), (times - starts).to(like)
+        paths = at_own_times(solve, elapsed, self.step) if starts.dim() else solve(times.to(like))
+        if held is None:
+            return paths
+        shares = self._fading.shares(elapsed, held.shape[-1])
+        return paths + held * shares.view(len(shares), *[1] * (paths.dim() - shares.dim()), *shares.shape[1:])
 
     def rollout(self, batch: Mapping[str, Tensor], **solver: Any) -> Tensor:
         """The paths of a batch of `posterior.windows`, in the shape of its "target"; with draws, after their axis."""

@@ -12,6 +12,7 @@ from torchtide.data.sources import as_table, is_records, is_table, load_data
 from torchtide.data.table import Table
 from torchtide.data.timing import Clock
 from torchtide.errors import Caution, InputError, shorten
+from torchtide.forecast.screening import screened
 from torchtide.model.columns import as_measured
 from torchtide.posterior.run import Run
 
@@ -95,4 +96,4 @@ def read_new(run: Run, source: Any) -> Dataset:
         raise InputError(f"The new record lacks the column {name}, or it changes within a record.")
     new = as_measured(run.model.doses, run.model.start, new.with_roles(old.states, old.inputs, annotations, True))
     notes = _notes_on_the_clock(run, check(new, least_rows=1), regular=not (run.model.doses or run.model.population))
-    return replace(new, notes=(*new.notes, *notes))
+    return screened(run, replace(new, notes=(*new.notes, *notes)))

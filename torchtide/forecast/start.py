@@ -1,7 +1,7 @@
 """Where a rollout starts: at the end of the record, or from a history that the user gives."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -13,7 +13,9 @@ from torchtide.model.form import DERIVATIVE, role_of
 from torchtide.posterior.run import Run
 from torchtide.solve.history import is_sampled
 from torchtide.solve.rates import Input
+from torchtide.system.disturbance import holding_forcing
 from torchtide.system.fitted import FittedSystem, places_in
+from torchtide.system.linear import expand
 from torchtide.system.rest import at_rest
 
 
@@ -22,7 +24,7 @@ class Start:
     time: float
     # From the rows of some members to their history for `ddeint`; None for a model file's own.
     history: Callable[[Tensor], Any] | None
-    forcing: Tensor | None = None  # (members, states, 2): its last two values, where they are known
+    forcing: Tensor | None = None  # (members, states, 2): its last two values; NaN where they are not known
     inferred_forcing: Tensor | None = None  # (steps, members, states): its next values, where samples have shown them
 
     @staticmethod
@@ -61,6 +63,7 @@ class HistoryReader:
     time: float
     printed: tuple[str, ...]  # the states of the printed equation; the system may have those of rivals too
     labels: Mapping[str, str]
+    disturbed: Collection[int] | None = None  # see `at_rest`; it is for readings that have been steady
 
     def names_every_state(self, count: int) -> bool:
         """With as many columns as states, a model file's list is its states and a discovery's its readings."""
@@ -69,9 +72,16 @@ class HistoryReader:
             is_discovery and count == len(self.system.columns)
         )
 
-    def _of_readings(self, readings: Tensor) -> Tensor:
-        now = readings.new_tensor(self.time)
-        return at_rest(self.system, readings, {name: signal(now) for name, signal in self.inputs.items()}, now)
+    def _now(self, like: Tensor) -> tuple[dict[str, Tensor], Tensor]:
+        now = like.new_tensor(self.time)
+        return {name: signal(now) for name, signal in self.inputs.items()}, now
+
+    def _of_readings(self, readings: Tensor, all_steady: bool = True) -> Tensor:
+        return at_rest(self.system, readings, *self._now(readings), self.disturbed if all_steady else None)
+
+    def readings(self, levels: Tensor) -> Tensor:
+        """(..., columns), of states that have been constant."""
+        return expand(self.system, levels, *self._now(levels)).values[..., len(self.system.states) :]
 
     def _of_states(self, values: Tensor) -> Tensor:
         system = self.system
@@ -79,7 +89,10 @@ class HistoryReader:
         if values.shape[-1] == len(system.states):
             return values
         # A rival has other hidden states, or gives them another meaning, so only the leader's kind takes them as given.
-        resting, places = self._of_readings(values[..., : len(system.columns)]), places_in(system.states, self.printed)
+        resting, places = (
+            self._of_readings(values[..., : len(system.columns)], False),
+            places_in(system.states, self.printed),
+        )
         moves = torch.zeros_like(resting, dtype=torch.bool)
         for (state, _), weight in system.weights.items():
             moves[..., state] |= weight != 0
@@ -97,7 +110,7 @@ class HistoryReader:
             levels = system.own_history(given)  # some states of a model file; the others are as it says
         else:
             levels = self._of_readings(
-                _stacked([*map(convert, by_name(columns, system.columns, self.labels, "state"))])
+                _stacked([*map(convert, by_name(columns, system.columns, self.labels, "state"))]), not hidden
             )
             plain = {name: plain[name] for name in hidden}
         pairs = zip(system.states, levels.unbind(-1), strict=True)
@@ -152,8 +165,8 @@ def from_history(reader: HistoryReader, history: Any) -> Start:
         values = values.view(len(values), *[1] * (3 - values.dim()), *values.shape[1:])
         samples = reader.states(values, lambda value: value)
         return Start(reader.time, lambda rows: (times, samples[:, rows]))
-    levels = reader.states(history, convert)
-    return Start(reader.time, lambda rows: levels[rows])
+    levels = replace(reader, disturbed=()).states(history, convert)
+    return Start(reader.time, lambda rows: levels[rows], holding_forcing(system, levels))
 
 
 def _at_any_time(reader: HistoryReader, function: Callable[[Any], Any], rows: Tensor) -> Callable[[Tensor], Tensor]:

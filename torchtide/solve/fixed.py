@@ -39,7 +39,7 @@ class Affine:
         return self.drive[stage].addcmul(self.slope[stage], x)
 
 
-def _mesh(equation: Equation, step: float, depth: int, stiff: bool) -> Tensor:
+def _mesh(equation: Equation, times: Tensor, step: float, depth: int, stiff: bool) -> Tensor:
     """(members, nodes). It depends smoothly on the delays, so gradients see the kinks move."""
     if equation.length / step > MAX_STEPS:
         raise InputError(
@@ -49,6 +49,10 @@ def _mesh(equation: Equation, step: float, depth: int, stiff: bool) -> Tensor:
         math.ceil(equation.length / step - 1e-9) + 1, dtype=torch.float64, device=equation.start.device
     )
     kinks = equation.kinks(0 if equation.noise else depth)  # a rough path has a kink everywhere
+    if equation.noise:  # between two nodes it would be too smooth, so a step ends on every time that is asked for
+        asked = times.detach().to(even)
+        between = asked[(asked / step - (asked / step).round()).abs() > _APART]
+        kinks = torch.cat([kinks, between.expand(len(kinks), -1)], 1)
     if stiff:
         starts = torch.nn.functional.pad(equation.jumps.expand(len(kinks), -1), (1, 0))
         kinks = torch.cat([kinks, (starts[..., None] + step * even.new_tensor(_LAYER)).flatten(1)], 1)
@@ -158,7 +162,7 @@ class _Solver:
     def __init__(self, equation: Equation, times: Tensor, step: float, quick: bool, stiff: bool, watches: bool) -> None:
         self.equation, self.times, self.quick = equation, times, quick
         self.mesh, self.x = (
-            _mesh(equation, step, 2 if quick else 3, stiff),
+            _mesh(equation, times, step, 2 if quick else 3, stiff),
             equation.initial().reshape(equation.history.shape),
         )
         self.radau = Radau(self.x.shape, max(1e-9, 100 * torch.finfo(self.x.dtype).eps)) if stiff else None

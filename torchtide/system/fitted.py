@@ -45,8 +45,10 @@ class Forcing:
         return last
 
     def drawn(self, rng: Generator, span: float, last: Tensor | None = None) -> Tensor:
-        """(steps, members, states): over at least this `span`, after the `last` two values if those are known."""
-        last = self.stationary(rng) if last is None else last * (self.sd > 0)[..., None]
+        """(steps, members, states): over at least this `span`, after the `last` two values, where those are known."""
+        if last is None or last.isnan().any():
+            last = self.stationary(rng) if last is None else last.where(~last.isnan(), self.stationary(rng))
+        last = last * (self.sd > 0)[..., None]
         values = random.normal(rng, self.sd, math.ceil(span / self.step) + 1, *self.sd.shape)
         for shocks in values:
             shocks.copy_((last := self.advance(last, shocks))[..., 0])

@@ -1,6 +1,6 @@
 """Where a fitted system rests: under given readings, or by itself."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import torch
 from torch import Tensor
@@ -8,6 +8,7 @@ from torch import Tensor
 from torchtide.errors import InputError
 from torchtide.model.form import BASELINE, FILTER, role_of
 from torchtide.model.model import GIVEN, HISTORY
+from torchtide.system.disturbance import disturbed_states
 from torchtide.system.fitted import FittedSystem
 from torchtide.system.linear import expand
 from torchtide.terms import tree
@@ -64,20 +65,30 @@ def _in_order_of_priority(demands: list[tuple[Tensor, Tensor]]) -> Tensor:
     return step[..., 0]
 
 
-def at_rest(system: FittedSystem, readings: Tensor, inputs: Mapping[str, Tensor], time: Tensor) -> Tensor:
+def at_rest(
+    system: FittedSystem,
+    readings: Tensor,
+    inputs: Mapping[str, Tensor],
+    time: Tensor,
+    disturbed: Collection[int] | None = None,
+) -> Tensor:
     """(..., states): the states that hold `readings`, (..., columns), steady under these inputs.
 
     Where not everything can be at rest, the readings come first, then the model's own history. Next come the rates that
     merely define a derivative, so that a steady reading has no slope; then those of the hidden states, and the rest.
+    With `disturbed`, the disturbances take up what rest leaves of the readings: the system's own, and one on each of
+    these columns, which is then not among the states.
     """
     readings = readings + system.like[..., None]
-    if system.shows_its_states:
+    if system.shows_its_states and not disturbed:
         return readings
     count, given, levels = len(system.states), _given_levels(system), _first_guess(system, readings)
     size = system.domain.size.to(levels)
     size = size.where(size > 1e-99, size[0] if size[0] > 1e-99 else 1.0)  # a state that only rivals have
     identity = torch.diag(size).expand(*levels.shape[:-1], -1, -1)
     hidden = levels.new_tensor([name in system.library.hidden for name in system.states]).bool()
+    bound = ~disturbed_states(system) if disturbed is not None and given else torch.ones_like(hidden)
+    shown = levels.new_tensor([column not in (disturbed or ()) for column in range(len(system.columns))]).bool()
     for number in range(_STEPS):
         here = expand(system, levels, inputs, time)
         slopes = here.matrices(range(here.values.shape[-1]), system.states, None)[..., 0, :, :] * size
@@ -85,15 +96,16 @@ def at_rest(system: FittedSystem, readings: Tensor, inputs: Mapping[str, Tensor]
         missed = (readings - here.values[..., count:]).nan_to_num(0, 0, 0)
         defines = rates.diagonal(dim1=-2, dim2=-1) == 0
         stated = torch.stack([levels[..., 0], *(value - levels[..., k] for k, value in given.items())], -1)[..., 1:]
-        demands = [(slopes[..., count:, :], missed), (identity[..., list(given), :], stated)]
-        demands += [(rates * rows[..., None], gaps) for rows in (defines, hidden, ~hidden)]
+        demands = [(slopes[..., count:, :] * shown[:, None], missed)]
+        demands += [((identity * bound[..., None])[..., list(given), :], stated)]
+        demands += [(rates * (rows & bound)[..., None], gaps) for rows in (defines, hidden, ~hidden)]
         step = _in_order_of_priority(demands)
         # The first steps are whole ones, which solve a linear system at once.
         levels = levels + size * step / (1 if number < 3 else step.detach().abs().amax(-1, True).clamp_min(1))
         if not (step.abs() > 1e4 * torch.finfo(step.dtype).eps * (1 + levels.abs() / size)).any():
             break
     reach = slopes[..., count:, :].abs().sum(-1)
-    lost = (missed.abs() > _MISSED * (reach + readings.abs())) & (reach > 0)
+    lost = (missed.abs() > _MISSED * (reach + readings.abs())) & (reach > 0) & shown
     for column in (name for name, share in zip(system.columns, _shares(lost), strict=True) if share > 0.5):
         raise InputError(
             f"No state of the model gives the reading of {column} in the history: give every state's value."

@@ -1,0 +1,65 @@
+"""New samples are screened as fitted ones are, and their sizes are held against those of the fitted record."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchtide.data.records import Dataset
+from torchtide.errors import Caution
+from torchtide.posterior.run import Run
+from torchtide.prepare.columns import as_measured
+from torchtide.prepare.outliers import outliers_among, table_of, wild_values
+
+_FAR, _TINY = 10.0, 0.01  # fitted ranges by which most new values lie outside; and their size over the fitted ones'
+_NAMED = 8
+
+
+def _note_on_units(name: str, fitted: Tensor, new: Tensor) -> str | None:
+    fitted, new = fitted[fitted.isfinite()], new[new.isfinite()]
+    if len(new) < 2 or not len(fitted):
+        return None
+    low, high = float(fitted.min()), float(fitted.max())
+    outside = (new - new.clamp(low, high)).abs() > _FAR * (high - low or abs(high))
+    if outside.double().mean() <= 0.5 and not 0 < new.abs().max() < _TINY * fitted.abs().median():
+        return None
+    return Caution(
+        f"The new values of {name} run from {float(new.min()):.4g} to {float(new.max()):.4g}, but the fitted ones from "
+        f"{low:.4g} to {high:.4g}. The model may not hold there: check that they have the same unit."
+    )
+
+
+def _outliers(run: Run, column: int, values: Tensor, table: Tensor) -> Tensor:
+    """The last sample has no later one to show whether a jump is real, so it is left out only if it is wild."""
+    fitted = run.data.column(run.data.states[column])
+    both = torch.cat([fitted, values])
+    wild = wild_values(both, torch.cat([table_of(run.data.records)[:, : table.shape[1]], table]))[len(fitted) :]
+    law, seen = run.model.readings[column].law, values.isfinite() & ~wild
+    if run.result.get("engine") == "rollouts" or law not in ("normal", "lognormal") or seen.sum() < 3:
+        return wild
+    both = (both + run.path.offset[column]).log() if law == "lognormal" else both
+    standard = (both / both[: len(fitted)][both[: len(fitted)].isfinite()].std())[len(fitted) :]
+    seen &= standard.isfinite()
+    kept, errors = standard[seen], torch.zeros_like(standard)
+    errors[seen.nonzero()[1:-1, 0]] = kept[1:-1] - (kept[:-2] + kept[2:]) / 2
+    return wild | outliers_among(standard.where(seen, torch.nan), errors, table)
+
+
+def screened(run: Run, data: Dataset) -> Dataset:
+    """With NaN for the values that are no measurements, and a note on each thing that was seen."""
+    data = as_measured(data)
+    names = run.data.states + run.data.inputs
+    units = {name: _note_on_units(name, run.data.column(name), data.column(name)) for name in names}
+    table = table_of(data.records)[:, : len(names)]
+    states, times = table[:, : len(data.states)].clone(), torch.cat([record.times for record in data.records])
+    named = []
+    for column, name in enumerate(data.states):
+        if not units[name] and (out := _outliers(run, column, states[:, column], table)).any():
+            states[out, column] = torch.nan
+            named += [f"{name} at {time:.10g}" for time in times[out].tolist()]
+    notes = [note for note in units.values() if note]
+    if named:
+        listed = ", ".join(named[:_NAMED]) + ", and more" * (len(named) > _NAMED)
+        notes.append(Caution(f"Left out {len(named)} outlier(s) of the new data: {listed}. Check those measurements."))
+    parts = zip(data.records, states.split([len(record.times) for record in data.records]), strict=True)
+    return replace(data, records=tuple(replace(r, states=part) for r, part in parts), notes=(*data.notes, *notes))
