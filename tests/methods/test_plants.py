@@ -271,15 +271,13 @@ def test_the_interval_of_a_dead_time_allows_for_many_lags():
     assert dead_time["lo"] - 0.15 < 4 < dead_time["hi"]  # slack for the sampling error of that end
 
 
-def test_plants_that_ran_out_of_budget_leave_the_verdict_undecided(monkeypatch):
+def test_plants_that_ran_out_of_budget_leave_the_verdict_undecided():
     rng = np.random.default_rng(0)
     u = steps(rng)
     record = {"t": T, "u": u, "y": 1 + response(([2], [60, 47, 12, 1]), u, 2) + 0.01 * rng.standard_normal(len(T))}
     assert torchtide.fit(record, inputs=["u"], draws=50).to_dict()["out_of_budget"] == []
-    monkeypatch.setattr("torchtide.methods.auto.plants.search.Plants.improve.__defaults__", (1,))
-    monkeypatch.setattr("torchtide.methods.auto.plants.search.PLANT_FITS", 1)
-    result = torchtide.fit(record, inputs=["u"], draws=50).to_dict()
-    assert result["out_of_budget"] == ["no delay", "delay"] and result["verdict"] == "undecided"
+    result = torchtide.fit(record, inputs=["u"], draws=50, effort=0.1).to_dict()
+    assert "no delay" in result["out_of_budget"] and result["verdict"] == "undecided"
 
 
 @pytest.mark.parametrize("zero", [0.0, -40.0])

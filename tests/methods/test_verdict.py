@@ -131,7 +131,9 @@ def test_the_log_scale_finds_its_floor_wherever_zero_is(zero):
 def test_a_side_that_ran_out_of_budget_leaves_the_verdict_undecided(monkeypatch):
     times, settings = np.linspace(0, 40, 200), {"terms": ["1", "x", "x_tau", "x_tau**2", "x_tau**3"], "draws": 50}
     x = noisy(mackey_glass(times + 1e-3, 3.0), 0.03)
-    monkeypatch.setattr("torchtide.methods.auto.search.Search._has_budget", lambda self, delayed: delayed)
+    monkeypatch.setattr(
+        "torchtide.methods.auto.search.Search._can_afford", lambda _, move, fit: move.essential or fit.lengths
+    )
     result = torchtide.fit(times, x, **settings).to_dict()
     assert result["out_of_budget"] == ["no delay"] and result["verdict"] == "undecided"
     assert result["probability_of_delay"] > 0.9 and "ran out of budget" in result["verdict_note"]

@@ -76,7 +76,7 @@ def families(search: Search, weights: dict[Fit | PlantSet, float]) -> list[Famil
     for fit, weight in weights.items():
         if isinstance(fit, PlantSet):  # each takes a sample of its own, which a share of one draw is not worth
             if weight > floor + AS_GOOD:
-                found.append(search.plant_families.of(fit, weight, math.exp(weight - floor - NEGLIGIBLE)))
+                found.append(search.plants.families.of(fit, weight, math.exp(weight - floor - NEGLIGIBLE)))
             continue
         kin = any(
             other.problem is fit.problem
@@ -147,7 +147,7 @@ def rivals(search: Search, fits: list[Fit], plants: list[PlantSet]) -> list[Riva
         if isinstance(fit, Fit):
             member: Member = Family(linear := Linearised(fit, rivals=False), {linear.anchor: 0.0})
         else:
-            member = search.plant_families.of(fit, 0.0)
+            member = search.plants.families.of(fit, 0.0)
         library = library_of([member], search.empty.problem.library)
         found.append(Rival(member.components(library, 0.0)[0], library, fit.log_evidence))
     return found
@@ -157,7 +157,7 @@ def delay_profile(search: Search) -> dict[str, list[float]]:
     """At each candidate delay, the best evidence against the empty equation: of a fit there, else from the survey."""
     if search.profile is None or not search.profile[1].isfinite().any():
         return {"delays": [], "log_evidence": []}
-    every: list[Fit | PlantSet] = [*search.pool.fits, *search.plants]
+    every: list[Fit | PlantSet] = [*search.pool.fits, *search.plants.sets]
     (delays, scores), fits = search.profile, sorted((f for f in every if f.lengths), key=lambda f: -f.log_evidence)
     best = fits[0].log_evidence if fits else search.pool.best_evidence - NEGLIGIBLE
     values = (scores - scores.max()).clamp_min(-1e9) + best

@@ -26,7 +26,6 @@ from torchtide.methods.auto.forms import Forms
 from torchtide.methods.auto.moves import MOVES
 from torchtide.methods.auto.neighbours import neighbours
 from torchtide.methods.auto.plants.long_records import on_the_whole_record
-from torchtide.methods.auto.plants.setting import Logged
 from torchtide.methods.auto.search import Search
 from torchtide.methods.auto.tuning import CARRIED
 from torchtide.methods.space import Space
@@ -85,13 +84,13 @@ def _on_one_scale(search: Search, library: Library) -> tuple[list[Fit], list[Pla
     if not (fits := [fit for fit in search.pool.fits if fit.form.curves >= required]):
         raise InputError("No equation with the required terms could be fitted: check --require and the delay range.")
     plants_lead = search.pool.outside > fits[0].log_evidence
-    leader = search.plants[0] if plants_lead else search.forms.smoothed(fits[0].form)
+    leader = search.plants.sets[0] if plants_lead else search.forms.smoothed(fits[0].form)
 
     def is_alike(other: PlantSet | prepare.Smoothed) -> bool:
         return (other.laws, other.offsets) == (leader.laws, leader.offsets)
 
     fits = [fit for fit in fits if is_alike(search.forms.smoothed(fit.form))]
-    return fits, [*filter(is_alike, search.plants)], leader.laws
+    return fits, [*filter(is_alike, search.plants.sets)], leader.laws
 
 
 def _with_visited(search: Search, leader: Family, library: Library, monitor: Monitor) -> Family:
@@ -124,6 +123,7 @@ def run(space: Space, library: Library, rng: Generator, monitor: Monitor, longes
     search = _search(Forms(data, main, first, problem, delay_range[1], space), library, settings, rng, monitor)
     if search.needs_finer_nodes:
         return run(space, library, rng, monitor, problem.grid.step / 2)
+    ended_early = search.is_over
     fits, plants, laws = _on_one_scale(search, library)
     families = mixture.families(search, weights := mixture.weigh(search, fits, plants))
     leader, smoothed = next(iter(weights)), search.forms.smoothed(fits[0].form if fits else Form())
@@ -136,7 +136,7 @@ def run(space: Space, library: Library, rng: Generator, monitor: Monitor, longes
         if isinstance(leader, Fit):
             families = [*_with_all_data(families, parts, smoothed.problem)]
         else:
-            families = [*on_the_whole_record(Logged.whole(search), families, parts)]
+            families = [*on_the_whole_record(search, families, parts)]
 
     monitor.stage("sampling", settings.draws)
     library = mixture.library_of(families, problem.library)
@@ -156,9 +156,9 @@ def run(space: Space, library: Library, rng: Generator, monitor: Monitor, longes
     monitor.sampled(0, trace := Trace.of(draws), model)
 
     totals = {fit.form: fit.problem.model.log_prior_total for fit in [search.empty, *search.pool.fits]}
-    prior = float(logsumexp([*totals.values(), *(plant.form.log_odds for plant in search.plants)]))
+    prior = float(logsumexp([*totals.values(), *(plant.form.log_odds for plant in search.plants.sets)]))
     profile, latent = mixture.delay_profile(search), leader if isinstance(leader, Fit) else None
-    every: list[Fit | PlantSet] = [*(fit for fit in search.pool.fits if fit.point.weights), *search.plants]
+    every: list[Fit | PlantSet] = [*(fit for fit in search.pool.fits if fit.point.weights), *search.plants.sets]
     return Outcome(
         model=model,
         components=family.components(families, library),
@@ -174,7 +174,7 @@ def run(space: Space, library: Library, rng: Generator, monitor: Monitor, longes
             **family.mixing(families, rng, settings.draws),
             "log_evidence": leader.log_evidence - search.empty.log_evidence,
             "log_marginal": family.log_mass(families) - prior + first.log_constant + parts.log_density,
-            "equations_fitted": len(search.pool.fits) + len(search.plants),
+            "equations_fitted": len(search.pool.fits) + len(search.plants.sets),
             "delays_scanned": len(profile["delays"]),
         },
         warnings=warnings + (_warnings(latent) if latent else []) + remarks.on_plants(space, loops),
@@ -194,5 +194,5 @@ def run(space: Space, library: Library, rng: Generator, monitor: Monitor, longes
         },
         weighed=list(dict.fromkeys((fit.form, len(fit.lengths)) for fit in every)),
         suggested_terms=suggested,
-        ended_early=search.is_over,
+        ended_early=ended_early,
     )

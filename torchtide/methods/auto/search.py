@@ -1,8 +1,15 @@
-"""One search by moves. A move gives starts for the neighbours of a fit; the search ends when none is in reach."""
+"""The search: one queue of moves, and one budget.
+
+A move proposes the neighbours of some fitted models, and a scorer gives them their evidence. The search always makes
+the first move in the queue that is due, and ends when none is.
+"""
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
+from operator import attrgetter
+from typing import Any, Generic, TypeVar
 
 from torch import Generator, Tensor
 
@@ -10,47 +17,43 @@ from torchtide.config import Settings
 from torchtide.engine.path.linearised import Linearised, Structure
 from torchtide.engine.path.pool import Pool, same_delays
 from torchtide.engine.path.problem import Point, Problem
-from torchtide.engine.path.refine import Fit, member_cost
-from torchtide.engine.plant.joint import PlantFamilies, PlantSet
+from torchtide.engine.path.refine import Fit
 from torchtide.methods.auto.forms import Forms
 from torchtide.methods.auto.neighbours import neighbours
-from torchtide.methods.auto.tuning import BUDGET, BUDGET_STEPS, ROUGH
+from torchtide.methods.auto.plants.scorer import PlantScorer
+from torchtide.methods.auto.scorers import EquationScorer, Scored, Scorer
+from torchtide.methods.auto.tuning import ROUGH
 from torchtide.terms.library import Entry
 
-Starts = Iterator[tuple[Problem, list[Point]]]  # each batch is fitted before the next is asked for
+Starts = Iterator[tuple[Problem, list[Point]]]  # batches of equations
+_Parent = TypeVar("_Parent", bound=Scored)
 
 
 @dataclass(frozen=True)
-class Move:
-    starts: Callable[["Search", list[Fit]], Starts]
-    parents: Callable[["Search"], list[Fit]]  # the fits from which it might reach the leader, best first
-    key: Callable[[Fit], Hashable]  # it is made once from fits that share this,
+class Move(Generic[_Parent]):
+    starts: Callable[["Search", list[_Parent]], Iterator[Any]]  # each batch is scored before the next is asked for
+    parents: Callable[["Search"], list[_Parent]]  # the models from which it might reach the leader, best first
+    key: Callable[[_Parent], Hashable]  # it is made once from the models that share this,
     again: float = math.inf  # unless one is better by so many nats
-    batch: int = 1
+    batch: int = 1  # of parents
     tolerance: float = ROUGH
     essential: bool = False  # whether it is made even beyond the budget
+    share: float = 1.0  # of the budget, after which it is no longer made. Under one, the verdict does not wait for it
+    scorer: Callable[["Search"], Scorer[Any, Any]] = attrgetter("equations")
 
 
 class Search:
     def __init__(self, forms: Forms, curves: list[Entry], pool: Pool, settings: Settings, rng: Generator) -> None:
         """`curves` are the free curves on offer, in the plain library."""
-        self.forms, self.empty, self.curves, self.pool, self.settings, self.rng = (
-            forms,
-            forms.empty,
-            curves,
-            pool,
-            settings,
-            rng,
-        )
+        self.forms, self.empty, self.curves = forms, forms.empty, curves
+        self.pool, self.settings, self.rng = pool, settings, rng
+        self.equations, self.plants = EquationScorer(forms, pool), PlantScorer(forms, rng)
         self.profile: tuple[Tensor, Tensor] | None = None  # delays, and the last survey's scores at them
-        self.plants: list[PlantSet] = []  # best first
-        self.plants_cut_short = set[bool]()  # as `cut_short`, for the searches among plants
         self.is_over = False  # whether a move has found that no other can matter
         self.needs_finer_nodes = False
-        self.plant_families = PlantFamilies(forms.empty.problem.grid, rng, forms.data.columns)
         self._expanded: dict[int, tuple[Point, Linearised, dict[Structure, float]]] = {}
-        self._made: dict[tuple[Move, Hashable], float] = {}
-        self._spent = {False: 0.0, True: 0.0}  # by whether the side has a delay
+        self._made: dict[Hashable, float] = {}
+        self._spent = defaultdict[Hashable, float](float)  # by account, as a share of its allowance
 
     def expansion(self, fit: Fit) -> tuple[Linearised, dict[Structure, float]]:
         if id(fit.point) not in self._expanded:
@@ -74,29 +77,31 @@ class Search:
                 found.append(fit)
         return found
 
-    def _wanted(self, move: Move) -> list[Fit]:
-        """The fits from which it has not been made, or only when they were much worse."""
-        made = ((fit, self._made.get((move, move.key(fit)))) for fit in move.parents(self))
-        return [fit for fit, last in made if last is None or fit.log_evidence > last + move.again]
+    def _wanted(self, move: Move[Any]) -> list[Any]:
+        """The parents from which it has not been made, or only when they were much worse."""
+        made = ((parent, self._made.get((move.starts, move.key(parent)))) for parent in move.parents(self))
+        return [parent for parent, last in made if last is None or parent.log_evidence > last + move.again]
 
-    def _has_budget(self, delayed: bool) -> bool:
-        usual = BUDGET + BUDGET_STEPS * member_cost(self.empty.problem, self.empty.point)
-        return self._spent[delayed] < self.settings.effort * usual
+    def _can_afford(self, move: Move[Any], parent: Scored) -> bool:
+        return move.essential or self._spent[move.scorer(self).account(parent)] < move.share * self.settings.effort
 
-    def _due(self, move: Move) -> list[Fit]:
-        return [fit for fit in self._wanted(move) if move.essential or self._has_budget(bool(fit.delays))][: move.batch]
+    def _due(self, move: Move[Any]) -> list[Any]:
+        return [parent for parent in self._wanted(move) if self._can_afford(move, parent)][: move.batch]
 
-    def cut_short(self, moves: Sequence[Move]) -> list[bool]:
+    def cut_short(self, moves: Sequence[Move[Any]]) -> list[bool]:
         """The sides, by whether they have a delay, whose budget ran out while they had moves left."""
-        spent = [side for side in (False, True) if not self._has_budget(side)]
-        waiting = {bool(fit.delays) for move in moves if spent for fit in self._wanted(move)}
-        return sorted(waiting.intersection(spent) | self.plants_cut_short)
+        waiting = ((move, parent) for move in moves if move.share == 1 for parent in self._wanted(move))
+        return sorted({bool(parent.lengths) for move, parent in waiting if not self._can_afford(move, parent)})
 
-    def run(self, moves: Sequence[Move]) -> None:
-        """Always the first of the `moves` that is due."""
-        while not self.is_over and (due := next(((m, fits) for m in moves if (fits := self._due(m))), None)):
-            (move, fits), before = due, self.pool.work.spent
-            self._made |= {(move, move.key(fit)): fit.log_evidence for fit in fits}
-            for problem, points in move.starts(self, fits):
-                self.pool.fit(problem, [point for point in points if self.forms.admits(problem, point)], move.tolerance)
-            self._spent[bool(fits[0].delays)] += (self.pool.work.spent - before) * (not move.essential)
+    def _make(self, move: Move[Any], parents: list[Any]) -> None:
+        scorer = move.scorer(self)
+        before = scorer.work.spent
+        self._made |= {(move.starts, move.key(parent)): parent.log_evidence for parent in parents}
+        for batch in move.starts(self, parents):
+            scorer.score(batch, move.tolerance)
+        if not move.essential:
+            self._spent[scorer.account(parents[0])] += (scorer.work.spent - before) / scorer.allowance
+
+    def run(self, moves: Sequence[Move[Any]]) -> None:
+        while not self.is_over and (due := next(((m, parents) for m in moves if (parents := self._due(m))), None)):
+            self._make(*due)

@@ -1,9 +1,13 @@
 """Every move, in the order in which they are offered: first what is cheap, or what later ones build on."""
 
-from torchtide.methods.auto.moves import modes, parts, plants, rivals, rough, springs, surveys, terms
+from typing import Any
 
-MOVES = (
-    plants.PLANTS_OF_MANY_PATHS,
+from torchtide.methods.auto.moves import modes, parts, plants, rivals, rough, springs, surveys, terms
+from torchtide.methods.auto.search import Move
+
+MOVES: tuple[Move[Any], ...] = (
+    plants.FIRST_OF_MANY_PATHS,
+    *plants.FROM_PLANTS,
     surveys.FIRST,
     terms.CHANGE,
     rivals.CURVE_OF_THE_PAST,
@@ -11,9 +15,8 @@ MOVES = (
     surveys.SECOND_ORDER,
     springs.ECHOES,
     springs.OTHER_CYCLES,
-    terms.FINER_NODES,
     modes.LINEAR_MODES,
-    plants.PLANTS,
+    plants.FIRST,
     terms.CORRELATE_FORCING,
     surveys.AGAIN,
     terms.SHORTER,

@@ -99,7 +99,7 @@ def _part(
         ]
         fits = fits if exact_too or not pool.solved else []
         # Plants have these parts themselves, so only a delayed feedback that has shown its worth needs them.
-        if search.plants and pool.outside >= pool.best_evidence:
+        if search.plants.sets and pool.outside >= pool.best_evidence:
             without = next((fit for fit in pool.fits if not _has_delayed_feedback(fit)), search.empty)
             fits = [
                 fit for fit in fits if fit.log_evidence > without.log_evidence + AS_GOOD and _has_delayed_feedback(fit)

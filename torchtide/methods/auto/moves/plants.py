@@ -1,6 +1,10 @@
-"""The move to plants. Each output has a search of its own, on the better scale, and then through the other outputs."""
+"""Moves among plants: the first ones, their neighbours, the log scale, and paths through other outputs."""
 
 import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from operator import attrgetter
 from typing import Any
 
 from torchtide.engine.path.pool import AS_GOOD
@@ -9,81 +13,196 @@ from torchtide.engine.plant.fit import PlantFit
 from torchtide.engine.plant.joint import best_sets
 from torchtide.errors import MAX_PLANT_ROWS
 from torchtide.methods.auto.plants.log_scales import offsets_on_offer, on_the_log_scale
-from torchtide.methods.auto.plants.search import Plants, with_samples
+from torchtide.methods.auto.plants.pool import PlantPool, with_samples
+from torchtide.methods.auto.plants.proposals import Proposals, guess_of
+from torchtide.methods.auto.plants.scorer import Guesses, Outputs, PlantParent
 from torchtide.methods.auto.plants.setting import Logged
-from torchtide.methods.auto.search import Move, Search, Starts
-from torchtide.methods.auto.tuning import MOST_FITS, ROUGH_REACH
-from torchtide.model.form import Form
+from torchtide.methods.auto.search import Move, Search
+from torchtide.methods.auto.tuning import (
+    FEW_PLANT_FITS,
+    IN_REACH,
+    MOST_BENT_POLES,
+    MOST_FITS,
+    MOST_POLES,
+    NEAR_PLANT,
+    ROUGH_REACH,
+    RUNNERS_UP,
+    SIDE_REACH,
+    SIDE_SHARE,
+)
+
+_Choice = Callable[[Search, PlantPool], list[PlantFit]]
 
 
-def _offset(search: Search) -> float:
-    """From a plant's evidence to the scale of the path engine's fits."""
-    smoothed = search.forms.smoothed(Form())
-    return -smoothed.log_constant - smoothed.outlier_cost
+def first_plants(search: Search, _: list[Fit]) -> Iterator[Guesses]:
+    offsets, needs_logs = offsets_on_offer(search.forms), search.settings.scale == "log"
+    if needs_logs and not all(offsets):
+        return
+    search.plants.logged = logged = Logged.searched(search.forms)
+    for group in logged.groups:
+        pool = PlantPool(logged.setting(group))
+        search.plants.outputs.append(Outputs(pool, [offsets[output] for output in group], needs_logs))
+        yield Guesses(pool, Proposals(pool).first())
 
 
-def _through_other_outputs(logged: Logged, outputs: list[int], leader: PlantFit) -> list[PlantFit]:
-    """Plants with a path from another output, if a first one comes near the `leader`, which has none."""
-    scales = leader.plant.experiment.log_scales
-    finder = Plants(logged.setting(outputs, True).changed(lambda experiment: experiment.on_log_scales(scales)))
-    finder.start_with_relays(leader)
-    if not finder.fits or finder.ranked[0].log_evidence < leader.log_evidence - AS_GOOD:
-        return []
-    fits = [fit for fit in finder.improve() if fit.form.relays]
-    logged.search.plants_cut_short |= finder.cut_short
-    return fits
+def _if_plants_come_first(wanted: bool, search: Search) -> list[Fit]:
+    """An exact equation shortens the search among plants, but none can have a delay for each of many paths."""
+    data = search.forms.data
+    has_many_paths = len(data.inputs) * len(data.states) > search.empty.problem.library.delay_count
+    are_weighed = search.forms.space.has_plants and data.row_count <= MAX_PLANT_ROWS
+    return [search.empty] if are_weighed and has_many_paths == wanted else []
 
 
-def _best_plants(logged: Logged, outputs: list[int], offsets: list[list[float]]) -> list[PlantFit]:
-    """On the better scale: the smoother's choice of the log scale may only reflect a bent response."""
-    search, setting, alone = logged.search, logged.setting(outputs), len(outputs) == len(logged.data.states)
-    exact = search.pool.best_evidence - _offset(search) if search.pool.complete else -math.inf
-    finder = Plants(setting, search.empty.log_evidence - _offset(search), exact) if alone else Plants(setting)
-    finder.start()
-    if (fits := finder.improve()) and any(offsets):
-        rival = -math.inf if search.settings.scale == "log" else fits[0].log_evidence
-        on_logs = on_the_log_scale(setting, fits, offsets)
-        if on_logs.fits and on_logs.ranked[0].log_evidence > rival:
-            finder, fits = on_logs, on_logs.improve()
-    search.plants_cut_short |= finder.cut_short
-    if fits and not alone:
-        fits = fits + _through_other_outputs(logged, outputs, fits[0])
-    return with_samples(search.rng, fits)
+def carried(pool: PlantPool, fits: Sequence[PlantFit], **changes: Any) -> Iterator[Guesses]:
+    """Fits of any pool as starts in this one, with these `changes` to their forms, however far behind they are."""
+    for fit in fits:
+        guess = guess_of(fit)
+        yield Guesses(pool, [replace(guess, form=replace(guess.form, **changes))], replace(fit, log_evidence=math.inf))
+    pool.tried |= {form: fit.log_evidence for form, fit in pool.fits.items()}
 
 
-def plants(search: Search, _: list[Any]) -> Starts:
-    offsets = offsets_on_offer(search)
-    if search.settings.scale == "log" and not all(offsets):
-        return iter(())
-    logged = Logged.searched(search)
-    ranked = [_best_plants(logged, group, [offsets[output] for output in group]) for group in logged.groups]
-    search.plants = best_sets(ranked, _offset(search), 2 * MOST_FITS)
-    if search.plants:
-        leader, search.pool.outside = search.plants[0], search.plants[0].log_evidence
+def plant_neighbours(search: Search, parents: list[PlantParent]) -> Iterator[Guesses]:
+    _, pool, fit = parents[0]
+    yield Guesses(pool, [*Proposals(pool).neighbours(fit)], fit)
+
+
+def _in_reach(search: Search, pool: PlantPool) -> list[PlantFit]:
+    """Best first. Only the plants of all outputs, on the rows that the equations have, can be compared with those."""
+    fits, offset = pool.ranked, search.plants.log_offset
+    best, reach = fits[0].log_evidence, SIDE_REACH
+    data, searched = pool.experiment.data, search.forms.searched
+    if (data.states, data.row_count) == (searched.states, searched.row_count) and not any(pool.experiment.log_scales):
+        reach += SIDE_SHARE * max(best + offset - search.empty.log_evidence, 0)
+        if (
+            search.pool.complete
+            and pool.count > FEW_PLANT_FITS
+            and best + offset < search.pool.best_evidence - IN_REACH
+        ):
+            return []
+    return [fit for fit in fits if fit.log_evidence > best - reach]
+
+
+def _leader(search: Search, pool: PlantPool) -> list[PlantFit]:
+    return _in_reach(search, pool)[:1]
+
+
+def _with_separate_paths(search: Search, pool: PlantPool) -> list[PlantFit]:
+    """Shared poles may lead only because the orders of the separate paths are yet to be found."""
+    return [fit for fit in pool.ranked if fit.form.paths][:1] if _in_reach(search, pool) else []
+
+
+def _best_on_the_other_side(search: Search, pool: PlantPool) -> list[PlantFit]:
+    fits = _in_reach(search, pool)
+    return [fit for fit in fits if bool(fit.lengths) != bool(fits[0].lengths)][:1]
+
+
+def _runners_up(search: Search, pool: PlantPool) -> list[PlantFit]:
+    fits = _in_reach(search, pool)
+    best = {bool(fit.lengths): fit.log_evidence for fit in reversed(fits)}
+    behind = {fit: best[bool(fit.lengths)] - fit.log_evidence for fit in fits}
+    return sorted((fit for fit in fits if behind[fit] < NEAR_PLANT), key=behind.__getitem__)
+
+
+def nonlinear_rate(search: Search, parents: list[PlantParent]) -> Iterator[Guesses]:
+    """It reads the measured output, so it can make up for poles that are still missing. Hence it comes after them."""
+    pool = parents[0].pool
+    best = {bool(fit.lengths): fit for fit in reversed(pool.ranked) if fit.form.order <= MOST_BENT_POLES}
+    return carried(pool, [*best.values()] if search.settings.weighs("curves") else [], bend=False, bent_rate=True)
+
+
+def one_more_lag(search: Search, parents: list[PlantParent]) -> Iterator[Guesses]:
+    _, pool, fit = parents[0]
+    yield Guesses(pool, [guess for guess in Proposals(pool).one_more_lag(guess_of(fit)) if guess.form.dead_times], fit)
+
+
+def _highest_plausible_order(search: Search, pool: PlantPool) -> list[PlantFit]:
+    """An extra lag shortens the dead time. So one order above this is fitted too, and the interval includes it."""
+    reach = pool.ranked[0].log_evidence - 2 * NEAR_PLANT
+    near = [fit for fit in pool.ranked if fit.lengths and not fit.form.paths and fit.log_evidence > reach]
+    highest = max(near, key=lambda fit: fit.form.order - fit.form.zeros, default=None)
+    return [highest] if highest and highest.form.order < MOST_POLES and search.settings.weighs("second-order") else []
+
+
+def log_scale(search: Search, parents: list[PlantParent]) -> Iterator[Guesses]:
+    """The smoother's choice of that scale may only reflect a nonlinear response, so the plants decide."""
+    outputs, linear, leader = parents[0]
+    if not any(outputs.offsets):
+        return
+    setting, starts = on_the_log_scale(linear.setting, linear.ranked, outputs.offsets)
+    yield from carried(pool := PlantPool(setting), starts)
+    if outputs.needs_logs or (pool.fits and pool.ranked[0].log_evidence > leader.log_evidence):
+        outputs.pool = pool
+
+
+def through_other_outputs(search: Search, parents: list[PlantParent]) -> Iterator[Guesses]:
+    """Plants with a path from another output are pursued if a first one comes near the leader, which has none."""
+    (outputs, _, leader), logged = parents[0], search.plants.logged
+    experiment = leader.plant.experiment
+    if logged is None or experiment.data.states == logged.data.states:
+        return
+    setting = logged.setting([*map(logged.data.states.index, experiment.data.states)], with_relays=True)
+    pool = PlantPool(setting.changed(lambda relayed: relayed.on_log_scales(experiment.log_scales)))
+    for guess in Proposals(pool).through_other_outputs(leader):
+        yield Guesses(pool, [guess], rival=leader.log_evidence)
+    if pool.fits and pool.ranked[0].log_evidence >= leader.log_evidence - AS_GOOD:
+        outputs.relayed = pool
+
+
+def weigh_plants(search: Search, _: list[Fit]) -> Iterator[Guesses]:
+    """Their evidence comes from importance sampling now, and they join the equations."""
+    plants, ranked = search.plants, []
+    for outputs in plants.outputs:
+        relayed = [fit for fit in outputs.relayed.ranked if fit.form.relays] if outputs.relayed else []
+        ranked.append(with_samples(search.rng, outputs.pool.ranked + relayed))
+    plants.sets = best_sets(ranked, plants.log_offset, 2 * MOST_FITS)
+    if plants.sets:
+        leader, search.pool.outside = plants.sets[0], plants.sets[0].log_evidence
         # A linear plant with more dead times than an equation may have delays leaves nothing to equations.
         is_linear = not (leader.form.valve or leader.form.bend or leader.form.bent_rate)
         search.is_over = is_linear and len(leader.lengths) > search.empty.problem.library.delay_count
         # Nor does one that leaves only noise, once their surveys have ended far behind it.
-        behind = leader.log_evidence - search.pool.leader.log_evidence if search.profile else 0.0
-        search.is_over |= leader.exact and behind > 2 * ROUGH_REACH
+        ahead = leader.log_evidence - search.pool.leader.log_evidence if search.profile else 0.0
+        search.is_over |= leader.exact and ahead > 2 * ROUGH_REACH
     return iter(())
 
 
-def are_weighed(search: Search) -> bool:
-    return search.forms.space.has_plants and search.forms.data.row_count <= MAX_PLANT_ROWS
+def _move(
+    starts: Callable[..., Iterator[Guesses]], choose: _Choice, once_for: str, **options: Any
+) -> Move[PlantParent]:
+    """From the fits that are chosen in each pool. It is made once for each "fit", "pool" or group of "outputs"."""
+
+    def parents(search: Search) -> list[PlantParent]:
+        pools = ((outputs, pool) for outputs in search.plants.outputs for pool in outputs.pools)
+        return [PlantParent(outputs, pool, fit) for outputs, pool in pools for fit in choose(search, pool)]
+
+    return Move(starts, parents, attrgetter(once_for), scorer=attrgetter("plants"), **options)
 
 
-def _has_more_paths_than_delays(search: Search) -> bool:
-    data = search.forms.data
-    return len(data.inputs) * len(data.states) > search.empty.problem.library.delay_count
+def _once(starts: Callable[..., Iterator[Guesses]], parents: Callable[[Search], list[Fit]]) -> Move[Fit]:
+    return Move(starts, parents, lambda _: None, essential=True, scorer=attrgetter("plants"))
 
 
-def _move(early: bool) -> Move:
-    def parents(search: Search) -> list[Fit]:
-        return [search.empty] if are_weighed(search) and _has_more_paths_than_delays(search) == early else []
-
-    return Move(plants, parents, lambda _: None, essential=True)
+def _best(search: Search, pool: PlantPool) -> list[PlantFit]:
+    return pool.ranked[:1]
 
 
-# Otherwise equations come first, since an exact one shortens the search among plants.
-PLANTS_OF_MANY_PATHS, PLANTS = _move(early=True), _move(early=False)
+FIRST_OF_MANY_PATHS = _once(first_plants, partial(_if_plants_come_first, True))
+FIRST = _once(first_plants, partial(_if_plants_come_first, False))
+_OF_THE_LEADERS = (
+    _move(plant_neighbours, _with_separate_paths, "fit"),
+    _move(plant_neighbours, _leader, "fit", essential=True),
+    _move(plant_neighbours, _best_on_the_other_side, "fit"),
+)
+_OTHER_PARTS = (
+    _move(nonlinear_rate, _best, "pool", essential=True),
+    _move(one_more_lag, _highest_plausible_order, "fit", essential=True),
+    _move(log_scale, _best, "outputs", essential=True),
+)
+IMPROVING_THE_LEADERS = (*_OF_THE_LEADERS, *_OTHER_PARTS)
+FROM_PLANTS = (
+    *_OF_THE_LEADERS,
+    _move(plant_neighbours, _runners_up, "fit", share=RUNNERS_UP),
+    *_OTHER_PARTS,
+    _move(through_other_outputs, _best, "outputs", essential=True),
+    _once(weigh_plants, lambda search: [search.empty] if search.plants.outputs else []),
+)

@@ -16,8 +16,8 @@ from torchtide.engine.path.inputs import input_signals
 from torchtide.engine.path.problem import Problem
 from torchtide.engine.plant.experiment import Experiment, Source
 from torchtide.engine.plant.plant import Parts, Static
+from torchtide.methods.auto.forms import Forms
 from torchtide.methods.auto.plants.paths import Guess
-from torchtide.methods.auto.search import Search
 from torchtide.methods.space import Space
 from torchtide.model.form import Form
 from torchtide.model.model import bend_of
@@ -37,6 +37,10 @@ class Setting:
     slots: int  # the most dead times
     input_count: int  # of the true inputs; any further ones are other outputs
     space: Space
+
+    @property
+    def is_controlled(self) -> bool:
+        return bool(self.experiment.data.controlled)
 
     def changed(self, change: Callable[[Experiment], Experiment]) -> "Setting":
         return replace(self, experiment=change(self.experiment), raw=change(self.raw))
@@ -97,7 +101,7 @@ def _bend(problem: Problem, output: int) -> Static:
 class Logged:
     """All columns of the records, prepared once for the plants of every output."""
 
-    search: Search
+    forms: Forms
     data: Dataset
     grid: Grid
     signals: Sequence[Sequence[Signal]]  # [record][input], with their noise taken out
@@ -105,24 +109,26 @@ class Logged:
     counts: Sequence[Working | None]
 
     @staticmethod
-    def searched(search: Search) -> "Logged":
+    def searched(forms: Forms) -> "Logged":
         """The part of the record that the search for equations has too."""
-        problem, smoothed = search.empty.problem, search.forms.smoothed(Form())
-        return Logged(search, search.forms.searched, problem.grid, problem.signals, smoothed.outliers, smoothed.counts)
+        problem, smoothed = forms.empty.problem, forms.smoothed(Form())
+        return Logged(forms, forms.searched, problem.grid, problem.signals, smoothed.outliers, smoothed.counts)
 
     @staticmethod
-    def whole(search: Search) -> "Logged":
+    def whole(forms: Forms) -> "Logged":
         """All rows of a long record."""
-        data, step = search.forms.data, search.empty.problem.grid.step
+        data, step = forms.data, forms.empty.problem.grid.step
         outliers = torch.stack([wild_values(data.column(name), table_of(data.records)) for name in data.states], 1)
         signals = input_signals(data.records, data.step, controlled=data.controlled)
-        return Logged(search, data, Grid(data.records, step), signals, outliers, [None] * len(data.states))
+        return Logged(forms, data, Grid(data.records, step), signals, outliers, [None] * len(data.states))
 
     @property
     def groups(self) -> list[list[int]]:
         """The outputs that are fitted together: all, if they must share their dead times."""
         outputs = list(range(len(self.data.states)))
-        return [[output] for output in outputs] if self.search.settings.has_a_dead_time_for_each_path else [outputs]
+        return (
+            [[output] for output in outputs] if self.forms.space.settings.has_a_dead_time_for_each_path else [outputs]
+        )
 
     @cached_property
     def _raw_signals(self) -> Sequence[Sequence[Signal]]:
@@ -140,16 +146,16 @@ class Logged:
             self.outliers[:, outputs],
             [self.counts[output] for output in outputs],
             ends=[float(self.grid.times(record)[-1]) for record in range(len(sizes))],
-            pace=self.search.empty.problem.radian,
+            pace=self.forms.empty.problem.radian,
         )
 
     def setting(self, outputs: list[int], with_relays: bool = False) -> Setting:
         """If `with_relays`, the other outputs stand among the inputs."""
-        problem, settings, data = self.search.empty.problem, self.search.settings, self.data
+        problem, settings, data = self.forms.empty.problem, self.forms.space.settings, self.data
         relays = [k for k in range(len(data.states)) if with_relays and k not in outputs]
         experiment = self._experiment(self.signals, outputs, relays)
         raw = self._experiment(self._raw_signals, outputs, relays)
         slots = len(experiment.inputs) if settings.has_a_dead_time_for_each_path else problem.library.delay_count
         dead_time = problem.model.priors[problem.model.lags[0].name] if slots else Prior(0.0, 0.0)
         parts = Parts(dead_time, _valves(experiment, len(data.inputs)), [_bend(problem, k) for k in outputs])
-        return Setting(experiment, raw, parts, slots, len(data.inputs), self.search.forms.space)
+        return Setting(experiment, raw, parts, slots, len(data.inputs), self.forms.space)

@@ -1,0 +1,75 @@
+"""The scorer of plants. Given the inputs the outputs are independent, so each group of them has a pool of its own."""
+
+import math
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from torch import Generator
+
+from torchtide.engine.path.refine import Work
+from torchtide.engine.plant.fit import PlantFit
+from torchtide.engine.plant.joint import PlantFamilies, PlantSet
+from torchtide.methods.auto.forms import Forms
+from torchtide.methods.auto.plants.paths import Guess
+from torchtide.methods.auto.plants.pool import PlantPool
+from torchtide.methods.auto.plants.setting import Logged
+from torchtide.methods.auto.tuning import PLANT_FITS
+from torchtide.model.form import Form
+
+
+class Guesses(NamedTuple):
+    """A batch of plants to fit."""
+
+    pool: PlantPool
+    guesses: list[Guess]
+    parent: PlantFit | None = None  # gives what the guesses leave open
+    rival: float = -math.inf  # a climb stops early if it cannot come near this evidence
+
+
+@dataclass(eq=False)
+class Outputs:
+    """Those that are fitted together."""
+
+    pool: PlantPool  # on the better scale so far
+    offsets: list[list[float]]  # for each output, those of the log scales that are yet to be tried
+    needs_logs: bool = False  # whether the log scale is taken even where it fits worse
+    relayed: PlantPool | None = None  # of the plants that have a path from another output too
+
+    @property
+    def pools(self) -> list[PlantPool]:
+        return [pool for pool in (self.pool, self.relayed) if pool and pool.fits]
+
+
+class PlantParent(NamedTuple):
+    outputs: Outputs
+    pool: PlantPool
+    fit: PlantFit
+
+    @property
+    def log_evidence(self) -> float:
+        return self.fit.log_evidence
+
+    @property
+    def lengths(self) -> list[float]:
+        return self.fit.lengths
+
+
+class PlantScorer:
+    def __init__(self, forms: Forms, rng: Generator) -> None:
+        self.work, self.allowance = Work(), float(PLANT_FITS)
+        self.logged: Logged | None = None  # until the first plant is proposed
+        self.outputs: list[Outputs] = []
+        self.sets: list[PlantSet] = []  # of one plant for each group of outputs, best first
+        self.families = PlantFamilies(forms.empty.problem.grid, rng, forms.data.columns)
+        smoothed = forms.smoothed(Form())
+        self.log_offset = -smoothed.log_constant - smoothed.outlier_cost  # to the scale of the equations' evidence
+
+    def score(self, batch: Guesses, tolerance: float) -> None:
+        """A plant has few parameters, so each is climbed to its mode."""
+        before = batch.pool.count
+        batch.pool.fit(batch.guesses, batch.parent, batch.rival)
+        self.work.spent += batch.pool.count - before
+
+    def account(self, parent: PlantParent) -> Hashable:
+        return parent.pool, bool(parent.lengths)
