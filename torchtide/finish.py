@@ -15,11 +15,12 @@ from torchtide.change.check import check_for_change
 from torchtide.engine.outcome import Outcome
 from torchtide.errors import MAX_DELAYS, Caution, survives
 from torchtide.forecast import holdout
+from torchtide.methods.checks import Checks
+from torchtide.methods.excitation import Excitation
 from torchtide.methods.plan import Plan
 from torchtide.model.model import NO_STATE
 from torchtide.posterior import parameters
 from torchtide.posterior.advice import limit_certainty, of_the_holdout, warnings_for
-from torchtide.posterior.explanations import Excitation
 from torchtide.posterior.run import Run
 from torchtide.posterior.summary import summarise
 from torchtide.posterior.verdict import judge
@@ -52,7 +53,8 @@ def summarised(plan: Plan, outcome: Outcome) -> Run:
     data, settings, config = plan.data, plan.settings, plan.settings.as_plain()
     own_terms = bool(settings.terms) and "@default" not in settings.terms
     excitation, library = Excitation.of(data, outcome, own_terms), outcome.model.library
-    result: dict[str, Any] = summarise(outcome, excitation) | {
+    checks = Checks([*outcome.checks])
+    result: dict[str, Any] = summarise(outcome, excitation, checks) | {
         "method": settings.method,
         "seed": settings.seed,
         "library_note": _library_note(plan, outcome),
@@ -68,7 +70,7 @@ def summarised(plan: Plan, outcome: Outcome) -> Run:
         "delay_names": library.delay_names if library.delay_count > MAX_DELAYS and not settings.model else [],
     } | outcome.extras  # fmt: skip
     limit_certainty(result, settings.draws)
-    result |= judge(outcome, result, excitation)
+    result |= judge(outcome, result, excitation, checks) | {"checks": checks.sentences}
     draws, path, trace, *signals = map(_released, (outcome.draws, outcome.path, outcome.trace, *outcome.signals))
     run = Run(result, config, data, outcome.model, draws, path, trace, signals, plan.held_out)
     if run.is_given:

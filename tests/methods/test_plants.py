@@ -11,7 +11,7 @@ import yaml
 from scipy import optimize, signal, stats
 
 import torchtide
-from helpers import tensor
+from helpers import selected, tensor
 from torchtide.analysis.process import process_models
 from torchtide.data.records import Record
 from torchtide.data.signals import Signal
@@ -319,7 +319,8 @@ def test_a_proportional_controller_with_a_fixed_setpoint_is_not_taken_for_the_pl
     assert result["verdict"] == "undecided" and "too little excitation" in " ".join(result["warnings"])
 
 
-def test_a_draining_tank_has_a_rate_that_bends(tmp_path):
+@pytest.mark.parametrize("forbid", [[], ["sqrt(y)"]])
+def test_a_draining_tank_has_a_root_or_else_a_nonlinear_rate(forbid, tmp_path):
     rng, level, levels = np.random.default_rng(0), 1.0, []
     u = 1 + 0.8 * steps(rng, 30)
     for inflow in np.r_[np.ones(30), np.repeat(u, 10)][: 10 * len(u)]:
@@ -327,14 +328,17 @@ def test_a_draining_tank_has_a_rate_that_bends(tmp_path):
         level += 0.02 * (inflow - np.sqrt(level))
     clean = np.array(levels[::10])
     data = {"t": T, "u": u, "y": clean + 0.005 * rng.standard_normal(len(T))}
-    posterior = torchtide.fit(data, inputs=["u"], draws=100, out=tmp_path)
-    assert "a rate that bends" in posterior.to_dict()["explanation"]
+    posterior = torchtide.fit(data, inputs=["u"], draws=100, out=tmp_path, forbid=forbid)
+    if forbid:
+        assert "a rate that is nonlinear" in posterior.to_dict()["explanation"]
+        assert "bend" in yaml.safe_load((tmp_path / "model.yaml").read_text())["functions"].values()
+    else:
+        assert selected(posterior).keys() == {"u_tau", "sqrt(y)"}
     assert posterior.delays["tau"]["mean"] == pytest.approx(3, abs=0.15)
     for fitted in (posterior, torchtide.load(tmp_path)):  # at rest the level is the square of the inflow
         ends = [float(fitted.predict([200.0], 1.0, inputs={"u": inflow}).median) for inflow in (0.7, 1.4)]
         assert ends == pytest.approx([0.49, 1.96], abs=0.06)
     np.testing.assert_allclose(posterior.to_module()(torch.as_tensor(T), history=1.0).detach()[:, 0], clean, atol=0.05)
-    assert "bend" in yaml.safe_load((tmp_path / "model.yaml").read_text())["functions"].values()
 
 
 def test_an_output_that_is_reached_through_another_has_the_gain_of_the_chain():

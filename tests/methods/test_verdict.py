@@ -22,8 +22,8 @@ from torchtide.engine.path.prepare import smooth_states
 from torchtide.engine.path.smooth import smooth
 from torchtide.methods.auto.floors import with_curves_above_floors
 from torchtide.methods.auto.seasons import spectral_lines
+from torchtide.methods.excitation import _is_periodic
 from torchtide.methods.space import Space
-from torchtide.posterior.explanations import _is_periodic
 from torchtide.posterior.summary import Equation, _leader_first
 
 

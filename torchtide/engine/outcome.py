@@ -13,7 +13,7 @@ from torchtide.model.form import Form
 from torchtide.model.model import DISCOVERED, Model
 from torchtide.terms.library import Entry, Library
 
-DELAY, NO_DELAY = "delay", "no delay"  # the two sides of a verdict
+DELAY, NO_DELAY, UNDECIDED = "delay", "no delay", "undecided"  # the verdicts
 Z95 = 1.959964
 _ONE_SIGN = 0.7  # a link's mean slope over its mean absolute slope
 
@@ -211,6 +211,7 @@ class Outcome:
     unexplained: list[float]  # share of each state's squared rate of change
     diagnostics: dict[str, Any]  # with `sampler`, `rhat` and `ess`, which are of the draws
     warnings: list[str]
+    checks: list[str] = field(default_factory=list)  # a sentence for each rule of `methods/checks.py` that has acted
     outliers: list[tuple[int, float, int]] = field(default_factory=list)  # record, time, state
     misshapen: list[str] = field(default_factory=list)  # states whose residuals still hold signal
     idle_inputs: list[str] = field(default_factory=list)  # that hardly anything but a controller moves

@@ -244,7 +244,7 @@ def _from_format_4(result: dict[str, Any], arrays: dict[str, Any]) -> None:
         )
     for key in ("forecaster", "free_runs", "drift"):
         result.pop(key, None)
-    result |= {"format": 5, "sensitivity": None}
+    result |= {"format": 5, "sensitivity": None, "checks": []}
 
 
 def _model(result: dict[str, Any], functions: Mapping[str, Any], data: Dataset) -> Model:

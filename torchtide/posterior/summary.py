@@ -8,9 +8,11 @@ from statistics import NormalDist
 from typing import Any
 
 from torchtide.engine.outcome import Bell, Component, Outcome, estimate_from
+from torchtide.methods.checks import Checks, share_that_shows_a_delay
+from torchtide.methods.excitation import Excitation, shape_of
 from torchtide.model.form import DERIVATIVE, role_of
 from torchtide.model.model import GIVEN
-from torchtide.posterior.explanations import Excitation, explanations, kind_of, shape_of, standing, words
+from torchtide.posterior.explanations import explanations, kind_of, words
 from torchtide.terms import tree
 from torchtide.terms.library import Entry, Library
 from torchtide.terms.tree import Node
@@ -143,7 +145,7 @@ def _is_valve(node: Node) -> bool:
     return node.op == "+" and node.args[1].op == "unknown" and node.args[1].args == node.args[:1]
 
 
-def summarise(outcome: Outcome, excitation: Excitation) -> dict[str, Any]:
+def summarise(outcome: Outcome, excitation: Excitation, checks: Checks) -> dict[str, Any]:
     """The selected terms are those of the most probable equation, so they always belong together."""
     library, equations = outcome.model.library, _leader_first(rank_equations(outcome), outcome.delay_resolution)
     ordered = [component for equation in equations for component in equation.components]
@@ -157,13 +159,15 @@ def summarise(outcome: Outcome, excitation: Excitation) -> dict[str, Any]:
     pooled = selected != set(leader.weights)  # no one equation then has the selected terms
     share = 1e-6 if leader.kind == GIVEN else _SAME_DELAY
     in_mode = [c for c in ordered if same_mode(c, leader, outcome.delay_resolution, share)]
-    kinds = [NETWORK if outcome.is_network else kind_of(component, library, excitation) for component in ordered]
-    delayed_mass = {id(c): c.probability * standing(kind) for c, kind in zip(ordered, kinds, strict=True)}
+    shapes = {id(c): None if outcome.is_network else shape_of(c, library, excitation) for c in ordered}
+    kinds = [NETWORK if outcome.is_network else kind_of(c, library, shapes[id(c)]) for c in ordered]
+    delayed_mass = {id(c): c.probability * share_that_shows_a_delay(shapes[id(c)]) for c in ordered}
+    sides = [(c.probability, any(delay.centre for delay in c.delays), shapes[id(c)]) for c in ordered]
     delays = {}
     for slot, (mean, _, _) in enumerate(leader.delays):
         delay = describe([(c.probability, c.delays[slot]) for c in in_mode])
         if outcome.delay_range[0] <= mean <= outcome.delay_range[1]:
-            delay.update(lo=max(delay["lo"], outcome.delay_range[0]), hi=min(delay["hi"], outcome.delay_range[1]))
+            delay["lo"], delay["hi"] = checks.clip(delay["lo"], delay["hi"], outcome.delay_range)
         if leader.spreads and leader.spreads[slot].centre:
             delay["spread"] = describe([(c.probability, c.spreads[slot]) for c in in_mode if c.spreads])
         chance = min(sum(delayed_mass[id(c)] for c in in_mode), 1.0)
@@ -194,7 +198,7 @@ def summarise(outcome: Outcome, excitation: Excitation) -> dict[str, Any]:
             cells["fitted"] = tree.spell(library.named(tree.fill_constants(library.terms[entry[1]], means)))
         return cells
 
-    measured, totals = library.measured, explanations(ordered, kinds)
+    measured = library.measured
     states = [
         s
         for i, s in enumerate(library.states)
@@ -226,10 +230,10 @@ def summarise(outcome: Outcome, excitation: Excitation) -> dict[str, Any]:
             for reading, is_log in zip(outcome.model.readings, outcome.path.is_log.tolist(), strict=False)
         },
         "unexplained": {s: share for s, share in zip(library.states, outcome.unexplained, strict=True) if s in states},
-        "probability_of_delay": totals[1] if library.delay_count else 0.0,
+        "probability_of_delay": checks.probability_of_delay(sides) if library.delay_count else 0.0,
         "explanation": kinds[ordered.index(leader)],
-        "no_mechanism": None if outcome.is_network else (shape := shape_of(leader, library, excitation)) and str(shape),
-        "explanations": {NETWORK: 1.0} if outcome.is_network else totals[0],
+        "no_mechanism": (shape := shapes[id(leader)]) and str(shape),
+        "explanations": explanations(ordered, kinds),
         "weighed": list(dict.fromkeys(words(form, count) for form, count in outcome.weighed)),
         "orders": {}
         if outcome.is_network

@@ -2,12 +2,13 @@
 
 from typing import Any
 
-from torchtide.engine.outcome import DELAY, NO_DELAY, Outcome, Rival
-from torchtide.posterior.explanations import NO_MECHANISM, Excitation, kind_of
+from torchtide.engine.outcome import DELAY, NO_DELAY, UNDECIDED, Outcome, Rival
+from torchtide.methods.checks import Checks
+from torchtide.methods.excitation import Excitation, shape_of
+from torchtide.posterior.explanations import NO_MECHANISM, kind_of
 from torchtide.posterior.spelling import equation_text
 from torchtide.posterior.summary import SURE, alternative
 
-UNDECIDED = "undecided"
 NEXT_EXPERIMENT = "`torchtide design RUN`, or `design()`, ranks the experiments that could decide."
 
 
@@ -19,14 +20,15 @@ def _other_side(rival: Rival | None, best: float, excitation: Excitation, delaye
     side = "with a delay" if delayed else "without a delay"
     if rival is None:
         return f"No equation {side} came near enough to be fitted."
-    kind, lengths = kind_of(rival.component, rival.library, excitation), rival.component.delays
+    shape = shape_of(rival.component, rival.library, excitation)
+    kind, lengths = kind_of(rival.component, rival.library, shape), rival.component.delays
     what = "an equation that shows no mechanism" if kind == NO_MECHANISM else kind
     what += f" (tau = {', '.join(f'{bell.centre:.3g}' for bell in lengths)})" if lengths else ""
     gap = best - rival.log_evidence
     return f"The strongest explanation {side} is {what}, {gap:.{int(gap < 10)}f} nats behind the best fit."
 
 
-def judge(outcome: Outcome, result: dict[str, Any], excitation: Excitation) -> dict[str, Any]:
+def judge(outcome: Outcome, result: dict[str, Any], excitation: Excitation, checks: Checks) -> dict[str, Any]:
     """Keys of the result. `description` is the best formula on the verdict's side, where the leader has none."""
     verdict, delayed = verdict_of(result["probability_of_delay"]), bool(result["delays"])
     if result["model"]:
@@ -39,11 +41,7 @@ def judge(outcome: Outcome, result: dict[str, Any], excitation: Excitation) -> d
     notes = [_other_side(best.get(not delayed), lead, excitation, not delayed)] if best else []
     for side in result["out_of_budget"]:
         notes.append(f"The search among equations with {'a delay' if side == DELAY else side} ran out of budget.")
-    if set(result["out_of_budget"]) - {verdict} and verdict != UNDECIDED:
-        verdict = UNDECIDED
-        notes.append(
-            "A better one may exist there, so the probability is only that among the equations that were fitted."
-        )
+    verdict = checks.within_budget(verdict, result["out_of_budget"])
     if verdict == UNDECIDED:
         notes.append(NEXT_EXPERIMENT)
     if outcome.ended_early:

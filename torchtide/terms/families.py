@@ -119,7 +119,7 @@ class Families:
             nonlinear += self._apply(["tanh(#/{K})"] * with_constants, _with_delays(graded))
         terms |= dict.fromkeys(nonlinear, COST_OF_A_RARE_TERM)
         # A follower steers by a difference, and is late in both of its parts.
-        terms |= {f"{u}_tau-{x}_tau": _COST_OF_FEEDBACK_IN_A_PROCESS for x in self.states for u in graded}
+        terms |= {f"{u}_tau-{x}_tau": COST_OF_A_RARE_TERM for x in self.states for u in graded}
         # A driven process has its dead time in the input. Beside it, a delayed state mostly mimics a second lag.
         return terms | {f"{x}_tau": _COST_OF_FEEDBACK_IN_A_PROCESS for x in self.states}
 
@@ -135,8 +135,8 @@ class Families:
             terms[f"{x}_tau"] = _COST_OF_FEEDBACK_IN_A_PROCESS if self.inputs else 0.0
             terms |= dict.fromkeys([f"{x}**2", f"{x}**3", f"{x}*{speed}", f"{x}**2*{speed}", f"{speed}**3"], nonlinear)
             friction = [f"sign({speed})", f"{speed}*abs({speed})"]
-            terms |= dict.fromkeys([*friction, f"{speed}_tau"], COST_OF_A_RARE_TERM)
-            terms[f"({x}_tau-{x})**3"] = nonlinear  # as in a tool that cuts into its own earlier wave
+            regeneration = f"({x}_tau-{x})**3"  # as in a tool that cuts into its own earlier wave
+            terms |= dict.fromkeys([*friction, f"{speed}_tau", regeneration], COST_OF_A_RARE_TERM)
             terms |= dict.fromkeys(self._apply(["sin(#/{K})"], [x]), COST_OF_A_RARE_TERM if self.inputs else 0.0)
             if not self.inputs:
                 feedback = _TEMPLATES["hill"][1] if state.is_positive else _SIGNED_FEEDBACK[0]

@@ -51,6 +51,20 @@ def imitates_a_lag(problem: Problem, point: Point) -> bool:
     ) or is_difference(problem, point, short)  # fmt: skip
 
 
+def _has_friction_that_drives(fit: Fit) -> bool:
+    """Whether the default term sign(v) pushes v away from zero.
+
+    Such an equation has several solutions from one state, and under forcing its evidence would count each in full.
+    """
+    library = fit.problem.library
+    return any(
+        weight > 0
+        and library.names[term] == f"sign({library.states[state]})"
+        and library.terms[term] in library.extra_costs
+        for (state, term), weight in fit.point.weights.items()
+    )
+
+
 def equation_of(problem: Problem, point: Point) -> Hashable:
     return problem.model.form, frozenset(problem.by_length(point, point.weights).values())
 
@@ -125,7 +139,7 @@ class Pool:
         to_beat = self.best_evidence if self.complete else min(bests, default=-math.inf)
         fits = refine(problem, points, to_beat, work=self.work, tolerance=tolerance)
         sound = (fit for fit in fits if fit and (fit.leaves_only_noise or not imitates_a_lag(problem, fit.point)))
-        return [self.add(fit) for fit in sound if not self._collides(fit)]
+        return [self.add(fit) for fit in sound if not (self._collides(fit) or _has_friction_that_drives(fit))]
 
     def add(self, fit: Fit) -> Fit:
         """Returns the fit that now stands for its equation."""

@@ -7,70 +7,49 @@ from dataclasses import replace
 import torch
 
 from torchtide.engine.outcome import Rival
-from torchtide.engine.path.bagging import bagged, squared_errors
+from torchtide.engine.path.bagging import squared_errors
 from torchtide.engine.path.family import NEGLIGIBLE, Family, Member, log_weight
 from torchtide.engine.path.linearised import Linearised, Structure
 from torchtide.engine.path.pool import AS_GOOD, imitates_a_lag, same_delays
 from torchtide.engine.path.refine import Fit, refine
-from torchtide.engine.path.step import Pace, take_step
 from torchtide.engine.plant.joint import PlantFamily, PlantSet
 from torchtide.methods.auto.moves.surveys import survey_of
 from torchtide.methods.auto.search import Search
-from torchtide.methods.auto.tuning import ALIASES, FINE, MOST_EDITS, MOST_FITS, ROUGH, SETTLING_STEPS
+from torchtide.methods.auto.tuning import ALIASES, MOST_EDITS, MOST_FITS, ROUGH, SETTLING_STEPS
+from torchtide.methods.checks import Checks
 from torchtide.terms.library import Library
 
 
-def _evidence_after(fit: Fit, rows: int) -> float:
-    """If no equation had to hold on the first `rows`. It is that of the linearised model, as a climb is slow there."""
-    point = replace(fit.point, warm_up=rows, skip=rows)
-    (report,) = take_step(fit.problem, [point], [Pace()], hold_parameters=False, hold_variances=False)
-    return report.log_evidence + report.promise
-
-
-def _aliases(search: Search, leader: Fit) -> dict[Fit, float]:
-    """On a steady cycle, a delay plus a period fits as well, but leaves more of the record to the prior of the past.
-
-    That prior is far too broad for a record that already follows its equation, and alone it would make the shortest
-    alias certain. So the two are compared on the rows that both can judge (a partial Bayes factor).
-
-    On the same cycle an alias cannot fit better than the leader, which explains the other rows too. Its lead on a part
-    of the record is chance, of some nats where that part is short, so it counts as a tie.
-    """
+def _aliases(search: Search, leader: Fit) -> list[Fit]:
+    """The exact fits of the leader's equation whose delays are whole periods longer."""
     if (
         leader.problem is not search.empty.problem
         or not leader.point.warm_up
         or not leader.exact
         or len(leader.delays) != 1
     ):
-        return {}
+        return []
     starts = survey_of(search, leader.problem, leader).aliases(leader.point, ALIASES)
     fits = refine(leader.problem, starts, steps=SETTLING_STEPS, tolerance=ROUGH)
-    found = {}
-    for alias in (fit for fit in fits if fit and fit.exact):
-        own, leaders = (_evidence_after(fit, alias.point.warm_up) for fit in (alias, leader))
-        if math.isfinite(own - leaders):
-            found[alias] = log_weight(leader) + min(own - leaders, -FINE)
-    return found
+    return [fit for fit in fits if fit and fit.exact]
 
 
-def weigh(search: Search, fits: list[Fit], plants: list[PlantSet]) -> dict[Fit | PlantSet, float]:
+def weigh(search: Search, fits: list[Fit], plants: list[PlantSet], checks: Checks) -> dict[Fit | PlantSet, float]:
     """The log posterior weight of each fit that has any, best first. Nothing after this changes one."""
     sides = [next((fit for fit in fits if bool(fit.delays) == side), fits[0]) for side in (False, True) if fits]
     found: dict[Fit | PlantSet, float] = {fit: log_weight(fit) for fit in [*fits[: 2 * MOST_FITS], *sides]}
     found |= {plant: plant.log_evidence for plant in plants[: 2 * MOST_FITS]}
-    for alias, weight in _aliases(search, fits[0]).items() if fits else ():
+    for alias, weight in checks.tie_aliases(fits[0], _aliases(search, fits[0])).items() if fits else ():
         found[search.pool.earlier(alias.problem, alias.point) or alias] = weight
     ranked, problem = sorted(found, key=lambda fit: -found[fit]), search.empty.problem
     if not (search.pool.complete or (isinstance(ranked[0], PlantSet) and ranked[0].exact)):
-        values = problem.motion.new_tensor([found[fit] for fit in ranked])
         errors = [squared_errors(f) if isinstance(f, Fit) else f.squared_errors(problem.grid) for f in ranked]
-        values = bagged(search.rng, problem, torch.stack(errors), values) + values.logsumexp(0)
-        found = dict(zip(ranked, values.tolist(), strict=True))
+        found = checks.bag(search.rng, problem, {fit: found[fit] for fit in ranked}, torch.stack(errors))
     ranked.sort(key=lambda fit: -found[fit])
     return {fit: found[fit] for fit in ranked[:MOST_FITS] if found[fit] > found[ranked[0]] - NEGLIGIBLE}
 
 
-def families(search: Search, weights: dict[Fit | PlantSet, float]) -> list[Family | PlantFamily]:
+def families(search: Search, weights: dict[Fit | PlantSet, float], checks: Checks) -> list[Family | PlantFamily]:
     """The leader's first. The best fit at each delay also stands for the structures that were only predicted."""
     floor, found, expanded = max(weights.values()) - NEGLIGIBLE, list[Family | PlantFamily](), list[Fit]()
     for fit, weight in weights.items():
@@ -91,8 +70,8 @@ def families(search: Search, weights: dict[Fit | PlantSet, float]) -> list[Famil
             expanded.append(fit)
             linear, predicted = search.expansion(fit)
         found.append(with_predicted(search, Family(linear, {linear.anchor: weight}), predicted))
-        if not search.pool.complete:
-            linear.widen()
+    if not search.pool.complete:
+        checks.widen([member.linear for member in found if isinstance(member, Family)], isinstance(found[0], Family))
     return found
 
 

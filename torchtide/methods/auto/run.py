@@ -28,6 +28,7 @@ from torchtide.methods.auto.neighbours import neighbours
 from torchtide.methods.auto.plants.long_records import on_the_whole_record
 from torchtide.methods.auto.search import Search
 from torchtide.methods.auto.tuning import CARRIED
+from torchtide.methods.checks import Checks
 from torchtide.methods.space import Space
 from torchtide.model.form import Form
 from torchtide.model.model import Model
@@ -125,7 +126,8 @@ def run(space: Space, library: Library, rng: Generator, monitor: Monitor, longes
         return run(space, library, rng, monitor, problem.grid.step / 2)
     ended_early = search.is_over
     fits, plants, laws = _on_one_scale(search, library)
-    families = mixture.families(search, weights := mixture.weigh(search, fits, plants))
+    weights = mixture.weigh(search, fits, plants, checks := Checks())
+    families = mixture.families(search, weights, checks)
     leader, smoothed = next(iter(weights)), search.forms.smoothed(fits[0].form if fits else Form())
     if single or isinstance(leader, Fit):
         # Of long data, only models of the leader's engine are carried on.
@@ -178,6 +180,7 @@ def run(space: Space, library: Library, rng: Generator, monitor: Monitor, longes
             "delays_scanned": len(profile["delays"]),
         },
         warnings=warnings + (_warnings(latent) if latent else []) + remarks.on_plants(space, loops),
+        checks=checks.sentences,
         outliers=sorted(parts.outliers),
         misshapen=[*itertools.compress(data.states, holds_a_pattern(latent).tolist())] if latent else [],
         idle_inputs=[loop.input for loop in loops if not loop.is_excited],

@@ -13,6 +13,7 @@ from torchtide.data.signals import from_samples
 from torchtide.engine.network.draws import TargetDraws
 from torchtide.engine.network.series import Series
 from torchtide.engine.outcome import Bell, Component, Draws, Outcome, Path, StateForcing, Trace, estimate_from
+from torchtide.methods.checks import Checks
 from torchtide.methods.links.equations import Terms, kept_places, usual_rows
 from torchtide.methods.links.fit import Searched, common_drivers
 from torchtide.methods.links.remarks import doubts_about, note_on
@@ -160,7 +161,8 @@ def outcome_of(
     watched += [t.visits[..., t.visits.isfinite().double().mean((0, 1)) > 0.5].nan_to_num(0) for t in targets]
     unexplained = dict(zip(forced, (target.unexplained for target in targets), strict=True))
     in_steps, resolution = targets[0].equation.noise.in_steps, series.step / 2
-    any_delay = torch.cat([target.visits > 0 for target in targets], 2).any(2)
+    delayed_links = torch.stack([(target.visits > 0).sum(2).flatten() for target in targets], 1)
+    probability_of_delay = (checks := Checks()).allow_for_links_tried(delayed_links)
     return Outcome(
         model=Model.measuring(library, ["lognormal" if log else "normal" for log in series.is_log[: series.states]]),
         components=[_leader(library, draws, rows_of, [usual[number] for number, _ in delayed])],
@@ -176,6 +178,7 @@ def outcome_of(
         | diagnose(torch.cat(watched, 2)),
         warnings=doubts_about(links, best, data, len(like), settings),
         outliers=series.outliers,
+        checks=checks.sentences,
         is_network=True,
         extras={
             "links": links,
@@ -183,7 +186,7 @@ def outcome_of(
             "delay_names": library.delay_names if delayed else [],
             "terms": library.names,
             "in_steps": in_steps,
-            "probability_of_delay": float(any_delay.double().mean()),
+            "probability_of_delay": probability_of_delay,
             "library_note": note_on(best),
             "free_past": True,
         },

@@ -66,6 +66,14 @@ def plant_neighbours(search: Search, parents: list[PlantParent]) -> Iterator[Gue
     yield Guesses(pool, [*Proposals(pool).neighbours(fit)], fit)
 
 
+def _is_beyond_plants(search: Search) -> bool:
+    """Whether an exact and nonlinear equation leads. A linear one may only imitate a plant of higher order."""
+    if not search.pool.complete:
+        return False
+    library, weights = search.pool.leader.problem.library, search.pool.leader.point.weights
+    return any(library.terms[term].args and library.terms[term].op != "-" for _, term in weights)
+
+
 def _in_reach(search: Search, pool: PlantPool) -> list[PlantFit]:
     """Best first. Only the plants of all outputs, on the rows that the equations have, can be compared with those."""
     fits, offset = pool.ranked, search.plants.log_offset
@@ -73,11 +81,8 @@ def _in_reach(search: Search, pool: PlantPool) -> list[PlantFit]:
     data, searched = pool.experiment.data, search.forms.searched
     if (data.states, data.row_count) == (searched.states, searched.row_count) and not any(pool.experiment.log_scales):
         reach += SIDE_SHARE * max(best + offset - search.empty.log_evidence, 0)
-        if (
-            search.pool.complete
-            and pool.count > FEW_PLANT_FITS
-            and best + offset < search.pool.best_evidence - IN_REACH
-        ):
+        is_behind = best + offset < search.pool.best_evidence - IN_REACH
+        if is_behind and pool.count > FEW_PLANT_FITS and _is_beyond_plants(search):
             return []
     return [fit for fit in fits if fit.log_evidence > best - reach]
 

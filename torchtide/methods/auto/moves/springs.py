@@ -12,7 +12,7 @@ from torchtide.methods.auto.moves.terms import mode
 from torchtide.methods.auto.scan import Scan
 from torchtide.methods.auto.search import Move, Search, Starts
 from torchtide.methods.auto.survey import Survey
-from torchtide.methods.auto.tuning import IN_REACH, RINGING
+from torchtide.methods.auto.tuning import IN_REACH, RINGING, ROUGH_REACH
 from torchtide.model.priors import EDGE
 from torchtide.terms.tree import variable
 
@@ -42,7 +42,10 @@ def echoes(search: Search, fits: list[Fit]) -> Starts:
 
 
 def _undelayed_spring(search: Search) -> list[Fit]:
-    return [fit for fit in _springs(search) if not fit.delays and _rings(fit)][:1]
+    """One that explains much of the record, and about as much as any formula does."""
+    formulas = (fit.log_evidence - IN_REACH for fit in search.pool.fits if fit.form.has_formula)
+    floor = max([search.empty.log_evidence + ROUGH_REACH, *formulas])
+    return [fit for fit in _springs(search) if not fit.delays and fit.log_evidence > floor and _rings(fit)][:1]
 
 
 def _period(fit: Fit) -> float:

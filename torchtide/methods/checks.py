@@ -1,0 +1,149 @@
+"""Every rule that changes a weight, an interval or the verdict after the evidence has been computed.
+
+The evidence is right only if the true model is among those that were fitted, and if the record can tell them apart.
+Each rule covers one way in which that fails. The result lists those that acted, under `checks`.
+"""
+
+import math
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import TypeVar
+
+import torch
+from torch import Generator, Tensor
+
+from torchtide.engine.outcome import DELAY, UNDECIDED
+from torchtide.engine.path.bagging import bagged
+from torchtide.engine.path.family import log_weight
+from torchtide.engine.path.linearised import Linearised
+from torchtide.engine.path.problem import Problem
+from torchtide.engine.path.refine import Fit
+from torchtide.engine.path.step import Pace, take_step
+from torchtide.methods.excitation import Shape
+
+PRIOR_OF_A_DELAY = 0.5  # what is left where the data say nothing
+_NOTICEABLE = 0.01  # a change of a probability, or a relative one of a width, that is worth a sentence
+_Model = TypeVar("_Model")
+
+
+def _evidence_after(fit: Fit, rows: int) -> float:
+    """If no equation had to hold on the first `rows`. It is that of the linearised model, as a climb is slow there."""
+    point = replace(fit.point, warm_up=rows, skip=rows)
+    (report,) = take_step(fit.problem, [point], [Pace()], hold_parameters=False, hold_variances=False)
+    return report.log_evidence + report.promise
+
+
+def share_that_shows_a_delay(shape: Shape | None) -> float:
+    """Of the probability of a model with a delay.
+
+    A model that only describes its record, such as a steady cycle, could be written with a delay or without. So its
+    probability is divided between the two answers as the prior is.
+    """
+    return PRIOR_OF_A_DELAY if shape else 1.0
+
+
+@dataclass
+class Checks:
+    """Applies the rules, and keeps a sentence for each that changed something."""
+
+    sentences: list[str] = field(default_factory=list)
+
+    def _say(self, acted: bool, sentence: str) -> None:
+        if acted and sentence not in self.sentences:
+            self.sentences.append(sentence)
+
+    def tie_aliases(self, leader: Fit, aliases: Sequence[Fit]) -> dict[Fit, float]:
+        """The log weights of the fits whose delay is the leader's plus whole periods.
+
+        On a steady cycle they fit as well, but leave more of the record to the prior of the past. That prior is far too
+        broad for a record that already follows its equation, and would make the shortest delay certain. So they are
+        compared on the rows that both can judge (a partial Bayes factor). An alias cannot truly fit those rows better
+        than the leader, which explains the others too, so any lead that it has there is noise and counts as a tie.
+        """
+        found = {}
+        for alias in aliases:
+            own, leaders = (_evidence_after(fit, alias.point.warm_up) for fit in (alias, leader))
+            if math.isfinite(own - leaders):
+                found[alias] = log_weight(leader) + min(own - leaders, -_NOTICEABLE)
+        self._say(
+            any(weight > log_weight(leader) + math.log(_NOTICEABLE) for weight in found.values()),
+            "On a periodic record, a delay and that delay plus one period fit equally well, so they were compared "
+            "only on the rows that both can explain.",
+        )
+        return found
+
+    def bag(
+        self, rng: Generator, problem: Problem, log_weights: Mapping[_Model, float], errors: Tensor
+    ) -> dict[_Model, float]:
+        """The log weights, best first, where no model is exact. `errors` is (models, nodes): their squared errors.
+
+        The evidence then soon makes one wrong model certain, though another record would choose another. Bagging
+        averages the probabilities over random weights of the record's blocks (Huggins and Miller, 2023).
+        """
+        before = errors.new_tensor([*log_weights.values()])
+        after = bagged(rng, problem, errors, before)
+        self._say(
+            bool((after.exp() - before.softmax(0)).abs().max() > _NOTICEABLE),
+            "No model explains the record exactly, so the probabilities were averaged over resamplings of its blocks.",
+        )
+        return dict(zip(log_weights, (after + before.logsumexp(0)).tolist(), strict=True))
+
+    def widen(self, fits: Sequence[Linearised], first_leads: bool) -> None:
+        """Where no model is exact, the curvature understates the error, so the scatter between blocks is added."""
+        for linear in fits:
+            linear.widen()
+        factor = fits[0].widening if first_leads else 1.0
+        self._say(
+            factor > 1 + _NOTICEABLE,
+            f"No model explains the record exactly, so the intervals were made {factor:.2f} times as wide, to allow "
+            "for the scatter of the estimates between its blocks.",
+        )
+
+    def probability_of_delay(self, models: Sequence[tuple[float, bool, Shape | None]]) -> float:
+        """From each model's probability, whether it has a delay, and why it may only describe its record."""
+        plain = sum(chance for chance, has_delay, _ in models if has_delay)
+        checked = sum(chance * (PRIOR_OF_A_DELAY if shape else has_delay) for chance, has_delay, shape in models)
+        reason = next((shape for *_, shape in models if shape), "")
+        self._say(
+            abs(checked - plain) > _NOTICEABLE,
+            f"{reason} Such a record cannot show whether there is a delay, so the models that only describe it count "
+            "half for a delay and half against.",
+        )
+        return min(checked, 1.0)
+
+    def allow_for_links_tried(self, delayed_links: Tensor) -> float:
+        """The probability of any delay, from the number of delayed links into each series, (draws, series).
+
+        The prior expects a link into each series, so among many some delayed link is certain before any data are seen.
+        For the verdict, the prior odds of each are therefore divided by the number of series. Given their sources the
+        series are independent, so the probability of no such link is a product.
+        """
+        weights = torch.full_like(delayed_links, delayed_links.shape[1], dtype=torch.float64) ** -delayed_links
+        none = (delayed_links == 0).double().mean(0)
+        plain, checked = (1 - float(shares.prod()) for shares in (none, none / weights.mean(0).clamp_min(1e-300)))
+        self._say(
+            plain - checked > _NOTICEABLE,
+            f"Among {delayed_links.shape[1]} series some links appear by chance, so the probability of a delay "
+            f"allows for how many were tried. It would be {plain:.3f} otherwise.",
+        )
+        return checked
+
+    def clip(self, low: float, high: float, limits: tuple[float, float]) -> tuple[float, float]:
+        """A normal approximation may reach beyond the range of delays, where the prior has no mass."""
+        clipped = max(low, limits[0]), min(high, limits[1])
+        self._say(
+            clipped[1] - clipped[0] < (1 - _NOTICEABLE) * (high - low),
+            "The interval of a delay was cut at the end of the range that was searched.",
+        )
+        return clipped
+
+    def within_budget(self, verdict: str, unfinished: Collection[str]) -> str:
+        """No answer is given while the search for the opposite one is unfinished: a better model may lie there."""
+        opposite = sorted({*unfinished} - {verdict}) if verdict != UNDECIDED else []
+        for side in opposite:
+            self._say(
+                True,
+                f"The search among equations {'with' if side == DELAY else 'without'} a delay ran out of budget, so "
+                "the verdict is undecided whatever the probability. A larger --effort lets it go on.",
+            )
+        return UNDECIDED if opposite else verdict
