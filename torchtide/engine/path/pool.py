@@ -1,7 +1,7 @@
 """The equations that have been fitted: the best fit of each, at each mode of its delays and each kind of past."""
 
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Collection, Hashable, Sequence
 from dataclasses import replace
 
 from torch import Tensor
@@ -27,14 +27,31 @@ def misses_signal(fit: Fit) -> Tensor:
     return (fit.point.log_noise - problem.smooth.log_noise > allowance) & (dof < 0.4 * count)
 
 
-def imitates_a_lag(problem: Problem, point: Point) -> bool:
-    """Whether a state's recent past stands for a derivative: under forcing, that shows no delay.
+def _reads_a_state_twice(problem: Problem, point: Point, slots: Collection[int]) -> bool:
+    """Whether a default term reads a state at one of these delays, in an equation that also reads it now."""
+    library = problem.library
+    now = {(s, name) for s, k in point.weights for name, slot in library.variables[k] if not slot}
+    return any(
+        slot in slots and name in library.states and (s, name) in now
+        for s, k in point.weights
+        if library.terms[k] in library.extra_costs
+        for name, slot in library.variables[k]
+    )
 
-    It does where it nearly cancels the present state. In a driven process, whose forcing may not be as smooth as it
-    likes, it does whenever the term is not the user's own.
+
+def imitates_a_lag(problem: Problem, point: Point, exact: bool) -> bool:
+    """Whether a state's recent past only stands for a derivative, which shows no delay.
+
+    Under forcing it does where it nearly cancels the present state; and in a driven process, whenever the term is not
+    the user's own. Every real process has further small lags, so in a driven one, a default term that reads the recent
+    past beside the present does even if the fit is `exact`.
     """
     library, delays, short = problem.library, problem.delays(point), SHORT * problem.radian
-    if min(delays.values(), default=short) >= short:
+    if not (recent := [slot for slot, delay in delays.items() if delay < short]):
+        return False
+    if library.inputs and _reads_a_state_twice(problem, point, recent):
+        return True
+    if exact:
         return False
     linear = {
         (s, node.name, node.slot): w
@@ -138,7 +155,7 @@ class Pool:
         )
         to_beat = self.best_evidence if self.complete else min(bests, default=-math.inf)
         fits = refine(problem, points, to_beat, work=self.work, tolerance=tolerance)
-        sound = (fit for fit in fits if fit and (fit.leaves_only_noise or not imitates_a_lag(problem, fit.point)))
+        sound = (fit for fit in fits if fit and not imitates_a_lag(problem, fit.point, fit.leaves_only_noise))
         return [self.add(fit) for fit in sound if not (self._collides(fit) or _has_friction_that_drives(fit))]
 
     def add(self, fit: Fit) -> Fit:

@@ -11,6 +11,7 @@ from torchtide.engine.path.bagging import squared_errors
 from torchtide.engine.path.family import NEGLIGIBLE, Family, Member, log_weight
 from torchtide.engine.path.linearised import Linearised, Structure
 from torchtide.engine.path.pool import AS_GOOD, imitates_a_lag, same_delays
+from torchtide.engine.path.problem import Point
 from torchtide.engine.path.refine import Fit, refine
 from torchtide.engine.plant.joint import PlantFamily, PlantSet
 from torchtide.methods.auto.moves.surveys import survey_of
@@ -75,24 +76,29 @@ def families(search: Search, weights: dict[Fit | PlantSet, float], checks: Check
     return found
 
 
+def holding(linear: Linearised, structures: list[Structure]) -> dict[Structure, Point]:
+    """Those of the `structures` that are models, and lie so near to the fit that their prediction holds."""
+    fit, faithful = linear.fit, [structure for structure in structures if linear.is_faithful(structure)]
+    return {
+        structure: point
+        for structure, (point, near) in zip(faithful, linear.points(faithful) if faithful else (), strict=True)
+        if near and point.weights and fit.problem.model.admits(point.weights)
+        if not imitates_a_lag(fit.problem, point, fit.leaves_only_noise)
+    }
+
+
 def with_predicted(search: Search, family: Family, predicted: dict[Structure, float]) -> Family:
     """And the structures that have no fit of their own, and lie so near that their prediction holds."""
     linear, members, fit = family.linear, dict(family.members), family.linear.fit
     fresh = [
         structure
         for structure, value in predicted.items()
-        if structure not in members and linear.is_faithful(structure)
+        if structure not in members
         if fit.log_evidence - 2 * NEGLIGIBLE < value < fit.log_evidence
         if len({*structure} ^ {*linear.anchor}) <= MOST_EDITS
     ]
-    for structure, (point, near) in zip(fresh, linear.points(fresh) if fresh else (), strict=True):
-        near = near and (fit.leaves_only_noise or not imitates_a_lag(fit.problem, point))
-        if (
-            near
-            and point.weights
-            and fit.problem.model.admits(point.weights)
-            and not search.pool.earlier(fit.problem, point)
-        ):
+    for structure, point in holding(linear, fresh).items():
+        if not search.pool.earlier(fit.problem, point):
             members[structure] = members[linear.anchor] + predicted[structure] - fit.log_evidence
     return Family(linear, members)
 

@@ -45,7 +45,8 @@ def _with_all_data(families: Sequence[Member], parts: stretches.Stretches, plain
     parts.add_others(plain, [member.linear for member in leading])
     for member in leading:
         linear = member.linear
-        known = {s: value for s, value in neighbours(linear).items() if linear.is_faithful(s)} or {linear.anchor: 0.0}
+        predicted = neighbours(linear)
+        known = {s: predicted[s] for s in (linear.anchor, *mixture.holding(linear, [*predicted]))}
         shift, best = member.log_mass - Family(linear, known).log_mass, max(known.values())
         members = {s: v + shift for s, v in known.items() if v > best - 2 * family.NEGLIGIBLE}
         kept.append(Family(linear, members, parts.ends.get(id(linear))))

@@ -15,6 +15,7 @@ MOVES: tuple[Move[Any], ...] = (
     surveys.SECOND_ORDER,
     springs.ECHOES,
     springs.OTHER_CYCLES,
+    terms.FINER_NODES,
     modes.LINEAR_MODES,
     plants.FIRST,
     terms.CORRELATE_FORCING,

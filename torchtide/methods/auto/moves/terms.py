@@ -47,7 +47,7 @@ def _children(search: Search, fit: Fit, count: int, floor: float) -> list[Point]
     wanted = [structure for structure, value in predicted.items() if structure != linear.anchor and value > floor]
     children: list[Point] = []
     for structure, (point, near) in zip(wanted, linear.points(wanted[:SCREENED]) if wanted else (), strict=False):
-        if not fit.leaves_only_noise and structure != wanted[0] and imitates_a_lag(problem, point):
+        if structure != wanted[0] and imitates_a_lag(problem, point, fit.leaves_only_noise):
             continue
         if fit.exact:
             promised = predicted[structure]
