@@ -120,6 +120,8 @@ def fit_data(
         def fit_once(earlier: Earlier) -> Run:
             with torch.inference_mode():
                 outcome = plan.run(earlier, random.seeded(settings.seed, data.like), monitor)
+                if not earlier.suffices(outcome):
+                    outcome = plan.run(Earlier({}, {}), random.seeded(settings.seed, data.like), monitor)
             return summarised(plan, outcome)
 
         with one_thread(len(data.states) < _STATES_FOR_THREADS or plan.finds_links):

@@ -66,7 +66,7 @@ def summarised(plan: Plan, outcome: Outcome) -> Run:
         "networks": [], "stiff": False, "noise_floor": {r.column: r.floor for r in outcome.model.readings if r.floor},
         "model": settings.model, "parameters": {}, "process": [], "holdout": None, "steady_states": None,
         "readings": {}, "links": [], "common_drivers": [], "terms": [], "in_steps": False, "path_orders": {},
-        "out_of_budget": [], "changing_delays": [],
+        "out_of_budget": [], "changing_delays": [], "starts": {},
         "delay_names": library.delay_names if library.delay_count > MAX_DELAYS and not settings.model else [],
     } | outcome.extras  # fmt: skip
     limit_certainty(result, settings.draws)

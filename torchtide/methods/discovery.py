@@ -51,7 +51,8 @@ def _is_cheap(space: Space) -> bool:
 
 def discover(space: Space, library: Library | None, rng: Generator, monitor: Monitor) -> Outcome:
     """The links are cheap, so they are always scored. A joint search that is dear is made if they leave it room."""
-    links = Links(space.data, space.link_settings, space.links, monitor) if space.has_links else None
+    has_links = space.has_links and "equations" not in space.starts  # or they have lost already
+    links = Links(space.data, space.link_settings, space.links, monitor) if has_links else None
     if links is None:
         assert library
         return joint.run(space, library, rng, monitor)

@@ -1,7 +1,8 @@
 """Everything that can refuse a fit, done before the fit: the roles of the columns, the hold-out, the model."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 from torch import Generator
 
@@ -28,6 +29,8 @@ class Earlier:
 
     functions: Mapping[str, Curve]
     guesses: Mapping[str, Sequence[float]]  # a few draws of each constant
+    starts: Mapping[str, Any] = field(default_factory=dict)  # a discovery's best models, as its result has them
+    suffices: Callable[[Outcome], bool] = lambda outcome: True  # whether a fit from these can stand
 
 
 @dataclass(frozen=True)
@@ -75,7 +78,7 @@ def make_plan(data: Dataset, settings: Settings) -> Plan:
         refined = library and replace(library, functions={**library.functions, **earlier.functions})
         if refined and settings.method == "paper":
             return paper.run(data, refined, settings, rng, monitor)
-        return discover(space, refined, rng, monitor)
+        return discover(replace(space, starts=earlier.starts) if earlier.starts else space, refined, rng, monitor)
 
     stored = settings
     if library and not all(isinstance(term, str) for term in settings.terms):  # Python code is stored by name

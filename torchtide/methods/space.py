@@ -5,8 +5,9 @@
 
 import itertools
 from collections.abc import Mapping, Set
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 from torchtide.config import Settings
 from torchtide.data.names import respell
@@ -31,6 +32,7 @@ def _at_any_delay(term: Node) -> Node:
 class Space:
     data: Dataset
     settings: Settings
+    starts: Mapping[str, Any] = field(default_factory=dict)  # if any, only the neighbours of these models are weighed
 
     def weighs(self, rival: str) -> bool:
         return self.settings.weighs(rival)

@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 from scipy.special import logsumexp
 from torch import Generator
@@ -24,9 +25,10 @@ from torchtide.methods.auto import mixture, models, remarks
 from torchtide.methods.auto.chains import visited_structures
 from torchtide.methods.auto.forms import Forms
 from torchtide.methods.auto.moves import MOVES
+from torchtide.methods.auto.moves.earlier import NEAR_THE_EARLIER, remembered
 from torchtide.methods.auto.neighbours import neighbours
 from torchtide.methods.auto.plants.long_records import on_the_whole_record
-from torchtide.methods.auto.search import Search
+from torchtide.methods.auto.search import Move, Search
 from torchtide.methods.auto.tuning import CARRIED
 from torchtide.methods.checks import Checks
 from torchtide.methods.space import Space
@@ -67,6 +69,10 @@ def _warnings(fit: Fit) -> list[str]:
     return warnings
 
 
+def _moves(space: Space) -> Sequence[Move[Any]]:
+    return NEAR_THE_EARLIER if space.starts else MOVES
+
+
 def _search(forms: Forms, library: Library, settings: Settings, rng: Generator, monitor: Monitor) -> Search:
     pool = Pool(lambda fit: monitor.fitted(fit.log_evidence, fit.lengths, len(fit.point.weights)))
     free = [(s, k) for s, k in library.allowed if tree.unknowns(library.terms[k])]
@@ -76,7 +82,7 @@ def _search(forms: Forms, library: Library, settings: Settings, rng: Generator, 
     search = Search(forms, offered, pool, settings, rng)
     if not library.required:
         pool.add(search.empty)
-    search.run(MOVES)
+    search.run(_moves(forms.space))
     return search
 
 
@@ -194,7 +200,8 @@ def run(space: Space, library: Library, rng: Generator, monitor: Monitor, longes
                 [f for f in families if isinstance(f, PlantFamily)], family.log_mass(families)
             ),
             "links": [*map(remarks.link_of, loops)],
-            "out_of_budget": [DELAY if side else NO_DELAY for side in search.cut_short(MOVES)],
+            "out_of_budget": [DELAY if side else NO_DELAY for side in search.cut_short(_moves(space))],
+            "starts": remembered(search),
         },
         weighed=list(dict.fromkeys((fit.form, len(fit.lengths)) for fit in every)),
         suggested_terms=suggested,

@@ -34,7 +34,8 @@ from torchtide.methods.auto.tuning import (
 _Choice = Callable[[Search, PlantPool], list[PlantFit]]
 
 
-def first_plants(search: Search, _: list[Fit]) -> Iterator[Guesses]:
+def opened(search: Search) -> Iterator[Outputs]:
+    """Each group of outputs, with an empty pool."""
     offsets, needs_logs = offsets_on_offer(search.forms), search.settings.scale == "log"
     if needs_logs and not all(offsets):
         return
@@ -42,7 +43,11 @@ def first_plants(search: Search, _: list[Fit]) -> Iterator[Guesses]:
     for group in logged.groups:
         pool = PlantPool(logged.setting(group))
         search.plants.outputs.append(Outputs(pool, [offsets[output] for output in group], needs_logs))
-        yield Guesses(pool, Proposals(pool).first())
+        yield search.plants.outputs[-1]
+
+
+def first_plants(search: Search, _: list[Fit]) -> Iterator[Guesses]:
+    return (Guesses(outputs.pool, Proposals(outputs.pool).first()) for outputs in opened(search))
 
 
 def _if_plants_come_first(wanted: bool, search: Search) -> list[Fit]:
@@ -204,10 +209,9 @@ _OTHER_PARTS = (
     _move(log_scale, _best, "outputs", essential=True),
 )
 IMPROVING_THE_LEADERS = (*_OF_THE_LEADERS, *_OTHER_PARTS)
-FROM_PLANTS = (
-    *_OF_THE_LEADERS,
-    _move(plant_neighbours, _runners_up, "fit", share=RUNNERS_UP),
-    *_OTHER_PARTS,
+_LAST = (
     _move(through_other_outputs, _best, "outputs", essential=True),
     _once(weigh_plants, lambda search: [search.empty] if search.plants.outputs else []),
 )
+FROM_PLANTS = (*_OF_THE_LEADERS, _move(plant_neighbours, _runners_up, "fit", share=RUNNERS_UP), *_OTHER_PARTS, *_LAST)
+NEAR_THE_LEADER = (_move(plant_neighbours, _leader, "fit", essential=True), *_OTHER_PARTS, *_LAST)
