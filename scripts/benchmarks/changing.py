@@ -1,4 +1,4 @@
-"""Records whose delay is steady, steps or drifts. They are simulated with NumPy alone."""
+"""Records whose delay is steady, steps, drifts or swings. They are simulated with NumPy alone."""
 
 from collections.abc import Callable
 from typing import Any
@@ -11,7 +11,7 @@ Shape = Callable[[Array], Array]
 Simulated = tuple[Array, Array, dict[str, Array], dict[str, Any]]  # fine times, their delays, the columns, the settings
 
 KINDS = ("feedback", "plant", "links")
-SHAPES = ("steady", "step", "drift")
+SHAPES = ("steady", "step", "drift", "wave")
 _PARTS = 10  # steps of the simulation in one sample
 
 
@@ -30,14 +30,18 @@ def solve(
     rate: Callable[[float, float], float], past: float, times: Array, delays: Array, pushes: Array = 0.0
 ) -> Array:
     """Heun's method for x' = rate(x, x(t - delay)) + push, from a constant `past`."""
-    x, step, pushes = np.full(len(times), float(past)), times[1] - times[0], pushes + 0 * times
+    x, step, pushes = np.full(len(times) + 1, float(past)), times[1] - times[0], pushes + 0 * times
     places = np.maximum(np.arange(len(times)) - delays / step, 0)
     left, share = places.astype(int), places % 1
+
+    def late(k: int) -> float:
+        return x[left[k]] + share[k] * (x[left[k] + 1] - x[left[k]])
+
     for k in range(len(times) - 1):
-        now, then = (x[left[j]] + share[j] * (x[left[j] + 1] - x[left[j]]) for j in (k, k + 1))
-        slope = rate(x[k], now) + pushes[k]
-        x[k + 1] = x[k] + step / 2 * (slope + rate(x[k] + step * slope, then) + pushes[k])
-    return x
+        slope = rate(x[k], late(k)) + pushes[k]
+        x[k + 1] = x[k] + step * slope
+        x[k + 1] = x[k] + step / 2 * (slope + rate(x[k + 1], late(k + 1)) + pushes[k])
+    return x[:-1]
 
 
 def lagged(times: Array, lag: float, drive: Array) -> Array:
