@@ -10,7 +10,7 @@ from datetime import timedelta
 from typing import Any, TypeVar
 
 import torch
-from torch import Tensor, distributed
+from torch import Tensor, distributed, nn
 
 from torchtide.errors import InputError
 
@@ -69,10 +69,11 @@ def packed(value: Any) -> bytes:
 
     class Packer(pickle.Pickler):
         def persistent_id(self, part: Any) -> Any:
-            if type(part) is not Tensor:
+            if not isinstance(part, Tensor):
                 return None
             is_new, (number, _) = id(part) not in numbers, numbers.setdefault(id(part), (len(numbers), part))
-            return number, part.device.type != "cpu", part.numpy(force=True) if is_new else None
+            values = part.numpy(force=True) if is_new else None
+            return number, part.device.type != "cpu", isinstance(part, nn.Parameter), part.requires_grad, values
 
     try:
         Packer(buffer).dump(value)
@@ -89,9 +90,10 @@ def unpacked(content: bytes, device: torch.device) -> Any:
 
     class Unpacker(pickle.Unpickler):
         def persistent_load(self, part: Any) -> Tensor:
-            number, was_on_a_device, values = part
+            number, was_on_a_device, is_parameter, is_trained, values = part
             if values is not None:
-                tensors[number] = torch.tensor(values, device=device if was_on_a_device else "cpu")
+                tensor = torch.tensor(values, device=device if was_on_a_device else "cpu")
+                tensors[number] = nn.Parameter(tensor, is_trained) if is_parameter else tensor
             return tensors[number]
 
     return Unpacker(io.BytesIO(content)).load()
