@@ -77,7 +77,7 @@ def test_what_a_page_links_to_exists(page):
 
 
 SMALLEST = {
-    "train": ("--system sprott --steps 1", "mean squared residual"),
+    "train": ("--steps 2", "What the hybrid has learned"),
     "neural_feedback": ("--steps 2", "Trained further"),
     "neural_surrogate": ("--steps 2", "posterior rollouts"),
     "bench_recovery": ("--systems mackey-glass --noise 0.1 --seeds 1", "1/1"),

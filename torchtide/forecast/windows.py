@@ -5,6 +5,7 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -37,7 +38,7 @@ class _Source:
     rows: list[int]  # where windows start; the target is the rows after that
     knots: Tensor  # (nodes,): the times of each path, from its origin
     origins: Tensor  # (windows,)
-    paths: Tensor  # (windows, nodes, states)
+    paths: Tensor  # (windows or 1, nodes, states)
 
 
 def _starts(record: Record, length: int, reach: float) -> list[int]:
@@ -55,7 +56,7 @@ def _starts(record: Record, length: int, reach: float) -> list[int]:
 def _from_the_fit(run: Run, number: int, signals: Sequence[Signal], rows: list[int]) -> _Source:
     own = run.path.record == number
     times, path = run.path.times[own], leading_system(run).domain.path[own]
-    origins, paths = times[0].expand(len(rows)), path.expand(len(rows), -1, -1)
+    origins, paths = times[0].expand(len(rows)), path[None]
     return _Source(run.data.records[number], signals, rows, times - times[0], origins, paths)
 
 
@@ -125,23 +126,35 @@ class Windows(Dataset[dict[str, Tensor]]):
         return signal(times + self._step / 2, self._step) if signal.held else signal(times)
 
     def __getitem__(self, index: int) -> dict[str, Tensor]:
-        index = range(len(self))[index]
-        number = bisect.bisect_right(self._ends, index)
-        source, place = self._sources[number], index - self._ends[number]
-        row, record = source.rows[place], source.record
-        start, ahead = record.times[row], slice(row + 1, row + 1 + self._length)
+        return self.__getitems__([index])[0]
+
+    def __getitems__(self, indices: Sequence[int]) -> list[dict[str, Tensor]]:
+        """A `DataLoader` asks for a whole batch here, so the windows of one record are cut together."""
+        indices, found = [range(len(self))[index] for index in indices], {}
+        for number, group in itertools.groupby(sorted(set(indices)), partial(bisect.bisect_right, self._ends)):
+            source, own = self._sources[number], [*group]
+            windows = self._cut(source, [index - self._ends[number] + len(source.rows) for index in own])
+            items = zip(*(values.unbind() for values in windows.values()), strict=True)
+            found |= {index: dict(zip(windows, item, strict=True)) for index, item in zip(own, items, strict=True)}
+        return [found[index] for index in indices]
+
+    def _cut(self, source: _Source, places: list[int]) -> dict[str, Tensor]:
+        """Each value has an axis of windows first, and is a copy: changing an item must not change the record."""
+        record, count = source.record, len(places)
+        rows = source.knots.new_tensor([source.rows[place] for place in places], dtype=torch.long)[:, None]
+        starts, ahead = record.times[rows], rows + torch.arange(1, self._length + 1, device=rows.device)
+        paths = source.paths[places] if len(source.paths) > 1 else source.paths
         past = lagrange(
-            source.knots, source.paths[place, None], (start - source.origins[place]) + self._past_times[None]
+            source.knots, paths, (starts - source.origins[places, None] + self._past_times).view(len(paths), -1)
         )
-        inputs = [self._input(signal, start + self._input_times) for signal in source.signals]
-        window = {
-            "start": start,
-            "past_times": self._past_times,
-            "past": past[0],
-            "input_times": self._input_times,
-            "inputs": torch.stack([self._input_times, *inputs], 1)[:, 1:],
-            "times": record.times[ahead] - start,
+        clock = starts + self._input_times
+        return {
+            "start": starts[:, 0],
+            "past_times": self._past_times.repeat(count, 1),
+            "past": past.reshape(count, len(self._past_times), -1),
+            "input_times": self._input_times.repeat(count, 1),
+            "inputs": torch.stack([clock, *(self._input(signal, clock) for signal in source.signals)], 2)[..., 1:],
+            "times": record.times[ahead] - starts,
             "target": record.states[ahead],
             "observed": record.states[ahead].isfinite(),
         }
-        return {key: value.clone() for key, value in window.items()}  # changing an item must not change the record
