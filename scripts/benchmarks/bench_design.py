@@ -10,10 +10,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import torch
 
 import torchtide
 from changing import Array, solve
 from harness import add_pool_options, in_parallel, print_head, print_machine, print_row
+from torchtide.data.signals import from_samples
 
 KINDS = ("decay", "growth", "driven", "forced")
 _PARTS = 10  # steps of the simulation in one sample
@@ -61,7 +63,7 @@ class System:
         times, given, usual = candidate["times"].numpy(), candidate.get("inputs", {}).get("u"), self.drive
 
         def drive(at: Array) -> Array:
-            new = np.interp(at, *given) if isinstance(given, tuple) else given + 0 * at
+            new = given + 0 * at if isinstance(given, float) else from_samples(*given)(torch.as_tensor(at)).numpy()
             return new if "history" in candidate else np.where(at < self.rows - 1, usual(at), new)
 
         if "history" in candidate:

@@ -146,7 +146,9 @@ class Course:
             first, places = float(record.times[0]), ((record.times - record.times[0]) / step).round().long()
             ages = step * torch.arange(max(int(places[-1]) + 1, 2), dtype=record.times.dtype, device=places.device)
             offset, is_last = max(end + step - first, 0.0), is_fitted and number == len(self.data.records) - 1
-            inputs = run.signals if is_last else signals_of(run, record)
+            # A run keeps the inputs of its last record, and of a long one only the end.
+            is_kept = is_last and all(signal.times[0] < first + self.data.step for signal in run.signals)
+            inputs = run.signals if is_kept else signals_of(run, record)
             if is_fitted:
                 rows = run.path.record == number
                 path = Signal(run.path.times[rows], system.domain.path[rows], False)((first + ages)[:, None])
