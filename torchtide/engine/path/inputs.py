@@ -15,6 +15,7 @@ from torchtide.engine.path.smooth import Smooth, smooth
 _NOISE_RANGE = (0.01, 0.5)  # of the input's spread; above it, the "noise" is more likely the excitation itself
 _FEWEST = 30  # samples from which noise can be told from motion
 _WHITE = 0.25  # the correlation of neighbouring samples, under which they are hardly those of a smooth signal
+_SMOOTH_RUN = 10  # moves in a row, each like its neighbours, that are no settings
 _ALIKE = 3.0  # the factor within which two noise levels come from one sensor
 
 
@@ -42,7 +43,7 @@ def like_the_recorded(future: Signal, raw: Signal, used: Signal, sample_step: fl
 
     The fit knows nothing of the response to what it smoothed away, and may have a resonance there.
     """
-    if len(future.times) < _FEWEST or not (raw.values - used(raw.times)).abs().median():
+    if len(future.times) < _FEWEST or not (raw(used.times) - used.values).abs().median():
         return future
     if not (noise := _noise(raw.values)) / _ALIKE < _noise(future.values) < noise * _ALIKE:
         return future
@@ -71,11 +72,23 @@ def _is_white(values: Tensor) -> bool:
     return bool(torch.corrcoef(torch.stack([values[1:], values[:-1]]))[0, 1] < _WHITE)
 
 
+def _centred_where_smooth(values: Tensor) -> Tensor:
+    """Holding a smooth part of an input that also steps would delay it by half a sample, so its means are held."""
+    if len(values) <= _SMOOTH_RUN:
+        return values
+    moves = values.diff().unfold(0, _SMOOTH_RUN, 1)
+    is_smooth = moves.ne(0).all(1) & (moves.diff(n=2).abs().amax(1) < moves.abs().amax(1) / 2)
+    within = pad(is_smooth, (_SMOOTH_RUN - 1, _SMOOTH_RUN - 1)).unfold(0, _SMOOTH_RUN, 1).any(1)
+    return values + pad(values.diff() / 2 * within, (0, 1))
+
+
 def _denoise(records: Sequence[Record], values: Tensor, sample_step: float) -> tuple[Tensor, bool]:
     seen = values.isfinite()
     known, count = values[seen], int(seen.sum())
-    if looks_held(known) or count < _FEWEST:
-        return values, looks_held(known)
+    if looks_held(known):
+        return values.masked_scatter(seen, _centred_where_smooth(known)), True
+    if count < _FEWEST:
+        return values, False
     curve, fitted = _smoothed(records, values, sample_step)
     levels, segments = _segment(known, noise := _noise(known))
     if segments < count / 4 and (known - levels).std() < 1.15 * noise < _NOISE_RANGE[1] * known.std():
