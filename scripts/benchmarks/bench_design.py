@@ -92,7 +92,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--kinds", nargs="+", default=KINDS, choices=KINDS)
     parser.add_argument("--fits", type=int, default=8, help="undecided ones of each kind")
-    parser.add_argument("--first", type=int, default=100, help="the first seed")
+    parser.add_argument("--first", type=int, default=200, help="the first seed")
     add_pool_options(parser)
     args = parser.parse_args()
     print_machine()

@@ -60,6 +60,7 @@ class _Experiment:
     start: Start
     drive: Drive
     values: dict[str, float]  # that are set
+    goes_on: bool  # from the end of the record
     kind: Hashable  # experiments of one kind can share a batch
     warnings: list[str]
 
@@ -92,10 +93,18 @@ def _experiment(run: Run, system: FittedSystem, rows: Tensor, name: str, candida
         system = what_if.with_values(system, leading, values)
         reader = HistoryReader(system, drive.inputs, begin, leading.states, run.data.labels)
         start = from_history(reader, history)
-    is_alone = callable(history) or is_sampled(history) or run.model.doses
+    has_own_forcing = history is not None and start.forcing is not None and start.forcing.any()
+    is_alone = callable(history) or is_sampled(history) or run.model.doses or has_own_forcing
     kind = name if is_alone else (history is None, *sorted(values))
     return _Experiment(
-        name, times.clamp_min(start.time), start, drive, values, kind, warnings * ("inputs" in candidate)
+        name,
+        times.clamp_min(start.time),
+        start,
+        drive,
+        values,
+        history is None,
+        kind,
+        warnings * ("inputs" in candidate),
     )
 
 
@@ -128,7 +137,7 @@ def _simulated(seed: int, run: Run, system: FittedSystem, batch: Sequence[_Exper
     assert past
     if count > 1:
         drive = _joined_inputs(members, batch, float(times[-1]))
-        if start.forcing is None:
+        if not first.goes_on:
             levels = torch.stack([one.start.history(every) for one in batch if one.start.history], 1).flatten(0, 1)
             start = Start(start.time, lambda rows: levels[rows])
         else:
@@ -159,8 +168,9 @@ class _Ensemble:
         is_forced = bool(run.draws.forcing_sd[rows].any())
         rows = torch.cat([rows, rows[:, : count // 2 * is_forced]], 1)
         system = drawn_system(run, len(run.data.records) - 1, rows.flatten())
-        has_forcing = (torch.arange(rows.shape[1], device=like.device) >= count).repeat(len(rivals))
-        system = replace(system, forcing=replace(system.forcing, sd=system.forcing.sd * has_forcing[:, None]))
+        # The others get no new shocks, but their sd stays over zero, so that a forcing known at the start dies away.
+        shares = like.new_ones(rows.shape).index_fill(1, turns, torch.finfo(like.dtype).eps).view(-1, 1)
+        system = replace(system, forcing=replace(system.forcing, sd=system.forcing.sd * shares))
         probabilities = like.new_tensor([*map(len, rivals)]) / sum(map(len, rivals))
         return _Ensemble(system, rows.flatten(), probabilities, run.draws.delays[rows[:, :count]])
 
