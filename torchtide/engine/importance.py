@@ -114,7 +114,9 @@ def _refitted(rng: Generator, first: Mixture, places: Tensor, log_weights: Tenso
     return Mixture(mixture.shares.sqrt() / mixture.shares.sqrt().sum(), mixture.centres, mixture.roots)
 
 
-def rejuvenated(rng: Generator, log_joint: LogJoint, found: Sample) -> tuple[Tensor, Tensor]:
+def rejuvenated(
+    rng: Generator, log_joint: LogJoint, found: Sample, report: Callable[[Tensor], None] | None = None
+) -> tuple[Tensor, Tensor]:
     """Places and what was integrated out, (sweeps, walkers, each), where the weights have collapsed onto a few draws.
 
     Walkers start from the best draws. Each half moves by differences within the other (ter Braak, 2006).
@@ -136,6 +138,8 @@ def rejuvenated(rng: Generator, log_joint: LogJoint, found: Sample) -> tuple[Ten
             old[moving][taken] = new[taken]
         if step >= _MOVES // 2 and step % 10 == 9:
             kept.append((places.clone(), scales.clone()))
+            if report:
+                report(places)
     return torch.stack([walkers for walkers, _ in kept]), torch.stack([noise for _, noise in kept])
 
 

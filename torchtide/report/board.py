@@ -83,9 +83,9 @@ class Board(Monitor):
         self._fits += 1
 
     def swept(self, values: Mapping[str, Sequence[float]]) -> None:
-        for name, chains in values.items():
+        for name, chains in itertools.islice(values.items(), _MAX_WEIGHTS):
             for chain, value in enumerate(chains[:_MAX_CHAINS]):
-                self._writer.add_scalar(f"sweeps/{name}/chain_{chain}", value, self._swept[name])
+                self._writer.add_scalar(f"sweeps/{name.replace('/', '÷')}/chain_{chain}", value, self._swept[name])
         self._swept.update(values.keys())
 
     def sampled(self, first_sweep: int, trace: Trace, model: Model) -> None:

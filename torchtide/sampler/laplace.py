@@ -106,8 +106,13 @@ def is_normal(places: Tensor, log_joint: Tensor) -> bool:
     return bool((log_joint + places.square().sum(1) / 2).var() < _TOLERANCE)
 
 
-def sample(rng: Generator, log_joint: LogJoint, watched: Tensor, effort: Effort) -> Chains:
-    """`watched` is (quantities, unknowns): the combinations of the unknowns in which the chains must mix."""
+def sample(
+    rng: Generator, log_joint: LogJoint, watched: Tensor, effort: Effort, report: Callable[[Tensor], None] | None = None
+) -> Chains:
+    """`watched` is (quantities, unknowns): the combinations of the unknowns in which the chains must mix.
+
+    `report` hears the places after every sweep.
+    """
     size = watched.shape[1]
     student, sources = _Student(watched.new_zeros(size), torch.eye(size).to(watched)), list[_Student]()
     rounds = [(student.centre[None], *log_joint(student.centre[None]))]  # so that some place has a density
@@ -137,6 +142,8 @@ def sample(rng: Generator, log_joint: LogJoint, watched: Tensor, effort: Effort)
             step = min(step * math.exp(chance - _ACCEPTANCE), 1.0)
             continue
         kept.append((places, integrated))
+        if report:
+            report(places)
         if len(kept) >= effort.sweeps and (len(kept) - effort.sweeps) % _BLOCK == 0:
             found = diagnose(torch.stack([visited for visited, _ in kept]) @ watched.T)
             mixed = found["rhat"] < RHAT_LIMIT

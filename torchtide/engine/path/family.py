@@ -9,7 +9,7 @@ import torch
 from scipy.special import logsumexp
 from torch import Generator, Tensor
 
-from torchtide.engine.outcome import Bell, Component, Draws, Path
+from torchtide.engine.outcome import Bell, Component, Draws, Monitor, Path
 from torchtide.engine.path.draws import draw_columns, draw_ends, fitted_path
 from torchtide.engine.path.linearised import Linearised, Structure
 from torchtide.engine.path.marginal import Sampled, sampled
@@ -123,7 +123,7 @@ def _with_intervals(
 
 
 def checked(
-    rng: Generator, mixture: Sequence[_Member], work: float, chains: int, sweeps: int | None
+    rng: Generator, mixture: Sequence[_Member], work: float, chains: int, sweeps: int | None, monitor: Monitor
 ) -> list[_Member | Family]:
     """With a sample in the place of Laplace's approximation, wherever that carries weight and fails its check.
 
@@ -138,7 +138,8 @@ def checked(
         if share < _WORTH_CHECKING and member is not mixture[0]:
             continue
         if not linear.absorbed:
-            found[-1] = replace(member, sample=sampled(rng, linear, share * work, chains, sweeps))
+            watcher = monitor if member is mixture[0] else None
+            found[-1] = replace(member, sample=sampled(rng, linear, share * work, chains, sweeps, watcher))
         elif sample := sampled(rng, main := Linearised(linear.fit, rivals=False), share * work, chains, sweeps):
             sds = main.posteriors([main.anchor])[1][0].norm(dim=1)
             linear.widening *= max(float((sample.values.std(0) / sds)[main.own_columns].square().mean().sqrt()), 1.0)

@@ -19,6 +19,7 @@ from torchtide.engine.path.problem import Point
 from torchtide.engine.path.refine import Fit
 from torchtide.engine.path.system import System
 from torchtide.engine.path.variances import memory_columns
+from torchtide.model.model import GIVEN
 from torchtide.sampler.evidence import Conditional, Prior, Regression
 from torchtide.terms.evaluate import Evaluator, number_of
 from torchtide.terms.library import Entry, Library
@@ -228,6 +229,21 @@ class Linearised:
         lags = [[evaluator.column(node) if node else 0 * like for node in pair] for pair in self._lags()]
         delays, spreads = (torch.stack([like, *(pair[part] for pair in lags)], -1)[..., 1:] for part in (0, 1))
         return weights[..., :-1], delays, spreads, constants
+
+    def by_name(self, standard: Tensor) -> dict[str, list[float]]:
+        """The fit's own delays, constants and weights in the user's units, from (chains, own columns)."""
+        model, point, library = self.problem.model, self.fit.point, self.problem.library
+        renamed, slots = self.problem.by_length(point, point.weights), self.problem.slots_by_name(point)
+        delays = {
+            model.lags[slot - 1].name: model.lags[rank].name for rank, slot in enumerate(slots) if model.kind != GIVEN
+        }
+        columns, found = standard.T.tolist(), {}
+        for name, values in zip(self.names, columns[len(point.weights) :], strict=False):
+            found[delays.get(name, model.label(name))] = [*map(model.priors[name].value, values)]
+        for (state, term), values in zip(point.weights, columns, strict=False):
+            name = f"{library.states[state]}: {library.names[renamed[state, term][1]]}"
+            found[name] = [value * model.slab[state][term] for value in values]
+        return found
 
     def components(self, structures: list[Structure], probabilities: list[float], library: Library) -> list[Component]:
         model, fitted_library, count, places = (

@@ -7,6 +7,7 @@ import torch
 from torch import Generator, Tensor
 from torch.nn.functional import logsigmoid, softplus
 
+from torchtide.engine.outcome import Monitor
 from torchtide.engine.path.batch import Batch, Variances
 from torchtide.engine.path.flow import Flow
 from torchtide.engine.path.linearised import Linearised
@@ -163,7 +164,14 @@ class Marginal:
         return joint + log_prior - standard.square().sum(1) / 2, ends
 
 
-def sampled(rng: Generator, linear: Linearised, allowance: float, chains: int, sweeps: int | None) -> Sampled | None:
+def sampled(
+    rng: Generator,
+    linear: Linearised,
+    allowance: float,
+    chains: int,
+    sweeps: int | None,
+    monitor: Monitor | None = None,
+) -> Sampled | None:
     """None where Laplace's approximation holds.
 
     Unless the `sweeps` are given, they go on until the work reaches the `allowance`; twice that if they have not mixed.
@@ -180,7 +188,8 @@ def sampled(rng: Generator, linear: Linearised, allowance: float, chains: int, s
         return None
     if linear.fit.exact and (sound := joint.isfinite()).sum() > len(places) / 2:
         marginal.straighten(places[sound], found[sound, : marginal.size])
-    drawn = laplace.sample(rng, marginal, marginal.root[: marginal.size], effort)
+    report = monitor and (lambda places: monitor.swept(linear.by_name(marginal.unpacked(places)[0])))
+    drawn = laplace.sample(rng, marginal, marginal.root[: marginal.size], effort, report)
     standard, variances, _ = marginal.unpacked(drawn.places.flatten(0, 1))
     values = standard.new_zeros(len(standard), len(linear.moment))
     values[:, linear.own_columns] = standard

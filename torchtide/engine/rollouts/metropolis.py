@@ -11,6 +11,7 @@ from torch import Generator, Tensor
 
 from torchtide.engine.outcome import Monitor
 from torchtide.engine.rollouts.records import Mode, Records, log_normal
+from torchtide.host import to_lists
 from torchtide.model.model import BETWEEN
 from torchtide.sampler import random
 from torchtide.sampler.diagnostics import diagnose
@@ -177,8 +178,8 @@ def sample(
                     chains.move_population_with_individuals()
                 chains.move_population()
             chains.draw_noise()
-        monitor.fitted(mode.log_mass, [], len(model.unknowns))
-        kept.append((chains.constants(), chains.scales))
+        kept.append((constants := chains.constants(), chains.scales))
+        monitor.swept(dict(zip(map(model.label, watched), to_lists(*(constants[n] for n in watched)), strict=True)))
         if sweep % _SWEEPS == 0:
             later = kept[len(kept) // 3 :]
             mixing = diagnose(torch.stack([torch.stack([named[name] for name in watched], 1) for named, _ in later]))

@@ -61,7 +61,8 @@ def climb(target: Target, starts: Tensor, monitor: Monitor, reach: float = _HOPE
     """The distinct modes that the starts lead to, by falling mass. Those more than `reach` nats behind are left out."""
 
     def race(number: int, here: Modes, promise: Tensor, running: Tensor) -> Tensor:
-        monitor.fitted(float(here.log_posterior.max()), [], starts.shape[1])
+        evidence, leader = here.log_mass.max(0)
+        monitor.fitted(float(evidence), target.delays_at(here.standard[leader]), starts.shape[1])
         outlook, running = here.log_posterior + 4 * promise, running & ~here.repeats(_SAME_START)
         if number > _THINNING:
             running &= outlook + reach > here.log_posterior.max()

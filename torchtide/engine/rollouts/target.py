@@ -1,5 +1,6 @@
 """A given model on its data: from a batch of parameters to the means of all measurements."""
 
+import math
 from collections import defaultdict
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -110,6 +111,12 @@ class Target:
 
     def places(self, standard: Tensor) -> Tensor:
         return torch.where(self.bounded, (standard * 0.5**0.5).erf(), standard)
+
+    def delays_at(self, standard: Tensor) -> list[float]:
+        """At one point. One that is an expression is NaN."""
+        values, priors = dict(zip(self.model.unknowns, standard.tolist(), strict=False)), self.model.priors
+        names = (lag.mean.name for lag in self.model.lags)
+        return [priors[name].value(values.get(name, 0.0)) if name in priors else math.nan for name in names]
 
     def constants(self, places: Tensor) -> dict[str, Tensor]:
         count, zero = len(self.model.unknowns), places.new_zeros(len(places))

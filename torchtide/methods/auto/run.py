@@ -147,7 +147,7 @@ def run(space: Space, library: Library, rng: Generator, monitor: Monitor, longes
         else:
             families = [*on_the_whole_record(search, families, parts)]
 
-    monitor.stage("sampling", settings.draws)
+    monitor.stage("sampling")
     library = mixture.library_of(families, problem.library)
     if isinstance(families[0], Family):
         families[0] = _with_visited(search, families[0], library, monitor) if single else families[0]
@@ -155,13 +155,14 @@ def run(space: Space, library: Library, rng: Generator, monitor: Monitor, longes
     else:
         signals = families[0].parts[0].experiment.signals[-1][: len(data.inputs)]
     families = family.checked(
-        rng, families, settings.effort * search.pool.work.spent / 2, settings.chains, settings.sweeps
+        rng, families, settings.effort * search.pool.work.spent / 2, settings.chains, settings.sweeps, monitor
     )
     model, draws = (
         Model.measuring(library, laws),
         family.draw(rng, families, settings.draws, library, library.constant_names),
     )
     draws = prepare.with_count_noise(draws, smoothed.counts)
+    monitor.stage("sampling", settings.draws)
     monitor.sampled(0, trace := Trace.of(draws), model)
 
     totals = {fit.form: fit.problem.model.log_prior_total for fit in [search.empty, *search.pool.fits]}

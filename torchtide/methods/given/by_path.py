@@ -137,7 +137,9 @@ def posterior(rng: Generator, target: Target, count: int, monitor: Monitor, sett
         return None
     near = [fit for fit in pool.fits if fit.log_evidence > pool.best_evidence - family.NEGLIGIBLE]
     families = [family.Family(Linearised(fit, rivals=False), {(): family.log_weight(fit)}) for fit in near]
-    families = family.checked(rng, families, settings.effort * pool.work.spent, settings.chains, settings.sweeps)
+    families = family.checked(
+        rng, families, settings.effort * pool.work.spent, settings.chains, settings.sweeps, monitor
+    )
     parts.gather(parts.main, smoothed.outliers, families[:1])
     # The path's start takes the place of the history.
     used = model.names(())

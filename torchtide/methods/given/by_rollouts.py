@@ -190,14 +190,18 @@ def posterior(rng: Generator, found: Found, count: int, monitor: Monitor) -> Fit
     log_joint = partial(joint.log_joint, rng, target, laws)
 
     def report(so_far: importance.Sample) -> None:
-        monitor.fitted(so_far.log_marginal, [], so_far.places.shape[1])
+        monitor.fitted(so_far.log_marginal, target.delays_at(found.modes.standard[0]), so_far.places.shape[1])
+
+    def report_sweep(places: Tensor) -> None:
+        constants = target.constants(places)
+        monitor.swept({target.model.label(name): constants[name].tolist() for name in target.model.unknowns})
 
     sample = importance.sample(rng, log_joint, joint.at_modes(target, found.modes), _EFFORT, report)
     check_finite(math.isfinite(sample.log_marginal))
     places, scales, log_weights = sample.places, sample.integrated, sample.log_weights
     mixing: dict[str, Any] = {"sampler": "importance", "ess": sample.effective}
     if mixing["ess"] < _FEW_DRAWS:
-        places, scales = importance.rejuvenated(rng, log_joint, sample)
+        places, scales = importance.rejuvenated(rng, log_joint, sample, report_sweep)
         mixing = {"sampler": "metropolis", **diagnose(places)}
         places, scales = places.flatten(0, 1), scales.flatten(0, 1)
         log_weights = torch.zeros_like(scales[:, 0])

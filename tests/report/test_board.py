@@ -1,0 +1,44 @@
+import re
+from collections import defaultdict
+
+import pytest
+
+import torchtide
+from helpers import record, sparse_library
+
+
+class Writer:
+    """Keeps the scalars, and the order in which they came."""
+
+    def __init__(self):
+        self.scalars, self.layout, self.order = defaultdict(list), {}, []
+
+    def add_scalar(self, tag, value, step):
+        self.scalars[tag].append((step, value))
+        self.order.append(tag)
+
+    def add_custom_scalars(self, layout):
+        self.layout = layout
+
+    def __getattr__(self, name):
+        return lambda *arguments: None
+
+
+def test_the_leader_ends_at_the_answer_and_every_chain_is_traced_as_it_is_drawn(monkeypatch):
+    monkeypatch.setattr("torchtide.sampler.laplace.is_normal", lambda *_: False)  # so that chains are needed
+    times, states, _ = record("exponential")
+    settings = sparse_library("exponential") | {"sweeps": 16, "chains": 3}
+    delay = torchtide.fit(times[::8], states[::8], writer=(writer := Writer()), **settings).delays["tau"]
+    scalars = writer.scalars
+    assert scalars["search/tau"][-1][1] == delay["mean"]
+    evidences = [value for _, value in scalars["search/log_evidence"]]
+    assert evidences == sorted(evidences) and [tag for tag in scalars if tag.endswith("log_evidence")] == [
+        "search/log_evidence"
+    ]
+    for chain in range(3):
+        steps, values = zip(*scalars[f"sweeps/tau/chain_{chain}"], strict=True)
+        assert steps == tuple(range(16)) == tuple(step for step, _ in scalars[f"sweeps/model_size/chain_{chain}"])
+        assert values == pytest.approx([delay["mean"]] * 16, abs=6 * delay["sd"])
+    assert writer.order.index("sweeps/tau/chain_2") < writer.order.index("delay/tau/chain_0")
+    patterns = [own[1] for charts in writer.layout.values() for own in charts.values()]
+    assert all(any(re.match(pattern, tag) for pattern in own for tag in scalars) for own in patterns)
