@@ -28,3 +28,10 @@ def test_a_stored_run_repeats_from_its_own_config(number, run_cli, tmp_path):
     for name, then in (stored.delays | stored.parameters).items():
         now = (again.delays | again.parameters)[name]
         assert now["mean"] == pytest.approx(then["mean"], rel=0.1, abs=3 * then["sd"]), name
+
+
+@pytest.mark.parametrize("folder", sorted((ROOT / "tests" / "stored").iterdir()), ids=lambda folder: folder.name)
+def test_a_stored_run_prints_and_exports(folder):
+    stored = torchtide.load(folder)
+    assert "95% interval" in str(stored) and "<table" in stored._repr_html_()
+    assert stored.to_latex(intervals=True).startswith(r"\begin{tabular}")

@@ -270,7 +270,7 @@ def demo(out: str | None) -> None:
         f"Simulated dx/dt = {spelling.right_side(system.equations['x'])} "
         f"with tau = {system.delays[0]}, and added 15% noise."
     )
-    settings = make_settings({"terms": system.terms, "delay_range": system.delay_range, "out": out})
+    settings = make_settings({"out": out})
     _fit_and_print(load_data(times, add_noise(clean, 0.15, 0), None, settings), settings, "demo")
 
 

@@ -24,7 +24,7 @@ from torchtide.forecast.validation import Validation, validate
 from torchtide.forecast.windows import Windows
 from torchtide.posterior import store
 from torchtide.posterior.run import Run
-from torchtide.report import exports, page, text
+from torchtide.report import exports, page, paper_table, text
 from torchtide.report.progress import Monitors
 from torchtide.scan.result import Scan
 from torchtide.scan.run import scan_run
@@ -184,8 +184,9 @@ class Posterior:
         """Each state's right-hand side, over symbols such as x and x_tau."""
         return exports.to_sympy(self._run)
 
-    def to_latex(self) -> str:
-        return exports.to_latex(self._run)
+    def to_latex(self, *, intervals: bool = False) -> str:
+        """The equations, for math mode. With `intervals`, a table of the estimates, intervals and probabilities."""
+        return paper_table.to_latex(self._run.result) if intervals else exports.to_latex(self._run)
 
     def to_table(self) -> list[dict[str, Any]]:
         """A row for each state and candidate term, ready for `pandas.DataFrame` or `csv.DictWriter`."""

@@ -80,7 +80,7 @@ def test_a_steady_cycle_of_two_chemicals_is_no_sign_of_a_delay():
     times = np.linspace(100, 190, 300)
     path = integrate.solve_ivp(brusselator, (0, 190), [1, 1], t_eval=times, rtol=1e-9).y[0]
     result = torchtide.fit(times, noisy(path, 0.02)).to_dict()
-    assert result["verdict"] == "undecided" and "transient" in result["verdict_note"]
+    assert result["verdict"] == "undecided" and "steady cycle" in " ".join(result["checks"])
 
 
 def test_a_weak_line_is_found_beside_a_strong_one_and_only_a_cycle_is_periodic():
@@ -136,7 +136,7 @@ def test_a_side_that_ran_out_of_budget_leaves_the_verdict_undecided(monkeypatch)
     )
     result = torchtide.fit(times, x, **settings).to_dict()
     assert result["out_of_budget"] == ["no delay"] and result["verdict"] == "undecided"
-    assert result["probability_of_delay"] > 0.9 and "ran out of budget" in result["verdict_note"]
+    assert result["probability_of_delay"] > 0.9 and "ran out of budget" in result["checks"][-1]
 
 
 def test_a_steep_decay_does_not_make_even_noise_grow_with_the_level():

@@ -59,13 +59,15 @@ def _dynamics(poles: Tensor) -> dict[str, Any]:
     """Of the slowest poles. `poles` is (members, order), slowest first."""
     if not poles.shape[1]:
         return {"time_constant": None}
-    first, *second = poles.T[:2]
-    if second and (first.imag != 0).double().mean() > 0.5:
-        frequency = (first * second[0]).real.abs().sqrt()
-        damping = -(first + second[0]).real / (2 * frequency)
-        return {"time_constant": None, "frequency": _interval(frequency), "damping": _interval(damping)}
-    times = (_interval(-pole.real.reciprocal()) for pole in (first, *second))
-    return dict(zip(("time_constant", "second_time_constant"), times, strict=False))
+    found = dict[str, Any](time_constant=None)
+    for place, name in enumerate(("time_constant", "second_time_constant")[: poles.shape[1]]):
+        pole, *following = poles.T[place : place + 2]
+        if following and (pole.imag != 0).double().mean() > 0.5:
+            frequency = (pole * following[0]).real.abs().sqrt()
+            damping = -(pole + following[0]).real / (2 * frequency)
+            return found | {"frequency": _interval(frequency), "damping": _interval(damping)}
+        found[name] = _interval(-pole.real.reciprocal())
+    return found
 
 
 def _zeros(channel: Channel) -> list[list[float]]:

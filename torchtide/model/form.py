@@ -1,6 +1,7 @@
 """The parts that a discovery builds its models from, and the one table of their prior odds."""
 
 import math
+import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 
@@ -122,6 +123,12 @@ class Form:
 def derivative_names(measured: Sequence[str], taken: Collection[str]) -> list[list[str]]:
     """Those that a term may name: rows of first, second and third derivatives."""
     return Form(derivatives=MOST_NAMED_DERIVATIVES).hidden(measured, taken)[DERIVATIVE]
+
+
+def order_of_derivative(name: str) -> tuple[str, int]:
+    """The state and the order that a name such as x_ddot stands for; the name and zero if it is no such name."""
+    found = re.fullmatch(r"(.+)_(d+)ot_*", name)
+    return (found[1], len(found[2])) if found else (name, 0)
 
 
 def role_of(hidden: str, measured: Sequence[str]) -> tuple[str, int]:

@@ -193,6 +193,8 @@ def _from_format_1(result: dict[str, Any], arrays: dict[str, Any]) -> None:
     result |= {"format": 2, "hidden": [], "library_states": result["states"], "noise_law": laws}
     result |= {"delay_profile": None, "explanation": None, "explanations": {}, "steady_states": None}
     result |= {"model": None, "parameters": {}}
+    for score in result["holdout"]["states"].values() if result["holdout"] else ():
+        score["width"] = None
 
 
 def _from_format_2(result: dict[str, Any], arrays: dict[str, Any]) -> None:

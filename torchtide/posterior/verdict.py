@@ -19,13 +19,13 @@ def verdict_of(probability: float) -> str:
 def _other_side(rival: Rival | None, best: float, excitation: Excitation, delayed: bool) -> str:
     side = "with a delay" if delayed else "without a delay"
     if rival is None:
-        return f"No equation {side} came near enough to be fitted."
+        return f"No equation {side} came near enough to the data to be worth a full fit."
     shape = shape_of(rival.component, rival.library, excitation)
     kind, lengths = kind_of(rival.component, rival.library, shape), rival.component.delays
-    what = "an equation that shows no mechanism" if kind == NO_MECHANISM else kind
-    what += f" (tau = {', '.join(f'{bell.centre:.3g}' for bell in lengths)})" if lengths else ""
+    what = "one that only describes the record's shape" if kind == NO_MECHANISM else kind
+    what += f", tau = {', '.join(f'{bell.centre:.3g}' for bell in lengths)}" if lengths else ""
     gap = best - rival.log_evidence
-    return f"The strongest explanation {side} is {what}, {gap:.{int(gap < 10)}f} nats behind the best fit."
+    return f"The best model {side} ({what}) has a log evidence that is lower by {gap:.{int(gap < 10)}f}."
 
 
 def judge(outcome: Outcome, result: dict[str, Any], excitation: Excitation, checks: Checks) -> dict[str, Any]:
@@ -39,13 +39,13 @@ def judge(outcome: Outcome, result: dict[str, Any], excitation: Excitation, chec
     best = {bool(rival.component.delays): rival for rival in reversed(outcome.rivals)}
     lead = max((rival.log_evidence for rival in outcome.rivals), default=0.0)
     notes = [_other_side(best.get(not delayed), lead, excitation, not delayed)] if best else []
-    for side in result["out_of_budget"]:
-        notes.append(f"The search among equations with {'a delay' if side == DELAY else side} ran out of budget.")
+    if verdict in result["out_of_budget"]:
+        notes.append("The search ran out of budget, so a larger --effort may find a better equation.")
     verdict = checks.within_budget(verdict, result["out_of_budget"])
     if verdict == UNDECIDED:
         notes.append(NEXT_EXPERIMENT)
     if outcome.ended_early:
-        notes.append("A plant left little to other equations, such as a delayed feedback, so their search ended early.")
+        notes.append("A linear plant fitted so well that the search for other equations was ended early.")
     if excitation.own_terms:
         notes.append("Only equations of the given terms were weighed.")
     formulas = (r for r in outcome.rivals if r.component.form.has_formula and bool(r.component.delays) == delayed)

@@ -3,12 +3,14 @@
 import html
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 from torchtide.engine.outcome import in_chains
 from torchtide.errors import InputError
+from torchtide.model.form import order_of_derivative
 from torchtide.model.model import Reading
+from torchtide.posterior.higher_order import HigherOrder, in_one_line
 from torchtide.posterior.run import Run
 from torchtide.system.build import leading_system
 from torchtide.system.fitted import FittedSystem
@@ -75,10 +77,15 @@ def to_sympy(run: Run) -> dict[str, Any]:
 
 
 class _Latex:
-    times, pi = r"\,", r"\pi"
+    times, pi, prime = r"\,", r"\pi", "'"
 
     def __init__(self, delays: list[str]) -> None:
         self.suffixes = [name.removeprefix("tau").lstrip("_") for name in delays]
+        self.derivatives: Collection[str] = ()  # the states that are written as another's derivative
+
+    def variable(self, name: str) -> str:
+        state, order = order_of_derivative(name) if name in self.derivatives else (name, 0)
+        return self.name(state) + self.prime * order
 
     def name(self, text: str) -> str:
         return text if len(text) == 1 else r"\mathrm{" + text.replace("_", r"\_") + "}"
@@ -105,7 +112,7 @@ class _Latex:
 
 
 class _MathML(_Latex):
-    times, pi = '<mspace width="0.2em"/>', "<mi>&pi;</mi>"
+    times, pi, prime = '<mspace width="0.2em"/>', "<mi>&pi;</mi>", "<mo>&prime;</mo>"
 
     def name(self, text: str) -> str:
         return f"<mi>{html.escape(text)}</mi>"
@@ -145,7 +152,7 @@ def _typeset(node: Node, style: _Latex, bracket: tuple[str, ...] = ()) -> str:
         case "constant":
             text = style.name(node.name)
         case "variable":
-            text = style.name(node.name) + (
+            text = style.variable(node.name) + (
                 style.brackets(style.name("t") + style.sign("-") + style.tau(style.suffixes[node.slot - 1]))
                 if node.slot
                 else ""
@@ -166,21 +173,38 @@ def _typeset(node: Node, style: _Latex, bracket: tuple[str, ...] = ()) -> str:
     return style.brackets(text) if node.op in bracket else text
 
 
-def _summand(node: Node, weight: float, style: _Latex) -> str:
+def _summand(node: Node, derivative: int, weight: float, style: _Latex) -> str:
     if node == tree.ONE:
         return _number(abs(weight), style)
-    if weight == 1:
-        return _typeset(node, style)
-    return _number(abs(weight), style) + style.times + _typeset(node, style, ("+", "-", "neg"))
+    text = _typeset(node, style, ("+", "-", "neg") if weight != 1 or derivative else ())
+    text = _derivative("", derivative, style) + text if derivative else text
+    return text if weight == 1 else _number(abs(weight), style) + style.times + text
+
+
+def _derivative(text: str, order: int, style: _Latex) -> str:
+    d, t = style.name("d"), style.name("t")
+    if order == 1:
+        return style.fraction(d + text, d + t)
+    return style.fraction(style.power(d, style.number(str(order))) + text, d + style.power(t, style.number(str(order))))
+
+
+def _equations(run: Run, rates: dict[str, list[tuple[float, Node]]]) -> list[HigherOrder[Node]]:
+    weights = {state: {node: weight for weight, node in terms} for state, terms in rates.items()}
+    if run.is_given:
+        return [HigherOrder(s, 1, {(node, 0): w for node, w in terms.items()}) for s, terms in weights.items()]
+    return in_one_line(weights, tree.spell)
 
 
 def _lines(run: Run, style: _Latex) -> list[tuple[str, str]]:
-    (_, rates, readings), d, lines = _printed(run), style.name("d"), []
-    for state, terms in rates.items():
+    (_, rates, readings), lines = _printed(run), []
+    equations = _equations(run, rates)
+    style.derivatives = rates.keys() - {equation.state for equation in equations}
+    for state, order, weights in equations:
         text = ""
-        for weight, node in terms:
-            text += (style.sign("-") if weight < 0 else style.sign("+") if text else "") + _summand(node, weight, style)
-        lines.append((style.fraction(d + style.name(state), d + style.name("t")), text or style.number("0")))
+        for (node, count), weight in weights.items():
+            text += style.sign("-") if weight < 0 else style.sign("+") if text else ""
+            text += _summand(node, count, weight, style)
+        lines.append((_derivative(style.name(state), order, style), text or style.number("0")))
     for reading in readings:
         mean = Node("call", (reading.mean,), "sum") if reading.summed else reading.mean
         lines.append(

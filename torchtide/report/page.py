@@ -97,7 +97,8 @@ def summary(run: Run) -> str:
 
 
 def _holdout_row(state: str, score: Mapping[str, Any]) -> list[str]:
-    *errors, width = (f"{math.inf if e is None else e:.3g}" for e in (*score["rmse"].values(), score["width"]))
+    errors = (f"{math.inf if error is None else error:.3g}" for error in score["rmse"].values())
+    width = "" if score["width"] is None else f"{score['width']:.3g}"
     return [state, *errors, f"{score['coverage']:.0%}", width]
 
 
@@ -127,7 +128,7 @@ def page(run: Run, images: Mapping[str, bytes | str]) -> str:
         captions=_CAPTIONS,
         explanations=[[kind, percent(chance)] for kind, chance in result["explanations"].items() if chance >= 0.01],
         unlikely=[kind for kind, chance in chances.items() if chance < 0.01],
-        rivals=[[percent(rival["probability"]), spelling.equation_text(rival)] for rival in rivals],
+        rivals=[[percent(rival["probability"]), spelling.equation_text(rival, run.is_given)] for rival in rivals],
         holdout=[_holdout_row(*pair) for pair in result["holdout"]["states"].items()] if result["holdout"] else [],
         facts=_facts(run),
         **_summary_values(run),

@@ -1,45 +1,43 @@
 """A result as plain text."""
 
 import math
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-from torchtide.engine.outcome import DELAY, NO_DELAY
-from torchtide.model.form import FILTER, role_of
+from torchtide.engine.outcome import DELAY, NO_DELAY, Z95
+from torchtide.model.form import FILTER, order_of_derivative, role_of
 from torchtide.model.model import BETWEEN
 from torchtide.posterior.advice import explains_little
 from torchtide.posterior.explanations import NO_MECHANISM
-from torchtide.posterior.spelling import equation_lines, equation_text, interval, rounded, table, with_interval, wrapped
+from torchtide.posterior.spelling import (
+    derivatives_in,
+    equation_lines,
+    equation_text,
+    interval,
+    primed,
+    rounded,
+    selected_rates,
+    table,
+    with_interval,
+    wrapped,
+)
+from torchtide.report import plants
 
+Estimated = tuple[str, Mapping[str, Any], float | None]  # a name, its estimate, and its probability if it has one
 BASELINES = {"model": "this model", "last_value": "last value", "mean": "mean", "last_cycle": "last cycle repeated"}
 _SIGNS = {1: "+", -1: "-", 0: "both"}
-_PRINTED_LINKS, _FEW_EQUATIONS = 20, 6
+_LINK_COLUMNS = (
+    "The delay passes before the target starts to respond to its source. After a pulse in the source, the response is "
+    "largest at the peak and centred on the mean lag. The strength is the share of the target's one-step error "
+    "variance that the link removes."
+)
+_PRINTED_LINKS, _FEW_SERIES = 20, 6
+_NOTABLE = 0.2  # the probability from which a link, or a term that is not selected, is listed
+_NO_FORCING = 1e-3  # of the squared rate of change
 _FEW_RECORDS = 4  # with more, only the report lists the parameters of each
 _NEARLY_ALL = 0.9  # of the squared rate of change
 _WORTH_PRINTING = 0.05  # a rival's probability
-
-
-def _with_intervals(rows: Mapping[str, Any]) -> str:
-    estimates = (
-        (key, estimate) for key, estimate in rows.items() if isinstance(estimate, dict) and "value" in estimate
-    )
-    return ", ".join(
-        f"{key.replace('_', ' ')} {with_interval(estimate['value'], estimate)}" for key, estimate in estimates
-    )
-
-
-def process_line(model: Mapping[str, Any]) -> str:
-    line = f"{model['input']} -> {model['state']}: {_with_intervals(model)}."
-    if not model.get("stable", True):
-        line += " It is unstable by itself, so it does not settle at that gain."
-    if len(model.get("poles", ())) < 2:
-        return line
-    orders = ", ".join(
-        f"{order} ({chance:.0%})" for order, chance in model["order"].items() if chance > _WORTH_PRINTING
-    )
-    return f"{line} Order {orders}." + (
-        f" As one lag: {_with_intervals(apparent)}." if (apparent := model["apparent"]) else ""
-    )
 
 
 def _is_uncertain(row: Mapping[str, Any]) -> bool:
@@ -55,7 +53,7 @@ def estimate_cells(row: Mapping[str, Any]) -> list[str]:
 
 def link_rows(result: Mapping[str, Any], most: int | None = None) -> list[list[str]]:
     rows = [["link", "probability", "delay", "95% interval", "peak", "strength", "sign"]]
-    for link in [link for link in result["links"] if link["probability"] > _WORTH_PRINTING * 4][:most]:
+    for link in [link for link in result["links"] if link["probability"] > _NOTABLE][:most]:
         delay, peak = link["delay"], "" if link["peak"] is None else rounded(link["peak"], link["peak"] / 30)
         timing = [rounded(delay["mean"], delay["sd"]), interval(delay)]
         if delay["lo"] == delay["hi"]:
@@ -67,63 +65,151 @@ def link_rows(result: Mapping[str, Any], most: int | None = None) -> list[list[s
 
 def network_lines(result: Mapping[str, Any]) -> list[str]:
     lines = [
-        f"Something unmeasured moves {', '.join(group)} together, or they act on each other too fast to tell how."
+        f"Something unmeasured moves {', '.join(group)} together, or they act on each other faster than the samples "
+        "can show."
         for group in result["common_drivers"]
     ]
     if (more := len(link_rows(result)) - 1 - _PRINTED_LINKS) > 0:
-        lines.append(f"{more} weaker link(s) are in links.csv.")
+        lines.append(f"Another {more} weaker link(s) are in links.csv.")
     return lines
 
 
-def hidden_lines(result: Mapping[str, Any]) -> list[str]:
-    """What a discovery's hidden states are."""
-    if result["model"] or len(result["states"]) > _FEW_EQUATIONS:
-        return []
-    roles = {name: role_of(name, result["states"]) for name in result["hidden"]}
-    lags = [f"{name} follows {result['states'][owner]}" for name, (role, owner) in roles.items() if role == FILTER]
-    return [f"Not measured: {', '.join(lags)} with a lag, and stands for a memory of it."] if lags else []
+def _equation_name(result: Mapping[str, Any], state: str, derivatives: Sequence[str]) -> str:
+    """What stands before a term in the table: the state in whose equation it is, if there are several."""
+    if len(result["equations"]) - len(derivatives) == 1:
+        return ""
+    return f"{order_of_derivative(state)[0] if state in derivatives else state}: "
 
 
-def estimates(result: Mapping[str, Any]) -> list[tuple[str, Mapping[str, Any], float | None]]:
-    """The name, estimate and probability of everything that was inferred."""
-    rows: list[tuple[str, Mapping[str, Any], float | None]] = []
-    if result["is_network"]:  # its table of links has them
-        return rows
+def _delay_estimates(result: Mapping[str, Any]) -> list[Estimated]:
+    rows: list[Estimated] = []
     for name, row in result["delays"].items():
-        rows += [
-            (f"mean of {name}" if "range" in row else name, row, row["probability"] if _is_uncertain(row) else None),
-            *([(f"spread of {name}", row["spread"], None)] if "spread" in row else []),
-        ]
+        is_in_doubt = _is_uncertain(row) and (not result["model"] or len(result["alternatives"]) > 1)
+        rows.append((f"mean of {name}" if "range" in row else name, row, row["probability"] if is_in_doubt else None))
+        rows += [(f"spread of {name}", row["spread"], None)] if "spread" in row else []
+    return rows
+
+
+def _given_estimates(result: Mapping[str, Any]) -> list[Estimated]:
+    named = result["parameters"] | {f"history of {state}": row for state, row in result["history"].items()}
+    named |= {BETWEEN + name: row for name, row in result.get("between", {}).items()}
+    rows: list[Estimated] = [(name, row, None) for name, row in named.items() if name not in result["delays"]]
+    return [row for row in _delay_estimates(result) + rows if _is_uncertain(row[1])]
+
+
+def _plant_estimates(result: Mapping[str, Any]) -> list[Estimated]:
+    """The weights of a plant's hidden states mean little to anyone, so its gains and times stand in their place."""
+    several = len(result["process"]) > 1
+    rows: list[Estimated] = [
+        (f"{path['input']} -> {path['state']}: " * several + name, row | {"mean": row["value"], "sd": sd}, None)
+        for path in result["process"]
+        for name, row in plants.estimates_of(path)
+        if (sd := ((row["hi"] or 0) - (row["lo"] or 0)) / (2 * Z95)) and (several or name != "dead time")
+    ]
+    return rows if several else _delay_estimates(result) + rows
+
+
+def estimates(result: Mapping[str, Any]) -> list[Estimated]:
+    """The name, estimate and probability of everything that was inferred."""
+    if result["is_network"]:  # its table of links has them
+        return []
     if result["model"]:
-        named = result["parameters"] | {f"history of {state}": row for state, row in result["history"].items()}
-        named |= {BETWEEN + name: row for name, row in result.get("between", {}).items()}
-        rows += [(name, row, None) for name, row in named.items() if name not in result["delays"]]
-        return [row for row in rows if _is_uncertain(row[1])]
-    rows += [(name, row, None) for name, row in result["constants"].items()]
+        return _given_estimates(result)
+    if result["is_plant"] and result["process"]:
+        return _plant_estimates(result)
+    rows = _delay_estimates(result) + [(name, row, None) for name, row in result["constants"].items()]
+    derivatives = derivatives_in(selected_rates(result))
     for state, terms in result["equations"].items():
         for row in terms:
-            if (row["selected"] or (row["pip"] >= 0.2 and not result["is_plant"])) and (row["sd"] or row["mean"] != 1):
-                name = f"{state}: {row['term']}" if len(result["equations"]) > 1 else row["term"]
+            if (row["selected"] or row["pip"] >= _NOTABLE) and (row["sd"] or row["mean"] != 1):
+                term = "constant" if row["term"] == "1" else primed(row["term"], derivatives)
+                name = _equation_name(result, state, derivatives) + term
                 rows.append((name if row["selected"] else f"{name}  (not selected)", row, row["pip"]))
     return rows
 
 
 def verdict(result: Mapping[str, Any]) -> list[str]:
-    """The answer, the kind of explanation that leads, and the other side."""
-    kind, chance = result["explanation"], result["probability_of_delay"]
+    """The answer, and then its grounds: the best model that says otherwise, and the checks that acted."""
     if result["model"]:
-        return [f"The given model has the log marginal likelihood {result['diagnostics']['log_marginal']:.1f}."]
+        evidence = result["diagnostics"]["log_marginal"]
+        return [f"Your model was fitted. Its log evidence, which `torchtide compare` weighs, is {evidence:.1f}."]
     answer = {DELAY: "a delay", NO_DELAY: "no delay"}.get(result["verdict"], "undecided")
-    leading = f" Leading explanation: {kind}." if kind else ""
-    if kind == NO_MECHANISM:
-        leading = " The data do not tell whether there is one: no mechanism explains them better than none."
-    return [f"Verdict: {answer}. The probability of a delay is {chance:.3f}.{leading}", result["verdict_note"]]
+    sentence = f"Verdict: {answer}. The probability of a delay is {result['probability_of_delay']:.3f}."
+    if result["explanation"] == NO_MECHANISM:
+        sentence += " The data do not tell whether there is one, since the best model only describes their shape."
+    return [sentence, result["verdict_note"], *result["checks"]]
+
+
+def _delay_lines(result: Mapping[str, Any]) -> list[str]:
+    word, lines = "dead time" if result["is_plant"] else "delay", []
+    for name, row in result["delays"].items():
+        value, doubt = estimate_cells(row)
+        doubt = f"95% interval {doubt}" if _is_uncertain(row) else doubt
+        lines.append(f"The {word} {name} is {value}{' on average' * ('range' in row)} ({doubt}).")
+    return lines
+
+
+def _is_linear(rates: Mapping[str, Mapping[str, float]], result: Mapping[str, Any]) -> bool:
+    plain = all(term == "1" or term.isidentifier() for weights in rates.values() for term in weights)
+    return plain and not result.get("has_bent_sensor")
+
+
+def _with_constants(line: str, constants: Mapping[str, Any]) -> str:
+    def value(name: re.Match[str]) -> str:
+        mean = constants[name[0]]["mean"] if name[0] in constants else None
+        return name[0] if mean is None else f"{mean:.4g}" if mean >= 0 else f"({mean:.4g})"
+
+    return re.sub(r"\w+", value, line)
+
+
+def _model_lines(result: Mapping[str, Any]) -> list[str]:
+    """The equations; for a linear plant its transfer functions too, and only those where its paths have own states."""
+    rates, lines = selected_rates(result), equation_lines(result)
+    if result["model"]:
+        return lines
+    if not (result["is_plant"] or _is_linear(rates, result)):
+        return [_with_constants(line, result["constants"]) for line in lines]
+    transfers = [line for path in result["process"] if (line := plants.transfer_function(path))]
+    has_own_states = len(rates) - len(derivatives_in(rates)) > len(result["states"])
+    return transfers if has_own_states and len(transfers) == len(result["process"]) > 0 else lines + transfers
+
+
+def _notation(result: Mapping[str, Any], printed: str) -> list[str]:
+    """A sentence for each kind of symbol in the `printed` equations that is not the user's own."""
+    if result["model"]:
+        return []
+    sentences = []
+    if late := re.search(r"([\w']+)_(tau\d*)\b", printed):
+        sentences.append(f"{late[0]} is {late[1]} at the time t - {late[2]}.")
+    if "'" in printed:
+        sentences.append("A prime is a derivative by time.")
+    if free := dict.fromkeys(re.findall(r"\b(curve|bend)\d*\(", printed)):
+        sentences.append(f"The function {' or '.join(free)}() has no formula: the report draws it.")
+    if "G(s)" in printed:
+        about = "" if _is_linear(selected_rates(result), result) else " for small changes about the mean"
+        sentences.append(f"G(s) is the transfer function{about}.")
+    for name in (name for name in result["hidden"] if name in printed):
+        role, owner = role_of(name, result["states"])
+        if role == FILTER:
+            sentences.append(f"{name} is not measured: it follows {result['states'][owner]} with a lag.")
+    return sentences
+
+
+def _standing(result: Mapping[str, Any]) -> list[str]:
+    if result["model"] or not result["alternatives"]:
+        return []
+    kind = f" ({result['explanation']})" if result["explanation"] not in (None, NO_MECHANISM) else ""
+    chance = result["alternatives"][0]["probability"]
+    return [f"Among the models that were weighed, this one{kind} has the probability {chance:.3f}."]
 
 
 def description(result: Mapping[str, Any]) -> str:
     if not (written := result["description"]):
         return ""
-    return f"The leading model has no formula. The best one on its side only describes the record: {written['text']}."
+    return (
+        "The leading model has no formula. Of those with a formula and the same answer on the delay, the best is "
+        f"{written['text']}. It fits less well, so take it as a description."
+    )
 
 
 def varying_lines(result: Mapping[str, Any]) -> list[str]:
@@ -133,29 +219,31 @@ def varying_lines(result: Mapping[str, Any]) -> list[str]:
 
 def formula_lines(result: Mapping[str, Any]) -> list[str]:
     named = ((name, band["formula"]) for name, band in result["curves"].items() if band.get("formula"))
-    return [f"Within its band, {name} could be {formula}." for name, formula in named]
+    return [f"One formula that stays within the 95% band of {name} is {formula}." for name, formula in named]
 
 
 def holdout_line(state: str, score: Mapping[str, Any]) -> str:
     errors = (f"{BASELINES[name]} {math.inf if error is None else error:.3g}" for name, error in score["rmse"].items())
-    band = f"covers {score['coverage']:.0%} and is {math.inf if score['width'] is None else score['width']:.3g} wide"
-    return f"Held-out {state}: RMS error of {', '.join(errors)}; the 95% band {band}."
+    band = f"covers {score['coverage']:.0%}" + (f" and is {score['width']:.3g} wide" if score["width"] else "")
+    return f"On the held-out {state}, the RMS errors are: {', '.join(errors)}. The 95% band {band}."
 
 
 def noise_lines(result: Mapping[str, Any]) -> list[str]:
     memory = (
         f" (correlated {result['noise_memory']:g} from one sample to the next)" if result.get("noise_memory") else ""
     )
-    laws = {"normal": "", "lognormal": " (grows with the level: fitted on the log scale)"}
+    laws = {"normal": "", "lognormal": " (on average: it grows with the level, so the log scale was fitted)"}
     return [
-        f"{state} {sd:.3g}{laws.get(law := result['noise_law'][state], f' ({law})')}{memory}"
+        f"{sd:.3g} in {state}{laws.get(law := result['noise_law'][state], f' ({law})')}{memory}"
         for state, sd in result["noise"].items()
     ]
 
 
 def forcing_lines(result: Mapping[str, Any]) -> list[str]:
+    hidden = [] if result["model"] else derivatives_in(selected_rates(result))
     what, whole = ("A disturbance", "swings") if result["is_plant"] else ("Random forcing", "rate of change")
-    shares = [f"{share**0.5:.0%} of the {whole} of {s}" for s, share in result["unexplained"].items() if share > 1e-3]
+    forced = ((primed(state, hidden), share) for state, share in result["unexplained"].items() if share > _NO_FORCING)
+    shares = [f"{share**0.5:.0%} of the {whole} of {state}" for state, share in forced]
     return [f"{what} makes up {', '.join(shares)}. The intervals allow for it."] if shares else []
 
 
@@ -164,21 +252,23 @@ def _steady_state(entry: Mapping[str, Any], result: Mapping[str, Any]) -> str:
     where = ", ".join(f"{name} = {row['mean']:.4g}" for name, row in shown.items())
     chance, period, critical = entry["probability_stable"], entry["period"], entry["critical_delay"]
     if not entry["growth_rate"] or entry["growth_rate"]["lo"] == entry["growth_rate"]["hi"] == 0:
-        sentence = f"The level {where} is neutral"
+        sentence = f"The steady state {where} is neutral"
     elif 0.05 < chance < 0.95:
-        sentence = f"The level {where} may be stable (probability {chance:.2f})"
+        sentence = f"The steady state {where} may be stable (probability {chance:.2f})"
     else:
-        sentence = f"The level {where} is {'stable' if chance > 0.5 else 'unstable'}"
-    sentence += f", and swings about it have the period {with_interval(period['mean'], period)}." if period else "."
+        sentence = f"The steady state {where} is {'stable' if chance > 0.5 else 'unstable'}"
+    sentence += (
+        f", and small swings about it have the period {with_interval(period['mean'], period)}." if period else "."
+    )
     if not critical:
         return sentence
     name, delay = next(iter(result["delays"].items()))
     limit, stable = with_interval(critical["mean"], critical), entry["growth_rate"]["mean"] < 0
     if stable and delay["mean"] > critical["mean"]:
-        return f"{sentence} Its stability first changes at {name} = {limit}, and yours is {delay['mean']:.4g}."
+        return f"{sentence} Its stability first changes at {name} = {limit}."
     side = "just over" if delay["mean"] < critical["mean"] else "under"
     other = "unstable" if stable else "stable"
-    return f"{sentence} It would be {other} with {name} {side} {limit}, and yours is {delay['mean']:.4g}."
+    return f"{sentence} It would be {other} with {name} {side} {limit}."
 
 
 def stability_lines(result: Mapping[str, Any]) -> list[str]:
@@ -193,32 +283,62 @@ def stability_lines(result: Mapping[str, Any]) -> list[str]:
     return lines + [note for note in [result.get("steady_note")] if note]
 
 
-def describe(result: Mapping[str, Any]) -> str:
-    """What a person needs first. The report has the rest."""
-    lines = [*wrapped(verdict(result)), ""]
-    if result["is_network"]:
-        lines += [*table(link_rows(result, _PRINTED_LINKS)), *wrapped(network_lines(result)), ""]
-    equations = wrapped(equation_lines(result))
-    if result["is_network"] and "\n".join(equations).count("\n") >= 2 * _FEW_EQUATIONS:
-        equations = ["The equations are in the report."]
-    lines += [*equations, ""]
+def estimate_rows(result: Mapping[str, Any], by_record: bool = True) -> list[list[str]]:
+    """With their heading. The column of probabilities is left out where nothing has one."""
     rows = [
         [name, *estimate_cells(row), "" if chance is None else f"{chance:.3f}"]
         for name, row, chance in estimates(result)
-        if "[" not in name or result["data"]["records"] <= _FEW_RECORDS
+        if by_record or "[" not in name
     ]
-    lines += [*table([["", "estimate", "95% interval", "probability"], *rows]), ""] if rows else []
-    notes = [description(result), *hidden_lines(result)]
-    if len(result["states"]) <= _FEW_EQUATIONS or not result["is_network"]:
-        notes.append("Noise sd: " + ", ".join(noise_lines(result)))
-    notes += forcing_lines(result) if not result["is_network"] else []
-    notes += [*map(process_line, result["process"])]
-    notes += [*varying_lines(result), *formula_lines(result)]
-    notes += [holdout_line(*pair) for pair in (result["holdout"] or {"states": {}})["states"].items()]
-    lines += wrapped([*notes, *stability_lines(result)])
+    width = 4 if any(row[-1] for row in rows) else 3
+    return [row[:width] for row in (["", "estimate", "95% interval", "probability"], *rows)]
+
+
+def _rival_lines(result: Mapping[str, Any]) -> list[str]:
     rivals = [rival for rival in result["alternatives"][1:3] if rival["probability"] > _WORTH_PRINTING]
-    if rivals and result["has_formula"] and not result["is_plant"] and not result["is_network"]:
-        lines.append("Other modes:" if result["model"] else "Rival equations:")
-        lines += wrapped(f"  {rival['probability']:.3f}  {equation_text(rival)}" for rival in rivals)
-    notes = [result["library_note"] if result["model"] else "", *(f"Warning: {text}" for text in result["warnings"])]
-    return "\n".join(lines + wrapped(notes))
+    if not rivals or not result["has_formula"] or result["is_plant"]:
+        return []
+    lines = (f"{rival['probability']:.3f}  {equation_text(rival, bool(result['model']))}" for rival in rivals)
+    return [
+        f"Other {'solutions' if result['model'] else 'equations'} that fit, with their probabilities:",
+        *wrapped(lines, "  "),
+    ]
+
+
+def noise_sentence(result: Mapping[str, Any]) -> str:
+    return f"The standard deviation of the measurement noise is {', '.join(noise_lines(result))}."
+
+
+def path_lines(result: Mapping[str, Any]) -> list[str]:
+    """A plant's own estimates are in the table already."""
+    return [" ".join(plants.remarks_on(p)) if result["is_plant"] else plants.process_line(p) for p in result["process"]]
+
+
+def _of_a_network(result: Mapping[str, Any]) -> list[list[str]]:
+    answer, *grounds = verdict(result)
+    rows = link_rows(result, _PRINTED_LINKS)
+    noise = [noise_sentence(result)] * (len(result["states"]) <= _FEW_SERIES)
+    notes = [_LINK_COLUMNS * (len(rows) > 1), *network_lines(result), *grounds, *noise]
+    return [wrapped([answer]), table(rows), wrapped([*notes, *stability_lines(result)])]
+
+
+def _of_equations(result: Mapping[str, Any]) -> list[list[str]]:
+    (answer, *grounds), model = verdict(result), _model_lines(result)
+    notes = [*grounds, description(result), noise_sentence(result), *forcing_lines(result), *path_lines(result)]
+    rows = estimate_rows(result, by_record=result["data"]["records"] <= _FEW_RECORDS)
+    notes += [*varying_lines(result), *formula_lines(result), *stability_lines(result)]
+    return [
+        wrapped([answer, *_delay_lines(result)]),
+        wrapped(model, "  "),
+        wrapped([" ".join([*_notation(result, " ".join(model)), *_standing(result)])]),
+        table(rows) if len(rows) > 1 else [],
+        wrapped([*notes, result["library_note"] if result["model"] else ""]) + _rival_lines(result),
+    ]
+
+
+def describe(result: Mapping[str, Any]) -> str:
+    """The answers first, then their grounds, then the warnings. The report has the rest."""
+    blocks = _of_a_network(result) if result["is_network"] else _of_equations(result)
+    blocks.append(wrapped(holdout_line(*pair) for pair in (result["holdout"] or {"states": {}})["states"].items()))
+    blocks.append(wrapped(f"Warning: {text}" for text in result["warnings"]))
+    return "\n\n".join("\n".join(block) for block in blocks if block)

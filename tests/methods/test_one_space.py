@@ -1,0 +1,78 @@
+"""Settings only edit the prior, and any term may enter at any order."""
+
+import numpy as np
+import pytest
+import torch
+from scipy import integrate, signal
+
+import torchtide
+from helpers import grid, normal, scipy_solution, selected, within_four_sds
+
+
+def lagged_plant(seed):
+    """Of order one or two, with a dead time or none."""
+    rng, t = np.random.default_rng(seed), np.arange(160.0)
+    u, late = np.repeat(np.r_[0, rng.uniform(-1, 1, 15)], 10), 3 * (seed % 2)
+    lags = np.polymul([rng.uniform(4, 8), 1], [2, 1] if seed > 0 else [1])
+    y = signal.lsim(([1], lags), np.r_[np.zeros(late), u][:160], t, interp=False)[1]
+    return {"t": t, "u": u, "y": y + 0.02 * rng.standard_normal(160)}
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_forbidding_an_idle_term_or_dropping_a_row_moves_no_probability(seed):
+    def probabilities(record, **settings):
+        result = torchtide.fit(record, inputs=["u"], draws=50, **settings).to_dict()
+        return [result["probability_of_delay"], *(result["orders"].get(order, 0) for order in "123")]
+
+    whole = probabilities(record := lagged_plant(seed))
+    assert probabilities(record, forbid=["y**2"]) == pytest.approx(whole, abs=0.15)
+    assert probabilities({name: column[:-1] for name, column in record.items()}) == pytest.approx(whole, abs=0.15)
+
+
+def test_a_known_dead_time_is_kept_and_so_is_the_order():
+    result = torchtide.fit(lagged_plant(1), inputs=["u"], delays=[3], draws=50).to_dict()
+    assert result["delays"]["tau"]["mean"] == 3 and len(result["process"][0]["poles"]) == 2
+
+
+@pytest.mark.parametrize("setting", [{"terms": ["@default"]}, {"forbid": ["a**2"]}, {"max_delays": 3}])
+def test_no_setting_of_the_prior_turns_the_links_off(setting):
+    rng, x = np.random.default_rng(3), np.zeros((420, 4))
+    for k in range(8, 420):
+        x[k] = 0.5 * x[k - 1] + rng.standard_normal(4) + [0, 0.8 * x[k - 3, 0], 0.8 * x[k - 6, 1], 0]
+    posterior = torchtide.fit({"t": np.arange(400.0), **dict(zip("abcd", x[20:].T, strict=True))}, draws=100, **setting)
+    found = {(link["source"], link["target"]) for link in posterior.links if link["probability"] > 0.9}
+    assert found == {("a", "b"), ("b", "c")}
+
+
+def test_a_term_may_name_a_delayed_derivative():
+    def rate(t, x, past):
+        return [x[1], -4 * x[0] + 0.5 * past[0][1] - 0.8 * x[1]]
+
+    times = grid(0, 20, 250)
+    x = scipy_solution(rate, [1.0, 0.0], [2.0], times)[:, 0] + 0.003 * normal(0, 250)
+    posterior = torchtide.fit(times, x, terms=["x", "x_tau", "x_dot", "x_dot_tau", "x**3"], draws=50)
+    assert selected(posterior).keys() == {"x", "x_dot", "x_dot_tau"} and within_four_sds(posterior.delays["tau"], 2)
+    assert "x'' = " in str(posterior) and "x'_tau" in str(posterior)
+
+
+def test_a_driven_cubic_spring_is_not_taken_for_a_long_linear_plant():
+    def force(t):
+        return np.sin(0.7 * t) + np.sin(1.3 * t + 1) + 0.7 * np.sin(0.31 * t + 2)
+
+    def rate(t, x):
+        return [x[1], force(t) - x[0] - 0.4 * x[1] - 0.6 * x[0] ** 3]
+
+    t = np.arange(400) * 0.25
+    y = integrate.solve_ivp(rate, (0, t[-1]), [0, 0], t_eval=t, rtol=1e-9, atol=1e-9).y[0]
+    record = {"t": t, "u": force(t), "y": torch.as_tensor(y) + 0.02 * normal(0, 400)}
+    posterior = torchtide.fit(record, inputs=["u"], draws=50)
+    assert posterior.to_dict()["verdict"] == "no delay" and selected(posterior).keys() == {"y", "y_dot", "u", "y**3"}
+    assert within_four_sds(selected(posterior)["y**3"], -0.6)
+
+
+def test_a_record_far_from_zero_keeps_its_equation():
+    times = grid(0, 25, 250)
+    x = scipy_solution(lambda t, x, past: 1.8 * x * (1 - past[0]), [0.1], [1.0], times)[:, 0]
+    posterior = torchtide.fit(times, 500 + x + 0.03 * normal(0, 250), draws=50)
+    assert posterior.to_dict()["verdict"] == "delay" and within_four_sds(posterior.delays["tau"], 1)
+    assert max(posterior.to_dict()["unexplained"].values()) < 1e-3
