@@ -8,7 +8,7 @@ from torchtide.data.records import Dataset
 from torchtide.model.form import MOST_WITH_HIDDEN_STATES, derivative_names
 from torchtide.terms.families import COST_OF_A_RARE_TERM, Column, Families
 
-_FAR_FROM_ZERO = 10.0  # standard deviations
+_FAR_FROM_ZERO = 20.0  # standard deviations, beyond which a square differs from a line by less than usual noise
 
 
 class DefaultTerms(NamedTuple):

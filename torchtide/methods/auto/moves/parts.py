@@ -85,11 +85,12 @@ def _part(
     reach: float = IN_REACH,
     exact_too: bool = False,
     by_form: bool = False,
+    offered_to: Callable[[Search], list[Fit]] = Search.leaders,
 ) -> Move:
-    """A move that offers each side's leader the form that `change` gives."""
+    """A move that offers some fits, by default each side's leader, the form that `change` gives."""
 
     def parents(search: Search) -> list[Fit]:
-        fits, pool = [_shortest_that_ties(search, fit) for fit in search.leaders()], search.pool
+        fits, pool = [_shortest_that_ties(search, fit) for fit in offered_to(search)], search.pool
         # A part may gain twice what the whole fit has gained so far; an exact fit leaves it nothing.
         gains = (max(fit.log_evidence - search.empty.log_evidence, 0) * (not pool.complete) for fit in fits)
         fits = [
@@ -209,10 +210,15 @@ def _fixed_delays(search: Search) -> list[Fit]:
     return [fit for fit in dict.fromkeys(best) if not fit.form.spread]
 
 
+def _leader_and_slow_noise(search: Search) -> list[Fit]:
+    """The first step of memory pays for the whole part, so it may trail the leader although a longer one will lead."""
+    return [fit for fit in search.modes(AS_GOOD) if fit is search.pool.leader or fit.form.noise_memory][:2]
+
+
 def _slower_noise(search: Search, fit: Fit) -> Form | None:
     problem, count = search.empty.problem, len(search.empty.problem.library.states)
     clean = bool(problem.smooth.log_noise.min() < MIN_LOG_NOISE + 0.01)  # it would only get under that floor
-    small = fit is search.pool.leader and bool(fit.point.log_noise[:count].exp().max() < MOST_SLOW_NOISE)
+    small = bool(fit.point.log_noise[:count].exp().max() < MOST_SLOW_NOISE)
     if not search.settings.weighs("slow-sensor") or any(search.forms.smoothed(Form()).counts) or clean or not small:
         return None
     longer = (replace(fit.form, noise_memory=memory) for memory in NOISE_MEMORIES if memory > fit.form.noise_memory)
@@ -243,7 +249,7 @@ ADDITIONS = (
     _part(_anticipation),
     _part(_derivative),
     _part(_filter),
-    _part(_slower_noise, by_form=True),
+    _part(_slower_noise, by_form=True, offered_to=_leader_and_slow_noise),
     _part(_curve_of_the_present),
     _without(anticipation=False),
     _without(bend=False),
