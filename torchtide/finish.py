@@ -22,6 +22,7 @@ from torchtide.model.model import NO_STATE
 from torchtide.posterior import parameters
 from torchtide.posterior.advice import limit_certainty, of_the_holdout, warnings_for
 from torchtide.posterior.run import Run
+from torchtide.posterior.sensitivity import bounds_of
 from torchtide.posterior.summary import summarise
 from torchtide.posterior.verdict import judge
 from torchtide.system.build import leading_rows, leading_system
@@ -69,7 +70,9 @@ def summarised(plan: Plan, outcome: Outcome) -> Run:
         "out_of_budget": [], "changing_delays": [], "starts": {},
         "delay_names": library.delay_names if library.delay_count > MAX_DELAYS and not settings.model else [],
     } | outcome.extras  # fmt: skip
-    limit_certainty(result, settings.draws)
+    if outcome.is_network:
+        result["sensitivity"]["probability_of_delay"] = bounds_of(result["probability_of_delay"])
+    checks.say_if_limited(limit_certainty(result, settings.draws))
     result |= judge(outcome, result, excitation, checks) | {"checks": checks.sentences}
     draws, path, trace, *signals = map(_released, (outcome.draws, outcome.path, outcome.trace, *outcome.signals))
     run = Run(result, config, data, outcome.model, draws, path, trace, signals, plan.held_out)
@@ -97,11 +100,16 @@ def completed(run: Run) -> Run:
     return run
 
 
-def finish(run: Run) -> Run:
-    result, data = run.result, run.data
+def derived(run: Run) -> Run:
+    """With the parts of the result that follow from its draws."""
     for key, derive in _DERIVED.items():
-        with survives(f"The part {key} of the result", result["warnings"].append):
-            result[key] = derive(run)
+        with survives(f"The part {key} of the result", run.result["warnings"].append):
+            run.result[key] = derive(run)
+    return run
+
+
+def finish(run: Run) -> Run:
+    result, data = derived(run).result, run.data
     with survives("The check for a change along the record", result["warnings"].append):
         result["changing_delays"], warnings = check_for_change(run)
         result["warnings"] += warnings

@@ -17,12 +17,13 @@ from torchtide.data.sources import choose_device
 from torchtide.design.result import Design
 from torchtide.design.run import design
 from torchtide.errors import InputError, shorten
-from torchtide.finish import completed
+from torchtide.finish import completed, derived
 from torchtide.forecast.bands import Forecast, predict
 from torchtide.forecast.module import DelayEquation
 from torchtide.forecast.validation import Validation, validate
 from torchtide.forecast.windows import Windows
 from torchtide.posterior import store
+from torchtide.posterior.rivals import rival_of
 from torchtide.posterior.run import Run
 from torchtide.report import exports, page, paper_table, text
 from torchtide.report.progress import Monitors
@@ -155,6 +156,10 @@ class Posterior:
     def windows(self, length: int, *, data: Any = None) -> Windows:
         """Stretches of `length` samples for a `DataLoader` and `module.rollout`, from the fitted record or `data`."""
         return Windows(self._run, length, data)
+
+    def rival(self, number: int) -> "Posterior":
+        """Entry `number` of `alternatives` as a posterior of its own, to forecast and export. The leader is 0."""
+        return Posterior(derived(rival_of(self._run, number)))
 
     def track(self, data: Any = None) -> Track:
         """Each delay over time, and whether it changes: along the fitted records, or along new `data`."""

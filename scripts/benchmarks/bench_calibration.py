@@ -5,6 +5,8 @@ the data, so their truths come from ranges well inside those.
 """
 
 import argparse
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +18,7 @@ from harness import add_pool_options, in_parallel, print_head, print_machine, pr
 
 Rng = np.random.Generator
 Ranks = dict[str, float]  # for each quantity, the share of the draws under the truth
+Trial = tuple[torchtide.Posterior, Ranks]
 
 
 def _log_uniform(rng: Rng, low: float, high: float) -> float:
@@ -34,7 +37,7 @@ def _logistic(rng: Rng, rows: int, rate: float, capacity: float, delay: float) -
     return {"t": times.numpy(), "x": path + _log_uniform(rng, 0.02, 0.1) * rng.standard_normal(rows)}
 
 
-def model_file(rng: Rng) -> Ranks:
+def model_file(rng: Rng) -> Trial:
     ranges = {"r": [0.5, 1.2], "K": [0.8, 2], "tau": [0.5, 1.5]}
     truth = {name: _log_uniform(rng, *ends) for name, ends in ranges.items()}
     model = {
@@ -43,31 +46,36 @@ def model_file(rng: Rng) -> Ranks:
         "history": {"x": 0.3},
         "observe": {"x": {"noise": "normal"}},
     }
-    draws = torchtide.fit(_logistic(rng, 40, *truth.values()), model=model, draws=400).draws
-    return {name: _rank(draws[name], value) for name, value in truth.items()}
+    posterior = torchtide.fit(_logistic(rng, 40, *truth.values()), model=model, draws=400)
+    return posterior, {name: _rank(posterior.draws[name], value) for name, value in truth.items()}
 
 
-def given_library(rng: Rng) -> Ranks:
+def given_library(rng: Rng) -> Trial:
     rate, capacity, delay = rng.uniform(1, 1.3), rng.uniform(0.8, 2), rng.uniform(1, 1.5)
     terms = ["1", "x", "x_tau", "x**2", "x*x_tau"]
     posterior = torchtide.fit(_logistic(rng, 200, rate, capacity, delay), terms=terms, delay_range=(0.3, 3), draws=400)
     weights = dict(zip(posterior.terms, posterior.draws["weights"][:, 0].T, strict=True))
     ranks = {"x": _rank(weights["x"], rate), "x*x_tau": _rank(weights["x*x_tau"], -rate / capacity)}
-    return ranks | {"tau": _rank(posterior.draws["delays"][:, 0], delay)}
+    return posterior, ranks | {"tau": _rank(posterior.draws["delays"][:, 0], delay)}
 
 
-def plant(rng: Rng) -> Ranks:
+def plant(rng: Rng, disturbed: bool = False) -> Trial:
     gain, lag, dead_time = rng.uniform(0.5, 3), _log_uniform(rng, 4, 15), round(rng.uniform(2, 8), 2)
     u = np.repeat(np.r_[0, rng.uniform(-1, 1, 19)], 12)
     decay, fine = np.exp(-0.01 / lag), np.r_[np.zeros(round(100 * dead_time)), np.repeat(u, 100)]
     y = signal.lfilter([0, gain * (1 - decay)], [1, -decay], fine)[: 100 * len(u) : 100]
     y += gain * _log_uniform(rng, 0.01, 0.05) * rng.standard_normal(len(u))
+    if disturbed:
+        y += signal.lfilter([0.02 * gain], [1, -rng.uniform(0.85, 0.97)], rng.standard_normal(len(u) + 200))[200:]
     posterior = torchtide.fit({"t": np.arange(float(len(u))), "u": u, "y": y}, inputs=["u"], draws=400)
     gains = [system.dcgain() for system in posterior.to_control(order=2, draws=200)]
-    return {"gain": _rank(gains, gain), "dead time": _rank(posterior.draws["delays"][:, 0].nan_to_num(0), dead_time)}
+    return posterior, {
+        "gain": _rank(gains, gain),
+        "dead time": _rank(posterior.draws["delays"][:, 0].nan_to_num(0), dead_time),
+    }
 
 
-def network(rng: Rng) -> Ranks:
+def network(rng: Rng) -> Trial:
     """The rank of the true function among the draws of a fitted network's, at three levels that the record visits."""
     height, power, delay = rng.uniform(1.6, 2.4), rng.uniform(7, 10), rng.uniform(1.8, 2.4)
     times = torch.linspace(0, 40, 200, dtype=torch.float64)
@@ -80,21 +88,73 @@ def network(rng: Rng) -> Ranks:
     torch.manual_seed(int(rng.integers(2**31)))
     layers = torch.nn.Sequential(torch.nn.Linear(1, 16), torch.nn.Tanh(), torch.nn.Linear(16, 1))
     data = {"t": times.numpy(), "x": x.numpy() + 0.02 * rng.standard_normal(len(x))}
-    band = torchtide.fit(data, model=model, functions={"f": layers}, draws=400).to_dict()["curves"]["f"]
-    ranks = {}
+    posterior = torchtide.fit(data, model=model, functions={"f": layers}, draws=400)
+    band, ranks = posterior.to_dict()["curves"]["f"], {}
     for share in (0.2, 0.5, 0.8):
         k = round(share * (len(band["at"]) - 1))
         gap = hump(band["at"][k]) - band["mean"][k]
         sd = abs(band["hi" if gap > 0 else "lo"][k] - band["mean"][k]) / 1.96
         ranks[f"at {share:.0%} of its range"] = float(stats.norm.cdf(gap / sd))
-    return ranks
+    return posterior, ranks
 
 
-KINDS = {"model file": model_file, "given library": given_library, "plant": plant, "network": network}
+def _forced(rng: Rng, decay: float, gain: float, delay: float, memory: float = 0.0) -> dict[str, Any]:
+    """400 samples of x' = -decay x - gain x(t - delay) + forcing, by Euler's method with 100 steps to each."""
+    below, kicks = np.zeros(round(100 * delay) + 2), 0.1 * rng.standard_normal(50_000)
+    below[[0, 1, -1]] = 1, decay / 100 - 1, gain / 100
+    kicks = signal.lfilter([1], [1, 0.01 / memory - 1], kicks) if memory else kicks
+    x = signal.lfilter([1], below, kicks)[10_000::100]
+    return {"t": np.arange(400.0), "x": x + _log_uniform(rng, 0.02, 0.2) * x.std() * rng.standard_normal(400)}
 
 
-def trial(kind: str, seed: int) -> Ranks:
-    return KINDS[kind](np.random.default_rng(seed))
+def forced_delay(rng: Rng, memory: float = 0.0) -> Trial:
+    delay = rng.uniform(3, 5)
+    data = _forced(rng, rng.uniform(0.1, 0.3), rng.uniform(0.2, 0.3), delay, memory)
+    posterior = torchtide.fit(data, terms=["x", "x_tau"], delay_range=(1, 12), draws=400)
+    return posterior, {"tau": _rank(posterior.draws["delays"][:, 0].nan_to_num(0), delay)}
+
+
+def forced_model_file(rng: Rng) -> Trial:
+    truth = {"a": rng.uniform(0.1, 0.3), "b": rng.uniform(0.2, 0.3), "tau": rng.uniform(3, 5)}
+    model = {"equations": {"x": "-a*x - b*x_tau"}, "parameters": {"a": [0.01, 2], "b": [0.01, 2], "tau": [1, 12]}}
+    posterior = torchtide.fit(_forced(rng, *truth.values()), model=model, draws=400)
+    return posterior, {name: _rank(posterior.draws[name], value) for name, value in truth.items()}
+
+
+def links(rng: Rng) -> Trial:
+    """A chain of three series. Only a link's interval is given, so the ranks take its density to be normal."""
+    delays, series, push = rng.uniform(2, 8, 2), [], np.zeros(50_000)
+    for delay in (*delays, 0):
+        pushes = push / 100 + 0.05 * rng.standard_normal(len(push))
+        series.append(signal.lfilter([0, 1], [1, 0.01 / rng.uniform(2, 4) - 1], pushes))
+        push = rng.uniform(0.4, 0.6) * np.roll(series[-1], round(100 * delay))
+    seen = (x[10_000::100] + 0.05 * x.std() * rng.standard_normal(400) for x in series)
+    posterior = torchtide.fit({"t": np.arange(400.0), **dict(zip("abc", seen, strict=True))}, draws=400)
+    found, ranks = {link["source"] + link["target"]: link["delay"] for link in posterior.links}, {}
+    for pair, delay in zip(("ab", "bc"), delays, strict=True):
+        row = found.get(pair, {"mean": 0.0, "hi": 0.0})
+        width = abs(row["hi" if delay > row["mean"] else "lo"] - row["mean"]) + 1e-9
+        ranks[f"delay from {pair[0]} to {pair[1]}"] = float(stats.norm.cdf(1.96 * (delay - row["mean"]) / width))
+    return posterior, ranks
+
+
+KINDS: dict[str, Callable[[Rng], Trial]] = {
+    "model file": model_file,
+    "given library": given_library,
+    "plant": plant,
+    "network": network,
+    "white forcing": forced_delay,
+    "smooth forcing": partial(forced_delay, memory=2.0),
+    "forced model file": forced_model_file,
+    "links": links,
+    "disturbed plant": partial(plant, disturbed=True),
+}
+
+
+def trial(kind: str, seed: int) -> tuple[Ranks, list[str]]:
+    """With the fit's warnings."""
+    posterior, ranks = KINDS[kind](np.random.default_rng(seed))
+    return ranks, posterior.warnings
 
 
 def main() -> None:
@@ -105,12 +165,15 @@ def main() -> None:
     args = parser.parse_args()
     print_machine()
     chance = [1.96 * (level * (1 - level) / args.records) ** 0.5 for level in (0.5, 0.95)]
-    print_head("fit", "quantity", f"in the 50% interval, ± {chance[0]:.2f}", f"in the 95% interval, ± {chance[1]:.2f}")
+    intervals = (f"in the {level} interval, ± {error:.2f}" for level, error in zip(("50%", "95%"), chance, strict=True))
+    print_head("fit", "quantity", *intervals, "mean rank", "fits with a warning")
     groups = [[(kind, seed) for seed in range(args.records)] for kind in args.kinds]
-    for kind, ranks in zip(args.kinds, in_parallel(trial, groups, args.jobs, args.keep), strict=True):
-        for name in ranks[0]:
-            away = np.abs(np.array([rank[name] for rank in ranks]) - 0.5)
-            print_row(kind, name, float(np.mean(away <= 0.25)), float(np.mean(away <= 0.475)))
+    for kind, trials in zip(args.kinds, in_parallel(trial, groups, args.jobs, args.keep), strict=True):
+        warned = float(np.mean([bool(warnings) for _, warnings in trials]))
+        for name in trials[0][0]:
+            ranks = np.array([rank[name] for rank, _ in trials])
+            held = (float(np.mean(np.abs(ranks - 0.5) <= level / 2)) for level in (0.5, 0.95))
+            print_row(kind, name, *held, float(ranks.mean()), warned)
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """What a method takes and what it hands back. Nothing here knows of files or terminals."""
 
+import itertools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -15,6 +16,8 @@ from torchtide.terms.library import Entry, Library
 
 DELAY, NO_DELAY, UNDECIDED = "delay", "no delay", "undecided"  # the verdicts
 Z95 = 1.959964
+# The factors on the expected number of terms and on the weights' prior sd, by which a result's sensitivity is judged.
+OTHER_PRIORS = tuple(itertools.product((0.5, 1.0, 2.0), repeat=2))
 _ONE_SIGN = 0.7  # a link's mean slope over its mean absolute slope
 
 
@@ -65,6 +68,7 @@ class Component:
     kind: str = DISCOVERED
     form: Form = field(default_factory=Form)
     exact: bool = True  # whether it needs no forcing
+    prior_factors: Sequence[float] = ()  # the log of the factor on its evidence, under each of the `OTHER_PRIORS`
 
 
 class Rival(NamedTuple):

@@ -137,6 +137,10 @@ class Checks:
         )
         return clipped
 
+    def say_if_limited(self, most: float | None) -> None:
+        """`most` is the highest probability that is given, where the sampler has not converged."""
+        self._say(most is not None, f"The sampler did not converge, so no probability is above {most or 1:.2f}.")
+
     def within_budget(self, verdict: str, unfinished: Collection[str]) -> str:
         """No answer is given while the search for the opposite one is unfinished: a better model may lie there."""
         opposite = sorted({*unfinished} - {verdict}) if verdict != UNDECIDED else []

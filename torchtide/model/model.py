@@ -238,9 +238,9 @@ class Model:
         """
         return 1.0, max(self.free_count(delay_count) / (_USUAL_SIZE * len(self.library.measured)), _LEAST_SPARSITY)
 
-    def log_size_prior(self, size: int, delay_count: int) -> float:
-        """Of one set of that size, against the empty set."""
-        places = self.inclusion(delay_count)[1] + max(self.free_count(delay_count), size)
+    def log_size_prior(self, size: int, delay_count: int, more: float = 1.0) -> float:
+        """Of one set of that size, against the empty set, if so many times `more` terms are expected."""
+        places = self.inclusion(delay_count)[1] / more + max(self.free_count(delay_count), size)
         return math.lgamma(1 + size) + math.lgamma(places - size) - math.lgamma(places)
 
     def log_prior(self, entries: Iterable[Entry]) -> float:

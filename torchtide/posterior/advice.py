@@ -8,6 +8,7 @@ from typing import Any
 from torchtide.posterior.explanations import NO_MECHANISM
 from torchtide.posterior.summary import SURE
 from torchtide.posterior.verdict import NEXT_EXPERIMENT
+from torchtide.sampler.diagnostics import NOT_MIXED
 
 _MUCH_UNEXPLAINED = 1e-3  # share of the squared rate of change
 _MOSTLY_UNEXPLAINED, _LITTLE_GAIN = 0.25, 0.1  # half of the rate; and nats for each sample, a tenth off its error
@@ -18,7 +19,6 @@ _MANY_TERMS = 6
 _FEW_SAMPLES = 25
 _CHAINS = ("gibbs", "metropolis")
 _ROUGHLY_SURE = 0.99
-_MIXED = 1.2  # a split R-hat; many short chains need no less
 _ENOUGH = 20  # effective draws: with fewer, not even one lies outside a 95% interval
 
 
@@ -123,7 +123,7 @@ def _of_a_discovery(result: dict[str, Any], misshapen: list[str], white: list[st
 
 def _has_not_converged(diagnostics: Mapping[str, Any], count: int) -> bool:
     if diagnostics["sampler"] in _CHAINS:
-        return diagnostics.get("rhat", 1.0) > _MIXED or diagnostics["ess"] < min(_ENOUGH, count / 2)
+        return diagnostics.get("rhat", 1.0) > NOT_MIXED or diagnostics["ess"] < min(_ENOUGH, count / 2)
     return diagnostics["ess"] < min(_ENOUGH, count / 10)
 
 
@@ -142,15 +142,15 @@ def _of_the_draws(diagnostics: Mapping[str, Any], count: int) -> list[str]:
     ]
 
 
-def limit_certainty(result: dict[str, Any], draws: int) -> None:
-    """Lowers the probabilities that a sampler which has not converged cannot support.
+def limit_certainty(result: dict[str, Any], draws: int) -> float | None:
+    """Lowers the probabilities that a sampler which has not converged cannot support, and returns their limit.
 
     Gibbs chains count them, so the most is that of a success in every effective draw (Laplace's rule of succession).
     Otherwise they come from the evidence, which holds but roughly then.
     """
     diagnostics = result["diagnostics"]
     if result["model"] or not _has_not_converged(diagnostics, draws):
-        return
+        return None
     counted = (diagnostics["ess"] + 1) / (diagnostics["ess"] + 2) if diagnostics["sampler"] == "gibbs" else 1.0
     most = min(counted, _ROUGHLY_SURE)
     result["probability_of_delay"] = min(max(result["probability_of_delay"], 1 - most), most)
@@ -158,6 +158,11 @@ def limit_certainty(result: dict[str, Any], draws: int) -> None:
         row["probability"] = min(row["probability"], most)
     for row in (row for rows in result["equations"].values() for row in rows):
         row["pip"] = min(row["pip"], most)
+    ranges = result["sensitivity"]
+    ranges["probability_of_delay"] = [min(max(end, 1 - most), most) for end in ranges["probability_of_delay"]]
+    for ends in (ends for terms in ranges["pip"].values() for ends in terms.values()):
+        ends[:] = [min(end, most) for end in ends]
+    return most
 
 
 def _merged(warnings: Sequence[str], states: Sequence[str]) -> list[str]:

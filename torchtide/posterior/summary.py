@@ -8,11 +8,12 @@ from statistics import NormalDist
 from typing import Any
 
 from torchtide.engine.outcome import Bell, Component, Outcome, estimate_from
-from torchtide.methods.checks import Checks, share_that_shows_a_delay
+from torchtide.methods.checks import PRIOR_OF_A_DELAY, Checks, share_that_shows_a_delay
 from torchtide.methods.excitation import Excitation, shape_of
 from torchtide.model.form import DERIVATIVE, role_of
 from torchtide.model.model import GIVEN
 from torchtide.posterior.explanations import explanations, kind_of, words
+from torchtide.posterior.sensitivity import Reweighting
 from torchtide.terms import tree
 from torchtide.terms.library import Entry, Library
 from torchtide.terms.tree import Node
@@ -182,14 +183,18 @@ def summarise(outcome: Outcome, excitation: Excitation, checks: Checks) -> dict[
     by_role = leader.kind != GIVEN and any(c.form.plant or c.form.derivatives for c in ordered)
     roles = {id(c): _roles(library, c) for c in ordered if by_role}
 
+    reweighting, pip_ranges = Reweighting(ordered), dict[str, dict[str, list[float]]]()
+
     def row(entry: Entry) -> dict[str, Any]:
         having = [c for c in ordered if entry in c.weights]
         alike = [c for c in ordered if _role(library, entry) in roles[id(c)]] if entry in selected and roles else having
-        pip = min(sum(delayed_mass[id(c)] if library.slots[entry[1]] else c.probability for c in alike), 1.0)
-        cells = {"term": library.names[entry[1]], "pip": float(pip), "selected": entry in selected}
+        masses = {id(c): delayed_mass[id(c)] if library.slots[entry[1]] else c.probability for c in alike}
+        values, term = outcome.draws.weights[:, entry[0], entry[1]], library.names[entry[1]]
+        pip = float(values.ne(0).double().mean() if outcome.is_network else min(sum(masses.values()), 1.0))
+        cells = {"term": term, "pip": pip, "selected": entry in selected}
+        if entry in selected:
+            pip_ranges.setdefault(library.states[entry[0]], {})[term] = reweighting.range_of(pip, masses)
         if outcome.is_network:
-            values = outcome.draws.weights[:, entry[0], entry[1]]
-            cells["pip"] = float(values.ne(0).double().mean())
             return cells | (describe([(1, leader.weights[entry])]) if having else estimate_from(values[values != 0]))
         local = [c for c in having if same_mode(c, having[0], outcome.delay_resolution)]
         cells |= describe([(c.probability, c.weights[entry]) for c in local], pooled) if having else _NEVER
@@ -211,6 +216,21 @@ def summarise(outcome: Outcome, excitation: Excitation, checks: Checks) -> dict[
     else:
         state_count, term_count = outcome.draws.weights.shape[1:]
         candidates = set(library.fixed if given else itertools.product(range(state_count), range(term_count)))
+    chance = checks.probability_of_delay(sides) if library.delay_count else 0.0
+    for_a_delay = {
+        id(c): p * (PRIOR_OF_A_DELAY if shape else late) for c, (p, late, shape) in zip(ordered, sides, strict=True)
+    }
+
+    def of_its_kind(best: Component) -> dict[str, Any]:
+        form = best.form
+        return {
+            "explanation": kinds[ordered.index(best)],
+            "is_plant": form.plant,
+            "has_bent_sensor": form.bend,
+            "bent_sensors": [c for k, c in enumerate(columns) if form.bend and k not in form.straight_sensors],
+            "has_formula": form.has_formula,
+        }
+
     return {
         "format": FORMAT,
         "states": columns,
@@ -230,8 +250,11 @@ def summarise(outcome: Outcome, excitation: Excitation, checks: Checks) -> dict[
             for reading, is_log in zip(outcome.model.readings, outcome.path.is_log.tolist(), strict=False)
         },
         "unexplained": {s: share for s, share in zip(library.states, outcome.unexplained, strict=True) if s in states},
-        "probability_of_delay": checks.probability_of_delay(sides) if library.delay_count else 0.0,
-        "explanation": kinds[ordered.index(leader)],
+        "probability_of_delay": chance,
+        "sensitivity": {
+            "probability_of_delay": reweighting.range_of(chance, for_a_delay if library.delay_count else {}),
+            "pip": pip_ranges,
+        },
         "no_mechanism": (shape := shapes[id(leader)]) and str(shape),
         "explanations": explanations(ordered, kinds),
         "weighed": list(dict.fromkeys(words(form, count) for form, count in outcome.weighed)),
@@ -242,14 +265,12 @@ def summarise(outcome: Outcome, excitation: Excitation, checks: Checks) -> dict[
             for order in sorted({component.form.order for component in ordered})
         },
         "is_network": outcome.is_network,
-        "is_plant": leader.form.plant,
-        "has_bent_sensor": leader.form.bend,
-        "bent_sensors": [
-            c for k, c in enumerate(columns) if leader.form.bend and k not in leader.form.straight_sensors
-        ],
-        "has_formula": leader.form.has_formula,
+        **of_its_kind(leader),
         "library_states": list(library.states),
-        "alternatives": [{"probability": e.probability} | alternative(e.components[0], library) for e in listed],
+        "alternatives": [
+            {"probability": e.probability} | alternative(e.components[0], library) | of_its_kind(e.components[0])
+            for e in listed
+        ],
         "delay_profile": outcome.profile,
         "delay_range": list(outcome.delay_range),
         "outliers": [{"record": r + 1, "time": t, "state": columns[s]} for r, t, s in outcome.outliers],

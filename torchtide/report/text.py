@@ -10,6 +10,7 @@ from torchtide.model.form import FILTER, order_of_derivative, role_of
 from torchtide.model.model import BETWEEN
 from torchtide.posterior.advice import explains_little
 from torchtide.posterior.explanations import NO_MECHANISM
+from torchtide.posterior.sensitivity import remarks_on_priors
 from torchtide.posterior.spelling import (
     derivatives_in,
     equation_lines,
@@ -22,6 +23,7 @@ from torchtide.posterior.spelling import (
     with_interval,
     wrapped,
 )
+from torchtide.posterior.summary import SURE
 from torchtide.report import plants
 
 Estimated = tuple[str, Mapping[str, Any], float | None]  # a name, its estimate, and its probability if it has one
@@ -340,5 +342,6 @@ def describe(result: Mapping[str, Any]) -> str:
     """The answers first, then their grounds, then the warnings. The report has the rest."""
     blocks = _of_a_network(result) if result["is_network"] else _of_equations(result)
     blocks.append(wrapped(holdout_line(*pair) for pair in (result["holdout"] or {"states": {}})["states"].items()))
+    blocks.append(wrapped(remarks_on_priors(result, SURE)))
     blocks.append(wrapped(f"Warning: {text}" for text in result["warnings"]))
     return "\n\n".join("\n".join(block) for block in blocks if block)

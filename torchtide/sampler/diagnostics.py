@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-RHAT_LIMIT = 1.1
+RHAT_LIMIT, NOT_MIXED = 1.1, 1.2  # a split R-hat to aim for, and one that many short chains stay under if they mix
 BEYOND_CHANCE = 3.0  # standard errors of an autocorrelation
 
 

@@ -29,7 +29,7 @@ _ENOUGH = 200  # effective draws
 class Effort:
     chains: int
     sweeps: int  # that are always kept
-    may_go_on: Callable[[bool], bool] = lambda mixed: False  # whether more can be afforded
+    may_go_on: Callable[[float], bool] = lambda rhat: False  # whether more can be afforded
 
 
 @dataclass(frozen=True)
@@ -96,6 +96,13 @@ def _by_moments(last: _Student, places: Tensor, log_weights: Tensor) -> _Student
     return _Student(last.centre + share * last.root @ mean, last.root @ torch.linalg.cholesky(covariance))
 
 
+def covariance_through(places: Tensor, log_joint: Tensor) -> Tensor:
+    """Of the normal density that best follows these log densities."""
+    standard = _Student(torch.zeros_like(places[0]), torch.eye(places.shape[1]).to(places))
+    root = _by_regression(standard, places, log_joint).root
+    return root @ root.T
+
+
 def trial_places(rng: Generator, like: Tensor, size: int) -> Tensor:
     """Where the approximation is checked."""
     return _REACH * random.normal(rng, like, _CHECKED, size)
@@ -146,7 +153,6 @@ def sample(
             report(places)
         if len(kept) >= effort.sweeps and (len(kept) - effort.sweeps) % _BLOCK == 0:
             found = diagnose(torch.stack([visited for visited, _ in kept]) @ watched.T)
-            mixed = found["rhat"] < RHAT_LIMIT
-            if (mixed and found["ess"] > _ENOUGH) or not effort.may_go_on(mixed):
+            if (found["rhat"] < RHAT_LIMIT and found["ess"] > _ENOUGH) or not effort.may_go_on(found["rhat"]):
                 break
     return Chains(*map(torch.stack, zip(*kept, strict=True)))

@@ -9,7 +9,7 @@ import torch
 from scipy.special import logsumexp
 from torch import Generator, Tensor
 
-from torchtide.engine.outcome import Bell, Component, Draws, Monitor, Path
+from torchtide.engine.outcome import OTHER_PRIORS, Bell, Component, Draws, Monitor, Path
 from torchtide.engine.path.draws import draw_columns, draw_ends, fitted_path
 from torchtide.engine.path.linearised import Linearised, Structure
 from torchtide.engine.path.marginal import Sampled, sampled
@@ -61,7 +61,8 @@ class Family:
     @property
     def noise(self) -> Tensor:
         problem, point = self.linear.problem, self.linear.fit.point
-        return noise_in_user_units(problem.scale, point.log_noise, point.path)[: len(problem.library.measured)]
+        log_noise = self.sample.variances[..., 0].median(0).values if self.sample else point.log_noise
+        return noise_in_user_units(problem.scale, log_noise, point.path)[: len(problem.library.measured)]
 
     @property
     def unexplained(self) -> dict[str, float]:
@@ -92,6 +93,8 @@ class Family:
     def components(self, library: Library, total: float) -> list[Component]:
         structures = [*self.members]
         found = self.linear.components(structures, [math.exp(v - total) for v in self.members.values()], library)
+        factors = zip(found, _prior_factors(self.linear, structures), strict=True)
+        found = [replace(component, prior_factors=row) for component, row in factors]
         if self.sample:
             fitted = structures.index(self.linear.anchor)
             found[fitted] = _with_intervals(found[fitted], *self.linear.in_user_units(self.sample.values, library))
@@ -109,16 +112,41 @@ class Family:
         return Draws.joined(parts, torch.arange(count, device=rng.device))
 
 
+def _prior_factors(linear: Linearised, structures: list[Structure]) -> list[list[float]]:
+    """For each structure and each of the other priors: the posterior mean of that prior over the usual one."""
+    model, (means, roots) = linear.problem.model, linear.posteriors(structures)
+    means, roots = means[:, : len(linear.candidates)], roots[:, : len(linear.candidates)] / linear.widening
+    by_width, identity = {}, torch.eye(roots.shape[2]).to(roots)
+    for width in {width for _, width in OTHER_PRIORS}:
+        extra, pull = width**-2 - 1, (means[:, None] @ roots).mT
+        precision = identity + extra * roots.mT @ roots
+        squares = means.square().sum(1) - extra * (pull * torch.linalg.solve(precision, pull)).sum((1, 2))
+        by_width[width] = (-(extra * squares + precision.logdet()) / 2).tolist()
+    found = []
+    for row, entries in enumerate(map(linear.entries, structures)):
+        counts = sum(entry not in model.library.required for entry in entries), len(model.slots(entries))
+        sizes = {more: model.log_size_prior(*counts, more) - model.log_size_prior(*counts) for more, _ in OTHER_PRIORS}
+        found.append([sizes[more] + by_width[wide][row] - len(entries) * math.log(wide) for more, wide in OTHER_PRIORS])
+    return found
+
+
 def _with_intervals(
     component: Component, weights: Tensor, delays: Tensor, spreads: Tensor, constants: dict[str, Tensor]
 ) -> Component:
-    """Those of these draws. The centres stay at the mode, where they go together."""
+    """Those of these draws.
+
+    An exact fit keeps its mode, which lies on any curved ridge. Under forcing the mode may lie far out, at no noise.
+    """
+
+    def around(bell: Bell, draws: Tensor) -> Bell:
+        return Bell.around(bell.centre if component.exact else float(draws.median()), draws)
+
     return replace(
         component,
-        weights={(s, k): Bell.around(bell.centre, weights[:, s, k]) for (s, k), bell in component.weights.items()},
-        delays=tuple(Bell.around(bell.centre, part) for bell, part in zip(component.delays, delays.T, strict=True)),
-        spreads=tuple(map(Bell.around, (bell.centre for bell in component.spreads), spreads.T[spreads.any(0)])),
-        constants={name: Bell.around(bell.centre, constants[name]) for name, bell in component.constants.items()},
+        weights={(s, k): around(bell, weights[:, s, k]) for (s, k), bell in component.weights.items()},
+        delays=tuple(map(around, component.delays, delays.T)),
+        spreads=tuple(map(around, component.spreads, spreads.T[spreads.any(0)])),
+        constants={name: around(bell, constants[name]) for name, bell in component.constants.items()},
     )
 
 

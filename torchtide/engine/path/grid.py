@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 
 import numpy as np
@@ -82,6 +82,7 @@ class Grid:
         self._gauss = self.like.new_tensor([-0.5, 0.5]) / math.sqrt(3) - 0.5
         self.points = self.local[:, None] + self._gauss
         self.longest_span = step * max(self.counts)
+        self.is_rough = False
         self._by_width: dict[int, tuple[Tensor, ...]] = {}
         # These have an axis of members first, along which the grids of different records can be stacked.
         self.spacing = self.like.new_full((1, 1), step)
@@ -164,7 +165,23 @@ class Grid:
 
     @cached_property
     def now(self) -> Kernel:
-        return self._kernel(self.like.new_zeros(1, 1), None)
+        kernel = self._kernel(self.like.new_zeros(1, 1), None)
+        if not self.is_rough:
+            return kernel
+        weights = torch.zeros_like(kernel.weights)
+        weights[..., -1], weights[:, 1:, :, -2] = 1 + self._gauss, -self._gauss
+        weights[:, 0, :, -1] = 1
+        return replace(kernel, columns=self._offsets.expand_as(kernel.columns).contiguous(), weights=weights)
+
+    def for_rough_paths(self) -> "Grid":
+        """With straight lines between the nodes, which is what a path under white forcing is expected to follow.
+
+        A polynomial through earlier nodes passes their kicks on as an error of the state, which weakens every decay.
+        """
+        rough = copy.copy(self)
+        rough.is_rough = True
+        vars(rough).pop("now", None)
+        return rough
 
     def rows_without_past(self, delays: Iterable[float]) -> int:
         return math.ceil(max(delays, default=0.0) / self.step - 1e-6)

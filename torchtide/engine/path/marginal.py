@@ -16,13 +16,14 @@ from torchtide.engine.path.refine import member_cost
 from torchtide.engine.path.system import System
 from torchtide.engine.path.variances import memory_precision
 from torchtide.model.priors import EDGE
-from torchtide.sampler import laplace
-from torchtide.sampler.diagnostics import diagnose
+from torchtide.sampler import laplace, random
+from torchtide.sampler.diagnostics import NOT_MIXED, RHAT_LIMIT, diagnose
 
 _STEPS, _ARRIVED = 6, 0.1  # of Gauss and Newton on one path; and the nats that a further one may still change
 _CELLS = 300_000  # nodes x states x side of the paths in one batch
 _BATCH_COST, _MEMBER_SHARE = 2500.0, 0.4  # of one such step, in the units of `member_cost`
 _CHAINS, _SWEEPS = 8, 16
+_KNEE = 3.0  # times under the least noise that the data could show, its coordinate turns logarithmic
 _BENDING = 3  # of the widest axes, along which a ridge may bend
 
 
@@ -54,8 +55,8 @@ def _products(places: Tensor) -> Tensor:
 class Marginal:
     """Its places are in units in which Laplace's approximation is a standard normal.
 
-    Under forcing they include the variances, which trade off against the weights and the delays. The noise is
-    unknown by its sd, under a flat prior, since the data often bound it only from above.
+    Under forcing they include the variances, which trade off against the weights and the delays. The data often bound
+    the noise only from above. Its prior is then what matters, and is flat in the root of its sd.
     """
 
     def __init__(self, linear: Linearised) -> None:
@@ -77,14 +78,29 @@ class Marginal:
         rows = torch.cat([root[linear.own_columns], memory[self.free[:, 2:][:, : memory.shape[1]]] * problem.memory_sd])
         # Only the samples that the path does not follow tell the noise: this is the relative error of its variance.
         doubt = (2 * count.clamp_min(1)).sqrt() / (count - fit.fitted_dof).clamp_min(1e-9)
-        self.knee = doubt.sqrt() / 3  # the noise's sd over the fitted one, under which its coordinate is logarithmic
+        self.knee = doubt.sqrt() / _KNEE  # in units of the fitted noise
         level = self.knee.reciprocal().clamp_min(1.5)
         centres = torch.stack([level + (-(-level).expm1()).log(), 0 * level], 1)
         sds = torch.stack([doubt / (1 + doubt).sqrt() / 2 / self.knee, (2 * linear.system.forcing_dof[0]).rsqrt()], 1)
         axes, lengths, _ = torch.linalg.svd(rows, full_matrices=False)
         self.root = torch.block_diag(axes * lengths, sds[self.free[:, :2]].diag())
         self.centre = torch.cat([mean[linear.own_columns], 0 * rows[self.size :, 0], centres[self.free[:, :2]]])
-        self.bends = root.new_zeros(len(self.root), _products(self.centre[None]).shape[1])
+        is_noise = self.free[:, :2].nonzero()[:, 1] == 0
+        self.noise_axes = len(rows) + is_noise.nonzero()[:, 0]
+        self.bends = root.new_zeros(len(self.root), self._curves(self.centre[None]).shape[1])
+
+    def _curves(self, places: Tensor) -> Tensor:
+        """What the ridge of the posterior may follow: under forcing each noise's variance, in units of its error."""
+        if self.linear.fit.exact:
+            return _products(places)
+        cells, knee = (self.centre + places @ self.root.T)[:, self.noise_axes], self.knee[self.free[:, 0]]
+        return (softplus(cells).square() - knee**-2) / _KNEE**2
+
+    def follow_the_noise(self, places: Tensor, log_joint: Tensor) -> None:
+        """From here on the other axes shift with the noise's variance, in which their ridge is straight."""
+        axes, straight = self.noise_axes, places.index_copy(1, self.noise_axes, self._curves(places))
+        covariance = laplace.covariance_through(straight, log_joint - self.unpacked(places)[2])
+        self.bends = torch.linalg.solve(covariance[axes][:, axes], covariance[axes]).T.index_fill(0, axes, 0)
 
     def straighten(self, places: Tensor, scores: Tensor) -> None:
         """From here on the places follow a curved ridge, as that of a long cycle whose period is known far better than
@@ -101,11 +117,11 @@ class Marginal:
 
     def unpacked(self, places: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The standard values of the parameters, the variances (draws, states, 4), and the log prior of the noise."""
-        cells = self.centre + (places + _products(places) @ self.bends.T) @ self.root.T
+        cells = self.centre + (places + self._curves(places) @ self.bends.T) @ self.root.T
         changes = places.new_zeros(len(places), *self.free.shape)
         standard, memory, scales = cells.tensor_split([self.size, self.size + int(self.free[:, 2:].sum())], 1)
         changes[..., 2:][:, self.free[:, 2:]], changes[..., :2][:, self.free[:, :2]] = memory, scales
-        log_prior = logsigmoid(changes[..., 0]).sum(1)
+        log_prior = (logsigmoid(changes[..., 0]) - softplus(changes[..., 0]).log() / 2).sum(1)
         changes[..., 0] = (self.knee * softplus(changes[..., 0])).log().where(self.free[:, 0], 0.0)
         values = self.variances.values + changes
         values[..., 0] = values[..., 0].clamp_min(MIN_LOG_NOISE)
@@ -164,6 +180,10 @@ class Marginal:
         return joint + log_prior - standard.square().sum(1) / 2, ends
 
 
+def _patience(rhat: float) -> int:
+    return 1 + (rhat > RHAT_LIMIT) + (rhat > NOT_MIXED)
+
+
 def sampled(
     rng: Generator,
     linear: Linearised,
@@ -174,7 +194,7 @@ def sampled(
 ) -> Sampled | None:
     """None where Laplace's approximation holds.
 
-    Unless the `sweeps` are given, they go on until the work reaches the `allowance`; twice that if they have not mixed.
+    Unless the `sweeps` are given, they go on until the work reaches the `allowance`, or longer if they have not mixed.
     """
     if not linear.own_columns:
         return None
@@ -182,12 +202,17 @@ def sampled(
     if sweeps:
         effort = laplace.Effort(chains, sweeps)
     else:
-        effort = laplace.Effort(max(chains, _CHAINS), _SWEEPS, lambda mixed: marginal.spent < allowance * (2 - mixed))
+        effort = laplace.Effort(
+            max(chains, _CHAINS), _SWEEPS, lambda rhat: marginal.spent < allowance * _patience(rhat)
+        )
     joint, found = marginal(places := laplace.trial_places(rng, marginal.root, len(marginal.root)))
     if laplace.is_normal(places, joint):
         return None
     if linear.fit.exact and (sound := joint.isfinite()).sum() > len(places) / 2:
         marginal.straighten(places[sound], found[sound, : marginal.size])
+    if not linear.fit.exact:
+        more = random.normal(rng, places, 2 * len(places), places.shape[1])
+        marginal.follow_the_noise(torch.cat([places, more]), torch.cat([joint, marginal(more)[0]]))
     report = monitor and (lambda places: monitor.swept(linear.by_name(marginal.unpacked(places)[0])))
     drawn = laplace.sample(rng, marginal, marginal.root[: marginal.size], effort, report)
     standard, variances, _ = marginal.unpacked(drawn.places.flatten(0, 1))

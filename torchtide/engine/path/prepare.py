@@ -256,7 +256,8 @@ def with_slow_sensor(problem: Problem, memory: float) -> Problem:
 
 def as_model(problem: Problem, other: Problem) -> Problem:
     """Freshly smoothed records, under the model of `other`."""
-    return with_parts(replace(problem, model=other.model), other.model.form)
+    problem = with_parts(replace(problem, model=other.model), other.model.form)
+    return problem.rough if other.grid.is_rough else problem
 
 
 def _other_scale_of(values: Tensor, fitted: Tensor, scale: Scale, dof: float, floors: bool) -> Scale | None:

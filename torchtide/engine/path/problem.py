@@ -74,6 +74,11 @@ class Problem:
         return 0.5 * self.window * self.grid.step
 
     @cached_property
+    def rough(self) -> "Problem":
+        """The same, for paths under white forcing."""
+        return self if self.grid.is_rough else replace(self, grid=self.grid.for_rough_paths())
+
+    @cached_property
     def radian(self) -> float:
         """The time in which the slowest measured state turns through one radian."""
         return self.grid.step / float(self.motion[: len(self.library.measured)].min().sqrt())

@@ -40,7 +40,7 @@ def shape_of(problem: Problem) -> Hashable:
     delays = {lag.mean.name for lag in model.lags}
     held = tuple(signal.held for record in problem.signals[:1] for signal in record)
     return (
-        (transform_length(grid.size), len(grid.counts) > 1 and tuple(grid.counts)),
+        (transform_length(grid.size), len(grid.counts) > 1 and tuple(grid.counts), grid.is_rough),
         (library.states, library.inputs, held, model.lags, *library.baseline_states),
         frozenset((state, library.terms[term]) for state, term in library.fixed if unknowns(library.terms[term])),
         tuple(id(term.function) for term in library.functions.values() if isinstance(term, Pointwise)),

@@ -9,6 +9,7 @@ from torchtide.engine.path.batch import Batch
 from torchtide.engine.path.flow import Flow
 from torchtide.engine.path.forcing import Forcing
 from torchtide.engine.path.problem import MIN_LOG_NOISE, Point, Problem
+from torchtide.engine.path.refine import Fit
 
 _DIFFERENCE = 0.4  # the slope of a rate by its own state, times the delay; it is 1 in a finite difference
 _ROUGH = 1 / 3  # of the samples; a smooth path has no more degrees of freedom
@@ -43,22 +44,20 @@ def inflate_forcing(problem: Problem, point: Point, coloured: bool, gently: bool
     return replace(point, forcing=forcing, coloured=coloured, log_noise=log_noise)
 
 
-def is_rough(problem: Problem, fitted_dof: Tensor) -> Tensor:
-    """(states,): whether a path follows so many of its samples that it might follow them all."""
-    count = problem.observations.count
-    return (fitted_dof > _ROUGH * count) & (count > 0) & (count <= problem.grid.size)
-
-
-def with_noise_as_forcing(problem: Problem, point: Point, rough: Tensor) -> Point:
-    """With white forcing that takes over nearly all the noise of the `rough` states.
+def rough_starts(fit: Fit) -> list[Point]:
+    """Under white forcing, for `problem.rough`; none unless the path follows so many samples that it might follow all.
 
     Noise, smooth forcing and a decay term can stand in for each other. The evidence then has a long flat ridge, on
-    which a climb stops early. This start lies at the other end of that ridge.
+    which a climb stops early. So one start lies at its other end, where the forcing has taken over the noise.
     """
+    problem, point, count = fit.problem, fit.point, fit.problem.observations.count
+    rough = (fit.fitted_dof > _ROUGH * count) & (count > 0) & (count <= problem.grid.size)
+    if fit.exact or not rough.any():
+        return []
     variance = point.forcing.variance() + 2 * (2 * point.log_noise).exp() * rough
     forcing = problem.bounded(Forcing(variance.log() / 2, torch.zeros_like(point.forcing.memory)))
     log_noise = torch.where(rough, MIN_LOG_NOISE, point.log_noise)
-    return replace(point, forcing=forcing, log_noise=log_noise, coloured=False)
+    return [replace(point, forcing=forcing, log_noise=log_noise, coloured=False), *[point] * (not point.coloured)]
 
 
 def is_difference(problem: Problem, point: Point, short: float) -> bool:

@@ -4,6 +4,7 @@ Its states are the output and a chain of hidden ones: x' = x_dot + g1 u, x_dot' 
 are the derivatives of the impulse response at its start. With no zeros, all but the last are zero.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -12,7 +13,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchtide.engine.importance import Effort
-from torchtide.engine.outcome import Bell, Component, Path, StateForcing
+from torchtide.engine.outcome import OTHER_PRIORS, Bell, Component, Path, StateForcing
 from torchtide.engine.path.grid import Grid
 from torchtide.engine.plant.fit import PlantFit, sampled, solve
 from torchtide.engine.plant.plant import GAIN_SD, ar_variance
@@ -171,6 +172,17 @@ class PlantDraws:
         delays = tuple(Bell.around(float(lengths[0, k]), lengths[1:, k]) for k in self.delayed)
         constants = {direct.name: Bell.around(float(values[0]), values[1:]) for direct, values in self.direct.items()}
         return Component(1.0, weights, delays, constants, form=fit.form, exact=fit.exact)
+
+    def prior_factors(self) -> Tensor:
+        """See `Component`. Here the weights are the levels and numerators, and a term is a pole or a zero."""
+        blocks, outputs = self.plant.blocks, self.plant.outputs
+        count = 1 + sum(len(block.inputs) * (block.zeros + 1) for block in blocks)
+        squares = sum(linear[:, :count].square().sum(1) for linear in self._members.linear)
+        more, wide = self.fit.standard.new_tensor(OTHER_PRIORS).T
+        by_width = ((1 - wide[:, None] ** -2) * squares / 2).logsumexp(1) - math.log(len(self._members.standard))
+        return by_width - outputs * (
+            count * wide.log() - sum(block.order + block.zeros for block in blocks) * more.log()
+        )
 
     @cached_property
     def _paths(self) -> tuple[Tensor, Tensor]:

@@ -144,6 +144,7 @@ class PlantFamily:
                 {name: bell for one in each for name, bell in one.constants.items()},
                 form=self.fit.form,
                 exact=self.fit.exact,
+                prior_factors=torch.stack([part.prior_factors() for part in self.parts]).sum(0).tolist(),
             )
         ]
 

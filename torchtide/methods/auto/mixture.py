@@ -59,7 +59,7 @@ def families(search: Search, weights: dict[Fit | PlantSet, float], checks: Check
                 found.append(search.plants.families.of(fit, weight, math.exp(weight - floor - NEGLIGIBLE)))
             continue
         kin = any(
-            other.problem is fit.problem
+            other.problem.model is fit.problem.model
             and (other.point.warm_up > 0, other.point.standard.keys())
             == (fit.point.warm_up > 0, fit.point.standard.keys())
             and same_delays(fit.problem, fit.lengths, other.lengths)

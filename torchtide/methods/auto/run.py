@@ -178,7 +178,7 @@ def run(space: Space, library: Library, rng: Generator, monitor: Monitor, longes
         signals=signals,
         delay_range=delay_range,
         delay_resolution=problem.resolution,
-        noise=parts.noise(),
+        noise=families[0].noise.tolist() if single else parts.noise(),
         unexplained=parts.unexplained(library.states),
         diagnostics={
             **family.mixing(families, rng, settings.draws),

@@ -72,7 +72,7 @@ class Search:
         """The best fit of each form at each delay, within `reach` nats of the leader."""
         found, floor = list[Fit](), self.pool.best_evidence - reach
         for fit in (fit for fit in self.pool.fits if fit.point.weights and fit.log_evidence > floor):
-            kin = (other for other in found if other.problem is fit.problem)
+            kin = (other for other in found if other.problem.model is fit.problem.model)
             if all(not same_delays(fit.problem, fit.lengths, other.lengths) for other in kin):
                 found.append(fit)
         return found

@@ -18,7 +18,7 @@ from torchtide.engine.path.linearised import Linearised
 from torchtide.engine.path.pool import Pool
 from torchtide.engine.path.problem import Coefficients, Point, Problem
 from torchtide.engine.path.residuals import holds_a_pattern
-from torchtide.engine.path.starts import inflate_forcing, is_rough, with_noise_as_forcing
+from torchtide.engine.path.starts import inflate_forcing, rough_starts
 from torchtide.engine.rollouts import shapes
 from torchtide.engine.rollouts.modes import climb, prior_starts
 from torchtide.engine.rollouts.target import Target
@@ -130,15 +130,14 @@ def posterior(rng: Generator, target: Target, count: int, monitor: Monitor, sett
     pool = Pool(lambda fit: monitor.fitted(fit.log_evidence, list(fit.delays.values()), len(model.unknowns)))
     pool.fit(problem, points)
     pool.fit(problem, [inflate_forcing(problem, fit.point, True) for fit in pool.fits if not pool.leader.exact])
-    rough = ((fit.point, is_rough(problem, fit.fitted_dof)) for fit in pool.fits[:2] if not fit.exact)
-    pool.fit(problem, [with_noise_as_forcing(problem, point, states) for point, states in rough if states.any()])
     pool.fit(problem, [fit.point for fit in pool.fits[:_STARTS] if not fit.finished])
+    pool.fit(problem.rough, [start for fit in pool.fits[:2] for start in rough_starts(fit)])
     if not pool.fits:
         return None
     near = [fit for fit in pool.fits if fit.log_evidence > pool.best_evidence - family.NEGLIGIBLE]
     families = [family.Family(Linearised(fit, rivals=False), {(): family.log_weight(fit)}) for fit in near]
     families = family.checked(
-        rng, families, settings.effort * pool.work.spent, settings.chains, settings.sweeps, monitor
+        rng, families, 2 * settings.effort * pool.work.spent, settings.chains, settings.sweeps, monitor
     )
     parts.gather(parts.main, smoothed.outliers, families[:1])
     # The path's start takes the place of the history.

@@ -190,7 +190,7 @@ def shorter(search: Search, fits: list[Fit]) -> Starts:
 
 
 def _may_be_an_alias(search: Search) -> list[Fit]:
-    fits = [fit for fit in search.leaders(IN_REACH) if fit.problem is search.empty.problem]
+    fits = [fit for fit in search.leaders(IN_REACH) if fit.problem.model is search.empty.problem.model]
     return [fit for fit in fits if len(fit.delays) == 1 and fit.point.warm_up]
 
 

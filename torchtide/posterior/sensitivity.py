@@ -1,0 +1,67 @@
+"""How far the probabilities of a result rest on the priors."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from scipy.special import softmax
+
+from torchtide.engine.outcome import OTHER_PRIORS, Component
+
+_MOST_ODDS = (
+    4.0  # twice as many terms double the odds of each, and half the prior sd of its weight doubles them at most
+)
+
+
+def bounds_of(probability: float) -> list[float]:
+    """Under the other priors, of a probability that rests on one term."""
+    return [probability * odds / (1 + probability * (odds - 1)) for odds in (1 / _MOST_ODDS, _MOST_ODDS)]
+
+
+class Reweighting:
+    """The probabilities of the components under each of the other priors."""
+
+    def __init__(self, components: Sequence[Component]) -> None:
+        self._known = all(component.prior_factors for component in components)
+        self._ratios = dict[int, Sequence[float]]()
+        if self._known:
+            before = [max(component.probability, 1e-300) for component in components]
+            logs = [
+                [factor + math.log(p) for factor in c.prior_factors] for c, p in zip(components, before, strict=True)
+            ]
+            rows = zip(components, softmax(logs, axis=0), before, strict=True)
+            self._ratios = {id(component): (after / p).tolist() for component, after, p in rows}
+
+    def range_of(self, probability: float, masses: Mapping[int, float]) -> list[float]:
+        """The lowest and highest of a `probability` that is the sum of these `masses`, by the id of their component.
+
+        Where a sampler counted the probability instead, they are bounds for one term.
+        """
+        if self._known:
+            found = [sum(m * self._ratios[c][k] for c, m in masses.items()) for k in range(len(OTHER_PRIORS))]
+        else:
+            found = bounds_of(probability)
+        return [min(probability, *found), min(max(probability, *found), 1.0)]
+
+
+def remarks_on_priors(result: Mapping[str, Any], sure: float) -> list[str]:
+    """Where the priors decide whether a probability is `sure` either way, or a term likelier in than out."""
+    if not (found := result["sensitivity"]):
+        return []
+
+    def spans(ends: Sequence[float], *levels: float) -> bool:
+        return any(ends[0] < level < ends[1] for level in levels)
+
+    parts = []
+    if spans(ends := found["probability_of_delay"], sure, 1 - sure):
+        parts.append(f"a delay from {ends[0]:.2f} to {ends[1]:.2f}")
+    for state, terms in found["pip"].items() if not result["is_network"] else ():
+        for term, ends in terms.items():
+            name = f"{term} in {state}" if len(found["pip"]) > 1 else term
+            parts += [f"{name} from {ends[0]:.2f} to {ends[1]:.2f}"] * spans(ends, sure, 0.5)
+    if not parts:
+        return []
+    return [
+        "The result rests on the priors. If the expected number of terms and the prior sd of the weights are halved or "
+        f"doubled, these probabilities run: {'; '.join(parts)}."
+    ]
