@@ -46,3 +46,10 @@ def test_noise_needs_a_step_and_a_generator():
         ddeint(*arguments, noise=lambda t, x, past: x, generator=torch.Generator())
     with pytest.raises(InputError, match="Generator"):
         ddeint(*arguments, noise=lambda t, x, past: x, step=0.1)
+
+
+def test_noise_has_its_whole_variance_between_steps():
+    times, zeros = torch.tensor([0, 0.02, 0.05, 0.1, 0.13]).double(), torch.zeros(20_000).double()
+    options = {"step": 0.1, "noise": lambda t, x, past: 1 + 0 * x, "generator": torch.Generator().manual_seed(0)}
+    path = ddeint(lambda t, x, past: 0 * x, zeros, times, [1.0], **options)
+    assert torch.allclose(path.diff(dim=0).var(1), times.diff(), rtol=0.05)

@@ -58,7 +58,7 @@ def _equations(run: Run, alternative: dict[str, Any]) -> dict[str, list[dict[str
 
 def _estimates(run: Run, alternative: dict[str, Any]) -> dict[str, Any]:
     """The keys of the result that describe the printed equation."""
-    named, delays = _named_draws(run), {}
+    named, delays = _named_draws(run), dict[str, dict[str, Any]]()
     for name, centre in alternative["delays"].items():
         delays[name] = _estimate(centre, named[name]) | {"probability": 1.0}
         if spread := alternative["spreads"].get(name):

@@ -1,0 +1,108 @@
+"""Intervals under forcing, sensitivity, rivals, and starts from rest or from new samples."""
+
+import numpy as np
+import pytest
+import torch
+from scipy.signal import lfilter
+
+import torchtide
+from torchtide.errors import InputError, UnusedDataWarning
+from torchtide.methods.auto import models
+from torchtide.sampler import laplace
+
+PLAIN = {"terms": ["x", "x_tau"], "delay_range": (1, 8), "ignore": ["second-order", "memory"], "draws": 400}
+
+
+def kicked(seed, rows):
+    """x' = -0.4 x - 0.25 x(t - 3.5) + white noise, by Euler's method."""
+    rng, below = np.random.default_rng(seed), np.zeros(352)
+    below[[0, 1, -1]] = 1, 0.004 - 1, 0.0025
+    x = lfilter([1], below, 0.1 * rng.standard_normal(100 * rows + 5000))[5000::100]
+    return {"t": np.arange(float(rows)), "x": x + 0.02 * rng.standard_normal(rows)}
+
+
+def test_white_forcing_weakens_no_decay_and_shortens_no_delay():
+    posterior, x = torchtide.fit(kicked(0, 600), **PLAIN), kicked(0, 600)["x"]
+    estimates = [posterior.delays["tau"], *posterior.equations["x"]]
+    assert all(row["lo"] < true < row["hi"] for row, true in zip(estimates, (3.5, -0.4, -0.25), strict=True))
+    # Over one sample the state shrinks by exp(decay), which least squares can tell since the noise is slight.
+    shrinking = np.linalg.lstsq(np.c_[x[3:-1], x[:-4]], x[4:], rcond=None)[0][0]
+    assert estimates[1]["mean"] == pytest.approx(np.log(shrinking), abs=0.04)
+    diagnostics = posterior.to_dict()["diagnostics"]
+    assert diagnostics["sampler"] == "metropolis" and diagnostics["rhat"] < 1.2
+
+
+def test_chains_that_never_move_get_a_warning_and_no_certainty(monkeypatch):
+    monkeypatch.setattr(laplace._Student, "proposal", lambda self, rng, places, step: places)
+    posterior = torchtide.fit(kicked(0, 300), sweeps=16, **PLAIN)
+    assert any("have not mixed" in warning for warning in posterior.warnings) and "1.000" not in str(posterior)
+    assert any("did not converge" in sentence for sentence in posterior.to_dict()["checks"])
+
+
+def slow_decay():
+    """Its level of 0.012 is at the edge of what the record can show."""
+    t = np.linspace(0, 10, 200)
+    x = 0.012 + np.exp(-0.5 * t) + 0.01 * np.random.default_rng(1).standard_normal(200)
+    return torchtide.fit({"t": t, "x": x}, terms=["1", "x"], require={"x": ["x"]})
+
+
+@pytest.fixture(scope="module")
+def undecided():
+    return slow_decay()
+
+
+def test_sensitivity_spans_the_fits_under_other_priors(undecided, monkeypatch):
+    (level, _), found = undecided.equations["x"], []
+    for terms, width in ((0.5, 2), (2, 0.5)):
+        with monkeypatch.context() as patch:
+            usual = torchtide.model.model.Model.inclusion
+            patch.setattr(models, "_SLAB_WIDTH", width * models._SLAB_WIDTH)
+            patch.setattr(torchtide.model.model.Model, "inclusion", lambda m, n, f=terms, b=usual: (1, b(m, n)[1] / f))
+            found.append(slow_decay().equations["x"][0]["pip"])
+    assert level["selected"] and found[1] - found[0] > 0.1
+    assert undecided.to_dict()["sensitivity"]["pip"]["x"]["1"] == pytest.approx(found, abs=0.01)
+    assert "rests on the priors" in str(undecided)
+
+
+def test_a_rival_forecasts_and_exports_its_own_equation(undecided):
+    rival, (_, alternative) = undecided.rival(1), undecided.to_dict()["alternatives"]
+    (rate,) = alternative["equations"]["x"].values()
+    assert [row["term"] for row in rival.to_table() if row["selected"]] == ["x"]
+    assert float(rival.to_module()([0.0, 4], 1.0)[-1].detach()) == pytest.approx(np.exp(4 * rate), rel=1e-4)
+    assert rival.predict([60.0], 1.0).median.abs() < 0.002 < undecided.rival(0).predict([60.0], 1.0).lo
+    with pytest.raises(InputError, match="from 0 to 1"):
+        undecided.rival(2)
+
+
+def disturbed_plant(seed, rows):
+    rng = np.random.default_rng(seed)
+    u = np.repeat(rng.standard_normal(rows // 20), 20)
+    y = 2 * u[0] + lfilter([0, 0, 0.4], [1, -0.8], u - u[0]) + np.cumsum(0.05 * rng.standard_normal(rows))
+    return {"t": np.arange(float(rows)), "u": u, "y": y + 0.02 * rng.standard_normal(rows)}
+
+
+@pytest.fixture(scope="module")
+def plant():
+    return torchtide.fit(disturbed_plant(0, 240), inputs=["u"], ignore=["second-order", "memory", "curves"], draws=200)
+
+
+def test_a_disturbance_holds_a_steady_reading_and_a_step_moves_it_by_the_gain(plant):
+    step = ([0.0, 0.001, 20], [0.0, 1, 1])
+    for inputs, time, expected in (({"u": 0.0}, 5.0, 1.0), ({"u": step}, 11.0, 1 + 2 * (1 - 0.8**10))):
+        forecast = float(plant.predict([time], 1.0, inputs=inputs).median)
+        assert forecast == pytest.approx(expected, abs=0.35)
+        with torch.no_grad():
+            assert float(plant.to_module()([0, time], 1.0, inputs)[-1]) == pytest.approx(forecast, abs=0.1)
+
+
+def test_new_samples_are_screened_for_outliers_and_other_units(plant):
+    new, ahead = disturbed_plant(1, 60), {"times": [60.0], "draws": 50, "inputs": {"u": 0.0}}
+    clean = plant.predict(after=new, **ahead)
+    spoilt = new["y"].copy()
+    spoilt[[30, -1]] += 1.5, 500
+    with pytest.warns(UnusedDataWarning, match="y at 30, y at 59"):
+        assert torch.allclose(plant.predict(after=new | {"y": spoilt}, **ahead).median, clean.median, atol=0.15)
+    for name, factor in (("y", 1000), ("u", 0.001)):
+        with pytest.warns(UnusedDataWarning, match=f"values of {name} .* same unit"):
+            plant.predict(after=new | {name: factor * new[name]}, **ahead)
+    assert not clean.warnings
