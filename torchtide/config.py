@@ -84,6 +84,9 @@ class Settings:
     sd: dict[str, str | float] = _setting(
         _SEARCH, {}, convert.mapping(_number_or_name), "COL=SD", "known errors: a column of them, or a number",
         **_REPEATED)
+    window: dict[str, float] = _setting(
+        _SEARCH, {}, convert.mapping(convert.positive), "COL=LENGTH", "each value is a mean over so long before it",
+        **_REPEATED)
     consider: tuple[str, ...] = _setting(
         _SEARCH, (), convert.choices(*RIVALS), "RIVAL",
         f"weigh these beside your own terms: {', '.join(RIVALS)}", **_REPEATED)

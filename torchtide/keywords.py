@@ -34,6 +34,7 @@ class Keywords(TypedDict, total=False):
     method: str
     device: Any
     sd: Mapping[str, str | float]
+    window: Mapping[str, float]
     effort: float
     chains: int
     sweeps: int

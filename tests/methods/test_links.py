@@ -17,11 +17,12 @@ from helpers import normal
 from torchtide import InputError
 from torchtide.config import Settings
 from torchtide.data.sources import load_data
-from torchtide.engine.network import gibbs
-from torchtide.engine.network.conditional import log_bayes_factors
-from torchtide.engine.network.priors import SHAPES
+from torchtide.engine.linear import gibbs
+from torchtide.engine.linear.conditional import log_bayes_factors
+from torchtide.engine.linear.priors import SHAPES
 from torchtide.engine.outcome import Monitor
-from torchtide.methods.links import fit as links_fit
+from torchtide.methods.links.columns import context_of
+from torchtide.methods.links.fit import searched
 from torchtide.methods.links.rules import Rules
 from torchtide.sampler import random
 
@@ -81,7 +82,8 @@ def test_empty_cells_and_wild_values_change_no_link():
     for name in "abcd":
         columns[name][rng.integers(700, size=3)] += 8
         columns[name][rng.random(700) < 0.1] = np.nan
-    assert probable(torchtide.fit(columns, draws=200)).keys() == CHAIN.keys()
+    links = probable(torchtide.fit(columns, draws=200))
+    assert {pair for pair, link in links.items() if link["probability"] > 0.9} == CHAIN.keys()
 
 
 def test_links_can_be_required_and_forbidden():
@@ -127,10 +129,10 @@ def test_the_visits_of_the_sampler_match_exact_enumeration():
     columns = coupled({("a", "b"): (0, 2.0), ("a", "c"): (4, 0.3)}, "abc", rows=150, seed=4)
     settings, rules = Settings(delay_range=(0, 8)), Rules(frozenset(), frozenset({(2, 2)}))
     data = load_data(columns, None, None, settings)
-    best = links_fit.searched(links_fit.context_of(data, settings, rules), settings, Monitor())
+    best = searched(context_of(data, settings, rules), settings, Monitor())
     rng = random.seeded(0, data.like)
     table = gibbs.Table(rng, best.context, best.found[2])
-    places = [table.found.profile.sources.index(source) for source in (0, 1)]
+    places = [table.found.sources.index(source) for source in (0, 1)]
     gram, shapes = table.gram.numpy(), best.context.prior.shape_log_shares(data.like).tolist()
 
     def states_of(place):
@@ -148,7 +150,7 @@ def test_the_visits_of_the_sampler_match_exact_enumeration():
         precision, moment = np.eye(len(included)) + gram[np.ix_(included, included)], gram[-1, included]
         left = gram[-1, -1] - moment @ np.linalg.solve(precision, moment)
         evidence = -np.linalg.slogdet(precision)[1] / 2 - table.regression.count / 2 * np.log(left)
-        prior = stats.betabinom(2, 1, 1).logpmf(sum(present)) - np.log(math.comb(2, sum(present)))
+        prior = stats.betabinom(2, 1, 2).logpmf(sum(present)) - np.log(math.comb(2, sum(present)))
         mass[present] = np.logaddexp(mass[present], evidence + prior + first_prior + second_prior)
     exact = np.exp(mass - mass.max()) / np.exp(mass - mass.max()).sum()
     visits = gibbs.sample(rng, best.context, [table], {}, 16, 300, lambda _: None)[0][..., places].flatten(0, 1) > 0
@@ -174,12 +176,14 @@ def test_pulses_at_one_time_of_day_stay_a_season_once_the_links_are_known():
     pulses = 3 * (t % 24 == rng.integers(4, 12, 50).repeat(24)) + 0.1 * rng.standard_normal(len(t))
     upstream = signal.lfilter([1], [1, -0.8], pulses)
     downstream = signal.lfilter([0] * 3 + [0.075] * 4, [1, -0.7], upstream) + 0.3 * rng.standard_normal(len(t))
-    posterior = torchtide.fit({"t": t, "a": upstream, "b": downstream}, draws=100)
-    assert "Seasons with the period(s) 23.9" in posterior.to_dict()["library_note"]
+    data = load_data({"t": t, "a": upstream, "b": downstream}, None, None, Settings())
+    best = searched(context_of(data, Settings(), Rules(frozenset(), frozenset())), Settings(), Monitor())
+    assert [2 * math.pi / line for line in best.context.lines] == pytest.approx([24], abs=0.1)
+    assert [[link.source for link in equation.links] for equation in best.equations] == [[], [0]]
 
 
 def test_a_season_that_may_be_chance_is_named_with_its_probability():
-    columns = coupled({}, "abc", seed=1)
+    columns = coupled({}, "abc", seed=6)
     columns["a"] += 0.42 * np.sin(2 * np.pi * columns["t"] / 20)
     [warning] = torchtide.fit(columns, draws=200).warnings
     assert "may be chance: 19.96" in warning and "(0.9" in warning

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchtide.analysis.channels import Channel, channel_of
 from torchtide.data.signals import interpolate
-from torchtide.engine.outcome import estimate_from, sign_of
+from torchtide.engine.outcome import centre_from, estimate_from, sign_of
 from torchtide.posterior.run import Run
 from torchtide.system.build import drawn_system
 from torchtide.system.fitted import FittedSystem
@@ -22,6 +22,7 @@ from torchtide.terms.library import Entry
 LISTED = 0.01  # the least probability of a link that is listed
 _LEVELS = 32  # along the record, at which a link's sign is judged
 _FINE, _MOST_TIMES = 4, 1024  # times in one sample at which the response to a pulse is found; and in all
+_MEMBERS = 200  # draws from which a mean lag is estimated
 _SOURCE = "the source"
 
 
@@ -87,16 +88,17 @@ def _estimate(run: Run, routes: list[Route], delays: Tensor) -> dict[str, float]
     return estimate_from(delays)
 
 
-def _channel(system: FittedSystem, owners: dict[str, str], source: str, target: str) -> Channel | None:
-    """Of one member, at levels along the record: with all other columns held, and the target's delayed feedback too."""
+def _channel(
+    system: FittedSystem, owners: dict[str, str], source: str, target: str, levels: Tensor, is_open: bool
+) -> Channel | None:
+    """About these `levels`, with all other columns held. If `is_open`, the target's delayed feedback is held too."""
     through = [k for k, state in enumerate(system.states) if owners.get(state, target) == target]
     system = replace(system, weights={entry: weight for entry, weight in system.weights.items() if entry[0] in through})
-    path = system.domain.path
-    here, slopes = expand(system, path[:: 1 + len(path) // _LEVELS]), dict[tuple[int, str, int], Tensor]()
+    here, slopes = expand(system, levels), dict[tuple[int, str, int], Tensor]()
     for (row, name, slot), slope in here.slopes.items():
         echoes = bool(slot) and owners.get(name) == target and row < len(system.states)
         name = _SOURCE if (echoes if source == target else owners.get(name) == source) else name
-        if name == _SOURCE or not echoes:
+        if name == _SOURCE or not (echoes and is_open):
             slopes[row, name, slot] = slopes.get((row, name, slot), 0) + slope
     return channel_of(system, replace(here, slopes=slopes), _SOURCE, target, through)
 
@@ -116,6 +118,16 @@ def _peak_and_sign(channel: Channel | None, step: float, span: float) -> tuple[f
     response = (response - torch.nn.functional.pad(response, (width, 0))[:-width]).abs()
     peak = float((response >= 0.999 * response.max()).int().argmax()) * fine - (width - 1) * fine / 2
     return max(peak, 0.0), sign_of(gains)
+
+
+def _mean_lag(channel: Channel | None, span: float) -> dict[str, float] | None:
+    """Minus the slope of the log transfer function at zero. A response that does not die out has no centre."""
+    if channel is None:
+        return None
+    slowest = 1e-3 / span
+    gains = channel.response(channel.delays.new_tensor([slowest]))[:, 0]
+    lags = -gains.imag / gains.real / slowest
+    return centre_from(lags.where((channel.poles.real < 0).all(1) & (lags.abs() < span), torch.nan))
 
 
 def _strengths(
@@ -157,13 +169,17 @@ def _from_the_draws(run: Run) -> list[dict[str, Any]]:
         lengths = delays[source, target][rows]
         estimate = _estimate(run, ways, lengths)
         typical = system.take(rows[(lengths - estimate["mean"]).abs().argmin(0, True)])
-        peak, sign = _peak_and_sign(_channel(typical, owners, source, target), run.data.step, run.data.longest_span)
+        path, span, some = system.domain.path, run.data.longest_span, system.take(rows[:: 1 + len(rows) // _MEMBERS])
+        along = _channel(typical, owners, source, target, path[:: 1 + len(path) // _LEVELS], is_open=True)
+        usual = _channel(some, owners, source, target, path.median(0).values.expand(some.members, -1), is_open=False)
+        peak, sign = _peak_and_sign(along, run.data.step, span)
         links.append(
             {
                 "source": source,
                 "target": target,
                 "probability": len(rows) / system.members,
                 "delay": estimate,
+                "mean_lag": _mean_lag(usual, span),
                 "peak": peak,
                 "strength": strengths.get((source, target), 0.0),
                 "sign": sign,

@@ -50,6 +50,11 @@ def estimate_from(draws: Tensor) -> dict[str, float]:
     return {"mean": middle, "sd": float(draws.std(correction=0)), "lo": lo, "hi": hi}
 
 
+def centre_from(lags: Tensor) -> dict[str, float] | None:
+    """From draws of a mean lag, which are NaN where the response has no centre. Nearly all must have one."""
+    return estimate_from(lags[lags.isfinite()]) if lags.isfinite().double().mean() > 0.9 else None
+
+
 def sign_of(slopes: Tensor) -> int:
     """Of a link with these slopes along the record: zero if it both raises and lowers."""
     balance = float(slopes.sum() / slopes.abs().sum().clamp_min(1e-300))

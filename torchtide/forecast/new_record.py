@@ -7,7 +7,7 @@ from typing import Any
 from torchtide.config import READING_SETTINGS, Settings, make_settings
 from torchtide.data.assemble import assemble
 from torchtide.data.events import Event
-from torchtide.data.records import Dataset, check, far_limit, limit_side
+from torchtide.data.records import Dataset, check, far_limit, known_sd, limit_side
 from torchtide.data.sources import as_table, is_records, is_table, load_data
 from torchtide.data.table import Table
 from torchtide.data.timing import Clock
@@ -15,6 +15,8 @@ from torchtide.errors import Caution, InputError, shorten
 from torchtide.forecast.screening import screened
 from torchtide.model.columns import as_measured
 from torchtide.posterior.run import Run
+from torchtide.prepare.error_bars import with_error_bars
+from torchtide.prepare.windows import with_windows
 
 _OTHER_UNITS, _OTHER_STEP = 8.0, 1.5  # ratios of the steps: one that is refused, and one that gets a warning
 
@@ -91,7 +93,16 @@ def read_new(run: Run, source: Any) -> Dataset:
     names |= {side(name): side(fitted) for name, fitted in names.items() for side in (limit_side, far_limit)}
     annotations = tuple(names.get(name, name) for name in new.annotations)
     new = replace(new, states=old.states, inputs=old.inputs + new.inputs[len(old.inputs) :], annotations=annotations)
-    optional = {*Event, *(side(name) for name in old.states for side in (limit_side, far_limit))}
+    if run.config.get("model") is None:
+        given = {
+            name: sd for name, sd in run.config.get("sd", {}).items() if not isinstance(sd, str) or sd in new.columns
+        }
+        new = with_error_bars(new, given, named=True)
+    new = with_windows(new, run.config.get("window", {}))
+    annotations = tuple(
+        name for name in new.annotations if name in old.annotations or not name.startswith(known_sd(""))
+    )
+    optional = {*Event, *(side(name) for name in old.states for side in (limit_side, far_limit, known_sd))}
     for name in (name for name in old.annotations if name not in new.annotations and name not in optional):
         raise InputError(f"The new record lacks the column {name}, or it changes within a record.")
     new = as_measured(run.model.doses, run.model.start, new.with_roles(old.states, old.inputs, annotations, True))

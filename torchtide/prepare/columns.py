@@ -9,9 +9,11 @@ from torch.nn.functional import pad
 
 from torchtide.config import Settings
 from torchtide.data.records import Dataset, Record
-from torchtide.errors import MIN_SAMPLES, Caution
+from torchtide.errors import MIN_SAMPLES, Caution, InputError
 from torchtide.prepare import loggers
 from torchtide.prepare.derived import derived_columns
+from torchtide.prepare.error_bars import with_error_bars
+from torchtide.prepare.windows import window_of, with_windows
 
 
 def _with_notes(data: Dataset, *notes: str) -> Dataset:
@@ -56,7 +58,7 @@ def _with_settings_as_inputs(data: Dataset, kept: set[str]) -> Dataset:
     return _with_notes(data, f"{note} To find an equation for such a column, name it with --states.")
 
 
-def _measurements(name: str, column: Tensor, is_state: bool) -> tuple[Tensor, Tensor, list[str]]:
+def _measurements(name: str, column: Tensor, records: Tensor, is_state: bool) -> tuple[Tensor, Tensor, list[str]]:
     """The column with NaN where it holds no measurement; the rows in which it was frozen; and what was seen.
 
     An input that repeats or rests at a limit may really do so, as a valve does.
@@ -82,7 +84,7 @@ def _measurements(name: str, column: Tensor, is_state: bool) -> tuple[Tensor, Te
         rows = leave_out(stuck[rows], "is at times frozen at one value")
         if step := loggers.resolution(column[rows]):
             notes.append(f"Column {name} is read in coarse steps of {step:.3g}, which count as noise.")
-    if period := loggers.period_of_angle(column[rows]):
+    if period := loggers.period_of_angle(column[rows], records[rows]):
         column[rows] = loggers.unwrapped(column[rows], period)
         notes.append(
             Caution(f"Column {name} wraps around as an angle does, so whole turns of {period:.4g} were added.")
@@ -104,10 +106,11 @@ def _around_outages(record: Record, stuck: Tensor) -> list[Record]:
 
 def as_measured(data: Dataset, may_split: bool = False) -> Dataset:
     """Without repeated, frozen and clipped values, and with angles unwrapped. Every column keeps its role."""
-    found = [_measurements(name, data.column(name), name in data.states) for name in data.states + data.inputs]
+    sizes, count = [len(record.times) for record in data.records], len(data.states)
+    owners = torch.repeat_interleave(data.like.new_tensor(sizes).long())
+    found = [_measurements(name, data.column(name), owners, name in data.states) for name in data.states + data.inputs]
     if not (notes := [note for *_, said in found for note in said]):
         return data
-    sizes, count = [len(record.times) for record in data.records], len(data.states)
     tables = torch.stack([column for column, *_ in found], 1).split(sizes)
     stuck = torch.stack([rows for _, rows, _ in found[:count]]).all(0).split(sizes)
     records = [replace(r, states=t[:, :count], inputs=t[:, count:]) for r, t in zip(data.records, tables, strict=True)]
@@ -120,8 +123,17 @@ def as_measured(data: Dataset, may_split: bool = False) -> Dataset:
 
 def prepared(data: Dataset, settings: Settings) -> Dataset:
     """The paper's method takes the data as they are, since it needs every row."""
+    has_annotations = any(name not in map(window_of, data.states) for name in data.annotations)
+    is_refused = settings.method == "paper" or (settings.model is not None and (settings.sd or has_annotations))
+    if is_refused and (settings.sd or settings.window):
+        raise InputError(
+            "The settings sd and window do not go with the paper's method, or with a model file that has doses, "
+            "limits or covariates. A model file gives a known error as observe.COLUMN.sd."
+        )
+    if settings.model is None:
+        data = with_error_bars(data, settings.sd, named=bool(settings.states) or settings.method == "paper")
     if settings.method == "paper":
         return data
     kept = _named_by_the_user(data, settings)
     data = _with_settings_as_inputs(_without_derived(data, kept), kept)
-    return as_measured(data, may_split=settings.model is None)
+    return with_windows(as_measured(data, may_split=settings.model is None), settings.window)

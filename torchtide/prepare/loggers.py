@@ -95,10 +95,13 @@ def resolution(values: Tensor) -> float:
     return float(levels.diff().median()) if jumps[jumps > 0].median() == 1 else 0.0
 
 
-def period_of_angle(values: Tensor) -> float:
-    """That of an angle that leaves its range at one end and comes back at the other; zero for any other column."""
+def period_of_angle(values: Tensor, records: Tensor) -> float:
+    """That of an angle that leaves its range at one end and comes back at the other; zero for any other column.
+
+    `records` has the number of each value's record, since a jump from one record to the next shows nothing.
+    """
     for period in _PERIODS:
-        jumps = values.diff().abs() / period
+        jumps = values.diff().abs()[records.diff() == 0] / period
         fills_a_turn = 0.9 < (values.max() - values.min()) / period < 1.1
         is_centred = min(abs(float(values.min()) / period), abs(float(values.min()) / period + 0.5)) < 0.05
         # A series that merely has this range would also make jumps of about half of it.

@@ -1,7 +1,8 @@
 """The scale on which a column's noise is even: the linear one, or the log scale about zero or about a floor."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
 from functools import cached_property
 
 import torch
@@ -22,6 +23,10 @@ class Scale:
     spread: Tensor
     is_log: Tensor
     offset: Tensor
+
+    @staticmethod
+    def joined(scales: Sequence["Scale"]) -> "Scale":
+        return Scale(*(torch.cat([getattr(scale, field.name) for scale in scales]) for field in fields(Scale)))
 
     @cached_property
     def any_log(self) -> bool:

@@ -19,10 +19,13 @@ _COLOURS = {1: INK, -1: ACCENT, 0: GREY}
 
 def links_csv(result: Mapping[str, Any]) -> str:
     writer = csv.writer(table := io.StringIO(), lineterminator="\n")
-    writer.writerow(["source", "target", "probability", "delay", "delay_lo", "delay_hi", "peak", "strength", "sign"])
+    writer.writerow(
+        ["source", "target", "probability", "delay", "delay_lo", "delay_hi", "peak", "strength", "sign", "mean_lag"]
+    )
     for link in result["links"]:
         delay = [link["delay"][key] for key in ("mean", "lo", "hi")]
         numbers = [link["probability"], *delay, link["peak"], link["strength"], link["sign"]]
+        numbers.append((link.get("mean_lag") or {"mean": None})["mean"])
         writer.writerow(
             [link["source"], link["target"], *("" if value is None else f"{value:.6g}" for value in numbers)]
         )

@@ -54,13 +54,14 @@ def estimate_cells(row: Mapping[str, Any]) -> list[str]:
 
 
 def link_rows(result: Mapping[str, Any], most: int | None = None) -> list[list[str]]:
-    rows = [["link", "probability", "delay", "95% interval", "peak", "strength", "sign"]]
+    rows = [["link", "probability", "delay", "95% interval", "peak", "mean lag", "strength", "sign"]]
     for link in [link for link in result["links"] if link["probability"] > _NOTABLE][:most]:
         delay, peak = link["delay"], "" if link["peak"] is None else rounded(link["peak"], link["peak"] / 30)
         timing = [rounded(delay["mean"], delay["sd"]), interval(delay)]
         if delay["lo"] == delay["hi"]:
             timing = [f"{delay['mean']:.4g}", "the same" if delay["hi"] else "at once"]
-        cells = [f"{link['probability']:.3f}", *timing, peak, f"{link['strength']:.2f}", _SIGNS[link["sign"]]]
+        centre = rounded(lag["mean"], lag["sd"] or lag["mean"] / 30) if (lag := link.get("mean_lag")) else ""
+        cells = [f"{link['probability']:.3f}", *timing, peak, centre, f"{link['strength']:.2f}", _SIGNS[link["sign"]]]
         rows.append([f"{link['source']} -> {link['target']}", *cells])
     return rows if len(rows) > 1 else [["No series drives another, or itself after a delay."]]
 

@@ -29,6 +29,7 @@ from torchtide.engine.path.smooth import (
 from torchtide.lockstep import in_lockstep
 from torchtide.model.form import Form, role_of
 from torchtide.model.model import Model
+from torchtide.prepare.error_bars import known_sds, relative_sds
 from torchtide.prepare.outliers import table_of, wild_values
 from torchtide.prepare.scales import Scale, check_scale, make_scale, offset_for_logs
 from torchtide.terms.library import Library
@@ -132,10 +133,13 @@ def _join(data: Dataset, records: Sequence[Record], parts: list[Smooth]) -> Smoo
     outliers, dof = join(lambda p: p.outliers[:, None], 1), join(lambda p: p.fit.fitted_dof)
     values = join(lambda p: p.fit.problem.observations.values, 1)
     weights = join(lambda p: p.fit.problem.observations.weights * torch.ones_like(values[:, :1]), 1)
+    whole = replace(data, records=tuple(records))
+    known = torch.stack([known_sds(whole, state) for state in data.states], 1) / scale.gain(scale.restore(values))
+    shapes = torch.stack([*map(relative_sds, values.T, known.nan_to_num(0).T)], 1)
     problem = Problem(
         grid,
         scale,
-        Observations(grid, sample_stencil(grid, records), values, weights),
+        Observations(grid, sample_stencil(grid, records), values, weights / shapes.square()),
         point,
         dof,
         motion(grid, path),
@@ -144,6 +148,7 @@ def _join(data: Dataset, records: Sequence[Record], parts: list[Smooth]) -> Smoo
         window=min(max(round(grid.size / max(float(dof.max()), 1)), 1), 5),
     )
     constant, cost = sum(part.log_constant for part in parts), sum(part.outlier_cost for part in parts)
+    constant -= float(shapes.log().sum())
     return Smoothed(records, problem, outliers, constant, [part.counts for part in parts], cost)
 
 

@@ -17,6 +17,7 @@ from torchtide.engine.path.counts import Working
 from torchtide.engine.path.problem import MIN_LOG_NOISE
 from torchtide.engine.plant.response import Drive
 from torchtide.model import noise
+from torchtide.prepare.error_bars import known_sds, relative_sds
 
 
 @dataclass(frozen=True)
@@ -47,14 +48,16 @@ class LogScale(NamedTuple):
     offset: float  # what is added to the output to give its height
 
 
-def _noise_shape(counts: Working | None, log_scale: LogScale | None, values: Tensor) -> tuple[Tensor, float]:
+def _noise_shape(
+    counts: Working | None, log_scale: LogScale | None, values: Tensor, known: Tensor
+) -> tuple[Tensor, float]:
     """Each sample's sd over their root mean square; and the log density that scaled errors then leave out."""
     values, seen = values[values.isfinite()], values.isfinite()
-    if log_scale:
-        shape = log_scale.heights[seen] / log_scale.heights[seen].square().mean().sqrt()
+    if log_scale or counts is None:
+        heights = log_scale.heights[seen] if log_scale else torch.ones_like(values)
+        shape = heights * relative_sds(heights.log() if log_scale else values, known[seen] / heights)
+        shape = shape / heights.square().mean().sqrt()
         return shape, -float(shape.log().sum())
-    if counts is None:
-        return torch.ones_like(values), 0.0
     mean, excess = counts.mean[seen], values.new_tensor(counts.excess)
     # Below one count, a normal law of Poisson's variance would punish a miss far harder than Poisson's own does.
     sds = (noise.variance(counts.law, mean, excess) + 1).sqrt()
@@ -132,7 +135,7 @@ class Experiment:
             )
             for sample_times in self._times
         ]
-        shapes = map(_noise_shape, counts, self.log_scales, values.T)
+        shapes = map(_noise_shape, counts, self.log_scales, values.T, (known_sds(data, state) for state in data.states))
         self.noise_shapes, self.log_constants = zip(*shapes, strict=True)
         self.noise_units = values.new_tensor(  # from the noise's sd to the scale of its law
             [float(scale.heights.square().nanmean().rsqrt()) if scale else 1.0 for scale in self.log_scales]

@@ -17,6 +17,7 @@ def link_of(loop: Feedback) -> dict[str, Any]:
         "target": loop.input,
         "probability": math.exp(loop.log_odds - logsumexp([0.0, loop.log_odds])),
         "delay": {"mean": loop.lag, "sd": 0.0, "lo": loop.lag, "hi": loop.lag},
+        "mean_lag": {"mean": loop.lag, "sd": 0.0, "lo": loop.lag, "hi": loop.lag},
         "peak": loop.lag,
         "strength": loop.strength,
         "sign": loop.sign,

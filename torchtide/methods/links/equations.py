@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from torchtide.data.records import Dataset
-from torchtide.engine.network.draws import TargetDraws
-from torchtide.engine.network.equation import Context, Kind
+from torchtide.engine.linear.draws import TargetDraws
+from torchtide.engine.linear.equation import Context, Kind
 from torchtide.model.form import DERIVATIVE, Form
 from torchtide.terms import tree
 from torchtide.terms.parse import curve
@@ -42,12 +42,12 @@ class Terms:
         return Form(derivatives=1).hidden([self.columns[target]], self.columns)[DERIVATIVE][0][0]
 
     def _level(self, column: int, slot: int = 0) -> Node:
-        node, offset = tree.variable(self.columns[column], slot), float(self.context.series.offset[column])
+        node, offset = tree.variable(self.columns[column], slot), float(self.context.series[column].scale.offset)
         return Node("+", (node, _number(offset))) if offset else node
 
     def _on_its_scale(self, column: int, slot: int = 0) -> Node:
         level = self._level(column, slot)
-        return Node("call", (level,), "log") if self.context.series.is_log[column] else level
+        return Node("call", (level,), "log") if self.context.series[column].scale.any_log else level
 
     def _add(self, state: str, term: Node, weight: Tensor) -> None:
         if weight.any():
@@ -55,19 +55,19 @@ class Terms:
 
     def add_equation(self, draws: TargetDraws, kept: Sequence[int]) -> None:
         """`kept` are places among its sources."""
-        series, target, order = self.context.series, draws.equation.target, draws.equation.noise.order
-        state, ones = self.columns[target], torch.ones_like(draws.level)
-        unit = series.spread[target] / series.step**order  # of the highest derivative
-        if order == 2:
+        target, step, ones = draws.equation.target, self.context.nodes.step, torch.ones_like(draws.level)
+        state, scales = self.columns[target], [series.scale for series in self.context.series]
+        unit = scales[target].spread / step**draws.order  # of the highest derivative
+        if draws.order == 2:
             slope = tree.variable(self.derivative_of(target))
             self._add(state, slope, ones)
-            self._add(state := slope.name, slope, -draws.decay[:, 1] / series.step)
-            if series.is_log[target]:
+            self._add(state := slope.name, slope, -draws.decay[:, 1] / step)
+            if scales[target].any_log:
                 self._add(state, Node("/", (Node("**", (slope, _number(2.0))), self._level(target))), ones)
 
         def push(term: Node, weight: Tensor) -> None:
             """On the log scale, every term is relative to the level."""
-            if series.is_log[target]:
+            if scales[target].any_log:
                 term = self._level(target) if term == ONE else Node("*", (self._level(target), term))
             self._add(state, term, weight)
 
@@ -75,28 +75,42 @@ class Terms:
             push(term, unit * weight / spread)
             push(ONE, -unit * weight * centre / spread)
 
+        def push_column(column: int, slot: int, weight: Tensor) -> None:
+            push_line(self._on_its_scale(column, slot), weight, scales[column].centre, scales[column].spread)
+
+        def push_product(first: int, second: int, weight: Tensor) -> None:
+            one, other, weight = self._on_its_scale(first), scales[second], weight / scales[first].spread
+            push(Node("*", (one, self._on_its_scale(second))), unit * weight / other.spread)
+            push(one, -unit * weight * other.centre / other.spread)
+            push_column(second, 0, -weight * scales[first].centre)
+
         def push_bends(column: int, slot: int, weights: Tensor) -> None:
             if weights.any(1).double().mean() > _BENT:
                 call = curve(f"curve{len(self.curves) + 1}", self._on_its_scale(column, slot))
-                self.curves[call.name] = series.curves[column], unit * weights
+                self.curves[call.name] = self.context.series[column].curve, unit * weights
                 push(call, weights.any(1).to(weights))
 
         push(ONE, unit * draws.level)
-        push_line(self._on_its_scale(target), -draws.decay[:, 0], series.centre[target], series.spread[target])
+        push_column(target, 0, -draws.decay[:, 0])
         for place in kept:
             source, delays = draws.sources[place], draws.delays[:, place]
             for slot, having in ((0, delays == 0), (self.slots.get((source, target), 0), delays > 0)):
                 weights = draws.weights[:, place] * having[:, None]
-                push_line(self._on_its_scale(source, slot), weights[:, 0], series.centre[source], series.spread[source])
-                push_bends(source, slot, weights[:, 1:])
+                push_column(self.context.prior.column_of(source), slot, weights[:, 0])
+                if share := self.context.own_share(source, target):
+                    push_column(target, slot, -share * weights[:, 0])
+                else:
+                    push_bends(source, slot, weights[:, 1:])
         for part, weights in draws.parts.items():
             if part.kind == Kind.BEND:
                 push_bends(target, 0, weights)
+            elif part.kind == Kind.PRODUCT:
+                push_product(part.number, part.other, weights[:, 0])
             elif part.kind == Kind.TREND:
                 push_line(tree.variable(tree.TIME), weights[:, 0], *self.context.ramp)
             else:
                 turns = Node("*", (Node("*", (_number(2.0), _number(math.pi))), tree.variable(tree.TIME)))
-                phase = Node("/", (turns, _number(period_of(self.context.lines[part.number], series.step))))
+                phase = Node("/", (turns, _number(period_of(self.context.lines[part.number], step))))
                 for name, weight in zip(("sin", "cos"), weights.T, strict=True):
                     push(Node("call", (phase,), name), unit * weight)
 
@@ -107,7 +121,8 @@ def period_of(line: float, step: float) -> float:
 
 
 def kept_places(draws: TargetDraws) -> list[int]:
-    return (draws.visits.isfinite().double().mean((0, 1)) > KEPT).nonzero()[:, 0].tolist()
+    """An unmeasured driver gets no term, since it is part of the forcing."""
+    return (draws.visits[..., : draws.measured].isfinite().double().mean((0, 1)) > KEPT).nonzero()[:, 0].tolist()
 
 
 def usual_rows(draws: TargetDraws) -> Tensor:

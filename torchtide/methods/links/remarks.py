@@ -6,33 +6,42 @@ from typing import Any
 
 from torchtide.config import Settings
 from torchtide.data.records import Dataset
-from torchtide.engine.network.equation import Kind
+from torchtide.engine.linear.equation import Kind
 from torchtide.methods.links.equations import period_of
-from torchtide.methods.links.fit import Searched
+from torchtide.methods.links.network import Network
 
 _NAMED = 5  # pairs in one warning
 _POSSIBLE = 0.1
 _SURE = 0.99  # of a season, which every draw has: below it, the forecasts are surer than the data
 
 
-def _used_lines(best: Searched) -> list[int]:
+def _used_lines(best: Network) -> list[int]:
     return sorted({part.number for found in best.found for part in found.equation.parts if part.kind == Kind.WAVE})
 
 
-def _seasons(best: Searched) -> dict[float, float]:
+def _seasons(best: Network) -> dict[float, float]:
     """The period of each that some equation has, and its probability."""
-    lines, step = [best.context.lines[number] for number in _used_lines(best)], best.context.series.step
+    lines, step = [best.context.lines[number] for number in _used_lines(best)], best.context.nodes.step
     return {period_of(line, step): 1 / (1 + math.exp(-best.log_odds_of_lines[line])) for line in lines}
 
 
-def note_on(best: Searched) -> str:
-    context, step = best.context, best.context.series.step
+def note_on(best: Network, data: Dataset) -> str:
+    context, step = best.context, best.context.nodes.step
     periods = ", ".join(f"{period_of(context.lines[number], step):g}" for number in _used_lines(best))
     note = f"Each link was weighed at once and at delays up to {context.prior.longest * step:.6g}, straight and curved."
     if periods:
         note += f" Seasons with the period(s) {periods} are part of the model."
-    if best.found[0].equation.noise.in_steps:
+    if best.in_steps:
         note += " The series move in steps, so the delays are whole samples; the equations are the nearest flow."
+    if copies := [
+        data.states[found.equation.target]
+        for found in best.found
+        if not found.equation.dynamics.order and found.has_links(context)
+    ]:
+        note += (
+            f" These follow their sources with no lag of their own, on a drifting baseline: {_listed(copies)}. "
+            "Their equations have a very short lag instead, and a delay that is shorter by as much."
+        )
     return note
 
 
@@ -41,9 +50,9 @@ def _listed(names: Sequence[str]) -> str:
 
 
 def doubts_about(
-    links: Sequence[Mapping[str, Any]], best: Searched, data: Dataset, draws: int, settings: Settings
+    links: Sequence[Mapping[str, Any]], best: Network, data: Dataset, draws: int, settings: Settings
 ) -> list[str]:
-    warnings, longest = [], best.context.prior.longest * data.step
+    warnings, longest = [], best.context.prior.longest * best.context.nodes.step
     prompt = {
         (link["source"], link["target"]): link["probability"]
         for link in links

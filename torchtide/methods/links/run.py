@@ -7,11 +7,18 @@ from torch import Generator
 
 from torchtide.config import Settings
 from torchtide.data.records import Dataset
+from torchtide.engine.linear.draws import TargetDraws
+from torchtide.engine.linear.equation import Kind
 from torchtide.engine.outcome import Monitor, Outcome
 from torchtide.errors import MAX_DELAYS
+from torchtide.methods.checks import Checks
 from torchtide.methods.links import fit
+from torchtide.methods.links.columns import context_of
+from torchtide.methods.links.network import Network
 from torchtide.methods.links.outcome import outcome_of
 from torchtide.methods.links.rules import Rules
+from torchtide.methods.links.sampling import sampled
+from torchtide.methods.links.table import Way, runners_up, table_of, ways_of, weighted
 
 _NEARLY_EXACT, _MOSTLY_FORCED = 0.1, 0.3  # the forcing's share of the squared rate of change
 _FEW = 3  # series, of which one that is little forced may follow the others exactly
@@ -24,27 +31,32 @@ class Links:
     """The most probable links, and draws of all links about them."""
 
     def __init__(self, data: Dataset, settings: Settings, rules: Rules, monitor: Monitor) -> None:
-        self.data, self.settings = data, settings
+        self.data, self.settings, self._checks = data, settings, Checks()
         monitor.stage("searching for links")
-        best = fit.searched(context := fit.context_of(data, settings, rules), settings, monitor)
+        best = fit.searched(context := context_of(data, settings, rules), settings, monitor)
         if settings.max_delays is not None and rules.free_delays:
-            best = fit.searched(fit.context_of(data, settings, self._with_few_delays(best, rules)), settings, monitor)
-        states = len(data.states) + sum(found.equation.noise.order - 1 for found in best.found)
-        most = _CELLS // (states * (_TERMS_OF_A_SERIES * len(data.states) + context.series.longest))
-        self._best = best
-        self._targets = fit.sampled(best, settings, min(settings.draws, max(most // 20, 1) * 20), monitor)
+            best = fit.searched(context_of(data, settings, self._with_few_delays(best, rules)), settings, monitor)
+        states = len(data.states) + sum(found.equation.dynamics.order == 2 for found in best.found)
+        most = _CELLS // (states * (_TERMS_OF_A_SERIES * len(data.states) + context.nodes.longest))
+        self._best, self._draws = best, min(settings.draws, max(most // 20, 1) * 20)
+        self._targets, self._ways = self._sampled(best, monitor)
 
-    def _with_few_delays(self, best: fit.Searched, rules: Rules) -> Rules:
+    def _sampled(self, network: Network, monitor: Monitor) -> tuple[list[TargetDraws], list[Way]]:
+        targets = sampled(network, network.found + runners_up(network), self.settings, self._draws, monitor)
+        return targets[: len(network.found)], ways_of(network, targets, self._checks)
+
+    def _with_few_delays(self, best: Network, rules: Rules) -> Rules:
         """Only as many links as `max_delays` may have one: those with the longest."""
         late = sorted(
             (
-                (link.position, (link.source, found.equation.target))
+                (link.delay, (best.context.prior.column_of(link.source), found.equation.target))
                 for found in best.found
                 for link in found.equation.links
+                if not best.context.prior.is_driver(link.source)
             ),
             reverse=True,
         )
-        pairs = {(source, target) for source in range(len(self.data.columns)) for target in range(len(best.found))}
+        pairs = {(source, target) for source in range(best.context.prior.columns) for target in range(len(best.found))}
         return replace(rules, prompt=rules.prompt | pairs - {pair for _, pair in late[: self.settings.max_delays]})
 
     @property
@@ -54,21 +66,33 @@ class Links:
 
     def leaves_room_for_joint_equations(self) -> bool:
         """Whether series are so free of forcing, or so far from a sum of links, that a joint path may do better."""
-        best, shares = self._best, [target.unexplained for target in self._targets]
+        # A copy has no rate for forcing to be a share of, and no joint equation stands for it.
+        best, shares = (
+            self._best,
+            [k.disturbance.unexplained if k.equation.dynamics.order else 1.0 for k in self._targets],
+        )
         if len(shares) <= _FEW and min(shares) < _MOSTLY_FORCED:
             return True
-        if best.found[0].equation.noise.in_steps:
+        if best.in_steps:
             return False
-        lags = (link.position - found.equation.integration for found in best.found for link in found.equation.links)
+        lags = (
+            link.delay * best.context.nodes.step / self.data.step
+            for found in best.found
+            for link in found.equation.links
+        )
         delays = {round(lag / 2) for lag in lags if lag > 1}
         if statistics.median(shares) < _NEARLY_EXACT and (
             len(delays) <= MAX_DELAYS or fit.gain_from_delays(best) < _NEEDED
         ):
             return True
-        return fit.products_matter(best)
+        return any(part.kind == Kind.PRODUCT for found in best.found for part in found.equation.parts)
 
     def outcome(self, rng: Generator, monitor: Monitor) -> Outcome:
-        outcome = outcome_of(rng, self.data, self._best, self._targets, self.settings)
+        best, ways = self._best, weighted(self._ways, 1 - self._best.share_of_rival)
+        if best.rival:
+            ways += weighted(self._sampled(best.rival, monitor)[1], best.share_of_rival)
+        links = table_of(ways, self.data.states + self.data.inputs, best.context.nodes.step)
+        outcome = outcome_of(rng, self.data, best, self._targets, links, self.settings, self._checks)
         monitor.stage("sampling", len(outcome.trace.weights))
         monitor.sampled(0, outcome.trace, outcome.model)
         return outcome

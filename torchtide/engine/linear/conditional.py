@@ -9,18 +9,21 @@ The shapes are nested, so one factor D serves them all.
 """
 
 import math
-from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from torchtide.engine.network.equation import cholesky
-from torchtide.engine.network.priors import SHAPES
+from torchtide.engine.linear.priors import SHAPES
 
 
-def log_bayes_factors(
-    gram: Tensor, cross: Tensor, candidate_gram: Tensor, count: Tensor | float, shapes: Sequence[int] = SHAPES
-) -> Tensor:
+def cholesky(gram: Tensor) -> Tensor:
+    """Of the posterior's precision. Rounding must not make collinear columns indefinite."""
+    precision = gram.clone()
+    precision.diagonal(dim1=-2, dim2=-1).mul_(1 + 1e-11).add_(1)
+    return torch.linalg.cholesky_ex(precision).L
+
+
+def log_bayes_factors(gram: Tensor, cross: Tensor, candidate_gram: Tensor, count: Tensor | float) -> Tensor:
     """(..., candidates, shapes).
 
     `gram` is (..., included + 1, included + 1) with the target last, and zero in the rows of any column that is out.
@@ -37,4 +40,4 @@ def log_bayes_factors(
     volume = factor.diagonal(dim1=-2, dim2=-1).log().cumsum(-1)
     shares = (explained / left[..., None, None]).clamp_max(1 - 1e-12)
     factors = -volume - torch.as_tensor(count).to(left)[..., None, None] / 2 * (-shares).log1p()
-    return factors[..., [size - 1 for size in shapes]].nan_to_num(-math.inf, -math.inf, -math.inf)
+    return factors[..., [size - 1 for size in SHAPES]].nan_to_num(-math.inf, -math.inf, -math.inf)

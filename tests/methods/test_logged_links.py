@@ -1,0 +1,122 @@
+"""Links in series as they are logged, on records made in NumPy."""
+
+import numpy as np
+import pytest
+from scipy.signal import lfilter
+
+import torchtide
+
+ROWS = 700
+
+
+def lag(values, time_constant):
+    kept = np.exp(-1 / time_constant)
+    return lfilter([1 - kept], [1, -kept], values)
+
+
+def noisy(rng, values, share=0.05):
+    return values + share * values.std() * rng.standard_normal(len(values))
+
+
+def fine_chain(seed):
+    """Ten rows in a unit of time. b follows a after 6 with a time constant of 3, and c follows b after 9."""
+    rng = np.random.default_rng(seed)
+    kicks = 8 * rng.standard_normal((3, 10 * ROWS + 500))
+    a = lag(kicks[0], 30)
+    b = lag(1.5 * np.roll(a, 60) + kicks[1] / 2, 30)
+    c = lag(1.2 * np.roll(b, 90) + kicks[2] / 2, 30)
+    return {"t": np.arange(10 * ROWS) / 10, **{k: noisy(rng, v[500:]) for k, v in zip("abc", (a, b, c), strict=True)}}
+
+
+def links_in(columns, above=0.5, **settings):
+    links = torchtide.fit(columns, draws=100, **settings).links
+    return {(k["source"], k["target"]): k for k in links if k["probability"] > above and k["source"] != k["target"]}
+
+
+def assert_is_the_chain(links, slack=0.5):
+    assert links.keys() == {("a", "b"), ("b", "c")}
+    assert [links[pair]["delay"]["mean"] for pair in sorted(links)] == pytest.approx([6, 9], abs=slack)
+
+
+def test_a_column_that_repeats_between_slow_measurements_keeps_its_links():
+    columns = {name: values[::10] for name, values in fine_chain(0).items()}
+    links = links_in(columns | {"b": columns["b"][::4].repeat(4)})
+    assert_is_the_chain(links)
+    assert links["a", "b"]["mean_lag"]["mean"] == pytest.approx(6 + 3, abs=0.7)
+
+
+def test_random_times_keep_the_delays():
+    rows = np.sort(np.random.default_rng(1).choice(10 * ROWS, ROWS, replace=False))
+    assert_is_the_chain(links_in({name: values[rows] for name, values in fine_chain(1).items()}))
+
+
+def test_a_mean_over_a_window_is_not_taken_for_a_later_value():
+    fine = fine_chain(2)
+    columns = {name: values[9::10] for name, values in fine.items()} | {"b": np.full(ROWS, np.nan)}
+    columns["b"][3::4] = fine["b"].reshape(-1, 40).mean(1)
+    assert_is_the_chain(links_in(columns, window={"b": 4}))
+
+
+def test_a_later_copy_on_a_drift_is_timed_with_its_error_bars():
+    rng = np.random.default_rng(3)
+    light, rows = (
+        lag(lag(rng.standard_normal(9000), 60), 10),
+        np.sort(rng.choice(np.arange(1000, 9000), ROWS, replace=False)),
+    )
+    sds = light.std() * rng.choice([0.03, 0.5], (2, ROWS))
+    drift = light.std() * np.sin(rows / 3000)
+    a, b = np.array([light[rows], light[rows - 234] + drift]) + sds * rng.standard_normal((2, ROWS))
+    posterior = torchtide.fit({"t": rows, "a": a, "a_err": sds[0], "b": b, "b_err": sds[1]}, draws=100)
+    (link,) = (link for link in posterior.links if link["probability"] > 0.9)
+    assert (link["source"], link["target"]) == ("a", "b") and list(posterior.states) == ["a", "b"]
+    assert link["mean_lag"]["mean"] == pytest.approx(234, abs=3)
+
+
+def test_events_set_off_events():
+    rng = np.random.default_rng(4)
+    cause = rng.random(ROWS + 7) < 0.1
+    effect = rng.random(ROWS) < np.where(cause[:ROWS], 0.6, 0.04)
+    links = links_in({"t": np.arange(ROWS), "x": 1.0 * cause[7:], "y": 1.0 * effect}, 0.9)
+    assert links.keys() == {("x", "y")} and links["x", "y"]["delay"]["mean"] == pytest.approx(7, abs=0.3)
+
+
+def test_a_driver_with_its_own_lag_to_each_series_leaves_only_the_true_link():
+    rng = np.random.default_rng(5)
+    driver, own = rng.standard_normal(ROWS), 0.7 * rng.standard_normal((4, ROWS))
+    a, b, c = (lag(np.roll(driver, k) + own[n], time) for n, (k, time) in enumerate([(0, 2), (4, 3), (9, 5)]))
+    d = lag(2 * np.roll(b, 12) + own[3], 3)
+    posterior = torchtide.fit({"t": np.arange(ROWS), "a": a, "b": b, "c": c, "d": d}, draws=100)
+    assert {(k["source"], k["target"]) for k in posterior.links if k["probability"] > 0.5} == {("b", "d")}
+    assert posterior.to_dict()["common_drivers"] == [["a", "b", "c"]]
+
+
+def test_one_rain_on_separate_rivers_makes_no_probable_link():
+    rng = np.random.default_rng(6)
+    storms = (rng.random(12 * ROWS) < 0.02) * rng.exponential(1, 12 * ROWS)
+    flows = (0.02 + lag(storms * rng.lognormal(0, 0.4, len(storms)), time) for time in (12, 25, 45))
+    daily = (flow.reshape(-1, 12).mean(1) * rng.lognormal(0, 0.03, ROWS) for flow in flows)
+    assert not links_in({"t": np.arange(ROWS), **dict(zip("abc", daily, strict=True))})
+
+
+def test_a_car_follows_the_difference_of_speeds_after_its_reaction_time():
+    rng = np.random.default_rng(7)
+    lead, speed = 30 * lag(lag(rng.standard_normal(10 * ROWS), 80), 40), np.zeros(10 * ROWS)
+    for k, kick in enumerate(0.02 * rng.standard_normal(10 * ROWS - 51), 50):
+        speed[k + 1] = speed[k] + 0.02 * (lead[k - 50] - speed[k - 50]) + kick
+    others = {name: lag(rng.standard_normal(ROWS), 4) for name in "cd"}
+    links = links_in(
+        {"t": np.arange(ROWS), "a": noisy(rng, lead[::10], 0.02), "b": noisy(rng, speed[::10], 0.02)} | others
+    )
+    assert links.keys() == {("a", "b")} and links["a", "b"]["delay"]["mean"] == pytest.approx(5.05, abs=0.3)
+    assert links["a", "b"]["mean_lag"]["mean"] == pytest.approx(1 / 0.2, abs=0.3)
+
+
+def test_a_plant_has_the_mean_lag_of_its_dead_time_and_its_lag_and_heeds_error_bars():
+    rng = np.random.default_rng(8)
+    u, sds = rng.standard_normal(15).repeat(20) * (np.arange(300) >= 20), rng.choice([0.01, 0.4], 300)
+    y = lag(np.r_[np.zeros(4), u[:-4]], 5) + sds * rng.standard_normal(300)
+    posterior = torchtide.fit(
+        {"t": np.arange(300.0), "u": u, "y": y, "bar": sds}, inputs=["u"], sd={"y": "bar"}, draws=100
+    )
+    (link,) = (link for link in posterior.links if link["probability"] > 0.5)
+    assert link["mean_lag"]["lo"] - 0.1 < 3 + 5 < link["mean_lag"]["hi"] + 0.1 and link["mean_lag"]["sd"] < 0.15

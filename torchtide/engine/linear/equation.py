@@ -1,0 +1,123 @@
+"""The equation of one target: its own dynamics, its links, and what else explains it."""
+
+import math
+from collections.abc import Mapping, Sequence, Set
+from dataclasses import dataclass, field, replace
+from enum import Enum, auto
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from scipy.fft import next_fast_len
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchtide.engine.linear.drivers import Drivers
+from torchtide.engine.linear.dynamics import Dynamics
+from torchtide.engine.linear.priors import SHAPES, LinkPrior, Pair
+from torchtide.engine.linear.series import Nodes, Series, Source
+
+
+class Link(NamedTuple):
+    source: int
+    delay: float  # in nodes
+    shape: int  # its place in SHAPES
+
+
+class Kind(Enum):
+    LEVEL = auto()
+    TREND = auto()
+    WAVE = auto()
+    SLOPE = auto()  # of the target's last sample, beyond what stable poles can give
+    BEND = auto()  # of that sample
+    PRODUCT = auto()  # of the present values of two series
+
+
+class Part(NamedTuple):
+    """Columns beside the links that are in or out together."""
+
+    kind: Kind
+    number: int = 0
+    other: int = 0
+
+
+@dataclass(frozen=True)
+class Context:
+    """What all targets share. The states come first among the series, and then the inputs."""
+
+    nodes: Nodes
+    prior: LinkPrior
+    states: int
+    lines: Sequence[float] = ()  # of the spectrum, in radians a node
+    trend: bool = False
+    series: Sequence[Series] = ()
+    alone: Sequence[Source] = ()  # each from its own samples
+    linked: Sequence[Source] = ()  # each from its sources too
+    links: Set[Pair] = frozenset()  # those that `linked` has
+    drivers: Drivers | None = None
+
+    def source(self, source: int, target: int) -> Source:
+        """A path that was drawn from the target would hand the target its own samples."""
+        if self.prior.is_driver(source):
+            assert self.drivers is not None
+            return self.drivers.seen_by(target)[source - self.prior.first_driver]
+        column = self.prior.column_of(source)
+        path = (self.alone if column == target or (target, column) in self.links else self.linked)[column]
+        if source == column:
+            return path
+        difference = path.features[0] - self.own_share(source, target) * self.series[target].newest
+        return replace(path, features=pad(difference[None], (0, 0, 0, SHAPES[-1] - 1)))
+
+    def own_share(self, source: int, target: int) -> float:
+        """How much of the standardised target a source subtracts: as much as makes a difference in the user's units."""
+        if not self.prior.is_difference(source):
+            return 0.0
+        return float(self.series[target].scale.spread / self.series[self.prior.column_of(source)].scale.spread)
+
+    def are_alike(self, column: int, target: int) -> bool:
+        """Whether two columns have about the same level and size, so that one may follow their difference."""
+        one, other = self.series[column].scale, self.series[target].scale
+        if column == target or one.any_log or other.any_log:
+            return False
+        return bool(
+            (one.centre - other.centre).abs() + (one.spread - other.spread).abs() < one.spread.minimum(other.spread)
+        )
+
+    def is_held(self, source: int) -> bool:
+        return not self.prior.is_driver(source) and self.alone[self.prior.column_of(source)].held
+
+    @property
+    def usual_rows(self) -> float:
+        return sum(len(series.rows) for series in self.series[: self.states]) / self.states
+
+    @property
+    def length(self) -> int:
+        """Of a Fourier transform of the nodes. No delay wraps around, since a record has nodes before its start."""
+        return next_fast_len(len(self.nodes), real=True)
+
+    @cached_property
+    def spectra(self) -> Tensor:
+        """(series, the features of a broad curve, frequencies)."""
+        return torch.fft.rfft(torch.stack([source.features[: SHAPES[1]] for source in self.alone]), self.length)
+
+    @cached_property
+    def ramp(self) -> tuple[float, float]:
+        """The trend's column is the time less the first of these, over the second."""
+        times = self.nodes.times[self.nodes.inside]
+        return float(times.mean()), float(times.std())
+
+
+@dataclass(frozen=True)
+class Equation:
+    target: int
+    series: Series
+    dynamics: Dynamics
+    parameters: Tensor
+    weights: Tensor  # (rows,): by which each standardised innovation is multiplied; small in a burst
+    links: tuple[Link, ...] = ()
+    parts: tuple[Part, ...] = ()
+    sizes: Mapping[int, float] = field(default_factory=dict)  # by source: the mean squared slope of its link
+    log_evidence: float = -math.inf  # of the standardised series, with all priors
+    delay_sds: Mapping[int, float] = field(default_factory=dict)  # by source
+    dispersion: float = 1.0  # by which the weights scatter between stretches more than chance would make them
+    misfit: float = 1.0  # by which the rows tell less of a link from a column, since unmeasured drivers move the target

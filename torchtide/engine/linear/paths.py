@@ -1,0 +1,119 @@
+"""Each column alone: its scale, its outliers and its dynamics. And the path of a series, as others read it."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchtide.data.signals import from_samples
+from torchtide.engine.linear.climb import refitted
+from torchtide.engine.linear.disturbance import LEAST_NOISE, filter_at
+from torchtide.engine.linear.dynamics import Dynamics
+from torchtide.engine.linear.equation import Context, Equation
+from torchtide.engine.linear.regression import Regression
+from torchtide.engine.linear.series import Series, Source, Times
+from torchtide.prepare.outliers import outliers_among
+from torchtide.prepare.scales import LOG_SCALE_MARGIN, log_offsets, make_scale
+
+_MOSTLY_NOISE = 0.4  # of a series' variance: then what looks like noise may well be what drives others
+
+
+class Smoothed(NamedTuple):
+    path: Tensor  # (nodes,)
+    variance: Tensor  # (nodes,)
+    last_state: Tensor  # of the disturbance, at the last node
+    residuals: Tensor  # (rows,): the samples less the path
+    leverage: Tensor  # (rows,): the share of each sample in the path at its time
+
+
+def smoothed(regression: Regression) -> Smoothed:
+    context, equation, count = regression.context, regression.equation, len(regression.context.nodes)
+    places, order = torch.cat([context.nodes.numbers, equation.series.places]).sort(stable=True)
+    measured, errors = order >= count, regression.errors(regression.raw)
+    whole = filter_at(context, equation, Times(context.nodes, places), equation.parameters[None], measured)
+    means, variances = whole.smoothed(torch.zeros_like(places).masked_scatter_(measured, errors))
+    noise = (2 * equation.parameters[-1]).exp() + equation.series.known_variances + LEAST_NOISE**2
+    reach = equation.series.values.abs().max() + 1  # a slope is not followed far into a gap
+    path = (regression.fitted(context.nodes.numbers) + means[0, ~measured]).clamp(-reach, reach)
+    leverage = (variances[measured] / noise).clamp(1e-3, 1)
+    return Smoothed(path, variances[~measured].clamp_max(1), means[:, -1], errors - means[0, measured], leverage)
+
+
+def sources_of(regression: Regression) -> tuple[Source, Source]:
+    """Without its noise, which would blur a link and favour a cleaner neighbour; and through its samples.
+
+    The second is for series that move in steps, where a neighbouring sample is another delay.
+    """
+    equation, series, fit = regression.equation, regression.equation.series, smoothed(regression)
+    nearest, change = series.places.round().long(), float((2 * equation.parameters[-2]).exp()) / series.gap
+    least = float(fit.variance[nearest].median())
+    through = fit.path.index_add(0, nearest, fit.residuals / nearest.bincount()[nearest])
+    raw = Source(series.features(through), (fit.variance - least).relu(), 0.0, change, series.gap)
+    if (2 * equation.parameters[-1]).exp() > _MOSTLY_NOISE:
+        return raw, raw
+    return Source(
+        series.features(fit.path), fit.variance, least, change, series.gap / float(fit.leverage.median())
+    ), raw
+
+
+def held_source(series: Series) -> Source:
+    """Of a setting, which keeps its value up to the next sample. Before a record it is taken to have been at rest."""
+    nodes, starts = series.nodes, series.times.starts
+    places = series.places.masked_scatter(
+        starts, (nodes.record.diff(prepend=nodes.record[:1] - 1) > 0).nonzero()[:, 0].to(series.places)
+    )
+    path = from_samples(places, series.values, True)(nodes.numbers + 0.5, nodes.numbers.new_ones(()))
+    change = float(path.diff().square().mean()) + LEAST_NOISE**2
+    back = (series.places[starts][nodes.record.clamp_max(int(starts.sum()) - 1)] - nodes.numbers).relu()
+    return Source(series.features(path), (change * back).clamp_max(1), 0.0, change, 1.0, held=True)
+
+
+def _alone(context: Context, target: int, series: Series, order: int) -> Regression:
+    """From what its differences say."""
+    first, second, third = (
+        float(series.values.diff(n=n).square().mean().nan_to_num(1).sqrt()) + 1e-9 for n in (1, 2, 3)
+    )
+    rates = [first**2 / 2 / series.gap] if order == 1 else [1 / series.radian, 0.8]
+    start = series.values.new_tensor([*rates, first if order == 1 else second / 2, 0.7 * third / math.sqrt(20)]).log()
+    dynamics = Dynamics(order, order, series.gap)
+    return refitted(
+        context, Equation(target, series, dynamics, dynamics.bounded(start), torch.ones_like(series.values))
+    )
+
+
+def _on_its_scale(context: Context, target: int, series: Series) -> Regression:
+    linear = _alone(context, target, series, 1)
+    seen, errors = series.measured[series.rows], linear.errors(linear.white) / linear.weights
+    if not log_offsets(seen, seen - errors * series.scale.spread, 0.0, floors=False):
+        return linear
+    log = _alone(context, target, replace(series, scale=make_scale(seen, True)), 1)
+    log_density, plain = (one.equation.log_evidence + one.equation.series.log_constant for one in (log, linear))
+    return log if log_density > plain + LOG_SCALE_MARGIN else linear
+
+
+def alone(
+    context: Context, target: int, series: Series, table: Tensor | None, may_be_log: bool, orders: int
+) -> list[Regression]:
+    """At each order, with no links. Outliers are looked for if there is a `table` of all columns to judge them by."""
+    first = _on_its_scale(context, target, series) if may_be_log else _alone(context, target, series, 1)
+    series = first.equation.series
+    if table is not None:
+        fit, values = smoothed(first), torch.full_like(series.measured, torch.nan)
+        errors = fit.residuals / (1 - fit.leverage).clamp_min(1e-9)  # of each sample, as the others predict it
+        found = outliers_among(
+            values.index_put((series.rows,), series.values), values.index_put((series.rows,), errors), table
+        )
+        # A burst of the forcing surprises only the filter. A faulty value also surprises it in the next row.
+        surprises = first.errors(first.innovations).square() * first.filter.precisions[0]
+        misfit = (
+            errors
+            * fit.residuals
+            / ((2 * first.equation.parameters[-1]).exp() + series.known_variances + LEAST_NOISE**2)
+        )
+        found[series.rows] &= misfit > surprises.maximum(surprises.roll(-1))
+        if found.any():
+            series = replace(series, outliers=series.outliers | found)
+            first = _alone(context, target, series, 1)
+    return [first, _alone(context, target, series, 2)] if orders > 1 else [first]

@@ -1,0 +1,89 @@
+"""What is known before any link: each column's samples, the prior, and each series fitted alone."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchtide.config import Settings
+from torchtide.data.records import Dataset
+from torchtide.data.signals import looks_held
+from torchtide.engine.linear import paths
+from torchtide.engine.linear.equation import Context, Equation
+from torchtide.engine.linear.priors import LinkPrior
+from torchtide.engine.linear.seasons import spectral_lines
+from torchtide.engine.linear.series import Nodes, Series, Source
+from torchtide.methods.links.equations import period_of
+from torchtide.methods.links.rules import Rules
+from torchtide.methods.ranges import default_range
+from torchtide.prepare.derived import derived_columns
+from torchtide.prepare.error_bars import known_sds
+from torchtide.prepare.outliers import table_of, wild_values
+from torchtide.prepare.scales import check_scale, make_scale
+from torchtide.prepare.windows import window_length
+
+_OWN_RADIANS = 1.2  # a shorter feedback of a series on itself only stands for a derivative
+
+
+def context_of(data: Dataset, settings: Settings, rules: Rules) -> Context:
+    """With each column on the scale that was asked for, or else on the linear one, and with no path yet."""
+    low, high = settings.delay_range or (0.0, default_range(data, data.step)[1])
+    nodes, table, series = Nodes.of(data, max([high, *rules.known_delays])), table_of(data.records), []
+    for name, values in zip(data.states + data.inputs, table.T, strict=True):
+        scale = settings.scale if name in data.states else "linear"
+        check_scale(name, values, scale)
+        wild = wild_values(values, table) & (name in data.states)
+        tame = values.masked_fill(wild, torch.nan)
+        window = window_length(data, name) / nodes.step
+        series.append(Series(nodes, values, known_sds(data, name), make_scale(tame, scale == "log"), wild, window))
+    computed = [data.states.index(name) for name, _ in derived_columns(data)]
+    from_computed = {(source, target) for source in computed for target in range(len(data.states))}
+    prior = LinkPrior(
+        columns=len(series),
+        shortest=low / nodes.step,
+        longest=high / nodes.step,
+        required=rules.required,
+        forbidden=rules.forbidden | (from_computed - rules.required),
+        prompt=rules.prompt,
+        earliest=dict.fromkeys(rules.late, 0.0),
+        known_delays=tuple(delay / nodes.step for delay in rules.known_delays),
+        free_delays=rules.free_delays,
+        curves=settings.weighs("curves"),
+        gaps=tuple(one.gap for one in series),
+    )
+    lines = spectral_lines(series[: len(data.states)]) if settings.weighs("seasons") else []
+    lines = [2 * math.pi * nodes.step / period_of(line, nodes.step) for line in lines]
+    return Context(nodes, prior, len(data.states), lines, settings.weighs("trend"), series)
+
+
+class Alone(NamedTuple):
+    equations: list[Equation]  # at each order; none for a held input
+    smooth: Source
+    raw: Source
+
+    @property
+    def best(self) -> Equation:
+        return max(self.equations, key=lambda equation: equation.log_evidence)
+
+
+def fitted_alone(context: Context, settings: Settings, table: Tensor, column: int) -> Alone:
+    """An input is taken as it was recorded, since what looks like its noise may be what drives the states."""
+    series, is_state = context.series[column], column < context.states
+    if not is_state and looks_held(series.values):
+        return Alone([], *[paths.held_source(series)] * 2)
+    orders, may_be_log = 1 + settings.weighs("second-order"), is_state and settings.scale == "auto"
+    fits = paths.alone(context, column, series, table if is_state else None, may_be_log, orders)
+    smooth, raw = paths.sources_of(max(fits, key=lambda fit: fit.equation.log_evidence))
+    return Alone([fit.equation for fit in fits], smooth if is_state else raw, raw)
+
+
+def reading(context: Context, sources: Sequence[Source]) -> Context:
+    """With these paths. A series' own past must be older than the samples that reach back into its path."""
+    earliest = dict(context.prior.earliest)
+    for k, series in enumerate(context.series[: context.states]):
+        earliest[k, k] = max(sources[k].reach + series.gap, _OWN_RADIANS * series.radian)
+    prior = replace(context.prior, earliest=earliest)
+    return replace(context, prior=prior, alone=sources, linked=sources, links=frozenset())

@@ -1,0 +1,124 @@
+"""The table of links: from the sampler's visits, averaged over the models that the data leave open."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from scipy.special import expit
+from torch import Tensor
+
+from torchtide.engine.linear.draws import TargetDraws
+from torchtide.engine.linear.equation import Context
+from torchtide.engine.linear.loops import closes_a_loop
+from torchtide.engine.linear.priors import Pair
+from torchtide.engine.linear.search import Found
+from torchtide.engine.outcome import centre_from, estimate_from
+from torchtide.methods.checks import Checks
+from torchtide.methods.links.equations import KEPT, kept_places
+from torchtide.methods.links.network import Network
+from torchtide.methods.links.unmeasured import open_pairs
+
+_POOLED = 400  # draws
+
+
+@dataclass(frozen=True)
+class Way:
+    """One model's account of a link. Times are in nodes."""
+
+    pair: Pair
+    probability: float
+    delays: Tensor  # (draws,)
+    mean_lags: Tensor  # (draws,), NaN where the response has no centre
+    rise: float
+    strength: float
+    sign: int
+
+
+def _ways_into(context: Context, draws: TargetDraws) -> list[Way]:
+    """Their probabilities and delays are those of all the sampler's visits. A product is a link from each factor."""
+    ways, places_of, target = dict[int, Way](), defaultdict[int, list[int]](list), draws.equation.target
+    for place in kept_places(draws):  # a column may act by itself, or by its difference from the target
+        places_of[context.prior.column_of(draws.sources[place])].append(place)
+    for source, places in places_of.items():
+        place = max(places, key=lambda place: int(draws.visits[..., place].isfinite().sum()))
+        visits, chance = draws.visits[..., place], float(draws.visits[..., places].isfinite().any(2).double().mean())
+        lags = draws.mean_lags[draws.delays[:, place].isfinite(), place]
+        lags = lags if len(lags) else visits.new_full((1,), torch.nan)
+        strength, sign = float(draws.strengths[place]), draws.signs[place]
+        ways[source] = Way((source, target), chance, visits[visits.isfinite()], lags, draws.rise, strength, sign)
+    for source, (chance, strength) in draws.products.items():
+        if chance > (ways[source].probability if source in ways else KEPT):
+            delay = draws.level.new_tensor([draws.equation.dynamics.in_steps])
+            ways[source] = Way((source, target), chance, delay, delay * torch.nan, draws.rise, strength, 0)
+    return list(ways.values())
+
+
+def runners_up(network: Network) -> list[Found]:
+    """Equations of another order that are about as good as the best, with other links."""
+    others = (found.runner_up for found in network.found if found.runner_up)
+    return [found for found in others if not closes_a_loop(network.context, network.equations, found.equation)]
+
+
+def weighted(ways: Sequence[Way], share: float) -> list[Way]:
+    return [replace(way, probability=share * way.probability) for way in ways]
+
+
+def _with_open_directions(network: Network, way: Way, checks: Checks) -> list[Way]:
+    source, target = way.pair
+    if source == target or not way.mean_lags.median() < network.context.series[target].gap / 2:
+        return [way]
+    driver = min(network.suddenly_moved.get(state, 0.0) for state in way.pair)
+    forward, backward = checks.allow_for_weather(way.probability, driver)
+    return [replace(way, probability=forward), replace(way, pair=(target, source), probability=backward)]
+
+
+def ways_of(network: Network, targets: Sequence[TargetDraws], checks: Checks) -> list[Way]:
+    """The `targets` are the draws of each of the network's equations, and then of its runners-up."""
+    evidences, ways, chances = defaultdict[int, list[float]](list), list[Way](), defaultdict[Pair, float](float)
+    for draws in targets:
+        evidences[draws.equation.target].append(draws.equation.log_evidence)
+    for draws in targets:
+        own, both = draws.equation.log_evidence, evidences[draws.equation.target]
+        ways += weighted(_ways_into(network.context, draws), float(expit(2 * own - sum(both))) if both[1:] else 1.0)
+    ways = [part for way in ways for part in _with_open_directions(network, way, checks) if part.probability > 0]
+    for way in ways:
+        chances[way.pair] += way.probability
+    zero = targets[0].level.new_zeros(1)
+    for pair, (chance, correlation) in open_pairs(network).items():
+        chance *= (1 - chances[pair]) * (1 - chances[pair[::-1]])  # a link that takes time would explain it
+        ways.append(Way(pair, chance, zero, zero, 0.0, correlation**2, 1 if correlation > 0 else -1))
+    return ways
+
+
+def _pooled(draws: Sequence[Tensor], shares: Sequence[float]) -> Tensor:
+    if len(draws) == 1:
+        return draws[0]
+    counts = (round(_POOLED * share / sum(shares)) for share in shares)
+    levels = (draws[0].new_tensor(range(count)).add(0.5) / count for count in counts)
+    return torch.cat([one.sort().values[(len(one) * at).long()] for one, at in zip(draws, levels, strict=True)])
+
+
+def table_of(ways: Sequence[Way], columns: Sequence[str], step: float) -> list[dict[str, Any]]:
+    by_pair, table = defaultdict[Pair, list[Way]](list), []
+    for way in ways:
+        by_pair[way.pair].append(way)
+    for (source, target), own in by_pair.items():
+        if sum(shares := [way.probability for way in own]) <= KEPT:
+            continue
+        usual, delay = max(own, key=lambda way: way.probability), _pooled([way.delays for way in own], shares)
+        lags = _pooled([way.mean_lags for way in own], shares)
+        table.append(
+            {
+                "source": columns[source],
+                "target": columns[target],
+                "probability": min(sum(shares), 1.0),
+                "delay": estimate_from(delay * step),
+                "mean_lag": centre_from(lags * step),
+                "peak": (estimate_from(usual.delays)["mean"] + usual.rise) * step,
+                "strength": usual.strength,
+                "sign": usual.sign,
+            }
+        )
+    return table
