@@ -14,7 +14,7 @@ from torchtide.data.sources import as_tensor
 from torchtide.design import information
 from torchtide.design.candidates import MAX_CANDIDATES, checked, proposals
 from torchtide.design.result import Design
-from torchtide.errors import MAX_STEPS, InputError, shorten
+from torchtide.errors import InputError, shorten
 from torchtide.forecast import what_if
 from torchtide.forecast.drive import Drive, drive_of
 from torchtide.forecast.rollout import Rollout
@@ -33,6 +33,7 @@ _APART = 0.2  # of a delay: a gap that separates two of its modes
 _IMPROBABLE = 0.1  # the probability of a term of a network
 _MEMBERS, _FEWEST_DRAWS = 2000, 32  # of all candidates together, and of one rival
 _CELLS = 20_000_000  # times x members x states in one batch
+_MOST_STEPS = 20_000  # of the fit, in one experiment
 _FAR = 100.0  # times the range of the record and of the other draws: beyond it a draw has blown up
 _EARLY = 4  # where the draws drift apart late, the first such part of an experiment gives the better estimate
 
@@ -84,6 +85,8 @@ def _experiment(run: Run, system: FittedSystem, rows: Tensor, name: str, candida
     if times[0] < begin - 1e-6 * run.data.step:
         where = "the record ends: give a history to start anew at time 0" if history is None else "its history ends"
         raise InputError(f"Its times begin before {begin:g}, where {where}.")
+    if times[-1] > (latest := begin + _MOST_STEPS * run.path.step):
+        raise InputError(f"It is longer than the limit of {_MOST_STEPS:,} steps, which reaches time {latest:.6g}.")
     drive, warnings = drive_of(run, candidate.get("inputs"), run.data, recorded, begin, float(times[-1]))
     if drive.trajectories:
         raise InputError("Its inputs are a batch: give each trajectory as a candidate of its own.")
@@ -128,7 +131,8 @@ def _simulated(seed: int, run: Run, system: FittedSystem, batch: Sequence[_Exper
     """
     first, count, every = batch[0], len(batch), torch.arange(system.members, device=system.like.device)
     times, places = torch.cat([one.times for one in batch]).unique(return_inverse=True)
-    if count > 1 and len(times) * count * system.members * len(system.states) > _CELLS:
+    nodes = max(len(times), (float(times[-1]) - first.start.time) / system.forcing.step)
+    if count > 1 and nodes * count * system.members * len(system.states) > _CELLS:
         halves = batch[: count // 2], batch[count // 2 :]
         return [paths for half in halves for paths in _simulated(seed, run, system, half)]
     values = {name: times.new_tensor([one.values[name] for one in batch]).repeat(len(every)) for name in first.values}
@@ -143,8 +147,7 @@ def _simulated(seed: int, run: Run, system: FittedSystem, batch: Sequence[_Exper
         else:
             start = Start(start.time, lambda rows: past(rows // count))
     if system.forcing.sd.any():
-        span = min(float(times[-1]) - start.time, system.forcing.step * MAX_STEPS / 20)  # a rollout refuses more
-        forcing = system.forcing.drawn(rng, span + system.forcing.step, first.start.forcing)
+        forcing = system.forcing.drawn(rng, float(times[-1]) - start.time + system.forcing.step, first.start.forcing)
         start = replace(start, inferred_forcing=forcing.repeat_interleave(count, 1))
     paths = Rollout(members, start, drive, rough=True)(rng, times)[..., : len(system.columns)]
     return [paths[rows, k::count] for k, rows in enumerate(places.split([len(one.times) for one in batch]))]

@@ -52,8 +52,8 @@ def ranked_experiments(rows: Sequence[Mapping[str, Any]], entropy: float) -> Fig
 def model_with_laws(run: Run, laws: Mapping[str, Mapping[str, Any]]) -> str:
     content = yaml.safe_load(model_file(run))
     parameters, delays = content.setdefault("parameters", {}), content.setdefault("delays", {})
-    for name, law in laws.items():
-        level, exponent, usual = f"usual_{name}", f"exponent_of_{name}", law["level"]["mean"]
+    for number, (name, law) in enumerate(laws.items(), 1):
+        level, exponent, usual = f"usual_delay{number}", f"exponent_of_delay{number}", law["level"]["mean"]
         formula, earlier = law_text(law, level, exponent), delays.get(name)
         parameters.pop(earlier["mean"] if isinstance(earlier, dict) else name, None)
         delays[name] = earlier | {"mean": formula} if isinstance(earlier, dict) else formula

@@ -1,0 +1,120 @@
+import itertools
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+
+import changing
+import torchtide
+from helpers import normal
+from torchtide import InputError
+from torchtide.change.chain import forward_backward
+from torchtide.change.course import Course
+from torchtide.change.scores import Smoother
+
+PLANT = {"inputs": ["u"], "terms": ["y", "u_tau"], "delay_range": (4, 24), "draws": 200}
+
+
+def fitted(kind, shape, seed=0):
+    table, truth, settings = changing.record(kind, shape, seed)
+    return torchtide.fit(table, draws=200, **settings), table, truth
+
+
+def coverage(row, times, truth):
+    true = np.interp(row["times"], times, truth)
+    return np.mean((row["lo"] <= true) & (true <= row["hi"]))
+
+
+def of_change(posterior):
+    return [warning for warning in posterior.warnings if "along the record" in warning]
+
+
+def pipe(delays, gains=1.0, rows=600):
+    """A first-order plant behind a dead time, which is a function of the time and the flow."""
+    rng, times = np.random.default_rng(0), np.arange(rows * 10) / 10
+    flow, levels = 2 * np.exp(0.3 * np.sin(times / 23) + 0.2 * np.sin(times / 61)), rng.normal(size=rows)
+    u, late = (levels[(at // 9).astype(int).clip(0)] for at in (times, times + 0.05 - delays(times, flow)))
+    y = changing.lagged(times, 4, late * np.interp(times, [rows / 2 - 0.1, rows / 2], [1, gains]))
+    return {"t": times[::10], "u": u[::10], "flow": flow[::10], "y": y[::10] + 0.03 * rng.normal(size=rows)}
+
+
+@pytest.fixture(scope="module")
+def steady():
+    return fitted("feedback", "steady")
+
+
+def test_the_chain_matches_the_enumeration_of_its_paths():
+    first, moves, likelihoods = normal(0, 3).softmax(0), normal(1, 1, 3, 3).softmax(2), normal(2, 4, 3).exp()
+    total, marginals = 0.0, torch.zeros_like(likelihoods)
+    for path in itertools.product(range(3), repeat=4):
+        weight = first[path[0]] * moves[0, path[:-1], path[1:]].prod() * likelihoods[range(4), path].prod()
+        total, marginals[range(4), path] = total + weight, marginals[range(4), path] + weight
+    evidence, ahead, behind = forward_backward(first, moves, likelihoods)
+    assert float(evidence) == pytest.approx(float(total.log()))
+    torch.testing.assert_close((ahead * behind)[:, 0, 0], marginals / total)
+
+
+def test_the_adjoint_of_the_smoothers_matrix_is_its_transpose(steady):
+    course = Course(steady[0]._run, steady[0]._run.data)
+    smoother = Smoother(course, course.parts()[0], course.times.new_ones(2))
+    smoother._memory = smoother._memory + 0.3
+    slopes, values = normal(0, *smoother._slopes.shape), normal(1, *smoother._rows.shape)
+    rows = smoother._matrix(slopes) - smoother._matrix(0 * slopes)
+    assert float((rows * values).sum()) == pytest.approx(float((slopes * smoother._by_slopes(values)).sum()))
+
+
+def test_a_steady_delay_gets_no_warning_and_a_flat_band(steady):
+    posterior, table, truth = steady
+    row = posterior.track().to_dict()["delays"]["tau"]
+    assert not of_change(posterior) and row["probability_of_change"] < 0.1 and not row["jumps"]
+    assert coverage(row, table["t"], truth) == 1 and max(row["hi"]) - min(row["lo"]) < 0.05
+
+
+@pytest.mark.parametrize(("kind", "shape"), [("feedback", "drift"), ("feedback", "wave"), ("links", "step")])
+def test_a_delay_that_changes_is_warned_of_and_followed(kind, shape):
+    posterior, table, truth = fitted(kind, shape)
+    (name,) = posterior.to_dict()["changing_delays"]
+    rows = posterior.track().to_dict()["delays"]
+    assert f"The delay {name} " in of_change(posterior)[0] and coverage(rows[name], table["t"], truth) > 0.85
+    assert [other for other, row in rows.items() if row["probability_of_change"] > 0.9] == [name]
+
+
+def test_a_jump_in_new_data_is_timed(steady):
+    table, truth, _ = changing.record("feedback", "step", 0)
+    row = steady[0].track(table).to_dict()["delays"]["tau"]
+    (jump,) = row["jumps"]
+    assert jump["lo"] < table["t"][np.diff(truth).argmax()] < jump["hi"] < jump["lo"] + 4
+    assert coverage(row, table["t"], truth) > 0.85
+
+
+def test_a_weight_that_steps_is_named_with_its_time():
+    table = pipe(lambda times, flow: 10, gains=1.4)
+    (warning,) = of_change(torchtide.fit(table, states=["y"], **PLANT))
+    assert "weight of u_tau" in warning and abs(float(warning.split("before time ")[1].split()[0]) - 300) < 20
+
+
+def test_a_delay_that_follows_a_flow_gets_a_model_file_that_fits_it(tmp_path):
+    table = pipe(lambda times, flow: 10 * (flow / 2) ** -0.5)
+    track = torchtide.fit(table, **PLANT | {"inputs": ["u", "flow"]}).track()
+    law = track.laws["tau"]
+    assert law["column"] == "flow" and law["exponent"]["mean"] == pytest.approx(-0.5, abs=0.1) and "flow" in str(track)
+    track.model_file(tmp_path / "law.yaml")
+    again = torchtide.fit(table, model=tmp_path / "law.yaml", draws=200)
+    assert again.parameters["exponent_of_delay1"]["mean"] == pytest.approx(-0.5, abs=0.03) and not of_change(again)
+
+
+def test_the_inputs_of_a_long_record_are_read_beyond_the_stretch_that_a_run_keeps():
+    run = torchtide.fit(pipe(lambda times, flow: 10), states=["y"], **PLANT)._run
+    ends = [replace(signal, times=signal.times[-50:], values=signal.values[-50:]) for signal in run.signals]
+    torch.testing.assert_close(Course(replace(run, signals=ends), run.data).column("u"), run.data.column("u"))
+
+
+def test_what_cannot_be_tracked_gets_a_clear_error(steady):
+    posterior, table, _ = steady
+    with pytest.raises(InputError, match="at least 16 samples"):
+        posterior.track({name: values[:10] for name, values in table.items()})
+    with pytest.raises(InputError, match="No delay follows a column"):
+        posterior.track().model_file()
+    with pytest.raises(InputError, match="no delay"):
+        torchtide.fit(table, terms=["1", "x"]).track()
