@@ -33,6 +33,7 @@ class Signal:
         Tensor  # (samples,); or (samples, batch), and then the last axis of the times is the batch's or has one entry
     )
     held: bool
+    members: Tensor | None = None  # where several share a trajectory of the batch: which one each reads
 
     def __call__(self, at: Tensor, width: Tensor | float = 0.0) -> Tensor:
         """A held signal is averaged over `width`, which makes its steps continuous in a delay."""
@@ -71,9 +72,10 @@ class Signal:
             slopes = (pulls - before * slopes.roll(1, -1) - after * slopes.roll(-1, -1)) / diagonal
         return slopes.movedim(-1, 0)
 
-    @staticmethod
-    def _pick(table: Tensor, rows: Tensor) -> Tensor:
-        return table[rows] if table.dim() == 1 else table[rows, torch.arange(table.shape[1], device=table.device)]
+    def _pick(self, table: Tensor, rows: Tensor) -> Tensor:
+        if table.dim() == 1:
+            return table[rows]
+        return table[rows, torch.arange(table.shape[1], device=table.device) if self.members is None else self.members]
 
     def _holding(self, at: Tensor) -> Tensor:
         return (torch.searchsorted(self.times, at.contiguous(), right=True) - 1).clamp_min(0)

@@ -74,8 +74,9 @@ class Design:
         notes = [
             f"These are the best {len(shown)} of {len(self._rows)}." * (len(shown) < len(self._rows)),
             f"Each figure is the information to be expected, in nats, and the order is by that about the "
-            f"{self.ranked_by.removeprefix('about_')}. Knowing the equation for sure would give {self.entropy:.2f}, "
-            "and each 0.69 about the delay halves its interval.",
+            f"{self.ranked_by.removeprefix('about_')}. Each 0.69 about the delay halves its interval."
+            + f" Knowing the equation for sure would give {self.entropy:.2f}."
+            * (self.entropy > 0),
             self._is_forced * _FORCED,
             *[f"Warning: {row['name']}: {row['note']}" for row in self._rows if row["note"]][:_ROWS],
         ]

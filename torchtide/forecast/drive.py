@@ -69,7 +69,7 @@ def for_members(signal: Input, rows: Tensor | slice, width: float) -> Input:
         return replace(signal, future=for_members(signal.future, rows, width))
     assert isinstance(signal, Signal)
     rows = torch.arange(rows.stop, device=signal.times.device) if isinstance(rows, slice) else rows
-    chosen = Signal(signal.times, signal.values[:, rows % batch_size(signal)], signal.held)
+    chosen = replace(signal, members=rows % batch_size(signal))
     return lambda t: chosen(t, width)
 
 
