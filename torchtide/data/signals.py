@@ -33,7 +33,6 @@ class Signal:
         Tensor  # (samples,); or (samples, batch), and then the last axis of the times is the batch's or has one entry
     )
     held: bool
-    members: Tensor | None = None  # where several share a trajectory of the batch: which one each reads
 
     def __call__(self, at: Tensor, width: Tensor | float = 0.0) -> Tensor:
         """A held signal is averaged over `width`, which makes its steps continuous in a delay."""
@@ -73,9 +72,7 @@ class Signal:
         return slopes.movedim(-1, 0)
 
     def _pick(self, table: Tensor, rows: Tensor) -> Tensor:
-        if table.dim() == 1:
-            return table[rows]
-        return table[rows, torch.arange(table.shape[1], device=table.device) if self.members is None else self.members]
+        return table[rows] if table.dim() == 1 else table[rows, torch.arange(table.shape[1], device=table.device)]
 
     def _holding(self, at: Tensor) -> Tensor:
         return (torch.searchsorted(self.times, at.contiguous(), right=True) - 1).clamp_min(0)
@@ -93,6 +90,16 @@ class Signal:
         rise = self._pick(self.values, left + 1) - level
         square, cube = 3 * rise - 2 * start - end, start + end - 2 * rise
         return level + s * (start + s * (square + s * cube))
+
+
+@dataclass(frozen=True)
+class SharedBatch(Signal):
+    """A batch whose trajectories are each read by several members."""
+
+    trajectories: Tensor  # (members,)
+
+    def _pick(self, table: Tensor, rows: Tensor) -> Tensor:
+        return table[rows, self.trajectories]
 
 
 def looks_held(values: Tensor) -> bool:

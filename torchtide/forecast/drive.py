@@ -13,7 +13,7 @@ from torchtide.data.events import Event, in_order_of_the_file
 from torchtide.data.files import is_series
 from torchtide.data.records import Dataset, Record, tidy
 from torchtide.data.rows import Rows, read_rows
-from torchtide.data.signals import Signal, from_samples, looks_held
+from torchtide.data.signals import SharedBatch, Signal, from_samples, looks_held
 from torchtide.data.sources import as_table, as_tensor
 from torchtide.data.timing import Clock
 from torchtide.data.wanted import Wanted
@@ -69,7 +69,7 @@ def for_members(signal: Input, rows: Tensor | slice, width: float) -> Input:
         return replace(signal, future=for_members(signal.future, rows, width))
     assert isinstance(signal, Signal)
     rows = torch.arange(rows.stop, device=signal.times.device) if isinstance(rows, slice) else rows
-    chosen = replace(signal, members=rows % batch_size(signal))
+    chosen = SharedBatch(signal.times, signal.values, signal.held, rows % batch_size(signal))
     return lambda t: chosen(t, width)
 
 
