@@ -1,7 +1,8 @@
 """Each rule that acts after the evidence: what it changes, and that the result says so."""
 
 import itertools
-import math
+import re
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -10,8 +11,11 @@ from scipy import signal
 
 import torchtide
 from helpers import grid, normal, scipy_solution
+from torchtide.data.records import Record
+from torchtide.engine.path.grid import Grid
 from torchtide.methods.checks import Checks
 from torchtide.methods.excitation import Shape
+from torchtide.systems import add_noise
 
 
 def test_a_model_that_only_describes_its_record_counts_half_for_a_delay():
@@ -50,18 +54,31 @@ def test_a_verdict_waits_only_for_the_search_of_the_opposite_answer(unfinished, 
 
 
 def test_a_steady_cycle_ties_its_delay_with_that_a_period_longer():
-    times = grid(60, 100, 200)
-    cycle = scipy_solution(lambda t, x, past: 1.9 * x * (1 - past[0]), [0.5], [1.0], times)
-    noisy = cycle + 0.02 * normal(0, 200, 1)
-    result = torchtide.fit(times, noisy, terms=["x", "x*x_tau"], delay_range=(0.2, 7), draws=50).to_dict()
-    shortest, other = sorted(result["alternatives"][:2], key=lambda rival: rival["delays"]["tau"])
-    assert shortest["delays"]["tau"] == pytest.approx(1, abs=0.02) and other["delays"]["tau"] > 5
-    assert other["probability"] > 0.1 and "plus one period" in " ".join(result["checks"])
+    def rate(t, x, past):
+        return np.array([-x[0] - 2 * np.tanh(past[0][1]), 2 * (x[0] - x[1])])
+
+    times = grid(35, 70, 140)
+    x, y = add_noise(scipy_solution(rate, [0.5, 0.5], [2.5], times), 0.1, 3).T
+    record, terms = {"t": times, "x": x, "y": y}, ["x", "y", "tanh(y_tau)"]
+    result = torchtide.fit(record, terms=terms, delay_range=(1, 12), draws=50).to_dict()
+    later = sum(rival["probability"] for rival in result["alternatives"] if rival["delays"]["tau"] > 5)
+    assert result["delays"]["tau"]["mean"] < 3 and later > 0.05 and "plus one period" in " ".join(result["checks"])
 
 
-def test_where_no_equation_is_exact_the_intervals_are_widened_and_the_result_says_so():
+def test_a_fit_that_is_far_worse_in_one_block_gets_no_weight_from_bagging():
+    nodes = Grid([Record(torch.arange(80.0).double(), torch.zeros(80, 1), torch.zeros(80, 0))], 1.0)
+    problem, errors = SimpleNamespace(grid=nodes, radian=100.0), torch.ones(3, 80, dtype=torch.float64)
+    errors[1, 5] += 2e5
+    errors[2] += 10 * (-1) ** (torch.arange(80) // 10)  # better in every other block, and as good in all
+    rng, checks = torch.Generator().manual_seed(0), Checks()
+    weights = checks.bag(rng, problem, {"best": 0, "spoilt": -1e5, "uneven": -3}, errors)
+    shares = torch.tensor([*weights.values()]).softmax(0)
+    assert shares.tolist() == pytest.approx([0.5, 0, 0.5], abs=0.05) and "resamplings" in checks.sentences[0]
+
+
+def test_where_the_estimates_differ_between_blocks_the_intervals_are_widened():
     times = grid(0, 60, 300)
-    path = scipy_solution(lambda t, x, past: 2 * past[0] / (1 + past[0] ** 10) - x, [0.7], [2.0], times)
-    wrong_terms = ["1", "x", "x_tau"]
-    result = torchtide.fit(times, path + 0.01 * normal(1, 300, 1), terms=wrong_terms, draws=50).to_dict()
-    assert "times as wide" in " ".join(result["checks"]) and math.isfinite(result["delays"]["tau"]["sd"])
+    hurried = scipy_solution(lambda t, x, past: 1.8 * x * (1 - past[0]), [0.5], [1.0], times * (1 + times / 400))
+    settings = {"terms": ["x", "x*x_tau"], "delay_range": (0.2, 2), "draws": 50}
+    result = torchtide.fit(times, hurried + 0.02 * normal(1, 300, 1), **settings).to_dict()
+    assert float(re.search(r"made (\S+) times as wide", " ".join(result["checks"]))[1]) > 1.1

@@ -74,5 +74,6 @@ def test_a_record_far_from_zero_keeps_its_equation():
     times = grid(0, 25, 250)
     x = scipy_solution(lambda t, x, past: 1.8 * x * (1 - past[0]), [0.1], [1.0], times)[:, 0]
     posterior = torchtide.fit(times, 500 + x + 0.03 * normal(0, 250), draws=50)
-    assert posterior.to_dict()["verdict"] == "delay" and within_four_sds(posterior.delays["tau"], 1)
+    assert selected(posterior).keys() == {"x_tau-501", "(x-501)*(x_tau-501)"}  # the equation about its steady state
+    assert within_four_sds(posterior.delays["tau"], 1)
     assert max(posterior.to_dict()["unexplained"].values()) < 1e-3

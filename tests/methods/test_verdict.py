@@ -1,7 +1,6 @@
 """Whether there is a delay, where no equation of the library made the record."""
 
 import json
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -16,8 +15,6 @@ from torchtide.config import Settings
 from torchtide.data.records import Record
 from torchtide.data.sources import load_data
 from torchtide.engine.outcome import Bell, Component
-from torchtide.engine.path.bagging import bagged
-from torchtide.engine.path.grid import Grid
 from torchtide.engine.path.prepare import smooth_states
 from torchtide.engine.path.smooth import smooth
 from torchtide.methods.auto.floors import with_curves_above_floors
@@ -145,15 +142,6 @@ def test_a_steep_decay_does_not_make_even_noise_grow_with_the_level():
     posterior = torchtide.fit(times, noisy(clean, 0.05), draws=100)
     assert posterior.to_dict()["verdict"] == "no delay" and "log scale" not in str(posterior)
     assert selected(posterior)["x"]["mean"] == pytest.approx(-0.7, rel=0.03)
-
-
-def test_a_fit_that_is_far_worse_in_one_block_gets_no_weight_from_bagging():
-    grid = Grid([Record(torch.arange(80.0).double(), torch.zeros(80, 1), torch.zeros(80, 0))], 1.0)
-    problem, errors = SimpleNamespace(grid=grid, radian=100.0), torch.ones(3, 80, dtype=torch.float64)
-    errors[1, 5] += 2e5
-    errors[2] += 10 * (-1) ** (torch.arange(80) // 10)  # better in every other block, and as good in all
-    weights = bagged(torch.Generator().manual_seed(0), problem, errors, errors.new_tensor([0, -1e5, -1e-3])).exp()
-    assert weights.tolist() == pytest.approx([0.5, 0, 0.5], abs=0.02)
 
 
 def test_a_curve_that_is_forbidden_gets_no_twin_about_the_floor():

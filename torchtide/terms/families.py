@@ -69,11 +69,9 @@ class Families:
         """
         if inputs:
             return self._driven(states, inputs, with_constants)
-        terms = self._powers(self.states, _with_delays(self.states))
-        if any(state.origin for state in states):
-            present = [height(state.name, state.origin) for state in states]
-            both = [height(name, state.origin) for state in states for name in _with_delays([state.name])]
-            terms |= {term: cost for term, cost in self._powers(present, both).items() if cost}
+        present = [height(state.name, state.origin) for state in states]
+        both = [height(name, state.origin) for state in states for name in _with_delays([state.name])]
+        terms = dict.fromkeys(polynomial(_with_delays(self.states), 1), 0.0) | self._powers(present, both)
         if not with_constants:
             return terms | dict.fromkeys(
                 self._apply(_FIXED_FEEDBACK, _with_delays(self.states[:_MOST_FOR_CURVES])), 0.0
