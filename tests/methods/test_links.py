@@ -129,7 +129,7 @@ def test_the_visits_of_the_sampler_match_exact_enumeration():
     columns = coupled({("a", "b"): (0, 2.0), ("a", "c"): (4, 0.3)}, "abc", rows=150, seed=4)
     settings, rules = Settings(delay_range=(0, 8)), Rules(frozenset(), frozenset({(2, 2)}))
     data = load_data(columns, None, None, settings)
-    best = searched(context_of(data, settings, rules), settings, Monitor())
+    best = searched(context_of(data, settings, rules), settings, Monitor(), {})
     rng = random.seeded(0, data.like)
     table = gibbs.Table(rng, best.context, best.found[2])
     places = [table.found.sources.index(source) for source in (0, 1)]
@@ -177,7 +177,7 @@ def test_pulses_at_one_time_of_day_stay_a_season_once_the_links_are_known():
     upstream = signal.lfilter([1], [1, -0.8], pulses)
     downstream = signal.lfilter([0] * 3 + [0.075] * 4, [1, -0.7], upstream) + 0.3 * rng.standard_normal(len(t))
     data = load_data({"t": t, "a": upstream, "b": downstream}, None, None, Settings())
-    best = searched(context_of(data, Settings(), Rules(frozenset(), frozenset())), Settings(), Monitor())
+    best = searched(context_of(data, Settings(), Rules(frozenset(), frozenset())), Settings(), Monitor(), {})
     assert [2 * math.pi / line for line in best.context.lines] == pytest.approx([24], abs=0.1)
     assert [[link.source for link in equation.links] for equation in best.equations] == [[], [0]]
 

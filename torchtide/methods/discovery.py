@@ -51,11 +51,12 @@ def _is_cheap(space: Space) -> bool:
 
 def discover(space: Space, library: Library | None, rng: Generator, monitor: Monitor) -> Outcome:
     """The links are cheap, so they are always scored. A joint search that is dear is made if they leave it room."""
-    has_links = space.has_links and "equations" not in space.starts  # or they have lost already
-    links = Links(space.data, space.link_settings, space.links, monitor) if has_links else None
+    has_links = space.has_links and "equations" not in space.starts  # an update keeps to the kind that has won
+    links = Links(space.data, space.link_settings, space.links, monitor, space.starts) if has_links else None
     if links is None:
         assert library
         return joint.run(space, library, rng, monitor)
+    library = None if "links" in space.starts else library
     if library and (space.settings.terms or _is_cheap(space) or links.leaves_room_for_joint_equations()):
         equations = joint.run(space, library, rng, monitor)
         if equations.diagnostics["log_marginal"] > links.log_evidence:

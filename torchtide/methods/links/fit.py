@@ -1,10 +1,10 @@
 """The search for the most probable network: the choices that hold for all targets, around each target's own search."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 
@@ -24,6 +24,7 @@ from torchtide.processes import shared_out
 _SURELY_IN_STEPS = 5.0  # nats: a flow is the safer reading, since its intervals span the samples on both sides
 _TRIED_IN_STEPS = 10  # targets, which show whether the others are worth a try
 _FOR_A_LINE = 2.0  # nats: most records have none
+_SAME_STEP = 0.02  # of the nodes, in which an earlier search gave its delays
 _MOVED = 0.05  # of the variance of a path's steps: a smaller change of it is no reason to search again
 
 
@@ -49,6 +50,32 @@ def _anew(lines: Sequence[float], context: Context, alone: Alone) -> Found:
     if lines == context.lines:
         return best_order([Regression(context, equation) for equation in alone.equations])
     return best_order([refitted(context, replace(equation, parts=())) for equation in alone.equations])
+
+
+def _plain(found: Found) -> list[dict[str, Any]]:
+    """A target's equation and any close rival, from which a search on more samples can start."""
+    return [
+        {
+            "order": k.dynamics.order,
+            "poles": k.dynamics.poles,
+            "parameters": k.parameters.tolist(),
+            "links": [*map(list, k.links)],
+        }
+        for k in (one.equation for one in (found, found.runner_up) if one)
+    ]
+
+
+def _from_earlier(earlier: Sequence[Sequence[Mapping[str, Any]]], context: Context, alone: Alone) -> Found:
+    base, ends = alone.equations[0], []
+    for one in earlier[base.target]:
+        dynamics = replace(base.dynamics, order=one["order"], poles=one["poles"])
+        parameters, links = base.parameters.new_tensor(one["parameters"]), tuple(Link(*link) for link in one["links"])
+        ends.append(
+            search(refitted(context, replace(base, dynamics=dynamics, parameters=parameters, links=links, parts=())))
+        )
+    if any(found.equation.dynamics.order or found.has_links(context) for found in ends):
+        return best_of(context, ends)
+    return _anew((), context, alone)
 
 
 def _with_other_lines(context: Context, found: Found) -> Found:
@@ -111,12 +138,17 @@ def _with_the_clock_weighed(flow: Network, alone: Sequence[Alone], workers: Work
     return steps if steps.log_evidence > flow.log_evidence + _SURELY_IN_STEPS else flow
 
 
-def searched(context: Context, settings: Settings, monitor: Monitor) -> Network:
-    """A flow with no common driver, unless steps or drivers have more evidence over all targets."""
+def searched(context: Context, settings: Settings, monitor: Monitor, starts: Mapping[str, Any]) -> Network:
+    """A flow with no common driver, unless steps or drivers have more evidence over all targets.
+
+    With the `starts` of an earlier search on the same nodes, each target keeps the order that it had there.
+    """
     workers, table = Workers(settings.distributed, monitor), torch.stack([one.measured for one in context.series], 1)
     alone = shared_out(partial(fitted_alone, context, settings, table), range(table.shape[1]), settings.distributed)
     series = [one.best.series if one.equations else old for one, old in zip(alone, context.series, strict=True)]
     anew, states = partial(_anew, context.lines), alone[: context.states]
+    if math.isclose(starts.get("step", 0.0), context.nodes.step, rel_tol=_SAME_STEP):
+        anew = partial(_from_earlier, starts["links"])
     context = reading(replace(context, series=series), [one.smooth for one in alone])
     odds_alone = _odds_of_lines(context, [one.best for one in states])
     context = replace(context, lines=[line for line in odds_alone if max(odds_alone[line]) > 0])
@@ -131,7 +163,8 @@ def searched(context: Context, settings: Settings, monitor: Monitor) -> Network:
     if min(learned.prior.copies, learned.prior.at_once) > 0.5:  # then the first prior was far off
         found = workers.search(context := learned, anew, states)
     best = with_drivers_weighed(_with_linked_paths(context, found, workers), alone, workers)
-    return replace(_with_the_clock_weighed(best, alone, workers), log_odds_of_lines=log_odds)
+    starts = {"step": context.nodes.step, "links": [*map(_plain, found)]}
+    return replace(_with_the_clock_weighed(best, alone, workers), log_odds_of_lines=log_odds, starts=starts)
 
 
 def gain_from_delays(best: Network) -> float:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from scipy.special import expit
 
@@ -27,6 +27,7 @@ class Network:
     rival: "Network | None" = None  # with drivers if this has none, or the reverse, if the data leave that open
     # By state: the probability, by the correlations alone, that a driver moves it and others within one sample.
     suddenly_moved: Mapping[int, float] = field(default_factory=dict)
+    starts: Mapping[str, Any] = field(default_factory=dict)  # for a search on more samples, as plain data
 
     @staticmethod
     def of(context: Context, found: Sequence[Found]) -> "Network":

@@ -1,7 +1,9 @@
 """The links among several series: each series is scored alone, given its sources."""
 
 import statistics
+from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 from torch import Generator
 
@@ -30,12 +32,15 @@ _TERMS_OF_A_SERIES = 6  # about so many, its improbable links included
 class Links:
     """The most probable links, and draws of all links about them."""
 
-    def __init__(self, data: Dataset, settings: Settings, rules: Rules, monitor: Monitor) -> None:
+    def __init__(
+        self, data: Dataset, settings: Settings, rules: Rules, monitor: Monitor, starts: Mapping[str, Any]
+    ) -> None:
         self.data, self.settings, self._checks = data, settings, Checks()
+        self._searched_rows = starts.get("searched_rows", data.row_count)
         monitor.stage("searching for links")
-        best = fit.searched(context := context_of(data, settings, rules), settings, monitor)
+        best = fit.searched(context := context_of(data, settings, rules), settings, monitor, starts)
         if settings.max_delays is not None and rules.free_delays:
-            best = fit.searched(context_of(data, settings, self._with_few_delays(best, rules)), settings, monitor)
+            best = fit.searched(context_of(data, settings, self._with_few_delays(best, rules)), settings, monitor, {})
         states = len(data.states) + sum(found.equation.dynamics.order == 2 for found in best.found)
         most = _CELLS // (states * (_TERMS_OF_A_SERIES * len(data.states) + context.nodes.longest))
         self._best, self._draws = best, min(settings.draws, max(most // 20, 1) * 20)
@@ -95,4 +100,6 @@ class Links:
         outcome = outcome_of(rng, self.data, best, self._targets, links, self.settings, self._checks)
         monitor.stage("sampling", len(outcome.trace.weights))
         monitor.sampled(0, outcome.trace, outcome.model)
-        return outcome
+        return replace(
+            outcome, extras=outcome.extras | {"starts": {"searched_rows": self._searched_rows, **best.starts}}
+        )
