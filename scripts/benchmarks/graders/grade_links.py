@@ -1,6 +1,6 @@
 """Fits series that drive each other with no flag, and judges what is said of each link between two of them.
 
-    python grade_links.py 0 10 [FAMILY...] [--size 4] [--peer]     # seeds 0 to 9 of `coupled.py`
+    python grade_links.py 0 10 [FAMILY...] [--size 4] [--damaged]  # seeds 0 to 9 of `coupled.py`
     python grade_links.py --file hydropeaking.csv                  # its true links, in samples, are in NAME_links.csv
 
 found    a true link has a probability over one half
@@ -10,7 +10,8 @@ misled   over 0.9 for a link that does not exist, or for a delay that is two sam
 covers   of the links that are found and have a delay: the interval holds it
 ranked   the chance that a true link is given more than an absent one (the area under the ROC curve)
 
-`--peer` judges PCMCI (the package tigramite, with partial correlations) instead, at a false discovery rate of 5%.
+`--damaged` logs each series in one of the ways of `damage.py`. `--peer` judges PCMCI (the package tigramite, with
+partial correlations) instead, and `--peer var` a vector autoregression; both at a false discovery rate of 5%.
 """
 
 import argparse
@@ -22,8 +23,10 @@ from itertools import permutations
 from pathlib import Path
 
 import numpy as np
+from scipy import stats
 
 from coupled import FAMILIES, Coupled
+from damage import damaged
 
 Links = dict[tuple[str, str], tuple[float, float, float, float]]  # probability; the delay, and its interval
 Method = Callable[[Coupled], Links]
@@ -61,6 +64,40 @@ def by_pcmci(case: Coupled, longest: int = 30) -> Links:
             delay + case.step / 2,
         )
     return links
+
+
+def filled(values: np.ndarray) -> np.ndarray:
+    """Empty cells by straight lines, as the plain methods need."""
+    rows = np.arange(len(values))
+    return np.interp(rows, rows[np.isfinite(values)], values[np.isfinite(values)])
+
+
+def by_autoregression(case: Coupled, longest: int = 30) -> Links:
+    """Granger's F tests, at the order that Akaike's criterion chooses. A link's delay is read as for PCMCI."""
+    names = list(case.columns)[1:]
+    series = stats.zscore(np.column_stack([filled(case.columns[name]) for name in names]))
+    longest = max(min(longest, len(series) // (4 * len(names))), 1)
+    present = series[longest:]
+    past = np.column_stack([np.ones(len(present)), *(series[longest - lag : -lag] for lag in range(1, longest + 1))])
+
+    def fitted(order: int) -> tuple[float, np.ndarray, np.ndarray]:
+        weights = np.linalg.lstsq(design := past[:, : 1 + order * len(names)], present, rcond=None)[0]
+        errors = present - design @ weights
+        return len(errors) * np.linalg.slogdet(errors.T @ errors)[1] + 2 * weights.size, weights, errors
+
+    _, weights, errors = min(map(fitted, range(1, longest + 1)), key=lambda fit: fit[0])
+    inverse, free = np.linalg.pinv(past[:, : len(weights)].T @ past[:, : len(weights)]), len(errors) - len(weights)
+    tests = {}
+    for a, b in permutations(range(len(names)), 2):
+        own = slice(1 + a, None, len(names))
+        lags, block = weights[own, b], inverse[own, own]
+        ratio = lags @ np.linalg.solve(block, lags) / len(lags) / (errors[:, b] @ errors[:, b] / free)
+        tests[names[a], names[b]] = stats.f.sf(ratio, len(lags), free), ratio, (lags**2 / block.diagonal()).argmax()
+    rates = stats.false_discovery_control([chance for chance, *_ in tests.values()])
+    return {
+        pair: (0.9 * (rate < 0.05) + 0.1 * ratio / (1 + ratio), *(case.step * (lag + np.array([0.5, 0, 1]))))
+        for rate, (pair, (_, ratio, lag)) in zip(rates, tests.items(), strict=True)
+    }
 
 
 def from_file(path: Path) -> Coupled:
@@ -119,11 +156,17 @@ if __name__ == "__main__":
     parser.add_argument("families", nargs="*", default=list(FAMILIES))
     parser.add_argument("--size", type=int, default=4)
     parser.add_argument("--file", type=Path)
-    parser.add_argument("--peer", action="store_true")
+    parser.add_argument("--peer", nargs="?", const="pcmci", choices=("pcmci", "var"))
+    parser.add_argument("--damaged", action="store_true")
     args = parser.parse_args()
-    method = by_pcmci if args.peer else by_torchtide
+    method = {None: by_torchtide, "pcmci": by_pcmci, "var": by_autoregression}[args.peer]
     if args.file:
         judge(from_file(args.file), method)
     for name in [] if args.file else args.families:
         cases = (FAMILIES[name](np.random.default_rng(seed), args.size) for seed in range(args.first, args.end))
+        if args.damaged:
+            cases = (
+                damaged(np.random.default_rng([seed, *name.encode()]), case)
+                for seed, case in enumerate(cases, args.first)
+            )
         print(name, summary(grade(cases, method)), flush=True)
