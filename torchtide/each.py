@@ -75,17 +75,17 @@ def _fit_batch(
 
 
 def _batch_size(records: int) -> int:
-    return min(math.ceil(math.sqrt(records)), _MOST_SIDE_BY_SIDE)
+    """It does not depend on the number of processes, so neither does the last digit of any result.
+
+    From sixteen records on there are at least four batches, which leaves work for several processes.
+    """
+    return min(max(math.ceil(math.sqrt(records)), records // 4), _MOST_SIDE_BY_SIDE)
 
 
 def fit_parts(
     parts: Sequence[Part], settings: Settings, progress: bool | None, modules: Mapping[str, nn.Module] | None = None
 ) -> Posteriors:
-    """With `settings.out`, each run is saved as soon as its batch has finished.
-
-    The batches do not depend on the number of processes, so neither does the last digit of any result. There are
-    about as many as each has records, which leaves work for several processes.
-    """
+    """With `settings.out`, each run is saved as soon as its batch has finished."""
     names, found = [part.name for part in parts], list[Posterior | str]()
     is_first = processes.is_first() or not settings.distributed
     folder = Path(settings.out) if settings.out and is_first else None

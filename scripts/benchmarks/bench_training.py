@@ -1,7 +1,8 @@
-"""What a training script pays: a long backward pass with and without checkpoints, and a fit's reads to the host."""
+"""What a training script pays: a long backward pass with and without checkpoints, and the calls of a fit."""
 
 import argparse
 import resource
+import time
 from collections import Counter
 from typing import Any
 
@@ -10,7 +11,8 @@ from torch import nn
 from torch.overrides import TorchFunctionMode
 
 import torchtide
-from harness import in_parallel, noisy_record, print_head, print_machine, print_row, timed
+from harness import in_parallel, print_head, print_machine, print_row, timed, warm_up
+from torchtide.systems import add_noise
 
 _READS = {"item", "tolist", "numpy", "__bool__", "__float__", "__int__", "__index__", "nonzero", "unique"}
 
@@ -36,31 +38,44 @@ def backward_pass(steps: int, checkpoint: bool) -> tuple[list[float], float, flo
     return *timed(work), (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1024
 
 
-class _Reads(TorchFunctionMode):
-    """Counts the calls that would make a GPU wait for the host. Indexing by a mask is not among them."""
+class _Calls(TorchFunctionMode):
+    """Counts all calls of torch by their names, views and questions about shapes among them."""
 
     def __init__(self) -> None:
         super().__init__()
         self.counts = Counter[str]()
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        self.counts.update(_READS & {getattr(func, "__name__", "")})
+        self.counts[getattr(func, "__name__", "")] += 1
         return func(*args, **(kwargs or {}))
+
+
+def calls_of_a_fit(delay: float) -> None:
+    """A read would make a GPU wait for the host. Indexing by a mask is not counted among them."""
+    times = torch.linspace(0, 30, 301, dtype=torch.float64)
+    clean = torchtide.ddeint(lambda t, x, past: 1.8 * x * (1 - past[0]), times.new_tensor([0.3]), times, [delay])
+    states, start = add_noise(clean, 0.05, 0), time.process_time()
+    torchtide.fit(times, states, progress=False)
+    seconds = time.process_time() - start
+    with _Calls() as calls:
+        torchtide.fit(times, states, progress=False)
+    print_row(delay, seconds, calls.counts.total(), sum(calls.counts[name] for name in _READS))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--steps", type=int, default=10_000)
+    parser.add_argument("--steps", type=int, default=10_000, help="of the backward pass; 0 leaves it out")
     steps = parser.parse_args().steps
     print_machine()
-    print_head("checkpoint", "seconds", "MB added", "largest change of the gradient")
-    plain, saved = (next(in_parallel(backward_pass, [[(steps, flag)]], 1))[0] for flag in (False, True))
-    for flag, (gradient, seconds, added) in ((False, plain), (True, saved)):
-        print_row(flag, seconds, added, max(abs(a - b) for a, b in zip(gradient, plain[0], strict=True)))
-    times, states, _ = noisy_record("mackey-glass", 0.15, 0)
-    with _Reads() as reads:
-        torchtide.fit(times, states, progress=False)
-    print(f"\nA default fit of mackey-glass reads to the host {reads.counts.total()} times: {dict(reads.counts)}.")
+    if steps:
+        print_head("checkpoint", "seconds", "MB added", "largest change of the gradient")
+        plain, saved = (next(in_parallel(backward_pass, [[(steps, flag)]], 1))[0] for flag in (False, True))
+        for flag, (gradient, seconds, added) in ((False, plain), (True, saved)):
+            print_row(flag, seconds, added, max(abs(a - b) for a, b in zip(gradient, plain[0], strict=True)))
+    warm_up()
+    print_head("delay of Hutchinson's equation", "CPU seconds of a default fit", "calls of torch", "reads to the host")
+    for delay in (1.0, 1.2):
+        calls_of_a_fit(delay)
 
 
 if __name__ == "__main__":

@@ -130,7 +130,7 @@ class Windows(Dataset[dict[str, Tensor]]):
 
     def __getitems__(self, indices: Sequence[int]) -> list[dict[str, Tensor]]:
         """A `DataLoader` asks for a whole batch here, so the windows of one record are cut together."""
-        indices, found = [range(len(self))[index] for index in indices], {}
+        indices, found = [range(len(self))[index] for index in indices], dict[int, dict[str, Tensor]]()
         for number, group in itertools.groupby(sorted(set(indices)), partial(bisect.bisect_right, self._ends)):
             source, own = self._sources[number], [*group]
             windows = self._cut(source, [index - self._ends[number] + len(source.rows) for index in own])
