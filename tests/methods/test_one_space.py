@@ -77,3 +77,16 @@ def test_a_record_far_from_zero_keeps_its_equation():
     assert selected(posterior).keys() == {"x_tau-501", "(x-501)*(x_tau-501)"}  # the equation about its steady state
     assert within_four_sds(posterior.delays["tau"], 1)
     assert max(posterior.to_dict()["unexplained"].values()) < 1e-3
+
+
+def test_a_delayed_damping_is_among_the_rivals_of_a_default_fit():
+    """At another delay, the past position explains this record as well as the past speed does."""
+
+    def rate(t, x, past):
+        return [x[1], 4 * np.sin(x[0]) - 6 * past[0][0] - 2.4 * past[0][1]]
+
+    times = grid(0, 12, 250)
+    x = scipy_solution(rate, [0.8, 0.0], [0.3], times)[:, 0] + 0.01 * normal(2, 250)
+    result = torchtide.fit(times, x, draws=50, ignore=["memory", "curves", "seasons"]).to_dict()
+    assert any("x_dot_tau" in rival["equations"].get("x_dot", ()) for rival in result["alternatives"])
+    assert result["delays"]["tau"]["lo"] < 0.3 < result["delays"]["tau"]["hi"]

@@ -10,7 +10,7 @@ from torchtide.methods.space import Space
 from torchtide.terms.library import Library
 
 # What the budget reaches at an effort of one. The cost of a joint path grows with the square of its states.
-_CHEAP_PATH = 2700  # rows times squared states: so small a search is made whatever the links show
+_CHEAP_PATH = 1400  # rows times squared states: so small a search is made whatever the links show
 _WIDEST_PATH = 10  # states
 _CHEAP_PLANTS = 16  # paths from an input to an output
 

@@ -134,7 +134,8 @@ class Families:
             terms |= dict.fromkeys([f"{x}**2", f"{x}**3", f"{x}*{speed}", f"{x}**2*{speed}", f"{speed}**3"], nonlinear)
             friction = [f"sign({speed})", f"{speed}*abs({speed})"]
             regeneration = f"({x}_tau-{x})**3"  # as in a tool that cuts into its own earlier wave
-            terms |= dict.fromkeys([*friction, f"{speed}_tau", regeneration], COST_OF_A_RARE_TERM)
+            terms |= dict.fromkeys([*friction, regeneration], COST_OF_A_RARE_TERM)
+            terms[f"{speed}_tau"] = nonlinear  # as under a controller that is late in its damping too
             terms |= dict.fromkeys(self._apply(["sin(#/{K})"], [x]), COST_OF_A_RARE_TERM if self.inputs else 0.0)
             if not self.inputs:
                 feedback = _TEMPLATES["hill"][1] if state.is_positive else _SIGNED_FEEDBACK[0]

@@ -63,6 +63,7 @@ MOST_ORDER = 4  # of states for each measured one; a longer chain of lags is a d
 MOST_MODES = 8  # of a linear equation
 PENCIL_WINDOW = 150  # nodes in a row of the Hankel matrix that finds them
 TEXTBOOK_DELAYS = (2.0, 3.0)  # radians of the motion, at which a feedback oscillates; fitted whatever the scan says
+DELAY_SHARES = (0.5, 0.7, 1.0)  # of a spring's delay, at which its damping is tried late too
 FAST_LAG = 0.3  # radians of the motion: a lag that a simpler model would overlook
 NOISE_MEMORIES = (0.0, 0.5, 0.7, 0.85, 0.93, 0.97, 0.99)  # each is tried from the one before
 MOST_SLOW_NOISE = 0.35  # of a state's sd; slow noise that is larger is part of the process, and forcing describes it

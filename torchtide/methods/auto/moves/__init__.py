@@ -20,6 +20,7 @@ MOVES: tuple[Move[Any], ...] = (
     plants.FIRST,
     terms.CORRELATE_FORCING,
     surveys.AGAIN,
+    springs.DELAYED_DAMPING,
     terms.SHORTER,
     terms.NAME_THE_CURVE,  # at every delay in reach, before parts carry the leader's out of it
     terms.SETTLE,

@@ -6,13 +6,14 @@ import torch
 
 from torchtide.engine.path.problem import SHORT
 from torchtide.engine.path.refine import Fit
+from torchtide.engine.path.regression import regress
 from torchtide.engine.path.starts import inflate_forcing
 from torchtide.methods.auto.moves.surveys import once, proposals_from, scan_delays, screened
 from torchtide.methods.auto.moves.terms import mode
 from torchtide.methods.auto.scan import Scan
 from torchtide.methods.auto.search import Move, Search, Starts
 from torchtide.methods.auto.survey import Survey
-from torchtide.methods.auto.tuning import IN_REACH, RINGING, ROUGH_REACH
+from torchtide.methods.auto.tuning import DELAY_SHARES, IN_REACH, RINGING, ROUGH_REACH
 from torchtide.model.priors import EDGE
 from torchtide.terms.tree import variable
 
@@ -75,5 +76,27 @@ def _delayed_spring(search: Search) -> list[Fit]:
     ]
 
 
+def delayed_damping(search: Search, fits: list[Fit]) -> Starts:
+    """Over a short delay, the past speed can do what the past position does, at another delay that fits as well."""
+    fit, problem = fits[0], fits[0].problem
+    library, prior = problem.library, problem.model.priors[name := problem.model.lags[0].name]
+    row, speed = library.driven[0], library.hidden[0]
+    now, late = ((row, library.index.get(variable(speed, slot), -1)) for slot in (0, 1))
+    if late not in library.allowed or late in fit.point.weights:
+        return
+    weights = {entry: weight for entry, weight in fit.point.weights.items() if entry != now} | {late: 0.0}
+    standards = [fit.point.standard | {name: prior.standard(share * fit.lengths[0])} for share in DELAY_SHARES]
+    points = [problem.with_equation(fit.point, weights, one, fit.point.warm_up > 0) for one in standards]
+    starts = (inflate_forcing(problem, point, point.coloured, gently=True) for point in regress(problem, points)[0])
+    yield problem, [start for start in starts if search.pool.admit(problem, start)]
+
+
+def _leads_with_a_short_delay(search: Search) -> list[Fit]:
+    fit = search.pool.leader if search.pool.fits else search.empty
+    is_a_spring = fit.form in search.forms.sparse and len(fit.problem.library.hidden) == len(fit.delays) == 1
+    return [fit] if is_a_spring and fit.lengths[0] < math.pi * fit.problem.radian else []
+
+
+DELAYED_DAMPING = Move(delayed_damping, _leads_with_a_short_delay, once, IN_REACH, essential=True)
 ECHOES = Move(echoes, _undelayed_spring, once, essential=True)
 OTHER_CYCLES = Move(other_cycles, _delayed_spring, mode, IN_REACH, essential=True)
