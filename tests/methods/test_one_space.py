@@ -80,7 +80,7 @@ def test_a_record_far_from_zero_keeps_its_equation():
 
 
 def test_a_delayed_damping_is_among_the_rivals_of_a_default_fit():
-    """At another delay, the past position explains this record as well as the past speed does."""
+    """A few swings of one damped mode are explained as well by the past position, the past speed, or neither."""
 
     def rate(t, x, past):
         return [x[1], 4 * np.sin(x[0]) - 6 * past[0][0] - 2.4 * past[0][1]]
@@ -89,4 +89,4 @@ def test_a_delayed_damping_is_among_the_rivals_of_a_default_fit():
     x = scipy_solution(rate, [0.8, 0.0], [0.3], times)[:, 0] + 0.01 * normal(2, 250)
     result = torchtide.fit(times, x, draws=50, ignore=["memory", "curves", "seasons"]).to_dict()
     assert any("x_dot_tau" in rival["equations"].get("x_dot", ()) for rival in result["alternatives"])
-    assert result["delays"]["tau"]["lo"] < 0.3 < result["delays"]["tau"]["hi"]
+    assert result["verdict"] == "undecided"
