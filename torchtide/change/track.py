@@ -136,7 +136,8 @@ class Tracker:
     def _jumps(self, chances: Tensor) -> list[dict[str, float]]:
         """Each run of boundaries between stretches that probably holds a jump."""
         edges, found = (self.times[1:] + self.times[:-1]) / 2, []
-        flags, sizes = (chances > 0.02 * chances.max()).unique_consecutive(return_counts=True)
+        stands_out = chances > (0.02 * chances.max()).maximum(2 * chances.median())
+        flags, sizes = stands_out.unique_consecutive(return_counts=True)
         half = float(self.times.diff().median()) / 2
         for flag, times, shares in zip(flags, edges.split(sizes.tolist()), chances.split(sizes.tolist()), strict=True):
             if flag and (total := float(shares.sum())) > 0.5:
