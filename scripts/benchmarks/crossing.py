@@ -291,6 +291,31 @@ def the_link_has_the_dead_time(case: Case) -> None:
         agree("the link's sign", link["sign"], np.sign(process["gain"]["value"]), 0 if link["sign"] else 1)
 
 
+def a_steady_delay_is_tracked_at_its_estimate(case: Case) -> None:
+    if faults := [warning for warning in case.result["warnings"] if "along the record" in warning]:
+        raise Disagreement(faults[0])
+    for name, row in case.posterior.track().to_dict()["delays"].items() if case.result["delays"] else ():
+        fitted = case.result["delays"][name]
+        agree(f"the track of {name}", np.median(row["median"]), fitted["mean"], 0.1 + fitted["hi"] - fitted["lo"])
+
+
+def a_design_and_an_update_agree_with_the_fit(case: Case) -> None:
+    """No experiment tells more than there is to know, and samples that the fit predicts leave its forecast alone."""
+    times = case.last["t"][-1] + np.arange(1.0, 21)
+    design = case.posterior.design({"on": {"times": times, "inputs": case.inputs()}})
+    (row,), half = design.to_table(), design.entropy / 2
+    agree("the information", [row["about_equation"], row["blown_up"] + half], half, half + 1e-9)
+    if case.names:  # each record has parameters of its own, which takes as long as the fit
+        return
+    levels = {name: np.full_like(times, level) for name, level in (case.inputs() or {}).items()}
+    ahead = case.posterior.predict(times, inputs={name: (times, u) for name, u in levels.items()} or None)
+    table = {"t": times} | dict(zip(case.posterior.states, ahead.median.T.numpy(), strict=False)) | levels
+    updated = case.posterior.update({name: column[:2] for name, column in table.items()})
+    columns, later = len(case.start), updated.predict(times[2:], inputs=case.inputs())
+    slack = 0.05 * case.size + float((ahead.hi - ahead.lo)[:, :columns].max()) / 2
+    agree("the updated forecast", later.median[:, :columns], ahead.median[2:, :columns], slack)
+
+
 FACTS: tuple[Callable[[Case], None], ...] = (
     one_gain,
     rest_stays_at_rest,
@@ -301,6 +326,8 @@ FACTS: tuple[Callable[[Case], None], ...] = (
     its_own_record_as_new_samples_forecasts_alike,
     a_scan_rests_where_the_equation_does,
     the_link_has_the_dead_time,
+    a_steady_delay_is_tracked_at_its_estimate,
+    a_design_and_an_update_agree_with_the_fit,
 )
 
 

@@ -11,6 +11,7 @@ from torchtide.report.model_file import model_file
 SEEDS = {"model file": (0, 9), "given terms": (1,), "plant": (3, 21), "network": (3, 4)}
 # A network's model file is fitted by the path engine, which takes a minute. The benchmark has that cell.
 LEFT_TO_THE_BENCHMARK = {("network", crossing.its_model_file_forecasts_alike)}
+LEFT_TO_THE_BENCHMARK |= {("plant", crossing.a_design_and_an_update_agree_with_the_fit)}  # tests/change has one
 
 
 @pytest.mark.filterwarnings("ignore::torchtide.errors.UnusedDataWarning")

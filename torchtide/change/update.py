@@ -9,7 +9,7 @@ from typing import Any
 import torch
 
 from torchtide.config import make_settings
-from torchtide.data.records import Dataset, Record, check, limit_side
+from torchtide.data.records import Dataset, Record, check, limit_side, tidy
 from torchtide.engine.outcome import Outcome
 from torchtide.errors import InputError
 from torchtide.forecast.new_record import read_new
@@ -52,7 +52,7 @@ def joined(run: Run, source: Any) -> Dataset:
     records = [_annotated(record, old.annotations, names) for record in records]
     labels, rows = old.record_names, sum(len(record.times) for record in records)
     for label, record in zip(new.record_names, new.records, strict=True):
-        record = _annotated(record, new.annotations, names)
+        record = _annotated(tidy(record), new.annotations, names)  # a model's start has given it an empty row
         for earlier in records:
             record = _unseen(earlier, record) if len(record.times) else record
         is_named = bool(old.record_labels and new.record_labels)

@@ -7,7 +7,7 @@ from typing import Any
 from torchtide.config import READING_SETTINGS, Settings, make_settings
 from torchtide.data.assemble import assemble
 from torchtide.data.events import Event
-from torchtide.data.records import Dataset, check, far_limit, known_sd, limit_side
+from torchtide.data.records import Dataset, check, far_limit, known_sd, limit_side, tidy
 from torchtide.data.sources import as_table, is_records, is_table, load_data
 from torchtide.data.table import Table
 from torchtide.data.timing import Clock
@@ -106,5 +106,7 @@ def read_new(run: Run, source: Any) -> Dataset:
     for name in (name for name in old.annotations if name not in new.annotations and name not in optional):
         raise InputError(f"The new record lacks the column {name}, or it changes within a record.")
     new = as_measured(run.model.doses, run.model.start, new.with_roles(old.states, old.inputs, annotations, True))
-    notes = _notes_on_the_clock(run, check(new, least_rows=1), regular=not (run.model.doses or run.model.population))
+    is_regular = not (run.model.doses or run.model.population)
+    sampled = replace(check(new, least_rows=1), records=tuple(map(tidy, new.records)))  # without a model's start
+    notes = _notes_on_the_clock(run, sampled if is_regular else new, is_regular)
     return screened(run, replace(new, notes=(*new.notes, *notes)))
