@@ -30,6 +30,12 @@ class Break:
     stretch: int  # the last before it
     before: float
     after: float
+    fitted: float
+
+    @property
+    def is_certain(self) -> bool:
+        """The fitted value of a parameter that steps lies between its two. Otherwise the linear test has failed."""
+        return self.log_factor > _CERTAIN and (self.before - self.fitted) * (self.after - self.fitted) < 0
 
 
 def _log_factors(gradients: Tensor, information: Tensor) -> Tensor:
@@ -46,9 +52,10 @@ def likeliest_break(scores: Scores) -> Break:
     sizes, factors = gradients / (information + _SIZE**-2), _log_factors(gradients, information)
     stretch, k = divmod(int(factors.argmax()), len(scores.keys))
     key, size, unit = scores.keys[k], sizes[stretch, k], scores.units[k]
-    before = scores.course.values.get(key, 0) + unit * (scores.step[k] - coupling[stretch, k, k] * size)
+    fitted = float(scores.course.values.get(key, 0))
+    before = fitted + unit * (scores.step[k] - coupling[stretch, k, k] * size)
     log_factor = float(factors.logsumexp((0, 1))) - math.log(factors.numel())
-    return Break(log_factor, key, stretch, float(before), float(before + unit * size))
+    return Break(log_factor, key, stretch, float(before), float(before + unit * size), fitted)
 
 
 def log_factor_of_a_spell(scores: Scores) -> float:
@@ -63,7 +70,10 @@ def log_factor_of_a_spell(scores: Scores) -> float:
 
 
 def _of_a_parameter(course: Course, found: Break, time: float) -> str:
-    name = found.key if isinstance(found.key, str) else f"The weight of {course.system.weight_name(found.key)}"
+    system, name = course.system, found.key
+    if not isinstance(name, str):
+        state = system.states[name[0]]
+        name = f"The weight of {system.library.names[name[1]]} in the equation of {system.column_of(state) or state}"
     return (
         f"{name} seems to change along the record, from about {found.before:.3g} before time {time:.6g} to "
         f"{found.after:.3g} after it. The fit holds it constant, so its estimates are a compromise. Fit the two parts "
@@ -88,7 +98,7 @@ def check_for_change(run: Run) -> tuple[list[str], list[str]]:
         tracker = Tracker(course, group, stretches, drivers)
         found = likeliest_break(tracker.best.scores)
         is_suspect = tracker.slots and max(found.log_factor, log_factor_of_a_spell(tracker.best.scores)) > _SUSPECT
-        if not is_suspect and found.log_factor < _CERTAIN:
+        if not (is_suspect or found.is_certain):
             continue
         tracker.run(_ROUNDS, until_sure=True)
         rows = {course.system.model.lags[slot - 1].name: tracker.summary(slot) for slot in tracker.slots}
@@ -99,6 +109,6 @@ def check_for_change(run: Run) -> tuple[list[str], list[str]]:
             "terms may only make up for the change. `torchtide track RUN`, or `track()`, gives the delay over time."
             for name in changing
         ]
-        if not changing and found.log_factor > _CERTAIN and found.key in tracker.best.values:
+        if not changing and found.is_certain and found.key in tracker.best.values:
             warnings.append(_of_a_parameter(course, found, float(tracker.times[found.stretch :][:2].mean())))
     return names, warnings
