@@ -152,6 +152,14 @@ class Checks:
         )
         return clipped
 
+    def say_that_free_runs_decided(self) -> None:
+        """See `auto/plants/free_runs.py`."""
+        self._say(
+            True,
+            "The plant that best predicts one step ahead runs free badly, so no plant is exact. The plants were weighed "
+            "again with errors of one step counting for less, and the noise that is reported includes that allowance.",
+        )
+
     def say_if_limited(self, most: float | None) -> None:
         """`most` is the highest probability that is given, where the sampler has not converged."""
         self._say(most is not None, f"The sampler did not converge, so no probability is above {most or 1:.2f}.")

@@ -27,6 +27,7 @@ from torchtide.methods.auto.forms import Forms
 from torchtide.methods.auto.moves import MOVES
 from torchtide.methods.auto.moves.earlier import NEAR_THE_EARLIER, remembered
 from torchtide.methods.auto.neighbours import neighbours
+from torchtide.methods.auto.plants.free_runs import running_free
 from torchtide.methods.auto.plants.long_records import on_the_whole_record
 from torchtide.methods.auto.search import Move, Search
 from torchtide.methods.auto.tuning import CARRIED
@@ -133,7 +134,11 @@ def run(space: Space, library: Library, rng: Generator, monitor: Monitor, longes
         return run(space, library, rng, monitor, problem.grid.step / 2)
     ended_early = search.is_over
     fits, plants, laws = _on_one_scale(search, library)
-    weights = mixture.weigh(search, fits, plants, checks := Checks())
+    checks, plants_lead = Checks(), plants and not (fits and fits[0].log_evidence > plants[0].log_evidence)
+    if single and plants_lead and (better := running_free(search, plants[0])):
+        fits, plants = [], better
+        checks.say_that_free_runs_decided()
+    weights = mixture.weigh(search, fits, plants, checks)
     families = mixture.families(search, weights, checks)
     leader, smoothed = next(iter(weights)), search.forms.smoothed(fits[0].form if fits else Form())
     if single or isinstance(leader, Fit):

@@ -198,7 +198,7 @@ def _best(search: Search, pool: PlantPool) -> list[PlantFit]:
 
 FIRST_OF_MANY_PATHS = _once(first_plants, partial(_if_plants_come_first, True))
 FIRST = _once(first_plants, partial(_if_plants_come_first, False))
-_OF_THE_LEADERS = (
+OF_THE_LEADERS = (
     _move(plant_neighbours, _with_separate_paths, "fit"),
     _move(plant_neighbours, _leader, "fit", essential=True),
     _move(plant_neighbours, _best_on_the_other_side, "fit"),
@@ -208,10 +208,10 @@ _OTHER_PARTS = (
     _move(one_more_lag, _highest_plausible_order, "fit", essential=True),
     _move(log_scale, _best, "outputs", essential=True),
 )
-IMPROVING_THE_LEADERS = (*_OF_THE_LEADERS, *_OTHER_PARTS)
+IMPROVING_THE_LEADERS = (*OF_THE_LEADERS, *_OTHER_PARTS)
 _LAST = (
     _move(through_other_outputs, _best, "outputs", essential=True),
     _once(weigh_plants, lambda search: [search.empty] if search.plants.outputs else []),
 )
-FROM_PLANTS = (*_OF_THE_LEADERS, _move(plant_neighbours, _runners_up, "fit", share=RUNNERS_UP), *_OTHER_PARTS, *_LAST)
+FROM_PLANTS = (*OF_THE_LEADERS, _move(plant_neighbours, _runners_up, "fit", share=RUNNERS_UP), *_OTHER_PARTS, *_LAST)
 NEAR_THE_LEADER = (_move(plant_neighbours, _leader, "fit", essential=True), *_OTHER_PARTS, *_LAST)
