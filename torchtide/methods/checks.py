@@ -156,8 +156,8 @@ class Checks:
         """See `auto/plants/free_runs.py`."""
         self._say(
             True,
-            "The plant that best predicts one step ahead runs free badly, so no plant is exact. The plants were weighed "
-            "again with errors of one step counting for less, and the noise that is reported includes that allowance.",
+            "The plant that best predicts one step ahead runs free badly, so no plant is exact. The plants were "
+            "weighed again with errors of one step counting for less. The reported noise includes that allowance.",
         )
 
     def say_if_limited(self, most: float | None) -> None:

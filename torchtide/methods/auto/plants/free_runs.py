@@ -1,10 +1,10 @@
 """Plants whose disturbance has taken the place of their response.
 
-Beside a disturbance and little noise, the evidence rests on errors of one step. Where no plant is exact, it then prefers
-one that follows small fast details to one that follows the large slow swings, and that plant runs free badly. So where
-much is left to the disturbance, the search is made again with the noise held so high that those details do not count.
-The true plant would be found again, only less precisely. If instead the free run improves clearly, the details
-were misleading.
+Beside a disturbance and little noise, the evidence rests on errors of one step. Where no plant is exact, it then
+prefers one that follows small fast details to one that follows the large slow swings, and that plant runs free badly.
+So where much is left to the disturbance, the search is made again with the noise held so high that those details do
+not count. The true plant would be found again, only less precisely. If instead the free run improves clearly, the
+details were misleading.
 """
 
 import math
