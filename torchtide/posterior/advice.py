@@ -13,6 +13,7 @@ from torchtide.sampler.diagnostics import NOT_MIXED
 _MUCH_UNEXPLAINED = 1e-3  # share of the squared rate of change
 _MOSTLY_UNEXPLAINED, _LITTLE_GAIN = 0.25, 0.1  # half of the rate; and nats for each sample, a tenth off its error
 _MOSTLY_DISTURBED = 0.5  # of the variance of a plant's output
+_STRONG_EVIDENCE = 10.0  # nats over the equation with no terms
 _MISSES = 0.8  # the coverage of a 95% band, under which chance is no excuse even for correlated errors
 _CLEARLY = 1.05
 _MANY_TERMS = 6
@@ -38,7 +39,9 @@ def _of_an_equation(result: Mapping[str, Any], state: str, terms: list[str], mis
             f"Nothing in the library explains the changes of {state} better than noise does: they stay unexplained. "
             "Try other terms, a wider delay range, or a longer record."
         ]
-    if share > _MOSTLY_UNEXPLAINED and explains_little(result):
+    # Under white forcing even the true equation gains little on each sample, so there its whole gain counts.
+    is_supported = white and result["diagnostics"].get("log_evidence", 0.0) > _STRONG_EVIDENCE
+    if share > _MOSTLY_UNEXPLAINED and explains_little(result) and not is_supported:
         return [
             f"The fit of {state} is poor: it leaves {amount} unexplained, and is little better than smooth noise. "
             "Do not rely on its terms; an input may be missing."
