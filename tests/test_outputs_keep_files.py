@@ -3,12 +3,15 @@
 import errno
 import shutil
 import threading
+import warnings
 from pathlib import Path
 
 import pytest
+from matplotlib.figure import Figure
 
 import torchtide
 from torchtide import InputError
+from torchtide.report.figures import as_png
 
 
 def contents(folder):
@@ -28,6 +31,7 @@ def stored(exponential, tmp_path_factory):
     (folder / "mine").mkdir()
     (folder / "mine/report.html").write_text("mine")
     (folder / "known.yaml").write_text("equations: {x: -x}\nhistory: {x: 1}\n")
+    (folder / "here.yaml").write_text("out: .\nsweep: {files: [new.csv]}\n")
     (folder / "many.yaml").write_text("sweep: {files: [new.csv]}\n")
     return folder
 
@@ -45,6 +49,8 @@ def stored(exponential, tmp_path_factory):
         ("validate run short.csv --out short.csv", "is read"),
         ("simulate known.yaml --until 1 --out known.yaml", "is read"),
         ("sweep many.yaml --out .", "not named"),
+        ("sweep here.yaml", "not named"),
+        ("update run short.csv --out run --overwrite", "is read"),
     ],
 )
 def test_a_command_keeps_the_files_that_it_reads_or_was_not_given(run_cli, stored, tmp_path, words, cause):
@@ -52,6 +58,27 @@ def test_a_command_keeps_the_files_that_it_reads_or_was_not_given(run_cli, store
     before = contents(tmp_path)
     code, _, message = run_cli(*words.split())
     assert code == 2 and cause in message and contents(tmp_path) == before
+
+
+@pytest.mark.filterwarnings("default")
+@pytest.mark.parametrize(("fails", "said"), [(True, "torchtide: No room.\n"), (False, "Warning: No log.\n")])
+def test_a_failure_is_one_sentence_and_a_warning_is_one_line(run_cli, monkeypatch, fails, said):
+    def demo(out):
+        warnings.warn("No log.", stacklevel=1)
+        if fails:
+            raise InputError("No room.")
+
+    monkeypatch.setattr("torchtide.commands.demo", demo)
+    assert run_cli("demo")[2] == said
+
+
+def test_matplotlib_does_not_warn_while_a_figure_is_drawn():
+    def draw():
+        (figure := Figure()).subplots().set_xlim(1, 1)
+        return figure
+
+    with warnings.catch_warnings(record=True, action="always") as said:
+        assert as_png(draw)[1:4] == b"PNG" and not said
 
 
 def test_a_scan_puts_its_picture_beside_one_that_is_there(run_cli, tmp_path):

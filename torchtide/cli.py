@@ -89,6 +89,7 @@ def build_parser() -> argparse.ArgumentParser:
     add("data", nargs="+", metavar="FILE")
     add("--device", default="cpu", metavar="DEV")
     add("--out", metavar="DIR", help="the new run folder (default: a new one under runs/)")
+    add("--overwrite", action="store_true", help="replace an earlier run there, but never RUN itself")
 
     add = commands.add_parser("design", allow_abbrev=False, help="which experiment to run next").add_argument
     add("run", metavar="RUN")
@@ -148,7 +149,7 @@ def build_parser() -> argparse.ArgumentParser:
         "sweep", allow_abbrev=False, help="many fits from one config; resumes, and runs under torchrun"
     ).add_argument
     add("config", metavar="CONFIG")
-    add("--out", metavar="DIR", help="default: runs/ and the config's name")
+    add("--out", metavar="DIR", help="default: the config's `out`, or runs/ and the config's name")
     return parser
 
 
@@ -162,9 +163,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         arguments = vars(build_parser().parse_args(words))
         from torchtide import commands
 
-        # The forecast prints that warning itself.
-        with keeping_what_is_read(), warnings.catch_warnings(action="ignore", category=UnusedDataWarning):
+        with keeping_what_is_read(), warnings.catch_warnings(record=True) as warned:
+            warnings.simplefilter("ignore", UnusedDataWarning)  # the forecast prints that itself
             getattr(commands, arguments.pop("command"))(**arguments)
+        for message in dict.fromkeys(str(warning.message) for warning in warned):  # a failure has one sentence only
+            print(f"Warning: {message}", file=sys.stderr)
     except InputError as error:
         print(f"torchtide: {' '.join(str(error).splitlines())}", file=sys.stderr)
         return 2

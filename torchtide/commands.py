@@ -146,7 +146,7 @@ def validate(run: str, data: list[str], leads: list[str] | None, seed: int, devi
     found = result.load(run, device=device).validate(data, leads, seed=make_settings({"seed": seed}).seed)  # type: ignore[arg-type]
     print(found.result["notes"][0], "", found, sep="\n")
     target = Path(out) if out else outputs.unused(_folder_of(run), f"validation-{Path(data[0]).stem}", ".html")
-    outputs.write_file(target, page.validation_page(found, figures.as_png(found.plot())).encode())
+    outputs.write_file(target, page.validation_page(found, figures.as_png(found.plot)).encode())
     print(f"\nSaved in {target}")
 
 
@@ -181,14 +181,14 @@ def scan(
         changes: Any = _pairs(values, "--set", "NAME=VALUE")
         found = result.load(run, device=device).scan(axes, set=changes, draws=draws, seed=seed)
     print(found)
-    _save_table(run, re.sub(r"\W+", "-", " ".join(["scan", *axes]))[:60], out, found.table(), found.plot())
+    _save_table(run, re.sub(r"\W+", "-", " ".join(["scan", *axes]))[:60], out, found.table(), found.plot)
 
 
-def _save_table(run: str, stem: str, out: str | None, text: str, figure: Any, model: str = "") -> None:
+def _save_table(run: str, stem: str, out: str | None, text: str, draw: Any, model: str = "") -> None:
     """With its figure beside it, and any model file."""
     from torchtide.report import figures  # Matplotlib is slow to import
 
-    beside = {".png": figures.as_png(figure)} | ({".yaml": model.encode()} if model else {})
+    beside = {".png": figures.as_png(draw)} | ({".yaml": model.encode()} if model else {})
     table = Path(out) if out else outputs.unused(_folder_of(run), stem, ".csv", *beside)
     files = {outputs.unused(table.parent, table.name.removesuffix(".csv"), end): data for end, data in beside.items()}
     outputs.write_files({table: text.encode()} | files, may_replace=[table])
@@ -197,12 +197,13 @@ def _save_table(run: str, stem: str, out: str | None, text: str, figure: Any, mo
 
 def track(run: str, data: list[str], device: str, out: str | None) -> None:
     print(found := result.load(run, device=device).track(data or None))
-    _save_table(run, "track", out, found.to_csv(), found.plot(), found.model_file() if found.laws else "")
+    _save_table(run, "track", out, found.to_csv(), found.plot, found.model_file() if found.laws else "")
 
 
-def update(run: str, data: list[str], device: str, out: str | None) -> None:
+def update(run: str, data: list[str], device: str, out: str | None, overwrite: bool) -> None:
     plan = plan_of_update(result.load(run, device=device)._run, data)
-    _fit_and_print(**plan | {"settings": replace(plan["settings"], out=out)}, stem=Path(data[0]).stem)
+    settings = replace(plan["settings"], out=out, overwrite=overwrite)
+    _fit_and_print(**plan | {"settings": settings}, stem=Path(data[0]).stem)
 
 
 def design(
@@ -211,7 +212,7 @@ def design(
     given = read_candidates(candidates) if candidates else None
     levels: Any = limits and {name.strip(): ends for name, *ends in limits}
     print(found := result.load(run, device=device).design(given, limits=levels, seed=seed))
-    _save_table(run, "design", out, found.to_csv(), found.plot())
+    _save_table(run, "design", out, found.to_csv(), found.plot)
 
 
 def _known_values(file: ModelFile, values: list[str] | None) -> dict[str, float]:
@@ -275,4 +276,4 @@ def demo(out: str | None) -> None:
 
 
 def sweep(config: str, out: str | None) -> None:
-    sweeps.run_sweep(Path(config), Path(out) if out else Path("runs", Path(config).stem))
+    sweeps.run_sweep(Path(config), out)

@@ -83,7 +83,7 @@ class Posteriors(Sequence[Posterior | None]):
         for number, (row, posterior) in enumerate(zip(table, self, strict=True)):
             row["run"] = None if posterior is None else _run_name(self.names, number)
         with survives("The figure of the delays", images.append):
-            images.append(as_png(self.plot()))
+            images.append(as_png(self.plot))
         files = {
             folder / _PAGE: records.summary_page(table, images[0]).encode(),
             folder / _SUMMARY: records.as_csv(table),

@@ -126,8 +126,9 @@ def _write_summary(jobs: list[Job], out: Path) -> int:
     return sum(row["status"] == "pending" for row in rows)
 
 
-def run_sweep(config: Path, out: Path) -> None:
+def run_sweep(config: Path, place: str | None) -> None:
     values = read_config(config)
+    out = Path(place or make_settings({"out": values.get("out")}).out or Path("runs", config.stem))
     jobs = _jobs(values.pop("sweep", None), config.parent)
     settings = json.dumps(make_settings(values).as_plain(), sort_keys=True, default=str).encode()
     outputs.mark_as_read(job.file for job in jobs if job.file)

@@ -15,7 +15,8 @@ from torchtide.errors import MAX_FILE_BYTES, InputError, shorten
 from torchtide.outputs import mark_as_read
 
 HEAD = 1 << 18  # bytes of a file from which its encoding or its layout is told
-_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
+# With "ascii" among them, the library takes valid UTF-8 for that, unless it reads as nonsense.
+_ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
 
 
 @contextmanager
@@ -37,12 +38,10 @@ def as_text(file: IO[bytes], encoding: str | None = None) -> io.TextIOWrapper:
     head = file.read(HEAD)
     while head.isascii() and 0 not in head and file.tell() < MAX_FILE_BYTES and (later := file.read(HEAD)):
         head = later  # plain ASCII says nothing of the encoding
+    while HEAD <= len(head) < HEAD + 400 and head[-1] > 127 and (rest := file.read(4)):
+        head += rest  # so that it does not end inside a character
     file.seek(0)
-    while len(head) > HEAD - 400 and head[-1] > 127:  # so that it does not end inside a character
-        head = head[:-4]
-    matches = from_bytes(head, cp_isolation=_ENCODINGS, threshold=1.0, preemptive_behaviour=False)
-    # The library ranks by likeness to prose, and would take a typographic minus in UTF-8 for three other letters.
-    match = min(matches, key=lambda match: match.encoding != "utf_8" or 0 in head, default=None)
+    match = from_bytes(head, cp_isolation=_ENCODINGS, threshold=1.0, preemptive_behaviour=False).best()
     try:
         return io.TextIOWrapper(file, encoding or (match.encoding if match else "cp1252"), "backslashreplace")
     except LookupError:

@@ -98,6 +98,16 @@ def test_typographic_spaces_in_a_time_are_spaces(tmp_path, form):
     assert_read(read(text(tmp_path, hours)), np.arange(COUNT) * 3600)
 
 
+def test_minutes_and_seconds_go_on_past_the_hour(tmp_path):
+    assert_read(read(text(tmp_path, [f"{(50 + k) % 60:02}:00.0" for k in range(COUNT)])), np.arange(COUNT) * 60)
+
+
+def test_a_quarter_may_stand_before_its_year(tmp_path):
+    starts = [date(2000 + k // 4, 1 + 3 * (k % 4), 1) for k in range(COUNT)]
+    data = read(text(tmp_path, [f"Q{k % 4 + 1} {2000 + k // 4}" for k in range(COUNT)]))
+    assert_read(data, [(start - starts[0]).days for start in starts])
+
+
 def test_a_change_to_an_unknown_zone_is_refused(tmp_path):
     hours = [datetime(2024, 3, 30) + timedelta(hours=k) for k in range(COUNT)]
     with pytest.raises(InputError, match="time zone IST"):
@@ -116,6 +126,8 @@ DATES = {
     "year and month": (MONTHS, "%Y/%m"),
     "year and name of the month": (MONTHS, "%Y %b"),
     "month and year": (MONTHS, "%m-%Y"),
+    "months that look like decimals": (MONTHS, "%Y.%m"),
+    "as SAS writes them": (MONTHS, "%d%b%Y:08:30:00"),
     "numbers with no year": ([date(2022, 12, 1) + timedelta(k) for k in range(COUNT)], "%d.%m."),
 }
 

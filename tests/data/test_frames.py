@@ -49,6 +49,7 @@ ONE_RECORD = {
     "objects": FRAME.astype(object),
     "categories": FRAME.astype("category"),
     "polars": pl.from_pandas(FRAME),
+    "lazy polars": pl.from_pandas(FRAME).lazy(),
     "polars with dates": pl.from_pandas(DATED).cast({"when": pl.Date, "x": pl.Float32}),
     "polars with decimals": pl.from_pandas(FRAME).cast({"x": pl.Decimal(10, 3)}),
     "Arrow": pa.Table.from_pandas(DATED),
@@ -116,11 +117,23 @@ GAP = np.arange(COUNT) == 4
         FRAME.assign(x=FRAME.x.astype(object).mask(GAP, "lost")),
         pl.DataFrame({"t": T, "x": [None if gap else x for gap, x in zip(GAP, X, strict=True)]}),
         {"t": T, "x": np.ma.masked_array(X, GAP)},
+        xr.DataArray(np.where(GAP, 0, X), {"time": T}, attrs={"_FillValue": 0}),
     ],
-    ids=["code", "code in float32", "NA", "word", "null", "mask"],
+    ids=["code", "code in float32", "NA", "word", "null", "mask", "fill value"],
 )
 def test_a_frame_keeps_its_gaps(source):
     assert_read(read(source, missing=["-1", "-0.1", "lost"]), T[~GAP], X[~GAP])
+
+
+def test_arrays_are_read_as_a_table_is():
+    coded = np.where(GAP, -999, X)[::-1]
+    assert_read(data := load_data(T[::-1], coded, None, make_settings({})), T[~GAP], X[~GAP])
+    assert data.notes[1:] == read({"t": T[::-1], "x": coded}).notes[1:]
+
+
+def test_arrays_keep_every_row_and_their_time_is_never_a_date():
+    times = np.tile(20200101.0 + np.arange(COUNT), 2)
+    assert_read(load_data(times, np.tile(X, 2), None, make_settings({})), np.sort(times), np.repeat(X, 2))
 
 
 def test_missing_codes_hold_where_the_time_is_given_apart():

@@ -1,5 +1,6 @@
 import contextlib
 import io
+import zipfile
 
 import numpy as np
 import openpyxl
@@ -13,6 +14,7 @@ from torchtide import InputError
 from torchtide.config import make_settings
 from torchtide.data.names import make_names
 from torchtide.data.sources import load_data
+from torchtide.errors import Caution
 
 VALUES = np.array([[k / 2, round(np.sin(k) * 3, 4), round(1500 + 900 * np.cos(k), 2)] for k in range(20)])
 ROWS = [",".join(map(str, row)) for row in VALUES]
@@ -50,6 +52,13 @@ def workbook():
     return buffer.getvalue()
 
 
+def archive(files):
+    with zipfile.ZipFile(buffer := io.BytesIO(), "w") as packed:
+        for name, content in files.items():
+            packed.writestr(name, content)
+    return buffer.getvalue()
+
+
 FORMS = {
     "semicolons and decimal commas": CLEAN.replace(",", ";").replace(".", ","),
     "tabs": CLEAN.replace(",", "\t"),
@@ -79,6 +88,12 @@ FORMS = {
     "npy": numpy_file(np.save, VALUES),
     "npz": numpy_file(np.savez, t=VALUES[:, 0], x=VALUES[:, 1:]),
     "xlsx": workbook(),
+    "a folder that macOS has packed": archive({"d/": "", "d/a.csv": CLEAN, "__MACOSX/d/._a.csv": "\0\5"}),
+    "a packed workbook": archive({"a.xlsx": workbook()}),
+    "a logger's count of records": "t,RECORD,x,y\n"
+    + "\n".join(f"{t},{500 + k},{x},{y}" for k, (t, x, y) in enumerate(VALUES)),
+    "a mean beside the table": "\n".join(["t,x,y,,", ROWS[0] + ",mean,5", ROWS[1] + ",sd,2"])
+    + "".join(f"\n{row},," for row in ROWS[2:]),
 }
 
 
@@ -99,6 +114,40 @@ def test_a_german_heading_keeps_its_letters(read, encoding):
     assert read(CLEAN.replace("t,x,y", "Zeit,Größe (°C),Füllhöhe").encode(encoding)).states == ("Größe", "Füllhöhe")
 
 
+@pytest.mark.parametrize(
+    "lines",
+    [
+        ['"Plot Title: 7"', '"#","t","x (S/N: 1 of 2)","y"', *(f"{k + 1},{row}" for k, row in enumerate(ROWS))],
+        [line.replace(",", "\t") for line in ["Channels,2,", "Delta_X,0.5,0.5", "X_Value,x,y,Comment", *ROWS]],
+    ],
+    ids=["a heading that is a hash", "a heading with no cells"],
+)
+def test_the_header_of_a_logger_is_found(read, lines):
+    assert (data := read("\n".join(lines))).states == ("x", "y")
+    np.testing.assert_allclose(table(data), VALUES)
+
+
+@pytest.mark.parametrize("row", [0, 5, 19])
+def test_a_cell_that_stands_apart_is_left_out_with_a_warning(read, row):
+    data = read(CLEAN.replace(ROWS[row], ROWS[row] + ",,,42"))
+    np.testing.assert_allclose(table(data), VALUES)
+    assert [note for note in data.notes if isinstance(note, Caution) and f"line {row + 2}." in note]
+    assert len(read(CLEAN.replace(ROWS[row], ROWS[row] + ",,,")).notes) == 1
+
+
+@pytest.mark.parametrize(
+    ("first", "last", "given", "right"),
+    [("950", "1.200", {}, 1200), ("1.000,5", "1.200", {}, 1200), ("9.082", "9.083", {"decimal": ","}, 9083)],
+)
+def test_points_part_thousands_where_the_column_or_a_flag_says_so(read, first, last, given, right):
+    rows = [f"{k},5;{last if k % 2 else first}" for k in range(20)]
+    assert table(read("\n".join(["t;x", *rows]), **given))[-1, 1] == right
+
+
+def test_a_missing_code_of_zero_leaves_the_time_zero(read):
+    assert table(read(CLEAN, missing=["0"]))[0].tolist() == pytest.approx([0, np.nan, 2400], nan_ok=True)
+
+
 def test_the_index_of_joined_frames_is_no_state(read):
     rows = [f"{k % 10},{row}" for k, row in enumerate(ROWS)]
     np.testing.assert_allclose(table(read("\n".join([",t,x,y", *rows]))), VALUES)
@@ -109,7 +158,7 @@ def test_merge_keys_of_yaml_are_merged(tmp_path):
     assert make_settings({"model": tmp_path / "m.yaml"}).model["observe"]["b"] == {"noise": "normal", "mean": "no"}
 
 
-@pytest.mark.parametrize("spelling", ["", "NA", "#N/A", "null", "-", "-999"])
+@pytest.mark.parametrize("spelling", ["", "NA", "#N/A", "null", "-", "-999", "-99"])
 def test_missing_values_are_empty_cells(read, spelling):
     data = read(CLEAN.replace(f",{VALUES[4, 1]},", f",{spelling},"))
     assert np.argwhere(np.isnan(table(data))).tolist() == [[4, 1]] and "1 empty cell" in data.notes[0]
@@ -141,6 +190,13 @@ DATED = with_times(f"{k % 10 + 1:02}/{k // 10 + 1:02}/2020" for k in range(20))
         (CLEAN.replace(f",{VALUES[4, 1]},", ",broken,"), "'broken' in line 6"),
         (CLEAN.replace(f",{VALUES[4, 1]},", ",inf,"), "infinite"),
         (CLEAN.replace(ROWS[5], ROWS[5] + ",7"), "4 cells in line 7"),
+        ("t;x\n" + "\n".join(f"{k},5;9.{k + 100}" for k in range(20)), "'9.100', though .* decimal mark ','"),
+        ("t;x\n0;9.083\n" + "\n".join(f"{k};{k % 3},5" for k in range(1, 20)), "'9.083', though"),
+        (CLEAN.replace(".", ","), "3 names in its header but 6 cells"),
+        ("\n".join(f"{name},{','.join(map(str, row))}" for name, row in zip("tx", VALUES.T, strict=False)), "a column"),
+        ("t,x\n" + "\n".join(f"{k},{k % 7} {'m' * (k % 2)}V" for k in range(20)), r"x \(several units\)"),
+        (with_times(f"{k + 1}. Dez 2023" if k < 9 else f"{k}. Jan 2024" for k in range(20)), "'1. Dez 2023'"),
+        (archive({"a.csv": CLEAN, "b.csv": CLEAN}), "holds 2 files"),
         ("", "no rows"),
         (numpy_file(np.save, np.array([{}], dtype=object)), "plain numbers"),
     ],

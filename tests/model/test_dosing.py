@@ -257,6 +257,18 @@ def test_a_forecast_refuses_the_codes_that_a_fit_refuses(after_one_dose):
         after_one_dose.predict([20.0], inputs={"TIME": [14], "AMT": [10], "RATE": [-1]})
 
 
+def test_a_forecast_takes_the_doses_of_one_subject(after_one_dose):
+    with pytest.raises(InputError, match="several values of ID"):
+        after_one_dose.predict([20.0], inputs={"ID": [1, 2], "TIME": [14, 15], "AMT": [10, 10]})
+
+
+def test_codes_mean_the_same_among_arrays():
+    table = {"DV": [0, 5, 4, 3], "AMT": [10, 0, 0, 0], "ADDL": [2, 0, 0, 0], "II": [1.5, 0, 0, 0]}
+    times, settings = [0.0, 1, 2, 4], make_settings({"model": ONE_STATE})
+    arrays, whole = load_data(times, table, None, settings), load_data({"t": times} | table, None, None, settings)
+    assert arrays.columns == whole.columns and arrays.column("further doses").tolist() == [2, 0, 0, 0]
+
+
 def test_records_whose_names_have_a_slash_are_exported():
     rows = [row | {"ID": name} for name in ("site1/001", "site1_001") for row in ROWS]
     table = {key: [row.get(key, 0) for row in rows] for key in ("ID", "TIME", "AMT", "DV")}

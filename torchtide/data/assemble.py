@@ -17,7 +17,7 @@ from torchtide.data.timing import Clock, is_counter, is_even, steps_of
 from torchtide.data.wanted import Wanted
 from torchtide.errors import MAX_SERIES, Caution, InputError, shorten
 
-_SENTINELS = (-999.0, -9999.0, -99999.0, -99.99, -99.9, -999.9, -999.99, 9999.0, 99999.0)
+_SENTINELS = (-99.0, -999.0, -9999.0, -99999.0, -99.99, -99.9, -999.9, -999.99, 9999.0, 99999.0)
 
 
 def _with_measurements_only(rows: Rows, settings: Settings, wanted: Wanted, notes: list[str]) -> Table:
@@ -67,6 +67,8 @@ def _why_not_a_state(column: Column, rows: Rows) -> str:
     low, high = np.fmin.reduce(column.values), np.fmax.reduce(column.values)
     if not low < high:
         return "empty" if np.isnan(low) else "constant"
+    if rows.table.has_header and not column.label and np.isnan(column.values).mean() > 0.5:
+        return "a few cells with no heading"
     is_index = rows.table.has_header and is_index_label(column.label)
     is_index = is_index and (column.label in ("", "index") or is_even(column))  # that of joined frames starts again
     if is_counter(column) or (is_index and not np.nansum(column.values % 1)):
@@ -82,7 +84,9 @@ def _default_states(rows: Rows, notes: list[str]) -> list[Column]:
     states = [column for column, reason in free if not reason]
     shown = [f"{c.name} ({why})" for c, why in free if why and (why != "empty" or (rows.table.has_header and c.label))]
     notes += [f"Left out: {', '.join(shown)}."] if shown and states else []
-    return states or [column for column, reason in free if reason == "constant"][:1]  # to say what is wrong with it
+    if states := states or [column for column, reason in free if reason == "constant"][:1]:  # to say what is wrong
+        return states
+    raise InputError(f"{rows.table.source} has no column of numbers to fit: {', '.join(shown) or 'only the time'}.")
 
 
 def _is_steady(column: Column, rows: Rows) -> bool:
@@ -96,8 +100,7 @@ def _roles(
     """The states and the inputs. `named` are the states, if they are settled already."""
     table, inputs = rows.table, [rows.table.find(name) for name in settings.inputs]
     states = [table.find(name) for name in named if name not in rows.used or name in settings.states]
-    if not (states := states or _default_states(rows, notes)):
-        raise InputError(f"{table.source} has no column of numbers to fit: name one with --states.")
+    states = states or _default_states(rows, notes)
     names = [column.name for column in rows.time + states + inputs]
     for name in {name for name in names if names.count(name) > 1}:
         raise InputError(f"Column {name} is chosen twice: a column is the time, a state or an input.")
@@ -186,16 +189,16 @@ def _record(rows: Rows, kept: np.ndarray, parts: list[Floats], settings: Setting
 def _with_a_column_for_each_thing(
     rows: Rows, settings: Settings, wanted: Wanted, notes: list[str]
 ) -> tuple[Rows, list[str]]:
-    """And the names of the columns that this made of a long table."""
+    """And the names of the states, if arrays or a long table settle them."""
     table = _with_measurements_only(rows, settings, wanted, notes) if rows.events.annotations else rows.table
-    new = list[str]()
+    new = [*table.given_states]
     if settings.long:
         table, new = _widened(table, *settings.long, wanted.observed | wanted.defined, notes)
     return replace(rows, table=table), new
 
 
 def _refuse_several_series(rows: Rows, states: Floats, inputs: Floats, long: bool, notes: list[str]) -> None:
-    if rows.group or np.any(rows.events.annotations.get(Event.RESET)):
+    if rows.group or rows.table.given_states or np.any(rows.events.annotations.get(Event.RESET)):
         return
     if not long:
         refuse_stacked(rows, ~np.isnan(rows.times), [states, inputs], None)
@@ -247,10 +250,10 @@ def assemble(
         annotations=tuple(annotations),
         record_labels=tuple(record_labels),
     )
-    return describe(check(data, least_rows), ", ".join(table.source for table in tables), notes)
+    return _described(check(data, least_rows), ", ".join(dict.fromkeys(table.source for table in tables)), notes)
 
 
-def describe(data: Dataset, source: str, notes: Sequence[str] = ()) -> Dataset:
+def _described(data: Dataset, source: str, notes: Sequence[str]) -> Dataset:
     """Put what was read at the head of the notes."""
 
     def listed(names: Sequence[str]) -> str:

@@ -73,6 +73,18 @@ def decimal_marks(cells: Sequence[str]) -> set[str]:
     return marks
 
 
+def unexplained_groups(cells: Sequence[str], decimal: str) -> list[str]:
+    """Cells such as 9.083 beside a decimal comma, unless their column shows that it groups thousands."""
+    other = "," if decimal == "." else "."
+    marked = [cell for cell in cells if other in cell and is_number(cell)]
+    if not marked or any(decimal in cell or cell.count(other) > 1 for cell in marked):
+        return []
+    is_whole = not any(decimal in cell for cell in cells if is_number(cell))
+    if is_whole and (other == "," or any(cell.lstrip("+-").isdigit() for cell in cells)):  # as in 950 beside 1.200
+        return []
+    return [cell for cell in marked if _GROUPED[other].fullmatch(cell.removesuffix("%").strip())]
+
+
 def to_number(cell: str, decimal: str, missing: Collection[str]) -> float | None:
     """NaN for a missing value, None for text."""
     if cell.lower() in MISSING or cell in missing:

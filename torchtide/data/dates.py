@@ -12,15 +12,18 @@ from torchtide.errors import InputError, shorten
 
 EPOCH, SECOND, DAY = np.datetime64(0, "s"), np.timedelta64(1, "s"), np.timedelta64(1, "D")
 _MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+# Of other languages. They cannot be parsed, but their rows must not be taken for a title or a footer.
+_OTHER_MONTH = "gen|ene|f[eé]v|mär|mr[zt]|a[bv]r|ma[gij]|mei|giu|jui|lug|ago|ao[uû]|set|o[ktu]t|d[eéi][cz]"
 CLOCK = re.compile(r"(?:\d+ days?,? )?-?\d{1,6}(?::\d\d){1,2}(?:[.,]\d+)?\s*(?:[AaPp][Mm])?")
 _DATE = re.compile(
     r"\d{4}([/.-])\d\d?\1\d\d?|\d\d?([/.-])\d\d?\2(\d{4}|\d\d)(?![\d.]\d*\.?\d)"
+    rf"|\d\d?\.?[ -]({_OTHER_MONTH})\w*\.?[ -]\d\d|Q[1-4][ /-]\d{{4}}$"
     r"|\d{4}[ -]?Q[1-4]$|\d{4}[/-]\d\d$|\d\d?[/-]\d{4}$|\d{8}(T\d+| \d\d?:)|\d\d?/\d\d?($| \d\d?:)|\d\d?\.\d\d?\.($| )"
     rf"|\d{{4}}[ -]{_MONTH}|([a-z]+,? )?({_MONTH}[ .,/'-]+\d|\d\d?(st|nd|rd|th|\.)?[ /-]?{_MONTH}\.?($|[ ,/-]*\d))",
     re.IGNORECASE,
 )
 _PARTS = (
-    r"^(?P<date>.*?)(?:[ ,T_-]+(?P<clock>\d\d?(?::\d\d)+(?:[.,]\d+)?(?: ?[AaPp][Mm])?|\d\d? ?[AaPp][Mm])"
+    r"^(?P<date>.*?)(?:[ ,T_:-]+(?P<clock>\d\d?(?::\d\d)+(?:[.,]\d+)?(?: ?[AaPp][Mm])?|\d\d? ?[AaPp][Mm])"
     r" ?(?P<zone>[A-Z]{1,5}\b)? ?(?P<offset>[+-]\d[\d:]*)?.*?(?P<year> \d{4})?)?$"
 )
 _DAY_AND_MONTH = re.compile(r"(\d\d?)([/.-])(\d\d?)(?!\d)")
@@ -65,7 +68,7 @@ def _day_first(dates: Sequence[str], order: str | None, label: str) -> bool:
 
 def _start_of_period(date: str) -> str:
     """Of a quarter such as 2020Q3, or of a week as pandas writes it."""
-    if quarter := re.fullmatch(r"(\d{4})[ -]?[Qq]([1-4])", date):
+    if quarter := re.fullmatch(r"(\d{4})[ -]?[Qq]([1-4])", re.sub(r"^([Qq]\d).(.*)", r"\2\1", date)):
         return f"{quarter[1]}-{3 * int(quarter[2]) - 2:02d}-01"
     return re.sub(r"/\d{4}-\d\d-\d\d$", "", date)
 

@@ -14,7 +14,7 @@ from torchtide.config import Settings
 from torchtide.data import cells
 from torchtide.data.layout import Layout, find_layout, notes_on_skipped, without_comment
 from torchtide.data.table import Table, check_size, with_columns
-from torchtide.errors import MAX_FILE_BYTES, MAX_ROWS, InputError
+from torchtide.errors import MAX_FILE_BYTES, MAX_ROWS, Caution, InputError
 from torchtide.textfiles import HEAD
 
 _HEAD_LINES = 2000
@@ -26,13 +26,15 @@ class _Body(io.TextIOBase):
 
     def __init__(self, text: IO[str], layout: Layout) -> None:
         self.text, self.layout, self.footer = text, layout, list[str]()
+        self.strays = list[int]()  # the first line with a cell that stands apart, to the right of the table
         self._blocks = self._read_blocks()
 
     def read(self, size: int | None = -1) -> str:
         return next(self._blocks, "")
 
     def _read_blocks(self) -> Iterator[str]:
-        layout, size = self.layout, 0
+        layout, size, lines_read, gap = self.layout, 0, self.layout.start, re.escape(self.layout.delimiter)
+        too_long = re.compile(rf"^(?:[^{gap}\n]*+{gap}){{{layout.width}}}{gap}++.+", re.MULTILINE)
         self.text.seek(0)
         for _ in range(layout.start):
             self.text.readline()
@@ -44,7 +46,11 @@ class _Body(io.TextIOBase):
             if any(mark[:1] in block and mark in block for mark in ("#", "%", "//", *layout.head_lines)):
                 lines = (line.lstrip("\ufeff") for line in block.split("\n"))
                 block = "\n".join("" if line in layout.head_lines else without_comment(line) for line in lines)
-            end, tail = len(block), []
+            for found in too_long.finditer(block) if not self.strays and 2 * layout.delimiter in block else ():
+                if "".join(layout.split(found[0])[layout.width :]).strip():
+                    self.strays.append(lines_read + block.count("\n", 0, found.end()) + 1)
+                    break
+            end, tail, lines_read = len(block), [], lines_read + block.count("\n") + 1
             while end >= 0:  # back to the last row of data, or to a line that ends a quoted cell
                 line = block[block.rfind("\n", 0, end) + 1 : end]
                 if line.count('"') % 2 or layout.is_data(layout.split(line)):
@@ -76,7 +82,8 @@ def _read(text: IO[str], source: str, settings: Settings, notes: list[str]) -> T
     mark, is_sure = settings.decimal or ("," if proven == {","} else "."), bool(settings.decimal) or len(proven) == 1
     plain = [_is_plain(sample, mark, is_sure) for sample in samples]
     numeric = [any(map(cells.is_quantity, sample)) for sample in samples]
-    missing = ["NaN", *cells.MISSING, *map(str.upper, cells.MISSING), *settings.missing]
+    words = (code for code in settings.missing if not cells.is_number(code))
+    missing = ["NaN", *cells.MISSING, *map(str.upper, cells.MISSING), *words]
     with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
         frame = pd.read_csv(
             body := _Body(text, layout),
@@ -98,6 +105,7 @@ def _read(text: IO[str], source: str, settings: Settings, notes: list[str]) -> T
     for line in surplus.index[surplus != ""][:1]:
         raise InputError(f"has {layout.width + 1} cells in line {line} or more, where other lines have {layout.width}")
     notes = [*notes, *layout.notes]
+    notes += [Caution(f"Left out what stands to the right of the table, first in line {n}.") for n in body.strays[:1]]
     notes += notes_on_skipped(enumerate(map(layout.split, body.footer), layout.start + len(frame) + 1), "below")
     if empty := {*frame.index[frame.isna().all(axis=1)]}:  # a row of NA is a sample, and a blank one is none
         lines = (line for block in iter(_Body(text, layout).read, "") for line in block[:-1].split("\n"))

@@ -12,7 +12,7 @@ from torchtide.data.wanted import Wanted
 from torchtide.errors import MAX_DOSES, Caution, InputError
 
 _MONOLIX = {"TINF": "DUR", "ADM": "CMT"}
-CODES = ("EVID", "MDV", "RATE", "DUR", "ADDL", "II", "SS", "CMT", "CENS", "LIMIT", *_MONOLIX)
+_CODES = ("EVID", "MDV", "RATE", "DUR", "ADDL", "II", "SS", "CMT", "CENS", "LIMIT", *_MONOLIX)
 _OBSERVATION, _DOSE, _OTHER, _RESET, _RESET_AND_DOSE = range(5)  # the values of EVID
 _JUST_BEFORE = 1e-9  # of a record's times
 
@@ -48,7 +48,7 @@ class Codes:
         self.table, self.wanted = table, wanted
         self.amounts = {c.name: np.nan_to_num(table.numbers(c)) for c in table.columns if c.name in wanted.amounts}
         free = {c.name.upper(): c for c in table.columns if self.amounts and c.name not in wanted.names | taken}
-        self.columns = {_MONOLIX.get(code, code): free[code] for code in reversed(CODES) if code in free}
+        self.columns = {_MONOLIX.get(code, code): free[code] for code in reversed(_CODES) if code in free}
         self.values = {
             code: self._by_name() if code == "CMT" and column.cells is not None else table.numbers(column)
             for code, column in self.columns.items()
@@ -148,6 +148,8 @@ def read_events(codes: Codes, times: Floats, records: list[np.ndarray], long: bo
     doses = np.isin(kinds, (_DOSE, _RESET_AND_DOSE))
     dosed, infused = doses & (largest != 0), steady & (largest == 0) & (codes["RATE"] > 0)
     _check_codes(codes, dosed)
+    for row in np.flatnonzero(dosed & np.isnan(times))[:1]:  # to leave it out would change the answer
+        raise InputError(f"The dose in {codes.table.place(row)} has no time: give its time, or empty the cell.")
     codes.refuse("SS", doses & steady & ~dosed & ~infused, ", but the row has neither an amount nor a RATE")
     if (ignored := (largest != 0) & ~dosed).any():
         first = codes.table.place(int(ignored.argmax()))

@@ -25,6 +25,10 @@ _UNSTORED = "9e999"  # holds the place of a formula whose value was never stored
 
 def _from_xarray(value: Any, settings: Settings) -> Any:
     """The second axis of an array holds its states, unless it names the records."""
+    import xarray as xr
+
+    decoded = xr.decode_cf(value if hasattr(value, "data_vars") else value.to_dataset(name=""), decode_times=False)
+    value = decoded if hasattr(value, "data_vars") else decoded[""].rename(value.name)  # without its fill values
     times = [name for name, axis in value.coords.items() if axis.ndim == 1 and _holds_time(name, axis)]
     if times and not {*times} & {*value.dims}:
         value = value.swap_dims({value[times[0]].dims[0]: times[0]})
@@ -61,7 +65,11 @@ def columns_of(value: Any, settings: Settings, with_index: bool = True) -> list[
 
     if isinstance(value, pd.Series):
         value = value.to_frame(value.name or "x")
-    frame = pd.DataFrame(value) if isinstance(value, pd.DataFrame | Mapping) else pd.DataFrame.from_arrow(value)
+    value = value.collect() if hasattr(type(value), "collect") else value
+    try:
+        frame = pd.DataFrame(value) if isinstance(value, pd.DataFrame | Mapping) else pd.DataFrame.from_arrow(value)
+    except TypeError:
+        raise InputError(f"A {type(value).__name__} cannot be read as a table: convert it to a pandas frame.") from None
     index, columns = frame.index, list(frame.items())
     counts_rows = index.name is None and index.equals(pd.RangeIndex(len(index))) and index.dtype.kind in "iu"
     for level in map(index.get_level_values, reversed(range(index.nlevels)) if with_index and not counts_rows else ()):
@@ -131,7 +139,8 @@ def _sheet_as_text(file: IO[bytes], source: str, wanted: str | None) -> tuple[st
     return "sep=\t\n" + sheet.apply(_spelled, epoch=book.book.epoch).to_csv(sep="\t", header=False, index=False), name
 
 
-def _read_file(path: Path, file: IO[bytes], settings: Settings) -> Table:
+def _read_file(path: Path, file: IO[bytes], settings: Settings, member: str = "") -> Table:
+    """`member` is the name of the file inside an archive."""
     import pandas as pd
     from pandas.io.common import get_handle, infer_compression
 
@@ -157,16 +166,25 @@ def _read_file(path: Path, file: IO[bytes], settings: Settings) -> Table:
         cause = "holds formulas with no stored value: open the workbook in a spreadsheet program and save it"
         faulty = [c for c in table.columns if _UNSTORED in text and np.isinf(c.keys).any()]
         return replace(table, columns=[replace(c, fault=cause) if c in faulty else c for c in table.columns])
-    unpacked = get_handle(file, "rb", compression=infer_compression(path, "infer"), is_text=False)
+    names = [part.filename for part in parts if not part.is_dir() and not Path(part.filename).name.startswith(".")]
+    if len(names) > 1:
+        raise InputError(f"The archive {path} holds {len(names)} files: unpack it, and name those to read.")
+    if names:
+        return _read_file(path, zipfile.ZipFile(file).open(names[0]), settings, names[0])
+    unpacked = get_handle(file, "rb", compression=infer_compression(member or path, "infer"), is_text=False)
     with unpacked, as_text(unpacked.handle, settings.encoding) as stream:
         note = f"{path.name} is not UTF-8 and was read as Windows-1252; if names look wrong, give --encoding."
         return read_delimited(stream, path.name, settings, [note] * (stream.encoding == "cp1252" != settings.encoding))
 
 
+def is_frame(value: Any) -> bool:
+    return hasattr(value, "lazy") or hasattr(value, "columns")  # a lazy frame warns when asked for its columns
+
+
 def is_table(value: Any) -> bool:
     """An xarray is one if it has coordinates."""
-    is_frame = hasattr(value, "columns") or is_series(value) or bool(getattr(value, "coords", ()))
-    return is_frame or isinstance(value, str | os.PathLike | Mapping)
+    is_labelled = is_frame(value) or is_series(value) or bool(getattr(value, "coords", ()))
+    return is_labelled or isinstance(value, str | os.PathLike | Mapping)
 
 
 def as_table(value: Any, settings: Settings) -> Table:

@@ -112,17 +112,19 @@ def _find_header(above: list[Row], layout: Layout) -> tuple[Row | None, int]:
     """The header among the rows above the data, and how many rows it and its units take."""
     rows, width, valued, fitting = [[*map(cells.tidy, row)] for row in above], layout.width, layout.valued, []
     for row in rows:
-        if any(row[width:]):  # spaces part `Temp (C)`
+        if layout.delimiter in "\t;|" and row is rows[-1] and all(map(_is_text, row)):
+            width = max(width, len(row))  # the rows need not reach a last column of remarks
+        elif any(row[width:]):  # spaces part `Temp (C)`
             row[:] = re.findall(r"\S+(?: [(\[][^)\]]*[)\]])?", " ".join(row))
         elif 1 < len(row) == width - 1 <= len(valued) and {0, width - 1} <= {*valued} and all(row):
             row.insert(0, "")  # R writes no heading over the row names
         named = sum(bool(row[column]) for column in valued if column < len(row))
         if row and not any(row[width:]) and named >= max(len(valued) - 1, min(len(valued), 2) - (not row[0])):
             fitting.append(row)
-    if not fitting and rows and _filled(rows[-1]) > width > 1 and any(map(is_time_label, rows[-1])):
+    if not fitting and rows and 1 < _filled(rows[-1]) != width > 1 and any(map(is_time_label, rows[-1])):
         raise InputError(
             f"has {_filled(rows[-1])} names in its header but {width} cells in its rows: "
-            "separate the columns by commas or tabs"
+            "separate the columns by tabs or semicolons"
         )
     if len(fitting) > 1:
         names, last = fitting[-2:]
@@ -130,6 +132,17 @@ def _find_header(above: list[Row], layout: Layout) -> tuple[Row | None, int]:
         if all(map(_UNIT.fullmatch, last)) or (only_first_has_time and all(names) and not any(map(_is_value, names))):
             return names, 2
     return (fitting[-1], 1) if fitting else (None, 0)
+
+
+def _header_in_comment(above: list[str], layout: Layout, width: int) -> Row | None:
+    """As NumPy writes it. A lone # is no comment mark, but the heading of the rows' numbers."""
+    last = next(filter(str.strip, reversed(above)), "").strip()
+    names = layout.split(last)
+    if names[:1] != ["#"] or layout.delimiter == " ":
+        names = layout.split(last.lstrip("#%/ "))
+        if without_comment(last) or any(len(name.split()) > 3 for name in names):
+            return None
+    return [*map(cells.tidy, names)] if len(names) == width and not any(map(_is_value, names)) else None
 
 
 def notes_on_skipped(rows: Iterable[tuple[int, Row]], side: str) -> list[str]:
@@ -159,12 +172,8 @@ def find_layout(lines: list[str], decimal: str | None) -> Layout:
     layout = replace(layout, width=width, valued=tuple(valued))
     first = _first_row(layout, rows)
     header, taken = _find_header(rows[:first], layout)
-    for comment in [*filter(str.strip, lines[bool(declared) : starts[0]])][-1:] if first == 0 else ():
-        names = layout.split(
-            comment.strip() if comment.strip()[1:2] == layout.delimiter != " " else comment.lstrip("#%/ ")
-        )
-        if len(names) == len(rows[0]) and all(len(name.split()) <= 3 and not _is_value(name) for name in names):
-            header = [*map(cells.tidy, names)]
+    if header is None:
+        header = _header_in_comment(lines[bool(declared) : starts[first]], layout, len(rows[first]))
     notes = notes_on_skipped(((starts[i] + 1, rows[i]) for i in range(first - taken)), "above")
     return replace(
         layout,

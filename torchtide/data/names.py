@@ -11,7 +11,7 @@ _TIME = re.compile(
     r"t|t_(s|ms|sec|min|h)|(elapsed_?)?(time|times|zeit|temps|tiempo|tempo)(_.*)?|date(_?time)?|datum|fecha|timestamp"
     r"|sec(ond)?s?|minutes?|hours?|days?|weeks?|months?|years?|yr|elapsed|m?[hb]?jd"
 )
-_INDEX = re.compile(r"|index|idx|id|row|rows|rownames|row_names|unnamed.*|no|nr|obs|sample")
+_INDEX = re.compile(r"|index|idx|id|row|rows|rownames|row_names|unnamed.*|no|nr|obs|sample|record|scan")
 
 
 def _word(text: str) -> str:

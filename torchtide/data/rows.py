@@ -1,6 +1,5 @@
 """What each row of a table is: kept or not, its record, its time and its event. None is lost in silence."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -79,15 +78,6 @@ def _stacked(table: Table, column: Column, row: int) -> InputError:
     )
 
 
-def refuse_timeless_doses(times: Floats, columns: Iterable[tuple[str, Floats]], wanted: Wanted) -> None:
-    """A measurement that is left out only widens the answer. A dose would change it."""
-    for name, values in columns:
-        if name in wanted.amounts and len(amounts := values[np.isnan(times) & (np.nan_to_num(values) != 0)]):
-            raise InputError(
-                f"A dose of {amounts[0]:g} in column {name} has no time: give its time, or empty the cell."
-            )
-
-
 def _refuse_merged_subjects(rows: Rows) -> None:
     """The doses of several subjects, or of occasions whose time starts again, would add up."""
     table, events, occasion = rows.table, rows.events, rows.table.called("OCC")
@@ -129,7 +119,6 @@ def read_rows(table: Table, settings: Settings, wanted: Wanted, clock: Clock | N
     used |= {column.name for column in (*time, *map(table.find, settings.where))}
     rows = Rows(table, records, group, time, times, label, clock, events, used)
     if codes.amounts:
-        refuse_timeless_doses(times, events.annotations.items(), wanted)
         _refuse_merged_subjects(rows)
     return rows
 
@@ -170,12 +159,13 @@ def refuse_stacked(rows: Rows, known: np.ndarray, values: list[Floats], notes: l
 def rows_to_keep(rows: Rows, record: np.ndarray, notes: list[str]) -> np.ndarray:
     """Of one record's rows: all but those with no time, and copies of another.
 
-    A copy is the same in every column of the file. It is kept in a record that has doses, or replicates.
+    A copy is the same in every column of the file. It is kept in arrays, and beside doses or replicates.
     """
     if timeless := np.count_nonzero(np.isnan(times := rows.times[record])):
         notes.append(Caution(f"Left out {timeless} row(s) with no time."))
         record, times = record[~np.isnan(times)], times[~np.isnan(times)]
-    if np.all(times[1:] > times[:-1]) or rows.events.acts[record].any() or len(np.unique(times)) == len(times):
+    may_repeat = rows.table.given_states or rows.events.acts[record].any()
+    if may_repeat or np.all(times[1:] > times[:-1]) or len(np.unique(times)) == len(times):
         return record
     keys = np.column_stack([column.keys[record] for column in rows.table.columns])
     originals = np.sort(np.unique(np.nan_to_num(keys, nan=np.inf), axis=0, return_index=True)[1])

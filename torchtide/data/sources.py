@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,16 +10,16 @@ import torch
 from torch import Tensor
 
 from torchtide.config import Settings
-from torchtide.data.assemble import assemble, describe
+from torchtide.data.assemble import assemble
+from torchtide.data.cells import Floats
 from torchtide.data.files import as_table as as_table
-from torchtide.data.files import columns_of
+from torchtide.data.files import columns_of, is_frame
 from torchtide.data.files import is_table as is_table
-from torchtide.data.names import make_names
-from torchtide.data.records import Dataset, Record, check, tidy
-from torchtide.data.rows import refuse_timeless_doses
-from torchtide.data.table import missing_codes
-from torchtide.data.wanted import Wanted
-from torchtide.errors import Caution, InputError, shorten
+from torchtide.data.records import Dataset
+from torchtide.data.table import Column, Table, check_size, with_columns
+from torchtide.errors import InputError, shorten
+
+_CPU = torch.device("cpu")
 
 
 def is_records(value: Any) -> bool:
@@ -50,72 +51,56 @@ def as_tensor(value: Any, what: str, device: torch.device) -> Tensor:
             raise TypeError
         return torch.as_tensor(value, dtype=torch.float64, device=device).detach().clone()
     except (TypeError, ValueError):
-        raise InputError(f"{what} must be an array of real numbers; for dates, pass a pandas frame.") from None
+        raise InputError(f"{what} must be an array of real numbers; for a table, pass its path or a frame.") from None
 
 
-def _matrix(value: Any, what: str, device: torch.device) -> tuple[Tensor, list[str]]:
-    """(samples, columns), and the columns' labels if they have any."""
-    if isinstance(value, Mapping) or hasattr(value, "columns"):
+def _columns(value: Any, what: str, names: Sequence[str], letters: str) -> list[tuple[str, Floats]]:
+    """Labels and values. `names` choose among columns that have labels, or else they are the labels."""
+    if isinstance(value, Mapping) or is_frame(value):
         pairs = value.items() if isinstance(value, Mapping) else columns_of(value, Settings(), with_index=False)
-        columns = [as_tensor(column, what, device).flatten() for _, column in pairs]
-        if len({len(column) for column in columns}) != 1:
-            raise InputError(f"The columns of {what} must all have one length.")
-        return torch.stack(columns, 1), [str(label) for label, _ in pairs]
-    matrix = as_tensor(value, what, device)
-    if matrix.dim() not in (1, 2):
+        labels, arrays = [str(label) for label, _ in pairs], [as_tensor(a, what, _CPU).flatten() for _, a in pairs]
+        if names and {*names} <= {*labels}:
+            arrays = [arrays[labels.index(name)] for name in names]
+    elif (matrix := as_tensor(value, what, _CPU)).dim() in (1, 2):
+        arrays = [matrix] if matrix.dim() == 1 else [*matrix.T]
+        labels = [letters[k] if len(arrays) <= len(letters) else f"{letters[0]}{k + 1}" for k in range(len(arrays))]
+    else:
+        raise InputError(f"{what} needs the shape (samples,) or (samples, columns); pass several records as a list.")
+    if names and len(names) != len(arrays):
+        raise InputError(f"There are {len(names)} names ({', '.join(names)}) for {len(arrays)} column(s).")
+    return [(label, array.numpy()) for label, array in zip(names or labels, arrays, strict=True)]
+
+
+def _table_of_arrays(t: Any, x: Any, u: Any, settings: Settings) -> Table:
+    """Its columns are the time, the states and the inputs."""
+    states = _columns(x, "x", settings.states, "xyz")
+    inputs = _columns({} if u is None else u, "inputs", settings.inputs, "u")
+    if not states or not (count := len(states[0][1])):
+        raise InputError("There is nothing in x.")
+    check_size("x", count, len(states))
+    times = np.arange(count) * (settings.dt or 1.0) if t is None else as_tensor(t, "t", _CPU).numpy()
+    if times.shape not in ((count,), (count, 1)) or any(len(array) != count for _, array in states + inputs):
         raise InputError(
-            f"{what} must have the shape (samples,) or (samples, columns); pass several records as a list."
+            f"t has the shape {times.shape} and x has {(count, len(states))}: "
+            "x and any inputs need one row for each time."
         )
-    return (matrix[:, None] if matrix.dim() == 1 else matrix), []
-
-
-def _labels(given: Sequence[str], found: list[str], count: int, letters: str) -> list[str]:
-    if given and len(given) != count:
-        raise InputError(f"There are {len(given)} names ({', '.join(given)}) for {count} column(s).")
-    return (
-        list(given)
-        or found
-        or (list(letters[:count]) if count <= len(letters) else [f"{letters[0]}{k + 1}" for k in range(count)])
-    )
+    table = Table("arrays", [Column("t", times.ravel())], True, [], range(1, count + 1))
+    table = with_columns(table, states + inputs, set(), settings)
+    return replace(table, given_states=tuple(column.name for column in table.columns[1 : 1 + len(states)]))
 
 
 def _from_arrays(t: Any, x: Any, u: Any, settings: Settings, device: torch.device, least_rows: int) -> Dataset:
-    several = is_records(x)
-    states = list(x) if several else [x]
-    times, inputs = (list(part) if several and is_records(part) else [part] * len(states) for part in (t, u))
+    states = list(x) if is_records(x) else [x]
+    times, inputs = (list(part) if is_records(x) and is_records(part) else [part] * len(states) for part in (t, u))
     if len(times) != len(states) or len(inputs) != len(states):
         raise InputError("Times, states and inputs must be lists with one entry for each record.")
-    records, state_labels, input_labels = [], list[str](), list[str]()
-    timeless = 0
-    for own_times, own_states, own_inputs in zip(times, states, inputs, strict=True):
-        values, found = _matrix(own_states, "x", device)
-        if found and (settings.states or state_labels) and set(settings.states or state_labels) <= set(found):
-            keep = list(settings.states or state_labels)
-            values, found = values[:, [found.index(label) for label in keep]], keep
-        drive, driving = (values[:, :0], []) if own_inputs is None else _matrix(own_inputs, "inputs", device)
-        if settings.missing:
-            codes = values.new_tensor(missing_codes(settings))
-            values, drive = (part.masked_fill(torch.isin(part, codes), torch.nan) for part in (values, drive))
-        count = torch.arange(len(values), dtype=values.dtype, device=device)
-        clock = count * (settings.dt or 1.0) if own_times is None else as_tensor(own_times, "t", device)
-        clock = clock[:, 0] if clock.dim() == 2 and clock.shape[1] == 1 else clock
-        if clock.shape != count.shape or len(drive) != len(values):
-            raise InputError(
-                f"t has the shape {tuple(clock.shape)} and x has {tuple(values.shape)}: "
-                "x and any inputs need one row for each time."
-            )
-        state_labels = _labels(state_labels or settings.states, found, values.shape[1], "xyz")
-        input_labels = _labels(input_labels or settings.inputs, driving, drive.shape[1], "u")
-        if clock.isnan().any():
-            columns = zip(state_labels + input_labels, torch.cat([values, drive], 1).T.numpy(force=True), strict=True)
-            refuse_timeless_doses(clock.numpy(force=True), columns, Wanted.of(settings.model))
-        records.append(tidy(Record(clock, values, drive), keep_empty=settings.model is not None))
-        timeless += int((clock.isnan() & values.isfinite().any(1)).sum())
-    names = make_names(["t", *state_labels, *input_labels])[1:]
-    labels = dict(zip(names, state_labels + input_labels, strict=True))
-    data = Dataset(tuple(records), tuple(names[: len(state_labels)]), tuple(names[len(state_labels) :]), labels)
-    notes = [Caution(f"Left out {timeless} row(s) with no time.")] if timeless else []
-    return describe(check(data, least_rows), "arrays", notes)
+    tables = list[Table]()
+    for arrays in zip(times, states, inputs, strict=True):
+        tables.append(table := _table_of_arrays(*arrays, settings))
+        given, driving = table.columns[1 : 1 + len(table.given_states)], table.columns[1 + len(table.given_states) :]
+        settings = replace(settings, states=tuple(c.label for c in given), inputs=tuple(c.label for c in driving))
+    roles: dict[str, Any] = {"time": ("t",), "states": (), "inputs": tuple(column.name for column in driving)}
+    return assemble(tables, replace(settings, dt=None, record=None, where={}, long=None, **roles), device, least_rows)
 
 
 def load_data(t: Any, x: Any, input_values: Any, settings: Settings, least_rows: int = 3) -> Dataset:

@@ -11,7 +11,7 @@ from torchtide.config import Settings
 from torchtide.data import cells
 from torchtide.data.cells import Floats
 from torchtide.data.dates import SECOND, is_moment
-from torchtide.data.names import make_names
+from torchtide.data.names import is_time_label, make_names
 from torchtide.errors import MAX_COLUMNS, MAX_ROWS, InputError, shorten
 
 _SAMPLE = 2000  # cells of a column that settle what it holds
@@ -50,6 +50,7 @@ class Table:
     notes: list[str]
     lines: Any  # the number of each row in its file or frame
     line_word: str = "row"
+    given_states: tuple[str, ...] = ()  # of arrays, whose caller has said what the time, the states and the records are
 
     def named(self) -> "Table":
         names = make_names([column.label for column in self.columns])
@@ -81,7 +82,7 @@ class Table:
     def numbers(self, column: Column) -> Floats:
         if column.values is None or column.fault:
             cause = column.fault or f"holds {'dates' if column.is_moment else 'text'}, not numbers"
-            raise InputError(f"Column {column.name} of {self.source} {cause}{'' if cause.endswith(',') else '.'}")
+            raise InputError(f"Column {column.name} of {self.source} {cause}{'' if cause[-1] in '.,' else '.'}")
         return column.values
 
 
@@ -115,11 +116,15 @@ def _from_texts(label: str, texts: Any, table: Table, proven: set[str], settings
         return Column(label, None, texts, fault="holds numbers in several units")
     mark, doubtful = (settings.decimal, "") if settings.decimal else _decimal_mark(sample, proven)
     codes, distinct = texts.fillna("").factorize()
-    found = [cells.to_number(number(cell, unit), mark, settings.missing) for cell in distinct]
+    numbers = [number(cell, unit) for cell in distinct]
+    found = [cells.to_number(cell, mark, settings.missing) for cell in numbers]
     sides, fault = np.array([cells.limit_side(cells.tidy(cell)) for cell in distinct], float)[codes], ""
     if doubtful:
         fault = f"holds {shorten(doubtful)}, which could have a decimal or a thousands mark: "
         fault += "give --decimal . or --decimal ,"
+    elif not settings.decimal and (groups := cells.unexplained_groups(numbers, mark)):
+        fault = f"holds {shorten(groups[0])}, though other numbers have the decimal mark {mark!r}: "
+        fault += f"write all with one mark, or if this one parts thousands, give --decimal {mark}"
     elif None in found:
         row = int(np.argmax(codes == found.index(None)))
         fault = f"holds {shorten(texts[row])} in {table.line_word} {table.lines[row]}, which is "
@@ -141,17 +146,12 @@ def _typed(label: str, array: Any, table: Table, proven: set[str], settings: Set
             return Column(label, None, pd.Index(array), is_moment=True)
         texts = pd.Index(array).astype("str").str.removeprefix('="').str.strip(cells.PADDING)
         column = _from_texts(label, texts.where(texts != ""), table, proven, settings)
-    if settings.missing and column.values is not None:
-        return replace(column, values=np.where(np.isin(column.values, missing_codes(settings)), np.nan, column.values))
-    return column
-
-
-def missing_codes(settings: Settings) -> Floats:
-    """The numbers among --missing, also as a column of single precision holds them."""
-    codes = np.array(
-        [cells.to_number(cells.tidy(code), settings.decimal or ".", ()) for code in settings.missing], float
-    )
-    return np.concatenate([codes, codes.astype(np.float32)])
+    if not settings.missing or column.values is None:
+        return column
+    codes = np.array([cells.to_number(cells.tidy(c), settings.decimal or ".", ()) for c in settings.missing], float)
+    coded = np.isin(column.values, [codes, codes.astype(np.float32)])  # a frame may hold them in single precision
+    coded &= (column.values != 0) | (not is_time_label(label))  # zero is a time, whatever it means elsewhere
+    return replace(column, values=np.where(coded, np.nan, column.values))
 
 
 def check_size(source: str, rows: int, columns: int) -> None:
@@ -163,4 +163,5 @@ def check_size(source: str, rows: int, columns: int) -> None:
 
 def with_columns(table: Table, arrays: Iterable[tuple[str, Any]], proven: set[str], settings: Settings) -> Table:
     """The arrays are NumPy's or pandas's. `proven` holds the decimal marks that the source is known to use."""
-    return replace(table, columns=[_typed(label, array, table, proven, settings) for label, array in arrays]).named()
+    columns = [_typed(label, array, table, proven, settings) for label, array in arrays]
+    return replace(table, columns=table.columns + columns).named()

@@ -13,6 +13,7 @@ from torchtide.data.names import is_index_label, is_time_label
 from torchtide.data.table import Column, Table
 from torchtide.errors import MIN_SAMPLES, Caution, InputError
 
+_HOUR = 3600 * SECOND
 _UNITS = {1.0: "seconds", 3600.0: "hours", 86400.0: "days"}
 _OTHER_COMPACT_FORMS = {
     6: ("%y%m%d", "%d%m%y", "%m%d%y", "%Y%S"),
@@ -133,7 +134,9 @@ def _all_dates(wholes: np.ndarray, form: str) -> bool:
 
 
 def _compact_dates(name: str, values: Floats) -> np.ndarray | None:
-    """Whole numbers such as 20200131, 202001 or 202001311200, if every one is a date."""
+    """Whole numbers such as 20200131, 202001 or 202001311200, if every one is a date; or months such as 2020.01."""
+    if 1800 < np.fmax.reduce(values) < 2100 and {*np.unique(np.round(values % 1 * 100, 6))} == {*range(1, 13)}:
+        values = np.round(100 * values)
     if not 1e5 <= (high := np.fmax.reduce(values)) < 1e14 or np.any(values > np.floor(values)):
         return None
     wholes, last = np.where(np.isnan(values), high, values).astype(np.int64), f"{high:.0f}"
@@ -145,12 +148,12 @@ def _compact_dates(name: str, values: Floats) -> np.ndarray | None:
     return None
 
 
-def _past_midnight(clocks: np.ndarray) -> np.ndarray:
-    """Where clock times are mostly in order, a fall of more than half a day is midnight."""
+def _unwrapped(clocks: np.ndarray, turn: np.timedelta64 = DAY) -> np.ndarray:
+    """Where clock times are mostly in order, a fall of more than half a turn of the clock begins the next turn."""
     known = ~np.isnat(clocks)
-    steps, days = np.diff(clocks[known], prepend=clocks[known][:1]) / DAY, np.zeros(len(clocks), int)
-    days[known] = np.cumsum(steps < -0.5) * (np.mean(steps < 0) < 0.3)
-    return clocks + days * DAY
+    steps, turns = np.diff(clocks[known], prepend=clocks[known][:1]) / turn, np.zeros(len(clocks), int)
+    turns[known] = np.cumsum(steps < -0.5) * (np.mean(steps < 0) < 0.3)
+    return clocks + turns * turn
 
 
 def _times_of_day(moments: np.ndarray) -> np.ndarray:
@@ -165,19 +168,24 @@ def _with_time_of_day(days: np.ndarray, time: Column, table: Table, order: str |
     if not time.is_moment:
         return days + np.round(table.numbers(time) * 3.6e9).astype("m8[us]")
     moments = days + (to_moments(time.cells, order, time.name) - EPOCH)
-    return moments if np.nanmax(days) > np.nanmin(days) else _past_midnight(moments)
+    return moments if np.nanmax(days) > np.nanmin(days) else _unwrapped(moments)
 
 
 def _moments(table: Table, columns: list[Column], order: str | None) -> np.ndarray | None:
     """None if the time is a plain number, or a year and a month."""
+    if table.given_states:
+        return None
     first = columns[0]
     days = (
         to_moments(first.cells, order, first.name)
         if first.is_moment
         else _compact_dates(first.name, table.numbers(first))
     )
+    if len(columns) == 1 and days is not None and _is_clock(first):  # a spreadsheet saves timestamps as 59:30.0
+        lacks_hours = re.fullmatch(r"\d\d:\d\d[.,]\d+", first.cells.dropna()[0]) and np.nanmax(days) < EPOCH + _HOUR
+        return _unwrapped(days, _HOUR if lacks_hours else DAY)
     if len(columns) == 1:
-        return _past_midnight(days) if days is not None and _is_clock(first) else days
+        return days
     if len(columns) == 2 and (days is not None or first.name.upper() in ("DATE", "DAY")):
         days = EPOCH + (first.keys * 86400).astype("m8[s]") if days is None else days
         return _with_time_of_day(days, columns[1], table, order)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -76,6 +77,8 @@ def for_members(signal: Input, rows: Tensor | slice, width: float) -> Input:
 def _read_table(data: Dataset, date_order: str | None, source: Any, model: Any = None) -> tuple[Rows, dict[str, Any]]:
     """Its rows, read as those of a fit are, and the samples of each input."""
     table = as_table(source, Settings())
+    if model and (subjects := table.called("ID")) and len(np.unique(subjects.keys)) > 1:
+        raise InputError(f"{table.source} has several values of {subjects.name}: a forecast takes one subject's doses.")
     present = [column.name for column in table.columns]
     columns = {name: table.find(name if name in present else data.labels[name]) for name in data.inputs}
     settings = Settings(inputs=tuple(column.name for column in columns.values()), date_order=date_order)

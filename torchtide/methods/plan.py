@@ -7,7 +7,7 @@ from typing import Any
 from torch import Generator
 
 from torchtide.config import Settings
-from torchtide.data.records import Dataset, Record, check_states, hold_out, split_at_voids, with_first_steps
+from torchtide.data.records import Dataset, Record
 from torchtide.engine.outcome import Monitor, Outcome
 from torchtide.errors import MIN_SAMPLES
 from torchtide.methods.discovery import check_width, discover, joint_library
@@ -20,6 +20,7 @@ from torchtide.model.columns import choose_columns
 from torchtide.model.given import given_model
 from torchtide.model.model import BETWEEN, HISTORY
 from torchtide.prepare.columns import prepared
+from torchtide.prepare.records import check_states, hold_out, split_at_voids, with_first_steps
 from torchtide.terms.unknown import Curve
 
 

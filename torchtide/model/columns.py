@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from torchtide.data.events import CODES, Event
+from torchtide.data.events import Event
 from torchtide.data.records import Dataset, check, far_limit, limit_side
 from torchtide.errors import Caution, InputError
 from torchtide.model import noise
@@ -93,10 +93,6 @@ def choose_columns(content: Mapping[str, Any], data: Dataset) -> tuple[ModelFile
         )
     inputs, aside = [n for n in data.states + data.inputs if n in file.inputs], _annotations(file, data, columns)
     unused = [name for name in data.states + data.inputs if name not in columns + inputs + aside]
-    for name in (name for name in unused if file.doses and name.upper() in CODES):
-        raise InputError(
-            f"The column {name} says more of the doses only in a table: pass a file, a frame or a mapping."
-        )
     notes = [f"The model does not use: {', '.join(unused)}."] if unused else []
     notes += [f"The model reads {name} as an input." for name in inputs if name in data.states]
     notes += [f"The model reads {name} as a covariate." for name in aside if name in file.constants]

@@ -47,9 +47,9 @@ FIGURES = {
 }
 
 
-def as_png(figure: Figure) -> bytes:
-    with warnings.catch_warnings(action="ignore"):  # glyphs that the font lacks
-        figure.savefig(buffer := io.BytesIO(), format="png", dpi=110, metadata={"Software": None})
+def as_png(draw: Callable[[], Figure]) -> bytes:
+    with warnings.catch_warnings(action="ignore"):  # of empty axes or missing glyphs, which no user can act on
+        draw().savefig(buffer := io.BytesIO(), format="png", dpi=110, metadata={"Software": None})
     return buffer.getvalue()
 
 
@@ -59,5 +59,5 @@ def render_all(run: Run) -> dict[str, bytes | str]:
     for name, kind in FIGURES.items():
         with survives("This figure", partial(images.__setitem__, name)):
             if kind.applies(run):
-                images[name] = as_png(kind.draw(run))
+                images[name] = as_png(partial(kind.draw, run))
     return images
