@@ -88,9 +88,9 @@ def test_a_row_that_lacks_its_name_is_not_lost_in_silence():
 
 def test_a_dose_with_no_time_is_refused():
     table = {"t": np.where(HOURS == 8, np.nan, HOURS), "amt": 100 * np.isin(HOURS, (0, 8)), "c": bateman(HOURS)}
-    with pytest.raises(torchtide.InputError, match="A dose of 100 in column amt has no time"):
+    with pytest.raises(torchtide.InputError, match="dose in row 10 of the table has no time"):
         torchtide.fit(table, model=ORAL)
-    with pytest.raises(torchtide.InputError, match="A dose of 100 in column amt has no time"):
+    with pytest.raises(torchtide.InputError, match="dose in row 10 of arrays has no time"):
         torchtide.fit(table.pop("t"), table, model=ORAL)
 
 
