@@ -144,6 +144,11 @@ def test_points_part_thousands_where_the_column_or_a_flag_says_so(read, first, l
     assert table(read("\n".join(["t;x", *rows]), **given))[-1, 1] == right
 
 
+def test_a_whole_column_of_points_beside_decimal_commas_gets_a_warning(read):
+    data = read("t;x\n" + "\n".join(f"{k},5;9.{k + 100}" for k in range(20)))
+    assert table(data)[0, 1] == 9100 and isinstance(data.notes[1], Caution) and "thousands mark" in data.notes[1]
+
+
 def test_a_missing_code_of_zero_leaves_the_time_zero(read):
     assert table(read(CLEAN, missing=["0"]))[0].tolist() == pytest.approx([0, np.nan, 2400], nan_ok=True)
 
@@ -190,7 +195,6 @@ DATED = with_times(f"{k % 10 + 1:02}/{k // 10 + 1:02}/2020" for k in range(20))
         (CLEAN.replace(f",{VALUES[4, 1]},", ",broken,"), "'broken' in line 6"),
         (CLEAN.replace(f",{VALUES[4, 1]},", ",inf,"), "infinite"),
         (CLEAN.replace(ROWS[5], ROWS[5] + ",7"), "4 cells in line 7"),
-        ("t;x\n" + "\n".join(f"{k},5;9.{k + 100}" for k in range(20)), "'9.100', though .* decimal mark ','"),
         ("t;x\n0;9.083\n" + "\n".join(f"{k};{k % 3},5" for k in range(1, 20)), "'9.083', though"),
         (CLEAN.replace(".", ","), "3 names in its header but 6 cells"),
         ("\n".join(f"{name},{','.join(map(str, row))}" for name, row in zip("tx", VALUES.T, strict=False)), "a column"),

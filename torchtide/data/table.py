@@ -12,7 +12,7 @@ from torchtide.data import cells
 from torchtide.data.cells import Floats
 from torchtide.data.dates import SECOND, is_moment
 from torchtide.data.names import is_time_label, make_names
-from torchtide.errors import MAX_COLUMNS, MAX_ROWS, InputError, shorten
+from torchtide.errors import MAX_COLUMNS, MAX_ROWS, Caution, InputError, shorten
 
 _SAMPLE = 2000  # cells of a column that settle what it holds
 
@@ -119,17 +119,21 @@ def _from_texts(label: str, texts: Any, table: Table, proven: set[str], settings
     numbers = [number(cell, unit) for cell in distinct]
     found = [cells.to_number(cell, mark, settings.missing) for cell in numbers]
     sides, fault = np.array([cells.limit_side(cells.tidy(cell)) for cell in distinct], float)[codes], ""
+    groups = [] if settings.decimal else cells.unexplained_groups(numbers, mark)
     if doubtful:
         fault = f"holds {shorten(doubtful)}, which could have a decimal or a thousands mark: "
         fault += "give --decimal . or --decimal ,"
-    elif not settings.decimal and (groups := cells.unexplained_groups(numbers, mark)):
-        fault = f"holds {shorten(groups[0])}, though other numbers have the decimal mark {mark!r}: "
+    elif groups and any(mark in cell for cell in numbers):
+        fault = f"holds {shorten(groups[0])}, though its other numbers have the decimal mark {mark!r}: "
         fault += f"write all with one mark, or if this one parts thousands, give --decimal {mark}"
     elif None in found:
         row = int(np.argmax(codes == found.index(None)))
         fault = f"holds {shorten(texts[row])} in {table.line_word} {table.lines[row]}, which is "
         cure = "not a number: correct it, or name it with --missing"
         fault += "a limit: only a --model file can use that" if sides[row] and settings.model is None else cure
+    elif groups:
+        note = f"Took the point in {groups[0]} of column {label} for a thousands mark, as others have decimal commas."
+        table.notes.append(Caution(f"{note} If it is a decimal point, write all numbers with one mark."))
     return Column(label, np.array(found, float)[codes], texts, fault=fault, sides=sides)
 
 
