@@ -131,7 +131,7 @@ def test_the_header_of_a_logger_is_found(read, lines):
 def test_a_cell_that_stands_apart_is_left_out_with_a_warning(read, row):
     data = read(CLEAN.replace(ROWS[row], ROWS[row] + ",,,42"))
     np.testing.assert_allclose(table(data), VALUES)
-    assert [note for note in data.notes if isinstance(note, Caution) and f"line {row + 2}." in note]
+    assert [note for note in data.notes if isinstance(note, Caution) and ROWS[row] in note]
     assert len(read(CLEAN.replace(ROWS[row], ROWS[row] + ",,,")).notes) == 1
 
 

@@ -14,11 +14,20 @@ from torchtide.config import Settings
 from torchtide.data import cells
 from torchtide.data.layout import Layout, find_layout, notes_on_skipped, without_comment
 from torchtide.data.table import Table, check_size, with_columns
-from torchtide.errors import MAX_FILE_BYTES, MAX_ROWS, Caution, InputError
+from torchtide.errors import MAX_FILE_BYTES, MAX_ROWS, Caution, InputError, shorten
 from torchtide.textfiles import HEAD
 
 _HEAD_LINES = 2000
 _TIMESTAMP = re.compile(r"\d{4}-\d\d-\d\d[ T][\d:.]+Z?")
+
+
+def _line_with_stray_cell(block: str, layout: Layout) -> str:
+    """pandas reads one surplus column. What lies further right follows an empty cell, and most blocks have none."""
+    is_gap, gap = np.frombuffer(block.encode(), np.uint8) == ord(layout.delimiter), re.escape(layout.delimiter)
+    if not np.any(is_gap[1:] & is_gap[:-1]):
+        return ""
+    lines = re.findall(rf"^(?:[^{gap}\n]*+{gap}){{{layout.width}}}{gap}++.+", block, re.MULTILINE)
+    return next((line for line in lines if "".join(layout.split(line)[layout.width :]).strip()), "")
 
 
 class _Body(io.TextIOBase):
@@ -26,15 +35,14 @@ class _Body(io.TextIOBase):
 
     def __init__(self, text: IO[str], layout: Layout) -> None:
         self.text, self.layout, self.footer = text, layout, list[str]()
-        self.strays = list[int]()  # the first line with a cell that stands apart, to the right of the table
+        self.stray = ""  # the first line with a cell that stands apart, to the right of the table
         self._blocks = self._read_blocks()
 
     def read(self, size: int | None = -1) -> str:
         return next(self._blocks, "")
 
     def _read_blocks(self) -> Iterator[str]:
-        layout, size, lines_read, gap = self.layout, 0, self.layout.start, re.escape(self.layout.delimiter)
-        too_long = re.compile(rf"^(?:[^{gap}\n]*+{gap}){{{layout.width}}}{gap}++.+", re.MULTILINE)
+        layout, size = self.layout, 0
         self.text.seek(0)
         for _ in range(layout.start):
             self.text.readline()
@@ -46,11 +54,8 @@ class _Body(io.TextIOBase):
             if any(mark[:1] in block and mark in block for mark in ("#", "%", "//", *layout.head_lines)):
                 lines = (line.lstrip("\ufeff") for line in block.split("\n"))
                 block = "\n".join("" if line in layout.head_lines else without_comment(line) for line in lines)
-            for found in too_long.finditer(block) if not self.strays and 2 * layout.delimiter in block else ():
-                if "".join(layout.split(found[0])[layout.width :]).strip():
-                    self.strays.append(lines_read + block.count("\n", 0, found.end()) + 1)
-                    break
-            end, tail, lines_read = len(block), [], lines_read + block.count("\n") + 1
+            self.stray = self.stray or _line_with_stray_cell(block, layout)
+            end, tail = len(block), []
             while end >= 0:  # back to the last row of data, or to a line that ends a quoted cell
                 line = block[block.rfind("\n", 0, end) + 1 : end]
                 if line.count('"') % 2 or layout.is_data(layout.split(line)):
@@ -105,7 +110,8 @@ def _read(text: IO[str], source: str, settings: Settings, notes: list[str]) -> T
     for line in surplus.index[surplus != ""][:1]:
         raise InputError(f"has {layout.width + 1} cells in line {line} or more, where other lines have {layout.width}")
     notes = [*notes, *layout.notes]
-    notes += [Caution(f"Left out what stands to the right of the table, first in line {n}.") for n in body.strays[:1]]
+    if body.stray:
+        notes.append(Caution(f"Left out what stands to the right of the table, as in the line {shorten(body.stray)}."))
     notes += notes_on_skipped(enumerate(map(layout.split, body.footer), layout.start + len(frame) + 1), "below")
     if empty := {*frame.index[frame.isna().all(axis=1)]}:  # a row of NA is a sample, and a blank one is none
         lines = (line for block in iter(_Body(text, layout).read, "") for line in block[:-1].split("\n"))

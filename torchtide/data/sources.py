@@ -84,7 +84,7 @@ def _table_of_arrays(t: Any, x: Any, u: Any, settings: Settings) -> Table:
             f"t has the shape {times.shape} and x has {(count, len(states))}: "
             "x and any inputs need one row for each time."
         )
-    table = Table("arrays", [Column("t", times.ravel())], True, [], range(1, count + 1))
+    table = Table("arrays", [Column("t", np.asarray(times, float).ravel())], True, [], range(1, count + 1))
     table = with_columns(table, states + inputs, set(), settings)
     return replace(table, given_states=tuple(column.name for column in table.columns[1 : 1 + len(states)]))
 
