@@ -86,7 +86,7 @@ def judged(said: dict[Any, float], true: set[Any], possible: list[Any]) -> str:
 
 def graph_row(path: Path, links: list[dict[str, Any]]) -> tuple[str, ...]:
     """Of a brain scan only the pairs are judged, since its links are far faster than a sample."""
-    sys.path.append(str(Path(__file__).parent / "graders"))
+    sys.path.insert(0, str(Path(__file__).parent / "graders"))
     from grade_links import Coupled, by_autoregression
 
     listed = GRAPHS[path.name].split() or path.with_name(f"{path.stem}_links.csv").read_text().splitlines()[1:]

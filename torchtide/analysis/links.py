@@ -127,7 +127,7 @@ def _mean_lag(channel: Channel | None, span: float) -> dict[str, float] | None:
     slowest = 1e-3 / span
     gains = channel.response(channel.delays.new_tensor([slowest]))[:, 0]
     lags = -gains.imag / gains.real / slowest
-    return centre_from(lags.where((channel.poles.real < 0).all(1) & (lags.abs() < span), torch.nan))
+    return centre_from(lags.where((channel.poles.real < slowest).all(1) & (lags.abs() < span), torch.nan))
 
 
 def _strengths(

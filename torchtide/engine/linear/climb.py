@@ -130,7 +130,7 @@ def _taken(context: Context, step: _Step, share: float) -> Equation:
 def _likely_products(regression: Regression) -> list[Part]:
     """Those that correlate best with the errors. A product is a link from each of its factors, with no delay."""
     context, equation, prior = regression.context, regression.equation, regression.context.prior
-    barred = prior.forbidden | prior.earliest.keys()
+    barred = {*prior.forbidden, *prior.earliest, *prior.followers}
     columns = [k for k in range(len(context.alone)) if k == equation.target or (k, equation.target) not in barred]
     if len(columns) < 2 or not equation.dynamics.order or not prior.curves:
         return []

@@ -42,6 +42,7 @@ class LinkPrior:
     curves: bool = True
     gaps: tuple[float, ...] = ()  # between the usual samples of each target
     latest_driver: float = 0.0  # the longest delay of an unmeasured driver
+    followers: Set[Pair] = frozenset()  # a series and one that it only follows, which may have no product of it
     echoes: Set[Pair] = frozenset()  # from a copy to its original, which makes the original's own feedback
     density: float = 1.0  # the links that a target is expected to have
     at_once: float = 0.2  # the share of the links between two series that have no delay

@@ -78,8 +78,16 @@ def _from_earlier(earlier: Sequence[Sequence[Mapping[str, Any]]], context: Conte
     return _anew((), context, alone)
 
 
-def _with_other_lines(context: Context, found: Found) -> Found:
+def _with_other_parts(context: Context, found: Found) -> Found:
     return search(refitted(context, replace(found.equation, parts=())))
+
+
+def _without_products_of_followers(context: Context, found: Found) -> Found:
+    """As a factor, a series that follows the target would only stand in for the target's own past."""
+    equation = found.equation
+    factors = {k for part in equation.parts if part.kind == Kind.PRODUCT for k in (part.number, part.other)}
+    is_sound = all((factor, equation.target) not in context.prior.followers for factor in factors)
+    return found if is_sound else _with_other_parts(context, found)
 
 
 def _with_other_paths(context: Context, found: Found) -> Found:
@@ -158,7 +166,10 @@ def searched(context: Context, settings: Settings, monitor: Monitor, starts: Map
     odds_linked = _odds_of_lines(context, [one.equation for one in found])
     log_odds = {line: max(*odds, odds_alone[line].in_one) for line, odds in odds_linked.items()}
     if (lines := [line for line in log_odds if log_odds[line] > 0]) != context.lines:
-        found = workers.search(context := replace(context, lines=lines), _with_other_lines, found)
+        found = workers.search(context := replace(context, lines=lines), _with_other_parts, found)
+    links = {(context.prior.column_of(k.source), one.equation.target) for one in found for k in one.equation.links}
+    context = replace(context, prior=replace(context.prior, followers={pair[::-1] for pair in links} - links))
+    found = workers.search(context, _without_products_of_followers, found)
     learned = with_learned_prior(context, found)
     if min(learned.prior.copies, learned.prior.at_once) > 0.5:  # then the first prior was far off
         found = workers.search(context := learned, anew, states)

@@ -25,6 +25,7 @@ from torchtide.methods.links.table import Way, runners_up, table_of, ways_of, we
 _NEARLY_EXACT, _MOSTLY_FORCED = 0.1, 0.3  # the forcing's share of the squared rate of change
 _FEW = 3  # series, of which one that is little forced may follow the others exactly
 _NEEDED = 0.15  # nats for each measurement that many delays must gain: on a smooth orbit a few come by chance
+_FOR_PRODUCTS = 30_000  # rows times squared states
 _CELLS = 30_000_000  # of the draws' weights and last nodes
 _TERMS_OF_A_SERIES = 6  # about so many, its improbable links included
 
@@ -90,7 +91,9 @@ class Links:
             len(delays) <= MAX_DELAYS or fit.gain_from_delays(best) < _NEEDED
         ):
             return True
-        return any(part.kind == Kind.PRODUCT for found in best.found for part in found.equation.parts)
+        # The links have products too, so those alone are worth only a search of moderate size.
+        is_in_reach = self.data.row_count * len(shares) ** 2 < self.settings.effort * _FOR_PRODUCTS
+        return is_in_reach and any(part.kind == Kind.PRODUCT for one in best.equations for part in one.parts)
 
     def outcome(self, rng: Generator, monitor: Monitor) -> Outcome:
         best, ways = self._best, weighted(self._ways, 1 - self._best.share_of_rival)

@@ -77,7 +77,7 @@ def _proposed(network: Network, alone: Sequence[Alone]) -> Iterator[Drivers | No
 
 def _beside(context: Context, drivers: Drivers, alone: Sequence[Alone]) -> Context:
     """What a fast driver does within one sample, no link can be told from. So links read only earlier samples."""
-    latest = 0.0 if drivers.is_sudden else max(drivers.lags) + _ABOUT * drivers.gap
+    latest = max(drivers.lags) + _ABOUT * drivers.gap if any(drivers.lags) else drivers.gap * bool(drivers.memory)
     context = replace(context, prior=replace(context.prior, latest_driver=latest))
     if drivers.memory:
         return replace(context, drivers=drivers)
@@ -129,6 +129,12 @@ def network_of(context: Context, found: Sequence[Found]) -> Network:
     return replace(network, log_evidence=joint_log_evidence(context, equations) + _LOG_ODDS_OF_A_DRIVER * len(drivers))
 
 
+def _shows_a_driver(network: Network) -> bool:
+    """One that moves only two linked series merely makes up for what their link lacks."""
+    links = {frozenset((link.source, equation.target)) for equation in network.equations for link in equation.links}
+    return any(frozenset(group) not in links for group in network.driven_groups)
+
+
 def with_drivers_weighed(plain: Network, alone: Sequence[Alone], workers: Workers) -> Network:
     """The better of this network and one with drivers. The other stays as its rival if it is close."""
     driven = []
@@ -146,7 +152,7 @@ def with_drivers_weighed(plain: Network, alone: Sequence[Alone], workers: Worker
         if again := _drivers_in(context, first.equations, drivers.lags):
             context = _beside(plain.context, again, alone)
             driven.append(network_of(context, workers.search(context, _again, first.found)))
-    if not (driven := [network for network in driven if network.driven_groups]):
+    if not (driven := [network for network in driven if _shows_a_driver(network)]):
         return plain
     best, rival = sorted([plain, max(driven, key=lambda k: k.log_evidence)], key=lambda k: -k.log_evidence)
     return replace(best, rival=rival) if rival.log_evidence > best.log_evidence - OPEN else best
