@@ -213,7 +213,7 @@ def sampled(
     if not linear.fit.exact:
         more = random.normal(rng, places, 2 * len(places), places.shape[1])
         marginal.follow_the_noise(torch.cat([places, more]), torch.cat([joint, marginal(more)[0]]))
-    report = monitor and (lambda places: monitor.swept(linear.by_name(marginal.unpacked(places)[0])))
+    report = (lambda places: monitor.swept(linear.by_name(marginal.unpacked(places)[0]))) if monitor else None
     drawn = laplace.sample(rng, marginal, marginal.root[: marginal.size], effort, report)
     standard, variances, _ = marginal.unpacked(drawn.places.flatten(0, 1))
     values = standard.new_zeros(len(standard), len(linear.moment))
