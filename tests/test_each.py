@@ -161,3 +161,13 @@ def test_jobs_that_ask_inside_a_cached_property_do_not_block_each_other():
             return lockstep.gathered(lambda requests: requests, type, 7)
 
     assert lockstep.in_lockstep([lambda: Lazy().value] * 2) == [7, 7]
+
+
+@pytest.mark.parametrize(
+    ("settings", "sizes"), [({"terms": ["x"]}, [4] * 4), ({}, [2] * 8), ({"memory_mb": 1}, [1] * 16)]
+)
+def test_no_more_records_are_side_by_side_than_the_memory_allows(settings, sizes, monkeypatch):
+    batches = []
+    monkeypatch.setattr(lockstep, "in_lockstep", lambda works: batches.append(len(works)) or [*map(str, works)])
+    torchtide.fit_each(grid(0, 1, 300), normal(0, 16, 300), **settings)
+    assert batches == sizes

@@ -113,7 +113,7 @@ class Settings:
         _RUNNING, False, convert.flag, "true|false",
         "share the series among the processes of torchrun (the command does by default)")
     memory_mb: float = _setting(
-        _RUNNING, 256.0, convert.positive, "MB", "budget for the libraries of candidate delays (default 256)")
+        _RUNNING, 256.0, convert.positive, "MB", "for the libraries of candidate delays, and for --each (default 256)")
     out: str | None = _setting(_RUNNING, None, convert.text, "DIR", "the run folder (default: a new one under runs/)")
     overwrite: bool = _setting(
         _RUNNING, False, convert.flag, None, "replace the run in that folder", action="store_const", const=True)

@@ -25,7 +25,8 @@ from torchtide.result import Posterior
 from torchtide.terms.library import TermLike
 from torchtide.threads import one_thread
 
-_WAITING_BYTES = 40_000  # that a fit holds for each measurement while it waits for the others
+_WAITING_BYTES = 4_000  # that a fit holds for each measurement and candidate term while it waits for the others
+_FEWEST_TERMS, _DEFAULT_TERMS = 10, 100  # that it is counted with; the second stands for any family too
 _MOST_SIDE_BY_SIDE = 32  # more fill no larger batch, since a step must fit the processor's cache
 
 
@@ -59,6 +60,14 @@ def _fitted(part: Part, data: Dataset | str, modules: Mapping[str, nn.Module], b
         bar.update()
 
 
+def _waiting_bytes(data: Dataset, settings: Settings) -> int:
+    """An estimate, from fits of 150 samples."""
+    has_family = any(str(term).startswith("@") for term in settings.terms)
+    is_large = has_family or bool(settings.consider) or not (settings.terms or settings.model)
+    terms = max(len(settings.terms), _DEFAULT_TERMS if is_large else _FEWEST_TERMS)
+    return _WAITING_BYTES * terms * data.row_count * len(data.states)
+
+
 def _fit_batch(
     modules: Mapping[str, nn.Module], bar: tqdm, budget: float, parts: Sequence[Part]
 ) -> list[Posterior | str]:
@@ -66,7 +75,7 @@ def _fit_batch(
     found, works, held = list[Posterior | str](), list[Any](), 0
     for part in parts:
         data = _read(part)
-        size = 0 if isinstance(data, str) else _WAITING_BYTES * data.row_count * len(data.states)
+        size = 0 if isinstance(data, str) else _waiting_bytes(data, part.settings)
         if works and held + size > budget:
             found, works, held = found + lockstep.in_lockstep(works), [], 0
         works.append(partial(_fitted, part, data, modules, bar))
