@@ -71,7 +71,7 @@ class System:
         return self.record(seed, times, self.past, usual and drive)
 
 
-def trial(kind: str, number: int) -> tuple[str, str, str]:
+def trial(kind: str, number: int, reach: float) -> tuple[str, str, str]:
     """The true verdict, and those after the experiment and the continuation. Systems are drawn until one is open."""
     for attempt in itertools.count():
         seed = [KINDS.index(kind), number, attempt]
@@ -81,7 +81,8 @@ def trial(kind: str, number: int) -> tuple[str, str, str]:
         posterior = torchtide.fit(table, terms=system.terms, inputs=inputs, delay_range=(1, 8), progress=False)
         if posterior.to_dict()["verdict"] == "undecided":
             break
-    design = posterior.design()
+    column = table[name := "u" if inputs else "x"]
+    design = posterior.design(limits={name: (column.min(), column.min() + reach * np.ptp(column))} if reach else None)
     advised = system.experiment(seed, design.candidates[design.to_table()[0]["name"]])
     continued = system.record(seed, system.rows + np.arange(float(len(advised["t"]))), system.past, system.drive)
     verdicts = [posterior.update(new, progress=False).to_dict()["verdict"] for new in (advised, continued)]
@@ -93,11 +94,12 @@ def main() -> None:
     parser.add_argument("--kinds", nargs="+", default=KINDS, choices=KINDS)
     parser.add_argument("--fits", type=int, default=8, help="undecided ones of each kind")
     parser.add_argument("--first", type=int, default=200, help="the first seed")
+    parser.add_argument("--reach", type=float, default=0, help="limits that span so many times the record's range")
     add_pool_options(parser)
     args = parser.parse_args()
     print_machine()
     print_head("kind", "undecided fits", "advised: right", "wrong", "continued: right", "wrong")
-    groups = [[(kind, args.first + number) for number in range(args.fits)] for kind in args.kinds]
+    groups = [[(kind, args.first + number, args.reach) for number in range(args.fits)] for kind in args.kinds]
     for kind, found in zip(args.kinds, in_parallel(trial, groups, args.jobs, args.keep), strict=True):
         right = [sum(row[way] == row[0] for row in found) for way in (1, 2)]
         wrong = [sum(row[way] not in (row[0], "undecided") for row in found) for way in (1, 2)]
