@@ -5,7 +5,7 @@ import pytest
 
 import torchtide
 from helpers import ROOT
-from torchtide.posterior.summary import FORMAT
+from torchtide.posterior.result import FORMAT
 
 
 def as_csv(run):

@@ -12,19 +12,20 @@ from torchtide.analysis import curves, stability
 from torchtide.analysis.links import links_of
 from torchtide.analysis.process import process_models
 from torchtide.change.check import check_for_change
+from torchtide.data.records import Dataset
 from torchtide.engine.outcome import Outcome
 from torchtide.errors import MAX_DELAYS, Caution, survives
 from torchtide.forecast import holdout
 from torchtide.methods.checks import Checks
 from torchtide.methods.excitation import Excitation
 from torchtide.methods.plan import Plan
-from torchtide.model.model import NO_STATE
 from torchtide.posterior import parameters
-from torchtide.posterior.advice import limit_certainty, of_the_holdout, warnings_for
+from torchtide.posterior.advice import of_the_holdout, warnings_for
+from torchtide.posterior.result import DataRead, Result
 from torchtide.posterior.run import Run
 from torchtide.posterior.sensitivity import bounds_of
 from torchtide.posterior.summary import summarise
-from torchtide.posterior.verdict import judge
+from torchtide.posterior.verdict import judged
 from torchtide.system.build import leading_rows, leading_system
 
 _DERIVED: dict[str, Callable[[Run], Any]] = {
@@ -50,74 +51,88 @@ def _library_note(plan: Plan, outcome: Outcome) -> str:
     return plan.note
 
 
+def _data_read(data: Dataset) -> DataRead:
+    return DataRead(
+        rows=data.row_count,
+        records=len(data.records),
+        step=data.step,
+        time=data.time_label,
+        dates=list(data.dates) if data.dates else None,
+        labels=dict(data.labels),
+        notes=list(data.notes),
+        annotations=list(data.annotations),
+        record_labels=list(data.record_labels),
+    )
+
+
+def _judged(plan: Plan, outcome: Outcome) -> Result:
+    """The summary of the mixture, with the checks that act on it and the verdict."""
+    settings, library = plan.settings, outcome.model.library
+    own_terms = bool(settings.terms) and "@default" not in settings.terms
+    excitation, checks = Excitation.of(plan.data, outcome, own_terms), Checks([*outcome.checks])
+    result = Result(
+        **summarise(outcome, excitation, checks),
+        method=settings.method,
+        seed=settings.seed,
+        data=_data_read(plan.data),
+        model=settings.model,
+        library_note=_library_note(plan, outcome),
+        custom_terms=[name for name in library.functions if name not in library.unknowns],
+        functions=library.unknowns,
+        direct=[*map(list, library.direct)],
+        noise_floor={reading.column: reading.floor for reading in outcome.model.readings if reading.floor},
+        delay_names=library.delay_names if library.delay_count > MAX_DELAYS and not settings.model else [],
+    )
+    result = replace(result, **outcome.extras)
+    if outcome.is_network and result.sensitivity:
+        result.sensitivity["probability_of_delay"] = bounds_of(result.probability_of_delay)
+    checks.limit_certainty(result, settings.draws)
+    return replace(judged(result, outcome, excitation, checks), checks=checks.sentences)
+
+
 def summarised(plan: Plan, outcome: Outcome) -> Run:
     data, settings, config = plan.data, plan.settings, plan.settings.as_plain()
-    own_terms = bool(settings.terms) and "@default" not in settings.terms
-    excitation, library = Excitation.of(data, outcome, own_terms), outcome.model.library
-    checks = Checks([*outcome.checks])
-    result: dict[str, Any] = summarise(outcome, excitation, checks) | {
-        "method": settings.method,
-        "seed": settings.seed,
-        "library_note": _library_note(plan, outcome),
-        "custom_terms": [name for name in library.functions if name not in library.unknowns],
-        "functions": library.unknowns, "curves": {}, "direct": [*map(list, library.direct)],
-        "data": {"rows": data.row_count, "records": len(data.records), "step": data.step, "time": data.time_label,
-                 "dates": data.dates and list(data.dates), "labels": data.labels, "notes": list(data.notes),
-                 "annotations": list(data.annotations), "record_labels": list(data.record_labels)},
-        "networks": [], "stiff": False, "noise_floor": {r.column: r.floor for r in outcome.model.readings if r.floor},
-        "model": settings.model, "parameters": {}, "process": [], "holdout": None, "steady_states": None,
-        "readings": {}, "links": [], "common_drivers": [], "terms": [], "in_steps": False, "path_orders": {},
-        "out_of_budget": [], "changing_delays": [], "starts": {},
-        "delay_names": library.delay_names if library.delay_count > MAX_DELAYS and not settings.model else [],
-    } | outcome.extras  # fmt: skip
-    if outcome.is_network:
-        result["sensitivity"]["probability_of_delay"] = bounds_of(result["probability_of_delay"])
-    checks.say_if_limited(limit_certainty(result, settings.draws))
-    result |= judge(outcome, result, excitation, checks) | {"checks": checks.sentences}
     draws, path, trace, *signals = map(_released, (outcome.draws, outcome.path, outcome.trace, *outcome.signals))
-    run = Run(result, config, data, outcome.model, draws, path, trace, signals, plan.held_out)
+    run = Run(_judged(plan, outcome), config, data, outcome.model, draws, path, trace, signals, plan.held_out)
     if run.is_given:
-        result |= parameters.summary(run)
-        result["hidden"] = [state for state in result["hidden"] if state != NO_STATE]
+        run = parameters.with_parameters(run)
     elif run.library.delay_count and settings.terms:  # with none, links and equations each have their own default
         config["delay_range"] = list(outcome.delay_range)
     advice = parameters.doubts(run) if run.is_given else []
     cautions = [str(note) for note in data.notes if isinstance(note, Caution)]
     remembers = draws.forcing_memory[leading_rows(run)].any(2).double().mean(0) > 0.5
-    white = [*itertools.compress(library.states, (~remembers).tolist())]
-    result["warnings"] = warnings_for(result, outcome.misshapen, white, settings.draws)
-    result["warnings"] += outcome.warnings + advice + cautions
+    white = [*itertools.compress(run.library.states, (~remembers).tolist())]
+    run.result.warnings = warnings_for(run.result, outcome.misshapen, white, settings.draws)
+    run.result.warnings += outcome.warnings + advice + cautions
     return run
 
 
 def completed(run: Run) -> Run:
     """A loaded run, with what its format did not store yet. That needs any custom terms, and is left empty without."""
-    for key, empty in (("readings", {}), ("links", [])):
-        if key not in run.result:
-            run.result[key] = empty
-            with survives(key, lambda _: None):
-                run.result[key] = _DERIVED[key](run)
+    for name in run.lacks:
+        with survives(name, lambda _: None):
+            setattr(run.result, name, _DERIVED[name](run))
     return run
 
 
 def derived(run: Run) -> Run:
     """With the parts of the result that follow from its draws."""
     for key, derive in _DERIVED.items():
-        with survives(f"The part {key} of the result", run.result["warnings"].append):
-            run.result[key] = derive(run)
+        with survives(f"The part {key} of the result", run.result.warnings.append):
+            setattr(run.result, key, derive(run))
     return run
 
 
 def finish(run: Run) -> Run:
     result, data = derived(run).result, run.data
-    with survives("The check for a change along the record", result["warnings"].append):
-        result["changing_delays"], warnings = check_for_change(run)
-        result["warnings"] += warnings
-    limit_certainty(result, len(run.draws.weights))
+    with survives("The check for a change along the record", result.warnings.append):
+        result.changing_delays, warnings = check_for_change(run)
+        result.warnings += warnings
+    Checks(result.checks).limit_certainty(result, len(run.draws.weights))  # the links are new
     ranges = {
         name: float(column.nan_to_num(-math.inf).max() - column.nan_to_num(math.inf).min())
         for name in data.states
         for column in [data.column(name)]
     }
-    result["warnings"] += of_the_holdout(result, ranges)
+    result.warnings += of_the_holdout(result, ranges)
     return run

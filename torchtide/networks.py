@@ -69,6 +69,6 @@ def fit_with(
     run = fit(earlier or Earlier({}, {}))
     if functions := _trained(run, networks, True):
         used = _trained(run := fit(Earlier(functions, guesses_of(run))), networks, False)
-        run.result["networks"] = list(used)
+        run.result.networks = list(used)
         return replace(run, networks={name: networks[name] for name in used})
     return run

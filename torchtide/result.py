@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
+from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -23,6 +24,7 @@ from torchtide.forecast.module import DelayEquation
 from torchtide.forecast.validation import Validation, validate
 from torchtide.forecast.windows import Windows
 from torchtide.posterior import store
+from torchtide.posterior.result import Delay, Estimate, Term
 from torchtide.posterior.rivals import rival_of
 from torchtide.posterior.run import Run
 from torchtide.report import exports, page, paper_table, text
@@ -49,7 +51,7 @@ class Posterior:
 
     def to_dict(self) -> dict[str, Any]:
         """The content of result.json."""
-        return copy.deepcopy(self._run.result)
+        return asdict(self._run.result)
 
     @property
     def states(self) -> list[str]:
@@ -61,23 +63,23 @@ class Posterior:
         return list(self._run.library.names)
 
     @property
-    def delays(self) -> dict[str, dict[str, float]]:
+    def delays(self) -> dict[str, Delay]:
         """Mean, sd and 95% interval of each delay, as in result.json."""
-        return copy.deepcopy(self._run.result["delays"])
+        return copy.deepcopy(self._run.result.delays)
 
     @property
-    def parameters(self) -> dict[str, dict[str, float]]:
+    def parameters(self) -> dict[str, Estimate]:
         """Of a model file: the same for each unknown parameter."""
-        return copy.deepcopy(self._run.result["parameters"])
+        return copy.deepcopy(self._run.result.parameters)
 
     @property
-    def equations(self) -> dict[str, list[dict[str, Any]]]:
+    def equations(self) -> dict[str, list[Term]]:
         """For each state, a row for every candidate term, as in result.json."""
-        return copy.deepcopy(self._run.result["equations"])
+        return copy.deepcopy(self._run.result.equations)
 
     @property
     def warnings(self) -> list[str]:
-        return list(self._run.result["warnings"])
+        return list(self._run.result.warnings)
 
     @property
     def draws(self) -> dict[str, Tensor]:
@@ -90,7 +92,7 @@ class Posterior:
     @property
     def links(self) -> list[dict[str, Any]]:
         """Which column drives which, with its probability and its delay, as in result.json."""
-        return copy.deepcopy(self._run.result["links"])
+        return copy.deepcopy(self._run.result.links)
 
     @property
     def functions(self) -> dict[str, Callable[[Any], Tensor]]:
@@ -195,10 +197,9 @@ class Posterior:
 
     def to_table(self) -> list[dict[str, Any]]:
         """A row for each state and candidate term, ready for `pandas.DataFrame` or `csv.DictWriter`."""
-        keys = ("term", "pip", "selected", "mean", "sd", "lo", "hi")
-        return [
-            {"state": state} | {key: row[key] for key in keys} for state, rows in self.equations.items() for row in rows
-        ]
+        rows = ({"state": state, **row} for state, terms in self.equations.items() for row in terms)
+        keys = ("state", "term", "pip", "selected", "mean", "sd", "lo", "hi")
+        return [{key: row[key] for key in keys} for row in rows]
 
     def to_arviz(self) -> Any:
         """The draws in their chains for ArviZ, which must be installed."""

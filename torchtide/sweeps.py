@@ -10,16 +10,19 @@ import io
 import itertools
 import json
 import os
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
+
+import torch
 
 from torchtide import outputs
 from torchtide.api import fit_data
 from torchtide.config import make_settings, read_config
 from torchtide.data.sources import load_data
 from torchtide.errors import InputError, shorten
-from torchtide.posterior import spelling
+from torchtide.posterior import spelling, store
 from torchtide.systems import System, add_noise, find_system
 
 _MAX_JOBS = 100_000
@@ -93,23 +96,23 @@ def _row(job: Job, folder: Path) -> dict[str, Any]:
             "job": job.name,
             "status": f"failed: {failed.read_text('utf-8', 'replace')}" if failed.exists() else "pending",
         }
-    result = json.loads((folder / "result.json").read_bytes())
-    delay = result["delays"].get("tau", {})
-    row = {
+    result = store.load(folder, torch.device("cpu"), {}).result
+    delay: Mapping[str, Any] = result.delays.get("tau", {})
+    row: dict[str, Any] = {
         "job": job.name,
         "status": "done",
         "equation": "; ".join(spelling.equation_lines(result)),
-        "warnings": len(result["warnings"]),
+        "warnings": len(result.warnings),
     }
     row |= {
-        "probability": result["alternatives"][0]["probability"],
+        "probability": result.alternatives[0]["probability"],
         "tau": delay.get("mean"),
         "tau_lo": delay.get("lo"),
         "tau_hi": delay.get("hi"),
     }
     if job.system:
         system: System = find_system(job.system)
-        row |= {"exact": system.is_recovered(result), "error": system.weight_error(result)}
+        row |= {"exact": system.is_recovered(asdict(result)), "error": system.weight_error(asdict(result))}
     return row
 
 

@@ -55,12 +55,13 @@ class System:
         fine = np.arange(round(times[-1] * _PARTS) + 2) / _PARTS
         pushes = self.forcing * _PARTS**0.5 * np.random.default_rng(seed).normal(size=len(fine))
         pushes += self.gain * drive(fine + 0.5 / _PARTS - self.delay) if drive else 0.0
-        x = np.interp(times, fine, solve(self.rate, past, fine, self.delay + 0 * fine, pushes))
+        x: Array = np.interp(times, fine, solve(self.rate, past, fine, self.delay + 0 * fine, pushes))
         x += self.noise * np.random.default_rng([*seed, round(times[0])]).normal(size=len(x))
         return {"t": times, "x": x} | ({"u": drive(times)} if drive else {})
 
     def experiment(self, seed: Any, candidate: dict[str, Any]) -> dict[str, Array]:
-        times, given, usual = candidate["times"].numpy(), candidate.get("inputs", {}).get("u"), self.drive
+        times, given = candidate["times"].numpy(), candidate.get("inputs", {}).get("u")
+        usual: Any = self.drive
 
         def drive(at: Array) -> Array:
             new = given + 0 * at if isinstance(given, float) else from_samples(*given)(torch.as_tensor(at)).numpy()
@@ -71,7 +72,7 @@ class System:
         return self.record(seed, times, self.past, usual and drive)
 
 
-def trial(kind: str, number: int, reach: float) -> tuple[str, str, str]:
+def trial(kind: str, number: int, reach: float) -> tuple[str, ...]:
     """The true verdict, and those after the experiment and the continuation. Systems are drawn until one is open."""
     for attempt in itertools.count():
         seed = [KINDS.index(kind), number, attempt]

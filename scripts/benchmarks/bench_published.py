@@ -118,7 +118,8 @@ def main() -> None:
     print_head("record", "link", "published", "probability", "delay", "mean lag", "cross-correlation", "seconds")
     for case in (case for case in DELAYS if case.file in (args.files or [case.file])):
         links, (source, target) = links_of(case.file, case.settings), case.pair
-        link = next((link for link in links if (link["source"], link["target"]) == case.pair), {"probability": 0.0})
+        found = (link for link in links if (link["source"], link["target"]) == case.pair)
+        link: dict[str, Any] = next(found, {"probability": 0.0})
         lags = (
             "{mean:.4g} ({lo:.4g} to {hi:.4g})".format(**link[key]) if link.get(key) else ""
             for key in ("delay", "mean_lag")

@@ -36,7 +36,7 @@ def test_samples_that_refute_the_present_models_bring_the_whole_search_back(earl
 def test_a_grown_file_adds_only_its_new_rows_and_another_run_is_a_record(early):
     for part in (slice(None), slice(299, None), slice(300, None)):
         assert [len(record.times) for record in joined(early._run, rows(TABLE, part)).records] == [400]
-    again = rows(TABLE, slice(50)) | {"x": np.roll(TABLE["x"], 7)[:50]}
+    again = rows(TABLE, slice(50)) | {"x": TABLE["x"][107:157]}
     assert [len(record.times) for record in joined(early._run, again).records] == [300, 50]
     with pytest.raises(InputError, match="no row that the fit has not seen"):
         early.update(rows(TABLE, slice(100)))
@@ -60,7 +60,7 @@ def test_the_commands_write_their_files_and_a_plant_is_updated_from_a_loaded_run
 
     run, rng = driven._run, np.random.default_rng(0)
     times, level = run.end + run.data.step * np.arange(1, 21), float(run.data.column("u")[-1])
-    x = driven.predict(times, inputs={"u": level}).median[:, 0].numpy() + run.result["noise"]["x"] * rng.normal(size=20)
+    x = driven.predict(times, inputs={"u": level}).median[:, 0].numpy() + run.result.noise["x"] * rng.normal(size=20)
     np.savetxt(tmp_path / "more.csv", np.c_[times, x, level + 0 * x], delimiter=",", header="t,x,u", comments="")
     assert run_cli("update", "run", "more.csv", "--out", "later")[0] == 0
     result = torchtide.load(tmp_path / "later").to_dict()

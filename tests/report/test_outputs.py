@@ -13,7 +13,8 @@ from helpers import ROOT, record, selected, sparse_library
 from torchtide import InputError
 from torchtide.engine.outcome import Bell
 from torchtide.forecast.bands import write_csv
-from torchtide.posterior.summary import FORMAT, describe
+from torchtide.posterior.result import FORMAT
+from torchtide.posterior.summary import describe
 
 HOSTILE = '=cmd|<script>alert(1)</script> $\\frac$ "x"'
 
@@ -95,7 +96,7 @@ def test_a_figure_that_fails_does_not_cost_the_fit(exponential, tmp_path, monkey
 
 def test_draws_with_no_delay_are_in_no_bin_of_its_histogram(exponential):
     posterior = copy.deepcopy(exponential)
-    posterior._run.result["delays"]["tau"]["sd"] = 1.0  # so that the bins reach under zero
+    posterior._run.result.delays["tau"]["sd"] = 1.0  # so that the bins reach under zero
     posterior._run.draws.delays[::2] = torch.nan
     (outline, _) = posterior.plot_delay().axes[-1].patches
     delays, heights = outline.get_xy().T

@@ -1,5 +1,7 @@
 """The equations and tables that are printed."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from scipy import signal
@@ -50,5 +52,5 @@ def test_the_printed_transfer_function_has_the_roots_and_the_gain():
 def test_the_names_in_a_latex_table_stay_text():
     delay = {"mean": 2e-7, "sd": 1e-8, "lo": 1.8e-7, "hi": 2.2e-7}
     link = {"source": "a_1&b", "target": r"\x%", "probability": 1.0, "delay": delay, "peak": None, "strength": 0.5}
-    table = paper_table.to_latex({"is_network": True, "links": [link | {"sign": 1, "mean_lag": None}]})
+    table = paper_table.to_latex(SimpleNamespace(is_network=True, links=[link | {"sign": 1, "mean_lag": None}]))
     assert r"a\_1\&b $\to$ \textbackslash{}x\% & $1.000$ & $2 \times 10^{-7}$" in table

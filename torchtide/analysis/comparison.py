@@ -50,9 +50,9 @@ def compare_runs(names: Sequence[str], runs: Sequence[Run]) -> Comparison:
                 f"{names[0]} and {name} were fitted to different data, so they cannot be compared: "
                 "give both the same columns, rows and hold-out."
             )
-        if "log_marginal" not in run.result["diagnostics"]:
+        if "log_marginal" not in run.result.diagnostics:
             raise InputError(f"{name} has no marginal likelihood: fit it again, with the default method or --model.")
-    values = [run.result["diagnostics"]["log_marginal"] for run in runs]
+    values = [run.result.diagnostics["log_marginal"] for run in runs]
     shares = torch.tensor(values, dtype=torch.float64, device="cpu").softmax(0).tolist()
     return Comparison(
         {

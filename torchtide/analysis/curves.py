@@ -26,7 +26,7 @@ def calls(run: Run, leading: bool) -> dict[str, Node]:
         for expression in (*terms, *(reading.mean for reading in run.model.readings))
         for node in tree.walk(expression)
     )
-    return {node.name: node for node in nodes if node.op == "unknown" and node.name in run.result["functions"]}
+    return {node.name: node for node in nodes if node.op == "unknown" and node.name in run.result.functions}
 
 
 def draws_at(run: Run, name: str, points: Any) -> Tensor:
@@ -53,7 +53,7 @@ def bands(run: Run) -> dict[str, dict[str, Any]]:
     """Of each function of one argument that the leading model has."""
     found = dict[str, dict[str, Any]]()
     for name, call in calls(run, True).items():
-        if len(call.args) == 1 and (not name.startswith("bend(") or call.args[0].name in run.result["bent_sensors"]):
+        if len(call.args) == 1 and (not name.startswith("bend(") or call.args[0].name in run.result.bent_sensors):
             seen = arguments(run, call)
             at = torch.linspace(float(seen.min()), float(seen.max()), _POINTS, dtype=seen.dtype, device=seen.device)
             values = draws_at(run, name, at)

@@ -83,8 +83,8 @@ def _estimate(run: Run, routes: list[Route], delays: Tensor) -> dict[str, float]
     """A delay of the printed equation has the printed estimate."""
     selected, names = run.selected().keys(), run.library.delay_names
     printed = {route.slots for route in routes if route.slots and {*route.entries} <= selected}
-    if len(printed) == 1 and len(slots := printed.pop()) == 1 and names[slots[0] - 1] in run.result["delays"]:
-        return {key: run.result["delays"][names[slots[0] - 1]][key] for key in ("mean", "sd", "lo", "hi")}
+    if len(printed) == 1 and len(slots := printed.pop()) == 1 and names[slots[0] - 1] in run.result.delays:
+        return {key: run.result.delays[names[slots[0] - 1]][key] for key in ("mean", "sd", "lo", "hi")}
     return estimate_from(delays)
 
 
@@ -192,5 +192,5 @@ def _from_the_draws(run: Run) -> list[dict[str, Any]]:
 def links_of(run: Run) -> list[dict[str, Any]]:
     """The strongest first, as far as they are probable. A network has its own, from all the visits of its sampler, and
     so has an output that drives an input."""
-    links = run.result["links"] + ([] if run.result["is_network"] else _from_the_draws(run))
+    links = run.result.links + ([] if run.result.is_network else _from_the_draws(run))
     return sorted(links, key=lambda link: (link["probability"] <= 0.5, -link["probability"] * link["strength"]))

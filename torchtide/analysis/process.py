@@ -119,11 +119,9 @@ def _dead_time(channel: Channel, run: Run) -> dict[str, float] | None:
     """A single delay has the result's own interval, which spans its rivals."""
     if (slots := channel.main_delays()) is None:
         return None
-    if len(slots) == 1 and (delay := run.result["delays"].get(run.library.delay_names[slots[0] - 1])):
+    if len(slots) == 1 and (delay := run.result.delays.get(run.library.delay_names[slots[0] - 1])):
         return {"value": delay["mean"], "lo": delay["lo"], "hi": delay["hi"]}
-    links = (
-        link for link in run.result["links"] if (link["source"], link["target"]) == (channel.input, channel.output)
-    )
+    links = (link for link in run.result.links if (link["source"], link["target"]) == (channel.input, channel.output))
     if not slots and (link := next(links, None)):  # the leader has none, but its rivals may
         return {"value": 0.0, "lo": 0.0, "hi": link["delay"]["hi"]}
     return _interval(channel.delays[:, [channel.slots.index(slot) for slot in slots]].sum(1))
@@ -140,9 +138,9 @@ def _model_of(channel: Channel, run: Run) -> dict[str, Any]:
         gain = gain * (gain.abs() > _NO_GAIN * responses.abs().amax(1))
     stable = channel.is_stable(integrates)
     settles = stable and poles.shape[1] and not (integrates or channel.has_feedback)
-    order, orders = str(channel.visible_poles.shape[1]), {} if run.is_given else run.result["orders"]
-    if run.result["is_plant"] and len(run.data.states + run.data.inputs) > 2:
-        orders = run.result["path_orders"].get(channel.output, {}).get(channel.input, orders)
+    order, orders = str(channel.visible_poles.shape[1]), {} if run.is_given else run.result.orders
+    if run.result.is_plant and len(run.data.states + run.data.inputs) > 2:
+        orders = run.result.path_orders.get(channel.output, {}).get(channel.input, orders)
     return {
         "state": channel.output,
         "input": channel.input,
@@ -160,4 +158,4 @@ def _model_of(channel: Channel, run: Run) -> dict[str, Any]:
 
 def process_models(run: Run) -> list[dict[str, Any]]:
     """One entry for each input that reaches an output."""
-    return [] if run.result["explanation"] == NO_MECHANISM else [_model_of(channel, run) for channel in channels(run)]
+    return [] if run.result.explanation == NO_MECHANISM else [_model_of(channel, run) for channel in channels(run)]

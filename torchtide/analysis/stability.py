@@ -62,7 +62,7 @@ def rightmost_roots(system: FittedSystem, expansion: Expansion, of_each: bool = 
 @once_per_run
 def _analysis(run: Run) -> tuple[FittedSystem, list[SteadyState], bool]:
     """The leading system, its steady states, and whether there is a continuum."""
-    count = len(run.result["equations"])
+    count = len(run.result.equations)
     system, found = leading_system(run, max(_DRAWS // count, _FEWEST_DRAWS * (1 + (count <= 4)))), []
     levels, continuum = steady_levels(system)
     for level in levels[:_MOST]:

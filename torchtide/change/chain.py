@@ -77,7 +77,11 @@ def forward_backward(first: Tensor, moves: Tensor, likelihoods: Tensor) -> tuple
 def _law(table: Tensor, lengths: Tensor, z: Tensor, fitted: float, size: float) -> Law:
     """By quadrature, on a grid that closes in on the posterior."""
     spacing, prior = lengths[1] - lengths[0], table.new_tensor([[fitted, 0.0], [_SIZE * size, _SIZE / 2]])
-    centre, width, steps = prior[0], 2.5 * prior[1], torch.linspace(-1, 1, _LAW_POINTS).to(table)
+    centre, width, steps = (
+        prior[0],
+        2.5 * prior[1],
+        torch.linspace(-1, 1, _LAW_POINTS, dtype=table.dtype, device=table.device),
+    )
     for _ in range(_LAW_ROUNDS):
         pairs, cell = centre + width * torch.cartesian_prod(steps, steps), width * (steps[1] - steps[0])
         places = ((pairs[:, 0] * (z[:, None] * pairs[:, 1]).exp() - lengths[0]) / spacing).clamp(0, len(lengths) - 1)

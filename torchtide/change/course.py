@@ -51,7 +51,9 @@ class _Tabulated:
         knots = curve.places[:, 0].unique()
         knots = torch.cat([2 * knots[:1] - knots[-1:], knots, 2 * knots[-1:] - knots[:1]])
         self.points = torch.lerp(
-            knots[:-1, None], knots[1:, None], torch.arange(_BETWEEN_KNOTS).to(knots) / _BETWEEN_KNOTS
+            knots[:-1, None],
+            knots[1:, None],
+            torch.arange(_BETWEEN_KNOTS, dtype=knots.dtype, device=knots.device) / _BETWEEN_KNOTS,
         ).flatten()
         self._values, self._slopes = curve.value(coefficients, [self.points]), curve.slopes(coefficients, [self.points])
 
@@ -104,14 +106,16 @@ class _Reader:
 
 def _with_wandering_sensors(run: Run) -> Run:
     """The printed equation leaves out a sensor's drifting baseline and gain, but the samples have them."""
-    library, equations = run.library, run.result["equations"]
+    library, equations = run.library, run.result.equations
     unprinted = [name for name in library.hidden if name not in equations and not run.is_given]
     names = [
         name
         for name in unprinted
         if role_of(name, library.measured)[0] == BASELINE and run.path.mean[:, run.shown.index(name)].any()
     ]
-    return replace(run, result=run.result | {"equations": equations | {name: [] for name in names}}) if names else run
+    return (
+        replace(run, result=replace(run.result, equations=equations | {name: [] for name in names})) if names else run
+    )
 
 
 class Course:
@@ -122,7 +126,7 @@ class Course:
             raise InputError("A model with doses cannot be tracked, since its states jump at each dose.")
         drawn = leading_system(_with_wandering_sensors(run), len(run.draws.weights))
         self.system, self.data, self.step = drawn.take(0), data, drawn.forcing.step
-        self.is_fitted, self._estimates = data is run.data, run.result["delays"]
+        self.is_fitted, self._estimates = data is run.data, run.result.delays
         self._lay_out(run)
         named: dict[Parameter, Tensor] = {name: drawn.constants[name] for name in drawn.constant_names}
         named |= drawn.weights.items()

@@ -63,7 +63,7 @@ class Track:
 
     def to_csv(self) -> str:
         """The time, and each delay with its band."""
-        columns = {}
+        columns = dict[str, Any]()
         for name, row in self.result["delays"].items():
             columns |= {"t": row["times"], name: row["median"], f"{name}_lo": row["lo"], f"{name}_hi": row["hi"]}
         return write_csv({name: self._run.data.like.new_tensor(values) for name, values in columns.items()}, None)

@@ -249,7 +249,9 @@ class Scores:
         """
         course, place, total = self.course, self.keys.index(slot), torch.zeros_like(offsets)
         count = min(max(round(course.reach(slot) / course.step), 6), _MOST_OFFSETS)
-        tried = torch.arange(-count, count + 1).to(offsets).mul(course.reach(slot) / count)
+        tried = torch.arange(-count, count + 1, dtype=offsets.dtype, device=offsets.device).mul(
+            course.reach(slot) / count
+        )
         step = self.step.index_fill(0, self.stretches.of_nodes.new_tensor(place), 0)
         for misfit in (misfit for misfit in self._misfits if slot in misfit.keys):
             others = misfit.slopes @ step[self._places(misfit), None]

@@ -202,7 +202,7 @@ def delays_to_draw(run: Run) -> list[str]:
     """For the report. Of many, only those that the fit's check found to change."""
     if run.model.doses or run.model.population or run.data.row_count < 5 * _SAMPLES:
         return []
-    return list(run.result["delays"] if len(run.result["delays"]) <= DRAWN else run.result.get("changing_delays", ()))
+    return list(run.result.delays if len(run.result.delays) <= DRAWN else run.result.changing_delays)
 
 
 @torch.no_grad()
@@ -218,7 +218,7 @@ def track(run: Run, source: Any = None, names: Collection[str] = ()) -> Track:
         groups, lags = course.groups(), course.system.model.lags
         for part in course.parts() if source is not None else ():  # new samples have no fitted path
             smoothed(course, part)
-        stretches, delays = Stretches.of(course, _SAMPLES, _STRETCHES), {}
+        stretches, delays = Stretches.of(course, _SAMPLES, _STRETCHES), dict[int, Any]()
         drivers = Drivers(course, stretches, data.states + data.inputs)
         for group in groups:
             if any(not names or lags[slot - 1].name in names for part in group for slot in part.slots):

@@ -74,9 +74,9 @@ def joined(run: Run, source: Any) -> Dataset:
 def _with_its_code(run: Run, term: str) -> str | CustomTerm:
     """A config has only the name of a term that is a Python function or a network."""
     name, _, variables = term.removesuffix(")").partition("(")
-    if name in run.result["networks"]:
+    if name in run.result.networks:
         return CustomTerm(name, find_function(run.networks, name), variables.replace(" ", "").split(","), train=True)
-    if name in run.result["custom_terms"]:
+    if name in run.result.custom_terms:
         return CustomTerm(name, run.function(name), variables.replace(" ", "").split(","))  # type: ignore[arg-type]
     return term
 
@@ -87,9 +87,9 @@ def _count(data: Dataset) -> int:
 
 def _is_no_surprise(run: Run, data: Dataset, outcome: Outcome) -> bool:
     """Whether the new samples are about as probable as the old were, and need no forcing where those needed none."""
-    if any(outcome.unexplained) and not any(run.result["unexplained"].values()):
+    if any(outcome.unexplained) and not any(run.result.unexplained.values()):
         return False
-    before, after = run.result["diagnostics"].get("log_marginal"), outcome.diagnostics.get("log_marginal")
+    before, after = run.result.diagnostics.get("log_marginal"), outcome.diagnostics.get("log_marginal")
     if before is None or after is None:
         return True
     old, added = _count(run.data), max(_count(data) - _count(run.data), 1)
@@ -99,8 +99,8 @@ def _is_no_surprise(run: Run, data: Dataset, outcome: Outcome) -> bool:
 
 def _earlier(run: Run, data: Dataset) -> Earlier:
     """The present models cover the space too poorly if they left the verdict open, or saw under half of the rows."""
-    starts = run.result.get("starts", {})
-    is_enough = run.result["verdict"] != UNDECIDED and data.row_count <= 2 * starts.get("searched_rows", 0)
+    starts = run.result.starts
+    is_enough = run.result.verdict != UNDECIDED and data.row_count <= 2 * starts.get("searched_rows", 0)
     if not (run.is_given or is_enough):
         return Earlier({}, {})
     return Earlier({}, guesses_of(run), starts, partial(_is_no_surprise, run, data))

@@ -96,7 +96,7 @@ def proposals(run: Run, limits: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
     data, ranges, delays = run.data, _ranges(run, limits), run.draws.delays.nanmedian(0).values.nan_to_num(0)
     duration = min(max(data.longest_span / 4, _STEPS[0] * run.path.step), _STEPS[1] * run.path.step)
     shares = run.draws.delays.isfinite().double().mean(0)
-    usual = (delays * (shares > (SURE if run.result["is_network"] else 1 - SURE))).tolist()  # a doubtful link has any
+    usual = (delays * (shares > (SURE if run.result.is_network else 1 - SURE))).tolist()  # a doubtful link has any
     duration = min(max([duration, *(_DELAYS * delay for delay in usual)]), data.longest_span)
     step = data.step * math.ceil(duration / data.step / _MOST_SAMPLES)
     elapsed = step * torch.arange(max(round(duration / step), 2) + 1).to(data.like)
@@ -110,7 +110,7 @@ def proposals(run: Run, limits: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
     resting = {"times": elapsed} | ({"inputs": {name: means[name] for name in last}} if last else {})
 
     # The output of a plant is not the user's to set. Links are nearly linear, so only the furthest starts matter.
-    starts = () if run.result["is_plant"] else _LEVELS[:2] if run.result["is_network"] else _LEVELS
+    starts = () if run.result.is_plant else _LEVELS[:2] if run.result.is_network else _LEVELS
 
     def of_column(name: str) -> Iterator[tuple[str, dict[str, Any]]]:
         low, high = ranges[name]

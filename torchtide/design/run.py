@@ -119,7 +119,9 @@ def _joined_inputs(system: FittedSystem, batch: Sequence[_Experiment], until: fl
     times = first.start.time + cell * cells.to(first.times)
     for name in first.drive.inputs:
         held = name in first.drive.held
-        at = times[:, None] + cell * held * torch.linspace(0.05, 0.95, 10 if held else 1).to(times)
+        at = times[:, None] + cell * held * torch.linspace(
+            0.05, 0.95, 10 if held else 1, dtype=times.dtype, device=times.device
+        )
         inputs[name] = Signal(times, torch.stack([one.drive.inputs[name](at).mean(1) for one in batch], 1), held)
     return replace(first.drive, inputs=inputs)
 
@@ -230,7 +232,7 @@ def design(run: Run, candidates: Any = None, limits: Any = None, seed: int = 0) 
         dict[Hashable, list[_Experiment]](),
         [],
     )
-    drawn = _without_improbable_links(run) if run.result["is_network"] else run
+    drawn = _without_improbable_links(run) if run.result.is_network else run
     ensemble = _Ensemble.of(random.seeded(seed, like), drawn, len(candidates))
     with one_thread(), torch.inference_mode():
         for name, candidate in candidates.items():

@@ -12,6 +12,7 @@ from torch.nn.functional import pad
 from torchtide.data.signals import Signal
 from torchtide.model.form import Form
 from torchtide.model.model import DISCOVERED, Model
+from torchtide.posterior.result import Result
 from torchtide.terms.library import Entry, Library
 
 DELAY, NO_DELAY, UNDECIDED = "delay", "no delay", "undecided"  # the verdicts
@@ -233,7 +234,7 @@ class Outcome:
     weighed: list[tuple[Form, int]] = field(default_factory=list)  # each form that was fitted, with so many delays
     suggested_terms: list[str] = field(default_factory=list)  # added to the library for the record's seasons or floor
     ended_early: bool = False  # whether a plant left so little to other equations that their search was ended
-    extras: dict[str, Any] = field(default_factory=dict)  # further keys of the result
+    extras: dict[str, Any] = field(default_factory=dict)  # further fields of the result
 
 
 class Monitor:
@@ -251,5 +252,5 @@ class Monitor:
     def swept(self, values: Mapping[str, Sequence[float]]) -> None:
         """A sampler has made one more sweep, which leaves these values in each chain."""
 
-    def done(self, result: Mapping[str, Any]) -> None:
+    def done(self, result: Result) -> None:
         """The fit has this result."""

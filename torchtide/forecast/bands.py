@@ -141,7 +141,7 @@ def _paths(request: scenario.Request, chosen: scenario.Scenario, from_the_record
 def _hidden_bands(run: Run, paths: Tensor, level: float) -> dict[str, dict[str, Tensor]]:
     bands = {}
     for name, values in zip(run.library.hidden, paths.unbind(-1), strict=True):
-        if name in run.result["hidden"]:
+        if name in run.result.hidden:
             median, lo, hi = (part[:, 0] for part in _summary(values[..., None], level))
             bands[name] = {"median": median, "lo": lo, "hi": hi, "paths": values}
     return bands
@@ -196,8 +196,8 @@ def predict(
         warn(caution, UnusedDataWarning, 3)
     if blown_up:
         warnings.append(
-            f"{blown_up} of {count} draws blew up; they widen the band. "
-            "The equation may not hold this far from the data."
+            f"{blown_up} of {count} draws blew up, and they widen the band. The equation may not hold this far from "
+            "the data: forecast a shorter time, or stay nearer to the recorded levels."
         )
     usual_lo, usual_hi = central_band(run.path.mean[None, :, :columns], level)
     vague = ~(hi - lo < _UNINFORMATIVE * (usual_hi - usual_lo)).all(1)

@@ -251,7 +251,7 @@ def drive_of(
     order, end = run.config.get("date_order"), float(record.times[-1])
     dosed = replace(data, records=(record.rows(slice(0)) if recorded is None else record,))
     if columns and given is not None and _is_a_table(given):
-        rows, values = _read_table(run.data, order, given, run.result["model"])
+        rows, values = _read_table(run.data, order, given, run.result.model)
         if not rows.events.annotations and not values:
             raise InputError(f"{rows.table.source} has no column {columns[0]}, so it gives no doses.")
         dosed = _with_doses_of_a_table(dosed, rows, start, data.step, warnings)

@@ -18,7 +18,7 @@ def free_run(rng: Generator, run: Run, count: int) -> tuple[Tensor, Tensor]:
     """Times, and (times, draws, columns): the start of the last record as the equation alone gives it."""
     nodes = (run.path.record == run.path.record[-1]).nonzero()[:_MAX_NODES, 0]
     times, path = run.path.times[nodes], run.state_path[nodes]
-    reach = max([row["mean"] for row in run.result["delays"].values()], default=0.0)
+    reach = max([row["mean"] for row in run.result.delays.values()], default=0.0)
     first = min(math.ceil(reach / run.path.step) + 1, len(nodes) - 2)
     rows = torch.arange(count, device=times.device) % len(run.draws.weights)
     past = times[: first + 1], path[: first + 1, None].expand(-1, count, -1)

@@ -60,7 +60,7 @@ def _by_lead(run: Run, held: Record) -> list[dict[str, Any]]:
     try:
         part = hindcast(random.seeded(0, data.like), run, data, 0, leads, len(fitted.times) - 1)
     except InputError as error:
-        run.result["warnings"].append(f"The held-out part was not scored by lead. {error}")
+        run.result.warnings.append(f"The held-out part was not scored by lead. {error}")
         return [{} for _ in data.states]
     return [
         {str(lead): skill.lead_scores([part], column, lead) for lead in leads} for column in range(len(data.states))

@@ -85,20 +85,20 @@ class DelayEquation(nn.Module):
         members, like = _drawn(run, draws), run.data.like
         system, self.draws, self.residual = members.take(0), draws, residual
         model, printed = system.model, run.selected()
-        self.states, self.hidden = list(run.data.states), list(run.result["hidden"])
+        self.states, self.hidden = list(run.data.states), list(run.result.hidden)
         fixed = {(run.library.states[s], k) for (s, k), row in printed.items() if not row["sd"] and row["mean"] == 1}
         self._entries = [(s, k) for s, k in system.weights if (system.states[s], k) not in fixed]
         self.terms = [(system.states[state], system.library.names[term]) for state, term in self._entries]
         free = [name for name in system.constant_names if not run.is_given or model.is_inferred(name)]
         self.delay_names = [lag.name for lag in model.lags if lag.mean.name == lag.name and lag.name in free]
-        order = [*run.result["constants"], *free] if not run.is_given else [n.partition("[")[0] for n in model.priors]
+        order = [*run.result.constants, *free] if not run.is_given else [n.partition("[")[0] for n in model.priors]
         self.constant_names = [
             name
             for name in dict.fromkeys(order)
             if name in free and name not in self.delay_names and not name.startswith(HISTORY)
         ]
         self.step = run.path.step / 2
-        if not model.stiff and all(name in system.library.functions for name in run.result["custom_terms"]):
+        if not model.stiff and all(name in system.library.functions for name in run.result.custom_terms):
             fastest = fastest_rate(system, system.domain.path[:: 1 + len(system.domain.path) // 20])
             self.step /= min(max(math.ceil(self.step * fastest / _RESOLVED), 1), _MOST_PARTS)
         self._columns, self._date_order = replace(run.data, records=()), run.config.get("date_order")

@@ -198,7 +198,7 @@ def from_a_history(request: Request, history: Any) -> Scenario:
     drive, notes = drive_of(run, request.inputs, run.data, None, start, request.until)
     system = request.with_values(drawn_system(run, rows=request.rows(request.count(drive))))
     reader = HistoryReader(
-        system, drive.of_members(system.members), start, tuple(run.result["equations"]), run.data.labels
+        system, drive.of_members(system.members), start, tuple(run.result.equations), run.data.labels
     )
     if is_sampled(history):
         used, values = times <= start, values[:, None] if values.dim() == 1 else values

@@ -35,7 +35,7 @@ def _outliers(run: Run, column: int, values: Tensor, table: Tensor) -> Tensor:
     both = torch.cat([fitted, values])
     wild = wild_values(both, torch.cat([table_of(run.data.records)[:, : table.shape[1]], table]))[len(fitted) :]
     law, seen = run.model.readings[column].law, values.isfinite() & ~wild
-    if run.result.get("engine") == "rollouts" or law not in ("normal", "lognormal") or seen.sum() < 3:
+    if run.result.engine == "rollouts" or law not in ("normal", "lognormal") or seen.sum() < 3:
         return wild
     both = (both + run.path.offset[column]).log() if law == "lognormal" else both
     standard = (both / both[: len(fitted)][both[: len(fitted)].isfinite()].std())[len(fitted) :]

@@ -121,7 +121,7 @@ def validate(run: Run, source: Any, leads: Any = None, seed: int = 0) -> Validat
         if leads is not None:
             raise InputError(f"The new record has too few rows for a lead of {chosen[-1]}: the longest can be {most}.")
         chosen = [lead for lead in chosen if lead <= most]
-    reach = math.ceil(max((row["mean"] for row in run.result["delays"].values()), default=0) / (data.step or 1))
+    reach = math.ceil(max((row["mean"] for row in run.result.delays.values()), default=0) / (data.step or 1))
     states = {
         name: {
             "fit": skill.free_run_fit(parts, column),

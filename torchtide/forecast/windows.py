@@ -69,7 +69,7 @@ def _filtered(system: FittedSystem, record: Record, signals: Sequence[Signal], r
         if taken.row in wanted
     ]
     paths = torch.stack([path for *_, path in found]) if found else tracker.stepper.past[None, :, 0]
-    knots = tracker.step * torch.arange(1 - paths.shape[1], 1).to(paths)
+    knots = tracker.step * torch.arange(1 - paths.shape[1], 1, dtype=paths.dtype, device=paths.device)
     origins = paths.new_tensor([origin for _, origin, _ in found])
     return _Source(record, signals, [row for row, *_ in found], knots, origins, paths)
 
@@ -108,7 +108,9 @@ class Windows(Dataset[dict[str, Tensor]]):
                 f"No record has {length} samples in a row after its first {reach:.4g} time units, which the delay "
                 "reads: choose a shorter length."
             )
-        self._past_times = run.path.step * torch.arange(-math.ceil(kept / run.path.step), 1).to(like)
+        self._past_times = run.path.step * torch.arange(
+            -math.ceil(kept / run.path.step), 1, dtype=like.dtype, device=like.device
+        )
         longest = max(
             float((source.record.times[length:] - source.record.times[:-length])[source.rows].max())
             for source in self._sources
@@ -116,7 +118,7 @@ class Windows(Dataset[dict[str, Tensor]]):
         )
         self._step = samples.step
         first, last = -math.ceil(_ROOM * reach / self._step) - 1, math.ceil(longest / self._step) + 1
-        self._input_times = self._step * torch.arange(first, last + 1).to(like)
+        self._input_times = self._step * torch.arange(first, last + 1, dtype=like.dtype, device=like.device)
 
     def __len__(self) -> int:
         return self._ends[-1]

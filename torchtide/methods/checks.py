@@ -20,9 +20,12 @@ from torchtide.engine.path.problem import Problem
 from torchtide.engine.path.refine import Fit
 from torchtide.engine.path.step import Pace, take_step
 from torchtide.methods.excitation import Shape
+from torchtide.posterior.result import Result
+from torchtide.sampler.diagnostics import has_not_converged
 
 PRIOR_OF_A_DELAY = 0.5  # what is left where the data say nothing
 _NOTICEABLE = 0.01  # a change of a probability, or a relative one of a width, that is worth a sentence
+_ROUGHLY_SURE = 0.99
 _Model = TypeVar("_Model")
 
 
@@ -160,9 +163,29 @@ class Checks:
             "weighed again with errors of one step counting for less. The reported noise includes that allowance.",
         )
 
-    def say_if_limited(self, most: float | None) -> None:
-        """`most` is the highest probability that is given, where the sampler has not converged."""
-        self._say(most is not None, f"The sampler did not converge, so no probability is above {most or 1:.2f}.")
+    def limit_certainty(self, result: Result, draws: int) -> None:
+        """Lowers the probabilities that a sampler which has not converged cannot support.
+
+        Gibbs chains count them, so the most is that of a success in every effective draw (Laplace's rule of
+        succession). Otherwise they come from the evidence, which holds only roughly then.
+        """
+        diagnostics = result.diagnostics
+        if result.model or not has_not_converged(diagnostics, draws):
+            return
+        counted = (diagnostics["ess"] + 1) / (diagnostics["ess"] + 2) if diagnostics["sampler"] == "gibbs" else 1.0
+        most = min(counted, _ROUGHLY_SURE)
+        self._say(True, f"The sampler did not converge, so no probability is above {most:.2f}.")
+        result.probability_of_delay = min(max(result.probability_of_delay, 1 - most), most)
+        for row in (*result.links, *result.alternatives):
+            row["probability"] = min(row["probability"], most)
+        for delay in result.delays.values():
+            delay["probability"] = min(delay["probability"], most)
+        for term in (term for terms in result.equations.values() for term in terms):
+            term["pip"] = min(term["pip"], most)
+        if ranges := result.sensitivity:
+            ranges["probability_of_delay"] = [min(max(end, 1 - most), most) for end in ranges["probability_of_delay"]]
+            for ends in (ends for terms in ranges["pip"].values() for ends in terms.values()):
+                ends[:] = [min(end, most) for end in ends]
 
     def within_budget(self, verdict: str, unfinished: Collection[str]) -> str:
         """No answer is given while the search for the opposite one is unfinished: a better model may lie there."""

@@ -12,6 +12,7 @@ from torchtide.terms.library import Library
 NO_MECHANISM = "no mechanism"
 _ORDERS = ("first", "second", "third", "fourth", "fifth", "sixth", "seventh", "eighth")
 _WORDS = {
+    "smooth": "a rate that is any smooth function",
     "curves": "a free curve",
     "anticipation": "a sensor that lags",
     "lag_chain": "a chain of lags in the place of a delay",
@@ -28,7 +29,7 @@ _WORDS = {
 
 def words(form: Form, delays: int, forcing: str = "") -> str:
     delay = "a spread delay" if form.spread else {0: "no delay", 1: "a delay"}.get(delays, f"{delays} delays")
-    order = f"a smooth rate of {form.order} states" if form.smooth else f"{_ORDERS[form.order - 1]} order"
+    order = f"{_ORDERS[form.order - 1]} order"
     parts = [text for part, text in _WORDS.items() if getattr(form, part)]
     if forcing:
         parts.insert(0, forcing)

@@ -1,12 +1,12 @@
 """The parameters of a given model, and what the data leave open about them."""
 
-from dataclasses import asdict
-from typing import Any
+import copy
+from dataclasses import asdict, replace
 
 import torch
 from torch import Tensor
 
-from torchtide.model.model import BETWEEN, HISTORY, Lag
+from torchtide.model.model import BETWEEN, HISTORY, NO_STATE, Lag
 from torchtide.posterior.run import Run
 from torchtide.terms import tree
 
@@ -17,34 +17,40 @@ _FEW_RECORDS = 8
 _FAR_OUT = 3.0  # sds of a normal prior
 
 
-def _range(run: Run, lag: Lag) -> dict[str, list[float]]:
+def _range(run: Run, lag: Lag) -> list[float]:
     """The shortest and longest that a delay gets along the fitted path."""
     lengths = run.along_the_path(lag.mean).clamp_min(0)
-    return {"range": [float(lengths.min()), float(lengths.max())]}
+    return [float(lengths.min()), float(lengths.max())]
 
 
-def summary(run: Run) -> dict[str, Any]:
-    """Keys of the result. Its `constants` come with every name, and keep those that the equations read."""
-    model, estimates = run.model, run.result["constants"]
+def with_parameters(run: Run) -> Run:
+    """The result's `constants` come with every name. They are sorted into its fields, and named for the user."""
+    model, estimates = run.model, run.result.constants
     shown = [name for name in estimates if not name.startswith((HISTORY, BETWEEN))]
-    varying = {lag.name: _range(run, lag) for lag in model.lags if tree.variables(lag.mean)}
-    return {
-        "between": {name: estimates[BETWEEN + name] for name in model.population},
-        "delays": {name: row | varying.get(name, {}) for name, row in run.result["delays"].items()},
-        "constants": {model.label(name): estimates[name] for name in shown if name not in run.library.delay_names},
-        "parameters": {model.label(name): estimates[name] for name in shown if name in model.unknowns},
-        "history": {
-            model.label(n).removeprefix(HISTORY): row
-            for n, row in estimates.items()
-            if n.startswith(HISTORY) and ", wave" not in n
+    delays = copy.deepcopy(run.result.delays)
+    for lag in model.lags:
+        if lag.name in delays and tree.variables(lag.mean):
+            delays[lag.name]["range"] = _range(run, lag)
+    result = replace(
+        run.result,
+        between={name: estimates[BETWEEN + name] for name in model.population},
+        delays=delays,
+        constants={model.label(name): estimates[name] for name in shown if name not in run.library.delay_names},
+        parameters={model.label(name): estimates[name] for name in shown if name in model.unknowns},
+        history={
+            model.label(name).removeprefix(HISTORY): row
+            for name, row in estimates.items()
+            if name.startswith(HISTORY) and ", wave" not in name
         },
-        "alternatives": [
+        hidden=[state for state in run.result.hidden if state != NO_STATE],
+        alternatives=[
             rival | {"constants": {model.label(name): value for name, value in rival["constants"].items()}}
-            for rival in run.result["alternatives"]
+            for rival in run.result.alternatives
         ],
-        "priors": {name: {k: v for k, v in asdict(p).items() if k != "starts"} for name, p in model.priors.items()},
-        "per_record": list(model.per_record),
-    }
+        priors={name: {k: v for k, v in asdict(p).items() if k != "starts"} for name, p in model.priors.items()},
+        per_record=list(model.per_record),
+    )
+    return replace(run, result=result)
 
 
 def draws_of(run: Run, name: str) -> Tensor:
@@ -86,17 +92,24 @@ def doubts(run: Run) -> list[str]:
         elif prior.bounded and min(low + 1, 1 - high) < _PRESSING * sd:
             side, end = ("lower", -1) if low + 1 < 1 - high else ("upper", 1)
             warnings.append(
-                f"{name} presses on its {side} bound, {prior.at(end):.4g}: widen its range if it can lie beyond."
+                f"{name} presses on its {side} bound, {prior.at(end):.4g}, so its estimate and interval are cut off "
+                "there. Widen its range if it can lie beyond."
             )
         elif not prior.bounded and abs(middle) > _FAR_OUT:
-            warnings.append(f"{name} lies far out in its prior ({prior}), which holds it back: check that prior.")
+            warnings.append(
+                f"{name} lies far out in its prior ({prior}), so the estimate is pulled away from what the data say. "
+                "Check that prior, or widen it."
+            )
     if len(tied) == 1:
         wide += tied
     if len(tied) > 1:
         warnings.append(
-            f"{', '.join(tied)} are known only in combination: their priors bound each alone. "
+            f"{', '.join(tied)} are known only in combination, so the interval of each comes from the priors. "
             "Fix one of them, or measure another state."
         )
     if wide:
-        warnings.append(f"The data did not narrow {', '.join(wide)}: the estimate mostly repeats the prior.")
+        warnings.append(
+            f"The data did not narrow {', '.join(wide)}, so the estimate mostly repeats the prior. Fix it at a known "
+            "value, or record conditions in which it matters."
+        )
     return warnings

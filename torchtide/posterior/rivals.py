@@ -29,7 +29,7 @@ def _distances(run: Run, alternative: dict[str, Any]) -> Tensor:
     for state, terms in alternative["equations"].items():
         wanted[library.states.index(state), places_in(library.names, list(terms))] = True
     # A disturbance is no part of an equation.
-    listed = {state for other in run.result["alternatives"] for state in other["equations"]}
+    listed = {state for other in run.result.alternatives for state in other["equations"]}
     same = (present == wanted)[:, places_in(library.states, sorted(listed))].flatten(1).all(1)
     total, named = torch.zeros_like(run.draws.noise[:, 0]), _named_draws(run)
     for name, centre in (alternative["constants"] | alternative["delays"]).items():
@@ -57,7 +57,7 @@ def _equations(run: Run, alternative: dict[str, Any]) -> dict[str, list[dict[str
 
 
 def _estimates(run: Run, alternative: dict[str, Any]) -> dict[str, Any]:
-    """The keys of the result that describe the printed equation."""
+    """The fields of the result that describe the printed equation."""
     named, delays = _named_draws(run), dict[str, dict[str, Any]]()
     for name, centre in alternative["delays"].items():
         delays[name] = _estimate(centre, named[name]) | {"probability": 1.0}
@@ -72,7 +72,7 @@ def _estimates(run: Run, alternative: dict[str, Any]) -> dict[str, Any]:
         "constants": {name: _estimate(centre, named[name]) for name, centre in alternative["constants"].items()},
         "equations": _equations(run, alternative),
         "hidden": hidden,
-        "unexplained": {state: run.result["unexplained"].get(state, 0.0) for state in alternative["equations"]},
+        "unexplained": {state: run.result.unexplained.get(state, 0.0) for state in alternative["equations"]},
         "probability_of_delay": float(bool(delays)),
         "verdict": DELAY if delays else NO_DELAY,
     }
@@ -80,12 +80,12 @@ def _estimates(run: Run, alternative: dict[str, Any]) -> dict[str, Any]:
 
 def rival_of(run: Run, number: Any) -> Run:
     """It still lacks what is derived from its draws. The fitted path and the noise are those of the whole fit."""
-    alternatives = run.result["alternatives"]
+    alternatives = run.result.alternatives
     if not isinstance(number, int) or isinstance(number, bool) or not 0 <= number < len(alternatives):
         raise InputError(
             f"There is no rival {shorten(number)}: the alternatives run from 0 to {len(alternatives) - 1}."
         )
-    if run.result["is_network"]:  # its equations are too many to list, so the one alternative stands for them all
+    if run.result.is_network:  # its equations are too many to list, so the one alternative stands for them all
         return replace(run, result=copy.deepcopy(run.result))
     alternative = alternatives[number]
     nearest = torch.stack([_distances(run, other) for other in alternatives]).min(0)
@@ -94,16 +94,16 @@ def rival_of(run: Run, number: Any) -> Run:
     if not len(rows):
         raise InputError(f"None of the {len(run.draws.noise)} draws has the equation of rival {number}. {more}")
     draws = run.draws.take(rows[torch.arange(len(run.draws.noise), device=rows.device) % len(rows)])
-    rival = replace(run, result=(result := copy.deepcopy(run.result)), draws=draws, trace=Trace.of(draws))
-    result |= _estimates(rival, alternative)
-    if run.is_given:
-        result |= parameters.summary(rival)
-    result |= {"alternatives": [alternative | {"probability": 1.0}], "sensitivity": None, "description": None}
-    result["verdict_note"] = ""
-    result["warnings"] = [
+    rival = replace(run, draws=draws, trace=Trace.of(draws))
+    rival = replace(rival, result=replace(copy.deepcopy(run.result), **_estimates(rival, alternative)))
+    rival = parameters.with_parameters(rival) if run.is_given else rival
+    result = rival.result
+    result.alternatives = [alternative | {"probability": 1.0}]
+    result.sensitivity, result.description, result.verdict_note = None, None, ""
+    result.warnings = [
         f"This is alternative {number} of a fit, in which it has the probability {alternative['probability']:.3f}. "
         "Its own probabilities and intervals take its equation as given."
     ]
     if len(rows) < _FEW_DRAWS:
-        result["warnings"].append(f"Only {len(rows)} draws have this equation, so its intervals are too narrow. {more}")
+        result.warnings.append(f"Only {len(rows)} draws have this equation, so its intervals are too narrow. {more}")
     return rival

@@ -11,6 +11,7 @@ from torchtide.data.records import Dataset, Record
 from torchtide.data.signals import Signal
 from torchtide.engine.outcome import Draws, Path, Trace
 from torchtide.model.model import GIVEN, Model
+from torchtide.posterior.result import Result, Term
 from torchtide.terms import tree
 from torchtide.terms.evaluate import Evaluator, find_function
 from torchtide.terms.library import Entry, Library
@@ -23,7 +24,7 @@ _Value = TypeVar("_Value")
 
 @dataclass(frozen=True)
 class Run:
-    result: dict[str, Any]  # the content of result.json
+    result: Result
     config: dict[str, Any]
     data: Dataset
     model: Model
@@ -33,6 +34,7 @@ class Run:
     signals: Sequence[Signal]
     held_out: Record | None = None
     networks: Mapping[str, Standardised] = field(default_factory=dict)  # trained to their mean functions
+    lacks: tuple[str, ...] = ()  # derived fields of the result that its stored format did not have
     memo: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -68,18 +70,18 @@ class Run:
         """(nodes, states): the fitted path of the library's states."""
         return (self.path.mean - self.path.distortion)[:, self.state_columns]
 
-    def selected(self) -> dict[Entry, dict[str, Any]]:
+    def selected(self) -> dict[Entry, Term]:
         places = {name: place for place, name in reversed([*enumerate(self.library.names)])}
         return {
             (self.library.states.index(state), places[row["term"]]): row
-            for state, rows in self.result["equations"].items()
+            for state, rows in self.result.equations.items()
             for row in rows
             if row["selected"]
         }
 
     def coefficients(self, which: Tensor | slice) -> dict[str, Tensor]:
         """(draws, size) for each unknown function."""
-        sizes: dict[str, int] = self.result["functions"]
+        sizes = self.result.functions
         return (
             dict(zip(sizes, self.draws.coefficients[which].split([*sizes.values()], 1), strict=True)) if sizes else {}
         )

@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 from scipy.special import softmax
 
 from torchtide.engine.outcome import OTHER_PRIORS, Component
+from torchtide.posterior.result import Result
 
 _MOST_ODDS = (
     4.0  # twice as many terms double the odds of each, and half the prior sd of its weight doubles them at most
@@ -44,9 +44,9 @@ class Reweighting:
         return [min(probability, *found), min(max(probability, *found), 1.0)]
 
 
-def remarks_on_priors(result: Mapping[str, Any], sure: float) -> list[str]:
+def remarks_on_priors(result: Result, sure: float) -> list[str]:
     """Where the priors decide whether a probability is `sure` either way, or a term likelier in than out."""
-    if not (found := result["sensitivity"]):
+    if not (found := result.sensitivity):
         return []
 
     def spans(ends: Sequence[float], *levels: float) -> bool:
@@ -55,7 +55,7 @@ def remarks_on_priors(result: Mapping[str, Any], sure: float) -> list[str]:
     parts = []
     if spans(ends := found["probability_of_delay"], sure, 1 - sure):
         parts.append(f"a delay from {ends[0]:.2f} to {ends[1]:.2f}")
-    for state, terms in found["pip"].items() if not result["is_network"] else ():
+    for state, terms in found["pip"].items() if not result.is_network else ():
         for term, ends in terms.items():
             name = f"{term} in {state}" if len(found["pip"]) > 1 else term
             parts += [f"{name} from {ends[0]:.2f} to {ends[1]:.2f}"] * spans(ends, sure, 0.5)

@@ -9,6 +9,7 @@ from typing import Any
 from torchtide.model.form import order_of_derivative
 from torchtide.model.model import NO_STATE
 from torchtide.posterior.higher_order import in_one_line
+from torchtide.posterior.result import Result
 
 
 def _known(value: float | None) -> bool:
@@ -98,14 +99,14 @@ def equation_text(alternative: Mapping[str, Any], as_given: bool = False) -> str
     return ", ".join([*rate_lines(alternative["equations"], as_given), *numbers])
 
 
-def selected_rates(result: Mapping[str, Any]) -> dict[str, dict[str, float]]:
-    equations = result["equations"].items()
+def selected_rates(result: Result) -> dict[str, dict[str, float]]:
+    equations = result.equations.items()
     return {state: {row["term"]: row["mean"] for row in rows if row["selected"]} for state, rows in equations}
 
 
-def equation_lines(result: Mapping[str, Any]) -> list[str]:
-    readings = (reading_line(column, mean, result["equations"]) for column, mean in result["readings"].items())
-    return [*rate_lines(selected_rates(result), bool(result["model"])), *readings]
+def equation_lines(result: Result) -> list[str]:
+    readings = (reading_line(column, mean, result.equations) for column, mean in result.readings.items())
+    return [*rate_lines(selected_rates(result), bool(result.model)), *readings]
 
 
 def reading_line(column: str, mean: str, states: Collection[str]) -> str:

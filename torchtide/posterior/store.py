@@ -9,7 +9,7 @@ import re
 import zipfile
 import zlib
 from collections.abc import Callable, Mapping
-from dataclasses import fields, replace
+from dataclasses import asdict, fields, replace
 from datetime import datetime
 from pathlib import Path
 from typing import Any
@@ -28,8 +28,8 @@ from torchtide.model.file import parse_model
 from torchtide.model.given import assemble_model
 from torchtide.model.model import Model
 from torchtide.model.priors import Prior
+from torchtide.posterior.result import FORMAT, Result
 from torchtide.posterior.run import Run
-from torchtide.posterior.summary import FORMAT
 from torchtide.posterior.verdict import verdict_of
 from torchtide.terms.custom import Pointwise
 from torchtide.terms.library import Direct, Library
@@ -121,14 +121,12 @@ def _groups(run: Run) -> tuple[dict[str, Any], dict[str, Any]]:
     data |= {f"input{i}.": signal for i, signal in enumerate(run.signals)} | (
         {"held_out.": run.held_out} if run.held_out else {}
     )
-    functions = enumerate(map(run.library.functions.get, run.result["functions"]))
+    functions = enumerate(map(run.library.functions.get, run.result.functions))
     draws: dict[str, Any] = {"": run.draws}
     draws |= {f"function{i}.": function for i, function in functions if isinstance(function, Curve)}
-    draws |= {
-        f"network{i}.": run.networks[name] for i, name in enumerate(run.result["networks"]) if name in run.networks
-    }
+    draws |= {f"network{i}.": run.networks[name] for i, name in enumerate(run.result.networks) if name in run.networks}
     # Any other trace is just the draws in their chains.
-    draws |= {"trace.": run.trace} if run.result["method"] == "paper" else {}
+    draws |= {"trace.": run.trace} if run.result.method == "paper" else {}
     return draws, data
 
 
@@ -142,7 +140,7 @@ def save(run: Run, folder: Path, overwrite: bool, extras: Mapping[str, bytes]) -
         "data.npz": _pack(data),
         "config.yaml": yaml.safe_dump(_placed(run.config, folder), sort_keys=False, allow_unicode=True).encode(),
         **extras,
-        "result.json": (json.dumps(_finite(run.result), indent=1, allow_nan=False) + "\n").encode(),
+        "result.json": (json.dumps(_finite(asdict(run.result)), indent=1, allow_nan=False) + "\n").encode(),
     }
     outputs.write_files({folder / name: content for name, content in files.items()}, earlier)
     for path in itertools.chain.from_iterable(map(outputs.leftovers, earlier)):
@@ -190,9 +188,7 @@ def _from_format_1(result: dict[str, Any], arrays: dict[str, Any]) -> None:
     """Format 1 had measured states, fixed delays and Gaussian noise alone."""
     arrays["spreads"] = np.zeros_like(arrays["delays"])
     laws = {state: "lognormal" if scale == "log" else "normal" for state, scale in result["scale"].items()}
-    result |= {"format": 2, "hidden": [], "library_states": result["states"], "noise_law": laws}
-    result |= {"delay_profile": None, "explanation": None, "explanations": {}, "steady_states": None}
-    result |= {"model": None, "parameters": {}}
+    result |= {"library_states": result["states"], "noise_law": laws, "model": None}
     for score in result["holdout"]["states"].values() if result["holdout"] else ():
         score["width"] = None
 
@@ -200,13 +196,10 @@ def _from_format_1(result: dict[str, Any], arrays: dict[str, Any]) -> None:
 def _from_format_2(result: dict[str, Any], arrays: dict[str, Any]) -> None:
     """Format 2 had no unknown functions, no sensor but the plain one, and no verdict."""
     arrays["coefficients"], arrays["path.distortion"] = arrays["delays"][:, :0], np.zeros_like(arrays["path.mean"])
-    result |= {"format": 3, "functions": {}, "curves": {}, "has_formula": True, "description": None}
-    result["has_bent_sensor"] = False
-    result |= {"is_plant": False, "orders": {}, "direct": [], "networks": [], "stiff": False, "noise_floor": {}}
     result["data"] |= {"annotations": [], "record_labels": []}
     for name in [name for name in arrays if name.endswith(".inputs")]:
         arrays[name.replace(".inputs", ".annotations")] = arrays[name][:, :0]
-    result |= {"verdict": verdict_of(result["probability_of_delay"]), "verdict_note": ""}
+    result |= {"verdict": verdict_of(result["probability_of_delay"]), "has_bent_sensor": False}
 
 
 def _from_format_3(result: dict[str, Any], arrays: dict[str, Any]) -> None:
@@ -214,16 +207,6 @@ def _from_format_3(result: dict[str, Any], arrays: dict[str, Any]) -> None:
 
     Its R-hat and ESS of a default fit were of chains whose draws were not reported, so its sampler is left unnamed.
     """
-    result |= {
-        "format": 4,
-        "is_network": False,
-        "common_drivers": [],
-        "delay_names": [],
-        "terms": [],
-        "in_steps": False,
-        "path_orders": {},
-        "out_of_budget": [],
-    }
     result["bent_sensors"] = result["states"] if result["has_bent_sensor"] else []
     arrays["trace.constants"] = arrays["trace.delays"][..., :0]
     for entry in result["process"]:
@@ -244,42 +227,47 @@ def _from_format_4(result: dict[str, Any], arrays: dict[str, Any]) -> None:
             "This run was stored with a second model for long forecasts. All forecasts now come from the printed "
             "equation: fit again to get one that runs free well."
         )
-    for key in ("forecaster", "free_runs", "drift"):
-        result.pop(key, None)
-    result |= {"format": 5, "sensitivity": None, "checks": []}
 
 
-def _model(result: dict[str, Any], functions: Mapping[str, Any], data: Dataset) -> Model:
-    states, inputs, laws = tuple(result["states"]), tuple(result["inputs"]), list(result["noise_law"].values())
-    if result["model"]:
-        model = assemble_model(parse_model(result["model"], states + inputs), states, inputs)
-        floors = result["noise_floor"]
+def _upgraded(stored: dict[str, Any], arrays: dict[str, Any]) -> Result:
+    """A field that an earlier format lacks takes its default, unless a migration knows better."""
+    for upgrade in (_from_format_1, _from_format_2, _from_format_3, _from_format_4)[stored["format"] - 1 :]:
+        upgrade(stored, arrays)
+    known = {field.name: stored[field.name] for field in fields(Result) if field.name in stored}
+    return replace(Result(**known), format=FORMAT)
+
+
+def _model(result: Result, functions: Mapping[str, Any], data: Dataset) -> Model:
+    states, inputs, laws = tuple(result.states), tuple(result.inputs), list(result.noise_law.values())
+    if result.model:
+        model = assemble_model(parse_model(result.model, states + inputs), states, inputs)
+        floors = result.noise_floor
         return replace(
             model,
-            priors={name: Prior(**fields) for name, fields in result["priors"].items()},
-            per_record=tuple(result["per_record"]),
+            priors={name: Prior(**fields) for name, fields in result.priors.items()},
+            per_record=tuple(result.per_record),
             readings=tuple(
                 replace(r, law=law, floor=floors.get(r.column, 0.0))
                 for r, law in zip(model.readings, laws, strict=True)
             ),
             library=replace(model.library, functions=functions),
-            population=tuple(result.get("between", ())),
-            interval=result["data"]["step"],
-            stiff=result["stiff"],
+            population=tuple(result.between),
+            interval=result.data["step"],
+            stiff=result.stiff,
             record_names=data.record_names,
         )
-    every = tuple(result["library_states"])
+    every = tuple(result.library_states)
     terms = tuple(
-        parse(term, every + inputs, result["custom_terms"], result["functions"], result["delay_names"])
-        for term in result["terms"] or [row["term"] for row in result["equations"][states[0]]]
+        parse(term, every + inputs, result.custom_terms, result.functions, result.delay_names)
+        for term in result.terms or [row["term"] for row in result.equations[states[0]]]
     )
-    direct = tuple(Direct(*names) for names in result["direct"])
+    direct = tuple(Direct(*names) for names in result.direct)
     library = Library(every, inputs, terms, functions, hidden=every[len(states) :], direct=direct)
-    return Model.measuring(replace(library, own_delay_names=tuple(result["delay_names"])), laws)
+    return Model.measuring(replace(library, own_delay_names=tuple(result.delay_names)), laws)
 
 
 def _unpack(
-    result: dict[str, Any],
+    content: dict[str, Any],
     config: dict[str, Any],
     arrays: dict[str, Any],
     device: torch.device,
@@ -289,12 +277,11 @@ def _unpack(
         values = (arrays[prefix + field.name] for field in fields(kind))
         return kind(*(torch.as_tensor(value, device=device) if value.ndim else value.item() for value in values))
 
-    for upgrade in (_from_format_1, _from_format_2, _from_format_3, _from_format_4)[result["format"] - 1 : FORMAT - 1]:
-        upgrade(result, arrays)
+    result = _upgraded(content, arrays)
     known: dict[str, Any] = {name: Pointwise(name, function) for name, function in functions.items()}
-    stored = ((name, f"function{i}.") for i, name in enumerate(result["functions"]))
+    stored = ((name, f"function{i}.") for i, name in enumerate(result.functions))
     known |= {name: group(Curve, prefix) for name, prefix in stored if prefix + "knots" in arrays}
-    read, states, inputs = result["data"], tuple(result["states"]), tuple(result["inputs"])
+    read, states, inputs = result.data, tuple(result.states), tuple(result.inputs)
     records = tuple(group(Record, f"record{i}.") for i in range(read["records"]))
     data = Dataset(
         records,
@@ -303,16 +290,16 @@ def _unpack(
         read["labels"],
         read["time"],
         tuple(read["notes"]),
-        read["dates"] and tuple(read["dates"]),
+        (dates[0], dates[1]) if (dates := read["dates"]) else None,
         tuple(read["annotations"]),
         tuple(read["record_labels"]),
     )
     networks = {}
-    for i, name in ((i, name) for i, name in enumerate(result["networks"]) if name in functions):
+    for i, name in ((i, name) for i, name in enumerate(result.networks) if name in functions):
         networks[name] = Standardised(name, functions[name], len(known[name].centre), data.like)  # type: ignore[arg-type]
         keys = (key for key in arrays if key.startswith(f"network{i}."))
         networks[name].restore(name, {key.partition(".")[2]: torch.as_tensor(arrays[key]) for key in keys})
-    draws, has_sweeps = group(outcome.Draws, ""), result["method"] == "paper"
+    draws, has_sweeps = group(outcome.Draws, ""), result.method == "paper"
     return Run(
         result=result,
         config=config,
@@ -322,8 +309,9 @@ def _unpack(
         path=group(outcome.Path, "path."),
         trace=group(outcome.Trace, "trace.")
         if has_sweeps
-        else outcome.Trace.of(draws, result["diagnostics"].get("chains", 1)),
+        else outcome.Trace.of(draws, result.diagnostics.get("chains", 1)),
         signals=[group(Signal, f"input{i}.") for i in range(len(inputs))],
         held_out=group(Record, "held_out.") if "held_out.times" in arrays else None,
         networks=networks,
+        lacks=tuple(name for name in ("readings", "links") if name not in content),
     )

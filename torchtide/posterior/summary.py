@@ -1,4 +1,4 @@
-"""From a mixture of components to the content of result.json."""
+"""From a mixture of components to the fields of a result."""
 
 import itertools
 import math
@@ -18,7 +18,6 @@ from torchtide.terms import tree
 from torchtide.terms.library import Entry, Library
 from torchtide.terms.tree import Node
 
-FORMAT = 5
 SURE = 0.9  # a probability above this is stated as a finding
 NETWORK = "links among the series, each with its own delay"
 _MAX_ALTERNATIVES = 24
@@ -232,7 +231,6 @@ def summarise(outcome: Outcome, excitation: Excitation, checks: Checks) -> dict[
         }
 
     return {
-        "format": FORMAT,
         "states": columns,
         "hidden": [state for state in states if state not in measured],
         "inputs": list(library.inputs),

@@ -1,15 +1,16 @@
 """Is it a delay? The answer, and the strongest explanation on the other side."""
 
-from typing import Any
+from dataclasses import replace
 
 from torchtide.engine.outcome import DELAY, NO_DELAY, UNDECIDED, Outcome, Rival
 from torchtide.methods.checks import Checks
 from torchtide.methods.excitation import Excitation, shape_of
 from torchtide.posterior.explanations import NO_MECHANISM, kind_of
+from torchtide.posterior.result import Result
 from torchtide.posterior.spelling import equation_text
 from torchtide.posterior.summary import SURE, alternative
 
-NEXT_EXPERIMENT = "`torchtide design RUN`, or `design()`, ranks the experiments that could decide."
+NEXT_EXPERIMENT = "To rank the experiments that could decide, run `torchtide design RUN` or call `design()`."
 
 
 def verdict_of(probability: float) -> str:
@@ -25,23 +26,26 @@ def _other_side(rival: Rival | None, best: float, excitation: Excitation, delaye
     what = "one that only describes the record's shape" if kind == NO_MECHANISM else kind
     what += f", tau = {', '.join(f'{bell.centre:.3g}' for bell in lengths)}" if lengths else ""
     gap = best - rival.log_evidence
-    return f"The best model {side} ({what}) has a log evidence that is lower by {gap:.{int(gap < 10)}f}."
+    return (
+        f"The best model {side} ({what}) has a log evidence that is lower by {gap:.{int(gap < 10)}f}; "
+        "3 would make it 20 times less probable."
+    )
 
 
-def judge(outcome: Outcome, result: dict[str, Any], excitation: Excitation, checks: Checks) -> dict[str, Any]:
-    """Keys of the result. `description` is the best formula on the verdict's side, where the leader has none."""
-    verdict, delayed = verdict_of(result["probability_of_delay"]), bool(result["delays"])
-    if result["model"]:
-        return {"verdict": verdict, "verdict_note": "Only the given model was fitted.", "description": None}
-    if result["is_network"]:
-        note = f"{result['library_note']} {NEXT_EXPERIMENT * (verdict == UNDECIDED)}".strip()
-        return {"verdict": verdict, "verdict_note": note, "description": None}
+def judged(result: Result, outcome: Outcome, excitation: Excitation, checks: Checks) -> Result:
+    """With its verdict. Its `description` is the best formula on the verdict's side, where the leader has none."""
+    verdict, delayed = verdict_of(result.probability_of_delay), bool(result.delays)
+    if result.model:
+        return replace(result, verdict=verdict, verdict_note="Only the given model was fitted.")
+    if result.is_network:
+        note = f"{result.library_note} {NEXT_EXPERIMENT * (verdict == UNDECIDED)}".strip()
+        return replace(result, verdict=verdict, verdict_note=note)
     best = {bool(rival.component.delays): rival for rival in reversed(outcome.rivals)}
     lead = max((rival.log_evidence for rival in outcome.rivals), default=0.0)
     notes = [_other_side(best.get(not delayed), lead, excitation, not delayed)] if best else []
-    if verdict in result["out_of_budget"]:
+    if verdict in result.out_of_budget:
         notes.append("The search ran out of budget, so a larger --effort may find a better equation.")
-    verdict = checks.within_budget(verdict, result["out_of_budget"])
+    verdict = checks.within_budget(verdict, result.out_of_budget)
     if verdict == UNDECIDED:
         notes.append(NEXT_EXPERIMENT)
     if outcome.ended_early:
@@ -49,10 +53,8 @@ def judge(outcome: Outcome, result: dict[str, Any], excitation: Excitation, chec
     if excitation.own_terms:
         notes.append("Only equations of the given terms were weighed.")
     formulas = (r for r in outcome.rivals if r.component.form.has_formula and bool(r.component.delays) == delayed)
-    written = None if result["has_formula"] else next(formulas, None)
-    description = written and alternative(written.component, written.library)
-    return {
-        "verdict": verdict,
-        "verdict_note": " ".join(notes),
-        "description": description and description | {"text": equation_text(description)},
-    }
+    written = None if result.has_formula else next(formulas, None)
+    description = alternative(written.component, written.library) if written else None
+    if description:
+        description["text"] = equation_text(description)
+    return replace(result, verdict=verdict, verdict_note=" ".join(notes), description=description)

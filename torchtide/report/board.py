@@ -6,7 +6,6 @@ import math
 import textwrap
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import yaml
 from matplotlib.image import imread
@@ -15,6 +14,7 @@ from torch.utils.tensorboard import SummaryWriter
 from torchtide.engine.outcome import Monitor, Trace
 from torchtide.errors import InputError
 from torchtide.model.model import GIVEN, Model
+from torchtide.posterior.result import Result
 from torchtide.posterior.run import Run
 from torchtide.report import text
 from torchtide.report.canvas import histogram_edges
@@ -122,11 +122,11 @@ class Board(Monitor):
             self._writer.add_scalar(f"inclusion_while_sampling/{tag}", inclusion, self._sweeps)
         self._writer.flush()
 
-    def done(self, result: Mapping[str, Any]) -> None:
+    def done(self, result: Result) -> None:
         self._writer.add_text("equation", _verbatim(text.describe(result)), self._sweeps)
-        if self._fits and not result["is_network"]:  # the answer, which weighs all fits, is the last leader
-            self._leading_delays([row["mean"] for row in result["delays"].values()])
-        for name, value in result["diagnostics"].items():
+        if self._fits and not result.is_network:  # the answer, which weighs all fits, is the last leader
+            self._leading_delays([row["mean"] for row in result.delays.values()])
+        for name, value in result.diagnostics.items():
             log = self._writer.add_text if isinstance(value, str) else self._writer.add_scalar
             log(_OWN_NAMES.get(tag := f"diagnostics/{name}", tag), value, self._sweeps)
         self._writer.flush()
@@ -145,14 +145,14 @@ class Board(Monitor):
             samples |= {f"parameter_posterior/{run.model.label(name)}": constants[name] for name in run.model.unknowns}
         else:
             samples |= {f"weight_posterior/{_tag(library, *e)}": draws.weights[:, e[0], e[1]] for e in run.selected()}
-            for state, rows in enumerate(run.result["equations"].values()):
+            for state, rows in enumerate(run.result.equations.values()):
                 for term, row in enumerate(rows):
-                    if row["pip"] or not run.result["is_network"]:
+                    if row["pip"] or not run.result.is_network:
                         writer.add_scalar(f"inclusion/{_tag(library, state, term)}", row["pip"], step)
         for tag, values in itertools.islice(samples.items(), _MAX_HISTOGRAMS):
             if len(values := values[values.isfinite() & (values != 0)].cpu()):
                 writer.add_histogram(tag, values, step, bins=histogram_edges(values))  # type: ignore[arg-type]
-        profile = run.result["delay_profile"] or {}
+        profile = run.result.delay_profile or {}
         for name, column in profile.items():  # a step is a candidate delay
             for number, value in enumerate(column):
                 writer.add_scalar(_OWN_NAMES.get(tag := f"delay_profile/{name}", tag), value, number)

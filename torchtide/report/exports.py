@@ -211,8 +211,8 @@ def _lines(run: Run, style: _Latex) -> list[tuple[str, str]]:
             (style.name(reading.column + ("_measured" if reading.column in rates else "")), _typeset(mean, style))
         )
     suffixes = dict(zip(run.library.delay_names, style.suffixes, strict=True))
-    lines += [(style.tau(suffixes[name]), _number(row["mean"], style, 5)) for name, row in run.result["delays"].items()]
-    shared = ((name, row) for name, row in run.result["constants"].items() if "[" not in name)
+    lines += [(style.tau(suffixes[name]), _number(row["mean"], style, 5)) for name, row in run.result.delays.items()]
+    shared = ((name, row) for name, row in run.result.constants.items() if "[" not in name)
     return lines + [(style.name(name), _number(row["mean"], style)) for name, row in shared]
 
 
@@ -241,11 +241,11 @@ def to_arviz(run: Run) -> Any:
         for n, spreads in zip(library.delay_names, draws.spreads.T, strict=True)
         if spreads.any()
     }
-    for name in run.model.unknowns if run.is_given else run.result["constants"]:
+    for name in run.model.unknowns if run.is_given else run.result.constants:
         # A constant must not take the name of an array or an axis.
         label = name + "_" if name in ("noise", "weight", "state", "column", "term", "chain", "draw") else name
         groups[run.model.label(label)] = draws.constants[:, names.index(name)]
-    chains = run.result["diagnostics"].get("chains", 1)
+    chains = run.result.diagnostics.get("chains", 1)
     posterior = {}
     for name, values in groups.items():
         label = name.replace("/", "_")  # NetCDF keeps the slash for paths

@@ -21,28 +21,28 @@ class Kind(NamedTuple):
 
 
 FIGURES = {
-    "links": Kind(network.picture, lambda run: len(run.data.states) > 1 or len(run.result["links"]) > 1),
+    "links": Kind(network.picture, lambda run: len(run.data.states) > 1 or len(run.result.links) > 1),
     "fit": Kind(paths.fit),
     "records": Kind(paths.records, lambda run: len(run.data.records) > 1),
     "step_response": Kind(responses.step_response, lambda run: any(not c.has_feedback for c in responses.shown(run))),
     "bode": Kind(responses.bode, lambda run: bool(responses.shown(run))),
-    "delay": Kind(marginals.delay, lambda run: bool(run.result["delays"]) and not run.result["is_network"]),
+    "delay": Kind(marginals.delay, lambda run: bool(run.result.delays) and not run.result.is_network),
     "track": Kind(change.of_a_run, lambda run: bool(delays_to_draw(run))),
-    "curves": Kind(marginals.curves, lambda run: bool(run.result["curves"])),
+    "curves": Kind(marginals.curves, lambda run: bool(run.result.curves)),
     "priors": Kind(marginals.priors, lambda run: run.is_given),
     "inclusion": Kind(marginals.inclusion, lambda run: not run.is_given),
     "weights": Kind(marginals.weights, lambda run: any(row["sd"] for row in run.selected().values())),
     "stability": Kind(
         marginals.stability,
         lambda run: (
-            0 < len(run.result["delays"]) <= MAX_DELAYS
-            and bool(run.result["steady_states"])
+            0 < len(run.result.delays) <= MAX_DELAYS
+            and bool(run.result.steady_states)
             and not explains_little(run.result)
         ),
     ),
     "residuals": Kind(paths.residuals),
     "forecast": Kind(paths.forecast),
-    "skill": Kind(skill.of_the_holdout, lambda run: bool(run.result["holdout"])),
+    "skill": Kind(skill.of_the_holdout, lambda run: bool(run.result.holdout)),
     "phase": Kind(paths.phase),
 }
 

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from torchtide.analysis.roots import growth_by_delay
 from torchtide.analysis.stability import nearest_steady_state
 from torchtide.posterior.parameters import draws_of
+from torchtide.posterior.result import Term
 from torchtide.posterior.run import Run
 from torchtide.report.canvas import ACCENT, GREY, INK, array, histogram_edges, legend, panels, plain, shares
 
@@ -16,10 +17,10 @@ _MAX_BARS, _MAX_PANELS = 14, 12
 
 
 def delay(run: Run) -> Figure:
-    profile = run.result["delay_profile"] or {"delays": []}
+    profile = run.result.delay_profile or {"delays": []}
     figure, axes = panels(1, 2 + (len(profile["delays"]) > 1))
     whole, near, delays = axes[0, 0], axes[0, -1], run.draws.delays
-    edges = histogram_edges(torch.cat([delays.new_tensor(run.result["delay_range"]), delays[delays.isfinite()]]), 80)
+    edges = histogram_edges(torch.cat([delays.new_tensor(run.result.delay_range), delays[delays.isfinite()]]), 80)
     for values, colour in zip(delays.T, (INK, ACCENT, GREY), strict=False):
         shares(whole, values, edges, colour)
     whole.set(title="the whole range searched", xlabel="delay", ylabel="probability", ylim=(0, 1))
@@ -28,7 +29,7 @@ def delay(run: Run) -> Figure:
         axes[0, 1].plot(profile["delays"], [value - best for value in profile["log_evidence"]], color=INK, lw=1)
         axes[0, 1].set_yscale("symlog", linthresh=10)
         axes[0, 1].set(title="the best equation at each delay", xlabel="delay", ylabel="log evidence, below the best")
-    name, row = next(iter(run.result["delays"].items()), ("", None))
+    name, row = next(iter(run.result.delays.items()), ("", None))
     if row and row["sd"] > 0:
         shares(near, delays[:, 0], histogram_edges(row["mean"] + row["sd"] * delays.new_tensor([-4.5, 4.5])))
         near.axvspan(row["lo"], row["hi"], color=INK, alpha=0.12, lw=0)
@@ -52,19 +53,19 @@ def _small_panels(count: int, nothing: str, height: float = 1.8) -> tuple[Figure
 
 
 def curves(run: Run) -> Figure:
-    figure, axes = _small_panels(len(run.result["curves"]), "The leading model has no free curve.", 2.8)
-    for (name, band), axis in zip(run.result["curves"].items(), axes, strict=False):
+    figure, axes = _small_panels(len(run.result.curves), "The leading model has no free curve.", 2.8)
+    for (name, band), axis in zip(run.result.curves.items(), axes, strict=False):
         axis.fill_between(band["at"], band["lo"], band["hi"], color=INK, alpha=0.25, lw=0)
         axis.plot(band["at"], band["mean"], color=INK, lw=1.2)
         axis.set(xlabel=plain(band.get("argument", "")), ylabel=plain(name))
     return figure
 
 
-def _term_rows(run: Run) -> list[tuple[str, dict[str, Any]]]:
-    several = len(run.result["equations"]) > 1
+def _term_rows(run: Run) -> list[tuple[str, Term]]:
+    several = len(run.result.equations) > 1
     rows = [
         (f"{s}: {row['term']}" if several else row["term"], row)
-        for s, equation in run.result["equations"].items()
+        for s, equation in run.result.equations.items()
         for row in equation
     ]
     return sorted(rows, key=lambda item: -item[1]["pip"])
@@ -125,12 +126,12 @@ def stability(run: Run) -> Figure:
     """Of the steady state nearest to the data."""
     figure, axes = panels(1)
     axis, steady = axes[0, 0], nearest_steady_state(run)
-    if not steady or not steady.linear or not run.result["delays"]:
+    if not steady or not steady.linear or not run.result.delays:
         axis.axis("off")
         axis.text(0.5, 0.5, "This needs one to three delays, and a steady state near the data.", ha="center")
         return figure
-    name, row = next(iter(run.result["delays"].items()))
-    critical = ((run.result["steady_states"] or [{}])[0].get("critical_delay") or row)["mean"]
+    name, row = next(iter(run.result.delays.items()))
+    critical = ((run.result.steady_states or [{}])[0].get("critical_delay") or row)["mean"]
     delays = torch.linspace(0.01, 1.5, 30, dtype=run.data.like.dtype, device=run.data.like.device) * (
         max(row["mean"], critical) or run.path.step
     )

@@ -28,7 +28,7 @@ def _lies_on_a_ridge(run: Run, state: int, term: int) -> bool:
     library = run.library
     if library.terms[term] == ONE and len(library.states) > len(library.measured):
         return True
-    if run.result["is_plant"] or tree.unknowns(library.terms[term]):  # a plant's curves only bend
+    if run.result.is_plant or tree.unknowns(library.terms[term]):  # a plant's curves only bend
         return False
     curves = (other for row, other in run.selected() if row == state and tree.unknowns(library.terms[other]))
     return any({*library.variables[term]} <= {*library.variables[curve]} for curve in curves)
@@ -36,7 +36,7 @@ def _lies_on_a_ridge(run: Run, state: int, term: int) -> bool:
 
 def _shifted_columns(run: Run) -> list[str]:
     """Those on a log scale with an offset. It takes zeros, which the lognormal law does not."""
-    return [*itertools.compress(run.result["noise_law"], run.path.offset.tolist())]
+    return [*itertools.compress(run.result.noise_law, run.path.offset.tolist())]
 
 
 def _discovered(run: Run) -> dict[str, Any]:
@@ -50,7 +50,7 @@ def _discovered(run: Run) -> dict[str, Any]:
         name = calls.setdefault(node.name, f"f_{len(calls) + 1}") if node.op == "unknown" else node.name
         return node._replace(name=name, args=tuple(map(plain, node.args)))
 
-    rates, timed, scales = dict.fromkeys(result["equations"], ""), set[str](), dict[Node, float]()
+    rates, timed, scales = dict.fromkeys(result.equations, ""), set[str](), dict[Node, float]()
     for (state, term), row in run.selected().items():
         node, size = plain(library.terms[term]), abs(row["mean"])
         # An unknown function has a size of its own, so its first weight would only be known in a product with that.
@@ -64,19 +64,20 @@ def _discovered(run: Run) -> dict[str, Any]:
             node = Node("constant", name=name) if node == ONE else Node("*", (Node("constant", name=name), node))
         rates[library.states[state]] += f" {'-' if row['mean'] < 0 else '+'} {tree.spell(library.named(node), 2)}"
         timed |= set(library.constants[term]) if (tree.TIME, 0) in library.variables[term] else set()
-    for name, row in result["constants"].items():
+    for name, constant in result.constants.items():
+        mean = constant["mean"]
         if name in (direct.name for direct in library.direct):  # it has either sign
-            parameters[name] = {"normal": _ends(row["mean"], 3 * abs(row["mean"]))}
+            parameters[name] = {"normal": _ends(mean, 3 * abs(mean))}
             continue
-        factor = 1 + _PERIOD_RANGE * row["sd"] / row["mean"] if name in timed else _CONSTANT_RANGE
-        parameters[name] = _ends(row["mean"] / factor, row["mean"] * factor, 10 if name in timed else 3)
+        factor = 1 + _PERIOD_RANGE * constant["sd"] / mean if name in timed else _CONSTANT_RANGE
+        parameters[name] = _ends(mean / factor, mean * factor, 10 if name in timed else 3)
     content = {
         "equations": {s: text.removeprefix(" +").strip() or 0 for s, text in rates.items()},
         "parameters": parameters,
     }
-    for name, row in result["delays"].items():
-        spread = row.get("spread")
-        ends = _ends(row["lo"] / 2, row["hi"] * 1.5) if row["sd"] else row["mean"]
+    for name, delay in result.delays.items():
+        spread = delay.get("spread")
+        ends = _ends(delay["lo"] / 2, delay["hi"] * 1.5) if delay["sd"] else delay["mean"]
         if spread:
             content.setdefault("delays", {})[name] = {
                 "mean": f"mean_of_{name[3:] or 1}",
@@ -85,17 +86,17 @@ def _discovered(run: Run) -> dict[str, Any]:
             parameters[f"sd_of_{name[3:] or 1}"] = _ends(spread["lo"] / _CONSTANT_RANGE, spread["hi"] * _CONSTANT_RANGE)
         parameters[f"mean_of_{name[3:] or 1}" if spread else name] = ends
     delayed = {name for _, term in run.selected() for name, slot in library.variables[term] if slot}
-    if result.get("free_past", True) and (free := [state for state in rates if state in delayed]):
+    if result.free_past and (free := [state for state in rates if state in delayed]):
         content["history"] = dict.fromkeys(free, FREE)
     shifted = _shifted_columns(run)
-    observe = {column: {} if column in shifted else {"noise": law} for column, law in result["noise_law"].items()}
+    observe = {column: {} if column in shifted else {"noise": law} for column, law in result.noise_law.items()}
     for column, reading in observe.items():
         direct = (d for d in library.direct if d.column == column and d.name in parameters)
-        parts = [tree.spell(plain(bend_of(column)))] if bend_of(column).name in result["curves"] else []
+        parts = [tree.spell(plain(bend_of(column)))] if bend_of(column).name in result.curves else []
         if parts := parts + [f"{d.name}*{d.input}" for d in direct]:
             reading["mean"] = " + ".join([column, *parts])
     # A sensor's curve, and a plant's valve, stand beside a line and only bend it.
-    kinds = {name: BEND if result["is_plant"] or call.startswith("bend(") else "curve" for call, name in calls.items()}
+    kinds = {name: BEND if result.is_plant or call.startswith("bend(") else "curve" for call, name in calls.items()}
     return content | {"observe": observe} | ({"functions": kinds} if kinds else {})
 
 
@@ -108,7 +109,7 @@ class _Dumper(yaml.SafeDumper):
 
 def model_file(run: Run) -> str:
     text = yaml.dump(
-        run.result["model"] or _discovered(run), Dumper=_Dumper, sort_keys=False, allow_unicode=True, width=10_000
+        run.result.model or _discovered(run), Dumper=_Dumper, sort_keys=False, allow_unicode=True, width=10_000
     )
     if run.is_given:
         return text

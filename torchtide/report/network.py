@@ -3,12 +3,12 @@
 import csv
 import io
 import math
-from collections.abc import Mapping
 from typing import Any
 
 from matplotlib.figure import Figure
 from matplotlib.patches import FancyArrowPatch
 
+from torchtide.posterior.result import Result
 from torchtide.posterior.run import Run
 from torchtide.report.canvas import ACCENT, GREY, INK, panels, plain
 
@@ -17,12 +17,12 @@ _LABELLED = 30  # links; with more, their delays would hide them
 _COLOURS = {1: INK, -1: ACCENT, 0: GREY}
 
 
-def links_csv(result: Mapping[str, Any]) -> str:
+def links_csv(result: Result) -> str:
     writer = csv.writer(table := io.StringIO(), lineterminator="\n")
     writer.writerow(
         ["source", "target", "probability", "delay", "delay_lo", "delay_hi", "peak", "strength", "sign", "mean_lag"]
     )
-    for link in result["links"]:
+    for link in result.links:
         delay = [link["delay"][key] for key in ("mean", "lo", "hi")]
         numbers = [link["probability"], *delay, link["peak"], link["strength"], link["sign"]]
         numbers.append((link.get("mean_lag") or {"mean": None})["mean"])
@@ -32,7 +32,7 @@ def links_csv(result: Mapping[str, Any]) -> str:
     return table.getvalue()
 
 
-def _circle(names: list[str], links: list[Mapping[str, Any]]) -> dict[str, complex]:
+def _circle(names: list[str], links: list[dict[str, Any]]) -> dict[str, complex]:
     """Each series follows the one that it is most strongly linked with, so that few arrows cross."""
     neighbours: dict[str, list[str]] = {name: [] for name in names}
     for link in links:
@@ -48,7 +48,7 @@ def _circle(names: list[str], links: list[Mapping[str, Any]]) -> dict[str, compl
 
 
 def picture(run: Run) -> Figure:
-    names, links = [*run.data.inputs, *run.data.states], [k for k in run.result["links"] if k["probability"] > _DRAWN]
+    names, links = [*run.data.inputs, *run.data.states], [k for k in run.result.links if k["probability"] > _DRAWN]
     side = min(4.2 + 0.08 * len(names), 10.0) if len(names) > 2 else 2.4
     figure, axes = panels(1, height=side, width=max(side, 4.2) + 2.2)
     axis, places, size = axes[0, 0], _circle(names, links), max(11 - len(names) // 8, 5)

@@ -8,6 +8,7 @@ from typing import Any
 
 from torchtide.forecast.validation import Validation
 from torchtide.posterior import spelling
+from torchtide.posterior.result import Result
 from torchtide.posterior.run import Run
 from torchtide.report import text
 from torchtide.report.exports import to_mathml
@@ -62,15 +63,15 @@ def percent(probability: float) -> str:
     return "over 99%" if probability > 0.99 else "under 1%" if probability < 0.01 else f"{probability:.0%}"
 
 
-def _verdict(result: Mapping[str, Any]) -> str:
+def _verdict(result: Result) -> str:
     parts = [
         f"The delay {name} is {spelling.rounded(row['mean'], row['sd'])}"
         + (f", very likely from {spelling.interval(row)}." if row["sd"] else ", as given.")
-        for name, row in result["delays"].items()
+        for name, row in result.delays.items()
     ]
-    chance = percent(result["alternatives"][0]["probability"])
+    chance = percent(result.alternatives[0]["probability"])
     among = f"Among the equations that the candidate terms can make, the leading one has a probability of {chance}."
-    if not result["model"]:
+    if not result.model:
         parts.append(among)
     return " ".join([*parts, text.description(result)])
 
@@ -86,7 +87,7 @@ def _summary_values(run: Run) -> dict[str, Any]:
         "text": text,
         "verdict": text.verdict(result),
         "mathml": to_mathml(run),
-        "description": "" if result["is_network"] else _verdict(result),
+        "description": "" if result.is_network else _verdict(result),
         "shared_estimates": [row for row in rows if "[" not in row[0]],
         "estimates_by_record": [row for row in rows if "[" in row[0]],
     }
@@ -103,33 +104,32 @@ def _holdout_row(state: str, score: Mapping[str, Any]) -> list[str]:
 
 
 def _facts(run: Run) -> list[str]:
-    result, (low, high) = run.result, run.result["delay_range"]
+    result, (low, high) = run.result, run.result.delay_range
     if run.is_given:
         prefixes = tuple(f"{name}[" for name in run.model.population)  # these follow the population
         shown = ((name, prior) for name, prior in run.model.priors.items() if not name.startswith(prefixes))
         priors = [f"{run.model.label(name)}: {prior}." for name, prior in shown if ", wave" not in name]
-        return [*run.data.notes, *priors, f"Fitted by the engine {result['engine']}, with seed {result['seed']}."]
+        return [*run.data.notes, *priors, f"Fitted by the engine {result.engine}, with seed {result.seed}."]
     return [
         *run.data.notes,
-        result["library_note"] or f"Candidate terms: {', '.join(run.library.names)}.",
-        f"Delays from {low:.4g} to {high:.4g} were searched, by "
-        f"the method {result['method']} with seed {result['seed']}.",
+        result.library_note or f"Candidate terms: {', '.join(run.library.names)}.",
+        f"Delays from {low:.4g} to {high:.4g} were searched, by the method {result.method} with seed {result.seed}.",
     ]
 
 
 def page(run: Run, images: Mapping[str, bytes | str]) -> str:
     result = run.result
-    chances = dict.fromkeys(result.get("weighed", ()), 0.0) | result["explanations"]
-    rivals = [] if result["is_network"] else result["alternatives"]
+    chances = dict.fromkeys(result.weighed, 0.0) | result.explanations
+    rivals = [] if result.is_network else result.alternatives
     return render(
         "report.html",
         names=[run.data.labels.get(state, state) for state in run.data.states],
         images=images,
         captions=_CAPTIONS,
-        explanations=[[kind, percent(chance)] for kind, chance in result["explanations"].items() if chance >= 0.01],
+        explanations=[[kind, percent(chance)] for kind, chance in result.explanations.items() if chance >= 0.01],
         unlikely=[kind for kind, chance in chances.items() if chance < 0.01],
         rivals=[[percent(rival["probability"]), spelling.equation_text(rival, run.is_given)] for rival in rivals],
-        holdout=[_holdout_row(*pair) for pair in result["holdout"]["states"].items()] if result["holdout"] else [],
+        holdout=[_holdout_row(*pair) for pair in result.holdout["states"].items()] if result.holdout else [],
         facts=_facts(run),
         **_summary_values(run),
     )

@@ -1,9 +1,8 @@
 """The printout's table of estimates or of links, as a LaTeX tabular that needs no package."""
 
 import re
-from collections.abc import Mapping
-from typing import Any
 
+from torchtide.posterior.result import Result
 from torchtide.report import text
 
 _ESCAPES = str.maketrans(
@@ -23,8 +22,8 @@ def _name(name: str) -> str:
     return r" $\to$ ".join(part.translate(_ESCAPES) for part in name.split(" -> "))
 
 
-def to_latex(result: Mapping[str, Any]) -> str:
-    head, *rows = text.link_rows(result) if result["is_network"] else text.estimate_rows(result)
+def to_latex(result: Result) -> str:
+    head, *rows = text.link_rows(result) if result.is_network else text.estimate_rows(result)
     lines = [" & ".join(map(_name, head)) + r" \\", r"\hline"]
     lines += [
         " & ".join([_name(name), *(_NUMBER.sub(_number, cell) for cell in cells)]) + r" \\" for name, *cells in rows

@@ -50,9 +50,7 @@ def _add_free_run(run: Run, axes: Any) -> None:
 
 
 def fit(run: Run) -> Figure:
-    hidden = [
-        (len(run.data.states) + run.library.hidden.index(s), plain(f"{s} (hidden)")) for s in run.result["hidden"]
-    ]
+    hidden = [(len(run.data.states) + run.library.hidden.index(s), plain(f"{s} (hidden)")) for s in run.result.hidden]
     rows, inputs = _states(run) + hidden[:_MAX_PANELS], run.data.inputs[:_MAX_PANELS]
     figure, axes = panels(len(rows) + len(inputs), height=2.6 if len(rows) + len(inputs) < 3 else 1.9)
     for number, (record, nodes) in enumerate(_shown(run)):
@@ -68,7 +66,7 @@ def fit(run: Run) -> Figure:
             seen = values.isfinite()
             axis.plot(array(record.times[seen]), array(values[seen]), color=GREY, lw=1, drawstyle="steps-post")
             axis.set_ylabel(plain(f"{run.data.labels.get(name, name)} (input)"))
-    if run.result.get("engine") != "rollouts":  # there the fitted path is the equation's own
+    if run.result.engine != "rollouts":  # there the fitted path is the equation's own
         with contextlib.suppress(InputError):  # a custom term that was not loaded
             _add_free_run(run, axes[:, 0])
     axes[-1, 0].set_xlabel(plain(run.data.time_label))
@@ -152,7 +150,7 @@ def forecast(run: Run, given: Forecast | None = None) -> Figure:
 def phase(run: Run) -> Figure:
     figure, axes = panels(1, height=4.2, width=5.2)
     axis, labels = axes[0, 0], _states(run)
-    lag = next((row["mean"] for row in run.result["delays"].values()), 0) or 3 * run.path.step
+    lag = next((row["mean"] for row in run.result.delays.values()), 0) or 3 * run.path.step
     for record, nodes in _shown(run):
         times, record = run.path.times[nodes], _thin(record)
         fine = torch.linspace(float(times[0]), float(times[-1]), 4 * len(times), dtype=times.dtype, device=times.device)

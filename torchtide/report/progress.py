@@ -9,6 +9,7 @@ from tqdm import tqdm
 from torchtide.engine.outcome import Monitor, Trace
 from torchtide.errors import InputError, survives
 from torchtide.model.model import Model
+from torchtide.posterior.result import Result
 from torchtide.terms.tree import delay_name
 
 
@@ -68,10 +69,10 @@ class Callback(Monitor):
     def swept(self, values: Mapping[str, Sequence[float]]) -> None:
         self._tell({name: sum(chains) / len(chains) for name, chains in values.items()})
 
-    def done(self, result: Mapping[str, Any]) -> None:
+    def done(self, result: Result) -> None:
         self._stage = "done"
-        numbers = {name: value for name, value in result["diagnostics"].items() if name != "sampler"}
-        self._tell(numbers | {name: row["mean"] for name, row in result["delays"].items()})
+        numbers = {name: value for name, value in result.diagnostics.items() if name != "sampler"}
+        self._tell(numbers | {name: row["mean"] for name, row in result.delays.items()})
 
 
 class Monitors(Monitor):

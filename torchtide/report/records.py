@@ -3,10 +3,11 @@
 import csv
 import io
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from torchtide.posterior import spelling
+from torchtide.posterior.result import Result
 from torchtide.report import page
 
 Row = dict[str, Any]
@@ -15,18 +16,18 @@ _LAST = ("equation", "warnings", "error")
 _PRINTED = 40  # rows
 
 
-def _row(name: str, result: Mapping[str, Any] | str) -> Row:
+def _row(name: str, result: Result | str) -> Row:
     if isinstance(result, str):
         return {"record": name, "error": result}
-    row = {"record": name, "verdict": result["verdict"], "probability_of_delay": result["probability_of_delay"]}
-    for quantity, estimate in (result["delays"] | result["parameters"]).items():
+    row = {"record": name, "verdict": result.verdict, "probability_of_delay": result.probability_of_delay}
+    for quantity, estimate in (result.delays | result.parameters).items():
         key = f"{quantity}_" if quantity in (*_FIRST[:3], *_LAST, "run") else quantity
         if "[" not in key:
             row |= {key: estimate["mean"], f"{key}_lo": estimate["lo"], f"{key}_hi": estimate["hi"]}
-    return row | {"equation": "; ".join(spelling.equation_lines(result)), "warnings": " ".join(result["warnings"])}
+    return row | {"equation": "; ".join(spelling.equation_lines(result)), "warnings": " ".join(result.warnings)}
 
 
-def rows(names: Sequence[str], results: Sequence[Mapping[str, Any] | str]) -> list[Row]:
+def rows(names: Sequence[str], results: Sequence[Result | str]) -> list[Row]:
     """Each result is the content of result.json, or an error. All rows have the same keys, with None for no value."""
     found = [*map(_row, names, results)]
     keys = [*dict.fromkeys([*_FIRST, *(key for row in found for key in row if key not in _LAST)]), *_LAST]

@@ -17,7 +17,7 @@ _MOST_CHANNELS, _POINTS = 4, 300
 
 
 def shown(run: Run) -> list[Channel]:
-    listed = {(process["input"], process["state"]) for process in run.result["process"]}
+    listed = {(process["input"], process["state"]) for process in run.result.process}
     return [channel for channel in channels(run) if (channel.input, channel.output) in listed][:_MOST_CHANNELS]
 
 

@@ -22,7 +22,7 @@ def _by_lead(axis: Any, leads: Mapping[str, Mapping[str, Any]]) -> None:
 
 
 def of_the_holdout(run: Run) -> Figure:
-    states = list((run.result["holdout"] or {"states": {}})["states"].items())[:_MAX_PANELS]
+    states = list((run.result.holdout or {"states": {}})["states"].items())[:_MAX_PANELS]
     figure, axes = panels(1, max(len(states), 1))
     for (name, score), axis in zip(states, axes[0], strict=False):
         axis.axhline(score["rmse"]["mean"], color=GREY, ls=":", label="mean")

@@ -10,6 +10,7 @@ from torchtide.model.form import FILTER, order_of_derivative, role_of
 from torchtide.model.model import BETWEEN
 from torchtide.posterior.advice import explains_little
 from torchtide.posterior.explanations import NO_MECHANISM
+from torchtide.posterior.result import Result
 from torchtide.posterior.sensitivity import remarks_on_priors
 from torchtide.posterior.spelling import (
     derivatives_in,
@@ -53,9 +54,9 @@ def estimate_cells(row: Mapping[str, Any]) -> list[str]:
     return [rounded(row["mean"], row["sd"]), interval(row)]
 
 
-def link_rows(result: Mapping[str, Any], most: int | None = None) -> list[list[str]]:
+def link_rows(result: Result, most: int | None = None) -> list[list[str]]:
     rows = [["link", "probability", "delay", "95% interval", "peak", "mean lag", "strength", "sign"]]
-    for link in [link for link in result["links"] if link["probability"] > _NOTABLE][:most]:
+    for link in [link for link in result.links if link["probability"] > _NOTABLE][:most]:
         delay, peak = link["delay"], "" if link["peak"] is None else rounded(link["peak"], link["peak"] / 30)
         timing = [rounded(delay["mean"], delay["sd"]), interval(delay)]
         if delay["lo"] == delay["hi"]:
@@ -66,63 +67,63 @@ def link_rows(result: Mapping[str, Any], most: int | None = None) -> list[list[s
     return rows if len(rows) > 1 else [["No series drives another, or itself after a delay."]]
 
 
-def network_lines(result: Mapping[str, Any]) -> list[str]:
+def network_lines(result: Result) -> list[str]:
     lines = [
         f"Something unmeasured moves {', '.join(group)} together, or they act on each other faster than the samples "
         "can show."
-        for group in result["common_drivers"]
+        for group in result.common_drivers
     ]
     if (more := len(link_rows(result)) - 1 - _PRINTED_LINKS) > 0:
         lines.append(f"Another {more} weaker link(s) are in links.csv.")
     return lines
 
 
-def _equation_name(result: Mapping[str, Any], state: str, derivatives: Sequence[str]) -> str:
+def _equation_name(result: Result, state: str, derivatives: Sequence[str]) -> str:
     """What stands before a term in the table: the state in whose equation it is, if there are several."""
-    if len(result["equations"]) - len(derivatives) == 1:
+    if len(result.equations) - len(derivatives) == 1:
         return ""
     return f"{order_of_derivative(state)[0] if state in derivatives else state}: "
 
 
-def _delay_estimates(result: Mapping[str, Any]) -> list[Estimated]:
+def _delay_estimates(result: Result) -> list[Estimated]:
     rows: list[Estimated] = []
-    for name, row in result["delays"].items():
-        is_in_doubt = _is_uncertain(row) and (not result["model"] or len(result["alternatives"]) > 1)
+    for name, row in result.delays.items():
+        is_in_doubt = _is_uncertain(row) and (not result.model or len(result.alternatives) > 1)
         rows.append((f"mean of {name}" if "range" in row else name, row, row["probability"] if is_in_doubt else None))
         rows += [(f"spread of {name}", row["spread"], None)] if "spread" in row else []
     return rows
 
 
-def _given_estimates(result: Mapping[str, Any]) -> list[Estimated]:
-    named = result["parameters"] | {f"history of {state}": row for state, row in result["history"].items()}
-    named |= {BETWEEN + name: row for name, row in result.get("between", {}).items()}
-    rows: list[Estimated] = [(name, row, None) for name, row in named.items() if name not in result["delays"]]
+def _given_estimates(result: Result) -> list[Estimated]:
+    named = result.parameters | {f"history of {state}": row for state, row in result.history.items()}
+    named |= {BETWEEN + name: row for name, row in result.between.items()}
+    rows: list[Estimated] = [(name, row, None) for name, row in named.items() if name not in result.delays]
     return [row for row in _delay_estimates(result) + rows if _is_uncertain(row[1])]
 
 
-def _plant_estimates(result: Mapping[str, Any]) -> list[Estimated]:
+def _plant_estimates(result: Result) -> list[Estimated]:
     """The weights of a plant's hidden states mean little to anyone, so its gains and times stand in their place."""
-    several = len(result["process"]) > 1
+    several = len(result.process) > 1
     rows: list[Estimated] = [
-        (f"{path['input']} -> {path['state']}: " * several + name, row | {"mean": row["value"], "sd": sd}, None)
-        for path in result["process"]
+        (f"{path['input']} -> {path['state']}: " * several + name, {**row, "mean": row["value"], "sd": sd}, None)
+        for path in result.process
         for name, row in plants.estimates_of(path)
         if (sd := ((row["hi"] or 0) - (row["lo"] or 0)) / (2 * Z95)) and (several or name != "dead time")
     ]
     return rows if several else _delay_estimates(result) + rows
 
 
-def estimates(result: Mapping[str, Any]) -> list[Estimated]:
+def estimates(result: Result) -> list[Estimated]:
     """The name, estimate and probability of everything that was inferred."""
-    if result["is_network"]:  # its table of links has them
+    if result.is_network:  # its table of links has them
         return []
-    if result["model"]:
+    if result.model:
         return _given_estimates(result)
-    if result["is_plant"] and result["process"]:
+    if result.is_plant and result.process:
         return _plant_estimates(result)
-    rows = _delay_estimates(result) + [(name, row, None) for name, row in result["constants"].items()]
+    rows = _delay_estimates(result) + [(name, row, None) for name, row in result.constants.items()]
     derivatives = derivatives_in(selected_rates(result))
-    for state, terms in result["equations"].items():
+    for state, terms in result.equations.items():
         for row in terms:
             if (row["selected"] or row["pip"] >= _NOTABLE) and (row["sd"] or row["mean"] != 1):
                 term = "constant" if row["term"] == "1" else primed(row["term"], derivatives)
@@ -131,30 +132,30 @@ def estimates(result: Mapping[str, Any]) -> list[Estimated]:
     return rows
 
 
-def verdict(result: Mapping[str, Any]) -> list[str]:
+def verdict(result: Result) -> list[str]:
     """The answer, and then its grounds: the best model that says otherwise, and the checks that acted."""
-    if result["model"]:
-        evidence = result["diagnostics"]["log_marginal"]
+    if result.model:
+        evidence = result.diagnostics["log_marginal"]
         return [f"Your model was fitted. Its log evidence, which `torchtide compare` weighs, is {evidence:.1f}."]
-    answer = {DELAY: "a delay", NO_DELAY: "no delay"}.get(result["verdict"], "undecided")
-    sentence = f"Verdict: {answer}. The probability of a delay is {result['probability_of_delay']:.3f}."
-    if result["explanation"] == NO_MECHANISM:
+    answer = {DELAY: "a delay", NO_DELAY: "no delay"}.get(result.verdict, "undecided")
+    sentence = f"Verdict: {answer}. The probability of a delay is {result.probability_of_delay:.3f}."
+    if result.explanation == NO_MECHANISM:
         sentence += " The data do not tell whether there is one, since the best model only describes their shape."
-    return [sentence, result["verdict_note"], *result["checks"]]
+    return [sentence, result.verdict_note, *result.checks]
 
 
-def _delay_lines(result: Mapping[str, Any]) -> list[str]:
-    word, lines = "dead time" if result["is_plant"] else "delay", []
-    for name, row in result["delays"].items():
+def _delay_lines(result: Result) -> list[str]:
+    word, lines = "dead time" if result.is_plant else "delay", []
+    for name, row in result.delays.items():
         value, doubt = estimate_cells(row)
         doubt = f"95% interval {doubt}" if _is_uncertain(row) else doubt
         lines.append(f"The {word} {name} is {value}{' on average' * ('range' in row)} ({doubt}).")
     return lines
 
 
-def _is_linear(rates: Mapping[str, Mapping[str, float]], result: Mapping[str, Any]) -> bool:
+def _is_linear(rates: Mapping[str, Mapping[str, float]], result: Result) -> bool:
     plain = all(term == "1" or term.isidentifier() for weights in rates.values() for term in weights)
-    return plain and not result.get("has_bent_sensor")
+    return plain and not result.has_bent_sensor
 
 
 def _with_constants(line: str, constants: Mapping[str, Any]) -> str:
@@ -165,21 +166,21 @@ def _with_constants(line: str, constants: Mapping[str, Any]) -> str:
     return re.sub(r"\w+", value, line)
 
 
-def _model_lines(result: Mapping[str, Any]) -> list[str]:
+def _model_lines(result: Result) -> list[str]:
     """The equations; for a linear plant its transfer functions too, and only those where its paths have own states."""
     rates, lines = selected_rates(result), equation_lines(result)
-    if result["model"]:
+    if result.model:
         return lines
-    if not (result["is_plant"] or _is_linear(rates, result)):
-        return [_with_constants(line, result["constants"]) for line in lines]
-    transfers = [line for path in result["process"] if (line := plants.transfer_function(path))]
-    has_own_states = len(rates) - len(derivatives_in(rates)) > len(result["states"])
-    return transfers if has_own_states and len(transfers) == len(result["process"]) > 0 else lines + transfers
+    if not (result.is_plant or _is_linear(rates, result)):
+        return [_with_constants(line, result.constants) for line in lines]
+    transfers = [line for path in result.process if (line := plants.transfer_function(path))]
+    has_own_states = len(rates) - len(derivatives_in(rates)) > len(result.states)
+    return transfers if has_own_states and len(transfers) == len(result.process) > 0 else lines + transfers
 
 
-def _notation(result: Mapping[str, Any], printed: str) -> list[str]:
+def _notation(result: Result, printed: str) -> list[str]:
     """A sentence for each kind of symbol in the `printed` equations that is not the user's own."""
-    if result["model"]:
+    if result.model:
         return []
     sentences = []
     if late := re.search(r"([\w']+)_(tau\d*)\b", printed):
@@ -191,23 +192,23 @@ def _notation(result: Mapping[str, Any], printed: str) -> list[str]:
     if "G(s)" in printed:
         about = "" if _is_linear(selected_rates(result), result) else " for small changes about the mean"
         sentences.append(f"G(s) is the transfer function{about}.")
-    for name in (name for name in result["hidden"] if name in printed):
-        role, owner = role_of(name, result["states"])
+    for name in (name for name in result.hidden if name in printed):
+        role, owner = role_of(name, result.states)
         if role == FILTER:
-            sentences.append(f"{name} is not measured: it follows {result['states'][owner]} with a lag.")
+            sentences.append(f"{name} is not measured: it follows {result.states[owner]} with a lag.")
     return sentences
 
 
-def _standing(result: Mapping[str, Any]) -> list[str]:
-    if result["model"] or not result["alternatives"]:
+def _standing(result: Result) -> list[str]:
+    if result.model or not result.alternatives:
         return []
-    kind = f" ({result['explanation']})" if result["explanation"] not in (None, NO_MECHANISM) else ""
-    chance = result["alternatives"][0]["probability"]
+    kind = f" ({result.explanation})" if result.explanation not in (None, NO_MECHANISM) else ""
+    chance = result.alternatives[0]["probability"]
     return [f"Among the models that were weighed, this one{kind} has the probability {chance:.3f}."]
 
 
-def description(result: Mapping[str, Any]) -> str:
-    if not (written := result["description"]):
+def description(result: Result) -> str:
+    if not (written := result.description):
         return ""
     return (
         "The leading model has no formula. Of those with a formula and the same answer on the delay, the best is "
@@ -215,13 +216,13 @@ def description(result: Mapping[str, Any]) -> str:
     )
 
 
-def varying_lines(result: Mapping[str, Any]) -> list[str]:
-    ranges = ((name, row["range"]) for name, row in result["delays"].items() if "range" in row)
+def varying_lines(result: Result) -> list[str]:
+    ranges = ((name, row["range"]) for name, row in result.delays.items() if "range" in row)
     return [f"The delay {name} varies from {low:.3g} to {high:.3g} along the record." for name, (low, high) in ranges]
 
 
-def formula_lines(result: Mapping[str, Any]) -> list[str]:
-    named = ((name, band["formula"]) for name, band in result["curves"].items() if band.get("formula"))
+def formula_lines(result: Result) -> list[str]:
+    named = ((name, band["formula"]) for name, band in result.curves.items() if band.get("formula"))
     return [f"One formula that stays within the 95% band of {name} is {formula}." for name, formula in named]
 
 
@@ -231,27 +232,25 @@ def holdout_line(state: str, score: Mapping[str, Any]) -> str:
     return f"On the held-out {state}, the RMS errors are: {', '.join(errors)}. The 95% band {band}."
 
 
-def noise_lines(result: Mapping[str, Any]) -> list[str]:
-    memory = (
-        f" (correlated {result['noise_memory']:g} from one sample to the next)" if result.get("noise_memory") else ""
-    )
+def noise_lines(result: Result) -> list[str]:
+    memory = f" (correlated {result.noise_memory:g} from one sample to the next)" if result.noise_memory else ""
     laws = {"normal": "", "lognormal": " (on average: it grows with the level, so the log scale was fitted)"}
     return [
-        f"{sd:.3g} in {state}{laws.get(law := result['noise_law'][state], f' ({law})')}{memory}"
-        for state, sd in result["noise"].items()
+        f"{sd:.3g} in {state}{laws.get(law := result.noise_law[state], f' ({law})')}{memory}"
+        for state, sd in result.noise.items()
     ]
 
 
-def forcing_lines(result: Mapping[str, Any]) -> list[str]:
-    hidden = [] if result["model"] else derivatives_in(selected_rates(result))
-    what, whole = ("A disturbance", "swings") if result["is_plant"] else ("Random forcing", "rate of change")
-    forced = ((primed(state, hidden), share) for state, share in result["unexplained"].items() if share > _NO_FORCING)
+def forcing_lines(result: Result) -> list[str]:
+    hidden = [] if result.model else derivatives_in(selected_rates(result))
+    what, whole = ("A disturbance", "swings") if result.is_plant else ("Random forcing", "rate of change")
+    forced = ((primed(state, hidden), share) for state, share in result.unexplained.items() if share > _NO_FORCING)
     shares = [f"{share**0.5:.0%} of the {whole} of {state}" for state, share in forced]
     return [f"{what} makes up {', '.join(shares)}. The intervals allow for it."] if shares else []
 
 
-def _steady_state(entry: Mapping[str, Any], result: Mapping[str, Any]) -> str:
-    shown = {name: row for name, row in entry["state"].items() if row and (name in result["states"] or result["model"])}
+def _steady_state(entry: Mapping[str, Any], result: Result) -> str:
+    shown = {name: row for name, row in entry["state"].items() if row and (name in result.states or result.model)}
     where = ", ".join(f"{name} = {row['mean']:.4g}" for name, row in shown.items())
     chance, period, critical = entry["probability_stable"], entry["period"], entry["critical_delay"]
     if not entry["growth_rate"] or entry["growth_rate"]["lo"] == entry["growth_rate"]["hi"] == 0:
@@ -265,7 +264,7 @@ def _steady_state(entry: Mapping[str, Any], result: Mapping[str, Any]) -> str:
     )
     if not critical:
         return sentence
-    name, delay = next(iter(result["delays"].items()))
+    name, delay = next(iter(result.delays.items()))
     limit, stable = with_interval(critical["mean"], critical), entry["growth_rate"]["mean"] < 0
     if stable and delay["mean"] > critical["mean"]:
         return f"{sentence} Its stability first changes at {name} = {limit}."
@@ -274,19 +273,19 @@ def _steady_state(entry: Mapping[str, Any], result: Mapping[str, Any]) -> str:
     return f"{sentence} It would be {other} with {name} {side} {limit}."
 
 
-def stability_lines(result: Mapping[str, Any]) -> list[str]:
+def stability_lines(result: Result) -> list[str]:
     """Of the two steady states nearest to the data, unless the equation explains too little for them to mean much."""
-    all_forcing = max(result["unexplained"].values(), default=0.0) > _NEARLY_ALL
-    if all_forcing or explains_little(result) or result["is_plant"]:  # a plant's line has its poles
+    all_forcing = max(result.unexplained.values(), default=0.0) > _NEARLY_ALL
+    if all_forcing or explains_little(result) or result.is_plant:  # a plant's line has its poles
         return []
-    if result["is_network"]:
-        chances = [entry["probability_stable"] for entry in result["steady_states"] or []]
+    if result.is_network:
+        chances = [entry["probability_stable"] for entry in result.steady_states or []]
         return [f"The steady state nearest to the data is stable with probability {chances[0]:.2f}."] if chances else []
-    lines = [_steady_state(entry, result) for entry in (result["steady_states"] or [])[:2]]
-    return lines + [note for note in [result.get("steady_note")] if note]
+    lines = [_steady_state(entry, result) for entry in (result.steady_states or [])[:2]]
+    return lines + [note for note in [result.steady_note] if note]
 
 
-def estimate_rows(result: Mapping[str, Any], by_record: bool = True) -> list[list[str]]:
+def estimate_rows(result: Result, by_record: bool = True) -> list[list[str]]:
     """With their heading. The column of probabilities is left out where nothing has one."""
     rows = [
         [name, *estimate_cells(row), "" if chance is None else f"{chance:.3f}"]
@@ -297,52 +296,52 @@ def estimate_rows(result: Mapping[str, Any], by_record: bool = True) -> list[lis
     return [row[:width] for row in (["", "estimate", "95% interval", "probability"], *rows)]
 
 
-def _rival_lines(result: Mapping[str, Any]) -> list[str]:
-    rivals = [rival for rival in result["alternatives"][1:3] if rival["probability"] > _WORTH_PRINTING]
-    if not rivals or not result["has_formula"] or result["is_plant"]:
+def _rival_lines(result: Result) -> list[str]:
+    rivals = [rival for rival in result.alternatives[1:3] if rival["probability"] > _WORTH_PRINTING]
+    if not rivals or not result.has_formula or result.is_plant:
         return []
-    lines = (f"{rival['probability']:.3f}  {equation_text(rival, bool(result['model']))}" for rival in rivals)
+    lines = (f"{rival['probability']:.3f}  {equation_text(rival, bool(result.model))}" for rival in rivals)
     return [
-        f"Other {'solutions' if result['model'] else 'equations'} that fit, with their probabilities:",
+        f"Other {'solutions' if result.model else 'equations'} that fit, with their probabilities:",
         *wrapped(lines, "  "),
     ]
 
 
-def noise_sentence(result: Mapping[str, Any]) -> str:
+def noise_sentence(result: Result) -> str:
     return f"The standard deviation of the measurement noise is {', '.join(noise_lines(result))}."
 
 
-def path_lines(result: Mapping[str, Any]) -> list[str]:
+def path_lines(result: Result) -> list[str]:
     """A plant's own estimates are in the table already."""
-    return [" ".join(plants.remarks_on(p)) if result["is_plant"] else plants.process_line(p) for p in result["process"]]
+    return [" ".join(plants.remarks_on(p)) if result.is_plant else plants.process_line(p) for p in result.process]
 
 
-def _of_a_network(result: Mapping[str, Any]) -> list[list[str]]:
+def _of_a_network(result: Result) -> list[list[str]]:
     answer, *grounds = verdict(result)
     rows = link_rows(result, _PRINTED_LINKS)
-    noise = [noise_sentence(result)] * (len(result["states"]) <= _FEW_SERIES)
+    noise = [noise_sentence(result)] * (len(result.states) <= _FEW_SERIES)
     notes = [_LINK_COLUMNS * (len(rows) > 1), *network_lines(result), *grounds, *noise]
     return [wrapped([answer]), table(rows), wrapped([*notes, *stability_lines(result)])]
 
 
-def _of_equations(result: Mapping[str, Any]) -> list[list[str]]:
+def _of_equations(result: Result) -> list[list[str]]:
     (answer, *grounds), model = verdict(result), _model_lines(result)
     notes = [*grounds, description(result), noise_sentence(result), *forcing_lines(result), *path_lines(result)]
-    rows = estimate_rows(result, by_record=result["data"]["records"] <= _FEW_RECORDS)
+    rows = estimate_rows(result, by_record=result.data["records"] <= _FEW_RECORDS)
     notes += [*varying_lines(result), *formula_lines(result), *stability_lines(result)]
     return [
         wrapped([answer, *_delay_lines(result)]),
         wrapped(model, "  "),
         wrapped([" ".join([*_notation(result, " ".join(model)), *_standing(result)])]),
         table(rows) if len(rows) > 1 else [],
-        wrapped([*notes, result["library_note"] if result["model"] else ""]) + _rival_lines(result),
+        wrapped([*notes, result.library_note if result.model else ""]) + _rival_lines(result),
     ]
 
 
-def describe(result: Mapping[str, Any]) -> str:
+def describe(result: Result) -> str:
     """The answers first, then their grounds, then the warnings. The report has the rest."""
-    blocks = _of_a_network(result) if result["is_network"] else _of_equations(result)
-    blocks.append(wrapped(holdout_line(*pair) for pair in (result["holdout"] or {"states": {}})["states"].items()))
+    blocks = _of_a_network(result) if result.is_network else _of_equations(result)
+    blocks.append(wrapped(holdout_line(*pair) for pair in (result.holdout or {"states": {}})["states"].items()))
     blocks.append(wrapped(remarks_on_priors(result, SURE)))
-    blocks.append(wrapped(f"Warning: {text}" for text in result["warnings"]))
+    blocks.append(wrapped(f"Warning: {text}" for text in result.warnings))
     return "\n\n".join("\n".join(block) for block in blocks if block)

@@ -1,11 +1,14 @@
 """Split R-hat and effective sample size (Gelman et al., Bayesian Data Analysis, chapter 11)."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
 
+CHAINS = ("gibbs", "metropolis")  # the samplers that have an R-hat
+_ENOUGH = 20  # effective draws: with fewer, not even one lies outside a 95% interval
 RHAT_LIMIT, NOT_MIXED = 1.1, 1.2  # a split R-hat to aim for, and one that many short chains stay under if they mix
 BEYOND_CHANCE = 3.0  # standard errors of an autocorrelation
 
@@ -67,3 +70,9 @@ def autocorrelation_time(series: Tensor) -> float:
     centred = series - series.mean()
     products = torch.fft.irfft(torch.fft.rfft(centred, 2 * len(series)).abs().square())[: len(series)]
     return max(float((2 * (products * (products > 0).cumprod(0)).sum() / products[0] - 1).nan_to_num(1)), 1.0)
+
+
+def has_not_converged(diagnostics: Mapping[str, Any], draws: int) -> bool:
+    if diagnostics["sampler"] in CHAINS:
+        return diagnostics.get("rhat", 1.0) > NOT_MIXED or diagnostics["ess"] < min(_ENOUGH, draws / 2)
+    return diagnostics["ess"] < min(_ENOUGH, draws / 10)

@@ -92,13 +92,17 @@ def _by_moments(last: _Student, places: Tensor, log_weights: Tensor) -> _Student
     weights, white, size = log_weights.softmax(0).nan_to_num(0), last.whitened(places), places.shape[1]
     count = effective_size(log_weights)
     share, mean = count / (count + size**2 / 2), weights @ white
-    covariance = torch.eye(size).to(white).lerp((white - mean).T * weights @ (white - mean), share)
+    covariance = torch.eye(size, dtype=white.dtype, device=white.device).lerp(
+        (white - mean).T * weights @ (white - mean), share
+    )
     return _Student(last.centre + share * last.root @ mean, last.root @ torch.linalg.cholesky(covariance))
 
 
 def covariance_through(places: Tensor, log_joint: Tensor) -> Tensor:
     """Of the normal density that best follows these log densities."""
-    standard = _Student(torch.zeros_like(places[0]), torch.eye(places.shape[1]).to(places))
+    standard = _Student(
+        torch.zeros_like(places[0]), torch.eye(places.shape[1], dtype=places.dtype, device=places.device)
+    )
     root = _by_regression(standard, places, log_joint).root
     return root @ root.T
 
@@ -121,7 +125,10 @@ def sample(
     `report` hears the places after every sweep.
     """
     size = watched.shape[1]
-    student, sources = _Student(watched.new_zeros(size), torch.eye(size).to(watched)), list[_Student]()
+    student, sources = (
+        _Student(watched.new_zeros(size), torch.eye(size, dtype=watched.dtype, device=watched.device)),
+        list[_Student](),
+    )
     rounds = [(student.centre[None], *log_joint(student.centre[None]))]  # so that some place has a density
     for _ in range(_ROUNDS):
         sources.append(student)

@@ -1,13 +1,13 @@
 """From a run of any engine and any format to its fitted system."""
 
 from dataclasses import replace
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchtide.methods.given.factors import scaling_factors
 from torchtide.model.model import Lag, Model, bend_of, shown
+from torchtide.posterior.result import Estimate
 from torchtide.posterior.run import Run, once_per_run
 from torchtide.system.fitted import Domain, FittedSystem, Forcing, places_in
 from torchtide.terms import tree
@@ -85,18 +85,16 @@ def leading_rows(run: Run) -> Tensor:
         wanted[entry] = True
     present = draws.weights != 0
     near = present[:, wanted].all(1)
-    for name, row in run.result["delays"].items():
+    for name, row in run.result.delays.items():
         slot, width = run.library.delay_names.index(name), row["hi"] - row["lo"] + 1e-9 * row["hi"]
         near &= (draws.delays[:, slot] >= row["lo"] - width) & (draws.delays[:, slot] <= row["hi"] + width)
         near &= (draws.spreads[:, slot] > 0) == ("spread" in row)
     # Only the equation's states count: a baseline's own terms are no part of it.
-    exact = near & (present == wanted)[:, places_in(run.library.states, list(run.result["equations"]))].flatten(1).all(
-        1
-    )
+    exact = near & (present == wanted)[:, places_in(run.library.states, list(run.result.equations))].flatten(1).all(1)
     # The same terms have other weights behind a bent sensor than behind a straight one.
     coefficients = {} if run.is_given else run.coefficients(slice(None))
     for column in (column for column in run.data.states if bend_of(column).name in coefficients):
-        exact &= coefficients[bend_of(column).name].any(1) == (column in run.result["bent_sensors"])
+        exact &= coefficients[bend_of(column).name].any(1) == (column in run.result.bent_sensors)
     return (exact if exact.sum() >= _FEW_DRAWS else near if near.any() else ~near).nonzero()[:, 0]
 
 
@@ -105,18 +103,16 @@ def _leading_model(run: Run) -> Model:
     result, model = run.result, run.model
     if run.is_given:
         return model
-    states = tuple(result["equations"])
+    states = tuple(result.equations)
     library = replace(
         run.library,
         states=states,
         hidden=states[len(run.data.states) :],
-        direct=tuple(direct for direct in run.library.direct if direct.name in result["constants"]),
+        direct=tuple(direct for direct in run.library.direct if direct.name in result.constants),
     )
-    names = library.delay_names if result["is_network"] else result["delays"]  # there each link keeps its slot
-    lags = tuple(Lag.named(name, "spread" in result["delays"].get(name, ())) for name in names)
-    readings = tuple(
-        replace(r, mean=shown(library, r.column, r.column in result["bent_sensors"])) for r in model.readings
-    )
+    names = library.delay_names if result.is_network else result.delays  # there each link keeps its slot
+    lags = tuple(Lag.named(name, "spread" in result.delays.get(name, ())) for name in names)
+    readings = tuple(replace(r, mean=shown(library, r.column, r.column in result.bent_sensors)) for r in model.readings)
     return replace(model, library=library, lags=lags, readings=readings)
 
 
@@ -138,19 +134,19 @@ def leading_system(run: Run, count: int = 0) -> FittedSystem:
 @torch.inference_mode(False)  # what is kept may enter autograd later
 def _leading_system(run: Run) -> FittedSystem:
     model, result = _leading_model(run), run.result
-    if result["is_network"]:
+    if result.is_network:
         run = _with_leading_draws(run)
         rows = torch.arange(len(run.draws.weights), device=run.draws.weights.device)
     else:
         rows = leading_rows(run).clone()
     drawn, places = drawn_system(run, rows=rows), places_in(run.library.states, model.library.states)
-    estimates: dict[str, Any] = result["constants"] | result["delays"]
-    estimates |= {f"spread of {name}": row["spread"] for name, row in result["delays"].items() if "spread" in row}
+    estimates: dict[str, Estimate] = {**result.constants, **result.delays}
+    estimates |= {f"spread of {name}": row["spread"] for name, row in result.delays.items() if "spread" in row}
 
     if run.is_given:  # the printed medians are of each value alone, and on a ridge they need not go together
         estimates = {} if (central := _central_draw(run, rows)) is not None else estimates
 
-    def with_estimate(values: Tensor, row: dict[str, Any] | None = None) -> Tensor:
+    def with_estimate(values: Tensor, row: Estimate | None = None) -> Tensor:
         """Where the result has none, the mean stands in, since medians of correlated values do not go together."""
         if row is not None:
             return torch.cat([values.new_tensor([row["mean"]]), values])
@@ -164,9 +160,9 @@ def _leading_system(run: Run) -> FittedSystem:
         weights[places.index(state), term] = with_estimate(values.where(values != 0, row["mean"]), row)
     constants = {}
     for name, values in drawn.constants.items():
-        if name in run.result["functions"] and values.any():
+        if name in run.result.functions and values.any():
             values = values[values.any(1)][torch.arange(len(values), device=values.device) % int(values.any(1).sum())]
-        elif name in result["delays"] and not run.is_given:
+        elif name in result.delays and not run.is_given:
             values = run.draws.delays[rows, run.library.delay_names.index(name)].nan_to_num(estimates[name]["mean"])
         constants[name] = with_estimate(values, estimates.get(name))
     sd, memory = (with_estimate(part[:, places]) for part in (drawn.forcing.sd, drawn.forcing.memory))

@@ -116,7 +116,7 @@ def _prior_factors(linear: Linearised, structures: list[Structure]) -> list[list
     """For each structure and each of the other priors: the posterior mean of that prior over the usual one."""
     model, (means, roots) = linear.problem.model, linear.posteriors(structures)
     means, roots = means[:, : len(linear.candidates)], roots[:, : len(linear.candidates)] / linear.widening
-    by_width, identity = {}, torch.eye(roots.shape[2]).to(roots)
+    by_width, identity = {}, torch.eye(roots.shape[2], dtype=roots.dtype, device=roots.device)
     for width in {width for _, width in OTHER_PRIORS}:
         extra, pull = width**-2 - 1, (means[:, None] @ roots).mT
         precision = identity + extra * roots.mT @ roots

@@ -129,7 +129,9 @@ def _first_knots(target: Target, parameters: Tensor) -> Iterator[Knots]:
     states = tuple(k for k, name in enumerate(library.states) if name != NO_STATE)
     span = max(float(record.times[-1]) - target.start(k) for k, record in enumerate(records))
     count = _knot_count(target)
-    times = torch.linspace(target.start(-1), float(records[-1].times[-1]), count).to(parameters)
+    times = torch.linspace(
+        target.start(-1), float(records[-1].times[-1]), count, dtype=parameters.dtype, device=parameters.device
+    )
     simulation = target.at(target.places(parameters[None]), len(records) - 1)
     path = simulation.states(times, target.start(-1), target.step, True)[:, 0, list(states)].nan_to_num(0, 0, 0)
     sizes = path.std(0).maximum(1e-3 * path.abs().amax(0)).clamp_min(1e-100)
@@ -163,7 +165,7 @@ def _volume_slope(target: Target, place: Tensor) -> Tensor:
     """Of the log volume of the knots' posterior, in each parameter. The knots follow that to their new optimum."""
     count, precision = len(target.model.unknowns), expand(target, place[None]).precision[0]
     following = -torch.linalg.solve_ex(precision[count:, count:], precision[count:, :count]).result
-    directions = torch.cat([torch.eye(count).to(place), following]).T
+    directions = torch.cat([torch.eye(count, dtype=place.dtype, device=place.device), following]).T
     lengths = _NUDGE * 10 / directions.norm(dim=1, keepdim=True)
     places = torch.cat([place[None], place + lengths * directions])
     means, slopes = zip(*means_and_slopes(target, places, _NUDGE), strict=True)

@@ -29,8 +29,8 @@ def on_plants(space: Space, loops: Sequence[Feedback]) -> list[str]:
     if loops:
         pairs = ", ".join(f"{loop.output} drives {loop.input}" for loop in loops)
         warnings.append(
-            f"The loop is closed: {pairs}. The equation is the plant's and not the controller's. It takes the input as "
-            "held between samples, and a forecast needs its future values."
+            f"The loop is closed: {pairs}. The printed model is the plant's and not the controller's, and it takes "
+            "the input as held between samples. To forecast, give the input's future values."
         )
     if idle := sorted({loop.input for loop in loops if not loop.is_excited}):
         warnings.append(

@@ -60,7 +60,7 @@ def _warnings(fit: Fit) -> list[str]:
     warnings, grid = [], fit.problem.grid
     if not fit.settled:
         warnings.append(
-            "The leading fit did not fully converge, so treat its intervals as rough. A smaller library may help."
+            "The fit of the printed equation did not fully converge, so its intervals are rough. Try fewer terms."
         )
     if fit.point.warm_up > grid.rows_without_past(fit.delays.values()) + POINTS:
         warnings.append(

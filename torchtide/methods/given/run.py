@@ -55,7 +55,10 @@ def _with_a_stable_solver(rng: Generator, target: Target) -> Target:
 
 
 def _without_forcing(fitted: Fitted, reason: str) -> Fitted:
-    note = f"Random forcing was not weighed for this model, since {reason}."
+    note = (
+        f"Random forcing was not weighed for this model, since {reason}. If the system has some, the intervals are "
+        "too narrow: take them as a lower limit."
+    )
     return replace(fitted, warnings=[*fitted.warnings, note]) if fitted.misfits else fitted
 
 
@@ -142,10 +145,10 @@ def _diagnostics(fitted: Fitted, trace: Trace, count: int) -> dict[str, Any]:
 def _misfit_warnings(fitted: Fitted) -> list[str]:
     if not fitted.misfits:
         return []
-    intervals = "allow for the forcing" if any(fitted.unexplained) else "are too narrow"
+    intervals = "allow for random forcing" if any(fitted.unexplained) else "are too narrow"
     return [
-        f"The model does not fit well: {'; '.join(fitted.misfits)}. A term, a state or an input may be missing, "
-        f"or a prior too narrow. The intervals {intervals}."
+        f"The model does not fit well: {'; '.join(fitted.misfits)}. The intervals {intervals}. "
+        "Look for a missing term, state or input, or widen the ranges of the parameters."
     ]
 
 

@@ -28,7 +28,9 @@ def _seasons(best: Network) -> dict[float, float]:
 def note_on(best: Network, data: Dataset) -> str:
     context, step = best.context, best.context.nodes.step
     periods = ", ".join(f"{period_of(context.lines[number], step):g}" for number in _used_lines(best))
-    note = f"Each link was weighed at once and at delays up to {context.prior.longest * step:.6g}, straight and curved."
+    note = (
+        f"Each link was weighed with delays from 0 to {context.prior.longest * step:.6g}, as linear and as nonlinear."
+    )
     if periods:
         note += f" Seasons with the period(s) {periods} are part of the model."
     if best.in_steps:
@@ -66,7 +68,7 @@ def doubts_about(
         warnings.append(
             f"These move together within one sample, and the data do not tell which drives which, or whether "
             f"something unmeasured drives both: {_listed(pairs)}. "
-            "Faster samples could; or give the direction with --forbid SOURCE->TARGET."
+            "Sample faster, or rule out one direction with --forbid SOURCE->TARGET."
         )
     probable = [link for link in links if link["probability"] > 0.5]
     if far := [f"{k['source']} -> {k['target']}" for k in probable if k["delay"]["mean"] > longest - data.step]:
@@ -77,8 +79,11 @@ def doubts_about(
     if seasons := [f"{period:g} ({chance:.2f})" for period, chance in _seasons(best).items() if chance < _SURE]:
         warnings.append(
             f"The equations and forecasts take their seasons as sure, but these periods, with their probabilities, "
-            f"may be chance: {_listed(seasons)}. --ignore seasons fits without any."
+            f"may be chance: {_listed(seasons)}. To compare, fit again with --ignore seasons."
         )
     if draws < settings.draws:
-        warnings.append(f"With so many series, {draws} draws were kept and not {settings.draws}, to bound the memory.")
+        warnings.append(
+            f"To bound the memory, only {draws} of the {settings.draws} draws were kept, so the ends of the bands are "
+            "rougher. Fit fewer series if you need more."
+        )
     return warnings

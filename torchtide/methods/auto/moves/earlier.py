@@ -36,7 +36,7 @@ def _form(search: Search, plain: Plain) -> Form:
     library, parts = search.empty.problem.library, {name: _nested(tuple, value) for name, value in plain.items()}
     offered = ((state, library.terms[term]) for state, term in search.curves)
     curves = frozenset(pair for pair in offered if (pair[0], tree.spell(pair[1])) in parts.get("curves", ()))
-    return Form(**parts | {"curves": curves})
+    return replace(Form(**parts), curves=curves)
 
 
 def _plain_equation(fit: Fit) -> dict[str, Any]:
