@@ -53,13 +53,16 @@ def stacked(monkeypatch):
     """Holds the first shared steps of each kind to those of their members alone, and lists the kinds."""
     kinds, take_step = Counter(), refine.take_step
 
-    def checked(problem, points, paces, *held):
-        reports = take_step(problem, points, paces, *held)
+    def checked(problem, points, step_memories, *held):
+        reports = take_step(problem, points, step_memories, *held)
         if len({point.path.shape for point in points}) > 1:
             model = problem.model
             kinds[kind := (bool(model.unknown_functions), model.form.spread, points[0].coloured, *held)] += 1
             for row in (0, -1) if kinds[kind] < 3 else ():
-                (alone,), shared = take_step(problem.members[row], [points[row]], [paces[row]], *held), reports[row]
+                (alone,), shared = (
+                    take_step(problem.members[row], [points[row]], [step_memories[row]], *held),
+                    reports[row],
+                )
                 if shared.log_evidence != pytest.approx(alone.log_evidence, abs=1e-3, rel=1e-6):
                     pytest.fail("The evidence differs.")  # which no fit takes for the error of a record
                 if not torch.allclose(shared.after.path, alone.after.path, atol=1e-4):

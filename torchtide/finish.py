@@ -102,7 +102,7 @@ def summarised(plan: Plan, outcome: Outcome) -> Run:
     cautions = [str(note) for note in data.notes if isinstance(note, Caution)]
     remembers = draws.forcing_memory[leading_rows(run)].any(2).double().mean(0) > 0.5
     white = [*itertools.compress(run.library.states, (~remembers).tolist())]
-    run.result.warnings = warnings_for(run.result, outcome.misshapen, white, settings.draws)
+    run.result.warnings = warnings_for(run.result, outcome.autocorrelated, white, settings.draws)
     run.result.warnings += outcome.warnings + advice + cautions
     return run
 

@@ -54,18 +54,18 @@ class Quadratic:
 
 _Points = TypeVar("_Points", bound=Quadratic)
 # From the step's number, the points, what their steps promise and which still climb, to those that should go on.
-Race = Callable[[int, _Points, Tensor, Tensor], Tensor]
+Pruning = Callable[[int, _Points, Tensor, Tensor], Tensor]
 
 
-def ascend(expand: Callable[[Tensor], _Points], starts: Tensor, steps: int, race: Race | None = None) -> _Points:
-    """Where each start has got to when it has settled, has lost the `race`, or has run out of `steps`."""
+def ascend(expand: Callable[[Tensor], _Points], starts: Tensor, steps: int, prune: Pruning | None = None) -> _Points:
+    """Where each start has got to when it has settled, is dropped by `prune`, or has run out of `steps`."""
     here = expand(starts.clamp(1 - EDGE, EDGE - 1))
     damping, running = _FIRST_DAMPING * here.gradient.norm(dim=1), here.log_posterior.isfinite()
     aside, astray = starts.clone(), torch.zeros_like(running)
     for number in range(1, steps + 1 if starts.shape[1] else 0):
         moves, promise = here.step(damping)
         running &= promise > _SETTLED
-        running = race(number, here, promise, running) if race else running
+        running = prune(number, here, promise, running) if prune else running
         if not len(rows := running.nonzero()[:, 0]):
             break
         # In a curved valley a long step lands on the side. One more step from there, and it may be a good one.

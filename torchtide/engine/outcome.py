@@ -223,7 +223,7 @@ class Outcome:
     warnings: list[str]
     checks: list[str] = field(default_factory=list)  # a sentence for each rule of `methods/checks.py` that has acted
     outliers: list[tuple[int, float, int]] = field(default_factory=list)  # record, time, state
-    misshapen: list[str] = field(default_factory=list)  # states whose residuals still hold signal
+    autocorrelated: list[str] = field(default_factory=list)  # states whose residuals still hold signal
     idle_inputs: list[str] = field(default_factory=list)  # that hardly anything but a controller moves
     median_model: bool = False  # select every term with a probability above one half, as the paper does
     is_network: bool = (

@@ -41,7 +41,7 @@ class Excitation:
 
     inputs: Sequence[str] = ()  # single sines: a response to one is only a gain and a phase
     one_swing: bool = False  # a hidden state can give one pulse any shape, and so could a delay
-    one_orbit: bool = False  # a supple rate follows any closed orbit, whatever drives it
+    one_orbit: bool = False  # a free function follows any closed orbit, whatever drives it
     own_terms: bool = False  # the user has ruled out every other mechanism
     mostly_noise: bool = False  # the fitted path has less than half of the variance of every column
     idle_loop: bool = False  # nothing but a controller moves the inputs, so a disturbance can pass for any plant
@@ -141,8 +141,8 @@ def shape_of(component: Component, library: Library, excitation: Excitation) -> 
         return Shape.IDLE_LOOP
     if excitation.one_swing and (form.order > 1 or not form.has_formula):
         return Shape.UNRESOLVED if excitation.mostly_noise else Shape.ONE_SWING
-    supple = form.smooth or form.lag_chain
-    if excitation.one_orbit and (supple or (not excitation.own_terms and _embeds_the_orbit(component, library))):
+    is_flexible = form.smooth or form.lag_chain
+    if excitation.one_orbit and (is_flexible or (not excitation.own_terms and _embeds_the_orbit(component, library))):
         return Shape.STEADY_CYCLE
     if form.waves and not form.derivatives:
         return Shape.WAVES

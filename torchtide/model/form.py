@@ -24,8 +24,8 @@ LOG_ODDS = {
     "other_scale": 0.0,
     "zeros": -1.5,
     "valve": -2.0,
-    "bent_rate": -2.0,
-    "relays": -3.0,
+    "nonlinear_rate": -2.0,
+    "cascades": -3.0,
     "integrator": -1.0,
     "raw_inputs": 0.0,
 }
@@ -64,10 +64,10 @@ class Form:
     paths: tuple[
         tuple[int, int], ...
     ] = ()  # each input's order and zeros, where they share no poles; order 0 is no path
-    straight_sensors: tuple[int, ...] = ()  # the outputs that lack the `bend`
+    linear_sensors: tuple[int, ...] = ()  # the outputs that lack the `bend`
     valve: bool = False  # each input acts through an unknown curve
-    bent_rate: bool = False  # and the output's own level does, as in a tank that drains
-    relays: int = 0  # paths that start from another output
+    nonlinear_rate: bool = False  # and the output's own level does, as in a tank that drains
+    cascades: int = 0  # paths that start from another output
     integrator: bool = False
     raw_inputs: bool = False  # what looks like their noise does drive it, as a controller's output does
     free_start: bool = False  # else it starts at rest

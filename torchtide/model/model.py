@@ -82,8 +82,8 @@ def bend_of(state: str) -> Node:
 def shown(library: Library, state: str, bent: bool | None = None) -> Node:
     """What a discovery's column shows of its state: that, its sensor's bend, and its baseline and drifting gain."""
     mean, role = tree.variable(state), (BASELINE, library.measured.index(state))
-    is_bent = bend_of(state).name in library.functions if bent is None else bent
-    parts = [bend_of(state)] if is_bent else []
+    is_nonlinear = bend_of(state).name in library.functions if bent is None else bent
+    parts = [bend_of(state)] if is_nonlinear else []
     parts += [
         Node("*", (Node("constant", name=d.name), tree.variable(d.input))) for d in library.direct if d.column == state
     ]

@@ -151,7 +151,7 @@ def set_aside(library: Library, reasons: dict[int, str]) -> tuple[Library, list[
     return library.without(set(reasons)), warnings
 
 
-def merge_twins(library: Library, probe: dict[Any, Any]) -> tuple[Library, list[str]]:
+def merge_collinear(library: Library, probe: dict[Any, Any]) -> tuple[Library, list[str]]:
     """Terms that are multiples of each other on the data are one term. The simplest of them stays."""
     evaluator = Evaluator(probe, next(iter(probe.values())), library.functions)
     plain = [k for k in dict.fromkeys(term for _, term in library.allowed) if not library.constants[k]]
@@ -160,14 +160,14 @@ def merge_twins(library: Library, probe: dict[Any, Any]) -> tuple[Library, list[
         return library, []
     columns = torch.stack([evaluator.column(library.terms[term]) for term in plain])
     columns = torch.nn.functional.normalize(columns / columns.abs().amax(1, True), dim=1)
-    same, twins = ((columns @ columns.T).abs() > 1 - _SAME).tril(-1).nonzero().tolist(), dict[Entry, int]()
+    same, collinear = ((columns @ columns.T).abs() > 1 - _SAME).tril(-1).nonzero().tolist(), dict[Entry, int]()
     for later, earlier in same:
         for state in range(len(library.states)):
             entry, kept = (state, plain[later]), (state, plain[earlier])
             if kept not in library.forbidden and entry not in library.required | library.forbidden:
-                twins.setdefault(entry, kept[1])
-    given = ((term, kept) for (_, term), kept in twins.items() if library.terms[term] not in library.extra_costs)
+                collinear.setdefault(entry, kept[1])
+    given = ((term, kept) for (_, term), kept in collinear.items() if library.terms[term] not in library.extra_costs)
     pairs = dict.fromkeys(f"{library.names[term]} as {library.names[kept]}" for term, kept in given)
     listed = ", ".join(list(pairs)[:8]) + ", and so on" * (len(pairs) > 8)
     note = f"Some terms are the same on these data, so each pair counts as one: {listed}."
-    return replace(library, forbidden=library.forbidden | twins.keys()), [note] if pairs else []
+    return replace(library, forbidden=library.forbidden | collinear.keys()), [note] if pairs else []

@@ -29,7 +29,7 @@ def explains_little(result: Result) -> bool:
     return result.explanation == NO_MECHANISM or (forced and gain < _LITTLE_GAIN and not result.model)
 
 
-def _of_an_equation(result: Result, state: str, terms: list[str], misshapen: bool, white: bool) -> list[str]:
+def _of_an_equation(result: Result, state: str, terms: list[str], autocorrelated: bool, white: bool) -> list[str]:
     """No missing term leaves `white` forcing, and a disturbance is a usual part of a plant, so neither is a fault."""
     share = result.unexplained.get(state, 0.0)
     amount = f"about {math.sqrt(share):.0%} of its {'swings' if result.is_plant else 'rate of change'}"
@@ -57,7 +57,7 @@ def _of_an_equation(result: Result, state: str, terms: list[str], misshapen: boo
             "allow for. If instead a term, an input or a delay is missing, the terms only describe the record: try "
             "other terms, --inputs or --max-delays 2."
         ]
-    if misshapen:
+    if autocorrelated:
         return [
             f"The residuals of {state} still hold an unexplained pattern, so the equation is not exact and its "
             "intervals may be too narrow. Try more terms, or --max-delays 2."
@@ -98,7 +98,7 @@ def of_the_holdout(result: Result, ranges: Mapping[str, float]) -> list[str]:
     return _merged(warnings, result.states)
 
 
-def _of_a_discovery(result: Result, misshapen: list[str], white: list[str]) -> list[str]:
+def _of_a_discovery(result: Result, autocorrelated: list[str], white: list[str]) -> list[str]:
     selected = {state: [row["term"] for row in rows if row["selected"]] for state, rows in result.equations.items()}
     warnings = []
     if result.explanation == NO_MECHANISM and any(set(terms) - {"1"} for terms in selected.values()):
@@ -113,7 +113,7 @@ def _of_a_discovery(result: Result, misshapen: list[str], white: list[str]) -> l
             "ruled out, and the intervals are rough. Record more samples if you can."
         )
     for state, terms in selected.items():
-        warnings += _of_an_equation(result, state, terms, state in misshapen, state in white)
+        warnings += _of_an_equation(result, state, terms, state in autocorrelated, state in white)
     leader = result.alternatives[0]
     if leader["probability"] < SURE and result.has_formula and not result.is_plant:
         warnings.append(
@@ -166,9 +166,9 @@ def _merged(warnings: Sequence[str], states: Sequence[str]) -> list[str]:
     return merged
 
 
-def warnings_for(result: Result, misshapen: list[str], white: list[str], draws: int) -> list[str]:
-    """`misshapen` names the states whose residuals still hold signal, and `white` those whose forcing has no memory."""
-    warnings = [] if result.model or result.is_network else _of_a_discovery(result, misshapen, white)
+def warnings_for(result: Result, autocorrelated: list[str], white: list[str], draws: int) -> list[str]:
+    """`autocorrelated` names the states with such residuals, and `white` those whose forcing has no memory."""
+    warnings = [] if result.model or result.is_network else _of_a_discovery(result, autocorrelated, white)
     warnings = _merged(warnings, list(result.equations)) + _of_the_draws(result.diagnostics, draws)
     if result.model and len(modes := result.alternatives) > 1 and modes[0]["probability"] < SURE:
         warnings.append(

@@ -56,9 +56,9 @@ def rank_equations(outcome: Outcome) -> list[Equation]:
     groups: dict[frozenset[Entry], list[Equation]] = {}
     for component in sorted(outcome.components, key=lambda c: -c.probability):
         group = groups.setdefault(frozenset(component.weights), [])
-        twin = next((e for e in group if same_mode(e.components[0], component, outcome.delay_resolution)), None)
-        if twin and component.kind != GIVEN:  # each component of a given model is a mode of its own
-            twin.components.append(component)
+        same = next((e for e in group if same_mode(e.components[0], component, outcome.delay_resolution)), None)
+        if same and component.kind != GIVEN:  # each component of a given model is a mode of its own
+            same.components.append(component)
         else:
             group.append(Equation([component]))
     return sorted((equation for group in groups.values() for equation in group), key=lambda e: -e.probability)
@@ -112,7 +112,7 @@ def alternative(best: Component, library: Library) -> dict[str, Any]:
 
 
 def _leader_first(equations: list[Equation], resolution: float) -> list[Equation]:
-    """Many small rivals together may outweigh the most probable equation: on the other side, or at another delay."""
+    """Many small rivals together may outweigh the most probable equation: with the other verdict, or another delay."""
     leader = equations[0]
     for side in (False, True):
         on_that_side = [equation for equation in equations if bool(equation.components[0].delays) == side]
@@ -136,7 +136,7 @@ def _role(library: Library, entry: Entry) -> tuple[int, Node]:
 
 
 def _roles(library: Library, component: Component) -> set[tuple[int, Node]]:
-    """A model with a bent valve has the input that passes through it, too."""
+    """A model with a nonlinear valve has the input that passes through it, too."""
     roles = {_role(library, entry) for entry in component.weights}
     return roles | {(state, node.args[0]) for state, node in roles if _is_valve(node)}
 
@@ -226,7 +226,7 @@ def summarise(outcome: Outcome, excitation: Excitation, checks: Checks) -> dict[
             "explanation": kinds[ordered.index(best)],
             "is_plant": form.plant,
             "has_bent_sensor": form.bend,
-            "bent_sensors": [c for k, c in enumerate(columns) if form.bend and k not in form.straight_sensors],
+            "bent_sensors": [c for k, c in enumerate(columns) if form.bend and k not in form.linear_sensors],
             "has_formula": form.has_formula,
         }
 

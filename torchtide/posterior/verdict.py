@@ -1,4 +1,4 @@
-"""Is it a delay? The answer, and the strongest explanation on the other side."""
+"""Is it a delay? The answer, and the strongest model that says otherwise."""
 
 from dataclasses import replace
 
@@ -33,7 +33,7 @@ def _other_side(rival: Rival | None, best: float, excitation: Excitation, delaye
 
 
 def judged(result: Result, outcome: Outcome, excitation: Excitation, checks: Checks) -> Result:
-    """With its verdict. Its `description` is the best formula on the verdict's side, where the leader has none."""
+    """With its verdict. Its `description` is the best formula with the same answer, where the best model has none."""
     verdict, delayed = verdict_of(result.probability_of_delay), bool(result.delays)
     if result.model:
         return replace(result, verdict=verdict, verdict_note="Only the given model was fitted.")

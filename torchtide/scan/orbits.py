@@ -1,4 +1,4 @@
-"""Long runs of a batch, each member beside a twin.
+"""Long runs of a batch, each member beside a perturbed copy.
 
 Their distance gives the largest Lyapunov exponent (Benettin and others, 1980).
 """
@@ -16,7 +16,7 @@ from torchtide.scan.members import Members
 from torchtide.system.linear import expand
 from torchtide.system.stepping import Stepper, nodes_needed, reach_of
 
-_NUDGE, _GAP = 0.01, 1e-7  # of each state's size: by which a start is moved, and at which a twin is kept
+_NUDGE, _GAP = 0.01, 1e-7  # of each state's size: by which a start is moved, and at which a perturbed copy is kept
 _DEEPEST = 1e-6  # sizes: among several states, a gap scaled to a smaller one would be lost in the others' rounding
 _RUNAWAY = 1e8  # sizes
 _RESCALED_EVERY = 10  # steps
@@ -24,7 +24,7 @@ _PILOTS, _PILOT_STEPS, _PILOT_DELAYS, _HALVINGS, _AGREEMENT = 8, 60, 5, 6, 0.003
 _BLOCK, _FEWEST_BLOCKS, _MOST_BLOCKS = 100, 4, 50  # steps; and the length of the transient in those
 _SWINGS, _DELAYS = 20, 15  # that the transient lasts at least
 _MEASURED = 4  # transients
-_DIVERGING = 2.0  # nats of a twin's growth, from which an orbit may be chaotic
+_DIVERGING = 2.0  # nats of a perturbed copy's growth, from which an orbit may be chaotic
 _KEPT_CELLS, _KEPT_STEPS = 10_000_000, 3000  # of the first state's last samples
 STILL = 1e-6  # of a state's size: a smaller swing is rounding
 
@@ -37,7 +37,7 @@ class Orbits:
     duration: float  # of one half
     is_cut_short: bool
     ran_away: Tensor  # (members,)
-    growth: Tensor  # (members,): the log of the factor by which the twin moved away
+    growth: Tensor  # (members,): the log of the factor by which the perturbed copy moved away
     peak_growth: Tensor  # the same, from its furthest in the first half to its furthest in the second
     lows: Tensor  # (2, members, states)
     highs: Tensor
@@ -94,7 +94,7 @@ def _step_for(members: Members, nudges: Tensor) -> float:
     return step / 2**_HALVINGS
 
 
-class _Twins:
+class _OrbitPairs:
     def __init__(self, rng: Generator, members: Members, step: float, nudges: Tensor) -> None:
         self.count, self.size = len(nudges), members.system.domain.size
         both = members.take(torch.arange(self.count, device=nudges.device).repeat(2))
@@ -107,11 +107,11 @@ class _Twins:
 
     def _rescale(self) -> None:
         """The gap stays small beside the state itself, which may sink to a tiny part of its size and return."""
-        orbit, twin = self.stepper.past.split(self.count, 1)
+        orbit, perturbed = self.stepper.past.split(self.count, 1)
         self.ran_away |= ~((orbit[-1] - self.first).abs() < _RUNAWAY * self.size).all(1)
         if self.ran_away.any():  # they are kept finite, and no longer looked at
-            orbit[:, self.ran_away] = twin[:, self.ran_away] = self.first[self.ran_away]
-        gaps = (twin - orbit).nan_to_num_(0, 0, 0)
+            orbit[:, self.ran_away] = perturbed[:, self.ran_away] = self.first[self.ran_away]
+        gaps = (perturbed - orbit).nan_to_num_(0, 0, 0)
         widest, floor = gaps.abs().amax(0), _DEEPEST if len(self.size) > 1 else 1e-200
         factor = (widest / orbit.abs().amax(0).clamp(floor * self.size, self.size)).amax(1).clamp_min(
             1e-9 * _GAP
@@ -121,7 +121,7 @@ class _Twins:
             self.growth + (distance / self.distance).log(),
             (distance / factor).clamp_min(1e-280),
         )
-        torch.addcdiv(orbit, gaps, factor[:, None], out=twin)
+        torch.addcdiv(orbit, gaps, factor[:, None], out=perturbed)
 
     def block(self) -> tuple[Tensor, Tensor]:
         """(steps, members, states), and the largest growth in them."""
@@ -135,13 +135,13 @@ class _Twins:
         return states, peak
 
 
-def _transient(twins: _Twins, fewest: int) -> int:
+def _transient(pairs: _OrbitPairs, fewest: int) -> int:
     """Runs until the usual swinging member has swung often enough, and gives the blocks that this took."""
-    turns = torch.zeros_like(twins.first[:, 0])
+    turns = torch.zeros_like(pairs.first[:, 0])
     for blocks in range(1, _MOST_BLOCKS + 1):
-        first = twins.block()[0][..., 0]
+        first = pairs.block()[0][..., 0]
         turns += (first.diff(dim=0).sign().diff(dim=0) != 0).sum(0)
-        swinging = (first.amax(0) - first.amin(0) > STILL * twins.size[0]) & ~twins.ran_away
+        swinging = (first.amax(0) - first.amin(0) > STILL * pairs.size[0]) & ~pairs.ran_away
         if blocks >= fewest and (not swinging.any() or turns[swinging].median() >= 2 * _SWINGS):
             break
     return blocks
@@ -150,24 +150,24 @@ def _transient(twins: _Twins, fewest: int) -> int:
 def orbits_of(rng: Generator, members: Members) -> Orbits:
     system = members.system
     nudges = _NUDGE * (1 + random.uniform(rng, system.like, system.members, len(system.states)))
-    twins = _Twins(rng, members, step := _step_for(members, nudges), nudges)
+    pairs = _OrbitPairs(rng, members, step := _step_for(members, nudges), nudges)
     fewest = max(_FEWEST_BLOCKS, math.ceil(_DELAYS * reach_of(system, members.inputs) / step / _BLOCK))
-    blocks = _transient(twins, fewest) * _MEASURED // 2
-    orbits = _measured(twins, blocks, step, fewest > _MOST_BLOCKS)
+    blocks = _transient(pairs, fewest) * _MEASURED // 2
+    orbits = _measured(pairs, blocks, step, fewest > _MOST_BLOCKS)
     # Chaos reaches its attractor slowly, and its exponent scatters. So all that was a transient too.
     if ((orbits.growth > _DIVERGING) & ~orbits.ran_away).any():
-        return _measured(twins, 2 * blocks, step, orbits.is_cut_short)
+        return _measured(pairs, 2 * blocks, step, orbits.is_cut_short)
     return orbits
 
 
-def _measured(twins: _Twins, blocks: int, step: float, is_cut_short: bool) -> Orbits:
+def _measured(pairs: _OrbitPairs, blocks: int, step: float, is_cut_short: bool) -> Orbits:
     """Over two halves of so many `blocks`."""
-    kept = max(min(_KEPT_STEPS, _KEPT_CELLS // twins.count) // _BLOCK, 2)
-    before, peaks, lows, highs, samples = twins.growth, [], [], [], list[Tensor]()
+    kept = max(min(_KEPT_STEPS, _KEPT_CELLS // pairs.count) // _BLOCK, 2)
+    before, peaks, lows, highs, samples = pairs.growth, [], [], [], list[Tensor]()
     for _ in range(2):
-        peak, total, low, high = twins.growth, 0 * twins.first, twins.first + math.inf, twins.first - math.inf
+        peak, total, low, high = pairs.growth, 0 * pairs.first, pairs.first + math.inf, pairs.first - math.inf
         for _ in range(blocks):
-            states, more = twins.block()
+            states, more = pairs.block()
             peak, total = peak.maximum(more), total + states.mean(0)
             low, high = low.minimum(states.amin(0)), high.maximum(states.amax(0))
             samples = [*samples[1 - kept :], states[..., 0].clone()]
@@ -178,8 +178,8 @@ def _measured(twins: _Twins, blocks: int, step: float, is_cut_short: bool) -> Or
         step=step,
         duration=blocks * _BLOCK * step,
         is_cut_short=is_cut_short,
-        ran_away=twins.ran_away,
-        growth=twins.growth - before,
+        ran_away=pairs.ran_away,
+        growth=pairs.growth - before,
         peak_growth=peaks[1] - peaks[0],
         lows=torch.stack(lows),
         highs=torch.stack(highs),

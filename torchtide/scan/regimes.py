@@ -10,7 +10,7 @@ from torchtide.scan.orbits import STILL, Orbits
 
 REGIMES = ("steady", "cycle", "chaos", "unbounded")
 STEADY, CYCLE, CHAOS, UNBOUNDED = range(len(REGIMES))
-_APART = 2.0  # nats by which a twin must leave in half the run: on a cycle its distance only wavers
+_APART = 2.0  # nats by which a perturbed copy must leave in half the run: on a cycle its distance only wavers
 _DYING = 0.3  # of the rate of its leading root, at which a swing must die out to count as doing so
 _KEEPS_GOING = 0.7  # of the first half's way
 _REPEATS = 0.004  # the mean squared difference over one period, in variances

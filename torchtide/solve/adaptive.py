@@ -26,7 +26,7 @@ _SAFETY = 0.25  # of the tolerance for one step, since errors add up
 _MAX_PASSES = 6
 _FORCED_STEPS = 12  # of the least width in a row: more than a jump needs, so a blow-up
 _BLOWN_UP = 1e100
-_STRETCH = 100  # attempts; the pace is reviewed after each stretch
+_STRETCH = 100  # attempts; the progress is reviewed after each stretch
 _STIFF_STEPS = 30_000  # still to go, beyond which an explicit method gives up a stiff equation
 _CHATTER, _CHATTER_STEPS, _PATIENCE = 0.2, 100_000, 3  # a share of refused attempts, steps to go, and stretches
 _QUIET = 1e-3  # of the tolerance: a step with less error than this was not limited by the state
@@ -280,7 +280,7 @@ class _Solver:
         return self.wish * sensitivity.fastest_response(self.equation, self.pieces, self.now, self.x.detach(), 0.0)
 
     def _review(self, attempts: int) -> None:
-        """End the members that would never arrive at their pace."""
+        """End the members that would never arrive at their present speed."""
         needed = (attempts * (self.equation.length - self.now) / (self.now - self.reviewed)).nan_to_num(0)
         slow = needed > _STIFF_STEPS
         stiff = slow & (self._stiffness() > 1.5) if slow.any() and not self.implicit else slow & False

@@ -91,7 +91,7 @@ def leading_rows(run: Run) -> Tensor:
         near &= (draws.spreads[:, slot] > 0) == ("spread" in row)
     # Only the equation's states count: a baseline's own terms are no part of it.
     exact = near & (present == wanted)[:, places_in(run.library.states, list(run.result.equations))].flatten(1).all(1)
-    # The same terms have other weights behind a bent sensor than behind a straight one.
+    # The same terms have other weights behind a nonlinear sensor than behind a straight one.
     coefficients = {} if run.is_given else run.coefficients(slice(None))
     for column in (column for column in run.data.states if bend_of(column).name in coefficients):
         exact &= coefficients[bend_of(column).name].any(1) == (column in run.result.bent_sensors)

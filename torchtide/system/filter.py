@@ -44,12 +44,12 @@ def _typical_sizes(system: FittedSystem) -> Tensor:
     """(states,). A hidden state that only rivals of the leading equation have is as large as what it belongs to."""
     domain = system.domain
     sizes = domain.path.std(0)
-    paces = (domain.path.diff(dim=0).std(0) / sizes / system.forcing.step).nan_to_num(0)
+    speeds = (domain.path.diff(dim=0).std(0) / sizes / system.forcing.step).nan_to_num(0)
     for state, name in enumerate(system.states):
         if not sizes[state] and system.column_of(name) not in (None, name):
             role, owner = role_of(name, system.library.measured)
             order = name.rstrip("_").rpartition("_")[2].count("d") if role == DERIVATIVE else 0
-            sizes[state] = sizes[owner] * paces[owner] ** order
+            sizes[state] = sizes[owner] * speeds[owner] ** order
     return sizes
 
 

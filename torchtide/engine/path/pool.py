@@ -14,10 +14,11 @@ from torchtide.terms.tree import Node
 AS_GOOD = 3.0  # nats
 _CANCELLING = 0.3
 _MAX_TRIES = 3  # of one equation, from different starts
+_SAME_EVIDENCE, _ROUGH_EVIDENCE = 0.01, 0.49  # nats: the error of a finished fit, and of an unfinished one
 
 
 def misses_signal(fit: Fit) -> Tensor:
-    """(states,): whether a fit calls noise what the smoother saw as signal, as with a misshapen cycle."""
+    """(states,): whether a fit calls noise what the smoother saw as signal, as with a cycle of the wrong shape."""
     problem = fit.problem
     count, dof = problem.observations.count, problem.smooth_dof
     share = dof / (count - dof).clamp_min(1)
@@ -91,6 +92,13 @@ def same_delays(problem: Problem, first: Sequence[float], second: Sequence[float
     return len(first) == len(second) and all(abs(a - b) <= problem.resolution for a, b in pairs)
 
 
+def _replaces(fit: Fit, earlier: Fit) -> bool:
+    """Of two fits of one equation, a finished one is kept even if it is a little lower, since it is more exact."""
+    if fit.finished and not earlier.finished:
+        return fit.log_evidence > earlier.log_evidence - _ROUGH_EVIDENCE
+    return fit.log_evidence > earlier.log_evidence + _SAME_EVIDENCE
+
+
 class Pool:
     def __init__(self, report: Callable[[Fit], None]) -> None:
         self.report, self.work = report, Work()
@@ -148,7 +156,7 @@ class Pool:
         return problem.model.admits(point.weights)
 
     def fit(self, problem: Problem, points: Sequence[Point], tolerance: float = 0.03) -> list[Fit]:
-        """They race against the leader; or until that is exact, against the best of their own side."""
+        """A fit stops once it cannot reach the best; or until that is exact, the best with its own verdict."""
         sides = {bool(problem.delays(point)) for point in points}
         bests = (
             max((f.log_evidence for f in self.fits if bool(f.delays) == side), default=-math.inf) for side in sides
@@ -162,16 +170,17 @@ class Pool:
         """Returns the fit that now stands for its equation."""
         if fit.point.coloured:
             self._coloured.add(self._key(fit.problem, fit.point))
-        same_kind, twin = (
-            self._fits.setdefault(self._key(fit.problem, fit.point), []),
-            self.earlier(fit.problem, fit.point),
-        )
-        if twin and twin.log_evidence >= fit.log_evidence + 0.5 * (fit.finished > twin.finished) - 0.01:
-            fit = replace(twin, finished=True) if fit.finished > twin.finished else twin
-        else:
+        same_kind = self._fits.setdefault(self._key(fit.problem, fit.point), [])
+        earlier = self.earlier(fit.problem, fit.point)
+        if earlier is None or _replaces(fit, earlier):
             self.report(fit)
-        same_kind[:] = [*(other for other in same_kind if other is not twin), fit]
-        self.fits = sorted([*(other for other in self.fits if other is not twin), fit], key=lambda f: -f.log_evidence)
+        elif fit.finished and not earlier.finished:
+            fit = replace(earlier, finished=True)
+        else:
+            fit = earlier
+        same_kind[:] = [*(other for other in same_kind if other is not earlier), fit]
+        others = (other for other in self.fits if other is not earlier)
+        self.fits = sorted([*others, fit], key=lambda one: -one.log_evidence)
         self._complete = None
         return fit
 

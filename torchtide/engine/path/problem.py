@@ -107,7 +107,7 @@ class Problem:
         floor[:, 0], floor[:, 1] = MIN_LOG_NOISE, least
         floor[library.defined, 2:] = ceiling[library.defined, 2:] = 0
         if len(library.defined) > len(library.filters) and not library.inputs:
-            floor[:, 3] = ceiling[:, 3] = 0  # a derivative takes one order of memory, so that all kinds are as supple
+            floor[:, 3] = ceiling[:, 3] = 0  # a derivative takes one order of memory, so that all kinds are as flexible
         for state in library.baseline_states:
             floor[state, 2:], ceiling[state, 2:] = least.new_tensor(
                 [[_BASELINE_MEMORY[0], 0], [_BASELINE_MEMORY[1], 0]]

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchtide.engine.path.problem import Point, Problem
 from torchtide.engine.path.stack import Stack, shape_of
-from torchtide.engine.path.step import Pace, Report, take_step
+from torchtide.engine.path.step import Report, StepMemory, take_step
 from torchtide.lockstep import gathered
 from torchtide.model.form import Form
 
@@ -79,7 +79,7 @@ def member_cost(problem: Problem, point: Point) -> float:
 
 class _Climb:
     def __init__(self, problem: Problem, point: Point, tolerance: float) -> None:
-        self.problem, self.point, self.tolerance, self.pace = problem, point, tolerance, Pace()
+        self.problem, self.point, self.tolerance, self.step_memory = problem, point, tolerance, StepMemory()
         self.log_prior = problem.model.log_prior(point.weights)
         self.best: Fit | None = None
         self.evidence = self.outlook = self.hope = self.highest = -math.inf
@@ -91,7 +91,7 @@ class _Climb:
         self.cost = _cost(self.point, self.side)
 
     def note(self, report: Report) -> None:
-        evidence, previous, number = report.log_evidence + self.log_prior, self.evidence, self.pace.number
+        evidence, previous, number = report.log_evidence + self.log_prior, self.evidence, self.step_memory.number
         if evidence == -math.inf:
             self.done = True
             return
@@ -112,7 +112,7 @@ class _Climb:
         self.evidence, self.outlook = evidence, evidence + report.promise * (1.0 if report.kept else report.share / 2)
         self.hope = self.outlook + 8 * report.gain + report.promise + 2 * max(self.outlook - previous, 0.0)
         self.outlook += 2 * report.gain
-        self.point, self.pace = report.after, report.pace
+        self.point, self.step_memory = report.after, report.step_memory
         self._measure(delays := self.problem.delays(self.point))
         if self.point.warm_up:
             needed = max(self.problem.grid.rows_without_past(delays.values()), self.point.skip, 1)
@@ -154,7 +154,7 @@ def _step_together(requests: list[_Request]) -> list[list[Report]]:
     for group in _groups([*owners]):
         group.sort(key=owners.__getitem__)
         points = [climb.point for climb in group]
-        found = take_step(Stack.of([c.problem for c in group], points), points, [c.pace for c in group], *held)
+        found = take_step(Stack.of([c.problem for c in group], points), points, [c.step_memory for c in group], *held)
         reports.update(zip(group, found, strict=True))
     return [[reports[climb] for climb in request.climbs] for request in requests]
 
@@ -172,7 +172,7 @@ def refine(
 ) -> list[Fit | None]:
     """The fit of each point; None where it breaks down.
 
-    With a `rival` evidence it is a race: whoever cannot reach that or the best of the batch stops, and so does
+    With a `rival` evidence, a fit that cannot reach that or the best of the batch stops, and so does
     the worse half of the rest at every other step. If `steps` run out, a fit is where the last of them led.
     """
     climbs = running = [_Climb(problem, point, tolerance) for point in points]

@@ -23,7 +23,7 @@ _NEAR_OPTIMUM = 3.0  # nats; further off, a failed step says nothing of the vari
 
 
 @dataclass(frozen=True)
-class Pace:
+class StepMemory:
     """What a member remembers of its last step, to damp swings."""
 
     number: int = 0
@@ -43,7 +43,7 @@ class Report:
     forced: list[bool]  # for each state, whether the data demand any forcing
     fitted_dof: Tensor  # (states,)
     after: Point
-    pace: Pace
+    step_memory: StepMemory
 
 
 class _Place(NamedTuple):
@@ -114,12 +114,16 @@ def _line_search(
 
 
 def take_step(
-    problem: Problem, points: Sequence[Point], paces: Sequence[Pace], hold_parameters: bool, hold_variances: bool
+    problem: Problem,
+    points: Sequence[Point],
+    step_memories: Sequence[StepMemory],
+    hold_parameters: bool,
+    hold_variances: bool,
 ) -> list[Report]:
     """All points have white forcing, or all coloured. `problem` may be a stack, with a problem for each point."""
     batch, variances = Batch.of(problem, points), Variances.of(points)
     flow, like = Flow(batch), batch.path
-    if flow.nodes and any(again := [pace.tightening for pace in paces]):
+    if flow.nodes and any(again := [step_memory.tightening for step_memory in step_memories]):
         rounding = flow.rounding()
         if not all(again):
             rounding = rounding.where(like.new_tensor(again, dtype=torch.bool)[:, None, None], variances.rounding)
@@ -148,7 +152,9 @@ def take_step(
     places = [*range(weights), *range(-1, weights - count - 1, -1)]
     if moves:
         step = box_newton(precision, gradient, *batch.limits(points))
-        last = like.new_tensor([[pace.step.get(place, 0.0) for place in places] for pace in paces])
+        last = like.new_tensor(
+            [[step_memory.step.get(place, 0.0) for place in places] for step_memory in step_memories]
+        )
         # The volume's slope lags a step behind, which makes loose fits swing.
         step = torch.where(loose & ((step[:, None] @ precision @ last[..., None])[:, 0] < 0), step / 2, step)
     path_gain = (here.cost - batch.standard.square().sum(1) / 2 - projection.gram[:, -1, -1] / 2).clamp_min(0)
@@ -160,8 +166,10 @@ def take_step(
     there, shares = _line_search(system, here, step, shift, tilt, predicted, sound)
 
     size = 4 * system.states
-    memories = like.new_tensor([pace.caution_and_change or [1.0] * size + [0.0] * size for pace in paces])
-    caution, before = memories.view(len(paces), 2, -1, 4).unbind(1)
+    memories = like.new_tensor(
+        [step_memory.caution_and_change or [1.0] * size + [0.0] * size for step_memory in step_memories]
+    )
+    caution, before = memories.view(len(step_memories), 2, -1, 4).unbind(1)
     change = before
     gain, applied = torch.zeros_like(promise), variances
     if not hold_variances:
@@ -169,7 +177,11 @@ def take_step(
         update = variance_step(
             system, white, there.residual, (there.energy, there.pull), projection, precision, caution
         )
-        due = (shares > 0.9) | (promise < _NEAR_OPTIMUM) | shares.new_tensor([p.number % 3 == 2 for p in paces]).bool()
+        due = (
+            (shares > 0.9)
+            | (promise < _NEAR_OPTIMUM)
+            | shares.new_tensor([p.number % 3 == 2 for p in step_memories]).bool()
+        )
         change, gain, evidence = update.change * due[:, None, None], update.gain * due, evidence + update.log_prior
         caution = torch.where(change * before < -1e-3, caution / 2, (caution * 1.3).clamp_max(1))
         applied = replace(variances, values=variances.values + change)
@@ -184,10 +196,14 @@ def take_step(
     numbers = torch.stack([evidence, promise, kept, gain, shares], 1)
     rows = torch.cat([caution.flatten(1), change.flatten(1), numbers, forced, step], 1).tolist()
     reports = []
-    for point, pace, row, dof, moved in zip(points, paces, rows, fitted_dof.unbind(), after, strict=True):
+    for point, step_memory, row, dof, moved in zip(
+        points, step_memories, rows, fitted_dof.unbind(), after, strict=True
+    ):
         memory, (value, promised, was_kept, gained, share, *rest) = row[: 2 * size], row[2 * size :]
         is_forced, steps = [*map(bool, rest[: system.states])], dict(zip(places, rest[system.states :], strict=True))
-        tightening = pace.number < 2 or min(memory[size + 1 :: 4]) < -0.7
-        next_pace = Pace(pace.number + 1, memory, steps, tightening)
-        reports.append(Report(point, value, promised, bool(was_kept), gained, share, is_forced, dof, moved, next_pace))
+        tightening = step_memory.number < 2 or min(memory[size + 1 :: 4]) < -0.7
+        next_memory = StepMemory(step_memory.number + 1, memory, steps, tightening)
+        reports.append(
+            Report(point, value, promised, bool(was_kept), gained, share, is_forced, dof, moved, next_memory)
+        )
     return reports

@@ -76,13 +76,13 @@ class Experiment:
         outliers: Tensor,
         counts: Sequence[Working | None],
         ends: Sequence[float],
-        pace: float,
+        time_scale: float,
         log_scales: Sequence[LogScale | None] = (),
     ) -> None:
-        """`pace` is the time of one radian of the outputs' motion."""
+        """`time_scale` is the time of one radian of the outputs' motion."""
         self.least_log_noise = MIN_LOG_NOISE
         self.ends, self.log_scales = ends, log_scales or [None] * len(data.states)
-        self.data, self.step, self.pace, self.signals, self.counts = data, data.step, pace, signals, counts
+        self.data, self.step, self.time_scale, self.signals, self.counts = data, data.step, time_scale, signals, counts
         values = torch.cat([record.states for record in data.records]).masked_fill(outliers, torch.nan)
         self.centre, self.spread = (
             values.nanmean(0),
@@ -166,7 +166,7 @@ class Experiment:
         ]
 
     def _changed(self, outliers: Tensor, log_scales: Sequence[LogScale | None]) -> "Experiment":
-        return Experiment(self.data, self.signals, outliers, self.counts, self.ends, self.pace, log_scales)
+        return Experiment(self.data, self.signals, outliers, self.counts, self.ends, self.time_scale, log_scales)
 
     def samples(self, output: int) -> list[Tensor]:
         return self._samples[output]

@@ -88,7 +88,7 @@ class PlantDraws:
         self.functions = {self.valves[k].name: valve.curve for k, valve in self.plant.valves.items()}
         self.rate_bend = curve_for(number, variable(self.data.states[0]))
         self.rate_bend = self.rate_bend._replace(name=self.rate_bend.name.replace("curve", "rate_bend", 1))
-        self.functions |= {self.rate_bend.name: self.plant.parts.bends[0].curve} if fit.form.bent_rate else {}
+        self.functions |= {self.rate_bend.name: self.plant.parts.bends[0].curve} if fit.form.nonlinear_rate else {}
         self.functions |= {
             bend_of(s).name: bend.curve for s, bend in zip(self.data.states, self.plant.bends, strict=False)
         }
@@ -126,7 +126,7 @@ class PlantDraws:
                         ]
                         level = found.get((chain[row], ONE), 0)
                         found[chain[row], ONE] = level - gains[:, row] * experiment.input_centre[k]
-            if self.fit.form.bent_rate:
+            if self.fit.form.nonlinear_rate:
                 markov = (self.plant.rate_residues(standard) @ powers).real
                 gains = (linear[output][:, taken : taken + order, None] * markov).sum(1)
                 found |= {(state, self.rate_bend): gains[:, row] for row, state in enumerate(chain)}
@@ -279,7 +279,7 @@ class PlantDraws:
             coefficients[self.valves[k].name] = valve.coefficients(parts["valves"][:, index])
         for state, bend, shape in zip(self.data.states, self.plant.bends, parts["bends"].unbind(1), strict=False):
             coefficients[bend_of(state).name] = bend.coefficients(shape)
-        if self.fit.form.bent_rate:
+        if self.fit.form.nonlinear_rate:
             coefficients[self.rate_bend.name] = self.plant.parts.bends[0].coefficients(self.plant.rate_shape(standard))
         return Drawn(
             weights=weights,

@@ -20,7 +20,7 @@ from torchtide.model.priors import EDGE, log_noise_volume
 _NUDGE = 1e-5
 _CELLS = 300_000  # members x rows in one batch
 _MAX_STEPS = 30
-_MOST_LINEARISATIONS = 5  # of a bent sensor. Beside a disturbance, the data are a poor first guess of the state
+_MOST_LINEARISATIONS = 5  # of a nonlinear sensor. Beside a disturbance, the data are a poor first guess of the state
 _FORESIGHT = 10  # steps as good as the next, that a climb is trusted to make
 _HOPELESS = 6.0  # nats behind the rival after those: a share of 0.002
 _MOST_PAIRINGS = 90  # of six poles; several outputs with so many each keep to the pairing of their mode
@@ -58,7 +58,7 @@ def solve(plant: Plant, standard: Tensor, output: int, design: Tensor | None = N
     values, log_spectrum = torch.cat(plant.experiment.samples(output)), plant.log_spectrum(standard, output)
     shape, count = (-log_spectrum / 2).exp(), len(values)
     identity = torch.eye(design.shape[1], dtype=design.dtype, device=design.device)
-    states = values.expand(len(design), -1)  # a bent sensor is linearised about the data, then about the fit
+    states = values.expand(len(design), -1)  # a nonlinear sensor is linearised about the data, then about the fit
     log_noise = standard.new_full(standard.shape[:1], plant.experiment.least_log_noise)
     shown, slope = plant.sense(standard, output, states)
     for _ in range(_MOST_LINEARISATIONS):
@@ -206,14 +206,14 @@ def climb(plant: Plant, starts: Tensor, rival: float) -> PlantFit | None:
     """The best of the modes that the starts lead to. Those that cannot come near the `rival` evidence stop early."""
     log_odds = plant.log_odds + plant.log_orderings
 
-    def race(number: int, here: Quadratic, promise: Tensor, running: Tensor) -> Tensor:
+    def prune(number: int, here: Quadratic, promise: Tensor, running: Tensor) -> Tensor:
         if number <= 2:
             return running
         evidence = here.log_mass
         hope = evidence + _FORESIGHT * promise
         return running & (hope + log_odds > rival - _HOPELESS) & (hope >= evidence.max())
 
-    here = ascend(partial(_expand, plant), starts, _MAX_STEPS, race)
+    here = ascend(partial(_expand, plant), starts, _MAX_STEPS, prune)
     best, member = here.log_mass.max(0)
     if not best.isfinite():
         return None

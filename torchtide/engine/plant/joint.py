@@ -23,7 +23,7 @@ from torchtide.terms.library import Library
 from torchtide.terms.tree import Node
 
 _SPARE_NODES = 6  # of the path, beyond the longest dead time that reads it
-_SHARED_PARTS = ("baseline", "valve", "bend", "bent_rate", "relays", "integrator", "raw_inputs", "free_start")
+_SHARED_PARTS = ("baseline", "valve", "bend", "nonlinear_rate", "cascades", "integrator", "raw_inputs", "free_start")
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +44,7 @@ class PlantSet:
             derivatives=max(order for order, _ in paths) - 1,
             zeros=max(zeros for _, zeros in paths),
             dead_times=tuple(sorted({k for form in forms for k in form.dead_times})),
-            straight_sensors=tuple(k for k, form in enumerate(forms) if not form.bend) if len(forms) > 1 else (),
+            linear_sensors=tuple(k for k, form in enumerate(forms) if not form.bend) if len(forms) > 1 else (),
         )
 
     @property
@@ -71,7 +71,7 @@ class PlantSet:
 
 
 def best_sets(ranked: Sequence[Sequence[PlantFit]], offset: float, count: int) -> list[PlantSet]:
-    """Of one fit for each output: the best `count`, and the best on each side of having a dead time."""
+    """Of one fit for each output: the best `count`, and the best with and without a dead time."""
 
     def evidence(parts: tuple[PlantFit, ...]) -> float:
         return sum(part.log_evidence for part in parts)
@@ -106,7 +106,7 @@ class PlantFamily:
         )
 
     @cached_property
-    def _relayed_disturbances(self) -> dict[Node, Node]:
+    def _cascaded_disturbances(self) -> dict[Node, Node]:
         """A path from another output was fitted to its measurements, so it passes on that one's disturbance too."""
         baselines = {s: name for part in self.parts for s, name in zip(part.data.states, part.baselines, strict=False)}
         reads = (
@@ -125,7 +125,7 @@ class PlantFamily:
         return replace(
             each[0],
             states=self.states,
-            terms=tuple(dict.fromkeys([*terms, *self._relayed_disturbances.values()])),
+            terms=tuple(dict.fromkeys([*terms, *self._cascaded_disturbances.values()])),
             functions={name: function for one in each for name, function in one.functions.items()},
             hidden=self.states[len(self.measured) :],
             direct=tuple(direct for one in each for direct in one.direct),
@@ -149,8 +149,8 @@ class PlantFamily:
         ]
 
     def draws(self, rng: Generator, count: int, library: Library, names: list[str]) -> Draws:
-        grid, relays = self.parts[0].grid, self.fit.form.relays
-        reach = 2 * grid.rows_without_past(self.fit.lengths) + _SPARE_NODES if relays else 2
+        grid, cascades = self.parts[0].grid, self.fit.form.cascades
+        reach = 2 * grid.rows_without_past(self.fit.lengths) + _SPARE_NODES if cascades else 2
         each = [part.draws(rng, count, min(reach, grid.counts[-1])) for part in self.parts]
         tail = grid.like.new_zeros(*each[0].path.shape[:2], len(library.states))
         delays, weights = grid.like.new_zeros(count, len(self.fit.lengths)), dict[tuple[int, int], Tensor]()
@@ -159,8 +159,8 @@ class PlantFamily:
             delays[:, [slots[k] - 1 for k in sorted(slots)]] = drawn.delays
             for (state, term), values in drawn.weights.items():
                 moved = tree.move_slots(term, slots)
-                relayed = self._relayed_disturbances.get(moved) if term in part.reads else None
-                weights |= {(library.states.index(state), library.index[t]): values for t in (moved, relayed) if t}
+                cascaded = self._cascaded_disturbances.get(moved) if term in part.reads else None
+                weights |= {(library.states.index(state), library.index[t]): values for t in (moved, cascaded) if t}
         return Draws.of(
             library,
             weights=weights,

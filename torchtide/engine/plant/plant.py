@@ -22,7 +22,10 @@ CURVE_SIZE = 4  # the leading coefficients of a static curve, which are all that
 _TABLE = 256
 _CURVE_SHARE = 0.3  # the usual size of a curve, in sds of its argument
 GAIN_SD = 5.0  # of levels and numerators, in sds of the output over those of the input
-_RATE_SD, _DAMPING_SD = 1.5, 1.3  # of their logarithms, about an equal share of the record's pace, and critical damping
+_RATE_SD, _DAMPING_SD = (
+    1.5,
+    1.3,
+)  # of their logarithms, about an equal share of the record's time scale, and critical damping
 # The mean and sd of the logarithms of its sd over the noise's, its frequency in radians a sample, and its damping.
 _DISTURBANCE = ((1.0, 2.0), (-2.0, 1.3), (0.3, 1.0))
 _INTEGRATOR = 1e-5  # the pole that stands for zero, times the record's length
@@ -98,7 +101,7 @@ class Plant:
             "dead_times": (len(form.dead_times), 1),
             "valves": (len(self.valves), CURVE_SIZE),
             "bends": (len(self.bends), CURVE_SIZE),
-            "bent_rate": (int(form.bent_rate), CURVE_SIZE - 1),
+            "nonlinear_rate": (int(form.nonlinear_rate), CURVE_SIZE - 1),
             "disturbances": (self.outputs * form.baseline, len(_DISTURBANCE)),
         }
         *firsts, self.size = itertools.accumulate(map(math.prod, counts.values()), initial=0)
@@ -116,12 +119,12 @@ class Plant:
     def pole_prior(self) -> tuple[Tensor, Tensor]:
         """The means and sds of what `section_poles` takes.
 
-        Lags in a row add their squared times, and together they have the record's pace: the more, the faster each.
-        Under control that pace is the loop's, and the plant's lags do not share it.
+        Lags in a row add their squared times, and together have the record's time scale: the more, the faster each.
+        Under control that time scale is the loop's, and the plant's lags do not share it.
         """
         rows = []
         for count in (block.order - self.form.integrator for block in self.blocks):
-            rate = (1.0 if self.experiment.data.controlled else math.sqrt(count)) / self.experiment.pace
+            rate = (1.0 if self.experiment.data.controlled else math.sqrt(count)) / self.experiment.time_scale
             rows += [(0.0, _DAMPING_SD) if k % 2 else (math.log(rate), _RATE_SD) for k in range(count)]
         return self.experiment.centre.new_tensor(rows).view(len(rows), 2).unbind(1)  # type: ignore[return-value]
 
@@ -129,7 +132,7 @@ class Plant:
     def parameter_count(self) -> int:
         """Of its response to the inputs in one record, the linear parameters included."""
         numerators = sum(len(block.inputs) * (block.zeros + 1) for block in self.blocks)
-        linear = 1 + numerators + self.order * (self.form.free_start + self.form.bent_rate)
+        linear = 1 + numerators + self.order * (self.form.free_start + self.form.nonlinear_rate)
         return self.size - math.prod(self.shapes["disturbances"]) + self.outputs * linear
 
     @property
@@ -158,7 +161,7 @@ class Plant:
         (mean, sd), extra = self.pole_prior, self.form.integrator
         logs = (mean + sd * self._part(standard, "poles"))[..., block.first : block.first + block.order]
         poles = section_poles(logs, self.experiment.step)
-        time = (-(poles.abs().log().sum(-1) - extra * math.log(self.experiment.pace)) / block.order).exp()
+        time = (-(poles.abs().log().sum(-1) - extra * math.log(self.experiment.time_scale)) / block.order).exp()
         origin = -_INTEGRATOR / self.experiment.data.longest_span
         return torch.nn.functional.pad(poles, (0, int(extra)), value=origin), time
 
@@ -197,10 +200,10 @@ class Plant:
         )
 
     def rate_shape(self, standard: Tensor) -> Tensor:
-        """(members, CURVE_SIZE): of a bent rate. Its first shape has the size one, since the numerator scales it."""
-        return torch.nn.functional.pad(self._part(standard, "bent_rate")[:, 0], (1, 0), value=1.0)
+        """(members, CURVE_SIZE): of a nonlinear rate. Its first shape has size one, as the numerator scales it."""
+        return torch.nn.functional.pad(self._part(standard, "nonlinear_rate")[:, 0], (1, 0), value=1.0)
 
-    def _through_the_bent_rate(self, standard: Tensor, record: int, poles: Tensor, residues: Tensor) -> Tensor:
+    def _through_the_nonlinear_rate(self, standard: Tensor, record: int, poles: Tensor, residues: Tensor) -> Tensor:
         """(members, order, even times). The curve is read at the measured output, so the block stays linear."""
         drive, spread = self.experiment.own_drives[record], self.experiment.spread[0]
         levels = self.parts.bends[0](self.rate_shape(standard), drive.levels[None])[0] / spread
@@ -251,10 +254,10 @@ class Plant:
                     )
                     if block.zeros == block.order and state is None:
                         parts[-1][:, -1] += GAIN_SD * levels[:, 1:]
-            if self.form.bent_rate:
+            if self.form.nonlinear_rate:
                 poles = modes[0][0]
                 residues = self.rate_residues(standard) * poles[:, None] ** (state or 0)
-                parts.append(self._through_the_bent_rate(standard, record, poles, residues))
+                parts.append(self._through_the_nonlinear_rate(standard, record, poles, residues))
             parts += [decay * (other == record) for other in range(len(experiment.drives)) for decay in free]
             designs.append(torch.cat(parts, 1))
         return designs

@@ -60,7 +60,7 @@ def expand(target: Target, standard: Tensor) -> Modes:
 def climb(target: Target, starts: Tensor, monitor: Monitor, reach: float = _HOPELESS, steps: int = _MAX_STEPS) -> Modes:
     """The distinct modes that the starts lead to, by falling mass. Those more than `reach` nats behind are left out."""
 
-    def race(number: int, here: Modes, promise: Tensor, running: Tensor) -> Tensor:
+    def prune(number: int, here: Modes, promise: Tensor, running: Tensor) -> Tensor:
         evidence, leader = here.log_mass.max(0)
         monitor.fitted(float(evidence), target.delays_at(here.standard[leader]), starts.shape[1])
         outlook, running = here.log_posterior + 4 * promise, running & ~here.repeats(_SAME_START)
@@ -70,7 +70,7 @@ def climb(target: Target, starts: Tensor, monitor: Monitor, reach: float = _HOPE
             running &= outlook >= outlook[running].median()
         return running
 
-    here = ascend(partial(expand, target), starts, steps, race)
+    here = ascend(partial(expand, target), starts, steps, prune)
     here = here.take(~here.repeats() & (here.log_mass > here.log_mass.max() - reach))
     return here.take(here.log_mass.argsort(descending=True))
 

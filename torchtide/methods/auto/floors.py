@@ -28,7 +28,7 @@ def _shape(term: Node) -> Node:
 
 
 def with_curves_above_floors(problem: Problem, library: Library) -> Library:
-    """The default curves that need a true zero get twins about the floor of a log scale."""
+    """The default curves that need a true zero get copies that are shifted to the floor of a log scale."""
     curved = {name for term in library.extra_costs if tree.constants(term) for name, _ in tree.variables(term)}
     families = Families(library.states, library.inputs, " ".join(library.names))
     floors = {s: floor for s, floor in zip(library.states, floors_of(problem), strict=True) if floor and s in curved}
@@ -46,8 +46,8 @@ def with_curves_above_floors(problem: Problem, library: Library) -> Library:
         columns = library.states, library.inputs
         return build_library(texts, *columns, library.delay_count, {}, {}, derivatives=[*speeds.values()]).terms
 
-    twins, originals = curves(floors), curves(dict.fromkeys(floors, 0.0))
-    # A twin is forbidden with its original, and where the user has forbidden all that reads the same variable.
+    shifted, originals = curves(floors), curves(dict.fromkeys(floors, 0.0))
+    # A shifted copy is forbidden with its original, and where the user has forbidden all that reads the same variable.
     forbidden = {(state, _shape(library.terms[k])) for state, k in library.forbidden}
     readable = {(state, variable) for state, k in library.allowed for variable in library.variables[k]}
     barred = {
@@ -58,12 +58,12 @@ def with_curves_above_floors(problem: Problem, library: Library) -> Library:
     }
     usual = {_shape(term): cost for term, cost in library.higher_order_costs.items()}
     higher_order_costs = {
-        twin: usual[_shape(term)] for twin, term in zip(twins, originals, strict=True) if _shape(term) in usual
+        copy: usual[_shape(term)] for copy, term in zip(shifted, originals, strict=True) if _shape(term) in usual
     }
     return replace(
         library,
-        terms=(*library.terms, *twins),
-        extra_costs={**library.extra_costs, **dict.fromkeys(twins, 0.0)},
+        terms=(*library.terms, *shifted),
+        extra_costs={**library.extra_costs, **dict.fromkeys(shifted, 0.0)},
         higher_order_costs={**library.higher_order_costs, **higher_order_costs},
         forbidden=library.forbidden | barred,
     )

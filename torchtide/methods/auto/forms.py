@@ -54,7 +54,7 @@ class Forms:
         start = replace(plain.smooth, forcing=plain.bounded(plain.smooth.forcing))
         if (empty := refine(plain, [start], tolerance=1.0)[0]) is None:
             raise InputError("No smooth path fits the data: check the time column and the values.")
-        if plain.library.inputs:  # rows that an equation skips must not get a suppler forcing than its own
+        if plain.library.inputs:  # rows that an equation skips must not get a more flexible forcing than its own
             plain = replace(plain, smooth=replace(plain.smooth, forcing=empty.point.forcing))
         self.empty = replace(empty, problem=plain)  # the equation with no terms
         self.data, self.searched, self.plain, self.longest_delay = data, searched, plain, longest_delay

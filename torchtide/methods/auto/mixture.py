@@ -122,7 +122,7 @@ def library_of(mixture: Sequence[Member], base: Library) -> Library:
 
 
 def rivals(search: Search, fits: list[Fit], plants: list[PlantSet]) -> list[Rival]:
-    """On each side the best fit, and the best that has a formula."""
+    """With a delay and without: the best fit, and the best that has a formula."""
     ranked: list[Fit | PlantSet] = sorted(
         [*(f for f in fits if f.point.weights), *plants], key=lambda f: -f.log_evidence
     )

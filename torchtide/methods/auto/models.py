@@ -95,9 +95,9 @@ def with_library(
         values[node.name] = problem.motion.new_ones(functions[node.name].size)
     along = [probe | values for probe in along]
     library, warnings = screen.set_aside(library, screen.unusable_terms(library, along))
-    library, twins = screen.merge_twins(library, along[0])
+    library, collinear = screen.merge_collinear(library, along[0])
     model = replace(problem.model, library=library, priors=priors, slab=_slab_widths(problem, library, along[0]))
-    return replace(problem, model=model), warnings + twins
+    return replace(problem, model=model), warnings + collinear
 
 
 def _with_delays(problem: Problem, known: tuple[float, ...], delay_range: tuple[float, float]) -> Problem:

@@ -195,7 +195,7 @@ def run(space: Space, library: Library, rng: Generator, monitor: Monitor, longes
         warnings=warnings + (_warnings(latent) if latent else []) + remarks.on_plants(space, loops),
         checks=checks.sentences,
         outliers=sorted(parts.outliers),
-        misshapen=[*itertools.compress(data.states, holds_a_pattern(latent).tolist())] if latent else [],
+        autocorrelated=[*itertools.compress(data.states, holds_a_pattern(latent).tolist())] if latent else [],
         idle_inputs=[loop.input for loop in loops if not loop.is_excited],
         profile=profile,
         rivals=mixture.rivals(search, fits, plants),

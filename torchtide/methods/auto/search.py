@@ -89,7 +89,7 @@ class Search:
         return [parent for parent in self._wanted(move) if self._can_afford(move, parent)][: move.batch]
 
     def cut_short(self, moves: Sequence[Move[Any]]) -> list[bool]:
-        """The sides, by whether they have a delay, whose budget ran out while they had moves left."""
+        """The hypotheses (a delay, or none) whose budget ran out while they had moves left."""
         waiting = ((move, parent) for move in moves if move.share == 1 for parent in self._wanted(move))
         return sorted({bool(parent.lengths) for move, parent in waiting if not self._can_afford(move, parent)})
 

@@ -218,8 +218,8 @@ class Survey:
         constants, kept = self.problem.library.constants, dict[Any, Column]()
         for rank, (_, _, _, (term, variant)) in enumerate(found):
             if rank < TUNED_CURVES or sum(term == other for other, _ in kept) < 2:
-                twins = {other for other, _ in curves if constants[other] == constants[term]}
-                kept |= {(other, tuple(variant.values())): (other, variant) for other in sorted(twins)}
+                sharing = {other for other, _ in curves if constants[other] == constants[term]}
+                kept |= {(other, tuple(variant.values())): (other, variant) for other in sorted(sharing)}
         return plain + list(kept.values()), found[:TUNED_CURVES]
 
     def _on_each_curve(

@@ -12,8 +12,8 @@ SURVEY_RIVAL = 7.0  # at one delay a survey ranks equations well, so only these 
 IN_REACH = 10.0  # what one more part, a term or a new start may make up; a gain of this size is worth a second try
 ROUGH_REACH = 25.0  # by how much a survey's score, or a fit that still lacks terms or lags, can understate a model
 CATCHING_UP = 0.1  # of the distance, that a change of terms must promise to make up
-SIDE_REACH = 200.0  # a side of plants starts far behind, and gains much from each pole
-SIDE_SHARE = 0.2  # of the leader's gain, by which it starts further behind on a long record
+PLANT_REACH = 200.0  # the plants with a dead time, or those without, start far behind and gain much from each pole
+PLANT_REACH_SHARE = 0.2  # of the leader's gain, by which it starts further behind on a long record
 
 # To which a fit is climbed, in nats.
 ROUGH = 0.3  # while the leader may still change
@@ -21,7 +21,7 @@ FINE = 0.03  # at last, when it sets probabilities
 COARSE_GRID = 5.0  # its error over the noise, beyond which the nodes are halved and the search starts again
 
 # Work, roughly in microseconds of one core. Where no equation is exact, rivals are endless.
-BUDGET = 2e6  # for each side
+BUDGET = 2e6  # for the models with a delay, and as much for those without
 BUDGET_STEPS = 300  # and so many steps of the plain size, since those of large records cost more
 SURVEY_WORK = 1e5  # of a survey, and of each cheap step of its proposals: large records get fewer starts
 
@@ -90,15 +90,21 @@ MANY_RADIANS = 20.0  # of the motion; a range that holds more reaches far enough
 # Plants.
 MOST_POLES = 6  # a longer chain of lags is a dead time in all but name
 MOST_POLES_OF_A_PATH = 3  # where each input has its own, the forms multiply
-MOST_BENT_POLES = 2  # with more, the measured output that a bent rate reads would only filter the disturbance
-FIRST_SPEEDS = (0.1, 0.3, 1.0)  # of a first pole, over the record's pace; and a further one's time, over the shortest
+MOST_POLES_WITH_A_NONLINEAR_RATE = (
+    2  # with more, the measured output that a nonlinear rate reads would only filter the disturbance
+)
+FIRST_SPEEDS = (
+    0.1,
+    0.3,
+    1.0,
+)  # of a first pole, over the record's time scale; and a further one's time, over the shortest
 CANCELLED_SPEEDS = (0.1, 0.3, 3.0)  # of a new pole that a new zero nearly cancels, over the slowest so far
 DAMPINGS = (0.03, 0.3)  # of a new resonance: one that rings, and one that does not
 SCANNED = 30  # dead times across their range, and frequencies of a new resonance
 SHARES_OF_A_DEAD_TIME = (1.0, 0.85, 0.7, 0.55, 0.4, 0.25)  # that may be left beside a new zero or pole
 RINGING = 0.2  # a damping ratio, under which only a regression finds the poles
-PLANT_FITS = 70  # the budget of one output, on each side of having a dead time
-RUNNERS_UP = 0.35  # of that, after which only the neighbours of each side's best are tried
+PLANT_FITS = 70  # the budget of one output, with a dead time and again without
+RUNNERS_UP = 0.35  # of that, after which only the neighbours of the best with and without are tried
 FEW_PLANT_FITS = 15  # where little is at stake: far behind an exact equation
 PLANT_DRAWS = 128  # in one round of importance sampling; as many effective ones are enough
 DRAW_ROUNDS = 5  # for the leader; a plant with less weight gets fewer

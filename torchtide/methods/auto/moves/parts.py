@@ -87,7 +87,7 @@ def _part(
     by_form: bool = False,
     offered_to: Callable[[Search], list[Fit]] = Search.leaders,
 ) -> Move:
-    """A move that offers some fits, by default each side's leader, the form that `change` gives."""
+    """A move that offers some fits, by default the best with a delay and without, the form that `change` gives."""
 
     def parents(search: Search) -> list[Fit]:
         fits, pool = [_shortest_that_ties(search, fit) for fit in offered_to(search)], search.pool

@@ -21,14 +21,14 @@ from torchtide.methods.auto.search import Move, Search
 from torchtide.methods.auto.tuning import (
     FEW_PLANT_FITS,
     IN_REACH,
-    MOST_BENT_POLES,
     MOST_FITS,
     MOST_POLES,
+    MOST_POLES_WITH_A_NONLINEAR_RATE,
     NEAR_PLANT,
+    PLANT_REACH,
+    PLANT_REACH_SHARE,
     ROUGH_REACH,
     RUNNERS_UP,
-    SIDE_REACH,
-    SIDE_SHARE,
 )
 
 _Choice = Callable[[Search, PlantPool], list[PlantFit]]
@@ -82,10 +82,10 @@ def _is_beyond_plants(search: Search) -> bool:
 def _in_reach(search: Search, pool: PlantPool) -> list[PlantFit]:
     """Best first. Only the plants of all outputs, on the rows that the equations have, can be compared with those."""
     fits, offset = pool.ranked, search.plants.log_offset
-    best, reach = fits[0].log_evidence, SIDE_REACH
+    best, reach = fits[0].log_evidence, PLANT_REACH
     data, searched = pool.experiment.data, search.forms.searched
     if (data.states, data.row_count) == (searched.states, searched.row_count) and not any(pool.experiment.log_scales):
-        reach += SIDE_SHARE * max(best + offset - search.empty.log_evidence, 0)
+        reach += PLANT_REACH_SHARE * max(best + offset - search.empty.log_evidence, 0)
         is_behind = best + offset < search.pool.best_evidence - IN_REACH
         if is_behind and pool.count > FEW_PLANT_FITS and _is_beyond_plants(search):
             return []
@@ -116,8 +116,10 @@ def _runners_up(search: Search, pool: PlantPool) -> list[PlantFit]:
 def nonlinear_rate(search: Search, parents: list[PlantParent]) -> Iterator[Guesses]:
     """It reads the measured output, so it can make up for poles that are still missing. Hence it comes after them."""
     pool = parents[0].pool
-    best = {bool(fit.lengths): fit for fit in reversed(pool.ranked) if fit.form.order <= MOST_BENT_POLES}
-    return carried(pool, [*best.values()] if search.settings.weighs("curves") else [], bend=False, bent_rate=True)
+    best = {
+        bool(fit.lengths): fit for fit in reversed(pool.ranked) if fit.form.order <= MOST_POLES_WITH_A_NONLINEAR_RATE
+    }
+    return carried(pool, [*best.values()] if search.settings.weighs("curves") else [], bend=False, nonlinear_rate=True)
 
 
 def one_more_lag(search: Search, parents: list[PlantParent]) -> Iterator[Guesses]:
@@ -150,25 +152,25 @@ def through_other_outputs(search: Search, parents: list[PlantParent]) -> Iterato
     experiment = leader.plant.experiment
     if logged is None or experiment.data.states == logged.data.states:
         return
-    setting = logged.setting([*map(logged.data.states.index, experiment.data.states)], with_relays=True)
-    pool = PlantPool(setting.changed(lambda relayed: relayed.on_log_scales(experiment.log_scales)))
+    setting = logged.setting([*map(logged.data.states.index, experiment.data.states)], with_cascades=True)
+    pool = PlantPool(setting.changed(lambda cascaded: cascaded.on_log_scales(experiment.log_scales)))
     for guess in Proposals(pool).through_other_outputs(leader):
         yield Guesses(pool, [guess], rival=leader.log_evidence)
     if pool.fits and pool.ranked[0].log_evidence >= leader.log_evidence - AS_GOOD:
-        outputs.relayed = pool
+        outputs.cascaded = pool
 
 
 def weigh_plants(search: Search, _: list[Fit]) -> Iterator[Guesses]:
     """Their evidence comes from importance sampling now, and they join the equations."""
     plants, ranked = search.plants, []
     for outputs in plants.outputs:
-        relayed = [fit for fit in outputs.relayed.ranked if fit.form.relays] if outputs.relayed else []
-        ranked.append(with_samples(search.rng, outputs.pool.ranked + relayed))
+        cascaded = [fit for fit in outputs.cascaded.ranked if fit.form.cascades] if outputs.cascaded else []
+        ranked.append(with_samples(search.rng, outputs.pool.ranked + cascaded))
     plants.sets = best_sets(ranked, plants.log_offset, 2 * MOST_FITS)
     if plants.sets:
         leader, search.pool.outside = plants.sets[0], plants.sets[0].log_evidence
         # A linear plant with more dead times than an equation may have delays leaves nothing to equations.
-        is_linear = not (leader.form.valve or leader.form.bend or leader.form.bent_rate)
+        is_linear = not (leader.form.valve or leader.form.bend or leader.form.nonlinear_rate)
         search.is_over = is_linear and len(leader.lengths) > search.empty.problem.library.delay_count
         # Nor does one that leaves only noise, once their surveys have ended far behind it.
         ahead = leader.log_evidence - search.pool.leader.log_evidence if search.profile else 0.0

@@ -1,4 +1,4 @@
-"""Moves to whole forms that each side must beat: a curve of the past, hidden states, and waves."""
+"""Moves to whole forms that any answer must beat: a curve of the past, hidden states, and waves."""
 
 import math
 from dataclasses import replace

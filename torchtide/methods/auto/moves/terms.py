@@ -22,12 +22,12 @@ from torchtide.methods.auto.tuning import (
     IN_REACH,
     MOST_EDITS,
     NAMING_VARIANTS,
+    PLANT_REACH,
     REFINED,
     ROUGH,
     ROUGH_REACH,
     SCREENED,
     SETTLING_STEPS,
-    SIDE_REACH,
 )
 from torchtide.terms import tree
 from torchtide.terms.library import Entry
@@ -65,7 +65,7 @@ def _children(search: Search, fit: Fit, count: int, floor: float) -> list[Point]
 
 
 def _climbing(search: Search) -> list[Fit]:
-    """A function's own suppleness leaves little to terms, so only formulas are climbed. Each side's best always is."""
+    """A function's own flexibility leaves little to terms, so only formulas and the best fits are climbed."""
     pool = search.pool
     if not (fits := [fit for fit in search.modes(float("inf")) if fit.form.has_formula]):
         return []
@@ -110,7 +110,7 @@ def settle(search: Search, fits: list[Fit]) -> Starts:
 
 
 def _unsettled(search: Search) -> list[Fit]:
-    return [fit for fit in search.leaders(SIDE_REACH) if not fit.settled and not search.pool.complete]
+    return [fit for fit in search.leaders(PLANT_REACH) if not fit.settled and not search.pool.complete]
 
 
 def skip_the_start(search: Search, fits: list[Fit]) -> Starts:

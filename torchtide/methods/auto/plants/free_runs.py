@@ -31,7 +31,7 @@ def _error(fit: PlantFit) -> float:
 def _searched_again(search: Search, first: PlantPool) -> PlantPool:
     floor = math.log(_FLOOR * min(_error(first.ranked[0]), 1.0))
     pool = PlantPool(first.setting.changed(lambda experiment: experiment.with_noise_of_at_least(floor)))
-    starts = [fit for fit in first.ranked if not fit.form.bent_rate][:FEW]
+    starts = [fit for fit in first.ranked if not fit.form.nonlinear_rate][:FEW]
     for batch in chain([Guesses(pool, Proposals(pool).first())], carried(pool, starts)):
         search.plants.score(batch, ROUGH)
     others, search.plants.outputs, search.is_over = search.plants.outputs, [Outputs(pool, [])], False
@@ -46,7 +46,7 @@ def running_free(search: Search, leader: PlantSet) -> list[PlantSet]:
     for number, (outputs, fit) in enumerate(zip(search.plants.outputs, leader.parts, strict=True)):
         ranked.append([*dict.fromkeys(one.parts[number] for one in search.plants.sets)])
         # In a closed loop a free run is drawn to the controller, and a plant that reads outputs is fitted by none.
-        reads_outputs = fit.form.bent_rate or fit.form.relays or outputs.pool.setting.is_controlled
+        reads_outputs = fit.form.nonlinear_rate or fit.form.cascades or outputs.pool.setting.is_controlled
         if fit.exact or reads_outputs or _error(fit) < _LARGE:
             continue
         fits = _searched_again(search, outputs.pool).ranked

@@ -41,8 +41,8 @@ def _best_scale(leader: PlantFit, undisturbed: PlantFit, output: int, offsets: S
 def on_the_log_scale(
     setting: Setting, fits: Sequence[PlantFit], offsets: Sequence[Sequence[float]]
 ) -> tuple[Setting, list[PlantFit]]:
-    """The setting on that scale, and of the linear scale's `fits` the best on each side, from which to start."""
-    fits = [fit for fit in fits if not fit.form.bent_rate] or fits  # its response is no free run
+    """The setting on that scale, and of the linear scale's `fits` the best with and without a dead time."""
+    fits = [fit for fit in fits if not fit.form.nonlinear_rate] or fits  # its response is no free run
     # Beside a slow disturbance, the level of a response is hardly determined.
     undisturbed = next((fit for fit in fits if not fit.form.baseline), fits[0])
     scales = [_best_scale(fits[0], undisturbed, output, offers) for output, offers in enumerate(offsets)]

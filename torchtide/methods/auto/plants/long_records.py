@@ -26,9 +26,9 @@ def on_the_whole_record(search: Search, found: Sequence[Family | PlantFamily], p
     sets = [member.fit for member in found if isinstance(member, PlantFamily)]
     search.plants.outputs, search.is_over = [], False
     for fits in zip(*(one.parts for one in sets), strict=True):
-        early, relays = fits[0].plant.experiment, bool(fits[0].form.relays)
-        pool = PlantPool(logged.setting([*map(data.states.index, early.data.states)], relays))
-        leading = [fit for fit in dict.fromkeys(fits) if bool(fit.form.relays) == relays][:FEW]
+        early, cascades = fits[0].plant.experiment, bool(fits[0].form.cascades)
+        pool = PlantPool(logged.setting([*map(data.states.index, early.data.states)], cascades))
+        leading = [fit for fit in dict.fromkeys(fits) if bool(fit.form.cascades) == cascades][:FEW]
         # The start of the whole record may be another than that of the stretch, so both kinds are tried.
         at_rest = [fit for fit in leading if not fit.form.integrator]
         free = [fit for fit in leading if fit.form.integrator or not Proposals(pool).starts_at_rest]

@@ -17,7 +17,7 @@ from torchtide.methods.auto.tuning import (
     DRAW_ROUNDS,
     FEW_DRAWS,
     IN_REACH,
-    MOST_BENT_POLES,
+    MOST_POLES_WITH_A_NONLINEAR_RATE,
     NEAR_PLANT,
     PLANT_DRAWS,
     SAMPLED_CELLS,
@@ -43,12 +43,14 @@ class PlantPool:
 
     def _is_allowed(self, form: Form) -> bool:
         # Only the plainest plant may pass an input on at once. In a closed loop that would be the controller's inverse.
-        plain = not (form.dead_times or form.valve or form.bent_rate or form.integrator or self.setting.is_controlled)
+        plain = not (
+            form.dead_times or form.valve or form.nonlinear_rate or form.integrator or self.setting.is_controlled
+        )
         if form.zeros > form.order or (form.zeros == form.order and not plain):
             return False
-        # A bent rate reads the measured output for the state, and enters one set of poles.
+        # A nonlinear rate reads the measured output for the state, and enters one set of poles.
         several = form.paths or len(self.experiment.data.states) > 1
-        if form.bent_rate and (form.bend or several or form.order > MOST_BENT_POLES):
+        if form.nonlinear_rate and (form.bend or several or form.order > MOST_POLES_WITH_A_NONLINEAR_RATE):
             return False
         return len({*form.known_dead_times} or form.dead_times) <= self.setting.slots and self.setting.admits(form)
 
@@ -66,15 +68,15 @@ class PlantPool:
         return standard
 
     def _best(self, like: Form) -> float:
-        """The best evidence on this form's side: with a dead time, or without.
+        """The best evidence among the plants that, like this form, have a dead time or have none.
 
-        Shared poles may lead only because the paths' own orders are yet to be found, so paths do not race them.
+        Shared poles may lead only because the paths' own orders are yet to be found, so they end no climb of paths.
         """
         side = [fit for form, fit in self.fits.items() if bool(form.dead_times) == bool(like.dead_times)]
         return max((fit.log_evidence for fit in side if fit.form.paths or not like.paths), default=-math.inf)
 
     def fit(self, guesses: list[Guess], parent: PlantFit | None, rival: float = -math.inf) -> None:
-        """Of each form's guesses, those that fit best as they are get climbed. They race their side, and a `rival`."""
+        """Climbs each form's best guesses. One that is far behind the best fit, or a `rival`, stops."""
         level = parent.log_evidence if parent else -math.inf
         by_form = defaultdict[Form, list[Guess]](list)
         for guess in guesses:

@@ -66,7 +66,7 @@ class Proposals:
 
     def _first_paths(self) -> Iterator[Guess]:
         for speed in FIRST_SPEEDS:
-            path = Guess(Form(plant=True), [[-speed / self.experiment.pace]], [0.0])
+            path = Guess(Form(plant=True), [[-speed / self.experiment.time_scale]], [0.0])
             yield from [path, *self._across_the_range(path, 0)]
 
     def _with_a_first_path(self, guess: Guess, k: int) -> Guess:
@@ -81,18 +81,24 @@ class Proposals:
         """One lag for each input in turn."""
         inputs = len(self.experiment.inputs)
         for free in {False, not self.starts_at_rest}:
-            guess = separate(Guess(Form(plant=True), [[-FIRST_SPEEDS[1] / self.experiment.pace]], [0.0] * inputs))
+            guess = separate(Guess(Form(plant=True), [[-FIRST_SPEEDS[1] / self.experiment.time_scale]], [0.0] * inputs))
             guess = replace(guess, form=replace(guess.form, baseline=self.controlled, free_start=free))
             for k in range(inputs):
                 guess = self._with_a_first_path(guess, k)
             yield guess
 
     def _one_lag(self) -> Iterator[Guess]:
-        pace, outputs, inputs = self.experiment.pace, len(self.experiment.data.states), len(self.experiment.inputs)
+        time_scale, outputs, inputs = (
+            self.experiment.time_scale,
+            len(self.experiment.data.states),
+            len(self.experiment.inputs),
+        )
         for speed, free in itertools.product(FIRST_SPEEDS, {False, not self.starts_at_rest}):
             # In a closed loop, a fit that ignores the disturbance is drawn to the controller.
             guess = Guess(
-                Form(plant=True, free_start=free, baseline=self.controlled), [[-speed / pace]] * outputs, [0.0] * inputs
+                Form(plant=True, free_start=free, baseline=self.controlled),
+                [[-speed / time_scale]] * outputs,
+                [0.0] * inputs,
             )
             yield guess
             for k in range(0 if self.has_paths else inputs):
@@ -120,7 +126,7 @@ class Proposals:
         return len(self.experiment.signals) == 1 and any(signal.first_step for signal in self.experiment.signals[0])
 
     def _rates(self, guess: Guess) -> list[float]:
-        return [abs(pole) for poles in guess.poles for pole in poles] or [1 / self.experiment.pace]
+        return [abs(pole) for poles in guess.poles for pole in poles] or [1 / self.experiment.time_scale]
 
     def one_more_lag(self, guess: Guess) -> Iterator[Guess]:
         wider, fastest = replace(guess.form, derivatives=guess.form.derivatives + 1), max(self._rates(guess))
@@ -196,13 +202,13 @@ class Proposals:
         form, guess = fit.form, guess_of(fit)
         switches = {"baseline": self.weighs("drift"), "free_start": not (self.starts_at_rest or form.integrator)}
         switches |= {"valve": self.weighs("curves") and bool(self.setting.parts.valves)}
-        switches |= {"bend": self.weighs("curves"), "bent_rate": form.bent_rate}
+        switches |= {"bend": self.weighs("curves"), "nonlinear_rate": form.nonlinear_rate}
         switches["raw_inputs"] = not self.setting.raw.reads_inputs_as(self.experiment)
         changes: list[dict[str, Any]] = [{name: not getattr(form, name)} for name in switches if switches[name]]
         flips = [replace(guess, form=replace(form, **change)) for change in changes]
         if form.paths:
             yield from [*flips, *changed_paths(guess, self._other_dynamics, self._first_paths)]
-            if len({*form.paths}) == 1 and not form.relays:  # they may have the same poles after all
+            if len({*form.paths}) == 1 and not form.cascades:  # they may have the same poles after all
                 order, zeros = form.paths[0]
                 shared = replace(form, paths=(), derivatives=order - 1, zeros=zeros)
                 yield from (Guess(shared, [poles], guess.dead_times) for poles in guess.poles)
@@ -220,13 +226,13 @@ class Proposals:
 
     def through_other_outputs(self, fit: PlantFit) -> Iterator[Guess]:
         """From a fit to the inputs alone: a path from each other output, beside its paths and in their place."""
-        guess, relays = guess_of(fit), len(self.experiment.inputs) - self.setting.input_count
-        form = replace(guess.form, bent_rate=False)
+        guess, cascades = guess_of(fit), len(self.experiment.inputs) - self.setting.input_count
+        form = replace(guess.form, nonlinear_rate=False)
         if form.integrator or form.zeros >= form.order:
             return
         guess = replace(guess, form=form) if form.paths else separate(replace(guess, form=form))
-        form = replace(guess.form, paths=guess.form.paths + ((0, 0),) * relays)
-        beside = Guess(form, guess.poles + [[]] * relays, guess.dead_times + [0.0] * relays)
+        form = replace(guess.form, paths=guess.form.paths + ((0, 0),) * cascades)
+        beside = Guess(form, guess.poles + [[]] * cascades, guess.dead_times + [0.0] * cascades)
         none = replace(form, paths=((0, 0),) * len(form.paths), dead_times=(), valve=False)
         alone = Guess(none, [[]] * len(form.paths), [0.0] * len(form.paths))
         sources = range(self.setting.input_count, len(self.experiment.inputs))

@@ -34,11 +34,11 @@ class Outputs:
     pool: PlantPool  # on the better scale so far
     offsets: list[list[float]]  # for each output, those of the log scales that are yet to be tried
     needs_logs: bool = False  # whether the log scale is taken even where it fits worse
-    relayed: PlantPool | None = None  # of the plants that have a path from another output too
+    cascaded: PlantPool | None = None  # of the plants that have a path from another output too
 
     @property
     def pools(self) -> list[PlantPool]:
-        return [pool for pool in (self.pool, self.relayed) if pool and pool.fits]
+        return [pool for pool in (self.pool, self.cascaded) if pool and pool.fits]
 
 
 class PlantParent(NamedTuple):

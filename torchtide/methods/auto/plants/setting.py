@@ -51,7 +51,7 @@ class Setting:
         lengths = (guess.dead_times[k] for k in form.dead_times if known)
         return replace(
             form,
-            relays=sum(order > 0 for order, _ in form.paths[self.input_count :]),
+            cascades=sum(order > 0 for order, _ in form.paths[self.input_count :]),
             known_dead_times=tuple(min(known, key=lambda delay: abs(delay - length)) for length in lengths),
         )
 
@@ -134,27 +134,27 @@ class Logged:
     def _raw_signals(self) -> Sequence[Sequence[Signal]]:
         return input_signals(self.data.records, self.data.step, True, self.data.controlled)
 
-    def _experiment(self, signals: Sequence[Sequence[Signal]], outputs: list[int], relays: list[int]) -> Experiment:
+    def _experiment(self, signals: Sequence[Sequence[Signal]], outputs: list[int], cascades: list[int]) -> Experiment:
         data, sizes = self.data, [len(record.times) for record in self.data.records]
         sources = [
-            [*inputs, *(Source.of(r.times, r.states[:, k].masked_fill(out[:, k], torch.nan)) for k in relays)]
+            [*inputs, *(Source.of(r.times, r.states[:, k].masked_fill(out[:, k], torch.nan)) for k in cascades)]
             for inputs, r, out in zip(signals, data.records, self.outliers.split(sizes), strict=True)
         ]
         return Experiment(
-            replace(data.of_states(outputs), inputs=(*data.inputs, *(data.states[k] for k in relays))),
+            replace(data.of_states(outputs), inputs=(*data.inputs, *(data.states[k] for k in cascades))),
             sources,
             self.outliers[:, outputs],
             [self.counts[output] for output in outputs],
             ends=[float(self.grid.times(record)[-1]) for record in range(len(sizes))],
-            pace=self.forms.empty.problem.radian,
+            time_scale=self.forms.empty.problem.radian,
         )
 
-    def setting(self, outputs: list[int], with_relays: bool = False) -> Setting:
-        """If `with_relays`, the other outputs stand among the inputs."""
+    def setting(self, outputs: list[int], with_cascades: bool = False) -> Setting:
+        """If `with_cascades`, the other outputs stand among the inputs."""
         problem, settings, data = self.forms.empty.problem, self.forms.space.settings, self.data
-        relays = [k for k in range(len(data.states)) if with_relays and k not in outputs]
-        experiment = self._experiment(self.signals, outputs, relays)
-        raw = self._experiment(self._raw_signals, outputs, relays)
+        cascades = [k for k in range(len(data.states)) if with_cascades and k not in outputs]
+        experiment = self._experiment(self.signals, outputs, cascades)
+        raw = self._experiment(self._raw_signals, outputs, cascades)
         slots = len(experiment.inputs) if settings.has_a_dead_time_for_each_path else problem.library.delay_count
         dead_time = problem.model.priors[problem.model.lags[0].name] if slots else Prior(0.0, 0.0)
         parts = Parts(dead_time, _valves(experiment, len(data.inputs)), [_bend(problem, k) for k in outputs])
