@@ -31,3 +31,16 @@ def test_the_chains_draw_from_a_skewed_and_correlated_density():
     assert stats.loggamma(2).cdf(np.quantile(first, levels)) == pytest.approx(levels, abs=0.025)
     assert stats.norm.cdf(np.quantile(second - 2 * first, levels)) == pytest.approx(levels, abs=0.025)
     assert diagnose(chains.places)["rhat"] < 1.05 and torch.equal(chains.integrated, 3 * chains.places)
+
+
+def test_chains_mix_in_a_tail_that_laplaces_density_lacks():
+    def log_joint(places):  # a Gumbel variable, whose upper tail takes the others along
+        first, others = places[:, 0], places[:, 1:] - places[:, :1].clamp_min(1) + 1
+        return -first - (-first).exp() - others.square().sum(1) / 2, places
+
+    runs = (
+        laplace.sample(random.seeded(seed, LIKE), log_joint, torch.eye(5).double(), laplace.Effort(8, 64))
+        for seed in range(12)
+    )
+    found = [diagnose(chains.places) for chains in runs]
+    assert max(one["rhat"] for one in found) < 1.2 and np.median([one["ess"] for one in found]) > 80

@@ -2,7 +2,8 @@
 
 Places are in units in which the approximation is a standard normal. The chains make preconditioned Crank-Nicolson
 proposals (Cotter and others, 2013) about a Student density, which is first fitted to the posterior. Where the two agree
-the draws are independent, and elsewhere the steps shorten.
+the draws are independent, and elsewhere the steps shorten. A chain sticks in a tail that this density lacks, so it is
+fitted again to all the places visited so far, which changes it less and less (Haario and others, 2001).
 """
 
 import math
@@ -13,7 +14,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchtide.sampler import random
-from torchtide.sampler.diagnostics import RHAT_LIMIT, diagnose, effective_size
+from torchtide.sampler.diagnostics import RHAT_LIMIT, diagnose, effective_sample_size, effective_size
 
 # From places (draws, unknowns) to their log density, and what has been integrated out there, (draws, any).
 LogJoint = Callable[[Tensor], tuple[Tensor, Tensor]]
@@ -87,10 +88,12 @@ def _by_regression(last: _Student, places: Tensor, log_joint: Tensor) -> _Studen
     return _Student(last.centre + last.root @ axes @ shift, last.root @ axes * precisions.rsqrt())
 
 
-def _by_moments(last: _Student, places: Tensor, log_weights: Tensor) -> _Student:
-    """Moved toward the weighted mean and covariance, as far as they are known. These also see bounds and skewness."""
+def _by_moments(last: _Student, places: Tensor, log_weights: Tensor, count: float) -> _Student:
+    """Moved toward the weighted mean and covariance, as far as `count` effective draws tell them.
+
+    These also see bounds and skewness.
+    """
     weights, white, size = log_weights.softmax(0).nan_to_num(0), last.whitened(places), places.shape[1]
-    count = effective_size(log_weights)
     share, mean = count / (count + size**2 / 2), weights @ white
     covariance = torch.eye(size, dtype=white.dtype, device=white.device).lerp(
         (white - mean).T * weights @ (white - mean), share
@@ -138,7 +141,7 @@ def sample(
         student = _by_regression(student, *(torch.cat([found[k] for found in rounds]) for k in (0, 1)))
     places, joint, integrated = map(torch.cat, zip(*rounds, strict=True))
     log_weights = joint - torch.stack([source.log_density(places) for source in sources]).logsumexp(0)
-    student = _by_moments(student, places[1:], log_weights[1:])
+    student = first = _by_moments(student, places[1:], log_weights[1:], effective_size(log_weights[1:]))
     # The chains start apart, at places that are drawn by their weights without replacement.
     order = (log_weights - (-random.uniform(rng, joint).log()).log()).argsort(descending=True)
     rows = order[torch.arange(effort.chains, device=order.device) % max(int(joint.isfinite().sum()), 1)]
@@ -158,8 +161,13 @@ def sample(
         kept.append((places, integrated))
         if report:
             report(places)
-        if len(kept) >= effort.sweeps and (len(kept) - effort.sweeps) % _BLOCK == 0:
-            found = diagnose(torch.stack([visited for visited, _ in kept]) @ watched.T)
-            if (found["rhat"] < RHAT_LIMIT and found["ess"] > _ENOUGH) or not effort.may_go_on(found["rhat"]):
+        if len(kept) < min(effort.sweeps, _BLOCK) or (len(kept) - effort.sweeps) % _BLOCK:
+            continue
+        visited = torch.stack([found for found, _ in kept])
+        if len(kept) >= effort.sweeps:
+            mixing = diagnose(visited @ watched.T)
+            if (mixing["rhat"] < RHAT_LIMIT and mixing["ess"] > _ENOUGH) or not effort.may_go_on(mixing["rhat"]):
                 break
+        count, visited = float(effective_sample_size(visited).mean()), visited.flatten(0, 1)
+        student = _by_moments(first, visited, torch.zeros_like(visited[:, 0]), count)
     return Chains(*map(torch.stack, zip(*kept, strict=True)))
