@@ -77,6 +77,18 @@ def test_series_in_steps_have_whole_lags():
     assert {pair: round(link["delay"]["mean"], 1) for pair, link in links.items()} == {("a", "b"): 1, ("b", "c"): 3}
 
 
+def test_a_valve_between_two_tanks_in_steps_passes_on_no_input(monkeypatch):
+    monkeypatch.setattr("torchtide.methods.plan.joint_library", lambda _: None)  # only links know steps
+    rng, levels = np.random.default_rng(5), np.zeros((600, 2))
+    valve, feed = (np.cumsum(rng.random((2, 600)) < 0.1, 1) % 2).astype(float)
+    for k in range(599):
+        flow = 0.3 * valve[k] * (levels[k, 1] - levels[k, 0])
+        levels[k + 1] = 0.9 * levels[k] + [flow, feed[k] - flow] + rng.normal(0, 0.05, 2)
+    table = {"t": np.arange(600.0), "a": levels[:, 0], "b": levels[:, 1], "valve": valve, "feed": feed}
+    links = probable(torchtide.fit(table, inputs=["valve", "feed"], draws=200))
+    assert links.keys() == {("a", "b"), ("b", "a"), ("valve", "a"), ("valve", "b"), ("feed", "b")}
+
+
 def test_empty_cells_and_wild_values_change_no_link():
     columns, rng = coupled(CHAIN, seed=3), np.random.default_rng(3)
     for name in "abcd":

@@ -112,14 +112,17 @@ def _with_linked_paths(context: Context, found: list[Found], workers: Workers) -
 
 
 def _in_steps(context: Context, found: Found) -> Regression:
-    equation, links = found.equation, []
-    for link in equation.links:
-        half = (
-            0 if context.prior.is_driver(link.source) else (equation.dynamics.order + context.is_held(link.source)) / 2
-        )
-        links.append(link._replace(delay=min(link.delay + half + 0.49, context.prior.longest) // 1))
-    dynamics = replace(equation.dynamics, in_steps=True)
-    return refitted(context, replace(equation, dynamics=dynamics, links=tuple(links)), 3)
+    """A flow's link at once lies halfway between the present sample and the one before, so both are tried."""
+    equation, dynamics = found.equation, replace(found.equation.dynamics, in_steps=True)
+
+    def rounded(link: Link, upwards: float) -> Link:
+        is_driver = context.prior.is_driver(link.source)
+        half = 0 if is_driver else (dynamics.order + context.is_held(link.source)) / 2
+        return link._replace(delay=min(link.delay + half + upwards, context.prior.longest) // 1)
+
+    choices = dict.fromkeys(tuple(rounded(link, upwards) for link in equation.links) for upwards in (0.49, 0.51))
+    fits = (refitted(context, replace(equation, dynamics=dynamics, links=links), 3) for links in choices)
+    return max(fits, key=lambda fit: fit.equation.log_evidence)
 
 
 def _gain_in_steps(context: Context, found: Found) -> float:
