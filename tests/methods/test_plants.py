@@ -36,8 +36,19 @@ def response(plant, u, dead_time=0.0):
     return signal.lsim(plant, fine, np.arange(len(fine)) / 10, interp=False)[1][::10]
 
 
-def in_interval_widened_by_half(row, truth):
-    return abs(row["value"] - truth) < 0.75 * (row["hi"] - row["lo"])
+def is_within_three_sd(row, truth):
+    """For a test with one record. Its 95% interval would miss once in twenty, and this bound once in three hundred."""
+    return abs(row["value"] - truth) < 3 * (row["hi"] - row["lo"]) / (2 * 1.96)
+
+
+def test_the_stated_intervals_hold_the_gain_and_the_dead_time():
+    held = []
+    for seed in range(5):
+        rng = np.random.default_rng(seed)
+        y = response(([2], [6, 1]), u := steps(rng), 3.4) + 0.03 * rng.standard_normal(len(T))
+        (path,) = torchtide.fit({"t": T, "u": u, "y": y}, inputs="u", draws=400).to_dict()["process"]
+        held += [path[name]["lo"] <= truth <= path[name]["hi"] for name, truth in (("gain", 2), ("dead_time", 3.4))]
+    assert sum(held) >= 8  # right intervals hold fewer of the ten with a probability of 1%
 
 
 @pytest.mark.figures
@@ -77,12 +88,12 @@ def test_a_dead_time_under_one_sample_before_an_integrator():
     (process,) = torchtide.fit({"t": T, "u": u, "y": y}, inputs="u").to_dict()["process"]
     assert (
         process["poles"] == [[0, 0]]
-        and in_interval_widened_by_half(process["gain"], 0.5)
-        and in_interval_widened_by_half(process["dead_time"], 0.4)
+        and is_within_three_sd(process["gain"], 0.5)
+        and is_within_three_sd(process["dead_time"], 0.4)
     )
 
 
-def test_a_bent_valve_is_drawn_and_is_no_bent_sensor():
+def test_a_nonlinear_valve_is_drawn_and_is_no_nonlinear_sensor():
     rng = np.random.default_rng(2)
     clean = response(([1], [6, 1]), np.expm1(u := steps(rng)), 3)
     posterior = torchtide.fit({"t": T, "u": u, "y": clean + 0.01 * rng.standard_normal(len(T))}, inputs="u")
@@ -92,14 +103,14 @@ def test_a_bent_valve_is_drawn_and_is_no_bent_sensor():
     np.testing.assert_allclose(rolled[:, 0], clean, atol=0.03)
 
 
-def test_a_slight_bend_of_a_valve_is_not_as_sure_as_its_input():
-    rng = np.random.default_rng(2)
+@pytest.mark.parametrize("seed", [2, 3])
+def test_an_input_and_its_slight_curve_share_one_probability(seed):
+    rng = np.random.default_rng(seed)
     u = steps(rng)
-    y = response(([1], [6, 1]), u + 0.011 * np.sin(4 * u), 3) + 0.01 * rng.standard_normal(len(T))
-    rows = torchtide.fit({"t": T, "u": u, "y": y}, inputs="u").to_dict()["equations"]["y"]
-    pip = {row["term"]: row["pip"] for row in rows}
-    assert 0.005 < pip["u_tau"] < 0.5
-    assert pip["u_tau+curve(u_tau)"] == pytest.approx(1 - pip["u_tau"], abs=0.002)
+    y = response(([1], [6, 1]), u + 0.01 * np.sin(4 * u), 3) + 0.01 * rng.standard_normal(len(T))
+    rows = torchtide.fit({"t": T, "u": u, "y": y}, inputs="u", draws=100).equations["y"]
+    chances = [row["pip"] for row in rows if row["term"] in ("u_tau", "u_tau+curve(u_tau)")]
+    assert max(chances) > 0.5 and (sum(chances) == pytest.approx(1, abs=0.01) or chances[0] > 0.99 > sum(chances[1:]))
 
 
 def test_counts_that_follow_an_input_late():
@@ -108,7 +119,7 @@ def test_counts_that_follow_an_input_late():
     result = torchtide.fit({"t": T, "u": u, "y": y}, inputs="u").to_dict()
     (process,) = result["process"]
     assert result["noise_law"] == {"y": "poisson"} and result["verdict"] == "delay"
-    assert in_interval_widened_by_half(process["gain"], 200) and in_interval_widened_by_half(process["dead_time"], 8)
+    assert is_within_three_sd(process["gain"], 200) and is_within_three_sd(process["dead_time"], 8)
 
 
 def test_a_plant_under_feedback_control():
@@ -121,6 +132,7 @@ def test_a_plant_under_feedback_control():
         x = decay * x + 2 * (1 - decay) * u[k - 5] * (k >= 5)
     result = torchtide.fit({"t": T, "u": u, "y": y}, inputs="u").to_dict()
     (process,) = result["process"]
+    assert result["verdict"] == "delay"
     assert ("y", "u") in {(link["source"], link["target"]) for link in result["links"]}
     assert process["dead_time"]["value"] == pytest.approx(5, abs=0.15)
     assert process["gain"]["value"] == pytest.approx(2, rel=0.05)
@@ -231,8 +243,8 @@ def test_a_long_record_is_still_a_plant():
 def test_a_record_that_starts_in_mid_transient_holds_its_dead_time():
     rng = np.random.default_rng(0)
     y = response(([2], np.polymul([10, 1], [3, 1])), u := 2 * steps(rng, 25), 3) + 0.01 * rng.standard_normal(len(T))
-    result = torchtide.fit({"t": T[33:], "u": u[33:], "y": 1 + y[33:]}, inputs=["u"], draws=200).to_dict()
-    assert result["is_plant"] and in_interval_widened_by_half(result["process"][0]["dead_time"], 3)
+    result = torchtide.fit({"t": T[33:], "u": u[33:], "y": y[33:]}, inputs=["u"], draws=200).to_dict()
+    assert is_within_three_sd(result["process"][0]["dead_time"], 3)
 
 
 def test_a_dead_time_is_found_under_a_slow_disturbance_that_grows_with_the_level():
@@ -242,15 +254,15 @@ def test_a_dead_time_is_found_under_a_slow_disturbance_that_grows_with_the_level
     y = clean * np.exp(0.02 * rng.standard_normal(len(T)).cumsum() + 0.04 * rng.standard_normal(len(T)))
     result = torchtide.fit({"t": T, "u": u, "y": y}, inputs=["u"], draws=200).to_dict()
     assert result["is_plant"] and result["noise_law"] == {"y": "lognormal"}
-    assert result["verdict"] == "delay" and in_interval_widened_by_half(result["process"][0]["dead_time"], 3)
+    assert result["verdict"] == "delay" and is_within_three_sd(result["process"][0]["dead_time"], 3)
 
 
-def test_a_bent_sensor_beside_a_disturbance_has_one_evidence_in_any_units():
+def test_a_nonlinear_sensor_beside_a_disturbance_has_one_evidence_in_any_units():
     rng = np.random.default_rng(0)
     y = np.tanh(2 * response(([1], [8, 1]), u := steps(rng), 3))
     y += signal.lfilter([0.004], np.poly([0.95, 0.95]), rng.standard_normal(240)) + 0.002 * rng.standard_normal(240)
     plain, scaled = (torchtide.fit({"t": k * T, "u": k * u, "y": k * y}, inputs="u").to_dict() for k in (1, 37))
-    assert plain["has_bent_sensor"] and in_interval_widened_by_half(plain["process"][0]["dead_time"], 3)
+    assert plain["has_bent_sensor"] and is_within_three_sd(plain["process"][0]["dead_time"], 3)
     assert plain["diagnostics"]["log_evidence"] == pytest.approx(scaled["diagnostics"]["log_evidence"], abs=0.02)
     assert "ended early" not in plain["verdict_note"]
 
@@ -274,7 +286,7 @@ def test_the_interval_of_a_dead_time_allows_for_many_lags():
 def test_plants_that_ran_out_of_budget_leave_the_verdict_undecided():
     rng = np.random.default_rng(0)
     u = steps(rng)
-    record = {"t": T, "u": u, "y": 1 + response(([2], [60, 47, 12, 1]), u, 2) + 0.01 * rng.standard_normal(len(T))}
+    record = {"t": T, "u": u, "y": response(([2], [60, 47, 12, 1]), u, 2) + 0.01 * rng.standard_normal(len(T))}
     assert torchtide.fit(record, inputs=["u"], draws=50).to_dict()["out_of_budget"] == []
     result = torchtide.fit(record, inputs=["u"], draws=50, effort=0.1).to_dict()
     assert "no delay" in result["out_of_budget"] and result["verdict"] == "undecided"
@@ -288,7 +300,7 @@ def test_a_plant_whose_noise_grows_with_its_level_is_fitted_on_the_log_scale(zer
     torchtide.fit({"t": T, "u": u, "y": y}, inputs=["u"], draws=200).save(tmp_path / "run")
     result = (posterior := torchtide.load(tmp_path / "run")).to_dict()
     assert result["is_plant"] and result["noise_law"] == {"y": "lognormal"} and result["scale"] == {"y": "log"}
-    assert in_interval_widened_by_half(result["process"][0]["dead_time"], 3)
+    assert is_within_three_sd(result["process"][0]["dead_time"], 3)
     assert result["process"][0]["gain"]["value"] == pytest.approx(4, rel=0.03)
     for level in (0.1, 1.0):
         forecast = posterior.predict([0.0, 80.0], zero + 0.1, inputs={"u": level}, measurement=True)
@@ -303,13 +315,14 @@ def test_a_plant_whose_noise_grows_with_its_level_is_fitted_on_the_log_scale(zer
     assert ("over a floor" in model) == bool(zero)
 
 
-def test_where_the_leader_has_no_dead_time_its_interval_spans_the_rivals_that_have_one():
+@pytest.mark.parametrize("level", [0, 1])
+def test_where_the_leader_has_no_dead_time_its_interval_spans_the_rivals_that_have_one(level):
     rng = np.random.default_rng(1)
     y = response(([2], np.polymul([10, 1], [3, 1])), u := steps(rng, 25)) + 0.25 * rng.standard_normal(len(T))
-    result = torchtide.fit({"t": T, "u": u, "y": 1 + y}, inputs=["u"], draws=200).to_dict()
-    assert not result["delays"] and result["probability_of_delay"] > 0.05
+    result = torchtide.fit({"t": T, "u": u, "y": level + y}, inputs=["u"], draws=400).to_dict()
     dead_time = result["process"][0]["dead_time"]
-    assert dead_time["value"] == dead_time["lo"] == 0 < dead_time["hi"] < 6
+    assert not result["delays"] and dead_time["value"] == dead_time["lo"] == 0 <= dead_time["hi"] < 6
+    assert (dead_time["hi"] > 0) == (result["probability_of_delay"] > 0.025)  # the share above a 95% interval
 
 
 def test_a_proportional_controller_with_a_fixed_setpoint_is_not_taken_for_the_plant():

@@ -1,6 +1,6 @@
 """The space of models that a discovery weighs, as the user's settings have edited its one prior.
 
-`terms`, `require`, `forbid`, `delays` and `max_delays` are read here and nowhere else. Every scorer obeys the result.
+`terms`, `require`, `forbid`, `delays` and `max_delays` edit it here. Every scorer obeys the result.
 """
 
 import itertools

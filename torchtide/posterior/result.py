@@ -1,4 +1,4 @@
-"""What a fit found, field by field. The store writes it as result.json, and docs/results.md describes each field."""
+"""What a fit found, field by field. The store writes it as result.json, and docs/runs.md describes each field."""
 
 from dataclasses import dataclass, field
 from typing import Any, NotRequired, TypedDict

@@ -22,7 +22,7 @@ from torchtide.methods.auto.forms import Forms
 from torchtide.methods.auto.neighbours import neighbours
 from torchtide.methods.auto.plants.scorer import PlantScorer
 from torchtide.methods.auto.scorers import EquationScorer, Scored, Scorer
-from torchtide.methods.auto.tuning import ROUGH
+from torchtide.methods.auto.tuning import ROUGH, ROUGH_REACH
 from torchtide.terms.library import Entry
 
 Starts = Iterator[tuple[Problem, list[Point]]]  # batches of equations
@@ -91,7 +91,13 @@ class Search:
     def cut_short(self, moves: Sequence[Move[Any]]) -> list[bool]:
         """The hypotheses (a delay, or none) whose budget ran out while they had moves left."""
         waiting = ((move, parent) for move in moves if move.share == 1 for parent in self._wanted(move))
-        return sorted({bool(parent.lengths) for move, parent in waiting if not self._can_afford(move, parent)})
+        unmade = (parent for move, parent in waiting if not self._can_afford(move, parent))
+        return sorted({bool(parent.lengths) for parent in unmade if not self._trails_a_plant(parent)})
+
+    def _trails_a_plant(self, parent: Scored) -> bool:
+        """An equation far behind a plant with the same verdict does not speak for that verdict, finished or not."""
+        alike = (plant for plant in self.plants.sets if bool(plant.lengths) == bool(parent.lengths))
+        return isinstance(parent, Fit) and any(one.log_evidence > parent.log_evidence + ROUGH_REACH for one in alike)
 
     def _make(self, move: Move[Any], parents: list[Any]) -> None:
         scorer = move.scorer(self)

@@ -1,7 +1,6 @@
 """The numbers that steer the search of a discovery, each with its reason.
 
 They decide which models get fitted and how fast, and are no part of any model's evidence; priors are in `model/`.
-`scripts/benchmarks/bench_ablation.py` halves and doubles each.
 """
 
 # Distances in evidence, in nats behind the best.
@@ -90,14 +89,8 @@ MANY_RADIANS = 20.0  # of the motion; a range that holds more reaches far enough
 # Plants.
 MOST_POLES = 6  # a longer chain of lags is a dead time in all but name
 MOST_POLES_OF_A_PATH = 3  # where each input has its own, the forms multiply
-MOST_POLES_WITH_A_NONLINEAR_RATE = (
-    2  # with more, the measured output that a nonlinear rate reads would only filter the disturbance
-)
-FIRST_SPEEDS = (
-    0.1,
-    0.3,
-    1.0,
-)  # of a first pole, over the record's time scale; and a further one's time, over the shortest
+MOST_POLES_WITH_A_NONLINEAR_RATE = 2  # with more, the measured output that it reads would only filter the disturbance
+FIRST_SPEEDS = (0.1, 0.3, 1.0)  # of a first pole, in the record's time scale; and a later one's time, over the shortest
 CANCELLED_SPEEDS = (0.1, 0.3, 3.0)  # of a new pole that a new zero nearly cancels, over the slowest so far
 DAMPINGS = (0.03, 0.3)  # of a new resonance: one that rings, and one that does not
 SCANNED = 30  # dead times across their range, and frequencies of a new resonance
