@@ -43,7 +43,8 @@ class Design:
         """
         keys = ["about_equation", "about_delay"]
         most = {key: max(row[key] for row in rows) for key in keys}
-        if (max(probabilities) > SURE or most["about_equation"] < _LITTLE) and most["about_delay"] > _LITTLE:
+        is_no_question = max(probabilities) > SURE or most["about_equation"] < _LITTLE
+        if is_no_question and most["about_delay"] > min(most["about_equation"], _LITTLE):
             keys.reverse()
         for row in (row for row in rows if row["blown_up"] > _UNSAFE):
             row["note"] = f"It blows up in {row['blown_up']:.0%} of the draws. {row['note']}".strip()
