@@ -11,7 +11,7 @@ from torch import Tensor
 from torchtide.analysis import curves, stability
 from torchtide.analysis.links import links_of
 from torchtide.analysis.process import process_models
-from torchtide.change.check import check_for_change
+from torchtide.change.check import check_for_change, gain_of_a_change
 from torchtide.data.records import Dataset
 from torchtide.engine.outcome import Outcome
 from torchtide.errors import MAX_DELAYS, Caution, survives
@@ -28,6 +28,7 @@ from torchtide.posterior.summary import summarise
 from torchtide.posterior.verdict import judged
 from torchtide.system.build import leading_rows, leading_system
 
+_CHECK_FOR_CHANGE = "The check for a change along the record"
 _DERIVED: dict[str, Callable[[Run], Any]] = {
     "readings": lambda run: leading_system(run).readings_as_text(),
     "links": links_of,
@@ -90,6 +91,15 @@ def _judged(plan: Plan, outcome: Outcome) -> Result:
     return replace(judged(result, outcome, excitation, checks), checks=checks.sentences)
 
 
+def _or_with_a_changing_delay(run: Run, shorter: Run, handicap: float) -> Run:
+    """Each of the two may change in the way that suits it best. The leader's is dearer to find, so it comes last."""
+    with survives(_CHECK_FOR_CHANGE, run.result.warnings.append):
+        gain, checks = gain_of_a_change(shorter), Checks(shorter.result.checks)
+        if gain > handicap and checks.prefer_a_changing_delay(gain - gain_of_a_change(run), handicap):
+            return shorter
+    return run
+
+
 def summarised(plan: Plan, outcome: Outcome) -> Run:
     data, settings, config = plan.data, plan.settings, plan.settings.as_plain()
     draws, path, trace, *signals = map(_released, (outcome.draws, outcome.path, outcome.trace, *outcome.signals))
@@ -104,6 +114,9 @@ def summarised(plan: Plan, outcome: Outcome) -> Run:
     white = [*itertools.compress(run.library.states, (~remembers).tolist())]
     run.result.warnings = warnings_for(run.result, outcome.autocorrelated, white, settings.draws)
     run.result.warnings += outcome.warnings + advice + cautions
+    if outcome.sparsest:
+        shorter, handicap = outcome.sparsest
+        return _or_with_a_changing_delay(run, summarised(plan, shorter), handicap)
     return run
 
 
@@ -125,7 +138,7 @@ def derived(run: Run) -> Run:
 
 def finish(run: Run) -> Run:
     result, data = derived(run).result, run.data
-    with survives("The check for a change along the record", result.warnings.append):
+    with survives(_CHECK_FOR_CHANGE, result.warnings.append):
         result.changing_delays, warnings = check_for_change(run)
         result.warnings += warnings
     Checks(result.checks).limit_certainty(result, len(run.draws.weights))  # the links are new

@@ -71,12 +71,13 @@ def main() -> None:
     parser.add_argument("--kinds", nargs="+", default=changing.KINDS, choices=changing.KINDS)
     parser.add_argument("--shapes", nargs="*", default=changing.SHAPES, choices=changing.SHAPES)
     parser.add_argument("--seeds", type=int, default=20)
+    parser.add_argument("--first", type=int, default=_FIRST_SEED, help="the first seed")
     parser.add_argument("--rows", type=int, nargs="*", default=[], help="time everything on records so long")
     add_pool_options(parser)
     args = parser.parse_args()
     print_machine()
     cases = [(kind, shape) for kind in args.kinds for shape in args.shapes]
-    groups = [[(*case, _FIRST_SEED + seed) for seed in range(args.seeds)] for case in cases]
+    groups = [[(*case, args.first + seed) for seed in range(args.seeds)] for case in cases]
     print_head("kind", "delay", "records", "the fit warns", "the track is sure", "the band holds", "check / fit")
     for case, found in zip(cases, in_parallel(trial, groups, args.jobs, args.keep), strict=True):
         warned, sure, coverage, check = zip(*found, strict=True)

@@ -4,6 +4,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+from scipy.integrate import odeint
 
 import changing
 import torchtide
@@ -80,6 +81,27 @@ def test_a_delay_that_changes_is_warned_of_and_followed(kind, shape):
     assert [other for other, row in rows.items() if row["probability_of_change"] > 0.9] == [name]
 
 
+def test_a_drift_that_more_terms_could_imitate_is_given_as_the_short_equation_and_its_change():
+    times = np.arange(2500) / 100
+    delays = 1 + 0.15 * times / times[-1]
+    x = changing.solve(lambda x, late: 1.8 * x * (1 - late), 0.5, times, delays)[::10]
+    x += 0.05 * np.random.default_rng(4).normal(size=len(x))
+    posterior = torchtide.fit({"t": times[::10], "x": x}, draws=200, effort=0.5)
+    result, row = posterior.to_dict(), posterior.track().to_dict()["delays"]["tau"]
+    assert result["verdict"] == "delay" and any("With a steady delay" in sentence for sentence in result["checks"])
+    assert {term["term"] for term in result["equations"]["x"] if term["selected"]} == {"x", "x*x_tau"}
+    assert of_change(posterior) and coverage(row, times, delays) > 0.85
+
+
+def test_the_right_equation_of_a_pendulum_gets_no_warning():
+    times = np.arange(200) / 5
+    x = odeint(lambda state, _: [state[1], -2 * np.sin(state[0]) - 0.1 * state[1]], [2.5, 0], times)[:, 0]
+    x += 0.01 * np.random.default_rng(0).normal(size=len(x))
+    posterior = torchtide.fit({"t": times, "x": x}, terms=["sin(x)", "x_dot"], max_delays=0, draws=200)
+    assert "sin(x)" in str(posterior) and not any(posterior.to_dict()["unexplained"].values())
+    assert not of_change(posterior)
+
+
 def test_a_jump_in_new_data_is_timed(steady):
     table, truth, _ = changing.record("feedback", "step", 0)
     row = steady[0].track(table).to_dict()["delays"]["tau"]
@@ -96,8 +118,9 @@ def test_a_weight_that_steps_is_named_with_its_time():
 
 def test_a_delay_that_follows_a_flow_gets_a_model_file_that_fits_it(tmp_path):
     table = pipe(lambda times, flow: 10 * (flow / 2) ** -0.5)
-    track = torchtide.fit(table, **PLANT | {"inputs": ["u", "flow"]}).track()
-    law = track.laws["tau"]
+    posterior = torchtide.fit(table, **PLANT | {"inputs": ["u", "flow"]})
+    law = (track := posterior.track()).laws["tau"]
+    assert "follows flow" in of_change(posterior)[0]
     assert law["column"] == "flow" and law["exponent"]["mean"] == pytest.approx(-0.5, abs=0.1) and "flow" in str(track)
     track.model_file(tmp_path / "law.yaml")
     again = torchtide.fit(table, model=tmp_path / "law.yaml", draws=200)

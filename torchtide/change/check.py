@@ -1,6 +1,7 @@
 """The check that every fit gets: whether its delays and its other parameters hold along the record."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +12,7 @@ from torch.nn.functional import pad
 from torchtide.change.course import Course
 from torchtide.change.result import how_it_changes
 from torchtide.change.scores import Scores, Stretches
-from torchtide.change.track import Drivers, Tracker
+from torchtide.change.track import JOINED_CLOCK, Drivers, Tracker
 from torchtide.posterior.run import Run
 from torchtide.posterior.summary import SURE
 
@@ -19,7 +20,6 @@ _SAMPLES, _STRETCHES = 8, 40  # in a stretch, and the most stretches
 _FEWEST = 5  # stretches, from which their scatter can be judged
 _SIZE = 0.3  # the prior sd of a change, in the unit of its parameter
 _SUSPECT, _CERTAIN = 2.0, 7.0  # log Bayes factors: for following the delays, and for a warning about a parameter
-_ROUNDS = 3
 _LISTED = 3  # warnings
 
 
@@ -72,43 +72,72 @@ def log_factor_of_a_spell(scores: Scores) -> float:
 def _of_a_parameter(course: Course, found: Break, time: float) -> str:
     system, name = course.system, found.key
     if not isinstance(name, str):
-        state = system.states[name[0]]
-        name = f"The weight of {system.library.names[name[1]]} in the equation of {system.column_of(state) or state}"
+        state, term = system.states[name[0]], system.library.names[name[1]]
+        what = "The constant term" if term == "1" else f"The weight of {term}"
+        name = f"{what} in the equation of {system.column_of(state) or state}"
+    size = abs(found.after - found.before)
+    digits = 3 + max(math.floor(math.log10(max(abs(found.before), abs(found.after)) / size)), 0)
     return (
-        f"{name} seems to change along the record, from about {found.before:.3g} before time {time:.6g} to "
-        f"{found.after:.3g} after it. The fit holds it constant, so its estimates are a compromise. Fit the two parts "
-        "apart, or look for a term or an input that is missing."
+        f"{name} seems to change along the record, from about {found.before:.{digits}g} before time {time:.6g} to "
+        f"{found.after:.{digits}g} after it. The fit holds it constant, so its estimates are a compromise. Fit the two "
+        "parts apart, or look for a term or an input that is missing."
     )
+
+
+def _trackers(run: Run) -> Iterator[Tracker]:
+    """One for each group of equations that has something to change."""
+    if run.model.doses or run.model.population or run.data.row_count < _FEWEST * _SAMPLES:
+        return
+    stretches = Stretches.of(course := Course(run, run.data), _SAMPLES, _STRETCHES)
+    drivers = Drivers(course, stretches, run.data.inputs)
+    for group in course.groups():
+        if any(part.parameters or part.slots for part in group):
+            yield Tracker(course, group, stretches, drivers)
+
+
+@torch.no_grad()
+def gain_of_a_change(run: Run) -> float:
+    """What the log evidence gains if a delay, or else one parameter, may change along the record.
+
+    The rise of the fit pays nothing for a delay's freedom, and the chain's gain holds the parameters where they suit
+    the change. Both are too high, so the lesser counts.
+    """
+    gains = [0.0]
+    for tracker in _trackers(run):
+        steady = tracker.best.scores
+        if (found := likeliest_break(steady)).is_certain:
+            gains.append(found.log_factor)
+        tracker.run()
+        rise = tracker.best.scores.log_evidence - steady.log_evidence
+        gains += [min(rise, max(one.chain.gains.values())) for one in tracker.followed.values()]
+    return max(gains)
 
 
 @torch.no_grad()
 def check_for_change(run: Run) -> tuple[list[str], list[str]]:
     """The delays that change, and the warnings.
 
-    There is one linear test for each equation. Only where that finds something are its delays followed.
+    There is one linear test for each equation, and only where that finds something are its delays followed. A plant's
+    always are: a delay that follows one of its inputs may swing too often and too far for that test.
     """
-    if run.model.doses or run.model.population or run.data.row_count < _FEWEST * _SAMPLES:
-        return [], []
-    course, names, warnings = Course(run, run.data), list[str](), list[str]()
-    stretches = Stretches.of(course, _SAMPLES, _STRETCHES)
-    drivers = Drivers(course, stretches, ())
-    for group in (group for group in course.groups() if any(part.parameters or part.slots for part in group)):
-        if len(warnings) >= _LISTED:
-            break
-        tracker = Tracker(course, group, stretches, drivers)
-        found = likeliest_break(tracker.best.scores)
-        is_suspect = tracker.slots and max(found.log_factor, log_factor_of_a_spell(tracker.best.scores)) > _SUSPECT
+    names, warnings, has_inputs = list[str](), list[str](), bool(run.data.inputs) and not run.result.is_network
+    for tracker in _trackers(run):
+        course, found = tracker.course, likeliest_break(scores := tracker.best.scores)
+        is_suspect = tracker.slots and (has_inputs or max(found.log_factor, log_factor_of_a_spell(scores)) > _SUSPECT)
         if not (is_suspect or found.is_certain):
             continue
-        tracker.run(_ROUNDS, until_sure=True)
+        tracker.run()
         rows = {course.system.model.lags[slot - 1].name: tracker.summary(slot) for slot in tracker.slots}
         changing = [name for name, row in rows.items() if row["probability_of_change"] > SURE]
         names += changing
-        warnings += [
+        texts = [
             f"{how_it_changes(name, rows[name])} The fit holds it constant, so its value is a compromise, and some "
             "terms may only make up for the change. `torchtide track RUN`, or `track()`, gives the delay over time."
             for name in changing
         ]
         if not changing and found.is_certain and found.key in tracker.best.values:
-            warnings.append(_of_a_parameter(course, found, float(tracker.times[found.stretch :][:2].mean())))
+            texts.append(_of_a_parameter(course, found, float(tracker.times[found.stretch :][:2].mean())))
+        warnings += [f"{text} {JOINED_CLOCK}" if course.offsets.any() else text for text in texts]
+        if len(warnings) >= _LISTED:
+            break
     return names, warnings

@@ -22,6 +22,7 @@ from torchtide.threads import one_thread
 
 _SAMPLES, _STRETCHES = 8, 300  # in a stretch, and the most stretches
 DRAWN = 6  # delays in a figure
+JOINED_CLOCK = "The times of the records overlap, so here each record is counted on from the one before."
 _LENGTHS = 161  # on the grid of a delay
 _ROUNDS, _SETTLED = 8, 0.15  # the most, and the share of its band by which a delay may still move after the last
 _LEAST_STEP, _LEAST_GAIN = 0.2, 0.05  # of a whole step, and of the evidence that all rounds have gained
@@ -117,12 +118,12 @@ class Tracker:
     def _likeliest_change(self) -> float:
         return max((found.chain.probability_of_change for found in self.followed.values()), default=0.0)
 
-    def run(self, rounds: int, until_sure: bool = False) -> None:
+    def run(self) -> None:
         """A step that lowers the evidence is halved. Otherwise a poor path would pass for a moving delay."""
         is_settled, share, first = self._follow_all(), 1.0, self.best.scores.log_evidence
         self._fit_stands = self.course.is_fitted and self._likeliest_change() < 0.5
-        for _ in range(0 if self._fit_stands else rounds - 1):
-            if is_settled or share < _LEAST_STEP or (until_sure and self._likeliest_change() > SURE):
+        for _ in range(0 if self._fit_stands else _ROUNDS - 1):
+            if is_settled or share < _LEAST_STEP:
                 break
             self._step(share)
             trial = self._scored(self.best.scales)
@@ -222,11 +223,11 @@ def track(run: Run, source: Any = None, names: Collection[str] = ()) -> Track:
         drivers = Drivers(course, stretches, data.states + data.inputs)
         for group in groups:
             if any(not names or lags[slot - 1].name in names for part in group for slot in part.slots):
-                (tracker := Tracker(course, group, stretches, drivers)).run(_ROUNDS)
+                (tracker := Tracker(course, group, stretches, drivers)).run()
                 delays |= {slot: tracker.summary(slot) for slot in tracker.slots}
     warnings = [str(note) for note in data.notes if isinstance(note, Caution) and source is not None]
     if course.offsets.any():
-        warnings.append("The times of the records overlap, so here each record is counted on from the one before.")
+        warnings.append(JOINED_CLOCK)
     return Track(
         {
             "delays": {lags[k - 1].name: delays[k] for k in sorted(delays)},

@@ -234,6 +234,8 @@ class Outcome:
     weighed: list[tuple[Form, int]] = field(default_factory=list)  # each form that was fitted, with so many delays
     suggested_terms: list[str] = field(default_factory=list)  # added to the library for the record's seasons or floor
     ended_early: bool = False  # whether a plant left so little to other equations that their search was ended
+    # That of the shortest delay equation alone, and by how much its log evidence falls short while its delay is steady.
+    sparsest: "tuple[Outcome, float] | None" = None
     extras: dict[str, Any] = field(default_factory=dict)  # further fields of the result
 
 

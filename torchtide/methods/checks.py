@@ -26,6 +26,7 @@ from torchtide.sampler.diagnostics import has_not_converged
 PRIOR_OF_A_DELAY = 0.5  # what is left where the data say nothing
 _NOTICEABLE = 0.01  # a change of a probability, or a relative one of a width, that is worth a sentence
 _ROUGHLY_SURE = 0.99
+_CLEAR_LEAD = 7.0  # in log evidence, where that is only an estimate
 _Model = TypeVar("_Model")
 
 
@@ -162,6 +163,20 @@ class Checks:
             "The plant that best predicts one step ahead runs free badly, so no plant is exact. The plants were "
             "weighed again with errors of one step counting for less. The reported noise includes that allowance.",
         )
+
+    def prefer_a_changing_delay(self, gain: float, handicap: float) -> bool:
+        """Whether the shortest delay equation, which will `gain` so much on the leader by a change, then leads clearly.
+
+        The search weighs only steady delays. More terms, or hidden states and no delay at all, can imitate a change.
+        """
+        leads = gain > handicap + _CLEAR_LEAD
+        self._say(
+            leads,
+            f"With a steady delay, this equation has a log evidence lower by {handicap:.0f} than a more elaborate one. "
+            f"With a delay that changes along the record it is higher by about {gain - handicap:.0f}, so it is given "
+            "in the place of that.",
+        )
+        return leads
 
     def limit_certainty(self, result: Result, draws: int) -> None:
         """Lowers the probabilities that a sampler which has not converged cannot support.

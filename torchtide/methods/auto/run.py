@@ -4,13 +4,13 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from scipy.special import logsumexp
 from torch import Generator
 
 from torchtide.config import Settings
-from torchtide.data.feedback import feedback_in
+from torchtide.data.feedback import Feedback, feedback_in
 from torchtide.engine.outcome import DELAY, NO_DELAY, Monitor, Outcome, Trace
 from torchtide.engine.path import family, prepare, stretches
 from torchtide.engine.path.family import Family, Member
@@ -30,6 +30,7 @@ from torchtide.methods.auto.neighbours import neighbours
 from torchtide.methods.auto.plants.free_runs import running_free
 from torchtide.methods.auto.plants.long_records import on_the_whole_record
 from torchtide.methods.auto.search import Move, Search
+from torchtide.methods.auto.sparsest import sparsest
 from torchtide.methods.auto.tuning import CARRIED
 from torchtide.methods.checks import Checks
 from torchtide.methods.space import Space
@@ -39,6 +40,16 @@ from torchtide.terms import tree
 from torchtide.terms.library import Library
 
 SWEEPS = 60
+
+
+class _Setup(NamedTuple):
+    """What is settled before the search."""
+
+    first: prepare.Smoothed
+    problem: Problem
+    delay_range: tuple[float, float]
+    warnings: list[str]
+    loops: list[Feedback]
 
 
 def _with_all_data(families: Sequence[Member], parts: stretches.Stretches, plain: Problem) -> list[Family]:
@@ -112,27 +123,11 @@ def _with_visited(search: Search, leader: Family, library: Library, monitor: Mon
     return leader
 
 
-def run(space: Space, library: Library, rng: Generator, monitor: Monitor, longest_step: float = math.inf) -> Outcome:
-    """`longest_step` is that between the nodes of a path."""
-    data, settings = space.data, space.settings
-    monitor.stage("smoothing")
-    loops = feedback_in(data)
-    data = replace(data, controlled=tuple(sorted({data.inputs.index(loop.input) for loop in loops})))
-    parts = stretches.Stretches(data, max([*(settings.delay_range or ()), *settings.delays], default=0.0), longest_step)
-    single, main = len(parts.all) == 1, replace(data, records=tuple(parts.main.records))
-    # Another stretch may pass under a floor. Where inputs step, only a plant can tell where it lies.
-    floors = single and (not data.inputs or space.has_plants)
-    first = prepare.smooth_states(
-        data, main.records, settings.scale, settings.weighs("counts") and single, floors, longest_step
-    )
-    problem, delay_range, warnings = models.plain(first.problem, main, library, settings)
+def _outcome(search: Search, library: Library, setup: _Setup, parts: stretches.Stretches, monitor: Monitor) -> Outcome:
+    """The mixture of the models that this search has fitted."""
+    (first, problem, delay_range, warnings, loops), data, rng = setup, parts.data, search.rng
+    space, settings, single, ended_early = search.forms.space, search.settings, len(parts.all) == 1, search.is_over
     suggested = [name for name in problem.library.names if name not in library.names]
-
-    monitor.stage("searching")
-    search = _search(Forms(data, main, first, problem, delay_range[1], space), library, settings, rng, monitor)
-    if search.needs_finer_nodes:
-        return run(space, library, rng, monitor, problem.grid.step / 2)
-    ended_early = search.is_over
     fits, plants, laws = _on_one_scale(search, library)
     checks, plants_lead = Checks(), plants and not (fits and fits[0].log_evidence > plants[0].log_evidence)
     if single and plants_lead and (better := running_free(search, plants[0])):
@@ -213,3 +208,33 @@ def run(space: Space, library: Library, rng: Generator, monitor: Monitor, longes
         suggested_terms=suggested,
         ended_early=ended_early,
     )
+
+
+def run(space: Space, library: Library, rng: Generator, monitor: Monitor, longest_step: float = math.inf) -> Outcome:
+    """`longest_step` is that between the nodes of a path."""
+    data, settings = space.data, space.settings
+    monitor.stage("smoothing")
+    loops = feedback_in(data)
+    data = replace(data, controlled=tuple(sorted({data.inputs.index(loop.input) for loop in loops})))
+    longest_delay = max([*(settings.delay_range or ()), *settings.delays], default=0.0)
+    parts = stretches.Stretches(data, longest_delay, longest_step)
+    single, main = len(parts.all) == 1, replace(data, records=tuple(parts.main.records))
+    # Another stretch may pass under a floor. Where inputs step, only a plant can tell where it lies.
+    floors = single and (not data.inputs or space.has_plants)
+    first = prepare.smooth_states(
+        data, main.records, settings.scale, settings.weighs("counts") and single, floors, longest_step
+    )
+    problem, delay_range, warnings = models.plain(first.problem, main, library, settings)
+
+    monitor.stage("searching")
+    search = _search(Forms(data, main, first, problem, delay_range[1], space), library, settings, rng, monitor)
+    if search.needs_finer_nodes:
+        return run(space, library, rng, monitor, problem.grid.step / 2)
+    setup = _Setup(first, problem, delay_range, warnings, loops)
+    outcome = _outcome(search, library, setup, parts, monitor)
+    if not (single and (fit := sparsest(search))):
+        return outcome
+    alone = Search(search.forms, [], Pool(lambda _: None), settings, rng)
+    alone.profile, handicap = search.profile, search.pool.best_evidence - alone.pool.add(fit).log_evidence
+    shorter = _outcome(alone, library, setup, stretches.Stretches(data, longest_delay, longest_step), Monitor())
+    return replace(outcome, sparsest=(replace(shorter, rivals=[]), handicap))
