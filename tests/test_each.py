@@ -3,8 +3,9 @@ import pickle
 import socket
 import subprocess
 import sys
+import threading
 from collections import Counter
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pytest
@@ -157,6 +158,22 @@ def test_a_request_that_fails_spoils_only_its_own_job():
     assert batches[0] == [0, 1, 2] and [3, 6] in batches
 
 
+def test_jobs_that_are_ahead_wait_for_the_others_so_that_each_stage_takes_as_many_calls_as_its_longest_stay():
+    calls, threads = [], set()
+
+    def serve(requests):
+        calls.append(requests[0])
+        return requests
+
+    def job(stages):
+        for stage in stages:
+            lockstep.gathered(serve, str, stage)
+            lockstep.in_shared_memory(lambda: threads.add(threading.current_thread()))()
+
+    lockstep.in_lockstep([partial(job, stages) for stages in ("abbbcc", "aaaabc", "aabccc", "ac")])
+    assert "".join(calls) == "aaaabbbccc" and threads == {threading.current_thread()}
+
+
 def test_jobs_that_ask_inside_a_cached_property_do_not_block_each_other():
     class Lazy:
         @cached_property
@@ -172,5 +189,5 @@ def test_jobs_that_ask_inside_a_cached_property_do_not_block_each_other():
 def test_no_more_records_are_side_by_side_than_the_memory_allows(settings, sizes, monkeypatch):
     batches = []
     monkeypatch.setattr(lockstep, "in_lockstep", lambda works: batches.append(len(works)) or [*map(str, works)])
-    torchtide.fit_each(grid(0, 1, 300), normal(0, 16, 300), **settings)
+    torchtide.fit_each(grid(0, 1, 300), normal(0, 16, 300), **{"memory_mb": 32} | settings)
     assert batches == sizes

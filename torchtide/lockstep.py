@@ -10,8 +10,9 @@ import threading
 import traceback
 from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import Future
-from functools import cached_property
-from typing import Any, NamedTuple, TypeVar
+from functools import cached_property, partial, wraps
+from queue import SimpleQueue
+from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import torch
 from torch import overrides
@@ -19,6 +20,7 @@ from torch.utils import _python_dispatch
 
 _Request = TypeVar("_Request")
 _Result = TypeVar("_Result")
+_Arguments = ParamSpec("_Arguments")
 _this = threading.local()
 
 
@@ -30,16 +32,15 @@ class _Kind(NamedTuple):
     serve: Callable[..., Any]
     key: Hashable
     inference: bool
-    patient: bool
 
 
 class _Job:
     def __init__(self, work: Callable[[], Any]) -> None:
         self.result, self.answer = Future[Any](), Future[Any]()
         self.kind: _Kind | None = None  # of the request on which it waits
-        self.waited = 0  # for so many patient requests of others
+        self.stage = 0  # the latest kind that it has asked for, in the order in which the kinds first came up
         self.request: Any = None
-        self.cancelled, self._resumed, self._paused = False, threading.Semaphore(0), threading.Semaphore(0)
+        self.cancelled, self._resumed, self._paused = False, SimpleQueue[None](), SimpleQueue[None]()
         # Torch keeps its modes, such as a default device, for each thread.
         modes = overrides._get_current_function_mode_stack(), _python_dispatch._get_current_dispatch_mode_stack()
         arguments = self._run, work, torch.is_inference_mode_enabled(), *modes
@@ -58,27 +59,27 @@ class _Job:
                 self.result.set_result(work())
         except BaseException as error:
             self.result.set_exception(error)
-        self._paused.release()
+        self._paused.put(None)
 
     def _wait(self) -> None:
-        self._resumed.acquire()
+        self._resumed.get()
         stop_if_cancelled()
 
     def ask(self, kind: _Kind, request: Any) -> Any:
-        self.kind, self.request, self.answer, self.waited = kind, request, Future(), 0
-        self._paused.release()
+        self.kind, self.request, self.answer = kind, request, Future()
+        self._paused.put(None)
         self._wait()
         return self.answer.result()
 
     def advance(self) -> None:
         """To its next request, or its end."""
         self.kind = self.request = None
-        self._resumed.release()
-        self._paused.acquire()
+        self._resumed.put(None)
+        self._paused.get()
 
     def end(self) -> None:
         self.cancelled = True
-        self._resumed.release()
+        self._resumed.put(None)
         self._thread.join()
 
 
@@ -94,19 +95,30 @@ def _may_hold_a_lock() -> bool:
 
 
 def gathered(
-    serve: Callable[[list[_Request]], Sequence[_Result]],
-    key: Callable[[_Request], Hashable],
-    request: _Request,
-    patient: bool = True,
+    serve: Callable[[list[_Request]], Sequence[_Result]], key: Callable[[_Request], Hashable], request: _Request
 ) -> _Result:
-    """`serve([request])[0]`. In lockstep, the requests of all jobs that have the same key are served in one call.
-
-    A request that is not `patient` is too cheap to wait for more of its kind.
-    """
+    """`serve([request])[0]`. In lockstep, the requests of all jobs that have the same key are served in one call."""
     job: _Job | None = getattr(_this, "job", None)
     if job is None or _may_hold_a_lock():
         return serve([request])[0]
-    return job.ask(_Kind(serve, key(request), torch.is_inference_mode_enabled(), patient), request)
+    return job.ask(_Kind(serve, key(request), torch.is_inference_mode_enabled()), request)
+
+
+def _call(works: list[Callable[[], Any]]) -> list[Any]:
+    return [work() for work in works]
+
+
+def in_shared_memory(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """For work with large temporaries, which then runs in the thread that serves the jobs.
+
+    The allocator keeps for each thread what it has once needed, so every job would hold on to that much.
+    """
+
+    @wraps(function)
+    def passed_on(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
+        return gathered(_call, id, partial(function, *args, **kwargs))
+
+    return passed_on
 
 
 def _answer(serve: Callable[..., Any], jobs: list[_Job]) -> None:
@@ -123,19 +135,34 @@ def _answer(serve: Callable[..., Any], jobs: list[_Job]) -> None:
         job.answer.set_result(answer)
 
 
-def _serve_some(jobs: list[_Job]) -> list[_Job]:
-    """The kind whose jobs have waited longest in all comes next, so a rare kind can gather but never starves."""
-    waiting = dict[Any, list[_Job]]()
-    for job in jobs:
-        waiting.setdefault(job.kind, []).append(job)
-    if not (due := [kind for kind in waiting if not kind.patient]) and jobs:
+class _Schedule:
+    """Fits pass through much the same kinds of request in the same order, but each stays for a time of its own.
+
+    So those that are behind come first, while the others wait for them, and a kind is served until none is left in it.
+    """
+
+    def __init__(self) -> None:
+        self._stages = dict[_Kind, int]()
+        self._last: _Kind | None = None
+
+    def _next(self, waiting: dict[_Kind, list[_Job]]) -> _Kind:
+        for kind, jobs in waiting.items():
+            stage = self._stages.setdefault(kind, len(self._stages))
+            for job in jobs:
+                job.stage = max(job.stage, stage)
+        self._last = min(waiting, key=lambda k: (min(j.stage for j in waiting[k]), k != self._last, -len(waiting[k])))
+        return self._last
+
+    def serve(self, jobs: list[_Job]) -> list[_Job]:
+        """Returns those that have their answer."""
+        waiting = dict[Any, list[_Job]]()
         for job in jobs:
-            job.waited += 1
-        due = [max(waiting, key=lambda kind: sum(job.waited for job in waiting[kind]))]
-    for kind in due:
-        with torch.inference_mode(kind.inference):
-            _answer(kind.serve, waiting[kind])
-    return [job for kind in due for job in waiting[kind]]
+            waiting.setdefault(job.kind, []).append(job)
+        due = [kind for kind in waiting if kind.serve is _call] or ([self._next(waiting)] if jobs else [])
+        for kind in due:
+            with torch.inference_mode(kind.inference):
+                _answer(kind.serve, waiting[kind])
+        return [job for kind in due for job in waiting[kind]]
 
 
 def in_lockstep(works: Sequence[Callable[[], _Result]]) -> list[_Result]:
@@ -143,6 +170,7 @@ def in_lockstep(works: Sequence[Callable[[], _Result]]) -> list[_Result]:
     if len(works) == 1 or _may_hold_a_lock():
         return [work() for work in works]
     jobs = ready = [*map(_Job, works)]
+    schedule = _Schedule()
     try:
         while ready:
             for job in ready:
@@ -150,7 +178,7 @@ def in_lockstep(works: Sequence[Callable[[], _Result]]) -> list[_Result]:
                 job.advance()
                 if job.result.done():
                     job.result.result()  # raises its error
-            ready = _serve_some([job for job in jobs if job.kind])
+            ready = schedule.serve([job for job in jobs if job.kind])
     finally:
         for job in jobs:
             job.end()

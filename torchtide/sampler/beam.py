@@ -7,19 +7,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchtide.lockstep import gathered
-
-_SMALL = 20_000  # cells of the precisions, under which the calls cost more than the arithmetic
-
-
-class _Request(NamedTuple):
-    precision: Tensor
-    moment: Tensor
-    bonus: Tensor
-    groups: tuple[int, ...]
-    width: int
-    depth: int
-
 
 class Level(NamedTuple):
     """The best sets of one size, best first."""
@@ -72,24 +59,6 @@ def grow(precision: Tensor, moment: Tensor, bonus: Tensor, groups: Tensor, width
 
 
 def levels(precision: Tensor, moment: Tensor, bonus: Tensor, groups: list[int], width: int, depth: int) -> list[Level]:
-    """The first `depth` of `grow`. Small searches of fits that advance side by side make one batch."""
-    request = _Request(precision, moment, bonus, tuple(groups), width, depth)
-    if precision.numel() > _SMALL:
-        return _grow_together([request])[0]
-    return gathered(_grow_together, lambda request: request[3:], request, patient=False)
-
-
-def _grow_together(requests: list[_Request]) -> list[list[Level]]:
-    precision, moment, bonus, groups, width, depth = requests[0]
-    if len(requests) > 1:
-        precision, moment, bonus = (
-            torch.cat(parts) for parts in zip(*(request[:3] for request in requests), strict=True)
-        )
-    found = [
-        *itertools.islice(grow(precision, moment, bonus, moment.new_tensor(groups, dtype=torch.long), width), depth)
-    ]
-    if len(requests) == 1:
-        return [found]
-    sizes = [len(request.moment) for request in requests]
-    parts = [map(Level, *(part.split(sizes) for part in level)) for level in found]
-    return [[*own] for own in zip(*parts, strict=True)]
+    """The first `depth` of `grow`."""
+    grown = grow(precision, moment, bonus, moment.new_tensor(groups, dtype=torch.long), width)
+    return [*itertools.islice(grown, depth)]

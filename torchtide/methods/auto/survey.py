@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchtide.engine.path.problem import Point
 from torchtide.engine.path.starts import is_difference
+from torchtide.lockstep import in_shared_memory
 from torchtide.methods.auto.curves import Tuned, Tuner
 from torchtide.methods.auto.scan import Column, Scan, Table
 from torchtide.methods.auto.selection import Proposal, Selector, picked
@@ -56,6 +57,7 @@ class Survey:
         count = math.ceil((high - low) / spacing) if prior.width else 0
         return torch.linspace(low, high, count + 1, dtype=path.dtype, device=path.device)
 
+    @in_shared_memory
     def scanned(
         self, rows: dict[int, Tensor], slots: list[int], width: int = NARROW_BEAM, tables: list[Table] | None = None
     ) -> Scanned:
@@ -144,6 +146,7 @@ class Survey:
                 }
         return delays
 
+    @in_shared_memory
     def propose(self, delays: dict[int, Tensor]) -> list[Proposal]:
         """At each row of delays and each past: the best equation, its near rivals, and the best on each curve."""
         if not (columns := self.select.columns(delays, ALL_VARIANTS)):

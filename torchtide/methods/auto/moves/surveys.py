@@ -89,23 +89,35 @@ def screened(search: Search, survey: Survey, proposals: list[Proposal], coloured
     yield problem, screen(problem, search.pool, ranked, coloured)
 
 
-def _explore(search: Search, problem: Problem, fit: Fit | None, timed: bool = False) -> Starts:
+def _beyond_a_difference(
+    search: Search, survey: Survey, scanned: list[Scanned], short: float
+) -> tuple[Survey, list[Proposal]] | None:
     """On a fixed path, (x - x_tau) / tau explains any slow motion, and would hide every longer delay.
 
     Where such a difference leads, the longer delays get a survey of their own.
     """
-    reference, short = fit.point if fit else problem.smooth, SHORT * problem.radian
+    if not (scanned and search.profile and short < search.profile[0][-1]):
+        return None
+    if not survey.leads_with_a_difference(scanned, short):
+        return None
+    (delays, scores), beyond = search.profile, Survey(survey.scan, survey.budget, survey.select.timed)
+    further = []
+    for part in scanned:
+        further += [rest] if (rest := beyond.beyond(part, short)) else []
+        if rest and any(axis is delays for axis in part.rows.values()):
+            later = rest.scores.amax(1)
+            search.profile = delays, torch.cat([scores[delays < short].clamp_max(later[0]), later])
+    return beyond, proposals_from(beyond, further)
+
+
+def _explore(search: Search, problem: Problem, fit: Fit | None, timed: bool = False) -> Starts:
+    reference = fit.point if fit else problem.smooth
     scanned = scan_delays(search, survey := survey_of(search, problem, fit, timed), reference)
     undelayed, coloured = survey.propose({}), reference.coloured and bool(fit)
-    if scanned and search.profile and short < search.profile[0][-1] and survey.leads_with_a_difference(scanned, short):
-        (delays, scores), beyond = search.profile, Survey(survey.scan, survey.budget, survey.select.timed)
-        further = []
-        for part in scanned:
-            further += [rest] if (rest := beyond.beyond(part, short)) else []
-            if rest and any(axis is delays for axis in part.rows.values()):
-                later = rest.scores.amax(1)
-                search.profile = delays, torch.cat([scores[delays < short].clamp_max(later[0]), later])
-        yield from screened(search, beyond, proposals_from(beyond, further) + undelayed, coloured)
+    longer = _beyond_a_difference(search, survey, scanned, SHORT * problem.radian)
+    scanned = [part._replace(tables=None) for part in scanned]  # which are most of what a waiting fit would hold
+    if longer:
+        yield from screened(search, longer[0], longer[1] + undelayed, coloured)
         scanned, undelayed = [] if _decisive(search) else scanned, []
     yield from screened(search, survey, proposals_from(survey, scanned) + undelayed, coloured)
 
