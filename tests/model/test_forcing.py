@@ -68,7 +68,7 @@ def test_forcing_crosses_the_features_of_a_model_file(make):
     data["t"] = np.arange(float(ROWS))
     posterior = torchtide.fit(data, model=model, holdout=0.25, draws=200)
     result = posterior.to_dict()
-    assert result["unexplained"]["x"] > 0 and "allow for the forcing" in " ".join(result["warnings"])
+    assert result["unexplained"]["x"] > 0 and "allow for random forcing" in " ".join(result["warnings"])
     for name, value in truth.items():
         assert abs(result["parameters"][name]["mean"] - value) < 3 * result["parameters"][name]["sd"] < 0.6 * value
     held = result["holdout"]["states"]["x"]
@@ -94,4 +94,4 @@ def test_records_too_short_for_forcing_get_a_warning():
     x = np.exp(-(t**2) / 8) + 0.005 * np.random.default_rng(0).standard_normal(60)
     model = {"equations": {"x": "-k*x"}, "parameters": {"k": [0.1, 2]}, "history": {"x": 1}, "start": 0}
     fitted = torchtide.fit({"id": np.repeat(np.arange(10), 6), "t": t, "x": x}, record="id", model=model, draws=50)
-    assert "Random forcing was not weighed for this model, since no record has 8 rows." in fitted.to_dict()["warnings"]
+    assert "Random forcing was not weighed for this model, since no record has 8 rows." in " ".join(fitted.warnings)

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import torch
+from scipy.integrate import solve_ivp
 from scipy.signal import lfilter
 
 import torchtide
@@ -69,7 +70,7 @@ def test_a_rival_forecasts_and_exports_its_own_equation(undecided):
     (rate,) = alternative["equations"]["x"].values()
     assert [row["term"] for row in rival.to_table() if row["selected"]] == ["x"]
     assert float(rival.to_module()([0.0, 4], 1.0)[-1].detach()) == pytest.approx(np.exp(4 * rate), rel=1e-4)
-    assert rival.predict([60.0], 1.0).median.abs() < 0.002 < undecided.rival(0).predict([60.0], 1.0).lo
+    assert rival.predict([60.0], 1.0).median.abs() < 0.002 < undecided.rival(np.int64(0)).predict([60.0], 1.0).lo
     with pytest.raises(InputError, match="from 0 to 1"):
         undecided.rival(2)
 
@@ -106,3 +107,32 @@ def test_new_samples_are_screened_for_outliers_and_other_units(plant):
         with pytest.warns(UnusedDataWarning, match=f"values of {name} .* same unit"):
             plant.predict(after=new | {name: factor * new[name]}, **ahead)
     assert not clean.warnings
+
+
+def test_a_forecast_says_when_its_input_leaves_the_recorded_levels(plant):
+    def warned(u):
+        return any("recorded only from" in text for text in plant.predict([245.0], inputs={"u": u}, draws=8).warnings)
+
+    assert warned(9.0) and warned(([240.0, 242, 250], [0.0, -9, -9])) and warned(lambda t: t - 236)
+    assert not warned(0.5) and not warned(([240.0, 246, 250], [0.0, 0, 9]))
+
+
+def test_a_verdict_on_a_steady_cycle_says_what_it_cannot_tell():
+    """A ring of three genes has no delay, but on its cycle each gene follows its own past exactly."""
+    t = np.linspace(60, 80, 150)
+    x = solve_ivp(lambda t, x: 20 / (1 + np.roll(x, 1) ** 3) - x, (0, 80), [1, 2, 3.0], t_eval=t, rtol=1e-8).y[0]
+    record = {"t": t, "x": x + 0.1 * np.random.default_rng(0).standard_normal(len(t))}
+    assert "cannot tell a delay from hidden stages" in " ".join(str(torchtide.fit(record, draws=50)).split())
+
+
+def test_lags_in_a_closed_loop_do_not_rule_out_a_dead_time():
+    rng, first, second, total, rows = np.random.default_rng(0), 0.0, 0.0, 0.0, []
+    for wanted in np.repeat(rng.standard_normal(8), 30):
+        y = second + 0.003 * rng.standard_normal()
+        total += 0.08 * (wanted - y)
+        rows.append((u := 0.8 * (wanted - y) + total, y))
+        for _ in range(50):
+            first, second = first + (u - first) / 300, second + (first - second) / 150
+    record = dict(zip("uy", np.array(rows).T, strict=True)) | {"t": np.arange(240.0)}
+    result = torchtide.fit(record, inputs=["u"], ignore=["curves"], draws=50).to_dict()
+    assert result["verdict"] == "no delay" and "does not rule one out" in result["verdict_note"]

@@ -17,6 +17,7 @@ from torchtide.data.signals import interpolate
 from torchtide.data.sources import as_tensor
 from torchtide.errors import MAX_FORECAST_POINTS, Caution, InputError, UnusedDataWarning
 from torchtide.forecast import scenario, what_if
+from torchtide.forecast.drive import new_conditions
 from torchtide.forecast.new_record import read_new
 from torchtide.forecast.rollout import Rollout
 from torchtide.outputs import write_file
@@ -187,11 +188,12 @@ def predict(
             count = chosen.system.members
             _check_size(run, times, count)
             paths = _paths(request, chosen, history is None and after is None and record is None)
+            untried = new_conditions(run, chosen.drive, times)
         paths, blown_up = _mark_blow_ups(run, paths)
         paths, unseen = paths[..., :columns], paths[..., columns:]
         median, lo, hi = _summary(paths, level)
     measured = central_band(chosen.system.measurements(rng, paths), level) if measurement else (None, None)
-    warnings = [*map(str, chosen.warnings)]
+    warnings = [*map(str, chosen.warnings), *untried]
     for caution in (note for note in chosen.warnings if isinstance(note, Caution)):  # something given went unused
         warn(caution, UnusedDataWarning, 3)
     if blown_up:

@@ -26,6 +26,7 @@ from torchtide.posterior.run import Run
 from torchtide.solve.rates import Input
 
 _SAME_INPUT = 0.1  # of its spread: a given input that is this near to the recorded one only repeats it
+_NEW_LEVEL = 0.25  # of its recorded range: an input that goes so far beyond it tries the model in new conditions
 
 
 @dataclass(frozen=True)
@@ -202,6 +203,25 @@ def _inputs(
             future = Continued(recorded[index], future, begins)
         functions[name] = future
     return functions
+
+
+def new_conditions(run: Run, drive: Drive, times: Tensor) -> list[str]:
+    """A warning for each input that leaves the levels at which the equation was discovered."""
+    warnings = []
+    for name, signal in drive.inputs.items() if not run.is_given else ():
+        signal, recorded = signal.future if isinstance(signal, Continued) else signal, run.data.column(name)
+        low, high = map(float, recorded[recorded.isfinite()].aminmax())
+        if isinstance(signal, Signal):
+            values = signal.values[: max(int((signal.times <= times[-1]).sum()), 1)].flatten()
+        else:
+            values = torch.as_tensor(signal(times)).flatten()
+        beyond, place = (values - values.clamp(low, high)).abs().max(0)
+        if beyond > _NEW_LEVEL * (high - low):
+            warnings.append(
+                f"The input {name} goes to {float(values[place]):.4g}, but was recorded only from {low:.4g} to "
+                f"{high:.4g}. The band cannot tell whether the equation holds there: record such levels to be sure."
+            )
+    return warnings
 
 
 def _like_the_last_dose(data: Dataset, name: str, value: Any) -> tuple[Tensor, dict[str, Any]]:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchtide.data.records import Dataset
-from torchtide.engine.outcome import Component, Outcome
+from torchtide.engine.outcome import Component, Outcome, Path
 from torchtide.model.form import DERIVATIVE
 from torchtide.model.model import GIVEN
 from torchtide.terms import tree
@@ -52,10 +52,13 @@ class Excitation:
         above = path.mean[:, : len(data.states)] > path.mean[:, : len(data.states)].mean(0)
         undriven = len(data.records) == 1 and not data.inputs
         one_swing = undriven and int(above.diff(dim=0).sum(0).max()) <= 2
-        one_orbit = undriven and _is_periodic(path.mean[:, : len(data.states)])
         columns = zip(map(data.column, data.states), path.mean.T, strict=False)
         mostly_noise = all(2 * fitted.var() < values[values.isfinite()].var() for values, fitted in columns)
-        return Excitation(_single_sines(data), one_swing, one_orbit, own_terms, mostly_noise, idle_loop)
+        return Excitation(_single_sines(data), one_swing, is_one_orbit(data, path), own_terms, mostly_noise, idle_loop)
+
+
+def is_one_orbit(data: Dataset, path: Path) -> bool:
+    return len(data.records) == 1 and not data.inputs and _is_periodic(path.mean[:, : len(data.states)])
 
 
 def _is_periodic(path: Tensor) -> bool:

@@ -6,6 +6,7 @@ from dataclasses import asdict, replace
 import torch
 from torch import Tensor
 
+from torchtide.methods.excitation import is_one_orbit
 from torchtide.model.model import BETWEEN, HISTORY, NO_STATE, Lag
 from torchtide.posterior.run import Run
 from torchtide.terms import tree
@@ -111,5 +112,11 @@ def doubts(run: Run) -> list[str]:
         warnings.append(
             f"The data did not narrow {', '.join(wide)}, so the estimate mostly repeats the prior. Fix it at a known "
             "value, or record conditions in which it matters."
+        )
+    if run.result.functions and is_one_orbit(run.data, run.path):
+        warnings.append(
+            f"Much of the record is one repeated cycle, which cannot tell {', '.join(run.result.functions)} apart from "
+            "the delays and the other parameters, so the band and the intervals may be too narrow. "
+            "Add a record that starts far from the cycle."
         )
     return warnings

@@ -2,6 +2,7 @@
 
 import copy
 from dataclasses import replace
+from numbers import Integral
 from typing import Any
 
 import torch
@@ -81,13 +82,13 @@ def _estimates(run: Run, alternative: dict[str, Any]) -> dict[str, Any]:
 def rival_of(run: Run, number: Any) -> Run:
     """It still lacks what is derived from its draws. The fitted path and the noise are those of the whole fit."""
     alternatives = run.result.alternatives
-    if not isinstance(number, int) or isinstance(number, bool) or not 0 <= number < len(alternatives):
+    if not isinstance(number, Integral) or isinstance(number, bool) or not 0 <= int(number) < len(alternatives):
         raise InputError(
             f"There is no rival {shorten(number)}: the alternatives run from 0 to {len(alternatives) - 1}."
         )
     if run.result.is_network:  # its equations are too many to list, so the one alternative stands for them all
         return replace(run, result=copy.deepcopy(run.result))
-    alternative = alternatives[number]
+    alternative = alternatives[int(number)]
     nearest = torch.stack([_distances(run, other) for other in alternatives]).min(0)
     rows = ((nearest.indices == number) & nearest.values.isfinite()).nonzero()[:, 0]
     more = f"Fit again with draws={int(5 * _FEW_DRAWS / max(alternative['probability'], 2e-3))}."

@@ -32,6 +32,24 @@ def _other_side(rival: Rival | None, best: float, excitation: Excitation, delaye
     )
 
 
+def _untested(result: Result, excitation: Excitation, verdict: str, order: int) -> list[str]:
+    """Where a process that is none of the models would give the same record, the evidence cannot speak against it."""
+    if excitation.own_terms or verdict == UNDECIDED:
+        return []
+    if excitation.one_orbit:
+        return [
+            "Much of the record is one repeated cycle, and a cycle cannot tell a delay from hidden stages or lags. "
+            "So the verdict and the intervals hold only if the process is as simple as the printed equation. "
+            "To test that, record how it recovers from a large disturbance."
+        ]
+    if verdict == NO_DELAY and order > 1 and any(link["target"] in result.inputs for link in result.links):
+        return [
+            "Under gentle control the record cannot tell a dead time from further lags, so this verdict does not rule "
+            "one out. To test it, add a fast test signal to the input."
+        ]
+    return []
+
+
 def judged(result: Result, outcome: Outcome, excitation: Excitation, checks: Checks) -> Result:
     """With its verdict. Its `description` is the best formula with the same answer, where the best model has none."""
     verdict, delayed = verdict_of(result.probability_of_delay), bool(result.delays)
@@ -46,6 +64,7 @@ def judged(result: Result, outcome: Outcome, excitation: Excitation, checks: Che
     if verdict in result.out_of_budget:
         notes.append("The search ran out of budget, so a larger --effort may find a better equation.")
     verdict = checks.within_budget(verdict, result.out_of_budget)
+    notes += _untested(result, excitation, verdict, best[delayed].component.form.order) if delayed in best else []
     if verdict == UNDECIDED:
         notes.append(NEXT_EXPERIMENT)
     if outcome.ended_early:

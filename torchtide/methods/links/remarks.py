@@ -31,6 +31,10 @@ def note_on(best: Network, data: Dataset) -> str:
     note = (
         f"Each link was weighed with delays from 0 to {context.prior.longest * step:.6g}, as linear and as nonlinear."
     )
+    if len(data.states) == 2:
+        note += " Two series alone cannot tell a link from something unmeasured that reaches them at different times."
+    else:
+        note += " Spread delays were not weighed, and one can show as a further link."
     if periods:
         note += f" Seasons with the period(s) {periods} are part of the model."
     if best.in_steps:
