@@ -29,10 +29,10 @@ def law_text(law: Mapping[str, Any], level: str, exponent: str) -> str:
 def how_it_changes(name: str, row: Mapping[str, Any]) -> str:
     times, median, jumps = row["times"], row["median"], row["jumps"]
     ends = sorted((median.index(min(median)), median.index(max(median))))
-    first, second = (f"{median[k]:.3g}" for k in ends)
+    first, second = (f"{median[k]:.4g}" for k in ends)
     if law := row["follows"]:
-        formula = law_text(law, f"{law['level']['mean']:.3g}", f"{law['exponent']['mean']:.3g}")
-        how = f"follows {law['column']}, as about {formula}, between {min(median):.3g} and {max(median):.3g}"
+        formula = law_text(law, f"{law['level']['mean']:.4g}", f"{law['exponent']['mean']:.3g}")
+        how = f"follows {law['column']}, as about {formula}, between {min(median):.4g} and {max(median):.4g}"
     elif 0 < len(jumps) <= _JUMPS:
         when = " and ".join(spelling.with_interval(jump["mean"], jump) for jump in jumps)
         how = f"jumps at time {when}, and goes from {first} to {second}"
