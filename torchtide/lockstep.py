@@ -104,7 +104,7 @@ def gathered(
     return job.ask(_Kind(serve, key(request), torch.is_inference_mode_enabled()), request)
 
 
-def _call(works: list[Callable[[], Any]]) -> list[Any]:
+def _call(works: list[Any]) -> list[Any]:
     return [work() for work in works]
 
 

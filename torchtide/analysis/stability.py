@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -78,13 +79,16 @@ def nearest_steady_state(run: Run) -> SteadyState | None:
 
 def estimate_of(values: Tensor | None) -> dict[str, float] | None:
     """Of member 0, with the spread of the others; None unless most of them have a value."""
-    if values is None or not values[0].isfinite() or values.isfinite().sum() < len(values) / 2:
+    if values is None:
         return None
-    values = values[values.isfinite()]
-    mean, sd = float(values[0]), float(values.std()) if len(values) > 1 else 0.0
+    listed = values.tolist()
+    finite = np.array([*filter(math.isfinite, listed)])
+    if not math.isfinite(mean := listed[0]) or len(finite) < len(listed) / 2:
+        return None
+    sd = float(finite.std(ddof=1)) if len(finite) > 1 else 0.0
     # The k-th of n sorted draws has k / (n + 1) of the mass below it.
-    tail = max(0.025 - 0.95 / len(values), 0.0)
-    low, high = values.quantile(values.new_tensor([tail, 1 - tail])).tolist()
+    tail = max(0.025 - 0.95 / len(finite), 0.0)
+    low, high = np.quantile(finite, [tail, 1 - tail]).tolist()
     return {"mean": mean, "sd": sd, "lo": min(low, mean), "hi": max(high, mean)}
 
 

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from torchtide.errors import InputError
-from torchtide.host import to_lists
 from torchtide.model.priors import Prior
 from torchtide.terms import tree
 from torchtide.terms.evaluate import Evaluator
@@ -31,18 +30,17 @@ def probe_values(
     `counts` are the rows of each record. `before` holds the level of an input before its record.
     """
 
-    def shifted(name: str, part: float) -> Tensor:
-        pieces = [values.roll(int(len(values) * part)) for values in columns[name].split(list(counts))]
-        if part and before and name in before:
-            for piece, level in zip(pieces, before[name].split(list(counts)), strict=True):
+    def shifted(name: str, slot: int) -> Tensor:
+        records, pieces = columns[name].split(list(counts)), []
+        levels = before[name].split(list(counts)) if before and name in before else ()
+        for part in (slot * share / 23 for share in (0, 1, 3, 7)):
+            rolled = [values.roll(int(count * part)) for values, count in zip(records, counts, strict=True)]
+            for piece, level in zip(rolled, levels if part else (), strict=False):
                 piece[0] = level[0]
+            pieces += rolled
         return torch.cat(pieces)
 
-    return {
-        (name, slot): torch.cat([shifted(name, slot * part / 23) for part in (0, 1, 3, 7)])
-        for name in columns
-        for slot in range(delay_count + 1)
-    }
+    return {(name, slot): shifted(name, slot) for name in columns for slot in range(delay_count + 1)}
 
 
 def constant_priors(
@@ -93,25 +91,27 @@ def _balance(term: Node, name: str, values: dict[Any, Any], library: Library) ->
 def unusable_terms(library: Library, probes: list[dict[Any, Any]]) -> dict[int, str]:
     """Why each bad term is bad. `probes` holds the path first, then the path moved by its uncertainty."""
     like = next(iter(probes[0].values()))
-    evaluators = [Evaluator(probe, like, library.functions) for probe in probes]
+    # The probes lie along a first axis, so that each term is evaluated once. They share their constants.
+    stacked = {key: torch.stack([probe[key] for probe in probes]) for key in probes[0] if isinstance(key, tuple)}
+    evaluator = Evaluator(probes[0] | stacked, like.expand(len(probes), -1), library.functions)
+    nodes = [node for term in library.terms for node in tree.walk(term)]
+    parts = (part for node in nodes for part in (_divisor(node), *(node.args if node.op == "**" else ())) if part)
+    read = [*dict.fromkeys([*library.terms, *parts])]
+    ends = torch.stack([end for node in read for end in evaluator.column(node).aminmax(dim=1)]).tolist()
+    lows, highs = (dict(zip(read, ends[side::2], strict=True)) for side in (0, 1))
 
-    def everywhere(node: Node) -> Tensor:
-        return torch.stack([evaluator.column(node) for evaluator in evaluators])
-
-    reasons, sizes = {}, to_lists(*(everywhere(term).abs().amax(1) for term in library.terms))
-    for index, (term, size) in enumerate(zip(library.terms, sizes, strict=True)):
+    reasons = {}
+    for index, term in enumerate(library.terms):
         for node in tree.walk(term):
-            if (divisor := _divisor(node, evaluators[0])) is not None:
-                below = everywhere(divisor)
-                if below.min() <= 0 <= below.max():
-                    reasons[index] = "a pole in or near the data's range"
-            if node.op == "**" and not _whole_exponent(node, evaluators[0]):
-                base = evaluators[0].column(node.args[0])
-                if base.min() < -0.1 * base.max():
-                    reasons[index] = "a fractional power of negative values"
-        if not all(magnitude < 1e100 for magnitude in size):
+            divisor = _divisor(node) if node.op != "**" or highs[node.args[1]][0] < 0 else None
+            if divisor and min(lows[divisor]) <= 0 <= max(highs[divisor]):
+                reasons[index] = "a pole in or near the data's range"
+            is_fractional = node.op == "**" and not _whole_exponent(node, evaluator)
+            if is_fractional and lows[node.args[0]][0] < -0.1 * highs[node.args[0]][0]:
+                reasons[index] = "a fractional power of negative values"
+        if not all(abs(end) < 1e100 for end in lows[term] + highs[term]):
             reasons.setdefault(index, "no finite value on part of the data's range")
-        elif size[0] < 1e-100:
+        elif max(-lows[term][0], highs[term][0]) < 1e-100:
             reasons[index] = "the value zero on all of the data"
     return reasons
 
@@ -121,13 +121,11 @@ def _whole_exponent(node: Node, evaluator: Evaluator) -> bool:
     return isinstance(exponent, float) and exponent.is_integer() and not tree.constants(node.args[1])
 
 
-def _divisor(node: Node, evaluator: Evaluator) -> Node | None:
-    """The expression whose zeros are the poles of `node`."""
+def _divisor(node: Node) -> Node | None:
+    """The expression whose zeros are the poles of `node`; of a power, if its exponent is negative."""
     divisor = None
-    if node.op == "/":
-        divisor = node.args[1]
-    elif node.op == "**" and evaluator.column(node.args[1]).max() < 0:
-        divisor = node.args[0]
+    if node.op in ("/", "**"):
+        divisor = node.args[node.op == "/"]
     elif node.op == "call" and node.name == "tan":
         divisor = node._replace(name="cos")
     while divisor and (divisor.op == "**" or divisor.name == "abs"):

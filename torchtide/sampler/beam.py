@@ -16,14 +16,27 @@ class Level(NamedTuple):
     score: Tensor  # (batch, beams): explained/2 - log det(P)/2 + bonuses; -inf where the beam is empty
 
 
-def grow(precision: Tensor, moment: Tensor, bonus: Tensor, groups: Tensor, width: int) -> Iterator[Level]:
+def _distinct_best(totals: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """The same set reached in another order has the same score, and counts once."""
+    if count == 1:
+        return totals.max(1, True)
+    best, index = totals.topk(min(3 * count, totals.shape[1]))
+    later = best[:, 1:]
+    later.masked_fill_(best.diff().add_(later.abs(), alpha=1e-11) > -1e-7, -torch.inf)
+    score, keep = best.topk(count)
+    return score, index.gather(1, keep)
+
+
+def grow(
+    precision: Tensor, moment: Tensor, bonus: Tensor, groups: Tensor, width: int, ridge: float = 0.0
+) -> Iterator[Level]:
     """Yield the sets of size 1, 2, ... for as long as the caller asks.
 
-    `precision` is (batch, terms, terms) with the prior on its diagonal, `moment` and `bonus` are
+    `precision` is (batch, terms, terms) with the prior on its diagonal, or else in `ridge`. `moment` and `bonus` are
     (batch, terms). A bonus of -inf bars a term. A set takes at most one term from each group.
     """
     batch, terms = moment.shape
-    diagonal, rows = precision.diagonal(dim1=-2, dim2=-1), torch.arange(batch, device=moment.device)[:, None]
+    diagonal, rows = precision.diagonal(0, 1, 2) + ridge, torch.arange(batch, device=moment.device)[:, None]
     floor, precision, beams = 1e-13 * diagonal[:, None], precision.flatten(0, 1), 1
     # For each beam and term: its pivot and its moment given the chosen terms, its bonus, then the Cholesky factor.
     state = torch.stack([diagonal, moment, bonus], 1)[:, None]
@@ -33,12 +46,7 @@ def grow(precision: Tensor, moment: Tensor, bonus: Tensor, groups: Tensor, width
         gain = left.square().div_(pivot.clamp_min_(floor))
         totals = bonus.add(pivot.log().sub_(gain), alpha=-0.5).add_(score.unsqueeze(2))
         totals = totals.flatten(1).nan_to_num_(-torch.inf, None, -torch.inf)
-        best, index = totals.topk(min(3 * width, beams * terms))
-        # The same set reached in another order has the same score.
-        later = best[:, 1:]
-        later.masked_fill_(best.diff().add_(later.abs(), alpha=1e-11) > -1e-7, -torch.inf)
-        score, keep = best.topk(kept := min(width, beams * terms))
-        index = index.gather(1, keep)
+        score, index = _distinct_best(totals, kept := min(width, beams * terms))
         parent, term = index.floor_divide(terms).add_(rows, alpha=beams).flatten(), index.remainder(terms)
         explained = gain.add_(explained.unsqueeze(2)).flatten(1).gather(1, index)
         chosen = torch.cat([chosen.flatten(0, 1).index_select(0, parent).view(batch, kept, size), term.unsqueeze(2)], 2)
@@ -58,7 +66,7 @@ def grow(precision: Tensor, moment: Tensor, bonus: Tensor, groups: Tensor, width
         bonus.masked_fill_(groups == groups[term].unsqueeze(2), -torch.inf)
 
 
-def levels(precision: Tensor, moment: Tensor, bonus: Tensor, groups: list[int], width: int, depth: int) -> list[Level]:
-    """The first `depth` of `grow`."""
-    grown = grow(precision, moment, bonus, moment.new_tensor(groups, dtype=torch.long), width)
+def levels(gram: Tensor, moment: Tensor, bonus: Tensor, groups: list[int], width: int, depth: int) -> list[Level]:
+    """The first `depth` of `grow`, where each weight has a standard normal prior."""
+    grown = grow(gram, moment, bonus, moment.new_tensor(groups, dtype=torch.long), width, 1.0)
     return [*itertools.islice(grown, depth)]

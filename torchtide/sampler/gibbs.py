@@ -19,6 +19,7 @@ class State:
     noise: Tensor  # (chains, equations): s2
     slab: Tensor  # (chains, equations): nu
     log_odds: Tensor  # (chains, equations): log(p0 / (1 - p0))
+    most: int | None = None  # terms in any equation, where that is known; a swap keeps it
 
 
 def start_from(rng: Source, prior: Prior, delay: Tensor, included: Tensor) -> State:
@@ -48,8 +49,9 @@ def sweep(
 
 def sweep_terms(rng: Source, local: Regression, prior: Prior, state: State) -> State:
     """Only the terms and their odds, which is all that moves where the delay, the noise and the slab are held."""
-    included = draw_terms(rng, local, prior, state, draw_swap(rng, local, prior, state)).included
-    return replace(state, included=included, log_odds=draw_log_odds(rng, prior, included))
+    conditional = draw_terms(rng, local, prior, state, draw_swap(rng, local, prior, state))
+    included, most = conditional.included, conditional.order.shape[-1]
+    return replace(state, included=included, log_odds=draw_log_odds(rng, prior, included), most=most)
 
 
 def draw_delay(rng: Generator, problem: Regression, prior: Prior, state: State, joint: bool) -> tuple[State, Tensor]:
@@ -93,7 +95,7 @@ def draw_swap(rng: Source, local: Regression, prior: Prior, state: State) -> Ten
     """Take a random term out and redraw it among all absent ones, which crosses between collinear terms."""
     leaving = _pick(rng, state.included & prior.log_odds.isfinite(), prior.log_odds)
     rest = state.included ^ leaving
-    log_weight = Conditional(local, prior, rest, state.slab).log_bayes_factors() + prior.log_odds
+    log_weight = Conditional(local, prior, rest, state.slab, state.most).log_bayes_factors() + prior.log_odds
     entering = random.categorical(rng, log_weight.masked_fill(rest, -torch.inf))
     return rest | torch.zeros_like(rest).scatter_(-1, entering[..., None], leaving.any(-1, keepdim=True))
 
@@ -105,15 +107,15 @@ def draw_terms(rng: Source, local: Regression, prior: Prior, state: State, inclu
     So the scan jumps from flip to flip, and costs one factorisation for each.
     """
     threshold = random.uniform(rng, state.weights).logit() - state.log_odds[..., None] - prior.log_odds
-    pending = torch.ones_like(included)
+    pending, most = torch.ones_like(included), state.most
     while True:
-        conditional = Conditional(local, prior, included, state.slab)
+        conditional = Conditional(local, prior, included, state.slab, most)
         flips = ((conditional.log_bayes_factors() > threshold) != included) & pending
         if not flips.any():
             return conditional
         earlier_flips = flips.cumsum(-1) - flips.long()
         included = included ^ (flips & (earlier_flips == 0))
-        pending = earlier_flips > 0
+        pending, most = earlier_flips > 0, None
 
 
 def draw_noise(rng: Generator, prior: Prior, conditional: Conditional) -> Tensor:

@@ -83,11 +83,12 @@ def expand(
     lags = [node for lag in system.model.lags for node in (lag.mean, lag.spread) if node]
     read = {variable for node in (*system.nodes, *lags) for variable in tree.variables(node)}
     values: dict[Any, Any] = {**system.constants, **{variable: still[variable[0]] for variable in read}}
-    evaluator = Evaluator(values, zero + 0 * times, library.functions)
+    no_time = 0 * times
+    evaluator = Evaluator(values, zero + no_time, library.functions)
 
     def weighted(weight: Tensor, value: Any) -> Tensor:
         """A term with no finite value must not spoil the members that lack it."""
-        return torch.where(weight == 0, 0.0, weight * (value + 0 * times).mean(0)) + zero
+        return torch.where(weight == 0, zero, weight * (value + no_time).mean(0))
 
     rows, slopes = [zero] * (len(system.states) + len(system.columns)), dict[tuple[int, str, int], Tensor]()
     parts = [(state, library.terms[term], weight) for (state, term), weight in system.weights.items()]

@@ -145,12 +145,13 @@ def steady_levels(system: FittedSystem) -> tuple[list[Tensor], bool]:
     starts = torch.cat([path.mean(0, True), path[:: len(path) // (_STARTS // 2) + 1], line, 0 * path[:1]])
     levels, solved, singular = settle(system.take(slice(1)), starts)
     solved &= ((levels >= low) & (levels <= high)).all(1)
-    found = list[Tensor]()
-    for level in sorted(levels[solved & ~singular], key=lambda level: float(((level - path.mean(0)) / size).norm())):
-        if all(((level - other) / size).abs().max() > _SAME for other in found):
-            found.append(level)
+    steady = levels[solved & ~singular]
+    steady = steady[((steady - path.mean(0)) / size).norm(dim=1).argsort(stable=True)]
+    apart, kept = (((steady[:, None] - steady) / size).abs().amax(2) > _SAME).tolist(), list[int]()
+    for row, from_others in enumerate(apart):
+        kept += [row] * all(from_others[other] for other in kept)
     many = levels[solved & singular] / size
-    return found, len(many) > 1 and bool((many - many[0]).abs().max() > 0.01)
+    return [steady[row] for row in kept], len(many) > 1 and bool((many - many[0]).abs().max() > 0.01)
 
 
 def operating_point(system: FittedSystem) -> Tensor:

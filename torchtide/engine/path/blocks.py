@@ -36,54 +36,55 @@ class BlockCholesky:
     def __init__(self, diagonal: Tensor, below: Tensor) -> None:
         members, count, size, _ = diagonal.shape
         self._size = size
-        self._levels: list[tuple[int, Tensor, Tensor]] = []
-        pivots, failures, like = [], [], diagonal.new_ones(())
+        self._levels: list[tuple[int, Tensor, Tensor, Tensor, Tensor]] = []  # each matrix beside its transpose
+        pivots, failures = [], []
 
-        def inverse_root(blocks: Tensor, side: int) -> Tensor:
+        def inverse_root(blocks: Tensor, identity: Tensor) -> Tensor:
             root, failed = torch.linalg.cholesky_ex(blocks)
             pivots.append(root.diagonal(0, 2, 3).flatten(1))
             failures.append(failed)
-            return torch.linalg.solve_triangular(root, like.expand(side).diag(), upper=False)
+            return torch.linalg.solve_triangular(root, identity, upper=False)
 
+        identity = torch.eye(size, dtype=diagonal.dtype, device=diagonal.device)
         while count > 1 and members * (count * size) ** 3 > _DENSE_WORK:
             odd = count // 2
-            inverse = inverse_root(diagonal[:, 1::2], size)
+            inverse = inverse_root(diagonal[:, 1::2], identity)
             coupling = inverse @ torch.cat([below[:, : 2 * odd : 2], below[:, 1::2].mT], 3)
-            upper, lower = (coupling.mT @ coupling).chunk(2, 2)
+            upper, lower = ((transposed := coupling.mT) @ coupling).chunk(2, 2)
             between, following = lower.chunk(2, 3)
             diagonal = diagonal[:, ::2] - with_zero_blocks(following, 1, count % 2 - 1)
             diagonal.narrow(1, 0, odd).sub_(upper.narrow(3, 0, size))
             below = with_zero_blocks(between, 0, count % 2).neg_()
-            self._levels.append((count, inverse, coupling))
+            self._levels.append((count, inverse, inverse.mT, coupling, transposed))
             count -= odd
-        self._last = inverse_root(_dense(diagonal, below), count * size)
+        self._last = inverse_root(_dense(diagonal, below), identity.new_ones(count * size).diag())
         self.log_det = torch.cat(pivots, 1).log_().sum(1).mul_(2).masked_fill_(torch.cat(failures, 1).any(1), torch.nan)
 
     def solve(self, right: Tensor) -> Tensor:
         """H^-1 right, for `right` of shape (members, blocks, size, columns).
 
         The solution takes the place of a copy of `right`, in which each level has every so many blocks.
-        Blocks of zeros follow, so that the last block of any level has a neighbour.
+        Blocks of zeros follow, so that the last block of any level has a neighbour. The copy is transposed: a
+        product with few rows is several times faster than one with few columns.
         """
         (members, total, size, columns), stride, eliminated = right.shape, 1, []
-        cells, block = with_zero_blocks(right, 0, 1 << len(self._levels)).contiguous(), size * columns
+        cells, block = with_zero_blocks(right.mT, 0, 1 << len(self._levels)).contiguous(), size * columns
         whole = cells.stride(0)
-        for count, inverse, coupling in self._levels:
+        for count, inverse, root, coupling, transposed in self._levels:
             # Each odd block of the level, and its two neighbours, of which the second is the next one's first.
-            steps = whole, 2 * stride * block
-            odd = cells.as_strided((members, count // 2, size, columns), (*steps, columns, 1), stride * block)
-            around = cells.as_strided((members, count // 2, 2, size, columns), (*steps, steps[1], columns, 1))
-            whitened = inverse @ odd
-            updates = (coupling.mT @ whitened).chunk(2, 2)
-            for neighbours, update in zip(sides := around.unbind(2), updates, strict=True):
-                neighbours.sub_(update)
-            eliminated.append((inverse, coupling, odd, sides, whitened))
+            shape, steps = (members, count // 2, columns, size), (whole, 2 * stride * block, size, 1)
+            before, odd, after = (cells.as_strided(shape, steps, place * stride * block) for place in range(3))
+            whitened = odd @ root
+            first, second = (whitened @ coupling).chunk(2, 3)
+            before.sub_(first)
+            after.sub_(second)
+            eliminated.append((inverse, transposed, odd, (before, after), whitened))
             stride *= 2
-        left = cells[:, :total:stride]
-        left.copy_((self._last.mT @ (self._last @ left.reshape(members, 1, -1, columns))).view_as(left))
-        for inverse, coupling, odd, sides, whitened in reversed(eliminated):
-            odd.copy_(inverse.mT @ whitened.sub_(coupling @ torch.cat(sides, 2)))
-        return cells.narrow(1, 0, total)
+        left = cells[:, :total:stride].transpose(1, 2)
+        left.copy_((left.reshape(members, 1, columns, -1) @ self._last.mT @ self._last).view_as(left))
+        for inverse, transposed, odd, sides, whitened in reversed(eliminated):
+            odd.copy_(whitened.sub_(torch.cat(sides, 3) @ transposed) @ inverse)
+        return cells.narrow(1, 0, total).mT
 
     def selected_inverse(self) -> tuple[Tensor, Tensor]:
         """The blocks of H^-1 where H has its own: (diagonal, below)."""
@@ -91,8 +92,8 @@ class BlockCholesky:
         whole = (last.mT @ last).unflatten(2, (-1, size)).unflatten(1, (-1, size))
         diagonal, below = (whole.diagonal(offset, 1, 3).permute(0, 3, 1, 2) for offset in (0, -1))
         below = with_zero_blocks(below, 0, 1)
-        for count, inverse, coupling in reversed(self._levels):
-            odd, spare, root = count // 2, count % 2, inverse.mT
+        for count, inverse, root, coupling, _ in reversed(self._levels):
+            odd, spare = divmod(count, 2)
             transfer, following = root @ coupling, with_zero_blocks(diagonal, -1, 1 - spare)
             cross = transfer @ pair_matrices(diagonal.narrow(1, 0, odd), below.narrow(1, 0, odd), following)
             own = (root @ inverse).add_(cross @ transfer.mT)

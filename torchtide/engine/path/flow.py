@@ -23,6 +23,11 @@ _MAX_ROUNDING = 0.02  # of the motion
 _HUGE = 1e100  # stands for a value that is not finite, so that it spoils only the members that have the term
 
 
+def _over_points(values: Tensor) -> Tensor:
+    """The sum over the two Gauss points. `sum` takes many times as long on so short an axis."""
+    return torch.add(*values.unbind(2))
+
+
 class Flow:
     """Tensors at the Gauss points have the shape (members, nodes, 2, ...). Slot 0 is the present."""
 
@@ -50,7 +55,7 @@ class Flow:
         self.columns = self._stacked([self.evaluator.value(node) for node in self.nodes])
         self.rates = self._weighed(self.columns, batch.weights)
         steps = path.addcmul(path.roll(1, 1), grid.follows, value=-1)
-        self.residual = steps.add_((self.rates * self.point_weights).sum(2)) if self.nodes else steps
+        self.residual = steps.add_(_over_points(self.rates * self.point_weights)) if self.nodes else steps
 
     @cached_property
     def sensor(self) -> Sensor | None:
@@ -250,7 +255,9 @@ class Flow:
             if isinstance(jitter := self.problem.observations.jitter, Tensor) or jitter:
                 moved, back = differences[0][:, grid.first].abs() * jitter, back[..., None]
                 errors[slot] = errors[slot] + 2 * moved * back.sqrt() * (grid.places <= back)
-        total = sum((s.abs().sum(2) * errors[slot][:, :, None]).sum(-1) for slot, s in self.sensitivities.items())
+        total = sum(
+            (_over_points(s.abs()) * errors[slot][:, :, None]).sum(-1) for slot, s in self.sensitivities.items()
+        )
         # Without noise, a term could earn its place by fitting this error, unless it is allowed for many times over.
         margin = (0.7 + 3.3e-3 / self.problem.smooth.log_noise.exp()).clamp_max(4)
         allowed = torch.minimum((margin * (total + rough / 2000)).square(), _MAX_ROUNDING * self.problem.motion)

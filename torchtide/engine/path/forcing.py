@@ -29,34 +29,35 @@ class Forcing:
     def variance(self) -> Tensor:
         return (2 * self.log_sd).exp() * self.memory.cosh().square().prod(-1)
 
-    def autocovariances(self) -> Tensor:
-        """(..., states, 3): with the values no, one and two intervals earlier."""
-        first, second = self.memory.tanh().unbind(-1)
-        variance = self.variance()
-        return torch.stack(
-            [variance, variance * first, variance * torch.lerp(second, first.new_ones(()), first.square())], -1
-        )
-
-    def predictors(self) -> Tensor:
-        """(..., states, 3, 3): innovation variance and two filter taps, given no, one or two earlier rows."""
-        first, second = self.memory.tanh().neg_().unbind(-1)
+    def moments(self) -> tuple[Tensor, ...]:
+        """The innovation variances given no, one or two earlier rows, and minus the two partial autocorrelations."""
         one, two = self.memory.cosh().square_().unbind(-1)
         after_one = (steady := self.log_sd.exp().square_()) * two
-        return _predictors(after_one * one, after_one, steady, first, second)
+        return after_one * one, after_one, steady, *self.memory.tanh().neg_().unbind(-1)
 
-    def predictors_with(self, other: "Forcing") -> Tensor:
-        """Those of the process that has the first three autocovariances of their sum (Levinson and Durbin)."""
-        variance, near, far = (self.autocovariances() + other.autocovariances()).unbind(-1)
-        after_one = variance.addcmul(near, first := near.neg() / variance)
-        second = (left := far.addcmul(first, near)).neg() / after_one
-        return _predictors(variance, after_one, after_one.addcmul(left, second), first, second)
+    @cached_property
+    def autocovariances(self) -> Tensor:
+        return _autocovariances(*self.moments())
 
 
-def _predictors(variance: Tensor, after_one: Tensor, steady: Tensor, first: Tensor, second: Tensor) -> Tensor:
-    """`first` and `second` are minus the partial autocorrelations."""
-    zero = torch.zeros_like(first)
-    cells = [variance, zero, zero, after_one, first, zero, steady, first.addcmul(first, second), second]
-    return torch.stack(cells, -1).unflatten(-1, (3, 3))
+def _autocovariances(variance: Tensor, after_one: Tensor, _: Tensor, first: Tensor, second: Tensor) -> Tensor:
+    """(..., states, 3): with the values no, one and two intervals earlier; the last two with the opposite sign."""
+    near = variance * first
+    return torch.stack([variance, near, (after_one * second).addcmul_(near, first, value=-1)], -1)
+
+
+def _moments(autocovariances: Tensor) -> tuple[Tensor, ...]:
+    """Of the process that has them (Levinson and Durbin)."""
+    variance, near, far = autocovariances.unbind(-1)
+    after_one = variance.addcmul(near, first := near / variance, value=-1)
+    second = (left := far.addcmul(first, near)) / after_one
+    return variance, after_one, after_one.addcmul(left, second, value=-1), first, second
+
+
+def _predictors(zero: Tensor, variance: Tensor, after_one: Tensor, steady: Tensor, *partial: Tensor) -> list[Tensor]:
+    """The innovation variance and two filter taps, given no, one and two earlier rows."""
+    first, second = partial
+    return [variance, zero, zero, after_one, first, zero, steady, first.addcmul(first, second), second]
 
 
 class Whitener:
@@ -81,9 +82,11 @@ class Whitener:
 
     def taps_under(self, forcing: Forcing) -> tuple[Tensor, Tensor]:
         """And the share of the forcing in each row's variance. `forcing` may have more axes before the members'."""
-        early, own = self._null.predictors_with(forcing), forcing.predictors()
-        table = torch.cat([own.new_tensor([_START_SD**2, 0, 0]).expand_as(own[..., :1, :]), early, own], -2)
-        rows = table.transpose(-3, -2).gather(-3, self._kinds.expand(*own.shape[:-4], -1, -1, -1, 3))
+        own = forcing.moments()
+        early, zero = _moments(self._null.autocovariances + _autocovariances(*own)), torch.zeros_like(own[0])
+        cells = [zero + _START_SD**2, zero, zero, *_predictors(zero, *early), *_predictors(zero, *own)]
+        table = torch.stack(cells, -1).unflatten(-1, (-1, 3))
+        rows = table.transpose(-3, -2).gather(-3, self._kinds.expand(*zero.shape[:-2], -1, -1, -1, 3))
         first = rows[..., 0]
         forced = first if self._unit is None else first * self._unit.square()
         share = forced / (variance := forced + self._rounding)

@@ -55,6 +55,9 @@ class Kernel:
 
     def __call__(self, path: Tensor) -> Tensor:
         """(members, nodes, states) -> (members, nodes, 2, states). Most of a long delay's band is zero."""
+        if self.columns.shape[0] == 1 < path.shape[0]:  # one product for each node serves all members
+            values = self.band[0] @ windows(path, self.width).permute(1, 2, 0, 3).flatten(2)
+            return values.unflatten(2, (path.shape[0], -1)).permute(2, 0, 1, 3).contiguous()
         if self.width < 2 * self.columns.shape[3]:
             return self.band @ windows(path, self.width)
         columns = self.columns.index_select(1, self.rows).flatten(2)[..., None].expand(-1, -1, -1, path.shape[2])

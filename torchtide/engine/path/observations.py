@@ -53,11 +53,10 @@ class Observations:
             self.band[:, POINTS - 1 - k :].index_add_(0, nodes, stencil.weights[:, : k + 1, None] * weight[:, None])
         above = [pad(self.band[k:, POINTS - 1 - k], (0, 0, 0, k)) for k in range(1, POINTS)]
         full = [*self.band.unbind(1), *above]
-        # Samples that lie on nodes fill the main diagonal alone.
-        self._diagonals = {
-            k: part[..., None] for k, part in enumerate(full) if k == POINTS - 1 or part.abs().max() > 1e-11
-        }
         self._full = torch.stack(full, -1)
+        # Samples that lie on nodes fill the main diagonal alone.
+        filled = (self._full.abs().amax((0, 1)) > 1e-11).tolist()
+        self._diagonals = {k: part[..., None] for k, part in enumerate(full) if k == POINTS - 1 or filled[k]}
 
     @cached_property
     def jitter(self) -> float:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -52,12 +52,12 @@ class Smoothed:
     outlier_cost: float  # what `log_constant` pays for the outliers
     floors: bool = False  # whether a log scale may have its zero under the least value
 
-    @property
+    @cached_property
     def laws(self) -> list[str]:
         pairs = zip(self.counts, self.problem.scale.is_log.tolist(), strict=True)
         return [counts.law if counts else "lognormal" if log else "normal" for counts, log in pairs]
 
-    @property
+    @cached_property
     def offsets(self) -> list[float]:
         """Of each state's log scale."""
         return self.problem.scale.offset.tolist()

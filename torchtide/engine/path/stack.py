@@ -67,7 +67,7 @@ def _joint_model(members: Sequence[Problem], points: Sequence[Point]) -> Model:
 
 def stacked(parts: Sequence[Tensor], filling: float = 0.0) -> Tensor:
     """Along a new first axis. Those with fewer nodes are filled up."""
-    return pad_sequence([*parts], True, filling)
+    return torch.stack([*parts]) if len({part.shape for part in parts}) == 1 else pad_sequence([*parts], True, filling)
 
 
 @dataclass(frozen=True)

@@ -151,7 +151,7 @@ def take_step(
     gradient = tilt - projection.gram[:, :-1, -1] - batch.standard
     places = [*range(weights), *range(-1, weights - count - 1, -1)]
     if moves:
-        step = box_newton(precision, gradient, *batch.limits(points))
+        step = box_newton(precision, gradient, *batch.limits(points), batch.own_names.shape[1] + 1)
         last = like.new_tensor(
             [[step_memory.step.get(place, 0.0) for place in places] for step_memory in step_memories]
         )

@@ -95,12 +95,12 @@ class System:
         return with_zero_blocks(columns, 0, self._spare).reshape(self.members, self.blocks, self.side, -1)
 
     def _to_nodes(self, blocks: Tensor) -> Tensor:
-        return blocks.view(self.members, self.blocks * self.block, self.states, -1).narrow(1, 0, self.nodes)
+        return blocks.reshape(self.members, self.blocks * self.block, self.states, -1).narrow(1, 0, self.nodes)
 
     def shifts(self, columns: Tensor, extra: Tensor | None = None) -> Tensor:
         """X = H^-1 (J' columns - extra)."""
-        earlier, right = (self.panels.mT @ self._to_blocks(columns)).chunk(2, 2)
-        right = with_zero_blocks(earlier, -1, 1).add_(right)
+        earlier, right = (self._to_blocks(columns).mT @ self.panels).chunk(2, 3)
+        right = with_zero_blocks(earlier, -1, 1).add_(right).mT
         right = right if extra is None else right.sub_(self._to_blocks(extra))
         return self._to_nodes(self.factor.solve(right))
 

@@ -165,7 +165,8 @@ def variance_step(
     floor, ceiling = problem.variance_bounds
     room_down, room_up = (floor - values).clamp_max(0), (ceiling - values).clamp_min(0)
     limit = white.new_tensor([0.5, 0.5, 0.6 * coloured, 0.6 * coloured]) * caution
-    step = box_newton(curvature, gradient, torch.maximum(-limit, room_down), torch.minimum(limit, room_up))
+    low, high = torch.maximum(-limit, room_down), torch.minimum(limit, room_up)
+    step = box_newton(curvature, gradient, low, high, 4 if coloured else 2)
     left = gradient - (curvature @ step[..., None])[..., 0]
     gain = (step * (gradient + left)).sum((1, 2)) / 2
     # A variance that presses against its box goes on alone, by the rule that is exact for a pure scale.

@@ -50,13 +50,12 @@ class Tuner:
         table, count = self.table(rows, self.plain + curves), len(self.plain)
         index = torch.arange(count + 1, device=table.fee.device).repeat(len(curves), 1)
         index[:, -1] += torch.arange(len(curves), device=index.device)
-        precision = table.gram[..., index[..., None], index[:, None]] + torch.eye(
-            count + 1, dtype=table.gram.dtype, device=table.gram.device
-        )
+        cells = (index[..., None] * table.gram.shape[-1] + index[:, None]).flatten()
+        gram = table.gram.flatten(-2).index_select(-1, cells).view(-1, count + 1, count + 1)
         odds = self.odds(self.plain + curves)[:, index].nan_to_num(0, 0, -math.inf)
         odds[..., -1] += _FIRST
         bonus, moment = odds.expand(len(table.fee), -1, -1, -1).flatten(0, 2), table.moment[..., index].flatten(0, 2)
-        grown = levels(precision.flatten(0, 2), moment, bonus, [*range(count + 1)], STARTS, COMPANIONS + 1)
+        grown = levels(gram, moment, bonus, [*range(count + 1)], STARTS, COMPANIONS + 1)
         best = torch.stack([level.score[:, 0] for level in grown])
         best = best.view(len(best), *table.fee.shape, -1) - _FIRST - (table.energy / 2 + table.fee)[..., None]
         best = best.masked_fill(~odds[..., -1].isfinite(), -math.inf)

@@ -212,7 +212,7 @@ class Forms:
         path = new.scale.standardise(torch.stack([known.get(*pair) for pair in zip(states, guesses.T, strict=True)], 1))
         same, allowed = was.derivative_counts(count) == form.derivative_counts(count), set(new.library.allowed)
         log_noise, log_sd, memory = (
-            values.clone() for values in (new.smooth.log_noise, *vars(new.smooth.forcing).values())
+            values.clone() for values in (new.smooth.log_noise, new.smooth.forcing.log_sd, new.smooth.forcing.memory)
         )
         for state, name in enumerate(states):
             if name in old.library.states and was.other_scale == form.other_scale:

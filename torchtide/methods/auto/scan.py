@@ -112,7 +112,8 @@ class Scan:
         for slot in {slot for _, slot in variables}:
             position = self.points[None]
             if slot:
-                lengths = delays[slot][:1] if count == 1 or not delays[slot].diff().any() else delays[slot]
+                is_held = len(delays) > 1 and count > 1 and not delays[slot].diff().any()
+                lengths = delays[slot][:1] if is_held else delays[slot]
                 position = position - (lengths / step)[:, None, None]
             values |= {(name, slot): self._read(name, position) for name, own in variables if own == slot}
         weights = (self.weights[:, None] / self.gain).permute(2, 0, 1) if self.problem.scale.any_log else None
@@ -144,15 +145,17 @@ class Scan:
         torch.mul(design.transpose(0, 1), units[:, None, :, None], out=rows[:, :, :-1])
         rows[:, :, -1] = self.targets[:, None]
         lacking = (self.begin < longest[:, None] / self.problem.grid.step - 1e-6).to(design.dtype)
-        head = lacking.any(0).nonzero()[:, 0]
+        head = [window for window, lacks in enumerate(lacking.any(0).tolist()) if lacks]
         white = (rows.flatten(1, 2) @ self.root.mT).view_as(rows)
         white[:, :, -1].add_(self.pull[:, None])
         # The whitening is triangular, so the two pasts differ only up to the last window that lacks one.
-        reach = int(head[-1]) + 1 if len(head) else 0
-        early, late = white[..., :reach], white[..., reach:]
-        unexplained = (rows[..., head] * lacking[:, None, head]).flatten(1, 2) @ self.root.mT[:, head, :reach]
-        free, shared = early - unexplained.view(early.shape), late @ late.mT
-        gram = torch.stack([(part @ part.mT).add_(shared).transpose(0, 1) for part in (free, early)], 1).flatten(0, 1)
+        reach = head[-1] + 1 if head else 0
+        early, late = white.flatten(0, 1).split([reach, len(self.points) - reach], 2)
+        places = slice(reach) if len(head) == reach else head  # with several records they lie apart
+        unexplained = (rows[..., places] * lacking[:, None, places]).flatten(1, 2) @ self.root.mT[:, places, :reach]
+        pasts = torch.stack([early - unexplained.view(early.shape), early], 1)
+        gram = (pasts @ pasts.mT).add_((late @ late.mT)[:, None])
+        gram = gram.view(len(self.states), -1, *gram.shape[2:]).transpose(0, 1).contiguous()
         gram.diagonal(dim1=-2, dim2=-1).mul_(1 + 1e-10)
         fee = torch.constant_pad_nd((lacking @ self.fees)[:, None], (0, 0, 0, 1)).flatten(0, 1)
         return Table(gram[..., :-1, :-1], gram[..., :-1, -1], gram[..., -1, -1], fee)

@@ -59,7 +59,8 @@ class Selector:
                 return math.inf if entry in library.required else -math.inf
             return -library.cost(entry)
 
-        return self.temperature.new_tensor([[odds((state, term)) for term in terms] for state in self.scan.states])
+        rows = ({term: odds((state, term)) for term in set(terms)} for state in self.scan.states)
+        return self.temperature.new_tensor([[row[term] for term in terms] for row in rows])
 
     def _delayed(self, columns: list[Column]) -> Tensor:
         """(columns + 1,): which read the past. The last stands for padding."""
@@ -88,8 +89,7 @@ class Selector:
         own = [sum(s == state for s, _ in library.required) for state in self.scan.states]
         musts = table.fee.new_tensor(own) if first is None else table.fee.new_tensor(own) + first.any(-1)
         depth = min(SURVEY_TERMS + (max(own) if first is None else int(musts.max())), count)
-        precision = (table.gram + torch.eye(count, dtype=bonus.dtype, device=bonus.device)).flatten(0, 1)
-        grown = levels(precision, table.moment.flatten(0, 1), bonus, groups, width, depth)
+        grown = levels(table.gram.flatten(0, 1), table.moment.flatten(0, 1), bonus, groups, width, depth)
         sizes = [0, *(size for size, level in enumerate(grown, 1) for _ in range(level.score.shape[1]))]
         score = torch.cat([bonus.new_zeros(cells * states, 1), *(level.score for level in grown)], 1)
         free = bonus.new_tensor(sizes) - musts[..., None]
