@@ -34,6 +34,19 @@ def test_a_discovery_has_the_true_dead_time_and_no_further_term(term, hold, dead
     assert within_four_sds(delay := posterior.to_dict()["delays"]["tau"], dead_time) and delay["sd"] < 0.02
 
 
+QUICK_LAG = {"equations": {"y": "a*y + b*u_tau"}, "parameters": {"a": [-10, 0], "b": [0.5, 20], "tau": [1, 6]}}
+
+
+@pytest.mark.parametrize("given", [{"terms": ["y", "u_tau"], "inputs": ["u"]}, {"model": QUICK_LAG}])
+def test_a_lag_that_is_shorter_than_a_sample_keeps_its_weights(given):
+    u = settings_of(1, 10)
+    data = {name: column[:300] for name, column in measured(u, lagged(2 * u, 2.5, 0.6)).items()}
+    posterior = torchtide.fit(data, draws=100, **given)
+    weights = [posterior.parameters[name] for name in "ab"] if "model" in given else posterior.equations["y"]
+    rows = zip([posterior.delays["tau"], *weights], (2.5, -1 / 0.6, 2 / 0.6), strict=True)
+    assert all(within_four_sds(row, true) and row["sd"] < 0.03 * abs(true) for row, true in rows)
+
+
 def test_a_model_file_with_a_hidden_state_has_the_true_dead_time():
     u = settings_of(2, 20)
     model = {

@@ -6,12 +6,15 @@ from dataclasses import replace
 
 from torch import Tensor
 
+from torchtide.engine.path.batch import Batch
+from torchtide.engine.path.flow import Flow
 from torchtide.engine.path.problem import SHORT, Point, Problem
 from torchtide.engine.path.refine import Fit, Work, refine
 from torchtide.engine.path.starts import is_difference
 from torchtide.terms.tree import Node
 
 AS_GOOD = 3.0  # nats
+MOST_NODES = 4  # for each sample
 _CANCELLING = 0.3
 _MAX_TRIES = 3  # of one equation, from different starts
 _SAME_EVIDENCE, _ROUGH_EVIDENCE = 0.01, 0.49  # nats: the error of a finished fit, and of an unfinished one
@@ -26,6 +29,17 @@ def misses_signal(fit: Fit) -> Tensor:
     # On a signal smoother than its prior, a smoother of order m takes up to share / 4m off the log noise. Ours has 3.
     allowance = 4 * spread + share / 12 + 0.002
     return (fit.point.log_noise - problem.smooth.log_noise > allowance) & (dof < 0.4 * count)
+
+
+def settles_between_nodes(fit: Fit) -> bool:
+    """Whether a state follows a step of an input within one interval.
+
+    The kink is restored by a series in the state's rate times that interval (see kinks.py), which then fails.
+    """
+    if not any(signal.held for signals in fit.problem.signals for signal in signals):
+        return False
+    slopes = Flow(Batch.of(fit.problem, [fit.point])).sensitivities.get(0)
+    return slopes is not None and bool(slopes[0].sum(1).diagonal(dim1=1, dim2=2).median(0).values.abs().max() > 1)
 
 
 def _reads_a_state_twice(problem: Problem, point: Point, slots: Collection[int]) -> bool:

@@ -15,7 +15,7 @@ from torchtide.data.signals import Signal
 from torchtide.engine.outcome import Monitor
 from torchtide.engine.path import family, prepare, stretches
 from torchtide.engine.path.linearised import Linearised
-from torchtide.engine.path.pool import Pool
+from torchtide.engine.path.pool import MOST_NODES, Pool, settles_between_nodes
 from torchtide.engine.path.problem import Coefficients, Point, Problem
 from torchtide.engine.path.residuals import holds_a_pattern
 from torchtide.engine.path.starts import inflate_forcing, rough_starts
@@ -114,10 +114,14 @@ def _starts(pulled: Target, model: Model, problem: Problem, standard: Tensor) ->
     return pairing, problem, points
 
 
-def posterior(rng: Generator, target: Target, count: int, monitor: Monitor, settings: Settings) -> Fitted | None:
+def posterior(
+    rng: Generator, target: Target, count: int, monitor: Monitor, settings: Settings, longest_step: float = math.inf
+) -> Fitted | None:
+    """`longest_step` is that between the nodes."""
     model, data = target.model, target.data
-    parts, laws = stretches.Stretches(data, math.inf), [reading.law for reading in model.readings]
-    smoothed = prepare.smooth_states(data, data.records, [_SCALES.get(law, "counts") for law in laws], counts=True)
+    parts, laws = stretches.Stretches(data, math.inf, longest_step), [reading.law for reading in model.readings]
+    scales = [_SCALES.get(law, "counts") for law in laws]
+    smoothed = prepare.smooth_states(data, data.records, scales, counts=True, longest_step=longest_step)
     pulled = _pulled(target, smoothed.problem)
     starts = prior_starts(rng, pulled)
     if model.amplitudes:  # the first ones are spread over the range of the delay
@@ -134,6 +138,9 @@ def posterior(rng: Generator, target: Target, count: int, monitor: Monitor, sett
     pool.fit(problem.rough, [start for fit in pool.fits[:2] for start in rough_starts(fit)])
     if not pool.fits:
         return None
+    if settles_between_nodes(pool.leader):  # where finer nodes are too many, rollouts take over
+        is_finest = round(data.step / problem.grid.step, 2) >= MOST_NODES
+        return None if is_finest else posterior(rng, target, count, monitor, settings, problem.grid.step / 2)
     near = [fit for fit in pool.fits if fit.log_evidence > pool.best_evidence - family.NEGLIGIBLE]
     families = [family.Family(Linearised(fit, rivals=False), {(): family.log_weight(fit)}) for fit in near]
     families = family.checked(

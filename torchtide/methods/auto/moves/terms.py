@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 from torchtide.engine.path.grid import POINTS
-from torchtide.engine.path.pool import AS_GOOD, imitates_a_lag
+from torchtide.engine.path.pool import AS_GOOD, MOST_NODES, imitates_a_lag, settles_between_nodes
 from torchtide.engine.path.problem import SHORT, Point
 from torchtide.engine.path.refine import Fit, refine
 from torchtide.engine.path.regression import regress
@@ -218,7 +218,10 @@ def finer_nodes(search: Search, _: list[Fit]) -> Starts:
 def _limited_by_its_nodes(search: Search) -> list[Fit]:
     """An equation that is exact only to the error of its grid could fit far better, as rivals on no grid do."""
     leader, count = search.pool.leader if search.pool.fits else search.empty, len(search.empty.problem.library.states)
-    if not (leader.exact and leader.point.weights) or leader.problem.grid.step < 0.99 * search.forms.data.step:
+    nodes = round(search.forms.data.step / leader.problem.grid.step, 2)  # for each sample
+    if nodes < MOST_NODES and not search.forms.space.has_plants and settles_between_nodes(leader):
+        return [leader]  # a plant has no nodes, so it needs no more
+    if not (leader.exact and leader.point.weights) or nodes > 1.01:
         return []
     error, noise = leader.point.rounding.median(0).values.max().sqrt(), leader.point.log_noise[:count].max().exp()
     return [leader] if error > COARSE_GRID * noise else []
