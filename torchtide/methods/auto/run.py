@@ -15,7 +15,7 @@ from torchtide.engine.outcome import DELAY, NO_DELAY, Monitor, Outcome, Trace
 from torchtide.engine.path import family, prepare, stretches
 from torchtide.engine.path.family import Family, Member
 from torchtide.engine.path.grid import POINTS
-from torchtide.engine.path.pool import AS_GOOD, Pool
+from torchtide.engine.path.pool import AS_GOOD, Pool, settles_between_nodes
 from torchtide.engine.path.problem import Problem
 from torchtide.engine.path.refine import Fit
 from torchtide.engine.path.residuals import holds_a_pattern
@@ -72,6 +72,11 @@ def _warnings(fit: Fit) -> list[str]:
     if not fit.settled:
         warnings.append(
             "The fit of the printed equation did not fully converge, so its intervals are rough. Try fewer terms."
+        )
+    if settles_between_nodes(fit):
+        warnings.append(
+            "A state follows the steps of an input faster than this fit can resolve, so its weights and the delay may "
+            "lie outside their intervals. Sample faster, or fit the equation as a model file."
         )
     if fit.point.warm_up > grid.rows_without_past(fit.delays.values()) + POINTS:
         warnings.append(
