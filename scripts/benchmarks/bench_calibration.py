@@ -160,20 +160,22 @@ def trial(kind: str, seed: int) -> tuple[Ranks, list[str]]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--records", type=int, default=200)
+    parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--kinds", nargs="+", default=list(KINDS), choices=KINDS)
     add_pool_options(parser)
     args = parser.parse_args()
     print_machine()
     chance = [1.96 * (level * (1 - level) / args.records) ** 0.5 for level in (0.5, 0.95)]
     intervals = (f"in the {level} interval, ± {error:.2f}" for level, error in zip(("50%", "95%"), chance, strict=True))
-    print_head("fit", "quantity", *intervals, "mean rank", "fits with a warning")
-    groups = [[(kind, seed) for seed in range(args.records)] for kind in args.kinds]
+    print_head("fit", "quantity", *intervals, "mean rank", "fits with a warning", "with one of the sampler")
+    groups = [[(kind, seed) for seed in range(args.first, args.first + args.records)] for kind in args.kinds]
     for kind, trials in zip(args.kinds, in_parallel(trial, groups, args.jobs, args.keep), strict=True):
         warned = float(np.mean([bool(warnings) for _, warnings in trials]))
+        unmixed = float(np.mean(["effective sample size" in " ".join(warnings) for _, warnings in trials]))
         for name in trials[0][0]:
             ranks = np.array([rank[name] for rank, _ in trials])
             held = (float(np.mean(np.abs(ranks - 0.5) <= level / 2)) for level in (0.5, 0.95))
-            print_row(kind, name, *held, float(ranks.mean()), warned)
+            print_row(kind, name, *held, float(ranks.mean()), warned, unmixed)
 
 
 if __name__ == "__main__":
