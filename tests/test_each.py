@@ -77,7 +77,8 @@ def stacked(monkeypatch):
 def test_records_of_any_lengths_share_their_steps_and_each_gets_the_result_that_it_has_alone(records, stacked):
     times, states = records
     found = torchtide.fit_each([times[0], *times], [torch.full_like(states[0], torch.nan), *states], **SETTINGS)
-    assert found[0] is None and found.to_table()[0]["error"] and stacked
+    assert found[0] is None and "too few" in found.to_table()[0]["error"] and stacked
+    assert str(found).startswith("4 record(s): 3 with a delay, 1 not fitted.")
     for posterior, row, delay, *record in zip(found[1:], found.to_table()[1:], DELAYS, *records, strict=True):
         alone = torchtide.fit(*record, **SETTINGS).delays["tau"]
         assert posterior.delays["tau"] == pytest.approx(alone, rel=1e-4)
@@ -97,11 +98,13 @@ def test_the_command_writes_a_table_a_page_and_a_run_for_each_and_torchrun_gives
     words = ["fit", table, "--each", "cell", "--terms", "x", "x*x_tau", "--delay-range", 0.5, 1.5, "--sweeps", 16]
     code, printed, _ = run_cli(*words, "--out", "one")
     rows, page = summary(tmp_path / "one"), (tmp_path / "one" / "report.html").read_text()
-    assert code == 0 and "not fitted: 1" in printed.lower()
+    assert code == 0 and "1 not fitted" in printed
     assert [row["record"] for row in rows] == ["'=a", "<b>", "c", "short"] and rows[3]["error"]
     assert "&lt;b&gt;" in page and "<b>" not in page and page.count("data:image/png") == 1
     assert torchtide.load(tmp_path / "one" / rows[1]["run"]).delays["tau"]["mean"] == float(rows[1]["tau"])
     assert "already holds" in run_cli(*words, "--out", "one")[2]
+    with pytest.raises(InputError, match="holds other runs: open one of them"):
+        torchtide.load(tmp_path / "one")
 
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]
@@ -123,6 +126,7 @@ def test_the_command_writes_a_table_a_page_and_a_run_for_each_and_torchrun_gives
             ["a", "b c"],
             6,
         ),
+        (({"index": [0, 1, 2, 0, 1, 2], "t": range(6), "a": [3, 1, 4, 1, 5, 9]}, None), {"each": True}, ["a"], 6),
     ],
 )
 def test_arrays_and_tables_are_parted_into_records(arguments, keywords, names, rows):

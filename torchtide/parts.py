@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from torchtide.config import Settings
-from torchtide.data.assemble import assemble
-from torchtide.data.names import is_error_of, is_index_label
+from torchtide.data.assemble import assemble, is_row_index
+from torchtide.data.names import is_error_of
 from torchtide.data.records import Dataset
 from torchtide.data.rows import filtered, record_rows, with_every_label
 from torchtide.data.sources import as_table, choose_device, is_records, is_table, load_data
@@ -68,7 +68,7 @@ def _by_columns(table: Table, settings: Settings) -> list[Part]:
         and column.values is not None
         and (np.isfinite(column.values).any() or column.label)
         and not any(is_error_of(column.name, other.name) for other in table.columns)
-        and not (is_counter(column) and (not column.label or is_index_label(column.label)))
+        and not (is_row_index(column) if table.has_header else is_counter(column))
     ]
     labels = [column.label for column in columns]
     state = next(name for name in ("x", "y", "z", "state") if name not in taken)

@@ -59,6 +59,12 @@ def _widened(table: Table, name: str, value: str, expected: set[str], notes: lis
     return wide, [column.name for column in wide.columns[-len(new) :]]
 
 
+def is_row_index(column: Column) -> bool:
+    """By its heading and its whole numbers. That of joined frames starts again, so it need not be even."""
+    is_named = is_index_label(column.label) and (column.label in ("", "index") or is_even(column))
+    return is_named and not np.nansum(column.keys % 1)
+
+
 def _why_not_a_state(column: Column, rows: Rows) -> str:
     if column.values is None:
         return "dates" if column.is_moment else "several units" if column.fault else "text"
@@ -69,9 +75,7 @@ def _why_not_a_state(column: Column, rows: Rows) -> str:
         return "empty" if np.isnan(low) else "constant"
     if rows.table.has_header and not column.label and np.isnan(column.values).mean() > 0.5:
         return "a few cells with no heading"
-    is_index = rows.table.has_header and is_index_label(column.label)
-    is_index = is_index and (column.label in ("", "index") or is_even(column))  # that of joined frames starts again
-    if is_counter(column) or (is_index and not np.nansum(column.values % 1)):
+    if is_counter(column) or (rows.table.has_header and is_row_index(column)):
         return "a row index"
     if rows.time and is_time_label(column.label):  # hours of sunshine are a state, and fall as often as they rise
         up, down, _ = steps_of(column)

@@ -152,7 +152,7 @@ def check(data: Dataset, least_rows: int = 3) -> Dataset:
         raise InputError(f"The data have more than the limit of {MAX_SERIES} columns: choose some with --states.")
     if data.row_count > MAX_ROWS:
         raise InputError(f"The data have {data.row_count:,} rows, more than the limit of {MAX_ROWS:,}.")
-    if data.row_count < min(least_rows, len(data.states) / 2):
+    if 0 < data.row_count < min(least_rows, len(data.states) / 2):
         raise InputError(f"The data have {data.row_count} row(s) of {len(data.states)} series: put each in a column.")
     if data.row_count < least_rows:
         raise too_few("The data have", data.row_count)

@@ -151,6 +151,8 @@ def load(folder: Path, device: torch.device, functions: Mapping[str, Callable[..
     folder = folder.parent if folder.name == "result.json" else folder
     if not (folder / "result.json").is_file():
         cause = "has no result.json, so its fit did not finish" if folder.is_dir() else "does not exist"
+        if inner := min(folder.glob("*/result.json"), default=None):
+            cause = f"holds other runs: open one of them, such as {inner.parent}"
         raise InputError(f"The run folder {folder} {cause}.")
     try:
         result = json.loads((folder / "result.json").read_bytes())

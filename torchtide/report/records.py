@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
+from torchtide.engine.outcome import DELAY, NO_DELAY
 from torchtide.posterior import spelling
 from torchtide.posterior.result import Result
 from torchtide.report import page
@@ -40,9 +41,9 @@ def delay_names(table: Sequence[Row]) -> list[str]:
 
 def _headline(table: Sequence[Row]) -> str:
     counts = Counter("not fitted" if row["error"] else row["verdict"] or "fitted" for row in table)
-    return (
-        f"{len(table)} record(s). {'; '.join(f'{kind}: {count}' for kind, count in counts.most_common()).capitalize()}."
-    )
+    said = {DELAY: "with a delay", NO_DELAY: "with no delay"}
+    kinds = (f"{count} {said.get(kind, kind)}" for kind, count in counts.most_common())
+    return f"{len(table)} record(s): {', '.join(kinds)}."
 
 
 def _cells(table: Sequence[Row]) -> list[list[str]]:
