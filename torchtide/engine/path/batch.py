@@ -15,6 +15,7 @@ from torchtide.engine.path.problem import Coefficients, Point, Problem
 from torchtide.engine.path.stack import Stack, kind_of, stacked
 from torchtide.model.priors import EDGE, Prior
 from torchtide.terms.evaluate import Functions
+from torchtide.terms.tree import Node
 
 _LONGEST_STEP = 1.0  # of a constant, in prior standard deviations
 _LONGEST_LOG_STEP = 0.5
@@ -23,6 +24,17 @@ _LONGEST_DELAY_STEP = 1.4  # in resolutions; further off, the delayed path is no
 
 def of_each_member(problem: Problem, count: int) -> Sequence[Problem]:
     return problem.members if isinstance(problem, Stack) else [problem] * count
+
+
+def _on_terms(problem: Problem, terms: Sequence[Node]) -> tuple[dict[int, int], list[list[float]], list[list[bool]]]:
+    """Where the terms of its own library stand among those of a stack; there, its slabs and what it holds fixed."""
+    library, slab = problem.library, problem.model.slab
+    numbers = [library.index.get(term) for term in terms]
+    return (
+        {own: place for place, own in enumerate(numbers) if own is not None},
+        [[row[own] if own is not None and math.isfinite(row[own]) else 1.0 for own in numbers] for row in slab],
+        [[(s, own) in library.fixed for own in numbers] for s in range(len(slab))],
+    )
 
 
 @dataclass(frozen=True)
@@ -81,11 +93,8 @@ class Batch:
     def of(problem: Problem, points: Sequence[Point], more_terms: Sequence[int] = ()) -> "Batch":
         model, like, states = problem.model, points[0].path, range(len(problem.library.states))
         problems, is_stack = of_each_member(problem, len(points)), isinstance(problem, Stack)
-        used = [
-            {term for _, term in (*point.weights, *own.library.fixed)}
-            for own, point in zip(problems, points, strict=True)
-        ]
-        terms = [*range(len(model.library.terms))] if is_stack else sorted(set(more_terms).union(*used))
+        used = {term for entries in (model.library.fixed, *(point.weights for point in points)) for _, term in entries}
+        terms = [*range(len(model.library.terms))] if is_stack else sorted(used.union(more_terms))
         place = {term: index for index, term in enumerate(terms)}
         names = sorted(
             {name for point in points for name in point.standard}, key=lambda n: (kind_of(model.priors[n]), n)
@@ -93,11 +102,10 @@ class Batch:
         kinds = [[*group] for _, group in itertools.groupby(map(model.priors.__getitem__, names), kind_of)]
         places, slabs, fixed, priors = [], [], [], []
         if is_stack:
-            for own, point, own_terms in zip(problems, points, used, strict=True):
-                places.append({term: model.library.index[own.library.terms[term]] for term in own_terms})
-                numbers = {index: term for term, index in places[-1].items()}
-                slabs.append([[own.model.slab[s][numbers[k]] if k in numbers else 1.0 for k in terms] for s in states])
-                fixed.append([[(s, numbers.get(k)) in own.library.fixed for k in terms] for s in states])
+            # The members of one record share their tables.
+            tables = {key: _on_terms(own, model.library.terms) for key, own in {id(p): p for p in problems}.items()}
+            places, slabs, fixed = map(list, zip(*(tables[id(own)] for own in problems), strict=True))
+            for own, point in zip(problems, points, strict=True):
                 priors.append([(own.model if name in point.standard else model).priors[name] for name in names])
         else:
             places, slabs = [place] * len(points), [[[model.slab[s][k] for k in terms] for s in states]]

@@ -31,7 +31,7 @@ class Tuned(NamedTuple):
 
 
 class Tuner:
-    """`table` gives the Gram matrices of some rows of delays, and `odds` those of columns, less the price of a term."""
+    """`table` gives that of each curve at some rows of delays, and `odds` those of columns, less a term's price."""
 
     def __init__(
         self,
@@ -47,17 +47,16 @@ class Tuner:
 
         Each state comes first with one companion, then with several, which can make up for the wrong constants.
         """
-        table, count = self.table(rows, self.plain + curves), len(self.plain)
+        table, count = self.table(rows, curves), len(self.plain)
         index = torch.arange(count + 1, device=table.fee.device).repeat(len(curves), 1)
         index[:, -1] += torch.arange(len(curves), device=index.device)
-        cells = (index[..., None] * table.gram.shape[-1] + index[:, None]).flatten()
-        gram = table.gram.flatten(-2).index_select(-1, cells).view(-1, count + 1, count + 1)
         odds = self.odds(self.plain + curves)[:, index].nan_to_num(0, 0, -math.inf)
         odds[..., -1] += _FIRST
-        bonus, moment = odds.expand(len(table.fee), -1, -1, -1).flatten(0, 2), table.moment[..., index].flatten(0, 2)
+        bonus = odds.transpose(0, 1)[:, None].expand_as(table.moment)
+        gram, moment, bonus = (part.flatten(0, 2) for part in (table.gram, table.moment, bonus))
         grown = levels(gram, moment, bonus, [*range(count + 1)], STARTS, COMPANIONS + 1)
-        best = torch.stack([level.score[:, 0] for level in grown])
-        best = best.view(len(best), *table.fee.shape, -1) - _FIRST - (table.energy / 2 + table.fee)[..., None]
+        best = torch.stack([level.score[:, 0] for level in grown]).unflatten(1, table.moment.shape[:3])
+        best = best.permute(0, 2, 3, 1) - _FIRST - (table.energy / 2 + table.fee)[..., None]
         best = best.masked_fill(~odds[..., -1].isfinite(), -math.inf)
         return torch.cat([best[:2].amax(0), best.amax(0)], 1).unflatten(0, (-1, 2)).amax(1)
 

@@ -21,6 +21,8 @@ from torchtide.engine.path.system import System
 from torchtide.methods.auto.tuning import GAUSS_POINTS, MOST_WINDOWS, OVERSAMPLING, WINDOWS
 from torchtide.terms.evaluate import Evaluator
 
+_INFLATION = 1 + 1e-10  # of a Gram matrix's diagonal: rounding must not make collinear columns indefinite
+
 Column = tuple[int, dict[str, float]]  # a term, and standard values for its constants
 
 
@@ -131,8 +133,11 @@ class Scan:
             parts.append(value.expand(len(variants), count, -1, -1))
         return torch.cat(parts).nan_to_num_(0, 0, 0).clamp_(-1e100, 1e100).permute(1, 2, 0, 3)
 
-    def table(self, delays: dict[int, Tensor], columns: list[Column]) -> Table:
-        """`delays` holds a value for each row, by slot."""
+    def _whitened(self, delays: dict[int, Tensor], columns: list[Column]) -> tuple[Tensor, Tensor, Tensor]:
+        """The columns and then the target, as (states x rows, pasts, columns + 1, windows); and the fees.
+
+        The early windows come for each past, and the late ones once for both.
+        """
         longest = torch.stack(list(delays.values())).amax(0) if delays else self.points.new_zeros(1)
         design, slab = self._design(delays, columns, len(longest)), self.problem.model.slab
         library = self.problem.library
@@ -154,8 +159,30 @@ class Scan:
         places = slice(reach) if len(head) == reach else head  # with several records they lie apart
         unexplained = (rows[..., places] * lacking[:, None, places]).flatten(1, 2) @ self.root.mT[:, places, :reach]
         pasts = torch.stack([early - unexplained.view(early.shape), early], 1)
-        gram = (pasts @ pasts.mT).add_((late @ late.mT)[:, None])
-        gram = gram.view(len(self.states), -1, *gram.shape[2:]).transpose(0, 1).contiguous()
-        gram.diagonal(dim1=-2, dim2=-1).mul_(1 + 1e-10)
         fee = torch.constant_pad_nd((lacking @ self.fees)[:, None], (0, 0, 0, 1)).flatten(0, 1)
+        return pasts, late[:, None], fee
+
+    def _by_cell(self, early: Tensor, late: Tensor) -> Tensor:
+        """(cells, states, ...): the sums over all windows."""
+        return early.add_(late).view(len(self.states), -1, *early.shape[2:]).transpose(0, 1).contiguous()
+
+    def table(self, delays: dict[int, Tensor], columns: list[Column]) -> Table:
+        """`delays` holds a value for each row, by slot."""
+        *parts, fee = self._whitened(delays, columns)
+        gram = self._by_cell(*(part @ part.mT for part in parts))
+        gram.diagonal(dim1=-2, dim2=-1).mul_(_INFLATION)
         return Table(gram[..., :-1, :-1], gram[..., :-1, -1], gram[..., -1, -1], fee)
+
+    def table_of_each(self, delays: dict[int, Tensor], plain: list[Column], curves: list[Column]) -> Table:
+        """Of each curve alone after the plain columns. Its Gram matrices and moments have an axis of curves first."""
+        *parts, fee = self._whitened(delays, curves + plain)
+        count = len(curves)
+        products = self._by_cell(*(part[:, :, count:] @ part.mT for part in parts))
+        squares = self._by_cell(*(part[:, :, :count].square().sum(3) for part in parts)).permute(2, 0, 1)
+        shared, own = products[..., count:], products[..., :count].permute(3, 0, 1, 2)
+        shared.diagonal(dim1=-2, dim2=-1).mul_(_INFLATION)
+        gram, moment = shared.repeat(count, 1, 1, 1, 1), shared[..., -1, :].repeat(count, 1, 1, 1)
+        # The curve takes the place of the target.
+        gram[..., -1] = gram[..., -1, :] = own
+        gram[..., -1, -1], moment[..., -1] = squares * _INFLATION, own[..., -1]
+        return Table(gram, moment, shared[..., -1, -1], fee)

@@ -205,12 +205,11 @@ class Survey:
         if not curves:
             return columns, []
 
-        def table(rows: slice, chosen_columns: list[Column]) -> Table:
-            return self.select.cooled(
-                self.scan.table({slot: values[rows] for slot, values in delays.items()}, chosen_columns)
-            )
+        def table(rows: slice, tried: list[Column]) -> Table:
+            chosen = {slot: values[rows] for slot, values in delays.items()}
+            return self.select.cooled(self.scan.table_of_each(chosen, plain, tried))
 
-        whole = table(slice(None), plain or curves[:1])
+        whole = self.select.cooled(self.scan.table(delays, plain or curves[:1]))
         without = self.select.search(whole, plain or curves[:1], len(delays), 2).score.amax(-1)
         without = without.maximum(-whole.energy / 2).unflatten(0, (-1, 2)).amax(1)
         widths = {name: prior.width for name, prior in self.problem.model.priors.items()}
