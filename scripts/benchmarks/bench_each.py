@@ -17,11 +17,11 @@ from torchtide.systems import add_noise
 TERMS = ["x", "x_tau", "x*x_tau", "x**2"]
 
 
-def compare(count: int, looped: int, **settings: Any) -> None:
+def compare(count: int, looped: int, seed: int, **settings: Any) -> None:
     times, delays = torch.arange(150).double() / 10, torch.linspace(0.8, 1.2, count).double()
     start = times.new_full((count,), 0.3)
     clean = torchtide.ddeint(lambda t, x, past: 1.8 * x * (1 - past[0]), start, times, [delays], step=0.02)
-    states, rows = add_noise(clean, 0.05, 0).T, range(0, count, max(count // looped, 1))
+    states, rows = add_noise(clean, 0.05, seed).T, range(0, count, max(count // looped, 1))
     first = time.process_time()
     together = torchtide.fit_each(times, states, progress=False, **settings).to_table()
     second = time.process_time()
@@ -37,15 +37,16 @@ def main() -> None:
     parser.add_argument("--given", type=int, nargs="*", default=[256], help="numbers of records, with four terms")
     parser.add_argument("--default", type=int, nargs="*", default=[64], help="and with the default library")
     parser.add_argument("--looped", type=int, default=16, help="records on which the loop is timed")
+    parser.add_argument("--seed", type=int, default=0, help="of the noise")
     args = parser.parse_args()
     torch.set_num_threads(1)
     print_machine()
     warm_up()
     print_head("library", "records", "CPU seconds", "the loop's", "ratio", "delays apart, in sds", "peak MB so far")
     for count in args.given:
-        compare(count, args.looped, terms=TERMS)
+        compare(count, args.looped, args.seed, terms=TERMS)
     for count in args.default:
-        compare(count, args.looped)
+        compare(count, args.looped, args.seed)
 
 
 if __name__ == "__main__":
