@@ -11,6 +11,7 @@ import torchtide
 from helpers import normal
 from torchtide import InputError
 from torchtide.change.chain import forward_backward
+from torchtide.change.check import _is_part_of_a_curve
 from torchtide.change.course import Course
 from torchtide.change.scores import Smoother
 
@@ -114,6 +115,15 @@ def test_a_weight_that_steps_is_named_with_its_time():
     table = pipe(lambda times, flow: 10, gains=1.4)
     (warning,) = of_change(torchtide.fit(table, states=["y"], **PLANT))
     assert "weight of u_tau" in warning and abs(float(warning.split("before time ")[1].split()[0]) - 300) < 20
+
+
+def test_a_weight_that_a_free_curve_could_take_up_is_not_tested():
+    table, _, _ = changing.record("feedback", "steady", 0, rows=100)
+    terms = ["x", "x_tau", "curve(x_tau)"]
+    run = torchtide.fit(table, terms=terms, require=terms, draws=100)._run
+    course = Course(run, run.data)
+    names = course.system.library.names
+    assert {names[k] for s, k in course.system.weights if _is_part_of_a_curve(course, (s, k))} == {"x_tau"}
 
 
 def test_a_delay_that_follows_a_flow_gets_a_model_file_that_fits_it(tmp_path):

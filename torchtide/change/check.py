@@ -15,6 +15,7 @@ from torchtide.change.scores import Scores, Stretches
 from torchtide.change.track import JOINED_CLOCK, Drivers, Tracker
 from torchtide.posterior.run import Run
 from torchtide.posterior.summary import SURE
+from torchtide.terms import tree
 
 _SAMPLES, _STRETCHES = 8, 40  # in a stretch, and the most stretches
 _FEWEST = 5  # stretches, from which their scatter can be judged
@@ -43,6 +44,16 @@ def _log_factors(gradients: Tensor, information: Tensor) -> Tensor:
     return (gradients.square() / (information + _SIZE**-2) - (information * _SIZE**2).log1p()).nan_to_num(0) / 2
 
 
+def _is_part_of_a_curve(course: Course, key: Any) -> bool:
+    """A free curve can take up any term of its own arguments. Only their sum is known, and not that term's weight."""
+    if not isinstance(key, tuple):
+        return False
+    library = course.system.library
+    others = (k for state, k in course.system.weights if state == key[0] and k != key[1])
+    own = {*library.variables[key[1]]}
+    return any(tree.unknowns(library.terms[k]) and own <= {*library.variables[k]} for k in others)
+
+
 def likeliest_break(scores: Scores) -> Break:
     """By the sums of the gradients up to each time, with all parameters free to take other constant values."""
     later = scores.information.flip(0).cumsum(0).flip(0)[1:]
@@ -50,6 +61,7 @@ def likeliest_break(scores: Scores) -> Break:
     information = (later.diagonal(0, 1, 2) - (coupling * later).sum(2)).clamp_min(0) / scores.dispersion
     gradients = scores.gradients.flip(0).cumsum(0).flip(0)[1:] / scores.dispersion
     sizes, factors = gradients / (information + _SIZE**-2), _log_factors(gradients, information)
+    factors[:, [k for k, key in enumerate(scores.keys) if _is_part_of_a_curve(scores.course, key)]] = -math.inf
     stretch, k = divmod(int(factors.argmax()), len(scores.keys))
     key, size, unit = scores.keys[k], sizes[stretch, k], scores.units[k]
     fitted = float(scores.course.values.get(key, 0))
