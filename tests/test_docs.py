@@ -36,7 +36,7 @@ def run_line(line, run_cli):
     assert code == 0, message
     for name, (low, high) in EXPECTED.items():
         if f"fit data/{name}" in line:
-            assert low < float(re.search(r"^  tau +(\S+)", printed, re.MULTILINE)[1]) < high
+            assert low < float(re.search(r"The (?:delay|dead time) tau\d* is (\S+)", printed)[1]) < high
     return printed
 
 
@@ -64,7 +64,10 @@ def test_the_examples_of_a_page_run(page, run_cli, tmp_path):
         elif language == "yaml":  # its first line is a comment with the name of its file
             (tmp_path / code.split()[1]).write_text(code)
         elif language == "text":
+            code, printed = (re.sub(r"-\d{8}-\d{6}", "", text) for text in (code, printed))  # a run's date
             assert [line for line in code.splitlines() if not is_printed(line, printed)] == [], printed
+            if page.name == "README.md":  # which leaves nothing out
+                assert re.sub(NUMBER, "0", code).split() == re.sub(NUMBER, "0", printed).split()
         else:
             printed = "".join(run_line(line, run_cli) for line in code.splitlines())
 
@@ -74,6 +77,14 @@ def test_what_a_page_links_to_exists(page):
     text = page.read_text()
     assert all((page.parent / target).exists() for target in re.findall(r"(?<!\")\]\(([^)#]+)", text))
     assert all((ROOT / script).exists() for script in re.findall(r"scripts/[\w/]+\.\w+", text))
+
+
+def test_every_benchmark_serves_a_published_figure():
+    listing = subprocess.run([sys.executable, ROOT / "scripts/benchmarks"], capture_output=True, text=True, check=True)
+    named = {
+        name for page in PAGES for name in re.findall(r"python scripts/benchmarks ([a-z][\w-]+)", page.read_text())
+    }
+    assert named == set(re.findall(r"^  (\S+)", listing.stdout, re.MULTILINE))
 
 
 SMALLEST = {
@@ -89,7 +100,12 @@ SMALLEST = {
 
 
 @pytest.mark.parametrize(
-    "name", sorted(path.stem for path in (ROOT / "scripts").rglob("*.py") if "def main" in path.read_text())
+    "name",
+    sorted(
+        path.stem
+        for path in (ROOT / "scripts").rglob("*.py")
+        if "def main" in path.read_text() and path.stem != "__main__"
+    ),
 )
 def test_a_script_runs(name, monkeypatch, tmp_path, capsys):
     """The scripts that take minutes at any size only have their imports and flags checked."""

@@ -195,7 +195,7 @@ def test_a_rivals_baseline_is_not_added_to_the_leaders_path(monkeypatch):
     rng = np.random.default_rng(7)
     y = response(([1], [6, 1]), u := steps(rng), 3)[:80] + 0.05 * rng.standard_normal(80)
     run = torchtide.fit({"t": T[:80], "u": u[:80], "y": y}, inputs="u")._run
-    assert "baseline" not in run.result.explanation
+    assert "disturbance" not in run.result.explanation
     assert not run.state_path[:, run.library.states.index("y_base")].any()
 
 

@@ -30,7 +30,8 @@ _WORDS = {
 def words(form: Form, delays: int, forcing: str = "") -> str:
     delay = "a spread delay" if form.spread else {0: "no delay", 1: "a delay"}.get(delays, f"{delays} delays")
     order = f"{_ORDERS[form.order - 1]} order"
-    parts = [text for part, text in _WORDS.items() if getattr(form, part)]
+    names = _WORDS | ({"baseline": "a disturbance"} if form.plant else {})
+    parts = [text for part, text in names.items() if getattr(form, part)]
     if forcing:
         parts.insert(0, forcing)
     return ", ".join([f"{order} with {delay}", *parts[:-1], *(f"and {text}" for text in parts[-1:])])

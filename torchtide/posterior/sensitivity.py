@@ -6,7 +6,9 @@ from collections.abc import Mapping, Sequence
 from scipy.special import softmax
 
 from torchtide.engine.outcome import OTHER_PRIORS, Component
+from torchtide.model.form import order_of_derivative
 from torchtide.posterior.result import Result
+from torchtide.posterior.spelling import derivatives_in, primed, selected_rates
 
 _MOST_ODDS = (
     4.0  # twice as many terms double the odds of each, and half the prior sd of its weight doubles them at most
@@ -55,13 +57,16 @@ def remarks_on_priors(result: Result, sure: float) -> list[str]:
     parts = []
     if spans(ends := found["probability_of_delay"], sure, 1 - sure):
         parts.append(f"a delay from {ends[0]:.2f} to {ends[1]:.2f}")
-    for state, terms in found["pip"].items() if not result.is_network else ():
+    derivatives = derivatives_in(selected_rates(result))
+    # The table of a plant or a network has no terms.
+    for state, terms in found["pip"].items() if not (result.is_network or result.is_plant) else ():
         for term, ends in terms.items():
-            name = f"{term} in {state}" if len(found["pip"]) > 1 else term
+            name = "the constant" if term == "1" else primed(term, derivatives)
+            name += f" in the equation of {order_of_derivative(state)[0]}" * (len(result.states) > 1)
             parts += [f"{name} from {ends[0]:.2f} to {ends[1]:.2f}"] * spans(ends, sure, 0.5)
     if not parts:
         return []
     return [
         "The result rests on the priors. If the expected number of terms and the prior sd of the weights are halved or "
-        f"doubled, these probabilities run: {'; '.join(parts)}."
+        f"doubled, these probabilities run: {'; '.join(dict.fromkeys(parts))}."
     ]

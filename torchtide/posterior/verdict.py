@@ -1,5 +1,6 @@
 """Is it a delay? The answer, and the strongest model that says otherwise."""
 
+import math
 from dataclasses import replace
 
 from torchtide.engine.outcome import DELAY, NO_DELAY, UNDECIDED, Outcome, Rival
@@ -25,11 +26,15 @@ def _other_side(rival: Rival | None, best: float, excitation: Excitation, delaye
     kind, lengths = kind_of(rival.component, rival.library, shape), rival.component.delays
     what = "one that only describes the record's shape" if kind == NO_MECHANISM else kind
     what += f", tau = {', '.join(f'{bell.centre:.3g}' for bell in lengths)}" if lengths else ""
-    gap = best - rival.log_evidence
-    return (
-        f"The best model {side} ({what}) has a log evidence that is lower by {gap:.{int(gap < 10)}f}; "
-        "3 would make it 20 times less probable."
-    )
+    return f"The best model {side} ({what}) {_behind(best - rival.log_evidence)}."
+
+
+def _behind(nats: float) -> str:
+    if nats < 1:
+        return "has about the same evidence"
+    if nats < 7:
+        return f"has about {float(f'{math.exp(nats):.1g}'):.0f} times less evidence"
+    return f"has far less evidence: its logarithm is lower by {nats:.0f}"
 
 
 def _untested(result: Result, excitation: Excitation, verdict: str, order: int) -> list[str]:
