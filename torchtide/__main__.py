@@ -1,5 +1,5 @@
 import sys
 
-from torchtide.cli import main
+from torchtide.cli import program
 
-sys.exit(main())
+sys.exit(program())

@@ -1,6 +1,7 @@
 """The command line's grammar. It imports nothing heavy, so help is instant."""
 
 import argparse
+import gc
 import os
 import re
 import sys
@@ -15,6 +16,8 @@ from torchtide.errors import InputError, UnusedDataWarning
 from torchtide.outputs import keeping_what_is_read
 
 _SET: dict[str, Any] = {"dest": "values", "nargs": "+", "action": "extend", "metavar": "NAME=VALUE"}
+
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000
 
 
 class _Parser(argparse.ArgumentParser):
@@ -177,3 +180,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     return 0
+
+
+def program() -> int:
+    """`main` as a process of its own. Imports make millions of lasting objects, which the collector need not visit."""
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    status = main()
+    gc.freeze()  # nor at the exit
+    return status

@@ -107,7 +107,7 @@ def main() -> None:
     parser.add_argument("--rows", nargs="+", type=int, default=[500, 10_000])
     parser.add_argument("--only", nargs="+", default=[], help="the calls whose names hold one of these words")
     args = parser.parse_args()
-    os.environ["OMP_NUM_THREADS"] = "1"
+    os.environ.update(OMP_NUM_THREADS="1", PYTHONDONTWRITEBYTECODE="")  # an installed package is compiled
     torch.set_num_threads(1)
     print_machine()
     warm_up()

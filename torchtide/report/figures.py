@@ -6,6 +6,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from torchtide.change.track import delays_to_draw
@@ -49,7 +50,10 @@ FIGURES = {
 
 def as_png(draw: Callable[[], Figure]) -> bytes:
     with warnings.catch_warnings(action="ignore"):  # of empty axes or missing glyphs, which no user can act on
-        draw().savefig(buffer := io.BytesIO(), format="png", dpi=110, metadata={"Software": None})
+        figure = draw()
+        figure.set_dpi(110)
+        # With a layout engine, savefig would draw everything twice.
+        FigureCanvasAgg(figure).print_png(buffer := io.BytesIO(), metadata={"Software": None})
     return buffer.getvalue()
 
 
