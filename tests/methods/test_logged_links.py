@@ -120,3 +120,22 @@ def test_a_plant_has_the_mean_lag_of_its_dead_time_and_its_lag_and_heeds_error_b
     )
     (link,) = (link for link in posterior.links if link["probability"] > 0.5)
     assert link["mean_lag"]["lo"] - 0.1 < 3 + 5 < link["mean_lag"]["hi"] + 0.1 and link["mean_lag"]["sd"] < 0.15
+
+
+def test_the_mean_of_a_plant_over_a_window_keeps_its_dead_time():
+    """The fine lag starts one row before its 63, and the fine mean is half a row early."""
+    rng = np.random.default_rng(9)
+    u = rng.standard_normal(12).repeat(150) * (np.arange(1800) >= 150)
+    means = np.convolve(lag(np.r_[np.zeros(63), u[:-63]], 20), np.ones(40) / 40)[:1800:10]
+    columns = {"t": np.arange(180.0), "u": u[::10], "y": noisy(rng, means, 0.01)}
+    (path,) = torchtide.fit(columns, inputs=["u"], window={"y": 4}, draws=100).to_dict()["process"]
+    assert len(path["poles"]) == 1 and path["dead_time"]["value"] == pytest.approx(6.15, abs=0.1)
+
+
+def test_a_value_within_its_error_bar_is_no_outlier():
+    rng, times = np.random.default_rng(10), np.arange(150.0)
+    sds = np.where((times % 20 == 7), 0.6, 0.01)
+    x = np.exp(-times / 80) * np.sin(times / 8) + sds * rng.standard_normal(150)
+    x[60] += 0.6
+    posterior = torchtide.fit({"t": times, "x": x, "x_err": sds}, terms=["x", "x_tau"], draws=100)
+    assert [outlier["time"] for outlier in posterior.to_dict()["outliers"]] == [60]

@@ -1,6 +1,5 @@
 """Known errors of the measurements: a column of error bars, or one number."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -81,8 +80,9 @@ def relative_sds(values: Tensor, sds: Tensor) -> Tensor:
     """
     if not sds[seen := values.isfinite()].any() or seen.sum() < 5:
         return torch.ones_like(values)
-    known = sds[seen].square().mean()
-    beyond = (values[seen].diff(n=3).square().mean() / math.comb(6, 3) - known).maximum(
-        _LEAST_ADDED * sds[seen].median() ** 2
-    )
-    return ((sds.square() + beyond) / (known + beyond)).sqrt().clamp_min(1e-3).where(seen, 1.0)
+    variances, taps = sds[seen].square(), sds.new_tensor([1, 9, 9, 1]) / 20
+    expected = variances.unfold(0, 4, 1) @ taps
+    weights = (expected + expected.median()).clamp_min(1e-12 * variances.mean()) ** -2  # large errors show little
+    beyond = weights @ (values[seen].diff(n=3).square() / 20 - expected) / weights.sum()
+    known, beyond = variances.mean(), beyond.maximum(_LEAST_ADDED * variances.median())
+    return ((sds.square() + beyond) / (known + beyond)).sqrt().clamp_min(1e-3).nan_to_num(1.0)

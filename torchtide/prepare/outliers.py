@@ -68,16 +68,17 @@ def wild_values(values: Tensor, table: Tensor | None = None) -> Tensor:
     return _unless_events(spikes, values, values[:, None] if table is None else table)
 
 
-def outliers_among(values: Tensor, errors: Tensor, table: Tensor) -> Tensor:
+def outliers_among(values: Tensor, errors: Tensor, table: Tensor, sds: Tensor | None = None) -> Tensor:
     """Lone values far from what the other samples predict, where the signal itself is not moving as fast.
 
-    The `values` are standardised, and the `errors` are those of that prediction.
+    The `values` are standardised, and the `errors` are those of that prediction. No value is an outlier that is as
+    near as its known error, in `sds`, lets one expect.
     """
     seen = values.isfinite()
     if seen.sum() < 10:
         return torch.zeros_like(seen)
     errors = errors[seen]
-    spread = 1.4826 * errors.abs().median()
+    spread = (1.4826 * errors.abs().median()).maximum(errors.new_zeros(()) if sds is None else sds[seen])
     speed = _local_median(pad(values[seen].diff().abs(), (0, 1)), 4)
     threshold = torch.maximum(spread * max(4.5, math.sqrt(2 * math.log(len(errors))) + 0.8), 3 * speed).clamp_min(0.1)
     lone = (errors.abs() > threshold) & ((errors - _local_median(errors)).abs() > 0.75 * threshold)

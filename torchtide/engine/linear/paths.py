@@ -100,11 +100,12 @@ def alone(
     first = _on_its_scale(context, target, series) if may_be_log else _alone(context, target, series, 1)
     series = first.equation.series
     if table is not None:
-        fit, values = smoothed(first), torch.full_like(series.measured, torch.nan)
+        fit, empty = smoothed(first), torch.full_like(series.measured, torch.nan)
         errors = fit.residuals / (1 - fit.leverage).clamp_min(1e-9)  # of each sample, as the others predict it
-        found = outliers_among(
-            values.index_put((series.rows,), series.values), values.index_put((series.rows,), errors), table
+        values, misses, sds = (
+            empty.index_put((series.rows,), part) for part in (series.values, errors, series.known_variances.sqrt())
         )
+        found = outliers_among(values, misses, table, sds)
         # A burst of the forcing surprises only the filter. A faulty value also surprises it in the next row.
         surprises = first.errors(first.innovations).square() * first.filter.precisions[0]
         misfit = (

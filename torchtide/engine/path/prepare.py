@@ -29,7 +29,7 @@ from torchtide.engine.path.smooth import (
 from torchtide.lockstep import in_lockstep
 from torchtide.model.form import Form, role_of
 from torchtide.model.model import Model
-from torchtide.prepare.error_bars import known_sds, relative_sds
+from torchtide.prepare.error_bars import known_sds
 from torchtide.prepare.outliers import table_of, wild_values
 from torchtide.prepare.scales import Scale, check_scale, make_scale, offset_for_logs
 from torchtide.terms.library import Library
@@ -75,6 +75,10 @@ def _state_scale(scale: Scale, state: int) -> Scale:
     return Scale(*(field[state : state + 1] for field in (scale.centre, scale.spread, scale.is_log, scale.offset)))
 
 
+def _known_sds(data: Dataset, records: Sequence[Record]) -> list[Tensor]:
+    return [known_sds(replace(data, records=tuple(records)), state) for state in data.states]
+
+
 def smooth_states(
     data: Dataset,
     records: Sequence[Record],
@@ -92,13 +96,13 @@ def smooth_states(
     for name, column, choice in zip(data.states, values.T, choices, strict=True):
         check_scale(name, column, choice)
     first = ("auto" if choice == "counts" else choice for choice in choices)
-    columns = zip(values.T, first, strict=True)
-    parts = in_lockstep([partial(smooth, records, column, data.step, choice, floors) for column, choice in columns])
+    columns = zip(values.T, first, known := _known_sds(data, records), strict=True)
+    parts = in_lockstep([partial(smooth, records, v, data.step, choice, floors, sds) for v, choice, sds in columns])
     grid = min((part.grid for part in parts), key=lambda grid: grid.step)
     grid = Grid(records, longest_step) if longest_step < grid.step else grid
     parts = [
-        part if part.grid.step == grid.step else smooth_on(records, column, grid, part.scale, part.outliers)
-        for part, column in zip(parts, values.T, strict=True)
+        part if part.grid.step == grid.step else smooth_on(records, column, grid, part.scale, part.outliers, sds)
+        for part, column, sds in zip(parts, values.T, known, strict=True)
     ]
     for state, (part, column) in enumerate(zip(parts, values.T, strict=True)):
         if choices[state] == "counts":
@@ -111,14 +115,16 @@ def smooth_states(
 
 def smooth_like(data: Dataset, records: Sequence[Record], other: Problem, step: float) -> Smoothed:
     """Smooth on the scales of `other`, with nodes `step` apart."""
-    grid, parts = Grid(records, step), []
+    grid, parts, known = Grid(records, step), [], _known_sds(data, records)
     for state, column in enumerate(torch.cat([record.states for record in records]).T):
         state_slice, smooth_model = slice(state, state + 1), other.smooth
         forcing = Forcing(smooth_model.forcing.log_sd[state_slice], smooth_model.forcing.memory[state_slice])
         start = replace(smooth_model, log_noise=smooth_model.log_noise[state_slice], forcing=forcing)
         wild = wild_values(column, table_of(records)) if column.isfinite().sum() > 3 else column.isinf()
         scale = _state_scale(other.scale, state)
-        parts.append(smooth_on(records, column, grid, scale, wild, start if step == other.grid.step else None))
+        parts.append(
+            smooth_on(records, column, grid, scale, wild, known[state], start if step == other.grid.step else None)
+        )
     return _join(data, records, parts)
 
 
@@ -133,13 +139,10 @@ def _join(data: Dataset, records: Sequence[Record], parts: list[Smooth]) -> Smoo
     outliers, dof = join(lambda p: p.outliers[:, None], 1), join(lambda p: p.fit.fitted_dof)
     values = join(lambda p: p.fit.problem.observations.values, 1)
     weights = join(lambda p: p.fit.problem.observations.weights * torch.ones_like(values[:, :1]), 1)
-    whole = replace(data, records=tuple(records))
-    known = torch.stack([known_sds(whole, state) for state in data.states], 1) / scale.gain(scale.restore(values))
-    shapes = torch.stack([*map(relative_sds, values.T, known.nan_to_num(0).T)], 1)
     problem = Problem(
         grid,
         scale,
-        Observations(grid, sample_stencil(grid, records), values, weights / shapes.square()),
+        Observations(grid, sample_stencil(grid, records), values, weights),
         point,
         dof,
         motion(grid, path),
@@ -148,7 +151,6 @@ def _join(data: Dataset, records: Sequence[Record], parts: list[Smooth]) -> Smoo
         window=min(max(round(grid.size / max(float(dof.max()), 1)), 1), 5),
     )
     constant, cost = sum(part.log_constant for part in parts), sum(part.outlier_cost for part in parts)
-    constant -= float(shapes.log().sum())
     return Smoothed(records, problem, outliers, constant, [part.counts for part in parts], cost)
 
 
@@ -288,6 +290,8 @@ def on_other_scale(data: Dataset, smoothed: Smoothed) -> Smoothed | None:
     others = [_other_scale_of(*column, smoothed.floors) for column in zip(kept.T, fitted.T, scales, dofs, strict=True)]
     if not any(others):
         return None
-    columns = zip(values.T, scales, others, smoothed.outliers.T, strict=True)
-    parts = [smooth_on(smoothed.records, v, problem.grid, other or scale, out) for v, scale, other, out in columns]
+    columns = zip(values.T, scales, others, smoothed.outliers.T, _known_sds(data, smoothed.records), strict=True)
+    parts = [
+        smooth_on(smoothed.records, v, problem.grid, other or scale, out, sds) for v, scale, other, out, sds in columns
+    ]
     return _join(data, smoothed.records, parts)

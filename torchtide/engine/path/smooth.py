@@ -24,6 +24,7 @@ from torchtide.errors import InputError
 from torchtide.model import noise
 from torchtide.model.model import Model
 from torchtide.model.priors import log_noise_volume
+from torchtide.prepare.error_bars import relative_sds
 from torchtide.prepare.outliers import OUTLIER_COST, log_density_of_outliers, outliers_among, table_of, wild_values
 from torchtide.prepare.scales import LOG_SCALE_MARGIN, Scale, log_offsets, make_scale
 from torchtide.terms.library import Library
@@ -107,15 +108,26 @@ def motion(grid: Grid, path: Tensor) -> Tensor:
 
 
 def smooth_on(
-    records: Sequence[Record], values: Tensor, grid: Grid, scale: Scale, outliers: Tensor, start: Point | None = None
+    records: Sequence[Record],
+    values: Tensor,
+    grid: Grid,
+    scale: Scale,
+    outliers: Tensor,
+    sds: Tensor | float,
+    start: Point | None = None,
 ) -> Smooth:
-    """Fit `values`, the rows of all records, on one grid and scale; refit while the outliers change."""
+    """Fit `values`, the rows of all records, on one grid and scale; refit while the outliers change.
+
+    The `sds` are their known errors, or zero.
+    """
     stencil: Stencil = sample_stencil(grid, records)
-    standard = scale.standardise(values)
+    standard, known = scale.standardise(values), sds / scale.gain(values).expand_as(values)
     point = _first_point(grid, records, standard.masked_fill(outliers, torch.nan))
     point = replace(start, path=point.path, rounding=point.rounding) if start else point
     for attempt in range(4):
-        observations = Observations(grid, stencil, standard.masked_fill(outliers, torch.nan)[:, None])
+        kept = standard.masked_fill(outliers, torch.nan)
+        shape = relative_sds(kept, known)
+        observations = Observations(grid, stencil, kept[:, None], shape[:, None] ** -2)
         problem = Problem(
             grid,
             scale,
@@ -131,12 +143,13 @@ def smooth_on(
         fit = refined
         errors = standard - stencil(fit.point.path)[:, 0]
         pulled = max(1 - float(fit.fitted_dof / observations.count), 0.05)  # a sample draws the path toward itself
-        found = outliers_among(standard, errors.where(outliers, errors / pulled), table_of(records))
+        found = outliers_among(standard, errors.where(outliers, errors / pulled), table_of(records), known)
         if attempt == 3 or torch.equal(found, outliers):
             break
         outliers, point = found, fit.point
     used = values[values.isfinite() & ~outliers]
     jacobian = float(scale.gain(used).expand(used.shape).log().sum()) + len(used) * math.log(2 * math.pi) / 2
+    jacobian += float(shape[values.isfinite() & ~outliers].log().sum())
     cost = -log_density_of_outliers(int(outliers.sum()), used)
     return Smooth(grid, scale, fit, outliers, log_noise_volume(len(used)) - jacobian - cost, cost)
 
@@ -156,21 +169,26 @@ def step_for(
 
 
 def smooth(
-    records: Sequence[Record], values: Tensor, sample_step: float, scale_choice: str, floors: bool = False
+    records: Sequence[Record],
+    values: Tensor,
+    sample_step: float,
+    scale_choice: str,
+    floors: bool = False,
+    sds: Tensor | float = 0.0,
 ) -> Smooth:
     """`scale_choice` is auto, linear or log. With `floors`, the first may put the zero of a log scale elsewhere."""
     wild = wild_values(values, table_of(records))
     tame = values.masked_fill(wild, torch.nan)
     scale = make_scale(tame, scale_choice == "log")
     grid = Grid(records, guess_step(records, scale.standardise(tame), sample_step))
-    best = smooth_on(records, values, grid, scale, wild)
+    best = smooth_on(records, values, grid, scale, wild, sds)
     clean = max(best.fit.point.log_noise, best.fit.point.forcing.log_sd - 2) < MIN_LOG_NOISE + 1
     to_beat, read = best.log_evidence, values
     for offset in _log_offsets(records, values, best, floors) if scale_choice == "auto" and not clean else ():
         # Only an outlier can lie under the zero here; the log scale cannot take it.
         under = read < 0 if offset is None else read <= -offset
         log_scale = make_scale(tame.masked_fill(under, torch.nan), True, offset)
-        rival = smooth_on(records, read.masked_fill(under, torch.nan), grid, log_scale, wild & ~under)
+        rival = smooth_on(records, read.masked_fill(under, torch.nan), grid, log_scale, wild & ~under, sds)
         evidence = rival.log_evidence - int(under.sum()) * (OUTLIER_COST + math.log(4 * float(scale.spread)))
         if evidence > to_beat + LOG_SCALE_MARGIN:
             best, values, to_beat = rival, read.masked_fill(under, torch.nan), evidence
@@ -182,7 +200,7 @@ def smooth(
             step = min(step, grid.step)
         if 0.85 < step / best.grid.step < 1.3:
             break
-        best = smooth_on(records, values, Grid(records, step), best.scale, best.outliers)
+        best = smooth_on(records, values, Grid(records, step), best.scale, best.outliers, sds)
     return best
 
 

@@ -138,7 +138,7 @@ def _shows_a_driver(network: Network) -> bool:
 def with_drivers_weighed(plain: Network, alone: Sequence[Alone], workers: Workers) -> Network:
     """The better of this network and one with drivers. The other stays as its rival if it is close."""
     driven = []
-    for drivers in filter(None, _proposed(plain, alone)):
+    for drivers in filter(None, _proposed(plain, alone) if plain.context.states > 1 else ()):
         if drivers.is_sudden:
             chance = float(expit(log_odds_against_pairs(drivers, plain.context.usual_rows)))
             plain = replace(plain, suddenly_moved=dict.fromkeys(drivers.moved, chance))
