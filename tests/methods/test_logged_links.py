@@ -139,3 +139,23 @@ def test_a_value_within_its_error_bar_is_no_outlier():
     x[60] += 0.6
     posterior = torchtide.fit({"t": times, "x": x, "x_err": sds}, terms=["x", "x_tau"], draws=100)
     assert [outlier["time"] for outlier in posterior.to_dict()["outliers"]] == [60]
+
+
+def test_an_output_may_be_a_later_copy_of_its_input():
+    rng = np.random.default_rng(11)
+    u = rng.standard_normal(155)
+    columns = {"t": np.arange(150.0), "u": u[5:], "y": noisy(rng, 2 * u[:-5], 0.1)}
+    (path,) = torchtide.fit(columns, inputs=["u"], draws=100).to_dict()["process"]
+    assert path["poles"] == [] and path["dead_time"]["value"] == pytest.approx(5, abs=0.1)
+    assert path["gain"]["value"] == pytest.approx(2, rel=0.05)
+
+
+def test_a_wave_that_spreads_on_its_way_makes_no_link_that_skips_a_gauge():
+    rng = np.random.default_rng(12)
+    top = lag(lag(rng.standard_normal(ROWS + 60), 3), 3)
+    middle = noisy(rng, np.roll(top, 8), 0.1)
+    bottom = noisy(rng, np.convolve(middle, np.r_[np.zeros(5), np.bartlett(15)])[: len(top)], 0.02)
+    others = {name: lag(rng.standard_normal(ROWS), 3) for name in "defg"}  # so that the links are all that is weighed
+    gauges = {"a": noisy(rng, top, 0.02)[60:], "b": middle[60:], "c": bottom[60:]}
+    links = links_in({"t": np.arange(ROWS)} | gauges | others)
+    assert {pair for pair in links if {*pair} <= gauges.keys()} == {("a", "b"), ("b", "c")}

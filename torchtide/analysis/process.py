@@ -20,6 +20,7 @@ from torchtide.system.rest import operating_point
 _DRAWS, _TIMES = 200, 160
 _NO_GAIN = 1e-5  # of the largest response at any frequency: less is the rounding of a zero at the origin
 _SETTLING = 5.0  # slowest time constants, after which a step response has settled
+_NO_LAG = 0.1  # samples: well under the shortest lag that a link's equation can have
 _AT_THE_ORIGIN = 1e-3  # a pole slower than this, over the record's length, is an integrator
 
 
@@ -127,6 +128,17 @@ def _dead_time(channel: Channel, run: Run) -> dict[str, float] | None:
     return _interval(channel.delays[:, [channel.slots.index(slot) for slot in slots]].sum(1))
 
 
+def _as_a_copy(channel: Channel, run: Run) -> dict[str, Any]:
+    """A response that is centred on its link's delay has no lag. Its equation has a short one only to be a flow."""
+    for link in run.result.links if run.result.is_network else ():
+        delay, centre = link["delay"], link["mean_lag"]
+        is_copy = centre and abs(centre["mean"] - delay["mean"]) < _NO_LAG * run.data.step
+        if is_copy and (link["source"], link["target"]) == (channel.input, channel.output):
+            dead_time = {"value": delay["mean"], "lo": delay["lo"], "hi": delay["hi"]}
+            return {"dead_time": dead_time, "time_constant": None, "order": {"0": 1.0}, "poles": [], "apparent": None}
+    return {}
+
+
 def _model_of(channel: Channel, run: Run) -> dict[str, Any]:
     poles, span = channel.visible_poles, run.data.longest_span
     integrates = int(poles.shape[1] > 0 and float(poles[0, 0].abs()) * span < _AT_THE_ORIGIN)
@@ -153,7 +165,7 @@ def _model_of(channel: Channel, run: Run) -> dict[str, Any]:
         "zeros": _zeros(channel),
         "stable": stable,
         "apparent": _apparent(channel, horizon(channel, run)) if settles else None,
-    }
+    } | _as_a_copy(channel, run)
 
 
 def process_models(run: Run) -> list[dict[str, Any]]:

@@ -49,11 +49,19 @@ def _is_cheap(space: Space) -> bool:
     return data.row_count * len(data.states) ** 2 < effort * _CHEAP_PATH or 0 < paths <= effort * _CHEAP_PLANTS
 
 
+def _may_be_a_copy(space: Space) -> bool:
+    """One output, of its inputs. In a closed loop, that would be the controller's inverse."""
+    is_free = not (space.data.controlled or any(space.required) or any(space.forbidden))
+    return space.has_plants and len(space.data.states) == 1 and is_free
+
+
 def discover(space: Space, library: Library | None, rng: Generator, monitor: Monitor) -> Outcome:
     """The links are cheap, so they are always scored. A joint search that is dear is made if they leave it room."""
-    has_links = space.has_links and "equations" not in space.starts  # an update keeps to the kind that has won
+    # An update keeps to the kind that has won.
+    has_links = (space.has_links or _may_be_a_copy(space)) and "equations" not in space.starts
     links = Links(space.data, space.link_settings, space.links, monitor, space.starts) if has_links else None
-    if links is None:
+    # Of one output, the plants and equations hold every model but a delayed copy.
+    if links is None or not (space.has_links or links.have_a_late_copy or "links" in space.starts):
         assert library
         return joint.run(space, library, rng, monitor)
     library = None if "links" in space.starts else library

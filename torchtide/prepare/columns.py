@@ -13,7 +13,7 @@ from torchtide.errors import MIN_SAMPLES, Caution, InputError
 from torchtide.prepare import loggers
 from torchtide.prepare.derived import derived_columns
 from torchtide.prepare.error_bars import with_error_bars
-from torchtide.prepare.windows import window_of, with_windows
+from torchtide.prepare.windows import with_windows
 
 
 def _with_notes(data: Dataset, *notes: str) -> Dataset:
@@ -123,13 +123,8 @@ def as_measured(data: Dataset, may_split: bool = False) -> Dataset:
 
 def prepared(data: Dataset, settings: Settings) -> Dataset:
     """The paper's method takes the data as they are, since it needs every row."""
-    has_annotations = any(name not in map(window_of, data.states) for name in data.annotations)
-    is_refused = settings.method == "paper" or (settings.model is not None and (settings.sd or has_annotations))
-    if is_refused and (settings.sd or settings.window):
-        raise InputError(
-            "The settings sd and window do not go with the paper's method, or with a model file that has doses, "
-            "limits or covariates. A model file gives a known error as observe.COLUMN.sd."
-        )
+    if settings.method == "paper" and (settings.sd or settings.window):
+        raise InputError("The settings sd and window do not go with the paper's method.")
     if settings.model is None:
         data = with_error_bars(data, settings.sd, named=bool(settings.states) or settings.method == "paper")
     if settings.method == "paper":

@@ -3,6 +3,7 @@
 Each step is one of Fisher scoring, for the weights, the delays and the parameters at once. The evidence is Laplace's.
 """
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -10,6 +11,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchtide.engine.linear.conditional import cholesky
 from torchtide.engine.linear.dynamics import PRIOR_SD
@@ -99,6 +101,8 @@ def _step(regression: Regression) -> _Step:
     step = torch.cholesky_solve(gradient[:, None], root)[:, 0].nan_to_num(0)
     density += float(regression.filter.precisions[0].log().sum() / 2 - place @ place / 2 - root.diagonal().log().sum())
     density -= regression.rows * math.log(max(_LEAST_SCALE / scale, 1.0))
+    # Errors that are all smaller than that allows cost less than those of its own size.
+    density += regression.rows / 2 * max(1 - float(errors.square().mean()) / _LEAST_SCALE**2, 0.0)
     middle, sources = slice(len(regression.coefficients), -len(moves)), [link.source for link in free]
     sds = torch.cholesky_inverse(root).diagonal()[middle].sqrt() * _DELAY_SD * gap
     slopes, sizes = regression.coefficients.tolist()[::-1], {}
@@ -167,6 +171,33 @@ def log_factors_of(regression: Regression, parts: Sequence[Part]) -> Tensor:
     gram, blocks, included = _with_and_without(regression, parts)
     having, lacking = _log_evidences(gram, torch.stack([included | blocks, included & ~blocks]), regression.count)
     return having - lacking
+
+
+def lost_to_other_shapes(regression: Regression) -> dict[int, float]:
+    """By source: the nats of its link's Bayes factor that go, if stronger links may have responses of other shapes.
+
+    Where a wave spreads between two gauges, a link from the gauge above both would make up for that.
+    """
+    equation, lost = regression.equation, {}
+    links = [link for link in equation.links if regression.context.prior.counts(link.source, equation.target)]
+    if len(links) < 2:
+        return {}
+    known = torch.cat([regression.white[:-1], regression.tangents, regression.earlier_errors()])
+
+    def log_factor(link: Link, shapes: Sequence[Tensor] = ()) -> float:
+        """The other `shapes` are as likely as not."""
+        white = torch.cat([known, *shapes, regression.white[-1:]])
+        plain = torch.arange(len(white) - 1, device=white.device) < len(known)
+        rest = ~pad(regression.columns_of(link), (0, len(white) - len(regression.white)))
+        included = torch.stack([plain, torch.ones_like(plain), plain & rest, rest])
+        having, lacking = _log_evidences(white @ white.T, included, float(regression.counts([link.source]))).chunk(2)
+        return float(having.logsumexp(0) - lacking.logsumexp(0))
+
+    factors, shapes = {link: log_factor(link) for link in links}, list[Tensor]()
+    for stronger, link in itertools.pairwise(sorted(links, key=factors.__getitem__, reverse=True)):
+        shapes.append(regression.other_shapes(stronger))
+        lost[link.source] = max(factors[link] - log_factor(link, shapes), 0.0)
+    return lost
 
 
 def _best_parts(regression: Regression) -> tuple[Part, ...]:

@@ -13,6 +13,7 @@ from torch import Generator, Tensor
 from torch.nn.functional import pad
 
 from torchtide.data.signals import interpolate
+from torchtide.engine.linear.climb import lost_to_other_shapes
 from torchtide.engine.linear.conditional import cholesky, log_bayes_factors
 from torchtide.engine.linear.equation import Context
 from torchtide.engine.linear.priors import SHAPES, Pair
@@ -135,11 +136,9 @@ class Chains:
             self.log_shares[row, : len(sources)] = table.candidates.log_shares
             self.delays[row, : len(sources)] = table.candidates.delays
             self.counts[row, 0, : len(sources)] = table.regression.counts(sources)
+            lost = {**lost_to_other_shapes(table.regression), **table.found.refuted}
             odds = [
-                [
-                    prior.log_odds(source, equation.target, k) - table.found.refuted.get(source, 0.0)
-                    for k in range(places)
-                ]
+                [prior.log_odds(source, equation.target, k) - lost.get(source, 0.0) for k in range(places)]
                 for source in sources
             ]
             self.log_odds[row, : len(sources)] = like.new_tensor(odds)

@@ -24,6 +24,8 @@ from torchtide.engine.linear.series import lagged, read_at, smoothed
 _COPY_UNIT = 2.0  # at order zero: a copy has a weight of about one
 _MEMORY_SD = 0.04  # of the weights on earlier one-step errors
 _MEMORIES = (3.0, 12.0)  # samples over which those are averaged
+_SHAPE_SD = 0.3  # of the weights that change the shape of a link's response, in its own size
+_SPREADS = (1.5, 4.0)  # samples over which they do
 _NUDGE = 1e-3  # of a parameter or a delay, for a derivative
 
 
@@ -211,6 +213,17 @@ class Regression:
     def variance_tangents(self) -> Tensor:
         """(parameters, rows): the changes of the innovations' log variances, for one sd of each parameter's prior."""
         return (self.filter.precisions[0] / self.filter.precisions[1:]).log() * (PRIOR_SD / _NUDGE)
+
+    def other_shapes(self, link: Link) -> Tensor:
+        """White columns by which its response may be moved, spread, skewed, or come sooner at a high level."""
+        block, places, columns = self.blocks.index(link), self.equation.series.places, []
+        response = self._by_block(self.responses)[block, None]
+        for width in _SPREADS:
+            shifts = (k * width * self.equation.dynamics.gap for k in (2, 1, 0, -1))
+            far, near, now, later = (self._read(response, places - k, slice(block, block + 1)) for k in shifts)
+            level, slope = (now - now.mean()) / now.std().clamp_min(1e-300), (later - near) / 2
+            columns += [slope, near - 2 * now + later, (far - 3 * near + 3 * now - later) / 2, level * slope]
+        return _SHAPE_SD * self.whiten(torch.cat(columns))
 
     def earlier_errors(self) -> Tensor:
         """White columns that take up what the noise's model misses, as a link from a related series would."""

@@ -228,6 +228,21 @@ def _with_memory(equation: Equation) -> Equation:
     return replace(equation, dynamics=dynamics, parameters=parameters, links=links, sizes={})
 
 
+def _without_its_lag(context: Context, equation: Equation) -> Equation | None:
+    """A lag that is shorter than a sample may stand for a copy, whose delays are longer by as much."""
+    dynamics, lag = equation.dynamics, math.exp(-float(equation.parameters[0]))
+    if dynamics.order != 1 or lag > dynamics.gap:
+        return None
+    target, prior = equation.target, context.prior
+    links = tuple(
+        link._replace(delay=min(link.delay + lag, prior.longest)) if link.source in equation.delay_sds else link
+        for link in equation.links
+        if link.source != target and not prior.is_difference(link.source)
+    )
+    parameters, dynamics = equation.parameters[-3:], replace(dynamics, poles=1)
+    return with_order(replace(equation, dynamics=dynamics, parameters=parameters, links=links, sizes={}), 0)
+
+
 def best_of(context: Context, ends: Sequence[Found]) -> Found:
     """Of one target's searches at several orders. A copy must have something to copy."""
     ends = [found for found in ends if found.equation.dynamics.order or found.has_links(context)]
@@ -237,7 +252,8 @@ def best_of(context: Context, ends: Sequence[Found]) -> Found:
     def differs(found: Found) -> bool:
         pairs = zip(found.equation.links, best.equation.links, strict=False)
         apart = any(a.source != b.source or abs(a.delay - b.delay) > found.equation.dynamics.gap for a, b in pairs)
-        return apart or len(found.equation.links) != len(best.equation.links)
+        one_is_a_copy = bool(found.equation.dynamics.order) != bool(best.equation.dynamics.order)
+        return apart or one_is_a_copy or len(found.equation.links) != len(best.equation.links)
 
     return replace(best, runner_up=next(filter(differs, others), None))
 
@@ -259,5 +275,7 @@ def best_order(starts: Sequence[Regression], may_be_a_copy: bool = True) -> Foun
     if start.equation.links and len(ends) > 1:  # it lies between the orders that were worth a search
         fit = refitted(context, _with_memory(start.equation), _FIRST_STEPS if start is ends[0] else MOST_STEPS)
         if fit.equation.log_evidence > best.log_evidence - OPEN:
-            return best_of(context, [*ends, search(refitted(context, fit.equation))])
+            best = best_of(context, ends := [*ends, search(refitted(context, fit.equation))])
+    if may_be_a_copy and best.has_links(context) and (copy := _without_its_lag(context, best.equation)):
+        best = best_of(context, [*ends, search(refitted(context, copy))])
     return best

@@ -34,7 +34,7 @@ def note_on(best: Network, data: Dataset) -> str:
     if len(data.states) == 2:
         note += " Two series alone cannot tell a link from something unmeasured that reaches them at different times."
     else:
-        note += " Spread delays were not weighed, and one can show as a further link."
+        note += " Each link has one delay, and a wide spread of delays can show as a further link."
     if periods:
         note += f" Seasons with the period(s) {periods} are part of the model."
     if best.in_steps:

@@ -3,6 +3,7 @@
 import statistics
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 from torch import Generator
@@ -45,7 +46,15 @@ class Links:
         states = len(data.states) + sum(found.equation.dynamics.order == 2 for found in best.found)
         most = _CELLS // (states * (_TERMS_OF_A_SERIES * len(data.states) + context.nodes.longest))
         self._best, self._draws = best, min(settings.draws, max(most // 20, 1) * 20)
-        self._targets, self._ways = self._sampled(best, monitor)
+        self._monitor = monitor
+
+    @cached_property
+    def _own_sample(self) -> tuple[list[TargetDraws], list[Way]]:
+        return self._sampled(self._best, self._monitor)
+
+    @property
+    def _targets(self) -> list[TargetDraws]:
+        return self._own_sample[0]
 
     def _sampled(self, network: Network, monitor: Monitor) -> tuple[list[TargetDraws], list[Way]]:
         targets = sampled(network, network.found + runners_up(network), self.settings, self._draws, monitor)
@@ -69,6 +78,14 @@ class Links:
     def log_evidence(self) -> float:
         """The log density of the measurements, in their own units."""
         return self._best.log_evidence
+
+    @property
+    def have_a_late_copy(self) -> bool:
+        """Whether some series may follow a source after a delay, with no lag of its own."""
+        equations = (found.equation for found in (*self._best.found, *runners_up(self._best)))
+        return any(
+            link.delay >= one.dynamics.gap / 2 for one in equations if not one.dynamics.order for link in one.links
+        )
 
     def leaves_room_for_joint_equations(self) -> bool:
         """Whether series are so free of forcing, or so far from a sum of links, that a joint path may do better."""
@@ -96,7 +113,7 @@ class Links:
         return is_in_reach and any(part.kind == Kind.PRODUCT for one in best.equations for part in one.parts)
 
     def outcome(self, rng: Generator, monitor: Monitor) -> Outcome:
-        best, ways = self._best, weighted(self._ways, 1 - self._best.share_of_rival)
+        best, ways = self._best, weighted(self._own_sample[1], 1 - self._best.share_of_rival)
         if best.rival:
             ways += weighted(self._sampled(best.rival, monitor)[1], best.share_of_rival)
         links = table_of(ways, self.data.states + self.data.inputs, best.context.nodes.step)

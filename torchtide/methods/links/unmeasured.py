@@ -161,14 +161,17 @@ def with_drivers_weighed(plain: Network, alone: Sequence[Alone], workers: Worker
 def open_pairs(network: Network) -> dict[Pair, tuple[float, float]]:
     """Under a fast driver: the probability of a link within one sample, and the partial correlation that suggests it.
 
-    Such a correlation may come from a link either way or from the driver, and nothing tells the three apart.
+    Such a correlation may come from a link either way or from the driver. Those three are equally likely, as far as
+    a driver explains all the correlations as briefly as links between pairs do.
     """
     drivers, prior, rows = network.context.drivers, network.context.prior, network.context.usual_rows
     if drivers is None or drivers.memory or rows < 2 * len(drivers.errors):
         return {}
     partial = partial_correlations(drivers.errors)
     log_factors = -(rows - len(partial)) / 2 * (-partial.square()).log1p() - math.log(rows) / 2  # Schwarz's criterion
+    share = (1 - float(expit(log_odds_against_pairs(drivers, rows))) / 3) / 2
+    log_factors += math.log(2)  # the prior odds of a pair are those of its two directions together
     return {
-        pair: (float((log_factors[pair] + prior.log_odds(*pair, 1)).sigmoid()) / 3, float(partial[pair]))
+        pair: (share * float((log_factors[pair] + prior.log_odds(*pair, 1)).sigmoid()), float(partial[pair]))
         for pair in itertools.permutations(drivers.moved, 2)
     }
