@@ -90,3 +90,17 @@ def test_a_delayed_damping_is_among_the_rivals_of_a_default_fit():
     result = torchtide.fit(times, x, draws=50, ignore=["memory", "curves", "seasons"]).to_dict()
     assert any("x_dot_tau" in rival["equations"].get("x_dot", ()) for rival in result["alternatives"])
     assert result["verdict"] == "undecided"
+
+
+def test_beside_an_input_each_follower_has_its_own_source_and_delay():
+    fine = np.arange(0, 60, 0.005)
+    speeds = np.c_[5 + np.sin(0.4 * fine) + np.sin(1.1 * fine) * 0.7, np.full((len(fine), 2), 5.0)]
+    for k in range(len(fine) - 1):
+        for car, gain, lag in ((1, 0.6, 120), (2, 0.35, 300)):
+            seen = speeds[max(k - lag, 0)]
+            speeds[k + 1, car] = speeds[k, car] + 0.005 * gain * (seen[car - 1] - seen[car])
+    lead, first, second = (speeds[::40] + np.random.default_rng(0).normal(size=(300, 3)) * [0, 0.03, 0.03]).T
+    table = {"t": fine[::40], "lead": lead, "a": first, "b": second}
+    posterior = torchtide.fit(table, inputs="lead", ignore=["second-order"], draws=200)
+    found = {(k["source"], k["target"]): k["delay"]["mean"] for k in posterior.links if k["probability"] > 0.5}
+    assert found == pytest.approx({("lead", "a"): 0.6, ("a", "a"): 0.6, ("a", "b"): 1.5, ("b", "b"): 1.5}, abs=0.05)

@@ -43,11 +43,12 @@ class Space:
 
     @property
     def delay_count(self) -> int:
-        """Of the delays that terms share: one; or with the default terms, one for each input."""
+        """Of the delays that terms share: one; or with the default terms, one for each input or driven state."""
         if self.settings.max_delays is not None:
             return self.settings.max_delays
         is_default = self.settings.method == "auto" and not self.settings.terms
-        return min(max(len(self.data.inputs), 1), MAX_DELAYS) if is_default else 1
+        inputs, states = len(self.data.inputs), len(self.data.states)
+        return min(max(inputs, states), MAX_DELAYS) if is_default and inputs else 1
 
     @cached_property
     def _derivatives(self) -> list[list[str]]:

@@ -117,7 +117,8 @@ class Families:
             nonlinear += self._apply(["tanh(#/{K})"] * with_constants, _with_delays(graded))
         terms |= dict.fromkeys(nonlinear, COST_OF_A_RARE_TERM)
         # A follower steers by a difference, and is late in both of its parts.
-        terms |= {f"{u}_tau-{x}_tau": COST_OF_A_RARE_TERM for x in self.states for u in graded}
+        ahead = [*graded, *self.states] if len(states) <= _MOST_FOR_CURVES else graded
+        terms |= {f"{u}_tau-{x}_tau": COST_OF_A_RARE_TERM for x in self.states for u in ahead if u != x}
         # A driven process has its dead time in the input. Beside it, a delayed state mostly mimics a second lag.
         return terms | {f"{x}_tau": _COST_OF_FEEDBACK_IN_A_PROCESS for x in self.states}
 
