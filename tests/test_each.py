@@ -193,5 +193,5 @@ def test_jobs_that_ask_inside_a_cached_property_do_not_block_each_other():
 def test_no_more_records_are_side_by_side_than_the_memory_allows(settings, sizes, monkeypatch):
     batches = []
     monkeypatch.setattr(lockstep, "in_lockstep", lambda works: batches.append(len(works)) or [*map(str, works)])
-    torchtide.fit_each(grid(0, 1, 300), normal(0, 16, 300), **{"memory_mb": 32} | settings)
+    torchtide.fit_each(grid(0, 1, 300), normal(0, 16, 300), **{"memory_mb": 50} | settings)
     assert batches == sizes

@@ -25,7 +25,7 @@ from torchtide.result import Posterior
 from torchtide.terms.library import TermLike
 from torchtide.threads import one_thread
 
-_WAITING_BYTES = 500  # that a fit holds for each measurement and candidate term while it waits for the others
+_WAITING_BYTES = 800  # that a fit holds for each measurement and candidate term while it waits for the others
 _FEWEST_TERMS, _DEFAULT_TERMS = 10, 100  # that it is counted with; the second stands for any family too
 _MOST_SIDE_BY_SIDE = 32  # more fill no larger batch, since a step must fit the processor's cache
 
