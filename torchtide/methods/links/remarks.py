@@ -31,7 +31,7 @@ def note_on(best: Network, data: Dataset) -> str:
     note = (
         f"Each link was weighed with delays from 0 to {context.prior.longest * step:.6g}, as linear and as nonlinear."
     )
-    if len(data.states) == 2:
+    if len(data.states) + len(data.inputs) == 2:
         note += " Two series alone cannot tell a link from something unmeasured that reaches them at different times."
     else:
         note += " Each link has one delay, and a wide spread of delays can show as a further link."
