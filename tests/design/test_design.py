@@ -6,6 +6,7 @@ import torch
 from scipy import integrate, stats
 
 import bench_design
+import changing
 import torchtide
 from helpers import normal, tensor
 from torchtide import InputError
@@ -82,6 +83,16 @@ def test_candidates_are_judged_in_one_batch_as_they_are_alone(driven):
         assert alone["about_delay"] == pytest.approx(
             together[name]["about_delay"], abs=0.05 + 3 * together[name]["error"]
         )
+
+
+def test_starts_that_hold_a_forcing_share_a_batch_and_are_judged_as_they_are_apart():
+    table, _, _ = changing.record("links", "steady", 1000, rows=600)
+    posterior, times = torchtide.fit(table, draws=200), table["t"][:60]
+    starts = {level: {"times": times, "history": level} for level in (1.0, 15.0)}
+    together = {row["name"]: row for row in posterior.design(starts).to_table()}
+    (alone,) = posterior.design({15.0: starts[15.0]}).to_table()
+    assert together[15.0]["about_delay"] == pytest.approx(alone["about_delay"], abs=1e-6)
+    assert together[15.0]["about_delay"] > together[1.0]["about_delay"]
 
 
 def test_a_candidate_that_blows_up_is_marked_and_comes_last(undecided):

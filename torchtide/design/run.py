@@ -96,8 +96,7 @@ def _experiment(run: Run, system: FittedSystem, rows: Tensor, name: str, candida
         system = what_if.with_values(system, leading, values)
         reader = HistoryReader(system, drive.inputs, begin, leading.states, run.data.labels)
         start = from_history(reader, history)
-    has_own_forcing = history is not None and start.forcing is not None and start.forcing.any()
-    is_alone = callable(history) or is_sampled(history) or run.model.doses or has_own_forcing
+    is_alone = callable(history) or is_sampled(history) or run.model.doses
     kind = name if is_alone else (history is None, *sorted(values))
     return _Experiment(
         name,
@@ -149,8 +148,14 @@ def _simulated(seed: int, run: Run, system: FittedSystem, batch: Sequence[_Exper
         else:
             start = Start(start.time, lambda rows: past(rows // count))
     if system.forcing.sd.any():
-        forcing = system.forcing.drawn(rng, float(times[-1]) - start.time + system.forcing.step, first.start.forcing)
-        start = replace(start, inferred_forcing=forcing.repeat_interleave(count, 1))
+        span = float(times[-1]) - start.time + system.forcing.step
+        forcing = system.forcing.drawn(rng, span, first.start.forcing).repeat_interleave(count, 1)
+        lasts = [one.start.forcing for one in batch if one.start.forcing is not None]
+        if len(lasts) > 1 and (apart := torch.stack([last - lasts[0] for last in lasts], 1).nan_to_num(0)).any():
+            # Forcing is linear, so what each start has beyond the first dies away with no shocks of its own.
+            calm = replace(members.forcing, sd=members.forcing.sd * torch.finfo(times.dtype).eps)
+            forcing += calm.drawn(rng, span, apart.flatten(0, 1))
+        start = replace(start, inferred_forcing=forcing)
     paths = Rollout(members, start, drive, rough=True)(rng, times)[..., : len(system.columns)]
     return [paths[rows, k::count] for k, rows in enumerate(places.split([len(one.times) for one in batch]))]
 
