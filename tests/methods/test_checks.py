@@ -82,3 +82,11 @@ def test_where_the_estimates_differ_between_blocks_the_intervals_are_widened():
     settings = {"terms": ["x", "x*x_tau"], "delay_range": (0.2, 2), "draws": 50}
     result = torchtide.fit(times, hurried + 0.02 * normal(1, 300, 1), **settings).to_dict()
     assert float(re.search(r"made (\S+) times as wide", " ".join(result["checks"]))[1]) > 1.1
+
+
+@pytest.mark.parametrize("damping", [0.0, 0.15])
+def test_two_shifted_sines_show_no_mechanism_unless_they_fade(damping):
+    t, noise = np.arange(120) / 8, 0.03 * np.random.default_rng(4).normal(size=(2, 120))
+    x, y = np.exp(-damping * t) * np.sin([t + 0.9, t]) + noise
+    result = torchtide.fit({"t": t, "x": x, "y": y}, terms=["x", "y", "x_tau", "y_tau"], draws=100).to_dict()
+    assert (result["no_mechanism"] is None) == bool(damping) and (damping or result["verdict"] == "undecided")

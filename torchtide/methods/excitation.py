@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchtide.data.records import Dataset
-from torchtide.engine.outcome import Component, Outcome, Path
+from torchtide.engine.outcome import Z95, Component, Outcome, Path
 from torchtide.model.form import DERIVATIVE
 from torchtide.model.model import GIVEN
 from torchtide.terms import tree
@@ -130,8 +130,10 @@ def _is_a_wave(component: Component, library: Library, excitation: Excitation) -
         or (node.op == "variable" and node.name in library.states and (not node.slot or excitation.inputs))
         for node, variables in terms
     )
-    linear = [node.name for node, _ in terms if node.name in library.hidden]
-    spring = component.form.derivatives == len(library.measured) == len(linear) == 1 and component.exact
+    # Two states, measured or hidden, swing for ever if the trace of their matrix is zero.
+    own = [bell for (s, k), bell in component.weights.items() if library.terms[k] == tree.variable(library.states[s])]
+    is_undamped = abs(sum(bell.centre for bell in own)) <= Z95 * sum(bell.sd for bell in own)
+    spring = len(library.measured) * component.form.order == 2 and is_undamped and component.exact
     return passive and (has_waves(component, library) or spring or bool(excitation.inputs))
 
 
