@@ -102,6 +102,14 @@ class Dataset:
     def by_record(self, name: str) -> list[Tensor]:
         return [record.table[:, self.columns.index(name)] for record in self.records]
 
+    def with_column(self, name: str, values: Tensor) -> "Dataset":
+        """In the place of the one of that name, or else as a further annotation."""
+        names = self.annotations + (name,) * (name not in self.columns)
+        place, sizes = (*self.columns, name).index(name), [len(self.states), len(self.inputs), len(names)]
+        parts = zip(self.records, values[:, None].split([len(r.times) for r in self.records]), strict=True)
+        tables = ((r.times, torch.cat([r.table[:, :place], v, r.table[:, place + 1 :]], 1)) for r, v in parts)
+        return replace(self, records=tuple(Record(t, *table.split(sizes, 1)) for t, table in tables), annotations=names)
+
     def of_states(self, places: list[int]) -> "Dataset":
         """With all its rows."""
         records = tuple(replace(record, states=record.states[:, places]) for record in self.records)
@@ -130,6 +138,16 @@ def far_limit(column: str) -> str:
 def known_sd(column: str) -> str:
     """The annotation with the known error of each of its values."""
     return f"sd of {column}"
+
+
+def bound_of(column: str) -> str:
+    """The annotation with the limit at which its sensor stopped, in the rows that are empty for that reason."""
+    return f"bound of {column}"
+
+
+def looseness_of(column: str) -> str:
+    """The annotation with the sd of each pseudo-measurement that stands for such a bound, over that of the noise."""
+    return f"looseness of {column}"
 
 
 def tidy(record: Record, keep_start: bool = False, keep_empty: bool = False) -> Record:

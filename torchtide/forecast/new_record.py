@@ -7,7 +7,7 @@ from typing import Any
 from torchtide.config import READING_SETTINGS, Settings, make_settings
 from torchtide.data.assemble import assemble
 from torchtide.data.events import Event
-from torchtide.data.records import Dataset, check, far_limit, known_sd, limit_side, tidy
+from torchtide.data.records import Dataset, bound_of, check, far_limit, known_sd, limit_side, tidy
 from torchtide.data.sources import as_table, is_records, is_table, load_data
 from torchtide.data.table import Table
 from torchtide.data.timing import Clock
@@ -102,7 +102,7 @@ def read_new(run: Run, source: Any) -> Dataset:
     annotations = tuple(
         name for name in new.annotations if name in old.annotations or not name.startswith(known_sd(""))
     )
-    optional = {*Event, *(side(name) for name in old.states for side in (limit_side, far_limit, known_sd))}
+    optional = {*Event, *(side(name) for name in old.states for side in (limit_side, far_limit, known_sd, bound_of))}
     for name in (name for name in old.annotations if name not in new.annotations and name not in optional):
         raise InputError(f"The new record lacks the column {name}, or it changes within a record.")
     new = as_measured(run.model.doses, run.model.start, new.with_roles(old.states, old.inputs, annotations, True))

@@ -10,6 +10,7 @@ from torchtide.config import Settings
 from torchtide.data.records import Dataset, Record
 from torchtide.engine.outcome import Monitor, Outcome
 from torchtide.errors import MIN_SAMPLES
+from torchtide.methods.bounds import with_bounds
 from torchtide.methods.discovery import check_width, discover, joint_library
 from torchtide.methods.given import run as given
 from torchtide.methods.paper import run as paper
@@ -79,7 +80,12 @@ def make_plan(data: Dataset, settings: Settings) -> Plan:
         refined = library and replace(library, functions={**library.functions, **earlier.functions})
         if refined and settings.method == "paper":
             return paper.run(data, refined, settings, rng, monitor)
-        return discover(replace(space, starts=earlier.starts) if earlier.starts else space, refined, rng, monitor)
+
+        def fit(read: Dataset) -> Outcome:
+            is_planned = read is data and not earlier.starts
+            return discover(space if is_planned else Space(read, settings, earlier.starts), refined, rng, monitor)
+
+        return with_bounds(data, fit)
 
     stored = settings
     if library and not all(isinstance(term, str) for term in settings.terms):  # Python code is stored by name

@@ -2,13 +2,14 @@
 
 import re
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torchtide.config import Settings
-from torchtide.data.records import Dataset, Record
+from torchtide.data.records import Dataset, Record, bound_of
 from torchtide.errors import MIN_SAMPLES, Caution, InputError
 from torchtide.prepare import loggers
 from torchtide.prepare.derived import derived_columns
@@ -58,20 +59,25 @@ def _with_settings_as_inputs(data: Dataset, kept: set[str]) -> Dataset:
     return _with_notes(data, f"{note} To find an equation for such a column, name it with --states.")
 
 
-def _measurements(name: str, column: Tensor, records: Tensor, is_state: bool) -> tuple[Tensor, Tensor, list[str]]:
-    """The column with NaN where it holds no measurement; the rows in which it was frozen; and what was seen.
+class _Measured(NamedTuple):
+    column: Tensor  # with NaN where it holds no measurement
+    stuck: Tensor  # the rows in which it was frozen
+    bounds: Tensor  # its limit in the rows where it stopped there, and else NaN
+    notes: list[str]
 
-    An input that repeats or rests at a limit may really do so, as a valve does.
-    """
+
+def _measurements(name: str, column: Tensor, records: Tensor, is_state: bool, as_bounds: bool) -> _Measured:
+    """An input that repeats or rests at a limit may really do so, as a valve does."""
+    bounds = torch.full_like(column, torch.nan)
     column, stuck, notes = column.clone(), torch.zeros_like(column, dtype=torch.bool), list[str]()
     if len(rows := column.isfinite().nonzero()[:, 0]) < 2 * MIN_SAMPLES:
-        return column, stuck, notes
+        return _Measured(column, stuck, bounds, notes)
 
-    def leave_out(marked: Tensor, why: str) -> Tensor:
+    def leave_out(marked: Tensor, why: str, fate: str = "were left out") -> Tensor:
         if not marked.any() or (~marked).sum() < MIN_SAMPLES:
             return rows
         column[rows[marked]] = torch.nan
-        notes.append(Caution(f"Column {name} {why}, so {int(marked.sum())} of its values were left out."))
+        notes.append(Caution(f"Column {name} {why}, so {int(marked.sum())} of its values {fate}."))
         return rows[~marked]
 
     if is_state:
@@ -79,17 +85,21 @@ def _measurements(name: str, column: Tensor, records: Tensor, is_state: bool) ->
             rows = leave_out(loggers.repeats(column[rows]), "repeats its last value between measurements")
         limited = loggers.at_a_limit(column[rows])
         limits = " and ".join(f"{level:g}" for level in column[rows[limited]].unique().tolist())
-        rows = leave_out(limited, f"stops at {limits}, as a sensor does at its limit")
+        if as_bounds:
+            bounds[rows[limited]] = column[rows[limited]]
+        fate = "count only as bounds" if as_bounds else "were left out"
+        rows = leave_out(limited, f"stops at {limits}, as a sensor does at its limit", fate)
+        bounds[rows] = torch.nan
         stuck[rows] = loggers.frozen(column[rows])
         rows = leave_out(stuck[rows], "is at times frozen at one value")
         if step := loggers.resolution(column[rows]):
             notes.append(f"Column {name} is read in coarse steps of {step:.3g}, which count as noise.")
     if period := loggers.period_of_angle(column[rows], records[rows]):
-        column[rows] = loggers.unwrapped(column[rows], period)
+        column[rows], bounds[:] = loggers.unwrapped(column[rows], period), torch.nan
         notes.append(
             Caution(f"Column {name} wraps around as an angle does, so whole turns of {period:.4g} were added.")
         )
-    return column, stuck, notes
+    return _Measured(column, stuck, bounds, notes)
 
 
 def _around_outages(record: Record, stuck: Tensor) -> list[Record]:
@@ -104,17 +114,26 @@ def _around_outages(record: Record, stuck: Tensor) -> list[Record]:
     return [part for part in parts if len(part.times) >= MIN_SAMPLES] or [record] if cuts else [record]
 
 
-def as_measured(data: Dataset, may_split: bool = False) -> Dataset:
-    """Without repeated, frozen and clipped values, and with angles unwrapped. Every column keeps its role."""
+def as_measured(data: Dataset, to_search: bool = False) -> Dataset:
+    """Without repeated, frozen and clipped values, and with angles unwrapped. Every column keeps its role.
+
+    Data `to_search` keep their clipped values as bounds, and are split where the logger was out.
+    """
     sizes, count = [len(record.times) for record in data.records], len(data.states)
     owners = torch.repeat_interleave(data.like.new_tensor(sizes).long())
-    found = [_measurements(name, data.column(name), owners, name in data.states) for name in data.states + data.inputs]
+    names = data.states + data.inputs
+    found = [_measurements(name, data.column(name), owners, name in data.states, to_search) for name in names]
     if not (notes := [note for *_, said in found for note in said]):
         return data
+    for name, one in zip(map(bound_of, names), found, strict=True):
+        if (new := one.bounds.isfinite()).any():
+            data = data.with_column(
+                name, one.bounds.where(new, data.column(name) if name in data.columns else torch.nan)
+            )
     tables = torch.stack([column for column, *_ in found], 1).split(sizes)
-    stuck = torch.stack([rows for _, rows, _ in found[:count]]).all(0).split(sizes)
+    stuck = torch.stack([one.stuck for one in found[:count]]).all(0).split(sizes)
     records = [replace(r, states=t[:, :count], inputs=t[:, count:]) for r, t in zip(data.records, tables, strict=True)]
-    if may_split and data.inputs:
+    if to_search and data.inputs:
         records = [part for pair in zip(records, stuck, strict=True) for part in _around_outages(*pair)]
     if len(records) != len(sizes):
         notes.append("The inputs were frozen too, so the record was split where the logger came back.")
@@ -131,4 +150,4 @@ def prepared(data: Dataset, settings: Settings) -> Dataset:
         return data
     kept = _named_by_the_user(data, settings)
     data = _with_settings_as_inputs(_without_derived(data, kept), kept)
-    return with_windows(as_measured(data, may_split=settings.model is None), settings.window)
+    return with_windows(as_measured(data, to_search=settings.model is None), settings.window)

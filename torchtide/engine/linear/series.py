@@ -127,6 +127,7 @@ class Series:
     scale: Scale
     outliers: Tensor  # (rows of the data,)
     window: float = 0.0  # nodes over which each measurement is a mean; its time is their middle
+    looseness: Tensor | None = None  # (rows of the data,): NaN but for the pseudo-measurements of bounds
 
     @cached_property
     def rows(self) -> Tensor:
@@ -162,6 +163,11 @@ class Series:
     @cached_property
     def known_variances(self) -> Tensor:
         return (self.known_sds[self.rows] / self.scale.gain(self.measured[self.rows])).square()
+
+    @property
+    def usual_known_variance(self) -> Tensor:
+        """Of its true measurements."""
+        return self.known_variances[slice(None) if self.looseness is None else self.looseness[self.rows].isnan()].mean()
 
     @cached_property
     def log_constant(self) -> float:

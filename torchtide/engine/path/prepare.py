@@ -29,7 +29,7 @@ from torchtide.engine.path.smooth import (
 from torchtide.lockstep import in_lockstep
 from torchtide.model.form import Form, role_of
 from torchtide.model.model import Model
-from torchtide.prepare.error_bars import known_sds
+from torchtide.prepare.measuring import Measuring
 from torchtide.prepare.outliers import table_of, wild_values
 from torchtide.prepare.scales import Scale, check_scale, make_scale, offset_for_logs
 from torchtide.terms.library import Library
@@ -75,8 +75,8 @@ def _state_scale(scale: Scale, state: int) -> Scale:
     return Scale(*(field[state : state + 1] for field in (scale.centre, scale.spread, scale.is_log, scale.offset)))
 
 
-def _known_sds(data: Dataset, records: Sequence[Record]) -> list[Tensor]:
-    return [known_sds(replace(data, records=tuple(records)), state) for state in data.states]
+def _measuring(data: Dataset, records: Sequence[Record]) -> list[Measuring]:
+    return [Measuring.of(replace(data, records=tuple(records)), state) for state in data.states]
 
 
 def smooth_states(
@@ -96,13 +96,13 @@ def smooth_states(
     for name, column, choice in zip(data.states, values.T, choices, strict=True):
         check_scale(name, column, choice)
     first = ("auto" if choice == "counts" else choice for choice in choices)
-    columns = zip(values.T, first, known := _known_sds(data, records), strict=True)
-    parts = in_lockstep([partial(smooth, records, v, data.step, choice, floors, sds) for v, choice, sds in columns])
+    columns = zip(values.T, first, known := _measuring(data, records), strict=True)
+    parts = in_lockstep([partial(smooth, records, v, data.step, choice, floors, how) for v, choice, how in columns])
     grid = min((part.grid for part in parts), key=lambda grid: grid.step)
     grid = Grid(records, longest_step) if longest_step < grid.step else grid
     parts = [
-        part if part.grid.step == grid.step else smooth_on(records, column, grid, part.scale, part.outliers, sds)
-        for part, column, sds in zip(parts, values.T, known, strict=True)
+        part if part.grid.step == grid.step else smooth_on(records, column, grid, part.scale, part.outliers, how)
+        for part, column, how in zip(parts, values.T, known, strict=True)
     ]
     for state, (part, column) in enumerate(zip(parts, values.T, strict=True)):
         if choices[state] == "counts":
@@ -115,7 +115,7 @@ def smooth_states(
 
 def smooth_like(data: Dataset, records: Sequence[Record], other: Problem, step: float) -> Smoothed:
     """Smooth on the scales of `other`, with nodes `step` apart."""
-    grid, parts, known = Grid(records, step), [], _known_sds(data, records)
+    grid, parts, known = Grid(records, step), [], _measuring(data, records)
     for state, column in enumerate(torch.cat([record.states for record in records]).T):
         state_slice, smooth_model = slice(state, state + 1), other.smooth
         forcing = Forcing(smooth_model.forcing.log_sd[state_slice], smooth_model.forcing.memory[state_slice])
@@ -290,8 +290,8 @@ def on_other_scale(data: Dataset, smoothed: Smoothed) -> Smoothed | None:
     others = [_other_scale_of(*column, smoothed.floors) for column in zip(kept.T, fitted.T, scales, dofs, strict=True)]
     if not any(others):
         return None
-    columns = zip(values.T, scales, others, smoothed.outliers.T, _known_sds(data, smoothed.records), strict=True)
+    columns = zip(values.T, scales, others, smoothed.outliers.T, _measuring(data, smoothed.records), strict=True)
     parts = [
-        smooth_on(smoothed.records, v, problem.grid, other or scale, out, sds) for v, scale, other, out, sds in columns
+        smooth_on(smoothed.records, v, problem.grid, other or scale, out, how) for v, scale, other, out, how in columns
     ]
     return _join(data, smoothed.records, parts)

@@ -24,12 +24,13 @@ from torchtide.errors import InputError
 from torchtide.model import noise
 from torchtide.model.model import Model
 from torchtide.model.priors import log_noise_volume
-from torchtide.prepare.error_bars import relative_sds
+from torchtide.prepare.measuring import Measuring
 from torchtide.prepare.outliers import OUTLIER_COST, log_density_of_outliers, outliers_among, table_of, wild_values
 from torchtide.prepare.scales import LOG_SCALE_MARGIN, Scale, log_offsets, make_scale
 from torchtide.terms.library import Library
 
 _MOST_TURN = 0.4  # radians of the motion between two nodes: some 16 nodes in a cycle
+_PLAIN = Measuring()
 
 
 @dataclass(frozen=True)
@@ -113,20 +114,18 @@ def smooth_on(
     grid: Grid,
     scale: Scale,
     outliers: Tensor,
-    sds: Tensor | float,
+    measuring: Measuring,
     start: Point | None = None,
 ) -> Smooth:
-    """Fit `values`, the rows of all records, on one grid and scale; refit while the outliers change.
-
-    The `sds` are their known errors, or zero.
-    """
+    """Fit `values`, the rows of all records, on one grid and scale; refit while the outliers change."""
     stencil: Stencil = sample_stencil(grid, records)
-    standard, known = scale.standardise(values), sds / scale.gain(values).expand_as(values)
+    standard, gains = scale.standardise(values), scale.gain(values).expand_as(values)
+    known = measuring.sds / gains
     point = _first_point(grid, records, standard.masked_fill(outliers, torch.nan))
     point = replace(start, path=point.path, rounding=point.rounding) if start else point
     for attempt in range(4):
         kept = standard.masked_fill(outliers, torch.nan)
-        shape = relative_sds(kept, known)
+        shape = measuring.relative_sds(kept, gains)
         observations = Observations(grid, stencil, kept[:, None], shape[:, None] ** -2)
         problem = Problem(
             grid,
@@ -174,21 +173,21 @@ def smooth(
     sample_step: float,
     scale_choice: str,
     floors: bool = False,
-    sds: Tensor | float = 0.0,
+    measuring: Measuring = _PLAIN,
 ) -> Smooth:
     """`scale_choice` is auto, linear or log. With `floors`, the first may put the zero of a log scale elsewhere."""
     wild = wild_values(values, table_of(records))
     tame = values.masked_fill(wild, torch.nan)
     scale = make_scale(tame, scale_choice == "log")
     grid = Grid(records, guess_step(records, scale.standardise(tame), sample_step))
-    best = smooth_on(records, values, grid, scale, wild, sds)
+    best = smooth_on(records, values, grid, scale, wild, measuring)
     clean = max(best.fit.point.log_noise, best.fit.point.forcing.log_sd - 2) < MIN_LOG_NOISE + 1
     to_beat, read = best.log_evidence, values
     for offset in _log_offsets(records, values, best, floors) if scale_choice == "auto" and not clean else ():
         # Only an outlier can lie under the zero here; the log scale cannot take it.
         under = read < 0 if offset is None else read <= -offset
         log_scale = make_scale(tame.masked_fill(under, torch.nan), True, offset)
-        rival = smooth_on(records, read.masked_fill(under, torch.nan), grid, log_scale, wild & ~under, sds)
+        rival = smooth_on(records, read.masked_fill(under, torch.nan), grid, log_scale, wild & ~under, measuring)
         evidence = rival.log_evidence - int(under.sum()) * (OUTLIER_COST + math.log(4 * float(scale.spread)))
         if evidence > to_beat + LOG_SCALE_MARGIN:
             best, values, to_beat = rival, read.masked_fill(under, torch.nan), evidence
@@ -200,7 +199,7 @@ def smooth(
             step = min(step, grid.step)
         if 0.85 < step / best.grid.step < 1.3:
             break
-        best = smooth_on(records, values, Grid(records, step), best.scale, best.outliers, sds)
+        best = smooth_on(records, values, Grid(records, step), best.scale, best.outliers, measuring)
     return best
 
 

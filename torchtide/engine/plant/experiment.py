@@ -17,7 +17,7 @@ from torchtide.engine.path.counts import Working
 from torchtide.engine.path.problem import MIN_LOG_NOISE
 from torchtide.engine.plant.response import Drive
 from torchtide.model import noise
-from torchtide.prepare.error_bars import known_sds, relative_sds
+from torchtide.prepare.measuring import Measuring
 from torchtide.prepare.windows import window_length
 
 
@@ -50,16 +50,16 @@ class LogScale(NamedTuple):
 
 
 def _noise_shape(
-    counts: Working | None, log_scale: LogScale | None, values: Tensor, known: Tensor
+    counts: Working | None, log_scale: LogScale | None, values: Tensor, measuring: Measuring
 ) -> tuple[Tensor, float]:
     """Each sample's sd over their root mean square; and the log density that scaled errors then leave out."""
-    values, seen = values[values.isfinite()], values.isfinite()
+    seen = values.isfinite()
     if log_scale or counts is None:
-        heights = log_scale.heights[seen] if log_scale else torch.ones_like(values)
-        shape = heights * relative_sds(heights.log() if log_scale else values, known[seen] / heights)
-        shape = shape / heights.square().mean().sqrt()
+        heights = log_scale.heights.where(seen, torch.nan) if log_scale else torch.ones_like(values)
+        shape = (heights * measuring.relative_sds(heights.log() if log_scale else values, heights))[seen]
+        shape = shape / heights[seen].square().mean().sqrt()
         return shape, -float(shape.log().sum())
-    mean, excess = counts.mean[seen], values.new_tensor(counts.excess)
+    values, mean, excess = values[seen], counts.mean[seen], values.new_tensor(counts.excess)
     # Below one count, a normal law of Poisson's variance would punish a miss far harder than Poisson's own does.
     sds = (noise.variance(counts.law, mean, excess) + 1).sqrt()
     gaps = noise.log_density(counts.law, values, mean, excess) - noise.log_density("normal", values, mean, sds)
@@ -137,7 +137,7 @@ class Experiment:
             )
             for sample_times in self._times
         ]
-        shapes = map(_noise_shape, counts, self.log_scales, values.T, (known_sds(data, state) for state in data.states))
+        shapes = map(_noise_shape, counts, self.log_scales, values.T, (Measuring.of(data, s) for s in data.states))
         self.noise_shapes, self.log_constants = zip(*shapes, strict=True)
         self.noise_units = values.new_tensor(  # from the noise's sd to the scale of its law
             [float(scale.heights.square().nanmean().rsqrt()) if scale else 1.0 for scale in self.log_scales]

@@ -20,10 +20,9 @@ from torchtide.methods.links.equations import period_of
 from torchtide.methods.links.rules import Rules
 from torchtide.methods.ranges import default_range
 from torchtide.prepare.derived import derived_columns
-from torchtide.prepare.error_bars import known_sds
+from torchtide.prepare.measuring import Measuring
 from torchtide.prepare.outliers import table_of, wild_values
 from torchtide.prepare.scales import check_scale, make_scale
-from torchtide.prepare.windows import window_length
 
 _OWN_RADIANS = 1.2  # a shorter feedback of a series on itself only stands for a derivative
 
@@ -37,8 +36,10 @@ def context_of(data: Dataset, settings: Settings, rules: Rules) -> Context:
         check_scale(name, values, scale)
         wild = wild_values(values, table) & (name in data.states)
         tame = values.masked_fill(wild, torch.nan)
-        window = window_length(data, name) / nodes.step
-        series.append(Series(nodes, values, known_sds(data, name), make_scale(tame, scale == "log"), wild, window))
+        how, own = Measuring.of(data, name), make_scale(tame, scale == "log")
+        series.append(
+            Series(nodes, values, torch.as_tensor(how.sds), own, wild, how.window / nodes.step, how.looseness)
+        )
     computed = [data.states.index(name) for name, _ in derived_columns(data)]
     from_computed = {(source, target) for source in computed for target in range(len(data.states))}
     prior = LinkPrior(

@@ -1,0 +1,61 @@
+"""Limits, windows and known errors mean the same in every kind of fit. The records are made in NumPy and SciPy."""
+
+from functools import cache
+
+import numpy as np
+import torch
+from scipy.signal import lfilter
+
+import torchtide
+from helpers import scipy_solution, selected, within_four_sds
+
+HUTCHINSON = {"terms": ["x", "x*x_tau"], "delay_range": (0.5, 2), "draws": 100}
+
+
+def lag(values, time_constant):
+    kept = np.exp(-1 / time_constant)
+    return lfilter([1 - kept], [1, -kept], values)
+
+
+@cache
+def hutchinson():
+    """A hundred rows in each unit of time. The delay is 1, and the weights are 1.8 and -1.8."""
+    times = torch.arange(3001, dtype=torch.float64) / 100
+    return scipy_solution(lambda t, x, past: 1.8 * x * (1 - past[0]), [0.5], [1.0], times)[:, 0].numpy()
+
+
+def clipped_and_dropped(columns, name, limit, **settings):
+    values = columns[name]
+    both = np.minimum(values, limit), np.where(values < limit, values, np.nan)
+    return [torchtide.fit(columns | {name: one}, **settings) for one in both]
+
+
+def test_clipped_peaks_count_as_bounds_in_an_equation():
+    x = hutchinson()[::20] + 0.15 * np.random.default_rng(0).standard_normal(151)
+    bounded, dropped = clipped_and_dropped({"t": np.arange(151) / 5, "x": x}, "x", 1.3, **HUTCHINSON)
+    rows = [bounded.delays["tau"], *selected(bounded).values()]
+    assert all(row["lo"] < true < row["hi"] for row, true in zip(rows, (1, 1.8, -1.8), strict=True))
+    assert rows[2]["sd"] < selected(dropped)["x*x_tau"]["sd"]
+    assert any("only as bounds" in warning for warning in bounded.to_dict()["warnings"])
+
+
+def test_a_plant_that_settles_at_the_limit_keeps_its_gain():
+    """Leaving out the clipped values would keep only the samples whose noise is negative."""
+    u = np.tile([0.0, 1.0], 4).repeat(40)
+    y = 1 + 2 * lag(np.r_[np.zeros(4), u[:-4]], 3) + 0.15 * np.random.default_rng(1).standard_normal(len(u))
+    settings = {"inputs": ["u"], "terms": ["1", "y", "u_tau"], "draws": 100}
+    fits = clipped_and_dropped({"t": np.arange(320.0), "u": u, "y": y}, "y", 3.0, **settings)
+    bounded, dropped = (fit.to_dict()["process"][0]["gain"] for fit in fits)
+    assert bounded["lo"] < 2 < bounded["hi"] and dropped["hi"] < 2
+
+
+def test_the_bounds_of_a_clipped_target_sharpen_its_link():
+    rng = np.random.default_rng(2)
+    a, *others = (lag(kicks, 3) for kicks in rng.standard_normal((3, 400)))
+    b = lag(np.roll(a, 7), 3) + 0.1 * lag(rng.standard_normal(400), 3) + 0.03 * rng.standard_normal(400)
+    columns = {"t": np.arange(400), "a": a, "b": b, "c": others[0], "d": others[1]}
+    fits = clipped_and_dropped(columns, "b", np.quantile(b, 0.6), draws=200)
+    (bounded,), (dropped,) = ([link for link in fit.links if link["probability"] > 0.5] for fit in fits)
+    assert (bounded["source"], bounded["target"]) == ("a", "b")
+    assert within_four_sds(bounded["mean_lag"], 7 + 1 / np.expm1(1 / 3))
+    assert bounded["mean_lag"]["sd"] < dropped["mean_lag"]["sd"]

@@ -1,0 +1,29 @@
+"""What is known of how each value of a column was measured."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchtide.data.records import Dataset, looseness_of
+from torchtide.prepare.error_bars import known_sds, relative_sds
+from torchtide.prepare.windows import window_length
+
+
+@dataclass(frozen=True)
+class Measuring:
+    sds: Tensor | float = 0.0  # (rows,): the known errors
+    looseness: Tensor | None = None  # (rows,): the sd of a pseudo-measurement over the noise's, and NaN for a true one
+    window: float = 0.0
+
+    @staticmethod
+    def of(data: Dataset, state: str) -> "Measuring":
+        looseness = data.column(looseness_of(state)) if looseness_of(state) in data.annotations else None
+        return Measuring(known_sds(data, state), looseness, window_length(data, state))
+
+    def relative_sds(self, values: Tensor, gains: Tensor) -> Tensor:
+        """(rows,): over the noise of the true measurements. The `gains` lead from the `values` to the user's units."""
+        if self.looseness is None:
+            return relative_sds(values, self.sds / gains)
+        is_true = self.looseness.isnan()
+        return relative_sds(values.where(is_true, torch.nan), self.sds / gains).where(is_true, self.looseness)
