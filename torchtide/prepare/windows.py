@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import torch
 
-from torchtide.data.records import Dataset, Record, tidy
+from torchtide.data.records import Dataset, Record, bound_of, tidy
 from torchtide.errors import InputError, shorten
 from torchtide.prepare.error_bars import state_called
 
@@ -17,9 +17,12 @@ def window_of(column: str) -> str:
     return f"window of {column}"
 
 
-def _moved(record: Record, columns: list[int], earlier: float, step: float) -> Record:
-    """With these columns of its table at earlier times: in a row that is there already, or else in a new one."""
-    table, rows = record.table, record.table[:, columns[0]].isfinite()
+def _moved(record: Record, columns: list[int], values_in: list[int], earlier: float, step: float) -> Record:
+    """With these columns of its table at earlier times: in a row that is there already, or else in a new one.
+
+    Only the rows that have one of the columns `values_in` are kept.
+    """
+    table, rows = record.table, record.table[:, values_in].isfinite().any(1)
     times, values = record.times[rows] - earlier, table[rows][:, columns]
     table[:, columns] = torch.nan
     places = torch.searchsorted(record.times, times - _SAME_TIME * step).clamp_max(len(table) - 1)
@@ -46,7 +49,8 @@ def with_windows(data: Dataset, windows: Mapping[str, float]) -> Dataset:
         data = replace(data, records=tuple(records), annotations=(*data.annotations, window_of(state)))
         own = [k for k, name in enumerate(data.columns) if name == state or name.endswith(f" of {state}")]
         note = f"Took {state} as the mean over the {length:g} before each time, and put it at the middle of that."
-        records = (_moved(record, own, length / 2, data.step) for record in data.records)
+        values_in = [k for k in own if data.columns[k] in (state, bound_of(state))]
+        records = (_moved(record, own, values_in, length / 2, data.step) for record in data.records)
         data = replace(data, records=tuple(records), notes=(*data.notes, note))
     return data
 
