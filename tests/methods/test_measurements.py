@@ -3,6 +3,7 @@
 from functools import cache
 
 import numpy as np
+import pytest
 import torch
 from scipy.signal import lfilter
 
@@ -59,3 +60,19 @@ def test_the_bounds_of_a_clipped_target_sharpen_its_link():
     assert (bounded["source"], bounded["target"]) == ("a", "b")
     assert within_four_sds(bounded["mean_lag"], 7 + 1 / np.expm1(1 / 3))
     assert bounded["mean_lag"]["sd"] < dropped["mean_lag"]["sd"]
+
+
+def hutchinson_means(rows, every, seed):
+    """Over so many of the fine `rows`, with an error of 1%."""
+    x, ends = hutchinson(), np.arange(rows, 3001, every)
+    areas = np.r_[0, np.cumsum(x[1:] + x[:-1]) / 2]
+    errors = np.exp(0.01 * np.random.default_rng(seed).standard_normal(len(ends)))
+    return {"t": ends / 100, "x": (areas[ends] - areas[ends - rows]) / rows * errors}
+
+
+@pytest.mark.parametrize("every", [10, 25])
+def test_an_equation_reads_the_mean_over_a_window(every):
+    """The level at the middle of each window would put the estimates many sds off."""
+    posterior = torchtide.fit(hutchinson_means(50, every, 3), window={"x": 0.5}, **HUTCHINSON)
+    rows = [posterior.delays["tau"], *selected(posterior).values()]
+    assert all(within_four_sds(row, true) and row["sd"] < 0.003 for row, true in zip(rows, (1, 1.8, -1.8), strict=True))

@@ -1,5 +1,6 @@
 """The measurement model y = B z + noise, on the scale where the noise is even."""
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -11,6 +12,8 @@ from torchtide.data.records import Record
 from torchtide.engine.path.grid import POINTS, Grid, Stencil
 from torchtide.prepare.scales import Scale
 
+_GAUSS = ((-(0.15**0.5), 5 / 18), (0.0, 8 / 18), (0.15**0.5, 5 / 18))  # on a width of one; exact for a stencil
+
 
 def sample_stencil(grid: Grid, records: Sequence[Record]) -> Stencil:
     """B, for the rows of all records."""
@@ -18,39 +21,94 @@ def sample_stencil(grid: Grid, records: Sequence[Record]) -> Stencil:
     return grid.centred(first, torch.cat([r.times - r.times[0] for r in records]) / grid.step)
 
 
-def _innovations(grid: Grid, stencil: Stencil, values: Tensor, memory: float) -> tuple[Stencil, Tensor, float]:
+def _places(stencil: Stencil) -> Tensor:
+    return (stencil.weights * stencil.index).sum(1)
+
+
+def _widths(grid: Grid, stencil: Stencil, windows: Sequence[float]) -> Tensor:
+    """(rows, states), in nodes: as much of each window as lies within the stencil of its row."""
+    offsets = _places(stencil) - stencil.index[:, 0]
+    room = 2 * offsets.minimum(POINTS - 1 - offsets).clamp_min(0)
+    return room[:, None].minimum(offsets.new_tensor(windows) / grid.step)
+
+
+def _mean_weights(grid: Grid, offsets: Tensor, widths: Tensor) -> Tensor:
+    """(rows, POINTS, states): of a stencil's nodes, for the means over `widths` about these `offsets`."""
+    return torch.stack([share * grid.weights_at(offsets[:, None] + at * widths) for at, share in _GAUSS]).sum(0).mT
+
+
+def _read(index: Tensor, taps: Tensor, path: Tensor) -> Tensor:
+    return (path[index] * taps).sum(1)
+
+
+def beyond_the_stencil(grid: Grid, stencil: Stencil, window: float, scale: Scale, path: Tensor) -> Tensor:
+    """(rows,): what the means over a window show of a `path`, (nodes, 1), beyond what B reads of it.
+
+    B is linear and banded. So it lacks the ends of a long window, and on the log scale it gives the geometric mean.
+    A window that reaches out of its record is judged at the nearest place where it does not.
+    """
+    first, width = grid.first[stencil.index[:, 0]], window / grid.step
+    last = grid.count[first] - 1
+    places = (_places(stencil) - first).clamp_min(width / 2).minimum(last - width / 2)
+    means, panels = path.new_zeros(len(places), 1), math.ceil(width)
+    for panel in range(panels):
+        for at, share in _GAUSS:
+            position = (places + width * ((panel + 0.5 + at) / panels - 0.5)).clamp_min(0).minimum(last)
+            means += share / panels * scale.restore(grid.centred(first, position)(path))
+    there = grid.centred(first, places.clamp_min(0))
+    taps = _mean_weights(grid, _places(there) - there.index[:, 0], _widths(grid, stencil, [window]))
+    return (scale.standardise(means) - _read(there.index, taps, path))[:, 0]
+
+
+def _innovations(
+    grid: Grid, stencil: Stencil, taps: Tensor, widths: Tensor | None, values: Tensor, memory: float
+) -> tuple[Tensor, Tensor, float]:
     """Each row less what the one before predicts of its noise, which leaves independent noise of the same sd."""
-    places, first = (stencil.weights * stencil.index).sum(1), stencil.index[:, 0]
+    places, first = _places(stencil), stencil.index[:, 0]
     gaps, seen = places - places.roll(1), values.isfinite()
     linked = (gaps > 1e-6) & (gaps < 1.5) & (grid.record[first] == grid.record[first].roll(1))
     linked &= (seen == seen.roll(1, 0)).all(1)
     share = (memory ** (gaps / gaps[linked].median()).clamp_min(0.1)).where(linked, 0.0)[:, None]
     gain = (1 - share.square()).rsqrt()
-    before = grid.weights_at((places.roll(1) - first).where(linked, 0.0))
+    offsets = (places.roll(1) - first).where(linked, 0.0)
+    before = grid.weights_at(offsets)[..., None] if widths is None else _mean_weights(grid, offsets, widths.roll(1, 0))
     rows = (values - share * values.roll(1, 0).nan_to_num(0)) * gain
-    return Stencil(stencil.index, (stencil.weights - share * before) * gain), rows, float((gain.log() * seen).sum())
+    return (taps - share[..., None] * before) * gain[..., None], rows, float((gain.log() * seen).sum())
 
 
 class Observations:
     """B'B, B'y and y'y for each state. After this, nothing costs anything in the number of samples."""
 
     def __init__(
-        self, grid: Grid, stencil: Stencil, values: Tensor, weights: Tensor | float = 1.0, memory: float = 0.0
+        self,
+        grid: Grid,
+        stencil: Stencil,
+        values: Tensor,
+        weights: Tensor | float = 1.0,
+        memory: float = 0.0,
+        windows: Sequence[float] = (),
     ) -> None:
-        """`memory` is the correlation of the noise over the usual time between samples."""
+        """`memory` is the correlation of the noise over the usual time between samples.
+
+        Each state's values are means over its one of the `windows`, about their times.
+        """
         self.stencil, self.values, self.weights, self.memory, seen = stencil, values, weights, memory, values.isfinite()
-        self.log_jacobian = 0.0
+        self.log_jacobian, self.windows = 0.0, (*windows, *[0.0] * (values.shape[1] - len(windows)))
+        taps, widths = stencil.weights[..., None], _widths(grid, stencil, self.windows) if any(windows) else None
+        if widths is not None:
+            taps = _mean_weights(grid, _places(stencil) - stencil.index[:, 0], widths)
+        self._taps = taps
         if memory:
-            stencil, values, self.log_jacobian = _innovations(grid, stencil, values, memory)
+            taps, values, self.log_jacobian = _innovations(grid, stencil, taps, widths, values, memory)
         values, states = torch.where(seen, values, 0.0), values.shape[1]
-        self._rows = stencil, values, seen * weights
+        self._rows = taps, values, seen * weights
         self.count, self.energy = seen.sum(0, dtype=values.dtype), (weights * values.square()).sum(0)
         self.moment = values.new_zeros(grid.size, states)
         self.band = values.new_zeros(grid.size, POINTS, states)  # B'B[j, j - POINTS + 1 + k]
         for k in range(POINTS):
-            nodes, weight = stencil.index[:, k], stencil.weights[:, k, None] * seen * weights
+            nodes, weight = stencil.index[:, k], taps[:, k] * seen * weights
             self.moment.index_add_(0, nodes, weight * values)
-            self.band[:, POINTS - 1 - k :].index_add_(0, nodes, stencil.weights[:, : k + 1, None] * weight[:, None])
+            self.band[:, POINTS - 1 - k :].index_add_(0, nodes, taps[:, : k + 1] * weight[:, None])
         above = [pad(self.band[k:, POINTS - 1 - k], (0, 0, 0, k)) for k in range(1, POINTS)]
         full = [*self.band.unbind(1), *above]
         self._full = torch.stack(full, -1)
@@ -61,9 +119,13 @@ class Observations:
     @cached_property
     def jitter(self) -> float:
         """By how many nodes the time between samples usually varies; zero for even times, even with some gaps."""
-        gaps = (self.stencil.weights * self.stencil.index).sum(1).diff()
+        gaps = _places(self.stencil).diff()
         usual = 2 * float((gaps - gaps.median()).abs().median())
         return usual if usual > 1e-6 else 0.0
+
+    def read(self, path: Tensor) -> Tensor:
+        """B path: (nodes, states) -> (rows, states)."""
+        return _read(self.stencil.index, self._taps, path)
 
     def times(self, paths: Tensor) -> Tensor:
         """B'B paths, for paths of shape (members, nodes, states, columns)."""
@@ -79,9 +141,9 @@ class Observations:
 
     def squared_errors(self, path: Tensor) -> Tensor:
         """(nodes, states): those of the samples, each at its nearest node."""
-        stencil, values, weights = self._rows
-        nodes = stencil.index.gather(1, stencil.weights.abs().argmax(1, True))[:, 0]
-        return torch.zeros_like(path).index_add_(0, nodes, (values - stencil(path)).square() * weights)
+        (taps, values, weights), index = self._rows, self.stencil.index
+        nodes = index.gather(1, taps[..., 0].abs().argmax(1, True))[:, 0]
+        return torch.zeros_like(path).index_add_(0, nodes, (values - _read(index, taps, path)).square() * weights)
 
     def misfit(self, path: Tensor) -> tuple[Tensor, Tensor]:
         """With e = y - B z: e'e as (members, states), and B'e."""

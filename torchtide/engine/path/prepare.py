@@ -139,10 +139,11 @@ def _join(data: Dataset, records: Sequence[Record], parts: list[Smooth]) -> Smoo
     outliers, dof = join(lambda p: p.outliers[:, None], 1), join(lambda p: p.fit.fitted_dof)
     values = join(lambda p: p.fit.problem.observations.values, 1)
     weights = join(lambda p: p.fit.problem.observations.weights * torch.ones_like(values[:, :1]), 1)
+    windows = [part.fit.problem.observations.windows[0] for part in parts]
     problem = Problem(
         grid,
         scale,
-        Observations(grid, sample_stencil(grid, records), values, weights),
+        Observations(grid, sample_stencil(grid, records), values, weights, windows=windows),
         point,
         dof,
         motion(grid, path),
@@ -175,7 +176,9 @@ def with_hidden(problem: Problem, levels: Tensor, log: Sequence[bool], dof: Tens
         path, pad(smooth.log_noise, (0, count), value=float(smooth.log_noise.max())), forcing, 0 * path, coloured=True
     )
     weights = pad(old.weights * torch.ones_like(old.values), (0, count))
-    observations = Observations(grid, old.stencil, pad(old.values, (0, count), value=torch.nan), weights)
+    observations = Observations(
+        grid, old.stencil, pad(old.values, (0, count), value=torch.nan), weights, windows=old.windows
+    )
     return replace(
         problem,
         scale=scale,
@@ -258,7 +261,9 @@ def with_slow_sensor(problem: Problem, memory: float) -> Problem:
     old = problem.observations
     if memory == old.memory:
         return problem
-    return replace(problem, observations=Observations(problem.grid, old.stencil, old.values, old.weights, memory))
+    return replace(
+        problem, observations=Observations(problem.grid, old.stencil, old.values, old.weights, memory, old.windows)
+    )
 
 
 def as_model(problem: Problem, other: Problem) -> Problem:

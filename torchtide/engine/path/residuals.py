@@ -18,7 +18,7 @@ def holds_a_pattern(fit: Fit) -> Tensor:
     suspect, observations = misses_signal(fit), fit.problem.observations
     if not suspect.any():
         return suspect
-    errors = observations.values - observations.stencil(Flow(Batch.of(fit.problem, [fit.point])).measured[0])
+    errors = observations.values - observations.read(Flow(Batch.of(fit.problem, [fit.point])).measured[0])
     errors = (errors * observations.weights**0.5).T
     for state in suspect.nonzero()[:, 0].tolist():
         own = errors[state, errors[state].isfinite()]

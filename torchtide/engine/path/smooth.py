@@ -17,7 +17,7 @@ from torchtide.data.spectrum import whittaker
 from torchtide.engine.path.counts import Working, working_values
 from torchtide.engine.path.forcing import Forcing
 from torchtide.engine.path.grid import Grid, Stencil
-from torchtide.engine.path.observations import Observations, noise_in_user_units, sample_stencil
+from torchtide.engine.path.observations import Observations, beyond_the_stencil, noise_in_user_units, sample_stencil
 from torchtide.engine.path.problem import MIN_LOG_NOISE, Point, Problem
 from torchtide.engine.path.refine import Fit, refine
 from torchtide.errors import InputError
@@ -30,6 +30,7 @@ from torchtide.prepare.scales import LOG_SCALE_MARGIN, Scale, log_offsets, make_
 from torchtide.terms.library import Library
 
 _MOST_TURN = 0.4  # radians of the motion between two nodes: some 16 nodes in a cycle
+_WIDEST_WINDOW = 4  # nodes that one stencil can average over; finer detail hardly shows in a mean
 _PLAIN = Measuring()
 
 
@@ -119,14 +120,14 @@ def smooth_on(
 ) -> Smooth:
     """Fit `values`, the rows of all records, on one grid and scale; refit while the outliers change."""
     stencil: Stencil = sample_stencil(grid, records)
-    standard, gains = scale.standardise(values), scale.gain(values).expand_as(values)
-    known = measuring.sds / gains
+    read, gains = scale.standardise(values), scale.gain(values).expand_as(values)
+    known, window, standard = measuring.sds / gains, measuring.window, read
     point = _first_point(grid, records, standard.masked_fill(outliers, torch.nan))
     point = replace(start, path=point.path, rounding=point.rounding) if start else point
     for attempt in range(4):
         kept = standard.masked_fill(outliers, torch.nan)
         shape = measuring.relative_sds(kept, gains)
-        observations = Observations(grid, stencil, kept[:, None], shape[:, None] ** -2)
+        observations = Observations(grid, stencil, kept[:, None], shape[:, None] ** -2, windows=[window])
         problem = Problem(
             grid,
             scale,
@@ -140,11 +141,13 @@ def smooth_on(
         if (refined := refine(problem, [point], tolerance=0.5)[0]) is None:
             raise InputError("No smooth path fits the data: check the time column and the values.")
         fit = refined
-        errors = standard - stencil(fit.point.path)[:, 0]
+        errors = standard - observations.read(fit.point.path)[:, 0]
         pulled = max(1 - float(fit.fitted_dof / observations.count), 0.05)  # a sample draws the path toward itself
         found = outliers_among(standard, errors.where(outliers, errors / pulled), table_of(records), known)
-        if attempt == 3 or torch.equal(found, outliers):
+        if attempt == 3 or (torch.equal(found, outliers) and not window):
             break
+        if window:
+            standard = read - beyond_the_stencil(grid, stencil, window, scale, fit.point.path)
         outliers, point = found, fit.point
     used = values[values.isfinite() & ~outliers]
     jacobian = float(scale.gain(used).expand(used.shape).log().sum()) + len(used) * math.log(2 * math.pi) / 2
@@ -179,7 +182,8 @@ def smooth(
     wild = wild_values(values, table_of(records))
     tame = values.masked_fill(wild, torch.nan)
     scale = make_scale(tame, scale_choice == "log")
-    grid = Grid(records, guess_step(records, scale.standardise(tame), sample_step))
+    least = measuring.window / _WIDEST_WINDOW
+    grid = Grid(records, max(guess_step(records, scale.standardise(tame), sample_step), least))
     best = smooth_on(records, values, grid, scale, wild, measuring)
     clean = max(best.fit.point.log_noise, best.fit.point.forcing.log_sd - 2) < MIN_LOG_NOISE + 1
     to_beat, read = best.log_evidence, values
@@ -197,7 +201,7 @@ def smooth(
         step = step_for(records, float(best.fit.fitted_dof), float(point.log_noise), sample_step, radian)
         if scale_choice == "auto" and best.scale.any_log:  # equations may yet prefer the linear scale, on these nodes
             step = min(step, grid.step)
-        if 0.85 < step / best.grid.step < 1.3:
+        if 0.85 < (step := max(step, least)) / best.grid.step < 1.3:
             break
         best = smooth_on(records, values, Grid(records, step), best.scale, best.outliers, measuring)
     return best
