@@ -76,3 +76,21 @@ def test_an_equation_reads_the_mean_over_a_window(every):
     posterior = torchtide.fit(hutchinson_means(50, every, 3), window={"x": 0.5}, **HUTCHINSON)
     rows = [posterior.delays["tau"], *selected(posterior).values()]
     assert all(within_four_sds(row, true) and row["sd"] < 0.003 for row, true in zip(rows, (1, 1.8, -1.8), strict=True))
+
+
+LOGISTIC = {
+    "equations": {"x": "r*x*(1 - x_tau)"},
+    "parameters": {"r": [1, 2.5], "tau": [0.5, 1.5]},
+    "history": {"x": 0.5},
+}
+
+
+def test_a_model_file_takes_the_settings_for_windows_and_known_errors():
+    columns = {name: values[:40] for name, values in hutchinson_means(100, 25, 4).items()}
+    columns["bar"] = 0.01 * columns["x"]
+    posterior = torchtide.fit(columns, model=LOGISTIC, window={"x": 1}, sd={"x": "bar"}, draws=100)
+    for name, true in (("tau", 1), ("r", 1.8)):
+        assert within_four_sds(row := posterior.parameters[name], true) and row["sd"] < 0.005
+    assert posterior.to_dict()["model"]["observe"] == {"x": {"sd": "bar", "window": 1}}
+    with pytest.raises(torchtide.InputError, match="differs from the model's observe.x.sd"):
+        torchtide.fit(columns, model=LOGISTIC | {"observe": {"x": {"sd": 0.1}}}, sd={"x": 0.2})

@@ -105,7 +105,9 @@ def read_new(run: Run, source: Any) -> Dataset:
     optional = {*Event, *(side(name) for name in old.states for side in (limit_side, far_limit, known_sd, bound_of))}
     for name in (name for name in old.annotations if name not in new.annotations and name not in optional):
         raise InputError(f"The new record lacks the column {name}, or it changes within a record.")
-    new = as_measured(run.model.doses, run.model.start, new.with_roles(old.states, old.inputs, annotations, True))
+    new = as_measured(
+        run.model.doses, run.model.start, run.model.window, new.with_roles(old.states, old.inputs, annotations, True)
+    )
     is_regular = not (run.model.doses or run.model.population)
     sampled = replace(check(new, least_rows=1), records=tuple(map(tidy, new.records)))  # without a model's start
     notes = _notes_on_the_clock(run, sampled if is_regular else new, is_regular)

@@ -50,8 +50,8 @@ def _annotations(file: ModelFile, data: Dataset, columns: list[str]) -> list[str
     return list(dict.fromkeys([*needed, *limits, *events, *covariates]))
 
 
-def as_measured(doses: Sequence[Dose], start: float | None, data: Dataset) -> Dataset:
-    """Each record from the model's start. A row with a dose measures nothing."""
+def as_measured(doses: Sequence[Dose], start: float | None, window: float, data: Dataset) -> Dataset:
+    """Each record from the model's start, or else its first window's. A row with a dose measures nothing."""
     records = []
     for record in data.records:
         dosed = record.table[:, [data.columns.index(dose.amount) for dose in doses]].nan_to_num(0).any(1)
@@ -60,6 +60,8 @@ def as_measured(doses: Sequence[Dose], start: float | None, data: Dataset) -> Da
                 f"The dose at time {float(early[0]):g} comes before the model's start, {start:g}: start earlier."
             )
         record = replace(record, states=record.states.masked_fill(dosed[:, None], torch.nan))
+        if window and start is None and len(measured := record.times[record.states.isfinite().any(1)]):
+            record = record.from_time(float(measured[0]) - window)
         records.append(record if start is None else record.from_time(start))
     return replace(data, records=tuple(records))
 
@@ -71,7 +73,7 @@ def _check_readings(file: ModelFile, data: Dataset) -> None:
             raise InputError(f"{key}.sd is {reading.sd}, which is empty or not positive in a row that is measured.")
         if reading.law in noise.COUNTS and limit_side(reading.column) in data.annotations:
             raise InputError(f"{key}.noise is {reading.law}, but counts cannot lie beyond a limit.")
-        if reading.summed and any(record.states[0, index].isfinite() for record in data.records):
+        if reading.summed and not reading.window and any(record.states[0, index].isfinite() for record in data.records):
             raise InputError(f"{key}.sum needs a start that is before the first value: give the key start.")
 
 
@@ -103,6 +105,6 @@ def choose_columns(content: Mapping[str, Any], data: Dataset) -> tuple[ModelFile
     notes += [Caution(f"{name} is taken for an unknown: did you mean {spare[name.lower()]}?") for name in slips]
     summed = any(reading.summed for reading in file.readings.values())  # then an empty row still ends an interval
     data = data.with_roles(columns, inputs, aside, keep_empty=summed or bool(file.doses))
-    data = as_measured(file.doses, file.start, replace(data, notes=(*data.notes, *notes)))
+    data = as_measured(file.doses, file.start, file.window, replace(data, notes=(*data.notes, *notes)))
     _check_readings(file, check(data))
     return file, data

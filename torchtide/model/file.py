@@ -4,7 +4,7 @@ import difflib
 import math
 import re
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from torchtide.errors import MAX_MODEL_DELAYS, MAX_STATES, InputError, shorten
@@ -43,6 +43,10 @@ class ModelFile:
     start: float | None
     doses: tuple[Dose, ...]
     bends: tuple[str, ...] = ()  # the unknown functions that have neither a level nor a slope
+
+    @property
+    def window(self) -> float:
+        return max((reading.window for reading in self.readings.values()), default=0.0)
 
     @property
     def calls(self) -> dict[str, Node]:
@@ -173,7 +177,7 @@ def _reading(
     column: str, section: dict[str, Any], names: _Names, lags: tuple[Lag, ...], states: Collection[str]
 ) -> Reading:
     key = f"observe.{column}"
-    keys = _section({key.rpartition(".")[2]: section[column]}, key, ("mean", "noise", "sd", "sum"))
+    keys = _section({key.rpartition(".")[2]: section[column]}, key, ("mean", "noise", "sd", "sum", "window"))
     if (law := str(keys.get("noise") or "")) and law not in LAWS:
         raise _error(f"{key}.noise", f"is the unknown law {shorten(law)}{likely(law, LAWS)}")
     if "mean" not in keys and column not in names.variables:
@@ -188,7 +192,14 @@ def _reading(
     if (summed := str(keys.get("sum", False)).lower()) not in ("true", "false", "yes", "no"):
         raise _error(f"{key}.sum", f"must be true or false, not {shorten(keys['sum'])}")
     sd = float(sd) if _is_number(sd) else sd and str(sd)
-    return Reading(column, mean, law or ("normal" if sd else ""), sd, summed in ("true", "yes"))
+    reading = Reading(column, mean, law or ("normal" if sd else ""), sd, summed in ("true", "yes"))
+    if (window := keys.get("window")) is None:
+        return reading
+    if not _is_number(window) or float(window) <= 0 or reading.summed:
+        raise _error(f"{key}.window", "must be a positive number, and does not go with sum")
+    return replace(
+        reading, mean=Node("/", (mean, Node("number", number=float(window)))), summed=True, window=float(window)
+    )
 
 
 def _dose(state: str, section: dict[str, Any], names: _Names) -> Dose:
@@ -293,6 +304,8 @@ def parse_model(content: Mapping[str, Any], columns: Collection[str]) -> ModelFi
         tuple(_dose(state, doses, names) for state in doses),
         tuple(name for name, kind in functions.items() if kind == BEND),
     )
+    if len({reading.window for reading in file.readings.values() if reading.summed}) > 1:
+        raise _error("observe", "may have sums, or else windows of one length")
     _check_functions(file, functions)
     _check_names(file, parameters, columns)
     return file

@@ -66,6 +66,12 @@ class Reading:
     sd: str | float | None = None  # of the noise, where it is known: a column or a number
     summed: bool = False  # whether a value is the integral of the mean since the row before
     floor: float = 0.0  # of combined noise: the level at which its two parts are equal
+    window: float = 0.0  # if any, the integral covers this time before each row instead, and `mean` is divided by it
+
+    @property
+    def extent(self) -> str:
+        """Of a sum, in words."""
+        return f"over the last {self.window:g}" if self.window else "since the row before"
 
 
 class Dose(NamedTuple):
@@ -137,6 +143,11 @@ class Model:
         """As users see a constant: k[NAME] is its value in the record called NAME."""
         plain, _, number = name.partition("[")
         return f"{plain}[{self.record_names[int(number[:-1]) - 1]}]" if number and self.record_names else name
+
+    @property
+    def window(self) -> float:
+        """The one that its columns of means share; zero if it has none."""
+        return max((reading.window for reading in self.readings), default=0.0)
 
     def start_of(self, first_time: Any) -> float:
         return float(first_time if self.start is None else self.start)

@@ -226,7 +226,7 @@ class Simulation:
     def _summed(
         self, times: Tensor, start: float, step: float, solve: Callable[[Tensor], Tensor], since: Tensor | None
     ) -> tuple[Tensor, Tensor]:
-        since = times - self.model.interval if since is None else since
+        since = times - self.model.interval if since is None or self.model.window else since
         count = math.ceil(float((times - since).max()) / step) + 1  # panels, each with Gauss's two points
         places = times.new_tensor([(k + 0.5 + side / 12**0.5) / count for k in range(count) for side in (-1, 1)] + [1])
         at, rows = torch.lerp(since[:, None], times[:, None], places).unique(return_inverse=True)

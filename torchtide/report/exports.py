@@ -72,7 +72,7 @@ def to_sympy(run: Run) -> dict[str, Any]:
     }
     for reading in readings:
         mean, name = expression(reading.mean), reading.column + ("_measured" if reading.column in rates else "")
-        found[name] = sympy.Function("sum_since_the_row_before")(mean) if reading.summed else mean
+        found[name] = sympy.Function(f"sum {reading.extent}".replace(" ", "_"))(mean) if reading.summed else mean
     return found
 
 

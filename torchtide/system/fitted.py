@@ -247,7 +247,7 @@ class FittedSystem:
         for reading in self.model.readings:
             if reading.summed or reading.mean != tree.variable(reading.column):
                 mean = tree.spell(self.library.named(reading.mean))
-                texts[reading.column] = f"the sum of {mean} since the row before" if reading.summed else mean
+                texts[reading.column] = f"the sum of {mean} {reading.extent}" if reading.summed else mean
         return texts
 
 
