@@ -100,6 +100,7 @@ def rival_of(run: Run, number: Any) -> Run:
     rival = parameters.with_parameters(rival) if run.is_given else rival
     result = rival.result
     result.alternatives = [alternative | {"probability": 1.0}]
+    result.links = [link for link in result.links if link["target"] in run.data.inputs]  # the others are derived anew
     result.sensitivity, result.description, result.verdict_note = None, None, ""
     result.warnings = [
         f"This is alternative {number} of a fit, in which it has the probability {alternative['probability']:.3f}. "
