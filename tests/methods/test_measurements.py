@@ -94,3 +94,19 @@ def test_a_model_file_takes_the_settings_for_windows_and_known_errors():
     assert posterior.to_dict()["model"]["observe"] == {"x": {"sd": "bar", "window": 1}}
     with pytest.raises(torchtide.InputError, match="differs from the model's observe.x.sd"):
         torchtide.fit(columns, model=LOGISTIC | {"observe": {"x": {"sd": 0.1}}}, sd={"x": 0.2})
+
+
+def test_a_dead_time_allows_for_a_step_between_uneven_samples_unless_its_time_is_logged():
+    rng = np.random.default_rng(5)
+    times = np.sort(np.r_[rng.uniform(0, 14.5, 15), rng.uniform(16, 60, 45)])
+
+    def fitted(times, u):
+        y = -2 * np.expm1(-(times - 15 - 3).clip(0) / 5) + 0.02 * rng.standard_normal(len(times))
+        posterior = torchtide.fit({"t": times, "u": u, "y": y}, inputs=["u"], draws=100)
+        assert len(posterior.rival(0).links) == 1
+        return posterior.delays["tau"], any("steps between uneven samples" in text for text in posterior.warnings)
+
+    delay, is_said = fitted(times, 1.0 * (times > 15))
+    assert is_said and delay["mean"] < 2.2 and 3 < delay["hi"] < 4.5
+    delay, is_said = fitted(np.insert(times, 15, [15, 15]), 1.0 * (np.arange(62) > 15))
+    assert not is_said and within_four_sds(delay, 3) and delay["hi"] - delay["lo"] < 0.7
