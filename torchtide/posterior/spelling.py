@@ -38,7 +38,7 @@ def with_interval(value: float, row: Mapping[str, Any]) -> str:
     if not _known(row["lo"]) or not _known(row["hi"]):
         return f"{rounded(value, math.inf)} ({interval(row)})"
     return (
-        f"{rounded(value, (row['hi'] - row['lo']) / 4)} ({interval(row)})" if row["hi"] > row["lo"] else f"{value:.6g}"
+        f"{rounded(value, (row['hi'] - row['lo']) / 4)} ({interval(row)})" if row["hi"] > row["lo"] else f"{value:z.6g}"
     )
 
 

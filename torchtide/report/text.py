@@ -188,7 +188,7 @@ def _notation(result: Result, printed: str) -> list[str]:
     if "'" in printed:
         sentences.append("A prime is a derivative by time.")
     if free := dict.fromkeys(re.findall(r"\b(curve|bend)\d*\(", printed)):
-        sentences.append(f"The function {' or '.join(free)}() has no formula: the report draws it.")
+        sentences += [f"The function {name}() has no formula: the report draws it." for name in free]
     if "G(s)" in printed:
         about = "" if _is_linear(selected_rates(result), result) else " for small changes about the mean"
         sentences.append(f"G(s) is the transfer function{about}.")

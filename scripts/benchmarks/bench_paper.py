@@ -7,13 +7,10 @@ Here the libraries are whole, and every setting is the default.
 
 import argparse
 import itertools
-import sys
 from pathlib import Path
 from statistics import median
 
-sys.path.insert(0, str(Path(__file__).parent / "benchmarks"))
-
-from harness import (  # noqa: E402
+from harness import (
     NOISES,
     PAPER_SYSTEMS,
     add_pool_options,
@@ -27,7 +24,7 @@ from harness import (  # noqa: E402
     print_row,
     recovery_trial,
 )
-from torchtide.systems import SYSTEMS  # noqa: E402
+from torchtide.systems import SYSTEMS
 
 PUBLISHED = {
     "exponential": (3.7e-5, 2e-4, 7.1e-4, 1e-3),
