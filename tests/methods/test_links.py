@@ -89,6 +89,22 @@ def test_a_valve_between_two_tanks_in_steps_passes_on_no_input(monkeypatch):
     assert links.keys() == {("a", "b"), ("b", "a"), ("valve", "a"), ("valve", "b"), ("feed", "b")}
 
 
+def test_chains_go_on_until_two_sources_that_stand_in_for_each_other_have_changed_places():
+    rng = np.random.default_rng(3)  # on which the first 60 sweeps leave an R-hat of 1.7
+    shared = rng.normal(size=303)
+    a, b = shared[3:] + 0.3 * rng.normal(size=(2, 300))
+    table = {
+        "t": np.arange(300.0),
+        "a": a,
+        "b": b,
+        "c": 0.4 * shared[:-3] + rng.normal(size=300),
+        "d": rng.normal(size=300),
+    }
+    posterior = torchtide.fit(table, draws=200)
+    into = [link["probability"] for link in posterior.links if link["target"] == "c" and link["source"] in "ab"]
+    assert posterior.to_dict()["diagnostics"]["rhat"] < 1.1 and sum(into) == pytest.approx(1, abs=0.15)
+
+
 def test_empty_cells_and_wild_values_change_no_link():
     columns, rng = coupled(CHAIN, seed=3), np.random.default_rng(3)
     for name in "abcd":
@@ -165,7 +181,9 @@ def test_the_visits_of_the_sampler_match_exact_enumeration():
         prior = stats.betabinom(2, 1, 2).logpmf(sum(present)) - np.log(math.comb(2, sum(present)))
         mass[present] = np.logaddexp(mass[present], evidence + prior + first_prior + second_prior)
     exact = np.exp(mass - mass.max()) / np.exp(mass - mass.max()).sum()
-    visits = gibbs.sample(rng, best.context, [table], {}, 16, 300, lambda _: None)[0][..., places].flatten(0, 1) > 0
+    visits = (
+        gibbs.sample(rng, best.context, [table], {}, 16, 300, [1], lambda _: None)[0][..., places].flatten(0, 1) > 0
+    )
     counted = np.histogram2d(*visits.double().numpy().T, bins=2, range=[(0, 1)] * 2)[0] / len(visits)
     assert exact.max() < 0.9 and counted == pytest.approx(exact, abs=0.03)
 

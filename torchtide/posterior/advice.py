@@ -3,7 +3,6 @@
 import math
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 from torchtide.posterior.explanations import NO_MECHANISM
 from torchtide.posterior.result import Result
@@ -135,18 +134,19 @@ def _of_a_discovery(result: Result, autocorrelated: list[str], white: list[str])
     return warnings
 
 
-def _of_the_draws(diagnostics: Mapping[str, Any], count: int) -> list[str]:
-    if not has_not_converged(diagnostics, count):
+def _of_the_draws(result: Result, count: int) -> list[str]:
+    if not has_not_converged(diagnostics := result.diagnostics, count):
         return []
     size = f"effective sample size {diagnostics['ess']:.0f}"
+    simpler = "narrower ranges" if result.model else "fewer series" if result.is_network else "fewer terms"
     if diagnostics["sampler"] in CHAINS:
         return [
-            f"The chains have not mixed (R-hat {diagnostics['rhat']:.2f}, {size}), so the intervals are unreliable, "
-            "and no probability is given as certain. Try --sweeps 1000, fewer terms, or narrower priors."
+            f"The chains have not mixed (R-hat {diagnostics['rhat']:.2f}, which should be near 1; {size}), so the "
+            f"intervals are unreliable, and no probability is given as certain. Try --sweeps 2000, or {simpler}."
         ]
     return [
-        f"The sampler did not converge ({size}), so the intervals are unreliable, and no probability is given as "
-        "certain. Try fewer terms, or narrower priors."
+        f"The sampler did not converge ({size} of {count}), so the intervals are unreliable, and no probability is "
+        f"given as certain. Try {simpler}."
     ]
 
 
@@ -169,7 +169,7 @@ def _merged(warnings: Sequence[str], states: Sequence[str]) -> list[str]:
 def warnings_for(result: Result, autocorrelated: list[str], white: list[str], draws: int) -> list[str]:
     """`autocorrelated` names the states with such residuals, and `white` those whose forcing has no memory."""
     warnings = [] if result.model or result.is_network else _of_a_discovery(result, autocorrelated, white)
-    warnings = _merged(warnings, list(result.equations)) + _of_the_draws(result.diagnostics, draws)
+    warnings = _merged(warnings, list(result.equations)) + _of_the_draws(result, draws)
     if result.model and len(modes := result.alternatives) > 1 and modes[0]["probability"] < SURE:
         warnings.append(
             f"The model has {len(modes)} separate solutions, and the data do not decide among them. The table "

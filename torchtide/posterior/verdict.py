@@ -10,6 +10,7 @@ from torchtide.posterior.explanations import NO_MECHANISM, kind_of
 from torchtide.posterior.result import Result
 from torchtide.posterior.spelling import equation_text
 from torchtide.posterior.summary import SURE, alternative
+from torchtide.sampler.diagnostics import has_not_converged
 
 NEXT_EXPERIMENT = "To rank the experiments that could decide, run `torchtide design RUN` or call `design()`."
 
@@ -61,7 +62,9 @@ def judged(result: Result, outcome: Outcome, excitation: Excitation, checks: Che
     if result.model:
         return replace(result, verdict=verdict, verdict_note="Only the given model was fitted.")
     if result.is_network:
-        note = f"{result.library_note} {NEXT_EXPERIMENT * (verdict == UNDECIDED)}".strip()
+        # Without convergence, it may take more sweeps to decide and not more data.
+        needs_data = verdict == UNDECIDED and not has_not_converged(result.diagnostics, len(outcome.draws.noise))
+        note = f"{result.library_note} {NEXT_EXPERIMENT * needs_data}".strip()
         return replace(result, verdict=verdict, verdict_note=note)
     best = {bool(rival.component.delays): rival for rival in reversed(outcome.rivals)}
     lead = max((rival.log_evidence for rival in outcome.rivals), default=0.0)

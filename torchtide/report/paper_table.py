@@ -19,6 +19,8 @@ def _number(found: re.Match[str]) -> str:
 
 def _name(name: str) -> str:
     """Names are the user's own text, so each special character is escaped."""
+    if delay := re.fullmatch(r"tau(\d*)", name):
+        return rf"$\tau_{{{delay[1]}}}$" if delay[1] else r"$\tau$"
     return r" $\to$ ".join(part.translate(_ESCAPES) for part in name.split(" -> "))
 
 

@@ -31,9 +31,9 @@ Estimated = tuple[str, Mapping[str, Any], float | None]  # a name, its estimate,
 BASELINES = {"model": "this model", "last_value": "last value", "mean": "mean", "last_cycle": "last cycle repeated"}
 _SIGNS = {1: "+", -1: "-", 0: "both"}
 _LINK_COLUMNS = (
-    "The delay passes before the target starts to respond to its source. After a pulse in the source, the response is "
-    "largest at the peak and centred on the mean lag. The strength is the share of the target's one-step error "
-    "variance that the link removes."
+    "The delay passes before the target starts to respond to its source. After a pulse of one sample in the source, "
+    "the response is largest at the peak and centred on the mean lag. The strength is the share of the target's "
+    "one-step error variance that the link removes."
 )
 _PRINTED_LINKS, _FEW_SERIES = 20, 6
 _NOTABLE = 0.2  # the probability from which a link, or a term that is not selected, is listed
@@ -61,7 +61,9 @@ def link_rows(result: Result, most: int | None = None) -> list[list[str]]:
         timing = [rounded(delay["mean"], delay["sd"]), interval(delay)]
         if delay["lo"] == delay["hi"]:
             timing = [f"{delay['mean']:.4g}", "the same" if delay["hi"] else "at once"]
-        centre = rounded(lag["mean"], lag["sd"] or lag["mean"] / 30) if (lag := link.get("mean_lag")) else ""
+        # Feedback on itself comes round again and again, so its response has no telling centre.
+        lag = link.get("mean_lag") if link["source"] != link["target"] else None
+        centre = rounded(lag["mean"], lag["sd"] or lag["mean"] / 30) if lag else ""
         cells = [f"{link['probability']:.3f}", *timing, peak, centre, f"{link['strength']:.2f}", _SIGNS[link["sign"]]]
         rows.append([f"{link['source']} -> {link['target']}", *cells])
     return rows if len(rows) > 1 else [["No series drives another, or itself after a delay."]]
@@ -73,6 +75,11 @@ def network_lines(result: Result) -> list[str]:
         "can show."
         for group in result.common_drivers
     ]
+    likely = [link for link in result.links if link["probability"] > _NOTABLE]
+    if likely and (alone := [s for s in result.states if all(s not in (k["source"], k["target"]) for k in likely)]):
+        lines.append(f"No link was found for {', '.join(alone)}.")
+    if any(link["probability"] < SURE for link in likely):
+        lines.append(f"A link with a probability under {SURE} may be chance.")
     if (more := len(link_rows(result)) - 1 - _PRINTED_LINKS) > 0:
         lines.append(f"Another {more} weaker link(s) are in links.csv.")
     return lines
@@ -234,7 +241,7 @@ def holdout_line(state: str, score: Mapping[str, Any]) -> str:
 
 def noise_lines(result: Result) -> list[str]:
     memory = f" (correlated {result.noise_memory:g} from one sample to the next)" if result.noise_memory else ""
-    laws = {"normal": "", "lognormal": " (on average: it grows with the level, so the log scale was fitted)"}
+    laws = {"normal": "", "lognormal": " (on average; it is lognormal, so it grows with the level)"}
     return [
         f"{sd:.3g} in {state}{laws.get(law := result.noise_law[state], f' ({law})')}{memory}"
         for state, sd in result.noise.items()
@@ -319,7 +326,8 @@ def path_lines(result: Result) -> list[str]:
 def _of_a_network(result: Result) -> list[list[str]]:
     answer, *grounds = verdict(result)
     rows = link_rows(result, _PRINTED_LINKS)
-    noise = [noise_sentence(result)] * (len(result.states) <= _FEW_SERIES)
+    rough = "These are rough, since noise is hard to tell from the random forcing that every series has too."
+    noise = [f"{noise_sentence(result)} {rough}"] * (len(result.states) <= _FEW_SERIES)
     notes = [_LINK_COLUMNS * (len(rows) > 1), *network_lines(result), *grounds, *noise]
     return [wrapped([answer]), table(rows), wrapped([*notes, *stability_lines(result)])]
 

@@ -20,12 +20,14 @@ from torchtide.engine.linear.priors import SHAPES, Pair
 from torchtide.engine.linear.regression import Regression
 from torchtide.engine.linear.search import Found
 from torchtide.sampler import random
+from torchtide.sampler.diagnostics import NOT_MIXED, split_rhat
 
 CANDIDATES = 24  # delays of each source; the first are zero and the known ones
 _FEATURES = SHAPES[-1]
 _FINE = 32  # cells between two nodes, on which the strata are laid out
 _FLATTENING, _WIDENING = 0.4, 1.6  # the power of the scan; and the factor on the sd of a fitted delay
 _FROM_THE_PRIOR, _NEAR_THE_FIT = 0.15, 0.6  # shares of the candidates
+_SELDOM = 0.1
 
 Bars = dict[Pair, Tensor]  # by link, (sweeps, chains): the delay under which it is barred
 
@@ -192,16 +194,32 @@ def sample(
     bars: Bars,
     chains: int,
     sweeps: int,
+    thinnings: Sequence[int],
     tell: Callable[[Tensor], None],
 ) -> Tensor:
-    """(targets, sweeps, chains, sources), after the burn-in."""
-    batch, visits = Chains(context, tables, chains), []
+    """(targets, sweeps, chains, sources), after the burn-in.
+
+    Two links that stand in for each other change places only now and then. So while the chains disagree, they go on
+    with the next of the `thinnings`: so many sweeps for each that is kept.
+    """
+    batch = Chains(context, tables, chains)
     earliest = batch.gram.new_zeros(with_burn_in(sweeps), *batch.states.shape)
     for row, found in enumerate(table.found for table in tables):
         for place, source in enumerate(found.sources):
             if (bar := bars.get((context.prior.column_of(source), found.equation.target))) is not None:
                 earliest[:, row, :, place] = bar
-    for delays in earliest:
-        visits.append(batch.sweep(rng, delays))
-        tell(visits[-1])
-    return torch.stack(visits[-sweeps:], 1)
+    for thinning in thinnings:
+        visits = []
+        for delays in earliest:
+            visits.append([batch.sweep(rng, delays) for _ in range(thinning)][-1])
+            tell(visits[-1])
+        kept = torch.stack(visits[-sweeps:], 1)
+        if _have_mixed(kept):
+            break
+    return kept
+
+
+def _have_mixed(visits: Tensor) -> bool:
+    """A link that is seldom visited has too few visits to judge by."""
+    present = (visits > 0).permute(1, 2, 0, 3).flatten(2).double()
+    return bool((split_rhat(present) < NOT_MIXED)[present.mean((0, 1)) > _SELDOM].all())

@@ -16,6 +16,7 @@ from torchtide.sampler import random
 from torchtide.sampler.diagnostics import evenly_thinned
 
 SWEEPS = 60
+_THINNINGS = (1, 4, 16)  # the last is the budget of all batches together
 _BATCH = 10  # targets that are sampled together. It is fixed, so that the number of processes changes no result.
 
 
@@ -39,6 +40,8 @@ def sampled(
     context, sweeps, like = with_learned_prior(context, network.found), settings.sweeps or SWEEPS, context.nodes.times
     rows = evenly_thinned(sweeps * settings.chains, settings.chains, draws, like)
     firsts, bars = range(0, len(targets), _BATCH), _bars(network, settings, gibbs.with_burn_in(sweeps))
+    most = 1 if settings.sweeps else max(settings.effort * _THINNINGS[-1] / len(firsts), 1)
+    thinnings = [thinning for thinning in _THINNINGS if thinning <= most]
     monitor.stage("sampling links", len(firsts) * gibbs.with_burn_in(sweeps))
 
     def of_batch(first: int) -> list[TargetDraws]:
@@ -49,7 +52,7 @@ def sampled(
         def tell(states: Tensor) -> None:
             monitor.swept({name: (states > 0).sum((0, 2)).tolist()})
 
-        visits = gibbs.sample(rng, context, tables, bars, settings.chains, sweeps, tell)
+        visits = gibbs.sample(rng, context, tables, bars, settings.chains, sweeps, thinnings, tell)
         return [draws_of(rng, table, states, rows) for table, states in zip(tables, visits, strict=True)]
 
     return [target for batch in shared_out(of_batch, firsts, settings.distributed) for target in batch]
