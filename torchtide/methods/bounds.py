@@ -85,6 +85,8 @@ def _with_sites(data: Dataset, outcome: Outcome, state: str) -> Dataset:
 def with_bounds(data: Dataset, fit: Callable[[Dataset], Outcome]) -> Outcome:
     """The pseudo-measurements are for the scorers alone: a result keeps the measurements and their bounds."""
     outcome, bounded = fit(data), data
+    if outcome.noise_is_raised:  # sites that are made for that noise would be read with the sensor's, and so too surely
+        return outcome
     for state in (state for state in data.states if bound_of(state) in data.annotations):
         bounded = _with_sites(bounded, outcome, state)
     return outcome if bounded is data else fit(bounded)

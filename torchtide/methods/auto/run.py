@@ -135,7 +135,7 @@ def _outcome(search: Search, library: Library, setup: _Setup, parts: stretches.S
     suggested = [name for name in problem.library.names if name not in library.names]
     fits, plants, laws = _on_one_scale(search, library)
     checks, plants_lead = Checks(), plants and not (fits and fits[0].log_evidence > plants[0].log_evidence)
-    if single and plants_lead and (better := running_free(search, plants[0])):
+    if better := running_free(search, plants[0]) if single and plants_lead else []:
         fits, plants = [], better
         checks.say_that_free_runs_decided()
     weights = mixture.weigh(search, fits, plants, checks)
@@ -211,6 +211,7 @@ def _outcome(search: Search, library: Library, setup: _Setup, parts: stretches.S
         },
         weighed=list(dict.fromkeys((fit.form, len(fit.lengths)) for fit in every)),
         suggested_terms=suggested,
+        noise_is_raised=bool(better),
         ended_early=ended_early,
     )
 
