@@ -92,7 +92,7 @@ def compare(name: str, problem: Regression, prior: Prior, chains: int, sweeps: i
         return state
 
     state, fast = timed(batched)
-    one = replace(state, **{field: value[:1] for field, value in vars(state).items()})
+    one = replace(state, **{field: value[:1] for field, value in vars(state).items() if value is not None})
     expected = log_evidence_of_delays(problem, prior, one.included, one.slab)[0, 7]
     torch.testing.assert_close(loop_evidence(problem, prior, 7, one.included[0, 0], one.slab[0, 0]), expected)
     slow = (
