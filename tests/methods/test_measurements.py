@@ -110,13 +110,3 @@ def test_a_dead_time_allows_for_a_step_between_uneven_samples_unless_its_time_is
     assert is_said and delay["mean"] < 2.2 and 3 < delay["hi"] < 4.5
     delay, is_said = fitted(np.insert(times, 15, [15, 15]), 1.0 * (np.arange(62) > 15))
     assert not is_said and within_four_sds(delay, 3) and delay["hi"] - delay["lo"] < 0.7
-
-
-def test_samples_that_are_far_apart_get_nodes_between_them():
-    """With a node for each sample, the delay is about 17.3."""
-    times = torch.arange(0, 900, 6, dtype=torch.float64)
-    x = scipy_solution(lambda t, x, past: 0.2 * past[0] / (1 + past[0] ** 10) - 0.1 * x, [1.2], [17.0], times)[:, 0]
-    x = x.numpy() + 0.02 * np.random.default_rng(6).standard_normal(len(x))
-    terms = ["x", "x_tau/(1+x_tau**10)"]
-    delay = torchtide.fit({"t": times.numpy(), "x": x}, terms=terms, delay_range=(10, 25), draws=100).delays["tau"]
-    assert within_four_sds(delay, 17) and delay["sd"] < 0.03

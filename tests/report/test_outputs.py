@@ -88,7 +88,7 @@ def test_awkward_names_and_sizes_cost_no_export(tmp_path):
 
 @pytest.mark.figures
 def test_a_figure_that_fails_does_not_cost_the_fit(exponential, tmp_path, monkeypatch):
-    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: 1 / 0)
+    monkeypatch.setattr("matplotlib.figure.Figure.draw", lambda *_, **__: 1 / 0)
     exponential.save(tmp_path)
     assert "could not be made" in (tmp_path / "report.html").read_text()
     assert torchtide.load(tmp_path).delays == exponential.delays

@@ -16,7 +16,6 @@ from torchtide.methods.auto.tuning import (
     CARRIES_WEIGHT,
     CATCHING_UP,
     COARSE_GRID,
-    COARSE_RATE,
     DOUBT_PER_TERM,
     FEW,
     FINE,
@@ -224,11 +223,8 @@ def _limited_by_its_nodes(search: Search) -> list[Fit]:
         return [leader]  # a plant has no nodes, so it needs no more
     if not (leader.exact and leader.point.weights) or nodes > 1.01:
         return []
-    variances, noise = leader.point.rounding.median(0).values, leader.point.log_noise[:count].max().exp()
-    # Unlike noise, this error does not average out over the rows, so it biases a delay however noisy the samples are.
-    is_biased = (variances / leader.problem.motion)[:count].max().sqrt() > COARSE_RATE
-    is_coarse = variances.max().sqrt() > COARSE_GRID * noise or (is_biased and not search.forms.space.has_plants)
-    return [leader] if is_coarse else []
+    error, noise = leader.point.rounding.median(0).values.max().sqrt(), leader.point.log_noise[:count].max().exp()
+    return [leader] if error > COARSE_GRID * noise else []
 
 
 def itself(fit: Fit) -> Fit:
