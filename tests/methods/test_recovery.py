@@ -4,6 +4,7 @@ import torch
 
 import torchtide
 from bench_records import CASES, null_trial
+from bench_scaling import ring
 from harness import cramer_rao, fit_system
 from helpers import clean, full_library, grid, normal, record, scipy_solution, selected, sparse_library, within_four_sds
 from torchtide.systems import SYSTEMS, add_noise
@@ -205,3 +206,10 @@ def test_one_seed_gives_one_result_on_the_chosen_device_and_global_state_is_unto
     assert not torch.equal(first.draws["weights"], torchtide.fit(*arrays, seed=4, **settings).draws["weights"])
     assert forecast.median.device.type == path.device.type == "cpu"
     assert torch.equal(before, torch.get_rng_state()) and torch.get_num_threads() == threads
+
+
+def test_an_exact_chaotic_equation_keeps_laplaces_approximation():
+    system = ring(2)
+    times, clean, _ = system.clean_record()
+    result = torchtide.fit(times, add_noise(clean, 0.15, 0), **system.fit_settings()).to_dict()
+    assert system.is_recovered(result) and result["diagnostics"]["sampler"] == "laplace" and not result["warnings"]

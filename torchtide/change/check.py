@@ -142,9 +142,11 @@ def check_for_change(run: Run) -> tuple[list[str], list[str]]:
         rows = {course.system.model.lags[slot - 1].name: tracker.summary(slot) for slot in tracker.slots}
         changing = [name for name, row in rows.items() if row["probability_of_change"] > SURE]
         names += changing
+        shown = {name: "" if run.result.is_network else name for name in changing}  # links print no names
         texts = [
-            f"{how_it_changes(name, rows[name])} The fit holds it constant, so its value is a compromise, and some "
-            "terms may only make up for the change. `torchtide track RUN`, or `track()`, gives the delay over time."
+            f"{how_it_changes(shown[name], rows[name])} The fit holds it constant, so its value is a compromise, and "
+            "some terms may only make up for the change. `torchtide track RUN`, or `track()`, gives the delay "
+            "over time."
             for name in changing
         ]
         if not changing and found.is_certain and found.key in tracker.best.values:

@@ -38,7 +38,8 @@ def how_it_changes(name: str, row: Mapping[str, Any]) -> str:
         how = f"jumps at time {when}, and goes from {first} to {second}"
     else:
         how = f"goes from {first} near time {times[ends[0]]:.6g} to {second} near time {times[ends[1]]:.6g}"
-    return f"The delay {name} ({row['link']}) changes along the record: it {how}."
+    which = f"{name} ({row['link']})" if name else f"of {row['link']}"
+    return f"The delay {which} changes along the record: it {how}."
 
 
 def _sentence(name: str, row: Mapping[str, Any]) -> str:
