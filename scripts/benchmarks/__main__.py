@@ -9,10 +9,10 @@ HERE = Path(__file__).resolve().parent
 
 
 def _benchmarks() -> dict[str, Path]:
-    """Every script that can be run. The other files simulate records or fit peers."""
-    scripts = [*HERE.glob("bench_*.py"), *HERE.glob("graders/*.py")]
-    runnable = (path for path in scripts if '__name__ == "__main__"' in path.read_text())
-    return dict(sorted((path.stem.removeprefix("bench_").replace("_", "-"), path) for path in runnable))
+    """The other files simulate records or fit peers."""
+    patterns = ("bench_*.py", "graders/grade*.py", "graders/real_*.py", "graders/odebench.py")
+    scripts = (path for pattern in patterns for path in HERE.glob(pattern))
+    return dict(sorted((path.stem.removeprefix("bench_").replace("_", "-"), path) for path in scripts))
 
 
 def main() -> int:
