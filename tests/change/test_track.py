@@ -78,7 +78,8 @@ def test_a_delay_that_changes_is_warned_of_and_followed(kind, shape):
     posterior, table, truth = fitted(kind, shape)
     (name,) = posterior.to_dict()["changing_delays"]
     rows = posterior.track().to_dict()["delays"]
-    assert f"The delay {name} " in of_change(posterior)[0] and coverage(rows[name], table["t"], truth) > 0.85
+    called = f"of {rows[name]['link']}" if kind == "links" else name  # a network's printout names no delays
+    assert f"The delay {called} " in of_change(posterior)[0] and coverage(rows[name], table["t"], truth) > 0.85
     assert [other for other, row in rows.items() if row["probability_of_change"] > 0.9] == [name]
 
 
