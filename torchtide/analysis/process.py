@@ -131,7 +131,7 @@ def _dead_time(channel: Channel, run: Run) -> dict[str, float] | None:
 def _as_a_copy(channel: Channel, run: Run) -> dict[str, Any]:
     """A response that is centred on its link's delay has no lag. Its equation has a short one only to be a flow."""
     for link in run.result.links if run.result.is_network else ():
-        delay, centre = link["delay"], link["mean_lag"]
+        delay, centre = link["delay"], link.get("mean_lag")  # which format 4 lacks
         is_copy = centre and abs(centre["mean"] - delay["mean"]) < _NO_LAG * run.data.step
         if is_copy and (link["source"], link["target"]) == (channel.input, channel.output):
             dead_time = {"value": delay["mean"], "lo": delay["lo"], "hi": delay["hi"]}

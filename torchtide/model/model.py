@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -148,6 +148,10 @@ class Model:
     def window(self) -> float:
         """The one that its columns of means share; zero if it has none."""
         return max((reading.window for reading in self.readings), default=0.0)
+
+    def sampled_every(self, step: float) -> "Model":
+        """A sum covers one `step`, unless the model has a window."""
+        return replace(self, interval=self.window or step)
 
     def start_of(self, first_time: Any) -> float:
         return float(first_time if self.start is None else self.start)

@@ -245,7 +245,7 @@ def _model(result: Result, functions: Mapping[str, Any], data: Dataset) -> Model
         model = assemble_model(parse_model(result.model, states + inputs), states, inputs)
         floors = result.noise_floor
         return replace(
-            model,
+            model.sampled_every(result.data["step"]),
             priors={name: Prior(**fields) for name, fields in result.priors.items()},
             per_record=tuple(result.per_record),
             readings=tuple(
@@ -254,7 +254,6 @@ def _model(result: Result, functions: Mapping[str, Any], data: Dataset) -> Model
             ),
             library=replace(model.library, functions=functions),
             population=tuple(result.between),
-            interval=result.data["step"],
             stiff=result.stiff,
             record_names=data.record_names,
         )
