@@ -112,7 +112,8 @@ def _row(job: Job, folder: Path) -> dict[str, Any]:
     }
     if job.system:
         system: System = find_system(job.system)
-        row |= {"exact": system.is_recovered(asdict(result)), "error": system.weight_error(asdict(result))}
+        plain = asdict(result)
+        row |= {"exact": system.is_recovered(plain), "error": system.weight_error(plain)}
     return row
 
 

@@ -50,8 +50,8 @@ def _is_cheap(space: Space) -> bool:
 
 
 def _may_be_a_copy(space: Space) -> bool:
-    """One output, of its inputs. In a closed loop, that would be the controller's inverse."""
-    is_free = not (space.data.controlled or any(space.required) or any(space.forbidden))
+    """One output, of its inputs."""
+    is_free = not (any(space.required) or any(space.forbidden))
     return space.has_plants and len(space.data.states) == 1 and is_free
 
 

@@ -98,7 +98,7 @@ def of_the_holdout(result: Result, ranges: Mapping[str, float]) -> list[str]:
 
 
 def _of_a_discovery(result: Result, autocorrelated: list[str], white: list[str]) -> list[str]:
-    selected = {state: [row["term"] for row in rows if row["selected"]] for state, rows in result.equations.items()}
+    selected = {state: list(weights) for state, weights in selected_rates(result).items()}
     warnings = []
     if result.explanation == NO_MECHANISM and any(set(terms) - {"1"} for terms in selected.values()):
         warnings.append(

@@ -211,8 +211,10 @@ def sample(
     for thinning in thinnings:
         visits = []
         for delays in earliest:
-            visits.append([batch.sweep(rng, delays) for _ in range(thinning)][-1])
-            tell(visits[-1])
+            for _ in range(thinning):
+                states = batch.sweep(rng, delays)
+            visits.append(states)
+            tell(states)
         kept = torch.stack(visits[-sweeps:], 1)
         if _have_mixed(kept):
             break

@@ -165,16 +165,16 @@ class Marginal:
             flow, rows = flow if len(going) == len(rows) else Flow(flow.batch.take(going)), rows[going]
         return found.nan_to_num(-math.inf, -math.inf, -math.inf), torch.cat([scores, ends.flatten(1)], 1)
 
-    def is_inside(self, places: Tensor) -> Tensor:
+    def is_inside(self, standard: Tensor, values: Tensor) -> Tensor:
         """Of the priors' bounds."""
-        standard, values, _ = self.unpacked(places)
         floor, ceiling = self.problem.variance_bounds
         inside = (((values >= floor) & (values <= ceiling)) | ~self.free)[..., 1:].flatten(1).all(1)
         constants = standard.narrow(1, self.batch.own_weights.shape[1], len(self.linear.names))
         return inside & (constants.abs() < EDGE).all(1)
 
     def __call__(self, places: Tensor) -> tuple[Tensor, Tensor]:
-        (standard, values, log_prior), inside = self.unpacked(places), self.is_inside(places)
+        standard, values, log_prior = self.unpacked(places)
+        inside = self.is_inside(standard, values)
         system = self.linear.system
         joint = torch.full_like(places[:, 0], -math.inf)
         ends = places.new_zeros(len(places), self.size + (tail_nodes(system) + 2) * system.states)
@@ -212,7 +212,7 @@ def sampled(
         )
     joint, found = marginal(places := laplace.trial_places(rng, marginal.root, len(marginal.root)))
     # In chaos, the steps toward an exact path often do not settle. That says nothing of the density there.
-    judged = joint.isfinite() | ~marginal.is_inside(places) | (not linear.fit.exact)
+    judged = joint.isfinite() | ~marginal.is_inside(*marginal.unpacked(places)[:2]) | (not linear.fit.exact)
     if judged.sum() >= len(places) / 2 and laplace.is_normal(places[judged], joint[judged]):
         return None
     if linear.fit.exact and (sound := joint.isfinite()).sum() > len(places) / 2:

@@ -18,7 +18,6 @@ from torchtide.engine.path.problem import MIN_LOG_NOISE
 from torchtide.engine.plant.response import Drive
 from torchtide.model import noise
 from torchtide.prepare.measuring import Measuring
-from torchtide.prepare.windows import window_length
 
 
 @dataclass(frozen=True)
@@ -127,7 +126,7 @@ class Experiment:
             ]
             for sample_times in self._times
         ]
-        self._windows = [window_length(data, state) for state in data.states]
+        self._measuring = [Measuring.of(data, state) for state in data.states]
         self.cosines = [  # of the frequencies of each record's cosine transform
             torch.cat(
                 [
@@ -137,7 +136,7 @@ class Experiment:
             )
             for sample_times in self._times
         ]
-        shapes = map(_noise_shape, counts, self.log_scales, values.T, (Measuring.of(data, s) for s in data.states))
+        shapes = map(_noise_shape, counts, self.log_scales, values.T, self._measuring)
         self.noise_shapes, self.log_constants = zip(*shapes, strict=True)
         self.noise_units = values.new_tensor(  # from the noise's sd to the scale of its law
             [float(scale.heights.square().nanmean().rsqrt()) if scale else 1.0 for scale in self.log_scales]
@@ -195,7 +194,7 @@ class Experiment:
 
     def sampled(self, output: int, series: list[Tensor]) -> list[Tensor]:
         """The series of each record as an output measures them."""
-        if window := self._windows[output]:
+        if window := self._measuring[output].window:
             return [self._means(k, series[k], times, window) for k, times in enumerate(self._times[output])]
         rows = enumerate(zip(series, self._times[output], self._is_even[output], strict=True))
         return [values[..., : len(times)] if even else self.at(k, values, times) for k, (values, times, even) in rows]

@@ -22,10 +22,8 @@ CURVE_SIZE = 4  # the leading coefficients of a static curve, which are all that
 _TABLE = 256
 _CURVE_SHARE = 0.3  # the usual size of a curve, in sds of its argument
 GAIN_SD = 5.0  # of levels and numerators, in sds of the output over those of the input
-_RATE_SD, _DAMPING_SD = (
-    1.5,
-    1.3,
-)  # of their logarithms, about an equal share of the record's time scale, and critical damping
+# Of their logarithms, about an equal share of the record's time scale and about critical damping.
+_RATE_SD, _DAMPING_SD = 1.5, 1.3
 # The mean and sd of the logarithms of its sd over the noise's, its frequency in radians a sample, and its damping.
 _DISTURBANCE = ((1.0, 2.0), (-2.0, 1.3), (0.3, 1.0))
 _INTEGRATOR = 1e-5  # the pole that stands for zero, times the record's length
