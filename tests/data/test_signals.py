@@ -1,6 +1,8 @@
+import pytest
 import torch
 from scipy.interpolate import CubicSpline
 
+from torchtide.data.quadrature import moving_mean, window_rule
 from torchtide.data.signals import Signal, from_samples
 
 
@@ -16,3 +18,13 @@ def test_a_step_at_the_very_start_makes_no_swing():
     times = torch.arange(-1.0, 20, dtype=torch.float64).relu()
     values = torch.cat([times.new_zeros(1), 1 + times[1:] / 10])
     torch.testing.assert_close(from_samples(times, values, False)(times[1:-1] + 0.5), values[1:-1] + 0.05)
+
+
+@pytest.mark.parametrize("width", [0.4, 1, 4, 7.3])
+def test_the_mean_of_a_wave_over_a_window_is_damped_by_a_sinc(width):
+    nodes = torch.arange(60, dtype=torch.float64)
+    expected = 0.1 * nodes + (0.3 * nodes).sin() * torch.tensor(0.15 * width / torch.pi, dtype=torch.float64).sinc()
+    by_rule = 0.1 * nodes + sum(share * (0.3 * (nodes + at * width)).sin() for at, share in window_rule(width))
+    torch.testing.assert_close(by_rule, expected, atol=1e-8, rtol=0)
+    on_nodes = moving_mean(0.1 * nodes + (0.3 * nodes).sin(), width)
+    torch.testing.assert_close(on_nodes[:-6], expected[:-6], atol=2e-4, rtol=0)

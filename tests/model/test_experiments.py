@@ -214,3 +214,18 @@ def test_a_column_in_another_case_is_pointed_out():
         torchtide.fit(table, states="a", model=DECAY | {"doses": {"a": {"amount": "amt"}}})
     posterior = torchtide.fit(table, states="a", model=DECAY | {"equations": {"a": "-k*wt*a"}, "parameters": {"k": 1}})
     assert any("did you mean WT" in warning for warning in posterior.warnings)
+
+
+def test_windows_of_several_lengths_go_with_a_sum():
+    def area(first, last):
+        return 5 / 0.3 * (np.exp(-0.3 * first) - np.exp(-0.3 * last))
+
+    t = np.arange(1.0, 13)
+    true = {"short": area(t - 0.25, t) / 0.25, "long": area(t - 0.75, t) / 0.75, "total": area(t - 1, t)}
+    observe = {"short": {"window": 0.25}, "long": {"window": 0.75}, "total": {"sum": True}}
+    model = DECAY | {"start": 0, "observe": {name: keys | {"mean": "a"} for name, keys in observe.items()}}
+    table = {"t": t} | {name: scattered(true[name], 0.01, seed) for seed, name in enumerate(true)}
+    posterior = torchtide.fit(table, model=model, draws=100)
+    assert narrow_and_within_3_5_sds(posterior.parameters["k"], 0.3, 0.01)
+    expected = [area(13.75, 14) / 0.25, area(13.25, 14) / 0.75, area(13, 14)]
+    assert posterior.predict([14.0]).median[0, :3].tolist() == pytest.approx(expected, rel=0.02)

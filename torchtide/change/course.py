@@ -266,8 +266,7 @@ class Course:
 
     def _at_samples(self, column: int, trial: Mapping[Any, Tensor]) -> tuple[Evaluator, Tensor, Tensor, float]:
         """With the values that were measured, their nodes, and the interval that each sums over, or else 1."""
-        model, rows = self.system.model, self.samples[:, column].isfinite()
-        interval = model.interval if model.readings[column].summed else 0.0
+        interval, rows = self.system.model.covered_by(column), self.samples[:, column].isfinite()
         at, nodes = self.sample_times[rows] - interval / 2 + 1e-6 * self.step, self.sample_nodes[rows]
         return self._evaluator(at, nodes, 0.0, trial), self.samples[rows, column, None], nodes, interval or 1.0
 

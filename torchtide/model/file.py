@@ -304,8 +304,6 @@ def parse_model(content: Mapping[str, Any], columns: Collection[str]) -> ModelFi
         tuple(_dose(state, doses, names) for state in doses),
         tuple(name for name, kind in functions.items() if kind == BEND),
     )
-    if len({reading.window for reading in file.readings.values() if reading.summed}) > 1:
-        raise _error("observe", "may have sums, or else windows of one length")
     _check_functions(file, functions)
     _check_names(file, parameters, columns)
     return file

@@ -149,7 +149,7 @@ def given_model(file: ModelFile, data: Dataset, functions: Mapping[str, Curve] |
     direct = {name: seen[name] for name in (*library.measured, *data.inputs, *bent)}
     curves = {name: _curve(call, direct, guess, data.like, name in file.bends) for name, call in file.calls.items()}
     curves |= functions or {}
-    model = replace(model.sampled_every(data.step), priors=priors, per_record=repeated, population=file.population)
+    model = replace(model, step=data.step, priors=priors, per_record=repeated, population=file.population)
     model = replace(model, record_names=data.record_names)
     model = replace(model, library=replace(library, functions=curves), amplitudes={n: scales.size(n) for n in curves})
     # The unknowns of many records are so many small problems, and a population's scatter holds its members.

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -119,7 +119,7 @@ class Model:
     record_names: Sequence[str] = ()
     start: float | None = None  # where a given model's history ends, if not at each record's first row
     doses: tuple[Dose, ...] = ()
-    interval: float = 0.0  # over which a summed column is taken, where no row comes before
+    step: float = 0.0  # between samples: what a sum covers where no row comes before
     stiff: bool = False  # whether it needs the implicit solver
     guesses: Mapping[str, Sequence[float]] = field(default_factory=dict)  # of constants: where a search starts
 
@@ -146,12 +146,17 @@ class Model:
 
     @property
     def window(self) -> float:
-        """The one that its columns of means share; zero if it has none."""
+        """The longest of its columns of means; zero if it has none."""
         return max((reading.window for reading in self.readings), default=0.0)
 
-    def sampled_every(self, step: float) -> "Model":
-        """A sum covers one `step`, unless the model has a window."""
-        return replace(self, interval=self.window or step)
+    @property
+    def interval(self) -> float:
+        """No sum or mean reaches further back."""
+        return max(self.window, self.step)
+
+    def covered_by(self, column: int) -> float:
+        """The time over which it is summed; zero if it is read at an instant."""
+        return (self.readings[column].window or self.step) * self.readings[column].summed
 
     def start_of(self, first_time: Any) -> float:
         return float(first_time if self.start is None else self.start)

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchtide.data.quadrature import window_rule
 from torchtide.model.doses import Doses, Occasion, less_doses, sum_name
 from torchtide.model.model import Lag, Model
 from torchtide.solve.ddeint import make_equation
@@ -226,15 +227,19 @@ class Simulation:
     def _summed(
         self, times: Tensor, start: float, step: float, solve: Callable[[Tensor], Tensor], since: Tensor | None
     ) -> tuple[Tensor, Tensor]:
-        since = times - self.model.interval if since is None or self.model.window else since
-        count = math.ceil(float((times - since).max()) / step) + 1  # panels, each with Gauss's two points
-        places = times.new_tensor([(k + 0.5 + side / 12**0.5) / count for k in range(count) for side in (-1, 1)] + [1])
-        at, rows = torch.lerp(since[:, None], times[:, None], places).unique(return_inverse=True)
+        usual = torch.full_like(times, self.model.step) if since is None else times - since
+        windows = dict.fromkeys(reading.window for reading in self.model.readings if reading.summed)
+        lengths = [torch.full_like(times, window) if window else usual for window in windows]
+        rules = [times.new_tensor(window_rule(float(length.max()) / step)).T for length in lengths]
+        places = [length[:, None] * (0.5 - at) for length, (at, _) in zip(lengths, rules, strict=True)]
+        at, rows = (times[:, None] - torch.cat([0 * times[:, None], *places], 1)).unique(return_inverse=True)
         path = solve(at)
-        means = self.read(at, path, start, step, solve)[rows]
-        sums = means[:, :-1].mean(1) * (times - since).view(-1, *[1] * (path.dim() - 1))
-        summed = times.new_tensor([reading.summed for reading in self.model.readings], dtype=torch.bool)
-        return torch.where(summed, sums, means[:, -1]), path[rows[:, -1]]
+        means, *parts = self.read(at, path, start, step, solve)[rows].split([1, *(len(rule[0]) for rule in rules)], 1)
+        for window, length, (_, shares), part in zip(windows, lengths, rules, parts, strict=True):
+            sums = ((part.movedim((0, 1), (-2, -1)) @ shares) * length).movedim(-1, 0)
+            has_it = [reading.summed and reading.window == window for reading in self.model.readings]
+            means = torch.where(times.new_tensor(has_it, dtype=torch.bool), sums[:, None], means)
+        return means[:, 0], path[rows[:, 0]]
 
     def shown(self, columns: Tensor, path: Tensor) -> Tensor:
         """The columns, then the hidden states."""

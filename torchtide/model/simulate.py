@@ -46,7 +46,7 @@ def with_known_values(
     model = assemble_model(file := replace(file, history=history), list(file.readings or file.rates), inputs)
     if file.calls or file.doses:
         raise InputError("A model with unknown functions or doses needs data: fit it, and then use the run.")
-    return model.sampled_every(interval), *_constants(file, model, values)
+    return replace(model, step=interval), *_constants(file, model, values)
 
 
 def simulate_model(

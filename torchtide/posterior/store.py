@@ -245,7 +245,8 @@ def _model(result: Result, functions: Mapping[str, Any], data: Dataset) -> Model
         model = assemble_model(parse_model(result.model, states + inputs), states, inputs)
         floors = result.noise_floor
         return replace(
-            model.sampled_every(result.data["step"]),
+            model,
+            step=result.data["step"],
             priors={name: Prior(**fields) for name, fields in result.priors.items()},
             per_record=tuple(result.per_record),
             readings=tuple(

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchtide.data.quadrature import window_rule
 from torchtide.data.signals import Signal
 from torchtide.solve.history import History
 from torchtide.solve.rates import Input, Rates, averaged
@@ -174,11 +175,12 @@ class Stepper:
         """(members, columns), so long before the newest node. A summed column covers the data's usual interval."""
         model = self.system.model
         means = self._means(columns := columns or range(len(model.readings)), ago)
-        if not any(summed := [model.readings[column].summed for column in columns]):
-            return means
-        count = 2 * math.ceil(model.interval / self.step)
-        parts = [self._means(columns, ago + model.interval * (k + 0.5) / count) for k in range(count)]
-        return torch.where(means.new_tensor(summed).bool(), torch.stack(parts).mean(0) * model.interval, means)
+        lengths = [*map(model.covered_by, columns)]
+        for length in sorted({*lengths} - {0.0}):
+            rule = window_rule(length / self.step)
+            sums = torch.stack([length * share * self._means(columns, ago + length * (0.5 - at)) for at, share in rule])
+            means = torch.where(means.new_tensor(lengths) == length, sums.sum(0), means)
+        return means
 
 
 class ForcedStepper(Stepper):

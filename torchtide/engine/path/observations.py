@@ -1,6 +1,5 @@
 """The measurement model y = B z + noise, on the scale where the noise is even."""
 
-import math
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -8,11 +7,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchtide.data.quadrature import window_rule
 from torchtide.data.records import Record
 from torchtide.engine.path.grid import POINTS, Grid, Stencil
 from torchtide.prepare.scales import Scale
-
-_GAUSS = ((-(0.15**0.5), 5 / 18), (0.0, 8 / 18), (0.15**0.5, 5 / 18))  # on a width of one; exact for a stencil
 
 
 def sample_stencil(grid: Grid, records: Sequence[Record]) -> Stencil:
@@ -34,7 +32,8 @@ def _widths(grid: Grid, stencil: Stencil, windows: Sequence[float]) -> Tensor:
 
 def _mean_weights(grid: Grid, offsets: Tensor, widths: Tensor) -> Tensor:
     """(rows, POINTS, states): of a stencil's nodes, for the means over `widths` about these `offsets`."""
-    return torch.stack([share * grid.weights_at(offsets[:, None] + at * widths) for at, share in _GAUSS]).sum(0).mT
+    rule = window_rule(1)  # one panel is exact for the polynomial of a stencil
+    return torch.stack([share * grid.weights_at(offsets[:, None] + at * widths) for at, share in rule]).sum(0).mT
 
 
 def _read(index: Tensor, taps: Tensor, path: Tensor) -> Tensor:
@@ -50,11 +49,9 @@ def beyond_the_stencil(grid: Grid, stencil: Stencil, window: float, scale: Scale
     first, width = grid.first[stencil.index[:, 0]], window / grid.step
     last = grid.count[first] - 1
     places = (_places(stencil) - first).clamp_min(width / 2).minimum(last - width / 2)
-    means, panels = path.new_zeros(len(places), 1), math.ceil(width)
-    for panel in range(panels):
-        for at, share in _GAUSS:
-            position = (places + width * ((panel + 0.5 + at) / panels - 0.5)).clamp_min(0).minimum(last)
-            means += share / panels * scale.restore(grid.centred(first, position)(path))
+    means = path.new_zeros(len(places), 1)
+    for at, share in window_rule(width):
+        means += share * scale.restore(grid.centred(first, (places + at * width).clamp_min(0).minimum(last))(path))
     there = grid.centred(first, places.clamp_min(0))
     taps = _mean_weights(grid, _places(there) - there.index[:, 0], _widths(grid, stencil, [window]))
     return (scale.standardise(means) - _read(there.index, taps, path))[:, 0]
