@@ -28,12 +28,12 @@ def of_each_member(problem: Problem, count: int) -> Sequence[Problem]:
 
 def _on_terms(problem: Problem, terms: Sequence[Node]) -> tuple[dict[int, int], list[list[float]], list[list[bool]]]:
     """Where the terms of its own library stand among those of a stack; there, its slabs and what it holds fixed."""
-    library, slab = problem.library, problem.model.slab
+    library, slab, states = problem.library, problem.model.slab, range(len(problem.library.states))
     numbers = [library.index.get(term) for term in terms]
     return (
         {own: place for place, own in enumerate(numbers) if own is not None},
-        [[row[own] if own is not None and math.isfinite(row[own]) else 1.0 for own in numbers] for row in slab],
-        [[(s, own) in library.fixed for own in numbers] for s in range(len(slab))],
+        [[slab[s][k] if k is not None and math.isfinite(slab[s][k]) else 1.0 for k in numbers] for s in states],
+        [[(s, own) in library.fixed for own in numbers] for s in states],
     )
 
 
