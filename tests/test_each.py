@@ -76,7 +76,10 @@ def stacked(monkeypatch):
 
 def test_records_of_any_lengths_share_their_steps_and_each_gets_the_result_that_it_has_alone(records, stacked):
     times, states = records
-    found = torchtide.fit_each([times[0], *times], [torch.full_like(states[0], torch.nan), *states], **SETTINGS)
+    events, empty = [], torch.full_like(states[0], torch.nan)
+    found = torchtide.fit_each([times[0], *times], [empty, *states], callback=events.append, **SETTINGS)
+    told = {event.values["record"]: event.values["tau"] for event in events if event.stage == "done"}
+    assert told == {number: found[number].delays["tau"]["mean"] for number in (1, 2, 3)}
     assert found[0] is None and "too few" in found.to_table()[0]["error"] and stacked
     assert str(found).startswith("4 record(s): 3 with a delay, 1 not fitted.")
     for posterior, row, delay, *record in zip(found[1:], found.to_table()[1:], DELAYS, *records, strict=True):

@@ -2,7 +2,7 @@
 
 import math
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -21,6 +21,7 @@ from torchtide.errors import InputError
 from torchtide.keywords import Keywords
 from torchtide.parts import Part, parted
 from torchtide.posteriors import Posteriors, claim, save_one
+from torchtide.report.progress import Callback, Event
 from torchtide.result import Posterior
 from torchtide.terms.library import TermLike
 from torchtide.threads import one_thread
@@ -49,11 +50,13 @@ def _read(part: Part) -> Dataset | str:
         return _cause(error)
 
 
-def _fitted(part: Part, data: Dataset | str, modules: Mapping[str, nn.Module], bar: tqdm) -> Posterior | str:
+def _fitted(
+    part: Part, data: Dataset | str, watchers: list[Monitor], modules: Mapping[str, nn.Module], bar: tqdm
+) -> Posterior | str:
     """The posterior, or why there is none."""
     try:
         alone = replace(part.settings, out=None, distributed=False)
-        return data if isinstance(data, str) else fit_data(data, alone, False, None, [_Interruptible()], modules)
+        return data if isinstance(data, str) else fit_data(data, alone, False, None, watchers, modules)
     except Exception as error:
         return _cause(error)
     finally:
@@ -69,16 +72,16 @@ def _waiting_bytes(data: Dataset, settings: Settings) -> int:
 
 
 def _fit_batch(
-    modules: Mapping[str, nn.Module], bar: tqdm, budget: float, parts: Sequence[Part]
+    modules: Mapping[str, nn.Module], bar: tqdm, budget: float, parts: Sequence[tuple[Part, list[Monitor]]]
 ) -> list[Posterior | str]:
     """As many side by side as the `budget` of bytes allows, and at least one."""
     found, works, held = list[Posterior | str](), list[Any](), 0
-    for part in parts:
+    for part, watchers in parts:
         data = _read(part)
         size = 0 if isinstance(data, str) else _waiting_bytes(data, part.settings)
         if works and held + size > budget:
             found, works, held = found + lockstep.in_lockstep(works), [], 0
-        works.append(partial(_fitted, part, data, modules, bar))
+        works.append(partial(_fitted, part, data, watchers, modules, bar))
         held += size
     return found + lockstep.in_lockstep(works)
 
@@ -92,14 +95,22 @@ def _batch_size(records: int) -> int:
 
 
 def fit_parts(
-    parts: Sequence[Part], settings: Settings, progress: bool | None, modules: Mapping[str, nn.Module] | None = None
+    parts: Sequence[Part],
+    settings: Settings,
+    progress: bool | None,
+    modules: Mapping[str, nn.Module] | None = None,
+    callback: Callable[[Event], Any] | None = None,
 ) -> Posteriors:
     """With `settings.out`, each run is saved as soon as its batch has finished."""
     names, found = [part.name for part in parts], list[Posterior | str]()
     is_first = processes.is_first() or not settings.distributed
     folder = Path(settings.out) if settings.out and is_first else None
     size = _batch_size(len(parts))
-    batches = [parts[first : first + size] for first in range(0, len(parts), size)]
+    watched: list[tuple[Part, list[Monitor]]] = [
+        (part, [_Interruptible(), *([Callback(callback, record=number)] if callback else [])])
+        for number, part in enumerate(parts)
+    ]
+    batches = [watched[first : first + size] for first in range(0, len(parts), size)]
     shown = is_first and (sys.stderr.isatty() if progress is None else progress)
     with (
         processes.joined(settings.distributed, choose_device(settings.device)),
@@ -139,6 +150,7 @@ def fit_each(
     config: str | Path | None = None,
     progress: bool | None = None,
     functions: Mapping[str, nn.Module] | None = None,
+    callback: Callable[[Event], Any] | None = None,
     **settings: Unpack[Keywords],
 ) -> Posteriors:
     """Fit every record alone, with the settings of `fit`, so that each has an equation and a delay of its own.
@@ -148,8 +160,12 @@ def fit_each(
     `each=COLUMN` parts its rows by that column, and `each=True` takes every state alone.
 
     A record that cannot be fitted is None in the result, and its row of `to_table()` says why.
+
+    The events of all records go to `callback`, and `values["record"]` is the index of each in the result. There is no
+    `writer`, since a TensorBoard log holds one fit.
     """
     given: dict[str, Any] = {**settings} | {"terms": terms, "delay_range": delay_range, "seed": seed, "model": model}
     t, inputs, chosen = read_arguments(t, x, inputs, config, functions, given)
     parts = parted(t, x, inputs, each, chosen)
-    return fit_parts(parts, replace(chosen, device=str(choose_device(chosen.device, x, t))), progress, functions)
+    placed = replace(chosen, device=str(choose_device(chosen.device, x, t)))
+    return fit_parts(parts, placed, progress, functions, callback)

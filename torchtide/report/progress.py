@@ -47,13 +47,14 @@ class Event(NamedTuple):
 
 
 class Callback(Monitor):
-    def __init__(self, function: Callable[[Event], Any]) -> None:
+    def __init__(self, function: Callable[[Event], Any], **labels: float) -> None:
+        """The `labels` join the values of every event."""
         if not callable(function):
             raise InputError("The callback must be a function of one event.")
-        self._function, self._stage, self._steps = function, "", itertools.count()
+        self._function, self._stage, self._steps, self._labels = function, "", itertools.count(), labels
 
     def _tell(self, values: Mapping[str, float]) -> None:
-        self._function(Event(self._stage, next(self._steps), values))
+        self._function(Event(self._stage, next(self._steps), {**values, **self._labels}))
 
     def stage(self, name: str, steps: int | None = None) -> None:
         self._stage = name
