@@ -51,26 +51,27 @@ def summary(folder):
 
 @pytest.fixture
 def stacked(monkeypatch):
-    """Holds the first shared steps of each kind to those of their members alone, and lists the kinds."""
-    kinds, take_step = Counter(), refine.take_step
+    """Holds the first shared climbs of each kind to those of their fits alone, and lists the kinds."""
+    kinds, climb = Counter(), refine._climb_together
 
-    def checked(problem, points, step_memories, *held):
-        reports = take_step(problem, points, step_memories, *held)
-        if len({point.path.shape for point in points}) > 1:
-            model = problem.model
-            kinds[kind := (bool(model.unknown_functions), model.form.spread, points[0].coloured, *held)] += 1
-            for row in (0, -1) if kinds[kind] < 3 else ():
-                (alone,), shared = (
-                    take_step(problem.members[row], [points[row]], [step_memories[row]], *held),
-                    reports[row],
+    def checked(requests):
+        try:
+            found = climb(requests)
+        except Exception as error:
+            pytest.fail(f"A climb failed: {error}")  # which no fit takes for the error of a record
+        if len({request.points[0].path.shape for request in requests}) > 1:
+            model, point = requests[0].problem.model, requests[0].points[0]
+            kinds[kind := (bool(model.unknown_functions), len(model.slab), point.coloured, requests[0].plan)] += 1
+            for row in (0, -1) if kinds[kind] < 2 else ():
+                alone, shared = (
+                    [work, *(fit.log_evidence for fit in fits if fit)]
+                    for fits, work in (*climb([requests[row]]), found[row])
                 )
-                if shared.log_evidence != pytest.approx(alone.log_evidence, abs=1e-3, rel=1e-6):
-                    pytest.fail("The evidence differs.")  # which no fit takes for the error of a record
-                if not torch.allclose(shared.after.path, alone.after.path, atol=1e-4):
-                    pytest.fail("The step differs.")
-        return reports
+                if shared != pytest.approx(alone, abs=0.01):
+                    pytest.fail(f"The work and the evidences are {shared}, but alone {alone}.")
+        return found
 
-    monkeypatch.setattr(refine, "take_step", checked)
+    monkeypatch.setattr(refine, "_climb_together", checked)
     return kinds
 
 

@@ -1,9 +1,11 @@
+from collections import Counter
 from dataclasses import replace
 
 import numpy as np
 import pytest
 import torch
 from scipy import signal, stats
+from torch.overrides import TorchFunctionMode
 
 import torchtide
 from helpers import grid, normal, record, tensor
@@ -11,7 +13,7 @@ from torchtide.config import Settings
 from torchtide.data.records import Record
 from torchtide.data.sources import load_data
 from torchtide.data.spectrum import butterworth
-from torchtide.engine.path import prepare
+from torchtide.engine.path import prepare, refine, step
 from torchtide.engine.path.batch import Batch, Variances
 from torchtide.engine.path.blocks import BlockCholesky
 from torchtide.engine.path.flow import Flow
@@ -77,8 +79,8 @@ def test_all_derivatives_of_the_residual_and_the_volume_match_finite_differences
     system = System(Flow(batch), variances)
     columns = torch.cat([system.flow.weight_columns(batch.own_weights), system.constant_columns()], -1)
     slopes = system.volume_gradient()[0]
-    for index, step in enumerate(1e-6 * torch.eye(len(slopes), dtype=torch.float64)):
-        up, down = (System(Flow(batch.moved(sign * step[None], batch.path)), variances) for sign in (1, -1))
+    for index, nudge in enumerate(1e-6 * torch.eye(len(slopes), dtype=torch.float64)):
+        up, down = (System(Flow(batch.moved(sign * nudge[None], batch.path)), variances) for sign in (1, -1))
         change = (up.flow.residual - down.flow.residual) / 2e-6
         torch.testing.assert_close(columns[..., index], change, rtol=1e-4, atol=1e-5)
         rise = float(up.log_volume() - down.log_volume()) / 2e-6
@@ -111,6 +113,27 @@ def test_for_a_linear_equation_the_evidence_is_the_exact_gaussian_density():
     left = system.project(white(batch.path).view(1, -1, 2, 1), misfit, torch.ones(2, 1, dtype=torch.float64))
     found = float(system.log_volume() - left.gram / 2) - seen.numel() * np.log(2 * np.pi) / 2
     assert found == pytest.approx(exact, abs=1e-5)
+
+
+@pytest.mark.parametrize("spread", [False, True])
+def test_starts_climb_together_as_alone_and_the_host_reads_once_a_step_and_once_a_trial(spread, monkeypatch):
+    _, problem, point = small_model("linear", ["x", "y_tau", "t"], {}, spread)
+    equations = {(0, 0): -0.1, (0, 1): -0.1, (1, 0): 0.1}, {(1, 0): 0.1, (1, 2): 0.0}, {(0, 1): -0.2}
+    starts = [problem.with_equation(point, weights, {}, free) for weights in equations for free in (False, True)]
+    alone, counts = [refine.refine(problem, [start], steps=3)[0] for start in starts], Counter()
+
+    class Counting(TorchFunctionMode):
+        def __torch_function__(self, func, types, args=(), kwargs=None):
+            counts["reads"] += func.__name__ in ("item", "tolist", "__bool__", "__float__", "__int__", "nonzero")
+            return func(*args, **(kwargs or {}))
+
+    monkeypatch.setattr(step, "_trial", lambda *args, trial=step._trial: counts.update(["trials"]) or trial(*args))
+    with Counting():
+        together = refine.refine(problem, starts, steps=3)
+    assert counts["reads"] <= 3 + counts["trials"] + 3  # and three times to unpack
+    for fit, other in zip(together, alone, strict=True):
+        assert fit.log_evidence == pytest.approx(other.log_evidence, abs=1e-3)
+        assert (fit.point.warm_up, fit.forced, fit.finished) == (other.point.warm_up, other.forced, other.finished)
 
 
 @pytest.mark.parametrize("delay", [0.0, 1.7, 30.3])

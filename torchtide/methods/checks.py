@@ -17,8 +17,7 @@ from torchtide.engine.path.bagging import bagged
 from torchtide.engine.path.family import log_weight
 from torchtide.engine.path.linearised import Linearised
 from torchtide.engine.path.problem import Problem
-from torchtide.engine.path.refine import Fit
-from torchtide.engine.path.step import StepMemory, take_step
+from torchtide.engine.path.refine import Fit, promised_evidence
 from torchtide.methods.excitation import Shape
 from torchtide.posterior.result import Result
 from torchtide.sampler.diagnostics import has_not_converged
@@ -32,9 +31,7 @@ _Model = TypeVar("_Model")
 
 def _evidence_after(fit: Fit, rows: int) -> float:
     """If no equation had to hold on the first `rows`. It is that of the linearised model, as a climb is slow there."""
-    point = replace(fit.point, warm_up=rows, skip=rows)
-    (report,) = take_step(fit.problem, [point], [StepMemory()], hold_parameters=False, hold_variances=False)
-    return report.log_evidence + report.promise
+    return promised_evidence(fit.problem, replace(fit.point, warm_up=rows, skip=rows))
 
 
 def share_that_shows_a_delay(shape: Shape | None) -> float:

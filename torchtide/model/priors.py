@@ -75,12 +75,13 @@ class Prior:
         level = ((math.log(max(value + self.shift, 1e-300)) if self.log else value) - self.centre) / self.width
         return NormalDist().inv_cdf(min(max((level + 1) / 2, 1e-4), 1 - 1e-4)) if self.bounded else level
 
-    def slope(self, standard: float) -> float:
-        """d(value)/d(standard)."""
+    def slope(self, standard: Any) -> Any:
+        """d(value)/d(standard), of a number or a tensor."""
+        functions = torch if isinstance(standard, Tensor) else math
         if self.signed:
-            return math.exp(self.centre) * self.width * math.cosh(self.width * standard)
-        squeeze = 2 * NormalDist().pdf(standard) if self.bounded else 1.0
-        return self.width * squeeze * (self.value(standard) + self.shift if self.log else 1.0)
+            return math.exp(self.centre) * self.width * functions.cosh(self.width * standard)
+        slope = self.width * (self.value(standard) + self.shift) if self.log else self.width
+        return slope * functions.exp(standard * standard / -2) * math.sqrt(2 / math.pi) if self.bounded else slope
 
 
 FORCING_RANGE = 5.0  # e-folds over which the log-uniform prior of a forcing that shows at all is spread

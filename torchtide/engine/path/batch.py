@@ -1,25 +1,34 @@
 """Points of one problem as tensors, so that different equations take their steps together."""
 
+import copy
 import itertools
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchtide.engine.path.forcing import Forcing, Whitener
 from torchtide.engine.path.problem import Coefficients, Point, Problem
 from torchtide.engine.path.stack import Stack, kind_of, stacked
 from torchtide.model.priors import EDGE, Prior
-from torchtide.terms.evaluate import Functions
+from torchtide.solve.spread import gamma_nodes
+from torchtide.terms.evaluate import Evaluator, Functions
 from torchtide.terms.tree import Node
 
 _LONGEST_STEP = 1.0  # of a constant, in prior standard deviations
 _LONGEST_LOG_STEP = 0.5
 _LONGEST_DELAY_STEP = 1.4  # in resolutions; further off, the delayed path is no longer nearly linear in the delay
+_READS = {  # for each cached property of a batch, those of its fields that it depends on and a climb changes
+    "free_cells": set(),
+    "quadrature": {"warm_up"},
+    **dict.fromkeys(("vector", "weights", "lags"), {"standard"}),
+    "constants": {"standard", "log_scales"},
+}
 
 
 def of_each_member(problem: Problem, count: int) -> Sequence[Problem]:
@@ -37,6 +46,22 @@ def _on_terms(problem: Problem, terms: Sequence[Node]) -> tuple[dict[int, int], 
     )
 
 
+def _numbers_of(problem: Problem, name: str, prior: Prior) -> tuple[float, ...]:
+    """Its prior's centre, width and shift; then the longest step of its standard value, and of its value."""
+    if any(name == lag.mean.name for lag in problem.model.lags):
+        return prior.centre, prior.width, prior.shift, _LONGEST_STEP, _LONGEST_DELAY_STEP * problem.resolution
+    most = min(_LONGEST_LOG_STEP / prior.width if prior.log and prior.width else math.inf, _LONGEST_STEP)
+    return prior.centre, prior.width, prior.shift, most, math.inf
+
+
+class Lag(NamedTuple):
+    """The delay of a slot, for each member."""
+
+    mean: Tensor  # (members, 1)
+    parts: Tensor  # (members, parts): the delays that stand for it if it is spread, and else the mean
+    shares: Tensor | None
+
+
 @dataclass(frozen=True)
 class Layout:
     """A parameter vector holds a weight for each state and each of `terms`, then `names`, then the coefficients of
@@ -46,10 +71,11 @@ class Layout:
     """
 
     terms: list[int]
+    used: list[int]  # the places in `terms` of those that any member has
     places: list[dict[int, int]]  # for each member: where the terms of its own library stand in `terms`
     names: list[str]
     slab: Tensor  # (states, terms)
-    priors: Tensor  # (members or 1, names, 3): the centre, width and shift of each
+    priors: Tensor  # (members or 1, names, 5): see `_numbers_of`
     kinds: list[tuple[Prior, int]]  # of the names' priors in turn, and how many names have each
     fixed: Tensor  # (members or 1, states, terms): one where a weight is not inferred
     functions: dict[str, int]  # how many coefficients each has
@@ -71,7 +97,7 @@ class Layout:
         """For the names of each kind: one prior whose numbers are tensors, their first cell, and their count."""
         found, first = [], 0
         for prior, count in self.kinds:
-            centre, width, shift = self.priors.narrow(-2, first, count).unbind(-1)
+            centre, width, shift, *_ = self.priors.narrow(-2, first, count).unbind(-1)
             numbers: dict[str, Any] = {"width": width, "shift": shift} | ({} if prior.signed else {"centre": centre})
             found.append((replace(prior, **numbers), self.weight_count + first, count))
             first += count
@@ -82,12 +108,14 @@ class Layout:
 class Batch:
     problem: Problem
     layout: Layout
-    vector: Tensor  # (members, cells)
+    standard: Tensor  # (members, parameters): the values of the `free_cells`
     own_weights: Tensor  # (members, most weights): the cells that each member infers, padded with the spare one
     own_names: Tensor  # (members, most constants)
     path: Tensor  # (members, nodes, states)
     warm_up: Tensor  # (members, states)
     log_scales: Tensor  # (members, functions): of the priors of their coefficients
+    # For each slot, how many nodes back any member reads, where the host knows it. Finding out would take a read.
+    longest: Mapping[int, float] = field(default_factory=dict)
 
     @staticmethod
     def of(problem: Problem, points: Sequence[Point], more_terms: Sequence[int] = ()) -> "Batch":
@@ -106,45 +134,47 @@ class Batch:
             tables = {key: _on_terms(own, model.library.terms) for key, own in {id(p): p for p in problems}.items()}
             places, slabs, fixed = map(list, zip(*(tables[id(own)] for own in problems), strict=True))
             for own, point in zip(problems, points, strict=True):
-                priors.append([(own.model if name in point.standard else model).priors[name] for name in names])
+                priors.append(
+                    [_numbers_of(own, n, (own.model if n in point.standard else model).priors[n]) for n in names]
+                )
         else:
             places, slabs = [place] * len(points), [[[model.slab[s][k] for k in terms] for s in states]]
             fixed = [[[(s, k) in model.library.fixed for k in terms] for s in states]]
-            priors = [[model.priors[name] for name in names]]
+            priors = [[_numbers_of(problem, name, model.priors[name]) for name in names]]
         layout = Layout(
             terms,
+            [index for index, term in enumerate(terms) if is_stack or term in used],
             places,
             names,
             like.new_tensor(slabs if is_stack else slabs[0]),
-            like.new_tensor([[(prior.centre, prior.width, prior.shift) for prior in own] for own in priors]),
+            like.new_tensor(priors),
             [(group[0], len(group)) for group in kinds],
             like.new_tensor(fixed),
             {name: len(function.values) for name, function in points[0].functions.items()},
         )
-        vectors, weights, constants = [[0.0] * (layout.spare + 1) for _ in points], [], []
-        for vector, point, place, model in zip(vectors, points, places, (own.model for own in problems), strict=True):
-            standard_weights = {s * len(terms) + place[k]: w / model.slab[s][k] for (s, k), w in point.weights.items()}
-            named = {
-                layout.weight_count + names.index(n): u for n, u in point.standard.items() if model.priors[n].width
-            }
-            for cell, value in (standard_weights | named).items():
-                vector[cell] = value
-            weights.append(list(standard_weights))
-            constants.append(list(named))
+        weights, constants = list[dict[int, float]](), list[dict[int, float]]()
+        for point, place, model in zip(points, places, (own.model for own in problems), strict=True):
+            weights.append({s * len(terms) + place[k]: w / model.slab[s][k] for (s, k), w in point.weights.items()})
+            constants.append(
+                {layout.weight_count + names.index(n): u for n, u in point.standard.items() if model.priors[n].width}
+            )
 
-        def padded(rows: list[list[int]]) -> Tensor:
-            width = max(map(len, rows))
-            return like.new_tensor([row + [layout.spare] * (width - len(row)) for row in rows], dtype=torch.long)
+        def padded(rows: list[dict[int, float]]) -> tuple[Tensor, Tensor]:
+            spare = [max(map(len, rows)) - length for length in map(len, rows)]
+            cells = [[*row, *[layout.spare] * count] for row, count in zip(rows, spare, strict=True)]
+            values = [[*row.values(), *[0.0] * count] for row, count in zip(rows, spare, strict=True)]
+            return like.new_tensor(cells, dtype=torch.long), like.new_tensor(values)
 
+        (own_weights, own_names), (*standard,) = zip(padded(weights), padded(constants), strict=True)
+        functions = [[*point.functions.values()] for point in points]
+        if layout.functions:
+            standard.append(torch.stack([torch.cat([v / math.exp(scale) for v, scale in own]) for own in functions]))
         path, warm_up = (
             stacked([p.path for p in points]),
-            like.new_tensor([*map(Problem.warm_ups, problems, points)], dtype=torch.long),
+            own_names.new_tensor([*map(Problem.warm_ups, problems, points)]),
         )
-        cells, functions = like.new_tensor(vectors), [[*point.functions.values()] for point in points]
-        for row, parts in zip(cells, functions, strict=True) if layout.functions else ():
-            row[layout.first_coefficient : -1] = torch.cat([values / math.exp(scale) for values, scale in parts])
         log_scales = like.new_tensor([[part.log_scale for part in parts] for parts in functions])
-        return Batch(problem, layout, cells, padded(weights), padded(constants), path, warm_up, log_scales)
+        return Batch(problem, layout, torch.cat(standard, 1), own_weights, own_names, path, warm_up, log_scales)
 
     @property
     def functions(self) -> Functions:
@@ -155,8 +185,8 @@ class Batch:
         """(members, parameters)."""
         parts = [self.own_weights, self.own_names]
         if self.layout.functions:
-            shared = torch.arange(self.layout.first_coefficient, self.layout.spare, device=self.vector.device)
-            parts.append(shared.expand(len(self.vector), -1))
+            shared = torch.arange(self.layout.first_coefficient, self.layout.spare, device=self.path.device)
+            parts.append(shared.expand(len(self.path), -1))
         return torch.cat(parts, 1)
 
     @cached_property
@@ -166,8 +196,11 @@ class Batch:
         return ((grid.places > self.warm_up[:, None]) * (grid.spacing / -2)[..., None])[:, :, None]
 
     @cached_property
-    def standard(self) -> Tensor:
-        return self.vector.gather(1, self.free_cells)
+    def vector(self) -> Tensor:
+        """(members, cells)."""
+        return self.standard.new_zeros(len(self.path), self.layout.spare + 1).scatter_(
+            1, self.free_cells, self.standard
+        )
 
     @cached_property
     def weights(self) -> Tensor:
@@ -185,8 +218,21 @@ class Batch:
         named = dict(zip(self.layout.names, columns, strict=True))
         return named | {name: values[:, None, None] for name, values in self._own_coefficients().items()}
 
+    @cached_property
+    def lags(self) -> dict[int, Lag]:
+        """For each slot that a term reads."""
+        problem, found = self.problem, {}
+        for slot in sorted({slot for term in self.layout.terms for slot in problem.library.slots[term]}):
+            evaluator, lag = Evaluator(self.constants, self.path[:, :1, :1], {}), problem.model.lags[slot - 1]
+            mean, *spread = (
+                evaluator.column(node).nan_to_num(0).clamp_(0, problem.grid.longest_span).squeeze(2)
+                for node in filter(None, (lag.mean, lag.spread))
+            )
+            found[slot] = Lag(mean, *gamma_nodes(mean[:, 0], spread[0][:, 0])) if spread else Lag(mean, mean, None)
+        return found
+
     def _own_coefficients(self) -> dict[str, Tensor]:
-        return self.coefficients(self.vector[:, :-1]) if self.layout.functions else {}
+        return self.coefficients(self.standard) if self.layout.functions else {}
 
     def coefficients(self, cells: Tensor) -> dict[str, Tensor]:
         """From the standard values that end the last axis of `cells`."""
@@ -195,54 +241,60 @@ class Batch:
         scales = self.log_scales.exp().T[..., None]
         return {name: part * scale for name, part, scale in zip(self.layout.functions, parts, scales, strict=True)}
 
-    def take(self, rows: Tensor) -> "Batch":
-        parts = (self.vector, self.own_weights, self.own_names, self.path, self.warm_up, self.log_scales)
-        problem, layout = self.problem, self.layout
-        if isinstance(problem, Stack):
-            problem, layout = (
-                problem.take(rows),
-                replace(layout, slab=layout.slab[rows], priors=layout.priors[rows], fixed=layout.fixed[rows]),
-            )
-        return Batch(problem, layout, *(part.index_select(0, rows) for part in parts))
+    def rescaled(self, standard: Tensor, rise: Tensor) -> Tensor:
+        """The standard values of the same coefficients, after the `log_scales` have risen."""
+        sizes = list(self.layout.functions.values())
+        others, *parts = standard.split([standard.shape[1] - sum(sizes), *sizes], 1)
+        return torch.cat([others, *map(torch.div, parts, rise.exp().split(1, 1))], 1)
 
-    def moved(self, step: Tensor, path: Tensor) -> "Batch":
-        vector = self.vector.scatter_add(1, self.free_cells, step)
-        vector.select(1, -1).zero_()
-        batch = Batch(
-            self.problem, self.layout, vector, self.own_weights, self.own_names, path, self.warm_up, self.log_scales
+    def take(self, rows: Tensor | list[int]) -> "Batch":
+        names = "standard", "own_weights", "own_names", "path", "warm_up", "log_scales"
+        problem, layout, index = self.problem, self.layout, torch.as_tensor(rows, device=self.path.device)
+        if isinstance(problem, Stack):
+            problem = problem.take(rows if isinstance(rows, list) else rows.tolist(), index)
+            layout = replace(layout, slab=layout.slab[index], priors=layout.priors[index], fixed=layout.fixed[index])
+        return Batch(
+            problem, layout, longest=self.longest, **{n: getattr(self, n).index_select(0, index) for n in names}
         )
-        vars(batch).update({name: vars(self)[name] for name in ("free_cells", "quadrature") if name in vars(self)})
+
+    def changed(self, **fields: Any) -> "Batch":
+        """Like `replace`, but what has been worked out stays wherever it still holds."""
+        batch, new = copy.copy(self), {name for name, value in fields.items() if value is not getattr(self, name)}
+        vars(batch).update(fields)
+        for name in [name for name in vars(batch) if new & _READS.get(name, set())]:
+            del vars(batch)[name]
         return batch
 
-    def limits(self, points: Sequence[Point]) -> tuple[Tensor, Tensor]:
-        """How far each parameter may move in one step, down and up: to where the linearisation fails.
+    def moved(self, step: Tensor, path: Tensor) -> "Batch":
+        return self.changed(standard=self.standard + step, path=path)
 
-        `points` are those that the batch was made of.
-        """
-        delays, rows = {lag.mean.name for lag in self.problem.model.lags}, []
-        free, still = (-math.inf, math.inf), (0.0, 0.0)
-        weights, names = self.own_weights.shape[1], self.own_names.shape[1]
-        for problem, point in zip(of_each_member(self.problem, len(points)), points, strict=True):
-            ends = []
-            for name, standard in point.standard.items():
-                if not (prior := problem.model.priors[name]).width:
-                    continue
-                if name in delays:
-                    most = min(_LONGEST_DELAY_STEP * problem.resolution / prior.slope(standard), _LONGEST_STEP)
-                else:
-                    most = min(_LONGEST_LOG_STEP / prior.width if prior.log else math.inf, _LONGEST_STEP)
-                ends.append((max(-most, 0.01 - EDGE - standard), min(most, EDGE - 0.01 - standard)))
-            shared = self.layout.spare - self.layout.first_coefficient
-            rows.append([free] * weights + ends + [still] * (names - len(ends)) + [free] * shared)
-        down, up = self.vector.new_tensor(rows).view(len(rows), len(rows[0]), 2).unbind(-1)
-        return down, up
+    def with_room_to_move(self) -> "Batch":
+        """For a step within the `limits`. Those follow a prior's slope, so a delay may go several times as far."""
+        room = 4 * _LONGEST_DELAY_STEP * self.problem.resolution / self.problem.grid.step
+        spread = {slot: 1 + (self.problem.model.lags[slot - 1].spread is not None) for slot in self.longest}
+        return self.changed(longest={slot: nodes * spread[slot] + room for slot, nodes in self.longest.items()})
 
-    def points(self, like: Sequence[Point], log_scales: Tensor) -> list[Point]:
-        """The points that the batch was made of, where it has moved them, under new priors of their functions."""
+    def limits(self) -> tuple[Tensor, Tensor]:
+        """How far each parameter may move in one step, down and up: to where the linearisation fails."""
+        layout, (members, names) = self.layout, self.own_names.shape
+        ends = self.standard.new_zeros(2, members, 0)
+        if names:
+            slopes = [prior.slope(self.vector.narrow(1, first, count)) for prior, first, count in layout.joint_priors]
+            *_, longest, stride = layout.priors.unbind(-1)
+            most = pad((stride / torch.cat([slope.expand(members, -1) for slope in slopes], 1)).fmin(longest), (0, 1))
+            most = most.gather(1, (self.own_names - layout.weight_count).clamp_max_(len(layout.names)))
+            standard = self.standard.narrow(1, self.own_weights.shape[1], names)
+            ends = torch.stack([standard, -standard]).add_(EDGE - 0.01).minimum(most)
+        down, up = pad(ends, (self.own_weights.shape[1], layout.spare - layout.first_coefficient), value=math.inf)
+        return -down, up
+
+    def points(self, like: Sequence[Point]) -> list[Point]:
+        """The points that the batch was made of, where it has moved them."""
         functions = self._own_coefficients()
         layout = self.layout
         cells = torch.cat(
-            [self.weights.flatten(1), self.vector[:, layout.weight_count : layout.first_coefficient], log_scales], 1
+            [self.weights.flatten(1), self.vector[:, layout.weight_count : layout.first_coefficient], self.log_scales],
+            1,
         )
         named = {name: cell for cell, name in enumerate(layout.names, layout.weight_count)}
         rows = zip(like, layout.places, cells.tolist(), _of_their_lengths(self.path, like), strict=True)

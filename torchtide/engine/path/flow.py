@@ -11,7 +11,6 @@ from torchtide.engine.path import kinks
 from torchtide.engine.path.batch import Batch
 from torchtide.engine.path.grid import POINTS, Kernel, windows
 from torchtide.engine.path.sensor import Sensor
-from torchtide.solve.spread import gamma_nodes
 from torchtide.terms import tree
 from torchtide.terms.evaluate import Evaluator, Value
 
@@ -57,6 +56,18 @@ class Flow:
         steps = path.addcmul(path.roll(1, 1), grid.follows, value=-1)
         self.residual = steps.add_(_over_points(self.rates * self.point_weights)) if self.nodes else steps
 
+    def passed_to(self, batch: Batch) -> "Flow | None":
+        """That of a trial, for the batch that has come to the same place. None if a delay went beyond its kernel."""
+        for slot in self.kernels.keys() - {0}:
+            if (width := self.problem.grid.width_for(batch.longest[slot])) > self.kernels[slot].width:
+                return None
+            self.kernels[slot] = self.kernels[slot].narrowed(width)
+            if slot in self.node_gains:
+                self.node_gains[slot] = self.node_gains[slot][:, :, -width:]
+        self.batch = batch
+        vars(self).pop("sensor", None)
+        return self
+
     @cached_property
     def sensor(self) -> Sensor | None:
         return None if self.problem.model.reads_states else Sensor(self.batch)
@@ -68,13 +79,13 @@ class Flow:
 
     def _look_back(self, slot: int, names: set[str]) -> None:
         problem, grid, path, library = self.problem, self.problem.grid, self.batch.path, self.problem.library
-        delays, shares, lag = self.like, None, problem.model.lags[slot - 1] if slot else None
-        if lag:
-            delays = self.delays[slot] = self._number(lag.mean)
-            if lag.spread:
-                delays, shares = gamma_nodes(delays[:, 0], self._number(lag.spread)[:, 0])
+        delays, shares = self.like, None
+        if slot:
+            self.delays[slot], delays, shares = self.batch.lags[slot]
         if not slot or names & set(library.states):
-            kernel = self.kernels[slot] = grid.kernel(delays, shares) if slot else grid.now
+            kernel = self.kernels[slot] = (
+                grid.kernel(delays, shares, self.batch.longest.get(slot)) if slot else grid.now
+            )
             if shares is not None and problem.scale.any_log:  # the mean of the state, not of its logarithm
                 levels = problem.scale.restore(path[:, :, None])
                 self.node_gains[slot] = windows(problem.scale.gain(levels)[:, :, 0], kernel.width)
@@ -111,7 +122,7 @@ class Flow:
         """Adds to the states at the Gauss points what their interpolation lacks. The Jacobian ignores so little."""
         library, weights = self.problem.library, self.batch.weights
         rough = Evaluator(self.values, self.like, self.batch.functions)
-        slopes = {k: rough.slopes(self.nodes[k]) for k in weights.flatten(0, 1).any(0).nonzero()[:, 0].tolist()}
+        slopes = {k: rough.slopes(self.nodes[k]) for k in self.batch.layout.used}
         if not (inputs := [key for key in self.part_means if any(key in own for own in slopes.values())]):
             return
 
@@ -125,10 +136,6 @@ class Flow:
         first, second = ({key: pair[order] for key, pair in errors.items()} for order in (0, 1))
         for key, shift in change_of_rates(first | change_of_rates(second)).items():
             self.values[key] = self.values[key] + shift
-
-    def _number(self, node: tree.Node) -> Tensor:
-        """(members, 1): an expression in constants alone."""
-        return self.evaluator.column(node)[:, 0, :1].nan_to_num(0).clamp_(0, self.problem.grid.longest_span)
 
     def _stacked(self, values: list[Value]) -> Tensor:
         """(members, values, nodes x 2)."""

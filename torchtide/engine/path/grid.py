@@ -47,6 +47,10 @@ class Kernel:
     rows: Tensor  # (nodes,): which of those each node has
     width: int
 
+    def narrowed(self, width: int) -> "Kernel":
+        """Where its earlier columns are empty."""
+        return replace(self, columns=(self.columns - (self.width - width)).clamp_min_(0), width=width)
+
     @cached_property
     def band(self) -> Tensor:
         """(members, nodes, 2, width)."""
@@ -134,15 +138,15 @@ class Grid:
     def times(self, record: int) -> Tensor:
         return self.origins[record] + self.step * self.nodes[: self.counts[record]].to(self.like.dtype)
 
-    def kernel(self, delays: Tensor, shares: Tensor | None = None) -> Kernel:
+    def kernel(self, delays: Tensor, shares: Tensor | None = None, longest: float | None = None) -> Kernel:
         """`delays` is (members, parts), and the parts are mixed by `shares`. The path is constant before the record.
 
         Row j reads no node after j, so the Jacobian of the dynamics is triangular and its determinant exact and cheap.
+        No delay reaches much further than the `longest`, in nodes. It is read from the device unless it is given.
         """
-        return self._kernel((delays / self.spacing).clamp_max(max(self.counts)), shares)
-
-    def _kernel(self, steps: Tensor, shares: Tensor | None) -> Kernel:
-        width = max(math.ceil(float(steps.max())) + 4, POINTS)
+        steps = delays / self.spacing[: len(delays)]
+        width = self.width_for(float(steps.max()) if longest is None else longest)
+        steps = steps.clamp_max_(min(width - 3.8, max(self.counts)))
         points, latest, tables, offsets, rows = self._of_a_width(width)
         position = (points - steps[:, None, None]).clamp_min_(0)  # (members, rows, 2, parts)
         start = torch.minimum(position.long().sub_(2), latest).clamp_min_(0)
@@ -150,6 +154,9 @@ class Grid:
         weights = weights if shares is None else weights * shares[:, None, None, :, None]
         columns = (start[..., None] + offsets).clamp_(0, width - 1)
         return Kernel(columns.flatten(3), weights.flatten(3), rows, width)
+
+    def width_for(self, steps: float) -> int:
+        return max(math.ceil(min(steps, max(self.counts))) + 4, POINTS)
 
     def _of_a_width(self, width: int) -> tuple[Tensor, ...]:
         """For the rows of a kernel: their Gauss points, their latest stencil, its table, and from its first node to
@@ -168,7 +175,7 @@ class Grid:
 
     @cached_property
     def now(self) -> Kernel:
-        kernel = self._kernel(self.like.new_zeros(1, 1), None)
+        kernel = self.kernel(self.like.new_zeros(1, 1), None, 0.0)
         if not self.is_rough:
             return kernel
         weights = torch.zeros_like(kernel.weights)

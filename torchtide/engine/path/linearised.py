@@ -182,7 +182,7 @@ class Linearised:
         """The same for any values of the columns, (structures, columns)."""
         point, slab = self.fit.point, self.problem.model.slab
         changes, named = means - self.origin, self.own_columns[len(point.weights) :]
-        steps = changes[:, named].clamp(*(limit[:, len(point.weights) :] for limit in self.batch.limits([point])))
+        steps = changes[:, named].clamp(*(limit[:, len(point.weights) :] for limit in self.batch.limits()))
         near = (steps == changes[:, named]).all(1)
         paths = point.path - (self.shifts[..., :-1] @ changes.T + self.shifts[..., -1:]).mul(near).permute(2, 0, 1)
         found = []

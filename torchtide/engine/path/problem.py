@@ -124,8 +124,9 @@ class Problem:
     def outside_at(self, first: Tensor, position: Tensor, width: Tensor | float, name: str) -> Tensor:
         """An input, or the time, at `position` steps into a record. `first` is its first node, along axis -2."""
         grid = self.grid
-        several = len(grid.counts) > 1
-        sizes = torch.bincount(grid.record[first], minlength=len(grid.counts)).tolist() if several else len(first)
+        sizes = grid.counts if first is grid.first else [len(first)]
+        if len(sizes) < len(grid.counts):
+            sizes = torch.bincount(grid.record[first], minlength=len(grid.counts)).tolist()
         times = [o + part * grid.step for o, part in zip(grid.origins, position.split(sizes, -2), strict=True)]
         if name != tree.TIME:
             column = self.library.inputs.index(name)

@@ -1,23 +1,24 @@
 """Many equations climb to their Laplace evidence together. Those that fall behind are left where they are."""
 
+import itertools
 import math
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
+from torchtide.engine.path.batch import Batch, Variances
+from torchtide.engine.path.flow import Flow
 from torchtide.engine.path.problem import Point, Problem
 from torchtide.engine.path.stack import Stack, shape_of
-from torchtide.engine.path.step import Report, StepMemory, take_step
+from torchtide.engine.path.step import Plan, State, by_member, take_step
+from torchtide.engine.path.tally import MAX_STEPS, Race, Tally
 from torchtide.lockstep import gathered
 from torchtide.model.form import Form
 
-_MAX_STEPS, _PATIENCE = 25, 5
-_HOPELESS = 6.0  # nats behind the leader, beyond what further steps could make up
-_FORCED_TOLERANCE = 0.15  # with forcing the evidence is only roughly Laplace's, so its last digits are not worth steps
-_SMALLEST_FIELD = 6  # halving stops here
 _WARM_UP_FOLLOWS = 8  # steps during which the warm-up may shrink with the delay; after that it could swing for ever
 _BATCH_COST = 7000.0  # of a step, whatever its size, in the units of `member_cost`
 _BATCH_CELLS = 300_000  # nodes x states x side of all members; more only misses the processor's cache
@@ -77,86 +78,205 @@ def member_cost(problem: Problem, point: Point) -> float:
     return _cost(point, _side(problem, point, problem.delays(point)))
 
 
-class _Climb:
-    def __init__(self, problem: Problem, point: Point, tolerance: float) -> None:
-        self.problem, self.point, self.tolerance, self.step_memory = problem, point, tolerance, StepMemory()
-        self.log_prior = problem.model.log_prior(point.weights)
-        self.best: Fit | None = None
-        self.evidence = self.outlook = self.hope = self.highest = -math.inf
-        self.stalls, self.last_rise, self.done = 0, 0, False
-        self._measure(problem.delays(point))
+class _Member(NamedTuple):
+    """What the host knows of one that is still climbing: enough to lay out its next step."""
 
-    def _measure(self, delays: dict[int, float]) -> None:
-        self.side = _side(self.problem, self.point, delays)
-        self.cost = _cost(self.point, self.side)
-
-    def note(self, report: Report) -> None:
-        evidence, previous, number = report.log_evidence + self.log_prior, self.evidence, self.step_memory.number
-        if evidence == -math.inf:
-            self.done = True
-            return
-        open_gain = report.promise + report.gain
-        is_stuck = report.share < 0.2 and evidence < previous + 1
-        self.stalls = self.stalls + 1 if is_stuck or abs(evidence - previous) < self.tolerance else 0
-        near = open_gain < self.tolerance + _FORCED_TOLERANCE * any(report.forced)
-        settled = near or (self.stalls >= 2 and open_gain < 1)
-        reached = evidence + report.promise * report.kept  # while the forcing tightens, each step leaves the equation
-        if reached > self.highest + _FORCED_TOLERANCE or not self.best or evidence > self.best.log_evidence + 1:
-            self.last_rise = number
-        self.highest = max(self.highest, reached)
-        if self.best is None or evidence > self.best.log_evidence - settled:
-            self.best = Fit(self.problem, report.point, evidence, report.forced, report.fitted_dof, settled)
-        self.done = settled or self.stalls >= 4 or number - self.last_rise >= _PATIENCE or number + 1 >= _MAX_STEPS
-        if self.done:
-            self.best = replace(self.best, settled=open_gain < 5, finished=True)
-        self.evidence, self.outlook = evidence, evidence + report.promise * (1.0 if report.kept else report.share / 2)
-        self.hope = self.outlook + 8 * report.gain + report.promise + 2 * max(self.outlook - previous, 0.0)
-        self.outlook += 2 * report.gain
-        self.point, self.step_memory = report.after, report.step_memory
-        self._measure(delays := self.problem.delays(self.point))
-        if self.point.warm_up:
-            needed = max(self.problem.grid.rows_without_past(delays.values()), self.point.skip, 1)
-            if needed > self.point.warm_up or (
-                needed < self.point.warm_up and number < _WARM_UP_FOLLOWS and not self.done
-            ):
-                self.point = replace(self.point, warm_up=needed)
+    row: int
+    problem: Problem
+    start: Point
+    side: int
+    cost: float
+    longest: dict[int, float]  # for each slot, how many nodes back it reads
+    warm_up: float
+    tightening: float
+    loose: float
 
 
-def _groups(climbs: list[_Climb]) -> Iterator[list[_Climb]]:
+def _groups(members: Sequence[_Member]) -> Iterator[list[_Member]]:
     """A batch is as wide as its longest delay, so short ones go apart where that saves more than a batch costs."""
     for coloured in (False, True):
-        left = sorted((climb for climb in climbs if climb.point.coloured == coloured), key=lambda climb: -climb.cost)
+        left = sorted((m for m in members if m.start.coloured == coloured), key=lambda member: -member.cost)
         while left:
             widest = left[0]
-            room = max(_BATCH_CELLS // (widest.point.path.shape.numel() * widest.side), 1)
-            savings = [(widest.cost - c.cost) * (len(left) - index) for index, c in enumerate(left[: room + 1])]
+            room = max(_BATCH_CELLS // (widest.start.path.shape.numel() * widest.side), 1)
+            savings = [(widest.cost - m.cost) * (len(left) - index) for index, m in enumerate(left[: room + 1])]
             size = savings.index(max(savings)) if max(savings) > _BATCH_COST else room
             yield left[:size]
             left = left[size:]
 
 
-class _Request(NamedTuple):
-    """For one step of each of the climbs of a fit."""
+class _Group:
+    """Members that step as one batch, which has only their terms, parameters and nodes. It lasts while they all do."""
 
-    climbs: list[_Climb]
-    hold_parameters: bool
-    hold_variances: bool
+    def __init__(self, members: Sequence[_Member], whole: Batch) -> None:
+        self._batch, self._cells = whole, dict[str, Any]()  # where its part lies in each field of the whole state
+        self.landed: Flow | None = None  # where the last step led
+        self._warm_ups = list[float]()
+        if len(members) < len(whole.path):
+            points = [member.start for member in members]
+            self._batch = batch = Batch.of(Stack.of([member.problem for member in members], points), points)
+            weights, names = whole.own_weights.shape[1], whole.own_names.shape[1]
+            own = [*range(batch.own_weights.shape[1]), *range(weights, weights + batch.own_names.shape[1])]
+            columns = batch.warm_up.new_tensor([*own, *range(weights + names, whole.standard.shape[1])])
+            rows = batch.warm_up.new_tensor([member.row for member in members])
+            self._cells = dict.fromkeys(State._fields, rows)
+            self._cells |= dict.fromkeys(("standard", "step"), (rows[:, None], columns))
+            self._cells |= dict.fromkeys(("path", "rounding"), (rows, slice(batch.path.shape[1])))
+
+    def step(self, members: Sequence[_Member], whole: Batch, state: State, plan: Plan) -> State:
+        """The state of all, in which these have moved. If they are not all, it is changed in place."""
+        own, batch = state, whole
+        if self._cells:
+            own = State(*(part[cells] for part, cells in zip(state, self._cells.values(), strict=True)))
+            batch = self._batch.changed(
+                standard=own.standard, log_scales=own.log_scales, path=own.path, warm_up=own.warm_up
+            )
+        longest = {slot: max(member.longest[slot] for member in members) for slot in members[0].longest}
+        batch, warm_ups = batch.changed(longest=longest), [member.warm_up for member in members]
+        flow = (self.landed and warm_ups == self._warm_ups and self.landed.passed_to(batch)) or Flow(batch)
+        plan = plan._replace(
+            coloured=members[0].start.coloured,
+            any_tightening=any(member.tightening for member in members),
+            any_loose=any(member.loose for member in members),
+        )
+        (own, self.landed), self._warm_ups = take_step(flow, own, plan), warm_ups
+        for part, cells, moved in zip(state, self._cells.values(), own, strict=False):
+            part[cells] = moved
+        return state if self._cells else own
+
+
+class _Climb:
+    """Of points of one problem, or of several problems of one shape. They are packed once, and stay on the device."""
+
+    def __init__(self, problems: Sequence[Problem], points: Sequence[Point], plan: Plan) -> None:
+        self._problems, self._starts, self._plan = problems, points, plan
+        self._batch = batch = Batch.of(Stack.of(problems, points), points)
+        self.state = State.first(batch, Variances.of(points), plan)
+        self._groups = dict[tuple[int, ...], _Group]()
+        slots, states, rows = [*batch.lags], range(batch.path.shape[2]), []
+        for problem, point in zip(problems, points, strict=True):
+            read = problem.model.slots(point.weights)
+            delayed = problem.delayed_states(point.weights) if point.warm_up else ()
+            rows.append(
+                [point.warm_up, max(point.skip, 1), *(k in read for k in slots), *(s in delayed for s in states)]
+            )
+        self.warm_up, self._least, self._reads, waits = batch.path.new_tensor(rows).split(
+            [1, 1, len(slots), len(states)], 1
+        )
+        self._waits = waits.bool() if any(point.warm_up for point in points) else None
+        self._measure()
+
+    def _measure(self) -> None:
+        """Each member's delays, and then the longest parts of those that are spread. Zero for any that it lacks."""
+        lags = self._batch.lags.values()
+        longest = [lag.mean if lag.shares is None else lag.parts.amax(1, True) for lag in lags]
+        self._delays = [torch.cat(parts, 1) * self._reads for parts in ([lag.mean for lag in lags], longest) if lags]
+
+    def members(self, running: Tensor) -> list[_Member]:
+        """Those that are running. This is the one read of the device between two steps."""
+        flags = torch.stack([running, self.state.tightening, self.state.loose], 1)
+        found, slots = [], self._batch.lags
+        for row, numbers in enumerate(torch.cat([flags, self.warm_up, *self._delays], 1).tolist()):
+            is_running, tightening, loose, warm_up, *delays = numbers
+            if is_running:
+                problem, start = self._problems[row], self._starts[row]
+                side = _side(problem, start, dict(zip(slots, delays, strict=False)))
+                longest = {k: d / problem.grid.step for k, d in zip(slots, delays[len(slots) :], strict=True)}
+                found.append(
+                    _Member(row, problem, start, side, _cost(start, side), longest, warm_up, tightening, loose)
+                )
+        return found
+
+    def step(self, members: Sequence[_Member], number: int) -> None:
+        groups = {tuple(m.row for m in group): group for group in map(sorted, _groups(members))}
+        self._groups = {rows: self._groups.get(rows) or _Group(group, self._batch) for rows, group in groups.items()}
+        is_whole = len(groups) == 1 and len(members) == len(self._starts)
+        state = self.state if is_whole else State(*map(torch.clone, self.state))
+        for rows, group in groups.items():
+            state = self._groups[rows].step(group, self._batch, state, self._plan._replace(number=number))
+            if len(groups) > 1:  # one group may take all the memory that there is room for
+                self._groups[rows].landed = None
+        self._batch = self._batch.changed(standard=state.standard, log_scales=state.log_scales, path=state.path)
+        self._measure()
+        if self._waits is not None:
+            steps = self._delays[0].amax(1, True) / self._batch.problem.grid.spacing if self._delays else self._least
+            needed = (steps - 1e-6).ceil_().maximum(self._least if number < _WARM_UP_FOLLOWS else self.warm_up)
+            self.warm_up = needed * self.warm_up.sign()
+            state = state._replace(warm_up=self.warm_up.long().where(self._waits, state.warm_up))
+            self._batch = self._batch.changed(warm_up=state.warm_up)
+        self.state = state
+
+    def place(self) -> list[Tensor]:
+        return [self.state.standard, self.state.log_scales, self.state.path, self.state.variances, self.warm_up]
+
+    def points(self, place: Sequence[Tensor], rounding: Tensor) -> list[Point]:
+        standard, log_scales, path, variances, warm_up = place
+        points = self._batch.changed(standard=standard, log_scales=log_scales, path=path).points(self._starts)
+        points = Variances(variances, rounding, False).applied(points)
+        if self._waits is None:
+            return points
+        return [replace(point, warm_up=int(rows)) for point, (rows,) in zip(points, warm_up.tolist(), strict=True)]
+
+
+class _Request(NamedTuple):
+    problem: Problem
+    points: Sequence[Point]
+    rival: float | None
+    tolerance: float
+    steps: int
+    plan: Plan
 
 
 def _kind_of(request: _Request) -> Hashable:
-    return shape_of(request.climbs[0].problem), request[1:]
+    return shape_of(request.problem), request.rival is None, request.steps, request.plan
 
 
-def _step_together(requests: list[_Request]) -> list[list[Report]]:
-    """The requests have problems of one shape, and hold the same things."""
-    reports, (_, *held) = dict[_Climb, Report](), requests[0]
-    owners = {climb: number for number, request in enumerate(requests) for climb in request.climbs}
-    for group in _groups([*owners]):
-        group.sort(key=owners.__getitem__)
-        points = [climb.point for climb in group]
-        found = take_step(Stack.of([c.problem for c in group], points), points, [c.step_memory for c in group], *held)
-        reports.update(zip(group, found, strict=True))
-    return [[reports[climb] for climb in request.climbs] for request in requests]
+def _climb_together(requests: list[_Request]) -> list[tuple[list[Fit | None], float]]:
+    """For each of some requests of one kind: its fits, and its work as if it were alone."""
+    owners, first = [k for k, request in enumerate(requests) for _ in request.points], requests[0]
+    problems, starts = [requests[k].problem for k in owners], [p for request in requests for p in request.points]
+    climb, like = _Climb(problems, starts, first.plan), starts[0].path
+    priors = [problem.model.log_prior(point.weights) for problem, point in zip(problems, starts, strict=True)]
+    tally = Tally(*like.new_tensor([priors, [requests[k].tolerance for k in owners]]))
+    sizes, rivals = [len(request.points) for request in requests], [request.rival for request in requests]
+    race = None if first.rival is None else Race(sizes, like.new_tensor(rivals))
+    best, spent = list[Tensor](), [0.0] * len(requests)
+    for number in range(first.steps):
+        if not (members := climb.members(tally.running)):
+            break
+        for owner, own in itertools.groupby(members, lambda member: owners[member.row]):
+            spent[owner] += sum(_BATCH_COST + len(group) * group[0].cost for group in _groups([*own]))
+        began = climb.place()
+        climb.step(members, number)
+        here = [*began, climb.state.rounding, climb.state.forced, climb.state.fitted_dof]
+        improved = tally.note(climb.state, number)
+        best = by_member(improved, here, best) if best else here
+        if race:
+            race.thin(tally, number)
+    *place, rounding, forced, fitted_dof = best
+    evidence = tally.best
+    if members:
+        *place, rounding, evidence = by_member(
+            tally.running, [*climb.place(), climb.state.rounding, tally.prospects()[0]], [*place, rounding, evidence]
+        )
+    rows = torch.cat([torch.stack([evidence, tally.settled, tally.finished], 1), forced], 1).tolist()
+    fits = (
+        Fit(problem, point, value, [*map(bool, flags)], dof, bool(settled), bool(finished))
+        if value > -math.inf
+        else None
+        for problem, point, dof, (value, settled, finished, *flags) in zip(
+            problems, climb.points(place, rounding), fitted_dof.unbind(), rows, strict=True
+        )
+    )
+    return [([*itertools.islice(fits, size)], work) for size, work in zip(sizes, spent, strict=True)]
+
+
+def promised_evidence(problem: Problem, point: Point) -> float:
+    """That of the linearised model about a point, at its optimum and without the prior of the terms."""
+    batch = Batch.of(problem, [point])
+    plan = Plan(coloured=point.coloured)
+    state, _ = take_step(Flow(batch), State.first(batch, Variances.of([point]), plan), plan)
+    return float(state.report[0, :2].sum())
 
 
 def refine(
@@ -168,29 +288,17 @@ def refine(
     tolerance: float = 0.03,
     hold_parameters: bool = False,
     hold_variances: bool = False,
-    steps: int = _MAX_STEPS,
+    steps: int = MAX_STEPS,
 ) -> list[Fit | None]:
     """The fit of each point; None where it breaks down.
 
     With a `rival` evidence, a fit that cannot reach that or the best of the batch stops, and so does
     the worse half of the rest at every other step. If `steps` run out, a fit is where the last of them led.
     """
-    climbs = running = [_Climb(problem, point, tolerance) for point in points]
-    for number in range(steps):
-        if not running:
-            break
-        if work:  # as if it were alone, so that its budget does not depend on the fits beside it
-            work.spent += sum(_BATCH_COST + len(group) * group[0].cost for group in _groups(running)) / (
-                1 + hold_variances
-            )
-        reports = gathered(_step_together, _kind_of, _Request(running, hold_parameters, hold_variances))
-        for climb, report in zip(running, reports, strict=True):
-            climb.note(report)
-        running = [climb for climb in running if not climb.done]
-        if rival is not None:
-            rival = max([rival, *(climb.evidence for climb in climbs)])
-            running = sorted((c for c in running if c.hope + _HOPELESS > rival), key=lambda climb: -climb.outlook)
-            running = running[: max(len(running) // 2, _SMALLEST_FIELD) if number % 2 and number > 1 else None]
-    for climb in running:
-        climb.best = climb.best and replace(climb.best, point=climb.point, log_evidence=climb.outlook)
-    return [climb.best for climb in climbs]
+    if not points:
+        return []
+    request = _Request(problem, points, rival, tolerance, steps, Plan(hold_parameters, hold_variances))
+    fits, spent = gathered(_climb_together, _kind_of, request)
+    if work:
+        work.spent += spent / (1 + hold_variances)
+    return fits

@@ -51,7 +51,7 @@ def _regress(problem: Problem, points: Sequence[Point], drifting: bool) -> tuple
     score = gain / 2 - root.diagonal(dim1=1, dim2=2).log().sum(1)
     step = torch.zeros_like(batch.standard)
     step[:, linear] = means - batch.standard[:, linear]
-    moved = batch.moved(step, batch.path).points(points, batch.log_scales)
+    moved = batch.moved(step, batch.path).points(points)
     return moved, score.masked_fill(failed != 0, -torch.inf).nan_to_num(-torch.inf)
 
 

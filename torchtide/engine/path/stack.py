@@ -173,12 +173,8 @@ class Stack(Problem):
             )
         return found
 
-    def take(self, rows: Tensor) -> "Stack":
+    def take(self, rows: list[int], index: Tensor) -> "Stack":
         """For the residuals of some members, which read neither their samples nor their variances."""
-        scale = self.scale
-        return replace(
-            self,
-            grid=self.grid.take(rows),
-            scale=replace(scale, centre=scale.centre[rows], spread=scale.spread[rows], offset=scale.offset[rows]),
-            members=[self.members[row] for row in rows.tolist()],
-        )
+        scale = copy.copy(self.scale)
+        vars(scale).update({name: getattr(scale, name)[index] for name in ("centre", "spread", "offset")})
+        return replace(self, grid=self.grid.take(index), scale=scale, members=[self.members[row] for row in rows])

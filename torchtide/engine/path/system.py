@@ -147,10 +147,10 @@ class System:
     def _nudged(self) -> Flow:
         """The batch once for each of a member's constants, with that one moved a little."""
         count, first = self.batch.own_names.shape[1], self.batch.own_weights.shape[1]
-        rows = torch.arange(self.members * count, device=self.raw.device)
-        many = self.batch.take(rows // count)
-        step = torch.zeros_like(many.standard).scatter_(1, first + rows[:, None] % count, _NUDGE)
-        return Flow(many.moved(step, many.path))
+        many = self.batch if count == 1 else self.batch.take([row // count for row in range(self.members * count)])
+        standard = many.standard.clone()
+        standard.view(self.members, count, -1).diagonal(first, 1, 2).add_(_NUDGE)
+        return Flow(many.changed(standard=standard))
 
     def constant_columns(self) -> Tensor:
         """(members, nodes, states, parameters): dr/d(standard value) of delays, constants and coefficients."""
