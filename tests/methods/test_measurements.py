@@ -1,5 +1,6 @@
 """Limits, windows and known errors mean the same in every kind of fit. The records are made in NumPy and SciPy."""
 
+import json
 from functools import cache
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy.signal import lfilter
 
 import torchtide
 from helpers import scipy_solution, selected, within_four_sds
+from torchtide.methods.given import run as given
 
 HUTCHINSON = {"terms": ["x", "x*x_tau"], "delay_range": (0.5, 2), "draws": 100}
 
@@ -113,3 +115,63 @@ def test_a_dead_time_allows_for_a_step_between_uneven_samples_unless_its_time_is
     assert is_said and delay["mean"] < 2.2 and 3 < delay["hi"] < 4.5
     delay, is_said = fitted(np.insert(times, 15, [15, 15]), 1.0 * (np.arange(62) > 15))
     assert not is_said and within_four_sds(delay, 3) and delay["hi"] - delay["lo"] < 0.7
+
+
+@cache
+def clipped_cycle():
+    x = hutchinson()[::20] + 0.15 * np.random.default_rng(0).standard_normal(151)
+    return {"t": np.arange(151) / 5, "x": np.minimum(x, 1.3)}
+
+
+def test_a_discovery_reads_a_written_limit_as_it_does_a_recognised_one():
+    cells = [f"{value:.17g}" if value < 1.3 else ">=1.3" for value in clipped_cycle()["x"]]
+    written, recognised = (torchtide.fit(clipped_cycle() | new, **HUTCHINSON) for new in ({"x": cells}, {}))
+    assert written.delays["tau"] == pytest.approx(recognised.delays["tau"])
+
+
+def test_both_engines_of_a_model_file_read_a_recognised_limit(monkeypatch):
+    """Rollouts have its exact probability, so they check the sites of the path, and the evidence that those give."""
+    model = LOGISTIC | {"observe": {"x": {"noise": "normal"}}}
+    exact = torchtide.fit(clipped_cycle(), model=model, draws=100).to_dict()
+    monkeypatch.setattr(given, "_LONG_RECORD", 0)
+    by_sites = torchtide.fit(clipped_cycle(), model=model, draws=100).to_dict()
+    assert (exact["engine"], by_sites["engine"]) == ("rollouts", "path")
+    for result in (exact, by_sites):
+        assert within_four_sds(result["parameters"]["r"], 1.8) and result["parameters"]["r"]["sd"] < 0.017
+    # Without limits they differ by three to six, since the path has no known history.
+    assert 2 < exact["diagnostics"]["log_marginal"] - by_sites["diagnostics"]["log_marginal"] < 7
+
+
+def test_clipped_counts_are_bounds_too():
+    counts = np.random.default_rng(1).poisson(20 * hutchinson()[::20]).astype(float)
+    fits = clipped_and_dropped({"t": np.arange(151) / 5, "x": counts}, "x", 25, consider=["counts"], **HUTCHINSON)
+    assert fits[0].to_dict()["noise_law"] == {"x": "poisson"}
+    bounded, dropped = (selected(fit)["x*x_tau"] for fit in fits)
+    assert bounded["lo"] < -0.09 < bounded["hi"] and dropped["mean"] < bounded["mean"] - 1.5 * bounded["sd"]
+
+
+def test_a_new_record_keeps_its_limits():
+    """After six clipped samples the state is above the limit, and a right model holds on a clipped record."""
+    rng = np.random.default_rng(3)
+    x = lfilter([0.3], [1, -0.9], rng.standard_normal(800)) + 0.05 * rng.standard_normal(800)
+    old, new = ({"t": np.arange(400.0), "x": np.minimum(part, 0.5)} for part in x.reshape(2, -1))
+    posterior = torchtide.fit(old, terms=["1", "x"], draws=200)
+    recent = {"t": np.arange(12.0), "x": np.r_[-0.2, -0.1, 0.1, 0.0, 0.2, 0.3, [0.5] * 6]}
+    left_out = recent | {"t": np.arange(13.0), "x": np.r_[recent["x"][:6], [np.nan] * 7]}
+    assert posterior.predict([12.0], after=recent).median[0, 0] > 0.65
+    assert posterior.predict([12.0], after=left_out).median[0, 0] < 0.3
+    assert posterior.validate(new, [1]).to_dict()["holds"]
+    both = posterior.update(new)._run.data
+    assert both.column("lower limit of x").isfinite().sum() == (x >= 0.5).sum()
+
+
+def test_a_stored_run_with_limits_as_sides_has_them_as_ranges(tmp_path):
+    torchtide.fit(clipped_cycle(), model=LOGISTIC, draws=100, out=tmp_path)
+    expected, result = torchtide.load(tmp_path)._run.data, json.loads((tmp_path / "result.json").read_text())
+    result["data"]["annotations"], x = ["limit of x"], clipped_cycle()["x"][:, None]
+    (tmp_path / "result.json").write_text(json.dumps(result))
+    arrays = {**np.load(tmp_path / "data.npz"), "record0.states": x, "record0.annotations": 1.0 * (x == 1.3)}
+    np.savez(tmp_path / "data.npz", **arrays)
+    for name in expected.columns:
+        found = torchtide.load(tmp_path)._run.data.column(name)
+        torch.testing.assert_close(found, expected.column(name), equal_nan=True)

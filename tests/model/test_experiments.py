@@ -7,6 +7,7 @@ from scipy import stats
 
 import torchtide
 from torchtide.config import make_settings
+from torchtide.data.limits import Limits
 from torchtide.data.sources import load_data
 from torchtide.engine.rollouts.likelihood import Law, Likelihood
 
@@ -45,8 +46,8 @@ def test_two_doses_with_a_lag_and_a_detection_limit(tmp_path):
         for n, v in {"ka": 1.2, "k": 0.25, "V": 10, "tlag": 0.7}.items()
     )
     assert posterior.predict([3.0, 29.0], record=1).median[:, 0].tolist() == pytest.approx([bateman(3.0)] * 2, rel=0.06)
-    with pytest.raises(torchtide.InputError, match="a limit: only a --model"):
-        torchtide.fit({"t": t, "c": cells})
+    with pytest.raises(torchtide.InputError, match="limits, which the paper's method cannot use"):
+        torchtide.fit({"t": t, "c": cells}, method="paper")
 
 
 @pytest.mark.parametrize("empty_row", [True, False])
@@ -197,12 +198,14 @@ def test_a_slip_is_named(change, message):
     ],
 )
 def test_densities_tails_and_their_slopes(law, reference):
-    values, sides = torch.tensor([1.2, 1.5, 2.9]).double(), torch.tensor([0.0, -1, 1]).double()
-    likelihood, own = Likelihood(values, law, sides), Law(law, 1.5 * (law == "combined"))
-    means, scale = torch.full((1, 3), 2.0).double().requires_grad_(), torch.tensor([[0.3]], dtype=torch.float64)
+    rows = [[1.2, -np.inf, np.inf], [np.nan, -np.inf, 1.5], [np.nan, 2.9, np.inf], [np.nan, 1, 1.5], [np.nan, 3, 3.2]]
+    values, *limits = torch.tensor(rows, dtype=torch.float64).T
+    likelihood, own = Likelihood(values, law, Limits(*limits)), Law(law, 1.5 * (law == "combined"))
+    means, scale = torch.full((1, 5), 2.0).double().requires_grad_(), torch.tensor([[0.3]], dtype=torch.float64)
     found = likelihood.log_densities(own, means, scale)
+    closed = reference.cdf(1.5) - reference.cdf(1), reference.sf(3) - reference.sf(3.2)
     assert found[0].tolist() == pytest.approx(
-        [reference.logpdf(1.2), reference.logcdf(1.5), reference.logsf(2.9)], rel=1e-5
+        [reference.logpdf(1.2), reference.logcdf(1.5), reference.logsf(2.9), *np.log(closed)], rel=1e-5
     )
     root, residual = likelihood.linearised(own, means.detach(), scale)
     torch.testing.assert_close(root * residual, torch.autograd.grad(found.sum(), means)[0], rtol=1e-3, atol=0)

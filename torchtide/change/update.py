@@ -1,7 +1,6 @@
 """What a fit of the old and the new samples together starts from."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -9,7 +8,8 @@ from typing import Any
 import torch
 
 from torchtide.config import make_settings
-from torchtide.data.records import Dataset, Record, check, limit_side, tidy
+from torchtide.data.limits import filled, limit_names
+from torchtide.data.records import Dataset, Record, check, tidy
 from torchtide.engine.outcome import Outcome
 from torchtide.errors import InputError
 from torchtide.forecast.new_record import read_new
@@ -34,25 +34,17 @@ def _unseen(old: Record, new: Record) -> Record:
     return new.rows(~shared) if repeats else new
 
 
-def _annotated(record: Record, own: Sequence[str], names: Sequence[str]) -> Record:
-    """With all these annotations. Where it has no limits, its values are plain measurements."""
-    columns, limits = dict(zip(own, record.annotations.T, strict=True)), limit_side("")
-    blanks = (torch.full_like(record.times, 0.0 if name.startswith(limits) else torch.nan) for name in names)
-    return replace(record, annotations=torch.stack([record.times, *map(columns.get, names, blanks)], 1)[:, 1:])
-
-
 def joined(run: Run, source: Any) -> Dataset:
     """Samples that come after the last record continue it. Others are a record of their own."""
     old, new = run.data, read_new(run, source)
-    names = (
-        *old.annotations,
-        *(k for k in new.annotations if k not in old.annotations and new.column(k).nan_to_num(0).any()),
-    )
+    limits = {name for state in old.states for name in limit_names(state)}
+    further = (name for name in new.annotations if name in limits or new.column(name).nan_to_num(0).any())
+    names = tuple(dict.fromkeys([*old.annotations, *further]))
     records = [*old.records[:-1], old.records[-1].joined(run.held_out) if run.held_out else old.records[-1]]
-    records = [_annotated(record, old.annotations, names) for record in records]
+    records = [record.annotated(old.annotations, names) for record in records]
     labels, rows = old.record_names, sum(len(record.times) for record in records)
     for label, record in zip(new.record_names, new.records, strict=True):
-        record = _annotated(tidy(record), new.annotations, names)  # a model's start has given it an empty row
+        record = tidy(record).annotated(new.annotations, names)  # a model's start has given it an empty row
         for earlier in records:
             record = _unseen(earlier, record) if len(record.times) else record
         is_named = bool(old.record_labels and new.record_labels)
@@ -82,7 +74,7 @@ def _with_its_code(run: Run, term: str) -> str | CustomTerm:
 
 
 def _count(data: Dataset) -> int:
-    return sum(int(record.states.isfinite().sum()) for record in data.records)
+    return sum(int(filled(data, state).isfinite().sum()) for state in data.states)
 
 
 def _is_no_surprise(run: Run, data: Dataset, outcome: Outcome) -> bool:

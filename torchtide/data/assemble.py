@@ -9,8 +9,9 @@ import torch
 from torchtide.config import Settings
 from torchtide.data.cells import MISSING, Floats
 from torchtide.data.events import Event, in_order_of_the_file
+from torchtide.data.limits import limit_names, limits_of
 from torchtide.data.names import is_error_of, is_index_label, is_time_label
-from torchtide.data.records import Dataset, Record, check, far_limit, limit_side, tidy
+from torchtide.data.records import Dataset, Record, check, tidy
 from torchtide.data.rows import Rows, read_rows, refuse_stacked, rows_to_keep
 from torchtide.data.table import Column, Table
 from torchtide.data.timing import Clock, is_counter, is_even, steps_of
@@ -70,6 +71,8 @@ def _why_not_a_state(column: Column, rows: Rows) -> str:
         return "dates" if column.is_moment else "several units" if column.fault else "text"
     if column.fault:
         return ""
+    if column.sides is not None and column.sides.any() and np.isnan(column.values[column.sides == 0]).all():
+        return "only limits"
     low, high = np.fmin.reduce(column.values), np.fmax.reduce(column.values)
     if not low < high:
         return "empty" if np.isnan(low) else "constant"
@@ -116,15 +119,20 @@ def _roles(
     return states, inputs
 
 
-def _annotations(rows: Rows, states: list[Column], free: list[Column], wanted: Wanted) -> dict[str, Floats]:
-    """What a model file needs beyond states and inputs: limits, doses, known sds, and any covariate that it names."""
-    events, zeros, found = rows.events, np.zeros(len(rows.times)), dict(rows.events.annotations)
-    for state in states:
-        found[limit_side(state.name)] = np.where(
-            events.sides, events.sides, zeros if state.sides is None else state.sides
-        )
-        if np.isfinite(events.far_limits).any():
-            found[far_limit(state.name)] = zeros + events.far_limits
+def _limits(rows: Rows, state: Column, values: Floats) -> dict[str, Floats]:
+    """The annotations of those of its `values` that are written as limits."""
+    events = rows.events
+    sides = np.where(events.sides, events.sides, 0 if state.sides is None else state.sides) * np.isfinite(values)
+    if not sides.any():
+        return {}
+    near = np.where(abs(sides) > 1, np.nextafter(values, np.copysign(np.inf, sides)), values)
+    ends = (np.select([side * sides > 0, sides != 0], [near, events.far_limits], np.nan) for side in (1, -1))
+    return {name: end for name, end in zip(limit_names(state.name), ends, strict=True) if np.isfinite(end).any()}
+
+
+def _annotations(rows: Rows, free: list[Column], wanted: Wanted) -> dict[str, Floats]:
+    """What a model file needs beyond states and inputs: doses, known sds, and any covariate that it names."""
+    found = dict(rows.events.annotations)
     for column in free:  # a name in another case is kept too, so that the slip can be pointed out
         if column.name.lower() in map(str.lower, wanted.amounts | wanted.sds):
             lenient = column.values is not None and column.name not in wanted.amounts  # PEtab names an unknown sd
@@ -210,13 +218,18 @@ def _refuse_several_series(rows: Rows, states: Floats, inputs: Floats, long: boo
         refuse_stacked(rows, ~np.isnan(rows.times + values), [values], notes)
 
 
+def _in_terms(column: Column) -> str:
+    """`t` is the time column of every table that torchtide writes."""
+    return "t_" if column.name == "t" else column.name
+
+
 def assemble(
     tables: Sequence[Table], settings: Settings, device: torch.device, least_rows: int = 3, clock: Clock | None = None
 ) -> Dataset:
     """With a `clock`, dates count from its origin; otherwise from each table's first."""
     wanted, own_origin, notes = Wanted.of(settings.model), clock is None, list[str]()
-    records, record_labels = list[Record](), list[str]()
-    first_states, first_inputs, annotations = list[Column](), list[Column](), list[str]()
+    records, record_labels = list[tuple[Record, list[str]]](), list[str]()
+    first_states, first_inputs, first_aside = list[Column](), list[Column](), list[str]()
     for table in tables:
         rows = read_rows(table, settings, wanted, clock, own_origin)
         notes += rows.table.notes + _notes_on_time(rows, settings)
@@ -224,28 +237,31 @@ def assemble(
         table, clock, named = rows.table, rows.clock, [c.name for c in first_states] or settings.states or measured
         states, inputs = _roles(rows, settings, wanted, named, notes)
         free = [c for c in table.columns if c.name not in rows.used | {other.name for other in states + inputs}]
-        if settings.model:
-            aside = _annotations(rows, states, free, wanted)
-        else:
-            aside = _error_bars(table, states, free, settings)
+        aside = _annotations(rows, free, wanted) if settings.model else _error_bars(table, states, free, settings)
         if not first_states:
-            first_states, first_inputs, annotations = states, inputs, list(aside)
-        uneven = {*aside} ^ {*annotations} | {c.name for c in inputs} ^ {c.name for c in first_inputs}
-        for name in uneven - {limit_side(column.name) for column in states + first_states} if settings.model else ():
+            first_states, first_inputs, first_aside = states, inputs, list(aside)
+        uneven = {*aside} ^ {*first_aside} | {c.name for c in inputs} ^ {c.name for c in first_inputs}
+        for name in uneven if settings.model else ():
             raise InputError(f"The model reads the column {name}, which only some of the files have.")
         groups = [[_without_sentinels(table, column, notes) for column in role] for role in (states, inputs)]
-        absent = np.broadcast_to(0.0 if settings.model else np.nan, len(rows.times))  # no limit, or no error bar
-        groups.append([aside.get(name, absent) for name in annotations])
+        for state, first, values in zip(states, first_states, groups[0], strict=True):
+            if limits := _limits(rows, replace(state, name=_in_terms(first)), values):
+                aside |= limits
+                groups[0][states.index(state)] = np.where(np.isnan([*limits.values()]).all(0), values, np.nan)
+        for column in (column for column in inputs if column.sides is not None and column.sides.any()):
+            notes.append(Caution(f"The input {column.name} has cells that are limits. Each was read as its number."))
+        groups.append([*aside.values()])
         parts = [np.column_stack(group) if group else np.empty((len(rows.times), 0)) for group in groups]
         _refuse_several_series(rows, parts[0], parts[1], bool(settings.long), notes)
         for record in rows.records:
             if len(kept := rows_to_keep(rows, record, notes)) or not rows.group:  # a row of totals is no record
-                records.append(_record(rows, kept, parts, settings, notes))
+                records.append((_record(rows, kept, parts, settings, notes), [*aside]))
                 record_labels += [rows.group.written(kept[0])] if rows.group else []
-    # `t` is the time column of every table that torchtide writes.
-    columns = {"t_" if column.name == "t" else column.name: column for column in first_states + first_inputs}
+    columns = {_in_terms(column): column for column in first_states + first_inputs}
+    annotations = [*dict.fromkeys(name for _, own in records for name in own)]
+    alike = (record if own == annotations else record.annotated(own, annotations) for record, own in records)
     data = Dataset(
-        records=tuple(Record(*(part.to(device) for part in vars(record).values())) for record in records),
+        records=tuple(Record(*(part.to(device) for part in vars(record).values())) for record in alike),
         states=tuple(columns)[: len(first_states)],
         inputs=tuple(columns)[len(first_states) :],
         labels={name: column.label or name for name, column in columns.items()},
@@ -266,8 +282,9 @@ def _described(data: Dataset, source: str, notes: Sequence[str]) -> Dataset:
     parts = [f"time {data.time_label}" + (f", step {data.step:.6g}" if data.longest_span else "")]
     parts.append(f"states {listed(data.states)}")
     parts += [f"inputs {listed(data.inputs)}"] if data.inputs else []
-    empty = sum(int(record.states.isnan().count_nonzero()) for record in data.records)
-    parts += [f"{empty} empty cell(s)"] if empty else []
+    limits = sum(int(limits_of(data, state).rows.sum()) for state in data.states) if data.annotations else 0
+    empty = sum(int(record.states.isnan().count_nonzero()) for record in data.records) - limits
+    parts += [f"{count} {what}" for count, what in ((empty, "empty cell(s)"), (limits, "limit(s)")) if count]
     records = f" in {len(data.records)} records" if len(data.records) > 1 else ""
     return replace(
         data, notes=(f"Read {data.row_count} rows{records} from {source}: {'; '.join(parts)}.", *dict.fromkeys(notes))

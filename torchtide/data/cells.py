@@ -42,8 +42,10 @@ def is_number(cell: str) -> bool:
 
 
 def limit_side(cell: str) -> int:
-    """-1 for a cell such as <0.3, 1 for >500, and else 0."""
-    return 0 if not is_number(cell.lstrip("<>=≤≥ ")) else (cell[0] in ">≥") - (cell[0] in "<≤")
+    """-1 for a cell such as <=0.3 and 1 for >=500; twice that for <0.3 and >500; and else 0."""
+    if not is_number(cell.lstrip("<>=≤≥ ")):
+        return 0
+    return ((cell[0] in ">≥") - (cell[0] in "<≤")) * (1 if cell[0] in "≤≥" or "=" in cell else 2)
 
 
 def split_unit(cell: str) -> tuple[str, str]:

@@ -43,6 +43,12 @@ class Record:
     def joined(self, later: "Record") -> "Record":
         return Record(*(torch.cat(pair) for pair in zip(vars(self).values(), vars(later).values(), strict=True)))
 
+    def annotated(self, own: Sequence[str], names: Sequence[str]) -> "Record":
+        """With the annotations `names` in the place of its `own`. Those that it lacks are empty."""
+        columns = dict(zip(own, self.annotations.T, strict=True))
+        table = torch.stack([self.times, *(columns.get(name, self.times * torch.nan) for name in names)], 1)
+        return replace(self, annotations=table[:, 1:])
+
     def rows(self, keep: Tensor | slice) -> "Record":
         return Record(self.times[keep], self.states[keep], self.inputs[keep], self.annotations[keep])
 
@@ -56,7 +62,7 @@ class Dataset:
     time_label: str = "t"
     notes: tuple[str, ...] = ()  # what was read, and what was left out
     dates: tuple[float, float] | None = None  # for dates: the origin and the unit of time, in seconds
-    annotations: tuple[str, ...] = ()  # for a model file: doses, known sds, covariates, and the sides of limits
+    annotations: tuple[str, ...] = ()  # what else is known of a row: limits, sds, windows, doses and covariates
     record_labels: tuple[str, ...] = ()  # what --record calls them
     controlled: tuple[int, ...] = ()  # the inputs that answer an output, and are therefore held and taken as they are
 
@@ -125,28 +131,13 @@ class Dataset:
         return replace(self, records=tuple(tidy(record, True, keep_empty) for record in records), **roles)
 
 
-def limit_side(column: str) -> str:
-    """The annotation that is -1 where a value is only known to be under its number, and 1 where it is over."""
-    return f"limit of {column}"
-
-
-def far_limit(column: str) -> str:
-    """The annotation with the other end of such a value's interval, or NaN if that is open."""
-    return f"far limit of {column}"
-
-
 def known_sd(column: str) -> str:
     """The annotation with the known error of each of its values."""
     return f"sd of {column}"
 
 
-def bound_of(column: str) -> str:
-    """The annotation with the limit at which its sensor stopped, in the rows that are empty for that reason."""
-    return f"bound of {column}"
-
-
 def looseness_of(column: str) -> str:
-    """The annotation with the sd of each pseudo-measurement that stands for such a bound, over that of the noise."""
+    """The annotation with the sd of each pseudo-measurement that stands for a limit, over that of the noise."""
     return f"looseness of {column}"
 
 

@@ -25,7 +25,7 @@ class Column:
     is_moment: bool = False
     fault: str = ""  # why the column cannot be used; it matters only if it is chosen
     name: str = ""
-    sides: Floats | None = None  # -1 for a cell such as <0.3, and 1 for >500
+    sides: Floats | None = None  # of cells such as <0.3: see `cells.limit_side`
 
     @cached_property
     def keys(self) -> Floats:
@@ -99,7 +99,7 @@ def _decimal_mark(sample: Sequence[str], proven: set[str]) -> tuple[str, str]:
 def _from_texts(label: str, texts: Any, table: Table, proven: set[str], settings: Settings) -> Column:
     def number(cell: str, unit: str = "") -> str:
         cell = cells.tidy(cell)
-        cell = cell.lstrip("<>=≤≥ ") if settings.model is not None and cells.limit_side(cell) else cell
+        cell = cell.lstrip("<>=≤≥ ") if cells.limit_side(cell) else cell
         return cells.split_unit(cell)[0] if unit and cells.split_unit(cell)[1] == unit else cell
 
     filled = texts.dropna() if texts.hasnans else texts
@@ -129,8 +129,7 @@ def _from_texts(label: str, texts: Any, table: Table, proven: set[str], settings
     elif None in found:
         row = int(np.argmax(codes == found.index(None)))
         fault = f"holds {shorten(texts[row])} in {table.line_word} {table.lines[row]}, which is "
-        cure = "not a number: correct it, or name it with --missing"
-        fault += "a limit: only a --model file can use that" if sides[row] and settings.model is None else cure
+        fault += "not a number: correct it, or name it with --missing"
     elif groups:
         note = f"Took the point in {groups[0]} of column {label} for a thousands mark, as others have decimal commas."
         table.notes.append(Caution(f"{note} If it is a decimal point, write all numbers with one mark."))

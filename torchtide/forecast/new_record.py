@@ -7,7 +7,8 @@ from typing import Any
 from torchtide.config import READING_SETTINGS, Settings, make_settings
 from torchtide.data.assemble import assemble
 from torchtide.data.events import Event
-from torchtide.data.records import Dataset, bound_of, check, far_limit, known_sd, limit_side, tidy
+from torchtide.data.limits import limit_names
+from torchtide.data.records import Dataset, check, known_sd, tidy
 from torchtide.data.sources import as_table, is_records, is_table, load_data
 from torchtide.data.table import Table
 from torchtide.data.timing import Clock
@@ -90,7 +91,7 @@ def read_new(run: Run, source: Any) -> Dataset:
         chosen = replace(settings, states=old.states, inputs=old.inputs, time=(), dt=old.step if t is None else None)
         new = load_data(t, x, inputs, chosen, least_rows=1)
     names = dict(zip(new.states, old.states, strict=True))
-    names |= {side(name): side(fitted) for name, fitted in names.items() for side in (limit_side, far_limit)}
+    names |= {a: b for pair in names.items() for a, b in zip(*map(limit_names, pair), strict=True)}
     annotations = tuple(names.get(name, name) for name in new.annotations)
     new = replace(new, states=old.states, inputs=old.inputs + new.inputs[len(old.inputs) :], annotations=annotations)
     if run.config.get("model") is None:
@@ -102,7 +103,7 @@ def read_new(run: Run, source: Any) -> Dataset:
     annotations = tuple(
         name for name in new.annotations if name in old.annotations or not name.startswith(known_sd(""))
     )
-    optional = {*Event, *(side(name) for name in old.states for side in (limit_side, far_limit, known_sd, bound_of))}
+    optional = {*Event, *(name for state in old.states for name in (known_sd(state), *limit_names(state)))}
     for name in (name for name in old.annotations if name not in new.annotations and name not in optional):
         raise InputError(f"The new record lacks the column {name}, or it changes within a record.")
     new = as_measured(

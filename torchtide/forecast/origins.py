@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Generator, Tensor
 
+from torchtide.data.limits import filled
 from torchtide.data.records import Dataset, Record
 from torchtide.errors import InputError
 from torchtide.forecast.drive import Drive, signals_of
@@ -104,10 +105,11 @@ def _free_run(rng: Generator, tracker: Filter, inputs: Mapping[str, Input], orig
 
 
 def _by_filter(
-    rng: Generator, run: Run, record: Record, inputs: Mapping[str, Input], leads: Sequence[int], first: int, free: bool
+    rng: Generator, run: Run, data: Dataset, inputs: Mapping[str, Input], leads: Sequence[int], first: int, free: bool
 ) -> Hindcast:
+    record = data.records[0]
     rows = torch.arange(min(FILTERED_DRAWS, len(run.draws.weights)), device=record.times.device)
-    tracker = Filter(rng, drawn_system(run, rows=rows), record, inputs)
+    tracker = Filter(rng, drawn_system(run, rows=rows), record, data.annotations, inputs)
     begin = int((record.times <= tracker.begin + 1e-6 * tracker.step).sum())
     first = max(first, begin + min(_SETTLING, int(_SETTLING_SHARE * (len(record.times) - begin))))
     if first + 2 >= len(record.times):
@@ -162,11 +164,11 @@ def _by_own_parameters(
 @torch.inference_mode()
 def hindcast(rng: Generator, run: Run, data: Dataset, number: int, leads: Sequence[int], first: int = 0) -> Hindcast:
     """Of that record of `data`. With a `first` row that may be an origin, the free run is left out."""
-    record = data.records[number]
+    data = replace(data, records=(record := data.records[number],))
     inputs = dict(zip(run.data.inputs, signals_of(run, record), strict=True))
-    for name, values in zip(data.states, record.states.T, strict=True):
-        if not values.isfinite().any():
+    for name in data.states:
+        if not filled(data, name).isfinite().any():
             raise InputError(f"The new record has no value of {name}.")
     if starts_from_its_history(drawn_system(run, rows=slice(1)), record):
-        return _by_own_parameters(rng, run, replace(data, records=(record,)), inputs, leads, first)
-    return _by_filter(rng, run, record, inputs, leads, first, not first)
+        return _by_own_parameters(rng, run, data, inputs, leads, first)
+    return _by_filter(rng, run, data, inputs, leads, first, not first)

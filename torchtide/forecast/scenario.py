@@ -124,13 +124,10 @@ def from_a_records_start(request: Request, name: Any) -> Scenario:
     return Scenario(request.with_values(system), Start(start, None), drive, warnings)
 
 
-def _filtered(request: Request, record: Record, drive: Drive, warnings: list[str]) -> Scenario:
+def _filtered(request: Request, record: Record, names: tuple[str, ...], drive: Drive, warnings: list[str]) -> Scenario:
     """The values that are set hold from the end of the samples on: those came from the system as it was fitted."""
     count = request.count(drive)
     system = drawn_system(request.run, rows=request.rows(min(count, FILTERED_DRAWS)))
-    for name, values in zip(system.columns, record.states.T, strict=True):
-        if not values.isfinite().any():
-            raise InputError(f"The new samples have no value of {name}.")
     if drive.trajectories and not all(hasattr(signal, "past") for signal in drive.inputs.values()):
         raise InputError("With a batch of inputs, give the samples and their own inputs as after=.")
     recorded = {name: getattr(signal, "past", signal) for name, signal in drive.inputs.items()}
@@ -144,7 +141,7 @@ def _filtered(request: Request, record: Record, drive: Drive, warnings: list[str
             )
         )
     longest = reach_of(request.with_values(system), recorded)
-    ensemble = Filter(request.rng, system, record, recorded, longest)
+    ensemble = Filter(request.rng, system, record, names, recorded, longest)
     for _ in ensemble:
         pass
     rows, end, stepper = ensemble.members(count), float(record.times[-1]), ensemble.stepper
@@ -163,7 +160,7 @@ def after_new_samples(request: Request, data: Dataset) -> Scenario:
     drive, notes = drive_of(run, request.inputs, data, signals, end, request.until)
     if not starts_from_its_history(drawn_system(run, rows=slice(1)), record):
         request.check_start(end, "new record ends")
-        return _filtered(request, record, drive, warnings + notes)
+        return _filtered(request, record, data.annotations, drive, warnings + notes)
     system = drawn_system(run, rows=request.rows(PARTICLES))
     subject = Subject(request.rng, system, data, dict(zip(run.data.inputs, signals, strict=True)))
     request.check_start(min(subject.start, float(record.times[0])), "new record begins")
@@ -205,7 +202,7 @@ def from_a_history(request: Request, history: Any) -> Scenario:
         readings = values.shape[1:] == (len(system.columns),) and not reader.names_every_state(values.shape[1])
         if readings and used.any() and (not system.shows_its_states or not values.isfinite().all()):
             record = Record(times[used], values[used], values[used, :0])
-            return _filtered(request, record, drive, warnings + notes)
+            return _filtered(request, record, (), drive, warnings + notes)
         if start - times[0] < reach_of(leading_system(run).take(slice(1)), drive.of_members(1)) - run.data.step:
             warnings.append(
                 Caution("The history is shorter than the delay, so its first value is taken to have held before it.")

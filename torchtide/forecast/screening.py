@@ -5,6 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchtide.data.limits import limits_of, with_limits
 from torchtide.data.records import Dataset
 from torchtide.errors import Caution
 from torchtide.posterior.run import Run
@@ -45,9 +46,18 @@ def _outliers(run: Run, column: int, values: Tensor, table: Tensor) -> Tensor:
     return wild | outliers_among(standard.where(seen, torch.nan), errors, table)
 
 
+def _with_the_fitted_limits(run: Run, data: Dataset) -> Dataset:
+    """A few new samples cannot show that a sensor stops somewhere, but the fitted ones may have."""
+    for name in data.states:
+        (lower, upper), fitted, new = limits_of(run.data, name), run.data.column(name), data.column(name)
+        low, high = fitted[fitted.isfinite()].aminmax()
+        data = with_limits(data, name, torch.isin(new, lower[lower > high]), torch.isin(new, upper[upper < low]))
+    return data
+
+
 def screened(run: Run, data: Dataset) -> Dataset:
     """With NaN for the values that are no measurements, and a note on each thing that was seen."""
-    data = as_measured(data)
+    data = _with_the_fitted_limits(run, as_measured(data))
     names = run.data.states + run.data.inputs
     units = {name: _note_on_units(name, run.data.column(name), data.column(name)) for name in names}
     table = table_of(data.records)[:, : len(names)]

@@ -60,9 +60,11 @@ def _from_the_fit(run: Run, number: int, signals: Sequence[Signal], rows: list[i
     return _Source(run.data.records[number], signals, rows, times - times[0], origins, paths)
 
 
-def _filtered(system: FittedSystem, record: Record, signals: Sequence[Signal], rows: list[int], kept: float) -> _Source:
+def _filtered(
+    system: FittedSystem, record: Record, names: Sequence[str], signals: Sequence[Signal], rows: list[int], kept: float
+) -> _Source:
     inputs = dict(zip(system.library.inputs, signals, strict=True))
-    tracker, wanted = Filter(random.seeded(0, record.times), system, record, inputs, kept), set(rows)
+    tracker, wanted = Filter(random.seeded(0, record.times), system, record, names, inputs, kept), set(rows)
     found = [
         (taken.row, tracker.begin + tracker.taken * tracker.step, tracker.stepper.past.mean(1))
         for taken in tracker
@@ -101,7 +103,7 @@ class Windows(Dataset[dict[str, Tensor]]):
                 if data is None:
                     self._sources.append(_from_the_fit(run, number, signals, rows))
                 else:
-                    self._sources.append(_filtered(system, record, signals, rows, kept))
+                    self._sources.append(_filtered(system, record, samples.annotations, signals, rows, kept))
         self._ends = [*itertools.accumulate(len(source.rows) for source in self._sources)]
         if not any(self._ends):
             raise InputError(

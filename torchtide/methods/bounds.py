@@ -1,47 +1,50 @@
-"""A value at a sensor's limit is a bound. Every scorer reads it as a Gaussian pseudo-measurement.
+"""A fit whose noise is Gaussian reads each limit as a pseudo-measurement.
 
 Those are the sites of expectation propagation (Minka, 2001). A site says nothing where the path is beyond the limit
 anyway, and pushes it there where it is not. It stands for its bound only near the path that it was made for, so that
 path is the one of a fit without the clipped values. A smoother's would miss the peaks, and bias the equations.
 """
 
-import math
 from collections.abc import Callable
+from dataclasses import replace
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchtide.data.records import Dataset, bound_of, known_sd, looseness_of
+from torchtide.data.limits import Limits, limits_of
+from torchtide.data.records import Dataset, known_sd, looseness_of
 from torchtide.data.signals import from_samples
 from torchtide.engine.outcome import Outcome, Path
-from torchtide.model.noise import COUNTS
+from torchtide.methods.given.fitted import Fitted
+from torchtide.model import noise
+from torchtide.model.censoring import Site, evened
 from torchtide.prepare.error_bars import known_sds
 
 _SWEEPS, _DAMPING = 60, 0.2
 _LOOSEST = 10.0  # of the scatter that the fit predicts there: a site with a larger sd says nothing
+_Fit = TypeVar("_Fit", Outcome, Fitted | None)
 
 
-def _sites(gaps: Tensor, sds: Tensor, noise: float, groups: Tensor) -> tuple[Tensor, Tensor]:
-    """The shift from the path and the sd of each, where the path lies `gaps` beyond its limit, with these `sds`.
+def _sites(limits: Limits, path: Tensor, sds: Tensor, scatter: Tensor, groups: Tensor) -> tuple[Tensor, ...]:
+    """The value and the sd of each; and given the others, the path's mean and variance, and its log probability.
 
     Within each of the `groups` the path is taken to err as one, so that a run of bounds does not count many times over.
     """
-    precision, pull = torch.zeros_like(gaps), torch.zeros_like(gaps)
+    precision, pull, sds = torch.zeros_like(path), torch.zeros_like(path), sds.where(limits.upper.isinf(), -sds)
 
     def of_the_others(parts: Tensor) -> Tensor:
         return parts.new_zeros(int(groups.max()) + 1).index_add_(0, groups, parts)[groups] - parts
 
     for _ in range(_SWEEPS):
         known = 1 + of_the_others(sds.square() * precision)
-        mean, variance = sds * of_the_others(sds * pull) / known, sds.square() / known
-        sd = (variance + noise**2).sqrt()
-        z = ((gaps + mean) / sd).clamp_max(30)
-        hazard = math.sqrt(2 / math.pi) / torch.special.erfcx(-z / math.sqrt(2))
-        shrink = (hazard * (hazard + z)).clamp(0, 1)
-        new = shrink / (noise**2 + variance * (1 - shrink))
-        precision, pull = precision.lerp(new, _DAMPING), pull.lerp(new * (mean + sd / (hazard + z)), _DAMPING)
-    return pull / precision, precision.rsqrt()
+        shift, variance = sds * of_the_others(sds * pull) / known, sds.square() / known
+        site = Site.of(limits, path + shift, (variance + scatter.square()).sqrt())
+        rest = scatter.square() + variance * (1 - site.shrink)
+        precision = precision.lerp(site.shrink / rest, _DAMPING)
+        pull = pull.lerp((site.shrink * shift + site.pull) / rest, _DAMPING)
+    return path + pull / precision, precision.rsqrt(), path + shift, variance, site.log_probability
 
 
 def _at_the_rows(data: Dataset, path: Path, values: Tensor) -> Tensor:
@@ -57,36 +60,52 @@ def _at_the_rows(data: Dataset, path: Path, values: Tensor) -> Tensor:
     return torch.cat(parts)
 
 
-def _with_sites(data: Dataset, outcome: Outcome, state: str) -> Dataset:
-    column, path = data.states.index(state), outcome.path
-    values, bounds, bars = data.column(state), data.column(bound_of(state)), known_sds(data, state)
-    law, offset = outcome.model.readings[column].law, path.offset[column]
+def _with_sites(data: Dataset, fit: Outcome | Fitted, state: str) -> tuple[Dataset, float]:
+    """And what turns the log density of the pseudo-measurements into the log probability of the limits."""
+    column, path, values, bars = data.states.index(state), fit.path, data.column(state), known_sds(data, state)
+    law, offset, scale = fit.model.readings[column].law, path.offset[column], fit.draws.noise[:, column].median()
     mean, sd = (_at_the_rows(data, path, part[:, column]) for part in (path.mean, path.sd))
-    sides, noise = (bounds - values.nanmedian()).sign(), float(outcome.draws.noise[:, column].median())
+    scatter = noise.variance(law, mean, scale).sqrt() if law in noise.COUNTS else scale.expand_as(mean)
     if is_log := law == "lognormal":
-        mean, sd, bounds = (mean + offset).log(), sd / (mean + offset), (bounds + offset).log()
-    if law in COUNTS or not (at := (bounds + mean + sd).isfinite()).any():
-        return data
+        mean, sd = (mean + offset).log(), sd / (mean + offset)
+    limits, seen = evened(law, limits_of(data, state), offset), values.isfinite()
+    if not (at := limits.rows & (mean + sd).isfinite() & (scatter > 0)).any():
+        return data, 0.0
     # Without forcing, the errors of the whole path come from a few parameters.
-    runs = pad(values.isfinite()[:-1], (1, 0)).cumsum(0)[at] * any(outcome.unexplained)
-    shifts, sds = _sites((sides * (mean - bounds))[at], sd[at].abs(), noise, runs)
-    shifts, sds = (torch.full_like(values, torch.nan).masked_scatter_(at, part) for part in (shifts, sds))
-    sites = (mean + sides * shifts).exp() - offset if is_log else mean + sides * shifts
-    gains = sites + offset if is_log else torch.ones_like(sites)
-    # One that is vaguer than the whole column would only distort its scale. One under zero would rule out its log.
-    used = (sds < _LOOSEST * (sd.square() + noise**2).sqrt()) & (sds * gains < values[values.isfinite()].std())
-    if not (used := used & ((sites > 0) | (values < 0).any())).any():
-        return data
-    beyond = ((sds.square() - noise**2).relu() * gains.square() + bars[values.isfinite()].square().mean()).sqrt()
-    data = data.with_column(state, sites.where(used, values)).with_column(known_sd(state), beyond.where(used, bars))
-    return data.with_column(looseness_of(state), (sds / noise).where(used, torch.nan))
+    runs, sd, scatter = pad(seen[:-1], (1, 0)).cumsum(0)[at] * any(fit.unexplained), sd[at].abs(), scatter[at]
+    sites, sds, expected, variance, log_probabilities = _sites(limits.take(at), mean[at], sd, scatter, runs)
+    read, gains = (sites.exp() - offset, sites.exp()) if is_log else (sites, torch.ones_like(sites))
+    if law in noise.COUNTS:
+        # A count has the weight of its law, so as many sites are kept as their weights add up to.
+        used = pad((scatter / sds).square().cumsum(0).round(), (1, 0)).diff() > 0
+        sites, sds = (read := read.round().relu()), scatter
+    else:  # One that is vaguer than the whole column would only distort its scale. One under zero would bar its log.
+        used = (sds < _LOOSEST * sd.hypot(scatter)) & (sds * gains < values[seen].std())
+        used &= (read > 0) | (values < 0).any()
+    densities = noise.log_density("normal", sites, expected, (variance + sds.square()).sqrt()) - gains.log()
+    log_constant, rows = float(log_probabilities.sum() - densities[used].sum()), at.masked_scatter(at, used)
+    if not used.any():
+        return data, log_constant
+    data = data.with_column(state, values.masked_scatter(rows, read[used]))
+    if law not in noise.COUNTS:
+        beyond = ((sds.square() - scatter.square()).relu() * gains.square() + bars[seen].square().mean()).sqrt()
+        data = data.with_column(known_sd(state), bars.masked_scatter(rows, beyond[used]))
+        data = data.with_column(looseness_of(state), (values * torch.nan).masked_scatter(rows, (sds / scatter)[used]))
+    return data, log_constant
 
 
-def with_bounds(data: Dataset, fit: Callable[[Dataset], Outcome]) -> Outcome:
-    """The pseudo-measurements are for the scorers alone: a result keeps the measurements and their bounds."""
-    outcome, bounded = fit(data), data
-    if outcome.noise_is_raised:  # sites that are made for that noise would be read with the sensor's, and so too surely
-        return outcome
-    for state in (state for state in data.states if bound_of(state) in data.annotations):
-        bounded = _with_sites(bounded, outcome, state)
-    return outcome if bounded is data else fit(bounded)
+def with_bounds(data: Dataset, fit: Callable[[Dataset], _Fit]) -> _Fit:
+    """The pseudo-measurements are for the engines alone: a result keeps the measurements and their limits."""
+    first, bounded, total = fit(data), data, 0.0
+    if first is None or not (states := [state for state in data.states if limits_of(data, state).rows.any()]):
+        return first
+    for state in states:
+        bounded, log_constant = _with_sites(bounded, first, state)
+        total += log_constant
+    if (last := first if bounded is data else fit(bounded)) is None:
+        return last
+    # A site's sd is read as a multiple of the noise, so a fit with under half the noise has been far too sure of it.
+    if any(2 * last.noise[k] < first.noise[k] for k in map(data.states.index, states)):
+        note = f"The limits of {', '.join(states)} were left out, since a fit with them disagreed on the noise."
+        return replace(first, warnings=[*first.warnings, f"{note} Do not rely on the model beyond those limits."])
+    return replace(last, diagnostics=last.diagnostics | {"log_marginal": last.diagnostics["log_marginal"] + total})

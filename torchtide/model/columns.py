@@ -8,9 +8,9 @@ from typing import Any
 import torch
 
 from torchtide.data.events import Event
-from torchtide.data.records import Dataset, check, far_limit, limit_side
+from torchtide.data.limits import filled, limit_names
+from torchtide.data.records import Dataset, Record, check
 from torchtide.errors import Caution, InputError
-from torchtide.model import noise
 from torchtide.model.file import ModelFile, likely, parse_model
 from torchtide.model.model import NO_STATE, Dose
 
@@ -24,8 +24,7 @@ def _renamed(file: ModelFile, data: Dataset) -> Dataset:
     wanted, spare = list(file.readings or file.rates), [n for n in data.states if n not in file.constants]
     if not len(wanted) == len(spare) == 1 or {*wanted, *file.inputs, *file.rates} & {*spare}:
         return data
-    new = {spare[0]: wanted[0], limit_side(spare[0]): limit_side(wanted[0])}
-    new[far_limit(spare[0])] = far_limit(wanted[0])
+    new = dict(zip((spare[0], *limit_names(spare[0])), (wanted[0], *limit_names(wanted[0])), strict=True))
     return replace(
         data,
         states=tuple(new.get(name, name) for name in data.states),
@@ -43,8 +42,7 @@ def _annotations(file: ModelFile, data: Dataset, columns: list[str]) -> list[str
     for name in needed.keys() - set(data.columns):
         known = [column for column in data.columns if " " not in column]
         raise InputError(f"In the model, {needed[name]} is {name}, which is no column{likely(name, known)}.")
-    limits = [name for name in map(limit_side, columns) if name in data.annotations and data.column(name).any()]
-    limits += [name for name in map(far_limit, columns) if name in data.annotations]
+    limits = [name for column in columns for name in limit_names(column) if name in data.annotations]
     events = [str(name) for name in Event if name in data.annotations]
     covariates = [n for n in data.columns if n in file.constants and n not in file.priors and _is_constant(data, n)]
     return list(dict.fromkeys([*needed, *limits, *events, *covariates]))
@@ -52,28 +50,30 @@ def _annotations(file: ModelFile, data: Dataset, columns: list[str]) -> list[str
 
 def as_measured(doses: Sequence[Dose], start: float | None, window: float, data: Dataset) -> Dataset:
     """Each record from the model's start, or else its first window's. A row with a dose measures nothing."""
-    records = []
+    records, ends = [], {name for state in data.states for name in limit_names(state)}
+    is_limit = data.like.new_tensor([name in ends for name in data.annotations], dtype=torch.bool)
     for record in data.records:
         dosed = record.table[:, [data.columns.index(dose.amount) for dose in doses]].nan_to_num(0).any(1)
         if start is not None and len(early := record.times[dosed & (record.times < start)]):
             raise InputError(
                 f"The dose at time {float(early[0]):g} comes before the model's start, {start:g}: start earlier."
             )
-        record = replace(record, states=record.states.masked_fill(dosed[:, None], torch.nan))
-        if window and start is None and len(measured := record.times[record.states.isfinite().any(1)]):
+        states = record.states.masked_fill(dosed[:, None], torch.nan)
+        annotations = record.annotations.masked_fill(dosed[:, None] & is_limit, torch.nan)
+        record, known = Record(record.times, states, record.inputs, annotations), [states, annotations[:, is_limit]]
+        if window and start is None and len(measured := record.times[torch.cat(known, 1).isfinite().any(1)]):
             record = record.from_time(float(measured[0]) - window)
         records.append(record if start is None else record.from_time(start))
     return replace(data, records=tuple(records))
 
 
 def _check_readings(file: ModelFile, data: Dataset) -> None:
-    for index, reading in ((data.states.index(name), reading) for name, reading in file.readings.items()):
-        key, seen = f"In the model, observe.{reading.column}", data.column(reading.column).isfinite()
+    for reading in file.readings.values():
+        key, seen = f"In the model, observe.{reading.column}", filled(data, reading.column).isfinite()
         if isinstance(reading.sd, str) and not (data.column(reading.sd)[seen] > 0).all():
             raise InputError(f"{key}.sd is {reading.sd}, which is empty or not positive in a row that is measured.")
-        if reading.law in noise.COUNTS and limit_side(reading.column) in data.annotations:
-            raise InputError(f"{key}.noise is {reading.law}, but counts cannot lie beyond a limit.")
-        if reading.summed and not reading.window and any(record.states[0, index].isfinite() for record in data.records):
+        by_record = seen.split([len(record.times) for record in data.records])
+        if reading.summed and not reading.window and any(rows[0] for rows in by_record):
             raise InputError(f"{key}.sum needs a start that is before the first value: give the key start.")
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchtide.data.limits import Limits, filled, limits_of
 from torchtide.data.records import Dataset
 from torchtide.errors import MAX_UNKNOWNS, InputError
 from torchtide.model import noise
@@ -94,10 +95,11 @@ def given_model(file: ModelFile, data: Dataset, functions: Mapping[str, Curve] |
     model = assemble_model(file, data.states, data.inputs)
     library, seen = (
         model.library,
-        {name: (column := data.column(name))[column.isfinite()] for name in data.columns},
+        {name: (column := filled(data, name))[column.isfinite()] for name in data.columns},
     )
     for reading in model.readings:
-        _check_law(reading, seen[reading.column])
+        values, upper = data.column(reading.column), limits_of(data, reading.column).upper
+        _check_law(reading, torch.cat([values[values.isfinite()], upper[upper <= 0]]))
     seen |= {dose.amount: (column := seen[dose.amount])[column != 0] for dose in file.doses}
     sizes = {name: float(values.square().mean().sqrt().nan_to_num(0)) for name, values in seen.items()}
     scales = Scales(file, sizes, data.step, data.longest_span)
@@ -118,8 +120,10 @@ def given_model(file: ModelFile, data: Dataset, functions: Mapping[str, Curve] |
         if name in file.priors or not name.startswith(HISTORY):
             return file.priors.get(name) or scales.prior(name)
         state, _, wave = name.removeprefix(HISTORY).partition(", wave ")
-        values = data.records[record].states[:, library.states.index(state)] if state in library.measured else None
-        values = data.like[:0] if values is None else values[values.isfinite()]
+        values, rows = data.like[:0], data.records[record]
+        if state in library.measured:
+            values = Limits.of(rows, data.annotations, state).filled(rows.states[:, library.states.index(state)])
+        values = values[values.isfinite()]
         if wave:
             return Prior(0.0, float(seen[state].std() if len(values) else scales.size(state)) / int(wave))
         return _start_prior(values, scales.size(state), amounts[library.states.index(state)])

@@ -12,7 +12,7 @@ LAWS = ("normal", "lognormal", "student", "combined", "poisson", "negative-binom
 COUNTS = LAWS[4:]
 STUDENT_DOF = 4.0
 EXCESS_RANGE = (0.02, 3.0)  # of a negative binomial's scale
-_LEAST_MEAN = 1e-12  # of a count or a log-normal value; a path below it is wrong but still comparable
+LEAST_MEAN = 1e-12  # of a count or a log-normal value; a path below it is wrong but still comparable
 
 
 def suits(law: str, values: Tensor) -> bool:
@@ -37,7 +37,7 @@ def log_density(law: str, values: Tensor, mean: Tensor, scale: Tensor, floor: An
         )
     if law == "lognormal":
         return log_density("normal", values.log(), mean.clamp_min(1e-300).log(), scale) - values.log()
-    mean = mean.clamp_min(_LEAST_MEAN)
+    mean = mean.clamp_min(LEAST_MEAN)
     if law == "poisson":
         return values * mean.log() - mean - (values + 1).lgamma()
     size = scale.clamp_min(1e-4) ** -2
@@ -45,19 +45,9 @@ def log_density(law: str, values: Tensor, mean: Tensor, scale: Tensor, floor: An
     return choices + values * (mean / size).log() - (values + size) * (mean / size).log1p()
 
 
-def log_tail(law: str, limits: Tensor, sides: Tensor, mean: Tensor, scale: Tensor, floor: Any = 0.0) -> Tensor:
-    """The log probability of a value under its limit where `sides` is -1, and over it where that is 1. No counts."""
-    gap = mean.clamp_min(1e-300).log() - limits.log() if law == "lognormal" else mean - limits
-    z = sides * gap / (variance(law, mean, scale, floor).sqrt() if law == "combined" else scale)
-    if law != "student":
-        return torch.special.log_ndtr(z)
-    sine = z / (z.square() + STUDENT_DOF).sqrt()  # the closed form for four degrees of freedom
-    return 2 * sine.log1p() + (2 - sine).log() - math.log(4)
-
-
 def excess_of_counts(squares: Tensor, mean: Tensor) -> Tensor:
     """(..., 1): the scale of a negative binomial, from squared errors along the last axis, by weighted moments."""
-    mean, variance = mean.clamp_min(_LEAST_MEAN), torch.full_like(squares[..., :1], 0.1)
+    mean, variance = mean.clamp_min(LEAST_MEAN), torch.full_like(squares[..., :1], 0.1)
     for _ in range(3):
         weights = (1 + variance * mean) ** -2
         variance = (weights * (squares - mean)).sum(-1, True) / (weights * mean.square()).sum(-1, True)

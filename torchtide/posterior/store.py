@@ -20,6 +20,7 @@ import yaml
 from torch import Tensor, nn
 
 from torchtide import outputs
+from torchtide.data.limits import limit_names
 from torchtide.data.records import Dataset, Record
 from torchtide.data.signals import Signal
 from torchtide.engine import outcome
@@ -231,10 +232,32 @@ def _from_format_4(result: dict[str, Any], arrays: dict[str, Any]) -> None:
         )
 
 
+def _with_limits_as_ranges(result: dict[str, Any], arrays: dict[str, Any]) -> None:
+    """A model file's limits were once values with a side and a far end, and a sensor's were bounds with no side."""
+    names, prefixes = result["data"]["annotations"], [key[:-6] for key in arrays if key.endswith(".states")]
+    for column, state in enumerate(result["states"]):
+        old = side, far, bound = [f"{kind} of {state}" for kind in ("limit", "far limit", "bound")]
+        if not {*old} & {*names}:
+            continue
+        middle = np.nanmedian(np.concatenate([arrays[prefix + "states"][:, column] for prefix in prefixes]))
+        for prefix in prefixes:
+            values, own = (
+                arrays[prefix + "states"][:, column],
+                dict(zip(names, arrays[prefix + "annotations"].T, strict=True)),
+            )
+            near = own.get(bound, values)
+            sides = np.nan_to_num(own.get(side, near - middle)) * np.isfinite(near)
+            ends = [np.select([k * sides > 0, sides != 0], [near, own.get(far, np.nan)], np.nan) for k in (1, -1)]
+            arrays[prefix + "annotations"] = np.stack([*(own[name] for name in names if name not in old), *ends], 1)
+            values[sides != 0] = np.nan
+        names[:] = [*(name for name in names if name not in old), *limit_names(state)]
+
+
 def _upgraded(stored: dict[str, Any], arrays: dict[str, Any]) -> Result:
     """A field that an earlier format lacks takes its default, unless a migration knows better."""
     for upgrade in (_from_format_1, _from_format_2, _from_format_3, _from_format_4)[stored["format"] - 1 :]:
         upgrade(stored, arrays)
+    _with_limits_as_ranges(stored, arrays)
     known = {field.name: stored[field.name] for field in fields(Result) if field.name in stored}
     return replace(Result(**known), format=FORMAT)
 

@@ -9,7 +9,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchtide.config import Settings
-from torchtide.data.records import Dataset, Record, bound_of
+from torchtide.data.limits import limits_of, with_limits
+from torchtide.data.records import Dataset, Record
 from torchtide.errors import MIN_SAMPLES, Caution, InputError
 from torchtide.prepare import loggers
 from torchtide.prepare.derived import derived_columns
@@ -62,16 +63,16 @@ def _with_settings_as_inputs(data: Dataset, kept: set[str]) -> Dataset:
 class _Measured(NamedTuple):
     column: Tensor  # with NaN where it holds no measurement
     stuck: Tensor  # the rows in which it was frozen
-    bounds: Tensor  # its limit in the rows where it stopped there, and else NaN
+    sides: Tensor  # 1 in the rows where it stopped at its top, -1 at its bottom, and else 0
     notes: list[str]
 
 
-def _measurements(name: str, column: Tensor, records: Tensor, is_state: bool, as_bounds: bool) -> _Measured:
+def _measurements(name: str, column: Tensor, records: Tensor, is_state: bool) -> _Measured:
     """An input that repeats or rests at a limit may really do so, as a valve does."""
-    bounds = torch.full_like(column, torch.nan)
+    sides = torch.zeros_like(column)
     column, stuck, notes = column.clone(), torch.zeros_like(column, dtype=torch.bool), list[str]()
     if len(rows := column.isfinite().nonzero()[:, 0]) < 2 * MIN_SAMPLES:
-        return _Measured(column, stuck, bounds, notes)
+        return _Measured(column, stuck, sides, notes)
 
     def leave_out(marked: Tensor, why: str, fate: str = "were left out") -> Tensor:
         if not marked.any() or (~marked).sum() < MIN_SAMPLES:
@@ -85,21 +86,19 @@ def _measurements(name: str, column: Tensor, records: Tensor, is_state: bool, as
             rows = leave_out(loggers.repeats(column[rows]), "repeats its last value between measurements")
         limited = loggers.at_a_limit(column[rows])
         limits = " and ".join(f"{level:g}" for level in column[rows[limited]].unique().tolist())
-        if as_bounds:
-            bounds[rows[limited]] = column[rows[limited]]
-        fate = "count only as bounds" if as_bounds else "were left out"
-        rows = leave_out(limited, f"stops at {limits}, as a sensor does at its limit", fate)
-        bounds[rows] = torch.nan
+        sides[rows] = limited * (1 - 2.0 * (column[rows] == column[rows].min())).to(sides)
+        rows = leave_out(limited, f"stops at {limits}, as a sensor does at its limit", "count only as bounds")
+        sides[rows] = 0
         stuck[rows] = loggers.frozen(column[rows])
         rows = leave_out(stuck[rows], "is at times frozen at one value")
         if step := loggers.resolution(column[rows]):
             notes.append(f"Column {name} is read in coarse steps of {step:.3g}, which count as noise.")
     if period := loggers.period_of_angle(column[rows], records[rows]):
-        column[rows], bounds[:] = loggers.unwrapped(column[rows], period), torch.nan
+        column[rows], sides[:] = loggers.unwrapped(column[rows], period), 0
         notes.append(
             Caution(f"Column {name} wraps around as an angle does, so whole turns of {period:.4g} were added.")
         )
-    return _Measured(column, stuck, bounds, notes)
+    return _Measured(column, stuck, sides, notes)
 
 
 def _around_outages(record: Record, stuck: Tensor) -> list[Record]:
@@ -115,21 +114,18 @@ def _around_outages(record: Record, stuck: Tensor) -> list[Record]:
 
 
 def as_measured(data: Dataset, to_search: bool = False) -> Dataset:
-    """Without repeated, frozen and clipped values, and with angles unwrapped. Every column keeps its role.
+    """Without repeated and frozen values, with clipped ones as limits, and with angles unwrapped.
 
-    Data `to_search` keep their clipped values as bounds, and are split where the logger was out.
+    Every column keeps its role. Data `to_search` are split where the logger was out.
     """
     sizes, count = [len(record.times) for record in data.records], len(data.states)
     owners = torch.repeat_interleave(data.like.new_tensor(sizes).long())
     names = data.states + data.inputs
-    found = [_measurements(name, data.column(name), owners, name in data.states, to_search) for name in names]
+    found = [_measurements(name, data.column(name), owners, name in data.states) for name in names]
     if not (notes := [note for *_, said in found for note in said]):
         return data
-    for name, one in zip(map(bound_of, names), found, strict=True):
-        if (new := one.bounds.isfinite()).any():
-            data = data.with_column(
-                name, one.bounds.where(new, data.column(name) if name in data.columns else torch.nan)
-            )
+    for name, one in zip(data.states, found, strict=False):
+        data = with_limits(data, name, one.sides > 0, one.sides < 0)
     tables = torch.stack([column for column, *_ in found], 1).split(sizes)
     stuck = torch.stack([one.stuck for one in found[:count]]).all(0).split(sizes)
     records = [replace(r, states=t[:, :count], inputs=t[:, count:]) for r, t in zip(data.records, tables, strict=True)]
@@ -144,6 +140,9 @@ def prepared(data: Dataset, settings: Settings) -> Dataset:
     """The paper's method takes the data as they are, since it needs every row."""
     if settings.method == "paper" and (settings.sd or settings.window):
         raise InputError("The settings sd and window do not go with the paper's method.")
+    for state in data.states if settings.method == "paper" else ():
+        if limits_of(data, state).rows.any():
+            raise InputError(f"Column {state} has cells that are limits, which the paper's method cannot use.")
     if settings.model is None:
         data = with_error_bars(data, settings.sd, named=bool(settings.states) or settings.method == "paper")
     if settings.method == "paper":

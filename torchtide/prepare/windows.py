@@ -5,7 +5,8 @@ from dataclasses import replace
 
 import torch
 
-from torchtide.data.records import Dataset, Record, bound_of, tidy
+from torchtide.data.limits import limit_names
+from torchtide.data.records import Dataset, Record, tidy
 from torchtide.errors import InputError, shorten
 from torchtide.prepare.error_bars import state_called
 
@@ -49,7 +50,7 @@ def with_windows(data: Dataset, windows: Mapping[str, float]) -> Dataset:
         data = replace(data, records=tuple(records), annotations=(*data.annotations, window_of(state)))
         own = [k for k, name in enumerate(data.columns) if name == state or name.endswith(f" of {state}")]
         note = f"Took {state} as the mean over the {length:g} before each time, and put it at the middle of that."
-        values_in = [k for k in own if data.columns[k] in (state, bound_of(state))]
+        values_in = [k for k in own if data.columns[k] in (state, *limit_names(state))]
         records = (_moved(record, own, values_in, length / 2, data.step) for record in data.records)
         data = replace(data, records=tuple(records), notes=(*data.notes, note))
     return data

@@ -6,16 +6,18 @@ filter.
 """
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Generator, Tensor
+from torch.nn.functional import pad
 
+from torchtide.data.limits import Limits
 from torchtide.data.records import Record
 from torchtide.data.signals import interpolate
 from torchtide.errors import MAX_STEPS, InputError
-from torchtide.model import noise
+from torchtide.model import censoring, noise
 from torchtide.model.form import DERIVATIVE, role_of
 from torchtide.sampler import random
 from torchtide.solve.rates import Input
@@ -36,7 +38,7 @@ class Prediction:
     """Of one row from those before it, on the scale on which each column's noise is even. Each is (draws, columns)."""
 
     row: int
-    errors: Tensor  # NaN where nothing was measured
+    errors: Tensor  # NaN where nothing was measured; of a limit, a random one within it
     variances: Tensor
 
 
@@ -55,10 +57,21 @@ def _typical_sizes(system: FittedSystem) -> Tensor:
 
 class Filter:
     def __init__(
-        self, rng: Generator, system: FittedSystem, record: Record, inputs: Mapping[str, Input], kept: float = 0.0
+        self,
+        rng: Generator,
+        system: FittedSystem,
+        record: Record,
+        annotations: Sequence[str],
+        inputs: Mapping[str, Input],
+        kept: float = 0.0,
     ) -> None:
-        """It keeps at least so much of the past."""
+        """`annotations` names those of the record. It has `kept` at least so much of the past."""
         self.rng, self.record = rng, record
+        self.limits = [Limits.of(record, annotations, column) for column in system.columns]
+        self.filled = torch.stack([*map(Limits.filled, self.limits, record.states.T)], 1)
+        for name, values in zip(system.columns, self.filled.T, strict=True):
+            if not values.isfinite().any():
+                raise InputError(f"The new samples have no value of {name}.")
         self.parts = steps_in_one(system, float(record.times.diff().median()) if len(record.times) > 1 else math.inf)
         self.step = system.forcing.step / self.parts
         if record.span / self.step > MAX_STEPS / 20:
@@ -91,14 +104,12 @@ class Filter:
         """(nodes, members, states): at rest under the samples, and scattered widely in all that they do not show."""
         system, record, count = self.draws, self.record, len(self.draws.states)
         levels, doubts = [], []
-        for column, values in enumerate(record.states.T):
-            seen, values = record.times[values.isfinite()], values[values.isfinite()]
-            levels.append(level := interpolate(seen, values, times))
+        for column, values in enumerate(self.filled.T):
+            levels.append(level := interpolate(record.times[values.isfinite()], values[values.isfinite()], times))
+            seen = pad(record.times[record.states[:, column].isfinite()], (0, 1), value=math.inf)
             after = torch.searchsorted(seen, times)
-            sides = seen[torch.stack([after - 1, after]).clamp(0, len(seen) - 1)]
-            unseen = ((sides - times).abs().amin(0) / (3 * system.forcing.step)).clamp_max(1) * system.column_sds[
-                column
-            ]
+            gaps = (seen[torch.stack([after - 1, after])] - times).abs().amin(0)
+            unseen = (gaps / (3 * system.forcing.step)).clamp_max(1) * system.column_sds[column]
             variance = self._noise_variance(column, level[:, None] + system.like, evened=False)
             doubts.append((variance + unseen[:, None].square()).sqrt())
         now = times[-1]
@@ -159,13 +170,24 @@ class Filter:
         variance = noise.variance(reading.law, means + self.draws.noise_offset[column], scale, reading.floor)
         return variance + 0.25 * (reading.law in noise.COUNTS)  # a mean of zero does not make a count certain
 
-    def _correct(self, column: int, value: Tensor, ago: float) -> tuple[Tensor, Tensor]:
+    def _correct(self, column: int, row: int, ago: float) -> tuple[Tensor, Tensor]:
         stepper, shape, states = self.stepper, (self.draws.members, self.size), self.updated[column]
         predicted = self._evened(column, stepper.readings(ago, [column])).view(shape)
         mean = predicted.mean(1, True)
-        error, apart = self._evened(column, value) - mean, predicted - mean
+        error, apart = self._evened(column, self.record.states[row, column]) - mean, predicted - mean
         noise_variance = self._noise_variance(column, mean[:, 0], evened=True)[:, None]
         variance = apart.square().sum(1, True) / (self.size - 1) + noise_variance
+        told = error[:, 0], variance[:, 0]
+        if self.record.states[row, column].isnan():
+            law, offset = self.system.model.readings[column].law, self.system.noise_offset[column]
+            limits, sd = censoring.evened(law, self.limits[column].take(row), offset), variance.sqrt()
+            told = censoring.drawn_error(limits, mean, sd, random.uniform(self.rng, sd, 1))[:, 0], variance[:, 0]
+            _, pull, shrink = censoring.Site.of(limits, mean, sd)
+            error, noise_variance, variance = (
+                pull / shrink,
+                noise_variance + variance * (1 / shrink - 1),
+                variance / shrink,
+            )
         self.lost = torch.lerp((error.square() / variance).clamp_max(5 * _LOST), self.lost, _MEMORY).nan_to_num(1)
         moves = (error - apart / (1 + (noise_variance / variance).sqrt()))[..., None]
         weights = (apart / variance / (self.size - 1))[:, None]
@@ -186,7 +208,7 @@ class Filter:
         if len(self.forced):
             forcing = stepper.forcing[:, states]
             stepper.forcing[:, states] = corrected(forcing.reshape(*shape, -1)).view(forcing.shape)
-        return error[:, 0], variance[:, 0]
+        return told
 
     def _revive(self) -> None:
         """Members that ran away are replaced by others: of their own draw, if any is left."""
@@ -208,7 +230,7 @@ class Filter:
     def __iter__(self) -> Iterator[Prediction]:
         """Takes in one row after another. While a row is yielded, the ensemble is that given all rows up to it."""
         record, blank = self.record, self.draws.noise * torch.nan
-        for row, (time, seen) in enumerate(zip(record.times.tolist(), record.states.isfinite().tolist(), strict=True)):
+        for row, (time, seen) in enumerate(zip(record.times.tolist(), self.filled.isfinite().tolist(), strict=True)):
             if time < self.begin + 1e-6 * self.step:
                 continue
             while self.begin + self.taken * self.step < time - 1e-6 * self.step:
@@ -219,7 +241,7 @@ class Filter:
             self._revive()
             errors, variances, ago = blank.clone(), blank.clone(), self.begin + self.taken * self.step - time
             for column in (column for column, flag in enumerate(seen) if flag):
-                errors[:, column], variances[:, column] = self._correct(column, record.states[row, column], ago)
+                errors[:, column], variances[:, column] = self._correct(column, row, ago)
             yield Prediction(row, errors, variances)
 
     def members(self, count: int, turn: int = 0) -> Tensor:

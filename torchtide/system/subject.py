@@ -80,7 +80,7 @@ class Subject:
         means = replace(simulation, occasions=occasions)(times, self.start, system.forcing.step, True, since)[0]
         total = system.like.new_zeros(system.members, len(times))
         for column, (reading, likelihood) in enumerate(zip(system.model.readings, self.likelihoods, strict=True)):
-            seen, law = self.record.states[:, column].isfinite(), Law(reading.law, reading.floor)
+            seen, law = likelihood.rows, Law(reading.law, reading.floor)
             total[:, seen] += likelihood.log_densities(law, means[seen, :, column].T, system.noise[:, column, None])
         return means, total.clamp_min(-1e30)
 
@@ -111,7 +111,7 @@ class Subject:
         middle, wanted = self.means.nanmedian(1).values, torch.zeros_like(self.record.times, dtype=torch.bool)
         wanted[rows], errors = True, []
         for column, (reading, likelihood) in enumerate(zip(self.shared.model.readings, self.likelihoods, strict=True)):
-            seen, scale = self.record.states[:, column].isfinite(), self.shared.noise[:, column].median()
+            seen, scale = likelihood.rows, self.shared.noise[:, column].median()
             root, residual = likelihood.linearised(Law(reading.law, reading.floor), middle[seen, column][None], scale)
             errors.append((residual - root * (self.means[seen, :, column].T - middle[seen, column]))[:, wanted[seen]])
         white = torch.cat(errors, 1).nan_to_num(0, 0, 0) / stages**0.5

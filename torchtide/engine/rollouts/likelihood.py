@@ -9,8 +9,9 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
-from torchtide.data.records import Dataset, far_limit, limit_side
-from torchtide.model import noise
+from torchtide.data.limits import Limits, limits_of
+from torchtide.data.records import Dataset
+from torchtide.model import censoring, noise
 from torchtide.model.model import Model
 from torchtide.model.priors import NOISE_RANGE
 from torchtide.sampler import random
@@ -37,18 +38,15 @@ class Law(NamedTuple):
 
 
 class Likelihood:
-    def __init__(
-        self, values: Tensor, law: str, sides: Tensor | None = None, sd: Tensor | None = None, far: Tensor | None = None
-    ) -> None:
-        """`sides` is not zero where a value is only a limit, and `far` is the other end of its interval, or NaN.
-
-        A known `sd` multiplies the scale, which is then one.
-        """
-        self.values, self.count, self.sd, self.far = values, len(values), sd, far
-        self.sides = sides if sides is not None and sides.any() else None
-        self.exact = torch.ones_like(values) if self.sides is None else (self.sides == 0).to(values.dtype)
-        possible = [name for name in noise.LAWS if noise.suits(name, values)]
-        names = [law] if law else [name for name in possible if self.sides is None or name not in noise.COUNTS]
+    def __init__(self, values: Tensor, law: str, limits: Limits, sd: Tensor | None = None) -> None:
+        """Of the rows that have a value or limits. A known `sd` multiplies the scale, which is then one."""
+        self.rows = values.isfinite() | limits.rows
+        measured, values, limits = values[values.isfinite()], limits.filled(values)[self.rows], limits.take(self.rows)
+        self.values, self.count, self.sd = values, len(values), None if sd is None else sd[self.rows]
+        self.exact, self._censored = ~limits.rows, limits.rows.nonzero()[:, 0]
+        self._limits = limits.take(self._censored) if len(self._censored) else None
+        possible = (name for name in noise.LAWS if noise.suits(name, measured if name in noise.COUNTS else values))
+        names = [law] if law else [*possible]
         floors = [share * max(values.abs().tolist(), default=0.0) for share in _FLOORS]
         self.laws = [Law(name, floor) for name in names for floor in (floors if name == "combined" else [0.0])]
         odds = [_LAW_ODDS[candidate.name] / (len(floors) if candidate.floor else 1) for candidate in self.laws]
@@ -71,8 +69,14 @@ class Likelihood:
         return math.log(low), math.log(high)
 
     def _errors(self, law: Law, means: Tensor) -> Tensor:
-        errors = self.values.log() - means.clamp_min(1e-300).log() if law.name == "lognormal" else self.values - means
-        return errors if self.sides is None else errors.where(errors * self.sides >= 0, 0.0)
+        """A limit has one only where the mean is on its wrong side."""
+        values = self.values
+        if self._limits is not None:
+            values = values.expand_as(means).clone()
+            values[:, self._censored] = means[:, self._censored].clamp(*self._limits)
+        if law.name == "lognormal":
+            return values.clamp_min(1e-300).log() - means.clamp_min(1e-300).log()
+        return values - means
 
     def best_scale(self, law: Law, means: Tensor, dof: float = 0.0) -> tuple[Tensor, Tensor]:
         """(members, 1) twice: about the most likely scale, and the information on its logarithm.
@@ -85,10 +89,13 @@ class Likelihood:
         squares, (low, high) = self._errors(law, means).square(), map(math.exp, self.bounds(law))
         squares = squares * self.count / max(self.count - dof, 1) if dof else squares
         if law.name in noise.COUNTS:
-            scale = noise.excess_of_counts(squares, means)
+            scale = noise.excess_of_counts(squares[:, self.exact], means := means[:, self.exact])
             ratios = scale.square() * means.clamp_min(0)  # of the excess variance to Poisson's
             return scale, 2 * (ratios / (1 + ratios)).square().sum(1, True)
-        squares, count = squares / (means.square() + law.floor**2) if law.floor else squares, self.exact.sum()
+        squares, count = (
+            squares / (means.square() + law.floor**2) if law.floor else squares,
+            self.exact.sum(dtype=means.dtype),
+        )
         variance = squares.sum(1, True) / count
         for _ in range(6 * (law.name == "student")):
             variance = (squares * noise.student_weights(squares / variance)).sum(1, True) / count
@@ -99,17 +106,16 @@ class Likelihood:
         """(members, samples), for a `scale` that is (members, 1)."""
         scale = scale if self.sd is None else self.sd
         found = noise.log_density(law.name, self.values, means, scale, law.floor)
-        if self.sides is not None:
-            tail = noise.log_tail(law.name, self.values, self.sides, means, scale, law.floor)
-            if self.far is not None:
-                beyond = noise.log_tail(law.name, self.far, self.sides, means, scale, law.floor).nan_to_num(-math.inf)
-                tail = tail + (-(beyond - tail).clamp_max(-1e-300).expm1()).log()
-            found = found.where(self.sides == 0, tail)
+        if self._limits is not None:
+            mean, scale = (part.expand_as(found)[:, self._censored] for part in (means, scale))
+            found = found.index_copy(
+                1, self._censored, censoring.log_probability(law.name, self._limits, mean, scale, law.floor)
+            )
         return found.nan_to_num(-math.inf, -math.inf, -math.inf)
 
     def _total(self, law: Law, means: Tensor, scales: Tensor) -> Tensor:
         """(members, scales), for `scales` of that shape."""
-        if law.name not in ("normal", "lognormal") or self.sides is not None or self.sd is not None:
+        if law.name not in ("normal", "lognormal") or self._limits is not None or self.sd is not None:
             return torch.stack([self.log_densities(law, means, scale[:, None]).sum(1) for scale in scales.T], 1)
         constant = self.count * math.log(2 * math.pi) / 2 + (self.values.log().sum() if law.name == "lognormal" else 0)
         total = -self._errors(law, means).square().sum(1, True) / (2 * scales**2) - self.count * scales.log() - constant
@@ -133,11 +139,11 @@ class Likelihood:
             growth = noise_scale.square() * means / variance
             wider = (root.square() + 2 * growth.square()).sqrt()
             root, residual = wider, (root * residual + (residual.square() - 1) * growth) / wider
-        if self.sides is not None:
+        if self._limits is not None:
             below, at, above = (self.log_densities(law, means + side * _NUDGE / root, scale) for side in (-1, 0, 1))
             share = ((2 * at - below - above) / _NUDGE**2).nan_to_num(1, 1, 1).clamp(1e-8, 1).sqrt()
             pull = ((above - below) / (2 * _NUDGE) / share).nan_to_num(0, 0, 0)
-            root, residual = root.where(self.sides == 0, root * share), residual.where(self.sides == 0, pull)
+            root, residual = root.where(self.exact, root * share), residual.where(self.exact, pull)
         return root, residual
 
     def score(self, means: Tensor) -> Scored:
@@ -176,8 +182,8 @@ def likelihoods_of(model: Model, data: Dataset) -> list[Likelihood]:
     found = []
     for reading in model.readings:
         values = data.column(reading.column)
-        seen, ends = values.isfinite(), (limit_side(reading.column), far_limit(reading.column))
-        sides, far = (data.column(name)[seen] if name in data.annotations else None for name in ends)
         sd = data.column(reading.sd) if isinstance(reading.sd, str) else reading.sd and 0 * values + reading.sd
-        found.append(Likelihood(values[seen], reading.law, sides, sd[seen] if isinstance(sd, Tensor) else None, far))
+        found.append(
+            Likelihood(values, reading.law, limits_of(data, reading.column), sd if isinstance(sd, Tensor) else None)
+        )
     return found

@@ -72,7 +72,7 @@ class Target:
 
     @cached_property
     def _seen(self) -> list[Tensor]:
-        return [self.data.column(name).isfinite() for name in self.data.states]
+        return [likelihood.rows for likelihood in self.likelihoods]
 
     @cached_property
     def periods(self) -> list[list[Period]]:

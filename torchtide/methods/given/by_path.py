@@ -40,12 +40,7 @@ def suits(target: Target) -> bool:
     plain = all(r.sd is None and not r.summed and r.law != "combined" for r in model.readings)
     plain &= not (model.doses or model.stiff or model.has_varying_delay) and model.start is None
     same = all(name.startswith(HISTORY) for name in model.per_record)
-    return (
-        plain
-        and same
-        and partners(model) is not None
-        and all(likelihood.sides is None for likelihood in target.likelihoods)
-    )
+    return plain and same and partners(model) is not None
 
 
 def _gap(reading: Reading, state: str, guide: str) -> Node:

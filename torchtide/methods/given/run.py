@@ -17,6 +17,7 @@ from torchtide.engine.rollouts.modes import prior_starts
 from torchtide.engine.rollouts.shapes import with_shapes
 from torchtide.engine.rollouts.target import Target
 from torchtide.errors import MIN_SAMPLES
+from torchtide.methods.bounds import with_bounds
 from torchtide.methods.given import by_path, by_records, by_rollouts, factors, under_forcing
 from torchtide.methods.given.fitted import Fitted
 from torchtide.model.model import GIVEN, Model
@@ -64,14 +65,20 @@ def _without_forcing(fitted: Fitted, reason: str) -> Fitted:
 
 def _fit(rng: Generator, target: Target, settings: Settings, monitor: Monitor) -> Fitted:
     data, latent, count = target.data, None, max(settings.draws, _LEAST_DRAWS)
-    path_suits = by_path.suits(target) and all(likelihood.count >= 2 * MIN_SAMPLES for likelihood in target.likelihoods)
+    path_suits = by_path.suits(target) and all(one.exact.sum() >= 2 * MIN_SAMPLES for one in target.likelihoods)
+
+    def on_a_path() -> Fitted | None:
+        return with_bounds(
+            data, lambda read: by_path.posterior(rng, replace(target, data=read), count, monitor, settings)
+        )
+
     if path_first := path_suits and (data.longest_span > _LONG_RECORD * target.step or bool(target.model.amplitudes)):
         monitor.stage("fitting a path")
-        if latent := by_path.posterior(rng, target, count, monitor, settings):
+        if latent := on_a_path():
             return latent
     if by_records.suits(target.model):
         exact = by_records.posterior(rng, target, count, monitor)
-        latent = by_path.posterior(rng, target, count, monitor, settings) if exact.misfits and path_suits else None
+        latent = on_a_path() if exact.misfits and path_suits else None
         if latent and latent.log_marginal > exact.log_marginal:
             return latent
         return exact if path_suits else _without_forcing(exact, "its records have too many unknowns of their own")
@@ -79,7 +86,7 @@ def _fit(rng: Generator, target: Target, settings: Settings, monitor: Monitor) -
     found = by_rollouts.settle(target, prior_starts(rng, target), monitor)
     if found.misfits and path_suits and not path_first:
         monitor.stage("fitting a path")
-        latent = by_path.posterior(rng, target, count, monitor, settings)
+        latent = on_a_path()
     if found.misfits and (latent is None or not any(latent.unexplained)):  # the search may be at fault
         monitor.stage("searching again")
         finer = replace(target, step=target.step / 2)
