@@ -1,8 +1,9 @@
 """Long data are searched on one stretch. The others then add their Gram matrices, in linear time and fixed memory."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Protocol
 
 import torch
@@ -13,16 +14,18 @@ from torchtide.data.records import Dataset, Record
 from torchtide.engine.outcome import Path
 from torchtide.engine.path.family import Family
 from torchtide.engine.path.linearised import Linearised
-from torchtide.engine.path.prepare import as_model, smooth_like
+from torchtide.engine.path.prepare import Smoothed, as_model, smooth_like
 from torchtide.engine.path.problem import Problem
 from torchtide.engine.path.refine import Fit, refine
 from torchtide.engine.path.smooth import guess_step
 from torchtide.engine.path.starts import inflate_forcing
 from torchtide.errors import InputError
+from torchtide.lockstep import in_lockstep
 from torchtide.model.form import BASELINE, role_of
 
 _NODES = 1500
 _DELAYS_PER_STRETCH = 8
+_SIDE_BY_SIDE = 16  # stretches, which is about as many as one batch has room for
 
 
 @dataclass(frozen=True)
@@ -140,13 +143,23 @@ class Stretches:
         times = torch.cat([r.times for r in stretch.records])
         self.outliers += zip(record[rows].tolist(), times[rows].tolist(), states.tolist(), strict=True)
 
+    def _others(self, plain: Problem, fits: Sequence[Fit]) -> Iterator[tuple[Stretch, Smoothed, list[Fit | None]]]:
+        """Each stretch but the main one, with the fits carried over to it. Some at a time share their climbs."""
+
+        def carried(stretch: Stretch) -> tuple[Stretch, Smoothed, list[Fit | None]]:
+            other = smooth_like(self.data, stretch.records, plain, plain.grid.step)
+            return stretch, other, [_carry_over(fit, as_model(other.problem, fit.problem), stretch) for fit in fits]
+
+        works = [partial(carried, stretch) for stretch in self.all if stretch is not self.main]
+        for first in range(0, len(works), _SIDE_BY_SIDE):
+            yield from in_lockstep(works[first : first + _SIDE_BY_SIDE])
+
     def add_others(self, plain: Problem, linears: list[Linearised]) -> None:
         """Each linearised model absorbs all stretches but the main one. The first is the leader."""
-        for stretch in (stretch for stretch in self.all if stretch is not self.main):
-            other, here = smooth_like(self.data, stretch.records, plain, plain.grid.step), []
-            for linear in linears:
-                problem = as_model(other.problem, linear.problem)
-                if (fit := _carry_over(linear.fit, problem, stretch)) is None:
+        for stretch, other, fits in self._others(plain, [linear.fit for linear in linears]):
+            here = []
+            for linear, fit in zip(linears, fits, strict=True):
+                if fit is None:
                     start = float(stretch.records[0].times[0])
                     raise InputError(
                         f"The equation cannot be evaluated on the data after time {start:g}: fit that part alone."
