@@ -66,7 +66,7 @@ def ascend(expand: Callable[[Tensor], _Points], starts: Tensor, steps: int, prun
         moves, promise = here.step(damping)
         running &= promise > _SETTLED
         running = prune(number, here, promise, running) if prune else running
-        if not len(rows := running.nonzero()[:, 0]):
+        if not len(rows := running.nonzero()[:, 0]):  # the one read of the device; masks decide all else
             break
         # In a curved valley a long step lands on the side. One more step from there, and it may be a good one.
         places = torch.where(astray[:, None], aside, here.standard + moves)
@@ -74,7 +74,7 @@ def ascend(expand: Callable[[Tensor], _Points], starts: Tensor, steps: int, prun
         share = ((trial.log_posterior - here.log_posterior[rows]) / promise[rows]).nan_to_num(-1)
         again = (share <= 0) & ~astray[rows] & trial.log_posterior.isfinite() & (number > _STRAIGHT_STEPS)
         astray[rows] = again
-        if again.any():
+        if number > _STRAIGHT_STEPS:
             aside[rows] = trial.standard + trial.step(damping[rows])[0]
         # After a failure, enough damping to halve the step.
         halving = (here.gradient * moves).sum(1)[rows] / moves[rows].square().sum(1)
@@ -82,5 +82,5 @@ def ascend(expand: Callable[[Tensor], _Points], starts: Tensor, steps: int, prun
         damping[rows] = torch.where(share > _TRUSTED, damping[rows] / 5, raised)
         better = share > 0
         for name, part in vars(here).items():
-            part[rows[better]] = getattr(trial, name)[better]
+            part[rows] = getattr(trial, name).where(better.view(-1, *[1] * (part.dim() - 1)), part[rows])
     return here

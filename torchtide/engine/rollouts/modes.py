@@ -61,13 +61,14 @@ def climb(target: Target, starts: Tensor, monitor: Monitor, reach: float = _HOPE
     """The distinct modes that the starts lead to, by falling mass. Those more than `reach` nats behind are left out."""
 
     def prune(number: int, here: Modes, promise: Tensor, running: Tensor) -> Tensor:
-        evidence, leader = here.log_mass.max(0)
-        monitor.fitted(float(evidence), target.delays_at(here.standard[leader]), starts.shape[1])
+        best, leader = here.log_mass.max(0, True)
+        evidence, *place = torch.cat([best, here.standard[leader][0]]).tolist()  # only to be shown
+        monitor.fitted(evidence, target.delays_at(place), starts.shape[1])
         outlook, running = here.log_posterior + 4 * promise, running & ~here.repeats(_SAME_START)
         if number > _THINNING:
             running &= outlook + reach > here.log_posterior.max()
-        if number % _THINNING == 0 and running.sum() > 8:
-            running &= outlook >= outlook[running].median()
+        if number % _THINNING == 0:
+            running &= (outlook >= outlook.where(running, math.nan).nanmedian()) | (running.sum() <= 8)
         return running
 
     here = ascend(partial(expand, target), starts, steps, prune)

@@ -4,7 +4,6 @@ Coordinates are standard: `shared` is (members, shared), and `individual` is (me
 of the individual ones is N(centre, scatter^2), which for a population's parameters is inferred, and else is N(0, 1).
 """
 
-import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -113,28 +112,26 @@ class Mode:
         return precision, torch.linalg.solve_ex(precision, pull[..., None]).result[..., 0].nan_to_num(0, 0, 0)
 
     @property
-    def log_mass(self) -> float:
+    def log_mass(self) -> Tensor:
         """By Laplace's method, at this population and this noise."""
         precision, step, follow = self.given_shared(self.centre, self.scatter)
         volume = precision.logdet().sum() + self.marginal(step, follow)[0].logdet().sum() + self.shared.square().sum()
-        return float(
-            self.log_likelihood.sum() + log_normal(self.individual, self.centre, self.scatter).sum() - volume / 2
-        )
+        return self.log_likelihood.sum() + log_normal(self.individual, self.centre, self.scatter).sum() - volume / 2
 
 
 def _linearise(
-    records: Records, shared: Tensor, individual: Tensor, centre: Tensor, scatter: Tensor, dof: float
+    records: Records, shared: Tensor, individual: Tensor, centre: Tensor, scatter: Tensor, dof: Tensor
 ) -> Mode:
     """The noise is what the residuals show once the individual unknowns have taken up `dof` samples."""
     target, p, size = records.target, shared.shape[1], shared.shape[1] + individual.shape[2]
     nudges = _NUDGE * torch.eye(size + 1, dtype=individual.dtype, device=individual.device)[:, 1:]
     means = records.means(shared + nudges[:, :p], individual + nudges[:, None, p:])
     information, gradient = individual.new_zeros(records.count, size, size), individual.new_zeros(records.count, size)
-    laws, scales, left = [], [], max(1 - dof / sum(likelihood.count for likelihood in target.likelihoods), 0.1)
+    laws, scales, left = [], [], (1 - dof / sum(part.count for part in target.likelihoods)).clamp_min(0.1)
     for likelihood, mean, owners in zip(target.likelihoods, means, target.owners, strict=True):
         plain = mean[:1].nan_to_num(0, 0, 0)
         laws.append(law := likelihood.laws[int(likelihood.score(plain).law)])
-        scales.append(likelihood.best_scale(law, plain)[0] / math.sqrt(1 if likelihood.is_fixed(law) else left))
+        scales.append(likelihood.best_scale(law, plain)[0] / (1 if likelihood.is_fixed(law) else left.sqrt()))
         root, residual = likelihood.linearised(law, plain, scales[-1])
         slopes = ((mean[1:] - mean[:1]) * root / _NUDGE).nan_to_num(0, 0, 0).clamp(-1e6, 1e6).T
         information.index_add_(0, owners, slopes[..., None] * slopes[:, None])
@@ -161,7 +158,7 @@ def _searched(rng: Generator, records: Records, mode: Mode) -> Tensor:
     return trials[best, torch.arange(records.count, device=best.device)][None]
 
 
-def _stepped(records: Records, mode: Mode) -> tuple[Tensor, Tensor, float]:
+def _stepped(records: Records, mode: Mode) -> tuple[Tensor, Tensor, Tensor]:
     """The best of some lengths of the shared step, each with every record's best length of its own; and the gain."""
     _, step, follow = mode.given_shared(mode.centre, mode.scatter)
     lengths = step.new_tensor([*_LENGTHS, 0.0])
@@ -172,17 +169,13 @@ def _stepped(records: Records, mode: Mode) -> tuple[Tensor, Tensor, float]:
     shared = mode.shared + moves
     values = _log_posteriors(records, mode, shared.repeat_interleave(len(lengths), 0), individual.flatten(0, 1))
     values, picks = values.unflatten(0, individual.shape[:2]).max(1)
-    best = int((totals := values.sum(1) - shared.square().sum(1) / 2).argmax())
+    total, best = (values.sum(1) - shared.square().sum(1) / 2).max(0, True)
     before = mode.log_likelihood.sum() + log_normal(mode.individual, mode.centre, mode.scatter).sum()
-    gain = float(totals[best] - before + mode.shared.square().sum() / 2)
-    return (
-        shared[best, None],
-        individual[best, picks[best], torch.arange(records.count, device=individual.device)][None],
-        gain,
-    )
+    own = individual[best[:, None], picks[best], torch.arange(records.count, device=individual.device)]
+    return shared[best], own, total[0] - before + mode.shared.square().sum() / 2
 
 
-def _with_population(records: Records, mode: Mode) -> tuple[Mode, float]:
+def _with_population(records: Records, mode: Mode) -> tuple[Mode, Tensor]:
     """By EM on the linearised model; and the degrees of freedom that the individual unknowns take."""
     centre, scatter, which = mode.centre.clone(), mode.scatter.clone(), records.scattered
     for _ in range(3):
@@ -196,13 +189,13 @@ def _with_population(records: Records, mode: Mode) -> tuple[Mode, float]:
             individual.mean(1, True)[..., which],
             (spread / records.count).sqrt()[..., which],
         )
-    return replace(mode, centre=centre, scatter=scatter), float((1 - variance / scatter**2).clamp(0, 1).sum())
+    return replace(mode, centre=centre, scatter=scatter), (1 - variance / scatter**2).clamp(0, 1).sum()
 
 
 def climb(
     rng: Generator, records: Records, shared: Tensor, individual: Tensor, monitor: Monitor, steps: int = _STEPS
 ) -> Mode:
-    centre, scatter, dof = torch.zeros_like(individual[:, :1]), torch.ones_like(individual[:, :1]), 0.0
+    centre, scatter, dof = torch.zeros_like(individual[:, :1]), torch.ones_like(individual[:, :1]), shared.new_zeros(())
     centre[..., records.scattered], scatter[..., records.scattered] = (
         individual.mean(1, True)[..., records.scattered],
         0.5,
@@ -214,7 +207,8 @@ def climb(
         if number > 2:
             mode, dof = _with_population(records, mode)
         (shared, individual, gain), centre, scatter = _stepped(records, mode), mode.centre, mode.scatter
-        monitor.fitted(mode.log_mass, [], shared.shape[1] + individual[0].numel())
-        if number > _SEARCHES[-1] and gain < _SETTLED * records.count:
+        evidence, gained = torch.stack([mode.log_mass, gain]).tolist()
+        monitor.fitted(evidence, [], shared.shape[1] + individual[0].numel())
+        if number > _SEARCHES[-1] and gained < _SETTLED * records.count:
             break
     return _linearise(records, shared, individual, centre, scatter, dof)

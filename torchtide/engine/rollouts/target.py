@@ -112,9 +112,9 @@ class Target:
     def places(self, standard: Tensor) -> Tensor:
         return torch.where(self.bounded, (standard * 0.5**0.5).erf(), standard)
 
-    def delays_at(self, standard: Tensor) -> list[float]:
+    def delays_at(self, standard: Sequence[float]) -> list[float]:
         """At one point. One that is an expression is NaN."""
-        values, priors = dict(zip(self.model.unknowns, standard.tolist(), strict=False)), self.model.priors
+        values, priors = dict(zip(self.model.unknowns, standard, strict=False)), self.model.priors
         names = (lag.mean.name for lag in self.model.lags)
         return [priors[name].value(values.get(name, 0.0)) if name in priors else math.nan for name in names]
 

@@ -60,7 +60,7 @@ def _is_fine(whole: Records, mode: Mode) -> bool:
 
 def _log_marginal(whole: Records, mode: Mode, constants: dict[str, Tensor], scales: Tensor) -> float:
     """Laplace's value at the mode, with the share of their priors that the population and the noise keep."""
-    model, total = whole.target.model, mode.log_mass
+    model, total = whole.target.model, float(mode.log_mass)
     for name in (
         key for typical in model.population for key in (typical, BETWEEN + typical) if model.priors[key].width
     ):
@@ -85,7 +85,7 @@ def posterior(rng: Generator, target: Target, count: int, monitor: Monitor) -> F
             break
         whole = Records(replace(whole.target, step=whole.target.step / 2))
         mode = records.climb(rng, whole, mode.shared, mode.individual, monitor, _STEPS_AGAIN)
-    by_rollouts.check_finite(mode.log_mass > -1e20)
+    by_rollouts.check_finite(float(mode.log_mass) > -1e20)
     monitor.stage("sampling")
     model, (constants, scales, diagnostics) = target.model, metropolis.sample(rng, whole, mode, monitor)
     diagnostics |= {"sampler": "metropolis", "log_marginal": _log_marginal(whole, mode, constants, scales)}

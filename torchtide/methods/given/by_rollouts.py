@@ -190,7 +190,7 @@ def posterior(rng: Generator, found: Found, count: int, monitor: Monitor) -> Fit
     log_joint = partial(joint.log_joint, rng, target, laws)
 
     def report(so_far: importance.Sample) -> None:
-        monitor.fitted(so_far.log_marginal, target.delays_at(found.modes.standard[0]), so_far.places.shape[1])
+        monitor.fitted(so_far.log_marginal, target.delays_at(found.modes.standard[0].tolist()), so_far.places.shape[1])
 
     def report_sweep(places: Tensor) -> None:
         constants = target.constants(places)
