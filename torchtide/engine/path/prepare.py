@@ -100,11 +100,10 @@ def smooth_states(
     parts = in_lockstep([partial(smooth, records, v, data.step, choice, floors, how) for v, choice, how in columns])
     grid = min((part.grid for part in parts), key=lambda grid: grid.step)
     grid = Grid(records, longest_step) if longest_step < grid.step else grid
-    parts = [
-        part if part.grid.step == grid.step else smooth_on(records, column, grid, part.scale, part.outliers, how)
-        for part, column, how in zip(parts, values.T, known, strict=True)
-    ]
-    for state, (part, column) in enumerate(zip(parts, values.T, strict=True)):
+    for state, (part, column, how) in enumerate(zip(parts, values.T, known, strict=True)):
+        if part.grid.step != grid.step:
+            start = part if grid.step == longest_step else None  # a fresh start there can end where all is noise
+            part = parts[state] = smooth_on(records, column, grid, part.scale, part.outliers, how, start)
         if choices[state] == "counts":
             parts[state] = as_counts(records, column, part)
         elif counts and choices[state] == "auto" and may_be_counts(column, part):

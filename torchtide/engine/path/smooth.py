@@ -30,7 +30,7 @@ from torchtide.prepare.scales import LOG_SCALE_MARGIN, Scale, log_offsets, make_
 from torchtide.terms.library import Library
 
 _MOST_TURN = 0.4  # radians of the motion between two nodes: some 16 nodes in a cycle
-_WIDEST_WINDOW = 4  # nodes that one stencil can average over; finer detail hardly shows in a mean
+WIDEST_WINDOW = 4  # nodes that one stencil can average over; finer detail hardly shows in a mean
 _PLAIN = Measuring()
 
 
@@ -109,6 +109,11 @@ def motion(grid: Grid, path: Tensor) -> Tensor:
     return path.diff(dim=0)[grid.local[1:] > 0].square().mean(0).clamp_min((0.3 / grid.size) ** 2)
 
 
+def resampled(old: Grid, new: Grid, path: Tensor) -> Tensor:
+    """A path on other nodes of the same records."""
+    return old.centred(old.starts[new.record], new.local.to(path.dtype) * new.step / old.step)(path)
+
+
 def smooth_on(
     records: Sequence[Record],
     values: Tensor,
@@ -116,14 +121,21 @@ def smooth_on(
     scale: Scale,
     outliers: Tensor,
     measuring: Measuring,
-    start: Point | None = None,
+    start: Point | Smooth | None = None,
 ) -> Smooth:
-    """Fit `values`, the rows of all records, on one grid and scale; refit while the outliers change."""
+    """Fit `values`, the rows of all records, on one grid and scale; refit while the outliers change.
+
+    A `start` is a point whose variances suit this grid, or a fit of the same values on another.
+    """
     stencil: Stencil = sample_stencil(grid, records)
     read, gains = scale.standardise(values), scale.gain(values).expand_as(values)
     known, window, standard = measuring.sds / gains, measuring.window, read
-    point = _first_point(grid, records, standard.masked_fill(outliers, torch.nan))
-    point = replace(start, path=point.path, rounding=point.rounding) if start else point
+    if isinstance(start, Smooth):
+        path = resampled(start.grid, grid, start.fit.point.path)
+        point = replace(start.fit.point, path=path, forcing=guess_forcing(grid, path), rounding=0 * path)
+    else:
+        point = _first_point(grid, records, standard.masked_fill(outliers, torch.nan))
+        point = replace(start, path=point.path, rounding=point.rounding) if start else point
     for attempt in range(4):
         kept = standard.masked_fill(outliers, torch.nan)
         shape = measuring.relative_sds(kept, gains)
@@ -182,7 +194,7 @@ def smooth(
     wild = wild_values(values, table_of(records))
     tame = values.masked_fill(wild, torch.nan)
     scale = make_scale(tame, scale_choice == "log")
-    least = measuring.window / _WIDEST_WINDOW
+    least = measuring.window / WIDEST_WINDOW
     grid = Grid(records, max(guess_step(records, scale.standardise(tame), sample_step), least))
     best = smooth_on(records, values, grid, scale, wild, measuring)
     clean = max(best.fit.point.log_noise, best.fit.point.forcing.log_sd - 2) < MIN_LOG_NOISE + 1

@@ -147,7 +147,7 @@ class Stretches:
         """Each stretch but the main one, with the fits carried over to it. Some at a time share their climbs."""
 
         def carried(stretch: Stretch) -> tuple[Stretch, Smoothed, list[Fit | None]]:
-            other = smooth_like(self.data, stretch.records, plain, plain.grid.step)
+            other = smooth_like(self.data, stretch.records, plain, fits[0].problem.grid.step)
             return stretch, other, [_carry_over(fit, as_model(other.problem, fit.problem), stretch) for fit in fits]
 
         works = [partial(carried, stretch) for stretch in self.all if stretch is not self.main]

@@ -14,6 +14,7 @@ from torchtide.data.feedback import Feedback, feedback_in
 from torchtide.engine.outcome import DELAY, NO_DELAY, Monitor, Outcome, Trace
 from torchtide.engine.path import family, prepare, stretches
 from torchtide.engine.path.family import Family, Member
+from torchtide.engine.path.finer import on_nodes_that_suffice
 from torchtide.engine.path.grid import POINTS
 from torchtide.engine.path.pool import AS_GOOD, Pool, settles_between_nodes
 from torchtide.engine.path.problem import Problem
@@ -65,6 +66,14 @@ def _with_all_data(families: Sequence[Member], parts: stretches.Stretches, plain
         members = {s: v + shift for s, v in known.items() if v > best - 2 * family.NEGLIGIBLE}
         kept.append(Family(linear, members, parts.ends.get(id(linear))))
     return kept
+
+
+def _unbiased(weights: dict[Fit | PlantSet, float], parts: stretches.Stretches) -> dict[Fit | PlantSet, float]:
+    """By the error of the nodes. All draws must end on the same nodes, so beside a plant they stay as they are."""
+    fits = {fit: weight for fit, weight in weights.items() if isinstance(fit, Fit)}
+    if len(fits) < len(weights):
+        return weights
+    return dict(on_nodes_that_suffice(fits, parts.main.records, 1 / len(parts.all)).items())
 
 
 def _warnings(fit: Fit) -> list[str]:
@@ -139,7 +148,7 @@ def _outcome(search: Search, library: Library, setup: _Setup, parts: stretches.S
         fits, plants = [], better
         checks.say_that_free_runs_decided()
     weights = mixture.weigh(search, fits, plants, checks)
-    families = mixture.families(search, weights, checks)
+    families = mixture.families(search, _unbiased(weights, parts), checks)
     leader, smoothed = next(iter(weights)), search.forms.smoothed(fits[0].form if fits else Form())
     if single or isinstance(leader, Fit):
         # Of long data, only models of the leader's engine are carried on.

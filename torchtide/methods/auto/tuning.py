@@ -17,7 +17,6 @@ PLANT_REACH_SHARE = 0.2  # of the leader's gain, by which it starts further behi
 # To which a fit is climbed, in nats.
 ROUGH = 0.3  # while the leader may still change
 FINE = 0.03  # at last, when it sets probabilities
-COARSE_GRID = 5.0  # its error over the noise, beyond which the nodes are halved and the search starts again
 
 # Work, roughly in microseconds of one core. Where no equation is exact, rivals are endless.
 BUDGET = 2e6  # for the models with a delay, and as much for those without

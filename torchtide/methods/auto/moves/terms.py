@@ -4,18 +4,19 @@ from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import replace
 
+from torchtide.engine.path.finer import halved, node_error
 from torchtide.engine.path.grid import POINTS
 from torchtide.engine.path.pool import AS_GOOD, MOST_NODES, imitates_a_lag, settles_between_nodes
 from torchtide.engine.path.problem import SHORT, Point
 from torchtide.engine.path.refine import Fit, refine
 from torchtide.engine.path.regression import regress
 from torchtide.engine.path.starts import inflate_forcing
+from torchtide.errors import MAX_BAND
 from torchtide.methods.auto.moves.surveys import survey_of
 from torchtide.methods.auto.search import Move, Search, Starts
 from torchtide.methods.auto.tuning import (
     CARRIES_WEIGHT,
     CATCHING_UP,
-    COARSE_GRID,
     DOUBT_PER_TERM,
     FEW,
     FINE,
@@ -210,21 +211,27 @@ def _short_delay(search: Search) -> list[Fit]:
     return [fit for fit in search.leaders(1) if fit.delays and max(fit.lengths) < SHORT * fit.problem.radian]
 
 
-def finer_nodes(search: Search, _: list[Fit]) -> Starts:
-    search.is_over = search.needs_finer_nodes = True
+def finer_nodes(search: Search, fits: list[Fit]) -> Starts:
+    """Where finer nodes gain this much, terms may have been chosen to fit their error, so the search starts again."""
+    fit = fits[0]
+    if _outruns_its_nodes(search, fit) or (
+        (finer := halved(fit, search.forms.searched.records))
+        and finer.log_evidence > fit.log_evidence + (IN_REACH if fit.exact or finer.exact else ROUGH_REACH)
+    ):
+        search.is_over = search.needs_finer_nodes = True
     return iter(())
 
 
+def _outruns_its_nodes(search: Search, fit: Fit) -> bool:
+    return not search.forms.space.has_plants and settles_between_nodes(fit)  # a plant has no nodes to outrun
+
+
 def _limited_by_its_nodes(search: Search) -> list[Fit]:
-    """An equation that is exact only to the error of its grid could fit far better, as rivals on no grid do."""
-    leader, count = search.pool.leader if search.pool.fits else search.empty, len(search.empty.problem.library.states)
-    nodes = round(search.forms.data.step / leader.problem.grid.step, 2)  # for each sample
-    if nodes < MOST_NODES and not search.forms.space.has_plants and settles_between_nodes(leader):
-        return [leader]  # a plant has no nodes, so it needs no more
-    if not (leader.exact and leader.point.weights) or nodes > 1.01:
+    leader, step = search.pool.leader if search.pool.fits else search.empty, search.empty.problem.grid.step
+    band = 2 * search.forms.longest_delay / step * len(search.forms.data.states)
+    if round(search.forms.data.step / step, 2) >= MOST_NODES or band > MAX_BAND:
         return []
-    error, noise = leader.point.rounding.median(0).values.max().sqrt(), leader.point.log_noise[:count].max().exp()
-    return [leader] if error > COARSE_GRID * noise else []
+    return [leader] if _outruns_its_nodes(search, leader) or (leader.settled and node_error(leader) > 1) else []
 
 
 def itself(fit: Fit) -> Fit:
@@ -235,7 +242,7 @@ def mode(fit: Fit) -> tuple[object, ...]:
     return fit.form, *(round(length / fit.problem.resolution / 2) for length in fit.lengths)
 
 
-FINER_NODES = Move(finer_nodes, _limited_by_its_nodes, itself, essential=True)
+FINER_NODES = Move(finer_nodes, _limited_by_its_nodes, lambda fit: fit.exact, IN_REACH, essential=True)
 CHANGE = Move(change, _climbing, itself, batch=REFINED)
 FINISH = Move(finish, lambda search: search.pool.fits[:1], lambda _: None, 1.0, tolerance=FINE, essential=True)
 SETTLE = Move(settle, _unsettled, mode, IN_REACH, essential=True)
