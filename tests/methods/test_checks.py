@@ -2,6 +2,7 @@
 
 import itertools
 import re
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -11,11 +12,15 @@ from scipy import signal
 
 import torchtide
 from helpers import grid, normal, scipy_solution
+from torchtide.config import Settings
 from torchtide.data.records import Record
+from torchtide.data.sources import load_data
+from torchtide.engine.outcome import Bell, Component, Rival
 from torchtide.engine.path.grid import Grid
 from torchtide.methods.checks import Checks
-from torchtide.methods.excitation import Shape
+from torchtide.methods.excitation import Excitation, Shape, shape_of
 from torchtide.systems import add_noise
+from torchtide.terms.library import build_library
 
 
 def test_a_model_that_only_describes_its_record_counts_half_for_a_delay():
@@ -90,3 +95,31 @@ def test_two_shifted_sines_show_no_mechanism_unless_they_fade(damping):
     x, y = np.exp(-damping * t) * np.sin([t + 0.9, t]) + noise
     result = torchtide.fit({"t": t, "x": x, "y": y}, terms=["x", "y", "x_tau", "y_tau"], draws=100).to_dict()
     assert (result["no_mechanism"] is None) == bool(damping) and (damping or result["verdict"] == "undecided")
+
+
+def _shape(period, delay, terms, exact, lead):
+    """Of an equation for one sine, whose log evidence leads that of one without a delay by `lead`."""
+    times, library = grid(0, 399, 400), build_library(terms, ["x"], [], 1, {}, {})
+    x, bell = (2 * torch.pi * times / period).sin()[:, None] * (1 + times / 200).cos()[:, None], Bell(1.0, 0.1, 0.1)
+    delayed = Component(1.0, {(0, k): bell for k in range(len(terms))}, (Bell(delay, 0.1, 0.1),), {}, exact=exact)
+    rivals = [Rival(delayed, library, lead), Rival(replace(delayed, delays=()), library, 0.0)]
+    path = SimpleNamespace(mean=x, step=1.0, record=0 * times)
+    outcome, data = SimpleNamespace(path=path, rivals=rivals, idle_inputs=[]), load_data(times, x, None, Settings())
+    return shape_of(delayed, library, replace(Excitation.of(data, outcome, False), one_orbit=False))
+
+
+def test_a_small_gain_from_reading_an_echo_shows_no_delay():
+    assert _shape(20, 26, ["x", "x_tau"], exact=False, lead=8) == Shape.NEAR_ECHO
+    assert _shape(20, 26, ["x", "x_tau"], exact=False, lead=80) is None
+    assert _shape(20, 26, ["x", "x_tau"], exact=True, lead=8) is None
+    assert _shape(20, 7, ["x", "x_tau"], exact=False, lead=8) is None
+
+
+def test_one_coordinate_of_a_coarsely_sampled_flow_gets_no_delay_of_a_few_samples():
+    def lorenz(t, x, _):
+        return np.array([10 * (x[1] - x[0]), x[0] * (28 - x[2]) - x[1], x[0] * x[1] - 8 / 3 * x[2]])
+
+    times = grid(0, 12, 121)
+    x = add_noise(scipy_solution(lorenz, [-8, 7, 27], [12.0], times)[:, :1], 0.03, 0)
+    result = torchtide.fit(times, x, ignore=["second-order", "memory", "curves", "drift"], draws=50).to_dict()
+    assert result["verdict"] == "undecided" and result["no_mechanism"] == Shape.FEW_SAMPLES

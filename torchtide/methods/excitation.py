@@ -1,14 +1,18 @@
 """Whether a record is rich enough to show a mechanism, or a model only describes its shape."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import StrEnum
 
 import torch
 from torch import Tensor
 
 from torchtide.data.records import Dataset
-from torchtide.engine.outcome import Z95, Component, Outcome, Path
+from torchtide.engine.outcome import Z95, Component, Outcome, Path, Rival
+from torchtide.engine.path.grid import POINTS
+from torchtide.engine.path.problem import SHORT
+from torchtide.methods.auto.tuning import ROUGH_REACH
 from torchtide.model.form import DERIVATIVE
 from torchtide.model.model import GIVEN
 from torchtide.terms import tree
@@ -16,6 +20,7 @@ from torchtide.terms.library import Library
 
 _FAST, _BALANCED = 20.0, 0.05  # decay times in one delay; and how near to equal the two weights are
 _COMPARED, _SAME_SHAPE = 1000, 0.98  # nodes; and a correlation that chaos, even of steady phase, does not keep up
+_RECURS = 0.5  # an autocorrelation
 _ONE_LINE = 0.995  # of the power
 
 
@@ -30,6 +35,8 @@ class Shape(StrEnum):
     STEADY_CYCLE = "The record is a steady cycle."
     WAVES = "The record is described as well by a few sines."
     ECHO = "The equation only says that the record repeats itself."
+    NEAR_ECHO = "The record nearly repeats itself, and an inexact equation gains a little by reading that echo."
+    FEW_SAMPLES = "The delay is only a few samples long, and its terms may stand for a derivative or a hidden state."
     ONE_SINE = "The record is the response to one sine."
     IDLE_LOOP = "The inputs only answer the output, so the record shows the loop and not the plant."
     NO_TERMS = "No term reads a state or an input."
@@ -45,6 +52,8 @@ class Excitation:
     own_terms: bool = False  # the user has ruled out every other mechanism
     mostly_noise: bool = False  # the fitted path has less than half of the variance of every column
     idle_loop: bool = False  # nothing but a controller moves the inputs, so a disturbance can pass for any plant
+    short_delay: float = 0.0  # up to this, a lone state's past is little but its present and its derivatives
+    echo_delay: float = math.inf  # from this on, its past may help only as the record comes round again
 
     @staticmethod
     def of(data: Dataset, outcome: Outcome, own_terms: bool) -> "Excitation":
@@ -54,7 +63,26 @@ class Excitation:
         one_swing = undriven and int(above.diff(dim=0).sum(0).max()) <= 2
         columns = zip(map(data.column, data.states), path.mean.T, strict=False)
         mostly_noise = all(2 * fitted.var() < values[values.isfinite()].var() for values, fitted in columns)
-        return Excitation(_single_sines(data), one_swing, is_one_orbit(data, path), own_terms, mostly_noise, idle_loop)
+        found = Excitation(_single_sines(data), one_swing, is_one_orbit(data, path), own_terms, mostly_noise, idle_loop)
+        if own_terms or data.inputs or len(data.states) > 1:
+            return found
+        levels = path.mean[:, 0]
+        radian = path.step * float(levels.std() / levels.diff()[path.record.diff() == 0].square().mean().sqrt())
+        # A negative feedback takes at most half of the cycle that it makes.
+        echo = path.step * _recurrence(levels) / 2 if _leads_narrowly(outcome.rivals) else math.inf
+        return replace(found, short_delay=min(SHORT * radian, POINTS / 2 * data.step), echo_delay=echo)
+
+
+def _leads_narrowly(rivals: Sequence[Rival]) -> bool:
+    """Whether an equation without a delay is so near that the hidden states which it lacks could make up for it."""
+    return any(r.log_evidence > rivals[0].log_evidence - ROUGH_REACH for r in rivals if not r.component.delays)
+
+
+def _recurrence(levels: Tensor) -> float:
+    """The nodes after which a path is first much like itself again."""
+    power = torch.fft.irfft(torch.fft.rfft(levels - levels.mean(), 2 * len(levels)).abs().square())[: len(levels)]
+    again = ((power < 0).cumsum(0) > 0) & (power > _RECURS * power[0]) & (power > power.roll(-1))
+    return float(again.nonzero()[0]) if again.any() else math.inf
 
 
 def is_one_orbit(data: Dataset, path: Path) -> bool:
@@ -153,6 +181,11 @@ def shape_of(component: Component, library: Library, excitation: Excitation) -> 
         return Shape.WAVES
     if _only_repeats(component, library):
         return Shape.ECHO
+    delays = [bell.centre for bell in component.delays]
+    if delays and min(delays) > excitation.echo_delay and not component.exact:
+        return Shape.NEAR_ECHO
+    if delays and max(delays) < excitation.short_delay and _embeds_the_orbit(component, library):
+        return Shape.FEW_SAMPLES
     if names_read(component, library) <= {tree.TIME}:
         return Shape.NO_TERMS
     if _is_a_wave(component, library, excitation):

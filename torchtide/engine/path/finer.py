@@ -64,16 +64,17 @@ def halved(fit: Fit, records: Sequence[Record]) -> Fit | None:
 
 
 def shift(fit: Fit, finer: Fit) -> float:
-    """The largest move of a weight, a delay or a constant, in posterior sds, less that by which a climb under forcing
-    may stop short.
+    """The largest move of a weight, a delay or a constant, in posterior sds.
+
+    A climb under forcing stops short, most of all along the ridges of the weights. So there the delays speak for all,
+    and that much of a move does not count.
     """
     before, after = Linearised(fit, rivals=False), Linearised(finer, rivals=False)
-    moves = [
-        (after.origin[column] - before.origin[column]).abs() / sd
-        for column, sd in enumerate(before.posteriors([before.anchor])[1][0].norm(dim=1))
-        if column < len(before.candidates) + len(before.names)
-    ]
-    return float(max(moves, default=0.0)) - _FAIR_SHIFT * (not finer.exact)
+    moves = ((after.origin - before.origin).abs() / before.posteriors([before.anchor])[1][0].norm(dim=1)).tolist()
+    count, lags = len(before.candidates), {lag.mean.name for lag in fit.problem.model.lags}
+    every = moves[: count + len(before.names)]
+    of_delays = [moves[count + k] for k, name in enumerate(before.names) if name in lags]
+    return max(every, default=0.0) if finer.exact else max(of_delays or every, default=0.0) - _FAIR_SHIFT
 
 
 def on_nodes_that_suffice(weights: dict[Fit, float], records: Sequence[Record], share: float) -> dict[Fit, float]:
