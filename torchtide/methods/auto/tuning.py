@@ -9,6 +9,7 @@ CARRIES_WEIGHT = 5.0  # a model further behind has under 1%, so it is not finish
 DOUBT_PER_TERM = 6.0  # a long equation may only imitate a short one, which the search has yet to reach
 SURVEY_RIVAL = 7.0  # at one delay a survey ranks equations well, so only these rivals are proposed
 IN_REACH = 10.0  # what one more part, a term or a new start may make up; a gain of this size is worth a second try
+COARSE_GRID = 20.0  # that halved nodes gain: their error could then have paid for a false term or part
 ROUGH_REACH = 25.0  # by how much a survey's score, or a fit that still lacks terms or lags, can understate a model
 CATCHING_UP = 0.1  # of the distance, that a change of terms must promise to make up
 PLANT_REACH = 200.0  # the plants with a dead time, or those without, start far behind and gain much from each pole

@@ -17,6 +17,7 @@ from torchtide.methods.auto.search import Move, Search, Starts
 from torchtide.methods.auto.tuning import (
     CARRIES_WEIGHT,
     CATCHING_UP,
+    COARSE_GRID,
     DOUBT_PER_TERM,
     FEW,
     FINE,
@@ -215,8 +216,7 @@ def finer_nodes(search: Search, fits: list[Fit]) -> Starts:
     """Where finer nodes gain this much, terms may have been chosen to fit their error, so the search starts again."""
     fit = fits[0]
     if _outruns_its_nodes(search, fit) or (
-        (finer := halved(fit, search.forms.searched.records))
-        and finer.log_evidence > fit.log_evidence + (IN_REACH if fit.exact or finer.exact else ROUGH_REACH)
+        (finer := halved(fit, search.forms.searched.records)) and finer.log_evidence > fit.log_evidence + COARSE_GRID
     ):
         search.is_over = search.needs_finer_nodes = True
     return iter(())
