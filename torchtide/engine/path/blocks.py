@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-_DENSE_WORK = 72**3  # members times size cubed, under which one dense factor costs less than the calls of more levels
+_DENSE_WORK = 100**3  # members times size cubed, under which one dense factor costs less than the calls of more levels
 
 
 def with_zero_blocks(blocks: Tensor, before: int, after: int) -> Tensor:
