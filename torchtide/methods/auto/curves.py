@@ -20,8 +20,6 @@ from torchtide.methods.auto.tuning import (
 )
 from torchtide.sampler.beam import levels
 
-_FIRST = 1e6
-
 
 class Tuned(NamedTuple):
     gain: float  # over the best equation of its row that has no curve
@@ -47,17 +45,17 @@ class Tuner:
 
         Each state comes first with one companion, then with several, which can make up for the wrong constants.
         """
-        table, count = self.table(rows, curves), len(self.plain)
-        index = torch.arange(count + 1, device=table.fee.device).repeat(len(curves), 1)
-        index[:, -1] += torch.arange(len(curves), device=index.device)
-        odds = self.odds(self.plain + curves)[:, index].nan_to_num(0, 0, -math.inf)
-        odds[..., -1] += _FIRST
-        bonus = odds.transpose(0, 1)[:, None].expand_as(table.moment)
-        gram, moment, bonus = (part.flatten(0, 2) for part in (table.gram, table.moment, bonus))
-        grown = levels(gram, moment, bonus, [*range(count + 1)], STARTS, COMPANIONS + 1)
-        best = torch.stack([level.score[:, 0] for level in grown]).unflatten(1, table.moment.shape[:3])
-        best = best.permute(0, 2, 3, 1) - _FIRST - (table.energy / 2 + table.fee)[..., None]
-        best = best.masked_fill(~odds[..., -1].isfinite(), -math.inf)
+        table, sizes = self.table(rows, curves), [len(curves), len(self.plain)]
+        (cross, gram), (own, moment) = table.gram[:, :, :-1].split(sizes, 3), table.moment.split(sizes, 2)
+        odds, bonus = self.odds(curves + self.plain).nan_to_num(0, 0, -math.inf).split(sizes, 1)
+        # Each curve goes in first, which leaves a search among the plain columns alone.
+        root = (table.gram[:, :, -1, : len(curves)] + 1).rsqrt()
+        given, own = cross.mT * root[..., None], own * root
+        alone = odds + own.square() / 2 + root.log() - (table.energy / 2 + table.fee)[..., None]
+        left = moment[:, :, None].addcmul(given, own[..., None], value=-1)
+        left, bonus, given = (part.flatten(0, 2) for part in (left, bonus[:, None].expand_as(left), given))
+        grown = levels(gram.flatten(0, 1), left, bonus, [*range(len(self.plain))], STARTS, COMPANIONS, given)
+        best = torch.stack([alone, *(alone + level.score[:, 0].view_as(alone) for level in grown)])
         return torch.cat([best[:2].amax(0), best.amax(0)], 1).unflatten(0, (-1, 2)).amax(1)
 
     def _around(self, column: Column, step: float) -> list[Column]:

@@ -174,15 +174,14 @@ class Scan:
         return Table(gram[..., :-1, :-1], gram[..., :-1, -1], gram[..., -1, -1], fee)
 
     def table_of_each(self, delays: dict[int, Tensor], plain: list[Column], curves: list[Column]) -> Table:
-        """Of each curve alone after the plain columns. Its Gram matrices and moments have an axis of curves first."""
+        """For equations with one curve. The columns are the curves and then the plain ones.
+
+        Of the Gram matrix there are only the rows of the plain columns, and then its diagonal.
+        """
         *parts, fee = self._whitened(delays, curves + plain)
-        count = len(curves)
-        products = self._by_cell(*(part[:, :, count:] @ part.mT for part in parts))
-        squares = self._by_cell(*(part[:, :, :count].square().sum(3) for part in parts)).permute(2, 0, 1)
-        shared, own = products[..., count:], products[..., :count].permute(3, 0, 1, 2)
-        shared.diagonal(dim1=-2, dim2=-1).mul_(_INFLATION)
-        gram, moment = shared.repeat(count, 1, 1, 1, 1), shared[..., -1, :].repeat(count, 1, 1, 1)
-        # The curve takes the place of the target.
-        gram[..., -1] = gram[..., -1, :] = own
-        gram[..., -1, -1], moment[..., -1] = squares * _INFLATION, own[..., -1]
-        return Table(gram, moment, shared[..., -1, -1], fee)
+        products = self._by_cell(*(part[:, :, len(curves) :] @ part.mT for part in parts))
+        squares = self._by_cell(*(torch.linalg.vector_norm(part, dim=3).square_() for part in parts)) * _INFLATION
+        products.diagonal(len(curves), 2, 3).mul_(_INFLATION)
+        moment = products[:, :, -1].clone()
+        products[:, :, -1] = squares
+        return Table(products[..., :-1], moment[..., :-1], moment[..., -1], fee)
