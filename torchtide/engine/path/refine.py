@@ -196,7 +196,9 @@ class _Climb:
             state = self._groups[rows].step(group, self._batch, state, self._plan._replace(number=number))
             if len(groups) > 1:  # one group may take all the memory that there is room for
                 self._groups[rows].landed = None
-        self._batch = self._batch.changed(standard=state.standard, log_scales=state.log_scales, path=state.path)
+        landed = self._groups[rows].landed
+        batch = landed.batch if landed and is_whole else self._batch  # which has worked out its delays already
+        self._batch = batch.changed(standard=state.standard, log_scales=state.log_scales, path=state.path)
         self._measure()
         if self._waits is not None:
             steps = self._delays[0].amax(1, True) / self._batch.problem.grid.spacing if self._delays else self._least

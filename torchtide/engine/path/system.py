@@ -92,21 +92,21 @@ class System:
         return panels
 
     def _to_blocks(self, columns: Tensor) -> Tensor:
-        return with_zero_blocks(columns, 0, self._spare).reshape(self.members, self.blocks, self.side, -1)
+        columns = with_zero_blocks(columns, 0, self._spare) if self._spare else columns
+        return columns.reshape(self.members, self.blocks, self.side, -1)
 
     def _to_nodes(self, blocks: Tensor) -> Tensor:
         return blocks.reshape(self.members, self.blocks * self.block, self.states, -1).narrow(1, 0, self.nodes)
 
     def shifts(self, columns: Tensor, extra: Tensor | None = None) -> Tensor:
         """X = H^-1 (J' columns - extra)."""
-        earlier, right = (self._to_blocks(columns).mT @ self.panels).chunk(2, 3)
-        right = with_zero_blocks(earlier, -1, 1).add_(right).mT
-        right = right if extra is None else right.sub_(self._to_blocks(extra))
-        return self._to_nodes(self.factor.solve(right))
+        earlier, right = (self._to_blocks(columns).mT @ self.panels).mT.chunk(2, 2)
+        right[:, :-1].add_(earlier[:, 1:])
+        return self._to_nodes(self.factor.solve(right if extra is None else right.sub_(self._to_blocks(extra))))
 
     def times_jacobian(self, shifts: Tensor) -> Tensor:
-        blocks = self._to_blocks(shifts)
-        return self._to_nodes(self.panels @ torch.cat([_previous(blocks), blocks], 2))
+        cells = with_zero_blocks(shifts, self.block, self._spare).flatten(1, 2)
+        return self._to_nodes(self.panels @ cells.unfold(1, 2 * self.side, self.side).mT)
 
     def project(
         self, columns: Tensor, misfit: tuple[Tensor, Tensor], mix: Tensor, after: int | None = None
