@@ -12,6 +12,7 @@ from torchtide.engine.path.starts import inflate_forcing
 from torchtide.methods.auto.forms import through_the_chain
 from torchtide.methods.auto.moves.parts import start_in, with_linear_terms
 from torchtide.methods.auto.moves.surveys import may_hide_states, once
+from torchtide.methods.auto.moves.terms import change
 from torchtide.methods.auto.search import Move, Search, Starts
 from torchtide.methods.auto.tuning import COARSE_DELAYS, MOST_ORDER, ROUGH_REACH, STARTS, TEXTBOOK_DELAYS
 from torchtide.model.form import Form
@@ -138,12 +139,22 @@ def waves(search: Search, fits: list[Fit]) -> Starts:
     start = problem.with_equation(start, entries | start.weights, start.standard, False)
     start = regress(problem, [with_linear_terms(problem, start) if form.derivatives else start])[0][0]
     yield problem, [inflate_forcing(problem, start, coloured) for coloured in (False, True)]
+    if form.derivatives and search.pool.complete:  # it pays for many idle waves, and would be left behind with them
+        yield from change(search, [fit for fit in search.pool.fits if fit.form == form][:1])
 
 
 def _driven_by_waves(search: Search) -> list[Fit]:
-    """What recurs echoes itself whatever drives it, so a delay must beat its waves. A spring may be forced."""
+    """What recurs echoes itself whatever drives it, so a delay must beat its waves.
+
+    A spring may be forced, and then its past shows the forcing so well that a delayed spring can pass for exact.
+    """
     leader, plain = search.pool.leader, search.empty.problem
-    if (leader.exact and leader.form.has_formula) or plain.library.inputs or not plain.model.seasonal:
+    is_delayed_spring = leader.delays and leader.form.derivatives
+    if (
+        (leader.exact and leader.form.has_formula and not is_delayed_spring)
+        or plain.library.inputs
+        or not plain.model.seasonal
+    ):
         return []
     springs = [fit for fit in search.pool.fits if fit.form == Form(derivatives=1) and not fit.delays]
     starts = [search.empty] if leader.delays else []
