@@ -25,7 +25,7 @@ from torchtide.posterior.result import DataRead, Result
 from torchtide.posterior.run import Run
 from torchtide.posterior.sensitivity import bounds_of
 from torchtide.posterior.step_times import allow_for_step_times
-from torchtide.posterior.summary import summarise
+from torchtide.posterior.summary import SURE, summarise
 from torchtide.posterior.verdict import judged
 from torchtide.system.build import leading_rows, leading_system
 
@@ -111,7 +111,7 @@ def summarised(plan: Plan, outcome: Outcome) -> Run:
         config["delay_range"] = list(outcome.delay_range)
     advice = parameters.doubts(run) if run.is_given else []
     cautions = [str(note) for note in data.notes if isinstance(note, Caution)]
-    remembers = draws.forcing_memory[leading_rows(run)].any(2).double().mean(0) > 0.5
+    remembers = draws.forcing_memory[leading_rows(run)].any(2).double().mean(0) > SURE
     white = [*itertools.compress(run.library.states, (~remembers).tolist())]
     run.result.warnings = warnings_for(run.result, outcome.autocorrelated, white, settings.draws)
     run.result.warnings += outcome.warnings + advice + cautions

@@ -8,7 +8,7 @@ from torchtide.posterior.explanations import NO_MECHANISM
 from torchtide.posterior.result import Result
 from torchtide.posterior.spelling import derivatives_in, primed, selected_rates
 from torchtide.posterior.summary import SURE
-from torchtide.posterior.verdict import NEXT_EXPERIMENT
+from torchtide.posterior.verdict import NEXT_EXPERIMENT, only_weak_terms_are_in_doubt
 from torchtide.sampler.diagnostics import CHAINS, has_not_converged
 
 _MUCH_UNEXPLAINED = 1e-3  # share of the squared rate of change
@@ -38,8 +38,8 @@ def _of_an_equation(result: Result, state: str, terms: list[str], autocorrelated
             f"Nothing in the library explains the changes of {state} better than noise does, so they stay unexplained "
             "and the equation says nothing about them. Try other terms, a wider --delay-range, or a longer record."
         ]
-    # Under white forcing even the true equation gains little on each sample, so there its whole gain counts.
-    is_supported = white and result.diagnostics.get("log_evidence", 0.0) > _STRONG_EVIDENCE
+    # Under random forcing even the true equation gains little on each sample, so there its whole gain counts.
+    is_supported = result.diagnostics.get("log_evidence", 0.0) > _STRONG_EVIDENCE
     if share > _MOSTLY_UNEXPLAINED and explains_little(result) and not is_supported:
         return [
             f"The fit of {state} is poor: it leaves {amount} unexplained, and is little better than smooth noise. "
@@ -114,7 +114,8 @@ def _of_a_discovery(result: Result, autocorrelated: list[str], white: list[str])
     for state, terms in selected.items():
         warnings += _of_an_equation(result, state, terms, state in autocorrelated, state in white)
     leader = result.alternatives[0]
-    if leader["probability"] < SURE and result.has_formula and not result.is_plant:
+    is_split = leader["probability"] < SURE and not only_weak_terms_are_in_doubt(result)
+    if is_split and result.has_formula and not result.is_plant:
         warnings.append(
             f"The data do not decide on one equation: the printed one has the probability {leader['probability']:.0%}. "
             f"Rely only on the terms whose own probability is high. {NEXT_EXPERIMENT}"
@@ -167,7 +168,7 @@ def _merged(warnings: Sequence[str], states: Sequence[str]) -> list[str]:
 
 
 def warnings_for(result: Result, autocorrelated: list[str], white: list[str], draws: int) -> list[str]:
-    """`autocorrelated` names the states with such residuals, and `white` those whose forcing has no memory."""
+    """`autocorrelated` names the states with such residuals, and `white` those whose forcing may be white."""
     warnings = [] if result.model or result.is_network else _of_a_discovery(result, autocorrelated, white)
     warnings = _merged(warnings, list(result.equations)) + _of_the_draws(result, draws)
     if result.model and len(modes := result.alternatives) > 1 and modes[0]["probability"] < SURE:

@@ -19,6 +19,17 @@ def verdict_of(probability: float) -> str:
     return DELAY if probability > SURE else NO_DELAY if probability < 1 - SURE else UNDECIDED
 
 
+def only_weak_terms_are_in_doubt(result: Result) -> bool:
+    """Whether, under random forcing, the rivals of the printed equation only lack some of its terms or add some.
+
+    That is usual even for the true equation, and the probability of each term says all of it.
+    """
+    own, *rivals = ({(s, t) for s, terms in row["equations"].items() for t in terms} for row in result.alternatives)
+    first, *chances = (row["probability"] for row in result.alternatives)
+    nested = sum(chance for chance, terms in zip(chances, rivals, strict=True) if terms < own or terms > own)
+    return any(result.unexplained.values()) and first < SURE <= first + nested
+
+
 def _other_side(rival: Rival | None, best: float, excitation: Excitation, delayed: bool) -> str:
     side = "with a delay" if delayed else "without a delay"
     if rival is None:
@@ -73,6 +84,8 @@ def judged(result: Result, outcome: Outcome, excitation: Excitation, checks: Che
         notes.append("The search ran out of budget, so a larger --effort may find a better equation.")
     verdict = checks.within_budget(verdict, result.out_of_budget)
     notes += _untested(result, excitation, verdict, best[delayed].component.form.order) if delayed in best else []
+    if result.has_formula and not result.is_plant and only_weak_terms_are_in_doubt(result):
+        notes.append("The forcing leaves some terms in doubt, so rely only on those whose own probability is high.")
     if verdict == UNDECIDED:
         notes.append(NEXT_EXPERIMENT)
     if outcome.ended_early:
