@@ -111,13 +111,15 @@ def forced_delay(rng: Rng, memory: float = 0.0) -> Trial:
     delay = rng.uniform(3, 5)
     data = _forced(rng, rng.uniform(0.1, 0.3), rng.uniform(0.2, 0.3), delay, memory)
     posterior = torchtide.fit(data, terms=["x", "x_tau"], delay_range=(1, 12), draws=400)
-    return posterior, {"tau": _rank(posterior.draws["delays"][:, 0].nan_to_num(0), delay)}
+    draws = posterior.draws["delays"][:, 0].nan_to_num(0)
+    given = _rank(draws[draws > 0], delay) if draws.any() else 1.0
+    return posterior, {"tau, with no delay as zero": _rank(draws, delay), "tau, if there is a delay": given}
 
 
-def forced_model_file(rng: Rng) -> Trial:
+def forced_model_file(rng: Rng, memory: float = 0.0) -> Trial:
     truth = {"a": rng.uniform(0.1, 0.3), "b": rng.uniform(0.2, 0.3), "tau": rng.uniform(3, 5)}
     model = {"equations": {"x": "-a*x - b*x_tau"}, "parameters": {"a": [0.01, 2], "b": [0.01, 2], "tau": [1, 12]}}
-    posterior = torchtide.fit(_forced(rng, *truth.values()), model=model, draws=400)
+    posterior = torchtide.fit(_forced(rng, truth["a"], truth["b"], truth["tau"], memory), model=model, draws=400)
     return posterior, {name: _rank(posterior.draws[name], value) for name, value in truth.items()}
 
 
@@ -146,6 +148,7 @@ KINDS: dict[str, Callable[[Rng], Trial]] = {
     "white forcing": forced_delay,
     "smooth forcing": partial(forced_delay, memory=2.0),
     "forced model file": forced_model_file,
+    "smoothly forced model file": partial(forced_model_file, memory=2.0),
     "links": links,
     "disturbed plant": partial(plant, disturbed=True),
 }

@@ -14,12 +14,13 @@ from torchtide.sampler import laplace
 PLAIN = {"terms": ["x", "x_tau"], "delay_range": (1, 8), "ignore": ["second-order", "memory"], "draws": 400}
 
 
-def kicked(seed, rows):
-    """x' = -0.4 x - 0.25 x(t - 3.5) + white noise, by Euler's method."""
+def kicked(seed, rows, memory=0.01, noise=0.02):
+    """x' = -0.4 x - 0.25 x(t - 3.5) + noise that lasts for the time `memory`, by Euler's method."""
     rng, below = np.random.default_rng(seed), np.zeros(352)
     below[[0, 1, -1]] = 1, 0.004 - 1, 0.0025
-    x = lfilter([1], below, 0.1 * rng.standard_normal(100 * rows + 5000))[5000::100]
-    return {"t": np.arange(float(rows)), "x": x + 0.02 * rng.standard_normal(rows)}
+    kicks = lfilter([0.01 / memory], [1, 0.01 / memory - 1], 0.1 * rng.standard_normal(100 * rows + 5000))
+    x = lfilter([1], below, kicks)[5000::100]
+    return {"t": np.arange(float(rows)), "x": x + noise * rng.standard_normal(rows)}
 
 
 def test_white_forcing_weakens_no_decay_and_shortens_no_delay():
@@ -31,6 +32,19 @@ def test_white_forcing_weakens_no_decay_and_shortens_no_delay():
     assert estimates[1]["mean"] == pytest.approx(np.log(shrinking), abs=0.04)
     diagnostics = posterior.to_dict()["diagnostics"]
     assert diagnostics["sampler"] == "metropolis" and diagnostics["rhat"] < 1.2
+
+
+def test_smooth_forcing_weakens_no_decay():
+    posterior = torchtide.fit(kicked(1, 1200, memory=2, noise=0.003), sweeps=16, **PLAIN)
+    estimates = [posterior.delays["tau"], *posterior.equations["x"]]
+    assert all(row["lo"] < true < row["hi"] for row, true in zip(estimates, (3.5, -0.4, -0.25), strict=True))
+    assert not any("is poor" in warning for warning in posterior.warnings)
+
+
+def test_a_weak_term_under_forcing_gets_a_note_and_no_warning():
+    posterior = torchtide.fit(kicked(0, 300, noise=0.05), **PLAIN)
+    assert posterior.to_dict()["alternatives"][0]["probability"] < 0.9 and not posterior.warnings
+    assert "leaves some terms in doubt" in " ".join(str(posterior).split())
 
 
 def test_chains_that_never_move_get_a_warning_and_no_certainty(monkeypatch):

@@ -14,7 +14,10 @@ from torchtide.engine.path.draws import draw_columns, draw_ends, fitted_path
 from torchtide.engine.path.linearised import Linearised, Structure
 from torchtide.engine.path.marginal import Sampled, sampled
 from torchtide.engine.path.observations import noise_in_user_units
+from torchtide.engine.path.problem import SHORT
 from torchtide.engine.path.refine import Fit
+from torchtide.engine.path.starts import difference_share
+from torchtide.model.model import GIVEN
 from torchtide.sampler import random
 from torchtide.terms.library import OWN_STATE_COST, Library
 from torchtide.terms.tree import variable
@@ -185,11 +188,15 @@ def log_weight(fit: Fit) -> float:
     """Each kind of past has half of the prior.
 
     A forced state needs some decay, and where that is left out a delay makes up for it and comes out too short. So it
-    has the same good odds among the user's terms as among the default ones.
+    has the same good odds among the user's terms as among the default ones. Growth that partly cancels a short delay is
+    no decay but a way to make white forcing smooth, and loses those odds as far as it does so.
     """
     library, allowed = fit.problem.library, set(fit.problem.library.allowed) - fit.point.weights.keys()
     decays = ((s, library.index.get(variable(name), -1)) for s, name in enumerate(library.states) if fit.forced[s])
-    lacking = sum(entry in allowed and library.cost(entry) > OWN_STATE_COST for entry in decays)
+    lacking: float = sum(entry in allowed and library.cost(entry) > OWN_STATE_COST for entry in decays)
+    short = SHORT * fit.problem.radian
+    if min(fit.lengths, default=short) < short and not fit.exact and fit.problem.model.kind != GIVEN:
+        lacking += difference_share(fit.problem, fit.point, short)
     return fit.log_evidence + lacking * OWN_STATE_COST - math.log(2) * bool(fit.delays)
 
 

@@ -187,6 +187,7 @@ class Grid:
         """With straight lines between the nodes, which is what a path under white forcing is expected to follow.
 
         A polynomial through earlier nodes passes their kicks on as an error of the state, which weakens every decay.
+        It does so too under forcing that lasts for a few nodes.
         """
         rough = copy.copy(self)
         rough.is_rough = True

@@ -14,7 +14,7 @@ from torchtide.engine.path.linearised import Linearised
 from torchtide.engine.path.problem import MIN_LOG_NOISE
 from torchtide.engine.path.refine import member_cost
 from torchtide.engine.path.system import System
-from torchtide.engine.path.variances import memory_precision
+from torchtide.engine.path.variances import memory_prior
 from torchtide.model.priors import EDGE
 from torchtide.sampler import laplace, random
 from torchtide.sampler.diagnostics import NOT_MIXED, RHAT_LIMIT, diagnose
@@ -153,8 +153,8 @@ class Marginal:
             self.spent += _BATCH_COST + _MEMBER_SHARE * len(rows) * member_cost(self.problem, linear.fit.point)
             white, misfit, _ = self._misfit(system, flow)
             projection = system.project(white[..., None], misfit, white.new_ones(system.states, 1))
-            least, memory = projection.gram[:, 0, 0], values[rows, :, 2:, None]
-            value = system.log_volume() - (least + (memory.mT @ memory_precision(system) @ memory).sum((1, 2, 3))) / 2
+            least = projection.gram[:, 0, 0]
+            value = system.log_volume() - least / 2 - memory_prior(system)[0].sum(1)
             flow = Flow(replace(flow.batch, path=flow.batch.path - projection.shifts[..., 0].nan_to_num(0, 0, 0)))
             doubt = torch.fmin((self._misfit(system, flow)[2] - least).abs() / 2, (value - found[rows]).abs())
             found[rows] = value if number + 1 < _STEPS else value.where(doubt < 10 * _ARRIVED, -math.inf)

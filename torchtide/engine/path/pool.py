@@ -120,7 +120,7 @@ class Pool:
         self.outside = -math.inf  # the best evidence of any fit that is kept elsewhere
         self._complete: bool | None = None
         self._fits: dict[Hashable, list[Fit]] = {}
-        self._coloured: set[Hashable] = set()
+        self._by_forcing: dict[tuple[Hashable, bool], Fit] = {}  # the best of each equation, if smooth and if white
         self._tried: dict[Hashable, list[list[float]]] = {}
 
     @property
@@ -150,7 +150,21 @@ class Pool:
 
     def was_coloured(self, fit: Fit) -> bool:
         """Whether its equation has been fitted under smooth forcing."""
-        return self._key(fit.problem, fit.point) in self._coloured
+        return (self._key(fit.problem, fit.point), True) in self._by_forcing
+
+    @property
+    def under_either_forcing(self) -> list[Fit]:
+        """`fits`, with those that lost their place to the same equation under the other kind of forcing.
+
+        Slightly smooth forcing passes for white, with less decay and a shorter delay. So a posterior needs both.
+        """
+        lost = [
+            fit
+            for fit in self._by_forcing.values()
+            if (kept := self.earlier(fit.problem, fit.point)) and kept.point.coloured != fit.point.coloured
+            if not (fit.exact or kept.exact)
+        ]
+        return sorted([*self.fits, *lost], key=lambda fit: -fit.log_evidence)
 
     def earlier(self, problem: Problem, point: Point) -> Fit | None:
         delays, fits = [*problem.delays(point).values()], self._fits.get(self._key(problem, point), ())
@@ -182,8 +196,9 @@ class Pool:
 
     def add(self, fit: Fit) -> Fit:
         """Returns the fit that now stands for its equation."""
-        if fit.point.coloured:
-            self._coloured.add(self._key(fit.problem, fit.point))
+        kind = self._key(fit.problem, fit.point), fit.point.coloured
+        if kind not in self._by_forcing or _replaces(fit, self._by_forcing[kind]):
+            self._by_forcing[kind] = fit
         same_kind = self._fits.setdefault(self._key(fit.problem, fit.point), [])
         earlier = self.earlier(fit.problem, fit.point)
         if earlier is None or _replaces(fit, earlier):

@@ -75,7 +75,7 @@ class Problem:
 
     @cached_property
     def rough(self) -> "Problem":
-        """The same, for paths under white forcing."""
+        """The same, for paths that random forcing makes rough."""
         return self if self.grid.is_rough else replace(self, grid=self.grid.for_rough_paths())
 
     @cached_property

@@ -45,7 +45,7 @@ def inflate_forcing(problem: Problem, point: Point, coloured: bool, gently: bool
 
 
 def rough_starts(fit: Fit) -> list[Point]:
-    """Under white forcing, for `problem.rough`; none unless the path follows so many samples that it might follow all.
+    """For `problem.rough`; none unless the path follows so many samples that it might follow all.
 
     Noise, smooth forcing and a decay term can stand in for each other. The evidence then has a long flat ridge, on
     which a climb stops early. So one start lies at its other end, where the forcing has taken over the noise.
@@ -57,17 +57,21 @@ def rough_starts(fit: Fit) -> list[Point]:
     variance = point.forcing.variance() + 2 * (2 * point.log_noise).exp() * rough
     forcing = problem.bounded(Forcing(variance.log() / 2, torch.zeros_like(point.forcing.memory)))
     log_noise = torch.where(rough, MIN_LOG_NOISE, point.log_noise)
-    return [replace(point, forcing=forcing, log_noise=log_noise, coloured=False), *[point] * (not point.coloured)]
+    return [replace(point, forcing=forcing, log_noise=log_noise, coloured=False), point]
 
 
-def is_difference(problem: Problem, point: Point, short: float) -> bool:
-    """Whether an equation mostly says that x - x_tau is tau times the derivative, at a delay under `short`.
+def difference_share(problem: Problem, point: Point, short: float) -> float:
+    """From zero to one: how far an equation only says that x - x_tau is tau times the derivative.
 
-    That shows where the state moves, so a rest between spikes does not count.
+    The delay must be under `short`. It shows where the state moves, so a rest between spikes does not count.
     """
     flow, judged = Flow(Batch.of(problem, [point])), problem.grid.local > point.warm_up
     delays = [delay for slot, delay in problem.delays(point).items() if slot in flow.kernels and delay < short]
     motion = (point.path - point.path.roll(1, 0))[judged].square()
     slopes = -flow.sensitivities[0][0].sum(1).diagonal(dim1=1, dim2=2)[judged]
     slopes = (slopes * motion).sum(0) / motion.sum(0).clamp_min(1e-300)
-    return any(float(slopes.max()) * delay / problem.grid.step > _DIFFERENCE for delay in delays)
+    return min(max(float(slopes.max()) * max(delays, default=0.0) / problem.grid.step / _DIFFERENCE, 0.0), 1.0)
+
+
+def is_difference(problem: Problem, point: Point, short: float) -> bool:
+    return difference_share(problem, point, short) == 1

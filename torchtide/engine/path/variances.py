@@ -30,17 +30,25 @@ class VarianceStep:
     log_prior: Tensor  # (members,): the prior of the forcing and its memory, times the volume of their posterior
 
 
-def memory_precision(system: System) -> Tensor:
-    """(members, states, 2, 2): of the memory's normal prior about zero.
+def memory_prior(system: System) -> tuple[Tensor, Tensor, Tensor]:
+    """Minus the log density of the memory, (members, states), with its gradient and its curvature.
 
-    The forcing's correlation time is exp(2 (u1 + u2)) intervals. Beside an equation a long one is
-    unlikely a priori, or a slow drift would stand in for the decay terms. Smoothness alone is free.
+    It is normal about zero. The forcing's correlation time is exp(2 (u1 + u2)) intervals. Beside an equation, one that
+    outlasts a cycle of the motion is unlikely, since such a drift would stand in for the decay terms. A shorter one
+    is free: a price on it would be paid by less decay and a shorter delay, which also make a path smooth.
+    A driven process has no cycle of its own, so there the price starts at once.
     """
-    library, memory = system.problem.library, system.variances.forcing.memory
+    problem, memory = system.problem, system.variances.forcing.memory
     has_terms = system.batch.weights.flatten(1).any(1)[:, None].repeat(1, system.states)
-    has_terms[:, library.baseline_states] = False
-    precision = torch.diag_embed(torch.full_like(memory, system.problem.memory_sd**-2))
-    return precision + ((memory.sum(-1) > 0) & has_terms)[..., None, None] * _LONG_MEMORY_SD**-2
+    has_terms[:, problem.library.baseline_states] = False
+    cycle = 2 * math.pi * problem.motion.view(-1, system.states).rsqrt()
+    excess = memory.sum(-1) - (0.0 if problem.library.inputs else cycle.log() / 2)
+    usual, steep = problem.memory_sd**-2, ((excess > 0) & has_terms).to(memory.dtype) / _LONG_MEMORY_SD**2
+    return (
+        (usual * memory.square().sum(-1) + steep * excess.square()) / 2,
+        usual * memory + (steep * excess)[..., None],
+        torch.diag_embed(torch.full_like(memory, usual)) + steep[..., None, None],
+    )
 
 
 def _memory_taps(system: System) -> Tensor:
@@ -77,8 +85,8 @@ def _curvature(
     parameters: Projection,
     covariance: Tensor,
     prior: Tensor | None,
-) -> tuple[Tensor, Tensor]:
-    """(members, states, 4, 4) twice: with the parameters held, and with them free to follow.
+) -> Tensor:
+    """(members, states, 4, 4), with the parameters free to follow.
 
     `covariance` is the parameters', and `prior` the precision of the memory where that is inferred.
     """
@@ -101,11 +109,19 @@ def _curvature(
         held[..., 2:, 2:] = prior
     held[..., :count, :count].add_(blocks(projected.gram), alpha=0.5)
     if not coloured or parameters.gram.shape[-1] == 1:
-        return held, held
-    # Weights and memory trade off, which flattens the evidence.
+        return held
+    # Weights and memory trade off, which flattens the evidence. Only chance could take all of its curvature.
     cross = parameters.products(projected)
-    flatter = held.sub(blocks(cross.mT @ covariance @ cross), alpha=0.8)
-    return held, torch.where((torch.linalg.cholesky_ex(flatter - 0.1 * held).info == 0)[..., None, None], flatter, held)
+    taken = blocks(cross.mT @ covariance @ cross)
+    shares = torch.linalg.solve_ex(held, taken).result
+    largest = torch.linalg.matrix_power(shares, 8).diagonal(dim1=2, dim2=3).sum(2).abs() ** (1 / 8)  # eigenvalue
+    return held - taken * (0.9 / largest).nan_to_num(0).clamp_max(0.8)[..., None, None]
+
+
+def _log_memory_volume(curvature: Tensor, memory_sd: float) -> Tensor:
+    """(members, states): the share of its prior that the memory keeps, with the noise and the forcing's size free."""
+    curvature = curvature + curvature.new_tensor([1, 1, 0, 0]).diag() * (12 / FORCING_RANGE**2)  # of an even prior
+    return (curvature[..., :2, :2].logdet() - curvature.logdet()).nan_to_num(0) / 2 - 2 * math.log(memory_sd)
 
 
 def _parameter_dof(parameters: Projection, covariance: Tensor) -> Tensor:
@@ -154,13 +170,11 @@ def variance_step(
     fitted_dof = system.fitted_dof + _parameter_dof(parameters, covariance)
     gradient[..., 0] = misfit[0] * system.noise_precision + fitted_dof - problem.observations.count
     gradient[..., 1] = (system.whiten.share * white.square()).sum(1) - dof - 0.5 * narrowing / (1 + narrowing)
-    prior = memory_precision(system) if coloured else None
-    held, curvature = _curvature(system, white, misfit, parameters, covariance, prior)
-    if prior is not None:
-        pull = (prior @ values[..., 2:, None])[..., 0]
+    cost, pull, prior = memory_prior(system) if coloured else (None, None, None)
+    curvature = _curvature(system, white, misfit, parameters, covariance, prior)
+    if cost is not None and pull is not None:
         gradient[..., 2:] = _memory_gradient(system, white, residual) - pull
-        occam = (held[..., 2:, 2:].logdet() - prior.logdet()).nan_to_num(0)
-        log_prior -= 0.5 * (occam + (pull * values[..., 2:]).sum(-1)).sum(1)
+        log_prior += (_log_memory_volume(curvature, problem.memory_sd) - cost).sum(1)
 
     floor, ceiling = problem.variance_bounds
     room_down, room_up = (floor - values).clamp_max(0), (ceiling - values).clamp_min(0)

@@ -15,7 +15,7 @@ from torchtide.data.signals import Signal
 from torchtide.engine.outcome import Monitor
 from torchtide.engine.path import family, prepare, stretches
 from torchtide.engine.path.linearised import Linearised
-from torchtide.engine.path.pool import MOST_NODES, Pool, settles_between_nodes
+from torchtide.engine.path.pool import AS_GOOD, MOST_NODES, Pool, settles_between_nodes
 from torchtide.engine.path.problem import Coefficients, Point, Problem
 from torchtide.engine.path.residuals import holds_a_pattern
 from torchtide.engine.path.starts import inflate_forcing, rough_starts
@@ -136,7 +136,7 @@ def posterior(
     if settles_between_nodes(pool.leader):  # where finer nodes are too many, rollouts take over
         is_finest = round(data.step / problem.grid.step, 2) >= MOST_NODES
         return None if is_finest else posterior(rng, target, count, monitor, settings, problem.grid.step / 2)
-    near = [fit for fit in pool.fits if fit.log_evidence > pool.best_evidence - family.NEGLIGIBLE]
+    near = [fit for fit in pool.under_either_forcing if fit.log_evidence > pool.best_evidence - family.NEGLIGIBLE]
     families = [family.Family(Linearised(fit, rivals=False), {(): family.log_weight(fit)}) for fit in near]
     families = family.checked(
         rng, families, 2 * settings.effort * pool.work.spent, settings.chains, settings.sweeps, monitor
@@ -151,7 +151,8 @@ def posterior(
     missed = [state for state, flag in zip(data.states, holds_a_pattern(pool.leader).tolist(), strict=False) if flag]
     unexplained, states = [parts.unexplained(library.states)[k] for k in pairing.back], model.library.states
     misfits = [f"the residuals of {state} hold a pattern" for state in missed]
-    misfits += forcing_misfits(states, unexplained) if pool.leader.point.coloured else []
+    may_be_white = any(not fit.point.coloured for fit in near if fit.log_evidence > pool.best_evidence - AS_GOOD)
+    misfits += [] if may_be_white else forcing_misfits(states, unexplained)
     return Fitted(
         "path",
         replace(model, priors=priors, readings=readings, per_record=()),

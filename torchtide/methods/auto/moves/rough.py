@@ -1,4 +1,4 @@
-"""The move to white forcing for records that are rough from one sample to the next."""
+"""The move to straight lines between the nodes, for records that are rough from one sample to the next."""
 
 from torchtide.engine.path.pool import equation_of
 from torchtide.engine.path.refine import Fit
