@@ -1,5 +1,6 @@
 from collections import Counter
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -22,6 +23,7 @@ from torchtide.engine.path.grid import Grid
 from torchtide.engine.path.observations import sample_stencil
 from torchtide.engine.path.starts import is_difference
 from torchtide.engine.path.system import System
+from torchtide.engine.path.tally import Race
 from torchtide.host import to_lists
 from torchtide.methods.auto import models
 from torchtide.methods.auto.forms import Forms
@@ -134,6 +136,13 @@ def test_starts_climb_together_as_alone_and_the_host_reads_once_a_step_and_once_
     for fit, other in zip(together, alone, strict=True):
         assert fit.log_evidence == pytest.approx(other.log_evidence, abs=1e-3)
         assert (fit.point.warm_up, fit.forced, fit.finished) == (other.point.warm_up, other.forced, other.finished)
+
+
+def test_each_field_of_a_race_loses_its_own_hopeless_and_its_own_worse_half():
+    evidence = torch.cat([torch.arange(16.0) / 10, torch.tensor([-50.0, -40.0, -43.0, 0.0])]).double()
+    tally = SimpleNamespace(evidence=evidence, running=evidence != 1.5, prospects=lambda: (evidence, evidence))
+    Race([16, 3, 1], tensor([0.0, -100.0, 7.0])).thin(tally, 3)
+    assert tally.running.nonzero()[:, 0].tolist() == [*range(8, 15), 17, 18]
 
 
 @pytest.mark.parametrize("delay", [0.0, 1.7, 30.3])

@@ -150,3 +150,10 @@ def test_a_wide_beam_finds_the_best_subset_of_each_size():
         assert float(level.score[0, 0]) == pytest.approx(
             max(score(list(s)) for s in itertools.combinations(range(6), size))
         )
+    # Two searches among the first four terms share their precision. One is given the fifth term, and one the sixth.
+    roots = precision.diagonal()[4:, None].rsqrt()
+    given = precision[4:, :4] * roots
+    left = moment[:4] - given * moment[4:, None] * roots
+    for size, level in enumerate(grow(precision[None, :4, :4], left, 0 * left, torch.arange(4), 6, 0.0, given), 1):
+        best = [max(score([*s, k]) for s in itertools.combinations(range(4), size)) - score([k]) for k in (4, 5)]
+        assert level.score[:, 0].tolist() == pytest.approx(best)

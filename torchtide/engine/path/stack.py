@@ -5,6 +5,7 @@ import itertools
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from operator import attrgetter
 from typing import Any
 
 import torch
@@ -108,12 +109,15 @@ class Stack(Problem):
         if all(member is first for member in members):
             return first
 
+        distinct = {id(member): member for member in members}
+        rows = first.grid.nodes.new_tensor([*map([*distinct].index, map(id, members))])
+
         def of_all(part: Callable[[Problem], Tensor]) -> Tensor:
-            return stacked([*map(part, members)])
+            return stacked([*map(part, distinct.values())])[rows]
 
         observations: Any = copy.copy(first.observations)
         for name in _OF_THE_SAMPLES:
-            setattr(observations, name, stacked([getattr(member.observations, name) for member in members]))
+            setattr(observations, name, of_all(attrgetter(f"observations.{name}")))
         diagonals = sorted({k for member in members for k in member.observations._diagonals})
         observations._diagonals = {k: observations._full[..., k, None] for k in diagonals}
         observations.log_jacobian = first.motion.new_tensor([m.observations.log_jacobian for m in members])
@@ -134,7 +138,7 @@ class Stack(Problem):
         shared = Stack(**{field.name: getattr(first, field.name) for field in fields(Problem)}, members=members)
         return replace(
             shared,
-            grid=Grid.stacked([member.grid for member in members]),
+            grid=Grid.stacked([member.grid for member in distinct.values()]).take(rows),
             model=_joint_model(members, points),
             scale=scale,
             observations=observations,
