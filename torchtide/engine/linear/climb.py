@@ -1,273 +1,162 @@
-"""The most probable parameters, delays and parts of an equation with given links, and its evidence.
+"""The most probable parameters and delays of a batch of equations, and their evidence.
 
 Each step is one of Fisher scoring, for the weights, the delays and the parameters at once. The evidence is Laplace's.
+Every decision is a mask. The host is read once in a step, to drop the equations that have settled.
 """
 
-import itertools
 import math
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
+from torchtide.engine.linear.batch import Batch, Point, Posed, Stacked
 from torchtide.engine.linear.conditional import cholesky
 from torchtide.engine.linear.dynamics import PRIOR_SD
-from torchtide.engine.linear.equation import Context, Equation, Kind, Link, Part
-from torchtide.engine.linear.parts import log_odds_of, parts_for, present, signals_of
-from torchtide.engine.linear.priors import SHAPE_LOG_SHARES, SHAPES, SURELY
+from torchtide.engine.linear.equation import Context, Equation
 from torchtide.engine.linear.regression import Regression
+from torchtide.engine.linear.regressions import Regressions, errors_of
+from torchtide.host import to_lists
+from torchtide.lockstep import gathered
 
 MOST_STEPS = 8
+DELAY_SD = 2.0  # usual gaps: the widest peak of a delay that is summed, and its longest step
 _SETTLED = 0.8  # nats that the next step would gain. They are counted, and the tangents stand in for that step.
-_LONGEST_STEP = 1.0  # in prior sds of a parameter
-_DELAY_SD = 2.0  # usual gaps: the widest peak of a delay that is summed, and its longest step
 _DEGREES_OF_FREEDOM = (2.5, 4.0, 7.0, 15.0)
 _LOG_ODDS_OF_BURSTS = -3.0
 _LEAST_SCALE = 0.7  # of the innovations: what is known of the noise may not be scaled away
-_STRETCHES, _BY_CHANCE = 12, 2.5  # over which a weight's scatter is judged; and sds of it that chance may give
-_PRODUCTS = 3  # that are weighed in full
 
 
-def _burst_weights(errors: Tensor, has_ties: bool) -> tuple[Tensor, float, float]:
+def _burst_weights(squares: Tensor, counts: Tensor, has_ties: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Under Student's law, or the normal one if likelier: how much each squared error counts beside a normal one,
     the scale, and the log density. Student's law would make a spike of density at a value that `has_ties`.
     """
-    squares, count = errors.square(), len(errors)
-    variance = float(squares.mean()) + 1e-300
-    best = torch.ones_like(errors), math.sqrt(variance), -count / 2 * (math.log(2 * math.pi * variance) + 1)
-    if has_ties or squares.square().mean() < 3.2 * variance**2:  # the kurtosis of a normal law is 3
-        return best
-    dofs = errors.new_tensor(_DEGREES_OF_FREEDOM)[:, None]
-    scales = torch.full_like(dofs, variance)
-    for _ in range(8):
-        weights = (dofs + 1) / (dofs + squares / scales)
-        scales = ((weights * squares).sum(1, True) / weights.sum(1, True)).clamp_min(variance / 100)
+    variance = squares.sum(1) / counts + 1e-300
+    normal = -counts / 2 * ((2 * math.pi * variance).log() + 1)
+    dofs, squares, counts = squares.new_tensor(_DEGREES_OF_FREEDOM)[:, None], squares[:, None], counts[:, None, None]
+    scales, least = variance[:, None, None], variance[:, None, None] / 100
+    for _ in range(8):  # a row that only pads has no error, and so the largest weight
+        inverse = torch.addcdiv(dofs, squares, scales).reciprocal_()
+        total = inverse.sum(2, True) - (squares.shape[2] - counts) / dofs
+        scales = (inverse @ squares.mT / total).maximum(least)
     constant = ((dofs + 1) / 2).lgamma() - (dofs / 2).lgamma() - (math.pi * dofs * scales).log() / 2
-    densities = count * constant - (dofs + 1) / 2 * (squares / scales / dofs).log1p().sum(1, True) + _LOG_ODDS_OF_BURSTS
-    density, row = densities[:, 0].max(0)
-    return (weights[row], float(scales[row].sqrt()), float(density)) if density > best[2] else best
+    density, law = (counts * constant - (dofs + 1) / 2 * (squares / (scales * dofs)).log1p().sum(2, True)).max(1, True)
+    density = density.flatten() + _LOG_ODDS_OF_BURSTS
+    bursts, weights = (density > normal) & ~has_ties, (inverse * (dofs + 1)).take_along_dim(law, 1)[:, 0]
+    scale = scales.gather(1, law).flatten().where(bursts, variance).sqrt()
+    return weights.where(bursts[:, None], 1.0), scale, density.where(bursts, normal)
 
 
-def _is_free(context: Context, equation: Equation, link: Link) -> bool:
-    return not equation.dynamics.in_steps and link.delay not in (0.0, *context.prior.known_delays)
+@dataclass(frozen=True)
+class _Step(Stacked):
+    """Where it starts, with the weights of the rows and the sizes of the links there; and where it would go."""
 
-
-def _log_prior(context: Context, equation: Equation) -> float:
-    """Of its structure. A free delay has the mass of the widest peak, which its curvature then narrows."""
-    prior, target, like = context.prior, equation.target, equation.parameters
-    total = equation.dynamics.log_prior + sum(log_odds_of(context, part) for part in equation.parts)
-    total -= SURELY * sum(last == target for _, last in prior.required)
-    if any(prior.counts(link.source, target) for link in equation.links):
-        total += math.log(1 - prior.copies if equation.dynamics.order else prior.copies)
-    for others, link in enumerate(sorted(equation.links, key=lambda link: not prior.counts(link.source, target))):
-        share = float(prior.shares((link.source, target), link.delay + like.new_tensor([-0.5, 0.5])))
-        if _is_free(context, equation, link):
-            share *= math.sqrt(2 * math.pi) * _DELAY_SD * equation.dynamics.gap
-        else:
-            share = dict(prior.fixed_delays((link.source, target))).get(link.delay, share)
-        total += math.log(min(share, 1.0) + 1e-300) + SHAPE_LOG_SHARES[link.shape] * prior.curves
-        total += prior.log_odds(link.source, target, others)
-    return total
-
-
-class _Step(NamedTuple):
-    equation: (
-        Equation  # where it starts, with the weights of the rows there, and the evidence but for the structure's prior
-    )
-    gain: float
     parameters: Tensor
-    delays: dict[int, float]  # by source
-    scale: float  # of the innovations, which the step takes up
+    delays: Tensor
+    sizes: Tensor
+    weights: Tensor
+    log_evidence: Tensor  # but for the prior of the structure
+    delay_sds: Tensor
+    gain: Tensor
+    changes: Tensor  # of the parameters
+    shifts: Tensor  # of the delays
+    scale: Tensor  # of the innovations, which the step takes up
+
+    def taken(self, batch: Batch, share: Tensor) -> Point:
+        delays = self.delays.addcmul(share[:, None], self.shifts).clamp(batch.shortest, batch.longest)
+        parameters, weights = self.parameters.addcmul(share[:, None], self.changes), self.weights * self.scale[:, None]
+        return Point(parameters, delays.where(batch.free, self.delays), self.sizes, weights)
 
 
-def _step(regression: Regression) -> _Step:
-    context, equation, gap = regression.context, regression.equation, regression.equation.dynamics.gap
-    errors = regression.errors(regression.white) / equation.weights
-    bursts, scale, density = _burst_weights(errors, equation.series.has_ties)
-    weights, moves, spreads = bursts.sqrt() / scale, regression.tangents, regression.variance_tangents
-    free = [link for link in equation.links if _is_free(context, equation, link)]
-    delays = regression.delay_tangents[[equation.links.index(link) for link in free]] * (_DELAY_SD * gap)
-    design = torch.cat([regression.white[:-1], delays, moves]) * (weights / equation.weights)
-    standard = (equation.parameters - equation.dynamics.prior_mean(moves)) / PRIOR_SD
-    place, last = torch.cat([regression.coefficients, 0 * delays[:, 0], standard]), slice(-len(moves), None)
-    gram, gradient = design @ design.T, design @ (errors * weights) - place
+def _step(fitted: Regressions) -> _Step:
+    batch, point, dynamics, coefficients = fitted.batch, fitted.point, fitted.batch.dynamics, fitted.coefficients
+    errors, measured = errors_of(fitted.innovations, coefficients) * fitted.inverse_sds, batch.rows.measured
+    counts, longest = measured.sum(1).to(errors), DELAY_SD * dynamics.gap
+    bursts, scale, density = _burst_weights(squares := errors.square(), counts, batch.has_ties)
+    weights, spreads = bursts.sqrt() / scale[:, None], fitted.variance_tangents
+    columns = fitted.innovations[:, :-1], fitted.tangents.delays * (longest * batch.free[..., None])
+    design = torch.cat([*columns, fitted.tangents.parameters], 1) * (fitted.inverse_sds * weights)[:, None]
+    standard = (point.parameters - dynamics.prior_mean(errors)) / PRIOR_SD
+    place, errors = torch.cat([coefficients, torch.zeros_like(point.delays), standard], 1), errors * weights
+    last, middle = slice(-standard.shape[1], None), slice(coefficients.shape[1], -standard.shape[1])
+    gram, gradient = design @ design.mT, design @ errors[..., None] - place[..., None]
     # The variances tell of the parameters too. Their common scale is taken by its logarithm, which is exact.
-    gram[last, last] += spreads @ spreads.T / 2
-    gradient[last] += spreads @ ((errors * weights).square() - 1 + 2 * math.log(scale)) / 2
+    gram[:, last, last] += spreads @ spreads.mT / 2
+    gradient[:, last] += spreads @ (errors.square() - 1 + 2 * scale.log()[:, None])[..., None] / 2
     root = cholesky(gram)
-    step = torch.cholesky_solve(gradient[:, None], root)[:, 0].nan_to_num(0)
-    density += float(regression.filter.precisions[0].log().sum() / 2 - place @ place / 2 - root.diagonal().log().sum())
-    density -= regression.rows * math.log(max(_LEAST_SCALE / scale, 1.0))
+    step = torch.cholesky_solve(gradient, root)[..., 0].nan_to_num(0)
+    density += fitted.inverse_sds.where(measured, 1.0).log().sum(1) - place.square().sum(1) / 2
+    density -= root.diagonal(dim1=1, dim2=2).log().sum(1) + counts * (_LEAST_SCALE / scale).log().relu()
     # Errors that are all smaller than that allows cost less than those of its own size.
-    density += regression.rows / 2 * max(1 - float(errors.square().mean()) / _LEAST_SCALE**2, 0.0)
-    middle, sources = slice(len(regression.coefficients), -len(moves)), [link.source for link in free]
-    sds = torch.cholesky_inverse(root).diagonal()[middle].sqrt() * _DELAY_SD * gap
-    slopes, sizes = regression.coefficients.tolist()[::-1], {}
-    for link in reversed(equation.links):
-        own, slopes = slopes[: SHAPES[link.shape]][::-1], slopes[SHAPES[link.shape] :]
-        sizes[link.source] = sum((a * b) ** 2 for a, b in zip(own, regression.sds(link.source).tolist(), strict=False))
-    evidence = density if math.isfinite(density) else -math.inf
-    equation = replace(
-        equation, weights=weights, log_evidence=evidence, delay_sds=dict(zip(sources, sds.tolist(), strict=True))
+    density += (counts - squares.sum(1) / _LEAST_SCALE**2).relu() / 2
+    moved = dynamics.bounded(point.parameters + PRIOR_SD * step[:, last].clamp(-1, 1))
+    step[:, last] = (moved - point.parameters) / PRIOR_SD
+    return _Step(
+        parameters=point.parameters,
+        delays=point.delays,
+        sizes=(fitted.by_block[:, 1:] * (fitted.units * batch.slabs)[:, None]).square().sum(2),
+        weights=weights,
+        log_evidence=density.nan_to_num(-math.inf, -math.inf, -math.inf),
+        delay_sds=torch.cholesky_inverse(root).diagonal(dim1=1, dim2=2)[:, middle].sqrt() * longest,
+        # The doubt about a new source's path is not counted until its link has a size.
+        gain=(step * gradient[..., 0]).sum(1).abs() / 2 + ((point.sizes == 0) & batch.linked).any(1),
+        changes=moved - point.parameters,
+        shifts=step[:, middle].clamp(-1, 1) * longest,
+        scale=scale,
     )
-    shifts = dict(zip(sources, (step[middle].clamp(-1, 1) * _DELAY_SD * gap).tolist(), strict=True))
-    moved = equation.dynamics.bounded(equation.parameters + PRIOR_SD * step[last].clamp(-_LONGEST_STEP, _LONGEST_STEP))
-    step[last] = (moved - equation.parameters) / PRIOR_SD
-    gain = abs(float(step @ gradient)) / 2 + (sizes.keys() != equation.sizes.keys())
-    return _Step(replace(equation, sizes=sizes), gain, moved - equation.parameters, shifts, scale)
 
 
-def _taken(context: Context, step: _Step, share: float) -> Equation:
-    equation, links = step.equation, []
-    for link in equation.links:
-        if link.source in step.delays:
-            low, high = context.prior.range_of((link.source, equation.target))
-            link = link._replace(delay=min(max(link.delay + share * step.delays[link.source], low), high))
-        links.append(link)
-    parameters = equation.parameters + share * step.parameters
-    return replace(equation, parameters=parameters, links=tuple(links), weights=equation.weights * step.scale)
+class _Request(NamedTuple):
+    posed: Posed
+    steps: int
 
 
-def _likely_products(regression: Regression) -> list[Part]:
-    """Those that correlate best with the errors. A product is a link from each of its factors, with no delay."""
-    context, equation, prior = regression.context, regression.equation, regression.context.prior
-    barred = {*prior.forbidden, *prior.earliest, *prior.followers}
-    columns = [k for k in range(len(context.alone)) if k == equation.target or (k, equation.target) not in barred]
-    if len(columns) < 2 or not equation.dynamics.order or not prior.curves:
-        return []
-    pull = regression.pull()
-    values = torch.stack([present(context, equation, column) for column in columns])
-    scores = (values * pull @ values.T).square() / (values.square() * pull.square() @ values.square().T + 1e-300)
-    best = scores.triu(1).flatten().topk(min(_PRODUCTS, math.comb(len(columns), 2))).indices.tolist()
-    pairs = (divmod(place, len(columns)) for place in best)
-    return [Part(Kind.PRODUCT, columns[first], columns[second]) for first, second in pairs if first < second]
+def _kind_of(request: _Request) -> Hashable:
+    return request.posed.kind
 
 
-def _with_and_without(regression: Regression, parts: Sequence[Part]) -> tuple[Tensor, Tensor, Tensor]:
-    """A Gram matrix of the equation and these parts; which columns each part has; and which the equation has."""
-    context, equation = regression.context, regression.equation
-    signals = [signals_of(context, equation, part) for part in parts]
-    rest = regression.white[:-1][~regression.columns_of(*parts)]
-    columns = [regression.white_parts(torch.cat(signals) * regression.unit), rest, regression.white[-1:]]
-    owner = torch.repeat_interleave(regression.block_of.new_tensor([*map(len, signals), len(rest)]))
-    included = owner.new_tensor([*(part in equation.parts for part in parts), True]).bool()[owner]
-    white = torch.cat(columns)
-    return white @ white.T, owner == torch.arange(len(parts), device=owner.device)[:, None], included
-
-
-def _log_evidences(gram: Tensor, included: Tensor, count: float) -> Tensor:
-    """Of sets of columns, (..., columns), but for a constant."""
-    root = cholesky(gram[:-1, :-1] * included[..., None] * included[..., None, :])
-    fitted = torch.linalg.solve_triangular(root, (gram[-1, :-1] * included)[..., None], upper=False)
-    left = (gram[-1, -1] - fitted.square().sum((-2, -1))).clamp_min(1e-12 * gram[-1, -1])
-    return -root.diagonal(dim1=-2, dim2=-1).log().sum(-1) - count / 2 * left.log()
-
-
-def log_factors_of(regression: Regression, parts: Sequence[Part]) -> Tensor:
-    """(parts,): the log Bayes factor of each, given the rest of the equation."""
-    gram, blocks, included = _with_and_without(regression, parts)
-    having, lacking = _log_evidences(gram, torch.stack([included | blocks, included & ~blocks]), regression.count)
-    return having - lacking
-
-
-def lost_to_other_shapes(regression: Regression) -> dict[int, float]:
-    """By source: the nats of its link's Bayes factor that go, if stronger links may have responses of other shapes.
-
-    Where a wave spreads between two gauges, a link from the gauge above both would make up for that.
-    """
-    equation, lost = regression.equation, {}
-    links = [link for link in equation.links if regression.context.prior.counts(link.source, equation.target)]
-    if len(links) < 2:
-        return {}
-    known = torch.cat([regression.white[:-1], regression.tangents, regression.earlier_errors()])
-
-    def log_factor(link: Link, shapes: Sequence[Tensor] = ()) -> float:
-        """The other `shapes` are as likely as not."""
-        white = torch.cat([known, *shapes, regression.white[-1:]])
-        plain = torch.arange(len(white) - 1, device=white.device) < len(known)
-        rest = ~pad(regression.columns_of(link), (0, len(white) - len(regression.white)))
-        included = torch.stack([plain, torch.ones_like(plain), plain & rest, rest])
-        having, lacking = _log_evidences(white @ white.T, included, float(regression.counts([link.source]))).chunk(2)
-        return float(having.logsumexp(0) - lacking.logsumexp(0))
-
-    factors, shapes = {link: log_factor(link) for link in links}, list[Tensor]()
-    for stronger, link in itertools.pairwise(sorted(links, key=factors.__getitem__, reverse=True)):
-        shapes.append(regression.other_shapes(stronger))
-        lost[link.source] = max(factors[link] - log_factor(link, shapes), 0.0)
-    return lost
-
-
-def _best_parts(regression: Regression) -> tuple[Part, ...]:
-    """Each is put in or left out, the most useful change first."""
-    context, equation = regression.context, regression.equation
-    products = [part for part in equation.parts if part.kind == Kind.PRODUCT] + _likely_products(regression)
-    if not (offered := [*parts_for(context, equation), *dict.fromkeys(products)]):
-        return ()
-    gram, blocks, included = _with_and_without(regression, offered)
-    odds = gram.new_tensor([log_odds_of(context, part) for part in offered])
-    for _ in range(2 * len(offered)):
-        values = _log_evidences(gram, torch.cat([included ^ blocks, included[None]]), regression.count)
-        gain, best = (values[:-1] - values[-1] + odds.where(~(included & blocks).any(1), -odds)).max(0)
-        if not gain > 0:
+def _climb_together(requests: list[_Request]) -> list[Regression]:
+    all_posed = [request.posed for request in requests]
+    batch = running = Batch.of(all_posed)
+    best = _step(trial := Regressions(batch, Point.of([posed.equation for posed in all_posed])))
+    best, share = best.take(rows := torch.arange(len(requests), device=best.gain.device)), torch.ones_like(best.gain)
+    limits, better = share.new_tensor([request.steps for request in requests]), rows >= 0
+    numbers, ends = [*range(len(requests))], dict[int, tuple[Regressions, int]]()
+    while True:
+        limits -= 1
+        were_better, go_on = to_lists(better, ((best.gain * share >= _SETTLED) & (limits > 0))[rows])
+        ends |= {number: (trial, place) for place, number in enumerate(numbers) if were_better[place]}
+        if not (numbers := [number for number, flag in zip(numbers, go_on, strict=True) if flag]):
             break
-        included = included ^ blocks[best]
-    return tuple(part for part, flag in zip(offered, (included & blocks).any(1).tolist(), strict=True) if flag)
+        if not all(go_on):
+            running = batch.take(rows := rows.new_tensor(numbers))
+        here, shares = best.take(rows), share[rows]
+        step = _step(trial := Regressions(running, here.taken(running, shares)))
+        better = step.log_evidence > here.log_evidence - _SETTLED / 2
+        for name, part in vars(step).items():
+            getattr(best, name)[rows] = part.where(better.view(-1, *[1] * (part.dim() - 1)), getattr(here, name))
+        share[rows] = (2 * shares).clamp_max(1).where(better, shares / 3)
+    evidences = best.log_evidence + (best.gain * share).nan_to_num(0).clamp_max(_SETTLED)
+    found = zip(all_posed, *to_lists(evidences, best.delays, best.sizes, best.delay_sds), strict=True)
+    regressions = []
+    for number, (posed, evidence, delays, sizes, sds) in enumerate(found):
+        links, rows_of_it = posed.equation.links, len(posed.equation.weights)
+        equation = replace(
+            posed.equation,
+            parameters=best.parameters[number],
+            weights=best.weights[number, :rows_of_it],
+            links=tuple(link._replace(delay=delay) for link, delay in zip(links, delays, strict=False)),
+            sizes={link.source: size for link, size in zip(links, sizes, strict=False)},
+            delay_sds={link.source: sd for link, sd in zip(links, sds, strict=False) if posed.is_free(link)},
+            log_evidence=evidence,
+            dispersion=1.0,
+        )
+        regressions.append(Regression(Posed(posed.context, equation), *ends[number]))
+    return regressions
 
 
-def _dispersion(regression: Regression, weights: Tensor) -> float:
-    """The sandwich variance of the weights over the plain one, as far as chance does not explain it.
-
-    Where a few bursts carry the evidence, or an equation is only roughly right, the rows tell less than their number.
-    """
-    factors = weights / regression.equation.weights
-    columns = torch.cat([regression.white[:-1], regression.tangents]) * factors
-    errors = regression.errors(regression.white) * factors
-    standard = torch.linalg.solve_triangular(cholesky(columns @ columns.T), columns, upper=False)
-    scores = torch.stack([part.sum(1) for part in (standard * errors).tensor_split(_STRETCHES, 1)])
-    expected = standard.square().sum() * errors.square().mean()
-    ratio = float((scores - scores.mean(0)).square().sum() / expected.clamp_min(1e-300)) * _STRETCHES / (_STRETCHES - 1)
-    return max(ratio / (1 + _BY_CHANCE * math.sqrt(2 / (_STRETCHES - 1) / len(columns))), 1.0)
-
-
-def _beside_drivers(regression: Regression) -> tuple[Tensor, float]:
-    """Even weights for the rows; and the variance of the errors with the drivers left in, over that without them.
-
-    How a series answers a driver is known only roughly, and other series that it moves would make up for that. So a
-    link must stand out of all that is unforeseen in the series, and not merely out of the calm between its bursts.
-    """
-    whole, left = (
-        float((regression.errors(regression.innovations, without).square() * regression.filter.precisions[0]).mean())
-        for without in (regression.driver_columns, None)
-    )
-    return torch.full_like(regression.weights, left**-0.5), max(whole / left, 1.0)
-
-
-def _climbed(context: Context, equation: Equation, steps: int) -> Regression:
-    best, share = _step(regression := Regression(context, replace(equation, dispersion=1.0))), 1.0
-    for _ in range(steps - 1):
-        if best.gain * share < _SETTLED:
-            break
-        step = _step(trial := Regression(context, _taken(context, best, share)))
-        if step.equation.log_evidence > best.equation.log_evidence - _SETTLED / 2:
-            best, regression, share = step, trial, min(2 * share, 1.0)
-        else:
-            share /= 3
-    evidence = best.equation.log_evidence + min(best.gain * share, _SETTLED) + _log_prior(context, best.equation)
-    weights, misfit = _beside_drivers(regression) if regression.driver_columns.any() else (best.equation.weights, 1.0)
-    equation = replace(best.equation, log_evidence=evidence, weights=weights, misfit=misfit)
-    return regression.reweighted(replace(equation, dispersion=_dispersion(regression, weights)))
-
-
-def refitted(context: Context, equation: Equation, steps: int = MOST_STEPS) -> Regression:
-    """With the parameters, the parts and the weights of the rows that suit its links."""
-    allowed = parts_for(context, equation)
-    kept = tuple(part for part in equation.parts if part in allowed or part.kind == Kind.PRODUCT)
-    regression = _climbed(context, replace(equation, parts=kept), steps)
-    for _ in range(2):
-        if {*(parts := _best_parts(regression))} == {*regression.equation.parts}:
-            break
-        regression = _climbed(context, replace(regression.equation, parts=parts), steps)
-    return regression
+def climbed(context: Context, equation: Equation, steps: int) -> Regression:
+    """Its evidence lacks the prior of its structure."""
+    return gathered(_climb_together, _kind_of, _Request(Posed(context, equation), steps))

@@ -7,7 +7,6 @@ import torch
 from torch import Generator, Tensor
 from torch.nn.functional import pad
 
-from torchtide.engine.linear.climb import log_factors_of
 from torchtide.engine.linear.conditional import cholesky
 from torchtide.engine.linear.dynamics import PRIOR_SD
 from torchtide.engine.linear.equation import Equation, Kind, Part
@@ -15,6 +14,7 @@ from torchtide.engine.linear.gibbs import CANDIDATES, Table, columns_in
 from torchtide.engine.linear.parts import log_odds_of
 from torchtide.engine.linear.paths import smoothed
 from torchtide.engine.linear.priors import SHAPES, slab
+from torchtide.engine.linear.refit import log_factors_of
 from torchtide.engine.linear.regression import Regression
 from torchtide.engine.linear.series import lagged
 from torchtide.engine.outcome import sign_of
@@ -231,7 +231,7 @@ def draws_of(rng: Generator, table: Table, visits: Tensor, rows: Tensor) -> Targ
     # A pole that is too fast to show is made slower, and must keep the steady gain that it had.
     steady = (1 - poles.exp()).prod(1).real / (1 - autoregression.sum(1))
     gain, age = _to_continuous(poles).real * steady.where(steady.isfinite() & (steady > 0), 1.0), _integration(poles)
-    offsets = lags.new_tensor([regression.reading(s)[0] - context.is_held(s) / 2 for s in sources])
+    offsets = lags.new_tensor([regression.posed.reading(s)[0] - context.is_held(s) / 2 for s in sources])
     movable = (widths > 0) | (dynamics.in_steps & (lags > 0))
     in_the_equation = (lags.flatten(0, 1)[rows] + (offsets - age[:, None]) * movable.flatten(0, 1)[rows]).clamp_min(0)
     if dynamics.order and not dynamics.in_steps:

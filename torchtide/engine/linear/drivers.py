@@ -16,6 +16,7 @@ from torch.nn.functional import pad
 from torchtide.engine.linear.priors import SHAPES, LinkPrior
 from torchtide.engine.linear.series import Source, lagged, smoothed
 
+SIDE_BY_SIDE = 10  # targets that are fitted as one batch. It is fixed, so the number of processes changes no result.
 _MOST_DRIVERS = 5
 _BEYOND_CHANCE = 1.1  # times the largest eigenvalue of a correlation matrix of noise (Marchenko and Pastur)
 _SLOW = 3.0  # samples on each side, over which a slow driver shows in the one-step errors
@@ -72,7 +73,8 @@ class Drivers:
             weighted = self.loadings * (self._readers(target) / (1 - self.loadings.square().sum(1)))[:, None]
             precision = self.loadings.T @ weighted + torch.ones_like(weighted[0]).diag()
             scores = torch.linalg.solve(precision, weighted.T @ _aligned(self.errors, self.lags))
-            self._paths.clear()
+            if len(self._paths) >= SIDE_BY_SIDE:
+                del self._paths[next(iter(self._paths))]
             self._paths[target] = [self._as_a_source(score, target) for score in scores]
         return self._paths[target]
 
@@ -97,7 +99,7 @@ class Drivers:
         table = torch.stack(
             [row * (size / row.std().clamp_min(1e-12)) for row, size in zip(features, sizes, strict=True)]
         )
-        return Source(pad(table, (0, 0, 0, SHAPES[-1] - len(table))), 0 * score, 0.0, 1.0, 0.0)
+        return Source(pad(table, (0, 0, 0, SHAPES[-1] - len(table))), 0 * score, 0.0, 0.0, 0.0)
 
 
 def partial_correlations(errors: Tensor) -> Tensor:

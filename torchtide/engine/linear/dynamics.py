@@ -75,9 +75,9 @@ class Dynamics:
         """Of the series and its slope: the transitions over the `gaps` and the covariances that white forcing of
         intensity one adds, each (poles, poles, members, gaps + 1); and the intensity that it has, (members, 1).
 
-        The last gap is endless, so its covariance is the stationary one.
+        The `gaps` are of each member, or the same for all. A last one is endless, and has the stationary covariance.
         """
-        roots, gaps = self.roots(parameters), torch.cat([gaps, gaps.new_tensor([1.0, self.gap])])
+        roots, gaps = self.roots(parameters), pad(pad(gaps, (0, 1), value=1.0), (0, 1), value=self.gap)
         if self.poles == 1:
             transitions = pad(_decays(roots * gaps), (0, 1))[None, None]
             added = (transitions.square() - 1) / (2 * roots)
@@ -94,8 +94,8 @@ class Dynamics:
             stationary = stationary.unflatten(0, (2, 2))
             added = stationary - product(product(transitions, stationary), transitions.transpose(0, 1))
         intensity = (2 * parameters[:, -2:-1]).exp() / added[0, 0, :, -2:-1].clamp_min(1e-30)
-        kept = torch.arange(len(gaps) - 1, device=gaps.device).index_fill_(0, gaps.new_tensor(-1).long(), -1)
-        return transitions[..., kept], added[..., kept], intensity
+        transitions, added = (torch.cat([part[..., :-3], part[..., -1:]], -1) for part in (transitions, added))
+        return transitions, added, intensity
 
 
 def _decays(exponents: Tensor) -> Tensor:

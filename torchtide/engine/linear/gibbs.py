@@ -13,11 +13,11 @@ from torch import Generator, Tensor
 from torch.nn.functional import pad
 
 from torchtide.data.signals import interpolate
-from torchtide.engine.linear.climb import lost_to_other_shapes
 from torchtide.engine.linear.conditional import cholesky, log_bayes_factors
 from torchtide.engine.linear.equation import Context
 from torchtide.engine.linear.priors import SHAPES, Pair
-from torchtide.engine.linear.regression import Regression
+from torchtide.engine.linear.refit import lost_to_other_shapes
+from torchtide.engine.linear.regression import regression_of
 from torchtide.engine.linear.search import Found
 from torchtide.sampler import random
 from torchtide.sampler.diagnostics import NOT_MIXED, split_rhat
@@ -81,7 +81,7 @@ class Table:
 
     def __init__(self, rng: Generator, context: Context, found: Found) -> None:
         self.found, self.candidates, equation = found, candidates_of(rng, context, found), found.equation
-        self.regression = regression = Regression(context, equation)
+        self.regression = regression = regression_of(context, equation)
         known = torch.cat([regression.white[:-1][~regression.columns_of(*equation.links)], regression.tangents])
         self.fixed, known = len(known), torch.cat([known, regression.earlier_errors()])
         self.known, width = len(known), CANDIDATES * _FEATURES

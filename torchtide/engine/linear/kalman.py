@@ -1,8 +1,10 @@
 """The Kalman filter and smoother of a process with one or two states, of which the first is measured.
 
 Every recursion is a parallel prefix scan (Blelloch, 1990), so its cost is linear in the rows, in log2(rows) batched
-steps. Matrices are (states, states, members, rows), and a record starts anew in a row whose transition is zero.
+steps. Matrices are (states, states, ..., members, rows), and a record starts anew in a row whose transition is zero.
 """
+
+from copy import copy
 
 import torch
 from torch import Tensor
@@ -13,7 +15,13 @@ _FIRST = slice(1)
 
 def product(first: Tensor, second: Tensor) -> Tensor:
     """Of matrices in the first two axes."""
-    return first * second if len(second) == 1 else (first[:, :, None] * second).sum(1)
+    if len(second) == 1:
+        return first * second
+    (column, *columns), (row, *rows) = first.unsqueeze(2).unbind(1), second.unbind(0)
+    total = column * row
+    for column, row in zip(columns, rows, strict=True):
+        total.addcmul_(column, row)
+    return total
 
 
 def _recur(maps: Tensor, offsets: Tensor) -> Tensor:
@@ -62,8 +70,8 @@ def _predicted_covariances(transitions: Tensor, forcing: Tensor, precisions: Ten
 class Filter:
     """Of x[i] = transitions[i] x[i - 1] + an error whose covariance is forcing[i].
 
-    The `precisions` of the measurements are (members, rows), and zero in a row that is not measured. Columns are
-    (columns, rows), and belong to the first member unless each is given its own.
+    The `precisions` of the measurements are (..., members, rows), and zero in a row that is not measured. Columns are
+    (..., columns, rows), and belong to the first member unless each is given its own.
     """
 
     def __init__(self, transitions: Tensor, forcing: Tensor, precisions: Tensor) -> None:
@@ -73,9 +81,15 @@ class Filter:
         self._maps = transitions.clone()
         self._maps[:, :1] -= self._gains
 
+    def part(self, number: int, rows: int) -> "Filter":
+        """Of one entry along the axis before the members, and its first `rows`."""
+        part = copy(self)
+        vars(part).update({name: whole[..., number, :, :rows] for name, whole in vars(self).items()})
+        return part
+
     def _predictions(self, columns: Tensor, members: Tensor | slice = _FIRST) -> Tensor:
-        """(states, 1, columns, rows)."""
-        return _recur(self._maps[:, :, members], self._gains[:, :, members] * columns.roll(1, -1))
+        """(states, 1, ..., columns, rows)."""
+        return _recur(self._maps[..., members, :], self._gains[..., members, :] * columns.roll(1, -1))
 
     def innovations(self, columns: Tensor, members: Tensor | slice = _FIRST) -> Tensor:
         """Each value less what the rows before it predict."""

@@ -13,10 +13,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchtide.engine.linear.climb import refitted
 from torchtide.engine.linear.equation import Context, Equation, Link
 from torchtide.engine.linear.priors import Pair
-from torchtide.engine.linear.regression import Regression
+from torchtide.engine.linear.refit import refitted
+from torchtide.engine.linear.regression import regression_of
 from torchtide.engine.linear.search import OPEN, Found, search, with_order
 from torchtide.engine.linear.series import read_at
 
@@ -57,11 +57,11 @@ def closes_a_loop(context: Context, equations: Sequence[Equation], other: Equati
 
 def _gain(context: Context, equation: Equation, link: Link, gap: float) -> Tensor:
     """(frequencies,): from samples of the source, `gap` nodes apart, to what the link makes of the target's."""
-    regression, source = Regression(context, equation), context.source(link.source, equation.target)
+    regression, source = regression_of(context, equation), context.source(link.source, equation.target)
     samples = equation.parameters.new_tensor(range(_TAPS)) - _TAPS // 4
     pulse = (1 - (context.nodes.numbers / gap - 1).abs()).relu()
-    lag, width = regression.reading(link.source, link.delay)
-    places = gap * (samples + 1) - lag
+    lag, width = regression.posed.reading(link.source)
+    places = gap * (samples + 1) - lag - link.delay
     taps = read_at(regression.respond(pulse[None], [link.source]), places, samples.new_tensor(width))[0]
     taps = taps * (places > -1) * (places < len(pulse))
     slope = regression.coefficients[regression.columns_of(link)][0] * regression.sds(link.source)[0]

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchtide.engine.linear.equation import Context, Equation, Kind, Part
 from torchtide.engine.linear.priors import slab
-from torchtide.engine.linear.series import lagged
+from torchtide.engine.linear.series import BENDS, lagged
 
 LEVEL = Part(Kind.LEVEL)
 OF_TIME = (Kind.TREND, Kind.WAVE)
@@ -39,6 +39,10 @@ def present(context: Context, equation: Equation, column: int) -> Tensor:
     source = context.source(column, equation.target)
     before = lagged(path := source.features[0], 1)
     return before if source.held or equation.dynamics.in_steps else (before + path) / 2
+
+
+def column_count(part: Part) -> int:
+    return {Kind.WAVE: 2, Kind.BEND: BENDS}.get(part.kind, 1)
 
 
 def signals_of(context: Context, equation: Equation, part: Part) -> Tensor:

@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 
 from torchtide.data.signals import from_samples
-from torchtide.engine.linear.climb import refitted
+from torchtide.engine.linear.batch import Doubts, Point, Posed, Rows
 from torchtide.engine.linear.disturbance import LEAST_NOISE, filter_at
 from torchtide.engine.linear.dynamics import Dynamics
 from torchtide.engine.linear.equation import Context, Equation
+from torchtide.engine.linear.refit import refitted
 from torchtide.engine.linear.regression import Regression
 from torchtide.engine.linear.series import Series, Source, Times
 from torchtide.prepare.outliers import outliers_among
@@ -32,7 +33,9 @@ def smoothed(regression: Regression) -> Smoothed:
     context, equation, count = regression.context, regression.equation, len(regression.context.nodes)
     places, order = torch.cat([context.nodes.numbers, equation.series.places]).sort(stable=True)
     measured, errors = order >= count, regression.errors(regression.raw)
-    whole = filter_at(context, equation, Times(context.nodes, places), equation.parameters[None], measured)
+    rows, point = Rows.of([equation.series], [Times(context.nodes, places)], [measured]), Point.of([equation])
+    whole = filter_at(equation.dynamics, rows, Doubts.of([Posed(context, equation)]), point, point.parameters[None])
+    whole = whole.part(0, len(places))
     means, variances = whole.smoothed(torch.zeros_like(places).masked_scatter_(measured, errors))
     noise = (2 * equation.parameters[-1]).exp() + equation.series.known_variances + LEAST_NOISE**2
     reach = equation.series.values.abs().max() + 1  # a slope is not followed far into a gap

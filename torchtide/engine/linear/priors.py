@@ -21,7 +21,7 @@ _LINE_SD, _BEND_SD = 0.5, 0.3  # of the weights, in the size of what links could
 Pair = tuple[int, int]  # a source and a target
 
 
-def slab(unit: float, like: Tensor) -> Tensor:
+def slab(unit: Tensor | float, like: Tensor) -> Tensor:
     """(features,): the prior sd of each weight of a link."""
     return unit * like.new_tensor([_LINE_SD, *(_BEND_SD / k for k in range(1, BENDS + 1))])
 

@@ -12,13 +12,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchtide.engine.linear.climb import MOST_STEPS, refitted
+from torchtide.engine.linear.climb import MOST_STEPS
 from torchtide.engine.linear.conditional import cholesky, log_bayes_factors
 from torchtide.engine.linear.equation import Context, Equation, Link
 from torchtide.engine.linear.parts import OF_TIME
 from torchtide.engine.linear.priors import SHAPES
-from torchtide.engine.linear.regression import Regression
+from torchtide.engine.linear.refit import refitted
+from torchtide.engine.linear.regression import Regression, regression_of
 from torchtide.engine.linear.series import read_at
+from torchtide.lockstep import in_shared_memory
 
 OPEN = 4.0  # nats within which the data leave a choice open
 _SHORTLISTED = 4  # absent sources that are weighed in full, beside the target's own past
@@ -65,7 +67,7 @@ def _scan(regression: Regression, sources: list[int], white: Tensor, kept: Tenso
     left = (gram[:, -1, -1] - solved.square().sum((1, 2))).clamp_min(1e-12 * gram[:, -1, -1])
     own = regression.white_links(sources, responses, zeros)[:, 0]
     factor = cholesky(own @ own.mT)
-    lags, widths = white.new_tensor([regression.reading(source) for source in sources]).T
+    lags, widths = white.new_tensor([regression.posed.reading(source) for source in sources]).T
     signals = torch.linalg.solve_triangular(factor, responses, upper=False)
     length = regression.context.length
     spectra = torch.fft.rfft(read_at(signals, nodes.numbers - lags[:, None], widths), length).conj()
@@ -132,6 +134,7 @@ def _candidates(regression: Regression, source: int, scan: Tensor) -> list[tuple
     return prior.fixed_delays(pair) + found
 
 
+@in_shared_memory
 def weighed(regression: Regression) -> Found:
     equation, prior, sources = regression.equation, regression.context.prior, _shortlist(regression)
     rivals = torch.cat([regression.tangents, regression.earlier_errors()])
@@ -210,7 +213,7 @@ def _as_a_copy(starts: Sequence[Regression], others: Sequence[Found]) -> list[Fo
         return max((odds for source, odds in pairs if context.prior.counts(source, plain.target)), default=0.0)
 
     rival = next(found for found in others if found.equation is base)
-    if best_odds(found := weighed(Regression(context, with_order(base, 0)))) <= max(_AS_GOOD * best_odds(rival), 0):
+    if best_odds(found := weighed(regression_of(context, with_order(base, 0)))) <= max(_AS_GOOD * best_odds(rival), 0):
         return []
     links = _next_links(found)
     equations = [replace(with_order(one, 0), links=links) for one in ([base] if base is plain else [base, plain])]

@@ -112,9 +112,8 @@ class Times:
 
     @cached_property
     def distinct_gaps(self) -> tuple[Tensor, Tensor]:
-        """With the index of each place's gap among them, which is -1 at the start of a record."""
-        distinct, which = self.gaps.unique(return_inverse=True)
-        return distinct, which.masked_fill(self.starts, -1)
+        """With the index of each place's gap among them."""
+        return self.gaps.unique(return_inverse=True)
 
 
 @dataclass(frozen=True)
@@ -187,10 +186,10 @@ class Series:
         return interpolate(self.places, self.values, self.nodes.numbers)
 
     @cached_property
-    def moments(self) -> list[list[float]]:
+    def moments(self) -> Tensor:
         """The mean products of its values now, one usual gap earlier, and two."""
         values = torch.stack([lagged(self.interpolated, k * round(self.gap)) for k in range(3)])[:, self.nodes.inside]
-        return (values @ values.T / values.shape[1]).tolist()
+        return values @ values.T / values.shape[1]
 
     @cached_property
     def newest(self) -> Tensor:

@@ -10,19 +10,18 @@ import torch
 
 from torchtide.config import Settings
 from torchtide.engine.linear import paths
-from torchtide.engine.linear.climb import log_factors_of, refitted
+from torchtide.engine.linear.drivers import SIDE_BY_SIDE
 from torchtide.engine.linear.equation import Context, Equation, Kind, Link, Part
 from torchtide.engine.linear.priors import LinkPrior
-from torchtide.engine.linear.regression import Regression
+from torchtide.engine.linear.refit import log_factors_of, refitted
+from torchtide.engine.linear.regression import Regression, regression_of
 from torchtide.engine.linear.search import Found, best_of, best_order, search, with_order
 from torchtide.engine.outcome import Monitor
 from torchtide.methods.links.columns import Alone, fitted_alone, reading
 from torchtide.methods.links.network import Network, Workers, with_learned_prior
 from torchtide.methods.links.unmeasured import network_of, with_drivers_weighed
-from torchtide.processes import shared_out
 
 _SURELY_IN_STEPS = 5.0  # nats: a flow is the safer reading, since its intervals span the samples on both sides
-_TRIED_IN_STEPS = 10  # targets, which show whether the others are worth a try
 _FOR_A_LINE = 2.0  # nats: most records have none
 _SAME_STEP = 0.02  # of the nodes, in which an earlier search gave its delays
 _MOVED = 0.05  # of the variance of a path's steps: a smaller change of it is no reason to search again
@@ -38,7 +37,7 @@ class _LineOdds(NamedTuple):
 def _odds_of_lines(context: Context, equations: Sequence[Equation]) -> dict[float, _LineOdds]:
     if not (waves := [Part(Kind.WAVE, number) for number in range(len(context.lines))]):
         return {}
-    factors = torch.stack([log_factors_of(Regression(context, equation), waves) for equation in equations])
+    factors = torch.stack([log_factors_of(regression_of(context, equation), waves) for equation in equations])
     in_all = (factors.logaddexp(factors.new_zeros(())) - math.log(2)).sum(0)
     in_one = factors.amax(0) - math.log(len(equations))
     odds = torch.stack([in_all, in_one], 1) - math.log(int(context.nodes.inside.sum())) - _FOR_A_LINE
@@ -48,7 +47,7 @@ def _odds_of_lines(context: Context, equations: Sequence[Equation]) -> dict[floa
 def _anew(lines: Sequence[float], context: Context, alone: Alone) -> Found:
     """It was fitted alone with these `lines`."""
     if lines == context.lines:
-        return best_order([Regression(context, equation) for equation in alone.equations])
+        return best_order([regression_of(context, equation) for equation in alone.equations])
     return best_order([refitted(context, replace(equation, parts=())) for equation in alone.equations])
 
 
@@ -101,7 +100,7 @@ def _with_linked_paths(context: Context, found: list[Found], workers: Workers) -
     """A series that is slow, patchy or noisy is known far better from its sources than from its own samples."""
     network, linked = Network.of(context, found), list(context.alone)
     for equation in (equation for equation in network.equations if equation.links):
-        new, old = paths.sources_of(Regression(context, equation))[0], context.alone[equation.target].features[0]
+        new, old = paths.sources_of(regression_of(context, equation))[0], context.alone[equation.target].features[0]
         if (new.features[0] - old)[context.nodes.inside].square().mean() > _MOVED * old.diff().square().mean():
             linked[equation.target] = new
     if all(new is old for new, old in zip(linked, context.alone, strict=True)):
@@ -143,7 +142,8 @@ def _with_the_clock_weighed(flow: Network, alone: Sequence[Alone], workers: Work
     context = reading(flow.context, [one.raw for one in alone])
     if not context.nodes.hold_the_rows or context.prior.known_delays:
         return flow
-    if sum(shared_out(partial(_gain_in_steps, context), flow.found[:_TRIED_IN_STEPS], workers.distributed)) <= 0:
+    # The first targets show whether the others are worth a try.
+    if sum(workers.each(partial(_gain_in_steps, context), flow.found[:SIDE_BY_SIDE], context)) <= 0:
         return flow
     steps = network_of(context, workers.search(context, _searched_in_steps, flow.found))
     return steps if steps.log_evidence > flow.log_evidence + _SURELY_IN_STEPS else flow
@@ -155,7 +155,7 @@ def searched(context: Context, settings: Settings, monitor: Monitor, starts: Map
     With the `starts` of an earlier search on the same nodes, each target keeps the order that it had there.
     """
     workers, table = Workers(settings.distributed, monitor), torch.stack([one.measured for one in context.series], 1)
-    alone = shared_out(partial(fitted_alone, context, settings, table), range(table.shape[1]), settings.distributed)
+    alone = workers.each(partial(fitted_alone, context, settings, table), range(table.shape[1]), context)
     series = [one.best.series if one.equations else old for one, old in zip(alone, context.series, strict=True)]
     anew, states = partial(_anew, context.lines), alone[: context.states]
     if math.isclose(starts.get("step", 0.0), context.nodes.step, rel_tol=_SAME_STEP):

@@ -2,18 +2,23 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, TypeVar
 
 from scipy.special import expit
 
+from torchtide.engine.linear.drivers import SIDE_BY_SIDE
 from torchtide.engine.linear.equation import Context, Equation
 from torchtide.engine.linear.loops import Loop, log_jacobian_of, with_directions
 from torchtide.engine.linear.priors import LinkPrior
 from torchtide.engine.linear.search import Found
 from torchtide.engine.outcome import Monitor
+from torchtide.lockstep import in_lockstep
 from torchtide.processes import shared_out
 
 _Job = TypeVar("_Job")
+_Result = TypeVar("_Result")
+_BATCH_NODES = 25_000  # of all its targets: more would only outgrow the caches
 _PRIOR_LINKS = 5  # that the prior shares of links at once and of copies are worth
 
 
@@ -85,10 +90,16 @@ class Workers:
     distributed: bool
     monitor: Monitor
 
+    def each(self, work: Callable[[_Job], _Result], jobs: Sequence[_Job], context: Context) -> list[_Result]:
+        """The jobs of a group run side by side, so that their fits form one batch. Long series fill one alone."""
+        size = min(max(_BATCH_NODES // len(context.nodes), 1), SIDE_BY_SIDE)
+        groups = [[partial(work, job) for job in jobs[first : first + size]] for first in range(0, len(jobs), size)]
+        return [result for group in shared_out(in_lockstep, groups, self.distributed) for result in group]
+
     def search(self, context: Context, work: Callable[[Context, _Job], Found], jobs: Sequence[_Job]) -> list[Found]:
         def told(job: _Job) -> Found:
             found = work(context, job)
             self.monitor.fitted(found.log_evidence, [], len(found.equation.links))
             return found
 
-        return shared_out(told, jobs, self.distributed)
+        return self.each(told, jobs, context)

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchtide.config import Settings
 from torchtide.engine.linear import gibbs
 from torchtide.engine.linear.draws import TargetDraws, draws_of
+from torchtide.engine.linear.drivers import SIDE_BY_SIDE
 from torchtide.engine.linear.search import Found
 from torchtide.engine.outcome import Monitor
 from torchtide.methods.links.network import Network, with_learned_prior
@@ -17,7 +18,6 @@ from torchtide.sampler.diagnostics import evenly_thinned
 
 SWEEPS = 60
 _THINNINGS = (1, 4, 16)  # the last is the budget of all batches together
-_BATCH = 10  # targets that are sampled together. It is fixed, so that the number of processes changes no result.
 
 
 def _bars(network: Network, settings: Settings, sweeps: int) -> gibbs.Bars:
@@ -39,14 +39,14 @@ def sampled(
     context = replace(network.context, prior=replace(network.context.prior, density=density))
     context, sweeps, like = with_learned_prior(context, network.found), settings.sweeps or SWEEPS, context.nodes.times
     rows = evenly_thinned(sweeps * settings.chains, settings.chains, draws, like)
-    firsts, bars = range(0, len(targets), _BATCH), _bars(network, settings, gibbs.with_burn_in(sweeps))
+    firsts, bars = range(0, len(targets), SIDE_BY_SIDE), _bars(network, settings, gibbs.with_burn_in(sweeps))
     most = 1 if settings.sweeps else max(settings.effort * _THINNINGS[-1] / len(firsts), 1)
     thinnings = [thinning for thinning in _THINNINGS if thinning <= most]
     monitor.stage("sampling links", len(firsts) * gibbs.with_burn_in(sweeps))
 
     def of_batch(first: int) -> list[TargetDraws]:
         rng = random.seeded((settings.seed * len(targets) + first + 1) % 2**63, like)
-        tables = [gibbs.Table(rng, context, found) for found in targets[first : first + _BATCH]]
+        tables = [gibbs.Table(rng, context, found) for found in targets[first : first + SIDE_BY_SIDE]]
         name = f"links into series {first + 1} to {first + len(tables)}"
 
         def tell(states: Tensor) -> None:

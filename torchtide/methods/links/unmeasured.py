@@ -10,7 +10,6 @@ import torch
 from scipy.special import expit
 from torch import Tensor
 
-from torchtide.engine.linear.climb import refitted
 from torchtide.engine.linear.drivers import (
     Drivers,
     drivers_of,
@@ -20,7 +19,8 @@ from torchtide.engine.linear.drivers import (
 )
 from torchtide.engine.linear.equation import Context, Equation, Link
 from torchtide.engine.linear.priors import Pair
-from torchtide.engine.linear.regression import Regression
+from torchtide.engine.linear.refit import refitted
+from torchtide.engine.linear.regression import regression_of
 from torchtide.engine.linear.search import OPEN, Found, best_order, search
 from torchtide.methods.links.columns import Alone, reading
 from torchtide.methods.links.network import Network, Workers, joint_log_evidence
@@ -32,7 +32,7 @@ _ABOUT = 4.0  # samples by which two delays may differ
 
 def _one_step_errors(context: Context, equation: Equation) -> Tensor:
     """(nodes,), standardised, with the drivers left in. Each is spread over the nodes since the sample before it."""
-    regression, series, nodes = Regression(context, equation), equation.series, context.nodes
+    regression, series, nodes = regression_of(context, equation), equation.series, context.nodes
     errors = (
         regression.errors(regression.innovations, regression.driver_columns) * regression.filter.precisions[0].sqrt()
     )
