@@ -93,11 +93,15 @@ class Table:
             block.copy_(
                 regression.white_links(found.sources[one], responses[one], self.candidates.delays[one]).flatten(0, 2)
             )
-        self.whole = columns @ columns.T
+        self.whole = columns.new_empty(len(columns), len(columns))
+        for first in range(0, len(columns), width):  # it is symmetric, so half of the products are spared
+            own, rest = slice(first, first + width), slice(first, None)
+            self.whole[own, rest] = block = columns[own] @ columns[rest].T
+            self.whole[rest, own] = block.T
         taken = torch.linalg.solve_triangular(
             cholesky(self.whole[: len(known), : len(known)]), self.whole[: len(known), len(known) :], upper=False
         )
-        self.gram = self.whole[len(known) :, len(known) :] - taken.T @ taken
+        self.gram = self.whole[len(known) :, len(known) :].addmm(taken.T, taken, alpha=-1)
 
 
 def columns_in(states: Tensor) -> tuple[Tensor, Tensor]:

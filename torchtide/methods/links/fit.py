@@ -19,7 +19,14 @@ from torchtide.engine.linear.search import Found, best_of, best_order, search, w
 from torchtide.engine.outcome import Monitor
 from torchtide.methods.links.columns import Alone, fitted_alone, reading
 from torchtide.methods.links.network import Network, Workers, with_learned_prior
-from torchtide.methods.links.unmeasured import network_of, with_drivers_weighed
+from torchtide.methods.links.unmeasured import (
+    beside,
+    driven,
+    evident_drivers,
+    network_of,
+    with_drivers_again,
+    with_drivers_weighed,
+)
 
 _SURELY_IN_STEPS = 5.0  # nats: a flow is the safer reading, since its intervals span the samples on both sides
 _FOR_A_LINE = 2.0  # nats: most records have none
@@ -51,14 +58,18 @@ def _anew(lines: Sequence[float], context: Context, alone: Alone) -> Found:
     return best_order([refitted(context, replace(equation, parts=())) for equation in alone.equations])
 
 
-def _plain(found: Found) -> list[dict[str, Any]]:
+def _beside_drivers(context: Context, alone: Alone) -> Found:
+    return driven(context, (replace(alone.best, parts=()), alone))
+
+
+def _plain(context: Context, found: Found) -> list[dict[str, Any]]:
     """A target's equation and any close rival, from which a search on more samples can start."""
     return [
         {
             "order": k.dynamics.order,
             "poles": k.dynamics.poles,
             "parameters": k.parameters.tolist(),
-            "links": [*map(list, k.links)],
+            "links": [list(link) for link in k.links if not context.prior.is_driver(link.source)],
         }
         for k in (one.equation for one in (found, found.runner_up) if one)
     ]
@@ -163,6 +174,8 @@ def searched(context: Context, settings: Settings, monitor: Monitor, starts: Map
     context = reading(replace(context, series=series), [one.smooth for one in alone])
     odds_alone = _odds_of_lines(context, [one.best for one in states])
     context = replace(context, lines=[line for line in odds_alone if max(odds_alone[line]) > 0])
+    if drivers := evident_drivers(context, states):
+        context, anew = beside(context, drivers, alone), partial(_beside_drivers)
     found = workers.search(context, anew, states)
     # A chance peak of one series is passed on by its links, and so counted again in every series that it reaches.
     # Only what one series shows alone is safe from that. The sum over all must be taken given the links.
@@ -176,8 +189,12 @@ def searched(context: Context, settings: Settings, monitor: Monitor, starts: Map
     learned = with_learned_prior(context, found)
     if min(learned.prior.copies, learned.prior.at_once) > 0.5:  # then the first prior was far off
         found = workers.search(context := learned, anew, states)
-    best = with_drivers_weighed(_with_linked_paths(context, found, workers), alone, workers)
-    starts = {"step": context.nodes.step, "links": [*map(_plain, found)]}
+    if drivers:
+        networks = with_drivers_again(context, network_of(context, found), alone, workers)
+        best = max(networks, key=lambda network: network.log_evidence)
+    else:
+        best = with_drivers_weighed(_with_linked_paths(context, found, workers), alone, workers)
+    starts = {"step": context.nodes.step, "links": [_plain(context, one) for one in found]}
     return replace(_with_the_clock_weighed(best, alone, workers), log_odds_of_lines=log_odds, starts=starts)
 
 

@@ -75,7 +75,19 @@ def _proposed(network: Network, alone: Sequence[Alone]) -> Iterator[Drivers | No
         yield _drivers_in(network.context, [refitted(network.context, k, 1).equation for k in unlinked], None)
 
 
-def _beside(context: Context, drivers: Drivers, alone: Sequence[Alone]) -> Context:
+def evident_drivers(context: Context, alone: Sequence[Alone]) -> Drivers | None:
+    """Those that explain the correlations so much more briefly than links do that no network without them is sought.
+
+    In it each series would read all the others, in loops without end.
+    """
+    equations = [replace(one.best, parts=()) for one in alone]
+    drivers = _drivers_in(context, equations, [0] * len(alone)) if len(alone) > 1 else None
+    if drivers and drivers.is_sudden and log_odds_against_pairs(drivers, context.usual_rows) > _WORTH_A_PASS:
+        return drivers
+    return None
+
+
+def beside(context: Context, drivers: Drivers, alone: Sequence[Alone]) -> Context:
     """What a fast driver does within one sample, no link can be told from. So links read only earlier samples."""
     latest = max(drivers.lags) + _ABOUT * drivers.gap if any(drivers.lags) else drivers.gap * bool(drivers.memory)
     context = replace(context, prior=replace(context.prior, latest_driver=latest))
@@ -88,10 +100,10 @@ def _beside(context: Context, drivers: Drivers, alone: Sequence[Alone]) -> Conte
     return replace(context, drivers=drivers, prior=replace(context.prior, earliest=earliest))
 
 
-def _driven(context: Context, job: tuple[Found, Alone]) -> Found:
+def driven(context: Context, job: tuple[Equation, Alone]) -> Found:
     """From none of the links that may imitate the drivers, since those would support each other."""
     assert context.drivers is not None
-    drivers, equation, alone = context.drivers, job[0].equation, job[1].equations
+    drivers, equation, alone = context.drivers, job[0], job[1].equations
     delay, is_moved = float(drivers.lags[equation.target]), equation.target in drivers.moved
     links = tuple(Link(context.prior.first_driver + number, delay, 1) for number in range(len(drivers) * is_moved))
     if not is_moved or (
@@ -135,26 +147,29 @@ def _shows_a_driver(network: Network) -> bool:
     return any(frozenset(group) not in links for group in network.driven_groups)
 
 
+def with_drivers_again(plain: Context, first: Network, alone: Sequence[Alone], workers: Workers) -> list[Network]:
+    """The errors that showed the drivers of the `first` held what links explain, so they are looked for again."""
+    assert first.context.drivers
+    if not (again := _drivers_in(first.context, first.equations, first.context.drivers.lags)):
+        return [first]
+    context = beside(plain, again, alone)
+    return [first, network_of(context, workers.search(context, _again, first.found))]
+
+
 def with_drivers_weighed(plain: Network, alone: Sequence[Alone], workers: Workers) -> Network:
     """The better of this network and one with drivers. The other stays as its rival if it is close."""
-    driven = []
+    networks = []
     for drivers in filter(None, _proposed(plain, alone) if plain.context.states > 1 else ()):
         if drivers.is_sudden:
             chance = float(expit(log_odds_against_pairs(drivers, plain.context.usual_rows)))
             plain = replace(plain, suddenly_moved=dict.fromkeys(drivers.moved, chance))
-        context = _beside(plain.context, drivers, alone)
-        driven.append(
-            first := network_of(context, workers.search(context, _driven, [*zip(plain.found, alone, strict=False)]))
-        )
-        if first.log_evidence < plain.log_evidence - _WORTH_A_PASS:
-            continue
-        # The errors that showed the drivers held what links explain, so they are looked for again.
-        if again := _drivers_in(context, first.equations, drivers.lags):
-            context = _beside(plain.context, again, alone)
-            driven.append(network_of(context, workers.search(context, _again, first.found)))
-    if not (driven := [network for network in driven if _shows_a_driver(network)]):
+        context = beside(plain.context, drivers, alone)
+        first = network_of(context, workers.search(context, driven, [*zip(plain.equations, alone, strict=False)]))
+        if first.log_evidence >= plain.log_evidence - _WORTH_A_PASS:
+            networks += with_drivers_again(plain.context, first, alone, workers)
+    if not (networks := [network for network in networks if _shows_a_driver(network)]):
         return plain
-    best, rival = sorted([plain, max(driven, key=lambda k: k.log_evidence)], key=lambda k: -k.log_evidence)
+    best, rival = sorted([plain, max(networks, key=lambda k: k.log_evidence)], key=lambda k: -k.log_evidence)
     return replace(best, rival=rival) if rival.log_evidence > best.log_evidence - OPEN else best
 
 
