@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import torch
 import yaml
-from scipy import optimize, signal, stats
+from scipy import fft, optimize, signal, stats
 
 import torchtide
 from helpers import selected, tensor
@@ -19,7 +19,7 @@ from torchtide.engine import importance
 from torchtide.engine.path.inputs import input_signals, like_the_recorded
 from torchtide.engine.plant.pairings import copies
 from torchtide.engine.plant.plant import Static
-from torchtide.engine.plant.response import Drive, section_logs, section_poles
+from torchtide.engine.plant.response import Drive, Passage, cosine_transform, responses_to, section_logs, section_poles
 from torchtide.model import form
 from torchtide.terms.unknown import Curve
 
@@ -156,7 +156,7 @@ def test_a_response_agrees_with_scipy(held):
     u = steps(np.random.default_rng(6)) if held else np.sin(T / 20) ** 3
     drive = Drive(Signal(torch.as_tensor(T), torch.as_tensor(u), held), torch.as_tensor(T), 1.0)
     modes = torch.as_tensor(poles)[None], torch.as_tensor(residues)[None, None]
-    found = drive.respond(drive.levels[None], *modes, tensor([2.7]))[0, 0]
+    found = responses_to([Passage(drive, drive.spectrum, *modes, tensor([2.7]))])[0][0, 0]
     smooth = signal.lsim(plant, np.sin((fine - 2.7).clip(0) / 20) ** 3, fine)[1][::10]
     np.testing.assert_allclose(
         found, response(plant, u, 2.7) if held else smooth, atol=1e-6 if held else 1e-3 * smooth.max()
@@ -391,3 +391,9 @@ def test_a_sample_about_one_pairing_of_the_poles_has_the_evidence_of_all(order):
     alike = partial(copies, groups=[(slice(None), 0 * wanted, 0 * wanted + 1)])
     found = importance.sample(rng, log_joint, first, importance.Effort(2000, 3, 1e9), copies=alike)
     assert found.log_marginal == pytest.approx(float(from_the_prior), abs=0.15)
+
+
+@pytest.mark.parametrize("count", [1, 2, 7, 12])
+def test_the_cosine_transform_is_scipys(count):
+    series = np.random.default_rng(count).normal(size=(2, count))
+    assert cosine_transform(torch.tensor(series)).numpy() == pytest.approx(fft.dct(series, norm="ortho"))

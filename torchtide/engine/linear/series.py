@@ -9,6 +9,7 @@ from scipy.fft import next_fast_len
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchtide.data.quadrature import moving_mean
 from torchtide.data.records import Dataset
 from torchtide.data.signals import interpolate
 from torchtide.errors import MAX_NETWORK_CELLS, InputError
@@ -142,12 +143,7 @@ class Series:
 
     def averaged(self, signals: Tensor) -> Tensor:
         """(..., nodes): over its window."""
-        if self.window <= 1:
-            return signals
-        reach = math.ceil(self.window / 2)
-        taps = (self.window / 2 + 0.5 - (self.nodes.numbers.new_tensor(range(-reach, reach + 1))).abs()).clamp(0, 1)
-        wide = torch.cat([signals[..., [0] * reach], signals, signals[..., [-1] * reach]], -1)
-        return wide.unfold(-1, len(taps), 1) @ taps / taps.sum()
+        return moving_mean(signals, self.window)
 
     @cached_property
     def has_ties(self) -> bool:

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchtide.data.quadrature import moving_mean
 from torchtide.data.records import Dataset
 from torchtide.data.signals import Signal, from_samples
 from torchtide.engine.path.counts import Working
@@ -182,19 +183,8 @@ class Experiment:
         weights = (math.prod((place - first - j) / (k - j) for j in nodes if j != k) for k in nodes)
         return torch.stack([series[..., first + k] * weight for k, weight in enumerate(weights)]).sum(0)
 
-    def _means(self, record: int, series: Tensor, times: Tensor, window: float) -> Tensor:
-        """Of series (..., even times), over a window about each time. Past its ends a series goes straight on."""
-        spare = math.ceil(window / 2 / self.step) + 2
-        steps = torch.arange(1, spare + 1, dtype=series.dtype, device=series.device)
-        before = series[..., :1] - series[..., :2].diff() * steps.flip(0)
-        series = torch.cat([before, series, series[..., -1:] + series[..., -2:].diff() * steps], -1)
-        areas = series.cumsum(-1) - series / 2 - torch.gradient(series, dim=-1)[0] / 12  # by Euler and Maclaurin
-        first, last = (self.at(record, areas, times + spare * self.step + side * window / 2) for side in (-1, 1))
-        return (last - first) * (self.step / window)
-
     def sampled(self, output: int, series: list[Tensor]) -> list[Tensor]:
         """The series of each record as an output measures them."""
-        if window := self._measuring[output].window:
-            return [self._means(k, series[k], times, window) for k, times in enumerate(self._times[output])]
+        series = [moving_mean(part, self._measuring[output].window / self.step) for part in series]
         rows = enumerate(zip(series, self._times[output], self._is_even[output], strict=True))
         return [values[..., : len(times)] if even else self.at(k, values, times) for k, (values, times, even) in rows]

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import torch
 from torch import Generator, Tensor
@@ -13,7 +14,8 @@ from torchtide.engine.path.grid import Grid
 from torchtide.engine.path.problem import MIN_LOG_NOISE
 from torchtide.engine.plant.pairings import copies, pairings
 from torchtide.engine.plant.plant import Plant
-from torchtide.engine.plant.response import cosine_transform, inverse_cosine_transform
+from torchtide.engine.plant.response import cosine_transform, in_groups, inverse_cosine_transform
+from torchtide.lockstep import gathered
 from torchtide.model.form import Form
 from torchtide.model.priors import EDGE, log_noise_volume
 
@@ -48,29 +50,51 @@ def _transform(plant: Plant, output: int, series: Tensor) -> Tensor:
     return torch.cat([cosine_transform(part) for part in parts if part.shape[-1]], -1)
 
 
-def _sampled_design(plant: Plant, standard: Tensor, output: int) -> Tensor:
-    design = torch.cat(plant.experiment.sampled(output, plant.design(standard, output)), -1)
-    return design.nan_to_num(0, 0, 0).clamp(-1e8, 1e8)
+def _sampled_design(plant: Plant, standard: Tensor, output: int, nudged: bool = False) -> Tensor:
+    design = torch.cat(plant.experiment.sampled(output, plant.design(standard, output, None, nudged)), -1)
+    return design.nan_to_num_(0, 0, 0).clamp_(-1e8, 1e8)
+
+
+class _LeastSquares(NamedTuple):
+    rows: Tensor  # (members, linear parameters + 1, samples), whitened but for the noise, with the target last
+    log_noise: Tensor  # (members,): a first guess
+    least_log_noise: Tensor  # (members,)
+
+
+def _least_squares(rows: Tensor, log_noise: Tensor, least: Tensor) -> tuple[Tensor, ...]:
+    """The linear parameters, the root of their precision and whether it failed, the errors, and the log noise that
+    these are for; then a better one."""
+    gram = rows @ rows.mT
+    identity = torch.ones_like(gram[0, 0, 1:]).diag()
+    for _ in range(2):
+        precision = (-2 * log_noise).exp()[:, None, None]
+        root, failed = torch.linalg.cholesky_ex(gram[:, :-1, :-1] * precision * (1 + 1e-12 * identity) + identity)
+        linear = torch.cholesky_solve(gram[:, :-1, -1:] * precision, root)[..., 0].nan_to_num(0, 0, 0)
+        errors = rows[:, -1] - (linear[:, None] @ rows[:, :-1])[:, 0]
+        used, log_noise = log_noise, (errors.square().mean(1).log() / 2).maximum(least)
+    return linear, root, failed, errors, used, log_noise
+
+
+def _solve_together(requests: list[_LeastSquares]) -> list[tuple[Tensor, ...]]:
+    found = list[tuple[Tensor, ...]]()
+    for group in in_groups(requests, (one.rows.numel() for one in requests)):
+        parts = _least_squares(*(map(torch.cat, zip(*group, strict=True)) if group[1:] else group[0]))
+        found += zip(*(part.split([len(one.rows) for one in group]) for part in parts), strict=True)
+    return found
 
 
 def solve(plant: Plant, standard: Tensor, output: int, design: Tensor | None = None) -> Solved:
     design = _sampled_design(plant, standard, output) if design is None else design
     values, log_spectrum = torch.cat(plant.experiment.samples(output)), plant.log_spectrum(standard, output)
     shape, count = (-log_spectrum / 2).exp(), len(values)
-    identity = torch.eye(design.shape[1], dtype=design.dtype, device=design.device)
     states = values.expand(len(design), -1)  # a nonlinear sensor is linearised about the data, then about the fit
-    log_noise = standard.new_full(standard.shape[:1], plant.experiment.least_log_noise)
+    log_noise = least = standard.new_full(standard.shape[:1], plant.experiment.least_log_noise)
     shown, slope = plant.sense(standard, output, states)
     for _ in range(_MOST_LINEARISATIONS):
-        target = values - shown + slope * states
-        rows = _transform(plant, output, torch.cat([design * slope[:, None], target[:, None]], 1)) * shape[:, None]
-        gram = rows @ rows.mT
-        for _ in range(2):
-            precision = (-2 * log_noise).exp()[:, None, None]
-            root, failed = torch.linalg.cholesky_ex(gram[:, :-1, :-1] * precision * (1 + 1e-12 * identity) + identity)
-            linear = torch.cholesky_solve(gram[:, :-1, -1:] * precision, root)[..., 0].nan_to_num(0, 0, 0)
-            errors = rows[:, -1] - (linear[:, None] @ rows[:, :-1])[:, 0]
-            used, log_noise = log_noise, (errors.square().mean(1).log() / 2).clamp_min(plant.experiment.least_log_noise)
+        target, columns = values - shown + slope * states, design * slope[:, None] if plant.bends else design
+        rows = _transform(plant, output, torch.cat([columns, target[:, None]], 1)).mul_(shape[:, None])
+        solution = gathered(_solve_together, lambda one: one.rows.shape[1:], _LeastSquares(rows, log_noise, least))
+        linear, root, failed, errors, used, log_noise = solution
         if not plant.bends:
             break
         moved = (linear[:, None] @ design)[:, 0]
@@ -105,12 +129,11 @@ def _expand(plant: Plant, standard: Tensor) -> Quadratic:
     """With the linear parameters free to follow."""
     members, size = standard.shape
     identity = torch.eye(size + 1, dtype=standard.dtype, device=standard.device)
-    moving = size - math.prod(plant.shapes["disturbances"])  # these change the outputs, the others their spectrum
-    nudged = standard[:, None] + _NUDGE * identity[:, 1:]
+    moving, nudged = plant.moving, standard[:, None] + _NUDGE * identity[:, 1:]
     value, gradient, information = -standard.square().sum(1) / 2, -standard, standard.new_zeros(members, size, size)
     for output in range(plant.outputs):
         many = nudged[:, : moving + 1].flatten(0, 1)
-        design = _sampled_design(plant, many, output).unflatten(0, (members, -1))
+        design = _sampled_design(plant, many, output, nudged=True).unflatten(0, (members, -1))
         solution = solve(plant, standard, output, design[:, 0])
         shown = plant.sense(many, output, (solution.linear[:, None, None] @ design).flatten(0, 2))[0].unflatten(
             0, (members, -1)

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchtide.engine.plant.experiment import Experiment
-from torchtide.engine.plant.response import mode_sums, section_poles
+from torchtide.engine.plant.response import Passage, mode_sums, responses_to, section_poles
 from torchtide.model.form import SHARED_POLES, Form
 from torchtide.model.priors import Prior
 from torchtide.terms.unknown import Curve
@@ -131,7 +131,7 @@ class Plant:
         """Of its response to the inputs in one record, the linear parameters included."""
         numerators = sum(len(block.inputs) * (block.zeros + 1) for block in self.blocks)
         linear = 1 + numerators + self.order * (self.form.free_start + self.form.nonlinear_rate)
-        return self.size - math.prod(self.shapes["disturbances"]) + self.outputs * linear
+        return self.moving + self.outputs * linear
 
     @property
     def log_odds(self) -> float:
@@ -210,48 +210,93 @@ class Plant:
             first = standard.new_zeros(len(standard))
             sums = mode_sums(poles, residues / poles[:, None], first, drive.step, len(drive.elapsed))
             at_rest = sums * levels[:, :1, None]
-        return drive.respond(levels, poles, residues, standard.new_zeros(len(standard))) + at_rest
+        passage = Passage(drive, drive.spectrum_of(levels), poles, residues, standard.new_zeros(len(standard)))
+        return responses_to([passage])[0] + at_rest
 
     def rate_residues(self, standard: Tensor) -> Tensor:
         """(members, order, order): the bend may enter before any of the lags, so its numerator has every power."""
         block = self.blocks[0]
         return self.modes(standard, 0, block._replace(zeros=block.order - 1))[1] / GAIN_SD
 
-    def design(self, standard: Tensor, output: int, state: int | None = None) -> list[Tensor]:
+    @property
+    def moving(self) -> int:
+        """How many of the standard values change the outputs. The others, which come last, change their spectrum."""
+        return self._firsts["disturbances"]
+
+    def _nudges_of(self, output: int, block: Block, k: int) -> list[int]:
+        """Among a point and its nudges: the point, and those that move the path from input `k`."""
+        first, moved = output * self.shapes["poles"][1] + block.first, list[int]()
+        moved += range(first, first + block.order - self.form.integrator)
+        if k in self.form.dead_times:
+            moved.append(self._firsts["dead_times"] + self.form.dead_times.index(k))
+        if k in self.valves:
+            first = self._firsts["valves"] + CURVE_SIZE * list(self.valves).index(k)
+            moved += range(first, first + CURVE_SIZE)
+        return [0, *(1 + place for place in moved)]
+
+    def _levels(self, standard: Tensor, dead_time: Tensor, record: int, k: int) -> tuple[Tensor, Tensor]:
+        """(members or 1, ...): of input `k` behind its valve, the level before the record and the drive's spectrum."""
+        experiment, drive = self.experiment, self.experiment.drives[record][k]
+        levels = plain = drive.levels[None]
+        if (middles := experiment.middles[record].get(k)) is not None:
+            levels = torch.lerp(levels, middles, (dead_time[:, None] / experiment.step).clamp_max(1))
+        if valve := self.valves.get(k):
+            levels = levels + valve(self._part(standard, "valves")[:, list(self.valves).index(k)], levels)[0]
+        before = (levels[:, :1, None] - experiment.input_centre[k]) / experiment.input_spread[k]
+        return before, drive.spectrum if levels is plain else drive.spectrum_of(levels)
+
+    def _paths(
+        self, standard: Tensor, output: int, modes: list[list[Tensor]], nudged: bool
+    ) -> dict[tuple[int, int], tuple[Tensor, Tensor]]:
+        """By record and input: its standardised level before the record, and the responses to its changes."""
+        experiment, dead_times, size = self.experiment, self.dead_times(standard), 1 + self.moving
+        keys, befores, passages, copies = [], [], [], []
+        for block, (poles, residues, _) in zip(self.blocks, modes, strict=True):
+            for k in block.inputs:
+                parts, back = [standard, poles, residues / experiment.input_spread[k], dead_times[:, k]], None
+                if nudged and len(own := self._nudges_of(output, block, k)) < size:
+                    firsts = size * torch.arange(len(standard) // size, device=standard.device)[:, None]
+                    places = [own.index(row) if row in own else 0 for row in range(size)]
+                    rows, back = firsts + firsts.new_tensor(own), firsts // size * len(own) + firsts.new_tensor(places)
+                    parts, back = [part.index_select(0, rows.flatten()) for part in parts], back.flatten()
+                for record, drives in enumerate(experiment.drives):
+                    before, spectrum = self._levels(parts[0], parts[3], record, k)
+                    keys.append((record, k))
+                    befores.append(before if back is None or len(before) == 1 else before[back])
+                    passages.append(Passage(drives[k], spectrum, *parts[1:]))
+                    copies.append(back)
+        found = zip(keys, befores, responses_to(passages), copies, strict=True)
+        return {key: (before, one if back is None else one.index_select(0, back)) for key, before, one, back in found}
+
+    def design(self, standard: Tensor, output: int, state: int | None = None, nudged: bool = False) -> list[Tensor]:
         """For each record (members, linear parameters, even times): the level, the numerators, then the starts.
 
         It gives the output, or the `state` of that number. The first state lacks what an input adds directly.
+        If `nudged`, each point is followed by itself with each of the `moving` values nudged in turn.
         """
-        experiment, designs = self.experiment, []
-        valves, dead_times = self._part(standard, "valves"), self.dead_times(standard)
-        modes = [self.modes(standard, output, block) for block in self.blocks]
+        experiment, designs, modes = self.experiment, [], []
+        for poles, *shapes in (self.modes(standard, output, block) for block in self.blocks):
+            modes.append([poles, *(shape * poles[:, None] ** state if state else shape for shape in shapes)])
+        paths = self._paths(standard, output, modes, nudged)
         for record, drives in enumerate(experiment.drives):
             count, parts, free = len(drives[0].elapsed), list[Tensor](), list[Tensor]()
-            for block, (poles, *shapes) in zip(self.blocks, modes, strict=True):
-                residues, starts = (shape * poles[:, None] ** (state or 0) for shape in shapes)
+            for block, (poles, residues, starts) in zip(self.blocks, modes, strict=True):
                 weights = residues / poles[:, None]
                 # The response to an input that has always been one, or in a free start has been so from the first time.
                 if self.form.free_start:
-                    sums = mode_sums(
-                        poles, torch.cat([weights, starts], 1), 0 * dead_times[:, 0], experiment.step, count
-                    )
+                    first = standard.new_zeros(len(standard))
+                    sums = mode_sums(poles, torch.cat([weights, starts], 1), first, experiment.step, count)
                     constant = sums[:, : -block.order]
                     free.append(sums[:, -block.order :] + starts.sum(2, True).real)
                 else:
                     constant = -weights.sum(2, True).real.expand(-1, -1, count)
                 parts = parts or [constant[:, :1]]
                 for k in block.inputs:
-                    levels = drives[k].levels[None]
-                    if (middles := experiment.middles[record].get(k)) is not None:
-                        levels = torch.lerp(levels, middles, (dead_times[:, k, None] / experiment.step).clamp_max(1))
-                    if valve := self.valves.get(k):
-                        levels = levels + valve(valves[:, list(self.valves).index(k)], levels)[0]
-                    levels = (levels - experiment.input_centre[k]) / experiment.input_spread[k]
-                    parts.append(
-                        drives[k].respond(levels, poles, residues, dead_times[:, k]) + levels[:, :1, None] * constant
-                    )
+                    before, response = paths[record, k]
+                    parts.append(response.addcmul(before, constant))
                     if block.zeros == block.order and state is None:
-                        parts[-1][:, -1] += GAIN_SD * levels[:, 1:]
+                        levels = (drives[k].levels[1:] - experiment.input_centre[k]) / experiment.input_spread[k]
+                        parts[-1][:, -1] += GAIN_SD * levels
             if self.form.nonlinear_rate:
                 poles = modes[0][0]
                 residues = self.rate_residues(standard) * poles[:, None] ** (state or 0)

@@ -1,7 +1,8 @@
 """Exact responses of linear blocks to sampled inputs, as sums of modes. Dead times need not be whole samples."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -10,7 +11,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchtide.data.signals import Signal
+from torchtide.lockstep import gathered
 
+_Request = TypeVar("_Request")
+_CACHED_CELLS = 60_000
 _FASTEST = 4.0  # poles per sample; a faster one changes no sample, and would only make forecasts stiff
 
 
@@ -85,37 +89,104 @@ class Drive:
         self.held, self.step, self.elapsed = signal.held, step, times - times[0]
         before = signal(times[:1] - step)
         self.levels = torch.cat([before, signal(times + step / 2, step) if signal.held else signal(times)])
+        self.length = next_fast_len(2 * len(times), real=True)
+        self.spectrum = self.spectrum_of(self.levels[None])
 
-    def respond(self, levels: Tensor, poles: Tensor, residues: Tensor, dead_time: Tensor) -> Tensor:
-        """(members, blocks, times): the response of each block to the changes of `levels`, (members or 1, times + 1).
-
-        `poles` is (members, order), `residues` (members, blocks, order) and `dead_time` (members,).
-        """
-        count, step, changes = len(self.elapsed), self.step, levels.diff(dim=1)
-        waited, weights = (dead_time / step).ceil(), residues / poles[:, None]
-        first = waited * step - dead_time
-        if self.held:
-            response = mode_sums(poles, weights, first, step, count)
-        else:  # straight lines, through values that give them the spectrum of the smooth signal
-            response = mode_sums(poles, weights / poles[:, None], first, step, count)
-            response = response - weights.sum(2, True).real * (first[:, None, None] + self.elapsed)
+    def spectrum_of(self, levels: Tensor) -> Tensor:
+        """(members, frequencies): of the steps of `levels`, (members, times + 1); or unless held, of their bends."""
+        changes = levels.diff(dim=1)
+        if not self.held:  # straight lines, through values that give them the spectrum of the smooth signal
             slopes = changes[:, 1:]
-            slopes = slopes - pad(slopes.diff(n=2, dim=1), (1, 1)) / 12
-            changes = pad(slopes, (1, 1)).diff(dim=1) / step
-        rows = (torch.arange(1, count + 1, device=first.device) - waited.nan_to_num(0).long()[:, None]).clamp_min(0)
-        response = pad(response, (1, 0)).gather(2, rows[:, None].expand_as(response))
-        length = next_fast_len(2 * count, real=True)
-        spectrum = torch.fft.rfft(response, length) * torch.fft.rfft(changes, length)[:, None]
-        return torch.fft.irfft(spectrum, length)[..., :count]
+            changes = pad(slopes - pad(slopes.diff(n=2, dim=1), (1, 1)) / 12, (1, 1)).diff(dim=1) / self.step
+        return torch.fft.rfft(changes, self.length)
+
+
+class Passage(NamedTuple):
+    """Of the changes of a drive through some linear blocks that share their poles."""
+
+    drive: Drive
+    spectrum: Tensor  # (members or 1, frequencies)
+    poles: Tensor  # (members, order)
+    residues: Tensor  # (members, blocks, order)
+    dead_time: Tensor  # (members,)
+
+    @property
+    def kind(self) -> Hashable:
+        return self.drive.held, self.drive.step, len(self.drive.elapsed), self.residues.shape[1]
+
+
+def _joined(passages: list[Passage]) -> Passage:
+    """A lower order is padded with poles that have no residue."""
+    if len(passages) == 1:
+        return passages[0]
+    order = max(one.poles.shape[1] for one in passages)
+    parts = (
+        (
+            spectrum.expand(len(poles), -1),
+            pad(poles, (0, order - poles.shape[1]), value=-1.0),
+            pad(residues, (0, order - poles.shape[1])),
+            dead_time,
+        )
+        for _, spectrum, poles, residues, dead_time in passages
+    )
+    return Passage(passages[0].drive, *map(torch.cat, zip(*parts, strict=True)))
+
+
+def _response(drive: Drive, spectrum: Tensor, poles: Tensor, residues: Tensor, dead_time: Tensor) -> Tensor:
+    count, step = len(drive.elapsed), drive.step
+    waited, weights = (dead_time / step).ceil(), residues / poles[:, None]
+    first = waited * step - dead_time
+    if drive.held:
+        response = mode_sums(poles, weights, first, step, count)
+    else:
+        response = mode_sums(poles, weights / poles[:, None], first, step, count)
+        response = response - weights.sum(2, True).real * (first[:, None, None] + drive.elapsed)
+    rows = (torch.arange(1, count + 1, device=first.device) - waited.nan_to_num(0).long()[:, None]).clamp_min(0)
+    response = pad(response, (1, 0)).gather(2, rows[:, None].expand_as(response))
+    return torch.fft.irfft(torch.fft.rfft(response, drive.length).mul_(spectrum[:, None]), drive.length)[..., :count]
+
+
+def _respond_together(requests: list[list[Passage]]) -> list[list[Tensor]]:
+    passages, found = [one for request in requests for one in request], list[Tensor]()
+    cells = (one.residues[..., 0].numel() * len(one.drive.elapsed) for one in passages)
+    for group in in_groups(passages, cells):
+        found += _response(*_joined(group)).split([len(one.poles) for one in group])
+    responses = iter(found)
+    return [[next(responses) for _ in request] for request in requests]
+
+
+def responses_to(passages: Sequence[Passage]) -> list[Tensor]:
+    """(members, blocks, times) for each. Those of all paths, outputs and fits that are alike form one batch."""
+    found = dict[int, Tensor]()
+    for kind in dict.fromkeys(one.kind for one in passages):
+        alike = {number: one for number, one in enumerate(passages) if one.kind == kind}
+        found |= zip(alike, gathered(_respond_together, _kind_of, [*alike.values()]), strict=True)
+    return [found[number] for number in range(len(passages))]
+
+
+def _kind_of(request: list[Passage]) -> Hashable:
+    return request[0].kind
+
+
+def in_groups(requests: Iterable[_Request], cells: Iterable[int]) -> Iterator[list[_Request]]:
+    """In their order, with so few cells in each group that its work stays in the caches."""
+    group, total = list[_Request](), 0
+    for request, size in zip(requests, cells, strict=True):
+        if group and total + size > _CACHED_CELLS:
+            yield group
+            group, total = [], 0
+        group, total = [*group, request], total + size
+    yield group
 
 
 def cosine_transform(series: Tensor) -> Tensor:
-    """The orthonormal DCT-II of the last axis, which makes stationary noise nearly independent."""
+    """The orthonormal DCT-II of the last axis, which makes stationary noise nearly independent (Makhoul, 1980)."""
     count = series.shape[-1]
-    turns = torch.arange(count, dtype=series.dtype, device=series.device) * (math.pi / 2 / count)
-    weights = torch.polar(torch.full_like(turns, math.sqrt(2 / count)), -turns)
-    weights[0] /= math.sqrt(2)
-    return (torch.fft.rfft(series, 2 * count)[..., :count] * weights).real
+    spectrum = torch.fft.rfft(torch.cat([series[..., ::2], series[..., 1::2].flip(-1)], -1))
+    turns = torch.arange(spectrum.shape[-1], dtype=series.dtype, device=series.device) * (-math.pi / 2 / count)
+    spectrum = spectrum.mul_(torch.polar(torch.full_like(turns, math.sqrt(2 / count)), turns))
+    upper = -spectrum.imag[..., 1 : (count + 1) // 2].flip(-1)
+    return torch.cat([spectrum.real[..., :1] / math.sqrt(2), spectrum.real[..., 1:], upper], -1)
 
 
 def inverse_cosine_transform(spectrum: Tensor) -> Tensor:

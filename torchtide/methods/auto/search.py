@@ -8,6 +8,7 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from operator import attrgetter
 from typing import Any, Generic, TypeVar
 
@@ -18,6 +19,7 @@ from torchtide.engine.path.linearised import Linearised, Structure
 from torchtide.engine.path.pool import Pool, same_delays
 from torchtide.engine.path.problem import Point, Problem
 from torchtide.engine.path.refine import Fit
+from torchtide.lockstep import in_lockstep
 from torchtide.methods.auto.forms import Forms
 from torchtide.methods.auto.neighbours import neighbours
 from torchtide.methods.auto.plants.scorer import PlantScorer
@@ -40,6 +42,7 @@ class Move(Generic[_Parent]):
     essential: bool = False  # whether it is made even beyond the budget
     share: float = 1.0  # of the budget, after which it is no longer made. Under one, the verdict does not wait for it
     scorer: Callable[["Search"], Scorer[Any, Any]] = attrgetter("equations")
+    series: Callable[[_Parent], Hashable] = lambda _: None  # it is made side by side for parents that differ in this
 
 
 class Search:
@@ -85,8 +88,12 @@ class Search:
     def _can_afford(self, move: Move[Any], parent: Scored) -> bool:
         return move.essential or self._spent[move.scorer(self).account(parent)] < move.share * self.settings.effort
 
-    def _due(self, move: Move[Any]) -> list[Any]:
-        return [parent for parent in self._wanted(move) if self._can_afford(move, parent)][: move.batch]
+    def _due(self, move: Move[Any]) -> list[list[Any]]:
+        """The parents of each series."""
+        due = defaultdict[Hashable, list[Any]](list)
+        for parent in (parent for parent in self._wanted(move) if self._can_afford(move, parent)):
+            due[move.series(parent)].append(parent)
+        return [parents[: move.batch] for parents in due.values()]
 
     def cut_short(self, moves: Sequence[Move[Any]]) -> list[bool]:
         """The hypotheses (a delay, or none) whose budget ran out while they had moves left."""
@@ -101,13 +108,13 @@ class Search:
 
     def _make(self, move: Move[Any], parents: list[Any]) -> None:
         scorer = move.scorer(self)
-        before = scorer.work.spent
+        before = scorer.spent(parents[0])
         self._made |= {(move.starts, move.key(parent)): parent.log_evidence for parent in parents}
         for batch in move.starts(self, parents):
             scorer.score(batch, move.tolerance)
         if not move.essential:
-            self._spent[scorer.account(parents[0])] += (scorer.work.spent - before) / scorer.allowance
+            self._spent[scorer.account(parents[0])] += (scorer.spent(parents[0]) - before) / scorer.allowance
 
     def run(self, moves: Sequence[Move[Any]]) -> None:
         while not self.is_over and (due := next(((m, parents) for m in moves if (parents := self._due(m))), None)):
-            self._make(*due)
+            in_lockstep([partial(self._make, due[0], parents) for parents in due[1]])

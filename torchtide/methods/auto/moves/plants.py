@@ -187,7 +187,9 @@ def _move(
         pools = ((outputs, pool) for outputs in search.plants.outputs for pool in outputs.pools)
         return [PlantParent(outputs, pool, fit) for outputs, pool in pools for fit in choose(search, pool)]
 
-    return Move(starts, parents, attrgetter(once_for), scorer=attrgetter("plants"), **options)
+    return Move(
+        starts, parents, attrgetter(once_for), scorer=attrgetter("plants"), series=attrgetter("outputs"), **options
+    )
 
 
 def _once(starts: Callable[..., Iterator[Guesses]], parents: Callable[[Search], list[Fit]]) -> Move[Fit]:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from torch import Generator
 
-from torchtide.engine.path.refine import Work
+from torchtide.engine.path.refine import Fit
 from torchtide.engine.plant.fit import PlantFit
 from torchtide.engine.plant.joint import PlantFamilies, PlantSet
 from torchtide.methods.auto.forms import Forms
@@ -57,7 +57,7 @@ class PlantParent(NamedTuple):
 
 class PlantScorer:
     def __init__(self, forms: Forms, rng: Generator) -> None:
-        self.work, self.allowance = Work(), float(PLANT_FITS)
+        self.allowance = float(PLANT_FITS)
         self.logged: Logged | None = None  # until the first plant is proposed
         self.outputs: list[Outputs] = []
         self.sets: list[PlantSet] = []  # of one plant for each group of outputs, best first
@@ -67,9 +67,10 @@ class PlantScorer:
 
     def score(self, batch: Guesses, tolerance: float) -> None:
         """A plant has few parameters, so each is climbed to its mode."""
-        before = batch.pool.count
         batch.pool.fit(batch.guesses, batch.parent, batch.rival)
-        self.work.spent += batch.pool.count - before
+
+    def spent(self, parent: PlantParent | Fit) -> float:
+        return parent.pool.count if isinstance(parent, PlantParent) else 0.0
 
     def account(self, parent: PlantParent) -> Hashable:
         return parent.pool, bool(parent.lengths)
