@@ -182,6 +182,24 @@ def test_jobs_that_are_ahead_wait_for_the_others_so_that_each_stage_takes_as_man
     assert "".join(calls) == "aaaabbbccc" and threads == {threading.current_thread()}
 
 
+def test_the_series_of_several_fits_share_a_batch():
+    batches = []
+
+    def serve(requests):
+        batches.append(requests)
+        return [-request for request in requests]
+
+    def fit(series):
+        return lockstep.in_lockstep([partial(lockstep.gathered, serve, type, number) for number in series])
+
+    assert lockstep.in_lockstep([partial(fit, series) for series in ([1, 2], [3], [4, 5])]) == [
+        [-1, -2],
+        [-3],
+        [-4, -5],
+    ]
+    assert batches == [[1, 2, 3, 4, 5]]
+
+
 def test_jobs_that_ask_inside_a_cached_property_do_not_block_each_other():
     class Lazy:
         @cached_property

@@ -39,7 +39,7 @@ class _Job:
         self.result, self.answer = Future[Any](), Future[Any]()
         self.kind: _Kind | None = None  # of the request on which it waits
         self.stage = 0  # the latest kind that it has asked for, in the order in which the kinds first came up
-        self.request: Any = None
+        self.requests: list[Any] = []  # several, if it runs jobs of its own
         self.cancelled, self._resumed, self._paused = False, SimpleQueue[None](), SimpleQueue[None]()
         # Torch keeps its modes, such as a default device, for each thread.
         modes = overrides._get_current_function_mode_stack(), _python_dispatch._get_current_dispatch_mode_stack()
@@ -65,15 +65,15 @@ class _Job:
         self._resumed.get()
         stop_if_cancelled()
 
-    def ask(self, kind: _Kind, request: Any) -> Any:
-        self.kind, self.request, self.answer = kind, request, Future()
+    def ask(self, kind: _Kind, requests: list[Any]) -> Sequence[Any]:
+        self.kind, self.requests, self.answer = kind, requests, Future()
         self._paused.put(None)
         self._wait()
         return self.answer.result()
 
     def advance(self) -> None:
         """To its next request, or its end."""
-        self.kind = self.request = None
+        self.kind, self.requests = None, []
         self._resumed.put(None)
         self._paused.get()
 
@@ -98,10 +98,13 @@ def gathered(
     serve: Callable[[list[_Request]], Sequence[_Result]], key: Callable[[_Request], Hashable], request: _Request
 ) -> _Result:
     """`serve([request])[0]`. In lockstep, the requests of all jobs that have the same key are served in one call."""
+    return _served(_Kind(serve, key(request), torch.is_inference_mode_enabled()), [request])[0]
+
+
+def _served(kind: _Kind, requests: list[Any]) -> Sequence[Any]:
+    """A job passes them on, so the series of one fit join those of the others."""
     job: _Job | None = getattr(_this, "job", None)
-    if job is None or _may_hold_a_lock():
-        return serve([request])[0]
-    return job.ask(_Kind(serve, key(request), torch.is_inference_mode_enabled()), request)
+    return kind.serve(requests) if job is None or _may_hold_a_lock() else job.ask(kind, requests)
 
 
 def _call(works: list[Any]) -> list[Any]:
@@ -121,18 +124,18 @@ def in_shared_memory(function: Callable[_Arguments, _Result]) -> Callable[_Argum
     return passed_on
 
 
-def _answer(serve: Callable[..., Any], jobs: list[_Job]) -> None:
+def _answer(kind: _Kind, jobs: list[_Job]) -> None:
     """An error belongs to the job whose request causes it, so after one each is served alone."""
     try:
-        answers = serve([job.request for job in jobs])
+        answers = iter(_served(kind, [request for job in jobs for request in job.requests]))
     except Exception as error:
         if len(jobs) == 1:
             jobs[0].answer.set_exception(error)
         for job in jobs if len(jobs) > 1 else ():
-            _answer(serve, [job])
+            _answer(kind, [job])
         return
-    for job, answer in zip(jobs, answers, strict=True):
-        job.answer.set_result(answer)
+    for job in jobs:
+        job.answer.set_result([next(answers) for _ in job.requests])
 
 
 class _Schedule:
@@ -161,7 +164,7 @@ class _Schedule:
         due = [kind for kind in waiting if kind.serve is _call] or ([self._next(waiting)] if jobs else [])
         for kind in due:
             with torch.inference_mode(kind.inference):
-                _answer(kind.serve, waiting[kind])
+                _answer(kind, waiting[kind])
         return [job for kind in due for job in waiting[kind]]
 
 

@@ -2,9 +2,17 @@
 
 import numpy as np
 import pytest
+import torch
 from scipy.signal import lfilter
 
 import torchtide
+from torchtide.config import Settings
+from torchtide.data.sources import load_data
+from torchtide.engine.outcome import Monitor
+from torchtide.methods.links.columns import context_of
+from torchtide.methods.links.fit import searched
+from torchtide.methods.links.rules import Rules
+from torchtide.methods.links.run import Links
 
 ROWS = 700
 
@@ -159,3 +167,40 @@ def test_a_wave_that_spreads_on_its_way_makes_no_link_that_skips_a_gauge():
     gauges = {"a": noisy(rng, top, 0.02)[60:], "b": middle[60:], "c": bottom[60:]}
     links = links_in({"t": np.arange(ROWS)} | gauges | others)
     assert {pair for pair in links if {*pair} <= gauges.keys()} == {("a", "b"), ("b", "c")}
+
+
+@pytest.mark.parametrize("held", [True, False])
+def test_an_input_that_changes_at_every_sample_is_read_as_it_acted(held):
+    rng, fine = np.random.default_rng(3), np.arange(10 * ROWS) / 10
+    u = lag(rng.standard_normal(ROWS), 1)
+    acting = u.repeat(10) if held else np.interp(fine + 0.05, np.arange(ROWS), u)
+    a = np.roll(lag(np.roll(acting, 43) + 0.1 * rng.standard_normal(len(fine)), 20), 1)
+    b = lag(np.roll(a, 70) + 0.3 * rng.standard_normal(len(fine)), 30)
+    columns = {"t": np.arange(ROWS), "u": u, "a": noisy(rng, a[::10], 0.01), "b": noisy(rng, b[::10], 0.01)}
+    data = load_data(columns, None, None, settings := Settings(inputs=("u",)))
+    best = searched(context_of(data, settings, Rules(frozenset(), frozenset())), settings, Monitor(), {})
+    assert best.context.is_held(2) == held
+    assert [link.delay for link in best.equations[0].links] == pytest.approx([4.3], abs=0.15)
+
+
+def test_common_factors_of_many_series_leave_only_the_links_between_their_own_parts():
+    rng = np.random.default_rng(0)
+    own = rng.standard_normal((10, ROWS))
+    own[1] += np.roll(own[0], 2)
+    own[6] += np.roll(own[4], 3)
+    values = own + rng.uniform(0.7, 2, (10, 1)) * rng.standard_normal(ROWS)
+    columns = {"t": np.arange(ROWS)} | {f"s{k}": series for k, series in enumerate(values)}
+    assert links_in(columns).keys() == {("s0", "s1"), ("s4", "s6")}
+
+
+def test_what_a_series_does_between_its_samples_makes_no_sure_link_that_skips_it():
+    rng = np.random.default_rng(3)
+    u = lag(rng.standard_normal(ROWS), 1)
+    a = lag(np.roll(u.repeat(10), 43) + 0.1 * rng.standard_normal(10 * ROWS), 20)
+    b = lag(np.roll(a, 70) + 0.3 * rng.standard_normal(10 * ROWS), 30)
+    columns = {"t": np.arange(ROWS), "u": u, "a": noisy(rng, a[::10], 0.01), "b": noisy(rng, b[::10], 0.01)}
+    data = load_data(columns, None, None, settings := Settings(inputs=("u",), draws=100))
+    links = Links(data, settings, Rules(frozenset(), frozenset()), Monitor(), {})
+    table = links.outcome(torch.Generator(), Monitor()).extras["links"]
+    chances = {(k["source"], k["target"]): k["probability"] for k in table}
+    assert chances["u", "a"] > 0.99 and chances["a", "b"] > 0.99 and 0.1 < chances["u", "b"] <= 0.5

@@ -144,6 +144,19 @@ class Checks:
         )
         return probability - 2 * third, third
 
+    def allow_for_a_proxy(self, probability: float) -> float:
+        """Of a link from a series that is tied to a stronger link of the same target.
+
+        A gauge that is further up, or one that follows the target, shows what that link reads badly: between samples,
+        or through a sensor with errors of its own. It would help the fit whether it acts or not.
+        """
+        self._say(
+            probability > 2 * _NOTICEABLE,
+            "A link that skips a series on the way, or runs against a stronger link, may only make up for what that "
+            "one misses. The data cannot tell, so its probability was halved.",
+        )
+        return probability / 2
+
     def clip(self, low: float, high: float, limits: tuple[float, float]) -> tuple[float, float]:
         """A normal approximation may reach beyond the range of delays, where the prior has no mass."""
         clipped = max(low, limits[0]), min(high, limits[1])

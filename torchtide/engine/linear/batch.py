@@ -102,16 +102,18 @@ class Doubts(Stacked):
     variances: Tensor  # (equations, links, nodes)
     summed: Tensor  # (equations, links, nodes)
     changes: Tensor  # (equations, links)
+    lags: Tensor  # (equations, links): by which each is read further back than its delay
 
     @staticmethod
     def of(all_posed: Sequence[Posed]) -> "Doubts":
         like, paths, changes = all_posed[0].context.nodes.times, [], []
-        for context, equation in all_posed:
-            sources = [context.source(link.source, equation.target) for link in equation.links]
+        for posed in all_posed:
+            sources = [posed.context.source(link.source, posed.equation.target) for link in posed.equation.links]
+            lags = [posed.reading(link.source)[0] for link in posed.equation.links]
             parts = [torch.stack([source.doubt, source.summed_doubt]) for source in sources]
             paths.append(torch.stack(parts) if parts else like.new_zeros(0, 2, len(like)))
-            changes.append([[source.change] for source in sources])
-        return Doubts(*_padded(paths).unbind(2), *_table(like, changes, [0.0]))
+            changes.append([(source.change, lag) for source, lag in zip(sources, lags, strict=True)])
+        return Doubts(*_padded(paths).unbind(2), *_table(like, changes, (0.0, 0.0)))
 
 
 @dataclass(frozen=True)

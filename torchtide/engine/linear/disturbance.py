@@ -40,8 +40,9 @@ def filter_at(dynamics: Dynamics, rows: Rows, doubts: Doubts, point: Point, para
 
 def _doubt_as_forcing(doubts: Doubts, point: Point, rows: Rows, gap: float) -> Tensor:
     """(equations, 1, rows): the intensity since the row before, from the sources' gaps and their unknown past."""
-    ends = (rows.places[:, None] - point.delays.round()[..., None]).long().clamp_min(1)
-    starts = ends.roll(1, -1).minimum(ends - 1).where(~rows.starts[:, None], ends - 1)
+    reads = rows.places[:, None] - (point.delays + doubts.lags)[..., None]
+    ends, before = reads.ceil().long().clamp_min(1), reads.roll(1, -1).where(~rows.starts[:, None], reads)
+    starts = before.floor().long().clamp_min(0).minimum(ends - 1)
     means = (doubts.summed.gather(2, ends) - doubts.summed.gather(2, starts)) / (ends - starts)
     return (point.sizes * doubts.changes.reciprocal().clamp(1.0, gap))[:, None] @ means
 

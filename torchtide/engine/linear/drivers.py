@@ -7,7 +7,7 @@ equation is a conditional density given their errors.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -52,10 +52,15 @@ class Drivers:
     gap: float  # the usual time between samples
     moved: Sequence[int]  # the states whose loadings are more than chance
     in_turn: bool = False  # whether a target reads only the series before it, so that the densities multiply
+    echoes: bool = False  # whether each is a second source too, which comes later
     _paths: dict[int, list[Source]] = field(default_factory=dict, init=False, repr=False)
 
     def __len__(self) -> int:
         return self.loadings.shape[1]
+
+    @property
+    def source_count(self) -> int:
+        return len(self) * (1 + self.echoes)
 
     @cached_property
     def turns(self) -> list[int]:
@@ -75,7 +80,7 @@ class Drivers:
             scores = torch.linalg.solve(precision, weighted.T @ _aligned(self.errors, self.lags))
             if len(self._paths) >= SIDE_BY_SIDE:
                 del self._paths[next(iter(self._paths))]
-            self._paths[target] = [self._as_a_source(score, target) for score in scores]
+            self._paths[target] = [self._as_a_source(score, target) for score in scores] * (1 + self.echoes)
         return self._paths[target]
 
     @property
@@ -107,16 +112,20 @@ def partial_correlations(errors: Tensor) -> Tensor:
     return (-precision * (precision.diagonal()[:, None] * precision.diagonal()).rsqrt()).clamp(-0.999, 0.999)
 
 
-def log_odds_against_pairs(drivers: Drivers, count: float) -> float:
-    """That these drivers make the errors' correlations, and not links between some pairs. By Schwarz's criterion."""
-    errors, loadings = drivers.errors, drivers.loadings
-    size, number, price = *loadings.shape, math.log(count) / 2
-    fitted = (loadings @ loadings.T).fill_diagonal_(1)
-    ratio = torch.linalg.solve(fitted, torch.corrcoef(errors).nan_to_num(0))
+def _cost(correlations: Tensor, loadings: Tensor, count: float) -> float:
+    """By Schwarz's criterion: what these factors leave of the correlations, and the price of their loadings."""
+    size, number = loadings.shape
+    ratio = torch.linalg.solve((loadings @ loadings.T).fill_diagonal_(1), correlations)
     misfit = count / 2 * float(ratio.trace() - size - ratio.slogdet()[1])
+    return misfit + math.log(count) / 2 * (size * number - math.comb(number, 2))
+
+
+def log_odds_against_pairs(drivers: Drivers, count: float) -> float:
+    """That these drivers make the errors' correlations, and not links between some pairs."""
+    errors = drivers.errors
     losses = -count / 2 * (-partial_correlations(errors).triu(1).square()).log1p()
-    of_pairs = float(losses.clamp_max(price + math.log(size / 2 / LinkPrior.at_once)).sum())
-    return of_pairs - misfit - price * (size * number - math.comb(number, 2))
+    of_pairs = float(losses.clamp_max(math.log(count) / 2 + math.log(len(errors) / 2 / LinkPrior.at_once)).sum())
+    return of_pairs - _cost(torch.corrcoef(errors).nan_to_num(0), drivers.loadings, count)
 
 
 def lags_among(errors: Tensor, longest: int, count: float) -> list[int]:
@@ -154,7 +163,9 @@ def drivers_of(errors: Tensor, levels: Tensor, lags: Sequence[int], count: float
         edges = _BEYOND_CHANCE * (1 + (counts / effective).sqrt()).square() * variances.cumsum(0) / counts
         if number := min(int((variances > edges).flip(0).cumprod(0).sum()), _MOST_DRIVERS, most):
             information = -effective * float(variances.clamp_min(1e-9).log().sum())
-            loadings = _loadings(correlations, number)
+            # Unequal loadings spread the smaller eigenvalues too, so fewer drivers may do.
+            fewer = (_loadings(correlations, kept) for kept in range(1, number + 1))
+            loadings = min(fewer, key=partial(_cost, correlations, count=effective))
             moved = (loadings.square().sum(1) > _SHOWN**2 / effective).nonzero()[:, 0].tolist()
             if len(moved) > 2 or (memory and not any(lags)):  # for two, a fast one is a link in a direction unknown
                 found.append((information, Drivers(errors, levels, lags, loadings, memory * gap, gap, moved)))

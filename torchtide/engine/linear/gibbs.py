@@ -149,11 +149,11 @@ class Chains:
             ]
             self.log_odds[row, : len(sources)] = like.new_tensor(odds)
             self.counted[row, 0, : len(sources)] = like.new_tensor([prior.counts(k, equation.target) for k in sources])
-            for link in equation.links:  # every other chain starts from the search's links, and the rest from none
+            for link in equation.links:  # every other chain starts from the search's links, the rest from its drivers
                 place = sources.index(link.source)
                 gaps = (table.candidates.delays[place] - link.delay).abs()
                 nearest = gaps.masked_fill(table.candidates.log_shares[place].isinf(), math.inf).argmin()
-                self.states[row, ::2, place] = 1 + nearest * len(SHAPES) + link.shape
+                self.states[row, :: 2 - prior.is_driver(link.source), place] = 1 + nearest * len(SHAPES) + link.shape
         blocks = self.gram[:, :-1, :-1].unflatten(1, (-1, _FEATURES)).unflatten(3, (-1, _FEATURES))
         self.candidate_grams = (
             blocks.diagonal(dim1=1, dim2=3).movedim(-1, 1).unflatten(1, (places, CANDIDATES)).contiguous()

@@ -42,6 +42,7 @@ class LinkPrior:
     curves: bool = True
     gaps: tuple[float, ...] = ()  # between the usual samples of each target
     latest_driver: float = 0.0  # the longest delay of an unmeasured driver
+    late_drivers: Set[int] = frozenset()  # sources that are the echo of a driver, and may have any delay but none
     followers: Set[Pair] = frozenset()  # a series and one that it only follows, which may have no product of it
     echoes: Set[Pair] = frozenset()  # from a copy to its original, which makes the original's own feedback
     density: float = 1.0  # the links that a target is expected to have
@@ -75,9 +76,9 @@ class LinkPrior:
             return SURELY
         if (self.column_of(source), target) in self.forbidden:
             return -math.inf
-        if self.is_driver(source):
+        if self.is_driver(source) and source not in self.late_drivers:
             return 0.0
-        if source == target or (source, target) in self.echoes:
+        if source == target or (source, target) in self.echoes or source in self.late_drivers:
             return math.log(self.density * _OWN_FEEDBACK / (1 - _OWN_FEEDBACK))
         sources = self.columns - 1
         odds = (1 + others) / max(max(sources - 1, 2) + sources - 1 - others, 1)
@@ -88,6 +89,8 @@ class LinkPrior:
 
     def _earliest(self, pair: Pair) -> float:
         """Negative if the link may act at once. A difference must not read the sample that it is to explain."""
+        if pair[0] in self.late_drivers:
+            return self.gaps[pair[1]] / 2
         earliest = self.earliest.get((self.column_of(pair[0]), pair[1]), -1.0)
         return max(earliest, self.gaps[pair[1]]) if self.is_difference(pair[0]) else earliest
 
@@ -96,6 +99,8 @@ class LinkPrior:
 
     def range_of(self, pair: Pair) -> tuple[float, float]:
         """Of the delays that are neither zero nor known. It may be empty."""
+        if pair[0] in self.late_drivers:
+            return self._earliest(pair), self.longest
         if self.is_driver(pair[0]):
             return 0.0, min(self.longest, self.latest_driver)
         return max(self.shortest, self._earliest(pair)), self.longest * (self.free_delays and not self._is_prompt(pair))

@@ -98,7 +98,7 @@ def _shortlist(regression: Regression) -> list[int]:
     if equation.dynamics.order:
         kept |= {k + prior.columns for k in kept if k < prior.columns and context.are_alike(k, equation.target)}
     kept |= {equation.target, *(source for source, target in prior.required if target == equation.target)}
-    kept |= {prior.first_driver + number for number in range(len(context.drivers or ()))}
+    kept |= {prior.first_driver + number for number in range(context.drivers.source_count if context.drivers else 0)}
     others = [k for k in range(prior.columns) if k not in kept and (k, equation.target) not in prior.forbidden]
     if len(others) > _SHORTLISTED:
         pull = regression.pull()

@@ -121,6 +121,34 @@ def _with_linked_paths(context: Context, found: list[Found], workers: Workers) -
     return Network.of(context, workers.search(context, _with_other_paths, found))
 
 
+def _with_a_held_input(column: int, context: Context, found: Found) -> Found:
+    """Holding delays a signal by half a sample."""
+    sooner, prior = context.series[column].gap / 2, context.prior
+    links = tuple(
+        link._replace(delay=max(link.delay - sooner, 0.0)) if prior.column_of(link.source) == column else link
+        for link in found.equation.links
+    )
+    return search(refitted(context, replace(found.equation, links=links))) if column in found.sources else found
+
+
+def _with_the_inputs_weighed(best: Network, workers: Workers) -> Network:
+    """An input that changes at every sample may have been held in between. The smoother it is, the less likely."""
+    used = {best.context.prior.column_of(link.source) for one in best.equations for link in one.links}
+    for column in sorted(used & {*range(best.context.states, best.context.prior.columns)}):
+        context, series = best.context, best.context.series[column]
+        if context.is_held(column):
+            continue
+        alone, linked, source = [*context.alone], [*context.linked], paths.held_source(series)
+        alone[column] = linked[column] = source
+        context = replace(context, alone=alone, linked=linked)
+        held = network_of(context, workers.search(context, partial(_with_a_held_input, column), best.found))
+        log_odds = -2 * math.log(max(series.radian / series.gap, 1.0))
+        best = best.or_else(
+            replace(held, log_evidence=held.log_evidence + log_odds, suddenly_moved=best.suddenly_moved)
+        )
+    return best
+
+
 def _in_steps(context: Context, found: Found) -> Regression:
     """A flow's link at once lies halfway between the present sample and the one before, so both are tried."""
     equation, dynamics = found.equation, replace(found.equation.dynamics, in_steps=True)
@@ -194,6 +222,7 @@ def searched(context: Context, settings: Settings, monitor: Monitor, starts: Map
         best = max(networks, key=lambda network: network.log_evidence)
     else:
         best = with_drivers_weighed(_with_linked_paths(context, found, workers), alone, workers)
+    best = _with_the_inputs_weighed(best, workers)
     starts = {"step": context.nodes.step, "links": [_plain(context, one) for one in found]}
     return replace(_with_the_clock_weighed(best, alone, workers), log_odds_of_lines=log_odds, starts=starts)
 

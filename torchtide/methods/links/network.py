@@ -11,7 +11,7 @@ from torchtide.engine.linear.drivers import SIDE_BY_SIDE
 from torchtide.engine.linear.equation import Context, Equation
 from torchtide.engine.linear.loops import Loop, log_jacobian_of, with_directions
 from torchtide.engine.linear.priors import LinkPrior
-from torchtide.engine.linear.search import Found
+from torchtide.engine.linear.search import OPEN, Found
 from torchtide.engine.outcome import Monitor
 from torchtide.lockstep import in_lockstep
 from torchtide.processes import shared_out
@@ -29,7 +29,7 @@ class Network:
     loops: Sequence[Loop]
     log_evidence: float  # of the measurements in their own units
     log_odds_of_lines: Mapping[float, float] = field(default_factory=dict)
-    rival: "Network | None" = None  # with drivers if this has none, or the reverse, if the data leave that open
+    rival: "Network | None" = None  # with other drivers, or another reading of an input, if the data leave that open
     # By state: the probability, by the correlations alone, that a driver moves it and others within one sample.
     suddenly_moved: Mapping[int, float] = field(default_factory=dict)
     starts: Mapping[str, Any] = field(default_factory=dict)  # for a search on more samples, as plain data
@@ -39,6 +39,12 @@ class Network:
         """With each loop settled."""
         found, loops = with_directions(context, found)
         return Network(context, found, loops, joint_log_evidence(context, [one.equation for one in found]))
+
+    def or_else(self, other: "Network") -> "Network":
+        """The better of the two, with the next best of all as its rival if that is close."""
+        every = filter(None, (self, other, self.rival))
+        best, rival, *_ = sorted(every, key=lambda network: -network.log_evidence)
+        return replace(best, rival=rival if rival.log_evidence > best.log_evidence - OPEN else None)
 
     @property
     def equations(self) -> list[Equation]:

@@ -152,7 +152,9 @@ def outcome_of(
         draws=draws,
         path=path,
         trace=Trace.of(draws, settings.chains),
-        signals=[from_samples(record.times, values) for values in record.inputs.T],
+        signals=[
+            from_samples(record.times, u, best.context.is_held(k)) for k, u in enumerate(record.inputs.T, len(targets))
+        ],
         delay_range=(best.context.prior.shortest * step, best.context.prior.longest * step),
         delay_resolution=data.step / 2,
         noise=noise.tolist(),

@@ -1,5 +1,6 @@
 """The table of links: from the sampler's visits, averaged over the models that the data leave open."""
 
+import math
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -18,7 +19,7 @@ from torchtide.engine.outcome import centre_from, estimate_from
 from torchtide.methods.checks import Checks
 from torchtide.methods.links.equations import KEPT, kept_places
 from torchtide.methods.links.network import Network
-from torchtide.methods.links.unmeasured import open_pairs
+from torchtide.methods.links.unmeasured import ABOUT, open_pairs
 
 _POOLED = 400  # draws
 
@@ -74,6 +75,27 @@ def _with_open_directions(network: Network, way: Way, checks: Checks) -> list[Wa
     return [replace(way, probability=forward), replace(way, pair=(target, source), probability=backward)]
 
 
+def _is_a_proxy(network: Network, way: Way, probable: Sequence[Way]) -> bool:
+    """Whether its source shows what a stronger link reads: from above that link's source, at about the same time; or,
+    where the equation is only roughly right, because it follows the target."""
+    (source, target), lags = way.pair, {other.pair: float(other.delays.median()) for other in probable}
+    stronger = [other.pair for other in probable if other.strength > way.strength and other.pair[0] != other.pair[1]]
+    routes = (lags[pair] + lags.get((source, pair[0]), math.inf) for pair in stronger if pair[1] == target != source)
+    about, own = ABOUT * network.context.series[target].gap, float(way.delays.median())
+    follows = (target, source) in stronger and network.equations[target].dispersion > 1
+    return way.pair not in network.context.prior.required and (follows or any(abs(k - own) < about for k in routes))
+
+
+def _with_proxies_in_doubt(network: Network, ways: Sequence[Way], checks: Checks) -> list[Way]:
+    probable = [way for way in ways if way.probability > 0.5]
+    return [
+        replace(way, probability=checks.allow_for_a_proxy(way.probability))
+        if _is_a_proxy(network, way, probable)
+        else way
+        for way in ways
+    ]
+
+
 def ways_of(network: Network, targets: Sequence[TargetDraws], checks: Checks) -> list[Way]:
     """The `targets` are the draws of each of the network's equations, and then of its runners-up."""
     evidences, ways, chances = defaultdict[int, list[float]](list), list[Way](), defaultdict[Pair, float](float)
@@ -82,6 +104,7 @@ def ways_of(network: Network, targets: Sequence[TargetDraws], checks: Checks) ->
     for draws in targets:
         own, both = draws.equation.log_evidence, evidences[draws.equation.target]
         ways += weighted(_ways_into(network.context, draws), float(expit(2 * own - sum(both))) if both[1:] else 1.0)
+    ways = _with_proxies_in_doubt(network, ways, checks)
     ways = [part for way in ways for part in _with_open_directions(network, way, checks) if part.probability > 0]
     for way in ways:
         chances[way.pair] += way.probability

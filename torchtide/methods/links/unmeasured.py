@@ -27,7 +27,7 @@ from torchtide.methods.links.network import Network, Workers, joint_log_evidence
 
 _LOG_ODDS_OF_A_DRIVER = -1.0
 _WORTH_A_PASS = 20.0  # nats by which drivers may trail after their first pass
-_ABOUT = 4.0  # samples by which two delays may differ
+ABOUT = 4.0  # samples by which two delays may differ
 
 
 def _one_step_errors(context: Context, equation: Equation) -> Tensor:
@@ -57,7 +57,7 @@ def _has_a_shortcut(network: Network) -> bool:
     """Whether some link takes about as long as a way over two others, as links do that stand in for a late driver."""
     links = {(k.source, one.target): k.delay for one in network.equations for k in one.links if k.source != one.target}
     return any(
-        abs(links.get((first, last), math.inf) - delay - later) < _ABOUT * network.context.series[last].gap
+        abs(links.get((first, last), math.inf) - delay - later) < ABOUT * network.context.series[last].gap
         for (first, middle), delay in links.items()
         for (source, last), later in links.items()
         if source == middle
@@ -78,19 +78,21 @@ def _proposed(network: Network, alone: Sequence[Alone]) -> Iterator[Drivers | No
 def evident_drivers(context: Context, alone: Sequence[Alone]) -> Drivers | None:
     """Those that explain the correlations so much more briefly than links do that no network without them is sought.
 
-    In it each series would read all the others, in loops without end.
+    In it each series would read all the others, in loops without end. So many series show such a driver well enough
+    to tell its past from theirs, so it may also act late. Otherwise links from all of them would stand in for that.
     """
     equations = [replace(one.best, parts=()) for one in alone]
     drivers = _drivers_in(context, equations, [0] * len(alone)) if len(alone) > 1 else None
     if drivers and drivers.is_sudden and log_odds_against_pairs(drivers, context.usual_rows) > _WORTH_A_PASS:
-        return drivers
+        return replace(drivers, echoes=True)
     return None
 
 
 def beside(context: Context, drivers: Drivers, alone: Sequence[Alone]) -> Context:
     """What a fast driver does within one sample, no link can be told from. So links read only earlier samples."""
-    latest = max(drivers.lags) + _ABOUT * drivers.gap if any(drivers.lags) else drivers.gap * bool(drivers.memory)
-    context = replace(context, prior=replace(context.prior, latest_driver=latest))
+    latest = max(drivers.lags) + ABOUT * drivers.gap if any(drivers.lags) else drivers.gap * bool(drivers.memory)
+    late = {context.prior.first_driver + number for number in range(len(drivers), drivers.source_count)}
+    context = replace(context, prior=replace(context.prior, latest_driver=latest, late_drivers=late))
     if drivers.memory:
         return replace(context, drivers=drivers)
     context = reading(context, [one.raw for one in alone])
@@ -109,7 +111,7 @@ def driven(context: Context, job: tuple[Equation, Alone]) -> Found:
     if not is_moved or (
         drivers.memory and not any(drivers.lags) and equation.dynamics.order == equation.dynamics.poles
     ):
-        late = (link for link in equation.links if not is_moved or link.delay > _ABOUT * drivers.gap)
+        late = (link for link in equation.links if not is_moved or link.delay > ABOUT * drivers.gap)
         return search(refitted(context, replace(equation, links=(*late, *links))))
     starts = [start for start in alone if start.log_evidence > alone[0].log_evidence - OPEN]
     fits = [refitted(context, replace(start, links=links, parts=())) for start in starts]
@@ -117,7 +119,8 @@ def driven(context: Context, job: tuple[Equation, Alone]) -> Found:
 
 
 def _again(context: Context, found: Found) -> Found:
-    last = context.prior.first_driver + len(context.drivers or ())
+    assert context.drivers
+    last = context.prior.first_driver + context.drivers.source_count
     links = tuple(link for link in found.equation.links if link.source < last)
     return search(refitted(context, replace(found.equation, links=links)))
 
@@ -152,7 +155,7 @@ def with_drivers_again(plain: Context, first: Network, alone: Sequence[Alone], w
     assert first.context.drivers
     if not (again := _drivers_in(first.context, first.equations, first.context.drivers.lags)):
         return [first]
-    context = beside(plain, again, alone)
+    context = beside(plain, replace(again, echoes=first.context.drivers.echoes), alone)
     return [first, network_of(context, workers.search(context, _again, first.found))]
 
 
@@ -169,8 +172,7 @@ def with_drivers_weighed(plain: Network, alone: Sequence[Alone], workers: Worker
             networks += with_drivers_again(plain.context, first, alone, workers)
     if not (networks := [network for network in networks if _shows_a_driver(network)]):
         return plain
-    best, rival = sorted([plain, max(networks, key=lambda k: k.log_evidence)], key=lambda k: -k.log_evidence)
-    return replace(best, rival=rival) if rival.log_evidence > best.log_evidence - OPEN else best
+    return plain.or_else(max(networks, key=lambda network: network.log_evidence))
 
 
 def open_pairs(network: Network) -> dict[Pair, tuple[float, float]]:
