@@ -397,3 +397,20 @@ def test_a_sample_about_one_pairing_of_the_poles_has_the_evidence_of_all(order):
 def test_the_cosine_transform_is_scipys(count):
     series = np.random.default_rng(count).normal(size=(2, count))
     assert cosine_transform(torch.tensor(series)).numpy() == pytest.approx(fft.dct(series, norm="ortho"))
+
+
+def test_chains_in_blocks_take_over_where_the_weights_of_many_paths_multiply():
+    """Six independent pairs, each on a parabola: y = x**2 + noise, so y has the mean 1 and the variance 2.25."""
+
+    def log_joint(places):
+        x, y = places[:, ::2], places[:, 1::2]
+        return -(x.square() + (y - x.square()).square() / 0.25).sum(1) / 2, places[:, :0]
+
+    rng, wide = torch.Generator().manual_seed(0), torch.diag(tensor([1.0, 2.0] * 6))[None]
+    first = importance.Mixture.of(tensor([1.0]), tensor([[0.0, 0.7] * 6]), wide)
+    found = importance.sample(rng, log_joint, first, importance.Effort(400, 3, 400))
+    blocks = [[k, k + 1] for k in range(0, 12, 2)]
+    moved = importance.moved_in_blocks(rng, log_joint, first, found, blocks, importance.Effort(400, 30, 400))
+    assert found.effective < 20 and moved.effective > 200
+    y = moved.places[:, 1::2]
+    assert float(y.mean()) == pytest.approx(1, abs=0.15) and float(y.var()) == pytest.approx(2.25, abs=0.7)

@@ -38,6 +38,7 @@ class Sample:
     places: Tensor  # (draws, unknowns)
     integrated: Tensor  # (draws, any): see `LogJoint`
     log_weights: Tensor  # (draws,): their mean is the marginal likelihood
+    distinct: float = math.inf  # where draws repeat: the effective number of those that differ
 
     @property
     def log_marginal(self) -> float:
@@ -45,7 +46,7 @@ class Sample:
 
     @property
     def effective(self) -> float:
-        return effective_size(self.log_weights)
+        return min(effective_size(self.log_weights), self.distinct)
 
     def truncated(self) -> "Sample":
         """With no weight over the root of their number times their mean, which steadies that (Ionides, 2008)."""
@@ -78,6 +79,13 @@ class Mixture:
         shocks = random.normal(rng, self.centres, count, self.centres.shape[1], 1)
         stretch = (_DOF / 2 / random.gamma(rng, shocks.new_full((count, 1), _DOF / 2))).sqrt()
         return self.centres[parts] + stretch * (self.roots[parts] @ shocks)[..., 0]
+
+    def marginal(self, block: list[int]) -> "Mixture":
+        return Mixture.of(self.shares, self.centres[:, block], self.roots[:, block] @ self.roots[:, block].mT)
+
+    def beside(self, other: "Mixture") -> "Mixture":
+        shares, centres, roots = map(torch.cat, zip(vars(self).values(), vars(other).values(), strict=True))
+        return Mixture(shares / 2, centres, roots)
 
     def log_parts(self, places: Tensor) -> Tensor:
         """(parts, draws): each part's density, times its share."""
@@ -141,6 +149,33 @@ def rejuvenated(
             if report:
                 report(places)
     return torch.stack([walkers for walkers, _ in kept]), torch.stack([noise for _, noise in kept])
+
+
+def moved_in_blocks(
+    rng: Generator, log_joint: LogJoint, first: Mixture, found: Sample, blocks: list[list[int]], effort: Effort
+) -> Sample:
+    """Draws of equal weight: the ends of Metropolis chains that start from a resample, and move one block at a time.
+
+    The efficiencies of importance sampling multiply over blocks of unknowns that are nearly independent. Chains that
+    propose each block from its own marginal do not suffer from that.
+    """
+    places = found.places[random.resampled(rng, found.log_weights, effort.batch)]
+    (joint, integrated), distinct = log_joint(places), 0.0
+    for _ in range(effort.rounds):
+        for block in blocks:
+            wide, trial = first.marginal(block), places.clone()  # it reaches tails that the sample has missed
+            marginal = _refitted(rng, wide, places[:, block], torch.zeros_like(joint)).beside(wide)
+            order = torch.randperm(len(places), generator=rng, device=places.device)
+            trial[:, block] = marginal.draw(rng, len(places))[order]
+            (trial_joint, trial_integrated), back = log_joint(trial), marginal.log_parts(places[:, block]).logsumexp(0)
+            ratio = trial_joint - joint + back - marginal.log_parts(trial[:, block]).logsumexp(0)
+            taken = random.uniform(rng, ratio).log() < ratio
+            places, integrated = trial.where(taken[:, None], places), trial_integrated.where(taken[:, None], integrated)
+            joint = trial_joint.where(taken, joint)
+        copies = (places[:, block[0]].unique(return_counts=True)[1] for block in blocks)
+        if (distinct := min(effective_size(counts.to(joint).log()) for counts in copies)) >= effort.enough:
+            break
+    return Sample(places, integrated, torch.full_like(joint, found.log_marginal), distinct)
 
 
 def _log_proposal(mixtures: list[Mixture], places: Tensor, copies: Copies | None) -> Tensor:

@@ -15,7 +15,7 @@ from torch import Generator, Tensor
 from torchtide.engine.importance import Effort
 from torchtide.engine.outcome import OTHER_PRIORS, Bell, Component, Path, StateForcing
 from torchtide.engine.path.grid import Grid
-from torchtide.engine.plant.fit import PlantFit, sampled, solve
+from torchtide.engine.plant.fit import PlantFit, sampled, solve, with_enough_draws
 from torchtide.engine.plant.plant import GAIN_SD, ar_variance
 from torchtide.engine.plant.response import characteristic, cosine_transform, inverse_cosine_transform
 from torchtide.model.form import BASELINE, DERIVATIVE
@@ -29,6 +29,7 @@ from torchtide.terms.tree import ONE, Node, variable
 _DISTINCT = (16, 160)  # draws of the parameters, for a slight share of the mixture and for a large one
 _CELLS = 2_000_000  # of those draws times the rows
 _SLIGHT = Effort(batch=48, rounds=1, enough=0)  # for a plant that had no sample when it was weighed
+_SWEEPS = 6  # of the chains that take over from a poor sample
 _FOLLOWING = 1.5  # for each step: the fastest decay that leaves a forecast its step
 
 
@@ -72,6 +73,7 @@ class PlantDraws:
         most = min(_DISTINCT[1], _CELLS // fit.plant.experiment.data.row_count)
         self.distinct = max(min(round(4 * share * _DISTINCT[1]), most), _DISTINCT[0])
         fit = fit if fit.sample else sampled(rng, fit, _SLIGHT)
+        fit = with_enough_draws(rng, fit, Effort(max(most, self.distinct), _SWEEPS, share * self.distinct / 3))
         self._members = members_of(rng, fit, self.distinct)
         self.fit, self.grid, self.rng = fit, grid, rng
         self.plant, self.experiment, self.data = fit.plant, fit.plant.experiment, fit.plant.experiment.data

@@ -243,20 +243,32 @@ def climb(plant: Plant, starts: Tensor, rival: float) -> PlantFit | None:
     return PlantFit(plant, here.standard[member], here.precision[member], float(best) + log_odds)
 
 
+def _log_joint(plant: Plant, standard: Tensor) -> tuple[Tensor, Tensor]:
+    joint = log_posterior(plant, standard) - plant.size * math.log(2 * math.pi) / 2
+    return joint.masked_fill((standard.abs() > EDGE).any(1), -math.inf), standard[:, :0]
+
+
+def _at_the_mode(fit: PlantFit) -> importance.Mixture:
+    covariance = torch.linalg.inv_ex(fit.precision).inverse
+    return importance.Mixture.of(fit.precision.new_ones(1), fit.standard[None], (covariance + covariance.T)[None] / 2)
+
+
+def with_enough_draws(rng: Generator, fit: PlantFit, effort: importance.Effort) -> PlantFit:
+    """Where the weights of its sample have fallen on a few draws, chains take over."""
+    plant, first = fit.plant, _at_the_mode(fit)
+    if not (fit.sample and plant.size and len(first.shares)) or fit.sample.effective >= effort.enough:
+        return fit
+    moved = importance.moved_in_blocks(rng, partial(_log_joint, plant), first, fit.sample, plant.groups, effort)
+    return replace(fit, sample=moved) if moved.effective > fit.sample.effective else fit
+
+
 def sampled(rng: Generator, fit: PlantFit, effort: importance.Effort) -> PlantFit:
     """With weighted draws, and their evidence in the place of Laplace's.
 
     To first order a zero or a fast pole is a change of the dead time, so the posterior is a curved ridge, and the
     curvature at the mode can be far too flat.
     """
-    plant = fit.plant
-
-    def log_joint(standard: Tensor) -> tuple[Tensor, Tensor]:
-        joint = log_posterior(plant, standard) - plant.size * math.log(2 * math.pi) / 2
-        return joint.masked_fill((standard.abs() > EDGE).any(1), -math.inf), standard[:, :0]
-
-    covariance = torch.linalg.inv_ex(fit.precision).inverse
-    first = importance.Mixture.of(fit.precision.new_ones(1), fit.standard[None], (covariance + covariance.T)[None] / 2)
+    plant, first, log_joint = fit.plant, _at_the_mode(fit), partial(_log_joint, fit.plant)
     ways = math.prod(len(pairings(len(mean))) for _, mean, _ in plant.pole_groups)
     alike = partial(copies, groups=plant.pole_groups) if 1 < ways <= _MOST_PAIRINGS else None
     found = importance.sample(rng, log_joint, first, effort, copies=alike) if len(first.shares) else None

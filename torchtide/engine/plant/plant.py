@@ -223,8 +223,8 @@ class Plant:
         """How many of the standard values change the outputs. The others, which come last, change their spectrum."""
         return self._firsts["disturbances"]
 
-    def _nudges_of(self, output: int, block: Block, k: int) -> list[int]:
-        """Among a point and its nudges: the point, and those that move the path from input `k`."""
+    def _values_of(self, output: int, block: Block, k: int) -> list[int]:
+        """The places of the standard values that move the path from input `k`."""
         first, moved = output * self.shapes["poles"][1] + block.first, list[int]()
         moved += range(first, first + block.order - self.form.integrator)
         if k in self.form.dead_times:
@@ -232,7 +232,15 @@ class Plant:
         if k in self.valves:
             first = self._firsts["valves"] + CURVE_SIZE * list(self.valves).index(k)
             moved += range(first, first + CURVE_SIZE)
-        return [0, *(1 + place for place in moved)]
+        return moved
+
+    @property
+    def groups(self) -> list[list[int]]:
+        """Of the standard values, which the data leave nearly independent: those of each block, and the others."""
+        paths = ([(o, block, k) for o in range(self.outputs) for k in block.inputs] for block in self.blocks)
+        groups = [sorted({place for path in own for place in self._values_of(*path)}) for own in paths]
+        others = sorted({*range(self.size)}.difference(*groups))
+        return [group for group in (*groups, others) if group]
 
     def _levels(self, standard: Tensor, dead_time: Tensor, record: int, k: int) -> tuple[Tensor, Tensor]:
         """(members or 1, ...): of input `k` behind its valve, the level before the record and the drive's spectrum."""
@@ -254,7 +262,7 @@ class Plant:
         for block, (poles, residues, _) in zip(self.blocks, modes, strict=True):
             for k in block.inputs:
                 parts, back = [standard, poles, residues / experiment.input_spread[k], dead_times[:, k]], None
-                if nudged and len(own := self._nudges_of(output, block, k)) < size:
+                if nudged and len(own := [0, *(1 + j for j in self._values_of(output, block, k))]) < size:
                     firsts = size * torch.arange(len(standard) // size, device=standard.device)[:, None]
                     places = [own.index(row) if row in own else 0 for row in range(size)]
                     rows, back = firsts + firsts.new_tensor(own), firsts // size * len(own) + firsts.new_tensor(places)
