@@ -129,7 +129,8 @@ class Point(Stacked):
     def of(equations: Sequence[Equation]) -> "Point":
         parameters = torch.stack([one.parameters for one in equations])
         links = [[(link.delay, one.sizes.get(link.source, 0.0)) for link in one.links] for one in equations]
-        return Point(parameters, *_table(parameters, links, (0.0, 0.0)), _padded([k.weights for k in equations], 1.0))
+        delays, sizes = _table(parameters, links, (0.0, 0.0))
+        return Point(parameters, delays, sizes, _padded([k.weights for k in equations], 1.0))
 
 
 @dataclass(frozen=True)

@@ -83,7 +83,8 @@ def _is_a_proxy(network: Network, way: Way, probable: Sequence[Way]) -> bool:
     routes = (lags[pair] + lags.get((source, pair[0]), math.inf) for pair in stronger if pair[1] == target != source)
     about, own = ABOUT * network.context.series[target].gap, float(way.delays.median())
     follows = (target, source) in stronger and network.equations[target].dispersion > 1
-    return way.pair not in network.context.prior.required and (follows or any(abs(k - own) < about for k in routes))
+    skips = any(abs(route - own) < about < route for route in routes)  # short delays would all match by chance
+    return (follows or skips) and way.pair not in network.context.prior.required
 
 
 def _with_proxies_in_doubt(network: Network, ways: Sequence[Way], checks: Checks) -> list[Way]:
