@@ -55,6 +55,20 @@ def test_a_term_may_name_a_delayed_derivative():
     assert "x'' = " in str(posterior) and "x'_tau" in str(posterior)
 
 
+def test_a_default_fit_gives_each_term_the_delay_that_it_needs(tmp_path):
+    """With one delay, a second order imitates the late decay, and the delay comes out as 21.1."""
+
+    fine, times = [1.2] * 441, grid(0, 700, 351)
+    for _ in range(14_000):  # the midpoint rule, at a step of 0.05
+        early, late = (fine[-81] + fine[-80]) / 2, (fine[-441] + fine[-440]) / 2
+        fine.append(fine[-1] + 0.05 * (-0.1 * early + 0.2 * late / (1 + late**10)))
+    x = torch.tensor(fine[440::40], dtype=torch.float64) + 0.015 * normal(0, 351)
+    torchtide.fit(times, x, draws=50).save(tmp_path / "run")
+    posterior = torchtide.load(tmp_path / "run")
+    assert within_four_sds(posterior.delays["tau"], 4) and within_four_sds(posterior.delays["tau2"], 22)
+    assert len(selected(posterior)) == 2 and posterior.predict(grid(700, 720, 5)).median.isfinite().all()
+
+
 def test_a_driven_cubic_spring_is_not_taken_for_a_long_linear_plant():
     def force(t):
         return np.sin(0.7 * t) + np.sin(1.3 * t + 1) + 0.7 * np.sin(0.31 * t + 2)

@@ -16,6 +16,7 @@ LOG_ODDS = {
     "curves": -6.0,  # it stands for a level and a named curve, which cost as much and fit fewer numbers: they win a tie
     "anticipation": -1.5,
     "spread": -1.0,
+    "further_delays": -3.0,
     "waves": -1.0,
     "bend": -2.0,
     "baseline": -2.0,
@@ -51,6 +52,7 @@ class Form:
     curves: frozenset[tuple[int, Node]] = frozenset()  # free curves, each with the measured state that it drives
     anticipation: bool = False  # the curves read the state ahead of a slow sensor: x + K x_dot
     spread: bool = False  # of the delay, under a gamma density
+    further_delays: int = 0  # beyond those that the terms of the plain library share; its equations use them all
     waves: bool = False  # its library has a sine for every line of the spectrum
     bend: bool = False  # each sensor has an unknown curve
     baseline: bool = False  # and a level that wanders

@@ -194,10 +194,12 @@ class Model:
         return any(tree.variables(lag.mean) for lag in self.lags)
 
     def admits(self, entries: Iterable[Entry]) -> bool:
-        """An equation with no delay to spread, or that reads no filter, is a simpler form's."""
+        """One with no delay to spread, that reads no filter or leaves a further delay idle, is a simpler form's."""
         entries, library = set(entries), self.library
         read = {name for _, term in entries for name, _ in library.variables[term]}
         if self.form.filters and not self.form.smooth and library.filters[-1] not in read:
+            return False
+        if self.form.further_delays and len(self.slots(entries)) < library.delay_count:
             return False
         return library.required <= entries and (not self.form.spread or bool(self.slots(entries)))
 

@@ -218,7 +218,7 @@ def build_library(
 
     required, forbidden = read_rules(require), read_rules(forbid)
     given = [*map(read, texts), *(node for _, node in required)]
-    nodes = list(dict.fromkeys(offer for node in given for offer in _offers(node, max_delays)))
+    nodes = list(dict.fromkeys(offer for node in given for offer in offers_of(node, max_delays)))
     if len(nodes) * len(states) > MAX_WEIGHTS:
         raise InputError(f"The equations have more than the limit of {MAX_WEIGHTS:,} candidate weights in all.")
     if not nodes:
@@ -227,17 +227,18 @@ def build_library(
         if node not in nodes:
             raise InputError(f"The term {tree.spell(node)} is required or forbidden, but is not in the library.")
     musts = frozenset((state, nodes.index(node)) for state, node in required)
-    bans = frozenset((state, nodes.index(offer)) for state, node in forbidden for offer in _offers(node, max_delays))
+    bans = frozenset((state, nodes.index(offer)) for state, node in forbidden for offer in offers_of(node, max_delays))
     for state, index in musts & bans:
         raise InputError(f"The term {tree.spell(nodes[index])} is both required and forbidden for {states[state]}.")
     first, higher = (
-        {offer: cost for text, cost in (table or {}).items() for offer in _offers(read(text), max_delays)}
+        {offer: cost for text, cost in (table or {}).items() for offer in offers_of(read(text), max_delays)}
         for table in (costs, higher_order_costs)
     )
     return Library(tuple(states), tuple(inputs), tuple(nodes), functions, musts, bans, first, higher)
 
 
-def _offers(node: Node, max_delays: int) -> list[Node]:
+def offers_of(node: Node, max_delays: int) -> list[Node]:
+    """The term at each of so many delays."""
     slots = tree.slots(node)
     choices = itertools.permutations(range(1, max_delays + 1), len(slots))
     return [tree.move_slots(node, dict(zip(slots, choice, strict=True))) for choice in choices]

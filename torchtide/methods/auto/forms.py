@@ -24,7 +24,7 @@ from torchtide.model.model import Lag, Reading, bend_of, shown
 from torchtide.model.priors import Prior
 from torchtide.terms import tree
 from torchtide.terms.families import COST_OF_A_RARE_TERM
-from torchtide.terms.library import Library
+from torchtide.terms.library import Library, offers_of
 from torchtide.terms.parse import curve_for, parse
 from torchtide.terms.tree import Node, variable
 from torchtide.terms.unknown import Curve
@@ -102,6 +102,10 @@ class Forms:
         added = {variable(name): 0.0 for name in hidden}
         if form.waves:
             added |= {parse(text, plain.states): cost for text, cost in self.waves.terms.items()}
+        if form.further_delays:
+            count = plain.delay_count + form.further_delays
+            offered = [offer for term in offered for offer in offers_of(term, count)]
+            costs = {offer: cost for term, cost in costs.items() for offer in offers_of(term, count)}
         required = [plain.terms[term] for _, term in plain.required]
         return [*offered, *required, *added], costs | {t: cost for t, cost in added.items() if t not in plain.index}
 
@@ -151,6 +155,9 @@ class Forms:
         terms += [node for node in dict.fromkeys(node for _, node in fixed) if node not in terms]
 
         barred = {(driven[state], term) for state, term in plain.forbidden}
+        for state, term in plain.forbidden if form.further_delays else ():
+            offers = offers_of(plain.terms[term], plain.delay_count + form.further_delays)
+            barred |= {(driven[state], terms.index(offer)) for offer in offers if offer in terms[len(plain.terms) :]}
         barred |= {
             (s, k) for s in range(len(states)) for k in range(len(terms)) if s not in driven or k not in open_terms
         }
@@ -191,6 +198,9 @@ class Forms:
             priors[SENSOR_TIME] = Prior(math.log(problem.radian * FAST_LAG), 1.0, log=True)
         if form.lag_chain:
             priors[LAG_TIME] = Prior(math.log(form.filter_time), 1.0, log=True)
+        for slot in range(len(lags) + 1, len(lags) + form.further_delays + 1):
+            lags += (Lag.named(tree.delay_name(slot)),)
+            priors[lags[-1].name] = priors[lags[-2].name]
         if form.spread:
             lags = (Lag.named(lags[0].name, spread=True),)
             priors[lags[0].constants[1]] = Prior.between(grid.step / 2, max(self.longest_delay / 2, 2 * grid.step))

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from torchtide.methods.auto.moves import modes, parts, plants, rivals, rough, springs, surveys, terms
+from torchtide.methods.auto.moves import delays, modes, parts, plants, rivals, rough, springs, surveys, terms
 from torchtide.methods.auto.search import Move
 
 MOVES: tuple[Move[Any], ...] = (
@@ -33,6 +33,7 @@ MOVES: tuple[Move[Any], ...] = (
     rivals.DRIFTING_GAIN,  # only for a long delay that plainer models have not displaced
     rivals.LAG_FOR_THE_DELAY,
     rivals.LAG_CHAIN,
+    delays.FURTHER_DELAY,
     terms.REMOVE_THE_DELAY,
     terms.FINISH,
 )

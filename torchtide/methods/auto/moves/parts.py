@@ -207,7 +207,7 @@ def _fixed_delays(search: Search) -> list[Fit]:
         return []
     fits = [fit for fit in search.modes(ROUGH_REACH) if fit.delays and fit.form.order == 1 and not fit.form.drifts]
     best = [*fits[:1], *[fit for fit in fits if fit.form == Form()][:1]]
-    return [fit for fit in dict.fromkeys(best) if not fit.form.spread]
+    return [fit for fit in dict.fromkeys(best) if not (fit.form.spread or fit.form.further_delays)]
 
 
 def _leader_and_slow_noise(search: Search) -> list[Fit]:

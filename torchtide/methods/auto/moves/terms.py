@@ -80,7 +80,7 @@ def _climbing(search: Search) -> list[Fit]:
     return [
         fit
         for fit in fits
-        if fit.log_evidence > pool.best_evidence - (reach if fit.form in forms else AS_GOOD)
+        if fit.log_evidence > pool.best_evidence - (reach if replace(fit.form, further_delays=0) in forms else AS_GOOD)
         or (fit in best and not pool.complete)
     ]
 
