@@ -24,7 +24,6 @@ from torchtide.posterior.advice import of_the_holdout, warnings_for
 from torchtide.posterior.result import DataRead, Result
 from torchtide.posterior.run import Run
 from torchtide.posterior.sensitivity import bounds_of
-from torchtide.posterior.step_times import allow_for_step_times
 from torchtide.posterior.summary import SURE, summarise
 from torchtide.posterior.verdict import judged
 from torchtide.system.build import leading_rows, leading_system
@@ -134,7 +133,6 @@ def derived(run: Run) -> Run:
     for key, derive in _DERIVED.items():
         with survives(f"The part {key} of the result", run.result.warnings.append):
             setattr(run.result, key, derive(run))
-    allow_for_step_times(run)
     return run
 
 

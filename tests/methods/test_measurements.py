@@ -6,6 +6,7 @@ from functools import cache
 import numpy as np
 import pytest
 import torch
+from scipy.interpolate import CubicSpline
 from scipy.signal import lfilter
 
 import torchtide
@@ -101,20 +102,69 @@ def test_a_model_file_takes_the_settings_for_windows_and_known_errors(tmp_path):
         torchtide.fit(columns, model=LOGISTIC | {"observe": {"x": {"sd": 0.1}}}, sd={"x": 0.2})
 
 
-def test_a_dead_time_allows_for_a_step_between_uneven_samples_unless_its_time_is_logged():
+def after_one_step(step, dead, logged=False):
+    """The samples beside it are at 14 and 16."""
     rng = np.random.default_rng(5)
-    times = np.sort(np.r_[rng.uniform(0, 14.5, 15), rng.uniform(16, 60, 45)])
+    times = np.sort(np.r_[rng.uniform(0, 14, 15), 14, [step] * 2 * logged, 16, rng.uniform(16, 60, 45)])
+    y = -2 * np.expm1(-(times - step - dead).clip(0) / 5) + 0.01 * rng.standard_normal(len(times))
+    return {"t": times, "u": 1.0 * (np.arange(len(times)) > 15 + logged), "y": y}
 
-    def fitted(times, u):
-        y = -2 * np.expm1(-(times - 15 - 3).clip(0) / 5) + 0.02 * rng.standard_normal(len(times))
-        posterior = torchtide.fit({"t": times, "u": u, "y": y}, inputs=["u"], draws=100)
-        assert len(posterior.rival(0).links) == 1
-        return posterior.delays["tau"], any("steps between uneven samples" in text for text in posterior.warnings)
 
-    delay, is_said = fitted(times, 1.0 * (times > 15))
-    assert is_said and delay["mean"] < 2.2 and 3 < delay["hi"] < 4.5
-    delay, is_said = fitted(np.insert(times, 15, [15, 15]), 1.0 * (np.arange(62) > 15))
-    assert not is_said and within_four_sds(delay, 3) and delay["hi"] - delay["lo"] < 0.7
+def is_said(posterior):
+    return any("steps between uneven samples" in text for text in posterior.to_dict()["checks"])
+
+
+LAG = {"equations": {"y": "(2*u_tau - y)/T"}, "parameters": {"T": [1, 20], "tau": [0.1, 8]}, "history": {"y": 0}}
+
+
+@pytest.mark.parametrize("settings", [{}, {"model": LAG}])
+def test_a_step_between_uneven_samples_is_uniform_in_its_gap(settings):
+    posterior = torchtide.fit(after_one_step(15, 3), inputs=["u"], draws=400, **settings)
+    delay, draws, sd = posterior.delays["tau"], posterior.draws["delays"], 2 / 12**0.5
+    assert is_said(posterior) and (delay["mean"], delay["sd"]) == pytest.approx((3, sd), abs=0.1)
+    assert (float(draws.nanmean()), float(draws[draws.isfinite()].std())) == pytest.approx((3, sd), abs=0.15)
+
+
+def test_a_step_whose_time_is_logged_leaves_no_doubt():
+    posterior = torchtide.fit(after_one_step(15, 3, logged=True), inputs=["u"], draws=100)
+    assert not is_said(posterior) and within_four_sds(delay := posterior.delays["tau"], 3) and delay["sd"] < 0.2
+
+
+def test_a_step_that_came_late_in_its_gap_is_no_sure_delay():
+    assert torchtide.fit(after_one_step(15.7, 0), inputs=["u"], draws=100).to_dict()["verdict"] == "undecided"
+
+
+def test_a_model_with_no_delay_finds_a_lone_step_at_its_sample():
+    model = LAG | {"equations": {"y": "(2*u - y)/T"}, "parameters": {"T": [1, 20]}}
+    time = torchtide.fit(after_one_step(16, 0), model=model, draws=100).parameters["T"]
+    assert within_four_sds(time, 5) and time["sd"] < 0.05
+
+
+@pytest.mark.parametrize("at_samples", [False, True])
+def test_many_steps_show_whether_they_came_at_their_samples(at_samples):
+    rng = np.random.default_rng(6)
+    times, steps = np.sort(rng.uniform(0, 200, 200)), np.arange(10.0, 200, 16)
+    steps, sizes = times[np.searchsorted(times, steps)] if at_samples else steps, (-1) ** np.arange(12)
+    u, y = (times[:, None] >= steps) @ sizes, -2 * np.expm1(-(times[:, None] - steps - 3).clip(0) / 5) @ sizes
+    posterior = torchtide.fit({"t": times, "u": u, "y": y + 0.02 * rng.standard_normal(200)}, inputs=["u"], model=LAG)
+    assert (delay := posterior.delays["tau"])["lo"] < 3 < delay["hi"] and delay["sd"] < 0.35
+
+
+def driven(is_held):
+    """By a rough input, with a dead time of three samples."""
+    rng, fine = np.random.default_rng(0), (np.arange(2380) + 0.5) / 20
+    u = 3 * lag(rng.standard_normal(120), 4.5)
+    y = lag(u[fine.astype(int)] if is_held else CubicSpline(np.arange(120), u)(fine), 60)
+    return {"t": np.arange(100.0), "u": u[20:], "y": 2 * y[339:2339:20] + 0.02 * rng.standard_normal(100)}
+
+
+@pytest.mark.parametrize("is_held", [False, True])
+@pytest.mark.parametrize(
+    "settings", [{"terms": ["y", "y**3", "u_tau"], "delay_range": (1, 6)}, {"model": LAG | {"history": {}}}]
+)
+def test_an_input_that_changes_at_every_sample_is_weighed_as_held_and_as_smooth(is_held, settings):
+    delay = torchtide.fit(driven(is_held), inputs=["u"], draws=200, **settings).delays["tau"]
+    assert delay["lo"] - 0.05 < 3 < delay["hi"] + 0.05 and delay["hi"] - delay["lo"] < 0.7
 
 
 @cache

@@ -65,6 +65,7 @@ class Dataset:
     annotations: tuple[str, ...] = ()  # what else is known of a row: limits, sds, windows, doses and covariates
     record_labels: tuple[str, ...] = ()  # what --record calls them
     controlled: tuple[int, ...] = ()  # the inputs that answer an output, and are therefore held and taken as they are
+    raw_inputs: int = 0  # which of their readings the inputs get: see `engine/path/inputs.py`
 
     @property
     def columns(self) -> tuple[str, ...]:

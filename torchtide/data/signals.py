@@ -102,13 +102,17 @@ class SharedBatch(Signal):
         return table[rows, self.trajectories]
 
 
+def keeps_its_levels(jumps: Tensor) -> bool:
+    return bool(jumps.count_nonzero() < 0.7 * len(jumps))
+
+
 def looks_held(values: Tensor) -> bool:
     """Whether a signal is a sequence of settings, and not a smooth one read with coarse resolution."""
     jumps = values.diff()
     moves = jumps[jumps != 0]
     if len(values.unique()) <= 5:
         return True
-    return len(moves) < 0.7 * len(jumps) and bool(moves.square().mean().sqrt() > 0.15 * values.std())
+    return keeps_its_levels(jumps) and bool(moves.square().mean().sqrt() > 0.15 * values.std())
 
 
 def from_samples(times: Tensor, values: Tensor, held: bool | None = None) -> Signal:

@@ -23,6 +23,7 @@ from torchtide.errors import Caution, InputError
 from torchtide.forecast.start import by_name
 from torchtide.model.doses import Period, periods_of
 from torchtide.posterior.run import Run
+from torchtide.prepare.steps import Samples, Steps, centred, samples_of
 from torchtide.solve.rates import Input
 
 _SAME_INPUT = 0.1  # of its spread: a given input that is this near to the recorded one only repeats it
@@ -152,10 +153,19 @@ def _as_the_fit_read_it(run: Run, name: str, signal: Input) -> Input:
     return like_the_recorded(signal, from_samples(last.times, last.inputs[:, index]), run.signals[index], run.data.step)
 
 
+def _with_steps_as_fitted(run: Run, record: Record, index: int) -> Samples:
+    """In the middle of their gaps, unless the fit has kept its own at their samples."""
+    last, fitted = run.data.records[-1], run.signals[index]
+    old, new = (samples_of(one.times, one.inputs[:, index]) for one in (last, record))
+    if not fitted.held or (Steps.of([old]).in_doubt and len(fitted.times) == len(from_samples(*old).times)):
+        return new
+    return centred([new])[0] if len(new[0]) else new
+
+
 def signals_of(run: Run, record: Record) -> list[Signal]:
     """The inputs of a new record."""
-    rows = zip(run.data.inputs, record.inputs.T, run.signals, strict=True)
-    signals = (as_input((record.times, values), name, record.times, fitted.held) for name, values, fitted in rows)
+    rows = enumerate(zip(run.data.inputs, run.signals, strict=True))
+    signals = (as_input(_with_steps_as_fitted(run, record, k), name, record.times, old.held) for k, (name, old) in rows)
     return [_as_the_fit_read_it(run, *pair) for pair in zip(run.data.inputs, signals, strict=True)]  # type: ignore[misc]
 
 

@@ -12,15 +12,20 @@ from typing import TypeVar
 import torch
 from torch import Generator, Tensor
 
-from torchtide.engine.outcome import DELAY, UNDECIDED
+from torchtide.data.records import Dataset
+from torchtide.engine.outcome import DELAY, UNDECIDED, Z95, Bell, Component, Outcome
 from torchtide.engine.path.bagging import bagged
 from torchtide.engine.path.family import log_weight
+from torchtide.engine.path.inputs import lateness_of
 from torchtide.engine.path.linearised import Linearised
 from torchtide.engine.path.problem import Problem
 from torchtide.engine.path.refine import Fit, promised_evidence
 from torchtide.methods.excitation import Shape
+from torchtide.model.model import Model
 from torchtide.posterior.result import Result
+from torchtide.sampler import random
 from torchtide.sampler.diagnostics import has_not_converged
+from torchtide.terms import tree
 
 PRIOR_OF_A_DELAY = 0.5  # what is left where the data say nothing
 _NOTICEABLE = 0.01  # a change of a probability, or a relative one of a width, that is worth a sentence
@@ -41,6 +46,65 @@ def share_that_shows_a_delay(shape: Shape | None) -> float:
     probability is divided between the two answers as the prior is.
     """
     return PRIOR_OF_A_DELAY if shape else 1.0
+
+
+def _lateness_by_slot(model: Model, terms: Collection[int], late: Mapping[str, tuple[float, float]]) -> Tensor:
+    """(2, delays): its mean and sd. A delay at which anything else is read too is known from that."""
+    library = model.library
+    nodes = [*(library.terms[term] for term in terms), *(reading.mean for reading in model.readings)]
+    reads, slots = {variable for node in nodes for variable in tree.variables(node)}, range(library.delay_count)
+    found = [min((late.get(name, (0, 0)) for name, at in reads if at == slot + 1), default=(0, 0)) for slot in slots]
+    return torch.tensor(found, dtype=torch.float64, device="cpu").view(-1, 2).T
+
+
+def with_step_times(rng: Generator, data: Dataset, outcome: Outcome) -> Outcome:
+    """A step between uneven samples is put in the middle of its gap. A delay takes up the error, so no fit can show it.
+
+    Its known sd is added to the delays of that input. A network reads each step at its sample, so its mean is too.
+    """
+    held = (place for place, signal in enumerate(outcome.signals) if signal.held)
+    found = {data.inputs[place]: lateness_of(data.records, data.step, place) for place in held}
+    if not (late := {name: (mean * outcome.is_network, sd) for name, (mean, sd) in found.items() if sd}):
+        return outcome
+    model, draws, checks = outcome.model, outcome.draws, Checks([*outcome.checks])
+    names = [lag.mean.name for lag in model.lags]
+
+    def widened(component: Component) -> Component:
+        shifts, sds = _lateness_by_slot(model, {term for _, term in component.weights}, late).tolist()
+        delays = tuple(
+            Bell(centre + shift, math.hypot(below, sd), math.hypot(above, sd)) if above else Bell(centre, below, above)
+            for (centre, below, above), shift, sd in zip(component.delays, shifts, sds, strict=False)
+        )
+        named = {name: bell for name, bell in zip(names, delays, strict=False) if name in component.constants}
+        return replace(component, delays=delays, constants=component.constants | named)
+
+    used, rows = draws.weights.ne(0).any(1).unique(dim=0, return_inverse=True)
+    tables = [_lateness_by_slot(model, terms.nonzero()[:, 0].tolist(), late) for terms in used]
+    shifts, sds = torch.stack(tables).to(draws.delays)[rows].unbind(1)
+    moved = (draws.delays + shifts + sds * random.normal(rng, draws.delays)).abs()
+    is_free = ((draws.delays - draws.delays.nanmedian(0).values).abs() > 0).any(0)
+    delays, constants = moved.where(is_free, draws.delays), draws.constants.clone()
+    for slot, name in enumerate(names):
+        if name in model.constant_names:
+            constants[:, model.constant_names.index(name)] = delays[:, slot]
+    extras, components = dict(outcome.extras), [*map(widened, outcome.components)]
+    for link in (link for link in extras.get("links", ()) if link["source"] in late):
+        for row in filter(None, (link["delay"], link["mean_lag"])):
+            (shift, sd), centre = late[link["source"]], row["mean"]
+            below, above = (math.hypot(row[end] - centre, Z95 * sd) for end in ("lo", "hi"))
+            ends = {"lo": max(centre + shift - below, min(row["lo"], 0.0)), "hi": centre + shift + above}
+            row |= ends | {"mean": centre + shift, "sd": math.hypot(row["sd"], sd)}
+    before, after = (max(group, key=lambda one: one.probability).delays for group in (outcome.components, components))
+    if any(new.sd > (1 + _NOTICEABLE) * old.sd for old, new in zip(before, after, strict=True)):
+        checks.say_that_steps_were_centred([*late])
+        if outcome.rivals and all(bell.centre < Z95 * bell.below for bell in after):
+            plain = sum(component.probability for component in components if component.delays)
+            extras["probability_of_delay"] = checks.allow_for_a_late_step(plain)
+    sparsest = outcome.sparsest and (with_step_times(rng, data, outcome.sparsest[0]), outcome.sparsest[1])
+    draws = replace(draws, delays=delays, constants=constants)
+    return replace(
+        outcome, components=components, draws=draws, checks=checks.sentences, extras=extras, sparsest=sparsest
+    )
 
 
 @dataclass
@@ -165,6 +229,23 @@ class Checks:
             "The interval of a delay was cut at the end of the range that was searched.",
         )
         return clipped
+
+    def say_that_steps_were_centred(self, inputs: Sequence[str]) -> None:
+        """See `with_step_times`."""
+        self._say(
+            True,
+            f"The input {', '.join(inputs)} steps between uneven samples. Each step may have come at any time in its "
+            "gap, and the delays allow for that. If you know the time of a step, give two rows at that time: one with "
+            "the old value and one with the new.",
+        )
+
+    def allow_for_a_late_step(self, probability: float) -> float:
+        """Of a delay that is so short that steps which came late in their gaps would look the same."""
+        self._say(
+            probability > PRIOR_OF_A_DELAY + _NOTICEABLE,
+            "The delay is within the doubt about when the input stepped, so the record cannot show that there is one.",
+        )
+        return min(probability, PRIOR_OF_A_DELAY)
 
     def say_that_free_runs_decided(self) -> None:
         """See `auto/plants/free_runs.py`."""

@@ -11,6 +11,7 @@ from torchtide.data.records import Dataset, Record
 from torchtide.engine.outcome import Monitor, Outcome
 from torchtide.errors import MIN_SAMPLES
 from torchtide.methods.bounds import with_bounds
+from torchtide.methods.checks import with_step_times
 from torchtide.methods.discovery import check_width, discover, joint_library
 from torchtide.methods.given import run as given
 from torchtide.methods.paper import run as paper
@@ -67,7 +68,7 @@ def make_plan(data: Dataset, settings: Settings) -> Plan:
 
         def fit_given(earlier: Earlier, rng: Generator, monitor: Monitor) -> Outcome:
             model = replace(given_model(file, data, earlier.functions), guesses=earlier.guesses)
-            return given.run(data, model, settings, rng, monitor)
+            return with_step_times(rng, data, given.run(data, model, settings, rng, monitor))
 
         return Plan(data, held, settings, note, fit_given)
     check_delays(data, settings.delay_range, settings.delays)
@@ -85,7 +86,7 @@ def make_plan(data: Dataset, settings: Settings) -> Plan:
             is_planned = read is data and not earlier.starts
             return discover(space if is_planned else Space(read, settings, earlier.starts), refined, rng, monitor)
 
-        return with_bounds(data, fit)
+        return with_step_times(rng, data, with_bounds(data, fit))
 
     stored = settings
     if library and not all(isinstance(term, str) for term in settings.terms):  # Python code is stored by name

@@ -36,7 +36,7 @@ MOST_NAMED_DERIVATIVES = 3
 MOST_WITH_HIDDEN_STATES = 2  # measured states, for which hidden ones are weighed
 DERIVATIVE, FILTER, BASELINE = "derivative", "filter", "baseline"
 GAIN = "_gain"  # ends the name of a state that wanders as a baseline does, but multiplies its reading
-_OF_THE_SENSOR = ("bend", "baseline", "gain_drift", "noise_memory", "other_scale")
+_OF_THE_SENSOR = ("bend", "baseline", "gain_drift", "noise_memory", "other_scale", "raw_inputs")
 
 
 @dataclass(frozen=True)
@@ -59,6 +59,7 @@ class Form:
     gain_drift: bool = False  # and a gain that wanders
     noise_memory: float = 0.0  # the correlation of the noise from one sample to the next
     other_scale: bool = False  # linear where the empty equation chose the log scale, and the reverse
+    raw_inputs: int = 0  # their reading, if what looks like their noise does drive it: see `engine/path/inputs.py`
     plant: bool = False  # a linear block of the inputs, which has no sparse terms, but may have these:
     zeros: int = 0
     dead_times: tuple[int, ...] = ()  # the inputs that have one
@@ -71,7 +72,6 @@ class Form:
     nonlinear_rate: bool = False  # and the output's own level does, as in a tank that drains
     cascades: int = 0  # paths that start from another output
     integrator: bool = False
-    raw_inputs: bool = False  # what looks like their noise does drive it, as a controller's output does
     free_start: bool = False  # else it starts at rest
 
     @property

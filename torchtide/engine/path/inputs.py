@@ -11,31 +11,67 @@ from torchtide.data.records import Record
 from torchtide.data.signals import Signal, from_samples, looks_held
 from torchtide.engine.path.observations import sample_stencil
 from torchtide.engine.path.smooth import Smooth, smooth
+from torchtide.prepare.steps import Samples, Steps, centred, samples_of
 
 _NOISE_RANGE = (0.01, 0.5)  # of the input's spread; above it, the "noise" is more likely the excitation itself
 _FEWEST = 30  # samples from which noise can be told from motion
 _WHITE = 0.25  # the correlation of neighbouring samples, under which they are hardly those of a smooth signal
 _SMOOTH_RUN = 10  # moves in a row, each like its neighbours, that are no settings
 _ALIKE = 3.0  # the factor within which two noise levels come from one sensor
+Signals = Sequence[Sequence[Signal]]  # [record][input]
 
 
 def input_signals(
-    records: Sequence[Record], sample_step: float, raw: bool = False, controlled: Sequence[int] = ()
+    records: Sequence[Record], sample_step: float, raw: int = 0, controlled: Sequence[int] = ()
 ) -> list[list[Signal]]:
     """[record][input]. Smoothing a `controlled` input, or joining its samples, would put later outputs into it.
 
-    A rough input may be a smooth one, or one that is set anew at every sample. `raw` gives the less likely reading.
+    A rough input may be a smooth one, or one that is set anew at every sample. Its likeliest reading has no noise.
+    A `raw` of 1 keeps the noise and takes the less likely of the two, and one of 2 keeps it and takes the likelier.
+    Steps between uneven samples are put in the middle of their gaps. If there are several, the data can show that they
+    came at their samples instead, which is the `raw` reading. One of 3 keeps even a lone step at its sample.
     """
     columns = []
-    for place, values in enumerate(torch.cat([record.inputs for record in records]).T):
-        if raw or place in controlled:
-            known = values[values.isfinite()]
-            held = place in controlled or looks_held(known) or (_is_rough(known) and not _is_white(known))
-        else:
-            values, held = _denoise(records, values, sample_step)
-        parts = values.split([len(record.times) for record in records])
-        columns.append([from_samples(r.times, part, held) for r, part in zip(records, parts, strict=True)])
+    for place in range(records[0].inputs.shape[1]):
+        samples, held = _as_logged(records, sample_step, place, raw or int(place in controlled))
+        steps = Steps.of(samples).in_doubt if held and place not in controlled else 0
+        samples = centred(samples) if (steps and not raw) or (steps == 1 and raw < 3) else samples
+        columns.append([from_samples(*record, held or place in controlled) for record in samples])
     return [[column[index] for column in columns] for index in range(len(records))]
+
+
+def _as_logged(records: Sequence[Record], sample_step: float, place: int, raw: int = 0) -> tuple[list[Samples], bool]:
+    """And whether they are held."""
+    values = torch.cat([record.inputs[:, place] for record in records])
+    if raw:
+        known = values[values.isfinite()]
+        held = looks_held(known) or (_is_rough(known) and _is_white(known) == (raw == 2))
+    else:
+        values, held = _denoise(records, values, sample_step)
+    parts = values.split([len(record.times) for record in records])
+    return [samples_of(record.times, part) for record, part in zip(records, parts, strict=True)], held
+
+
+def lateness_of(records: Sequence[Record], sample_step: float, place: int) -> tuple[float, float]:
+    """The mean and the sd of what the unknown times of this held input's steps take off its delays."""
+    return Steps.of(_as_logged(records, sample_step, place)[0]).in_a_delay()
+
+
+def readings_of(
+    records: Sequence[Record], sample_step: float, likeliest: Signals, controlled: Sequence[int] = (), last: int = 2
+) -> dict[int, Signals]:
+    """By their `raw`, as far as they differ from each other."""
+    found = {0: likeliest}
+    for raw in range(1, last + 1):
+        signals = input_signals(records, sample_step, raw, controlled)
+        found |= {raw: signals} if all(read_otherwise(signals, other) for other in found.values()) else {}
+    return found
+
+
+def read_otherwise(first: Signals, second: Signals) -> set[int]:
+    """The inputs in which two readings differ."""
+    pairs = (enumerate(zip(*record, strict=True)) for record in zip(first, second, strict=True))
+    return {k for record in pairs for k, (a, b) in record if a.held != b.held or not torch.equal(a.values, b.values)}
 
 
 def like_the_recorded(future: Signal, raw: Signal, used: Signal, sample_step: float) -> Signal:

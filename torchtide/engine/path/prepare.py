@@ -147,7 +147,7 @@ def _join(data: Dataset, records: Sequence[Record], parts: list[Smooth]) -> Smoo
         dof,
         motion(grid, path),
         Model(Library(data.states, data.inputs, (), {})),
-        input_signals(records, data.step, controlled=data.controlled),
+        input_signals(records, data.step, data.raw_inputs, data.controlled),
         window=min(max(round(grid.size / max(float(dof.max()), 1)), 1), 5),
     )
     constant, cost = sum(part.log_constant for part in parts), sum(part.outlier_cost for part in parts)
@@ -265,9 +265,11 @@ def with_slow_sensor(problem: Problem, memory: float) -> Problem:
     )
 
 
-def as_model(problem: Problem, other: Problem) -> Problem:
+def as_model(data: Dataset, smoothed: Smoothed, other: Problem) -> Problem:
     """Freshly smoothed records, under the model of `other`."""
-    problem = with_parts(replace(problem, model=other.model), other.model.form)
+    problem = with_parts(replace(smoothed.problem, model=other.model), form := other.model.form)
+    if form.raw_inputs:
+        problem = replace(problem, signals=input_signals(smoothed.records, data.step, form.raw_inputs, data.controlled))
     return problem.rough if other.grid.is_rough else problem
 
 

@@ -148,7 +148,7 @@ class Stretches:
 
         def carried(stretch: Stretch) -> tuple[Stretch, Smoothed, list[Fit | None]]:
             other = smooth_like(self.data, stretch.records, plain, fits[0].problem.grid.step)
-            return stretch, other, [_carry_over(fit, as_model(other.problem, fit.problem), stretch) for fit in fits]
+            return stretch, other, [_carry_over(fit, as_model(self.data, other, fit.problem), stretch) for fit in fits]
 
         works = [partial(carried, stretch) for stretch in self.all if stretch is not self.main]
         for first in range(0, len(works), _SIDE_BY_SIDE):

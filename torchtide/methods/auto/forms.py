@@ -12,6 +12,7 @@ import torch
 from torchtide.data.records import Dataset
 from torchtide.engine.path import prepare
 from torchtide.engine.path.forcing import Forcing
+from torchtide.engine.path.inputs import Signals, readings_of
 from torchtide.engine.path.problem import Point, Problem
 from torchtide.engine.path.refine import Fit, refine
 from torchtide.errors import InputError
@@ -65,6 +66,11 @@ class Forms:
     @cached_property
     def other_scale(self) -> prepare.Smoothed | None:
         return prepare.on_other_scale(self.data, self._smoothed)
+
+    @cached_property
+    def readings(self) -> dict[int, Signals]:
+        """Of the inputs."""
+        return readings_of(self.searched.records, self.data.step, self.plain.signals, self.data.controlled)
 
     @cached_property
     def sparse(self) -> tuple[Form, Form]:
@@ -182,6 +188,7 @@ class Forms:
     def _build(self, form: Form) -> Problem:
         library, model, grid, smoothed = self._library(form), self.plain.model, self.plain.grid, self.smoothed(form)
         base = smoothed.problem if form.other_scale else self.plain
+        base = replace(base, signals=self.readings.get(form.raw_inputs, base.signals)) if form.raw_inputs else base
         problem = prepare.with_parts(replace(base, model=replace(model, library=library)), form)
         amplitudes = {n: float(problem.speed[s]) for s, k in library.fixed for n in tree.unknowns(library.terms[k])}
         functions: Any = library.functions

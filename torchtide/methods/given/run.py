@@ -20,6 +20,7 @@ from torchtide.errors import MIN_SAMPLES
 from torchtide.methods.bounds import with_bounds
 from torchtide.methods.given import by_path, by_records, by_rollouts, factors, under_forcing
 from torchtide.methods.given.fitted import Fitted
+from torchtide.methods.given.readings import under_each
 from torchtide.model.model import GIVEN, Model
 from torchtide.sampler import random
 from torchtide.sampler.diagnostics import diagnose, evenly_thinned
@@ -161,7 +162,9 @@ def _misfit_warnings(fitted: Fitted) -> list[str]:
 
 def run(data: Dataset, model: Model, settings: Settings, rng: Generator, monitor: Monitor) -> Outcome:
     target = _with_a_stable_solver(rng, _target(factors.held(model), data))
-    fitted = factors.released(rng, model, _fit(rng, target, settings, monitor))
+    fitted = factors.released(
+        rng, model, under_each(rng, target, lambda one: _fit(rng, one, settings, monitor), monitor)
+    )
     chains, like = fitted.diagnostics.get("chains", 1), fitted.draws.noise
     rows = evenly_thinned(len(like), chains, settings.draws, like) if chains > 1 else slice(settings.draws)
     draws = fitted.draws.take(rows)

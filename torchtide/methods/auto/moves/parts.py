@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+from torchtide.engine.path.inputs import read_otherwise
 from torchtide.engine.path.pool import AS_GOOD
 from torchtide.engine.path.problem import MIN_LOG_NOISE, SHORT, Point, Problem
 from torchtide.engine.path.refine import Fit
@@ -232,6 +233,19 @@ def _without(**parts: Any) -> Move:
     return _part(without, AS_GOOD, exact_too=True, by_form=True)
 
 
+def _read_as(raw: int) -> Move:
+    """Even an exact fit needs it: an input that is held acts as a smooth one does, half a sample later."""
+
+    def other_reading(search: Search, fit: Fit) -> Form | None:
+        library, signals = fit.problem.library, fit.problem.signals
+        doubtful = {library.inputs[k] for k in read_otherwise(signals, search.forms.readings.get(raw, signals))}
+        terms = (term for _, term in (*fit.point.weights, *library.fixed))
+        reads_one = any(name in doubtful for term in terms for name, _ in library.variables[term])
+        return replace(fit.form, raw_inputs=raw) if reads_one else None
+
+    return _part(other_reading, exact_too=True)
+
+
 def _free_the_curve(search: Search, fit: Fit) -> Form | None:
     """Several terms of the past may together imitate one curve."""
     library = fit.problem.library
@@ -239,6 +253,7 @@ def _free_the_curve(search: Search, fit: Fit) -> Form | None:
 
 
 ADDITIONS = (
+    *map(_read_as, (1, 2, 0)),
     _part(_free_the_curve, exact_too=True),
     _part(_lag_within_the_delay, exact_too=True),
     _part(_linear_scale, exact_too=True),
