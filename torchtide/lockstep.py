@@ -8,7 +8,7 @@ import contextvars
 import sys
 import threading
 import traceback
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from concurrent.futures import Future
 from functools import cached_property, partial, wraps
 from queue import SimpleQueue
@@ -105,6 +105,17 @@ def _served(kind: _Kind, requests: list[Any]) -> Sequence[Any]:
     """A job passes them on, so the series of one fit join those of the others."""
     job: _Job | None = getattr(_this, "job", None)
     return kind.serve(requests) if job is None or _may_hold_a_lock() else job.ask(kind, requests)
+
+
+def in_groups(requests: Iterable[_Request], sizes: Iterable[int], most: int) -> Iterator[list[_Request]]:
+    """In their order, with `sizes` that add up to at `most` so much in each group of several."""
+    group, total = list[_Request](), 0
+    for request, size in zip(requests, sizes, strict=True):
+        if group and total + size > most:
+            yield group
+            group, total = [], 0
+        group, total = [*group, request], total + size
+    yield group
 
 
 def _call(works: list[Any]) -> list[Any]:

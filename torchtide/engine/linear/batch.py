@@ -3,7 +3,7 @@
 The first axis of each tensor is that of the equations. One that has fewer rows, columns or links is padded.
 """
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import NamedTuple, Self
 
@@ -17,6 +17,9 @@ from torchtide.engine.linear.equation import Context, Equation, Link
 from torchtide.engine.linear.parts import LEVEL, signals_of
 from torchtide.engine.linear.priors import SHAPES, slab
 from torchtide.engine.linear.series import Series, Times
+from torchtide.lockstep import in_groups
+
+BATCH_NODES = 25_000  # of all its targets: more would only outgrow the caches
 
 
 class Posed(NamedTuple):
@@ -48,6 +51,10 @@ class Posed(NamedTuple):
         order = self.equation.dynamics.order
         held = self.context.is_held(source) * min(order, 1)
         return (order + held) / 2, min(order - held, 1)
+
+
+def in_batches(all_posed: Sequence[Posed]) -> Iterator[list[Posed]]:
+    return in_groups(all_posed, (len(posed.context.nodes) for posed in all_posed), BATCH_NODES)
 
 
 def _padded(parts: Sequence[Tensor], value: float = 0.0) -> Tensor:

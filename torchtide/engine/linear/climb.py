@@ -4,6 +4,7 @@ Each step is one of Fisher scoring, for the weights, the delays and the paramete
 Every decision is a mask. The host is read once in a step, to drop the equations that have settled.
 """
 
+import itertools
 import math
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
@@ -12,7 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchtide.engine.linear.batch import Batch, Point, Posed, Stacked
+from torchtide.engine.linear.batch import Batch, Point, Posed, Stacked, in_batches
 from torchtide.engine.linear.conditional import cholesky
 from torchtide.engine.linear.dynamics import PRIOR_SD
 from torchtide.engine.linear.equation import Context, Equation
@@ -117,13 +118,12 @@ def _kind_of(request: _Request) -> Hashable:
     return request.posed.kind
 
 
-def _climb_together(requests: list[_Request]) -> list[Regression]:
-    all_posed = [request.posed for request in requests]
+def _climb(all_posed: list[Posed], steps: list[int]) -> list[Regression]:
     batch = running = Batch.of(all_posed)
     best = _step(trial := Regressions(batch, Point.of([posed.equation for posed in all_posed])))
-    best, share = best.take(rows := torch.arange(len(requests), device=best.gain.device)), torch.ones_like(best.gain)
-    limits, better = share.new_tensor([request.steps for request in requests]), rows >= 0
-    numbers, ends = [*range(len(requests))], dict[int, tuple[Regressions, int]]()
+    best, share = best.take(rows := torch.arange(len(steps), device=best.gain.device)), torch.ones_like(best.gain)
+    limits, better = share.new_tensor(steps), rows >= 0
+    numbers, ends = [*range(len(steps))], dict[int, tuple[Regressions, int]]()
     while True:
         limits -= 1
         were_better, go_on = to_lists(better, ((best.gain * share >= _SETTLED) & (limits > 0))[rows])
@@ -155,6 +155,11 @@ def _climb_together(requests: list[_Request]) -> list[Regression]:
         )
         regressions.append(Regression(Posed(posed.context, equation), *ends[number]))
     return regressions
+
+
+def _climb_together(requests: list[_Request]) -> list[Regression]:
+    steps, batches = (request.steps for request in requests), in_batches([request.posed for request in requests])
+    return [fit for batch in batches for fit in _climb(batch, [*itertools.islice(steps, len(batch))])]
 
 
 def climbed(context: Context, equation: Equation, steps: int) -> Regression:

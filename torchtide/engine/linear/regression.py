@@ -8,7 +8,7 @@ from operator import attrgetter
 import torch
 from torch import Tensor
 
-from torchtide.engine.linear.batch import Batch, Point, Posed
+from torchtide.engine.linear.batch import Batch, Point, Posed, in_batches
 from torchtide.engine.linear.equation import Context, Equation, Link, Part
 from torchtide.engine.linear.parts import LEVEL, column_count
 from torchtide.engine.linear.priors import SHAPES, slab
@@ -154,13 +154,13 @@ class Regression:
         return _MEMORY_SD * torch.stack(columns) * (self.weights / self.weights.median()).clamp_max(1)
 
 
-_KIND = attrgetter("kind")
-
-
 def _regress_together(all_posed: list[Posed]) -> list[Regression]:
-    fitted = Regressions(Batch.of(all_posed), Point.of([posed.equation for posed in all_posed]))
-    return [Regression(posed, fitted, number) for number, posed in enumerate(all_posed)]
+    regressions = []
+    for batch in in_batches(all_posed):
+        fitted = Regressions(Batch.of(batch), Point.of([posed.equation for posed in batch]))
+        regressions += [Regression(posed, fitted, number) for number, posed in enumerate(batch)]
+    return regressions
 
 
 def regression_of(context: Context, equation: Equation) -> Regression:
-    return gathered(_regress_together, _KIND, Posed(context, equation))
+    return gathered(_regress_together, attrgetter("kind"), Posed(context, equation))

@@ -14,8 +14,8 @@ from torchtide.engine.path.grid import Grid
 from torchtide.engine.path.problem import MIN_LOG_NOISE
 from torchtide.engine.plant.pairings import copies, pairings
 from torchtide.engine.plant.plant import Plant
-from torchtide.engine.plant.response import cosine_transform, in_groups, inverse_cosine_transform
-from torchtide.lockstep import gathered
+from torchtide.engine.plant.response import CACHED_CELLS, cosine_transform, inverse_cosine_transform
+from torchtide.lockstep import gathered, in_groups
 from torchtide.model.form import Form
 from torchtide.model.priors import EDGE, log_noise_volume
 
@@ -77,7 +77,7 @@ def _least_squares(rows: Tensor, log_noise: Tensor, least: Tensor) -> tuple[Tens
 
 def _solve_together(requests: list[_LeastSquares]) -> list[tuple[Tensor, ...]]:
     found = list[tuple[Tensor, ...]]()
-    for group in in_groups(requests, (one.rows.numel() for one in requests)):
+    for group in in_groups(requests, (one.rows.numel() for one in requests), CACHED_CELLS):
         parts = _least_squares(*(map(torch.cat, zip(*group, strict=True)) if group[1:] else group[0]))
         found += zip(*(part.split([len(one.rows) for one in group]) for part in parts), strict=True)
     return found

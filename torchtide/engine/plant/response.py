@@ -1,8 +1,8 @@
 """Exact responses of linear blocks to sampled inputs, as sums of modes. Dead times need not be whole samples."""
 
 import math
-from collections.abc import Hashable, Iterable, Iterator, Sequence
-from typing import NamedTuple, TypeVar
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -11,10 +11,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchtide.data.signals import Signal
-from torchtide.lockstep import gathered
+from torchtide.lockstep import gathered, in_groups
 
-_Request = TypeVar("_Request")
-_CACHED_CELLS = 60_000
+CACHED_CELLS = 60_000  # in one batch: more would only outgrow the caches
 _FASTEST = 4.0  # poles per sample; a faster one changes no sample, and would only make forecasts stiff
 
 
@@ -149,7 +148,7 @@ def _response(drive: Drive, spectrum: Tensor, poles: Tensor, residues: Tensor, d
 def _respond_together(requests: list[list[Passage]]) -> list[list[Tensor]]:
     passages, found = [one for request in requests for one in request], list[Tensor]()
     cells = (one.residues[..., 0].numel() * len(one.drive.elapsed) for one in passages)
-    for group in in_groups(passages, cells):
+    for group in in_groups(passages, cells, CACHED_CELLS):
         found += _response(*_joined(group)).split([len(one.poles) for one in group])
     responses = iter(found)
     return [[next(responses) for _ in request] for request in requests]
@@ -166,17 +165,6 @@ def responses_to(passages: Sequence[Passage]) -> list[Tensor]:
 
 def _kind_of(request: list[Passage]) -> Hashable:
     return request[0].kind
-
-
-def in_groups(requests: Iterable[_Request], cells: Iterable[int]) -> Iterator[list[_Request]]:
-    """In their order, with so few cells in each group that its work stays in the caches."""
-    group, total = list[_Request](), 0
-    for request, size in zip(requests, cells, strict=True):
-        if group and total + size > _CACHED_CELLS:
-            yield group
-            group, total = [], 0
-        group, total = [*group, request], total + size
-    yield group
 
 
 def cosine_transform(series: Tensor) -> Tensor:

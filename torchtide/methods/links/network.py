@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 from scipy.special import expit
 
+from torchtide.engine.linear.batch import BATCH_NODES
 from torchtide.engine.linear.drivers import SIDE_BY_SIDE
 from torchtide.engine.linear.equation import Context, Equation
 from torchtide.engine.linear.loops import Loop, log_jacobian_of, with_directions
@@ -18,7 +19,6 @@ from torchtide.processes import shared_out
 
 _Job = TypeVar("_Job")
 _Result = TypeVar("_Result")
-_BATCH_NODES = 25_000  # of all its targets: more would only outgrow the caches
 _PRIOR_LINKS = 5  # that the prior shares of links at once and of copies are worth
 
 
@@ -98,7 +98,7 @@ class Workers:
 
     def each(self, work: Callable[[_Job], _Result], jobs: Sequence[_Job], context: Context) -> list[_Result]:
         """The jobs of a group run side by side, so that their fits form one batch. Long series fill one alone."""
-        size = min(max(_BATCH_NODES // len(context.nodes), 1), SIDE_BY_SIDE)
+        size = min(max(BATCH_NODES // len(context.nodes), 1), SIDE_BY_SIDE)
         groups = [[partial(work, job) for job in jobs[first : first + size]] for first in range(0, len(jobs), size)]
         return [result for group in shared_out(in_lockstep, groups, self.distributed) for result in group]
 
