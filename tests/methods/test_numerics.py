@@ -14,12 +14,13 @@ from torchtide.config import Settings
 from torchtide.data.records import Record
 from torchtide.data.sources import load_data
 from torchtide.data.spectrum import butterworth
-from torchtide.engine.path import prepare, refine, step
+from torchtide.engine.path import family, prepare, refine, step
 from torchtide.engine.path.batch import Batch, Variances
 from torchtide.engine.path.blocks import BlockCholesky
 from torchtide.engine.path.flow import Flow
 from torchtide.engine.path.forcing import Forcing
 from torchtide.engine.path.grid import Grid
+from torchtide.engine.path.marginal import Marginal
 from torchtide.engine.path.observations import sample_stencil
 from torchtide.engine.path.starts import is_difference
 from torchtide.engine.path.system import System
@@ -30,6 +31,7 @@ from torchtide.methods.auto.forms import Forms
 from torchtide.methods.grams import reduce_libraries
 from torchtide.methods.space import Space
 from torchtide.model.form import Form
+from torchtide.systems import SYSTEMS
 from torchtide.terms.library import build_library
 
 
@@ -49,6 +51,19 @@ def test_cyclic_reduction_matches_dense_algebra(blocks):
     assert float(factor.log_det) == pytest.approx(float(matrix.logdet()))
     torch.testing.assert_close(factor.solve(right[None]).flatten(0, 2), torch.linalg.solve(matrix, right.flatten(0, 1)))
     torch.testing.assert_close(factor.selected_inverse(), band(matrix.inverse()))
+
+
+def test_steps_with_the_fits_own_factor_find_the_density_that_full_steps_find(monkeypatch):
+    marginals, times = [], grid(0, 30, 200)
+    monkeypatch.setattr(family, "sampled", lambda rng, linear, *_: marginals.append(Marginal(linear)))
+    states = SYSTEMS["hutchinson"].solve(times)[:, 0] + 0.1 * normal(0, 200)
+    torchtide.fit(times, states, terms=["x", "x*x_tau"], delay_range=(0.5, 2), draws=20)
+    with torch.inference_mode():
+        standard, variances, _ = (marginal := marginals[0]).unpacked(1.5 * normal(1, 8, 3))
+        first = marginal._first_paths(standard, standard)
+        cheap, full = marginal._near_the_fit(first), marginal._at_the_best_path(first, variances)
+    assert cheap[0].std() > 1 and (cheap[0] - full[0]).abs().max() < 0.2
+    torch.testing.assert_close(cheap[1][:, 3:], full[1][:, 3:], atol=0.01, rtol=0)
 
 
 @pytest.mark.parametrize(("term", "is_one"), [("x**3", True), ("1", False)])

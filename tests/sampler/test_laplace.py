@@ -20,6 +20,18 @@ def test_the_check_passes_a_standard_normal_and_fails_a_shifted_or_narrow_one(me
     assert sum(laplace.is_normal(places, log_density(places)) for places in trials) == passes
 
 
+@pytest.mark.parametrize(("every", "one", "passes"), [(0.1, 0, True), (0, 0.5, False)])
+def test_many_slight_bends_leave_the_margins_normal_and_one_curved_ridge_does_not(every, one, passes):
+    def log_density(places):
+        twists = (places * places.roll(1, 1) * places.roll(2, 1)).sum(1)
+        ridge = places[:, 1] - one * places[:, 0].square()
+        return every * twists - (places.square().sum(1) - places[:, 1].square() + ridge.square()) / 2
+
+    places = laplace.trial_places(random.seeded(0, LIKE), LIKE, 12)
+    assert not laplace.is_normal(places, log_density(places))
+    assert laplace.has_normal_margins(log_density, torch.eye(12).double(), places, log_density(places)) == passes
+
+
 def test_the_chains_draw_from_a_skewed_and_correlated_density():
     def log_joint(places):  # the logarithm of a gamma variable, and a normal one about twice that
         first, second = places.T

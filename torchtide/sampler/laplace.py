@@ -20,6 +20,8 @@ from torchtide.sampler.diagnostics import RHAT_LIMIT, diagnose, effective_sample
 LogJoint = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 _CHECKED, _REACH = 16, 1.5  # places, and their sd: what matters is the density at the ends of the intervals
+ROUGH = 1.0  # nats: the largest error with which a log density still counts as worked out
+_END = 2.0  # of an interval, in sds
 _TOLERANCE = 0.5  # the variance of the log density's error there, if one mean is half an sd off or one sd a third
 _ROUNDS, _WARM_UP, _BLOCK = 5, 4, 8  # of fitting the proposal; then sweeps that are dropped, and between two diagnoses
 _ACCEPTANCE = 0.35
@@ -118,6 +120,24 @@ def trial_places(rng: Generator, like: Tensor, size: int) -> Tensor:
 def is_normal(places: Tensor, log_joint: Tensor) -> bool:
     """Whether a posterior with these log densities at the trial places is as good as a standard normal."""
     return bool((log_joint + places.square().sum(1) / 2).var() < _TOLERANCE)
+
+
+def has_normal_margins(log_joint: Callable[[Tensor], Tensor], watched: Tensor, places: Tensor, values: Tensor) -> bool:
+    """Whether each `watched` quantity has the normal interval, though the `values` at the trial places are not normal.
+
+    Among many unknowns, slight bends add up to a large error at a trial place, and yet move no interval. So if each
+    unknown's share of the usual error is small, the density is judged at the ends of each quantity's own interval,
+    with the others where they are expected then (Bates and Watts, 1988).
+
+    A NaN is a density that could not be worked out. The others are then rough too, and one end must do.
+    """
+    errors = values + places.square().sum(1) / 2
+    if errors.isinf().any() or not (errors - errors.nanmedian()).square().nanmedian() < places.shape[1]:
+        return False
+    ends = _END * torch.nn.functional.normalize(watched, dim=1)
+    found = log_joint(torch.cat([0 * ends[:1], ends, -ends]))
+    worst = torch.fmax(*(found[1:] - found[0] + _END**2 / 2).abs().chunk(2))
+    return bool((worst < _TOLERANCE + ROUGH * values.isnan().any()).all())
 
 
 def sample(

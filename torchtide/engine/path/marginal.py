@@ -1,11 +1,12 @@
 """The posterior density of a fit's parameters and variances, with the path integrated out by Laplace's method."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Generator, Tensor
-from torch.nn.functional import logsigmoid, softplus
+from torch.nn.functional import logsigmoid, pad, softplus
 
 from torchtide.engine.outcome import Monitor
 from torchtide.engine.path.batch import Batch, Variances
@@ -22,6 +23,7 @@ from torchtide.sampler.diagnostics import NOT_MIXED, RHAT_LIMIT, diagnose
 _STEPS, _ARRIVED = 6, 0.1  # of Gauss and Newton on one path; and the nats that a further one may still change
 _CELLS = 300_000  # nodes x states x side of the paths in one batch
 _BATCH_COST, _MEMBER_SHARE = 2500.0, 0.4  # of one such step, in the units of `member_cost`
+_CHORD_STEPS, _CHORD_COST = 12, 0.15  # of steps that need no new factor; and for each number in their paths
 _CHAINS, _SWEEPS = 8, 16
 _KNEE = 3.0  # times under the least noise that the data could show, its coordinate turns logarithmic
 _BENDING = 3  # of the widest axes, along which a ridge may bend
@@ -63,7 +65,7 @@ class Marginal:
         fit, problem = linear.fit, linear.problem
         self.linear, self.problem, self.spent = linear, problem, 0.0
         self.batch, self.variances = Batch.of(problem, [fit.point]), Variances.of([fit.point])
-        system = System(flow := Flow(self.batch), self.variances)
+        self.system = system = System(flow := Flow(self.batch), self.variances)
         columns = torch.cat([flow.weight_columns(self.batch.own_weights), system.constant_columns()], -1)
         self.projection = system.with_residual(system.whiten(columns), *self._misfit(system, flow)[:2])
         floor, ceiling = problem.variance_bounds
@@ -74,6 +76,7 @@ class Marginal:
 
         mean, root = (part[0] for part in linear.posteriors([linear.anchor]))
         root, self.size = root / linear.widening, len(linear.own_columns)
+        self.width = self.size + (tail_nodes(system) + 2) * system.states  # of what comes with a density
         memory = root[linear.parameter_count :].view(len(forced), 2 * fit.point.coloured, root.shape[1])
         rows = torch.cat([root[linear.own_columns], memory[self.free[:, 2:][:, : memory.shape[1]]] * problem.memory_sd])
         # Only the samples that the path does not follow tell the noise: this is the relative error of its variance.
@@ -132,21 +135,50 @@ class Marginal:
         white, misfit = system.whiten(flow.residual[..., None])[..., 0], self.problem.observations.misfit(flow.measured)
         return white, misfit, white.square().sum((1, 2)) + (misfit[0] * system.noise_precision).sum(1)
 
-    def _at_the_best_path(self, standard: Tensor, values: Tensor, straight: Tensor) -> tuple[Tensor, Tensor]:
-        """The log likelihood with the prior of the memory; and the scores with the path's end, in one row.
-
-        The path starts where the linearised model has it for the parameters `straight`.
-        """
-        linear, rows, nodes = (
-            self.linear,
-            torch.arange(len(values), device=values.device),
-            tail_nodes(self.linear.system),
-        )
-        change = torch.nn.functional.pad(straight - self.batch.standard, (0, 1), value=1.0)
+    def _first_paths(self, standard: Tensor, straight: Tensor) -> Batch:
+        """Where the linearised model has them for the parameters `straight`."""
+        change = pad(straight - self.batch.standard, (0, 1), value=1.0)
         path = self.batch.path - (self.projection.shifts[0] @ change.T).permute(2, 0, 1)
-        flow = Flow(self.batch.take(0 * rows).moved(standard - self.batch.standard, path))
-        found, ends = torch.full_like(values[:, 0, 0], -math.inf), path.new_zeros(len(rows), nodes + 2, path.shape[2])
-        scores = torch.zeros_like(standard)
+        return self.batch.take(self.batch.own_weights.new_zeros(len(path))).moved(standard - self.batch.standard, path)
+
+    def _ends(self, flow: Flow) -> Tensor:
+        tail = flow.batch.path[:, -tail_nodes(self.system) :]
+        return torch.cat([tail, flow.residual[:, -2:].flip(1)], 1).flatten(1)
+
+    def _near_the_fit(self, batch: Batch) -> tuple[Tensor, Tensor]:
+        """As `_at_the_best_path`, for an exact equation, by steps that all use the fit's own factor of H.
+
+        They cost far less. They close in fast only where H, and so the volume, has hardly changed; elsewhere the result
+        is NaN.
+        """
+        system, own, standard = self.system, self.projection, batch.standard
+        rows, before = torch.arange(len(standard), device=standard.device), torch.full_like(standard[:, 0], math.inf)
+        costs, gain, found = before * math.nan, before, standard.new_zeros(len(rows), self.width)
+        for _ in range(_CHORD_STEPS):
+            flow = Flow(batch)
+            self.spent += _BATCH_COST / 2 + _CHORD_COST * batch.path.numel()
+            white = system.whiten(flow.residual.permute(1, 2, 0)[None])
+            energy, pull = self.problem.observations.misfit(flow.measured)
+            pulls = (pull * system.noise_precision).permute(1, 2, 0)[None]
+            cost = (white[0].square().sum((0, 1)) + (energy * system.noise_precision).sum(1)) / 2
+            costs[rows] = cost.where((cost - before).abs() < _ARRIVED, math.nan)
+            scores = sum(
+                torch.tensordot(a[0], b[0], ([0, 1], [0, 1])) for a, b in ((white, own.left), (pulls, own.moved))
+            )
+            found[rows] = torch.cat([(scores + pad(standard[rows], (0, 1)))[:, :-1], self._ends(flow)], 1)
+            gain, last_gain = before - cost, gain
+            if not len(going := ((gain >= _ARRIVED) & (gain <= last_gain / 2)).nonzero()[:, 0]):
+                break
+            shifts = system.shifts(white, system.flow.sensor.slopes.mT @ pulls if system.flow.sensor else pulls)
+            batch = replace(batch, path=batch.path - shifts[0].permute(2, 0, 1).nan_to_num(0, 0, 0)).take(going)
+            rows, before, gain = rows[going], cost[going], gain[going]
+        return system.log_volume() - memory_prior(system)[0].sum(1) - costs, found
+
+    def _at_the_best_path(self, batch: Batch, values: Tensor) -> tuple[Tensor, Tensor]:
+        """The log likelihood with the prior of the memory; and the scores with the path's end, in one row."""
+        linear, rows, standard = self.linear, torch.arange(len(values), device=values.device), batch.standard
+        found, flow = torch.full_like(values[:, 0, 0], -math.inf), Flow(batch)
+        scores, ends = torch.zeros_like(standard), self._ends(flow)
         for number in range(_STEPS):
             rounding = self.variances.rounding.expand(len(rows), -1, -1)
             system = System(flow, replace(self.variances, values=values[rows], rounding=rounding))
@@ -157,13 +189,13 @@ class Marginal:
             value = system.log_volume() - least / 2 - memory_prior(system)[0].sum(1)
             flow = Flow(replace(flow.batch, path=flow.batch.path - projection.shifts[..., 0].nan_to_num(0, 0, 0)))
             doubt = torch.fmin((self._misfit(system, flow)[2] - least).abs() / 2, (value - found[rows]).abs())
-            found[rows] = value if number + 1 < _STEPS else value.where(doubt < 10 * _ARRIVED, -math.inf)
-            ends[rows] = torch.cat([flow.batch.path[:, -nodes:], flow.residual[:, -2:].flip(1)], 1)
+            found[rows] = value if number + 1 < _STEPS else value.where(doubt < laplace.ROUGH, -math.inf)
+            ends[rows] = self._ends(flow)
             scores[rows] = self.projection.products(projection)[:, :-1, 0] + standard[rows]
             if not len(going := ((doubt > _ARRIVED) & value.isfinite()).nonzero()[:, 0]):
                 break
             flow, rows = flow if len(going) == len(rows) else Flow(flow.batch.take(going)), rows[going]
-        return found.nan_to_num(-math.inf, -math.inf, -math.inf), torch.cat([scores, ends.flatten(1)], 1)
+        return found.nan_to_num(-math.inf, -math.inf, -math.inf), torch.cat([scores, ends], 1)
 
     def is_inside(self, standard: Tensor, values: Tensor) -> Tensor:
         """Of the priors' bounds."""
@@ -175,14 +207,27 @@ class Marginal:
     def __call__(self, places: Tensor) -> tuple[Tensor, Tensor]:
         standard, values, log_prior = self.unpacked(places)
         inside = self.is_inside(standard, values)
-        system = self.linear.system
-        joint = torch.full_like(places[:, 0], -math.inf)
-        ends = places.new_zeros(len(places), self.size + (tail_nodes(system) + 2) * system.states)
+        system, cells = self.system, self.batch.path.numel()
+        joint = torch.full_like(places[:, 0], math.nan).where(inside, -math.inf)
+        ends = places.new_zeros(len(places), self.width)
         straight = (self.centre + places @ self.root.T)[:, : self.size]
-        for rows in inside.nonzero()[:, 0].split(max(_CELLS // (self.batch.path.numel() * system.side), 1)):
-            if len(rows):
-                joint[rows], ends[rows] = self._at_the_best_path(standard[rows], values[rows], straight[rows])
+
+        def open_rows(width: int) -> Iterator[tuple[Tensor, Batch]]:
+            for rows in joint.isnan().nonzero()[:, 0].split(max(_CELLS // (cells * width), 1)):
+                if len(rows):
+                    yield rows, self._first_paths(standard[rows], straight[rows])
+
+        for rows, batch in open_rows(system.states) if self.linear.fit.exact else ():
+            joint[rows], ends[rows] = self._near_the_fit(batch)
+        for rows, batch in open_rows(system.side):
+            joint[rows], ends[rows] = self._at_the_best_path(batch, values[rows])
         return joint + log_prior - standard.square().sum(1) / 2, ends
+
+    def where_settled(self, places: Tensor, joint: Tensor | None = None) -> Tensor:
+        """The log density, or NaN. In chaos the steps toward an exact path may not settle, which says nothing of it."""
+        joint = self(places)[0] if joint is None else joint
+        unsettled = ~joint.isfinite() & self.is_inside(*self.unpacked(places)[:2]) & self.linear.fit.exact
+        return joint.masked_fill(unsettled, math.nan)
 
 
 def _patience(rhat: float) -> int:
@@ -211,9 +256,11 @@ def sampled(
             max(chains, _CHAINS), _SWEEPS, lambda rhat: marginal.spent < allowance * _patience(rhat)
         )
     joint, found = marginal(places := laplace.trial_places(rng, marginal.root, len(marginal.root)))
-    # In chaos, the steps toward an exact path often do not settle. That says nothing of the density there.
-    judged = joint.isfinite() | ~marginal.is_inside(*marginal.unpacked(places)[:2]) | (not linear.fit.exact)
-    if judged.sum() >= len(places) / 2 and laplace.is_normal(places[judged], joint[judged]):
+    known = marginal.where_settled(places, joint)
+    if (judged := ~known.isnan()).sum() >= len(places) / 2 and (
+        laplace.is_normal(places[judged], known[judged])
+        or (linear.fit.exact and laplace.has_normal_margins(marginal.where_settled, marginal.root, places, known))
+    ):
         return None
     if linear.fit.exact and (sound := joint.isfinite()).sum() > len(places) / 2:
         marginal.straighten(places[sound], found[sound, : marginal.size])
