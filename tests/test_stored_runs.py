@@ -35,3 +35,8 @@ def test_a_stored_run_prints_and_exports(folder):
     stored = torchtide.load(folder)
     assert "95% interval" in str(stored) and "<table" in stored._repr_html_()
     assert stored.to_latex(intervals=True).startswith(r"\begin{tabular}")
+
+
+def test_a_run_of_the_first_format_has_rivals():
+    stored = torchtide.load(ROOT / "tests" / "stored" / "format1")
+    assert stored.rival(0).delays["tau"]["mean"] == stored.to_dict()["alternatives"][0]["delays"]["tau"]

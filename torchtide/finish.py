@@ -23,7 +23,6 @@ from torchtide.posterior import parameters
 from torchtide.posterior.advice import of_the_holdout, warnings_for
 from torchtide.posterior.result import DataRead, Result
 from torchtide.posterior.run import Run
-from torchtide.posterior.sensitivity import bounds_of
 from torchtide.posterior.summary import SURE, summarise
 from torchtide.posterior.verdict import judged
 from torchtide.system.build import leading_rows, leading_system
@@ -85,8 +84,6 @@ def _judged(plan: Plan, outcome: Outcome) -> Result:
         delay_names=library.delay_names if library.delay_count > MAX_DELAYS and not settings.model else [],
     )
     result = replace(result, **outcome.extras)
-    if outcome.is_network and result.sensitivity:
-        result.sensitivity["probability_of_delay"] = bounds_of(result.probability_of_delay)
     checks.limit_certainty(result, settings.draws)
     return replace(judged(result, outcome, excitation, checks), checks=checks.sentences)
 
@@ -104,16 +101,14 @@ def summarised(plan: Plan, outcome: Outcome) -> Run:
     data, settings, config = plan.data, plan.settings, plan.settings.as_plain()
     draws, path, trace, *signals = map(_released, (outcome.draws, outcome.path, outcome.trace, *outcome.signals))
     run = Run(_judged(plan, outcome), config, data, outcome.model, draws, path, trace, signals, plan.held_out)
-    if run.is_given:
-        run = parameters.with_parameters(run)
-    elif run.library.delay_count and settings.terms:  # with none, links and equations each have their own default
+    run = parameters.with_parameters(run)
+    if run.library.delay_count and settings.terms:  # with none, links and equations each have their own default
         config["delay_range"] = list(outcome.delay_range)
-    advice = parameters.doubts(run) if run.is_given else []
     cautions = [str(note) for note in data.notes if isinstance(note, Caution)]
     remembers = draws.forcing_memory[leading_rows(run)].any(2).double().mean(0) > SURE
     white = [*itertools.compress(run.library.states, (~remembers).tolist())]
     run.result.warnings = warnings_for(run.result, outcome.autocorrelated, white, settings.draws)
-    run.result.warnings += outcome.warnings + advice + cautions
+    run.result.warnings += outcome.warnings + parameters.doubts(run) + cautions
     if outcome.sparsest:
         shorter, handicap = outcome.sparsest
         return _or_with_a_changing_delay(run, summarised(plan, shorter), handicap)

@@ -57,10 +57,9 @@ def _trained(run: Run, networks: Mapping[str, Standardised], anew: bool) -> dict
 
 def guesses_of(run: Run) -> dict[str, list[float]]:
     """Draws from the shortest delay to the longest, so that each mode is started again."""
-    order, names = run.draws.delays.nan_to_num(0).sum(1).argsort(), run.model.constant_names
+    order, constants = run.draws.delays.nan_to_num(0).sum(1).argsort(), run.named_constants()
     rows = order[[round(k * (len(order) - 1) / (_GUESSES - 1)) for k in range(_GUESSES)]]
-    pairs = zip(names, run.draws.constants[rows].T.tolist(), strict=True) if run.is_given else ()
-    return {name: values for name, values in pairs if not is_shape(name)}
+    return {name: constants[name][rows].tolist() for name in run.model.unknowns if not is_shape(name)}
 
 
 def fit_with(

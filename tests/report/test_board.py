@@ -4,7 +4,8 @@ from collections import defaultdict
 import pytest
 
 import torchtide
-from helpers import record, sparse_library
+from helpers import ROOT, record, sparse_library
+from torchtide.report.board import Board
 
 
 class Writer:
@@ -21,7 +22,14 @@ class Writer:
         self.layout = layout
 
     def __getattr__(self, name):
-        return lambda *arguments: None
+        return lambda *arguments, **keywords: None
+
+
+def test_each_term_of_a_network_is_logged_under_its_own_name():
+    stored = torchtide.load(ROOT / "tests" / "stored" / "format4")
+    Board(writer := Writer()).finish(stored._run, {})
+    logged = {tag: values[0][1] for tag, values in writer.scalars.items() if tag.startswith("inclusion/")}
+    assert logged == {f"inclusion/{row['state']}: {row['term']}": row["pip"] for row in stored.to_table()}
 
 
 def test_the_leader_ends_at_the_answer_and_every_chain_is_traced_as_it_is_drawn(monkeypatch):

@@ -190,7 +190,10 @@ def _from_the_draws(run: Run) -> list[dict[str, Any]]:
 
 @torch.inference_mode()
 def links_of(run: Run) -> list[dict[str, Any]]:
-    """The strongest first, as far as they are probable. A network has its own, from all the visits of its sampler, and
-    so has an output that drives an input."""
-    links = run.result.links + ([] if run.result.is_network else _from_the_draws(run))
+    """The strongest first, as far as they are probable.
+
+    A method may have listed some: an output that drives an input, or all of them, from every visit of its sampler.
+    """
+    is_complete = any(link["target"] in run.data.states for link in run.result.links)
+    links = run.result.links + ([] if is_complete else _from_the_draws(run))
     return sorted(links, key=lambda link: (link["probability"] <= 0.5, -link["probability"] * link["strength"]))

@@ -150,7 +150,7 @@ def _model_of(channel: Channel, run: Run) -> dict[str, Any]:
         gain = gain * (gain.abs() > _NO_GAIN * responses.abs().amax(1))
     stable = channel.is_stable(integrates)
     settles = stable and poles.shape[1] and not (integrates or channel.has_feedback)
-    order, orders = str(channel.visible_poles.shape[1]), {} if run.is_given else run.result.orders
+    order, orders = str(channel.visible_poles.shape[1]), run.result.orders
     if run.result.is_plant and len(run.data.states + run.data.inputs) > 2:
         orders = run.result.path_orders.get(channel.output, {}).get(channel.input, orders)
     return {

@@ -14,8 +14,9 @@ from torchtide.data.signals import Signal, from_samples, interpolate
 from torchtide.errors import InputError
 from torchtide.forecast.drive import signals_of
 from torchtide.model import noise
-from torchtide.model.form import BASELINE, role_of
+from torchtide.model.form import BASELINE
 from torchtide.model.model import NO_STATE
+from torchtide.posterior.result import Term
 from torchtide.posterior.run import Run
 from torchtide.solve.rates import averaged
 from torchtide.solve.spread import Spread
@@ -106,16 +107,10 @@ class _Reader:
 
 def _with_wandering_sensors(run: Run) -> Run:
     """The printed equation leaves out a sensor's drifting baseline and gain, but the samples have them."""
-    library, equations = run.library, run.result.equations
-    unprinted = [name for name in library.hidden if name not in equations and not run.is_given]
-    names = [
-        name
-        for name in unprinted
-        if role_of(name, library.measured)[0] == BASELINE and run.path.mean[:, run.shown.index(name)].any()
-    ]
-    return (
-        replace(run, result=replace(run.result, equations=equations | {name: [] for name in names})) if names else run
-    )
+    equations = run.result.equations
+    unprinted = (name for name, (role, _) in run.model.roles.items() if role == BASELINE and name not in equations)
+    more: dict[str, list[Term]] = {name: [] for name in unprinted if run.path.mean[:, run.shown.index(name)].any()}
+    return replace(run, result=replace(run.result, equations=equations | more)) if more else run
 
 
 class Course:

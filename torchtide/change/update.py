@@ -93,18 +93,19 @@ def _earlier(run: Run, data: Dataset) -> Earlier:
     """The present models cover the space too poorly if they left the verdict open, or saw under half of the rows."""
     starts = run.result.starts
     is_enough = run.result.verdict != UNDECIDED and data.row_count <= 2 * starts.get("searched_rows", 0)
-    if not (run.is_given or is_enough):
+    if not ((guesses := guesses_of(run)) or is_enough):
         return Earlier({}, {})
-    return Earlier({}, guesses_of(run), starts, partial(_is_no_surprise, run, data))
+    return Earlier({}, guesses, starts, partial(_is_no_surprise, run, data))
 
 
 def plan_of_update(run: Run, source: Any) -> dict[str, Any]:
     """The arguments of `fit_data`. Nothing is held out, or it would be the new samples."""
     config = {key: value for key, value in run.config.items() if key not in ("data", "holdout")}
     config |= {"terms": [_with_its_code(run, term) for term in config.get("terms", ())] or None}
+    of_terms = {term.name for term in config["terms"] or () if isinstance(term, CustomTerm)}
     return {
         "data": (data := joined(run, source)),
         "settings": make_settings(config | {"device": run.data.like.device}),
-        "modules": run.networks if run.is_given else {},
+        "modules": {name: network for name, network in run.networks.items() if name not in of_terms},
         "earlier": _earlier(run, data),
     }

@@ -95,7 +95,7 @@ def proposals(run: Run, limits: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
     """All last equally long. An input is changed from the end of the record on; a start has a clock of its own."""
     data, ranges, delays = run.data, _ranges(run, limits), run.draws.delays.nanmedian(0).values.nan_to_num(0)
     duration = min(max(data.longest_span / 4, _STEPS[0] * run.path.step), _STEPS[1] * run.path.step)
-    shares = run.draws.delays.isfinite().double().mean(0)
+    shares = delays.new_tensor(run.draws.delay_shares)
     usual = (delays * (shares > (SURE if run.result.is_network else 1 - SURE))).tolist()  # a doubtful link has any
     duration = min(max([duration, *(_DELAYS * delay for delay in usual)]), data.longest_span)
     step = data.step * math.ceil(duration / data.step / _MOST_SAMPLES)

@@ -1,7 +1,7 @@
 """What a method takes and what it hands back. Nothing here knows of files or terminals."""
 
 import itertools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 
 from torchtide.data.signals import Signal
 from torchtide.model.form import Form
-from torchtide.model.model import DISCOVERED, Model
+from torchtide.model.model import Model
 from torchtide.posterior.result import Result
 from torchtide.terms.library import Entry, Library
 
@@ -71,10 +71,11 @@ class Component:
     delays: tuple[Bell, ...]
     constants: dict[str, Bell] = field(default_factory=dict)
     spreads: tuple[Bell, ...] = ()  # of the delays, if they are spread
-    kind: str = DISCOVERED
     form: Form = field(default_factory=Form)
     exact: bool = True  # whether it needs no forcing
     prior_factors: Sequence[float] = ()  # the log of the factor on its evidence, under each of the `OTHER_PRIORS`
+    explanation: str = ""  # in words, where that does not follow from its form and the shape of the record
+    solution: int = 0  # numbers the modes that its method has told apart, by any of the parameters
 
 
 class Rival(NamedTuple):
@@ -155,6 +156,16 @@ class Draws:
             coefficients=torch.cat([tail.new_zeros(count, 0), *functions], 1),
         )
 
+    @property
+    def term_shares(self) -> dict[Entry, float]:
+        """Of each term that any draw has, the share that do."""
+        shares = self.weights.ne(0).double().mean(0)
+        return {(state, term): float(shares[state, term]) for state, term in shares.nonzero().tolist()}
+
+    @property
+    def delay_shares(self) -> list[float]:
+        return self.delays.isfinite().double().mean(0).tolist()
+
     def take(self, rows: Tensor | slice) -> "Draws":
         return Draws(*(part[rows] for part in vars(self).values()))
 
@@ -225,10 +236,10 @@ class Outcome:
     outliers: list[tuple[int, float, int]] = field(default_factory=list)  # record, time, state
     autocorrelated: list[str] = field(default_factory=list)  # states whose residuals still hold signal
     idle_inputs: list[str] = field(default_factory=list)  # that hardly anything but a controller moves
-    median_model: bool = False  # select every term with a probability above one half, as the paper does
-    is_network: bool = (
-        False  # its equations are too many to list: the leader is the one component, and the draws tell the rest
-    )
+    selected: Collection[Entry] | None = None  # the printed terms, if they are not simply the leader's
+    # Probabilities that take the place of the sums over the components, as where the equations are too many to list.
+    term_shares: Mapping[Entry, float] = field(default_factory=dict)  # if there are any, no other term is listed
+    delay_shares: Mapping[int, float] = field(default_factory=dict)  # by place
     profile: dict[str, list[float]] | None = None  # `delays`, and the best `log_evidence` at each
     rivals: list[Rival] = field(default_factory=list)  # best first
     weighed: list[tuple[Form, int]] = field(default_factory=list)  # each form that was fitted, with so many delays

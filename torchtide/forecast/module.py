@@ -89,9 +89,9 @@ class DelayEquation(nn.Module):
         fixed = {(run.library.states[s], k) for (s, k), row in printed.items() if not row["sd"] and row["mean"] == 1}
         self._entries = [(s, k) for s, k in system.weights if (system.states[s], k) not in fixed]
         self.terms = [(system.states[state], system.library.names[term]) for state, term in self._entries]
-        free = [name for name in system.constant_names if not run.is_given or model.is_inferred(name)]
+        free = [name for name in system.constant_names if model.is_inferred(name)]
         self.delay_names = [lag.name for lag in model.lags if lag.mean.name == lag.name and lag.name in free]
-        order = [*run.result.constants, *free] if not run.is_given else [n.partition("[")[0] for n in model.priors]
+        order = [*(name.partition("[")[0] for name in model.priors), *run.result.constants, *free]
         self.constant_names = [
             name
             for name in dict.fromkeys(order)

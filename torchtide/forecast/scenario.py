@@ -89,7 +89,7 @@ def from_the_record(request: Request, held_out: Record | None = None) -> Scenari
 def record_number(run: Run, name: Any) -> int | None:
     """None for a new member of the population."""
     names, known = run.data.record_names, [*run.data.record_names, *([NEW] if run.model.population else [])]
-    if not run.is_given or run.draws.forcing_sd.any() or not run.model.priors.keys() >= _history_names(run):
+    if not run.model.history or run.draws.forcing_sd.any() or not run.model.priors.keys() >= _history_names(run):
         raise InputError("Only a model file that was fitted without random forcing can forecast a named record.")
     spellings = {label.lstrip("0"): label for label in known if label.isdigit()} | {label: label for label in known}
     if str(name) not in spellings:

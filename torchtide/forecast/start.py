@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchtide.data.sources import as_tensor
 from torchtide.errors import MAX_BAND, InputError, shorten
-from torchtide.model.form import DERIVATIVE, role_of
+from torchtide.model.form import DERIVATIVE
 from torchtide.posterior.run import Run
 from torchtide.solve.history import is_sampled
 from torchtide.solve.rates import Input
@@ -132,11 +132,10 @@ class HistoryReader:
         """(times, ..., states), of samples that are taken as exact. A hidden derivative follows their slopes."""
         values = values[:, None].expand(-1, members, -1) if members and values.dim() == 2 else values
         states, library = self.states(values, lambda value: value), self.system.library
-        if self.names_every_state(values.shape[-1]) or self.system.model.history or len(times) < 3:
+        if self.names_every_state(values.shape[-1]) or len(times) < 3:
             return states
         columns, slopes = list(states.unbind(-1)), list(states.unbind(-1)[: len(library.measured)])
-        for name in library.hidden:
-            role, owner = role_of(name, library.measured)
+        for name, (role, owner) in self.system.model.roles.items():
             if role == DERIVATIVE:
                 slopes[owner] = torch.gradient(slopes[owner], spacing=(times,), dim=0, edge_order=2)[0]
                 columns[library.states.index(name)] = columns[library.states.index(name)] + slopes[owner]

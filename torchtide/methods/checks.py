@@ -64,7 +64,9 @@ def with_step_times(rng: Generator, data: Dataset, outcome: Outcome) -> Outcome:
     """
     held = (place for place, signal in enumerate(outcome.signals) if signal.held)
     found = {data.inputs[place]: lateness_of(data.records, data.step, place) for place in held}
-    if not (late := {name: (mean * outcome.is_network, sd) for name, (mean, sd) in found.items() if sd}):
+    if not (
+        late := {name: (mean * outcome.extras.get("is_network", False), sd) for name, (mean, sd) in found.items() if sd}
+    ):
         return outcome
     model, draws, checks = outcome.model, outcome.draws, Checks([*outcome.checks])
     names = [lag.mean.name for lag in model.lags]

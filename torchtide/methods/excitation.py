@@ -14,7 +14,6 @@ from torchtide.engine.path.grid import POINTS
 from torchtide.engine.path.problem import SHORT
 from torchtide.methods.auto.tuning import ROUGH_REACH
 from torchtide.model.form import DERIVATIVE
-from torchtide.model.model import GIVEN
 from torchtide.terms import tree
 from torchtide.terms.library import Library
 
@@ -168,7 +167,7 @@ def _is_a_wave(component: Component, library: Library, excitation: Excitation) -
 def shape_of(component: Component, library: Library, excitation: Excitation) -> Shape | None:
     """A model that describes the record by the clock, or as one swing or wave, holds with a delay or without."""
     form = component.form
-    if component.kind == GIVEN:
+    if component.explanation:
         return None
     if excitation.idle_loop:
         return Shape.IDLE_LOOP

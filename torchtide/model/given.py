@@ -13,7 +13,7 @@ from torchtide.data.records import Dataset
 from torchtide.errors import MAX_UNKNOWNS, InputError
 from torchtide.model import noise
 from torchtide.model.file import ModelFile
-from torchtide.model.model import BETWEEN, GIVEN, HISTORY, Model, Reading, record_name
+from torchtide.model.model import BETWEEN, HISTORY, Model, Reading, record_name
 from torchtide.model.priors import Prior
 from torchtide.model.scales import FACTOR, Scales
 from torchtide.solve.rates import proportional_states
@@ -49,7 +49,7 @@ def assemble_model(file: ModelFile, columns: Sequence[str], inputs: Sequence[str
 
     slab = [[1.0] * len(terms)] * len(states)
     parts: dict[str, Any] = {"readings": readings, "start": file.start, "doses": file.doses}
-    return Model(library, {}, file.lags, slab, GIVEN, history=tuple(map(past, states)), **parts)
+    return Model(library, {}, file.lags, slab, history=tuple(map(past, states)), **parts)
 
 
 def _check_law(reading: Reading, values: Tensor) -> None:

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -14,7 +14,6 @@ from torchtide.terms.families import COST_OF_A_RARE_TERM
 from torchtide.terms.library import Entry, Library
 from torchtide.terms.tree import Node
 
-DISCOVERED, GIVEN = "discovered", "given"
 _USUAL_SIZE = 2  # terms that an equation is expected to have
 _SECOND_PATH_COST = 3.0  # most inputs have one dead time; a second reading of one mostly imitates a further lag
 _LEAST_SPARSITY = 3.0  # even in a tiny library, one term is likelier than two that look alike
@@ -107,7 +106,6 @@ class Model:
     priors: Mapping[str, Prior] = field(default_factory=dict)  # of every constant, the delays' among them
     lags: tuple[Lag, ...] = ()  # slot 1 is the first
     slab: Sequence[Sequence[float]] = ()  # [state][term]: prior sd of a weight
-    kind: str = DISCOVERED
     amplitudes: Mapping[str, float] = field(default_factory=dict)  # the usual scale of each unknown function's prior
     form: Form = field(default_factory=Form)  # of a discovery
     log_offset: float = 0.0  # puts the evidence on the scale of the plain model's, if this reads the data otherwise
@@ -122,13 +120,23 @@ class Model:
     step: float = 0.0  # between samples: what a sum covers where no row comes before
     stiff: bool = False  # whether it needs the implicit solver
     guesses: Mapping[str, Sequence[float]] = field(default_factory=dict)  # of constants: where a search starts
+    roles: Mapping[str, tuple[str, int]] = field(default_factory=dict)  # of the hidden states that have one: `role_of`
+    independent: tuple[tuple[str, ...], ...] = ()  # groups of states, if their draws do not depend on each other
 
     @staticmethod
     def measuring(library: Library, laws: Sequence[str]) -> "Model":
         """A discovered model: each measured state is a column."""
         lags = tuple(Lag.named(name) for name in library.delay_names)
         readings = (Reading(s, shown(library, s), law) for s, law in zip(library.measured, laws, strict=True))
-        return Model(library, lags=lags, readings=tuple(readings))
+        roles = {name: role_of(name, library.measured) for name in library.hidden}
+        return Model(library, lags=lags, readings=tuple(readings), roles=roles)
+
+    def series_by_series(self) -> "Model":
+        """Where the equation of each measured state, with its hidden ones, was drawn by itself."""
+        groups = [[state] for state in self.library.measured]
+        for name, (_, owner) in self.roles.items():
+            groups[owner].append(name)
+        return replace(self, independent=tuple(map(tuple, groups)))
 
     def in_record(self, constants: Mapping[str, Any], record: int) -> dict[str, Any]:
         """With the values of one record under their plain names."""
@@ -173,7 +181,13 @@ class Model:
     @cached_property
     def constant_names(self) -> list[str]:
         """Those of which a result keeps draws."""
-        return list(self.priors) if self.kind == GIVEN else self.library.constant_names
+        return list(self.priors or self.library.constant_names)
+
+    @cached_property
+    def drawn_lags(self) -> dict[str, int]:
+        """The lags that are no expressions of those constants, each with its place among the draws of the delays."""
+        known = {*self.constant_names, *self.per_record}
+        return {lag.name: k for k, lag in enumerate(self.lags) if lag.mean.name == lag.name and lag.name not in known}
 
     @cached_property
     def unknown_functions(self) -> list[str]:

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from torchtide.engine.outcome import Component
 from torchtide.methods.excitation import Shape, has_waves, names_read
 from torchtide.model.form import Form
-from torchtide.model.model import GIVEN
 from torchtide.terms import tree
 from torchtide.terms.library import Library
 
@@ -38,8 +37,8 @@ def words(form: Form, delays: int, forcing: str = "") -> str:
 
 
 def kind_of(component: Component, library: Library, shape: Shape | None) -> str:
-    if component.kind == GIVEN:
-        return "the given model"
+    if component.explanation:
+        return component.explanation
     if shape:
         return NO_MECHANISM
     forcing = "a trend" if tree.TIME in names_read(component, library) else ""

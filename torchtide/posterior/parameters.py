@@ -1,4 +1,4 @@
-"""The parameters of a given model, and what the data leave open about them."""
+"""The parameters that have priors in a fitted model, and what the data leave open about them."""
 
 import copy
 from dataclasses import asdict, replace
@@ -54,10 +54,6 @@ def with_parameters(run: Run) -> Run:
     return replace(run, result=result)
 
 
-def draws_of(run: Run, name: str) -> Tensor:
-    return run.draws.constants[:, run.model.constant_names.index(name)]
-
-
 def _tied(columns: Tensor) -> Tensor:
     """(unknowns,): which are far better known once the others are."""
     correlation = torch.corrcoef(columns).nan_to_num(0).view(len(columns), -1)
@@ -75,7 +71,7 @@ def doubts(run: Run) -> list[str]:
     names = [name for name in names if "[" not in name or not (many or name.partition("[")[0] in run.model.population)]
     if not names:
         return []
-    values = torch.stack([draws_of(run, name) for name in names])
+    values = torch.stack([*map(run.named_constants().__getitem__, names)])
     places = torch.stack(
         [priors[name].place(parameter_draws) for name, parameter_draws in zip(names, values, strict=True)]
     )

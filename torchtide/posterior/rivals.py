@@ -19,7 +19,7 @@ _OF_ITS_KIND = ("explanation", "is_plant", "has_bent_sensor", "bent_sensors", "h
 
 
 def _named_draws(run: Run) -> dict[str, Tensor]:
-    named = dict(zip(map(run.model.label, run.model.constant_names), run.draws.constants.T, strict=True))
+    named = {run.model.label(name): values for name, values in run.named_constants().items()}
     return named | dict(zip(run.library.delay_names, run.draws.delays.T, strict=False))
 
 
@@ -62,10 +62,10 @@ def _estimates(run: Run, alternative: dict[str, Any]) -> dict[str, Any]:
     named, delays = _named_draws(run), dict[str, dict[str, Any]]()
     for name, centre in alternative["delays"].items():
         delays[name] = _estimate(centre, named[name]) | {"probability": 1.0}
-        if spread := alternative["spreads"].get(name):
+        if spread := alternative.get("spreads", {}).get(name):  # which format 1 lacks
             delays[name]["spread"] = _estimate(spread, run.draws.spreads[:, run.library.delay_names.index(name)])
-    if run.is_given:
-        columns = zip(run.model.constant_names, run.draws.constants.T, strict=True)
+    if run.is_given:  # its solutions differ only in their parameters
+        columns = run.named_constants().items()
         return {"delays": delays, "constants": {name: estimate_from(values) for name, values in columns}}
     hidden = [state for state in alternative["equations"] if state in run.library.hidden]
     return {key: alternative[key] for key in _OF_ITS_KIND if key in alternative} | {
@@ -97,7 +97,7 @@ def rival_of(run: Run, number: Any) -> Run:
     draws = run.draws.take(rows[torch.arange(len(run.draws.noise), device=rows.device) % len(rows)])
     rival = replace(run, draws=draws, trace=Trace.of(draws))
     rival = replace(rival, result=replace(copy.deepcopy(run.result), **_estimates(rival, alternative)))
-    rival = parameters.with_parameters(rival) if run.is_given else rival
+    rival = parameters.with_parameters(rival)
     result = rival.result
     result.alternatives = [alternative | {"probability": 1.0}]
     result.links = [link for link in result.links if link["target"] in run.data.inputs]  # the others are derived anew

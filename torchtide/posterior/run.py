@@ -10,7 +10,7 @@ from torch import Tensor
 from torchtide.data.records import Dataset, Record
 from torchtide.data.signals import Signal
 from torchtide.engine.outcome import Draws, Path, Trace
-from torchtide.model.model import GIVEN, Model
+from torchtide.model.model import Model
 from torchtide.posterior.result import Result, Term
 from torchtide.terms import tree
 from torchtide.terms.evaluate import Evaluator, find_function
@@ -52,7 +52,7 @@ class Run:
     @property
     def is_given(self) -> bool:
         """Whether the model is the user's own, not a discovery."""
-        return self.model.kind == GIVEN
+        return bool(self.result.model)
 
     @property
     def shown(self) -> tuple[str, ...]:
@@ -78,6 +78,10 @@ class Run:
             for row in rows
             if row["selected"]
         }
+
+    def named_constants(self) -> dict[str, Tensor]:
+        """(draws,) for each constant, under its name inside the package."""
+        return dict(zip(self.model.constant_names, self.draws.constants.T, strict=True))
 
     def coefficients(self, which: Tensor | slice) -> dict[str, Tensor]:
         """(draws, size) for each unknown function."""

@@ -10,14 +10,8 @@ from torchtide.model.form import order_of_derivative
 from torchtide.posterior.result import Result
 from torchtide.posterior.spelling import derivatives_in, primed, selected_rates
 
-_MOST_ODDS = (
-    4.0  # twice as many terms double the odds of each, and half the prior sd of its weight doubles them at most
-)
-
-
-def bounds_of(probability: float) -> list[float]:
-    """Under the other priors, of a probability that rests on one term."""
-    return [probability * odds / (1 + probability * (odds - 1)) for odds in (1 / _MOST_ODDS, _MOST_ODDS)]
+# Twice as many terms double the odds of each, and half the prior sd of its weight doubles them at most.
+_MOST_ODDS = 4.0
 
 
 class Reweighting:
@@ -42,7 +36,7 @@ class Reweighting:
         if self._known:
             found = [sum(m * self._ratios[c][k] for c, m in masses.items()) for k in range(len(OTHER_PRIORS))]
         else:
-            found = bounds_of(probability)
+            found = [probability * odds / (1 + probability * (odds - 1)) for odds in (1 / _MOST_ODDS, _MOST_ODDS)]
         return [min(probability, *found), min(max(probability, *found), 1.0)]
 
 

@@ -288,7 +288,8 @@ def _model(result: Result, functions: Mapping[str, Any], data: Dataset) -> Model
     )
     direct = tuple(Direct(*names) for names in result.direct)
     library = Library(every, inputs, terms, functions, hidden=every[len(states) :], direct=direct)
-    return Model.measuring(replace(library, own_delay_names=tuple(result.delay_names)), laws)
+    model = Model.measuring(replace(library, own_delay_names=tuple(result.delay_names)), laws)
+    return model.series_by_series() if result.is_network else model
 
 
 def _unpack(

@@ -10,8 +10,8 @@ from typing import Any
 from torchtide.engine.outcome import Bell, Component, Outcome, estimate_from
 from torchtide.methods.checks import PRIOR_OF_A_DELAY, Checks, share_that_shows_a_delay
 from torchtide.methods.excitation import Excitation, shape_of
-from torchtide.model.form import DERIVATIVE, role_of
-from torchtide.model.model import GIVEN
+from torchtide.model.form import DERIVATIVE
+from torchtide.model.model import Model
 from torchtide.posterior.explanations import explanations, kind_of, words
 from torchtide.posterior.sensitivity import Reweighting
 from torchtide.terms import tree
@@ -19,7 +19,6 @@ from torchtide.terms.library import Entry, Library
 from torchtide.terms.tree import Node
 
 SURE = 0.9  # a probability above this is stated as a finding
-NETWORK = "links among the series, each with its own delay"
 _MAX_ALTERNATIVES = 24
 _APART = 4.0  # joint standard deviations between two modes
 _SAME_DELAY = 0.25  # a lag more or less shifts a delay by up to this share, and its interval must span such rivals
@@ -52,12 +51,16 @@ def same_mode(first: Component, second: Component, resolution: float, share: flo
     )
 
 
+def _rivals_at_one_delay(first: Component, second: Component, resolution: float) -> bool:
+    return first.solution == second.solution and same_mode(first, second, resolution, _SAME_DELAY)
+
+
 def rank_equations(outcome: Outcome) -> list[Equation]:
-    groups: dict[frozenset[Entry], list[Equation]] = {}
+    groups: dict[tuple[frozenset[Entry], int], list[Equation]] = {}
     for component in sorted(outcome.components, key=lambda c: -c.probability):
-        group = groups.setdefault(frozenset(component.weights), [])
+        group = groups.setdefault((frozenset(component.weights), component.solution), [])
         same = next((e for e in group if same_mode(e.components[0], component, outcome.delay_resolution)), None)
-        if same and component.kind != GIVEN:  # each component of a given model is a mode of its own
+        if same:
             same.components.append(component)
         else:
             group.append(Equation([component]))
@@ -119,25 +122,24 @@ def _leader_first(equations: list[Equation], resolution: float) -> list[Equation
         leader = on_that_side[0] if sum(equation.probability for equation in on_that_side) > SURE else leader
 
     def at_the_delay_of(other: Equation) -> list[Equation]:
-        return [e for e in equations if same_mode(e.components[0], other.components[0], resolution, _SAME_DELAY)]
+        return [e for e in equations if _rivals_at_one_delay(e.components[0], other.components[0], resolution)]
 
-    if leader.components[0].delays and leader.components[0].kind != GIVEN:
+    if leader.components[0].delays:
         near = at_the_delay_of(leader)
         others = [e for e in equations[:_MAX_ALTERNATIVES] if e.components[0].delays and e not in near]
         leader = max([near, *map(at_the_delay_of, others)], key=lambda mode: sum(e.probability for e in mode))[0]
     return sorted(equations, key=lambda equation: equation is not leader)
 
 
-def _role(library: Library, entry: Entry) -> tuple[int, Node]:
+def _role(model: Model, entry: Entry) -> tuple[int, Node]:
     """A term acts on its column in whichever derivative's equation it stands."""
-    state = library.states[entry[0]]
-    kind, owner = role_of(state, library.measured) if state in library.hidden else (DERIVATIVE, entry[0])
-    return owner if kind == DERIVATIVE else entry[0], library.terms[entry[1]]
+    kind, owner = model.roles.get(model.library.states[entry[0]], (DERIVATIVE, entry[0]))
+    return owner if kind == DERIVATIVE else entry[0], model.library.terms[entry[1]]
 
 
-def _roles(library: Library, component: Component) -> set[tuple[int, Node]]:
+def _roles(model: Model, component: Component) -> set[tuple[int, Node]]:
     """A model with a nonlinear valve has the input that passes through it, too."""
-    roles = {_role(library, entry) for entry in component.weights}
+    roles = {_role(model, entry) for entry in component.weights}
     return roles | {(state, node.args[0]) for state, node in roles if _is_valve(node)}
 
 
@@ -147,20 +149,18 @@ def _is_valve(node: Node) -> bool:
 
 def summarise(outcome: Outcome, excitation: Excitation, checks: Checks) -> dict[str, Any]:
     """The selected terms are those of the most probable equation, so they always belong together."""
-    library, equations = outcome.model.library, _leader_first(rank_equations(outcome), outcome.delay_resolution)
+    model, library, resolution = outcome.model, outcome.model.library, outcome.delay_resolution
+    equations = _leader_first(rank_equations(outcome), resolution)
     ordered = [component for equation in equations for component in equation.components]
     leader = ordered[0]
-    selected = set(leader.weights)
-    if outcome.median_model:
-        entries = {entry for component in ordered for entry in component.weights}
-        selected = {entry for entry in entries if sum(c.probability for c in ordered if entry in c.weights) > 0.5}
+    selected = set(leader.weights if outcome.selected is None else outcome.selected)
+    if selected != set(leader.weights):
         delayed = any(library.slots[term] for _, term in selected)
         leader = next((c for c in ordered if bool(c.delays) == delayed), leader)
     pooled = selected != set(leader.weights)  # no one equation then has the selected terms
-    share = 1e-6 if leader.kind == GIVEN else _SAME_DELAY
-    in_mode = [c for c in ordered if same_mode(c, leader, outcome.delay_resolution, share)]
-    shapes = {id(c): None if outcome.is_network else shape_of(c, library, excitation) for c in ordered}
-    kinds = [NETWORK if outcome.is_network else kind_of(c, library, shapes[id(c)]) for c in ordered]
+    in_mode = [c for c in ordered if same_mode(c, leader, resolution) or _rivals_at_one_delay(c, leader, resolution)]
+    shapes = {id(c): shape_of(c, library, excitation) for c in ordered}
+    kinds = [kind_of(c, library, shapes[id(c)]) for c in ordered]
     delayed_mass = {id(c): c.probability * share_that_shows_a_delay(shapes[id(c)]) for c in ordered}
     sides = [(c.probability, any(delay.centre for delay in c.delays), shapes[id(c)]) for c in ordered]
     delays = {}
@@ -170,33 +170,31 @@ def summarise(outcome: Outcome, excitation: Excitation, checks: Checks) -> dict[
             delay["lo"], delay["hi"] = checks.clip(delay["lo"], delay["hi"], outcome.delay_range)
         if leader.spreads and leader.spreads[slot].centre:
             delay["spread"] = describe([(c.probability, c.spreads[slot]) for c in in_mode if c.spreads])
-        chance = min(sum(delayed_mass[id(c)] for c in in_mode), 1.0)
-        if outcome.is_network:
-            chance = float(outcome.draws.delays[:, slot].isfinite().double().mean())
+        chance = outcome.delay_shares.get(slot, min(sum(delayed_mass[id(c)] for c in in_mode), 1.0))
         delays[library.delay_names[slot]] = delay | {"probability": chance}
     constants = {
         name: describe([(c.probability, c.constants[name]) for c in in_mode if name in c.constants])
         for name in leader.constants
     }
 
-    by_role = leader.kind != GIVEN and any(c.form.plant or c.form.derivatives for c in ordered)
-    roles = {id(c): _roles(library, c) for c in ordered if by_role}
+    by_role = any(c.form.plant or c.form.derivatives for c in ordered)
+    roles = {id(c): _roles(model, c) for c in ordered if by_role}
 
     reweighting, pip_ranges = Reweighting(ordered), dict[str, dict[str, list[float]]]()
 
     def row(entry: Entry) -> dict[str, Any]:
         having = [c for c in ordered if entry in c.weights]
-        alike = [c for c in ordered if _role(library, entry) in roles[id(c)]] if entry in selected and roles else having
+        alike = [c for c in ordered if _role(model, entry) in roles[id(c)]] if entry in selected and roles else having
         masses = {id(c): delayed_mass[id(c)] if library.slots[entry[1]] else c.probability for c in alike}
-        values, term = outcome.draws.weights[:, entry[0], entry[1]], library.names[entry[1]]
-        pip = float(values.ne(0).double().mean() if outcome.is_network else min(sum(masses.values()), 1.0))
+        pip, term = outcome.term_shares.get(entry, float(min(sum(masses.values()), 1.0))), library.names[entry[1]]
         cells = {"term": term, "pip": pip, "selected": entry in selected}
         if entry in selected:
             pip_ranges.setdefault(library.states[entry[0]], {})[term] = reweighting.range_of(pip, masses)
-        if outcome.is_network:
-            return cells | (describe([(1, leader.weights[entry])]) if having else estimate_from(values[values != 0]))
-        local = [c for c in having if same_mode(c, having[0], outcome.delay_resolution)]
-        cells |= describe([(c.probability, c.weights[entry]) for c in local], pooled) if having else _NEVER
+        if not having:
+            values = outcome.draws.weights[:, entry[0], entry[1]]
+            return cells | (estimate_from(values[values != 0]) if pip else _NEVER)
+        local = [c for c in having if same_mode(c, having[0], resolution)]
+        cells |= describe([(c.probability, c.weights[entry]) for c in local], pooled)
         if cells["selected"] and library.constants[entry[1]] and constants.keys() >= {*library.constants[entry[1]]}:
             means = {name: float(f"{constant['mean']:.10g}") for name, constant in constants.items()}
             cells["fitted"] = tree.spell(library.named(tree.fill_constants(library.terms[entry[1]], means)))
@@ -208,14 +206,11 @@ def summarise(outcome: Outcome, excitation: Excitation, checks: Checks) -> dict[
         for i, s in enumerate(library.states)
         if s in measured or any(row_state == i for row_state, _ in leader.weights)
     ]
-    columns, given = [reading.column for reading in outcome.model.readings], outcome.model.kind == GIVEN
+    columns = [reading.column for reading in model.readings]
     listed = [e for e in equations[:_MAX_ALTERNATIVES] if e is equations[0] or e.probability >= 0.005]
-    if outcome.is_network:
-        candidates = {(state, term) for state, term in outcome.draws.weights.any(0).nonzero().tolist()}
-    else:
-        state_count, term_count = outcome.draws.weights.shape[1:]
-        candidates = set(library.fixed if given else itertools.product(range(state_count), range(term_count)))
+    candidates = outcome.term_shares or {*itertools.product(range(len(library.states)), range(len(library.terms)))}
     chance = checks.probability_of_delay(sides) if library.delay_count else 0.0
+    chance = outcome.extras.get("probability_of_delay", chance)
     for_a_delay = {
         id(c): p * (PRIOR_OF_A_DELAY if shape else late) for c, (p, late, shape) in zip(ordered, sides, strict=True)
     }
@@ -241,11 +236,11 @@ def summarise(outcome: Outcome, excitation: Excitation, checks: Checks) -> dict[
             for i, s in enumerate(library.states)
             if s in states
         },
-        "noise_law": {reading.column: reading.law for reading in outcome.model.readings},
+        "noise_law": {reading.column: reading.law for reading in model.readings},
         "noise": dict(zip(columns, outcome.noise, strict=True)),
         "scale": {
             reading.column: "log" if is_log or reading.law == "lognormal" else "linear"
-            for reading, is_log in zip(outcome.model.readings, outcome.path.is_log.tolist(), strict=False)
+            for reading, is_log in zip(model.readings, outcome.path.is_log.tolist(), strict=False)
         },
         "unexplained": {s: share for s, share in zip(library.states, outcome.unexplained, strict=True) if s in states},
         "probability_of_delay": chance,
@@ -256,13 +251,10 @@ def summarise(outcome: Outcome, excitation: Excitation, checks: Checks) -> dict[
         "no_mechanism": (shape := shapes[id(leader)]) and str(shape),
         "explanations": explanations(ordered, kinds),
         "weighed": list(dict.fromkeys(words(form, count) for form, count in outcome.weighed)),
-        "orders": {}
-        if outcome.is_network
-        else {
+        "orders": {
             str(order): min(sum(c.probability for c in ordered if c.form.order == order), 1.0)
             for order in sorted({component.form.order for component in ordered})
         },
-        "is_network": outcome.is_network,
         **of_its_kind(leader),
         "library_states": list(library.states),
         "alternatives": [

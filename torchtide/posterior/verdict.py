@@ -70,23 +70,20 @@ def _untested(result: Result, excitation: Excitation, verdict: str, order: int) 
 def judged(result: Result, outcome: Outcome, excitation: Excitation, checks: Checks) -> Result:
     """With its verdict. Its `description` is the best formula with the same answer, where the best model has none."""
     verdict, delayed = verdict_of(result.probability_of_delay), bool(result.delays)
-    if result.model:
-        return replace(result, verdict=verdict, verdict_note="Only the given model was fitted.")
-    if result.is_network:
-        # Without convergence, it may take more sweeps to decide and not more data.
-        needs_data = verdict == UNDECIDED and not has_not_converged(result.diagnostics, len(outcome.draws.noise))
-        note = f"{result.library_note} {NEXT_EXPERIMENT * needs_data}".strip()
-        return replace(result, verdict=verdict, verdict_note=note)
     best = {bool(rival.component.delays): rival for rival in reversed(outcome.rivals)}
     lead = max((rival.log_evidence for rival in outcome.rivals), default=0.0)
-    notes = [_other_side(best.get(not delayed), lead, excitation, not delayed)] if best else []
+    notes = [result.verdict_note] if result.verdict_note else []
+    notes += [_other_side(best.get(not delayed), lead, excitation, not delayed)] if best else []
     if verdict in result.out_of_budget:
         notes.append("The search ran out of budget, so a larger --effort may find a better equation.")
     verdict = checks.within_budget(verdict, result.out_of_budget)
     notes += _untested(result, excitation, verdict, best[delayed].component.form.order) if delayed in best else []
     if result.has_formula and not result.is_plant and only_weak_terms_are_in_doubt(result):
         notes.append("The forcing leaves some terms in doubt, so rely only on those whose own probability is high.")
-    if verdict == UNDECIDED:
+    # Shares of draws that have not converged may need more sweeps to decide, and not more data.
+    if verdict == UNDECIDED and not (
+        outcome.term_shares and has_not_converged(result.diagnostics, len(outcome.draws.noise))
+    ):
         notes.append(NEXT_EXPERIMENT)
     if outcome.ended_early:
         notes.append("A linear plant fitted so well that the search for other equations was ended early.")

@@ -13,12 +13,11 @@ from torch.utils.tensorboard import SummaryWriter
 
 from torchtide.engine.outcome import Monitor, Trace
 from torchtide.errors import InputError
-from torchtide.model.model import GIVEN, Model
+from torchtide.model.model import Model
 from torchtide.posterior.result import Result
 from torchtide.posterior.run import Run
 from torchtide.report import text
 from torchtide.report.canvas import histogram_edges
-from torchtide.terms.library import Library
 from torchtide.terms.tree import delay_name
 
 _POINTS = 100  # of each trace; all sweeps are in draws.npz
@@ -46,8 +45,8 @@ def _verbatim(content: str) -> str:
     return textwrap.indent(content, "    ")
 
 
-def _tag(library: Library, state: int, term: int) -> str:
-    return f"{library.states[state]}: {library.names[term].replace('/', '÷')}"  # a slash would open a group
+def _tag(state: str, term: str) -> str:
+    return f"{state}: {term.replace('/', '÷')}"  # a slash would open a group
 
 
 class Board(Monitor):
@@ -91,12 +90,13 @@ class Board(Monitor):
     def sampled(self, first_sweep: int, trace: Trace, model: Model) -> None:
         library, share = model.library, (trace.weights != 0).double().mean((0, 1))
         # One fit may sample several libraries, in which a term has different places, so it is known by its tag.
-        places = {_tag(library, s, k): (s, k) for s, k in share.nonzero().tolist()} if model.kind != GIVEN else {}
-        for state, term in (share > 0.2).nonzero().tolist() if places else ():
-            if len(self._watched) < _MAX_WEIGHTS:
-                self._watched[_tag(library, state, term)] = None
+        entries = share.nonzero().tolist() if library.allowed else ()
+        places = {_tag(library.states[s], library.names[k]): (s, k) for s, k in entries}
+        for tag, place in places.items():
+            if len(self._watched) < _MAX_WEIGHTS and share[place] > 0.2:
+                self._watched[tag] = None
         watched = {tag: places[tag] for tag in self._watched if tag in places}
-        series = {} if model.kind == GIVEN else {"model_size": (trace.weights != 0).sum((2, 3))}
+        series = {"model_size": (trace.weights != 0).sum((2, 3))} if library.allowed else {}
         named = {
             "delay": zip(library.delay_names, trace.delays.unbind(-1), strict=False),
             "noise": zip((reading.column for reading in model.readings), trace.noise.unbind(-1), strict=False),
@@ -140,15 +140,15 @@ class Board(Monitor):
             f"delay_posterior/{name}": draws_of_delay
             for name, draws_of_delay in zip(library.delay_names, draws.delays.T, strict=True)
         }
-        if run.is_given:
-            constants = dict(zip(run.model.constant_names, draws.constants.T, strict=True))
-            samples |= {f"parameter_posterior/{run.model.label(name)}": constants[name] for name in run.model.unknowns}
-        else:
-            samples |= {f"weight_posterior/{_tag(library, *e)}": draws.weights[:, e[0], e[1]] for e in run.selected()}
-            for state, rows in enumerate(run.result.equations.values()):
-                for term, row in enumerate(rows):
-                    if row["pip"] or not run.result.is_network:
-                        writer.add_scalar(f"inclusion/{_tag(library, state, term)}", row["pip"], step)
+        constants = run.named_constants()
+        samples |= {f"parameter_posterior/{run.model.label(name)}": constants[name] for name in run.model.unknowns}
+        if library.allowed:
+            for state, term in run.selected():
+                tag = _tag(library.states[state], library.names[term])
+                samples[f"weight_posterior/{tag}"] = draws.weights[:, state, term]
+            for name, rows in run.result.equations.items():
+                for row in rows:
+                    writer.add_scalar(f"inclusion/{_tag(name, row['term'])}", row["pip"], step)
         for tag, values in itertools.islice(samples.items(), _MAX_HISTOGRAMS):
             if len(values := values[values.isfinite() & (values != 0)].cpu()):
                 writer.add_histogram(tag, values, step, bins=histogram_edges(values))  # type: ignore[arg-type]

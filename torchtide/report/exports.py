@@ -233,18 +233,18 @@ def to_arviz(run: Run) -> Any:
         import arviz
     except ImportError:
         raise InputError("This export needs ArviZ: pip install arviz.") from None
-    draws, library, names = run.draws, run.library, run.model.constant_names
-    groups = {"noise": draws.noise} | ({} if run.is_given else {"weight": draws.weights})
+    draws, library, constants = run.draws, run.library, run.named_constants()
+    groups = {"noise": draws.noise} | ({"weight": draws.weights} if library.allowed else {})
     groups |= dict(zip(library.delay_names, draws.delays.T, strict=True))
     groups |= {
         f"spread of {n}": spreads
         for n, spreads in zip(library.delay_names, draws.spreads.T, strict=True)
         if spreads.any()
     }
-    for name in run.model.unknowns if run.is_given else run.result.constants:
+    for name in filter(run.model.is_inferred, run.model.priors or run.result.constants):
         # A constant must not take the name of an array or an axis.
         label = name + "_" if name in ("noise", "weight", "state", "column", "term", "chain", "draw") else name
-        groups[run.model.label(label)] = draws.constants[:, names.index(name)]
+        groups[run.model.label(label)] = constants[name]
     chains = run.result.diagnostics.get("chains", 1)
     posterior = {}
     for name, values in groups.items():

@@ -8,7 +8,6 @@ from matplotlib.figure import Figure
 
 from torchtide.analysis.roots import growth_by_delay
 from torchtide.analysis.stability import nearest_steady_state
-from torchtide.posterior.parameters import draws_of
 from torchtide.posterior.result import Term
 from torchtide.posterior.run import Run
 from torchtide.report.canvas import ACCENT, GREY, INK, array, histogram_edges, legend, panels, plain, shares
@@ -109,7 +108,7 @@ def priors(run: Run) -> Figure:
     figure, axes = _small_panels(len(names), "Only a model file has parameters with priors of their own.")
     for name, axis in zip(names, axes, strict=False):
         prior = run.model.priors[name]
-        places = prior.place(draws_of(run, name))
+        places = prior.place(run.named_constants()[name])
         reach = 1.0 if prior.bounded else max(3.0, float(places.abs().max()))
         edges = torch.linspace(-reach, reach, 81, dtype=places.dtype, device=places.device)
         counts = places.histc(80, -reach, reach)

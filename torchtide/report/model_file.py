@@ -108,9 +108,7 @@ class _Dumper(yaml.SafeDumper):
 
 
 def model_file(run: Run) -> str:
-    text = yaml.dump(
-        run.result.model or _discovered(run), Dumper=_Dumper, sort_keys=False, allow_unicode=True, width=10_000
-    )
-    if run.is_given:
-        return text
-    return _HEAD + (_EVEN_NOISE if _shifted_columns(run) else "") + text
+    content, head = run.result.model, ""
+    if not content:
+        content, head = _discovered(run), _HEAD + (_EVEN_NOISE if _shifted_columns(run) else "")
+    return head + yaml.dump(content, Dumper=_Dumper, sort_keys=False, allow_unicode=True, width=10_000)

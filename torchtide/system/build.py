@@ -1,16 +1,20 @@
 """From a run of any engine and any format to its fitted system."""
 
+import math
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from torchtide.methods.given.factors import scaling_factors
-from torchtide.model.model import Lag, Model, bend_of, shown
-from torchtide.posterior.result import Estimate
+from torchtide.model.model import Lag, Model, bend_of
+from torchtide.posterior.result import Estimate, Term
 from torchtide.posterior.run import Run, once_per_run
 from torchtide.system.fitted import Domain, FittedSystem, Forcing, places_in
 from torchtide.terms import tree
+from torchtide.terms.library import Entry
+from torchtide.terms.tree import Node
 
 _FEW_DRAWS = 5
 
@@ -36,15 +40,14 @@ def drawn_system(run: Run, record: int | None = None, rows: Tensor | slice = sli
     constants = dict(zip(model.constant_names, draws.constants[rows].nan_to_num(1).unbind(1), strict=True))
     last = len(run.data.records) - 1
     constants = _of_one_record(model, constants, last if record is None else record, record is None)
-    if not run.is_given:
-        # A draw that lacks a delay may have any; a long one does not shorten the solver's runs.
-        longest = torch.nn.functional.pad(draws.delays.nan_to_num(0), (0, 1), value=run.path.step).max()
-        lags = tuple(Lag.named(lag.name, bool(sd.any())) for lag, sd in zip(model.lags, spreads.T, strict=True))
-        for lag, mean, sd in zip(lags, delays.nan_to_num(float(longest)).T, spreads.T, strict=True):
-            constants |= zip(lag.constants, (mean, sd), strict=False)
-        model = replace(model, lags=lags)
+    # A draw that lacks a delay may have any; a long one does not shorten the solver's runs.
+    longest = float(torch.nn.functional.pad(draws.delays.nan_to_num(0), (0, 1), value=run.path.step).max())
+    lags = list(model.lags)
+    for name, slot in model.drawn_lags.items():
+        lags[slot] = Lag.named(name, bool(spreads[:, slot].any()))
+        constants |= zip(lags[slot].constants, (delays[:, slot].nan_to_num(longest), spreads[:, slot]), strict=False)
     return FittedSystem(
-        model=model,
+        model=replace(model, lags=tuple(lags)),
         weights={(s, k): weights[:, s, k].contiguous() for s, k in (weights != 0).any(0).nonzero().tolist()},
         constants=constants | run.coefficients(rows),
         forcing=Forcing(run.path.step, draws.forcing_sd[rows], draws.forcing_memory[rows]),
@@ -55,72 +58,89 @@ def drawn_system(run: Run, record: int | None = None, rows: Tensor | slice = sli
     )
 
 
-def _with_leading_draws(run: Run) -> Run:
-    """Hardly a draw of a network has the leading equation for every series.
-
-    They are independent, so each takes its own.
-    """
-    draws, library, selected = run.draws, run.library, run.selected()
-    weights, delays, coefficients = draws.weights.clone(), draws.delays.clone(), run.coefficients(slice(None))
-    for state in range(len(library.states)):
-        terms, wanted = (
-            [k for row_state, k in selected if row_state == state],
-            torch.zeros_like(weights[0, 0], dtype=torch.bool),
-        )
-        wanted[terms] = True
-        rows = ((draws.weights[:, state] != 0) == wanted).all(1).nonzero()[:, 0]
-        rows = rows[torch.arange(len(weights), device=rows.device) % len(rows)]
-        slots = [slot - 1 for term in terms for slot in library.slots[term]]
-        weights[:, state], delays[:, slots] = draws.weights[rows, state], draws.delays[:, slots][rows]
-        coefficients |= {name: coefficients[name][rows] for k in terms for name in tree.unknowns(library.terms[k])}
-    joined = torch.cat([draws.coefficients[:, :0], *coefficients.values()], 1)
-    return replace(run, draws=replace(draws, weights=weights, delays=delays, coefficients=joined))
+def _rows_with(run: Run, selected: Collection[Entry], states: Sequence[str], delays: Collection[str]) -> Tensor:
+    """The draws that have the `selected` terms and the leading sensors of these states, at the mode of these delays."""
+    draws, result, wanted = run.draws, run.result, torch.zeros_like(run.draws.weights[0], dtype=torch.bool)
+    for entry in selected:
+        wanted[entry] = True
+    # Only the equation's states count: a baseline's own terms are no part of it.
+    places = places_in(run.library.states, [state for state in states if state in result.equations])
+    present, wanted = draws.weights[:, places] != 0, wanted[places]
+    near = present[:, wanted].all(1)
+    for name, row in ((name, row) for name, row in result.delays.items() if name in delays):
+        slot, width = run.library.delay_names.index(name), row["hi"] - row["lo"] + 1e-9 * row["hi"]
+        near &= (draws.delays[:, slot] >= row["lo"] - width) & (draws.delays[:, slot] <= row["hi"] + width)
+        near &= (draws.spreads[:, slot] > 0) == ("spread" in row)
+    exact = near & (present == wanted).flatten(1).all(1)
+    # The same terms have other weights behind a nonlinear sensor than behind a straight one.
+    coefficients = run.coefficients(slice(None))
+    for column in (column for column in states if bend_of(column).name in coefficients):
+        exact &= coefficients[bend_of(column).name].any(1) == (column in result.bent_sensors)
+    return (exact if exact.sum() >= _FEW_DRAWS else near if near.any() else ~near).nonzero()[:, 0]
 
 
 @once_per_run
 def leading_rows(run: Run) -> Tensor:
-    """The draws that have the leading equation's terms and sensors, at its mode of the delays."""
-    draws, wanted = run.draws, torch.zeros_like(run.draws.weights[0], dtype=torch.bool)
-    for entry in run.selected():
-        wanted[entry] = True
-    present = draws.weights != 0
-    near = present[:, wanted].all(1)
-    for name, row in run.result.delays.items():
-        slot, width = run.library.delay_names.index(name), row["hi"] - row["lo"] + 1e-9 * row["hi"]
-        near &= (draws.delays[:, slot] >= row["lo"] - width) & (draws.delays[:, slot] <= row["hi"] + width)
-        near &= (draws.spreads[:, slot] > 0) == ("spread" in row)
-    # Only the equation's states count: a baseline's own terms are no part of it.
-    exact = near & (present == wanted)[:, places_in(run.library.states, list(run.result.equations))].flatten(1).all(1)
-    # The same terms have other weights behind a nonlinear sensor than behind a straight one.
-    coefficients = {} if run.is_given else run.coefficients(slice(None))
-    for column in (column for column in run.data.states if bend_of(column).name in coefficients):
-        exact &= coefficients[bend_of(column).name].any(1) == (column in run.result.bent_sensors)
-    return (exact if exact.sum() >= _FEW_DRAWS else near if near.any() else ~near).nonzero()[:, 0]
+    """The draws that have the whole leading equation."""
+    return _rows_with(run, run.selected(), run.library.states, run.result.delays)
+
+
+def _with_leading_draws(run: Run, selected: Mapping[Entry, Term]) -> Run:
+    """Among many series hardly a draw has the whole leading equation, so each independent group takes its own."""
+    draws, library, names, picks = run.draws, run.library, run.library.delay_names, []
+    for group in run.model.independent or [library.states]:
+        places = places_in(library.states, group)
+        nodes = [library.terms[term] for state, term in selected if state in places]
+        slots = [slot - 1 for node in nodes for slot in tree.slots(node)]
+        others = {names[slot - 1] for state, term in selected if state not in places for slot in library.slots[term]}
+        picks.append((_rows_with(run, selected, group, run.result.delays.keys() - others), places, slots, nodes))
+    count = min(math.prod(len(rows) for rows, *_ in picks), len(draws.weights))  # of the ways to combine them
+    turns, (first, *_) = torch.arange(count, device=draws.weights.device), picks[0]
+    leading = replace(run, draws=draws.take(first[turns % len(first)]))
+    coefficients, own = run.coefficients(slice(None)), leading.coefficients(slice(None))  # views of the draws
+    for rows, places, slots, nodes in picks[1:]:
+        rows = rows[turns % len(rows)]
+        leading.draws.weights[:, places] = draws.weights[:, places][rows]
+        leading.draws.delays[:, slots] = draws.delays[:, slots][rows]
+        for name in (name for node in nodes for name in tree.unknowns(node)):
+            own[name].copy_(coefficients[name][rows])
+    return leading
+
+
+def _without(mean: Node, names: Collection[str]) -> Node:
+    """A reading is a state, to which the parts of its sensor are added in turn. Those with these names are dropped."""
+    if mean.op != "+":
+        return mean
+    rest, part = _without(mean.args[0], names), mean.args[1]
+    return rest if any(node.name in names for node in tree.walk(part)) else mean._replace(args=(rest, part))
 
 
 def _leading_model(run: Run) -> Model:
     """Without the states, delays and parts of the sensors that only rivals have."""
-    result, model = run.result, run.model
-    if run.is_given:
-        return model
-    states = tuple(result.equations)
+    result, model, states = run.result, run.model, tuple(run.result.equations)
+    unused = {*run.library.states} - {*states}
+    unused |= {direct.name for direct in run.library.direct} - {*result.constants}
+    unused |= {bend_of(column).name for column in run.data.states if column not in result.bent_sensors}
     library = replace(
         run.library,
         states=states,
-        hidden=states[len(run.data.states) :],
-        direct=tuple(direct for direct in run.library.direct if direct.name in result.constants),
+        hidden=tuple(state for state in states if state in run.library.hidden),
+        direct=tuple(direct for direct in run.library.direct if direct.name not in unused),
     )
-    names = library.delay_names if result.is_network else result.delays  # there each link keeps its slot
-    lags = tuple(Lag.named(name, "spread" in result.delays.get(name, ())) for name in names)
-    readings = tuple(replace(r, mean=shown(library, r.column, r.column in result.bent_sensors)) for r in model.readings)
-    return replace(model, library=library, lags=lags, readings=readings)
+    lags = tuple(
+        Lag.named(lag.name, "spread" in result.delays.get(lag.name, ())) if lag.name in model.drawn_lags else lag
+        for lag in (model.lags if result.is_network else model.lags[: len(result.delays)])  # each link keeps its slot
+    )
+    readings = tuple(replace(reading, mean=_without(reading.mean, unused)) for reading in model.readings)
+    roles = {name: model.roles[name] for name in states if name in model.roles}
+    return replace(model, library=library, lags=lags, readings=readings, roles=roles)
 
 
-def _central_draw(run: Run, rows: Tensor) -> Tensor | None:
+def _central_draw(run: Run) -> Tensor | None:
     """Where a parameter merely scales a function, the draw that is nearest to the medians; else None."""
     if not scaling_factors(run.model):
         return None
-    values = run.draws.constants[rows]
+    values = run.draws.constants
     ranks = values.argsort(0).argsort(0)[:, values.std(0) > 0]
     return (ranks - len(values) / 2).square().sum(1).argmin(0, True)
 
@@ -133,37 +153,32 @@ def leading_system(run: Run, count: int = 0) -> FittedSystem:
 @once_per_run
 @torch.inference_mode(False)  # what is kept may enter autograd later
 def _leading_system(run: Run) -> FittedSystem:
-    model, result = _leading_model(run), run.result
-    if result.is_network:
-        run = _with_leading_draws(run)
-        rows = torch.arange(len(run.draws.weights), device=run.draws.weights.device)
-    else:
-        rows = leading_rows(run).clone()
-    drawn, places = drawn_system(run, rows=rows), places_in(run.library.states, model.library.states)
+    model, result, selected = _leading_model(run), run.result, run.selected()
+    run = _with_leading_draws(run, selected)
+    drawn, places = drawn_system(run), places_in(run.library.states, model.library.states)
     estimates: dict[str, Estimate] = {**result.constants, **result.delays}
     estimates |= {f"spread of {name}": row["spread"] for name, row in result.delays.items() if "spread" in row}
-
-    if run.is_given:  # the printed medians are of each value alone, and on a ridge they need not go together
-        estimates = {} if (central := _central_draw(run, rows)) is not None else estimates
+    if (central := _central_draw(run)) is not None:
+        estimates = {}  # the printed medians are of each value alone, and on a ridge they need not go together
 
     def with_estimate(values: Tensor, row: Estimate | None = None) -> Tensor:
         """Where the result has none, the mean stands in, since medians of correlated values do not go together."""
         if row is not None:
             return torch.cat([values.new_tensor([row["mean"]]), values])
-        if run.is_given and central is not None:
+        if central is not None:
             return torch.cat([values[central], values])
         return torch.cat([values.mean(0, True) if values.dim() > 1 else values.median(0, True).values, values])
 
     weights = {}
-    for (state, term), row in run.selected().items():
+    for (state, term), row in selected.items():
         values = drawn.weights.get((state, term), drawn.like)
         weights[places.index(state), term] = with_estimate(values.where(values != 0, row["mean"]), row)
     constants = {}
     for name, values in drawn.constants.items():
         if name in run.result.functions and values.any():
             values = values[values.any(1)][torch.arange(len(values), device=values.device) % int(values.any(1).sum())]
-        elif name in result.delays and not run.is_given:
-            values = run.draws.delays[rows, run.library.delay_names.index(name)].nan_to_num(estimates[name]["mean"])
+        elif name in result.delays and name in model.drawn_lags:
+            values = run.draws.delays[:, model.drawn_lags[name]].nan_to_num(result.delays[name]["mean"])
         constants[name] = with_estimate(values, estimates.get(name))
     sd, memory = (with_estimate(part[:, places]) for part in (drawn.forcing.sd, drawn.forcing.memory))
     domain = drawn.domain

@@ -9,19 +9,19 @@ import torch
 from torch import Tensor
 
 from torchtide.data.signals import interpolate
-from torchtide.model.form import BASELINE, GAIN, role_of
-from torchtide.model.model import GIVEN
+from torchtide.model.form import BASELINE, GAIN
 from torchtide.system.fitted import FittedSystem
 from torchtide.terms.tree import variable
 
 
 def _columns(system: FittedSystem) -> dict[int, int]:
     """For each state that may be a disturbance, the column that shows it."""
-    library = system.library
-    if system.model.kind == GIVEN or not library.inputs:
-        return {}
-    roles = {name: role_of(name, library.measured) for name in library.hidden if not name.rstrip("_").endswith(GAIN)}
-    return {system.states.index(name): column for name, (role, column) in roles.items() if role == BASELINE}
+    roles = system.model.roles.items() if system.library.inputs else ()
+    return {
+        system.states.index(name): column
+        for name, (role, column) in roles
+        if role == BASELINE and not name.rstrip("_").endswith(GAIN)
+    }
 
 
 def _decay(system: FittedSystem, state: int) -> Tensor:

@@ -11,8 +11,8 @@ from torch import Generator, Tensor
 
 from torchtide.errors import InputError
 from torchtide.model import noise
-from torchtide.model.form import DERIVATIVE, role_of
-from torchtide.model.model import GIVEN, NO_STATE, Lag, Model, forcing_name, forcing_term
+from torchtide.model.form import DERIVATIVE
+from torchtide.model.model import NO_STATE, Lag, Model, forcing_name, forcing_term
 from torchtide.model.rollout import delay_of
 from torchtide.sampler import random
 from torchtide.solve.rates import Input, Rates
@@ -159,10 +159,10 @@ class FittedSystem:
         return [reading.mean for reading in self.model.readings] == [*map(tree.variable, self.states)]
 
     def column_of(self, state: str) -> str | None:
-        """The column that a state is, or that a discovery's hidden state belongs to."""
+        """The column that a state is, or that it belongs to by its role."""
         if state in self.library.measured:
             return state
-        return None if self.model.kind == GIVEN else self.library.measured[role_of(state, self.library.measured)[1]]
+        return self.library.measured[self.model.roles[state][1]] if state in self.model.roles else None
 
     def take(self, rows: Tensor | slice | int) -> "FittedSystem":
         """Some members, without the terms that none of them has."""
@@ -222,10 +222,8 @@ class FittedSystem:
         library, weights, inputs = self.library, dict(self.weights), dict[str, Input]()
         terms, offsets, is_log = list(library.terms), self.domain.offset.tolist(), self.domain.is_log.tolist()
         for state in self.forcing.sd.reshape(-1, len(self.states)).any(0).nonzero()[:, 0].tolist():
-            name, scaled_by = self.states[state], state
-            if self.model.kind != GIVEN and self.states[state] in library.hidden:
-                role, owner = role_of(self.states[state], library.measured)
-                scaled_by = owner if role == DERIVATIVE else state
+            role, owner = self.model.roles.get(name := self.states[state], ("", state))
+            scaled_by = owner if role == DERIVATIVE else state
             level = tree.variable(self.states[scaled_by])
             if offsets[scaled_by]:
                 level = Node("+", (level, Node("number", number=offsets[scaled_by])))

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torchtide.errors import InputError
-from torchtide.model.form import BASELINE, FILTER, role_of
-from torchtide.model.model import GIVEN, HISTORY
+from torchtide.model.form import BASELINE, FILTER
+from torchtide.model.model import HISTORY
 from torchtide.system.disturbance import disturbed_states
 from torchtide.system.fitted import FittedSystem
 from torchtide.system.linear import expand
@@ -22,30 +22,25 @@ _MISSED = 1e-3  # of a column's range: a reading that the nearest state misses b
 
 
 def _given_levels(system: FittedSystem) -> dict[int, Tensor]:
-    """Of the hidden states whose history the model states. A discovery's baseline is zero."""
-    library, levels = system.library, dict[int, Tensor]()
-    for state, name in enumerate(system.states):
-        if name not in library.hidden:
-            continue
-        if system.model.kind != GIVEN:
-            levels |= {state: system.like} if role_of(name, library.measured)[0] == BASELINE else {}
-            continue
-        node = system.model.history[state][0]
-        left_open = any(c.startswith(HISTORY) and system.model.is_inferred(c) for c in tree.constants(node))
-        if not left_open and {*tree.constants(node)} <= system.constants.keys():
+    """Of the hidden states whose history the model states. A baseline is zero."""
+    model = system.model
+    levels = {system.states.index(name): system.like for name, (role, _) in model.roles.items() if role == BASELINE}
+    for state, (node, *_) in enumerate(model.history):
+        left_open = any(c.startswith(HISTORY) and model.is_inferred(c) for c in tree.constants(node))
+        is_stated = not left_open and {*tree.constants(node)} <= system.constants.keys()
+        if is_stated and system.states[state] in system.library.hidden:
             levels[state] = Evaluator(system.constants, system.like, {}).column(node)
     return levels
 
 
 def _first_guess(system: FittedSystem, readings: Tensor) -> Tensor:
-    levels, library = [], system.library
+    levels = []
     for state, name in enumerate(system.states):
-        column = name if name in system.columns else None
-        if system.model.kind != GIVEN and name in library.hidden:
-            role, owner = role_of(name, library.measured)
+        if name in system.model.roles:
+            role, owner = system.model.roles[name]
             levels.append(readings[..., owner] * (role == FILTER))
-        elif column is not None:
-            levels.append(readings[..., system.columns.index(column)])
+        elif name in system.columns:
+            levels.append(readings[..., system.columns.index(name)])
         else:
             levels.append(system.domain.path[:, state].mean().to(readings).expand(readings.shape[:-1]))
     return torch.stack(levels, -1)

@@ -17,7 +17,6 @@ from torchtide.engine.path.observations import noise_in_user_units
 from torchtide.engine.path.problem import SHORT
 from torchtide.engine.path.refine import Fit
 from torchtide.engine.path.starts import difference_share
-from torchtide.model.model import GIVEN
 from torchtide.sampler import random
 from torchtide.terms.library import OWN_STATE_COST, Library
 from torchtide.terms.tree import variable
@@ -195,7 +194,7 @@ def log_weight(fit: Fit) -> float:
     decays = ((s, library.index.get(variable(name), -1)) for s, name in enumerate(library.states) if fit.forced[s])
     lacking: float = sum(entry in allowed and library.cost(entry) > OWN_STATE_COST for entry in decays)
     short = SHORT * fit.problem.radian
-    if min(fit.lengths, default=short) < short and not fit.exact and fit.problem.model.kind != GIVEN:
+    if min(fit.lengths, default=short) < short and not fit.exact and library.allowed:
         lacking += difference_share(fit.problem, fit.point, short)
     return fit.log_evidence + lacking * OWN_STATE_COST - math.log(2) * bool(fit.delays)
 

@@ -19,7 +19,6 @@ from torchtide.engine.path.problem import Point
 from torchtide.engine.path.refine import Fit
 from torchtide.engine.path.system import System
 from torchtide.engine.path.variances import memory_columns
-from torchtide.model.model import GIVEN
 from torchtide.sampler.evidence import Conditional, Prior, Regression
 from torchtide.terms.evaluate import Evaluator, number_of
 from torchtide.terms.library import Entry, Library
@@ -234,9 +233,7 @@ class Linearised:
         """The fit's own delays, constants and weights in the user's units, from (chains, own columns)."""
         model, point, library = self.problem.model, self.fit.point, self.problem.library
         renamed, slots = self.problem.by_length(point, point.weights), self.problem.slots_by_name(point)
-        delays = {
-            model.lags[slot - 1].name: model.lags[rank].name for rank, slot in enumerate(slots) if model.kind != GIVEN
-        }
+        delays = {model.lags[slot - 1].name: model.lags[rank].name for rank, slot in enumerate(slots)}
         columns, found = standard.T.tolist(), {}
         for name, values in zip(self.names, columns[len(point.weights) :], strict=False):
             found[delays.get(name, model.label(name))] = [*map(model.priors[name].value, values)]
@@ -273,6 +270,7 @@ class Linearised:
                 for part in (0, 1)
             )
             constants = {name: bell for name, bell in named.items() if name in fitted_library.constant_names}
-            kind = model.kind, model.form, self.fit.exact
-            found.append(Component(probability, weights | fixed, delays, constants, spreads, *kind))
+            found.append(
+                Component(probability, weights | fixed, delays, constants, spreads, model.form, self.fit.exact)
+            )
         return found

@@ -13,7 +13,7 @@ from torchtide.data.signals import Signal
 from torchtide.engine.path.forcing import Forcing
 from torchtide.engine.path.grid import Grid
 from torchtide.engine.path.observations import Observations
-from torchtide.model.model import GIVEN, Model
+from torchtide.model.model import Model
 from torchtide.prepare.scales import Scale
 from torchtide.terms import tree
 from torchtide.terms.evaluate import number_of
@@ -184,9 +184,9 @@ class Problem:
         return 2 * self.smooth_dof / self.grid.size
 
     def slots_by_name(self, point: Point) -> list[int]:
-        """A discovery names its delays shortest first. A given model has named its own."""
+        """Delays that have no names of their own are named shortest first."""
         delays = self.delays(point)
-        return list(delays) if self.model.kind == GIVEN else sorted(delays, key=delays.__getitem__)
+        return list(delays) if self.library.own_delay_names else sorted(delays, key=delays.__getitem__)
 
     def by_length(self, point: Point, entries: Iterable[Entry]) -> dict[Entry, Entry]:
         """Each entry as it is called when the point's delays are named shortest first."""

@@ -21,7 +21,7 @@ from torchtide.methods.bounds import with_bounds
 from torchtide.methods.given import by_path, by_records, by_rollouts, factors, under_forcing
 from torchtide.methods.given.fitted import Fitted
 from torchtide.methods.given.readings import under_each
-from torchtide.model.model import GIVEN, Model
+from torchtide.model.model import Model
 from torchtide.sampler import random
 from torchtide.sampler.diagnostics import diagnose, evenly_thinned
 
@@ -124,18 +124,18 @@ def _bells(values: Tensor) -> list[Bell]:
 
 
 def _components(model: Model, draws: Draws) -> list[Component]:
-    names, weights, found = model.constant_names, dict.fromkeys(model.library.fixed, Bell(1.0, 0.0, 0.0)), []
+    names, weights = model.constant_names, dict.fromkeys(model.library.fixed, Bell(1.0, 0.0, 0.0))
     many = by_records.suits(model)  # each record may have modes of its own
     places = [model.priors[name].place(draws.constants[:, names.index(name)]) for name in model.unknowns]
     places = [place for name, place in zip(model.unknowns, places, strict=True) if "[" not in name or not many]
     rows = torch.arange(len(draws.weights), device=draws.weights.device)
-    for mode_rows in _modes(torch.stack(places, 1), rows) if places else [rows]:
+    found = []
+    for number, mode_rows in enumerate(_modes(torch.stack(places, 1), rows) if places else [rows]):
         constants = dict(zip(names, _bells(draws.constants[mode_rows]), strict=True))
         spreads = tuple(_bells(draws.spreads[mode_rows])) if draws.spreads.any() else ()
+        delays, share = tuple(_bells(draws.delays[mode_rows])), len(mode_rows) / len(rows)
         found.append(
-            Component(
-                len(mode_rows) / len(rows), weights, tuple(_bells(draws.delays[mode_rows])), constants, spreads, GIVEN
-            )
+            Component(share, weights, delays, constants, spreads, explanation="the given model", solution=number)
         )
     return found
 
@@ -187,5 +187,10 @@ def run(data: Dataset, model: Model, settings: Settings, rng: Generator, monitor
         diagnostics=_diagnostics(fitted, trace, settings.draws),
         warnings=_misfit_warnings(fitted) + fitted.warnings,
         outliers=fitted.outliers,
-        extras={"engine": fitted.engine, "stiff": fitted.model.stiff},
+        term_shares=dict.fromkeys(model.library.fixed, 1.0),
+        extras={
+            "engine": fitted.engine,
+            "stiff": fitted.model.stiff,
+            "verdict_note": "Only the given model was fitted.",
+        },
     )

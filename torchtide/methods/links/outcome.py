@@ -77,7 +77,8 @@ def _leader(library: Library, draws: Draws, rows_of: dict[int, Tensor], delayed:
     delays = (draws.delays[rows, slot] for slot, rows in enumerate(delayed))
     bells = tuple(Bell.around(float(values.median()), values) for values in delays if values[0] > 0)
     shares = (float(rows_of[state].double().mean()) for state in range(len(library.measured)))
-    return Component(math.prod(shares), weights, bells, exact=False)
+    words = "links among the series, each with its own delay"
+    return Component(math.prod(shares), weights, bells, exact=False, explanation=words)
 
 
 def outcome_of(
@@ -146,8 +147,9 @@ def outcome_of(
     unexplained = dict(zip(forced, (target.disturbance.unexplained for target in targets), strict=True))
     delayed_links = torch.stack([(lags > 0).sum(2).flatten() for lags in visits], 1)
     probability_of_delay = checks.allow_for_links_tried(delayed_links)
+    model = Model.measuring(library, ["lognormal" if log else "normal" for log in scale.is_log])
     return Outcome(
-        model=Model.measuring(library, ["lognormal" if log else "normal" for log in scale.is_log]),
+        model=model.series_by_series(),
         components=[_leader(library, draws, rows_of, [usual[number] for number, _ in delayed])],
         draws=draws,
         path=path,
@@ -164,15 +166,19 @@ def outcome_of(
         warnings=doubts_about(links, best, data, len(like), settings),
         outliers=sorted(outliers),
         checks=checks.sentences,
-        is_network=True,
+        term_shares=draws.term_shares,
+        delay_shares=dict(enumerate(draws.delay_shares)),
         extras={
+            "is_network": True,
+            "orders": {},
             "links": links,
             "common_drivers": [[data.states[target] for target in group] for group in best.driven_groups],
             "delay_names": library.delay_names if delayed else [],
             "terms": library.names,
             "in_steps": best.in_steps,
             "probability_of_delay": probability_of_delay,
-            "library_note": note_on(best, data),
+            "library_note": (note := note_on(best, data)),
+            "verdict_note": note,
             "free_past": True,
         },
     )

@@ -17,7 +17,7 @@ from torchtide.model.model import Model
 from torchtide.sampler import random
 from torchtide.sampler.diagnostics import diagnose
 from torchtide.sampler.evidence import Conditional, Prior
-from torchtide.terms.library import Library
+from torchtide.terms.library import Entry, Library
 
 SWEEPS = 2000
 _CAVEAT = (
@@ -85,8 +85,14 @@ def run(data: Dataset, library: Library, settings: Settings, rng: Generator, mon
         unexplained=drawn.noise[held].mean((0, 1)).clamp_max(1).tolist(),
         diagnostics={"sampler": "gibbs", **diagnostics},
         warnings=warnings,
-        median_model=True,
+        selected=_median_model(components),
     )
+
+
+def _median_model(components: list[Component]) -> set[Entry]:
+    """Every term with a probability above one half."""
+    entries = {entry for component in components for entry in component.weights}
+    return {entry for entry in entries if sum(c.probability for c in components if entry in c.weights) > 0.5}
 
 
 def _disagreement(weights: Tensor, library: Library) -> list[str]:
