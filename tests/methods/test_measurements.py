@@ -65,11 +65,11 @@ def test_the_bounds_of_a_clipped_target_sharpen_its_link():
     assert bounded["mean_lag"]["sd"] < dropped["mean_lag"]["sd"]
 
 
-def hutchinson_means(rows, every, seed):
-    """Over so many of the fine `rows`, with an error of 1%."""
+def hutchinson_means(rows, every, seed, error=0.01):
+    """Over so many of the fine `rows`, with a relative `error`."""
     x, ends = hutchinson(), np.arange(rows, 3001, every)
     areas = np.r_[0, np.cumsum(x[1:] + x[:-1]) / 2]
-    errors = np.exp(0.01 * np.random.default_rng(seed).standard_normal(len(ends)))
+    errors = np.exp(error * np.random.default_rng(seed).standard_normal(len(ends)))
     return {"t": ends / 100, "x": (areas[ends] - areas[ends - rows]) / rows * errors}
 
 
@@ -79,6 +79,20 @@ def test_an_equation_reads_the_mean_over_a_window(every):
     posterior = torchtide.fit(hutchinson_means(50, every, 3), window={"x": 0.5}, **HUTCHINSON)
     rows = [posterior.delays["tau"], *selected(posterior).values()]
     assert all(within_four_sds(row, true) and row["sd"] < 0.003 for row, true in zip(rows, (1, 1.8, -1.8), strict=True))
+    assert not any("window" in warning for warning in posterior.warnings)
+
+
+def test_a_window_that_an_equation_cannot_resolve_is_named():
+    posterior = torchtide.fit(hutchinson_means(150, 25, 3), window={"x": 1.5}, **HUTCHINSON)
+    assert any("over a quarter of its cycle" in warning for warning in posterior.warnings)
+
+
+def test_counts_are_means_over_their_window_too():
+    """Read at an instant, the growth rate would be many sds too low."""
+    means = hutchinson_means(80, 20, 0, error=0.0)
+    means["x"] = np.random.default_rng(0).poisson(300 * means["x"])
+    posterior = torchtide.fit(means, window={"x": 0.8}, consider=["counts"], **HUTCHINSON)
+    assert posterior.to_dict()["noise_law"] == {"x": "poisson"} and within_four_sds(selected(posterior)["x"], 1.8)
 
 
 LOGISTIC = {
@@ -111,7 +125,7 @@ def after_one_step(step, dead, logged=False):
 
 
 def is_said(posterior):
-    return any("steps between uneven samples" in text for text in posterior.to_dict()["checks"])
+    return "steps between uneven samples" in " ".join(repr(posterior).split())
 
 
 LAG = {"equations": {"y": "(2*u_tau - y)/T"}, "parameters": {"T": [1, 20], "tau": [0.1, 8]}, "history": {"y": 0}}

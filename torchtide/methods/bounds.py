@@ -96,7 +96,8 @@ def _with_sites(data: Dataset, fit: Outcome | Fitted, state: str) -> tuple[Datas
 
 def with_bounds(data: Dataset, fit: Callable[[Dataset], _Fit]) -> _Fit:
     """The pseudo-measurements are for the engines alone: a result keeps the measurements and their limits."""
-    first, bounded, total = fit(data), data, 0.0
+    first: _Fit = fit(data)
+    bounded, total = data, 0.0
     if first is None or not (states := [state for state in data.states if limits_of(data, state).rows.any()]):
         return first
     for state in states:

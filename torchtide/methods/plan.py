@@ -1,5 +1,6 @@
 """Everything that can refuse a fit, done before the fit: the roles of the columns, the hold-out, the model."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -23,6 +24,7 @@ from torchtide.model.given import given_model
 from torchtide.model.model import BETWEEN, HISTORY
 from torchtide.prepare.columns import prepared
 from torchtide.prepare.records import check_states, hold_out, split_at_voids, with_first_steps
+from torchtide.prepare.windows import window_length
 from torchtide.terms.unknown import Curve
 
 
@@ -44,6 +46,20 @@ class Plan:
     note: str  # what was chosen for the user
     run: Callable[[Earlier, Generator, Monitor], Outcome]
     finds_links: bool = False
+
+
+def _with_long_windows_named(data: Dataset, outcome: Outcome) -> Outcome:
+    """One stencil must span a window, so the nodes of a path cannot be as close as a cycle of four windows needs."""
+    path, leader = outcome.path, max(outcome.components, key=lambda component: component.probability)
+    inside, warnings = path.record.diff() == 0, [*outcome.warnings]
+    for state, levels in zip(() if outcome.is_network or leader.form.plant else data.states, path.mean.T, strict=False):
+        cycle = 2 * math.pi * path.step * float(levels.std() / levels.diff()[inside].square().mean().sqrt())
+        if 4 * window_length(data, state) > cycle:
+            warnings.append(
+                f"The window of {state} is over a quarter of its cycle, so this fit cannot tell its own error: the "
+                "weights and delays may lie outside their intervals. Fit the equation as a model file, which is exact."
+            )
+    return replace(outcome, warnings=warnings)
 
 
 def make_plan(data: Dataset, settings: Settings) -> Plan:
@@ -86,7 +102,7 @@ def make_plan(data: Dataset, settings: Settings) -> Plan:
             is_planned = read is data and not earlier.starts
             return discover(space if is_planned else Space(read, settings, earlier.starts), refined, rng, monitor)
 
-        return with_step_times(rng, data, with_bounds(data, fit))
+        return with_step_times(rng, data, _with_long_windows_named(data, with_bounds(data, fit)))
 
     stored = settings
     if library and not all(isinstance(term, str) for term in settings.terms):  # Python code is stored by name

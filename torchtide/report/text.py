@@ -143,7 +143,10 @@ def verdict(result: Result) -> list[str]:
     """The answer, and then its grounds: the best model that says otherwise, and the checks that acted."""
     if result.model:
         evidence = result.diagnostics["log_marginal"]
-        return [f"Your model was fitted. Its log evidence, which `torchtide compare` weighs, is {evidence:.1f}."]
+        return [
+            f"Your model was fitted. Its log evidence, which `torchtide compare` weighs, is {evidence:.1f}.",
+            *result.checks,
+        ]
     answer = {DELAY: "a delay", NO_DELAY: "no delay"}.get(result.verdict, "undecided")
     sentence = f"Verdict: {answer}. The probability of a delay is {result.probability_of_delay:.3f}."
     if result.explanation == NO_MECHANISM:

@@ -226,11 +226,13 @@ def as_counts(records: Sequence[Record], values: Tensor, other: Smooth) -> Smoot
     scale = Scale(level.mean(0), level.std(0).clamp_min(0.01), torch.ones_like(other.scale.is_log), 0 * level[0])
     path, values = (level - scale.centre) / scale.spread, values.masked_fill(other.outliers, torch.nan)
     point = replace(other.fit.point, path=path, forcing=guess_forcing(grid, path))
+    observations, (window,) = other.fit.problem.observations, other.fit.problem.observations.windows
     for _ in range(3):
-        working = working_values(values, scale.restore(stencil(point.path))[:, 0], float(part.fit.fitted_dof))
-        observations = Observations(
-            grid, stencil, (working.logs[:, None] - scale.centre) / scale.spread, working.weights[:, None]
-        )
+        beyond = beyond_the_stencil(grid, stencil, window, scale, point.path)[:, None] if window else 0.0
+        means = scale.restore(observations.read(point.path) + beyond)[:, 0]
+        working = working_values(values, means, float(part.fit.fitted_dof))
+        logs = (working.logs[:, None] - scale.centre) / scale.spread - beyond
+        observations = Observations(grid, stencil, logs, working.weights[:, None], windows=[window])
         problem = replace(
             other.fit.problem, scale=scale, observations=observations, smooth=point, motion=motion(grid, point.path)
         )
