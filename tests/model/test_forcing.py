@@ -3,10 +3,13 @@
 import numpy as np
 import pytest
 import torch
+from scipy import integrate, stats
 from scipy.signal import lfilter
 
 import torchtide
+from torchtide.engine.rollouts.forced_draws import draw
 from torchtide.engine.rollouts.knots import Knots
+from torchtide.methods.given import under_forcing
 
 FINE, ROWS = 20, 120
 
@@ -68,7 +71,7 @@ def test_forcing_crosses_the_features_of_a_model_file(make):
     data["t"] = np.arange(float(ROWS))
     posterior = torchtide.fit(data, model=model, holdout=0.25, draws=200)
     result = posterior.to_dict()
-    assert result["unexplained"]["x"] > 0 and "allow for random forcing" in " ".join(result["warnings"])
+    assert result["unexplained"]["x"] > 0 and "The intervals allow for it" in " ".join(str(posterior).split())
     for name, value in truth.items():
         assert abs(result["parameters"][name]["mean"] - value) < 3 * result["parameters"][name]["sd"] < 0.6 * value
     held = result["holdout"]["states"]["x"]
@@ -80,6 +83,31 @@ def test_forcing_crosses_the_features_of_a_model_file(make):
     own, again = posterior.predict(times), posterior.predict(times, after=first)
     assert ((own.median - again.median).abs() < (own.hi - own.lo) / 3).all()
     assert ((again.hi - again.lo) / (own.hi - own.lo)).log().abs().max() < 0.6
+
+
+def test_the_sampler_under_forcing_matches_the_closed_form_of_a_linear_model(monkeypatch):
+    rng, t, fits = np.random.default_rng(1), np.arange(30.0), []
+    push = wander(rng, 0.3, 0.5)
+    x = euler(lambda k, x: push[k] - 0.2 * x, 1)[:30] + 0.02 * rng.standard_normal(30)
+    monkeypatch.setattr(under_forcing, "draw", lambda rng, fit, count: fits.append(fit) or draw(rng, fit, count))
+    model = {"equations": {"x": "-k*x"}, "parameters": {"k": [0.01, 1]}, "history": {"x": 1}, "start": 0}
+    posterior = torchtide.fit({"t": t, "x": x}, model=model | {"observe": {"x": {"noise": "normal"}}})
+    knots, ((_, noise),) = fits[0].knots, fits[0].target.noise
+    assert posterior.to_dict()["diagnostics"]["sampler"] == "importance" and knots.is_relative == (False,)
+
+    fine, rates = (np.arange(2900) + 0.5) / 100, np.geomspace(0.01, 1, 100)
+    hats, prior = (1 - abs(fine[:, None] - t)).clip(0), float(knots.sds) ** 2 * knots.memory ** abs(t[:, None] - t)
+
+    def density(k):
+        response = (np.exp(-k * (t[:, None] - fine)) * (fine < t[:, None])) @ hats / 100
+        return stats.multivariate_normal(np.exp(-k * t), response @ prior @ response.T + noise**2 * np.eye(30)).pdf(x)
+
+    below, levels = (
+        integrate.cumulative_trapezoid([*map(density, rates)], initial=0),
+        np.array([0.025, 0.25, 0.5, 0.75, 0.975]),
+    )
+    found = np.interp(np.quantile(posterior.draws["k"], levels), rates, below / below[-1])
+    assert (abs(found - levels) < 2 * np.sqrt(levels * (1 - levels) / 100)).all()  # for 100 effective draws
 
 
 def test_knots_have_the_covariance_of_their_process():

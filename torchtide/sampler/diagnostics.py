@@ -1,6 +1,5 @@
 """Split R-hat and effective sample size (Gelman et al., Bayesian Data Analysis, chapter 11)."""
 
-import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -57,12 +56,6 @@ def diagnose(*traces: Tensor) -> dict[str, Any]:
         "rhat": max(float(split_rhat(trace).max()) for trace in traces),
         "ess": min(float(effective_sample_size(trace).min()) for trace in traces),
     }
-
-
-def effective_share(log_weights: Tensor) -> float:
-    """The share of draws that would be effective, judged from a few weights that are taken to be log-normal."""
-    sound = log_weights[log_weights.isfinite()]
-    return len(sound) / len(log_weights) * math.exp(-float(sound.var())) if len(sound) > 1 else 0.0
 
 
 def autocorrelation_time(series: Tensor) -> float:

@@ -103,13 +103,13 @@ def _by_moments(last: _Student, places: Tensor, log_weights: Tensor, count: floa
     return _Student(last.centre + share * last.root @ mean, last.root @ torch.linalg.cholesky(covariance))
 
 
-def covariance_through(places: Tensor, log_joint: Tensor) -> Tensor:
-    """Of the normal density that best follows these log densities."""
+def normal_through(places: Tensor, log_joint: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean and the covariance of the normal density that best follows these log densities."""
     standard = _Student(
         torch.zeros_like(places[0]), torch.eye(places.shape[1], dtype=places.dtype, device=places.device)
     )
-    root = _by_regression(standard, places, log_joint).root
-    return root @ root.T
+    found = _by_regression(standard, places, log_joint)
+    return found.centre, found.root @ found.root.T
 
 
 def trial_places(rng: Generator, like: Tensor, size: int) -> Tensor:

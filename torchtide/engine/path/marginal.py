@@ -102,7 +102,7 @@ class Marginal:
     def follow_the_noise(self, places: Tensor, log_joint: Tensor) -> None:
         """From here on the other axes shift with the noise's variance, in which their ridge is straight."""
         axes, straight = self.noise_axes, places.index_copy(1, self.noise_axes, self._curves(places))
-        covariance = laplace.covariance_through(straight, log_joint - self.unpacked(places)[2])
+        _, covariance = laplace.normal_through(straight, log_joint - self.unpacked(places)[2])
         self.bends = torch.linalg.solve(covariance[axes][:, axes], covariance[axes]).T.index_fill(0, axes, 0)
 
     def straighten(self, places: Tensor, scores: Tensor) -> None:

@@ -11,7 +11,7 @@ from functools import partial
 from operator import attrgetter
 
 import torch
-from torch import Generator, Tensor
+from torch import Tensor
 
 from torchtide.engine.ascent import ascend
 from torchtide.engine.rollouts.knots import Knots
@@ -20,17 +20,14 @@ from torchtide.engine.rollouts.modes import Modes, expand, means_and_slopes
 from torchtide.engine.rollouts.target import Target
 from torchtide.model.model import NO_STATE
 from torchtide.model.priors import EDGE, log_forcing_volume, log_noise_volume
-from torchtide.sampler import random
-from torchtide.sampler.diagnostics import effective_share
 
 MOST_KNOTS, FEWEST_KNOTS = 360, 8  # of all states and records together; and of one state in one record
 _MEMORIES = (0.0, 0.6, 0.9)
-_ROUNDS, _VARIANCE_STEPS, _DRAWING_STEPS = 8, 12, 3
+_ROUNDS, _VARIANCE_STEPS = 8, 12
 _CLIMBING_STEPS = 30  # a step moves one prior sd at most, and the knots lie up to the root of their number away
 _SETTLED = 0.2  # posterior sds by which the parameters moved in a round
 _LEAST_DOF = 0.5  # that a state's forcing must take, to be kept
 _NUDGE = 1e-4  # for second differences
-_CHECKED = 32  # draws that are weighed under the model
 
 
 @dataclass(frozen=True)
@@ -62,14 +59,14 @@ class _Variances:
     log_evidence: float
 
 
-def _whitened(likelihoods: list[Likelihood], means: list[Tensor]) -> tuple[Tensor, Tensor]:
+def whitened(likelihoods: list[Likelihood], means: list[Tensor]) -> tuple[Tensor, Tensor]:
     """(points, samples) twice: the root and the residual of all columns."""
     scored = [likelihood.score(column) for likelihood, column in zip(likelihoods, means, strict=True)]
     root, residual = (torch.cat([getattr(one, part) for one in scored], 1) for part in ("root", "residual"))
     return root.nan_to_num(0, 0, 0), residual.nan_to_num(0, 0, 0)
 
 
-def _cholesky(design: Tensor) -> Tensor:
+def precision_root(design: Tensor) -> Tensor:
     """Of the precision that a whitened design, (..., samples, unknowns), gives under standard priors."""
     gram = design.mT @ design
     gram.diagonal(dim1=-2, dim2=-1).mul_(1 + 1e-12).add_(1)
@@ -80,10 +77,10 @@ def _best_variances(linear: _Linear, knots: Knots, noise: list[tuple[Law, float]
     count, sizes = linear.by_parameters.shape[1], [likelihood.count for likelihood in linear.likelihoods]
     for _ in range(_VARIANCE_STEPS):
         held = all_held_at(linear.likelihoods, noise)
-        root, residual = (part[0] for part in _whitened(held, linear.means))
+        root, residual = (part[0] for part in whitened(held, linear.means))
         slopes = torch.cat([linear.by_parameters, knots.by_shocks(linear.by_values)], 1)
         design = slopes * root[:, None]
-        factor = _cholesky(design)
+        factor = precision_root(design)
         covariance, observed = torch.cholesky_inverse(factor), residual + root * linear.part
         best = covariance @ (design.T @ observed)
         dof, energy = (
@@ -169,8 +166,8 @@ def _volume_slope(target: Target, place: Tensor) -> Tensor:
     lengths = _NUDGE * 10 / directions.norm(dim=1, keepdim=True)
     places = torch.cat([place[None], place + lengths * directions])
     means, slopes = zip(*means_and_slopes(target, places, _NUDGE), strict=True)
-    design = torch.cat(slopes, 2)[:, count:].nan_to_num(0, 0, 0) * _whitened(target.likelihoods, [*means])[0][:, None]
-    volumes = -_cholesky(design.mT).diagonal(dim1=1, dim2=2).log().sum(1)
+    design = torch.cat(slopes, 2)[:, count:].nan_to_num(0, 0, 0) * whitened(target.likelihoods, [*means])[0][:, None]
+    volumes = -precision_root(design.mT).diagonal(dim1=1, dim2=2).log().sum(1)
     slope = ((volumes[1:] - volumes[0]) / lengths[:, 0]).nan_to_num(0, 0, 0)
     return torch.nn.functional.pad(slope, (0, len(place) - count))
 
@@ -184,7 +181,6 @@ def _tilted(target: Target, tilt: Tensor, origin: Tensor, standard: Tensor) -> M
 class ForcedFit:
     target: Target  # with its knots, and its noise held
     mode: Modes
-    tilt: Tensor
     forcing_dof: Tensor  # (forced states,)
     noise_dof: list[float]  # that each column has left
     log_mass: float
@@ -209,7 +205,7 @@ def _round(exact: Target, parameters: Tensor, values: Tensor, variances: _Varian
     volumes = float(log_forcing_volume(dof[kept]).sum()) - math.log(len(_MEMORIES))
     volumes += math.fsum(log_noise_volume(left) for one, (law, _), left in columns if not one.is_fixed(law))
     log_mass = float(mode.log_mass[0] - (mode.standard[0] - place) @ tilt) + volumes
-    return ForcedFit(target, mode, tilt, dof[kept], variances.noise_dof, log_mass)
+    return ForcedFit(target, mode, dof[kept], variances.noise_dof, log_mass)
 
 
 def fit_forced(exact: Target, parameters: Tensor) -> ForcedFit | None:
@@ -231,46 +227,3 @@ def fit_forced(exact: Target, parameters: Tensor) -> ForcedFit | None:
         laws = [law for law, _ in fit.target.noise]
         taken = [likelihood.count - left for likelihood, left in zip(exact.likelihoods, fit.noise_dof, strict=True)]
     return fit
-
-
-def _with_best_knots(fit: ForcedFit, places: Tensor, centres: Tensor, errors: Tensor) -> Tensor:
-    """For each row's parameters, the knots that best follow the data moved by `errors`, under a prior about `centres`.
-
-    With random errors and centres, that is a draw of them (Oliver, He and Reynolds, 1996).
-    """
-    target, count = fit.target, len(fit.target.model.unknowns)
-    means, slopes = zip(*means_and_slopes(target, fit.mode.standard), strict=True)
-    design = (torch.cat(slopes, 2)[0, count:].nan_to_num(0, 0, 0) * _whitened(target.likelihoods, [*means])[0]).T
-    factor = _cholesky(design)
-
-    def misfit(standard: Tensor) -> tuple[Tensor, Tensor]:
-        columns = target.means(target.places(standard))
-        residual, apart = _whitened(target.likelihoods, columns)[1] + errors, standard[:, count:] - centres
-        cost = residual.square().sum(1) + apart.square().sum(1)
-        return cost.masked_fill(~torch.cat(columns, 1).isfinite().all(1), math.inf), residual @ design - apart
-
-    (cost, gradient), shares = misfit(places), torch.ones_like(places[:, :1])
-    for _ in range(_DRAWING_STEPS):
-        trial = places + shares * torch.nn.functional.pad(torch.cholesky_solve(gradient.T, factor).T, (count, 0))
-        trial_cost, trial_gradient = misfit(trial)
-        lower = (trial_cost < cost)[:, None]
-        places, gradient = trial.where(lower, places), trial_gradient.where(lower, gradient)
-        cost, shares = trial_cost.minimum(cost), shares.where(lower, shares / 3)
-    return places
-
-
-def draw(rng: Generator, fit: ForcedFit, count: int) -> tuple[Tensor, float]:
-    """Standard values, by Laplace's approximation in the parameters; and the share of them that is effective."""
-    target, size, mode = fit.target, len(fit.target.model.unknowns), fit.mode.standard
-    covariance = torch.linalg.inv_ex(fit.mode.precision[0]).inverse
-    root = torch.linalg.cholesky_ex(covariance[:size, :size]).L
-    shocks = random.normal(rng, mode, _CHECKED + count, size)
-    starts = mode + shocks @ torch.linalg.solve_triangular(root, covariance[:size], upper=False)
-    samples = sum(likelihood.count for likelihood in target.likelihoods)
-    centres, errors = (random.normal(rng, mode, len(shocks), width) for width in (fit.knots.size, samples))
-    centres[:_CHECKED] = errors[:_CHECKED] = 0
-    places = _with_best_knots(fit, starts.clamp(-EDGE, EDGE), centres, errors)
-    checked = places[:_CHECKED]
-    log_joint = target.log_likelihood(target.places(checked)) - checked.square().sum(1) / 2 + checked @ fit.tilt
-    log_weights = log_joint + shocks[:_CHECKED].square().sum(1) / 2
-    return places[_CHECKED:], effective_share(log_weights)

@@ -6,7 +6,8 @@ from dataclasses import replace
 from torch import Generator, Tensor
 
 from torchtide.engine.outcome import Path, StateForcing
-from torchtide.engine.rollouts.forced import ForcedFit, draw
+from torchtide.engine.rollouts.forced import ForcedFit
+from torchtide.engine.rollouts.forced_draws import draw
 from torchtide.methods.given import by_rollouts
 from torchtide.methods.given.fitted import Fitted, forcing_misfits
 from torchtide.sampler import random
@@ -45,14 +46,14 @@ def _forcing(rng: Generator, fit: ForcedFit, places: Tensor) -> dict[int, StateF
 
 
 def posterior(rng: Generator, fit: ForcedFit, count: int) -> Fitted:
-    target, knots, (standard, share) = fit.target, fit.knots, draw(rng, fit, count)
+    target, knots, (standard, mixing) = fit.target, fit.knots, draw(rng, fit, count)
     places, laws = target.places(standard), [law for law, _ in target.noise]
     best_scales, noise_dof = places.new_tensor([s for _, s in target.noise]), places.new_tensor(fit.noise_dof)
     scales = random.scattered_sds(rng, best_scales, noise_dof.clamp_min(_LEAST_DOF), count)
     for column, likelihood in enumerate(target.likelihoods):
         if likelihood.sd is not None:
             scales[:, column] = likelihood.sd.median()
-    diagnostics = {"sampler": "laplace", "ess": share * count, "log_marginal": fit.log_mass}
+    diagnostics = mixing | {"log_marginal": fit.log_mass}
     means = target.means(target.places(fit.mode.standard))
     found = by_rollouts.fitted(target, laws, places, scales, means, diagnostics, [], _forcing(rng, fit, places))
 
