@@ -31,7 +31,7 @@ from torchtide.report import exports, page, paper_table, text
 from torchtide.report.progress import Monitors
 from torchtide.scan.result import Scan
 from torchtide.scan.run import scan_run
-from torchtide.system.build import leading_system
+from torchtide.system.build import estimates_and_draws
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -85,7 +85,7 @@ class Posterior:
     def draws(self) -> dict[str, Tensor]:
         """Joint draws: weights (draws, states, terms), delays (draws, delays), and each constant by name."""
         draws, model = self._run.draws, self._run.model
-        named = dict(zip(map(model.label, model.constant_names), draws.constants.T, strict=True))
+        named = {model.label(name): values for name, values in self._run.named_constants().items()}
         named |= {"weights": draws.weights, "delays": draws.delays}
         return {name: values.clone() for name, values in named.items()}
 
@@ -213,12 +213,8 @@ class Posterior:
         """
         from torchtide.analysis.control import to_control
 
-        if draws is None:
-            return to_control(leading_system(self._run), order)[0]
-        if not isinstance(draws, int) or isinstance(draws, bool) or draws < 1:
-            raise InputError(f"The number of draws must be a whole number from 1, not {shorten(draws)}.")
-        systems = to_control(leading_system(self._run, draws), order)[1:]
-        return [systems[number % len(systems)] for number in range(draws)]
+        estimated, *drawn = to_control(estimates_and_draws(self._run, draws), order)
+        return drawn or estimated
 
     def _plot(self, name: str, *args: Any) -> "Figure":
         from torchtide.report import figures  # Matplotlib is slow to import

@@ -35,10 +35,8 @@ class Channel:
     @cached_property
     def has_feedback(self) -> bool:
         """Whether a delay lies inside a loop, and not merely between two parts."""
-        reach = self.slopes[0].any(0) | torch.eye(self.slopes.shape[-1], dtype=torch.bool, device=self.slopes.device)
-        for _ in range(len(reach).bit_length()):
-            reach = (reach.double() @ reach.double()) > 0
-        return bool((self.slopes[0, 1:].any(0) & reach.T).any())
+        edges = [(source, state) for _, state, source in self.slopes[0].nonzero().tolist()]
+        return any(source in _reached(edges, {state}) for _, state, source in self.slopes[0, 1:].nonzero().tolist())
 
     @cached_property
     def poles(self) -> Tensor:
@@ -73,11 +71,7 @@ class Channel:
 
     def transfer(self, s: Tensor) -> Tensor:
         """(members, points), at complex `s`."""
-        s, delays, spreads = s[:, None], self.delays[:, None], self.spreads[:, None]
-        scale = (spreads.square() / delays.clamp_min(1e-100)).clamp_min(1e-100)  # of a gamma density
-        late = torch.where(spreads > 0, -delays / scale * (s * scale).log1p(), -s * delays).exp()
-        matrix = -torch.einsum("mfk,mkij->mfij", late, self.slopes + 0j)
-        matrix.diagonal(dim1=2, dim2=3).add_(s)
+        matrix, late = Linear(self.slopes, self.delays, self.spreads).characteristic(s)
         states = torch.linalg.solve_ex(matrix, (late @ (self.pushes + 0j))[..., None]).result[..., 0]
         return (states * (late @ (self.reading + 0j))).sum(-1) + (late * self.direct[:, None]).sum(-1)
 

@@ -9,8 +9,7 @@ from torch import Tensor
 from torchtide.errors import InputError
 from torchtide.posterior import spelling
 from torchtide.posterior.run import Run
-
-_CLEAR = 0.9
+from torchtide.posterior.summary import SURE
 
 
 class Comparison(list[dict[str, Any]]):
@@ -22,7 +21,7 @@ class Comparison(list[dict[str, Any]]):
         lead = f"{ranked[0]['run']}, by {ranked[0]['log_marginal'] - ranked[1]['log_marginal']:.1f} nats"
         verdict = (
             f"The data prefer {lead}."
-            if ranked[0]["probability"] > _CLEAR
+            if ranked[0]["probability"] > SURE
             else f"The data do not decide; ahead is {lead}."
         )
         return "\n".join([*spelling.table([["", "log marginal", "probability", "equation"], *rows]), "", verdict])

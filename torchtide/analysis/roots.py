@@ -56,13 +56,7 @@ def _eigenvalues(linear: Linear) -> Tensor:
 
 def _determinant(linear: Linear, roots: Tensor) -> Tensor:
     """(members, roots): of the characteristic matrix."""
-    delays, spreads, roots = linear.delays[:, None], linear.spreads[:, None], roots[..., None]
-    exponent = roots * delays
-    if linear.spreads.any():  # the Laplace transform of the gamma density
-        scale = spreads.square() / delays.clamp_min(1e-100)
-        exponent = torch.where(spreads > 0, delays / scale.clamp_min(1e-300) * (roots * scale).log1p(), exponent)
-    matrix = -torch.einsum("mrk,mkij->mrij", (-exponent).exp(), linear.slopes.to(roots.dtype))
-    matrix.diagonal(dim1=2, dim2=3).add_(roots)
+    matrix = linear.characteristic(roots)[0]
     return matrix[..., 0, 0] if matrix.shape[-1] == 1 else torch.linalg.det(matrix)
 
 

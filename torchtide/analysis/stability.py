@@ -44,7 +44,9 @@ def loops(system: FittedSystem) -> list[list[int]]:
     from scipy.sparse import coo_array  # slow to import
     from scipy.sparse.csgraph import connected_components
 
-    pairs = [(state, read) for state, reads in system.dependencies().items() for read in (state, *reads)]
+    places, pairs = {name: k for k, name in enumerate(system.states)}, [(k, k) for k in range(len(system.states))]
+    for state, term in system.weights:
+        pairs += [(state, places[name]) for name, _ in system.library.variables[term] if name in places]
     graph = coo_array(([1] * len(pairs), tuple(zip(*pairs, strict=True))))
     count, labels = connected_components(graph, connection="strong")
     return [(labels == label).nonzero()[0].tolist() for label in range(count)]

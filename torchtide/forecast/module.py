@@ -25,7 +25,7 @@ from torchtide.posterior.run import Run
 from torchtide.solve.ddeint import ddeint
 from torchtide.solve.history import is_sampled
 from torchtide.solve.rates import Input, Rates
-from torchtide.system.build import drawn_system, leading_rows, leading_system
+from torchtide.system.build import drawn_system, estimates_and_draws, leading_rows
 from torchtide.system.disturbance import Fading
 from torchtide.system.fitted import FittedSystem
 from torchtide.system.linear import fastest_rate
@@ -48,14 +48,6 @@ def _with_networks(model: Model, networks: Mapping[str, Standardised]) -> Model:
     functions = {**model.library.functions, **{name: Whole(network) for name, network in networks.items()}}
     library = replace(model.library, terms=tuple(map(whole, model.library.terms)), functions=functions)
     return replace(model, library=library, readings=tuple(replace(r, mean=whole(r.mean)) for r in model.readings))
-
-
-def _drawn(run: Run, draws: int | None) -> FittedSystem:
-    """Member 0 has the estimates, and so many draws of the printed equation follow."""
-    if draws is not None and (not isinstance(draws, int) or isinstance(draws, bool) or draws < 1):
-        raise InputError(f"The number of draws must be a whole number from 1, not {shorten(draws)}.")
-    system = leading_system(run, draws or 0)
-    return system.take(run.data.like.new_tensor([0, *(1 + k % (system.members - 1) for k in range(draws or 0))]).long())
 
 
 def _members_of(history: Any, time: Tensor) -> torch.Size:
@@ -82,7 +74,7 @@ class DelayEquation(nn.Module):
         super().__init__()
         if residual is not None and not isinstance(residual, nn.Module):
             raise InputError(f"The residual must be an nn.Module, not {shorten(residual)}.")
-        members, like = _drawn(run, draws), run.data.like
+        members, like = estimates_and_draws(run, draws), run.data.like
         system, self.draws, self.residual = members.take(0), draws, residual
         model, printed = system.model, run.selected()
         self.states, self.hidden = list(run.data.states), list(run.result.hidden)

@@ -27,6 +27,16 @@ def panels(rows: int, columns: int = 1, height: float = 2.6, width: float = 9.0)
     return figure, axes
 
 
+def small_panels(count: int, nothing: str, height: float = 1.8, widest: int = 3) -> tuple[Figure, Any]:
+    columns = min(max(count, 1), widest)
+    figure, axes = panels(max(-(-count // columns), 1), columns, height=height)
+    for axis in axes.flat[count:]:
+        axis.axis("off")
+    if not count:
+        axes[0, 0].text(0.5, 0.5, nothing, ha="center")
+    return figure, axes.flat
+
+
 def dots(axis: Any, times: Tensor, values: Tensor, colour: str, label: str | None) -> None:
     axis.plot(
         array(times), array(values), ".", ms=3 if len(times) > 400 else 5, color=colour, alpha=0.6, label=label, mew=0

@@ -1,7 +1,6 @@
 """Figures of what was inferred: delays, terms, weights and parameters."""
 
 import math
-from typing import Any
 
 import torch
 from matplotlib.figure import Figure
@@ -10,7 +9,18 @@ from torchtide.analysis.roots import growth_by_delay
 from torchtide.analysis.stability import nearest_steady_state
 from torchtide.posterior.result import Term
 from torchtide.posterior.run import Run
-from torchtide.report.canvas import ACCENT, GREY, INK, array, histogram_edges, legend, panels, plain, shares
+from torchtide.report.canvas import (
+    ACCENT,
+    GREY,
+    INK,
+    array,
+    histogram_edges,
+    legend,
+    panels,
+    plain,
+    shares,
+    small_panels,
+)
 
 _MAX_BARS, _MAX_PANELS = 14, 12
 
@@ -41,18 +51,8 @@ def delay(run: Run) -> Figure:
     return figure
 
 
-def _small_panels(count: int, nothing: str, height: float = 1.8) -> tuple[Figure, Any]:
-    columns = min(max(count, 1), 3)
-    figure, axes = panels(max(-(-count // columns), 1), columns, height=height)
-    for axis in axes.flat[count:]:
-        axis.axis("off")
-    if not count:
-        axes[0, 0].text(0.5, 0.5, nothing, ha="center")
-    return figure, axes.flat
-
-
 def curves(run: Run) -> Figure:
-    figure, axes = _small_panels(len(run.result.curves), "The leading model has no free curve.", 2.8)
+    figure, axes = small_panels(len(run.result.curves), "The leading model has no free curve.", 2.8)
     for (name, band), axis in zip(run.result.curves.items(), axes, strict=False):
         axis.fill_between(band["at"], band["lo"], band["hi"], color=INK, alpha=0.25, lw=0)
         axis.plot(band["at"], band["mean"], color=INK, lw=1.2)
@@ -83,7 +83,7 @@ def inclusion(run: Run) -> Figure:
 
 def weights(run: Run) -> Figure:
     chosen = [(entry, row) for entry, row in run.selected().items() if row["sd"]][:_MAX_PANELS]
-    figure, axes = _small_panels(len(chosen), "No weight was inferred.")
+    figure, axes = small_panels(len(chosen), "No weight was inferred.")
     for ((state, term), row), axis in zip(chosen, axes, strict=False):
         values, reach = run.draws.weights[:, state, term], 0.6 * (row["hi"] - row["lo"])
         shares(
@@ -105,7 +105,7 @@ def priors(run: Run) -> Figure:
     names = [name for name in names if "[" not in name or name.partition("[")[0] not in run.model.population][
         : 2 * _MAX_PANELS
     ]
-    figure, axes = _small_panels(len(names), "Only a model file has parameters with priors of their own.")
+    figure, axes = small_panels(len(names), "Only a model file has parameters with priors of their own.")
     for name, axis in zip(names, axes, strict=False):
         prior = run.model.priors[name]
         places = prior.place(run.named_constants()[name])

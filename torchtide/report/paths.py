@@ -14,7 +14,7 @@ from torchtide.forecast.bands import Forecast, predict
 from torchtide.forecast.free_run import free_run
 from torchtide.forecast.holdout import forecast_held_out
 from torchtide.posterior.run import Run
-from torchtide.report.canvas import ACCENT, GREY, INK, array, dots, legend, panels, plain
+from torchtide.report.canvas import ACCENT, GREY, INK, array, dots, legend, panels, plain, small_panels
 from torchtide.sampler import random
 
 _MAX_POINTS, _MAX_PANELS, _MAX_RECORD_PANELS = 6000, 6, 36
@@ -39,6 +39,12 @@ def _thin(record: Record) -> Record:
     return record.rows(slice(None, None, 1 + len(record.times) // _MAX_POINTS))
 
 
+def _add_path(run: Run, axis: Any, nodes: Tensor, column: int, **style: Any) -> None:
+    times, mean, sd = (array(v[nodes]) for v in (run.path.times, run.path.mean[:, column], run.path.sd[:, column]))
+    axis.fill_between(times, mean - 1.96 * sd, mean + 1.96 * sd, color=INK, alpha=0.25, lw=0)
+    axis.plot(times, mean, color=INK, **style)
+
+
 def _add_free_run(run: Run, axes: Any) -> None:
     """The fitted path hugs the data whatever the equation. The equation alone, from the record's start, does not."""
     times, paths = free_run(random.seeded(0, run.data.like), run, 20)
@@ -54,13 +60,11 @@ def fit(run: Run) -> Figure:
     rows, inputs = _states(run) + hidden[:_MAX_PANELS], run.data.inputs[:_MAX_PANELS]
     figure, axes = panels(len(rows) + len(inputs), height=2.6 if len(rows) + len(inputs) < 3 else 1.9)
     for number, (record, nodes) in enumerate(_shown(run)):
-        times, record = array(run.path.times[nodes]), _thin(record)
+        record = _thin(record)
         for (index, label), axis in zip(rows, axes[:, 0], strict=False):
-            mean, sd = array(run.path.mean[nodes, index]), array(run.path.sd[nodes, index])
             if index < len(run.data.states):
                 dots(axis, record.times, record.states[:, index], GREY, None if number else "data")
-            axis.fill_between(times, mean - 1.96 * sd, mean + 1.96 * sd, color=INK, alpha=0.25, lw=0)
-            axis.plot(times, mean, color=INK, lw=1.2, label=None if number else "fitted path")
+            _add_path(run, axis, nodes, index, lw=1.2, label=None if number else "fitted path")
             axis.set_ylabel(label)
         for name, values, axis in zip(inputs, record.inputs.T, axes[len(rows) :, 0], strict=False):
             seen = values.isfinite()
@@ -77,20 +81,13 @@ def fit(run: Run) -> Figure:
 def records(run: Run) -> Figure:
     """A small panel for each record and column."""
     shown = [(number, *state) for number in range(len(run.data.records)) for state in _states(run)][:_MAX_RECORD_PANELS]
-    columns = min(len(shown), 6)
-    figure, axes = panels(-(-len(shown) // columns), columns, height=1.35)
-    for (number, index, label), axis in zip(shown, axes.flat, strict=False):
+    figure, axes = small_panels(len(shown), "", 1.35, 6)
+    for (number, index, label), axis in zip(shown, axes, strict=False):
         record, nodes = _thin(run.data.records[number]), run.path.record == number
-        times, mean, sd = (
-            array(values[nodes]) for values in (run.path.times, run.path.mean[:, index], run.path.sd[:, index])
-        )
         dots(axis, record.times, record.states[:, index], GREY, None)
-        axis.fill_between(times, mean - 1.96 * sd, mean + 1.96 * sd, color=INK, alpha=0.25, lw=0)
-        axis.plot(times, mean, color=INK, lw=1)
+        _add_path(run, axis, nodes, index, lw=1)
         axis.set_title(f"{plain(run.data.record_names[number])}: {label}", fontsize=8)
         axis.tick_params(labelsize=7)
-    for axis in axes.flat[len(shown) :]:
-        axis.axis("off")
     return figure
 
 

@@ -84,17 +84,22 @@ def _affine_steps(rate: Affine, x: Tensor, widths: Tensor) -> tuple[Tensor, Tens
     return path, b1.addcmul(a1, path[:-1]), q4.addcmul(p4, path[:-1]), -ha4
 
 
+def runge_kutta_step(rate: Stages, stage: int, x: Tensor, width: Tensor) -> tuple[Tensor, ...]:
+    """The state at its end, and the four slopes. The rates at its start, middle and end are those from `stage` on."""
+    k1 = rate(stage, x)
+    k2 = rate(stage + 1, x.addcmul(width, k1, value=0.5))
+    k3 = rate(stage + 1, x.addcmul(width, k2, value=0.5))
+    k4 = rate(stage + 2, x.addcmul(width, k3))
+    return x.addcmul(width, (k1 + k4).add(k2 + k3, alpha=2), value=1 / 6), k1, k2, k3, k4
+
+
 def _steps(rate: Stages, x: Tensor, widths: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The states, the first and last stage of each step, and a decay rate times the step."""
     if isinstance(rate, Affine):
         return _affine_steps(rate, x, widths)
     states, first, last, widest = [x], [], [], int(widths.reshape(len(widths), -1).amin(1).argmax())
     for index, width in enumerate(widths.unbind()):
-        k1 = rate(3 * index, x)
-        k2 = rate(3 * index + 1, x.addcmul(width, k1, value=0.5))
-        k3 = rate(3 * index + 1, x.addcmul(width, k2, value=0.5))
-        k4 = rate(3 * index + 2, x.addcmul(width, k3))
-        x = x.addcmul(width, (k1 + k4).add(k2 + k3, alpha=2), value=1 / 6)
+        x, k1, k2, k3, k4 = runge_kutta_step(rate, 3 * index, x, width)
         states.append(x)
         first.append(k1)
         last.append(k4)

@@ -7,6 +7,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchtide.errors import InputError, shorten
 from torchtide.methods.given.factors import scaling_factors
 from torchtide.model.model import Lag, Model, bend_of
 from torchtide.posterior.result import Estimate, Term
@@ -148,6 +149,14 @@ def _central_draw(run: Run) -> Tensor | None:
 def leading_system(run: Run, count: int = 0) -> FittedSystem:
     """The printed equation. Member 0 has the printed estimates, and up to `count` more are draws of that equation."""
     return _leading_system(run).take(slice(count + 1))
+
+
+def estimates_and_draws(run: Run, draws: int | None) -> FittedSystem:
+    """With just so many draws of the printed equation as a user has asked for. They repeat if they are too few."""
+    if draws is not None and (not isinstance(draws, int) or isinstance(draws, bool) or draws < 1):
+        raise InputError(f"The number of draws must be a whole number from 1, not {shorten(draws)}.")
+    system = leading_system(run, draws or 0)
+    return system.take(run.data.like.new_tensor([0, *(1 + k % (system.members - 1) for k in range(draws or 0))]).long())
 
 
 @once_per_run

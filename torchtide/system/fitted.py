@@ -232,13 +232,6 @@ class FittedSystem:
         model = replace(self.model, library=replace(library, terms=tuple(terms)))
         return replace(self, model=model, weights=weights), inputs
 
-    def dependencies(self) -> dict[int, set[int]]:
-        """For each state, those that its rate reads."""
-        places, read = {name: k for k, name in enumerate(self.states)}, {k: set[int]() for k in range(len(self.states))}
-        for state, term in self.weights:
-            read[state] |= {places[name] for name, _ in self.library.variables[term] if name in places}
-        return read
-
     def readings_as_text(self) -> dict[str, str]:
         """Of the columns that are not simply a state."""
         texts = {}

@@ -25,6 +25,17 @@ class Linear:
     def take(self, rows: Any) -> "Linear":
         return Linear(self.slopes[rows], self.delays[rows], self.spreads[rows])
 
+    def characteristic(self, s: Tensor) -> tuple[Tensor, Tensor]:
+        """The matrix at complex `s`, (..., points): (members, points, states, states). And each slot's factor in it."""
+        delays, spreads, s = self.delays[:, None], self.spreads[:, None], s[..., None]
+        exponent = s * delays
+        if self.spreads.any():  # the Laplace transform of the gamma density
+            scale = spreads.square() / delays.clamp_min(1e-100)
+            exponent = torch.where(spreads > 0, delays / scale.clamp_min(1e-300) * (s * scale).log1p(), exponent)
+        matrix = -torch.einsum("mrk,mkij->mrij", late := (-exponent).exp(), self.slopes.to(s.dtype))
+        matrix.diagonal(dim1=2, dim2=3).add_(s)
+        return matrix, late
+
     def at_delay(self, delays: Tensor) -> "Linear":
         """With the first delay replaced, and all else held."""
         return Linear(

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchtide.data.quadrature import window_rule
 from torchtide.data.signals import Signal
+from torchtide.solve.fixed import runge_kutta_step
 from torchtide.solve.history import History
 from torchtide.solve.rates import Input, Rates, averaged
 from torchtide.solve.spread import Spread, gamma_nodes
@@ -98,7 +99,7 @@ class Stepper:
         self._nodes, self._newest = past.new_empty(2 * len(past) + 16, *past.shape[1:]), len(past) - 1
         self._nodes[: len(past)] = past
         self._rows = torch.arange(past.shape[1], device=past.device)[:, None] * past.shape[2]
-        self._stages = past.new_tensor(_STAGES)[:, None]
+        self._stages, self._width = past.new_tensor(_STAGES)[:, None], past.new_tensor(step)
         self._reads = [(key, state) for key, state in self.rates.state_reads if key[1]]
         slots = {slot for (_, slot), _ in self._reads}
         self._varying = [slot for slot in slots if callable(self.delays[slot - 1])]
@@ -115,15 +116,14 @@ class Stepper:
         """A view, which may be changed in place."""
         return self._nodes[self._newest + 1 - self.kept : self._newest + 1]
 
-    def _taps_of(self, delay: Any, ahead: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    def _taps_of(self, delay: Any) -> tuple[Tensor, Tensor]:
         """Places relative to the newest node, and their weights: (stages, members, taps) each."""
         if isinstance(delay, Spread):
             lengths, shares = gamma_nodes(torch.as_tensor(delay.mean), torch.as_tensor(delay.sd))
         else:
             lengths, shares = delay[..., None], None
-        back = lengths / self.step - (self._stages if ahead is None else ahead)[..., None]
-        newest = -1.0 * (back < 0) if ahead is None else torch.zeros_like(back)
-        nodes, weights = _stencil(back, newest, self.kept - 1)
+        back = lengths / self.step - self._stages[..., None]
+        nodes, weights = _stencil(back, -1.0 * (back < 0), self.kept - 1)
         weights = weights if shares is None else weights * shares[..., None]
         return self._rows - nodes.flatten(-2) * self._nodes[0].numel(), weights.flatten(-2)
 
@@ -141,12 +141,7 @@ class Stepper:
             for slot in self._varying:
                 self._taps[slot] = self._taps_of(self.delays[slot - 1](times[..., None], states))
             delayed = {key: self._read(self._taps[key[1]], state) for key, state in self._reads}
-            rate = self.rates.staged_from(times, delayed, states)
-            k1 = rate(0, x)
-            k2 = rate(1, x.add(k1, alpha=step / 2))
-            k3 = rate(1, x.add(k2, alpha=step / 2))
-            k4 = rate(2, x.add(k3, alpha=step))
-            torch.add(x, (k1 + k4).add_(k2 + k3, alpha=2), alpha=step / 6, out=after)
+            after.copy_(runge_kutta_step(self.rates.staged_from(times, delayed, states), 0, x, self._width)[0])
         self._newest, self.now = self._newest + 1, self.now + step
 
     def states(self, ago: Tensor | float = 0.0) -> Tensor:
