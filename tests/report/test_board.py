@@ -33,7 +33,8 @@ def test_each_term_of_a_network_is_logged_under_its_own_name():
 
 
 def test_the_leader_ends_at_the_answer_and_every_chain_is_traced_as_it_is_drawn(monkeypatch):
-    monkeypatch.setattr("torchtide.sampler.laplace.is_normal", lambda *_: False)  # so that chains are needed
+    for check in ("is_normal", "has_normal_margins"):  # so that chains are needed
+        monkeypatch.setattr(f"torchtide.sampler.laplace.{check}", lambda *_: False)
     times, states, _ = record("exponential")
     settings = sparse_library("exponential") | {"sweeps": 16, "chains": 3}
     delay = torchtide.fit(times[::8], states[::8], writer=(writer := Writer()), **settings).delays["tau"]

@@ -52,7 +52,9 @@ def _with_long_windows_named(data: Dataset, outcome: Outcome) -> Outcome:
     """One stencil must span a window, so the nodes of a path cannot be as close as a cycle of four windows needs."""
     path, leader = outcome.path, max(outcome.components, key=lambda component: component.probability)
     inside, warnings = path.record.diff() == 0, [*outcome.warnings]
-    for state, levels in zip(() if outcome.is_network or leader.form.plant else data.states, path.mean.T, strict=False):
+    for state, levels in zip(
+        () if outcome.extras.get("is_network") or leader.form.plant else data.states, path.mean.T, strict=False
+    ):
         cycle = 2 * math.pi * path.step * float(levels.std() / levels.diff()[inside].square().mean().sqrt())
         if 4 * window_length(data, state) > cycle:
             warnings.append(
