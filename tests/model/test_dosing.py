@@ -92,9 +92,9 @@ def test_a_steady_infusion_starts_at_its_plateau_and_then_stops(target_of):
     assert means(target_of(rows)) == pytest.approx([5 / K * math.exp(-K * t) for t in (0.5, 1, 2, 4)], rel=1e-5)
 
 
-@pytest.mark.parametrize("rate", ["-8*a/(30 + a)", "-0.3*a_tau"])
-def test_the_steady_state_of_a_nonlinear_or_delayed_model_is_that_of_many_plain_doses(rate, target_of):
-    model = ONE_STATE | {"equations": {"a": rate}, "parameters": {"tau": 0.8} if "tau" in rate else {}}
+@pytest.mark.parametrize(("rate", "delay"), [("-8*a/(30 + a)", None), ("-0.3*a_tau", 0.8), ("-0.2*a_tau", 4.0)])
+def test_the_steady_state_of_a_nonlinear_or_delayed_model_is_that_of_many_plain_doses(rate, delay, target_of):
+    model = ONE_STATE | {"equations": {"a": rate}, "parameters": {"tau": delay} if delay else {}}
     short = [{"TIME": 0, "AMT": 10, "SS": 1, "II": 2}, *seen([0.3, 1, 1.7, 5])]
     long = [{"TIME": -300, "AMT": 10, "ADDL": 150, "II": 2}, *seen([0.3, 1, 1.7, 5])]
     assert means(target_of(short, model)) == pytest.approx(means(target_of(long, model)), rel=1e-3)

@@ -19,7 +19,8 @@ from torchtide.terms.evaluate import Evaluator
 from torchtide.terms.library import Library
 from torchtide.terms.tree import Node
 
-_RUN_IN = 6  # intervals over which a model that reads its past forgets that it started from a constant one
+# A model that reads its past forgets that it started from a constant one over so many intervals, and so many delays.
+_RUN_IN, _RUN_IN_DELAYS = 6, 20
 _MOST_PENDING = 200  # earlier doses of a steady state that may still be on their way
 _STEADY_PARTS = 10  # a steady infusion is taken for repeated ones, each as long as this part of the record
 
@@ -136,6 +137,12 @@ def timing_of(periods: Sequence[Period]) -> tuple[tuple[float, float], ...]:
     return tuple((period.reset, period.interval) for period in periods)
 
 
+def _cycles_to_run_in(model: Model, evaluator: Evaluator, interval: float) -> int:
+    means = (model.lags[slot - 1].mean for slot in model.library.state_slots if slot)
+    delays = (float(evaluator.column(mean).nan_to_num(0, 0).max()) for mean in means if not tree.variables(mean))
+    return min(max(math.ceil(_RUN_IN_DELAYS * max(delays, default=0.0) / interval), _RUN_IN), _MOST_PENDING)
+
+
 def occasions_of(
     model: Model, records: Sequence[Sequence[Period]], constants: Mapping[str, Any], like: Tensor
 ) -> list[Occasion]:
@@ -144,7 +151,7 @@ def occasions_of(
     lags = {dose.state: evaluator.column(dose.lag).clamp_min(0)[:, None] for dose in model.doses}
     for periods in zip(*records, strict=True):
         reset, interval, doses = periods[0].reset, periods[0].interval, {}
-        cycles = _RUN_IN if interval and model.library.state_slots else 0
+        cycles = _cycles_to_run_in(model, evaluator, interval) if interval and model.library.state_slots else 0
         for state, lag in lags.items():
             tables = [period.doses[state] for period in periods]
             if interval:
