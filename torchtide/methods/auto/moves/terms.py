@@ -4,8 +4,11 @@ from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import replace
 
+import torch
+
 from torchtide.engine.path.finer import halved, node_error
 from torchtide.engine.path.grid import POINTS
+from torchtide.engine.path.linearised import Linearised, Structure
 from torchtide.engine.path.pool import AS_GOOD, MOST_NODES, imitates_a_lag, settles_between_nodes
 from torchtide.engine.path.problem import SHORT, Point
 from torchtide.engine.path.refine import Fit, refine
@@ -43,12 +46,27 @@ def _by_problem(pairs: Iterable[tuple[Fit, list[Point]]]) -> Starts:
     return ((fits[0].problem, points) for fits, points in batches.values())
 
 
+def _gain_of_idle_constants(linear: Linearised, structure: Structure) -> float:
+    """What a prediction owes to the constants of the terms that it drops, whose columns stay in the linear model.
+
+    It is the ratio of Savage and Dickey, for holding them where they are.
+    """
+    used, count = linear.problem.model.names(linear.entries(structure)), len(linear.candidates)
+    if not (idle := [count + k for k, name in enumerate(linear.names) if name not in used]):
+        return 0.0
+    mean, root = (part[0, idle] for part in linear.posteriors([structure]))
+    covariance, held = root @ root.T, linear.origin[idle]
+    distance = (held - mean) @ torch.linalg.solve_ex(covariance, held - mean).result
+    return float((distance + covariance.logdet() - held @ held).nan_to_num(0)) / 2
+
+
 def _children(search: Search, fit: Fit, count: int, floor: float) -> list[Point]:
     """New starts among the structures that are predicted to pass `floor`; and the other past."""
     problem, pool, (linear, predicted) = fit.problem, search.pool, search.expansion(fit)
     wanted = [structure for structure, value in predicted.items() if structure != linear.anchor and value > floor]
+    wanted = sorted(wanted[:SCREENED], key=lambda one: _gain_of_idle_constants(linear, one) - predicted[one])
     children: list[Point] = []
-    for structure, (point, near) in zip(wanted, linear.points(wanted[:SCREENED]) if wanted else (), strict=False):
+    for structure, (point, near) in zip(wanted, linear.points(wanted) if wanted else (), strict=True):
         if structure != wanted[0] and imitates_a_lag(problem, point, fit.leaves_only_noise):
             continue
         if fit.exact:
