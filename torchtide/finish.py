@@ -16,6 +16,7 @@ from torchtide.data.records import Dataset
 from torchtide.engine.outcome import Outcome
 from torchtide.errors import MAX_DELAYS, Caution, survives
 from torchtide.forecast import holdout
+from torchtide.methods.assumptions import broken_assumption
 from torchtide.methods.checks import Checks
 from torchtide.methods.excitation import Excitation
 from torchtide.methods.plan import Plan
@@ -85,6 +86,7 @@ def _judged(plan: Plan, outcome: Outcome) -> Result:
     )
     result = replace(result, **outcome.extras)
     checks.limit_certainty(result, settings.draws)
+    checks.doubt(result, broken_assumption(plan.data, outcome, bool(settings.terms)))
     return replace(judged(result, outcome, excitation, checks), checks=checks.sentences)
 
 
@@ -107,7 +109,7 @@ def summarised(plan: Plan, outcome: Outcome) -> Run:
     cautions = [str(note) for note in data.notes if isinstance(note, Caution)]
     remembers = draws.forcing_memory[leading_rows(run)].any(2).double().mean(0) > SURE
     white = [*itertools.compress(run.library.states, (~remembers).tolist())]
-    run.result.warnings = warnings_for(run.result, outcome.autocorrelated, white, settings.draws)
+    run.result.warnings += warnings_for(run.result, outcome.autocorrelated, white, settings.draws)
     run.result.warnings += outcome.warnings + parameters.doubts(run) + cautions
     if outcome.sparsest:
         shorter, handicap = outcome.sparsest

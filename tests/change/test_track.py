@@ -77,6 +77,7 @@ def test_a_steady_delay_gets_no_warning_and_a_flat_band(steady):
 def test_a_delay_that_changes_is_warned_of_and_followed(kind, shape):
     posterior, table, truth = fitted(kind, shape)
     (name,) = posterior.to_dict()["changing_delays"]
+    assert "A delay changed" in " ".join(posterior.predict([float(table["t"][-1])], draws=10).warnings)
     rows = posterior.track().to_dict()["delays"]
     called = f"of {rows[name]['link']}" if kind == "links" else name  # a network's printout names no delays
     assert f"The delay {called} " in of_change(posterior)[0] and coverage(rows[name], table["t"], truth) > 0.85

@@ -123,3 +123,20 @@ def test_one_coordinate_of_a_coarsely_sampled_flow_gets_no_delay_of_a_few_sample
     x = add_noise(scipy_solution(lorenz, [-8, 7, 27], [12.0], times)[:, :1], 0.03, 0)
     result = torchtide.fit(times, x, ignore=["second-order", "memory", "curves", "drift"], draws=50).to_dict()
     assert result["verdict"] == "undecided" and result["no_mechanism"] == Shape.FEW_SAMPLES
+
+
+@pytest.mark.parametrize("size", [0, 3])
+def test_jumps_withhold_the_verdict_and_normal_forcing_does_not(size):
+    kicks = 0.1 * np.random.default_rng(0).standard_normal(200) + size * (np.arange(200) % 45 == 30)
+    x = signal.lfilter([1], [1, -0.8], kicks)
+    result = torchtide.fit(np.arange(200.0), x, terms=["x", "x_tau"], delay_range=(2, 8), draws=50).to_dict()
+    assert ("4 time(s), first at 30" in " ".join(result["warnings"])) == bool(size)
+    assert not size or (result["verdict"] == "undecided" and result["alternatives"][0]["probability"] < 0.9)
+
+
+def test_own_terms_of_a_state_far_from_zero_get_no_verdict():
+    """They give a delay of 1.752, with an interval of 0.001."""
+    times = grid(0, 60, 300)
+    x = add_noise(scipy_solution(lambda t, x, past: -0.2 * x - 0.9 * past[0], [1.0], [2.0], times), 0.05, 0)
+    result = torchtide.fit(times, 1e5 + x / x.std(), terms=["1", "x", "x_tau", "x*x_tau"], draws=50).to_dict()
+    assert result["verdict"] == "undecided" and "Subtract 100000 from it" in " ".join(result["warnings"])

@@ -107,6 +107,8 @@ def test_a_slow_sensor_is_not_taken_for_dynamics():
     posterior = torchtide.fit(times, path + 0.1 * wander, terms=["@polynomial"], consider="slow-sensor")
     assert set(selected(posterior)) == {"x", "x*x_tau"} and within_four_sds(posterior.delays["tau"], 1.9)
     assert 0.6 < posterior.to_dict()["noise_memory"] < 0.9
+    ahead = posterior.predict([7.0], after={"t": times[:60], "x": path[:60]}, draws=20)
+    assert "taken to be independent" in " ".join(ahead.warnings)
 
 
 def test_a_smooth_noisy_input_is_not_cut_into_steps():

@@ -45,7 +45,9 @@ def test_a_feedback_with_no_name_is_a_free_curve():
 
     times = np.linspace(0, 60, 300)
     path = scipy_solution(lambda t, x, past: feedback(past[0]) - 1.2 * x, [0.7], [3.0], times)[:, 0].numpy()
-    result = torchtide.fit(times, noisy(path, 0.04)).to_dict()
+    result = (posterior := torchtide.fit(times, noisy(path, 0.04))).to_dict()
+    far, near = (" ".join(posterior.predict([0.0, 1], level, draws=20).warnings) for level in (9.0, 0.7))
+    assert "nothing is known of curve(x_tau)" in far and not near
     assert result["verdict"] == "delay" and result["delays"]["tau"]["mean"] == pytest.approx(3, rel=0.02)
     assert not result["has_formula"] and result["description"]["text"].startswith("dx/dt")
     band = result["curves"]["curve(x_tau)"]

@@ -9,6 +9,7 @@ from scipy.signal import lfilter
 import torchtide
 from torchtide.errors import InputError, UnusedDataWarning
 from torchtide.methods.auto import models
+from torchtide.report.model_file import model_file
 from torchtide.sampler import laplace
 
 PLAIN = {"terms": ["x", "x_tau"], "delay_range": (1, 8), "ignore": ["second-order", "memory"], "draws": 400}
@@ -99,6 +100,10 @@ def disturbed_plant(seed, rows):
 @pytest.fixture(scope="module")
 def plant():
     return torchtide.fit(disturbed_plant(0, 240), inputs=["u"], ignore=["second-order", "memory", "curves"], draws=200)
+
+
+def test_the_model_file_says_if_it_leaves_out_a_disturbance(plant, exponential):
+    assert "that wandered" in model_file(plant._run) and "that wandered" not in model_file(exponential._run)
 
 
 def test_a_disturbance_holds_a_steady_reading_and_a_step_moves_it_by_the_gain(plant):

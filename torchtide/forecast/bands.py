@@ -17,7 +17,7 @@ from torchtide.data.signals import interpolate
 from torchtide.data.sources import as_tensor
 from torchtide.errors import MAX_FORECAST_POINTS, Caution, InputError, UnusedDataWarning
 from torchtide.forecast import scenario, what_if
-from torchtide.forecast.drive import new_conditions
+from torchtide.forecast.drive import NEW_LEVEL, new_conditions
 from torchtide.forecast.new_record import read_new
 from torchtide.forecast.rollout import Rollout
 from torchtide.outputs import write_file
@@ -148,6 +148,28 @@ def _hidden_bands(run: Run, paths: Tensor, level: float) -> dict[str, dict[str, 
     return bands
 
 
+def _doubts(run: Run, median: Tensor, is_filtered: bool) -> list[str]:
+    """What the fit has found, or where the forecast goes, that the band does not allow for."""
+    result, warnings = run.result, []
+    if result.changing_delays:
+        warnings.append(
+            "A delay changed along the record, but the forecast holds it constant, so the band may be too narrow. "
+            "Fit only the latest part of the record."
+        )
+    if is_filtered and result.noise_memory:
+        warnings.append(
+            "The noise is correlated from one sample to the next, but that of the new samples is taken to be "
+            "independent. So the band is too narrow just after them."
+        )
+    low, high = run.path.mean[:, : median.shape[1]].aminmax(dim=0)
+    if result.curves and ((median - median.clamp(low, high)).abs() > NEW_LEVEL * (high - low)).any():
+        warnings.append(
+            f"The forecast leaves the recorded levels, where nothing is known of {', '.join(result.curves)}, which "
+            "simply levels off. The band cannot tell whether that holds: record such levels to be sure."
+        )
+    return warnings
+
+
 def predict(
     run: Run,
     times: Any,
@@ -193,7 +215,7 @@ def predict(
         paths, unseen = paths[..., :columns], paths[..., columns:]
         median, lo, hi = _summary(paths, level)
     measured = central_band(chosen.system.measurements(rng, paths), level) if measurement else (None, None)
-    warnings = [*map(str, chosen.warnings), *untried]
+    warnings = [*map(str, chosen.warnings), *untried, *_doubts(run, median, after is not None)]
     for caution in (note for note in chosen.warnings if isinstance(note, Caution)):  # something given went unused
         warn(caution, UnusedDataWarning, 3)
     if blown_up:

@@ -27,7 +27,7 @@ from torchtide.prepare.steps import Samples, Steps, centred, samples_of
 from torchtide.solve.rates import Input
 
 _SAME_INPUT = 0.1  # of its spread: a given input that is this near to the recorded one only repeats it
-_NEW_LEVEL = 0.25  # of its recorded range: an input that goes so far beyond it tries the model in new conditions
+NEW_LEVEL = 0.25  # of its recorded range: an input that goes so far beyond it tries the model in new conditions
 
 
 @dataclass(frozen=True)
@@ -226,7 +226,7 @@ def new_conditions(run: Run, drive: Drive, times: Tensor) -> list[str]:
         else:
             values = torch.as_tensor(signal(times)).flatten()
         beyond, place = (values - values.clamp(low, high)).abs().max(0)
-        if beyond > _NEW_LEVEL * (high - low):
+        if beyond > NEW_LEVEL * (high - low):
             warnings.append(
                 f"The input {name} goes to {float(values[place]):.4g}, but was recorded only from {low:.4g} to "
                 f"{high:.4g}. The band cannot tell whether the equation holds there: record such levels to be sure."

@@ -29,7 +29,7 @@ from torchtide.terms import tree
 
 PRIOR_OF_A_DELAY = 0.5  # what is left where the data say nothing
 _NOTICEABLE = 0.01  # a change of a probability, or a relative one of a width, that is worth a sentence
-_ROUGHLY_SURE = 0.99
+_ROUGHLY_SURE, _UNDECIDED = 0.99, 0.8
 _CLEAR_LEAD = 7.0  # in log evidence, where that is only an estimate
 _Model = TypeVar("_Model")
 
@@ -37,6 +37,21 @@ _Model = TypeVar("_Model")
 def _evidence_after(fit: Fit, rows: int) -> float:
     """If no equation had to hold on the first `rows`. It is that of the linearised model, as a climb is slow there."""
     return promised_evidence(fit.problem, replace(fit.point, warm_up=rows, skip=rows))
+
+
+def _limit(result: Result, most: float) -> None:
+    """No probability is left above this."""
+    result.probability_of_delay = min(max(result.probability_of_delay, 1 - most), most)
+    for row in (*result.links, *result.alternatives):
+        row["probability"] = min(row["probability"], most)
+    for delay in result.delays.values():
+        delay["probability"] = min(delay["probability"], most)
+    for term in (term for terms in result.equations.values() for term in terms):
+        term["pip"] = min(term["pip"], most)
+    if ranges := result.sensitivity:
+        ranges["probability_of_delay"] = [min(max(end, 1 - most), most) for end in ranges["probability_of_delay"]]
+        for ends in (ends for terms in ranges["pip"].values() for ends in terms.values()):
+            ends[:] = [min(end, most) for end in ends]
 
 
 def share_that_shows_a_delay(shape: Shape | None) -> float:
@@ -283,17 +298,14 @@ class Checks:
         counted = (diagnostics["ess"] + 1) / (diagnostics["ess"] + 2) if diagnostics["sampler"] == "gibbs" else 1.0
         most = min(counted, _ROUGHLY_SURE)
         self._say(True, f"The sampler did not converge, so no probability is above {most:.2f}.")
-        result.probability_of_delay = min(max(result.probability_of_delay, 1 - most), most)
-        for row in (*result.links, *result.alternatives):
-            row["probability"] = min(row["probability"], most)
-        for delay in result.delays.values():
-            delay["probability"] = min(delay["probability"], most)
-        for term in (term for terms in result.equations.values() for term in terms):
-            term["pip"] = min(term["pip"], most)
-        if ranges := result.sensitivity:
-            ranges["probability_of_delay"] = [min(max(end, 1 - most), most) for end in ranges["probability_of_delay"]]
-            for ends in (ends for terms in ranges["pip"].values() for ends in terms.values()):
-                ends[:] = [min(end, most) for end in ends]
+        _limit(result, most)
+
+    def doubt(self, result: Result, reason: str) -> None:
+        """Where the record breaks what every model assumes, the evidence only ranks the ways of being wrong."""
+        if reason:
+            self._say(True, f"No probability is above {_UNDECIDED:.2f}, since the record breaks an assumption.")
+            result.warnings.append(reason)
+            _limit(result, _UNDECIDED)
 
     def within_budget(self, verdict: str, unfinished: Collection[str]) -> str:
         """No answer is given while the search for the opposite one is unfinished: a better model may lie there."""

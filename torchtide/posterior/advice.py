@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Mapping, Sequence
 
+from torchtide.methods.excitation import Shape
 from torchtide.posterior.explanations import NO_MECHANISM
 from torchtide.posterior.result import Result
 from torchtide.posterior.spelling import derivatives_in, primed, selected_rates
@@ -19,6 +20,8 @@ _MISSES = 0.8  # the coverage of a 95% band, under which chance is no excuse eve
 _CLEARLY = 1.05
 _MANY_TERMS = 6
 _FEW_SAMPLES = 25
+_RICHER = "Record several swings with a transient, a step, or several frequencies."
+_FASTER = "Sample faster, or measure another state."
 
 
 def explains_little(result: Result) -> bool:
@@ -104,7 +107,7 @@ def _of_a_discovery(result: Result, autocorrelated: list[str], white: list[str])
         warnings.append(
             f"{result.no_mechanism} Many equations give such a record, with a delay or without, so the data do not "
             "decide among them and cannot show a delay, a gain or a time constant: the mechanism stays unexplained. "
-            "Record several swings with a transient, a step, or several frequencies."
+            + (_FASTER if result.no_mechanism == Shape.FEW_SAMPLES else _RICHER)
         )
     if result.data["rows"] < _FEW_SAMPLES:
         warnings.append(

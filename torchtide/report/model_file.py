@@ -8,6 +8,7 @@ import yaml
 from torchtide.model.file import BEND, FREE
 from torchtide.model.model import bend_of
 from torchtide.posterior.run import Run
+from torchtide.system.build import leading_rows
 from torchtide.terms import tree
 from torchtide.terms.tree import ONE, Node
 
@@ -16,6 +17,9 @@ _PERIOD_RANGE = 10.0  # sds; a period has a mode for every cycle that it gains o
 _HEAD = "# The leading equation, with wide ranges around its estimates. Edit it, and fit it with --model.\n"
 _EVEN_NOISE = (
     "# Here the noise is even. In the fit it grew with the height over a floor, which no model file can say.\n"
+)
+_LEFT_OUT = (
+    "# The fit also had a disturbance, baseline or gain that wandered. This file has none, so it may fit worse.\n"
 )
 
 
@@ -110,5 +114,7 @@ class _Dumper(yaml.SafeDumper):
 def model_file(run: Run) -> str:
     content, head = run.result.model, ""
     if not content:
-        content, head = _discovered(run), _HEAD + (_EVEN_NOISE if _shifted_columns(run) else "")
+        others = [k for k, state in enumerate(run.library.states) if state not in run.result.equations]
+        wanders = run.draws.forcing_sd[leading_rows(run)][:, others].any(1).double().mean() > 0.5
+        content, head = _discovered(run), _HEAD + _EVEN_NOISE * bool(_shifted_columns(run)) + _LEFT_OUT * bool(wanders)
     return head + yaml.dump(content, Dumper=_Dumper, sort_keys=False, allow_unicode=True, width=10_000)
