@@ -183,7 +183,7 @@ def shape_of(component: Component, library: Library, excitation: Excitation) -> 
     delays = [bell.centre for bell in component.delays]
     if delays and min(delays) > excitation.echo_delay and not component.exact:
         return Shape.NEAR_ECHO
-    if delays and max(delays) < excitation.short_delay and _embeds_the_orbit(component, library):
+    if delays and min(delays) < excitation.short_delay and _embeds_the_orbit(component, library):
         return Shape.FEW_SAMPLES
     if names_read(component, library) <= {tree.TIME}:
         return Shape.NO_TERMS
