@@ -22,6 +22,7 @@ from torchtide.methods.excitation import Excitation
 from torchtide.methods.plan import Plan
 from torchtide.posterior import parameters
 from torchtide.posterior.advice import of_the_holdout, warnings_for
+from torchtide.posterior.mixed import mixed
 from torchtide.posterior.result import DataRead, Result
 from torchtide.posterior.run import Run
 from torchtide.posterior.summary import SURE, summarise
@@ -111,6 +112,8 @@ def summarised(plan: Plan, outcome: Outcome) -> Run:
     white = [*itertools.compress(run.library.states, (~remembers).tolist())]
     run.result.warnings += warnings_for(run.result, outcome.autocorrelated, white, settings.draws)
     run.result.warnings += outcome.warnings + parameters.doubts(run) + cautions
+    if outcome.other:
+        run = mixed(run, summarised(plan, outcome.other[0]), outcome.other[1])
     if outcome.sparsest:
         shorter, handicap = outcome.sparsest
         return _or_with_a_changing_delay(run, summarised(plan, shorter), handicap)

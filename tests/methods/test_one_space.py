@@ -3,10 +3,14 @@
 import numpy as np
 import pytest
 import torch
-from scipy import integrate, signal
+from scipy import integrate, signal, special
 
 import torchtide
-from helpers import grid, normal, scipy_solution, selected, within_four_sds
+from helpers import grid, normal, scipy_solution, selected, tensor, within_four_sds
+from torchtide import finish
+from torchtide.methods.auto import run as joint
+from torchtide.methods.links.run import Links
+from torchtide.posterior.mixed import _forcing_at, mixed
 
 
 def lagged_plant(seed):
@@ -118,3 +122,44 @@ def test_beside_an_input_each_follower_has_its_own_source_and_delay():
     posterior = torchtide.fit(table, inputs="lead", ignore=["second-order"], draws=200)
     found = {(k["source"], k["target"]): k["delay"]["mean"] for k in posterior.links if k["probability"] > 0.5}
     assert found == pytest.approx({("lead", "a"): 0.6, ("a", "a"): 0.6, ("a", "b"): 1.5, ("b", "b"): 1.5}, abs=0.05)
+
+
+@pytest.mark.parametrize("share_of_links", [0.3, 0.7])
+def test_links_and_equations_that_tie_share_the_verdict_the_links_and_the_draws(share_of_links, monkeypatch, tmp_path):
+    rng, x = np.random.default_rng(0), np.zeros((140, 2))
+    for k in range(4, 140):
+        x[k] = 0.8 * x[k - 1] + rng.standard_normal(2) + [0, 0.6 * x[k - 4, 0]]
+    record, apart, run = {"t": np.arange(120.0), "a": x[20:, 0], "b": x[20:, 1]}, [], joint.run
+
+    def tied(*arguments):
+        outcome = run(*arguments)
+        evidence = outcome.diagnostics["log_marginal"] + special.logit(share_of_links)
+        monkeypatch.setattr(Links, "log_evidence", evidence)
+        return outcome
+
+    monkeypatch.setattr(joint, "run", tied)
+    monkeypatch.setattr(finish, "mixed", lambda *parts: apart.extend(parts[:2]) or mixed(*parts))
+    torchtide.fit(record, draws=400, effort=0.4, ignore=["curves", "memory"]).save(tmp_path / "run")
+    posterior, (leader, other) = (
+        torchtide.load(tmp_path / "run"),
+        (torchtide.Posterior(finish.finish(k)) for k in apart),
+    )
+    assert posterior.to_dict()["is_network"] == (share_of_links > 0.5)
+
+    def of_the_link(one):
+        return sum(link["probability"] for link in one.links if (link["source"], link["target"]) == ("a", "b"))
+
+    for value in (of_the_link, lambda one: one.to_dict()["probability_of_delay"]):
+        assert value(posterior) == pytest.approx(0.7 * value(leader) + 0.3 * value(other), abs=0.02)
+    whole, first, second = (one.predict(grid(120, 126, 4)).median for one in (posterior, leader, other))
+    assert ((whole > first.minimum(second) - 0.4) & (whole < first.maximum(second) + 0.4)).all()
+    assert (
+        "0.30. They count in the verdict and the links and forecasts" in " ".join(str(posterior).split())
+        and posterior.to_module() is not None
+    )
+
+
+def test_forcing_keeps_its_slow_power_and_its_memory_on_other_nodes():
+    sd, memory, _ = _forcing_at(2.0, tensor([1.0, 1.0]), tensor([[0.0, 0.0], [0.9, 0.0]]), tensor([[0.0, 0.0]] * 2))
+    assert memory.numpy() == pytest.approx(np.array([[0, 0], [0.81, 0]]))
+    assert (2 * (sd / (1 - memory.sum(1))).square()).tolist() == pytest.approx([1, 100])

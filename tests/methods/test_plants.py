@@ -369,6 +369,7 @@ def test_an_output_that_is_reached_through_another_has_the_gain_of_the_chain():
     )
     ends = posterior.predict([100.0], [0.0, 0.0], inputs={"u": 1.0}).median[0]
     assert ends.tolist() == pytest.approx([2, 3], rel=0.15)
+    assert posterior.rival(0).delays.keys() == posterior.delays.keys()
 
 
 @pytest.mark.parametrize("order", [3, 4])

@@ -244,10 +244,10 @@ class Outcome:
     rivals: list[Rival] = field(default_factory=list)  # best first
     weighed: list[tuple[Form, int]] = field(default_factory=list)  # each form that was fitted, with so many delays
     suggested_terms: list[str] = field(default_factory=list)  # added to the library for the record's seasons or floor
-    noise_is_raised: bool = False  # beyond the sensor's, so that errors of one step count for less
     ended_early: bool = False  # whether a plant left so little to other equations that their search was ended
     # That of the shortest delay equation alone, and by how much its log evidence falls short while its delay is steady.
     sparsest: "tuple[Outcome, float] | None" = None
+    other: "tuple[Outcome, float] | None" = None  # of links beside equations, or the reverse, and its probability
     extras: dict[str, Any] = field(default_factory=dict)  # further fields of the result
 
 

@@ -1,5 +1,8 @@
 """A discovery: every model of the space that the budget reaches, weighed by the density of the same measurements."""
 
+from dataclasses import replace
+
+from scipy.special import expit
 from torch import Generator
 
 from torchtide.engine.outcome import Monitor, Outcome
@@ -12,6 +15,7 @@ from torchtide.terms.library import Library
 # What the budget reaches at an effort of one. The cost of a joint path grows with the square of its states.
 _CHEAP_PATH = 1400  # rows times squared states: so small a search is made whatever the links show
 _WIDEST_PATH = 10  # states
+_NEGLIGIBLE = 0.01  # of the posterior
 _CHEAP_PLANTS = 16  # paths from an input to an output
 
 
@@ -65,8 +69,11 @@ def discover(space: Space, library: Library | None, rng: Generator, monitor: Mon
         assert library
         return joint.run(space, library, rng, monitor)
     library = None if "links" in space.starts else library
-    if library and (space.settings.terms or _is_cheap(space) or links.leaves_room_for_joint_equations()):
-        equations = joint.run(space, library, rng, monitor)
-        if equations.diagnostics["log_marginal"] > links.log_evidence:
-            return equations
-    return links.outcome(rng, monitor)
+    if not (library and (space.settings.terms or _is_cheap(space) or links.leaves_room_for_joint_equations())):
+        return links.outcome(rng, monitor)
+    equations = joint.run(space, library, rng, monitor)
+    lead = links.log_evidence - equations.diagnostics["log_marginal"]
+    share = float(expit(-abs(lead)))
+    if lead > 0:
+        return replace(links.outcome(rng, monitor), other=(equations, share) if share > _NEGLIGIBLE else None)
+    return replace(equations, other=(links.outcome(rng, Monitor()), share) if share > _NEGLIGIBLE else None)

@@ -29,9 +29,12 @@ def _distances(run: Run, alternative: dict[str, Any]) -> Tensor:
     wanted = torch.zeros_like(present[0])
     for state, terms in alternative["equations"].items():
         wanted[library.states.index(state), places_in(library.names, list(terms))] = True
-    # A disturbance is no part of an equation.
+    # A disturbance is no part of an equation, even where another output passes it on.
     listed = {state for other in run.result.alternatives for state in other["equations"]}
-    same = (present == wanted)[:, places_in(library.states, sorted(listed))].flatten(1).all(1)
+    terms = [
+        k for k, read in enumerate(library.variables) if all(n in listed or n not in library.states for n, _ in read)
+    ]
+    same = (present == wanted)[:, places_in(library.states, sorted(listed))][..., terms].flatten(1).all(1)
     total, named = torch.zeros_like(run.draws.noise[:, 0]), _named_draws(run)
     for name, centre in (alternative["constants"] | alternative["delays"]).items():
         if name in named:

@@ -58,13 +58,6 @@ def diagnose(*traces: Tensor) -> dict[str, Any]:
     }
 
 
-def autocorrelation_time(series: Tensor) -> float:
-    """In samples: the sum of its autocorrelations on both sides, as far as they are positive."""
-    centred = series - series.mean()
-    products = torch.fft.irfft(torch.fft.rfft(centred, 2 * len(series)).abs().square())[: len(series)]
-    return max(float((2 * (products * (products > 0).cumprod(0)).sum() / products[0] - 1).nan_to_num(1)), 1.0)
-
-
 def has_not_converged(diagnostics: Mapping[str, Any], draws: int) -> bool:
     if diagnostics["sampler"] in CHAINS:
         return diagnostics.get("rhat", 1.0) > NOT_MIXED or diagnostics["ess"] < min(_ENOUGH, draws / 2)

@@ -11,7 +11,6 @@ from torch import Generator, Tensor
 from torchtide.engine import importance
 from torchtide.engine.ascent import Quadratic, ascend
 from torchtide.engine.path.grid import Grid
-from torchtide.engine.path.problem import MIN_LOG_NOISE
 from torchtide.engine.plant.pairings import copies, pairings
 from torchtide.engine.plant.plant import Plant
 from torchtide.engine.plant.response import CACHED_CELLS, cosine_transform, inverse_cosine_transform
@@ -115,14 +114,6 @@ def log_posterior(plant: Plant, standard: Tensor) -> Tensor:
     parts = standard.split(max(_CELLS // plant.experiment.data.row_count, 1))
     each = [torch.cat([solve(plant, part, output).log_density for part in parts]) for output in range(plant.outputs)]
     return torch.stack(each).sum(0) - standard.square().sum(1) / 2
-
-
-def disturbance_likelihood(plant: Plant, standard: Tensor, output: int, errors: Tensor) -> tuple[Tensor, Tensor]:
-    """(members,) twice: the log likelihood of given `errors`, up to a constant, and the log noise that is best."""
-    log_spectrum = plant.log_spectrum(standard, output)
-    squares = _transform(plant, output, errors * plant.experiment.noise_shapes[output]).square()
-    log_noise = ((squares * (-log_spectrum).exp()).mean(1).log() / 2).clamp_min(MIN_LOG_NOISE)
-    return -log_spectrum.sum(1) / 2 - len(errors) * log_noise, log_noise
 
 
 def _expand(plant: Plant, standard: Tensor) -> Quadratic:

@@ -220,7 +220,6 @@ def _outcome(search: Search, library: Library, setup: _Setup, parts: stretches.S
         },
         weighed=list(dict.fromkeys((fit.form, len(fit.lengths)) for fit in every)),
         suggested_terms=suggested,
-        noise_is_raised=bool(better),
         ended_early=ended_early,
     )
 
