@@ -102,6 +102,14 @@ def plant():
     return torchtide.fit(disturbed_plant(0, 240), inputs=["u"], ignore=["second-order", "memory", "curves"], draws=200)
 
 
+def test_a_band_far_ahead_says_that_it_is_untested_or_that_it_failed_its_test(plant, monkeypatch):
+    near, far = (plant.predict([time], inputs={"u": 0.0}, draws=20) for time in (245.0, 320.0))
+    assert not near.note and "--holdout" in repr(far) and not far.warnings
+    monkeypatch.setattr(plant._run.result, "holdout", {"states": {"y": {"coverage": 0.3}}})
+    tested = plant.predict([320.0], inputs={"u": 0.0}, draws=20)
+    assert not tested.note and "missed much of the held-out data" in tested.warnings[0]
+
+
 def test_the_model_file_says_if_it_leaves_out_a_disturbance(plant, exponential):
     assert "that wandered" in model_file(plant._run) and "that wandered" not in model_file(exponential._run)
 

@@ -21,13 +21,16 @@ from torchtide.forecast.drive import NEW_LEVEL, new_conditions
 from torchtide.forecast.new_record import read_new
 from torchtide.forecast.rollout import Rollout
 from torchtide.outputs import write_file
+from torchtide.posterior.advice import MISSES
 from torchtide.posterior.run import Run
 from torchtide.sampler import random
 from torchtide.system.build import leading_system
+from torchtide.system.fitted import FittedSystem
 from torchtide.threads import one_thread
 
 MAX_CELLS = 100_000_000  # times x draws x states
 _BLOWN_UP = 1e12  # times the size of the data
+_FAR_AHEAD = 0.1  # of the record, which then holds fewer than ten such stretches to judge a band by
 _UNINFORMATIVE = 0.8  # of the range that the state keeps to anyway
 
 
@@ -50,6 +53,7 @@ class Forecast:
     informative_until: float | None  # None if the band is still informative at the last time
     warnings: list[str]
     hidden: dict[str, dict[str, Tensor]] = field(default_factory=dict)  # `median`, `lo`, `hi` and `paths` of each
+    note: str = ""  # what the band assumes, where the record cannot test that
 
     def __repr__(self) -> str:
         first, last, count = float(self.times[0]), float(self.times[-1]), self.paths.shape[1]
@@ -58,7 +62,7 @@ class Forecast:
             f"Forecast from t = {first:.6g} to {last:.6g}: informative "
             f"{reach}; {self.blown_up} of {count} draws blew up."
         )
-        return "\n".join([head, *(f"Warning: {warning}" for warning in self.warnings)])
+        return "\n".join([head, *filter(None, [self.note]), *(f"Warning: {warning}" for warning in self.warnings)])
 
     def to_csv(self, path: str | Path | None = None) -> str:
         """The table as text, written to `path` if one is given."""
@@ -156,6 +160,11 @@ def _doubts(run: Run, median: Tensor, is_filtered: bool) -> list[str]:
             "A delay changed along the record, but the forecast holds it constant, so the band may be too narrow. "
             "Fit only the latest part of the record."
         )
+    scores = result.holdout["states"] if result.holdout else {}
+    if missed := [state for state, score in scores.items() if score["coverage"] < MISSES]:
+        warnings.append(
+            f"The band of {', '.join(missed)} missed much of the held-out data, so it is too narrow that far ahead."
+        )
     if is_filtered and result.noise_memory:
         warnings.append(
             "The noise is correlated from one sample to the next, but that of the new samples is taken to be "
@@ -168,6 +177,17 @@ def _doubts(run: Run, median: Tensor, is_filtered: bool) -> list[str]:
             "simply levels off. The band cannot tell whether that holds: record such levels to be sure."
         )
     return warnings
+
+
+def _untested(run: Run, system: FittedSystem, reach: float) -> str:
+    """Smooth forcing is sized to the record's own errors, so no run over that record can show a band to be narrow."""
+    remembers = (system.forcing.memory.any(-1) & (system.forcing.sd > 0)).any(-1).double().mean() > 0.5
+    if run.result.holdout or not remembers or reach < _FAR_AHEAD * run.data.longest_span:
+        return ""
+    return (
+        "The band takes what the model leaves unexplained to stay as large as it was in the record. That is untested "
+        "this far ahead: a fit with --holdout tests it."
+    )
 
 
 def predict(
@@ -237,5 +257,6 @@ def predict(
         blown_up=blown_up,
         informative_until=float(times[vague][0]) if vague.any() else None,
         warnings=warnings,
+        note=_untested(run, chosen.system, float(times[-1]) - chosen.start.time),
         hidden=_hidden_bands(run, unseen, level),
     )

@@ -16,7 +16,7 @@ _MUCH_UNEXPLAINED = 1e-3  # share of the squared rate of change
 _MOSTLY_UNEXPLAINED, _LITTLE_GAIN = 0.25, 0.1  # half of the rate; and nats for each sample, a tenth off its error
 _MOSTLY_DISTURBED = 0.5  # of the variance of a plant's output
 _STRONG_EVIDENCE = 10.0  # nats over the equation with no terms
-_MISSES = 0.8  # the coverage of a 95% band, under which chance is no excuse even for correlated errors
+MISSES = 0.8  # the coverage of a 95% band, under which chance is no excuse even for correlated errors
 _CLEARLY = 1.05
 _MANY_TERMS = 6
 _FEW_SAMPLES = 25
@@ -82,7 +82,7 @@ def of_the_holdout(result: Result, ranges: Mapping[str, float]) -> list[str]:
         )
     for state, score in holdout["states"].items() if holdout else ():
         errors = {name: math.inf if error is None else error for name, error in score["rmse"].items()}
-        if score["coverage"] < _MISSES:
+        if score["coverage"] < MISSES:
             warnings.append(
                 f"The 95% band of {state} covers only {score['coverage']:.0%} of the held-out data, so it is too "
                 "narrow. Do not rely on it that far ahead."

@@ -249,7 +249,10 @@ def _limited_by_its_nodes(search: Search) -> list[Fit]:
     band = 2 * search.forms.longest_delay / step * len(search.forms.data.states)
     if round(search.forms.data.step / step, 2) >= MOST_NODES or band > MAX_BAND:
         return []
-    return [leader] if _outruns_its_nodes(search, leader) or (leader.settled and node_error(leader) > 1) else []
+    is_in_doubt = leader.settled and (
+        leader.exact or not search.forms.space.has_plants
+    )  # a plant may yet be far better
+    return [leader] if _outruns_its_nodes(search, leader) or (is_in_doubt and node_error(leader) > 1) else []
 
 
 def itself(fit: Fit) -> Fit:
