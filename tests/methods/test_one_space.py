@@ -132,7 +132,7 @@ def test_links_and_equations_that_tie_share_the_verdict_the_links_and_the_draws(
     record, apart, run = {"t": np.arange(120.0), "a": x[20:, 0], "b": x[20:, 1]}, [], joint.run
 
     def tied(*arguments):
-        outcome = run(*arguments)
+        outcome = run(*arguments[:4], -np.inf)
         evidence = outcome.diagnostics["log_marginal"] + special.logit(share_of_links)
         monkeypatch.setattr(Links, "log_evidence", evidence)
         return outcome

@@ -1,5 +1,6 @@
 """A discovery: every model of the space that the budget reaches, weighed by the density of the same measurements."""
 
+import math
 from dataclasses import replace
 
 from scipy.special import expit
@@ -65,13 +66,20 @@ def discover(space: Space, library: Library | None, rng: Generator, monitor: Mon
     has_links = (space.has_links or _may_be_a_copy(space)) and "equations" not in space.starts
     links = Links(space.data, space.link_settings, space.links, monitor, space.starts) if has_links else None
     # Of one output, the plants and equations hold every model but a delayed copy.
-    if links is None or not (space.has_links or links.have_a_late_copy or "links" in space.starts):
-        assert library
-        return joint.run(space, library, rng, monitor)
-    library = None if "links" in space.starts else library
-    if not (library and (space.settings.terms or _is_cheap(space) or links.leaves_room_for_joint_equations())):
+    if links and not (space.has_links or links.have_a_late_copy or "links" in space.starts):
+        links = None
+    is_due = not links or (
+        "links" not in space.starts
+        and library
+        and (space.settings.terms or _is_cheap(space) or links.leaves_room_for_joint_equations())
+    )
+    to_beat = links.log_evidence if links else -math.inf
+    equations = joint.run(space, library, rng, monitor, to_beat) if library and is_due else None
+    if not links:
+        assert equations
+        return equations
+    if not equations:
         return links.outcome(rng, monitor)
-    equations = joint.run(space, library, rng, monitor)
     lead = links.log_evidence - equations.diagnostics["log_marginal"]
     share = float(expit(-abs(lead)))
     if lead > 0:

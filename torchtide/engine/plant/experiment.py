@@ -146,10 +146,6 @@ class Experiment:
         self.input_centre = [float(levels.mean()) for levels in self.inputs]
         self.input_spread = [float((levels.amax() - levels.amin()) / 3) or 1.0 for levels in self.inputs]
 
-    def reads_inputs_as(self, other: "Experiment") -> bool:
-        pairs = zip(self.drives[0], other.drives[0], strict=True)
-        return all(a.held == b.held for a, b in pairs) and all(map(torch.equal, self.inputs, other.inputs))
-
     def on_log_scales(self, log_scales: Sequence[LogScale | None]) -> "Experiment":
         return self._changed(torch.cat(self.values).isnan(), log_scales)
 

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 from scipy.special import logsumexp
 from torch import Generator
 
-from torchtide.config import Settings
 from torchtide.data.feedback import Feedback, feedback_in
 from torchtide.engine.outcome import DELAY, NO_DELAY, Monitor, Outcome, Trace
 from torchtide.engine.path import family, prepare, stretches
@@ -99,13 +98,15 @@ def _moves(space: Space) -> Sequence[Move[Any]]:
     return NEAR_THE_EARLIER if space.starts else MOVES
 
 
-def _search(forms: Forms, library: Library, settings: Settings, rng: Generator, monitor: Monitor) -> Search:
+def _search(forms: Forms, library: Library, links: float, rng: Generator, monitor: Monitor) -> Search:
+    settings = forms.space.settings
     pool = Pool(lambda fit: monitor.fitted(fit.log_evidence, fit.lengths, len(fit.point.weights)))
     free = [(s, k) for s, k in library.allowed if tree.unknowns(library.terms[k])]
     offered = [
         (s, k) for s, k in free if "curves" not in settings.ignore or library.terms[k] not in library.extra_costs
     ]
     search = Search(forms, offered, pool, settings, rng)
+    search.links = links
     if not library.required:
         pool.add(search.empty)
     search.run(_moves(forms.space))
@@ -117,7 +118,7 @@ def _on_one_scale(search: Search, library: Library) -> tuple[list[Fit], list[Pla
     required = {(s, library.terms[k]) for s, k in library.required if tree.unknowns(library.terms[k])}
     if not (fits := [fit for fit in search.pool.under_either_forcing if fit.form.curves >= required]):
         raise InputError("No equation with the required terms could be fitted: check --require and the delay range.")
-    plants_lead = search.pool.outside > fits[0].log_evidence
+    plants_lead = search.plants.sets and search.plants.sets[0].log_evidence > fits[0].log_evidence
     leader = search.plants.sets[0] if plants_lead else search.forms.smoothed(fits[0].form)
 
     def is_alike(other: PlantSet | prepare.Smoothed) -> bool:
@@ -224,8 +225,10 @@ def _outcome(search: Search, library: Library, setup: _Setup, parts: stretches.S
     )
 
 
-def run(space: Space, library: Library, rng: Generator, monitor: Monitor, longest_step: float = math.inf) -> Outcome:
-    """`longest_step` is that between the nodes of a path."""
+def run(
+    space: Space, library: Library, rng: Generator, monitor: Monitor, links: float, longest_step: float = math.inf
+) -> Outcome | None:
+    """None if it is far behind this log evidence of the `links`. `longest_step` is that between the nodes of a path."""
     data, settings = space.data, space.settings
     monitor.stage("smoothing")
     loops = feedback_in(data)
@@ -241,9 +244,13 @@ def run(space: Space, library: Library, rng: Generator, monitor: Monitor, longes
     problem, delay_range, warnings = models.plain(first.problem, main, library, settings)
 
     monitor.stage("searching")
-    search = _search(Forms(data, main, first, problem, delay_range[1], space), library, settings, rng, monitor)
+    rival = links + problem.model.log_prior_total - first.log_constant if single else -math.inf
+    search = _search(Forms(data, main, first, problem, delay_range[1], space), library, rival, rng, monitor)
     if search.needs_finer_nodes:
-        return run(space, library, rng, monitor, problem.grid.step / 2)
+        return run(space, library, rng, monitor, links, problem.grid.step / 2)
+    scored: list[Fit | PlantSet] = [search.empty, *search.pool.fits, *search.plants.sets]
+    if max(fit.log_evidence for fit in scored) < rival - 2 * family.NEGLIGIBLE:
+        return None
     setup = _Setup(first, problem, delay_range, warnings, loops)
     outcome = _outcome(search, library, setup, parts, monitor)
     if not (single and (fit := sparsest(search))):

@@ -52,6 +52,7 @@ class Search:
         self.pool, self.settings, self.rng = pool, settings, rng
         self.equations, self.plants = EquationScorer(forms, pool), PlantScorer(forms, rng)
         self.profile: tuple[Tensor, Tensor] | None = None  # delays, and the last survey's scores at them
+        self.links = -math.inf  # the evidence of the best network of links, on the scale of the fits
         self.is_over = False  # whether a move has found that no other can matter
         self.needs_finer_nodes = False
         self._expanded: dict[int, tuple[Point, Linearised, dict[Structure, float]]] = {}

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from torchtide.methods.auto.moves import delays, modes, parts, plants, rivals, rough, springs, surveys, terms
+from torchtide.methods.auto.moves import delays, links, modes, parts, plants, rivals, rough, springs, surveys, terms
 from torchtide.methods.auto.search import Move
 
 MOVES: tuple[Move[Any], ...] = (
@@ -24,6 +24,7 @@ MOVES: tuple[Move[Any], ...] = (
     terms.SHORTER,
     terms.NAME_THE_CURVE,  # at every delay in reach, before parts carry the leader's out of it
     terms.SETTLE,
+    links.JOIN,
     *parts.ADDITIONS,
     terms.SKIP_THE_START,
     terms.WHITEN,

@@ -22,6 +22,7 @@ def _with_every_delay_in_use(search: Search) -> list[Fit]:
     if search.settings.max_delays is not None or not search.forms.space.has_default_terms:
         return []
     fits = [fit for fit in search.leaders(ROUGH_REACH) if 0 < len(fit.delays) == fit.problem.library.delay_count]
+    fits = [fit for fit in fits if fit.exact or fit.point.coloured]  # a term that is missing is no white forcing
     is_plain = search.pool.solved and replace(search.pool.leader.form, further_delays=0) == search.forms.simplest
     return [] if is_plain or search.pool.outside >= search.pool.best_evidence else fits
 

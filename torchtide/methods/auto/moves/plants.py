@@ -168,7 +168,7 @@ def weigh_plants(search: Search, _: list[Fit]) -> Iterator[Guesses]:
         ranked.append(with_samples(search.rng, outputs.pool.ranked + cascaded))
     plants.sets = best_sets(ranked, plants.log_offset, 2 * MOST_FITS)
     if plants.sets:
-        leader, search.pool.outside = plants.sets[0], plants.sets[0].log_evidence
+        leader, search.pool.outside = plants.sets[0], max(plants.sets[0].log_evidence, search.pool.outside)
         # A linear plant with more dead times than an equation may have delays leaves nothing to equations.
         is_linear = not (leader.form.valve or leader.form.bend or leader.form.nonlinear_rate)
         search.is_over = is_linear and len(leader.lengths) > search.empty.problem.library.delay_count

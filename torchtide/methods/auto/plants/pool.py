@@ -39,7 +39,7 @@ class PlantPool:
         return sorted(self.fits.values(), key=lambda fit: -fit.log_evidence)
 
     def _plant(self, form: Form) -> Plant:
-        return Plant(self.setting.raw if form.raw_inputs else self.experiment, form, self.setting.parts)
+        return Plant(self.setting.readings.get(form.raw_inputs, self.experiment), form, self.setting.parts)
 
     def _is_allowed(self, form: Form) -> bool:
         # Only the plainest plant may pass an input on at once. In a closed loop that would be the controller's inverse.

@@ -203,8 +203,8 @@ class Proposals:
         switches = {"baseline": self.weighs("drift"), "free_start": not (self.starts_at_rest or form.integrator)}
         switches |= {"valve": self.weighs("curves") and bool(self.setting.parts.valves)}
         switches |= {"bend": self.weighs("curves"), "nonlinear_rate": form.nonlinear_rate}
-        switches["raw_inputs"] = not self.setting.raw.reads_inputs_as(self.experiment)
         changes: list[dict[str, Any]] = [{name: not getattr(form, name)} for name in switches if switches[name]]
+        changes += [{"raw_inputs": raw} for raw in self.setting.readings if raw != form.raw_inputs]
         flips = [replace(guess, form=replace(form, **change)) for change in changes]
         if form.paths:
             yield from [*flips, *changed_paths(guess, self._other_dynamics, self._first_paths)]

@@ -1,6 +1,6 @@
 """What the plants of some outputs are fitted to, and which parts they may have."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -9,10 +9,9 @@ import torch
 from torch import Tensor
 
 from torchtide.data.records import Dataset
-from torchtide.data.signals import Signal
 from torchtide.engine.path.counts import Working
 from torchtide.engine.path.grid import Grid
-from torchtide.engine.path.inputs import input_signals
+from torchtide.engine.path.inputs import Signals, input_signals, readings_of
 from torchtide.engine.path.problem import Problem
 from torchtide.engine.plant.experiment import Experiment, Source
 from torchtide.engine.plant.plant import Parts, Static
@@ -31,19 +30,22 @@ _VALVE_POINTS = 100
 
 @dataclass(frozen=True)
 class Setting:
-    experiment: Experiment
-    raw: Experiment  # with the inputs as they were recorded
+    readings: Mapping[int, Experiment]  # of the inputs, by a form's `raw_inputs`
     parts: Parts
     slots: int  # the most dead times
     input_count: int  # of the true inputs; any further ones are other outputs
     space: Space
 
     @property
+    def experiment(self) -> Experiment:
+        return self.readings[0]
+
+    @property
     def is_controlled(self) -> bool:
         return bool(self.experiment.data.controlled)
 
     def changed(self, change: Callable[[Experiment], Experiment]) -> "Setting":
-        return replace(self, experiment=change(self.experiment), raw=change(self.raw))
+        return replace(self, readings={raw: change(experiment) for raw, experiment in self.readings.items()})
 
     def form_of(self, guess: Guess) -> Form:
         """With its paths from other outputs counted, and each dead time at the nearest one that is known."""
@@ -104,7 +106,7 @@ class Logged:
     forms: Forms
     data: Dataset
     grid: Grid
-    signals: Sequence[Sequence[Signal]]  # [record][input], with their noise taken out
+    signals: Signals  # [record][input], with their noise taken out
     outliers: Tensor  # (rows, outputs)
     counts: Sequence[Working | None]
 
@@ -131,10 +133,10 @@ class Logged:
         )
 
     @cached_property
-    def _raw_signals(self) -> Sequence[Sequence[Signal]]:
-        return input_signals(self.data.records, self.data.step, True, self.data.controlled)
+    def _readings(self) -> dict[int, Signals]:
+        return readings_of(self.data.records, self.data.step, self.signals, self.data.controlled)
 
-    def _experiment(self, signals: Sequence[Sequence[Signal]], outputs: list[int], cascades: list[int]) -> Experiment:
+    def _experiment(self, signals: Signals, outputs: list[int], cascades: list[int]) -> Experiment:
         data, sizes = self.data, [len(record.times) for record in self.data.records]
         sources = [
             [*inputs, *(Source.of(r.times, r.states[:, k].masked_fill(out[:, k], torch.nan)) for k in cascades)]
@@ -153,9 +155,9 @@ class Logged:
         """If `with_cascades`, the other outputs stand among the inputs."""
         problem, settings, data = self.forms.empty.problem, self.forms.space.settings, self.data
         cascades = [k for k in range(len(data.states)) if with_cascades and k not in outputs]
-        experiment = self._experiment(self.signals, outputs, cascades)
-        raw = self._experiment(self._raw_signals, outputs, cascades)
+        readings = {raw: self._experiment(signals, outputs, cascades) for raw, signals in self._readings.items()}
+        experiment = readings[0]
         slots = len(experiment.inputs) if settings.has_a_dead_time_for_each_path else problem.library.delay_count
         dead_time = problem.model.priors[problem.model.lags[0].name] if slots else Prior(0.0, 0.0)
         parts = Parts(dead_time, _valves(experiment, len(data.inputs)), [_bend(problem, k) for k in outputs])
-        return Setting(experiment, raw, parts, slots, len(data.inputs), self.forms.space)
+        return Setting(readings, parts, slots, len(data.inputs), self.forms.space)
