@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import torch
 from torch import Generator, Tensor
-from torch.nn.functional import logsigmoid, pad, softplus
+from torch.nn.functional import logsigmoid, normalize, pad, softplus
 
 from torchtide.engine.outcome import Monitor
 from torchtide.engine.path.batch import Batch, Variances
@@ -16,7 +16,7 @@ from torchtide.engine.path.problem import MIN_LOG_NOISE
 from torchtide.engine.path.refine import member_cost
 from torchtide.engine.path.system import System
 from torchtide.engine.path.variances import memory_prior
-from torchtide.model.priors import EDGE
+from torchtide.model.priors import EDGE, Prior
 from torchtide.sampler import laplace, random
 from torchtide.sampler.diagnostics import NOT_MIXED, RHAT_LIMIT, diagnose
 
@@ -26,6 +26,7 @@ _BATCH_COST, _MEMBER_SHARE = 2500.0, 0.4  # of one such step, in the units of `m
 _CHORD_STEPS, _CHORD_COST = 12, 0.15  # of steps that need no new factor; and for each number in their paths
 _CHAINS, _SWEEPS = 8, 16
 _KNEE = 3.0  # times under the least noise that the data could show, its coordinate turns logarithmic
+_VAGUE = 0.2  # e-folds: over less, a constant is nearly linear in its logarithm
 _BENDING = 3  # of the widest axes, along which a ridge may bend
 
 
@@ -91,6 +92,7 @@ class Marginal:
         is_noise = self.free[:, :2].nonzero()[:, 1] == 0
         self.noise_axes = len(rows) + is_noise.nonzero()[:, 0]
         self.bends = root.new_zeros(len(self.root), self._curves(self.centre[None]).shape[1])
+        self.vaguest: tuple[int, Prior, int] | None = None  # a constant's cell, its prior, and a power of it
 
     def _curves(self, places: Tensor) -> Tensor:
         """What the ridge of the posterior may follow: under forcing each noise's variance, in units of its error."""
@@ -104,6 +106,31 @@ class Marginal:
         axes, straight = self.noise_axes, places.index_copy(1, self.noise_axes, self._curves(places))
         _, covariance = laplace.normal_through(straight, log_joint - self.unpacked(places)[2])
         self.bends = torch.linalg.solve(covariance[axes][:, axes], covariance[axes]).T.index_fill(0, axes, 0)
+
+    def follow_the_vaguest_constant(self) -> None:
+        """A rate that is known only to a large factor has a logarithm for its coordinate, but trades off against the
+        others in proportion to itself. From here on they shift with it, or with its reciprocal, if that fits better.
+        """
+        model, covariance, widths = self.problem.model, self.root @ self.root.T, {}
+        for cell, name in enumerate(self.linear.names, self.batch.own_weights.shape[1]):
+            if (prior := model.priors[name]).log and not prior.shift:
+                widths[cell, prior] = prior.width * float(covariance[cell, cell].sqrt())
+        if not widths or widths[vaguest := max(widths, key=widths.__getitem__)] < _VAGUE:
+            return
+        end, found = 2 * normalize(self.root[vaguest[0]], dim=0), {}
+        for self.vaguest in (None, (*vaguest, 1), (*vaguest, -1)):
+            found[self.vaguest] = float(self(torch.stack([end, -end]))[0].clamp_min(-1e9).sum())
+        self.vaguest = max(found, key=found.__getitem__)
+
+    def _followed(self, cells: Tensor) -> tuple[Tensor, Tensor]:
+        """The cells, shifted with the vaguest constant; and with its own shifted too, as the linearised model sees it."""
+        if not self.vaguest:
+            return cells, cells
+        (cell, prior, power), own = self.vaguest, cells[:, self.vaguest[0]]
+        level, slope = prior.value(centre := float(self.centre[cell])), prior.slope(centre)
+        excess = ((prior.value(own) / level) ** power - 1) * power * level / slope - (own - centre)
+        seen = cells + excess[:, None] * (self.root @ self.root[cell]) / self.root[cell].square().sum()
+        return seen.select_scatter(own, 1, cell), seen
 
     def straighten(self, places: Tensor, scores: Tensor) -> None:
         """From here on the places follow a curved ridge, as that of a long cycle whose period is known far better than
@@ -120,7 +147,7 @@ class Marginal:
 
     def unpacked(self, places: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The standard values of the parameters, the variances (draws, states, 4), and the log prior of the noise."""
-        cells = self.centre + (places + self._curves(places) @ self.bends.T) @ self.root.T
+        cells, _ = self._followed(self.centre + (places + self._curves(places) @ self.bends.T) @ self.root.T)
         changes = places.new_zeros(len(places), *self.free.shape)
         standard, memory, scales = cells.tensor_split([self.size, self.size + int(self.free[:, 2:].sum())], 1)
         changes[..., 2:][:, self.free[:, 2:]], changes[..., :2][:, self.free[:, :2]] = memory, scales
@@ -210,7 +237,7 @@ class Marginal:
         system, cells = self.system, self.batch.path.numel()
         joint = torch.full_like(places[:, 0], math.nan).where(inside, -math.inf)
         ends = places.new_zeros(len(places), self.width)
-        straight = (self.centre + places @ self.root.T)[:, : self.size]
+        straight = self._followed(self.centre + places @ self.root.T)[1][:, : self.size]
 
         def open_rows(width: int) -> Iterator[tuple[Tensor, Batch]]:
             for rows in joint.isnan().nonzero()[:, 0].split(max(_CELLS // (cells * width), 1)):
@@ -265,6 +292,8 @@ def sampled(
     if linear.fit.exact and (sound := joint.isfinite()).sum() > len(places) / 2:
         marginal.straighten(places[sound], found[sound, : marginal.size])
     if not linear.fit.exact:
+        marginal.follow_the_vaguest_constant()
+        joint = marginal(places)[0] if marginal.vaguest else joint
         more = random.normal(rng, places, 2 * len(places), places.shape[1])
         marginal.follow_the_noise(torch.cat([places, more]), torch.cat([joint, marginal(more)[0]]))
     report = (lambda places: monitor.swept(linear.by_name(marginal.unpacked(places)[0]))) if monitor else None
