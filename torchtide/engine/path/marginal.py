@@ -123,7 +123,7 @@ class Marginal:
         self.vaguest = max(found, key=found.__getitem__)
 
     def _followed(self, cells: Tensor) -> tuple[Tensor, Tensor]:
-        """The cells, shifted with the vaguest constant; and with its own shifted too, as the linearised model sees it."""
+        """The cells, shifted with the vaguest constant; and with its own too, as the linearised model sees it."""
         if not self.vaguest:
             return cells, cells
         (cell, prior, power), own = self.vaguest, cells[:, self.vaguest[0]]

@@ -17,6 +17,7 @@ AS_GOOD = 3.0  # nats
 MOST_NODES = 4  # for each sample
 _CANCELLING = 0.3
 _MAX_TRIES = 3  # of one equation, from different starts
+_TIE = 1.0  # nats
 _SAME_EVIDENCE, _ROUGH_EVIDENCE = 0.01, 0.49  # nats: the error of a finished fit, and of an unfinished one
 
 
@@ -107,10 +108,13 @@ def same_delays(problem: Problem, first: Sequence[float], second: Sequence[float
 
 
 def _replaces(fit: Fit, earlier: Fit) -> bool:
-    """Of two fits of one equation, a finished one is kept even if it is a little lower, since it is more exact."""
-    if fit.finished and not earlier.finished:
-        return fit.log_evidence > earlier.log_evidence - _ROUGH_EVIDENCE
-    return fit.log_evidence > earlier.log_evidence + _SAME_EVIDENCE
+    """Of two fits of one equation, a finished one is kept even if it is a little lower, since it is more exact.
+
+    So is one with straight lines between the nodes of a rough path. With little decay the two kinds tie, but only
+    that one is right about the larger decays that the posterior also holds.
+    """
+    lead = fit.log_evidence - earlier.log_evidence + _TIE * (fit.problem.grid.is_rough - earlier.problem.grid.is_rough)
+    return lead > (-_ROUGH_EVIDENCE if fit.finished and not earlier.finished else _SAME_EVIDENCE)
 
 
 class Pool:
