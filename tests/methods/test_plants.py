@@ -415,3 +415,12 @@ def test_chains_in_blocks_take_over_where_the_weights_of_many_paths_multiply():
     assert found.effective < 20 and moved.effective > 200
     y = moved.places[:, 1::2]
     assert float(y.mean()) == pytest.approx(1, abs=0.15) and float(y.var()) == pytest.approx(2.25, abs=0.7)
+
+
+def test_a_result_says_so_where_the_search_left_plants_that_tie():
+    rng = np.random.default_rng(1)
+    wander = signal.lfilter([0.05], [1, -0.95], rng.standard_normal(len(T)))
+    y = response(([1], np.poly([-0.2, -0.5, -0.7]) / 0.07), u := steps(rng, 30), 0) + wander
+    record = {"t": T, "u": u, "y": y + 0.05 * rng.standard_normal(len(T))}
+    checks = torchtide.fit(record, inputs=["u"], draws=50, effort=0.3).to_dict()["checks"]
+    assert any("reached only some" in sentence for sentence in checks)

@@ -264,6 +264,15 @@ class Checks:
         )
         return min(probability, PRIOR_OF_A_DELAY)
 
+    def say_that_ties_are_left(self, gap: float) -> None:
+        """Where many plants nearly tie, chance decides which the budget reaches. That matters if the `gap` between the
+        best with a dead time and the best without is small."""
+        self._say(
+            gap < _CLEAR_LEAD,
+            "Many plants fit about equally well, and the search reached only some of them. So the probability of a "
+            "dead time is rough. A larger --effort weighs more.",
+        )
+
     def say_that_free_runs_decided(self) -> None:
         """See `auto/plants/free_runs.py`."""
         self._say(

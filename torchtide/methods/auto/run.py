@@ -148,6 +148,9 @@ def _outcome(search: Search, library: Library, setup: _Setup, parts: stretches.S
     if better := running_free(search, plants[0]) if single and plants_lead else []:
         fits, plants = [], better
         checks.say_that_free_runs_decided()
+    if plants_lead and not plants[0].exact and search.leaves_ties(_moves(space)):
+        others = (one.log_evidence for one in plants if bool(one.lengths) != bool(plants[0].lengths))
+        checks.say_that_ties_are_left(plants[0].log_evidence - max(others, default=-math.inf))
     weights = mixture.weigh(search, fits, plants, checks)
     families = mixture.families(search, _unbiased(weights, parts), checks)
     leader, smoothed = next(iter(weights)), search.forms.smoothed(fits[0].form if fits else Form())

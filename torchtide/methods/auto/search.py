@@ -102,6 +102,10 @@ class Search:
         unmade = (parent for move, parent in waiting if not self._can_afford(move, parent))
         return sorted({bool(parent.lengths) for parent in unmade if not self._trails_a_plant(parent)})
 
+    def leaves_ties(self, moves: Sequence[Move[Any]]) -> bool:
+        """Whether runners-up are left, for which the verdict does not wait."""
+        return any(self._wanted(move) for move in moves if move.share < 1)
+
     def _trails_a_plant(self, parent: Scored) -> bool:
         """An equation far behind a plant with the same verdict does not speak for that verdict, finished or not."""
         alike = (plant for plant in self.plants.sets if bool(plant.lengths) == bool(parent.lengths))
