@@ -2,6 +2,7 @@ import copy
 import io
 import pickle
 
+import numpy as np
 import pytest
 import torch
 from torch import nn
@@ -87,6 +88,17 @@ def test_members_with_their_own_times_are_as_if_solved_alone(fit, request):
         for member in range(2):
             own = history[member] if isinstance(history, torch.Tensor) else history
             assert close(both[:, member], module(times[:, member], own).detach(), 3e-3)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_stepped_input_gives_windows_the_gradient_of_their_delay_and_no_warning():
+    times, terms = grid(0, 59, 60), ["x", "u_tau"]
+    response = 1 - (-(times - 24.3).clamp_min(0) / 8).exp() + 0.01 * normal(0, 60)
+    posterior = torchtide.fit(times, response, inputs=(times >= 20).double(), terms=terms, require=terms, draws=100)
+    module, windows = posterior.to_module(), posterior.windows(np.int64(8))
+    module.delays.data.fill_(4 + 0.52 * module.step)  # so that nearly the whole rise falls into one step
+    batch = next(iter(DataLoader(windows, len(windows))))
+    assert torch.autograd.gradcheck(lambda _: module.rollout(batch).square().mean(), module.delays, rtol=0.02)
 
 
 def test_functional_call_takes_a_batch_of_parameters(exponential):

@@ -4,6 +4,7 @@ import copy
 import math
 import warnings
 from collections.abc import Mapping
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -134,7 +135,7 @@ class DelayEquation(nn.Module):
         if below.any():
             names = [name for name, part in zip(self.delay_names, below.unbind(-1), strict=True) if part.any()]
             warnings.warn(
-                f"The delay {', '.join(names)} is negative, so it acts as zero. Lower its learning rate; "
+                f"The delay {', '.join(names)} is negative or NaN, so it acts as zero. Lower its learning rate; "
                 "if it stays negative, the data want no delay there.",
                 RuntimeWarning,
                 stacklevel=2,
@@ -265,9 +266,13 @@ class DelayEquation(nn.Module):
             jumps = [rates.jump_times(times.new_zeros(()), 2 * span / self.step)]
             options["jump_t"] = torch.cat([*jumps, *(steps.to(times) for steps in read if steps is not None)])
         options.setdefault("switches", rates.switches())
+        has_ramps = not shares_jumps and any(getattr(signal, "held", False) for signal in inputs.values())
 
         def solve(at: Tensor) -> Tensor:
-            return ddeint(self._with_residual(rates), history, at, rates.state_delays, **options)
+            with warnings.catch_warnings() if has_ramps else nullcontext():
+                if has_ramps:  # a ramp over one step looks like a jump, but has its gradient
+                    warnings.filterwarnings("ignore", "The rate jumps")
+                return ddeint(self._with_residual(rates), history, at, rates.state_delays, **options)
 
         simulation = Simulation(system.model, {}, rates.constants, rates.lags[1:], inputs, history)
         if any(reading.summed for reading in system.model.readings):

@@ -29,7 +29,7 @@ class WithResidual:
             values = self.network(points.to(next(self.network.parameters(), points).dtype))
         except torch.OutOfMemoryError:
             raise
-        except (RuntimeError, TypeError) as error:
+        except (RuntimeError, TypeError, ValueError) as error:
             raise self._refusal(x, f"it failed: {str(error).splitlines()[0]}") from error
         if not isinstance(values, Tensor) or values.shape[:1] != points.shape[:1] or values.numel() != x.numel():
             shape = tuple(getattr(values, "shape", ()))

@@ -6,6 +6,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from numbers import Integral
 from typing import Any
 
 import torch
@@ -88,7 +89,7 @@ class Windows(Dataset[dict[str, Tensor]]):
     """
 
     def __init__(self, run: Run, length: int, data: Any = None) -> None:
-        if not isinstance(length, int) or isinstance(length, bool) or length < 1:
+        if not isinstance(length, int | Integral) or isinstance(length, bool) or length < 1:
             raise InputError(f"The length of a window must be a whole number of samples from 1, not {shorten(length)}.")
         if run.model.doses:
             raise InputError("The module gives no doses, so a model with doses has no windows to train on.")

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
+from numbers import Integral
 
 import torch
 from torch import Tensor
@@ -128,9 +129,10 @@ def _leading_model(run: Run) -> Model:
         hidden=tuple(state for state in states if state in run.library.hidden),
         direct=tuple(direct for direct in run.library.direct if direct.name not in unused),
     )
+    last = max([len(result.delays), *(slot for _, term in run.selected() for slot in run.library.slots[term])])
     lags = tuple(
         Lag.named(lag.name, "spread" in result.delays.get(lag.name, ())) if lag.name in model.drawn_lags else lag
-        for lag in (model.lags if result.is_network else model.lags[: len(result.delays)])  # each link keeps its slot
+        for lag in model.lags[:last]
     )
     readings = tuple(replace(reading, mean=_without(reading.mean, unused)) for reading in model.readings)
     roles = {name: model.roles[name] for name in states if name in model.roles}
@@ -153,7 +155,7 @@ def leading_system(run: Run, count: int = 0) -> FittedSystem:
 
 def estimates_and_draws(run: Run, draws: int | None) -> FittedSystem:
     """With just so many draws of the printed equation as a user has asked for. They repeat if they are too few."""
-    if draws is not None and (not isinstance(draws, int) or isinstance(draws, bool) or draws < 1):
+    if draws is not None and (not isinstance(draws, int | Integral) or isinstance(draws, bool) or draws < 1):
         raise InputError(f"The number of draws must be a whole number from 1, not {shorten(draws)}.")
     system = leading_system(run, draws or 0)
     return system.take(run.data.like.new_tensor([0, *(1 + k % (system.members - 1) for k in range(draws or 0))]).long())
