@@ -98,6 +98,19 @@ def test_records_with_their_own_curves_inputs_and_uneven_times_share_their_steps
     assert all(found) and any(has_curves for has_curves, *_ in stacked)
 
 
+def test_networks_are_fitted_as_alone_and_the_table_has_the_delays_of_their_links():
+    states = [normal(k, 700 - 50 * k, 4) for k in range(2)]
+    for lag, x in zip((3, 5), states, strict=True):
+        for row in range(lag, len(x)):
+            x[row] += 0.6 * x[row - 1]
+            x[row, 1] += 0.8 * x[row - lag, 0]
+    found = torchtide.fit_each([*states, None], dt=1, draws=100)
+    alone, table = torchtide.fit(states[1], dt=1, draws=100), found.to_table()
+    assert found[1].delays["tau"] == pytest.approx(alone.delays["tau"], rel=1e-6) and table[2]["error"]
+    assert [row["tau"] for row in table] == [row["tau x1->x2"] for row in table] == [3, 5, None]
+    assert len(alone.draws["delays"].T) > 1 and alone.to_module().delay_names == ["tau"]  # the others are of rivals
+
+
 def test_the_command_writes_a_table_a_page_and_a_run_for_each_and_torchrun_gives_the_same(table, run_cli, tmp_path):
     words = ["fit", table, "--each", "cell", "--terms", "x", "x*x_tau", "--delay-range", 0.5, 1.5, "--sweeps", 16]
     code, printed, _ = run_cli(*words, "--out", "one")

@@ -140,10 +140,11 @@ def _of_arrays(t: Any, x: Any, inputs: Any, each: str | bool | None, settings: S
         )
     else:
         names, records = [], list(x) if len(shape) > 1 or isinstance(x, list | tuple) else []
-    if not records or not all(hasattr(record, "__len__") for record in records):
+    if not any(map(np.iterable, records)):
         raise InputError(
             "x must have the shape (records, samples, states), or be a list with an array for each record."
         )
+    records = [record if np.iterable(record) else np.empty(0) for record in records]  # such as None, for a lost one
     names = names if len(names) == len(records) else [str(k + 1) for k in range(len(records))]
     rows = zip(names, _one_for_each(t, "t", records), records, _one_for_each(inputs, "inputs", records), strict=True)
     return [Part(name, settings, partial(load_data, times, states, u, settings)) for name, times, states, u in rows]

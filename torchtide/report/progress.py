@@ -85,7 +85,7 @@ class Monitors(Monitor):
     def _tell(self, news: Callable[[Monitor], None]) -> None:
         listening, self._monitors = self._monitors, []
         for monitor in listening:
-            with survives("The log of the fit"):
+            with survives("Further calls of the callback" if isinstance(monitor, Callback) else "The log of the fit"):
                 news(monitor)
                 self._monitors.append(monitor)
 

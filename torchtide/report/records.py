@@ -3,12 +3,12 @@
 import csv
 import io
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from torchtide.engine.outcome import DELAY, NO_DELAY
 from torchtide.posterior import spelling
-from torchtide.posterior.result import Result
+from torchtide.posterior.result import Estimate, Result
 from torchtide.report import page
 
 Row = dict[str, Any]
@@ -17,11 +17,20 @@ _LAST = ("equation", "warnings", "error")
 _PRINTED = 40  # rows
 
 
+def _delays(result: Result) -> Mapping[str, Estimate]:
+    """Of a network, those of its table of links: its equations number them by strength, and may be only a near flow."""
+    if not result.is_network:
+        return result.delays
+    links = [link for link in result.links if link["probability"] > 0.5 and link["delay"]["mean"] > 0]
+    named = {f"tau {link['source']}->{link['target']}": link["delay"] for link in links}
+    return {"tau": max(links, key=lambda link: link["strength"])["delay"], **named} if links else {}
+
+
 def _row(name: str, result: Result | str) -> Row:
     if isinstance(result, str):
         return {"record": name, "error": result}
     row = {"record": name, "verdict": result.verdict, "probability_of_delay": result.probability_of_delay}
-    for quantity, estimate in (result.delays | result.parameters).items():
+    for quantity, estimate in {**_delays(result), **result.parameters}.items():
         key = f"{quantity}_" if quantity in (*_FIRST[:3], *_LAST, "run") else quantity
         if "[" not in key:
             row |= {key: estimate["mean"], f"{key}_lo": estimate["lo"], f"{key}_hi": estimate["hi"]}
