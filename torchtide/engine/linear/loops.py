@@ -86,9 +86,12 @@ def log_jacobian_of(context: Context, equations: Sequence[Equation]) -> float:
 
 
 def _without(context: Context, found: Found, link: Link) -> Found:
-    """The target's best equation, under a prior that bars this link."""
-    others = tuple(other for other in found.equation.links if other != link)
-    return search(refitted(context, replace(found.equation, links=others)))
+    """The target's best equation, under a prior that bars this link. A copy may have a lag behind its other sources."""
+    equation = replace(found.equation, links=tuple(other for other in found.equation.links if other != link))
+    ends = [search(refitted(context, equation))]
+    if not equation.dynamics.order and ends[0].has_links(context):
+        ends.append(search(refitted(context, replace(with_order(equation, equation.dynamics.poles), links=()))))
+    return max(ends, key=lambda end: end.log_evidence)
 
 
 def with_directions(context: Context, found: Sequence[Found]) -> tuple[list[Found], list[Loop]]:

@@ -185,7 +185,10 @@ def _with_the_clock_weighed(flow: Network, alone: Sequence[Alone], workers: Work
     if sum(workers.each(partial(_gain_in_steps, context), flow.found[:SIDE_BY_SIDE], context)) <= 0:
         return flow
     steps = network_of(context, workers.search(context, _searched_in_steps, flow.found))
-    return steps if steps.log_evidence > flow.log_evidence + _SURELY_IN_STEPS else flow
+    # A copy of a series' very samples gains much in steps, but says nothing of how the others move.
+    pairs = zip(steps.equations, flow.equations, strict=True)
+    gain = sum(new.log_evidence - old.log_evidence for new, old in pairs if new.dynamics.order)
+    return steps if steps.log_evidence > flow.log_evidence + _SURELY_IN_STEPS and round(gain) >= 0 else flow
 
 
 def searched(context: Context, settings: Settings, monitor: Monitor, starts: Mapping[str, Any]) -> Network:
