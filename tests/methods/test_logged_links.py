@@ -13,6 +13,7 @@ from torchtide.methods.links.columns import context_of
 from torchtide.methods.links.fit import searched
 from torchtide.methods.links.rules import Rules
 from torchtide.methods.links.run import Links
+from torchtide.prepare.columns import prepared
 
 ROWS = 700
 
@@ -51,6 +52,70 @@ def test_a_column_that_repeats_between_slow_measurements_keeps_its_links():
     links = links_in(columns | {"b": columns["b"][::4].repeat(4)})
     assert_is_the_chain(links)
     assert links["a", "b"]["mean_lag"]["mean"] == pytest.approx(6 + 3, abs=0.7)
+
+
+def even_chain(seed, rows=300):
+    return {name: values[: 10 * rows : 10] for name, values in fine_chain(seed).items()}
+
+
+def as_prepared(columns):
+    return prepared(load_data(columns, None, None, Settings()), Settings())
+
+
+@pytest.mark.parametrize(
+    "made_of",
+    [
+        lambda b: np.minimum(2 * b, b.std()),
+        lambda b: b[::5].repeat(5),
+        lambda b: np.where(np.arange(len(b)) % 7, (b + 20).reshape(3, -1).cumsum(1).ravel(), np.nan),
+    ],
+    ids=["clipped copy", "held copy", "patchy total with resets"],
+)
+def test_a_derived_column_is_left_out_though_its_logger_has_damaged_it(made_of):
+    columns = even_chain(0)
+    assert as_prepared({"t": columns["t"], "d": made_of(columns["b"])} | columns).states == ("a", "b", "c")
+
+
+@pytest.mark.parametrize("decimals", [3, 16])
+def test_only_the_corners_of_an_interpolated_column_are_measurements(decimals):
+    t = (columns := even_chain(0, 296))["t"]
+    smooth, counts = np.sin(t / 30).round(decimals), np.random.default_rng(0).poisson(np.exp(7 * np.sin(t / 25) ** 4))
+    columns |= {"e": counts, "f": np.exp(-(t % 74) / 3).round(decimals)}
+    data = as_prepared(columns | {"b": np.interp(t, t[::5], columns["b"][::5]).round(decimals), "d": smooth})
+    kept = data.column("b").isfinite().nonzero()[:, 0]
+    assert len(kept) > 55 and not (kept % 5).any() and all(data.column(name).isfinite().all() for name in "acde")
+    assert sum("interpolated" in note for note in data.notes) == 1
+
+
+def test_an_angle_that_moves_fast_is_unwrapped():
+    angle = even_chain(0, ROWS)["a"]
+    angle = 60 * angle / angle.std()
+    found = as_prepared({"t": np.arange(ROWS), "a": angle % 360}).column("a").numpy()
+    assert np.mean(np.isclose(np.diff(found), np.diff(angle))) > 0.99
+
+
+@pytest.mark.parametrize("first_side", [1, -1])
+def test_new_samples_of_an_angle_are_on_the_turn_of_the_fitted_ones(first_side):
+    columns = even_chain(0, 400)
+    angle, first = 20 * columns["b"] / columns["b"].std(), 300 + np.argmax(first_side * columns["b"][300:] > 0)
+    rows = (slice(300), slice(first, None))
+    old, new = ({name: values[part] for name, values in (columns | {"b": angle % 360}).items()} for part in rows)
+    scores = torchtide.fit(old, require=["a->b"], draws=40).validate(new, leads=[1]).to_dict()
+    assert scores["states"]["b"]["leads"]["1"]["rmse"] < 20
+
+
+def with_two_sensors(seed):
+    rng = np.random.default_rng(seed)
+    a = lag(rng.standard_normal(4500), 50)
+    b = lag(np.roll(a, 60), 20) + lag(rng.standard_normal(4500), 20) / 6
+    c = lag(np.roll(b, 90), 30) + lag(rng.standard_normal(4500), 30) / 6
+    return {"t": np.arange(400)} | {k: noisy(rng, v[500::10]) for k, v in zip("abcd", (a, b, c, b), strict=True)}
+
+
+def test_a_series_that_a_second_sensor_copies_keeps_its_lag():
+    links = links_in(with_two_sensors(2))
+    (delay,) = (link["delay"] for (source, _), link in links.items() if source == "a")
+    assert delay["lo"] < 6 < delay["hi"]
 
 
 def test_random_times_keep_the_delays():

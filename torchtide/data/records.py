@@ -137,6 +137,11 @@ def known_sd(column: str) -> str:
     return f"sd of {column}"
 
 
+def turn_of(column: str) -> str:
+    """The annotation with the period of an angle that was unwrapped."""
+    return f"turn of {column}"
+
+
 def looseness_of(column: str) -> str:
     """The annotation with the sd of each pseudo-measurement that stands for a limit, over that of the noise."""
     return f"looseness of {column}"

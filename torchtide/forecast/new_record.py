@@ -8,7 +8,7 @@ from torchtide.config import READING_SETTINGS, Settings, make_settings
 from torchtide.data.assemble import assemble
 from torchtide.data.events import Event
 from torchtide.data.limits import limit_names
-from torchtide.data.records import Dataset, check, known_sd, tidy
+from torchtide.data.records import Dataset, check, known_sd, tidy, turn_of
 from torchtide.data.sources import as_table, is_records, is_table, load_data
 from torchtide.data.table import Table
 from torchtide.data.timing import Clock
@@ -104,6 +104,7 @@ def read_new(run: Run, source: Any) -> Dataset:
         name for name in new.annotations if name in old.annotations or not name.startswith(known_sd(""))
     )
     optional = {*Event, *(name for state in old.states for name in (known_sd(state), *limit_names(state)))}
+    optional |= {*map(turn_of, old.columns)}
     for name in (name for name in old.annotations if name not in new.annotations and name not in optional):
         raise InputError(f"The new record lacks the column {name}, or it changes within a record.")
     new = as_measured(

@@ -6,11 +6,14 @@ import torch
 from torch import Tensor
 
 from torchtide.data.limits import limits_of, with_limits
-from torchtide.data.records import Dataset
+from torchtide.data.records import Dataset, turn_of
+from torchtide.data.signals import interpolate
 from torchtide.errors import Caution
 from torchtide.posterior.run import Run
 from torchtide.prepare.columns import as_measured
+from torchtide.prepare.loggers import unwrapped
 from torchtide.prepare.outliers import outliers_among, table_of, wild_values
+from torchtide.prepare.steps import samples_of
 
 _FAR, _TINY = 10.0, 0.01  # fitted ranges by which most new values lie outside; and their size over the fitted ones'
 _NAMED = 8
@@ -55,9 +58,23 @@ def _with_the_fitted_limits(run: Run, data: Dataset) -> Dataset:
     return data
 
 
+def _on_the_fitted_turns(run: Run, data: Dataset) -> Dataset:
+    """Each record of an angle begins within half a turn of the fitted one, whether or not it wraps itself."""
+    for name in (name for name in data.states + data.inputs if turn_of(name) in run.data.annotations):
+        period, parts = float(run.data.column(turn_of(name)).nanmedian()), []
+        records = zip(run.data.records, run.data.by_record(name), strict=True)
+        fitted = [samples_of(record.times, values) for record, values in records if values.isfinite().any()][-1]
+        for record, values in zip(data.records, data.by_record(name), strict=True):
+            times, known = samples_of(record.times, values)
+            known = unwrapped(torch.cat([interpolate(*fitted, times[:1]), known]), period)[1:]
+            parts.append(values.masked_scatter(values.isfinite(), known))
+        data = data.with_column(name, torch.cat(parts))
+    return data
+
+
 def screened(run: Run, data: Dataset) -> Dataset:
     """With NaN for the values that are no measurements, and a note on each thing that was seen."""
-    data = _with_the_fitted_limits(run, as_measured(data))
+    data = _with_the_fitted_limits(run, _on_the_fitted_turns(run, as_measured(data)))
     names = run.data.states + run.data.inputs
     units = {name: _note_on_units(name, run.data.column(name), data.column(name)) for name in names}
     table = table_of(data.records)[:, : len(names)]

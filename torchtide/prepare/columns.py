@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 
 from torchtide.config import Settings
 from torchtide.data.limits import limits_of, with_limits
-from torchtide.data.records import Dataset, Record
+from torchtide.data.records import Dataset, Record, turn_of
 from torchtide.errors import MIN_SAMPLES, Caution, InputError
 from torchtide.prepare import loggers
 from torchtide.prepare.derived import derived_columns
@@ -36,7 +36,8 @@ def _named_by_the_user(data: Dataset, settings: Settings) -> set[str]:
 def _without_derived(data: Dataset, kept: set[str]) -> Dataset:
     for name, relation in derived_columns(data):
         if name in kept:
-            data = _with_notes(data, f"Column {name} is {relation}, so it holds no measurement of its own.")
+            note = f"Column {name} is {relation}, so it holds no measurement of its own."
+            data = data if note in data.notes else _with_notes(data, note)
         else:
             data = data.with_roles([state for state in data.states if state != name], data.inputs, data.annotations)
             note = f"Left out {name}: it is {relation}, and holds no measurement of its own."
@@ -64,15 +65,16 @@ class _Measured(NamedTuple):
     column: Tensor  # with NaN where it holds no measurement
     stuck: Tensor  # the rows in which it was frozen
     sides: Tensor  # 1 in the rows where it stopped at its top, -1 at its bottom, and else 0
+    period: float  # of an angle that was unwrapped, and else 0
     notes: list[str]
 
 
-def _measurements(name: str, column: Tensor, records: Tensor, is_state: bool) -> _Measured:
+def _measurements(name: str, times: Tensor, column: Tensor, records: Tensor, is_state: bool) -> _Measured:
     """An input that repeats or rests at a limit may really do so, as a valve does."""
     sides = torch.zeros_like(column)
     column, stuck, notes = column.clone(), torch.zeros_like(column, dtype=torch.bool), list[str]()
     if len(rows := column.isfinite().nonzero()[:, 0]) < 2 * MIN_SAMPLES:
-        return _Measured(column, stuck, sides, notes)
+        return _Measured(column, stuck, sides, 0.0, notes)
 
     def leave_out(marked: Tensor, why: str, fate: str = "were left out") -> Tensor:
         if not marked.any() or (~marked).sum() < MIN_SAMPLES:
@@ -84,6 +86,7 @@ def _measurements(name: str, column: Tensor, records: Tensor, is_state: bool) ->
     if is_state:
         if loggers.is_held(column[rows]):
             rows = leave_out(loggers.repeats(column[rows]), "repeats its last value between measurements")
+        rows = leave_out(loggers.interpolated(times[rows], column[rows]), "is interpolated between measurements")
         limited = loggers.at_a_limit(column[rows])
         limits = " and ".join(f"{level:g}" for level in column[rows[limited]].unique().tolist())
         sides[rows] = limited * (1 - 2.0 * (column[rows] == column[rows].min())).to(sides)
@@ -98,7 +101,7 @@ def _measurements(name: str, column: Tensor, records: Tensor, is_state: bool) ->
         notes.append(
             Caution(f"Column {name} wraps around as an angle does, so whole turns of {period:.4g} were added.")
         )
-    return _Measured(column, stuck, sides, notes)
+    return _Measured(column, stuck, sides, period, notes)
 
 
 def _around_outages(record: Record, stuck: Tensor) -> list[Record]:
@@ -120,12 +123,14 @@ def as_measured(data: Dataset, to_search: bool = False) -> Dataset:
     """
     sizes, count = [len(record.times) for record in data.records], len(data.states)
     owners = torch.repeat_interleave(data.like.new_tensor(sizes).long())
-    names = data.states + data.inputs
-    found = [_measurements(name, data.column(name), owners, name in data.states) for name in names]
+    names, times = data.states + data.inputs, torch.cat([record.times for record in data.records])
+    found = [_measurements(name, times, data.column(name), owners, name in data.states) for name in names]
     if not (notes := [note for *_, said in found for note in said]):
         return data
     for name, one in zip(data.states, found, strict=False):
         data = with_limits(data, name, one.sides > 0, one.sides < 0)
+    for name, one in zip(names, found, strict=True):
+        data = data.with_column(turn_of(name), torch.full_like(times, one.period)) if one.period else data
     tables = torch.stack([column for column, *_ in found], 1).split(sizes)
     stuck = torch.stack([one.stuck for one in found[:count]]).all(0).split(sizes)
     records = [replace(r, states=t[:, :count], inputs=t[:, count:]) for r, t in zip(data.records, tables, strict=True)]
@@ -148,5 +153,6 @@ def prepared(data: Dataset, settings: Settings) -> Dataset:
     if settings.method == "paper":
         return data
     kept = _named_by_the_user(data, settings)
-    data = _with_settings_as_inputs(_without_derived(data, kept), kept)
-    return with_windows(as_measured(data, to_search=settings.model is None), settings.window)
+    data = as_measured(_with_settings_as_inputs(_without_derived(data, kept), kept), to_search=settings.model is None)
+    # A copy that was held or clipped shows only now.
+    return with_windows(_without_derived(data, kept), settings.window)

@@ -13,6 +13,8 @@ from torchtide.data.records import Dataset
 
 _SLIGHT = 0.3  # of a column's noise: rounding that is coarser than this proves nothing
 _ROUGH = 1.2  # the ratio of the fourth differences to the third, which is 1.87 for noise and small for a smooth curve
+_FEWEST = 10  # rows that show a running total
+_SELDOM = 0.2  # resets of a total for each of its rises
 _EXACT = 1e-7  # of a column's sd
 
 
@@ -56,36 +58,46 @@ def _copy_or_sum(table: Tensor, names: list[str], inputs: int) -> Derived | None
     return None
 
 
-def _running_total(times: Tensor, table: Tensor, names: list[str]) -> Derived | None:
-    """Its rises are another column, or that times the time step: at this row, at the last, or at their mean."""
-    rises, rounding, noise = table.diff(dim=0), _rounding(table), _noise(table)
-    rises = rises - rises.mean(0)
+def _running_total(times: Tensor, table: Tensor, names: list[str], inputs: int) -> Derived | None:
+    """Its rises are another column, or that times the time step: at this row, at the last, or at their mean.
+
+    Each pair is judged on the rows that both have. A total that seldom falls was reset where it does.
+    """
+    columns = [column[column.isfinite(), None] for column in table.T]
+    rounding, noise = (
+        torch.cat([of(c) if len(c) > _FEWEST else c.new_zeros(1) for c in columns]) for of in (_rounding, _noise)
+    )
+    rises = table.diff(dim=0)
+    rises = rises.masked_fill((rises < 0) & ((rises < 0).sum(0) < _SELDOM * (rises > 0).sum(0)), math.nan)
+    has_rise, rises = rises.isfinite().to(table), (rises - rises.nanmean(0)).nan_to_num(0)
     for rates in (table[1:], table[:-1], (table[1:] + table[:-1]) / 2):
         for amounts in (rates, rates * times.diff()[:, None]):
-            amounts = amounts - amounts.mean(0)
-            gains = amounts.T @ rises / amounts.square().sum(0)[:, None]  # (rates, totals)
-            left = (rises.square().mean(0) - gains.square() * amounts.square().mean(0)[:, None]).clamp_min(0).sqrt()
-            exact = left < 2 * rounding + gains.abs() * rounding[:, None]
+            has_rate, amounts = amounts.isfinite().to(table).T, (amounts - amounts.nanmean(0)).nan_to_num(0).T
+            counts = has_rate @ has_rise  # (rates, totals)
+            amount, rise = amounts @ has_rise / counts, has_rate @ rises / counts
+            variance = amounts.square() @ has_rise / counts - amount.square()
+            gains = (amounts @ rises / counts - amount * rise) / variance
+            left = (has_rate @ rises.square() / counts - rise.square() - gains.square() * variance).clamp_min(0).sqrt()
+            exact = (left < 2 * rounding + gains.abs() * rounding[:, None]) & (counts >= _FEWEST)
             exact &= (left < _SLIGHT * gains.abs() * noise[:, None] / 10).fill_diagonal_(False)
-            for rate, total in exact.nonzero().tolist():
-                return Derived(names[total], f"the running total of {names[rate]}")
+            for rate, total in exact[:, inputs:].nonzero().tolist():
+                return Derived(names[inputs + total], f"the running total of {names[rate]}")
     return None
 
 
 def derived_columns(data: Dataset) -> list[Derived]:
-    """Among the states, of which at least one is left."""
-    found, states = list[Derived](), list(data.states)
+    """Among the states, of which at least one is left. Of two copies, the one with more values stays."""
+    found, inputs = list[Derived](), len(data.inputs)
+    states = sorted(data.states, key=lambda name: int(data.column(name).isnan().sum()))
+    longest = max(data.records, key=lambda record: len(record.times))
     while len(states) > 1:
-        names, inputs = [*data.inputs, *states], len(data.inputs)
+        names = [*data.inputs, *states]
         table = torch.stack([data.column(name) for name in names], 1)
-        complete, longest = table.isfinite().all(1), max(data.records, key=lambda record: len(record.times))
-        if complete.sum() < 2 * len(names) + 5:
-            break
-        derived = _copy_or_sum(table[complete], names, inputs)
-        own = longest.states[:, [data.states.index(name) for name in states]]
-        if derived is None and len(own) > 10 and own.isfinite().all():
-            derived = _running_total(longest.times, own, states)
-        if derived is None:
+        complete = table.isfinite().cummin(1).values  # in each column and those before it
+        width = sum(rows >= 2 * count + 5 for count, rows in enumerate(complete.sum(0).tolist(), 1))
+        derived = _copy_or_sum(table[complete[:, width - 1], :width], names, inputs) if width > 1 else None
+        own = longest.table[:, [*map(data.columns.index, names)]]
+        if (derived := derived or _running_total(longest.times, own, names, inputs)) is None:
             break
         found.append(derived)
         states.remove(derived.name)

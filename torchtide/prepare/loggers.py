@@ -60,6 +60,26 @@ def is_held(values: Tensor) -> bool:
     return len(values.unique()) > _FEWEST and _is_stepwise(values) and not is_setting(values)
 
 
+def interpolated(times: Tensor, values: Tensor) -> Tensor:
+    """Those on the line through their neighbours, if they are many and the others lie far from theirs."""
+    levels, spans = values.unique(), times[2:] - times[:-2]
+    if len(levels) <= _FEWEST:
+        return torch.zeros_like(values, dtype=torch.bool)
+    bends = (values[:-2].lerp(values[2:], times.diff()[:-1] / spans) - values[1:-1]).abs()
+    # A file has a number of decimals or of digits, so the rounding is at most that of its largest values.
+    top, size = levels.abs().max(), levels.abs().max().log10().floor()
+    units = 10 ** (size - values.new_tensor(range(13)))
+    is_whole = ((levels[levels.abs() > 10**size] / units[:, None] + 0.5) % 1 - 0.5).abs().le(1e-3).all(1)
+    rounding = 1.01 * (units * is_whole).max().maximum(1e-12 * top)
+    moves = (values.diff()[:-1] != 0) | (values.diff()[1:] != 0)
+    straight, is_corner = pad(moves & (bends <= rounding), (1, 1)), bends > rounding
+    if straight.double().mean() < _OFTEN or is_corner.sum() < _FEWEST:
+        return torch.zeros_like(straight)
+    # A series that is merely calm at times has its bends in runs, or hardly over the rounding.
+    end_a_line = (straight[:-2] | straight[2:])[is_corner].double().mean() > 1 - _OFTEN
+    return straight & end_a_line & (bends[is_corner].median() > _FEWEST * rounding)
+
+
 def frozen(values: Tensor) -> Tensor:
     """The repeats of runs that are too long for chance, given how much the column moves on both sides of them."""
     ranks = _ranks(values)
@@ -104,8 +124,9 @@ def period_of_angle(values: Tensor, records: Tensor) -> float:
         jumps = values.diff().abs()[records.diff() == 0] / period
         fills_a_turn = 0.9 < (values.max() - values.min()) / period < 1.1
         is_centred = min(abs(float(values.min()) / period), abs(float(values.min()) / period + 0.5)) < 0.05
-        # A series that merely has this range would also make jumps of about half of it.
-        if fills_a_turn and is_centred and (jumps > 0.75).sum() > 3 * ((jumps - 0.5).abs() < 0.25).sum():
+        # A series that merely has this range makes fewer jumps the longer they are.
+        wraps, over_half, over_a_quarter = (int((jumps > share).sum()) for share in (0.75, 0.5, 0.25))
+        if fills_a_turn and is_centred and wraps > max(3 * (over_half - wraps), over_a_quarter - wraps):
             return (
                 period if len(values.unique()) > 2 * _FEWEST and values.diff().ne(0).double().mean() > _OFTEN else 0.0
             )
