@@ -181,6 +181,21 @@ def test_an_input_that_changes_at_every_sample_is_weighed_as_held_and_as_smooth(
     assert delay["lo"] - 0.05 < 3 < delay["hi"] + 0.05 and delay["hi"] - delay["lo"] < 0.7
 
 
+@pytest.mark.parametrize(("is_held", "widest"), [(False, 0.1), (True, 0.6)])
+@pytest.mark.parametrize("settings", [{}, {"model": LAG | {"history": {}}}])
+def test_an_input_may_run_in_straight_lines_and_readings_that_tie_forecast_alike(is_held, widest, settings):
+    """Behind one lag, a held input with a dead time of 3.4 acts almost as lines with one of 3.9 do."""
+    rng, t = np.random.default_rng(6), np.arange(260.0)
+    u = 2 * lag(rng.standard_normal(260) * (t > 1), 2)
+    acting = u.repeat(10) if is_held else np.interp(np.arange(2600) / 10 + 0.05, t, u)
+    columns = {"t": t, "u": u, "y": 2 * lag(np.r_[np.zeros(35), acting[:-35]], 40)[::10] + rng.normal(0, 0.05, 260)}
+    old, new = ({name: values[rows] for name, values in columns.items()} for rows in (slice(200), slice(200, None)))
+    posterior = torchtide.fit(old, inputs=["u"], draws=100, **settings)
+    assert (delay := posterior.delays["tau"])["lo"] - 0.03 < 3.4 < delay["hi"] + 0.03
+    assert delay["hi"] - delay["lo"] < widest
+    assert posterior.validate(new, leads=[1]).to_dict()["states"]["y"]["leads"]["1"]["rmse"] < 0.065
+
+
 @cache
 def clipped_cycle():
     x = hutchinson()[::20] + 0.15 * np.random.default_rng(0).standard_normal(151)

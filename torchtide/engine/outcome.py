@@ -108,6 +108,7 @@ class Draws:
     forcing_last: Tensor  # (draws, states, 2): its last two values, latest first
     spreads: Tensor  # (draws, delays): the sd of each delay's gamma density; zero for a fixed delay
     coefficients: Tensor  # (draws, coefficients): of the library's unknown functions in turn; zero where one is out
+    shifts: Tensor  # (draws, delays): added in forecasts, where a draw has read an input otherwise than they do
 
     @staticmethod
     def of(
@@ -154,6 +155,7 @@ class Draws:
             forcing_last=last,
             spreads=pad(torch.zeros_like(delays) if spreads is None else spreads, unused),
             coefficients=torch.cat([tail.new_zeros(count, 0), *functions], 1),
+            shifts=tail.new_zeros(count, library.delay_count),
         )
 
     @property

@@ -13,7 +13,8 @@ import torch
 from torch import Generator, Tensor
 
 from torchtide.data.records import Dataset
-from torchtide.engine.outcome import DELAY, UNDECIDED, Z95, Bell, Component, Outcome
+from torchtide.data.signals import Signal
+from torchtide.engine.outcome import DELAY, UNDECIDED, Z95, Bell, Component, Draws, Outcome
 from torchtide.engine.path.bagging import bagged
 from torchtide.engine.path.family import log_weight
 from torchtide.engine.path.inputs import lateness_of
@@ -68,8 +69,18 @@ def _lateness_by_slot(model: Model, terms: Collection[int], late: Mapping[str, t
     library = model.library
     nodes = [*(library.terms[term] for term in terms), *(reading.mean for reading in model.readings)]
     reads, slots = {variable for node in nodes for variable in tree.variables(node)}, range(library.delay_count)
-    found = [min((late.get(name, (0, 0)) for name, at in reads if at == slot + 1), default=(0, 0)) for slot in slots]
+    each = ([late.get(name, (0, 0)) for name, at in reads if at == slot + 1] for slot in slots)
+    found = [min(pairs, key=lambda pair: pair[1], default=(0, 0)) for pairs in each]
     return torch.tensor(found, dtype=torch.float64, device="cpu").view(-1, 2).T
+
+
+def restated(model: Model, draws: Draws, own: Sequence[Signal], leading: Sequence[Signal], step: float) -> Draws:
+    """For forecasts, which have only the `leading` reading of the inputs. Holding one delays it by half a sample."""
+    late = {u: ((a.held - b.held) * step / 2, step) for u, a, b in zip(model.library.inputs, own, leading, strict=True)}
+    if not any(shift for shift, _ in late.values()):
+        return draws
+    shifts = _lateness_by_slot(model, {term for _, term in draws.term_shares}, late)[0].to(draws.delays)
+    return replace(draws, shifts=(draws.shifts + shifts).maximum(-draws.delays).nan_to_num(0))
 
 
 def with_step_times(rng: Generator, data: Dataset, outcome: Outcome) -> Outcome:

@@ -45,7 +45,7 @@ def _in_the_places_of(library: Library, step: float, run: Run, terms: list[Node]
     forcings = zip(
         *(part.unbind(1) for part in (draws.forcing_sd, draws.forcing_memory, draws.forcing_last)), strict=True
     )
-    return Draws.of(
+    moved = Draws.of(
         library,
         weights={(states[s], library.index[terms[k]]): draws.weights[:, s, k] for s, k in draws.term_shares},
         noise=draws.noise,
@@ -60,6 +60,8 @@ def _in_the_places_of(library: Library, step: float, run: Run, terms: list[Node]
             for state, parts in zip(states, forcings, strict=True)
         },
     )
+    moved.shifts[:, : draws.shifts.shape[1]] = draws.shifts
+    return moved
 
 
 def _with_states_of(path: Path, other: Path, columns: list[int]) -> Path:

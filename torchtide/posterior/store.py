@@ -304,6 +304,7 @@ def _unpack(
         return kind(*(torch.as_tensor(value, device=device) if value.ndim else value.item() for value in values))
 
     result = _upgraded(content, arrays)
+    arrays.setdefault("shifts", np.zeros_like(arrays["delays"]))
     known: dict[str, Any] = {name: Pointwise(name, function) for name, function in functions.items()}
     stored = ((name, f"function{i}.") for i, name in enumerate(result.functions))
     known |= {name: group(Curve, prefix) for name, prefix in stored if prefix + "knots" in arrays}

@@ -48,6 +48,9 @@ def drawn_system(run: Run, record: int | None = None, rows: Tensor | slice = sli
     for name, slot in model.drawn_lags.items():
         lags[slot] = Lag.named(name, bool(spreads[:, slot].any()))
         constants |= zip(lags[slot].constants, (delays[:, slot].nan_to_num(longest), spreads[:, slot]), strict=False)
+    for slot in draws.shifts.any(0).nonzero()[:, 0].tolist():
+        if (name := lags[slot].mean.name) in constants:
+            constants[name] = constants[name] + draws.shifts[rows, slot]
     return FittedSystem(
         model=replace(model, lags=tuple(lags)),
         weights={(s, k): weights[:, s, k].contiguous() for s, k in (weights != 0).any(0).nonzero().tolist()},
@@ -189,7 +192,9 @@ def _leading_system(run: Run) -> FittedSystem:
         if name in run.result.functions and values.any():
             values = values[values.any(1)][torch.arange(len(values), device=values.device) % int(values.any(1).sum())]
         elif name in result.delays and name in model.drawn_lags:
-            values = run.draws.delays[:, model.drawn_lags[name]].nan_to_num(result.delays[name]["mean"])
+            values = (run.draws.delays + run.draws.shifts)[:, model.drawn_lags[name]].nan_to_num(
+                result.delays[name]["mean"]
+            )
         constants[name] = with_estimate(values, estimates.get(name))
     sd, memory = (with_estimate(part[:, places]) for part in (drawn.forcing.sd, drawn.forcing.memory))
     domain = drawn.domain

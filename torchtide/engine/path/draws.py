@@ -41,7 +41,7 @@ def draw_ends(
     point, system, grid, scale = end.fit.point, end.system, problem.grid, problem.scale
     weights, delays, spreads, named = linear.in_user_units(values, library)
 
-    nodes = tail_nodes(system)
+    nodes = min(tail_nodes(system), drawn.tail.shape[1] if isinstance(drawn, Sampled) else grid.size)
     stop = (grid.size - (system.blocks - 2) * system.block) * system.states
     window = slice(stop - nodes * system.states, stop)
     variances, axes = torch.linalg.eigh(system.covariance[0, -1, window, window])
@@ -55,7 +55,7 @@ def draw_ends(
         return torch.stack([torch.einsum("swt,dwt->ds", row[:, -part.shape[1] :], part) for row, part in rows], 1)
 
     if isinstance(drawn, Sampled):
-        path, last = drawn.tail, drawn.last
+        path, last = drawn.tail[:, -nodes:], drawn.last
         noise, forcing = drawn.variances[..., 0].exp(), Forcing(drawn.variances[..., 1], drawn.variances[..., 2:])
     else:
         change = pad(values - linear.origin, (0, 1), value=1.0)

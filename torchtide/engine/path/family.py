@@ -1,7 +1,7 @@
 """A mixture of linearised fits, as the components and joint draws of an outcome."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Protocol, TypeVar
 
@@ -208,8 +208,8 @@ def components(mixture: Sequence[Member], library: Library) -> list[Component]:
     return [component for member in mixture for component in member.components(library, total)]
 
 
-def draw(rng: Generator, mixture: Sequence[Member], count: int, library: Library, names: list[str]) -> Draws:
+def draw(rng: Generator, mixture: Sequence[_Member], count: int, of_one: Callable[[_Member, int], Draws]) -> Draws:
     masses = torch.tensor([member.log_mass for member in mixture], dtype=torch.float64, device=rng.device)
     shares = zip(mixture, random.shares(rng, masses.softmax(0), count), strict=True)
-    parts = [member.draws(rng, share, library, names) for member, share in shares if share]
+    parts = [of_one(member, share) for member, share in shares if share]
     return Draws.joined(parts, torch.randperm(count, generator=rng, device=rng.device))

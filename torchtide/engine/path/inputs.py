@@ -18,6 +18,7 @@ _FEWEST = 30  # samples from which noise can be told from motion
 _WHITE = 0.25  # the correlation of neighbouring samples, under which they are hardly those of a smooth signal
 _SMOOTH_RUN = 10  # moves in a row, each like its neighbours, that are no settings
 _ALIKE = 3.0  # the factor within which two noise levels come from one sensor
+AS_LINES = 4  # a reading of the inputs
 Signals = Sequence[Sequence[Signal]]  # [record][input]
 
 
@@ -30,12 +31,15 @@ def input_signals(
     A `raw` of 1 keeps the noise and takes the less likely of the two, and one of 2 keeps it and takes the likelier.
     Steps between uneven samples are put in the middle of their gaps. If there are several, the data can show that they
     came at their samples instead, which is the `raw` reading. One of 3 keeps even a lone step at its sample.
+    `AS_LINES` joins the samples of a rough input by straight lines.
     """
     columns = []
     for place in range(records[0].inputs.shape[1]):
         samples, held = _as_logged(records, sample_step, place, raw or int(place in controlled))
         steps = Steps.of(samples).in_doubt if held and place not in controlled else 0
-        samples = centred(samples) if (steps and not raw) or (steps == 1 and raw < 3) else samples
+        samples = centred(samples) if (steps and not raw) or (steps == 1 and raw != 3) else samples
+        if raw == AS_LINES and place not in controlled and not held and _is_rough(torch.cat([v for _, v in samples])):
+            samples = [_as_lines(*record) for record in samples]
         columns.append([from_samples(*record, held or place in controlled) for record in samples])
     return [[column[index] for column in columns] for index in range(len(records))]
 
@@ -45,11 +49,17 @@ def _as_logged(records: Sequence[Record], sample_step: float, place: int, raw: i
     values = torch.cat([record.inputs[:, place] for record in records])
     if raw:
         known = values[values.isfinite()]
-        held = looks_held(known) or (_is_rough(known) and _is_white(known) == (raw == 2))
+        held = looks_held(known) or (raw != AS_LINES and _is_rough(known) and _is_white(known) == (raw == 2))
     else:
         values, held = _denoise(records, values, sample_step)
     parts = values.split([len(record.times) for record in records])
     return [samples_of(record.times, part) for record, part in zip(records, parts, strict=True)], held
+
+
+def _as_lines(times: Tensor, values: Tensor) -> Samples:
+    """With a further sample in the middle of each line, so that a spline keeps close to the lines."""
+    times, values = (torch.stack([part, (part + part.roll(-1)) / 2], 1).flatten()[:-1] for part in (times, values))
+    return times, values
 
 
 def lateness_of(records: Sequence[Record], sample_step: float, place: int) -> tuple[float, float]:
@@ -62,7 +72,7 @@ def readings_of(
 ) -> dict[int, Signals]:
     """By their `raw`, as far as they differ from each other."""
     found = {0: likeliest}
-    for raw in range(1, last + 1):
+    for raw in (*range(1, last + 1), AS_LINES):
         signals = input_signals(records, sample_step, raw, controlled)
         found |= {raw: signals} if all(read_otherwise(signals, other) for other in found.values()) else {}
     return found
@@ -79,6 +89,8 @@ def like_the_recorded(future: Signal, raw: Signal, used: Signal, sample_step: fl
 
     The fit knows nothing of the response to what it smoothed away, and may have a resonance there.
     """
+    if not (used.held or future.held) and len(used.times) > len(raw.times):
+        return Signal(*_as_lines(future.times, future.values), False)
     if len(future.times) < _FEWEST or not (raw(used.times) - used.values).abs().median():
         return future
     if not (noise := _noise(raw.values)) / _ALIKE < _noise(future.values) < noise * _ALIKE:

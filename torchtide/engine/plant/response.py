@@ -88,6 +88,9 @@ class Drive:
         self.held, self.step, self.elapsed = signal.held, step, times - times[0]
         before = signal(times[:1] - step)
         self.levels = torch.cat([before, signal(times + step / 2, step) if signal.held else signal(times)])
+        chords = (self.levels[1:-1] + self.levels[2:]) / 2
+        # A curve misses the middle of its chord by an eighth of its second difference, and straight lines do not.
+        self.is_curved = bool(16 * (signal(times[1:] - step / 2) - chords).norm() > self.levels[1:].diff(n=2).norm())
         self.length = next_fast_len(2 * len(times), real=True)
         self.spectrum = self.spectrum_of(self.levels[None])
 
@@ -95,8 +98,8 @@ class Drive:
         """(members, frequencies): of the steps of `levels`, (members, times + 1); or unless held, of their bends."""
         changes = levels.diff(dim=1)
         if not self.held:  # straight lines, through values that give them the spectrum of the smooth signal
-            slopes = changes[:, 1:]
-            changes = pad(slopes - pad(slopes.diff(n=2, dim=1), (1, 1)) / 12, (1, 1)).diff(dim=1) / self.step
+            corners = levels[:, 1:] - self.is_curved * pad(changes[:, 1:].diff(dim=1), (1, 1)) / 12
+            changes = pad(corners.diff(dim=1), (1, 1)).diff(dim=1) / self.step
         return torch.fft.rfft(changes, self.length)
 
 

@@ -10,7 +10,8 @@ from scipy.special import logsumexp
 from torch import Generator
 
 from torchtide.data.feedback import Feedback, feedback_in
-from torchtide.engine.outcome import DELAY, NO_DELAY, Monitor, Outcome, Trace
+from torchtide.data.signals import Signal
+from torchtide.engine.outcome import DELAY, NO_DELAY, Draws, Monitor, Outcome, Trace
 from torchtide.engine.path import family, prepare, stretches
 from torchtide.engine.path.family import Family, Member
 from torchtide.engine.path.finer import on_nodes_that_suffice
@@ -32,7 +33,7 @@ from torchtide.methods.auto.plants.long_records import on_the_whole_record
 from torchtide.methods.auto.search import Move, Search
 from torchtide.methods.auto.sparsest import sparsest
 from torchtide.methods.auto.tuning import CARRIED
-from torchtide.methods.checks import Checks
+from torchtide.methods.checks import Checks, restated
 from torchtide.methods.space import Space
 from torchtide.model.form import Form
 from torchtide.model.model import Model
@@ -138,6 +139,12 @@ def _with_visited(search: Search, leader: Family, library: Library, monitor: Mon
     return leader
 
 
+def _signals_of(member: Family | PlantFamily) -> Sequence[Signal]:
+    """Of the last record."""
+    source = (member.end or member.linear).problem if isinstance(member, Family) else member.parts[0].experiment
+    return source.signals[-1]
+
+
 def _outcome(search: Search, library: Library, setup: _Setup, parts: stretches.Stretches, monitor: Monitor) -> Outcome:
     """The mixture of the models that this search has fitted."""
     (first, problem, delay_range, warnings, loops), data, rng = setup, parts.data, search.rng
@@ -169,17 +176,16 @@ def _outcome(search: Search, library: Library, setup: _Setup, parts: stretches.S
     library = mixture.library_of(families, problem.library)
     if isinstance(families[0], Family):
         families[0] = _with_visited(search, families[0], library, monitor) if single else families[0]
-        signals = (families[0].end or families[0].linear).problem.signals[-1]
-    else:
-        signals = families[0].parts[0].experiment.signals[-1][: len(data.inputs)]
     families = family.checked(
         rng, families, settings.effort * search.pool.work.spent / 2, settings.chains, settings.sweeps, monitor
     )
-    model, draws = (
-        Model.measuring(library, laws),
-        family.draw(rng, families, settings.draws, library, library.constant_names),
-    )
-    draws = prepare.with_count_noise(draws, smoothed.counts)
+    model, signals = Model.measuring(library, laws), _signals_of(families[0])[: len(data.inputs)]
+
+    def draws_of(member: Family | PlantFamily, count: int) -> Draws:
+        drawn = member.draws(rng, count, library, library.constant_names)
+        return restated(model, drawn, _signals_of(member)[: len(data.inputs)], signals, data.step)
+
+    draws = prepare.with_count_noise(family.draw(rng, families, settings.draws, draws_of), smoothed.counts)
     monitor.stage("sampling", settings.draws)
     monitor.sampled(0, trace := Trace.of(draws), model)
 

@@ -146,7 +146,8 @@ def posterior(
     used = model.names(())
     priors = {name: prior for name, prior in model.priors.items() if name in used}
     readings = tuple(replace(reading, law=law) for reading, law in zip(model.readings, smoothed.laws, strict=True))
-    draws, library = family.draw(rng, families, count, problem.library, list(priors)), problem.library
+    library = problem.library
+    draws = family.draw(rng, families, count, lambda member, share: member.draws(rng, share, library, list(priors)))
     mass = family.log_mass(families)
     missed = [state for state, flag in zip(data.states, holds_a_pattern(pool.leader).tolist(), strict=False) if flag]
     unexplained, states = [parts.unexplained(library.states)[k] for k in pairing.back], model.library.states

@@ -14,6 +14,7 @@ from torchtide.engine.rollouts.modes import prior_starts
 from torchtide.engine.rollouts.shapes import is_shape
 from torchtide.engine.rollouts.target import Target
 from torchtide.errors import InputError
+from torchtide.methods.checks import restated
 from torchtide.methods.given import by_records, by_rollouts
 from torchtide.methods.given.fitted import Fitted
 from torchtide.model.model import Model
@@ -32,7 +33,7 @@ def _started_from(fitted: Fitted, target: Target) -> Target:
     return replace(target, model=replace(target.model, guesses={n: guess for n, guess in pairs if not is_shape(n)}))
 
 
-def _mixed(rng: Generator, best: Fitted, other: Fitted) -> Fitted:
+def _mixed(rng: Generator, step: float, best: Fitted, other: Fitted) -> Fitted:
     total = math.log1p(math.exp(other.log_marginal - best.log_marginal)) + best.log_marginal
     share, best = (
         math.exp(other.log_marginal - total),
@@ -48,6 +49,7 @@ def _mixed(rng: Generator, best: Fitted, other: Fitted) -> Fitted:
         for one in (other, best)
     )
     others = replace(other.draws, tail=lagrange(own, tail, wanted.expand(count, -1)))
+    others = restated(best.model, others, other.signals, best.signals, step)
     rows = torch.arange(count, device=tail.device) + count * (random.uniform(rng, tail, count) < share)
     return replace(best, draws=Draws.joined([best.draws, others], rows))
 
@@ -72,5 +74,5 @@ def under_each(rng: Generator, target: Target, fit: Callable[[Target], Fitted], 
             if found.log_mass < best.log_marginal - math.log(len(best.draws.noise)):
                 continue
         with suppress(InputError):  # no solution is finite under that reading
-            best = _mixed(rng, *sorted([best, fit(other)], key=lambda one: -one.log_marginal))
+            best = _mixed(rng, data.step, *sorted([best, fit(other)], key=lambda one: -one.log_marginal))
     return replace(best, diagnostics=best.diagnostics | {"log_marginal": best.log_marginal - math.log(len(readings))})

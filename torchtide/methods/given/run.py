@@ -126,7 +126,10 @@ def _bells(values: Tensor) -> list[Bell]:
 def _components(model: Model, draws: Draws) -> list[Component]:
     names, weights = model.constant_names, dict.fromkeys(model.library.fixed, Bell(1.0, 0.0, 0.0))
     many = by_records.suits(model)  # each record may have modes of its own
-    places = [model.priors[name].place(draws.constants[:, names.index(name)]) for name in model.unknowns]
+    # Readings of an input that tie are one solution.
+    shifts = {lag.mean.name: shift for lag, shift in zip(model.lags, draws.shifts.T, strict=False)}
+    values = {name: draws.constants[:, names.index(name)] + shifts.get(name, 0) for name in model.unknowns}
+    places = [model.priors[name].place(values[name]) for name in model.unknowns]
     places = [place for name, place in zip(model.unknowns, places, strict=True) if "[" not in name or not many]
     rows = torch.arange(len(draws.weights), device=draws.weights.device)
     found = []

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from torchtide.engine.path.inputs import read_otherwise
+from torchtide.engine.path.inputs import AS_LINES, read_otherwise
 from torchtide.engine.path.pool import AS_GOOD
 from torchtide.engine.path.problem import MIN_LOG_NOISE, SHORT, Point, Problem
 from torchtide.engine.path.refine import Fit
@@ -253,7 +253,7 @@ def _free_the_curve(search: Search, fit: Fit) -> Form | None:
 
 
 ADDITIONS = (
-    *map(_read_as, (1, 2, 0)),
+    *map(_read_as, (1, 2, AS_LINES, 0)),
     _part(_free_the_curve, exact_too=True),
     _part(_lag_within_the_delay, exact_too=True),
     _part(_linear_scale, exact_too=True),

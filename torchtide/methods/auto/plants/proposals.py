@@ -198,14 +198,24 @@ class Proposals:
             yield from self._across_the_range(guess, k)
             yield replace(guess, form=replace(form, dead_times=tuple(j for j in form.dead_times if j != k)))
 
+    def _read_otherwise(self, guess: Guess) -> Iterator[Guess]:
+        """Holding delays an input by half a sample, and a fast pole may have rounded its corners."""
+        own = guess.form.raw_inputs
+        held = {raw: [signal.held for signal in one.signals[0]] for raw, one in self.setting.readings.items()}
+        for raw in (raw for raw in held if raw != own):
+            rows = zip(guess.dead_times, held.get(own, held[0]), held[raw], strict=True)
+            dead_times = [max(time + (old - new) * self.experiment.step / 2, time / 2) for time, old, new in rows]
+            yield (other := Guess(replace(guess.form, raw_inputs=raw), guess.poles, dead_times))
+            if len(guess.poles[0]) > 1 and not guess.form.paths and dead_times != guess.dead_times:
+                yield next(self._fewer_poles(other))
+
     def neighbours(self, fit: PlantFit) -> Iterator[Guess]:
         form, guess = fit.form, guess_of(fit)
         switches = {"baseline": self.weighs("drift"), "free_start": not (self.starts_at_rest or form.integrator)}
         switches |= {"valve": self.weighs("curves") and bool(self.setting.parts.valves)}
         switches |= {"bend": self.weighs("curves"), "nonlinear_rate": form.nonlinear_rate}
         changes: list[dict[str, Any]] = [{name: not getattr(form, name)} for name in switches if switches[name]]
-        changes += [{"raw_inputs": raw} for raw in self.setting.readings if raw != form.raw_inputs]
-        flips = [replace(guess, form=replace(form, **change)) for change in changes]
+        flips = [*(replace(guess, form=replace(form, **change)) for change in changes), *self._read_otherwise(guess)]
         if form.paths:
             yield from [*flips, *changed_paths(guess, self._other_dynamics, self._first_paths)]
             if len({*form.paths}) == 1 and not form.cascades:  # they may have the same poles after all
