@@ -140,3 +140,13 @@ def test_own_terms_of_a_state_far_from_zero_get_no_verdict():
     x = add_noise(scipy_solution(lambda t, x, past: -0.2 * x - 0.9 * past[0], [1.0], [2.0], times), 0.05, 0)
     result = torchtide.fit(times, 1e5 + x / x.std(), terms=["1", "x", "x_tau", "x*x_tau"], draws=50).to_dict()
     assert result["verdict"] == "undecided" and "Subtract 100000 from it" in " ".join(result["warnings"])
+
+
+def test_a_short_delay_is_not_ruled_out_by_forcing_that_rings():
+    """x' = -0.15 x - 0.5 x(t - 2) + smooth forcing, by Euler's method. Forcing with two poles fits it as well."""
+    rng, below = np.random.default_rng(0), np.zeros(42)
+    below[[0, 1, -1]] = 1, 0.15 / 20 - 1, 0.5 / 20
+    x = signal.lfilter([1], np.polymul(below, [1, -0.975]), rng.standard_normal(8000))[2000::20]
+    x = x / x.std() + 0.1 * rng.standard_normal(300)
+    result = torchtide.fit(np.arange(300.0), x, terms=["x", "x_tau"], delay_range=(0.5, 12), draws=100).to_dict()
+    assert result["probability_of_delay"] > 0.3 and any("oscillation" in sentence for sentence in result["checks"])

@@ -204,6 +204,23 @@ class Checks:
         )
         return min(checked, 1.0)
 
+    def allow_for_ringing_forcing(self, probability: float, draws: Draws, gap: float) -> float:
+        """The probability of a delay, where the best model with one is `gap` nats behind a first order without.
+
+        Forcing with a resonance can carry an oscillation that a short delay has made, and is the cheaper model of it.
+        A draw with such forcing says nothing of where the oscillation comes from.
+        """
+        first, second = draws.forcing_memory.unbind(2)
+        poles = (first / 2 + (first.square() / 4 + second + 0j).sqrt()).log()
+        rings = ((poles.imag > -poles.real) & (first > 0)).any(1) & draws.delays.isnan().all(1)
+        share = PRIOR_OF_A_DELAY * float(rings.double().mean()) * (gap < _CLEAR_LEAD)
+        self._say(
+            share > _NOTICEABLE,
+            "Without a delay, the record's oscillation is left to the random forcing. A short delay could have made it "
+            "too, so those models count half for a delay and half against.",
+        )
+        return min(probability + share, 1.0) if share > _NOTICEABLE else probability
+
     def allow_for_links_tried(self, delayed_links: Tensor) -> float:
         """The probability of any delay, from the number of delayed links into each series, (draws, series).
 

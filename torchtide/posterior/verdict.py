@@ -69,9 +69,16 @@ def _untested(result: Result, excitation: Excitation, verdict: str, order: int) 
 
 def judged(result: Result, outcome: Outcome, excitation: Excitation, checks: Checks) -> Result:
     """With its verdict. Its `description` is the best formula with the same answer, where the best model has none."""
-    verdict, delayed = verdict_of(result.probability_of_delay), bool(result.delays)
-    best = {bool(rival.component.delays): rival for rival in reversed(outcome.rivals)}
+    best, delayed = {bool(rival.component.delays): rival for rival in reversed(outcome.rivals)}, bool(result.delays)
     lead = max((rival.log_evidence for rival in outcome.rivals), default=0.0)
+    if True in best and not (delayed or result.hidden or result.inputs or result.no_mechanism):
+        gap = lead - best[True].log_evidence
+        chance = checks.allow_for_ringing_forcing(result.probability_of_delay, outcome.draws, gap)
+        if result.sensitivity:
+            ends = result.sensitivity["probability_of_delay"]
+            ends[:] = [min(end + chance - result.probability_of_delay, 1.0) for end in ends]
+        result = replace(result, probability_of_delay=chance)
+    verdict = verdict_of(result.probability_of_delay)
     notes = [result.verdict_note] if result.verdict_note else []
     notes += [_other_side(best.get(not delayed), lead, excitation, not delayed)] if best else []
     if verdict in result.out_of_budget:
