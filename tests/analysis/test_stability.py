@@ -93,3 +93,15 @@ def test_the_exported_plant_steps_as_the_forecast_does(driven):
     assert control.dcgain(driven.to_control(order=3)) == pytest.approx(
         SYSTEMS["dead-time"].equations["x"]["u_tau"] / 0.5, rel=0.02
     )
+
+
+@pytest.mark.parametrize("rate", ["sign(x) - b*x", "2*abs(x) - b*x"])
+def test_stability_is_not_judged_where_the_rate_has_no_slope(rate):
+    """In each, a small push upwards grows, though the slope that is computed at zero is -b."""
+    t = np.linspace(0, 2, 30)
+    x = {"si": 1 - 0.9 * np.exp(-t), "2*": 0.1 * np.exp(t)}[rate[:2]]
+    model = {"equations": {"x": rate}, "parameters": {"b": [0.5, 1.5]}, "history": {"x": 0.1}}
+    x = x + 0.003 * np.random.default_rng(0).standard_normal(30)
+    result = torchtide.fit(t, x, model=model).to_dict()
+    assert all(entry["state"]["x"]["mean"] > 0.5 for entry in result["steady_states"])
+    assert "stability is not judged" in result["steady_note"]

@@ -62,17 +62,31 @@ def rightmost_roots(system: FittedSystem, expansion: Expansion, of_each: bool = 
     return stacked.gather(1, stacked.real.argmax(1, True))[:, 0]
 
 
+def _is_smooth(system: FittedSystem, level: Tensor) -> bool:
+    """Whether difference quotients approach the slopes. At a jump or a corner they do not, and roots say nothing."""
+    count, steps = len(level), level.new_tensor([0, 1e-5, -1e-5, 1e-7, -1e-7])[:, None]
+    way = system.domain.size * torch.linspace(1, 2, count).to(level)
+    near = expand(system.take(slice(1)), level + steps * way)
+    rates, slopes = near.values[:, :count], near.matrices(range(count), system.states, None)[0, 0] * way
+    far, close = ((rates[1:] - rates[0]) / steps[1:] - slopes.sum(1)).abs().chunk(2)
+    return not ((close > far / 2) & (close > 1e-3 * slopes.abs().sum(1))).any()
+
+
 @once_per_run
-def _analysis(run: Run) -> tuple[FittedSystem, list[SteadyState], bool]:
-    """The leading system, its steady states, and whether there is a continuum."""
+def _analysis(run: Run) -> tuple[FittedSystem, list[SteadyState], bool, list[Tensor]]:
+    """The leading system, its steady states, whether there is a continuum, and those at which it is not smooth."""
     count = len(run.result.equations)
     system, found = leading_system(run, max(_DRAWS // count, _FEWEST_DRAWS * (1 + (count <= 4)))), []
     levels, continuum = steady_levels(system)
+    corners = []
     for level in levels[:_MOST]:
+        if not _is_smooth(system, level):
+            corners.append(level)
+            continue
         settled, solved, _ = settle(system, level.expand(system.members, -1))
         having = system.take(solved.nonzero()[:, 0])
         found.append(SteadyState(having, settled[solved], expand(having, settled[solved])))
-    return system, found, continuum
+    return system, found, continuum, corners
 
 
 def nearest_steady_state(run: Run) -> SteadyState | None:
@@ -114,17 +128,20 @@ def steady_states(run: Run) -> list[dict[str, Any]]:
 
 def steady_note(run: Run) -> str:
     """What the list of steady states cannot say."""
-    system, found, continuum = _analysis(run)
+    system, found, continuum, corners = _analysis(run)
     if NO_STATE in system.states:
         return ""
     if continuum:
         return "The equation has a continuum of steady states, so where it comes to rest depends on its past."
-    if not found:
+    if not found and not corners:
         return "The equation has no steady state in or near the range of the data."
     held = [
         what for what, there in (("inputs", system.library.inputs), ("forcing in time", system.reads_time)) if there
     ]
     notes = [f"Steady states are those with the {' and the '.join(held)} held at the mean."] if held else []
+    for level in corners:
+        where = ", ".join(f"{name} = {value:.4g}" for name, value in zip(system.states, level.tolist(), strict=True))
+        notes.append(f"The rate has a jump or a corner at the steady state {where}, so its stability is not judged.")
     if system.reads_time:
         notes.append("To judge it with its forcing, use a scan.")
     if max(map(len, loops(system))) > _LARGEST_LOOP:
