@@ -1,5 +1,7 @@
 """Intervals under forcing, sensitivity, rivals, and starts from rest or from new samples."""
 
+import re
+
 import numpy as np
 import pytest
 import torch
@@ -131,9 +133,33 @@ def test_new_samples_are_screened_for_outliers_and_other_units(plant):
     with pytest.warns(UnusedDataWarning, match="y at 30, y at 59"):
         assert torch.allclose(plant.predict(after=new | {"y": spoilt}, **ahead).median, clean.median, atol=0.15)
     for name, factor in (("y", 1000), ("u", 0.001)):
-        with pytest.warns(UnusedDataWarning, match=f"values of {name} .* same unit"):
+        with pytest.warns(UnusedDataWarning) as said:
             plant.predict(after=new | {name: factor * new[name]}, **ahead)
+        assert re.search(f"values of {name} .* same unit", str(said[0].message))
     assert not clean.warnings
+
+
+def test_a_forecast_says_when_it_starts_from_samples_that_the_model_does_not_expect(plant):
+    new, ahead = disturbed_plant(1, 60), {"times": [60.0], "draws": 50, "inputs": {"u": 0.0}}
+    last = np.arange(60) == 59
+    with pytest.warns(UnusedDataWarning, match="latest samples of y"):
+        plant.predict(after=new | {"y": new["y"] + 2 * last}, **ahead)
+    assert any(
+        "u goes to 50" in text
+        for text in plant.predict(after=new | {"u": np.where(last, 50, new["u"])}, **ahead).warnings
+    )
+
+
+def test_an_interval_that_the_solver_cuts_short_gets_a_warning():
+    t = np.arange(0, 4, 0.1)
+    y = 2 * (np.exp(-t) - np.exp(-800 * t)) + 0.02 * np.random.default_rng(2).standard_normal(40)
+    model = {
+        "equations": {"g": "-ka*g", "y": "ka*g - y"},
+        "parameters": {"ka": [10, 3000]},
+        "history": {"g": 2, "y": 0},
+    }
+    posterior = torchtide.fit({"t": t, "y": y}, model=model)
+    assert posterior.parameters["ka"]["hi"] > 800 or any("higher values of ka" in text for text in posterior.warnings)
 
 
 def test_a_forecast_says_when_its_input_leaves_the_recorded_levels(plant):

@@ -235,7 +235,7 @@ def predict(
         paths, unseen = paths[..., :columns], paths[..., columns:]
         median, lo, hi = _summary(paths, level)
     measured = central_band(chosen.system.measurements(rng, paths), level) if measurement else (None, None)
-    warnings = [*map(str, chosen.warnings), *untried, *_doubts(run, median, after is not None)]
+    warnings = [*dict.fromkeys([*map(str, chosen.warnings), *untried]), *_doubts(run, median, after is not None)]
     for caution in (note for note in chosen.warnings if isinstance(note, Caution)):  # something given went unused
         warn(caution, UnusedDataWarning, 3)
     if blown_up:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -12,7 +13,7 @@ from torchtide.data.sources import as_tensor
 from torchtide.engine.path.inputs import input_signals
 from torchtide.errors import Caution, InputError, shorten
 from torchtide.forecast import what_if
-from torchtide.forecast.drive import Drive, drive_of, signals_of
+from torchtide.forecast.drive import Drive, drive_of, new_conditions, signals_of
 from torchtide.forecast.start import HistoryReader, Start, end_of_record, from_history
 from torchtide.model.file import likely
 from torchtide.model.model import BETWEEN
@@ -144,6 +145,17 @@ def _filtered(request: Request, record: Record, names: tuple[str, ...], drive: D
     ensemble = Filter(request.rng, system, record, names, recorded, longest)
     for _ in ensemble:
         pass
+    if surprising := ", ".join(ensemble.surprising()):
+        warnings.append(
+            Caution(
+                f"The latest samples of {surprising} are much further from what the model expects than its noise "
+                "allows. The forecast starts from them, so its band is too narrow: check their values and units."
+            )
+        )
+    # No sample shows yet what the inputs of the last delay will do.
+    pending = record.times[record.times >= record.times[-1] - reach]
+    unseen: dict[str, Any] = {name: partial(signal) for name, signal in recorded.items()}  # read only at those times
+    warnings += new_conditions(request.run, replace(drive, inputs=unseen), pending)
     rows, end, stepper = ensemble.members(count), float(record.times[-1]), ensemble.stepper
     start = Start.on_nodes(end, ensemble.step, stepper.past[:, rows], stepper.forcing[rows])
     return Scenario(request.with_values(ensemble.system.take(rows)), start, drive, warnings)

@@ -98,7 +98,7 @@ class Filter:
         forcing, past = self.system.forcing.stationary(rng), self._first_past(times, inputs)
         self.stepper = ForcedStepper(self.system, inputs, self.parts, past, self.system.like + self.begin, forcing)
         self.taken, self.lost = 0, system.like.new_ones(system.members, 1)
-        self.updated = self._updated_states()
+        self.updated, self.surprise = self._updated_states(), torch.ones_like(system.noise)
 
     def _first_past(self, times: Tensor, inputs: Mapping[str, Input]) -> Tensor:
         """(nodes, members, states): at rest under the samples, and scattered widely in all that they do not show."""
@@ -242,7 +242,14 @@ class Filter:
             errors, variances, ago = blank.clone(), blank.clone(), self.begin + self.taken * self.step - time
             for column in (column for column, flag in enumerate(seen) if flag):
                 errors[:, column], variances[:, column] = self._correct(column, row, ago)
+            squares = errors.square() / variances
+            self.surprise = torch.lerp(squares, self.surprise, _MEMORY).where(squares.isfinite(), self.surprise)
             yield Prediction(row, errors, variances)
+
+    def surprising(self) -> list[str]:
+        """The columns whose latest samples most draws did not expect. Unlike for `lost`, one sample can decide."""
+        flags = (self.surprise.median(0).values > _LOST).tolist()
+        return [name for name, flag in zip(self.system.columns, flags, strict=True) if flag]
 
     def members(self, count: int, turn: int = 0) -> Tensor:
         """The rows of so many members, spread evenly over the draws. Another `turn` takes others of each ensemble."""

@@ -87,6 +87,25 @@ def settle(target: Target, starts: Tensor, monitor: Monitor) -> Found:
     return Found(target, modes)
 
 
+def _cut_short(found: Found, places: Tensor) -> list[str]:
+    """The step suits the best mode. Just beyond the draws, its error may rule out values that the data allow."""
+    target, best = found.target, found.target.places(found.modes.standard[:1])
+    if not (names := target.model.unknowns):
+        return []
+    ends = torch.stack([places.amin(0) - places.std(0) / 2, places.amax(0) + places.std(0) / 2])
+    ends = ends.where(~target.bounded, ends.clamp(-1, 1))
+    probes = torch.cat([best, *(best + torch.diag(end - best[0]) for end in ends)])
+    coarse, fine = (replace(target, step=target.step / parts).log_likelihood(probes) for parts in (1, 2))
+    nats = BEYOND_CHANCE**2 / 2
+    lost = ((fine > fine[0] - nats) & ~(coarse - coarse[0] > fine - fine[0] - nats))[1:].view(2, -1)
+    return [
+        f"The solver cannot follow the model at {('lower', 'higher')[side]} values of {target.model.label(names[k])}, "
+        "though the data allow them, so its interval is cut short on that side. If it makes a state far faster than "
+        "the samples, replace that state by its steady value."
+        for side, k in lost.nonzero().tolist()
+    ]
+
+
 def _path(target: Target, places: Tensor, step: float) -> Path:
     parts, constants, records = [], target.constants(places), target.data.records
     together = len(records) > 1 and len({*map(target.timing, range(len(records)))}) == 1
@@ -212,4 +231,4 @@ def posterior(rng: Generator, found: Found, count: int, monitor: Monitor) -> Fit
     )
     means = target.means(target.places(found.modes.standard[:1]))
     diagnostics = {**mixing, "log_marginal": sample.log_marginal + odds}
-    return fitted(target, laws, places[rows], scales[rows], means, diagnostics, [])
+    return fitted(target, laws, places[rows], scales[rows], means, diagnostics, _cut_short(found, places[rows]))
