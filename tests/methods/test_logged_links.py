@@ -269,3 +269,10 @@ def test_what_a_series_does_between_its_samples_makes_no_sure_link_that_skips_it
     table = links.outcome(torch.Generator(), Monitor()).extras["links"]
     chances = {(k["source"], k["target"]): k["probability"] for k in table}
     assert chances["u", "a"] > 0.99 and chances["a", "b"] > 0.99 and 0.1 < chances["u", "b"] <= 0.5
+
+
+def test_two_sensors_of_one_quantity_are_named():
+    columns = {name: values[::10] for name, values in fine_chain(4).items()}
+    twin = noisy(np.random.default_rng(0), 2 * columns["b"] + 1, 0.1)
+    warnings = torchtide.fit(columns | {"b2": twin}, draws=100).warnings
+    assert any("two sensors of one quantity: b" in warning for warning in warnings)

@@ -29,8 +29,12 @@ class Scale:
         return Scale(*(torch.cat([getattr(scale, field.name) for scale in scales]) for field in fields(Scale)))
 
     @cached_property
+    def logs(self) -> tuple[bool, ...]:
+        return tuple(self.is_log.flatten().tolist())
+
+    @property
     def any_log(self) -> bool:
-        return bool(self.is_log.any())
+        return any(self.logs)
 
     def standardise(self, x: Tensor) -> Tensor:
         return (torch.where(self.is_log, (x + self.offset).log(), x) - self.centre) / self.spread

@@ -24,6 +24,7 @@ _STEPS, _ARRIVED = 6, 0.1  # of Gauss and Newton on one path; and the nats that 
 _CELLS = 300_000  # nodes x states x side of the paths in one batch
 _BATCH_COST, _MEMBER_SHARE = 2500.0, 0.4  # of one such step, in the units of `member_cost`
 _CHORD_STEPS, _CHORD_COST = 12, 0.15  # of steps that need no new factor; and for each number in their paths
+_BROAD_SHAPES = 4  # of the unknown functions, whose coefficients are checked beside the weights and the constants
 _CHAINS, _SWEEPS = 8, 16
 _KNEE = 3.0  # times under the least noise that the data could show, its coordinate turns logarithmic
 _VAGUE = 0.2  # e-folds: over less, a constant is nearly linear in its logarithm
@@ -284,9 +285,10 @@ def sampled(
         )
     joint, found = marginal(places := laplace.trial_places(rng, marginal.root, len(marginal.root)))
     known = marginal.where_settled(places, joint)
+    watched = marginal.root[: marginal.batch.own_weights.shape[1] + len(linear.names) + _BROAD_SHAPES]
     if (judged := ~known.isnan()).sum() >= len(places) / 2 and (
         laplace.is_normal(places[judged], known[judged])
-        or (linear.fit.exact and laplace.has_normal_margins(marginal.where_settled, marginal.root, places, known))
+        or (linear.fit.exact and laplace.has_normal_margins(marginal.where_settled, watched, places, known))
     ):
         return None
     if linear.fit.exact and (sound := joint.isfinite()).sum() > len(places) / 2:

@@ -4,6 +4,8 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import torch
+
 from torchtide.config import Settings
 from torchtide.data.records import Dataset
 from torchtide.engine.linear.equation import Kind
@@ -12,6 +14,7 @@ from torchtide.methods.links.network import Network
 
 _NAMED = 5  # pairs in one warning
 _POSSIBLE = 0.1
+_ALIKE = 0.9  # a correlation
 _SURE = 0.99  # of a season, which every draw has: below it, the forecasts are surer than the data
 
 
@@ -75,6 +78,20 @@ def doubts_about(
             "Sample faster, or rule out one direction with --forbid SOURCE->TARGET."
         )
     probable = [link for link in links if link["probability"] > 0.5]
+    paths = {
+        name: series.interpolated[best.context.nodes.inside]
+        for name, series in zip(data.states, best.context.series, strict=False)
+    }
+    if twins := [
+        f"{link['source']} and {link['target']}"
+        for link in probable
+        if link["source"] in paths.keys() - {link["target"]} and link["delay"]["mean"] < data.step
+        if torch.corrcoef(torch.stack([paths[link["source"]], paths[link["target"]]]))[0, 1].abs() > _ALIKE
+    ]:
+        warnings.append(
+            f"These may be two sensors of one quantity: {_listed(twins)}. Then their link is none, and links into them "
+            "may be lost or get a wrong delay. If so, fit only one of them, or their mean."
+        )
     if far := [f"{k['source']} -> {k['target']}" for k in probable if k["delay"]["mean"] > longest - data.step]:
         warnings.append(
             f"The delay of {_listed(far)} is at the end of the range searched ({longest:.4g}) and may lie beyond it. "
