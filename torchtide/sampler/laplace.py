@@ -153,9 +153,11 @@ def sample(
         list[_Student](),
     )
     rounds = [(student.centre[None], *log_joint(student.centre[None]))]  # so that some place has a density
-    for _ in range(_ROUNDS):
+    # With many unknowns, all the rounds would cost far more than the chains themselves.
+    batch = 2 * effort.chains + size
+    for _ in range(min(_ROUNDS, 1 + effort.chains * (_WARM_UP + effort.sweeps) // batch)):
         sources.append(student)
-        rounds.append((new := student.draw(rng, 2 * effort.chains + size), *log_joint(new)))
+        rounds.append((new := student.draw(rng, batch), *log_joint(new)))
         if (rounds[-1][1] + student.whitened(new).square().sum(1) / 2).var() < _TOLERANCE / _REACH**2:
             break
         student = _by_regression(student, *(torch.cat([found[k] for found in rounds]) for k in (0, 1)))
