@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import torch
 from scipy.integrate import odeint
+from scipy.signal import lfilter
 
 import changing
 import torchtide
@@ -153,3 +154,13 @@ def test_what_cannot_be_tracked_gets_a_clear_error(steady):
         posterior.track().model_file()
     with pytest.raises(InputError, match="no delay"):
         torchtide.fit(table, terms=["1", "x"]).track()
+
+
+def test_a_band_that_stops_short_of_a_large_jump_gets_a_warning():
+    rng, t = np.random.default_rng(1), np.arange(600)
+    u = np.repeat(rng.normal(size=60), 10)
+    y = lfilter([0, 0.2], [1, -0.8], u[np.maximum(t - np.where(t < 400, 6, 16), 0)])
+    y += 0.03 * np.random.default_rng(1).normal(size=600)
+    posterior = torchtide.fit({"t": t, "u": u, "y": y}, inputs=["u"], terms=["y", "u_tau"], delay_range=(2, 30))
+    track = posterior.track()
+    assert track.to_dict()["delays"]["tau"]["hi"][-1] > 16 or "may move further" in " ".join(str(track).split())

@@ -41,6 +41,13 @@ class Chain:
     laws: dict[str, Law]
     gains: dict[str, float]  # in log evidence over a steady delay: of each law, and under "" of the best chain
 
+    @property
+    def is_cut_short(self) -> bool:
+        """Whether the 95% band of a changing delay reaches, within its blur, an end of the grid other than zero."""
+        (low, high), edge = self.quantiles(0.025, 0.975), math.ceil(2 * _BLUR)
+        reaches = (high > self.lengths[-1 - edge]) | (low < self.lengths[edge]) & (self.lengths[0] > 0)
+        return self.probability_of_change > 0.5 and bool(reaches.any())
+
     def quantiles(self, *levels: float, sd: float = 0.0) -> Tensor:
         """(levels, stretches), with a further error of this `sd`."""
         spacing = self.lengths[1] - self.lengths[0]

@@ -212,6 +212,7 @@ def track(run: Run, source: Any = None, names: Collection[str] = ()) -> Track:
     data = run.data if source is None else read_new(run, source)
     for name in (name for name in data.states if data.column(name).isfinite().sum() < 2 * _SAMPLES):
         raise InputError(f"To follow a delay, {name} needs at least {2 * _SAMPLES} samples.")
+    warnings = [str(note) for note in data.notes if isinstance(note, Caution) and source is not None]
     with one_thread():
         course = Course(run, data)
         if not course.slots:
@@ -225,7 +226,12 @@ def track(run: Run, source: Any = None, names: Collection[str] = ()) -> Track:
             if any(not names or lags[slot - 1].name in names for part in group for slot in part.slots):
                 (tracker := Tracker(course, group, stretches, drivers)).run()
                 delays |= {slot: tracker.summary(slot) for slot in tracker.slots}
-    warnings = [str(note) for note in data.notes if isinstance(note, Caution) and source is not None]
+                warnings += [
+                    f"The band of {lags[slot - 1].name} reaches the end of the lengths that were tried, so the delay "
+                    "may move further than it shows. Fit the parts of the record apart."
+                    for slot, found in tracker.followed.items()
+                    if found.chain.is_cut_short
+                ]
     if course.offsets.any():
         warnings.append(JOINED_CLOCK)
     return Track(
