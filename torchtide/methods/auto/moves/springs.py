@@ -35,18 +35,23 @@ def _rings(fit: Fit) -> bool:
 
 def echoes(search: Search, fits: list[Fit]) -> Starts:
     """A survey of all delays, about the best spring that has none. Under half a cycle it would only find lags."""
-    problem, point = fits[0].problem, fits[0].point
-    scan = Scan(problem, point, point.forcing.variance(), linearised=True)
-    survey = Survey(scan, search.settings.memory_mb * 2**20, timed=False)
-    later = (survey.beyond(part, math.pi * problem.radian) for part in scan_delays(search, survey, point))
-    return screened(search, survey, proposals_from(survey, [part for part in later if part]))
+    for problem, point in ((fit.problem, fit.point) for fit in fits):
+        scan = Scan(problem, point, point.forcing.variance(), linearised=True)
+        survey = Survey(scan, search.settings.memory_mb * 2**20, timed=False)
+        later = (survey.beyond(part, math.pi * problem.radian) for part in scan_delays(search, survey, point))
+        yield from screened(search, survey, proposals_from(survey, [part for part in later if part]))
 
 
 def _undelayed_spring(search: Search) -> list[Fit]:
-    """One that explains much of the record, and about as much as any formula does."""
+    """The best, if it explains much of the record and about as much as any formula does.
+
+    Its nonlinear terms may stand for the echo, and so hide it. Then the best linear spring follows.
+    """
     formulas = (fit.log_evidence - IN_REACH for fit in search.pool.fits if fit.form.has_formula)
     floor = max([search.empty.log_evidence + ROUGH_REACH, *formulas])
-    return [fit for fit in _springs(search) if not fit.delays and fit.log_evidence > floor and _rings(fit)][:1]
+    springs = [fit for fit in _springs(search) if not fit.delays and _rings(fit)]
+    linear = [fit for fit in springs if not any(fit.problem.library.terms[k].args for _, k in fit.point.weights)]
+    return [*dict.fromkeys(springs[:1] + linear[:1])] if springs and springs[0].log_evidence > floor else []
 
 
 def _period(fit: Fit) -> float:
@@ -98,5 +103,5 @@ def _leads_with_a_short_delay(search: Search) -> list[Fit]:
 
 
 DELAYED_DAMPING = Move(delayed_damping, _leads_with_a_short_delay, once, IN_REACH, essential=True)
-ECHOES = Move(echoes, _undelayed_spring, once, essential=True)
+ECHOES = Move(echoes, _undelayed_spring, once, batch=2, essential=True)
 OTHER_CYCLES = Move(other_cycles, _delayed_spring, mode, IN_REACH, essential=True)
