@@ -150,3 +150,13 @@ def test_a_short_delay_is_not_ruled_out_by_forcing_that_rings():
     x = x / x.std() + 0.1 * rng.standard_normal(300)
     result = torchtide.fit(np.arange(300.0), x, terms=["x", "x_tau"], delay_range=(0.5, 12), draws=100).to_dict()
     assert result["probability_of_delay"] > 0.3 and any("oscillation" in sentence for sentence in result["checks"])
+
+
+def test_forcing_that_makes_a_single_swing_does_not_rule_out_a_delay():
+    library = build_library(["x"], ["x"], [], 1, {}, {})
+    decay, one_swing = (
+        Component(1.0, {(0, 0): Bell(-0.01, 0.1, 0.1)}, ()),
+        Excitation(one_swing=True),
+    )
+    assert shape_of(decay, library, one_swing) is None
+    assert shape_of(replace(decay, exact=False), library, one_swing) == Shape.ONE_SWING

@@ -171,7 +171,7 @@ def shape_of(component: Component, library: Library, excitation: Excitation) -> 
         return None
     if excitation.idle_loop:
         return Shape.IDLE_LOOP
-    if excitation.one_swing and (form.order > 1 or not form.has_formula):
+    if excitation.one_swing and (form.order > 1 or not form.has_formula or not component.exact):
         return Shape.UNRESOLVED if excitation.mostly_noise else Shape.ONE_SWING
     is_flexible = form.smooth or form.lag_chain
     if excitation.one_orbit and (is_flexible or (not excitation.own_terms and _embeds_the_orbit(component, library))):
