@@ -65,7 +65,7 @@ def rightmost_roots(system: FittedSystem, expansion: Expansion, of_each: bool = 
 def _is_smooth(system: FittedSystem, level: Tensor) -> bool:
     """Whether difference quotients approach the slopes. At a jump or a corner they do not, and roots say nothing."""
     count, steps = len(level), level.new_tensor([0, 1e-5, -1e-5, 1e-7, -1e-7])[:, None]
-    way = system.domain.size * torch.linspace(1, 2, count).to(level)
+    way = system.domain.size * torch.linspace(1, 2, count, dtype=level.dtype, device=level.device)
     near = expand(system.take(slice(1)), level + steps * way)
     rates, slopes = near.values[:, :count], near.matrices(range(count), system.states, None)[0, 0] * way
     far, close = ((rates[1:] - rates[0]) / steps[1:] - slopes.sum(1)).abs().chunk(2)
