@@ -61,6 +61,11 @@ def _padded(parts: Sequence[Tensor], value: float = 0.0) -> Tensor:
     return parts[0][None] if len(parts) == 1 else pad_sequence([*parts], True, value)
 
 
+def _transform_length(nodes: int) -> int:
+    """Twice the record at least, so that a convolution does not wrap around."""
+    return next_fast_len(2 * nodes, real=True)
+
+
 def _table(like: Tensor, lists: Sequence[Sequence[Sequence[float]]], blank: Sequence[float]) -> tuple[Tensor, ...]:
     """For each entry of the `blank`, which pads the shorter `lists`: (equations, places)."""
     width = max(map(len, lists))
@@ -167,7 +172,7 @@ class Batch(Stacked):
     @property
     def length(self) -> int:
         """Of the Fourier transforms."""
-        return next_fast_len(2 * len(self.first.nodes), real=True)
+        return _transform_length(len(self.first.nodes))
 
     @staticmethod
     def of(all_posed: Sequence[Posed]) -> "Batch":
@@ -188,7 +193,7 @@ class Batch(Stacked):
         linked, free, shortest, longest = _table(like, links, (0, 0, 0.0, 0.0))
         slabs = sds[feature].masked_fill(block_of == 0, 1.0)
         scaled, passes_poles = _padded(signals) * slabs[..., None], not all(b[2] for own in blocks for b in own)
-        length = next_fast_len(2 * scaled.shape[2], real=True)
+        length = _transform_length(scaled.shape[2])
         return Batch(
             dynamics=all_posed[0].equation.dynamics,
             first=series[0],

@@ -1,7 +1,7 @@
 """The search for the most probable network: the choices that hold for all targets, around each target's own search."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -199,14 +199,15 @@ def searched(context: Context, settings: Settings, monitor: Monitor, starts: Map
     workers, table = Workers(settings.distributed, monitor), torch.stack([one.measured for one in context.series], 1)
     alone = workers.each(partial(fitted_alone, context, settings, table), range(table.shape[1]), context)
     series = [one.best.series if one.equations else old for one, old in zip(alone, context.series, strict=True)]
-    anew, states = partial(_anew, context.lines), alone[: context.states]
+    states = alone[: context.states]
+    anew: Callable[[Context, Alone], Found] = partial(_anew, context.lines)
     if math.isclose(starts.get("step", 0.0), context.nodes.step, rel_tol=_SAME_STEP):
         anew = partial(_from_earlier, starts["links"])
     context = reading(replace(context, series=series), [one.smooth for one in alone])
     odds_alone = _odds_of_lines(context, [one.best for one in states])
     context = replace(context, lines=[line for line in odds_alone if max(odds_alone[line]) > 0])
     if drivers := evident_drivers(context, states):
-        context, anew = beside(context, drivers, alone), partial(_beside_drivers)
+        context, anew = beside(context, drivers, alone), _beside_drivers
     found = workers.search(context, anew, states)
     # A chance peak of one series is passed on by its links, and so counted again in every series that it reaches.
     # Only what one series shows alone is safe from that. The sum over all must be taken given the links.
