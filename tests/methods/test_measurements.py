@@ -164,6 +164,18 @@ def test_many_steps_show_whether_they_came_at_their_samples(at_samples):
     assert (delay := posterior.delays["tau"])["lo"] < 3 < delay["hi"] and delay["sd"] < 0.35
 
 
+@pytest.mark.parametrize("at_samples", [False, True])
+def test_links_read_steps_in_their_gaps_unless_the_record_shows_otherwise(at_samples):
+    rng = np.random.default_rng(6)
+    times, steps = np.sort(rng.uniform(0, 200, 200)), np.arange(10.0, 200, 16)
+    steps, sizes = times[np.searchsorted(times, steps)] if at_samples else steps, (-1) ** np.arange(12)
+    u, y = (times[:, None] >= steps) @ sizes, -2 * np.expm1(-(times[:, None] - steps - 3).clip(0) / 5) @ sizes
+    columns = {"t": times, "u": u, "y": y + 0.02 * rng.standard_normal(200), "z": lag(rng.standard_normal(200), 3)}
+    posterior = torchtide.fit(columns, inputs=["u"], require=["u->y"], draws=100)
+    assert (delay := posterior.links[0]["delay"])["lo"] < 3 < delay["hi"] and delay["sd"] < 0.35
+    assert np.isin(posterior._run.signals[0].jumps, times).all() == at_samples
+
+
 def driven(is_held):
     """By a rough input, with a dead time of three samples."""
     rng, fine = np.random.default_rng(0), (np.arange(2380) + 0.5) / 20

@@ -64,52 +64,48 @@ def share_that_shows_a_delay(shape: Shape | None) -> float:
     return PRIOR_OF_A_DELAY if shape else 1.0
 
 
-def _lateness_by_slot(model: Model, terms: Collection[int], late: Mapping[str, tuple[float, float]]) -> Tensor:
-    """(2, delays): its mean and sd. A delay at which anything else is read too is known from that."""
+def _by_slot(model: Model, terms: Collection[int], of_inputs: Mapping[str, float]) -> list[float]:
+    """The least of these amounts among all that each delay reads. One that reads a state too is known from that."""
     library = model.library
     nodes = [*(library.terms[term] for term in terms), *(reading.mean for reading in model.readings)]
     reads, slots = {variable for node in nodes for variable in tree.variables(node)}, range(library.delay_count)
-    each = ([late.get(name, (0, 0)) for name, at in reads if at == slot + 1] for slot in slots)
-    found = [min(pairs, key=lambda pair: pair[1], default=(0, 0)) for pairs in each]
-    return torch.tensor(found, dtype=torch.float64, device="cpu").view(-1, 2).T
+    each = ([of_inputs.get(name, 0.0) for name, at in reads if at == slot + 1] for slot in slots)
+    return [min(amounts, key=abs, default=0.0) for amounts in each]
 
 
 def restated(model: Model, draws: Draws, own: Sequence[Signal], leading: Sequence[Signal], step: float) -> Draws:
     """For forecasts, which have only the `leading` reading of the inputs. Holding one delays it by half a sample."""
-    late = {u: ((a.held - b.held) * step / 2, step) for u, a, b in zip(model.library.inputs, own, leading, strict=True)}
-    if not any(shift for shift, _ in late.values()):
+    late = {u: (a.held - b.held) * step / 2 for u, a, b in zip(model.library.inputs, own, leading, strict=True)}
+    if not any(late.values()):
         return draws
-    shifts = _lateness_by_slot(model, {term for _, term in draws.term_shares}, late)[0].to(draws.delays)
+    shifts = draws.delays.new_tensor(_by_slot(model, {term for _, term in draws.term_shares}, late))
     return replace(draws, shifts=(draws.shifts + shifts).maximum(-draws.delays).nan_to_num(0))
 
 
 def with_step_times(rng: Generator, data: Dataset, outcome: Outcome) -> Outcome:
     """A step between uneven samples is put in the middle of its gap. A delay takes up the error, so no fit can show it.
 
-    Its known sd is added to the delays of that input. A network reads each step at its sample, so its mean is too.
+    Its known sd is added to the delays of that input.
     """
     held = (place for place, signal in enumerate(outcome.signals) if signal.held)
     found = {data.inputs[place]: lateness_of(data.records, data.step, place) for place in held}
-    if not (
-        late := {name: (mean * outcome.extras.get("is_network", False), sd) for name, (mean, sd) in found.items() if sd}
-    ):
+    if not (late := {name: sd for name, sd in found.items() if sd}):
         return outcome
     model, draws, checks = outcome.model, outcome.draws, Checks([*outcome.checks])
     names = [lag.mean.name for lag in model.lags]
 
     def widened(component: Component) -> Component:
-        shifts, sds = _lateness_by_slot(model, {term for _, term in component.weights}, late).tolist()
+        sds = _by_slot(model, {term for _, term in component.weights}, late)
         delays = tuple(
-            Bell(centre + shift, math.hypot(below, sd), math.hypot(above, sd)) if above else Bell(centre, below, above)
-            for (centre, below, above), shift, sd in zip(component.delays, shifts, sds, strict=False)
+            Bell(centre, math.hypot(below, sd), math.hypot(above, sd)) if above else Bell(centre, below, above)
+            for (centre, below, above), sd in zip(component.delays, sds, strict=False)
         )
         named = {name: bell for name, bell in zip(names, delays, strict=False) if name in component.constants}
         return replace(component, delays=delays, constants=component.constants | named)
 
     used, rows = draws.weights.ne(0).any(1).unique(dim=0, return_inverse=True)
-    tables = [_lateness_by_slot(model, terms.nonzero()[:, 0].tolist(), late) for terms in used]
-    shifts, sds = torch.stack(tables).to(draws.delays)[rows].unbind(1)
-    moved = (draws.delays + shifts + sds * random.normal(rng, draws.delays)).abs()
+    sds = draws.delays.new_tensor([_by_slot(model, terms.nonzero()[:, 0].tolist(), late) for terms in used])[rows]
+    moved = (draws.delays + sds * random.normal(rng, draws.delays)).abs()
     is_free = ((draws.delays - draws.delays.nanmedian(0).values).abs() > 0).any(0)
     delays, constants = moved.where(is_free, draws.delays), draws.constants.clone()
     for slot, name in enumerate(names):
@@ -118,10 +114,13 @@ def with_step_times(rng: Generator, data: Dataset, outcome: Outcome) -> Outcome:
     extras, components = dict(outcome.extras), [*map(widened, outcome.components)]
     for link in (link for link in extras.get("links", ()) if link["source"] in late):
         for row in filter(None, (link["delay"], link["mean_lag"])):
-            (shift, sd), centre = late[link["source"]], row["mean"]
+            sd, centre = late[link["source"]], row["mean"]
             below, above = (math.hypot(row[end] - centre, Z95 * sd) for end in ("lo", "hi"))
-            ends = {"lo": max(centre + shift - below, min(row["lo"], 0.0)), "hi": centre + shift + above}
-            row |= ends | {"mean": centre + shift, "sd": math.hypot(row["sd"], sd)}
+            row |= {
+                "lo": max(centre - below, min(row["lo"], 0.0)),
+                "hi": centre + above,
+                "sd": math.hypot(row["sd"], sd),
+            }
     before, after = (max(group, key=lambda one: one.probability).delays for group in (outcome.components, components))
     if any(new.sd > (1 + _NOTICEABLE) * old.sd for old, new in zip(before, after, strict=True)):
         checks.say_that_steps_were_centred([*late])

@@ -17,6 +17,7 @@ from torchtide.engine.linear.regression import Regression
 from torchtide.engine.linear.series import Series, Source, Times
 from torchtide.prepare.outliers import outliers_among
 from torchtide.prepare.scales import LOG_SCALE_MARGIN, log_offsets, make_scale
+from torchtide.prepare.steps import centred
 
 _MOSTLY_NOISE = 0.4  # of a series' variance: then what looks like noise may well be what drives others
 
@@ -61,16 +62,16 @@ def sources_of(regression: Regression) -> tuple[Source, Source]:
     ), raw
 
 
-def held_source(series: Series) -> Source:
-    """Of a setting, which keeps its value up to the next sample. Before a record it is taken to have been at rest."""
+def held_source(series: Series, at_samples: bool = False) -> Source:
+    """Of a setting, which keeps its value between its steps. Before a record it is taken to have been at rest."""
     nodes, starts = series.nodes, series.times.starts
-    places = series.places.masked_scatter(
-        starts, (nodes.record.diff(prepend=nodes.record[:1] - 1) > 0).nonzero()[:, 0].to(series.places)
-    )
-    path = from_samples(places, series.values, True)(nodes.numbers + 0.5, nodes.numbers.new_ones(()))
+    places, values = map(torch.cat, zip(*(series.by_record if at_samples else centred(series.by_record)), strict=True))
+    firsts = (nodes.record.diff(prepend=nodes.record[:1] - 1) > 0).nonzero()[:, 0].to(places)
+    places = places.masked_scatter(Times(nodes, places).starts, firsts)
+    path = from_samples(places, values, True)(nodes.numbers + 0.5, nodes.numbers.new_ones(()))
     change = float(path.diff().square().mean()) + LEAST_NOISE**2
     back = (series.places[starts][nodes.record.clamp_max(int(starts.sum()) - 1)] - nodes.numbers).relu()
-    return Source(series.features(path), (change * back).clamp_max(1), 0.0, change, 1.0, held=True)
+    return Source(series.features(path), (change * back).clamp_max(1), 0.0, change, 1.0, True, at_samples)
 
 
 def _alone(context: Context, target: int, series: Series, order: int) -> Regression:

@@ -15,6 +15,7 @@ from torchtide.data.signals import interpolate
 from torchtide.errors import MAX_NETWORK_CELLS, InputError
 from torchtide.prepare.outliers import log_density_of_outliers
 from torchtide.prepare.scales import Scale
+from torchtide.prepare.steps import Samples
 from torchtide.terms.unknown import Curve
 
 BENDS = 6  # shapes of a curved link beside its line, broadest first
@@ -141,6 +142,12 @@ class Series:
     def times(self) -> Times:
         return Times(self.nodes, self.places)
 
+    @cached_property
+    def by_record(self) -> list[Samples]:
+        """The places and the values."""
+        firsts = self.times.starts.nonzero()[1:, 0].tolist()
+        return [*zip(self.places.tensor_split(firsts), self.values.tensor_split(firsts), strict=True)]
+
     def averaged(self, signals: Tensor) -> Tensor:
         """(..., nodes): over its window."""
         return moving_mean(signals, self.window)
@@ -227,6 +234,7 @@ class Source:
     change: float  # the variance that its forcing adds in one node
     reach: float  # nodes by which a later sample still moves the path
     held: bool = False  # from each node to the next
+    at_samples: bool = False  # whether its steps came at the samples that show them, and not in the gaps before
 
     @cached_property
     def summed_doubt(self) -> Tensor:

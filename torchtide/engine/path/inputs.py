@@ -62,9 +62,9 @@ def _as_lines(times: Tensor, values: Tensor) -> Samples:
     return times, values
 
 
-def lateness_of(records: Sequence[Record], sample_step: float, place: int) -> tuple[float, float]:
-    """The mean and the sd of what the unknown times of this held input's steps take off its delays."""
-    return Steps.of(_as_logged(records, sample_step, place)[0]).in_a_delay()
+def lateness_of(records: Sequence[Record], sample_step: float, place: int) -> float:
+    """The sd that the unknown times of this held input's steps add to its delays."""
+    return Steps.of(_as_logged(records, sample_step, place)[0]).in_a_delay()[1]
 
 
 def readings_of(

@@ -27,6 +27,7 @@ from torchtide.methods.links.unmeasured import (
     with_drivers_again,
     with_drivers_weighed,
 )
+from torchtide.prepare.steps import Steps
 
 _SURELY_IN_STEPS = 5.0  # nats: a flow is the safer reading, since its intervals span the samples on both sides
 _FOR_A_LINE = 2.0  # nats: most records have none
@@ -121,9 +122,9 @@ def _with_linked_paths(context: Context, found: list[Found], workers: Workers) -
     return Network.of(context, workers.search(context, _with_other_paths, found))
 
 
-def _with_a_held_input(column: int, context: Context, found: Found) -> Found:
-    """Holding delays a signal by half a sample."""
-    sooner, prior = context.series[column].gap / 2, context.prior
+def _with_a_later_input(column: int, sooner: float, context: Context, found: Found) -> Found:
+    """Its links act so much `sooner`."""
+    prior = context.prior
     links = tuple(
         link._replace(delay=max(link.delay - sooner, 0.0)) if prior.column_of(link.source) == column else link
         for link in found.equation.links
@@ -132,17 +133,22 @@ def _with_a_held_input(column: int, context: Context, found: Found) -> Found:
 
 
 def _with_the_inputs_weighed(best: Network, workers: Workers) -> Network:
-    """An input that changes at every sample may have been held in between. The smoother it is, the less likely."""
+    """An input that changes at every sample may have been held in between. The smoother it is, the less likely.
+
+    Several steps between uneven samples can show that each came at its sample.
+    """
     used = {best.context.prior.column_of(link.source) for one in best.equations for link in one.links}
     for column in sorted(used & {*range(best.context.states, best.context.prior.columns)}):
         context, series = best.context, best.context.series[column]
+        later, log_odds = series.gap / 2, -2 * math.log(max(series.radian / series.gap, 1.0))
         if context.is_held(column):
-            continue
-        alone, linked, source = [*context.alone], [*context.linked], paths.held_source(series)
+            if (steps := Steps.of(series.by_record)).in_doubt < 2:
+                continue
+            later, log_odds = steps.in_a_delay()[0], 0.0
+        alone, linked, source = [*context.alone], [*context.linked], paths.held_source(series, at_samples=True)
         alone[column] = linked[column] = source
         context = replace(context, alone=alone, linked=linked)
-        held = network_of(context, workers.search(context, partial(_with_a_held_input, column), best.found))
-        log_odds = -2 * math.log(max(series.radian / series.gap, 1.0))
+        held = network_of(context, workers.search(context, partial(_with_a_later_input, column, later), best.found))
         best = best.or_else(
             replace(held, log_evidence=held.log_evidence + log_odds, suddenly_moved=best.suddenly_moved)
         )

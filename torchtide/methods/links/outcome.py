@@ -9,9 +9,9 @@ from torch import Generator, Tensor
 
 from torchtide.config import Settings
 from torchtide.data.records import Dataset
-from torchtide.data.signals import from_samples
+from torchtide.data.signals import Signal, from_samples
 from torchtide.engine.linear.draws import TargetDraws
-from torchtide.engine.linear.series import Nodes
+from torchtide.engine.linear.series import Nodes, Source
 from torchtide.engine.outcome import Bell, Component, Draws, Outcome, Path, StateForcing, Trace
 from torchtide.methods.checks import Checks
 from torchtide.methods.links.equations import Terms, kept_places, usual_rows
@@ -19,6 +19,7 @@ from torchtide.methods.links.network import Network
 from torchtide.methods.links.remarks import doubts_about, note_on
 from torchtide.model.model import Model
 from torchtide.prepare.scales import Scale
+from torchtide.prepare.steps import centred, samples_of
 from torchtide.sampler import random
 from torchtide.sampler.diagnostics import diagnose
 from torchtide.terms import tree
@@ -81,6 +82,12 @@ def _leader(library: Library, draws: Draws, rows_of: dict[int, Tensor], delayed:
     return Component(math.prod(shares), weights, bells, exact=False, explanation=words)
 
 
+def _signal(data: Dataset, name: str, source: Source) -> Signal:
+    """An input of the last record, as the links read it."""
+    samples = [*map(samples_of, (record.times for record in data.records), data.by_record(name))]
+    return from_samples(*(centred(samples) if source.held and not source.at_samples else samples)[-1], source.held)
+
+
 def outcome_of(
     rng: Generator,
     data: Dataset,
@@ -134,7 +141,7 @@ def outcome_of(
         forcing=forcing,
     )
     rows_of = {state: usual[number] for state, number in enumerate([*range(len(targets)), *second])}
-    record, times = data.records[-1], torch.cat([one.times for one in data.records])
+    inputs, times = best.context.alone[len(targets) :], torch.cat([one.times for one in data.records])
     owners = best.context.nodes.record[best.context.nodes.places.long()]
     outliers = [
         (int(owners[row]), float(times[row]), k) for k, one in enumerate(series) for row in one.outliers.nonzero()
@@ -154,9 +161,7 @@ def outcome_of(
         draws=draws,
         path=path,
         trace=Trace.of(draws, settings.chains),
-        signals=[
-            from_samples(record.times, u, best.context.is_held(k)) for k, u in enumerate(record.inputs.T, len(targets))
-        ],
+        signals=[_signal(data, name, source) for name, source in zip(data.inputs, inputs, strict=True)],
         delay_range=(best.context.prior.shortest * step, best.context.prior.longest * step),
         delay_resolution=data.step / 2,
         noise=noise.tolist(),
