@@ -7,6 +7,10 @@ import numpy as np
 import torch
 from scipy.integrate import solve_ivp
 
+from torchtide.engine.outcome import Monitor
+from torchtide.methods.auto.moves.links import AMONG_LINKS
+from torchtide.methods.auto.search import Search
+from torchtide.methods.space import Space
 from torchtide.systems import SYSTEMS, add_noise
 
 ROOT = Path(__file__).parent.parent
@@ -49,6 +53,13 @@ def selected(posterior):
 def within_four_sds(row, truth):
     """One record cannot test a 95% interval, so this only catches a wrong estimate. The benchmarks measure coverage."""
     return abs(row["mean"] - truth) < 4 * row["sd"]
+
+
+def searched_links(data, settings):
+    """The scorer of links, after all its moves."""
+    search = Search(Space(data, settings), None, torch.Generator(), Monitor())
+    search.run(AMONG_LINKS)
+    return search.links
 
 
 def scipy_solution(rate, history, delays, times):

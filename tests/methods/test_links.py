@@ -13,17 +13,13 @@ from scipy import signal, stats
 
 import crossing
 import torchtide
-from helpers import normal
+from helpers import normal, searched_links
 from torchtide import InputError
 from torchtide.config import Settings
 from torchtide.data.sources import load_data
 from torchtide.engine.linear import gibbs
 from torchtide.engine.linear.conditional import log_bayes_factors
 from torchtide.engine.linear.priors import SHAPES
-from torchtide.engine.outcome import Monitor
-from torchtide.methods.links.columns import context_of
-from torchtide.methods.links.fit import searched
-from torchtide.methods.links.rules import Rules
 from torchtide.sampler import random
 
 FINE = 10
@@ -155,9 +151,9 @@ def test_the_bayes_factor_of_a_link_is_a_ratio_of_student_densities():
 def test_the_visits_of_the_sampler_match_exact_enumeration():
     """Of one target with two sources, which are weak and alike, so that each link's odds depend on the other."""
     columns = coupled({("a", "b"): (0, 2.0), ("a", "c"): (4, 0.3)}, "abc", rows=150, seed=4)
-    settings, rules = Settings(delay_range=(0, 8)), Rules(frozenset(), frozenset({(2, 2)}))
+    settings = Settings(delay_range=(0, 8), forbid={"": ("c->c",)})
     data = load_data(columns, None, None, settings)
-    best = searched(context_of(data, settings, rules), settings, Monitor(), {})
+    best = searched_links(data, settings).best
     rng = random.seeded(0, data.like)
     table = gibbs.Table(rng, best.context, best.found[2])
     places = [table.found.sources.index(source) for source in (0, 1)]
@@ -207,7 +203,7 @@ def test_pulses_at_one_time_of_day_stay_a_season_once_the_links_are_known():
     upstream = signal.lfilter([1], [1, -0.8], pulses)
     downstream = signal.lfilter([0] * 3 + [0.075] * 4, [1, -0.7], upstream) + 0.3 * rng.standard_normal(len(t))
     data = load_data({"t": t, "a": upstream, "b": downstream}, None, None, Settings())
-    best = searched(context_of(data, Settings(), Rules(frozenset(), frozenset())), Settings(), Monitor(), {})
+    best = searched_links(data, Settings()).best
     assert [2 * math.pi / line for line in best.context.lines] == pytest.approx([24], abs=0.1)
     assert [[link.source for link in equation.links] for equation in best.equations] == [[], [0]]
 

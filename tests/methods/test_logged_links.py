@@ -6,13 +6,10 @@ import torch
 from scipy.signal import lfilter
 
 import torchtide
+from helpers import searched_links
 from torchtide.config import Settings
 from torchtide.data.sources import load_data
 from torchtide.engine.outcome import Monitor
-from torchtide.methods.links.columns import context_of
-from torchtide.methods.links.fit import searched
-from torchtide.methods.links.rules import Rules
-from torchtide.methods.links.run import Links
 from torchtide.prepare.columns import prepared
 
 ROWS = 700
@@ -243,7 +240,7 @@ def test_an_input_that_changes_at_every_sample_is_read_as_it_acted(held):
     b = lag(np.roll(a, 70) + 0.3 * rng.standard_normal(len(fine)), 30)
     columns = {"t": np.arange(ROWS), "u": u, "a": noisy(rng, a[::10], 0.01), "b": noisy(rng, b[::10], 0.01)}
     data = load_data(columns, None, None, settings := Settings(inputs=("u",)))
-    best = searched(context_of(data, settings, Rules(frozenset(), frozenset())), settings, Monitor(), {})
+    best = searched_links(data, settings).best
     assert best.context.is_held(2) == held
     assert [link.delay for link in best.equations[0].links] == pytest.approx([4.3], abs=0.15)
 
@@ -265,7 +262,7 @@ def test_what_a_series_does_between_its_samples_makes_no_sure_link_that_skips_it
     b = lag(np.roll(a, 70) + 0.3 * rng.standard_normal(10 * ROWS), 30)
     columns = {"t": np.arange(ROWS), "u": u, "a": noisy(rng, a[::10], 0.01), "b": noisy(rng, b[::10], 0.01)}
     data = load_data(columns, None, None, settings := Settings(inputs=("u",), draws=100))
-    links = Links(data, settings, Rules(frozenset(), frozenset()), Monitor(), {})
+    links = searched_links(data, settings)
     table = links.outcome(torch.Generator(), Monitor()).extras["links"]
     chances = {(k["source"], k["target"]): k["probability"] for k in table}
     assert chances["u", "a"] > 0.99 and chances["a", "b"] > 0.99 and 0.1 < chances["u", "b"] <= 0.5

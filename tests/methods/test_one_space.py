@@ -8,8 +8,8 @@ from scipy import integrate, signal, special
 import torchtide
 from helpers import grid, normal, scipy_solution, selected, tensor, within_four_sds
 from torchtide import finish
-from torchtide.methods.auto import run as joint
-from torchtide.methods.links.run import Links
+from torchtide.methods import discovery
+from torchtide.methods.links.scorer import LinkScorer
 from torchtide.posterior.mixed import _forcing_at, mixed
 
 
@@ -129,15 +129,16 @@ def test_links_and_equations_that_tie_share_the_verdict_the_links_and_the_draws(
     rng, x = np.random.default_rng(0), np.zeros((140, 2))
     for k in range(4, 140):
         x[k] = 0.8 * x[k - 1] + rng.standard_normal(2) + [0, 0.6 * x[k - 4, 0]]
-    record, apart, run = {"t": np.arange(120.0), "a": x[20:, 0], "b": x[20:, 1]}, [], joint.run
+    record, apart, run = {"t": np.arange(120.0), "a": x[20:, 0], "b": x[20:, 1]}, [], discovery.outcome_of
 
-    def tied(*arguments):
-        outcome = run(*arguments[:4], -np.inf)
+    def tied(search):
+        outcome = run(search)
         evidence = outcome.diagnostics["log_marginal"] + special.logit(share_of_links)
-        monkeypatch.setattr(Links, "log_evidence", evidence)
+        monkeypatch.setattr(LinkScorer, "log_evidence", evidence)
         return outcome
 
-    monkeypatch.setattr(joint, "run", tied)
+    monkeypatch.setattr(LinkScorer, "log_evidence", -np.inf)
+    monkeypatch.setattr(discovery, "outcome_of", tied)
     monkeypatch.setattr(finish, "mixed", lambda *parts: apart.extend(parts[:2]) or mixed(*parts))
     torchtide.fit(record, draws=400, effort=0.4, ignore=["curves", "memory"]).save(tmp_path / "run")
     posterior, (leader, other) = (

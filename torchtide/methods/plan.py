@@ -13,12 +13,12 @@ from torchtide.engine.outcome import Monitor, Outcome
 from torchtide.errors import MIN_SAMPLES
 from torchtide.methods.bounds import with_bounds
 from torchtide.methods.checks import with_step_times
-from torchtide.methods.discovery import check_width, discover, joint_library
+from torchtide.methods.discovery import discover
 from torchtide.methods.given import run as given
 from torchtide.methods.paper import run as paper
 from torchtide.methods.paper.regression import check_suitable
 from torchtide.methods.ranges import check_delays
-from torchtide.methods.space import Space
+from torchtide.methods.space import Space, check_width
 from torchtide.model.columns import choose_columns
 from torchtide.model.given import given_model
 from torchtide.model.model import BETWEEN, HISTORY
@@ -91,7 +91,7 @@ def make_plan(data: Dataset, settings: Settings) -> Plan:
         return Plan(data, held, settings, note, fit_given)
     check_delays(data, settings.delay_range, settings.delays)
     space = Space(data, settings)
-    library = joint_library(space)
+    library = space.joint_library
     if library and settings.method == "paper":
         check_suitable(data, library, settings)
 

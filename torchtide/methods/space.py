@@ -12,7 +12,7 @@ from typing import Any
 from torchtide.config import Settings
 from torchtide.data.names import respell
 from torchtide.data.records import Dataset
-from torchtide.errors import MAX_DELAYS, InputError, shorten
+from torchtide.errors import MAX_DELAYS, MAX_SERIES, MAX_STATES, InputError, shorten
 from torchtide.methods.default_terms import DefaultTerms, default_terms
 from torchtide.methods.links.rules import Rules, rules_of, terms_only, without_forbidden_links
 from torchtide.model.form import Form, derivative_names
@@ -22,6 +22,15 @@ from torchtide.terms.parse import parse
 from torchtide.terms.tree import Node, variable
 
 DEFAULT = "@default"
+_WIDEST_PATH = 10  # states, beyond which the default terms are too many to build
+
+
+def check_width(columns: int) -> None:
+    if columns > MAX_STATES:
+        raise InputError(
+            f"There are {columns} columns, more than the limit of {MAX_STATES} for terms or a model of your own: "
+            f"choose some with --states. A fit with no such setting finds the links among up to {MAX_SERIES}."
+        )
 
 
 def _at_any_delay(term: Node) -> Node:
@@ -77,6 +86,24 @@ class Space:
         derivatives = [*itertools.chain(*self._derivatives)]
         library = build_library(terms, data.states, data.inputs, self.delay_count, *rules, first, higher, derivatives)
         return without_forbidden_links(library, rules_of(data, settings))
+
+    @property
+    def joint_library(self) -> Library | None:
+        """The terms of equations that the series follow together; None if those are beyond the rules or the limits.
+
+        A search over terms cannot promise a required link, since any of many terms could stand for it.
+        """
+        states, columns = len(self.data.states), len(self.data.columns)
+        if self.has_links and self.settings.method == "auto":
+            is_in_reach = columns <= MAX_STATES and (states <= _WIDEST_PATH or self.settings.terms)
+            return self.library if is_in_reach and not self.links.required else None
+        if self.links.required:
+            raise InputError(
+                "A link can be required only among several series with the default terms: here, require a term of it, "
+                "such as y:x_tau."
+            )
+        check_width(columns)
+        return self.library
 
     @property
     def library_note(self) -> str:
@@ -162,6 +189,11 @@ class Space:
         return self.has_default_terms and bool(self.data.inputs)
 
     @property
+    def may_be_a_copy(self) -> bool:
+        """Whether the only output may be a later copy of its inputs, which is a link and no plant."""
+        return self.has_plants and len(self.data.states) == 1 and not (any(self.required) or any(self.forbidden))
+
+    @cached_property
     def has_links(self) -> bool:
         """A link may be spelt in several ways, so it cannot promise a required term."""
         states = range(len(self.data.states))

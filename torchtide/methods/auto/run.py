@@ -1,30 +1,27 @@
-"""The default method, from records to an outcome."""
+"""From the equations and plants that a search has fitted to an outcome."""
 
 import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 from scipy.special import logsumexp
-from torch import Generator
 
-from torchtide.data.feedback import Feedback, feedback_in
 from torchtide.data.signals import Signal
 from torchtide.engine.outcome import DELAY, NO_DELAY, Draws, Monitor, Outcome, Trace
 from torchtide.engine.path import family, prepare, stretches
 from torchtide.engine.path.family import Family, Member
 from torchtide.engine.path.finer import on_nodes_that_suffice
 from torchtide.engine.path.grid import POINTS
-from torchtide.engine.path.pool import AS_GOOD, Pool, settles_between_nodes
+from torchtide.engine.path.pool import AS_GOOD, settles_between_nodes
 from torchtide.engine.path.problem import Problem
 from torchtide.engine.path.refine import Fit
 from torchtide.engine.path.residuals import holds_a_pattern
 from torchtide.engine.plant.joint import PlantFamily, PlantSet, orders_by_path
 from torchtide.errors import InputError
-from torchtide.methods.auto import mixture, models, remarks
+from torchtide.methods.auto import mixture, remarks
 from torchtide.methods.auto.chains import visited_structures
-from torchtide.methods.auto.forms import Forms
 from torchtide.methods.auto.moves import MOVES
 from torchtide.methods.auto.moves.earlier import NEAR_THE_EARLIER, remembered
 from torchtide.methods.auto.neighbours import neighbours
@@ -41,16 +38,6 @@ from torchtide.terms import tree
 from torchtide.terms.library import Library
 
 SWEEPS = 60
-
-
-class _Setup(NamedTuple):
-    """What is settled before the search."""
-
-    first: prepare.Smoothed
-    problem: Problem
-    delay_range: tuple[float, float]
-    warnings: list[str]
-    loops: list[Feedback]
 
 
 def _with_all_data(families: Sequence[Member], parts: stretches.Stretches, plain: Problem) -> list[Family]:
@@ -95,23 +82,8 @@ def _warnings(fit: Fit) -> list[str]:
     return warnings
 
 
-def _moves(space: Space) -> Sequence[Move[Any]]:
+def moves_of(space: Space) -> Sequence[Move[Any]]:
     return NEAR_THE_EARLIER if space.starts else MOVES
-
-
-def _search(forms: Forms, library: Library, links: float, rng: Generator, monitor: Monitor) -> Search:
-    settings = forms.space.settings
-    pool = Pool(lambda fit: monitor.fitted(fit.log_evidence, fit.lengths, len(fit.point.weights)))
-    free = [(s, k) for s, k in library.allowed if tree.unknowns(library.terms[k])]
-    offered = [
-        (s, k) for s, k in free if "curves" not in settings.ignore or library.terms[k] not in library.extra_costs
-    ]
-    search = Search(forms, offered, pool, settings, rng)
-    search.links = links
-    if not library.required:
-        pool.add(search.empty)
-    search.run(_moves(forms.space))
-    return search
 
 
 def _on_one_scale(search: Search, library: Library) -> tuple[list[Fit], list[PlantSet], list[str]]:
@@ -145,17 +117,17 @@ def _signals_of(member: Family | PlantFamily) -> Sequence[Signal]:
     return source.signals[-1]
 
 
-def _outcome(search: Search, library: Library, setup: _Setup, parts: stretches.Stretches, monitor: Monitor) -> Outcome:
-    """The mixture of the models that this search has fitted."""
-    (first, problem, delay_range, warnings, loops), data, rng = setup, parts.data, search.rng
-    space, settings, single, ended_early = search.forms.space, search.settings, len(parts.all) == 1, search.is_over
+def _outcome(search: Search) -> Outcome:
+    setup, space, settings, rng, monitor = search.setup, search.space, search.settings, search.rng, search.monitor
+    library, parts, loops, single = setup.library, setup.parts, setup.loops, setup.is_one_stretch
+    problem, data, ended_early = search.empty.problem, parts.data, search.is_over
     suggested = [name for name in problem.library.names if name not in library.names]
     fits, plants, laws = _on_one_scale(search, library)
     checks, plants_lead = Checks(), plants and not (fits and fits[0].log_evidence > plants[0].log_evidence)
     if better := running_free(search, plants[0]) if single and plants_lead else []:
         fits, plants = [], better
         checks.say_that_free_runs_decided()
-    if plants_lead and not plants[0].exact and search.leaves_ties(_moves(space)):
+    if plants_lead and not plants[0].exact and search.leaves_ties(moves_of(space)):
         others = (one.log_evidence for one in plants if bool(one.lengths) != bool(plants[0].lengths))
         checks.say_that_ties_are_left(plants[0].log_evidence - max(others, default=-math.inf))
     weights = mixture.weigh(search, fits, plants, checks)
@@ -191,6 +163,7 @@ def _outcome(search: Search, library: Library, setup: _Setup, parts: stretches.S
 
     totals = {fit.form: fit.problem.model.log_prior_total for fit in [search.empty, *search.pool.fits]}
     prior = float(logsumexp([*totals.values(), *(plant.form.log_odds for plant in search.plants.sets)]))
+    log_constant = search.forms.smoothed(Form()).log_constant + parts.log_density
     profile, latent = mixture.delay_profile(search), leader if isinstance(leader, Fit) else None
     every: list[Fit | PlantSet] = [*(fit for fit in search.pool.fits if fit.point.weights), *search.plants.sets]
     return Outcome(
@@ -200,18 +173,18 @@ def _outcome(search: Search, library: Library, setup: _Setup, parts: stretches.S
         path=parts.path(library.states),
         trace=trace,
         signals=signals,
-        delay_range=delay_range,
+        delay_range=setup.delay_range,
         delay_resolution=problem.resolution,
         noise=families[0].noise.tolist() if single else parts.noise(),
         unexplained=parts.unexplained(library.states),
         diagnostics={
             **family.mixing(families, rng, settings.draws),
             "log_evidence": leader.log_evidence - search.empty.log_evidence,
-            "log_marginal": family.log_mass(families) - prior + first.log_constant + parts.log_density,
+            "log_marginal": family.log_mass(families) - prior + log_constant,
             "equations_fitted": len(search.pool.fits) + len(search.plants.sets),
             "delays_scanned": len(profile["delays"]),
         },
-        warnings=warnings + (_warnings(latent) if latent else []) + remarks.on_plants(space, loops),
+        warnings=setup.warnings + (_warnings(latent) if latent else []) + remarks.on_plants(space, loops),
         checks=checks.sentences,
         outliers=sorted(parts.outliers),
         autocorrelated=[*itertools.compress(data.states, holds_a_pattern(latent).tolist())] if latent else [],
@@ -225,7 +198,7 @@ def _outcome(search: Search, library: Library, setup: _Setup, parts: stretches.S
                 [f for f in families if isinstance(f, PlantFamily)], family.log_mass(families)
             ),
             "links": [*map(remarks.link_of, loops)],
-            "out_of_budget": [DELAY if side else NO_DELAY for side in search.cut_short(_moves(space))],
+            "out_of_budget": [DELAY if side else NO_DELAY for side in search.cut_short(moves_of(space))],
             "starts": remembered(search),
         },
         weighed=list(dict.fromkeys((fit.form, len(fit.lengths)) for fit in every)),
@@ -234,37 +207,15 @@ def _outcome(search: Search, library: Library, setup: _Setup, parts: stretches.S
     )
 
 
-def run(
-    space: Space, library: Library, rng: Generator, monitor: Monitor, links: float, longest_step: float = math.inf
-) -> Outcome | None:
-    """None if it is far behind this log evidence of the `links`. `longest_step` is that between the nodes of a path."""
-    data, settings = space.data, space.settings
-    monitor.stage("smoothing")
-    loops = feedback_in(data)
-    data = replace(data, controlled=tuple(sorted({data.inputs.index(loop.input) for loop in loops})))
-    longest_delay = max([*(settings.delay_range or ()), *settings.delays], default=0.0)
-    parts = stretches.Stretches(data, longest_delay, longest_step)
-    single, main = len(parts.all) == 1, replace(data, records=tuple(parts.main.records))
-    # Another stretch may pass under a floor. Where inputs step, only a plant can tell where it lies.
-    floors = single and (not data.inputs or space.has_plants)
-    first = prepare.smooth_states(
-        data, main.records, settings.scale, settings.weighs("counts") and single, floors, longest_step
-    )
-    problem, delay_range, warnings = models.plain(first.problem, main, library, settings)
-
-    monitor.stage("searching")
-    rival = links + problem.model.log_prior_total - first.log_constant if single else -math.inf
-    search = _search(Forms(data, main, first, problem, delay_range[1], space), library, rival, rng, monitor)
-    if search.needs_finer_nodes:
-        return run(space, library, rng, monitor, links, problem.grid.step / 2)
-    scored: list[Fit | PlantSet] = [search.empty, *search.pool.fits, *search.plants.sets]
-    if max(fit.log_evidence for fit in scored) < rival - 2 * family.NEGLIGIBLE:
+def outcome_of(search: Search) -> Outcome | None:
+    """None if it has fitted none, or if all are far behind its links."""
+    if not search.is_open:
         return None
-    setup = _Setup(first, problem, delay_range, warnings, loops)
-    outcome = _outcome(search, library, setup, parts, monitor)
-    if not (single and (fit := sparsest(search))):
+    scored: list[Fit | PlantSet] = [search.empty, *search.pool.fits, *search.plants.sets]
+    if max(fit.log_evidence for fit in scored) < search.evidence_of_links - 2 * family.NEGLIGIBLE:
+        return None
+    outcome = _outcome(search)
+    if not (search.setup.is_one_stretch and (fit := sparsest(search))):
         return outcome
-    alone = Search(search.forms, [], Pool(lambda _: None), settings, rng)
-    alone.profile, handicap = search.profile, search.pool.best_evidence - alone.pool.add(fit).log_evidence
-    shorter = _outcome(alone, library, setup, stretches.Stretches(data, longest_delay, longest_step), Monitor())
-    return replace(outcome, sparsest=(replace(shorter, rivals=[]), handicap))
+    shorter = replace(_outcome(search.of_one_fit(fit)), rivals=[])
+    return replace(outcome, sparsest=(shorter, search.pool.best_evidence - fit.log_evidence))

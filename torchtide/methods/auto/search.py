@@ -14,7 +14,7 @@ from typing import Any, Generic, TypeVar
 
 from torch import Generator, Tensor
 
-from torchtide.config import Settings
+from torchtide.engine.outcome import Monitor
 from torchtide.engine.path.linearised import Linearised, Structure
 from torchtide.engine.path.pool import Pool, same_delays
 from torchtide.engine.path.problem import Point, Problem
@@ -24,8 +24,12 @@ from torchtide.methods.auto.forms import Forms
 from torchtide.methods.auto.neighbours import neighbours
 from torchtide.methods.auto.plants.scorer import PlantScorer
 from torchtide.methods.auto.scorers import EquationScorer, Scored, Scorer
+from torchtide.methods.auto.setup import Setup
 from torchtide.methods.auto.tuning import ROUGH, ROUGH_REACH
-from torchtide.terms.library import Entry
+from torchtide.methods.links.scorer import LinkScorer
+from torchtide.methods.space import Space
+from torchtide.model.form import Form
+from torchtide.terms.library import Library
 
 Starts = Iterator[tuple[Problem, list[Point]]]  # batches of equations
 _Parent = TypeVar("_Parent", bound=Scored)
@@ -46,18 +50,54 @@ class Move(Generic[_Parent]):
 
 
 class Search:
-    def __init__(self, forms: Forms, curves: list[Entry], pool: Pool, settings: Settings, rng: Generator) -> None:
-        """`curves` are the free curves on offer, in the plain library."""
-        self.forms, self.empty, self.curves = forms, forms.empty, curves
-        self.pool, self.settings, self.rng = pool, settings, rng
-        self.equations, self.plants = EquationScorer(forms, pool), PlantScorer(forms, rng)
-        self.profile: tuple[Tensor, Tensor] | None = None  # delays, and the last survey's scores at them
-        self.links = -math.inf  # the evidence of the best network of links, on the scale of the fits
+    # Of joint equations and plants, once `open` has been called:
+    setup: Setup
+    forms: Forms
+    empty: Fit  # the equation with no terms
+    pool: Pool
+    equations: EquationScorer
+    plants: PlantScorer
+    profile: tuple[Tensor, Tensor] | None  # delays, and the last survey's scores at them
+
+    def __init__(self, space: Space, library: Library | None, rng: Generator, monitor: Monitor) -> None:
+        self.space, self.settings, self.library, self.rng, self.monitor = space, space.settings, library, rng, monitor
+        self.links = LinkScorer(space, space.links, monitor)
+        self.is_open = False
         self.is_over = False  # whether a move has found that no other can matter
-        self.needs_finer_nodes = False
-        self._expanded: dict[int, tuple[Point, Linearised, dict[Structure, float]]] = {}
         self._made: dict[Hashable, float] = {}
+        self._before: dict[Hashable, float] = {}  # the moves that were made before it opened
+
+    def _begin(self, setup: Setup) -> None:
+        self.setup, self.forms, self.empty, self.is_open = setup, setup.forms, setup.forms.empty, True
+        self.pool = Pool(lambda fit: self.monitor.fitted(fit.log_evidence, fit.lengths, len(fit.point.weights)))
+        self.equations, self.plants = EquationScorer(self.forms, self.pool), PlantScorer(self.forms, self.rng)
+        self.profile, self._expanded = None, dict[int, tuple[Point, Linearised, dict[Structure, float]]]()
         self._spent = defaultdict[Hashable, float](float)  # by account, as a share of its allowance
+
+    def open(self, longest_step: float = math.inf) -> None:
+        """Begins with joint equations and plants, or begins them anew, on nodes that are at most so far apart."""
+        assert self.library
+        self._before = self._before if self.is_open else self._made
+        self.monitor.stage("smoothing")
+        self._begin(Setup.of(self.space, self.library, longest_step))
+        self.monitor.stage("searching")
+        self._made = dict(self._before)
+        if not self.library.required:
+            self.pool.add(self.empty)
+
+    def of_one_fit(self, fit: Fit) -> "Search":
+        """As if nothing else had been found."""
+        alone = Search(self.space, self.library, self.rng, Monitor())
+        alone._begin(self.setup.for_another_mixture())
+        alone.profile = self.profile
+        alone.pool.add(fit)
+        return alone
+
+    @property
+    def evidence_of_links(self) -> float:
+        """On the scale of the fits. Those of one stretch of long data cannot be compared with it."""
+        offset = self.empty.problem.model.log_prior_total - self.forms.smoothed(Form()).log_constant
+        return self.links.log_evidence + offset if self.setup.is_one_stretch else -math.inf
 
     def expansion(self, fit: Fit) -> tuple[Linearised, dict[Structure, float]]:
         if id(fit.point) not in self._expanded:

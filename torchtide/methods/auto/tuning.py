@@ -24,6 +24,15 @@ BUDGET = 2e6  # for the models with a delay, and as much for those without
 BUDGET_STEPS = 300  # and so many steps of the plain size, since those of large records cost more
 SURVEY_WORK = 1e5  # of a survey, and of each cheap step of its proposals: large records get fewer starts
 
+# Joint equations beside links. The cost of a path is its rows times its squared states, and `effort` scales each limit.
+CHEAP_PATH = 1400  # so small a search is made whatever the links show
+CHEAP_PLANTS = 16  # and so is one with this many paths from an input to an output
+PATH_FOR_PRODUCTS = 30_000  # the links have products too, so those alone are worth only a search of moderate size
+NEARLY_UNFORCED, MOSTLY_FORCED = 0.1, 0.3  # the forcing's share of a series' squared rate of change
+FEW_SERIES = 3  # of which one that is little forced may follow the others exactly
+GAIN_FROM_DELAYS = 0.15  # nats for each measurement that many delays must gain: on a smooth orbit a few come by chance
+SURELY_IN_STEPS = 5.0  # nats: a flow is the safer reading, since its intervals span the samples on both sides
+
 # Surveys.
 WINDOWS = 70  # of the path, at least: fewer could not tell terms apart
 MOST_WINDOWS = 240  # more would cost without changing the ranks

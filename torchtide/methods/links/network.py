@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from scipy.special import expit
 
@@ -32,7 +32,6 @@ class Network:
     rival: "Network | None" = None  # with other drivers, or another reading of an input, if the data leave that open
     # By state: the probability, by the correlations alone, that a driver moves it and others within one sample.
     suddenly_moved: Mapping[int, float] = field(default_factory=dict)
-    starts: Mapping[str, Any] = field(default_factory=dict)  # for a search on more samples, as plain data
 
     @staticmethod
     def of(context: Context, found: Sequence[Found]) -> "Network":

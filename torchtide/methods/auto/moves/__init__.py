@@ -6,6 +6,8 @@ from torchtide.methods.auto.moves import delays, links, modes, parts, plants, ri
 from torchtide.methods.auto.search import Move
 
 MOVES: tuple[Move[Any], ...] = (
+    *links.AMONG_LINKS,
+    links.ON_TO_JOINT_EQUATIONS,
     plants.FIRST_OF_MANY_PATHS,
     *plants.FROM_PLANTS,
     surveys.FIRST,

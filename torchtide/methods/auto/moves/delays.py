@@ -19,7 +19,7 @@ def _with_every_delay_in_use(search: Search) -> list[Fit]:
 
     A derivative, a lag or a spread may each be how a fit has made up for a second delay.
     """
-    if search.settings.max_delays is not None or not search.forms.space.has_default_terms:
+    if search.settings.max_delays is not None or not search.space.has_default_terms:
         return []
     fits = [fit for fit in search.leaders(ROUGH_REACH) if 0 < len(fit.delays) == fit.problem.library.delay_count]
     fits = [fit for fit in fits if fit.exact or fit.point.coloured]  # a term that is missing is no white forcing

@@ -9,7 +9,7 @@ from torchtide.engine.path.refine import Fit
 from torchtide.engine.path.regression import regress
 from torchtide.engine.path.starts import inflate_forcing
 from torchtide.engine.plant.fit import PlantFit
-from torchtide.methods.auto.moves import plants, rough, terms
+from torchtide.methods.auto.moves import links, plants, rough, terms
 from torchtide.methods.auto.moves.surveys import once
 from torchtide.methods.auto.plants.paths import Guess
 from torchtide.methods.auto.plants.proposals import guess_of
@@ -34,7 +34,7 @@ def _nested(kind: type, value: Any) -> Any:
 
 def _form(search: Search, plain: Plain) -> Form:
     library, parts = search.empty.problem.library, {name: _nested(tuple, value) for name, value in plain.items()}
-    offered = ((state, library.terms[term]) for state, term in search.curves)
+    offered = ((state, library.terms[term]) for state, term in search.setup.curves)
     curves = frozenset(pair for pair in offered if (pair[0], tree.spell(pair[1])) in parts.get("curves", ()))
     return replace(Form(**parts), curves=curves)
 
@@ -66,7 +66,7 @@ def remembered(search: Search) -> dict[str, Any]:
     equations = _worth_keeping([fit for fit in search.pool.fits if fit.point.weights], search.pool.best_evidence)
     pools = (outputs.pool.ranked for outputs in search.plants.outputs)
     return {
-        "searched_rows": search.forms.space.starts.get("searched_rows", search.forms.data.row_count),
+        "searched_rows": search.space.starts.get("searched_rows", search.forms.data.row_count),
         "equations": [*map(_plain_equation, equations)],
         "plants": [[*map(_plain_plant, _worth_keeping(fits, fits[0].log_evidence))] if fits else [] for fits in pools],
     }
@@ -75,7 +75,7 @@ def remembered(search: Search) -> dict[str, Any]:
 def earlier_equations(search: Search, _: list[Fit]) -> Starts:
     """On the smoother's path of all the samples. A free curve has other knots there, so it is regressed anew."""
     by_form = dict[Form, list[Plain]]()
-    for model in search.forms.space.starts["equations"]:
+    for model in search.space.starts["equations"]:
         by_form.setdefault(_form(search, model["form"]), []).append(model)
     for form, models in by_form.items():
         problem, blank, points = search.forms[form], search.forms.carry(search.empty, form), []
@@ -94,7 +94,7 @@ def earlier_equations(search: Search, _: list[Fit]) -> Starts:
 
 def earlier_plants(search: Search, _: list[Fit]) -> Iterator[Guesses]:
     """A further record may start otherwise than the first, but that is among the leader's neighbours."""
-    for outputs, models in zip(plants.opened(search), search.forms.space.starts["plants"], strict=False):
+    for outputs, models in zip(plants.opened(search), search.space.starts["plants"], strict=False):
         guesses = [
             Guess(_form(search, one["form"]), [[complex(*p) for p in ps] for ps in one["poles"]], one["dead_times"])
             for one in models
@@ -104,12 +104,14 @@ def earlier_plants(search: Search, _: list[Fit]) -> Iterator[Guesses]:
 
 def _first(kind: str, starts: Any, scorer: str) -> Move[Fit]:
     def parents(search: Search) -> list[Fit]:
-        return [search.empty] if search.forms.space.starts[kind] else []
+        return [search.empty] if search.space.starts[kind] else []
 
     return Move(starts, parents, once, essential=True, scorer=attrgetter(scorer))
 
 
 NEAR_THE_EARLIER: tuple[Move[Any], ...] = (
+    *links.AMONG_LINKS,
+    links.ON_TO_JOINT_EQUATIONS,
     _first("equations", earlier_equations, "equations"),
     _first("plants", earlier_plants, "plants"),
     *plants.NEAR_THE_LEADER,

@@ -129,7 +129,7 @@ def _as_a_curve(search: Search, fit: Fit) -> Form:
     plain, fitted_library = search.empty.problem.library, fit.problem.library
     driven, terms = fitted_library.driven, [(s, k) for s, k in fit.point.weights if fitted_library.terms[k].args]
     read = {(driven.index(s), variable) for s, k in terms for variable in fitted_library.variables[k] if variable[1]}
-    curves = {(s, plain.terms[k]) for s, k in search.curves if (s, plain.variables[k][0]) in read}
+    curves = {(s, plain.terms[k]) for s, k in search.setup.curves if (s, plain.variables[k][0]) in read}
     return replace(fit.form, curves=fit.form.curves | curves)
 
 
@@ -186,7 +186,7 @@ def _curve_of_the_present(search: Search, fit: Fit) -> Form | None:
     library = search.empty.problem.library
     offered = [
         (s, library.terms[k])
-        for s, k in search.curves
+        for s, k in search.setup.curves
         if not library.slots[k] and fit.forced[fit.problem.library.driven[s]]
     ]
     fresh = [offer for offer in offered if offer not in fit.form.curves and not fit.form.smooth]

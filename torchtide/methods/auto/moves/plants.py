@@ -54,7 +54,7 @@ def _if_plants_come_first(wanted: bool, search: Search) -> list[Fit]:
     """An exact equation shortens the search among plants, but none can have a delay for each of many paths."""
     data = search.forms.data
     has_many_paths = len(data.inputs) * len(data.states) > search.empty.problem.library.delay_count
-    are_weighed = search.forms.space.has_plants and data.row_count <= MAX_PLANT_ROWS
+    are_weighed = search.space.has_plants and data.row_count <= MAX_PLANT_ROWS
     return [search.empty] if are_weighed and has_many_paths == wanted else []
 
 

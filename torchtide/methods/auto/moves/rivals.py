@@ -47,7 +47,9 @@ def _scan(search: Search, form: Form) -> tuple[float, Problem, list[Point]]:
 
 def _with_the_best_curve(search: Search, form: Form) -> tuple[Problem, list[Point]]:
     library = search.empty.problem.library
-    curves = [frozenset([(s, library.terms[k])]) for s, k in search.curves if library.slots[k] == [1]] or [frozenset()]
+    curves = [frozenset([(s, library.terms[k])]) for s, k in search.setup.curves if library.slots[k] == [1]] or [
+        frozenset()
+    ]
     return max((_scan(search, replace(form, curves=chosen)) for chosen in curves), key=lambda scan: scan[0])[1:]
 
 
@@ -96,7 +98,9 @@ def _short_or_spread_delay(search: Search) -> list[Fit]:
 
 def _lacks_a_feedback(search: Search) -> list[Fit]:
     library = search.empty.problem.library
-    delayed = [k for _, k in search.curves if library.slots[k] == [1]] or f"{library.states[0]}_tau" in library.names
+    delayed = [
+        k for _, k in search.setup.curves if library.slots[k] == [1]
+    ] or f"{library.states[0]}_tau" in library.names
     return [search.empty] if delayed and not library.inputs and not search.pool.solved else []
 
 
@@ -116,7 +120,9 @@ def lag_for_the_delay(search: Search, fits: list[Fit]) -> Starts:
     forms = [undelayed_form]
     if undelayed_form.order < MOST_ORDER:
         forms.append(replace(undelayed_form, filters=undelayed_form.filters + 1, filter_time=time))
-    if now := frozenset((s, plain.terms[k]) for s, k in search.curves if not plain.slots[k] and len(plain.states) == 1):
+    if now := frozenset(
+        (s, plain.terms[k]) for s, k in search.setup.curves if not plain.slots[k] and len(plain.states) == 1
+    ):
         forms.append(
             replace(undelayed_form, curves=now, derivatives=2, filters=0, filter_time=0.0)
         )  # feedback through three lags

@@ -162,7 +162,7 @@ def may_hide_states(search: Search, rival: str) -> bool:
 def second_order(search: Search, _: list[Fit]) -> Starts:
     """Without inputs only the undelayed default terms are surveyed: delayed ones grow from those, and from curves."""
     problem, leader = search.forms[form := search.forms.sparse[1]], search.pool.leader
-    if problem.library.inputs or not search.forms.space.has_default_terms:
+    if problem.library.inputs or not search.space.has_default_terms:
         return _explore(search, problem, None)
     # An exact equation's path gives better derivatives than the smoother's.
     path = search.forms.carry(leader, form).path if search.pool.complete else problem.smooth.path

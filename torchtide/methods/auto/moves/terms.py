@@ -236,7 +236,7 @@ def finer_nodes(search: Search, fits: list[Fit]) -> Starts:
     if _outruns_its_nodes(search, fit) or (
         (finer := halved(fit, search.forms.searched.records)) and finer.log_evidence > fit.log_evidence + COARSE_GRID
     ):
-        search.is_over = search.needs_finer_nodes = True
+        search.open(search.empty.problem.grid.step / 2)
     return iter(())
 
 

@@ -1,0 +1,133 @@
+"""The scorer of networks of links. Given its sources, each series is scored alone."""
+
+import math
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Generator
+
+from torchtide.engine.linear.draws import TargetDraws
+from torchtide.engine.linear.equation import Context
+from torchtide.engine.linear.search import Found
+from torchtide.engine.outcome import Monitor, Outcome
+from torchtide.methods.checks import Checks
+from torchtide.methods.links.columns import Alone, context_of, fitted_alone, reading
+from torchtide.methods.links.network import Network, Workers
+from torchtide.methods.links.outcome import outcome_of
+from torchtide.methods.links.proposals import as_plain
+from torchtide.methods.links.rules import Rules
+from torchtide.methods.links.sampling import sampled
+from torchtide.methods.links.table import Way, runners_up, table_of, ways_of, weighted
+from torchtide.methods.links.unmeasured import network_of
+from torchtide.methods.space import Space
+
+_CELLS = 30_000_000  # of the draws' weights and last nodes
+_TERMS_OF_A_SERIES = 6  # about so many, its improbable links included
+
+
+class Targets(NamedTuple):
+    """A batch with one job for each series, from which `work` finds its equation in this context."""
+
+    context: Context
+    work: Callable[[Context, Any], Found]
+    jobs: Sequence[Any]
+
+
+class LinkScorer:
+    """It keeps the equations of its last batch, and the best network. Each move is made once, so none has a budget."""
+
+    allowance = math.inf
+    alone: list[Alone]  # each column, with no links
+    start: Callable[[Context, Alone], Found]  # how a target's search starts from that
+    context: Context
+    found: list[Found]
+
+    def __init__(self, space: Space, rules: Rules, monitor: Monitor) -> None:
+        self.space, self.rules, self._monitor, self._checks = space, rules, monitor, Checks()
+        self.workers, self.log_odds_of_lines = Workers(space.settings.distributed, monitor), dict[float, float]()
+        self.best: Network | None = None
+
+    def score(self, batch: Targets, tolerance: float) -> None:
+        self.context, self.found = batch.context, self.workers.search(*batch)
+
+    def spent(self, parent: "LinkScorer") -> float:
+        return 0.0
+
+    def account(self, parent: "LinkScorer") -> Hashable:
+        return self
+
+    def fit_each_column_alone(self) -> Context:
+        """Returns the context in which links read those paths."""
+        self._monitor.stage("searching for links")
+        context = context_of(self.space.data, settings := self.space.link_settings, self.rules)
+        table = torch.stack([one.measured for one in context.series], 1)
+        self.alone = self.workers.each(partial(fitted_alone, context, settings, table), range(table.shape[1]), context)
+        pairs = zip(self.alone, context.series, strict=True)
+        series = [one.best.series if one.equations else old for one, old in pairs]
+        return reading(replace(context, series=series), [one.smooth for one in self.alone])
+
+    def network(self) -> Network:
+        """Of the last batch."""
+        return network_of(self.context, self.found)
+
+    def remember(self) -> None:
+        """The last batch, as the start of a search on more samples."""
+        self._starts = {
+            "searched_rows": self.space.starts.get("searched_rows", self.space.data.row_count),
+            "step": self.context.nodes.step,
+            "links": [as_plain(self.context, one) for one in self.found],
+        }
+
+    @property
+    def leader(self) -> Network:
+        assert self.best
+        return self.best
+
+    @property
+    def log_evidence(self) -> float:
+        """The log density of the measurements, in their own units."""
+        return self.best.log_evidence if self.best else -math.inf
+
+    @property
+    def lengths(self) -> list[float]:
+        links = (link for one in self.best.equations for link in one.links) if self.best else ()
+        return sorted(link.delay * self.context.nodes.step for link in links if link.delay)
+
+    @property
+    def have_a_late_copy(self) -> bool:
+        """Whether some series may follow a source after a delay, with no lag of its own."""
+        equations = (found.equation for found in (*self.leader.found, *runners_up(self.leader)))
+        return any(
+            link.delay >= one.dynamics.gap / 2 for one in equations if not one.dynamics.order for link in one.links
+        )
+
+    @cached_property
+    def _own_sample(self) -> tuple[list[TargetDraws], list[Way]]:
+        return self._sampled(self.leader, self._monitor)
+
+    @property
+    def draws(self) -> list[TargetDraws]:
+        """Of each target's links, about those of the leader."""
+        return self._own_sample[0]
+
+    def _sampled(self, network: Network, monitor: Monitor) -> tuple[list[TargetDraws], list[Way]]:
+        best, settings, count = self.leader, self.space.link_settings, len(self.space.data.states)
+        states = count + sum(one.dynamics.order == 2 for one in best.equations)
+        most = _CELLS // (states * (_TERMS_OF_A_SERIES * count + best.context.nodes.longest))
+        draws = min(settings.draws, max(most // 20, 1) * 20)
+        targets = sampled(network, network.found + runners_up(network), settings, draws, monitor)
+        return targets[: len(network.found)], ways_of(network, targets, self._checks)
+
+    def outcome(self, rng: Generator, monitor: Monitor) -> Outcome:
+        best, data = replace(self.leader, log_odds_of_lines=self.log_odds_of_lines), self.space.data
+        ways = weighted(self._own_sample[1], 1 - best.share_of_rival)
+        if best.rival:
+            ways += weighted(self._sampled(best.rival, monitor)[1], best.share_of_rival)
+        links = table_of(ways, data.states + data.inputs, best.context.nodes.step)
+        outcome = outcome_of(rng, data, best, self.draws, links, self.space.link_settings, self._checks)
+        monitor.stage("sampling", len(outcome.trace.weights))
+        monitor.sampled(0, outcome.trace, outcome.model)
+        return replace(outcome, extras=outcome.extras | {"starts": self._starts})
