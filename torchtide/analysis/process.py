@@ -130,7 +130,7 @@ def _dead_time(channel: Channel, run: Run) -> dict[str, float] | None:
 
 def _as_a_copy(channel: Channel, run: Run) -> dict[str, Any]:
     """A response that is centred on its link's delay has no lag. Its equation has a short one only to be a flow."""
-    for link in run.result.links if run.result.is_network else ():
+    for link in run.result.links if (channel.visible_poles[0].abs() * run.data.step > 1).all() else ():
         delay, centre = link["delay"], link.get("mean_lag")  # which format 4 lacks
         is_copy = centre and abs(centre["mean"] - delay["mean"]) < _NO_LAG * run.data.step
         if is_copy and (link["source"], link["target"]) == (channel.input, channel.output):
@@ -151,8 +151,9 @@ def _model_of(channel: Channel, run: Run) -> dict[str, Any]:
     stable = channel.is_stable(integrates)
     settles = stable and poles.shape[1] and not (integrates or channel.has_feedback)
     order, orders = str(channel.visible_poles.shape[1]), run.result.orders
-    if run.result.is_plant and len(run.data.states + run.data.inputs) > 2:
-        orders = run.result.path_orders.get(channel.output, {}).get(channel.input, orders)
+    of_the_path = run.result.path_orders.get(channel.output, {}).get(channel.input, {})
+    if len(run.data.columns) > 2 and sum(of_the_path.values()) > 0.5:  # most models give each path an order of its own
+        orders = of_the_path
     return {
         "state": channel.output,
         "input": channel.input,

@@ -14,6 +14,7 @@ from torchtide.errors import InputError, shorten
 from torchtide.model.file import likely
 from torchtide.posterior.run import Run
 from torchtide.posterior.summary import SURE
+from torchtide.system.build import leading_system
 from torchtide.textfiles import read_mapping
 
 KEYS = ("times", "history", "inputs", "set")
@@ -22,6 +23,7 @@ _PROPOSED = 50
 _STEPS, _DELAYS = (100, 400), 8  # a proposal lasts a quarter of the record within so many steps, and so many delays
 _MOST_SAMPLES = 1000  # of a proposal
 _PULSES, _SINES = (30, 8), (2, 5, 12)  # how many of their lengths or periods make up the experiment
+_KNOWN = 0.1  # the scatter of a doubtful delay, over its length, at which it counts; one that is chance has any
 _LEVELS = (0.0, 1.0, 0.25, 0.75, 0.5)  # of a start, between the limits
 
 
@@ -95,8 +97,8 @@ def proposals(run: Run, limits: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
     """All last equally long. An input is changed from the end of the record on; a start has a clock of its own."""
     data, ranges, delays = run.data, _ranges(run, limits), run.draws.delays.nanmedian(0).values.nan_to_num(0)
     duration = min(max(data.longest_span / 4, _STEPS[0] * run.path.step), _STEPS[1] * run.path.step)
-    shares = delays.new_tensor(run.draws.delay_shares)
-    usual = (delays * (shares > (SURE if run.result.is_network else 1 - SURE))).tolist()  # a doubtful link has any
+    shares, scatter = delays.new_tensor(run.draws.delay_shares), (run.draws.delays - delays).abs().nanmedian(0).values
+    usual = (delays * ((shares > SURE) | ((shares > 1 - SURE) & (scatter < _KNOWN * delays)))).tolist()
     duration = min(max([duration, *(_DELAYS * delay for delay in usual)]), data.longest_span)
     step = data.step * math.ceil(duration / data.step / _MOST_SAMPLES)
     elapsed = step * torch.arange(max(round(duration / step), 2) + 1).to(data.like)
@@ -109,14 +111,15 @@ def proposals(run: Run, limits: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
     going_on = {"times": run.end + elapsed[1:]} | ({"inputs": last} if last else {})
     resting = {"times": elapsed} | ({"inputs": {name: means[name] for name in last}} if last else {})
 
-    # The output of a plant is not the user's to set. Links are nearly linear, so only the furthest starts matter.
-    starts = () if run.result.is_plant else _LEVELS[:2] if run.result.is_network else _LEVELS
+    # Of a linear system only the furthest starts matter, and an input shows all that a start of its output would.
+    is_linear = leading_system(run).is_linear
+    starts, driven = _LEVELS[: 2 if is_linear else None], {path["state"] for path in run.result.process if is_linear}
 
     def of_column(name: str) -> Iterator[tuple[str, dict[str, Any]]]:
         low, high = ranges[name]
         for words, values in _signals(elapsed, last[name], low, high) if name in last else ():
             yield f"{name}: {words}", going_on | {"inputs": last | {name: (run.end + elapsed, values)}}
-        for level in (low + share * (high - low) for share in starts if name not in last):
+        for level in (low + share * (high - low) for share in starts if name not in {*last, *driven}):
             history = {state: means[state] for state in data.states} | {name: level}
             yield f"start from {name} = {level:.4g}", resting | {"history": history}
 

@@ -215,8 +215,8 @@ class _Ensemble:
         }
 
 
-def _without_improbable_links(run: Run) -> Run:
-    """Each has a delay of its own, so they would take most of the time."""
+def _without_improbable_terms(run: Run) -> Run:
+    """Where series were drawn one by one, those are many and each has a delay, so they would take most of the time."""
     draws, slots = run.draws, run.library.slots
     weights = draws.weights * (draws.weights.ne(0).double().mean(0) > _IMPROBABLE)
     read = {slot - 1 for term in weights.flatten(0, 1).any(0).nonzero()[:, 0].tolist() for slot in slots[term]}
@@ -237,7 +237,7 @@ def design(run: Run, candidates: Any = None, limits: Any = None, seed: int = 0) 
         dict[Hashable, list[_Experiment]](),
         [],
     )
-    drawn = _without_improbable_links(run) if run.result.is_network else run
+    drawn = _without_improbable_terms(run) if run.model.independent else run
     ensemble = _Ensemble.of(random.seeded(seed, like), drawn, len(candidates))
     with one_thread(), torch.inference_mode():
         for name, candidate in candidates.items():

@@ -89,7 +89,7 @@ def rival_of(run: Run, number: Any) -> Run:
         raise InputError(
             f"There is no rival {shorten(number)}: the alternatives run from 0 to {len(alternatives) - 1}."
         )
-    if run.result.is_network:  # its equations are too many to list, so the one alternative stands for them all
+    if run.model.independent:  # its equations are too many to list, so the one alternative stands for them all
         return replace(run, result=copy.deepcopy(run.result))
     alternative = alternatives[int(number)]
     nearest = torch.stack([_distances(run, other) for other in alternatives]).min(0)

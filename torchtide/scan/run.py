@@ -171,6 +171,6 @@ def scan_run(run: Run, axes: Mapping[str, Any], fixed: Mapping[str, Any] | None,
         point["extrapolation"] = _is_extrapolation(
             point, result["fitted"][name], name in run.data.inputs, system.domain.path[:, 0]
         )
-    if not run.is_given and not run.result.is_network and (chance := run.result.alternatives[0]["probability"]) < SURE:
+    if (chance := run.result.alternatives[0]["probability"]) < SURE:
         result["warnings"].append(f"The scan is of the leading equation, whose probability is {chance:.2f}.")
     return Scan(result)
