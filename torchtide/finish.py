@@ -17,7 +17,7 @@ from torchtide.engine.outcome import Outcome
 from torchtide.errors import MAX_DELAYS, Caution, survives
 from torchtide.forecast import holdout
 from torchtide.methods.assumptions import broken_assumption
-from torchtide.methods.checks import Checks
+from torchtide.methods.checks import Checks, limit
 from torchtide.methods.excitation import Excitation
 from torchtide.methods.plan import Plan
 from torchtide.posterior import parameters
@@ -67,11 +67,11 @@ def _data_read(data: Dataset) -> DataRead:
     )
 
 
-def _judged(plan: Plan, outcome: Outcome) -> Result:
+def _judged(plan: Plan, outcome: Outcome, checks: Checks) -> Result:
     """The summary of the mixture, with the checks that act on it and the verdict."""
     settings, library = plan.settings, outcome.model.library
     own_terms = bool(settings.terms) and "@default" not in settings.terms
-    excitation, checks = Excitation.of(plan.data, outcome, own_terms), Checks([*outcome.checks])
+    excitation = Excitation.of(plan.data, outcome, own_terms)
     result = Result(
         **summarise(outcome, excitation, checks),
         method=settings.method,
@@ -103,7 +103,8 @@ def _or_with_a_changing_delay(run: Run, shorter: Run, handicap: float) -> Run:
 def summarised(plan: Plan, outcome: Outcome) -> Run:
     data, settings, config = plan.data, plan.settings, plan.settings.as_plain()
     draws, path, trace, *signals = map(_released, (outcome.draws, outcome.path, outcome.trace, *outcome.signals))
-    run = Run(_judged(plan, outcome), config, data, outcome.model, draws, path, trace, signals, plan.held_out)
+    result = _judged(plan, outcome, checks := Checks([*outcome.checks]))
+    run = Run(result, config, data, outcome.model, draws, path, trace, signals, plan.held_out, ceiling=checks.ceiling)
     run = parameters.with_parameters(run)
     if run.library.delay_count and settings.terms:  # with none, links and equations each have their own default
         config["delay_range"] = list(outcome.delay_range)
@@ -141,7 +142,7 @@ def finish(run: Run) -> Run:
     with survives(_CHECK_FOR_CHANGE, result.warnings.append):
         result.changing_delays, warnings = check_for_change(run)
         result.warnings += warnings
-    Checks(result.checks).limit_certainty(result, len(run.draws.weights))  # the links are new
+    limit(result, run.ceiling)  # the links are new, and another class of models may have joined
     ranges = {
         name: float(column.nan_to_num(-math.inf).max() - column.nan_to_num(math.inf).min())
         for name in data.states

@@ -140,6 +140,7 @@ def test_own_terms_of_a_state_far_from_zero_get_no_verdict():
     x = add_noise(scipy_solution(lambda t, x, past: -0.2 * x - 0.9 * past[0], [1.0], [2.0], times), 0.05, 0)
     result = torchtide.fit(times, 1e5 + x / x.std(), terms=["1", "x", "x_tau", "x*x_tau"], draws=50).to_dict()
     assert result["verdict"] == "undecided" and "Subtract 100000 from it" in " ".join(result["warnings"])
+    assert [link["probability"] for link in result["links"]] == [0.8]
 
 
 def test_a_short_delay_is_not_ruled_out_by_forcing_that_rings():

@@ -1,4 +1,4 @@
-"""Filters for evenly sampled series, applied in the frequency domain."""
+"""Filters and correlations of evenly sampled series."""
 
 import math
 
@@ -10,6 +10,18 @@ def _spectrum(values: Tensor) -> tuple[Tensor, Tensor]:
     """Of the series followed by its mirror image, which has no jump at the ends; and its frequencies."""
     spectrum = torch.fft.rfft(torch.cat([values, values.flip(0)]), dim=0)
     return spectrum, torch.linspace(0, math.pi, len(spectrum), dtype=values.dtype, device=values.device)
+
+
+def autocovariance(values: Tensor) -> Tensor:
+    """At each lag from zero, summed and not averaged."""
+    return torch.fft.irfft(torch.fft.rfft(values - values.mean(), 2 * len(values)).abs().square())[: len(values)]
+
+
+def ar_roots(coefficients: Tensor) -> Tensor:
+    """(..., 2), complex: of the AR(2) processes with these coefficients, (..., 2)."""
+    half, second = coefficients[..., :1] / 2, coefficients[..., 1:]
+    gap = (half.square() + second + 0j).sqrt()
+    return half + torch.cat([gap, -gap], -1)
 
 
 def whittaker(values: Tensor) -> tuple[Tensor, float]:

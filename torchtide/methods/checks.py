@@ -14,6 +14,7 @@ from torch import Generator, Tensor
 
 from torchtide.data.records import Dataset
 from torchtide.data.signals import Signal
+from torchtide.data.spectrum import ar_roots
 from torchtide.engine.outcome import DELAY, UNDECIDED, Z95, Bell, Component, Draws, Outcome
 from torchtide.engine.path.bagging import bagged
 from torchtide.engine.path.family import log_weight
@@ -40,7 +41,7 @@ def _evidence_after(fit: Fit, rows: int) -> float:
     return promised_evidence(fit.problem, replace(fit.point, warm_up=rows, skip=rows))
 
 
-def _limit(result: Result, most: float) -> None:
+def limit(result: Result, most: float) -> None:
     """No probability is left above this."""
     result.probability_of_delay = min(max(result.probability_of_delay, 1 - most), most)
     for row in (*result.links, *result.alternatives):
@@ -87,6 +88,10 @@ def with_step_times(rng: Generator, data: Dataset, outcome: Outcome) -> Outcome:
 
     Its known sd is added to the delays of that input.
     """
+    sparsest, other = (
+        one and (with_step_times(rng, data, one[0]), one[1]) for one in (outcome.sparsest, outcome.other)
+    )
+    outcome = replace(outcome, sparsest=sparsest, other=other)
     held = (place for place, signal in enumerate(outcome.signals) if signal.held)
     found = {data.inputs[place]: lateness_of(data.records, data.step, place) for place in held}
     if not (late := {name: sd for name, sd in found.items() if sd}):
@@ -127,11 +132,8 @@ def with_step_times(rng: Generator, data: Dataset, outcome: Outcome) -> Outcome:
         if outcome.rivals and all(bell.centre < Z95 * bell.below for bell in after):
             plain = sum(component.probability for component in components if component.delays)
             extras["probability_of_delay"] = checks.allow_for_a_late_step(plain)
-    sparsest = outcome.sparsest and (with_step_times(rng, data, outcome.sparsest[0]), outcome.sparsest[1])
     draws = replace(draws, delays=delays, constants=constants)
-    return replace(
-        outcome, components=components, draws=draws, checks=checks.sentences, extras=extras, sparsest=sparsest
-    )
+    return replace(outcome, components=components, draws=draws, checks=checks.sentences, extras=extras)
 
 
 @dataclass
@@ -139,10 +141,15 @@ class Checks:
     """Applies the rules, and keeps a sentence for each that changed something."""
 
     sentences: list[str] = field(default_factory=list)
+    ceiling: float = 1.0  # of every probability, also of those that are derived later
 
     def _say(self, acted: bool, sentence: str) -> None:
         if acted and sentence not in self.sentences:
             self.sentences.append(sentence)
+
+    def _limit(self, result: Result, most: float) -> None:
+        self.ceiling = min(self.ceiling, most)
+        limit(result, most)
 
     def tie_aliases(self, leader: Fit, aliases: Sequence[Fit]) -> dict[Fit, float]:
         """The log weights of the fits whose delay is the leader's plus whole periods.
@@ -209,8 +216,7 @@ class Checks:
         Forcing with a resonance can carry an oscillation that a short delay has made, and is the cheaper model of it.
         A draw with such forcing says nothing of where the oscillation comes from.
         """
-        first, second = draws.forcing_memory.unbind(2)
-        poles = (first / 2 + (first.square() / 4 + second + 0j).sqrt()).log()
+        first, poles = draws.forcing_memory[..., 0], ar_roots(draws.forcing_memory)[..., 0].log()
         rings = ((poles.imag > -poles.real) & (first > 0)).any(1) & draws.delays.isnan().all(1)
         share = PRIOR_OF_A_DELAY * float(rings.double().mean()) * (gap < _CLEAR_LEAD)
         self._say(
@@ -334,14 +340,14 @@ class Checks:
         counted = (diagnostics["ess"] + 1) / (diagnostics["ess"] + 2) if diagnostics["sampler"] == "gibbs" else 1.0
         most = min(counted, _ROUGHLY_SURE)
         self._say(True, f"The sampler did not converge, so no probability is above {most:.2f}.")
-        _limit(result, most)
+        self._limit(result, most)
 
     def doubt(self, result: Result, reason: str) -> None:
         """Where the record breaks what every model assumes, the evidence only ranks the ways of being wrong."""
         if reason:
             self._say(True, f"No probability is above {_UNDECIDED:.2f}, since the record breaks an assumption.")
             result.warnings.append(reason)
-            _limit(result, _UNDECIDED)
+            self._limit(result, _UNDECIDED)
 
     def within_budget(self, verdict: str, unfinished: Collection[str]) -> str:
         """No answer is given while the search for the opposite one is unfinished: a better model may lie there."""

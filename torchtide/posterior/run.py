@@ -35,6 +35,7 @@ class Run:
     held_out: Record | None = None
     networks: Mapping[str, Standardised] = field(default_factory=dict)  # trained to their mean functions
     lacks: tuple[str, ...] = ()  # derived fields of the result that its stored format did not have
+    ceiling: float = 1.0  # that the checks have put on every probability
     memo: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
 
     def __getstate__(self) -> dict[str, Any]:
