@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchtide.data.records import Record
 from torchtide.data.signals import interpolate
+from torchtide.data.spectrum import autocovariance
 from torchtide.errors import InputError
 from torchtide.forecast import skill
 from torchtide.forecast.bands import MAX_CELLS, Forecast, predict
@@ -39,8 +40,7 @@ def forecast_held_out(run: Run) -> tuple[Forecast, Tensor]:
 
 def _repeat_cycle(times: Tensor, path: Tensor, ahead: Tensor) -> Tensor:
     """Repeat the last period, which is the highest peak of the autocorrelation after its first zero."""
-    centred = path - path.mean()
-    correlation = torch.fft.irfft(torch.fft.rfft(centred, 2 * len(path)).abs().square())[: len(path) // 2 + 1]
+    correlation = autocovariance(path)[: len(path) // 2 + 1]
     lag = int(correlation.masked_fill((correlation < 0).cumsum(0) == 0, -math.inf).argmax())
     period = times[max(lag, 1)] - times[0]
     return interpolate(times, path, times[-1] - period + (ahead - times[-1]) % period)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchtide.data.records import Dataset
+from torchtide.data.spectrum import autocovariance
 from torchtide.engine.outcome import Z95, Component, Outcome, Path, Rival
 from torchtide.engine.path.grid import POINTS
 from torchtide.engine.path.problem import SHORT
@@ -79,7 +80,7 @@ def _leads_narrowly(rivals: Sequence[Rival]) -> bool:
 
 def _recurrence(levels: Tensor) -> float:
     """The nodes after which a path is first much like itself again."""
-    power = torch.fft.irfft(torch.fft.rfft(levels - levels.mean(), 2 * len(levels)).abs().square())[: len(levels)]
+    power = autocovariance(levels)
     again = ((power < 0).cumsum(0) > 0) & (power > _RECURS * power[0]) & (power > power.roll(-1))
     return float(again.nonzero()[0]) if again.any() else math.inf
 

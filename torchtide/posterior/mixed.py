@@ -10,6 +10,7 @@ from torch.nn.functional import pad
 
 from torchtide.analysis.links import LISTED, links_of
 from torchtide.data.signals import interpolate
+from torchtide.data.spectrum import ar_roots
 from torchtide.engine.outcome import Draws, Path, StateForcing, Trace
 from torchtide.errors import MAX_DELAYS
 from torchtide.model.model import Model
@@ -26,8 +27,7 @@ _BEYOND_THE_INTERVAL = 0.025
 
 def _forcing_at(ratio: float, sd: Tensor, memory: Tensor, last: Tensor) -> StateForcing:
     """On nodes that are `ratio` times as far apart, with the same poles and the same power at low frequencies."""
-    root = (memory[:, :1].square() / 4 + memory[:, 1:] + 0j).sqrt()
-    poles = memory[:, :1] / 2 + torch.cat([root, -root], 1)
+    poles = ar_roots(memory)
     poles = (poles**ratio).where((poles.imag != 0) | (poles.real > 0), 0)  # one that alternates has no other step
     moved = torch.stack([poles.sum(1), -poles.prod(1)], 1).real
     gain = ((1 - moved.sum(1)) / (1 - memory.sum(1))).nan_to_num(ratio, ratio, ratio)

@@ -7,6 +7,7 @@ import torch
 from torch import Generator, Tensor
 from torch.nn.functional import pad
 
+from torchtide.data.spectrum import ar_roots
 from torchtide.engine.linear.conditional import cholesky
 from torchtide.engine.linear.dynamics import PRIOR_SD
 from torchtide.engine.linear.equation import Equation, Kind, Part
@@ -71,11 +72,7 @@ class TargetDraws:
 
 def poles_of(autoregression: Tensor) -> Tensor:
     """From the weights of the last nodes, (..., order): the nearest continuous poles."""
-    if autoregression.shape[-1] == 1:
-        roots = autoregression + 0j
-    else:
-        gap = (autoregression[..., :1].square() / 4 + autoregression[..., 1:] + 0j).sqrt()
-        roots = autoregression[..., :1] / 2 + torch.cat([gap, -gap], -1)
+    roots = autoregression + 0j if autoregression.shape[-1] == 1 else ar_roots(autoregression)
     size = torch.where(roots.imag == 0, roots.real, roots.abs())
     angle = roots.angle() * (roots.imag != 0)
     return torch.complex(size.clamp_min(math.exp(-_FASTEST)).log(), angle.clamp(-_FASTEST_SWING, _FASTEST_SWING))

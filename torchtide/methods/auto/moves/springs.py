@@ -2,8 +2,7 @@
 
 import math
 
-import torch
-
+from torchtide.data.spectrum import autocovariance
 from torchtide.engine.path.problem import SHORT
 from torchtide.engine.path.refine import Fit
 from torchtide.engine.path.regression import regress
@@ -57,8 +56,7 @@ def _undelayed_spring(search: Search) -> list[Fit]:
 def _period(fit: Fit) -> float:
     """The lag, of about one cycle, at which the path is most like itself."""
     path, step, cycle = fit.point.path[:, 0], fit.problem.grid.step, 2 * math.pi * fit.problem.radian
-    path = path - path.mean()
-    products = torch.fft.irfft(torch.fft.rfft(path, 2 * len(path)).abs().square())
+    products = autocovariance(path)
     first, last = math.ceil(cycle / 2 / step), math.ceil(3 * cycle / 2 / step)
     return step * (first + int(products[first : last + 1].argmax())) if first < len(path) else math.inf
 
