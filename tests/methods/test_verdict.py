@@ -18,7 +18,7 @@ from torchtide.engine.outcome import Bell, Component
 from torchtide.engine.path.prepare import smooth_states
 from torchtide.engine.path.smooth import smooth
 from torchtide.methods.auto.floors import with_curves_above_floors
-from torchtide.methods.auto.seasons import spectral_lines
+from torchtide.methods.auto.seasons import _left_by, _lines
 from torchtide.methods.excitation import _is_periodic
 from torchtide.methods.space import Space
 from torchtide.posterior.summary import Equation, _leader_first
@@ -85,7 +85,7 @@ def test_a_steady_cycle_of_two_chemicals_is_no_sign_of_a_delay():
 def test_a_weak_line_is_found_beside_a_strong_one_and_only_a_cycle_is_periodic():
     phase = torch.arange(400, dtype=torch.float64)[:, None] * 2 * np.pi / 400
     cycle, weak = (20.3 * phase).sin(), 0.1 * (24.6 * phase).cos()
-    lines, left = spectral_lines(cycle + weak)
+    left = _left_by(lines := _lines(cycle + weak), cycle + weak)
     assert lines[:2] == pytest.approx([20.3, 24.6], abs=0.1) and left < 0.01
     assert _is_periodic(cycle + 0.2 * phase) and not _is_periodic((20 * phase + 0.5 * phase**2).sin())
 

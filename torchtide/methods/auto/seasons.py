@@ -9,18 +9,9 @@ from torch import Tensor
 
 from torchtide.engine.path.problem import Problem
 from torchtide.methods.auto.floors import floors_of
-from torchtide.methods.auto.tuning import (
-    BACKGROUND,
-    LEAST_CYCLES,
-    LEAST_PERIOD,
-    LINES,
-    MOST_LINES,
-    PADDING,
-    RECURRING,
-    STANDS_OUT,
-    UNRESOLVED,
-)
+from torchtide.methods.auto.tuning import LEAST_PERIOD, LINES, RECURRING, UNRESOLVED
 from torchtide.model.priors import Prior
+from torchtide.prepare.seasons import spectral_lines
 from torchtide.terms.families import height
 from torchtide.terms.library import Library
 from torchtide.terms.parse import parse
@@ -35,32 +26,18 @@ class Waves:
     costs: dict[str, float]  # of each period: it was picked from among all the frequencies of the record
 
 
-def spectral_lines(path: Tensor) -> tuple[list[float], float]:
-    """In cycles per record, strongest first: peaks that the scatter of their background would hardly give.
+def _lines(path: Tensor) -> list[float]:
+    """In cycles per record."""
+    return [line * len(path) / math.tau for line in spectral_lines(path.T, LEAST_PERIOD)]
 
-    Each is sought in what the stronger ones leave, whose side lobes would hide it. Then the share of the motion left.
-    """
-    count, steps, lines = len(path), path.diff(dim=0), list[float]()
+
+def _left_by(lines: list[float], path: Tensor) -> float:
+    """The share of the motion."""
+    steps = path.diff(dim=0)
     steps = (steps - steps.mean(0)) / steps.std(0).clamp_min(1e-300)
-    phases, rest = 2 * math.pi * torch.arange(len(steps), dtype=path.dtype, device=path.device)[:, None] / count, steps
-    cycles = torch.arange(PADDING * count // 2 + 1, dtype=path.dtype, device=path.device) / PADDING
-    free = (cycles >= LEAST_CYCLES) & (cycles < count / LEAST_PERIOD)
-    while len(lines) < MOST_LINES:
-        power = torch.fft.rfft(rest, PADDING * count, 0).abs().square().sum(1)
-        peaks = power * (free & (power > power.roll(1)) & (power >= power.roll(-1)))
-        for index in peaks.topk(min(MOST_LINES, len(power))).indices.tolist():
-            if (
-                peaks[index]
-                > STANDS_OUT * math.log(count) * power[(cycles - cycles[index]).abs() < BACKGROUND].median()
-            ):
-                break
-        else:
-            break
-        lines.append(float(cycles[index]))
-        free &= (cycles - cycles[index]).abs() > 1
-        waves = torch.cat([wave(phases * path.new_tensor(lines)) for wave in (torch.sin, torch.cos)], 1)
-        rest = steps - waves @ torch.linalg.lstsq(waves, steps).solution
-    return lines, float(rest.square().mean())
+    phases = torch.arange(len(steps), device=path.device)[:, None] * path.new_tensor(lines) * math.tau / len(path)
+    waves = torch.cat([phases.sin(), phases.cos()], 1)
+    return float((steps - waves @ (torch.linalg.pinv(waves) @ steps)).square().mean())
 
 
 def _longest(problem: Problem) -> tuple[Tensor, float, str]:
@@ -89,7 +66,7 @@ def _waves(problem: Problem, library: Library, harmonics: dict[float, list[int]]
 
 def every_wave(problem: Problem) -> tuple[Waves, bool]:
     """All the lines, and whether the record is little else. A multiple of a lower line is its harmonic."""
-    harmonics, (lines, left) = dict[float, list[int]](), spectral_lines(_longest(problem)[0])
+    harmonics, lines = dict[float, list[int]](), _lines(path := _longest(problem)[0])
     for line in sorted(lines):
         base = next(
             (
@@ -100,12 +77,12 @@ def every_wave(problem: Problem) -> tuple[Waves, bool]:
             line,
         )
         harmonics.setdefault(base, []).append(round(line / base))
-    return _waves(problem, problem.library, harmonics, "cycle"), left < RECURRING
+    return _waves(problem, problem.library, harmonics, "cycle"), _left_by(lines, path) < RECURRING
 
 
 def with_seasons(problem: Problem, library: Library, periodic: bool, trend: bool) -> tuple[Library, Waves]:
     path, _, time = _longest(problem)
-    lines = spectral_lines(path)[0][:LINES] if periodic else []
+    lines = _lines(path)[:LINES] if periodic else []
     harmonics = {line: [1] for line in lines}
     for k in range(2, min(LINES, int(len(path) / lines[0] / LEAST_PERIOD)) + 1) if lines else ():
         if all(abs(k * lines[0] - other) > 1 for other in lines):

@@ -80,12 +80,7 @@ ROOM = 0.03  # of the motion: forcing that lets a fit leave the optimum of its o
 
 # Seasons.
 LINES = 3  # of the spectrum in the plain library, and harmonics of the strongest
-MOST_LINES = 10  # in a sum of waves
-LEAST_CYCLES = 3.0  # in the record; anything slower is a trend
 LEAST_PERIOD = 4.5  # nodes; anything faster is the error of their grid
-PADDING = 16  # of the spectrum, so that a line's frequency is good enough to start from
-STANDS_OUT = 1.5  # over the median, for each e-fold of frequencies: about what the largest reaches by chance
-BACKGROUND = 12  # independent frequencies on each side of a line, whose median it must stand out from
 UNRESOLVED = 0.25  # cycles in the record, by which a line may miss a multiple of another and be its harmonic
 RECURRING = 0.1  # of the motion: where the lines leave less, forcing at them would fit any mechanism
 

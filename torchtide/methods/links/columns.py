@@ -14,7 +14,6 @@ from torchtide.data.signals import looks_held
 from torchtide.engine.linear import paths
 from torchtide.engine.linear.equation import Context, Equation
 from torchtide.engine.linear.priors import LinkPrior
-from torchtide.engine.linear.seasons import spectral_lines
 from torchtide.engine.linear.series import Nodes, Series, Source
 from torchtide.methods.links.equations import period_of
 from torchtide.methods.links.rules import Rules
@@ -23,6 +22,7 @@ from torchtide.prepare.derived import derived_columns
 from torchtide.prepare.measuring import Measuring
 from torchtide.prepare.outliers import table_of, wild_values
 from torchtide.prepare.scales import check_scale, make_scale
+from torchtide.prepare.seasons import spectral_lines
 
 _OWN_RADIANS = 1.2  # a shorter feedback of a series on itself only stands for a derivative
 
@@ -55,7 +55,9 @@ def context_of(data: Dataset, settings: Settings, rules: Rules) -> Context:
         curves=settings.weighs("curves"),
         gaps=tuple(one.gap for one in series),
     )
-    lines = spectral_lines(series[: len(data.states)]) if settings.weighs("seasons") else []
+    longest = nodes.inside & (nodes.record == nodes.record[nodes.inside].mode().values)
+    even = torch.stack([one.interpolated[longest] for one in series[: len(data.states)]])
+    lines = spectral_lines(even) if settings.weighs("seasons") else []
     lines = [2 * math.pi * nodes.step / period_of(line, nodes.step) for line in lines]
     return Context(nodes, prior, len(data.states), lines, settings.weighs("trend"), series)
 
