@@ -166,15 +166,15 @@ READING_SETTINGS, _OF_A_SEARCH, _OF_THE_PAPER = (
 )
 
 
-def _observing(model: dict[str, Any], key: str, by_column: Mapping[str, Any]) -> dict[str, Any]:
-    """A model file has such a setting as a key under `observe`. Sections of a wrong form are left to its parser."""
-    for column, value in by_column.items():
+def _with_windows(model: dict[str, Any], windows: Mapping[str, Any]) -> dict[str, Any]:
+    """A model file has them as keys under `observe`. Sections of a wrong form are left to its parser."""
+    for column, value in windows.items():
         if isinstance(observed := model.get("observe") or {}, dict) and isinstance(
             own := observed.get(column) or {}, dict
         ):
-            if own.get(key, value) != value:
-                raise InputError(f"The setting {key} of {column} differs from the model's observe.{column}.{key}.")
-            model = model | {"observe": observed | {column: own | {key: value}}}
+            if own.get("window", value) != value:
+                raise InputError(f"The setting window of {column} differs from the model's observe.{column}.window.")
+            model = model | {"observe": observed | {column: own | {"window": value}}}
     return model
 
 
@@ -206,9 +206,10 @@ def make_settings(values: Mapping[str, Any]) -> Settings:
     for rival in set(converted.get("consider", ())) & set(converted.get("ignore", ())):
         raise InputError(f"The rival {rival} is both to be considered and to be ignored.")
     if "model" in converted:
-        for name in ("sd", "window"):
-            converted["model"] = _observing(converted["model"], name, converted.pop(name, {}))
-        for name in _OF_A_SEARCH & {name for name, value in converted.items() if value not in ((), {}, "auto")}:
+        converted["model"] = _with_windows(converted["model"], converted.pop("window", {}))
+        for name in _OF_A_SEARCH - {"sd"} & {
+            name for name, value in converted.items() if value not in ((), {}, "auto")
+        }:
             raise InputError(f"The setting {name} belongs to a discovery: with --model, the model file says it all.")
     if converted.get("method") != "paper":
         # Every stored config has shrink_window, whose default is true.
@@ -224,7 +225,7 @@ def merge_settings(config: str | Path | None, given: dict[str, Any]) -> Settings
     if given.keys() & {"time", "dt"}:
         stored = {name: value for name, value in stored.items() if name not in ("time", "dt")}
     if "model" in given:  # a discovery's config, with its edited model.yaml
-        stored = {name: value for name, value in stored.items() if name not in _OF_A_SEARCH - {"window"}}
+        stored = {name: value for name, value in stored.items() if name not in _OF_A_SEARCH - {"sd", "window"}}
     return make_settings(stored | given)
 
 

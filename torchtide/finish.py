@@ -22,6 +22,7 @@ from torchtide.methods.excitation import Excitation
 from torchtide.methods.plan import Plan
 from torchtide.posterior import parameters
 from torchtide.posterior.advice import of_the_holdout, warnings_for
+from torchtide.posterior.means import with_means
 from torchtide.posterior.mixed import mixed
 from torchtide.posterior.result import DataRead, Result
 from torchtide.posterior.run import Run
@@ -105,7 +106,7 @@ def summarised(plan: Plan, outcome: Outcome) -> Run:
     draws, path, trace, *signals = map(_released, (outcome.draws, outcome.path, outcome.trace, *outcome.signals))
     result = _judged(plan, outcome, checks := Checks([*outcome.checks]))
     run = Run(result, config, data, outcome.model, draws, path, trace, signals, plan.held_out, ceiling=checks.ceiling)
-    run = parameters.with_parameters(run)
+    run = parameters.with_parameters(with_means(run, plan.windows))
     if run.library.delay_count and settings.terms:  # with none, links and equations each have their own default
         config["delay_range"] = list(outcome.delay_range)
     cautions = [str(note) for note in data.notes if isinstance(note, Caution)]

@@ -108,11 +108,11 @@ def test_a_model_file_takes_the_settings_for_windows_and_known_errors(tmp_path):
     posterior = torchtide.fit(columns, model=LOGISTIC, window={"x": 1}, sd={"x": "bar"}, draws=100)
     for name, true in (("tau", 1), ("r", 1.8)):
         assert within_four_sds(row := posterior.parameters[name], true) and row["sd"] < 0.005
-    assert posterior.to_dict()["model"]["observe"] == {"x": {"sd": "bar", "window": 1}}
+    assert posterior.to_dict()["model"]["observe"] == {"x": {"window": 1}}
     posterior.save(tmp_path / "run")
     fresh, loaded = (fit.predict([12.0, 13.0]).median for fit in (posterior, torchtide.load(tmp_path / "run")))
     np.testing.assert_allclose(loaded, fresh)
-    with pytest.raises(torchtide.InputError, match="differs from the model's observe.x.sd"):
+    with pytest.raises(torchtide.InputError, match="not with the model's own observe.x.sd"):
         torchtide.fit(columns, model=LOGISTIC | {"observe": {"x": {"sd": 0.1}}}, sd={"x": 0.2})
 
 

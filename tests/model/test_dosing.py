@@ -44,7 +44,7 @@ def target_of(tmp_path):
     def build(rows, model=MODEL, **settings):
         (tmp_path / "doses.csv").write_text(rows if isinstance(rows, str) else text_of(rows))
         chosen = make_settings({"model": model, **settings})
-        file, data = choose_columns(chosen.model, load_data(tmp_path / "doses.csv", None, None, chosen))
+        file, data = choose_columns(chosen.model, load_data(tmp_path / "doses.csv", None, None, chosen), {})
         return Target(given_model(file, data), data, [{}] * len(data.records), 0.05)
 
     return build

@@ -7,9 +7,12 @@ from scipy import stats
 
 import torchtide
 from torchtide.config import make_settings
-from torchtide.data.limits import Limits
+from torchtide.data.limits import limit_names
+from torchtide.data.records import Dataset, Record
 from torchtide.data.sources import load_data
 from torchtide.engine.rollouts.likelihood import Law, Likelihood
+from torchtide.model.model import Reading
+from torchtide.terms.tree import variable
 
 HOURS = np.array([0, 0.25, 0.5, 1, 1.5, 2, 3, 4, 6, 8, 12, 16, 24])
 ORAL = {
@@ -199,8 +202,10 @@ def test_a_slip_is_named(change, message):
 )
 def test_densities_tails_and_their_slopes(law, reference):
     rows = [[1.2, -np.inf, np.inf], [np.nan, -np.inf, 1.5], [np.nan, 2.9, np.inf], [np.nan, 1, 1.5], [np.nan, 3, 3.2]]
-    values, *limits = torch.tensor(rows, dtype=torch.float64).T
-    likelihood, own = Likelihood(values, law, Limits(*limits)), Law(law, 1.5 * (law == "combined"))
+    table = torch.tensor(rows, dtype=torch.float64)
+    record = Record(table.new_tensor(range(5)), table[:, :1], table[:, :0], table[:, 1:])
+    likelihood = Likelihood(Dataset((record,), ("x",), annotations=limit_names("x")), Reading("x", variable("x"), law))
+    own = Law(law, 1.5 * (law == "combined"))
     means, scale = torch.full((1, 5), 2.0).double().requires_grad_(), torch.tensor([[0.3]], dtype=torch.float64)
     found = likelihood.log_densities(own, means, scale)
     closed = reference.cdf(1.5) - reference.cdf(1), reference.sf(3) - reference.sf(3.2)

@@ -59,7 +59,7 @@ def _state_space(system: FittedSystem, here: Expansion, member: int, order: int)
     a = np.block([[direct[:kept, :kept], read[:kept]], [feed[:, :kept], inner]])
     b, c = np.vstack([direct[:kept, count:], feed[:, count:]]), np.hstack([direct[count:, :kept], read[count:]])
     d = direct[count:, count:]
-    for column in (k for k, reading in enumerate(system.model.readings) if reading.summed):
+    for column in (k for k, reading in enumerate(system.model.readings) if reading.looks_back):
         window, fed, mean = _averaging(system.model.covered_by(column), order)
         a = np.block([[a, np.zeros((len(a), order))], [np.outer(fed, c[column]), window]])
         b, c = np.vstack([b, np.outer(fed, d[column])]), np.pad(c, ((0, 0), (0, order)))

@@ -4,16 +4,18 @@ import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchtide.data.limits import Limits, filled, limits_of
+from torchtide.data.quadrature import window_rule
 from torchtide.data.records import Dataset
 from torchtide.data.signals import Signal, from_samples, interpolate
 from torchtide.errors import InputError
 from torchtide.forecast.drive import signals_of
-from torchtide.model import noise
+from torchtide.model import censoring, noise
 from torchtide.model.form import BASELINE
 from torchtide.model.model import NO_STATE
 from torchtide.posterior.result import Term
@@ -43,6 +45,27 @@ class Part:
     entries: list[Entry]
     slots: list[int]
     parameters: list[Parameter]  # those that the fit inferred, but for the delays
+
+
+@dataclass(frozen=True)
+class _Samples:
+    """The rows that say something of one column. Its level is read at the middle of the time that a value covers."""
+
+    times: Tensor  # (samples,): those middles
+    nodes: Tensor  # (samples,): the nearest to each
+    values: Tensor  # (samples, 1), as are all below; NaN for a limit
+    limits: Limits
+    scales: Tensor  # of the noise's law
+    beyond: Tensor | float = 0.0  # what the path's curvature adds to a sum or a mean
+
+
+class Weighed(NamedTuple):
+    """A column's samples as Gaussian measurements, each (samples, 1). A limit is the one that says as much."""
+
+    values: Tensor
+    precisions: Tensor
+    shares: Tensor  # of a whole measurement
+    log_normaliser: Tensor  # (): what the log likelihood has beside their squared errors
 
 
 class _Tabulated:
@@ -137,6 +160,9 @@ class Course:
         reader, lags = _Reader(self, self.times[:, None], slice(None), 0.0, {}), self.system.model.lags
         self.fitted = {k: (reader.value(lags[k - 1].mean) + 0 * reader.at)[:, 0] for k in self.slots}
         self.lengths = {slot: float(delays.mean()) for slot, delays in self.fitted.items()}
+        self.samples = [*map(self._samples_of, range(len(data.states)))]
+        if self.is_fitted:
+            self.allow_for_curvature()
 
     def _lay_out(self, run: Run) -> None:
         system, step, is_fitted = self.system, self.step, self.is_fitted
@@ -152,22 +178,49 @@ class Course:
                 rows = run.path.record == number
                 path = Signal(run.path.times[rows], system.domain.path[rows], False)((first + ages)[:, None])
             else:
-                levels = [from_samples(record.times, values) for values in record.states.T]
+                own = replace(self.data, records=(record,))
+                levels = [
+                    from_samples(record.times - system.model.covered_by(k) / 2, filled(own, name))
+                    for k, name in enumerate(own.states)
+                ]
                 readings = torch.stack([interpolate(x.times, x.values, first + ages) for x in levels], 1)
                 means = {name: u.values.mean() for name, u in zip(self.data.inputs, inputs, strict=True)}
                 path = at_rest(system, readings, means, record.times[0])
             numbers = torch.full_like(ages, number).long()
             pieces.append((first + offset + ages, ages, 0 * ages + offset, numbers, path, record.times + offset))
-            pieces[-1] += (places + count, record.states)
+            pieces[-1] += (places + count,)
             signals.append([(u.times + offset, u.values) for u in inputs])
             end, count = max(float(pieces[-1][0][-1]), float(record.times[-1]) + offset), count + len(ages)
         joined = [*map(torch.cat, zip(*pieces, strict=True))]
         self.times, self.ages, self.offsets, self.records, self.path = joined[:5]
-        self.sample_times, self.sample_nodes, self.samples = joined[5:]
+        self.sample_times, self.sample_nodes = joined[5:]
         self._signals = {}
         for name, fitted, parts in zip(self.data.inputs, run.signals, zip(*signals, strict=True), strict=True):
             times, values = map(torch.cat, zip(*parts, strict=True))
             self._signals[name] = from_samples(times, values, fitted.held)
+
+    def _samples_of(self, column: int) -> _Samples:
+        """Without those that reach back before their record."""
+        data, system, name = self.data, self.system, self.data.states[column]
+        length, (values, limits) = system.model.covered_by(column), (data.column(name), limits_of(data, name))
+        ages = torch.cat([record.times - record.times[0] for record in data.records])
+        rows = (values.isfinite() | limits.rows) & (ages >= system.model.readings[column].window - self.step / 2)
+        back = (ages / self.step).round() - ((ages - length / 2).relu() / self.step).round()
+        known = torch.cat([system.known_errors(record, data.annotations) for record in data.records])
+        return _Samples(
+            (self.sample_times - length / 2 + 1e-6 * self.step)[rows],
+            (self.sample_nodes - back.long())[rows],
+            values[rows, None],
+            Limits(*(end[rows, None] for end in limits)),
+            system.noise_with(known)[rows, column, None],
+        )
+
+    def allow_for_curvature(self) -> None:
+        """Along the present path. It is then held, since a path that chased it would sharpen the noise without end."""
+        for column, samples in enumerate(self.samples):
+            if length := self.system.model.covered_by(column):
+                means = (share * self._shown(column, {}, at * length) for at, share in window_rule(length / self.step))
+                self.samples[column] = replace(samples, beyond=sum(means) - self._shown(column, {}))
 
     def _own_values(self, run: Run) -> dict[str, Tensor]:
         """(nodes,): what each record adds to the parameters of which it has its own."""
@@ -185,7 +238,7 @@ class Course:
         """(nodes,): an input, or the samples of a column joined by lines."""
         if name in self.data.inputs:
             return self.signal(name)(self.times)
-        rows = (values := self.samples[:, self.data.states.index(name)]).isfinite()
+        rows = (values := filled(self.data, name)).isfinite()
         return interpolate(self.sample_times[rows], values[rows], self.times)
 
     def move(self, part: Part, change: Tensor) -> None:
@@ -259,31 +312,53 @@ class Course:
             (self.times.new_zeros(len(_SHARES) * len(self.times), 1) + values).unflatten(0, (len(_SHARES), -1)).mean(0)
         )
 
-    def _at_samples(self, column: int, trial: Mapping[Any, Tensor]) -> tuple[Evaluator, Tensor, Tensor, float]:
-        """With the values that were measured, their nodes, and the interval that each sums over, or else 1."""
-        interval, rows = self.system.model.covered_by(column), self.samples[:, column].isfinite()
-        at, nodes = self.sample_times[rows] - interval / 2 + 1e-6 * self.step, self.sample_nodes[rows]
-        return self._evaluator(at, nodes, 0.0, trial), self.samples[rows, column, None], nodes, interval or 1.0
+    def _at_samples(self, column: int, trial: Mapping[Any, Tensor], later: float = 0.0) -> Evaluator:
+        return self._evaluator(self.samples[column].times + later, self.samples[column].nodes, 0.0, trial)
+
+    def _shown(self, column: int, trial: Mapping[Any, Tensor], later: float = 0.0) -> Tensor:
+        """(samples, trials): the column's values, were its level steady at what it is so much `later`."""
+        model, samples = self.system.model, self.samples[column]
+        levels = self._at_samples(column, trial, later).value(model.readings[column].mean)
+        return model.gain_of(column) * levels + 0 * samples.times[:, None]
 
     def _at_nodes(self, nodes: Tensor, values: Tensor) -> Tensor:
         return values.new_zeros(len(self.times), values.shape[1]).index_add_(0, nodes, values)
+
+    def _heights(self, column: int, means: Tensor) -> Tensor:
+        """Over the zero of a log scale."""
+        return (means + self.system.noise_offset[column]).clamp_min(1e-6 * self.system.column_sds[column])
 
     def _errors(self, column: int, means: Tensor, values: Tensor) -> Tensor:
         """In the column's own units, even where its noise is a factor."""
         if self.system.model.readings[column].law != "lognormal":
             return means - values
-        heights = (means + self.system.noise_offset[column]).clamp_min(1e-6 * self.system.column_sds[column])
+        heights = self._heights(column, means)
         return heights * (heights / (values + self.system.noise_offset[column])).log()
 
-    def precisions(self, column: int) -> Tensor:
-        """(samples, 1). An outlier has little."""
-        system, reading = self.system, self.system.model.readings[column]
-        evaluator, values, _, interval = self._at_samples(column, {})
-        means = interval * evaluator.column(reading.mean)
-        variance = noise.variance(reading.law, means + system.noise_offset[column], system.noise[column], reading.floor)
+    def weighed(self, column: int, factor: Tensor) -> Weighed:
+        """Near the present path, with this `factor` on the fitted noise. An outlier has little precision."""
+        system, reading, samples = self.system, self.system.model.readings[column], self.samples[column]
+        means, offset = self._shown(column, {}) + samples.beyond, system.noise_offset[column]
+        variance = noise.variance(reading.law, means + offset, samples.scales, reading.floor)
         variance = variance + 0.25 * (reading.law in noise.COUNTS) + (1e-4 * system.column_sds[column]) ** 2
-        excess = self._errors(column, means, values).square() / variance / _OUTLIER**2
-        return (1 / variance / excess.clamp_min(1).square()).nan_to_num(0)
+        sds, values, shares = factor * variance.sqrt(), samples.values, torch.ones_like(means)
+        log_densities = -sds.log()
+        if (bounded := values.isnan()).any():
+            limits, heights = censoring.evened(reading.law, samples.limits, offset), self._heights(column, means)
+            is_log = reading.law == "lognormal"
+            site = censoring.Site.of(limits, *((heights.log(), sds / heights) if is_log else (means, sds)))
+            error = site.pull / site.shrink
+            values = values.where(~bounded, heights * error.exp() - offset if is_log else means + error)
+            shares = shares.where(~bounded, site.shrink)
+            squares = shares * (self._errors(column, means, values) / sds).square()
+            log_densities = log_densities.where(~bounded, site.log_probability + squares / 2)
+        excess = (shares * self._errors(column, means, values).square() / variance / _OUTLIER**2).clamp_min(1)
+        precisions = (shares / variance / excess.square()).nan_to_num(0)
+        return Weighed(values, precisions, shares, (log_densities - excess.log())[precisions > 0].sum())
+
+    def counts(self, column: int, weighed: Weighed) -> Tensor:
+        """(nodes,): of the whole measurements at each, which are pooled into one."""
+        return self._at_nodes(self.samples[column].nodes, weighed.shares)[:, 0].clamp_max(1)
 
     def changing_slopes(self, part: Part) -> set[Any]:
         """The parameters and delays on which `slopes` depends."""
@@ -295,7 +370,7 @@ class Course:
         )
         return {*entries, *(key for node in [*nodes, *spreads] for key in (*tree.constants(node), *tree.slots(node)))}
 
-    def slopes(self, part: Part, precisions: Sequence[Tensor], trial: Mapping[Any, Tensor]) -> Tensor:
+    def slopes(self, part: Part, weighed: Sequence[Weighed], trial: Mapping[Any, Tensor]) -> Tensor:
         """(trials, nodes, rows, states): of the rates, and of the samples' errors, by the part's present states."""
         system, places = self.system, {(self.system.states[s], 0): k for k, s in enumerate(part.states)}
         count, evaluator = max(map(len, trial.values()), default=1), self._within_steps(trial)
@@ -304,10 +379,15 @@ class Course:
             slopes, weight = evaluator.slopes(system.library.terms[entry[1]]), trial.get(entry, self.values[entry])
             for key in places.keys() & slopes:
                 found[:, part.states.index(entry[0]), places[key]] += self._mean_of_steps(slopes[key] * weight)
-        for row, (column, precision) in enumerate(zip(part.columns, precisions, strict=True), len(places)):
-            evaluator, _, nodes, interval = self._at_samples(column, trial)
-            for key in places.keys() & (slopes := evaluator.slopes(system.model.readings[column].mean)):
-                found[:, row, places[key]] = self._pooled(nodes, precision, interval * slopes[key])
+        for row, (column, one) in enumerate(zip(part.columns, weighed, strict=True), len(places)):
+            slopes, gain = (
+                self._at_samples(column, trial).slopes(system.model.readings[column].mean),
+                system.model.gain_of(column),
+            )
+            for key in places.keys() & slopes:
+                found[:, row, places[key]] = self._pooled(
+                    self.samples[column].nodes, one.precisions, gain * slopes[key]
+                )
         return found.nan_to_num(0, 0, 0).movedim(-1, 0)
 
     def _pooled(self, nodes: Tensor, precisions: Tensor, values: Tensor | float) -> Tensor:
@@ -315,7 +395,7 @@ class Course:
         sums = self._at_nodes(nodes, (precisions * values).nan_to_num(0, 0, 0))
         return sums / self._at_nodes(nodes, precisions).sqrt().clamp_min(1e-300)
 
-    def residuals(self, part: Part, precisions: Sequence[Tensor], trial: Mapping[Any, Tensor]) -> Tensor:
+    def residuals(self, part: Part, weighed: Sequence[Weighed], trial: Mapping[Any, Tensor]) -> Tensor:
         """(nodes, states + columns, trials): each step's slope less its rate, then the samples' standard errors."""
         evaluator, rows = self._within_steps(trial), []
         for state in part.states:
@@ -323,8 +403,7 @@ class Course:
             rate = sum(trial.get(entry, self.values[entry]) * evaluator.value(term) for entry, term in terms)
             slope = self.path[:, state].diff(prepend=self.path[:1, state])[:, None] / self.step
             rows.append((slope - self._mean_of_steps(rate)) * (self.system.states[state] != NO_STATE))
-        for column, precision in zip(part.columns, precisions, strict=True):
-            evaluator, values, nodes, interval = self._at_samples(column, trial)
-            means = interval * evaluator.value(self.system.model.readings[column].mean)
-            rows.append(self._pooled(nodes, precision, self._errors(column, means + 0 * values, values)))
+        for column, one in zip(part.columns, weighed, strict=True):
+            errors = self._errors(column, self._shown(column, trial) + self.samples[column].beyond, one.values)
+            rows.append(self._pooled(self.samples[column].nodes, one.precisions, errors))
         return torch.stack(torch.broadcast_tensors(*rows), 1).nan_to_num(0, 0, 0)

@@ -47,7 +47,7 @@ class Smoother:
         """`scales` multiply the fitted sds: of each state's forcing, then of each column's noise."""
         system, states, count = course.system, part.states, len(part.states)
         self.course, self.part, self.scales, self._judged = course, part, scales, course.judged(part)
-        self._precisions = [*map(course.precisions, part.columns)]
+        self._weighed = [*map(course.weighed, part.columns, scales[count:])]
         size, levels = system.domain.size[states], course.path[:, states] + system.domain.offset[states]
         self._units = levels.abs().clamp_min(1e-3 * size).where(system.domain.is_log[states], 1.0)[..., None]
         motion = (course.path[:, states].diff(dim=0).abs().maximum(1e-6 * size) / self._units[1:, :, 0]).mean(0)
@@ -56,9 +56,10 @@ class Smoother:
         sd = sd.where(sd > 0, _FIRST_FORCING * motion / course.step)
         self._weights = (pad(self._judged[:, None] / sd, (0, len(part.columns)), value=1.0) / scales)[..., None]
 
-        slopes = course.slopes(part, self._precisions, {})[0]
+        slopes = course.slopes(part, self._weighed, {})[0]
         self._slopes = slopes
-        self.counts = slopes[:, count:].ne(0).any(2).sum(1) * self._judged  # of the measurements at each node
+        self._shares = torch.stack([*map(course.counts, part.columns, self._weighed)], 1)
+        self.counts = (slopes[:, count:].ne(0).any(2) * self._shares).sum(1) * self._judged  # of the measurements
         self._change = torch.eye(count, dtype=sd.dtype, device=sd.device) / course.step
         self._rows, half = self._matrix(slopes), _NODES * count
         gram = self._rows.mT @ self._rows
@@ -97,7 +98,7 @@ class Smoother:
 
     def left(self, *trials: Mapping[Any, Tensor]) -> tuple[Tensor, Tensor]:
         """What is left of the residuals, (nodes, rows, trials), and the change of the path, (nodes, states, trials)."""
-        residuals = torch.cat([self.course.residuals(self.part, self._precisions, trial) for trial in trials], 2)
+        residuals = torch.cat([self.course.residuals(self.part, self._weighed, trial) for trial in trials], 2)
         count = len(self.part.states)
         rates = residuals[:, :count] / self._units
         residuals[:, :count] = rates - self._memory[:, 0] * _earlier(rates) - self._memory[:, 1] * _earlier(rates, 2)
@@ -115,8 +116,7 @@ class Smoother:
         """What the log evidence has beside the misfit, up to a constant."""
         count = len(self._change)
         forcing = (self._weights[:, :count] / self._units)[self._judged].log().sum()
-        scaled = (p[p > 0].sqrt() / scale for p, scale in zip(self._precisions, self.scales[count:], strict=True))
-        noise = sum(precisions.log().sum() for precisions in scaled)
+        noise = sum(weighed.log_normaliser for weighed in self._weighed)
         return float(forcing + noise + self._log_steps(self._slopes).sum() - self._factor.log_det[0] / 2)
 
     def log_volumes(self, trial: Mapping[Any, Tensor]) -> Tensor:
@@ -124,15 +124,15 @@ class Smoother:
 
         Those are the determinants of the path's precision and of each step. Without them a decay would be biased.
         """
-        slopes = self.course.slopes(self.part, self._precisions, trial)
+        slopes = self.course.slopes(self.part, self._weighed, trial)
         return (self._log_steps(slopes) - (slopes * self._by_slopes(self._spread)).sum((2, 3))).T
 
     def smooth(self) -> Tensor:
         """Moves the path to its best place, and returns better `scales`, by MacKay's rule."""
         left, change = self.left({})
         self.course.move(self.part, change[..., 0])
-        free = self._rows.ne(0).any(2) * (1 - (self._spread * self._rows).sum(2))
-        dof = self._by_node(free).sum(0).nan_to_num(0).clamp_min(0)
+        whole = self._by_node(self._rows.ne(0).any(2)) * pad(self._shares, (len(self.part.states), 0), value=1.0)
+        dof = (whole - self._by_node((self._spread * self._rows).sum(2))).sum(0).nan_to_num(0).clamp_min(0)
         return (self.scales * ((left[..., 0].square().sum(0) + 1) / (dof + 1)).sqrt()).clamp(*_SCALES)
 
 

@@ -12,6 +12,7 @@ from torchtide.change.chain import Chain, follow
 from torchtide.change.course import Course, Part
 from torchtide.change.result import Track
 from torchtide.change.scores import Scores, Stretches, smoothed
+from torchtide.data.limits import filled
 from torchtide.data.signals import interpolate
 from torchtide.errors import Caution, InputError
 from torchtide.forecast.new_record import read_new
@@ -210,7 +211,7 @@ def delays_to_draw(run: Run) -> list[str]:
 def track(run: Run, source: Any = None, names: Collection[str] = ()) -> Track:
     """Along the fitted records, or along new ones. With `names`, only the equations that have those delays."""
     data = run.data if source is None else read_new(run, source)
-    for name in (name for name in data.states if data.column(name).isfinite().sum() < 2 * _SAMPLES):
+    for name in (name for name in data.states if filled(data, name).isfinite().sum() < 2 * _SAMPLES):
         raise InputError(f"To follow a delay, {name} needs at least {2 * _SAMPLES} samples.")
     warnings = [str(note) for note in data.notes if isinstance(note, Caution) and source is not None]
     with one_thread():
@@ -220,6 +221,7 @@ def track(run: Run, source: Any = None, names: Collection[str] = ()) -> Track:
         groups, lags = course.groups(), course.system.model.lags
         for part in course.parts() if source is not None else ():  # new samples have no fitted path
             smoothed(course, part)
+            course.allow_for_curvature()
         stretches, delays = Stretches.of(course, _SAMPLES, _STRETCHES), dict[int, Any]()
         drivers = Drivers(course, stretches, data.states + data.inputs)
         for group in groups:

@@ -237,10 +237,11 @@ def assemble(
         table, clock, named = rows.table, rows.clock, [c.name for c in first_states] or settings.states or measured
         states, inputs = _roles(rows, settings, wanted, named, notes)
         free = [c for c in table.columns if c.name not in rows.used | {other.name for other in states + inputs}]
-        aside = _annotations(rows, free, wanted) if settings.model else _error_bars(table, states, free, settings)
+        needed = _annotations(rows, free, wanted) if settings.model else {}
+        aside = _error_bars(table, states, free, settings) | needed
         if not first_states:
-            first_states, first_inputs, first_aside = states, inputs, list(aside)
-        uneven = {*aside} ^ {*first_aside} | {c.name for c in inputs} ^ {c.name for c in first_inputs}
+            first_states, first_inputs, first_aside = states, inputs, list(needed)
+        uneven = {*needed} ^ {*first_aside} | {c.name for c in inputs} ^ {c.name for c in first_inputs}
         for name in uneven if settings.model else ():
             raise InputError(f"The model reads the column {name}, which only some of the files have.")
         groups = [[_without_sentinels(table, column, notes) for column in role] for role in (states, inputs)]

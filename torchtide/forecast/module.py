@@ -275,7 +275,7 @@ class DelayEquation(nn.Module):
                 return ddeint(self._with_residual(rates), history, at, rates.state_delays, **options)
 
         simulation = Simulation(system.model, {}, rates.constants, rates.lags[1:], inputs, history)
-        if any(reading.summed for reading in system.model.readings):
+        if system.model.looks_back:
             return simulation.with_sums(times, start, self.step, solve)
         return simulation.read(times, solve(times), start, self.step, solve)
 

@@ -17,7 +17,6 @@ from torchtide.forecast.screening import screened
 from torchtide.model.columns import as_measured
 from torchtide.posterior.run import Run
 from torchtide.prepare.error_bars import with_error_bars
-from torchtide.prepare.windows import with_windows
 
 _OTHER_UNITS, _OTHER_STEP = 8.0, 1.5  # ratios of the steps: one that is refused, and one that gets a warning
 
@@ -94,15 +93,11 @@ def read_new(run: Run, source: Any) -> Dataset:
     names |= {a: b for pair in names.items() for a, b in zip(*map(limit_names, pair), strict=True)}
     annotations = tuple(names.get(name, name) for name in new.annotations)
     new = replace(new, states=old.states, inputs=old.inputs + new.inputs[len(old.inputs) :], annotations=annotations)
-    if run.config.get("model") is None:
-        given = {
-            name: sd for name, sd in run.config.get("sd", {}).items() if not isinstance(sd, str) or sd in new.columns
-        }
-        new = with_error_bars(new, given, named=True)
-    new = with_windows(new, run.config.get("window", {}))
-    annotations = tuple(
-        name for name in new.annotations if name in old.annotations or not name.startswith(known_sd(""))
-    )
+    given = {name: sd for name, sd in run.config.get("sd", {}).items() if not isinstance(sd, str) or sd in new.columns}
+    spare = [name for name in new.annotations if " " not in name and name not in old.annotations]
+    new, bars = with_error_bars(new, given, [name for name in old.states if known_sd(name) in old.annotations], spare)
+    unread = bars.union(spare) if not run.is_given else bars
+    annotations = tuple(name for name in new.annotations if name not in unread)
     optional = {*Event, *(name for state in old.states for name in (known_sd(state), *limit_names(state)))}
     optional |= {*map(turn_of, old.columns)}
     for name in (name for name in old.annotations if name not in new.annotations and name not in optional):

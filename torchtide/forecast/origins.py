@@ -46,10 +46,10 @@ class Hindcast:
     free_run: Tensor  # (rows, columns), from the first origin on
 
 
-def _summarised(rng: Generator, system: FittedSystem, paths: Tensor) -> Tensor:
-    """(3, origins, columns), from `paths` that are (origins, members, columns)."""
+def _summarised(rng: Generator, system: FittedSystem, paths: Tensor, known: Tensor) -> Tensor:
+    """(3, origins, columns), from `paths` that are (origins, members, columns), and their rows' `known` errors."""
     paths = paths.where(paths.abs() < 1e30, torch.nan)
-    measured = system.measurements(rng, paths)
+    measured = system.measurements(rng, paths, known)
     lo = measured.nan_to_num(-torch.inf).kthvalue(2, 1).values
     hi = measured.nan_to_num(torch.inf).kthvalue(paths.shape[1] - 1, 1).values
     # The mean has the least squared error, but not where a few members run away.
@@ -91,7 +91,8 @@ def _from_origins(
                 begins = ((steps + taken) % tracker.parts == 0).repeat_interleave(_MEMBERS)
                 stepper.force(random.normal(rng, system.forcing.sd), begins)
             stepper.advance()
-    parts = [_summarised(rng, members, at_lead) for at_lead in paths]
+    known = tracker.known[(rows + lengths).clamp_max(len(times) - 1)]
+    parts = [_summarised(rng, members, *at_lead) for at_lead in zip(paths, known, strict=True)]
     return torch.stack(parts).masked_fill((due < 0)[:, None, :, None], torch.nan)
 
 
@@ -146,6 +147,7 @@ def _by_own_parameters(
         raise InputError(f"The new record has too few rows: {len(rows)} measurement(s), where a test needs two.")
     tables = record.times.new_full((len(leads), 3, len(rows) - 1 - first, len(system.columns)), torch.nan)
     errors, free_run = samples.states[:, None] * torch.nan, samples.states * torch.nan
+    known = system.known_errors(samples, data.annotations)
     for number in range(first, len(rows) - 1):
         subject.take_in(slice(rows[number - 1] + 1 if number > first else 0, rows[number] + 1))
         chosen = subject.resampled(PARTICLES if number == first else _MEMBERS)
@@ -154,8 +156,11 @@ def _by_own_parameters(
         members, means = system.take(chosen[:_MEMBERS]), subject.means[:, chosen[:_MEMBERS]]
         for table, lead in zip(tables, leads, strict=True):
             if number + lead < len(rows):
-                table[:, number - first] = _summarised(rng, members, means[[rows[number + lead]]])[:, 0]
-        measured = members.measurements(rng, means[[rows[number + 1]]].expand(8, -1, -1)).flatten(0, 1)
+                ahead = means[[rows[number + lead]]], known[[number + lead]]
+                table[:, number - first] = _summarised(rng, members, *ahead)[:, 0]
+        measured = members.measurements(rng, means[[rows[number + 1]]].expand(8, -1, -1), known[[number + 1]]).flatten(
+            0, 1
+        )
         errors[number + 1, 0] = (samples.states[number + 1] - measured.nanmean(0)) / measured.nan_to_num(0).std(0)
     aheads = {lead: Ahead(*table) for lead, table in zip(leads, tables, strict=True)}
     return Hindcast(samples, torch.arange(first, len(rows) - 1, device=device), aheads, errors, free_run)

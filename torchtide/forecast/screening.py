@@ -11,6 +11,7 @@ from torchtide.data.signals import interpolate
 from torchtide.errors import Caution
 from torchtide.posterior.run import Run
 from torchtide.prepare.columns import as_measured
+from torchtide.prepare.error_bars import known_sds
 from torchtide.prepare.loggers import unwrapped
 from torchtide.prepare.outliers import outliers_among, table_of, wild_values
 from torchtide.prepare.steps import samples_of
@@ -33,7 +34,7 @@ def _note_on_units(name: str, fitted: Tensor, new: Tensor) -> str | None:
     )
 
 
-def _outliers(run: Run, column: int, values: Tensor, table: Tensor) -> Tensor:
+def _outliers(run: Run, column: int, values: Tensor, sds: Tensor, table: Tensor) -> Tensor:
     """The last sample has no later one to show whether a jump is real, so it is left out only if it is wild."""
     fitted = run.data.column(run.data.states[column])
     both = torch.cat([fitted, values])
@@ -41,12 +42,14 @@ def _outliers(run: Run, column: int, values: Tensor, table: Tensor) -> Tensor:
     law, seen = run.model.readings[column].law, values.isfinite() & ~wild
     if run.result.engine == "rollouts" or law not in ("normal", "lognormal") or seen.sum() < 3:
         return wild
-    both = (both + run.path.offset[column]).log() if law == "lognormal" else both
-    standard = (both / both[: len(fitted)][both[: len(fitted)].isfinite()].std())[len(fitted) :]
+    if law == "lognormal":
+        both, sds = (both + run.path.offset[column]).log(), sds / (values + run.path.offset[column])
+    spread = both[: len(fitted)][both[: len(fitted)].isfinite()].std()
+    standard = both[len(fitted) :] / spread
     seen &= standard.isfinite()
     kept, errors = standard[seen], torch.zeros_like(standard)
     errors[seen.nonzero()[1:-1, 0]] = kept[1:-1] - (kept[:-2] + kept[2:]) / 2
-    return wild | outliers_among(standard.where(seen, torch.nan), errors, table)
+    return wild | outliers_among(standard.where(seen, torch.nan), errors, table, sds / spread)
 
 
 def _with_the_fitted_limits(run: Run, data: Dataset) -> Dataset:
@@ -81,7 +84,7 @@ def screened(run: Run, data: Dataset) -> Dataset:
     states, times = table[:, : len(data.states)].clone(), torch.cat([record.times for record in data.records])
     named = []
     for column, name in enumerate(data.states):
-        if not units[name] and (out := _outliers(run, column, states[:, column], table)).any():
+        if not units[name] and (out := _outliers(run, column, states[:, column], known_sds(data, name), table)).any():
             states[out, column] = torch.nan
             named += [f"{name} at {time:.10g}" for time in times[out].tolist()]
     notes = [note for note in units.values() if note]

@@ -37,7 +37,7 @@ class Start:
 def end_of_record(run: Run, rows: Tensor, further_back: bool) -> Start:
     """At the last node of the fitted path. For a longer delay than the fitted one, that path serves `further_back`."""
     tail = run.draws.tail[rows].transpose(0, 1)
-    if further_back:
+    if further_back or run.model.window:
         earlier = run.state_path[run.path.record == run.path.record[-1]][: -len(tail)][-MAX_BAND:]
         tail = torch.cat([earlier[:, None].expand(-1, len(rows), -1), tail])
     return Start.on_nodes(float(run.path.times[-1]), run.path.step, tail, run.draws.forcing_last[rows])

@@ -24,7 +24,7 @@ from torchtide.model.given import given_model
 from torchtide.model.model import BETWEEN, HISTORY
 from torchtide.prepare.columns import prepared
 from torchtide.prepare.records import check_states, hold_out, split_at_voids, with_first_steps
-from torchtide.prepare.windows import window_length
+from torchtide.prepare.windows import at_the_middles, window_length, windows_of
 from torchtide.terms.unknown import Curve
 
 
@@ -46,6 +46,7 @@ class Plan:
     note: str  # what was chosen for the user
     run: Callable[[Earlier, Generator, Monitor], Outcome]
     finds_links: bool = False
+    windows: Sequence[float] = ()  # of a discovery's columns: its outcome has the levels alone
 
 
 def _with_long_windows_named(data: Dataset, outcome: Outcome) -> Outcome:
@@ -65,7 +66,7 @@ def _with_long_windows_named(data: Dataset, outcome: Outcome) -> Outcome:
 
 
 def make_plan(data: Dataset, settings: Settings) -> Plan:
-    file, data = choose_columns(settings.model, data) if settings.model is not None else (None, data)
+    file, data = choose_columns(settings.model, data, settings.sd) if settings.model is not None else (None, data)
     data = prepared(data, settings)
     data = with_first_steps(data if file and (file.doses or file.start is not None) else split_at_voids(data))
     data, held = hold_out(data, settings.holdout) if settings.holdout else (data, None)
@@ -90,7 +91,8 @@ def make_plan(data: Dataset, settings: Settings) -> Plan:
 
         return Plan(data, held, settings, note, fit_given)
     check_delays(data, settings.delay_range, settings.delays)
-    space = Space(data, settings)
+    centred = at_the_middles(data, windows := windows_of(data, settings.window))
+    space = Space(centred, settings)
     library = space.joint_library
     if library and settings.method == "paper":
         check_suitable(data, library, settings)
@@ -101,12 +103,12 @@ def make_plan(data: Dataset, settings: Settings) -> Plan:
             return paper.run(data, refined, settings, rng, monitor)
 
         def fit(read: Dataset) -> Outcome:
-            is_planned = read is data and not earlier.starts
+            is_planned = read is centred and not earlier.starts
             return discover(space if is_planned else Space(read, settings, earlier.starts), refined, rng, monitor)
 
-        return with_step_times(rng, data, _with_long_windows_named(data, with_bounds(data, fit)))
+        return with_step_times(rng, data, _with_long_windows_named(centred, with_bounds(centred, fit)))
 
     stored = settings
     if library and not all(isinstance(term, str) for term in settings.terms):  # Python code is stored by name
         stored = replace(settings, terms=tuple(library.names), max_delays=space.delay_count)
-    return Plan(data, held, stored, space.library_note if library else "", search, space.has_links)
+    return Plan(data, held, stored, space.library_note if library else "", search, space.has_links, windows)

@@ -9,10 +9,12 @@ import torch
 
 from torchtide.data.events import Event
 from torchtide.data.limits import filled, limit_names
-from torchtide.data.records import Dataset, Record, check
+from torchtide.data.records import Dataset, Record, check, known_sd
 from torchtide.errors import Caution, InputError
 from torchtide.model.file import ModelFile, likely, parse_model
 from torchtide.model.model import NO_STATE, Dose
+from torchtide.model.noise import WITH_KNOWN_ERRORS
+from torchtide.prepare.error_bars import state_called, with_error_bars
 
 
 def _is_constant(data: Dataset, name: str) -> bool:
@@ -73,11 +75,27 @@ def _check_readings(file: ModelFile, data: Dataset) -> None:
         if isinstance(reading.sd, str) and not (data.column(reading.sd)[seen] > 0).all():
             raise InputError(f"{key}.sd is {reading.sd}, which is empty or not positive in a row that is measured.")
         by_record = seen.split([len(record.times) for record in data.records])
-        if reading.summed and not reading.window and any(rows[0] for rows in by_record):
+        if reading.summed and any(rows[0] for rows in by_record):
             raise InputError(f"{key}.sum needs a start that is before the first value: give the key start.")
 
 
-def choose_columns(content: Mapping[str, Any], data: Dataset) -> tuple[ModelFile, Dataset]:
+def _with_error_bars(
+    file: ModelFile, data: Dataset, sds: Mapping[str, str | float], columns: list[str], taken: list[str]
+) -> tuple[Dataset, set[str]]:
+    """As in a discovery, for the columns of which the model itself does not say how large their noise is."""
+    closed = {r.column for r in file.readings.values() if r.sd or r.law not in ("", *WITH_KNOWN_ERRORS)}
+    for column in closed & {state_called(data, name, "sd") for name in sds}:
+        raise InputError(
+            f"The setting sd of {column} goes only with normal, lognormal or student noise, and not with the model's "
+            f"own observe.{column}.sd."
+        )
+    spare = [name for name in data.columns if name not in taken and " " not in name]
+    return with_error_bars(data, sds, [column for column in columns if column not in closed], spare)
+
+
+def choose_columns(
+    content: Mapping[str, Any], data: Dataset, sds: Mapping[str, str | float]
+) -> tuple[ModelFile, Dataset]:
     """The parsed file, and the data in their roles. A column that is constant in each record is a covariate."""
     text, observed = str(content), str(content.get("observe"))
     steady = [n for n in data.states if _is_constant(data, n) and not re.search(rf"\b{n}_tau|'{n}':", text + observed)]
@@ -94,7 +112,9 @@ def choose_columns(content: Mapping[str, Any], data: Dataset) -> tuple[ModelFile
             f"({', '.join(name for name in file.rates if name != NO_STATE)}): say under observe what each one measures."
         )
     inputs, aside = [n for n in data.states + data.inputs if n in file.inputs], _annotations(file, data, columns)
-    unused = [name for name in data.states + data.inputs if name not in columns + inputs + aside]
+    data, bars = _with_error_bars(file, data, sds, columns, columns + inputs + aside)
+    aside += [known_sd(column) for column in columns if known_sd(column) in data.annotations]
+    unused = [name for name in data.states + data.inputs if name not in (*columns, *inputs, *aside, *bars)]
     notes = [f"The model does not use: {', '.join(unused)}."] if unused else []
     notes += [f"The model reads {name} as an input." for name in inputs if name in data.states]
     notes += [f"The model reads {name} as a covariate." for name in aside if name in file.constants]
@@ -103,7 +123,7 @@ def choose_columns(content: Mapping[str, Any], data: Dataset) -> tuple[ModelFile
     spare = {name.lower(): name for name in data.columns if name not in columns + inputs + aside}
     slips = (name for name in file.constants if name.lower() in spare and name not in (*file.priors, *aside))
     notes += [Caution(f"{name} is taken for an unknown: did you mean {spare[name.lower()]}?") for name in slips]
-    summed = any(reading.summed for reading in file.readings.values())  # then an empty row still ends an interval
+    summed = any(reading.looks_back for reading in file.readings.values())  # then an empty row still ends an interval
     data = data.with_roles(columns, inputs, aside, keep_empty=summed or bool(file.doses))
     data = as_measured(file.doses, file.start, file.window, replace(data, notes=(*data.notes, *notes)))
     _check_readings(file, check(data))

@@ -197,9 +197,7 @@ def _reading(
         return reading
     if not _is_number(window) or float(window) <= 0 or reading.summed:
         raise _error(f"{key}.window", "must be a positive number, and does not go with sum")
-    return replace(
-        reading, mean=Node("/", (mean, Node("number", number=float(window)))), summed=True, window=float(window)
-    )
+    return replace(reading, window=float(window))
 
 
 def _dose(state: str, section: dict[str, Any], names: _Names) -> Dose:

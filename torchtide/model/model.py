@@ -65,12 +65,16 @@ class Reading:
     sd: str | float | None = None  # of the noise, where it is known: a column or a number
     summed: bool = False  # whether a value is the integral of the mean since the row before
     floor: float = 0.0  # of combined noise: the level at which its two parts are equal
-    window: float = 0.0  # if any, the integral covers this time before each row instead, and `mean` is divided by it
+    window: float = 0.0  # if any, a value is the average of the mean over this time before its row
 
     @property
-    def extent(self) -> str:
-        """Of a sum, in words."""
-        return f"over the last {self.window:g}" if self.window else "since the row before"
+    def looks_back(self) -> bool:
+        return self.summed or bool(self.window)
+
+    @property
+    def taken_as(self) -> tuple[str, str]:
+        """Of a column that looks back, in words: what is taken, and over what time."""
+        return ("sum", "since the row before") if self.summed else ("mean", f"over the last {self.window:g}")
 
 
 class Dose(NamedTuple):
@@ -163,8 +167,19 @@ class Model:
         return max(self.window, self.step)
 
     def covered_by(self, column: int) -> float:
-        """The time over which it is summed; zero if it is read at an instant."""
-        return (self.readings[column].window or self.step) * self.readings[column].summed
+        """The time over which it is summed or averaged; zero if it is read at an instant."""
+        return self.step if self.readings[column].summed else self.readings[column].window
+
+    def gain_of(self, column: int) -> float:
+        """From the average of its mean over that time to its value."""
+        return self.step if self.readings[column].summed else 1.0
+
+    @property
+    def looks_back(self) -> bool:
+        return any(reading.looks_back for reading in self.readings)
+
+    def with_windows(self, windows: Sequence[float]) -> "Model":
+        return replace(self, readings=tuple(replace(r, window=w) for r, w in zip(self.readings, windows, strict=True)))
 
     def start_of(self, first_time: Any) -> float:
         return float(first_time if self.start is None else self.start)

@@ -10,8 +10,10 @@ from torchtide.sampler import random
 
 LAWS = ("normal", "lognormal", "student", "combined", "poisson", "negative-binomial")
 COUNTS = LAWS[4:]
+WITH_KNOWN_ERRORS = LAWS[:3]  # the others tie their variance to the mean
 STUDENT_DOF = 4.0
 EXCESS_RANGE = (0.02, 3.0)  # of a negative binomial's scale
+_SCORINGS = 8  # steps of Fisher's
 LEAST_MEAN = 1e-12  # of a count or a log-normal value; a path below it is wrong but still comparable
 
 
@@ -53,6 +55,28 @@ def excess_of_counts(squares: Tensor, mean: Tensor) -> Tensor:
         variance = (weights * (squares - mean)).sum(-1, True) / (weights * mean.square()).sum(-1, True)
         variance = variance.nan_to_num(1).clamp(EXCESS_RANGE[0] ** 2, EXCESS_RANGE[1] ** 2)
     return variance.sqrt()
+
+
+def with_known_errors(scale: Tensor, known: Tensor, usual: Tensor | float) -> Tensor:
+    """The scale of each value: its `known` error and the further noise, in quadrature. It is `scale` where that is NaN.
+
+    A fit states its noise as the `scale` of a value with the `usual` known error, so that is the least it can be.
+    Where the known errors are all the noise, `usual` is infinite.
+    """
+    return ((scale.square() - usual**2).relu() + known.square()).sqrt().where(known.isfinite(), scale)
+
+
+def further_variance(squares: Tensor, known: Tensor, law: str = "normal") -> tuple[Tensor, Tensor]:
+    """(..., 1) twice: what squared errors along the last axis show beyond their `known` variances, and its sd."""
+    further = squares.mean(-1, True)
+    for _ in range(_SCORINGS):
+        variances = (known + further).clamp_min(1e-12 * known.mean())
+        counted = squares * student_weights(squares / variances) if law == "student" else squares
+        further = ((counted - known) / variances.square()).sum(-1, True) / (
+            information := variances.pow(-2).sum(-1, True)
+        )
+        further = further.relu()
+    return further, (2 / information).sqrt()
 
 
 def student_weights(squares: Tensor) -> Tensor:

@@ -210,7 +210,7 @@ class Simulation:
         A summed column is its integral from the times `since`; by default, over the data's usual interval.
         """
         solve = partial(self.states, start=start, step=step, quick=quick)
-        if any(reading.summed for reading in self.model.readings):
+        if self.model.looks_back:
             return self._summed(times, start, step, solve, since)
         path = solve(times)
         return self.read(times, path, start, step, solve), path
@@ -228,7 +228,7 @@ class Simulation:
         self, times: Tensor, start: float, step: float, solve: Callable[[Tensor], Tensor], since: Tensor | None
     ) -> tuple[Tensor, Tensor]:
         usual = torch.full_like(times, self.model.step) if since is None else times - since
-        windows = dict.fromkeys(reading.window for reading in self.model.readings if reading.summed)
+        windows = dict.fromkeys(reading.window for reading in self.model.readings if reading.looks_back)
         lengths = [torch.full_like(times, window) if window else usual for window in windows]
         rules = [times.new_tensor(window_rule(float(length.max()) / step)).T for length in lengths]
         places = [length[:, None] * (0.5 - at) for length, (at, _) in zip(lengths, rules, strict=True)]
@@ -236,8 +236,8 @@ class Simulation:
         path = solve(at)
         means, *parts = self.read(at, path, start, step, solve)[rows].split([1, *(len(rule[0]) for rule in rules)], 1)
         for window, length, (_, shares), part in zip(windows, lengths, rules, parts, strict=True):
-            sums = ((part.movedim((0, 1), (-2, -1)) @ shares) * length).movedim(-1, 0)
-            has_it = [reading.summed and reading.window == window for reading in self.model.readings]
+            sums = ((part.movedim((0, 1), (-2, -1)) @ shares) * (1 if window else length)).movedim(-1, 0)
+            has_it = [reading.looks_back and reading.window == window for reading in self.model.readings]
             means = torch.where(times.new_tensor(has_it, dtype=torch.bool), sums[:, None], means)
         return means[:, 0], path[rows[:, 0]]
 

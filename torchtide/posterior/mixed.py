@@ -101,6 +101,7 @@ def _with_draws_of(run: Run, other: Run, share: float) -> Run:
         _with_states_of(run.path, other.path, places_in(other.library.states, added)),
     )
     model = replace(Model.measuring(library, [*run.result.noise_law.values()]), independent=run.model.independent)
+    model = model.with_windows([reading.window for reading in run.model.readings])
     result = replace(
         run.result,
         terms=library.names,

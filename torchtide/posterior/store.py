@@ -29,9 +29,11 @@ from torchtide.model.file import parse_model
 from torchtide.model.given import assemble_model
 from torchtide.model.model import Model
 from torchtide.model.priors import Prior
+from torchtide.posterior.means import with_means
 from torchtide.posterior.result import FORMAT, Result
 from torchtide.posterior.run import Run
 from torchtide.posterior.verdict import verdict_of
+from torchtide.prepare.windows import moved, window_of, windows_of
 from torchtide.terms.custom import Pointwise
 from torchtide.terms.library import Direct, Library
 from torchtide.terms.network import Standardised
@@ -292,6 +294,21 @@ def _model(result: Result, functions: Mapping[str, Any], data: Dataset) -> Model
     return model.series_by_series() if result.is_network else model
 
 
+def _with_its_windows(run: Run) -> Run:
+    """A discovery once kept each mean at the middle of its window, and only the level in its path."""
+    if not any(windows := windows_of(run.data, {} if run.is_given else run.config.get("window", {}))):
+        return run
+    if not (old := [state for state in run.data.states if window_of(state) in run.data.annotations]):
+        return replace(run, model=run.model.with_windows(windows))
+    data = replace(run.data, records=(*run.data.records, *filter(None, [run.held_out])))
+    for state in old:
+        data = moved(data, state, -windows[data.states.index(state)] / 2)
+    data = data.with_roles(data.states, data.inputs, [n for n in data.annotations if n not in map(window_of, old)])
+    run.result.data["annotations"], count = list(data.annotations), len(run.data.records)
+    data, held_out = replace(data, records=data.records[:count]), run.held_out and data.records[-1]
+    return with_means(replace(run, data=data, held_out=held_out), windows)
+
+
 def _unpack(
     content: dict[str, Any],
     config: dict[str, Any],
@@ -327,7 +344,7 @@ def _unpack(
         keys = (key for key in arrays if key.startswith(f"network{i}."))
         networks[name].restore(name, {key.partition(".")[2]: torch.as_tensor(arrays[key]) for key in keys})
     draws, has_sweeps = group(outcome.Draws, ""), result.method == "paper"
-    return Run(
+    run = Run(
         result=result,
         config=config,
         data=data,
@@ -342,3 +359,4 @@ def _unpack(
         networks=networks,
         lacks=tuple(name for name in ("readings", "links") if name not in content),
     )
+    return _with_its_windows(run)

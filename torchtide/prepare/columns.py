@@ -15,7 +15,6 @@ from torchtide.errors import MIN_SAMPLES, Caution, InputError
 from torchtide.prepare import loggers
 from torchtide.prepare.derived import derived_columns
 from torchtide.prepare.error_bars import with_error_bars
-from torchtide.prepare.windows import with_windows
 
 
 def _with_notes(data: Dataset, *notes: str) -> Dataset:
@@ -141,6 +140,17 @@ def as_measured(data: Dataset, to_search: bool = False) -> Dataset:
     return _with_notes(replace(data, records=tuple(records)), *notes)
 
 
+def _with_its_error_bars(data: Dataset, settings: Settings) -> Dataset:
+    """States that the user has named are not taken for error bars. A discovery reads no other annotation of a file."""
+    spare = [name for name in data.annotations if " " not in name]  # those that were prepared here have a space
+    is_named = bool(settings.states) or settings.method == "paper"
+    data, bars = with_error_bars(data, settings.sd, data.states, spare + [*data.states] * (not is_named))
+    if not (bars or spare):
+        return data
+    states, annotations = [n for n in data.states if n not in bars], [n for n in data.annotations if n not in spare]
+    return data.with_roles(states, data.inputs, annotations)
+
+
 def prepared(data: Dataset, settings: Settings) -> Dataset:
     """The paper's method takes the data as they are, since it needs every row."""
     if settings.method == "paper" and (settings.sd or settings.window):
@@ -149,10 +159,10 @@ def prepared(data: Dataset, settings: Settings) -> Dataset:
         if limits_of(data, state).rows.any():
             raise InputError(f"Column {state} has cells that are limits, which the paper's method cannot use.")
     if settings.model is None:
-        data = with_error_bars(data, settings.sd, named=bool(settings.states) or settings.method == "paper")
+        data = _with_its_error_bars(data, settings)
     if settings.method == "paper":
         return data
     kept = _named_by_the_user(data, settings)
     data = as_measured(_with_settings_as_inputs(_without_derived(data, kept), kept), to_search=settings.model is None)
     # A copy that was held or clipped shows only now.
-    return with_windows(_without_derived(data, kept), settings.window)
+    return _without_derived(data, kept)

@@ -1,16 +1,20 @@
-"""Known errors of the measurements: a column of error bars, or one number."""
+"""Known errors of the measurements: a column of error bars, or one number.
 
-from collections.abc import Mapping
+In every fit, a value's variance is that of its known error plus that of a further noise, which may vanish.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from torchtide.data.names import is_error_of
-from torchtide.data.records import Dataset, known_sd
+from torchtide.data.records import Dataset, Record, known_sd
 from torchtide.errors import InputError, shorten
-
-_LEAST_ADDED = 0.1  # of the usual known variance, so that no one small error bar decides a fit
+from torchtide.model import noise
+from torchtide.model.model import Reading
 
 
 def _name_in(data: Dataset, wanted: str) -> str | None:
@@ -44,45 +48,63 @@ def _values(data: Dataset, state: str, sd: str | float) -> Tensor:
     return sds.where(sds.isfinite(), sds.nanmedian()).where(measured.isfinite(), torch.nan)
 
 
-def with_error_bars(data: Dataset, given: Mapping[str, str | float], named: bool) -> Dataset:
-    """Each becomes an annotation of its state. States that the user has `named` are not taken for error bars."""
+def with_error_bars(
+    data: Dataset, given: Mapping[str, str | float], states: Sequence[str], spare: Sequence[str]
+) -> tuple[Dataset, set[str]]:
+    """With an annotation for each, and the columns that they came from.
+
+    Those of the `states` that are `given` none may find theirs by its name, among the `spare` columns.
+    """
     bars, notes = _given(data, given), []
-    prepared = [name for name in data.annotations if " " in name]  # no column of a file has such a name
-    for name in [name for name in data.annotations if name not in prepared] + [*data.states] * (not named):
-        for state in (state for state in data.states if state not in bars and is_error_of(name, state)):
+    for name in spare:
+        for state in (state for state in states if state not in bars and is_error_of(name, state)):
             if not ((column := data.column(name)) < 0).any() and (column > 0).any():
                 bars[state] = name
                 notes.append(f"Took {name} as the known error of {state}. The fit may add noise of its own.")
-    if not bars and len(prepared) == len(data.annotations):
-        return data
-    states = [state for state in data.states if state not in bars.values()]
-    names = (*prepared, *map(known_sd, bars))
-    sds = torch.stack(
-        [data.column(states[0]), *map(data.column, prepared), *(_values(data, *pair) for pair in bars.items())], 1
-    )[:, 1:]
-    parts = sds.split([len(record.times) for record in data.records])
-    records = (replace(record, annotations=part) for record, part in zip(data.records, parts, strict=True))
-    data = replace(data, records=tuple(records), annotations=names, notes=(*data.notes, *notes))
-    return data.with_roles(states, data.inputs, names)
+    for state, sd in bars.items():
+        data = data.with_column(known_sd(state), _values(data, state, sd))
+    return replace(data, notes=(*data.notes, *notes)), {sd for sd in bars.values() if isinstance(sd, str)}
 
 
 def known_sds(data: Dataset, state: str) -> Tensor:
-    """(rows,): zero where nothing is known."""
-    if known_sd(state) in data.annotations:
-        return data.column(known_sd(state)).nan_to_num(0)
-    return torch.zeros_like(data.column(state))
+    """(rows,): the usual one in a row that has none, and zero in a column that has none."""
+    if known_sd(state) not in data.annotations:
+        return torch.zeros_like(data.column(state))
+    sds = data.column(known_sd(state))
+    return sds.where(sds.isfinite(), sds.nanmedian().nan_to_num(0))
+
+
+def known_errors(
+    record: Record, annotations: Sequence[str], column: int, reading: Reading, offset: Tensor | float = 0.0
+) -> Tensor:
+    """(rows,): on the scale of the reading's law, and NaN where none is known. A model's own key has that scale."""
+    values, name = record.states[:, column], reading.sd or known_sd(reading.column)
+    if not isinstance(name, str):
+        return torch.full_like(values, name)
+    if name not in annotations or reading.law not in noise.WITH_KNOWN_ERRORS:
+        return values * math.nan
+    sds = record.annotations[:, annotations.index(name)]
+    return sds / (values + offset) if reading.law == "lognormal" and not reading.sd else sds
+
+
+def all_known_errors(data: Dataset, column: int, reading: Reading, offset: Tensor | float = 0.0) -> Tensor:
+    return torch.cat([known_errors(record, data.annotations, column, reading, offset) for record in data.records])
+
+
+def usual_error(errors: Tensor, reading: Reading) -> float:
+    """As `noise.with_known_errors` takes it. A model's own key gives all the noise."""
+    return math.inf if reading.sd else float(errors[errors.isfinite()].square().mean().sqrt().nan_to_num(0))
 
 
 def relative_sds(values: Tensor, sds: Tensor) -> Tensor:
-    """(rows,): of each value's noise, over their root mean square. For fits that infer one level of noise.
+    """(rows,): of each value's noise, over their root mean square. For engines that infer one level of noise.
 
-    To the known `sds` is added what the third differences of the values show beyond them.
+    The further noise in these ratios is what the third differences show, and no less than they could hide.
     """
     if not sds[seen := values.isfinite()].any() or seen.sum() < 5:
         return torch.ones_like(values)
     variances, taps = sds[seen].square(), sds.new_tensor([1, 9, 9, 1]) / 20
-    expected = variances.unfold(0, 4, 1) @ taps
-    weights = (expected + expected.median()).clamp_min(1e-12 * variances.mean()) ** -2  # large errors show little
-    beyond = weights @ (values[seen].diff(n=3).square() / 20 - expected) / weights.sum()
-    known, beyond = variances.mean(), beyond.maximum(_LEAST_ADDED * variances.median())
-    return ((sds.square() + beyond) / (known + beyond)).sqrt().clamp_min(1e-3).nan_to_num(1.0)
+    further = torch.maximum(
+        *noise.further_variance(values[seen].diff(n=3).square() / 20, variances.unfold(0, 4, 1) @ taps)
+    )
+    return ((sds.square() + further) / (variances.mean() + further)).sqrt().clamp_min(1e-3).nan_to_num(1.0)

@@ -21,6 +21,11 @@ class Measuring:
         looseness = data.column(looseness_of(state)) if looseness_of(state) in data.annotations else None
         return Measuring(known_sds(data, state), looseness, window_length(data, state))
 
+    def least_noise(self, values: Tensor, gains: Tensor) -> float:
+        """The root mean square of the true measurements' known errors, in the unit of the `values`."""
+        is_true = values.isfinite() if self.looseness is None else values.isfinite() & self.looseness.isnan()
+        return float((self.sds / gains)[is_true].square().mean().sqrt().nan_to_num(0))
+
     def relative_sds(self, values: Tensor, gains: Tensor) -> Tensor:
         """(rows,): over the noise of the true measurements. The `gains` lead from the `values` to the user's units."""
         if self.looseness is None:

@@ -1,6 +1,10 @@
-"""Measurements that are means over the time before their row, as daily flows and composite samples are."""
+"""Measurements that are means over the time before their row, as daily flows and composite samples are.
 
-from collections.abc import Mapping
+A run keeps each at its row. Only the engines of a discovery get it at the middle of its window, and average about that.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import torch
@@ -35,25 +39,38 @@ def _moved(record: Record, columns: list[int], values_in: list[int], earlier: fl
     return tidy(Record(torch.cat([record.times, times[is_new]]), *table.split(sizes, 1)))
 
 
-def with_windows(data: Dataset, windows: Mapping[str, float]) -> Dataset:
-    """Each mean is put at the middle of its window, where it is the level itself but for the path's curvature."""
-    for wanted, length in windows.items():
-        if window_of(state := state_called(data, wanted, "window")) in data.annotations:
-            continue
+def windows_of(data: Dataset, windows: Mapping[str, float]) -> list[float]:
+    """Of each state, from the setting. Zero for one that is read at an instant."""
+    found = {state_called(data, wanted, "window"): length for wanted, length in windows.items()}
+    return [found.get(state, 0.0) for state in data.states]
+
+
+def moved(data: Dataset, state: str, earlier: float) -> Dataset:
+    """With the values of that state, and all that is known of them, at earlier times."""
+    own = [k for k, name in enumerate(data.columns) if name == state or name.endswith(f" of {state}")]
+    values_in = [k for k in own if data.columns[k] in (state, *limit_names(state))]
+    return replace(data, records=tuple(_moved(record, own, values_in, earlier, data.step) for record in data.records))
+
+
+def _up_to(record: Record, end: float, step: float) -> Record:
+    """With empty rows, so that a path reaches the end of the last window."""
+    count = max(math.ceil((end - float(record.times[-1])) / step - _SAME_TIME), 0)
+    empty = (
+        part.new_full((count, part.shape[1]), torch.nan) for part in (record.states, record.inputs, record.annotations)
+    )
+    return record.joined(Record(record.times[-1] + step * record.times.new_tensor(range(1, count + 1)), *empty))
+
+
+def at_the_middles(data: Dataset, windows: Sequence[float]) -> Dataset:
+    """There each mean is the level itself, but for the path's curvature."""
+    if not any(windows):
+        return data
+    ends = [float(record.times[-1]) for record in data.records]
+    for state, length in (pair for pair in zip(data.states, windows, strict=True) if pair[1]):
         if length > data.longest_span / 4:
-            raise InputError(f"The window of {shorten(wanted)} is {length:g}, over a quarter of the record's length.")
-        place = data.states.index(state)
-        lengths = (0 * record.states[:, place, None] + length for record in data.records)
-        records = (
-            replace(r, annotations=torch.cat([r.annotations, k], 1)) for r, k in zip(data.records, lengths, strict=True)
-        )
-        data = replace(data, records=tuple(records), annotations=(*data.annotations, window_of(state)))
-        own = [k for k, name in enumerate(data.columns) if name == state or name.endswith(f" of {state}")]
-        note = f"Took {state} as the mean over the {length:g} before each time, and put it at the middle of that."
-        values_in = [k for k in own if data.columns[k] in (state, *limit_names(state))]
-        records = (_moved(record, own, values_in, length / 2, data.step) for record in data.records)
-        data = replace(data, records=tuple(records), notes=(*data.notes, note))
-    return data
+            raise InputError(f"The window of {shorten(state)} is {length:g}, over a quarter of the record's length.")
+        data = moved(data.with_column(window_of(state), 0 * data.column(state) + length), state, length / 2)
+    return replace(data, records=tuple(_up_to(*pair, data.step) for pair in zip(data.records, ends, strict=True)))
 
 
 def window_length(data: Dataset, column: str) -> float:

@@ -72,7 +72,7 @@ def to_sympy(run: Run) -> dict[str, Any]:
     }
     for reading in readings:
         mean, name = expression(reading.mean), reading.column + ("_measured" if reading.column in rates else "")
-        found[name] = sympy.Function(f"sum {reading.extent}".replace(" ", "_"))(mean) if reading.summed else mean
+        found[name] = sympy.Function(" ".join(reading.taken_as).replace(" ", "_"))(mean) if reading.looks_back else mean
     return found
 
 
@@ -206,7 +206,7 @@ def _lines(run: Run, style: _Latex) -> list[tuple[str, str]]:
             text += _summand(node, count, weight, style)
         lines.append((_derivative(style.name(state), order, style), text or style.number("0")))
     for reading in readings:
-        mean = Node("call", (reading.mean,), "sum") if reading.summed else reading.mean
+        mean = Node("call", (reading.mean,), reading.taken_as[0]) if reading.looks_back else reading.mean
         lines.append(
             (style.name(reading.column + ("_measured" if reading.column in rates else "")), _typeset(mean, style))
         )

@@ -93,12 +93,16 @@ def _discovered(run: Run) -> dict[str, Any]:
     if result.free_past and (free := [state for state in rates if state in delayed]):
         content["history"] = dict.fromkeys(free, FREE)
     shifted = _shifted_columns(run)
-    observe = {column: {} if column in shifted else {"noise": law} for column, law in result.noise_law.items()}
-    for column, reading in observe.items():
+    observe: dict[str, dict[str, Any]] = {
+        c: {} if c in shifted else {"noise": law} for c, law in result.noise_law.items()
+    }
+    for column, keys in observe.items():
         direct = (d for d in library.direct if d.column == column and d.name in parameters)
         parts = [tree.spell(plain(bend_of(column)))] if bend_of(column).name in result.curves else []
         if parts := parts + [f"{d.name}*{d.input}" for d in direct]:
-            reading["mean"] = " + ".join([column, *parts])
+            keys["mean"] = " + ".join([column, *parts])
+    for reading in (reading for reading in run.model.readings if reading.window):
+        observe[reading.column]["window"] = reading.window
     # A sensor's curve, and a plant's valve, stand beside a line and only bend it.
     kinds = {name: BEND if result.is_plant or call.startswith("bend(") else "curve" for call, name in calls.items()}
     return content | {"observe": observe} | ({"functions": kinds} if kinds else {})

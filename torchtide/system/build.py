@@ -13,6 +13,7 @@ from torchtide.methods.given.factors import scaling_factors
 from torchtide.model.model import Lag, Model, bend_of
 from torchtide.posterior.result import Estimate, Term
 from torchtide.posterior.run import Run, once_per_run
+from torchtide.prepare.error_bars import all_known_errors, usual_error
 from torchtide.system.fitted import Domain, FittedSystem, Forcing, places_in
 from torchtide.terms import tree
 from torchtide.terms.library import Entry
@@ -30,6 +31,12 @@ def _domain(run: Run) -> Domain:
     places = run.state_columns
     inputs = {name: run.data.column(name).nanmean() for name in run.data.inputs}
     return Domain(run.path.times, run.state_path, inputs, run.path.is_log[places], run.path.offset[places])
+
+
+@once_per_run
+def _usual_errors(run: Run) -> tuple[float, ...]:
+    columns = enumerate(zip(run.model.readings, run.path.offset, strict=False))
+    return tuple(usual_error(all_known_errors(run.data, k, r, offset), r) for k, (r, offset) in columns)
 
 
 def drawn_system(run: Run, record: int | None = None, rows: Tensor | slice = slice(None)) -> FittedSystem:
@@ -60,6 +67,7 @@ def drawn_system(run: Run, record: int | None = None, rows: Tensor | slice = sli
         noise_offset=run.path.offset[: len(run.data.states)],
         column_sds=run.path.mean[:, : len(run.data.states)].std(0),
         domain=_domain(run),
+        usual_errors=_usual_errors(run),
     )
 
 

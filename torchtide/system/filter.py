@@ -68,6 +68,7 @@ class Filter:
         """`annotations` names those of the record. It has `kept` at least so much of the past."""
         self.rng, self.record = rng, record
         self.limits = [Limits.of(record, annotations, column) for column in system.columns]
+        self.known = system.known_errors(record, annotations)
         self.filled = torch.stack([*map(Limits.filled, self.limits, record.states.T)], 1)
         for name, values in zip(system.columns, self.filled.T, strict=True):
             if not values.isfinite().any():
@@ -105,12 +106,14 @@ class Filter:
         system, record, count = self.draws, self.record, len(self.draws.states)
         levels, doubts = [], []
         for column, values in enumerate(self.filled.T):
-            levels.append(level := interpolate(record.times[values.isfinite()], values[values.isfinite()], times))
-            seen = pad(record.times[record.states[:, column].isfinite()], (0, 1), value=math.inf)
+            middles = record.times - system.model.covered_by(column) / 2
+            levels.append(level := interpolate(middles[values.isfinite()], values[values.isfinite()], times))
+            seen = pad(middles[record.states[:, column].isfinite()], (0, 1), value=math.inf)
             after = torch.searchsorted(seen, times)
             gaps = (seen[torch.stack([after - 1, after])] - times).abs().amin(0)
             unseen = (gaps / (3 * system.forcing.step)).clamp_max(1) * system.column_sds[column]
-            variance = self._noise_variance(column, level[:, None] + system.like, evened=False)
+            nearest = torch.searchsorted(middles, times).clamp_max(len(values) - 1)
+            variance = self._noise_variance(column, nearest, level[:, None] + system.like, evened=False)
             doubts.append((variance + unseen[:, None].square()).sqrt())
         now = times[-1]
         first_inputs = {name: signal(now) for name, signal in inputs.items()}
@@ -162,9 +165,9 @@ class Filter:
             return values
         return (values + self.system.noise_offset[column]).clamp_min(1e-6 * self.system.column_sds[column]).log()
 
-    def _noise_variance(self, column: int, means: Tensor, evened: bool) -> Tensor:
-        """`means` is (..., draws)."""
-        reading, scale = self.draws.model.readings[column], self.draws.noise[:, column]
+    def _noise_variance(self, column: int, rows: Tensor | int, means: Tensor, evened: bool) -> Tensor:
+        """`means` is (draws,) for one row, and else (rows, draws)."""
+        reading, scale = self.draws.model.readings[column], self.draws.noise_with(self.known[rows, None])[..., column]
         if evened and reading.law == "lognormal":
             return scale.square()
         variance = noise.variance(reading.law, means + self.draws.noise_offset[column], scale, reading.floor)
@@ -175,7 +178,7 @@ class Filter:
         predicted = self._evened(column, stepper.readings(ago, [column])).view(shape)
         mean = predicted.mean(1, True)
         error, apart = self._evened(column, self.record.states[row, column]) - mean, predicted - mean
-        noise_variance = self._noise_variance(column, mean[:, 0], evened=True)[:, None]
+        noise_variance = self._noise_variance(column, row, mean[:, 0], evened=True)[:, None]
         variance = apart.square().sum(1, True) / (self.size - 1) + noise_variance
         told = error[:, 0], variance[:, 0]
         if self.record.states[row, column].isnan():

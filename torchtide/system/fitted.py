@@ -9,11 +9,13 @@ from typing import Any
 import torch
 from torch import Generator, Tensor
 
+from torchtide.data.records import Record
 from torchtide.errors import InputError
 from torchtide.model import noise
 from torchtide.model.form import DERIVATIVE
 from torchtide.model.model import NO_STATE, Lag, Model, forcing_name, forcing_term
 from torchtide.model.rollout import delay_of
+from torchtide.prepare.error_bars import known_errors
 from torchtide.sampler import random
 from torchtide.solve.rates import Input, Rates
 from torchtide.solve.spread import Spread
@@ -94,6 +96,7 @@ class FittedSystem:
     noise_offset: Tensor  # (columns,): a lognormal law is that of the reading plus this
     column_sds: Tensor  # (columns,): along the record
     domain: Domain
+    usual_errors: tuple[float, ...] = ()  # of each column: the known error that its `noise` includes
 
     @property
     def library(self) -> Library:
@@ -193,9 +196,19 @@ class FittedSystem:
     def rates(self, inputs: Mapping[str, Input]) -> Rates:
         return Rates(self.library, self.weights, self.constants, self.delays(inputs), inputs)
 
-    def measurements(self, rng: Generator, paths: Tensor) -> Tensor:
-        """New measurements of `paths`, (times, members, columns)."""
-        columns = zip(self.model.readings, paths.unbind(-1), self.noise.unbind(-1), self.noise_offset, strict=True)
+    def known_errors(self, record: Record, annotations: Sequence[str]) -> Tensor:
+        """(rows, columns): on the scale of each law, and NaN where none is known."""
+        columns = enumerate(zip(self.model.readings, self.noise_offset, strict=True))
+        return torch.stack([known_errors(record, annotations, k, *column) for k, column in columns], 1)
+
+    def noise_with(self, known: Tensor) -> Tensor:
+        """(..., members, columns): the scale of each law, for values with these `known` errors, (..., 1, columns)."""
+        return noise.with_known_errors(self.noise, known, self.noise.new_tensor(self.usual_errors or 0.0))
+
+    def measurements(self, rng: Generator, paths: Tensor, known: Tensor | None = None) -> Tensor:
+        """New measurements of `paths`, (times, members, columns), with the usual errors or with `known` ones."""
+        scales = self.noise if known is None else self.noise_with(known[:, None])
+        columns = zip(self.model.readings, paths.unbind(-1), scales.unbind(-1), self.noise_offset, strict=True)
         drawn = [
             noise.sample(rng, reading.law, mean + offset, scale, reading.floor) - offset
             for reading, mean, scale, offset in columns
@@ -236,9 +249,11 @@ class FittedSystem:
         """Of the columns that are not simply a state."""
         texts = {}
         for reading in self.model.readings:
-            if reading.summed or reading.mean != tree.variable(reading.column):
+            if reading.looks_back or reading.mean != tree.variable(reading.column):
                 mean = tree.spell(self.library.named(reading.mean))
-                texts[reading.column] = f"the sum of {mean} {reading.extent}" if reading.summed else mean
+                texts[reading.column] = (
+                    "the {1} of {0} {2}".format(mean, *reading.taken_as) if reading.looks_back else mean
+                )
         return texts
 
 

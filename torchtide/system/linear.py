@@ -104,7 +104,7 @@ def expand(
     rows, slopes = [zero] * (len(system.states) + len(system.columns)), dict[tuple[int, str, int], Tensor]()
     parts = [(state, library.terms[term], weight) for (state, term), weight in system.weights.items()]
     for row, reading in enumerate(system.model.readings, len(system.states)):
-        parts.append((row, reading.mean, zero + (system.model.covered_by(row - len(system.states)) or 1.0)))
+        parts.append((row, reading.mean, zero + system.model.gain_of(row - len(system.states))))
     for row, node, weight in parts:
         rows[row] = rows[row] + weighted(weight, evaluator.value(node))
         for (name, slot), slope in evaluator.slopes(node).items():

@@ -173,9 +173,9 @@ class Stepper:
         lengths = [*map(model.covered_by, columns)]
         for length in sorted({*lengths} - {0.0}):
             rule = window_rule(length / self.step)
-            sums = torch.stack([length * share * self._means(columns, ago + length * (0.5 - at)) for at, share in rule])
+            sums = torch.stack([share * self._means(columns, ago + length * (0.5 - at)) for at, share in rule])
             means = torch.where(means.new_tensor(lengths) == length, sums.sum(0), means)
-        return means
+        return means * means.new_tensor([*map(model.gain_of, columns)]) if model.looks_back else means
 
 
 class ForcedStepper(Stepper):
@@ -195,8 +195,7 @@ class ForcedStepper(Stepper):
 
 
 def nodes_needed(system: FittedSystem, inputs: Mapping[str, Input], step: float) -> int:
-    summed = any(reading.summed for reading in system.model.readings)
-    return math.ceil((reach_of(system, inputs) + system.model.interval * summed) / step) + _POINTS
+    return math.ceil((reach_of(system, inputs) + system.model.interval * system.model.looks_back) / step) + _POINTS
 
 
 def roll_out_on_nodes(

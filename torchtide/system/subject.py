@@ -55,7 +55,10 @@ class Subject:
             if name in model.population:
                 self.centre[:, place] = prior.place(system.constants[name])
                 self.scatter[:, place] = system.constants[BETWEEN + name] / prior.width
-        self.periods, self.likelihoods = periods_of(model, data, record), likelihoods_of(model, data)
+        self.periods, self.likelihoods = (
+            periods_of(model, data, record),
+            likelihoods_of(model, data, system.usual_errors),
+        )
         self.standard = self.centre + self.scatter * random.normal(rng, self.centre)
         forcing, span = system.forcing, float(record.times[-1]) - self.start
         self.forcing = forcing.drawn(rng, span) if forcing.sd.any() else None  # (steps, members, states)

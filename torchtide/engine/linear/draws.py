@@ -175,9 +175,9 @@ def _disturbance(regression: Regression) -> Disturbance:
         forced = (sd / float(_to_continuous(poles_of(weights)).real)) ** 2 / (1 - memory[0] ** 2)
     else:
         explained, forced = signal - lagged(signal, 1), scale**2 * float(intensity * added[0, 0, 0, 0])
-    noise = (2 * parameters[0, -1]).exp() + equation.series.usual_known_variance
+    noise = scale**2 * (2 * parameters[0, -1]).exp() + equation.series.usual_known_variance
     share = forced / (forced + float(explained[nodes.inside].var().nan_to_num(0)) + 1e-300)
-    return Disturbance(sd, memory, last, scale * math.sqrt(noise), fit.path, fit.variance.sqrt(), share)
+    return Disturbance(sd, memory, last, math.sqrt(noise), fit.path, fit.variance.sqrt(), share)
 
 
 def _autoregressions(equation: Equation, shifts: Tensor) -> Tensor:

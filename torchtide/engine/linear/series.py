@@ -196,8 +196,9 @@ class Series:
 
     @cached_property
     def newest(self) -> Tensor:
-        """(nodes,): the last sample up to each."""
-        return self.values[(torch.searchsorted(self.places, self.nodes.numbers + 1e-3) - 1).clamp_min(0)]
+        """(nodes,): the last sample up to each. A mean counts from its window's end, or it would explain itself."""
+        ends = self.places + self.window / 2
+        return self.values[(torch.searchsorted(ends, self.nodes.numbers + 1e-3) - 1).clamp_min(0)]
 
     @cached_property
     def radian(self) -> float:

@@ -12,7 +12,6 @@ from torchtide.engine.outcome import Monitor
 from torchtide.engine.path.batch import Batch, Variances
 from torchtide.engine.path.flow import Flow
 from torchtide.engine.path.linearised import Linearised
-from torchtide.engine.path.problem import MIN_LOG_NOISE
 from torchtide.engine.path.refine import member_cost
 from torchtide.engine.path.system import System
 from torchtide.engine.path.variances import memory_prior
@@ -155,7 +154,7 @@ class Marginal:
         log_prior = (logsigmoid(changes[..., 0]) - softplus(changes[..., 0]).log() / 2).sum(1)
         changes[..., 0] = (self.knee * softplus(changes[..., 0])).log().where(self.free[:, 0], 0.0)
         values = self.variances.values + changes
-        values[..., 0] = values[..., 0].clamp_min(MIN_LOG_NOISE)
+        values[..., 0] = values[..., 0].maximum(self.problem.variance_bounds[0][:, 0])
         return standard, values, log_prior
 
     def _misfit(self, system: System, flow: Flow) -> tuple[Tensor, tuple[Tensor, Tensor], Tensor]:

@@ -148,6 +148,7 @@ def _join(data: Dataset, records: Sequence[Record], parts: list[Smooth]) -> Smoo
         motion(grid, path),
         Model(Library(data.states, data.inputs, (), {})),
         input_signals(records, data.step, data.raw_inputs, data.controlled),
+        least_log_noise=tuple(part.fit.problem.least_log_noise[0] for part in parts),
         window=min(max(round(grid.size / max(float(dof.max()), 1)), 1), 5),
     )
     constant, cost = sum(part.log_constant for part in parts), sum(part.outlier_cost for part in parts)

@@ -63,6 +63,7 @@ class Problem:
     memory_sd: float = 1.0  # prior sd of the forcing's memory
     forcing_unit: Tensor | None = None  # (nodes, states): where the forcing of a derivative grows with its state
     window: int = 3  # intervals for each degree of freedom of the smooth path
+    least_log_noise: tuple[float, ...] = ()  # of the measured states: their known errors leave no less
 
     @property
     def library(self) -> Library:
@@ -105,6 +106,7 @@ class Problem:
         ends = ((-1.2, -2.5), (2.5, 0.0)) if library.inputs else ((-4.0, -4.0), (4.0, 4.0))
         floor, ceiling = (least.new_tensor([math.inf, math.inf, *end]).repeat(len(least), 1) for end in ends)
         floor[:, 0], floor[:, 1] = MIN_LOG_NOISE, least
+        floor[: len(self.least_log_noise), 0] = least.new_tensor(self.least_log_noise)
         floor[library.defined, 2:] = ceiling[library.defined, 2:] = 0
         if len(library.defined) > len(library.filters) and not library.inputs:
             floor[:, 3] = ceiling[:, 3] = 0  # a derivative takes one order of memory, so that all kinds are as flexible

@@ -140,6 +140,8 @@ def smooth_on(
         kept = standard.masked_fill(outliers, torch.nan)
         shape = measuring.relative_sds(kept, gains)
         observations = Observations(grid, stencil, kept[:, None], shape[:, None] ** -2, windows=[window])
+        least = math.log(max(measuring.least_noise(kept, gains), math.exp(MIN_LOG_NOISE)))
+        point = replace(point, log_noise=point.log_noise.clamp_min(least))
         problem = Problem(
             grid,
             scale,
@@ -149,6 +151,7 @@ def smooth_on(
             motion(grid, point.path),
             Model(Library(("x",), (), (), {})),
             memory_sd=2.5,
+            least_log_noise=(least,),
         )
         if (refined := refine(problem, [point], tolerance=0.5)[0]) is None:
             raise InputError("No smooth path fits the data: check the time column and the values.")
@@ -236,7 +239,7 @@ def as_counts(records: Sequence[Record], values: Tensor, other: Smooth) -> Smoot
         problem = replace(
             other.fit.problem, scale=scale, observations=observations, smooth=point, motion=motion(grid, point.path)
         )
-        if (fit := refine(problem, [point], tolerance=0.5)[0]) is None:
+        if (fit := refine(replace(problem, least_log_noise=(MIN_LOG_NOISE,)), [point], tolerance=0.5)[0]) is None:
             return other
         count, lost = float(observations.count), int(other.outliers.sum())
         constant = (

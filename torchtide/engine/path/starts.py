@@ -8,7 +8,7 @@ from torch import Tensor
 from torchtide.engine.path.batch import Batch
 from torchtide.engine.path.flow import Flow
 from torchtide.engine.path.forcing import Forcing
-from torchtide.engine.path.problem import MIN_LOG_NOISE, Point, Problem
+from torchtide.engine.path.problem import Point, Problem
 from torchtide.engine.path.refine import Fit
 
 _DIFFERENCE = 0.4  # the slope of a rate by its own state, times the delay; it is 1 in a finite difference
@@ -56,7 +56,7 @@ def rough_starts(fit: Fit) -> list[Point]:
         return []
     variance = point.forcing.variance() + 2 * (2 * point.log_noise).exp() * rough
     forcing = problem.bounded(Forcing(variance.log() / 2, torch.zeros_like(point.forcing.memory)))
-    log_noise = torch.where(rough, MIN_LOG_NOISE, point.log_noise)
+    log_noise = torch.where(rough, problem.variance_bounds[0][:, 0], point.log_noise)
     return [replace(point, forcing=forcing, log_noise=log_noise, coloured=False), point]
 
 

@@ -51,20 +51,21 @@ class LogScale(NamedTuple):
 
 def _noise_shape(
     counts: Working | None, log_scale: LogScale | None, values: Tensor, measuring: Measuring
-) -> tuple[Tensor, float]:
-    """Each sample's sd over their root mean square; and the log density that scaled errors then leave out."""
+) -> tuple[Tensor, float, float]:
+    """Each sample's sd over their root mean square, the log density that scaled errors then leave out, and the least
+    that the known errors leave of that root mean square."""
     seen = values.isfinite()
     if log_scale or counts is None:
         heights = log_scale.heights.where(seen, torch.nan) if log_scale else torch.ones_like(values)
         shape = (heights * measuring.relative_sds(heights.log() if log_scale else values, heights))[seen]
-        shape = shape / heights[seen].square().mean().sqrt()
-        return shape, -float(shape.log().sum())
+        shape = shape / (height := float(heights[seen].square().mean().sqrt()))
+        return shape, -float(shape.log().sum()), height * measuring.least_noise(values, heights)
     values, mean, excess = values[seen], counts.mean[seen], values.new_tensor(counts.excess)
     # Below one count, a normal law of Poisson's variance would punish a miss far harder than Poisson's own does.
     sds = (noise.variance(counts.law, mean, excess) + 1).sqrt()
     gaps = noise.log_density(counts.law, values, mean, excess) - noise.log_density("normal", values, mean, sds)
     shape = sds / sds.square().mean().sqrt()
-    return shape, float((gaps - shape.log()).sum())
+    return shape, float((gaps - shape.log()).sum()), 0.0
 
 
 class Experiment:
@@ -81,7 +82,6 @@ class Experiment:
         log_scales: Sequence[LogScale | None] = (),
     ) -> None:
         """`time_scale` is the time of one radian of the outputs' motion."""
-        self.least_log_noise = MIN_LOG_NOISE
         self.ends, self.log_scales = ends, log_scales or [None] * len(data.states)
         self.data, self.step, self.time_scale, self.signals, self.counts = data, data.step, time_scale, signals, counts
         values = torch.cat([record.states for record in data.records]).masked_fill(outliers, torch.nan)
@@ -138,7 +138,8 @@ class Experiment:
             for sample_times in self._times
         ]
         shapes = map(_noise_shape, counts, self.log_scales, values.T, self._measuring)
-        self.noise_shapes, self.log_constants = zip(*shapes, strict=True)
+        self.noise_shapes, self.log_constants, least = zip(*shapes, strict=True)
+        self.least_log_noise = (values.new_tensor(least) / self.spread).log().clamp_min(MIN_LOG_NOISE).tolist()
         self.noise_units = values.new_tensor(  # from the noise's sd to the scale of its law
             [float(scale.heights.square().nanmean().rsqrt()) if scale else 1.0 for scale in self.log_scales]
         )
@@ -151,7 +152,7 @@ class Experiment:
 
     def with_noise_of_at_least(self, log_noise: float) -> "Experiment":
         changed = copy.copy(self)
-        changed.least_log_noise = log_noise
+        changed.least_log_noise = [max(least, log_noise) for least in self.least_log_noise]
         return changed
 
     @cached_property

@@ -87,7 +87,7 @@ def solve(plant: Plant, standard: Tensor, output: int, design: Tensor | None = N
     values, log_spectrum = torch.cat(plant.experiment.samples(output)), plant.log_spectrum(standard, output)
     shape, count = (-log_spectrum / 2).exp(), len(values)
     states = values.expand(len(design), -1)  # a nonlinear sensor is linearised about the data, then about the fit
-    log_noise = least = standard.new_full(standard.shape[:1], plant.experiment.least_log_noise)
+    log_noise = least = standard.new_full(standard.shape[:1], plant.experiment.least_log_noise[output])
     shown, slope = plant.sense(standard, output, states)
     for _ in range(_MOST_LINEARISATIONS):
         target, columns = values - shown + slope * states, design * slope[:, None] if plant.bends else design
@@ -144,7 +144,7 @@ def _expand(plant: Plant, standard: Tensor) -> Quadratic:
             slopes = (logs[:, 1:] - logs[:, :1]) / _NUDGE
             leverage = torch.linalg.solve_triangular(solution.root, solution.columns, upper=False).square().sum(1)
             free = (
-                solution.log_noise > plant.experiment.least_log_noise
+                solution.log_noise > plant.experiment.least_log_noise[output]
             )  # then the noise follows, and takes up what all cosines share
             slopes = slopes - slopes.mean(2, True) * free[:, None, None]
             gradient[:, moving:] += (slopes * (solution.white.square() + leverage - 1)[:, None]).sum(2) / 2

@@ -3,17 +3,19 @@
 import copy
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import zip_longest
 from typing import NamedTuple
 
 import torch
 from torch import Generator, Tensor
 
-from torchtide.data.limits import Limits, limits_of
+from torchtide.data.limits import limits_of
 from torchtide.data.records import Dataset
 from torchtide.model import censoring, noise
-from torchtide.model.model import Model
+from torchtide.model.model import Model, Reading
 from torchtide.model.priors import NOISE_RANGE
+from torchtide.prepare.error_bars import all_known_errors, usual_error
 from torchtide.sampler import random
 
 _LAW_ODDS = {"normal": 4.0, "lognormal": 2.0, "student": 1.0, "combined": 2.0, "poisson": 2.0, "negative-binomial": 1.0}
@@ -38,14 +40,22 @@ class Law(NamedTuple):
 
 
 class Likelihood:
-    def __init__(self, values: Tensor, law: str, limits: Limits, sd: Tensor | None = None) -> None:
-        """Of the rows that have a value or limits. A known `sd` multiplies the scale, which is then one."""
+    def __init__(self, data: Dataset, reading: Reading, usual: float | None = None) -> None:
+        """Of the rows that have a value or limits. `usual` is the usual known error, if other data have set it."""
+        values, limits, law = data.column(reading.column), limits_of(data, reading.column), reading.law
         self.rows = values.isfinite() | limits.rows
         measured, values, limits = values[values.isfinite()], limits.filled(values)[self.rows], limits.take(self.rows)
-        self.values, self.count, self.sd = values, len(values), None if sd is None else sd[self.rows]
+        self._known = dict[str, tuple[Tensor, float]]()  # by law: each row's known error, and the usual one
+        for name in noise.WITH_KNOWN_ERRORS:
+            errors = all_known_errors(data, data.states.index(reading.column), replace(reading, law=name))[self.rows]
+            if errors.isfinite().any():
+                self._known[name] = errors, usual_error(errors, reading) if usual is None else usual
+        self.values, self.count = values, len(values)
+        self.sd = self._known["normal"][0] if reading.sd else None  # where the known errors are all the noise
         self.exact, self._censored = ~limits.rows, limits.rows.nonzero()[:, 0]
         self._limits = limits.take(self._censored) if len(self._censored) else None
-        possible = (name for name in noise.LAWS if noise.suits(name, measured if name in noise.COUNTS else values))
+        every = noise.WITH_KNOWN_ERRORS if self._known else noise.LAWS
+        possible = (name for name in every if noise.suits(name, measured if name in noise.COUNTS else values))
         names = [law] if law else [*possible]
         floors = [share * max(values.abs().tolist(), default=0.0) for share in _FLOORS]
         self.laws = [Law(name, floor) for name in names for floor in (floors if name == "combined" else [0.0])]
@@ -66,7 +76,12 @@ class Likelihood:
         """Of the log scale."""
         unit = 1.0 if law.floor else float((self.values.log() if law.name == "lognormal" else self.values).std())
         low, high = noise.EXCESS_RANGE if law.name in noise.COUNTS else (end * unit for end in NOISE_RANGE)
-        return math.log(low), math.log(high)
+        usual = self._known[law.name][1] if law.name in self._known and self.sd is None else 0.0
+        return math.log(math.hypot(low, usual)), math.log(math.hypot(high, usual))
+
+    def _of_each(self, law: Law, scale: Tensor) -> Tensor:
+        """The scale in each row."""
+        return noise.with_known_errors(scale, *self._known[law.name]) if law.name in self._known else scale
 
     def _errors(self, law: Law, means: Tensor) -> Tensor:
         """A limit has one only where the mean is on its wrong side."""
@@ -92,6 +107,13 @@ class Likelihood:
             scale = noise.excess_of_counts(squares[:, self.exact], means := means[:, self.exact])
             ratios = scale.square() * means.clamp_min(0)  # of the excess variance to Poisson's
             return scale, 2 * (ratios / (1 + ratios)).square().sum(1, True)
+        share = noise.STUDENT_DOF / (noise.STUDENT_DOF + 3) if law.name == "student" else 1.0
+        if law.name in self._known:
+            errors, usual = self._known[law.name]
+            variances = errors.nan_to_num(usual)[self.exact].square()
+            further = noise.further_variance(squares[:, self.exact], variances, law.name)[0]
+            scale = (further + usual**2).sqrt().nan_to_num(high).clamp(low, high)
+            return scale, 2 * share * (scale / self._of_each(law, scale))[:, self.exact].pow(4).sum(1, True)
         squares, count = (
             squares / (means.square() + law.floor**2) if law.floor else squares,
             self.exact.sum(dtype=means.dtype),
@@ -99,12 +121,11 @@ class Likelihood:
         variance = squares.sum(1, True) / count
         for _ in range(6 * (law.name == "student")):
             variance = (squares * noise.student_weights(squares / variance)).sum(1, True) / count
-        share = noise.STUDENT_DOF / (noise.STUDENT_DOF + 3) if law.name == "student" else 1.0
         return variance.sqrt().nan_to_num(high).clamp(low, high), 2 * share * count.expand_as(variance)
 
     def log_densities(self, law: Law, means: Tensor, scale: Tensor) -> Tensor:
         """(members, samples), for a `scale` that is (members, 1)."""
-        scale = scale if self.sd is None else self.sd
+        scale = self._of_each(law, scale)
         found = noise.log_density(law.name, self.values, means, scale, law.floor)
         if self._limits is not None:
             mean, scale = (part.expand_as(found)[:, self._censored] for part in (means, scale))
@@ -115,7 +136,7 @@ class Likelihood:
 
     def _total(self, law: Law, means: Tensor, scales: Tensor) -> Tensor:
         """(members, scales), for `scales` of that shape."""
-        if law.name not in ("normal", "lognormal") or self._limits is not None or self.sd is not None:
+        if law.name not in ("normal", "lognormal") or self._limits is not None or self._known:
             return torch.stack([self.log_densities(law, means, scale[:, None]).sum(1) for scale in scales.T], 1)
         constant = self.count * math.log(2 * math.pi) / 2 + (self.values.log().sum() if law.name == "lognormal" else 0)
         total = -self._errors(law, means).square().sum(1, True) / (2 * scales**2) - self.count * scales.log() - constant
@@ -124,7 +145,7 @@ class Likelihood:
     def linearised(self, law: Law, means: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
         """The root and the residual of `Scored`."""
         errors, level = self._errors(law, means), means.clamp_min(1e-12 if law.name in noise.COUNTS else 1e-300)
-        noise_scale, counts = scale if self.sd is None else self.sd, law.name in noise.COUNTS
+        noise_scale, counts = self._of_each(law, scale), law.name in noise.COUNTS
         variance = (
             noise.variance(law.name, level if counts else means, noise_scale, law.floor)
             if counts or law.floor
@@ -177,13 +198,6 @@ def all_held_at(likelihoods: Sequence[Likelihood], noise: Sequence[tuple[Law, fl
     return [likelihood.held_at(*held) for likelihood, held in zip(likelihoods, noise, strict=True)]
 
 
-def likelihoods_of(model: Model, data: Dataset) -> list[Likelihood]:
+def likelihoods_of(model: Model, data: Dataset, usual_errors: Sequence[float] = ()) -> list[Likelihood]:
     """One for each column, over the samples of all records."""
-    found = []
-    for reading in model.readings:
-        values = data.column(reading.column)
-        sd = data.column(reading.sd) if isinstance(reading.sd, str) else reading.sd and 0 * values + reading.sd
-        found.append(
-            Likelihood(values, reading.law, limits_of(data, reading.column), sd if isinstance(sd, Tensor) else None)
-        )
-    return found
+    return [Likelihood(data, *pair) for pair in zip_longest(model.readings, usual_errors)]

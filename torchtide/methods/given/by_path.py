@@ -37,7 +37,7 @@ _PULLED_NODES, _STARTS = 500, 8
 def suits(target: Target) -> bool:
     """Whether each column reads a state of its own, plainly, and the parameters and delays are the same throughout."""
     model = target.model
-    plain = all(r.sd is None and not r.summed and r.law != "combined" for r in model.readings)
+    plain = all(r.sd is None and not r.looks_back and r.law != "combined" for r in model.readings)
     plain &= not (model.doses or model.stiff or model.has_varying_delay) and model.start is None
     same = all(name.startswith(HISTORY) for name in model.per_record)
     return plain and same and partners(model) is not None

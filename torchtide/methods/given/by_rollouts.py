@@ -147,7 +147,7 @@ def _draws(
     lengths = simulation.lengths(times, simulation.states(times, start, target.step, True)).nan_to_num(0, 0, 0)
     reach = float(torch.nn.functional.pad(lengths.amax(0) + 8 * spreads, (0, 1)).max())
     reach = min(reach * (2 if target.model.has_varying_delay else 1), 2 * record.span)
-    reach += target.model.interval * any(reading.summed for reading in target.model.readings)
+    reach += target.model.interval * target.model.looks_back
     back = record.times[-1] - step * torch.arange(
         math.ceil(reach / step) + 5, -1, -1, dtype=places.dtype, device=places.device
     )

@@ -87,6 +87,6 @@ def reading(context: Context, sources: Sequence[Source]) -> Context:
     """With these paths. A series' own past must be older than the samples that reach back into its path."""
     earliest = dict(context.prior.earliest)
     for k, series in enumerate(context.series[: context.states]):
-        earliest[k, k] = max(sources[k].reach + series.gap, _OWN_RADIANS * series.radian)
+        earliest[k, k] = max(sources[k].reach + series.gap + series.window / 2, _OWN_RADIANS * series.radian)
     prior = replace(context.prior, earliest=earliest)
     return replace(context, prior=prior, alone=sources, linked=sources, links=frozenset())

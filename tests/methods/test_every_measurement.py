@@ -1,0 +1,101 @@
+"""Each kind of measurement in each kind of fit, and in what reads a fit afterwards.
+
+One process has them all: y follows the steps of u after a dead time of 4.4, with a gain of 2 and a time constant of 3.
+"""
+
+import numpy as np
+import pytest
+
+import torchtide
+
+ROWS, DEAD, NOISE, WINDOW, LIMIT = 150, 4.4, 0.05, 4.0, 1.2
+LAG = {"equations": {"y": "(K*u_tau - y)/T"}, "parameters": {"K": [1, 4], "T": [1, 9], "tau": [2, 7]}}
+FITS = {
+    "links": {"require": ["u->y"], "forbid": ["u->z", "y->z"]},
+    "plant": {},
+    "equation": {"terms": ["y", "y**3", "u_tau"], "delay_range": (2, 7)},
+    "model file": {"model": LAG | {"history": {"y": 0}}},
+}
+
+
+def level(times, sizes):
+    return -2 * np.expm1(-(times[..., None] - 10 * np.arange(1, len(sizes) + 1) - DEAD).clip(0) / 3) @ sizes
+
+
+def means(times, sizes):
+    return level(times[:, None] - WINDOW * (np.arange(40) + 0.5) / 40, sizes).mean(1)
+
+
+def logged(kind, seed):
+    """The columns, and the settings that describe them."""
+    rng, times = np.random.default_rng(seed), np.arange(float(ROWS))
+    if kind == "own time":
+        times = np.sort(np.r_[times, rng.uniform(0, ROWS - 1, ROWS)])
+    sizes = np.diff(rng.permutation(np.linspace(-1, 1, ROWS // 10 - 1)), prepend=0)
+    u, y, sds = (times[:, None] >= 10 * np.arange(1, ROWS // 10)) @ sizes, level(times, sizes), NOISE
+    columns, settings = {"t": times, "u": u}, {}
+    if kind == "own time":
+        columns["u"], y = np.where(times % 1, np.nan, u), np.where(times % 1, y, np.nan)
+    if kind == "window":
+        y = means(times, sizes)
+        settings = {"window": {"y": WINDOW}}
+    if kind == "sd":
+        columns["y_err"] = rng.choice([0.03, 0.5], ROWS)
+        sds = np.hypot(columns["y_err"], 0.04)
+    y = y + sds * rng.standard_normal(len(y))
+    if kind == "limit":
+        y = [f"{value:.17g}" if value < LIMIT else f">{LIMIT}" for value in y]
+    return columns | {"y": y}, settings
+
+
+def fitted(columns, fit, **settings):
+    if fit == "links":
+        columns = with_a_bystander(columns)
+    return torchtide.fit(columns, inputs=["u"], draws=100, **FITS[fit], **settings)
+
+
+def with_a_bystander(columns):
+    return columns | {
+        "z": np.interp(columns["t"], np.arange(ROWS), np.random.default_rng(9).standard_normal(ROWS).cumsum())
+    }
+
+
+@pytest.mark.parametrize("fit", FITS)
+@pytest.mark.parametrize("kind", ["own time", "sd", "limit", "window"])
+def test_each_measurement_means_the_same_in_each_fit(kind, fit):
+    columns, settings = logged(kind, 0)
+    posterior, new = fitted(columns, fit, **settings), logged(kind, 1)[0]
+    new = with_a_bystander(new) if fit == "links" else new
+    result, delay = posterior.to_dict(), posterior.links[0]["delay"]
+    assert abs(delay["mean"] - DEAD) < max(3 * delay["sd"], 0.05) and delay["sd"] < 0.3
+    usual = np.sqrt(np.mean(columns["y_err"] ** 2) + 0.04**2) if kind == "sd" else NOISE
+    assert result["noise"]["y"] == pytest.approx(usual, rel=0.25) and not result["changing_delays"]
+    scores = posterior.validate(new, leads=[1]).to_dict()["states"]["y"]["leads"]["1"]
+    assert scores["rmse"] < 1.4 * usual and scores["coverage"] > 0.88
+    (track,) = posterior.track(new).to_dict()["delays"].values()
+    assert track["probability_of_change"] < 0.5 and np.abs(np.array(track["median"]) - DEAD).max() < 0.3
+
+
+@pytest.mark.parametrize("fit", FITS)
+def test_the_noise_is_never_less_than_the_known_error(fit):
+    columns = {name: values[:80] for name, values in logged("", 0)[0].items()}
+    assert fitted(columns, fit, sd={"y": 0.2}).to_dict()["noise"]["y"] == pytest.approx(0.2, rel=0.1)
+
+
+@pytest.mark.parametrize("fit", ["equation", "model file"])
+def test_a_column_of_means_is_shown_and_forecast_at_its_rows(fit, tmp_path):
+    columns, settings = logged("window", 0)
+    fitted(columns, fit, **settings).save(tmp_path / "run")
+    posterior, sizes = torchtide.load(tmp_path / "run"), np.diff(columns["u"][::10])
+    assert posterior.to_dict()["readings"] == {"y": "the mean of y over the last 4"}
+    np.testing.assert_array_equal(posterior._run.data.column("y")[-ROWS:], columns["y"])
+    times = np.arange(100.0, 160.0)
+    np.testing.assert_allclose(posterior.predict(times).median[:, 0], means(times, sizes), atol=NOISE)
+    again = posterior.update({"t": times[-10:], "u": np.full(10, columns["u"][-1]), "y": means(times, sizes)[-10:]})
+    assert again.delays["tau"]["mean"] == pytest.approx(DEAD, abs=0.15)
+
+
+def test_only_the_key_of_a_model_file_says_that_there_is_no_further_noise():
+    columns, model = logged("", 0)[0], FITS["model file"]["model"] | {"observe": {"y": {"sd": 0.02}}}
+    assert fitted(columns, "model file", sd={"y": 0.02}).to_dict()["noise"]["y"] == pytest.approx(NOISE, rel=0.15)
+    assert torchtide.fit(columns, model=model, draws=100).to_dict()["noise"]["y"] == pytest.approx(0.02)
