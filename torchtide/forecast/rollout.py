@@ -12,7 +12,7 @@ from torchtide.forecast.drive import Drive, batch_size, for_members
 from torchtide.forecast.start import Start
 from torchtide.model.doses import occasions_from, occasions_of
 from torchtide.model.rollout import Simulation
-from torchtide.solve.rates import Input
+from torchtide.solve.rates import Input, proportional_states
 from torchtide.solve.spread import Spread
 from torchtide.system.fitted import FittedSystem
 from torchtide.system.stepping import roll_out_on_nodes
@@ -72,21 +72,29 @@ class Rollout:
     drive: Drive
     rough: bool = False  # whether the fit's own step will do
 
-    def _slow_members(self, system: FittedSystem) -> Tensor | None:
-        """A spread, or a function of several states, would slow down the members that do not have it."""
+    def _members_apart(self, system: FittedSystem) -> Tensor | None:
+        """A spread, or a function of several states, would slow down the members that do not have it.
+
+        And a rate that is a multiple of its state keeps that state's sign only in a batch where all are.
+        """
         spreads = [torch.as_tensor(delay.sd) > 0 for delay in system.delays({}) if isinstance(delay, Spread)]
         large = [
             constant.any(1)
             for constant in system.constants.values()
             if constant.dim() > 1 and constant.shape[1] > _SMALL_FUNCTION
         ]
-        return next((rows for rows in (*spreads, *large) if rows.any() and not rows.all()), None)
+        signed = []
+        for state in system.domain.is_log.nonzero()[:, 0].tolist():
+            own = (entry for entry in system.weights if entry[0] == state)
+            others = [system.weights[e] != 0 for e in own if not proportional_states(system.library, [e])[state]]
+            signed += [torch.stack(others).any(0)] if others else []
+        return next((rows for rows in (*spreads, *large, *signed) if rows.any() and not rows.all()), None)
 
     def _solve(self, rows: Tensor, times: Tensor, step: float, forcing: Tensor | None) -> Tensor:
         """(times, rows, columns): the measured ones, then the hidden states."""
         system, start = self.system.take(rows), self.start
-        if (slow := self._slow_members(system)) is not None:
-            groups = [slow.nonzero()[:, 0], (~slow).nonzero()[:, 0]]
+        if (apart := self._members_apart(system)) is not None:
+            groups = [apart.nonzero()[:, 0], (~apart).nonzero()[:, 0]]
             parts = [self._solve(rows[group], times, step, forcing) for group in groups]
             return torch.cat(parts, 1)[:, torch.cat(groups).argsort()]
         inputs = {name: replace(u, width=step) if isinstance(u, _Table) else u for name, u in self.drive.inputs.items()}

@@ -210,6 +210,28 @@ class Checks:
         )
         return min(checked, 1.0)
 
+    def say_that_draws_ran_away(self, share: float) -> bool:
+        """Whether that `share` is worth a sentence. See `auto/runaways.py`."""
+        self._say(
+            share > _NOTICEABLE,
+            "The record stays in a bounded range, so equations and values that run far out of it were left out. They "
+            f"had {min(share, 0.99):.0%}{' or more' * (share > 0.99)} of the probability by the evidence alone.",
+        )
+        return share > _NOTICEABLE
+
+    def allow_for_runaways(self, probability: float, by_evidence: float | None) -> float:
+        """An equation that runs away may only lack a term that limits it, and still be right about the delay.
+
+        So leaving it out can make the verdict less certain than it is `by_evidence`, but not more.
+        """
+        checked = probability if by_evidence is None else sorted([probability, by_evidence, PRIOR_OF_A_DELAY])[1]
+        self._say(
+            abs(checked - probability) > _NOTICEABLE,
+            "An equation that runs away may still be right about the delay, so the verdict is no surer for leaving "
+            "it out.",
+        )
+        return checked
+
     def allow_for_ringing_forcing(self, probability: float, draws: Draws, gap: float) -> float:
         """The probability of a delay, where the best model with one is `gap` nats behind a first order without.
 

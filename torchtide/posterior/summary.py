@@ -210,7 +210,7 @@ def summarise(outcome: Outcome, excitation: Excitation, checks: Checks) -> dict[
     listed = [e for e in equations[:_MAX_ALTERNATIVES] if e is equations[0] or e.probability >= 0.005]
     candidates = outcome.term_shares or {*itertools.product(range(len(library.states)), range(len(library.terms)))}
     chance = checks.probability_of_delay(sides) if library.delay_count else 0.0
-    chance = outcome.extras.get("probability_of_delay", chance)
+    chance = checks.allow_for_runaways(outcome.extras.get("probability_of_delay", chance), outcome.delay_by_evidence)
     for_a_delay = {
         id(c): p * (PRIOR_OF_A_DELAY if shape else late) for c, (p, late, shape) in zip(ordered, sides, strict=True)
     }

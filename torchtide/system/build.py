@@ -8,6 +8,7 @@ from numbers import Integral
 import torch
 from torch import Tensor
 
+from torchtide.engine.outcome import Draws
 from torchtide.errors import InputError, shorten
 from torchtide.methods.given.factors import scaling_factors
 from torchtide.model.model import Lag, Model, bend_of
@@ -39,19 +40,14 @@ def _usual_errors(run: Run) -> tuple[float, ...]:
     return tuple(usual_error(all_known_errors(run.data, k, r, offset), r) for k, (r, offset) in columns)
 
 
-def drawn_system(run: Run, record: int | None = None, rows: Tensor | slice = slice(None)) -> FittedSystem:
-    """A member for each draw, with the parameters of that record.
-
-    With no `record` they are a population's typical ones, and otherwise the last record's.
-    """
-    draws, model = run.draws, run.model
+def system_of(
+    model: Model, draws: Draws, rows: Tensor | slice, constants: dict[str, Tensor], step: float, domain: Domain
+) -> FittedSystem:
+    """A member for each of these `rows`. Their `constants` include the coefficients of the unknown functions."""
     weights, delays, spreads = draws.weights[rows], draws.delays[rows], draws.spreads[rows]
-    constants = dict(zip(model.constant_names, draws.constants[rows].nan_to_num(1).unbind(1), strict=True))
-    last = len(run.data.records) - 1
-    constants = _of_one_record(model, constants, last if record is None else record, record is None)
     # A draw that lacks a delay may have any; a long one does not shorten the solver's runs.
-    longest = float(torch.nn.functional.pad(draws.delays.nan_to_num(0), (0, 1), value=run.path.step).max())
-    lags = list(model.lags)
+    longest = float(torch.nn.functional.pad(draws.delays.nan_to_num(0), (0, 1), value=step).max())
+    lags, constants, columns = list(model.lags), dict(constants), len(model.readings)
     for name, slot in model.drawn_lags.items():
         lags[slot] = Lag.named(name, bool(spreads[:, slot].any()))
         constants |= zip(lags[slot].constants, (delays[:, slot].nan_to_num(longest), spreads[:, slot]), strict=False)
@@ -61,12 +57,28 @@ def drawn_system(run: Run, record: int | None = None, rows: Tensor | slice = sli
     return FittedSystem(
         model=replace(model, lags=tuple(lags)),
         weights={(s, k): weights[:, s, k].contiguous() for s, k in (weights != 0).any(0).nonzero().tolist()},
-        constants=constants | run.coefficients(rows),
-        forcing=Forcing(run.path.step, draws.forcing_sd[rows], draws.forcing_memory[rows]),
+        constants=constants,
+        forcing=Forcing(step, draws.forcing_sd[rows], draws.forcing_memory[rows]),
         noise=draws.noise[rows],
-        noise_offset=run.path.offset[: len(run.data.states)],
-        column_sds=run.path.mean[:, : len(run.data.states)].std(0),
-        domain=_domain(run),
+        noise_offset=domain.offset[:columns],
+        column_sds=domain.path[:, :columns].std(0),
+        domain=domain,
+    )
+
+
+def drawn_system(run: Run, record: int | None = None, rows: Tensor | slice = slice(None)) -> FittedSystem:
+    """A member for each draw, with the parameters of that record.
+
+    With no `record` they are a population's typical ones, and otherwise the last record's.
+    """
+    draws, model, path, columns = run.draws, run.model, run.path, len(run.data.states)
+    constants = dict(zip(model.constant_names, draws.constants[rows].nan_to_num(1).unbind(1), strict=True))
+    last = len(run.data.records) - 1
+    constants = _of_one_record(model, constants, last if record is None else record, record is None)
+    return replace(
+        system_of(model, draws, rows, constants | run.coefficients(rows), path.step, _domain(run)),
+        noise_offset=path.offset[:columns],  # the columns need not be states
+        column_sds=path.mean[:, :columns].std(0),
         usual_errors=_usual_errors(run),
     )
 

@@ -1,9 +1,11 @@
 """A mixture of linearised fits, as the components and joint draws of an outcome."""
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, Protocol, TypeVar
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import torch
 from scipy.special import logsumexp
@@ -43,6 +45,17 @@ class Member(Protocol):
 _Member = TypeVar("_Member", bound=Member)
 
 
+class Trial(NamedTuple):
+    """Draws of one structure that have run free: see `methods/auto/runaways.py`."""
+
+    picks: Tensor  # as `Family.picks` gives them
+    stayed: Tensor  # (draws,): whether each kept within bounds
+
+    @property
+    def share(self) -> float:
+        return float(self.stayed.double().mean())
+
+
 @dataclass(frozen=True)
 class Family:
     """Structures that one linearised model describes, with their log weights."""
@@ -51,10 +64,24 @@ class Family:
     members: dict[Structure, float]
     end: Linearised | None = None  # the same on the last stretch of long data
     sample: Sampled | None = None  # of the fitted structure, where Laplace's approximation fails
+    trials: dict[Structure, Trial] = field(default_factory=dict)
+
+    @property
+    def log_weights(self) -> dict[Structure, float]:
+        """Of the members, each without the share of its draws that ran away."""
+        shares = {structure: trial.share for structure, trial in self.trials.items()}
+        return {s: value + math.log(share) for s, value in self.members.items() if (share := shares.get(s, 1.0))}
 
     @property
     def log_mass(self) -> float:
-        return float(self.linear.moment.new_tensor(list(self.members.values())).logsumexp(0))
+        return float(self.linear.moment.new_tensor([*self.log_weights.values()]).logsumexp(0))
+
+    def _truncated(self, structure: Structure) -> Trial | None:
+        trial = self.trials.get(structure)
+        return trial if trial and trial.share < 1 else None
+
+    def _is_sampled(self, structure: Structure) -> bool:
+        return bool(self.sample) and structure == self.linear.anchor
 
     @property
     def states(self) -> tuple[str, ...]:
@@ -78,6 +105,8 @@ class Family:
         return "metropolis" if self.sample else "laplace"
 
     def effective_draws(self, rng: Generator, count: int) -> float:
+        if any(map(self._truncated, self.trials)):
+            count = min(sum(int(trial.stayed.sum()) for trial in self.trials.values()), count)
         return min(self.sample.mixing["ess"], count) if self.sample else count
 
     def path(self, numbers: list[int]) -> Path:
@@ -93,25 +122,47 @@ class Family:
         return replace(fitted_library, terms=tuple(fitted_library.terms[term] for term in terms), functions=functions)
 
     def components(self, library: Library, total: float) -> list[Component]:
-        structures = [*self.members]
-        found = self.linear.components(structures, [math.exp(v - total) for v in self.members.values()], library)
-        factors = zip(found, _prior_factors(self.linear, structures), strict=True)
-        found = [replace(component, prior_factors=row) for component, row in factors]
-        if self.sample:
-            fitted = structures.index(self.linear.anchor)
-            found[fitted] = _with_intervals(found[fitted], *self.linear.in_user_units(self.sample.values, library))
+        structures, chances = zip(*((s, math.exp(value - total)) for s, value in self.log_weights.items()), strict=True)
+        plain, found = self.linear.components([*structures], [*chances], library), []
+        for structure, component, row in zip(
+            structures, plain, _prior_factors(self.linear, [*structures]), strict=True
+        ):
+            sample = self.sample if self._is_sampled(structure) else None
+            if sample:
+                bell_of = partial(_around, component.exact)
+                component = _changed(component, bell_of, *self.linear.in_user_units(sample.values, library))
+            if trial := self._truncated(structure):
+                values = self.linear.in_user_units(sample.values[trial.picks] if sample else trial.picks, library)
+                component = _changed(component, partial(_narrowed, trial.stayed), *values)
+            found.append(replace(component, prior_factors=row))
         return found
 
+    def picks(self, rng: Generator, counts: dict[Structure, int]) -> dict[Structure, Tensor]:
+        """So many draws of each structure, before any has run: rows of the sample, or else values of the columns."""
+        found, others = {}, {s: count for s, count in counts.items() if not self._is_sampled(s)}
+        if self.sample and (count := counts.get(self.linear.anchor)):
+            found[self.linear.anchor] = random.resampled(rng, torch.zeros_like(self.sample.values[:, 0]), count)
+        if others:
+            values = draw_columns(rng, self.linear, [*others], [*others.values()])
+            found |= zip(others, values.split([*others.values()]), strict=True)
+        return found
+
+    def draws_at(self, rng: Generator, picks: dict[Structure, Tensor], library: Library, names: list[str]) -> Draws:
+        """In the order of the `picks`."""
+        parts = []
+        for is_sampled, group in itertools.groupby(picks, self._is_sampled):
+            rows = torch.cat([picks[structure] for structure in group])
+            drawn = self.sample.take(rows) if self.sample and is_sampled else rows
+            parts.append(draw_ends(rng, self.linear, self.end or self.linear, drawn, library, names))
+        return Draws.joined(parts, torch.arange(sum(map(len, picks.values())), device=rng.device))
+
     def draws(self, rng: Generator, count: int, library: Library, names: list[str]) -> Draws:
-        shares = random.shares(rng, self.linear.moment.new_tensor([*self.members.values()]).softmax(0), count)
-        counts = {structure: share for structure, share in zip(self.members, shares, strict=True) if share}
-        drawn = list[Tensor | Sampled]()
-        if self.sample and (share := counts.pop(self.linear.anchor, 0)):
-            drawn.append(self.sample.take(random.resampled(rng, torch.zeros_like(self.sample.values[:, 0]), share)))
-        if counts:
-            drawn.append(draw_columns(rng, self.linear, [*counts], [*counts.values()]))
-        parts = [draw_ends(rng, self.linear, self.end or self.linear, part, library, names) for part in drawn]
-        return Draws.joined(parts, torch.arange(count, device=rng.device))
+        weights, kept = self.log_weights, {}
+        shares = random.shares(rng, self.linear.moment.new_tensor([*weights.values()]).softmax(0), count)
+        counts = {structure: share for structure, share in zip(weights, shares, strict=True) if share}
+        for structure, trial in ((s, trial) for s in [*counts] if (trial := self._truncated(s))):
+            kept[structure] = trial.picks[random.resampled(rng, trial.stayed.double().log(), counts.pop(structure))]
+        return self.draws_at(rng, self.picks(rng, counts) | kept, library, names)
 
 
 def _prior_factors(linear: Linearised, structures: list[Structure]) -> list[list[float]]:
@@ -132,23 +183,33 @@ def _prior_factors(linear: Linearised, structures: list[Structure]) -> list[list
     return found
 
 
-def _with_intervals(
-    component: Component, weights: Tensor, delays: Tensor, spreads: Tensor, constants: dict[str, Tensor]
+def _around(exact: bool, bell: Bell, draws: Tensor) -> Bell:
+    """An exact fit keeps its mode, which lies on any curved ridge. Under forcing that may lie far out, at no noise."""
+    return Bell.around(bell.centre if exact else float(draws.median()), draws)
+
+
+def _narrowed(stayed: Tensor, bell: Bell, draws: Tensor) -> Bell:
+    """Moved and scaled as the draws are by keeping those that `stayed`. Their own quantiles would be far noisier."""
+    kept = draws[stayed]
+    factor = float((kept.std() / draws.std()).nan_to_num(1, 1)) if len(kept) > 1 else 1.0
+    return Bell(bell.centre + float(kept.median() - draws.median()), bell.below * factor, bell.above * factor)
+
+
+def _changed(
+    component: Component,
+    change: Callable[[Bell, Tensor], Bell],
+    weights: Tensor,
+    delays: Tensor,
+    spreads: Tensor,
+    constants: dict[str, Tensor],
 ) -> Component:
-    """Those of these draws.
-
-    An exact fit keeps its mode, which lies on any curved ridge. Under forcing the mode may lie far out, at no noise.
-    """
-
-    def around(bell: Bell, draws: Tensor) -> Bell:
-        return Bell.around(bell.centre if component.exact else float(draws.median()), draws)
-
+    """Each of its intervals, by the draws of that quantity."""
     return replace(
         component,
-        weights={(s, k): around(bell, weights[:, s, k]) for (s, k), bell in component.weights.items()},
-        delays=tuple(map(around, component.delays, delays.T)),
-        spreads=tuple(map(around, component.spreads, spreads.T[spreads.any(0)])),
-        constants={name: around(bell, constants[name]) for name, bell in component.constants.items()},
+        weights={(s, k): change(bell, weights[:, s, k]) for (s, k), bell in component.weights.items()},
+        delays=tuple(map(change, component.delays, delays.T)),
+        spreads=tuple(map(change, component.spreads, spreads.T[spreads.any(0)])),
+        constants={name: change(bell, constants[name]) for name, bell in component.constants.items()},
     )
 
 
@@ -162,14 +223,16 @@ def checked(
     total, found = log_mass(mixture), list[_Member | Family]()
     for member in mixture:
         found.append(member)
-        if not isinstance(member, Family) or (linear := member.linear).anchor not in member.members:
+        if not isinstance(member, Family) or (linear := member.linear).anchor not in member.log_weights:
             continue
-        share = math.exp(member.members[linear.anchor] - total)
+        share = math.exp(member.log_weights[linear.anchor] - total)
         if share < _WORTH_CHECKING and member is not mixture[0]:
             continue
         if not linear.absorbed:
             watcher = monitor if member is mixture[0] else None
-            found[-1] = replace(member, sample=sampled(rng, linear, share * work, chains, sweeps, watcher))
+            if sample := sampled(rng, linear, share * work, chains, sweeps, watcher):
+                trials = {structure: trial for structure, trial in member.trials.items() if structure != linear.anchor}
+                found[-1] = replace(member, sample=sample, trials=trials)
         elif sample := sampled(rng, main := Linearised(linear.fit, rivals=False), share * work, chains, sweeps):
             sds = main.posteriors([main.anchor])[1][0].norm(dim=1)
             linear.widening *= max(float((sample.values.std(0) / sds)[main.own_columns].square().mean().sqrt()), 1.0)

@@ -100,7 +100,7 @@ def with_predicted(search: Search, family: Family, predicted: dict[Structure, fl
     for structure, point in holding(linear, fresh).items():
         if not search.pool.earlier(fit.problem, point):
             members[structure] = members[linear.anchor] + predicted[structure] - fit.log_evidence
-    return Family(linear, members)
+    return replace(family, members=members)
 
 
 def library_of(mixture: Sequence[Member], base: Library) -> Library:

@@ -8,7 +8,6 @@ from typing import Any
 
 from scipy.special import logsumexp
 
-from torchtide.data.signals import Signal
 from torchtide.engine.outcome import DELAY, NO_DELAY, Draws, Monitor, Outcome, Trace
 from torchtide.engine.path import family, prepare, stretches
 from torchtide.engine.path.family import Family, Member
@@ -27,6 +26,7 @@ from torchtide.methods.auto.moves.earlier import NEAR_THE_EARLIER, remembered
 from torchtide.methods.auto.neighbours import neighbours
 from torchtide.methods.auto.plants.free_runs import running_free
 from torchtide.methods.auto.plants.long_records import on_the_whole_record
+from torchtide.methods.auto.runaways import Runaways, signals_of
 from torchtide.methods.auto.search import Move, Search
 from torchtide.methods.auto.sparsest import sparsest
 from torchtide.methods.auto.tuning import CARRIED
@@ -49,7 +49,7 @@ def _with_all_data(families: Sequence[Member], parts: stretches.Stretches, plain
         linear = member.linear
         predicted = neighbours(linear)
         known = {s: predicted[s] for s in (linear.anchor, *mixture.holding(linear, [*predicted]))}
-        shift, best = member.log_mass - Family(linear, known).log_mass, max(known.values())
+        shift, best = Family(linear, member.members).log_mass - Family(linear, known).log_mass, max(known.values())
         members = {s: v + shift for s, v in known.items() if v > best - 2 * family.NEGLIGIBLE}
         kept.append(Family(linear, members, parts.ends.get(id(linear))))
     return kept
@@ -111,12 +111,6 @@ def _with_visited(search: Search, leader: Family, library: Library, monitor: Mon
     return leader
 
 
-def _signals_of(member: Family | PlantFamily) -> Sequence[Signal]:
-    """Of the last record."""
-    source = (member.end or member.linear).problem if isinstance(member, Family) else member.parts[0].experiment
-    return source.signals[-1]
-
-
 def _outcome(search: Search) -> Outcome:
     setup, space, settings, rng, monitor = search.setup, search.space, search.settings, search.rng, search.monitor
     library, parts, loops, single = setup.library, setup.parts, setup.loops, setup.is_one_stretch
@@ -130,9 +124,9 @@ def _outcome(search: Search) -> Outcome:
     if plants_lead and not plants[0].exact and search.leaves_ties(moves_of(space)):
         others = (one.log_evidence for one in plants if bool(one.lengths) != bool(plants[0].lengths))
         checks.say_that_ties_are_left(plants[0].log_evidence - max(others, default=-math.inf))
-    weights = mixture.weigh(search, fits, plants, checks)
-    families = mixture.families(search, _unbiased(weights, parts), checks)
-    leader, smoothed = next(iter(weights)), search.forms.smoothed(fits[0].form if fits else Form())
+    runaways = Runaways(search, laws)
+    leader, families = runaways.mixture(fits, plants, checks, lambda weights: _unbiased(weights, parts))
+    smoothed = search.forms.smoothed(fits[0].form if fits else Form())
     if single or isinstance(leader, Fit):
         # Of long data, only models of the leader's engine are carried on.
         families = families if single else [member for member in families if isinstance(member, Family)]
@@ -151,11 +145,12 @@ def _outcome(search: Search) -> Outcome:
     families = family.checked(
         rng, families, settings.effort * search.pool.work.spent / 2, settings.chains, settings.sweeps, monitor
     )
-    model, signals = Model.measuring(library, laws), _signals_of(families[0])[: len(data.inputs)]
+    families = runaways.final(families, checks)
+    model, signals = Model.measuring(library, laws), signals_of(families[0])[: len(data.inputs)]
 
     def draws_of(member: Family | PlantFamily, count: int) -> Draws:
         drawn = member.draws(rng, count, library, library.constant_names)
-        return restated(model, drawn, _signals_of(member)[: len(data.inputs)], signals, data.step)
+        return restated(model, drawn, signals_of(member)[: len(data.inputs)], signals, data.step)
 
     draws = prepare.with_count_noise(family.draw(rng, families, settings.draws, draws_of), smoothed.counts)
     monitor.stage("sampling", settings.draws)
@@ -180,11 +175,14 @@ def _outcome(search: Search) -> Outcome:
         diagnostics={
             **family.mixing(families, rng, settings.draws),
             "log_evidence": leader.log_evidence - search.empty.log_evidence,
-            "log_marginal": family.log_mass(families) - prior + log_constant,
+            "log_marginal": family.log_mass(families) - runaways.handicap - prior + log_constant,
             "equations_fitted": len(search.pool.fits) + len(search.plants.sets),
             "delays_scanned": len(profile["delays"]),
         },
-        warnings=setup.warnings + (_warnings(latent) if latent else []) + remarks.on_plants(space, loops),
+        warnings=setup.warnings
+        + (_warnings(latent) if latent else [])
+        + remarks.on_plants(space, loops)
+        + runaways.warnings,
         checks=checks.sentences,
         outliers=sorted(parts.outliers),
         autocorrelated=[*itertools.compress(data.states, holds_a_pattern(latent).tolist())] if latent else [],
@@ -203,6 +201,7 @@ def _outcome(search: Search) -> Outcome:
         },
         weighed=list(dict.fromkeys((fit.form, len(fit.lengths)) for fit in every)),
         suggested_terms=suggested,
+        delay_by_evidence=runaways.delay_by_evidence,
         ended_early=ended_early,
     )
 

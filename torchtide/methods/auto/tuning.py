@@ -112,4 +112,7 @@ FEW_DRAWS = 15  # effective ones: with fewer, a plant's evidence is drawn again
 MOST_FITS = 24  # that get a weight
 MOST_EDITS = 2  # terms by which a structure may differ from a fit, for its prediction to be trusted
 ALIASES = 4  # longer delays on a steady cycle that are weighed
+FAR_OUT = 10.0  # ranges of the record, beyond it: a free run that gets so far has run away
+FREE_RUNS = 8  # of each draw at a time, since one that escapes only now and then would still upset a band
+FREE_DRAWS = 128  # that are run: they show a share of runaways that reaches the end of a 95% band
 CARRIED = 4  # fits that the rest of a long record is added to
