@@ -73,6 +73,19 @@ def test_a_default_fit_gives_each_term_the_delay_that_it_needs(tmp_path):
     assert len(selected(posterior)) == 2 and posterior.predict(grid(700, 720, 5)).median.isfinite().all()
 
 
+@pytest.mark.parametrize("order", [1, 2])
+def test_feedback_has_a_delay_of_its_own_beside_a_dead_time(order):
+    """With one delay, a plant of sixth order imitates it. The record is the exact solution of a fine recursion."""
+    u, lags = np.repeat(np.random.default_rng(1).uniform(-1, 1, 20), 12), [2.5, 1] if order == 1 else [6, 2.5, 1]
+    above, below, _ = signal.cont2discrete(([1], lags), 0.02)
+    loop = np.r_[below, np.zeros(600)] + 0.4 * np.r_[np.zeros(600), above[0]]
+    y = signal.lfilter(np.r_[np.zeros(250), above[0]], loop, u.repeat(50))[::50]
+    record = {"t": np.arange(240.0), "u": u, "y": torch.as_tensor(y) + 0.01 * normal(0, 240)}
+    posterior = torchtide.fit(record, inputs="u", draws=50, ignore=["curves", "memory", "seasons"])
+    assert selected(posterior).keys() == {"y", "u_tau", "y_tau2", *["y_dot"] * (order - 1)}
+    assert within_four_sds(posterior.delays["tau"], 5) and within_four_sds(posterior.delays["tau2"], 12)
+
+
 def test_a_driven_cubic_spring_is_not_taken_for_a_long_linear_plant():
     def force(t):
         return np.sin(0.7 * t) + np.sin(1.3 * t + 1) + 0.7 * np.sin(0.31 * t + 2)

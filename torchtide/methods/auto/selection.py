@@ -42,12 +42,13 @@ class Selector:
     def __init__(self, scan: Scan, timed: bool) -> None:
         """Unless `timed`, the seasons that a search adds are left out."""
         self.problem, self.scan, self.timed, self.tempered = scan.problem, scan, timed, False
+        self.left_out = set() if timed else {*scan.problem.model.seasonal}  # terms
         self.temperature = scan.points.new_ones(len(scan.states))  # above one where no equation fits to the noise
 
     def columns(self, slots: Iterable[int], variants: int) -> list[Column]:
         model, library = self.problem.model, self.problem.library
         terms = [k for k in dict.fromkeys(term for _, term in library.allowed) if {*library.slots[k]} <= {*slots}]
-        terms = [term for term in terms if self.timed or term not in model.seasonal]
+        terms = [term for term in terms if term not in self.left_out]
         return [(term, variant) for term in terms for variant in model.variants(term, variants)]
 
     def odds(self, columns: list[Column]) -> Tensor:

@@ -10,6 +10,8 @@ MOVES: tuple[Move[Any], ...] = (
     links.ON_TO_JOINT_EQUATIONS,
     plants.FIRST_OF_MANY_PATHS,
     *plants.FROM_PLANTS,
+    delays.BESIDE_DEAD_TIMES,
+    plants.WEIGH,
     surveys.FIRST,
     terms.CHANGE,
     rivals.CURVE_OF_THE_PAST,

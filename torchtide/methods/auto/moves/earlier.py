@@ -115,6 +115,7 @@ NEAR_THE_EARLIER: tuple[Move[Any], ...] = (
     _first("equations", earlier_equations, "equations"),
     _first("plants", earlier_plants, "plants"),
     *plants.NEAR_THE_LEADER,
+    plants.WEIGH,
     terms.FINER_NODES,
     replace(terms.CHANGE, parents=lambda search: search.leaders(IN_REACH)),
     terms.CORRELATE_FORCING,

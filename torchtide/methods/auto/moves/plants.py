@@ -171,7 +171,8 @@ def weigh_plants(search: Search, _: list[Fit]) -> Iterator[Guesses]:
         leader, search.pool.outside = plants.sets[0], max(plants.sets[0].log_evidence, search.pool.outside)
         # A linear plant with more dead times than an equation may have delays leaves nothing to equations.
         is_linear = not (leader.form.valve or leader.form.bend or leader.form.nonlinear_rate)
-        search.is_over = is_linear and len(leader.lengths) > search.empty.problem.library.delay_count
+        has_many = len(leader.lengths) > search.empty.problem.library.delay_count
+        search.is_over = is_linear and has_many and not search.pool.complete
         # Nor does one that leaves only noise, once their surveys have ended far behind it.
         ahead = leader.log_evidence - search.pool.leader.log_evidence if search.profile else 0.0
         search.is_over |= leader.exact and ahead > 2 * ROUGH_REACH
@@ -213,9 +214,12 @@ _OTHER_PARTS = (
     _move(log_scale, _best, "outputs", essential=True),
 )
 IMPROVING_THE_LEADERS = (*OF_THE_LEADERS, *_OTHER_PARTS)
-_LAST = (
-    _move(through_other_outputs, _best, "outputs", essential=True),
-    _once(weigh_plants, lambda search: [search.empty] if search.plants.outputs else []),
+_CASCADES = _move(through_other_outputs, _best, "outputs", essential=True)
+FROM_PLANTS = (
+    *OF_THE_LEADERS,
+    _move(plant_neighbours, _runners_up, "fit", share=RUNNERS_UP),
+    *_OTHER_PARTS,
+    _CASCADES,
 )
-FROM_PLANTS = (*OF_THE_LEADERS, _move(plant_neighbours, _runners_up, "fit", share=RUNNERS_UP), *_OTHER_PARTS, *_LAST)
-NEAR_THE_LEADER = (_move(plant_neighbours, _leader, "fit", essential=True), *_OTHER_PARTS, *_LAST)
+NEAR_THE_LEADER = (_move(plant_neighbours, _leader, "fit", essential=True), *_OTHER_PARTS, _CASCADES)
+WEIGH = _once(weigh_plants, lambda search: [search.empty] if search.plants.outputs else [])

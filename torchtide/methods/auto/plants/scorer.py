@@ -65,6 +65,12 @@ class PlantScorer:
         smoothed = forms.smoothed(Form())
         self.log_offset = -smoothed.log_constant - smoothed.outlier_cost  # to the scale of the equations' evidence
 
+    @property
+    def best_evidence(self) -> float:
+        """Of each output's best plant so far, on the scale of the equations."""
+        each = [max((fit.log_evidence for fit in one.pool.fits.values()), default=-math.inf) for one in self.outputs]
+        return sum(each) + self.log_offset if each else -math.inf
+
     def score(self, batch: Guesses, tolerance: float) -> None:
         """A plant has few parameters, so each is climbed to its mode."""
         batch.pool.fit(batch.guesses, batch.parent, batch.rival)
