@@ -11,6 +11,7 @@ from torchtide.config import Settings
 from torchtide.data.sources import load_data
 from torchtide.engine.outcome import Monitor
 from torchtide.prepare.columns import prepared
+from torchtide.prepare.sensors import second_sensors
 
 ROWS = 700
 
@@ -109,10 +110,46 @@ def with_two_sensors(seed):
     return {"t": np.arange(400)} | {k: noisy(rng, v[500::10]) for k, v in zip("abcd", (a, b, c, b), strict=True)}
 
 
-def test_a_series_that_a_second_sensor_copies_keeps_its_lag():
-    links = links_in(with_two_sensors(2))
-    (delay,) = (link["delay"] for (source, _), link in links.items() if source == "a")
-    assert delay["lo"] < 6 < delay["hi"]
+@pytest.mark.parametrize("seed", [2, 5])
+def test_a_second_sensor_is_named_and_spoils_no_link(seed):
+    posterior = torchtide.fit(with_two_sensors(seed), draws=100)
+    into, out = sorted((k for k in posterior.links if k["probability"] > 0.5), key=lambda link: link["source"])
+    assert (into["source"], into["target"], out["target"]) == ("a", out["source"], "c")
+    assert into["delay"]["lo"] < 6 < into["delay"]["hi"] and out["delay"]["mean"] == pytest.approx(9, abs=0.3)
+    assert any("taken for two sensors of one quantity" in warning for warning in posterior.warnings)
+
+
+def test_a_slightly_later_copy_or_one_whose_own_part_acts_is_no_second_sensor():
+    rng = np.random.default_rng(0)
+    fine, own = lag(lag(rng.standard_normal(10 * ROWS), 60), 20), 0.01 * rng.standard_normal(ROWS)
+    a, other = noisy(rng, fine[5::10]), lag(rng.standard_normal(ROWS), 3)
+
+    def found(b, c=other):
+        return second_sensors(as_prepared({"t": np.arange(ROWS), "a": a, "b": b, "c": c}))
+
+    assert found(3 - 2 * fine[5::10] + 2 * own) == [(0, 1)]
+    assert not found(noisy(rng, fine[2::10])) and not found(fine[5::10] + own, other + 50 * lag(np.roll(own, 6), 3))
+
+
+def with_little_of_b(columns, kind):
+    b = columns["b"]
+    return columns | {
+        "b": np.where(np.arange(len(b)) % 25, np.nan, b) if kind == "sparse" else b.clip(np.quantile(b, 0.8))
+    }
+
+
+@pytest.mark.parametrize("kind", ["sparse", "censored"])
+def test_a_middle_series_that_is_seldom_measured_leaves_no_sure_link_past_it(kind):
+    links = links_in(with_little_of_b(even_chain(0, ROWS), kind), 0.0)
+    assert links["b", "c"]["probability"] > 0.3 and links.get(("a", "c"), {"probability": 0})["probability"] < 0.7
+
+
+def test_a_link_past_a_slow_series_stays_sure_where_its_samples_show_that():
+    rng = np.random.default_rng(1)
+    a = lag(rng.standard_normal(ROWS), 3)
+    b, c = (lag(np.roll(a, delay) + 0.3 * rng.standard_normal(ROWS), 3) for delay in (5, 14))
+    columns = {"t": np.arange(ROWS), "a": a, "b": np.where(np.arange(ROWS) % 4, np.nan, b), "c": c}
+    assert links_in(columns, 0.99).keys() == {("a", "b"), ("a", "c")}
 
 
 def test_random_times_keep_the_delays():
@@ -268,8 +305,8 @@ def test_what_a_series_does_between_its_samples_makes_no_sure_link_that_skips_it
     assert chances["u", "a"] > 0.99 and chances["a", "b"] > 0.99 and 0.1 < chances["u", "b"] <= 0.5
 
 
-def test_two_sensors_of_one_quantity_are_named():
+def test_two_sensors_that_drift_apart_get_a_warning():
     columns = {name: values[::10] for name, values in fine_chain(4).items()}
-    twin = noisy(np.random.default_rng(0), 2 * columns["b"] + 1, 0.1)
+    twin = noisy(np.random.default_rng(0), 2 * columns["b"] + np.sin(columns["t"] / 90), 0.1)
     warnings = torchtide.fit(columns | {"b2": twin}, draws=100).warnings
-    assert any("two sensors of one quantity: b" in warning for warning in warnings)
+    assert any("may be two sensors of one quantity: b" in warning for warning in warnings)

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
 import torch
+from scipy.special import expit
 from torch import Generator, Tensor
 
 from torchtide.data.records import Dataset
@@ -292,6 +293,26 @@ class Checks:
             "one misses. The data cannot tell, so its probability was halved.",
         )
         return probability / 2
+
+    def allow_for_a_route(self, chance: float, log_factor: float) -> float:
+        """The share of a link's probability that goes to a route through a series, which its source drives with this
+        `chance`. Given that, the two are equally likely but for the link's `log_factor` beside the route."""
+        share = chance * float(expit(-log_factor))
+        self._say(
+            share > _NOTICEABLE,
+            "A series has too few measurements to show whether a link passes through it or goes past it. So the "
+            "probability was divided between that link and one from the series.",
+        )
+        return share
+
+    def allow_for_one_quantity(self, probability: float) -> float:
+        """Of each direction of a link between two columns that differ only by noise. The third account is no link."""
+        self._say(
+            True,
+            "Two columns differ only by noise, so the probability of their link was divided among that link, its "
+            "reverse, and one quantity that both measure.",
+        )
+        return probability / 3
 
     def clip(self, low: float, high: float, limits: tuple[float, float]) -> tuple[float, float]:
         """A normal approximation may reach beyond the range of delays, where the prior has no mass."""

@@ -95,14 +95,16 @@ def frozen(values: Tensor) -> Tensor:
 
 
 def at_a_limit(values: Tensor) -> Tensor:
-    """The highest or the lowest values, if the column comes back to them far more often than to their neighbours."""
+    """The highest or the lowest values, if the column comes back to them far more often than to their neighbours.
+
+    A column may really rest at one end for most of the time, but not for longer than its own motion allows.
+    """
     levels, counts = values.unique(return_counts=True)
     found = torch.zeros_like(values, dtype=torch.bool)
     for end, inner in ((0, slice(1, _FEWEST + 1)), (-1, slice(-_FEWEST - 1, -1))) if len(levels) > 2 * _FEWEST else ():
         there = values == levels[end]
-        piles_up = _FEWEST * counts[inner].double().mean() < counts[end] < len(values) / 2
-        if piles_up and (there & ~repeats(values))[1:].sum() > 1:
-            found |= there
+        if _FEWEST * counts[inner].double().mean() < counts[end] and (there & ~repeats(values))[1:].sum() > 1:
+            found |= there & (counts[end] < len(values) / 2 or (frozen(values) & there).any())
     return found & ~_is_nothing(values)
 
 

@@ -45,6 +45,7 @@ class LinkPrior:
     late_drivers: Set[int] = frozenset()  # sources that are the echo of a driver, and may have any delay but none
     followers: Set[Pair] = frozenset()  # a series and one that it only follows, which may have no product of it
     echoes: Set[Pair] = frozenset()  # from a copy to its original, which makes the original's own feedback
+    second_sensors: Set[Pair] = frozenset()  # from a series to one that shows the same, with more noise
     density: float = 1.0  # the links that a target is expected to have
     at_once: float = 0.2  # the share of the links between two series that have no delay
     copies: float = 0.25  # the share of the targets with links that are of order zero

@@ -66,7 +66,7 @@ def _with_and_without(regression: Regression, parts: Sequence[Part]) -> tuple[Te
     return white @ white.T, owner == torch.arange(len(parts), device=owner.device)[:, None], included
 
 
-def _log_evidences(gram: Tensor, included: Tensor, count: float) -> Tensor:
+def log_evidences(gram: Tensor, included: Tensor, count: float) -> Tensor:
     """Of sets of columns, (..., columns), but for a constant."""
     root = cholesky(gram[:-1, :-1] * included[..., None] * included[..., None, :])
     fitted = torch.linalg.solve_triangular(root, (gram[-1, :-1] * included)[..., None], upper=False)
@@ -77,7 +77,7 @@ def _log_evidences(gram: Tensor, included: Tensor, count: float) -> Tensor:
 def log_factors_of(regression: Regression, parts: Sequence[Part]) -> Tensor:
     """(parts,): the log Bayes factor of each, given the rest of the equation."""
     gram, blocks, included = _with_and_without(regression, parts)
-    having, lacking = _log_evidences(gram, torch.stack([included | blocks, included & ~blocks]), regression.count)
+    having, lacking = log_evidences(gram, torch.stack([included | blocks, included & ~blocks]), regression.count)
     return having - lacking
 
 
@@ -98,7 +98,7 @@ def lost_to_other_shapes(regression: Regression) -> dict[int, float]:
         plain = torch.arange(len(white) - 1, device=white.device) < len(known)
         rest = ~pad(regression.columns_of(link), (0, len(white) - len(regression.white)))
         included = torch.stack([plain, torch.ones_like(plain), plain & rest, rest])
-        having, lacking = _log_evidences(white @ white.T, included, float(regression.counts([link.source]))).chunk(2)
+        having, lacking = log_evidences(white @ white.T, included, float(regression.counts([link.source]))).chunk(2)
         return float(having.logsumexp(0) - lacking.logsumexp(0))
 
     factors, shapes = {link: log_factor(link) for link in links}, list[Tensor]()
@@ -117,7 +117,7 @@ def _best_parts(regression: Regression) -> tuple[Part, ...]:
     gram, blocks, included = _with_and_without(regression, offered)
     odds = gram.new_tensor([log_odds_of(context, part) for part in offered])
     for _ in range(2 * len(offered)):
-        values = _log_evidences(gram, torch.cat([included ^ blocks, included[None]]), regression.count)
+        values = log_evidences(gram, torch.cat([included ^ blocks, included[None]]), regression.count)
         gain, best = (values[:-1] - values[-1] + odds.where(~(included & blocks).any(1), -odds)).max(0)
         if not gain > 0:
             break

@@ -23,6 +23,7 @@ from torchtide.prepare.measuring import Measuring
 from torchtide.prepare.outliers import table_of, wild_values
 from torchtide.prepare.scales import check_scale, make_scale
 from torchtide.prepare.seasons import spectral_lines
+from torchtide.prepare.sensors import second_sensors
 
 _OWN_RADIANS = 1.2  # a shorter feedback of a series on itself only stands for a derivative
 
@@ -41,13 +42,20 @@ def context_of(data: Dataset, settings: Settings, rules: Rules) -> Context:
             Series(nodes, values, torch.as_tensor(how.sds), own, wild, how.window / nodes.step, how.looseness)
         )
     computed = [data.states.index(name) for name, _ in derived_columns(data)]
-    from_computed = {(source, target) for source in computed for target in range(len(data.states))}
+    twins = {
+        pair
+        for pair in second_sensors(data)
+        if pair not in rules.forbidden and pair[1] not in {*sum(rules.required, ())}
+    }
+    barred = {(source, target) for source in (*computed, *(k for _, k in twins)) for target in range(len(data.states))}
+    barred |= {(source, second) for first, second in twins for source in range(len(series)) if source != first}
     prior = LinkPrior(
         columns=len(series),
         shortest=low / nodes.step,
         longest=high / nodes.step,
         required=rules.required,
-        forbidden=rules.forbidden | (from_computed - rules.required),
+        forbidden=rules.forbidden | (barred - rules.required),
+        second_sensors=twins,
         prompt=rules.prompt,
         earliest=dict.fromkeys(rules.late, 0.0),
         known_delays=tuple(delay / nodes.step for delay in rules.known_delays),

@@ -11,10 +11,10 @@ from torchtide.data.records import Dataset
 from torchtide.engine.linear.equation import Kind
 from torchtide.methods.links.equations import period_of
 from torchtide.methods.links.network import Network
+from torchtide.prepare.sensors import ALIKE
 
 _NAMED = 5  # pairs in one warning
 _POSSIBLE = 0.1
-_ALIKE = 0.9  # a correlation
 _SURE = 0.99  # of a season, which every draw has: below it, the forecasts are surer than the data
 
 
@@ -62,6 +62,7 @@ def doubts_about(
     links: Sequence[Mapping[str, Any]], best: Network, data: Dataset, draws: int, settings: Settings
 ) -> list[str]:
     warnings, longest = [], best.context.prior.longest * best.context.nodes.step
+    named = {(data.states[first], data.states[second]) for first, second in best.context.prior.second_sensors}
     prompt = {
         (link["source"], link["target"]): link["probability"]
         for link in links
@@ -70,7 +71,8 @@ def doubts_about(
     if pairs := [
         f"{source} and {target}"
         for (source, target), chance in prompt.items()
-        if source < target and 0.5 < chance + prompt.get((target, source), -1) < 2 - 2 * _POSSIBLE
+        if source < target and not {(source, target), (target, source)} & named
+        if 0.5 < chance + prompt.get((target, source), -1) < 2 - 2 * _POSSIBLE
     ]:
         warnings.append(
             f"These move together within one sample, and the data do not tell which drives which, or whether "
@@ -78,6 +80,13 @@ def doubts_about(
             "Sample faster, or rule out one direction with --forbid SOURCE->TARGET."
         )
     probable = [link for link in links if link["probability"] > 0.5]
+    if seconds := [
+        f"{data.states[k]} and {data.states[second]}" for k, second in sorted(best.context.prior.second_sensors)
+    ]:
+        warnings.append(
+            f"These differ only by noise, so they were taken for two sensors of one quantity: {_listed(seconds)}. The "
+            "second of each is the noisier, and is fitted as a copy. The links of the first hold for both."
+        )
     paths = {
         name: series.interpolated[best.context.nodes.inside]
         for name, series in zip(data.states, best.context.series, strict=False)
@@ -86,7 +95,7 @@ def doubts_about(
         f"{link['source']} and {link['target']}"
         for link in probable
         if link["source"] in paths.keys() - {link["target"]} and link["delay"]["mean"] < data.step
-        if torch.corrcoef(torch.stack([paths[link["source"]], paths[link["target"]]]))[0, 1].abs() > _ALIKE
+        if torch.corrcoef(torch.stack([paths[link["source"]], paths[link["target"]]]))[0, 1].abs() > ALIKE
     ]:
         warnings.append(
             f"These may be two sensors of one quantity: {_listed(twins)}. Then their link is none, and links into them "

@@ -4,6 +4,8 @@ import math
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cache
+from operator import attrgetter
 from typing import Any
 
 import torch
@@ -14,11 +16,13 @@ from torchtide.engine.linear.draws import TargetDraws
 from torchtide.engine.linear.equation import Context
 from torchtide.engine.linear.loops import closes_a_loop
 from torchtide.engine.linear.priors import Pair
+from torchtide.engine.linear.regression import regression_of
 from torchtide.engine.linear.search import Found
 from torchtide.engine.outcome import centre_from, estimate_from
 from torchtide.methods.checks import Checks
 from torchtide.methods.links.equations import KEPT, kept_places
 from torchtide.methods.links.network import Network
+from torchtide.methods.links.routes import log_factor_beside_a_route
 from torchtide.methods.links.unmeasured import ABOUT, open_pairs
 
 _POOLED = 400  # draws
@@ -68,6 +72,9 @@ def weighted(ways: Sequence[Way], share: float) -> list[Way]:
 
 def _with_open_directions(network: Network, way: Way, checks: Checks) -> list[Way]:
     source, target = way.pair
+    if way.pair in network.context.prior.second_sensors:
+        third = checks.allow_for_one_quantity(way.probability)
+        return [replace(way, probability=third), replace(way, pair=(target, source), probability=third)]
     if source == target or not way.mean_lags.median() < network.context.series[target].gap / 2:
         return [way]
     driver = min(network.suddenly_moved.get(state, 0.0) for state in way.pair)
@@ -97,6 +104,42 @@ def _with_proxies_in_doubt(network: Network, ways: Sequence[Way], checks: Checks
     ]
 
 
+def _total(ways: Sequence[Way], pair: Pair) -> float:
+    return sum(way.probability for way in ways if way.pair == pair)
+
+
+def _with_routes_weighed(network: Network, ways: list[Way], checks: Checks) -> list[Way]:
+    """A probable link shares its probability with a link from each series that it may pass through."""
+    context, regression = (
+        network.context,
+        cache(lambda target: regression_of(network.context, network.equations[target])),
+    )
+    usual = {way.pair: way for way in sorted(ways, key=attrgetter("probability")) if way.pair[0] != way.pair[1]}
+    for target, link in ((one.target, link) for one in network.equations for link in one.links):
+        pair = source, _ = context.prior.column_of(link.source), target
+        for middle, first in ((pair[1], way) for pair, way in usual.items() if pair[0] == source and pair[1] != target):
+            is_barred = pair in context.prior.required or (middle, target) in context.prior.forbidden
+            if (
+                is_barred
+                or pair not in usual
+                or _total(ways, pair) <= 0.5
+                or not (sooner := first.delays < link.delay).any()
+            ):
+                continue
+            if (chance := _total(ways, first.pair) * float(sooner.double().mean())) <= KEPT:
+                continue
+            delays, direct = first.delays[sooner], usual[pair]
+            lags = float(delays.median()), float(first.mean_lags.nanmedian().nan_to_num(0).maximum(delays.max()))
+            share = checks.allow_for_a_route(chance, log_factor_beside_a_route(regression(target), link, middle, lags))
+            moved = share * _total(ways, pair) * (1 - _total(ways, (middle, target)))
+            ways = [
+                replace(way, probability=way.probability * (1 - share)) if way.pair == pair else way for way in ways
+            ]
+            rest = link.delay - delays, direct.mean_lags.nanmedian() - first.mean_lags
+            ways.append(Way((middle, target), moved, *rest, direct.rise, direct.strength, direct.sign * first.sign))
+    return ways
+
+
 def ways_of(network: Network, targets: Sequence[TargetDraws], checks: Checks) -> list[Way]:
     """The `targets` are the draws of each of the network's equations, and then of its runners-up."""
     evidences, ways, chances = defaultdict[int, list[float]](list), list[Way](), defaultdict[Pair, float](float)
@@ -105,7 +148,7 @@ def ways_of(network: Network, targets: Sequence[TargetDraws], checks: Checks) ->
     for draws in targets:
         own, both = draws.equation.log_evidence, evidences[draws.equation.target]
         ways += weighted(_ways_into(network.context, draws), float(expit(2 * own - sum(both))) if both[1:] else 1.0)
-    ways = _with_proxies_in_doubt(network, ways, checks)
+    ways = _with_routes_weighed(network, _with_proxies_in_doubt(network, ways, checks), checks)
     ways = [part for way in ways for part in _with_open_directions(network, way, checks) if part.probability > 0]
     for way in ways:
         chances[way.pair] += way.probability

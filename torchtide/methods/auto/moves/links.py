@@ -117,9 +117,11 @@ def discrete_time(links: LinkScorer) -> Iterator[Targets]:
         return
     yield Targets(context, proposals.searched_in_steps, flow.found)
     # A copy of a series' very samples gains much in steps, but says nothing of how the others move.
-    pairs = zip((steps := links.network()).equations, flow.equations, strict=True)
-    gain = sum(new.log_evidence - old.log_evidence for new, old in pairs if new.dynamics.order)
-    if steps.log_evidence > flow.log_evidence + SURELY_IN_STEPS and round(gain) >= 0:
+    steps, seconds = links.network(), {second for _, second in context.prior.second_sensors}
+    gains = [new.log_evidence - old.log_evidence for new, old in zip(steps.equations, flow.equations, strict=True)]
+    lead = steps.log_evidence - flow.log_evidence - sum(gains[second] for second in seconds)
+    own = sum(gains[one.target] for one in steps.equations if one.dynamics.order and one.target not in seconds)
+    if lead > SURELY_IN_STEPS and round(own) >= 0:
         links.best = steps
 
 
