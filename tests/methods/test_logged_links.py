@@ -52,6 +52,36 @@ def test_a_column_that_repeats_between_slow_measurements_keeps_its_links():
     assert links["a", "b"]["mean_lag"]["mean"] == pytest.approx(6 + 3, abs=0.7)
 
 
+def of_rough_sources(rate, mean, seed=0):
+    """c' = rate(a(t - 8), b(t - 3)) - c / 2, with little forcing. a and b are rough, and about this mean."""
+    rng = np.random.default_rng(seed)
+    a, b, d = mean + lag(8 * rng.standard_normal((3, 5400)), 50)
+    c = np.roll(lag(2 * rate(np.roll(a, 80), np.roll(b, 30)) + rng.standard_normal(5400), 20), 1)
+    return {"t": np.arange(500.0), **{k: noisy(rng, v[400::10]) for k, v in zip("abcd", (a, b, c, d), strict=True)}}
+
+
+def test_a_lag_that_is_too_short_to_show_is_not_taken_from_the_delay():
+    """The sources' motion between their samples passes for a second lag, and the delays came out 0.3 short."""
+    links = links_in(of_rough_sources(np.add, 0), effort=0.1)
+    for pair, delay in {("a", "c"): 8, ("b", "c"): 3}.items():
+        assert links[pair]["delay"]["lo"] - 0.05 < delay < links[pair]["delay"]["hi"] + 0.05
+
+
+@pytest.mark.parametrize("mean", [0, 2])
+def test_each_factor_of_a_product_has_its_own_delay(mean, tmp_path):
+    """About zero, neither factor is correlated with the target."""
+    columns = of_rough_sources(np.multiply, mean)
+    torchtide.fit({name: values[:-20] for name, values in columns.items()}, draws=100, effort=0.1).save(
+        tmp_path / "run"
+    )
+    posterior = torchtide.load(tmp_path / "run")
+    found = {(k["source"], k["target"]): k["delay"]["mean"] for k in posterior.links if k["probability"] > 0.5}
+    assert found == pytest.approx({("a", "c"): 8, ("b", "c"): 3}, abs=0.3)
+    # For three samples, both factors have been seen already.
+    ahead = posterior.predict(torch.arange(480.0, 483.0)).median[:, 2].numpy()
+    assert ahead == pytest.approx(columns["c"][480:483], abs=0.25 * columns["c"].std())
+
+
 def even_chain(seed, rows=300):
     return {name: values[: 10 * rows : 10] for name, values in fine_chain(seed).items()}
 

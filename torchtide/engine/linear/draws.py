@@ -1,7 +1,9 @@
 """The weights that go with the sampler's visits, and with them one target's equation in continuous time."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Generator, Tensor
@@ -22,6 +24,7 @@ from torchtide.engine.outcome import sign_of
 from torchtide.sampler import random
 
 _FASTEST = 3.0  # a decay for each sample: a faster one leaves no trace in the next, and would only be stiff
+_AT_ONCE = 100.0  # a decay that stands for no lag at all
 _FASTEST_SWING = 2.6  # radians a sample
 _LEVELS = 32  # of a source, between which its link's sign is judged
 _LONGEST_RISE, _FINE = 200, 8  # samples; and times in each
@@ -38,6 +41,12 @@ class Disturbance:
     path: Tensor  # (nodes,): the series without its noise
     path_sd: Tensor
     unexplained: float  # the forcing's share of the squared rate of change
+
+
+class Factor(NamedTuple):
+    probability: float
+    strength: float
+    delays: Tensor  # (draws,), as they are reported
 
 
 @dataclass(frozen=True)
@@ -59,7 +68,8 @@ class TargetDraws:
     decay: Tensor  # (draws, order)
     level: Tensor  # (draws,)
     parts: dict[Part, Tensor]  # (draws, columns): of the trend's ramp, a wave's sine and cosine, and so on
-    products: dict[int, tuple[float, float]]  # by factor: the probability and the strength of its likeliest product
+    products: dict[int, Factor]  # by column: as a factor of its likeliest product
+    factor_delays: dict[tuple[Part, int], Tensor]  # (draws,), in that equation: of each factor that has one
     strengths: Tensor  # (sources,)
     signs: list[int]  # of each link: zero if it both raises and lowers
     rise: float  # from the arrival of a pulse to the largest response
@@ -76,6 +86,11 @@ def poles_of(autoregression: Tensor) -> Tensor:
     size = torch.where(roots.imag == 0, roots.real, roots.abs())
     angle = roots.angle() * (roots.imag != 0)
     return torch.complex(size.clamp_min(math.exp(-_FASTEST)).log(), angle.clamp(-_FASTEST_SWING, _FASTEST_SWING))
+
+
+def _resolved(poles: Tensor) -> Tensor:
+    """A lag that is too short to show counts as a part of the delay that is reported, though an equation keeps it."""
+    return poles.where(poles.real > 1e-9 - _FASTEST, -_AT_ONCE)
 
 
 def _to_continuous(poles: Tensor, frequency: float = 0.0) -> Tensor:
@@ -141,7 +156,7 @@ def _rise(autoregression: Tensor, in_steps: bool) -> float:
     if len(autoregression) < 2:
         return 0.0 if in_steps else len(autoregression) / 2
     times = torch.arange(1, _LONGEST_RISE * _FINE, dtype=autoregression.dtype, device=autoregression.device) / _FINE
-    first, second = poles_of(autoregression)
+    first, second = _resolved(poles_of(autoregression))
     response = (((first * times).exp() - ((second + 1e-6) * times).exp()) / (first - second - 1e-6)).real
     response = response * (-1e-3 * times).exp()  # of equal swings, the first
     if in_steps:
@@ -200,18 +215,27 @@ def _mean_lags(delays: Tensor, decay: Tensor, feedback: Tensor, span: float) -> 
     return delays + lag.where((restoring > 0) & (lag.abs() < span), torch.nan)[:, None]
 
 
-def _products(regression: Regression) -> dict[int, tuple[float, float]]:
-    parts, found = (
-        [part for part in regression.equation.parts if part.kind == Kind.PRODUCT],
-        dict[int, tuple[float, float]](),
-    )
-    for part, factor in zip(parts, log_factors_of(regression, parts) if parts else (), strict=True):
-        chance, strength = (
-            (factor + log_odds_of(regression.context, part)).sigmoid(),
-            -(-2 * factor / regression.count).expm1(),
-        )
-        for source in {part.number, part.other} - {regression.equation.target}:
-            found[source] = max(found.get(source, (0.0, 0.0)), (float(chance), float(strength)))
+def _factor_delays(rng: Generator, regression: Regression, age: Tensor) -> dict[tuple[Part, int], Tensor]:
+    """A factor is read in the middle of a step, or at its start, and the poles add their `age` to that."""
+    found, in_steps = {}, regression.equation.dynamics.in_steps
+    for part in regression.equation.parts:
+        for column, (delay, sd, _) in zip(part.factors, part.late, strict=True):
+            if delay:
+                back = 1.0 if in_steps and not regression.context.is_held(column) else 0.5
+                found[part, column] = (delay + sd * random.normal(rng, age) + back - age).abs()
+    return found
+
+
+def _products(regression: Regression, delays: Mapping[tuple[Part, int], Tensor]) -> dict[int, Factor]:
+    equation, found = regression.equation, dict[int, Factor]()
+    parts, in_steps = [part for part in equation.parts if part.kind == Kind.PRODUCT], equation.dynamics.in_steps
+    for part, log_factor in zip(parts, log_factors_of(regression, parts) if parts else (), strict=True):
+        chance = float((log_factor + log_odds_of(regression.context, part)).sigmoid())
+        strength = -math.expm1(-2 * float(log_factor) / regression.count)
+        for column, late in zip(part.factors, part.late, strict=True):
+            if column != equation.target and (column not in found or (chance, strength) > found[column][:2]):
+                whole = log_factor.new_tensor([late.delay + in_steps])
+                found[column] = Factor(chance, strength, whole if in_steps else delays.get((part, column), whole))
     return found
 
 
@@ -231,10 +255,12 @@ def draws_of(rng: Generator, table: Table, visits: Tensor, rows: Tensor) -> Targ
     offsets = lags.new_tensor([regression.posed.reading(s)[0] - context.is_held(s) / 2 for s in sources])
     movable = (widths > 0) | (dynamics.in_steps & (lags > 0))
     in_the_equation = (lags.flatten(0, 1)[rows] + (offsets - age[:, None]) * movable.flatten(0, 1)[rows]).clamp_min(0)
+    own_age = _integration(_resolved(poles))
     if dynamics.order and not dynamics.in_steps:
-        lags = (lags + (offsets - age.median()) * movable).clamp_min(0)
+        turns = torch.arange(lags.shape[:2].numel(), device=lags.device).view(*lags.shape[:2], 1) % len(own_age)
+        lags = (lags + (offsets - own_age[turns]) * movable).clamp_min(0)
 
-    parts = {}
+    parts, factor_delays = {}, _factor_delays(rng, regression, age)
     for part in equation.parts:
         weights = fixed[:, regression.columns_of(part).nonzero()[:, 0]] * regression.unit * gain[:, None]
         if part.kind == Kind.WAVE:
@@ -258,7 +284,8 @@ def draws_of(rng: Generator, table: Table, visits: Tensor, rows: Tensor) -> Targ
         decay=decay,
         level=fixed[:, 0] * regression.unit * gain,
         parts=parts,
-        products=_products(regression),
+        products=_products(regression, {key: late + age - own_age for key, late in factor_delays.items()}),
+        factor_delays=factor_delays,
         strengths=_strengths(table, visits.flatten(0, 1)),
         signs=[_sign(regression, *pair) for pair in zip(sources, links.sum(0), strict=True)],
         rise=_rise(autoregression.median(0).values if dynamics.order else autoregression[0], dynamics.in_steps),

@@ -30,7 +30,15 @@ class Kind(Enum):
     WAVE = auto()
     SLOPE = auto()  # of the target's last sample, beyond what stable poles can give
     BEND = auto()  # of that sample
-    PRODUCT = auto()  # of the present values of two series
+    PRODUCT = auto()  # of two series
+
+
+class Late(NamedTuple):
+    """The delay of a product's factor, in nodes. It has none unless one is given."""
+
+    delay: float = 0.0
+    sd: float = 0.0
+    log_share: float = 0.0  # of the delay's prior, that its posterior keeps
 
 
 class Part(NamedTuple):
@@ -39,6 +47,16 @@ class Part(NamedTuple):
     kind: Kind
     number: int = 0
     other: int = 0
+    late: tuple[Late, Late] = (Late(), Late())
+
+    @property
+    def factors(self) -> tuple[int, int]:
+        """The columns of a product."""
+        return self.number, self.other
+
+    @property
+    def is_late(self) -> bool:
+        return any(factor.delay for factor in self.late)
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchtide.engine.linear.equation import Context, Equation, Kind, Part
 from torchtide.engine.linear.priors import slab
-from torchtide.engine.linear.series import BENDS, lagged
+from torchtide.engine.linear.series import BENDS, lagged, read_at
 
 LEVEL = Part(Kind.LEVEL)
 OF_TIME = (Kind.TREND, Kind.WAVE)
@@ -21,7 +21,8 @@ _LOG_ODDS = {
 
 
 def log_odds_of(context: Context, part: Part) -> float:
-    return _LOG_ODDS[part.kind] - (math.log(math.comb(context.prior.columns, 2)) if part.kind == Kind.PRODUCT else 0.0)
+    pairs = math.comb(context.prior.columns, 2) if part.kind == Kind.PRODUCT else 1
+    return _LOG_ODDS[part.kind] - math.log(pairs) + sum(factor.log_share for factor in part.late)
 
 
 def parts_for(context: Context, equation: Equation) -> list[Part]:
@@ -32,13 +33,19 @@ def parts_for(context: Context, equation: Equation) -> list[Part]:
     return parts
 
 
-def present(context: Context, equation: Equation, column: int) -> Tensor:
-    """(nodes,): a column during the step that ends at each node. Of the target, only earlier samples may be read."""
+def factor_of(context: Context, equation: Equation, column: int, delays: Tensor | float = 0.0) -> Tensor:
+    """(..., nodes): a column during the step that ends at each node, so much earlier.
+
+    Of the target, only its last sample may be read.
+    """
     if column == equation.target:
         return equation.series.own_features[0]
-    source = context.source(column, equation.target)
-    before = lagged(path := source.features[0], 1)
-    return before if source.held or equation.dynamics.in_steps else (before + path) / 2
+    source, numbers = context.source(column, equation.target), context.nodes.numbers
+    width, path = float(not (source.held or equation.dynamics.in_steps)), source.features[0]
+    if isinstance(delays, float) and not delays:
+        return lagged(path, 1).lerp(path, width / 2)
+    places = numbers - torch.as_tensor(delays, dtype=numbers.dtype, device=numbers.device)[..., None] - 1 + width / 2
+    return read_at(path[None], places, numbers.new_tensor(width))[..., 0, :]
 
 
 def column_count(part: Part) -> int:
@@ -59,4 +66,7 @@ def signals_of(context: Context, equation: Equation, part: Part) -> Tensor:
         return equation.series.own_features[:1] / 2
     if part.kind == Kind.BEND:
         return equation.series.own_features[1:] * slab(1.0, nodes.times)[1:, None]
-    return (present(context, equation, part.number) * present(context, equation, part.other))[None] / 2
+    first, second = (
+        factor_of(context, equation, k, late.delay) for k, late in zip(part.factors, part.late, strict=True)
+    )
+    return (first * second)[None] / 2

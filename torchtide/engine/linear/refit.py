@@ -13,12 +13,12 @@ from torchtide.engine.linear.batch import Posed
 from torchtide.engine.linear.climb import DELAY_SD, MOST_STEPS, climbed
 from torchtide.engine.linear.conditional import cholesky
 from torchtide.engine.linear.equation import Context, Equation, Kind, Link, Part
-from torchtide.engine.linear.parts import log_odds_of, parts_for, present, signals_of
+from torchtide.engine.linear.parts import log_odds_of, parts_for, signals_of
 from torchtide.engine.linear.priors import SHAPE_LOG_SHARES, SURELY
+from torchtide.engine.linear.products import at_its_best_delays, likely_products
 from torchtide.engine.linear.regression import Regression
 
 _STRETCHES, _BY_CHANCE = 12, 2.5  # over which a weight's scatter is judged; and sds of it that chance may give
-_PRODUCTS = 3  # that are weighed in full
 
 
 def _log_prior(context: Context, equation: Equation) -> float:
@@ -37,21 +37,6 @@ def _log_prior(context: Context, equation: Equation) -> float:
         total += math.log(min(share, 1.0) + 1e-300) + SHAPE_LOG_SHARES[link.shape] * prior.curves
         total += prior.log_odds(link.source, target, others)
     return total
-
-
-def _likely_products(regression: Regression) -> list[Part]:
-    """Those that correlate best with the errors. A product is a link from each of its factors, with no delay."""
-    context, equation, prior = regression.context, regression.equation, regression.context.prior
-    barred = {*prior.forbidden, *prior.earliest, *prior.followers}
-    columns = [k for k in range(len(context.alone)) if k == equation.target or (k, equation.target) not in barred]
-    if len(columns) < 2 or not equation.dynamics.order or not prior.curves:
-        return []
-    pull = regression.pull()
-    values = torch.stack([present(context, equation, column) for column in columns])
-    scores = (values * pull @ values.T).square() / (values.square() * pull.square() @ values.square().T + 1e-300)
-    best = scores.triu(1).flatten().topk(min(_PRODUCTS, math.comb(len(columns), 2))).indices.tolist()
-    pairs = (divmod(place, len(columns)) for place in best)
-    return [Part(Kind.PRODUCT, columns[first], columns[second]) for first, second in pairs if first < second]
 
 
 def _with_and_without(regression: Regression, parts: Sequence[Part]) -> tuple[Tensor, Tensor, Tensor]:
@@ -111,7 +96,7 @@ def lost_to_other_shapes(regression: Regression) -> dict[int, float]:
 def _best_parts(regression: Regression) -> tuple[Part, ...]:
     """Each is put in or left out, the most useful change first."""
     context, equation = regression.context, regression.equation
-    products = [part for part in equation.parts if part.kind == Kind.PRODUCT] + _likely_products(regression)
+    products = [part for part in equation.parts if part.kind == Kind.PRODUCT] + likely_products(regression)
     if not (offered := [*parts_for(context, equation), *dict.fromkeys(products)]):
         return ()
     gram, blocks, included = _with_and_without(regression, offered)
@@ -123,6 +108,13 @@ def _best_parts(regression: Regression) -> tuple[Part, ...]:
             break
         included = included ^ blocks[best]
     return tuple(part for part, flag in zip(offered, (included & blocks).any(1).tolist(), strict=True) if flag)
+
+
+def _moved(regression: Regression, part: Part) -> Part:
+    """A product stays as it is unless one of its delays would move by its sd."""
+    moved = at_its_best_delays(regression, part) if part.is_late else part
+    pairs = zip(part.late, moved.late, strict=True)
+    return moved if any(abs(new.delay - old.delay) > new.sd for old, new in pairs) else part
 
 
 def _dispersion(regression: Regression, weights: Tensor) -> float:
@@ -169,7 +161,8 @@ def refitted(context: Context, equation: Equation, steps: int = MOST_STEPS) -> R
     kept = tuple(part for part in equation.parts if part in allowed or part.kind == Kind.PRODUCT)
     regression = _climbed(context, replace(equation, parts=kept), steps)
     for _ in range(2):
-        if {*(parts := _best_parts(regression))} == {*regression.equation.parts}:
+        parts = tuple(_moved(regression, part) for part in _best_parts(regression))
+        if {*parts} == {*regression.equation.parts}:
             break
         regression = _climbed(context, replace(regression.equation, parts=parts), steps)
     return regression

@@ -1,7 +1,7 @@
 """Each target's draws as terms and weights in the user's units, so that a network is a system like any other."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 
 import torch
@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchtide.data.records import Dataset
 from torchtide.engine.linear.draws import TargetDraws
-from torchtide.engine.linear.equation import Context, Kind
+from torchtide.engine.linear.equation import Context, Kind, Part
 from torchtide.model.form import DERIVATIVE, Form
 from torchtide.terms import tree
 from torchtide.terms.parse import curve
@@ -30,7 +30,7 @@ class Terms:
 
     context: Context
     data: Dataset
-    slots: dict[tuple[int, int], int]  # of each source and target that have a delay in some draw
+    slots: dict[tuple[Hashable, int], int]  # of what has a delay in some draw, a source or a factor, and its target
     weights: dict[tuple[str, Node], Tensor] = field(default_factory=dict)  # by state and term; (draws,)
     curves: dict[str, tuple[Curve, Tensor]] = field(default_factory=dict)  # with (draws, coefficients)
 
@@ -78,11 +78,15 @@ class Terms:
         def push_column(column: int, slot: int, weight: Tensor) -> None:
             push_line(self._on_its_scale(column, slot), weight, scales[column].centre, scales[column].spread)
 
-        def push_product(first: int, second: int, weight: Tensor) -> None:
-            one, other, weight = self._on_its_scale(first), scales[second], weight / scales[first].spread
-            push(Node("*", (one, self._on_its_scale(second))), unit * weight / other.spread)
+        def push_product(part: Part, weight: Tensor) -> None:
+            (first, second), (early, late) = (
+                part.factors,
+                (self.slots.get(((part, k), target), 0) for k in part.factors),
+            )
+            one, other, weight = self._on_its_scale(first, early), scales[second], weight / scales[first].spread
+            push(Node("*", (one, self._on_its_scale(second, late))), unit * weight / other.spread)
             push(one, -unit * weight * other.centre / other.spread)
-            push_column(second, 0, -weight * scales[first].centre)
+            push_column(second, late, -weight * scales[first].centre)
 
         def push_bends(column: int, slot: int, weights: Tensor) -> None:
             if weights.any(1).double().mean() > _BENT:
@@ -105,7 +109,7 @@ class Terms:
             if part.kind == Kind.BEND:
                 push_bends(target, 0, weights)
             elif part.kind == Kind.PRODUCT:
-                push_product(part.number, part.other, weights[:, 0])
+                push_product(part, weights[:, 0])
             elif part.kind == Kind.TREND:
                 push_line(tree.variable(tree.TIME), weights[:, 0], *self.context.ramp)
             else:

@@ -1,7 +1,7 @@
 """From the sampler's draws of each target to the outcome of a fit."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import torch
@@ -28,15 +28,16 @@ from torchtide.terms.library import Library
 _SPARE_NODES = 4  # of the path's end, beyond the longest delay
 
 
-def _delayed_links(targets: Sequence[TargetDraws], usual: Sequence[Tensor]) -> list[tuple[int, int]]:
-    """Each target, and the place of its source. Those of the leading equation come first, the strongest ahead."""
-    keys = {
-        (number, place): (not draws.delays[rows][0, place] > 0, -float(draws.strengths[place]))
-        for number, (draws, rows) in enumerate(zip(targets, usual, strict=True))
-        for place in kept_places(draws)
-        if (draws.delays[:, place] > 0).any()
-    }
-    return sorted(keys, key=keys.__getitem__)
+def _delays(targets: Sequence[TargetDraws], usual: Sequence[Tensor]) -> dict[tuple[Hashable, int], Tensor]:
+    """(draws,) by source or factor, and target. Those of the leading equation come first, the strongest ahead."""
+    found, ranks = dict[tuple[Hashable, int], Tensor](), dict[tuple[Hashable, int], tuple[bool, float]]()
+    for number, (draws, rows) in enumerate(zip(targets, usual, strict=True)):
+        for place in (place for place in kept_places(draws) if (draws.delays[:, place] > 0).any()):
+            found[key := (draws.sources[place], number)] = draws.delays[:, place]
+            ranks[key] = not draws.delays[rows][0, place] > 0, -float(draws.strengths[place])
+        for factor, delays in draws.factor_delays.items():
+            found[factor, number], ranks[factor, number] = delays, (False, 0.0)
+    return {key: found[key] for key in sorted(ranks, key=ranks.__getitem__)}
 
 
 def _with_derivatives(scale: Scale, step: float, levels: Tensor, slopes: Tensor, second: list[int]) -> Tensor:
@@ -99,8 +100,8 @@ def outcome_of(
 ) -> Outcome:
     series, usual, like = best.context.series[: len(targets)], [*map(usual_rows, targets)], targets[0].level
     step, scale = best.context.nodes.step, Scale.joined([one.scale for one in series])
-    delayed = _delayed_links(targets, usual)
-    slots = {(targets[number].sources[place], number): slot for slot, (number, place) in enumerate(delayed, 1)}
+    delayed = _delays(targets, usual)
+    slots = {key: slot for slot, key in enumerate(delayed, 1)}
     terms = Terms(best.context, data, slots)
     for target in targets:
         terms.add_equation(target, kept_places(target))
@@ -115,7 +116,7 @@ def outcome_of(
         own_delay_names=tuple(map(tree.delay_name, slots.values())),
     )
     weights = {(library.states.index(state), library.index[term]): w for (state, term), w in terms.weights.items()}
-    lags = torch.stack([like, *(targets[number].delays[:, place] for number, place in delayed)], 1)[:, 1:]
+    lags = torch.stack([like, *delayed.values()], 1)[:, 1:]
 
     # What is unexplained moves the highest derivative.
     forced = [len(targets) + second.index(k) if k in second else k for k in range(len(targets))]
@@ -152,12 +153,13 @@ def outcome_of(
     watched = [lags.isfinite().sum(2, True).to(like) for lags in visits]
     watched += [lags[..., lags.isfinite().double().mean((0, 1)) > 0.5].nan_to_num(0) for lags in visits]
     unexplained = dict(zip(forced, (target.disturbance.unexplained for target in targets), strict=True))
-    delayed_links = torch.stack([(lags > 0).sum(2).flatten() for lags in visits], 1)
+    products = [len({part for part, _ in target.factor_delays}) for target in targets]
+    delayed_links = torch.stack([(lags > 0).sum(2).flatten() + k for lags, k in zip(visits, products, strict=True)], 1)
     probability_of_delay = checks.allow_for_links_tried(delayed_links)
     model = Model.measuring(library, ["lognormal" if log else "normal" for log in scale.is_log])
     return Outcome(
         model=model.series_by_series(),
-        components=[_leader(library, draws, rows_of, [usual[number] for number, _ in delayed])],
+        components=[_leader(library, draws, rows_of, [usual[number] for _, number in delayed])],
         draws=draws,
         path=path,
         trace=Trace.of(draws, settings.chains),

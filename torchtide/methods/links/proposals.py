@@ -10,10 +10,12 @@ import torch
 
 from torchtide.engine.linear import paths
 from torchtide.engine.linear.equation import Context, Equation, Kind, Link, Part
+from torchtide.engine.linear.parts import log_odds_of
 from torchtide.engine.linear.priors import LinkPrior
+from torchtide.engine.linear.products import likeliest_late_product
 from torchtide.engine.linear.refit import log_factors_of, refitted
 from torchtide.engine.linear.regression import Regression, regression_of
-from torchtide.engine.linear.search import Found, best_of, best_order, search, with_order
+from torchtide.engine.linear.search import OPEN, Found, best_of, best_order, search, with_order
 from torchtide.methods.links.columns import Alone
 from torchtide.methods.links.network import Network
 from torchtide.methods.links.unmeasured import driven
@@ -91,9 +93,24 @@ def with_other_parts(context: Context, found: Found) -> Found:
 def without_products_of_followers(context: Context, found: Found) -> Found:
     """As a factor, a series that follows the target would only stand in for the target's own past."""
     equation = found.equation
-    factors = {k for part in equation.parts if part.kind == Kind.PRODUCT for k in (part.number, part.other)}
+    factors = {k for part in equation.parts if part.kind == Kind.PRODUCT for k in part.factors}
     is_sound = all((factor, equation.target) not in context.prior.followers for factor in factors)
     return found if is_sound else with_other_parts(context, found)
+
+
+def with_late_products(context: Context, job: tuple[Found, Alone]) -> Found:
+    """A higher order and shorter delays may have made up for one, so those are sought again."""
+    found, alone = job
+    while part := likeliest_late_product(regression := regression_of(context, equation := found.equation)):
+        if log_factors_of(regression, [part]) + log_odds_of(context, part) < 0:
+            break
+        parts = (*equation.parts, part)
+        starts = (replace(start, links=equation.links, parts=parts) for start in alone.equations)
+        better = best_order([refitted(context, start) for start in starts], may_be_a_copy=False)
+        if better.log_evidence < found.log_evidence + OPEN or not any(one.is_late for one in better.equation.parts):
+            break
+        found = better
+    return found
 
 
 def with_other_paths(context: Context, found: Found) -> Found:

@@ -53,9 +53,8 @@ def _ways_into(context: Context, draws: TargetDraws) -> list[Way]:
         lags = lags if len(lags) else visits.new_full((1,), torch.nan)
         strength, sign = float(draws.strengths[place]), draws.signs[place]
         ways[source] = Way((source, target), chance, visits[visits.isfinite()], lags, draws.rise, strength, sign)
-    for source, (chance, strength) in draws.products.items():
+    for source, (chance, strength, delay) in draws.products.items():
         if chance > (ways[source].probability if source in ways else KEPT):
-            delay = draws.level.new_tensor([draws.equation.dynamics.in_steps])
             ways[source] = Way((source, target), chance, delay, delay * torch.nan, draws.rise, strength, 0)
     return list(ways.values())
 

@@ -108,6 +108,16 @@ def held_inputs(links: LinkScorer) -> Iterator[Targets]:
         )
 
 
+def late_products(links: LinkScorer) -> Iterator[Targets]:
+    """Each factor would take a delay, so none is tried where the user has set their number."""
+    best = links.leader
+    if links.space.settings.max_delays is not None:
+        return
+    yield Targets(best.context, proposals.with_late_products, [*zip(best.found, links.alone, strict=False)])
+    if any(new is not old for new, old in zip(links.found, best.found, strict=True)):
+        links.best = best.or_else(replace(links.network(), suddenly_moved=best.suddenly_moved))
+
+
 def discrete_time(links: LinkScorer) -> Iterator[Targets]:
     flow, context = links.leader, reading(links.leader.context, [one.raw for one in links.alone])
     if not context.nodes.hold_the_rows or context.prior.known_delays:
@@ -211,6 +221,7 @@ _STEPS = (
     linked_paths,
     unmeasured_drivers,
     held_inputs,
+    late_products,
     discrete_time,
 )
 AMONG_LINKS = (
