@@ -47,6 +47,26 @@ def steady():
     return fitted("feedback", "steady")
 
 
+@pytest.mark.parametrize("delays", [(8, 21), (20, 6)])
+def test_a_jump_of_more_than_the_delay_itself_is_followed(delays):
+    columns = pipe(lambda t, _: np.where(t < 400, *delays))
+    track = torchtide.fit({name: values[:200] for name, values in columns.items()}, **PLANT).track(columns).to_dict()
+    (row,) = track["delays"].values()
+    assert [row["median"][10], row["median"][-5]] == pytest.approx(delays, abs=0.3) and not track["warnings"]
+    assert [jump["mean"] for jump in row["jumps"]] == pytest.approx([400], abs=15)
+
+
+def test_limits_tell_of_a_delay_where_the_values_beside_them_cannot():
+    """In the second half only the sign of the output is known."""
+    columns = pipe(lambda t, _: np.where(t < 300, 10, 13))
+    posterior = torchtide.fit({name: values[:300] for name, values in columns.items()}, **PLANT)
+    cells = [
+        f"{y:.10g}" if t < 300 else ">0" if y > 0 else "<0" for t, y in zip(columns["t"], columns["y"], strict=True)
+    ]
+    (row,) = posterior.track(columns | {"y": cells}).to_dict()["delays"].values()
+    assert row["probability_of_change"] > 0.99 and row["median"][-10] == pytest.approx(13, abs=0.6)
+
+
 def test_the_chain_matches_the_enumeration_of_its_paths():
     first, moves, likelihoods = normal(0, 3).softmax(0), normal(1, 1, 3, 3).softmax(2), normal(2, 4, 3).exp()
     total, marginals = 0.0, torch.zeros_like(likelihoods)

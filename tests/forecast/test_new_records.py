@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy import signal
+from scipy.signal import lfilter
 
 import torchtide
 from torchtide import InputError
@@ -114,3 +115,13 @@ def test_a_new_subject_shows_its_own_rate_in_a_few_samples():
     posterior = torchtide.fit(table, record="id", model=model, draws=300)
     forecast = posterior.predict([7.0], after={"t": times[:4], "x": 10 * np.exp(-0.55 * times[:4])})
     assert forecast.lo.item() < 10 * np.exp(-0.55 * 7) < forecast.hi.item() < 1.6 * forecast.lo.item()
+
+
+@pytest.mark.parametrize("level", [0.0, 3.0])
+def test_new_samples_that_are_ten_times_too_small_get_a_warning(level):
+    rng = np.random.default_rng(0)
+    x = level + lfilter([0.3], [1, -0.8], rng.standard_normal(360)) + 0.05 * rng.standard_normal(360)
+    posterior = torchtide.fit({"t": np.arange(300), "x": x[:300]}, terms=["1", "x"], draws=100)
+    assert not posterior.predict([361], after={"t": np.arange(300, 360), "x": x[300:]}).warnings
+    with pytest.warns(UserWarning, match="same unit"):
+        posterior.predict([361], after={"t": np.arange(300, 360), "x": x[300:] / 10})

@@ -82,9 +82,11 @@ def test_an_equation_reads_the_mean_over_a_window(every):
     assert not any("window" in warning for warning in posterior.warnings)
 
 
-def test_a_window_that_an_equation_cannot_resolve_is_named():
-    posterior = torchtide.fit(hutchinson_means(150, 25, 3), window={"x": 1.5}, **HUTCHINSON)
-    assert any("over a quarter of its cycle" in warning for warning in posterior.warnings)
+@pytest.mark.parametrize(("rows", "every"), [(150, 50), (200, 25)])
+def test_an_equation_resolves_a_cycle_behind_windows_of_up_to_half_of_it(rows, every):
+    posterior = torchtide.fit(hutchinson_means(rows, every, 3), window={"x": rows / 100}, **HUTCHINSON)
+    for row, true in zip([posterior.delays["tau"], *selected(posterior).values()], (1, 1.8, -1.8), strict=True):
+        assert row["lo"] < true < row["hi"] and row["sd"] < 0.006
 
 
 def test_counts_are_means_over_their_window_too():

@@ -356,6 +356,9 @@ class Course:
         precisions = (shares / variance / excess.square()).nan_to_num(0)
         return Weighed(values, precisions, shares, (log_densities - excess.log())[precisions > 0].sum())
 
+    def has_limits(self, part: Part) -> bool:
+        return any(self.samples[column].values.isnan().any() for column in part.columns)
+
     def counts(self, column: int, weighed: Weighed) -> Tensor:
         """(nodes,): of the whole measurements at each, which are pooled into one."""
         return self._at_nodes(self.samples[column].nodes, weighed.shares)[:, 0].clamp_max(1)

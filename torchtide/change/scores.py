@@ -137,11 +137,12 @@ class Smoother:
 
 
 def smoothed(course: Course, part: Part, scales: Tensor | None = None) -> Smoother:
-    """Smooths the path until the variances suit it."""
+    """Smooths the path until the variances suit it. What limits say changes with the path, so they get every turn."""
     scales = course.times.new_ones(len(part.states) + len(part.columns)) if scales is None else scales
     for _ in range(_SMOOTHINGS):
         smoother = Smoother(course, part, scales)
-        if ((scales := smoother.smooth()) / smoother.scales).log().abs().max() < _SETTLED:
+        scales = smoother.smooth()
+        if (scales / smoother.scales).log().abs().max() < _SETTLED and not course.has_limits(part):
             break
     return smoother
 
@@ -242,16 +243,14 @@ class Scores:
         place = self.keys.index(slot)
         return float(self.units[place] * (self.covariance[place, place] * self.dispersion[place]).sqrt())
 
-    def table(self, slot: int, offsets: Tensor) -> Tensor:
+    def table(self, slot: int, offsets: Tensor, reach: float) -> Tensor:
         """The log likelihood of each stretch at these `offsets` from the present delay, (offsets, stretches).
 
-        The parameters have taken their `step`, and the variance of each stretch is integrated out.
+        It is level beyond `reach`. The parameters have taken their `step`, and the variances are integrated out.
         """
         course, place, total = self.course, self.keys.index(slot), torch.zeros_like(offsets)
-        count = min(max(round(course.reach(slot) / course.step), 6), _MOST_OFFSETS)
-        tried = torch.arange(-count, count + 1, dtype=offsets.dtype, device=offsets.device).mul(
-            course.reach(slot) / count
-        )
+        count = min(max(round(reach / course.step), 6), _MOST_OFFSETS)
+        tried = torch.arange(-count, count + 1, dtype=offsets.dtype, device=offsets.device) * (reach / count)
         step = self.step.index_fill(0, self.stretches.of_nodes.new_tensor(place), 0)
         for misfit in (misfit for misfit in self._misfits if slot in misfit.keys):
             others = misfit.slopes @ step[self._places(misfit), None]

@@ -27,6 +27,8 @@ JOINED_CLOCK = "The times of the records overlap, so here each record is counted
 _LENGTHS = 161  # on the grid of a delay
 _ROUNDS, _SETTLED = 8, 0.15  # the most, and the share of its band by which a delay may still move after the last
 _LEAST_STEP, _LEAST_GAIN = 0.2, 0.05  # of a whole step, and of the evidence that all rounds have gained
+_FURTHER = 4.0  # times the usual reach, within which a first look seeks jumps
+_DOUBLINGS = 4
 _DRIVERS = 2  # columns whose laws are weighed: those that go best with the misfit
 _MOST_OF_THE_GAIN, _CLEAR = 0.8, 5.0  # what a law must reach of the best course's gain, and the nats that make a lead
 
@@ -85,14 +87,16 @@ class Tracker:
         values = {key: course.values[key] for key in scores.parameters}
         return _Round(scores, [one.scales for one in smoothers], course.path[:, self._states], values, shifts)
 
-    def _follow(self, slot: int) -> Followed:
+    def _follow(self, slot: int, further: float = 1.0) -> Followed:
         course, scores = self.course, self.best.scores
-        fitted, reach, shifts = course.lengths[slot], course.reach(slot), self.stretches.means(course.shifts[slot])
+        fitted, reach = course.lengths[slot], further * course.reach(slot)
+        shifts = self.stretches.means(course.shifts[slot])
         low, high = max(fitted + float(shifts.min()) - reach, 0.0), fitted + float(shifts.max()) + reach
         lengths = torch.linspace(low, high, _LENGTHS, dtype=shifts.dtype, device=shifts.device)
-        table = scores.table(slot, lengths[:, None] - fitted - shifts).T
-        drivers = self.drivers.likeliest(table.softmax(1) @ lengths)
-        return Followed(follow(table, lengths, fitted, fitted + 2 * course.step, drivers), scores.sd(slot))
+        table = scores.table(slot, lengths[:, None] - fitted - shifts, reach).T
+        drivers, size = self.drivers.likeliest(table.softmax(1) @ lengths), fitted + 2 * course.step
+        size += float(shifts.max()) * bool(shifts.max() > course.reach(slot))  # one that has leapt is of another size
+        return Followed(follow(table, lengths, fitted, size, drivers), scores.sd(slot))
 
     def _follow_all(self) -> bool:
         """Returns whether all have settled."""
@@ -114,20 +118,46 @@ class Tracker:
             course.shifts[slot] = torch.lerp(best.shifts[slot], shifts, share)
         for (key, value), step in zip(best.values.items(), best.scores.step * best.scores.units, strict=False):
             most = value.abs() / 2 if isinstance(key, str) else math.inf  # a constant keeps its sign
-            course.values[key] = value + share * step.clamp(-most, most)
+            course.values[key] = value + min(share, 1.0) * step.clamp(-most, most)
 
     def _likeliest_change(self) -> float:
         return max((found.chain.probability_of_change for found in self.followed.values()), default=0.0)
 
+    def _leap(self) -> None:
+        """Far from the true delay a stretch fits all near ones equally badly, so no small step would lead there."""
+        course, self.followed = self.course, {}
+        for slot in self.slots:
+            chain = (found := self._follow(slot, _FURTHER)).chain
+            if chain.probability_of_change > 0.5 and (
+                chain.quantiles(0.5) - course.lengths[slot]
+            ).abs().max() > course.reach(slot):
+                self.followed[slot] = found
+        if self.followed:
+            self.best = max(self.best, self._tried(1.0), key=lambda one: one.scores.log_evidence)
+            self._step(0.0)
+        self.followed = {}
+
+    def _tried(self, share: float) -> _Round:
+        """A limit is read as a measurement near the path, which holds a step back. So steps double while they gain."""
+        self._step(share)
+        trial = self._scored(self.best.scales)
+        for _ in range(_DOUBLINGS * any(map(self.course.has_limits, self.parts))):
+            self._step(share := 2 * share)
+            if (further := self._scored(trial.scales)).scores.log_evidence <= trial.scores.log_evidence:
+                break
+            trial = further
+        return trial
+
     def run(self) -> None:
         """A step that lowers the evidence is halved. Otherwise a poor path would pass for a moving delay."""
-        is_settled, share, first = self._follow_all(), 1.0, self.best.scores.log_evidence
+        first = self.best.scores.log_evidence
+        self._leap()
+        is_settled, share = self._follow_all(), 1.0
         self._fit_stands = self.course.is_fitted and self._likeliest_change() < 0.5
         for _ in range(0 if self._fit_stands else _ROUNDS - 1):
             if is_settled or share < _LEAST_STEP:
                 break
-            self._step(share)
-            trial = self._scored(self.best.scales)
+            trial = self._tried(share)
             if (gain := trial.scores.log_evidence - self.best.scores.log_evidence) > 0:
                 self.best, share = trial, 1.0
                 is_settled = self._follow_all() or gain < _LEAST_GAIN * (trial.scores.log_evidence - first)

@@ -234,7 +234,10 @@ def predict(
         paths, blown_up = _mark_blow_ups(run, paths)
         paths, unseen = paths[..., :columns], paths[..., columns:]
         median, lo, hi = _summary(paths, level)
-    measured = central_band(chosen.system.measurements(rng, paths), level) if measurement else (None, None)
+    known = None
+    if held_out is not None:  # the times are its own
+        known = chosen.system.known_errors(held_out, run.data.annotations)[torch.searchsorted(held_out.times, times)]
+    measured = central_band(chosen.system.measurements(rng, paths, known), level) if measurement else (None, None)
     warnings = [*dict.fromkeys([*map(str, chosen.warnings), *untried]), *_doubts(run, median, after is not None)]
     for caution in (note for note in chosen.warnings if isinstance(note, Caution)):  # something given went unused
         warn(caution, UnusedDataWarning, 3)

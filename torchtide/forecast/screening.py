@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchtide.data.limits import limits_of, with_limits
 from torchtide.data.records import Dataset, turn_of
@@ -20,13 +21,26 @@ _FAR, _TINY = 10.0, 0.01  # fitted ranges by which most new values lie outside; 
 _NAMED = 8
 
 
-def _note_on_units(name: str, fitted: Tensor, new: Tensor) -> str | None:
+def _is_too_small(fitted: Tensor, new: Tensor, is_state: bool) -> bool:
+    """A state is, if it is nearer to a tenth of the fitted record's smallest stretch of its length than to all of that.
+
+    An input may be as small as the user likes.
+    """
+    sums, count = pad(fitted.square().cumsum(0), (1, 0)), min(len(new), len(fitted))
+    least = (sums[count:] - sums[:-count]).min() / count
+    return bool(
+        new.any()
+        and (new.abs().max() < _TINY * fitted.abs().median() or (is_state and 10 * new.square().mean() < least))
+    )
+
+
+def _note_on_units(name: str, fitted: Tensor, new: Tensor, is_state: bool) -> str | None:
     fitted, new = fitted[fitted.isfinite()], new[new.isfinite()]
     if len(new) < 2 or not len(fitted):
         return None
     low, high = float(fitted.min()), float(fitted.max())
     outside = (new - new.clamp(low, high)).abs() > _FAR * (high - low or abs(high))
-    if outside.double().mean() <= 0.5 and not 0 < new.abs().max() < _TINY * fitted.abs().median():
+    if outside.double().mean() <= 0.5 and not _is_too_small(fitted, new, is_state):
         return None
     return Caution(
         f"The new values of {name} run from {float(new.min()):.4g} to {float(new.max()):.4g}, but the fitted ones from "
@@ -79,7 +93,9 @@ def screened(run: Run, data: Dataset) -> Dataset:
     """With NaN for the values that are no measurements, and a note on each thing that was seen."""
     data = _with_the_fitted_limits(run, _on_the_fitted_turns(run, as_measured(data)))
     names = run.data.states + run.data.inputs
-    units = {name: _note_on_units(name, run.data.column(name), data.column(name)) for name in names}
+    units = {
+        name: _note_on_units(name, run.data.column(name), data.column(name), name in data.states) for name in names
+    }
     table = table_of(data.records)[:, : len(names)]
     states, times = table[:, : len(data.states)].clone(), torch.cat([record.times for record in data.records])
     named = []

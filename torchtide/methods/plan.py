@@ -1,6 +1,5 @@
 """Everything that can refuse a fit, done before the fit: the roles of the columns, the hold-out, the model."""
 
-import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -24,7 +23,7 @@ from torchtide.model.given import given_model
 from torchtide.model.model import BETWEEN, HISTORY
 from torchtide.prepare.columns import prepared
 from torchtide.prepare.records import check_states, hold_out, split_at_voids, with_first_steps
-from torchtide.prepare.windows import at_the_middles, window_length, windows_of
+from torchtide.prepare.windows import at_the_middles, windows_of
 from torchtide.terms.unknown import Curve
 
 
@@ -47,22 +46,6 @@ class Plan:
     run: Callable[[Earlier, Generator, Monitor], Outcome]
     finds_links: bool = False
     windows: Sequence[float] = ()  # of a discovery's columns: its outcome has the levels alone
-
-
-def _with_long_windows_named(data: Dataset, outcome: Outcome) -> Outcome:
-    """One stencil must span a window, so the nodes of a path cannot be as close as a cycle of four windows needs."""
-    path, leader = outcome.path, max(outcome.components, key=lambda component: component.probability)
-    inside, warnings = path.record.diff() == 0, [*outcome.warnings]
-    for state, levels in zip(
-        () if outcome.extras.get("is_network") or leader.form.plant else data.states, path.mean.T, strict=False
-    ):
-        cycle = 2 * math.pi * path.step * float(levels.std() / levels.diff()[inside].square().mean().sqrt())
-        if 4 * window_length(data, state) > cycle:
-            warnings.append(
-                f"The window of {state} is over a quarter of its cycle, so this fit cannot tell its own error: the "
-                "weights and delays may lie outside their intervals. Fit the equation as a model file, which is exact."
-            )
-    return replace(outcome, warnings=warnings)
 
 
 def make_plan(data: Dataset, settings: Settings) -> Plan:
@@ -106,7 +89,7 @@ def make_plan(data: Dataset, settings: Settings) -> Plan:
             is_planned = read is centred and not earlier.starts
             return discover(space if is_planned else Space(read, settings, earlier.starts), refined, rng, monitor)
 
-        return with_step_times(rng, data, _with_long_windows_named(centred, with_bounds(centred, fit)))
+        return with_step_times(rng, data, with_bounds(centred, fit))
 
     stored = settings
     if library and not all(isinstance(term, str) for term in settings.terms):  # Python code is stored by name

@@ -17,7 +17,8 @@ def with_means(run: Run, windows: Sequence[float]) -> Run:
         times = path.times[nodes]
         for column, window in (pair for pair in enumerate(windows) if pair[1] and len(times) > 1):
             for part in (mean, sd):  # the mean of the sds is an upper bound
-                about = moving_mean(part[nodes, column], window / path.step)
+                # Links keep the path of the mean about each time, and not that of the level.
+                about = moving_mean(part[nodes, column], 0.0 if run.result.is_network else window / path.step)
                 part[nodes, column] = Signal(times, about, False)(times - window / 2)
     path = replace(path, mean=mean, sd=sd.relu(), distortion=path.distortion + mean - path.mean)
     return replace(run, model=run.model.with_windows(windows), path=path)

@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import torch
+from torch import Tensor
 
 from torchtide.data.limits import limit_names
 from torchtide.data.records import Dataset, Record, tidy
@@ -52,25 +53,34 @@ def moved(data: Dataset, state: str, earlier: float) -> Dataset:
     return replace(data, records=tuple(_moved(record, own, values_in, earlier, data.step) for record in data.records))
 
 
-def _up_to(record: Record, end: float, step: float) -> Record:
-    """With empty rows, so that a path reaches the end of the last window."""
-    count = max(math.ceil((end - float(record.times[-1])) / step - _SAME_TIME), 0)
-    empty = (
-        part.new_full((count, part.shape[1]), torch.nan) for part in (record.states, record.inputs, record.annotations)
-    )
-    return record.joined(Record(record.times[-1] + step * record.times.new_tensor(range(1, count + 1)), *empty))
+def _over(record: Record, start: float, end: float, step: float) -> Record:
+    """With empty rows at whole steps, so that a path covers all windows."""
+
+    def empty(edge: Tensor, beyond: float) -> Record:
+        steps = edge.new_tensor(range(1, math.ceil(abs(beyond) / step - _SAME_TIME) + 1))
+        times = (edge + math.copysign(step, beyond) * steps).sort().values
+        return Record(
+            times,
+            *(
+                part.new_full((len(times), part.shape[1]), torch.nan)
+                for part in (record.states, record.inputs, record.annotations)
+            ),
+        )
+
+    first, last = record.times[0], record.times[-1]
+    return empty(first, min(start - float(first), 0.0)).joined(record).joined(empty(last, max(end - float(last), 0.0)))
 
 
 def at_the_middles(data: Dataset, windows: Sequence[float]) -> Dataset:
     """There each mean is the level itself, but for the path's curvature."""
     if not any(windows):
         return data
-    ends = [float(record.times[-1]) for record in data.records]
+    spans = [(float(record.times[0]) - max(windows), float(record.times[-1])) for record in data.records]
     for state, length in (pair for pair in zip(data.states, windows, strict=True) if pair[1]):
         if length > data.longest_span / 4:
             raise InputError(f"The window of {shorten(state)} is {length:g}, over a quarter of the record's length.")
         data = moved(data.with_column(window_of(state), 0 * data.column(state) + length), state, length / 2)
-    return replace(data, records=tuple(_up_to(*pair, data.step) for pair in zip(data.records, ends, strict=True)))
+    return replace(data, records=tuple(_over(r, *span, data.step) for r, span in zip(data.records, spans, strict=True)))
 
 
 def window_length(data: Dataset, column: str) -> float:

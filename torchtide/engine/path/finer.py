@@ -46,7 +46,7 @@ def _on_grid(problem: Problem, grid: Grid, records: Sequence[Record]) -> Problem
 
 
 def halved(fit: Fit, records: Sequence[Record]) -> Fit | None:
-    """None if a stencil of the finer nodes cannot reach over all that one sample reads, or if the fit is worse there.
+    """None if one sample would read too many of the finer nodes, or if the fit is worse there.
 
     It can be, since other nodes are also another law of the forcing.
     """

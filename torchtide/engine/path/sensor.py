@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchtide.engine.path.batch import Batch
-from torchtide.engine.path.grid import POINTS, windows
+from torchtide.engine.path.grid import windows
 from torchtide.terms import tree
 from torchtide.terms.evaluate import Evaluator
 
@@ -42,11 +42,11 @@ class Sensor:
 
     @cached_property
     def _earlier(self) -> Tensor:
-        """(members, nodes, POINTS, columns, states): D at the nodes up to each one."""
-        return windows(self.slopes.flatten(2), POINTS).unflatten(3, self.slopes.shape[2:])
+        """(members, nodes, width, columns, states): D at the nodes up to each one."""
+        return windows(self.slopes.flatten(2), self.problem.observations.width).unflatten(3, self.slopes.shape[2:])
 
     def band(self, precision: Tensor) -> Tensor:
-        """D'B'BD / sigma^2 as (members, nodes, states, POINTS, states)."""
+        """D'B'BD / sigma^2 as (members, nodes, states, width, states)."""
         weights = self.problem.observations.band * precision[:, None, None]
         return torch.einsum("mncs,mnkct->mnskt", self.slopes, self._earlier * weights[..., None])
 
@@ -58,7 +58,7 @@ class Sensor:
         weights = (self.problem.observations.band * precision[:, None, None])[..., None]
         total = torch.einsum("mnskt,mnkct->mncs", covariance, self._earlier * weights)
         later = torch.einsum("mnskt,mncs->mnkct", covariance, self.slopes) * weights
-        for back in range(1, POINTS):
+        for back in range(1, self.problem.observations.width):
             total[:, :-back] += later[:, back:, -1 - back]
         return total
 

@@ -30,7 +30,7 @@ from torchtide.prepare.scales import LOG_SCALE_MARGIN, Scale, log_offsets, make_
 from torchtide.terms.library import Library
 
 _MOST_TURN = 0.4  # radians of the motion between two nodes: some 16 nodes in a cycle
-WIDEST_WINDOW = 4  # nodes that one stencil can average over; finer detail hardly shows in a mean
+WIDEST_WINDOW = 32  # nodes: finer detail hardly shows in a mean, and the cost grows with their square
 _PLAIN = Measuring()
 
 

@@ -48,7 +48,7 @@ def shape_of(problem: Problem) -> Hashable:
         tuple((name, library.functions[name].size) for name in model.unknown_functions),
         frozenset((name, kind_of(prior)) for name, prior in model.priors.items() if prior.signed or name in delays),
         (*problem.scale.logs, problem.memory_sd, problem.forcing_unit is None),
-        len(problem.observations._diagonals) > 1,
+        (problem.observations.width, len(problem.observations._diagonals) > 1),
     )
 
 

@@ -10,7 +10,6 @@ from torch.nn.functional import pad
 from torchtide.engine.path.batch import Variances
 from torchtide.engine.path.blocks import BlockCholesky, pair_matrices, with_zero_blocks
 from torchtide.engine.path.flow import Flow
-from torchtide.engine.path.grid import POINTS
 from torchtide.terms import tree
 from torchtide.terms.evaluate import Evaluator
 
@@ -48,7 +47,9 @@ class System:
         problem, batch = flow.problem, flow.batch
         self.flow, self.problem, self.batch, self.variances = flow, problem, batch, variances
         self.members, self.nodes, self.states = batch.path.shape
-        self.block = max(flow.reach + 1, _MIN_SIDE // self.states)  # a nudged delay may read one node further
+        self._width = problem.observations.width
+        # A nudged delay may read one node further.
+        self.block = max(flow.reach + 1, self._width - 1, _MIN_SIDE // self.states)
         self.blocks, self.side = -(-self.nodes // self.block), self.block * self.states
         self.whiten = variances.whitener(batch)
         self.noise_precision = (-2 * variances.log_noise).exp()
@@ -64,7 +65,7 @@ class System:
         diagonal[:, :-1].add_((left.mT @ left)[:, 1:])
         if flow.sensor:
             cells = pad(flow.sensor.band(self.noise_precision), (0, 0, 0, 0, 0, 0, 0, self._spare))
-            self._band_view(hessian)[..., -POINTS:, :] += cells.unflatten(1, (self.blocks, self.block))
+            self._band_view(hessian)[..., -self._width :, :] += cells.unflatten(1, (self.blocks, self.block))
         else:
             cells = pad(problem.observations.band * self.noise_precision[:, None, None], (0, 0, 0, 0, 0, self._spare))
             self._own_state(hessian).add_(cells.unflatten(1, (self.blocks, self.block)))
@@ -80,8 +81,8 @@ class System:
         return panels.as_strided(shape, (*panels.stride()[:2], states * row + states, row, states, 1))
 
     def _own_state(self, panels: Tensor) -> Tensor:
-        """The cells where B'B lives: (members, blocks, block, POINTS, states)."""
-        return self._band_view(panels)[..., -POINTS:, :].diagonal(dim1=3, dim2=5)
+        """The cells where B'B lives: (members, blocks, block, width, states)."""
+        return self._band_view(panels)[..., -self._width :, :].diagonal(dim1=3, dim2=5)
 
     def _to_panels(self, band: Tensor) -> Tensor:
         panels = band.new_zeros(self.members, self.blocks, self.side, 2 * self.side)
@@ -207,7 +208,9 @@ class System:
     @cached_property
     def _sensor_leverage(self) -> Tensor:
         assert self.flow.sensor
-        cells = self._band_view(self.covariance[:, :, self.side :])[..., -POINTS:, :].flatten(1, 2)[:, : self.nodes]
+        cells = self._band_view(self.covariance[:, :, self.side :])[..., -self._width :, :].flatten(1, 2)[
+            :, : self.nodes
+        ]
         return self.flow.sensor.leverage(cells, self.noise_precision)
 
     @cached_property

@@ -27,7 +27,7 @@ def _is_measured(series: Series, places: Tensor, reach: float) -> Tensor:
 def log_factor_beside_a_route(regression: Regression, link: Link, middle: int, lags: tuple[float, float]) -> float:
     """For this link, given a route through the `middle` series, which follows the link's source within these `lags`."""
     context, series, nodes = regression.context, regression.equation.series, regression.context.nodes.numbers
-    firsts = torch.linspace(*(min(lag, link.delay) for lag in lags), _SPLITS, dtype=nodes.dtype, device=nodes.device)
+    firsts = torch.linspace(*lags, _SPLITS, dtype=nodes.dtype, device=nodes.device).clamp_max(link.delay)
     reach = max(series.gap, context.series[middle].window) / 2
 
     def white(source: int, signals: Tensor, delays: Tensor) -> Tensor:
