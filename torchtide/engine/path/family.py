@@ -80,7 +80,7 @@ class Family:
         trial = self.trials.get(structure)
         return trial if trial and trial.share < 1 else None
 
-    def _is_sampled(self, structure: Structure) -> bool:
+    def is_sampled(self, structure: Structure) -> bool:
         return bool(self.sample) and structure == self.linear.anchor
 
     @property
@@ -127,7 +127,7 @@ class Family:
         for structure, component, row in zip(
             structures, plain, _prior_factors(self.linear, [*structures]), strict=True
         ):
-            sample = self.sample if self._is_sampled(structure) else None
+            sample = self.sample if self.is_sampled(structure) else None
             if sample:
                 bell_of = partial(_around, component.exact)
                 component = _changed(component, bell_of, *self.linear.in_user_units(sample.values, library))
@@ -139,7 +139,7 @@ class Family:
 
     def picks(self, rng: Generator, counts: dict[Structure, int]) -> dict[Structure, Tensor]:
         """So many draws of each structure, before any has run: rows of the sample, or else values of the columns."""
-        found, others = {}, {s: count for s, count in counts.items() if not self._is_sampled(s)}
+        found, others = {}, {s: count for s, count in counts.items() if not self.is_sampled(s)}
         if self.sample and (count := counts.get(self.linear.anchor)):
             found[self.linear.anchor] = random.resampled(rng, torch.zeros_like(self.sample.values[:, 0]), count)
         if others:
@@ -150,9 +150,9 @@ class Family:
     def draws_at(self, rng: Generator, picks: dict[Structure, Tensor], library: Library, names: list[str]) -> Draws:
         """In the order of the `picks`."""
         parts = []
-        for is_sampled, group in itertools.groupby(picks, self._is_sampled):
+        for of_the_sample, group in itertools.groupby(picks, self.is_sampled):
             rows = torch.cat([picks[structure] for structure in group])
-            drawn = self.sample.take(rows) if self.sample and is_sampled else rows
+            drawn = self.sample.take(rows) if self.sample and of_the_sample else rows
             parts.append(draw_ends(rng, self.linear, self.end or self.linear, drawn, library, names))
         return Draws.joined(parts, torch.arange(sum(map(len, picks.values())), device=rng.device))
 

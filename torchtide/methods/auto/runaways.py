@@ -158,14 +158,16 @@ class Runaways:
                     found[place] = member.picks(self.rng, counts)
         return found
 
-    def _all_stay(self, members: Mixture) -> bool:
-        """In a first look, with one run for each draw."""
-        if self.horizon < self.search.empty.problem.grid.step:
+    def _nearly_all_stay(self, members: Mixture, only_sampled: bool = False) -> bool:
+        """In a first look, with one run for each draw, whether too few escape to come near the end of a band."""
+
+        def count(member: Family, structure: Structure, share: float) -> float:
+            return share * FREE_DRAWS * (member.is_sampled(structure) or not only_sampled)
+
+        if self.horizon < self.search.empty.problem.grid.step or not (picks := self._picks(members, count)):
             return True
-        picks = self._picks(members, lambda _member, _structure, share: share * FREE_DRAWS)
-        return not picks or bool(
-            self._runs_of(members, picks)(torch.arange(sum(_sizes(picks)), device=self.rng.device)).all()
-        )
+        stayed = self._runs_of(members, picks)(torch.arange(sum(_sizes(picks)), device=self.rng.device))
+        return int((~stayed).sum()) < FREE_DRAWS * _BEYOND_A_BAND / 2
 
     def _with_trials(self, members: Mixture, loss: float = AS_GOOD) -> Mixture:
         """As weight moves from one structure to another, that gets more draws, until enough of them have stayed."""
@@ -206,7 +208,7 @@ class Runaways:
             weights = mixture.weigh(self.search, fits, plants, own)
             leader, members = next(iter(weights)), mixture.families(self.search, refitted(weights), own)
             rounds.append((leader, members, own))
-            if self._all_stay(members):
+            if self._nearly_all_stay(members):
                 break
             if _hold(members := self._with_trials(members)):
                 first = (members := _best_first(members))[0]
@@ -240,9 +242,9 @@ class Runaways:
         """Once a sampler, or the rest of a long record, has had its say on the draws."""
         if self.handicap:
             return members
-        families, before = [one for one in members if isinstance(one, Family)], self._displaced or _untried(members)
-        is_new = not self.search.setup.is_one_stretch or any(member.sample for member in families)
-        if any(member.trials for member in families) or (is_new and not self._all_stay(members)):
+        before, is_short = self._displaced or _untried(members), self.search.setup.is_one_stretch
+        has_trials = any(member.trials for member in members if isinstance(member, Family))
+        if has_trials or not self._nearly_all_stay(members, only_sampled=is_short):
             if not _hold(members := self._with_trials(members, NEGLIGIBLE), NEGLIGIBLE):  # no others can step in now
                 self._give_up()
                 return _untried(members)
