@@ -77,8 +77,8 @@ def of_the_holdout(result: Result, ranges: Mapping[str, float]) -> list[str]:
     holdout, warnings = result.holdout, []
     if holdout and any(not model["stable"] for model in result.process):
         warnings.append(
-            "The plant is unstable, so a simulation without its controller must drift away from the held-out data. "
-            "Judge it by its forecasts a few samples ahead."
+            "The model is unstable about its steady state, so a simulation that no controller holds drifts away from "
+            "the held-out data. Judge it by its forecasts a few samples ahead."
         )
     for state, score in holdout["states"].items() if holdout else ():
         errors = {name: math.inf if error is None else error for name, error in score["rmse"].items()}

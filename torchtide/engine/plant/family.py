@@ -18,6 +18,7 @@ from torchtide.engine.path.grid import Grid
 from torchtide.engine.plant.fit import PlantFit, sampled, solve, with_enough_draws
 from torchtide.engine.plant.plant import GAIN_SD, ar_variance
 from torchtide.engine.plant.response import characteristic, cosine_transform, inverse_cosine_transform
+from torchtide.engine.plant.volatility import later_sizes
 from torchtide.model.form import BASELINE, DERIVATIVE
 from torchtide.model.model import bend_of
 from torchtide.sampler import random
@@ -273,6 +274,7 @@ class PlantDraws:
         for output, name in enumerate(self.baselines):
             weights[name, variable(name)] = standard.new_full((count,), -rate)
             size = ratio[:, output] * noise[:, output] * experiment.noise_shapes[output][-1]
+            size = size * later_sizes(random.seeded(rng.initial_seed(), size), self.fit.last_errors(output), count)
             memory = torch.stack([first[:, output], second[:, output]], 1)
             last = rate * path[:, -2:, self.states.index(name)].flip(1)
             forcing[name] = StateForcing(rate * size / ar_variance(*memory.T).sqrt(), memory, last)

@@ -201,6 +201,11 @@ class PlantFit:
         levels = values.masked_scatter(seen, self.responses[output].clamp_min(values[seen].min()))
         return levels * experiment.spread[output] + experiment.centre[output]
 
+    def last_errors(self, output: int) -> Tensor:
+        """The whitened errors of a plant with a disturbance, along the last record."""
+        white = self._white[output].split([*map(len, self.plant.experiment.samples(output))])[-1]
+        return inverse_cosine_transform(white) if len(white) else white
+
     def squared_errors(self, grid: Grid) -> Tensor:
         """(nodes,): the squared whitened residuals, each at its nearest node."""
         experiment, total = self.plant.experiment, self.standard.new_zeros(grid.size)
