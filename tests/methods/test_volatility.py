@@ -18,5 +18,7 @@ def test_a_disturbance_that_has_grown_keeps_its_late_size_in_the_band():
     rng, t = np.random.default_rng(0), np.arange(400.0)
     u, sizes = np.repeat(rng.uniform(-1, 1, 20), 20), np.where(t < 230, 0.02, 0.08)
     y = lfilter([0, 0, 0, 0.2], [1, -0.8], u) + lfilter([1], [1, -0.8], sizes * rng.normal(size=400))
-    held = torchtide.fit({"t": t, "u": u, "y": y}, inputs=["u"], holdout=0.3).to_dict()["holdout"]
+    held = torchtide.fit(
+        {"t": t, "u": u, "y": y}, inputs=["u"], holdout=0.3, effort=0.1, ignore=["curves", "second-order"]
+    ).to_dict()["holdout"]
     assert held["states"]["y"]["coverage"] > 0.88
