@@ -14,7 +14,7 @@ from torchtide.engine.path.flow import Flow
 from torchtide.engine.path.linearised import Linearised
 from torchtide.engine.path.refine import member_cost
 from torchtide.engine.path.system import System
-from torchtide.engine.path.variances import memory_prior
+from torchtide.engine.path.variances import memory_law, memory_prior
 from torchtide.model.priors import EDGE, Prior
 from torchtide.sampler import laplace, random
 from torchtide.sampler.diagnostics import NOT_MIXED, RHAT_LIMIT, diagnose
@@ -79,7 +79,8 @@ class Marginal:
         root, self.size = root / linear.widening, len(linear.own_columns)
         self.width = self.size + (tail_nodes(system) + 2) * system.states  # of what comes with a density
         memory = root[linear.parameter_count :].view(len(forced), 2 * fit.point.coloured, root.shape[1])
-        rows = torch.cat([root[linear.own_columns], memory[self.free[:, 2:][:, : memory.shape[1]]] * problem.memory_sd])
+        memory = memory * memory_law(problem)[1][:, : memory.shape[1], None]
+        rows = torch.cat([root[linear.own_columns], memory[self.free[:, 2:][:, : memory.shape[1]]]])
         # Only the samples that the path does not follow tell the noise: this is the relative error of its variance.
         doubt = (2 * count.clamp_min(1)).sqrt() / (count - fit.fitted_dof).clamp_min(1e-9)
         self.knee = doubt.sqrt() / _KNEE  # in units of the fitted noise

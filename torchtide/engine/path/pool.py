@@ -10,13 +10,14 @@ from torchtide.engine.path.batch import Batch
 from torchtide.engine.path.flow import Flow
 from torchtide.engine.path.problem import SHORT, Point, Problem
 from torchtide.engine.path.refine import Fit, Work, refine
-from torchtide.engine.path.starts import is_difference
+from torchtide.engine.path.starts import fading_start, is_difference, rough_starts
 from torchtide.terms.tree import Node
 
 AS_GOOD = 3.0  # nats
 MOST_NODES = 4  # for each sample
 _CANCELLING = 0.3
 _MAX_TRIES = 3  # of one equation, from different starts
+_MOST_FADING = 12  # equations that are fitted again under forcing that fades
 _TIE = 1.0  # nats
 _SAME_EVIDENCE, _ROUGH_EVIDENCE = 0.01, 0.49  # nats: the error of a finished fit, and of an unfinished one
 
@@ -156,11 +157,12 @@ class Pool:
         """Whether its equation has been fitted under smooth forcing."""
         return (self._key(fit.problem, fit.point), True) in self._by_forcing
 
-    @property
-    def under_either_forcing(self) -> list[Fit]:
-        """`fits`, with those that lost their place to the same equation under the other kind of forcing.
+    def under_every_forcing(self, reach: float) -> list[Fit]:
+        """`fits`, with those that lost their place to the same equation under another kind of forcing, best first.
 
-        Slightly smooth forcing passes for white, with less decay and a shorter delay. So a posterior needs both.
+        The kinds trade off against the decay and the delay, so a posterior needs all. Forcing that only fades is the
+        plainest that is not white, but too small a part of all smooth forcing to get its due there. So the equations
+        within `reach` of the best are now fitted under it too.
         """
         lost = [
             fit
@@ -168,7 +170,15 @@ class Pool:
             if (kept := self.earlier(fit.problem, fit.point)) and kept.point.coloured != fit.point.coloured
             if not (fit.exact or kept.exact)
         ]
-        return sorted([*self.fits, *lost], key=lambda fit: -fit.log_evidence)
+        fading, starts = Pool(lambda _: None), dict[int, tuple[Problem, list[Point]]]()
+        fading.work = self.work
+        for fit in [] if self.complete else self.fits[:_MOST_FADING]:
+            if fit.log_evidence > self.best_evidence - reach and not fit.exact:
+                problem = fit.problem.rough if rough_starts(fit) else fit.problem
+                starts.setdefault(id(problem), (problem, []))[1].append(fading_start(fit))
+        for problem, points in starts.values():
+            fading.fit(replace(problem, fades=True), points, rival=self.best_evidence)
+        return sorted([*self.fits, *lost, *(f for f in fading.fits if not f.exact)], key=lambda fit: -fit.log_evidence)
 
     def earlier(self, problem: Problem, point: Point) -> Fit | None:
         delays, fits = [*problem.delays(point).values()], self._fits.get(self._key(problem, point), ())
@@ -187,14 +197,16 @@ class Pool:
         tries.append(delays)
         return problem.model.admits(point.weights)
 
-    def fit(self, problem: Problem, points: Sequence[Point], tolerance: float = 0.03) -> list[Fit]:
+    def fit(
+        self, problem: Problem, points: Sequence[Point], tolerance: float = 0.03, rival: float = -math.inf
+    ) -> list[Fit]:
         """A fit stops once it cannot reach the best; or until that is exact, the best with its own verdict."""
         sides = {bool(problem.delays(point)) for point in points}
         bests = (
             max((f.log_evidence for f in self.fits if bool(f.delays) == side), default=-math.inf) for side in sides
         )
         to_beat = self.best_evidence if self.complete else min(bests, default=-math.inf)
-        fits = refine(problem, points, to_beat, work=self.work, tolerance=tolerance)
+        fits = refine(problem, points, max(to_beat, rival), work=self.work, tolerance=tolerance)
         sound = (fit for fit in fits if fit and not imitates_a_lag(problem, fit.point, fit.leaves_only_noise))
         return [self.add(fit) for fit in sound if not (self._collides(fit) or _has_friction_that_drives(fit))]
 

@@ -271,6 +271,7 @@ def as_model(data: Dataset, smoothed: Smoothed, other: Problem) -> Problem:
     problem = with_parts(replace(smoothed.problem, model=other.model), form := other.model.form)
     if form.raw_inputs:
         problem = replace(problem, signals=input_signals(smoothed.records, data.step, form.raw_inputs, data.controlled))
+    problem = replace(problem, fades=other.fades)
     return problem.rough if other.grid.is_rough else problem
 
 

@@ -60,6 +60,7 @@ class Problem:
     motion: Tensor  # (states,): mean squared increment of the smooth path
     model: Model
     signals: Sequence[Sequence[Signal]] = ()  # [record][input]
+    fades: bool = False  # whether the forcing only fades, with one correlation time: see `variances.py::memory_law`
     memory_sd: float = 1.0  # prior sd of the forcing's memory
     forcing_unit: Tensor | None = None  # (nodes, states): where the forcing of a derivative grows with its state
     window: int = 3  # intervals for each degree of freedom of the smooth path

@@ -47,7 +47,7 @@ def shape_of(problem: Problem) -> Hashable:
         tuple(id(term.function) for term in library.functions.values() if isinstance(term, Pointwise)),
         tuple((name, library.functions[name].size) for name in model.unknown_functions),
         frozenset((name, kind_of(prior)) for name, prior in model.priors.items() if prior.signed or name in delays),
-        (*problem.scale.logs, problem.memory_sd, problem.forcing_unit is None),
+        (*problem.scale.logs, problem.fades, problem.memory_sd, problem.forcing_unit is None),
         (problem.observations.width, len(problem.observations._diagonals) > 1),
     )
 

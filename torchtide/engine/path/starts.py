@@ -12,6 +12,7 @@ from torchtide.engine.path.problem import Point, Problem
 from torchtide.engine.path.refine import Fit
 
 _DIFFERENCE = 0.4  # the slope of a rate by its own state, times the delay; it is 1 in a finite difference
+_FADING_START = 0.3, 2.0  # of its first memory
 _ROUGH = 1 / 3  # of the samples; a smooth path has no more degrees of freedom
 
 
@@ -58,6 +59,15 @@ def rough_starts(fit: Fit) -> list[Point]:
     forcing = problem.bounded(Forcing(variance.log() / 2, torch.zeros_like(point.forcing.memory)))
     log_noise = torch.where(rough, problem.variance_bounds[0][:, 0], point.log_noise)
     return [replace(point, forcing=forcing, log_noise=log_noise, coloured=False), point]
+
+
+def fading_start(fit: Fit) -> Point:
+    """With forcing of the same size that lasts a little, and with some noise, which would never grow from near zero."""
+    problem, point = fit.problem, fit.point
+    memory, kept = torch.zeros_like(point.forcing.memory), problem.library.baseline_states
+    memory[:, 0], memory[kept] = point.forcing.memory[:, 0].clamp(*_FADING_START), point.forcing.memory[kept]
+    forcing = problem.bounded(Forcing(point.forcing.variance().log() / 2 - memory.cosh().log().sum(1), memory))
+    return replace(point, forcing=forcing, log_noise=point.log_noise.maximum(problem.doubted_noise - 1), coloured=True)
 
 
 def difference_share(problem: Problem, point: Point, short: float) -> float:

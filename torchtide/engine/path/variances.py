@@ -15,10 +15,14 @@ from torchtide.engine.path.batch import Batch, of_each_member
 from torchtide.engine.path.forcing import Forcing, transform_length
 from torchtide.engine.path.grid import windows
 from torchtide.engine.path.newton import box_newton
+from torchtide.engine.path.problem import Problem
 from torchtide.engine.path.system import Projection, System
 from torchtide.model.priors import FORCING_RANGE, NOISE_RANGE, log_forcing_volume
 
 _LONG_MEMORY_SD = 0.4
+# The centres and sds of the memory of forcing that fades. The first spans correlation times from nothing to some fifty
+# intervals. The second is what integrating such forcing over an interval gives it, whatever that time.
+_FADING = (1.0, -0.15), (0.7, 0.05)
 _SCALE_SD = 1.5  # e-folds by which an unknown function may be larger or smaller than its first guess
 _NUDGE = 1e-6
 
@@ -30,10 +34,20 @@ class VarianceStep:
     log_prior: Tensor  # (members,): the prior of the forcing and its memory, times the volume of their posterior
 
 
+def memory_law(problem: Problem) -> tuple[Tensor, Tensor]:
+    """(states, 2) twice: the centres and the sds of the memory's normal prior."""
+    floor, ceiling = (bounds[..., 2:] for bounds in problem.variance_bounds)
+    centre, sd = torch.zeros_like(floor), torch.full_like(floor, problem.memory_sd)
+    if problem.fades:
+        states = [s for s in range(floor.shape[-2]) if s not in problem.library.baseline_states]
+        centre[..., states, :], sd[..., states, :] = floor.new_tensor(_FADING)
+    return centre.clamp(floor, ceiling), sd
+
+
 def memory_prior(system: System) -> tuple[Tensor, Tensor, Tensor]:
     """Minus the log density of the memory, (members, states), with its gradient and its curvature.
 
-    It is normal about zero. The forcing's correlation time is exp(2 (u1 + u2)) intervals. Beside an equation, one that
+    The forcing's correlation time is exp(2 (u1 + u2)) intervals. Beside an equation, one that
     outlasts a cycle of the motion is unlikely, since such a drift would stand in for the decay terms. A shorter one
     is free: a price on it would be paid by less decay and a shorter delay, which also make a path smooth.
     A driven process has no cycle of its own, so there the price starts at once.
@@ -43,11 +57,12 @@ def memory_prior(system: System) -> tuple[Tensor, Tensor, Tensor]:
     has_terms[:, problem.library.baseline_states] = False
     cycle = 2 * math.pi * problem.motion.view(-1, system.states).rsqrt()
     excess = memory.sum(-1) - (0.0 if problem.library.inputs else cycle.log() / 2)
-    usual, steep = problem.memory_sd**-2, ((excess > 0) & has_terms).to(memory.dtype) / _LONG_MEMORY_SD**2
+    (centre, sd), steep = memory_law(problem), ((excess > 0) & has_terms).to(memory.dtype) / _LONG_MEMORY_SD**2
+    standard = (memory - centre) / sd
     return (
-        (usual * memory.square().sum(-1) + steep * excess.square()) / 2,
-        usual * memory + (steep * excess)[..., None],
-        torch.diag_embed(torch.full_like(memory, usual)) + steep[..., None, None],
+        (standard.square().sum(-1) + steep * excess.square()) / 2,
+        standard / sd + (steep * excess)[..., None],
+        torch.diag_embed(sd**-2) + steep[..., None, None],
     )
 
 
@@ -118,10 +133,10 @@ def _curvature(
     return held - taken * (0.9 / largest).nan_to_num(0).clamp_max(0.8)[..., None, None]
 
 
-def _log_memory_volume(curvature: Tensor, memory_sd: float) -> Tensor:
+def _log_memory_volume(curvature: Tensor, memory_sd: Tensor) -> Tensor:
     """(members, states): the share of its prior that the memory keeps, with the noise and the forcing's size free."""
     curvature = curvature + curvature.new_tensor([1, 1, 0, 0]).diag() * (12 / FORCING_RANGE**2)  # of an even prior
-    return (curvature[..., :2, :2].logdet() - curvature.logdet()).nan_to_num(0) / 2 - 2 * math.log(memory_sd)
+    return (curvature[..., :2, :2].logdet() - curvature.logdet()).nan_to_num(0) / 2 - memory_sd.log().sum(-1)
 
 
 def _parameter_dof(parameters: Projection, covariance: Tensor) -> Tensor:
@@ -174,7 +189,7 @@ def variance_step(
     curvature = _curvature(system, white, misfit, parameters, covariance, prior)
     if cost is not None and pull is not None:
         gradient[..., 2:] = _memory_gradient(system, white, residual) - pull
-        log_prior += (_log_memory_volume(curvature, problem.memory_sd) - cost).sum(1)
+        log_prior += (_log_memory_volume(curvature, memory_law(problem)[1]) - cost).sum(1)
 
     floor, ceiling = problem.variance_bounds
     room_down, room_up = (floor - values).clamp_max(0), (ceiling - values).clamp_min(0)
@@ -218,6 +233,6 @@ def scale_step(batch: Batch, root: Tensor, after: Tensor) -> VarianceStep:
 def memory_columns(system: System) -> Tensor:
     """(members, nodes, states, 2 states): d(whitened residual)/d(memory), in units of its prior."""
     residual = windows(system.flow.residual, 3).flip(2).mT
-    columns = (_memory_taps(system) * residual).sum(-1).permute(1, 2, 3, 0) * system.problem.memory_sd
+    columns = (_memory_taps(system) * residual).sum(-1).permute(1, 2, 3, 0) * memory_law(system.problem)[1]
     identity = torch.eye(system.states, dtype=residual.dtype, device=residual.device)
     return (columns[..., None, :] * identity[..., None]).flatten(3)

@@ -89,7 +89,7 @@ def moves_of(space: Space) -> Sequence[Move[Any]]:
 def _on_one_scale(search: Search, library: Library) -> tuple[list[Fit], list[PlantSet], list[str]]:
     """The fits that have the required curves and can share a mixture, and their noise laws, which are the leader's."""
     required = {(s, library.terms[k]) for s, k in library.required if tree.unknowns(library.terms[k])}
-    if not (fits := [fit for fit in search.pool.under_either_forcing if fit.form.curves >= required]):
+    if not (fits := [fit for fit in search.pool.under_every_forcing(family.NEGLIGIBLE) if fit.form.curves >= required]):
         raise InputError("No equation with the required terms could be fitted: check --require and the delay range.")
     plants_lead = search.plants.sets and search.plants.sets[0].log_evidence > fits[0].log_evidence
     leader = search.plants.sets[0] if plants_lead else search.forms.smoothed(fits[0].form)

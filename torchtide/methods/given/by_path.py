@@ -136,7 +136,8 @@ def posterior(
     if settles_between_nodes(pool.leader):  # where finer nodes are too many, rollouts take over
         is_finest = round(data.step / problem.grid.step, 2) >= MOST_NODES
         return None if is_finest else posterior(rng, target, count, monitor, settings, problem.grid.step / 2)
-    near = [fit for fit in pool.under_either_forcing if fit.log_evidence > pool.best_evidence - family.NEGLIGIBLE]
+    fits = pool.under_every_forcing(family.NEGLIGIBLE)
+    near = [fit for fit in fits if fit.log_evidence > fits[0].log_evidence - family.NEGLIGIBLE]
     families = [family.Family(Linearised(fit, rivals=False), {(): family.log_weight(fit)}) for fit in near]
     families = family.checked(
         rng, families, 2 * settings.effort * pool.work.spent, settings.chains, settings.sweeps, monitor
