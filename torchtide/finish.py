@@ -14,6 +14,7 @@ from torchtide.analysis.process import process_models
 from torchtide.change.check import check_for_change, gain_of_a_change
 from torchtide.data.records import Dataset
 from torchtide.engine.outcome import Outcome
+from torchtide.engine.path.forcing import is_too_smooth_to_fade
 from torchtide.errors import MAX_DELAYS, Caution, survives
 from torchtide.forecast import holdout
 from torchtide.methods.assumptions import broken_assumption
@@ -26,9 +27,9 @@ from torchtide.posterior.means import with_means
 from torchtide.posterior.mixed import mixed
 from torchtide.posterior.result import DataRead, Result
 from torchtide.posterior.run import Run
-from torchtide.posterior.summary import SURE, summarise
+from torchtide.posterior.summary import summarise
 from torchtide.posterior.verdict import judged
-from torchtide.system.build import leading_rows, leading_system
+from torchtide.system.build import leading_system
 
 _CHECK_FOR_CHANGE = "The check for a change along the record"
 _DERIVED: dict[str, Callable[[Run], Any]] = {
@@ -110,9 +111,9 @@ def summarised(plan: Plan, outcome: Outcome) -> Run:
     if run.library.delay_count and settings.terms:  # with none, links and equations each have their own default
         config["delay_range"] = list(outcome.delay_range)
     cautions = [str(note) for note in data.notes if isinstance(note, Caution)]
-    remembers = draws.forcing_memory[leading_rows(run)].any(2).double().mean(0) > SURE
-    white = [*itertools.compress(run.library.states, (~remembers).tolist())]
-    run.result.warnings += warnings_for(run.result, outcome.autocorrelated, white, settings.draws)
+    too_smooth = is_too_smooth_to_fade(draws.forcing_sd, draws.forcing_memory).tolist()
+    suspect = [*itertools.compress(run.library.states, too_smooth)]
+    run.result.warnings += warnings_for(run.result, outcome.autocorrelated, suspect, settings.draws)
     run.result.warnings += outcome.warnings + parameters.doubts(run) + cautions
     if outcome.other:
         run = mixed(run, summarised(plan, outcome.other[0]), outcome.other[1])

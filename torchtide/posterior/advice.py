@@ -31,8 +31,8 @@ def explains_little(result: Result) -> bool:
     return result.explanation == NO_MECHANISM or (forced and gain < _LITTLE_GAIN and not result.model)
 
 
-def _of_an_equation(result: Result, state: str, terms: list[str], autocorrelated: bool, white: bool) -> list[str]:
-    """No missing term leaves `white` forcing, and a disturbance is a usual part of a plant, so neither is a fault."""
+def _of_an_equation(result: Result, state: str, terms: list[str], autocorrelated: bool, too_smooth: bool) -> list[str]:
+    """Forcing is no fault unless it is `too_smooth` to be plainly random. A disturbance is a usual part of a plant."""
     share = result.unexplained.get(state, 0.0)
     amount = f"about {math.sqrt(share):.0%} of its {'swings' if result.is_plant else 'rate of change'}"
     state = primed(state, derivatives_in(selected_rates(result)))
@@ -53,7 +53,7 @@ def _of_an_equation(result: Result, state: str, terms: list[str], autocorrelated
             f"A disturbance moves {state} more than the inputs do: {amount} stay unexplained. The intervals allow for "
             "that, but a long forecast will be vague. Add any other input that was recorded, or move the inputs more."
         ]
-    if share > _MUCH_UNEXPLAINED and not (white or result.is_plant):
+    if share > _MUCH_UNEXPLAINED and too_smooth and not result.is_plant:
         return [
             f"The equation for {state} leaves {amount} unexplained. That may be random forcing, which the intervals "
             "allow for. If instead a term, an input or a delay is missing, the terms only describe the record: try "
@@ -100,7 +100,7 @@ def of_the_holdout(result: Result, ranges: Mapping[str, float]) -> list[str]:
     return _merged(warnings, result.states)
 
 
-def _of_a_discovery(result: Result, autocorrelated: list[str], white: list[str]) -> list[str]:
+def _of_a_discovery(result: Result, autocorrelated: list[str], too_smooth: list[str]) -> list[str]:
     selected = {state: list(weights) for state, weights in selected_rates(result).items()}
     warnings = []
     if result.explanation == NO_MECHANISM and any(set(terms) - {"1"} for terms in selected.values()):
@@ -115,7 +115,7 @@ def _of_a_discovery(result: Result, autocorrelated: list[str], white: list[str])
             "ruled out, and the intervals are rough. Record more samples if you can."
         )
     for state, terms in selected.items():
-        warnings += _of_an_equation(result, state, terms, state in autocorrelated, state in white)
+        warnings += _of_an_equation(result, state, terms, state in autocorrelated, state in too_smooth)
     leader = result.alternatives[0]
     is_split = leader["probability"] < SURE and not only_weak_terms_are_in_doubt(result)
     if is_split and result.has_formula and not result.is_plant:
@@ -170,9 +170,9 @@ def _merged(warnings: Sequence[str], states: Sequence[str]) -> list[str]:
     return merged
 
 
-def warnings_for(result: Result, autocorrelated: list[str], white: list[str], draws: int) -> list[str]:
-    """`autocorrelated` names the states with such residuals, and `white` those whose forcing may be white."""
-    warnings = [] if result.model or result.is_network else _of_a_discovery(result, autocorrelated, white)
+def warnings_for(result: Result, autocorrelated: list[str], too_smooth: list[str], draws: int) -> list[str]:
+    """`autocorrelated` names the states with such residuals, and `too_smooth` those with such forcing."""
+    warnings = [] if result.model or result.is_network else _of_a_discovery(result, autocorrelated, too_smooth)
     warnings = _merged(warnings, list(result.equations)) + _of_the_draws(result, draws)
     if result.model and len(modes := result.alternatives) > 1 and modes[0]["probability"] < SURE:
         warnings.append(

@@ -66,6 +66,7 @@ def _tied(columns: Tensor) -> Tensor:
 
 
 def doubts(run: Run) -> list[str]:
+    """The warnings. What is only worth a sentence joins the result's `checks`."""
     names, priors = [name for name in run.model.unknowns if ", wave" not in name], run.model.priors
     many = len(run.data.records) > _FEW_RECORDS  # then each record's own would only fill the page
     names = [name for name in names if "[" not in name or not (many or name.partition("[")[0] in run.model.population)]
@@ -86,6 +87,9 @@ def doubts(run: Run) -> list[str]:
             tied.append(name)
         elif share > _NOT_NARROWED:
             wide.append(name)
+        elif prior.bounded and prior.log and low + 1 < _PRESSING * sd and prior.at(-1.0) < prior.at(draws).std():
+            # Next to nothing lies beyond this bound, so a wider range would only add weight to nearly zero.
+            run.result.checks.append(f"The data hardly tell {name} from zero, so its estimate rests on its prior.")
         elif prior.bounded and min(low + 1, 1 - high) < _PRESSING * sd:
             side, end = ("lower", -1) if low + 1 < 1 - high else ("upper", 1)
             warnings.append(

@@ -20,14 +20,18 @@ def verdict_of(probability: float) -> str:
 
 
 def only_weak_terms_are_in_doubt(result: Result) -> bool:
-    """Whether, under random forcing, the rivals of the printed equation only lack some of its terms or add some.
+    """Whether, under random forcing, the printed equation and its rivals only lack some terms of one or add some.
 
     That is usual even for the true equation, and the probability of each term says all of it.
     """
-    own, *rivals = ({(s, t) for s, terms in row["equations"].items() for t in terms} for row in result.alternatives)
-    first, *chances = (row["probability"] for row in result.alternatives)
-    nested = sum(chance for chance, terms in zip(chances, rivals, strict=True) if terms < own or terms > own)
-    return any(result.unexplained.values()) and first < SURE <= first + nested
+    chances = dict[frozenset[tuple[str, str]], float]()
+    for row in result.alternatives:  # the same terms at another delay are another answer
+        chances.setdefault(
+            frozenset((s, t) for s, terms in row["equations"].items() for t in terms), row["probability"]
+        )
+    own = next(iter(chances))
+    nested = (sum(p for terms, p in chances.items() if terms <= one or terms > one) for one in chances if one >= own)
+    return any(result.unexplained.values()) and chances[own] < SURE <= max(nested)
 
 
 def _other_side(rival: Rival | None, best: float, excitation: Excitation, delayed: bool) -> str:

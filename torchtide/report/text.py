@@ -256,7 +256,8 @@ def forcing_lines(result: Result) -> list[str]:
     what, whole = ("A disturbance", "swings") if result.is_plant else ("Random forcing", "rate of change")
     forced = ((primed(state, hidden), share) for state, share in result.unexplained.items() if share > _NO_FORCING)
     shares = [f"{share**0.5:.0%} of the {whole} of {state}" for state, share in forced]
-    return [f"{what} makes up {', '.join(shares)}. The intervals allow for it."] if shares else []
+    caveat = "" if result.is_plant else " A missing term or input can pass for such forcing."
+    return [f"{what} makes up {', '.join(shares)}. The intervals allow for it.{caveat}"] if shares else []
 
 
 def _steady_state(entry: Mapping[str, Any], result: Result) -> str:

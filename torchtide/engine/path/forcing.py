@@ -9,6 +9,7 @@ from torch import Tensor
 from torchtide.engine.path.grid import Grid
 
 _START_SD = 3.0  # of a record's first node, in standard deviations of the data
+_NEARLY_ALL = 0.9
 
 
 def transform_length(nodes: int) -> int:
@@ -38,6 +39,15 @@ class Forcing:
     @cached_property
     def autocovariances(self) -> Tensor:
         return _autocovariances(*self.moments())
+
+
+def is_too_smooth_to_fade(sds: Tensor, coefficients: Tensor) -> Tensor:
+    """(states,), from draws of the forcing: whether nearly all swing or bend as no forcing that only fades does.
+
+    A missing term leaves such forcing, since it is as smooth as the path. However slowly random forcing fades, the
+    second coefficient of its integrals over the intervals stays above -1/4.
+    """
+    return ((coefficients[..., 1] < -1 / 4) & (sds > 0)).sum(0) > _NEARLY_ALL * (sds > 0).sum(0)
 
 
 def _autocovariances(variance: Tensor, after_one: Tensor, _: Tensor, first: Tensor, second: Tensor) -> Tensor:

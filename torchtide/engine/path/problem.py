@@ -109,7 +109,7 @@ class Problem:
         floor[:, 0], floor[:, 1] = MIN_LOG_NOISE, least
         floor[: len(self.least_log_noise), 0] = least.new_tensor(self.least_log_noise)
         floor[library.defined, 2:] = ceiling[library.defined, 2:] = 0
-        if len(library.defined) > len(library.filters) and not library.inputs:
+        if len(library.defined) > len(library.filters) and library.allowed and not library.inputs:
             floor[:, 3] = ceiling[:, 3] = 0  # a derivative takes one order of memory, so that all kinds are as flexible
         for state in library.baseline_states:
             floor[state, 2:], ceiling[state, 2:] = least.new_tensor(

@@ -47,12 +47,12 @@ class Knots:
         places = torch.arange(self.count, dtype=self.sds.dtype, device=self.sds.device)
         return torch.linalg.cholesky(self.memory ** (places[:, None] - places).abs())
 
-    def _grouped(self, cells: Tensor) -> Tensor:
+    def grouped(self, cells: Tensor) -> Tensor:
         return cells.unflatten(-1, (len(self.states), self.records, self.count))
 
     def values(self, shocks: Tensor) -> Tensor:
         """(members, states, records, count)."""
-        return self._grouped(shocks) @ self._root.T * self.sds[:, None, None]
+        return self.grouped(shocks) @ self._root.T * self.sds[:, None, None]
 
     def shocks(self, values: Tensor) -> Tensor:
         """The inverse of `values`."""
@@ -61,7 +61,7 @@ class Knots:
 
     def by_shocks(self, slopes: Tensor) -> Tensor:
         """Derivatives by the values, along the last axis, as derivatives by the shocks."""
-        return (self._grouped(slopes) @ self._root * self.sds[:, None, None]).flatten(-3)
+        return (self.grouped(slopes) @ self._root * self.sds[:, None, None]).flatten(-3)
 
     def constants(self, shocks: Tensor) -> dict[str, Tensor]:
         return {record_name(_NAME, k): values for k, values in enumerate(self.values(shocks).unbind(2))}

@@ -14,8 +14,9 @@ from torchtide.data.records import Dataset, Record
 from torchtide.data.signals import Signal
 from torchtide.engine.outcome import Monitor
 from torchtide.engine.path import family, prepare, stretches
+from torchtide.engine.path.forcing import is_too_smooth_to_fade
 from torchtide.engine.path.linearised import Linearised
-from torchtide.engine.path.pool import AS_GOOD, MOST_NODES, Pool, settles_between_nodes
+from torchtide.engine.path.pool import MOST_NODES, Pool, settles_between_nodes
 from torchtide.engine.path.problem import Coefficients, Point, Problem
 from torchtide.engine.path.residuals import holds_a_pattern
 from torchtide.engine.path.starts import inflate_forcing, rough_starts
@@ -153,8 +154,8 @@ def posterior(
     missed = [state for state, flag in zip(data.states, holds_a_pattern(pool.leader).tolist(), strict=False) if flag]
     unexplained, states = [parts.unexplained(library.states)[k] for k in pairing.back], model.library.states
     misfits = [f"the residuals of {state} hold a pattern" for state in missed]
-    may_be_white = any(not fit.point.coloured for fit in near if fit.log_evidence > pool.best_evidence - AS_GOOD)
-    misfits += [] if may_be_white else forcing_misfits(states, unexplained)
+    too_smooth = is_too_smooth_to_fade(draws.forcing_sd, draws.forcing_memory)[pairing.back].tolist()
+    misfits += forcing_misfits(states, unexplained, too_smooth)
     return Fitted(
         "path",
         replace(model, priors=priors, readings=readings, per_record=()),

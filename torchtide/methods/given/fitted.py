@@ -29,10 +29,10 @@ class Fitted:
         return self.diagnostics["log_marginal"]
 
 
-def forcing_misfits(states: Sequence[str], unexplained: Sequence[float]) -> list[str]:
-    """Of smooth forcing, which a missing term would leave too. None would leave white forcing."""
+def forcing_misfits(states: Sequence[str], unexplained: Sequence[float], too_smooth: Sequence[bool]) -> list[str]:
+    """Of forcing that is smoother than one that only fades, as that of a missing term is."""
     return [
-        f"about {math.sqrt(share):.0%} of the rate of change of {state} is left to random forcing"
-        for state, share in zip(states, unexplained, strict=True)
-        if share > 1e-3
+        f"about {math.sqrt(share):.0%} of the rate of change of {state} is left to very smooth forcing"
+        for state, share, flag in zip(states, unexplained, too_smooth, strict=True)
+        if share > 1e-3 and flag
     ]

@@ -11,6 +11,7 @@ from torchtide.engine.rollouts.forced_draws import draw
 from torchtide.methods.given import by_rollouts
 from torchtide.methods.given.fitted import Fitted, forcing_misfits
 from torchtide.sampler import random
+from torchtide.sampler.diagnostics import BEYOND_CHANCE
 
 _SMOOTH_SHARE = 0.95  # of a path's slopes that count as its motion; the others may be doses
 _LEAST_DOF = 4.0  # with fewer, the draws of a standard deviation have no finite variance of their own
@@ -30,6 +31,15 @@ def _unexplained(fit: ForcedFit, path: Path) -> list[float]:
         motion = squares.clamp_max(squares.quantile(_SMOOTH_SHARE)).mean()
         shares[state] = min(float((sd**2 * (level.square().mean() if is_relative else 1) / motion).nan_to_num(0)), 1.0)
     return shares
+
+
+def _too_smooth(fit: ForcedFit, standard: Tensor) -> list[bool]:
+    """For each state. Where the forcing is of the kind that the knots have, a draw of their shocks is white noise."""
+    knots, states = fit.knots, range(len(fit.target.model.library.states))
+    shocks = knots.grouped(standard[:, -knots.size :])
+    correlations = (shocks[..., 1:] * shocks[..., :-1]).mean((0, 2, 3)) / shocks.square().mean((0, 2, 3))
+    beyond = dict(zip(knots.states, correlations * math.sqrt(knots.records * knots.count) > BEYOND_CHANCE, strict=True))
+    return [bool(beyond.get(state)) for state in states]
 
 
 def _forcing(rng: Generator, fit: ForcedFit, places: Tensor) -> dict[int, StateForcing]:
@@ -60,6 +70,5 @@ def posterior(rng: Generator, fit: ForcedFit, count: int) -> Fitted:
     path, is_log = found.path, found.path.is_log.clone()
     is_log[_places_in_the_path(fit)] = is_log.new_tensor(knots.is_relative)
     unexplained = _unexplained(fit, path)
-    is_white = not knots.memory and knots.count >= max(len(record.times) for record in target.data.records)
-    misfits = found.misfits + ([] if is_white else forcing_misfits(target.model.library.states, unexplained))
+    misfits = found.misfits + forcing_misfits(target.model.library.states, unexplained, _too_smooth(fit, standard))
     return replace(found, path=replace(path, is_log=is_log), unexplained=unexplained, misfits=misfits)
