@@ -1,4 +1,4 @@
-"""Whether the measurements' errors about a fitted path are more than noise."""
+"""Whether the measurements' errors about a fitted path are more than noise, or its forcing more than chance."""
 
 import torch
 from torch import Tensor
@@ -9,9 +9,32 @@ from torchtide.engine.path.pool import misses_signal
 from torchtide.engine.path.refine import Fit
 from torchtide.sampler.diagnostics import BEYOND_CHANCE
 
+_FEW_VALUES = 10  # independent ones, of a forcing over the whole record
+
 
 def holds_a_pattern(fit: Fit) -> Tensor:
-    """(states,). A smoother can take chance for signal, so what it saw must show as autocorrelation too.
+    """(states,): in the errors of its samples or in its forcing."""
+    return _in_the_errors(fit) | _in_the_forcing(fit)
+
+
+def _in_the_forcing(fit: Fit) -> Tensor:
+    """Smooth forcing is a pattern if it is one slow drift, or if it repeats itself after it has faded."""
+    problem, suspect = fit.problem, fit.fitted_dof.new_tensor(fit.forced).bool() & fit.point.coloured
+    suspect[problem.library.baseline_states] = False
+    if not suspect.any():
+        return suspect
+    rows = Flow(Batch.of(problem, [fit.point])).residual[0, problem.grid.local > fit.point.warm_up]
+    power = torch.fft.rfft(rows, 2 * len(rows), 0).abs().square()
+    sums = torch.fft.irfft(power, dim=0)[: len(rows)]
+    correlations = sums / sums[0]
+    early = (correlations > 0).cumprod(0)
+    error = ((2 * (correlations * early).square().sum(0) - 1) / len(rows)).sqrt()  # by Bartlett's formula
+    repeats = (correlations * (1 - early)).amax(0) > (BEYOND_CHANCE + 1) * error  # more, as many lags are tried
+    return suspect & (repeats | (_FEW_VALUES * (2 * fit.point.forcing.memory.sum(1)).exp() > len(rows)))
+
+
+def _in_the_errors(fit: Fit) -> Tensor:
+    """A smoother can take chance for signal, so what it saw must show as autocorrelation too.
 
     The lags are those over which the smooth path stays alike.
     """

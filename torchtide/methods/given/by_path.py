@@ -3,6 +3,7 @@
 Its starts come from rollouts that are pulled toward the smoothed data, so that no error can grow in them.
 """
 
+import itertools
 import math
 from dataclasses import replace
 
@@ -151,7 +152,7 @@ def posterior(
     library = problem.library
     draws = family.draw(rng, families, count, lambda member, share: member.draws(rng, share, library, list(priors)))
     mass = family.log_mass(families)
-    missed = [state for state, flag in zip(data.states, holds_a_pattern(pool.leader).tolist(), strict=False) if flag]
+    missed = itertools.compress((*data.states, *library.hidden), holds_a_pattern(near[0]).tolist())
     unexplained, states = [parts.unexplained(library.states)[k] for k in pairing.back], model.library.states
     misfits = [f"the residuals of {state} hold a pattern" for state in missed]
     too_smooth = is_too_smooth_to_fade(draws.forcing_sd, draws.forcing_memory)[pairing.back].tolist()
