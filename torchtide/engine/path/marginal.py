@@ -12,9 +12,10 @@ from torchtide.engine.outcome import Monitor
 from torchtide.engine.path.batch import Batch, Variances
 from torchtide.engine.path.flow import Flow
 from torchtide.engine.path.linearised import Linearised
+from torchtide.engine.path.problem import MIN_LOG_NOISE
 from torchtide.engine.path.refine import member_cost
 from torchtide.engine.path.system import System
-from torchtide.engine.path.variances import memory_law, memory_prior
+from torchtide.engine.path.variances import joint_precision, memory_law, memory_prior
 from torchtide.model.priors import EDGE, Prior
 from torchtide.sampler import laplace, random
 from torchtide.sampler.diagnostics import NOT_MIXED, RHAT_LIMIT, diagnose
@@ -27,6 +28,8 @@ _BROAD_SHAPES = 4  # of the unknown functions, whose coefficients are checked be
 _CHAINS, _SWEEPS = 8, 16
 _KNEE = 3.0  # times under the least noise that the data could show, its coordinate turns logarithmic
 _VAGUE = 0.2  # e-folds: over less, a constant is nearly linear in its logarithm
+_STRONG = 0.25  # of the samples that tell the noise: a forcing that fits so many numbers is nearly as well known
+_FLATTEST = 0.03  # of the curvature across a ridge, that is assumed along it; chance can even make that negative
 _BENDING = 3  # of the widest axes, along which a ridge may bend
 
 
@@ -55,11 +58,20 @@ def _products(places: Tensor) -> Tensor:
     return places[:, first] * places[:, second]
 
 
+def _root(precision: Tensor, least: float) -> Tensor:
+    """Of its inverse, once no eigenvalue is under the `least`."""
+    bends, axes = torch.linalg.eigh(precision)
+    return axes * bends.clamp_min(least).rsqrt()
+
+
 class Marginal:
     """Its places are in units in which Laplace's approximation is a standard normal.
 
     Under forcing they include the variances, which trade off against the weights and the delays. The data often bound
     the noise only from above. Its prior is then what matters, and is flat in the root of its sd.
+
+    The size of a strong forcing is well known given the rest, but swings with it along a curved ridge, which chains
+    cannot follow. So that size is held, and a factor of all sds is integrated out in its place, which moves no path.
     """
 
     def __init__(self, linear: Linearised) -> None:
@@ -74,39 +86,64 @@ class Marginal:
         self.free = (floor < ceiling) & forced[:, None]  # (states, 4)
         self.free[:, 0] = (count > 0) & (not fit.exact)
         self.free[:, 2:] &= fit.point.coloured
+        dof, left = linear.system.forcing_dof[0] * self.free[:, 1], count - fit.fitted_dof
+        self.has_factor = not fit.exact and bool(
+            dof.max() > _STRONG * left.max() and floor[:, 0].max() <= MIN_LOG_NOISE
+        )
+        self.free[dof.argmax(), 1] &= not self.has_factor
 
         mean, root = (part[0] for part in linear.posteriors([linear.anchor]))
         root, self.size = root / linear.widening, len(linear.own_columns)
-        self.width = self.size + (tail_nodes(system) + 2) * system.states  # of what comes with a density
+        self.width = self.size + (tail_nodes(system) + 2) * system.states + 1  # of what comes with a density
         memory = root[linear.parameter_count :].view(len(forced), 2 * fit.point.coloured, root.shape[1])
         memory = memory * memory_law(problem)[1][:, : memory.shape[1], None]
         rows = torch.cat([root[linear.own_columns], memory[self.free[:, 2:][:, : memory.shape[1]]]])
         # Only the samples that the path does not follow tell the noise: this is the relative error of its variance.
-        doubt = (2 * count.clamp_min(1)).sqrt() / (count - fit.fitted_dof).clamp_min(1e-9)
-        self.knee = doubt.sqrt() / _KNEE  # in units of the fitted noise
-        level = self.knee.reciprocal().clamp_min(1.5)
-        centres = torch.stack([level + (-(-level).expm1()).log(), 0 * level], 1)
-        sds = torch.stack([doubt / (1 + doubt).sqrt() / 2 / self.knee, (2 * linear.system.forcing_dof[0]).rsqrt()], 1)
-        axes, lengths, _ = torch.linalg.svd(rows, full_matrices=False)
-        self.root = torch.block_diag(axes * lengths, sds[self.free[:, :2]].diag())
-        self.centre = torch.cat([mean[linear.own_columns], 0 * rows[self.size :, 0], centres[self.free[:, :2]]])
-        is_noise = self.free[:, :2].nonzero()[:, 1] == 0
-        self.noise_axes = len(rows) + is_noise.nonzero()[:, 0]
-        self.bends = root.new_zeros(len(self.root), self._curves(self.centre[None]).shape[1])
+        doubt = (2 * count.clamp_min(1)).sqrt() / left.clamp_min(1e-9)
+        self.mean = mean[linear.own_columns]
         self.vaguest: tuple[int, Prior, int] | None = None  # a constant's cell, its prior, and a power of it
+        self._lay_axes(torch.block_diag(rows, (2 * dof[self.free[:, 1]]).rsqrt().diag()), doubt)
+
+    def _lay_axes(self, rows: Tensor, doubt: Tensor) -> None:
+        """The `rows` are a root of the covariance of the parameters, the memory and the sizes. The noise comes last."""
+        self.knee, seen = doubt.sqrt() / _KNEE, self.free[:, 0]  # in units of the fitted noise
+        level, sds = self.knee.reciprocal().clamp_min(1.5), doubt / (1 + doubt).sqrt() / 2 / self.knee
+        axes, lengths, _ = torch.linalg.svd(rows, full_matrices=False)
+        self.root = torch.block_diag(axes * lengths, sds[seen].diag())
+        self.centre = torch.cat([self.mean, 0 * rows[self.size :, 0], (level + (-(-level).expm1()).log())[seen]])
+        self.bends = rows.new_zeros(len(self.root), self._curves(self.centre[None]).shape[1])
 
     def _curves(self, places: Tensor) -> Tensor:
         """What the ridge of the posterior may follow: under forcing each noise's variance, in units of its error."""
         if self.linear.fit.exact:
             return _products(places)
-        cells, knee = (self.centre + places @ self.root.T)[:, self.noise_axes], self.knee[self.free[:, 0]]
+        knee = self.knee[self.free[:, 0]]
+        cells = (self.centre + places @ self.root.T)[:, len(self.root) - len(knee) :]
         return (softplus(cells).square() - knee**-2) / _KNEE**2
 
-    def follow_the_noise(self, places: Tensor, log_joint: Tensor) -> None:
-        """From here on the other axes shift with the noise's variance, in which their ridge is straight."""
-        axes, straight = self.noise_axes, places.index_copy(1, self.noise_axes, self._curves(places))
-        _, covariance = laplace.normal_through(straight, log_joint - self.unpacked(places)[2])
-        self.bends = torch.linalg.solve(covariance[axes][:, axes], covariance[axes]).T.index_fill(0, axes, 0)
+    def follow_the_variances(self) -> None:
+        """From here on the axes are those of the parameters and the variances together, which are far longer.
+
+        The others shift with the noise's variance, in which their ridge is straight.
+        """
+        system, size, width = self.system, self.size, 4 if self.variances.coloured else 2
+        precision = joint_precision(system, *self._misfit(system, system.flow)[:2], self.projection)
+        cells = torch.arange(len(precision), device=precision.device)
+        own, free = cells[size:].view(-1, width), self.free[:, :width]
+        order = torch.cat([cells[:size], own[:, 2:][free[:, 2:]], own[:, 1][free[:, 1]], own[:, 0][free[:, 0]]])
+        moves = torch.eye(len(cells), dtype=precision.dtype, device=cells.device)[:, order]
+        if self.has_factor:
+            moves = torch.cat([moves, (cells[:, None] == own[:, :2].flatten()).sum(1, True)], 1)
+        precision = moves.T @ precision.nan_to_num(0, 0, 0) @ moves
+        sds = precision.diagonal().abs().clamp_min(1e-12).rsqrt()
+        precision = sds[:, None] * precision * sds
+        unit = torch.block_diag(_root(precision[:size, :size], 1e-9), _root(precision[size:, size:], _FLATTEST))
+        root = (sds[:, None] * unit @ _root(unit.T @ precision @ unit, _FLATTEST))[: len(order)]
+        rest, noise = root.tensor_split([len(order) - int(free[:, 0].sum())])
+        slopes = torch.linalg.solve(noise @ noise.T, noise @ rest.T).T
+        doubt = (_KNEE * self.knee).square().masked_scatter(free[:, 0], 2 * noise.norm(dim=1))
+        self._lay_axes(rest - slopes @ noise, doubt)
+        self.bends = torch.linalg.solve(self.root, pad(slopes * noise.norm(dim=1), (0, 0, 0, len(noise))))
 
     def follow_the_vaguest_constant(self) -> None:
         """A rate that is known only to a large factor has a logarithm for its coordinate, but trades off against the
@@ -118,7 +155,8 @@ class Marginal:
                 widths[cell, prior] = prior.width * float(covariance[cell, cell].sqrt())
         if not widths or widths[vaguest := max(widths, key=widths.__getitem__)] < _VAGUE:
             return
-        end, found = 2 * normalize(self.root[vaguest[0]], dim=0), {}
+        end, found = normalize(self.root[vaguest[0]], dim=0), {}
+        self.bends = self.bends - end.outer(end @ self.bends)  # a shift of its logarithm would soon leave the ridge
         for self.vaguest in (None, (*vaguest, 1), (*vaguest, -1)):
             found[self.vaguest] = float(self(torch.stack([end, -end]))[0].clamp_min(-1e9).sum())
         self.vaguest = max(found, key=found.__getitem__)
@@ -150,8 +188,10 @@ class Marginal:
         """The standard values of the parameters, the variances (draws, states, 4), and the log prior of the noise."""
         cells, _ = self._followed(self.centre + (places + self._curves(places) @ self.bends.T) @ self.root.T)
         changes = places.new_zeros(len(places), *self.free.shape)
-        standard, memory, scales = cells.tensor_split([self.size, self.size + int(self.free[:, 2:].sum())], 1)
-        changes[..., 2:][:, self.free[:, 2:]], changes[..., :2][:, self.free[:, :2]] = memory, scales
+        groups = slice(2, 4), slice(1, 2), slice(1)  # the memory, the sizes and the noise
+        standard, *parts = cells.split([self.size, *(int(self.free[:, group].sum()) for group in groups)], 1)
+        for group, part in zip(groups, parts, strict=True):
+            changes[..., group][:, self.free[:, group]] = part
         log_prior = (logsigmoid(changes[..., 0]) - softplus(changes[..., 0]).log() / 2).sum(1)
         changes[..., 0] = (self.knee * softplus(changes[..., 0])).log().where(self.free[:, 0], 0.0)
         values = self.variances.values + changes
@@ -193,7 +233,9 @@ class Marginal:
             scores = sum(
                 torch.tensordot(a[0], b[0], ([0, 1], [0, 1])) for a, b in ((white, own.left), (pulls, own.moved))
             )
-            found[rows] = torch.cat([(scores + pad(standard[rows], (0, 1)))[:, :-1], self._ends(flow)], 1)
+            found[rows] = torch.cat(
+                [(scores + pad(standard[rows], (0, 1)))[:, :-1], self._ends(flow), cost[:, None]], 1
+            )
             gain, last_gain = before - cost, gain
             if not len(going := ((gain >= _ARRIVED) & (gain <= last_gain / 2)).nonzero()[:, 0]):
                 break
@@ -203,10 +245,11 @@ class Marginal:
         return system.log_volume() - memory_prior(system)[0].sum(1) - costs, found
 
     def _at_the_best_path(self, batch: Batch, values: Tensor) -> tuple[Tensor, Tensor]:
-        """The log likelihood with the prior of the memory; and the scores with the path's end, in one row."""
+        """The log likelihood with the prior of the memory; and in one row the scores, the path's end and the misfit."""
         linear, rows, standard = self.linear, torch.arange(len(values), device=values.device), batch.standard
         found, flow = torch.full_like(values[:, 0, 0], -math.inf), Flow(batch)
-        scores, ends = torch.zeros_like(standard), self._ends(flow)
+        scores, ends, costs = torch.zeros_like(standard), self._ends(flow), torch.zeros_like(found)
+        half = self.problem.observations.count.sum() / 2
         for number in range(_STEPS):
             rounding = self.variances.rounding.expand(len(rows), -1, -1)
             system = System(flow, replace(self.variances, values=values[rows], rounding=rounding))
@@ -214,7 +257,9 @@ class Marginal:
             white, misfit, _ = self._misfit(system, flow)
             projection = system.project(white[..., None], misfit, white.new_ones(system.states, 1))
             least = projection.gram[:, 0, 0]
-            value = system.log_volume() - least / 2 - memory_prior(system)[0].sum(1)
+            costs[rows] = cost = least / 2
+            cost = half * (1 + (cost / half).log()) if self.has_factor else cost
+            value = system.log_volume() - cost - memory_prior(system)[0].sum(1)
             flow = Flow(replace(flow.batch, path=flow.batch.path - projection.shifts[..., 0].nan_to_num(0, 0, 0)))
             doubt = torch.fmin((self._misfit(system, flow)[2] - least).abs() / 2, (value - found[rows]).abs())
             found[rows] = value if number + 1 < _STEPS else value.where(doubt < laplace.ROUGH, -math.inf)
@@ -223,7 +268,7 @@ class Marginal:
             if not len(going := ((doubt > _ARRIVED) & value.isfinite()).nonzero()[:, 0]):
                 break
             flow, rows = flow if len(going) == len(rows) else Flow(flow.batch.take(going)), rows[going]
-        return found.nan_to_num(-math.inf, -math.inf, -math.inf), torch.cat([scores, ends], 1)
+        return found.nan_to_num(-math.inf, -math.inf, -math.inf), torch.cat([scores, ends, costs[:, None]], 1)
 
     def is_inside(self, standard: Tensor, values: Tensor) -> Tensor:
         """Of the priors' bounds."""
@@ -294,16 +339,17 @@ def sampled(
     if linear.fit.exact and (sound := joint.isfinite()).sum() > len(places) / 2:
         marginal.straighten(places[sound], found[sound, : marginal.size])
     if not linear.fit.exact:
+        marginal.follow_the_variances()
         marginal.follow_the_vaguest_constant()
-        joint = marginal(places)[0] if marginal.vaguest else joint
-        more = random.normal(rng, places, 2 * len(places), places.shape[1])
-        marginal.follow_the_noise(torch.cat([places, more]), torch.cat([joint, marginal(more)[0]]))
     report = (lambda places: monitor.swept(linear.by_name(marginal.unpacked(places)[0]))) if monitor else None
     drawn = laplace.sample(rng, marginal, marginal.root[: marginal.size], effort, report)
     standard, variances, _ = marginal.unpacked(drawn.places.flatten(0, 1))
     values = standard.new_zeros(len(standard), len(linear.moment))
     values[:, linear.own_columns] = standard
-    ends = drawn.integrated[..., marginal.size :].reshape(len(values), -1, linear.system.states)
+    if marginal.has_factor:
+        costs, half = drawn.integrated[..., -1].flatten(), linear.problem.observations.count.sum() / 2
+        variances[..., :2] += (costs / random.gamma(rng, half.expand_as(costs))).log()[:, None, None] / 2
+    ends = drawn.integrated[..., marginal.size : -1].reshape(len(values), -1, linear.system.states)
     values, ends = (part.mean(0).lerp(part, linear.widening) for part in (values, ends))
     mixing = diagnose(standard.unflatten(0, drawn.places.shape[:2]))
     return Sampled(values, variances, ends[:, :-2], ends[:, -2:], mixing)

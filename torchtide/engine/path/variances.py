@@ -93,6 +93,20 @@ def _memory_variates(forcing: Forcing, white: Tensor) -> Tensor:
     return torch.fft.irfft(spectrum, length, 1)[:, : white.shape[1]]
 
 
+def _variates(system: System, white: Tensor, misfit: tuple[Tensor, Tensor]) -> Projection:
+    """Half their Gram matrix is the average information on each state's noise, forcing and any memory."""
+    states, coloured, share = system.states, system.variances.coloured, system.whiten.share
+    count = 4 if coloured else 2
+    variates, size = white.new_zeros(*white.shape, count), count * states
+    variates[..., 1] = 2 * share * white
+    if coloured:
+        variates[..., 2:] = _memory_variates(system.variances.forcing, share * white) * system.whiten.active[..., None]
+    identity = torch.eye(states, dtype=white.dtype, device=white.device)
+    mix = white.new_zeros(states, size)
+    mix[:, ::count] = 2 * identity
+    return system.project((variates[..., None, :] * identity[..., None]).flatten(3), misfit, mix)
+
+
 def _curvature(
     system: System,
     white: Tensor,
@@ -105,16 +119,8 @@ def _curvature(
 
     `covariance` is the parameters', and `prior` the precision of the memory where that is inferred.
     """
-    states, coloured, share = system.states, system.variances.coloured, system.whiten.share
+    states, coloured, projected = system.states, system.variances.coloured, _variates(system, white, misfit)
     count = 4 if coloured else 2
-    variates, size = white.new_zeros(*white.shape, count), count * states
-    variates[..., 1] = 2 * share * white
-    if coloured:
-        variates[..., 2:] = _memory_variates(system.variances.forcing, share * white) * system.whiten.active[..., None]
-    identity = torch.eye(states, dtype=white.dtype, device=white.device)
-    mix = white.new_zeros(states, size)
-    mix[:, ::count] = 2 * identity
-    projected = system.project((variates[..., None, :] * identity[..., None]).flatten(3), misfit, mix)
 
     def blocks(matrix: Tensor) -> Tensor:
         return matrix.reshape(-1, states, count, states, count).diagonal(dim1=1, dim2=3).permute(0, 3, 1, 2)
@@ -131,6 +137,15 @@ def _curvature(
     shares = torch.linalg.solve_ex(held, taken).result
     largest = torch.linalg.matrix_power(shares, 8).diagonal(dim1=2, dim2=3).sum(2).abs() ** (1 / 8)  # eigenvalue
     return held - taken * (0.9 / largest).nan_to_num(0).clamp_max(0.8)[..., None, None]
+
+
+def joint_precision(system: System, white: Tensor, misfit: tuple[Tensor, Tensor], parameters: Projection) -> Tensor:
+    """Of one member's parameters and then its `_variates`, with their priors. Chance can leave it indefinite."""
+    projected, own = _variates(system, white, misfit), parameters.gram[0, :-1, :-1]
+    cross, prior = -parameters.products(projected)[0, :-1], pad(memory_prior(system)[2][0], (2, 0, 2, 0))
+    prior[:, 1, 1], count = 12 / FORCING_RANGE**2, cross.shape[1] // system.states
+    priors = torch.block_diag(own.new_ones(len(own)).diag(), *prior[:, :count, :count])
+    return torch.cat([torch.cat([own, cross], 1), torch.cat([cross.T, projected.gram[0] / 2], 1)]) + priors
 
 
 def _log_memory_volume(curvature: Tensor, memory_sd: Tensor) -> Tensor:
