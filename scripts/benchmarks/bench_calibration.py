@@ -1,10 +1,11 @@
 """Simulation-based calibration: over records drawn from a prior, how often do the intervals hold the truth?
 
-The model file is fitted under the very prior that drew it. A library and a plant take their priors from the scales of
-the data, so their truths come from ranges well inside those.
+Two model files are fitted under the very prior that drew them. The truths of the others come from ranges well inside
+their priors, which a library and a plant take from the scales of the data.
 """
 
 import argparse
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -107,13 +108,54 @@ def _forced(rng: Rng, decay: float, gain: float, delay: float, memory: float = 0
     return {"t": np.arange(400.0), "x": x + _log_uniform(rng, 0.02, 0.2) * x.std() * rng.standard_normal(400)}
 
 
-def forced_delay(rng: Rng, memory: float = 0.0) -> Trial:
-    delay = rng.uniform(3, 5)
-    data = _forced(rng, rng.uniform(0.1, 0.3), rng.uniform(0.2, 0.3), delay, memory)
-    posterior = torchtide.fit(data, terms=["x", "x_tau"], delay_range=(1, 12), draws=400)
+def _of_a_discovery(data: dict[str, Any], delay: float, **settings: Any) -> Trial:
+    posterior = torchtide.fit(data, draws=400, **settings)
     draws = posterior.draws["delays"][:, 0].nan_to_num(0)
     given = _rank(draws[draws > 0], delay) if draws.any() else 1.0
     return posterior, {"tau, with no delay as zero": _rank(draws, delay), "tau, if there is a delay": given}
+
+
+def forced_delay(rng: Rng, memory: float = 0.0) -> Trial:
+    delay = rng.uniform(3, 5)
+    data = _forced(rng, rng.uniform(0.1, 0.3), rng.uniform(0.2, 0.3), delay, memory)
+    return _of_a_discovery(data, delay, terms=["x", "x_tau"], delay_range=(1, 12))
+
+
+def _saturating(rng: Rng, decay: float, gain: float, delay: float) -> dict[str, Any]:
+    """300 samples of x' = -decay x - gain tanh(x(t - delay)) + forcing that lasts for 0.3 to 6 samples."""
+    memory, back = np.exp(-0.02 / _log_uniform(rng, 0.3, 6)), round(50 * delay)
+    pushes = signal.lfilter([0.25 * (1 - memory**2) ** 0.5], [1, -memory], rng.standard_normal(20_000))
+    x = [0.0] * (back + 1)
+    for push in pushes.tolist():
+        x.append(x[-1] + (push - decay * x[-1] - gain * math.tanh(x[-1 - back])) / 50)
+    seen = np.array(x[-15_000::50])
+    return {"t": np.arange(300.0), "x": seen + _log_uniform(rng, 0.02, 0.2) * seen.std() * rng.standard_normal(300)}
+
+
+def nonlinear_delay(rng: Rng) -> Trial:
+    data = _saturating(rng, rng.uniform(0.1, 0.4), rng.uniform(0.3, 0.6), delay := rng.uniform(5, 9))
+    return _of_a_discovery(data, delay, terms=["x", "x_tau", "tanh(x_tau)"], delay_range=(2, 20))
+
+
+def nonlinear_model_file(rng: Rng) -> Trial:
+    ranges = {"a": [0.05, 0.8], "b": [0.2, 1], "tau": [3, 12]}
+    truth = {name: _log_uniform(rng, *ends) for name, ends in ranges.items()}
+    model = {"equations": {"x": "-a*x - b*tanh(x_tau)"}, "parameters": ranges}
+    posterior = torchtide.fit(_saturating(rng, *truth.values()), model=model, draws=400)
+    return posterior, {name: _rank(posterior.draws[name], value) for name, value in truth.items()}
+
+
+def model_file_on_knots(rng: Rng) -> Trial:
+    """80 samples of a lag behind an input. No latent path can take a model with a `start`."""
+    rate, delay, memory = _log_uniform(rng, 0.1, 0.5), rng.uniform(2, 6), np.exp(-0.02 / _log_uniform(rng, 0.5, 6))
+    u = np.repeat(np.r_[0, rng.uniform(-1, 1, 7)], 10)
+    pushes = signal.lfilter([0.05 * (1 - memory**2) ** 0.5], [1, -memory], rng.standard_normal(5000))[1000:]
+    late = np.r_[np.zeros(round(50 * delay)), np.repeat(u, 50)][:4000]
+    x = signal.lfilter([0, 0.02], [1, 0.02 * rate - 1], rate * late + pushes)[::50]
+    data = {"t": np.arange(80.0), "u": u, "x": x + _log_uniform(rng, 0.01, 0.05) * rng.standard_normal(80)}
+    model = {"equations": {"x": "k*(u_tau - x)"}, "parameters": {"k": [0.02, 2], "tau": [1, 10]}, "history": {"x": 0}}
+    posterior = torchtide.fit(data, model=model | {"start": 0}, draws=400)
+    return posterior, {"k": _rank(posterior.draws["k"], rate), "tau": _rank(posterior.draws["tau"], delay)}
 
 
 def forced_model_file(rng: Rng, memory: float = 0.0) -> Trial:
@@ -149,6 +191,9 @@ KINDS: dict[str, Callable[[Rng], Trial]] = {
     "smooth forcing": partial(forced_delay, memory=2.0),
     "forced model file": forced_model_file,
     "smoothly forced model file": partial(forced_model_file, memory=2.0),
+    "nonlinear": nonlinear_delay,
+    "nonlinear model file": nonlinear_model_file,
+    "model file on knots": model_file_on_knots,
     "links": links,
     "disturbed plant": partial(plant, disturbed=True),
 }

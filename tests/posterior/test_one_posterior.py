@@ -9,6 +9,8 @@ from scipy.integrate import solve_ivp
 from scipy.signal import lfilter
 
 import torchtide
+from torchtide.engine.path import family
+from torchtide.engine.path.marginal import Marginal
 from torchtide.errors import InputError, UnusedDataWarning
 from torchtide.methods.auto import models
 from torchtide.report.model_file import model_file
@@ -41,7 +43,32 @@ def test_smooth_forcing_weakens_no_decay():
     posterior = torchtide.fit(kicked(1, 1200, memory=2, noise=0.003), sweeps=16, **PLAIN)
     estimates = [posterior.delays["tau"], *posterior.equations["x"]]
     assert all(row["lo"] < true < row["hi"] for row, true in zip(estimates, (3.5, -0.4, -0.25), strict=True))
-    assert not any("is poor" in warning for warning in posterior.warnings)
+    assert not any("unexplained" in warning for warning in posterior.warnings)
+
+
+def test_forcing_that_fades_gets_its_due_and_the_chains_follow_its_ridge(monkeypatch):
+    fits, sampled = [], family.sampled
+    monkeypatch.setattr(family, "sampled", lambda rng, fit, *more: fits.append(fit) or sampled(rng, fit, *more))
+    posterior = torchtide.fit(kicked(1, 400, memory=2, noise=0.06), **PLAIN)
+    assert posterior.delays["tau"]["probability"] > 0.9
+    assert posterior.delays["tau"]["lo"] < 3.5 < posterior.delays["tau"]["hi"]
+    assert not posterior.warnings and "A missing term or input can pass for" in " ".join(str(posterior).split())
+
+    # With more decay, far less noise fits about as well.
+    marginal = Marginal(fits[0])
+    marginal.follow_the_variances()
+    places = torch.zeros(2, len(marginal.root)).double()
+    places[1, -1] = -4
+    assert marginal.unpacked(places)[1][:, 0, 0].diff() < -np.log(5) and marginal(places)[0].diff() > -1.5
+
+
+@pytest.mark.parametrize("noise", [0.02, 0.1])
+def test_a_missing_term_does_not_pass_for_random_forcing(noise):
+    t = torch.linspace(0, 30, 120).double()
+    x = torchtide.ddeint(lambda t, x, past: 1.8 * x * (1 - past[0]), t.new_tensor([0.3]), t, [1.0], step=0.05)[:, 0]
+    record = {"t": t.numpy(), "x": x.numpy() + noise * float(x.std()) * np.random.default_rng(0).standard_normal(120)}
+    model = {"equations": {"x": "r*(1 - x_tau)"}, "parameters": {"r": [0.1, 5], "tau": [0.3, 3]}}
+    assert any("does not fit well" in warning for warning in torchtide.fit(record, model=model, sweeps=16).warnings)
 
 
 def test_a_weak_term_under_forcing_gets_a_note_and_no_warning():
@@ -52,7 +79,7 @@ def test_a_weak_term_under_forcing_gets_a_note_and_no_warning():
 
 def test_chains_that_never_move_get_a_warning_and_no_certainty(monkeypatch):
     monkeypatch.setattr(laplace._Student, "proposal", lambda self, rng, places, step: places)
-    posterior = torchtide.fit(kicked(0, 300), sweeps=16, **PLAIN)
+    posterior = torchtide.fit(kicked(0, 600), sweeps=16, **PLAIN)
     assert any("have not mixed" in warning for warning in posterior.warnings) and "1.000" not in str(posterior)
     assert any("did not converge" in sentence for sentence in posterior.to_dict()["checks"])
 
@@ -150,16 +177,20 @@ def test_a_forecast_says_when_it_starts_from_samples_that_the_model_does_not_exp
     )
 
 
-def test_an_interval_that_the_solver_cuts_short_gets_a_warning():
-    t = np.arange(0, 4, 0.1)
-    y = 2 * (np.exp(-t) - np.exp(-800 * t)) + 0.02 * np.random.default_rng(2).standard_normal(40)
+def test_the_solver_cuts_no_interval_short():
+    t = np.arange(0, 1.6, 0.1)
+    y = 2 * (np.exp(-t) - np.exp(-800 * t)) + 0.02 * np.random.default_rng(2).standard_normal(16)
     model = {
         "equations": {"g": "-ka*g", "y": "ka*g - y"},
         "parameters": {"ka": [10, 3000]},
         "history": {"g": 2, "y": 0},
+        "observe": {"y": {"noise": "normal"}},
     }
-    posterior = torchtide.fit({"t": t, "y": y}, model=model)
-    assert posterior.parameters["ka"]["hi"] > 800 or any("higher values of ka" in text for text in posterior.warnings)
+    posterior, rates = torchtide.fit({"t": t, "y": y}, model=model), np.geomspace(10, 3000, 1000)[:, None]
+    squares = np.square(y - 2 * rates / (rates - 1) * (np.exp(-t) - np.exp(-rates * t))).sum(1)
+    below = np.cumsum(squares**-8) / np.sum(squares**-8)
+    found = np.interp([posterior.parameters["ka"][end] for end in ("lo", "mean", "hi")], rates[:, 0], below)
+    assert found == pytest.approx([0.025, 0.5, 0.975], abs=0.06) and "solver" not in " ".join(posterior.warnings)
 
 
 def test_a_forecast_says_when_its_input_leaves_the_recorded_levels(plant):

@@ -63,9 +63,10 @@ def _unbiased(weights: dict[Fit | PlantSet, float], parts: stretches.Stretches) 
     return dict(on_nodes_that_suffice(fits, parts.main.records, 1 / len(parts.all)).items())
 
 
-def _warnings(fit: Fit) -> list[str]:
+def _warnings(fit: Fit, is_sampled: bool) -> list[str]:
+    """Chains do not need the mode, and have a warning of their own."""
     warnings, grid = [], fit.problem.grid
-    if not fit.settled:
+    if not (fit.settled or is_sampled):
         warnings.append(
             "The fit of the printed equation did not fully converge, so its intervals are rough. Try fewer terms."
         )
@@ -180,7 +181,7 @@ def _outcome(search: Search) -> Outcome:
             "delays_scanned": len(profile["delays"]),
         },
         warnings=setup.warnings
-        + (_warnings(latent) if latent else [])
+        + (_warnings(latent, families[0].sampler != "laplace") if latent else [])
         + remarks.on_plants(space, loops)
         + runaways.warnings,
         checks=checks.sentences,

@@ -24,7 +24,7 @@ from torchtide.sampler.diagnostics import BEYOND_CHANCE, diagnose
 from torchtide.solve.spread import Spread
 
 _STEP_ERROR = 0.3  # of the noise: the solver's error over all measurements together
-_MAX_HALVINGS = 5
+_MAX_HALVINGS, _RETRIES = 5, 2
 _CHANCE = 1e-3  # of counts that scatter as much as they do
 _EFFORT = importance.Effort(batch=900, rounds=18, enough=1500)
 _FEW_DRAWS = 100  # effective ones
@@ -87,15 +87,15 @@ def settle(target: Target, starts: Tensor, monitor: Monitor) -> Found:
     return Found(target, modes)
 
 
-def _cut_short(found: Found, places: Tensor) -> list[str]:
-    """The step suits the best mode. Just beyond the draws, its error may rule out values that the data allow."""
+def _cut_short(found: Found, places: Tensor, other: Target) -> list[str]:
+    """The solver suits the best mode. Just beyond the draws, it may rule out values that this `other` one allows."""
     target, best = found.target, found.target.places(found.modes.standard[:1])
     if not (names := target.model.unknowns):
         return []
     ends = torch.stack([places.amin(0) - places.std(0) / 2, places.amax(0) + places.std(0) / 2])
     ends = ends.where(~target.bounded, ends.clamp(-1, 1))
     probes = torch.cat([best, *(best + torch.diag(end - best[0]) for end in ends)])
-    coarse, fine = (replace(target, step=target.step / parts).log_likelihood(probes) for parts in (1, 2))
+    coarse, fine = target.log_likelihood(probes), other.log_likelihood(probes)
     nats = BEYOND_CHANCE**2 / 2
     lost = ((fine > fine[0] - nats) & ~(coarse - coarse[0] > fine - fine[0] - nats))[1:].view(2, -1)
     return [
@@ -203,7 +203,8 @@ def fitted(
     )
 
 
-def posterior(rng: Generator, found: Found, count: int, monitor: Monitor) -> Fitted:
+def posterior(rng: Generator, found: Found, count: int, monitor: Monitor, retries: int = _RETRIES) -> Fitted:
+    """Where the solver cuts an interval short, the implicit one takes over, and then a shorter step."""
     check_finite(found.log_mass > -math.inf)
     target, laws = found.target, found.laws
     log_joint = partial(joint.log_joint, rng, target, laws)
@@ -225,10 +226,15 @@ def posterior(rng: Generator, found: Found, count: int, monitor: Monitor) -> Fit
         places, scales = places.flatten(0, 1), scales.flatten(0, 1)
         log_weights = torch.zeros_like(scales[:, 0])
     rows = random.resampled(rng, log_weights, count)
+    finer = replace(target, step=target.step / 2)
+    better = finer if target.model.stiff else replace(target, model=replace(target.model, stiff=True))
+    cuts = _cut_short(found, places[rows], finer) or _cut_short(found, places[rows], better)
+    if cuts and retries and (again := settle(better, found.modes.standard, monitor)).log_mass > -math.inf:
+        return posterior(rng, again, count, monitor, retries - 1)
     odds = sum(
         likelihood.log_odds[likelihood.laws.index(law)]
         for likelihood, law in zip(target.likelihoods, laws, strict=True)
     )
     means = target.means(target.places(found.modes.standard[:1]))
     diagnostics = {**mixing, "log_marginal": sample.log_marginal + odds}
-    return fitted(target, laws, places[rows], scales[rows], means, diagnostics, _cut_short(found, places[rows]))
+    return fitted(target, laws, places[rows], scales[rows], means, diagnostics, cuts)
