@@ -1,11 +1,11 @@
 """The prior that a process which has stayed in a range does not run far out of it in as long a time again.
 
-With random forcing, the evidence rests on short steps along the record, so it says nothing of an equation far from
-there. Draws therefore run free from the record's end, with their own forcing. Each structure loses the share of its
-weight that runs away, and keeps only the draws that stay.
+With random forcing or an unknown function, the evidence says nothing of an equation far from the path of the record.
+Draws therefore run free from the record's end, with their own forcing. Each structure loses the share of its weight
+that runs away, and keeps only the draws that stay.
 
-An exact equation's own free run is the record, and a plant is stable by its form, so neither is run. Nor is anything in
-a closed loop, where only the controller may have held the process.
+An exact formula is a law, whatever it leads to, and a plant is stable by its form, so neither is run. Nor is anything
+in a closed loop, where only the controller may have held the process.
 """
 
 import math
@@ -71,7 +71,7 @@ def _sizes(picks: _Picks) -> list[int]:
 
 
 def _is_run(member: Family | PlantFamily) -> bool:
-    return isinstance(member, Family) and not member.linear.fit.exact
+    return isinstance(member, Family) and not (member.linear.fit.exact and member.linear.fit.form.has_formula)
 
 
 def _untried(members: Mixture) -> Mixture:
@@ -122,9 +122,8 @@ class Runaways:
         nodes = grid.times(len(grid.counts) - 1)
         nodes = nodes[nodes > nodes[-1] - self.horizon - grid.step / 2]
         end, span = float(nodes[-1]), float(nodes[-1] - nodes[0])
-        inputs = {
-            u: replace(one, times=one.times + span) for u, one in zip(library.inputs, signals_of(first), strict=True)
-        }
+        replayed = (replace(signal, times=signal.times + span) for signal in signals_of(first))
+        inputs = dict(zip(library.inputs, replayed, strict=True))
         drive = Drive(inputs, frozenset(name for name, signal in inputs.items() if signal.held))
         system = _system(Model.measuring(library, self.laws), draws, [one.linear.problem for one in families.values()])
 
@@ -137,9 +136,12 @@ class Runaways:
 
     def _sifted(self, members: Mixture, picks: _Picks) -> Tensor:
         """Which of the `picks` stay. They run again and again, until the rest escape too seldom to upset a band."""
-        stay, stayed = self._runs_of(members, picks), torch.ones(sum(_sizes(picks)), device=self.rng.device).bool()
+        # Each run has a start of its own, which is all that tells them apart where there is no forcing.
+        copies = {k: {s: one.repeat_interleave(FREE_RUNS, 0) for s, one in own.items()} for k, own in picks.items()}
+        stay, stayed = self._runs_of(members, copies), torch.ones(sum(_sizes(picks)), device=self.rng.device).bool()
+        runs = torch.arange(len(stayed) * FREE_RUNS, device=self.rng.device).view(-1, FREE_RUNS)
         while len(rows := stayed.nonzero()[:, 0]):
-            stayed[rows] = stay(rows.repeat(FREE_RUNS)).view(FREE_RUNS, -1).all(0)
+            stayed[rows] = stay(runs[rows].flatten()).view(-1, FREE_RUNS).all(1)
             if stayed[rows].double().mean() > (1 - _BEYOND_A_BAND) ** FREE_RUNS:
                 break
         return stayed
@@ -152,9 +154,7 @@ class Runaways:
                 weights = member.log_weights
                 wanted = self.centre.new_tensor([count(member, s, math.exp(v - total)) for s, v in weights.items()])
                 numbers = (wanted + random.uniform(self.rng, wanted)).long().tolist()
-                if counts := {
-                    structure: number for structure, number in zip(weights, numbers, strict=True) if number > 0
-                }:
+                if counts := {s: number for s, number in zip(weights, numbers, strict=True) if number > 0}:
                     found[place] = member.picks(self.rng, counts)
         return found
 
