@@ -9,7 +9,7 @@ in a closed loop, where only the controller may have held the process.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 
 import torch
@@ -109,6 +109,7 @@ class Runaways:
         self.warnings: list[str] = []
         self.handicap = 0.0  # in log evidence, where the equations run away and are kept all the same
         self.delay_by_evidence: float | None = None  # its probability without this prior, if that has acted
+        self._seen: dict[Hashable, float] = {}  # the share at which each structure has passed a first look
         self._displaced: Mixture = []  # that led by the evidence, if others have taken their place
 
     def _runs_of(self, members: Mixture, picks: _Picks) -> Callable[[Tensor], Tensor]:
@@ -158,16 +159,20 @@ class Runaways:
                     found[place] = member.picks(self.rng, counts)
         return found
 
-    def _nearly_all_stay(self, members: Mixture, only_sampled: bool = False) -> bool:
+    def _nearly_all_stay(self, members: Mixture) -> bool:
         """In a first look, with one run for each draw, whether too few escape to come near the end of a band."""
+        seen, few = dict(self._seen), FREE_DRAWS * _BEYOND_A_BAND / 2
 
-        def count(member: Family, structure: Structure, share: float) -> float:
-            return share * FREE_DRAWS * (member.is_sampled(structure) or not only_sampled)
+        def unseen(member: Family, structure: Structure, share: float) -> float:
+            seen[key := (member.linear, structure, member.is_sampled(structure))] = share
+            return (share - self._seen.get(key, 0.0)) * FREE_DRAWS
 
-        if self.horizon < self.search.empty.problem.grid.step or not (picks := self._picks(members, count)):
-            return True
-        stayed = self._runs_of(members, picks)(torch.arange(sum(_sizes(picks)), device=self.rng.device))
-        return int((~stayed).sum()) < FREE_DRAWS * _BEYOND_A_BAND / 2
+        picks = self._picks(members, unseen) if self.horizon >= self.search.empty.problem.grid.step else {}
+        rows = torch.arange(sum(_sizes(picks)), device=self.rng.device)
+        if len(rows) > 2 * few and (~self._runs_of(members, picks)(rows)).sum() > few:
+            return False
+        self._seen = seen
+        return True
 
     def _with_trials(self, members: Mixture, loss: float = AS_GOOD) -> Mixture:
         """As weight moves from one structure to another, that gets more draws, until enough of them have stayed."""
@@ -242,9 +247,9 @@ class Runaways:
         """Once a sampler, or the rest of a long record, has had its say on the draws."""
         if self.handicap:
             return members
-        before, is_short = self._displaced or _untried(members), self.search.setup.is_one_stretch
+        before = self._displaced or _untried(members)
         has_trials = any(member.trials for member in members if isinstance(member, Family))
-        if has_trials or not self._nearly_all_stay(members, only_sampled=is_short):
+        if has_trials or not self._nearly_all_stay(members):
             if not _hold(members := self._with_trials(members, NEGLIGIBLE), NEGLIGIBLE):  # no others can step in now
                 self._give_up()
                 return _untried(members)
