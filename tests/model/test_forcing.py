@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from scipy import integrate, stats
+from scipy import integrate
 from scipy.signal import lfilter
 
 import torchtide
@@ -92,15 +92,19 @@ def test_the_sampler_under_forcing_matches_the_closed_form_of_a_linear_model(mon
     monkeypatch.setattr(under_forcing, "draw", lambda rng, fit, count: fits.append(fit) or draw(rng, fit, count))
     model = {"equations": {"x": "-k*x"}, "parameters": {"k": [0.01, 1]}, "history": {"x": 1}, "start": 0}
     posterior = torchtide.fit({"t": t, "x": x}, model=model | {"observe": {"x": {"noise": "normal"}}})
-    knots, ((_, noise),) = fits[0].knots, fits[0].target.noise
-    assert posterior.to_dict()["diagnostics"]["sampler"] == "importance" and knots.is_relative == (False,)
+    assert posterior.to_dict()["diagnostics"]["sampler"] == "importance" and fits[0].knots.is_relative == (False,)
 
-    fine, rates = (np.arange(2900) + 0.5) / 100, np.geomspace(0.01, 1, 100)
-    hats, prior = (1 - abs(fine[:, None] - t)).clip(0), float(knots.sds) ** 2 * knots.memory ** abs(t[:, None] - t)
+    # The size of the forcing, its correlation time and the noise are integrated over draws of their priors.
+    fine, rates = (np.arange(2900) + 0.5) / 100, np.geomspace(0.01, 1, 25)
+    ends = np.log([[float(fits[0].knots.sds) / 2.5, 0.1, 1e-3 * x.std()], [float(fits[0].knots.sds) * 4, 30, x.std()]])
+    sd, time, noise = np.exp(rng.uniform(*ends, (1000, 3))).T[..., None, None]
+    hats, priors = (1 - abs(fine[:, None] - t)).clip(0), sd**2 * np.exp(-abs(t[:, None] - t) / time)
 
     def density(k):
-        response = (np.exp(-k * (t[:, None] - fine)) * (fine < t[:, None])) @ hats / 100
-        return stats.multivariate_normal(np.exp(-k * t), response @ prior @ response.T + noise**2 * np.eye(30)).pdf(x)
+        response, errors = (np.exp(-k * (t[:, None] - fine)) * (fine < t[:, None])) @ hats / 100, x - np.exp(-k * t)
+        covariances = response @ priors @ response.T + noise**2 * np.eye(30)
+        costs = np.linalg.solve(covariances, errors[None, :, None])[..., 0] @ errors + np.linalg.slogdet(covariances)[1]
+        return np.exp(-costs / 2) @ noise.ravel() ** 0.5
 
     below, levels = (
         integrate.cumulative_trapezoid([*map(density, rates)], initial=0),

@@ -1,7 +1,8 @@
 """Draws of a model that was fitted by rollouts under random forcing.
 
-The knots are integrated out by Laplace's method, which is exact for a model that is linear in its states. The
-parameters are drawn from their normal approximation if that passes its check, and by importance sampling if not.
+The knots are integrated out by Laplace's method, which is exact for a model that is linear in its states, and the
+variances by draws. The parameters are drawn from their normal approximation if that passes its check, and by importance
+sampling if not.
 """
 
 import math
@@ -14,6 +15,7 @@ from torch import Generator, Tensor
 from torchtide.engine import importance
 from torchtide.engine.ascent import ascend
 from torchtide.engine.rollouts.forced import ForcedFit, precision_root, whitened
+from torchtide.engine.rollouts.forced_variances import OtherVariances
 from torchtide.engine.rollouts.modes import Modes, expand, means_and_slopes
 from torchtide.engine.rollouts.target import Target
 from torchtide.model.priors import EDGE
@@ -34,7 +36,8 @@ def _in_the_knots(target: Target, standard: Tensor) -> Modes:
 class _Knots:
     """Those that go with other values of the parameters."""
 
-    def __init__(self, fit: ForcedFit) -> None:
+    def __init__(self, rng: Generator, fit: ForcedFit) -> None:
+        self.variances = OtherVariances(rng, fit)
         self.target, self.mode, self.size = fit.target, fit.mode.standard, len(fit.target.model.unknowns)
         covariance = torch.linalg.inv_ex(fit.mode.precision[0]).inverse[: self.size]
         self.root = torch.linalg.cholesky_ex(covariance[:, : self.size]).L
@@ -75,7 +78,7 @@ class _Knots:
         starts, parts = self.moved(self.expected(shocks)), []
         for some in starts.split(max(_ROLLOUTS // starts.shape[1], 1)):
             best = ascend(partial(_in_the_knots, self.target), some, _FULL_STEPS)
-            parts.append((best.log_mass, best.standard))
+            parts.append((best.log_mass + self.variances.log_factor(best.standard), best.standard))
         joint, places = map(torch.cat, zip(*parts, strict=True))
         outside = ((self.mode[:, : self.size] + shocks @ self.root.T).abs() > EDGE - 1).any(1)
         return joint.masked_fill(outside, -math.inf), places
@@ -83,7 +86,7 @@ class _Knots:
 
 def draw(rng: Generator, fit: ForcedFit, count: int) -> tuple[Tensor, dict[str, Any]]:
     """Standard values of the parameters and the knots; and the `sampler` with its `ess`."""
-    knots, like = _Knots(fit), fit.mode.standard
+    knots, like = _Knots(rng, fit), fit.mode.standard
     places, mixing = knots.expected(random.normal(rng, like, count, knots.size)), {"sampler": "laplace", "ess": count}
     trials = laplace.trial_places(rng, like, knots.size)
     if knots.size and not laplace.is_normal(trials, joint := knots.integrated_out(trials)[0]):
