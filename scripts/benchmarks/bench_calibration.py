@@ -141,7 +141,7 @@ def nonlinear_model_file(rng: Rng) -> Trial:
     ranges = {"a": [0.05, 0.8], "b": [0.2, 1], "tau": [3, 12]}
     truth = {name: _log_uniform(rng, *ends) for name, ends in ranges.items()}
     model = {"equations": {"x": "-a*x - b*tanh(x_tau)"}, "parameters": ranges}
-    posterior = torchtide.fit(_saturating(rng, *truth.values()), model=model, draws=400)
+    posterior = torchtide.fit(_saturating(rng, truth["a"], truth["b"], truth["tau"]), model=model, draws=400)
     return posterior, {name: _rank(posterior.draws[name], value) for name, value in truth.items()}
 
 

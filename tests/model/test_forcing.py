@@ -111,7 +111,16 @@ def test_the_sampler_under_forcing_matches_the_closed_form_of_a_linear_model(mon
         np.array([0.025, 0.25, 0.5, 0.75, 0.975]),
     )
     found = np.interp(np.quantile(posterior.draws["k"], levels), rates, below / below[-1])
-    assert (abs(found - levels) < 2 * np.sqrt(levels * (1 - levels) / 100)).all()  # for 100 effective draws
+    assert (abs(found - levels) < 2 * np.sqrt(levels * (1 - levels) / 48)).all()  # for 48 draws of the variances
+
+
+def test_a_state_that_only_the_forcing_moves_gets_forcing():
+    rng = np.random.default_rng(0)
+    push = wander(rng, 0.3, 0.5)
+    record = {"t": np.arange(60.0), "x": euler(lambda k, x: push[k] - 0.3 * x, 0)[:60] + 0.02 * rng.standard_normal(60)}
+    model = {"equations": {"x": "-k*x"}, "parameters": {"k": [0.01, 2]}, "history": {"x": 0}, "start": 0}
+    result = torchtide.fit(record, model=model, draws=100).to_dict()
+    assert result["unexplained"]["x"] > 0.1 and result["parameters"]["k"]["lo"] < 0.3 < result["parameters"]["k"]["hi"]
 
 
 def test_knots_have_the_covariance_of_their_process():

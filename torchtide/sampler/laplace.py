@@ -117,6 +117,10 @@ def trial_places(rng: Generator, like: Tensor, size: int) -> Tensor:
     return _REACH * random.normal(rng, like, _CHECKED, size)
 
 
+def log_trial_density(places: Tensor) -> Tensor:
+    return -(places / _REACH).square().sum(1) / 2
+
+
 def is_normal(places: Tensor, log_joint: Tensor) -> bool:
     """Whether a posterior with these log densities at the trial places is as good as a standard normal."""
     return bool((log_joint + places.square().sum(1) / 2).var() < _TOLERANCE)

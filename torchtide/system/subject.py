@@ -119,6 +119,11 @@ class Subject:
             errors.append((residual - root * (self.means[seen, :, column].T - middle[seen, column]))[:, wanted[seen]])
         white = torch.cat(errors, 1).nan_to_num(0, 0, 0) / stages**0.5
         apart = (white.mean(0) - white) / (len(white) - 1) ** 0.5
+        # No update moves the shared parameters, so the forcing must make up for the scatter that they cause.
+        model, constants = self.shared.model, self.shared.constants
+        held = (constants[name] for name in model.unknowns if name in constants and "[" not in name)
+        basis = torch.stack([torch.ones_like(white[:, 0]), *(values / values.norm() for values in held)], 1)
+        apart = apart - basis.nan_to_num_(0) @ (torch.linalg.pinv(basis) @ apart)
         covariance = apart.T @ apart + torch.eye(white.shape[1], dtype=white.dtype, device=white.device)
         innovations = torch.linalg.solve(covariance, white + random.normal(self.rng, white), left=False)
 

@@ -131,7 +131,9 @@ def _first_knots(target: Target, parameters: Tensor) -> Iterator[Knots]:
     )
     simulation = target.at(target.places(parameters[None]), len(records) - 1)
     path = simulation.states(times, target.start(-1), target.step, True)[:, 0, list(states)].nan_to_num(0, 0, 0)
-    sizes = path.std(0).maximum(1e-3 * path.abs().amax(0)).clamp_min(1e-100)
+    sizes = path.std(0).maximum(1e-3 * path.abs().amax(0))
+    # A state that only the forcing moves from zero starts with the size of the samples.
+    sizes = sizes.where(sizes > 0, max(float(one.values.std().nan_to_num(0)) for one in target.likelihoods) or 1.0)
     for is_relative in dict.fromkeys([(False,) * len(states), tuple((path >= 0).all(0).tolist())]):
         sds = sizes.masked_fill(sizes.new_tensor(is_relative).bool(), 1.0) / span
         yield Knots(states, is_relative, sds, 0.0, len(records), count, span / (count - 1))

@@ -1,8 +1,7 @@
 """Draws of a model that was fitted by rollouts under random forcing.
 
 The knots are integrated out by Laplace's method, which is exact for a model that is linear in its states, and the
-variances by draws. The parameters are drawn from their normal approximation if that passes its check, and by importance
-sampling if not.
+variances by draws. The parameters are drawn by importance sampling, since a decay rate's posterior is seldom normal.
 """
 
 import math
@@ -36,8 +35,7 @@ def _in_the_knots(target: Target, standard: Tensor) -> Modes:
 class _Knots:
     """Those that go with other values of the parameters."""
 
-    def __init__(self, rng: Generator, fit: ForcedFit) -> None:
-        self.variances = OtherVariances(rng, fit)
+    def __init__(self, fit: ForcedFit) -> None:
         self.target, self.mode, self.size = fit.target, fit.mode.standard, len(fit.target.model.unknowns)
         covariance = torch.linalg.inv_ex(fit.mode.precision[0]).inverse[: self.size]
         self.root = torch.linalg.cholesky_ex(covariance[:, : self.size]).L
@@ -73,12 +71,12 @@ class _Knots:
             cost, shares = trial_cost.minimum(cost), shares.where(lower, shares / 3)
         return places
 
-    def integrated_out(self, shocks: Tensor) -> tuple[Tensor, Tensor]:
-        """The log posterior density of the parameters, and they with their best knots."""
+    def integrated_out(self, variances: OtherVariances | None, shocks: Tensor) -> tuple[Tensor, Tensor]:
+        """The log posterior density of the parameters, and they with their best knots. The `variances` may be held."""
         starts, parts = self.moved(self.expected(shocks)), []
         for some in starts.split(max(_ROLLOUTS // starts.shape[1], 1)):
             best = ascend(partial(_in_the_knots, self.target), some, _FULL_STEPS)
-            parts.append((best.log_mass + self.variances.log_factor(best.standard), best.standard))
+            parts.append((best.log_mass + (variances.log_factor(best.standard) if variances else 0), best.standard))
         joint, places = map(torch.cat, zip(*parts, strict=True))
         outside = ((self.mode[:, : self.size] + shocks @ self.root.T).abs() > EDGE - 1).any(1)
         return joint.masked_fill(outside, -math.inf), places
@@ -86,13 +84,15 @@ class _Knots:
 
 def draw(rng: Generator, fit: ForcedFit, count: int) -> tuple[Tensor, dict[str, Any]]:
     """Standard values of the parameters and the knots; and the `sampler` with its `ess`."""
-    knots, like = _Knots(rng, fit), fit.mode.standard
-    places, mixing = knots.expected(random.normal(rng, like, count, knots.size)), {"sampler": "laplace", "ess": count}
-    trials = laplace.trial_places(rng, like, knots.size)
-    if knots.size and not laplace.is_normal(trials, joint := knots.integrated_out(trials)[0]):
-        first = importance.Mixture.of(like.new_ones(1), *(part[None] for part in laplace.normal_through(trials, joint)))
-        sample = importance.sample(rng, knots.integrated_out, first, _EFFORT)
-        mixing = {"sampler": "importance", "ess": sample.effective}
-        places = sample.integrated[random.resampled(rng, sample.log_weights, count)] if sample.effective else places
+    knots, like = _Knots(fit), fit.mode.standard
+    places, effective = knots.expected(random.normal(rng, like, count, knots.size)), float(count)
+    if knots.size:
+        joint, best = knots.integrated_out(None, trials := laplace.trial_places(rng, like, knots.size))
+        variances = OtherVariances(rng, fit, best, joint - laplace.log_trial_density(trials))
+        centre, covariance = laplace.normal_through(trials, joint + variances.log_factor(best))
+        first = importance.Mixture.of(like.new_ones(1), centre[None], covariance[None])
+        sample = importance.sample(rng, partial(knots.integrated_out, variances), first, _EFFORT)
+        if effective := sample.effective:
+            places = sample.integrated[random.resampled(rng, sample.log_weights, count)]
     centres, errors = (random.normal(rng, like, count, width) for width in reversed(knots.design.shape))
-    return knots.moved(places, centres, errors), mixing
+    return knots.moved(places, centres, errors), {"sampler": "importance", "ess": effective}

@@ -19,8 +19,8 @@ from torchtide.model.priors import FORCING_RANGE
 from torchtide.sampler import random
 
 _TIMES = 0.1, 30.0  # in knots: the range of the log-uniform correlation time, from white forcing to a drift
-_SETTINGS = 24  # of the variances, over which each density is averaged
-_EFFORT = importance.Effort(batch=96, rounds=5, enough=60)
+_SETTINGS, _KNOTS = 48, 120  # over which each density is averaged; fewer beyond so many knots, where each costs more
+_EFFORT = importance.Effort(batch=64, rounds=4, enough=40)
 
 
 class _Sums(NamedTuple):
@@ -34,7 +34,8 @@ class _Sums(NamedTuple):
 class OtherVariances:
     """A setting has the log factors of each noise and of each forcing, and the log correlation time."""
 
-    def __init__(self, rng: Generator, fit: ForcedFit) -> None:
+    def __init__(self, rng: Generator, fit: ForcedFit, places: Tensor, log_weights: Tensor) -> None:
+        """The weighted `places` are some draws under the fit's own variances, with their best knots."""
         self.target, self.knots, place = fit.target, fit.knots, fit.mode.standard
         self.size, states = len(fit.target.model.unknowns), len(fit.knots.states)
         self.counts = place.new_tensor([float(likelihood.exact.sum()) for likelihood in fit.target.likelihoods])
@@ -48,58 +49,53 @@ class OtherVariances:
         own = torch.zeros_like(low)
         own[-1] = -math.log(-math.log(max(fit.knots.memory, 1e-300)))
 
-        # The settings are drawn from their posterior in a model that is linear in the parameters too.
-        sums, pulls = self._sums(place, 0), torch.zeros_like(place[0])
-        pulls[: self.size] = (place[0] + sums.gram[0].sum(0) @ self._plain(place)[0] - sums.moment[0].sum(0))[
-            : self.size
-        ]
+        sums = self._sums(places)
+        log_weights = (log_weights - self._log_evidence(sums, own)).nan_to_num(-math.inf, -math.inf, -math.inf)
 
         def log_joint(settings: Tensor) -> tuple[Tensor, Tensor]:
-            found = torch.cat([self._log_evidence(sums, one, pulls) for one in settings.clamp(low, high)])
+            each = torch.stack([self._log_evidence(sums, one) for one in settings.clamp(low, high)])
+            found = (each + log_weights).logsumexp(1)
             prior = settings[:, : sum(free)].sum(1) / 2  # flat in the root of the noise, as for a latent path
             return (found + prior).where(((settings > low) & (settings < high)).all(1), -math.inf), found[:, None]
 
-        first = importance.Mixture.of(
-            own.new_ones(1), own.clamp(low + 1, high - 1)[None], own.new_ones(len(own)).diag()[None] / 2
-        )
+        # A long correlation time with a fast decay can be a second mode, so that range is covered from the start.
+        centre, spread = own.clamp(low + 1, high - 1), torch.full_like(own, 0.5)
+        centre[-1], spread[-1] = (low[-1] + high[-1]) / 2, (high[-1] - low[-1]) ** 2 / 12
+        first = importance.Mixture.of(own.new_ones(1), centre[None], spread.diag()[None])
         sample = importance.sample(rng, log_joint, first, _EFFORT)
         self.own, self.settings, self.log_evidences = own, own[None], own[:1] * 0
         if sample.effective:
-            rows = random.resampled(rng, sample.log_weights, _SETTINGS)
+            rows = random.resampled(rng, sample.log_weights, _SETTINGS * _KNOTS // max(fit.knots.size, _KNOTS))
             self.settings, self.log_evidences = sample.places[rows], sample.integrated[rows, 0]
 
-    def _plain(self, places: Tensor) -> Tensor:
-        """With the knots as values in units of their sds, and not as shocks."""
-        values = self.knots.values(places[:, self.size :]) / self.knots.sds[:, None, None]
-        return torch.cat([places[:, : self.size], values.flatten(1)], 1)
-
-    def _sums(self, places: Tensor, first: int) -> _Sums:
-        """Of the model that is linear in the plain unknowns, from the `first` on."""
-        target, plain, found = replace(self.target, knots=replace(self.knots, memory=0.0)), self._plain(places), []
+    def _sums(self, places: Tensor) -> _Sums:
+        """Its unknowns are the values of the knots in units of their sds, and not the shocks."""
+        values = (self.knots.values(places[:, self.size :]) / self.knots.sds[:, None, None]).flatten(1)
+        target, found = replace(self.target, knots=replace(self.knots, memory=0.0)), []
+        plain = torch.cat([places[:, : self.size], values], 1)
         for likelihood, (means, slopes) in zip(target.likelihoods, means_and_slopes(target, plain), strict=True):
             root, residual = whitened([likelihood], [means])
-            design = slopes[:, first:].nan_to_num(0, 0, 0) * root[:, None]
-            observed = residual[..., None] + design.mT @ plain[:, first:, None]
+            design = slopes[:, self.size :].nan_to_num(0, 0, 0) * root[:, None]
+            observed = residual[..., None] + design.mT @ values[..., None]
             found.append((design @ design.mT, (design @ observed)[..., 0], observed.square().sum((1, 2))))
         return _Sums(*(torch.stack(parts, 1) for parts in zip(*found, strict=True)))
 
-    def _log_evidence(self, sums: _Sums, setting: Tensor, pulls: Tensor | float = 0.0) -> Tensor:
-        """(places,), up to a constant. `pulls` are slopes of the log density that the linear model lacks."""
+    def _log_evidence(self, sums: _Sums, setting: Tensor) -> Tensor:
+        """(places,), up to a constant."""
         knots, noise = self.knots, torch.zeros_like(self.counts).masked_scatter(self.free, setting)
         sizes, memory = setting[-1 - len(knots.states) : -1], (-(-setting[-1]).exp()).exp()
         cells = torch.eye(knots.count, dtype=setting.dtype, device=setting.device)
         shocks = torch.cat([cells[:1], (cells[1:] - memory * cells[:-1]) / (1 - memory**2).sqrt()])
         blocks = [shocks.T @ shocks * (-2 * size).exp() for size in sizes for _ in range(knots.records)]
-        prior = torch.block_diag(cells.new_ones(sums.gram.shape[-1] - knots.size).diag(), *blocks)
         gram, moment, squares = (part.movedim(1, -1) @ (-2 * noise).exp() for part in sums)
-        root = torch.linalg.cholesky_ex(gram + prior).L
-        explained = torch.linalg.solve_triangular(root, (moment + pulls)[..., None], upper=False).square().sum((1, 2))
+        root = torch.linalg.cholesky_ex(gram + torch.block_diag(*blocks)).L
+        explained = torch.linalg.solve_triangular(root, moment[..., None], upper=False).square().sum((1, 2))
         volume = knots.records * (shocks.diagonal().log().sum() - knots.count * sizes).sum() - self.counts @ noise
         found = volume - root.diagonal(dim1=1, dim2=2).log().sum(1) - (squares - explained) / 2
         return found.nan_to_num(-math.inf, -math.inf, -math.inf)
 
     def log_factor(self, places: Tensor) -> Tensor:
         """Of the parameters' density, if the variances are not held. The `places` have the best knots for them."""
-        sums = self._sums(places, self.size)
+        sums = self._sums(places)
         others = torch.stack([self._log_evidence(sums, setting) for setting in self.settings], 1) - self.log_evidences
         return (others.logsumexp(1) - self._log_evidence(sums, self.own)).nan_to_num(-math.inf, -math.inf, -math.inf)
