@@ -174,6 +174,12 @@ def test_a_middle_series_that_is_seldom_measured_leaves_no_sure_link_past_it(kin
     assert links["b", "c"]["probability"] > 0.3 and links.get(("a", "c"), {"probability": 0})["probability"] < 0.7
 
 
+def test_a_series_that_is_too_sparse_to_show_its_source_is_named():
+    columns = even_chain(0, ROWS)
+    posterior = torchtide.fit(columns | {"b": np.where(np.arange(ROWS) % 80, np.nan, columns["b"])}, draws=100)
+    assert any("too few measurements to rule out a link into them: b" in warning for warning in posterior.warnings)
+
+
 def test_a_link_past_a_slow_series_stays_sure_where_its_samples_show_that():
     rng = np.random.default_rng(1)
     a = lag(rng.standard_normal(ROWS), 3)

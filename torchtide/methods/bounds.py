@@ -106,7 +106,9 @@ def with_bounds(data: Dataset, fit: Callable[[Dataset], _Fit]) -> _Fit:
     if (last := first if bounded is data else fit(bounded)) is None:
         return last
     # A site's sd is read as a multiple of the noise, so a fit with under half the noise has been far too sure of it.
-    if any(2 * last.noise[k] < first.noise[k] for k in map(data.states.index, states)):
+    # Links alone read it as it is.
+    is_network = isinstance(last, Outcome) and last.extras.get("is_network")
+    if not is_network and any(2 * last.noise[k] < first.noise[k] for k in map(data.states.index, states)):
         note = f"The limits of {', '.join(states)} were left out, since a fit with them disagreed on the noise."
         return replace(first, warnings=[*first.warnings, f"{note} Do not rely on the model beyond those limits."])
     return replace(last, diagnostics=last.diagnostics | {"log_marginal": last.diagnostics["log_marginal"] + total})

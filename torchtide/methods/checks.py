@@ -10,7 +10,6 @@ from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
 import torch
-from scipy.special import expit
 from torch import Generator, Tensor
 
 from torchtide.data.records import Dataset
@@ -294,10 +293,8 @@ class Checks:
         )
         return probability / 2
 
-    def allow_for_a_route(self, chance: float, log_factor: float) -> float:
-        """The share of a link's probability that goes to a route through a series, which its source drives with this
-        `chance`. Given that, the two are equally likely but for the link's `log_factor` beside the route."""
-        share = chance * float(expit(-log_factor))
+    def allow_for_a_route(self, share: float) -> float:
+        """Of a link's probability, which goes to a route through another series. See `links/routes.py`."""
         self._say(
             share > _NOTICEABLE,
             "A series has too few measurements to show whether a link passes through it or goes past it. So the "

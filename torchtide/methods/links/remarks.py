@@ -7,6 +7,7 @@ from typing import Any
 import torch
 
 from torchtide.config import Settings
+from torchtide.data.limits import limits_of
 from torchtide.data.records import Dataset
 from torchtide.engine.linear.equation import Kind
 from torchtide.methods.links.equations import period_of
@@ -15,6 +16,7 @@ from torchtide.prepare.sensors import ALIKE
 
 _NAMED = 5  # pairs in one warning
 _POSSIBLE = 0.1
+_SCARCE = 0.2  # of the most measurements that any series has
 _SURE = 0.99  # of a season, which every draw has: below it, the forecasts are surer than the data
 
 
@@ -100,6 +102,15 @@ def doubts_about(
         warnings.append(
             f"These may be two sensors of one quantity: {_listed(twins)}. Then their link is none, and links into them "
             "may be lost or get a wrong delay. If so, fit only one of them, or their mean."
+        )
+    counts = {name: int((data.column(name).isfinite() & ~limits_of(data, name).rows).sum()) for name in data.states}
+    alone = counts.keys() - {link["target"] for link in probable}
+    if probable and (
+        scarce := [name for name in counts if name in alone and counts[name] < _SCARCE * max(counts.values())]
+    ):
+        warnings.append(
+            f"These have too few measurements to rule out a link into them: {_listed(scarce)}. So any link that was "
+            "found may pass through them."
         )
     if far := [f"{k['source']} -> {k['target']}" for k in probable if k["delay"]["mean"] > longest - data.step]:
         warnings.append(

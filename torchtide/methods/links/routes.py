@@ -11,24 +11,40 @@ from torch.nn.functional import pad
 from torchtide.engine.linear.equation import Link
 from torchtide.engine.linear.priors import SHAPES
 from torchtide.engine.linear.refit import log_evidences
-from torchtide.engine.linear.regression import Regression
+from torchtide.engine.linear.regression import regression_of
 from torchtide.engine.linear.series import Series
+from torchtide.methods.links.network import Network
 
 _SPLITS = 5  # of the link's delay, into the way to the series and the way from it
 
 
 def _is_measured(series: Series, places: Tensor, reach: float) -> Tensor:
     """Whether a true measurement is within `reach` of each place. A value that it rests at may be a limit."""
-    is_true = series.values != series.values.mode().values if series.has_ties else series.values.isfinite()
-    own = series.places[is_true if series.looseness is None else is_true & series.looseness[series.rows].isnan()]
-    return torch.searchsorted(own, places + reach) > torch.searchsorted(own, places - reach)
+    is_true = (
+        series.measured.isfinite()
+        if series.looseness is None
+        else series.measured.isfinite() & series.looseness.isnan()
+    )
+    if series.has_ties:
+        is_true &= series.measured != series.measured[series.rows].mode().values
+    own = series.nodes.places[is_true]
+    return torch.searchsorted(own, places + reach, right=True) > torch.searchsorted(own, places - reach)
 
 
-def log_factor_beside_a_route(regression: Regression, link: Link, middle: int, lags: tuple[float, float]) -> float:
-    """For this link, given a route through the `middle` series, which follows the link's source within these `lags`."""
-    context, series, nodes = regression.context, regression.equation.series, regression.context.nodes.numbers
+def share_of_a_route(network: Network, target: int, link: Link, middle: int, lags: tuple[float, float]) -> float:
+    """Of this link's probability, if the `middle` series follows the link's source within these `lags`.
+
+    The link and the route are equally likely before the data. The sampler has weighed what was measured of the series,
+    so only what the route gains from the rest counts.
+    """
+    context, series, nodes = network.context, network.equations[target].series, network.context.nodes.numbers
     firsts = torch.linspace(*lags, _SPLITS, dtype=nodes.dtype, device=nodes.device).clamp_max(link.delay)
     reach = max(series.gap, context.series[middle].window) / 2
+
+    is_inside = context.nodes.inside[(later := nodes + firsts[:, None]).round().long().clamp_max(len(nodes) - 1)]
+    if not (is_unseen := is_inside & ~_is_measured(context.series[middle], later, reach)).any():
+        return 0.0
+    regression = regression_of(context, network.equations[target])
 
     def white(source: int, signals: Tensor, delays: Tensor) -> Tensor:
         """(splits, signals, rows), of `signals` that are (splits, signals, nodes)."""
@@ -37,7 +53,6 @@ def log_factor_beside_a_route(regression: Regression, link: Link, middle: int, l
 
     path, sd = regression.features(middle)[0], regression.sds(middle)[0]
     seen = torch.stack([path, sd.expand_as(path)]) * _is_measured(context.series[middle], nodes, reach)
-    is_unseen = ~_is_measured(context.series[middle], nodes + firsts[:, None], reach)
     unseen = regression.features(link.source)[: SHAPES[link.shape]] * is_unseen[:, None]
     parts = (
         white(middle, seen.expand(_SPLITS, -1, -1), link.delay - firsts),
@@ -46,6 +61,8 @@ def log_factor_beside_a_route(regression: Regression, link: Link, middle: int, l
     known = torch.cat([regression.white[:-1], regression.tangents, regression.earlier_errors()])
     whites = [torch.cat([known, *route, regression.white[-1:]]) for route in zip(*parts, strict=True)]
     rest = ~pad(regression.columns_of(link), (0, len(whites[0]) - len(regression.white)))
-    included, count = torch.stack([torch.ones_like(rest), rest]), float(regression.counts([link.source]))
-    having, lacking = torch.stack([log_evidences(one @ one.T, included, count) for one in whites]).logsumexp(0)
-    return float(having - lacking)
+    measured = torch.arange(len(rest), device=rest.device) < len(known) + len(seen)
+    included = torch.stack([torch.ones_like(rest), rest, measured, measured & rest])
+    evidences = [log_evidences(one @ one.T, included, float(regression.counts([link.source]))) for one in whites]
+    whole, as_measured = torch.stack(evidences).logsumexp(0).view(2, 2).softmax(1)[:, 1].tolist()
+    return max(whole - as_measured, 0.0)

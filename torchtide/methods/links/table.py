@@ -4,7 +4,6 @@ import math
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cache
 from operator import attrgetter
 from typing import Any
 
@@ -13,16 +12,15 @@ from scipy.special import expit
 from torch import Tensor
 
 from torchtide.engine.linear.draws import TargetDraws
-from torchtide.engine.linear.equation import Context
+from torchtide.engine.linear.equation import Context, Link
 from torchtide.engine.linear.loops import closes_a_loop
 from torchtide.engine.linear.priors import Pair
-from torchtide.engine.linear.regression import regression_of
 from torchtide.engine.linear.search import Found
 from torchtide.engine.outcome import centre_from, estimate_from
 from torchtide.methods.checks import Checks
 from torchtide.methods.links.equations import KEPT, kept_places
 from torchtide.methods.links.network import Network
-from torchtide.methods.links.routes import log_factor_beside_a_route
+from torchtide.methods.links.routes import share_of_a_route
 from torchtide.methods.links.unmeasured import ABOUT, open_pairs
 
 _POOLED = 400  # draws
@@ -107,35 +105,28 @@ def _total(ways: Sequence[Way], pair: Pair) -> float:
     return sum(way.probability for way in ways if way.pair == pair)
 
 
+def _with_a_route(network: Network, ways: list[Way], link: Link, direct: Way, first: Way, checks: Checks) -> list[Way]:
+    """The `direct` link shares its probability with one from the series that the `first` leads to."""
+    (_, target), (_, middle), delays = direct.pair, first.pair, first.delays[first.delays < link.delay]
+    chance = _total(ways, first.pair) * len(delays) / max(len(first.delays), 1)
+    if chance <= KEPT or middle == target or (middle, target) in network.context.prior.forbidden:
+        return ways
+    lags = float(delays.median()), float(first.mean_lags.nanmedian().nan_to_num(0).maximum(delays.max()))
+    share = checks.allow_for_a_route(chance * share_of_a_route(network, target, link, middle, lags))
+    moved = share * _total(ways, direct.pair) * (1 - _total(ways, (middle, target)))
+    rest = link.delay - delays, direct.mean_lags.nanmedian() - first.mean_lags
+    route = Way((middle, target), moved, *rest, direct.rise, direct.strength, direct.sign * first.sign)
+    return [*(weighted([way], 1 - share)[0] if way.pair == direct.pair else way for way in ways), route]
+
+
 def _with_routes_weighed(network: Network, ways: list[Way], checks: Checks) -> list[Way]:
-    """A probable link shares its probability with a link from each series that it may pass through."""
-    context, regression = (
-        network.context,
-        cache(lambda target: regression_of(network.context, network.equations[target])),
-    )
+    prior = network.context.prior
     usual = {way.pair: way for way in sorted(ways, key=attrgetter("probability")) if way.pair[0] != way.pair[1]}
     for target, link in ((one.target, link) for one in network.equations for link in one.links):
-        pair = source, _ = context.prior.column_of(link.source), target
-        for middle, first in ((pair[1], way) for pair, way in usual.items() if pair[0] == source and pair[1] != target):
-            is_barred = pair in context.prior.required or (middle, target) in context.prior.forbidden
-            if (
-                is_barred
-                or pair not in usual
-                or _total(ways, pair) <= 0.5
-                or not (sooner := first.delays < link.delay).any()
-            ):
-                continue
-            if (chance := _total(ways, first.pair) * float(sooner.double().mean())) <= KEPT:
-                continue
-            delays, direct = first.delays[sooner], usual[pair]
-            lags = float(delays.median()), float(first.mean_lags.nanmedian().nan_to_num(0).maximum(delays.max()))
-            share = checks.allow_for_a_route(chance, log_factor_beside_a_route(regression(target), link, middle, lags))
-            moved = share * _total(ways, pair) * (1 - _total(ways, (middle, target)))
-            ways = [
-                replace(way, probability=way.probability * (1 - share)) if way.pair == pair else way for way in ways
-            ]
-            rest = link.delay - delays, direct.mean_lags.nanmedian() - first.mean_lags
-            ways.append(Way((middle, target), moved, *rest, direct.rise, direct.strength, direct.sign * first.sign))
+        direct = usual.get((source := prior.column_of(link.source), target))
+        if direct and direct.pair not in prior.required and _total(ways, direct.pair) > 0.5:
+            for first in (way for way in usual.values() if way.pair[0] == source):
+                ways = _with_a_route(network, ways, link, direct, first, checks)
     return ways
 
 
