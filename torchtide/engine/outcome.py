@@ -246,6 +246,7 @@ class Outcome:
     rivals: list[Rival] = field(default_factory=list)  # best first
     weighed: list[tuple[Form, int]] = field(default_factory=list)  # each form that was fitted, with so many delays
     suggested_terms: list[str] = field(default_factory=list)  # added to the library for the record's seasons or floor
+    cost_of_runaways: float = 0.0  # the log evidence that it has lost with the draws that run away
     delay_by_evidence: float | None = None  # its probability before draws that run away were left out, if any were
     ended_early: bool = False  # whether a plant left so little to other equations that their search was ended
     # That of the shortest delay equation alone, and by how much its log evidence falls short while its delay is steady.

@@ -202,6 +202,7 @@ def _outcome(search: Search) -> Outcome:
         },
         weighed=list(dict.fromkeys((fit.form, len(fit.lengths)) for fit in every)),
         suggested_terms=suggested,
+        cost_of_runaways=runaways.cost,
         delay_by_evidence=runaways.delay_by_evidence,
         ended_early=ended_early,
     )
@@ -218,4 +219,5 @@ def outcome_of(search: Search) -> Outcome | None:
     if not (search.setup.is_one_stretch and (fit := sparsest(search))):
         return outcome
     shorter = replace(_outcome(search.of_one_fit(fit)), rivals=[])
-    return replace(outcome, sparsest=(shorter, search.pool.best_evidence - fit.log_evidence))
+    handicap = search.pool.best_evidence - outcome.cost_of_runaways - fit.log_evidence + shorter.cost_of_runaways
+    return replace(outcome, sparsest=(shorter, handicap))

@@ -108,6 +108,7 @@ class Runaways:
         self.horizon = 0.0 if data.controlled else time_in_its_range(data.records[-1])
         self.warnings: list[str] = []
         self.handicap = 0.0  # in log evidence, where the equations run away and are kept all the same
+        self.cost = 0.0  # of this prior in all, in log evidence
         self.delay_by_evidence: float | None = None  # its probability without this prior, if that has acted
         self._seen: dict[Hashable, float] = {}  # the share at which each structure has passed a first look
         self._displaced: Mixture = []  # that led by the evidence, if others have taken their place
@@ -236,7 +237,7 @@ class Runaways:
 
     def _give_up(self) -> None:
         """The evidence has outweighed the prior, as it must for an unstable process that something unseen has held."""
-        self.handicap = ROUGH_REACH
+        self.cost = self.handicap = ROUGH_REACH
         self.warnings.append(
             "Left to itself, the printed equation runs far out of the range of its record, and no equation that stays "
             "fits nearly as well. It may lack a term that limits it, or a controller may have held the process. Use it "
@@ -255,6 +256,7 @@ class Runaways:
                 return _untried(members)
             members = _best_first(members)
         total = log_mass(before)
-        if checks.say_that_draws_ran_away(1 - math.exp(log_mass(members) - total)):
+        self.cost = total - log_mass(members)
+        if checks.say_that_draws_ran_away(1 - math.exp(-self.cost)):
             self.delay_by_evidence = sum(math.exp(one.log_mass - total) for one in before if _has_a_delay(one))
         return members
