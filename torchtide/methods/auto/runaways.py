@@ -14,6 +14,7 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchtide.data.records import Record
 from torchtide.data.signals import Signal
@@ -64,6 +65,19 @@ def _system(model: Model, draws: Draws, problems: Sequence[Problem]) -> FittedSy
     step, tail = problems[0].grid.step, draws.tail[0]  # a rollout reads only the scales of its domain
     times = step * torch.arange(len(tail), dtype=tail.dtype, device=tail.device)
     return system_of(model, draws, slice(None), constants, step, Domain(times, tail, {}, is_log, offset))
+
+
+def _kept_from_zero(draws: Draws, member: Family) -> Draws:
+    """Forcing of one size would push a positive state through zero, where even its true terms may explode.
+
+    So on the linear scale, one that comes within its range of zero runs without forcing.
+    """
+    scale, measured = member.linear.problem.scale, draws.noise.shape[1]
+    low, high = scale.restore(member.linear.fit.point.path)[:, :measured].aminmax(dim=0)
+    nears_zero = (low > -member.noise) & (low < high - low) & ~scale.is_log[:measured]
+    nears_zero = pad(nears_zero, (0, draws.tail.shape[2] - measured))
+    tail = draws.tail.abs().where(nears_zero, draws.tail)
+    return replace(draws, tail=tail, forcing_sd=draws.forcing_sd.masked_fill(nears_zero, 0.0))
 
 
 def _sizes(picks: _Picks) -> list[int]:
@@ -120,6 +134,7 @@ class Runaways:
         parts = [member.draws_at(self.rng, picks[k], library, library.constant_names) for k, member in families.items()]
         draws = Draws.joined(parts, torch.arange(sum(len(part.tail) for part in parts), device=self.rng.device))
         first = next(iter(families.values()))
+        draws = _kept_from_zero(draws, first)
         grid = (first.end or first.linear).problem.grid
         nodes = grid.times(len(grid.counts) - 1)
         nodes = nodes[nodes > nodes[-1] - self.horizon - grid.step / 2]
