@@ -74,7 +74,7 @@ def test_series_in_steps_have_whole_lags():
 
 
 def test_a_valve_between_two_tanks_in_steps_passes_on_no_input(monkeypatch):
-    monkeypatch.setattr("torchtide.methods.plan.joint_library", lambda _: None)  # only links know steps
+    monkeypatch.setattr("torchtide.methods.space.Space.joint_library", None)  # only links know steps
     rng, levels = np.random.default_rng(5), np.zeros((600, 2))
     valve, feed = (np.cumsum(rng.random((2, 600)) < 0.1, 1) % 2).astype(float)
     for k in range(599):

@@ -11,16 +11,24 @@ import yaml
 from scipy import fft, optimize, signal, stats
 
 import torchtide
-from helpers import selected, tensor
+from helpers import normal, selected, tensor
 from torchtide.analysis.process import process_models
+from torchtide.config import make_settings
 from torchtide.data.records import Record
 from torchtide.data.signals import Signal
+from torchtide.data.sources import load_data
 from torchtide.engine import importance
+from torchtide.engine.outcome import Monitor
 from torchtide.engine.path.inputs import input_signals, like_the_recorded
+from torchtide.engine.plant.disturbance import errors_of
 from torchtide.engine.plant.pairings import copies
-from torchtide.engine.plant.plant import Static
+from torchtide.engine.plant.plant import Plant, Static
 from torchtide.engine.plant.response import Drive, Passage, cosine_transform, responses_to, section_logs, section_poles
+from torchtide.methods.auto.moves.plants import opened
+from torchtide.methods.auto.search import Search
+from torchtide.methods.space import Space
 from torchtide.model import form
+from torchtide.model.form import Form
 from torchtide.terms.unknown import Curve
 
 T = np.arange(240.0)
@@ -392,6 +400,46 @@ def test_a_sample_about_one_pairing_of_the_poles_has_the_evidence_of_all(order):
     alike = partial(copies, groups=[(slice(None), 0 * wanted, 0 * wanted + 1)])
     found = importance.sample(rng, log_joint, first, importance.Effort(2000, 3, 1e9), copies=alike)
     assert found.log_marginal == pytest.approx(float(from_the_prior), abs=0.15)
+
+
+def patchy_plant(seed, kept):
+    """A gain of one, a lag of 6 and a dead time of 4.3, beside a disturbance with lags of 25 and 4."""
+    rng, decays = np.random.default_rng(seed), np.exp(-0.1 / np.array([6, 25, 4]))
+    u = np.repeat(np.r_[0, rng.uniform(-1, 1, len(kept) // 20 - 1)], 200)
+    y = signal.lfilter([0, 1 - decays[0]], [1, -decays[0]], np.r_[np.zeros(43), u[:-43]])
+    wander = signal.lfilter([1], np.poly(decays[1:]), rng.standard_normal(len(u) + 2000))[2000:]
+    y = (y + 0.25 * wander / wander.std())[::10] + 0.02 * rng.standard_normal(len(kept))
+    return {"t": np.arange(float(len(kept))), "u": u[::10], "y": np.where(kept, y, np.nan)}
+
+
+@torch.inference_mode()
+def test_a_disturbance_at_uneven_times_has_the_dense_density_and_draws():
+    record, settings = patchy_plant(0, np.arange(60) % 13 < 6), make_settings({"inputs": ["u"], "scale": "linear"})
+    space = Space(load_data(record, None, None, settings), settings)
+    (search := Search(space, space.library, torch.Generator(), Monitor())).open()
+    setting = next(opened(search)).pool.setting
+    plant = Plant(setting.experiment, Form(plant=True, baseline=True), setting.parts)
+    law = errors_of(plant, standard := normal(0, 1, plant.size).expand(4000, -1), 0)
+    ratio, (first, second) = (part[0, 0].numpy() for part in plant.disturbance_poles(standard))
+    lags = np.abs(record["t"] - record["t"][:, None])
+    covariance = ratio**2 * ((second * np.exp(first * lags) - first * np.exp(second * lags)) / (second - first)).real
+    seen = np.isin(record["t"], law.times[0].numpy())
+    errors, whole = normal(1, int(seen.sum())), covariance[seen][:, seen] + np.eye(seen.sum())
+    terms = law.independent(errors.expand(4000, 1, -1))[0, 0]
+    density = stats.norm(0, (law.log_variances[0] / 2).exp()).logpdf(terms).sum()
+    assert density == pytest.approx(stats.multivariate_normal(cov=whole).logpdf(errors), abs=1e-4)
+    drawn = law.disturbance(torch.Generator(), errors.expand(4000, -1), [torch.as_tensor(record["t"])]).numpy()
+    gain = covariance[:, seen] @ np.linalg.inv(whole)
+    assert drawn[0] == pytest.approx(gain @ errors.numpy(), abs=1e-4)
+    assert drawn.std(0) == pytest.approx(np.diag(covariance - gain @ covariance[seen]) ** 0.5, rel=0.06)
+
+
+def test_a_disturbance_that_moves_on_in_the_gaps_hides_no_dead_time():
+    """With the samples taken as evenly spaced, a delay had the probability 0.00."""
+    record = patchy_plant(3, np.arange(600) % 47 < 19)
+    posterior = torchtide.fit(record, inputs="u", draws=50, ignore=["curves", "memory", "seasons"], effort=0.3)
+    (path,) = posterior.to_dict()["process"]
+    assert posterior.to_dict()["probability_of_delay"] > 0.5 and path["dead_time"]["lo"] < 4.3 < path["dead_time"]["hi"]
 
 
 @pytest.mark.parametrize("count", [1, 2, 7, 12])

@@ -35,6 +35,14 @@ def _recur(maps: Tensor, offsets: Tensor) -> Tensor:
     return offsets
 
 
+def simulated(transitions: Tensor, forcing: Tensor, shocks: Tensor) -> Tensor:
+    """(2, ...): the states of a process with two, from as many standard normal `shocks`."""
+    slope = (forcing[1, 0] / forcing[0, 0]).nan_to_num(0, 0, 0)
+    first = forcing[0, 0].relu().sqrt() * shocks[0]
+    second = slope * first + (forcing[1, 1] - slope * forcing[1, 0]).relu().sqrt() * shocks[1]
+    return _recur(transitions, torch.stack([first, second])[:, None])[:, 0]
+
+
 def _recur_backward(maps: Tensor, offsets: Tensor) -> Tensor:
     """x[i] = maps[i + 1] x[i + 1] + offsets[i]. The first map is not used."""
     return _recur(maps.roll(-1, -1).flip(-1), offsets.flip(-1)).flip(-1)
@@ -96,23 +104,24 @@ class Filter:
         return columns - self._predictions(columns, members)[0, 0]
 
     def _sensitivities(self, columns: Tensor) -> Tensor:
-        offsets = pad(columns[None], (0, 0, 0, 0, 0, len(self._maps) - 1))[:, None]
-        return _recur_backward(self._maps[:, :, _FIRST].transpose(0, 1), offsets)
+        offsets = torch.stack([columns, *[torch.zeros_like(columns)] * (len(self._maps) - 1)])[:, None]
+        return _recur_backward(self._maps[..., _FIRST, :].transpose(0, 1), offsets)
 
     def transposed(self, columns: Tensor) -> Tensor:
         """The transpose of `innovations`, which is a linear map."""
         return columns - (self._gains[:, :, _FIRST] * self._sensitivities(columns)).sum((0, 1)).roll(-1, -1)
 
-    def smoothed(self, values: Tensor) -> tuple[Tensor, Tensor]:
-        """Given all `values`, (rows,): the means of the states, (states, rows), and the variance of the first.
+    def means(self, columns: Tensor) -> Tensor:
+        """(states, ..., columns, rows): given all rows, by the recursions of Durbin and Koopman (2012, section 4.4)."""
+        predicted = self._predictions(columns)
+        pulls = self._sensitivities((columns - predicted[0, 0]) * self.precisions[..., _FIRST, :])
+        return (predicted + product(self.covariances[..., _FIRST, :], pulls))[:, 0]
 
-        By the backward recursions of Durbin and Koopman (2012, section 4.4).
-        """
+    def smoothed(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        """Given all `values`, (rows,): the means of the states, (states, rows), and the variance of the first."""
         maps, covariances, size = self._maps[:, :, _FIRST], self.covariances[:, :, _FIRST], len(self._maps)
-        predicted = self._predictions(values[None])
-        pulls = self._sensitivities((values - predicted[0, 0]) * self.precisions[_FIRST])
         squared = torch.einsum("jimr,lkmr->ikjlmr", maps, maps).reshape(size**2, size**2, 1, -1)
         offsets = pad(self.precisions[None, _FIRST], (0, 0, 0, 0, 0, size**2 - 1))[:, None]
         information, first = _recur_backward(squared, offsets).view(maps.shape), covariances[:, :1]
         variances = first[0] - product(first.transpose(0, 1), product(information, first))[0]
-        return (predicted + product(covariances, pulls))[:, 0, 0], variances[0, 0].clamp_min(0)
+        return self.means(values[None])[:, 0], variances[0, 0].clamp_min(0)

@@ -1,6 +1,7 @@
 """The records as plants read them: outputs at their samples, and what drives them on even times."""
 
 import copy
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -19,6 +20,8 @@ from torchtide.engine.path.problem import MIN_LOG_NOISE
 from torchtide.engine.plant.response import Drive
 from torchtide.model import noise
 from torchtide.prepare.measuring import Measuring
+
+_JITTER = 0.01  # of a step, as from the rounding of times that were written as text
 
 
 @dataclass(frozen=True)
@@ -127,6 +130,8 @@ class Experiment:
             ]
             for sample_times in self._times
         ]
+        gaps = (torch.cat([times.diff() for times in sample_times]) / self.step for sample_times in self._times)
+        self._is_gapless = [bool((steps - 1).abs().le(_JITTER).all()) for steps in gaps]
         self._measuring = [Measuring.of(data, state) for state in data.states]
         self.cosines = [  # of the frequencies of each record's cosine transform
             torch.cat(
@@ -169,6 +174,25 @@ class Experiment:
 
     def samples(self, output: int) -> list[Tensor]:
         return self._samples[output]
+
+    def sample_times(self, output: int) -> list[Tensor]:
+        return self._times[output]
+
+    def is_even(self, output: int) -> bool:
+        """Whether each sample comes one step after the one before."""
+        return self._is_gapless[output]
+
+    def nearest_samples(self, output: int, nodes: list[Tensor]) -> Tensor:
+        """For these times of each record, among the samples of all. One past the last, in a record that has none."""
+        own, firsts = self._times[output], [0, *itertools.accumulate(map(len, self._times[output]))]
+        return torch.cat(
+            [
+                first + torch.searchsorted(seen, times - self.step / 2).clamp_max(len(seen) - 1)
+                if len(seen)
+                else torch.full_like(times, firsts[-1], dtype=torch.long)
+                for seen, times, first in zip(own, nodes, firsts, strict=False)
+            ]
+        )
 
     def at(self, record: int, series: Tensor, times: Tensor) -> Tensor:
         """Series (..., even times) at other times, by the cubic through the four nearest."""

@@ -11,13 +11,15 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Generator, Tensor
+from torch.nn.functional import pad
 
 from torchtide.engine.importance import Effort
 from torchtide.engine.outcome import OTHER_PRIORS, Bell, Component, Path, StateForcing
 from torchtide.engine.path.grid import Grid
+from torchtide.engine.plant.disturbance import errors_of
 from torchtide.engine.plant.fit import PlantFit, sampled, solve, with_enough_draws
 from torchtide.engine.plant.plant import GAIN_SD, ar_variance
-from torchtide.engine.plant.response import characteristic, cosine_transform, inverse_cosine_transform
+from torchtide.engine.plant.response import characteristic
 from torchtide.engine.plant.volatility import later_sizes
 from torchtide.model.form import BASELINE, DERIVATIVE
 from torchtide.model.model import bend_of
@@ -213,30 +215,12 @@ class PlantDraws:
 
     def _disturbance(self, output: int, series: list[Tensor], nodes: list[Tensor]) -> Tensor:
         """(members, nodes): a draw of the share of the residuals that is not noise."""
-        (standard, _, log_noise), experiment, parts = self._members, self.experiment, []
-        samples = experiment.samples(output)
-        shares = (-(-self.plant.log_spectrum(standard, output)).expm1()).split([*map(len, samples)], 1)
-        rows = zip(
-            samples,
-            experiment.sampled(output, series),
-            shares,
-            experiment.noise_shapes[output].split([*map(len, samples)]),
-            self.data.records,
-            experiment.values,
-            nodes,
-            strict=True,
-        )
-        for values, states, share, shape, record, all_values, times in rows:
-            if len(values) < 2:
-                parts.append(times.new_zeros(len(standard), len(times)))
-                continue
-            scatter = random.normal(self.rng, share) * share.sqrt() * log_noise[:, output, None].exp()
-            scatter[0] = 0
-            errors = (values - self.plant.sense(standard, output, states)[0]) / shape
-            disturbance = shape * inverse_cosine_transform(cosine_transform(errors) * share + scatter)
-            seen = record.times[all_values[:, output].isfinite()]
-            parts.append(disturbance[:, torch.searchsorted(seen, times - experiment.step / 2).clamp_max(len(seen) - 1)])
-        return torch.cat(parts, 1)
+        (standard, _, log_noise), experiment = self._members, self.experiment
+        shown = self.plant.sense(standard, output, torch.cat(experiment.sampled(output, series), 1))[0]
+        sds, noise = experiment.noise_shapes[output], log_noise[:, output, None].exp()
+        errors = (torch.cat(experiment.samples(output)) - shown) / (sds * noise)
+        drawn = errors_of(self.plant, standard, output).disturbance(self.rng, errors, nodes)
+        return drawn * noise * pad(sds, (0, 1))[experiment.nearest_samples(output, nodes)]
 
     def path(self, numbers: list[int]) -> Path:
         states, shown = self._paths

@@ -11,9 +11,10 @@ from torch import Generator, Tensor
 from torchtide.engine import importance
 from torchtide.engine.ascent import Quadratic, ascend
 from torchtide.engine.path.grid import Grid
+from torchtide.engine.plant.disturbance import Noise, errors_of
 from torchtide.engine.plant.pairings import copies, pairings
 from torchtide.engine.plant.plant import Plant
-from torchtide.engine.plant.response import CACHED_CELLS, cosine_transform, inverse_cosine_transform
+from torchtide.engine.plant.response import CACHED_CELLS
 from torchtide.lockstep import gathered, in_groups
 from torchtide.model.form import Form
 from torchtide.model.priors import EDGE, log_noise_volume
@@ -35,18 +36,10 @@ class Solved:
     root: Tensor  # (members, linear parameters, linear parameters): the Cholesky factor of their precision
     columns: Tensor  # (members, linear parameters, samples), whitened
     white: Tensor  # (members, samples): the residual, whitened
-    weights: Tensor  # (members, samples): from the cosines of a residual to white
+    errors: Noise
+    weights: Tensor  # (members, samples): from the independent terms of a residual to white
     log_noise: Tensor  # (members,)
     log_density: Tensor  # (members,): with the linear parameters and the noise integrated out
-
-
-def _transform(plant: Plant, output: int, series: Tensor) -> Tensor:
-    """To terms whose errors are independent: the samples themselves, or under a disturbance their cosines."""
-    experiment, series = plant.experiment, series / plant.experiment.noise_shapes[output]
-    if not plant.form.baseline:
-        return series
-    parts = series.split([*map(len, experiment.samples(output))], -1)
-    return torch.cat([cosine_transform(part) for part in parts if part.shape[-1]], -1)
 
 
 def _sampled_design(plant: Plant, standard: Tensor, output: int, nudged: bool = False) -> Tensor:
@@ -84,14 +77,14 @@ def _solve_together(requests: list[_LeastSquares]) -> list[tuple[Tensor, ...]]:
 
 def solve(plant: Plant, standard: Tensor, output: int, design: Tensor | None = None) -> Solved:
     design = _sampled_design(plant, standard, output) if design is None else design
-    values, log_spectrum = torch.cat(plant.experiment.samples(output)), plant.log_spectrum(standard, output)
-    shape, count = (-log_spectrum / 2).exp(), len(values)
+    values, law = torch.cat(plant.experiment.samples(output)), errors_of(plant, standard, output)
+    shape, sds, count = (-law.log_variances / 2).exp(), plant.experiment.noise_shapes[output], len(values)
     states = values.expand(len(design), -1)  # a nonlinear sensor is linearised about the data, then about the fit
     log_noise = least = standard.new_full(standard.shape[:1], plant.experiment.least_log_noise[output])
     shown, slope = plant.sense(standard, output, states)
     for _ in range(_MOST_LINEARISATIONS):
         target, columns = values - shown + slope * states, design * slope[:, None] if plant.bends else design
-        rows = _transform(plant, output, torch.cat([columns, target[:, None]], 1)).mul_(shape[:, None])
+        rows = law.independent(torch.cat([columns, target[:, None]], 1) / sds).mul_(shape[:, None])
         solution = gathered(_solve_together, lambda one: one.rows.shape[1:], _LeastSquares(rows, log_noise, least))
         linear, root, failed, errors, used, log_noise = solution
         if not plant.bends:
@@ -102,12 +95,12 @@ def solve(plant: Plant, standard: Tensor, output: int, design: Tensor | None = N
         if not ((shown - predicted).norm(dim=1) > log_noise.exp()).any():  # on all samples together
             break
     scale = (-used).exp()[:, None]
-    cost = (errors * scale).square().sum(1) + linear.square().sum(1) + log_spectrum.sum(1)
+    cost = (errors * scale).square().sum(1) + linear.square().sum(1) + law.log_variances.sum(1)
     log_density = -cost / 2 - count * used - root.diagonal(dim1=1, dim2=2).log().sum(1)
     log_density += log_noise_volume(count) - count * (math.log(2 * math.pi) / 2 + plant.experiment.spread[output].log())
     log_density += plant.experiment.log_constants[output]
     log_density = log_density.masked_fill(failed != 0, -math.inf).nan_to_num(-math.inf, -math.inf, -math.inf)
-    return Solved(linear, root, rows[:, :-1] * scale[..., None], errors * scale, shape * scale, used, log_density)
+    return Solved(linear, root, rows[:, :-1] * scale[..., None], errors * scale, law, shape * scale, used, log_density)
 
 
 def log_posterior(plant: Plant, standard: Tensor) -> Tensor:
@@ -129,26 +122,24 @@ def _expand(plant: Plant, standard: Tensor) -> Quadratic:
         shown = plant.sense(many, output, (solution.linear[:, None, None] @ design).flatten(0, 2))[0].unflatten(
             0, (members, -1)
         )
-        slopes = _transform(plant, output, (shown - shown[:, :1]) / _NUDGE)[:, 1:] * solution.weights[:, None]
-        taken = torch.linalg.solve_triangular(solution.root, solution.columns @ slopes.mT, upper=False)
-        value, gradient[:, :moving] = (
-            value + solution.log_density,
-            gradient[:, :moving] + (slopes * solution.white[:, None]).sum(2),
-        )
-        information[:, :moving, :moving] += (
-            slopes @ slopes.mT * (1 + 1e-10 * identity[:moving, :moving]) - taken.mT @ taken
-        )
-        if moving < size:
-            logs = plant.log_spectrum(nudged[:, [0, *range(moving + 1, size + 1)]].flatten(0, 1), output)
-            logs = logs.unflatten(0, (members, -1))
-            slopes = (logs[:, 1:] - logs[:, :1]) / _NUDGE
+        sds = plant.experiment.noise_shapes[output]
+        slopes = solution.errors.independent((shown[:, 1:] - shown[:, :1]) / sds)
+        if moving < size:  # the disturbance's parameters move the variances, and a filter's predictions too
+            laws = errors_of(plant, nudged[:, [0, *range(moving + 1, size + 1)]].flatten(0, 1), output)
+            left = (torch.cat(plant.experiment.samples(output)) - shown[:, :1]) / sds
+            terms = laws.independent(left.repeat_interleave(1 + size - moving, 0)).view(members, -1, len(sds))
+            slopes, logs = torch.cat([slopes, terms[:, :1] - terms[:, 1:]], 1), laws.log_variances.view_as(terms)
+            spreads = (logs[:, 1:] - logs[:, :1]) / _NUDGE
             leverage = torch.linalg.solve_triangular(solution.root, solution.columns, upper=False).square().sum(1)
-            free = (
-                solution.log_noise > plant.experiment.least_log_noise[output]
-            )  # then the noise follows, and takes up what all cosines share
-            slopes = slopes - slopes.mean(2, True) * free[:, None, None]
-            gradient[:, moving:] += (slopes * (solution.white.square() + leverage - 1)[:, None]).sum(2) / 2
-            information[:, moving:, moving:] += slopes @ slopes.mT / 2
+            # A noise that is free follows, and takes up what all the terms share.
+            free = solution.log_noise > plant.experiment.least_log_noise[output]
+            spreads = spreads - spreads.mean(2, True) * free[:, None, None]
+            gradient[:, moving:] += (spreads * (solution.white.square() + leverage - 1)[:, None]).sum(2) / 2
+            information[:, moving:, moving:] += spreads @ spreads.mT / 2
+        slopes = slopes * (solution.weights[:, None] / _NUDGE)
+        taken = torch.linalg.solve_triangular(solution.root, solution.columns @ slopes.mT, upper=False)
+        value, gradient = value + solution.log_density, gradient + (slopes * solution.white[:, None]).sum(2)
+        information += slopes @ slopes.mT * (1 + 1e-10 * identity[:size, :size]) - taken.mT @ taken
     return Quadratic(standard, value, gradient.nan_to_num(0, 0, 0), information.nan_to_num(0, 0, 0))
 
 
@@ -174,7 +165,9 @@ class PlantFit:
 
     @cached_property
     def _white(self) -> list[Tensor]:
-        return [solve(self.plant, self.standard[None], output).white[0] for output in range(self.plant.outputs)]
+        """(samples,) for each output, in the order of time."""
+        solutions = (solve(self.plant, self.standard[None], output) for output in range(self.plant.outputs))
+        return [solution.errors.in_time(solution.white[0]) for solution in solutions]
 
     @cached_property
     def responses(self) -> list[Tensor]:
@@ -203,8 +196,7 @@ class PlantFit:
 
     def last_errors(self, output: int) -> Tensor:
         """The whitened errors of a plant with a disturbance, along the last record."""
-        white = self._white[output].split([*map(len, self.plant.experiment.samples(output))])[-1]
-        return inverse_cosine_transform(white) if len(white) else white
+        return self._white[output].split([*map(len, self.plant.experiment.samples(output))])[-1]
 
     def squared_errors(self, grid: Grid) -> Tensor:
         """(nodes,): the squared whitened residuals, each at its nearest node."""
@@ -215,9 +207,7 @@ class PlantFit:
                 experiment.data.records, grid.starts, experiment.values, white, strict=True
             ):
                 nodes = first + ((record.times - record.times[0]) / grid.step).long()[values[:, output].isfinite()]
-                total.index_add_(
-                    0, nodes, (errors if self.exact or not len(errors) else inverse_cosine_transform(errors)) ** 2
-                )
+                total.index_add_(0, nodes, errors**2)
         return total
 
 

@@ -170,21 +170,17 @@ class Plant:
         found[:, list(self.form.dead_times)] = standard.new_tensor(known) if known else inferred
         return found.clamp_min(0)
 
-    def disturbances(self, standard: Tensor, samples: float = 1.0) -> tuple[Tensor, Tensor, Tensor]:
-        """(members, outputs) thrice: its sd over the noise's, and its AR coefficients over so many samples."""
+    def disturbance_poles(self, standard: Tensor) -> tuple[Tensor, Tensor]:
+        """(members, outputs): its sd over the noise's; and (members, outputs, 2): its poles, for each sample."""
         mean, sd = standard.new_tensor(_DISTURBANCE).T
         logs = mean + sd * self._part(standard, "disturbances")
-        poles = (section_poles(logs[..., 1:], 1.0) * samples).exp()
-        return logs[..., 0].exp(), poles.sum(-1).real, -poles.prod(-1).real
+        return logs[..., 0].exp(), section_poles(logs[..., 1:], 1.0)
 
-    def log_spectrum(self, standard: Tensor, output: int) -> Tensor:
-        """(members, samples): the variance of each cosine of each record's errors, over the noise's."""
-        cosines = self.experiment.cosines[output]
-        if not self.form.baseline:
-            return standard.new_zeros(len(standard), len(cosines))
-        ratio, first, second = (parameter[:, output, None] for parameter in self.disturbances(standard))
-        gain = ((1 - second) * cosines - first).square() + (1 + second).square() * (1 - cosines.square())
-        return (ratio**2 / (gain * ar_variance(first, second))).log1p()
+    def disturbances(self, standard: Tensor, samples: float = 1.0) -> tuple[Tensor, Tensor, Tensor]:
+        """(members, outputs) thrice: that sd, and its AR coefficients over so many samples."""
+        ratio, poles = self.disturbance_poles(standard)
+        kept = (poles * samples).exp()
+        return ratio, kept.sum(-1).real, -kept.prod(-1).real
 
     def modes(self, standard: Tensor, output: int, block: Block) -> tuple[Tensor, Tensor, Tensor]:
         """The poles; the residues (members, zeros + 1, order) of the numerator's terms; and those of the starts."""
