@@ -95,6 +95,11 @@ def test_what_the_data_leave_open_is_said(model, warning):
     assert any(warning in own for own in torchtide.fit(TIMES, DECAYING, model=model).warnings)
 
 
+def test_a_rate_that_may_be_zero_gets_a_note_and_no_warning():
+    posterior = torchtide.fit(TIMES, DECAYING, model=decay({"k": [0.1, 5], "c": [1e-5, 10]}, "c - k*x"))
+    assert "hardly tell c from zero" in " ".join(posterior.to_dict()["checks"]) and not posterior.warnings
+
+
 def test_separate_modes_are_kept():
     posterior = torchtide.fit(TIMES, DECAYING, model=decay({"k": [-2, 2]}, "-k**2*x"))
     modes = posterior.to_dict()["alternatives"]

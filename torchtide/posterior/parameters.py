@@ -85,11 +85,16 @@ def doubts(run: Run) -> list[str]:
         share = sd * (3**0.5 if prior.bounded else 1)
         if is_tied and share > _LOOSE:
             tied.append(name)
-        elif share > _NOT_NARROWED:
-            wide.append(name)
-        elif prior.bounded and prior.log and low + 1 < _PRESSING * sd and prior.at(-1.0) < prior.at(draws).std():
+        elif (
+            prior.bounded
+            and prior.log
+            and low + 1 < _PRESSING * sd < 1 - high
+            and prior.at(-1.0) < prior.at(draws).std()
+        ):
             # Next to nothing lies beyond this bound, so a wider range would only add weight to nearly zero.
             run.result.checks.append(f"The data hardly tell {name} from zero, so its estimate rests on its prior.")
+        elif share > _NOT_NARROWED:
+            wide.append(name)
         elif prior.bounded and min(low + 1, 1 - high) < _PRESSING * sd:
             side, end = ("lower", -1) if low + 1 < 1 - high else ("upper", 1)
             warnings.append(
