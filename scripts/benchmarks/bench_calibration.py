@@ -138,7 +138,7 @@ def nonlinear_delay(rng: Rng) -> Trial:
 
 
 def nonlinear_model_file(rng: Rng) -> Trial:
-    ranges = {"a": [0.05, 0.8], "b": [0.2, 1], "tau": [3, 12]}
+    ranges = {"a": [0.05, 0.8], "b": [0.2, 1], "tau": [3.0, 12]}
     truth = {name: _log_uniform(rng, *ends) for name, ends in ranges.items()}
     model = {"equations": {"x": "-a*x - b*tanh(x_tau)"}, "parameters": ranges}
     posterior = torchtide.fit(_saturating(rng, truth["a"], truth["b"], truth["tau"]), model=model, draws=400)
