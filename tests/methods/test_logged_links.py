@@ -346,3 +346,10 @@ def test_two_sensors_that_drift_apart_get_a_warning():
     twin = noisy(np.random.default_rng(0), 2 * columns["b"] + np.sin(columns["t"] / 90), 0.1)
     warnings = torchtide.fit(columns | {"b2": twin}, draws=100).warnings
     assert any("may be two sensors of one quantity: b" in warning for warning in warnings)
+
+
+def test_two_sensors_may_be_the_only_states():
+    rng = np.random.default_rng(0)
+    level = lag(rng.standard_normal(300), 20)
+    columns = {"t": np.arange(300), "a": noisy(rng, level, 0.1), "b": noisy(rng, level)}
+    assert second_sensors(as_prepared(columns)) == [(1, 0)]

@@ -18,6 +18,8 @@ _BY_CHANCE = 1e-3
 
 def _has_an_answer(noise: Tensor, others: Tensor) -> bool:
     """Whether the changes of any of the `others`, (rows, columns), correlate with this white noise at any lag."""
+    if not others.shape[1]:
+        return False
     changes = torch.nn.functional.normalize(others.diff(dim=0).nan_to_num(0), dim=0)
     spectra = (
         torch.fft.rfft(changes, 2 * len(noise), 0) * torch.fft.rfft(noise / noise.std(), 2 * len(noise)).conj()[:, None]
