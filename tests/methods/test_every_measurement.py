@@ -99,3 +99,11 @@ def test_only_the_key_of_a_model_file_says_that_there_is_no_further_noise():
     columns, model = logged("", 0)[0], FITS["model file"]["model"] | {"observe": {"y": {"sd": 0.02}}}
     assert fitted(columns, "model file", sd={"y": 0.02}).to_dict()["noise"]["y"] == pytest.approx(NOISE, rel=0.15)
     assert torchtide.fit(columns, model=model, draws=100).to_dict()["noise"]["y"] == pytest.approx(0.02)
+
+
+def test_bars_that_were_computed_from_the_readings_do_not_pass_for_the_signal():
+    columns = logged("", 0)[0]
+    y = (columns["y"] + 6) * (1 + 0.03 * np.random.default_rng(1).standard_normal(ROWS))
+    posterior = fitted(columns | {"y": y, "y_err": 0.03 * y}, "plant")
+    assert posterior.links[0]["delay"]["mean"] == pytest.approx(DEAD, abs=0.4)
+    assert not posterior.to_dict()["unexplained"]["y"] > 0.1

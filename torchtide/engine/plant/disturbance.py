@@ -22,7 +22,7 @@ class Noise:
 
     def __init__(self, plant: Plant, standard: Tensor, output: int) -> None:
         self.plant, self.standard, self.output = plant, standard, output
-        self.times = plant.experiment.sample_times(output)
+        self.times, self.bars = plant.experiment.sample_times(output), plant.experiment.bars[output]
 
     @cached_property
     def log_variances(self) -> Tensor:
@@ -69,7 +69,11 @@ class AtEvenTimes(Noise):
 
 
 class AtOwnTimes(Noise):
-    """The same two poles in continuous time, by the Kalman filter of the links, which is exact at any times."""
+    """The same two poles in continuous time, by the Kalman filter of the links, which is exact at any times.
+
+    The error bars belong to the noise alone. If they scaled the disturbance too, bars that were computed from the
+    readings would let it take the shape of the signal.
+    """
 
     def _moves(self, times: list[Tensor], members: slice = slice(None)) -> tuple[Tensor, Tensor]:
         """The transitions and the covariances of the forcing, each (2, 2, members, 1, rows)."""
@@ -85,14 +89,14 @@ class AtOwnTimes(Noise):
     @cached_property
     def _filter(self) -> Filter:
         transitions, forcing = self._moves(self.times)
-        return Filter(transitions, forcing, torch.ones_like(forcing[0, 0]))
+        return Filter(transitions, forcing, self.bars.pow(-2).expand_as(forcing[0, 0]))
 
     @cached_property
     def log_variances(self) -> Tensor:
-        return -self._filter.precisions[:, 0].log()
+        return -(self._filter.precisions[:, 0] * self.bars.square()).log()
 
     def independent(self, series: Tensor) -> Tensor:
-        return self._filter.innovations(series)
+        return self._filter.innovations(series * self.bars) / self.bars
 
     def disturbance(self, rng: Generator, errors: Tensor, nodes: list[Tensor]) -> Tensor:
         """A draw of the prior, and the smoother's mean for what that misses (Durbin and Koopman, 2002)."""
@@ -100,14 +104,15 @@ class AtOwnTimes(Noise):
             (torch.cat([own, more]).sort(stable=True), len(own)) for own, more in zip(self.times, nodes, strict=True)
         ]
         measured, parts = torch.cat([order < count for (_, order), count in pairs]), []
+        bars, errors = errors.new_ones(len(measured)).masked_scatter_(measured, self.bars), errors * self.bars
         for group in in_groups(range(len(errors)), [len(measured)] * len(errors), _CELLS):
             members = slice(group[0], group[-1] + 1)
             transitions, forcing = self._moves([times for (times, _), _ in pairs], members)
             shocks = random.normal(rng, errors, 3, *forcing.shape[2:])
             shocks[:, : group[0] == 0] = 0
             prior = simulated(transitions, forcing, shocks[:2])[0]
-            missed = torch.zeros_like(prior).masked_scatter_(measured, errors[members]) - prior - shocks[2]
-            means = Filter(transitions, forcing, measured.to(prior).expand_as(prior)).means(missed)[0]
+            missed = torch.zeros_like(prior).masked_scatter_(measured, errors[members]) - prior - shocks[2] * bars
+            means = Filter(transitions, forcing, (measured / bars.square()).expand_as(prior)).means(missed)[0]
             parts.append((prior + means)[:, 0, ~measured])
         return torch.cat(parts)
 

@@ -21,7 +21,7 @@ from torchtide.engine.plant.response import Drive
 from torchtide.model import noise
 from torchtide.prepare.measuring import Measuring
 
-_JITTER = 0.01  # of a step, as from the rounding of times that were written as text
+_JITTER = 0.01  # of a step or an error bar, as from the rounding of numbers that were written as text
 
 
 @dataclass(frozen=True)
@@ -54,21 +54,21 @@ class LogScale(NamedTuple):
 
 def _noise_shape(
     counts: Working | None, log_scale: LogScale | None, values: Tensor, measuring: Measuring
-) -> tuple[Tensor, float, float]:
-    """Each sample's sd over their root mean square, the log density that scaled errors then leave out, and the least
-    that the known errors leave of that root mean square."""
+) -> tuple[Tensor, Tensor, float, float]:
+    """Each sample's sd over their root mean square, the factor of that which its known error makes, the log density
+    that scaled errors then leave out, and the least that the known errors leave of that root mean square."""
     seen = values.isfinite()
     if log_scale or counts is None:
         heights = log_scale.heights.where(seen, torch.nan) if log_scale else torch.ones_like(values)
-        shape = (heights * measuring.relative_sds(heights.log() if log_scale else values, heights))[seen]
-        shape = shape / (height := float(heights[seen].square().mean().sqrt()))
-        return shape, -float(shape.log().sum()), height * measuring.least_noise(values, heights)
+        bars = measuring.relative_sds(heights.log() if log_scale else values, heights)[seen]
+        shape = heights[seen] * bars / (height := float(heights[seen].square().mean().sqrt()))
+        return shape, bars / bars.median(), -float(shape.log().sum()), height * measuring.least_noise(values, heights)
     values, mean, excess = values[seen], counts.mean[seen], values.new_tensor(counts.excess)
     # Below one count, a normal law of Poisson's variance would punish a miss far harder than Poisson's own does.
     sds = (noise.variance(counts.law, mean, excess) + 1).sqrt()
     gaps = noise.log_density(counts.law, values, mean, excess) - noise.log_density("normal", values, mean, sds)
     shape = sds / sds.square().mean().sqrt()
-    return shape, float((gaps - shape.log()).sum()), 0.0
+    return shape, torch.ones_like(shape), float((gaps - shape.log()).sum()), 0.0
 
 
 class Experiment:
@@ -143,7 +143,10 @@ class Experiment:
             for sample_times in self._times
         ]
         shapes = map(_noise_shape, counts, self.log_scales, values.T, self._measuring)
-        self.noise_shapes, self.log_constants, least = zip(*shapes, strict=True)
+        self.noise_shapes, self.bars, self.log_constants, least = zip(*shapes, strict=True)
+        # A disturbance grows with the level as the noise does, but an error bar says nothing of it.
+        self.disturbance_shapes = [shape / bars for shape, bars in zip(self.noise_shapes, self.bars, strict=True)]
+        self._is_alike = [bool((bars - 1).abs().le(_JITTER).all()) for bars in self.bars]
         self.least_log_noise = (values.new_tensor(least) / self.spread).log().clamp_min(MIN_LOG_NOISE).tolist()
         self.noise_units = values.new_tensor(  # from the noise's sd to the scale of its law
             [float(scale.heights.square().nanmean().rsqrt()) if scale else 1.0 for scale in self.log_scales]
@@ -179,8 +182,8 @@ class Experiment:
         return self._times[output]
 
     def is_even(self, output: int) -> bool:
-        """Whether each sample comes one step after the one before."""
-        return self._is_gapless[output]
+        """Whether each sample comes one step after the one before, and has the same known error."""
+        return self._is_gapless[output] and self._is_alike[output]
 
     def nearest_samples(self, output: int, nodes: list[Tensor]) -> Tensor:
         """For these times of each record, among the samples of all. One past the last, in a record that has none."""

@@ -220,7 +220,11 @@ class PlantDraws:
         sds, noise = experiment.noise_shapes[output], log_noise[:, output, None].exp()
         errors = (torch.cat(experiment.samples(output)) - shown) / (sds * noise)
         drawn = errors_of(self.plant, standard, output).disturbance(self.rng, errors, nodes)
-        return drawn * noise * pad(sds, (0, 1))[experiment.nearest_samples(output, nodes)]
+        return (
+            drawn
+            * noise
+            * pad(experiment.disturbance_shapes[output], (0, 1))[experiment.nearest_samples(output, nodes)]
+        )
 
     def path(self, numbers: list[int]) -> Path:
         states, shown = self._paths
@@ -257,7 +261,7 @@ class PlantDraws:
         rate = _FOLLOWING / self.grid.step
         for output, name in enumerate(self.baselines):
             weights[name, variable(name)] = standard.new_full((count,), -rate)
-            size = ratio[:, output] * noise[:, output] * experiment.noise_shapes[output][-1]
+            size = ratio[:, output] * noise[:, output] * experiment.disturbance_shapes[output][-1]
             size = size * later_sizes(random.seeded(rng.initial_seed(), size), self.fit.last_errors(output), count)
             memory = torch.stack([first[:, output], second[:, output]], 1)
             last = rate * path[:, -2:, self.states.index(name)].flip(1)
