@@ -7,6 +7,9 @@ import numpy as np
 import pytest
 
 import torchtide
+from torchtide.config import Settings
+from torchtide.data.sources import load_data
+from torchtide.prepare.error_bars import without_placeholders
 
 ROWS, DEAD, NOISE, WINDOW, LIMIT = 150, 4.4, 0.05, 4.0, 1.2
 LAG = {"equations": {"y": "(K*u_tau - y)/T"}, "parameters": {"K": [1, 4], "T": [1, 9], "tau": [2, 7]}}
@@ -107,3 +110,20 @@ def test_bars_that_were_computed_from_the_readings_do_not_pass_for_the_signal():
     posterior = fitted(columns | {"y": y, "y_err": 0.03 * y}, "plant")
     assert posterior.links[0]["delay"]["mean"] == pytest.approx(DEAD, abs=0.4)
     assert not posterior.to_dict()["unexplained"]["y"] > 0.1
+
+
+@pytest.mark.parametrize("observe", [{}, {"y": {"sd": "y_err"}}], ids=["by name", "by key"])
+def test_placeholders_are_neither_limits_nor_noise(observe):
+    columns, rows = logged("", 0)[0], np.arange(ROWS) % 10 == 3
+    columns |= {"y": np.where(rows, 99, columns["y"]), "y_err": np.where(rows, 999, NOISE)}
+    posterior = torchtide.fit(columns, model=FITS["model file"]["model"] | {"observe": observe}, draws=100)
+    (warning,) = posterior.warnings
+    assert "99 with an error of 999" in warning and "15 of its values" in warning
+    assert posterior.to_dict()["noise"]["y"] == pytest.approx(NOISE, rel=0.15)
+    assert posterior.delays["tau"]["mean"] == pytest.approx(DEAD, abs=0.15)
+
+
+def test_a_pulse_with_a_large_relative_bar_is_no_placeholder():
+    y = np.r_[np.linspace(1, 2, 40), 100.0]
+    data = load_data({"t": np.arange(41), "y": y, "y_err": y / 10}, None, None, Settings())
+    assert without_placeholders(data, "y", "y_err").column("y").isfinite().all()

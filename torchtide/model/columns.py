@@ -14,7 +14,7 @@ from torchtide.errors import Caution, InputError
 from torchtide.model.file import ModelFile, likely, parse_model
 from torchtide.model.model import NO_STATE, Dose
 from torchtide.model.noise import WITH_KNOWN_ERRORS
-from torchtide.prepare.error_bars import state_called, with_error_bars
+from torchtide.prepare.error_bars import state_called, with_error_bars, without_placeholders
 
 
 def _is_constant(data: Dataset, name: str) -> bool:
@@ -89,6 +89,8 @@ def _with_error_bars(
             f"The setting sd of {column} goes only with normal, lognormal or student noise, and not with the model's "
             f"own observe.{column}.sd."
         )
+    for reading in file.readings.values():
+        data = without_placeholders(data, reading.column, reading.sd) if isinstance(reading.sd, str) else data
     spare = [name for name in data.columns if name not in taken and " " not in name]
     return with_error_bars(data, sds, [column for column in columns if column not in closed], spare)
 

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchtide.data.names import is_error_of
 from torchtide.data.records import Dataset, Record, known_sd
-from torchtide.errors import InputError, shorten
+from torchtide.errors import Caution, InputError, shorten
 from torchtide.model import noise
 from torchtide.model.model import Reading
 
@@ -45,7 +45,32 @@ def _values(data: Dataset, state: str, sd: str | float) -> Tensor:
     sds = data.column(sd) if isinstance(sd, str) else torch.full_like(measured, sd)
     if (sds < 0).any() or not (sds > 0).any() or sds.isinf().any():
         raise InputError(f"The sd of {state} is {shorten(sd)}, which must be positive and finite.")
-    return sds.where(sds.isfinite(), sds.nanmedian()).where(measured.isfinite(), torch.nan)
+    return sds.where(sds.isfinite(), sds[measured.isfinite()].nanmedian()).where(measured.isfinite(), torch.nan)
+
+
+def _placeholders(values: Tensor, sds: Tensor) -> Tensor:
+    """The rows with the widest bar, if they hold one value and that bar is wider than the range of all others.
+
+    A lone value that is further from the others than its bar is a measurement, as that of a pulse is.
+    """
+    widest = (seen := (values + sds).isfinite()) & (sds == sds.where(seen, 0).max())
+    if len(codes := values[widest].unique()) != 1 or not (others := seen & ~widest).any():
+        return torch.zeros_like(seen)
+    bar, (low, high) = sds[widest][0], values[others].aminmax()
+    is_void = sds[others].median() < high - low < bar
+    return widest & is_void & bool(widest.sum() > 1 or low - bar <= codes[0] <= high + bar)
+
+
+def without_placeholders(data: Dataset, state: str, bars: str) -> Dataset:
+    """Such as 99 with an error of 999, which a table has where nothing was measured."""
+    while (rows := _placeholders(values := data.column(state), sds := data.column(bars))).any():
+        note = (
+            f"Column {state} has {float(values[rows][0]):g} with an error of {float(sds[rows][0]):g}, which says "
+            f"nothing, so {int(rows.sum())} of its values were left out."
+        )
+        data = data.with_column(state, values.masked_fill(rows, torch.nan))
+        data = replace(data, notes=(*data.notes, Caution(note)))
+    return data
 
 
 def with_error_bars(
@@ -62,6 +87,7 @@ def with_error_bars(
                 bars[state] = name
                 notes.append(f"Took {name} as the known error of {state}. The fit may add noise of its own.")
     for state, sd in bars.items():
+        data = without_placeholders(data, state, sd) if isinstance(sd, str) else data
         data = data.with_column(known_sd(state), _values(data, state, sd))
     return replace(data, notes=(*data.notes, *notes)), {sd for sd in bars.values() if isinstance(sd, str)}
 
