@@ -127,3 +127,14 @@ def test_a_pulse_with_a_large_relative_bar_is_no_placeholder():
     y = np.r_[np.linspace(1, 2, 40), 100.0]
     data = load_data({"t": np.arange(41), "y": y, "y_err": y / 10}, None, None, Settings())
     assert without_placeholders(data, "y", "y_err").column("y").isfinite().all()
+
+
+def test_values_within_their_large_bars_neither_fail_a_right_model_nor_pass_a_wrong_one():
+    posterior = fitted(logged("", 0)[0] | {"y_err": np.full(ROWS, NOISE)}, "model file")
+    new, rows = logged("", 1)[0], np.isin(np.arange(ROWS), [70, ROWS - 3, ROWS - 2, ROWS - 1])
+    new |= {"y": new["y"] + 20 * rows, "y_err": np.where(rows, 30, NOISE)}
+    result = posterior.validate(new, leads=[1]).to_dict()
+    scores = result["states"]["y"]
+    assert result["holds"] and scores["fit"] > 90 and scores["leads"]["1"]["rmse"] < 1.4 * NOISE
+    faults = posterior.validate(new | {"u": new["u"] / 2}, leads=[1]).to_dict()["faults"]
+    assert any("loses to the last value" in fault for fault in faults)

@@ -44,6 +44,13 @@ class Hindcast:
     leads: dict[int, Ahead]
     errors: Tensor  # (rows, draws, columns): of one step, over their sds; NaN where there is none
     free_run: Tensor  # (rows, columns), from the first origin on
+    variances: Tensor  # (rows, columns): of each value's noise over the median's, but no less than one
+
+
+def _relative_variances(system: FittedSystem, known: Tensor, values: Tensor) -> Tensor:
+    """Small bars earn no more weight than the usual ones, since a forecast has an error of its own."""
+    variances = system.noise_with(known[:, None]).square().mean(1).where(values.isfinite(), torch.nan)
+    return (variances / variances.nanmedian(0).values).nan_to_num(1, 1).clamp_min(1)
 
 
 def _summarised(rng: Generator, system: FittedSystem, paths: Tensor, known: Tensor) -> Tensor:
@@ -132,7 +139,9 @@ def _by_filter(
                 parts.append(_from_origins(rng, tracker, inputs, waiting, leads))
                 waiting = []
     aheads = {lead: Ahead(*table) for lead, table in zip(leads, torch.cat(parts, 2), strict=True)}
-    return Hindcast(record, torch.arange(first, len(record.times) - 1, device=rows.device), aheads, errors, free_run)
+    origins = torch.arange(first, len(record.times) - 1, device=rows.device)
+    variances = _relative_variances(tracker.draws, tracker.known, record.states)
+    return Hindcast(record, origins, aheads, errors, free_run, variances)
 
 
 def _by_own_parameters(
@@ -163,7 +172,8 @@ def _by_own_parameters(
         )
         errors[number + 1, 0] = (samples.states[number + 1] - measured.nanmean(0)) / measured.nan_to_num(0).std(0)
     aheads = {lead: Ahead(*table) for lead, table in zip(leads, tables, strict=True)}
-    return Hindcast(samples, torch.arange(first, len(rows) - 1, device=device), aheads, errors, free_run)
+    variances = _relative_variances(system.take(chosen[:_MEMBERS]), known, samples.states)
+    return Hindcast(samples, torch.arange(first, len(rows) - 1, device=device), aheads, errors, free_run, variances)
 
 
 @torch.inference_mode()

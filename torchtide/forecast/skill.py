@@ -17,30 +17,43 @@ def _number(value: Tensor) -> float | None:
     return float(value) if value.isfinite() else None
 
 
+def _rms(errors: Tensor, variances: Tensor) -> Tensor:
+    return ((errors.square() / variances).sum() / variances.reciprocal().sum()).sqrt()
+
+
 def lead_scores(parts: Sequence[Hindcast], column: int, lead: int) -> dict[str, Any]:
-    """Over the origins whose target was measured. A forecast that ran away counts as a miss."""
+    """Over the origins whose target was measured. A forecast that ran away counts as a miss.
+
+    Both forecasts are weighed alike, by the noise of the target and of the last value.
+    """
     tables = []
     for part in parts:
         values, ahead = part.record.states[:, column], part.leads[lead]
         rows = torch.arange(len(values), device=values.device)
-        last = values[(rows * values.isfinite()).cummax(0).values][part.origins]
-        truth = torch.nn.functional.pad(values, (0, lead), value=torch.nan)[part.origins + lead]
-        table = torch.stack([truth, last, *(band[:, column] for band in (ahead.mean, ahead.lo, ahead.hi))])
+        both = torch.stack([values, part.variances[:, column]])
+        last, before = both[:, (rows * values.isfinite()).cummax(0).values[part.origins]]
+        truth, own = torch.nn.functional.pad(both, (0, lead), value=torch.nan)[:, part.origins + lead]
+        table = torch.stack(
+            [truth, last, own + before, *(band[:, column] for band in (ahead.mean, ahead.lo, ahead.hi))]
+        )
         tables.append(table[:, truth.isfinite() & ~ahead.lo[:, column].isnan()])
-    truth, last, mean, lo, hi = torch.cat(tables, 1)
+    truth, last, variances, mean, lo, hi = torch.cat(tables, 1)
     return {
-        "rmse": _number((mean - truth).square().mean().sqrt()),
+        "rmse": _number(_rms(mean - truth, variances)),
         "coverage": _number(((lo <= truth) & (truth <= hi)).double().mean()),
-        "last_value": _number((last - truth).square().nanmean().sqrt()),
+        "last_value": _number(_rms((last - truth)[last.isfinite()], variances[last.isfinite()])),
         "origins": len(truth),
     }
 
 
 def free_run_fit(parts: Sequence[Hindcast], column: int) -> float | None:
-    truths = [part.record.states[int(part.origins[0]) + 1 :, column] for part in parts]
-    truth, run = torch.cat(truths), torch.cat([part.free_run[int(part.origins[0]) + 1 :, column] for part in parts])
-    truth, run = truth[truth.isfinite()], run[truth.isfinite()]
-    return _number(100 * (1 - (run - truth).norm() / (truth - truth.mean()).norm()))
+    tables = (
+        torch.stack([p.record.states, p.free_run, p.variances])[:, int(p.origins[0]) + 1 :, column] for p in parts
+    )
+    table = torch.cat([*tables], 1)
+    truth, run, variances = table[:, table[0].isfinite()]
+    mean = (truth / variances).sum() / variances.reciprocal().sum()
+    return _number(100 * (1 - _rms(run - truth, variances) / _rms(truth - mean, variances)))
 
 
 def _decorrelated(errors: Tensor, columns: Tensor) -> Tensor:
