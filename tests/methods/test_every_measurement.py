@@ -138,3 +138,19 @@ def test_values_within_their_large_bars_neither_fail_a_right_model_nor_pass_a_wr
     assert result["holds"] and scores["fit"] > 90 and scores["leads"]["1"]["rmse"] < 1.4 * NOISE
     faults = posterior.validate(new | {"u": new["u"] / 2}, leads=[1]).to_dict()["faults"]
     assert any("loses to the last value" in fault for fault in faults)
+
+
+def test_means_of_a_cycle_that_began_long_ago_get_a_latent_path():
+    """No rollout from a constant history follows them."""
+    fine, rng = np.full(6000, 0.5), np.random.default_rng(0)
+    for k in range(201, len(fine)):  # dx/dt = 0.18 x (1 - x(t - 10)), in steps of 0.05
+        fine[k] = fine[k - 1] * np.exp(0.009 * (1 - (fine[k - 201] + fine[k - 200]) / 2))
+    times = np.r_[np.sort(rng.uniform(130, 260, 100)), np.arange(262.0, 280, 4)]
+    true = np.interp(times[:, None] - 8 * (np.arange(40) + 0.5) / 40, 0.05 * np.arange(6000), fine).mean(1)
+    x = true[:100] + 0.03 * rng.standard_normal(100) + 1.5 * (np.arange(100) == 50)
+    model = {"equations": {"x": "r*x*(1 - x_tau)"}, "parameters": {"r": [0.1, 0.3], "tau": [7, 13]}}
+    posterior = torchtide.fit({"t": times[:100], "x": x}, model=model, window={"x": 8}, draws=100)
+    result = posterior.to_dict()
+    assert result["engine"] == "path" and [o["time"] for o in result["outliers"]] == pytest.approx([times[50]])
+    assert posterior.delays["tau"]["mean"] == pytest.approx(10, abs=0.05)
+    np.testing.assert_allclose(posterior.predict(times[80:]).median[:, 0], true[80:], atol=0.05)

@@ -1,6 +1,6 @@
 """Measurements that are means over the time before their row, as daily flows and composite samples are.
 
-A run keeps each at its row. Only the engines of a discovery get it at the middle of its window, and average about that.
+A run keeps each at its row. All engines but rollouts get it at the middle of its window, and average about that.
 """
 
 import math
@@ -15,6 +15,7 @@ from torchtide.data.records import Dataset, Record, tidy
 from torchtide.errors import InputError, shorten
 from torchtide.prepare.error_bars import state_called
 
+MOST_OF_A_RECORD = 0.25  # that a window may cover
 _SAME_TIME = 1e-6  # of the usual step
 
 
@@ -77,7 +78,7 @@ def at_the_middles(data: Dataset, windows: Sequence[float]) -> Dataset:
         return data
     spans = [(float(record.times[0]) - max(windows), float(record.times[-1])) for record in data.records]
     for state, length in (pair for pair in zip(data.states, windows, strict=True) if pair[1]):
-        if length > data.longest_span / 4:
+        if length > MOST_OF_A_RECORD * data.longest_span:
             raise InputError(f"The window of {shorten(state)} is {length:g}, over a quarter of the record's length.")
         data = moved(data.with_column(window_of(state), 0 * data.column(state) + length), state, length / 2)
     return replace(data, records=tuple(_over(r, *span, data.step) for r, span in zip(data.records, spans, strict=True)))

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
+from torchtide.data.quadrature import window_rule
 from torchtide.data.records import Dataset
 from torchtide.data.signals import Signal
 from torchtide.engine.rollouts import shapes
@@ -153,7 +154,8 @@ class Target:
         """(members, samples) for each column."""
         found = dict[int, list[Tensor]]()
         for records, times, since, rows in self._groups:
-            cells = max(len(times), self.data.longest_span / self.step) * len(self.model.library.states) * len(records)
+            points = len(times) * (len(window_rule(self.model.interval / self.step)) if self.model.looks_back else 1)
+            cells = max(points, self.data.longest_span / self.step) * len(self.model.library.states) * len(records)
             for first in range(0, len(like), size := max(int(_CELLS / cells), 8)):
                 part = {name: value[first : first + size] for name, value in constants.items() if _reads(name, records)}
                 simulation = self.simulation(part, like[first : first + size], *records)

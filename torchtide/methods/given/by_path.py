@@ -25,9 +25,12 @@ from torchtide.engine.rollouts import shapes
 from torchtide.engine.rollouts.modes import climb, prior_starts
 from torchtide.engine.rollouts.target import Target
 from torchtide.errors import MAX_BAND
+from torchtide.methods.bounds import with_bounds
 from torchtide.methods.given.fitted import Fitted, forcing_misfits
 from torchtide.methods.given.pairing import Pairing, partners
 from torchtide.model.model import HISTORY, Model, Reading
+from torchtide.posterior.means import path_of_means
+from torchtide.prepare.windows import MOST_OF_A_RECORD, at_the_middles
 from torchtide.terms import tree
 from torchtide.terms.tree import Node
 
@@ -39,8 +42,9 @@ _PULLED_NODES, _STARTS = 500, 8
 def suits(target: Target) -> bool:
     """Whether each column reads a state of its own, plainly, and the parameters and delays are the same throughout."""
     model = target.model
-    plain = all(r.sd is None and not r.looks_back and r.law != "combined" for r in model.readings)
+    plain = all(r.sd is None and not r.summed and r.law != "combined" for r in model.readings)
     plain &= not (model.doses or model.stiff or model.has_varying_delay) and model.start is None
+    plain &= model.window <= MOST_OF_A_RECORD * target.data.longest_span
     same = all(name.startswith(HISTORY) for name in model.per_record)
     return plain and same and partners(model) is not None
 
@@ -111,7 +115,7 @@ def _starts(pulled: Target, model: Model, problem: Problem, standard: Tensor) ->
     return pairing, problem, points
 
 
-def posterior(
+def _of_levels(
     rng: Generator, target: Target, count: int, monitor: Monitor, settings: Settings, longest_step: float = math.inf
 ) -> Fitted | None:
     """`longest_step` is that between the nodes."""
@@ -137,7 +141,7 @@ def posterior(
         return None
     if settles_between_nodes(pool.leader):  # where finer nodes are too many, rollouts take over
         is_finest = round(data.step / problem.grid.step, 2) >= MOST_NODES
-        return None if is_finest else posterior(rng, target, count, monitor, settings, problem.grid.step / 2)
+        return None if is_finest else _of_levels(rng, target, count, monitor, settings, problem.grid.step / 2)
     fits = pool.under_every_forcing(family.NEGLIGIBLE)
     near = [fit for fit in fits if fit.log_evidence > fits[0].log_evidence - family.NEGLIGIBLE]
     families = [family.Family(Linearised(fit, rivals=False), {(): family.log_weight(fit)}) for fit in near]
@@ -169,3 +173,18 @@ def posterior(
         misfits,
         outliers=sorted(parts.outliers),
     )
+
+
+def posterior(rng: Generator, target: Target, count: int, monitor: Monitor, settings: Settings) -> Fitted | None:
+    """The engine reads limits as sites, and each mean at the middle of its window."""
+    windows = [reading.window for reading in target.model.readings]
+    model = target.model.with_windows([0.0] * len(windows))
+    found = with_bounds(
+        at_the_middles(target.data, windows),
+        lambda read: _of_levels(rng, replace(target, model=model, data=read), count, monitor, settings),
+    )
+    if found is None or not any(windows):
+        return found
+    outliers = [(record, time + windows[column] / 2, column) for record, time, column in found.outliers]
+    path = path_of_means(found.path, windows)
+    return replace(found, model=found.model.with_windows(windows), path=path, outliers=outliers)

@@ -17,7 +17,6 @@ from torchtide.engine.rollouts.modes import prior_starts
 from torchtide.engine.rollouts.shapes import with_shapes
 from torchtide.engine.rollouts.target import Target
 from torchtide.errors import MIN_SAMPLES
-from torchtide.methods.bounds import with_bounds
 from torchtide.methods.given import by_path, by_records, by_rollouts, factors, under_forcing
 from torchtide.methods.given.fitted import Fitted
 from torchtide.methods.given.readings import under_each
@@ -69,9 +68,7 @@ def _fit(rng: Generator, target: Target, settings: Settings, monitor: Monitor) -
     path_suits = by_path.suits(target) and all(one.exact.sum() >= 2 * MIN_SAMPLES for one in target.likelihoods)
 
     def on_a_path() -> Fitted | None:
-        return with_bounds(
-            data, lambda read: by_path.posterior(rng, replace(target, data=read), count, monitor, settings)
-        )
+        return by_path.posterior(rng, target, count, monitor, settings)
 
     if path_first := path_suits and (data.longest_span > _LONG_RECORD * target.step or bool(target.model.amplitudes)):
         monitor.stage("fitting a path")
