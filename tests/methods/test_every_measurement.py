@@ -3,6 +3,8 @@
 One process has them all: y follows the steps of u after a dead time of 4.4, with a gain of 2 and a time constant of 3.
 """
 
+import json
+
 import numpy as np
 import pytest
 
@@ -10,6 +12,7 @@ import torchtide
 from torchtide.config import Settings
 from torchtide.data.sources import load_data
 from torchtide.prepare.error_bars import without_placeholders
+from torchtide.prepare.windows import at_the_middles
 
 ROWS, DEAD, NOISE, WINDOW, LIMIT = 150, 4.4, 0.05, 4.0, 1.2
 LAG = {"equations": {"y": "(K*u_tau - y)/T"}, "parameters": {"K": [1, 4], "T": [1, 9], "tau": [2, 7]}}
@@ -154,3 +157,35 @@ def test_means_of_a_cycle_that_began_long_ago_get_a_latent_path():
     assert result["engine"] == "path" and [o["time"] for o in result["outliers"]] == pytest.approx([times[50]])
     assert posterior.delays["tau"]["mean"] == pytest.approx(10, abs=0.05)
     np.testing.assert_allclose(posterior.predict(times[80:]).median[:, 0], true[80:], atol=0.05)
+
+
+def test_a_stored_run_with_means_at_their_middles_has_them_at_their_rows(tmp_path):
+    """Such a run had the length of the window as an annotation, and the level as its path."""
+    columns, settings = logged("window", 0)
+    fitted({name: values[:80] for name, values in columns.items()}, "equation", **settings).save(tmp_path / "run")
+    expected, folder = torchtide.load(tmp_path / "run"), tmp_path / "run"
+    path, old = expected._run.path, at_the_middles(expected._run.data, [WINDOW])
+    changed = {
+        f"record0.{name}": getattr(old.records[0], name) for name in ("times", "states", "inputs", "annotations")
+    }
+    changed |= {"path.mean": path.mean - path.distortion, "path.distortion": 0 * path.distortion}
+    for file in folder.glob("*.npz"):
+        np.savez(file, **{name: np.asarray(changed.pop(name, values)) for name, values in np.load(file).items()})
+    assert not changed
+    result = json.loads((folder / "result.json").read_text())
+    result["data"]["annotations"] = list(old.annotations)
+    (folder / "result.json").write_text(json.dumps(result))
+    found = torchtide.load(folder)
+    record, times = found._run.data.records[0], np.arange(60.0, 90.0)
+    assert found._run.data.annotations == () and found._run.model.window == WINDOW
+    np.testing.assert_allclose(record.times[record.states[:, 0].isfinite()], columns["t"][:80])
+    np.testing.assert_array_equal(record.states[record.states.isfinite()], columns["y"][:80])
+    np.testing.assert_allclose(found._run.path.mean, path.mean, atol=1e-9)
+    np.testing.assert_allclose(found.predict(times).median, expected.predict(times).median, atol=0.2 * NOISE)
+
+
+def test_an_outlier_among_means_is_named_by_its_row():
+    columns, settings = logged("window", 0)
+    columns["y"][45] += 3
+    posterior = fitted({name: values[:80] for name, values in columns.items()}, "equation", **settings)
+    assert [outlier["time"] for outlier in posterior.to_dict()["outliers"]] == [45]

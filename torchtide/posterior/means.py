@@ -26,4 +26,6 @@ def with_means(run: Run, windows: Sequence[float]) -> Run:
     if not any(windows):
         return run
     path = path_of_means(run.path, windows, is_averaged=run.result.is_network)
+    for outlier in run.result.outliers:
+        outlier["time"] += windows[run.data.states.index(outlier["state"])] / 2
     return replace(run, model=run.model.with_windows(windows), path=path)
