@@ -82,6 +82,33 @@ def test_each_factor_of_a_product_has_its_own_delay(mean, tmp_path):
     assert ahead == pytest.approx(columns["c"][480:483], abs=0.25 * columns["c"].std())
 
 
+def test_a_driver_that_reaches_three_series_in_turn_leaves_no_sure_link():
+    rng = np.random.default_rng(0)
+    driver, own = lag(11 * rng.standard_normal(4200), 60), lag(2 * rng.standard_normal((3, 4200)), 30)
+    series = (
+        noisy(rng, (lag(np.roll(driver, late), 20) + k)[600::10]) for late, k in zip((0, 40, 90), own, strict=True)
+    )
+    assert not links_in({"t": np.arange(360.0), **dict(zip("abc", series, strict=True))}, above=0.7, effort=0.1)
+
+
+def test_events_may_last_until_the_next_sample():
+    """Read as pulses about their samples, they gave 6.8 with an interval of 0.06."""
+    rng = np.random.default_rng(5)
+    events = 1.0 * (rng.random(300) < 0.06)
+    y = noisy(rng, lag(np.r_[np.zeros(64), events.repeat(10)], 40)[:3000:10])
+    others = dict(zip("cd", lag(rng.standard_normal((2, 300)), 3), strict=True))
+    links = links_in({"t": np.arange(300.0), "events": events, "y": y, **others}, effort=0.1)
+    assert links["events", "y"]["delay"]["mean"] == pytest.approx(6.3, abs=0.1)
+
+
+def test_a_source_of_overlapping_means_leaves_its_delay_open_within_the_window():
+    fine = fine_chain(2)
+    columns = {name: values[:3600:10] for name, values in fine.items()}
+    columns["a"] = lfilter(np.ones(120) / 120, [1], fine["a"])[:3600:10]
+    delay = links_in({name: values[12:] for name, values in columns.items()}, window={"a": 12})["a", "b"]["delay"]
+    assert delay["lo"] < 6 < delay["hi"] < 18
+
+
 def even_chain(seed, rows=300):
     return {name: values[: 10 * rows : 10] for name, values in fine_chain(seed).items()}
 

@@ -239,6 +239,16 @@ def _products(regression: Regression, delays: Mapping[tuple[Part, int], Tensor])
     return found
 
 
+def _blur(regression: Regression, source: int) -> float:
+    """The path of a source of overlapping means is smoother than what drove the target, which may have been anywhere in
+    its window. That doubt is beyond the fit, but for as much of the window as the target shares."""
+    context, own = regression.context, regression.equation.series
+    if context.prior.is_driver(source):
+        return 0.0
+    series = context.series[context.prior.column_of(source)]
+    return math.sqrt(max(series.window**2 - max(own.window, series.gap) ** 2, 0.0))
+
+
 def draws_of(rng: Generator, table: Table, visits: Tensor, rows: Tensor) -> TargetDraws:
     """`visits` are (sweeps, chains, sources), and `rows` says which of them, sweep by sweep, are drawn for."""
     regression, equation, sources = table.regression, table.found.equation, table.found.sources
@@ -259,6 +269,9 @@ def draws_of(rng: Generator, table: Table, visits: Tensor, rows: Tensor) -> Targ
     if dynamics.order and not dynamics.in_steps:
         turns = torch.arange(lags.shape[:2].numel(), device=lags.device).view(*lags.shape[:2], 1) % len(own_age)
         lags = (lags + (offsets - own_age[turns]) * movable).clamp_min(0)
+
+    if (blurs := lags.new_tensor([_blur(regression, source) for source in sources])).any():
+        lags = (lags + blurs * (random.uniform(rng, lags) - 0.5)).clamp_min(0)
 
     parts, factor_delays = {}, _factor_delays(rng, regression, age)
     for part in equation.parts:

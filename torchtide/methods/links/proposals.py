@@ -98,12 +98,21 @@ def without_products_of_followers(context: Context, found: Found) -> Found:
     return found if is_sound else with_other_parts(context, found)
 
 
+def _late_product(context: Context, equation: Equation, plain: Equation) -> Part | None:
+    """A second pole takes up most of a product that is missing, so then the `plain` equation's errors are tried too."""
+    for one in [equation, replace(plain, links=equation.links, parts=equation.parts)][: equation.dynamics.poles]:
+        part = likeliest_late_product(regression := regression_of(context, one))
+        if part and log_factors_of(regression, [part]) + log_odds_of(context, part) > 0:
+            return part
+    return None
+
+
 def with_late_products(context: Context, job: tuple[Found, Alone]) -> Found:
     """A higher order and shorter delays may have made up for one, so those are sought again."""
     found, alone = job
-    while part := likeliest_late_product(regression := regression_of(context, equation := found.equation)):
-        if log_factors_of(regression, [part]) + log_odds_of(context, part) < 0:
-            break
+    while (equation := found.equation).dynamics.order and (
+        part := _late_product(context, equation, alone.equations[0])
+    ):
         parts = (*equation.parts, part)
         starts = (replace(start, links=equation.links, parts=parts) for start in alone.equations)
         better = best_order([refitted(context, start) for start in starts], may_be_a_copy=False)

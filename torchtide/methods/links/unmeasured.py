@@ -161,13 +161,15 @@ def with_drivers_again(plain: Context, first: Network, alone: Sequence[Alone], w
 
 def with_drivers_weighed(plain: Network, alone: Sequence[Alone], workers: Workers) -> Network:
     """The better of this network and one with drivers. The other stays as its rival if it is close."""
-    networks = []
+    networks, unlinked = [], joint_log_evidence(plain.context, [one.best for one in alone[: plain.context.states]])
     for drivers in filter(None, _proposed(plain, alone) if plain.context.states > 1 else ()):
         if drivers.is_sudden:
             chance = float(expit(log_odds_against_pairs(drivers, plain.context.usual_rows)))
             plain = replace(plain, suddenly_moved=dict.fromkeys(drivers.moved, chance))
         context = beside(plain.context, drivers, alone)
         first = network_of(context, workers.search(context, driven, [*zip(plain.equations, alone, strict=False)]))
+        if max(drivers.lags) > ABOUT * drivers.gap and first.log_evidence > (unlinked + plain.log_evidence) / 2:
+            plain = replace(plain, moved_in_turn={*drivers.moved})
         if first.log_evidence >= plain.log_evidence - _WORTH_A_PASS:
             networks += with_drivers_again(plain.context, first, alone, workers)
     if not (networks := [network for network in networks if _shows_a_driver(network)]):

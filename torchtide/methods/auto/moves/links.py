@@ -85,13 +85,14 @@ def unmeasured_drivers(links: LinkScorer) -> Iterator[Targets]:
 
 
 def held_inputs(links: LinkScorer) -> Iterator[Targets]:
-    """An input that changes at every sample may have been held in between. The smoother it is, the less likely.
+    """An input, or a column of events, may have been held between its samples. The smoother it is, the less likely.
 
     Several steps between uneven samples can show that each came at its sample.
     """
     prior, states = links.leader.context.prior, links.leader.context.states
     used = {prior.column_of(link.source) for one in links.leader.equations for link in one.links}
-    for column in sorted(used & {*range(states, prior.columns)}):
+    events = {column for column, series in enumerate(links.leader.context.series) if series.has_ties}
+    for column in sorted(used & {*events, *range(states, prior.columns)}):
         best, context, series = links.leader, links.leader.context, links.leader.context.series[column]
         later, log_odds = series.gap / 2, -2 * math.log(max(series.radian / series.gap, 1.0))
         if context.is_held(column):
@@ -103,9 +104,7 @@ def held_inputs(links: LinkScorer) -> Iterator[Targets]:
         context = replace(context, alone=alone, linked=linked)
         yield Targets(context, partial(proposals.with_a_later_input, column, later), best.found)
         held = links.network()
-        links.best = best.or_else(
-            replace(held, log_evidence=held.log_evidence + log_odds, suddenly_moved=best.suddenly_moved)
-        )
+        links.best = best.or_else(replace(held, log_evidence=held.log_evidence + log_odds).with_doubts_of(best))
 
 
 def late_products(links: LinkScorer) -> Iterator[Targets]:
@@ -115,7 +114,7 @@ def late_products(links: LinkScorer) -> Iterator[Targets]:
         return
     yield Targets(best.context, proposals.with_late_products, [*zip(best.found, links.alone, strict=False)])
     if any(new is not old for new, old in zip(links.found, best.found, strict=True)):
-        links.best = best.or_else(replace(links.network(), suddenly_moved=best.suddenly_moved))
+        links.best = best.or_else(links.network().with_doubts_of(best))
 
 
 def discrete_time(links: LinkScorer) -> Iterator[Targets]:
