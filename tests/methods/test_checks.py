@@ -161,3 +161,13 @@ def test_forcing_that_makes_a_single_swing_does_not_rule_out_a_delay():
     )
     assert shape_of(decay, library, one_swing) is None
     assert shape_of(replace(decay, exact=False), library, one_swing) == Shape.ONE_SWING
+
+
+def test_a_forced_delay_is_not_ruled_out_by_a_hidden_lag():
+    """x' = -0.1 x - 0.2 x(t - 5) + white forcing, by Euler's method."""
+    rng, below = np.random.default_rng(0), np.zeros(102)
+    below[[0, 1, -1]] = 1, 0.1 / 20 - 1, 0.2 / 20
+    x = signal.lfilter([1], below, rng.standard_normal(7000))[1000::20]
+    record = np.arange(300.0), x / x.std() + 0.1 * rng.standard_normal(300)
+    result = torchtide.fit(*record, draws=50, ignore=["curves", "seasons", "drift"]).to_dict()
+    assert result["verdict"] == "undecided" and "through a hidden lag" in " ".join(result["checks"])

@@ -248,6 +248,21 @@ class Checks:
         )
         return min(probability + share, 1.0) if share > _NOTICEABLE else probability
 
+    def allow_for_a_hidden_lag(self, probability: float, components: Sequence[Component], gap: float) -> float:
+        """The probability of a delay, where the best model with one is `gap` nats behind.
+
+        Under forcing, feedback through a hidden lag has nearly the spectrum of feedback after a delay. It is the
+        cheaper of the two only because its time is taken from the record, where a delay pays for its whole range.
+        """
+        lagging = (c for c in components if c.form.filters and c.form.has_formula and not (c.exact or c.delays))
+        share = PRIOR_OF_A_DELAY * sum(component.probability for component in lagging) * (gap < _CLEAR_LEAD)
+        self._say(
+            share > _NOTICEABLE,
+            "Under random forcing, feedback through a hidden lag looks much like feedback after a delay, so those "
+            "models count half for a delay and half against.",
+        )
+        return min(probability + share, 1.0) if share > _NOTICEABLE else probability
+
     def allow_for_links_tried(self, delayed_links: Tensor) -> float:
         """The probability of any delay, from the number of delayed links into each series, (draws, series).
 

@@ -75,9 +75,10 @@ def judged(result: Result, outcome: Outcome, excitation: Excitation, checks: Che
     """With its verdict. Its `description` is the best formula with the same answer, where the best model has none."""
     best, delayed = {bool(rival.component.delays): rival for rival in reversed(outcome.rivals)}, bool(result.delays)
     lead = max((rival.log_evidence for rival in outcome.rivals), default=0.0)
-    if True in best and not (delayed or result.hidden or result.inputs or result.no_mechanism):
-        gap = lead - best[True].log_evidence
-        chance = checks.allow_for_ringing_forcing(result.probability_of_delay, outcome.draws, gap)
+    if True in best and not (delayed or result.inputs or result.no_mechanism):
+        gap, chance = lead - best[True].log_evidence, result.probability_of_delay
+        chance = checks.allow_for_a_hidden_lag(chance, outcome.components, gap)
+        chance = chance if result.hidden else checks.allow_for_ringing_forcing(chance, outcome.draws, gap)
         if result.sensitivity:
             ends = result.sensitivity["probability_of_delay"]
             ends[:] = [min(end + chance - result.probability_of_delay, 1.0) for end in ends]
