@@ -125,3 +125,12 @@ def test_new_samples_that_are_ten_times_too_small_get_a_warning(level):
     assert not posterior.predict([361], after={"t": np.arange(300, 360), "x": x[300:]}).warnings
     with pytest.warns(UserWarning, match="same unit"):
         posterior.predict([361], after={"t": np.arange(300, 360), "x": x[300:] / 10})
+
+
+@pytest.mark.parametrize(("row", "value"), [(88, 500), (97, 50)])
+def test_a_wild_input_among_the_new_samples_is_named_and_moves_no_forecast(plant, row, value):
+    new, ahead = logged(1, 100), {"times": [101.0, 110], "inputs": {"u": 0.0}, "draws": 50}
+    with pytest.warns(torchtide.errors.UnusedDataWarning, match=f"input u is {value} at {row},") as said:
+        forecast = plant.predict(after=new | {"u": np.where(np.arange(100) == row, value, new["u"])}, **ahead)
+    assert len(said) == 1
+    assert forecast.median.numpy() == pytest.approx(plant.predict(after=new, **ahead).median.numpy(), abs=0.02)

@@ -171,10 +171,10 @@ def test_a_forecast_says_when_it_starts_from_samples_that_the_model_does_not_exp
     last = np.arange(60) == 59
     with pytest.warns(UnusedDataWarning, match="latest samples of y"):
         plant.predict(after=new | {"y": new["y"] + 2 * last}, **ahead)
-    assert any(
-        "u goes to 50" in text
-        for text in plant.predict(after=new | {"u": np.where(last, 50, new["u"])}, **ahead).warnings
-    )
+    with pytest.warns(UnusedDataWarning, match="u goes to 50"):
+        plant.predict(after=new | {"u": np.where(np.arange(60) > 57, 50, new["u"])}, **ahead)
+    with pytest.warns(UnusedDataWarning, match="u is 50 at 59"):
+        plant.predict(after=new | {"u": np.where(last, 50, new["u"])}, **ahead)
 
 
 def test_the_solver_cuts_no_interval_short():

@@ -155,7 +155,7 @@ def _filtered(request: Request, record: Record, names: tuple[str, ...], drive: D
     # No sample shows yet what the inputs of the last delay will do.
     pending = record.times[record.times >= record.times[-1] - reach]
     unseen: dict[str, Any] = {name: partial(signal) for name, signal in recorded.items()}  # read only at those times
-    warnings += new_conditions(request.run, replace(drive, inputs=unseen), pending)
+    warnings += map(Caution, new_conditions(request.run, replace(drive, inputs=unseen), pending))
     rows, end, stepper = ensemble.members(count), float(record.times[-1]), ensemble.stepper
     start = Start.on_nodes(end, ensemble.step, stepper.past[:, rows], stepper.forcing[rows])
     return Scenario(request.with_values(ensemble.system.take(rows)), start, drive, warnings)

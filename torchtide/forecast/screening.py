@@ -14,11 +14,11 @@ from torchtide.posterior.run import Run
 from torchtide.prepare.columns import as_measured
 from torchtide.prepare.error_bars import known_sds
 from torchtide.prepare.loggers import unwrapped
-from torchtide.prepare.outliers import outliers_among, table_of, wild_values
+from torchtide.prepare.outliers import NAMED, outliers_among, table_of, wild_values
 from torchtide.prepare.steps import samples_of
+from torchtide.prepare.wild_inputs import without_wild_inputs
 
 _FAR, _TINY = 10.0, 0.01  # fitted ranges by which most new values lie outside; and their size over the fitted ones'
-_NAMED = 8
 
 
 def _is_too_small(fitted: Tensor, new: Tensor, is_state: bool) -> bool:
@@ -96,6 +96,8 @@ def screened(run: Run, data: Dataset) -> Dataset:
     units = {
         name: _note_on_units(name, run.data.column(name), data.column(name), name in data.states) for name in names
     }
+    for name in (name for name in run.data.inputs if not units[name]):
+        data = without_wild_inputs(data, name, run.data)
     table = table_of(data.records)[:, : len(names)]
     states, times = table[:, : len(data.states)].clone(), torch.cat([record.times for record in data.records])
     named = []
@@ -105,7 +107,7 @@ def screened(run: Run, data: Dataset) -> Dataset:
             named += [f"{name} at {time:.10g}" for time in times[out].tolist()]
     notes = [note for note in units.values() if note]
     if named:
-        listed = ", ".join(named[:_NAMED]) + ", and more" * (len(named) > _NAMED)
+        listed = ", ".join(named[:NAMED]) + ", and more" * (len(named) > NAMED)
         notes.append(Caution(f"Left out {len(named)} outlier(s) of the new data: {listed}. Check those measurements."))
     parts = zip(data.records, states.split([len(record.times) for record in data.records]), strict=True)
     return replace(data, records=tuple(replace(r, states=part) for r, part in parts), notes=(*data.notes, *notes))

@@ -15,6 +15,7 @@ from torchtide.errors import MIN_SAMPLES, Caution, InputError
 from torchtide.prepare import loggers
 from torchtide.prepare.derived import derived_columns
 from torchtide.prepare.error_bars import with_error_bars
+from torchtide.prepare.wild_inputs import without_wild_inputs
 
 
 def _with_notes(data: Dataset, *notes: str) -> Dataset:
@@ -164,5 +165,7 @@ def prepared(data: Dataset, settings: Settings) -> Dataset:
         return data
     kept = _named_by_the_user(data, settings)
     data = as_measured(_with_settings_as_inputs(_without_derived(data, kept), kept), to_search=settings.model is None)
+    for name in data.inputs:
+        data = without_wild_inputs(data, name)
     # A copy that was held or clipped shows only now.
     return _without_derived(data, kept)

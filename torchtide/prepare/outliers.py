@@ -11,7 +11,9 @@ from torch.nn.functional import pad
 from torchtide.data.records import Record
 
 OUTLIER_COST = math.log(100)  # one sample in a hundred, a priori
-_LONGEST_ANSWER = 250  # rows between a spike and its cause or effect in some column
+LONGEST_ANSWER = 250  # rows between a spike and its cause or effect in some column
+WILD, RARE = 5, 0.03  # widths of the other values by which a wild one lies out; and the most that do, as a share
+NAMED = 8  # in a warning
 _BY_CHANCE = 1e-3  # the probability of finding such a partner for spikes that have none
 
 
@@ -36,7 +38,7 @@ def _are_events(spikes: Tensor, table: Tensor) -> bool:
 
     A lag of zero does not count, since one fault of a logger can spoil a whole row.
     """
-    rows, reach = spikes.nonzero()[:, 0], min(len(table) // 4, _LONGEST_ANSWER)
+    rows, reach = spikes.nonzero()[:, 0], min(len(table) // 4, LONGEST_ANSWER)
     if len(rows) < 3 or reach < 1:
         return False
     before = pad(table.T[None], (3, 0), mode="replicate")[0].unfold(1, 3, 1)[:, :-1].nanmedian(2).values
@@ -62,8 +64,8 @@ def wild_values(values: Tensor, table: Tensor | None = None) -> Tensor:
     """
     seen = values.isfinite()
     ordered = values[seen].sort().values
-    width = ordered[int(0.97 * (len(ordered) - 1))] - ordered[math.ceil(0.03 * (len(ordered) - 1))]
-    far = (values[seen] - _local_median(values[seen])).abs() > 5 * width
+    width = ordered[int((1 - RARE) * (len(ordered) - 1))] - ordered[math.ceil(RARE * (len(ordered) - 1))]
+    far = (values[seen] - _local_median(values[seen])).abs() > WILD * width
     spikes = torch.zeros_like(seen).masked_scatter_(seen, far & (width > 0))
     return _unless_events(spikes, values, values[:, None] if table is None else table)
 
