@@ -123,7 +123,7 @@ def _expand(plant: Plant, standard: Tensor) -> Quadratic:
             0, (members, -1)
         )
         sds = plant.experiment.noise_shapes[output]
-        slopes = solution.errors.independent((shown[:, 1:] - shown[:, :1]) / sds)
+        slopes = solution.errors.independent((shown - shown[:, :1]) / sds)[:, 1:]
         if moving < size:  # the disturbance's parameters move the variances, and a filter's predictions too
             laws = errors_of(plant, nudged[:, [0, *range(moving + 1, size + 1)]].flatten(0, 1), output)
             left = (torch.cat(plant.experiment.samples(output)) - shown[:, :1]) / sds

@@ -113,7 +113,7 @@ def late_products(links: LinkScorer) -> Iterator[Targets]:
     if links.space.settings.max_delays is not None:
         return
     yield Targets(best.context, proposals.with_late_products, [*zip(best.found, links.alone, strict=False)])
-    if any(new is not old for new, old in zip(links.found, best.found, strict=True)):
+    if any(new.log_evidence > old.log_evidence for new, old in zip(links.found, best.found, strict=True)):
         links.best = best.or_else(links.network().with_doubts_of(best))
 
 
