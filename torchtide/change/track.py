@@ -123,8 +123,11 @@ class Tracker:
     def _likeliest_change(self) -> float:
         return max((found.chain.probability_of_change for found in self.followed.values()), default=0.0)
 
-    def _leap(self) -> None:
-        """Far from the true delay a stretch fits all near ones equally badly, so no small step would lead there."""
+    def _leap(self) -> bool:
+        """Far from the true delay a stretch fits all near ones equally badly, so no small step would lead there.
+
+        Returns whether one was tried.
+        """
         course, self.followed = self.course, {}
         for slot in self.slots:
             chain = (found := self._follow(slot, _FURTHER)).chain
@@ -132,10 +135,11 @@ class Tracker:
                 chain.quantiles(0.5) - course.lengths[slot]
             ).abs().max() > course.reach(slot):
                 self.followed[slot] = found
-        if self.followed:
+        if is_far := bool(self.followed):
             self.best = max(self.best, self._tried(1.0), key=lambda one: one.scores.log_evidence)
             self._step(0.0)
         self.followed = {}
+        return is_far
 
     def _tried(self, share: float) -> _Round:
         """A limit is read as a measurement near the path, which holds a step back. So steps double while they gain."""
@@ -149,9 +153,15 @@ class Tracker:
         return trial
 
     def run(self) -> None:
+        """A leap starts from a poor path, and may strand the stretches beside a jump. So it is made twice."""
+        first, has_leapt = self.best.scores.log_evidence, self._leap()
+        self._climb(first)
+        if has_leapt:
+            self._leap()
+            self._climb(first)
+
+    def _climb(self, first: float) -> None:
         """A step that lowers the evidence is halved. Otherwise a poor path would pass for a moving delay."""
-        first = self.best.scores.log_evidence
-        self._leap()
         is_settled, share = self._follow_all(), 1.0
         self._fit_stands = self.course.is_fitted and self._likeliest_change() < 0.5
         for _ in range(0 if self._fit_stands else _ROUNDS - 1):
