@@ -93,7 +93,7 @@ def _experiment(run: Run, system: FittedSystem, rows: Tensor, name: str, candida
     if history is None:
         start = end_of_record(run, rows, bool(values))
     else:
-        system = what_if.with_values(system, leading, values)
+        system = what_if.in_draws(run, system, values)
         reader = HistoryReader(system, drive.inputs, begin, leading.states, run.data.labels)
         start = from_history(reader, history)
     is_alone = callable(history) or is_sampled(history) or run.model.doses
@@ -137,7 +137,7 @@ def _simulated(seed: int, run: Run, system: FittedSystem, batch: Sequence[_Exper
         halves = batch[: count // 2], batch[count // 2 :]
         return [paths for half in halves for paths in _simulated(seed, run, system, half)]
     values = {name: times.new_tensor([one.values[name] for one in batch]).repeat(len(every)) for name in first.values}
-    members = what_if.with_values(system.take(every.repeat_interleave(count)), leading_system(run), values)
+    members = what_if.in_draws(run, system.take(every.repeat_interleave(count)), values)
     start, drive, past, rng = first.start, first.drive, first.start.history, random.seeded(seed, times)
     assert past
     if count > 1:

@@ -67,7 +67,7 @@ class Request:
         return rows % len(self.run.draws.weights)
 
     def with_values(self, system: FittedSystem) -> FittedSystem:
-        return what_if.with_values(system, leading_system(self.run), self.values) if self.values else system
+        return what_if.in_draws(self.run, system, self.values)
 
     def check_start(self, start: float, what: str) -> None:
         if self.times[0] < start - 1e-9 * (abs(start) + self.run.data.step):

@@ -9,6 +9,8 @@ from torch import Tensor
 from torchtide.errors import InputError, shorten
 from torchtide.model.file import likely
 from torchtide.model.model import BETWEEN, HISTORY, Model
+from torchtide.posterior.run import Run
+from torchtide.system.build import leading_system
 from torchtide.system.fitted import FittedSystem
 from torchtide.terms.library import Entry
 
@@ -57,3 +59,18 @@ def with_values(system: FittedSystem, leading: FittedSystem, values: Mapping[str
         else:
             weights[system.states.index(leading.states[entry[0]]), entry[1]] = system.like + value
     return system.with_values(constants, weights)
+
+
+def in_draws(run: Run, system: FittedSystem, values: Mapping[str, Tensor | float]) -> FittedSystem:
+    """For members that are draws. In a discovery, each one's delay keeps its distance from the printed one.
+
+    A draw's weights suit its own delay, and with the printed one they may make another system altogether.
+    The distance shrinks with a delay that is shortened, so that zero is zero in every draw.
+    """
+    if not values:
+        return system
+    moved = dict(values)
+    for name in values.keys() & run.model.drawn_lags.keys() & run.result.delays.keys():
+        value, estimate = system.like + values[name], run.result.delays[name]["mean"]
+        moved[name] = value + (system.constants[name] - estimate) * (value / estimate).nan_to_num(1).clamp_max(1)
+    return with_values(system, leading_system(run), moved)
