@@ -151,7 +151,8 @@ class Posterior:
     def to_module(self, *, draws: int | None = None, residual: nn.Module | None = None) -> DelayEquation:
         """The selected equation as a module: `module(times, history)` is differentiable in weights and delays.
 
-        With `draws` it gives a path for each of so many posterior draws. A `residual` network is added to the rate.
+        With `draws` it gives a path for each of so many draws of that equation, and of none of its rivals.
+        A `residual` network is added to the rate.
         """
         return DelayEquation(self._run, draws, residual)
 

@@ -36,6 +36,7 @@ from torchtide.terms.network import Standardised, Whole
 from torchtide.terms.tree import Node
 
 _RESOLVED, _MOST_PARTS = 1.5, 32  # a rate times the step; and the most steps into which one is cut for that
+_NEARLY_ALL = 0.9  # of the posterior: with less, the printed equation does not stand for the forecast
 _OF_A_WINDOW = ("start", "times", "past_times", "past", "input_times", "inputs")
 
 
@@ -59,6 +60,16 @@ def _members_of(history: Any, time: Tensor) -> torch.Size:
     return torch.Size() if value is None else torch.as_tensor(value).shape[:-1]
 
 
+def _warn_of_rivals(run: Run) -> None:
+    alternatives = run.result.alternatives
+    if len(alternatives) > 1 and (share := alternatives[0]["probability"]) < _NEARLY_ALL:
+        warnings.warn(
+            f"The module has only the printed equation, whose probability is {share:.3f}, and predict mixes in its "
+            "rivals. The module matches rival(0).predict; rival(k).to_module() gives the other equations.",
+            stacklevel=4,
+        )
+
+
 class DelayEquation(nn.Module):
     """Parameters start at their estimates.
 
@@ -76,6 +87,7 @@ class DelayEquation(nn.Module):
         if residual is not None and not isinstance(residual, nn.Module):
             raise InputError(f"The residual must be an nn.Module, not {shorten(residual)}.")
         members, like = estimates_and_draws(run, draws), run.data.like
+        _warn_of_rivals(run)
         system, self.draws, self.residual = members.take(0), draws, residual
         model, printed = system.model, run.selected()
         self.states, self.hidden = list(run.data.states), list(run.result.hidden)
