@@ -220,3 +220,10 @@ def test_lags_in_a_closed_loop_do_not_rule_out_a_dead_time():
     record = dict(zip("uy", np.array(rows).T, strict=True)) | {"t": np.arange(240.0)}
     result = torchtide.fit(record, inputs=["u"], ignore=["curves"], draws=50).to_dict()
     assert result["verdict"] == "no delay" and "does not rule one out" in result["verdict_note"]
+
+
+@pytest.mark.filterwarnings("error:The rate jumps", "ignore:The module has only")
+def test_rounding_in_a_module_at_rest_is_no_jump(plant):
+    module = plant.to_module()
+    for level in (0.1, 0.3, 0.5, 0.7, 1.0):
+        assert module(np.arange(20.0), history=1.0, inputs={"u": level}).requires_grad

@@ -74,11 +74,12 @@ class Switches:
         return replace(self, values=values, slopes=torch.where(informative, slopes, self.slopes), ahead=ahead)
 
 
-def _jumping(rates: Tensor, scales: Tensor, joins: bool) -> Tensor:
+def _jumping(rates: Tensor, scales: Tensor, joins: bool, rounding: Tensor) -> Tensor:
     """(members, steps): whether a rate jumps there, from the rates (members, steps, 2, features) at both ends."""
     starts, ends = rates.unbind(2)
     before = torch.cat([starts[:, :1], ends[:, :-1]], 1)
     least, change = _SIZEABLE * ends.abs().nan_to_num(0, 0, 0).amax(1, True), (ends - before).abs()
+    least = least.maximum(rounding) * (least > 0)
     speed = pad(change * scales, (0, 0, 1, 1), value=torch.inf)
     # Where the rate reads noisy data, both neighbours are often quiet by chance.
     usual = speed[:, 1:-1].masked_fill(scales == 0, torch.nan).nanmedian(1, True).values
@@ -96,7 +97,10 @@ def undeclared_jump(equation: Equation, pieces: Pieces, declared: Tensor, joins:
     order = (pieces.scales == 0).int().argsort(dim=1, stable=True)
     lefts, scales = pieces.lefts.gather(1, order), pieces.scales.gather(1, order)[..., None].float()
     parts = (part.gather(1, order[..., None, None].expand_as(part)) for part in pieces.powers.chunk(_PARTS, -1))
-    found = torch.stack([_jumping(part, scales, joins) for part in parts]).any(0)
+    # At rest the rates are all rounding. A jump counts only if it could move the state by far more than that.
+    sizes = equation.initial().detach().abs().amax(1)[:, None, None]
+    rounding = (torch.finfo(sizes.dtype).eps ** (2 / 3) * sizes / equation.length).float()
+    found = torch.stack([_jumping(part, scales, joins, rounding) for part in parts]).any(0)
     if equation.history.is_sampled:  # measurements have spikes of their own
         found &= lefts > equation.longest[:, None]
     for member, step in found.nonzero().tolist():
