@@ -2,7 +2,7 @@ import pytest
 import torch
 from scipy.interpolate import CubicSpline
 
-from torchtide.data.quadrature import moving_mean, window_rule
+from torchtide.data.quadrature import Integrals, moving_mean, window_rule
 from torchtide.data.signals import Signal, from_samples
 
 
@@ -28,3 +28,15 @@ def test_the_mean_of_a_wave_over_a_window_is_damped_by_a_sinc(width):
     torch.testing.assert_close(by_rule, expected, atol=1e-8, rtol=0)
     on_nodes = moving_mean(0.1 * nodes + (0.3 * nodes).sin(), width)
     torch.testing.assert_close(on_nodes[:-6], expected[:-6], atol=2e-4, rtol=0)
+
+
+@pytest.mark.parametrize("width", [0, 0.4, 7.3, 40])
+def test_windows_that_share_their_panels_have_the_integrals_of_each_alone(width):
+    def signal(t):  # it falls by 26 orders of magnitude
+        return (-0.3 * t).exp() * (2 + (0.3 * t).sin())
+
+    ends = torch.cat([torch.arange(50), torch.arange(150, 200), torch.tensor([199])]).double()
+    integrals = Integrals(ends - width, ends, 1.0)
+    alone = width * sum(share * signal(ends - width * (0.5 - at)) for at, share in window_rule(width))
+    torch.testing.assert_close(integrals.of(signal(integrals.times)), alone, atol=0, rtol=1e-7)
+    assert len(integrals.times) <= 6 * (len(ends) + width)

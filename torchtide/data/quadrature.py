@@ -4,6 +4,7 @@ import math
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 _GAUSS = ((0.5 - 0.15**0.5, 5 / 18), (0.5, 8 / 18), (0.5 + 0.15**0.5, 5 / 18))  # exact up to the fifth degree
 
@@ -12,6 +13,34 @@ def window_rule(width: float) -> list[tuple[float, float]]:
     """Places from -1/2 to 1/2 of a window that is `width` steps long, each with its weight. The weights sum to one."""
     panels = max(math.ceil(width - 1e-9), 1)
     return [((panel + at) / panels - 0.5, share / panels) for panel in range(panels) for at, share in _GAUSS]
+
+
+class Integrals:
+    """From each of `starts` to its end. Windows that overlap share their panels, which are at most `step` long."""
+
+    def __init__(self, starts: Tensor, ends: Tensor, step: float) -> None:
+        edges, places = torch.stack([starts, ends]).unique(return_inverse=True)
+        opened, closed = (part.bincount(minlength=len(edges)).cumsum(0)[:-1] for part in places)
+        panels = (edges.diff() / step - 1e-9).ceil().long() * (opened > closed)
+        before, gap = pad(panels.cumsum(0), (1, 0)), torch.repeat_interleave(panels)
+        widths, (at, shares) = (edges.diff() / panels)[gap, None], edges.new_tensor(_GAUSS).T
+        within = torch.arange(len(gap), device=gap.device) - before[gap]
+        self.times = (edges[gap, None] + widths * (within[:, None] + at)).flatten()  # at which the signal is read
+        self._weights, (self._first, self._last) = widths * shares, before[places]
+
+    def of(self, values: Tensor) -> Tensor:
+        """(..., windows), from the `values`, (..., times).
+
+        Each is summed from runs of 1, 2, 4, ... panels. A difference of running sums would lose the small values that
+        follow a large one.
+        """
+        runs, counts = (values.unflatten(-1, self._weights.shape) * self._weights).sum(-1), self._last - self._first
+        total = values.new_zeros(*values.shape[:-1], len(counts))
+        for length in (2**power for power in range(int(counts.max()).bit_length())):
+            has_one = counts & length > 0
+            total = total + runs[..., (self._first + counts % length) * has_one].where(has_one, 0)
+            runs = runs[..., :-length] + runs[..., length:]
+        return total
 
 
 def moving_mean(series: Tensor, width: float) -> Tensor:

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchtide.data.quadrature import window_rule
+from torchtide.data.quadrature import Integrals
 from torchtide.model.doses import Doses, Occasion, less_doses, sum_name
 from torchtide.model.model import Lag, Model
 from torchtide.solve.ddeint import make_equation
@@ -227,19 +227,18 @@ class Simulation:
     def _summed(
         self, times: Tensor, start: float, step: float, solve: Callable[[Tensor], Tensor], since: Tensor | None
     ) -> tuple[Tensor, Tensor]:
-        usual = torch.full_like(times, self.model.step) if since is None else times - since
+        since = times - self.model.step if since is None else since
         windows = dict.fromkeys(reading.window for reading in self.model.readings if reading.looks_back)
-        lengths = [torch.full_like(times, window) if window else usual for window in windows]
-        rules = [times.new_tensor(window_rule(float(length.max()) / step)).T for length in lengths]
-        places = [length[:, None] * (0.5 - at) for length, (at, _) in zip(lengths, rules, strict=True)]
-        at, rows = (times[:, None] - torch.cat([0 * times[:, None], *places], 1)).unique(return_inverse=True)
+        integrals = [Integrals(times - window if window else since, times, step) for window in windows]
+        wanted = [times, *(one.times for one in integrals)]
+        at, rows = torch.cat(wanted).unique(return_inverse=True)
         path = solve(at)
-        means, *parts = self.read(at, path, start, step, solve)[rows].split([1, *(len(rule[0]) for rule in rules)], 1)
-        for window, length, (_, shares), part in zip(windows, lengths, rules, parts, strict=True):
-            sums = ((part.movedim((0, 1), (-2, -1)) @ shares) * (1 if window else length)).movedim(-1, 0)
+        means, *parts = self.read(at, path, start, step, solve)[rows].split([*map(len, wanted)])
+        for window, one, part in zip(windows, integrals, parts, strict=True):
+            sums = one.of(part.movedim(0, -1)).movedim(-1, 0) / (window or 1)
             has_it = [reading.looks_back and reading.window == window for reading in self.model.readings]
-            means = torch.where(times.new_tensor(has_it, dtype=torch.bool), sums[:, None], means)
-        return means[:, 0], path[rows[:, 0]]
+            means = torch.where(times.new_tensor(has_it, dtype=torch.bool), sums, means)
+        return means, path[rows[: len(times)]]
 
     def shown(self, columns: Tensor, path: Tensor) -> Tensor:
         """The columns, then the hidden states."""

@@ -154,8 +154,10 @@ class Target:
         """(members, samples) for each column."""
         found = dict[int, list[Tensor]]()
         for records, times, since, rows in self._groups:
-            points = len(times) * (len(window_rule(self.model.interval / self.step)) if self.model.looks_back else 1)
-            cells = max(points, self.data.longest_span / self.step) * len(self.model.library.states) * len(records)
+            steps, states = self.data.longest_span / self.step, len(self.model.library.states)
+            # Both ends of each window begin a panel, as each step does.
+            points = len(times) + len(window_rule(steps + 2 * len(times))) * self.model.looks_back
+            cells = max(points, steps) * states * len(records)
             for first in range(0, len(like), size := max(int(_CELLS / cells), 8)):
                 part = {name: value[first : first + size] for name, value in constants.items() if _reads(name, records)}
                 simulation = self.simulation(part, like[first : first + size], *records)
