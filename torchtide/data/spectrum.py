@@ -12,9 +12,16 @@ def _spectrum(values: Tensor) -> tuple[Tensor, Tensor]:
     return spectrum, torch.linspace(0, math.pi, len(spectrum), dtype=values.dtype, device=values.device)
 
 
+def lagged_products(later: Tensor, earlier: Tensor) -> Tensor:
+    """(lags, ...): the sums of `later[t + lag] * earlier[t]` over the first axis, at each lag from zero."""
+    length = 2 * max(len(later), len(earlier))
+    spectrum = torch.fft.rfft(later, length, 0) * torch.fft.rfft(earlier, length, 0).conj()
+    return torch.fft.irfft(spectrum, length, 0)[: len(later)]
+
+
 def autocovariance(values: Tensor) -> Tensor:
-    """At each lag from zero, summed and not averaged."""
-    return torch.fft.irfft(torch.fft.rfft(values - values.mean(), 2 * len(values)).abs().square())[: len(values)]
+    """(lags, ...), summed and not averaged."""
+    return lagged_products(centred := values - values.mean(0), centred)
 
 
 def ar_roots(coefficients: Tensor) -> Tensor:

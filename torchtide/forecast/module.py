@@ -23,6 +23,7 @@ from torchtide.model.model import HISTORY, Model
 from torchtide.model.rollout import Simulation
 from torchtide.posterior import spelling
 from torchtide.posterior.run import Run
+from torchtide.posterior.summary import SURE
 from torchtide.solve.ddeint import ddeint
 from torchtide.solve.history import is_sampled
 from torchtide.solve.rates import Input, Rates
@@ -36,7 +37,6 @@ from torchtide.terms.network import Standardised, Whole
 from torchtide.terms.tree import Node
 
 _RESOLVED, _MOST_PARTS = 1.5, 32  # a rate times the step; and the most steps into which one is cut for that
-_NEARLY_ALL = 0.9  # of the posterior: with less, the printed equation does not stand for the forecast
 _OF_A_WINDOW = ("start", "times", "past_times", "past", "input_times", "inputs")
 
 
@@ -62,7 +62,7 @@ def _members_of(history: Any, time: Tensor) -> torch.Size:
 
 def _warn_of_rivals(run: Run) -> None:
     alternatives = run.result.alternatives
-    if len(alternatives) > 1 and (share := alternatives[0]["probability"]) < _NEARLY_ALL:
+    if len(alternatives) > 1 and (share := alternatives[0]["probability"]) < SURE:
         warnings.warn(
             f"The module has only the printed equation, whose probability is {share:.3f}, and predict mixes in its "
             "rivals. The module matches rival(0).predict; rival(k).to_module() gives the other equations.",

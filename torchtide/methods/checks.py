@@ -151,6 +151,12 @@ class Checks:
         self.ceiling = min(self.ceiling, most)
         limit(result, most)
 
+    def _count_half(self, probability: float, imitations: float, gap: float, sentence: str) -> float:
+        """The probability of a delay, with half that of its `imitations`, unless they lead by a clear `gap`."""
+        share = PRIOR_OF_A_DELAY * imitations * (gap < _CLEAR_LEAD)
+        self._say(share > _NOTICEABLE, sentence)
+        return min(probability + share, 1.0) if share > _NOTICEABLE else probability
+
     def tie_aliases(self, leader: Fit, aliases: Sequence[Fit]) -> dict[Fit, float]:
         """The log weights of the fits whose delay is the leader's plus whole periods.
 
@@ -240,13 +246,11 @@ class Checks:
         """
         first, poles = draws.forcing_memory[..., 0], ar_roots(draws.forcing_memory)[..., 0].log()
         rings = ((poles.imag > -poles.real) & (first > 0)).any(1) & draws.delays.isnan().all(1)
-        share = PRIOR_OF_A_DELAY * float(rings.double().mean()) * (gap < _CLEAR_LEAD)
-        self._say(
-            share > _NOTICEABLE,
+        sentence = (
             "Without a delay, the record's oscillation is left to the random forcing. A short delay could have made it "
-            "too, so those models count half for a delay and half against.",
+            "too, so those models count half for a delay and half against."
         )
-        return min(probability + share, 1.0) if share > _NOTICEABLE else probability
+        return self._count_half(probability, float(rings.double().mean()), gap, sentence)
 
     def allow_for_a_hidden_lag(self, probability: float, components: Sequence[Component], gap: float) -> float:
         """The probability of a delay, where the best model with one is `gap` nats behind.
@@ -255,13 +259,11 @@ class Checks:
         cheaper of the two only because its time is taken from the record, where a delay pays for its whole range.
         """
         lagging = (c for c in components if c.form.filters and c.form.has_formula and not (c.exact or c.delays))
-        share = PRIOR_OF_A_DELAY * sum(component.probability for component in lagging) * (gap < _CLEAR_LEAD)
-        self._say(
-            share > _NOTICEABLE,
+        sentence = (
             "Under random forcing, feedback through a hidden lag looks much like feedback after a delay, so those "
-            "models count half for a delay and half against.",
+            "models count half for a delay and half against."
         )
-        return min(probability + share, 1.0) if share > _NOTICEABLE else probability
+        return self._count_half(probability, sum(component.probability for component in lagging), gap, sentence)
 
     def allow_for_links_tried(self, delayed_links: Tensor) -> float:
         """The probability of any delay, from the number of delayed links into each series, (draws, series).

@@ -22,10 +22,10 @@ def path_of_means(path: Path, windows: Sequence[float], is_averaged: bool = Fals
 
 
 def with_means(run: Run, windows: Sequence[float]) -> Run:
-    """A discovery's columns of means, stated as a model file states them."""
-    if not any(windows):
-        return run
-    path = path_of_means(run.path, windows, is_averaged=run.result.is_network)
+    """A discovery's `windows` are stated as a model file states its own, and any outlier is named by its row."""
+    if any(windows):
+        path = path_of_means(run.path, windows, is_averaged=run.result.is_network)
+        run = replace(run, model=run.model.with_windows(windows), path=path)
     for outlier in run.result.outliers:
-        outlier["time"] += windows[run.data.states.index(outlier["state"])] / 2
-    return replace(run, model=run.model.with_windows(windows), path=path)
+        outlier["time"] += run.model.readings[run.data.states.index(outlier["state"])].window / 2
+    return run

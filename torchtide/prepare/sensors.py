@@ -8,6 +8,7 @@ from scipy.special import fdtrc, ndtr
 from torch import Tensor
 
 from torchtide.data.records import Dataset
+from torchtide.data.spectrum import lagged_products
 from torchtide.prepare.outliers import table_of
 
 ALIKE = 0.9  # a correlation
@@ -21,10 +22,7 @@ def _has_an_answer(noise: Tensor, others: Tensor) -> bool:
     if not others.shape[1]:
         return False
     changes = torch.nn.functional.normalize(others.diff(dim=0).nan_to_num(0), dim=0)
-    spectra = (
-        torch.fft.rfft(changes, 2 * len(noise), 0) * torch.fft.rfft(noise / noise.std(), 2 * len(noise)).conj()[:, None]
-    )
-    scores = torch.fft.irfft(spectra, dim=0)[1 : len(noise) // 4].abs()
+    scores = lagged_products(changes, noise[:, None] / noise.std())[1 : len(noise) // 4].abs()
     return bool(scores.numel() and 2 * ndtr(-float(scores.max())) * scores.numel() < _BY_CHANCE)
 
 

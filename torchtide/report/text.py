@@ -11,7 +11,6 @@ from torchtide.model.model import BETWEEN
 from torchtide.posterior.advice import explains_little
 from torchtide.posterior.explanations import NO_MECHANISM
 from torchtide.posterior.result import Result
-from torchtide.posterior.sensitivity import remarks_on_priors
 from torchtide.posterior.spelling import (
     derivatives_in,
     equation_lines,
@@ -350,10 +349,36 @@ def _of_equations(result: Result) -> list[list[str]]:
     ]
 
 
+def _remarks_on_priors(result: Result) -> list[str]:
+    """Where the priors decide whether a probability is sure either way, or a term likelier in than out."""
+    if not (found := result.sensitivity):
+        return []
+
+    def spans(ends: Sequence[float], *levels: float) -> bool:
+        return any(ends[0] < level < ends[1] for level in levels)
+
+    parts = []
+    if spans(ends := found["probability_of_delay"], SURE, 1 - SURE):
+        parts.append(f"a delay from {ends[0]:.2f} to {ends[1]:.2f}")
+    derivatives = derivatives_in(selected_rates(result))
+    # The table of a plant or a network has no terms.
+    for state, terms in found["pip"].items() if not (result.is_network or result.is_plant) else ():
+        for term, ends in terms.items():
+            name = "the constant" if term == "1" else primed(term, derivatives)
+            name += f" in the equation of {order_of_derivative(state)[0]}" * (len(result.states) > 1)
+            parts += [f"{name} from {ends[0]:.2f} to {ends[1]:.2f}"] * spans(ends, SURE, 0.5)
+    if not parts:
+        return []
+    return [
+        "The result rests on the priors. If the expected number of terms and the prior sd of the weights are halved or "
+        f"doubled, these probabilities run: {'; '.join(dict.fromkeys(parts))}."
+    ]
+
+
 def describe(result: Result) -> str:
     """The answers first, then their grounds, then the warnings. The report has the rest."""
     blocks = _of_a_network(result) if result.is_network else _of_equations(result)
     blocks.append(wrapped(holdout_line(*pair) for pair in (result.holdout or {"states": {}})["states"].items()))
-    blocks.append(wrapped(remarks_on_priors(result, SURE)))
+    blocks.append(wrapped(_remarks_on_priors(result)))
     blocks.append(wrapped(f"Warning: {text}" for text in result.warnings))
     return "\n\n".join("\n".join(block) for block in blocks if block)

@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchtide.data.spectrum import autocovariance
+
 CHAINS = ("gibbs", "metropolis")  # the samplers that have an R-hat
 _ENOUGH = 20  # effective draws: with fewer, not even one lies outside a 95% interval
 RHAT_LIMIT, NOT_MIXED = 1.1, 1.2  # a split R-hat to aim for, and one that many short chains stay under if they mix
@@ -30,8 +32,7 @@ def effective_sample_size(draws: Tensor) -> Tensor:
     """Autocorrelations are summed in pairs until a pair turns negative (Geyer's rule)."""
     halves, within, pooled = _split(draws)
     length, count = halves.shape[0], halves.shape[0] * halves.shape[1]
-    power = torch.fft.rfft(halves - halves.mean(0), 2 * length, 0).abs().square()
-    covariance = torch.fft.irfft(power, 2 * length, 0)[: length - length % 2].mean(1) / length
+    covariance = autocovariance(halves)[: length - length % 2].mean(1) / length
     pairs = (1 - (within - covariance) / pooled).unflatten(0, (-1, 2)).sum(1)
     time = 2 * (pairs * (pairs > 0).cumprod(0)).sum(0) - 1
     return count / time.nan_to_num(1.0).clamp_min(1.0)

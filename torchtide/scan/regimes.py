@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchtide.data.spectrum import lagged_products
 from torchtide.scan.members import Members
 from torchtide.scan.orbits import STILL, Orbits
 
@@ -30,12 +31,10 @@ class LongRun:
 
 def _periods(samples: Tensor) -> Tensor:
     """In steps: the shortest shift after which a member repeats itself (the difference function of YIN)."""
-    samples = (samples - samples.mean(0)).T
-    count, half = samples.shape[1], samples.shape[1] // 2
-    spectrum = torch.fft.rfft(samples, count) * torch.fft.rfft(samples[:, :half], count).conj()
-    energy = torch.nn.functional.pad(samples.square().cumsum(1), (1, 0))
+    samples, half = samples - samples.mean(0), len(samples) // 2
+    energy = torch.nn.functional.pad(samples.T.square().cumsum(1), (1, 0))
     both = energy[:, half, None] + energy[:, half : 2 * half] - energy[:, :half]
-    misfit = 1 - 2 * torch.fft.irfft(spectrum, count)[:, :half] / both
+    misfit = 1 - 2 * lagged_products(samples, samples[:half])[:half].T / both
     before, middle, after = misfit[:, :-2], misfit[:, 1:-1], misfit[:, 2:]
     shift = (before - after) / (2 * (before + after - 2 * middle))
     repeats = (middle < before) & (middle <= after) & (middle - (before - after) * shift / 4 < _REPEATS)

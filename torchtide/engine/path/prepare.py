@@ -132,7 +132,7 @@ def _join(data: Dataset, records: Sequence[Record], parts: list[Smooth]) -> Smoo
         return torch.cat([field(part) for part in parts], axis)
 
     grid, path = parts[0].grid, join(lambda p: p.fit.point.path, 1)
-    scale = Scale(*(torch.cat([getattr(p.scale, f) for p in parts]) for f in ("centre", "spread", "is_log", "offset")))
+    scale = Scale.joined([part.scale for part in parts])
     forcing = Forcing(join(lambda p: p.fit.point.forcing.log_sd), join(lambda p: p.fit.point.forcing.memory))
     point = Point(path, join(lambda p: p.fit.point.log_noise), forcing, torch.zeros_like(path), coloured=True)
     outliers, dof = join(lambda p: p.outliers[:, None], 1), join(lambda p: p.fit.fitted_dof)
@@ -163,12 +163,7 @@ def with_hidden(problem: Problem, levels: Tensor, log: Sequence[bool], dof: Tens
     hidden_scale = Scale(
         levels.mean(0), levels.std(0).maximum(1e-3 * levels.abs().mean(0)).clamp_min(1e-100), is_log, 0 * levels[0]
     )
-    scale = Scale(
-        *(
-            torch.cat([getattr(part, f) for part in (problem.scale, hidden_scale)])
-            for f in ("centre", "spread", "is_log", "offset")
-        )
-    )
+    scale = Scale.joined([problem.scale, hidden_scale])
     path = torch.cat([smooth.path, (levels - hidden_scale.centre) / hidden_scale.spread], 1)
     guesses = [smooth.forcing, *(guess_forcing(grid, column[:, None]) for column in path.T[-count:])]
     forcing = Forcing(torch.cat([guess.log_sd for guess in guesses]), torch.cat([guess.memory for guess in guesses]))

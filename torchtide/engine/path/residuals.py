@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchtide.data.spectrum import lagged_products
 from torchtide.engine.path.batch import Batch
 from torchtide.engine.path.flow import Flow
 from torchtide.engine.path.pool import misses_signal
@@ -24,8 +25,7 @@ def _in_the_forcing(fit: Fit) -> Tensor:
     if not suspect.any():
         return suspect
     rows = Flow(Batch.of(problem, [fit.point])).residual[0, problem.grid.local > fit.point.warm_up]
-    power = torch.fft.rfft(rows, 2 * len(rows), 0).abs().square()
-    sums = torch.fft.irfft(power, dim=0)[: len(rows)]
+    sums = lagged_products(rows, rows)
     correlations = sums / sums[0]
     early = (correlations > 0).cumprod(0)
     error = ((2 * (correlations * early).square().sum(0) - 1) / len(rows)).sqrt()  # by Bartlett's formula

@@ -185,6 +185,4 @@ def posterior(rng: Generator, target: Target, count: int, monitor: Monitor, sett
     )
     if found is None or not any(windows):
         return found
-    outliers = [(record, time + windows[column] / 2, column) for record, time, column in found.outliers]
-    path = path_of_means(found.path, windows)
-    return replace(found, model=found.model.with_windows(windows), path=path, outliers=outliers)
+    return replace(found, model=found.model.with_windows(windows), path=path_of_means(found.path, windows))
