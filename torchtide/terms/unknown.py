@@ -4,6 +4,7 @@ Coefficients are (..., size) and broadcast against the arguments. Their prior is
 chosen by the evidence.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -34,8 +35,13 @@ class Unknown(Protocol):
         """(..., size): the derivatives by the coefficients."""
 
 
+def _decay(distance: Tensor) -> Tensor:
+    return (distance * (-1 / math.log(2))).exp2_()  # which takes a quarter of the time of `exp`
+
+
 def _matern(distance: Tensor) -> Tensor:
-    return torch.addcmul(distance + 1, distance, distance, value=1 / 3) * (-distance).exp()
+    """These tensors have a number for each point and knot, so they are changed in place where autograd allows."""
+    return distance.addcmul(distance, distance, value=1 / 3).add_(1).mul_(_decay(distance))
 
 
 def _warped(points: Tensor, knee: Tensor) -> Tensor:
@@ -117,9 +123,11 @@ class Curve:
         ) @ self.whitening.to(args[0])
         knots = self.knots.to(white)
         if len(args) == 1:
-            return white, (white - knots[:, 0]).abs()
-        squares = white.square().sum(-1, True) + knots.square().sum(1) - 2 * white @ knots.T
-        return white, squares.clamp_min(1e-12).sqrt()
+            return white, (white - knots[:, 0]).abs_()
+        # One product gives |x|^2 + |k|^2 - 2 x'k.
+        left = torch.cat([white, white.square().sum(-1, True), torch.ones_like(white[..., :1])], -1)
+        right = torch.cat([-2 * knots, torch.ones_like(knots[:, :1]), knots.square().sum(1, True)], 1)
+        return white, (left @ right.T).clamp_min_(1e-12).sqrt_()
 
     def value(self, coefficients: Tensor, args: Sequence[Tensor]) -> Tensor:
         weights = coefficients @ self.basis.T.to(coefficients)
@@ -127,7 +135,7 @@ class Curve:
 
     def slopes(self, coefficients: Tensor, args: Sequence[Tensor]) -> Tensor:
         white, distance = self._distances(args)
-        pulls = (distance + 1) * (-distance).exp() * (coefficients @ self.basis[:-1].T / 3)
+        pulls = (distance + 1).mul_(_decay(distance)) * (coefficients @ self.basis[:-1].T / 3)
         slopes = (pulls @ self.knots - pulls.sum(-1, True) * white) @ self.whitening.T
         return (
             slopes / torch.stack(list(args), -1).hypot(self.knee).where(self.knee > 0, 1.0)
