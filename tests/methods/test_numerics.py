@@ -60,8 +60,12 @@ def test_steps_with_the_fits_own_factor_find_the_density_that_full_steps_find(mo
     torchtide.fit(times, states, terms=["x", "x*x_tau"], delay_range=(0.5, 2), draws=20)
     with torch.inference_mode():
         standard, variances, _ = (marginal := marginals[0]).unpacked(1.5 * normal(1, 8, 3))
-        first = marginal._first_paths(standard, standard)
-        cheap, full = marginal._near_the_fit(first), marginal._at_the_best_path(first, variances)
+        first, anything = marginal._first_paths(standard, standard), standard[:, 0] - torch.inf
+        cheap, full = marginal._near_the_fit(first, anything), marginal._at_the_best_path(first, variances, anything)
+        # Densities that cannot reach what a chain needs are left unfinished, and no decision changes.
+        before, whole = marginal.spent, marginal(places := 4 * normal(2, 32, 3))[0]
+        work, needed = marginal.spent - before, whole.max() - 3
+        assert torch.equal(marginal(places, needed)[0] > needed, whole > needed) and marginal.spent < before + 2 * work
     assert cheap[0].std() > 1 and (cheap[0] - full[0]).abs().max() < 0.2
     torch.testing.assert_close(cheap[1][:, 3:], full[1][:, 3:], atol=0.01, rtol=0)
 

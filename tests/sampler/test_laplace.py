@@ -33,7 +33,7 @@ def test_many_slight_bends_leave_the_margins_normal_and_one_curved_ridge_does_no
 
 
 def test_the_chains_draw_from_a_skewed_and_correlated_density():
-    def log_joint(places):  # the logarithm of a gamma variable, and a normal one about twice that
+    def log_joint(places, _):  # the logarithm of a gamma variable, and a normal one about twice that
         first, second = places.T
         return 2 * first - first.exp() - (second - 2 * first).square() / 2, 3 * places
 
@@ -46,7 +46,7 @@ def test_the_chains_draw_from_a_skewed_and_correlated_density():
 
 
 def test_chains_mix_in_a_tail_that_laplaces_density_lacks():
-    def log_joint(places):  # a Gumbel variable, whose upper tail takes the others along
+    def log_joint(places, _):  # a Gumbel variable, whose upper tail takes the others along
         first, others = places[:, 0], places[:, 1:] - places[:, :1].clamp_min(1) + 1
         return -first - (-first).exp() - others.square().sum(1) / 2, places
 

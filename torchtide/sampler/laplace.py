@@ -16,8 +16,9 @@ from torch import Generator, Tensor
 from torchtide.sampler import random
 from torchtide.sampler.diagnostics import RHAT_LIMIT, diagnose, effective_sample_size, effective_size
 
-# From places (draws, unknowns) to their log density, and what has been integrated out there, (draws, any).
-LogJoint = Callable[[Tensor], tuple[Tensor, Tensor]]
+# From places (draws, unknowns) to their log density, and what has been integrated out there, (draws, any). The second
+# argument has the log density that each needs. One that is seen to stay under it need not be worked out to the end.
+LogJoint = Callable[[Tensor, Tensor | float], tuple[Tensor, Tensor]]
 
 _CHECKED, _REACH = 16, 1.5  # places, and their sd: what matters is the density at the ends of the intervals
 ROUGH = 1.0  # nats: the largest error with which a log density still counts as worked out
@@ -156,12 +157,12 @@ def sample(
         _Student(watched.new_zeros(size), torch.eye(size, dtype=watched.dtype, device=watched.device)),
         list[_Student](),
     )
-    rounds = [(student.centre[None], *log_joint(student.centre[None]))]  # so that some place has a density
+    rounds = [(student.centre[None], *log_joint(student.centre[None], -math.inf))]  # so that some place has a density
     # With many unknowns, all the rounds would cost far more than the chains themselves.
     batch = 2 * effort.chains + size
     for _ in range(min(_ROUNDS, 1 + effort.chains * (_WARM_UP + effort.sweeps) // batch)):
         sources.append(student)
-        rounds.append((new := student.draw(rng, batch), *log_joint(new)))
+        rounds.append((new := student.draw(rng, batch), *log_joint(new, -math.inf)))
         if (rounds[-1][1] + student.whitened(new).square().sum(1) / 2).var() < _TOLERANCE / _REACH**2:
             break
         student = _by_regression(student, *(torch.cat([found[k] for found in rounds]) for k in (0, 1)))
@@ -175,9 +176,11 @@ def sample(
 
     step, kept = 1.0, list[tuple[Tensor, Tensor]]()
     for sweep in range(-_WARM_UP, 100 * effort.sweeps):
-        trial_joint, trial_integrated = log_joint(trial := student.proposal(rng, places, step))
-        log_ratio = trial_joint - joint + student.log_density(places) - student.log_density(trial)
-        taken = random.uniform(rng, joint).log() < log_ratio
+        trial = student.proposal(rng, places, step)
+        level = joint - student.log_density(places) + student.log_density(trial)
+        needed = level + random.uniform(rng, joint).log()
+        trial_joint, trial_integrated = log_joint(trial, needed if sweep >= 0 else -math.inf)
+        log_ratio, taken = trial_joint - level, trial_joint > needed
         places, integrated = trial.where(taken[:, None], places), trial_integrated.where(taken[:, None], integrated)
         joint = trial_joint.where(taken, joint)
         if sweep < 0:

@@ -213,7 +213,7 @@ class Marginal:
         tail = flow.batch.path[:, -tail_nodes(self.system) :]
         return torch.cat([tail, flow.residual[:, -2:].flip(1)], 1).flatten(1)
 
-    def _near_the_fit(self, batch: Batch) -> tuple[Tensor, Tensor]:
+    def _near_the_fit(self, batch: Batch, needed: Tensor) -> tuple[Tensor, Tensor]:
         """As `_at_the_best_path`, for an exact equation, by steps that all use the fit's own factor of H.
 
         They cost far less. They close in fast only where H, and so the volume, has hardly changed; elsewhere the result
@@ -222,6 +222,7 @@ class Marginal:
         system, own, standard = self.system, self.projection, batch.standard
         rows, before = torch.arange(len(standard), device=standard.device), torch.full_like(standard[:, 0], math.inf)
         costs, gain, found = before * math.nan, before, standard.new_zeros(len(rows), self.width)
+        volume = system.log_volume() - memory_prior(system)[0].sum(1)
         for _ in range(_CHORD_STEPS):
             flow = Flow(batch)
             self.spent += _BATCH_COST / 2 + _CHORD_COST * batch.path.numel()
@@ -229,22 +230,25 @@ class Marginal:
             energy, pull = self.problem.observations.misfit(flow.measured)
             pulls = (pull * system.noise_precision).permute(1, 2, 0)[None]
             cost = (white[0].square().sum((0, 1)) + (energy * system.noise_precision).sum(1)) / 2
-            costs[rows] = cost.where((cost - before).abs() < _ARRIVED, math.nan)
+            gain, last_gain = before - cost, gain
+            # While each step gains less than half of the last, all further ones gain less than it did.
+            closing = (gain >= _ARRIVED) & (gain <= last_gain / 2)
+            refused = closing & (volume - cost + gain < needed[rows])
+            costs[rows] = cost.where((gain.abs() < _ARRIVED) | refused, math.nan)
             scores = sum(
                 torch.tensordot(a[0], b[0], ([0, 1], [0, 1])) for a, b in ((white, own.left), (pulls, own.moved))
             )
             found[rows] = torch.cat(
                 [(scores + pad(standard[rows], (0, 1)))[:, :-1], self._ends(flow), cost[:, None]], 1
             )
-            gain, last_gain = before - cost, gain
-            if not len(going := ((gain >= _ARRIVED) & (gain <= last_gain / 2)).nonzero()[:, 0]):
+            if not len(going := (closing ^ refused).nonzero()[:, 0]):
                 break
             shifts = system.shifts(white, system.flow.sensor.slopes.mT @ pulls if system.flow.sensor else pulls)
             batch = replace(batch, path=batch.path - shifts[0].permute(2, 0, 1).nan_to_num(0, 0, 0)).take(going)
             rows, before, gain = rows[going], cost[going], gain[going]
-        return system.log_volume() - memory_prior(system)[0].sum(1) - costs, found
+        return volume - costs, found
 
-    def _at_the_best_path(self, batch: Batch, values: Tensor) -> tuple[Tensor, Tensor]:
+    def _at_the_best_path(self, batch: Batch, values: Tensor, needed: Tensor) -> tuple[Tensor, Tensor]:
         """The log likelihood with the prior of the memory; and in one row the scores, the path's end and the misfit."""
         linear, rows, standard = self.linear, torch.arange(len(values), device=values.device), batch.standard
         found, flow = torch.full_like(values[:, 0, 0], -math.inf), Flow(batch)
@@ -265,7 +269,8 @@ class Marginal:
             found[rows] = value if number + 1 < _STEPS else value.where(doubt < laplace.ROUGH, -math.inf)
             ends[rows] = self._ends(flow)
             scores[rows] = self.projection.products(projection)[:, :-1, 0] + standard[rows]
-            if not len(going := ((doubt > _ARRIVED) & value.isfinite()).nonzero()[:, 0]):
+            is_open = (doubt > _ARRIVED) & value.isfinite() & (value + doubt + laplace.ROUGH > needed[rows])
+            if not len(going := is_open.nonzero()[:, 0]):
                 break
             flow, rows = flow if len(going) == len(rows) else Flow(flow.batch.take(going)), rows[going]
         return found.nan_to_num(-math.inf, -math.inf, -math.inf), torch.cat([scores, ends, costs[:, None]], 1)
@@ -277,9 +282,10 @@ class Marginal:
         constants = standard.narrow(1, self.batch.own_weights.shape[1], len(self.linear.names))
         return inside & (constants.abs() < EDGE).all(1)
 
-    def __call__(self, places: Tensor) -> tuple[Tensor, Tensor]:
+    def __call__(self, places: Tensor, needed: Tensor | float = -math.inf) -> tuple[Tensor, Tensor]:
         standard, values, log_prior = self.unpacked(places)
-        inside = self.is_inside(standard, values)
+        inside, log_prior = self.is_inside(standard, values), log_prior - standard.square().sum(1) / 2
+        needed = needed - log_prior
         system, cells = self.system, self.batch.path.numel()
         joint = torch.full_like(places[:, 0], math.nan).where(inside, -math.inf)
         ends = places.new_zeros(len(places), self.width)
@@ -291,10 +297,10 @@ class Marginal:
                     yield rows, self._first_paths(standard[rows], straight[rows])
 
         for rows, batch in open_rows(system.states) if self.linear.fit.exact else ():
-            joint[rows], ends[rows] = self._near_the_fit(batch)
+            joint[rows], ends[rows] = self._near_the_fit(batch, needed[rows])
         for rows, batch in open_rows(system.side):
-            joint[rows], ends[rows] = self._at_the_best_path(batch, values[rows])
-        return joint + log_prior - standard.square().sum(1) / 2, ends
+            joint[rows], ends[rows] = self._at_the_best_path(batch, values[rows], needed[rows])
+        return joint + log_prior, ends
 
     def where_settled(self, places: Tensor, joint: Tensor | None = None) -> Tensor:
         """The log density, or NaN. In chaos the steps toward an exact path may not settle, which says nothing of it."""
@@ -303,8 +309,14 @@ class Marginal:
         return joint.masked_fill(unsettled, math.nan)
 
 
-def _patience(rhat: float) -> int:
-    return 1 + (rhat > RHAT_LIMIT) + (rhat > NOT_MIXED)
+def _is_worth_more(spent: float, rhat: float) -> bool:
+    """Whether chains go on that have `spent` this share of their allowance.
+
+    They may take twice that while they fall short, and three times while they would get a warning. But they do not
+    if their excess of R-hat would still be too large then, even if it fell with the square of the work.
+    """
+    has_hope = (rhat - 1) * spent**2 < (NOT_MIXED - 1) * 3**2
+    return spent < 1 or (has_hope and spent < 1 + (rhat > RHAT_LIMIT) + (rhat > NOT_MIXED))
 
 
 def sampled(
@@ -326,7 +338,7 @@ def sampled(
         effort = laplace.Effort(chains, sweeps)
     else:
         effort = laplace.Effort(
-            max(chains, _CHAINS), _SWEEPS, lambda rhat: marginal.spent < allowance * _patience(rhat)
+            max(chains, _CHAINS), _SWEEPS, lambda rhat: _is_worth_more(marginal.spent / max(allowance, 1), rhat)
         )
     joint, found = marginal(places := laplace.trial_places(rng, marginal.root, len(marginal.root)))
     known = marginal.where_settled(places, joint)

@@ -1,6 +1,7 @@
 """What is settled before any equation or plant is proposed: the smoothed path, the plain model and its delays."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 from torchtide.data.feedback import Feedback, feedback_in
 from torchtide.engine.path import prepare
@@ -45,7 +46,7 @@ class Setup:
     def is_one_stretch(self) -> bool:
         return len(self.parts.all) == 1
 
-    @property
+    @cached_property
     def curves(self) -> list[Entry]:
         """The free curves on offer, in the plain library."""
         library, by_default = self.library, self.forms.space.weighs("curves")
