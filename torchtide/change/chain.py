@@ -14,7 +14,7 @@ from torch import Tensor
 from torchtide.terms.tree import TIME
 
 _STEADY = 0.75  # the prior probability that it keeps one length
-_SIZE = 0.3  # of the delay: the prior sd of its level and of a jump
+CHANGE_SD = 0.3  # the prior sd of a change, in the unit of its parameter; of a delay, also that of its level
 _BLUR = 1.5  # cells of the grid by which each stretch may stray, so that a change of a hundredth counts as none
 # Of each chain: how far it wanders over the record, as a share of the delay, and how many jumps it is expected to make.
 _CHAINS = ((0.0, 1.0), (0.0, 5.0), (0.1, 0.1), (0.3, 0.1), (1.0, 0.1))
@@ -83,7 +83,7 @@ def forward_backward(first: Tensor, moves: Tensor, likelihoods: Tensor) -> tuple
 
 def _law(table: Tensor, lengths: Tensor, z: Tensor, fitted: float, size: float) -> Law:
     """By quadrature, on a grid that closes in on the posterior."""
-    spacing, prior = lengths[1] - lengths[0], table.new_tensor([[fitted, 0.0], [_SIZE * size, _SIZE / 2]])
+    spacing, prior = lengths[1] - lengths[0], table.new_tensor([[fitted, 0.0], [CHANGE_SD * size, CHANGE_SD / 2]])
     centre, width, steps = (
         prior[0],
         2.5 * prior[1],
@@ -109,11 +109,11 @@ def follow(table: Tensor, lengths: Tensor, fitted: float, size: float, drivers: 
     """
     count, apart, spacing = len(table), lengths - lengths[:, None], float(lengths[1] - lengths[0])
     likelihoods = table.softmax(1) @ _bell(apart, _BLUR * spacing) + 1e-30
-    table, first = likelihoods.log(), _bell(lengths - fitted, _SIZE * size)
+    table, first = likelihoods.log(), _bell(lengths - fitted, CHANGE_SD * size)
     steady = first.log() + table.sum(0)
 
     wander, expected = table.new_tensor(_CHAINS).T[..., None, None]
-    leaps = _bell(apart, _SIZE * size) * apart.abs()  # a jump of no size is none
+    leaps = _bell(apart, CHANGE_SD * size) * apart.abs()  # a jump of no size is none
     chance = (expected / count).clamp_max(0.5)
     leaps = chance * leaps / leaps.sum(1, True)
     moves = leaps + (1 - chance) * _bell(apart, (wander * size / math.sqrt(count)).clamp_min(1e-3 * spacing))

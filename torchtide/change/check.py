@@ -9,17 +9,17 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchtide.change.chain import CHANGE_SD
 from torchtide.change.course import Course
 from torchtide.change.result import how_it_changes
 from torchtide.change.scores import Scores, Stretches
-from torchtide.change.track import JOINED_CLOCK, Drivers, Tracker
+from torchtide.change.track import JOINED_CLOCK, SAMPLES, Drivers, Tracker
 from torchtide.posterior.run import Run
 from torchtide.posterior.summary import SURE
 from torchtide.terms import tree
 
-_SAMPLES, _STRETCHES = 8, 40  # in a stretch, and the most stretches
+_STRETCHES = 40  # at the most
 _FEWEST = 5  # stretches, from which their scatter can be judged
-_SIZE = 0.3  # the prior sd of a change, in the unit of its parameter
 _SUSPECT, _CERTAIN = 2.0, 7.0  # log Bayes factors: for following the delays, and for a warning about a parameter
 _LISTED = 3  # warnings
 
@@ -41,7 +41,7 @@ class Break:
 
 def _log_factors(gradients: Tensor, information: Tensor) -> Tensor:
     """Of a change with a normal prior against none, where the log likelihood is quadratic in its size."""
-    return (gradients.square() / (information + _SIZE**-2) - (information * _SIZE**2).log1p()).nan_to_num(0) / 2
+    return (gradients.square() / (information + CHANGE_SD**-2) - (information * CHANGE_SD**2).log1p()).nan_to_num(0) / 2
 
 
 def _is_part_of_a_curve(course: Course, key: Any) -> bool:
@@ -60,7 +60,7 @@ def likeliest_break(scores: Scores) -> Break:
     coupling = later @ scores.covariance
     information = (later.diagonal(0, 1, 2) - (coupling * later).sum(2)).clamp_min(0) / scores.dispersion
     gradients = scores.gradients.flip(0).cumsum(0).flip(0)[1:] / scores.dispersion
-    sizes, factors = gradients / (information + _SIZE**-2), _log_factors(gradients, information)
+    sizes, factors = gradients / (information + CHANGE_SD**-2), _log_factors(gradients, information)
     factors[:, [k for k, key in enumerate(scores.keys) if _is_part_of_a_curve(scores.course, key)]] = -math.inf
     stretch, k = divmod(int(factors.argmax()), len(scores.keys))
     key, size, unit = scores.keys[k], sizes[stretch, k], scores.units[k]
@@ -98,9 +98,9 @@ def _of_a_parameter(course: Course, found: Break, time: float) -> str:
 
 def _trackers(run: Run) -> Iterator[Tracker]:
     """One for each group of equations that has something to change."""
-    if run.model.doses or run.model.population or run.data.row_count < _FEWEST * _SAMPLES:
+    if run.model.doses or run.model.population or run.data.row_count < _FEWEST * SAMPLES:
         return
-    stretches = Stretches.of(course := Course(run, run.data), _SAMPLES, _STRETCHES)
+    stretches = Stretches.of(course := Course(run, run.data), SAMPLES, _STRETCHES)
     drivers = Drivers(course, stretches, run.data.inputs)
     for group in course.groups():
         if any(part.parameters or part.slots for part in group):

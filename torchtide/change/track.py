@@ -21,7 +21,7 @@ from torchtide.posterior.summary import SURE
 from torchtide.terms import tree
 from torchtide.threads import one_thread
 
-_SAMPLES, _STRETCHES = 8, 300  # in a stretch, and the most stretches
+SAMPLES, _STRETCHES = 8, 300  # in a stretch, and the most stretches
 DRAWN = 6  # delays in a figure
 JOINED_CLOCK = "The times of the records overlap, so here each record is counted on from the one before."
 _LENGTHS = 161  # on the grid of a delay
@@ -242,7 +242,7 @@ def _estimate(mean: float, sd: float) -> dict[str, float]:
 
 def delays_to_draw(run: Run) -> list[str]:
     """For the report. Of many, only those that the fit's check found to change."""
-    if run.model.doses or run.model.population or run.data.row_count < 5 * _SAMPLES:
+    if run.model.doses or run.model.population or run.data.row_count < 5 * SAMPLES:
         return []
     return list(run.result.delays if len(run.result.delays) <= DRAWN else run.result.changing_delays)
 
@@ -251,8 +251,8 @@ def delays_to_draw(run: Run) -> list[str]:
 def track(run: Run, source: Any = None, names: Collection[str] = ()) -> Track:
     """Along the fitted records, or along new ones. With `names`, only the equations that have those delays."""
     data = run.data if source is None else read_new(run, source)
-    for name in (name for name in data.states if filled(data, name).isfinite().sum() < 2 * _SAMPLES):
-        raise InputError(f"To follow a delay, {name} needs at least {2 * _SAMPLES} samples.")
+    for name in (name for name in data.states if filled(data, name).isfinite().sum() < 2 * SAMPLES):
+        raise InputError(f"To follow a delay, {name} needs at least {2 * SAMPLES} samples.")
     warnings = [str(note) for note in data.notes if isinstance(note, Caution) and source is not None]
     with one_thread():
         course = Course(run, data)
@@ -262,7 +262,7 @@ def track(run: Run, source: Any = None, names: Collection[str] = ()) -> Track:
         for part in course.parts() if source is not None else ():  # new samples have no fitted path
             smoothed(course, part)
             course.allow_for_curvature()
-        stretches, delays = Stretches.of(course, _SAMPLES, _STRETCHES), dict[int, Any]()
+        stretches, delays = Stretches.of(course, SAMPLES, _STRETCHES), dict[int, Any]()
         drivers = Drivers(course, stretches, data.states + data.inputs)
         for group in groups:
             if any(not names or lags[slot - 1].name in names for part in group for slot in part.slots):

@@ -25,7 +25,7 @@ from torchtide.system.subject import Subject, starts_from_its_history
 _MEMBERS = 79  # from each origin: the second lowest and the second highest then bound a band of 95% exactly
 _CELLS = 4_000_000  # nodes x members x states of the origins in one batch
 _SETTLING, _SETTLING_SHARE = 20, 0.2  # samples, but at most this share, in which the filter finds the hidden states
-_LONGEST_GAP = 5.0  # a lead that lasts so many times longer than usual spans a gap in the record, and is not scored
+LONGEST_GAP = 5.0  # a lead or a window that lasts so many times longer than usual spans a gap in the record
 
 
 @dataclass(frozen=True)
@@ -86,7 +86,7 @@ def _from_origins(
     targets = times[(rows + lengths).clamp_max(len(times) - 1)]
     usual = times.diff().mean().maximum(times.diff().median()) * lengths
     due = ((targets - now) / tracker.step - 1e-6).ceil().clamp_min(0).long()
-    due = due.masked_fill((rows + lengths >= len(times)) | (targets - times[rows] > _LONGEST_GAP * usual), -1)
+    due = due.masked_fill((rows + lengths >= len(times)) | (targets - times[rows] > LONGEST_GAP * usual), -1)
     paths = times.new_full((*due.shape, _MEMBERS, len(system.columns)), torch.nan)
     for taken in range(int(due.max()) + 1):
         for lead in (due == taken).any(1).nonzero()[:, 0].tolist():

@@ -18,6 +18,7 @@ from torchtide.data.signals import Signal
 from torchtide.errors import InputError, shorten
 from torchtide.forecast.drive import signals_of
 from torchtide.forecast.new_record import read_new
+from torchtide.forecast.origins import LONGEST_GAP
 from torchtide.posterior.run import Run
 from torchtide.sampler import random
 from torchtide.solve.history import lagrange
@@ -27,7 +28,6 @@ from torchtide.system.fitted import FittedSystem
 from torchtide.system.stepping import reach_of
 
 _ROOM = 2.0  # the past is this many delays long, so that training may lengthen a delay
-_LONGEST_GAP = 5.0  # a window that lasts so many times longer than usual spans a gap in the record
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ def _starts(record: Record, length: int, reach: float) -> list[int]:
     if len(times) <= length:
         return []
     spans = times[length:] - times[:-length]
-    usable = (times[:-length] >= times[0] + reach) & (spans <= _LONGEST_GAP * spans.median())
+    usable = (times[:-length] >= times[0] + reach) & (spans <= LONGEST_GAP * spans.median())
     usable &= (times.diff() > 0).unfold(0, length, 1).all(1)
     usable &= record.states[1:].isfinite().any(1).unfold(0, length, 1).any(1)
     return usable.nonzero()[:, 0].tolist()

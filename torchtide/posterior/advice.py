@@ -10,9 +10,10 @@ from torchtide.posterior.result import Result
 from torchtide.posterior.spelling import derivatives_in, primed, selected_rates
 from torchtide.posterior.summary import SURE
 from torchtide.posterior.verdict import NEXT_EXPERIMENT, only_weak_terms_are_in_doubt
+from torchtide.prepare.outliers import NAMED
 from torchtide.sampler.diagnostics import CHAINS, has_not_converged
 
-_MUCH_UNEXPLAINED = 1e-3  # share of the squared rate of change
+MUCH_UNEXPLAINED = 1e-3  # share of the squared rate of change
 _MOSTLY_UNEXPLAINED, _LITTLE_GAIN = 0.25, 0.1  # half of the rate; and nats for each sample, a tenth off its error
 _MOSTLY_DISTURBED = 0.5  # of the variance of a plant's output
 _STRONG_EVIDENCE = 10.0  # nats over the equation with no terms
@@ -53,7 +54,7 @@ def _of_an_equation(result: Result, state: str, terms: list[str], autocorrelated
             f"A disturbance moves {state} more than the inputs do: {amount} stay unexplained. The intervals allow for "
             "that, but a long forecast will be vague. Add any other input that was recorded, or move the inputs more."
         ]
-    if share > _MUCH_UNEXPLAINED and too_smooth and not result.is_plant:
+    if share > MUCH_UNEXPLAINED and too_smooth and not result.is_plant:
         return [
             f"The equation for {state} leaves {amount} unexplained. That may be random forcing, which the intervals "
             "allow for. If instead a term, an input or a delay is missing, the terms only describe the record: try "
@@ -182,9 +183,10 @@ def warnings_for(result: Result, autocorrelated: list[str], too_smooth: list[str
     if outliers := result.outliers:
         several = result.data["records"] > 1
         named = ", ".join(
-            f"{o['state']} at {o['time']:.10g}" + (f" in record {o['record']}" if several else "") for o in outliers[:8]
+            f"{o['state']} at {o['time']:.10g}" + (f" in record {o['record']}" if several else "")
+            for o in outliers[:NAMED]
         )
-        more = ", and more in result.json" if len(outliers) > 8 else ""
+        more = ", and more in result.json" if len(outliers) > NAMED else ""
         warnings.append(
             f"Left out {len(outliers)} outlier(s), which the fit therefore ignores: {named}{more}. "
             "Check those measurements."

@@ -10,10 +10,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchtide.prepare.outliers import BY_CHANCE
+
 _FEWEST = 5  # distinct levels, runs or repeats that make a pattern
 _OFTEN = 0.3  # the share of the rows that repeat, in a column that is held or coarse
 _LONG_HOLD = 10  # rows; levels that last longer and do not follow from each other are settings
-_BY_CHANCE = 1e-3  # the probability of calling some run of a sound column frozen
 _PERIODS = (2 * math.pi, 360.0)
 
 
@@ -90,7 +91,7 @@ def frozen(values: Tensor) -> Tensor:
     usual = bends.unfold(0, reach, 1).median(1).values
     motion = usual[ends - lengths].minimum(usual[ends + reach]).clamp_min(1)
     chance = motion.reciprocal().maximum((lengths > 1).double().mean().sqrt())  # of one more repeat
-    is_frozen = ((lengths - 1) * chance.log() < math.log(_BY_CHANCE / len(values))) & (lengths >= _FEWEST)
+    is_frozen = ((lengths - 1) * chance.log() < math.log(BY_CHANCE / len(values))) & (lengths >= _FEWEST)
     return is_frozen.repeat_interleave(lengths) & repeats(values) & ~_is_nothing(values)
 
 

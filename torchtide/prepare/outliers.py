@@ -14,7 +14,7 @@ OUTLIER_COST = math.log(100)  # one sample in a hundred, a priori
 LONGEST_ANSWER = 250  # rows between a spike and its cause or effect in some column
 WILD, RARE = 5, 0.03  # widths of the other values by which a wild one lies out; and the most that do, as a share
 NAMED = 8  # in a warning
-_BY_CHANCE = 1e-3  # the probability of finding such a partner for spikes that have none
+BY_CHANCE = 1e-3  # the probability with which a test on the columns may find a pattern that is not there
 
 
 def table_of(records: Sequence[Record]) -> Tensor:
@@ -28,9 +28,14 @@ def _local_median(values: Tensor, reach: int = 2) -> Tensor:
     return pad(values[None], (reach, reach), mode="reflect")[0].unfold(0, 2 * reach + 1, 1).median(1).values
 
 
+def cost_of_outliers(count: int, span: float) -> float:
+    """Minus the log density of so many, if each may fall anywhere in this `span`."""
+    return count * (OUTLIER_COST + math.log(span))
+
+
 def log_density_of_outliers(count: int, kept: Tensor) -> float:
     """Each is taken to fall anywhere in the range of the `kept` values. Every scorer pays this for them."""
-    return -count * (OUTLIER_COST + math.log(float(kept.max() - kept.min()) or 1.0)) if len(kept) else 0.0
+    return -cost_of_outliers(count, float(kept.max() - kept.min()) or 1.0) if len(kept) else 0.0
 
 
 def _are_events(spikes: Tensor, table: Tensor) -> bool:
@@ -47,7 +52,7 @@ def _are_events(spikes: Tensor, table: Tensor) -> bool:
     hits = pad(large, (reach, reach)).unfold(1, 2 * reach + 1, 1)[:, rows].sum(1)
     hits[:, reach] = 0
     chance = bdtrc(int(hits.max()) - 1, len(rows), min(3 * len(rows) / len(table), 1.0)) * hits.numel()
-    return bool(chance < _BY_CHANCE and 2 * hits.max() > len(rows))
+    return bool(chance < BY_CHANCE and 2 * hits.max() > len(rows))
 
 
 def _unless_events(spikes: Tensor, values: Tensor, table: Tensor) -> Tensor:

@@ -9,12 +9,11 @@ from torch import Tensor
 
 from torchtide.data.records import Dataset
 from torchtide.data.spectrum import lagged_products
-from torchtide.prepare.outliers import table_of
+from torchtide.prepare.outliers import BY_CHANCE, table_of
 
 ALIKE = 0.9  # a correlation
 _NEIGHBOURS = 3  # rows on each side
 _FEWEST = 50  # rows that both have
-_BY_CHANCE = 1e-3
 
 
 def _has_an_answer(noise: Tensor, others: Tensor) -> bool:
@@ -23,7 +22,7 @@ def _has_an_answer(noise: Tensor, others: Tensor) -> bool:
         return False
     changes = torch.nn.functional.normalize(others.diff(dim=0).nan_to_num(0), dim=0)
     scores = lagged_products(changes, noise[:, None] / noise.std())[1 : len(noise) // 4].abs()
-    return bool(scores.numel() and 2 * ndtr(-float(scores.max())) * scores.numel() < _BY_CHANCE)
+    return bool(scores.numel() and 2 * ndtr(-float(scores.max())) * scores.numel() < BY_CHANCE)
 
 
 def _noises(table: Tensor, pair: list[int]) -> Tensor | None:
@@ -42,7 +41,7 @@ def _noises(table: Tensor, pair: list[int]) -> Tensor | None:
     noise, explained, free = own @ weights, (foretold @ weights).square().sum(), len(near) - near.shape[1]
     ratio = float(explained / near.shape[1] / ((noise.square().sum() - explained) / free))
     others = table[_NEIGHBOURS:-_NEIGHBOURS, [k for k in range(table.shape[1]) if k not in pair]]
-    if not fdtrc(near.shape[1], free, ratio) > _BY_CHANCE or _has_an_answer(noise, others):
+    if not fdtrc(near.shape[1], free, ratio) > BY_CHANCE or _has_an_answer(noise, others):
         return None
     return noise @ own * weights / len(own)
 

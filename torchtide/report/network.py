@@ -11,8 +11,8 @@ from matplotlib.patches import FancyArrowPatch
 from torchtide.posterior.result import Result
 from torchtide.posterior.run import Run
 from torchtide.report.canvas import ACCENT, GREY, INK, panels, plain
+from torchtide.report.text import NOTABLE
 
-_DRAWN = 0.2  # the least probability of a link in the picture
 _LABELLED = 30  # links; with more, their delays would hide them
 _COLOURS = {1: INK, -1: ACCENT, 0: GREY}
 
@@ -48,7 +48,7 @@ def _circle(names: list[str], links: list[dict[str, Any]]) -> dict[str, complex]
 
 
 def picture(run: Run) -> Figure:
-    names, links = [*run.data.inputs, *run.data.states], [k for k in run.result.links if k["probability"] > _DRAWN]
+    names, links = [*run.data.inputs, *run.data.states], [k for k in run.result.links if k["probability"] > NOTABLE]
     side = min(4.2 + 0.08 * len(names), 10.0) if len(names) > 2 else 2.4
     figure, axes = panels(1, height=side, width=max(side, 4.2) + 2.2)
     axis, places, size = axes[0, 0], _circle(names, links), max(11 - len(names) // 8, 5)

@@ -17,11 +17,11 @@ from torchtide.posterior.run import Run
 from torchtide.report.canvas import ACCENT, GREY, INK, array, dots, legend, panels, plain, small_panels
 from torchtide.sampler import random
 
-_MAX_POINTS, _MAX_PANELS, _MAX_RECORD_PANELS = 6000, 6, 36
+_MAX_POINTS, MAX_PANELS, _MAX_RECORD_PANELS = 6000, 6, 36
 
 
 def _states(run: Run) -> list[tuple[int, str]]:
-    return [(index, plain(run.data.labels.get(name, name))) for index, name in enumerate(run.data.states[:_MAX_PANELS])]
+    return [(index, plain(run.data.labels.get(name, name))) for index, name in enumerate(run.data.states[:MAX_PANELS])]
 
 
 def _shown(run: Run) -> list[tuple[Record, Tensor]]:
@@ -57,7 +57,7 @@ def _add_free_run(run: Run, axes: Any) -> None:
 
 def fit(run: Run) -> Figure:
     hidden = [(len(run.data.states) + run.library.hidden.index(s), plain(f"{s} (hidden)")) for s in run.result.hidden]
-    rows, inputs = _states(run) + hidden[:_MAX_PANELS], run.data.inputs[:_MAX_PANELS]
+    rows, inputs = _states(run) + hidden[:MAX_PANELS], run.data.inputs[:MAX_PANELS]
     figure, axes = panels(len(rows) + len(inputs), height=2.6 if len(rows) + len(inputs) < 3 else 1.9)
     for number, (record, nodes) in enumerate(_shown(run)):
         record = _thin(record)

@@ -5,7 +5,7 @@ from typing import Any
 
 from torchtide.posterior.spelling import with_interval
 
-_WORTH_PRINTING = 0.05  # the probability of an order
+WORTH_PRINTING = 0.05  # the probability of an order, or of a rival
 
 
 def estimates_of(path: Mapping[str, Any]) -> Iterator[tuple[str, Mapping[str, float]]]:
@@ -48,7 +48,7 @@ def remarks_on(path: Mapping[str, Any]) -> list[str]:
     if not path.get("stable", True):
         remarks.append(f"The path from {name} is unstable by itself, so it does not settle at its gain.")
     if len(path.get("poles", ())) > 1:
-        likely = ((order, chance) for order, chance in path["order"].items() if chance > _WORTH_PRINTING)
+        likely = ((order, chance) for order, chance in path["order"].items() if chance > WORTH_PRINTING)
         orders = " or ".join(f"{order} (probability {chance:.2f})" for order, chance in likely)
         remarks.append(f"The path from {name} is of order {orders}." if orders else "")
         if path["apparent"]:

@@ -10,8 +10,7 @@ from torchtide.forecast import skill
 from torchtide.forecast.origins import Hindcast
 from torchtide.posterior.run import Run
 from torchtide.report.canvas import ACCENT, GREY, INK, array, dots, legend, panels, plain
-
-_MAX_PANELS = 6
+from torchtide.report.paths import MAX_PANELS
 
 
 def _by_lead(axis: Any, leads: Mapping[str, Mapping[str, Any]]) -> None:
@@ -22,7 +21,7 @@ def _by_lead(axis: Any, leads: Mapping[str, Mapping[str, Any]]) -> None:
 
 
 def of_the_holdout(run: Run) -> Figure:
-    states = list((run.result.holdout or {"states": {}})["states"].items())[:_MAX_PANELS]
+    states = list((run.result.holdout or {"states": {}})["states"].items())[:MAX_PANELS]
     figure, axes = panels(1, max(len(states), 1))
     for (name, score), axis in zip(states, axes[0], strict=False):
         axis.axhline(score["rmse"]["mean"], color=GREY, ls=":", label="mean")
@@ -37,7 +36,7 @@ def of_the_holdout(run: Run) -> Figure:
 
 def validation(result: Mapping[str, Any], parts: Sequence[Hindcast]) -> Figure:
     """For each column: the first record's free run, the error by lead, and the one-step errors' autocorrelation."""
-    states, record = list(result["states"].items())[:_MAX_PANELS], parts[0].record
+    states, record = list(result["states"].items())[:MAX_PANELS], parts[0].record
     figure, axes = panels(len(states), 3, width=11.0)
     axes[0, 0].get_gridspec().set_width_ratios([2.2, 1, 1])
     for column, ((name, state), (over_time, by_lead, by_lag)) in enumerate(zip(states, axes, strict=True)):

@@ -8,7 +8,7 @@ from typing import Any
 from torchtide.engine.outcome import DELAY, NO_DELAY, Z95
 from torchtide.model.form import FILTER, order_of_derivative, role_of
 from torchtide.model.model import BETWEEN
-from torchtide.posterior.advice import explains_little
+from torchtide.posterior.advice import MUCH_UNEXPLAINED, explains_little
 from torchtide.posterior.explanations import NO_MECHANISM
 from torchtide.posterior.result import Result
 from torchtide.posterior.spelling import (
@@ -35,11 +35,9 @@ _LINK_COLUMNS = (
     "one-step error variance that the link removes."
 )
 _PRINTED_LINKS, _FEW_SERIES = 20, 6
-_NOTABLE = 0.2  # the probability from which a link, or a term that is not selected, is listed
-_NO_FORCING = 1e-3  # of the squared rate of change
+NOTABLE = 0.2  # the probability from which a link, or a term that is not selected, is listed
 _FEW_RECORDS = 4  # with more, only the report lists the parameters of each
 _NEARLY_ALL = 0.9  # of the squared rate of change
-_WORTH_PRINTING = 0.05  # a rival's probability
 
 
 def _is_uncertain(row: Mapping[str, Any]) -> bool:
@@ -55,7 +53,7 @@ def estimate_cells(row: Mapping[str, Any]) -> list[str]:
 
 def link_rows(result: Result, most: int | None = None) -> list[list[str]]:
     rows = [["link", "probability", "delay", "95% interval", "peak", "mean lag", "strength", "sign"]]
-    for link in [link for link in result.links if link["probability"] > _NOTABLE][:most]:
+    for link in [link for link in result.links if link["probability"] > NOTABLE][:most]:
         delay, peak = link["delay"], "" if link["peak"] is None else rounded(link["peak"], link["peak"] / 30)
         timing = [rounded(delay["mean"], delay["sd"]), interval(delay)]
         if delay["lo"] == delay["hi"]:
@@ -74,7 +72,7 @@ def network_lines(result: Result) -> list[str]:
         "can show."
         for group in result.common_drivers
     ]
-    likely = [link for link in result.links if link["probability"] > _NOTABLE]
+    likely = [link for link in result.links if link["probability"] > NOTABLE]
     if likely and (alone := [s for s in result.states if all(s not in (k["source"], k["target"]) for k in likely)]):
         lines.append(f"No link was found for {', '.join(alone)}.")
     if any(link["probability"] < SURE for link in likely):
@@ -131,7 +129,7 @@ def estimates(result: Result) -> list[Estimated]:
     derivatives = derivatives_in(selected_rates(result))
     for state, terms in result.equations.items():
         for row in terms:
-            if (row["selected"] or row["pip"] >= _NOTABLE) and (row["sd"] or row["mean"] != 1):
+            if (row["selected"] or row["pip"] >= NOTABLE) and (row["sd"] or row["mean"] != 1):
                 term = "constant" if row["term"] == "1" else primed(row["term"], derivatives)
                 name = _equation_name(result, state, derivatives) + term
                 rows.append((name if row["selected"] else f"{name}  (not selected)", row, row["pip"]))
@@ -253,7 +251,7 @@ def noise_lines(result: Result) -> list[str]:
 def forcing_lines(result: Result) -> list[str]:
     hidden = [] if result.model else derivatives_in(selected_rates(result))
     what, whole = ("A disturbance", "swings") if result.is_plant else ("Random forcing", "rate of change")
-    forced = ((primed(state, hidden), share) for state, share in result.unexplained.items() if share > _NO_FORCING)
+    forced = ((primed(state, hidden), share) for state, share in result.unexplained.items() if share > MUCH_UNEXPLAINED)
     shares = [f"{share**0.5:.0%} of the {whole} of {state}" for state, share in forced]
     caveat = "" if result.is_plant else " A missing term or input can pass for such forcing."
     return [f"{what} makes up {', '.join(shares)}. The intervals allow for it.{caveat}"] if shares else []
@@ -307,7 +305,7 @@ def estimate_rows(result: Result, by_record: bool = True) -> list[list[str]]:
 
 
 def _rival_lines(result: Result) -> list[str]:
-    rivals = [rival for rival in result.alternatives[1:3] if rival["probability"] > _WORTH_PRINTING]
+    rivals = [rival for rival in result.alternatives[1:3] if rival["probability"] > plants.WORTH_PRINTING]
     if not rivals or not result.has_formula or result.is_plant:
         return []
     lines = (f"{rival['probability']:.3f}  {equation_text(rival, bool(result.model))}" for rival in rivals)

@@ -24,7 +24,7 @@ _PILOTS, _PILOT_STEPS, _PILOT_DELAYS, _HALVINGS, _AGREEMENT = 8, 60, 5, 6, 0.003
 _BLOCK, _FEWEST_BLOCKS, _MOST_BLOCKS = 100, 4, 50  # steps; and the length of the transient in those
 _SWINGS, _DELAYS = 20, 15  # that the transient lasts at least
 _MEASURED = 4  # transients
-_DIVERGING = 2.0  # nats of a perturbed copy's growth, from which an orbit may be chaotic
+DIVERGING = 2.0  # nats of a perturbed copy's growth, from which an orbit may be chaotic: on a cycle it only wavers
 _KEPT_CELLS, _KEPT_STEPS = 10_000_000, 3000  # of the first state's last samples
 STILL = 1e-6  # of a state's size: a smaller swing is rounding
 
@@ -155,7 +155,7 @@ def orbits_of(rng: Generator, members: Members) -> Orbits:
     blocks = _transient(pairs, fewest) * _MEASURED // 2
     orbits = _measured(pairs, blocks, step, fewest > _MOST_BLOCKS)
     # Chaos reaches its attractor slowly, and its exponent scatters. So all that was a transient too.
-    if ((orbits.growth > _DIVERGING) & ~orbits.ran_away).any():
+    if ((orbits.growth > DIVERGING) & ~orbits.ran_away).any():
         return _measured(pairs, 2 * blocks, step, orbits.is_cut_short)
     return orbits
 

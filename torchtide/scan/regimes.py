@@ -7,11 +7,10 @@ from torch import Tensor
 
 from torchtide.data.spectrum import lagged_products
 from torchtide.scan.members import Members
-from torchtide.scan.orbits import STILL, Orbits
+from torchtide.scan.orbits import DIVERGING, STILL, Orbits
 
 REGIMES = ("steady", "cycle", "chaos", "unbounded")
 STEADY, CYCLE, CHAOS, UNBOUNDED = range(len(REGIMES))
-_APART = 2.0  # nats by which a perturbed copy must leave in half the run: on a cycle its distance only wavers
 _DYING = 0.3  # of the rate of its leading root, at which a swing must die out to count as doing so
 _KEEPS_GOING = 0.7  # of the first half's way
 _REPEATS = 0.004  # the mean squared difference over one period, in variances
@@ -46,7 +45,7 @@ def long_run(members: Members, orbits: Orbits) -> LongRun:
     system, size = members.system, members.system.domain.size
     swings = ((orbits.highs - orbits.lows) / size).amax(2)
     still, shrinking = swings[1] < STILL, (swings[1] / swings[0]).log()
-    chaotic = (orbits.peak_growth > _APART) & (orbits.growth > 2 * _APART)
+    chaotic = (orbits.peak_growth > DIVERGING) & (orbits.growth > 2 * DIVERGING)
     levels, roots = orbits.means * torch.nan, torch.full_like(system.like, torch.nan) + 0j
     if not system.reads_time:  # under forcing in time there is no steady state, and the exponent alone decides
         rows = (~orbits.ran_away & (still | (shrinking < 0) & ~chaotic | system.is_linear)).nonzero()[:, 0]
@@ -56,7 +55,7 @@ def long_run(members: Members, orbits: Orbits) -> LongRun:
     rises = orbits.samples.diff(dim=0)
     one_way = ((rises >= 0).all(0) | (rises <= 0).all(0)) & (swings[1] >= STILL)
     drifts = one_way & (swings[1] > _KEEPS_GOING * swings[0]) & ~settles
-    grows = system.is_linear & (rate.where(rate.isfinite(), orbits.peak_growth - _APART) > 0)
+    grows = system.is_linear & (rate.where(rate.isfinite(), orbits.peak_growth - DIVERGING) > 0)
     regime = torch.full_like(system.like, CYCLE, dtype=torch.long)
     regime[chaotic] = CHAOS
     regime[settles | still | one_way & (rises[-1] != 0)] = STEADY

@@ -25,7 +25,7 @@ from torchtide.model import noise
 from torchtide.model.model import Model
 from torchtide.model.priors import log_noise_volume
 from torchtide.prepare.measuring import Measuring
-from torchtide.prepare.outliers import OUTLIER_COST, log_density_of_outliers, outliers_among, table_of, wild_values
+from torchtide.prepare.outliers import cost_of_outliers, log_density_of_outliers, outliers_among, table_of, wild_values
 from torchtide.prepare.scales import LOG_SCALE_MARGIN, Scale, log_offsets, make_scale
 from torchtide.terms.library import Library
 
@@ -207,7 +207,7 @@ def smooth(
         under = read < 0 if offset is None else read <= -offset
         log_scale = make_scale(tame.masked_fill(under, torch.nan), True, offset)
         rival = smooth_on(records, read.masked_fill(under, torch.nan), grid, log_scale, wild & ~under, measuring)
-        evidence = rival.log_evidence - int(under.sum()) * (OUTLIER_COST + math.log(4 * float(scale.spread)))
+        evidence = rival.log_evidence - cost_of_outliers(int(under.sum()), 4 * float(scale.spread))
         if evidence > to_beat + LOG_SCALE_MARGIN:
             best, values, to_beat = rival, read.masked_fill(under, torch.nan), evidence
     for _ in range(3):
@@ -247,7 +247,7 @@ def as_counts(records: Sequence[Record], values: Tensor, other: Smooth) -> Smoot
             - count * float((scale.spread * math.sqrt(2 * math.pi)).log())
             + log_noise_volume(int(count))
         )
-        cost = lost * (OUTLIER_COST + math.log(float(values.nan_to_num(0).max()) + 1))
+        cost = cost_of_outliers(lost, float(values.nan_to_num(0).max()) + 1)
         point, part = fit.point, Smooth(grid, scale, fit, other.outliers, constant - cost, cost, working)
     return part
 

@@ -14,11 +14,10 @@ from torchtide.engine.rollouts.records import Mode, Records, log_normal
 from torchtide.host import to_lists
 from torchtide.model.model import BETWEEN
 from torchtide.sampler import random
-from torchtide.sampler.diagnostics import diagnose
+from torchtide.sampler.diagnostics import NOT_MIXED, diagnose
 
 _CHAINS, _SWEEPS, _MOST_SWEEPS = 16, 60, 120
 _SPREADING = 4  # sweeps in which the records leave their modes, before their scatter and noise are drawn
-_MIXED = 1.2  # a split R-hat; many short chains need no less
 _CHEAP_MOVES = 8  # in each sweep, of what needs no rollout
 
 
@@ -183,7 +182,7 @@ def sample(
         if sweep % _SWEEPS == 0:
             later = kept[len(kept) // 3 :]
             mixing = diagnose(torch.stack([torch.stack([named[name] for name in watched], 1) for named, _ in later]))
-            if mixing["rhat"] < _MIXED:
+            if mixing["rhat"] < NOT_MIXED:
                 break
     return (
         {name: torch.cat([named[name] for named, _ in later]) for name in later[0][0]},

@@ -17,7 +17,7 @@ from torchtide.sampler.diagnostics import evenly_thinned
 
 _FEW_OWN = 8  # unknowns of all records together, which importance sampling takes with the rest
 _POOLED, _POOLED_STARTS = 8, 16  # records that give the first guess, and its starts
-_STEP_ERROR, _MAX_HALVINGS = 0.05, 5  # of the noise, in the root mean square over the measurements
+_STEP_ERROR = 0.05  # of the noise, in the root mean square over the measurements
 _FAR, _FAR_ERROR = 1.5, 1.0  # scatters from the mode, where the solver need only be stable; and its error there
 _STEPS_AGAIN = 10
 
@@ -80,7 +80,7 @@ def posterior(rng: Generator, target: Target, count: int, monitor: Monitor) -> F
     monitor.stage("fitting the records")
     shared, individual = _pooled_start(rng, whole, monitor)
     mode = records.climb(rng, whole, shared, individual, monitor)
-    for _ in range(_MAX_HALVINGS):  # a long step holds fast rates back, so each new mode is judged again
+    for _ in range(by_rollouts.MAX_HALVINGS):  # a long step holds fast rates back, so each new mode is judged again
         if _is_fine(whole, mode):
             break
         whole = Records(replace(whole.target, step=whole.target.step / 2))

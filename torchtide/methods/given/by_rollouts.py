@@ -24,7 +24,7 @@ from torchtide.sampler.diagnostics import BEYOND_CHANCE, diagnose
 from torchtide.solve.spread import Spread
 
 _STEP_ERROR = 0.3  # of the noise: the solver's error over all measurements together
-_MAX_HALVINGS, _RETRIES = 5, 2
+MAX_HALVINGS, _RETRIES = 5, 2
 _CHANCE = 1e-3  # of counts that scatter as much as they do
 _EFFORT = importance.Effort(batch=900, rounds=18, enough=1500)
 _FEW_DRAWS = 100  # effective ones
@@ -75,7 +75,7 @@ def _misfits(target: Target, laws: list[Law], means: list[Tensor]) -> list[str]:
 def settle(target: Target, starts: Tensor, monitor: Monitor) -> Found:
     """Climb, and halve the solver's step until its error no longer matters at the best mode."""
     modes = climb(target, starts, monitor)
-    for _ in range(_MAX_HALVINGS if len(modes.standard) else 0):
+    for _ in range(MAX_HALVINGS if len(modes.standard) else 0):
         finer, best = replace(target, step=target.step / 2), target.places(modes.standard[:1])
         columns = zip(target.likelihoods, target.means(best), finer.means(best), strict=True)
         # An error that the parameters take up shifts them by at most its length, in posterior standard deviations.
