@@ -14,6 +14,9 @@ from torchtide.methods.space import Space
 from torchtide.systems import SYSTEMS, add_noise
 
 ROOT = Path(__file__).parent.parent
+# Most of a fit's time goes to rivals. A test that is not about them leaves out those that its plant cannot pass for.
+NO_CURVES = {"ignore": ["curves", "seasons", "trend"], "delay_range": (0, 20)}
+FIRST_ORDER = NO_CURVES | {"ignore": [*NO_CURVES["ignore"], "second-order"]}
 
 
 def tensor(values):

@@ -104,7 +104,8 @@ def test_a_column_of_means_is_shown_and_forecast_at_its_rows(fit, tmp_path):
 def test_only_the_key_of_a_model_file_says_that_there_is_no_further_noise():
     columns, model = logged("", 0)[0], FITS["model file"]["model"] | {"observe": {"y": {"sd": 0.02}}}
     assert fitted(columns, "model file", sd={"y": 0.02}).to_dict()["noise"]["y"] == pytest.approx(NOISE, rel=0.15)
-    assert torchtide.fit(columns, model=model, draws=100).to_dict()["noise"]["y"] == pytest.approx(0.02)
+    first = {name: values[:40] for name, values in columns.items()}
+    assert torchtide.fit(first, model=model, draws=100).to_dict()["noise"]["y"] == pytest.approx(0.02)
 
 
 def test_bars_that_were_computed_from_the_readings_do_not_pass_for_the_signal():

@@ -11,7 +11,7 @@ import yaml
 from scipy import fft, optimize, signal, stats
 
 import torchtide
-from helpers import normal, selected, tensor
+from helpers import FIRST_ORDER, NO_CURVES, normal, selected, tensor
 from torchtide.analysis.process import process_models
 from torchtide.config import make_settings
 from torchtide.data.records import Record
@@ -151,7 +151,7 @@ def test_two_inputs_and_two_outputs():
     u, w, slow, fast = steps(rng), steps(rng, 17), ([1], [10, 1]), ([1], [4, 1])
     outputs = {"y": response(slow, 2 * u, 4) - response(slow, w), "z": response(fast, u, 4) + response(fast, 3 * w)}
     noisy = {name: own + 0.02 * rng.standard_normal(len(T)) for name, own in outputs.items()}
-    result = torchtide.fit({"t": T, "u": u, "w": w, **noisy}, inputs=["u", "w"]).to_dict()
+    result = torchtide.fit({"t": T, "u": u, "w": w, **noisy}, inputs=["u", "w"], draws=200, **FIRST_ORDER).to_dict()
     gains = {(own["input"], own["state"]): own["gain"]["value"] for own in result["process"]}
     assert gains == pytest.approx({("u", "y"): 2, ("w", "y"): -1, ("u", "z"): 1, ("w", "z"): 3}, rel=0.03)
     assert result["delays"]["tau"]["mean"] == pytest.approx(4, abs=0.2)
@@ -193,7 +193,7 @@ def test_the_dead_time_before_equal_lags_is_no_surer_than_scipy_finds_it_knowing
 
     y = model(t, 1, 5, 12) + 0.02 * rng.standard_normal(len(t))
     least = np.sqrt(optimize.curve_fit(model, t, y, [1, 5, 12])[1][2, 2])
-    posterior = torchtide.fit({"t": t, "u": u, "y": y}, inputs="u")
+    posterior = torchtide.fit({"t": t, "u": u, "y": y}, inputs="u", **NO_CURVES)
     found = posterior.delays["tau"]
     assert found["lo"] < 12 < found["hi"] and found["hi"] - found["lo"] > 2 * 1.96 * least
 
@@ -202,7 +202,7 @@ def test_a_rivals_baseline_is_not_added_to_the_leaders_path(monkeypatch):
     monkeypatch.setitem(form._PLANT_ODDS, "baseline", 1.0)  # which keeps that rival in the mixture
     rng = np.random.default_rng(7)
     y = response(([1], [6, 1]), u := steps(rng), 3)[:80] + 0.05 * rng.standard_normal(80)
-    run = torchtide.fit({"t": T[:80], "u": u[:80], "y": y}, inputs="u")._run
+    run = torchtide.fit({"t": T[:80], "u": u[:80], "y": y}, inputs="u", **FIRST_ORDER)._run
     assert "disturbance" not in run.result.explanation
     assert not run.state_path[:, run.library.states.index("y_base")].any()
 
@@ -211,7 +211,7 @@ def test_a_plant_with_a_disturbance_is_described_by_all_of_its_draws():
     rng = np.random.default_rng(8)
     wander = signal.lfilter([0.002], np.poly([0.96, 0.96]), rng.standard_normal(len(T)))
     y = response(([1], [6, 1]), u := steps(rng), 3) + wander + 0.01 * rng.standard_normal(len(T))
-    run = torchtide.fit({"t": T, "u": u, "y": y}, inputs="u")._run
+    run = torchtide.fit({"t": T, "u": u, "y": y}, inputs="u", **FIRST_ORDER)._run
     weights, base = run.draws.weights.clone(), run.library.states.index("y_base")
     assert weights[:, base].any(1).sum() > 0.9 * len(weights)
     weights[:10, base] = 0  # a few draws of a rival that has no disturbance, and is twice as fast
@@ -251,7 +251,7 @@ def test_a_long_record_is_still_a_plant():
 def test_a_record_that_starts_in_mid_transient_holds_its_dead_time():
     rng = np.random.default_rng(0)
     y = response(([2], np.polymul([10, 1], [3, 1])), u := 2 * steps(rng, 25), 3) + 0.01 * rng.standard_normal(len(T))
-    result = torchtide.fit({"t": T[33:], "u": u[33:], "y": y[33:]}, inputs=["u"], draws=200).to_dict()
+    result = torchtide.fit({"t": T[33:], "u": u[33:], "y": y[33:]}, inputs=["u"], draws=200, **NO_CURVES).to_dict()
     assert is_within_three_sd(result["process"][0]["dead_time"], 3)
 
 
@@ -269,7 +269,10 @@ def test_a_nonlinear_sensor_beside_a_disturbance_has_one_evidence_in_any_units()
     rng = np.random.default_rng(0)
     y = np.tanh(2 * response(([1], [8, 1]), u := steps(rng), 3))
     y += signal.lfilter([0.004], np.poly([0.95, 0.95]), rng.standard_normal(240)) + 0.002 * rng.standard_normal(240)
-    plain, scaled = (torchtide.fit({"t": k * T, "u": k * u, "y": k * y}, inputs="u").to_dict() for k in (1, 37))
+    plain, scaled = (
+        torchtide.fit({"t": k * T, "u": k * u, "y": k * y}, inputs="u", draws=100, ignore=["second-order"]).to_dict()
+        for k in (1, 37)
+    )
     assert plain["has_bent_sensor"] and is_within_three_sd(plain["process"][0]["dead_time"], 3)
     assert plain["diagnostics"]["log_evidence"] == pytest.approx(scaled["diagnostics"]["log_evidence"], abs=0.02)
     assert "ended early" not in plain["verdict_note"]
@@ -336,7 +339,7 @@ def test_where_the_leader_has_no_dead_time_its_interval_spans_the_rivals_that_ha
 def test_a_proportional_controller_with_a_fixed_setpoint_is_not_taken_for_the_plant():
     y = np.round(70 + signal.lfilter([0.05], [1, -0.8], np.random.default_rng(0).standard_normal(len(T))), 4)
     data = {"t": T, "u": np.round(40 - 0.7 * (y - 70), 4), "y": y}
-    result = torchtide.fit(data, inputs=["u"], draws=100).to_dict()
+    result = torchtide.fit(data, inputs=["u"], draws=100, **FIRST_ORDER).to_dict()
     assert result["verdict"] == "undecided" and "too little excitation" in " ".join(result["warnings"])
 
 
@@ -437,7 +440,7 @@ def test_a_disturbance_at_uneven_times_has_the_dense_density_and_draws():
 def test_a_disturbance_that_moves_on_in_the_gaps_hides_no_dead_time():
     """With the samples taken as evenly spaced, a delay had the probability 0.00."""
     record = patchy_plant(3, np.arange(600) % 47 < 19)
-    posterior = torchtide.fit(record, inputs="u", draws=50, ignore=["curves", "memory", "seasons"], effort=0.3)
+    posterior = torchtide.fit(record, inputs="u", draws=50, effort=0.3, **NO_CURVES)
     (path,) = posterior.to_dict()["process"]
     assert posterior.to_dict()["probability_of_delay"] > 0.5 and path["dead_time"]["lo"] < 4.3 < path["dead_time"]["hi"]
 

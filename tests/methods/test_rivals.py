@@ -5,7 +5,7 @@ import pytest
 from scipy import integrate, signal
 
 import torchtide
-from helpers import scipy_solution, selected, within_four_sds
+from helpers import NO_CURVES, scipy_solution, selected, within_four_sds
 
 
 def noisy(clean, share, seed=0):
@@ -41,7 +41,7 @@ def test_a_damped_spring_gets_no_delay_unless_second_order_is_ignored():
 def test_a_second_lag_is_not_counted_as_dead_time(dead_time):
     times, u = np.arange(400.0), moves(1, 40)
     y = solve(lambda t, s: [(2 * u(np.array(t - dead_time)) - s[0]) / 6, (s[0] - s[1]) / 20], [0, 0], times)[1]
-    result = torchtide.fit({"t": times, "y": 20 + noisy(y, 0.02), "u": u(times)}, inputs="u").to_dict()
+    result = torchtide.fit({"t": times, "y": 20 + noisy(y, 0.02), "u": u(times)}, inputs="u", **NO_CURVES).to_dict()
     (plant,) = result["process"]
     assert (
         in_doubled_interval(plant["gain"], 2)
@@ -54,7 +54,8 @@ def test_a_second_lag_is_not_counted_as_dead_time(dead_time):
 def test_each_input_has_its_own_dead_time():
     times, u, w = np.arange(400.0), moves(1, 33), moves(2, 52)
     (y,) = solve(lambda t, s: (u(np.array(t - 4.4)) - 2 * w(np.array(t - 17.3)) - s) / 12, [0], times)
-    posterior = torchtide.fit({"t": times, "y": noisy(y, 0.03), "u": u(times), "w": w(times)}, inputs=["u", "w"])
+    record = {"t": times, "y": noisy(y, 0.03), "u": u(times), "w": w(times)}
+    posterior = torchtide.fit(record, inputs=["u", "w"], draws=200, ignore=["curves", "second-order"])
     assert within_four_sds(posterior.delays["tau"], 4.4) and within_four_sds(posterior.delays["tau2"], 17.3)
 
 
@@ -62,7 +63,9 @@ def test_each_input_has_its_own_dead_time():
 def test_a_constant_input_is_a_step_at_the_start_and_a_late_response_widens_the_range(dead_time):
     times = np.linspace(0, 60, 200)
     y = 30 - 4 * 1.5 * np.expm1(-(times - dead_time).clip(0) / 7)
-    posterior = torchtide.fit({"t": times, "y": noisy(y, 0.02), "u": 4 + 0 * times}, inputs="u")
+    posterior = torchtide.fit(
+        {"t": times, "y": noisy(y, 0.02), "u": 4 + 0 * times}, inputs="u", ignore=["curves", "second-order"]
+    )
     (plant,) = posterior.to_dict()["process"]
     assert (
         in_doubled_interval(plant["gain"], 1.5)
@@ -75,14 +78,14 @@ def test_a_constant_input_is_a_step_at_the_start_and_a_late_response_widens_the_
 def test_a_spread_delay_is_given_with_its_mean_and_spread():
     times = np.arange(300) * 0.25
     path = solve(lambda t, s: np.r_[s[0] * (1 - s[-1]), -np.diff(s) * 6 / 2.3], [0.6] * 7, times)[0]
-    delay = torchtide.fit(times, noisy(path, 0.04)).delays["tau"]
+    delay = torchtide.fit(times, noisy(path, 0.04), draws=200, ignore=["curves", "seasons"]).delays["tau"]
     assert within_four_sds(delay, 2.3) and within_four_sds(delay["spread"], 2.3 / 6**0.5)
 
 
 def test_seasons_are_found_beside_the_delay_and_the_time_may_be_in_a_term():
     times = np.linspace(0, 60, 400)
     path = scipy_solution(lambda t, x, past: -0.8 * past[0] + np.cos(0.6 * t + 1), [2.0], [1.6], times)[:, 0].numpy()
-    result = torchtide.fit(times, noisy(path, 0.03)).to_dict()
+    result = torchtide.fit(times, noisy(path, 0.03), draws=200, ignore=["curves", "memory"]).to_dict()
     assert within_four_sds(result["delays"]["tau"], 1.6) and within_four_sds(
         result["constants"]["period"], 2 * np.pi / 0.6
     )
@@ -96,7 +99,8 @@ def test_seasons_are_found_beside_the_delay_and_the_time_may_be_in_a_term():
 def test_small_counts_get_a_count_likelihood():
     times = np.arange(120) * 0.25
     path = scipy_solution(lambda t, x, past: x * (1 - past[0] / 6), [1.0], [1.9], times)[:, 0].numpy()
-    result = torchtide.fit(times, np.random.default_rng(1).poisson(path).astype(float)).to_dict()
+    counts = np.random.default_rng(1).poisson(path).astype(float)
+    result = torchtide.fit(times, counts, draws=200, ignore=["curves", "memory", "second-order"]).to_dict()
     assert result["noise_law"]["x"] == "poisson" and within_four_sds(result["delays"]["tau"], 1.9)
 
 

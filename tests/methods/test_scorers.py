@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pytest
@@ -50,6 +51,12 @@ def by_a_path(poles, delay, record):
     return fit.log_evidence - fit.problem.model.log_prior(fit.point.weights) - search.plants.log_offset
 
 
+@cache
+def log_evidence(scorer, seed, forced, rows):
+    poles, delay, record = random_plant(seed, forced)
+    return scorer(poles, delay, {name: column[:rows] for name, column in record.items()})
+
+
 def as_a_plant(poles, delay, record):
     pool = next(plants.opened(opened(record))).pool
     form = Form(plant=True, derivatives=len(poles) - 1, dead_times=(0,) * bool(delay), free_start=True)
@@ -72,9 +79,8 @@ def as_a_link(poles, delay, record):
 def test_two_scorers_give_one_evidence(other, forced):
     """Each has priors of its own on the parameters, which are worth a few nats. They nearly cancel in the density of
     a record's second half given its first, but not quite, since each is scaled by the record that it sees."""
-    wholes, halves = [], []
-    for poles, delay, record in (random_plant(seed, forced) for seed in range(4)):
-        for gaps, rows in ((wholes, ROWS), (halves, ROWS // 2)):
-            part = {name: column[:rows] for name, column in record.items()}
-            gaps.append(other(poles, delay, part) - by_a_path(poles, delay, part))
+    wholes, halves = (
+        [log_evidence(other, seed, forced, rows) - log_evidence(by_a_path, seed, forced, rows) for seed in range(4)]
+        for rows in (ROWS, ROWS // 2)
+    )
     assert np.median(np.abs(np.subtract(wholes, halves))) < 1 and np.abs(wholes).max() < 5

@@ -83,7 +83,10 @@ def test_gradients_of_random_equations_match_finite_differences(seed):
     path, values = random_equation(np.random.default_rng(seed))
     found = slope(lambda leaf: path(leaf, **list(SOLVERS.values())[seed % len(SOLVERS)]), values)
     moves = 1e-4 * torch.eye(3, dtype=torch.float64)
-    right = [(path(tensor(values) + move, step=0.02) - path(tensor(values) - move, step=0.02)) / 2e-4 for move in moves]
+    with torch.inference_mode():
+        right = [
+            (path(tensor(values) + move, step=0.05) - path(tensor(values) - move, step=0.05)) / 2e-4 for move in moves
+        ]
     assert found.tolist() == pytest.approx([*map(float, right)], rel=2e-3, abs=2e-4)
 
 

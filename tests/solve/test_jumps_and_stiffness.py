@@ -4,6 +4,7 @@ import math
 import subprocess
 import sys
 import warnings
+from functools import partial
 
 import numpy as np
 import pytest
@@ -26,7 +27,7 @@ def slopes(function, values):
 
 
 def differences(function, values, nudge=1e-4):
-    with torch.no_grad():
+    with torch.inference_mode():
         moves = nudge * torch.eye(len(values), dtype=values.dtype)
         return torch.stack([function(values + move) - function(values - move) for move in moves]) / (2 * nudge)
 
@@ -49,9 +50,8 @@ def test_a_declared_switch_moves_with_the_delay_even_on_a_kink(solver):
     assert float(slopes(end, tensor([1.0]))) == pytest.approx(-2, abs=1e-5)
 
 
-@solvers
 @pytest.mark.parametrize("seed", range(2))
-def test_gradients_of_random_equations_with_jumps_and_switches_match_differences(seed, solver):
+def test_gradients_of_random_equations_with_jumps_and_switches_match_differences(seed):
     mixing, values = 0.4 * normal(seed, 2, 2), tensor([0.9, 0.2, 1.4, -0.4, 0.7]) + 0.05 * normal(seed + 9, 5)
 
     def total(values, **solver):
@@ -67,7 +67,8 @@ def test_gradients_of_random_equations_with_jumps_and_switches_match_differences
         return ddeint(rate, history, [0, 2.1, 3.7], [delay], **declared, **solver).square().sum()
 
     expected = differences(lambda own: total(own, rtol=1e-9), values)
-    torch.testing.assert_close(slopes(lambda own: total(own, **solver), values), expected, rtol=2e-4, atol=2e-4)
+    for solver in SOLVERS:
+        torch.testing.assert_close(slopes(partial(total, **solver), values), expected, rtol=2e-4, atol=2e-4)
 
 
 def test_each_member_and_each_row_of_a_batch_has_its_own_switch():
