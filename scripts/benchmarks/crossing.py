@@ -16,7 +16,7 @@ import torch
 
 import torchtide
 
-KINDS = ("model file", "given terms", "plant", "network")
+KINDS = ("model file", "given terms", "plant", "network")  # of which some networks are a "chain of plants"
 _FINE, _ROWS, _DRAWS, _SETTLED = 20, 200, 100, 150.0
 Table = dict[str, np.ndarray]
 
@@ -112,12 +112,30 @@ def _network(rng: np.random.Generator, season: float) -> Table:
     }
 
 
+def _chain_of_plants(rng: np.random.Generator) -> Table:
+    """u moves a, with an inverse response and a disturbance, and y follows a through two lags."""
+    u, (early, late) = np.repeat(rng.uniform(0, 2, _ROWS // 20), 20), rng.integers(2 * _FINE, 6 * _FINE, 2)
+    x, kicks = np.r_[np.full(4, u[0]), 0.0], 0.03 * rng.standard_normal(_ROWS * _FINE) / _FINE**0.5
+    a, y = np.full(_ROWS * _FINE, u[0]), np.zeros(_ROWS * _FINE)
+    for k, kick in enumerate(kicks):
+        a[k], y[k] = x[1] - 1.5 * (x[0] - x[1]) + x[4], x[3]
+        targets = np.array([u[max(k - early, 0) // _FINE], x[0], a[max(k - late, 0)], x[2], 0.0])
+        x += (targets - x) / [6, 2.5, 5, 3, 15] / _FINE + [0, 0, 0, 0, kick]
+    y, a = np.array([y, a])[:, ::_FINE] + 0.01 * rng.standard_normal((2, _ROWS))
+    return {"t": np.arange(float(_ROWS)), "u": u, "y": y, "a": a}
+
+
 class Case:
     def __init__(self, seed: int, kind: str | None = None) -> None:
         rng = np.random.default_rng(seed)
         self.kind = kind or str(rng.choice(KINDS, p=[0.5, 0.2, 0.15, 0.15]))
         self.settings: dict[str, Any] = {"draws": _DRAWS}
         varied = np.random.default_rng([seed, 1]).random() < 0.3
+        if self.kind == "chain of plants" or (not kind and self.kind == "network" and seed % 3 == 0):
+            self.kind = self.words = "chain of plants"
+            self.data = self.last = _chain_of_plants(rng)
+            self.names, self.settings["inputs"] = list[str](), ["u"]
+            return
         if self.kind == "network":
             self.words, self.data, self.names = "a network" + " with seasons" * varied, _network(rng, varied), []
             self.last = self.data
@@ -191,7 +209,7 @@ def one_gain(case: Case) -> None:
         return
     printed, change = case.result["process"][0]["gain"], 0.02
     slack = 0.03 * abs(printed["value"]) + printed["hi"] - printed["lo"]
-    agree("the exported gain", case.posterior.to_control().dcgain(), printed["value"], slack)
+    agree("the exported gain", np.ravel(case.posterior.to_control().dcgain())[0], printed["value"], slack)
     ends = [case.by_module([0, _SETTLED], case.rest, side * change)[-1, 0] for side in (1, -1)]
     agree("the module's gain", (ends[0] - ends[1]) / 2 / change, printed["value"], slack)
     paths = [
@@ -284,8 +302,8 @@ def a_scan_rests_where_the_equation_does(case: Case) -> None:
 
 
 def the_link_has_the_dead_time(case: Case) -> None:
-    for process in case.result["process"]:
-        link = next(k for k in case.posterior.links if (k["source"], k["target"]) == (process["input"], "y"))
+    for process in case.result["process"][-1:]:  # of a chain, only its first series has a link from the input
+        link = next(k for k in case.posterior.links if (k["source"], k["target"]) == ("u", process["state"]))
         dead_time = process["dead_time"]
         agree("the link's delay", link["delay"]["mean"], dead_time["value"], 0.05 + dead_time["hi"] - dead_time["lo"])
         agree("the link's sign", link["sign"], np.sign(process["gain"]["value"]), 0 if link["sign"] else 1)

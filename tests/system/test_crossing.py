@@ -23,6 +23,16 @@ def test_all_consumers_of_a_fit_agree(kind, seed):
             fact(case)
 
 
+def test_an_output_that_is_reached_through_another_has_the_gain_of_the_chain_in_all_consumers():
+    case = Case(0, "chain of plants")
+    assert {(k["source"], k["target"]) for k in case.posterior.links if k["probability"] > 0.5} == {(*"ua",), (*"ay",)}
+    chain = next(path for path in case.result["process"] if path["state"] == "y")
+    assert chain["gain"]["lo"] < 1 < chain["gain"]["hi"] and chain["zeros"][0][0] == pytest.approx(1 / 3.75, rel=0.3)
+    for fact in FACTS:
+        if ("network", fact) not in LEFT_TO_THE_BENCHMARK:
+            fact(case)
+
+
 def test_the_table_catches_a_broken_export(monkeypatch):
     case, export = Case(1, "given terms"), torchtide.Posterior.to_control
     monkeypatch.setattr(torchtide.Posterior, "to_control", lambda self: 1.2 * export(self))

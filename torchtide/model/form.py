@@ -26,7 +26,6 @@ LOG_ODDS = {
     "zeros": -1.5,
     "valve": -2.0,
     "nonlinear_rate": -2.0,
-    "cascades": -3.0,
     "integrator": -1.0,
     "raw_inputs": 0.0,
 }
@@ -70,7 +69,6 @@ class Form:
     linear_sensors: tuple[int, ...] = ()  # the outputs that lack the `bend`
     valve: bool = False  # each input acts through an unknown curve
     nonlinear_rate: bool = False  # and the output's own level does, as in a tank that drains
-    cascades: int = 0  # paths that start from another output
     integrator: bool = False
     free_start: bool = False  # else it starts at rest
 

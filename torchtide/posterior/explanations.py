@@ -19,7 +19,6 @@ _WORDS = {
     "zeros": "a zero",
     "valve": "a nonlinear actuator",
     "nonlinear_rate": "a rate that is nonlinear in the state",
-    "cascades": "an output that is reached through another",
     "bend": "a nonlinear sensor",
     "baseline": "a drifting baseline",
     "gain_drift": "a drifting gain",

@@ -23,11 +23,12 @@ class Noise:
     def __init__(self, plant: Plant, standard: Tensor, output: int) -> None:
         self.plant, self.standard, self.output = plant, standard, output
         self.times, self.bars = plant.experiment.sample_times(output), plant.experiment.bars[output]
+        self.log_doubts = 0.0 if (doubts := plant.experiment.doubts) is None else doubts.log()
 
     @cached_property
     def log_variances(self) -> Tensor:
         """(members, samples): of the independent terms."""
-        return self.standard.new_zeros(len(self.standard), sum(map(len, self.times)))
+        return self.standard.new_zeros(len(self.standard), sum(map(len, self.times))) + self.log_doubts
 
     def independent(self, series: Tensor) -> Tensor:
         """(members, columns, samples)."""
@@ -93,7 +94,7 @@ class AtOwnTimes(Noise):
 
     @cached_property
     def log_variances(self) -> Tensor:
-        return -(self._filter.precisions[:, 0] * self.bars.square()).log()
+        return self.log_doubts - (self._filter.precisions[:, 0] * self.bars.square()).log()
 
     def independent(self, series: Tensor) -> Tensor:
         return self._filter.innovations(series * self.bars) / self.bars

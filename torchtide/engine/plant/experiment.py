@@ -4,7 +4,6 @@ import copy
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -24,25 +23,17 @@ from torchtide.prepare.measuring import Measuring
 _JITTER = 0.01  # of a step or an error bar, as from the rounding of numbers that were written as text
 
 
-@dataclass(frozen=True)
-class Source(Signal):
-    """An output that drives a plant. Each interval holds what the samples before it predict of its middle.
+def _predicted(times: Tensor, values: Tensor) -> Signal:
+    """An output that bends its own rate. Each interval holds what the samples before it predict of its middle.
 
-    No sample then acts on itself or on an earlier one, so the likelihood of the plant stays a true one. Behind a dead
-    time of a sample or more, the middles that both ends give are as safe, and pass on far less noise.
+    No sample then acts on itself or on an earlier one, so the likelihood of the plant stays a true one.
     """
-
-    middles: Tensor
-
-    @staticmethod
-    def of(times: Tensor, values: Tensor) -> "Source":
-        if not values.isfinite().any():
-            return Source(times[[0, -1]] + times.new_tensor([0, 1]), times.new_zeros(2), True, times.new_zeros(2))
-        signal = from_samples(times, values, True)
-        gaps, changes = signal.times.diff(), signal.values.diff()
-        ahead = (pad(gaps[1:], (0, 1)) / gaps).clamp_max(1) / 2
-        predicted, middles = signal.values + pad(changes * ahead, (1, 0)), signal.values + pad(changes, (0, 1)) / 2
-        return Source(signal.times, predicted, True, middles)
+    if not values.isfinite().any():
+        return Signal(times[[0, -1]] + times.new_tensor([0, 1]), times.new_zeros(2), True)
+    signal = from_samples(times, values, True)
+    gaps, changes = signal.times.diff(), signal.values.diff()
+    ahead = (pad(gaps[1:], (0, 1)) / gaps).clamp_max(1) / 2
+    return Signal(signal.times, signal.values + pad(changes * ahead, (1, 0)), True)
 
 
 class LogScale(NamedTuple):
@@ -72,7 +63,7 @@ def _noise_shape(
 
 
 class Experiment:
-    """The even times reach `ends`. Other outputs of the records may stand among the inputs of its `data`."""
+    """The even times reach `ends`."""
 
     def __init__(
         self,
@@ -83,8 +74,11 @@ class Experiment:
         ends: Sequence[float],
         time_scale: float,
         log_scales: Sequence[LogScale | None] = (),
+        doubts: Tensor | None = None,
     ) -> None:
-        """`time_scale` is the time of one radian of the outputs' motion."""
+        """`time_scale` is the time of one radian of the outputs' motion. Where the fitted paths of other series stand
+        among the inputs, `doubts` are the factors by which those raise the variance of each sample's one-step error."""
+        self.doubts = doubts
         self.ends, self.log_scales = ends, log_scales or [None] * len(data.states)
         self.data, self.step, self.time_scale, self.signals, self.counts = data, data.step, time_scale, signals, counts
         values = torch.cat([record.states for record in data.records]).masked_fill(outliers, torch.nan)
@@ -104,14 +98,6 @@ class Experiment:
         self.drives = [
             [Drive(u, t, self.step) for u in record_signals]
             for record_signals, t in zip(signals, self.times, strict=True)
-        ]
-        self.middles = [  # for each record, the levels of those inputs that are other outputs
-            {
-                k: Drive(Signal(u.times, u.middles, True), t, self.step).levels
-                for k, u in enumerate(own)
-                if isinstance(u, Source)
-            }
-            for own, t in zip(signals, self.times, strict=True)
         ]
         self.inputs = [torch.cat([drives[k].levels for drives in self.drives]) for k in range(len(data.inputs))]
         self._seen = [[y[:, k].isfinite() for y in self.values] for k in range(values.shape[1])]
@@ -151,6 +137,8 @@ class Experiment:
         self.noise_units = values.new_tensor(  # from the noise's sd to the scale of its law
             [float(scale.heights.square().nanmean().rsqrt()) if scale else 1.0 for scale in self.log_scales]
         )
+        pairs = zip(counts, self.log_scales, strict=True)
+        self.laws = [counted.law if counted else "lognormal" if scale else "normal" for counted, scale in pairs]
         self.offsets = [scale.offset if scale else 0.0 for scale in self.log_scales]
         self.input_centre = [float(levels.mean()) for levels in self.inputs]
         self.input_spread = [float((levels.amax() - levels.amin()) / 3) or 1.0 for levels in self.inputs]
@@ -168,12 +156,14 @@ class Experiment:
         """For each record, the first output as a source of itself."""
         rows = zip(self.data.records, self.values, self.times, strict=True)
         return [
-            Drive(Source.of(record.times, self.centre[0] + self.spread[0] * values[:, 0]), times, self.step)
+            Drive(_predicted(record.times, self.centre[0] + self.spread[0] * values[:, 0]), times, self.step)
             for record, values, times in rows
         ]
 
     def _changed(self, outliers: Tensor, log_scales: Sequence[LogScale | None]) -> "Experiment":
-        return Experiment(self.data, self.signals, outliers, self.counts, self.ends, self.time_scale, log_scales)
+        return Experiment(
+            self.data, self.signals, outliers, self.counts, self.ends, self.time_scale, log_scales, self.doubts
+        )
 
     def samples(self, output: int) -> list[Tensor]:
         return self._samples[output]
@@ -182,8 +172,8 @@ class Experiment:
         return self._times[output]
 
     def is_even(self, output: int) -> bool:
-        """Whether each sample comes one step after the one before, and has the same known error."""
-        return self._is_gapless[output] and self._is_alike[output]
+        """Whether each sample comes one step after the one before, and has the same known error and doubt."""
+        return self._is_gapless[output] and self._is_alike[output] and self.doubts is None
 
     def nearest_samples(self, output: int, nodes: list[Tensor]) -> Tensor:
         """For these times of each record, among the samples of all. One past the last, in a record that has none."""

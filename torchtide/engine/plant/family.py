@@ -5,7 +5,7 @@ are the derivatives of the impulse response at its start. With no zeros, all but
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -14,17 +14,16 @@ from torch import Generator, Tensor
 from torch.nn.functional import pad
 
 from torchtide.engine.importance import Effort
-from torchtide.engine.outcome import OTHER_PRIORS, Bell, Component, Path, StateForcing
-from torchtide.engine.path.grid import Grid
+from torchtide.engine.outcome import OTHER_PRIORS, Bell, Path, StateForcing
 from torchtide.engine.plant.disturbance import errors_of
 from torchtide.engine.plant.fit import PlantFit, sampled, solve, with_enough_draws
 from torchtide.engine.plant.plant import GAIN_SD, ar_variance
 from torchtide.engine.plant.response import characteristic
 from torchtide.engine.plant.volatility import later_sizes
+from torchtide.engine.side_by_side import Drawn, Named, Printed
 from torchtide.model.form import BASELINE, DERIVATIVE
 from torchtide.model.model import bend_of
 from torchtide.sampler import random
-from torchtide.terms import tree
 from torchtide.terms.library import Direct, Library
 from torchtide.terms.parse import curve_for
 from torchtide.terms.tree import ONE, Node, variable
@@ -44,18 +43,6 @@ class Members(NamedTuple):
     log_noise: Tensor  # (members, outputs)
 
 
-class Drawn(NamedTuple):
-    """The draws of one plant by name, with its dead times in slots of its own."""
-
-    weights: dict[tuple[str, Node], Tensor]
-    delays: Tensor
-    noise: Tensor
-    path: Tensor  # (draws, last nodes, its states)
-    constants: dict[str, Tensor]
-    coefficients: dict[str, Tensor]
-    forcing: dict[str, StateForcing]
-
-
 def members_of(rng: Generator, fit: PlantFit, count: int) -> Members:
     assert fit.sample
     standard = torch.cat([fit.standard[None], fit.sample.places[random.resampled(rng, fit.sample.log_weights, count)]])
@@ -68,8 +55,10 @@ def members_of(rng: Generator, fit: PlantFit, count: int) -> Members:
 
 
 class PlantDraws:
-    def __init__(self, fit: PlantFit, grid: Grid, rng: Generator, columns: Sequence[str], share: float) -> None:
-        """Its path lies on the nodes of `grid`.
+    def __init__(
+        self, fit: PlantFit, nodes: list[Tensor], step: float, rng: Generator, columns: Sequence[str], share: float
+    ) -> None:
+        """Its path lies on these `nodes` of each record, which are a `step` apart.
 
         `columns` are all of the record's, and `share` is its weight over the leader's.
         """
@@ -77,8 +66,8 @@ class PlantDraws:
         self.distinct = max(min(round(4 * share * _DISTINCT[1]), most), _DISTINCT[0])
         fit = fit if fit.sample else sampled(rng, fit, _SLIGHT)
         fit = with_enough_draws(rng, fit, Effort(max(most, self.distinct), _SWEEPS, share * self.distinct / 3))
-        self._members = members_of(rng, fit, self.distinct)
-        self.fit, self.grid, self.rng = fit, grid, rng
+        self.members = members_of(rng, fit, self.distinct)
+        self.fit, self.nodes, self.step, self.rng = fit, nodes, step, rng
         self.plant, self.experiment, self.data = fit.plant, fit.plant.experiment, fit.plant.experiment.data
         hidden = fit.form.hidden(self.data.states, columns)
         self.chains = list(zip(self.data.states, *hidden[DERIVATIVE], strict=True))
@@ -102,9 +91,9 @@ class PlantDraws:
         return min(self.fit.sample.effective if self.fit.sample else 0.0, self.distinct, count)
 
     @cached_property
-    def weights(self) -> dict[tuple[str, Node], Tensor]:
+    def weights(self) -> dict[Named, Tensor]:
         """By state and term, for each member of the sample."""
-        (standard, linear, _), experiment, found = self._members, self.experiment, dict[tuple[str, Node], Tensor]()
+        (standard, linear, _), experiment, found = self.members, self.experiment, dict[Named, Tensor]()
         order, zeros, one = self.plant.order, self.fit.form.zeros, standard.new_ones(len(standard))
         for output, chain in enumerate(self.chains):
             modes = [self.plant.modes(standard, output, block)[:2] for block in self.plant.blocks]
@@ -149,7 +138,7 @@ class PlantDraws:
         experiment, count = self.experiment, self.fit.form.zeros + 1
         return {
             Direct(state, name): GAIN_SD
-            * self._members.linear[output][:, (k + 1) * count]
+            * self.members.linear[output][:, (k + 1) * count]
             * experiment.spread[output]
             / experiment.input_spread[k]
             for output, state in enumerate(self.data.states if count > self.plant.order else ())
@@ -161,30 +150,29 @@ class PlantDraws:
         hidden = self.states[len(self.data.states) :]
         return Library(self.states, self.data.inputs, terms, self.functions, hidden=hidden, direct=tuple(self.direct))
 
-    def component(self, library: Library, slots: Mapping[int, int]) -> Component:
-        """`slots` says where its dead times stand in the library."""
-        weights = {
-            (library.states.index(state), library.index[tree.move_slots(node, slots)]): Bell.around(
-                float(values[0]), values[1:]
-            )
-            for (state, node), values in self.weights.items()
-        }
-        fit = self.fit
-        assert fit.sample
-        # All weighted draws serve here, since the ends of an interval need more of them than a forecast does.
-        rows = random.resampled(self.rng, fit.sample.log_weights, 2 * len(fit.sample.places))
-        lengths = self.plant.dead_times(torch.cat([fit.standard[None], fit.sample.places[rows]]))
-        delays = tuple(Bell.around(float(lengths[0, k]), lengths[1:, k]) for k in self.delayed)
+    @cached_property
+    def dead_times(self) -> Tensor:
+        """(draws, inputs). All weighted draws serve here, since an interval needs more of them than a forecast does."""
+        sample = self.fit.sample
+        assert sample
+        return self.plant.dead_times(
+            sample.places[random.resampled(self.rng, sample.log_weights, 2 * len(sample.places))]
+        )
+
+    def printed(self) -> Printed:
+        weights = {key: Bell.around(float(values[0]), values[1:]) for key, values in self.weights.items()}
+        modes = self.plant.dead_times(self.fit.standard[None])[0].tolist()
+        delays = {slot: Bell.around(modes[k], self.dead_times[:, k]) for slot, k in enumerate(self.delayed, 1)}
         constants = {direct.name: Bell.around(float(values[0]), values[1:]) for direct, values in self.direct.items()}
-        return Component(1.0, weights, delays, constants, form=fit.form, exact=fit.exact)
+        return Printed(weights, delays, constants)
 
     def prior_factors(self) -> Tensor:
         """See `Component`. Here the weights are the levels and numerators, and a term is a pole or a zero."""
         blocks, outputs = self.plant.blocks, self.plant.outputs
         count = 1 + sum(len(block.inputs) * (block.zeros + 1) for block in blocks)
-        squares = sum(linear[:, :count].square().sum(1) for linear in self._members.linear)
+        squares = sum(linear[:, :count].square().sum(1) for linear in self.members.linear)
         more, wide = self.fit.standard.new_tensor(OTHER_PRIORS).T
-        by_width = ((1 - wide[:, None] ** -2) * squares / 2).logsumexp(1) - math.log(len(self._members.standard))
+        by_width = ((1 - wide[:, None] ** -2) * squares / 2).logsumexp(1) - math.log(len(self.members.standard))
         return by_width - outputs * (
             count * wide.log() - sum(block.order + block.zeros for block in blocks) * more.log()
         )
@@ -192,8 +180,7 @@ class PlantDraws:
     @cached_property
     def _paths(self) -> tuple[Tensor, Tensor]:
         """(members, nodes, states) in the user's units, and (members, nodes, outputs): what the sensors show."""
-        (standard, linear, _), experiment, states, shown = self._members, self.experiment, dict[Any, Tensor](), []
-        nodes = [self.grid.times(record) for record in range(len(self.grid.counts))]
+        (standard, linear, _), experiment, states, shown = self.members, self.experiment, dict[Any, Tensor](), []
         for output, chain in enumerate(self.chains):
             centre, spread = experiment.centre[output], experiment.spread[output]
             backward = range(len(chain) - 1, -1, -1)
@@ -202,41 +189,43 @@ class PlantDraws:
                     (linear[output][:, None] @ design)[:, 0] for design in self.plant.design(standard, output, state)
                 ]
                 at_nodes = torch.cat(
-                    [experiment.at(k, *pair) for k, pair in enumerate(zip(series, nodes, strict=True))], 1
+                    [experiment.at(k, *pair) for k, pair in enumerate(zip(series, self.nodes, strict=True))], 1
                 )
                 states |= {} if state is None else {chain[state]: at_nodes * spread + centre * (not state)}
             for name, mean in zip(self.data.inputs, experiment.input_centre, strict=True) if self.direct else ():
                 states[chain[0]] = states[chain[0]] - self.direct[Direct(chain[0], name)][:, None] * mean
             shown.append(self.plant.sense(standard, output, at_nodes)[0] * spread + centre)
             if self.baselines:
-                states[self.baselines[output]] = self._disturbance(output, series, nodes) * spread
+                states[self.baselines[output]] = self._disturbance(output, series) * spread
                 shown[-1] = shown[-1] + states[self.baselines[output]]
         return torch.stack([states[name] for name in self.states], -1), torch.stack(shown, -1)
 
-    def _disturbance(self, output: int, series: list[Tensor], nodes: list[Tensor]) -> Tensor:
+    def _disturbance(self, output: int, series: list[Tensor]) -> Tensor:
         """(members, nodes): a draw of the share of the residuals that is not noise."""
-        (standard, _, log_noise), experiment = self._members, self.experiment
+        (standard, _, log_noise), experiment = self.members, self.experiment
         shown = self.plant.sense(standard, output, torch.cat(experiment.sampled(output, series), 1))[0]
         sds, noise = experiment.noise_shapes[output], log_noise[:, output, None].exp()
         errors = (torch.cat(experiment.samples(output)) - shown) / (sds * noise)
-        drawn = errors_of(self.plant, standard, output).disturbance(self.rng, errors, nodes)
+        drawn = errors_of(self.plant, standard, output).disturbance(self.rng, errors, self.nodes)
         return (
             drawn
             * noise
-            * pad(experiment.disturbance_shapes[output], (0, 1))[experiment.nearest_samples(output, nodes)]
+            * pad(experiment.disturbance_shapes[output], (0, 1))[experiment.nearest_samples(output, self.nodes)]
         )
 
     def path(self, numbers: list[int]) -> Path:
         states, shown = self._paths
         whole = torch.cat([shown, states[..., shown.shape[2] :]], -1)
-        times = torch.cat([self.grid.times(record) for record in range(len(self.grid.counts))])
-        record, none = self.grid.record.new_tensor(numbers)[self.grid.record], torch.zeros_like(whole[0, 0])
+        record = torch.cat(
+            [torch.full_like(own, k, dtype=torch.long) for k, own in zip(numbers, self.nodes, strict=True)]
+        )
+        times, none = torch.cat(self.nodes), torch.zeros_like(whole[0, 0])
         offset = torch.cat([none.new_tensor(self.experiment.offsets), none[self.plant.outputs :]])
-        return Path(self.grid.step, record, times, whole[0], whole.std(0), none.bool(), offset, whole[0] - states[0])
+        return Path(self.step, record, times, whole[0], whole.std(0), none.bool(), offset, whole[0] - states[0])
 
     @property
     def noise(self) -> Tensor:
-        return self._members.log_noise[0].exp() * self.experiment.spread
+        return self.members.log_noise[0].exp() * self.experiment.spread
 
     @property
     def unexplained(self) -> dict[str, float]:
@@ -249,16 +238,15 @@ class PlantDraws:
         return {state: min(float(share), 1.0) for state, share in zip(self.data.states, wander, strict=False)}
 
     def draws(self, rng: Generator, count: int, nodes: int) -> Drawn:
-        """With so many of the last `nodes` of the path."""
-        standard, _, log_noise = self._members
+        standard, _, log_noise = self.members
         rows = 1 + torch.arange(count, device=standard.device) % (len(standard) - 1)
         standard, path, experiment = standard[rows], self._paths[0][rows, -nodes:], self.experiment
         weights = {key: values[rows] for key, values in self.weights.items()}
         dof = standard.new_tensor([sum(map(len, experiment.samples(k))) for k in range(self.plant.outputs)])
         noise, forcing = random.scattered_sds(rng, log_noise[rows].exp() * experiment.spread, dof, count), {}
         # The baseline follows its forcing within a step, and that is the disturbance.
-        ratio, first, second = self.plant.disturbances(standard, self.grid.step / experiment.step)
-        rate = _FOLLOWING / self.grid.step
+        ratio, first, second = self.plant.disturbances(standard, self.step / experiment.step)
+        rate = _FOLLOWING / self.step
         for output, name in enumerate(self.baselines):
             weights[name, variable(name)] = standard.new_full((count,), -rate)
             size = ratio[:, output] * noise[:, output] * experiment.disturbance_shapes[output][-1]
@@ -277,7 +265,7 @@ class PlantDraws:
             weights=weights,
             delays=self.plant.dead_times(standard)[:, self.delayed],
             noise=noise * experiment.noise_units,
-            path=path,
+            tails=dict(zip(self.states, path.unbind(2), strict=True)),
             constants={direct.name: gains[rows] for direct, gains in self.direct.items()},
             coefficients=coefficients,
             forcing=forcing,

@@ -238,12 +238,10 @@ class Plant:
         others = sorted({*range(self.size)}.difference(*groups))
         return [group for group in (*groups, others) if group]
 
-    def _levels(self, standard: Tensor, dead_time: Tensor, record: int, k: int) -> tuple[Tensor, Tensor]:
+    def _levels(self, standard: Tensor, record: int, k: int) -> tuple[Tensor, Tensor]:
         """(members or 1, ...): of input `k` behind its valve, the level before the record and the drive's spectrum."""
         experiment, drive = self.experiment, self.experiment.drives[record][k]
         levels = plain = drive.levels[None]
-        if (middles := experiment.middles[record].get(k)) is not None:
-            levels = torch.lerp(levels, middles, (dead_time[:, None] / experiment.step).clamp_max(1))
         if valve := self.valves.get(k):
             levels = levels + valve(self._part(standard, "valves")[:, list(self.valves).index(k)], levels)[0]
         before = (levels[:, :1, None] - experiment.input_centre[k]) / experiment.input_spread[k]
@@ -264,7 +262,7 @@ class Plant:
                     rows, back = firsts + firsts.new_tensor(own), firsts // size * len(own) + firsts.new_tensor(places)
                     parts, back = [part.index_select(0, rows.flatten()) for part in parts], back.flatten()
                 for record, drives in enumerate(experiment.drives):
-                    before, spectrum = self._levels(parts[0], parts[3], record, k)
+                    before, spectrum = self._levels(parts[0], record, k)
                     keys.append((record, k))
                     befores.append(before if back is None or len(before) == 1 else before[back])
                     passages.append(Passage(drives[k], spectrum, *parts[1:]))

@@ -194,7 +194,10 @@ def _outcome(search: Search) -> Outcome:
             "free_past": latent.point.warm_up > 0 if latent else leader.form.free_start,
             "noise_memory": leader.form.noise_memory,
             "path_orders": orders_by_path(
-                [f for f in families if isinstance(f, PlantFamily)], family.log_mass(families)
+                (part, math.exp(one.log_mass - family.log_mass(families)))
+                for one in families
+                if isinstance(one, PlantFamily)
+                for part in one.fit.parts
             ),
             "links": [*map(remarks.link_of, loops)],
             "out_of_budget": [DELAY if side else NO_DELAY for side in search.cut_short(moves_of(space))],

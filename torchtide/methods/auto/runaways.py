@@ -45,7 +45,7 @@ _BEYOND_A_BAND = 0.025  # of the paths, at each end
 
 def signals_of(member: Family | PlantFamily) -> Sequence[Signal]:
     """Of the last record."""
-    source = (member.end or member.linear).problem if isinstance(member, Family) else member.parts[0].experiment
+    source = (member.end or member.linear).problem if isinstance(member, Family) else member.plants[0].experiment
     return source.signals[-1]
 
 

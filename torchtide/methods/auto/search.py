@@ -56,23 +56,26 @@ class Search:
     empty: Fit  # the equation with no terms
     pool: Pool
     equations: EquationScorer
-    plants: PlantScorer
     profile: tuple[Tensor, Tensor] | None  # delays, and the last survey's scores at them
 
     def __init__(self, space: Space, library: Library | None, rng: Generator, monitor: Monitor) -> None:
         self.space, self.settings, self.library, self.rng, self.monitor = space, space.settings, library, rng, monitor
-        self.links = LinkScorer(space, space.links, monitor)
+        self.links, self.plants = LinkScorer(space, space.links, monitor), PlantScorer()
         self.is_open = False
         self.is_over = False  # whether a move has found that no other can matter
         self._made: dict[Hashable, float] = {}
+        self._spent = defaultdict[Hashable, float](float)  # by account, as a share of its allowance
         self._before: dict[Hashable, float] = {}  # the moves that were made before it opened
 
     def _begin(self, setup: Setup) -> None:
         self.setup, self.forms, self.empty, self.is_open = setup, setup.forms, setup.forms.empty, True
         self.pool = Pool(lambda fit: self.monitor.fitted(fit.log_evidence, fit.lengths, len(fit.point.weights)))
-        self.equations, self.plants = EquationScorer(self.forms, self.pool), PlantScorer(self.forms, self.rng)
+        self.equations, self.plants = (
+            EquationScorer(self.forms, self.pool),
+            PlantScorer.beside_equations(self.forms, self.rng),
+        )
         self.profile, self._expanded = None, dict[int, tuple[Point, Linearised, dict[Structure, float]]]()
-        self._spent = defaultdict[Hashable, float](float)  # by account, as a share of its allowance
+        self._spent.clear()
 
     def open(self, longest_step: float = math.inf) -> None:
         """Begins with joint equations and plants, or begins them anew, on nodes that are at most so far apart."""

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchtide.config import Settings
 from torchtide.data.records import Dataset
-from torchtide.data.signals import looks_held
+from torchtide.data.signals import Signal, from_samples, looks_held
 from torchtide.engine.linear import paths
 from torchtide.engine.linear.equation import Context, Equation
 from torchtide.engine.linear.priors import LinkPrior
@@ -24,6 +24,7 @@ from torchtide.prepare.outliers import table_of, wild_values
 from torchtide.prepare.scales import check_scale, make_scale
 from torchtide.prepare.seasons import spectral_lines
 from torchtide.prepare.sensors import second_sensors
+from torchtide.prepare.steps import centred, samples_of
 
 _OWN_RADIANS = 1.2  # a shorter feedback of a series on itself only stands for a derivative
 
@@ -89,6 +90,15 @@ def fitted_alone(context: Context, settings: Settings, table: Tensor, column: in
     fits = paths.alone(context, column, series, table if is_state else None, may_be_log, orders)
     smooth, raw = paths.sources_of(max(fits, key=lambda fit: fit.equation.log_evidence))
     return Alone([fit.equation for fit in fits], smooth if is_state else raw, raw)
+
+
+def signals_of(data: Dataset, name: str, source: Source) -> list[Signal]:
+    """An input in each record, as the links read it."""
+    samples = [*map(samples_of, (record.times for record in data.records), data.by_record(name))]
+    return [
+        from_samples(*one, source.held)
+        for one in (centred(samples) if source.held and not source.at_samples else samples)
+    ]
 
 
 def reading(context: Context, sources: Sequence[Source]) -> Context:

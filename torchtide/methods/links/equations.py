@@ -1,8 +1,7 @@
-"""Each target's draws as terms and weights in the user's units, so that a network is a system like any other."""
+"""A target's draws as terms and weights in the user's units, so that a network is a system like any other."""
 
 import math
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Hashable, Mapping
 
 import torch
 from torch import Tensor
@@ -10,9 +9,10 @@ from torch import Tensor
 from torchtide.data.records import Dataset
 from torchtide.engine.linear.draws import TargetDraws
 from torchtide.engine.linear.equation import Context, Kind, Part
+from torchtide.engine.side_by_side import Named
 from torchtide.model.form import DERIVATIVE, Form
 from torchtide.terms import tree
-from torchtide.terms.parse import curve
+from torchtide.terms.parse import curve_for
 from torchtide.terms.tree import ONE, Node
 from torchtide.terms.unknown import Curve
 
@@ -24,22 +24,18 @@ def _number(value: float) -> Node:
     return Node("number", number=value)
 
 
-@dataclass
 class Terms:
-    """Of all equations. Each link has a delay of its own, and a term for the draws in which it acts at once."""
+    """Each link has a delay of its own, and a term for the draws in which it acts at once."""
 
-    context: Context
-    data: Dataset
-    slots: dict[tuple[Hashable, int], int]  # of what has a delay in some draw, a source or a factor, and its target
-    weights: dict[tuple[str, Node], Tensor] = field(default_factory=dict)  # by state and term; (draws,)
-    curves: dict[str, tuple[Curve, Tensor]] = field(default_factory=dict)  # with (draws, coefficients)
-
-    @property
-    def columns(self) -> tuple[str, ...]:
-        return self.data.states + self.data.inputs
-
-    def derivative_of(self, target: int) -> str:
-        return Form(derivatives=1).hidden([self.columns[target]], self.columns)[DERIVATIVE][0][0]
+    def __init__(self, context: Context, data: Dataset, draws: TargetDraws, slots: Mapping[Hashable, int]) -> None:
+        """The `slots` are of what has a delay in some draw: a source, or a factor of a product."""
+        self.context, self.columns, self.slots = context, data.states + data.inputs, slots
+        measured = self.columns[draws.equation.target]
+        derivatives = Form(derivatives=draws.order - 1).hidden([measured], self.columns)[DERIVATIVE]
+        self.states = (measured, *(row[0] for row in derivatives))
+        self.weights = dict[Named, Tensor]()  # (draws,)
+        self.curves = dict[str, tuple[Curve, Tensor]]()  # with (draws, coefficients)
+        self._add_equation(draws)
 
     def _level(self, column: int, slot: int = 0) -> Node:
         node, offset = tree.variable(self.columns[column], slot), float(self.context.series[column].scale.offset)
@@ -53,21 +49,20 @@ class Terms:
         if weight.any():
             self.weights[state, term] = self.weights.get((state, term), 0) + weight
 
-    def add_equation(self, draws: TargetDraws, kept: Sequence[int]) -> None:
-        """`kept` are places among its sources."""
+    def _add_equation(self, draws: TargetDraws) -> None:
         target, step, ones = draws.equation.target, self.context.nodes.step, torch.ones_like(draws.level)
-        state, scales = self.columns[target], [series.scale for series in self.context.series]
-        unit = scales[target].spread / step**draws.order  # of the highest derivative
+        state, series, bends = self.columns[target], self.context.series, dict[tuple[int, int], Tensor]()
+        unit = series[target].scale.spread / step**draws.order  # of the highest derivative
         if draws.order == 2:
-            slope = tree.variable(self.derivative_of(target))
+            slope = tree.variable(self.states[1])
             self._add(state, slope, ones)
             self._add(state := slope.name, slope, -draws.decay[:, 1] / step)
-            if scales[target].any_log:
+            if series[target].scale.any_log:
                 self._add(state, Node("/", (Node("**", (slope, _number(2.0))), self._level(target))), ones)
 
         def push(term: Node, weight: Tensor) -> None:
             """On the log scale, every term is relative to the level."""
-            if scales[target].any_log:
+            if series[target].scale.any_log:
                 term = self._level(target) if term == ONE else Node("*", (self._level(target), term))
             self._add(state, term, weight)
 
@@ -76,29 +71,33 @@ class Terms:
             push(ONE, -unit * weight * centre / spread)
 
         def push_column(column: int, slot: int, weight: Tensor) -> None:
-            push_line(self._on_its_scale(column, slot), weight, scales[column].centre, scales[column].spread)
+            push_line(
+                self._on_its_scale(column, slot), weight, series[column].scale.centre, series[column].scale.spread
+            )
 
         def push_product(part: Part, weight: Tensor) -> None:
             (first, second), (early, late) = (
                 part.factors,
-                (self.slots.get(((part, k), target), 0) for k in part.factors),
+                (self.slots.get((part, k), 0) for k in part.factors),
             )
-            one, other, weight = self._on_its_scale(first, early), scales[second], weight / scales[first].spread
+            one, other, weight = (
+                self._on_its_scale(first, early),
+                series[second].scale,
+                weight / series[first].scale.spread,
+            )
             push(Node("*", (one, self._on_its_scale(second, late))), unit * weight / other.spread)
             push(one, -unit * weight * other.centre / other.spread)
-            push_column(second, late, -weight * scales[first].centre)
+            push_column(second, late, -weight * series[first].scale.centre)
 
         def push_bends(column: int, slot: int, weights: Tensor) -> None:
             if weights.any(1).double().mean() > _BENT:
-                call = curve(f"curve{len(self.curves) + 1}", self._on_its_scale(column, slot))
-                self.curves[call.name] = self.context.series[column].curve, unit * weights
-                push(call, weights.any(1).to(weights))
+                bends[column, slot] = bends.get((column, slot), 0) + weights
 
         push(ONE, unit * draws.level)
         push_column(target, 0, -draws.decay[:, 0])
-        for place in kept:
+        for place in kept_places(draws):
             source, delays = draws.sources[place], draws.delays[:, place]
-            for slot, having in ((0, delays == 0), (self.slots.get((source, target), 0), delays > 0)):
+            for slot, having in ((0, delays == 0), (self.slots.get(source, 0), delays > 0)):
                 weights = draws.weights[:, place] * having[:, None]
                 push_column(self.context.prior.column_of(source), slot, weights[:, 0])
                 if share := self.context.own_share(source, target):
@@ -117,6 +116,10 @@ class Terms:
                 phase = Node("/", (turns, _number(period_of(self.context.lines[part.number], step))))
                 for name, weight in zip(("sin", "cos"), weights.T, strict=True):
                     push(Node("call", (phase,), name), unit * weight)
+        for (column, slot), weights in bends.items():
+            call = curve_for(target, self._on_its_scale(column, slot))
+            self.curves[call.name] = series[column].curve, unit * weights
+            push(call, weights.any(1).to(weights))
 
 
 def period_of(line: float, step: float) -> float:

@@ -30,7 +30,8 @@ def _seasons(best: Network) -> dict[float, float]:
     return {period_of(line, step): 1 / (1 + math.exp(-best.log_odds_of_lines[line])) for line in lines}
 
 
-def note_on(best: Network, data: Dataset) -> str:
+def note_on(best: Network, data: Dataset, plants: Sequence[str]) -> str:
+    """Those series are `plants` in the place of their equations of links."""
     context, step = best.context, best.context.nodes.step
     periods = ", ".join(f"{period_of(context.lines[number], step):g}" for number in _used_lines(best))
     note = (
@@ -44,10 +45,14 @@ def note_on(best: Network, data: Dataset) -> str:
         note += f" Seasons with the period(s) {periods} are part of the model."
     if best.in_steps:
         note += " The series move in steps, so the delays are whole samples; the equations are the nearest flow."
+    if plants:
+        note += f" These follow their sources as plants, which may have any order: {_listed(plants)}."
     if copies := [
         data.states[found.equation.target]
         for found in best.found
-        if not found.equation.dynamics.order and found.has_links(context)
+        if not found.equation.dynamics.order
+        and found.has_links(context)
+        and data.states[found.equation.target] not in plants
     ]:
         note += (
             f" These follow their sources with no lag of their own, on a drifting baseline: {_listed(copies)}. "

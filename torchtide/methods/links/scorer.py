@@ -13,10 +13,14 @@ from torchtide.engine.linear.draws import TargetDraws
 from torchtide.engine.linear.equation import Context
 from torchtide.engine.linear.search import Found
 from torchtide.engine.outcome import Monitor, Outcome
+from torchtide.engine.plant.fit import PlantFit
 from torchtide.methods.checks import Checks
 from torchtide.methods.links.columns import Alone, context_of, fitted_alone, reading
+from torchtide.methods.links.fitted import FittedLinks
+from torchtide.methods.links.fitted_plants import FittedPlants
 from torchtide.methods.links.network import Network, Workers
-from torchtide.methods.links.outcome import outcome_of
+from torchtide.methods.links.outcome import Fitted, outcome_of
+from torchtide.methods.links.plants import Choice, chosen, needs_links
 from torchtide.methods.links.proposals import as_plain
 from torchtide.methods.links.rules import Rules
 from torchtide.methods.links.sampling import sampled
@@ -49,6 +53,7 @@ class LinkScorer:
         self.space, self.rules, self._monitor, self._checks = space, rules, monitor, Checks()
         self.workers, self.log_odds_of_lines = Workers(space.settings.distributed, monitor), dict[float, float]()
         self.best: Network | None = None
+        self._choice = Choice({}, 0.0)
 
     def score(self, batch: Targets, tolerance: float) -> None:
         self.context, self.found = batch.context, self.workers.search(*batch)
@@ -89,7 +94,16 @@ class LinkScorer:
     @property
     def log_evidence(self) -> float:
         """The log density of the measurements, in their own units."""
-        return self.best.log_evidence if self.best else -math.inf
+        return self.best.log_evidence + self._choice.log_gain if self.best else -math.inf
+
+    @property
+    def needs_links(self) -> bool:
+        """Whether some series reads more than the inputs."""
+        return any(needs_links(self.leader.context, equation) for equation in self.leader.equations)
+
+    def take_plants(self, ranked: Sequence[Sequence[PlantFit]]) -> None:
+        """Those of some targets, as rivals of their equations."""
+        self._choice = chosen(self.leader, self.space.data, ranked) if ranked else self._choice
 
     @property
     def lengths(self) -> list[float]:
@@ -126,8 +140,18 @@ class LinkScorer:
         ways = weighted(self._own_sample[1], 1 - best.share_of_rival)
         if best.rival:
             ways += weighted(self._sampled(best.rival, monitor)[1], best.share_of_rival)
+        shares = {target: sum(plants.values()) for target, plants in self._choice.plants.items()}
+        ways = [replace(way, probability=way.probability * (1 - shares.get(way.pair[1], 0.0))) for way in ways]
+        each: list[list[tuple[float, Fitted]]] = [
+            [(1 - shares.get(k, 0.0), FittedLinks(best.context, data, draws))] for k, draws in enumerate(self.draws)
+        ]
+        for target, share in shares.items():
+            own = {fit: chance / share for fit, chance in self._choice.plants[target].items()}
+            each[target].append((share, plants := FittedPlants(best.context, data, own, rng)))
+            ways += weighted(plants.ways, share)
         links = table_of(ways, data.states + data.inputs, best.context.nodes.step)
-        outcome = outcome_of(rng, data, best, self.draws, links, self.space.link_settings, self._checks)
+        best = replace(best, log_evidence=self.log_evidence)
+        outcome = outcome_of(rng, data, best, each, links, self.space.link_settings, self._checks)
         monitor.stage("sampling", len(outcome.trace.weights))
         monitor.sampled(0, outcome.trace, outcome.model)
         return replace(outcome, extras=outcome.extras | {"starts": self._starts})

@@ -1,5 +1,6 @@
 """The table of links: from the sampler's visits, averaged over the models that the data leave open."""
 
+import itertools
 import math
 from collections import defaultdict
 from collections.abc import Sequence
@@ -151,11 +152,13 @@ def ways_of(network: Network, targets: Sequence[TargetDraws], checks: Checks) ->
     return ways
 
 
-def _pooled(draws: Sequence[Tensor], shares: Sequence[float]) -> Tensor:
+def pooled(draws: Sequence[Tensor], shares: Sequence[float], size: int = _POOLED) -> Tensor:
+    """So many quantiles of their mixture. One set of draws stays as it is."""
     if len(draws) == 1:
         return draws[0]
-    counts = (round(_POOLED * share / sum(shares)) for share in shares)
-    levels = (draws[0].new_tensor(range(count)).add(0.5) / count for count in counts)
+    ends = [round(size * share / sum(shares)) for share in itertools.accumulate(shares, initial=0)]
+    counts = (last - first for first, last in itertools.pairwise(ends))
+    levels = (torch.arange(count, device=draws[0].device).add(0.5) / count for count in counts)
     return torch.cat([one.sort().values[(len(one) * at).long()] for one, at in zip(draws, levels, strict=True)])
 
 
@@ -166,8 +169,8 @@ def table_of(ways: Sequence[Way], columns: Sequence[str], step: float) -> list[d
     for (source, target), own in by_pair.items():
         if sum(shares := [way.probability for way in own]) <= KEPT:
             continue
-        usual, delay = max(own, key=lambda way: way.probability), _pooled([way.delays for way in own], shares)
-        lags = _pooled([way.mean_lags for way in own], shares)
+        usual, delay = max(own, key=lambda way: way.probability), pooled([way.delays for way in own], shares)
+        lags = pooled([way.mean_lags for way in own], shares)
         table.append(
             {
                 "source": columns[source],

@@ -7,9 +7,11 @@ from torchtide.methods.auto.search import Move
 
 MOVES: tuple[Move[Any], ...] = (
     *links.AMONG_LINKS,
+    links.PLANTS_OF_THE_TARGETS,
+    *plants.FROM_PLANTS,  # of those targets at first, and later of all outputs
+    links.WEIGH_THE_TARGETS,
     links.ON_TO_JOINT_EQUATIONS,
     plants.FIRST_OF_MANY_PATHS,
-    *plants.FROM_PLANTS,
     delays.BESIDE_DEAD_TIMES,
     plants.WEIGH,
     surveys.FIRST,

@@ -111,10 +111,12 @@ def _first(kind: str, starts: Any, scorer: str) -> Move[Fit]:
 
 NEAR_THE_EARLIER: tuple[Move[Any], ...] = (
     *links.AMONG_LINKS,
+    links.PLANTS_OF_THE_TARGETS,
+    *plants.NEAR_THE_LEADER,
+    links.WEIGH_THE_TARGETS,
     links.ON_TO_JOINT_EQUATIONS,
     _first("equations", earlier_equations, "equations"),
     _first("plants", earlier_plants, "plants"),
-    *plants.NEAR_THE_LEADER,
     plants.WEIGH,
     terms.FINER_NODES,
     replace(terms.CHANGE, parents=lambda search: search.leaders(IN_REACH)),

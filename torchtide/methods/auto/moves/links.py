@@ -1,5 +1,6 @@
 """Moves among networks of links. They are cheap, so they come first, and show how much is left to joint equations."""
 
+import heapq
 import math
 import statistics
 from collections.abc import Callable, Iterator
@@ -7,17 +8,30 @@ from dataclasses import replace
 from functools import partial
 from operator import attrgetter
 
+from torchtide.data.feedback import feedback_in
 from torchtide.engine.linear import paths
 from torchtide.engine.linear.drivers import SIDE_BY_SIDE
 from torchtide.engine.linear.equation import Kind
+from torchtide.engine.linear.search import OPEN
 from torchtide.engine.path.refine import Fit
 from torchtide.errors import MAX_DELAYS
+from torchtide.methods.auto.plants.among_links import (
+    gain_of_other_shapes,
+    guesses_from,
+    may_be_a_plant,
+    nearest_equation,
+    setting_of,
+)
+from torchtide.methods.auto.plants.pool import PlantPool, with_samples
+from torchtide.methods.auto.plants.proposals import Proposals
+from torchtide.methods.auto.plants.scorer import Guesses, Outputs
 from torchtide.methods.auto.search import Move, Search, Starts
 from torchtide.methods.auto.tuning import (
     CHEAP_PATH,
     CHEAP_PLANTS,
     FEW_SERIES,
     GAIN_FROM_DELAYS,
+    IN_REACH,
     MOSTLY_FORCED,
     NEARLY_UNFORCED,
     PATH_FOR_PRODUCTS,
@@ -176,16 +190,51 @@ def _is_cheap(search: Search) -> bool:
     return data.row_count * len(data.states) ** 2 < effort * CHEAP_PATH or 0 < paths <= effort * CHEAP_PLANTS
 
 
+def _deserves_more(search: Search) -> bool:
+    """Than the links, which are cheap. Plants and joint equations are dear."""
+    return bool(search.library and (search.settings.terms or _is_cheap(search) or _leaves_room(search.links)))
+
+
+def _room_for_a_plant(links: LinkScorer, target: int) -> float:
+    """In nats, roughly. With little forcing the shape of a response matters, though false links may make up for it."""
+    is_precise = links.draws[target].disturbance.unexplained < MOSTLY_FORCED
+    return max(gain_of_other_shapes(links.leader, target) - OPEN, OPEN if is_precise else -math.inf)
+
+
+def plants_of_the_targets(search: Search, _: list[LinkScorer]) -> Iterator[Guesses]:
+    """Of any order, and with poles of their own on each path. In a closed loop one might invert the controller."""
+    network, space, context = search.links.leader, search.space, search.links.leader.context
+    targets = [target for target in range(len(network.found)) if may_be_a_plant(network, target)]
+    if not (targets and search.links.needs_links) or feedback_in(space.data):
+        return
+    least, room = -math.inf if _deserves_more(search) else 0.0, {k: _room_for_a_plant(search.links, k) for k in targets}
+    for target in heapq.nlargest(math.ceil(search.settings.effort * SIDE_BY_SIDE), targets, key=room.__getitem__):
+        if room[target] > least:
+            nearest, series = nearest_equation(network, target), context.series[target]
+            pool = PlantPool(setting_of(space, context, nearest))
+            offsets = [float(series.scale.offset)] * series.scale.any_log
+            rival = network.equations[target].log_evidence + series.log_constant
+            search.plants.outputs.append(Outputs(pool, [offsets], space.settings.scale == "log", rival))
+            yield Guesses(pool, [*guesses_from(nearest, context.nodes.step), *Proposals(pool).first()])
+
+
+def weigh_the_targets(search: Search, _: list[LinkScorer]) -> Iterator[Guesses]:
+    pools = (
+        one.pool.ranked
+        for one in search.plants.outputs
+        if one.pool.fits and one.pool.ranked[0].log_evidence > one.rival - IN_REACH
+    )
+    search.links.take_plants([with_samples(search.rng, fits) for fits in pools])
+    return iter(())
+
+
 def on_to_joint_equations(search: Search, _: list[LinkScorer]) -> Iterator[Targets]:
-    """They are dear, so the search ends here if the links leave them no room. An update keeps to what has won."""
+    """The search ends here if the links leave them no room. An update keeps to what has won."""
     links, space = search.links, search.space
     # Of one output, the plants and equations hold every model but a delayed copy.
     if links.best and not (space.has_links or links.have_a_late_copy or "links" in space.starts):
         links.best = None
-    if search.library and (
-        not links.best
-        or ("links" not in space.starts and (space.settings.terms or _is_cheap(search) or _leaves_room(links)))
-    ):
+    if search.library and (not links.best or ("links" not in space.starts and _deserves_more(search))):
         search.open()
     else:
         search.is_over = True
@@ -201,6 +250,10 @@ def join(search: Search, _: list[Fit]) -> Starts:
 def _if_weighed(search: Search) -> list[LinkScorer]:
     space = search.space
     return [search.links] if (space.has_links or space.may_be_a_copy) and "equations" not in space.starts else []
+
+
+def _if_several_series(search: Search) -> list[LinkScorer]:
+    return _if_weighed(search) if search.space.has_links else []
 
 
 def _if_delays_are_limited(search: Search) -> list[LinkScorer]:
@@ -226,6 +279,10 @@ _STEPS = (
 AMONG_LINKS = (
     *map(_once_for_each_prior, _STEPS),
     Move(fewer_delays, _if_delays_are_limited, lambda _: None, essential=True, scorer=attrgetter("links")),
+)
+PLANTS_OF_THE_TARGETS, WEIGH_THE_TARGETS = (
+    Move(starts, _if_several_series, lambda _: None, essential=True, scorer=attrgetter("plants"))
+    for starts in (plants_of_the_targets, weigh_the_targets)
 )
 ON_TO_JOINT_EQUATIONS = Move(
     on_to_joint_equations, lambda search: [search.links], lambda _: None, essential=True, scorer=attrgetter("links")

@@ -1,4 +1,4 @@
-"""Moves among plants: the first ones, their neighbours, the log scale, and paths through other outputs."""
+"""Moves among plants: the first ones, their neighbours, and the log scale."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -7,7 +7,6 @@ from functools import partial
 from operator import attrgetter
 from typing import Any
 
-from torchtide.engine.path.pool import AS_GOOD
 from torchtide.engine.path.refine import Fit
 from torchtide.engine.plant.fit import PlantFit
 from torchtide.engine.plant.joint import best_sets
@@ -39,7 +38,7 @@ def opened(search: Search) -> Iterator[Outputs]:
     offsets, needs_logs = offsets_on_offer(search.forms), search.settings.scale == "log"
     if needs_logs and not all(offsets):
         return
-    search.plants.logged = logged = Logged.searched(search.forms)
+    logged = Logged.searched(search.forms)
     for group in logged.groups:
         pool = PlantPool(logged.setting(group))
         search.plants.outputs.append(Outputs(pool, [offsets[output] for output in group], needs_logs))
@@ -81,8 +80,11 @@ def _is_beyond_plants(search: Search) -> bool:
 
 def _in_reach(search: Search, pool: PlantPool) -> list[PlantFit]:
     """Best first. Only the plants of all outputs, on the rows that the equations have, can be compared with those."""
-    fits, offset = pool.ranked, search.plants.log_offset
-    best, reach = fits[0].log_evidence, PLANT_REACH
+    fits, reach = pool.ranked, PLANT_REACH
+    best = fits[0].log_evidence
+    if not search.is_open:
+        return [fit for fit in fits if fit.log_evidence > best - reach]
+    offset = search.plants.log_offset
     data, searched = pool.experiment.data, search.forms.searched
     if (data.states, data.row_count) == (searched.states, searched.row_count) and not any(pool.experiment.log_scales):
         reach += PLANT_REACH_SHARE * max(best + offset - search.empty.log_evidence, 0)
@@ -146,26 +148,9 @@ def log_scale(search: Search, parents: list[PlantParent]) -> Iterator[Guesses]:
         outputs.pool = pool
 
 
-def through_other_outputs(search: Search, parents: list[PlantParent]) -> Iterator[Guesses]:
-    """Plants with a path from another output are pursued if a first one comes near the leader, which has none."""
-    (outputs, _, leader), logged = parents[0], search.plants.logged
-    experiment = leader.plant.experiment
-    if logged is None or experiment.data.states == logged.data.states:
-        return
-    setting = logged.setting([*map(logged.data.states.index, experiment.data.states)], with_cascades=True)
-    pool = PlantPool(setting.changed(lambda cascaded: cascaded.on_log_scales(experiment.log_scales)))
-    for guess in Proposals(pool).through_other_outputs(leader):
-        yield Guesses(pool, [guess], rival=leader.log_evidence)
-    if pool.fits and pool.ranked[0].log_evidence >= leader.log_evidence - AS_GOOD:
-        outputs.cascaded = pool
-
-
 def weigh_plants(search: Search, _: list[Fit]) -> Iterator[Guesses]:
     """Their evidence comes from importance sampling now, and they join the equations."""
-    plants, ranked = search.plants, []
-    for outputs in plants.outputs:
-        cascaded = [fit for fit in outputs.cascaded.ranked if fit.form.cascades] if outputs.cascaded else []
-        ranked.append(with_samples(search.rng, outputs.pool.ranked + cascaded))
+    plants, ranked = search.plants, [with_samples(search.rng, one.pool.ranked) for one in search.plants.outputs]
     plants.sets = best_sets(ranked, plants.log_offset, 2 * MOST_FITS)
     if plants.sets:
         leader, search.pool.outside = plants.sets[0], max(plants.sets[0].log_evidence, search.pool.outside)
@@ -185,7 +170,7 @@ def _move(
     """From the fits that are chosen in each pool. It is made once for each "fit", "pool" or group of "outputs"."""
 
     def parents(search: Search) -> list[PlantParent]:
-        pools = ((outputs, pool) for outputs in search.plants.outputs for pool in outputs.pools)
+        pools = ((outputs, outputs.pool) for outputs in search.plants.outputs if outputs.pool.fits)
         return [PlantParent(outputs, pool, fit) for outputs, pool in pools for fit in choose(search, pool)]
 
     return Move(
@@ -214,12 +199,6 @@ _OTHER_PARTS = (
     _move(log_scale, _best, "outputs", essential=True),
 )
 IMPROVING_THE_LEADERS = (*OF_THE_LEADERS, *_OTHER_PARTS)
-_CASCADES = _move(through_other_outputs, _best, "outputs", essential=True)
-FROM_PLANTS = (
-    *OF_THE_LEADERS,
-    _move(plant_neighbours, _runners_up, "fit", share=RUNNERS_UP),
-    *_OTHER_PARTS,
-    _CASCADES,
-)
-NEAR_THE_LEADER = (_move(plant_neighbours, _leader, "fit", essential=True), *_OTHER_PARTS, _CASCADES)
-WEIGH = _once(weigh_plants, lambda search: [search.empty] if search.plants.outputs else [])
+FROM_PLANTS = (*OF_THE_LEADERS, _move(plant_neighbours, _runners_up, "fit", share=RUNNERS_UP), *_OTHER_PARTS)
+NEAR_THE_LEADER = (_move(plant_neighbours, _leader, "fit", essential=True), *_OTHER_PARTS)
+WEIGH = _once(weigh_plants, lambda search: [search.empty] if search.is_open and search.plants.outputs else [])

@@ -45,8 +45,8 @@ def running_free(search: Search, leader: PlantSet) -> list[PlantSet]:
     ranked, changed = [], False
     for number, (outputs, fit) in enumerate(zip(search.plants.outputs, leader.parts, strict=True)):
         ranked.append([*dict.fromkeys(one.parts[number] for one in search.plants.sets)])
-        # In a closed loop a free run is drawn to the controller, and a plant that reads outputs is fitted by none.
-        reads_outputs = fit.form.nonlinear_rate or fit.form.cascades or outputs.pool.setting.is_controlled
+        # In a closed loop a free run is drawn to the controller, and a plant that reads its output is fitted by none.
+        reads_outputs = fit.form.nonlinear_rate or outputs.pool.setting.is_controlled
         if fit.exact or reads_outputs or _error(fit) < _LARGE:
             continue
         fits = _searched_again(search, outputs.pool).ranked

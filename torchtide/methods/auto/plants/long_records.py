@@ -26,9 +26,8 @@ def on_the_whole_record(search: Search, found: Sequence[Family | PlantFamily], p
     sets = [member.fit for member in found if isinstance(member, PlantFamily)]
     search.plants.outputs, search.is_over = [], False
     for fits in zip(*(one.parts for one in sets), strict=True):
-        early, cascades = fits[0].plant.experiment, bool(fits[0].form.cascades)
-        pool = PlantPool(logged.setting([*map(data.states.index, early.data.states)], cascades))
-        leading = [fit for fit in dict.fromkeys(fits) if bool(fit.form.cascades) == cascades][:FEW]
+        early, leading = fits[0].plant.experiment, [*dict.fromkeys(fits)][:FEW]
+        pool = PlantPool(logged.setting([*map(data.states.index, early.data.states)]))
         # The start of the whole record may be another than that of the stretch, so both kinds are tried.
         at_rest = [fit for fit in leading if not fit.form.integrator]
         free = [fit for fit in leading if fit.form.integrator or not Proposals(pool).starts_at_rest]

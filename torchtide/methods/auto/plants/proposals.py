@@ -218,7 +218,7 @@ class Proposals:
         flips = [*(replace(guess, form=replace(form, **change)) for change in changes), *self._read_otherwise(guess)]
         if form.paths:
             yield from [*flips, *changed_paths(guess, self._other_dynamics, self._first_paths)]
-            if len({*form.paths}) == 1 and not form.cascades:  # they may have the same poles after all
+            if len({*form.paths}) == 1:  # they may have the same poles after all
                 order, zeros = form.paths[0]
                 shared = replace(form, paths=(), derivatives=order - 1, zeros=zeros)
                 yield from (Guess(shared, [poles], guess.dead_times) for poles in guess.poles)
@@ -233,18 +233,3 @@ class Proposals:
                 [pole for pole in poles if pole is not out] for poles, out in zip(guess.poles, slowest, strict=True)
             ]
             yield replace(guess, form=replace(form, integrator=True, free_start=True), poles=rest)
-
-    def through_other_outputs(self, fit: PlantFit) -> Iterator[Guess]:
-        """From a fit to the inputs alone: a path from each other output, beside its paths and in their place."""
-        guess, cascades = guess_of(fit), len(self.experiment.inputs) - self.setting.input_count
-        form = replace(guess.form, nonlinear_rate=False)
-        if form.integrator or form.zeros >= form.order:
-            return
-        guess = replace(guess, form=form) if form.paths else separate(replace(guess, form=form))
-        form = replace(guess.form, paths=guess.form.paths + ((0, 0),) * cascades)
-        beside = Guess(form, guess.poles + [[]] * cascades, guess.dead_times + [0.0] * cascades)
-        none = replace(form, paths=((0, 0),) * len(form.paths), dead_times=(), valve=False)
-        alone = Guess(none, [[]] * len(form.paths), [0.0] * len(form.paths))
-        sources = range(self.setting.input_count, len(self.experiment.inputs))
-        for start, k in itertools.product((alone, beside), sources):
-            yield self._with_a_first_path(start, k)

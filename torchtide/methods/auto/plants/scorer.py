@@ -13,7 +13,6 @@ from torchtide.engine.plant.joint import PlantFamilies, PlantSet
 from torchtide.methods.auto.forms import Forms
 from torchtide.methods.auto.plants.paths import Guess
 from torchtide.methods.auto.plants.pool import PlantPool
-from torchtide.methods.auto.plants.setting import Logged
 from torchtide.methods.auto.tuning import PLANT_FITS
 from torchtide.model.form import Form
 
@@ -34,11 +33,7 @@ class Outputs:
     pool: PlantPool  # on the better scale so far
     offsets: list[list[float]]  # for each output, those of the log scales that are yet to be tried
     needs_logs: bool = False  # whether the log scale is taken even where it fits worse
-    cascaded: PlantPool | None = None  # of the plants that have a path from another output too
-
-    @property
-    def pools(self) -> list[PlantPool]:
-        return [pool for pool in (self.pool, self.cascaded) if pool and pool.fits]
+    rival: float = -math.inf  # the evidence of its equation of links, if it is the target of some
 
 
 class PlantParent(NamedTuple):
@@ -56,14 +51,22 @@ class PlantParent(NamedTuple):
 
 
 class PlantScorer:
-    def __init__(self, forms: Forms, rng: Generator) -> None:
-        self.allowance = float(PLANT_FITS)
-        self.logged: Logged | None = None  # until the first plant is proposed
+    """Before the joint equations are opened, its outputs are the targets of links."""
+
+    allowance = float(PLANT_FITS)
+    families: PlantFamilies
+    log_offset: float  # to the scale of the equations' evidence
+
+    def __init__(self) -> None:
         self.outputs: list[Outputs] = []
         self.sets: list[PlantSet] = []  # of one plant for each group of outputs, best first
-        self.families = PlantFamilies(forms.empty.problem.grid, rng, forms.data.columns)
-        smoothed = forms.smoothed(Form())
-        self.log_offset = -smoothed.log_constant - smoothed.outlier_cost  # to the scale of the equations' evidence
+
+    @staticmethod
+    def beside_equations(forms: Forms, rng: Generator) -> "PlantScorer":
+        scorer, smoothed = PlantScorer(), forms.smoothed(Form())
+        scorer.families = PlantFamilies(forms.empty.problem.grid, rng, forms.data.columns)
+        scorer.log_offset = -smoothed.log_constant - smoothed.outlier_cost
+        return scorer
 
     @property
     def best_evidence(self) -> float:

@@ -13,7 +13,7 @@ from torchtide.engine.path.counts import Working
 from torchtide.engine.path.grid import Grid
 from torchtide.engine.path.inputs import Signals, input_signals, readings_of
 from torchtide.engine.path.problem import Problem
-from torchtide.engine.plant.experiment import Experiment, Source
+from torchtide.engine.plant.experiment import Experiment
 from torchtide.engine.plant.plant import Parts, Static
 from torchtide.methods.auto.forms import Forms
 from torchtide.methods.auto.plants.paths import Guess
@@ -33,7 +33,6 @@ class Setting:
     readings: Mapping[int, Experiment]  # of the inputs, by a form's `raw_inputs`
     parts: Parts
     slots: int  # the most dead times
-    input_count: int  # of the true inputs; any further ones are other outputs
     space: Space
 
     @property
@@ -48,13 +47,11 @@ class Setting:
         return replace(self, readings={raw: change(experiment) for raw, experiment in self.readings.items()})
 
     def form_of(self, guess: Guess) -> Form:
-        """With its paths from other outputs counted, and each dead time at the nearest one that is known."""
+        """With each dead time at the nearest one that is known."""
         form, known = guess.form, self.space.settings.delays
         lengths = (guess.dead_times[k] for k in form.dead_times if known)
         return replace(
-            form,
-            cascades=sum(order > 0 for order, _ in form.paths[self.input_count :]),
-            known_dead_times=tuple(min(known, key=lambda delay: abs(delay - length)) for length in lengths),
+            form, known_dead_times=tuple(min(known, key=lambda delay: abs(delay - length)) for length in lengths)
         )
 
     @property
@@ -80,9 +77,9 @@ class Setting:
         )
 
 
-def _valves(experiment: Experiment, count: int) -> dict[int, Static]:
+def valves_of(experiment: Experiment) -> dict[int, Static]:
     valves = {}
-    for k, levels in enumerate(experiment.inputs[:count]):
+    for k, levels in enumerate(experiment.inputs):
         # A line takes two of the input's levels, and one is kept to check the curve.
         if (shapes := len((levels / experiment.input_spread[k]).round(decimals=2).unique()) - 3) > 0:
             low, high = float(levels.min()), float(levels.max())
@@ -136,28 +133,21 @@ class Logged:
     def _readings(self) -> dict[int, Signals]:
         return readings_of(self.data.records, self.data.step, self.signals, self.data.controlled)
 
-    def _experiment(self, signals: Signals, outputs: list[int], cascades: list[int]) -> Experiment:
-        data, sizes = self.data, [len(record.times) for record in self.data.records]
-        sources = [
-            [*inputs, *(Source.of(r.times, r.states[:, k].masked_fill(out[:, k], torch.nan)) for k in cascades)]
-            for inputs, r, out in zip(signals, data.records, self.outliers.split(sizes), strict=True)
-        ]
+    def _experiment(self, signals: Signals, outputs: list[int]) -> Experiment:
         return Experiment(
-            replace(data.of_states(outputs), inputs=(*data.inputs, *(data.states[k] for k in cascades))),
-            sources,
+            self.data.of_states(outputs),
+            signals,
             self.outliers[:, outputs],
             [self.counts[output] for output in outputs],
-            ends=[float(self.grid.times(record)[-1]) for record in range(len(sizes))],
+            ends=[float(self.grid.times(record)[-1]) for record in range(len(self.data.records))],
             time_scale=self.forms.empty.problem.radian,
         )
 
-    def setting(self, outputs: list[int], with_cascades: bool = False) -> Setting:
-        """If `with_cascades`, the other outputs stand among the inputs."""
-        problem, settings, data = self.forms.empty.problem, self.forms.space.settings, self.data
-        cascades = [k for k in range(len(data.states)) if with_cascades and k not in outputs]
-        readings = {raw: self._experiment(signals, outputs, cascades) for raw, signals in self._readings.items()}
+    def setting(self, outputs: list[int]) -> Setting:
+        problem, settings = self.forms.empty.problem, self.forms.space.settings
+        readings = {raw: self._experiment(signals, outputs) for raw, signals in self._readings.items()}
         experiment = readings[0]
         slots = len(experiment.inputs) if settings.has_a_dead_time_for_each_path else problem.library.delay_count
         dead_time = problem.model.priors[problem.model.lags[0].name] if slots else Prior(0.0, 0.0)
-        parts = Parts(dead_time, _valves(experiment, len(data.inputs)), [_bend(problem, k) for k in outputs])
-        return Setting(readings, parts, slots, len(data.inputs), self.forms.space)
+        parts = Parts(dead_time, valves_of(experiment), [_bend(problem, k) for k in outputs])
+        return Setting(readings, parts, slots, self.forms.space)

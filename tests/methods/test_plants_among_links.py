@@ -1,0 +1,52 @@
+"""A series of a network may follow its sources as a plant."""
+
+import itertools
+
+import numpy as np
+import pytest
+from scipy import signal
+
+import torchtide
+from torchtide.methods.links.plants import given_one_linked
+
+ROWS, FINE = 600, 10
+
+
+def through(lags, source, delay=0):
+    above, below, _ = signal.cont2discrete(([1], lags), 1 / FINE)
+    return signal.lfilter(np.r_[np.zeros(delay * FINE), above[0]], below, source)
+
+
+def two_sources(seed):
+    """b follows a slowly, and c through a resonance. With one set of poles, b seems to feed back on itself."""
+    rng = np.random.default_rng(seed)
+    a, c, e, own = (through([6, 1], 11 * rng.standard_normal(ROWS * FINE)) for _ in range(4))
+    b = through([14, 1], a, 6) + 0.5 * through([4, 1.2, 1], c, 3) + 0.1 * own
+    columns = {"a": a, "b": b, "c": c, "e": e}
+    return {"t": np.arange(ROWS)} | {name: x[::FINE] + 0.03 * rng.standard_normal(ROWS) for name, x in columns.items()}
+
+
+@pytest.mark.parametrize("gaps", [False, True])
+def test_each_source_has_poles_of_its_own(gaps):
+    record = two_sources(2)
+    record["a"][(np.arange(ROWS) % 130 > 100) & gaps] = np.nan
+    posterior = torchtide.fit(record, draws=200)
+    links = {(k["source"], k["target"]): k for k in posterior.links if k["probability"] > 0.9}
+    assert links.keys() == {("a", "b"), ("c", "b")} and "as plants" in str(posterior)
+    for source, delay, lag in (("a", 6, 14), ("c", 3, 1.2)):
+        link = links[source, "b"]
+        assert abs(link["delay"]["mean"] - delay) < 3 * link["delay"]["sd"] < 1.5 and link["sign"] == 1
+        assert abs(link["mean_lag"]["mean"] - delay - lag) < 3 * link["mean_lag"]["sd"]
+    # The source with gaps is known worst, yet b is measured as well as ever.
+    assert posterior.to_dict()["noise"]["b"] == pytest.approx(0.03, rel=0.3)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_product_over_the_series_is_that_of_an_enumeration(seed):
+    rng = np.random.default_rng(seed)
+    log_masses, linked = rng.normal(0, 2, (3, 4)), rng.random((3, 4)) < [[0.5], [0.0], [0.5]]
+    linked[0, 0], sums = True, np.zeros((3, 4))
+    for picks in itertools.product(range(4), repeat=3):
+        sums[range(3), picks] += np.exp(log_masses[range(3), picks].sum()) * linked[range(3), picks].any()
+    chances, log_mass = given_one_linked(log_masses, linked)
+    assert log_mass == pytest.approx(np.log(sums[0].sum())) and np.array(chances) == pytest.approx(sums / sums[0].sum())

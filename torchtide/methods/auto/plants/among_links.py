@@ -1,0 +1,126 @@
+"""One target of a network as the output of plants, whose inputs are the sources that its links have found."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchtide.data.signals import Signal
+from torchtide.engine.linear.equation import Context, Equation
+from torchtide.engine.linear.refit import log_evidences, refitted
+from torchtide.engine.linear.regression import regression_of
+from torchtide.engine.linear.search import search
+from torchtide.engine.plant.experiment import Experiment
+from torchtide.engine.plant.plant import Parts, Static
+from torchtide.methods.auto.plants.paths import Guess, separate
+from torchtide.methods.auto.plants.setting import Setting, valves_of
+from torchtide.methods.links.columns import signals_of
+from torchtide.methods.links.network import Network
+from torchtide.methods.space import Space
+from torchtide.model.form import Form
+from torchtide.model.priors import Prior
+from torchtide.terms.unknown import Curve
+
+_AS_SURE = 1.5  # a smaller factor on a variance is not worth the cost of a filter
+
+
+def _sources(context: Context, equation: Equation) -> set[int]:
+    links = (link for link in equation.links if context.prior.counts(link.source, equation.target))
+    return {context.prior.column_of(link.source) for link in links}
+
+
+def _followers(network: Network, target: int) -> set[int]:
+    """The target, and all that it drives by any route. Their paths know its errors, which only links allow for."""
+    found, sources = {target}, {one.target: _sources(network.context, one) for one in network.equations}
+    while more := {other for other in sources if sources[other] & found} - found:
+        found |= more
+    return found
+
+
+def may_be_a_plant(network: Network, target: int) -> bool:
+    """Whether it has a source that it does not drive, and nothing unmeasured moves it."""
+    context, equation = network.context, network.equations[target]
+    is_driven = any(context.prior.is_driver(link.source) for link in equation.links)
+    return bool(_sources(context, equation) - _followers(network, target)) and not (is_driven or network.in_steps)
+
+
+def nearest_equation(network: Network, target: int) -> Equation:
+    """Of links, with those that a plant can have. Its own past may have stood in for poles, and hidden a source."""
+    context, equation, barred = network.context, network.equations[target], _followers(network, target)
+    prior = replace(context.prior, forbidden={*context.prior.forbidden, *((k, target) for k in barred)})
+    kept = tuple(link for link in equation.links if prior.column_of(link.source) not in barred)
+    if kept != equation.links:
+        equation = search(refitted(replace(context, prior=prior), replace(equation, links=kept))).equation
+    every = sorted((*kept, *equation.links), key=lambda link: not prior.is_difference(link.source))
+    links = {prior.column_of(link.source): link for link in every if prior.counts(link.source, target)}
+    return replace(equation, links=tuple(link._replace(source=k) for k, link in sorted(links.items(), reverse=True)))
+
+
+def gain_of_other_shapes(network: Network, target: int) -> float:
+    """The log Bayes factor for responses to its sources that are more spread or skewed than its poles make them."""
+    equation, prior = network.equations[target], network.context.prior
+    regression = regression_of(network.context, equation)
+    known = torch.cat([regression.white[:-1], regression.tangents, regression.earlier_errors()])
+    shapes = [regression.other_shapes(link) for link in equation.links if prior.counts(link.source, target)]
+    white = torch.cat([known, *shapes, regression.white[-1:]])
+    plain = torch.arange(len(white) - 1, device=white.device) < len(known)
+    having, lacking = log_evidences(white @ white.T, torch.stack([torch.ones_like(plain), plain]), regression.count)
+    return float(having - lacking)
+
+
+def _paths(context: Context, column: int, target: int) -> list[Signal]:
+    """Of each record, in the user's units."""
+    levels, nodes = context.series[column].scale.restore(context.source(column, target).features[0]), context.nodes
+    sizes = nodes.record.bincount().tolist()
+    return [Signal(*pair, False) for pair in zip(nodes.times.split(sizes), levels.split(sizes), strict=True)]
+
+
+def _doubts(context: Context, equation: Equation) -> Tensor | None:
+    """(samples,): the factor on the variance of each one-step error, where a source's path is less sure than usual.
+
+    The usual doubt is the same throughout, and so a part of the disturbance. None if there is no more than that, but
+    for the unknown past of a record, which a free start takes up.
+    """
+    with_doubt, without = (regression_of(context, one).filter for one in (equation, replace(equation, sizes={})))
+    factors, places = without.precisions[0] / with_doubt.precisions[0], equation.series.places
+    factors = (factors / factors.median()).clamp_min(1)
+    reach = max(link.delay + context.source(link.source, equation.target).reach for link in equation.links)
+    reads = places - reach - equation.series.gap
+    has_a_past = context.nodes.inside[reads.relu().long()]
+    return factors if (factors[has_a_past] > _AS_SURE).any() else None
+
+
+def setting_of(space: Space, context: Context, equation: Equation) -> Setting:
+    data, target, series, step = space.data, equation.target, equation.series, context.nodes.step
+    sources, prior = [link.source for link in equation.links], context.prior
+    signals = [
+        _paths(context, k, target) if k < context.states else signals_of(data, data.columns[k], context.alone[k])
+        for k in sources
+    ]
+    experiment = Experiment(
+        replace(data.of_states([target]), inputs=tuple(data.columns[k] for k in sources)),
+        [*zip(*signals, strict=True)],
+        series.outliers[:, None],
+        [None],
+        ends=[float(record.times[-1]) for record in data.records],
+        time_scale=series.radian * step,
+        doubts=_doubts(context, equation),
+    )
+    levels = series.measured[series.rows]
+    parts = Parts(
+        Prior.between(prior.shortest * step, prior.longest * step, experiment.time_scale),
+        {k: valve for k, valve in valves_of(experiment).items() if sources[k] >= context.states},
+        [Static(Curve.over(levels[:, None], bend_only=True), levels)],
+    )
+    slots = sum(bool(link.delay) or space.settings.max_delays is None for link in equation.links)
+    return Setting({0: experiment}, parts, slots, space)
+
+
+def guesses_from(equation: Equation, step: float) -> list[Guess]:
+    """With its poles and delays. A copy has a lag of one sample."""
+    dynamics, lengths = equation.dynamics, [link.delay * step for link in equation.links]
+    roots = dynamics.roots(equation.parameters[None])[0, : dynamics.order].to(torch.complex128)
+    poles = (roots / step).tolist() or [-1 / (dynamics.gap * step)]
+    late = tuple(k for k, length in enumerate(lengths) if length)
+    guess = Guess(Form(len(poles) - 1, plant=True, dead_times=late, baseline=True, free_start=True), [poles], lengths)
+    return [guess, separate(guess)] if lengths[1:] else [guess]
