@@ -32,7 +32,7 @@ def test_each_source_has_poles_of_its_own(gaps):
     record["a"][(np.arange(ROWS) % 130 > 100) & gaps] = np.nan
     posterior = torchtide.fit(record, draws=200)
     links = {(k["source"], k["target"]): k for k in posterior.links if k["probability"] > 0.9}
-    assert links.keys() == {("a", "b"), ("c", "b")} and "as plants" in str(posterior)
+    assert links.keys() == {("a", "b"), ("c", "b")} and "as plants" in posterior.to_dict()["verdict_note"]
     for source, delay, lag in (("a", 6, 14), ("c", 3, 1.2)):
         link = links[source, "b"]
         assert abs(link["delay"]["mean"] - delay) < 3 * link["delay"]["sd"] < 1.5 and link["sign"] == 1
