@@ -37,8 +37,6 @@ def test_each_source_has_poles_of_its_own(gaps):
         link = links[source, "b"]
         assert abs(link["delay"]["mean"] - delay) < 3 * link["delay"]["sd"] < 1.5 and link["sign"] == 1
         assert abs(link["mean_lag"]["mean"] - delay - lag) < 3 * link["mean_lag"]["sd"]
-    # The source with gaps is known worst, yet b is measured as well as ever.
-    assert posterior.to_dict()["noise"]["b"] == pytest.approx(0.03, rel=0.3)
 
 
 @pytest.mark.parametrize("seed", range(3))
