@@ -1,12 +1,13 @@
 """One target of a network as the output of plants, whose inputs are the sources that its links have found."""
 
+import math
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from torchtide.data.signals import Signal
-from torchtide.engine.linear.equation import Context, Equation
+from torchtide.engine.linear.equation import Context, Equation, Link
 from torchtide.engine.linear.refit import log_evidences, refitted
 from torchtide.engine.linear.regression import regression_of
 from torchtide.engine.linear.search import search
@@ -30,15 +31,25 @@ def _sources(context: Context, equation: Equation) -> set[int]:
 
 
 def _followers(network: Network, target: int) -> set[int]:
-    """The target, and all that it drives by any route. Their paths know its errors, which only links allow for."""
-    found, sources = {target}, {one.target: _sources(network.context, one) for one in network.equations}
-    while more := {other for other in sources if sources[other] & found} - found:
-        found |= more
-    return found
+    """The target, and all that it drives so soon that their paths know its present errors, as links allow for."""
+    context, lags = network.context, {target: 0.0}
+    links = [
+        (k, one.target) for one in network.equations for k in one.links if context.prior.counts(k.source, one.target)
+    ]
+    for _ in range(context.states):  # Bellman and Ford's shortest routes
+        before = dict(lags)
+        for link, last in links:
+            if (lag := lags.get(context.prior.column_of(link.source), math.inf) + link.delay) < lags.get(
+                last, math.inf
+            ):
+                lags[last] = lag
+        if lags == before:
+            break
+    return {k for k, lag in lags.items() if lag < 2 * (context.alone[k].reach + context.alone[target].reach)}
 
 
 def may_be_a_plant(network: Network, target: int) -> bool:
-    """Whether it has a source that it does not drive, and nothing unmeasured moves it."""
+    """Whether it has a source that it does not drive at once, and nothing unmeasured moves it."""
     context, equation = network.context, network.equations[target]
     is_driven = any(context.prior.is_driver(link.source) for link in equation.links)
     return bool(_sources(context, equation) - _followers(network, target)) and not (is_driven or network.in_steps)
@@ -53,7 +64,10 @@ def nearest_equation(network: Network, target: int) -> Equation:
         equation = search(refitted(replace(context, prior=prior), replace(equation, links=kept))).equation
     every = sorted((*kept, *equation.links), key=lambda link: not prior.is_difference(link.source))
     links = {prior.column_of(link.source): link for link in every if prior.counts(link.source, target)}
-    return replace(equation, links=tuple(link._replace(source=k) for k, link in sorted(links.items(), reverse=True)))
+    shapes = {link.source: link.shape for link in kept}
+    return replace(
+        equation, links=tuple(Link(k, link.delay, shapes.get(k, 0)) for k, link in sorted(links.items(), reverse=True))
+    )
 
 
 def gain_of_other_shapes(network: Network, target: int) -> float:
@@ -109,7 +123,11 @@ def setting_of(space: Space, context: Context, equation: Equation) -> Setting:
     levels = series.measured[series.rows]
     parts = Parts(
         Prior.between(prior.shortest * step, prior.longest * step, experiment.time_scale),
-        {k: valve for k, valve in valves_of(experiment).items() if sources[k] >= context.states},
+        {
+            k: valve
+            for k, valve in valves_of(experiment).items()
+            if sources[k] >= context.states or equation.links[k].shape
+        },
         [Static(Curve.over(levels[:, None], bend_only=True), levels)],
     )
     slots = sum(bool(link.delay) or space.settings.max_delays is None for link in equation.links)
