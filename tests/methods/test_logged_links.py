@@ -82,13 +82,39 @@ def test_each_factor_of_a_product_has_its_own_delay(mean, tmp_path):
     assert ahead == pytest.approx(columns["c"][480:483], abs=0.25 * columns["c"].std())
 
 
-def test_a_driver_that_reaches_three_series_in_turn_leaves_no_sure_link():
+def under_a_driver(memory, seed, rows=500):
+    """Ten rows in a unit of time. It reaches a, b and c after 0, 4.3 and 9, and each has a forcing of its own."""
+    rng = np.random.default_rng(seed)
+    driver, own = lag(rng.standard_normal(10 * rows + 600), memory), rng.standard_normal((3, 10 * rows + 600))
+    columns = {"t": np.arange(10 * rows) / 10}
+    for name, late, time, kicks in zip("abc", (0, 43, 90), (20, 50, 30), own, strict=True):
+        parts = lag(np.roll(driver, late), time), lag(kicks, time)
+        columns[name] = noisy(rng, parts[0] / parts[0].std() + parts[1] / parts[1].std() / 2)[600:]
+    return columns
+
+
+@pytest.mark.parametrize(("memory", "times"), [(50, "even"), (0.1, "patchy"), (0.1, "uneven")])
+def test_a_driver_that_reaches_three_series_in_turn_is_named_and_leaves_no_link(memory, times):
     rng = np.random.default_rng(0)
-    driver, own = lag(11 * rng.standard_normal(4200), 60), lag(2 * rng.standard_normal((3, 4200)), 30)
-    series = (
-        noisy(rng, (lag(np.roll(driver, late), 20) + k)[600::10]) for late, k in zip((0, 40, 90), own, strict=True)
-    )
-    assert not links_in({"t": np.arange(360.0), **dict(zip("abc", series, strict=True))}, above=0.7, effort=0.1)
+    rows = np.sort(rng.choice(5000, 500, replace=False)) if times == "uneven" else slice(None, None, 10)
+    columns = {name: values[rows] for name, values in under_a_driver(memory, 0).items()}
+    if times == "patchy":
+        columns |= {name: np.where(rng.random(500) < 0.2, np.nan, columns[name]) for name in "abc"}
+    posterior = torchtide.fit(columns, draws=100, effort=0.1)
+    assert not [link for link in posterior.links if link["probability"] > 0.2 and link["source"] != link["target"]]
+    assert posterior.to_dict()["common_drivers"] == [["a", "b", "c"]]
+
+
+@pytest.mark.parametrize("through_b", [0, 1], ids=["fork", "shortcut"])
+def test_links_whose_delays_a_driver_could_have_stay_probable(through_b):
+    rng = np.random.default_rng(0)
+    kicks = 8 * rng.standard_normal((3, 5500))
+    b = lag(1.5 * np.roll(a := lag(kicks[0], 30), 40) + kicks[1] / 2, 30)
+    c = lag(through_b * np.roll(b, 50) + 1.2 * np.roll(a, 90) + kicks[2] / 2, 30)
+    columns = {"t": np.arange(500.0), **{k: noisy(rng, v[500::10]) for k, v in zip("abc", (a, b, c), strict=True)}}
+    links = links_in(columns, 0.45, effort=0.1)
+    assert links.keys() == {("a", "b"), ("a", "c"), *[("b", "c")] * through_b}
+    assert links["a", "b"]["probability"] > 0.9
 
 
 def test_events_may_last_until_the_next_sample():

@@ -297,19 +297,6 @@ class Checks:
         )
         return probability - 2 * third, third
 
-    def allow_for_a_late_driver(self, probability: float) -> float:
-        """Of a link among series where one route takes as long as another, as it must if a driver reaches each in turn.
-
-        A driver is read from one-step errors, so its evidence is understated beside that of links, which read paths.
-        Where it explains most of what they do, it gets a third, as one within a sample does.
-        """
-        self._say(
-            probability > 3 * _NOTICEABLE,
-            "Something unmeasured that reaches some series at different times would look much like the links among "
-            "them. The data cannot rule that out, so those links lost a third of their probability.",
-        )
-        return 2 * probability / 3
-
     def allow_for_a_proxy(self, probability: float) -> float:
         """Of a link from a series that is tied to a stronger link of the same target.
 

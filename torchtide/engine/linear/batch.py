@@ -109,12 +109,14 @@ class Rows(Stacked):
 
 @dataclass(frozen=True)
 class Doubts(Stacked):
-    """About the paths that the links read. See `Source`; an unmeasured driver has none."""
+    """About the paths that the links read. See `Source`."""
 
     variances: Tensor  # (equations, links, nodes)
     summed: Tensor  # (equations, links, nodes)
     changes: Tensor  # (equations, links)
     lags: Tensor  # (equations, links): by which each is read further back than its delay
+    of_responses: Tensor  # (equations, links)
+    any_of_a_response: bool
 
     @staticmethod
     def of(all_posed: Sequence[Posed]) -> "Doubts":
@@ -124,8 +126,11 @@ class Doubts(Stacked):
             lags = [posed.reading(link.source)[0] for link in posed.equation.links]
             parts = [torch.stack([source.doubt, source.summed_doubt]) for source in sources]
             paths.append(torch.stack(parts) if parts else like.new_zeros(0, 2, len(like)))
-            changes.append([(source.change, lag) for source, lag in zip(sources, lags, strict=True)])
-        return Doubts(*_padded(paths).unbind(2), *_table(like, changes, (0.0, 0.0)))
+            changes.append(
+                [(source.change, lag, source.of_the_response) for source, lag in zip(sources, lags, strict=True)]
+            )
+        (variances, summed), (change, lag, flags) = _padded(paths).unbind(2), _table(like, changes, (0.0, 0.0, False))
+        return Doubts(variances, summed, change, lag, flags, any(flag for links in changes for *_, flag in links))
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,7 @@
 """What an equation leaves open, as a state-space model: forcing, noise, and the doubt about its sources' paths."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -34,6 +36,9 @@ def filter_at(dynamics: Dynamics, rows: Rows, doubts: Doubts, point: Point, para
             transitions, forcing = _with_doubt_as_a_state(doubts, point, rows, transitions, forcing)
         else:  # no state is left for it
             known = known + _copied_doubt(doubts, point, rows)
+        if dynamics.order == dynamics.poles == 1 and doubts.any_of_a_response:  # with two poles, no state is left
+            point = replace(point, sizes=point.sizes * doubts.of_responses)
+            transitions, forcing = _with_doubt_as_a_state(doubts, point, rows, transitions, forcing)
     precisions = rows.measured[:, None] / ((2 * parameters[..., -1:]).exp() + known + LEAST_NOISE**2)
     return Filter(transitions, forcing, precisions)
 

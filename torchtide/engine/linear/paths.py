@@ -30,19 +30,48 @@ class Smoothed(NamedTuple):
     leverage: Tensor  # (rows,): the share of each sample in the path at its time
 
 
-def smoothed(regression: Regression) -> Smoothed:
+def _disturbance(regression: Regression, errors: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Given these `errors` at the samples: its means and variances at nodes and samples, and which are samples."""
     context, equation, count = regression.context, regression.equation, len(regression.context.nodes)
     places, order = torch.cat([context.nodes.numbers, equation.series.places]).sort(stable=True)
-    measured, errors = order >= count, regression.errors(regression.raw)
+    measured = order >= count
     rows, point = Rows.of([equation.series], [Times(context.nodes, places)], [measured]), Point.of([equation])
     whole = filter_at(equation.dynamics, rows, Doubts.of([Posed(context, equation)]), point, point.parameters[None])
     whole = whole.part(0, len(places))
-    means, variances = whole.smoothed(torch.zeros_like(places).masked_scatter_(measured, errors))
+    return *whole.smoothed(torch.zeros_like(places).masked_scatter_(measured, errors)), measured
+
+
+def smoothed(regression: Regression) -> Smoothed:
+    context, equation, errors = regression.context, regression.equation, regression.errors(regression.raw)
+    means, variances, measured = _disturbance(regression, errors)
     noise = (2 * equation.parameters[-1]).exp() + equation.series.known_variances + LEAST_NOISE**2
     reach = equation.series.values.abs().max() + 1  # a slope is not followed far into a gap
     path = (regression.fitted(context.nodes.numbers) + means[0, ~measured]).clamp(-reach, reach)
     leverage = (variances[measured] / noise).clamp(1e-3, 1)
     return Smoothed(path, variances[~measured].clamp_max(1), means[:, -1], errors - means[0, measured], leverage)
+
+
+def _through(series: Series, path: Tensor, variance: Tensor, residuals: Tensor) -> tuple[Tensor, Tensor]:
+    """A path that passes through the samples, and its variance between them."""
+    nearest = series.places.round().long()
+    through = path.index_add(0, nearest, residuals / nearest.bincount()[nearest])
+    return through, (variance - variance[nearest].median()).relu()
+
+
+def unexplained(regression: Regression, filled: bool) -> tuple[Tensor, Tensor]:
+    """(nodes,): a series less its parts and its links from columns, and the variance of that between its samples.
+
+    Its gaps may be `filled` from the drivers as it reads them.
+    """
+    equation, context = regression.equation, regression.context
+    errors = regression.errors(regression.raw, None if filled else regression.driver_columns)
+    means, variances, measured = _disturbance(regression, errors)
+    path = means[0, ~measured]
+    for block, link in enumerate(equation.links, 1):
+        if filled and context.prior.is_driver(link.source):
+            path = path + regression.fitted(context.nodes.numbers, slice(block, block + 1))
+    variances = variances[~measured] * (1.0 if filled else equation.misfit)
+    return _through(equation.series, path, variances.clamp_max(1), errors - means[0, measured])
 
 
 def sources_of(regression: Regression) -> tuple[Source, Source]:
@@ -53,8 +82,8 @@ def sources_of(regression: Regression) -> tuple[Source, Source]:
     equation, series, fit = regression.equation, regression.equation.series, smoothed(regression)
     nearest, change = series.places.round().long(), float((2 * equation.parameters[-2]).exp()) / series.gap
     least = float(fit.variance[nearest].median())
-    through = fit.path.index_add(0, nearest, fit.residuals / nearest.bincount()[nearest])
-    raw = Source(series.features(through), (fit.variance - least).relu(), 0.0, change, series.gap)
+    through, doubt = _through(series, fit.path, fit.variance, fit.residuals)
+    raw = Source(series.features(through), doubt, 0.0, change, series.gap)
     if (2 * equation.parameters[-1]).exp() > _MOSTLY_NOISE:
         return raw, raw
     return Source(

@@ -109,7 +109,8 @@ class LinkPrior:
     def fixed_delays(self, pair: Pair) -> list[tuple[float, float]]:
         """Zero and each known delay, with its probability given the link."""
         earliest, (low, high) = self._earliest(pair), self.range_of(pair)
-        at_once = _DRIVEN_AT_ONCE if self.is_driver(pair[0]) else self.at_once
+        is_staggered = self.latest_driver >= self.longest  # then its delays are those of any other source
+        at_once = _DRIVEN_AT_ONCE if self.is_driver(pair[0]) and not is_staggered else self.at_once
         known = [float(delay >= earliest and not self._is_prompt(pair)) for delay in self.known_delays]
         delayed = (1 - at_once) / max(sum(known) + (high > low), 1)
         shares = [at_once * (earliest < 0), *(delayed * allowed for allowed in known)]

@@ -221,7 +221,7 @@ def _as_a_copy(starts: Sequence[Regression], others: Sequence[Found]) -> list[Fo
     return [weighed(max(fits, key=lambda fit: fit.equation.log_evidence))]
 
 
-def _with_memory(equation: Equation) -> Equation:
+def with_memory(equation: Equation) -> Equation:
     """Of first order. A copy's baseline becomes the memory, and half of its delay becomes a lag."""
     dynamics, parameters, links = equation.dynamics, equation.parameters, equation.links
     lag = dynamics.gap if dynamics.order else max(min(link.delay for link in links), dynamics.gap) / 2
@@ -276,7 +276,7 @@ def best_order(starts: Sequence[Regression], may_be_a_copy: bool = True) -> Foun
         (found for found in ends if (found.equation.dynamics.order, found.equation.dynamics.poles) == (0, 1)), ends[0]
     )
     if start.equation.links and len(ends) > 1:  # it lies between the orders that were worth a search
-        fit = refitted(context, _with_memory(start.equation), _FIRST_STEPS if start is ends[0] else MOST_STEPS)
+        fit = refitted(context, with_memory(start.equation), _FIRST_STEPS if start is ends[0] else MOST_STEPS)
         if fit.equation.log_evidence > best.log_evidence - OPEN:
             best = best_of(context, ends := [*ends, search(refitted(context, fit.equation))])
     if may_be_a_copy and best.has_links(context) and (copy := _without_its_lag(context, best.equation)):

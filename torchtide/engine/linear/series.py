@@ -236,8 +236,9 @@ class Source:
     reach: float  # nodes by which a later sample still moves the path
     held: bool = False  # from each node to the next
     at_samples: bool = False  # whether its steps came at the samples that show them, and not in the gaps before
+    of_the_response: bool = False  # whether its doubt and its change are those of the target's response to it
 
     @cached_property
     def summed_doubt(self) -> Tensor:
-        """(nodes,): of the doubt beyond the least, up to each."""
-        return (self.doubt - self.least_doubt).relu().cumsum(0)
+        """(nodes,): of the doubt beyond the least, up to each, as far as it acts as a forcing."""
+        return (self.doubt - self.least_doubt).relu().cumsum(0) * (not self.of_the_response)

@@ -1,6 +1,6 @@
 """The equations of all targets as one model, and the work of finding them, which processes may share."""
 
-from collections.abc import Callable, Mapping, Sequence, Set
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TypeVar
@@ -32,7 +32,6 @@ class Network:
     rival: "Network | None" = None  # with other drivers, or another reading of an input, if the data leave that open
     # By state: the probability, by the correlations alone, that a driver moves it and others within one sample.
     suddenly_moved: Mapping[int, float] = field(default_factory=dict)
-    moved_in_turn: Set[int] = frozenset()  # states whose links a driver with a lag to each would mostly explain
 
     @staticmethod
     def of(context: Context, found: Sequence[Found]) -> "Network":
@@ -41,7 +40,7 @@ class Network:
         return Network(context, found, loops, joint_log_evidence(context, [one.equation for one in found]))
 
     def with_doubts_of(self, other: "Network") -> "Network":
-        return replace(self, suddenly_moved=other.suddenly_moved, moved_in_turn=other.moved_in_turn)
+        return replace(self, suddenly_moved=other.suddenly_moved)
 
     def or_else(self, other: "Network") -> "Network":
         """The better of the two, with the next best of all as its rival if that is close."""

@@ -73,8 +73,6 @@ def _with_open_directions(network: Network, way: Way, checks: Checks) -> list[Wa
     if way.pair in network.context.prior.second_sensors:
         third = checks.allow_for_one_quantity(way.probability)
         return [replace(way, probability=third), replace(way, pair=(target, source), probability=third)]
-    if source != target and {*way.pair} <= network.moved_in_turn and way.pair not in network.context.prior.required:
-        return [replace(way, probability=checks.allow_for_a_late_driver(way.probability))]
     if source == target or not way.mean_lags.median() < network.context.series[target].gap / 2:
         return [way]
     driver = min(network.suddenly_moved.get(state, 0.0) for state in way.pair)
