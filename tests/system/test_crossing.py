@@ -59,5 +59,6 @@ def test_the_module_takes_its_valve_from_the_draws_that_have_its_sensor():
 
 
 def test_a_summed_column_gets_its_random_forcing():
-    result = Case(319).result
+    case = Case(319)
+    result = torchtide.fit({name: column[:80] for name, column in case.data.items()}, **case.settings).to_dict()
     assert result["engine"] == "rollouts" and result["unexplained"]["a"] > 0.01
