@@ -111,8 +111,9 @@ def setting_of(space: Space, context: Context, equation: Equation) -> Setting:
         _paths(context, k, target) if k < context.states else signals_of(data, data.columns[k], context.alone[k])
         for k in sources
     ]
+    records = tuple(replace(one, inputs=one.table[:, sources]) for one in data.records)
     experiment = Experiment(
-        replace(data.of_states([target]), inputs=tuple(data.columns[k] for k in sources)),
+        replace(data, records=records, inputs=tuple(data.columns[k] for k in sources)).of_states([target]),
         [*zip(*signals, strict=True)],
         series.outliers[:, None],
         [None],
