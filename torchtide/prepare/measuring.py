@@ -10,6 +10,11 @@ from torchtide.prepare.error_bars import known_sds, relative_sds
 from torchtide.prepare.windows import window_length
 
 
+def true_measurements(values: Tensor, looseness: Tensor | None) -> Tensor:
+    """(rows,): which hold a value that does not merely stand for a limit."""
+    return values.isfinite() if looseness is None else values.isfinite() & looseness.isnan()
+
+
 @dataclass(frozen=True)
 class Measuring:
     sds: Tensor | float = 0.0  # (rows,): the known errors
@@ -23,7 +28,7 @@ class Measuring:
 
     def least_noise(self, values: Tensor, gains: Tensor) -> float:
         """The root mean square of the true measurements' known errors, in the unit of the `values`."""
-        is_true = values.isfinite() if self.looseness is None else values.isfinite() & self.looseness.isnan()
+        is_true = true_measurements(values, self.looseness)
         return float((self.sds / gains)[is_true].square().mean().sqrt().nan_to_num(0))
 
     def relative_sds(self, values: Tensor, gains: Tensor) -> Tensor:

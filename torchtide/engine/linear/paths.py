@@ -138,8 +138,7 @@ def alone(
         values, misses, sds = (
             empty.index_put((series.rows,), part) for part in (series.values, errors, series.known_variances.sqrt())
         )
-        if series.looseness is not None:  # what stands for limits is too smooth to judge a measurement by
-            values = values.where(series.looseness.isnan(), torch.nan)
+        values = values.where(series.is_true, torch.nan)  # what stands for limits is too smooth to judge by
         found = outliers_among(values, misses, table, sds)
         # A burst of the forcing surprises only the filter. A faulty value also surprises it in the next row.
         surprises = first.errors(first.innovations).square() * first.filter.precisions[0]

@@ -13,6 +13,7 @@ from torchtide.data.quadrature import moving_mean
 from torchtide.data.records import Dataset
 from torchtide.data.signals import interpolate
 from torchtide.errors import MAX_NETWORK_CELLS, InputError
+from torchtide.prepare.measuring import true_measurements
 from torchtide.prepare.outliers import log_density_of_outliers
 from torchtide.prepare.scales import Scale
 from torchtide.prepare.steps import Samples
@@ -166,10 +167,14 @@ class Series:
     def known_variances(self) -> Tensor:
         return (self.known_sds[self.rows] / self.scale.gain(self.measured[self.rows])).square()
 
+    @cached_property
+    def is_true(self) -> Tensor:
+        """(rows of the data,)."""
+        return true_measurements(self.measured, self.looseness)
+
     @property
     def usual_known_variance(self) -> Tensor:
-        """Of its true measurements."""
-        return self.known_variances[slice(None) if self.looseness is None else self.looseness[self.rows].isnan()].mean()
+        return self.known_variances[self.is_true[self.rows]].mean()
 
     @cached_property
     def log_constant(self) -> float:

@@ -20,13 +20,9 @@ _SPLITS = 5  # of the link's delay, into the way to the series and the way from 
 
 def _is_measured(series: Series, places: Tensor, reach: float) -> Tensor:
     """Whether a true measurement is within `reach` of each place. A value that it rests at may be a limit."""
-    is_true = (
-        series.measured.isfinite()
-        if series.looseness is None
-        else series.measured.isfinite() & series.looseness.isnan()
-    )
+    is_true = series.is_true
     if series.has_ties:
-        is_true &= series.measured != series.measured[series.rows].mode().values
+        is_true = is_true & (series.measured != series.measured[series.rows].mode().values)
     own = series.nodes.places[is_true]
     return torch.searchsorted(own, places + reach, right=True) > torch.searchsorted(own, places - reach)
 
