@@ -108,16 +108,18 @@ def _in_place_of_links(network: Network, alone: Sequence[Alone]) -> Staggered | 
     starts = arrivals_in(torch.stack([*map(_one_step_errors, fits)]), context.nodes.longest, gap)
     if not _are_apart([one.lag for one in starts.values()], gap) or not (drivers := _staggered(fits, starts)):
         return None
+    gains, price = drivers.wiener.gains(), math.log(context.usual_rows)  # of a weight and a lag, by Schwarz's criterion
+    if sum(gains[-1] - without > price for without in gains[:-1]) < 3:  # it would only be a freer link between two
+        return None
     if _has_a_shortcut(network):
         return drivers
     of_links = {state: network.equations[state].log_evidence - fits[state].equation.log_evidence for state in starts}
 
     def lead(gain: float, moved: Set[int]) -> float:
-        """By Schwarz's criterion, for a weight and a lag in each series but the first."""
-        price = (len(moved) - 1) * math.log(context.usual_rows) - _log_odds_of_a_staggered_one(context, len(moved))
-        return gain - price - sum(of_links[state] for state in moved) if len(moved) > 2 else -math.inf
+        log_odds = gain - (len(moved) - 1) * price + _log_odds_of_a_staggered_one(context, len(moved))
+        return log_odds - sum(of_links[state] for state in moved) if len(moved) > 2 else -math.inf
 
-    best = max(map(lead, drivers.wiener.gains(), (starts.keys() - {state} for state in (*starts, None))))
+    best = max(map(lead, gains, (starts.keys() - {state} for state in (*starts, None))))
     is_whole = all(len(context.series[state].rows) >= context.nodes.inside.sum() for state in starts)
     slack = 2 * OPEN if is_whole else _WORTH_A_PASS  # Whittle's likelihood understates what patchy series show
     # If one series shows it exactly, links from that one say the same. Akaike's price of a parameter is one nat.
