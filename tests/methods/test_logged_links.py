@@ -227,6 +227,13 @@ def test_a_middle_series_that_is_seldom_measured_leaves_no_sure_link_past_it(kin
     assert links["b", "c"]["probability"] > 0.3 and links.get(("a", "c"), {"probability": 0})["probability"] < 0.7
 
 
+def test_a_middle_series_with_nine_in_ten_values_at_its_limit_keeps_its_links():
+    """Its true values alone show no link into it, and the one past it was sure."""
+    columns = even_chain(7, ROWS)
+    links = links_in(columns | {"b": columns["b"].clip(np.quantile(columns["b"], 0.9))}, effort=0.1)
+    assert_is_the_chain(links, slack=1.2)
+
+
 def test_a_series_that_is_too_sparse_to_show_its_source_is_named():
     columns = even_chain(0, ROWS)
     posterior = torchtide.fit(columns | {"b": np.where(np.arange(ROWS) % 80, np.nan, columns["b"])}, draws=100)

@@ -60,7 +60,7 @@ def _at_the_rows(data: Dataset, path: Path, values: Tensor) -> Tensor:
     return torch.cat(parts)
 
 
-def _with_sites(data: Dataset, fit: Outcome | Fitted, state: str) -> tuple[Dataset, float]:
+def _with_sites(data: Dataset, fit: Outcome | Fitted, state: str, vaguest: Tensor) -> tuple[Dataset, float]:
     """And what turns the log density of the pseudo-measurements into the log probability of the limits."""
     column, path, values, bars = data.states.index(state), fit.path, data.column(state), known_sds(data, state)
     law, offset, scale = fit.model.readings[column].law, path.offset[column], fit.draws.noise[:, column].median()
@@ -80,7 +80,7 @@ def _with_sites(data: Dataset, fit: Outcome | Fitted, state: str) -> tuple[Datas
         used = pad((scatter / sds).square().cumsum(0).round(), (1, 0)).diff() > 0
         sites, sds = (read := read.round().relu()), scatter
     else:  # One that is vaguer than the whole column would only distort its scale. One under zero would bar its log.
-        used = (sds < _LOOSEST * sd.hypot(scatter)) & (sds * gains < values[seen].std())
+        used = (sds < _LOOSEST * sd.hypot(scatter)) & (sds * gains < vaguest)
         used &= (read > 0) | (values < 0).any()
     densities = noise.log_density("normal", sites, expected, (variance + sds.square()).sqrt()) - gains.log()
     log_constant, rows = float(log_probabilities.sum() - densities[used].sum()), at.masked_scatter(at, used)
@@ -94,14 +94,43 @@ def _with_sites(data: Dataset, fit: Outcome | Fitted, state: str) -> tuple[Datas
     return data, log_constant
 
 
+def _filled(data: Dataset, fit: Outcome | Fitted, state: str) -> tuple[Dataset, Tensor]:
+    """If the path breaks most of the limits: with each as the mean and the sd that Tobin's model of the column gives.
+
+    A fit that saw only the values on one side of a limit may take their level for that of the whole column, and sites
+    that are made near its path would then hide what moves the column. Also the largest sd of a site: that of the
+    column, or twice as much here, since limits that most values obey are so vague.
+    """
+    column, values, bars = data.states.index(state), data.column(state), known_sds(data, state)
+    law, offset, limits = fit.model.readings[column].law, fit.path.offset[column], limits_of(data, state)
+    path, at = _at_the_rows(data, fit.path, fit.path.mean[:, column]), limits.rows
+    if law in noise.COUNTS or 2 * ((path < limits.lower) | (path > limits.upper))[at].sum() <= at.sum():
+        return data, values[values.isfinite()].std()
+    is_log, limits = law == "lognormal", evened(law, limits, offset).take(at)
+    seen = ((values + offset).log() if is_log else values)[values.isfinite()]
+    mean, sd = seen.mean(), seen.std()
+    for _ in range(_SWEEPS):  # of expectation maximisation
+        site = Site.of(limits, mean.expand_as(limits.lower), sd.expand_as(limits.lower))
+        means, variances = mean + site.pull, sd.square() * (1 - site.shrink)
+        mean, sd = (both := torch.cat([seen, means])).mean(), (both.var() + variances.sum() / len(both)).sqrt()
+    read, gains = (means.exp() - offset, means.exp()) if is_log else (means, 1.0)
+    values, sds = values.masked_scatter(at, read), variances.sqrt() * gains
+    data = data.with_column(state, values).with_column(known_sd(state), bars.masked_scatter(at, sds))
+    spread = (values[values.isfinite()].var() + sds.square().sum() / values.isfinite().sum()).sqrt()
+    return data.with_column(looseness_of(state), (values * torch.nan).masked_fill(at, _LOOSEST)), 2 * spread
+
+
 def with_bounds(data: Dataset, fit: Callable[[Dataset], _Fit]) -> _Fit:
     """The pseudo-measurements are for the engines alone: a result keeps the measurements and their limits."""
     first: _Fit = fit(data)
-    bounded, total = data, 0.0
+    bounded, filled, total, vaguest = data, data, 0.0, dict[str, Tensor]()
     if first is None or not (states := [state for state in data.states if limits_of(data, state).rows.any()]):
         return first
     for state in states:
-        bounded, log_constant = _with_sites(bounded, first, state)
+        filled, vaguest[state] = _filled(filled, first, state)
+    guide = first if filled is data else fit(filled) or first
+    for state in states:
+        bounded, log_constant = _with_sites(bounded, guide, state, vaguest[state])
         total += log_constant
     if (last := first if bounded is data else fit(bounded)) is None:
         return last
