@@ -165,7 +165,7 @@ def _rise(autoregression: Tensor, in_steps: bool) -> float:
     return float(times[pulse.abs().argmax()]) - 0.5
 
 
-def _disturbance(regression: Regression) -> Disturbance:
+def disturbance_of(regression: Regression) -> Disturbance:
     """A burst counts in full here, and a driver that was not measured is part of the forcing."""
     equation, nodes, fit = regression.equation, regression.context.nodes, smoothed(regression)
     dynamics, parameters = equation.dynamics, equation.parameters[None]
@@ -302,5 +302,5 @@ def draws_of(rng: Generator, table: Table, visits: Tensor, rows: Tensor) -> Targ
         strengths=_strengths(table, visits.flatten(0, 1)),
         signs=[_sign(regression, *pair) for pair in zip(sources, links.sum(0), strict=True)],
         rise=_rise(autoregression.median(0).values if dynamics.order else autoregression[0], dynamics.in_steps),
-        disturbance=_disturbance(regression),
+        disturbance=disturbance_of(regression),
     )

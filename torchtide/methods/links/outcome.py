@@ -69,7 +69,7 @@ def outcome_of(
     settings: Settings,
     checks: Checks,
 ) -> Outcome:
-    """`each` series has its equation of links, and perhaps its plants, with their probabilities."""
+    """`each` series has its equation of links, its plants, or both, with their probabilities."""
     context, step = best.context, best.context.nodes.step
     targets = [part for own in each for _, part in own if isinstance(part, FittedLinks)]
     parts = [max(own, key=itemgetter(0))[1] for own in each]
@@ -96,7 +96,7 @@ def outcome_of(
         for row in one.outliers.nonzero()
     ]
     visits = len(targets[0].delay_counts)
-    counts = [pooled([part.delay_counts for _, part in own], [share for share, _ in own], visits) for own in each]
+    counts = [pooled([k.delay_counts for _, k in own], [share for share, _ in own], visits) for own in each]
     probability_of_delay = checks.allow_for_links_tried(torch.stack(counts, 1))
     plants = [state for state, part in zip(data.states, parts, strict=True) if part.form.plant]
     return Outcome(

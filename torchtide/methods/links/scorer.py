@@ -1,7 +1,7 @@
 """The scorer of networks of links. Given its sources, each series is scored alone."""
 
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence, Set
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -9,13 +9,15 @@ from typing import Any, NamedTuple
 import torch
 from torch import Generator
 
-from torchtide.engine.linear.draws import TargetDraws
-from torchtide.engine.linear.equation import Context
+from torchtide.engine.linear.draws import TargetDraws, disturbance_of
+from torchtide.engine.linear.equation import Context, Equation
+from torchtide.engine.linear.regression import regression_of
 from torchtide.engine.linear.search import Found
 from torchtide.engine.outcome import Monitor, Outcome
 from torchtide.engine.plant.fit import PlantFit
 from torchtide.methods.checks import Checks
 from torchtide.methods.links.columns import Alone, context_of, fitted_alone, reading
+from torchtide.methods.links.equations import KEPT
 from torchtide.methods.links.fitted import FittedLinks
 from torchtide.methods.links.fitted_plants import FittedPlants
 from torchtide.methods.links.network import Network, Workers
@@ -119,32 +121,41 @@ class LinkScorer:
         )
 
     @cached_property
-    def _own_sample(self) -> tuple[list[TargetDraws], list[Way]]:
-        return self._sampled(self.leader, self._monitor)
+    def unexplained(self) -> list[float]:
+        """The forcing's share of each series' squared rate of change, once the leader is settled.
 
-    @property
-    def draws(self) -> list[TargetDraws]:
-        """Of each target's links, about those of the leader."""
-        return self._own_sample[0]
+        A copy has no rate for forcing to be a share of, and no joint equation stands for it.
+        """
 
-    def _sampled(self, network: Network, monitor: Monitor) -> tuple[list[TargetDraws], list[Way]]:
+        context = self.leader.context
+
+        def share(equation: Equation) -> float:
+            return disturbance_of(regression_of(context, equation)).unexplained if equation.dynamics.order else 1.0
+
+        return self.workers.each(share, self.leader.equations, context)
+
+    def _sampled(self, network: Network, spared: Set[int], monitor: Monitor) -> tuple[list[TargetDraws], list[Way]]:
+        """Of all targets but the `spared`."""
         best, settings, count = self.leader, self.space.link_settings, len(self.space.data.states)
         states = count + sum(one.dynamics.order == 2 for one in best.equations)
         most = _CELLS // (states * (_TERMS_OF_A_SERIES * count + best.context.nodes.longest))
         draws = min(settings.draws, max(most // 20, 1) * 20)
-        targets = sampled(network, network.found + runners_up(network), settings, draws, monitor)
-        return targets[: len(network.found)], ways_of(network, targets, self._checks)
+        found = [one for one in network.found + runners_up(network) if one.equation.target not in spared]
+        targets = sampled(network, found, settings, draws, monitor)
+        return targets[: count - len(spared)], ways_of(network, targets, self._checks)
 
     def outcome(self, rng: Generator, monitor: Monitor) -> Outcome:
         best, data = replace(self.leader, log_odds_of_lines=self.log_odds_of_lines), self.space.data
-        ways = weighted(self._own_sample[1], 1 - best.share_of_rival)
-        if best.rival:
-            ways += weighted(self._sampled(best.rival, monitor)[1], best.share_of_rival)
         shares = {target: sum(plants.values()) for target, plants in self._choice.plants.items()}
+        spared = {*[target for target, share in shares.items() if share > 1 - KEPT][: len(data.states) - 1]}
+        targets, ways = self._sampled(best, spared, self._monitor)
+        ways = weighted(ways, 1 - best.share_of_rival)
+        if best.rival:
+            ways += weighted(self._sampled(best.rival, spared, monitor)[1], best.share_of_rival)
         ways = [replace(way, probability=way.probability * (1 - shares.get(way.pair[1], 0.0))) for way in ways]
-        each: list[list[tuple[float, Fitted]]] = [
-            [(1 - shares.get(k, 0.0), FittedLinks(best.context, data, draws))] for k, draws in enumerate(self.draws)
-        ]
+        each: list[list[tuple[float, Fitted]]] = [[] for _ in data.states]
+        for target, draws in ((draws.equation.target, draws) for draws in targets):
+            each[target].append((1 - shares.get(target, 0.0), FittedLinks(best.context, data, draws)))
         for target, share in shares.items():
             own = {fit: chance / share for fit, chance in self._choice.plants[target].items()}
             each[target].append((share, plants := FittedPlants(best.context, data, own, rng)))

@@ -150,11 +150,11 @@ def ways_of(network: Network, targets: Sequence[TargetDraws], checks: Checks) ->
     return ways
 
 
-def pooled(draws: Sequence[Tensor], shares: Sequence[float], size: int = _POOLED) -> Tensor:
-    """So many quantiles of their mixture. One set of draws stays as it is."""
-    if len(draws) == 1:
+def pooled(draws: Sequence[Tensor], shares: Sequence[float], size: int | None = None) -> Tensor:
+    """So many quantiles of their mixture. With no `size`, one set of draws stays as it is."""
+    if len(draws) == 1 and size in (None, len(draws[0])):
         return draws[0]
-    ends = [round(size * share / sum(shares)) for share in itertools.accumulate(shares, initial=0)]
+    ends = [round((size or _POOLED) * share / sum(shares)) for share in itertools.accumulate(shares, initial=0)]
     counts = (last - first for first, last in itertools.pairwise(ends))
     levels = (torch.arange(count, device=draws[0].device).add(0.5) / count for count in counts)
     return torch.cat([one.sort().values[(len(one) * at).long()] for one, at in zip(draws, levels, strict=True)])

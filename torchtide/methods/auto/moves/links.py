@@ -167,9 +167,7 @@ def fewer_delays(search: Search, _: list[LinkScorer]) -> Iterator[Targets]:
 
 def _leaves_room(links: LinkScorer) -> bool:
     """Whether series are so free of forcing, or so far from a sum of links, that a joint path may do better."""
-    # A copy has no rate for forcing to be a share of, and no joint equation stands for it.
-    shares = [one.disturbance.unexplained if one.equation.dynamics.order else 1.0 for one in links.draws]
-    best, data = links.leader, links.space.data
+    shares, best, data = links.unexplained, links.leader, links.space.data
     if len(shares) <= FEW_SERIES and min(shares) < MOSTLY_FORCED:
         return True
     if best.in_steps:
@@ -197,7 +195,7 @@ def _deserves_more(search: Search) -> bool:
 
 def _room_for_a_plant(links: LinkScorer, target: int) -> float:
     """In nats, roughly. With little forcing the shape of a response matters, though false links may make up for it."""
-    is_precise = links.draws[target].disturbance.unexplained < MOSTLY_FORCED
+    is_precise = links.unexplained[target] < MOSTLY_FORCED
     return max(gain_of_other_shapes(links.leader, target) - OPEN, OPEN if is_precise else -math.inf)
 
 
