@@ -167,10 +167,13 @@ def test_links_and_equations_that_tie_share_the_verdict_the_links_and_the_draws(
         assert value(posterior) == pytest.approx(0.7 * value(leader) + 0.3 * value(other), abs=0.02)
     whole, first, second = (one.predict(grid(120, 126, 4)).median for one in (posterior, leader, other))
     assert ((whole > first.minimum(second) - 0.4) & (whole < first.maximum(second) + 0.4)).all()
-    assert (
-        "0.30. They count in the verdict and the links and forecasts" in " ".join(str(posterior).split())
-        and posterior.to_module() is not None
-    )
+    assert "0.30. They count in every probability and in forecasts" in " ".join(str(posterior).split())
+    mixed_result, own = posterior.to_dict(), leader.to_dict()
+    assert mixed_result["alternatives"][0]["probability"] == pytest.approx(0.7 * own["alternatives"][0]["probability"])
+    pips = {row["term"]: row["pip"] for row in mixed_result["equations"]["b"] if row["selected"]}
+    assert pips["a_tau"] == pytest.approx(of_the_link(posterior), abs=0.1)
+    with pytest.warns(UserWarning, match="only the printed equation"):
+        posterior.to_module()
 
 
 def test_forcing_keeps_its_slow_power_and_its_memory_on_other_nodes():

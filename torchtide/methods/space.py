@@ -33,10 +33,6 @@ def check_width(columns: int) -> None:
         )
 
 
-def _at_any_delay(term: Node) -> Node:
-    return tree.move_slots(term, dict.fromkeys(tree.slots(term), 1))
-
-
 @dataclass(frozen=True)
 class Space:
     data: Dataset
@@ -110,7 +106,7 @@ class Space:
         """Lists the terms, if the user did not."""
         if self.settings.terms:
             return ""
-        names = dict.fromkeys(tree.spell(_at_any_delay(term)) for term in self.library.terms)
+        names = dict.fromkeys(tree.spell(tree.at_any_delay(term)) for term in self.library.terms)
         return f"No library was given, so these terms were tried: {', '.join(names)}."
 
     @cached_property
@@ -130,7 +126,7 @@ class Space:
         """For each state. Among many series they are not looked up in a library, which would be too large to build."""
         texts, names = self._by_state(rules), [*self.data.columns, *itertools.chain(*self._derivatives)]
         custom = self.library.functions if texts and self.settings.terms else ()
-        return [{_at_any_delay(parse(text, names, custom)) for text in texts.get(s, ())} for s in self.data.states]
+        return [{tree.at_any_delay(parse(text, names, custom)) for text in texts.get(s, ())} for s in self.data.states]
 
     @cached_property
     def required(self) -> list[set[Node]]:

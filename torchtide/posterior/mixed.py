@@ -1,5 +1,6 @@
 """Links and joint equations as one posterior, where the record leaves the choice between them open."""
 
+import copy
 import itertools
 from dataclasses import replace
 from typing import Any
@@ -14,6 +15,7 @@ from torchtide.data.spectrum import ar_roots
 from torchtide.engine.outcome import Draws, Path, StateForcing, Trace
 from torchtide.errors import MAX_DELAYS
 from torchtide.model.model import Model
+from torchtide.posterior.result import Result
 from torchtide.posterior.run import Run
 from torchtide.posterior.verdict import verdict_of
 from torchtide.sampler import random
@@ -127,9 +129,39 @@ def _mixed_links(tables: list[tuple[float, list[dict[str, Any]]]]) -> list[dict[
     return [link for link in found.values() if link["probability"] > LISTED]
 
 
+def _share_with_the_term(run: Run, column: str, term: Node) -> float:
+    """Of its draws in which that column's equation has the term, at any order and after any delay."""
+    library, owners = run.library, run.model.roles
+    states = [k for k, name in enumerate(library.states) if library.states[owners.get(name, ("", k))[1]] == column]
+    terms = [k for k, own in enumerate(library.terms) if tree.at_any_delay(own) == tree.at_any_delay(term)]
+    return float(run.draws.weights[:, states][..., terms].ne(0).flatten(1).any(1).double().mean())
+
+
+def _mix_the_printed(result: Result, run: Run, other: Run, share: float) -> None:
+    """The probabilities of the leader's equations, terms and delays become those of the whole posterior."""
+    library, delays = run.library, other.draws.delays
+    for alternative in result.alternatives:
+        alternative["probability"] *= 1 - share
+    for delay in result.delays.values():
+        alike = (delays - delay["mean"]).abs() <= max(delay["hi"] - delay["lo"], run.data.step)
+        delay["probability"] += share * (float(alike.any(1).double().mean()) - delay["probability"])
+    for state, rows in result.equations.items():
+        column = library.states[run.model.roles[state][1]] if state in run.model.roles else state
+        ranges = result.sensitivity["pip"].get(state, {}) if result.sensitivity else {}
+        for row in rows:
+            its = (
+                _share_with_the_term(other, column, library.terms[library.names.index(row["term"])])
+                if row["selected"]
+                else 0.0
+            )
+            row["pip"] += share * (its - row["pip"])
+            if row["term"] in ranges:
+                ranges[row["term"]] = [end + share * (its - end) for end in ranges[row["term"]]]
+
+
 def mixed(run: Run, other: Run, share: float) -> Run:
     """The `other` has this `share` of the posterior. Draws can join only if they read the noise on one scale."""
-    first, second, measured = run.result, other.result, slice(len(run.data.states))
+    first, second, measured = copy.deepcopy(run.result), other.result, slice(len(run.data.states))
     chance = (1 - share) * first.probability_of_delay + share * second.probability_of_delay
     kinds = [
         (kind, weight * p)
@@ -141,8 +173,8 @@ def mixed(run: Run, other: Run, share: float) -> Run:
         for name in ("is_log", "offset")
     )
     sentence = (
-        f"Models of another class ({second.explanation}) have the probability {share:.2f}. They count in the verdict "
-        f"and the links{' and forecasts' * is_alike}. The printed equations and their own probabilities leave them out."
+        f"Models of another class ({second.explanation}) have the probability {share:.2f}. They count in every "
+        f"probability{' and in forecasts' * is_alike}, but the printed equations and their intervals leave them out."
     )
     result = replace(
         first,
@@ -155,5 +187,6 @@ def mixed(run: Run, other: Run, share: float) -> Run:
     if result.sensitivity and second.sensitivity:
         ends = zip(result.sensitivity["probability_of_delay"], second.sensitivity["probability_of_delay"], strict=True)
         result.sensitivity["probability_of_delay"] = [(1 - share) * own + share * its for own, its in ends]
+    _mix_the_printed(result, run, other, share)
     run = replace(run, result=result)
     return _with_draws_of(run, other, share) if is_alike else run

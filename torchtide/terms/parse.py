@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Callable, Collection, Sequence
 
 from torchtide.errors import MAX_DELAYS, MAX_TERM_DEPTH, MAX_TERM_LENGTH, InputError, shorten
-from torchtide.terms.tree import FUNCTIONS, TIME, Node, constants, move_slots, slots, spell, variables
+from torchtide.terms.tree import FUNCTIONS, TIME, Node, at_any_delay, constants, spell, variables
 
 _OPERATORS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "**"}
 _LAMBDA = "_lambda_"  # a common name for a rate, but a keyword of Python
@@ -19,7 +19,7 @@ _CURVE = re.compile(r"(curve|rate_bend)\d*")
 def curve(name: str, *args: Node) -> Node:
     """One function of these arguments, at whichever delay they are read."""
     node = Node("unknown", args, name)
-    return node._replace(name=spell(move_slots(node, dict.fromkeys(slots(node), 1))))
+    return node._replace(name=spell(at_any_delay(node)))
 
 
 def curve_for(state: int, *args: Node) -> Node:

@@ -66,6 +66,11 @@ def move_slots(node: Node, mapping: Mapping[int, int]) -> Node:
     return rewrite(node, lambda n: n._replace(slot=mapping.get(n.slot, n.slot)))
 
 
+def at_any_delay(node: Node) -> Node:
+    """The same for terms that differ only in which delays they read."""
+    return move_slots(node, dict.fromkeys(slots(node), 1))
+
+
 def fill_constants(node: Node, values: dict[str, float]) -> Node:
     return rewrite(node, lambda n: Node("number", number=values[n.name]) if n.op == "constant" else n)
 

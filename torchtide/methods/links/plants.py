@@ -31,6 +31,13 @@ def needs_links(context: Context, equation: Equation) -> bool:
     return has_parts or any(link.source not in inputs for link in equation.links)
 
 
+def of_its_samples(equation: Equation) -> float:
+    """Its log evidence as a plant has it: in the user's units, and without the outliers."""
+    series = equation.series
+    of_outliers = log_density_of_outliers(int(series.outliers.sum()), series.measured[series.rows])
+    return equation.log_evidence + series.log_constant - of_outliers
+
+
 def _reads_a_series(data: Dataset, fit: PlantFit) -> bool:
     return any(fit.plant.experiment.data.inputs[k] in data.states for block in fit.plant.blocks for k in block.inputs)
 
@@ -46,11 +53,9 @@ def _can_be_read(network: Network, target: int, fit: PlantFit) -> bool:
 
 def _log_odds(network: Network, target: int, fits: Sequence[PlantFit]) -> dict[PlantFit, float]:
     """Against the target's equation of links, which also stands for a plant that passes a source on at once."""
-    links, series = network.equations[target], network.equations[target].series
-    offset = log_density_of_outliers(int(series.outliers.sum()), series.measured[series.rows])
-    offset -= float(logsumexp([fit.form.log_odds for fit in fits])) + links.log_evidence + series.log_constant
+    offset = float(logsumexp([fit.form.log_odds for fit in fits])) + of_its_samples(network.equations[target])
     usable = (fit for fit in fits if _can_be_read(network, target, fit) and fit.form.zeros < fit.form.order)
-    return {fit: fit.log_evidence + offset for fit in usable}
+    return {fit: fit.log_evidence - offset for fit in usable}
 
 
 def given_one_linked(log_masses: Sequence[np.ndarray], linked: Sequence[np.ndarray]) -> tuple[list[np.ndarray], float]:

@@ -1,6 +1,5 @@
 """Moves among networks of links. They are cheap, so they come first, and show how much is left to joint equations."""
 
-import heapq
 import math
 import statistics
 from collections.abc import Callable, Iterator
@@ -12,14 +11,13 @@ from torchtide.data.feedback import feedback_in
 from torchtide.engine.linear import paths
 from torchtide.engine.linear.drivers import SIDE_BY_SIDE
 from torchtide.engine.linear.equation import Kind
-from torchtide.engine.linear.search import OPEN
 from torchtide.engine.path.refine import Fit
 from torchtide.errors import MAX_DELAYS
 from torchtide.methods.auto.plants.among_links import (
-    gain_of_other_shapes,
     guesses_from,
     may_be_a_plant,
     nearest_equation,
+    reads_its_past,
     setting_of,
 )
 from torchtide.methods.auto.plants.pool import PlantPool, with_samples
@@ -40,6 +38,7 @@ from torchtide.methods.auto.tuning import (
 from torchtide.methods.links import proposals
 from torchtide.methods.links.columns import reading
 from torchtide.methods.links.network import with_learned_prior
+from torchtide.methods.links.plants import of_its_samples
 from torchtide.methods.links.scorer import LinkScorer, Targets
 from torchtide.methods.links.unmeasured import (
     beside,
@@ -188,41 +187,33 @@ def _is_cheap(search: Search) -> bool:
     return data.row_count * len(data.states) ** 2 < effort * CHEAP_PATH or 0 < paths <= effort * CHEAP_PLANTS
 
 
-def _deserves_more(search: Search) -> bool:
-    """Than the links, which are cheap. Plants and joint equations are dear."""
-    return bool(search.library and (search.settings.terms or _is_cheap(search) or _leaves_room(search.links)))
-
-
-def _room_for_a_plant(links: LinkScorer, target: int) -> float:
-    """In nats, roughly. With little forcing the shape of a response matters, though false links may make up for it."""
-    is_precise = links.unexplained[target] < MOSTLY_FORCED
-    return max(gain_of_other_shapes(links.leader, target) - OPEN, OPEN if is_precise else -math.inf)
-
-
 def plants_of_the_targets(search: Search, _: list[LinkScorer]) -> Iterator[Guesses]:
-    """Of any order, and with poles of their own on each path. In a closed loop one might invert the controller."""
+    """Of any order, and with poles of their own on each path. In a closed loop one might invert the controller.
+
+    They are pursued where the nearest one beats the links at once, or where those may only imitate a plant.
+    """
     network, space, context = search.links.leader, search.space, search.links.leader.context
-    targets = [target for target in range(len(network.found)) if may_be_a_plant(network, target)]
-    if not (targets and search.links.needs_links) or feedback_in(space.data):
+    equations = [one for one in network.equations if may_be_a_plant(network, one.target)]
+    if not (equations and search.links.needs_links) or feedback_in(space.data):
         return
-    least, room = -math.inf if _deserves_more(search) else 0.0, {k: _room_for_a_plant(search.links, k) for k in targets}
-    for target in heapq.nlargest(math.ceil(search.settings.effort * SIDE_BY_SIDE), targets, key=room.__getitem__):
-        if room[target] > least:
-            nearest, series = nearest_equation(network, target), context.series[target]
-            pool = PlantPool(setting_of(space, context, nearest))
-            offsets = [float(series.scale.offset)] * series.scale.any_log
-            rival = network.equations[target].log_evidence + series.log_constant
+    equations.sort(key=lambda one: search.links.alone[one.target].best.log_evidence - one.log_evidence)
+    for equation in equations[: math.ceil(space.settings.effort * SIDE_BY_SIDE)]:
+        nearest, scale, rival = (
+            nearest_equation(network, equation.target),
+            equation.series.scale,
+            of_its_samples(equation),
+        )
+        pool = PlantPool(setting_of(space, context, nearest))
+        yield Guesses(pool, guesses_from(nearest, context.nodes.step))
+        if reads_its_past(context, equation) or any(fit.log_evidence > rival for fit in pool.ranked):
+            offsets = [float(scale.offset)] * scale.any_log
             search.plants.outputs.append(Outputs(pool, [offsets], space.settings.scale == "log", rival))
-            yield Guesses(pool, [*guesses_from(nearest, context.nodes.step), *Proposals(pool).first()])
+            yield Guesses(pool, Proposals(pool).first())
 
 
 def weigh_the_targets(search: Search, _: list[LinkScorer]) -> Iterator[Guesses]:
-    pools = (
-        one.pool.ranked
-        for one in search.plants.outputs
-        if one.pool.fits and one.pool.ranked[0].log_evidence > one.rival - IN_REACH
-    )
-    search.links.take_plants([with_samples(search.rng, fits) for fits in pools])
+    near = (one for one in search.plants.outputs if any(k.log_evidence > one.rival - IN_REACH for k in one.pool.ranked))
+    search.links.take_plants([with_samples(search.rng, one.pool.ranked) for one in near])
     return iter(())
 
 
@@ -232,7 +223,10 @@ def on_to_joint_equations(search: Search, _: list[LinkScorer]) -> Iterator[Targe
     # Of one output, the plants and equations hold every model but a delayed copy.
     if links.best and not (space.has_links or links.have_a_late_copy or "links" in space.starts):
         links.best = None
-    if search.library and (not links.best or ("links" not in space.starts and _deserves_more(search))):
+    if search.library and (
+        not links.best
+        or ("links" not in space.starts and (space.settings.terms or _is_cheap(search) or _leaves_room(links)))
+    ):
         search.open()
     else:
         search.is_over = True

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchtide.data.signals import Signal
 from torchtide.engine.linear.equation import Context, Equation, Link
-from torchtide.engine.linear.refit import log_evidences, refitted
+from torchtide.engine.linear.refit import refitted
 from torchtide.engine.linear.regression import regression_of
 from torchtide.engine.linear.search import search
 from torchtide.engine.plant.experiment import Experiment
@@ -70,16 +70,11 @@ def nearest_equation(network: Network, target: int) -> Equation:
     )
 
 
-def gain_of_other_shapes(network: Network, target: int) -> float:
-    """The log Bayes factor for responses to its sources that are more spread or skewed than its poles make them."""
-    equation, prior = network.equations[target], network.context.prior
-    regression = regression_of(network.context, equation)
-    known = torch.cat([regression.white[:-1], regression.tangents, regression.earlier_errors()])
-    shapes = [regression.other_shapes(link) for link in equation.links if prior.counts(link.source, target)]
-    white = torch.cat([known, *shapes, regression.white[-1:]])
-    plain = torch.arange(len(white) - 1, device=white.device) < len(known)
-    having, lacking = log_evidences(white @ white.T, torch.stack([torch.ones_like(plain), plain]), regression.count)
-    return float(having - lacking)
+def reads_its_past(context: Context, equation: Equation) -> bool:
+    """Linearly, which is how links make up for poles and zeros that they lack."""
+    return any(
+        context.prior.is_difference(k.source) or (k.source, k.shape) == (equation.target, 0) for k in equation.links
+    )
 
 
 def _paths(context: Context, column: int, target: int) -> list[Signal]:
