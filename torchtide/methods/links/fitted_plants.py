@@ -17,7 +17,7 @@ from torchtide.engine.plant.fit import PlantFit
 from torchtide.engine.plant.joint import orders_by_path
 from torchtide.engine.plant.timing import timings
 from torchtide.engine.side_by_side import OF_EACH_STATE, Drawn, Printed, in_slots
-from torchtide.methods.links.table import Way, pooled
+from torchtide.methods.links.table import Way, by_pair, pooled
 from torchtide.sampler import random
 from torchtide.terms import tree
 from torchtide.terms.library import Library
@@ -50,8 +50,8 @@ class FittedPlants:
         self.slots = [{slot: self.late.index(k) + 1 for slot, k in enumerate(one.delayed, 1)} for one in self.each]
         self.states = tuple(dict.fromkeys(state for one in self.each for state in one.states))
         self.law, self.path_orders = leader.plant.experiment.laws[0], orders_by_path(plants.items())
-        self.ways = [way for one, share in zip(self.each, self.shares, strict=True) for way in _ways(data, one, share)]
-        strengths = {data.columns[way.pair[0]]: way.strength for way in reversed(self.ways)}
+        self.ways = by_pair([way for pair in zip(self.each, self.shares, strict=True) for way in _ways(data, *pair)])
+        strengths = {data.columns[way.pair[0]]: way.strength for way in self.ways}
         self.strengths = [strengths[self.each[0].data.inputs[k]] for k in self.late]
 
     def used(self) -> Library:

@@ -134,32 +134,33 @@ class LinkScorer:
 
         return self.workers.each(share, self.leader.equations, context)
 
-    def _sampled(self, network: Network, spared: Set[int], monitor: Monitor) -> tuple[list[TargetDraws], list[Way]]:
-        """Of all targets but the `spared`."""
+    def _sampled(self, network: Network, spared: Set[int], monitor: Monitor) -> list[TargetDraws]:
+        """Of all targets but the `spared`, and then of their runners-up."""
         best, settings, count = self.leader, self.space.link_settings, len(self.space.data.states)
         states = count + sum(one.dynamics.order == 2 for one in best.equations)
         most = _CELLS // (states * (_TERMS_OF_A_SERIES * count + best.context.nodes.longest))
         draws = min(settings.draws, max(most // 20, 1) * 20)
         found = [one for one in network.found + runners_up(network) if one.equation.target not in spared]
-        targets = sampled(network, found, settings, draws, monitor)
-        return targets[: count - len(spared)], ways_of(network, targets, self._checks)
+        return sampled(network, found, settings, draws, monitor)
 
     def outcome(self, rng: Generator, monitor: Monitor) -> Outcome:
         best, data = replace(self.leader, log_odds_of_lines=self.log_odds_of_lines), self.space.data
         shares = {target: sum(plants.values()) for target, plants in self._choice.plants.items()}
         spared = {*[target for target, share in shares.items() if share > 1 - KEPT][: len(data.states) - 1]}
-        targets, ways = self._sampled(best, spared, self._monitor)
-        ways = weighted(ways, 1 - best.share_of_rival)
-        if best.rival:
-            ways += weighted(self._sampled(best.rival, spared, monitor)[1], best.share_of_rival)
-        ways = [replace(way, probability=way.probability * (1 - shares.get(way.pair[1], 0.0))) for way in ways]
         each: list[list[tuple[float, Fitted]]] = [[] for _ in data.states]
-        for target, draws in ((draws.equation.target, draws) for draws in targets):
+        targets, of_plants = self._sampled(best, spared, self._monitor), list[Way]()
+        for target, draws in ((draws.equation.target, draws) for draws in targets[: len(each) - len(spared)]):
             each[target].append((1 - shares.get(target, 0.0), FittedLinks(best.context, data, draws)))
         for target, share in shares.items():
             own = {fit: chance / share for fit, chance in self._choice.plants[target].items()}
             each[target].append((share, plants := FittedPlants(best.context, data, own, rng)))
-            ways += weighted(plants.ways, share)
+            of_plants += weighted(plants.ways, share)
+        ways = weighted(ways_of(best, targets, shares, of_plants, self._checks), 1 - best.share_of_rival)
+        if rival := best.rival:
+            ways += weighted(
+                ways_of(rival, self._sampled(rival, spared, monitor), shares, of_plants, self._checks),
+                best.share_of_rival,
+            )
         links = table_of(ways, data.states + data.inputs, best.context.nodes.step)
         best = replace(best, log_evidence=self.log_evidence)
         outcome = outcome_of(rng, data, best, each, links, self.space.link_settings, self._checks)

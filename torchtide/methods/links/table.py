@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from operator import attrgetter
 from typing import Any
@@ -131,14 +131,21 @@ def _with_routes_weighed(network: Network, ways: list[Way], checks: Checks) -> l
     return ways
 
 
-def ways_of(network: Network, targets: Sequence[TargetDraws], checks: Checks) -> list[Way]:
-    """The `targets` are the draws of each of the network's equations, and then of its runners-up."""
-    evidences, ways, chances = defaultdict[int, list[float]](list), list[Way](), defaultdict[Pair, float](float)
+def ways_of(
+    network: Network,
+    targets: Sequence[TargetDraws],
+    shares: Mapping[int, float],
+    of_plants: Sequence[Way],
+    checks: Checks,
+) -> list[Way]:
+    """The `targets` are the draws of the network's equations and their runners-up. Plants have the `shares`."""
+    evidences, ways, chances = defaultdict[int, list[float]](list), [*of_plants], defaultdict[Pair, float](float)
     for draws in targets:
         evidences[draws.equation.target].append(draws.equation.log_evidence)
     for draws in targets:
         own, both = draws.equation.log_evidence, evidences[draws.equation.target]
-        ways += weighted(_ways_into(network.context, draws), float(expit(2 * own - sum(both))) if both[1:] else 1.0)
+        share = (1 - shares.get(draws.equation.target, 0.0)) * (float(expit(2 * own - sum(both))) if both[1:] else 1.0)
+        ways += weighted(_ways_into(network.context, draws), share)
     ways = _with_routes_weighed(network, _with_proxies_in_doubt(network, ways, checks), checks)
     ways = [part for way in ways for part in _with_open_directions(network, way, checks) if part.probability > 0]
     for way in ways:
@@ -160,25 +167,32 @@ def pooled(draws: Sequence[Tensor], shares: Sequence[float], size: int | None = 
     return torch.cat([one.sort().values[(len(one) * at).long()] for one, at in zip(draws, levels, strict=True)])
 
 
+def by_pair(ways: Sequence[Way]) -> list[Way]:
+    """One for each pair, with the draws of all its accounts, and the rest of the likeliest."""
+    accounts, found = defaultdict[Pair, list[Way]](list), []
+    for way in (way for way in ways if way.probability > 0):
+        accounts[way.pair].append(way)
+    for own in accounts.values():
+        shares = [way.probability for way in own]
+        delays, lags = (pooled([getattr(way, name) for way in own], shares) for name in ("delays", "mean_lags"))
+        usual = max(own, key=attrgetter("probability"))
+        rise = usual.rise + float(usual.delays.quantile(0.5) - delays.quantile(0.5))
+        found.append(replace(usual, probability=min(sum(shares), 1.0), delays=delays, mean_lags=lags, rise=rise))
+    return found
+
+
 def table_of(ways: Sequence[Way], columns: Sequence[str], step: float) -> list[dict[str, Any]]:
-    by_pair, table = defaultdict[Pair, list[Way]](list), []
-    for way in ways:
-        by_pair[way.pair].append(way)
-    for (source, target), own in by_pair.items():
-        if sum(shares := [way.probability for way in own]) <= KEPT:
-            continue
-        usual, delay = max(own, key=lambda way: way.probability), pooled([way.delays for way in own], shares)
-        lags = pooled([way.mean_lags for way in own], shares)
-        table.append(
-            {
-                "source": columns[source],
-                "target": columns[target],
-                "probability": min(sum(shares), 1.0),
-                "delay": estimate_from(delay * step),
-                "mean_lag": centre_from(lags * step),
-                "peak": (estimate_from(usual.delays)["mean"] + usual.rise) * step,
-                "strength": usual.strength,
-                "sign": usual.sign,
-            }
-        )
-    return table
+    return [
+        {
+            "source": columns[way.pair[0]],
+            "target": columns[way.pair[1]],
+            "probability": way.probability,
+            "delay": (delay := estimate_from(way.delays * step)),
+            "mean_lag": centre_from(way.mean_lags * step),
+            "peak": delay["mean"] + way.rise * step,
+            "strength": way.strength,
+            "sign": way.sign,
+        }
+        for way in by_pair(ways)
+        if way.probability > KEPT
+    ]

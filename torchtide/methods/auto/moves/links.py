@@ -203,7 +203,7 @@ def plants_of_the_targets(search: Search, _: list[LinkScorer]) -> Iterator[Guess
             equation.series.scale,
             of_its_samples(equation),
         )
-        pool = PlantPool(setting_of(space, context, nearest))
+        pool = PlantPool(setting_of(space, context, nearest, [one.raw for one in search.links.alone]))
         yield Guesses(pool, guesses_from(nearest, context.nodes.step))
         if reads_its_past(context, equation) or any(fit.log_evidence > rival for fit in pool.ranked):
             offsets = [float(scale.offset)] * scale.any_log

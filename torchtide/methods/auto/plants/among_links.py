@@ -1,7 +1,9 @@
 """One target of a network as the output of plants, whose inputs are the sources that its links have found."""
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -11,6 +13,7 @@ from torchtide.engine.linear.equation import Context, Equation, Link
 from torchtide.engine.linear.refit import refitted
 from torchtide.engine.linear.regression import regression_of
 from torchtide.engine.linear.search import search
+from torchtide.engine.linear.series import Source
 from torchtide.engine.plant.experiment import Experiment
 from torchtide.engine.plant.plant import Parts, Static
 from torchtide.methods.auto.plants.paths import Guess, separate
@@ -77,9 +80,9 @@ def reads_its_past(context: Context, equation: Equation) -> bool:
     )
 
 
-def _paths(context: Context, column: int, target: int) -> list[Signal]:
+def _paths(context: Context, column: int, source: Source) -> list[Signal]:
     """Of each record, in the user's units."""
-    levels, nodes = context.series[column].scale.restore(context.source(column, target).features[0]), context.nodes
+    levels, nodes = context.series[column].scale.restore(source.features[0]), context.nodes
     sizes = nodes.record.bincount().tolist()
     return [Signal(*pair, False) for pair in zip(nodes.times.split(sizes), levels.split(sizes), strict=True)]
 
@@ -99,23 +102,32 @@ def _doubts(context: Context, equation: Equation) -> Tensor | None:
     return factors if (factors[has_a_past] > _AS_SURE).any() else None
 
 
-def setting_of(space: Space, context: Context, equation: Equation) -> Setting:
+def setting_of(space: Space, context: Context, equation: Equation, raw: Sequence[Source]) -> Setting:
+    """What looks like the noise of a series may drive the target too. So its `raw` path is a second reading."""
     data, target, series, step = space.data, equation.target, equation.series, context.nodes.step
-    sources, prior = [link.source for link in equation.links], context.prior
-    signals = [
-        _paths(context, k, target) if k < context.states else signals_of(data, data.columns[k], context.alone[k])
-        for k in sources
-    ]
-    records = tuple(replace(one, inputs=one.table[:, sources]) for one in data.records)
-    experiment = Experiment(
-        replace(data, records=records, inputs=tuple(data.columns[k] for k in sources)).of_states([target]),
-        [*zip(*signals, strict=True)],
-        series.outliers[:, None],
-        [None],
-        ends=[float(record.times[-1]) for record in data.records],
-        time_scale=series.radian * step,
-        doubts=_doubts(context, equation),
+    sources, prior, doubts = [link.source for link in equation.links], context.prior, _doubts(context, equation)
+    records = (replace(one, states=one.states[:, [target]], inputs=one.table[:, sources]) for one in data.records)
+    own = replace(
+        data, records=tuple(records), states=(data.states[target],), inputs=tuple(data.columns[k] for k in sources)
     )
+
+    def reading(source: Callable[[int], Source]) -> Experiment:
+        signals = [
+            _paths(context, k, source(k)) if k < context.states else signals_of(data, data.columns[k], context.alone[k])
+            for k in sources
+        ]
+        return Experiment(
+            own,
+            [*zip(*signals, strict=True)],
+            series.outliers[:, None],
+            [None],
+            ends=[float(record.times[-1]) for record in data.records],
+            time_scale=series.radian * step,
+            doubts=doubts,
+        )
+
+    readings = {0: (experiment := reading(partial(context.source, target=target)))}
+    readings |= {1: reading(raw.__getitem__)} if min(sources) < context.states else {}
     levels = series.measured[series.rows]
     parts = Parts(
         Prior.between(prior.shortest * step, prior.longest * step, experiment.time_scale),
@@ -127,7 +139,7 @@ def setting_of(space: Space, context: Context, equation: Equation) -> Setting:
         [Static(Curve.over(levels[:, None], bend_only=True), levels)],
     )
     slots = sum(bool(link.delay) or space.settings.max_delays is None for link in equation.links)
-    return Setting({0: experiment}, parts, slots, space)
+    return Setting(readings, parts, slots, space)
 
 
 def guesses_from(equation: Equation, step: float) -> list[Guess]:

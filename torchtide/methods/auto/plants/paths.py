@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 
-from torchtide.methods.auto.tuning import MOST_POLES_OF_A_PATH
+from torchtide.methods.auto.tuning import MOST_POLES, MOST_POLES_OF_A_PATH
 from torchtide.model.form import Form
 
 
@@ -54,5 +54,9 @@ def changed_paths(
         yield with_path(guess, k, None)
     for k, (order, _) in enumerate(guess.form.paths):
         for path in changes(path_of(guess, k)) if order else first():
-            if path.form.zeros < path.form.order <= min(order + 1, MOST_POLES_OF_A_PATH):
+            if (
+                path.form.zeros
+                < path.form.order
+                <= min(order + 1, MOST_POLES if present == [k] else MOST_POLES_OF_A_PATH)
+            ):
                 yield with_path(guess, k, path)
