@@ -51,16 +51,23 @@ def _followers(network: Network, target: int) -> set[int]:
     return {k for k, lag in lags.items() if lag < 2 * (context.alone[k].reach + context.alone[target].reach)}
 
 
+def _barred(network: Network, target: int) -> set[int]:
+    """Its followers, and series of overlapping means: what drove it may have been anywhere in their windows."""
+    series = network.context.series
+    blurred = {k for k, one in enumerate(series) if one.window > max(series[target].window, one.gap)}
+    return _followers(network, target) | blurred
+
+
 def may_be_a_plant(network: Network, target: int) -> bool:
-    """Whether it has a source that it does not drive at once, and nothing unmeasured moves it."""
+    """Whether it has a source that a plant may read, and nothing unmeasured moves it."""
     context, equation = network.context, network.equations[target]
     is_driven = any(context.prior.is_driver(link.source) for link in equation.links)
-    return bool(_sources(context, equation) - _followers(network, target)) and not (is_driven or network.in_steps)
+    return bool(_sources(context, equation) - _barred(network, target)) and not (is_driven or network.in_steps)
 
 
 def nearest_equation(network: Network, target: int) -> Equation:
     """Of links, with those that a plant can have. Its own past may have stood in for poles, and hidden a source."""
-    context, equation, barred = network.context, network.equations[target], _followers(network, target)
+    context, equation, barred = network.context, network.equations[target], _barred(network, target)
     prior = replace(context.prior, forbidden={*context.prior.forbidden, *((k, target) for k in barred)})
     kept = tuple(link for link in equation.links if prior.column_of(link.source) not in barred)
     if kept != equation.links:
