@@ -28,6 +28,7 @@ class FittedLinks:
         keys: list[Hashable] = [*(draws.sources[place] for place in places), *draws.factor_delays]
         lags = torch.stack([draws.level, *draws.delays.T[places], *draws.factor_delays.values()], 1)[:, 1:]
         self.delays = lags.where(lags > 0, torch.nan) * self.step
+        self.longest_delay = max(self.delays.nan_to_num(0).amax(0).tolist(), default=0.0)
         self.strengths = [*draws.strengths[places].tolist(), *[0.0] * len(draws.factor_delays)]
         self.terms = Terms(context, data, draws, {key: slot for slot, key in enumerate(keys, 1)})
         self.states, self.probability = self.terms.states, float(self.usual.double().mean())

@@ -48,6 +48,7 @@ class FittedPlants:
         ]
         self.late = sorted({k for one in self.each for k in one.delayed})
         self.slots = [{slot: self.late.index(k) + 1 for slot, k in enumerate(one.delayed, 1)} for one in self.each]
+        self.longest_delay = max(float(one.dead_times.max()) for one in self.each)
         self.states = tuple(dict.fromkeys(state for one in self.each for state in one.states))
         self.law, self.path_orders = leader.plant.experiment.laws[0], orders_by_path(plants.items())
         self.ways = by_pair([way for pair in zip(self.each, self.shares, strict=True) for way in _ways(data, *pair)])

@@ -77,8 +77,8 @@ def outcome_of(
     whole, count = SideBySide(parts, [*map(_ranks, parts)]), len(targets[0].delays)
     library = replace(whole.used(), own_delay_names=tuple(map(tree.delay_name, range(1, whole.delay_count + 1))))
     path = whole.path([*range(len(data.records))])
-    longest = max((length for part in of_links for length in part.delays.nan_to_num(0).amax(0).tolist()), default=0)
-    nodes = min(math.ceil(longest / step) + _SPARE_NODES, int((path.record == path.record[-1]).sum()))
+    nodes = math.ceil(max(part.longest_delay for part in parts) / step) + _SPARE_NODES
+    nodes = min(nodes, int((path.record == path.record[-1]).sum()))
     draws = whole.draws(rng, count, library, library.constant_names, nodes)
     signals = [signals_of(data, *pair)[-1] for pair in zip(data.inputs, context.alone[len(parts) :], strict=True)]
 

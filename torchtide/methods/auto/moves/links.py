@@ -12,7 +12,7 @@ from torchtide.engine.linear import paths
 from torchtide.engine.linear.drivers import SIDE_BY_SIDE
 from torchtide.engine.linear.equation import Kind
 from torchtide.engine.path.refine import Fit
-from torchtide.errors import MAX_DELAYS
+from torchtide.errors import MAX_DELAYS, MAX_PLANT_ROWS
 from torchtide.methods.auto.plants.among_links import (
     guesses_from,
     may_be_a_plant,
@@ -197,7 +197,9 @@ def plants_of_the_targets(search: Search, _: list[LinkScorer]) -> Iterator[Guess
     if not (equations and search.links.needs_links) or feedback_in(space.data):
         return
     equations.sort(key=lambda one: search.links.alone[one.target].best.log_evidence - one.log_evidence)
-    for equation in equations[: math.ceil(space.settings.effort * SIDE_BY_SIDE)]:
+    for equation in equations[
+        : math.ceil(space.settings.effort * min(SIDE_BY_SIDE, MAX_PLANT_ROWS // space.data.row_count))
+    ]:
         nearest, scale, rival = (
             nearest_equation(network, equation.target),
             equation.series.scale,

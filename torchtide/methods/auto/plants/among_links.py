@@ -36,16 +36,13 @@ def _sources(context: Context, equation: Equation) -> set[int]:
 def _followers(network: Network, target: int) -> set[int]:
     """The target, and all that it drives so soon that their paths know its present errors, as links allow for."""
     context, lags = network.context, {target: 0.0}
-    links = [
-        (k, one.target) for one in network.equations for k in one.links if context.prior.counts(k.source, one.target)
-    ]
+    pairs = ((link, one.target) for one in network.equations for link in one.links)
+    links = [(context.prior.column_of(link.source), last, link.delay) for link, last in pairs]
     for _ in range(context.states):  # Bellman and Ford's shortest routes
         before = dict(lags)
-        for link, last in links:
-            if (lag := lags.get(context.prior.column_of(link.source), math.inf) + link.delay) < lags.get(
-                last, math.inf
-            ):
-                lags[last] = lag
+        for first, last, delay in links:
+            if lags.get(first, math.inf) + delay < lags.get(last, math.inf):
+                lags[last] = lags[first] + delay
         if lags == before:
             break
     return {k for k, lag in lags.items() if lag < 2 * (context.alone[k].reach + context.alone[target].reach)}
