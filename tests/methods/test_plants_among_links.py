@@ -4,9 +4,14 @@ import itertools
 
 import numpy as np
 import pytest
+import torch
 from scipy import signal
 
 import torchtide
+from helpers import searched_links
+from torchtide.config import Settings
+from torchtide.data.sources import load_data
+from torchtide.engine.outcome import Monitor
 from torchtide.methods.links.plants import given_one_linked
 
 ROWS, FINE = 600, 10
@@ -48,3 +53,11 @@ def test_the_product_over_the_series_is_that_of_an_enumeration(seed):
         sums[range(3), picks] += np.exp(log_masses[range(3), picks].sum()) * linked[range(3), picks].any()
     chances, log_mass = given_one_linked(log_masses, linked)
     assert log_mass == pytest.approx(np.log(sums[0].sum())) and np.array(chances) == pytest.approx(sums / sums[0].sum())
+
+
+def test_a_source_loses_no_evidence_to_its_own_difference_from_the_target():
+    """Without the plants, those two imitate a second pole. Each took the other for a proxy, and the link was lost."""
+    data = load_data(two_sources(5), None, None, settings := Settings(draws=50, sweeps=20))
+    with torch.inference_mode():
+        table = searched_links(data, settings).outcome(torch.Generator(), Monitor()).extras["links"]
+    assert {(link["source"], link["target"]) for link in table if link["probability"] > 0.9} >= {(*"ab",), (*"cb",)}

@@ -1,6 +1,5 @@
 """An equation with given links: its best parts, its evidence, and how much its rows really tell."""
 
-import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -86,10 +85,13 @@ def lost_to_other_shapes(regression: Regression) -> dict[int, float]:
         having, lacking = log_evidences(white @ white.T, included, float(regression.counts([link.source]))).chunk(2)
         return float(having.logsumexp(0) - lacking.logsumexp(0))
 
-    factors, shapes = {link: log_factor(link) for link in links}, list[Tensor]()
-    for stronger, link in itertools.pairwise(sorted(links, key=factors.__getitem__, reverse=True)):
-        shapes.append(regression.other_shapes(stronger))
-        lost[link.source] = max(factors[link] - log_factor(link, shapes), 0.0)
+    factors, column_of = {link: log_factor(link) for link in links}, regression.context.prior.column_of
+    ranked = sorted(links, key=factors.__getitem__, reverse=True)
+    shapes = {link: regression.other_shapes(link) for link in ranked[:-1]}
+    for place, link in enumerate(ranked):
+        # A column and its difference from the target are one source, which cannot stand in for itself.
+        if stronger := [shapes[k] for k in ranked[:place] if column_of(k.source) != column_of(link.source)]:
+            lost[link.source] = max(factors[link] - log_factor(link, stronger), 0.0)
     return lost
 
 
