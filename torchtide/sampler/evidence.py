@@ -57,13 +57,10 @@ class Prior:
         return -(self.noise[0] + rows / 2) * (self.noise[1] + residual.clamp_min(0) / 2).log()
 
 
-def gather_included(included: Tensor, most: int | None = None) -> tuple[Tensor, Tensor]:
-    """Indices of the included terms, padded to one width, and which of them are real.
-
-    A caller who knows the `most` terms of any equation spares a read to the host.
-    """
+def gather_included(included: Tensor) -> tuple[Tensor, Tensor]:
+    """Indices of the included terms, padded to one width, and which of them are real."""
     real, order = included.view(torch.uint8).sort(dim=-1, descending=True, stable=True)  # CUDA sorts no bool in 2.4
-    width = max(int(included.sum(-1).max()) if most is None else most, 1)
+    width = max(int(included.sum(-1).max()), 1)
     return order[..., :width], real[..., :width].view(torch.bool)
 
 
@@ -73,11 +70,9 @@ class Conditional:
     `problem` has one delay for each chain. Padding rows and columns are the identity's.
     """
 
-    def __init__(
-        self, problem: Regression, prior: Prior, included: Tensor, slab: Tensor, most: int | None = None
-    ) -> None:
+    def __init__(self, problem: Regression, prior: Prior, included: Tensor, slab: Tensor) -> None:
         self.problem, self.prior, self.included, self.slab = problem, prior, included, slab
-        self.order, self.real = order, real = gather_included(included, most)
+        self.order, self.real = order, real = gather_included(included)
         self.ridge = slab.reciprocal()[..., None]
         terms, width = included.shape[-1], order.shape[-1]
         self.cross = problem.gram.gather(-2, order[..., None].expand(-1, -1, -1, terms)) * real[..., None]

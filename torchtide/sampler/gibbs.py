@@ -7,7 +7,6 @@ from torch import Generator, Tensor
 
 from torchtide.sampler import random
 from torchtide.sampler.evidence import Conditional, Prior, Regression, log_evidence_of_delays
-from torchtide.sampler.random import Source
 
 
 @dataclass(frozen=True)
@@ -19,15 +18,6 @@ class State:
     noise: Tensor  # (chains, equations): s2
     slab: Tensor  # (chains, equations): nu
     log_odds: Tensor  # (chains, equations): log(p0 / (1 - p0))
-    most: int | None = None  # terms in any equation, where that is known; a swap keeps it
-
-
-def start_from(rng: Source, prior: Prior, delay: Tensor, included: Tensor) -> State:
-    """For a prior that holds the noise and the slab at one."""
-    ones = prior.log_odds.new_ones(included.shape[:2])
-    return State(
-        delay, ones[:, :1], included, included * 0.0 * ones[..., None], ones, ones, draw_log_odds(rng, prior, included)
-    )
 
 
 def sweep(
@@ -45,13 +35,6 @@ def sweep(
     slab = draw_slab(rng, prior, state, included, weights, noise)
     log_odds = draw_log_odds(rng, prior, included)
     return State(state.delay, state.delay_log_prior, included, weights, noise, slab, log_odds), log_probability
-
-
-def sweep_terms(rng: Source, local: Regression, prior: Prior, state: State) -> State:
-    """Only the terms and their odds, which is all that moves where the delay, the noise and the slab are held."""
-    conditional = draw_terms(rng, local, prior, state, draw_swap(rng, local, prior, state))
-    included, most = conditional.included, conditional.order.shape[-1]
-    return replace(state, included=included, log_odds=draw_log_odds(rng, prior, included), most=most)
 
 
 def draw_delay(rng: Generator, problem: Regression, prior: Prior, state: State, joint: bool) -> tuple[State, Tensor]:
@@ -79,7 +62,7 @@ def draw_delay(rng: Generator, problem: Regression, prior: Prior, state: State, 
     return replace(state, delay=delay, included=included, delay_log_prior=mass.log()), log_weight.log_softmax(-1)
 
 
-def _pick(rng: Source, among: Tensor, like: Tensor) -> Tensor:
+def _pick(rng: Generator, among: Tensor, like: Tensor) -> Tensor:
     """One of the true entries along the last axis, as a mask; all false where there is none."""
     index = (random.uniform(rng, like, *among.shape) + among).argmax(-1, keepdim=True)
     return torch.zeros_like(among).scatter_(-1, index, True) & among
@@ -91,31 +74,31 @@ def _random_swap(rng: Generator, prior: Prior, included: Tensor) -> Tensor:
     return included ^ ((leaving | entering) & leaving.any(-1, keepdim=True) & entering.any(-1, keepdim=True))
 
 
-def draw_swap(rng: Source, local: Regression, prior: Prior, state: State) -> Tensor:
+def draw_swap(rng: Generator, local: Regression, prior: Prior, state: State) -> Tensor:
     """Take a random term out and redraw it among all absent ones, which crosses between collinear terms."""
     leaving = _pick(rng, state.included & prior.log_odds.isfinite(), prior.log_odds)
     rest = state.included ^ leaving
-    log_weight = Conditional(local, prior, rest, state.slab, state.most).log_bayes_factors() + prior.log_odds
+    log_weight = Conditional(local, prior, rest, state.slab).log_bayes_factors() + prior.log_odds
     entering = random.categorical(rng, log_weight.masked_fill(rest, -torch.inf))
     return rest | torch.zeros_like(rest).scatter_(-1, entering[..., None], leaving.any(-1, keepdim=True))
 
 
-def draw_terms(rng: Source, local: Regression, prior: Prior, state: State, included: Tensor) -> Conditional:
+def draw_terms(rng: Generator, local: Regression, prior: Prior, state: State, included: Tensor) -> Conditional:
     """Draw z_1, ..., z_K in turn.
 
     One factorisation gives every term's conditional, and those stay right until a term flips.
     So the scan jumps from flip to flip, and costs one factorisation for each.
     """
     threshold = random.uniform(rng, state.weights).logit() - state.log_odds[..., None] - prior.log_odds
-    pending, most = torch.ones_like(included), state.most
+    pending = torch.ones_like(included)
     while True:
-        conditional = Conditional(local, prior, included, state.slab, most)
+        conditional = Conditional(local, prior, included, state.slab)
         flips = ((conditional.log_bayes_factors() > threshold) != included) & pending
         if not flips.any():
             return conditional
         earlier_flips = flips.cumsum(-1) - flips.long()
         included = included ^ (flips & (earlier_flips == 0))
-        pending, most = earlier_flips > 0, None
+        pending = earlier_flips > 0
 
 
 def draw_noise(rng: Generator, prior: Prior, conditional: Conditional) -> Tensor:
@@ -140,7 +123,7 @@ def draw_slab(rng: Generator, prior: Prior, state: State, included: Tensor, weig
     return (prior.slab[1] + weights.square().sum(-1) / (2 * noise)) / random.gamma(rng, shape)
 
 
-def draw_log_odds(rng: Source, prior: Prior, included: Tensor) -> Tensor:
+def draw_log_odds(rng: Generator, prior: Prior, included: Tensor) -> Tensor:
     """p0 ~ Beta(a + r, b + K - r) over the terms that are free, as log odds."""
     free, dtype = prior.log_odds.isfinite(), prior.log_odds.dtype
     inside, outside = (included & free).sum(-1, dtype=dtype), (~included & free).sum(-1, dtype=dtype)

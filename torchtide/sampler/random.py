@@ -1,37 +1,24 @@
 """Random draws from an explicit generator, with the dtype and device of a given tensor."""
 
-from collections.abc import Iterable
-
 import torch
 from torch import Generator, Tensor
-
-# Several generators share the first axis evenly, so that the chains of a fit get the same numbers beside any others.
-Source = Generator | list[Generator]
-
-
-def _shares_of(rng: Source, values: Tensor) -> Iterable[tuple[Generator, Tensor]]:
-    return zip(rng, values.chunk(len(rng)), strict=True) if isinstance(rng, list) else [(rng, values)]
 
 
 def seeded(seed: int, like: Tensor) -> Generator:
     return torch.Generator(like.device).manual_seed(seed)
 
 
-def uniform(rng: Source, like: Tensor, *shape: int) -> Tensor:
-    values = like.new_empty(shape or like.shape)
-    for generator, part in _shares_of(rng, values):
-        part.uniform_(generator=generator)
-    return values
+def uniform(rng: Generator, like: Tensor, *shape: int) -> Tensor:
+    return like.new_empty(shape or like.shape).uniform_(generator=rng)
 
 
 def normal(rng: Generator, like: Tensor, *shape: int) -> Tensor:
     return like.new_empty(shape or like.shape).normal_(generator=rng)
 
 
-def gamma(rng: Source, shape: Tensor) -> Tensor:
+def gamma(rng: Generator, shape: Tensor) -> Tensor:
     # torch.distributions.Gamma calls the same function, but only with the global generator.
-    parts = [torch._standard_gamma(part, generator=generator) for generator, part in _shares_of(rng, shape)]
-    return torch.cat(parts) if len(parts) > 1 else parts[0]
+    return torch._standard_gamma(shape, generator=rng)
 
 
 def scattered_sds(rng: Generator, sds: Tensor, dof: Tensor, count: int) -> Tensor:
@@ -40,7 +27,7 @@ def scattered_sds(rng: Generator, sds: Tensor, dof: Tensor, count: int) -> Tenso
     return sds * (half / gamma(rng, half)).sqrt()
 
 
-def categorical(rng: Source, log_weights: Tensor) -> Tensor:
+def categorical(rng: Generator, log_weights: Tensor) -> Tensor:
     """One index along the last axis, by the Gumbel maximum."""
     return (log_weights - (-uniform(rng, log_weights).log()).log()).argmax(-1)
 

@@ -1,63 +1,78 @@
-"""The Gibbs sampler on a linearised model. It looks for equations that the search has missed, and reports no draws."""
+"""Gibbs chains over the terms of a fit's linearised model. The sets that they visit are the fit's rivals."""
 
-import itertools
-from collections.abc import Hashable
-from dataclasses import replace
-from typing import NamedTuple
+import math
+from collections.abc import Sequence
 
 import torch
 from torch import Generator, Tensor
 
 from torchtide.engine.outcome import Monitor
 from torchtide.engine.path.linearised import Linearised, Structure
-from torchtide.lockstep import gathered
-from torchtide.sampler import gibbs
-from torchtide.sampler.evidence import Regression
-
-_TOLD_AFTER = 15  # sweeps
+from torchtide.methods.auto.tuning import CHAINS, FEW, MOST_TERMS, SCREENED
+from torchtide.sampler import random
+from torchtide.sampler.subsets import Subsets, Visits
 
 
-class _Request(NamedTuple):
-    """For some sweeps of the chains of one fit."""
-
-    rng: Generator
-    linear: Linearised
-    included: Tensor  # (chains, 1, columns)
-    sweeps: int
-
-
-def _kind_of(request: _Request) -> Hashable:
-    return request.included.shape, request.sweeps, request.linear.prior.inclusion
+def _subsets(linear: Linearised, odds: Tensor) -> Subsets:
+    """One regression for each row of `odds`. The delays, the constants and the memory are integrated out."""
+    count, given = len(linear.candidates), linear.conditional(linear.masks([()]))
+    cross = (given.inverse_factor @ given.cross)[0, 0, :, :count]
+    gram = (linear.gram[:count, :count] - cross.T @ cross).expand(len(odds), -1, -1)
+    moment = (linear.moment[:count] - given.whitened[0, 0, :, 0] @ cross).expand_as(odds)
+    price = math.log(max(count / linear.system.states / 2, 2))  # of a term, in a sparse equation
+    return Subsets(gram, moment, odds - price, torch.arange(count, device=odds.device))
 
 
-def _sweep_together(requests: list[_Request]) -> list[Tensor]:
-    """(sweeps, chains, 1, columns) for each: the terms that are included. The requests differ only in numbers."""
-    rngs, linears, starts, (sweeps, *_) = map(list, zip(*requests, strict=True))
-    chains, included, visited = len(starts[0]), torch.cat(starts), []
-    gram, moment, odds = (
-        torch.stack(parts).repeat_interleave(chains, 0)
-        for parts in zip(*((own.gram[None], own.moment[None], own.prior.log_odds) for own in linears), strict=True)
-    )
-    problem, prior = Regression(gram, moment, moment.new_zeros(1), 0), replace(linears[0].prior, log_odds=odds)
-    state = gibbs.start_from(rngs, prior, included.new_zeros(len(included), dtype=torch.long), included)
-    for _ in range(sweeps):
-        state = gibbs.sweep_terms(rngs, problem, prior, state)
-        visited.append(state.included)
-    return [*torch.stack(visited).split(chains, 1)]
+def _structures(chosen: Tensor, empty: int) -> list[Structure]:
+    return [tuple(column for column in row if column < empty) for row in chosen.sort().values.tolist()]
 
 
-def visited_structures(
-    rng: Generator, linear: Linearised, starts: list[Structure], sweeps: int, monitor: Monitor
-) -> set[Structure]:
-    """Every set of terms that the chains visit. Each start has a chain."""
-    if not (size := len(linear.moment)):
-        return set()
-    included, visited = linear.masks(starts), set[Structure]()
-    for done in range(0, sweeps, _TOLD_AFTER):
-        count = min(_TOLD_AFTER, sweeps - done)
-        masks = gathered(_sweep_together, _kind_of, _Request(rng, linear, included, count))
-        included = masks[-1]
-        for chains in masks[:, :, 0, : len(linear.candidates)].tolist():
-            visited |= {tuple(itertools.compress(range(size), mask)) for mask in chains}
-            monitor.swept({"model_size": [*map(sum, chains)]})
-    return visited
+def _regrown(linear: Linearised) -> list[Structure]:
+    """For each state, forward selections of its equation while the other states keep theirs."""
+    entries, names, rows = linear.candidates, linear.problem.library.names, []
+    kept = [math.inf if column in linear.anchor else -math.inf for column in range(len(entries))]
+    for state in sorted({state for state, _ in entries}):
+        row = [own if s == state else other for (s, _), own, other in zip(entries, linear.log_odds, kept, strict=True)]
+        level = [(s, names[k]) == (state, "1") for s, k in entries]  # far from zero, no other term helps without it
+        rows += [row, [math.inf if is_level else own for is_level, own in zip(level, row, strict=True)]]
+    subsets = _subsets(linear, odds := linear.moment.new_tensor(rows))
+    places = max(min(row.count(math.inf) for row in rows) + MOST_TERMS, len(linear.anchor))
+    grown = subsets.greedy(torch.arange(CHAINS, device=odds.device).expand(len(rows), -1), min(places, len(entries)))
+    return _structures(grown.best().flatten(0, 1), subsets.empty)
+
+
+def _walks(rng: Generator, linear: Linearised, starts: Sequence[Structure], steps: int) -> Visits:
+    subsets, longest = _subsets(linear, linear.prior.log_odds[:, : len(linear.candidates)]), max(map(len, starts))
+    places = max(min(longest + FEW, MOST_TERMS * linear.system.states, subsets.empty), longest)
+    chosen = subsets.groups.new_tensor([[*start, *[subsets.empty] * (places - len(start))] for start in starts])
+    return subsets.walk(torch.zeros_like(chosen[:, 0]), chosen, random.uniform(rng, linear.moment, len(starts), steps))
+
+
+def _predicted(linear: Linearised, starts: Sequence[Structure], visits: Visits) -> dict[Structure, float]:
+    """The starts and the best visits with their log evidence, best first."""
+    ranked = visits.chosen.flatten(0, 1)[visits.score.flatten().argsort(descending=True)]
+    best = [*dict.fromkeys(_structures(ranked, len(linear.candidates)))][:SCREENED]
+    found = [*dict.fromkeys([*starts, *best])]
+    return dict(sorted(zip(found, linear.log_evidences(found), strict=True), key=lambda item: -item[1]))
+
+
+def visited_structures(rng: Generator, linear: Linearised) -> dict[Structure, float]:
+    """Chains start at the fit's own terms, at those less one, and at each state's equation grown anew."""
+    if not linear.candidates:
+        return {linear.anchor: linear.fit.log_evidence}
+    droppable = [column for column in linear.anchor if linear.log_odds[column] < math.inf]
+    shorter = [tuple(column for column in linear.anchor if column != out) for out in droppable]
+    starts = [linear.anchor] * CHAINS * FEW + shorter + [*dict.fromkeys(_regrown(linear))]
+    return _predicted(linear, starts, _walks(rng, linear, starts, MOST_TERMS))
+
+
+def visited_from(
+    rng: Generator, linear: Linearised, starts: list[Structure], chains: int, sweeps: int, monitor: Monitor
+) -> dict[Structure, float]:
+    """By longer chains, which the `monitor` follows."""
+    if not linear.candidates:
+        return {}
+    visits = _walks(rng, linear, (starts * chains)[:chains], sweeps)
+    for sizes in (visits.chosen[:, 1:] < len(linear.candidates)).sum(2).T.tolist():
+        monitor.swept({"model_size": sizes})
+    return _predicted(linear, [], visits)

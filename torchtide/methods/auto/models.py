@@ -32,6 +32,7 @@ from torchtide.model import screen
 from torchtide.model.form import Form, derivative_names
 from torchtide.model.model import Lag, Model
 from torchtide.model.priors import Prior
+from torchtide.sampler import random
 from torchtide.terms import tree
 from torchtide.terms.evaluate import Evaluator
 from torchtide.terms.library import Library
@@ -113,11 +114,12 @@ def _with_delays(problem: Problem, known: tuple[float, ...], delay_range: tuple[
 
 def _reaches_further(wide: Problem, usual: float, budget_bytes: float) -> float | None:
     """The delay beyond the `usual` range at which a survey does far better than inside it, if there is one."""
-    survey = Survey(Scan(wide, wide.smooth, regressor_error(wide)), budget_bytes)
+    rng = random.seeded(0, wide.motion)  # with no rounds, the scores do not depend on it
+    survey = Survey(rng, Scan(wide, wide.smooth, regressor_error(wide)), budget_bytes)
     delays: Tensor = survey.delay_grid(1)
     delays = delays[:: math.ceil(len(delays) / COARSE_DELAYS)]
     # A free past lets a long delay skip the start of the record. A late response must explain that too.
-    scores = survey.scanned({1: delays}, [1], width=1).scores[:, bool(wide.library.inputs) :].amax(1)
+    scores = survey.scanned({1: delays}, [1], rounds=0).scores[:, bool(wide.library.inputs) :].amax(1)
     inside = float(scores[delays <= usual].max())
     return float(delays[scores.argmax()]) if scores.max() > inside + IN_REACH else None
 

@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 from scipy.special import logsumexp
+from torch import Generator
 
 from torchtide.engine.outcome import DELAY, NO_DELAY, Draws, Monitor, Outcome, Trace
 from torchtide.engine.path import family, prepare, stretches
@@ -20,10 +21,9 @@ from torchtide.engine.path.residuals import holds_a_pattern
 from torchtide.engine.plant.joint import PlantFamily, PlantSet, orders_by_path
 from torchtide.errors import InputError
 from torchtide.methods.auto import mixture, remarks
-from torchtide.methods.auto.chains import visited_structures
+from torchtide.methods.auto.chains import visited_from, visited_structures
 from torchtide.methods.auto.moves import MOVES
 from torchtide.methods.auto.moves.earlier import NEAR_THE_EARLIER, remembered
-from torchtide.methods.auto.neighbours import neighbours
 from torchtide.methods.auto.plants.free_runs import running_free
 from torchtide.methods.auto.plants.long_records import on_the_whole_record
 from torchtide.methods.auto.runaways import Runaways, signals_of
@@ -40,14 +40,16 @@ from torchtide.terms.library import Library
 SWEEPS = 60
 
 
-def _with_all_data(families: Sequence[Member], parts: stretches.Stretches, plain: Problem) -> list[Family]:
+def _with_all_data(
+    rng: Generator, families: Sequence[Member], parts: stretches.Stretches, plain: Problem
+) -> list[Family]:
     """The leading families, once the other stretches have joined their linearised models. Their masses stay."""
     floor = families[0].log_mass - AS_GOOD
     leading, kept = [f for f in families if isinstance(f, Family) and f.log_mass > floor][:CARRIED], []
     parts.add_others(plain, [member.linear for member in leading])
     for member in leading:
         linear = member.linear
-        predicted = neighbours(linear)
+        predicted = visited_structures(rng, linear)
         known = {s: predicted[s] for s in (linear.anchor, *mixture.holding(linear, [*predicted]))}
         shift, best = Family(linear, member.members).log_mass - Family(linear, known).log_mass, max(known.values())
         members = {s: v + shift for s, v in known.items() if v > best - 2 * family.NEGLIGIBLE}
@@ -105,11 +107,11 @@ def _on_one_scale(search: Search, library: Library) -> tuple[list[Fit], list[Pla
 def _with_visited(search: Search, leader: Family, library: Library, monitor: Monitor) -> Family:
     """Gibbs chains run on the leader's linearised model. The equations that they visit join its family."""
     settings, places = search.settings, leader.linear.places(library)
-    starts = ([*leader.members] * settings.chains)[: settings.chains]
-    visited = visited_structures(search.rng, leader.linear, starts, settings.sweeps or SWEEPS, monitor)
-    if fresh := sorted(s for s in visited if all(places[column][1] >= 0 for column in s)):
-        return mixture.with_predicted(search, leader, dict(zip(fresh, leader.linear.log_evidences(fresh), strict=True)))
-    return leader
+    visited = visited_from(
+        search.rng, leader.linear, [*leader.members], settings.chains, settings.sweeps or SWEEPS, monitor
+    )
+    known = {s: value for s, value in visited.items() if all(places[column][1] >= 0 for column in s)}
+    return mixture.with_predicted(search, leader, known)
 
 
 def _outcome(search: Search) -> Outcome:
@@ -135,7 +137,7 @@ def _outcome(search: Search) -> Outcome:
     if not single:
         monitor.stage("adding the other stretches")
         if isinstance(leader, Fit):
-            families = [*_with_all_data(families, parts, smoothed.problem)]
+            families = [*_with_all_data(rng, families, parts, smoothed.problem)]
         else:
             families = [*on_the_whole_record(search, families, parts)]
 

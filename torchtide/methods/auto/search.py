@@ -20,8 +20,8 @@ from torchtide.engine.path.pool import Pool, same_delays
 from torchtide.engine.path.problem import Point, Problem
 from torchtide.engine.path.refine import Fit
 from torchtide.lockstep import in_lockstep
+from torchtide.methods.auto.chains import visited_structures
 from torchtide.methods.auto.forms import Forms
-from torchtide.methods.auto.neighbours import neighbours
 from torchtide.methods.auto.plants.scorer import PlantScorer
 from torchtide.methods.auto.scorers import EquationScorer, Scored, Scorer
 from torchtide.methods.auto.setup import Setup
@@ -105,7 +105,7 @@ class Search:
     def expansion(self, fit: Fit) -> tuple[Linearised, dict[Structure, float]]:
         if id(fit.point) not in self._expanded:
             linear = Linearised(fit)
-            self._expanded[id(fit.point)] = fit.point, linear, neighbours(linear)
+            self._expanded[id(fit.point)] = fit.point, linear, visited_structures(self.rng, linear)
         return self._expanded[id(fit.point)][1:]
 
     def leaders(self, reach: float = math.inf) -> list[Fit]:

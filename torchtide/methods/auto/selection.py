@@ -7,16 +7,14 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
 from torchtide.engine.path.forcing import Forcing
 from torchtide.engine.path.problem import Point
 from torchtide.methods.auto.scan import Column, Scan, Table
 from torchtide.methods.auto.tuning import SURVEY_TERMS
-from torchtide.sampler.beam import levels
 from torchtide.sampler.evidence import Conditional, Prior, Regression
-
-_MUST = 1e6  # the bonus that puts a term first
+from torchtide.sampler.subsets import Subsets, over_delays
 
 
 @dataclass(frozen=True)
@@ -27,10 +25,17 @@ class Proposal:
 
 @dataclass(frozen=True)
 class Found:
-    """The best sets of each size. Scores are log evidences, up to a constant, of one state's regression."""
+    """The sets that the chains have scored. Scores are log evidences, up to a constant, of one state's regression."""
 
     score: Tensor  # (cells, states, sets)
-    chosen: Tensor  # (cells, states, sets, depth), padded with -1
+    chosen: Tensor  # (cells, states, sets, places); the column after the last is none
+    ends: Tensor  # (chains,): the cells in which they ended
+
+    def distinct(self) -> Tensor:
+        """The scores, with -inf for every further visit to a set."""
+        score, order = self.score.sort(descending=True)
+        score[..., 1:].masked_fill_(torch.isclose(score[..., 1:], score[..., :-1], rtol=1e-9, atol=1e-7), -math.inf)
+        return score.scatter(2, order, score)
 
 
 def picked(values: Tensor, picks: Tensor) -> Tensor:
@@ -39,9 +44,9 @@ def picked(values: Tensor, picks: Tensor) -> Tensor:
 
 
 class Selector:
-    def __init__(self, scan: Scan, timed: bool) -> None:
+    def __init__(self, rng: Generator, scan: Scan, timed: bool) -> None:
         """Unless `timed`, the seasons that a search adds are left out."""
-        self.problem, self.scan, self.timed, self.tempered = scan.problem, scan, timed, False
+        self.rng, self.problem, self.scan, self.timed, self.tempered = rng, scan.problem, scan, timed, False
         self.left_out = set() if timed else {*scan.problem.model.seasonal}  # terms
         self.temperature = scan.points.new_ones(len(scan.states))  # above one where no equation fits to the noise
 
@@ -77,35 +82,41 @@ class Selector:
         heat = self.temperature
         return Table(table.gram / heat[:, None, None], table.moment / heat[:, None], table.energy / heat, table.fee)
 
-    def search(self, table: Table, columns: list[Column], slots: int, width: int, first: Tensor | None = None) -> Found:
-        """`first` is (cells, states, columns): terms that go in before all others."""
-        library, (cells, states, count) = self.problem.library, table.moment.shape
-        odds = self.odds(columns).expand(cells, -1, -1)
-        early = (odds == math.inf) if first is None else (odds == math.inf) | first
-        bonus = (odds.nan_to_num(0, 0, -math.inf) + _MUST * early).flatten(0, 1)
+    def search(
+        self,
+        table: Table,
+        columns: list[Column],
+        slots: int,
+        chains: int,
+        rows: int = 1,
+        rounds: int = 2,
+        most: int = SURVEY_TERMS,
+        first: Tensor | None = None,
+    ) -> Found:
+        """So many `chains` start in each cell, and each moves among so many `rows` of delays, for so many `rounds`.
+
+        A set has at `most` so many terms beside the required ones. Those in `first`, (cells, states, columns), count as
+        required.
+        """
+        library, (cells, _, count) = self.problem.library, table.moment.shape
+        odds = (self.odds(columns) - self.price(slots)).expand(cells, -1, -1)
+        odds = odds if first is None else odds.masked_fill(first, math.inf)
         # Curves with free constants can imitate each other, so an equation starts with one of them at most.
         required = {term for _, term in library.required}
         rivalling = {k for k, copies in Counter(k for k, _ in columns).items() if copies > 1} - required
-        groups = [-1 if term in rivalling else term for term, _ in columns]
-        own = [sum(s == state for s, _ in library.required) for state in self.scan.states]
-        musts = table.fee.new_tensor(own) if first is None else table.fee.new_tensor(own) + first.any(-1)
-        depth = min(SURVEY_TERMS + (max(own) if first is None else int(musts.max())), count)
-        grown = levels(table.gram.flatten(0, 1), table.moment.flatten(0, 1), bonus, groups, width, depth)
-        sizes = [0, *(size for size, level in enumerate(grown, 1) for _ in range(level.score.shape[1]))]
-        score = torch.cat([bonus.new_zeros(cells * states, 1), *(level.score for level in grown)], 1)
-        free = bonus.new_tensor(sizes) - musts[..., None]
-        score = score.view(cells, states, -1) - _MUST * musts[..., None] - self.price(slots) * free
-        score = score.masked_fill_(free < 0, -math.inf).sub_(table.energy[..., None], alpha=0.5)
-        chosen = (torch.constant_pad_nd(level.chosen, (0, depth - size), -1) for size, level in enumerate(grown, 1))
-        sets = torch.cat([self.scan.first.new_full((cells * states, 1, depth), -1), *chosen], 1)
-        sets = sets.view(cells, states, -1, depth)
+        groups = self.scan.first.new_tensor([-1 if term in rivalling else term for term, _ in columns])
+        own = max(Counter(state for state, _ in library.required).values(), default=0) + (first is not None)
+        subsets = Subsets(table.gram.flatten(0, 1), table.moment.flatten(0, 1), odds.flatten(0, 1), groups)
+        base, places = -table.energy / 2 - table.fee, min(most + own, count)
+        (score, sets), ends = over_delays(self.rng, subsets, base, 2 * rows, chains, places, rounds)
+        score = score.sub_(table.energy[..., None], alpha=0.5)
         # An equation that reads no past must explain every row, as it does in the cell with a constant past.
         delayed, whole = self._delayed(columns)[sets].any(-1), torch.arange(cells, device=sets.device) | 1
         both = (
             (score - table.fee[..., None]).masked_fill(~delayed, -math.inf),
             score.masked_fill(delayed, -math.inf)[whole],
         )
-        return Found(torch.cat(both, 2), torch.cat([sets, sets[whole]], 2))
+        return Found(torch.cat(both, 2), torch.cat([sets, sets[whole]], 2), ends)
 
     def best(self, found: Found, columns: list[Column], slots: Iterable[int]) -> tuple[Tensor, Tensor]:
         """The best score (cells,) and each state's set, among equations that read every one of `slots`."""
@@ -117,17 +128,18 @@ class Selector:
             score, picks = torch.where(forced, reading, score), torch.where(forced, which, picks)
         return score.sum(1), picks
 
-    def temper(self, delays: Mapping[int, Tensor], columns: list[Column], width: int = 1) -> None:
+    def temper(self, delays: Mapping[int, Tensor], columns: list[Column], chains: int = 1) -> None:
         """Scale each state's noise to what the best equation leaves."""
         table = self.scan.table(dict(delays), columns)
-        left = -2 * self.search(replace(table, fee=0 * table.fee), columns, len(delays), width).score.amax(-1)
+        found = self.search(replace(table, fee=0 * table.fee), columns, len(delays), chains, rounds=0)
+        left = -2 * found.score.amax(-1)
         best = (left.clamp_min(1).log().sum(1) * len(self.scan.points) / 2 + table.fee.sum(1)).argmin()
         self.temperature, self.tempered = (left[best] / len(self.scan.points)).nan_to_num(1, 1).clamp_min(1), True
 
     def masks(self, found: Found, columns: list[Column], slots: Iterable[int]) -> tuple[Tensor, Tensor]:
         """Every set as a mask (cells, states, sets, columns), and the best set of each state."""
         masks = torch.zeros_like(found.score, dtype=torch.bool)[..., None].repeat(1, 1, 1, len(columns) + 1)
-        return masks.scatter_(3, found.chosen % (len(columns) + 1), True)[..., :-1], self.best(found, columns, slots)[1]
+        return masks.scatter_(3, found.chosen, True)[..., :-1], self.best(found, columns, slots)[1]
 
     def proposals(
         self, table: Table, columns: list[Column], delays: dict[int, Tensor], cells: Tensor, masks: Tensor

@@ -12,7 +12,7 @@ from torchtide.engine.path.refine import Fit, refine
 from torchtide.engine.path.starts import inflate_forcing
 from torchtide.methods.auto.moves.surveys import survey_of
 from torchtide.methods.auto.search import Search
-from torchtide.methods.auto.tuning import BEAM, FEW_VARIANTS, ROUGH
+from torchtide.methods.auto.tuning import CHAINS, FEW_VARIANTS, ROUGH
 from torchtide.model.form import Form
 
 _MOST_TERMS, _PROPOSED = 3, 24  # the second is of each size, at any of the delays
@@ -37,12 +37,12 @@ def sparsest(search: Search) -> Fit | None:
         return None
     delays = {1: axis[:: math.ceil(len(axis) / _DELAYS)]}
     table = survey.scan.table(delays, columns := survey.select.columns(delays, FEW_VARIANTS))
-    found = survey.select.search(table, columns, 1, BEAM)
-    masks = survey.select.masks(found, columns, delays)[0][:, 0]  # (cells, sets, columns)
-    reads_the_past = (masks & masks.new_tensor([bool(problem.library.slots[k]) for k, _ in columns])).any(2)
+    is_delayed = table.fee.new_tensor([bool(problem.library.slots[k]) for k, _ in columns]).bool()
     floor = search.empty.log_evidence + _MOST_OF_THE_GAIN * (leader.log_evidence - search.empty.log_evidence)
     for size in range(2, most + 1):
-        scores = found.score[:, 0].where(reads_the_past & (masks.sum(2) == size), -math.inf)
+        found = survey.select.search(table, columns, 1, CHAINS, most=size)
+        masks = survey.select.masks(found, columns, delays)[0][:, 0]  # (cells, sets, columns)
+        scores = found.distinct()[:, 0].where((masks & is_delayed).any(2) & (masks.sum(2) == size), -math.inf)
         best = scores.flatten().argsort(descending=True)[: min(int(scores.isfinite().sum()), _PROPOSED)]
         cells, sets = torch.unravel_index(best, scores.shape)
         proposals = (

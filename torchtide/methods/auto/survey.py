@@ -1,4 +1,4 @@
-"""Proposals from the whole range of delays: a beam search of the terms at each."""
+"""Proposals from the whole range of delays: the delays and terms that Gibbs chains visit."""
 
 import itertools
 import math
@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
 from torchtide.engine.path.problem import Point
 from torchtide.engine.path.starts import is_difference
@@ -17,14 +17,14 @@ from torchtide.methods.auto.scan import Column, Scan, Table
 from torchtide.methods.auto.selection import Proposal, Selector, picked
 from torchtide.methods.auto.tuning import (
     ALL_VARIANTS,
-    BEAM,
+    CHAINS,
     COARSE_DELAYS,
     FEW,
     FEW_VARIANTS,
+    IN_REACH,
     MILD_MISFIT,
-    NARROW_BEAM,
     ROUGH_REACH,
-    SURVEY_RIVAL,
+    SURVEY_DELAYS,
     TUNED_CURVES,
     ZOOM,
 )
@@ -36,13 +36,15 @@ class Scanned(NamedTuple):
     rows: dict[int, Tensor]  # of delays, by slot
     slots: list[int]  # that vary among the rows
     scores: Tensor  # (rows, 2)
+    ends: Tensor  # the rows in which chains have ended
     tables: list[Table] | None = None  # of all the rows in turn, if the budget of memory holds them
 
 
 class Survey:
-    def __init__(self, scan: Scan, budget_bytes: float, timed: bool = True) -> None:
+    def __init__(self, rng: Generator, scan: Scan, budget_bytes: float, timed: bool = True) -> None:
         """Unless `timed`, the seasons that a search adds are left out."""
-        self.problem, self.scan, self.budget, self.select = scan.problem, scan, budget_bytes, Selector(scan, timed)
+        self.problem, self.scan, self.budget = scan.problem, scan, budget_bytes
+        self.select = Selector(rng, scan, timed)
 
     @property
     def fits_closely(self) -> bool:
@@ -59,27 +61,31 @@ class Survey:
 
     @in_shared_memory
     def scanned(
-        self, rows: dict[int, Tensor], slots: list[int], width: int = NARROW_BEAM, tables: list[Table] | None = None
+        self, rows: dict[int, Tensor], slots: list[int], rounds: int = 1, tables: list[Table] | None = None
     ) -> Scanned:
-        """The scores of the best equation at each row of delays, with a free and with a constant past."""
+        """The scores of the best equation at each row of delays, with a free and with a constant past.
+
+        A chain moves among as many rows as `sharpen` has about one delay.
+        """
         columns, count = self.select.columns(rows, FEW_VARIANTS), len(next(iter(rows.values())))
-        cells = len(columns) * len(self.scan.states) * (len(columns) + len(self.scan.points))
-        size = chunk_size(cells, self.budget, like := self.select.temperature)
+        cells, like = len(columns) * len(self.scan.states) * (len(columns) + len(self.scan.points)), self.scan.points
+        size = math.ceil(chunk_size(cells, self.budget, like) / len(ZOOM)) * len(ZOOM)
         chunks = ({slot: rows[slot][first : first + size] for slot in rows} for first in range(0, count, size))
-        fresh, parts = (self.scan.table(chunk, columns) for chunk in chunks), []
+        fresh, parts, ends = (self.scan.table(chunk, columns) for chunk in chunks), list[Tensor](), []
         if tables is None and count <= chunk_size(len(columns) ** 2 * len(self.scan.states), self.budget, like):
             tables = list(fresh)
         for part in tables or fresh:
-            found = self.select.search(self.select.cooled(part), columns, len(rows), width)
+            found = self.select.search(self.select.cooled(part), columns, len(rows), 1, len(ZOOM), rounds)
+            ends.append((found.ends + sum(map(len, parts))) // 2)
             parts.append(self.select.best(found, columns, rows)[0])
         scores = torch.cat(parts).view(count, 2).nan_to_num(-math.inf, None, -math.inf)
         if not self.select.tempered:
             best = scores.amax(1).topk(min(count, FEW)).indices
             self.select.temper({slot: lengths[best] for slot, lengths in rows.items()}, columns)
             if not self.fits_closely:
-                return self.scanned(rows, slots, width, tables)
+                return self.scanned(rows, slots, rounds, tables)
             scores = scores / self.select.temperature.mean()
-        return Scanned(rows, slots, scores, tables)
+        return Scanned(rows, slots, scores, torch.cat(ends).unique(), tables)
 
     def beyond(self, scanned: Scanned, least: float) -> Scanned | None:
         """Another survey's scan, without the rows in which it seeks a delay under `least`; None if all do."""
@@ -96,29 +102,27 @@ class Survey:
         return self.scanned(rows, scanned.slots, tables=tables)
 
     def leads_with_a_difference(self, scanned: list[Scanned], short: float) -> bool:
-        rows, _, scores, _ = max(scanned, key=lambda survey: float(survey.scores.max()))
+        rows, _, scores, *_ = max(scanned, key=lambda survey: float(survey.scores.max()))
         delays = {slot: values[scores.amax(1).argmax(0, True)] for slot, values in rows.items()}
         if min(map(float, delays.values())) >= short:
             return False
         columns = self.select.columns(delays, FEW_VARIANTS)
         table = self.select.cooled(self.scan.table(delays, columns))
-        masks, picks = self.select.masks(self.select.search(table, columns, len(delays), NARROW_BEAM), columns, delays)
+        masks, picks = self.select.masks(self.select.search(table, columns, len(delays), CHAINS), columns, delays)
         found = self.select.proposals(
             table, columns, delays, torch.arange(2, device=picks.device), picked(masks, picks)
         )
         return any(is_difference(self.problem, proposal.point, short) for proposal in found)
 
-    def peaks(self, delays: Mapping[int, Tensor], scores: Tensor, count: int) -> list[int]:
-        """The best rows that lie apart, from each other and in their own delays."""
-        rows, apart = torch.stack(list(delays.values()), 1), self.problem.resolution / 2
-        best = scores.amax(1)
-        for first, second in itertools.combinations(rows.T, 2):
+    def visited(self, scanned: Scanned) -> dict[int, Tensor]:
+        """The best rows in which chains have ended. Two delays that read the same node are one."""
+        rows, best = {slot: values[scanned.ends] for slot, values in scanned.rows.items()}, scanned.scores[scanned.ends]
+        best = best.amax(1)
+        for first, second in itertools.combinations(rows.values(), 2) if scanned.slots else ():
             best = best.masked_fill((first - second).abs() < self.problem.grid.step, -math.inf)
-        top, kept = float(best.max()), list[int]()
-        while len(kept) < count and best.max() > top - ROUGH_REACH - (math.inf if len(kept) < 2 else 0):
-            kept.append(int(best.argmax()))
-            best = best.masked_fill((rows - rows[kept[-1]]).abs().amax(1) < apart, -math.inf)
-        return kept
+        best, order = best.topk(min(SURVEY_DELAYS, len(best)))
+        kept = order[best.isfinite() & (best >= best[:FEW][-1].minimum(best[0] - ROUGH_REACH))]
+        return {slot: values[kept] for slot, values in rows.items()}
 
     def pairs(self, slots: tuple[int, int], held: Mapping[int, float]) -> dict[int, Tensor]:
         """The grid of two delays; empty if it would be too coarse to find them."""
@@ -148,7 +152,7 @@ class Survey:
 
     @in_shared_memory
     def propose(self, delays: dict[int, Tensor]) -> list[Proposal]:
-        """At each row of delays and each past: the best equation, its near rivals, and the best on each curve."""
+        """At each row of delays and each past: the best equations that the chains visit, and the best on each curve."""
         if not (columns := self.select.columns(delays, ALL_VARIANTS)):
             return []
         if not self.select.tempered:
@@ -156,19 +160,20 @@ class Survey:
         columns, tuned = self._tuned(delays, columns)
         if tuned and self.select.temperature.max() > 1:  # with the right constants, less may be left
             before = self.select.temperature
-            self.select.temper(delays, columns, NARROW_BEAM)
+            self.select.temper(delays, columns, CHAINS)
             self.select.temperature = self.select.temperature.minimum(before)
         table = self.select.cooled(self.scan.table(delays, columns))
-        found = self.select.search(table, columns, len(delays), BEAM)
+        found = self.select.search(table, columns, len(delays), CHAINS)
         masks, picks = self.select.masks(found, columns, delays)
         cells, best = torch.arange(len(picks), device=picks.device), picked(masks, picks)
         sets = [(cells, best)]
-        # Near rivals differ from the best in one state.
-        behind = (found.score - found.score.gather(2, picks[..., None])).scatter(2, picks[..., None], -math.inf)
+        # The states are independent at one delay, so a rival differs from the best in one of them.
+        is_best = (masks == best[:, :, None]).all(3)
+        behind = (found.distinct() - found.score.gather(2, picks[..., None])).masked_fill(is_best, -math.inf)
         for index in behind.flatten(1).topk(min(2 + len(self.scan.states), behind[0].numel())).indices.T:
             state, rival = index // behind.shape[2], best.clone()
             rival[cells, state] = masks.flatten(1, 2)[cells, index]
-            near = behind.flatten(1)[cells, index] > -SURVEY_RIVAL
+            near = behind.flatten(1)[cells, index] > -IN_REACH
             sets.append((cells[near], rival[near]))
         sets += self._on_each_curve(table, columns, len(delays), tuned)
         return self.select.proposals(table, columns, delays, *map(torch.cat, zip(*sets, strict=True)))
@@ -210,7 +215,7 @@ class Survey:
             return self.select.cooled(self.scan.table_of_each(chosen, plain, tried))
 
         whole = self.select.cooled(self.scan.table(delays, plain or curves[:1]))
-        without = self.select.search(whole, plain or curves[:1], len(delays), 2).score.amax(-1)
+        without = self.select.search(whole, plain or curves[:1], len(delays), 2, rounds=0).score.amax(-1)
         without = without.maximum(-whole.energy / 2).unflatten(0, (-1, 2)).amax(1)
         widths = {name: prior.width for name, prior in self.problem.model.priors.items()}
         found = Tuner(
@@ -234,5 +239,5 @@ class Survey:
         first = torch.zeros_like(table.moment[cells], dtype=torch.bool)
         for pair, curve in zip(first.split(2), tuned, strict=True):
             pair[:, curve.state, columns.index(curve.column)] = True
-        found = self.select.search(table[cells], columns, slots, NARROW_BEAM, first)
+        found = self.select.search(table[cells], columns, slots, CHAINS, first=first)
         return [(cells, picked(*self.select.masks(found, columns, ())))]

@@ -7,7 +7,6 @@ They decide which models get fitted and how fast, and are no part of any model's
 NEAR_PLANT = 1.5  # plants are cheap and many, so only these have their neighbours tried
 CARRIES_WEIGHT = 5.0  # a model further behind has under 1%, so it is not finished or sampled
 DOUBT_PER_TERM = 6.0  # a long equation may only imitate a short one, which the search has yet to reach
-SURVEY_RIVAL = 7.0  # at one delay a survey ranks equations well, so only these rivals are proposed
 IN_REACH = 10.0  # what one more part, a term or a new start may make up; a gain of this size is worth a second try
 COARSE_GRID = 20.0  # that halved nodes gain: their error could then have paid for a false term or part
 ROUGH_REACH = 25.0  # by how much a survey's score, or a fit that still lacks terms or lags, can understate a model
@@ -40,7 +39,8 @@ GAUSS_POINTS = 3  # in a window, which is about one degree of freedom of the pat
 OVERSAMPLING = 8  # of the path, so that straight lines read it well at any delay
 COARSE_DELAYS = 90  # on a grid where each is dear: under a free curve, beside a second delay, or beyond the usual range
 ZOOM = (0.0, -0.2, 0.2, -0.4, 0.4)  # of the grid's spacing: in chaos, a peak is narrower than that
-PEAKS = 14  # of the scores: a cycle has one at each alias
+SURVEY_DELAYS = 14  # of those at which chains end, that get all variants of the constants: a cycle has many aliases
+CHAINS = 4  # that start from different terms, at one delay or about one fit
 SURVEY_TERMS = 5  # in one equation; more come later, one at a time
 FEW_VARIANTS = 5  # of a term's constants, over all delays
 ALL_VARIANTS = 48  # and at the best of them
@@ -63,8 +63,6 @@ REFINED = 8  # that go on to a whole fit; and fits whose neighbours are tried to
 FEW = 3  # of the best of a kind that are followed up, where a ranking is rough: children, names, rows, starts
 STARTS = 2  # of one form that are climbed, where the ranking is good
 MOST_TERMS = 10  # in one state's equation: a longer one explains nothing
-BEAM = 16  # sets of terms of each size that are grown further, at one delay
-NARROW_BEAM = 6  # and where all delays are ranked
 
 # Parts and rivals.
 MOST_ORDER = 4  # of states for each measured one; a longer chain of lags is a delay in all but name

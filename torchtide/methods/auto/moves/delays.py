@@ -45,7 +45,7 @@ def _surveyed(
 ) -> list[Fit]:
     """Best first. Each of the `slots` is sought beside the other delays that are `held`."""
     scan = Scan(problem, replace(problem.smooth, path=path), regressor_error(problem) * SMOOTHER_ERROR)
-    survey, scanned = Survey(scan, search.settings.memory_mb * 2**20, timed=False), []
+    survey, scanned = Survey(search.rng, scan, search.settings.memory_mb * 2**20, timed=False), []
     survey.select.left_out |= left_out
     for slot, axis in ((slot, survey.delay_grid(slot)) for slot in slots):
         others = {other: torch.full_like(axis, delay) for other, delay in held.items()}

@@ -36,7 +36,7 @@ def echoes(search: Search, fits: list[Fit]) -> Starts:
     """A survey of all delays, about the best spring that has none. Under half a cycle it would only find lags."""
     for problem, point in ((fit.problem, fit.point) for fit in fits):
         scan = Scan(problem, point, point.forcing.variance(), linearised=True)
-        survey = Survey(scan, search.settings.memory_mb * 2**20, timed=False)
+        survey = Survey(search.rng, scan, search.settings.memory_mb * 2**20, timed=False)
         later = (survey.beyond(part, math.pi * problem.radian) for part in scan_delays(search, survey, point))
         yield from screened(search, survey, proposals_from(survey, [part for part in later if part]))
 

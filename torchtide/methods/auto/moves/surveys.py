@@ -18,7 +18,6 @@ from torchtide.methods.auto.survey import Scanned, Survey
 from torchtide.methods.auto.tuning import (
     FIT_ERROR,
     IN_REACH,
-    PEAKS,
     ROUGH_REACH,
     SMOOTHER_ERROR,
     SURVEY_WORK,
@@ -31,7 +30,7 @@ def survey_of(search: Search, problem: Problem, fit: Fit | None, timed: bool = F
     fitted_forcing = reference.forcing.variance() * forcing.new_tensor(fit.forced) if fit else 0
     forcing = forcing * (FIT_ERROR if fit else SMOOTHER_ERROR) + fitted_forcing
     timed = timed or any(term in problem.model.seasonal for _, term in reference.weights)
-    return Survey(Scan(problem, reference, forcing), search.settings.memory_mb * 2**20, timed)
+    return Survey(search.rng, Scan(problem, reference, forcing), search.settings.memory_mb * 2**20, timed)
 
 
 def scan_delays(search: Search, survey: Survey, reference: Point) -> list[Scanned]:
@@ -53,17 +52,14 @@ def scan_delays(search: Search, survey: Survey, reference: Point) -> list[Scanne
         scanned.append(survey.scanned(pairs, unused[:2]))
     given: dict[int, Tensor] = {s: reference.path.new_tensor([d]) for s, d in known.items()}
     if known:
-        return [*scanned, Scanned(given, [], reference.path.new_zeros(1, 2))]
+        return [*scanned, Scanned(given, [], reference.path.new_zeros(1, 2), survey.scan.first.new_zeros(1))]
     return scanned
 
 
 def proposals_from(survey: Survey, scanned: list[Scanned]) -> list[Proposal]:
-    proposals = []
-    for rows, slots, scores, _ in scanned:
-        if peaks := survey.peaks(rows, scores, PEAKS) if slots else [0]:
-            best = survey.sharpen({slot: values[peaks] for slot, values in rows.items()}, slots)
-            proposals += survey.propose(best)
-    return proposals
+    visited = ((survey.visited(part), part.slots) for part in scanned)
+    sharp = (survey.sharpen(rows, slots) for rows, slots in visited if all(map(len, rows.values())))
+    return [proposal for rows in sharp for proposal in survey.propose(rows)]
 
 
 def _stands_out(search: Search, delays: dict[int, float]) -> bool:
@@ -100,7 +96,7 @@ def _beyond_a_difference(
         return None
     if not survey.leads_with_a_difference(scanned, short):
         return None
-    (delays, scores), beyond = search.profile, Survey(survey.scan, survey.budget, survey.select.timed)
+    (delays, scores), beyond = search.profile, Survey(search.rng, survey.scan, survey.budget, survey.select.timed)
     further = []
     for part in scanned:
         further += [rest] if (rest := beyond.beyond(part, short)) else []
@@ -167,7 +163,9 @@ def second_order(search: Search, _: list[Fit]) -> Starts:
     # An exact equation's path gives better derivatives than the smoother's.
     path = search.forms.carry(leader, form).path if search.pool.complete else problem.smooth.path
     forcing = regressor_error(problem) * SMOOTHER_ERROR
-    survey = Survey(Scan(problem, replace(problem.smooth, path=path), forcing), search.settings.memory_mb * 2**20)
+    survey = Survey(
+        search.rng, Scan(problem, replace(problem.smooth, path=path), forcing), search.settings.memory_mb * 2**20
+    )
     return screened(search, survey, survey.propose({}))
 
 
