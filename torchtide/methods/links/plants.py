@@ -1,15 +1,13 @@
 """Plants among links. Given its sources each series is independent, so the posterior of a network is a product.
 
-In it a series has its equation of links, or one of the plants that read the same sources. The network in which every
-series reads only inputs is left out, since the plants of all outputs have it already.
+In it a series has its equation of links, or one of the plants that read the same sources.
 """
 
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Sequence
 
 import numpy as np
-from scipy.special import logsumexp
+from scipy.special import logsumexp, softmax
 
 from torchtide.data.records import Dataset
 from torchtide.engine.linear.equation import Context, Equation, Kind
@@ -17,11 +15,6 @@ from torchtide.engine.plant.fit import PlantFit
 from torchtide.methods.links.equations import KEPT
 from torchtide.methods.links.network import Network
 from torchtide.prepare.outliers import log_density_of_outliers
-
-
-class Choice(NamedTuple):
-    plants: dict[int, dict[PlantFit, float]]  # by target: the probability of each, best first
-    log_gain: float  # of the network's evidence
 
 
 def needs_links(context: Context, equation: Equation) -> bool:
@@ -38,8 +31,14 @@ def of_its_samples(equation: Equation) -> float:
     return equation.log_evidence + series.log_constant - of_outliers
 
 
-def _reads_a_series(data: Dataset, fit: PlantFit) -> bool:
-    return any(fit.plant.experiment.data.inputs[k] in data.states for block in fit.plant.blocks for k in block.inputs)
+def log_prior_total(fits: Iterable[PlantFit]) -> float:
+    """Of the forms that were fitted to one series, whose evidences have only their prior odds."""
+    return float(logsumexp([fit.form.log_odds for fit in fits]))
+
+
+def _series_read(data: Dataset, fit: PlantFit) -> list[int]:
+    names = (fit.plant.experiment.data.inputs[k] for block in fit.plant.blocks for k in block.inputs)
+    return [data.states.index(name) for name in names if name in data.states]
 
 
 def _can_be_read(network: Network, target: int, fit: PlantFit) -> bool:
@@ -51,11 +50,19 @@ def _can_be_read(network: Network, target: int, fit: PlantFit) -> bool:
     return not (shapes and has_a_sensor) and not (any(shapes) and fit.form.baseline)
 
 
-def _log_odds(network: Network, target: int, fits: Sequence[PlantFit]) -> dict[PlantFit, float]:
-    """Against the target's equation of links, which also stands for a plant that passes a source on at once."""
-    offset = float(logsumexp([fit.form.log_odds for fit in fits])) + of_its_samples(network.equations[target])
-    usable = (fit for fit in fits if _can_be_read(network, target, fit) and fit.form.zeros < fit.form.order)
-    return {fit: fit.log_evidence - offset for fit in usable}
+def _log_odds(network: Network, data: Dataset, target: int, fits: Sequence[PlantFit]) -> dict[PlantFit, float]:
+    """Against the target's equation of links, which also stands for a plant that passes a source on at once.
+
+    A path from another series has the prior odds of a link.
+    """
+    offset, prior = log_prior_total(fits) + of_its_samples(network.equations[target]), network.context.prior
+    return {
+        fit: fit.log_evidence
+        - offset
+        + sum(min(prior.log_odds(source, target, k), 0.0) for k, source in enumerate(_series_read(data, fit)))
+        for fit in fits
+        if _can_be_read(network, target, fit) and fit.form.zeros < fit.form.order
+    }
 
 
 def given_one_linked(log_masses: Sequence[np.ndarray], linked: Sequence[np.ndarray]) -> tuple[list[np.ndarray], float]:
@@ -67,27 +74,41 @@ def given_one_linked(log_masses: Sequence[np.ndarray], linked: Sequence[np.ndarr
     totals = np.logaddexp(of_linked, of_plain)
     # The first series is linked, or else the second, and so on.
     some, chances = float(logsumexp(of_linked - totals + np.r_[0, (of_plain - totals).cumsum()[:-1]])), []
-    for own, flags, total in zip(log_masses, linked, totals, strict=True):
+    for own, flags, total, plain in zip(log_masses, linked, totals, of_plain, strict=True):
         chances.append(np.exp(np.where(flags, own - total - some, -math.inf)))
-        chances[-1][~flags] = max(1 - chances[-1].sum(), 0.0) * np.exp(
-            own[~flags] - logsumexp([-math.inf, *own[~flags]])
-        )
+        chances[-1][~flags] = max(1 - chances[-1].sum(), 0.0) * np.exp(own[~flags] - plain)
     return chances, some + float(totals.sum())
 
 
-def chosen(network: Network, data: Dataset, ranked: Sequence[Sequence[PlantFit]]) -> Choice:
-    """From the plants of some targets, best first."""
-    fits = {data.states.index(own[0].plant.experiment.data.states[0]): own for own in ranked}
-    odds = [_log_odds(network, k, fits[k]) if k in fits else {} for k in range(len(network.found))]
-    linked = [
-        np.array([needs_links(network.context, links), *(_reads_a_series(data, fit) for fit in own)])
-        for links, own in zip(network.equations, odds, strict=True)
-    ]
-    chances, log_gain = given_one_linked([np.array([0.0, *own.values()]) for own in odds], linked)
-    plants = dict[int, dict[PlantFit, float]]()
-    for target, (own, shares) in enumerate(zip(odds, (one[1:] for one in chances), strict=True)):
-        if kept := {fit: float(share) for fit, share in zip(own, shares, strict=True) if share > KEPT}:
-            plants[target] = {
-                fit: share * min(float(shares.sum()), 1.0) / sum(kept.values()) for fit, share in kept.items()
-            }
-    return Choice(plants, log_gain)
+class Product:
+    """Of the models of all series. Its masses are against the network that has only equations of links."""
+
+    def __init__(self, network: Network, data: Dataset, ranked: Sequence[Sequence[PlantFit]]) -> None:
+        """`ranked` has the plants of some targets, best first."""
+        fits = {data.states.index(own[0].plant.experiment.data.states[0]): own for own in ranked}
+        self._odds = [_log_odds(network, data, k, fits[k]) if k in fits else {} for k in range(len(network.found))]
+        self._masses = [np.array([0.0, *own.values()]) for own in self._odds]
+        self._linked = [
+            np.array([needs_links(network.context, links), *(bool(_series_read(data, fit)) for fit in own)])
+            for links, own in zip(network.equations, self._odds, strict=True)
+        ]
+        self._chances, self.log_mass = [*map(softmax, self._masses)], float(sum(map(logsumexp, self._masses)))
+
+    @property
+    def log_mass_of_inputs_alone(self) -> float:
+        pairs = zip(self._masses, self._linked, strict=True)
+        return float(sum(logsumexp([-math.inf, *own[~flags]]) for own, flags in pairs))
+
+    def leave_out_inputs_alone(self) -> None:
+        self._chances, self.log_mass = given_one_linked(self._masses, self._linked)
+
+    @property
+    def plants(self) -> dict[int, dict[PlantFit, float]]:
+        """By target: the probability of each, best first. The slight ones leave theirs to the others."""
+        found = {}
+        for target, (own, (_, *shares)) in enumerate(zip(self._odds, self._chances, strict=True)):
+            ranked = sorted(zip(own, map(float, shares), strict=True), key=lambda pair: -pair[1])
+            if kept := {fit: share for fit, share in ranked if share > KEPT}:
+                factor = min(float(sum(shares)), 1.0) / sum(kept.values())
+                found[target] = {fit: factor * share for fit, share in kept.items()}
+        return found

@@ -15,6 +15,7 @@ from torchtide.engine.linear.regression import regression_of
 from torchtide.engine.linear.search import Found
 from torchtide.engine.outcome import Monitor, Outcome
 from torchtide.engine.plant.fit import PlantFit
+from torchtide.methods.auto.tuning import IN_REACH
 from torchtide.methods.checks import Checks
 from torchtide.methods.links.columns import Alone, context_of, fitted_alone, reading
 from torchtide.methods.links.equations import KEPT
@@ -22,7 +23,7 @@ from torchtide.methods.links.fitted import FittedLinks
 from torchtide.methods.links.fitted_plants import FittedPlants
 from torchtide.methods.links.network import Network, Workers
 from torchtide.methods.links.outcome import Fitted, outcome_of
-from torchtide.methods.links.plants import Choice, chosen, needs_links
+from torchtide.methods.links.plants import Product, needs_links
 from torchtide.methods.links.proposals import as_plain
 from torchtide.methods.links.rules import Rules
 from torchtide.methods.links.sampling import sampled
@@ -55,7 +56,8 @@ class LinkScorer:
         self.space, self.rules, self._monitor, self._checks = space, rules, monitor, Checks()
         self.workers, self.log_odds_of_lines = Workers(space.settings.distributed, monitor), dict[float, float]()
         self.best: Network | None = None
-        self._choice = Choice({}, 0.0)
+        self._product: Product | None = None  # if some targets may be plants
+        self._log_gain = 0.0  # by that
 
     def score(self, batch: Targets, tolerance: float) -> None:
         self.context, self.found = batch.context, self.workers.search(*batch)
@@ -96,7 +98,7 @@ class LinkScorer:
     @property
     def log_evidence(self) -> float:
         """The log density of the measurements, in their own units."""
-        return self.best.log_evidence + self._choice.log_gain if self.best else -math.inf
+        return self.best.log_evidence + self._log_gain if self.best else -math.inf
 
     @property
     def needs_links(self) -> bool:
@@ -105,7 +107,21 @@ class LinkScorer:
 
     def take_plants(self, ranked: Sequence[Sequence[PlantFit]]) -> None:
         """Those of some targets, as rivals of their equations."""
-        self._choice = chosen(self.leader, self.space.data, ranked) if ranked else self._choice
+        if ranked:
+            self._product = Product(self.leader, self.space.data, ranked)
+            self._log_gain = self._product.log_mass
+
+    def allow_for_plants_of_all_outputs(self, evidence: float, log_share: float) -> None:
+        """Those have this `evidence` by the prior of the product, and only a share of that among joint equations.
+
+        The plants of a network get no more. If they have found what it has where no series reads another, that is
+        left to them, so that its links do not win by a mere difference between two searches.
+        """
+        if self.best and (product := self._product):
+            if (lead := self.best.log_evidence + product.log_mass_of_inputs_alone - evidence) < IN_REACH:
+                product.leave_out_inputs_alone()
+                log_share -= max(lead, 0.0)
+            self._log_gain = max(product.log_mass + log_share, 0.0)
 
     @property
     def lengths(self) -> list[float]:
@@ -145,14 +161,15 @@ class LinkScorer:
 
     def outcome(self, rng: Generator, monitor: Monitor) -> Outcome:
         best, data = replace(self.leader, log_odds_of_lines=self.log_odds_of_lines), self.space.data
-        shares = {target: sum(plants.values()) for target, plants in self._choice.plants.items()}
+        chances = self._product.plants if self._product else {}
+        shares = {target: sum(own.values()) for target, own in chances.items()}
         spared = {*[target for target, share in shares.items() if share > 1 - KEPT][: len(data.states) - 1]}
         each: list[list[tuple[float, Fitted]]] = [[] for _ in data.states]
         targets, of_plants = self._sampled(best, spared, self._monitor), list[Way]()
         for target, draws in ((draws.equation.target, draws) for draws in targets[: len(each) - len(spared)]):
             each[target].append((1 - shares.get(target, 0.0), FittedLinks(best.context, data, draws)))
         for target, share in shares.items():
-            own = {fit: chance / share for fit, chance in self._choice.plants[target].items()}
+            own = {fit: chance / share for fit, chance in chances[target].items()}
             each[target].append((share, plants := FittedPlants(best.context, data, own, rng)))
             of_plants += weighted(plants.ways, share)
         ways = weighted(ways_of(best, targets, shares, of_plants, self._checks), 1 - best.share_of_rival)

@@ -7,6 +7,8 @@ from functools import partial
 from operator import attrgetter
 from typing import Any
 
+from scipy.special import logsumexp
+
 from torchtide.engine.path.refine import Fit
 from torchtide.engine.plant.fit import PlantFit
 from torchtide.engine.plant.joint import best_sets
@@ -29,6 +31,8 @@ from torchtide.methods.auto.tuning import (
     ROUGH_REACH,
     RUNNERS_UP,
 )
+from torchtide.methods.links.plants import log_prior_total
+from torchtide.model.form import Form
 
 _Choice = Callable[[Search, PlantPool], list[PlantFit]]
 
@@ -153,6 +157,10 @@ def weigh_plants(search: Search, _: list[Fit]) -> Iterator[Guesses]:
     plants, ranked = search.plants, [with_samples(search.rng, one.pool.ranked) for one in search.plants.outputs]
     plants.sets = best_sets(ranked, plants.log_offset, 2 * MOST_FITS)
     if plants.sets:
+        total, whole = sum(map(log_prior_total, ranked)), search.empty.problem.model.log_prior_total
+        mass = float(logsumexp([one.log_evidence for one in plants.sets])) + search.forms.smoothed(Form()).log_constant
+        mass = mass if search.setup.is_one_stretch else -math.inf  # that of one stretch cannot be compared
+        search.links.allow_for_plants_of_all_outputs(mass - total, min(total - whole, 0.0))
         leader, search.pool.outside = plants.sets[0], max(plants.sets[0].log_evidence, search.pool.outside)
         # A linear plant with more dead times than an equation may have delays leaves nothing to equations.
         is_linear = not (leader.form.valve or leader.form.bend or leader.form.nonlinear_rate)
