@@ -15,7 +15,8 @@ def test_samples_that_are_far_apart_get_nodes_between_them(step):
     x = scipy_solution(lambda t, x, past: 0.2 * past[0] / (1 + past[0] ** 10) - 0.1 * x, [1.2], [17.0], times)
     terms = ["x", "x_tau/(1+x_tau**10)"]
     fit = torchtide.fit(times, add_noise(x, 0.08, 6), terms=terms, delay_range=(10, 25), draws=100)
-    assert fit.delays["tau"]["lo"] < 17 < fit.delays["tau"]["hi"] and fit.delays["tau"]["sd"] < 0.015
+    error, sd = abs(fit.delays["tau"]["mean"] - 17), fit.delays["tau"]["sd"]
+    assert error < min(0.01, 3 * sd) and sd < 0.015
     assert not fit.warnings
 
 
