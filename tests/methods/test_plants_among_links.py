@@ -61,3 +61,16 @@ def test_a_source_loses_no_evidence_to_its_own_difference_from_the_target():
     with torch.inference_mode():
         table = searched_links(data, settings).outcome(torch.Generator(), Monitor()).extras["links"]
     assert {(link["source"], link["target"]) for link in table if link["probability"] > 0.9} >= {(*"ab",), (*"cb",)}
+
+
+def test_no_link_stands_in_for_another_path_or_for_a_step_before_the_record():
+    """One set of poles cannot follow both inputs of z, so its links read y too. And y shows what u was at first."""
+    rng = np.random.default_rng(0)
+    u, v = (np.repeat(rng.uniform(-1, 1, 20), 15 * FINE) for _ in range(2))
+    y, z = through([4, 1], u, 3), through([12, 1], v, 5) + through([3, 1], u, 7)
+    outputs = {name: x[::FINE] + 0.02 * rng.standard_normal(300) for name, x in (("y", y), ("z", z))}
+    posterior = torchtide.fit(
+        {"t": np.arange(300), "u": u[::FINE], "v": v[::FINE]} | outputs, inputs=["u", "v"], draws=50
+    )
+    found = {(link["source"], link["target"]) for link in posterior.links if link["probability"] > 0.2}
+    assert posterior.to_dict()["is_plant"] and found == {(*"uy",), (*"uz",), (*"vz",)}

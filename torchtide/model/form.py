@@ -27,6 +27,7 @@ LOG_ODDS = {
     "valve": -2.0,
     "nonlinear_rate": -2.0,
     "integrator": -1.0,
+    "earlier_step": -1.0,
     "raw_inputs": 0.0,
 }
 _PLANT_ODDS = LOG_ODDS | {"derivatives": 0.0}  # every order is as likely: a lag that is left out counts as dead time
@@ -71,6 +72,7 @@ class Form:
     nonlinear_rate: bool = False  # and the output's own level does, as in a tank that drains
     integrator: bool = False
     free_start: bool = False  # else it starts at rest
+    earlier_step: bool = False  # and in a free start, each delayed input had another level before the record
 
     @property
     def log_odds(self) -> float:

@@ -296,6 +296,11 @@ class Plant:
                 for k in block.inputs:
                     before, response = paths[record, k]
                     parts.append(response.addcmul(before, constant))
+                    if self.form.earlier_step and k in self.form.dead_times:
+                        # The response to another level before the record, which arrives until the dead time is over.
+                        times = (drives[k].elapsed - self.dead_times(standard)[:, k, None]).relu()
+                        late = (weights[:, :1] @ (poles[..., None] * times[:, None]).expm1()).real
+                        free.append((constant[:, :1] - late) / GAIN_SD)
                     if block.zeros == block.order and state is None:
                         levels = (drives[k].levels[1:] - experiment.input_centre[k]) / experiment.input_spread[k]
                         parts[-1][:, -1] += GAIN_SD * levels

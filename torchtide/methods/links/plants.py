@@ -36,7 +36,7 @@ def log_prior_total(fits: Iterable[PlantFit]) -> float:
     return float(logsumexp([fit.form.log_odds for fit in fits]))
 
 
-def _series_read(data: Dataset, fit: PlantFit) -> list[int]:
+def series_read(data: Dataset, fit: PlantFit) -> list[int]:
     names = (fit.plant.experiment.data.inputs[k] for block in fit.plant.blocks for k in block.inputs)
     return [data.states.index(name) for name in names if name in data.states]
 
@@ -59,7 +59,7 @@ def _log_odds(network: Network, data: Dataset, target: int, fits: Sequence[Plant
     return {
         fit: fit.log_evidence
         - offset
-        + sum(min(prior.log_odds(source, target, k), 0.0) for k, source in enumerate(_series_read(data, fit)))
+        + sum(min(prior.log_odds(source, target, k), 0.0) for k, source in enumerate(series_read(data, fit)))
         for fit in fits
         if _can_be_read(network, target, fit) and fit.form.zeros < fit.form.order
     }
@@ -89,7 +89,7 @@ class Product:
         self._odds = [_log_odds(network, data, k, fits[k]) if k in fits else {} for k in range(len(network.found))]
         self._masses = [np.array([0.0, *own.values()]) for own in self._odds]
         self._linked = [
-            np.array([needs_links(network.context, links), *(bool(_series_read(data, fit)) for fit in own)])
+            np.array([needs_links(network.context, links), *(bool(series_read(data, fit)) for fit in own)])
             for links, own in zip(network.equations, self._odds, strict=True)
         ]
         self._chances, self.log_mass = [*map(softmax, self._masses)], float(sum(map(logsumexp, self._masses)))

@@ -13,6 +13,7 @@ from torchtide.engine.linear.drivers import SIDE_BY_SIDE
 from torchtide.engine.linear.equation import Kind
 from torchtide.engine.path.refine import Fit
 from torchtide.errors import MAX_DELAYS, MAX_PLANT_ROWS
+from torchtide.methods.auto.moves.plants import are_left_to_all_outputs
 from torchtide.methods.auto.plants.among_links import (
     guesses_from,
     may_be_a_plant,
@@ -190,12 +191,16 @@ def _is_cheap(search: Search) -> bool:
 def plants_of_the_targets(search: Search, _: list[LinkScorer]) -> Iterator[Guesses]:
     """Of any order, and with poles of their own on each path. In a closed loop one might invert the controller.
 
-    They are pursued where the nearest one beats the links at once, or where those may only imitate a plant.
+    They are pursued where the nearest one beats the links at once, where those may only imitate a plant, and where
+    plants of the inputs are weighed in any case.
     """
     network, space, context = search.links.leader, search.space, search.links.leader.context
     equations = [one for one in network.equations if may_be_a_plant(network, one.target)]
     if not (equations and search.links.needs_links) or feedback_in(space.data):
         return
+    search.plants.precede_all_outputs = bool(
+        search.library and space.has_plants and _is_cheap(search) and not space.starts
+    )
     equations.sort(key=lambda one: search.links.alone[one.target].best.log_evidence - one.log_evidence)
     for equation in equations[
         : math.ceil(space.settings.effort * min(SIDE_BY_SIDE, MAX_PLANT_ROWS // space.data.row_count))
@@ -207,7 +212,8 @@ def plants_of_the_targets(search: Search, _: list[LinkScorer]) -> Iterator[Guess
         )
         pool = PlantPool(setting_of(space, context, nearest, [one.raw for one in search.links.alone]))
         yield Guesses(pool, guesses_from(nearest, context.nodes.step))
-        if reads_its_past(context, equation) or any(fit.log_evidence > rival for fit in pool.ranked):
+        is_ahead = any(fit.log_evidence > rival for fit in pool.ranked)
+        if is_ahead or reads_its_past(context, equation) or search.plants.precede_all_outputs:
             offsets = [float(scale.offset)] * scale.any_log
             search.plants.outputs.append(Outputs(pool, [offsets], space.settings.scale == "log", rival))
             yield Guesses(pool, Proposals(pool).first())
@@ -215,7 +221,8 @@ def plants_of_the_targets(search: Search, _: list[LinkScorer]) -> Iterator[Guess
 
 def weigh_the_targets(search: Search, _: list[LinkScorer]) -> Iterator[Guesses]:
     near = (one for one in search.plants.outputs if any(k.log_evidence > one.rival - IN_REACH for k in one.pool.ranked))
-    search.links.take_plants([with_samples(search.rng, one.pool.ranked) for one in near])
+    if not are_left_to_all_outputs(search):
+        search.links.take_plants([with_samples(search.rng, one.pool.ranked) for one in near])
     return iter(())
 
 

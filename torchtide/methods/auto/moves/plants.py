@@ -31,7 +31,7 @@ from torchtide.methods.auto.tuning import (
     ROUGH_REACH,
     RUNNERS_UP,
 )
-from torchtide.methods.links.plants import log_prior_total
+from torchtide.methods.links.plants import log_prior_total, needs_links, series_read
 from torchtide.model.form import Form
 
 _Choice = Callable[[Search, PlantPool], list[PlantFit]]
@@ -80,6 +80,19 @@ def _is_beyond_plants(search: Search) -> bool:
         return False
     library, weights = search.pool.leader.problem.library, search.pool.leader.point.weights
     return any(library.terms[term].args and library.terms[term].op != "-" for _, term in weights)
+
+
+def are_left_to_all_outputs(search: Search) -> bool:
+    """Whether the best model of every target reads only inputs by now, so that the plants to come have it too."""
+    if not search.plants.precede_all_outputs:
+        return False
+    network, data = search.links.leader, search.space.data
+    ahead = (fit for one in search.plants.outputs for fit in one.pool.ranked[:1] if fit.log_evidence > one.rival)
+    plants = {data.states.index(fit.plant.experiment.data.states[0]): fit for fit in ahead}
+    return not any(
+        series_read(data, plants[one.target]) if one.target in plants else needs_links(network.context, one)
+        for one in network.equations
+    )
 
 
 def _in_reach(search: Search, pool: PlantPool) -> list[PlantFit]:
@@ -178,6 +191,8 @@ def _move(
     """From the fits that are chosen in each pool. It is made once for each "fit", "pool" or group of "outputs"."""
 
     def parents(search: Search) -> list[PlantParent]:
+        if are_left_to_all_outputs(search):
+            return []
         pools = ((outputs, outputs.pool) for outputs in search.plants.outputs if outputs.pool.fits)
         return [PlantParent(outputs, pool, fit) for outputs, pool in pools for fit in choose(search, pool)]
 

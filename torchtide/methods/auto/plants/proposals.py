@@ -212,6 +212,7 @@ class Proposals:
     def neighbours(self, fit: PlantFit) -> Iterator[Guess]:
         form, guess = fit.form, guess_of(fit)
         switches = {"baseline": self.weighs("drift"), "free_start": not (self.starts_at_rest or form.integrator)}
+        switches |= {"earlier_step": form.free_start and bool(form.dead_times)}
         switches |= {"valve": self.weighs("curves") and bool(self.setting.parts.valves)}
         switches |= {"bend": self.weighs("curves"), "nonlinear_rate": form.nonlinear_rate}
         changes: list[dict[str, Any]] = [{name: not getattr(form, name)} for name in switches if switches[name]]

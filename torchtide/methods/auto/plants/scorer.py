@@ -59,6 +59,7 @@ class PlantScorer:
 
     def __init__(self) -> None:
         self.outputs: list[Outputs] = []
+        self.precede_all_outputs = False  # whether those are targets of links, and plants of the inputs are to follow
         self.sets: list[PlantSet] = []  # of one plant for each group of outputs, best first
 
     @staticmethod

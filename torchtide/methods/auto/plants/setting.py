@@ -47,11 +47,13 @@ class Setting:
         return replace(self, readings={raw: change(experiment) for raw, experiment in self.readings.items()})
 
     def form_of(self, guess: Guess) -> Form:
-        """With each dead time at the nearest one that is known."""
+        """With each dead time at the nearest one that is known, and no earlier step where none could show."""
         form, known = guess.form, self.space.settings.delays
         lengths = (guess.dead_times[k] for k in form.dead_times if known)
         return replace(
-            form, known_dead_times=tuple(min(known, key=lambda delay: abs(delay - length)) for length in lengths)
+            form,
+            known_dead_times=tuple(min(known, key=lambda delay: abs(delay - length)) for length in lengths),
+            earlier_step=form.earlier_step and form.free_start and bool(form.dead_times),
         )
 
     @property
