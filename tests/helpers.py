@@ -8,7 +8,7 @@ import torch
 from scipy.integrate import solve_ivp
 
 from torchtide.engine.outcome import Monitor
-from torchtide.methods.auto.moves.links import AMONG_LINKS
+from torchtide.methods.auto.moves.links import AMONG_LINKS, IN_STEPS
 from torchtide.methods.auto.search import Search
 from torchtide.methods.space import Space
 from torchtide.systems import SYSTEMS, add_noise
@@ -61,7 +61,7 @@ def within_four_sds(row, truth):
 def searched_links(data, settings):
     """The scorer of links, after all its moves."""
     search = Search(Space(data, settings), None, torch.Generator(), Monitor())
-    search.run(AMONG_LINKS)
+    search.run([*AMONG_LINKS, IN_STEPS])
     return search.links
 
 

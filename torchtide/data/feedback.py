@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchtide.data.records import Dataset
-from torchtide.data.signals import interpolate
+from torchtide.data.signals import interpolate, keeps_its_levels
 
 _LAGS, _ROWS_FOR_A_LAG, _MOST_ROWS = (3, 12), 20, 20_000
 _DOF, _ROUNDS = 4.0, 15  # of Student's errors, so that steps of the setpoint count little; and reweightings
@@ -86,8 +86,11 @@ def _response(autoregression: Tensor, other: Tensor, count: int) -> Tensor:
     return values[len(autoregression) :]
 
 
-def _of_a_pair(windows: Tensor, data: Dataset, output: int, source: int) -> Feedback | None:
-    """An open loop, in which the input may act within the sample, against a closed one, in which the output may."""
+def _of_a_pair(windows: Tensor, data: Dataset, output: int, source: int, settings: list[int]) -> Feedback | None:
+    """An open loop, in which the input may act within the sample, against a closed one, in which the output may.
+
+    The `settings` are inputs that mostly stand still, as a setpoint does.
+    """
     lags, count = windows.shape[2] - 1, len(data.states)
     y, u = windows[:, output], windows[:, count + source]
     # Other inputs' pasts are known to both: with them, one loop is not taken for another.
@@ -101,7 +104,10 @@ def _of_a_pair(windows: Tensor, data: Dataset, output: int, source: int) -> Feed
     effect = _response(
         causal.weights[:lags], torch.nn.functional.pad(causal.weights[lags : 2 * lags], (1, 0)), 4 * lags
     )
-    left = answering.variance / max(alone.variance, 1e-300)
+    left = unknown = answering.variance / max(alone.variance, 1e-300)
+    if settings:  # a controller answers its setpoint at once too, and is then as determined as it is without one
+        known = torch.cat([u[:, 1:], rest, windows[:, [count + k for k in settings], 0]], 1)
+        unknown = _regress(torch.cat([known, y], 1), u[:, 0]).variance / max(_regress(known, u[:, 0]).variance, 1e-300)
     # Noise on an input also makes the output useful to predict it, but in the plant's own direction.
     opposes = float(answer.sum() * effect[effect.abs().argmax()]) < 0
     shown = opposes and log_odds > max(_SURE, _FOR_EACH_ROW * len(y))
@@ -110,7 +116,7 @@ def _of_a_pair(windows: Tensor, data: Dataset, output: int, source: int) -> Feed
     computed = (integrates and _keeps_rising(answering.weights, lags)) or (
         alone.variance > _ROUNDING and _is_computed(u[:, 0], y)
     )
-    if not shown and not (left < _DETERMINED and computed):
+    if not shown and not (unknown < _DETERMINED and computed):
         return None
     lag = float(answer.diff(prepend=answer[:1] * 0).abs().argmax()) * data.step
     sign, strength = (1 if answer.sum() > 0 else -1), min(max(1 - left, 0.0), 1.0)
@@ -143,5 +149,12 @@ def feedback_in(data: Dataset) -> list[Feedback]:
         return []
     # An input that mostly stands still is a designed sequence, or a relay's; its rare moves are tested as they are.
     moving = [k for k in range(len(data.inputs)) if windows[:, len(data.states) + k, :2].diff().ne(0).sum() > 2 * lags]
-    found = (_of_a_pair(windows, data, output, k) for k in moving for output in range(len(data.states)))
+    settings = [
+        k for k in range(len(data.inputs)) if keeps_its_levels(windows[:, len(data.states) + k, :2].diff()[:, 0])
+    ]
+    found = (
+        _of_a_pair(windows, data, output, k, [j for j in settings if j != k])
+        for k in moving
+        for output in range(len(data.states))
+    )
     return [feedback for feedback in found if feedback]

@@ -107,9 +107,8 @@ class LinkScorer:
 
     def take_plants(self, ranked: Sequence[Sequence[PlantFit]]) -> None:
         """Those of some targets, as rivals of their equations."""
-        if ranked:
-            self._product = Product(self.leader, self.space.data, ranked)
-            self._log_gain = self._product.log_mass
+        self._product = Product(self.leader, self.space.data, ranked) if ranked else None
+        self._log_gain = self._product.log_mass if self._product else 0.0
 
     def allow_for_plants_of_all_outputs(self, evidence: float, log_share: float) -> None:
         """Those have this `evidence` by the prior of the product, and only a share of that among joint equations.

@@ -10,6 +10,7 @@ MOVES: tuple[Move[Any], ...] = (
     links.PLANTS_OF_THE_TARGETS,
     *plants.FROM_PLANTS,  # of those targets at first, and later of all outputs
     links.WEIGH_THE_TARGETS,
+    links.IN_STEPS,
     links.ON_TO_JOINT_EQUATIONS,
     plants.FIRST_OF_MANY_PATHS,
     delays.BESIDE_DEAD_TIMES,

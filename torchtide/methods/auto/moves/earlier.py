@@ -114,6 +114,7 @@ NEAR_THE_EARLIER: tuple[Move[Any], ...] = (
     links.PLANTS_OF_THE_TARGETS,
     *plants.NEAR_THE_LEADER,
     links.WEIGH_THE_TARGETS,
+    links.IN_STEPS,
     links.ON_TO_JOINT_EQUATIONS,
     _first("equations", earlier_equations, "equations"),
     _first("plants", earlier_plants, "plants"),

@@ -132,6 +132,7 @@ def late_products(links: LinkScorer) -> Iterator[Targets]:
 
 
 def discrete_time(links: LinkScorer) -> Iterator[Targets]:
+    """Steps can imitate zeros and fast poles, so they must beat the flow with its plants."""
     flow, context = links.leader, reading(links.leader.context, [one.raw for one in links.alone])
     if not context.nodes.hold_the_rows or context.prior.known_delays:
         return
@@ -142,10 +143,11 @@ def discrete_time(links: LinkScorer) -> Iterator[Targets]:
     # A copy of a series' very samples gains much in steps, but says nothing of how the others move.
     steps, seconds = links.network(), {second for _, second in context.prior.second_sensors}
     gains = [new.log_evidence - old.log_evidence for new, old in zip(steps.equations, flow.equations, strict=True)]
-    lead = steps.log_evidence - flow.log_evidence - sum(gains[second] for second in seconds)
+    lead = steps.log_evidence - links.log_evidence - sum(gains[second] for second in seconds)
     own = sum(gains[one.target] for one in steps.equations if one.dynamics.order and one.target not in seconds)
     if lead > SURELY_IN_STEPS and round(own) >= 0:
         links.best = steps
+        links.take_plants([])
 
 
 def fewer_delays(search: Search, _: list[LinkScorer]) -> Iterator[Targets]:
@@ -275,12 +277,12 @@ _STEPS = (
     unmeasured_drivers,
     held_inputs,
     late_products,
-    discrete_time,
 )
 AMONG_LINKS = (
     *map(_once_for_each_prior, _STEPS),
     Move(fewer_delays, _if_delays_are_limited, lambda _: None, essential=True, scorer=attrgetter("links")),
 )
+IN_STEPS = _once_for_each_prior(discrete_time)
 PLANTS_OF_THE_TARGETS, WEIGH_THE_TARGETS = (
     Move(starts, _if_several_series, lambda _: None, essential=True, scorer=attrgetter("plants"))
     for starts in (plants_of_the_targets, weigh_the_targets)

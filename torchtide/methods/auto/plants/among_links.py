@@ -59,7 +59,7 @@ def may_be_a_plant(network: Network, target: int) -> bool:
     """Whether it has a source that a plant may read, and nothing unmeasured moves it."""
     context, equation = network.context, network.equations[target]
     is_driven = any(context.prior.is_driver(link.source) for link in equation.links)
-    return bool(_sources(context, equation) - _barred(network, target)) and not (is_driven or network.in_steps)
+    return bool(_sources(context, equation) - _barred(network, target)) and not is_driven
 
 
 def nearest_equation(network: Network, target: int) -> Equation:
