@@ -14,6 +14,7 @@ import torchtide
 from helpers import FIRST_ORDER, NO_CURVES, normal, selected, tensor
 from torchtide.analysis.process import process_models
 from torchtide.config import make_settings
+from torchtide.data.feedback import feedback_in
 from torchtide.data.records import Record
 from torchtide.data.signals import Signal
 from torchtide.data.sources import load_data
@@ -457,3 +458,17 @@ def test_a_result_says_so_where_the_search_left_plants_that_tie():
     record = {"t": T, "u": u, "y": y + 0.05 * rng.standard_normal(len(T))}
     checks = torchtide.fit(record, inputs=["u"], draws=50, effort=0.3).to_dict()["checks"]
     assert any("reached only some" in sentence for sentence in checks)
+
+
+def test_a_loop_is_found_where_its_setpoint_is_logged_too():
+    """The output then follows from the valve and the setpoint, by the inverse of the controller."""
+    rng = np.random.default_rng(0)
+    wanted, y, u, total = steps(rng, 24), np.zeros(len(T) + 1), np.zeros(len(T)), 0.0
+    noise = 0.02 * rng.standard_normal(len(T))
+    for k in range(len(T)):
+        total += (error := wanted[k] - y[k] - noise[k])
+        u[k] = 0.7 * error + 0.1 * total
+        y[k + 1] = y[k] + 0.15 * (u[max(k - 3, 0)] - y[k] + 0.2 * rng.standard_normal())
+    settings = make_settings({"inputs": ["wanted", "u"]})
+    (loop,) = feedback_in(load_data({"t": T, "wanted": wanted, "u": u, "y": y[:-1] + noise}, None, None, settings))
+    assert (loop.output, loop.input, loop.sign, loop.is_excited) == ("y", "u", -1, True)

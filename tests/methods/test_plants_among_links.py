@@ -12,14 +12,17 @@ from helpers import searched_links
 from torchtide.config import Settings
 from torchtide.data.sources import load_data
 from torchtide.engine.outcome import Monitor
+from torchtide.methods.auto.moves import MOVES
+from torchtide.methods.auto.search import Search
 from torchtide.methods.links.plants import given_one_linked
+from torchtide.methods.space import Space
 
 ROWS, FINE = 600, 10
 
 
 def through(lags, source, delay=0):
     above, below, _ = signal.cont2discrete(([1], lags), 1 / FINE)
-    return signal.lfilter(np.r_[np.zeros(delay * FINE), above[0]], below, source)
+    return signal.lfilter(np.r_[np.zeros(round(delay * FINE)), above[0]], below, source)
 
 
 def two_sources(seed):
@@ -74,3 +77,18 @@ def test_no_link_stands_in_for_another_path_or_for_a_step_before_the_record():
     )
     found = {(link["source"], link["target"]) for link in posterior.links if link["probability"] > 0.2}
     assert posterior.to_dict()["is_plant"] and found == {(*"uy",), (*"uz",), (*"vz",)}
+
+
+def test_an_inverse_response_is_not_taken_for_steps():
+    rng = np.random.default_rng(0)
+    a, own, more = (through([4, 1], 9 * rng.standard_normal(ROWS * FINE)) for _ in range(3))
+    b = 3 * through([5, 1], a, 4.3) - 2 * through([2, 1], a, 4.3) + 0.15 * own
+    columns = {"a": a, "b": b, "c": through([2, 1], b, 2.5) + 0.4 * more}
+    record = {"t": np.arange(ROWS)} | {name: x[::FINE] + 0.1 * rng.standard_normal(ROWS) for name, x in columns.items()}
+    search = Search(
+        Space(load_data(record, None, None, settings := Settings()), settings), None, torch.Generator(), Monitor()
+    )
+    with torch.inference_mode():
+        assert searched_links(search.space.data, settings).leader.in_steps  # against equations of links alone
+        search.run(MOVES)
+    assert not search.links.leader.in_steps

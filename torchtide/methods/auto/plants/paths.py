@@ -51,7 +51,8 @@ def changed_paths(
     """One path at a time goes, comes as any of the `first`, or makes one of the `changes` of a plant of one input."""
     present = [k for k, (order, _) in enumerate(guess.form.paths) if order]
     for k in present if len(present) > 1 else ():
-        yield with_path(guess, k, None)
+        yield (fewer := with_path(guess, k, None))
+        yield replace(fewer, form=replace(fewer.form, earlier_step=True))  # its start may have stood in for one
     for k, (order, _) in enumerate(guess.form.paths):
         for path in changes(path_of(guess, k)) if order else first():
             if (

@@ -52,9 +52,7 @@ class Proposals:
         self.has_paths = len(self.experiment.data.states) == 1 < len(self.experiment.data.inputs)
 
     def first(self) -> list[Guess]:
-        guesses = [*(self._by_path() if self.has_paths else ()), *self._one_lag(), *self._by_regression()]
-        free = (guess for guess in guesses if guess.form.free_start and guess.form.dead_times)
-        return guesses + [replace(guess, form=replace(guess.form, earlier_step=True)) for guess in free]
+        return [*(self._by_path() if self.has_paths else ()), *self._one_lag(), *self._by_regression()]
 
     def _across_the_range(self, guess: Guess, k: int) -> list[Guess]:
         """With a dead time on input k."""
