@@ -21,7 +21,7 @@ from torchtide.engine.linear.series import Series, lagged
 _NUDGE = 1e-5  # of a parameter, for a derivative
 _MOST_STEPS, _SETTLED = 30, 0.5  # nats that a step must gain
 _LENGTHS = (0.1, 0.3, 1.0, 2.0)  # of a step, that are tried
-_SIZE, _SHARE, _LAG = 2, 4, 5  # places in a row of parameters
+_SIZE, _SHARE, _LAG, _DRIVER = 2, 4, 5, 6  # places in a row of parameters
 
 
 class Arrival(NamedTuple):
@@ -37,10 +37,12 @@ def _memory_of(series: Series) -> Tensor:
 
 
 def transform(series: Series, path: Tensor, doubt: Tensor) -> Tensor:
-    """(2, frequencies): of a path on the nodes, and of its variance. Each record fades out, so as not to leak."""
+    """(2, frequencies): of a path on the nodes, and of its variance. Records fade in and out, so as not to leak."""
     inside, memory = series.nodes.inside, _memory_of(series)
-    steps = (path - memory * lagged(path, 1)) * (inside & inside.roll(1))
-    return torch.stack([torch.fft.rfft(steps) / (1 - memory * (-1j * _angles(series)).exp()), torch.fft.rfft(doubt)])
+    later, whitening = inside & inside.roll(1), 1 - memory * (-1j * _angles(series)).exp()
+    steps = torch.fft.rfft((path - memory * lagged(path, 1)) * later)
+    steps += torch.fft.rfft(path * (inside & ~later)) * (1 - memory.square()) / whitening.conj()
+    return torch.stack([steps / whitening, torch.fft.rfft(doubt)])
 
 
 def _angles(series: Series) -> Tensor:
@@ -62,22 +64,29 @@ def _polynomial(parameters: Tensor, angles: Tensor) -> tuple[Tensor, Tensor]:
     return 1 - first * angles.cos() - second * (2 * angles).cos(), first * angles.sin() + second * (2 * angles).sin()
 
 
-def _spectrum(memory: Tensor, angles: Tensor) -> Tensor:
+def _negative_pole(row: Tensor) -> Tensor:
+    """Of H, or zero. Sampling gives one to a response that starts between two samples."""
+    first, second = row[:2].tanh()
+    half = first * (1 - second) / 2
+    return (half - (half.square() + second.relu()).sqrt()).clamp_max(0)
+
+
+def _spectrum(parameters: Tensor, angles: Tensor) -> Tensor:
     """Of the driver, whose variance is one."""
-    kept = memory.tanh()
-    return (1 - kept.square()) / (1 - 2 * kept * angles.cos() + kept.square())
+    real, imaginary = _polynomial(memory := parameters[..., _DRIVER:], angles)
+    return (1 - memory.tanh().square()).prod(-1, True) / (real.square() + imaginary.square())
 
 
 def _spectra(parameters: Tensor, angles: Tensor, kept: Tensor) -> tuple[Tensor, Tensor]:
     """The loadings on the driver and the variances of the rest, each (..., series, frequencies).
 
     A row of parameters has two partial autocorrelations by their inverse tanh, the log sds of all forcing and of the
-    noise, the angle that divides that forcing between the driver and the rest, the lag, and the driver's memory.
+    noise, the angle that divides that forcing between the driver and the rest, the lag, and the driver's two.
     """
     real, imaginary = _polynomial(parameters, angles)
-    size, noise, share, lag, memory = parameters[..., 2:, None].unbind(-2)
+    size, noise, share, lag = parameters[..., _SIZE:_DRIVER, None].unbind(-2)
     power = (2 * size).exp() / (real.square() + imaginary.square())
-    shared, phases = share.sin() * (power * _spectrum(memory, angles)).sqrt(), -lag * angles - imaginary.atan2(real)
+    shared, phases = share.sin() * (power * _spectrum(parameters, angles)).sqrt(), -lag * angles - imaginary.atan2(real)
     own = power * share.cos().square() + (2 * noise).exp() + (1 - kept).relu() * shared.square()
     return torch.complex(kept * shared * phases.cos(), kept * shared * phases.sin()), kept * own
 
@@ -105,9 +114,9 @@ def _climbed(parameters: Tensor, free: Tensor, transforms: Tensor, angles: Tenso
         terms = terms_at(parameters + nudges)
         here = _log_densities(sums := terms[:, :1].sum(2, True))
         scores = (_log_densities(sums + terms[:, 1:] - terms[:, :1]) - here) * free.T[..., None] / _NUDGE
-        scores = torch.cat([scores[:-1].flatten(0, 1), scores[-1].sum(0, True)])  # all share the memory
+        scores = torch.cat([scores[:_DRIVER].flatten(0, 1), scores[_DRIVER:].sum(1)])  # all share the driver
         step = torch.linalg.solve(scores @ scores.T + torch.ones_like(scores[:, 0]).diag(), scores.sum(1))
-        step = torch.cat([step, step[-1:].expand(len(parameters) - 1)]).view(-1, len(parameters)).T
+        step = torch.cat([step[:-2], step[-2:].repeat_interleave(len(parameters))]).view(-1, len(parameters)).T
         trials = parameters + step.new_tensor(_LENGTHS)[:, None, None] * step
         gain, best = (_log_densities(terms_at(trials).sum(2)).sum(1) - here.sum()).nan_to_num(-math.inf).max(0)
         parameters = trials[best] if gain > 0 else parameters
@@ -136,7 +145,7 @@ class Wiener:
         for one, (state, (lag, sign)) in zip(transforms, starts.items(), strict=True):
             memory = _memory_of(series[state])
             size = float((one * (1 - memory * (-1j * angles).exp())).abs().square().mean().log()) / 2
-            rows.append([math.atanh(memory), 0, size, size - 1, math.copysign(math.pi / 4, sign), lag, 0.5])
+            rows.append([math.atanh(memory), 0, size, size - 1, math.copysign(math.pi / 4, sign), lag, 0.5, 0])
         parameters = _climbed(start := angles.new_tensor(rows), torch.ones_like(start), transforms, angles, kept)
         parameters[:, _LAG] -= parameters[:, _LAG].min()
         return Wiener([*starts], parameters, transforms, kept, angles, float(inside.mean()))
@@ -168,12 +177,14 @@ class Wiener:
         and how much of that is new in each node.
 
         It is moved by the fraction of a node in the target's lag, since reading it between nodes would blur it.
+        It passes the target's negative pole, which no equation in continuous time has.
         """
         angles, row = self.angles, self.parameters[self.states.index(target) if target in self.states else 0]
         loadings, own = _spectra(self.parameters, angles, torch.ones_like(angles))
         weights = readers[self.states, None] * loadings.conj() / own
         shift = (-1j * angles * (row[_LAG] - row[_LAG].round())).exp()
-        weights = weights / (1 + (weights * loadings).real.sum(0)) * _spectrum(row[-1], angles).sqrt() * shift
+        shift = shift / (1 - _negative_pole(row) * (-1j * angles).exp())
+        weights = weights / (1 + (weights * loadings).real.sum(0)) * _spectrum(row, angles).sqrt() * shift
         squares = torch.fft.irfft(weights / torch.complex(*_polynomial(row, angles)), nodes).square()
         spectra = torch.stack([weights, torch.fft.rfft(squares)], 1) * transforms[self.states]
         path, doubt = torch.fft.irfft(spectra.sum(0), nodes)

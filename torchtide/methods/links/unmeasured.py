@@ -3,7 +3,7 @@
 import itertools
 import math
 import statistics
-from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from operator import attrgetter
 from typing import TypeGuard
@@ -111,19 +111,8 @@ def _in_place_of_links(network: Network, alone: Sequence[Alone]) -> Staggered | 
     gains, price = drivers.wiener.gains(), math.log(context.usual_rows)  # of a weight and a lag, by Schwarz's criterion
     if sum(gains[-1] - without > price for without in gains[:-1]) < 3:  # it would only be a freer link between two
         return None
-    if _has_a_shortcut(network):
-        return drivers
-    of_links = {state: network.equations[state].log_evidence - fits[state].equation.log_evidence for state in starts}
-
-    def lead(gain: float, moved: Set[int]) -> float:
-        log_odds = gain - (len(moved) - 1) * price + _log_odds_of_a_staggered_one(context, len(moved))
-        return log_odds - sum(of_links[state] for state in moved) if len(moved) > 2 else -math.inf
-
-    best = max(map(lead, gains, (starts.keys() - {state} for state in (*starts, None))))
-    is_whole = all(len(context.series[state].rows) >= context.nodes.inside.sum() for state in starts)
-    slack = 2 * OPEN if is_whole else _WORTH_A_PASS  # Whittle's likelihood understates what patchy series show
     # If one series shows it exactly, links from that one say the same. Akaike's price of a parameter is one nat.
-    return drivers if best > -slack and drivers.wiener.lead_over_a_series() > 1 else None
+    return drivers if _has_a_shortcut(network) or drivers.wiener.lead_over_a_series() > 1 else None
 
 
 def _proposed(network: Network, alone: Sequence[Alone]) -> Iterator[Drivers | None]:
@@ -192,7 +181,9 @@ def driven(context: Context, job: tuple[Equation, Alone]) -> Found:
     starts = [start for start in alone if start.log_evidence > alone[0].log_evidence - OPEN]
     fits = [refitted(context, replace(start, links=links, parts=())) for start in starts]
     found = best_order(fits, may_be_a_copy=not _are_sudden(drivers))
-    if is_staggered and own.links == equation.links and equation.log_evidence > found.log_evidence + OPEN:
+    sources = {prior.column_of(link.source) for link in equation.links} - {equation.target}
+    may_follow = is_staggered and own.links == equation.links and len(sources) == 1  # several may add up to the driver
+    if may_follow and equation.log_evidence > found.log_evidence + OPEN:
         return search(refitted(context, equation))  # it merely follows a series that the driver moves
     return found
 
@@ -212,6 +203,9 @@ def _in_turn(context: Context, equation: Equation, is_first: bool) -> Regression
     starts = [equation := replace(equation, links=links) if is_first else equation]
     if isinstance(context.drivers, Staggered) and equation.dynamics.order == equation.dynamics.poles == 1:
         starts.append(with_memory(equation))
+        if is_first:  # it knows nothing of the driver, so the parameters that it had beside it may be far off
+            dynamics = replace(equation.dynamics, order=2, poles=2)
+            starts.append(replace(starts[-1], dynamics=dynamics, parameters=dynamics.prior_mean(equation.parameters)))
     return max((refitted(context, start) for start in starts), key=attrgetter("equation.log_evidence"))
 
 
