@@ -105,6 +105,19 @@ def test_a_driver_that_reaches_three_series_in_turn_is_named_and_leaves_no_link(
     assert posterior.to_dict()["common_drivers"] == [["a", "b", "c"]]
 
 
+def test_a_very_smooth_driver_is_named_though_the_record_starts_far_from_rest():
+    rng = np.random.default_rng(0)
+    driver = lag(lag(rng.standard_normal(8000), 30), 30)
+    start = 1000 + np.abs(driver[950:1950]).argmax()
+    columns = {"t": np.arange(600.0)}
+    for name, late, time in zip("abc", (0, 24, 57), (20, 40, 30), strict=True):
+        shared, own = lag(np.roll(driver, late), time), lag(rng.standard_normal(8000), time)
+        columns[name] = noisy(rng, shared / shared.std() + 0.3 * own / own.std(), 0.1)[start : start + 6000 : 10]
+    posterior = torchtide.fit(columns, draws=100, effort=0.1)
+    assert not [link for link in posterior.links if link["probability"] > 0.5 and link["source"] != link["target"]]
+    assert posterior.to_dict()["common_drivers"] == [["a", "b", "c"]]
+
+
 @pytest.mark.parametrize("through_b", [0, 1], ids=["fork", "shortcut"])
 def test_links_whose_delays_a_driver_could_have_stay_probable(through_b):
     rng = np.random.default_rng(0)
