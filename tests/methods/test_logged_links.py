@@ -306,6 +306,16 @@ def test_a_driver_with_its_own_lag_to_each_series_leaves_only_the_true_link():
     assert posterior.to_dict()["common_drivers"] == [["a", "b", "c"]]
 
 
+def test_a_fast_link_beside_a_fast_driver_is_not_taken_for_a_whole_step():
+    rng = np.random.default_rng(1)
+    driver, *own = rng.standard_normal((4, 10 * ROWS))
+    a, c = lag(driver + 0.6 * own[0], 20), lag(driver + 0.6 * own[2], 40)
+    b = lag(driver, 30) + lag(np.roll(a, 4) + 0.25 * own[1], 10)
+    columns = {name: noisy(rng, values[::10], 0.1) for name, values in zip("abc", (a, b, c), strict=True)}
+    links = links_in({"t": np.arange(ROWS), **columns}, effort=0.1)
+    assert links.keys() == {("a", "b")} and links["a", "b"]["delay"]["lo"] < 0.4 < links["a", "b"]["delay"]["hi"]
+
+
 def test_one_rain_on_separate_rivers_makes_no_probable_link():
     rng = np.random.default_rng(6)
     storms = (rng.random(12 * ROWS) < 0.02) * rng.exponential(1, 12 * ROWS)

@@ -22,7 +22,7 @@ from torchtide.methods.checks import Checks
 from torchtide.methods.links.equations import KEPT, kept_places
 from torchtide.methods.links.network import Network
 from torchtide.methods.links.routes import share_of_a_route
-from torchtide.methods.links.unmeasured import ABOUT, open_pairs
+from torchtide.methods.links.unmeasured import ABOUT, open_pairs, soonest_links
 
 _POOLED = 400  # draws
 
@@ -78,6 +78,11 @@ def _with_open_directions(network: Network, way: Way, checks: Checks) -> list[Wa
     driver = min(network.suddenly_moved.get(state, 0.0) for state in way.pair)
     forward, backward = checks.allow_for_weather(way.probability, driver)
     return [replace(way, probability=forward), replace(way, pair=(target, source), probability=backward)]
+
+
+def _at_any_time_within_a_sample(network: Network, way: Way) -> Way:
+    spread = torch.linspace(0, network.context.series[way.pair[1]].gap, _POOLED).to(way.delays)
+    return replace(way, delays=spread, rise=way.rise + float(way.delays.median() - spread.median()))
 
 
 def _is_a_proxy(network: Network, way: Way, probable: Sequence[Way]) -> bool:
@@ -148,6 +153,8 @@ def ways_of(
         ways += weighted(_ways_into(network.context, draws), share)
     ways = _with_routes_weighed(network, _with_proxies_in_doubt(network, ways, checks), checks)
     ways = [part for way in ways for part in _with_open_directions(network, way, checks) if part.probability > 0]
+    soonest = set() if network.in_steps else soonest_links(network)
+    ways = [_at_any_time_within_a_sample(network, way) if way.pair in soonest else way for way in ways]
     for way in ways:
         chances[way.pair] += way.probability
     zero = targets[0].level.new_zeros(1)

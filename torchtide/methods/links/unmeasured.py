@@ -155,6 +155,18 @@ def beside(context: Context, drivers: Drivers, alone: Sequence[Alone]) -> Contex
     return replace(context, drivers=drivers, prior=prior)
 
 
+def soonest_links(network: Network) -> set[Pair]:
+    """Beside a sudden driver: those that act within a sample. That driver hides how soon.
+
+    The samples of such a flow are just those of steps with a delay of one.
+    """
+    drivers, column_of = network.context.drivers, network.context.prior.column_of
+    if not _are_sudden(drivers):
+        return set()
+    soon = {(column_of(k.source), one.target) for one in network.equations for k in one.links if k.delay < drivers.gap}
+    return soon & {*itertools.permutations(drivers.lags, 2)}
+
+
 def _without_imitations(context: Context, equation: Equation, lags: Mapping[int, float]) -> Equation:
     """Without the links that take no longer than a driver does, with these `lags`, from their source to the target."""
 

@@ -44,6 +44,7 @@ from torchtide.methods.links.scorer import LinkScorer, Targets
 from torchtide.methods.links.unmeasured import (
     beside,
     evident_drivers,
+    soonest_links,
     with_drivers_again,
     with_drivers_weighed,
 )
@@ -141,10 +142,11 @@ def discrete_time(links: LinkScorer) -> Iterator[Targets]:
         return
     yield Targets(context, proposals.searched_in_steps, flow.found)
     # A copy of a series' very samples gains much in steps, but says nothing of how the others move.
-    steps, seconds = links.network(), {second for _, second in context.prior.second_sensors}
+    steps = links.network().with_doubts_of(flow)
+    silent = {target for _, target in (*context.prior.second_sensors, *soonest_links(flow))}
     gains = [new.log_evidence - old.log_evidence for new, old in zip(steps.equations, flow.equations, strict=True)]
-    lead = steps.log_evidence - links.log_evidence - sum(gains[second] for second in seconds)
-    own = sum(gains[one.target] for one in steps.equations if one.dynamics.order and one.target not in seconds)
+    lead = steps.log_evidence - links.log_evidence - sum(gains[target] for target in silent)
+    own = sum(gains[one.target] for one in steps.equations if one.dynamics.order and one.target not in silent)
     if lead > SURELY_IN_STEPS and round(own) >= 0:
         links.best = steps
         links.take_plants([])
