@@ -135,6 +135,7 @@ class Case:
             self.kind = self.words = "chain of plants"
             self.data = self.last = _chain_of_plants(rng)
             self.names, self.settings["inputs"] = list[str](), ["u"]
+            self.settings["ignore"] = ["curves", "memory", "seasons"]
             return
         if self.kind == "network":
             self.words, self.data, self.names = "a network" + " with seasons" * varied, _network(rng, varied), []
