@@ -1,3 +1,5 @@
+import gc
+
 import pytest
 import torch
 from hypothesis import settings
@@ -8,6 +10,7 @@ from helpers import record, sparse_library
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=200)
 settings.load_profile("seeded")
 torch.set_num_threads(1)
+gc.set_threshold(50_000)  # as the command line does: fits make many objects and few cycles
 
 
 def pytest_collection_modifyitems(items):

@@ -213,3 +213,25 @@ def test_a_season_that_may_be_chance_is_named_with_its_probability():
     columns["a"] += 0.42 * np.sin(2 * np.pi * columns["t"] / 20)
     [warning] = torchtide.fit(columns, draws=200).warnings
     assert "may be chance: 19.96" in warning and "(0.9" in warning
+
+
+def test_a_chain_within_one_sample_has_no_sure_link_that_skips_its_middle():
+    """The first series shows what the second did between its samples."""
+    rng, fine = np.random.default_rng(0), 20
+
+    def follower(source, lag, delay):
+        kept = np.exp(-1 / lag / fine)
+        driven, own = (
+            signal.lfilter([1], [1, -kept], x) for x in (np.roll(source, delay), rng.standard_normal(len(source)))
+        )
+        return driven / driven.std() + 0.5 * own / own.std()
+
+    a = follower(rng.standard_normal(700 * fine), 3, 0)
+    b = follower(a, 0.5, 4)
+    columns = {
+        name: x[::fine] + 0.1 * rng.standard_normal(700)
+        for name, x in zip("abc", (a, b, follower(b, 1, 6)), strict=True)
+    }
+    links = torchtide.fit({"t": np.arange(700), **columns}, draws=100, effort=0.1).links
+    chances = {(link["source"], link["target"]): link["probability"] for link in links}
+    assert chances.get(("a", "c"), 0) <= 0.5 < chances["b", "c"]

@@ -91,9 +91,10 @@ def _is_a_proxy(network: Network, way: Way, probable: Sequence[Way]) -> bool:
     (source, target), lags = way.pair, {other.pair: float(other.delays.median()) for other in probable}
     stronger = [other.pair for other in probable if other.strength > way.strength and other.pair[0] != other.pair[1]]
     routes = (lags[pair] + lags.get((source, pair[0]), math.inf) for pair in stronger if pair[1] == target != source)
-    about, own = ABOUT * network.context.series[target].gap, float(way.delays.median())
+    gap, own = network.context.series[target].gap, float(way.delays.median())
     follows = (target, source) in stronger and network.equations[target].dispersion > 1
-    skips = any(abs(route - own) < about < route for route in routes)  # short delays would all match by chance
+    # Short delays would all match by chance. But a route within one sample is one that no sample shows.
+    skips = any(abs(route - own) < ABOUT * gap < route or max(route, own) < gap for route in routes)
     return (follows or skips) and way.pair not in network.context.prior.required
 
 
