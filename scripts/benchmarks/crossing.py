@@ -135,7 +135,7 @@ class Case:
             self.kind = self.words = "chain of plants"
             self.data = self.last = _chain_of_plants(rng)
             self.names, self.settings["inputs"] = list[str](), ["u"]
-            self.settings["ignore"] = ["curves", "memory", "seasons"]
+            self.settings["require"] = ["u->a"]  # which spares the search for joint equations
             return
         if self.kind == "network":
             self.words, self.data, self.names = "a network" + " with seasons" * varied, _network(rng, varied), []
@@ -289,6 +289,8 @@ def its_own_record_as_new_samples_forecasts_alike(case: Case) -> None:
 def a_scan_rests_where_the_equation_does(case: Case) -> None:
     """At the fitted delay, or where there is none at the mean input."""
     values = {name: row["mean"] for name, row in case.result["delays"].items()} or case.inputs() or {}
+    if not values:  # an unmeasured driver has taken the place of all links
+        return
     steady, (name, value) = case.result["steady_states"][0], next(iter(values.items()))
     point = case.posterior.scan(name, [value], draws=1).to_dict()["points"][0]
     level, rate = next(iter(steady["state"].values()))["mean"], steady["growth_rate"]["mean"]

@@ -383,7 +383,7 @@ def test_a_wave_that_spreads_on_its_way_makes_no_link_that_skips_a_gauge():
     bottom = noisy(rng, np.convolve(middle, np.r_[np.zeros(5), np.bartlett(15)])[: len(top)], 0.02)
     others = {name: lag(rng.standard_normal(ROWS), 3) for name in "defg"}  # so that the links are all that is weighed
     gauges = {"a": noisy(rng, top, 0.02)[60:], "b": middle[60:], "c": bottom[60:]}
-    links = links_in({"t": np.arange(ROWS)} | gauges | others)
+    links = links_in({"t": np.arange(ROWS)} | gauges | others, sweeps=60)
     assert {pair for pair in links if {*pair} <= gauges.keys()} == {("a", "b"), ("b", "c")}
 
 

@@ -246,7 +246,7 @@ def test_a_long_record_is_still_a_plant():
     rng = np.random.default_rng(0)
     u = np.repeat(np.r_[0, rng.uniform(-1, 1, 400)], 20)
     y = response(([2], np.polymul([8, 1], [3, 1])), u, 5) + 0.03 * rng.standard_normal(len(u))
-    posterior = torchtide.fit({"t": np.arange(float(len(u))), "u": u, "y": y}, inputs=["u"], draws=200)
+    posterior = torchtide.fit({"t": np.arange(float(len(u))), "u": u, "y": y}, inputs=["u"], draws=200, **NO_CURVES)
     assert posterior.to_dict()["process"][0]["dead_time"]["value"] == pytest.approx(5, abs=0.1)
 
 
