@@ -1,7 +1,6 @@
 """The table of links: from the sampler's visits, averaged over the models that the data leave open."""
 
 import itertools
-import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -89,12 +88,17 @@ def _is_a_proxy(network: Network, way: Way, probable: Sequence[Way]) -> bool:
     """Whether its source shows what a stronger link reads: from above that link's source, at about the same time; or,
     where the equation is only roughly right, because it follows the target."""
     (source, target), lags = way.pair, {other.pair: float(other.delays.median()) for other in probable}
-    stronger = [other.pair for other in probable if other.strength > way.strength and other.pair[0] != other.pair[1]]
-    routes = (lags[pair] + lags.get((source, pair[0]), math.inf) for pair in stronger if pair[1] == target != source)
+    strengths = {other.pair: other.strength for other in probable if other.pair[0] != other.pair[1]}
+    # The last link of a route and the link that skips it share what they explain, so either may be a little stronger.
+    middles = [k for (k, last), its in strengths.items() if last == target and k != source and 2 * its > way.strength]
+    routes = {k: lags[source, k] + lags[k, target] for k in middles if source != target and (source, k) in strengths}
     gap, own = network.context.series[target].gap, float(way.delays.median())
-    follows = (target, source) in stronger and network.equations[target].dispersion > 1
-    # Short delays would all match by chance. But a route within one sample is one that no sample shows.
-    skips = any(abs(route - own) < ABOUT * gap < route or max(route, own) < gap for route in routes)
+    follows = strengths.get((target, source), 0.0) > way.strength and network.equations[target].dispersion > 1
+    # Short delays would all match by chance. But no sample shows a route that takes less than one.
+    skips = any(
+        abs(route - own) < ABOUT * gap < route or (max(route, own) < gap and strengths[source, k] > way.strength)
+        for k, route in routes.items()
+    )
     return (follows or skips) and way.pair not in network.context.prior.required
 
 
