@@ -57,8 +57,13 @@ def _levels_and_gap(fits: Sequence[Regression]) -> tuple[Tensor, float]:
 
 
 def _are_apart(lags: Sequence[float], gap: float) -> bool:
-    """Whether a driver with these is staggered. Two series show only a link, and neighbouring samples show no order."""
-    return len(lags) > 2 and max(lags) - min(lags) >= 2 * gap
+    """Whether a driver with these is staggered. Two series show only a link, and neighbouring samples show no order.
+
+    If it reaches all but one of many at once, it is a sudden driver with a chance peak, and would swallow their links.
+    """
+    if len(lags := sorted(lags)) > 3 and min(lags[-1] - lags[1], lags[-2] - lags[0]) < gap:
+        return False
+    return len(lags) > 2 and lags[-1] - lags[0] >= 2 * gap
 
 
 def _staggered(fits: Sequence[Regression], starts: Mapping[int, Arrival]) -> Staggered | None:
