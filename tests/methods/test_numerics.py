@@ -35,12 +35,13 @@ from torchtide.systems import SYSTEMS
 from torchtide.terms.library import build_library
 
 
-@pytest.mark.parametrize("blocks", [1, 2, 11, 25, 52, 101])
-def test_cyclic_reduction_matches_dense_algebra(blocks):
-    size, owner = 3, torch.arange(blocks * 3) // 3
-    root = normal(blocks, len(owner), len(owner)) * ((owner[:, None] - owner).abs() <= 1).tril() + 4 * torch.eye(
-        len(owner)
-    )
+@pytest.mark.parametrize(
+    ("blocks", "size"), [*((blocks, 3) for blocks in (1, 2, 11, 25, 52, 101)), (1, 40), (2, 40), (7, 40)]
+)
+def test_block_elimination_matches_dense_algebra(blocks, size):
+    owner = torch.arange(blocks * size) // size
+    root = normal(blocks, len(owner), len(owner)) * ((owner[:, None] - owner).abs() <= 1).tril()
+    root += (size + 1) * torch.eye(len(owner))
     matrix, right = root @ root.T, normal(0, blocks, size, 2)
 
     def band(dense):

@@ -1,9 +1,10 @@
-"""Symmetric block-tridiagonal systems by cyclic reduction: linear cost, in log2(blocks) batched steps."""
+"""Symmetric block-tridiagonal systems at linear cost: by cyclic reduction, or block by block where those are large."""
 
 import torch
 from torch import Tensor
 
 _DENSE_WORK = 100**3  # members times size cubed, under which one dense factor costs less than the calls of more levels
+_CALL_WORK = 32**3  # and over which one block costs a processor more than the calls for it
 
 
 def with_zero_blocks(blocks: Tensor, before: int, after: int) -> Tensor:
@@ -17,20 +18,21 @@ def pair_matrices(first: Tensor, below: Tensor, second: Tensor) -> Tensor:
 
 
 def _dense(diagonal: Tensor, below: Tensor) -> Tensor:
-    """(members, 1, blocks x size, blocks x size): the lower half of a block-tridiagonal matrix, as one block."""
+    """(members, blocks x size, blocks x size): the lower half of a block-tridiagonal matrix, as one block."""
     members, count, size, _ = diagonal.shape
     whole = diagonal.new_zeros(members, count, size, count, size)
     whole.diagonal(0, 1, 3).copy_(diagonal.permute(0, 2, 3, 1))
     whole.diagonal(-1, 1, 3).copy_(below[:, :-1].permute(0, 2, 3, 1))
-    return whole.view(members, 1, count * size, count * size)
+    return whole.view(members, count * size, count * size)
 
 
 class BlockCholesky:
     """Factors H, given H[k, k] as `diagonal` and H[k + 1, k] as `below`, (members, blocks, size, size) each.
 
     The last block of `below` is zero. Each level eliminates the odd blocks, which leaves a system of the
-    same form on the even ones, until that is small enough to be factored whole. A member's `log_det` is not finite if
-    its H is not positive definite.
+    same form on the even ones, until that is small enough to be factored whole. Large blocks are eliminated one after
+    another instead, which takes more calls but half the arithmetic. A member's `log_det` is not finite if its H is not
+    positive definite.
     """
 
     def __init__(self, diagonal: Tensor, below: Tensor) -> None:
@@ -41,12 +43,13 @@ class BlockCholesky:
 
         def inverse_root(blocks: Tensor, identity: Tensor) -> Tensor:
             root, failed = torch.linalg.cholesky_ex(blocks)
-            pivots.append(root.diagonal(0, 2, 3).flatten(1))
-            failures.append(failed)
+            pivots.append(root.diagonal(0, -2, -1).flatten(1))
+            failures.append(failed.view(members, -1))
             return torch.linalg.solve_triangular(root, identity, upper=False)
 
         identity = torch.eye(size, dtype=diagonal.dtype, device=diagonal.device)
-        while count > 1 and members * (count * size) ** 3 > _DENSE_WORK:
+        in_turn = diagonal.is_cpu and members * size**3 > _CALL_WORK
+        while not in_turn and count > 1 and members * (count * size) ** 3 > _DENSE_WORK:
             odd = count // 2
             inverse = inverse_root(diagonal[:, 1::2], identity)
             coupling = inverse @ torch.cat([below[:, : 2 * odd : 2], below[:, 1::2].mT], 3)
@@ -57,7 +60,13 @@ class BlockCholesky:
             below = with_zero_blocks(between, 0, count % 2).neg_()
             self._levels.append((count, inverse, inverse.mT, coupling, transposed))
             count -= odd
-        self._last = inverse_root(_dense(diagonal, below), identity.new_ones(count * size).diag())
+        last, *later = diagonal.unbind(1) if in_turn else [_dense(diagonal, below)]
+        self._turns = list[tuple[Tensor, Tensor]]()
+        for following, under in zip(later, below.mT.unbind(1), strict=False):
+            coupling = (inverse := inverse_root(last, identity)).bmm(under)
+            last = following.baddbmm(coupling.mT, coupling, alpha=-1)
+            self._turns.append((inverse, coupling))
+        self._last = inverse_root(last, identity.new_ones(last.shape[1]).diag())
         self.log_det = torch.cat(pivots, 1).log_().sum(1).mul_(2).masked_fill_(torch.cat(failures, 1).any(1), torch.nan)
 
     def solve(self, right: Tensor) -> Tensor:
@@ -80,18 +89,28 @@ class BlockCholesky:
             after.sub_(second)
             eliminated.append((inverse, transposed, odd, (before, after), whitened))
             stride *= 2
-        left = cells[:, :total:stride].transpose(1, 2)
-        left.copy_((left.reshape(members, 1, columns, -1) @ self._last.mT @ self._last).view_as(left))
+        blocks = cells.unbind(1) if self._turns else ()
+        turns = [*zip(self._turns, blocks, blocks[1:], strict=False)]
+        for (inverse, coupling), own, following in turns:
+            following.sub_(own.copy_(own.bmm(inverse.mT)).bmm(coupling))
+        left = cells[:, len(turns) : total : stride].transpose(1, 2)
+        left.copy_(left.reshape(members, columns, -1).bmm(self._last.mT).bmm(self._last).view_as(left))
+        for (inverse, coupling), own, following in reversed(turns):
+            own.copy_(own.sub_(following.bmm(coupling.mT)).bmm(inverse))
         for inverse, transposed, odd, sides, whitened in reversed(eliminated):
             odd.copy_(whitened.sub_(torch.cat(sides, 3) @ transposed) @ inverse)
         return cells.narrow(1, 0, total).mT
 
     def selected_inverse(self) -> tuple[Tensor, Tensor]:
         """The blocks of H^-1 where H has its own: (diagonal, below)."""
-        size, last = self._size, self._last[:, 0]
-        whole = (last.mT @ last).unflatten(2, (-1, size)).unflatten(1, (-1, size))
+        size, last = self._size, self._last.mT @ self._last
+        whole = last.unflatten(2, (-1, size)).unflatten(1, (-1, size))
         diagonal, below = (whole.diagonal(offset, 1, 3).permute(0, 3, 1, 2) for offset in (0, -1))
-        below = with_zero_blocks(below, 0, 1)
+        diagonal, below = (with_zero_blocks(part, len(self._turns), k) for k, part in enumerate((diagonal, below)))
+        for k, (inverse, coupling) in reversed([*enumerate(self._turns)]):
+            transfer = inverse.mT.bmm(coupling)
+            below[:, k] = cross = last.bmm(transfer.mT).neg_()
+            diagonal[:, k] = last = inverse.mT.bmm(inverse).baddbmm_(transfer, cross, alpha=-1)
         for count, inverse, root, coupling, _ in reversed(self._levels):
             odd, spare = divmod(count, 2)
             transfer, following = root @ coupling, with_zero_blocks(diagonal, -1, 1 - spare)
