@@ -89,11 +89,13 @@ class Mixture:
 
     def log_parts(self, places: Tensor) -> Tensor:
         """(parts, draws): each part's density, times its share."""
-        size, apart = places.shape[1], (places - self.centres[:, None]).mT
-        distance = torch.linalg.solve_triangular(self.roots, apart, upper=False).square().sum(1)
+        (parts, size), identity = self.centres.shape, places.new_ones(places.shape[1]).diag()
+        inverse = torch.linalg.solve_triangular(self.roots, identity, upper=False)  # one product then serves all
+        white = (inverse @ self.centres[..., None]).view(-1, 1).addmm(inverse.flatten(0, 1), places.T, alpha=-1)
+        distance = white.square_().view(parts, size, len(places)).sum(1)
         constant = math.lgamma((_DOF + size) / 2) - math.lgamma(_DOF / 2) - size / 2 * math.log(_DOF * math.pi)
         log_heights = self.shares.log() - self.roots.diagonal(dim1=1, dim2=2).log().sum(1) + constant
-        return log_heights[:, None] - (_DOF + size) / 2 * (distance / _DOF).log1p()
+        return log_heights[:, None].sub(distance.div_(_DOF).log1p_(), alpha=(_DOF + size) / 2)
 
 
 def _refitted(rng: Generator, first: Mixture, places: Tensor, log_weights: Tensor) -> Mixture:
@@ -179,9 +181,10 @@ def moved_in_blocks(
 
 
 def _log_proposal(mixtures: list[Mixture], places: Tensor, copies: Copies | None) -> Tensor:
+    """Of the sum of their densities."""
     alike, factors = copies(places) if copies else (places[None], places.new_zeros(1, 1))
     densities = torch.cat([mixture.log_parts(alike.flatten(0, 1)) for mixture in mixtures]).logsumexp(0)
-    return (densities.view(alike.shape[:2]) + factors).logsumexp(0) - math.log(len(mixtures))
+    return (densities.view(alike.shape[:2]) + factors).logsumexp(0)
 
 
 def sample(
@@ -198,12 +201,16 @@ def sample(
         places = first.centres.new_zeros(effort.batch, 0)
         return Sample(places, *log_joint(places)[::-1])
     mixtures, rounds, spread = [first], list[tuple[Tensor, Tensor, Tensor]](), first.centres.new_zeros(size)
+    proposed = spread[:0]
     while True:
         new = mixtures[-1].draw(rng, effort.batch)
         rounds.append((new, *log_joint(new)))
         places, joint, integrated = map(torch.cat, zip(*rounds, strict=True))
-        proposed = _log_proposal(mixtures, places, copies)
-        found = Sample(places, integrated, (joint - proposed).nan_to_num(-math.inf, None, -math.inf))
+        if len(proposed):
+            proposed = proposed.logaddexp(_log_proposal(mixtures[-1:], places[: len(proposed)], copies))
+        proposed = torch.cat([proposed, _log_proposal(mixtures, new, copies)])
+        log_weights = joint - proposed + math.log(len(mixtures))
+        found = Sample(places, integrated, log_weights.nan_to_num(-math.inf, None, -math.inf))
         if report:
             report(found)
         # Weights look even until a tail is first reached, so the spread must have stopped growing too.
