@@ -107,7 +107,7 @@ class Family:
     def effective_draws(self, rng: Generator, count: int) -> float:
         if any(map(self._truncated, self.trials)):
             count = min(sum(int(trial.stayed.sum()) for trial in self.trials.values()), count)
-        return min(self.sample.mixing["ess"], count) if self.sample else count
+        return min(self.sample.mixing["ess"] if self.sample else self.linear.effective_draws, count)
 
     def path(self, numbers: list[int]) -> Path:
         return fitted_path(self.linear, numbers)

@@ -64,6 +64,7 @@ class Linearised:
         self._scores = by_block(self.problem, (left * left[..., -1:] + projection.moved[0] * pulls).sum(1)[:, :-1])
         self.moved = projection.moved[0]
         self.widening = 1.0  # of the posterior's sds
+        self.effective_draws = math.inf  # of its normal posterior, unless that has failed its check
         self.absorbed = False  # whether it holds the data of other stretches too
         self.gram.diagonal().mul_(1 + 1e-10)  # rounding must not make collinear columns indefinite
         self.anchor = tuple(index for index, entry in enumerate(self.candidates) if entry in point.weights)

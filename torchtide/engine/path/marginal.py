@@ -18,7 +18,7 @@ from torchtide.engine.path.system import System
 from torchtide.engine.path.variances import joint_precision, memory_law, memory_prior
 from torchtide.model.priors import EDGE, Prior
 from torchtide.sampler import laplace, random
-from torchtide.sampler.diagnostics import NOT_MIXED, RHAT_LIMIT, diagnose
+from torchtide.sampler.diagnostics import NOT_MIXED, RHAT_LIMIT, diagnose, effective_size
 
 _STEPS, _ARRIVED = 6, 0.1  # of Gauss and Newton on one path; and the nats that a further one may still change
 _CELLS = 300_000  # nodes x states x side of the paths in one batch
@@ -330,6 +330,8 @@ def sampled(
     """None where Laplace's approximation holds.
 
     Unless the `sweeps` are given, they go on until the work reaches the `allowance`, or longer if they have not mixed.
+    Chains that short do not mix among the coefficients of a smooth rate, and forecast no better than normal draws. So
+    those stay, and count for as few as the check shows.
     """
     if not linear.own_columns:
         return None
@@ -347,6 +349,9 @@ def sampled(
         laplace.is_normal(places[judged], known[judged])
         or (linear.fit.exact and laplace.has_normal_margins(marginal.where_settled, watched, places, known))
     ):
+        return None
+    if linear.fit.form.smooth and not sweeps:
+        linear.effective_draws = effective_size(joint - laplace.log_trial_density(places))
         return None
     if linear.fit.exact and (sound := joint.isfinite()).sum() > len(places) / 2:
         marginal.straighten(places[sound], found[sound, : marginal.size])
