@@ -224,11 +224,14 @@ class Flow:
         own.select(2, -2).sub_(self.problem.grid.follows)
         for slot, sensitivity in self.sensitivities.items() if self.nodes else ():
             kernel = self.kernels[slot]
-            cells, points = band.narrow(3, width - kernel.width, kernel.width), kernel.band[:, :, :, None, :, None]
-            for slope, weights in zip(sensitivity.unsqueeze(4).unbind(2), points.unbind(2), strict=True):
-                cells.addcmul_(
-                    slope, weights * self.node_gains[slot][:, :, None] if slot in self.node_gains else weights
+            # A delay's band is wide, and mostly empty for all states but one.
+            for read in [state for own, state in self.slopes if own == slot] if slot else range(self.states):
+                cells, points = band[..., -kernel.width :, read], kernel.band.unsqueeze(3)
+                points = (
+                    points * self.node_gains[slot][:, :, None, None, :, read] if slot in self.node_gains else points
                 )
+                for slope, weights in zip(sensitivity[..., read, None].unbind(2), points.unbind(2), strict=True):
+                    cells.addcmul_(slope, weights)
         return band
 
     def pull_back(self, band: Tensor) -> dict[int, Tensor]:

@@ -39,6 +39,11 @@ class Table:
         return Table(self.gram[cells], self.moment[cells], self.energy[cells], self.fee[cells])
 
 
+def _by_cell(early: Tensor, late: Tensor) -> Tensor:
+    """(cells, states, ...): the sums over all windows."""
+    return early.add_(late).flatten(0, 1)
+
+
 class Scan:
     def __init__(self, problem: Problem, reference: Point, forcing: Tensor, linearised: bool = False) -> None:
         """`forcing` is (states,): its variance on one interval.
@@ -134,7 +139,7 @@ class Scan:
         return torch.cat(parts).nan_to_num_(0, 0, 0).clamp_(-1e100, 1e100).permute(1, 2, 0, 3)
 
     def _whitened(self, delays: dict[int, Tensor], columns: list[Column]) -> tuple[Tensor, Tensor, Tensor]:
-        """The columns and then the target, as (states x rows, pasts, columns + 1, windows); and the fees.
+        """The columns and then the target, as (rows, pasts, states, columns + 1, windows); and the fees.
 
         The early windows come for each past, and the late ones once for both.
         """
@@ -155,21 +160,17 @@ class Scan:
         white[:, :, -1].add_(self.pull[:, None])
         # The whitening is triangular, so the two pasts differ only up to the last window that lacks one.
         reach = head[-1] + 1 if head else 0
-        early, late = white.flatten(0, 1).split([reach, len(self.points) - reach], 2)
+        early, late = white.transpose(0, 1).split([reach, len(self.points) - reach], 3)
         places = slice(reach) if len(head) == reach else head  # with several records they lie apart
         unexplained = (rows[..., places] * lacking[:, None, places]).flatten(1, 2) @ self.root.mT[:, places, :reach]
-        pasts = torch.stack([early - unexplained.view(early.shape), early], 1)
+        pasts = torch.stack([early - unexplained.unflatten(1, rows.shape[1:3]).transpose(0, 1), early], 1)
         fee = torch.constant_pad_nd((lacking @ self.fees)[:, None], (0, 0, 0, 1)).flatten(0, 1)
-        return pasts, late[:, None], fee
-
-    def _by_cell(self, early: Tensor, late: Tensor) -> Tensor:
-        """(cells, states, ...): the sums over all windows."""
-        return early.add_(late).view(len(self.states), -1, *early.shape[2:]).transpose(0, 1).contiguous()
+        return pasts, late[:, None].contiguous(), fee
 
     def table(self, delays: dict[int, Tensor], columns: list[Column]) -> Table:
         """`delays` holds a value for each row, by slot."""
         *parts, fee = self._whitened(delays, columns)
-        gram = self._by_cell(*(part @ part.mT for part in parts))
+        gram = _by_cell(*(part @ part.mT for part in parts))
         gram.diagonal(dim1=-2, dim2=-1).mul_(_INFLATION)
         return Table(gram[..., :-1, :-1], gram[..., :-1, -1], gram[..., -1, -1], fee)
 
@@ -179,8 +180,8 @@ class Scan:
         Of the Gram matrix there are only the rows of the plain columns, and then its diagonal.
         """
         *parts, fee = self._whitened(delays, curves + plain)
-        products = self._by_cell(*(part[:, :, len(curves) :] @ part.mT for part in parts))
-        squares = self._by_cell(*(torch.linalg.vector_norm(part, dim=3).square_() for part in parts)) * _INFLATION
+        products = _by_cell(*(part[..., len(curves) :, :] @ part.mT for part in parts))
+        squares = _by_cell(*(torch.linalg.vector_norm(part, dim=-1).square_() for part in parts)) * _INFLATION
         products.diagonal(len(curves), 2, 3).mul_(_INFLATION)
         moment = products[:, :, -1].clone()
         products[:, :, -1] = squares
