@@ -45,10 +45,10 @@ def _on_grid(problem: Problem, grid: Grid, records: Sequence[Record]) -> Problem
     )
 
 
-def halved(fit: Fit, records: Sequence[Record]) -> Fit | None:
-    """None if one sample would read too many of the finer nodes, or if the fit is worse there.
+def halved(fit: Fit, records: Sequence[Record], gain: float = -AS_GOOD) -> Fit | None:
+    """None if one sample would read too many of the finer nodes, or if the fit does not `gain` so much there.
 
-    It can be, since other nodes are also another law of the forcing.
+    It can lose, since other nodes are also another law of the forcing.
     """
     old, point, grid = fit.problem, fit.point, Grid(records, fit.problem.grid.step / 2)
     if old.observations.memory or max(old.observations.windows) > WIDEST_WINDOW * grid.step:
@@ -59,8 +59,8 @@ def halved(fit: Fit, records: Sequence[Record]) -> Fit | None:
     forcing = problem.bounded(replace(point.forcing, log_sd=point.forcing.log_sd + growth.log()))
     start = replace(point, path=path, rounding=0 * path, forcing=forcing, skip=2 * point.skip)
     start, floor = problem.with_equation(start, point.weights, point.standard, point.warm_up > 0), fit.log_evidence
-    (finer,) = refine(problem, [start], floor)
-    return finer if finer and finer.log_evidence > floor - AS_GOOD else None
+    (finer,) = refine(problem, [start], floor + max(gain, 0))
+    return finer if finer and finer.log_evidence > floor + gain else None
 
 
 def shift(fit: Fit, finer: Fit) -> float:

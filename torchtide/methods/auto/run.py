@@ -58,9 +58,12 @@ def _with_all_data(
 
 
 def _unbiased(weights: dict[Fit | PlantSet, float], parts: stretches.Stretches) -> dict[Fit | PlantSet, float]:
-    """By the error of the nodes. All draws must end on the same nodes, so beside a plant they stay as they are."""
+    """By the error of the nodes. All draws must end on the same nodes, so beside a plant they stay as they are.
+
+    A smooth rate has no estimate that could show a bias.
+    """
     fits = {fit: weight for fit, weight in weights.items() if isinstance(fit, Fit)}
-    if len(fits) < len(weights):
+    if len(fits) < len(weights) or next(iter(fits)).form.smooth:
         return weights
     return dict(on_nodes_that_suffice(fits, parts.main.records, 1 / len(parts.all)).items())
 
@@ -114,7 +117,7 @@ def _with_visited(search: Search, leader: Family, library: Library, monitor: Mon
     return mixture.with_predicted(search, leader, known)
 
 
-def _outcome(search: Search) -> Outcome:
+def _outcome(search: Search, is_checked: bool = True) -> Outcome:
     setup, space, settings, rng, monitor = search.setup, search.space, search.settings, search.rng, search.monitor
     library, parts, loops, single = setup.library, setup.parts, setup.loops, setup.is_one_stretch
     problem, data, ended_early = search.empty.problem, parts.data, search.is_over
@@ -145,9 +148,9 @@ def _outcome(search: Search) -> Outcome:
     library = mixture.library_of(families, problem.library)
     if isinstance(families[0], Family):
         families[0] = _with_visited(search, families[0], library, monitor) if single else families[0]
-    families = family.checked(
-        rng, families, settings.effort * search.pool.work.spent / 2, settings.chains, settings.sweeps, monitor
-    )
+    if is_checked:
+        work = settings.effort * search.pool.work.spent / 2
+        families = family.checked(rng, families, work, settings.chains, settings.sweeps, monitor)
     families = runaways.final(families, checks)
     model, signals = Model.measuring(library, laws), signals_of(families[0])[: len(data.inputs)]
 
@@ -223,6 +226,7 @@ def outcome_of(search: Search) -> Outcome | None:
     outcome = _outcome(search)
     if not (search.setup.is_one_stretch and (fit := sparsest(search))):
         return outcome
-    shorter = replace(_outcome(search.of_one_fit(fit)), rivals=[])
+    # It is given only if its delay changes, and then no sampler of a steady one could mend its intervals.
+    shorter = replace(_outcome(search.of_one_fit(fit), is_checked=bool(search.settings.sweeps)), rivals=[])
     handicap = search.pool.best_evidence - outcome.cost_of_runaways - fit.log_evidence + shorter.cost_of_runaways
     return replace(outcome, sparsest=(shorter, handicap))

@@ -232,10 +232,7 @@ def _short_delay(search: Search) -> list[Fit]:
 
 def finer_nodes(search: Search, fits: list[Fit]) -> Starts:
     """Where finer nodes gain this much, terms may have been chosen to fit their error, so the search starts again."""
-    fit = fits[0]
-    if _outruns_its_nodes(search, fit) or (
-        (finer := halved(fit, search.forms.searched.records)) and finer.log_evidence > fit.log_evidence + COARSE_GRID
-    ):
+    if _outruns_its_nodes(search, fits[0]) or halved(fits[0], search.forms.searched.records, COARSE_GRID):
         search.open(search.empty.problem.grid.step / 2)
     return iter(())
 
