@@ -13,9 +13,8 @@ from torchtide.engine.path.linearised import Linearised, Structure
 from torchtide.engine.path.pool import AS_GOOD, imitates_a_lag, same_delays
 from torchtide.engine.path.problem import Point
 from torchtide.engine.path.refine import Fit, refine
-from torchtide.engine.plant.joint import PlantFamily, PlantSet
 from torchtide.methods.auto.moves.surveys import survey_of
-from torchtide.methods.auto.search import Search
+from torchtide.methods.auto.search import Joint, JointFamily, Search
 from torchtide.methods.auto.tuning import ALIASES, MOST_EDITS, MOST_FITS, ROUGH, SETTLING_STEPS
 from torchtide.methods.checks import Checks
 from torchtide.terms.library import Library
@@ -35,28 +34,29 @@ def _aliases(search: Search, leader: Fit) -> list[Fit]:
     return [fit for fit in fits if fit and fit.exact]
 
 
-def weigh(search: Search, fits: list[Fit], plants: list[PlantSet], checks: Checks) -> dict[Fit | PlantSet, float]:
-    """The log posterior weight of each fit that has any, best first. Nothing after this changes one."""
+def weigh(search: Search, models: list[Joint], checks: Checks) -> dict[Joint, float]:
+    """The log posterior weight of each model that has any, best first. Nothing after this changes one."""
+    fits, others = [one for one in models if isinstance(one, Fit)], [one for one in models if not isinstance(one, Fit)]
     sides = [next((fit for fit in fits if bool(fit.delays) == side), fits[0]) for side in (False, True) if fits]
-    found: dict[Fit | PlantSet, float] = {fit: log_weight(fit) for fit in [*fits[: 2 * MOST_FITS], *sides]}
-    found |= {plant: plant.log_evidence for plant in plants[: 2 * MOST_FITS]}
+    found: dict[Joint, float] = {fit: log_weight(fit) for fit in [*fits[: 2 * MOST_FITS], *sides]}
+    found |= {one: one.log_evidence for one in others[: 2 * MOST_FITS]}
     for alias, weight in checks.tie_aliases(fits[0], _aliases(search, fits[0])).items() if fits else ():
         found[search.pool.earlier(alias.problem, alias.point) or alias] = weight
     ranked, problem = sorted(found, key=lambda fit: -found[fit]), search.empty.problem
-    if not (search.pool.complete or (isinstance(ranked[0], PlantSet) and ranked[0].exact)):
+    if not (search.pool.complete or (ranked[0] in others and ranked[0].exact)):
         errors = [squared_errors(f) if isinstance(f, Fit) else f.squared_errors(problem.grid) for f in ranked]
         found = checks.bag(search.rng, problem, {fit: found[fit] for fit in ranked}, torch.stack(errors))
     ranked.sort(key=lambda fit: -found[fit])
     return {fit: found[fit] for fit in ranked[:MOST_FITS] if found[fit] > found[ranked[0]] - NEGLIGIBLE}
 
 
-def families(search: Search, weights: dict[Fit | PlantSet, float], checks: Checks) -> list[Family | PlantFamily]:
+def families(search: Search, weights: dict[Joint, float], checks: Checks) -> list[JointFamily]:
     """The leader's first. The best fit at each delay also stands for the structures that were only predicted."""
-    floor, found, expanded = max(weights.values()) - NEGLIGIBLE, list[Family | PlantFamily](), list[Fit]()
+    floor, found, expanded = max(weights.values()) - NEGLIGIBLE, list[JointFamily](), list[Fit]()
     for fit, weight in weights.items():
-        if isinstance(fit, PlantSet):  # each takes a sample of its own, which a share of one draw is not worth
+        if not isinstance(fit, Fit):  # each takes a sample of its own, which a share of one draw is not worth
             if weight > floor + AS_GOOD:
-                found.append(search.plants.families.of(fit, weight, math.exp(weight - floor - NEGLIGIBLE)))
+                found.append(search.family_of(fit, weight, math.exp(weight - floor - NEGLIGIBLE)))
             continue
         kin = any(
             other.problem.model is fit.problem.model
@@ -66,11 +66,11 @@ def families(search: Search, weights: dict[Fit | PlantSet, float], checks: Check
             for other in expanded
         )
         if kin or fit.form.smooth or (found and weight < floor + AS_GOOD):
-            linear, predicted = Linearised(fit, rivals=False), dict[Structure, float]()
+            found.append(search.family_of(fit, weight))
         else:
             expanded.append(fit)
             linear, predicted = search.expansion(fit)
-        found.append(with_predicted(search, Family(linear, {linear.anchor: weight}), predicted))
+            found.append(with_predicted(search, Family(linear, {linear.anchor: weight}), predicted))
     if not search.pool.complete:
         checks.widen([member.linear for member in found if isinstance(member, Family)], isinstance(found[0], Family))
     return found
@@ -121,19 +121,17 @@ def library_of(mixture: Sequence[Member], base: Library) -> Library:
     )
 
 
-def rivals(search: Search, fits: list[Fit], plants: list[PlantSet]) -> list[Rival]:
+def has_terms(model: Joint) -> bool:
+    return not isinstance(model, Fit) or bool(model.point.weights)
+
+
+def rivals(search: Search, models: list[Joint]) -> list[Rival]:
     """With a delay and without: the best fit, and the best that has a formula."""
-    ranked: list[Fit | PlantSet] = sorted(
-        [*(f for f in fits if f.point.weights), *plants], key=lambda f: -f.log_evidence
-    )
+    ranked = [*filter(has_terms, models)]
     best = {(bool(fit.lengths), formula): fit for fit in reversed(ranked) for formula in (False, fit.form.has_formula)}
     found = []
     for fit in (fit for fit in ranked if fit in best.values()):
-        if isinstance(fit, Fit):
-            member: Member = Family(linear := Linearised(fit, rivals=False), {linear.anchor: 0.0})
-        else:
-            member = search.plants.families.of(fit, 0.0)
-        library = library_of([member], search.empty.problem.library)
+        library = library_of([member := search.family_of(fit, 0.0)], search.empty.problem.library)
         found.append(Rival(member.components(library, 0.0)[0], library, fit.log_evidence))
     return found
 
@@ -142,9 +140,8 @@ def delay_profile(search: Search) -> dict[str, list[float]]:
     """At each candidate delay, the best evidence against the empty equation: of a fit there, else from the survey."""
     if search.profile is None or not search.profile[1].isfinite().any():
         return {"delays": [], "log_evidence": []}
-    every: list[Fit | PlantSet] = [*search.pool.fits, *search.plants.sets]
-    (delays, scores), fits = search.profile, sorted((f for f in every if f.lengths), key=lambda f: -f.log_evidence)
-    best = fits[0].log_evidence if fits else search.pool.best_evidence - NEGLIGIBLE
+    (delays, scores), fits = search.profile, [fit for fit in search.models if fit.lengths]
+    best = max((fit.log_evidence for fit in fits), default=search.pool.best_evidence - NEGLIGIBLE)
     values = (scores - scores.max()).clamp_min(-1e9) + best
     exact = torch.full_like(values, -math.inf)
     for fit in fits:

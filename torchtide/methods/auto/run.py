@@ -26,8 +26,8 @@ from torchtide.methods.auto.moves import MOVES
 from torchtide.methods.auto.moves.earlier import NEAR_THE_EARLIER, remembered
 from torchtide.methods.auto.plants.free_runs import running_free
 from torchtide.methods.auto.plants.long_records import on_the_whole_record
-from torchtide.methods.auto.runaways import Runaways, signals_of
-from torchtide.methods.auto.search import Move, Search
+from torchtide.methods.auto.runaways import Runaways
+from torchtide.methods.auto.search import Joint, JointFamily, Move, Search, signals_of
 from torchtide.methods.auto.sparsest import sparsest
 from torchtide.methods.auto.tuning import CARRIED
 from torchtide.methods.checks import Checks, restated
@@ -57,7 +57,7 @@ def _with_all_data(
     return kept
 
 
-def _unbiased(weights: dict[Fit | PlantSet, float], parts: stretches.Stretches) -> dict[Fit | PlantSet, float]:
+def _unbiased(weights: dict[Joint, float], parts: stretches.Stretches) -> dict[Joint, float]:
     """By the error of the nodes. All draws must end on the same nodes, so beside a plant they stay as they are.
 
     A smooth rate has no estimate that could show a bias.
@@ -92,19 +92,20 @@ def moves_of(space: Space) -> Sequence[Move[Any]]:
     return NEAR_THE_EARLIER if space.starts else MOVES
 
 
-def _on_one_scale(search: Search, library: Library) -> tuple[list[Fit], list[PlantSet], list[str]]:
-    """The fits that have the required curves and can share a mixture, and their noise laws, which are the leader's."""
+def _on_one_scale(search: Search, library: Library) -> tuple[list[Joint], list[str]]:
+    """The models that have the required curves and the leader's noise laws, best first; and those laws."""
     required = {(s, library.terms[k]) for s, k in library.required if tree.unknowns(library.terms[k])}
     if not (fits := [fit for fit in search.pool.under_every_forcing(family.NEGLIGIBLE) if fit.form.curves >= required]):
         raise InputError("No equation with the required terms could be fitted: check --require and the delay range.")
-    plants_lead = search.plants.sets and search.plants.sets[0].log_evidence > fits[0].log_evidence
-    leader = search.plants.sets[0] if plants_lead else search.forms.smoothed(fits[0].form)
+    others = [one for one in search.models if not isinstance(one, Fit)]
+    models: list[Joint] = sorted([*fits, *others], key=lambda one: -one.log_evidence)
 
-    def is_alike(other: PlantSet | prepare.Smoothed) -> bool:
-        return (other.laws, other.offsets) == (leader.laws, leader.offsets)
+    def scale_of(model: Joint) -> tuple[list[str], list[float]]:
+        source = search.forms.smoothed(model.form) if isinstance(model, Fit) else model
+        return source.laws, source.offsets
 
-    fits = [fit for fit in fits if is_alike(search.forms.smoothed(fit.form))]
-    return fits, [*filter(is_alike, search.plants.sets)], leader.laws
+    scale = scale_of(models[0])
+    return [one for one in models if scale_of(one) == scale], scale[0]
 
 
 def _with_visited(search: Search, leader: Family, library: Library, monitor: Monitor) -> Family:
@@ -122,17 +123,18 @@ def _outcome(search: Search, is_checked: bool = True) -> Outcome:
     library, parts, loops, single = setup.library, setup.parts, setup.loops, setup.is_one_stretch
     problem, data, ended_early = search.empty.problem, parts.data, search.is_over
     suggested = [name for name in problem.library.names if name not in library.names]
-    fits, plants, laws = _on_one_scale(search, library)
-    checks, plants_lead = Checks(), plants and not (fits and fits[0].log_evidence > plants[0].log_evidence)
+    models, laws = _on_one_scale(search, library)
+    plants = [one for one in models if isinstance(one, PlantSet)]
+    checks, plants_lead = Checks(), models[0] in plants
     if better := running_free(search, plants[0]) if single and plants_lead else []:
-        fits, plants = [], better
+        models, plants = [*better], better
         checks.say_that_free_runs_decided()
     if plants_lead and not plants[0].exact and search.leaves_ties(moves_of(space)):
         others = (one.log_evidence for one in plants if bool(one.lengths) != bool(plants[0].lengths))
         checks.say_that_ties_are_left(plants[0].log_evidence - max(others, default=-math.inf))
     runaways = Runaways(search, laws)
-    leader, families = runaways.mixture(fits, plants, checks, lambda weights: _unbiased(weights, parts))
-    smoothed = search.forms.smoothed(fits[0].form if fits else Form())
+    leader, families = runaways.mixture(models, checks, lambda weights: _unbiased(weights, parts))
+    smoothed = search.forms.smoothed(next((one.form for one in models if isinstance(one, Fit)), Form()))
     if single or isinstance(leader, Fit):
         # Of long data, only models of the leader's engine are carried on.
         families = families if single else [member for member in families if isinstance(member, Family)]
@@ -154,7 +156,7 @@ def _outcome(search: Search, is_checked: bool = True) -> Outcome:
     families = runaways.final(families, checks)
     model, signals = Model.measuring(library, laws), signals_of(families[0])[: len(data.inputs)]
 
-    def draws_of(member: Family | PlantFamily, count: int) -> Draws:
+    def draws_of(member: JointFamily, count: int) -> Draws:
         drawn = member.draws(rng, count, library, library.constant_names)
         return restated(model, drawn, signals_of(member)[: len(data.inputs)], signals, data.step)
 
@@ -163,10 +165,10 @@ def _outcome(search: Search, is_checked: bool = True) -> Outcome:
     monitor.sampled(0, trace := Trace.of(draws), model)
 
     totals = {fit.form: fit.problem.model.log_prior_total for fit in [search.empty, *search.pool.fits]}
-    prior = float(logsumexp([*totals.values(), *(plant.form.log_odds for plant in search.plants.sets)]))
+    others = (one.form.log_odds for one in search.models if not isinstance(one, Fit))
+    prior = float(logsumexp([*totals.values(), *others]))
     log_constant = search.forms.smoothed(Form()).log_constant + parts.log_density
     profile, latent = mixture.delay_profile(search), leader if isinstance(leader, Fit) else None
-    every: list[Fit | PlantSet] = [*(fit for fit in search.pool.fits if fit.point.weights), *search.plants.sets]
     return Outcome(
         model=model,
         components=family.components(families, library),
@@ -182,7 +184,7 @@ def _outcome(search: Search, is_checked: bool = True) -> Outcome:
             **family.mixing(families, rng, settings.draws),
             "log_evidence": leader.log_evidence - search.empty.log_evidence,
             "log_marginal": family.log_mass(families) - runaways.handicap - prior + log_constant,
-            "equations_fitted": len(search.pool.fits) + len(search.plants.sets),
+            "equations_fitted": len(search.models),
             "delays_scanned": len(profile["delays"]),
         },
         warnings=setup.warnings
@@ -194,7 +196,7 @@ def _outcome(search: Search, is_checked: bool = True) -> Outcome:
         autocorrelated=[*itertools.compress(data.states, holds_a_pattern(latent).tolist())] if latent else [],
         idle_inputs=[loop.input for loop in loops if not loop.is_excited],
         profile=profile,
-        rivals=mixture.rivals(search, fits, plants),
+        rivals=mixture.rivals(search, models),
         extras={
             "free_past": latent.point.warm_up > 0 if latent else leader.form.free_start,
             "noise_memory": leader.form.noise_memory,
@@ -208,7 +210,7 @@ def _outcome(search: Search, is_checked: bool = True) -> Outcome:
             "out_of_budget": [DELAY if side else NO_DELAY for side in search.cut_short(moves_of(space))],
             "starts": remembered(search),
         },
-        weighed=list(dict.fromkeys((fit.form, len(fit.lengths)) for fit in every)),
+        weighed=list(dict.fromkeys((fit.form, len(fit.lengths)) for fit in search.models if mixture.has_terms(fit))),
         suggested_terms=suggested,
         cost_of_runaways=runaways.cost,
         delay_by_evidence=runaways.delay_by_evidence,
@@ -220,8 +222,8 @@ def outcome_of(search: Search) -> Outcome | None:
     """None if it has fitted none, or if all are far behind its links."""
     if not search.is_open:
         return None
-    scored: list[Fit | PlantSet] = [search.empty, *search.pool.fits, *search.plants.sets]
-    if max(fit.log_evidence for fit in scored) < search.evidence_of_links - 2 * family.NEGLIGIBLE:
+    floor = search.evidence_of_links - 2 * family.NEGLIGIBLE
+    if all(one.log_evidence < floor for one in [search.empty, *search.models]):
         return None
     outcome = _outcome(search)
     if not (search.setup.is_one_stretch and (fit := sparsest(search))):

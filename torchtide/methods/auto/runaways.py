@@ -17,19 +17,17 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchtide.data.records import Record
-from torchtide.data.signals import Signal
 from torchtide.engine.outcome import Draws
 from torchtide.engine.path.family import NEGLIGIBLE, Family, Trial, log_mass
 from torchtide.engine.path.linearised import Structure
 from torchtide.engine.path.pool import AS_GOOD, equation_of, same_delays
 from torchtide.engine.path.problem import Problem
 from torchtide.engine.path.refine import Fit
-from torchtide.engine.plant.joint import PlantFamily, PlantSet
 from torchtide.forecast.drive import Drive
 from torchtide.forecast.rollout import Rollout
 from torchtide.forecast.start import Start
 from torchtide.methods.auto import mixture
-from torchtide.methods.auto.search import Search
+from torchtide.methods.auto.search import Joint, JointFamily, Search, signals_of
 from torchtide.methods.auto.tuning import FAR_OUT, FEW, FREE_DRAWS, FREE_RUNS, ROUGH_REACH
 from torchtide.methods.checks import Checks
 from torchtide.model.model import Model
@@ -37,16 +35,10 @@ from torchtide.sampler import random
 from torchtide.system.build import system_of
 from torchtide.system.fitted import Domain, FittedSystem
 
-Mixture = list[Family | PlantFamily]
-Weights = dict[Fit | PlantSet, float]
+Mixture = list[JointFamily]
+Weights = dict[Joint, float]
 _Picks = dict[int, dict[Structure, Tensor]]  # by a family's place in the mixture
 _BEYOND_A_BAND = 0.025  # of the paths, at each end
-
-
-def signals_of(member: Family | PlantFamily) -> Sequence[Signal]:
-    """Of the last record."""
-    source = (member.end or member.linear).problem if isinstance(member, Family) else member.plants[0].experiment
-    return source.signals[-1]
 
 
 def time_in_its_range(record: Record) -> float:
@@ -84,7 +76,7 @@ def _sizes(picks: _Picks) -> list[int]:
     return [len(values) for by_structure in picks.values() for values in by_structure.values()]
 
 
-def _is_run(member: Family | PlantFamily) -> bool:
+def _is_run(member: JointFamily) -> bool:
     return isinstance(member, Family) and not (member.linear.fit.exact and member.linear.fit.form.has_formula)
 
 
@@ -101,7 +93,7 @@ def _best_first(members: Mixture) -> Mixture:
     return sorted((member for member in members if member.log_mass > -math.inf), key=lambda member: -member.log_mass)
 
 
-def _has_a_delay(member: Family | PlantFamily) -> bool:
+def _has_a_delay(member: JointFamily) -> bool:
     return bool((member.linear.fit if isinstance(member, Family) else member.fit).lengths)
 
 
@@ -216,17 +208,13 @@ class Runaways:
         return members
 
     def mixture(
-        self, fits: list[Fit], plants: list[PlantSet], checks: Checks, refitted: Callable[[Weights], Weights]
-    ) -> tuple[Fit | PlantSet, Mixture]:
-        """The leader, and the families. Where nearly all run away, the next best fits take their place."""
-
-        def best_evidence(fits: list[Fit]) -> float:
-            return max([-math.inf, *(fit.log_evidence for fit in fits), *(one.log_evidence for one in plants)])
-
-        floor, rounds = best_evidence(fits) - ROUGH_REACH, list[tuple[Fit | PlantSet, Mixture, Checks]]()
+        self, models: list[Joint], checks: Checks, refitted: Callable[[Weights], Weights]
+    ) -> tuple[Joint, Mixture]:
+        """The leader, and the families. Where nearly all run away, the next best `models` take their place."""
+        floor, rounds = models[0].log_evidence - ROUGH_REACH, list[tuple[Joint, Mixture, Checks]]()
         while True:
             own = Checks([*checks.sentences])
-            weights = mixture.weigh(self.search, fits, plants, own)
+            weights = mixture.weigh(self.search, models, own)
             leader, members = next(iter(weights)), mixture.families(self.search, refitted(weights), own)
             rounds.append((leader, members, own))
             if self._nearly_all_stay(members):
@@ -236,8 +224,9 @@ class Runaways:
                 leader = first.linear.fit if isinstance(first, Family) else first.fit
                 break
             staying = [member for member in members if isinstance(member, Family) and _hold([member])]
-            kept = [fit for fit in fits if fit not in weights or any(_stands_for(one, fit) for one in staying)]
-            if len(kept) == len(fits) or best_evidence(fits := kept) < floor:
+            gone = [fit for fit in weights if isinstance(fit, Fit) and not any(_stands_for(s, fit) for s in staying)]
+            count, models = len(models), [one for one in models if one not in gone]
+            if len(models) in (0, count) or models[0].log_evidence < floor:
                 leader, members, own = rounds[0]
                 self._give_up()
                 break

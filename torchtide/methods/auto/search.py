@@ -14,11 +14,14 @@ from typing import Any, Generic, TypeVar
 
 from torch import Generator, Tensor
 
+from torchtide.data.signals import Signal
 from torchtide.engine.outcome import Monitor
+from torchtide.engine.path.family import Family
 from torchtide.engine.path.linearised import Linearised, Structure
 from torchtide.engine.path.pool import Pool, same_delays
 from torchtide.engine.path.problem import Point, Problem
 from torchtide.engine.path.refine import Fit
+from torchtide.engine.plant.joint import PlantFamily, PlantSet
 from torchtide.lockstep import in_lockstep
 from torchtide.methods.auto.chains import visited_structures
 from torchtide.methods.auto.forms import Forms
@@ -32,7 +35,15 @@ from torchtide.model.form import Form
 from torchtide.terms.library import Library
 
 Starts = Iterator[tuple[Problem, list[Point]]]  # batches of equations
+Joint = Fit | PlantSet  # a model of all outputs, by any scorer of the mixture,
+JointFamily = Family | PlantFamily  # and its share of that
 _Parent = TypeVar("_Parent", bound=Scored)
+
+
+def signals_of(member: JointFamily) -> Sequence[Signal]:
+    """Of the last record."""
+    source = (member.end or member.linear).problem if isinstance(member, Family) else member.plants[0].experiment
+    return source.signals[-1]
 
 
 @dataclass(frozen=True)
@@ -95,6 +106,16 @@ class Search:
         alone.profile = self.profile
         alone.pool.add(fit)
         return alone
+
+    @property
+    def models(self) -> list[Joint]:
+        return [*self.pool.fits, *self.plants.sets]
+
+    def family_of(self, model: Joint, log_weight: float, share: float = 0.0) -> JointFamily:
+        """Of that model alone. `share` is its weight over the leader's."""
+        if isinstance(model, Fit):
+            return Family(linear := Linearised(model, rivals=False), {linear.anchor: log_weight})
+        return self.plants.families.of(model, log_weight, share)
 
     @property
     def evidence_of_links(self) -> float:
