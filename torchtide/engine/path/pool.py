@@ -1,7 +1,7 @@
 """The equations that have been fitted: the best fit of each, at each mode of its delays and each kind of past."""
 
 import math
-from collections.abc import Callable, Collection, Hashable, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Sequence
 from dataclasses import replace
 
 from torch import Tensor
@@ -108,6 +108,14 @@ def same_delays(problem: Problem, first: Sequence[float], second: Sequence[float
     return len(first) == len(second) and all(abs(a - b) <= problem.resolution for a, b in pairs)
 
 
+def by_problem(starts: Iterable[tuple[Problem, list[Point]]]) -> Iterator[tuple[Problem, list[Point]]]:
+    """One batch for each."""
+    batches = dict[int, tuple[Problem, list[Point]]]()
+    for problem, points in starts:
+        batches.setdefault(id(problem), (problem, []))[1].extend(points)
+    return iter(batches.values())
+
+
 def _replaces(fit: Fit, earlier: Fit) -> bool:
     """Of two fits of one equation, a finished one is kept even if it is a little lower, since it is more exact.
 
@@ -170,13 +178,11 @@ class Pool:
             if (kept := self.earlier(fit.problem, fit.point)) and kept.point.coloured != fit.point.coloured
             if not (fit.exact or kept.exact)
         ]
-        fading, starts = Pool(lambda _: None), dict[int, tuple[Problem, list[Point]]]()
+        fading, best = Pool(lambda _: None), [] if self.complete else self.fits[:_MOST_FADING]
         fading.work = self.work
-        for fit in [] if self.complete else self.fits[:_MOST_FADING]:
-            if fit.log_evidence > self.best_evidence - reach and not fit.exact:
-                problem = fit.problem.rough if rough_starts(fit) else fit.problem
-                starts.setdefault(id(problem), (problem, []))[1].append(fading_start(fit))
-        for problem, points in starts.values():
+        near = (fit for fit in best if fit.log_evidence > self.best_evidence - reach and not fit.exact)
+        starts = ((fit.problem.rough if rough_starts(fit) else fit.problem, [fading_start(fit)]) for fit in near)
+        for problem, points in by_problem(starts):
             fading.fit(replace(problem, fades=True), points, rival=self.best_evidence)
         return sorted([*self.fits, *lost, *(f for f in fading.fits if not f.exact)], key=lambda fit: -fit.log_evidence)
 

@@ -1,6 +1,6 @@
 """The move to straight lines between the nodes, for records that are rough from one sample to the next."""
 
-from torchtide.engine.path.pool import equation_of
+from torchtide.engine.path.pool import by_problem, equation_of
 from torchtide.engine.path.refine import Fit
 from torchtide.engine.path.starts import rough_starts
 from torchtide.methods.auto.search import Move, Search, Starts
@@ -8,8 +8,7 @@ from torchtide.methods.auto.tuning import IN_REACH, REFINED
 
 
 def roughen(search: Search, fits: list[Fit]) -> Starts:
-    for problem in {id(fit.problem.rough): fit.problem.rough for fit in fits}.values():
-        yield problem, [start for fit in fits if fit.problem.rough is problem for start in rough_starts(fit)]
+    return by_problem((fit.problem.rough, rough_starts(fit)) for fit in fits)
 
 
 def _rough(search: Search) -> list[Fit]:

@@ -1,7 +1,6 @@
 """Moves within a form: other terms, the other past, another delay, another kind of forcing."""
 
 from collections import defaultdict
-from collections.abc import Iterable
 from dataclasses import replace
 
 import torch
@@ -9,7 +8,7 @@ import torch
 from torchtide.engine.path.finer import halved, node_error
 from torchtide.engine.path.grid import POINTS
 from torchtide.engine.path.linearised import Linearised, Structure
-from torchtide.engine.path.pool import AS_GOOD, MOST_NODES, imitates_a_lag, settles_between_nodes
+from torchtide.engine.path.pool import AS_GOOD, MOST_NODES, by_problem, imitates_a_lag, settles_between_nodes
 from torchtide.engine.path.problem import SHORT, Point
 from torchtide.engine.path.refine import Fit, refine
 from torchtide.engine.path.regression import regress
@@ -36,14 +35,6 @@ from torchtide.methods.auto.tuning import (
 )
 from torchtide.terms import tree
 from torchtide.terms.library import Entry
-
-
-def _by_problem(pairs: Iterable[tuple[Fit, list[Point]]]) -> Starts:
-    batches = defaultdict[int, tuple[list[Fit], list[Point]]](lambda: ([], []))
-    for fit, points in pairs:
-        batches[id(fit.problem)][0].append(fit)
-        batches[id(fit.problem)][1].extend(points)
-    return ((fits[0].problem, points) for fits, points in batches.values())
 
 
 def _gain_of_idle_constants(linear: Linearised, structure: Structure) -> float:
@@ -105,7 +96,7 @@ def _climbing(search: Search) -> list[Fit]:
 
 def change(search: Search, fits: list[Fit]) -> Starts:
     floors = (fit.log_evidence + CATCHING_UP * (search.pool.best_evidence - fit.log_evidence) - 1 for fit in fits)
-    return _by_problem((fit, _children(search, fit, FEW, floor)) for fit, floor in zip(fits, floors, strict=True))
+    return by_problem((f.problem, _children(search, f, FEW, floor)) for f, floor in zip(fits, floors, strict=True))
 
 
 def finish(search: Search, _: list[Fit]) -> Starts:
@@ -115,11 +106,11 @@ def finish(search: Search, _: list[Fit]) -> Starts:
     counts = (REFINED,) * FEW if search.pool.complete else (FEW,)
     # A prediction holds the noise and the forcing as they are, so it understates a term that could take their place.
     children = [
-        (fit, _children(search, fit, count, floor if fit.exact else search.pool.best_evidence - IN_REACH))
+        (fit.problem, _children(search, fit, count, floor if fit.exact else search.pool.best_evidence - IN_REACH))
         for fit, count in zip(near, counts, strict=False)
         if not fit.form.smooth
     ]
-    return _by_problem([(fit, [fit.point]) for fit in near if not fit.finished] + children)
+    return by_problem([(fit.problem, [fit.point]) for fit in near if not fit.finished] + children)
 
 
 def settle(search: Search, fits: list[Fit]) -> Starts:
@@ -136,7 +127,7 @@ def _unsettled(search: Search) -> list[Fit]:
 def skip_the_start(search: Search, fits: list[Fit]) -> Starts:
     """A long delay may win only by skipping a start that no equation fits. Its rivals may skip that too."""
     warm_up = search.pool.leader.point.warm_up
-    return _by_problem((fit, [replace(fit.point, warm_up=warm_up, skip=warm_up)]) for fit in fits)
+    return by_problem((fit.problem, [replace(fit.point, warm_up=warm_up, skip=warm_up)]) for fit in fits)
 
 
 def _judged_on_more_rows(search: Search) -> list[Fit]:
@@ -151,7 +142,7 @@ def _judged_on_more_rows(search: Search) -> list[Fit]:
 def correlate_forcing(search: Search, fits: list[Fit]) -> Starts:
     """Real forcing is smooth. Unless that is modelled, a short delay would pass for it."""
     starts = ((fit, inflate_forcing(fit.problem, fit.point, True)) for fit in fits)
-    return _by_problem((fit, [start]) for fit, start in starts if search.pool.admit(fit.problem, start))
+    return by_problem((fit.problem, [start]) for fit, start in starts if search.pool.admit(fit.problem, start))
 
 
 def _white(search: Search) -> list[Fit]:
@@ -164,7 +155,7 @@ def _white(search: Search) -> list[Fit]:
 def whiten(search: Search, fits: list[Fit]) -> Starts:
     """Where the forcing is none, or white after all, there is no memory to pay for."""
     forcings = ((fit, replace(fit.point.forcing, memory=0 * fit.point.forcing.memory)) for fit in fits)
-    return _by_problem((fit, [replace(fit.point, forcing=forcing, coloured=False)]) for fit, forcing in forcings)
+    return by_problem((fit.problem, [replace(fit.point, forcing=white, coloured=False)]) for fit, white in forcings)
 
 
 def _coloured(search: Search) -> list[Fit]:
@@ -189,8 +180,8 @@ def name_the_curve(search: Search, fits: list[Fit]) -> Starts:
             for weights in (start.weights, start.weights | level)
         ]
         points, scores = regress(problem, points) if points else ([], start.path.new_zeros(0))
-        best = {frozenset(points[k].weights): points[k] for k in scores.argsort().tolist()}
-        ranked = sorted(best.values(), key=lambda point: -float(scores[[p is point for p in points].index(True)]))
+        best = {frozenset(points[k].weights): k for k in scores.argsort().tolist()}
+        ranked = [points[k] for k in sorted(best.values(), key=lambda k: -float(scores[k]))]
         count = FEW * (1 + 2 * search.pool.complete)  # regression ranks exact rivals poorly
         yield problem, [inflate_forcing(problem, point, point.coloured, gently=True) for point in ranked[:count]]
 
