@@ -169,3 +169,18 @@ def test_rounding_the_data_or_reordering_the_terms_changes_nothing():
         for values, own in ((path, terms), (path.round(6), terms[::-1]))
     )
     assert first == pytest.approx(second, abs=0.02)
+
+
+def test_a_smooth_rate_keeps_its_normal_draws_and_says_that_they_failed_their_check():
+    """One coordinate of Roessler's flow."""
+    times = np.linspace(0, 90, 300)
+
+    def rate(_, x):
+        return [-x[1] - x[2], x[0] + 0.2 * x[1], 0.2 + x[2] * (x[0] - 5.7)]
+
+    x = integrate.solve_ivp(rate, (0, 90), [-6, 3, 0], t_eval=times, rtol=1e-9).y[0]
+    fit = torchtide.fit(times, x + 0.1 * np.random.default_rng(0).standard_normal(300), draws=200)
+    result = fit.to_dict()
+    assert "any smooth function" in result["explanation"] and result["diagnostics"]["sampler"] == "laplace"
+    assert any("did not converge" in warning for warning in fit.warnings)
+    assert 0.0099 < result["probability_of_delay"] < 0.1
