@@ -3,6 +3,7 @@
 The tests run a few of them, and bench_crossing.py runs many. The records come from Euler's method in NumPy.
 """
 
+import itertools
 import tempfile
 import warnings
 from collections.abc import Callable
@@ -208,16 +209,20 @@ def one_gain(case: Case) -> None:
     """By the printout, the export, the module and a forecast."""
     if case.kind == "network":
         return
-    printed, change = case.result["process"][0]["gain"], 0.02
-    slack = 0.03 * abs(printed["value"]) + printed["hi"] - printed["lo"]
-    agree("the exported gain", np.ravel(case.posterior.to_control().dcgain())[0], printed["value"], slack)
-    ends = [case.by_module([0, _SETTLED], case.rest, side * change)[-1, 0] for side in (1, -1)]
-    agree("the module's gain", (ends[0] - ends[1]) / 2 / change, printed["value"], slack)
+    change, exported = 0.02, np.ravel(case.posterior.to_control().dcgain())
+    ends = [case.by_module([0, _SETTLED], case.rest, side * change)[-1] for side in (1, -1)]
     paths = [
         case.posterior.predict([_SETTLED], case.history(case.rest), inputs=case.inputs(s * change)).paths
         for s in (1, -1)
     ]
-    agree("the forecast's gain", (paths[0] - paths[1])[..., 0].median() / 2 / change, printed["value"], slack)
+    if not case.result["process"]:
+        raise Disagreement("no gain is printed")
+    for process in case.result["process"]:
+        printed, k = process["gain"], list(case.posterior.states).index(process["state"])
+        slack = 0.03 * abs(printed["value"]) + printed["hi"] - printed["lo"]
+        agree("the exported gain", exported[k], printed["value"], slack)
+        agree("the module's gain", (ends[0] - ends[1])[k] / 2 / change, printed["value"], slack)
+        agree("the forecast's gain", (paths[0] - paths[1])[..., k].median() / 2 / change, printed["value"], slack)
 
 
 def rest_stays_at_rest(case: Case) -> None:
@@ -305,11 +310,15 @@ def a_scan_rests_where_the_equation_does(case: Case) -> None:
 
 
 def the_link_has_the_dead_time(case: Case) -> None:
-    for process in case.result["process"][-1:]:  # of a chain, only its first series has a link from the input
-        link = next(k for k in case.posterior.links if (k["source"], k["target"]) == ("u", process["state"]))
-        dead_time = process["dead_time"]
-        agree("the link's delay", link["delay"]["mean"], dead_time["value"], 0.05 + dead_time["hi"] - dead_time["lo"])
-        agree("the link's sign", link["sign"], np.sign(process["gain"]["value"]), 0 if link["sign"] else 1)
+    """Along a chain, the delays add and the signs multiply."""
+    links = {(link["source"], link["target"]): link for link in case.posterior.links}
+    for process in case.result["process"]:
+        state, dead_time = process["state"], process["dead_time"]
+        columns = "uay" if (case.kind, state) == ("chain of plants", "y") else ("u", state)
+        route = [links[pair] for pair in itertools.pairwise(columns)]
+        delay, sign = sum(link["delay"]["mean"] for link in route), np.prod([link["sign"] for link in route])
+        agree("the link's delay", delay, dead_time["value"], 0.05 + dead_time["hi"] - dead_time["lo"])
+        agree("the link's sign", sign, np.sign(process["gain"]["value"]), 0 if sign else 1)
 
 
 def a_steady_delay_is_tracked_at_its_estimate(case: Case) -> None:

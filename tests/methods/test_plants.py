@@ -367,6 +367,24 @@ def test_a_draining_tank_has_a_root_or_else_a_nonlinear_rate(forbid, tmp_path):
     np.testing.assert_allclose(posterior.to_module()(torch.as_tensor(T), history=1.0).detach()[:, 0], clean, atol=0.05)
 
 
+def test_an_output_that_is_reached_through_another_has_the_gain_of_the_chain():
+    rng = np.random.default_rng(0)
+    wander = signal.lfilter([0.05], [1, -0.9], rng.standard_normal(len(T)))
+    first = response(([2], [6, 1]), u := steps(rng, 20), 3) + wander
+    second = signal.lsim(([1.5], [4, 1]), np.r_[np.zeros(5), first[:-5]], T)[1]
+    noisy = {name: own + 0.01 * rng.standard_normal(len(T)) for name, own in (("y", first), ("z", second))}
+    posterior = torchtide.fit({"t": T, "u": u, **noisy}, inputs=["u"], draws=100)
+    links = {(link["source"], link["target"]): link for link in posterior.links if link["probability"] > 0.5}
+    assert links.keys() == {("u", "y"), ("y", "z")} and links["y", "z"]["delay"]["mean"] == pytest.approx(5, abs=0.5)
+    chain = next(path for path in posterior.to_dict()["process"] if path["state"] == "z")
+    assert chain["gain"]["value"] == pytest.approx(3, rel=0.1) and chain["dead_time"]["value"] == pytest.approx(
+        8, abs=0.6
+    )
+    ends = posterior.predict([100.0], [0.0, 0.0], inputs={"u": 1.0}).median[0]
+    assert ends.tolist() == pytest.approx([2, 3], rel=0.15)
+    assert posterior.rival(0).delays.keys() == posterior.delays.keys()
+
+
 @pytest.mark.parametrize("order", [3, 4])
 def test_a_sample_about_one_pairing_of_the_poles_has_the_evidence_of_all(order):
     rng, wanted = torch.Generator().manual_seed(0), tensor([-1.5, -0.5, 0.5, 1.5][:order])
