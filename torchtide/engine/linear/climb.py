@@ -76,16 +76,18 @@ def _step(fitted: Regressions) -> _Step:
     errors, measured = errors_of(fitted.innovations, coefficients) * fitted.inverse_sds, batch.rows.measured
     counts, longest = measured.sum(1).to(errors), DELAY_SD * dynamics.gap
     bursts, scale, density = _burst_weights(squares := errors.square(), counts, batch.has_ties)
-    weights, spreads = bursts.sqrt() / scale[:, None], fitted.variance_tangents
-    columns = fitted.innovations[:, :-1], fitted.tangents.delays * (longest * batch.free[..., None])
+    weights, (by_the_filter, of_variances) = bursts.sqrt() / scale[:, None], fitted.filter_tangents()
+    spreads = torch.cat([of_variances.delays * longest, of_variances.parameters], 1)
+    columns = fitted.innovations[:, :-1], (fitted.tangents.delays + by_the_filter) * (longest * batch.free[..., None])
     design = torch.cat([*columns, fitted.tangents.parameters], 1) * (fitted.inverse_sds * weights)[:, None]
     standard = (point.parameters - dynamics.prior_mean(errors)) / PRIOR_SD
     place, errors = torch.cat([coefficients, torch.zeros_like(point.delays), standard], 1), errors * weights
     last, middle = slice(-standard.shape[1], None), slice(coefficients.shape[1], -standard.shape[1])
     gram, gradient = design @ design.mT, design @ errors[..., None] - place[..., None]
-    # The variances tell of the parameters too. Their common scale is taken by its logarithm, which is exact.
-    gram[:, last, last] += spreads @ spreads.mT / 2
-    gradient[:, last] += spreads @ (errors.square() - 1 + 2 * scale.log()[:, None])[..., None] / 2
+    # The variances tell of the delays and parameters too. Their common scale is taken by its logarithm, which is exact.
+    both = slice(middle.start, None)
+    gram[:, both, both] += spreads @ spreads.mT / 2
+    gradient[:, both] += spreads @ (errors.square() - 1 + 2 * scale.log()[:, None])[..., None] / 2
     root = cholesky(gram)
     step = torch.cholesky_solve(gradient, root)[..., 0].nan_to_num(0)
     density += fitted.inverse_sds.where(measured, 1.0).log().sum(1) - place.square().sum(1) / 2

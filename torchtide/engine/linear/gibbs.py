@@ -4,21 +4,25 @@ A source's delays are stood for by a few candidates: a stratified sample from a 
 the prior mass of its stratum. So they crowd where the posterior is, and still cover the whole range.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Generator, Tensor
 from torch.nn.functional import pad
 
 from torchtide.data.signals import interpolate
+from torchtide.engine.linear.batch import Batch, Point, Posed, in_batches
 from torchtide.engine.linear.conditional import cholesky, log_bayes_factors
-from torchtide.engine.linear.equation import Context
+from torchtide.engine.linear.disturbance import lasting_doubts
+from torchtide.engine.linear.equation import Context, Link
 from torchtide.engine.linear.priors import SHAPES, Pair
-from torchtide.engine.linear.refit import lost_to_other_shapes
-from torchtide.engine.linear.regression import regression_of
-from torchtide.engine.linear.search import Found
+from torchtide.engine.linear.refit import log_evidences, lost_to_other_shapes
+from torchtide.engine.linear.regression import Regression, regression_of
+from torchtide.engine.linear.regressions import Regressions
+from torchtide.engine.linear.search import OPEN, Found
 from torchtide.sampler import random
 from torchtide.sampler.diagnostics import NOT_MIXED, split_rhat
 
@@ -76,6 +80,21 @@ def candidates_of(rng: Generator, context: Context, found: Found) -> Candidates:
     return Candidates(*(torch.cat(pair, 1) for pair in parts))
 
 
+def _under_their_own_filters(regression: Regression, link: Link, delays: Tensor) -> Tensor:
+    """(delays,): the log evidence with the `link` at each, but for a constant."""
+    context, equation, found = regression.context, regression.equation, []
+    links = ([k._replace(delay=delay) if k == link else k for k in equation.links] for delay in delays.tolist())
+    count = float(regression.counts([link.source]))
+    for batch in in_batches([Posed(context, replace(equation, links=tuple(own))) for own in links]):
+        fitted = Regressions(Batch.of(batch), Point.of([posed.equation for posed in batch]))
+        white = torch.cat([fitted.tangents.parameters, fitted.innovations], 1) * fitted.inverse_sds[:, None]
+        white *= equation.weights / math.sqrt(equation.dispersion)
+        every = torch.ones_like(white[0, 1:, 0], dtype=torch.bool)
+        evidences = torch.stack([log_evidences(gram, every, count) for gram in white @ white.mT])
+        found.append(evidences + fitted.inverse_sds.log().sum(1) * count / regression.rows)
+    return torch.cat(found)
+
+
 class Table:
     """One target's Gram matrix of all its candidates, with what is always in the equation integrated out."""
 
@@ -102,6 +121,26 @@ class Table:
             cholesky(self.whole[: len(known), : len(known)]), self.whole[: len(known), len(known) :], upper=False
         )
         self.gram = self.whole[len(known) :, len(known) :].addmm(taken.T, taken, alpha=-1)
+        batch = Batch.of([regression.posed])
+        lasting = lasting_doubts(batch.dynamics, batch.rows, batch.doubts)[0].tolist() if equation.links else []
+        for link in itertools.compress(equation.links, lasting):
+            self._follow_the_gaps(link, columns)
+
+    def _follow_the_gaps(self, link: Link, columns: Tensor) -> None:
+        """The one filter expects a source's gaps at the fitted delay, and would only confirm that.
+
+        So the link's probability is shared among its delays as each one's own filter has it.
+        """
+        regression, row = self.regression, self.found.sources.index(link.source)
+        others = regression.white[:-1][regression.columns_of(*{*regression.equation.links} - {link})]
+        own = columns[self.known : -1].view(-1, CANDIDATES, _FEATURES, regression.rows)[row, :, : SHAPES[link.shape]]
+        whites = (torch.cat([columns[: self.known], others, one, columns[-1:]]) for one in own)
+        count, shares = float(regression.counts([link.source])), self.candidates.log_shares[row]
+        fixed = torch.stack([log_evidences(one @ one.T, torch.ones_like(one[1:, 0]), count) for one in whites])
+        exact = _under_their_own_filters(regression, link, self.candidates.delays[row])
+        gains = exact - fixed + (shares + fixed).logsumexp(0) - (shares + exact).logsumexp(0)
+        # A hopeless delay would keep its gain where another link has taken this one's place.
+        shares += gains.where(exact > exact.max() - OPEN, gains.clamp_max(0))
 
 
 def columns_in(states: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,4 +1,4 @@
-"""The Kalman filter and smoother of a process with one or two states, of which the first is measured.
+"""The Kalman filter and smoother of a process with a few states, of which the first is measured.
 
 Every recursion is a parallel prefix scan (Blelloch, 1990), so its cost is linear in the rows, in log2(rows) batched
 steps. Matrices are (states, states, ..., members, rows), and a record starts anew in a row whose transition is zero.
@@ -58,9 +58,37 @@ def _recur_up_to_scale(maps: Tensor) -> Tensor:
     return states / states[0]
 
 
+def _riccati(maps: Tensor, added: Tensor, information: Tensor) -> Tensor:
+    """P[i] = maps[i] (P[i - 1]^-1 + information[i])^-1 maps[i]' + added[i], from zero.
+
+    Two such steps make a third (Sarkka and Garcia-Fernandez, 2021).
+    """
+
+    def step(before: Tensor, rows: slice) -> tuple[Tensor, Tensor]:
+        """The covariances in these `rows`, and the inverse that the update takes."""
+        shrunk = product(before, information[..., rows]).movedim((0, 1), (-2, -1))
+        shrunk.diagonal(dim1=-2, dim2=-1).add_(1)
+        inverse, move = torch.linalg.inv_ex(shrunk).inverse.movedim((-2, -1), (0, 1)).contiguous(), maps[..., rows]
+        return product(product(move, product(inverse, before)), move.transpose(0, 1)) + added[..., rows], inverse
+
+    found = added.clone()
+    if (count := maps.shape[-1]) > 1:
+        earlier, later = slice(0, count - 1, 2), slice(1, None, 2)
+        both, inverse = step(added[..., earlier], later)
+        kept = product(inverse, maps[..., earlier])
+        seen = product(product(maps[..., earlier].transpose(0, 1), information[..., later]), kept)
+        found[..., later] = odd = _riccati(product(maps[..., later], kept), both, seen + information[..., earlier])
+        found[..., 2::2] = step(odd[..., : (count - 1) // 2], slice(2, None, 2))[0]
+    return found
+
+
 def _predicted_covariances(transitions: Tensor, forcing: Tensor, precisions: Tensor) -> Tensor:
-    """Riccati's recursion is linear in (1, P11, P12, P22, det P), up to a common factor."""
+    """With up to two states, Riccati's recursion is linear in (1, P11, P12, P22, det P), up to a common factor."""
     seen, one = precisions.roll(1, -1), torch.ones_like(precisions)
+    if len(transitions) > 2:
+        information = torch.zeros_like(forcing)
+        information[0, 0] = seen
+        return _riccati(transitions, forcing, information)
     if len(transitions) == 1:
         kept, added = transitions[0, 0].square(), forcing[0, 0]
         return _recur_up_to_scale(torch.stack([one, seen, added, kept.addcmul(added, seen)]).unflatten(0, (2, 2)))[1:]

@@ -4,6 +4,7 @@ What drives a target is kept on the nodes. It passes through the target's poles,
 whitened by the Kalman filter of its forcing and noise. Each column is scaled by the sd of its weight's prior.
 """
 
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ from torch.nn.functional import pad
 
 from torchtide.engine.linear.batch import Batch, Point
 from torchtide.engine.linear.conditional import cholesky
-from torchtide.engine.linear.disturbance import LEAST_NOISE, filter_at
+from torchtide.engine.linear.disturbance import LEAST_NOISE, filter_at, lasting_doubts
 from torchtide.engine.linear.dynamics import PRIOR_SD
 from torchtide.engine.linear.series import read_at
 
@@ -103,8 +104,19 @@ class Regressions:
         changes = errors_of(self.innovations, self.coefficients)[:, None] - self.filter.innovations(errors, members)
         return Tangents(changes[:, :count] * (PRIOR_SD / _NUDGE), changes[:, count:] / _NUDGE)
 
-    @property
-    def variance_tangents(self) -> Tensor:
-        """(equations, parameters, rows): the changes of the innovations' log variances, for one sd of each prior."""
-        ratios = self.filter.precisions[:, :1] / self.filter.precisions[:, 1:]
-        return ratios.log().nan_to_num(0) * (PRIOR_SD / _NUDGE)
+    def filter_tangents(self) -> tuple[Tensor, Tangents]:
+        """What a delay adds to its tangent by moving the filter; and the tangents of the innovations' log variances.
+
+        The rows in which a source's gaps arrive are less sure, and that can time a link better than its path does.
+        """
+        batch, point, precisions = self.batch, self.point, self.filter.precisions
+        changes, spreads = precisions.new_zeros(2, *point.delays.shape, precisions.shape[2])
+        moves = lasting_doubts(batch.dynamics, batch.rows, batch.doubts) & batch.free if changes.numel() else batch.free
+        for link in moves.any(0).nonzero()[:, 0].tolist():
+            later = replace(point, delays=point.delays + _NUDGE * torch.ones_like(point.delays[0]).diag()[link])
+            other = filter_at(batch.dynamics, batch.rows, batch.doubts, later, point.parameters[:, None])
+            errors = other.innovations(errors_of(self.raw, self.coefficients)[:, None])[:, 0]
+            changes[:, link] = errors_of(self.innovations, self.coefficients) - errors
+            spreads[:, link] = (precisions[:, 0] / other.precisions[:, 0]).log().nan_to_num(0)
+        unit, ratios = moves[..., None] / _NUDGE, precisions[:, :1] / precisions[:, 1:]
+        return changes * unit, Tangents(ratios.log().nan_to_num(0) * (PRIOR_SD / _NUDGE), spreads * unit)

@@ -1,11 +1,13 @@
 """The errors of a plant's output, and how they become independent. All are in units of the noise's sd."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import torch
 from torch import Generator, Tensor
 from torch.nn.functional import pad
 
+from torchtide.engine.linear.disturbance import with_pushes
 from torchtide.engine.linear.dynamics import Dynamics
 from torchtide.engine.linear.kalman import Filter, simulated
 from torchtide.engine.plant.plant import Plant, ar_variance
@@ -14,7 +16,7 @@ from torchtide.lockstep import in_groups
 from torchtide.sampler import random
 
 _CELLS = 300_000  # members times rows in one filter
-_TWO_POLES = Dynamics(order=0, poles=2, gap=1.0)
+_TWO_POLES = Dynamics(order=2, poles=2, gap=1.0)
 
 
 class Noise:
@@ -23,12 +25,11 @@ class Noise:
     def __init__(self, plant: Plant, standard: Tensor, output: int) -> None:
         self.plant, self.standard, self.output = plant, standard, output
         self.times, self.bars = plant.experiment.sample_times(output), plant.experiment.bars[output]
-        self.log_doubts = 0.0 if (doubts := plant.experiment.doubts) is None else doubts.log()
 
     @cached_property
     def log_variances(self) -> Tensor:
         """(members, samples): of the independent terms."""
-        return self.standard.new_zeros(len(self.standard), sum(map(len, self.times))) + self.log_doubts
+        return self.standard.new_zeros(len(self.standard), sum(map(len, self.times)))
 
     def independent(self, series: Tensor) -> Tensor:
         """(members, columns, samples)."""
@@ -76,25 +77,36 @@ class AtOwnTimes(Noise):
     readings would let it take the shape of the signal.
     """
 
+    @cached_property
+    def _parameters(self) -> tuple[Tensor, Tensor]:
+        """Its sd over the noise's, and (members, 4): its poles as `Dynamics` has them."""
+        ratio, poles = (part[:, self.output] for part in self.plant.disturbance_poles(self.standard))
+        frequency = poles.prod(1).real.sqrt()
+        return ratio, pad(torch.stack([frequency, -poles.sum(1).real / (2 * frequency)], 1).log(), (0, 2))
+
     def _moves(self, times: list[Tensor], members: slice = slice(None)) -> tuple[Tensor, Tensor]:
         """The transitions and the covariances of the forcing, each (2, 2, members, 1, rows)."""
-        ratio, poles = (part[members, self.output] for part in self.plant.disturbance_poles(self.standard))
-        frequency = poles.prod(1).real.sqrt()
-        logs = torch.stack([frequency, -poles.sum(1).real / (2 * frequency)], 1).log()
+        ratio, logs = (part[members] for part in self._parameters)
         gaps = torch.cat([part.diff(prepend=part[:1] - torch.inf) for part in times]) / self.plant.experiment.step
         distinct, which = gaps.round(decimals=6).unique(return_inverse=True)  # the endless gap, to a start, is last
-        transitions, added, _ = _TWO_POLES.moves(pad(logs, (0, 2)), distinct[:-1])
+        transitions, added, _ = _TWO_POLES.moves(logs, distinct[:-1])
         forcing = added * (ratio.square() / added[0, 0, :, -1])[:, None]
         return transitions[..., None, which], forcing[..., None, which]
 
     @cached_property
     def _filter(self) -> Filter:
         transitions, forcing = self._moves(self.times)
+        if gaps := self.plant.experiment.gaps:  # as among links, so that neither wins by its treatment of them
+            rows = replace(gaps.rows, distinct_gaps=gaps.rows.distinct_gaps * gaps.step / self.plant.experiment.step)
+            sizes = self.plant.doubt_sizes(self.standard) * (1 + forcing[0, 0].median(2).values)
+            moves = (part.transpose(2, 3) for part in (transitions, forcing))
+            pushed = with_pushes(_TWO_POLES, rows, self._parameters[1][None], sizes @ gaps.errors, *moves)
+            transitions, forcing = (part.transpose(2, 3) for part in pushed)
         return Filter(transitions, forcing, self.bars.pow(-2).expand_as(forcing[0, 0]))
 
     @cached_property
     def log_variances(self) -> Tensor:
-        return self.log_doubts - (self._filter.precisions[:, 0] * self.bars.square()).log()
+        return -(self._filter.precisions[:, 0] * self.bars.square()).log()
 
     def independent(self, series: Tensor) -> Tensor:
         return self._filter.innovations(series * self.bars) / self.bars

@@ -14,6 +14,7 @@ from torch.nn.functional import pad
 from torchtide.data.quadrature import moving_mean
 from torchtide.data.records import Dataset
 from torchtide.data.signals import Signal, from_samples
+from torchtide.engine.linear.batch import Rows
 from torchtide.engine.path.counts import Working
 from torchtide.engine.path.problem import MIN_LOG_NOISE
 from torchtide.engine.plant.response import Drive
@@ -41,6 +42,14 @@ class LogScale(NamedTuple):
 
     heights: Tensor  # (rows,)
     offset: float  # what is added to the output to give its height
+
+
+class Gaps(NamedTuple):
+    """Where the fitted paths of other series stand among the inputs of one output, and some of those have gaps."""
+
+    rows: Rows  # the output's samples, as the links have them
+    step: float  # between their nodes
+    errors: Tensor  # `errors_of_paths`, about as large as they act, over the usual variance of a one-step error
 
 
 def _noise_shape(
@@ -74,11 +83,10 @@ class Experiment:
         ends: Sequence[float],
         time_scale: float,
         log_scales: Sequence[LogScale | None] = (),
-        doubts: Tensor | None = None,
+        gaps: Gaps | None = None,
     ) -> None:
-        """`time_scale` is the time of one radian of the outputs' motion. Where the fitted paths of other series stand
-        among the inputs, `doubts` are the factors by which those raise the variance of each sample's one-step error."""
-        self.doubts = doubts
+        """`time_scale` is the time of one radian of the outputs' motion."""
+        self.gaps = gaps
         self.ends, self.log_scales = ends, log_scales or [None] * len(data.states)
         self.data, self.step, self.time_scale, self.signals, self.counts = data, data.step, time_scale, signals, counts
         values = torch.cat([record.states for record in data.records]).masked_fill(outliers, torch.nan)
@@ -116,8 +124,8 @@ class Experiment:
             ]
             for sample_times in self._times
         ]
-        gaps = (torch.cat([times.diff() for times in sample_times]) / self.step for sample_times in self._times)
-        self._is_gapless = [bool((steps - 1).abs().le(_JITTER).all()) for steps in gaps]
+        between = (torch.cat([times.diff() for times in sample_times]) / self.step for sample_times in self._times)
+        self._is_gapless = [bool((steps - 1).abs().le(_JITTER).all()) for steps in between]
         self._measuring = [Measuring.of(data, state) for state in data.states]
         self.cosines = [  # of the frequencies of each record's cosine transform
             torch.cat(
@@ -162,7 +170,7 @@ class Experiment:
 
     def _changed(self, outliers: Tensor, log_scales: Sequence[LogScale | None]) -> "Experiment":
         return Experiment(
-            self.data, self.signals, outliers, self.counts, self.ends, self.time_scale, log_scales, self.doubts
+            self.data, self.signals, outliers, self.counts, self.ends, self.time_scale, log_scales, self.gaps
         )
 
     def samples(self, output: int) -> list[Tensor]:
@@ -173,7 +181,7 @@ class Experiment:
 
     def is_even(self, output: int) -> bool:
         """Whether each sample comes one step after the one before, and has the same known error and doubt."""
-        return self._is_gapless[output] and self._is_alike[output] and self.doubts is None
+        return self._is_gapless[output] and self._is_alike[output] and self.gaps is None
 
     def nearest_samples(self, output: int, nodes: list[Tensor]) -> Tensor:
         """For these times of each record, among the samples of all. One past the last, in a record that has none."""

@@ -26,6 +26,7 @@ GAIN_SD = 5.0  # of levels and numerators, in sds of the output over those of th
 _RATE_SD, _DAMPING_SD = 1.5, 1.3
 # The mean and sd of the logarithms of its sd over the noise's, its frequency in radians a sample, and its damping.
 _DISTURBANCE = ((1.0, 2.0), (-2.0, 1.3), (0.3, 1.0))
+_DOUBT_SD = 2.0  # of the logarithm of a factor on a variance
 _INTEGRATOR = 1e-5  # the pole that stands for zero, times the record's length
 
 
@@ -101,6 +102,7 @@ class Plant:
             "bends": (len(self.bends), CURVE_SIZE),
             "nonlinear_rate": (int(form.nonlinear_rate), CURVE_SIZE - 1),
             "disturbances": (self.outputs * form.baseline, len(_DISTURBANCE)),
+            "doubts": (int(form.baseline), experiment.gaps.errors.shape[-2] if experiment.gaps else 0),
         }
         *firsts, self.size = itertools.accumulate(map(math.prod, counts.values()), initial=0)
         self.shapes, self._firsts = counts, dict(zip(counts, firsts, strict=True))
@@ -175,6 +177,10 @@ class Plant:
         mean, sd = standard.new_tensor(_DISTURBANCE).T
         logs = mean + sd * self._part(standard, "disturbances")
         return logs[..., 0].exp(), section_poles(logs[..., 1:], 1.0)
+
+    def doubt_sizes(self, standard: Tensor) -> Tensor:
+        """(members, some inputs): the factors on the errors of their paths, whose effect is known only roughly."""
+        return (_DOUBT_SD * self._part(standard, "doubts")[:, 0]).exp()
 
     def disturbances(self, standard: Tensor, samples: float = 1.0) -> tuple[Tensor, Tensor, Tensor]:
         """(members, outputs) thrice: that sd, and its AR coefficients over so many samples."""

@@ -12,8 +12,12 @@ from torchtide.config import Settings
 from torchtide.data.records import Dataset
 from torchtide.data.signals import Signal, from_samples, looks_held
 from torchtide.engine.linear import paths
+from torchtide.engine.linear.dynamics import Dynamics
 from torchtide.engine.linear.equation import Context, Equation
 from torchtide.engine.linear.priors import LinkPrior
+from torchtide.engine.linear.refit import refitted
+from torchtide.engine.linear.regression import Regression
+from torchtide.engine.linear.search import OPEN
 from torchtide.engine.linear.series import Nodes, Series, Source
 from torchtide.methods.links.equations import period_of
 from torchtide.methods.links.rules import Rules
@@ -81,6 +85,24 @@ class Alone(NamedTuple):
         return max(self.equations, key=lambda equation: equation.log_evidence)
 
 
+def _as_others_read_it(context: Context, best: Regression) -> Regression:
+    """Sparse samples may not tell noise from motion that is faster than they are. Then it is taken for motion.
+
+    As noise it would leave the path between them too flat and too sure, and a target would make up for that with
+    further poles and a shorter delay.
+    """
+    equation, series = best.equation, best.equation.series
+    dynamics, errors = Dynamics(1, 1, series.gap), best.errors(best.raw)
+    usual_noise = dynamics.prior_mean(errors)[-1]
+    if series.gap <= min(one.gap for one in context.series[: context.states]) or equation.parameters[-1] < usual_noise:
+        return best
+    # A correlation under its own standard error only shows that the motion is at least so fast.
+    kept = (1 - errors.diff().square().mean() / (2 * errors.var())).clamp_min(len(errors) ** -0.5)
+    start = torch.stack([-kept.log() / series.gap, errors.std() * (1 - kept**2).sqrt(), usual_noise.exp()]).log()
+    moving = refitted(context, replace(equation, dynamics=dynamics, parameters=dynamics.bounded(start)), steps=1)
+    return moving if moving.equation.log_evidence > equation.log_evidence - OPEN else best
+
+
 def fitted_alone(context: Context, settings: Settings, table: Tensor, column: int) -> Alone:
     """An input is taken as it was recorded, since what looks like its noise may be what drives the states."""
     series, is_state = context.series[column], column < context.states
@@ -88,7 +110,7 @@ def fitted_alone(context: Context, settings: Settings, table: Tensor, column: in
         return Alone([], *[paths.held_source(series)] * 2)
     orders, may_be_log = 1 + settings.weighs("second-order"), is_state and settings.scale == "auto"
     fits = paths.alone(context, column, series, table if is_state else None, may_be_log, orders)
-    smooth, raw = paths.sources_of(max(fits, key=lambda fit: fit.equation.log_evidence))
+    smooth, raw = paths.sources_of(_as_others_read_it(context, max(fits, key=lambda fit: fit.equation.log_evidence)))
     return Alone([fit.equation for fit in fits], smooth if is_state else raw, raw)
 
 

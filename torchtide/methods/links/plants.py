@@ -41,13 +41,19 @@ def series_read(data: Dataset, fit: PlantFit) -> list[int]:
     return [data.states.index(name) for name in names if name in data.states]
 
 
-def _can_be_read(network: Network, target: int, fit: PlantFit) -> bool:
-    """Other series read the state of a plant and its disturbance, but not its sensor. A curve reads only the state."""
-    prior, others = network.context.prior, [one for one in network.equations if one.target != target]
-    shapes = [link.shape for one in others for link in one.links if prior.column_of(link.source) == target]
-    shapes += [0 for one in others for part in one.parts if part.kind == Kind.PRODUCT and target in part.factors]
-    has_a_sensor = fit.form.bend or fit.form.zeros == fit.form.order
-    return not (shapes and has_a_sensor) and not (any(shapes) and fit.form.baseline)
+def _lost_to_readers(network: Network, target: int, fit: PlantFit) -> float:
+    """Other series read the state of a plant and its disturbance, but not its sensor. A curve reads only the state.
+
+    So it forgoes the evidence of the links that would read it wrongly. A doubtful one must not bar a far better plant.
+    """
+    lost = 0.0
+    for found in (one for one in network.found if one.equation.target != target):
+        if fit.form.bend and any(k.kind == Kind.PRODUCT and target in k.factors for k in found.equation.parts):
+            return math.inf
+        for link in (k for k in found.equation.links if network.context.prior.column_of(k.source) == target):
+            if fit.form.bend or (link.shape and fit.form.baseline):
+                lost += float(np.logaddexp(0, found.log_odds[found.sources.index(link.source)]))
+    return lost
 
 
 def _log_odds(network: Network, data: Dataset, target: int, fits: Sequence[PlantFit]) -> dict[PlantFit, float]:
@@ -59,9 +65,10 @@ def _log_odds(network: Network, data: Dataset, target: int, fits: Sequence[Plant
     return {
         fit: fit.log_evidence
         - offset
+        - _lost_to_readers(network, target, fit)
         + sum(min(prior.log_odds(source, target, k), 0.0) for k, source in enumerate(series_read(data, fit)))
         for fit in fits
-        if _can_be_read(network, target, fit) and fit.form.zeros < fit.form.order
+        if fit.form.zeros < fit.form.order
     }
 
 

@@ -6,15 +6,16 @@ from dataclasses import replace
 from functools import partial
 
 import torch
-from torch import Tensor
 
 from torchtide.data.signals import Signal
+from torchtide.engine.linear.batch import Batch, Point, Posed
+from torchtide.engine.linear.disturbance import errors_of_paths, lasting_doubts
 from torchtide.engine.linear.equation import Context, Equation, Link
 from torchtide.engine.linear.refit import refitted
 from torchtide.engine.linear.regression import regression_of
-from torchtide.engine.linear.search import search
+from torchtide.engine.linear.search import search, with_order
 from torchtide.engine.linear.series import Source
-from torchtide.engine.plant.experiment import Experiment
+from torchtide.engine.plant.experiment import Experiment, Gaps
 from torchtide.engine.plant.plant import Parts, Static
 from torchtide.methods.auto.plants.paths import Guess, separate
 from torchtide.methods.auto.plants.setting import Setting, valves_of
@@ -24,8 +25,6 @@ from torchtide.methods.space import Space
 from torchtide.model.form import Form
 from torchtide.model.priors import Prior
 from torchtide.terms.unknown import Curve
-
-_AS_SURE = 1.5  # a smaller factor on a variance is not worth the cost of a filter
 
 
 def _sources(context: Context, equation: Equation) -> set[int]:
@@ -69,12 +68,13 @@ def nearest_equation(network: Network, target: int) -> Equation:
     kept = tuple(link for link in equation.links if prior.column_of(link.source) not in barred)
     if kept != equation.links:
         equation = search(refitted(replace(context, prior=prior), replace(equation, links=kept))).equation
-    every = sorted((*kept, *equation.links), key=lambda link: not prior.is_difference(link.source))
+    # A source may act twice, by itself and by its difference from the target. Its dead time ends at the first.
+    every = [link for own in (kept, equation.links) for link in sorted(own, key=lambda link: -link.delay)]
     links = {prior.column_of(link.source): link for link in every if prior.counts(link.source, target)}
     shapes = {link.source: link.shape for link in kept}
-    return replace(
-        equation, links=tuple(Link(k, link.delay, shapes.get(k, 0)) for k, link in sorted(links.items(), reverse=True))
-    )
+    sizes = {k: sum(size for source, size in equation.sizes.items() if prior.column_of(source) == k) for k in links}
+    plain = tuple(Link(k, link.delay, shapes.get(k, 0)) for k, link in sorted(links.items(), reverse=True))
+    return replace(equation, links=plain, sizes=sizes)
 
 
 def reads_its_past(context: Context, equation: Equation) -> bool:
@@ -91,25 +91,21 @@ def _paths(context: Context, column: int, source: Source) -> list[Signal]:
     return [Signal(*pair, False) for pair in zip(nodes.times.split(sizes), levels.split(sizes), strict=True)]
 
 
-def _doubts(context: Context, equation: Equation) -> Tensor | None:
-    """(samples,): the factor on the variance of each one-step error, where a source's path is less sure than usual.
-
-    The usual doubt is the same throughout, and so a part of the disturbance. None if there is no more than that, but
-    for the unknown past of a record, which a free start takes up.
-    """
-    with_doubt, without = (regression_of(context, one).filter for one in (equation, replace(equation, sizes={})))
-    factors, places = without.precisions[0] / with_doubt.precisions[0], equation.series.places
-    factors = (factors / factors.median()).clamp_min(1)
-    reach = max(link.delay + context.source(link.source, equation.target).reach for link in equation.links)
-    reads = places - reach - equation.series.gap
-    has_a_past = context.nodes.inside[reads.relu().long()]
-    return factors if (factors[has_a_past] > _AS_SURE).any() else None
+def _gaps(context: Context, equation: Equation) -> Gaps | None:
+    """Of the sources whose doubt lasts. Any other is a part of the disturbance, or a free start takes it up."""
+    equation = with_order(equation, equation.dynamics.order or 1)
+    batch, point = Batch.of([Posed(context, equation)]), Point.of([equation])
+    if not (lasts := lasting_doubts(batch.dynamics, batch.rows, batch.doubts)[0]).any():
+        return None
+    sizes = point.sizes[0] * regression_of(context, equation).filter.precisions[0].median()
+    errors = errors_of_paths(batch.dynamics, batch.rows, batch.doubts, point.delays) * sizes[:, None]
+    return Gaps(batch.rows, context.nodes.step, errors[..., lasts, :])
 
 
 def setting_of(space: Space, context: Context, equation: Equation, raw: Sequence[Source]) -> Setting:
     """What looks like the noise of a series may drive the target too. So its `raw` path is a second reading."""
     data, target, series, step = space.data, equation.target, equation.series, context.nodes.step
-    sources, prior, doubts = [link.source for link in equation.links], context.prior, _doubts(context, equation)
+    sources, prior, gaps = [link.source for link in equation.links], context.prior, _gaps(context, equation)
     records = (replace(one, states=one.states[:, [target]], inputs=one.table[:, sources]) for one in data.records)
     own = replace(
         data, records=tuple(records), states=(data.states[target],), inputs=tuple(data.columns[k] for k in sources)
@@ -127,7 +123,7 @@ def setting_of(space: Space, context: Context, equation: Equation, raw: Sequence
             [None],
             ends=[float(record.times[-1]) for record in data.records],
             time_scale=series.radian * step,
-            doubts=doubts,
+            gaps=gaps,
         )
 
     readings = {0: (experiment := reading(partial(context.source, target=target)))}
