@@ -4,6 +4,7 @@ In a closed loop the disturbance reaches the input. A fit then still finds the p
 if the input can act only on later samples (Forssell and Ljung, 1999). So the loop must be known before the fit.
 """
 
+import itertools
 import math
 from dataclasses import dataclass
 
@@ -158,3 +159,41 @@ def feedback_in(data: Dataset) -> list[Feedback]:
         for output in range(len(data.states))
     )
     return [feedback for feedback in found if feedback]
+
+
+def _controls(u: Tensor, y: Tensor, setpoint: Tensor) -> bool:
+    """Whether `u` follows a PID law, in its velocity form. Each is (rows, lags + 1), newest first."""
+    moves, of_y, of_setpoint = (-part.diff() / part.std() for part in (u, y, setpoint))
+    error = (setpoint - y)[:, :1] / y.std()
+    alone, without_integral, law = (
+        _regress(torch.cat([*more, of_setpoint], 1), moves[:, 0]) for more in ([moves[:, 1:]], [of_y], [error, of_y])
+    )
+    # By the evidence and not the variance, so that rows in manual count little.
+    is_determined = law.log_evidence - alone.log_evidence > -len(u) * math.log(_DETERMINED) / 2
+    # A tank integrates a difference of flows too, but has no proportional action beside that.
+    is_proportional = -law.weights[1 : 1 + of_y.shape[1]].sum() / law.weights[0] > 1
+    return is_determined and bool(is_proportional) and law.log_evidence > without_integral.log_evidence + _SURE
+
+
+def controllers_in(data: Dataset) -> dict[str, tuple[str, str]]:
+    """The states that a controller computes, each with the state that it holds at a setpoint, and that input."""
+    if not data.inputs or len(data.states) < 2 or data.row_count < _ROWS_FOR_A_LAG * (size := _LAGS[0] + 1):
+        return {}
+    times, found = torch.cat([record.times for record in data.records]), {}
+    even = ((times.diff() / data.step - 1).abs() < 0.3).unfold(0, size - 1, 1).all(1)
+    table = torch.cat([record.table for record in data.records]).unfold(0, size, 1)[even][:_MOST_ROWS].flip(2)
+    windows = dict(zip(data.columns, table.unbind(1), strict=True))
+    for setpoint, output in itertools.product(data.inputs, data.states):
+        wanted, y = (windows[name][:, 0] for name in (setpoint, output))
+        # It is nearer to its setpoint than an unrelated series of the same mean would be.
+        if (wanted - y).square().nanmean() < sum((k - k.nanmean()).square().nanmean() for k in (wanted, y)):
+            for name in (name for name in data.states if name != output):
+                own = torch.stack([windows[k] for k in (name, output, setpoint)])
+                own = own[:, own.isfinite().all(2).all(0) & own[0].diff().ne(0).all(1)]  # it rests at its limits
+                if (
+                    own.shape[1] >= _ROWS_FOR_A_LAG * _LAGS[0]
+                    and own.diff().flatten(1).any(1).all()
+                    and _controls(*own)
+                ):
+                    found[name] = output, setpoint
+    return found

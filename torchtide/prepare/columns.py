@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchtide.config import Settings
+from torchtide.data.feedback import controllers_in
 from torchtide.data.limits import limits_of, with_limits
 from torchtide.data.records import Dataset, Record, turn_of
 from torchtide.errors import MIN_SAMPLES, Caution, InputError
@@ -59,6 +60,17 @@ def _with_settings_as_inputs(data: Dataset, kept: set[str]) -> Dataset:
     data = data.with_roles([n for n in data.states if n not in names], [*data.inputs, *names], data.annotations)
     note = f"Took {', '.join(names)} as input(s): they keep exact levels between steps, as setpoints do."
     return _with_notes(data, f"{note} To find an equation for such a column, name it with --states.")
+
+
+def _with_controllers_as_inputs(data: Dataset, kept: set[str]) -> Dataset:
+    """A controller's output is held between samples and has no noise. Read from a smooth path it would lose its steps,
+    and the setpoint would stand in for them."""
+    for name, (output, setpoint) in controllers_in(data).items() if set(data.states) - kept else ():
+        if name not in kept and output in data.states and all(own.isfinite().any() for own in data.by_record(name)):
+            data = data.with_roles([n for n in data.states if n != name], [*data.inputs, name], data.annotations)
+            note = f"Took {name} as an input: it is computed from {setpoint} less {output}, as by a PID controller."
+            data = _with_notes(data, f"{note} To find an equation for it, name it with --states.")
+    return data
 
 
 class _Measured(NamedTuple):
@@ -164,7 +176,8 @@ def prepared(data: Dataset, settings: Settings) -> Dataset:
     if settings.method == "paper":
         return data
     kept = _named_by_the_user(data, settings)
-    data = as_measured(_with_settings_as_inputs(_without_derived(data, kept), kept), to_search=settings.model is None)
+    data = _with_controllers_as_inputs(_with_settings_as_inputs(_without_derived(data, kept), kept), kept)
+    data = as_measured(data, to_search=settings.model is None)
     for name in data.inputs:
         data = without_wild_inputs(data, name)
     # A copy that was held or clipped shows only now.
