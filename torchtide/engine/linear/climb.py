@@ -1,7 +1,8 @@
 """The most probable parameters and delays of a batch of equations, and their evidence.
 
 Each step is one of Fisher scoring, for the weights, the delays and the parameters at once. The evidence is Laplace's.
-Every decision is a mask. The host is read once in a step, to drop the equations that have settled.
+Every decision is a mask. The host is read only to drop the equations that have settled, and to see whether a filter
+needs a state for the gaps of a source.
 """
 
 import itertools

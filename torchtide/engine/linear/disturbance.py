@@ -69,7 +69,8 @@ def lasting_doubts(dynamics: Dynamics, rows: Rows, doubts: Doubts) -> Tensor:
     Elsewhere white forcing stands for that error, at less cost. The doubt peaks in a gap, or else takes over at an end.
     """
     means = _mean_doubts(doubts, torch.zeros_like(doubts.lags), rows).masked_fill(rows.starts[:, None], torch.nan)
-    in_a_gap = ((means > means.roll(1, 2)) & (means >= means.roll(-1, 2))) | (means > 0.5)
+    peaks = (means > means.roll(1, 2)) & (means >= means.roll(-1, 2)) & (means > means.roll(-2, 2))  # rows may coincide
+    in_a_gap = peaks | ((means > 0.5) & rows.measured[:, None])
     return (in_a_gap & (2 * means > doubts.changes[..., None] * dynamics.gap)).any(2) & bool(dynamics.order)
 
 
@@ -89,7 +90,7 @@ def errors_of_paths(dynamics: Dynamics, rows: Rows, doubts: Doubts, delays: Tens
     ages = width * (torch.arange(_PARTS, 0, -1).to(width) - 0.5)[:, None, None, None]
     reads = rows.places[:, None] - (delays + doubts.lags - dynamics.order / 2)[..., None] - ages
     paths = torch.stack([doubts.variances, _diffusions(doubts)], 2)
-    variances, diffusions = read_at(paths, reads, reads.new_zeros(())).unbind(3)
+    variances, diffusions = read_at(paths, reads, reads.new_zeros(())).relu().unbind(3)
     return torch.stack([variances, 2 * variances**2 / (diffusions * width)])
 
 
