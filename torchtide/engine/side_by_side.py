@@ -65,6 +65,20 @@ def in_slots(weights: Mapping[Named, Any], slots: Mapping[int, int]) -> dict[Nam
     return {(state, tree.move_slots(term, slots)): weight for (state, term), weight in weights.items()}
 
 
+def as_one(libraries: Sequence[Library], slots: Sequence[Mapping[int, int]]) -> Library:
+    """All that any of them has, with each one's delays in its `slots`. The hidden states come last."""
+    hidden = tuple(dict.fromkeys(state for one in libraries for state in one.hidden))
+    terms = (tree.move_slots(term, own) for one, own in zip(libraries, slots, strict=True) for term in one.terms)
+    return replace(
+        libraries[0],
+        states=(*dict.fromkeys(state for one in libraries for state in one.measured), *hidden),
+        terms=tuple(dict.fromkeys(terms)),
+        functions={name: function for one in libraries for name, function in one.functions.items()},
+        hidden=hidden,
+        direct=tuple(dict.fromkeys(direct for one in libraries for direct in one.direct)),
+    )
+
+
 def _on_the_disturbances(term: Node, baselines: Mapping[str, str]) -> Node | None:
     """What a term gains if it reads each column with its disturbance; None if nothing. A curve reads only the state."""
 
@@ -84,8 +98,8 @@ class SideBySide:
         self.slots, self.delay_count = [dict[int, int]() for _ in parts], len(order)
         for place, (_, k, slot) in enumerate(order, 1):
             self.slots[k][slot] = place
-        self.measured = tuple(state for one in self._used for state in one.measured)
-        self.states = (*self.measured, *(state for one in self._used for state in one.hidden))
+        self._whole = as_one(self._used, self.slots)
+        self.measured, self.states = self._whole.measured, self._whole.states
 
     @cached_property
     def passed_on(self) -> dict[Named, Node]:
@@ -101,16 +115,7 @@ class SideBySide:
         return found
 
     def used(self) -> Library:
-        pairs = zip(self._used, self.slots, strict=True)
-        terms = (tree.move_slots(term, slots) for one, slots in pairs for term in one.terms)
-        return replace(
-            self._used[0],
-            states=self.states,
-            terms=tuple(dict.fromkeys([*terms, *self.passed_on.values()])),
-            functions={name: function for one in self._used for name, function in one.functions.items()},
-            hidden=self.states[len(self.measured) :],
-            direct=tuple(direct for one in self._used for direct in one.direct),
-        )
+        return replace(self._whole, terms=tuple(dict.fromkeys([*self._whole.terms, *self.passed_on.values()])))
 
     def component(self, library: Library, probability: float) -> Component:
         each = [*zip((part.printed() for part in self.parts), self.slots, strict=True)]

@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 from torchtide.data.spectrum import ar_roots
 from torchtide.engine.linear.conditional import cholesky
 from torchtide.engine.linear.dynamics import PRIOR_SD
-from torchtide.engine.linear.equation import Equation, Kind, Part
+from torchtide.engine.linear.equation import Context, Equation, Kind, Part
 from torchtide.engine.linear.gibbs import CANDIDATES, Table, columns_in
 from torchtide.engine.linear.parts import log_odds_of
 from torchtide.engine.linear.paths import smoothed
@@ -239,14 +239,13 @@ def _products(regression: Regression, delays: Mapping[tuple[Part, int], Tensor])
     return found
 
 
-def _blur(regression: Regression, source: int) -> float:
+def blur_of(context: Context, source: int, target: int) -> float:
     """The path of a source of overlapping means is smoother than what drove the target, which may have been anywhere in
     its window. That doubt is beyond the fit, but for as much of the window as the target shares."""
-    context, own = regression.context, regression.equation.series
     if context.prior.is_driver(source):
         return 0.0
     series = context.series[context.prior.column_of(source)]
-    return math.sqrt(max(series.window**2 - max(own.window, series.gap) ** 2, 0.0))
+    return math.sqrt(max(series.window**2 - max(context.series[target].window, series.gap) ** 2, 0.0))
 
 
 def draws_of(rng: Generator, table: Table, visits: Tensor, rows: Tensor) -> TargetDraws:
@@ -270,7 +269,7 @@ def draws_of(rng: Generator, table: Table, visits: Tensor, rows: Tensor) -> Targ
         turns = torch.arange(lags.shape[:2].numel(), device=lags.device).view(*lags.shape[:2], 1) % len(own_age)
         lags = (lags + (offsets - own_age[turns]) * movable).clamp_min(0)
 
-    if (blurs := lags.new_tensor([_blur(regression, source) for source in sources])).any():
+    if (blurs := lags.new_tensor([blur_of(context, source, equation.target) for source in sources])).any():
         lags = (lags + blurs * (random.uniform(rng, lags) - 0.5)).clamp_min(0)
 
     parts, factor_delays = {}, _factor_delays(rng, regression, age)

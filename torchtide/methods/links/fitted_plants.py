@@ -1,9 +1,9 @@
 """One series of a network as a mixture of its plants."""
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import TypeVar
+from typing import Any
 
 import torch
 from torch import Generator, Tensor
@@ -11,27 +11,29 @@ from torch.nn.functional import pad
 
 from torchtide.data.records import Dataset
 from torchtide.engine.linear.equation import Context
-from torchtide.engine.outcome import Bell, Path, StateForcing
+from torchtide.engine.outcome import Bell, Path
 from torchtide.engine.plant.family import PlantDraws
-from torchtide.engine.plant.fit import PlantFit
+from torchtide.engine.plant.fit import PlantFit, solve
 from torchtide.engine.plant.joint import orders_by_path
-from torchtide.engine.plant.timing import timings
-from torchtide.engine.side_by_side import OF_EACH_STATE, Drawn, Printed, in_slots
+from torchtide.engine.side_by_side import OF_EACH_STATE, Drawn, Printed, as_one, in_slots
 from torchtide.methods.links.table import Way, by_pair, pooled
 from torchtide.sampler import random
-from torchtide.terms import tree
 from torchtide.terms.library import Library
 
-_Key = TypeVar("_Key")
+_TIMES = 1024  # at which the response to a pulse is found
 
 
-def _in_their_rows(parts: Sequence[Mapping[_Key, Tensor]], rows: Sequence[Tensor]) -> dict[_Key, Tensor]:
-    """What a part lacks is zero in its rows."""
-    whole, count = dict[_Key, Tensor](), sum(map(len, rows))
-    for part, own in zip(parts, rows, strict=True):
-        for key, values in part.items():
-            whole.setdefault(key, values.new_zeros(count, *values.shape[1:]))[own] = values
-    return whole
+def _joined(parts: Sequence[Any], sizes: Sequence[int], order: Tensor) -> Any:
+    """Draws, or any field of theirs, as `Draws.joined` has them. What a part lacks is zero in its rows."""
+    like = next(part for part in parts if part is not None)
+    if isinstance(like, Tensor):
+        pairs = zip(parts, sizes, strict=True)
+        return torch.cat([like.new_zeros(size, *like.shape[1:]) if part is None else part for part, size in pairs])[
+            order
+        ]
+    if isinstance(like, dict):
+        return {key: _joined([part.get(key) for part in parts], sizes, order) for one in parts for key in one}
+    return type(like)(*(_joined([part and part[k] for part in parts], sizes, order) for k in range(len(like))))
 
 
 class FittedPlants:
@@ -51,22 +53,14 @@ class FittedPlants:
         self.longest_delay = max(float(one.dead_times.max()) for one in self.each)
         self.states = tuple(dict.fromkeys(state for one in self.each for state in one.states))
         self.law, self.path_orders = leader.plant.experiment.laws[0], orders_by_path(plants.items())
-        self.ways = by_pair([way for pair in zip(self.each, self.shares, strict=True) for way in _ways(data, *pair)])
+        ways = by_pair([way for pair in zip(self.each, self.shares, strict=True) for way in _ways(data, *pair)])
+        # A path that all have must be certain, though their shares sum to one only up to rounding.
+        self.ways = [replace(way, probability=way.probability / min(sum(self.shares), 1.0)) for way in ways]
         strengths = {data.columns[way.pair[0]]: way.strength for way in self.ways}
         self.strengths = [strengths[self.each[0].data.inputs[k]] for k in self.late]
 
     def used(self) -> Library:
-        each = [one.used() for one in self.each]
-        terms = (tree.move_slots(term, own) for one, own in zip(each, self.slots, strict=True) for term in one.terms)
-        return replace(
-            each[0],
-            states=self.states,
-            inputs=self.inputs,
-            terms=tuple(dict.fromkeys(terms)),
-            functions={name: function for one in each for name, function in one.functions.items()},
-            hidden=self.states[1:],
-            direct=tuple(dict.fromkeys(direct for one in each for direct in one.direct)),
-        )
+        return replace(as_one([one.used() for one in self.each], self.slots), inputs=self.inputs)
 
     def printed(self) -> Printed:
         """The leader's. The interval of a dead time spans the rivals that have one."""
@@ -78,23 +72,13 @@ class FittedPlants:
         return Printed(in_slots(weights, self.slots[0]), spanning, constants)
 
     def draws(self, rng: Generator, count: int, nodes: int) -> Drawn:
-        sizes = random.shares(rng, self.noise.new_tensor(self.shares), count)
-        rows = [own for own in torch.randperm(count, generator=rng, device=rng.device).split(sizes) if len(own)]
-        each = [one.draws(rng, size, nodes) for one, size in zip(self.each, sizes, strict=True) if size]
-        slots = [*itertools.compress(self.slots, sizes)]
-        delays, noise = self.noise.new_full((count, len(self.late)), torch.nan), self.noise.new_zeros(count, 1)
-        for drawn, places, own in zip(each, slots, rows, strict=True):
-            delays[own[:, None], own.new_tensor([*places.values()]) - 1], noise[own] = drawn.delays, drawn.noise
-        forcing = [_in_their_rows([{s: f[k] for s, f in one.forcing.items()} for one in each], rows) for k in range(3)]
-        return Drawn(
-            weights=_in_their_rows([*map(in_slots, (one.weights for one in each), slots)], rows),
-            delays=delays,
-            noise=noise,
-            tails=_in_their_rows([one.tails for one in each], rows),
-            constants=_in_their_rows([one.constants for one in each], rows),
-            coefficients=_in_their_rows([one.coefficients for one in each], rows),
-            forcing={state: StateForcing(*(part[state] for part in forcing)) for state in forcing[0]},
-        )
+        sizes, each = random.shares(rng, self.noise.new_tensor(self.shares), count), list[Drawn]()
+        order = torch.randperm(count, generator=rng, device=rng.device).argsort()
+        for one, slots, size in itertools.compress(zip(self.each, self.slots, sizes, strict=True), sizes):
+            drawn, delays = one.draws(rng, size, nodes), self.noise.new_full((size, len(self.late)), torch.nan)
+            delays[:, [slot - 1 for slot in slots.values()]] = drawn.delays
+            each.append(drawn._replace(weights=in_slots(drawn.weights, slots), delays=delays))
+        return _joined(each, [*filter(None, sizes)], order)
 
     def path(self, numbers: list[int]) -> Path:
         """The leader's. A state that it lacks is zero there."""
@@ -115,19 +99,29 @@ class FittedPlants:
         return pooled([self.noise.new_tensor([len(one.delayed)]) for one in self.each], self.shares).long()
 
 
-def _ways(data: Dataset, plant: PlantDraws, share: float) -> list[Way]:
-    target, step, ways = data.states.index(plant.data.states[0]), plant.step, []
-    for k, lags, rise, strength, sign in timings(plant.plant, plant.members):
-        centres = (plant.plant.dead_times(plant.members.standard)[:, k] + lags) / step
-        ways.append(
-            Way(
-                (data.columns.index(plant.data.inputs[k]), target),
-                share,
-                plant.dead_times[:, k] / step,
-                centres,
-                rise / step,
-                strength,
-                sign,
+def _ways(data: Dataset, draws: PlantDraws, share: float) -> Iterator[Way]:
+    """Each path as the table of links describes it."""
+    plant, (standard, (linear,), _), taken = draws.plant, draws.members, 1
+    solved, step, span = solve(plant, standard[:1], 0), plant.experiment.step, data.longest_span
+    covariance, left = torch.cholesky_inverse(solved.root[0]), solved.white.square().sum()
+    for block in plant.blocks:
+        poles, residues, _ = plant.modes(standard, 0, block)
+        times = torch.linspace(0, min(3 / float(poles[0].abs().min()), span) + 2 * step, _TIMES).to(standard)
+        for k in block.inputs:
+            own, taken = slice(taken, taken + block.zeros + 1), taken + block.zeros + 1
+            weights, best = (linear[:, own, None] * residues).sum(1) / poles, solved.linear[0, own]
+            gains = -weights.sum(1).real
+            lags = (weights / poles).sum(1).real / gains
+            on, off = (
+                (weights[0] * (poles[0] * t[:, None]).expm1()).sum(1).real for t in (times, (times - step).relu())
             )
-        )
-    return ways
+            removed = best @ torch.linalg.solve(covariance[own, own], best)
+            yield Way(
+                (data.columns.index(draws.data.inputs[k]), data.states.index(draws.data.states[0])),
+                share,
+                draws.dead_times[:, k] / draws.step,
+                (plant.dead_times(standard)[:, k] + lags.where(lags.abs() < span, torch.nan)) / draws.step,
+                max(float(times[(on - off).abs().argmax()]) - step / 2, 0.0) / draws.step,
+                float(removed / (removed + left)),
+                int(gains[0].sign()),
+            )

@@ -32,6 +32,7 @@ from torchtide.methods.auto.tuning import (
     RUNNERS_UP,
 )
 from torchtide.methods.links.plants import log_prior_total, needs_links, series_read
+from torchtide.methods.links.scorer import LinkScorer
 from torchtide.model.form import Form
 
 _Choice = Callable[[Search, PlantPool], list[PlantFit]]
@@ -93,6 +94,11 @@ def are_left_to_all_outputs(search: Search) -> bool:
         series_read(data, plants[one.target]) if one.target in plants else needs_links(network.context, one)
         for one in network.equations
     )
+
+
+def leave_to_all_outputs(search: Search, _: list[LinkScorer]) -> Iterator[Guesses]:
+    search.plants.outputs.clear()
+    return iter(())
 
 
 def _in_reach(search: Search, pool: PlantPool) -> list[PlantFit]:
@@ -191,8 +197,6 @@ def _move(
     """From the fits that are chosen in each pool. It is made once for each "fit", "pool" or group of "outputs"."""
 
     def parents(search: Search) -> list[PlantParent]:
-        if are_left_to_all_outputs(search):
-            return []
         pools = ((outputs, outputs.pool) for outputs in search.plants.outputs if outputs.pool.fits)
         return [PlantParent(outputs, pool, fit) for outputs, pool in pools for fit in choose(search, pool)]
 
@@ -201,7 +205,7 @@ def _move(
     )
 
 
-def _once(starts: Callable[..., Iterator[Guesses]], parents: Callable[[Search], list[Fit]]) -> Move[Fit]:
+def _once(starts: Callable[..., Iterator[Guesses]], parents: Callable[[Search], list[Any]]) -> Move[Any]:
     return Move(starts, parents, lambda _: None, essential=True, scorer=attrgetter("plants"))
 
 
@@ -222,6 +226,7 @@ _OTHER_PARTS = (
     _move(log_scale, _best, "outputs", essential=True),
 )
 IMPROVING_THE_LEADERS = (*OF_THE_LEADERS, *_OTHER_PARTS)
-FROM_PLANTS = (*OF_THE_LEADERS, _move(plant_neighbours, _runners_up, "fit", share=RUNNERS_UP), *_OTHER_PARTS)
+_LEAVE = _once(leave_to_all_outputs, lambda search: [search.links] * are_left_to_all_outputs(search))
+FROM_PLANTS = (_LEAVE, *OF_THE_LEADERS, _move(plant_neighbours, _runners_up, "fit", share=RUNNERS_UP), *_OTHER_PARTS)
 NEAR_THE_LEADER = (_move(plant_neighbours, _leader, "fit", essential=True), *_OTHER_PARTS)
 WEIGH = _once(weigh_plants, lambda search: [search.empty] if search.is_open and search.plants.outputs else [])

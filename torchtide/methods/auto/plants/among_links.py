@@ -10,6 +10,7 @@ import torch
 from torchtide.data.signals import Signal
 from torchtide.engine.linear.batch import Batch, Point, Posed
 from torchtide.engine.linear.disturbance import errors_of_paths, lasting_doubts
+from torchtide.engine.linear.draws import blur_of
 from torchtide.engine.linear.equation import Context, Equation, Link
 from torchtide.engine.linear.refit import refitted
 from torchtide.engine.linear.regression import regression_of
@@ -49,9 +50,8 @@ def _followers(network: Network, target: int) -> set[int]:
 
 def _barred(network: Network, target: int) -> set[int]:
     """Its followers, and series of overlapping means: what drove it may have been anywhere in their windows."""
-    series = network.context.series
-    blurred = {k for k, one in enumerate(series) if one.window > max(series[target].window, one.gap)}
-    return _followers(network, target) | blurred
+    context = network.context
+    return _followers(network, target) | {k for k in range(context.prior.columns) if blur_of(context, k, target)}
 
 
 def may_be_a_plant(network: Network, target: int) -> bool:
