@@ -53,9 +53,7 @@ class FittedPlants:
         self.longest_delay = max(float(one.dead_times.max()) for one in self.each)
         self.states = tuple(dict.fromkeys(state for one in self.each for state in one.states))
         self.law, self.path_orders = leader.plant.experiment.laws[0], orders_by_path(plants.items())
-        ways = by_pair([way for pair in zip(self.each, self.shares, strict=True) for way in _ways(data, *pair)])
-        # A path that all have must be certain, though their shares sum to one only up to rounding.
-        self.ways = [replace(way, probability=way.probability / min(sum(self.shares), 1.0)) for way in ways]
+        self.ways = by_pair([way for pair in zip(self.each, self.shares, strict=True) for way in _ways(data, *pair)])
         strengths = {data.columns[way.pair[0]]: way.strength for way in self.ways}
         self.strengths = [strengths[self.each[0].data.inputs[k]] for k in self.late]
 
