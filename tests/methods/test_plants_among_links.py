@@ -47,6 +47,15 @@ def test_each_source_has_poles_of_its_own(gaps):
         assert abs(link["mean_lag"]["mean"] - delay - lag) < 3 * link["mean_lag"]["sd"]
 
 
+def test_gaps_in_both_sources_make_no_feedback():
+    """Links followed the sources' errors through the gaps and plants did not, so b seemed to read its own past."""
+    record, rows = two_sources(11), np.arange(ROWS)
+    record["a"][rows % 130 > 100] = record["c"][(rows + 50) % 110 > 85] = np.nan
+    links = {k["source"]: k for k in torchtide.fit(record, draws=50, effort=0.1).links if k["target"] == "b"}
+    assert {source for source, link in links.items() if link["probability"] > 0.1} == {"a", "c"}
+    assert links["a"]["delay"]["lo"] < 6 < links["a"]["delay"]["hi"]
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_the_product_over_the_series_is_that_of_an_enumeration(seed):
     rng = np.random.default_rng(seed)
