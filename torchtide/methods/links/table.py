@@ -189,7 +189,8 @@ def by_pair(ways: Sequence[Way]) -> list[Way]:
         delays, lags = (pooled([getattr(way, name) for way in own], shares) for name in ("delays", "mean_lags"))
         usual = max(own, key=attrgetter("probability"))
         rise = usual.rise + float(usual.delays.quantile(0.5) - delays.quantile(0.5))
-        found.append(replace(usual, probability=min(sum(shares), 1.0), delays=delays, mean_lags=lags, rise=rise))
+        probability = min(round(sum(shares), 12), 1.0)  # the shares of a certain link must add up to one
+        found.append(replace(usual, probability=probability, delays=delays, mean_lags=lags, rise=rise))
     return found
 
 
