@@ -105,6 +105,15 @@ def test_a_driver_that_reaches_three_series_in_turn_is_named_and_leaves_no_link(
     assert posterior.to_dict()["common_drivers"] == [["a", "b", "c"]]
 
 
+def test_two_drivers_with_different_lags_leave_no_link():
+    rng = np.random.default_rng(0)
+    first, second, *own = rng.standard_normal((7, 400))
+    arrivals = zip((0, 6, 2, 9, 4), (1, -1, 1, 1, -1), own, strict=True)
+    series = (lag(np.roll(first, late) + sign * 0.7 * second + 0.7 * kicks, 3) for late, sign, kicks in arrivals)
+    columns = {"t": np.arange(400)} | {f"s{k}": noisy(rng, values) for k, values in enumerate(series)}
+    assert not links_in(columns, effort=0.1)
+
+
 def test_a_very_smooth_driver_is_named_though_the_record_starts_far_from_rest():
     rng = np.random.default_rng(0)
     driver = lag(lag(rng.standard_normal(8000), 30), 30)

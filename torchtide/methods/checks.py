@@ -282,21 +282,6 @@ class Checks:
         )
         return checked
 
-    def allow_for_weather(self, probability: float, driver: float) -> tuple[float, float]:
-        """The probabilities of a link within one sample and of its reverse.
-
-        Such links can bend and lean on each other, and so fit shared weather more closely than a driver does. That is
-        no reason to believe in them. With the probability `driver`, one explains the correlations of the series as
-        briefly as they do. The link is then only one of three accounts: itself, its reverse, and the driver.
-        """
-        third = probability * driver / 3
-        self._say(
-            third > _NOTICEABLE,
-            "Something unmeasured may move these series together. So the probability of each link within one sample "
-            "was divided among that link, its reverse, and no link.",
-        )
-        return probability - 2 * third, third
-
     def allow_for_a_proxy(self, probability: float) -> float:
         """Of a link from a series that is tied to a stronger link of the same target.
 

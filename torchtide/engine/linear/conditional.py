@@ -41,3 +41,14 @@ def log_bayes_factors(gram: Tensor, cross: Tensor, candidate_gram: Tensor, count
     shares = (explained / left[..., None, None]).clamp_max(1 - 1e-12)
     factors = -volume - torch.as_tensor(count).to(left)[..., None, None] / 2 * (-shares).log1p()
     return factors[..., [size - 1 for size in SHAPES]].nan_to_num(-math.inf, -math.inf, -math.inf)
+
+
+def with_joint_odds(log_odds: Tensor, groups: Tensor, joint: Tensor) -> Tensor:
+    """A regression takes the paths of unmeasured drivers as given, and is too sure of a link that they might replace.
+
+    So the candidates, (..., candidates, shapes), of each of two `groups`, (..., 2, candidates), share the `joint` log
+    odds, (..., 2), of a fit of all series. The first group acts within a sample. The second can only lose by it.
+    """
+    own = log_odds.logsumexp(-1)[..., None, :].masked_fill(~groups, -math.inf).logsumexp(-1)
+    shifts = (joint - own).masked_fill(own.isinf(), 0).minimum(joint.new_tensor([math.inf, 0]))
+    return log_odds + shifts[..., None].where(groups, 0).sum(-2)[..., None]

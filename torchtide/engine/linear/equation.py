@@ -14,8 +14,11 @@ from torch.nn.functional import pad
 
 from torchtide.engine.linear.drivers import Drivers
 from torchtide.engine.linear.dynamics import Dynamics
+from torchtide.engine.linear.joint_odds import JointOdds
 from torchtide.engine.linear.priors import SHAPES, LinkPrior, Pair
 from torchtide.engine.linear.series import Nodes, Series, Source
+
+_ABOUT = 2.0  # samples by which the delays of one link may differ between two fits
 
 
 class Link(NamedTuple):
@@ -100,6 +103,25 @@ class Context:
         return bool(
             (one.centre - other.centre).abs() + (one.spread - other.spread).abs() < one.spread.minimum(other.spread)
         )
+
+    def joins_series(self, link: Link, target: int) -> bool:
+        """Whether it comes from another state, of which the target is not just a second sensor."""
+        pair = self.prior.column_of(link.source), target
+        return link.source != target and pair[0] < self.states and pair not in self.prior.second_sensors
+
+    def joint_odds(self, sources: Sequence[int], target: int, delays: Tensor, decided: bool) -> tuple[Tensor, Tensor]:
+        """For `conditional.with_joint_odds`, at the `delays`, (sources, candidates).
+
+        A search takes the links at once as `decided`: of several accounts that nearly tie, it must have one.
+        """
+        known = self.drivers.odds if self.drivers else {}
+        rows = [known.get((self.prior.column_of(source), target), JointOdds()) for source in sources]
+        at_once, within, chosen, late, delay = delays.new_tensor(rows).T
+        at_once = at_once.where(at_once.isnan(), 2 * chosen - 1) if decided else at_once
+        is_prompt, gap = delays < within[:, None], self.prior.gaps[target]
+        groups = torch.stack([is_prompt, ~is_prompt & ((delays - delay[:, None]).abs() < _ABOUT * gap)], 1)
+        joint = torch.stack([at_once, late], 1)
+        return groups & ~joint.isnan()[..., None], joint
 
     def is_held(self, source: int) -> bool:
         return not self.prior.is_driver(source) and self.alone[self.prior.column_of(source)].held

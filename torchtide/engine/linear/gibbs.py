@@ -15,7 +15,7 @@ from torch.nn.functional import pad
 
 from torchtide.data.signals import interpolate
 from torchtide.engine.linear.batch import Batch, Point, Posed, in_batches
-from torchtide.engine.linear.conditional import cholesky, log_bayes_factors
+from torchtide.engine.linear.conditional import cholesky, log_bayes_factors, with_joint_odds
 from torchtide.engine.linear.disturbance import lasting_doubts
 from torchtide.engine.linear.equation import Context, Link
 from torchtide.engine.linear.priors import SHAPES, Pair
@@ -170,6 +170,8 @@ class Chains:
         self.log_odds = like.new_zeros(len(tables), places, places)  # by the number of other links that count
         self.counted = like.new_zeros(len(tables), 1, places, dtype=torch.bool)
         self.counts = like.new_ones(len(tables), 1, places)
+        self.groups = like.new_zeros(len(tables), places, 2, CANDIDATES, dtype=torch.bool)
+        self.joint_odds = like.new_zeros(len(tables), places, 2) if context.drivers else None
         self.shape_log_shares = prior.shape_log_shares(like)
         for row, table in enumerate(tables):
             equation, sources, column_count = table.found.equation, table.found.sources, len(table.gram) - 1
@@ -181,6 +183,9 @@ class Chains:
             self.log_shares[row, : len(sources)] = table.candidates.log_shares
             self.delays[row, : len(sources)] = table.candidates.delays
             self.counts[row, 0, : len(sources)] = table.regression.counts(sources)
+            if self.joint_odds is not None:
+                joint = context.joint_odds(sources, equation.target, table.candidates.delays, decided=False)
+                self.groups[row, : len(sources)], self.joint_odds[row, : len(sources)] = joint
             lost = {**lost_to_other_shapes(table.regression), **table.found.refuted}
             odds = [
                 [prior.log_odds(source, equation.target, k) - lost.get(source, 0.0) for k in range(places)]
@@ -216,8 +221,11 @@ class Chains:
         )
         odds = self.log_odds[:, place].gather(1, ((others > 0) & self.counted).sum(2))
         priors = self.log_shares[:, None, place, :, None] + self.shape_log_shares + odds[..., None, None]
-        priors = priors.masked_fill((self.delays[:, None, place] < earliest[..., None])[..., None], -math.inf)
-        return pad((factors + priors).flatten(2), (1, 0))
+        log_odds = factors + priors
+        if self.joint_odds is not None:
+            log_odds = with_joint_odds(log_odds, self.groups[:, None, place], self.joint_odds[:, None, place])
+        is_barred = self.delays[:, None, place] < earliest[..., None]
+        return pad(log_odds.masked_fill(is_barred[..., None], -math.inf).flatten(2), (1, 0))
 
     def sweep(self, rng: Generator, earliest: Tensor) -> Tensor:
         """(targets, chains, sources)."""

@@ -8,6 +8,7 @@ removes the double count.
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -19,6 +20,7 @@ from torchtide.engine.linear.refit import refitted
 from torchtide.engine.linear.regression import regression_of
 from torchtide.engine.linear.search import OPEN, Found, search, with_order
 from torchtide.engine.linear.series import read_at
+from torchtide.lockstep import in_lockstep
 
 _MOST_LINKS = 4  # of a loop: the gain of a longer one is slight
 _TAPS = 64  # samples of a link's response to one sample of its source, of which a quarter come before it
@@ -33,7 +35,7 @@ class Loop(NamedTuple):
     log_odds: tuple[float, ...]  # that each link is not there, and last that all are
 
 
-def _short_cycles(context: Context, equations: Sequence[Equation]) -> Iterator[_Cycle]:
+def short_cycles(context: Context, equations: Sequence[Equation]) -> Iterator[_Cycle]:
     """Those whose delays are not much longer than the time by which a later sample moves a path."""
 
     def back_from(first: int, cycle: _Cycle, target: int, slack: float) -> Iterator[_Cycle]:
@@ -52,7 +54,7 @@ def _short_cycles(context: Context, equations: Sequence[Equation]) -> Iterator[_
 def closes_a_loop(context: Context, equations: Sequence[Equation], other: Equation) -> bool:
     """Whether there are more short loops with this equation in its target's place."""
     changed = [other if equation.target == other.target else equation for equation in equations]
-    return len([*_short_cycles(context, changed)]) > len([*_short_cycles(context, equations)])
+    return len([*short_cycles(context, changed)]) > len([*short_cycles(context, equations)])
 
 
 def _gain(context: Context, equation: Equation, link: Link, gap: float) -> Tensor:
@@ -82,7 +84,7 @@ def _log_jacobian(context: Context, equations: Sequence[Equation], cycle: _Cycle
 
 def log_jacobian_of(context: Context, equations: Sequence[Equation]) -> float:
     """Of all loops together, as if they did not touch."""
-    return sum(_log_jacobian(context, equations, cycle) for cycle in _short_cycles(context, equations))
+    return sum(_log_jacobian(context, equations, cycle) for cycle in short_cycles(context, equations))
 
 
 def _without(context: Context, found: Found, link: Link) -> Found:
@@ -105,16 +107,14 @@ def with_directions(context: Context, found: Sequence[Found]) -> tuple[list[Foun
     def barring(more: dict[Pair, float]) -> Context:
         return replace(context, prior=replace(context.prior, earliest=barred | more))
 
-    while new := [cycle for cycle in _short_cycles(context, equations) if pairs_of(cycle) not in weighed]:
+    while new := [cycle for cycle in short_cycles(context, equations) if pairs_of(cycle) not in weighed]:
         weighed.add(pairs := pairs_of(cycle := min(new, key=len)))
         if (jacobian := _log_jacobian(context, equations, cycle)) > -_SLIGHT:
             continue
         reach = sum(context.alone[source].reach for source, _ in pairs)
         earliest = tuple(link.delay + max(reach - sum(k.delay for k, _ in cycle), reach / 2) for link, _ in cycle)
-        rivals = [
-            _without(barring({pair: start}), settled[target], link)
-            for pair, start, (link, target) in zip(pairs, earliest, cycle, strict=True)
-        ]
+        ways = zip(pairs, earliest, cycle, strict=True)
+        rivals = in_lockstep([partial(_without, barring({pair: at}), settled[k], link) for pair, at, (link, k) in ways])
         odds = [rival.log_evidence - settled[pair[1]].log_evidence for rival, pair in zip(rivals, pairs, strict=True)]
         loops.append(Loop(pairs, earliest, (*odds, jacobian)))
         if max(odds) > jacobian:

@@ -41,7 +41,6 @@ class LinkPrior:
     free_delays: bool = True
     curves: bool = True
     gaps: tuple[float, ...] = ()  # between the usual samples of each target
-    latest_driver: float = 0.0  # the longest delay of an unmeasured driver
     late_drivers: Set[int] = frozenset()  # sources that are the echo of a driver, and may have any delay but none
     followers: Set[Pair] = frozenset()  # a series and one that it only follows, which may have no product of it
     echoes: Set[Pair] = frozenset()  # from a copy to its original, which makes the original's own feedback
@@ -103,14 +102,13 @@ class LinkPrior:
         if pair[0] in self.late_drivers:
             return self._earliest(pair), self.longest
         if self.is_driver(pair[0]):
-            return 0.0, min(self.longest, self.latest_driver)
+            return 0.0, self.longest
         return max(self.shortest, self._earliest(pair)), self.longest * (self.free_delays and not self._is_prompt(pair))
 
     def fixed_delays(self, pair: Pair) -> list[tuple[float, float]]:
         """Zero and each known delay, with its probability given the link."""
         earliest, (low, high) = self._earliest(pair), self.range_of(pair)
-        is_staggered = self.latest_driver >= self.longest  # then its delays are those of any other source
-        at_once = _DRIVEN_AT_ONCE if self.is_driver(pair[0]) and not is_staggered else self.at_once
+        at_once = _DRIVEN_AT_ONCE if self.is_driver(pair[0]) else self.at_once
         known = [float(delay >= earliest and not self._is_prompt(pair)) for delay in self.known_delays]
         delayed = (1 - at_once) / max(sum(known) + (high > low), 1)
         shares = [at_once * (earliest < 0), *(delayed * allowed for allowed in known)]

@@ -126,7 +126,10 @@ class Regression:
 
     @property
     def driver_columns(self) -> Tensor:
-        return self.columns_of(*(link for link in self.equation.links if self.context.prior.is_driver(link.source)))
+        """Without their echoes, which only make up for what a late link passes on of them."""
+        prior = self.context.prior
+        links = (link for link in self.equation.links if link.source not in prior.late_drivers)
+        return self.columns_of(*(link for link in links if prior.is_driver(link.source)))
 
     def errors(self, columns: Tensor, without: Tensor | None = None) -> Tensor:
         """(rows,), of the raw or the white `columns`. What the columns `without` explain is left in."""

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchtide.engine.linear.climb import MOST_STEPS
-from torchtide.engine.linear.conditional import cholesky, log_bayes_factors
+from torchtide.engine.linear.conditional import cholesky, log_bayes_factors, with_joint_odds
 from torchtide.engine.linear.equation import Context, Equation, Link
 from torchtide.engine.linear.parts import OF_TIME
 from torchtide.engine.linear.priors import SHAPES
@@ -151,12 +151,15 @@ def weighed(regression: Regression) -> Found:
     gram = (white @ white.T) * kept[:, None] * kept[..., None]
     factors = log_bayes_factors(gram, cross, columns @ columns.mT, regression.counts(sources))
     factors = factors + shares.log()[..., None] + prior.shape_log_shares(white)
-    places = [divmod(place, len(SHAPES)) for place in factors.flatten(1).argmax(1).tolist()]
-    best = [Link(s, float(row[k]), shape) for s, row, (k, shape) in zip(sources, delays, places, strict=True)]
     present = {link.source for link in equation.links if prior.counts(link.source, equation.target)}
     log_odds = white.new_tensor([prior.log_odds(s, equation.target, len(present - {s})) for s in sources])
-    log_odds += factors.logsumexp(2).amax(1)
-    return Found(equation, sources, scan, best, log_odds.tolist())
+    factors = with_joint_odds(
+        factors + log_odds[:, None, None],
+        *regression.context.joint_odds(sources, equation.target, delays, decided=True),
+    )
+    places = [divmod(place, len(SHAPES)) for place in factors.flatten(1).argmax(1).tolist()]
+    best = [Link(s, float(row[k]), shape) for s, row, (k, shape) in zip(sources, delays, places, strict=True)]
+    return Found(equation, sources, scan, best, factors.logsumexp(2).amax(1).tolist())
 
 
 def _next_links(found: Found) -> tuple[Link, ...]:

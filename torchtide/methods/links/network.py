@@ -1,11 +1,12 @@
 """The equations of all targets as one model, and the work of finding them, which processes may share."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TypeVar
 
-from scipy.special import expit
+from scipy.special import betaln, expit
 
 from torchtide.engine.linear.batch import BATCH_NODES
 from torchtide.engine.linear.drivers import SIDE_BY_SIDE
@@ -30,17 +31,12 @@ class Network:
     log_evidence: float  # of the measurements in their own units
     log_odds_of_lines: Mapping[float, float] = field(default_factory=dict)
     rival: "Network | None" = None  # with other drivers, or another reading of an input, if the data leave that open
-    # By state: the probability, by the correlations alone, that a driver moves it and others within one sample.
-    suddenly_moved: Mapping[int, float] = field(default_factory=dict)
 
     @staticmethod
     def of(context: Context, found: Sequence[Found]) -> "Network":
         """With each loop settled."""
         found, loops = with_directions(context, found)
         return Network(context, found, loops, joint_log_evidence(context, [one.equation for one in found]))
-
-    def with_doubts_of(self, other: "Network") -> "Network":
-        return replace(self, suddenly_moved=other.suddenly_moved)
 
     def or_else(self, other: "Network") -> "Network":
         """The better of the two, with the next best of all as its rival if that is close."""
@@ -74,6 +70,13 @@ class Network:
 def joint_log_evidence(context: Context, equations: Sequence[Equation]) -> float:
     total = sum(equation.log_evidence + equation.series.log_constant for equation in equations)
     return total + log_jacobian_of(context, equations)
+
+
+def log_factor_of_a_share(expected: float, hits: int, misses: int) -> float:
+    """The Bayes factor of a share that is beta distributed about the `expected` one, over exactly that share."""
+    first, second = _PRIOR_LINKS * expected, _PRIOR_LINKS * (1 - expected)
+    fixed = hits * math.log(expected) + misses * math.log1p(-expected)
+    return float(betaln(first + hits, second + misses) - betaln(first, second)) - fixed
 
 
 def with_learned_prior(context: Context, found: Sequence[Found]) -> Context:

@@ -21,9 +21,9 @@ from torchtide.methods.checks import Checks
 from torchtide.methods.links.equations import KEPT, kept_places
 from torchtide.methods.links.network import Network
 from torchtide.methods.links.routes import share_of_a_route
-from torchtide.methods.links.unmeasured import ABOUT, open_pairs, soonest_links
 
 _POOLED = 400  # draws
+_ABOUT = 4.0  # samples by which the delays of a link and a route may differ
 
 
 @dataclass(frozen=True)
@@ -67,20 +67,19 @@ def weighted(ways: Sequence[Way], share: float) -> list[Way]:
     return [replace(way, probability=share * way.probability) for way in ways]
 
 
-def _with_open_directions(network: Network, way: Way, checks: Checks) -> list[Way]:
-    source, target = way.pair
-    if way.pair in network.context.prior.second_sensors:
-        third = checks.allow_for_one_quantity(way.probability)
-        return [replace(way, probability=third), replace(way, pair=(target, source), probability=third)]
-    if source == target or not way.mean_lags.median() < network.context.series[target].gap / 2:
+def _of_one_quantity(network: Network, way: Way, checks: Checks) -> list[Way]:
+    if way.pair not in network.context.prior.second_sensors:
         return [way]
-    driver = min(network.suddenly_moved.get(state, 0.0) for state in way.pair)
-    forward, backward = checks.allow_for_weather(way.probability, driver)
-    return [replace(way, probability=forward), replace(way, pair=(target, source), probability=backward)]
+    third = checks.allow_for_one_quantity(way.probability)
+    return [replace(way, probability=third), replace(way, pair=way.pair[::-1], probability=third)]
 
 
 def _at_any_time_within_a_sample(network: Network, way: Way) -> Way:
-    spread = torch.linspace(0, network.context.series[way.pair[1]].gap, _POOLED).to(way.delays)
+    """A driver of both series hides how soon such a link acts."""
+    drivers, gap = network.context.drivers, network.context.series[way.pair[1]].gap
+    if network.in_steps or not (drivers and drivers.move(*way.pair) and way.delays.median() < gap):
+        return way
+    spread = torch.linspace(0, gap, _POOLED).to(way.delays)
     return replace(way, delays=spread, rise=way.rise + float(way.delays.median() - spread.median()))
 
 
@@ -96,7 +95,7 @@ def _is_a_proxy(network: Network, way: Way, probable: Sequence[Way]) -> bool:
     follows = strengths.get((target, source), 0.0) > way.strength and network.equations[target].dispersion > 1
     # Short delays would all match by chance. But no sample shows a route that takes less than one.
     skips = any(
-        abs(route - own) < ABOUT * gap < route or (max(route, own) < gap and strengths[source, k] > way.strength)
+        abs(route - own) < _ABOUT * gap < route or (max(route, own) < gap and strengths[source, k] > way.strength)
         for k, route in routes.items()
     )
     return (follows or skips) and way.pair not in network.context.prior.required
@@ -149,7 +148,7 @@ def ways_of(
     checks: Checks,
 ) -> list[Way]:
     """The `targets` are the draws of the network's equations and their runners-up. Plants have the `shares`."""
-    evidences, ways, chances = defaultdict[int, list[float]](list), [*of_plants], defaultdict[Pair, float](float)
+    evidences, ways = defaultdict[int, list[float]](list), [*of_plants]
     for draws in targets:
         evidences[draws.equation.target].append(draws.equation.log_evidence)
     for draws in targets:
@@ -157,16 +156,8 @@ def ways_of(
         share = (1 - shares.get(draws.equation.target, 0.0)) * (float(expit(2 * own - sum(both))) if both[1:] else 1.0)
         ways += weighted(_ways_into(network.context, draws), share)
     ways = _with_routes_weighed(network, _with_proxies_in_doubt(network, ways, checks), checks)
-    ways = [part for way in ways for part in _with_open_directions(network, way, checks) if part.probability > 0]
-    soonest = set() if network.in_steps else soonest_links(network)
-    ways = [_at_any_time_within_a_sample(network, way) if way.pair in soonest else way for way in ways]
-    for way in ways:
-        chances[way.pair] += way.probability
-    zero = targets[0].level.new_zeros(1)
-    for pair, (chance, correlation) in open_pairs(network).items():
-        chance *= (1 - chances[pair]) * (1 - chances[pair[::-1]])  # a link that takes time would explain it
-        ways.append(Way(pair, chance, zero, zero, 0.0, correlation**2, 1 if correlation > 0 else -1))
-    return ways
+    ways = [_at_any_time_within_a_sample(network, way) for way in ways]
+    return [part for way in ways for part in _of_one_quantity(network, way, checks) if part.probability > 0]
 
 
 def pooled(draws: Sequence[Tensor], shares: Sequence[float], size: int | None = None) -> Tensor:

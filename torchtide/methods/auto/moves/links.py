@@ -44,8 +44,6 @@ from torchtide.methods.links.scorer import LinkScorer, Targets
 from torchtide.methods.links.unmeasured import (
     beside,
     evident_drivers,
-    soonest_links,
-    with_drivers_again,
     with_drivers_weighed,
 )
 from torchtide.prepare.steps import Steps
@@ -58,7 +56,7 @@ def first_links(links: LinkScorer) -> Iterator[Targets]:
     links.start = proposals.first_start(context, links.space.starts)
     context = replace(context, lines=[line for line in odds_alone if max(odds_alone[line]) > 0])
     if drivers := evident_drivers(context, states):
-        context, links.start = beside(context, drivers, links.alone), proposals.beside_drivers
+        context, links.start = beside(context, drivers), proposals.beside_drivers
     yield Targets(context, links.start, states)
     # A chance peak of one series is passed on by its links, and so counted again in every series that it reaches.
     # Only what one series shows alone is safe from that. The sum over all must be taken given the links.
@@ -91,11 +89,7 @@ def linked_paths(links: LinkScorer) -> Iterator[Targets]:
 
 
 def unmeasured_drivers(links: LinkScorer) -> Iterator[Targets]:
-    if links.context.drivers:
-        networks = with_drivers_again(links.context, links.leader, links.alone, links.workers)
-        links.best = max(networks, key=attrgetter("log_evidence"))
-    else:
-        links.best = with_drivers_weighed(links.leader, links.alone, links.workers)
+    links.best = with_drivers_weighed(links.leader, links.alone, links.workers)
     return iter(())
 
 
@@ -119,7 +113,7 @@ def held_inputs(links: LinkScorer) -> Iterator[Targets]:
         context = replace(context, alone=alone, linked=linked)
         yield Targets(context, partial(proposals.with_a_later_input, column, later), best.found)
         held = links.network()
-        links.best = best.or_else(replace(held, log_evidence=held.log_evidence + log_odds).with_doubts_of(best))
+        links.best = best.or_else(replace(held, log_evidence=held.log_evidence + log_odds))
 
 
 def late_products(links: LinkScorer) -> Iterator[Targets]:
@@ -129,7 +123,7 @@ def late_products(links: LinkScorer) -> Iterator[Targets]:
         return
     yield Targets(best.context, proposals.with_late_products, [*zip(best.found, links.alone, strict=False)])
     if any(new.log_evidence > old.log_evidence for new, old in zip(links.found, best.found, strict=True)):
-        links.best = best.or_else(links.network().with_doubts_of(best))
+        links.best = best.or_else(links.network())
 
 
 def discrete_time(links: LinkScorer) -> Iterator[Targets]:
@@ -142,8 +136,8 @@ def discrete_time(links: LinkScorer) -> Iterator[Targets]:
         return
     yield Targets(context, proposals.searched_in_steps, flow.found)
     # A copy of a series' very samples gains much in steps, but says nothing of how the others move.
-    steps = links.network().with_doubts_of(flow)
-    silent = {target for _, target in (*context.prior.second_sensors, *soonest_links(flow))}
+    steps = links.network()
+    silent = {target for _, target in context.prior.second_sensors}
     gains = [new.log_evidence - old.log_evidence for new, old in zip(steps.equations, flow.equations, strict=True)]
     lead = steps.log_evidence - links.log_evidence - sum(gains[target] for target in silent)
     own = sum(gains[one.target] for one in steps.equations if one.dynamics.order and one.target not in silent)
