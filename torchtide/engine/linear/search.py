@@ -153,10 +153,10 @@ def weighed(regression: Regression) -> Found:
     factors = factors + shares.log()[..., None] + prior.shape_log_shares(white)
     present = {link.source for link in equation.links if prior.counts(link.source, equation.target)}
     log_odds = white.new_tensor([prior.log_odds(s, equation.target, len(present - {s})) for s in sources])
-    factors = with_joint_odds(
-        factors + log_odds[:, None, None],
-        *regression.context.joint_odds(sources, equation.target, delays, decided=True),
-    )
+    factors = factors + log_odds[:, None, None]
+    if regression.context.drivers:
+        joint = regression.context.joint_odds(sources, equation.target, delays, decided=True)
+        factors = with_joint_odds(factors, *joint)
     places = [divmod(place, len(SHAPES)) for place in factors.flatten(1).argmax(1).tolist()]
     best = [Link(s, float(row[k]), shape) for s, row, (k, shape) in zip(sources, delays, places, strict=True)]
     return Found(equation, sources, scan, best, factors.logsumexp(2).amax(1).tolist())
